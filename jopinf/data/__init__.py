@@ -1,0 +1,1 @@
+"""Trajectories, time derivatives, scaling and lifting, POD."""

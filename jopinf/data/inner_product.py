@@ -1,0 +1,87 @@
+"""The inner product in which the basis is orthonormal and errors are measured."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float
+
+from jopinf.data.trajectory import real
+from jopinf.errors import require
+from jopinf.model.tracing import Static, frozen_array
+
+
+class InnerProduct(Static):
+    """⟨x, y⟩ = xᵀ M y. `matrix` is None (Euclidean), a diagonal, a dense or a sparse matrix."""
+
+    matrix: Any = None
+
+    @classmethod
+    def checked(cls, matrix: Any, shape: tuple[int, ...]) -> "InnerProduct":
+        """The user's `inner_product` for states of this shape."""
+        if matrix is None:
+            return cls()
+        n = int(np.prod(shape))
+        if scipy.sparse.issparse(matrix):
+            matrix = scipy.sparse.csr_array(matrix, copy=True)
+            matrix.data = real(matrix.data, "inner_product").astype(float)
+            matrix.sum_duplicates()
+        else:
+            matrix = frozen_array(real(matrix, "inner_product"))
+            matrix = matrix.ravel() if matrix.shape == shape else matrix
+        require(
+            matrix.shape in ((n,), (n, n)),
+            f"inner_product has shape {matrix.shape}, but a state has {n} entries; give ({n},) "
+            f"weights or a ({n}, {n}) matrix.",
+        )
+        remedy = "it must be symmetric positive definite, as a mass matrix is."
+        size = abs(matrix).max()
+        require(np.isfinite(size), f"inner_product holds NaN or inf; {remedy}")
+        gap = abs(matrix - matrix.T).max()
+        require(gap <= 1e-7 * size, f"inner_product is not symmetric (by {gap:.2g}); {remedy}")
+        require(_is_positive(matrix), f"inner_product is not positive definite; {remedy}")
+        return cls((matrix + matrix.T) / 2 if gap else matrix)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.matrix is None or self.matrix.ndim == 1
+
+    def diagonal(self, n: int) -> Float[np.ndarray, " n"]:
+        if self.matrix is None:
+            return np.ones(n)
+        return self.matrix if self.is_diagonal else self.matrix.diagonal()
+
+    def __call__(self, columns: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n q"]:
+        """M times the columns."""
+        if self.matrix is None:
+            return columns
+        return self.matrix[:, None] * columns if self.is_diagonal else self.matrix @ columns
+
+    def squared_norms(self, rows: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
+        return np.maximum(np.einsum("nk,nk->k", rows.T, self(rows.T)), 0)
+
+
+def _is_positive(matrix: Any) -> bool:
+    diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
+    if matrix.ndim == 1 or not (diagonal > 0).all():
+        return bool((diagonal > 0).all())
+    unit = scipy.sparse.diags_array(diagonal**-0.5)
+    scaled = unit @ matrix @ unit
+    if (abs(scaled).sum(axis=1) < 2 - 1e-9).all():  # Gershgorin's discs settle it
+        return True
+    floor = 100 * np.finfo(float).eps
+    try:
+        if not scipy.sparse.issparse(matrix):
+            return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > floor)
+        if len(diagonal) > 50_000:  # a factor could outgrow the snapshots themselves
+            start = np.random.default_rng(0).normal(size=len(diagonal))
+            lowest = scipy.sparse.linalg.eigsh(
+                scaled + scipy.sparse.eye_array(len(diagonal)), 1, which="SA", tol=1e-3, v0=start
+            )[0]
+            return bool(lowest[0] > 1)
+        # Without pivoting, the pivots have the signs of the eigenvalues.
+        factor = scipy.sparse.linalg.splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return bool((factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > floor)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return False

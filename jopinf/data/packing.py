@@ -1,0 +1,224 @@
+"""Reduced trajectories packed into arrays of one shape, which is what the kernels take."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jopinf.data.derivatives import Scheme, check_scheme, rules, stretches
+from jopinf.data.trajectory import Trajectory, check_runs
+from jopinf.errors import require
+from jopinf.model.coefficients import Interpolated, Moment, Product
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.model import Model, count_monomials
+from jopinf.model.terms import Form, Known, Term, jumps, parse_form
+from jopinf.model.tracing import is_traced
+
+
+class Runs(NamedTuple):
+    """Runs padded to one length with repeats of their last snapshot, at weight zero."""
+
+    ts: Float[Array, "runs k"]
+    states: Float[Array, "runs k r"]
+    weights: Float[Array, "runs k"]
+    residuals: Float[Array, "runs k"]  # the squared norm of what the basis misses
+    params: Float[Array, "runs p"]
+    inputs: Float[Array, "runs k m"]
+
+    @property
+    def drive(self) -> Drive:
+        return Drive(self.params, Samples(self.ts, self.inputs) if self.inputs.shape[-1] else None)
+
+
+class Stencil(NamedTuple):
+    """The regression's rows: Σ mix·f(x[at]) = Σ diff·x[of] + given, all within one run."""
+
+    run: Int[Array, " rows"]
+    side: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
+    at: Int[Array, "rows a"]
+    mix: Float[Array, "rows a"]
+    of: Int[Array, "rows b"]
+    diff: Float[Array, "rows b"]
+    given: Float[Array, "rows r"]
+
+
+class Data(NamedTuple):
+    """What a fit learns from: an empty model, the regression's rows, and the runs they refer to."""
+
+    model: Model
+    runs: Runs
+    stencil: Stencil
+
+    def truncate(self, rank: int) -> "Data":
+        """The same data in the first modes."""
+        states = self.runs.states
+        missed = self.runs.residuals + (states[..., rank:] ** 2).sum(-1)
+        return Data(
+            self.model.resize(rank),
+            self.runs._replace(states=states[..., :rank], residuals=missed),
+            self.stencil._replace(given=self.stencil.given[:, :rank]),
+        )
+
+
+def pack(
+    runs: Trajectory | Sequence[Trajectory],
+    form: Form,
+    *,
+    derivative: Scheme | None = None,
+    discrete: bool = False,
+    residuals: Sequence[Any] | None = None,
+    dtype: Any = None,
+) -> Data:
+    """Pack runs of reduced states. Times must be concrete; all else may be traced."""
+    runs, dtype = check_runs(runs), dtype or jnp.result_type(float)
+    check_scheme(derivative := derivative or 4)
+    packed = pack_runs(runs, residuals, dtype)
+    model = empty_model(form, runs, packed.states.shape[-1], dtype)
+    size = abs(packed.states).max()
+    model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
+    if discrete:
+        model = dataclasses.replace(model, step=np.asarray(_common_step(runs), dtype))
+    return Data(model, packed, _stencil(runs, "next" if discrete else derivative, model.terms, dtype))
+
+
+def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
+    k = max(len(run) for run in runs)
+
+    def stack(arrays: Sequence[Any], mode: Any = "edge") -> Any:
+        xp = jnp if is_traced(arrays) else np
+        gaps = [[(0, k - len(a))] + [(0, 0)] * (a.ndim - 1) for a in arrays]
+        padded = [xp.pad(a, gap, mode) for a, gap in zip(arrays, gaps, strict=True)]
+        return xp.stack(padded).astype(dtype)
+
+    params = [np.zeros(0) if run.params is None else run.params for run in runs]
+    return Runs(
+        ts=stack([run.ts for run in runs]),
+        states=stack([run.states.reshape(len(run), -1) for run in runs]),
+        weights=stack([snapshot_weights(run) for run in runs], "constant"),
+        residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
+        params=(jnp if is_traced(params) else np).stack(params).astype(dtype),
+        inputs=stack([np.zeros((len(r), 0)) if r.inputs is None else r.inputs for r in runs]),
+    )
+
+
+def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
+    return np.ones(len(run)) if run.weights is None else run.weights
+
+
+def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
+    """The form with zero operators, sized for these runs."""
+    terms, known, widths = resolve(form, runs, dtype)
+    shapes = [(rank, q * count_monomials(rank, t.degree)) for t, q in zip(terms, widths, strict=True)]
+    for j, (term, shape) in enumerate(zip(terms, shapes, strict=True)):
+        for name in ("entries", "mask"):
+            if (array := getattr(term, name)) is not None:
+                require(
+                    array.shape == shape,
+                    f"{name} of term {j} has shape {array.shape}; at rank {rank} give {shape}.",
+                )
+    zeros: Any = tuple(np.zeros(shape, dtype) for shape in shapes)
+    return Model(terms, zeros, np.ones((), dtype), None, known, rank * bool(known))  # type: ignore[arg-type]
+
+
+def resolve(
+    form: Form, runs: Sequence[Trajectory], dtype: Any
+) -> tuple[tuple[Term, ...], tuple[Known, ...], list[int]]:
+    """The form's terms and known parts for these runs, and the number of θ_i in each term."""
+    (terms, known), run = parse_form(form), runs[0]
+    terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
+    p = 0 if run.params is None else run.params.size
+    m = 0 if run.inputs is None else run.inputs.shape[1]
+    at = Moment(*(jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), (p,), (m,))))  # type: ignore[arg-type]
+    try:
+        return terms, known, [jax.eval_shape(_theta, term.by, at).size for term in terms]
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"a coefficient function of the form failed on {p} params and {m} inputs "
+            f"({str(error).splitlines()[0]}); write it with jax.numpy as f(t, params, inputs), "
+            "and give each Trajectory the params= and inputs= that it reads."
+        ) from error
+
+
+def _theta(by: Any, at: Moment) -> Array:
+    return by(at)
+
+
+def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
+    """Give `Interpolated()` the training parameters as its nodes."""
+    if isinstance(by, Product):
+        return Product(tuple(_with_nodes(part, runs) for part in by.parts))
+    if not isinstance(by, Interpolated) or by.nodes is not None:
+        return by
+    require(runs[0].params is not None, "the form depends on params, but none were given; pass params=.")
+    nodes = np.stack([run.params for run in runs])
+    require(
+        all(-nodes.shape[1] <= i < nodes.shape[1] for i in by.index or ()),
+        f"the form uses params {by.index}, but there are only {nodes.shape[1]}; count from 0.",
+    )
+    return dataclasses.replace(by, nodes=nodes if by.index is None else nodes[:, by.index])
+
+
+def _common_step(runs: Sequence[Trajectory]) -> float:
+    step = np.ptp(runs[0].ts) / (len(runs[0]) - 1)
+    for i, run in enumerate(runs):
+        require(
+            np.abs((run.ts - run.ts[0]) / step - np.arange(len(run))).max() < 1e-3,
+            f"discrete=True needs one time step throughout, but trajectory {i} strays from "
+            f"{step:g}; resample the runs, or learn a continuous model.",
+        )
+    return float(step)
+
+
+def _stencil(runs: Sequence[Trajectory], scheme: Scheme, terms: Sequence[Term], dtype: Any) -> Stencil:
+    pieces = []
+    for i, run in enumerate(runs):
+        given = run.derivatives is not None and scheme != "next"
+        weights, rank = snapshot_weights(run), run.states.size // len(run)
+        for part in stretches(run.ts, jumps(terms)[: 0 if scheme == "next" else None]):
+            ts = run.ts[part]
+            mix, diff = rules(ts, "given" if given else scheme)
+            at, of, rows = mix.index + part.start, diff.index + part.start, len(mix.index)
+            # A snapshot of weight zero must not reach the regression through its neighbours.
+            weight = (weights[at] * mix.weight).sum(1) * (weights[of].min(1) > 0)
+            side = (ts[:-1] + ts[1:]) / 2 if scheme == "next" else np.full(rows, ts[[0, -1]].mean())
+            rates = run.derivatives[part].reshape(rows, -1) if given else np.zeros((rows, rank))
+            pieces.append((np.full(rows, i), side, weight, at, mix.weight, of, diff.weight, rates))
+    require(pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots.")
+
+    def join(name: str, arrays: Sequence[Any]) -> Any:
+        xp, index = jnp if is_traced(arrays) else np, name in ("run", "at", "of")
+        width, mode = max(a.shape[-1] for a in arrays), "edge" if index else "constant"
+        if arrays[0].ndim == 2:
+            arrays = [xp.pad(a, ((0, 0), (0, width - a.shape[1])), mode) if a.shape[1] < width else a for a in arrays]
+        return xp.concatenate(arrays).astype(np.int32 if index else dtype)
+
+    return Stencil(*map(join, Stencil._fields, zip(*pieces, strict=True)))
+
+
+def split(runs: Runs, count: int) -> Runs:
+    """Cut each run into `count` stretches, each of which starts on the last one's final snapshot."""
+    lengths = (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
+    cuts = lengths * jnp.arange(count + 1) // count
+    offsets = jnp.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
+    wanted = cuts[:, :-1, None] + offsets[None, None]
+    index = jnp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
+    counted = (wanted <= cuts[:, 1:, None]) & ((offsets > 0)[None, None] | (jnp.arange(count) == 0)[None, :, None])
+    owner = jnp.repeat(jnp.arange(len(lengths)), count)
+
+    def take(values: Array) -> Array:
+        return jnp.asarray(values)[owner[:, None], index]
+
+    counted = counted.reshape(index.shape)
+    return Runs(
+        take(runs.ts),
+        take(runs.states),
+        jnp.where(counted, take(runs.weights), 0),
+        take(runs.residuals),
+        jnp.asarray(runs.params)[owner],
+        take(runs.inputs),
+    )

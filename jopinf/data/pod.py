@@ -1,0 +1,201 @@
+"""Proper orthogonal decomposition in any inner product, from blocks of snapshots.
+
+A start (the exact one from a streamed QR, or a random sketch) is polished by subspace iteration.
+That needs products with M only, never a factor of it, and no Gram matrix of the snapshots, which
+would lose the small singular values.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from jopinf.compute import Compute
+from jopinf.data.inner_product import InnerProduct
+from jopinf.data.snapshots import Snapshots
+from jopinf.errors import require
+
+EPS = float(np.finfo(float).eps)
+
+
+class Modes(NamedTuple):
+    vectors: Float[np.ndarray, "n r"]
+    singular_values: Float[np.ndarray, " q"]  # the leading ones, at least r
+
+
+class _Matrix:
+    """The weighted snapshots X, less their parts along `old` modes."""
+
+    def __init__(self, snapshots: Snapshots, inner: InnerProduct, old: np.ndarray) -> None:
+        self.snapshots, self.inner, self.old = snapshots, inner, old
+        self.roots = np.sqrt(snapshots.weights)[:, None]
+        self.explained = np.zeros((snapshots.count, 0))
+        if old.size:
+            dual = inner(old)
+            self.explained = self.roots * np.concatenate([b @ dual for _, b in snapshots.rows()])
+
+    def coordinates(self, vectors: np.ndarray) -> np.ndarray:
+        """X M V, for V orthogonal to the old modes."""
+        dual = self.inner(vectors)
+        return self.roots * np.concatenate([block @ dual for _, block in self.snapshots.rows()])
+
+    def combinations(self, mixes: np.ndarray) -> np.ndarray:
+        """Xᵀ Z."""
+        total, weighted = -(mixes.T @ self.explained) @ self.old.T, self.roots * mixes
+        for part, block in self.snapshots.rows():
+            total += weighted[part].T @ block
+        return total.T
+
+    def columns(self, start: int, stop: int) -> np.ndarray:
+        block = self.roots * self.snapshots.columns(start, stop)
+        return block - self.explained @ self.old[start:stop].T if self.old.size else block
+
+    def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
+        roots = np.sqrt(self.inner.diagonal(len(vectors)))[:, None]
+        both = np.hstack([self.old, vectors])
+        both *= roots
+        both = scipy.linalg.qr(both, mode="economic", overwrite_a=True, check_finite=False)[0]
+        both /= roots
+        for _ in range(0 if self.inner.is_diagonal else 2):  # the second pass removes round-off
+            both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ self.inner(both))).T
+        return both[:, self.old.shape[1] :]
+
+    @functools.cached_property
+    def energy(self) -> float:
+        """Of the whole snapshots, the old modes' share included."""
+        weights, rows = self.snapshots.weights, self.snapshots.rows()
+        return float(sum(weights[part] @ self.inner.squared_norms(block) for part, block in rows))
+
+
+def pod(
+    snapshots: Snapshots,
+    inner: InnerProduct,
+    rank: int | None,
+    energy: float | None,
+    compute: Compute,
+    old: Float[np.ndarray, "n old"] | None = None,
+) -> Modes:
+    """The leading modes, up to `rank` or until they hold the share `energy`, after any `old` ones."""
+    old = np.zeros((snapshots.size, 0)) if old is None else old
+    matrix, kept = _Matrix(snapshots, inner, old), old.shape[1]
+    most = min(snapshots.count, snapshots.size - kept)
+    old_values = np.linalg.norm(matrix.explained, axis=0)
+    count = min(most, 16) if rank is None else rank - kept
+    require(
+        count <= most,
+        f"rank is {rank}, but {snapshots.count} snapshots of {snapshots.size} entries give at most "
+        f"{most + kept} modes; lower the rank.",
+    )
+    vectors, values = np.zeros((snapshots.size, 0)), np.zeros(0)
+    while count > 0:
+        vectors, values = _leading(matrix, count, most, compute)
+        largest = np.r_[old_values, values].max()
+        require(largest > 0, "the states are all zero (after any centring): nothing to learn.")
+        floor = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
+        usable = int((values > floor).sum())
+        if energy is None:
+            require(
+                count <= usable,
+                f"rank is {rank}, but the snapshots have numerical rank {usable + kept}; lower the "
+                "rank, or add runs that differ more.",
+            )
+            break
+        held = np.cumsum(np.r_[old_values @ old_values, values**2])
+        needed = min(int((held < energy * matrix.energy).sum()), usable)
+        if needed <= count and (needed < values.size or count == most or usable < values.size):
+            count = needed
+            break
+        count = min(most, max(needed, 2 * count) if needed >= values.size else needed)
+    return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values])
+
+
+def _leading(matrix: _Matrix, count: int, most: int, compute: Compute) -> Modes:
+    snapshots = matrix.snapshots
+    width = min(most, count + max(16, count // 2))
+    short, long = sorted((snapshots.count, snapshots.size))
+    affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
+    streamed = not isinstance(snapshots.runs[0].states, np.ndarray) or (
+        isinstance(snapshots.runs[0].states, np.memmap) and not snapshots.fits
+    )
+    exact = compute.pod == "exact" or (
+        compute.pod == "auto"
+        and affordable
+        and (snapshots.fits or snapshots.lift is None)
+        and (compute.devices is not None or streamed or short * short * long < 3e7)
+    )
+    if not exact:
+        mixes = np.random.default_rng(0).normal(size=(snapshots.count, width))
+        rounds = 3 if compute.pod == "randomized" else 8 if affordable else 40
+        modes, settled = _iterate(matrix, mixes, count, rounds)
+        if settled or compute.pod == "randomized" or not affordable:
+            return modes
+    mixes, values = _exact_start(matrix, compute)
+    if snapshots.fits and not matrix.inner.is_diagonal:
+        width = most  # the whole range, in which one round is exact whatever M is
+    modes, _ = _iterate(matrix, mixes[:, :width], count, 40)
+    if matrix.inner.is_diagonal and values.dtype == float:
+        return Modes(modes.vectors, values[:most])
+    return modes
+
+
+def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tuple[Modes, bool]:
+    """Subspace iteration, until the first `count` singular triplets satisfy Xᵀ z = σ v."""
+    image = matrix.combinations(mixes)
+    for _ in range(rounds):
+        vectors = matrix.orthonormalise(image)
+        del image
+        mixes, values, turn = np.linalg.svd(matrix.coordinates(vectors), full_matrices=False)
+        # A rule for the signs makes the modes the same whichever way they were found.
+        signs = np.sign(np.cos(np.arange(len(mixes)) / len(mixes)) ** 9 @ mixes + 1e-300)
+        vectors, image = vectors @ (turn.T * signs), matrix.combinations(mixes * signs)
+        misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
+        noise = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
+        settled = bool((misfit <= 1e-9 * values + noise)[:count].all())
+        if settled:
+            break
+    trusted = max(count, int(np.cumprod(misfit <= 0.01 * values + noise).sum()))
+    return Modes(vectors[:, :count], values[:trusted]), settled
+
+
+def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndarray]:
+    """The temporal singular vectors and values in the diagonal of M, by a QR streamed over entries."""
+    k, n = matrix.snapshots.count, matrix.snapshots.size
+    roots, mesh = np.sqrt(matrix.inner.diagonal(n)), compute.mesh
+    devices = 1 if mesh is None else mesh.size
+    height = min(-(-n // devices), max(k, int(compute.memory / (8 * 8 * k * devices))))
+
+    def block(start: int) -> np.ndarray:
+        start, stop = min(start, n), min(start + height, n)
+        found = matrix.columns(start, stop) * roots[start:stop] if start < stop else np.zeros((k, 0))
+        return found.T if mesh is None else np.pad(found.T, ((0, height - stop + start), (0, 0)))
+
+    for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
+        pass  # names any NaN by its place, before LAPACK meets it
+    triangle: np.ndarray = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
+    for start in range(0, n, height * devices):
+        if mesh is None:
+            rows = block(start)
+        else:
+            shards = jax.make_array_from_callback(
+                (height * devices, k),
+                jax.NamedSharding(mesh, jax.P("work")),
+                lambda index, start=start: block(start + (index[0].start or 0)),  # type: ignore[misc,index]
+            )
+            rows = np.asarray(_triangles(shards, mesh))
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    _, values, mixes = np.linalg.svd(triangle, full_matrices=False)
+    return mixes.T.astype(float), values
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _triangles(rows: Any, mesh: jax.sharding.Mesh) -> Any:
+    """Each device's R factor of its own rows, gathered on all."""
+
+    def factor(own: Any) -> Any:
+        return jax.lax.all_gather(jnp.linalg.qr(own, mode="r"), "work", tiled=True)
+
+    return jax.shard_map(factor, mesh=mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False)(rows)

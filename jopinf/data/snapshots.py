@@ -1,0 +1,173 @@
+"""The snapshots of all runs as one matrix that is read in blocks."""
+
+import copy
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.packing import snapshot_weights
+from jopinf.data.trajectory import Trajectory, check_finite
+from jopinf.data.transform import Lift, Transform
+from jopinf.errors import require, warn
+
+Block = tuple[slice, Float[np.ndarray, "rows n"]]
+
+
+class Snapshots:
+    """The K × n matrix of lifted, centred and scaled snapshots, never larger in memory than a block."""
+
+    def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
+        self.runs, self.lift, self.memory = runs, lift, memory
+        self.weights = np.concatenate([snapshot_weights(run) for run in runs])
+        self.field = tuple(runs[0].states.shape[1:])
+        self.shape = self.field if lift is None else _check_lift(lift, runs[0])
+        self.count, self.size = self.weights.size, math.prod(self.shape)
+        self.center: np.ndarray = np.zeros(())
+        self.scale: np.ndarray = np.ones(())
+        self.checked = False
+
+    @property
+    def fits(self) -> bool:
+        """Whether a few whole copies would stay within the memory budget."""
+        return 4 * 8 * self.count * self.size <= self.memory
+
+    def shifted(self, center: Any, scale: Any) -> "Snapshots":
+        other = copy.copy(self)
+        other.center, other.scale = np.asarray(center, float), np.asarray(scale, float)
+        return other
+
+    def rows(self, rates: bool = False) -> Iterator[Block]:
+        """Blocks of whole snapshots, or of the derivatives where runs have them. Read only."""
+        step, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
+        for i, run in enumerate(self.runs):
+            for a in range(0, len(run) * (not rates or run.derivatives is not None), step):
+                part = slice(a, min(a + step, len(run)))
+                block = self._read(run, i, part, rates)
+                block = self._normalise(block.reshape(len(block), -1), slice(None), rates)
+                yield slice(start + a, start + part.stop), block
+            start += len(run)
+        self.checked |= not rates
+
+    def columns(self, start: int, stop: int) -> Float[np.ndarray, "K width"]:
+        """Some entries of every snapshot."""
+        if self.lift is not None:
+            return np.concatenate([block[:, start:stop] for _, block in self.rows()])
+        parts = [_entries(run.states, (slice(None),), self.field, start, stop) for run in self.runs]
+        return self._normalise(np.concatenate(parts), slice(start, stop), False)
+
+    def _read(self, run: Trajectory, number: int, part: slice, rates: bool) -> np.ndarray:
+        name = f"{'derivatives' if rates else 'states'} of trajectory {number}"
+        block = _load(run.derivatives if rates else run.states, part)
+        check = rates or not self.checked
+        if check:
+            check_finite(block, name, part.start)
+        if self.lift is None:
+            return block
+        forward = jax.vmap(self.lift.forward)
+        lifted = jax.jvp(forward, (_load(run.states, part),), (block,))[1] if rates else forward(block)
+        block = np.asarray(lifted, float)
+        if check:
+            check_finite(block, f"the lift of the {name}", part.start)
+        return block
+
+    def _normalise(self, block: np.ndarray, part: slice, rates: bool) -> np.ndarray:
+        center, scale = (a[part] if a.ndim else a for a in (self.center, self.scale))
+        if not rates and center.any():
+            block = block - center
+        return block / scale if (scale != 1).any() else block
+
+
+def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
+    """Find the centre and the scales that the transform asks for, and apply them."""
+    labels = transform.labels(snapshots.shape)
+    sizes, shares = np.bincount(labels), snapshots.weights / snapshots.weights.sum()
+
+    def spread(value: np.ndarray, name: str) -> np.ndarray:
+        require(
+            value.size in (1, sizes.size, labels.size),
+            f"{name} has shape {value.shape}; give a number, one for each variable, or a state.",
+        )
+        return value.ravel() if value.size == labels.size else np.resize(value, sizes.size)[labels]
+
+    center: Any = 0.0
+    if isinstance(transform.center, np.ndarray):
+        center = spread(transform.center, "center")
+    elif transform.center:
+        center = sum(shares[part] @ block for part, block in snapshots.rows())
+        if transform.center == "variable":
+            center = (np.bincount(labels, center) / sizes)[labels]
+    if isinstance(transform.scale, np.ndarray):
+        return snapshots.shifted(center, spread(transform.scale, "scale"))
+    if not transform.scale and sizes.size == 1:
+        return snapshots.shifted(center, 1.0)
+
+    peak, norms = np.zeros(sizes.size), np.zeros((snapshots.count, sizes.size))
+    for part, block in snapshots.shifted(center, 1.0).rows():
+        for v in range(sizes.size):
+            values = block[:, labels == v] * (shares[part, None] > 0)
+            peak[v], norms[part, v] = max(peak[v], np.abs(values).max()), (values**2).sum(1)
+    if transform.scale:
+        found = {"rms": np.sqrt(shares @ norms / sizes), "norm": np.sqrt(norms.max(0))}
+        scale = found.get(transform.scale, peak)
+        return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
+    if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
+        found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
+        warn(
+            f"the variables differ by orders of magnitude ({found_sizes}), so the fit will neglect "
+            "the small ones; pass scale=True to the Transform."
+        )
+    return snapshots.shifted(center, 1.0)
+
+
+def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
+    states = _load(run.states, slice(0, len(run), max(1, len(run) // 4)))
+    try:
+        lifted = jax.vmap(lift.forward)(states)
+        back = np.asarray(jax.vmap(lift.inverse)(lifted))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError("JAX cannot trace the lift; write both maps with jax.numpy.") from error
+    require(
+        back.shape == states.shape and not np.abs(back - states).max() > 1e-4 * np.abs(states).max(),
+        "the lift's inverse does not give back the states; make inverse(forward(x)) equal x.",
+    )
+    return tuple(lifted.shape[1:])
+
+
+def _load(array: Any, key: Any) -> np.ndarray:
+    if not (isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED")):
+        return np.asarray(array[key], float)
+    # Pages of a mapped file count as the process's memory until they are handed back, and the
+    # system maps far more than a strided read touches: so copy in small parts along the file.
+    view = array[key]
+    block = np.empty_like(view, float, subok=False)
+    axis = int(np.argmax(np.abs(view.strides)))
+    source, target = np.moveaxis(view, axis, 0), np.moveaxis(block, axis, 0)
+    step = max(1, 2**26 // max(1, abs(source.strides[0])))
+    for a in range(0, len(source), step):
+        target[a : a + step] = source[a : a + step]
+        array._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
+    return block
+
+
+def _entries(array: Any, key: tuple[Any, ...], field: tuple[int, ...], a: int, b: int) -> np.ndarray:
+    """Entries a to b of each flattened snapshot, read by slices alone."""
+    if len(field) < 2:
+        block = _load(array, (*key, slice(a, b)) if field else key)
+        return block.reshape(len(block), -1)
+    inner = math.prod(field[1:])
+    first, last = -(-a // inner), b // inner
+    if first > last:
+        return _entries(array, (*key, slice(last, first)), field[1:], a % inner, b % inner)
+    parts = []
+    if a % inner:
+        parts.append(_entries(array, (*key, slice(first - 1, first)), field[1:], a % inner, inner))
+    if first < last:
+        parts.append(_load(array, (*key, slice(first, last))).reshape(array.shape[0], -1))
+    if b % inner:
+        parts.append(_entries(array, (*key, slice(last, last + 1)), field[1:], 0, b % inner))
+    return np.concatenate(parts, axis=1)

@@ -1,0 +1,173 @@
+"""One run of the user's simulator."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.errors import require
+from jopinf.model.tracing import frozen_array, is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One run. Time is the first axis of every array.
+
+    Args:
+        ts: The `(k,)` increasing times.
+        states: `(k, *field)`. Memory-mapped and HDF5 arrays are read in blocks, never whole.
+        params: A number or `(p,)`.
+        inputs: `(k,)` or `(k, m)` samples at `ts`, or a function of t to sample.
+        derivatives: Time derivatives of the states, if the simulator gives them.
+        weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
+        outputs: `(k,)` or `(k, q)` quantities of interest, for which y = C x + D u is learned.
+    """
+
+    ts: Any
+    states: Any
+    _: dataclasses.KW_ONLY
+    params: Any = None
+    inputs: Any = None
+    derivatives: Any = None
+    weights: Any = None
+    outputs: Any = None
+
+    def __post_init__(self) -> None:
+        ts, states = check_times(self.ts), real(self.states, "states")
+        k, shape = ts.size, tuple(states.shape)
+        if shape[:1] != (k,):
+            remedy = "give one snapshot for each time"
+            if k in shape:
+                remedy = f"time must be the first axis, so pass np.moveaxis(states, {shape.index(k)}, 0)"
+            raise ValueError(f"states has shape {shape}, but ts has {k} times; {remedy}.")
+        require(0 not in shape, f"states has shape {shape}, which holds no values.")
+        fields = {"ts": ts, "states": states}
+        if self.params is not None:
+            fields["params"] = check_params(self.params)
+        if self.derivatives is not None:
+            fields["derivatives"] = real(self.derivatives, "derivatives")
+            found = tuple(fields["derivatives"].shape)
+            require(found == shape, f"derivatives has shape {found}; give it that of states, {shape}.")
+        for name in ("inputs", "outputs"):
+            if (values := getattr(self, name)) is not None:
+                values = [values(t) for t in ts] if callable(values) else values
+                fields[name] = check_samples(values, k, name)
+        if self.weights is not None:
+            weights = np.asarray(self.weights, float)
+            require(
+                weights.shape in ((), (k,)) and np.isfinite(weights).all() and weights.min() >= 0,
+                f"weights must be a number or {k} numbers, none negative; found {weights}.",
+            )
+            fields["weights"] = frozen_array(np.broadcast_to(weights, k))
+        self.__dict__.update(fields)
+
+    def __len__(self) -> int:
+        return self.ts.size
+
+    def __getitem__(self, snapshots: slice) -> "Trajectory":
+        """A stretch of the run, such as `run[:150]`."""
+        if not isinstance(snapshots, slice):
+            raise TypeError("a Trajectory takes a slice, such as run[:150].")
+        names = ("ts", "states", "inputs", "derivatives", "weights", "outputs")
+        parts = {n: getattr(self, n)[snapshots] for n in names if getattr(self, n) is not None}
+        return dataclasses.replace(self, **parts)
+
+    def __repr__(self) -> str:
+        return (
+            f"Trajectory({len(self)} snapshots of shape {tuple(self.states.shape[1:])}, "
+            f"t from {self.ts[0]:g} to {self.ts[-1]:g}, params={self.params})"
+        )
+
+
+def real(values: Any, name: str) -> Any:
+    """Real numbers, without loading a lazy array. A negligible imaginary part is dropped."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.result_type(values, float)).filled(np.nan)
+    elif isinstance(values, np.matrix) or hasattr(values, "to_numpy") or not hasattr(values, "dtype"):
+        if is_traced(values):
+            return jnp.asarray(values)
+        try:
+            values = np.asarray(values)
+        except ValueError as error:
+            raise ValueError(f"{name} has rows of different lengths; give a regular array.") from error
+    kind = np.dtype(values.dtype).kind
+    require(kind in "biufc", f"{name} holds {values.dtype} values; give numbers.")
+    if kind != "c":
+        return values
+    values = np.asarray(values)
+    imaginary, size = np.abs(values.imag).max(), np.abs(values.real).max()
+    require(
+        not imaginary > 1e-6 * size,
+        f"{name} is complex (imaginary part up to {imaginary:.2g}, real part up to {size:.2g}); "
+        "model both parts as real variables: np.stack([x.real, x.imag], axis=1).",
+    )
+    return values.real
+
+
+def check_times(values: Any) -> Float[np.ndarray, " k"]:
+    ts = np.asarray(real(values, "ts"), float)
+    require(
+        ts.size and ts.ndim and ts.size == max(ts.shape),
+        f"ts has shape {ts.shape}; give a vector of times.",
+    )
+    ts = frozen_array(ts.ravel())
+    check_finite(ts, "ts")
+    if (stalls := np.flatnonzero(np.diff(ts) <= 0)).size:
+        i = stalls[0]
+        raise ValueError(
+            f"ts must increase, but ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; sort "
+            "the snapshots and drop repeated times."
+        )
+    return ts
+
+
+def check_params(values: Any) -> Any:
+    params = real(values, "params")
+    require(
+        params.size == max(params.shape, default=1),
+        f"params has shape {params.shape}; give a number or a vector for one run.",
+    )
+    return params.reshape(-1) if is_traced(params) else frozen_array(np.ravel(params))
+
+
+def check_samples(values: Any, count: int, name: str) -> Any:
+    """`(k,)` or `(k, m)` samples as `(k, m)`."""
+    samples = real(values, name)
+    require(
+        len(samples.shape) in (1, 2) and samples.shape[0] == count,
+        f"{name} has shape {samples.shape}; give ({count},) or ({count}, m), with time first.",
+    )
+    return (samples if is_traced(samples) else frozen_array(samples)).reshape(count, -1)
+
+
+def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
+    """Name the first NaN or inf. `offset` is where a block starts along the first axis."""
+    if not (finite := np.isfinite(values)).all():
+        index = np.unravel_index(np.argmin(finite), finite.shape)
+        place = ", ".join(str(i) for i in (index[0] + offset, *index[1:]))
+        value = "NaN" if np.isnan(values[index]) else values[index]
+        raise ValueError(f"{name} holds {value} at index [{place}]; remove or repair that value.")
+
+
+def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
+    """One run or several, as a list of runs that agree with each other."""
+    found = [runs] if isinstance(runs, Trajectory) or not hasattr(runs, "__iter__") else list(runs)
+    require(
+        found and all(isinstance(run, Trajectory) for run in found),
+        "runs must be a Trajectory or a list of them; wrap arrays as Trajectory(ts, states).",
+    )
+    for i, run in enumerate(found):
+        for name, skip in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
+            first, this = (getattr(r, name) for r in (found[0], run))
+            a, b = ("none" if v is None else f"shape {tuple(v.shape[skip:])}" for v in (first, this))
+            require(
+                a == b,
+                f"{name} differ between runs: trajectory 0 has {a}, trajectory {i} has {b}; "
+                f"give every run the same kind of {name}.",
+            )
+            if name != "states" and this is not None and not is_traced(this):
+                check_finite(this, f"{name} of trajectory {i}")
+    return found

@@ -1,0 +1,94 @@
+"""What happens to states before they are reduced: lifting, centring and scaling."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jopinf.errors import require
+from jopinf.model.tracing import Static, frozen_array
+
+SCALES = ("max", "rms", "norm")
+
+
+class Lift(Static):
+    """A map of one state to variables in which the dynamics are polynomial, and its inverse.
+
+    Write both with `jax.numpy`: given derivatives are lifted by automatic differentiation.
+    """
+
+    forward: Callable[..., Any]
+    inverse: Callable[..., Any]
+
+
+class Transform(Static):
+    """How states are prepared for the basis: lifted, then centred, then scaled.
+
+    Args:
+        center: True subtracts the mean snapshot, "variable" the mean of each variable. Or a number,
+            a number for each variable, or a state.
+        scale: Divide each variable by its largest magnitude (True or "max"), its root mean square
+            ("rms") or its largest Euclidean norm ("norm"). Or a number, a number for each
+            variable, or a state.
+        variables: The physical variables in a state: a count or names, for equal parts along
+            `axis`, or a mapping from names to sizes.
+        axis: The axis of one state along which the variables lie.
+        separate: Give each variable modes of its own.
+        lift: A `Lift`. The other settings and the inner product then refer to lifted states.
+    """
+
+    center: Any = False
+    scale: Any = False
+    variables: Any = None
+    axis: int = 0
+    separate: bool = False
+    lift: Lift | None = None
+
+    def __post_init__(self) -> None:
+        for name, words in (("center", ("variable",)), ("scale", SCALES)):
+            value = getattr(self, name)
+            if isinstance(value, str):
+                require(value in words, f"{name} must be True, numbers or one of {words}; found {value!r}.")
+            elif not isinstance(value, bool):
+                value = False if value is None else frozen_array(value)
+                require(np.isfinite(value).all(), f"{name} holds NaN or inf; remove them.")
+                self._set(**{name: value})
+        if isinstance(self.scale, np.ndarray):
+            require((self.scale > 0).all(), f"scale must be positive; found {self.scale.min():g}.")
+        variables = self.variables
+        if isinstance(variables, int | np.integer):
+            variables = [f"variable {i}" for i in range(variables)]
+        if variables is not None:
+            sizes = variables if isinstance(variables, Mapping) else dict.fromkeys(variables)
+            require(
+                sizes and len(sizes) == len(variables) and not isinstance(variables, str),
+                f"variables must be a count, distinct names or a mapping; found {self.variables!r}.",
+            )
+            self._set(variables={str(k): v and int(v) for k, v in sizes.items()})
+        require(
+            self.variables or not self.separate, "separate=True needs variables=; name or count them."
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.variables or ())
+
+    def labels(self, shape: tuple[int, ...]) -> Int[np.ndarray, " n"]:
+        """The variable to which each entry of a flattened state belongs."""
+        if not self.variables:
+            return np.zeros(int(np.prod(shape)), int)
+        require(
+            -len(shape) <= self.axis < len(shape),
+            f"axis is {self.axis}, but a state has shape {shape}; count from 0, without time.",
+        )
+        length = shape[self.axis]
+        sizes = [size or length // len(self.variables) for size in self.variables.values()]
+        require(
+            sum(sizes) == length,
+            f"variables of sizes {sizes} do not fill axis {self.axis} of a state of shape {shape}; "
+            "give their sizes as a mapping, or set axis=.",
+        )
+        along = [1] * len(shape)
+        along[self.axis] = length
+        return np.broadcast_to(np.repeat(np.arange(len(sizes)), sizes).reshape(along), shape).ravel()

@@ -1,0 +1,31 @@
+"""What jopinf raises and warns with. Bad input is a plain `ValueError`."""
+
+import os
+import sys
+import warnings
+
+
+class FitError(ValueError):
+    """No candidate gave a usable model."""
+
+
+class FitWarning(UserWarning):
+    """The fit ended, but its result or its data deserves a second look."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A prediction was asked for outside the trained parameters."""
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Warn at the caller's line, however deep inside the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(condition: object, message: str) -> None:
+    """Raise a `ValueError` unless the condition holds."""
+    if not condition:
+        raise ValueError(message)

@@ -1,0 +1,1 @@
+"""Regression, selection, the nested loop, tuning, refinement and the posterior."""

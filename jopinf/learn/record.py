@@ -1,0 +1,110 @@
+"""The record of a fit."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopinf.model.model import Model
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Descent:
+    """One use of gradients: tuning at one level, or refinement.
+
+    Attributes:
+        stage: "tune" or "refine".
+        history: The loss at each step: a row for each start of tuning, or each window length.
+        before: The score that it set out to beat.
+        after: The best admissible score that it found; inf if none came close.
+        kept: Whether its model replaced the one before.
+    """
+
+    stage: str
+    history: Float[np.ndarray, "rows steps"]
+    before: float
+    after: float
+    kept: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Level:
+    """The search in one dimension.
+
+    Attributes:
+        rank: The dimension s.
+        model: The model that it ended with.
+        score: That model's full-space error on the judged data; inf if none was admissible.
+        accepted: Whether an update replaced the padded guess.
+        weights: The chosen ω of each term (the geometric mean, where entries differ).
+        sigma: The chosen candidate's σ; inf for the guess.
+        candidates: The ω of every candidate.
+        scores: Their scores; a lower bound where `status` is `DROPPED`.
+        status: The `Status` of each.
+        guess_score: The padded guess's score; a lower bound if it was dropped.
+        thawed: Whether frozen entries were updated after all.
+        conditioning: The smallest and largest singular values of the data matrix D_s.
+        growth_bound: From the data alone, the most that padding adds to the squared error (§3.3).
+        penalty: The weight on every entry; inf where it was held.
+        descents: What tuning and refinement did.
+    """
+
+    rank: int
+    model: Model
+    score: float
+    accepted: bool
+    weights: Float[np.ndarray, " terms"]
+    sigma: float
+    candidates: Float[np.ndarray, "candidates terms"]
+    scores: Float[np.ndarray, " candidates"]
+    status: Int[np.ndarray, " candidates"]
+    guess_score: float
+    thawed: bool
+    conditioning: tuple[float, float]
+    growth_bound: float
+    penalty: Float[np.ndarray, "s n"]
+    descents: tuple[Descent, ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"Level(rank={self.rank}, score={self.score:.4g}, accepted={self.accepted}, "
+            f"weights={self.weights}, sigma={self.sigma:.3g})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """What a fit did.
+
+    Attributes:
+        method: The search whose model was kept: "nested" or "standard"; or "start" if none
+            improved on a warm start.
+        searches: The levels of every search that ran, by method.
+        error: The model's relative error on the judged data, in the scaled variables.
+        projection_error: The part of it that the basis allows no model to avoid.
+        norm: The norm of the judged data, which turns a score into a relative error.
+        singular_values: The leading ones of the snapshots; empty for a given basis.
+        warnings: What the fit warned of.
+        regression: The factored data matrix and targets, for the posterior.
+        rows: The number of rows behind them.
+    """
+
+    method: str
+    searches: dict[str, tuple[Level, ...]]
+    error: float
+    projection_error: float
+    norm: float
+    singular_values: Float[np.ndarray, " q"]
+    warnings: tuple[str, ...]
+    regression: Any = dataclasses.field(repr=False)
+    rows: float = dataclasses.field(repr=False)
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """The levels of the search that was kept."""
+        return self.searches[self.method]
+
+    @property
+    def descents(self) -> tuple[Descent, ...]:
+        return tuple(descent for level in self.levels for descent in level.descents)

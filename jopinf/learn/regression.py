@@ -1,0 +1,147 @@
+"""Algorithm 3: regularised least squares, with the data factored once and no normal equations.
+
+A penalty is the weight of each entry. An infinite one holds the entry at its guess (Remark 1), which
+is all that smaller dimensions, frozen entries, masks and known operators need.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jopinf.data.packing import Data
+from jopinf.model.coefficients import Moment
+from jopinf.model.tracing import kernel, precise
+
+
+class Regression(NamedTuple):
+    """The data matrix D and the targets, rotated into n + r rows with the same least squares."""
+
+    matrix: Float[Array, "rows n"]
+    targets: Float[Array, "rows r"]
+
+
+class Penalty(NamedTuple):
+    """The weight of every entry. Rows of the operator that share their weights share a solve."""
+
+    weights: Float[Array, "groups n"]
+    group: Int[Array, " r"]
+
+
+def moments(data: Data, at: Int[Array, " rows"]) -> Moment:
+    """What the coefficients see at one snapshot of each row."""
+    runs, run = data.runs, data.stencil.run
+    return Moment(runs.ts[run, at], data.stencil.side, runs.params[run], runs.inputs[run, at])
+
+
+def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Float[Array, "rows _"]:
+    """The weighted rows [D, targets], with the features taken at `states`, `shift` snapshots on."""
+    model, runs, stencil = data
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        at, mix = node
+        x, now = states[stencil.run, jnp.minimum(at + shift, states.shape[1] - 1)], moments(data, at)
+        both = [jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)]
+        return total + mix[:, None] * jnp.concatenate(both, axis=1), None
+
+    rates = (stencil.diff[..., None] * runs.states[stencil.run[:, None], stencil.of]).sum(1)
+    start = jnp.pad(rates + stencil.given, ((0, 0), (model.matrix.shape[1], 0)))
+    rows, _ = jax.lax.scan(add, start, (stencil.at.T, stencil.mix.T), unroll=2)
+    return jnp.sqrt(stencil.weight)[:, None] * rows
+
+
+def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
+    """Factor rows of [D, targets]."""
+    short = max(0, rows.shape[1] - len(rows))
+    triangle = _triangle(jnp.pad(rows, ((0, short), (0, 0))))
+    return Regression(triangle[:, :-rank], triangle[:, -rank:])
+
+
+@jax.custom_jvp
+def _triangle(rows: Array) -> Array:
+    return jnp.linalg.qr(rows, mode="r")
+
+
+@_triangle.defjvp
+@precise
+def _triangle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # QR has no derivative at deficient rank. All that follows depends on RᵀR alone, and holding Q
+    # fixed gets that derivative right at any rank.
+    q, r = jnp.linalg.qr(primals[0])
+    return r, q.T @ tangents[0]
+
+
+@kernel
+def regression(data: Data) -> Regression:
+    """Build and factor the least squares problem of the training data."""
+    return compress(design(data, data.runs.states), data.model.rank)
+
+
+def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
+    """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
+    free = jnp.isfinite(weights)
+    return jnp.concatenate([jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, weights, held))])
+
+
+def solve_update(
+    regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]
+) -> tuple[Float[Array, "r n"], Float[Array, "groups n n"]]:
+    """The change to `guess`, and the triangular factor of each group's stacked matrix."""
+    misfit = regression.targets - regression.matrix @ guess.T
+    misfit = jnp.pad(misfit, ((0, guess.shape[1]), (0, 0)))
+
+    def one(weights: Array) -> tuple[Array, Array]:
+        return _least_squares(stacked(regression.matrix, weights), misfit)
+
+    changes, factors = jax.vmap(one)(penalty.weights)
+    change = changes[penalty.group, :, jnp.arange(len(guess))]
+    return jnp.where(jnp.isfinite(penalty.weights)[penalty.group], change, 0), factors
+
+
+@jax.custom_jvp
+def _least_squares(a: Array, b: Array) -> tuple[Array, Array]:
+    n = a.shape[1]
+    r = jnp.linalg.qr(jnp.concatenate([a, b], axis=1), mode="r")  # carrying b along spares Q
+    return jax.scipy.linalg.solve_triangular(r[:n, :n], r[:n, n:]), r[:n, :n]
+
+
+@_least_squares.defjvp
+@precise
+def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
+    def explicit(a: Array, b: Array) -> tuple[Array, Array]:
+        q, r = jnp.linalg.qr(a)
+        return jax.scipy.linalg.solve_triangular(r, q.T @ b), r
+
+    return jax.jvp(explicit, primals, tangents)
+
+
+class Spectrum(NamedTuple):
+    """An SVD that solves for every multiple of one penalty."""
+
+    left: Float[Array, "groups n n"]
+    values: Float[Array, "groups n"]
+    right: Float[Array, "groups n r"]
+    group: Int[Array, " r"]
+
+    @classmethod
+    def of(cls, regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]) -> "Spectrum":
+        n = guess.shape[1]
+        misfit = (regression.targets - regression.matrix @ guess.T)[:n]
+        scaled = regression.matrix[None, :n] / penalty.weights[:, None]
+        u, values, vt = jnp.linalg.svd(scaled, full_matrices=False)
+        return cls(vt.mT / penalty.weights[..., None], values, u.mT @ misfit[None], penalty.group)
+
+    def update(self, factor: Float[Array, ""]) -> Float[Array, "r n"]:
+        """The change to the guess under `factor` times the penalty."""
+        gains = self.values / (self.values**2 + factor**2)
+        changes = self.left @ (gains[..., None] * self.right)
+        return changes[self.group, :, jnp.arange(self.group.size)]
+
+
+def smallest_singular_value(matrix: Float[Array, "rows n"], penalty: Penalty) -> Float[Array, ""]:
+    """The paper's σ, over the entries that are learned. Infinite if there is none."""
+    finite = jnp.isfinite(penalty.weights)
+    above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, penalty.weights, 0).max()
+    systems = jax.vmap(lambda weights: stacked(matrix, weights, above_all))(penalty.weights)
+    return jnp.where(finite.any(), jnp.linalg.svd(systems, compute_uv=False).min(), jnp.inf)

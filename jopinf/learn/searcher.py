@@ -1,0 +1,216 @@
+"""The host's side of a search: size classes, batches of candidates, progress and the record."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jopinf import progress
+from jopinf.compute import Compute
+from jopinf.data.packing import Data, Runs
+from jopinf.learn.nested import Span, nested
+from jopinf.learn.problem import Problem, Search, prepare
+from jopinf.learn.record import Level
+from jopinf.learn.selection import Status, select
+from jopinf.learn.sweep import Outcome
+from jopinf.learn.weights import Candidates, Families, Weights, candidates, find_families
+from jopinf.model.model import Model
+
+LARGEST_BATCH = 8192  # small enough for a progress bar to move
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """What one level was searched with, for tuning to carry on from."""
+
+    problem: Problem
+    grid: Candidates
+    before: Model
+    before_rank: int
+    span: Span
+
+
+class Searcher:
+    """Runs the compiled nested loop on one data set."""
+
+    def __init__(self, data: Data, judged: Runs, weights: Weights, search: Search, compute: Compute) -> None:
+        self.data, self.judged, self.weights, self.compute = data, judged, weights, compute
+        self.rank = data.model.rank
+        self.search = dataclasses.replace(
+            search,
+            fallback=weights.frozen and weights.fallback,
+            lanes=self._lanes(search),
+            mesh=compute.mesh,
+        )
+        self._problems: dict[int, Problem] = {}
+
+    def problem(self, level: int) -> Problem:
+        """The problem in the smallest size class that holds this dimension.
+
+        A class costs a compilation, so only a large regression is worth more than one.
+        """
+        r, columns = self.rank, self.data.model.matrix.shape[1]
+        classes = [-(-r // 2), -(-3 * r // 4), r] if columns > 300 else [r]
+        size = next(size for size in classes if size >= level)
+        if size not in self._problems:
+            judged = self.data._replace(runs=self.judged).truncate(size).runs
+            self._problems[size] = prepare(self.data.truncate(size), self.search.selection, judged)
+        return self._problems[size]
+
+    def run(
+        self,
+        span: Span,
+        start: Model | None,
+        label: str,
+        improve: Callable[[Level, Step], Level] | None = None,
+        improve_all: bool = False,
+    ) -> list[Level]:
+        """Search from `span.first` to the rank. `improve` may better the last level, or all."""
+        levels: list[Level] = []
+        before, known = start or self.data.model, start.rank if start else 0
+        grids = self._grids(span.first)
+        total = (self.rank - span.first + 1) * len(grids[self.rank][0])
+        stepwise = callable(self.weights.values) or improve_all or progress.wanted(self.compute.progress)
+        with progress.bar(label, total, self.compute.progress) as advance:
+            while span.first <= self.rank:
+                problem, (grid, _) = self.problem(span.first), grids[span.first]
+                size = problem.data.model.rank
+                alone = stepwise or len(grid) > self._batch()
+                last = span.first if alone else size - (improve is not None and span.first < size == self.rank)
+                step = Step(problem, grid, _on_host(before).resize(size), known, span._replace(last=last))
+                for s, outcome, thawed in self._outcomes(step, advance):
+                    levels.append(_level(problem, s, outcome, thawed, grid, grids[s][1]))
+                if improve is not None and (improve_all or last == self.rank):
+                    levels[-1] = improve(levels[-1], step)
+                before, known = levels[-1].model, last
+                span = Span(last + 1, earlier=last, score=levels[-1].score)
+        return levels
+
+    def _grids(self, first: int) -> dict[int, tuple[Candidates, int]]:
+        """Each dimension's candidates, padded with repeats to one shape, and their real number."""
+        levels = range(first, self.rank + 1)
+        if not callable(self.weights.values):
+            grid = candidates(self.weights, self.data.model, self.rank)
+            return dict.fromkeys(levels, (grid, len(grid)))
+        grids = {s: candidates(self.weights, self.data.model, s) for s in levels}
+        index = np.arange(max(map(len, grids.values())))
+        return {s: (grid[np.minimum(index, len(grid) - 1)], len(grid)) for s, grid in grids.items()}
+
+    def _outcomes(self, step: Step, advance: Callable[[float], None]) -> Iterator[tuple[int, Outcome, bool]]:
+        span, families = step.span, self._families(step)
+        if len(step.grid) > self._batch():
+            yield span.first, self._in_batches(step, families, advance), False
+            return
+        outcomes, thawed = self._call(step, families)
+        for s in range(span.first, span.last + 1):
+            advance(len(step.grid))
+            yield s, Outcome(*(part[s - 1] for part in outcomes)), bool(thawed[s - 1])
+
+    def _call(self, step: Step, families: Families | None) -> tuple[Outcome, Any]:
+        first, last, earlier, competes, score, best = step.span
+        span = Span(int(first), int(last), int(earlier), bool(competes), float(score), float(best))
+        found = nested(step.problem, step.grid, self.search, span, step.before, step.before_rank, families)
+        return jax.device_get((found.outcomes, found.thawed))
+
+    def _in_batches(self, step: Step, families: Families | None, advance: Callable[[float], None]) -> Outcome:
+        """One level whose candidates exceed the memory budget. It chooses as one batch would."""
+        count, threshold = len(step.grid), self.search.selection.threshold
+        number = -(-count // self._batch())
+        members = np.minimum(np.arange(-(-count // number) * number), count - 1).reshape(number, -1)
+
+        def run(index: np.ndarray, best: float) -> tuple[Outcome, float]:
+            part = dataclasses.replace(step, grid=step.grid[index], span=step.span._replace(best=best))
+            kin = families and Families(families.leaders, families.family[index], families.factor[index])
+            outcome = Outcome(*(a[step.span.first - 1].copy() for a in self._call(part, kin)[0]))
+            admitted = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)
+            return outcome, admitted[0 if step.span.guess_competes else 1 :].min()
+
+        # A sample of the whole grid gives every batch a tight cutoff.
+        best = run(np.linspace(0, count - 1, members.shape[1]).astype(int), np.inf)[1]
+        results = []
+        for index in members:
+            results.append(run(index, best))
+            best = min(best, results[-1][1])
+            advance(count / number)
+        for b, (outcome, least) in enumerate(results):
+            if least <= (1 + threshold) * best < outcome.score:  # chosen under too loose a threshold
+                results[b] = run(members[b], best)
+        parts = [outcome for outcome, _ in results]
+        choices = [index[p.choice - 1] + 1 if p.choice > 0 else 0 for index, p in zip(members, parts, strict=True)]
+        scores = np.array([p.score for p in parts] + [best])  # the last only sets the threshold
+        sigmas = np.array([p.sigmas[p.choice] for p in parts] + [np.nan])
+        ties = step.grid.resolution(step.problem.norms), step.grid.strengths()[np.array([*choices, 0])]
+        b = max(int(select(scores, sigmas, threshold, *ties)), 0)
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(parts[b], name)[:1], *(getattr(p, name)[1:] for p in parts)])
+
+        each = {name: joined(name)[: count + 1] for name in ("scores", "sigmas", "status")}
+        return parts[b]._replace(choice=choices[b] if parts[b].choice >= 0 else -1, **each)  # type: ignore[arg-type]
+
+    def _families(self, step: Step) -> Families | None:
+        model = step.problem.data.model
+        if callable(self.weights.values) or any(term.energy_preserving for term in model.terms):
+            return None
+        norms, term = np.asarray(step.problem.norms), model.columns.term
+        families = find_families(step.grid, np.array([norms[term == j].max() for j in range(term[-1] + 1)]))
+        if families is None:
+            return None
+        size = len(families.leaders) * step.grid.groups(model) * 8 * term.size**2
+        return families if size <= self.compute.memory / 2 else None
+
+    def _batch(self) -> int:
+        if self.search.fallback:  # whether to thaw is decided on all candidates together
+            return 2**62
+        r, n = self.data.model.matrix.shape
+        each = 4 * 8 * (r * n + max(self.search.updates.count - 1, 0) * (n + r) * n)
+        return int(np.clip(self.compute.memory // each, 1, LARGEST_BATCH))
+
+    def _lanes(self, search: Search) -> int | None:
+        """On an accelerator, as many as the memory budget allows."""
+        if (self.compute.devices or jax.local_devices())[0].platform == "cpu":
+            return None
+        (r, n), runs = self.data.model.matrix.shape, self.data.runs
+        rows = 2 * n + (len(self.data.stencil.run) if search.updates.count else 0)
+        return max(1, int(self.compute.memory // (4 * 8 * (2 * rows * (n + r) + len(runs.ts) * r * n))))
+
+
+def _on_host(model: Model) -> Model:
+    return jax.device_get(model)
+
+
+def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
+    """For each term, the geometric mean of the weights on its entries."""
+    terms = model.columns.term
+    found = [penalty[:, terms == j][np.isfinite(penalty[:, terms == j])] for j in range(len(model.terms))]
+    return np.array([np.exp(np.log(w).mean()) if w.size else np.inf for w in found])
+
+
+def _level(problem: Problem, s: int, outcome: Outcome, thawed: bool, grid: Candidates, count: int) -> Level:
+    model, runs = _on_host(problem.data.model), jax.device_get(problem.judged)
+    columns, choice = model.columns, int(outcome.choice)
+    used = columns.top <= s
+    values = np.asarray(grid.values[:count], float)
+    if grid.relative:
+        values = values * term_weights(model, np.asarray(problem.norms)[None])
+    singular = np.linalg.svd(np.asarray(problem.regression.matrix)[:, used], compute_uv=False)
+    mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
+    first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
+    return Level(
+        rank=s,
+        model=model.with_matrix(outcome.matrix).resize(s),
+        score=float(outcome.score),
+        accepted=choice > 0,
+        weights=values[min(choice, count) - 1] if choice > 0 else np.full(len(model.terms), np.inf),
+        sigma=float(outcome.sigmas[choice]),
+        candidates=values,
+        scores=outcome.scores[1 : count + 1].copy(),
+        status=outcome.status[1 : count + 1].copy(),
+        guess_score=float(outcome.scores[0]),
+        thawed=thawed,
+        conditioning=(float(singular[-1]), float(singular[0])),
+        growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
+        penalty=outcome.penalty[:s, used],
+    )

@@ -1,0 +1,1 @@
+"""Terms and forms, the model pytree, and roll-outs through diffrax."""

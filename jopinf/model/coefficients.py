@@ -1,0 +1,252 @@
+"""The coefficients θ(t, params, inputs): all that tells one kind of term from another."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+import scipy.spatial
+from jaxtyping import Array, Bool, Float
+
+from jopinf.errors import require
+from jopinf.model.tracing import Static, frozen_array
+
+
+class Moment(NamedTuple):
+    """What a coefficient may depend on. `side` is a time on the meant side of any jump at `t`."""
+
+    t: Float[Array, ""]
+    side: Float[Array, ""]
+    params: Float[Array, " p"]
+    inputs: Float[Array, " m"]
+
+
+class Coefficient(Static):
+    """θ = 1, and the base of the other coefficients. `a * b` is every product of their entries."""
+
+    steady: ClassVar[bool] = True  # constant along a run, so a roll-out applies it only once
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return jnp.ones(1, at.t.dtype)
+
+    def combine(self, operators: Float[Array, "q r m"], at: Moment) -> Float[Array, "r m"]:
+        """Σ θ_i O_i."""
+        return jnp.tensordot(self(at), operators, 1)
+
+    def covers(self, at: Moment) -> Bool[Array, ""]:
+        """Whether θ is defined here."""
+        return jnp.array(True)
+
+    @property
+    def factors(self) -> tuple["Coefficient", ...]:
+        return (self,)
+
+    def __mul__(self, other: Any) -> "Product":
+        return Product((*self.factors, *as_coefficient(other).factors))
+
+    def __rmul__(self, other: Any) -> "Product":
+        return as_coefficient(other) * self
+
+
+class Params(Coefficient):
+    """θ = the run's parameters: all of them, or those at `index`."""
+
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(index=_indices(self.index))
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return _pick(at.params, self.index, "params")
+
+
+class Inputs(Coefficient):
+    """θ = the inputs at time t: all of them, or those at `index`."""
+
+    steady = False
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(index=_indices(self.index))
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return _pick(at.inputs, self.index, "inputs")
+
+
+class Intervals(Coefficient):
+    """θ_j = 1 between `edges[j]` and `edges[j + 1]`, else 0: one operator for each interval."""
+
+    steady = False
+    edges: Any
+
+    def __post_init__(self) -> None:
+        edges = frozen_array(self.edges)
+        require(
+            edges.ndim == 1 and edges.size > 1 and (np.diff(edges) > 0).all(),
+            f"edges must be two or more increasing times; found {edges}.",
+        )
+        self._set(edges=edges)
+
+    def _interval(self, at: Moment) -> Array:
+        return jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return (jnp.arange(self.edges.size - 1) == self._interval(at)).astype(at.t.dtype)
+
+    def combine(self, operators: Float[Array, "q r m"], at: Moment) -> Float[Array, "r m"]:
+        return operators[self._interval(at)]
+
+    def covers(self, at: Moment) -> Bool[Array, ""]:
+        return _between(at.t, self.edges[0], self.edges[-1])
+
+
+class Interpolated(Coefficient):
+    """θ interpolated between the parameters `nodes`, by default those of the training runs.
+
+    `values` is a table with a row of coefficients for each node. Without it each distinct node has
+    an operator of its own, so that the operators are interpolated. Rows of a repeated node are
+    averaged. `kind` is "linear" (on a Delaunay mesh for several parameters) or "cubic" (a spline
+    in one parameter). `index` picks the parameters that matter.
+    """
+
+    nodes: Any = None
+    values: Any = None
+    kind: str = "linear"
+    index: Any = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.kind in ("linear", "cubic"),
+            f"kind must be 'linear' or 'cubic'; found {self.kind!r}.",
+        )
+        self._set(index=_indices(self.index))
+        for name in ("nodes", "values"):
+            if (table := getattr(self, name)) is not None:
+                table = frozen_array(np.reshape(table, (len(table), -1)))
+                require(np.isfinite(table).all(), f"{name} holds NaN or inf; remove them.")
+                self._set(**{name: table})
+        if self.nodes is not None:
+            self._pieces  # noqa: B018 (bad nodes fail here, not inside a trace)
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[np.ndarray, ...]:
+        nodes, owner = np.unique(self.nodes, axis=0, return_inverse=True)
+        table = np.eye(len(nodes))
+        if self.values is not None:
+            require(
+                len(self.values) == len(self.nodes),
+                f"values has {len(self.values)} rows for {len(self.nodes)} nodes; give one each.",
+            )
+            table = np.stack([self.values[owner.ravel() == i].mean(0) for i in range(len(nodes))])
+        count, p = nodes.shape
+        span = np.ptp(nodes, axis=0)
+        require(
+            span.all() and np.linalg.matrix_rank((nodes - nodes[0]) / span) == p,
+            f"Interpolated has {count} distinct nodes, which do not span {p} parameter(s); add "
+            "runs at other parameters, or pick the parameters that vary with index=.",
+        )
+        if p == 1:
+            degree = min(3 if self.kind == "cubic" else 1, count - 1)
+            spline = scipy.interpolate.make_interp_spline(nodes[:, 0], table, degree)
+            starts = nodes[:-1, 0]
+            return starts, np.stack([spline(starts, nu) for nu in range(degree + 1)], axis=1)
+        require(self.kind == "linear", f"kind='cubic' takes one parameter, not {p}; use 'linear'.")
+        mesh = scipy.spatial.Delaunay((nodes - nodes[0]) / span)  # no parameter's unit matters
+        solid = np.isfinite(mesh.transform).all(axis=(1, 2))
+        corners = mesh.simplices[solid]
+        return nodes[corners[:, -1]], mesh.transform[solid, :p] / span, table[corners]
+
+    def _params(self, at: Moment) -> Float[Array, " p"]:
+        require(self.nodes is not None, "Interpolated has no nodes; give them, or go through fit.")
+        params = _pick(at.params, self.index, "params")
+        require(
+            params.size == self.nodes.shape[1],
+            f"Interpolated has nodes in {self.nodes.shape[1]} parameter(s) but params has "
+            f"{params.size}; pick those that matter with index=.",
+        )
+        return params
+
+    def _barycentric(self, params: Array) -> tuple[Array, Array]:
+        origins, maps, _ = (jnp.asarray(a, params.dtype) for a in self._pieces)
+        shares = jnp.einsum("sij,sj->si", maps, params[None] - origins)
+        shares = jnp.concatenate([shares, 1 - shares.sum(1, keepdims=True)], axis=1)
+        simplex = jnp.argmax(shares.min(1))
+        return simplex, shares[simplex]
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        params = self._params(at)
+        if params.size > 1:
+            simplex, shares = self._barycentric(params)
+            return shares @ jnp.asarray(self._pieces[2], params.dtype)[simplex]
+        starts, slopes = (jnp.asarray(a, params.dtype) for a in self._pieces)
+        piece = jnp.sum(params[0] >= starts[1:])
+        theta = jnp.zeros_like(slopes[0, 0])
+        for order in reversed(range(slopes.shape[1])):  # Horner on the Taylor series
+            theta = slopes[piece, order] + theta * (params[0] - starts[piece]) / (order + 1)
+        return theta
+
+    def covers(self, at: Moment) -> Bool[Array, ""]:
+        params = self._params(at)
+        if params.size > 1:
+            return self._barycentric(params)[1].min() >= -(float(jnp.finfo(params).eps) ** 0.5)
+        return _between(params[0], self.nodes.min(), self.nodes.max())
+
+
+class Function(Coefficient):
+    """θ = a user's function of `(t, params, inputs)`, written with `jax.numpy`."""
+
+    steady = False
+    function: Callable[..., Any]
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return jnp.asarray(self.function(at.t, at.params, at.inputs), at.t.dtype).ravel()
+
+
+class Product(Coefficient):
+    """Every product of one entry from each part; the last part varies fastest."""
+
+    parts: tuple[Coefficient, ...]
+
+    def __post_init__(self) -> None:
+        self._set(steady=all(part.steady for part in self.parts))
+
+    @property
+    def factors(self) -> tuple[Coefficient, ...]:
+        return self.parts
+
+    def __call__(self, at: Moment) -> Float[Array, " q"]:
+        return functools.reduce(jnp.kron, (part(at) for part in self.parts))
+
+
+def as_coefficient(by: Any) -> Coefficient:
+    """What the user gave as `by`."""
+    if by is None or isinstance(by, Coefficient):
+        return by or Coefficient()
+    require(
+        callable(by) and not isinstance(by, type),
+        "by must be Params(), Inputs(), Intervals(edges), Interpolated() or a function of "
+        f"(t, params, inputs); found {by!r}.",
+    )
+    return Function(by)
+
+
+def _indices(index: Any) -> tuple[int, ...] | None:
+    return None if index is None else tuple(int(i) for i in np.atleast_1d(index))
+
+
+def _pick(values: Array, index: tuple[int, ...] | None, name: str) -> Array:
+    require(values.size, f"the form depends on {name}, but none were given; pass {name}=.")
+    if index is None:
+        return values
+    require(
+        all(-values.size <= i < values.size for i in index),
+        f"the form uses {name} {list(index)}, but there are only {values.size}; count from 0.",
+    )
+    return values[np.array(index)]
+
+
+def _between(x: Array, low: float, high: float) -> Bool[Array, ""]:
+    slack = 1e-9 * (high - low) + 4 * float(jnp.finfo(x).eps) * max(abs(low), abs(high))
+    return (x >= float(low - slack)) & (x <= float(high + slack))

@@ -1,0 +1,140 @@
+"""The model pytree: a form and its operators."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jopinf.errors import require
+from jopinf.model.coefficients import Moment
+from jopinf.model.terms import Form, Known, Term, monomial_modes, monomials, parse_form
+from jopinf.model.tracing import precise
+
+
+class Columns(NamedTuple):
+    """For each column of the operator matrix: its term, its coefficient θ_i, its highest mode."""
+
+    term: Int[np.ndarray, " n"]
+    theta: Int[np.ndarray, " n"]
+    top: Int[np.ndarray, " n"]  # counted from 1; 0 for a constant
+
+
+class Model(eqx.Module):
+    """dx/dt = Σ O_j (θ_j ⊗ m_j(x)), or x(t + step) = the same sum.
+
+    Attributes:
+        terms: The form.
+        operators: A matrix for each term: the blocks of θ_1, θ_2, … side by side.
+        scale: The size of a typical state, which sets the absolute tolerance.
+        step: The time between states of a discrete model; None for an ODE.
+        known: Known parts of the right-hand side.
+        known_rank: The rank that those expect, which stays when the model is resized.
+    """
+
+    terms: tuple[Term, ...] = eqx.field(static=True)
+    operators: tuple[Float[Array, "r _"], ...]
+    scale: Float[Array, ""]
+    step: Float[Array, ""] | None = None
+    known: tuple[Known, ...] = eqx.field(static=True, default=())
+    known_rank: int = eqx.field(static=True, default=0)
+
+    @classmethod
+    def of(
+        cls, form: Form, operators: Sequence[Any], *, scale: Any = 1.0, step: Any = None
+    ) -> "Model":
+        """A model from a form and one matrix for each of its terms."""
+        terms, known = parse_form(form)
+        require(
+            len(operators) == len(terms),
+            f"operators has {len(operators)} matrices for {len(terms)} terms; give one each.",
+        )
+        arrays = [jnp.asarray(o) for o in operators]
+        dtype, rank = jnp.result_type(float, *arrays), len(arrays[0])
+        arrays = [o.astype(dtype).reshape(len(o), -1) for o in arrays]
+        for term, o in zip(terms, arrays, strict=True):
+            count = count_monomials(rank, term.degree)
+            require(
+                len(o) == rank and o.shape[1] % count == 0,
+                f"an operator of degree {term.degree} and rank {rank} has shape ({rank}, {count}) "
+                f"for each coefficient; found {o.shape}.",
+            )
+        step = None if step is None else jnp.asarray(step, dtype)
+        return cls(terms, tuple(arrays), jnp.asarray(scale, dtype), step, known, rank * bool(known))
+
+    @property
+    def rank(self) -> int:
+        return self.operators[0].shape[-2]
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The number of coefficients θ_i in each term."""
+        pairs = zip(self.terms, self.operators, strict=True)
+        return tuple(o.shape[-1] // count_monomials(self.rank, t.degree) for t, o in pairs)
+
+    @property
+    def columns(self) -> Columns:
+        blocks = [(j, i) for j, width in enumerate(self.widths) for i in range(width)]
+        tops = [monomial_modes(self.rank, t.degree).max(1, initial=-1) + 1 for t in self.terms]
+        sizes = [tops[j].size for j, _ in blocks]
+        return Columns(
+            np.repeat([j for j, _ in blocks], sizes),
+            np.repeat(np.arange(len(blocks)), sizes),
+            np.concatenate([tops[j] for j, _ in blocks]),
+        )
+
+    @property
+    def matrix(self) -> Float[Array, "r n"]:
+        """All operators side by side: the paper's Ô."""
+        on_host = all(isinstance(o, np.ndarray) for o in self.operators)
+        return (np if on_host else jnp).concatenate(self.operators, axis=-1)
+
+    def with_matrix(self, matrix: Any) -> "Model":
+        """The same form with other entries."""
+        cuts = np.cumsum([o.shape[-1] for o in self.operators])
+        operators = tuple(matrix[..., a:b] for a, b in zip([0, *cuts], cuts, strict=False))
+        return dataclasses.replace(self, operators=operators)
+
+    def resize(self, rank: int) -> "Model":
+        """Cut to the first modes, or pad with zeros for further ones."""
+        operators = []
+        for term, width, operator in zip(self.terms, self.widths, self.operators, strict=True):
+            xp = np if isinstance(operator, np.ndarray) else jnp
+            count = count_monomials(rank, term.degree)
+            blocks = operator.reshape(self.rank, width, -1)[:rank, :, :count]
+            missing = ((0, rank - len(blocks)), (0, 0), (0, count - blocks.shape[2]))
+            operators.append(xp.pad(blocks, missing).reshape(rank, -1))
+        return dataclasses.replace(self, operators=tuple(operators))
+
+    def features(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " n"]:
+        """One row of the data matrix."""
+        parts = [jnp.outer(term.by(at), monomials(x, term.degree)).ravel() for term in self.terms]
+        return jnp.concatenate(parts)
+
+    def known_part(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " r"]:
+        total = jnp.zeros_like(x)
+        for part in self.known:
+            whole = jnp.pad(x, (0, self.known_rank - x.size))
+            value = jnp.asarray(part.function(at.t, whole, at.params, at.inputs), x.dtype)
+            require(
+                value.shape == whole.shape,
+                f"a Known function returned shape {value.shape}; it must take and return a "
+                f"reduced state, shape {whole.shape}.",
+            )
+            total += value[: x.size]
+        return total
+
+    @precise
+    def __call__(self, t: Any, x: Any, params: Any = (), inputs: Any = ()) -> Float[Array, " r"]:
+        """The right-hand side."""
+        t, x, params, inputs = (jnp.asarray(a, self.scale.dtype) for a in (t, x, params, inputs))
+        at = Moment(t, t, params.ravel(), inputs.ravel())
+        return self.matrix @ self.features(x, at) + self.known_part(x, at)
+
+
+def count_monomials(rank: int, degree: int) -> int:
+    return math.comb(rank + degree - 1, degree)

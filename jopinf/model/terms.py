@@ -1,0 +1,126 @@
+"""Terms, forms and monomials."""
+
+import functools
+import itertools
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jopinf.errors import require
+from jopinf.model.coefficients import Coefficient, Inputs, Intervals, Params, as_coefficient
+from jopinf.model.tracing import Static, frozen_array
+
+
+class Term(Static):
+    """Coefficients θ(t, params, inputs) times the monomials of one degree.
+
+    Args:
+        degree: 0 for a constant, 1 for a linear term, and so on.
+        by: `Params()`, `Inputs()`, `Intervals(edges)`, `Interpolated(…)`, a function of
+            `(t, params, inputs)`, or a product of these.
+        entries: The operator, where it is known. Without `mask` none of it is learned.
+        mask: True where an entry is learned. The others are held at `entries`, or at zero.
+        energy_preserving: Constrain the operator so that xᵀ O m(x) = 0 for every x.
+    """
+
+    degree: int
+    by: Any = None
+    entries: Any = None
+    mask: Any = None
+    energy_preserving: bool = False
+
+    def __post_init__(self) -> None:
+        require(
+            isinstance(self.degree, numbers.Integral) and self.degree >= 0,
+            f"degree must be a whole number, 0 or more; found {self.degree!r}.",
+        )
+        require(
+            self.degree > 0 or not self.energy_preserving,
+            "a constant term cannot preserve energy; set energy_preserving on the quadratic one.",
+        )
+        self._set(degree=int(self.degree), by=as_coefficient(self.by))
+        for name, dtype in (("entries", float), ("mask", bool)):
+            if (array := getattr(self, name)) is not None:
+                array = frozen_array(np.reshape(array, (len(array), -1)), dtype)
+                require(np.isfinite(array).all(), f"{name} holds NaN or inf; remove them.")
+                self._set(**{name: array})
+
+
+class Known(Static):
+    """A known part of the right-hand side: `function(t, x, params, inputs)` of the reduced state."""
+
+    function: Callable[..., Any]
+
+
+Form = str | Term | Sequence[Term | Known | str]
+
+LETTERS = {
+    "c": Term(0),
+    "A": Term(1),
+    "H": Term(2),
+    "G": Term(3),
+    "B": Term(0, by=Inputs()),
+    "N": Term(1, by=Inputs()),
+}
+
+
+def parse_form(form: Form) -> tuple[tuple[Term, ...], tuple[Known, ...]]:
+    """The terms and known parts of a form. A `p` after a letter makes it affine in the parameters."""
+    parts: list[Term | Known] = []
+    for item in form if isinstance(form, list | tuple) else [form]:
+        require(
+            isinstance(item, str | Term | Known),
+            f"form holds {item!r}; give letters such as 'cAH', or a list of Term.",
+        )
+        parts += _spell(item) if isinstance(item, str) else [item]
+    terms = tuple(part for part in parts if isinstance(part, Term))
+    require(terms, "form has no term; give letters such as 'cAH', or a list of Term.")
+    require(len(set(terms)) == len(terms), "form holds the same term twice; remove one.")
+    return terms, tuple(part for part in parts if isinstance(part, Known))
+
+
+def _spell(letters: str) -> list[Term]:
+    terms: list[Term] = []
+    for before, letter in itertools.pairwise(" " + letters):
+        if letter == "p" and before in LETTERS:
+            last = terms.pop()
+            by = Params() if last.by == Coefficient() else Params() * last.by
+            terms.append(Term(last.degree, by))
+        else:
+            require(
+                letter in LETTERS,
+                f"form {letters!r} has the unknown letter {letter!r}; use c (constant), A (linear), "
+                "H (quadratic), G (cubic), B (input) and N (state × input), each followed by p "
+                "if the parameters multiply it.",
+            )
+            terms.append(LETTERS[letter])
+    return terms
+
+
+def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:
+    """The coefficients of one kind in a form, products taken apart."""
+    return [f for term in terms for f in term.by.factors if isinstance(f, kind)]
+
+
+def jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
+    """The times at which some coefficient jumps."""
+    return np.unique([edge for by in factors(terms, Intervals) for edge in by.edges[1:-1]])
+
+
+@functools.cache
+def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"]:
+    """The modes in each monomial, highest first, so that a lower rank's monomials are a prefix."""
+    rows = list(itertools.combinations_with_replacement(range(rank - 1, -1, -1), degree))[::-1]
+    return frozen_array(rows, np.int32).reshape(len(rows), degree)
+
+
+def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
+    """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
+    if degree < 2:
+        return x if degree else jnp.ones(1, x.dtype)
+    modes = monomial_modes(x.size, degree).T
+    return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in modes))

@@ -1,0 +1,155 @@
+"""Algorithms 1–3 in plain NumPy and SciPy, written from the paper and sharing no code with jopinf.
+
+It is the oracle of the tests and the peer of the benchmarks. Each dimension has its own matrices,
+each candidate its own SVD, and each roll-out its own call of `solve_ivp`.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+
+
+@functools.cache
+def exponents(rank, degree):
+    """The modes of each monomial: for i, for j ≤ i, for k ≤ j."""
+    found = [c for c in itertools.product(range(rank), repeat=degree) if list(c) == sorted(c)[::-1]]
+    return np.array(found, int).reshape(len(found), degree)
+
+
+def monomials(x, degree):
+    return x[..., exponents(x.shape[-1], degree)].prod(-1)
+
+
+@dataclasses.dataclass
+class Run:
+    """Reduced states, and for each term a function from times (k,) to coefficients (k, q)."""
+
+    ts: np.ndarray
+    states: np.ndarray
+    thetas: list[Callable]
+    missed: float = 0.0  # the squared projection error, summed over the snapshots
+
+
+def constant(*values):
+    return lambda ts: np.full((len(ts), len(values)), values)
+
+
+def features(run, degrees, ts, states):
+    blocks = [
+        (theta(ts)[:, :, None] * monomials(states, degree)[:, None, :]).reshape(len(ts), -1)
+        for theta, degree in zip(run.thetas, degrees, strict=True)
+    ]
+    return np.hstack(blocks)
+
+
+def opinf(data, rates, weights, guess):
+    """Algorithm 3. `weights` has an entry for each column."""
+    u, sigmas, vt = np.linalg.svd(np.vstack([data, np.diag(weights)]), full_matrices=False)
+    update = vt.T @ (u[: len(data)].T @ (rates - data @ guess.T) / sigmas[:, None])
+    return guess + update.T, sigmas[-1]
+
+
+def adaptive(rtol, atol):
+    """Roll-outs by `solve_ivp`, for coefficients that are constant in time. None if it fails."""
+
+    def simulate(run, degrees, matrix):
+        s = len(matrix)
+        thetas = [theta(run.ts[:1])[0] for theta in run.thetas]
+        sizes = [len(t) * len(exponents(s, d)) for t, d in zip(thetas, degrees, strict=True)]
+        blocks = np.split(matrix, np.cumsum(sizes)[:-1], axis=1)
+        parts = [
+            (np.einsum("q,rqm->rm", theta, block.reshape(s, len(theta), -1)), exponents(s, degree))
+            for theta, block, degree in zip(thetas, blocks, degrees, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            solution = scipy.integrate.solve_ivp(
+                lambda t, x: sum(operator @ x[modes].prod(1) for operator, modes in parts),
+                run.ts[[0, -1]], run.states[0, :s], t_eval=run.ts, rtol=rtol, atol=atol,
+            )  # fmt: skip
+        return solution.y.T if solution.success else None
+
+    return simulate
+
+
+def implicit_euler(dt):
+    """Roll-outs of a linear model whose linear terms are constant in time, factored once."""
+
+    def simulate(run, degrees, matrix):
+        s = len(matrix)
+        ts = run.ts[0] + dt * np.arange(round((run.ts[-1] - run.ts[0]) / dt) + 1)
+        forcing = features(run, degrees, ts[1:] - dt / 2, np.zeros((len(ts) - 1, s))) @ matrix.T
+        linear = features(run, degrees, np.full(s, ts[0] + dt / 2), np.eye(s)) @ matrix.T - forcing[0]
+        inverse = scipy.linalg.inv(np.eye(s) - dt * linear.T)
+        states = np.empty((len(ts), s))
+        states[0] = x = run.states[0, :s]
+        for k, push in enumerate(dt * forcing, 1):
+            states[k] = x = inverse @ (x + push)
+        return np.stack([np.interp(run.ts, ts, mode) for mode in states.T], axis=1)
+
+    return simulate
+
+
+@dataclasses.dataclass
+class Level:
+    matrix: np.ndarray
+    choice: int  # 0 is the guess
+    scores: np.ndarray
+    sigmas: np.ndarray
+
+
+def nested(runs, degrees, weights, simulate, *, first=1, threshold=0.0, combine=sum, updates=0, shift=False, trust=1.0):
+    """Algorithm 1 with forward differences. With `first` equal to the rank it is standard OpInf."""
+    rank = runs[0].states.shape[1]
+    widths = [theta(runs[0].ts[:1]).shape[1] for theta in runs[0].thetas]
+    levels = []
+
+    def rows(paths, offset=0):
+        return np.vstack([
+            features(run, degrees, (run.ts[1:] + run.ts[:-1]) / 2, path[offset:][: len(path) - 1])
+            for run, path in zip(runs, paths, strict=True)
+        ])  # fmt: skip
+
+    def score(matrix):
+        squares = []
+        for run in runs:
+            if (path := simulate(run, degrees, matrix)) is None:
+                return np.inf
+            padded = np.pad(path, ((0, 0), (0, rank - len(matrix))))
+            squares.append(((padded - run.states) ** 2).sum() + run.missed)
+        return np.nan_to_num(np.sqrt(combine(squares)), nan=np.inf)
+
+    def learn(data, rates, w, old, matrix):
+        """Algorithm 3, or Algorithm 2 around it. The newest row has no earlier entries."""
+        sigma = np.inf
+        for _ in range(max(updates, 1)):
+            both, targets = data, rates
+            paths = [simulate(run, degrees, matrix) for run in runs] if updates else [None]
+            if all(path is not None for path in paths):
+                both, targets = np.vstack([data, rows(paths, int(shift))]), np.vstack([rates, rates])
+            new, smallest = opinf(both, targets, w, matrix)
+            if trust != 1 and old.any():
+                new[:-1] = opinf(both, targets[:, :-1], np.where(old, trust * w, w), matrix[:-1])[0]
+            matrix, sigma = new, min(sigma, smallest)
+        return matrix, sigma
+
+    for s in range(first, rank + 1):
+        data = rows([run.states[:, :s] for run in runs])
+        rates = np.vstack([np.diff(r.states[:, :s], axis=0) / np.diff(r.ts)[:, None] for r in runs])
+        older = [np.tile((exponents(s, d) < s - 1).all(1), q) for d, q in zip(degrees, widths, strict=True)]
+        old = np.concatenate(older) & (s > first)
+        guess = np.zeros((s, old.size))
+        if levels:
+            guess[:-1, old] = levels[-1].matrix
+        found = [(guess, np.inf)]
+        found += [learn(data, rates, np.repeat(w, [len(o) for o in older]), old, guess) for w in weights]
+        scores, sigmas = np.array([score(m) for m, _ in found]), np.array([sigma for _, sigma in found])
+        if first == rank:
+            scores[0] = np.inf
+        choice = int(np.argmax(np.where(scores <= (1 + threshold) * scores.min(), sigmas, -1)))
+        levels.append(Level(found[choice][0], choice, scores, sigmas))
+    return levels
