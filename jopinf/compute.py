@@ -1,14 +1,17 @@
 """Where and how the work of a fit is done. None of it changes which model is chosen."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import pathlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that it can be found)
+import threadpoolctl
 
 from jopinf.errors import require
 
@@ -41,6 +44,21 @@ class Compute:
     @property
     def mesh(self) -> jax.sharding.Mesh | None:
         return None if self.devices is None else jax.sharding.Mesh(np.array(self.devices), ("work",))
+
+
+@contextlib.contextmanager
+def one_blas_thread(small: bool = True) -> Iterator[None]:
+    """Keep LAPACK on one thread for `small` matrices.
+
+    Its other threads only spin there, and take the cores from XLA and from NumPy's own copy of it.
+    """
+    with _blas().limit(limits=1 if small else None, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
 
 
 @functools.cache

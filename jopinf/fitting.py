@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jopinf import checks
-from jopinf.compute import Compute
+from jopinf.compute import Compute, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
 from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.packing import empty_model, pack, resolve, snapshot_weights
@@ -120,18 +120,21 @@ def fit(
         check_at(int(np.sum(rank or np.prod(runs[0].states.shape[1:]))))
     elif rank is not None and not transform.separate and np.max(rank) <= min(sum(map(len, runs)), np.prod(runs[0].states.shape[1:])):
         check_at(int(np.sum(rank)))
-    found, snapshots, singular_values = find_basis(
-        runs, rank=rank, energy=energy, given=basis, inner_product=inner_product,
-        transform=transform, compute=compute, extend=isinstance(start, ROM),
-    )
-    check_at(found.rank)
-    reduced, residuals = reduce(found, snapshots)
+    with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
+        found, snapshots, singular_values = find_basis(
+            runs, rank=rank, energy=energy, given=basis, inner_product=inner_product,
+            transform=transform, compute=compute, extend=isinstance(start, ROM),
+        )
+        check_at(found.rank)
+        reduced, residuals = reduce(found, snapshots)
 
     def packer(runs: Sequence[Trajectory]) -> Any:
         return pack(runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype)
 
     guess = earlier and carry_over(earlier, packer(reduced).model)
-    record = dataclasses.replace(contest(reduced, packer, guess, plan), singular_values=singular_values)
+    with one_blas_thread(empty_model(form, runs, found.rank, dtype).matrix.shape[1] < 1000):
+        record = contest(reduced, packer, guess, plan)
+    record = dataclasses.replace(record, singular_values=singular_values)
     for message in record.warnings:
         warn(message)
     model = record.levels[-1].model

@@ -22,6 +22,7 @@ from jopinf.learn.sweep import judge
 from jopinf.learn.tuning import Tune
 from jopinf.learn.weights import Weights
 from jopinf.model.model import Model
+from jopinf.model.tracing import outermost
 
 POOR = 0.3  # an error above this share of the data's own variation is reported
 
@@ -73,7 +74,7 @@ def contest(
                 )
                 break
 
-    method, level = _best(searches)
+    method, level = _best(searches, selection.threshold)
     if plan.refine and np.isfinite(level.score):
         level = refined(level, searcher.problem(level.rank), search=searcher.search, settings=plan.refine, show=plan.compute.progress)
         searches[method] = (*searches[method][:-1], level)
@@ -146,16 +147,17 @@ def _has_nothing(searcher: Searcher, levels: Sequence[Level]) -> bool:
     return learnable and not any(np.isin(level.status, (Status.ADMISSIBLE, Status.DROPPED)).any() for level in levels[-1:])
 
 
-def _best(searches: dict[str, tuple[Level, ...]]) -> tuple[str, Level]:
-    """The first method, unless a later one is better by more than round-off."""
-    least = min(levels[-1].score for levels in searches.values())
-    return next((m, levels[-1]) for m, levels in searches.items() if levels[-1].score <= least * (1 + 1e-9))
+def _best(searches: dict[str, tuple[Level, ...]], threshold: float = 0.0) -> tuple[str, Level]:
+    """The standard model, unless the nested one is better by more than the threshold."""
+    handicap = {"standard": 1.0, "nested": 1 + max(threshold, 1e-9)}
+    method = min(searches, key=lambda m: handicap[m] * searches[m][-1].score)
+    return method, searches[method][-1]
 
 
 def _verdict(searcher: Searcher, model: Model) -> tuple[float, int]:
     """The score and status of one model."""
     problem = searcher.problem(searcher.rank)
-    scores, status = judge(problem, model.resize(searcher.rank).matrix[None], searcher.search, model.rank)
+    scores, status = outermost(judge)(problem, model.resize(searcher.rank).matrix[None], searcher.search, model.rank)
     return float(scores[0]), int(status[0])
 
 

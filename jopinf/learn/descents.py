@@ -16,6 +16,7 @@ from jopinf.learn.searcher import Step, term_weights
 from jopinf.learn.selection import Status
 from jopinf.learn.sweep import judge
 from jopinf.learn.tuning import Tune, tune
+from jopinf.model.tracing import outermost
 
 
 def tuned(level: Level, step: Step, *, search: Search, settings: Tune, show: bool | None) -> Level:
@@ -27,7 +28,7 @@ def tuned(level: Level, step: Step, *, search: Search, settings: Tune, show: boo
     paths = []
     with progress.bar(f"tuning, rank {s}", order.size, show) as advance:
         for i in order:
-            paths.append(jax.device_get(tune(problem, grid[i], guess, s, earlier, search, settings)))
+            paths.append(jax.device_get(outermost(tune)(problem, grid[i], guess, s, earlier, search, settings)))
             advance(1)
     matrices, penalties, scores = (np.concatenate(parts) for parts in zip(*paths, strict=True))
     level, best = _keep_best(level, "tune", scores.reshape(order.size, -1), matrices, problem, search)
@@ -48,7 +49,7 @@ def refined(level: Level, problem: Problem, *, search: Search, settings: Refine,
     stages, matrices, history = settings.stages(snapshots), [], []
     with progress.bar("refining", len(stages), show) as advance:
         for length, estimate in stages:
-            point, kept, errors = refine(prior, runs, point, length, estimate, search.integrator, settings)
+            point, kept, errors = outermost(refine)(prior, runs, point, length, estimate, search.integrator, settings)
             matrices.append(np.asarray(kept))
             history.append(np.asarray(errors))
             advance(1)
@@ -61,7 +62,7 @@ def _keep_best(
     """Put a descent's steps before the judge of the grid, and keep the best if it wins."""
     selection = dataclasses.replace(search.selection, exhaustive=False)
     search = dataclasses.replace(search, selection=selection)
-    scores, status = jax.device_get(judge(problem, matrices, search, level.rank, level.score))
+    scores, status = jax.device_get(outermost(judge)(problem, matrices, search, level.rank, level.score))
     scores = np.where(status == Status.ADMISSIBLE, scores, np.inf)
     best = int(scores.argmin())
     kept = bool(scores[best] * (1 + 1e-6) < level.score)

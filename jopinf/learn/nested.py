@@ -145,8 +145,8 @@ def _relearn_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Ar
             choice = outcomes.choice[s - 1]
             one = grid[jnp.maximum(choice - 1, 0)]
             one = jax.tree.map(lambda a, b: jnp.where(thawed[s - 1], a, b), one.thawed(), one)
-            weights, group = penalty = one.penalty(problem.data.model, problem.norms, s, earlier)
-            penalty = penalty._replace(weights=jnp.where(choice > 0, weights, jnp.inf))
+            penalty = one.penalty(problem.data.model, problem.norms, s, earlier)
+            penalty = penalty._replace(weights=jnp.where(choice > 0, penalty.weights, jnp.inf))
             matrix = learn_differentiably(problem, penalty, guess, s, search)
             visited = (span.first <= s) & (s <= span.last)
             return jnp.where(visited, matrix, before), jnp.where(visited, matrix, 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jopinf.learn.regression import Penalty, Regression, solve_update
 from jopinf.learn.structure import constrain
@@ -24,18 +24,14 @@ class Posterior(NamedTuple):
     factors: Float[Array, "groups n n"]
     noise: Float[Array, " r"]
 
-    @property
-    def free(self) -> Bool[Array, "r n"]:
-        return jnp.isfinite(self.penalty.weights)[self.penalty.group]
-
     def matrix(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
         """The operators that standard normal numbers stand for; zeros give the model's own."""
-        scaled = jnp.where(self.free, self.noise[:, None] * normal, 0)
+        scaled = jnp.where(self.penalty.free, self.noise[:, None] * normal, 0)
         if len(self.factors) == 1:
             move = jax.scipy.linalg.solve_triangular(self.factors[0], scaled.T).T
         else:
             move = jax.scipy.linalg.solve_triangular(self.factors[self.penalty.group], scaled[..., None])[..., 0]
-        return constrain(self.model, self.model.matrix + jnp.where(self.free, move, 0), self.factors, self.penalty)
+        return constrain(self.model, self.model.matrix + jnp.where(self.penalty.free, move, 0), self.factors, self.penalty)
 
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
@@ -47,7 +43,7 @@ def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
 @kernel
 def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any) -> Posterior:
     """The posterior around `model`, with the noise of each row estimated as `opinf` does."""
-    matrix, weights = model.matrix, penalty.weights[penalty.group]
+    matrix, weights = model.matrix, penalty.entries
     held = jnp.where(jnp.isfinite(weights), 0, matrix)
     change, factors = solve_update(regression, penalty, held)
     misfit = ((regression.targets - regression.matrix @ (held + change).T) ** 2).sum(0)

@@ -91,7 +91,10 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
     unit = jnp.where(peak > 0, peak, 1)  # squares of cubic columns could leave the range of floats
     squares = jax.ops.segment_sum(((factored.matrix / unit[None]) ** 2).sum(0), theta, theta[-1] + 1)
     norms = unit * jnp.sqrt(jnp.where(peak > 0, squares[theta], 1))
-    bound = jax.lax.stop_gradient(Bound.around(judged, selection))
+    # Differences cannot see a time scale far below the snapshots' spacing, so a candidate that needs
+    # many steps for each is spurious, and would stall its batch. Given derivatives can see one.
+    pace = jnp.where((data.stencil.given != 0).any(), 256, 8).astype(norms.dtype)
+    bound = jax.lax.stop_gradient(Bound.around(judged, selection, pace))
     return Problem(data, factored, norms, judged, bound, _keeper(data))
 
 

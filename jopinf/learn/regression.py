@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.model.coefficients import Moment
@@ -26,7 +26,15 @@ class Penalty(NamedTuple):
     """The weight of every entry. Rows of the operator that share their weights share a solve."""
 
     weights: Float[Array, "groups n"]
-    group: Int[Array, " r"]
+    group: Int[Array, " r"]  # -1 for a row beyond the dimension, which is held whole
+
+    @property
+    def entries(self) -> Float[Array, "r n"]:
+        return jnp.where(self.group[:, None] < 0, jnp.inf, self.weights[self.group])
+
+    @property
+    def free(self) -> Bool[Array, "r n"]:
+        return jnp.isfinite(self.entries)
 
 
 def moments(data: Data, at: Int[Array, " rows"]) -> Moment:
@@ -96,7 +104,7 @@ def solve_update(
 
     changes, factors = jax.vmap(one)(penalty.weights)
     change = changes[penalty.group, :, jnp.arange(len(guess))]
-    return jnp.where(jnp.isfinite(penalty.weights)[penalty.group], change, 0), factors
+    return jnp.where(penalty.free, change, 0), factors
 
 
 @jax.custom_jvp
@@ -136,7 +144,7 @@ class Spectrum(NamedTuple):
         """The change to the guess under `factor` times the penalty."""
         gains = self.values / (self.values**2 + factor**2)
         changes = self.left @ (gains[..., None] * self.right)
-        return changes[self.group, :, jnp.arange(self.group.size)]
+        return jnp.where(self.group[:, None] < 0, 0, changes[self.group, :, jnp.arange(self.group.size)])
 
 
 def smallest_singular_value(matrix: Float[Array, "rows n"], penalty: Penalty) -> Float[Array, ""]:

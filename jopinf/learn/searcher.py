@@ -1,7 +1,7 @@
 """The host's side of a search: size classes, batches of candidates, progress and the record."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +15,9 @@ from jopinf.learn.problem import Problem, Search, prepare
 from jopinf.learn.record import Level
 from jopinf.learn.selection import Status, select
 from jopinf.learn.sweep import Outcome
-from jopinf.learn.weights import Candidates, Families, Weights, candidates, find_families
+from jopinf.learn.weights import Candidates, Families, Weights, candidates, find_families, finer_grid
 from jopinf.model.model import Model
+from jopinf.model.tracing import outermost
 
 LARGEST_BATCH = 8192  # small enough for a progress bar to move
 
@@ -56,7 +57,7 @@ class Searcher:
         size = next(size for size in classes if size >= level)
         if size not in self._problems:
             judged = self.data._replace(runs=self.judged).truncate(size).runs
-            self._problems[size] = prepare(self.data.truncate(size), self.search.selection, judged)
+            self._problems[size] = outermost(prepare)(self.data.truncate(size), self.search.selection, judged)
         return self._problems[size]
 
     def run(
@@ -75,13 +76,18 @@ class Searcher:
         stepwise = callable(self.weights.values) or improve_all or progress.wanted(self.compute.progress)
         with progress.bar(label, total, self.compute.progress) as advance:
             while span.first <= self.rank:
-                problem, (grid, _) = self.problem(span.first), grids[span.first]
+                problem, (grid, count) = self.problem(span.first), grids[span.first]
                 size = problem.data.model.rank
-                alone = stepwise or len(grid) > self._batch()
-                last = span.first if alone else size - (improve is not None and span.first < size == self.rank)
-                step = Step(problem, grid, _on_host(before).resize(size), known, span._replace(last=last))
-                for s, outcome, thawed in self._outcomes(step, advance):
-                    levels.append(_level(problem, s, outcome, thawed, grid, grids[s][1]))
+                # One call covers as many levels as it can. The final one is searched again, alone.
+                last = span.first if stepwise or len(grid) > self._batch() else min(size, self.rank - 1)
+                last = max(last, span.first)
+                step = Step(problem, grid, jax.device_get(before).resize(size), known, span._replace(last=last))
+                outcomes = self._outcomes(step, advance)
+                if last == self.rank and self.weights.plain and len(grid) <= self._batch():
+                    step, outcomes = self._zoom(step, outcomes[0][0])
+                    count = len(step.grid)
+                for s, (outcome, thawed) in enumerate(outcomes, span.first):
+                    levels.append(_level(problem, s, outcome, thawed, step.grid, count))
                 if improve is not None and (improve_all or last == self.rank):
                     levels[-1] = improve(levels[-1], step)
                 before, known = levels[-1].model, last
@@ -98,56 +104,70 @@ class Searcher:
         index = np.arange(max(map(len, grids.values())))
         return {s: (grid[np.minimum(index, len(grid) - 1)], len(grid)) for s, grid in grids.items()}
 
-    def _outcomes(self, step: Step, advance: Callable[[float], None]) -> Iterator[tuple[int, Outcome, bool]]:
-        span, families = step.span, self._families(step)
-        if len(step.grid) > self._batch():
-            yield span.first, self._in_batches(step, families, advance), False
-            return
-        outcomes, thawed = self._call(step, families)
-        for s in range(span.first, span.last + 1):
-            advance(len(step.grid))
-            yield s, Outcome(*(part[s - 1] for part in outcomes)), bool(thawed[s - 1])
+    def _outcomes(self, step: Step, advance: Callable[[float], None]) -> list[tuple[Outcome, bool]]:
+        """For each level of the step: its outcome, and whether it thawed."""
+        count, batches = len(step.grid), -(-len(step.grid) // self._batch())
+        if batches == 1:
+            outcomes = self._call(step, self._families(step))
+            advance(count * len(outcomes))
+            return outcomes
+        members = np.minimum(np.arange(-(-count // batches) * batches), count - 1).reshape(batches, -1)
+        run = self._runner(step)
+        # A sample of the whole grid gives every batch a tight cutoff.
+        best = _least(run(np.linspace(0, count - 1, members.shape[1]).astype(int), np.inf), step)
+        parts = []
+        for index in members:
+            parts.append(run(index, best))
+            best = min(best, _least(parts[-1], step))
+            advance(count / batches)
+        return [(self._merge(step, members, parts, run), False)]
 
-    def _call(self, step: Step, families: Families | None) -> tuple[Outcome, Any]:
-        first, last, earlier, competes, score, best = step.span
-        span = Span(int(first), int(last), int(earlier), bool(competes), float(score), float(best))
-        found = nested(step.problem, step.grid, self.search, span, step.before, step.before_rank, families)
-        return jax.device_get((found.outcomes, found.thawed))
+    def _zoom(self, step: Step, coarse: Outcome) -> tuple[Step, list[tuple[Outcome, bool]]]:
+        """Search the default grid again around its best: a good range of weights can be narrow."""
+        if coarse.choice <= 0:
+            return step, [(coarse, False)]
+        count, values = len(step.grid), step.grid.values
+        best = int(np.where(coarse.status == Status.ADMISSIBLE, coarse.scores, np.inf)[1:].argmin())
+        both = dataclasses.replace(step.grid, values=np.vstack([values, finer_grid(values, best)]))
+        step, members = dataclasses.replace(step, grid=both), np.arange(2 * count).reshape(2, count)
+        run = self._runner(step)
+        return step, [(self._merge(step, members, [coarse, run(members[1], _least(coarse, step))], run), False)]
 
-    def _in_batches(self, step: Step, families: Families | None, advance: Callable[[float], None]) -> Outcome:
-        """One level whose candidates exceed the memory budget. It chooses as one batch would."""
-        count, threshold = len(step.grid), self.search.selection.threshold
-        number = -(-count // self._batch())
-        members = np.minimum(np.arange(-(-count // number) * number), count - 1).reshape(number, -1)
+    def _runner(self, step: Step) -> Callable[[np.ndarray, float], Outcome]:
+        """The function that searches some of a level's candidates, given the best score elsewhere."""
+        families = self._families(step)
 
-        def run(index: np.ndarray, best: float) -> tuple[Outcome, float]:
+        def run(index: np.ndarray, best: float) -> Outcome:
             part = dataclasses.replace(step, grid=step.grid[index], span=step.span._replace(best=best))
             kin = families and Families(families.leaders, families.family[index], families.factor[index])
-            outcome = Outcome(*(a[step.span.first - 1].copy() for a in self._call(part, kin)[0]))
-            admitted = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)
-            return outcome, admitted[0 if step.span.guess_competes else 1 :].min()
+            return self._call(part, kin)[0][0]
 
-        # A sample of the whole grid gives every batch a tight cutoff.
-        best = run(np.linspace(0, count - 1, members.shape[1]).astype(int), np.inf)[1]
-        results = []
-        for index in members:
-            results.append(run(index, best))
-            best = min(best, results[-1][1])
-            advance(count / number)
-        for b, (outcome, least) in enumerate(results):
-            if least <= (1 + threshold) * best < outcome.score:  # chosen under too loose a threshold
-                results[b] = run(members[b], best)
-        parts = [outcome for outcome, _ in results]
+        return run
+
+    def _call(self, step: Step, families: Families | None) -> list[tuple[Outcome, bool]]:
+        first, last, earlier, competes, score, best = step.span
+        span = Span(int(first), int(last), int(earlier), bool(competes), float(score), float(best))
+        found = outermost(nested)(step.problem, step.grid, self.search, span, step.before, step.before_rank, families)
+        outcomes, thawed = jax.device_get((found.outcomes, found.thawed))
+        return [(Outcome(*(a[s].copy() for a in outcomes)), bool(thawed[s])) for s in range(first - 1, last)]
+
+    def _merge(
+        self, step: Step, members: np.ndarray, parts: list[Outcome], run: Callable[[np.ndarray, float], Outcome]
+    ) -> Outcome:
+        """The outcome that one search of all the parts' candidates would have had."""
+        threshold, best = self.search.selection.threshold, min(_least(part, step) for part in parts)
+        for b, part in enumerate(parts):
+            if _least(part, step) <= (1 + threshold) * best < part.score:  # its threshold was too loose
+                parts[b] = run(members[b], best)
         choices = [index[p.choice - 1] + 1 if p.choice > 0 else 0 for index, p in zip(members, parts, strict=True)]
         scores = np.array([p.score for p in parts] + [best])  # the last only sets the threshold
         sigmas = np.array([p.sigmas[p.choice] for p in parts] + [np.nan])
-        ties = step.grid.resolution(step.problem.norms), step.grid.strengths()[np.array([*choices, 0])]
-        b = max(int(select(scores, sigmas, threshold, *ties)), 0)
+        b = max(int(_choose(scores, sigmas, threshold, step.grid, step.problem.norms, np.array([*choices, 0]))), 0)
 
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(parts[b], name)[:1], *(getattr(p, name)[1:] for p in parts)])
 
-        each = {name: joined(name)[: count + 1] for name in ("scores", "sigmas", "status")}
+        each = {name: joined(name)[: len(step.grid) + 1] for name in ("scores", "sigmas", "status")}
         return parts[b]._replace(choice=choices[b] if parts[b].choice >= 0 else -1, **each)  # type: ignore[arg-type]
 
     def _families(self, step: Step) -> Families | None:
@@ -177,8 +197,15 @@ class Searcher:
         return max(1, int(self.compute.memory // (4 * 8 * (2 * rows * (n + r) + len(runs.ts) * r * n))))
 
 
-def _on_host(model: Model) -> Model:
-    return jax.device_get(model)
+def _least(outcome: Outcome, step: Step) -> float:
+    """The best admissible score."""
+    admitted = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)
+    return float(admitted[0 if step.span.guess_competes else 1 :].min())
+
+
+@jax.jit
+def _choose(scores: Any, sigmas: Any, threshold: Any, grid: Candidates, norms: Any, who: Any) -> Any:
+    return select(scores, sigmas, threshold, grid.resolution(norms), grid.strengths()[who])
 
 
 def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
@@ -189,7 +216,7 @@ def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
 
 
 def _level(problem: Problem, s: int, outcome: Outcome, thawed: bool, grid: Candidates, count: int) -> Level:
-    model, runs = _on_host(problem.data.model), jax.device_get(problem.judged)
+    model, runs = jax.device_get(problem.data.model), jax.device_get(problem.judged)
     columns, choice = model.columns, int(outcome.choice)
     used = columns.top <= s
     values = np.asarray(grid.values[:count], float)

@@ -30,10 +30,10 @@ class Selection(Static):
         exhaustive: Finish the roll-outs of candidates that can no longer win, for their scores.
     """
 
-    threshold: float = 0.01
+    threshold: float = 0.005
     combine: str = "sum"
     margin: float | None = 5.0
-    horizon: float = 0.5
+    horizon: float = 1.0
     holdout: Any = None
     segments: int | None = None
     exhaustive: bool = False
@@ -72,23 +72,24 @@ class Status(enum.IntEnum):
 
 
 class Bound(NamedTuple):
-    """A box around the mean of each run."""
+    """What a roll-out must keep within: a box around the mean of each run, and a pace of steps."""
 
     center: Float[Array, "runs r"]
     radius: Float[Array, ""]
+    pace: Float[Array, ""]  # the steps allowed for each snapshot, at the default accuracy
 
     @classmethod
-    def around(cls, runs: Runs, selection: Selection) -> "Bound":
+    def around(cls, runs: Runs, selection: Selection, pace: Array) -> "Bound":
         center = runs.states.mean(1)
         if selection.margin is None:
-            return cls(center, jnp.full((), jnp.inf, center.dtype))
+            return cls(center, jnp.full((), jnp.inf, center.dtype), pace)
         # Data that grew by g over its last quarter may go on growing at that rate.
         moved = jnp.abs(runs.states - runs.states[:, :1]).max(-1)
         early = runs.ts <= (runs.ts[:, :1] + 3 * runs.ts[:, -1:]) / 4
         before = jnp.where(early, moved, 0).max()
         growth = jnp.where(before > 0, moved.max() / jnp.where(before > 0, before, 1), 1)
         deviation = jnp.abs(runs.states - center[:, None]).max() + 1e-6 * jnp.abs(center).max()
-        return cls(center, selection.margin * deviation * growth ** (4 * selection.horizon))
+        return cls(center, selection.margin * deviation * growth ** (4 * selection.horizon), pace)
 
 
 def unreachable(runs: Runs, active: Bool[Array, " r"]) -> Float[Array, " runs"]:

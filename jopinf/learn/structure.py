@@ -62,7 +62,7 @@ def constrain(
     """
     if not is_constrained(model):
         return matrix
-    sums, free = energy_sums(model), jnp.isfinite(penalty.weights)[penalty.group]
+    sums, free = energy_sums(model), penalty.free
     members = (sums[..., None] == jnp.arange(sums.max() + 1)[None, None]).astype(matrix.dtype)
     movable, factors = jnp.where(free[..., None], members, 0), factors[penalty.group]
     whitened = jax.scipy.linalg.solve_triangular(factors, movable, trans="T")

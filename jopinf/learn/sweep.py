@@ -16,6 +16,8 @@ from jopinf.learn.updates import Matrix, extender, iterative_updates, opinf
 from jopinf.learn.weights import Candidates, Families
 from jopinf.model.tracing import kernel
 
+LANES = "lanes"
+
 
 class Outcome(NamedTuple):
     """A sweep. Candidate 0 is the guess, so the weights of row i are candidate i + 1."""
@@ -45,8 +47,8 @@ def sweep(
     `best` is the best admissible score among other candidates for the same choice.
     """
     model, threshold = problem.data.model, search.selection.threshold
-    extend = extender(problem, level, search)
-    regression = extend(guess)
+    regression = extender(problem, level, search)(guess)
+    extend = extender(problem, level, search, LANES)
 
     def weigh(one: Candidates) -> Penalty:
         return one.penalty(model, problem.norms, level, known)
@@ -67,7 +69,10 @@ def sweep(
         return iterative_updates(problem, penalty(i), matrix, extend, search)
 
     competes = jnp.ones(len(grid) + 1, bool).at[0].set(guess_competes)
-    matrices, met, scores, status = race(problem, learn, competes, level, search, best)
+    # The greatest relative weight tells best how a candidate will fare; the guess goes first.
+    shares = (grid.values[:, model.columns.term] * (grid.units(problem.norms) / problem.norms)[None]).max(1)
+    ranking = jnp.pad(jnp.argsort(-shares).astype(jnp.int32) + 1, (1, 0))
+    matrices, met, scores, status = race(problem, learn, ranking, competes, level, search, best)
     admitted = jnp.where(competes & (status == Status.ADMISSIBLE), scores, jnp.inf)
 
     needed = jnp.isfinite(admitted) & (admitted <= (1 + threshold) * jnp.minimum(best, admitted.min()))
@@ -89,13 +94,14 @@ def sweep(
     resolution = grid.resolution(problem.norms)
     choice = jnp.where(needed.any(), select(admitted, sigmas, threshold, resolution, grid.strengths()), -1)
     matrix, score = jnp.where(choice < 0, guess, matrices[choice]), jnp.where(choice < 0, jnp.inf, scores[choice])
-    weights, group = penalty(jnp.where(choice > 0, choice, 1 + jnp.argmin(scores[1:])))
-    return Outcome(matrix, weights[group], choice.astype(jnp.int32), score, scores, sigmas, status)
+    entries = penalty(jnp.where(choice > 0, choice, 1 + jnp.argmin(scores[1:]))).entries
+    return Outcome(matrix, entries, choice.astype(jnp.int32), score, scores, sigmas, status)
 
 
 def race(
     problem: Problem,
     learn: Callable[[Array], tuple[Matrix, Any]],
+    ranking: Int[Array, " candidates"],
     competes: Array,
     level: Any,
     search: Search,
@@ -103,21 +109,21 @@ def race(
 ) -> tuple[Array, Any, Array, Array]:
     """Learn and score candidates 0, 1, … in chunks, each of which must beat those before it.
 
-    Returns for each candidate: its operators, what else `learn` gave, its score and its status.
+    `ranking` lists them so that neighbours are alike. Returns for each candidate: its operators, what else `learn` gave, its score and its status.
     """
     model, selection, active = problem.data.model, search.selection, problem.active(level)
 
     def run(i: Array, cutoff: Array) -> Any:
         matrix, extra = learn(i)
         found = trial(
-            model.with_matrix(matrix), problem.judged, active, problem.bound, cutoff, selection, search.integrator
+            model.with_matrix(matrix), problem.judged, active, problem.bound, cutoff, selection, search.integrator, LANES
         )
         return matrix, extra, found.score, found.status
 
     def chunk(best: Array, members: Array) -> tuple[Array, Any]:
         # The slack keeps a candidate that sits on the threshold from being dropped by round-off.
         cutoff = jnp.inf if selection.exhaustive else (1 + selection.threshold) * best * (1 + 1e-5)
-        results = jax.vmap(run, (0, None))(members, cutoff)
+        results = jax.vmap(run, (0, None), axis_name=LANES)(members, cutoff)
         admitted = competes[members] & (results[3] == Status.ADMISSIBLE)
         return jnp.minimum(best, jnp.where(admitted, results[2], jnp.inf).min()), results
 
@@ -132,8 +138,8 @@ def race(
     order = _running_order(competes.size, lanes, devices)
     if search.mesh is not None:
         share = jax.shard_map(share, mesh=search.mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False)
-    places = np.unique(order, return_index=True)[1]
-    return jax.tree.map(lambda a: a[places], share(jnp.asarray(order)))
+    places = jnp.zeros_like(ranking).at[ranking].set(np.unique(order, return_index=True)[1].astype(np.int32))
+    return jax.tree.map(lambda a: a[places], share(ranking[order]))
 
 
 @kernel
@@ -147,7 +153,8 @@ def judge(
     """The score and the `Status` of each of a batch of operator matrices."""
     level = problem.data.model.rank if level is None else level
     problem, matrices = jax.lax.stop_gradient((problem, matrices))
-    return race(problem, lambda i: (matrices[i], ()), jnp.ones(len(matrices), bool), level, search, best)[2:]
+    ranking = jnp.arange(len(matrices), dtype=jnp.int32)
+    return race(problem, lambda i: (matrices[i], ()), ranking, ranking >= 0, level, search, best)[2:]
 
 
 def _lanes_in_cache(problem: Problem) -> int:

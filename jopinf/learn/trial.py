@@ -1,10 +1,14 @@
 """The roll-out of a search: diffrax's steps, scored as they are taken.
 
 `diffeqsolve` shows its states only at the end. Stepping the same solver and controller here lets a
-candidate stop as soon as it cannot win, which is most of a sweep's work. It is exact, because a
+candidate stop as soon as it cannot win, which saves most of a sweep's work. It is exact, because a
 score only grows with time.
+
+Each step is compared with a block of snapshots. One that reaches beyond the block is taken again for
+the next, so the steps are those of `diffeqsolve`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
@@ -27,21 +31,31 @@ class Trial(NamedTuple):
     states: Float[Array, "runs k r"] | None
 
 
+class _Course(NamedTuple):
+    """What stays the same along one run."""
+
+    ode: System
+    count: Int[Array, ""]
+    end: Float[Array, ""]
+    center: Float[Array, " r"]
+    radius: Float[Array, " r"]
+
+
 class _Stepper(NamedTuple):
-    t0: Array
-    t1: Array
-    x: Array
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    x: Float[Array, " r"]
     solver: Any
     controller: Any
-    jumped: Array
+    jumped: Bool[Array, ""]
 
 
 class _Progress(NamedTuple):
     stepper: _Stepper
-    seen: Array  # snapshots compared so far
-    error: Array
-    status: Array
-    states: Array | None
+    steps: Int[Array, ""]
+    seen: Int[Array, ""]  # snapshots compared so far
+    error: Float[Array, ""]
+    status: Int[Array, ""]
 
 
 def trial(
@@ -52,80 +66,95 @@ def trial(
     cutoff: Any,
     selection: Selection,
     integrator: Integrator,
+    lanes: Any = (),
     keep_states: bool = False,
 ) -> Trial:
-    """Roll a model out over all runs, until it ends, leaves the bound or scores above `cutoff`."""
-    k = runs.ts.shape[1]
-    fixed = integrator.dt is not None or model.step is not None
-    width = 2 if fixed else min(max(k // 12, 4), 32)  # snapshots compared after each step
-    ends = runs.ts[:, -1] + selection.horizon * (runs.ts[:, -1] - runs.ts[:, 0])
-    counts = (runs.ts < runs.ts[:, -1:]).sum(1, dtype=jnp.int32) + 1
-    targets = jnp.where(active[None, None], runs.states, 0)
-    padded = [
+    """Roll a model out over all runs, until it ends, leaves the bound or scores above `cutoff`.
+
+    `lanes` names the axis of an enclosing `vmap`, whose members then share one loop condition.
+    """
+    k, fixed = runs.ts.shape[1], integrator.dt is not None or model.step is not None
+    width = 4 if fixed else min(max(k // 12, 4), 32)
+    targets, spans = jnp.where(active[None, None], runs.states, 0), runs.ts[:, -1] - runs.ts[:, 0]
+    numbers = jnp.broadcast_to(jnp.arange(k + width, dtype=jnp.int32), (len(spans), k + width))
+    record = [numbers] + [
         jnp.pad(a, [(0, 0), (0, width)] + [(0, 0)] * (a.ndim - 2), "edge")
         for a in (runs.ts, targets, runs.weights)
     ]
 
-    def ode(x0: Array, ts: Array, end: Array, drive: Any) -> System:
-        return system(model, x0, ts, end, drive, integrator, active)
+    def start(x0: Array, ts: Array, drive: Any, center: Array, error: Array) -> Any:
+        end = ts[-1] + selection.horizon * (ts[-1] - ts[0])
+        ode = system(model, x0, ts, end, drive, integrator, active)
+        radius = jnp.where(active, jnp.minimum(bound.radius, ode.limit), jnp.inf)
+        course = _Course(ode, (ts < ts[-1]).sum(dtype=jnp.int32) + 1, end, center, radius)
+        zero, running = jnp.int32(0), jnp.int32(RUNNING)
+        return course, _Progress(_first_step(ode, x0, ts[0], end), zero, zero, error, running)
 
-    systems = eqx.filter_vmap(ode)(targets[:, 0], runs.ts, ends, runs.drive)
-
-    def start(ode: System, x0: Array, t0: Array, end: Array, error: Array) -> _Progress:
-        order = ode.solver.error_order(ode.term)
-        t1, control = ode.controller.init(ode.term, t0, end, x0, ode.dt0, None, ode.solver.func, order)
-        t1 = jnp.minimum(t1, end)
-        stepper = _Stepper(t0, t1, x0, ode.solver.init(ode.term, t0, t1, x0, None), control, jnp.array(False))
-        states = jnp.zeros((k + width, x0.size), x0.dtype) if keep_states else None
-        return _Progress(jax.tree.map(jnp.asarray, stepper), jnp.int32(0), error, jnp.int32(RUNNING), states)
-
-    def advance(now: _Progress, ode: System, data: Any, count: Array, end: Array, center: Array) -> _Progress:
-        old, running = now.stepper, now.status == RUNNING
-        new, accepted, failed, path = _step(ode, old, end)
-        ts, wanted, weights = (jax.lax.dynamic_slice_in_dim(a, now.seen, width + 1) for a in data)
-        due = ((ts <= old.t1) | (old.t1 >= end)) & (now.seen + jnp.arange(width + 1, dtype=jnp.int32) < count)
-        due &= accepted & running
-        found = jax.vmap(path.evaluate)(ts[:-1])
-        misses = weights[:-1] * ((found - wanted[:-1]) ** 2).sum(-1)
-        seen = now.seen + due[:-1].sum(dtype=jnp.int32)
-        repeat = due[-1]  # the step covers more snapshots than one block: take it again
-        radius = jnp.minimum(bound.radius, ode.limit)
-        left = ~(jnp.where(active, jnp.abs(new.x - center), 0).max() <= radius) | failed
-        status = jnp.where(accepted & (old.t1 >= end), Status.ADMISSIBLE, RUNNING)
-        status = jnp.where(left, jnp.where(seen < count, Status.DIVERGED, Status.LEFT_LATER), status)
-        status = jnp.where(running & ~repeat, status.astype(jnp.int32), now.status)
-        moves = (status == RUNNING) & ~repeat
-        states = now.states
-        if states is not None:
-            states = jax.lax.dynamic_update_slice_in_dim(states, found, now.seen, 0)
-        stepper = jax.tree.map(lambda a, b: jnp.where(moves, a, b), new, old)
-        return _Progress(stepper, seen, now.error + jnp.where(due[:-1], misses, 0).sum(), status, states)
-
-    cap = _step_cap(model, runs, ends, integrator)
+    courses, first = eqx.filter_vmap(start)(
+        targets[:, 0], runs.ts, runs.drive, bound.center, unreachable(runs, active)
+    )
 
     def hopeful(now: _Progress) -> Array:
         return selection.squared_score(now.error) <= cutoff**2
 
-    def alive(carry: tuple[Array, _Progress]) -> Array:
-        steps, now = carry
-        sound = (now.status != Status.DIVERGED).all()
-        return (now.status == RUNNING).any() & sound & hopeful(now) & (steps < cap)
+    def anywhere(flags: Array) -> Array:
+        return jax.lax.pmax(flags.any().astype(jnp.int32), lanes) > 0
 
-    def body(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
-        return carry[0] + 1, eqx.filter_vmap(advance)(carry[1], systems, padded, counts, ends, bound.center)
+    def cut(arrays: list[Array], offset: Array) -> list[Array]:
+        return [jax.lax.dynamic_slice_in_dim(a, offset, width + 1) for a in arrays]
 
-    first = eqx.filter_vmap(start)(systems, targets[:, 0], runs.ts[:, 0], ends, unreachable(runs, active))
-    _, last = jax.lax.while_loop(alive, body, (jnp.int32(0), first))
+    def body(carry: Any) -> Any:
+        offset, going, now, states = carry
+        # Lanes that keep their states move through the blocks together: a scatter would cost more.
+        block = jax.vmap(cut, (0, None))(record, offset) if keep_states else jax.vmap(cut)(record, now.seen)
+        now, found, due = eqx.filter_vmap(functools.partial(_advance, going))(now, courses, block)
+        if keep_states:
+            found = jnp.where(due[..., None], found, jax.lax.dynamic_slice_in_dim(states, offset, width, 1))
+            states = jax.lax.dynamic_update_slice_in_dim(states, found, offset, 1)
+        running = now.status == RUNNING
+        passed = jnp.maximum(now.seen, courses.count * (now.stepper.t0 - runs.ts[:, 0]) / spans)
+        patient = ~running | (now.steps <= _step_cap(passed, bound, integrator, fixed))
+        going &= running.any() & (patient & (now.status != Status.DIVERGED)).all() & hopeful(now)
+        busy = going & running & (now.seen < jnp.minimum(offset + width, courses.count))
+        return jnp.where(anywhere(busy) | (offset + width >= k), offset, offset + width), going, now, states
+
+    carry = jnp.int32(0), hopeful(first), first, jnp.zeros_like(record[2]) if keep_states else None
+    _, _, last, states = jax.lax.while_loop(lambda carry: anywhere(carry[1]), body, carry)
 
     score, status = jnp.sqrt(selection.squared_score(last.error)), last.status.max()
     unfinished = jnp.where(hopeful(last), Status.OUT_OF_STEPS, Status.DROPPED).astype(jnp.int32)
     status = jnp.where((last.status == RUNNING).any() & (status != Status.DIVERGED), unfinished, status)
     status = jnp.where(jnp.isfinite(score), status, jnp.int32(Status.DIVERGED))
-    states = None
-    if last.states is not None:
-        index = jnp.minimum(jnp.arange(k, dtype=jnp.int32)[None], counts[:, None] - 1)
-        states = jnp.take_along_axis(last.states, index[..., None], axis=1)
-    return Trial(jnp.where(status >= Status.DIVERGED, jnp.inf, score), status, states)
+    score = jnp.where(status >= Status.DIVERGED, jnp.inf, score)
+    return Trial(score, status, None if states is None else states[:, :k])
+
+
+def _advance(going: Array, now: _Progress, course: _Course, block: Any) -> tuple[_Progress, Array, Array]:
+    """One step of one run, and its states at the block's times, of which those `due` are valid."""
+    (numbers, ts, wanted, weights), old = block, now.stepper
+    running, ended = going & (now.status == RUNNING), old.t1 >= course.end
+    new, accepted, failed, path = _step(course.ode, old, course.end)
+    due = running & accepted & ((ts <= old.t1) | ended) & (now.seen <= numbers) & (numbers < course.count)
+    due, beyond = due[:-1], due[-1]
+    found = jax.vmap(path.evaluate)(ts[:-1])
+    error = now.error + jnp.where(due, weights[:-1] * ((found - wanted[:-1]) ** 2).sum(-1), 0).sum()
+    seen = now.seen + due.sum(dtype=jnp.int32)
+
+    left = failed | ~(jnp.abs(new.x - course.center) <= course.radius).all()
+    status = jnp.where(accepted & ended, Status.ADMISSIBLE, RUNNING)
+    status = jnp.where(left, jnp.where(seen < course.count, Status.DIVERGED, Status.LEFT_LATER), status)
+    status = jnp.where(running & ~beyond, status.astype(jnp.int32), now.status)
+    moves = running & ~beyond & (status == RUNNING)
+    stepper = jax.tree.map(lambda a, b: jnp.where(moves, a, b), new, old)
+    return _Progress(stepper, now.steps + moves.astype(jnp.int32), seen, error, status), found, due
+
+
+def _first_step(ode: System, x0: Array, t0: Array, end: Array) -> _Stepper:
+    order = ode.solver.error_order(ode.term)
+    t1, control = ode.controller.init(ode.term, t0, end, x0, ode.dt0, None, ode.solver.func, order)
+    t1 = jnp.minimum(t1, end)
+    stepper = _Stepper(t0, t1, x0, ode.solver.init(ode.term, t0, t1, x0, None), control, jnp.array(False))
+    return jax.tree.map(jnp.asarray, stepper)
 
 
 def _step(ode: System, old: _Stepper, end: Array) -> tuple[_Stepper, Array, Array, Any]:
@@ -146,8 +175,9 @@ def _step(ode: System, old: _Stepper, end: Array) -> tuple[_Stepper, Array, Arra
     return _Stepper(t0, jnp.minimum(t1, end), x, solver, control, jumped), accepted, failed, path
 
 
-def _step_cap(model: Model, runs: Runs, ends: Array, integrator: Integrator) -> Any:
-    """Enough for a model that the snapshots resolve; a stiffer one would stall its whole batch."""
-    k, dt = runs.ts.shape[1], integrator.dt if model.step is None else model.step
-    planned = 0 if dt is None else (ends - runs.ts[:, 0]).max() / dt
-    return k + (integrator.max_steps or planned + 4096 + 16 * k)
+def _step_cap(snapshots: Array, bound: Bound, integrator: Integrator, fixed: bool) -> Any:
+    """The steps allowed for getting past this many snapshots."""
+    if integrator.max_steps or fixed:
+        return integrator.max_steps or jnp.inf
+    order = integrator.solver.order(None) or 1
+    return (16 + snapshots) * bound.pace * max(1.0, integrator.rtol ** (-1 / order) / 1e7**0.2)

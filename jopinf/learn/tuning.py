@@ -100,7 +100,7 @@ def tune(
         weights = jnp.where(free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf)
         matrix = learn_differentiably(problem, Penalty(weights, group), guess, level, search)
         score = rollout_score(problem, matrix, search, level)
-        return jnp.log(score), Path(matrix, weights[group], score)
+        return jnp.log(score), Path(matrix, Penalty(weights, group).entries, score)
 
     def step(state: Any, _: None) -> tuple[Any, Path]:
         logs, sound, memory = state

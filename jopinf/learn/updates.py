@@ -48,7 +48,7 @@ def replay(model: Model, runs: Runs, active: Bool[Array, " r"], integrator: Inte
     return jax.vmap(one)(runs.states[:, 0], runs.ts, runs.drive)
 
 
-def extender(problem: Problem, level: Any, search: Search, differentiable: bool = False) -> Extend:
+def extender(problem: Problem, level: Any, search: Search, lanes: Any = (), differentiable: bool = False) -> Extend:
     """The function that adds a model's roll-out to the regression, unless it diverges."""
     data, active = problem.data, problem.active(level)
     anywhere = Selection(margin=None, horizon=0)
@@ -61,8 +61,8 @@ def extender(problem: Problem, level: Any, search: Search, differentiable: bool 
             states, oks = replay(model, data.runs, active, search.integrator)
             ok = oks.all()
         else:
-            bound = Bound.around(data.runs, anywhere)
-            _, status, states = trial(model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, True)
+            bound = Bound.around(data.runs, anywhere, problem.bound.pace)
+            _, status, states = trial(model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True)
             ok = status == Status.ADMISSIBLE
         rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))  # type: ignore[arg-type]
         return compress(jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)]), model.rank)

@@ -40,6 +40,11 @@ class Weights:
         require(0 < self.ageing < math.inf, f"ageing must be positive; found {self.ageing}.")
 
     @property
+    def plain(self) -> bool:
+        """Whether this is the default grid and nothing more."""
+        return all(a is None for a in (self.values, self.earlier, self.rows)) and self.ageing == 1
+
+    @property
     def frozen(self) -> bool:
         return self.earlier is not None and bool(np.isinf(self.earlier).all())
 
@@ -116,21 +121,36 @@ class Candidates(eqx.Module):
             weights = weights * self.rows[:r, None]
         # Below this a weight is lost in round-off, and dependent columns would divide by zero.
         weights = jnp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
-        return Penalty(jnp.where(learned, weights, jnp.inf), group)
+        return Penalty(jnp.where(learned, weights, jnp.inf), jnp.where(rows < level, group, -1))
 
 
 def floor(dtype: Any) -> float:
     return 10 * float(jnp.finfo(dtype).eps)
 
 
+TILTS = (0.1, 1.0, 10.0)
+SIZES = 15
+
+
 def default_grid(model: Model) -> Float[np.ndarray, "candidates terms"]:
-    """Relative weights from the precision's limit up to 1, in families that tilt with the degree."""
+    """Relative weights from near the precision's limit up to 1, in a family for each tilt.
+
+    A tilt is the weight of the nonlinear terms over that of the others.
+    """
     degrees = np.array([term.degree for term in model.terms])
-    tilt = np.maximum(degrees - max(degrees.min(), 1), 0)
-    tilts = np.unique([ratio ** np.minimum(tilt, 1) for ratio in (1.0, 10.0, 100.0, 1000.0)], axis=0)
-    weakest = -10 if model.scale.dtype == np.float64 else -5.5
-    sizes = np.logspace(weakest, 0, round(-2 * weakest) + 1)
+    higher = degrees > (1 if degrees.min() <= 1 < degrees.max() else degrees.min())
+    tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in TILTS], axis=0)
+    sizes = np.logspace(-10 if model.scale.dtype == np.float64 else -5, 0, SIZES)
     return (tilts[:, None] * sizes[None, :, None]).reshape(-1, degrees.size)
+
+
+def finer_grid(grid: Float[np.ndarray, "candidates terms"], center: int) -> np.ndarray:
+    """A default grid's families again, within a decade of one candidate's mean weight."""
+    logs = np.log10(grid.astype(float))
+    leaders = logs[::SIZES] - logs[::SIZES].mean(1, keepdims=True) + logs[center].mean()
+    leaders += np.maximum(logs.min() + 1 - leaders.min(1, keepdims=True), 0)
+    finer = leaders[:, None] + np.linspace(-1, 1, SIZES)[None, :, None]
+    return (10**finer).reshape(grid.shape).astype(grid.dtype)
 
 
 def candidates(weights: Any, model: Model, level: int) -> Candidates:

@@ -30,6 +30,20 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], jax.jit(precise(function)))
 
 
+@functools.cache
+def outermost(function: Callable[P, T]) -> Callable[P, T]:
+    """A kernel for calls that no other trace encloses, the only place where JAX takes options.
+
+    XLA's older CPU emitter compiles these loops in half the time, where it still exists.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return function
+    return cast(Callable[P, T], jax.jit(cast(Any, function).__wrapped__, compiler_options=options))
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
