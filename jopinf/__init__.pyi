@@ -1,3 +1,14 @@
+from . import kernels as kernels
+from . import plots as plots
+from . import problems as problems
+from .data.galerkin import project as project
+from .io.exchange import from_opinf as from_opinf
+from .io.exchange import to_opinf as to_opinf
+from .io.reading import read as read
+from .io.romfile import load as load
+from .sampling import greedy as greedy
+from .uncertainty import ensemble as ensemble
+from .fitting import pod as pod
 from .compute import Compute as Compute
 from .data.trajectory import Trajectory as Trajectory
 from .data.transform import Lift as Lift

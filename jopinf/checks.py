@@ -47,7 +47,7 @@ def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
     require(dtype in (np.float32, np.float64), f"dtype must be float32 or float64; found {dtype}.")
     require(x64 or dtype == np.float32, f"dtype is float64, which JAX has off; {ENABLE_X64}.")
     for i, run in enumerate(runs):
-        gap, size = np.median(np.diff(run.ts)), np.abs(run.ts).max()
+        gap, size = np.median(np.diff(run.ts)) if len(run) > 1 else np.inf, np.abs(run.ts).max()
         require(
             np.finfo(dtype).eps * size < 0.01 * gap,
             f"{dtype} cannot resolve steps of {gap:g} at t = {size:g} in trajectory {i}; subtract "

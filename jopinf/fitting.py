@@ -10,7 +10,7 @@ import numpy as np
 from jopinf import checks
 from jopinf.compute import Compute, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
-from jopinf.data.derivatives import Scheme, check_scheme
+from jopinf.data.derivatives import Scheme, check_scheme, default_scheme
 from jopinf.data.packing import empty_model, pack, resolve, snapshot_weights
 from jopinf.data.trajectory import Trajectory, check_runs
 from jopinf.data.transform import Transform
@@ -64,8 +64,8 @@ def fit(
         method: "nested", "standard", or "auto", which runs both and keeps the better.
         weights: `(candidates, terms)` of the paper's ω, a function from the dimension to such an
             array, or a `Weights`. By default a grid derived from the data.
-        derivative: An order of finite differences from 1 to 6, "forward", "trapezoid", or "weak"
-            for noisy data. Runs that have `derivatives` use those.
+        derivative: An order of finite differences from 1 to 6, "forward", "trapezoid", or "weak".
+            By default 4, or "weak" if the data is noisy. Runs that have `derivatives` use those.
         discrete: Learn x(k+1) = f(x(k)).
         start: A ROM to warm-start from, whose basis is kept and extended as needed; or a `Model`
             in the first modes of this fit's basis.
@@ -83,7 +83,7 @@ def fit(
     """
     runs = check_runs(runs)
     checks.trainable(runs, derivative, discrete)
-    check_scheme(derivative or 4)
+    check_scheme(4 if derivative is None else derivative)
     dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
     require(
         start is None or isinstance(start, ROM | Model),
@@ -128,20 +128,48 @@ def fit(
         check_at(found.rank)
         reduced, residuals = reduce(found, snapshots)
 
+    derivative = default_scheme(reduced) if derivative is None else derivative
+
     def packer(runs: Sequence[Trajectory]) -> Any:
         return pack(runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype)
 
     guess = earlier and carry_over(earlier, packer(reduced).model)
     with one_blas_thread(empty_model(form, runs, found.rank, dtype).matrix.shape[1] < 1000):
         record = contest(reduced, packer, guess, plan)
-    record = dataclasses.replace(record, singular_values=singular_values)
+    missed = snapshots.weights @ np.concatenate(residuals) - (singular_values[found.rank :] ** 2).sum()
+    record = dataclasses.replace(record, singular_values=singular_values, unlisted_energy=max(float(missed), 0.0), derivative=derivative)
     for message in record.warnings:
         warn(message)
     model = record.levels[-1].model
     arrays = found.truncate(model.rank), _readout(reduced, model.rank), _param_range(runs, start)
-    found, readout, param_range = jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), arrays)
+    found, readout, param_range = _on_device(arrays, dtype)
     inputs = 0 if runs[0].inputs is None else runs[0].inputs.shape[1]
     return ROM(jax.device_put(model), found, search.integrator, readout, param_range, inputs, record)
+
+
+def pod(
+    runs: Trajectory | Sequence[Trajectory],
+    *,
+    rank: int | Sequence[int] | None = None,
+    energy: float | None = None,
+    inner_product: Any = None,
+    transform: Transform | None = None,
+    compute: Compute | None = None,
+    dtype: Any = None,
+) -> tuple[Basis, np.ndarray]:
+    """The basis that `fit` would compute, and the leading singular values. Arguments as in `fit`."""
+    runs, transform = check_runs(runs), checks.settings(transform, Transform, "transform")
+    dtype = checks.precision(runs, dtype)
+    checks.size(rank, energy, None, transform.separate)
+    basis, _, singular_values = find_basis(
+        runs, rank=rank, energy=energy, given=None, inner_product=inner_product,
+        transform=transform, compute=checks.settings(compute, Compute, "compute"),
+    )
+    return _on_device(basis, dtype), singular_values
+
+
+def _on_device(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), tree)
 
 
 def _check_agreement(basis: Basis, inner_product: Any, transform: Transform | None) -> None:

@@ -113,11 +113,11 @@ class ROM:
             x0: The initial state.
             ts: The increasing times at which states are wanted.
             params: The parameters, if the form depends on them.
-            inputs: Samples at `ts`, or a `jax.numpy` function of t.
+            inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other times.
             integrator: Other settings than those of the fit.
         """
         rom = self if integrator is None else dataclasses.replace(self, integrator=integrator)
-        reduced, ok, covered, extrapolated, outputs = _predict(rom, *self._arguments(x0, ts, params, inputs))
+        reduced, ok, covered, extrapolated, outputs = run_rom(rom, *self._arguments(x0, ts, params, inputs))
         if not is_traced(ok):
             require(covered, self._refusal(ts, params))
             if extrapolated:
@@ -183,7 +183,9 @@ class ROM:
         p = None if self.param_range is None else self.param_range.shape[-1]
         self._check_count("params", params.size, p, (Params, Interpolated))
         signal: Any = None
-        if callable(inputs):
+        if isinstance(inputs, Samples):
+            signal = jax.tree.map(lambda a: a.astype(dtype), inputs)
+        elif callable(inputs):
             signal = Signal.of(inputs, dtype)
         elif inputs is not None:
             signal = Samples(ts, check_samples(inputs, ts.size, "inputs").astype(dtype))
@@ -215,7 +217,7 @@ class ROM:
 
 
 @kernel
-def _predict(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Array, Array, Array | None]:
+def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Array, Array, Array | None]:
     model = rom.model
     reduced, ok = rollout(model, rom.basis.encode(x0), ts, drive, rom.integrator)
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]

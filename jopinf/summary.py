@@ -47,7 +47,7 @@ def entries(model: Model) -> list[str]:
             theta = "·".join(_symbols(term)) + f"[{i}]" * (width > 1)
             for modes in monomial_modes(model.rank, term.degree):
                 names.append(" ".join(filter(None, [theta, *(f"x{m + 1}" for m in modes[::-1])])))
-                sizes.append(np.nan if theta else float(model.scale) ** term.degree)
+                sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
     lines = []
     for i, row in enumerate(matrix):
         effect = np.abs(row) * sizes
@@ -67,19 +67,31 @@ def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
         found["variables"] = ", ".join(basis.transform.names)
     if record is None:
         return found
-    others = [f"{m} {_percent(levels[-1].score / record.norm)}" for m, levels in record.searches.items() if m != record.method]
+    others = [f"{m} {percent(levels[-1].score / record.norm)}" for m, levels in record.searches.items() if m != record.method]
     found["method"] = record.method + f" (against {', '.join(others)})" * bool(others)
     last = record.levels[-1]
     found["weights"] = ", ".join(f"{w:.3g}" for w in last.weights) if last.accepted else "none: the guess was kept"
-    found["training error"] = f"{_percent(record.error)} (the basis allows {_percent(record.projection_error)})"
+    found["training error"] = f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
     for descent in last.descents:
-        before, after = (_percent(score / record.norm) for score in (descent.before, descent.after))
+        before, after = (percent(score / record.norm) for score in (descent.before, descent.after))
         found[descent.stage] = f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
     return found
 
 
-def _percent(share: Any) -> str:
+def percent(share: Any) -> str:
     return f"{100 * share:.3g}%" if np.isfinite(share) else "none admissible"
+
+
+def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
+    """For a run and each of its variables: the error, the projection error and the effectivity."""
+    total = errors.total
+    return [
+        (
+            label, percent(part.relative) if errors.ok else "diverged", percent(part.projection),
+            f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–",
+        )
+        for label, part in [(name, total), *((f"{name}: {v}", p) for v, p in total.variables.items())]
+    ]  # fmt: skip
 
 
 def summary(model: Model, basis: Basis, record: Record | None) -> str:

@@ -1,11 +1,13 @@
 """Time derivatives. Every scheme is a stencil: Σ mix·f(x) = Σ diff·x over a few snapshots."""
 
 import numbers
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 
 Scheme = str | int
@@ -89,3 +91,20 @@ def stretches(ts: Float[np.ndarray, " k"], jumps: Float[np.ndarray, " jumps"]) -
     starts = np.searchsorted(ts, np.r_[-np.inf, jumps - slack])
     stops = np.searchsorted(ts, np.r_[jumps + slack, np.inf], side="right")
     return [slice(a, b) for a, b in zip(starts, stops, strict=True) if b - a > 1]
+
+
+def default_scheme(runs: Sequence[Trajectory]) -> Scheme:
+    """Fourth-order differences, or the weak form if noise spoils them.
+
+    From order 2 to 4 to 6, the estimates of a smooth signal close in fast; those of noise do not.
+    """
+    gaps = []
+    for run in runs:
+        if len(run) >= 16 and run.derivatives is None:
+            stencils = (_differences(run.ts, order) for order in (2, 4, 6))
+            a, b, c = (np.einsum("kw,kwr->kr", rule.weight, run.states[rule.index]) for rule in stencils)
+            gaps.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
+    if not gaps:
+        return 4
+    first, second, size = np.median(np.hstack(gaps), axis=1)
+    return "weak" if second > 0.35 * first and second > 1e-3 * size else 4

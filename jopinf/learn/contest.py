@@ -96,7 +96,7 @@ def contest(
     matrix, targets = jax.device_get(searcher.problem(searcher.rank).regression)
     regression = matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]
     rows = float(data.stencil.weight.sum())
-    return Record(method, searches, level.score / norm, floor / norm, norm, np.zeros(0), tuple(notes), regression, rows)
+    return Record(method, searches, level.score / norm, floor / norm, norm, tuple(notes), regression, rows)
 
 
 def _hold_out(runs: Sequence[Trajectory], selection: Selection) -> tuple[Sequence[Trajectory], Sequence[Trajectory]]:

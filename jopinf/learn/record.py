@@ -85,6 +85,8 @@ class Record:
         projection_error: The part of it that the basis allows no model to avoid.
         norm: The norm of the judged data, which turns a score into a relative error.
         singular_values: The leading ones of the snapshots; empty for a given basis.
+        unlisted_energy: The sum of the squares of all later ones.
+        derivative: The scheme for time derivatives.
         warnings: What the fit warned of.
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
@@ -95,10 +97,12 @@ class Record:
     error: float
     projection_error: float
     norm: float
-    singular_values: Float[np.ndarray, " q"]
     warnings: tuple[str, ...]
     regression: Any = dataclasses.field(repr=False)
     rows: float = dataclasses.field(repr=False)
+    singular_values: Float[np.ndarray, " q"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+    unlisted_energy: float = 0.0
+    derivative: str | int = 4
 
     @property
     def levels(self) -> tuple[Level, ...]:

@@ -24,7 +24,7 @@ class Integrator(Static):
     Args:
         solver: A diffrax solver or its name, such as "Kvaerno5" for a stiff model.
         rtol: The relative tolerance. It is raised to what the precision allows.
-        atol: The absolute tolerance, as a share of the largest reduced training state.
+        atol: The absolute tolerance, as a share of the largest reduced training or initial state.
         dt: A fixed step, in place of adaptive ones.
         max_steps: The cap on steps. By default it grows with the number of times.
         limit: A state this many times larger than the training and initial states has diverged.
@@ -108,8 +108,10 @@ def system(
     x0, ts, end, scale, step = jax.lax.stop_gradient((x0, ts, end, model.scale, model.step))
     info = jnp.finfo(x0)
     eps, edges = float(info.eps), jumps(model.terms if step is None else ())
-    limit = min(integrator.limit, float(info.max) ** 0.125) * jnp.maximum(scale, jnp.abs(x0).max())
-    rtol, atol = max(integrator.rtol, 30 * eps), max(integrator.atol, eps) * scale
+    size = jnp.maximum(scale, jnp.abs(x0).max())
+    size = jnp.where(size > 0, size, 1)
+    limit = min(integrator.limit, float(info.max) ** 0.125) * size
+    rtol, atol = max(integrator.rtol, 30 * eps), max(integrator.atol, eps) * size
     steady, varying = _operators(model, drive, ts[0])
     solver = _with_tolerances(integrator.solver, rtol, atol)
 

@@ -30,7 +30,7 @@ class Model(eqx.Module):
     Attributes:
         terms: The form.
         operators: A matrix for each term: the blocks of θ_1, θ_2, … side by side.
-        scale: The size of a typical state, which sets the absolute tolerance.
+        scale: The size of a typical state, which sets the absolute tolerance; 0 if unknown.
         step: The time between states of a discrete model; None for an ODE.
         known: Known parts of the right-hand side.
         known_rank: The rank that those expect, which stays when the model is resized.
@@ -45,7 +45,7 @@ class Model(eqx.Module):
 
     @classmethod
     def of(
-        cls, form: Form, operators: Sequence[Any], *, scale: Any = 1.0, step: Any = None
+        cls, form: Form, operators: Sequence[Any], *, scale: Any = 0.0, step: Any = None
     ) -> "Model":
         """A model from a form and one matrix for each of its terms."""
         terms, known = parse_form(form)

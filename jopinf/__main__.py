@@ -1,0 +1,5 @@
+import sys
+
+from jopinf.cli import main
+
+sys.exit(main())

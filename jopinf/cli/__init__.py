@@ -1,0 +1,44 @@
+"""The command line. Its commands import JAX only when they run, so that help answers at once."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import cyclopts
+
+from jopinf.cli.commands import app
+from jopinf.cli.session import BAD_INPUT, NO_MODEL, SYSTEM, Session
+from jopinf.errors import FitError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")  # σ on a legacy console
+    session = Session(as_json="--json" in arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
+            command, bound, extra = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command(*bound.args, **bound.kwargs, **dict.fromkeys(extra, session))
+        sys.stdout.flush()
+        return session.code
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except cyclopts.CycloptsError as error:
+        message, code = f"{error} See jopinf --help.", BAD_INPUT
+    except ValueError as error:
+        message, code = str(error), NO_MODEL if isinstance(error, FitError) else BAD_INPUT
+    except (OSError, MemoryError) as error:
+        message, code = str(error) or "out of memory.", SYSTEM
+    session.say("error", message)
+    if session.as_json:
+        print(json.dumps({"error": message, "warnings": session.warnings}))
+    return code

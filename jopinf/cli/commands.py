@@ -1,0 +1,265 @@
+"""The commands."""
+
+import collections
+import pathlib
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from cyclopts import App, Parameter
+
+import jopinf
+from jopinf.cli.options import Learning, Modelling, Reading, Reducing, numbers
+from jopinf.cli.session import Session, table
+from jopinf.errors import FitError, require
+from jopinf.io.atomic import check_target, replacing
+
+app = App(
+    name="jopinf",
+    version=f"jopinf {jopinf.__version__}",
+    default_parameter=Parameter(negative=(), show_default=False),
+    help_format="markdown",
+    help="""Learn small, fast models from a simulator's snapshots.
+
+```
+jopinf inspect run.mat
+jopinf fit run.mat --form AH --rank 8 -o rom.h5
+jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
+jopinf report rom.h5 run.mat -o report.html
+```
+
+Exit codes: 0 done, 1 the system failed, 2 bad input, 3 no usable model or a diverged run.
+""",
+)
+
+File = pathlib.Path
+Output = Annotated[File, Parameter(alias="-o", help="The file to write.")]
+Force = Annotated[bool, Parameter(help="Replace the output file if it exists.")]
+Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
+Own = Annotated[Session, Parameter(parse=False)]
+
+
+def _check_output(output: File, force: bool, sources: Sequence[File | None] = ()) -> None:
+    for source in sources:
+        require(
+            not (source and source.exists() and output.exists() and output.samefile(source)),
+            f"{output} is also an input; write to another file.",
+        )
+    check_target(output, force, "pass --force")
+
+
+def _describe(rom: Any) -> dict[str, Any]:
+    from jopinf.summary import equation
+
+    found = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank, "state_shape": rom.basis.field}
+    if record := rom.record:
+        found |= {
+            "method": record.method,
+            "training_error": record.error,
+            "projection_error": record.projection_error,
+            "weights": record.levels[-1].weights,
+            "fit_warnings": record.warnings,
+        }
+    return found
+
+
+@app.command(sort_key=1)
+def fit(
+    files: list[File], /, *, output: Output, modelling: Modelling, reducing: Reducing = Reducing(),
+    learning: Learning = Learning(), reading: Reading = Reading(), force: Force = False, json: Json = False, session: Own,
+) -> None:
+    """Learn a ROM from data files, one run in each.
+
+    ```
+    jopinf fit run.mat --form AH --rank 8 -o rom.h5
+    jopinf fit k*.npz --form ApG --params kappa --energy 0.999999 -o heat.h5
+    jopinf fit log.csv --form AB --inputs force --reduced --tune --refine -o rig.h5
+    ```
+
+    Args:
+        files: .npy, .npz, .mat, HDF5, NetCDF or text.
+    """
+    _check_output(output, force, files)
+    session.start_jax()
+    terms = modelling.terms()
+    settings = reducing.arguments() | learning.arguments(len(terms))
+    rom = jopinf.fit(reading.runs(files), terms, discrete=modelling.discrete, **settings)
+    rom.save(output, overwrite=force)
+    session.finish(_describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
+
+
+@app.command(sort_key=2)
+def predict(
+    rom: File, data: File | None = None, /, *, output: Output, until: float | None = None, times: str | None = None,
+    initial: str | None = None, draws: int = 0, reading: Reading = Reading(), force: Force = False, json: Json = False, session: Own,
+) -> None:
+    """Run a ROM, and write its states to .npz, .mat, .h5 or .csv.
+
+    ```
+    jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
+    jopinf predict heat.h5 --initial x0.npy --times 0:1:101 --params 0.02 -o heat.npz
+    ```
+
+    Args:
+        rom: The ROM file.
+        data: A run that gives the initial state, and the times, parameters and inputs.
+        until: Go on to this time, at the run's mean step.
+        times: Other times: 0,1,3 or START:STOP:COUNT.
+        initial: Another initial state, as FILE or FILE:NAME.
+        draws: Add a 95% credible band from this many posterior draws.
+    """
+    _check_output(output, force, [rom, data, File(initial) if initial else None])
+    require(data or (initial and times), "give a data file, or both --initial and --times.")
+    require(until is None or times is None, "--until and --times both set the times; give only one.")
+    session.start_jax()
+    from jopinf.io.reading import read_array
+    from jopinf.io.writing import check_suffix, write_arrays
+
+    check_suffix(output)
+    model, run = jopinf.load(rom), reading.runs([data])[0] if data else None
+    ts, inputs = _schedule(run, until, times)
+    x0 = read_array(initial) if initial else run.states[0]  # type: ignore[union-attr]
+    drive = {"params": run.params if run else reading.parameters(1)[0], "inputs": inputs}
+    found = model.predict(x0, ts, **drive)
+    if not found.ok:
+        raise FitError("the prediction diverged, so nothing was written; shorten it, or fit again with a lower rank or --refine.")
+    arrays = {"t": ts, "states": found.states} | ({} if found.outputs is None else {"outputs": found.outputs})
+    result = {"output": str(output), "times": ts.size, "state_shape": model.basis.field, "ok": True}
+    text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
+    if draws:
+        drawn = jopinf.ensemble(model, x0, ts, draws=draws, **drive)
+        arrays["lower"], _, arrays["upper"] = drawn.band()
+        result["diverged_draws"], text = drawn.diverged, f"{text}; {drawn.diverged:.1%} of the draws diverged"
+    write_arrays(output, arrays, force)
+    session.finish(result, text)
+
+
+def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, Any]:
+    """The times of a prediction, and the run's inputs at them."""
+    import numpy as np
+
+    if times is None and until is None:
+        return run.ts, run.inputs
+    if times is not None:
+        ts = numbers(times, "--times")
+    else:
+        require(len(run) > 1 and run.ts[0] < until < np.inf, f"--until must lie after the run's start, {run.ts[0]:g}.")  # type: ignore[operator]
+        step = np.ptp(run.ts) / (len(run) - 1)
+        ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)
+    if run is None or run.inputs is None:
+        return ts, None
+    slack = 1e-9 * np.ptp(run.ts)
+    require(
+        run.ts[0] - slack <= ts.min() and ts.max() <= run.ts[-1] + slack,
+        f"the file has inputs from t = {run.ts[0]:g} to {run.ts[-1]:g} only; give a file that covers all times.",
+    )
+    from jopinf.model.drive import Samples
+
+    return ts, Samples(run.ts, run.inputs)
+
+
+@app.command(sort_key=3)
+def evaluate(rom: File, files: list[File], /, *, reading: Reading = Reading(), json: Json = False, session: Own) -> None:
+    """Compare a ROM's predictions with runs: error, projection error and effectivity.
+
+    ```
+    jopinf evaluate heat.h5 test*.npz --params kappa --json
+    ```
+
+    Args:
+        rom: The ROM file.
+        files: The runs.
+    """
+    session.start_jax()
+    from jopinf.summary import error_rows
+
+    model = jopinf.load(rom)
+    errors = [(str(file), jopinf.evaluate(model, run)) for file, run in zip(files, reading.runs(files), strict=True)]
+
+    def measures(total: Any) -> dict[str, Any]:
+        return {"error": total.relative, "projection_error": total.projection, "effectivity": total.effectivity}
+
+    runs = [
+        {"file": name, "ok": e.ok, **measures(e.total), "variables": {v: measures(p) for v, p in e.total.variables.items()}}
+        for name, e in errors
+    ]
+    rows = [("run", "error", "projection", "effectivity"), *(row for name, e in errors for row in error_rows(name, e))]
+    session.finish({"runs": runs}, table(rows), ok=all(e.ok for _, e in errors))
+
+
+@app.command(sort_key=0)
+def inspect(file: File, /, *, reading: Reading = Reading(), json: Json = False, session: Own) -> None:
+    """Show what a data file holds and how it would be read, or summarise a ROM.
+
+    ```
+    jopinf inspect run.mat
+    jopinf inspect rom.h5
+    ```
+
+    Args:
+        file: A data file or a ROM file.
+    """
+    session.start_jax()
+    from jopinf.io import romfile
+    from jopinf.io.reading import Unclear, survey
+
+    if romfile.is_rom(file):
+        rom = romfile.load(file, functions=collections.defaultdict(object))  # never called here
+        return session.finish(_describe(rom), str(rom))
+    contents = survey(file, reading.decimal)
+    result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
+    try:
+        (run,) = reading.runs([file])
+    except Unclear as error:  # telling what is there is this command's job, not a failure
+        session.warn(error.question)
+        return session.finish(result | {"run": None}, text)
+    inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
+    found = {
+        "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
+        "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
+    }  # fmt: skip
+    rows = [("", name.replace("_", " "), value) for name, value in found.items() if value is not None]
+    session.finish(result | {"run": found}, f"{text} It reads as:\n{table(rows)}")
+
+
+@app.command(sort_key=4)
+def report(
+    rom: File, files: list[File] | None = None, /, *, output: Output = File("report.html"), reading: Reading = Reading(),
+    force: Force = False, json: Json = False, session: Own,
+) -> None:
+    """Write one self-contained HTML page about a ROM, and about its predictions of any runs.
+
+    ```
+    jopinf report rom.h5 run.mat -o report.html
+    ```
+
+    Args:
+        rom: The ROM file.
+        files: Runs to compare with.
+    """
+    files = files or []
+    _check_output(output, force, [rom, *files])
+    session.start_jax()
+    from jopinf.report import page
+
+    runs = list(zip(map(str, files), reading.runs(files), strict=True)) if files else []
+    text = page(jopinf.load(rom), rom.name, runs)
+    with replacing(output, force) as file:
+        file.write(text.encode(errors="replace"))
+    session.finish({"output": str(output)}, f"Saved {output}")
+
+
+@app.command(sort_key=5)
+def demo(*, output: Output | None = None, force: Force = False, json: Json = False, session: Own) -> None:
+    """Learn a ROM of the cubic heat equation, test it at new parameters, and plot the result.
+
+    ```
+    jopinf demo -o heat.png
+    ```
+    """
+    names = (File(f"jopinf-demo{f'-{n}' * (n > 1)}.png") for n in range(1, 10**6))
+    output = output or next(name for name in names if force or not name.exists())
+    _check_output(output, force)
+    session.start_jax()
+    from jopinf.cli.demo import run_demo
+
+    session.finish(*run_demo(output, force))

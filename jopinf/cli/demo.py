@@ -1,0 +1,59 @@
+"""The demo: the paper's cubic heat problem, with every default."""
+
+import pathlib
+import time
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jopinf import plots, progress
+from jopinf.cli.session import table
+from jopinf.errors import require
+from jopinf.fitting import fit
+from jopinf.io.atomic import replacing
+from jopinf.measures import evaluate
+from jopinf.problems import CubicHeat
+
+KAPPAS = np.logspace(-3, -1, 9)
+
+
+def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
+    """Write the plot, and return the figures as data and as text."""
+    figure, kind = Figure((11, 7.5), layout="constrained"), output.suffix[1:].lower()
+    require(kind in ("png", "pdf", "svg"), f"{output} must end in .png, .pdf or .svg.")
+    heat = CubicHeat()
+    rom = fit(heat.training_runs(), heat.form, rank=5, inner_product=heat.mass)
+
+    runs, errors, full, reduced = [], [], [], []
+    with progress.bar("testing", KAPPAS.size, None) as advance:
+        for kappa in KAPPAS:
+            start = time.perf_counter()
+            runs.append(run := heat.solve(kappa))
+            full.append(time.perf_counter() - start)
+            errors.append(evaluate(rom, run))  # the first call also compiles
+            start = time.perf_counter()
+            rom.predict(run.states[0], run.ts, params=kappa).reduced.block_until_ready()
+            reduced.append(time.perf_counter() - start)
+            advance(1)
+
+    axes = figure.subplots(2, 2).ravel()
+    plots.singular_values(rom, axes[0])
+    plots.error_by_dimension(rom, axes[1])
+    plots.comparison(rom, runs[5], axes[2], modes=3).set_title(f"Unseen κ = {KAPPAS[5]:.3f}: ROM (lines), full model (dots)")
+    plots.error_map(KAPPAS, errors, axes[3]).set_xlabel("κ")  # type: ignore[arg-type]
+    for line in (axes[2].axvline, axes[3].axhline):
+        line(0.2, color="tomato", ls="--")
+    figure.suptitle("Cubic heat equation, learned from three runs up to t = 0.2 (dashed)")
+    with replacing(output, force) as file:
+        figure.savefig(file, format=kind, dpi=120)
+
+    relative, speedup = np.array([e.relative for e in errors]), np.median(full) / np.median(reduced)
+    rows = [(f"{k:.4f}", f"{e.mean():.3%}", f"{e.max():.3%}") for k, e in zip(KAPPAS, relative, strict=True)]
+    text = (
+        f"{rom}\n\nTrained on κ = 0.001, 0.01 and 0.1 up to t = 0.2; tested up to t = 1:\n"
+        f"{table([('κ', 'mean error', 'max error'), *rows])}\n\n"
+        f"Full model {1e3 * np.median(full):.0f} ms, ROM {1e3 * np.median(reduced):.2f} ms (reduced "
+        f"states): a speed-up of {speedup:.0f}×.\nSaved {output}"
+    )
+    return {"mean_error": relative.mean(), "max_error": relative.max(), "speedup": speedup, "output": str(output)}, text

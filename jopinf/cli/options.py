@@ -1,0 +1,186 @@
+"""The groups of options, and how they turn into the library's arguments."""
+
+import dataclasses
+import pathlib
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import jopinf
+from jopinf.errors import require
+
+Many = Annotated[list[str] | None, Parameter(negative=())]
+
+
+def numbers(text: str, option: str) -> Any:
+    """`1,2.5,4`, or `START:STOP:COUNT` for evenly spaced ones."""
+    import numpy as np
+
+    try:
+        if ":" in text:
+            start, stop, count = text.split(":")
+            return np.linspace(float(start), float(stop), int(count))
+        return np.array([float(item) for item in text.split(",")])
+    except ValueError:
+        raise ValueError(f"{option} must be numbers such as 1,2.5,4 or START:STOP:COUNT; found {text!r}.") from None
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+@Parameter(name="*", group="Reading data")
+@dataclasses.dataclass
+class Reading:
+    states: str | None = None
+    "The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with commas between."
+    time: str | None = None
+    "The array or column of the times; `none` if there is none."
+    dt: float | None = None
+    "The time step of a file without times."
+    time_axis: int | None = None
+    "The axis of the states that is time."
+    params: Many = None
+    "The parameters: names in the file, or numbers. Give it once, or once for each file."
+    inputs: str | None = None
+    "The arrays or columns of the inputs."
+    outputs: str | None = None
+    "The arrays or columns of quantities of interest."
+    derivatives: str | None = None
+    "The arrays or columns of the states' time derivatives."
+    decimal: Literal[".", ","] | None = None
+    "The decimal mark of a text table."
+
+    def parameters(self, count: int) -> list[Any]:
+        """For each of `count` files: numbers, names, or None."""
+        given = self.params or [""]
+        require(len(given) in (1, count), f"--params was given {len(given)} times for {count} files; give it once, or once for each.")
+        found = []
+        for text in given * (count // len(given)):
+            try:
+                found.append(numbers(text, "--params"))
+            except ValueError:
+                found.append(_names(text or None))
+        return found
+
+    def runs(self, files: Sequence[pathlib.Path]) -> list[Any]:
+        chosen = {name: _names(getattr(self, name)) for name in ("states", "inputs", "outputs", "derivatives")}
+        time = False if self.time == "none" else self.time
+        return [
+            jopinf.read(file, time=time, dt=self.dt, time_axis=self.time_axis, params=params, decimal=self.decimal, **chosen)
+            for file, params in zip(files, self.parameters(len(files)), strict=True)
+        ]
+
+
+@Parameter(name="*", group="Basis")
+@dataclasses.dataclass
+class Reducing:
+    rank: int | None = None
+    "The number of modes."
+    energy: float | None = None
+    "Or the share of the energy that they must hold, such as 0.9999."
+    reduced: bool = False
+    "The states are already reduced: use no basis."
+    inner_product: str | None = None
+    "A mass matrix or a vector of weights, as FILE or FILE:NAME."
+    center: bool = False
+    "Subtract the mean snapshot."
+    scale: Literal["max", "rms", "norm"] | None = None
+    "Divide each variable by its size."
+    variables: str | None = None
+    "The variables stacked in a state: a count, names, or NAME=SIZE, with commas between."
+    separate: bool = False
+    "Give each variable --rank modes of its own."
+
+    def arguments(self) -> dict[str, Any]:
+        from jopinf.io.reading import read_array
+
+        variables: Any = _names(self.variables)
+        if variables and all("=" in name for name in variables):
+            variables = {n.rpartition("=")[0]: int(numbers(n.rpartition("=")[2], "--variables")[0]) for n in variables}
+        elif variables and len(variables) == 1 and variables[0].isdigit():
+            variables = int(variables[0])
+        transform = jopinf.Transform(self.center, self.scale, variables, separate=self.separate)
+        return {
+            "rank": self.rank,
+            "energy": self.energy,
+            "basis": False if self.reduced else None,
+            "inner_product": None if self.inner_product is None else read_array(self.inner_product),
+            "transform": None if transform == jopinf.Transform() else transform,
+        }
+
+
+@Parameter(name="*", group="Model")
+@dataclasses.dataclass
+class Modelling:
+    form: str
+    "Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a letter multiplies it by the parameters."
+    interpolate: bool = False
+    "Interpolate the operators between the files' parameters: those marked p, or else all."
+    intervals: str | None = None
+    "Add a forcing that is constant between these times: 0,1,3 or START:STOP:COUNT."
+    energy_preserving: bool = False
+    "Make the quadratic term preserve energy."
+    discrete: bool = False
+    "Learn the map from each snapshot to the next."
+
+    def terms(self) -> list[Any]:
+        from jopinf.model.coefficients import Coefficient, Product
+        from jopinf.model.terms import parse_form
+
+        require(not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form.")
+        terms = []
+        for term in parse_form(self.form)[0]:
+            by = term.by
+            if self.interpolate and ("p" not in self.form or jopinf.Params() in by.factors):
+                parts = (jopinf.Interpolated(), *(f for f in by.factors if f not in (jopinf.Params(), Coefficient())))
+                by = Product(parts) if len(parts) > 1 else parts[0]
+            terms.append(jopinf.Term(term.degree, by, energy_preserving=self.energy_preserving and term.degree == 2))
+        if self.intervals:
+            terms.append(jopinf.Term(0, jopinf.Intervals(numbers(self.intervals, "--intervals"))))
+        return terms
+
+
+@Parameter(name="*", group="Learning")
+@dataclasses.dataclass
+class Learning:
+    method: Literal["auto", "nested", "standard"] = "auto"
+    "auto runs both and keeps the better."
+    tune: bool = False
+    "Tune the weights by gradient descent."
+    refine: bool = False
+    "Refine the operators by gradient descent."
+    start: pathlib.Path | None = None
+    "A ROM to warm-start from."
+    weights: str | None = None
+    "Candidate weights with a column for each term, as FILE or FILE:NAME."
+    derivative: str | None = None
+    "An order from 1 to 6, forward, trapezoid or weak. By default 4, or weak if the data is noisy."
+    updates: int = 0
+    "Iterative updates for each candidate."
+    holdout: float | None = None
+    "Judge candidates on this share of each run's end."
+    horizon: float = 1.0
+    "How far past the data a candidate must stay bounded, as a share of the run."
+    solver: str | None = None
+    "A diffrax solver, such as Kvaerno5 for a stiff model."
+    float32: bool = False
+    "Work in single precision."
+
+    def arguments(self, terms: int) -> dict[str, Any]:
+        from jopinf.io.reading import read_array
+
+        weights = None if self.weights is None else read_array(self.weights)
+        return {
+            "method": self.method,
+            "tune": self.tune,
+            "refine": self.refine,
+            "start": self.start and jopinf.load(self.start),
+            "weights": weights if weights is None or weights.shape != (terms,) else weights[None],
+            "derivative": int(self.derivative) if self.derivative and self.derivative.isdigit() else self.derivative,
+            "updates": self.updates,
+            "selection": jopinf.Selection(holdout=self.holdout, horizon=self.horizon),
+            "integrator": self.solver and jopinf.Integrator(self.solver),
+            "dtype": "float32" if self.float32 else None,
+        }

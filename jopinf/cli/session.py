@@ -1,0 +1,85 @@
+"""What every command shares: setting JAX up, and speaking to a person or to a program."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import platformdirs
+
+SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
+
+# Messages name the library's arguments; on the command line they name its options.
+_FLAGS = {
+    r"time=False": "--time none",
+    r"integrator=Integrator\('(\w+)'\)": r"--solver \1",
+    r"selection=Selection\(horizon=0\)": "--horizon 0",
+    r"scale=True to the Transform": "--scale max",
+    r"basis= \(False if the states are reduced\)": "--reduced",
+    r"(?<![\w-])(refine|tune|discrete|separate)=True": r"--\1",
+    r"(?<![\w-])time_axis=": "--time-axis ",
+    r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|rank|energy|derivative|variables)=": r"--\1 ",
+    r"(--[a-z-]+) ([ ,.;])": r"\1\2",
+}
+
+
+@dataclasses.dataclass
+class Session:
+    """One run of a command."""
+
+    as_json: bool = False
+    code: int = 0
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def start_jax(self) -> None:
+        """Use float64, and keep compiled programs in the user's cache folder."""
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+            folder = platformdirs.user_cache_path("jopinf") / "jax"
+            with contextlib.suppress(OSError):  # a read-only home only costs time
+                folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+    def say(self, kind: str, message: str) -> None:
+        for pattern, flag in _FLAGS.items():
+            message = re.sub(pattern, flag, message)
+        print(f"jopinf: {kind}: {_printable(message)}", file=sys.stderr)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.say("warning", message)
+
+    def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
+        """Print the result, as JSON if that was asked for."""
+        print(json.dumps(_plain(result | {"warnings": self.warnings}), indent=2) if self.as_json else _printable(text))
+        self.code = 0 if ok else NO_MODEL
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)
+
+
+def _printable(text: str) -> str:
+    """Names from a file must not reach the terminal as control codes."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: lists for arrays, and null for what is not finite."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Readers, the ROM file, reports, and exchange with `opinf`."""

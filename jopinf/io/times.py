@@ -1,0 +1,66 @@
+"""Knowing times by name, mending rounded ones, and telling a time axis from the others."""
+
+import re
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+_TIME = re.compile(r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|(sim|flow|physical|elapsed|solution)?[_ -]?times?(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds))?|zeit|temps|tiempo|tempo")
+
+
+def plain_name(name: str) -> str:
+    """A name without its group, struct, unit or case."""
+    return re.split(r"[/.]", re.sub(r"\s*([(\[].*| / .*)", "", name))[-1].strip(" '\"").lower()
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME.fullmatch(plain_name(name)))
+
+
+def increases(values: Any) -> bool:
+    return len(values) > 1 and bool((np.diff(np.asarray(values).real.astype(float)) > 0).all())
+
+
+def unrounded(times: Any) -> Float[np.ndarray, " k"]:
+    """The uniform grid of which these times are the rounded print, or else the times themselves.
+
+    Differences would turn a rounding of the times into noise on every derivative.
+    """
+    ts = np.asarray(times, float)
+    if ts.size < 4 or not increases(ts):
+        return ts
+    steps, dt = np.arange(ts.size), np.ptp(ts) / (ts.size - 1)
+    if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
+        return ts
+    decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
+    last_digit = np.maximum(_last_digit(ts, np.full_like(ts, decades.max())), _last_digit(ts, decades))
+    slack = 0.6 * last_digit + 4 * np.finfo(times.dtype if times.dtype.kind == "f" else float).eps * np.abs(ts).max()
+    for grid in (
+        ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
+        np.polynomial.Polynomial.fit(steps, ts, 1)(steps),
+    ):
+        if (np.abs(ts - grid) <= slack).all() and slack.max() < dt / 3:
+            return grid
+    return ts
+
+
+def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The largest of units, units / 10, … of which every time is a whole multiple."""
+    for digits in range(12):
+        counts = ts / units * 10.0**digits
+        if (np.abs(counts - counts.round()) <= 1e-14 * np.abs(counts).max()).all():
+            return units / 10.0**digits
+    return np.zeros_like(ts)
+
+
+def is_broken(array: Any, axis: int) -> bool:
+    """Whether values leap along an axis as between variables or modes, and not as in time."""
+    shape = array.shape
+    sample = np.asarray(array[tuple(slice(None, None, 1 if a == axis else -(-n // 16)) for a, n in enumerate(shape))])
+    lines = np.moveaxis(sample.real.astype(float), axis, 0).reshape(shape[axis], -1)
+    leaps = np.linalg.norm(np.diff(lines, axis=0), axis=1) / (np.linalg.norm(lines, axis=1).max() or 1)
+    if leaps.size < 3:
+        return True
+    alone = (leaps[1:-1] > 0.5) & (leaps[1:-1] > 10 * np.maximum(leaps[:-2], leaps[2:]))
+    return bool(alone.any() or np.median(leaps) > 0.3)
