@@ -27,7 +27,9 @@ class DataSet:
             states = states[:, :7]
         if self.name == "compressible":
             variables = states.reshape(len(states), 3, -1)
-            states = (variables / np.abs(variables).max((0, 2), keepdims=True)).reshape(states.shape)
+            states = (variables / np.abs(variables).max((0, 2), keepdims=True)).reshape(
+                states.shape
+            )
         return jopinf.Trajectory(run.ts, states)
 
 
@@ -61,7 +63,9 @@ def errors(run, states):
 
 
 def opinf_fit(data, train):
-    ts = np.linspace(train.ts[0], train.ts[-1], len(train))  # opinf wants them uniform to the last digit
+    ts = np.linspace(
+        train.ts[0], train.ts[-1], len(train)
+    )  # opinf wants them uniform to the last digit
     rom = opinf.ROM(
         basis=opinf.basis.PODBasis(num_vectors=data.rank),
         ddt_estimator=opinf.ddt.UniformFiniteDifferencer(ts, "ord4"),

@@ -1,15 +1,8 @@
 from . import kernels as kernels
 from . import plots as plots
 from . import problems as problems
-from .data.galerkin import project as project
-from .io.exchange import from_opinf as from_opinf
-from .io.exchange import to_opinf as to_opinf
-from .io.reading import read as read
-from .io.romfile import load as load
-from .sampling import greedy as greedy
-from .uncertainty import ensemble as ensemble
-from .fitting import pod as pod
 from .compute import Compute as Compute
+from .data.galerkin import project as project
 from .data.trajectory import Trajectory as Trajectory
 from .data.transform import Lift as Lift
 from .data.transform import Transform as Transform
@@ -17,6 +10,11 @@ from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitError as FitError
 from .errors import FitWarning as FitWarning
 from .fitting import fit as fit
+from .fitting import pod as pod
+from .io.exchange import from_opinf as from_opinf
+from .io.exchange import to_opinf as to_opinf
+from .io.reading import read as read
+from .io.romfile import load as load
 from .learn.problem import Updates as Updates
 from .learn.refinement import Refine as Refine
 from .learn.selection import Selection as Selection
@@ -33,5 +31,7 @@ from .model.model import Model as Model
 from .model.terms import Known as Known
 from .model.terms import Term as Term
 from .rom import ROM as ROM
+from .sampling import greedy as greedy
+from .uncertainty import ensemble as ensemble
 
 __version__: str

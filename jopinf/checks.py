@@ -84,12 +84,16 @@ def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
     )
     ranks = rank if separate and np.ndim(rank) else [rank]
     require(
-        rank is None or all(isinstance(r, numbers.Integral) and not isinstance(r, bool) and r > 0 for r in ranks),
+        rank is None
+        or all(
+            isinstance(r, numbers.Integral) and not isinstance(r, bool) and r > 0 for r in ranks
+        ),
         f"rank must be a positive whole number; found {rank!r}.",
     )
     require(
         energy is None or 0 < energy <= 1,
-        f"energy is the share of the squared singular values to keep, such as 0.9999; found {energy}.",
+        "energy is the share of the squared singular values to keep, such as 0.9999; found "
+        f"{energy}.",
     )
 
 
@@ -102,7 +106,10 @@ def covered(terms: Sequence[Term], runs: Sequence[Trajectory], dtype: Any) -> No
         inside = np.asarray(_covers(by, Moment(*at)))
         what = "edges of Intervals" if isinstance(by, Intervals) else "nodes of Interpolated"
         run = runs[i := int(inside.argmin()) // 2]
-        require(inside.all(), f"trajectory {i}, {run}, lies outside the {what}; widen them or cut the run.")
+        require(
+            inside.all(),
+            f"trajectory {i}, {run}, lies outside the {what}; widen them or cut the run.",
+        )
 
 
 @jax.jit
@@ -110,21 +117,30 @@ def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 
 
-def memory(terms: Sequence[Term], widths: Sequence[int], rank: int, rows: int, rowwise: bool) -> None:
+def memory(
+    terms: Sequence[Term], widths: Sequence[int], rank: int, rows: int, rowwise: bool
+) -> None:
     """Refuse a regression that this machine cannot hold."""
 
     def needs(r: int) -> tuple[int, int]:
         counts = [q * count_monomials(r, t.degree) for t, q in zip(terms, widths, strict=True)]
-        sums = sum(q * count_monomials(r, t.degree + 1) for t, q in zip(terms, widths, strict=True) if t.energy_preserving)
+        sums = sum(
+            q * count_monomials(r, t.degree + 1)
+            for t, q in zip(terms, widths, strict=True)
+            if t.energy_preserving
+        )
         n = sum(counts)
         solves = r if rowwise or sums else 1
-        return n, 8 * (3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * n * (r + sums))
+        return n, 8 * (
+            3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * n * (r + sums)
+        )
 
     (columns, needed), limit = needs(rank), machine_memory()
     if needed > limit:
         most = next((r - 1 for r in range(1, rank + 1) if needs(r)[1] > limit), 0)
         raise ValueError(
-            f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of {columns:,} "
-            f"columns, which needs about {needed / 2**30:,.0f} GiB of memory; the limit here is "
-            f"{limit / 2**30:.0f} GiB. Lower the degree, or the rank to {most} at most."
+            f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
+            f"{columns:,} columns, which needs about {needed / 2**30:,.0f} GiB of memory; the "
+            f"limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank to {most} at "
+            "most."
         )

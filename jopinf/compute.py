@@ -43,7 +43,9 @@ class Compute:
 
     @property
     def mesh(self) -> jax.sharding.Mesh | None:
-        return None if self.devices is None else jax.sharding.Mesh(np.array(self.devices), ("work",))
+        return (
+            None if self.devices is None else jax.sharding.Mesh(np.array(self.devices), ("work",))
+        )
 
 
 @contextlib.contextmanager

@@ -90,7 +90,10 @@ def fit(
         f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
     )
     if isinstance(start, ROM):
-        require(basis is None or basis is False, "start brings its own basis; drop basis=, or pass start=rom.model.")
+        require(
+            basis is None or basis is False,
+            "start brings its own basis; drop basis=, or pass start=rom.model.",
+        )
         basis, integrator = start.basis, integrator or start.integrator
     if isinstance(basis, Basis):
         _check_agreement(basis, inner_product, transform)
@@ -103,27 +106,50 @@ def fit(
         updates if isinstance(updates, Updates) else Updates(updates),
     )
     weights = weights if isinstance(weights, Weights) else Weights(weights)
-    plan = Plan(method, weights, search, checks.switch(tune, Tune, "tune"), checks.switch(refine, Refine, "refine"), compute)
+    plan = Plan(
+        method,
+        weights,
+        search,
+        checks.switch(tune, Tune, "tune"),
+        checks.switch(refine, Refine, "refine"),
+        compute,
+    )
 
     earlier = start.model if isinstance(start, ROM) else start
     parts = [part for group in parse_form(form) for part in group]
-    terms, known, widths = resolve(keep_nodes(parts, earlier, runs) if earlier else parts, runs, dtype)
+    terms, known, widths = resolve(
+        keep_nodes(parts, earlier, runs) if earlier else parts, runs, dtype
+    )
     form = [*terms, *known]
     checks.covered(terms, runs, dtype)
 
     def check_at(size: int) -> None:
-        rowwise = weights.rows is not None or weights.ageing != 1 or any(t.mask is not None for t in terms)
+        rowwise = (
+            weights.rows is not None
+            or weights.ageing != 1
+            or any(t.mask is not None for t in terms)
+        )
         checks.memory(terms, widths, size, sum(map(len, runs)), rowwise)
         candidates(weights, empty_model(form, runs, size, dtype), size)
 
     if basis is False and transform.lift is None:
         check_at(int(np.sum(rank or np.prod(runs[0].states.shape[1:]))))
-    elif rank is not None and not transform.separate and np.max(rank) <= min(sum(map(len, runs)), np.prod(runs[0].states.shape[1:])):
+    elif (
+        rank is not None
+        and not transform.separate
+        and np.max(rank) <= min(sum(map(len, runs)), np.prod(runs[0].states.shape[1:]))
+    ):
         check_at(int(np.sum(rank)))
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
         found, snapshots, singular_values = find_basis(
-            runs, rank=rank, energy=energy, given=basis, inner_product=inner_product,
-            transform=transform, compute=compute, extend=isinstance(start, ROM),
+            runs,
+            rank=rank,
+            energy=energy,
+            given=basis,
+            inner_product=inner_product,
+            transform=transform,
+            compute=compute,
+            extend=isinstance(start, ROM),
         )
         check_at(found.rank)
         reduced, residuals = reduce(found, snapshots)
@@ -131,20 +157,31 @@ def fit(
     derivative = default_scheme(reduced) if derivative is None else derivative
 
     def packer(runs: Sequence[Trajectory]) -> Any:
-        return pack(runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype)
+        return pack(
+            runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype
+        )
 
     guess = earlier and carry_over(earlier, packer(reduced).model)
     with one_blas_thread(empty_model(form, runs, found.rank, dtype).matrix.shape[1] < 1000):
         record = contest(reduced, packer, guess, plan)
-    missed = snapshots.weights @ np.concatenate(residuals) - (singular_values[found.rank :] ** 2).sum()
-    record = dataclasses.replace(record, singular_values=singular_values, unlisted_energy=max(float(missed), 0.0), derivative=derivative)
+    missed = (
+        snapshots.weights @ np.concatenate(residuals) - (singular_values[found.rank :] ** 2).sum()
+    )
+    record = dataclasses.replace(
+        record,
+        singular_values=singular_values,
+        unlisted_energy=max(float(missed), 0.0),
+        derivative=derivative,
+    )
     for message in record.warnings:
         warn(message)
     model = record.levels[-1].model
     arrays = found.truncate(model.rank), _readout(reduced, model.rank), _param_range(runs, start)
     found, readout, param_range = _on_device(arrays, dtype)
     inputs = 0 if runs[0].inputs is None else runs[0].inputs.shape[1]
-    return ROM(jax.device_put(model), found, search.integrator, readout, param_range, inputs, record)
+    return ROM(
+        jax.device_put(model), found, search.integrator, readout, param_range, inputs, record
+    )
 
 
 def pod(
@@ -162,8 +199,13 @@ def pod(
     dtype = checks.precision(runs, dtype)
     checks.size(rank, energy, None, transform.separate)
     basis, _, singular_values = find_basis(
-        runs, rank=rank, energy=energy, given=None, inner_product=inner_product,
-        transform=transform, compute=checks.settings(compute, Compute, "compute"),
+        runs,
+        rank=rank,
+        energy=energy,
+        given=None,
+        inner_product=inner_product,
+        transform=transform,
+        compute=checks.settings(compute, Compute, "compute"),
     )
     return _on_device(basis, dtype), singular_values
 
@@ -184,7 +226,11 @@ def _check_agreement(basis: Basis, inner_product: Any, transform: Transform | No
 
 def _param_range(runs: Sequence[Trajectory], start: ROM | Model | None) -> np.ndarray:
     params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
-    if isinstance(start, ROM) and start.param_range is not None and start.param_range.shape[1:] == params.shape[1:]:
+    if (
+        isinstance(start, ROM)
+        and start.param_range is not None
+        and start.param_range.shape[1:] == params.shape[1:]
+    ):
         params = np.vstack([params, start.param_range])
     return np.stack([params.min(0), params.max(0)])
 
@@ -193,7 +239,10 @@ def _readout(runs: Sequence[Trajectory], rank: int) -> Readout | None:
     """Least squares for y = offset + C x̂ + D u. The offset answers for any centring."""
     if runs[0].outputs is None:
         return None
-    blocks = [[np.ones((len(r), 1)), r.states[:, :rank], *([] if r.inputs is None else [r.inputs])] for r in runs]
+    blocks = [
+        [np.ones((len(r), 1)), r.states[:, :rank], *([] if r.inputs is None else [r.inputs])]
+        for r in runs
+    ]
     roots = np.sqrt(np.concatenate([snapshot_weights(run) for run in runs]))[:, None]
     rows, outputs = roots * np.block(blocks), roots * np.vstack([run.outputs for run in runs])
     sizes = np.abs(rows).max(0)

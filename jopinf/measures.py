@@ -53,7 +53,9 @@ class Errors:
     @property
     def total(self) -> "Errors":
         """The norms over all snapshots together, so that every measure is one number."""
-        norms: Any = (np.linalg.norm(a) for a in (self.absolute, self.absolute_projection, self.size))
+        norms: Any = (
+            np.linalg.norm(a) for a in (self.absolute, self.absolute_projection, self.size)
+        )
         return Errors(self.ts, *norms, {name: part.total for name, part in self.variables.items()})  # type: ignore[call-arg]
 
 
@@ -67,11 +69,17 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
     basis = rom.basis
     snapshots = basis.snapshots([run], Compute().memory / 8)
     prediction = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs)
-    reduced, vectors, dual = (np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual))
+    reduced, vectors, dual = (
+        np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual)
+    )
     labels, names = basis.transform.labels(basis.shape), basis.transform.names
     norms = np.zeros((1 + len(names), 3, len(run)))
     for part, block in snapshots.rows():
-        fields = (block - reduced[part] @ vectors.T, block - block @ dual @ vectors.T, block + snapshots.center / snapshots.scale)
+        fields = (
+            block - reduced[part] @ vectors.T,
+            block - block @ dual @ vectors.T,
+            block + snapshots.center / snapshots.scale,
+        )
         for i, field in enumerate(fields):
             field *= snapshots.scale
             for v in range(len(norms)):

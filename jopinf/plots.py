@@ -31,7 +31,10 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _record(rom: ROM) -> Record:
-    require(rom.record is not None, "this ROM has no record of a fit; plot one that fit or load returned.")
+    require(
+        rom.record is not None,
+        "this ROM has no record of a fit; plot one that fit or load returned.",
+    )
     return rom.record  # type: ignore[return-value]
 
 
@@ -56,18 +59,30 @@ def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False)
     """The snapshots' singular values, or with `residual` the share of energy beyond each mode."""
     ax, record = _axes(ax), _record(rom)
     values = record.singular_values
-    require(values.size, "this ROM's basis was given, so it has no singular values; plot a POD basis.")
+    require(
+        values.size, "this ROM's basis was given, so it has no singular values; plot a POD basis."
+    )
     values = values[: max(3 * rom.rank, 20)]
     shown = values / values[0]
     if residual:
         squares = record.singular_values**2
-        shown = (np.cumsum(np.r_[squares[1:], record.unlisted_energy][::-1])[::-1] / (squares.sum() + record.unlisted_energy))[: values.size]
+        shown = (
+            np.cumsum(np.r_[squares[1:], record.unlisted_energy][::-1])[::-1]
+            / (squares.sum() + record.unlisted_energy)
+        )[: values.size]
     modes, shown = np.arange(1, values.size + 1), _positive(shown)
     ax.plot(modes[: rom.rank], shown[: rom.rank], "o", label="in the basis")
     if values.size > rom.rank:
         ax.plot(modes[rom.rank :], shown[rom.rank :], ".", color="gray", label="left out")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _finish(ax, *(("Residual energy", "rank", "share of the energy") if residual else ("Singular values", "mode", "σ / σ₁")))
+    return _finish(
+        ax,
+        *(
+            ("Residual energy", "rank", "share of the energy")
+            if residual
+            else ("Singular values", "mode", "σ / σ₁")
+        ),
+    )
 
 
 def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
@@ -75,9 +90,17 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
     ax, record = _axes(ax), _record(rom)
     for method, levels in record.searches.items():
         errors = _positive([level.score / record.norm for level in levels])
-        ax.plot([level.rank for level in levels], errors, "o-" if len(levels) > 1 else "D", label=method, fillstyle="none")
+        ax.plot(
+            [level.rank for level in levels],
+            errors,
+            "o-" if len(levels) > 1 else "D",
+            label=method,
+            fillstyle="none",
+        )
     if record.projection_error > 0:
-        ax.axhline(record.projection_error, color="gray", ls=":", label=f"projection, rank {rom.rank}")
+        ax.axhline(
+            record.projection_error, color="gray", ls=":", label=f"projection, rank {rom.rank}"
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return _finish(ax, "Error by dimension", "rank", "relative training error")
 
@@ -97,17 +120,37 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
     }
     for status, (marker, color, label) in styles.items():
         if (these := found.status == status).any():
-            ax.plot(weights[these], errors[these], marker, color=color, ms=4, label=label, zorder=3 - status / 4)
+            ax.plot(
+                weights[these],
+                errors[these],
+                marker,
+                color=color,
+                ms=4,
+                label=label,
+                zorder=3 - status / 4,
+            )
     if (failed := found.status >= Status.DIVERGED).any():
         top = np.full(failed.sum(), 0.98)
-        ax.plot(weights[failed], top, "x", color="C3", ms=4, transform=ax.get_xaxis_transform(), label="diverged or stiff")
+        ax.plot(
+            weights[failed],
+            top,
+            "x",
+            color="C3",
+            ms=4,
+            transform=ax.get_xaxis_transform(),
+            label="diverged or stiff",
+        )
         ax.margins(y=0.12)
     if found.accepted:
-        ax.plot(found.weights[term], found.score / record.norm, "k*", ms=12, label="chosen", zorder=4)
+        ax.plot(
+            found.weights[term], found.score / record.norm, "k*", ms=12, label="chosen", zorder=4
+        )
     if np.isfinite(weights).any():
         ax.set_xscale("log")
     number = range(len(rom.model.terms))[term] + 1
-    return _finish(ax, f"Weights at rank {found.rank}", f"ω of term {number}", "relative training error")
+    return _finish(
+        ax, f"Weights at rank {found.rank}", f"ω of term {number}", "relative training error"
+    )
 
 
 def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int = 4) -> Axes:
@@ -119,7 +162,13 @@ def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int 
     for i in range(min(modes, rom.rank)):
         ax.plot(shown.ts, data[:, i], ".", color=f"C{i}", ms=4, alpha=0.45)
         ax.plot(run.ts, found.reduced[:, i], color=f"C{i}", lw=1.2, label=f"mode {i + 1}")
-    return _finish(ax, "ROM (lines) against data (dots)" if found.ok else "Data only: the ROM diverged", "t", "reduced state", False)
+    return _finish(
+        ax,
+        "ROM (lines) against data (dots)" if found.ok else "Data only: the ROM diverged",
+        "t",
+        "reduced state",
+        False,
+    )
 
 
 def error_over_time(errors: Errors, ax: Axes | None = None) -> Axes:
@@ -130,7 +179,9 @@ def error_over_time(errors: Errors, ax: Axes | None = None) -> Axes:
         ax.plot(errors.ts, _positive(errors.projection), ":", color="gray", label="projection")
     for name, part in errors.variables.items():
         ax.plot(errors.ts, _positive(part.relative), lw=1, label=f"ROM: {name}")
-    return _finish(ax, "Error over time" if errors.ok else "The ROM diverged", "t", "relative error")
+    return _finish(
+        ax, "Error over time" if errors.ok else "The ROM diverged", "t", "relative error"
+    )
 
 
 def error_map(
@@ -141,38 +192,77 @@ def error_map(
     measure: str = "relative",
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """"relative" error or "effectivity" over one parameter and time. Diverged runs are left blank."""
-    require(measure in ("relative", "effectivity"), f"measure must be 'relative' or 'effectivity'; found {measure!r}.")
-    require(np.size(params) == len(errors), f"params has {np.size(params)} values for {len(errors)} runs; give one each.")
+    """ "relative" error or "effectivity" over one parameter and time. Diverged runs are left blank."""
+    require(
+        measure in ("relative", "effectivity"),
+        f"measure must be 'relative' or 'effectivity'; found {measure!r}.",
+    )
+    require(
+        np.size(params) == len(errors),
+        f"params has {np.size(params)} values for {len(errors)} runs; give one each.",
+    )
     ax, order = _axes(ax), np.argsort(np.ravel(params))
     ts = np.linspace(min(e.ts[0] for e in errors), max(e.ts[-1] for e in errors), 400)
-    values = _positive([np.interp(ts, errors[i].ts, getattr(errors[i], measure), np.nan, np.nan) for i in order]).T
-    limits = limits or ((np.nanquantile(values, 0.005), np.nanmax(values)) if np.isfinite(values).any() else (1, 10))
+    values = _positive(
+        [np.interp(ts, errors[i].ts, getattr(errors[i], measure), np.nan, np.nan) for i in order]
+    ).T
+    limits = limits or (
+        (np.nanquantile(values, 0.005), np.nanmax(values)) if np.isfinite(values).any() else (1, 10)
+    )
     xs = np.ravel(params)[order]
     logarithmic = xs[0] > 0 and xs[-1] > 20 * xs[0]
-    edges = np.interp(np.arange(xs.size + 1) - 0.5, np.arange(xs.size), np.log(xs) if logarithmic else xs)
-    mesh = ax.pcolormesh(np.exp(edges) if logarithmic else edges, ts, values[1:], norm=LogNorm(*limits), rasterized=True)
+    edges = np.interp(
+        np.arange(xs.size + 1) - 0.5, np.arange(xs.size), np.log(xs) if logarithmic else xs
+    )
+    mesh = ax.pcolormesh(
+        np.exp(edges) if logarithmic else edges,
+        ts,
+        values[1:],
+        norm=LogNorm(*limits),
+        rasterized=True,
+    )
     label = "relative error" if measure == "relative" else measure
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    ax.set(title=label.capitalize(), xlabel="parameter", ylabel="t", xscale="log" if logarithmic else "linear")
+    ax.set(
+        title=label.capitalize(),
+        xlabel="parameter",
+        ylabel="t",
+        xscale="log" if logarithmic else "linear",
+    )
     return ax
 
 
 def history(rom: ROM, ax: Axes | None = None) -> Axes:
     """The error at each step of tuning (a line for each start) and refinement (for each window length)."""
     ax, record, start = _axes(ax), _record(rom), 0
-    require(record.descents, "this ROM was neither tuned nor refined; fit with tune=True or refine=True.")
+    require(
+        record.descents,
+        "this ROM was neither tuned nor refined; fit with tune=True or refine=True.",
+    )
     for descent in record.descents:
         color, named = "C0" if descent.stage == "tune" else "C1", ax.get_legend_handles_labels()[1]
         for i, row in enumerate(descent.history):
             label = descent.stage if i == 0 and descent.stage not in named else None
-            ax.plot(start + np.arange(row.size), _positive(row / record.norm), color=color, lw=1, label=label)
+            ax.plot(
+                start + np.arange(row.size),
+                _positive(row / record.norm),
+                color=color,
+                lw=1,
+                label=label,
+            )
             start += row.size * (descent.stage == "refine" or i == len(descent.history) - 1)
     ax.axhline(record.error, color="k", ls=":", label="the model that was kept")
     return _finish(ax, "Tuning and refinement", "step", "relative error")
 
 
-def bands(ensemble: Ensemble, at: Any, ax: Axes | None = None, *, level: float = 0.95, run: Trajectory | None = None) -> Axes:
+def bands(
+    ensemble: Ensemble,
+    at: Any,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    run: Trajectory | None = None,
+) -> Axes:
     """The credible band of the flattened entries `at`, and their values in `run`."""
     ax, at = _axes(ax), np.ravel(at)
     low, middle, high = ensemble.band(level, at)
@@ -180,5 +270,9 @@ def bands(ensemble: Ensemble, at: Any, ax: Axes | None = None, *, level: float =
         ax.fill_between(ensemble.ts, low[:, i], high[:, i], color=f"C{i}", alpha=0.25, lw=0)
         ax.plot(ensemble.ts, middle[:, i], color=f"C{i}", lw=1, label=f"entry {entry}")
         if run is not None:
-            ax.plot(run.ts, np.reshape(run.states, (len(run), -1))[:, entry], ".", color=f"C{i}", ms=2)
-    return _finish(ax, f"{level:.0%} band; {ensemble.diverged:.1%} of the draws diverged", "t", "state", False)
+            ax.plot(
+                run.ts, np.reshape(run.states, (len(run), -1))[:, entry], ".", color=f"C{i}", ms=2
+            )
+    return _finish(
+        ax, f"{level:.0%} band; {ensemble.diverged:.1%} of the draws diverged", "t", "state", False
+    )

@@ -34,14 +34,29 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     """The report on a ROM, and on its predictions of named runs."""
     record, errors = rom.record, [evaluate(rom, run) for _, run in runs]
     warnings = [*(record.warnings if record else ())]
-    warnings += [f"the ROM diverged on {name}." for (name, _), e in zip(runs, errors, strict=True) if not e.ok]
-    parts = [_tag("h1", title), *(_tag("p", f"Warning: {text}", ' class="warning"') for text in warnings)]
+    warnings += [
+        f"the ROM diverged on {name}."
+        for (name, _), e in zip(runs, errors, strict=True)
+        if not e.ok
+    ]
+    parts = [
+        _tag("h1", title),
+        *(_tag("p", f"Warning: {text}", ' class="warning"') for text in warnings),
+    ]
     parts.append(_table(None, facts(rom.model, rom.basis, record).items()))
     if lines := entries(rom.model):
         parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
     if record is not None:
-        wanted = {plots.singular_values: record.singular_values.size, plots.error_by_dimension: True, plots.weight_landscape: True, plots.history: record.descents}
-        parts += [_tag("h2", "The fit"), *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown)]  # type: ignore[arg-type]
+        wanted = {
+            plots.singular_values: record.singular_values.size,
+            plots.error_by_dimension: True,
+            plots.weight_landscape: True,
+            plots.history: record.descents,
+        }
+        parts += [
+            _tag("h2", "The fit"),
+            *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown),
+        ]  # type: ignore[arg-type]
         rows = [
             (
                 method, level.rank, percent(level.score / record.norm),
@@ -51,7 +66,9 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
             for method, levels in record.searches.items()
             for level in levels
         ]  # fmt: skip
-        parts.append(_table(("search", "rank", "error", "weights", "σ", "candidates", "unstable"), rows))
+        parts.append(
+            _table(("search", "rank", "error", "weights", "σ", "candidates", "unstable"), rows)
+        )
     if runs:
         parts += [_tag("h2", "Predictions"), *_predictions(rom, runs, errors)]
     return (
@@ -62,16 +79,28 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     )
 
 
-def _predictions(rom: ROM, runs: Sequence[tuple[str, Trajectory]], errors: list[Errors]) -> list[str]:
+def _predictions(
+    rom: ROM, runs: Sequence[tuple[str, Trajectory]], errors: list[Errors]
+) -> list[str]:
     rows = [row for (name, _), e in zip(runs, errors, strict=True) for row in error_rows(name, e)]
     parts = [_table(("run", "error", "projection error", "effectivity"), rows)]
-    params = [run.params[0] for _, run in runs if np.size(run.params) == 1 and run.params is not None]
+    params = [
+        run.params[0] for _, run in runs if np.size(run.params) == 1 and run.params is not None
+    ]
     if len(set(params)) == len(runs) > 2:
-        parts += [_image(functools.partial(plots.error_map, params, errors, measure=m)) for m in ("relative", "effectivity")]
-    worst = sorted(range(len(runs)), key=lambda i: -np.nan_to_num(errors[i].total.relative, nan=np.inf))
+        parts += [
+            _image(functools.partial(plots.error_map, params, errors, measure=m))
+            for m in ("relative", "effectivity")
+        ]
+    worst = sorted(
+        range(len(runs)), key=lambda i: -np.nan_to_num(errors[i].total.relative, nan=np.inf)
+    )
     for i in sorted(worst[:PLOTTED_RUNS]):
         parts.append(_tag("h3", runs[i][0]))
-        parts += [_image(functools.partial(plots.comparison, rom, runs[i][1])), _image(functools.partial(plots.error_over_time, errors[i]))]
+        parts += [
+            _image(functools.partial(plots.comparison, rom, runs[i][1])),
+            _image(functools.partial(plots.error_over_time, errors[i])),
+        ]
     return parts
 
 
@@ -81,8 +110,13 @@ def _tag(name: str, text: Any, attributes: str = "") -> str:
 
 def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
     lines = ["".join(_tag("th", name) for name in header)] if header else []
-    lines += ["".join(_tag("td" if j or header else "th", cell) for j, cell in enumerate(row)) for row in rows]
-    return f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+    lines += [
+        "".join(_tag("td" if j or header else "th", cell) for j, cell in enumerate(row))
+        for row in rows
+    ]
+    return (
+        f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+    )
 
 
 def _image(plot: Callable[..., Any]) -> str:

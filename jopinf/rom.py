@@ -105,7 +105,13 @@ class ROM:
         return self.model.operators
 
     def predict(
-        self, x0: Any, ts: Any, *, params: Any = None, inputs: Any = None, integrator: Integrator | None = None
+        self,
+        x0: Any,
+        ts: Any,
+        *,
+        params: Any = None,
+        inputs: Any = None,
+        integrator: Integrator | None = None,
     ) -> Prediction:
         """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
 
@@ -113,11 +119,14 @@ class ROM:
             x0: The initial state.
             ts: The increasing times at which states are wanted.
             params: The parameters, if the form depends on them.
-            inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other times.
+            inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
+                times.
             integrator: Other settings than those of the fit.
         """
         rom = self if integrator is None else dataclasses.replace(self, integrator=integrator)
-        reduced, ok, covered, extrapolated, outputs = run_rom(rom, *self._arguments(x0, ts, params, inputs))
+        reduced, ok, covered, extrapolated, outputs = run_rom(
+            rom, *self._arguments(x0, ts, params, inputs)
+        )
         if not is_traced(ok):
             require(covered, self._refusal(ts, params))
             if extrapolated:
@@ -153,7 +162,9 @@ class ROM:
         save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        if not isinstance(getattr(self.model, "scale", None), jax.Array | np.ndarray) or is_traced(self):
+        if not isinstance(getattr(self.model, "scale", None), jax.Array | np.ndarray) or is_traced(
+            self
+        ):
             return "ROM(traced)"
         return summary(self.model, self.basis, self.record)
 
@@ -175,7 +186,8 @@ class ROM:
             steps = (ts - ts[0]) / float(self.model.step)
             require(
                 np.abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1],
-                f"ts must advance by whole steps of this discrete model, {float(self.model.step):g}.",
+                "ts must advance by whole steps of this discrete model, "
+                f"{float(self.model.step):g}.",
             )
         ts = ts.astype(dtype)
 
@@ -195,7 +207,9 @@ class ROM:
                 check_finite(values, name)
         return x0.reshape(field), ts, Drive(params.astype(dtype), signal)
 
-    def _check_count(self, name: str, found: int, trained: int | None, readers: tuple[type, ...]) -> None:
+    def _check_count(
+        self, name: str, found: int, trained: int | None, readers: tuple[type, ...]
+    ) -> None:
         needed = bool(factors(self.model.terms, (*readers, Function)) or self.model.known)
         needed |= name == "inputs" and self.readout is not None
         require(
@@ -207,17 +221,23 @@ class ROM:
     def _refusal(self, ts: Any, params: Any) -> str:
         terms = self.model.terms
         edges = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in factors(terms, Intervals)]
-        nodes = [f"params between the nodes, {by.nodes.min(0)} to {by.nodes.max(0)}" for by in factors(terms, Interpolated)]
+        nodes = [
+            f"params between the nodes, {by.nodes.min(0)} to {by.nodes.max(0)}"
+            for by in factors(terms, Interpolated)
+        ]
         if not edges + nodes:
             return ""
         return (
-            f"the form is defined only for {' and '.join(dict.fromkeys(edges + nodes))}, but ts runs from "
-            f"{np.min(ts):g} to {np.max(ts):g} with params {params}; stay inside, or train on runs that cover it."
+            f"the form is defined only for {' and '.join(dict.fromkeys(edges + nodes))}, but ts "
+            f"runs from {np.min(ts):g} to {np.max(ts):g} with params {params}; stay inside, or "
+            "train on runs that cover it."
         )
 
 
 @kernel
-def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Array, Array, Array | None]:
+def run_rom(
+    rom: ROM, x0: Array, ts: Array, drive: Drive
+) -> tuple[Array, Array, Array, Array, Array | None]:
     model = rom.model
     reduced, ok = rollout(model, rom.basis.encode(x0), ts, drive, rom.integrator)
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
@@ -226,7 +246,9 @@ def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array,
     extrapolated = jnp.array(False)
     if rom.param_range is not None and drive.params.size:
         low, high = rom.param_range
-        slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(low).eps) * jnp.abs(rom.param_range).max(0)
+        slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(low).eps) * jnp.abs(rom.param_range).max(
+            0
+        )
         extrapolated = ((drive.params < low - slack) | (drive.params > high + slack)).any()
     outputs = None
     if rom.readout is not None:

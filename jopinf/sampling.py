@@ -53,7 +53,8 @@ def greedy(
     table, first = candidates.reshape(len(candidates), -1), runs[0]
     require(
         first.params is not None and first.params.size == table.shape[1],
-        f"candidates has {table.shape[1]} parameter(s) in each row, but the runs have params={first.params}.",
+        f"candidates has {table.shape[1]} parameter(s) in each row, but the runs have "
+        f"params={first.params}.",
     )
     require(
         not factors(parse_form(form)[0], Interpolated),
@@ -61,13 +62,18 @@ def greedy(
         "guide a search; use a form that is affine in the parameters.",
     )
     unused = np.array([not any(np.array_equal(row, run.params) for run in runs) for row in table])
-    require(0 <= steps <= unused.sum(), f"steps is {steps}, but {unused.sum()} candidates are unused; add more.")
+    require(
+        0 <= steps <= unused.sum(),
+        f"steps is {steps}, but {unused.sum()} candidates are unused; add more.",
+    )
     rom, spreads = fit(runs, form, **options), np.full((steps, len(table)), np.nan)
     later = {name: value for name, value in options.items() if name not in ("basis", "start")}
     for step in range(steps):
         guide = rom if rom.record.method != "start" else fit(runs, form, **later)  # type: ignore[union-attr]
         for i in np.flatnonzero(unused):
-            spreads[step, i] = _spread(guide, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws)
+            spreads[step, i] = _spread(
+                guide, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws
+            )
         choice = int(np.nanargmax(spreads[step]))
         unused[choice] = False
         runs = check_runs([*runs, simulate(candidates[choice])])

@@ -10,7 +10,13 @@ from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals,
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
 
-_SYMBOLS = {Params: "μ", Inputs: "u(t)", Intervals: "1(t)", Interpolated: "θ(μ)", Function: "θ(t,μ,u)"}
+_SYMBOLS = {
+    Params: "μ",
+    Inputs: "u(t)",
+    Intervals: "1(t)",
+    Interpolated: "θ(μ)",
+    Function: "θ(t,μ,u)",
+}
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
 
 
@@ -52,29 +58,50 @@ def entries(model: Model) -> list[str]:
     for i, row in enumerate(matrix):
         effect = np.abs(row) * sizes
         shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
-        text = " ".join(f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip() for v, n, s in zip(row, names, shown, strict=True) if s)
+        text = " ".join(
+            f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip()
+            for v, n, s in zip(row, names, shown, strict=True)
+            if s
+        )
         lines.append(f"{_left(model, f'x{i + 1}')} = {text.removeprefix('+ ') or 0}")
     return lines
 
 
 def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
-    shapes = ", ".join(f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}" for t, o in zip(model.terms, model.operators, strict=True))
-    found = {"equation": equation(model), "rank": f"{model.rank}, for states of shape {basis.field}", "operators": shapes}
+    shapes = ", ".join(
+        f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}"
+        for t, o in zip(model.terms, model.operators, strict=True)
+    )
+    found = {
+        "equation": equation(model),
+        "rank": f"{model.rank}, for states of shape {basis.field}",
+        "operators": shapes,
+    }
     if model.step is not None:
         found["time step"] = f"{float(model.step):g}"
     if basis.transform.names:
         found["variables"] = ", ".join(basis.transform.names)
     if record is None:
         return found
-    others = [f"{m} {percent(levels[-1].score / record.norm)}" for m, levels in record.searches.items() if m != record.method]
+    others = [
+        f"{m} {percent(levels[-1].score / record.norm)}"
+        for m, levels in record.searches.items()
+        if m != record.method
+    ]
     found["method"] = record.method + f" (against {', '.join(others)})" * bool(others)
     last = record.levels[-1]
-    found["weights"] = ", ".join(f"{w:.3g}" for w in last.weights) if last.accepted else "none: the guess was kept"
-    found["training error"] = f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
+    found["weights"] = (
+        ", ".join(f"{w:.3g}" for w in last.weights) if last.accepted else "none: the guess was kept"
+    )
+    found["training error"] = (
+        f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
+    )
     for descent in last.descents:
         before, after = (percent(score / record.norm) for score in (descent.before, descent.after))
-        found[descent.stage] = f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
+        found[descent.stage] = (
+            f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
+        )
     return found
 
 

@@ -50,12 +50,21 @@ class Ensemble:
         draws, shares = self.reduced[self.ok], [(1 - level) / 2, 0.5, (1 + level) / 2]
         entries = np.prod(self._basis.field) if at is None else np.size(at)
         step = max(1, int(Compute().memory / (4 * 8 * len(draws) * entries)))
-        blocks = (self._basis.decode(draws[:, a : a + step], at) for a in range(0, self.ts.size, step))
+        blocks = (
+            self._basis.decode(draws[:, a : a + step], at) for a in range(0, self.ts.size, step)
+        )
         return np.concatenate([np.quantile(block, shares, axis=0) for block in blocks], axis=1)
 
 
 def ensemble(
-    rom: ROM, x0: Any, ts: Any, *, params: Any = None, inputs: Any = None, draws: int = 1000, seed: int = 0
+    rom: ROM,
+    x0: Any,
+    ts: Any,
+    *,
+    params: Any = None,
+    inputs: Any = None,
+    draws: int = 1000,
+    seed: int = 0,
 ) -> Ensemble:
     """Predict with `draws` models from the posterior of Bayesian OpInf, in one compiled batch."""
     record = rom.record
@@ -70,9 +79,12 @@ def ensemble(
     integrator = dataclasses.replace(
         rom.integrator,
         limit=RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1))),
-        max_steps=rom.integrator.max_steps or (None if rom.integrator.dt else 4096 + 16 * np.size(ts)),
+        max_steps=rom.integrator.max_steps
+        or (None if rom.integrator.dt else 4096 + 16 * np.size(ts)),
     )
-    belief = posterior(rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), record.rows)
+    belief = posterior(
+        rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), record.rows
+    )
     x0, times, drive = rom._arguments(x0, ts, params, inputs)
     rom = dataclasses.replace(rom, integrator=integrator)
     found = _run_draws(rom, belief, jax.random.key(seed), np.arange(draws), x0, times, drive)
@@ -80,7 +92,9 @@ def ensemble(
 
 
 @kernel
-def _run_draws(rom: ROM, belief: Posterior, key: Array, numbers: Array, x0: Array, ts: Array, drive: Drive) -> Any:
+def _run_draws(
+    rom: ROM, belief: Posterior, key: Array, numbers: Array, x0: Array, ts: Array, drive: Drive
+) -> Any:
     def one(number: Array) -> Any:
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
         reduced, ok, _, _, outputs = run_rom(dataclasses.replace(rom, model=model), x0, ts, drive)

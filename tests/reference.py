@@ -83,7 +83,9 @@ def implicit_euler(dt):
         s = len(matrix)
         ts = run.ts[0] + dt * np.arange(round((run.ts[-1] - run.ts[0]) / dt) + 1)
         forcing = features(run, degrees, ts[1:] - dt / 2, np.zeros((len(ts) - 1, s))) @ matrix.T
-        linear = features(run, degrees, np.full(s, ts[0] + dt / 2), np.eye(s)) @ matrix.T - forcing[0]
+        linear = (
+            features(run, degrees, np.full(s, ts[0] + dt / 2), np.eye(s)) @ matrix.T - forcing[0]
+        )
         inverse = scipy.linalg.inv(np.eye(s) - dt * linear.T)
         states = np.empty((len(ts), s))
         states[0] = x = run.states[0, :s]
@@ -102,7 +104,19 @@ class Level:
     sigmas: np.ndarray
 
 
-def nested(runs, degrees, weights, simulate, *, first=1, threshold=0.0, combine=sum, updates=0, shift=False, trust=1.0):
+def nested(
+    runs,
+    degrees,
+    weights,
+    simulate,
+    *,
+    first=1,
+    threshold=0.0,
+    combine=sum,
+    updates=0,
+    shift=False,
+    trust=1.0,
+):
     """Algorithm 1 with forward differences. With `first` equal to the rank it is standard OpInf."""
     rank = runs[0].states.shape[1]
     widths = [theta(runs[0].ts[:1]).shape[1] for theta in runs[0].thetas]
@@ -130,7 +144,10 @@ def nested(runs, degrees, weights, simulate, *, first=1, threshold=0.0, combine=
             both, targets = data, rates
             paths = [simulate(run, degrees, matrix) for run in runs] if updates else [None]
             if all(path is not None for path in paths):
-                both, targets = np.vstack([data, rows(paths, int(shift))]), np.vstack([rates, rates])
+                both, targets = (
+                    np.vstack([data, rows(paths, int(shift))]),
+                    np.vstack([rates, rates]),
+                )
             new, smallest = opinf(both, targets, w, matrix)
             if trust != 1 and old.any():
                 new[:-1] = opinf(both, targets[:, :-1], np.where(old, trust * w, w), matrix[:-1])[0]
@@ -140,14 +157,22 @@ def nested(runs, degrees, weights, simulate, *, first=1, threshold=0.0, combine=
     for s in range(first, rank + 1):
         data = rows([run.states[:, :s] for run in runs])
         rates = np.vstack([np.diff(r.states[:, :s], axis=0) / np.diff(r.ts)[:, None] for r in runs])
-        older = [np.tile((exponents(s, d) < s - 1).all(1), q) for d, q in zip(degrees, widths, strict=True)]
+        older = [
+            np.tile((exponents(s, d) < s - 1).all(1), q)
+            for d, q in zip(degrees, widths, strict=True)
+        ]
         old = np.concatenate(older) & (s > first)
         guess = np.zeros((s, old.size))
         if levels:
             guess[:-1, old] = levels[-1].matrix
         found = [(guess, np.inf)]
-        found += [learn(data, rates, np.repeat(w, [len(o) for o in older]), old, guess) for w in weights]
-        scores, sigmas = np.array([score(m) for m, _ in found]), np.array([sigma for _, sigma in found])
+        found += [
+            learn(data, rates, np.repeat(w, [len(o) for o in older]), old, guess) for w in weights
+        ]
+        scores, sigmas = (
+            np.array([score(m) for m, _ in found]),
+            np.array([sigma for _, sigma in found]),
+        )
         if first == rank:
             scores[0] = np.inf
         choice = int(np.argmax(np.where(scores <= (1 + threshold) * scores.min(), sigmas, -1)))

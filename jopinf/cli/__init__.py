@@ -23,7 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
-            command, bound, extra = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command, bound, extra = app.parse_args(
+                arguments, exit_on_error=False, print_error=False
+            )
             command(*bound.args, **bound.kwargs, **dict.fromkeys(extra, session))
         sys.stdout.flush()
         return session.code

@@ -50,7 +50,12 @@ def _check_output(output: File, force: bool, sources: Sequence[File | None] = ()
 def _describe(rom: Any) -> dict[str, Any]:
     from jopinf.summary import equation
 
-    found = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank, "state_shape": rom.basis.field}
+    found = {
+        "kind": "rom",
+        "equation": equation(rom.model),
+        "rank": rom.rank,
+        "state_shape": rom.basis.field,
+    }
     if record := rom.record:
         found |= {
             "method": record.method,
@@ -64,8 +69,17 @@ def _describe(rom: Any) -> dict[str, Any]:
 
 @app.command(sort_key=1)
 def fit(
-    files: list[File], /, *, output: Output, modelling: Modelling, reducing: Reducing = Reducing(),
-    learning: Learning = Learning(), reading: Reading = Reading(), force: Force = False, json: Json = False, session: Own,
+    files: list[File],
+    /,
+    *,
+    output: Output,
+    modelling: Modelling,
+    reducing: Reducing = Reducing(),
+    learning: Learning = Learning(),
+    reading: Reading = Reading(),
+    force: Force = False,
+    json: Json = False,
+    session: Own,
 ) -> None:
     """Learn a ROM from data files, one run in each.
 
@@ -89,8 +103,19 @@ def fit(
 
 @app.command(sort_key=2)
 def predict(
-    rom: File, data: File | None = None, /, *, output: Output, until: float | None = None, times: str | None = None,
-    initial: str | None = None, draws: int = 0, reading: Reading = Reading(), force: Force = False, json: Json = False, session: Own,
+    rom: File,
+    data: File | None = None,
+    /,
+    *,
+    output: Output,
+    until: float | None = None,
+    times: str | None = None,
+    initial: str | None = None,
+    draws: int = 0,
+    reading: Reading = Reading(),
+    force: Force = False,
+    json: Json = False,
+    session: Own,
 ) -> None:
     """Run a ROM, and write its states to .npz, .mat, .h5 or .csv.
 
@@ -109,7 +134,9 @@ def predict(
     """
     _check_output(output, force, [rom, data, File(initial) if initial else None])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
-    require(until is None or times is None, "--until and --times both set the times; give only one.")
+    require(
+        until is None or times is None, "--until and --times both set the times; give only one."
+    )
     session.start_jax()
     from jopinf.io.reading import read_array
     from jopinf.io.writing import check_suffix, write_arrays
@@ -121,14 +148,22 @@ def predict(
     drive = {"params": run.params if run else reading.parameters(1)[0], "inputs": inputs}
     found = model.predict(x0, ts, **drive)
     if not found.ok:
-        raise FitError("the prediction diverged, so nothing was written; shorten it, or fit again with a lower rank or --refine.")
-    arrays = {"t": ts, "states": found.states} | ({} if found.outputs is None else {"outputs": found.outputs})
+        raise FitError(
+            "the prediction diverged, so nothing was written; shorten it, or fit again with a "
+            "lower rank or --refine."
+        )
+    arrays = {"t": ts, "states": found.states} | (
+        {} if found.outputs is None else {"outputs": found.outputs}
+    )
     result = {"output": str(output), "times": ts.size, "state_shape": model.basis.field, "ok": True}
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
         drawn = jopinf.ensemble(model, x0, ts, draws=draws, **drive)
         arrays["lower"], _, arrays["upper"] = drawn.band()
-        result["diverged_draws"], text = drawn.diverged, f"{text}; {drawn.diverged:.1%} of the draws diverged"
+        result["diverged_draws"], text = (
+            drawn.diverged,
+            f"{text}; {drawn.diverged:.1%} of the draws diverged",
+        )
     write_arrays(output, arrays, force)
     session.finish(result, text)
 
@@ -142,7 +177,10 @@ def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, An
     if times is not None:
         ts = numbers(times, "--times")
     else:
-        require(len(run) > 1 and run.ts[0] < until < np.inf, f"--until must lie after the run's start, {run.ts[0]:g}.")  # type: ignore[operator]
+        require(
+            len(run) > 1 and run.ts[0] < until < np.inf,
+            f"--until must lie after the run's start, {run.ts[0]:g}.",
+        )  # type: ignore[operator]
         step = np.ptp(run.ts) / (len(run) - 1)
         ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)
     if run is None or run.inputs is None:
@@ -150,7 +188,8 @@ def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, An
     slack = 1e-9 * np.ptp(run.ts)
     require(
         run.ts[0] - slack <= ts.min() and ts.max() <= run.ts[-1] + slack,
-        f"the file has inputs from t = {run.ts[0]:g} to {run.ts[-1]:g} only; give a file that covers all times.",
+        f"the file has inputs from t = {run.ts[0]:g} to {run.ts[-1]:g} only; give a file that "
+        "covers all times.",
     )
     from jopinf.model.drive import Samples
 
@@ -158,7 +197,15 @@ def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, An
 
 
 @app.command(sort_key=3)
-def evaluate(rom: File, files: list[File], /, *, reading: Reading = Reading(), json: Json = False, session: Own) -> None:
+def evaluate(
+    rom: File,
+    files: list[File],
+    /,
+    *,
+    reading: Reading = Reading(),
+    json: Json = False,
+    session: Own,
+) -> None:
     """Compare a ROM's predictions with runs: error, projection error and effectivity.
 
     ```
@@ -173,21 +220,38 @@ def evaluate(rom: File, files: list[File], /, *, reading: Reading = Reading(), j
     from jopinf.summary import error_rows
 
     model = jopinf.load(rom)
-    errors = [(str(file), jopinf.evaluate(model, run)) for file, run in zip(files, reading.runs(files), strict=True)]
+    errors = [
+        (str(file), jopinf.evaluate(model, run))
+        for file, run in zip(files, reading.runs(files), strict=True)
+    ]
 
     def measures(total: Any) -> dict[str, Any]:
-        return {"error": total.relative, "projection_error": total.projection, "effectivity": total.effectivity}
+        return {
+            "error": total.relative,
+            "projection_error": total.projection,
+            "effectivity": total.effectivity,
+        }
 
     runs = [
-        {"file": name, "ok": e.ok, **measures(e.total), "variables": {v: measures(p) for v, p in e.total.variables.items()}}
+        {
+            "file": name,
+            "ok": e.ok,
+            **measures(e.total),
+            "variables": {v: measures(p) for v, p in e.total.variables.items()},
+        }
         for name, e in errors
     ]
-    rows = [("run", "error", "projection", "effectivity"), *(row for name, e in errors for row in error_rows(name, e))]
+    rows = [
+        ("run", "error", "projection", "effectivity"),
+        *(row for name, e in errors for row in error_rows(name, e)),
+    ]
     session.finish({"runs": runs}, table(rows), ok=all(e.ok for _, e in errors))
 
 
 @app.command(sort_key=0)
-def inspect(file: File, /, *, reading: Reading = Reading(), json: Json = False, session: Own) -> None:
+def inspect(
+    file: File, /, *, reading: Reading = Reading(), json: Json = False, session: Own
+) -> None:
     """Show what a data file holds and how it would be read, or summarise a ROM.
 
     ```
@@ -217,14 +281,23 @@ def inspect(file: File, /, *, reading: Reading = Reading(), json: Json = False, 
         "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
         "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
     }  # fmt: skip
-    rows = [("", name.replace("_", " "), value) for name, value in found.items() if value is not None]
+    rows = [
+        ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
+    ]
     session.finish(result | {"run": found}, f"{text} It reads as:\n{table(rows)}")
 
 
 @app.command(sort_key=4)
 def report(
-    rom: File, files: list[File] | None = None, /, *, output: Output = File("report.html"), reading: Reading = Reading(),
-    force: Force = False, json: Json = False, session: Own,
+    rom: File,
+    files: list[File] | None = None,
+    /,
+    *,
+    output: Output = File("report.html"),
+    reading: Reading = Reading(),
+    force: Force = False,
+    json: Json = False,
+    session: Own,
 ) -> None:
     """Write one self-contained HTML page about a ROM, and about its predictions of any runs.
 
@@ -249,7 +322,9 @@ def report(
 
 
 @app.command(sort_key=5)
-def demo(*, output: Output | None = None, force: Force = False, json: Json = False, session: Own) -> None:
+def demo(
+    *, output: Output | None = None, force: Force = False, json: Json = False, session: Own
+) -> None:
     """Learn a ROM of the cubic heat equation, test it at new parameters, and plot the result.
 
     ```

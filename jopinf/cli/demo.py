@@ -40,7 +40,9 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
     axes = figure.subplots(2, 2).ravel()
     plots.singular_values(rom, axes[0])
     plots.error_by_dimension(rom, axes[1])
-    plots.comparison(rom, runs[5], axes[2], modes=3).set_title(f"Unseen κ = {KAPPAS[5]:.3f}: ROM (lines), full model (dots)")
+    plots.comparison(rom, runs[5], axes[2], modes=3).set_title(
+        f"Unseen κ = {KAPPAS[5]:.3f}: ROM (lines), full model (dots)"
+    )
     plots.error_map(KAPPAS, errors, axes[3]).set_xlabel("κ")  # type: ignore[arg-type]
     for line in (axes[2].axvline, axes[3].axhline):
         line(0.2, color="tomato", ls="--")
@@ -49,11 +51,19 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
         figure.savefig(file, format=kind, dpi=120)
 
     relative, speedup = np.array([e.relative for e in errors]), np.median(full) / np.median(reduced)
-    rows = [(f"{k:.4f}", f"{e.mean():.3%}", f"{e.max():.3%}") for k, e in zip(KAPPAS, relative, strict=True)]
+    rows = [
+        (f"{k:.4f}", f"{e.mean():.3%}", f"{e.max():.3%}")
+        for k, e in zip(KAPPAS, relative, strict=True)
+    ]
     text = (
         f"{rom}\n\nTrained on κ = 0.001, 0.01 and 0.1 up to t = 0.2; tested up to t = 1:\n"
         f"{table([('κ', 'mean error', 'max error'), *rows])}\n\n"
-        f"Full model {1e3 * np.median(full):.0f} ms, ROM {1e3 * np.median(reduced):.2f} ms (reduced "
-        f"states): a speed-up of {speedup:.0f}×.\nSaved {output}"
+        f"Full model {1e3 * np.median(full):.0f} ms, ROM {1e3 * np.median(reduced):.2f} ms "
+        f"(reduced states): a speed-up of {speedup:.0f}×.\nSaved {output}"
     )
-    return {"mean_error": relative.mean(), "max_error": relative.max(), "speedup": speedup, "output": str(output)}, text
+    return {
+        "mean_error": relative.mean(),
+        "max_error": relative.max(),
+        "speedup": speedup,
+        "output": str(output),
+    }, text

@@ -23,7 +23,9 @@ def numbers(text: str, option: str) -> Any:
             return np.linspace(float(start), float(stop), int(count))
         return np.array([float(item) for item in text.split(",")])
     except ValueError:
-        raise ValueError(f"{option} must be numbers such as 1,2.5,4 or START:STOP:COUNT; found {text!r}.") from None
+        raise ValueError(
+            f"{option} must be numbers such as 1,2.5,4 or START:STOP:COUNT; found {text!r}."
+        ) from None
 
 
 def _names(text: str | None) -> list[str] | None:
@@ -34,7 +36,8 @@ def _names(text: str | None) -> list[str] | None:
 @dataclasses.dataclass
 class Reading:
     states: str | None = None
-    "The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with commas between."
+    "The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with "
+    "commas between."
     time: str | None = None
     "The array or column of the times; `none` if there is none."
     dt: float | None = None
@@ -55,7 +58,11 @@ class Reading:
     def parameters(self, count: int) -> list[Any]:
         """For each of `count` files: numbers, names, or None."""
         given = self.params or [""]
-        require(len(given) in (1, count), f"--params was given {len(given)} times for {count} files; give it once, or once for each.")
+        require(
+            len(given) in (1, count),
+            f"--params was given {len(given)} times for {count} files; give it once, or once for "
+            "each.",
+        )
         found = []
         for text in given * (count // len(given)):
             try:
@@ -65,10 +72,21 @@ class Reading:
         return found
 
     def runs(self, files: Sequence[pathlib.Path]) -> list[Any]:
-        chosen = {name: _names(getattr(self, name)) for name in ("states", "inputs", "outputs", "derivatives")}
+        chosen = {
+            name: _names(getattr(self, name))
+            for name in ("states", "inputs", "outputs", "derivatives")
+        }
         time = False if self.time == "none" else self.time
         return [
-            jopinf.read(file, time=time, dt=self.dt, time_axis=self.time_axis, params=params, decimal=self.decimal, **chosen)
+            jopinf.read(
+                file,
+                time=time,
+                dt=self.dt,
+                time_axis=self.time_axis,
+                params=params,
+                decimal=self.decimal,
+                **chosen,
+            )
             for file, params in zip(files, self.parameters(len(files)), strict=True)
         ]
 
@@ -98,7 +116,10 @@ class Reducing:
 
         variables: Any = _names(self.variables)
         if variables and all("=" in name for name in variables):
-            variables = {n.rpartition("=")[0]: int(numbers(n.rpartition("=")[2], "--variables")[0]) for n in variables}
+            variables = {
+                n.rpartition("=")[0]: int(numbers(n.rpartition("=")[2], "--variables")[0])
+                for n in variables
+            }
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
         transform = jopinf.Transform(self.center, self.scale, variables, separate=self.separate)
@@ -115,7 +136,8 @@ class Reducing:
 @dataclasses.dataclass
 class Modelling:
     form: str
-    "Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a letter multiplies it by the parameters."
+    "Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a "
+    "letter multiplies it by the parameters."
     interpolate: bool = False
     "Interpolate the operators between the files' parameters: those marked p, or else all."
     intervals: str | None = None
@@ -129,14 +151,23 @@ class Modelling:
         from jopinf.model.coefficients import Coefficient, Product
         from jopinf.model.terms import parse_form
 
-        require(not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form.")
+        require(
+            not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form."
+        )
         terms = []
         for term in parse_form(self.form)[0]:
             by = term.by
             if self.interpolate and ("p" not in self.form or jopinf.Params() in by.factors):
-                parts = (jopinf.Interpolated(), *(f for f in by.factors if f not in (jopinf.Params(), Coefficient())))
+                parts = (
+                    jopinf.Interpolated(),
+                    *(f for f in by.factors if f not in (jopinf.Params(), Coefficient())),
+                )
                 by = Product(parts) if len(parts) > 1 else parts[0]
-            terms.append(jopinf.Term(term.degree, by, energy_preserving=self.energy_preserving and term.degree == 2))
+            terms.append(
+                jopinf.Term(
+                    term.degree, by, energy_preserving=self.energy_preserving and term.degree == 2
+                )
+            )
         if self.intervals:
             terms.append(jopinf.Term(0, jopinf.Intervals(numbers(self.intervals, "--intervals"))))
         return terms
@@ -178,7 +209,9 @@ class Learning:
             "refine": self.refine,
             "start": self.start and jopinf.load(self.start),
             "weights": weights if weights is None or weights.shape != (terms,) else weights[None],
-            "derivative": int(self.derivative) if self.derivative and self.derivative.isdigit() else self.derivative,
+            "derivative": int(self.derivative)
+            if self.derivative and self.derivative.isdigit()
+            else self.derivative,
             "updates": self.updates,
             "selection": jopinf.Selection(holdout=self.holdout, horizon=self.horizon),
             "integrator": self.solver and jopinf.Integrator(self.solver),

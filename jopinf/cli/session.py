@@ -38,6 +38,8 @@ class Session:
 
     def start_jax(self) -> None:
         """Use float64, and keep compiled programs in the user's cache folder."""
+        # JAX caches no program that calls the host, as diffrax's checks of times do. Ours come first.
+        os.environ.setdefault("EQX_ON_ERROR", "nan")
         import jax
 
         jax.config.update("jax_enable_x64", True)
@@ -61,13 +63,20 @@ class Session:
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
         """Print the result, as JSON if that was asked for."""
-        print(json.dumps(_plain(result | {"warnings": self.warnings}), indent=2) if self.as_json else _printable(text))
+        print(
+            json.dumps(_plain(result | {"warnings": self.warnings}), indent=2)
+            if self.as_json
+            else _printable(text)
+        )
         self.code = 0 if ok else NO_MODEL
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows)
+    return "\n".join(
+        "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip()
+        for row in rows
+    )
 
 
 def _printable(text: str) -> str:

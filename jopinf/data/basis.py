@@ -51,7 +51,8 @@ class Basis(eqx.Module):
         batch = len(states.shape) - len(self.field)
         require(
             batch >= 0 and states.shape[batch:] == self.field,
-            f"a state has shape {self.field}, but found {states.shape}; pass full states, time first.",
+            f"a state has shape {self.field}, but found {states.shape}; pass full states, time "
+            "first.",
         )
         return _encode(self, states)
 
@@ -78,8 +79,8 @@ class Basis(eqx.Module):
         found = tuple(runs[0].states.shape[1:])
         require(
             found == self.field,
-            f"the runs have states of shape {found}, but the basis is for {self.field}; use runs on "
-            "the same grid.",
+            f"the runs have states of shape {found}, but the basis is for {self.field}; use runs "
+            "on the same grid.",
         )
         return Snapshots(runs, memory, self.transform.lift).shifted(self.center, self.scale)
 
@@ -140,11 +141,15 @@ def find_basis(
         modes = _given_modes(given, snapshots, inner)
         size = modes.vectors.shape[1]
         if extend and (energy is not None or (rank or 0) > size):
-            require(not transform.separate, "a basis for each variable cannot be extended; refit it.")
+            require(
+                not transform.separate, "a basis for each variable cannot be extended; refit it."
+            )
             modes = pod(snapshots, inner, rank, energy, compute, old=modes.vectors)
         else:
             require(energy is None, "energy= sizes a POD basis; drop it, or drop basis=.")
-            require((rank or 0) <= size, f"rank is {rank}, but the basis has {size} vectors; lower it.")
+            require(
+                (rank or 0) <= size, f"rank is {rank}, but the basis has {size} vectors; lower it."
+            )
             modes = modes._replace(vectors=modes.vectors[:, :rank])
 
     dual = inner(modes.vectors)
@@ -153,8 +158,11 @@ def find_basis(
     require(
         gap < 1e-4,
         f"the basis is not orthonormal in the inner product (VᵀMV is off by {gap:.2g}); "
-        + ("variables with modes of their own need an inner_product that does not couple them."
-           if given is None else "orthonormalise it, or pass the inner_product that it was made for."),
+        + (
+            "variables with modes of their own need an inner_product that does not couple them."
+            if given is None
+            else "orthonormalise it, or pass the inner_product that it was made for."
+        ),
     )
     dual = dual @ np.linalg.inv(gram) if gap > 1e-12 else dual
     arrays: Any = (modes.vectors, dual, snapshots.center, snapshots.scale)
@@ -188,7 +196,9 @@ def _separate_modes(
     """A POD of each variable, merged by singular value so that nesting meets the strongest first."""
     labels, count = transform.labels(snapshots.shape), len(transform.names)
     ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
-    require(len(ranks) == count, f"rank has {len(ranks)} sizes for {count} variables; give one each.")
+    require(
+        len(ranks) == count, f"rank has {len(ranks)} sizes for {count} variables; give one each."
+    )
     vectors, values = [], []
     for v, size in enumerate(ranks):
         alone = snapshots.shifted(snapshots.center, np.where(labels == v, snapshots.scale, np.inf))

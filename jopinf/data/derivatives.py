@@ -79,7 +79,9 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     weight = np.zeros((len(index), bump.size + diff.index.shape[1] - 1))
     for j, share in enumerate(bump):
         rows = index[:, j]
-        np.put_along_axis(part := np.zeros_like(weight), diff.index[rows] - first, diff.weight[rows], 1)
+        np.put_along_axis(
+            part := np.zeros_like(weight), diff.index[rows] - first, diff.weight[rows], 1
+        )
         weight += share * part
     reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
     return Rule(index, np.broadcast_to(bump, index.shape)), Rule(reach, weight)
@@ -102,7 +104,9 @@ def default_scheme(runs: Sequence[Trajectory]) -> Scheme:
     for run in runs:
         if len(run) >= 16 and run.derivatives is None:
             stencils = (_differences(run.ts, order) for order in (2, 4, 6))
-            a, b, c = (np.einsum("kw,kwr->kr", rule.weight, run.states[rule.index]) for rule in stencils)
+            a, b, c = (
+                np.einsum("kw,kwr->kr", rule.weight, run.states[rule.index]) for rule in stencils
+            )
             gaps.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
     if not gaps:
         return 4

@@ -41,7 +41,10 @@ def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r co
         matrix = operator
         operator = lambda *states: matrix @ functools.reduce(np.kron, states)  # noqa: E731
     columns = [
-        sum(np.ravel(operator(*modes.T[list(order)])) for order in set(itertools.permutations(monomial)))
+        sum(
+            np.ravel(operator(*modes.T[list(order)]))
+            for order in set(itertools.permutations(monomial))
+        )
         for monomial in monomial_modes(basis.rank, degree).tolist()
     ]
     return dual.T @ np.stack(columns, axis=1)

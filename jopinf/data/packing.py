@@ -83,7 +83,9 @@ def pack(
     model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
     if discrete:
         model = dataclasses.replace(model, step=np.asarray(_common_step(runs), dtype))
-    return Data(model, packed, _stencil(runs, "next" if discrete else derivative, model.terms, dtype))
+    return Data(
+        model, packed, _stencil(runs, "next" if discrete else derivative, model.terms, dtype)
+    )
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
@@ -113,7 +115,9 @@ def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
 def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
     """The form with zero operators, sized for these runs."""
     terms, known, widths = resolve(form, runs, dtype)
-    shapes = [(rank, q * count_monomials(rank, t.degree)) for t, q in zip(terms, widths, strict=True)]
+    shapes = [
+        (rank, q * count_monomials(rank, t.degree)) for t, q in zip(terms, widths, strict=True)
+    ]
     for j, (term, shape) in enumerate(zip(terms, shapes, strict=True)):
         for name in ("entries", "mask"):
             if (array := getattr(term, name)) is not None:
@@ -154,7 +158,9 @@ def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
         return Product(tuple(_with_nodes(part, runs) for part in by.parts))
     if not isinstance(by, Interpolated) or by.nodes is not None:
         return by
-    require(runs[0].params is not None, "the form depends on params, but none were given; pass params=.")
+    require(
+        runs[0].params is not None, "the form depends on params, but none were given; pass params=."
+    )
     nodes = np.stack([run.params for run in runs])
     require(
         all(-nodes.shape[1] <= i < nodes.shape[1] for i in by.index or ()),
@@ -174,7 +180,9 @@ def _common_step(runs: Sequence[Trajectory]) -> float:
     return float(step)
 
 
-def _stencil(runs: Sequence[Trajectory], scheme: Scheme, terms: Sequence[Term], dtype: Any) -> Stencil:
+def _stencil(
+    runs: Sequence[Trajectory], scheme: Scheme, terms: Sequence[Term], dtype: Any
+) -> Stencil:
     pieces = []
     for i, run in enumerate(runs):
         given = run.derivatives is not None and scheme != "next"
@@ -188,13 +196,18 @@ def _stencil(runs: Sequence[Trajectory], scheme: Scheme, terms: Sequence[Term], 
             side = (ts[:-1] + ts[1:]) / 2 if scheme == "next" else np.full(rows, ts[[0, -1]].mean())
             rates = run.derivatives[part].reshape(rows, -1) if given else np.zeros((rows, rank))
             pieces.append((np.full(rows, i), side, weight, at, mix.weight, of, diff.weight, rates))
-    require(pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots.")
+    require(
+        pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots."
+    )
 
     def join(name: str, arrays: Sequence[Any]) -> Any:
         xp, index = jnp if is_traced(arrays) else np, name in ("run", "at", "of")
         width, mode = max(a.shape[-1] for a in arrays), "edge" if index else "constant"
         if arrays[0].ndim == 2:
-            arrays = [xp.pad(a, ((0, 0), (0, width - a.shape[1])), mode) if a.shape[1] < width else a for a in arrays]
+            arrays = [
+                xp.pad(a, ((0, 0), (0, width - a.shape[1])), mode) if a.shape[1] < width else a
+                for a in arrays
+            ]
         return xp.concatenate(arrays).astype(np.int32 if index else dtype)
 
     return Stencil(*map(join, Stencil._fields, zip(*pieces, strict=True)))
@@ -207,7 +220,9 @@ def split(runs: Runs, count: int) -> Runs:
     offsets = jnp.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
     wanted = cuts[:, :-1, None] + offsets[None, None]
     index = jnp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
-    counted = (wanted <= cuts[:, 1:, None]) & ((offsets > 0)[None, None] | (jnp.arange(count) == 0)[None, :, None])
+    counted = (wanted <= cuts[:, 1:, None]) & (
+        (offsets > 0)[None, None] | (jnp.arange(count) == 0)[None, :, None]
+    )
     owner = jnp.repeat(jnp.arange(len(lengths)), count)
 
     def take(values: Array) -> Array:

@@ -170,7 +170,9 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
 
     def block(start: int) -> np.ndarray:
         start, stop = min(start, n), min(start + height, n)
-        found = matrix.columns(start, stop) * roots[start:stop] if start < stop else np.zeros((k, 0))
+        found = (
+            matrix.columns(start, stop) * roots[start:stop] if start < stop else np.zeros((k, 0))
+        )
         return found.T if mesh is None else np.pad(found.T, ((0, height - stop + start), (0, 0)))
 
     for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
@@ -198,4 +200,6 @@ def _triangles(rows: Any, mesh: jax.sharding.Mesh) -> Any:
     def factor(own: Any) -> Any:
         return jax.lax.all_gather(jnp.linalg.qr(own, mode="r"), "work", tiled=True)
 
-    return jax.shard_map(factor, mesh=mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False)(rows)
+    return jax.shard_map(
+        factor, mesh=mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False
+    )(rows)

@@ -69,7 +69,9 @@ class Snapshots:
         if self.lift is None:
             return block
         forward = jax.vmap(self.lift.forward)
-        lifted = jax.jvp(forward, (_load(run.states, part),), (block,))[1] if rates else forward(block)
+        lifted = (
+            jax.jvp(forward, (_load(run.states, part),), (block,))[1] if rates else forward(block)
+        )
         block = np.asarray(lifted, float)
         if check:
             check_finite(block, f"the lift of the {name}", part.start)
@@ -132,7 +134,8 @@ def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
     except jax.errors.JAXTypeError as error:
         raise ValueError("JAX cannot trace the lift; write both maps with jax.numpy.") from error
     require(
-        back.shape == states.shape and not np.abs(back - states).max() > 1e-4 * np.abs(states).max(),
+        back.shape == states.shape
+        and not np.abs(back - states).max() > 1e-4 * np.abs(states).max(),
         "the lift's inverse does not give back the states; make inverse(forward(x)) equal x.",
     )
     return tuple(lifted.shape[1:])
@@ -154,7 +157,9 @@ def _load(array: Any, key: Any) -> np.ndarray:
     return block
 
 
-def _entries(array: Any, key: tuple[Any, ...], field: tuple[int, ...], a: int, b: int) -> np.ndarray:
+def _entries(
+    array: Any, key: tuple[Any, ...], field: tuple[int, ...], a: int, b: int
+) -> np.ndarray:
     """Entries a to b of each flattened snapshot, read by slices alone."""
     if len(field) < 2:
         block = _load(array, (*key, slice(a, b)) if field else key)

@@ -41,7 +41,9 @@ class Trajectory:
         if shape[:1] != (k,):
             remedy = "give one snapshot for each time"
             if k in shape:
-                remedy = f"time must be the first axis, so pass np.moveaxis(states, {shape.index(k)}, 0)"
+                remedy = (
+                    f"time must be the first axis, so pass np.moveaxis(states, {shape.index(k)}, 0)"
+                )
             raise ValueError(f"states has shape {shape}, but ts has {k} times; {remedy}.")
         require(0 not in shape, f"states has shape {shape}, which holds no values.")
         fields = {"ts": ts, "states": states}
@@ -50,7 +52,9 @@ class Trajectory:
         if self.derivatives is not None:
             fields["derivatives"] = real(self.derivatives, "derivatives")
             found = tuple(fields["derivatives"].shape)
-            require(found == shape, f"derivatives has shape {found}; give it that of states, {shape}.")
+            require(
+                found == shape, f"derivatives has shape {found}; give it that of states, {shape}."
+            )
         for name in ("inputs", "outputs"):
             if (values := getattr(self, name)) is not None:
                 values = [values(t) for t in ts] if callable(values) else values
@@ -86,13 +90,17 @@ def real(values: Any, name: str) -> Any:
     """Real numbers, without loading a lazy array. A negligible imaginary part is dropped."""
     if isinstance(values, np.ma.MaskedArray):
         values = values.astype(np.result_type(values, float)).filled(np.nan)
-    elif isinstance(values, np.matrix) or hasattr(values, "to_numpy") or not hasattr(values, "dtype"):
+    elif (
+        isinstance(values, np.matrix) or hasattr(values, "to_numpy") or not hasattr(values, "dtype")
+    ):
         if is_traced(values):
             return jnp.asarray(values)
         try:
             values = np.asarray(values)
         except ValueError as error:
-            raise ValueError(f"{name} has rows of different lengths; give a regular array.") from error
+            raise ValueError(
+                f"{name} has rows of different lengths; give a regular array."
+            ) from error
     kind = np.dtype(values.dtype).kind
     require(kind in "biufc", f"{name} holds {values.dtype} values; give numbers.")
     if kind != "c":
@@ -162,7 +170,9 @@ def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     for i, run in enumerate(found):
         for name, skip in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
             first, this = (getattr(r, name) for r in (found[0], run))
-            a, b = ("none" if v is None else f"shape {tuple(v.shape[skip:])}" for v in (first, this))
+            a, b = (
+                "none" if v is None else f"shape {tuple(v.shape[skip:])}" for v in (first, this)
+            )
             require(
                 a == b,
                 f"{name} differ between runs: trajectory 0 has {a}, trajectory {i} has {b}; "

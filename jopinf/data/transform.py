@@ -49,7 +49,10 @@ class Transform(Static):
         for name, words in (("center", ("variable",)), ("scale", SCALES)):
             value = getattr(self, name)
             if isinstance(value, str):
-                require(value in words, f"{name} must be True, numbers or one of {words}; found {value!r}.")
+                require(
+                    value in words,
+                    f"{name} must be True, numbers or one of {words}; found {value!r}.",
+                )
             elif not isinstance(value, bool):
                 value = False if value is None else frozen_array(value)
                 require(np.isfinite(value).all(), f"{name} holds NaN or inf; remove them.")
@@ -63,11 +66,13 @@ class Transform(Static):
             sizes = variables if isinstance(variables, Mapping) else dict.fromkeys(variables)
             require(
                 sizes and len(sizes) == len(variables) and not isinstance(variables, str),
-                f"variables must be a count, distinct names or a mapping; found {self.variables!r}.",
+                "variables must be a count, distinct names or a mapping; found "
+                f"{self.variables!r}.",
             )
             self._set(variables={str(k): v and int(v) for k, v in sizes.items()})
         require(
-            self.variables or not self.separate, "separate=True needs variables=; name or count them."
+            self.variables or not self.separate,
+            "separate=True needs variables=; name or count them.",
         )
 
     @property
@@ -91,4 +96,6 @@ class Transform(Static):
         )
         along = [1] * len(shape)
         along[self.axis] = length
-        return np.broadcast_to(np.repeat(np.arange(len(sizes)), sizes).reshape(along), shape).ravel()
+        return np.broadcast_to(
+            np.repeat(np.arange(len(sizes)), sizes).reshape(along), shape
+        ).ravel()

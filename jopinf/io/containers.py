@@ -76,7 +76,9 @@ class Contents:
     def __str__(self) -> str:
         found = [f"{name!r} {tuple(array.shape)}" for name, array in self.arrays.items()]
         found += [f"{name!r} (not numbers)" for name in self.skipped]
-        return ", ".join(found[:40]) + f" and {len(found) - 40} more" * (len(found) > 40) or "nothing"
+        return (
+            ", ".join(found[:40]) + f" and {len(found) - 40} more" * (len(found) > 40) or "nothing"
+        )
 
 
 def open_container(path: pathlib.Path) -> Contents | None:
@@ -93,8 +95,12 @@ def open_container(path: pathlib.Path) -> Contents | None:
             found = _hdf5(path, head.startswith(b"MATLAB"), contents)
         elif head[:4] in (b"CDF\x01", b"CDF\x02"):
             found = _netcdf3(path, contents)
-        elif head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (path.suffix == ".mat" and b"\0" in head[:4]):
-            found = _fields("", {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")})
+        elif head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (
+            path.suffix == ".mat" and b"\0" in head[:4]
+        ):
+            found = _fields(
+                "", {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
+            )
         else:
             return None
         for name, array in found:
@@ -102,8 +108,19 @@ def open_container(path: pathlib.Path) -> Contents | None:
                 contents.arrays[name] = array
             else:
                 contents.skipped.append(name)
-    except (OSError, EOFError, ValueError, TypeError, IndexError, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}); export or copy it again.") from error
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        TypeError,
+        IndexError,
+        zipfile.BadZipFile,
+        zlib.error,
+        scipy.io.matlab.MatReadError,
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged or cut short ({error}); export or copy it again."
+        ) from error
     return contents
 
 
@@ -122,7 +139,9 @@ def _npy(path: pathlib.Path, offset: int, size: int) -> Any:
 
 def _npy_header(file: Any) -> Any:
     first = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
 
 
 def _npz(path: pathlib.Path) -> Found:
@@ -143,7 +162,10 @@ def _npz(path: pathlib.Path) -> Found:
                 with archive.open(member) as file:
                     pickled = _npy_header(file)[2].hasobject
                 with archive.open(member) as file:
-                    yield name, None if pickled else np.lib.format.read_array(file, allow_pickle=False)
+                    yield (
+                        name,
+                        None if pickled else np.lib.format.read_array(file, allow_pickle=False),
+                    )
 
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:
@@ -166,17 +188,33 @@ def _hdf5(path: pathlib.Path, matlab: bool, contents: Contents) -> Found:
             continue
         kind = dataset.attrs.get("MATLAB_class", b"")
         pairs = dataset.dtype.names == ("real", "imag")
-        if not (pairs or dataset.dtype.kind in "biufc") or not dataset.size or kind in (b"char", "char"):
+        if (
+            not (pairs or dataset.dtype.kind in "biufc")
+            or not dataset.size
+            or kind in (b"char", "char")
+        ):
             yield name, None
             continue
-        axes = tuple(range(dataset.ndim))[:: -1 if matlab or kind else 1]  # MATLAB stores column-major
-        array = Lazy(dataset, axes, (lambda a: a["real"] + 1j * a["imag"]) if pairs else _decoder(dataset.attrs))
+        axes = tuple(range(dataset.ndim))[
+            :: -1 if matlab or kind else 1
+        ]  # MATLAB stores column-major
+        array = Lazy(
+            dataset,
+            axes,
+            (lambda a: a["real"] + 1j * a["imag"]) if pairs else _decoder(dataset.attrs),
+        )
         if "DIMENSION_LIST" in dataset.attrs:
-            contents.axis_names[name] = [dim[0].name.lstrip("/") if len(dim) else "" for dim in dataset.dims]
+            contents.axis_names[name] = [
+                dim[0].name.lstrip("/") if len(dim) else "" for dim in dataset.dims
+            ]
         lazy |= dataset.nbytes > LAZY_BYTES
         yield name, array if dataset.nbytes > LAZY_BYTES else np.asarray(array)
     for name, value in file.attrs.items():
-        if name not in names and isinstance(value, np.number | np.ndarray) and not name.startswith("_"):
+        if (
+            name not in names
+            and isinstance(value, np.number | np.ndarray)
+            and not name.startswith("_")
+        ):
             yield name, np.asarray(value)
     if not lazy:
         file.close()
@@ -186,18 +224,31 @@ def _netcdf3(path: pathlib.Path, contents: Contents) -> Found:
     with scipy.io.netcdf_file(path, mmap=False) as file:
         for name, variable in file.variables.items():
             contents.axis_names[name] = list(variable.dimensions)
-            yield name, _decoder(variable._attributes)(variable.data) if variable.data.dtype.kind != "S" else None
+            yield (
+                name,
+                _decoder(variable._attributes)(variable.data)
+                if variable.data.dtype.kind != "S"
+                else None,
+            )
 
 
 def _decoder(attributes: Any) -> Callable[[np.ndarray], np.ndarray]:
     """NetCDF's conventions: values are packed by a scale and an offset, and gaps have a marker."""
-    gaps = [np.ravel(attributes[name]) for name in ("_FillValue", "missing_value") if name in attributes]
-    scale, offset = (np.ravel(attributes.get(n, d))[0] for n, d in (("scale_factor", 1), ("add_offset", 0)))
+    gaps = [
+        np.ravel(attributes[name]) for name in ("_FillValue", "missing_value") if name in attributes
+    ]
+    scale, offset = (
+        np.ravel(attributes.get(n, d))[0] for n, d in (("scale_factor", 1), ("add_offset", 0))
+    )
     if "DIMENSION_LIST" in attributes and not gaps:
         gaps = [np.array([9.969209968386869e36])]  # what NetCDF leaves in floats never written
 
     def decode(raw: np.ndarray) -> np.ndarray:
         values = raw if (scale, offset) == (1, 0) else raw * float(scale) + float(offset)
-        return np.where(np.isin(raw, np.concatenate(gaps)), np.nan, values) if gaps else np.asarray(values)
+        return (
+            np.where(np.isin(raw, np.concatenate(gaps)), np.nan, values)
+            if gaps
+            else np.asarray(values)
+        )
 
     return decode

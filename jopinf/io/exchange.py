@@ -12,7 +12,16 @@ from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require
-from jopinf.model.coefficients import Coefficient, Function, Inputs, Interpolated, Intervals, Moment, Params, Product
+from jopinf.model.coefficients import (
+    Coefficient,
+    Function,
+    Inputs,
+    Interpolated,
+    Intervals,
+    Moment,
+    Params,
+    Product,
+)
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Term
 from jopinf.rom import ROM
@@ -28,7 +37,9 @@ def _opinf() -> Any:
     try:
         import opinf
     except ImportError as error:
-        raise ImportError("exchange needs the opinf package; install jopinf's `opinf` extra.") from error
+        raise ImportError(
+            "exchange needs the opinf package; install jopinf's `opinf` extra."
+        ) from error
     return opinf
 
 
@@ -43,7 +54,8 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
     model = getattr(source, "model", source)
     require(jax.config.read("jax_enable_x64"), f"opinf's operators are float64; {ENABLE_X64}.")
     require(
-        hasattr(model, "operators") and all(getattr(op, "entries", 0) is not None for op in model.operators),
+        hasattr(model, "operators")
+        and all(getattr(op, "entries", 0) is not None for op in model.operators),
         "source must be an opinf model or ROM that has been fitted.",
     )
     found: dict[Term, np.ndarray] = {}
@@ -52,7 +64,11 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
         found[term] = found.get(term, 0) + entries
     discrete = "Discrete" in type(model).__name__
     ours = Model.of(list(found), list(found.values()), step=dt if discrete else None)
-    return ROM(ours, jax.device_put(_basis(source, ours.rank, lift)), input_count=model.input_dimension or 0)
+    return ROM(
+        ours,
+        jax.device_put(_basis(source, ours.rank, lift)),
+        input_count=model.input_dimension or 0,
+    )
 
 
 def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
@@ -111,12 +127,17 @@ def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
     matrix = None
     if any(getattr(part, "weights", None) is not None for part in parts):
         matrix = scipy.sparse.block_diag(
-            [scipy.sparse.eye_array(p.full_state_dimension) if p.weights is None else p.weights for p in parts]
+            [
+                scipy.sparse.eye_array(p.full_state_dimension) if p.weights is None else p.weights
+                for p in parts
+            ]
         )
     inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
     if transformer is not None:
         probe = np.random.default_rng(0).normal(size=n)
-        center, far, check = transformer.inverse_transform(np.stack([0 * probe, 0 * probe + 1, probe], axis=1)).T
+        center, far, check = transformer.inverse_transform(
+            np.stack([0 * probe, 0 * probe + 1, probe], axis=1)
+        ).T
         scale = far - center
         require(
             np.allclose(check, center + scale * probe, rtol=1e-9, atol=1e-9 * np.abs(check).max()),
@@ -134,17 +155,28 @@ def to_opinf(rom: ROM) -> Any:
         not model.known and basis.transform.lift is None,
         "opinf cannot take a Known function or a lift from jopinf; convert a ROM without them.",
     )
-    operators = [_operator(term, np.asarray(o, float), rom, opinf) for term, o in zip(model.terms, model.operators, strict=True)]
+    operators = [
+        _operator(term, np.asarray(o, float), rom, opinf)
+        for term, o in zip(model.terms, model.operators, strict=True)
+    ]
     parametric = any(type(op).__name__.startswith("Affine") for op in operators)
-    kind = "Parametric" * parametric + ("Continuous" if model.step is None else "Discrete") + "Model"
+    kind = (
+        "Parametric" * parametric + ("Continuous" if model.step is None else "Discrete") + "Model"
+    )
     n = len(basis.vectors)
-    center, scale = (np.broadcast_to(np.asarray(a, float), n).copy() for a in (basis.center, basis.scale))
+    center, scale = (
+        np.broadcast_to(np.asarray(a, float), n).copy() for a in (basis.center, basis.scale)
+    )
     steps = [opinf.pre.ShiftTransformer(center), opinf.pre.ScaleTransformer(1 / scale)]
     vectors = np.asarray(basis.vectors, float)
     return (opinf.ParametricROM if parametric else opinf.ROM)(
         model=getattr(opinf.models, kind)(operators),
-        transformer=opinf.pre.TransformerPipeline(steps) if center.any() or (scale != 1).any() else None,
-        basis=opinf.basis.LinearBasis(vectors, basis.inner_product.matrix, check_orthogonality=False),
+        transformer=opinf.pre.TransformerPipeline(steps)
+        if center.any() or (scale != 1).any()
+        else None,
+        basis=opinf.basis.LinearBasis(
+            vectors, basis.inner_product.matrix, check_orthogonality=False
+        ),
     )
 
 
@@ -155,20 +187,35 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
     name = _NAMES.get((term.degree, driven))
     p = 1 if rom.param_range is None else rom.param_range.shape[1]
     require(
-        name and not (parts and term.degree == 4) and not any(_varies(by, p, rom.input_count or 0) for by in parts),
-        f"opinf has no operator of degree {term.degree} with the coefficients {type(term.by).__name__}; "
-        "it takes functions of the parameters alone, times all inputs.",
+        name
+        and not (parts and term.degree == 4)
+        and not any(_varies(by, p, rom.input_count or 0) for by in parts),
+        f"opinf has no operator of degree {term.degree} with the coefficients "
+        f"{type(term.by).__name__}; it takes functions of the parameters alone, times all inputs.",
     )
     if not parts:
-        return getattr(opinf.operators, f"{name}Operator")(entries[:, 0] if name == "Constant" else entries)
+        return getattr(opinf.operators, f"{name}Operator")(
+            entries[:, 0] if name == "Constant" else entries
+        )
     by = Product(tuple(parts))
 
     def coefficients(mu: Any) -> np.ndarray:
-        return np.asarray(by(Moment(jnp.zeros(()), jnp.zeros(()), jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(0))))
+        return np.asarray(
+            by(
+                Moment(
+                    jnp.zeros(()), jnp.zeros(()), jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(0)
+                )
+            )
+        )
 
     size = count_monomials(rom.rank, term.degree) * (rom.input_count or 1) ** driven
-    blocks = [b[:, 0] if name == "Constant" else b for b in np.split(entries, entries.shape[1] // size, axis=1)]
-    return getattr(opinf.operators, f"Affine{name}Operator")(coefficients, nterms=len(blocks), entries=blocks)
+    blocks = [
+        b[:, 0] if name == "Constant" else b
+        for b in np.split(entries, entries.shape[1] // size, axis=1)
+    ]
+    return getattr(opinf.operators, f"Affine{name}Operator")(
+        coefficients, nterms=len(blocks), entries=blocks
+    )
 
 
 def _varies(by: Coefficient, p: int, m: int) -> bool:

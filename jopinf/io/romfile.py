@@ -51,7 +51,9 @@ def save(rom: ROM, path: Path, *, overwrite: bool = True) -> None:
         file.attrs.update(format=FORMAT, version=VERSION, written_by=f"jopinf {jopinf.__version__}")
         writer = _Writer(file)
         tree = {"rom": writer.node(rom, ""), "functions": list(writer.functions.values())}
-        file.create_dataset("structure", data=np.frombuffer(json.dumps(tree).encode(), np.uint8), fletcher32=True)
+        file.create_dataset(
+            "structure", data=np.frombuffer(json.dumps(tree).encode(), np.uint8), fletcher32=True
+        )
     with replacing(path, overwrite) as target:
         target.write(image.getbuffer())
 
@@ -65,11 +67,16 @@ class _Writer:
     def node(self, value: Any, place: str) -> Any:
         kinds = [name for name, kind in KINDS.items() if type(value) is kind]
         if kinds:
-            fields = {f.name: self.node(getattr(value, f.name), f"{place}/{f.name}") for f in dataclasses.fields(value)}
+            fields = {
+                f.name: self.node(getattr(value, f.name), f"{place}/{f.name}")
+                for f in dataclasses.fields(value)
+            }
             return {"kind": kinds[0], "fields": fields}
         if isinstance(value, np.ndarray | jax.Array):
             if id(value) not in self.arrays:
-                self.file.create_dataset(place, data=np.asarray(value), fletcher32=bool(value.ndim and value.size))
+                self.file.create_dataset(
+                    place, data=np.asarray(value), fletcher32=bool(value.ndim and value.size)
+                )
                 self.arrays[id(value)] = value, place
             return {"array": self.arrays[id(value)][1]}
         if scipy.sparse.issparse(value):
@@ -100,7 +107,10 @@ class _Writer:
 def _is_stock(value: Any) -> bool:
     """Whether this is a diffrax solver or adjoint with its default settings."""
     try:
-        return getattr(diffrax, type(value).__name__, None) is type(value) and eqx.tree_equal(value, type(value)()) is True
+        return (
+            getattr(diffrax, type(value).__name__, None) is type(value)
+            and eqx.tree_equal(value, type(value)()) is True
+        )
     except TypeError:
         return False
 
@@ -131,15 +141,23 @@ def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:
             missing = [name for name in tree["functions"] if not _provides(functions, name)]
             require(
                 not missing,
-                f"{path} uses functions of your own, which are never stored; pass them in Python as "
-                f"jopinf.load(path, functions={{{', '.join(f'{name!r}: …' for name in missing)}}}).",
+                f"{path} uses functions of your own, which are never stored; pass them in Python "
+                "as jopinf.load(path, "
+                f"functions={{{', '.join(f'{name!r}: …' for name in missing)}}}).",
             )
             rom = _build(tree["rom"], file, functions)
     except FileNotFoundError:
         raise MissingFile(f"{path} does not exist; check the path.") from None
     except PermissionError:
         raise
-    except (OSError, KeyError, TypeError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError) as error:
+    except (
+        OSError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        json.JSONDecodeError,
+        UnicodeDecodeError,
+    ) as error:
         raise ValueError(
             f"{path} is not a whole jopinf ROM: it is truncated, damaged or of another format "
             f"({error}); copy or save it again."
@@ -164,7 +182,9 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case list():
             return tuple(_build(item, file, functions) for item in node)
         case {"kind": kind, "fields": fields}:
-            return KINDS[kind](**{name: _build(item, file, functions) for name, item in fields.items()})
+            return KINDS[kind](
+                **{name: _build(item, file, functions) for name, item in fields.items()}
+            )
         case {"array": place}:
             return np.asarray(file[place][()])
         case {"csr": parts}:
@@ -179,6 +199,10 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case {"function": name}:
             return functions[name]
         case {"diffrax": name}:
-            stock = {n: kind for n, kind in vars(diffrax).items() if isinstance(kind, type) and issubclass(kind, eqx.Module)}
+            stock = {
+                n: kind
+                for n, kind in vars(diffrax).items()
+                if isinstance(kind, type) and issubclass(kind, eqx.Module)
+            }
             return stock[name]()
     return node

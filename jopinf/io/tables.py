@@ -15,7 +15,9 @@ from jopinf.errors import require
 from jopinf.io.times import is_time_name
 
 _COMMENT = re.compile(r"\s*\"?(#|%|//|!)+")
-_NUMBER = re.compile(r"[+-]?(nan|inf(inity)?|(\d[\d.,' ]*|[.,]\d+)([edq][+-]?\d+|[+-]\d{3})?)", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(nan|inf(inity)?|(\d[\d.,' ]*|[.,]\d+)([edq][+-]?\d+|[+-]\d{3})?)", re.IGNORECASE
+)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
 _DELIMITERS = (";", "\t", ",", "|", None)
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -31,7 +33,9 @@ class Table:
 
     def __str__(self) -> str:
         names = ", ".join(map(repr, self.names[:20])) + ", …" * (len(self.names) > 20)
-        return f"{len(self.values)} rows of {len(self.names)} columns" + f" ({names})" * any(self.names)
+        return f"{len(self.values)} rows of {len(self.names)} columns" + f" ({names})" * any(
+            self.names
+        )
 
     def columns(self, index: list[int]) -> Float[np.ndarray, "rows chosen"]:
         for j in index:
@@ -42,24 +46,40 @@ class Table:
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     lines = list(enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1))
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
-    for n in [n for n, _ in lines if n in comments and re.match(r"\s*\"?#(N/A|[A-Z/0]+[!?])", lines[n - 1][1])]:
+    for n in [
+        n
+        for n, _ in lines
+        if n in comments and re.match(r"\s*\"?#(N/A|[A-Z/0]+[!?])", lines[n - 1][1])
+    ]:
         del comments[n]  # a spreadsheet's error value is a bad cell, not a comment
     lines = [(n, line) for n, line in lines if n not in comments and line.strip()]
-    delimiter = max(_DELIMITERS, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal))
+    delimiter = max(
+        _DELIMITERS, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal)
+    )
     rows = [(n, cells) for n, line in lines if any(cells := _split(line, delimiter))]
     widths = collections.Counter(_width(cells) for _, cells in rows if _numeric(cells) > 0)
-    require(widths, f"{path} holds no table of numbers; jopinf reads .npy, .npz, .mat, HDF5, NetCDF and text.")
+    require(
+        widths,
+        f"{path} holds no table of numbers; jopinf reads .npy, .npz, .mat, HDF5, NetCDF and text.",
+    )
     width = widths.most_common(1)[0][0]
 
-    first = next((i for i, row in enumerate(rows) if _is_data(row[1], width, rows[i + 1 : i + 2])), None)
+    first = next(
+        (i for i, row in enumerate(rows) if _is_data(row[1], width, rows[i + 1 : i + 2])), None
+    )
     require(first is not None, f"{path} holds no row of {width} numbers; check its delimiters.")
-    above = sorted(rows[:first] + [(n, _split(text, delimiter)) for n, text in comments.items() if n < rows[first][0]])  # type: ignore[index]
+    above = sorted(
+        rows[:first]
+        + [(n, _split(text, delimiter)) for n, text in comments.items() if n < rows[first][0]]
+    )  # type: ignore[index]
     names = _header([cells for _, cells in above], width, delimiter)
     rows = [row for row in rows[first:] if row[1] not in [cells for _, cells in above[-2:]]]
     width = len(names)
     for n, cells in rows:
         require(
-            _width(cells) <= width and (delimiter or len(cells) == width) and (_numeric(cells) or len(cells) >= width),
+            _width(cells) <= width
+            and (delimiter or len(cells) == width)
+            and (_numeric(cells) or len(cells) >= width),
             f"{path}, row {n} has {_width(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
@@ -71,9 +91,20 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
             values[i, j] = value = _parse(cell, mark)
             if not abs(value) < np.inf and j not in faults:
                 what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-                faults[j] = f"{path}, row {n}, column {j + 1}{f' ({names[j]!r})' * bool(names[j])} {what}; fill it in, or remove the row."
-    used = [j for j in range(width) if names[j] or any(cells[j : j + 1] not in ([], [""]) for _, cells in rows)]
-    return Table([names[j] for j in used], values[:, used], {used.index(j): faults[j] for j in used if j in faults})
+                faults[j] = (
+                    f"{path}, row {n}, column {j + 1}{f' ({names[j]!r})' * bool(names[j])} "
+                    f"{what}; fill it in, or remove the row."
+                )
+    used = [
+        j
+        for j in range(width)
+        if names[j] or any(cells[j : j + 1] not in ([], [""]) for _, cells in rows)
+    ]
+    return Table(
+        [names[j] for j in used],
+        values[:, used],
+        {used.index(j): faults[j] for j in used if j in faults},
+    )
 
 
 def _decode(path: pathlib.Path) -> str:
@@ -91,8 +122,13 @@ def _decode(path: pathlib.Path) -> str:
     except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
         text = raw.decode("cp1252", "replace")
     text = text.rstrip("\0\x1a")
-    require("\0" not in text, f"{path} is not in a format that jopinf reads: .npy, .npz, .mat, HDF5, NetCDF or text.")
-    text = text.translate({0xFEFF: None, 0x200B: None, 0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x202F: " "})
+    require(
+        "\0" not in text,
+        f"{path} is not in a format that jopinf reads: .npy, .npz, .mat, HDF5, NetCDF or text.",
+    )
+    text = text.translate(
+        {0xFEFF: None, 0x200B: None, 0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x202F: " "}
+    )
     return unicodedata.normalize("NFC", text)
 
 
@@ -100,7 +136,11 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     line = re.sub(r"(?<=[\d.])\s+(#|%|//|!)\s.*|(?<=[\d.])\s+#[^N].*", "", line)
     if delimiter is None:
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
+    cells = (
+        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if '"' in line
+        else line.split(delimiter)
+    )
     return [cell.strip() for cell in cells]
 
 
@@ -119,14 +159,22 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
     good = sum(any(_parse(cell, mark) == _parse(cell, mark) for mark in ".,") for cell in cells)
-    return good / len(cells) + 0.5 * (np.median([len(row) for row in rows]) > 1) + 0.2 * (delimiter in (";", "\t") and delimiter in lines[-1])
+    return (
+        good / len(cells)
+        + 0.5 * (np.median([len(row) for row in rows]) > 1)
+        + 0.2 * (delimiter in (";", "\t") and delimiter in lines[-1])
+    )
 
 
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     """Whether a row starts the data. One with a bad cell does, so that it is reported, not dropped."""
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled))]
-    if len(filled) > 2 and filled == labels and any(not c.isdigit() for _, row in following for c in row if c):
+    if (
+        len(filled) > 2
+        and filled == labels
+        and any(not c.isdigit() for _, row in following for c in row if c)
+    ):
         return False  # a data frame's default column names
     if numbers == len(filled):
         return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)
@@ -143,7 +191,9 @@ def _header(above: list[list[str]], width: int, delimiter: str | None) -> list[s
             cells = [cell for cell in cells if not re.fullmatch(r"[(\[].*[)\]]", cell)]
         elif len(cells) == 1:  # a comment need not use the table's delimiter
             cells = cells[0].split()
-        if _width(cells) == width or (delimiter and _width(cells) > width and any(map(is_time_name, cells))):
+        if _width(cells) == width or (
+            delimiter and _width(cells) > width and any(map(is_time_name, cells))
+        ):
             headers.append(cells[: _width(cells)])
     timed = [cells for cells in headers if any(map(is_time_name, cells))]
     return (timed or headers or [[""] * width])[-1]
@@ -151,8 +201,17 @@ def _header(above: list[list[str]], width: int, delimiter: str | None) -> list[s
 
 def _decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
     """The mark that some cell proves to be the decimal one, since it cannot be grouping thousands."""
-    cells = [(n, cell) for n, row in rows for cell in row if ("," in cell or "." in cell) and _NUMBER.fullmatch(cell)]
-    votes = collections.Counter(max(".,", key=cell.rfind) for _, cell in cells if not any(_GROUPED[m].fullmatch(cell) for m in ".,"))
+    cells = [
+        (n, cell)
+        for n, row in rows
+        for cell in row
+        if ("," in cell or "." in cell) and _NUMBER.fullmatch(cell)
+    ]
+    votes = collections.Counter(
+        max(".,", key=cell.rfind)
+        for _, cell in cells
+        if not any(_GROUPED[m].fullmatch(cell) for m in ".,")
+    )
     doubtful = [(n, cell) for n, cell in cells if "," in cell]
     if votes or not doubtful:
         return votes.most_common(1)[0][0] if votes else "."

@@ -30,8 +30,19 @@ def write_arrays(path: Path, arrays: dict[str, Any], overwrite: bool) -> None:
             scipy.io.savemat(file, arrays, oned_as="column")
         elif suffix == ".csv":
             columns = {name: a.reshape(len(a), -1) for name, a in arrays.items()}
-            names = [name if name == "t" else f"{name}_{j}" for name, a in columns.items() for j in range(a.shape[1])]
-            np.savetxt(file, np.hstack(list(columns.values())), "%.17g", ",", header=",".join(names), comments="")
+            names = [
+                name if name == "t" else f"{name}_{j}"
+                for name, a in columns.items()
+                for j in range(a.shape[1])
+            ]
+            np.savetxt(
+                file,
+                np.hstack(list(columns.values())),
+                "%.17g",
+                ",",
+                header=",".join(names),
+                comments="",
+            )
         else:
             image = io.BytesIO()
             with h5py.File(image, "w") as hdf5:

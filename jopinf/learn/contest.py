@@ -46,7 +46,10 @@ class Plan:
 
 
 def contest(
-    runs: Sequence[Trajectory], pack: Callable[[Sequence[Trajectory]], Data], start: Model | None, plan: Plan
+    runs: Sequence[Trajectory],
+    pack: Callable[[Sequence[Trajectory]], Data],
+    start: Model | None,
+    plan: Plan,
 ) -> Record:
     """Learn from reduced runs, which `pack` turns into the kernels' data."""
     selection = plan.search.selection
@@ -55,37 +58,73 @@ def contest(
     whole = data.runs if judging is training else pack(judging).runs
 
     def attempt(segments: int) -> tuple[Searcher, dict[str, tuple[Level, ...]]]:
-        judged = whole if segments == 1 else jax.device_get(jax.jit(split, static_argnums=1)(whole, segments))
+        judged = (
+            whole
+            if segments == 1
+            else jax.device_get(jax.jit(split, static_argnums=1)(whole, segments))
+        )
         # Tuning starts from the best few candidates, so it needs the losers' scores too.
-        judging = dataclasses.replace(selection, holdout=None, segments=None, exhaustive=selection.exhaustive or bool(plan.tune))
-        searcher = Searcher(data, judged, plan.weights, dataclasses.replace(plan.search, selection=judging), plan.compute)
+        judging = dataclasses.replace(
+            selection,
+            holdout=None,
+            segments=None,
+            exhaustive=selection.exhaustive or bool(plan.tune),
+        )
+        searcher = Searcher(
+            data,
+            judged,
+            plan.weights,
+            dataclasses.replace(plan.search, selection=judging),
+            plan.compute,
+        )
         return searcher, _searches(searcher, start, plan)
 
     shortest, notes = min(map(len, runs)) - 1, []
     searcher, searches = attempt(min(selection.segments or 1, shortest))
-    if selection.segments is None and start is None and _misfit(searcher, searches) > POOR and _explains_rates(searcher):
+    if (
+        selection.segments is None
+        and start is None
+        and _misfit(searcher, searches) > POOR
+        and _explains_rates(searcher)
+    ):
         for segments in (count for count in (8, 64) if count <= shortest // 4):
             other, found = attempt(segments)
-            if _misfit(other, found) < POOR / 3 and _verdict(searcher, _best(found)[1].model)[1] == Status.ADMISSIBLE:
+            if (
+                _misfit(other, found) < POOR / 3
+                and _verdict(searcher, _best(found)[1].model)[1] == Status.ADMISSIBLE
+            ):
                 searcher, searches = other, found
                 notes.append(
-                    f"the form explains the derivatives, yet no model follows a whole run, as in chaos; "
-                    f"candidates were judged on {segments} stretches of each run. Trust short forecasts only."
+                    "the form explains the derivatives, yet no model follows a whole run, as in "
+                    f"chaos; candidates were judged on {segments} stretches of each run. Trust "
+                    "short forecasts only."
                 )
                 break
 
     method, level = _best(searches, selection.threshold)
     if plan.refine and np.isfinite(level.score):
-        level = refined(level, searcher.problem(level.rank), search=searcher.search, settings=plan.refine, show=plan.compute.progress)
+        level = refined(
+            level,
+            searcher.problem(level.rank),
+            search=searcher.search,
+            settings=plan.refine,
+            show=plan.compute.progress,
+        )
         searches[method] = (*searches[method][:-1], level)
     if start is not None and (score := _verdict(searcher, start)[0]) * (1 + 1e-9) < level.score:
         notes.append(
-            f"no model of rank {level.rank} fits these runs as well as start, so start was kept, at "
-            f"rank {start.rank}; try a richer form or more snapshots."
+            f"no model of rank {level.rank} fits these runs as well as start, so start was kept, "
+            f"at rank {start.rank}; try a richer form or more snapshots."
         )
         used = level.model.columns.top <= start.rank
         kept = dataclasses.replace(
-            level, rank=start.rank, model=start, score=score, accepted=False, descents=(), penalty=level.penalty[: start.rank, used]
+            level,
+            rank=start.rank,
+            model=start,
+            score=score,
+            accepted=False,
+            descents=(),
+            penalty=level.penalty[: start.rank, used],
         )
         method, level, searches["start"] = "start", kept, (kept,)
     if not np.isfinite(level.score):
@@ -96,38 +135,59 @@ def contest(
     matrix, targets = jax.device_get(searcher.problem(searcher.rank).regression)
     regression = matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]
     rows = float(data.stencil.weight.sum())
-    return Record(method, searches, level.score / norm, floor / norm, norm, tuple(notes), regression, rows)
+    return Record(
+        method, searches, level.score / norm, floor / norm, norm, tuple(notes), regression, rows
+    )
 
 
-def _hold_out(runs: Sequence[Trajectory], selection: Selection) -> tuple[Sequence[Trajectory], Sequence[Trajectory]]:
+def _hold_out(
+    runs: Sequence[Trajectory], selection: Selection
+) -> tuple[Sequence[Trajectory], Sequence[Trajectory]]:
     """The runs weighted for the regression, and weighted for the judge."""
     holdout = selection.holdout
     if holdout is None:
         return runs, runs
     if isinstance(holdout, float):
-        held = [np.arange(len(run)) >= min(round((1 - holdout) * len(run)), len(run) - 1) for run in runs]
+        held = [
+            np.arange(len(run)) >= min(round((1 - holdout) * len(run)), len(run) - 1)
+            for run in runs
+        ]
     else:
         require(
             all(-len(runs) <= i < len(runs) for i in holdout),
             f"holdout names runs {list(holdout)}, but there are {len(runs)}; count from 0.",
         )
-        held = [np.full(len(run), i in holdout or i - len(runs) in holdout) for i, run in enumerate(runs)]
-    require(any((~mask).sum() > 2 for mask in held), "holdout leaves nothing to train on; hold out less.")
+        held = [
+            np.full(len(run), i in holdout or i - len(runs) in holdout)
+            for i, run in enumerate(runs)
+        ]
+    require(
+        any((~mask).sum() > 2 for mask in held),
+        "holdout leaves nothing to train on; hold out less.",
+    )
 
     def weighted(masks: list[np.ndarray]) -> list[Trajectory]:
-        return [dataclasses.replace(r, weights=snapshot_weights(r) * m) for r, m in zip(runs, masks, strict=True)]
+        return [
+            dataclasses.replace(r, weights=snapshot_weights(r) * m)
+            for r, m in zip(runs, masks, strict=True)
+        ]
 
     return weighted([~mask for mask in held]), weighted(held)
 
 
 def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> dict[str, tuple[Level, ...]]:
     rank, known, frozen = searcher.rank, start.rank if start else 0, plan.weights.frozen
-    spans = {"nested": Span(max(known, 1)), "standard": Span(rank, guess_competes=start is not None)}
+    spans = {
+        "nested": Span(max(known, 1)),
+        "standard": Span(rank, guess_competes=start is not None),
+    }
     if frozen and 0 < known < rank:
         spans["nested"] = Span(known + 1, earlier=known, score=_verdict(searcher, start)[0])  # type: ignore[arg-type]
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
     methods = [plan.method] if plan.method != "auto" else ["nested"] if frozen else list(spans)
-    improve = plan.tune and functools.partial(tuned, search=searcher.search, settings=plan.tune, show=plan.compute.progress)
+    improve = plan.tune and functools.partial(
+        tuned, search=searcher.search, settings=plan.tune, show=plan.compute.progress
+    )
     everywhere = plan.tune is not None and plan.tune.levels == "all"
     searches = {}
     for method in methods:
@@ -135,7 +195,11 @@ def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> dict[str, 
         cold = method == "standard" and plan.method == "auto"
         span = spans[method]._replace(guess_competes=False) if cold else spans[method]
         levels = searcher.run(span, None if cold else start, method, improve, everywhere)
-        if start is None and not any(level.accepted for level in levels) and _has_nothing(searcher, levels):
+        if (
+            start is None
+            and not any(level.accepted for level in levels)
+            and _has_nothing(searcher, levels)
+        ):
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         searches[method] = tuple(levels)
     return searches
@@ -144,7 +208,9 @@ def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> dict[str, 
 def _has_nothing(searcher: Searcher, levels: Sequence[Level]) -> bool:
     """Whether a search that never left its empty guess met no admissible candidate either."""
     learnable = any(np.isfinite(level.penalty).any() for level in levels)
-    return learnable and not any(np.isin(level.status, (Status.ADMISSIBLE, Status.DROPPED)).any() for level in levels[-1:])
+    return learnable and not any(
+        np.isin(level.status, (Status.ADMISSIBLE, Status.DROPPED)).any() for level in levels[-1:]
+    )
 
 
 def _best(searches: dict[str, tuple[Level, ...]], threshold: float = 0.0) -> tuple[str, Level]:
@@ -157,7 +223,9 @@ def _best(searches: dict[str, tuple[Level, ...]], threshold: float = 0.0) -> tup
 def _verdict(searcher: Searcher, model: Model) -> tuple[float, int]:
     """The score and status of one model."""
     problem = searcher.problem(searcher.rank)
-    scores, status = outermost(judge)(problem, model.resize(searcher.rank).matrix[None], searcher.search, model.rank)
+    scores, status = outermost(judge)(
+        problem, model.resize(searcher.rank).matrix[None], searcher.search, model.rank
+    )
     return float(scores[0]), int(status[0])
 
 
@@ -182,7 +250,9 @@ def _explains_rates(searcher: Searcher) -> bool:
     """Whether a well overdetermined regression leaves under 1% of the derivatives unexplained."""
     matrix, targets = jax.device_get(searcher.problem(searcher.rank).regression)
     n = matrix.shape[1]
-    return len(searcher.data.stencil.run) > 5 * n and np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets)
+    return len(searcher.data.stencil.run) > 5 * n and np.linalg.norm(
+        targets[n:]
+    ) < 0.01 * np.linalg.norm(targets)
 
 
 def _no_candidate(searches: dict[str, tuple[Level, ...]]) -> str:
@@ -202,19 +272,23 @@ def _doubts(searcher: Searcher, level: Level, searches: dict[str, tuple[Level, .
     last = [levels[-1] for levels in searches.values()]
     doubts = []
     if level.score > POOR * variation:
-        remedy = "raise the rank" if floor > 0.7 * level.score else "try another form or rank, more snapshots, or refine=True"
+        remedy = (
+            "raise the rank"
+            if floor > 0.7 * level.score
+            else "try another form or rank, more snapshots, or refine=True"
+        )
         if any((one.status == Status.OUT_OF_STEPS).any() for one in last):
             remedy += "; some candidates ran out of steps, so try integrator=Integrator('Kvaerno5')"
         doubts.append(
-            f"the model fits its own training data badly: its error is {level.score / norm:.1%} of the "
-            f"data, or {level.score / variation:.0%} of the data's variation, where the basis allows "
-            f"{floor / norm:.1%}; {remedy}."
+            f"the model fits its own training data badly: its error is {level.score / norm:.1%} "
+            f"of the data, or {level.score / variation:.0%} of the data's variation, where the "
+            f"basis allows {floor / norm:.1%}; {remedy}."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
     if 10 * barred < level.score > 0.01 * variation:
         doubts.append(
-            f"a candidate with an error of {barred / norm:.2g}, against the model's {level.score / norm:.2g}, "
-            "was rejected for leaving the bound after the training window; if the system truly does, "
-            "pass selection=Selection(horizon=0)."
+            f"a candidate with an error of {barred / norm:.2g}, against the model's "
+            f"{level.score / norm:.2g}, was rejected for leaving the bound after the training "
+            "window; if the system truly does, pass selection=Selection(horizon=0)."
         )
     return doubts

@@ -11,63 +11,112 @@ from jopinf.learn.nested import level_inputs
 from jopinf.learn.posterior import grouped, posterior
 from jopinf.learn.problem import Problem, Search
 from jopinf.learn.record import Descent, Level
-from jopinf.learn.refinement import Point, Refine, refine
+from jopinf.learn.refinement import KEPT, Point, Refine, refine
 from jopinf.learn.searcher import Step, term_weights
 from jopinf.learn.selection import Status
 from jopinf.learn.sweep import judge
 from jopinf.learn.tuning import Tune, tune
+from jopinf.model.integrator import Integrator
 from jopinf.model.tracing import outermost
 
 
 def tuned(level: Level, step: Step, *, search: Search, settings: Tune, show: bool | None) -> Level:
     """Tune a level's weights from its best candidates."""
     problem, s = step.problem, level.rank
-    grid, guess, earlier, _ = jax.jit(level_inputs)(problem, step.grid, step.before.matrix, s, step.span, step.before_rank)
+    grid, guess, earlier, _ = jax.jit(level_inputs)(
+        problem, step.grid, step.before.matrix, s, step.span, step.before_rank
+    )
     grid = jax.device_get(grid.thawed() if level.thawed else grid)
     order = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
-    paths = []
+    paths, loose = [], dataclasses.replace(search, integrator=_loosened(search, level, problem))
     with progress.bar(f"tuning, rank {s}", order.size, show) as advance:
         for i in order:
-            paths.append(jax.device_get(outermost(tune)(problem, grid[i], guess, s, earlier, search, settings)))
+            paths.append(
+                jax.device_get(
+                    outermost(tune)(problem, grid[i], guess, s, earlier, loose, settings)
+                )
+            )
             advance(1)
     matrices, penalties, scores = (np.concatenate(parts) for parts in zip(*paths, strict=True))
-    level, best = _keep_best(level, "tune", scores.reshape(order.size, -1), matrices, problem, search)
+    level, best, _ = _keep_best(
+        level, "tune", scores.reshape(order.size, -1), matrices, problem, search
+    )
     if best is None:
         return level
     penalty = penalties[best][:s, problem.data.model.columns.top <= s]
-    return dataclasses.replace(level, accepted=True, penalty=penalty, weights=term_weights(level.model, penalty))
+    return dataclasses.replace(
+        level, accepted=True, penalty=penalty, weights=term_weights(level.model, penalty)
+    )
 
 
-def refined(level: Level, problem: Problem, *, search: Search, settings: Refine, show: bool | None) -> Level:
+def refined(
+    level: Level, problem: Problem, *, search: Search, settings: Refine, show: bool | None
+) -> Level:
     """Refine the operators of the last level."""
     runs, dtype = problem.data.runs, level.penalty.dtype
     rows = float(problem.data.stencil.weight.sum())
     prior = posterior(level.model, problem.regression, grouped(level.penalty), rows)
     snapshots = int((np.diff(runs.ts) > 0).sum(1).min()) + 1
     offsets = np.zeros((settings.count(snapshots), len(runs.ts), level.rank), dtype)
-    point: Any = Point(np.zeros_like(level.penalty), offsets)  # type: ignore[arg-type]
-    stages, matrices, history = settings.stages(snapshots), [], []
-    with progress.bar("refining", len(stages), show) as advance:
-        for length, estimate in stages:
-            point, kept, errors = outermost(refine)(prior, runs, point, length, estimate, search.integrator, settings)
-            matrices.append(np.asarray(kept))
-            history.append(np.asarray(errors))
-            advance(1)
-    return _keep_best(level, "refine", np.stack(history), np.concatenate(matrices), problem, search)[0]
+    stages, integrator = settings.stages(snapshots), _loosened(search, level, problem)
+    for pull in settings.pull * np.array([1.0, 30, 900], dtype):
+        point: Any = Point(np.zeros_like(level.penalty), offsets)  # type: ignore[arg-type]
+        matrices = np.tile(level.model.matrix, (len(stages), KEPT, 1, 1))
+        history = np.full((len(stages), settings.steps), np.inf)
+        with progress.bar("refining", len(stages), show) as advance:
+            for i, (length, estimate) in enumerate(stages):
+                point, matrices[i], history[i] = outermost(refine)(
+                    prior, runs, point, length, estimate, pull, integrator, settings
+                )
+                advance(1)
+                if not np.isfinite(history[i, -1]):
+                    break
+        level, _, status = _keep_best(
+            level, "refine", history, np.concatenate(matrices), problem, search
+        )
+        if np.isfinite(history[-1, -1]) and (status[-KEPT:] < Status.LEFT_LATER).any():
+            break
+    return level
+
+
+def _loosened(search: Search, level: Level, problem: Problem) -> Integrator:
+    """A descent needs only a thousandth of the error that it works on; the judge integrates in full."""
+    runs = jax.device_get(problem.judged)
+    error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
+    rtol = max(
+        float(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4)))), search.integrator.rtol
+    )
+    return dataclasses.replace(
+        search.integrator, rtol=rtol, atol=search.integrator.atol * rtol / search.integrator.rtol
+    )
 
 
 def _keep_best(
-    level: Level, stage: str, history: np.ndarray, matrices: np.ndarray, problem: Problem, search: Search
-) -> tuple[Level, int | None]:
-    """Put a descent's steps before the judge of the grid, and keep the best if it wins."""
+    level: Level,
+    stage: str,
+    history: np.ndarray,
+    matrices: np.ndarray,
+    problem: Problem,
+    search: Search,
+) -> tuple[Level, int | None, np.ndarray]:
+    """Put a descent's steps before the judge of the grid, and keep the best if it wins.
+
+    Returns the level, the step that was kept, and the status of every step.
+    """
     selection = dataclasses.replace(search.selection, exhaustive=False)
     search = dataclasses.replace(search, selection=selection)
-    scores, status = jax.device_get(outermost(judge)(problem, matrices, search, level.rank, level.score))
+    scores, status = jax.device_get(
+        outermost(judge)(problem, matrices, search, level.rank, level.score)
+    )
     scores = np.where(status == Status.ADMISSIBLE, scores, np.inf)
     best = int(scores.argmin())
     kept = bool(scores[best] * (1 + 1e-6) < level.score)
     descents = (*level.descents, Descent(stage, history, level.score, float(scores[best]), kept))
     if not kept:
-        return dataclasses.replace(level, descents=descents), None
+        return dataclasses.replace(level, descents=descents), None, status
     model = jax.device_get(problem.data.model).with_matrix(matrices[best]).resize(level.rank)
-    return dataclasses.replace(level, model=model, score=float(scores[best]), descents=descents), best
+    return (
+        dataclasses.replace(level, model=model, score=float(scores[best]), descents=descents),
+        best,
+        status,
+    )

@@ -71,13 +71,19 @@ def nested(
     if start_rank is None:
         start_rank = 0 if start is None else start.rank
     inputs = problem, grid, (start or model).resize(model.rank).matrix.astype(dtype)
-    outcomes, thawed = _search(*jax.lax.stop_gradient((*inputs, families)), span, start_rank, search)
+    outcomes, thawed = _search(
+        *jax.lax.stop_gradient((*inputs, families)), span, start_rank, search
+    )
     matrices = _with_derivatives(search, inputs, (outcomes, thawed, span, start_rank))
-    return Levels(model.with_matrix(matrices[span.last - 1]), outcomes._replace(matrix=matrices), thawed)
+    return Levels(
+        model.with_matrix(matrices[span.last - 1]), outcomes._replace(matrix=matrices), thawed
+    )
 
 
 def standard(
-    problem: Problem, weights: Float[Array, "candidates terms"] | Candidates, search: Search = Search()
+    problem: Problem,
+    weights: Float[Array, "candidates terms"] | Candidates,
+    search: Search = Search(),
 ) -> Levels:
     """Standard Operator Inference: the last dimension alone, regularised towards zero."""
     return nested(problem, weights, search, Span(problem.data.model.rank, guess_competes=False))
@@ -106,7 +112,9 @@ def _search(
 ) -> tuple[Outcome, Array]:
     def level(s: Any, state: Any) -> Any:
         before, score, outcomes, thawed = state
-        grid, guess, earlier, competes = level_inputs(problem, all_grids, before, s, span, start_rank)
+        grid, guess, earlier, competes = level_inputs(
+            problem, all_grids, before, s, span, start_rank
+        )
         best = jnp.where(s == span.first, span.best, jnp.inf)
         outcome = sweep(problem, grid, families, guess, s, earlier, search, competes, best)
         if search.fallback:

@@ -30,8 +30,15 @@ class Posterior(NamedTuple):
         if len(self.factors) == 1:
             move = jax.scipy.linalg.solve_triangular(self.factors[0], scaled.T).T
         else:
-            move = jax.scipy.linalg.solve_triangular(self.factors[self.penalty.group], scaled[..., None])[..., 0]
-        return constrain(self.model, self.model.matrix + jnp.where(self.penalty.free, move, 0), self.factors, self.penalty)
+            move = jax.scipy.linalg.solve_triangular(
+                self.factors[self.penalty.group], scaled[..., None]
+            )[..., 0]
+        return constrain(
+            self.model,
+            self.model.matrix + jnp.where(self.penalty.free, move, 0),
+            self.factors,
+            self.penalty,
+        )
 
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:

@@ -34,7 +34,9 @@ class Updates(Static):
 
     def __post_init__(self) -> None:
         require(
-            isinstance(self.count, int | np.integer) and self.count >= 0 and 0 <= self.tolerance < math.inf,
+            isinstance(self.count, int | np.integer)
+            and self.count >= 0
+            and 0 <= self.tolerance < math.inf,
             f"updates needs a whole count and a tolerance, neither negative; found {self}.",
         )
 
@@ -77,7 +79,9 @@ class Problem(NamedTuple):
         model = self.data.model
         free, values = prescribed(model)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values.astype(matrix.dtype))
+        guess = jnp.where(
+            born <= known, matrix, jnp.where(keep, self.keeper, 0) + values.astype(matrix.dtype)
+        )
         guess = jnp.where(born <= level, jnp.where(free, guess, values.astype(matrix.dtype)), 0)
         return project(model, guess, free & (born <= level))
 
@@ -87,9 +91,13 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
     """Factor the regression, and bound the `judged` runs, which default to the training runs."""
     model, judged = data.model, data.runs if judged is None else judged
     factored, theta = regression(data), model.columns.theta
-    peak = jax.lax.stop_gradient(jax.ops.segment_max(jnp.abs(factored.matrix).max(0), theta, theta[-1] + 1))[theta]
+    peak = jax.lax.stop_gradient(
+        jax.ops.segment_max(jnp.abs(factored.matrix).max(0), theta, theta[-1] + 1)
+    )[theta]
     unit = jnp.where(peak > 0, peak, 1)  # squares of cubic columns could leave the range of floats
-    squares = jax.ops.segment_sum(((factored.matrix / unit[None]) ** 2).sum(0), theta, theta[-1] + 1)
+    squares = jax.ops.segment_sum(
+        ((factored.matrix / unit[None]) ** 2).sum(0), theta, theta[-1] + 1
+    )
     norms = unit * jnp.sqrt(jnp.where(peak > 0, squares[theta], 1))
     # Differences cannot see a time scale far below the snapshots' spacing, so a candidate that needs
     # many steps for each is spurious, and would stall its batch. Given derivatives can see one.

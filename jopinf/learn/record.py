@@ -100,7 +100,9 @@ class Record:
     warnings: tuple[str, ...]
     regression: Any = dataclasses.field(repr=False)
     rows: float = dataclasses.field(repr=False)
-    singular_values: Float[np.ndarray, " q"] = dataclasses.field(default_factory=lambda: np.zeros(0))
+    singular_values: Float[np.ndarray, " q"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0)
+    )
     unlisted_energy: float = 0.0
     derivative: str | int = 4
 

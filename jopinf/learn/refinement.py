@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
 from jopinf.learn.posterior import Posterior
-from jopinf.learn.tuning import for_descent
+from jopinf.learn.tuning import for_descent, until_stalled
 from jopinf.learn.updates import replay
 from jopinf.model.integrator import Integrator
 from jopinf.model.tracing import Static, kernel
@@ -30,7 +30,8 @@ class Refine(Static):
         steps: L-BFGS steps for each window length.
         windows: How many windows a run is cut into at first. They double in length until one is
             left. By default they hold about five snapshots, and there are at most 64.
-        pull: The weight of the regression's result, as a prior; 1 is its own posterior.
+        pull: The weight of the regression's result, as a prior; 1 is its own posterior. If the
+            descent ends in an unstable model, it starts again with 30 and then 900 times the pull.
         initial_states: Estimate the windows' initial states too, as noisy data needs.
     """
 
@@ -41,13 +42,17 @@ class Refine(Static):
 
     def __post_init__(self) -> None:
         require(
-            self.steps > 0 and (self.windows is None or self.windows > 0) and 0 <= self.pull < math.inf,
+            self.steps > 0
+            and (self.windows is None or self.windows > 0)
+            and 0 <= self.pull < math.inf,
             f"refine needs positive steps and windows, and a pull of 0 or more; found {self}.",
         )
 
     def count(self, snapshots: int) -> int:
         """The number of windows in the first stage."""
-        return min(self.windows or min(64, 2 ** int(math.log2(max(snapshots / 4, 1)))), snapshots - 1)
+        return min(
+            self.windows or min(64, 2 ** int(math.log2(max(snapshots / 4, 1)))), snapshots - 1
+        )
 
     def stages(self, snapshots: int) -> list[tuple[int, bool]]:
         """For each stage: how many first windows join into one, and if initial states are estimated.
@@ -55,7 +60,9 @@ class Refine(Static):
         The last stage starts from the data, as a prediction does.
         """
         lengths = [2**i for i in range(math.ceil(math.log2(self.count(snapshots))) + 1)]
-        return [(n, self.initial_states) for n in lengths] + [(lengths[-1], False)] * self.initial_states
+        return [(n, self.initial_states) for n in lengths] + [
+            (lengths[-1], False)
+        ] * self.initial_states
 
 
 class Point(NamedTuple):
@@ -72,12 +79,15 @@ def refine(
     point: Point,
     length: Any,
     estimate: Any,
+    pull: Any,
     integrator: Integrator = Integrator(),
     settings: Refine = Refine(),
 ) -> tuple[Point, Float[Array, "kept r n"], Float[Array, " steps"]]:
     """One stage. Returns its last point, the operators at some of its steps, and every step's error."""
     count, model = len(point.offsets), posterior.model
-    windows = jax.tree.map(lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), split(runs, count))
+    windows = jax.tree.map(
+        lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), split(runs, count)
+    )
     integrator = for_descent(integrator, windows.ts.shape[2])
     restarts = jnp.arange(count) % length == 0
     values = runs.weights.sum() * model.rank
@@ -89,11 +99,18 @@ def refine(
             data, offset, restart = part
             offset = jnp.where(estimate & restart, offset * model.scale, 0)
             states = data.states.at[:, 0].set(jnp.where(restart, data.states[:, 0] + offset, x))
-            found, ok = replay(model.with_matrix(matrix), data._replace(states=states), jnp.ones(model.rank, bool), integrator)
+            found, ok = replay(
+                model.with_matrix(matrix),
+                data._replace(states=states),
+                jnp.ones(model.rank, bool),
+                integrator,
+            )
             counted = (data.weights > 0).any(1)  # a held-out window may diverge without harm here
             found = jnp.where(ok[:, None, None], found, data.states)
             error = (data.weights * ((found - data.states) ** 2).sum(-1)).sum()
-            error += (jnp.where(data.weights[:, 0] > 0, 0, data.weights.max(1)) * (offset**2).sum(-1)).sum()
+            error += (
+                jnp.where(data.weights[:, 0] > 0, 0, data.weights.max(1)) * (offset**2).sum(-1)
+            ).sum()
             return found[:, -1], error + jnp.where((ok | ~counted).all(), 0, jnp.inf)
 
         return jax.lax.scan(window, runs.states[:, 0], (windows, offsets, restarts))[1].sum() + tiny
@@ -104,7 +121,7 @@ def refine(
 
     def loss(x: Point) -> tuple[Array, Array]:
         error = squared_error(posterior.matrix(x.operators), x.offsets * spread)
-        return values * jnp.log(error / tiny) / 2 + settings.pull * (x.operators**2).sum() / 2, error
+        return values * jnp.log(error / tiny) / 2 + pull * (x.operators**2).sum() / 2, error
 
     path, errors = _lbfgs(loss, point._replace(offsets=point.offsets / spread), settings.steps)
     kept = jnp.linspace(0, settings.steps - 1, KEPT + 1)[1:].round().astype(int)
@@ -126,7 +143,7 @@ def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
     """
     optimizer, tree = optax.scale_by_lbfgs(memory_size=20), optax.tree
 
-    def step(state: Any, _: None) -> tuple[Any, Any]:
+    def step(state: Any) -> tuple[Any, Any, Array]:
         x, value, error, direction, memory, size = state
         trial = tree.add_scale(x, -size, direction)
         (new_value, new_error), slope = jax.value_and_grad(loss, has_aux=True)(trial)
@@ -136,8 +153,8 @@ def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
         better = (new_value < value) & jnp.isfinite(tree.norm(onward))
         accepted = (trial, new_value, new_error, onward, remembered, jnp.ones_like(size))
         state = tree.where(better, accepted, (*state[:-1], size / 4))
-        return state, (state[0], state[2])
+        return state, (state[0], state[2]), state[1]
 
     inf = jnp.full((), jnp.inf, start.operators.dtype)
     state = (start, inf, inf, tree.zeros_like(start), optimizer.init(start), jnp.ones_like(inf))
-    return jax.lax.scan(step, state, length=steps)[1]
+    return until_stalled(step, state, (start, inf), steps, patience=12, gain=0.1)

@@ -1,7 +1,7 @@
 """Algorithm 3: regularised least squares, with the data factored once and no normal equations.
 
-A penalty is the weight of each entry. An infinite one holds the entry at its guess (Remark 1), which
-is all that smaller dimensions, frozen entries, masks and known operators need.
+A penalty is the weight of each entry. An infinite one holds the entry at its guess (Remark 1),
+which is all that smaller dimensions, frozen entries, masks and known operators need.
 """
 
 from typing import Any, NamedTuple
@@ -49,7 +49,10 @@ def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Floa
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         at, mix = node
-        x, now = states[stencil.run, jnp.minimum(at + shift, states.shape[1] - 1)], moments(data, at)
+        x, now = (
+            states[stencil.run, jnp.minimum(at + shift, states.shape[1] - 1)],
+            moments(data, at),
+        )
         both = [jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)]
         return total + mix[:, None] * jnp.concatenate(both, axis=1), None
 
@@ -89,7 +92,9 @@ def regression(data: Data) -> Regression:
 def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
     """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
     free = jnp.isfinite(weights)
-    return jnp.concatenate([jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, weights, held))])
+    return jnp.concatenate(
+        [jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, weights, held))]
+    )
 
 
 def solve_update(
@@ -144,7 +149,9 @@ class Spectrum(NamedTuple):
         """The change to the guess under `factor` times the penalty."""
         gains = self.values / (self.values**2 + factor**2)
         changes = self.left @ (gains[..., None] * self.right)
-        return jnp.where(self.group[:, None] < 0, 0, changes[self.group, :, jnp.arange(self.group.size)])
+        return jnp.where(
+            self.group[:, None] < 0, 0, changes[self.group, :, jnp.arange(self.group.size)]
+        )
 
 
 def smallest_singular_value(matrix: Float[Array, "rows n"], penalty: Penalty) -> Float[Array, ""]:

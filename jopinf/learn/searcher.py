@@ -15,7 +15,14 @@ from jopinf.learn.problem import Problem, Search, prepare
 from jopinf.learn.record import Level
 from jopinf.learn.selection import Status, select
 from jopinf.learn.sweep import Outcome
-from jopinf.learn.weights import Candidates, Families, Weights, candidates, find_families, finer_grid
+from jopinf.learn.weights import (
+    Candidates,
+    Families,
+    Weights,
+    candidates,
+    find_families,
+    finer_grid,
+)
 from jopinf.model.model import Model
 from jopinf.model.tracing import outermost
 
@@ -36,7 +43,9 @@ class Step:
 class Searcher:
     """Runs the compiled nested loop on one data set."""
 
-    def __init__(self, data: Data, judged: Runs, weights: Weights, search: Search, compute: Compute) -> None:
+    def __init__(
+        self, data: Data, judged: Runs, weights: Weights, search: Search, compute: Compute
+    ) -> None:
         self.data, self.judged, self.weights, self.compute = data, judged, weights, compute
         self.rank = data.model.rank
         self.search = dataclasses.replace(
@@ -57,7 +66,9 @@ class Searcher:
         size = next(size for size in classes if size >= level)
         if size not in self._problems:
             judged = self.data._replace(runs=self.judged).truncate(size).runs
-            self._problems[size] = outermost(prepare)(self.data.truncate(size), self.search.selection, judged)
+            self._problems[size] = outermost(prepare)(
+                self.data.truncate(size), self.search.selection, judged
+            )
         return self._problems[size]
 
     def run(
@@ -73,15 +84,27 @@ class Searcher:
         before, known = start or self.data.model, start.rank if start else 0
         grids = self._grids(span.first)
         total = (self.rank - span.first + 1) * len(grids[self.rank][0])
-        stepwise = callable(self.weights.values) or improve_all or progress.wanted(self.compute.progress)
+        stepwise = (
+            callable(self.weights.values) or improve_all or progress.wanted(self.compute.progress)
+        )
         with progress.bar(label, total, self.compute.progress) as advance:
             while span.first <= self.rank:
                 problem, (grid, count) = self.problem(span.first), grids[span.first]
                 size = problem.data.model.rank
                 # One call covers as many levels as it can. The final one is searched again, alone.
-                last = span.first if stepwise or len(grid) > self._batch() else min(size, self.rank - 1)
+                last = (
+                    span.first
+                    if stepwise or len(grid) > self._batch()
+                    else min(size, self.rank - 1)
+                )
                 last = max(last, span.first)
-                step = Step(problem, grid, jax.device_get(before).resize(size), known, span._replace(last=last))
+                step = Step(
+                    problem,
+                    grid,
+                    jax.device_get(before).resize(size),
+                    known,
+                    span._replace(last=last),
+                )
                 outcomes = self._outcomes(step, advance)
                 if last == self.rank and self.weights.plain and len(grid) <= self._batch():
                     step, outcomes = self._zoom(step, outcomes[0][0])
@@ -111,7 +134,9 @@ class Searcher:
             outcomes = self._call(step, self._families(step))
             advance(count * len(outcomes))
             return outcomes
-        members = np.minimum(np.arange(-(-count // batches) * batches), count - 1).reshape(batches, -1)
+        members = np.minimum(np.arange(-(-count // batches) * batches), count - 1).reshape(
+            batches, -1
+        )
         run = self._runner(step)
         # A sample of the whole grid gives every batch a tight cutoff.
         best = _least(run(np.linspace(0, count - 1, members.shape[1]).astype(int), np.inf), step)
@@ -131,15 +156,24 @@ class Searcher:
         both = dataclasses.replace(step.grid, values=np.vstack([values, finer_grid(values, best)]))
         step, members = dataclasses.replace(step, grid=both), np.arange(2 * count).reshape(2, count)
         run = self._runner(step)
-        return step, [(self._merge(step, members, [coarse, run(members[1], _least(coarse, step))], run), False)]
+        return step, [
+            (
+                self._merge(step, members, [coarse, run(members[1], _least(coarse, step))], run),
+                False,
+            )
+        ]
 
     def _runner(self, step: Step) -> Callable[[np.ndarray, float], Outcome]:
         """The function that searches some of a level's candidates, given the best score elsewhere."""
         families = self._families(step)
 
         def run(index: np.ndarray, best: float) -> Outcome:
-            part = dataclasses.replace(step, grid=step.grid[index], span=step.span._replace(best=best))
-            kin = families and Families(families.leaders, families.family[index], families.factor[index])
+            part = dataclasses.replace(
+                step, grid=step.grid[index], span=step.span._replace(best=best)
+            )
+            kin = families and Families(
+                families.leaders, families.family[index], families.factor[index]
+            )
             return self._call(part, kin)[0][0]
 
         return run
@@ -147,25 +181,53 @@ class Searcher:
     def _call(self, step: Step, families: Families | None) -> list[tuple[Outcome, bool]]:
         first, last, earlier, competes, score, best = step.span
         span = Span(int(first), int(last), int(earlier), bool(competes), float(score), float(best))
-        found = outermost(nested)(step.problem, step.grid, self.search, span, step.before, step.before_rank, families)
+        found = outermost(nested)(
+            step.problem, step.grid, self.search, span, step.before, step.before_rank, families
+        )
         outcomes, thawed = jax.device_get((found.outcomes, found.thawed))
-        return [(Outcome(*(a[s].copy() for a in outcomes)), bool(thawed[s])) for s in range(first - 1, last)]
+        return [
+            (Outcome(*(a[s].copy() for a in outcomes)), bool(thawed[s]))
+            for s in range(first - 1, last)
+        ]
 
     def _merge(
-        self, step: Step, members: np.ndarray, parts: list[Outcome], run: Callable[[np.ndarray, float], Outcome]
+        self,
+        step: Step,
+        members: np.ndarray,
+        parts: list[Outcome],
+        run: Callable[[np.ndarray, float], Outcome],
     ) -> Outcome:
         """The outcome that one search of all the parts' candidates would have had."""
         threshold, best = self.search.selection.threshold, min(_least(part, step) for part in parts)
         for b, part in enumerate(parts):
-            if _least(part, step) <= (1 + threshold) * best < part.score:  # its threshold was too loose
+            if (
+                _least(part, step) <= (1 + threshold) * best < part.score
+            ):  # its threshold was too loose
                 parts[b] = run(members[b], best)
-        choices = [index[p.choice - 1] + 1 if p.choice > 0 else 0 for index, p in zip(members, parts, strict=True)]
+        choices = [
+            index[p.choice - 1] + 1 if p.choice > 0 else 0
+            for index, p in zip(members, parts, strict=True)
+        ]
         scores = np.array([p.score for p in parts] + [best])  # the last only sets the threshold
         sigmas = np.array([p.sigmas[p.choice] for p in parts] + [np.nan])
-        b = max(int(_choose(scores, sigmas, threshold, step.grid, step.problem.norms, np.array([*choices, 0]))), 0)
+        b = max(
+            int(
+                _choose(
+                    scores,
+                    sigmas,
+                    threshold,
+                    step.grid,
+                    step.problem.norms,
+                    np.array([*choices, 0]),
+                )
+            ),
+            0,
+        )
 
         def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(parts[b], name)[:1], *(getattr(p, name)[1:] for p in parts)])
+            return np.concatenate(
+                [getattr(parts[b], name)[:1], *(getattr(p, name)[1:] for p in parts)]
+            )
 
         each = {name: joined(name)[: len(step.grid) + 1] for name in ("scores", "sigmas", "status")}
         return parts[b]._replace(choice=choices[b] if parts[b].choice >= 0 else -1, **each)  # type: ignore[arg-type]
@@ -175,7 +237,9 @@ class Searcher:
         if callable(self.weights.values) or any(term.energy_preserving for term in model.terms):
             return None
         norms, term = np.asarray(step.problem.norms), model.columns.term
-        families = find_families(step.grid, np.array([norms[term == j].max() for j in range(term[-1] + 1)]))
+        families = find_families(
+            step.grid, np.array([norms[term == j].max() for j in range(term[-1] + 1)])
+        )
         if families is None:
             return None
         size = len(families.leaders) * step.grid.groups(model) * 8 * term.size**2
@@ -194,7 +258,9 @@ class Searcher:
             return None
         (r, n), runs = self.data.model.matrix.shape, self.data.runs
         rows = 2 * n + (len(self.data.stencil.run) if search.updates.count else 0)
-        return max(1, int(self.compute.memory // (4 * 8 * (2 * rows * (n + r) + len(runs.ts) * r * n))))
+        return max(
+            1, int(self.compute.memory // (4 * 8 * (2 * rows * (n + r) + len(runs.ts) * r * n)))
+        )
 
 
 def _least(outcome: Outcome, step: Step) -> float:
@@ -204,18 +270,24 @@ def _least(outcome: Outcome, step: Step) -> float:
 
 
 @jax.jit
-def _choose(scores: Any, sigmas: Any, threshold: Any, grid: Candidates, norms: Any, who: Any) -> Any:
+def _choose(
+    scores: Any, sigmas: Any, threshold: Any, grid: Candidates, norms: Any, who: Any
+) -> Any:
     return select(scores, sigmas, threshold, grid.resolution(norms), grid.strengths()[who])
 
 
 def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
     """For each term, the geometric mean of the weights on its entries."""
     terms = model.columns.term
-    found = [penalty[:, terms == j][np.isfinite(penalty[:, terms == j])] for j in range(len(model.terms))]
+    found = [
+        penalty[:, terms == j][np.isfinite(penalty[:, terms == j])] for j in range(len(model.terms))
+    ]
     return np.array([np.exp(np.log(w).mean()) if w.size else np.inf for w in found])
 
 
-def _level(problem: Problem, s: int, outcome: Outcome, thawed: bool, grid: Candidates, count: int) -> Level:
+def _level(
+    problem: Problem, s: int, outcome: Outcome, thawed: bool, grid: Candidates, count: int
+) -> Level:
     model, runs = jax.device_get(problem.data.model), jax.device_get(problem.judged)
     columns, choice = model.columns, int(outcome.choice)
     used = columns.top <= s

@@ -46,14 +46,18 @@ class Selection(Static):
                 f"{name} must be {least} or more; found {value}.",
             )
         require(
-            self.combine in ("sum", "max"), f"combine must be 'sum' or 'max'; found {self.combine!r}."
+            self.combine in ("sum", "max"),
+            f"combine must be 'sum' or 'max'; found {self.combine!r}.",
         )
         if isinstance(self.holdout, float):
-            require(0 < self.holdout < 1, f"holdout must lie between 0 and 1; found {self.holdout}.")
+            require(
+                0 < self.holdout < 1, f"holdout must lie between 0 and 1; found {self.holdout}."
+            )
         elif self.holdout is not None:
             require(
                 hasattr(self.holdout, "__len__") and len(self.holdout),
-                f"holdout must be a share such as 0.2 or run numbers such as [3]; found {self.holdout!r}.",
+                "holdout must be a share such as 0.2 or run numbers such as [3]; found "
+                f"{self.holdout!r}.",
             )
             self._set(holdout=tuple(int(i) for i in self.holdout))
 
@@ -109,7 +113,8 @@ def select(
     """The candidate of largest σ among those within `threshold` of the best finite score.
 
     Values of σ closer than `resolution` count as equal, so that round-off does not decide. The
-    greater of `strengths` then wins, or else the better score. The result is -1 if no score is finite.
+    greater of `strengths` then wins, or else the better score. The result is -1 if no score is
+    finite.
     """
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
     close = (scores <= (1 + threshold) * scores.min()) & ~jnp.isnan(sigmas)

@@ -34,7 +34,9 @@ def energy_sums(model: Model) -> Int[np.ndarray, "r n"]:
     for j, (term, width) in enumerate(zip(model.terms, model.widths, strict=True)):
         for i, modes in itertools.product(range(width), monomial_modes(model.rank, term.degree)):
             keys = [(j, i, *sorted([row, *modes])) for row in range(model.rank)]
-            sums.append([labels.setdefault(k, len(labels)) if term.energy_preserving else -1 for k in keys])
+            sums.append(
+                [labels.setdefault(k, len(labels)) if term.energy_preserving else -1 for k in keys]
+            )
     return np.array(sums).T
 
 
@@ -48,7 +50,9 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
         return matrix
     sums = energy_sums(model) + 1  # 0 collects the unconstrained entries
     zeros, movable = jnp.zeros(sums.max() + 1, matrix.dtype), free & (sums > 0)
-    excess = zeros.at[sums].add(matrix) / jnp.maximum(zeros.at[sums].add(movable.astype(zeros.dtype)), 1)
+    excess = zeros.at[sums].add(matrix) / jnp.maximum(
+        zeros.at[sums].add(movable.astype(zeros.dtype)), 1
+    )
     return matrix - jnp.where(movable, excess[sums], 0)
 
 
@@ -67,7 +71,9 @@ def constrain(
     movable, factors = jnp.where(free[..., None], members, 0), factors[penalty.group]
     whitened = jax.scipy.linalg.solve_triangular(factors, movable, trans="T")
     idle = ~movable.any(axis=(0, 1))  # constraints on held entries alone must not make it singular
-    q, r = jnp.linalg.qr(jnp.vstack([whitened.reshape(matrix.size, -1), jnp.diag(idle).astype(matrix.dtype)]))
+    q, r = jnp.linalg.qr(
+        jnp.vstack([whitened.reshape(matrix.size, -1), jnp.diag(idle).astype(matrix.dtype)])
+    )
     excess = jnp.where(idle, 0, jnp.einsum("rnc,rn->c", members, matrix))
     shortest = q[: matrix.size] @ jax.scipy.linalg.solve_triangular(r, excess, trans="T")
     move = jax.scipy.linalg.solve_triangular(factors, shortest.reshape(*matrix.shape, 1))[..., 0]

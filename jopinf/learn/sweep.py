@@ -58,24 +58,32 @@ def sweep(
         return found._replace(weights=jnp.where(i == 0, jnp.inf, found.weights))
 
     if families is not None:
-        spectra = jax.lax.map(lambda one: Spectrum.of(regression, weigh(one), guess), families.leaders)
+        spectra = jax.lax.map(
+            lambda one: Spectrum.of(regression, weigh(one), guess), families.leaders
+        )
 
     def learn(i: Array) -> tuple[Matrix, Array]:
         if families is None:
             matrix = opinf(problem, regression, penalty(i), guess)
         else:
-            spectrum = jax.tree.map(lambda a: a[families.family[i - 1] if len(a) > 1 else 0], spectra)
+            spectrum = jax.tree.map(
+                lambda a: a[families.family[i - 1] if len(a) > 1 else 0], spectra
+            )
             matrix = guess + jnp.where(i == 0, 0, spectrum.update(families.factor[i - 1]))
         return iterative_updates(problem, penalty(i), matrix, extend, search)
 
     competes = jnp.ones(len(grid) + 1, bool).at[0].set(guess_competes)
     # The greatest relative weight tells best how a candidate will fare; the guess goes first.
-    shares = (grid.values[:, model.columns.term] * (grid.units(problem.norms) / problem.norms)[None]).max(1)
+    shares = (
+        grid.values[:, model.columns.term] * (grid.units(problem.norms) / problem.norms)[None]
+    ).max(1)
     ranking = jnp.pad(jnp.argsort(-shares).astype(jnp.int32) + 1, (1, 0))
     matrices, met, scores, status = race(problem, learn, ranking, competes, level, search, best)
     admitted = jnp.where(competes & (status == Status.ADMISSIBLE), scores, jnp.inf)
 
-    needed = jnp.isfinite(admitted) & (admitted <= (1 + threshold) * jnp.minimum(best, admitted.min()))
+    needed = jnp.isfinite(admitted) & (
+        admitted <= (1 + threshold) * jnp.minimum(best, admitted.min())
+    )
     if families is not None and search.updates.count < 2:  # σ grows along a family
         factors = jnp.where(needed[1:], families.factor, 0)
         strongest = jax.ops.segment_max(factors, families.family, len(families.leaders))
@@ -85,15 +93,24 @@ def sweep(
     def sigma(i: Array) -> Array:
         weights, group = penalty(i)
         data = jnp.concatenate([regression.matrix[None], met[i]]) / unit[None, None]
-        return jax.vmap(smallest_singular_value, (0, None))(data, Penalty(weights / unit[None], group)).min()
+        return jax.vmap(smallest_singular_value, (0, None))(
+            data, Penalty(weights / unit[None], group)
+        ).min()
 
     sigmas = jnp.where(needed, jnp.inf, jnp.nan).astype(scores.dtype)
     queue = jnp.nonzero(needed[1:], size=len(grid))[0] + 1
-    sigmas = jax.lax.fori_loop(0, needed[1:].sum(), lambda j, s: s.at[queue[j]].set(sigma(queue[j])), sigmas)
+    sigmas = jax.lax.fori_loop(
+        0, needed[1:].sum(), lambda j, s: s.at[queue[j]].set(sigma(queue[j])), sigmas
+    )
 
     resolution = grid.resolution(problem.norms)
-    choice = jnp.where(needed.any(), select(admitted, sigmas, threshold, resolution, grid.strengths()), -1)
-    matrix, score = jnp.where(choice < 0, guess, matrices[choice]), jnp.where(choice < 0, jnp.inf, scores[choice])
+    choice = jnp.where(
+        needed.any(), select(admitted, sigmas, threshold, resolution, grid.strengths()), -1
+    )
+    matrix, score = (
+        jnp.where(choice < 0, guess, matrices[choice]),
+        jnp.where(choice < 0, jnp.inf, scores[choice]),
+    )
     entries = penalty(jnp.where(choice > 0, choice, 1 + jnp.argmin(scores[1:]))).entries
     return Outcome(matrix, entries, choice.astype(jnp.int32), score, scores, sigmas, status)
 
@@ -109,14 +126,22 @@ def race(
 ) -> tuple[Array, Any, Array, Array]:
     """Learn and score candidates 0, 1, … in chunks, each of which must beat those before it.
 
-    `ranking` lists them so that neighbours are alike. Returns for each candidate: its operators, what else `learn` gave, its score and its status.
+    `ranking` lists them so that neighbours are alike. Returns for each candidate: its operators,
+    what else `learn` gave, its score and its status.
     """
     model, selection, active = problem.data.model, search.selection, problem.active(level)
 
     def run(i: Array, cutoff: Array) -> Any:
         matrix, extra = learn(i)
         found = trial(
-            model.with_matrix(matrix), problem.judged, active, problem.bound, cutoff, selection, search.integrator, LANES
+            model.with_matrix(matrix),
+            problem.judged,
+            active,
+            problem.bound,
+            cutoff,
+            selection,
+            search.integrator,
+            LANES,
         )
         return matrix, extra, found.score, found.status
 
@@ -137,8 +162,14 @@ def race(
     lanes = search.lanes or _lanes_in_cache(problem)
     order = _running_order(competes.size, lanes, devices)
     if search.mesh is not None:
-        share = jax.shard_map(share, mesh=search.mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False)
-    places = jnp.zeros_like(ranking).at[ranking].set(np.unique(order, return_index=True)[1].astype(np.int32))
+        share = jax.shard_map(
+            share, mesh=search.mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False
+        )
+    places = (
+        jnp.zeros_like(ranking)
+        .at[ranking]
+        .set(np.unique(order, return_index=True)[1].astype(np.int32))
+    )
     return jax.tree.map(lambda a: a[places], share(ranking[order]))
 
 
@@ -154,7 +185,9 @@ def judge(
     level = problem.data.model.rank if level is None else level
     problem, matrices = jax.lax.stop_gradient((problem, matrices))
     ranking = jnp.arange(len(matrices), dtype=jnp.int32)
-    return race(problem, lambda i: (matrices[i], ()), ranking, ranking >= 0, level, search, best)[2:]
+    return race(problem, lambda i: (matrices[i], ()), ranking, ranking >= 0, level, search, best)[
+        2:
+    ]
 
 
 def _lanes_in_cache(problem: Problem) -> int:
@@ -174,5 +207,7 @@ def _running_order(count: int, lanes: int, devices: int) -> Int[np.ndarray, "chu
     sample = np.unique(np.linspace(0, count - 1, rounds * lanes * devices).astype(np.int32))
     rest = np.setdiff1d(np.arange(count, dtype=np.int32), sample)
     first = np.resize(sample, (rounds, lanes, devices)).transpose(2, 0, 1)
-    later = np.resize(rest if rest.size else sample, (chunks - rounds, devices, lanes)).swapaxes(0, 1)
+    later = np.resize(rest if rest.size else sample, (chunks - rounds, devices, lanes)).swapaxes(
+        0, 1
+    )
     return np.concatenate([first, later], axis=1).reshape(-1, lanes)

@@ -4,8 +4,8 @@
 candidate stop as soon as it cannot win, which saves most of a sweep's work. It is exact, because a
 score only grows with time.
 
-Each step is compared with a block of snapshots. One that reaches beyond the block is taken again for
-the next, so the steps are those of `diffeqsolve`.
+Each step is compared with a block of snapshots. One that reaches beyond the block is taken again
+for the next, so the steps are those of `diffeqsolve`.
 """
 
 import functools
@@ -106,35 +106,56 @@ def trial(
     def body(carry: Any) -> Any:
         offset, going, now, states = carry
         # Lanes that keep their states move through the blocks together: a scatter would cost more.
-        block = jax.vmap(cut, (0, None))(record, offset) if keep_states else jax.vmap(cut)(record, now.seen)
+        block = (
+            jax.vmap(cut, (0, None))(record, offset)
+            if keep_states
+            else jax.vmap(cut)(record, now.seen)
+        )
         now, found, due = eqx.filter_vmap(functools.partial(_advance, going))(now, courses, block)
         if keep_states:
-            found = jnp.where(due[..., None], found, jax.lax.dynamic_slice_in_dim(states, offset, width, 1))
+            found = jnp.where(
+                due[..., None], found, jax.lax.dynamic_slice_in_dim(states, offset, width, 1)
+            )
             states = jax.lax.dynamic_update_slice_in_dim(states, found, offset, 1)
         running = now.status == RUNNING
         passed = jnp.maximum(now.seen, courses.count * (now.stepper.t0 - runs.ts[:, 0]) / spans)
         patient = ~running | (now.steps <= _step_cap(passed, bound, integrator, fixed))
         going &= running.any() & (patient & (now.status != Status.DIVERGED)).all() & hopeful(now)
         busy = going & running & (now.seen < jnp.minimum(offset + width, courses.count))
-        return jnp.where(anywhere(busy) | (offset + width >= k), offset, offset + width), going, now, states
+        return (
+            jnp.where(anywhere(busy) | (offset + width >= k), offset, offset + width),
+            going,
+            now,
+            states,
+        )
 
     carry = jnp.int32(0), hopeful(first), first, jnp.zeros_like(record[2]) if keep_states else None
     _, _, last, states = jax.lax.while_loop(lambda carry: anywhere(carry[1]), body, carry)
 
     score, status = jnp.sqrt(selection.squared_score(last.error)), last.status.max()
     unfinished = jnp.where(hopeful(last), Status.OUT_OF_STEPS, Status.DROPPED).astype(jnp.int32)
-    status = jnp.where((last.status == RUNNING).any() & (status != Status.DIVERGED), unfinished, status)
+    status = jnp.where(
+        (last.status == RUNNING).any() & (status != Status.DIVERGED), unfinished, status
+    )
     status = jnp.where(jnp.isfinite(score), status, jnp.int32(Status.DIVERGED))
     score = jnp.where(status >= Status.DIVERGED, jnp.inf, score)
     return Trial(score, status, None if states is None else states[:, :k])
 
 
-def _advance(going: Array, now: _Progress, course: _Course, block: Any) -> tuple[_Progress, Array, Array]:
+def _advance(
+    going: Array, now: _Progress, course: _Course, block: Any
+) -> tuple[_Progress, Array, Array]:
     """One step of one run, and its states at the block's times, of which those `due` are valid."""
     (numbers, ts, wanted, weights), old = block, now.stepper
     running, ended = going & (now.status == RUNNING), old.t1 >= course.end
     new, accepted, failed, path = _step(course.ode, old, course.end)
-    due = running & accepted & ((ts <= old.t1) | ended) & (now.seen <= numbers) & (numbers < course.count)
+    due = (
+        running
+        & accepted
+        & ((ts <= old.t1) | ended)
+        & (now.seen <= numbers)
+        & (numbers < course.count)
+    )
     due, beyond = due[:-1], due[-1]
     found = jax.vmap(path.evaluate)(ts[:-1])
     error = now.error + jnp.where(due, weights[:-1] * ((found - wanted[:-1]) ** 2).sum(-1), 0).sum()
@@ -142,7 +163,9 @@ def _advance(going: Array, now: _Progress, course: _Course, block: Any) -> tuple
 
     left = failed | ~(jnp.abs(new.x - course.center) <= course.radius).all()
     status = jnp.where(accepted & ended, Status.ADMISSIBLE, RUNNING)
-    status = jnp.where(left, jnp.where(seen < course.count, Status.DIVERGED, Status.LEFT_LATER), status)
+    status = jnp.where(
+        left, jnp.where(seen < course.count, Status.DIVERGED, Status.LEFT_LATER), status
+    )
     status = jnp.where(running & ~beyond, status.astype(jnp.int32), now.status)
     moves = running & ~beyond & (status == RUNNING)
     stepper = jax.tree.map(lambda a, b: jnp.where(moves, a, b), new, old)
@@ -153,7 +176,9 @@ def _first_step(ode: System, x0: Array, t0: Array, end: Array) -> _Stepper:
     order = ode.solver.error_order(ode.term)
     t1, control = ode.controller.init(ode.term, t0, end, x0, ode.dt0, None, ode.solver.func, order)
     t1 = jnp.minimum(t1, end)
-    stepper = _Stepper(t0, t1, x0, ode.solver.init(ode.term, t0, t1, x0, None), control, jnp.array(False))
+    stepper = _Stepper(
+        t0, t1, x0, ode.solver.init(ode.term, t0, t1, x0, None), control, jnp.array(False)
+    )
     return jax.tree.map(jnp.asarray, stepper)
 
 

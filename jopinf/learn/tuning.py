@@ -37,9 +37,16 @@ class Tune(Static):
     optimizer: Any = None
 
     def __post_init__(self) -> None:
-        require(self.per in ("term", "column"), f"per must be 'term' or 'column'; found {self.per!r}.")
-        require(self.levels in ("last", "all"), f"levels must be 'last' or 'all'; found {self.levels!r}.")
-        require(self.steps > 0 and self.starts > 0, f"steps and starts must be positive; found {self}.")
+        require(
+            self.per in ("term", "column"), f"per must be 'term' or 'column'; found {self.per!r}."
+        )
+        require(
+            self.levels in ("last", "all"),
+            f"levels must be 'last' or 'all'; found {self.levels!r}.",
+        )
+        require(
+            self.steps > 0 and self.starts > 0, f"steps and starts must be positive; found {self}."
+        )
         require(
             self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation),
             f"optimizer must come from optax, such as optax.adam(0.1); found {self.optimizer!r}.",
@@ -58,9 +65,31 @@ def for_descent(integrator: Integrator, snapshots: int) -> Integrator:
     """Reverse mode alone, which is faster, and a cap that keeps a stiff trial step cheap."""
     return dataclasses.replace(
         integrator,
-        adjoint=integrator.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=128),
+        adjoint=integrator.adjoint
+        or diffrax.RecursiveCheckpointAdjoint(checkpoints=min(1024, 64 + 2 * snapshots)),
         max_steps=integrator.max_steps or (None if integrator.dt else 512 + 8 * snapshots),
     )
+
+
+def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
+    """Stack the results of `state, result, loss = step(state)`.
+
+    Once the loss has not fallen by `gain` for `patience` steps, the last result is repeated for
+    free.
+    """
+
+    def work(carry: Any) -> Any:
+        state, _, best, idle = carry
+        state, result, loss = step(state)
+        fell = loss < best - gain
+        return state, result, jnp.where(fell, loss, best), jnp.where(fell, 0, idle + 1)
+
+    def body(carry: Any, _: None) -> Any:
+        carry = jax.lax.cond(carry[3] < patience, work, lambda same: same, carry)
+        return carry, carry[1]
+
+    inf = jnp.full((), jnp.inf, jax.tree.leaves(blank)[0].dtype)
+    return jax.lax.scan(body, (state, blank, inf, 0), length=steps)[1]
 
 
 @kernel
@@ -88,7 +117,9 @@ def tune(
 ) -> Path:
     """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
     model = problem.data.model
-    search = dataclasses.replace(search, integrator=for_descent(search.integrator, problem.judged.ts.shape[1]))
+    search = dataclasses.replace(
+        search, integrator=for_descent(search.integrator, problem.judged.ts.shape[1])
+    )
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)
     owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
@@ -97,19 +128,26 @@ def tune(
 
     def loss(logs: Array) -> tuple[Array, Path]:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
-        weights = jnp.where(free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf)
+        weights = jnp.where(
+            free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf
+        )
         matrix = learn_differentiably(problem, Penalty(weights, group), guess, level, search)
         score = rollout_score(problem, matrix, search, level)
         return jnp.log(score), Path(matrix, Penalty(weights, group).entries, score)
 
-    def step(state: Any, _: None) -> tuple[Any, Path]:
+    def step(state: Any) -> tuple[Any, Path, Array]:
         logs, sound, memory = state
         (value, point), slope = jax.value_and_grad(loss, has_aux=True)(logs)
-        change, moved = optimizer.update(slope, memory, logs, value=value, grad=slope, value_fn=lambda x: loss(x)[0])
+        change, moved = optimizer.update(
+            slope, memory, logs, value=value, grad=slope, value_fn=lambda x: loss(x)[0]
+        )
         onward = (logs + change.astype(logs.dtype), logs, moved)
         back = ((logs + sound) / 2, sound, memory)  # a diverged roll-out has no slope to follow
         ok = jnp.isfinite(value) & jnp.isfinite(change).all()
-        return jax.tree.map(lambda a, b: jnp.where(ok, a, b), onward, back), point
+        return jax.tree.map(lambda a, b: jnp.where(ok, a, b), onward, back), point, value
 
     zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
-    return jax.lax.scan(step, (zeros, zeros, optimizer.init(zeros)), length=settings.steps)[1]
+    blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))
+    return until_stalled(
+        step, (zeros, zeros, optimizer.init(zeros)), blank, settings.steps, patience=25, gain=1e-5
+    )

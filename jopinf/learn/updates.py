@@ -30,10 +30,14 @@ def opinf(problem: Problem, regression: Regression, penalty: Penalty, guess: Mat
 
 
 @kernel
-def solve(problem: Problem, weights: Float[Array, "candidates terms"], guess: Model | None = None) -> Model:
+def solve(
+    problem: Problem, weights: Float[Array, "candidates terms"], guess: Model | None = None
+) -> Model:
     """Algorithm 3 for a batch of weights. The result's arrays have a leading axis of candidates."""
     model, rank = problem.data.model, problem.data.model.rank
-    start = problem.pad((guess or model).resize(rank).matrix, guess.rank if guess else 0, rank, False)
+    start = problem.pad(
+        (guess or model).resize(rank).matrix, guess.rank if guess else 0, rank, False
+    )
 
     def one(values: Array) -> Model:
         penalty = Candidates(values).penalty(model, problem.norms, rank, 0)
@@ -48,7 +52,9 @@ def replay(model: Model, runs: Runs, active: Bool[Array, " r"], integrator: Inte
     return jax.vmap(one)(runs.states[:, 0], runs.ts, runs.drive)
 
 
-def extender(problem: Problem, level: Any, search: Search, lanes: Any = (), differentiable: bool = False) -> Extend:
+def extender(
+    problem: Problem, level: Any, search: Search, lanes: Any = (), differentiable: bool = False
+) -> Extend:
     """The function that adds a model's roll-out to the regression, unless it diverges."""
     data, active = problem.data, problem.active(level)
     anywhere = Selection(margin=None, horizon=0)
@@ -62,10 +68,14 @@ def extender(problem: Problem, level: Any, search: Search, lanes: Any = (), diff
             ok = oks.all()
         else:
             bound = Bound.around(data.runs, anywhere, problem.bound.pace)
-            _, status, states = trial(model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True)
+            _, status, states = trial(
+                model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True
+            )
             ok = status == Status.ADMISSIBLE
         rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))  # type: ignore[arg-type]
-        return compress(jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)]), model.rank)
+        return compress(
+            jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)]), model.rank
+        )
 
     return extend
 
@@ -89,7 +99,9 @@ def iterative_updates(
         i, _, old, met = state
         regression = extend(old)
         new = opinf(problem, regression, penalty, old)
-        moved = ((data_matrix @ (new - old).T) ** 2).sum() >= search.updates.tolerance**2 * (targets**2).sum()
+        moved = ((data_matrix @ (new - old).T) ** 2).sum() >= search.updates.tolerance**2 * (
+            targets**2
+        ).sum()
         later = (jnp.arange(count) >= i)[:, None, None]
         return i + 1, moved, new, jnp.where(later, regression.matrix[None], met)
 
@@ -98,7 +110,9 @@ def iterative_updates(
 
     state = (0, jnp.array(True), matrix, jnp.zeros((count, *data_matrix.shape), matrix.dtype))
     if count and differentiable:  # reverse mode needs a loop of fixed length
-        state = jax.lax.fori_loop(0, count, lambda _, s: jax.lax.cond(s[1], update, lambda s: s, s), state)
+        state = jax.lax.fori_loop(
+            0, count, lambda _, s: jax.lax.cond(s[1], update, lambda s: s, s), state
+        )
     elif count:
         state = jax.lax.while_loop(unsettled, update, state)
     return state[2], state[3]

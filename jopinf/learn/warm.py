@@ -82,7 +82,8 @@ def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) 
     rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
     same = len(old.factors) - len(changed)
     require(
-        same < 2 or not changed, "start's coefficients cannot be matched to the form's; keep their edges and nodes."
+        same < 2 or not changed,
+        "start's coefficients cannot be matched to the form's; keep their edges and nodes.",
     )
     if not changed:
         require(
@@ -101,5 +102,7 @@ def _table(old: Any, new: Any) -> np.ndarray:
         places = [Moment(t, t, jnp.zeros(0), jnp.zeros(0)) for t in jnp.asarray(middles)]
     else:
         old, zero = dataclasses.replace(old, index=None), jnp.zeros(())
-        places = [Moment(zero, zero, p, jnp.zeros(0)) for p in jnp.asarray(np.unique(new.nodes, axis=0))]
+        places = [
+            Moment(zero, zero, p, jnp.zeros(0)) for p in jnp.asarray(np.unique(new.nodes, axis=0))
+        ]
     return np.stack([old(at) for at in places])

@@ -165,7 +165,9 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
         values.ndim == 2 and values.shape[1] == terms and len(values),
         f"weights has shape {values.shape}; give (candidates, {terms}), a column for each term.",
     )
-    require(np.isfinite(values).all(), "weights holds inf; hold a term with Term(entries=) instead.")
+    require(
+        np.isfinite(values).all(), "weights holds inf; hold a term with Term(entries=) instead."
+    )
     rows = earlier = ageing = None
     if spec.rows is not None:
         rows = _checked(spec.rows, "rows")
@@ -184,11 +186,14 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
             earlier = trust * np.where(np.isinf(trust), 1, values)
         require(
             earlier.shape == values.shape and not (relative and np.ndim(spec.earlier) == 2),
-            f"earlier has shape {earlier.shape}; give factors, or weights shaped like given values.",
+            f"earlier has shape {earlier.shape}; give factors, or weights shaped like given "
+            "values.",
         )
         if spec.ageing != 1:
             earlier, ageing = earlier * spec.ageing, np.full(len(values), spec.ageing)
-    arrays: Any = [a if a is None else a.astype(model.scale.dtype) for a in (values, earlier, ageing, rows)]
+    arrays: Any = [
+        a if a is None else a.astype(model.scale.dtype) for a in (values, earlier, ageing, rows)
+    ]
     return Candidates(*arrays, relative=relative)  # type: ignore[misc]
 
 
@@ -196,7 +201,8 @@ def _checked(values: Any, name: str) -> np.ndarray:
     array = np.asarray(values, float)
     require(
         (array >= 0).all(),
-        f"{name} must not be negative or NaN; found {array.min(initial=0)}. Give the paper's ω ≥ 0.",
+        f"{name} must not be negative or NaN; found {array.min(initial=0)}. Give the paper's ω ≥ "
+        "0.",
     )
     return array
 

@@ -51,7 +51,9 @@ class Integrator(Static):
         )
         for name in ("rtol", "atol", "dt", "max_steps", "limit"):
             value = getattr(self, name)
-            require(value is None or 0 < value < math.inf, f"{name} must be positive; found {value}.")
+            require(
+                value is None or 0 < value < math.inf, f"{name} must be positive; found {value}."
+            )
         require(
             self.dt or isinstance(self.solver, diffrax.AbstractAdaptiveSolver),
             f"{type(self.solver).__name__} has no error estimate; give it a fixed step with dt=.",
@@ -85,7 +87,9 @@ class _Field(eqx.Module):
         model, t = self.model, jnp.asarray(t, x.dtype)
         # A step that overshoots stays finite, and so does every gradient that passes through it.
         x = jnp.clip(x, -2 * self.limit, 2 * self.limit)
-        at = self.drive.at(t, jnp.minimum(t, self.last) if model.step is None else t + model.step / 2)
+        at = self.drive.at(
+            t, jnp.minimum(t, self.last) if model.step is None else t + model.step / 2
+        )
         rate = self.matrix @ all_monomials(x, self.degrees)
         for j, blocks in self.varying.items():
             term = model.terms[j]

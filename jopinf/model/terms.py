@@ -93,9 +93,9 @@ def _spell(letters: str) -> list[Term]:
         else:
             require(
                 letter in LETTERS,
-                f"form {letters!r} has the unknown letter {letter!r}; use c (constant), A (linear), "
-                "H (quadratic), G (cubic), B (input) and N (state × input), each followed by p "
-                "if the parameters multiply it.",
+                f"form {letters!r} has the unknown letter {letter!r}; use c (constant), A "
+                "(linear), H (quadratic), G (cubic), B (input) and N (state × input), each "
+                "followed by p if the parameters multiply it.",
             )
             terms.append(LETTERS[letter])
     return terms
@@ -122,7 +122,7 @@ def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
     """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
     if degree < 2:
         return x if degree else jnp.ones(1, x.dtype)
-    modes = monomial_modes(x.size, degree).T
+    x, modes = jnp.asarray(x), monomial_modes(x.size, degree).T
     return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in modes))
 
 
@@ -131,8 +131,14 @@ def all_monomials(x: Float[Array, " r"], degrees: Sequence[int]) -> Float[Array,
     if max(degrees) < 2 or x.size > 12:
         return jnp.concatenate([monomials(x, degree) for degree in degrees])
     # At low rank a product with zeros and ones picks the factors faster than indexing does.
-    modes = np.vstack([
-        np.pad(monomial_modes(x.size, d), ((0, 0), (0, max(degrees) - d)), constant_values=-1) for d in degrees
-    ]).T
-    picks = [x @ (np.arange(x.size)[:, None] == m).astype(x.dtype) + (m < 0).astype(x.dtype) for m in modes]
+    modes = np.vstack(
+        [
+            np.pad(monomial_modes(x.size, d), ((0, 0), (0, max(degrees) - d)), constant_values=-1)
+            for d in degrees
+        ]
+    ).T
+    picks = [
+        x @ (np.arange(x.size)[:, None] == m).astype(x.dtype) + (m < 0).astype(x.dtype)
+        for m in modes
+    ]
     return functools.reduce(jnp.multiply, picks)

@@ -59,12 +59,12 @@ class SyntheticIceSheet:
                 return Trajectory(ts, np.array(states), params=z), velocity
             year = int(t)
             limit = CFL * self.spacing / (np.abs(u).max() + np.abs(v).max())
-            steps = int(np.ceil((year + 1 - t) / limit))
-            dt = (year + 1 - t) / steps
+            rest = year + 1 - t
+            dt = rest if rest <= limit else min(limit, rest / 2)  # no sliver before New Year
             balance = land.balance + land.weather[year - FIRST_YEAR]
             balance = balance + 0.004 * (h - land.thickness)  # a lower surface is warmer
             h = np.maximum(h + dt * (balance - self._outflow(h, u, v)), 0)
-            t = year + 1.0 if steps == 1 else t + dt
+            t = year + 1.0 if dt == rest else t + dt
 
     def _velocity(self, h: Field, bed: Field, slipperiness: Field) -> tuple[np.ndarray, np.ndarray]:
         """On the faces between cells, across x and across y."""
@@ -77,19 +77,29 @@ class SyntheticIceSheet:
     def _outflow(self, h: Field, u: np.ndarray, v: np.ndarray) -> Field:
         across = u * np.where(u > 0, h[:, :-1], h[:, 1:])
         along = v * np.where(v > 0, h[:-1], h[1:])
-        return (np.diff(across, axis=1, prepend=0, append=0) + np.diff(along, axis=0, prepend=0, append=0)) / self.spacing
+        return (
+            np.diff(across, axis=1, prepend=0, append=0)
+            + np.diff(along, axis=0, prepend=0, append=0)
+        ) / self.spacing
 
     @functools.cached_property
     def _landscape(self) -> _Landscape:
         rng = np.random.default_rng(2015)
         y, x = np.meshgrid(
-            (np.arange(2 * self.cells) + 0.5) * self.spacing, (np.arange(self.cells) + 0.5) * self.spacing, indexing="ij"
+            (np.arange(2 * self.cells) + 0.5) * self.spacing,
+            (np.arange(self.cells) + 0.5) * self.spacing,
+            indexing="ij",
         )
 
         def pattern(length: float) -> Field:
             """A smooth random field of unit variance, the same on every grid."""
             waves, phases = rng.normal(size=(40, 2)) / length, rng.uniform(0, 2 * np.pi, 40)
-            return np.cos(waves[:, :1, None] * x + waves[:, 1:, None] * y + phases[:, None, None]).sum(0) / 20**0.5
+            return (
+                np.cos(waves[:, :1, None] * x + waves[:, 1:, None] * y + phases[:, None, None]).sum(
+                    0
+                )
+                / 20**0.5
+            )
 
         radius = np.hypot(2 * x / WIDTH - 1, 2 * y / LENGTH - 1) / 0.95 + 0.03 * pattern(60e3)
         dome = np.sqrt(np.maximum(1 - radius**2, 0))

@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m bench` measures speed and memory; `bench/accuracy.py` measures errors."""

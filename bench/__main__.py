@@ -1,0 +1,128 @@
+"""Time jopinf beside its peers. Every side runs in a fresh process without a compilation cache."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import pathlib
+import platform
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import threadpoolctl
+
+from bench.cases import CASES
+from bench.scale import MEASUREMENTS
+
+SLACK = 1.1  # our error may exceed the peer's by this factor
+
+
+def timed(work):
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def measure(name, side, options):
+    """Runs in the child process."""
+    if name in MEASUREMENTS:
+        found = MEASUREMENTS[name](options)
+    else:
+        work, quality = CASES[name].sides[side](options)
+        jax.clear_caches()  # of whatever the set-up compiled
+        first, result = timed(work)
+        times = [first]
+        # A peer gets its better time of all BLAS threads and one, since jopinf chooses so too.
+        for threads in [None] * 3 if side == "jopinf" else [1]:
+            with threadpoolctl.threadpool_limits(threads):
+                times += [timed(work)[0] for _ in range(10 if times[-1] < 0.05 else 1)]
+        found = {
+            "first": first if side == "jopinf" else min(times),
+            "later": min(times),
+            "error": quality(result),
+        }
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {key: float(value) for key, value in found.items()} | {
+        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    }
+
+
+def in_fresh_process(name, side, options):
+    command = [sys.executable, "-m", "bench", name, "--side", side]
+    command += ["--quick"] * options.quick + ["--data", options.data] * bool(options.data)
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def compare(name, options):
+    sides = {side: in_fresh_process(name, side, options) for side in CASES[name].sides}
+    ours, peer = list(sides.values())[:2]
+    print(f"\n{name}: {CASES[name].title}" + " (at a smaller size)" * options.quick)
+    print(
+        f"  {'':18}{'first [s]':>11}{'later [s]':>11}{'peak GB':>9}{'error':>11}   our speed-up: "
+        "first, later"
+    )
+    for side, found in sides.items():
+        ratios = (
+            ""
+            if found is ours
+            else f"   {found['first'] / ours['first']:.3g}×, {found['later'] / ours['later']:.3g}×"
+        )
+        print(
+            "  "
+            f"{side:18}{found['first']:11.4g}{found['later']:11.4g}{found['peak GB']:9.2f}{found['error']:11.3e}{ratios}"
+        )
+    return sides | {"same quality": ours["error"] <= SLACK * peer["error"]}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join([*CASES, *MEASUREMENTS])}; by default all"
+    )
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument("--data", help="the folder of the public data")
+    parser.add_argument("--json", type=pathlib.Path, help="write the results to this file")
+    parser.add_argument("--side", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.names) - {*CASES, *MEASUREMENTS}:
+        parser.error(f"unknown: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    if options.side:
+        return print(json.dumps(measure(options.names[0], options.side, options)))
+
+    packages = ("jopinf", "jax", "diffrax", "opinf", "numpy", "scipy")
+    machine = {
+        "python": platform.python_version(),
+        "cores": os.cpu_count(),
+        "machine": platform.machine(),
+    }
+    machine |= {name: importlib.metadata.version(name) for name in packages}
+    results = {"quick": options.quick, "machine": machine}
+    for name in options.names or [*CASES, *MEASUREMENTS]:
+        if name in MEASUREMENTS:
+            results[name] = in_fresh_process(name, "jopinf", options)
+            print(
+                f"\n{name}: {MEASUREMENTS[name].__doc__}",
+                *(f"  {k}: {v:.4g}" for k, v in results[name].items()),
+                sep="\n",
+            )
+        elif CASES[name].needs_data and not options.data:
+            print(f"\n{name}: skipped, because it needs --data")
+        else:
+            results[name] = compare(name, options)
+        sys.stdout.flush()
+    machine["device"] = jax.devices()[0].device_kind  # asked last: it would claim a GPU's memory
+    print("\n" + ", ".join(f"{key} {value}" for key, value in machine.items()))
+    if options.json:
+        options.json.write_text(json.dumps(results, indent=2))
+    if worse := [name for name in CASES if name in results and not results[name]["same quality"]]:
+        sys.exit(f"jopinf's error exceeds its peer's in: {', '.join(worse)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,296 @@
+"""The speed comparisons. Each side of a case sets itself up and returns `(work, quality)`.
+
+Only `work()` is timed. `quality(result)` is the error that it reached, on which the sides must
+agree.
+"""
+
+import dataclasses
+import functools
+import warnings
+
+import jax
+import numpy as np
+import opinf
+import scipy.integrate
+
+import jopinf
+from bench import public_data
+from examples import cubic_heat, ice_sheet
+from examples.cubic_heat import HEAT
+from tests import reference
+
+TIGHT = {"rtol": 1e-8, "atol": 1e-10}
+TIMES = np.linspace(0, 1, 1001)
+
+
+def total_error(predictions, runs):
+    misses = [
+        np.linalg.norm(np.asarray(p) - run.states) for p, run in zip(predictions, runs, strict=True)
+    ]
+    return float(
+        np.linalg.norm(misses) / np.linalg.norm([np.linalg.norm(run.states) for run in runs])
+    )
+
+
+def rom_error(runs):
+    return lambda rom: total_error(
+        [rom.predict(r.states[0], r.ts, params=r.params).states for r in runs], runs
+    )
+
+
+def quietly(function):
+    def call():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return function()
+
+    return call
+
+
+def heat_basis(runs):
+    return jopinf.pod(
+        runs, rank=5, inner_product=HEAT.mass, transform=jopinf.Transform(scale="norm")
+    )[0]
+
+
+def standard_grid(options):
+    return cubic_heat.paper_grid(*((11, 7) if options.quick else (51, 31)))
+
+
+def heat_standard(options):
+    """Our time includes the POD; opinf is given the basis. Both apply the same bound."""
+    runs = HEAT.training_runs()
+    settings = cubic_heat.paper_settings("standard") | {
+        "weights": standard_grid(options),
+        "selection": jopinf.Selection(threshold=0, horizon=0),
+    }
+    return lambda: jopinf.fit(runs, HEAT.form, rank=5, **settings), rom_error(runs)
+
+
+def heat_standard_opinf(options, tolerances=TIGHT):
+    runs = HEAT.training_runs()
+    basis = heat_basis(runs)
+    reduced = [np.asarray(basis.encode(run.states)).T for run in runs]
+    kappas = [run.params for run in runs]
+
+    def work():
+        operators = [opinf.operators.AffineLinearOperator(1), opinf.operators.CubicOperator()]
+        model = opinf.models.ParametricContinuousModel(operators, opinf.lstsq.TikhonovSolver())
+        return opinf.ParametricROM(model).fit_regselect_continuous(
+            standard_grid(options), runs[0].ts[:-1], kappas, [x[:, :-1] for x in reduced],
+            ddts=[np.diff(x) / HEAT.dt for x in reduced],
+            regularizer_factory=lambda w: np.repeat(w, [5, 35]), gridsearch_only=True, **tolerances,
+        )  # fmt: skip
+
+    def quality(rom):
+        paths = [
+            rom.predict(k, x[:, 0], runs[0].ts, **TIGHT).T
+            for k, x in zip(kappas, reduced, strict=True)
+        ]
+        return total_error(map(basis.decode, paths), runs)
+
+    return quietly(work), quality
+
+
+def heat_nested(options):
+    runs = HEAT.training_runs()
+    settings = cubic_heat.paper_settings("nested") | {"basis": heat_basis(runs)}
+    return lambda: jopinf.fit(runs, HEAT.form, **settings), lambda rom: rom.record.levels[-1].score
+
+
+def reference_run(basis, run, thetas):
+    """The projection that `fit` also does, in NumPy."""
+    scaled = run.states.reshape(len(run), -1) / np.asarray(basis.scale)
+    states = scaled @ np.asarray(basis.dual)
+    missed = scaled - states @ np.asarray(basis.vectors).T
+    return reference.Run(run.ts, states, thetas, basis.inner_product.squared_norms(missed).sum())
+
+
+def chosen_score(levels):
+    return float(levels[-1].scores[levels[-1].choice])
+
+
+def heat_nested_numpy(options):
+    runs = HEAT.training_runs()
+    basis = heat_basis(runs)
+
+    def work():
+        reduced = [
+            reference_run(basis, r, [reference.constant(*r.params), reference.constant(1.0)])
+            for r in runs
+        ]
+        simulate = reference.adaptive(
+            1e-8, 1e-10 * max(np.abs(run.states).max() for run in reduced)
+        )
+        grid = cubic_heat.paper_grid(6, 4)
+        return reference.nested(
+            reduced, [1, 3], grid, simulate, threshold=0.01, combine=max, updates=5, shift=True
+        )
+
+    return work, chosen_score
+
+
+def ice_data(options):
+    sheet = jopinf.problems.SyntheticIceSheet(20 if options.quick else 100)
+    runs, table = ice_sheet.training_data(sheet)
+    basis, _ = jopinf.pod(
+        runs, rank=4 if options.quick else 30, transform=jopinf.Transform(scale="norm")
+    )
+    return sheet, runs, table, basis
+
+
+def ice(options):
+    sheet, runs, table, basis = ice_data(options)
+    work = functools.partial(
+        jopinf.fit, runs, ice_sheet.form(sheet, table), basis=basis, **ice_sheet.settings("nested")
+    )
+    return work, lambda rom: rom.record.levels[-1].score
+
+
+def ice_numpy(options):
+    sheet, runs, table, basis = ice_data(options)
+
+    def years(ts):
+        return np.eye(sheet.years.size - 1)[np.searchsorted(sheet.years, ts) - 1]
+
+    def work():
+        reduced = [
+            reference_run(basis, run, [years, *[reference.constant(*row)] * 2])
+            for run, row in zip(runs, table, strict=True)
+        ]
+        return reference.nested(
+            reduced, [0, 0, 1], ice_sheet.WEIGHTS, reference.implicit_euler(ice_sheet.STEP),
+            threshold=0.01, combine=max, updates=1, trust=ice_sheet.TRUST,
+        )  # fmt: skip
+
+    return work, chosen_score
+
+
+def burgers_problem(options):
+    """Viscous Burgers on a ring, by Fourier collocation: five runs of steepening waves."""
+    n, count, rank, weights = (128, 200, 10, 12) if options.quick else (256, 1000, 30, 100)
+    z, waves, ts = 2 * np.pi * np.arange(n) / n, np.arange(n // 2 + 1), np.linspace(0, 4, count)
+
+    def rate(t, u):
+        return np.fft.irfft(-0.5j * waves * np.fft.rfft(u * u) - 0.03 * waves**2 * np.fft.rfft(u))
+
+    runs = []
+    for a in np.linspace(0.6, 1.0, 5):
+        states = scipy.integrate.solve_ivp(
+            rate, (0, 4), 1 + a * np.sin(z), t_eval=ts, rtol=1e-9, atol=1e-11
+        ).y.T
+        runs.append(jopinf.Trajectory(ts, states))
+    return runs, rank, np.logspace(-3, 3, weights)
+
+
+def quadratic(options):
+    runs, rank, weights = burgers_problem(options)
+    settings = {
+        "selection": jopinf.Selection(threshold=0, horizon=0),
+        "integrator": jopinf.Integrator(**TIGHT),
+    }
+    return lambda: jopinf.fit(
+        runs, "AH", rank=rank, method="standard", weights=weights, derivative=4, **settings
+    ), rom_error(runs)
+
+
+def quadratic_opinf(options, tolerances=TIGHT):
+    runs, rank, weights = burgers_problem(options)
+
+    def work():
+        rom = opinf.ROM(
+            basis=opinf.basis.PODBasis(num_vectors=rank),
+            ddt_estimator=opinf.ddt.UniformFiniteDifferencer(runs[0].ts, "ord4"),
+            model=opinf.models.ContinuousModel("AH", solver=opinf.lstsq.L2Solver()),
+        )
+        return rom.fit_regselect_continuous(
+            weights, runs[0].ts, [r.states.T for r in runs], gridsearch_only=True, **tolerances
+        )
+
+    return quietly(work), lambda rom: total_error(
+        [rom.predict(r.states[0], r.ts, **TIGHT).T for r in runs], runs
+    )
+
+
+def small_file(options, ours=True):
+    data = public_data.SETS["burgers"]
+    run = data.load(options.data)
+    train = public_data.training_part(run)
+    if ours:
+        return lambda: jopinf.fit(
+            train, data.form, rank=data.rank
+        ), lambda rom: public_data.jopinf_errors(rom, run, train)[0]
+    return lambda: public_data.opinf_fit(data, train), lambda rom: public_data.opinf_errors(
+        rom, run, train
+    )[0]
+
+
+def predictions(options, count, tolerances=None):
+    """Ours for `tolerances=None`, else opinf's of the same operators."""
+    rom = jopinf.fit(
+        HEAT.training_runs(), HEAT.form, rank=5, **cubic_heat.paper_settings("standard")
+    )
+    kappas = np.logspace(-2, -1, min(count, 50) if options.quick else count)
+    truth, x0 = HEAT.solve(kappas[0]), HEAT.initial_state
+
+    def quality(paths):
+        return total_error([rom.basis.decode(paths[0])], [truth])
+
+    def one(kappa):
+        return rom.predict(x0, TIMES, params=kappa).reduced
+
+    if tolerances is None:
+        many = jax.jit(lambda kappas: jax.lax.map(one, kappas))
+        return (lambda: [one(kappas[0])]) if count == 1 else (lambda: many(kappas)), quality
+    linear, cubic = map(np.asarray, rom.operators)
+    operators = [
+        opinf.operators.AffineLinearOperator(1, entries=[linear]),
+        opinf.operators.CubicOperator(cubic),
+    ]
+    model, start = (
+        opinf.models.ParametricContinuousModel(operators),
+        np.asarray(rom.basis.encode(x0)),
+    )
+    scaled = tolerances and tolerances | {"atol": tolerances["atol"] * float(rom.model.scale)}
+    return lambda: [model.predict([kappa], start, TIMES, **scaled).T for kappa in kappas], quality
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    title: str
+    sides: dict  # ours first
+    needs_data: bool = False
+
+
+def against_opinf(ours, theirs):
+    loose = functools.partial(theirs, tolerances={})
+    return {
+        "jopinf": ours,
+        "opinf": functools.partial(theirs, tolerances=TIGHT),
+        "opinf, rtol 1e-3": loose,
+    }
+
+
+CASES = {
+    "standard": Case(
+        "Heat, standard OpInf, 1,581 weights", against_opinf(heat_standard, heat_standard_opinf)
+    ),
+    "nested": Case(
+        "Heat, nested, 24 weights, 5 updates", {"jopinf": heat_nested, "NumPy": heat_nested_numpy}
+    ),
+    "quadratic": Case(
+        "Burgers, r = 30, 5,000 snapshots, 100 weights", against_opinf(quadratic, quadratic_opinf)
+    ),
+    "small": Case(
+        "Default fit on a small Burgers file",
+        {"jopinf": small_file, "opinf": functools.partial(small_file, ours=False)},
+        True,
+    ),
+    "predict": Case(
+        "One heat prediction", against_opinf(*[functools.partial(predictions, count=1)] * 2)
+    ),
+    "predict-many": Case(
+        "1,000 heat predictions", against_opinf(*[functools.partial(predictions, count=1000)] * 2)
+    ),
+    "ice": Case("Synthetic ice sheet, nested, r = 30", {"jopinf": ice, "NumPy": ice_numpy}),
+}

@@ -1,0 +1,129 @@
+"""Measurements of jopinf alone: growth with size, memory, arithmetic rate and single precision."""
+
+import tempfile
+import time
+
+import h5py
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jopinf
+from bench.cases import burgers_problem
+from examples import cubic_heat
+from examples.cubic_heat import HEAT
+
+
+def best_time(work, repeats=3):
+    times = []
+    for _ in range(repeats + 1):  # the first compiles
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def sweep(runs, sizes, ratios):
+    settings = cubic_heat.paper_settings("standard") | {
+        "weights": cubic_heat.paper_grid(sizes, ratios)
+    }
+    return lambda: jopinf.fit(runs, HEAT.form, rank=5, **settings)
+
+
+def growth(options):
+    """How much longer the standard heat sweep takes at ten times the size."""
+    runs, sizes = HEAT.training_runs(), 5 if options.quick else 51
+    fine = jopinf.problems.CubicHeat(dt=HEAT.dt / 10).training_runs()
+    many = [HEAT.solve(kappa, 0.2) for kappa in np.logspace(-3, -1, 30)]
+    base = best_time(sweep(runs, sizes, 31))
+    larger = {
+        "candidates": sweep(runs, 10 * sizes, 31),
+        "snapshots": sweep(fine, sizes, 31),
+        "trajectories": sweep(many, sizes, 31),
+    }
+    return {"seconds": base} | {
+        f"times longer at 10× {name}": best_time(work, 2) / base for name, work in larger.items()
+    }
+
+
+def many_weights(options):
+    """100,000 weights on the heat problem."""
+    work, start = (
+        sweep(HEAT.training_runs(), 40 if options.quick else 400, 250),
+        time.perf_counter(),
+    )
+    record = work().record
+    return {
+        "candidates": record.levels[-1].scores.size,
+        "seconds": time.perf_counter() - start,
+        "error": record.error,
+    }
+
+
+def streamed_pod(options):
+    """POD of 500 snapshots with 1,000,000 entries, from HDF5. Its singular values are known."""
+    n, k, rank = 20_000 if options.quick else 1_000_000, 500, 10
+    values = 0.1 ** np.arange(12)
+    left = np.linalg.qr(np.random.default_rng(0).normal(size=(k, values.size)))[0] * values
+    found = {"bytes of snapshots": 8 * n * k}
+    with tempfile.TemporaryDirectory() as folder, h5py.File(f"{folder}/x.h5", "w") as file:
+        states = file.create_dataset("x", (k, n), float)
+        for a in range(0, n, 20_000):
+            entries = np.arange(a, a + 20_000) + 0.5
+            states[:, a : a + 20_000] = (
+                left @ np.sin(np.outer(np.arange(1, 13), entries) * np.pi / n) * (2 / n) ** 0.5
+            )
+        for method in ("exact", "randomized"):
+            start, compute = time.perf_counter(), jopinf.Compute(pod=method)
+            singular = jopinf.pod(
+                jopinf.Trajectory(np.arange(k), states), rank=rank, compute=compute
+            )[1]
+            found[f"{method}: seconds"] = time.perf_counter() - start
+            found[f"{method}: relative error of σ down to 1e-9"] = np.abs(
+                singular[:rank] / values[:rank] - 1
+            ).max()
+    return found
+
+
+def arithmetic(options):
+    """GFLOP/s of the largest case's roll-outs, counting the operator products alone."""
+    runs, rank, _ = burgers_problem(options)
+    basis, _ = jopinf.pod(runs, rank=rank)
+    reduced = [jopinf.Trajectory(run.ts, np.asarray(basis.encode(run.states))) for run in runs]
+    selection, steps = jopinf.Selection(margin=None, horizon=0, exhaustive=True), 1000
+    problem = jopinf.kernels.prepare(jopinf.kernels.pack(reduced, "AH"), selection)
+    matrices = jopinf.kernels.solve(problem, np.logspace(np.ones(2), 2, 8)).matrix
+    search = jopinf.kernels.Search(
+        selection, jopinf.Integrator(dt=4 / steps)
+    )  # fixed steps can be counted
+    assert not jopinf.kernels.judge(problem, matrices, search)[1].any()
+    seconds = best_time(lambda: jopinf.kernels.judge(problem, matrices, search))
+    square = jnp.ones((2000, 2000))
+    return {
+        "roll-outs": 2 * matrices.size * len(runs) * 6 * steps / seconds / 1e9,
+        "plain matrix product": 2 * 2000**3 / best_time(lambda: square @ square) / 1e9,
+    }
+
+
+def precision(options):
+    """Errors of the default heat fit over all κ and t ≤ 1."""
+    tests, found = (
+        [HEAT.solve(kappa) for kappa in np.logspace(-3, -1, 5 if options.quick else 21)],
+        {},
+    )
+    for dtype in ("float64", "float32"):
+        rom = jopinf.fit(
+            HEAT.training_runs(), HEAT.form, rank=5, inner_product=HEAT.mass, dtype=dtype
+        )
+        errors = np.array([jopinf.evaluate(rom, run).relative for run in tests])
+        found |= {f"{dtype}: mean": errors.mean(), f"{dtype}: max": errors.max()}
+    return found
+
+
+MEASUREMENTS = {
+    "growth": growth,
+    "weights": many_weights,
+    "pod": streamed_pod,
+    "arithmetic": arithmetic,
+    "precision": precision,
+}

@@ -1,0 +1,138 @@
+"""The paper's §5.2, on a synthetic ice sheet: no data from Greenland is involved.
+
+The ROM is x′ = m(t) + c(z) + A(z) x, with a forcing for each year. c and A are affine in a constant
+and four modes of the velocity in 2020, interpolated between the training parameters.
+"""
+
+import argparse
+import pathlib
+import time
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jopinf
+from jopinf import plots
+
+STEP, TRUST = 0.01, 10.0
+WEIGHTS = np.repeat(np.logspace(-6, 0, 7)[:, None], 3, axis=1)
+
+
+def training_data(sheet):
+    """17 runs, and the table of coefficients θ_0 … θ_4 at their parameters."""
+    runs, velocities = zip(*map(sheet.solve, np.linspace(*sheet.parameter_range, 17)), strict=True)
+    left, values, _ = np.linalg.svd(velocities, full_matrices=False)
+    modes = left[:, :4] * values[:4]
+    return list(runs), np.column_stack([np.ones(17), modes / np.abs(modes).max()])
+
+
+def form(sheet, table):
+    theta = jopinf.Interpolated(values=table)
+    return [
+        jopinf.Term(0, by=jopinf.Intervals(sheet.years)),
+        jopinf.Term(0, by=theta),
+        jopinf.Term(1, by=theta),
+    ]
+
+
+def settings(method):
+    nested = method == "nested"
+    return {
+        "method": method,
+        "derivative": "forward",
+        "weights": jopinf.Weights(WEIGHTS, earlier=TRUST) if nested else WEIGHTS,
+        "updates": int(nested),
+        "selection": jopinf.Selection(
+            threshold=0.01 * nested, combine="max", margin=None, horizon=0
+        ),
+        "integrator": jopinf.Integrator("ImplicitEuler", dt=STEP),
+    }
+
+
+def timed(function, *args, **kwargs):
+    start = time.perf_counter()
+    return jax.block_until_ready(function(*args, **kwargs)), time.perf_counter() - start
+
+
+def time_average(errors, measure):
+    """The state starts at zero, so its first time has no relative error."""
+    return np.average(getattr(errors, measure)[1:], weights=np.diff(errors.ts))
+
+
+def draw(folder, runs, values, zs, errors):
+    figure, axes = plt.subplots(1, 3, figsize=(9, 5), layout="constrained")
+    for ax, run in zip(axes, runs[::8], strict=True):
+        image = ax.imshow(run.states[-1], cmap="RdBu", vmin=-100, vmax=100, origin="lower")
+        ax.set(title=f"z = {run.params[0]:.4g}", xticks=[], yticks=[])
+    figure.colorbar(image, ax=axes, label="metres", extend="both")
+    figure.suptitle("Synthetic ice sheet: change in thickness, 2020 to 2050")
+    figure.savefig(folder / "ice_thickness_change.png", dpi=130)
+
+    figure, ax = plt.subplots(layout="constrained")
+    ax.semilogy(np.arange(1, values.size + 1), values / values[0], ".")
+    ax.set(title="Synthetic ice sheet: singular values", xlabel="mode", ylabel="σ / σ₁")
+    figure.savefig(folder / "ice_singular_values.png", dpi=130)
+
+    figure, axes = plt.subplots(2, 1, figsize=(8, 7), layout="constrained")
+    for ax, measure in zip(axes, ("relative", "effectivity"), strict=True):
+        plots.error_map(zs, errors, ax, measure=measure).set(xlabel="z", ylabel="year")
+    figure.suptitle("Synthetic ice sheet: the nested ROM at the test parameters")
+    figure.savefig(folder / "ice_error_maps.png", dpi=130)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="a coarse grid, rank 12 and 16 test runs"
+    )
+    parser.add_argument(
+        "--figures", type=pathlib.Path, default="figures", help="the folder for the figures"
+    )
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    cells, rank, between = (30, 12, 1) if args.quick else (100, 30, 15)
+
+    sheet = jopinf.problems.SyntheticIceSheet(cells)
+    runs, table = training_data(sheet)
+    basis, values = jopinf.pod(runs, rank=rank, transform=jopinf.Transform(scale="norm"))
+    print(
+        f"Synthetic ice sheet: {2 * cells**2} unknowns, {sum(map(len, runs))} snapshots, rank "
+        f"{rank}"
+    )
+    roms = {}
+    for method in ("nested", "standard"):
+        roms[method], seconds = timed(
+            jopinf.fit, runs, form(sheet, table), basis=basis, **settings(method)
+        )
+        print(f"{method}: {roms[method].model.matrix.shape[1]} columns, trained in {seconds:.1f} s")
+    print(f"The basis holds {1 - roms['nested'].record.projection_error ** 2:.4%} of the energy")
+
+    zs = np.linspace(*sheet.parameter_range, 16 * (between + 1) + 1)
+    zs = zs[np.arange(zs.size) % (between + 1) > 0]
+    errors, speedups = {method: [] for method in roms}, []
+    for z in zs:
+        (run, _), full = timed(sheet.solve, z)
+        for method, rom in roms.items():
+            errors[method].append(jopinf.evaluate(rom, run))
+        speedups.append(full / timed(roms["nested"].predict, run.states[0], run.ts, params=z)[1])
+
+    print(f"Over {zs.size} test parameters:")
+    for method, found in errors.items():
+        averages = np.array([time_average(e, "relative") for e in found])
+        print(
+            f"  {method:10} time-averaged error: mean {averages.mean():.3%}, from "
+            f"{averages.min():.3%} to {averages.max():.3%}; largest effectivity "
+            f"{max(np.nanmax(e.effectivity) for e in found):.2f}"
+        )
+    print(
+        "  projection time-averaged error: mean "
+        f"{np.mean([time_average(e, 'projection') for e in found]):.3%}"
+    )
+    print(f"  speed-up over the full model, in reduced states: median {np.median(speedups):.0f}×")
+    args.figures.mkdir(parents=True, exist_ok=True)
+    draw(args.figures, runs, values, zs, errors["nested"])
+
+
+if __name__ == "__main__":
+    main()

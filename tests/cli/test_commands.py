@@ -1,0 +1,137 @@
+import html
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jopinf
+from jopinf.cli import main
+from tests.systems import TS, embedded, gap, quadratic_rom, quadratic_runs
+
+RUNS = embedded(quadratic_runs())
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "jopinf.cli.session.Session.start_jax", lambda self: None
+    )  # it sets globals
+    for name, run in zip(("a.npz", "b.npz"), RUNS, strict=True):
+        np.savez(name, t=TS, u=run.states.T)
+    quadratic_rom().save("rom.h5")
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def call(line, *more, code=0):
+        assert main([*line.split(), *more]) == code, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return call
+
+
+def test_from_files_to_a_rom_and_its_errors(run):
+    done = run("fit a.npz b.npz --form AH --rank 3 -o new.h5 --json")
+    assert json.loads(done.out)["equation"] == "dx/dt = A x + H x²" and not done.err
+    np.testing.assert_allclose(
+        jopinf.load("new.h5").model.matrix, quadratic_rom().model.matrix, atol=1e-8
+    )
+    (found,) = json.loads(run("evaluate new.h5 a.npz --json").out)["runs"]
+    np.testing.assert_allclose(
+        found["error"],
+        gap(quadratic_rom().predict(RUNS[0].states[0], TS).states, RUNS[0].states),
+        rtol=1e-2,
+    )
+    assert (
+        "training error" in run("inspect new.h5").out and "'u' (12, 81)" in run("inspect a.npz").out
+    )
+
+
+def test_a_parametric_fit_with_a_mass_matrix(run, heat, heat_runs, heat_rom):
+    for i, one in enumerate(heat_runs):
+        np.savez(f"{i}.npz", t=one.ts, u=one.states, kappa=one.params)
+    scipy.sparse.save_npz("mass.npz", heat.mass)
+    run(
+        "fit 0.npz 1.npz 2.npz --form ApG --params kappa --rank 5 --inner-product mass.npz -o "
+        "heat.h5"
+    )
+    np.save("x0.npy", heat.initial_state)
+    run("predict heat.h5 --initial x0.npy --times 0:1:1001 --params 0.02 -o out.npz")
+    wanted = heat_rom.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
+    assert gap(np.load("out.npz")["states"], wanted) < 1e-7
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv"])
+def test_predictions_read_back(run, suffix):
+    run(f"predict rom.h5 a.npz --until 4 -o out.{suffix}")
+    found = jopinf.read(f"out.{suffix}")
+    assert gap(found.states, RUNS[0].states) < 1e-4 and gap(found.ts, TS) < 1e-14
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
+    name = "<img src=x onerror=alert(1)>$\\.npz"
+    os.rename("a.npz", name)
+    run("report rom.h5", name)
+    page = (folder / "report.html").read_text()
+    assert name not in page and html.escape(name) in page
+    assert (
+        page.count("<img") == page.count('src="data:image/png') == 5
+        and "http" not in page.split("<img")[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit a.npz --form AH --rank 3 -o rom.h5", "--force"),
+        ("fit a.npz --form AH --rank 3 -o a.npz --force", "also an input"),
+        ("fit a.npz --form AH -o x.h5", "--rank, --energy or --reduced"),
+        ("fit a.npz --form AH --rank three -o x.h5", "--rank"),
+        ("fit no.npz --form AH --rank 3 -o x.h5", "does not exist"),
+        ("fit a.npz --form AH --rank 3 -o no/x.h5", "folder"),
+        ("predict a.npz a.npz -o x.csv", "not a whole jopinf ROM"),
+        ("predict rom.h5 a.npz -o x.xlsx", "must end in"),
+        ("frobnicate", "Unknown command"),
+    ],
+)
+def test_mistakes_exit_with_2_and_change_nothing(run, folder, line, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert message in run(line, code=2).err
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_diverged_prediction_exits_with_3_and_writes_nothing(run, folder):
+    np.savez("wild.npz", t=TS, u=1e3 * RUNS[0].states)
+    assert (
+        "diverged"
+        in json.loads(run("predict rom.h5 wild.npz -o x.csv --json", code=3).out)["error"]
+    )
+    assert "diverged" in run("evaluate rom.h5 wild.npz", code=3).out
+    assert not (folder / "x.csv").exists()
+
+
+def test_help_does_not_load_jax():
+    code = "import sys; from jopinf.cli import main; main(['fit', '--help']); main(['--version']); assert 'jax' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "jopinf fit run.mat" in done.stdout and jopinf.__version__ in done.stdout
+
+
+def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {
+        "HOME": str(folder),
+        "XDG_CACHE_HOME": str(folder / "cache"),
+        "JAX_LOG_COMPILES": "1",
+    }
+    command = [sys.executable, "-m", "jopinf", "evaluate", "rom.h5", "a.npz"]
+    logs = [
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    ]
+    assert ["cache hit for 'jit_run_rom'" in log for log in logs] == [False, True]

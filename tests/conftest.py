@@ -1,0 +1,57 @@
+import os
+import pathlib
+
+# Set before JAX starts: three devices for sharding, and one thread for each test process.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUM_CPU_DEVICES"] = "3"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis
+import jax
+import pytest
+
+import jopinf
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=15, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def heat():
+    return jopinf.problems.CubicHeat()
+
+
+@pytest.fixture(scope="session")
+def heat_runs(heat):
+    return heat.training_runs()
+
+
+@pytest.fixture(scope="session")
+def heat_rom(heat, heat_runs):
+    return jopinf.fit(heat_runs, heat.form, rank=5, inner_product=heat.mass)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = pathlib.Path(os.environ.get("JOPINF_DATA", "absent"))
+    if not (folder / "pinns_AC.mat").exists():
+        pytest.skip("the public data is absent; set JOPINF_DATA to its folder")
+    return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by a name with each function that JAX lowers."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,217 @@
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+import jopinf
+from jopinf.io import containers
+
+TS = 1500 + 0.25 * np.arange(8)
+X = np.round(np.sin(TS[:, None] * [1, 2, 3]) * [1, 2000, 0.001], 6)
+FIELD = np.random.default_rng(0).normal(size=(8, 3, 4))
+
+
+def same(run, ts=TS, states=X):
+    np.testing.assert_allclose(run.ts, ts, rtol=1e-14)
+    np.testing.assert_allclose(np.asarray(run.states), states, rtol=1e-14)
+
+
+def write_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update({f"run/{name}": array for name, array in arrays.items()})
+
+
+def write_mat73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            file.create_dataset(name, data=np.atleast_2d(array).T).attrs["MATLAB_class"] = (
+                np.bytes_("double")
+            )
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+WRITERS = {
+    "a.npz": lambda path, arrays: np.savez(path, **arrays),
+    "compressed.npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "a.mat": scipy.io.savemat,
+    "struct.mat": lambda path, arrays: scipy.io.savemat(
+        path, {"solution": arrays}, oned_as="column"
+    ),
+    "v73.mat": write_mat73,
+    "a.h5": write_hdf5,
+}
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("name", WRITERS)
+def test_binary_files(name, axis, lazy, tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "LAZY_BYTES", 500 if lazy else 10**9)
+    arrays = {
+        "x": np.arange(4.0),
+        "time": TS,
+        "u": np.moveaxis(FIELD, 0, axis),
+        "params": [1.0, 2],
+        "inputs": X.T[:2],
+    }
+    WRITERS[name](tmp_path / name, arrays)
+    run = jopinf.read(tmp_path / name)
+    same(run, states=FIELD)
+    np.testing.assert_array_equal(run.states[2:5, 1:], FIELD[2:5, 1:])
+    assert run.params.tolist() == [1, 2] and (run.inputs == X[:, :2]).all()
+    assert (type(run.states) is not np.ndarray) == (lazy and name in ("a.npz", "v73.mat", "a.h5"))
+
+
+def test_netcdf_packing_gaps_and_dimensions(tmp_path):
+    packed = np.arange(64, dtype="i2").reshape(8, 8)
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.update(time=TS, u=packed)
+        file["time"].make_scale("time")
+        file["u"].dims[1].attach_scale(file["time"])
+        file["u"].attrs.update(scale_factor=0.5, add_offset=3.0, _FillValue=np.int16(9))
+    same(jopinf.read(tmp_path / "a.nc"), states=np.where(packed == 9, np.nan, 3 + packed / 2).T)
+
+
+@pytest.mark.parametrize("states", [X.astype("f4"), X.astype(int), X + 1e-9j, X.astype(">f8")])
+def test_kinds_of_number(states, tmp_path):
+    np.savez(tmp_path / "a.npz", t=TS[None], u=states)
+    same(jopinf.read(tmp_path / "a.npz"), states=states.real)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message", "options"),
+    [
+        (
+            {"t": TS, "u": X, "v": X},
+            "'u', 'v' could each be the states; choose with states=",
+            {"states": "u"},
+        ),
+        ({"t": TS, "time": 2 * TS, "u": X}, "choose with time=", {"time": "t"}),
+        ({"t": TS[:3], "u": X[:3]}, "time_axis=0 or time_axis=1", {"time_axis": 0}),
+        ({"x": np.arange(3.0), "u": X}, "dt=", {"dt": 0.25, "time_axis": 0}),
+    ],
+)
+def test_two_readings_list_the_file_and_name_the_option(arrays, message, options, tmp_path):
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(ValueError, match=message + r".*holds.*'u' \("):
+        jopinf.read(tmp_path / "a.npz")
+    np.testing.assert_array_equal(jopinf.read(tmp_path / "a.npz", **options).states, arrays["u"])
+
+
+def test_without_times_the_axis_is_proved_or_announced(tmp_path):
+    smooth = 2 + np.sin(np.add.outer(np.linspace(0, 1, 30), np.linspace(0, 1, 50)))
+    np.save(tmp_path / "a.npy", np.vstack([smooth, 1e3 * smooth]))
+    assert jopinf.read(tmp_path / "a.npy", dt=1).states.shape == (50, 60)
+    np.save(tmp_path / "a.npy", smooth)
+    with pytest.warns(UserWarning, match="took axis 0.*time_axis=1"):
+        assert len(jopinf.read(tmp_path / "a.npy", dt=1)) == 30
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a file was unpickled",)
+
+
+def test_pickles_complex_data_and_damaged_files_are_refused(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([Trap()]))
+    np.savez(tmp_path / "a.npz", t=TS, u=X + 1j, extra=np.array([Trap()]))
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "a.npz").read_bytes()[:200])
+    for name, message in (
+        ("a.npy", "never loaded"),
+        ("a.npz", "complex.*np.stack"),
+        ("cut.npz", "damaged"),
+        ("no.npz", "does not exist"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jopinf.read(tmp_path / name)
+
+
+def text(delimiter=",", header="t,a,b,c\n", number="{:.6f}".format, end="\n"):
+    return header + "".join(delimiter.join(map(number, row)) + end for row in np.c_[TS, X])
+
+
+def german(value):
+    return f"{value:,.6f}".translate({44: 46, 46: 44})
+
+
+TEXTS = {
+    "plain": text().encode(),
+    "byte-order mark": text().encode("utf-8-sig"),
+    "utf-16": text("\t", "t\ta\tb\tc\r\n", end="\r\n").encode("utf-16"),
+    "utf-16 without a mark": text().encode("utf-16-be"),
+    "code page": text(header="Zeit [µs],Höhe,b,c\n").encode("cp1252"),
+    "old mac": text(header="t,a,b,c\r", end="\r").encode(),
+    "comments": (text("  ", "# made by a solver\n% t a b c\n", end=" # ok\n") + "# end\n").encode(),
+    "title and units": text(header="Run 7, 2024,,,\n\ntime,a,b,c\ns,m,m,m\n").encode(),
+    "blank rows": text(end="\n,,,\n\n").encode(),
+    "decimal commas": text(
+        ";", "sep=;\nt;a;b;c\n", lambda v: f"{v:.6f}".replace(".", ",")
+    ).encode(),
+    "thousands": text(";", "t;a;b;c\n", german).encode(),
+    "quoted": text(",", '"t","a","b","c"\n', lambda v: f'"{german(v)}"').encode(),
+    "fortran": text("   ", "", lambda v: f" {v:.12E}".replace("E", "D")).encode(),
+    "trailing delimiter": text(header="", end=",\n").encode(),
+    "data frame": (
+        ",t,a,b,c\n" + "".join(f"{i},{line}\n" for i, line in enumerate(text(header="").split()))
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_text_as_people_save_it(name, tmp_path):
+    (tmp_path / "a.csv").write_bytes(TEXTS[name])
+    same(jopinf.read(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("t,a,b\n0,1,2\n1,,3\n2,3,4\n", r"row 3, column 2 \('a'\) is empty"),
+        ("t,a,b\n0,1,\n1,2,3\n2,3,4\n", "row 2, column 3 .* is empty"),
+        ("t,a,b\n,1,2\n1,2,3\n2,3,4\n", "row 2, column 1 .* is empty"),
+        ("0,oops,2\n1,2,3\n2,3,4\n", "row 1, column 2 holds 'oops'"),
+        ("t,a\n0,1\n1,#N/A\n2,3\n", "row 3, column 2 .*'#N/A'"),
+        ("0 1 2\n1 2\n2 3 4\n", "row 2 has 2 cells where the table has 3"),
+        ("t\ta\n0\t1,234\n1\t2,345\n", "decimal="),
+        ("a,b\n3,1\n1,2\n2,0\n", "dt="),
+        ("", "no table"),
+    ],
+)
+def test_bad_text_is_reported_by_place(content, message, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        jopinf.read(tmp_path / "a.csv")
+
+
+def test_columns_by_name_number_and_range(tmp_path):
+    (tmp_path / "a.csv").write_text("k,time (s),x,y,force\n7,0,1,2,3\n7,1,4,5,6\n")
+    for states in (None, ["x", 3], "2:4"):
+        run = jopinf.read(tmp_path / "a.csv", states=states, params="k", inputs="force")
+        assert (run.states.tolist(), run.inputs.tolist(), run.params.tolist()) == (
+            [[1, 2], [4, 5]],
+            [[3], [6]],
+            [7],
+        )
+
+
+@pytest.mark.parametrize("style", ["%.3f", "%.4g"])
+def test_rounded_times_are_mended_and_uneven_ones_are_not(style, tmp_path):
+    even = np.arange(200) / 13
+    for ts, wanted in ((even, even), (even**1.01, [float(style % t) for t in even**1.01])):
+        np.savetxt(tmp_path / "a.txt", np.c_[ts, ts], style, header="t x")
+        np.testing.assert_allclose(jopinf.read(tmp_path / "a.txt").ts, wanted, rtol=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("pinns_AC.mat", (201, 512)), ("pinns_burgers_shock.mat", (100, 256)), ("pysindy_burgers.mat", (101, 256)),
+        ("pysindy_vonKarman_a.dat", (3000, 9)), ("pysindy_plasma_trajectories.txt", (2490, 21)), ("opinf_basis_example.npy", (200, 1200)),
+    ],
+)  # fmt: skip
+def test_the_public_files(name, shape, public_data):
+    assert (
+        jopinf.read(public_data / name, dt=1.0 if name.endswith("npy") else None).states.shape
+        == shape
+    )

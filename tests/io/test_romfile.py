@@ -1,0 +1,108 @@
+import dataclasses
+import errno
+import os
+import pathlib
+
+import h5py
+import jax
+import numpy as np
+import pytest
+
+import jopinf
+from jopinf.model.tracing import Static
+from tests.systems import DRIVEN, STARTS, TS, driven_rom, pulse, quadratic_rom
+
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
+
+
+def assert_same(a, b):
+    assert type(a) is type(b) or isinstance(a, np.ndarray | jax.Array | np.generic)
+    if dataclasses.is_dataclass(a) and not isinstance(a, Static):
+        for field in dataclasses.fields(a):
+            assert_same(getattr(a, field.name), getattr(b, field.name))
+    elif isinstance(a, tuple | dict):
+        for x, y in zip(*(v.items() if isinstance(v, dict) else v for v in (a, b)), strict=True):
+            assert_same(x, y)
+    else:
+        assert np.array_equal(a, b)
+
+
+def test_everything_comes_back_and_can_warm_start(heat, heat_runs, heat_rom, tmp_path):
+    heat_rom.save(tmp_path / "rom.h5")
+    rom = jopinf.load(tmp_path / "rom.h5")
+    assert_same(heat_rom, rom)
+    before, after = (
+        r.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
+        for r in (heat_rom, rom)
+    )
+    np.testing.assert_array_equal(before, after)
+    assert jopinf.fit(heat_runs, heat.form, start=rom).record.error <= rom.record.error * (1 + 1e-9)
+
+
+def test_a_users_function_is_asked_for_by_name(tmp_path):
+    driven_rom().save(tmp_path / "rom.h5")
+    with pytest.raises(ValueError, match=r"functions=\{'function': …\}"):
+        jopinf.load(tmp_path / "rom.h5")
+    rom = jopinf.load(tmp_path / "rom.h5", functions={"function": DRIVEN[1].by.function})
+    before, after = (
+        r.predict(STARTS[0], TS, params=[0.5, 1], inputs=pulse(TS)).outputs
+        for r in (driven_rom(), rom)
+    )
+    np.testing.assert_array_equal(before, after)
+
+
+def test_the_file_of_format_1_opens_whole():
+    """The fixture must never be written again: it stands for the files that users have."""
+    functions = {
+        "drag": lambda t, x, params, inputs: -0.1 * jax.numpy.tanh(x),
+        "season": lambda t, params, inputs: jax.numpy.cos(t),
+        "forward": lambda x: 2 * x,
+        "inverse": lambda z: z / 2,
+    }
+    rom, wanted = (
+        jopinf.load(FIXTURES / "format_1.h5", functions=functions),
+        np.load(FIXTURES / "format_1.npz"),
+    )
+    found = rom.predict(
+        wanted["x0"], wanted["ts"], params=wanted["params"], inputs=wanted["inputs"]
+    )
+    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-6)
+    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-6)
+    assert rom.truncate(1).rank == 1 and rom.basis.transform.names == ("u", "v")
+    assert rom.basis.inner_product.matrix.nnz == 10 and rom.record.descents[0].stage == "tune"
+
+
+def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "rom.h5").write_bytes(b"old")
+    with pytest.raises(ValueError, match="exists"):
+        quadratic_rom().save(tmp_path / "rom.h5", overwrite=False)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        quadratic_rom().save(tmp_path / "rom.h5")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_truncated_damaged_foreign_and_newer_files(tmp_path):
+    quadratic_rom().save(path := tmp_path / "rom.h5")
+    whole, numbers = path.read_bytes(), np.asarray(quadratic_rom().basis.vectors).tobytes()
+    for content in (
+        whole[: len(whole) // 2],
+        whole.replace(numbers, numbers[::-1]),
+        b"t,x\n0,1\n",
+        b"",
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a whole jopinf ROM"):
+            jopinf.load(path)
+    for attributes, message in (
+        ({"version": 99}, "version 99.*upgrade"),
+        ({"format": "other"}, "not a jopinf ROM"),
+    ):
+        path.write_bytes(whole)
+        with h5py.File(path, "r+") as file:
+            file.attrs.update(attributes)
+        with pytest.raises(ValueError, match=message):
+            jopinf.load(path)

@@ -1,0 +1,80 @@
+import numpy as np
+import optax
+import pytest
+
+import jopinf
+from jopinf import Refine, Selection, Tune
+from tests.systems import TS, gap, quadratic, quadratic_runs, solve
+
+RUNS = quadratic_runs(0.02)
+COARSE = {"basis": False, "derivative": 2, "weights": np.array([[1e-4, 1e-4], [3.0, 3.0]])}
+
+
+def test_tuning_two_weights_beats_a_fine_grid_and_records_it():
+    fine = np.array([(a, b) for a in np.logspace(-4, 0.5, 20) for b in np.logspace(-4, 0.5, 20)])
+    start = COARSE | {"weights": np.array([[0.1, 0.1], [3.0, 3.0]])}
+    grid = jopinf.fit(
+        RUNS, "AH", method="standard", selection=Selection(0.0), **COARSE | {"weights": fine}
+    )
+    rom = jopinf.fit(RUNS, "AH", method="standard", tune=True, **start)
+    (descent,) = rom.record.descents
+    assert (
+        rom.record.error <= grid.record.error and descent.kept and descent.history.shape == (2, 100)
+    )
+    again = jopinf.fit(
+        RUNS, "AH", method="standard", **COARSE | {"weights": [rom.record.levels[0].weights] * 2}
+    )
+    np.testing.assert_allclose(again.model.matrix, rom.model.matrix, atol=1e-9)
+
+
+def test_a_users_optimiser_tunes_each_column_at_every_level():
+    tune = Tune(per="column", levels="all", steps=20, optimizer=optax.adam(0.2))
+    rom = jopinf.fit(
+        RUNS,
+        "AH",
+        method="nested",
+        tune=tune,
+        **COARSE | {"weights": np.array([[1.0, 1.0], [3.0, 3.0]])},
+    )
+    assert [len(level.descents) for level in rom.record.levels] == [1, 1, 1]
+    last = rom.record.levels[-1]
+    assert last.score < last.descents[0].before and np.unique(last.penalty[0]).size == 9
+
+
+def test_refinement_improves_the_forecast_from_noisy_data():
+    unseen = solve(quadratic, [0.5, 0.6, 0.0], TS)
+    plain, refined = (jopinf.fit(RUNS, "AH", refine=refine, **COARSE) for refine in (False, True))
+    before, after = (
+        gap(rom.predict(unseen.states[0], TS).states, unseen.states) for rom in (plain, refined)
+    )
+    assert after < 0.7 * before and refined.record.descents[-1].kept
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+def test_a_descent_that_is_worse_on_held_out_data_is_not_kept():
+    # The held-out run obeys the weak model that strong weights give; refining moves away from it.
+    options = {
+        "basis": False,
+        "derivative": 2,
+        "method": "standard",
+        "weights": np.full((2, 2), 1.0),
+    }
+    weak = jopinf.fit([RUNS[0], jopinf.Trajectory(TS, RUNS[1].states, weights=0)], "AH", **options)
+    other = jopinf.Trajectory(
+        TS, np.asarray(weak.predict(RUNS[1].states[0], TS).states) + 0.01 * np.sin(9 * TS)[:, None]
+    )
+    rom = jopinf.fit(
+        [RUNS[0], other], "AH", refine=Refine(), selection=Selection(holdout=[1]), **options
+    )
+    assert not rom.record.descents[0].kept and "not kept" in str(rom)
+    np.testing.assert_allclose(rom.model.matrix, weak.model.matrix, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+def test_a_held_out_tail_is_judged_on_and_not_learned_from():
+    options = {"method": "standard", "selection": Selection(holdout=0.25), **COARSE}
+    bent = [jopinf.Trajectory(TS, np.r_[r.states[:61], 1.01 * r.states[61:]]) for r in RUNS]
+    rom, other = (jopinf.fit(runs, "AH", **options) for runs in (RUNS, bent))
+    np.testing.assert_allclose(rom.model.matrix, other.model.matrix, atol=1e-12)
+    misses = [np.asarray(rom.predict(r.states[0], TS).states - r.states)[61:] for r in RUNS]
+    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)

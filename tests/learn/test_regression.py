@@ -1,0 +1,133 @@
+import jax
+import numpy as np
+import opinf
+import pytest
+
+import jopinf
+from jopinf import Term, Weights, kernels
+from tests import reference
+from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
+
+WEIGHTS = np.array([[1e-6, 1e-6], [1e-2, 0.3], [2.0, 0.1]])
+STANDARD = {"basis": False, "method": "standard", "derivative": "forward"}
+
+
+def forward_rows(runs):
+    states = np.vstack([run.states[:-1] for run in runs])
+    return states, np.vstack([np.diff(run.states, axis=0) / TS[1] for run in runs])
+
+
+def opinf_matrix(operators, solver, runs):
+    states, rates = forward_rows(runs)
+    return (
+        opinf.models.ContinuousModel(operators, solver=solver)
+        .fit(states.T, rates.T)
+        .operator_matrix
+    )
+
+
+def test_a_batch_equals_opinf_and_its_members_solved_singly():
+    problem = kernels.prepare(kernels.pack(quadratic_runs(0.01), "AH", derivative="forward"))
+    for weights, matrix in zip(WEIGHTS, kernels.solve(problem, WEIGHTS).matrix, strict=True):
+        solver = opinf.lstsq.TikhonovSolver(np.repeat(weights, [3, 6]))
+        np.testing.assert_allclose(
+            matrix, opinf_matrix("AH", solver, quadratic_runs(0.01)), atol=1e-10
+        )
+        np.testing.assert_allclose(
+            matrix, kernels.solve(problem, weights[None]).matrix[0], atol=1e-13
+        )
+
+
+def test_a_singular_data_matrix_is_solved_as_by_an_svd(heat, heat_runs, heat_rom):
+    runs = [
+        jopinf.Trajectory(r.ts, np.asarray(heat_rom.basis.encode(r.states)), params=r.params)
+        for r in heat_runs
+    ]
+    found = kernels.solve(
+        kernels.prepare(kernels.pack(runs, heat.form, derivative="forward")), np.full((1, 2), 1e-6)
+    )
+    data = np.vstack(
+        [np.hstack([r.params * r.states, reference.monomials(r.states, 3)])[:-1] for r in runs]
+    )
+    rates = np.vstack([np.diff(r.states, axis=0) / heat.dt for r in runs])
+    assert np.linalg.cond(data) > 1e15  # normal equations would be off by percents
+    assert (
+        gap(found.matrix[0], reference.opinf(data, rates, np.full(40, 1e-6), np.zeros((5, 40)))[0])
+        < 1e-6
+    )
+
+
+def test_weights_per_row_equal_opinfs_decoupled_solver():
+    rows = np.array([0.01, 0.1, 0.5])
+    rom = jopinf.fit(quadratic_runs(), "AH", weights=Weights([[1.0, 1.0]], rows=rows), **STANDARD)
+    wanted = opinf_matrix("AH", opinf.lstsq.L2DecoupledSolver(rows), quadratic_runs())
+    np.testing.assert_allclose(rom.model.matrix, wanted, atol=1e-10)
+
+
+def test_a_known_operator_is_kept_as_in_opinf():
+    rom = jopinf.fit(quadratic_runs(), [Term(1, entries=A), Term(2)], weights=[0.05], **STANDARD)
+    operators = [opinf.operators.LinearOperator(A), opinf.operators.QuadraticOperator()]
+    np.testing.assert_array_equal(rom.operators[0], A)
+    np.testing.assert_allclose(
+        rom.operators[1],
+        opinf_matrix(operators, opinf.lstsq.L2Solver(0.05), quadratic_runs()),
+        atol=1e-10,
+    )
+
+
+def test_a_mask_and_a_known_function_hold_through_nesting():
+    blocks = A * np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
+    runs = [solve(lambda t, x: blocks @ x + np.sin(x[::-1] + t), x0, TS) for x0 in np.eye(3)]
+    known = jopinf.Known(lambda t, x, params, inputs: jax.numpy.sin(x[::-1] + t))
+    rom = jopinf.fit(runs, [Term(1, mask=blocks != 0), known], basis=False, method="nested")
+    np.testing.assert_allclose(rom.operators[0], blocks, atol=1e-4)
+    assert not rom.operators[0][blocks == 0].any()
+    assert jopinf.evaluate(rom, runs[0]).total.relative < 1e-4
+
+
+def test_energy_preserving_terms_solve_the_constrained_problem():
+    form = [Term(1), Term(2, energy_preserving=True)]
+    problem = kernels.prepare(kernels.pack(quadratic_runs(), form, derivative="forward"))
+    found = kernels.solve(problem, np.full((1, 2), 0.1)).matrix[0]
+
+    probes = np.random.default_rng(0).normal(size=(40, 3))
+    power = np.stack(
+        [np.outer(x, np.r_[0, 0, 0, reference.monomials(x, 2)]).ravel() for x in probes]
+    )
+    allowed = np.linalg.svd(power)[2][10:].T  # ten cubic monomials must vanish
+    states, rates = forward_rows(quadratic_runs())
+    system = np.kron(
+        np.eye(3), np.vstack([np.hstack([states, reference.monomials(states, 2)]), 0.1 * np.eye(9)])
+    )
+    wanted = (
+        allowed
+        @ np.linalg.lstsq(system @ allowed, np.vstack([rates, np.zeros((9, 3))]).T.ravel())[0]
+    )
+    np.testing.assert_allclose(found.ravel(), wanted, atol=1e-11)
+    assert np.abs(power @ found.ravel()).max() < 1e-13
+
+
+def test_a_weight_of_two_is_a_run_given_twice_and_zero_hides_a_snapshot():
+    first, second = quadratic_runs(0.01)
+    spoiled = np.r_[second.states[:60], 1e3 + second.states[60:]]
+    weighted = [
+        jopinf.Trajectory(TS, first.states, weights=2),
+        jopinf.Trajectory(TS, spoiled, weights=TS[60] > TS),
+    ]
+    found, wanted = (
+        kernels.solve(
+            kernels.prepare(kernels.pack(runs, "AH", derivative="trapezoid")), WEIGHTS
+        ).matrix
+        for runs in (weighted, [first, first, second[:60]])
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-10)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-9])
+def test_given_derivatives_give_the_exact_operators(weight):
+    runs = [
+        jopinf.Trajectory(TS, r.states, derivatives=[quadratic(0, x) for x in r.states])
+        for r in quadratic_runs()
+    ]
+    found = kernels.solve(kernels.prepare(kernels.pack(runs, "AH")), np.full((1, 2), weight))
+    np.testing.assert_allclose(found.matrix[0], np.hstack([A, H]), atol=1e-11)

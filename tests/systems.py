@@ -1,0 +1,88 @@
+"""Small systems with known operators, integrated by SciPy.
+
+Compilation is most of the suite's time, so tests share these shapes wherever they can.
+"""
+
+import functools
+
+import numpy as np
+import scipy.integrate
+
+import jopinf
+from tests.reference import monomials
+
+TS = np.linspace(0, 4, 81)
+A = np.array([[-0.3, 1.0, 0.2], [-1.0, -0.4, 0.5], [0.1, -0.5, -0.9]])
+H = 0.3 * np.random.default_rng(1).normal(size=(3, 6))
+STARTS = np.array([[1.0, 0.3, -0.2], [-0.4, 0.8, 0.3]])
+MODES = np.linalg.qr(np.random.default_rng(2).normal(size=(12, 3)))[0]
+
+
+def solve(rate, x0, ts, **fields):
+    options = {"t_eval": ts, "method": "DOP853", "rtol": 1e-12, "atol": 1e-13}
+    states = scipy.integrate.solve_ivp(rate, ts[[0, -1]], x0, **options).y.T
+    return jopinf.Trajectory(ts, states, **fields)
+
+
+def quadratic(t, x):
+    return A @ x + H @ monomials(x, 2)
+
+
+@functools.cache
+def quadratic_runs(noise=0.0):
+    """Two runs of x′ = A x + H x² in three dimensions."""
+    rng, runs = np.random.default_rng(0), [solve(quadratic, x0, TS) for x0 in STARTS]
+    return [jopinf.Trajectory(TS, r.states + noise * rng.normal(size=r.states.shape)) for r in runs]
+
+
+def embedded(runs):
+    """The same runs as fields of 12 entries."""
+    return [jopinf.Trajectory(run.ts, run.states @ MODES.T) for run in runs]
+
+
+@functools.cache
+def quadratic_rom(noise=0.0):
+    return jopinf.fit(embedded(quadratic_runs(noise)), "AH", rank=3)
+
+
+def pulse(t, xp=np):
+    return xp.stack([xp.sin(2 * t), xp.cos(0.7 * t)], axis=-1)
+
+
+B = np.array([[1.0, 0.0], [0.5, -1.0], [0.0, 0.7]])
+N = 0.2 * np.random.default_rng(3).normal(size=(3, 6))
+DRIVEN = [
+    jopinf.Term(1),
+    jopinf.Term(1, by=lambda t, params, inputs: params[0] * params[1]),
+    jopinf.Term(0, by=jopinf.Inputs()),
+    jopinf.Term(1, by=jopinf.Inputs()),
+]
+
+
+def driven_run(params, x0, ts, inputs=pulse):
+    def rate(t, x):
+        return A @ x - params[0] * params[1] * x + B @ inputs(t) + N @ np.kron(inputs(t), x)
+
+    return solve(rate, x0, ts, params=params, inputs=inputs)
+
+
+def uneven(count, end, seed):
+    gaps = np.random.default_rng(seed).uniform(0.5, 1.5, count - 1)
+    return np.r_[0, np.cumsum(gaps)] * end / gaps.sum()
+
+
+@functools.cache
+def driven_rom():
+    """Learned from three runs with parameters, inputs, outputs, and unequal, uneven grids."""
+    runs = []
+    for i, params in enumerate([(0.2, 1.0), (1.0, 0.8), (0.6, 1.5)]):
+        run = driven_run(params, np.eye(3)[i], uneven(150 + 30 * i, 4 + i, i))
+        outputs = run.states @ [1, 2, 3] + run.inputs @ [0.5, 0]
+        runs.append(
+            jopinf.Trajectory(run.ts, run.states, params=params, inputs=run.inputs, outputs=outputs)
+        )
+    return jopinf.fit(runs, DRIVEN, basis=False)
+
+
+def gap(found, wanted):
+    return np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted)
