@@ -74,7 +74,8 @@ def compare(name, options):
         )
         print(
             "  "
-            f"{side:18}{found['first']:11.4g}{found['later']:11.4g}{found['peak GB']:9.2f}{found['error']:11.3e}{ratios}"
+            f"{side:18}{found['first']:11.4g}{found['later']:11.4g}"
+            f"{found['peak GB']:9.2f}{found['error']:11.3e}{ratios}"
         )
     return sides | {"same quality": ours["error"] <= SLACK * peer["error"]}
 

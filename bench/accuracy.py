@@ -33,7 +33,7 @@ def geometric_mean(values):
 
 
 def compare(folder, data, seeds, variants):
-    """Print the errors, and return those of each variant over opinf's: (seeds, training and forecast)."""
+    """Print the errors, and return each variant's over opinf's, with a row for each seed."""
     run, errors, seconds = data.load(folder), {}, {}
     for seed in seeds:
         train = public_data.training_part(run, seed)

@@ -56,7 +56,7 @@ def training_part(run, seed=None):
 
 
 def errors(run, states):
-    """Relative Frobenius errors against the clean run: on the training part, and on the forecast."""
+    """Relative Frobenius errors against the clean run: in training, and in the forecast."""
     parts = np.split(np.arange(len(run)), [int(0.75 * len(run))])
     misses = np.asarray(states) - run.states
     return np.array([np.linalg.norm(misses[p]) / np.linalg.norm(run.states[p]) for p in parts])

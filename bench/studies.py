@@ -15,7 +15,7 @@ from tests import systems
 
 
 def coverage(args):
-    """The share of a known quadratic system's true states inside the 95% band, over 30 data sets."""
+    """The share of a quadratic system's true states inside the 95% band, over 30 data sets."""
     clean = systems.quadratic_runs()
     rates = [np.array([systems.quadratic(0, x) for x in run.states]) for run in clean]
     for where in ("derivatives", "states"):
@@ -45,7 +45,7 @@ def coverage(args):
 
 
 def greedy(args):
-    """Burgers with two parameters, viscosity and wind: nine runs chosen greedily, or on a 3 × 3 grid."""
+    """Burgers with viscosity and wind as parameters: nine greedy runs against a 3 × 3 grid."""
     z, waves, ts = 2 * np.pi * np.arange(128) / 128, np.arange(65), np.linspace(0, 1.5, 101)
 
     def simulate(mu):

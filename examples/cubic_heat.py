@@ -82,9 +82,15 @@ def draw(folder, rom, kappas, every, by_rank):
     for j, (ax, t) in enumerate(zip(axes, (0.2, 1.0), strict=True)):
         for i, (method, errors) in enumerate(by_rank.items()):
             boxes = ax.boxplot(
-                100 * np.array(errors)[..., j], positions=np.arange(1, 6) + 0.3 * i - 0.15, widths=0.25, whis=(0, 100),
-                patch_artist=True, manage_ticks=False, label=method, medianprops={"color": "k"},
-            )  # fmt: skip
+                100 * np.array(errors)[..., j],
+                positions=np.arange(1, 6) + 0.3 * i - 0.15,
+                widths=0.25,
+                whis=(0, 100),
+                patch_artist=True,
+                manage_ticks=False,
+                label=method,
+                medianprops={"color": "k"},
+            )
             plt.setp(boxes["boxes"], facecolor=f"C{i}")
         ax.set(
             title=f"Error over all κ at t = {t}",

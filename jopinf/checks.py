@@ -86,7 +86,7 @@ def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
     require(
         rank is None
         or all(
-            isinstance(r, numbers.Integral) and not isinstance(r, bool) and r > 0 for r in ranks
+            isinstance(r, int | np.integer) and not isinstance(r, bool) and r > 0 for r in ranks
         ),
         f"rank must be a positive whole number; found {rank!r}.",
     )

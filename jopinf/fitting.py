@@ -194,7 +194,7 @@ def pod(
     compute: Compute | None = None,
     dtype: Any = None,
 ) -> tuple[Basis, np.ndarray]:
-    """The basis that `fit` would compute, and the leading singular values. Arguments as in `fit`."""
+    """The basis that `fit` would compute from these arguments, and its singular values."""
     runs, transform = check_runs(runs), checks.settings(transform, Transform, "transform")
     dtype = checks.precision(runs, dtype)
     checks.size(rank, energy, None, transform.separate)

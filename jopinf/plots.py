@@ -192,7 +192,7 @@ def error_map(
     measure: str = "relative",
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """ "relative" error or "effectivity" over one parameter and time. Diverged runs are left blank."""
+    """The relative error or effectivity over one parameter and time. Diverged runs stay blank."""
     require(
         measure in ("relative", "effectivity"),
         f"measure must be 'relative' or 'effectivity'; found {measure!r}.",
@@ -233,7 +233,7 @@ def error_map(
 
 
 def history(rom: ROM, ax: Axes | None = None) -> Axes:
-    """The error at each step of tuning (a line for each start) and refinement (for each window length)."""
+    """The error at each step: a line for each start of tuning, and each stage of refinement."""
     ax, record, start = _axes(ax), _record(rom), 0
     require(
         record.descents,

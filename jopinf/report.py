@@ -56,16 +56,20 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
         parts += [
             _tag("h2", "The fit"),
             *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown),
-        ]  # type: ignore[arg-type]
+        ]
         rows = [
             (
-                method, level.rank, percent(level.score / record.norm),
-                ", ".join(f"{w:.2g}" for w in level.weights) if level.accepted else "guess kept", f"{level.sigma:.2g}",
-                level.status.size, (level.status >= Status.LEFT_LATER).sum(),
+                method,
+                level.rank,
+                percent(level.score / record.norm),
+                ", ".join(f"{w:.2g}" for w in level.weights) if level.accepted else "guess kept",
+                f"{level.sigma:.2g}",
+                level.status.size,
+                (level.status >= Status.LEFT_LATER).sum(),
             )
             for method, levels in record.searches.items()
             for level in levels
-        ]  # fmt: skip
+        ]
         parts.append(
             _table(("search", "rank", "error", "weights", "σ", "candidates", "unstable"), rows)
         )
@@ -123,4 +127,5 @@ def _image(plot: Callable[..., Any]) -> str:
     figure, png = Figure((5.6, 3.8), layout="constrained"), io.BytesIO()
     title = plot(figure.subplots()).get_title()
     figure.savefig(png, format="png", dpi=140, metadata={"Software": None})
-    return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'

@@ -114,11 +114,16 @@ def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
     total = errors.total
     return [
         (
-            label, percent(part.relative) if errors.ok else "diverged", percent(part.projection),
+            label,
+            percent(part.relative) if errors.ok else "diverged",
+            percent(part.projection),
             f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–",
         )
-        for label, part in [(name, total), *((f"{name}: {v}", p) for v, p in total.variables.items())]
-    ]  # fmt: skip
+        for label, part in [
+            (name, total),
+            *((f"{name}: {v}", p) for v, p in total.variables.items()),
+        ]
+    ]
 
 
 def summary(model: Model, basis: Basis, record: Record | None) -> str:

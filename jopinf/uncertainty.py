@@ -43,7 +43,7 @@ class Ensemble:
         return float(1 - self.ok.mean())
 
     def band(self, level: float = 0.95, at: Any = None) -> Float[np.ndarray, "3 k ..."]:
-        """The lower edge, median and upper edge for the full states, or the flattened entries `at`."""
+        """The lower edge, median and upper edge of full states, or of flattened entries `at`."""
         require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95; found {level}.")
         if not self.ok.any():
             raise FitError("every draw diverged, so there is no band; add data, or lower the rank.")
@@ -87,7 +87,7 @@ def ensemble(
     )
     x0, times, drive = rom._arguments(x0, ts, params, inputs)
     rom = dataclasses.replace(rom, integrator=integrator)
-    found = _run_draws(rom, belief, jax.random.key(seed), np.arange(draws), x0, times, drive)
+    found = _run_draws(rom, belief, jax.random.key(seed), jnp.arange(draws), x0, times, drive)
     return Ensemble(np.asarray(times), *jax.device_get(found), rom.basis)  # type: ignore[call-arg]
 
 

@@ -216,5 +216,5 @@ def test_a_bad_fit_and_no_fit_are_said_plainly():
     with pytest.warns(jopinf.FitWarning, match="fits its own training data badly"):
         assert "badly" in str(jopinf.fit(noise, "AH", basis=False, derivative=4))
     explodes = [Term(1, entries=9 * np.eye(3)), Term(2, entries=np.ones((3, 6)))]
-    with pytest.raises(jopinf.FitError, match="no candidate is admissible.*diverged"):
+    with pytest.raises(jopinf.FitError, match=r"no candidate is admissible.*diverged"):
         jopinf.fit(quadratic_runs(), explodes, basis=False, weights=[1.0])

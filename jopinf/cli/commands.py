@@ -168,7 +168,7 @@ def predict(
     session.finish(result, text)
 
 
-def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, Any]:
+def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
     """The times of a prediction, and the run's inputs at them."""
     import numpy as np
 
@@ -180,7 +180,7 @@ def _schedule(run: Any, until: float | None, times: str | None) -> tuple[Any, An
         require(
             len(run) > 1 and run.ts[0] < until < np.inf,
             f"--until must lie after the run's start, {run.ts[0]:g}.",
-        )  # type: ignore[operator]
+        )
         step = np.ptp(run.ts) / (len(run) - 1)
         ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)
     if run is None or run.inputs is None:

@@ -23,7 +23,8 @@ _FLAGS = {
     r"basis= \(False if the states are reduced\)": "--reduced",
     r"(?<![\w-])(refine|tune|discrete|separate)=True": r"--\1",
     r"(?<![\w-])time_axis=": "--time-axis ",
-    r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|rank|energy|derivative|variables)=": r"--\1 ",
+    r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal)=": r"--\1 ",
+    r"(?<![\w-])(rank|energy|derivative|variables)=": r"--\1 ",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
 
@@ -38,7 +39,7 @@ class Session:
 
     def start_jax(self) -> None:
         """Use float64, and keep compiled programs in the user's cache folder."""
-        # JAX caches no program that calls the host, as diffrax's checks of times do. Ours come first.
+        # JAX caches no program that calls the host, as diffrax's own checks would.
         os.environ.setdefault("EQX_ON_ERROR", "nan")
         import jax
 

@@ -193,7 +193,7 @@ def _separate_modes(
     energy: float | None,
     compute: Compute,
 ) -> Modes:
-    """A POD of each variable, merged by singular value so that nesting meets the strongest first."""
+    """A POD of each variable, merged by singular value: nesting wants the strongest first."""
     labels, count = transform.labels(snapshots.shape), len(transform.names)
     ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
     require(

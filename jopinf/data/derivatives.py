@@ -18,7 +18,7 @@ WEAK_WIDTH = 9
 class Rule(NamedTuple):
     """For each row, the snapshots that it combines and their coefficients."""
 
-    index: Int[np.ndarray, "rows width"]
+    at: Int[np.ndarray, "rows width"]
     weight: Float[np.ndarray, "rows width"]
 
 
@@ -75,12 +75,12 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     bump = np.sin(np.linspace(0, np.pi, min(WEAK_WIDTH, (ts.size + 3) // 4) + 2)[1:-1]) ** 2
     bump /= bump.sum()
     index = np.arange(ts.size - bump.size + 1)[:, None] + np.arange(bump.size)
-    first = diff.index[index[:, 0], :1]
-    weight = np.zeros((len(index), bump.size + diff.index.shape[1] - 1))
+    first = diff.at[index[:, 0], :1]
+    weight = np.zeros((len(index), bump.size + diff.at.shape[1] - 1))
     for j, share in enumerate(bump):
         rows = index[:, j]
         np.put_along_axis(
-            part := np.zeros_like(weight), diff.index[rows] - first, diff.weight[rows], 1
+            part := np.zeros_like(weight), diff.at[rows] - first, diff.weight[rows], 1
         )
         weight += share * part
     reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
@@ -92,7 +92,7 @@ def stretches(ts: Float[np.ndarray, " k"], jumps: Float[np.ndarray, " jumps"]) -
     slack = 1e-6 * np.diff(ts).min()
     starts = np.searchsorted(ts, np.r_[-np.inf, jumps - slack])
     stops = np.searchsorted(ts, np.r_[jumps + slack, np.inf], side="right")
-    return [slice(a, b) for a, b in zip(starts, stops, strict=True) if b - a > 1]
+    return [slice(a, b) for a, b in np.column_stack([starts, stops]) if b - a > 1]
 
 
 def default_scheme(runs: Sequence[Trajectory]) -> Scheme:
@@ -105,7 +105,7 @@ def default_scheme(runs: Sequence[Trajectory]) -> Scheme:
         if len(run) >= 16 and run.derivatives is None:
             stencils = (_differences(run.ts, order) for order in (2, 4, 6))
             a, b, c = (
-                np.einsum("kw,kwr->kr", rule.weight, run.states[rule.index]) for rule in stencils
+                np.einsum("kw,kwr->kr", rule.weight, run.states[rule.at]) for rule in stencils
             )
             gaps.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
     if not gaps:

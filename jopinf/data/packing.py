@@ -82,7 +82,8 @@ def pack(
     size = abs(packed.states).max()
     model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
     if discrete:
-        model = dataclasses.replace(model, step=np.asarray(_common_step(runs), dtype))
+        step: Any = np.asarray(_common_step(runs), dtype)
+        model = dataclasses.replace(model, step=step)
     return Data(
         model, packed, _stencil(runs, "next" if discrete else derivative, model.terms, dtype)
     )
@@ -190,7 +191,7 @@ def _stencil(
         for part in stretches(run.ts, jumps(terms)[: 0 if scheme == "next" else None]):
             ts = run.ts[part]
             mix, diff = rules(ts, "given" if given else scheme)
-            at, of, rows = mix.index + part.start, diff.index + part.start, len(mix.index)
+            at, of, rows = mix.at + part.start, diff.at + part.start, len(mix.at)
             # A snapshot of weight zero must not reach the regression through its neighbours.
             weight = (weights[at] * mix.weight).sum(1) * (weights[of].min(1) > 0)
             side = (ts[:-1] + ts[1:]) / 2 if scheme == "next" else np.full(rows, ts[[0, -1]].mean())
@@ -214,7 +215,7 @@ def _stencil(
 
 
 def split(runs: Runs, count: int) -> Runs:
-    """Cut each run into `count` stretches, each of which starts on the last one's final snapshot."""
+    """Cut each run into `count` stretches, each starting on the snapshot that ended the last."""
     lengths = (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
     cuts = lengths * jnp.arange(count + 1) // count
     offsets = jnp.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)

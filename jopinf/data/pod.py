@@ -79,7 +79,7 @@ def pod(
     compute: Compute,
     old: Float[np.ndarray, "n old"] | None = None,
 ) -> Modes:
-    """The leading modes, up to `rank` or until they hold the share `energy`, after any `old` ones."""
+    """The leading modes after any `old` ones, up to `rank` or to the share `energy`."""
     old = np.zeros((snapshots.size, 0)) if old is None else old
     matrix, kept = _Matrix(snapshots, inner, old), old.shape[1]
     most = min(snapshots.count, snapshots.size - kept)
@@ -162,7 +162,7 @@ def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tup
 
 
 def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndarray]:
-    """The temporal singular vectors and values in the diagonal of M, by a QR streamed over entries."""
+    """The temporal singular vectors and values in M's diagonal, by a QR over blocks of entries."""
     k, n = matrix.snapshots.count, matrix.snapshots.size
     roots, mesh = np.sqrt(matrix.inner.diagonal(n)), compute.mesh
     devices = 1 if mesh is None else mesh.size
@@ -177,7 +177,7 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
 
     for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
         pass  # names any NaN by its place, before LAPACK meets it
-    triangle: np.ndarray = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
+    triangle: Any = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
     for start in range(0, n, height * devices):
         if mesh is None:
             rows = block(start)
@@ -185,7 +185,7 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
             shards = jax.make_array_from_callback(
                 (height * devices, k),
                 jax.NamedSharding(mesh, jax.P("work")),
-                lambda index, start=start: block(start + (index[0].start or 0)),  # type: ignore[misc,index]
+                lambda index, start=start: block(start + (index[0].start or 0)),  # type: ignore[misc]
             )
             rows = np.asarray(_triangles(shards, mesh))
         triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")

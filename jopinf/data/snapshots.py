@@ -19,7 +19,7 @@ Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
 
 class Snapshots:
-    """The K × n matrix of lifted, centred and scaled snapshots, never larger in memory than a block."""
+    """The K × n matrix of lifted, centred and scaled snapshots. Only a block is ever in memory."""
 
     def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
         self.runs, self.lift, self.memory = runs, lift, memory

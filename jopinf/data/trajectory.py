@@ -89,7 +89,7 @@ class Trajectory:
 def real(values: Any, name: str) -> Any:
     """Real numbers, without loading a lazy array. A negligible imaginary part is dropped."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values, float)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
     elif (
         isinstance(values, np.matrix) or hasattr(values, "to_numpy") or not hasattr(values, "dtype")
     ):
@@ -162,7 +162,9 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
 
 def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     """One run or several, as a list of runs that agree with each other."""
-    found = [runs] if isinstance(runs, Trajectory) or not hasattr(runs, "__iter__") else list(runs)
+    found: Any = (
+        [runs] if isinstance(runs, Trajectory) or not hasattr(runs, "__iter__") else list(runs)
+    )
     require(
         found and all(isinstance(run, Trajectory) for run in found),
         "runs must be a Trajectory or a list of them; wrap arrays as Trajectory(ts, states).",

@@ -1,4 +1,4 @@
-"""The numeric arrays in a binary file, by name. Large ones stay on the disk; nothing is unpickled."""
+"""The numeric arrays in a binary file. Large ones stay on the disk; nothing is unpickled."""
 
 import dataclasses
 import pathlib

@@ -7,6 +7,7 @@ import dataclasses
 import pathlib
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -64,14 +65,14 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     )
     width = widths.most_common(1)[0][0]
 
-    first = next(
+    first: Any = next(
         (i for i, row in enumerate(rows) if _is_data(row[1], width, rows[i + 1 : i + 2])), None
     )
     require(first is not None, f"{path} holds no row of {width} numbers; check its delimiters.")
     above = sorted(
         rows[:first]
         + [(n, _split(text, delimiter)) for n, text in comments.items() if n < rows[first][0]]
-    )  # type: ignore[index]
+    )
     names = _header([cells for _, cells in above], width, delimiter)
     rows = [row for row in rows[first:] if row[1] not in [cells for _, cells in above[-2:]]]
     width = len(names)
@@ -85,7 +86,7 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
         )
     mark = decimal or _decimal_mark(path, rows, delimiter)
 
-    values, faults = np.full((len(rows), width), np.nan), {}  # type: ignore[var-annotated]
+    values, faults = np.full((len(rows), width), np.nan), {}
     for i, (n, cells) in enumerate(rows):
         for j, cell in enumerate((cells + [""] * width)[:width]):
             values[i, j] = value = _parse(cell, mark)
@@ -167,7 +168,7 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
 
 
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
-    """Whether a row starts the data. One with a bad cell does, so that it is reported, not dropped."""
+    """Whether a row starts the data. One with a bad cell does, so that it is reported."""
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled))]
     if (
@@ -200,7 +201,7 @@ def _header(above: list[list[str]], width: int, delimiter: str | None) -> list[s
 
 
 def _decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
-    """The mark that some cell proves to be the decimal one, since it cannot be grouping thousands."""
+    """The decimal mark, as proved by cells in which it cannot be grouping thousands."""
     cells = [
         (n, cell)
         for n, row in rows

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 _TIME = re.compile(
-    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|(sim|flow|physical|elapsed|solution)?[_ -]?times?(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds))?|zeit|temps|tiempo|tempo"
+    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)"
+    r"|(sim|flow|physical|elapsed|solution)?[_ -]?times?"
+    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds))?|zeit|temps|tiempo|tempo"
 )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -185,7 +186,7 @@ def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> dict[str, 
         spans["nested"] = Span(known + 1, earlier=known, score=_verdict(searcher, start)[0])  # type: ignore[arg-type]
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
     methods = [plan.method] if plan.method != "auto" else ["nested"] if frozen else list(spans)
-    improve = plan.tune and functools.partial(
+    improve: Any = plan.tune and functools.partial(
         tuned, search=searcher.search, settings=plan.tune, show=plan.compute.progress
     )
     everywhere = plan.tune is not None and plan.tune.levels == "all"
@@ -234,7 +235,7 @@ def _sizes(searcher: Searcher, rank: int) -> tuple[float, float, float]:
     runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), searcher.judged)
     mean = np.average(runs.states.reshape(-1, searcher.rank), 0, runs.weights.ravel())
 
-    def size(states: np.ndarray) -> float:
+    def size(states: Any) -> float:
         squares = (runs.weights * (runs.residuals + (states**2).sum(-1))).sum(1)
         return float(np.sqrt(searcher.search.selection.squared_score(squares)))
 
@@ -259,9 +260,10 @@ def _no_candidate(searches: dict[str, tuple[Level, ...]]) -> str:
     status = np.concatenate([levels[-1].status for levels in searches.values()])
     causes = {
         Status.DIVERGED: "diverged: try larger weights, a lower rank or another form",
-        Status.LEFT_LATER: "left the bound after the training window: if the system truly does, pass "
-        "selection=Selection(horizon=0)",
-        Status.OUT_OF_STEPS: "ran out of steps: for a stiff system pass integrator=Integrator('Kvaerno5')",
+        Status.LEFT_LATER: "left the bound after the training window: if the system truly does, "
+        "pass selection=Selection(horizon=0)",
+        Status.OUT_OF_STEPS: "ran out of steps: for a stiff system pass "
+        "integrator=Integrator('Kvaerno5')",
     }
     found = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."

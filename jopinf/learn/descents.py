@@ -80,7 +80,7 @@ def refined(
 
 
 def _loosened(search: Search, level: Level, problem: Problem) -> Integrator:
-    """A descent needs only a thousandth of the error that it works on; the judge integrates in full."""
+    """A descent needs a tolerance of only a thousandth of its error. The judge keeps the user's."""
     runs = jax.device_get(problem.judged)
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
     rtol = max(

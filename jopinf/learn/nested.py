@@ -92,7 +92,7 @@ def standard(
 def level_inputs(
     problem: Problem, grid: Candidates, before: Matrix, s: Any, span: Span, start_rank: Any
 ) -> tuple[Candidates, Matrix, Any, Any]:
-    """For dimension s: its candidates, its padded guess, its earlier modes, and if the guess competes."""
+    """For dimension s: the candidates, padded guess, earlier modes, and if the guess competes."""
     first = s == span.first
     competes = ~first | span.guess_competes
     # Literal weights without a start pull towards zero, as `opinf`'s do, in a discrete model too.
@@ -142,7 +142,7 @@ _with_derivatives = jax.custom_jvp(_found, nondiff_argnums=(0,))
 @_with_derivatives.defjvp
 @precise
 def _relearn_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Differentiate the chosen candidates alone, so that no loser's divergence reaches a gradient."""
+    """Differentiate the chosen candidates alone, so that no diverged loser reaches a gradient."""
     outcomes, thawed, span, start_rank = primals[1]
 
     def relearn(inputs: Any) -> Array:

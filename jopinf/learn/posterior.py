@@ -17,7 +17,7 @@ from jopinf.model.tracing import kernel
 
 
 class Posterior(NamedTuple):
-    """A Gaussian around a model. Row i has the covariance noise_i² (TᵀT)⁻¹, with T its group's factor."""
+    """A Gaussian around a model: row i has covariance noise_i² (TᵀT)⁻¹, T its group's factor."""
 
     model: Model
     penalty: Penalty

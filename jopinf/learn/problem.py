@@ -99,7 +99,7 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
         ((factored.matrix / unit[None]) ** 2).sum(0), theta, theta[-1] + 1
     )
     norms = unit * jnp.sqrt(jnp.where(peak > 0, squares[theta], 1))
-    # Differences cannot see a time scale far below the snapshots' spacing, so a candidate that needs
+    # Differences cannot see a time scale far below the snapshots' spacing, so a candidate with
     # many steps for each is spurious, and would stall its batch. Given derivatives can see one.
     pace = jnp.where((data.stencil.given != 0).any(), 256, 8).astype(norms.dtype)
     bound = jax.lax.stop_gradient(Bound.around(judged, selection, pace))

@@ -55,7 +55,7 @@ class Refine(Static):
         )
 
     def stages(self, snapshots: int) -> list[tuple[int, bool]]:
-        """For each stage: how many first windows join into one, and if initial states are estimated.
+        """For each stage: how many windows join into one, and if initial states are estimated.
 
         The last stage starts from the data, as a prediction does.
         """
@@ -66,7 +66,7 @@ class Refine(Static):
 
 
 class Point(NamedTuple):
-    """Whitened operators, and the offsets of the windows' initial states in units of the state scale."""
+    """Whitened operators, and the offsets of the windows' initial states over the state scale."""
 
     operators: Float[Array, "r n"]
     offsets: Float[Array, "windows runs r"]
@@ -83,7 +83,7 @@ def refine(
     integrator: Integrator = Integrator(),
     settings: Refine = Refine(),
 ) -> tuple[Point, Float[Array, "kept r n"], Float[Array, " steps"]]:
-    """One stage. Returns its last point, the operators at some of its steps, and every step's error."""
+    """One stage: its last point, the operators at some of its steps, and every step's error."""
     count, model = len(point.offsets), posterior.model
     windows = jax.tree.map(
         lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), split(runs, count)
@@ -115,7 +115,7 @@ def refine(
 
         return jax.lax.scan(window, runs.states[:, 0], (windows, offsets, restarts))[1].sum() + tiny
 
-    # Offsets are whitened too: their spread is the error of a snapshot, over the snapshots they reach.
+    # Offsets are whitened too, by a snapshot's noise averaged over the snapshots that they reach.
     error = jax.lax.stop_gradient(_roughness(runs)) + integrator.rtol * model.scale
     spread = error / model.scale / jnp.sqrt(jnp.asarray(length, error.dtype) * windows.ts.shape[2])
 
@@ -144,7 +144,7 @@ def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
     optimizer, tree = optax.scale_by_lbfgs(memory_size=20), optax.tree
 
     def step(state: Any) -> tuple[Any, Any, Array]:
-        x, value, error, direction, memory, size = state
+        x, value, _, direction, memory, size = state
         trial = tree.add_scale(x, -size, direction)
         (new_value, new_error), slope = jax.value_and_grad(loss, has_aux=True)(trial)
         onward, remembered = optimizer.update(slope, memory, trial)

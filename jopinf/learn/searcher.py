@@ -151,9 +151,10 @@ class Searcher:
         """Search the default grid again around its best: a good range of weights can be narrow."""
         if coarse.choice <= 0:
             return step, [(coarse, False)]
-        count, values = len(step.grid), step.grid.values
+        count, values = len(step.grid), np.asarray(step.grid.values)
         best = int(np.where(coarse.status == Status.ADMISSIBLE, coarse.scores, np.inf)[1:].argmin())
-        both = dataclasses.replace(step.grid, values=np.vstack([values, finer_grid(values, best)]))
+        joined: Any = np.vstack([values, finer_grid(values, best)])
+        both = dataclasses.replace(step.grid, values=joined)
         step, members = dataclasses.replace(step, grid=both), np.arange(2 * count).reshape(2, count)
         run = self._runner(step)
         return step, [
@@ -164,7 +165,7 @@ class Searcher:
         ]
 
     def _runner(self, step: Step) -> Callable[[np.ndarray, float], Outcome]:
-        """The function that searches some of a level's candidates, given the best score elsewhere."""
+        """A function that searches some of the candidates, given the best score elsewhere."""
         families = self._families(step)
 
         def run(index: np.ndarray, best: float) -> Outcome:
@@ -305,11 +306,11 @@ def _level(
         weights=values[min(choice, count) - 1] if choice > 0 else np.full(len(model.terms), np.inf),
         sigma=float(outcome.sigmas[choice]),
         candidates=values,
-        scores=outcome.scores[1 : count + 1].copy(),
-        status=outcome.status[1 : count + 1].copy(),
+        scores=np.array(outcome.scores[1 : count + 1]),
+        status=np.array(outcome.status[1 : count + 1]),
         guess_score=float(outcome.scores[0]),
         thawed=thawed,
         conditioning=(float(singular[-1]), float(singular[0])),
         growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
-        penalty=outcome.penalty[:s, used],
+        penalty=np.array(outcome.penalty[:s, used]),
     )

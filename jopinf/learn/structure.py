@@ -14,7 +14,8 @@ from jopinf.model.terms import monomial_modes
 
 def prescribed(model: Model) -> tuple[Bool[np.ndarray, "r n"], Float[np.ndarray, "r n"]]:
     """Which entries are learned, and the values of the others."""
-    free, values = [], []
+    free: list[np.ndarray] = []
+    values: list[np.ndarray] = []
     for term, width, operator in zip(model.terms, model.widths, model.operators, strict=True):
         mask = np.full(operator.shape, term.entries is None) if term.mask is None else term.mask
         entries = np.zeros(operator.shape) if term.entries is None else term.entries
@@ -30,7 +31,8 @@ def energy_sums(model: Model) -> Int[np.ndarray, "r n"]:
 
     Energy is preserved when the entries of every such monomial sum to zero.
     """
-    sums, labels = [], {}  # type: ignore[var-annotated]
+    sums = []
+    labels: dict[tuple[int, ...], int] = {}
     for j, (term, width) in enumerate(zip(model.terms, model.widths, strict=True)):
         for i, modes in itertools.product(range(width), monomial_modes(model.rank, term.degree)):
             keys = [(j, i, *sorted([row, *modes])) for row in range(model.rank)]

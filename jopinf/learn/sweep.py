@@ -131,7 +131,7 @@ def race(
     """
     model, selection, active = problem.data.model, search.selection, problem.active(level)
 
-    def run(i: Array, cutoff: Array) -> Any:
+    def run(i: Array, cutoff: Any) -> Any:
         matrix, extra = learn(i)
         found = trial(
             model.with_matrix(matrix),
@@ -191,7 +191,7 @@ def judge(
 
 
 def _lanes_in_cache(problem: Problem) -> int:
-    """Operators are read at every stage of every step, so on a CPU they should stay in its cache."""
+    """Operators are read at every stage of every step, so they should fit a CPU's cache."""
     size = problem.data.model.matrix.size * len(problem.judged.ts)
     return int(np.clip(2**15 // size, 1, 16))
 

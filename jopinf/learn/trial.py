@@ -35,7 +35,7 @@ class _Course(NamedTuple):
     """What stays the same along one run."""
 
     ode: System
-    count: Int[Array, ""]
+    snapshots: Int[Array, ""]
     end: Float[Array, ""]
     center: Float[Array, " r"]
     radius: Float[Array, " r"]
@@ -118,10 +118,10 @@ def trial(
             )
             states = jax.lax.dynamic_update_slice_in_dim(states, found, offset, 1)
         running = now.status == RUNNING
-        passed = jnp.maximum(now.seen, courses.count * (now.stepper.t0 - runs.ts[:, 0]) / spans)
+        passed = jnp.maximum(now.seen, courses.snapshots * (now.stepper.t0 - runs.ts[:, 0]) / spans)
         patient = ~running | (now.steps <= _step_cap(passed, bound, integrator, fixed))
         going &= running.any() & (patient & (now.status != Status.DIVERGED)).all() & hopeful(now)
-        busy = going & running & (now.seen < jnp.minimum(offset + width, courses.count))
+        busy = going & running & (now.seen < jnp.minimum(offset + width, courses.snapshots))
         return (
             jnp.where(anywhere(busy) | (offset + width >= k), offset, offset + width),
             going,
@@ -154,7 +154,7 @@ def _advance(
         & accepted
         & ((ts <= old.t1) | ended)
         & (now.seen <= numbers)
-        & (numbers < course.count)
+        & (numbers < course.snapshots)
     )
     due, beyond = due[:-1], due[-1]
     found = jax.vmap(path.evaluate)(ts[:-1])
@@ -164,7 +164,7 @@ def _advance(
     left = failed | ~(jnp.abs(new.x - course.center) <= course.radius).all()
     status = jnp.where(accepted & ended, Status.ADMISSIBLE, RUNNING)
     status = jnp.where(
-        left, jnp.where(seen < course.count, Status.DIVERGED, Status.LEFT_LATER), status
+        left, jnp.where(seen < course.snapshots, Status.DIVERGED, Status.LEFT_LATER), status
     )
     status = jnp.where(running & ~beyond, status.astype(jnp.int32), now.status)
     moves = running & ~beyond & (status == RUNNING)
@@ -183,7 +183,7 @@ def _first_step(ode: System, x0: Array, t0: Array, end: Array) -> _Stepper:
 
 
 def _step(ode: System, old: _Stepper, end: Array) -> tuple[_Stepper, Array, Array, Any]:
-    """One attempted step, as `diffeqsolve` takes it: the next stepper, acceptance, failure, path."""
+    """One attempt, as `diffeqsolve` makes it: the next stepper, acceptance, failure, path."""
     x, error, dense, solver, solved = ode.solver.step(
         ode.term, old.t0, old.t1, old.x, None, old.solver, old.jumped if ode.jumps else False
     )

@@ -63,6 +63,7 @@ def extender(
         if not search.updates.count:
             return problem.regression
         model = data.model.with_matrix(matrix)
+        states: Any
         if differentiable:
             states, oks = replay(model, data.runs, active, search.integrator)
             ok = oks.all()
@@ -72,7 +73,7 @@ def extender(
                 model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True
             )
             ok = status == Status.ADMISSIBLE
-        rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))  # type: ignore[arg-type]
+        rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))
         return compress(
             jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)]), model.rank
         )

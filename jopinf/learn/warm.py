@@ -17,9 +17,9 @@ from jopinf.model.terms import Term
 
 def carry_over(start: Model, empty: Model) -> Model:
     """`start` in the form of `empty`, at the lower of their ranks. New terms are zero."""
+    before, now = (0.0 if model.step is None else float(model.step) for model in (start, empty))
     require(
-        (start.step is None) == (empty.step is None)
-        and (start.step is None or np.isclose(start.step, empty.step, rtol=1e-5, atol=0)),
+        np.isclose(before, now, rtol=1e-5, atol=0),
         "start and this fit differ in discrete= or in the time step; make them agree.",
     )
     rank = min(start.rank, empty.rank)

@@ -77,7 +77,7 @@ class Candidates(eqx.Module):
         return dataclasses.replace(self, earlier=None if self.earlier is None else self.values)
 
     def groups(self, model: Model) -> int:
-        """The solves that one candidate needs: one for all rows, one more for new rows, or one each."""
+        """The solves for a candidate: one for all rows, one more for new rows, or one each."""
         free = prescribed(model)[0]
         if self.rows is not None or self.ageing is not None or (free != free[0]).any():
             return model.rank
@@ -92,14 +92,14 @@ class Candidates(eqx.Module):
         return 10 * floor(norms.dtype) * (norms / self.units(norms)).max()
 
     def strengths(self) -> Float[Array, " candidates+1"]:
-        """An order, the guess first, that agrees with σ wherever one candidate outweighs another."""
+        """An order, the guess first, that agrees with σ where one candidate outweighs another."""
         parts = jnp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
         info = jnp.finfo(parts)
         total = jnp.log(jnp.clip(parts, info.tiny, info.max)).sum(1).round(3)
         return jnp.pad(total, (1, 0), constant_values=info.max)
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
-        """One candidate's weight on every entry in dimension `level`, with `known` modes learned."""
+        """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
         rows = jnp.arange(r)
         if self.groups(model) == r:

@@ -1,7 +1,7 @@
 """Integration settings, and one run of a model set up as diffrax's term, solver and controller."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -121,7 +121,7 @@ def system(
 
     if step is not None:
         solver = diffrax.Euler()  # one step on (f(x) − x) / step is the map itself
-    elif _factor_once(model, integrator):
+    elif integrator.dt and _factor_once(model, integrator):
         # Implicit Euler on x' = A x + b(t) is explicit Euler on (I − dt A)⁻¹ (A x + b(t + dt)).
         inverse = jnp.linalg.inv(jnp.eye(x0.size, dtype=x0.dtype) - integrator.dt * steady[1])
         steady, varying = jax.tree.map(
@@ -132,7 +132,7 @@ def system(
     controller: Any
     if step is not None or integrator.dt:
         dt0 = jnp.asarray(integrator.dt if step is None else step, x0.dtype)
-        controller = _Grid(dt0, rtol, atol)
+        controller = _Grid(dt=dt0, rtol=rtol, atol=atol, norm=optimistix.rms_norm)
     else:
         gaps = jnp.diff(ts, append=ts[-1:])
         dt0 = jnp.where(gaps[0] > 0, gaps[0], 1)
@@ -167,11 +167,10 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
 
 
 def _factor_once(model: Model, integrator: Integrator) -> bool:
-    """Whether this is implicit Euler with a fixed step and a constant Jacobian."""
+    """Whether this is implicit Euler with a constant Jacobian."""
     linear = [term for term in model.terms if term.degree]
     return bool(
         isinstance(integrator.solver, diffrax.ImplicitEuler)
-        and integrator.dt
         and linear
         and all(term.degree == 1 and term.by.steady for term in linear)
         and not model.known
@@ -193,7 +192,7 @@ def _with_tolerances(solver: Any, rtol: float, atol: Array) -> Any:
 class _EndpointEuler(diffrax.Euler):
     """Euler's method with the forcing taken at the end of the step."""
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *_: Any) -> Any:  # type: ignore[override]
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *_: Any) -> Any:
         y1 = y0 + (t1 - t0) * terms.vf(t1, y0, args)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -204,15 +203,15 @@ class _Grid(diffrax.AbstractAdaptiveStepSizeController):
     dt: Float[Array, ""]
     rtol: Any
     atol: Any
-    norm: ClassVar[Any] = staticmethod(optimistix.rms_norm)
+    norm: Any = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "_Grid":
         return self
 
-    def init(self, terms: Any, t0: Any, *_: Any) -> Any:  # type: ignore[override]
+    def init(self, terms: Any, t0: Any, *_: Any) -> Any:
         return t0 + self.dt, t0
 
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:  # type: ignore[override]
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
         origin = rest[-1]
         following = origin + (jnp.floor((t1 - origin) / self.dt + 0.05) + 1) * self.dt
         return True, t1, following, False, origin, diffrax.RESULTS.successful

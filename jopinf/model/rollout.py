@@ -75,7 +75,7 @@ def _solve(integrator: Integrator, adjoint: Any, run: Any, active: Array) -> tup
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_either_mode(integrator: Integrator, run: Any, active: Array) -> tuple[Array, Array]:
-    """A plain loop for values; diffrax's slower loop with checkpoints only under differentiation."""
+    """A plain loop for values; diffrax's slower one, with checkpoints, only for derivatives."""
     return _solve(integrator, diffrax.ForwardMode(), run, active)
 
 

@@ -51,7 +51,7 @@ class Term(Static):
 
 
 class Known(Static):
-    """A known part of the right-hand side: `function(t, x, params, inputs)` of the reduced state."""
+    """A known part of the right-hand side: `function(t, x, params, inputs)`, with x reduced."""
 
     function: Callable[..., Any]
 
@@ -69,9 +69,10 @@ LETTERS = {
 
 
 def parse_form(form: Form) -> tuple[tuple[Term, ...], tuple[Known, ...]]:
-    """The terms and known parts of a form. A `p` after a letter makes it affine in the parameters."""
+    """The terms and known parts of a form. A `p` multiplies its letter by the parameters."""
     parts: list[Term | Known] = []
-    for item in form if isinstance(form, list | tuple) else [form]:
+    items: Any = form if isinstance(form, list | tuple) else [form]
+    for item in items:
         require(
             isinstance(item, str | Term | Known),
             f"form holds {item!r}; give letters such as 'cAH', or a list of Term.",

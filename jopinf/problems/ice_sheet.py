@@ -32,7 +32,7 @@ class _Landscape(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SyntheticIceSheet:
-    """Upwind finite volumes on `2 · cells × cells` square cells, with steps set by a CFL condition."""
+    """Upwind finite volumes on `2 · cells × cells` square cells, with CFL-limited steps."""
 
     cells: int = 100
 

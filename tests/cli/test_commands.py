@@ -117,7 +117,10 @@ def test_a_diverged_prediction_exits_with_3_and_writes_nothing(run, folder):
 
 
 def test_help_does_not_load_jax():
-    code = "import sys; from jopinf.cli import main; main(['fit', '--help']); main(['--version']); assert 'jax' not in sys.modules"
+    code = (
+        "import sys; from jopinf.cli import main; main(['fit', '--help']); "
+        "main(['--version']); assert 'jax' not in sys.modules"
+    )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "jopinf fit run.mat" in done.stdout and jopinf.__version__ in done.stdout
 

@@ -10,7 +10,7 @@ from tests.systems import quadratic_runs, uneven
 
 
 def apply(rule, values):
-    return (rule.weight * values[rule.index]).sum(1)
+    return (rule.weight * values[rule.at]).sum(1)
 
 
 @pytest.mark.parametrize(

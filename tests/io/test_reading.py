@@ -206,10 +206,14 @@ def test_rounded_times_are_mended_and_uneven_ones_are_not(style, tmp_path):
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
-        ("pinns_AC.mat", (201, 512)), ("pinns_burgers_shock.mat", (100, 256)), ("pysindy_burgers.mat", (101, 256)),
-        ("pysindy_vonKarman_a.dat", (3000, 9)), ("pysindy_plasma_trajectories.txt", (2490, 21)), ("opinf_basis_example.npy", (200, 1200)),
+        ("pinns_AC.mat", (201, 512)),
+        ("pinns_burgers_shock.mat", (100, 256)),
+        ("pysindy_burgers.mat", (101, 256)),
+        ("pysindy_vonKarman_a.dat", (3000, 9)),
+        ("pysindy_plasma_trajectories.txt", (2490, 21)),
+        ("opinf_basis_example.npy", (200, 1200)),
     ],
-)  # fmt: skip
+)
 def test_the_public_files(name, shape, public_data):
     assert (
         jopinf.read(public_data / name, dt=1.0 if name.endswith("npy") else None).states.shape

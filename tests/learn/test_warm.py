@@ -64,5 +64,5 @@ def test_operators_carry_over_to_more_nodes_and_intervals():
 
 
 def test_a_form_that_drops_a_term_is_refused():
-    with pytest.raises(ValueError, match="degree 2 .* that the form lacks"):
+    with pytest.raises(ValueError, match=r"degree 2 .* that the form lacks"):
         jopinf.fit(RUNS, "A", start=quadratic_rom())

@@ -77,9 +77,10 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
         integrator = Integrator(
             dt=4 / steps, max_steps=steps, adjoint=diffrax.RecursiveCheckpointAdjoint(8)
         )
-        loss = lambda x0: rollout(
-            Model.of("A", [A]), x0, TS[::80], integrator=integrator
-        ).states.sum()
+
+        def loss(x0):
+            return rollout(Model.of("A", [A]), x0, TS[::80], integrator=integrator).states.sum()
+
         return (
             jax.jit(jax.grad(loss)).lower(STARTS[0]).compile().memory_analysis().temp_size_in_bytes
         )
