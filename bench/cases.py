@@ -133,9 +133,7 @@ def heat_nested_numpy(options):
 def ice_data(options):
     sheet = jopinf.problems.SyntheticIceSheet(20 if options.quick else 100)
     runs, table = ice_sheet.training_data(sheet)
-    basis, _ = jopinf.pod(
-        runs, rank=4 if options.quick else 30, transform=jopinf.Transform(scale="norm")
-    )
+    basis, _ = ice_sheet.find_basis(runs, 4 if options.quick else 30)
     return sheet, runs, table, basis
 
 

@@ -5,6 +5,7 @@ and four modes of the velocity in 2020, interpolated between the training parame
 """
 
 import argparse
+import dataclasses
 import pathlib
 import time
 
@@ -25,6 +26,19 @@ def training_data(sheet):
     left, values, _ = np.linalg.svd(velocities, full_matrices=False)
     modes = left[:, :4] * values[:4]
     return list(runs), np.column_stack([np.ones(17), modes / np.abs(modes).max()])
+
+
+def find_basis(runs, rank):
+    """Unlike the paper's, this POD weighs each snapshot by the inverse of its norm.
+
+    Errors are judged relative to the state, which starts at zero; a plain POD neglects those years.
+    """
+    weighted = []
+    for run in runs:
+        norms = np.linalg.norm(run.states, axis=(1, 2))
+        weights = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+        weighted.append(dataclasses.replace(run, weights=weights))
+    return jopinf.pod(weighted, rank=rank, transform=jopinf.Transform(scale="norm"))
 
 
 def form(sheet, table):
@@ -95,7 +109,7 @@ def main():
 
     sheet = jopinf.problems.SyntheticIceSheet(cells)
     runs, table = training_data(sheet)
-    basis, values = jopinf.pod(runs, rank=rank, transform=jopinf.Transform(scale="norm"))
+    basis, values = find_basis(runs, rank)
     print(
         f"Synthetic ice sheet: {2 * cells**2} unknowns, {sum(map(len, runs))} snapshots, rank "
         f"{rank}"

@@ -115,7 +115,7 @@ def pod(
 
 def _leading(matrix: _Matrix, count: int, most: int, compute: Compute) -> Modes:
     snapshots = matrix.snapshots
-    width = min(most, count + max(16, count // 2))
+    width = min(most, count + max(16, count))
     short, long = sorted((snapshots.count, snapshots.size))
     affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
     streamed = not isinstance(snapshots.runs[0].states, np.ndarray) or (
@@ -154,7 +154,7 @@ def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tup
         vectors, image = vectors @ (turn.T * signs), matrix.combinations(mixes * signs)
         misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
         noise = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
-        settled = bool((misfit <= 1e-9 * values + noise)[:count].all())
+        settled = bool((misfit <= 1e-7 * values + noise)[:count].all())
         if settled:
             break
     trusted = max(count, int(np.cumprod(misfit <= 0.01 * values + noise).sum()))
