@@ -182,7 +182,11 @@ def _hdf5(path: pathlib.Path, matlab: bool, contents: Contents) -> Found:
     file.visit(names.append)
     for name in names:
         dataset = file[name]
-        if not isinstance(dataset, h5py.Dataset) or name.startswith("#"):
+        if name.startswith("#") or "MATLAB_sparse" in dataset.parent.attrs:
+            continue
+        if "MATLAB_sparse" in dataset.attrs:
+            yield name, _matlab_sparse(dataset)
+        if not isinstance(dataset, h5py.Dataset):
             continue
         if "not a netCDF variable" in str(dataset.attrs.get("NAME", "")):
             continue
@@ -191,6 +195,7 @@ def _hdf5(path: pathlib.Path, matlab: bool, contents: Contents) -> Found:
         if (
             not (pairs or dataset.dtype.kind in "biufc")
             or not dataset.size
+            or dataset.attrs.get("MATLAB_empty")  # it holds the shape, not values
             or kind in (b"char", "char")
         ):
             yield name, None
@@ -220,19 +225,29 @@ def _hdf5(path: pathlib.Path, matlab: bool, contents: Contents) -> Found:
         file.close()
 
 
+def _matlab_sparse(group: Any) -> Any:
+    if "data" not in group:
+        return None
+    data, rows, starts = (group[name][()] for name in ("data", "ir", "jc"))
+    shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(starts) - 1
+    matrix = scipy.sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape)
+    matrix.check_format()
+    return matrix
+
+
 def _netcdf3(path: pathlib.Path, contents: Contents) -> Found:
     with scipy.io.netcdf_file(path, mmap=False) as file:
         for name, variable in file.variables.items():
             contents.axis_names[name] = list(variable.dimensions)
             yield (
                 name,
-                _decoder(variable._attributes)(variable.data)
+                _decoder(variable._attributes, netcdf=True)(variable.data)
                 if variable.data.dtype.kind != "S"
                 else None,
             )
 
 
-def _decoder(attributes: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _decoder(attributes: Any, netcdf: bool = False) -> Callable[[np.ndarray], np.ndarray]:
     """NetCDF's conventions: values are packed by a scale and an offset, and gaps have a marker."""
     gaps = [
         np.ravel(attributes[name]) for name in ("_FillValue", "missing_value") if name in attributes
@@ -240,7 +255,7 @@ def _decoder(attributes: Any) -> Callable[[np.ndarray], np.ndarray]:
     scale, offset = (
         np.ravel(attributes.get(n, d))[0] for n, d in (("scale_factor", 1), ("add_offset", 0))
     )
-    if "DIMENSION_LIST" in attributes and not gaps:
+    if (netcdf or "DIMENSION_LIST" in attributes) and not gaps:
         gaps = [np.array([9.969209968386869e36])]  # what NetCDF leaves in floats never written
 
     def decode(raw: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import dataclasses
 import pathlib
@@ -12,15 +13,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.errors import require
+from jopinf.errors import require, warn
 from jopinf.io.times import is_time_name
 
-_COMMENT = re.compile(r"\s*\"?(#|%|//|!)+")
+_COMMENT = re.compile(r"\s*\"?(#|%|//|!|@|```)+")
 _NUMBER = re.compile(
     r"[+-]?(nan|inf(inity)?|(\d[\d.,' ]*|[.,]\d+)([edq][+-]?\d+|[+-]\d{3})?)", re.IGNORECASE
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
 _DELIMITERS = (";", "\t", ",", "|", None)
+_PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
@@ -58,7 +60,7 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
         _DELIMITERS, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal)
     )
     rows = [(n, cells) for n, line in lines if any(cells := _split(line, delimiter))]
-    widths = collections.Counter(_width(cells) for _, cells in rows if _numeric(cells) > 0)
+    widths = collections.Counter(_width(cells) for _, cells in rows if _has_number(cells))
     require(
         widths,
         f"{path} holds no table of numbers; jopinf reads .npy, .npz, .mat, HDF5, NetCDF and text.",
@@ -69,18 +71,26 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
         (i for i, row in enumerate(rows) if _is_data(row[1], width, rows[i + 1 : i + 2])), None
     )
     require(first is not None, f"{path} holds no row of {width} numbers; check its delimiters.")
-    above = sorted(
-        rows[:first]
-        + [(n, _split(text, delimiter)) for n, text in comments.items() if n < rows[first][0]]
-    )
-    names = _header([cells for _, cells in above], width, delimiter)
-    rows = [row for row in rows[first:] if row[1] not in [cells for _, cells in above[-2:]]]
+    above = [line for n, line in sorted([*lines, *comments.items()]) if n < rows[first][0]]
+    names = _header(above, width, delimiter)
+    if not any(names) and first and all(cells[0].isdigit() for _, cells in rows[first:]):
+        short = rows[first - 1][1]  # R and data frames print no name above the row numbers
+        if len(short) == width - 1 and any(map(is_time_name, short)):
+            names = ["", *short]
+    if first and rows[first - 1][1] == names == [str(j) for j in range(width)]:
+        warn(
+            f"took row {rows[first - 1][0]} of {path} for the columns' numbers; if it is data, "
+            "write its first cell as 0.0.",
+            UserWarning,
+        )
+    repeated = [_split(line, delimiter) for line in above[-2:]]
+    rows = [row for row in rows[first:] if row[1] not in repeated]
     width = len(names)
     for n, cells in rows:
         require(
             _width(cells) <= width
             and (delimiter or len(cells) == width)
-            and (_numeric(cells) or len(cells) >= width),
+            and (len(cells) >= width or _has_number(cells)),
             f"{path}, row {n} has {_width(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
@@ -101,11 +111,24 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
         for j in range(width)
         if names[j] or any(cells[j : j + 1] not in ([], [""]) for _, cells in rows)
     ]
-    return Table(
+    table = Table(
         [names[j] for j in used],
         values[:, used],
         {used.index(j): faults[j] for j in used if j in faults},
     )
+    stamps = re.findall(r"@ t=([+-]?[\d.]+(?:[eE][+-]?\d+)?)", "".join(above[-1:]))
+    return _by_node(path, table, np.array(stamps, float)) if stamps else table
+
+
+def _by_node(path: pathlib.Path, table: Table, stamps: np.ndarray) -> Table:
+    """COMSOL's export: a row for each node, its coordinates, then columns marked `u @ t=0.1`."""
+    ts, width = np.unique(stamps), len(table.names)
+    require(
+        len(stamps) <= width and np.array_equal(stamps, ts.repeat(len(stamps) // len(ts))),
+        f"the times in the header of {path} do not increase; export one run to each file.",
+    )
+    states = table.columns(list(range(width - len(stamps), width))).T.reshape(len(ts), -1)
+    return Table(["t"] + [""] * states.shape[1], np.column_stack([ts, states]), {})
 
 
 def _decode(path: pathlib.Path) -> str:
@@ -136,12 +159,14 @@ def _decode(path: pathlib.Path) -> str:
 def _split(line: str, delimiter: str | None) -> list[str]:
     line = re.sub(r"(?<=[\d.])\s+(#|%|//|!)\s.*|(?<=[\d.])\s+#[^N].*", "", line)
     if delimiter is None:
+        if re.search(r"\([\d.eE+-]+\s+[\d.+-]", line) and not re.search(r"[^\d\s().eE+-]", line):
+            line = re.sub(r"[()]", " ", line)  # OpenFOAM's vectors
+        line = re.sub(r"(?<=\d)-(?=\d*\.\d)", " -", line)  # Fortran's full fields touch
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if '"' in line
-        else line.split(delimiter)
-    )
+    cells = line.split(delimiter)
+    if '"' in line:
+        with contextlib.suppress(csv.Error):  # an endless quotation stays a bad cell
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
@@ -151,6 +176,10 @@ def _width(cells: list[str]) -> int:
 
 def _numeric(cells: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, cells))
 
 
 def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
@@ -172,7 +201,7 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled))]
     if (
-        len(filled) > 2
+        _width(cells) > 2
         and filled == labels
         and any(not c.isdigit() for _, row in following for c in row if c)
     ):
@@ -181,27 +210,34 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
         return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)
     if not _NUMBER.fullmatch(filled[0]):
         return 2 * numbers > width and not is_time_name(filled[0])
-    return _width(cells) == width and 2 * numbers >= len(filled)
+    return _width(cells) == width and not any(map(is_time_name, filled))
 
 
-def _header(above: list[list[str]], width: int, delimiter: str | None) -> list[str]:
+def _header(above: list[str], width: int, delimiter: str | None) -> list[str]:
     """The names of the columns, among titles, comments and a row of units."""
     headers = []
-    for cells in above:
-        if delimiter is None:  # "time (s)" is one name
-            cells = [cell for cell in cells if not re.fullmatch(r"[(\[].*[)\]]", cell)]
-        elif len(cells) == 1:  # a comment need not use the table's delimiter
-            cells = cells[0].split()
-        if _width(cells) == width or (
-            delimiter and _width(cells) > width and any(map(is_time_name, cells))
-        ):
+    for line in above:
+        cells = _split(line, delimiter)
+        readings = [cells]
+        if delimiter is None or len(cells) == 1:  # a comment need not use the table's delimiter
+            words = [w for w in _split(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
+            readings = [
+                re.findall(r'"([^"]*)"', line),
+                re.split(r"\s{2,}|\t", line.strip()),
+                *(_split(line, other) for other in ",;"),
+                [] if any(map(_PROSE.fullmatch, words)) else words,  # "time (s)" is one name
+            ]
+        elif _width(cells) > width and any(map(is_time_name, cells)):
             headers.append(cells[: _width(cells)])
+        headers += [cells[:width] for cells in readings if _width(cells) == width][:1]
     timed = [cells for cells in headers if any(map(is_time_name, cells))]
     return (timed or headers or [[""] * width])[-1]
 
 
 def _decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
     """The decimal mark, as proved by cells in which it cannot be grouping thousands."""
+    if not any("," in "".join(row) for _, row in rows):
+        return "."
     cells = [
         (n, cell)
         for n, row in rows
@@ -225,6 +261,9 @@ def _decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) ->
 
 
 def _parse(cell: str, mark: str) -> float:
+    if mark == "." and "_" not in cell:
+        with contextlib.suppress(ValueError):
+            return float(cell)
     if not _NUMBER.fullmatch(cell):
         return np.nan
     whole, point, rest = cell.partition(mark)

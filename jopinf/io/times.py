@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 _TIME = re.compile(
-    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)"
+    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|t_(m?s|sec)|secs?|seconds"
     r"|(sim|flow|physical|elapsed|solution)?[_ -]?times?"
     r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds))?|zeit|temps|tiempo|tempo"
 )
@@ -19,7 +19,21 @@ def plain_name(name: str) -> str:
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME.fullmatch(plain_name(name)))
+    return bool(_TIME.fullmatch(plain_name(re.sub(r"/([mµun]?s|min|h)$", "", name))))
+
+
+def holds_times(name: str, values: Any) -> bool:
+    """Whether a vector's name says that it is the times. T may be a temperature, unless uniform."""
+    if re.search(r"(^|[/.])T[st]?\s*($|[(\[/])", name):
+        return is_time_name(name) and is_uniform(np.ravel(values))
+    return is_time_name(name)
+
+
+def is_uniform(values: Any) -> bool:
+    if not increases(values):
+        return False
+    gaps = np.diff(unrounded(np.asarray(values).real))
+    return bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
 
 
 def increases(values: Any) -> bool:

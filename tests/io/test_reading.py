@@ -2,9 +2,11 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 import jopinf
 from jopinf.io import containers
+from jopinf.io.reading import read_array
 
 TS = 1500 + 0.25 * np.arange(8)
 X = np.round(np.sin(TS[:, None] * [1, 2, 3]) * [1, 2000, 0.001], 6)
@@ -108,6 +110,54 @@ def test_without_times_the_axis_is_proved_or_announced(tmp_path):
         assert len(jopinf.read(tmp_path / "a.npy", dt=1)) == 30
 
 
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"run": {"dt": 0.25, "u": X}}, "took 'run.dt'"),
+        ({"dt": 0.25, "tspan": [0, 1.75], "u": X[:, :2]}, "took 'dt'"),
+        ({"t": TS, "u": X[1:], "energy": X[:, 0]}, "took the vector 'energy'"),
+    ],
+)
+def test_guesses_about_arrays_are_announced(arrays, message, tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", arrays, oned_as="column")
+    with pytest.warns(UserWarning, match=message):
+        run = jopinf.read(tmp_path / "a.mat", time_axis=0)
+    np.testing.assert_allclose(run.ts - run.ts[0], TS - TS[0])
+
+
+def test_times_in_a_column_of_a_matrix(tmp_path):
+    np.save(tmp_path / "a.npy", np.c_[TS, X])
+    same(jopinf.read(tmp_path / "a.npy", time=0))
+    with pytest.warns(UserWarning, match="pass time=0"):
+        jopinf.read(tmp_path / "a.npy", dt=0.25, time_axis=0)
+    with pytest.raises(ValueError, match="time= is empty"):
+        jopinf.read(tmp_path / "a.npy", time=[])
+
+
+def test_netcdf3_dimensions_bounds_and_unwritten_values(tmp_path):
+    states = np.where(np.eye(8), np.nan, np.arange(64.0).reshape(8, 8))
+    with scipy.io.netcdf_file(tmp_path / "a.nc", "w") as file:
+        for name, size in {"record": 8, "x": 8, "ends": 2}.items():
+            file.createDimension(name, size)
+        file.createVariable("time", "d", ["record"])[:] = TS
+        file.createVariable("time_bnds", "d", ["record", "ends"])[:] = np.c_[TS, TS + 1]
+        file.createVariable("u", "d", ["x", "record"])[:] = np.nan_to_num(
+            states.T, nan=9.969209968386869e36
+        )
+    same(jopinf.read(tmp_path / "a.nc"), states=states)
+
+
+def test_sparse_and_empty_matlab_73_arrays(tmp_path):
+    write_mat73(tmp_path / "a.mat", {"t": TS, "u": X, "params": [0, 0]})
+    matrix = scipy.sparse.csc_array(np.triu(X[:3]))
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        file["params"].attrs["MATLAB_empty"] = 1
+        file.update({"M/data": matrix.data, "M/ir": matrix.indices, "M/jc": matrix.indptr})
+        file["M"].attrs["MATLAB_sparse"] = 3
+    assert jopinf.read(tmp_path / "a.mat").params is None
+    assert (read_array(f"{tmp_path}/a.mat:M").toarray() == matrix.toarray()).all()
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("a file was unpickled",)
@@ -135,7 +185,33 @@ def german(value):
     return f"{value:,.6f}".translate({44: 46, 46: 44})
 
 
+def numbered(header, delimiter=",", first="{}"):
+    lines = text(delimiter, "").splitlines()
+    return header + "".join(f"{first.format(i)}{delimiter}{x}\n" for i, x in enumerate(lines))
+
+
 TEXTS = {
+    "step counter": numbered('"TimeStep","Time","a","b","c"\n').encode(),
+    "two indices": numbered(",Unnamed: 0,t,a,b,c\n", first="{0},{0}{0}").encode(),
+    "unnamed row numbers": numbered('"t" "a" "b" "c"\n', " ", '"{}"').encode(),
+    "commas in the header alone": numbered("# n,t/s,a,b,c\n", " ").encode(),
+    "quoted names in brackets": numbered('("Time Step" "flow-time" "a" "b" "c")\n', " ").encode(),
+    "names with spaces": numbered("% Step   Time (s)   T (K), Point: 1   b   c\n", " ").encode(),
+    "solver's step": numbered("dt,t,a,b,c\n", first="0.1").encode(),
+    "prediction with a band": numbered("lower_0,t,states_0,states_1,states_2\n").encode(),
+    "temperature": text(header="time,Ts,T(K),c\n").encode(),
+    "prose": text(" ", "# solution at each time\n").encode(),
+    "code fence": ("```csv\n" + text() + "```\n").encode(),
+    "touching fields": text("", "", "{: .12E}".format).encode(),
+    "openfoam vectors": "".join(
+        f"{t}\t({a} {b} {c})\n" for t, (a, b, c) in zip(TS, X, strict=True)
+    ).encode(),
+    "comsol nodes": (
+        "% X  "
+        + "  ".join(f"u (K) @ t={t}" for t in TS)
+        + "\n"
+        + "".join(f"{i} {' '.join(map(str, row))}\n" for i, row in enumerate(X.T))
+    ).encode(),
     "plain": text().encode(),
     "byte-order mark": text().encode("utf-8-sig"),
     "utf-16": text("\t", "t\ta\tb\tc\r\n", end="\r\n").encode("utf-16"),
@@ -176,12 +252,33 @@ def test_text_as_people_save_it(name, tmp_path):
         ("t\ta\n0\t1,234\n1\t2,345\n", "decimal="),
         ("a,b\n3,1\n1,2\n2,0\n", "dt="),
         ("", "no table"),
+        ("t,a,b,c\n0,NA,NA,NA\n1,2,3,4\n2,3,4,5\n", "row 2, column 2 .*'NA'"),
+        (",a,b\n0,3,1\n1,1,2\n2,2,0\n", "dt="),
+        ("t a\n0 1\n1 (2.5)\n2 3\n", "row 3, column 2"),
+        ("% x u @ t=0 u @ t=1 u @ t=0\n0 1 2 3\n1 2 3 4\n", "one run to each file"),
+        pytest.param('t,a\n0,"' + "x" * 200000 + "\n1,2\n", "row 2, column 2", id="open quote"),
     ],
 )
 def test_bad_text_is_reported_by_place(content, message, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         jopinf.read(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message", "ts"),
+    [
+        (",0,1\n0,0.5,3\n1,0.75,1\n", {}, "took column 1", [0.5, 0.75]),
+        ("1 0.5 3\n2 0.75 1\n", {}, "took column 0", [1, 2]),
+        ("s,T\n0,300\n1,301\n2,305\n", {}, "took column 0", [0, 1, 2]),
+        ("0,1,2\n0.5,3,1\n1,1,2\n", {"time": 0}, "took row 1", [0.5, 1]),
+        ("9 9 9 9 9\n" * 4, {"dt": 1}, "took axis 0", [0, 1, 2, 3]),
+    ],
+)
+def test_guesses_about_text_are_announced(content, options, message, ts, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.warns(UserWarning, match=message):
+        assert jopinf.read(tmp_path / "a.csv", **options).ts.tolist() == ts
 
 
 def test_columns_by_name_number_and_range(tmp_path):

@@ -1,0 +1,70 @@
+"""What the readers of tables and of arrays share: settling a choice, or asking for one."""
+
+from typing import Any
+
+import numpy as np
+
+from jopinf.data.trajectory import real
+from jopinf.errors import warn
+from jopinf.io.times import is_broken, unrounded
+
+USUAL = {
+    "params": ("params", "parameters"),
+    "inputs": ("inputs",),
+    "outputs": ("outputs",),
+    "derivatives": ("derivatives",),
+}
+
+
+class Unclear(ValueError):
+    """More than one reading, or none. `read` adds the file's contents to the question."""
+
+    def __init__(self, question: str) -> None:
+        super().__init__(question)
+        self.question = question
+
+
+def clear(condition: object, message: str) -> None:
+    if not condition:
+        raise Unclear(message)
+
+
+def listed(choice: Any) -> list[Any]:
+    return list(choice) if isinstance(choice, list | tuple | range) else [choice]
+
+
+def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
+    ts = unrounded(np.ravel(real(np.asarray(values), "time")))
+    clear(
+        dt is None or np.allclose(np.diff(ts), dt, rtol=1e-3, atol=0),
+        f"dt is {dt}, but {name} holds other times; drop dt=, or pass time=False to ignore them.",
+    )
+    return ts
+
+
+def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -> int:
+    shape = tuple(array.shape)
+    fitting = [a for a, n in enumerate(shape) if (n == count if count else n > 1)]
+    if axis is not None:
+        clear(
+            -len(shape) <= axis < len(shape) and axis % len(shape) in fitting,
+            f"time_axis={axis} does not fit {name!r} and its times.",
+        )
+        return axis % len(shape)
+    clear(fitting, f"{name!r} has no axis as long as the {count} times; check states= and time=.")
+    first, last = fitting[0], fitting[-1]
+    if first == last:
+        return first
+    clear(
+        count is None and shape[first] != shape[last],
+        f"more than one axis of {name!r} could be time; choose with time_axis={first} or "
+        f"time_axis={last}.",
+    )
+    broken = is_broken(array, first), is_broken(array, last)
+    if broken[0] == broken[1]:
+        warn(
+            f"took axis {first} of {name!r} {shape} for time, which makes {shape[first]} "
+            f"snapshots; say so with time_axis={first}, or pass time_axis={last}.",
+            UserWarning,
+        )
+    return last if broken == (True, False) else first
