@@ -8,12 +8,18 @@ import jax
 import numpy as np
 
 from jopinf.compute import machine_memory
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.basis import Basis
+from jopinf.data.derivatives import check_scheme
+from jopinf.data.packing import empty_model, resolve
+from jopinf.data.trajectory import Trajectory, check_resolution
+from jopinf.data.transform import Transform
 from jopinf.errors import require
+from jopinf.learn.weights import Weights, candidates
 from jopinf.model.coefficients import Interpolated, Intervals, Moment
-from jopinf.model.model import count_monomials
-from jopinf.model.terms import Term, factors
+from jopinf.model.model import Model, count_monomials
+from jopinf.model.terms import Form, Term, factors, parse_form
 from jopinf.model.tracing import is_traced
+from jopinf.rom import ROM
 
 ENABLE_X64 = 'add jax.config.update("jax_enable_x64", True) at the start of the program'
 
@@ -47,12 +53,7 @@ def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
     require(dtype in (np.float32, np.float64), f"dtype must be float32 or float64; found {dtype}.")
     require(x64 or dtype == np.float32, f"dtype is float64, which JAX has off; {ENABLE_X64}.")
     for i, run in enumerate(runs):
-        gap, size = np.median(np.diff(run.ts)) if len(run) > 1 else np.inf, np.abs(run.ts).max()
-        require(
-            np.finfo(dtype).eps * size < 0.01 * gap,
-            f"{dtype} cannot resolve steps of {gap:g} at t = {size:g} in trajectory {i}; subtract "
-            "the starting time from ts.",
-        )
+        check_resolution(run.ts, dtype, f"ts of trajectory {i}")
     return dtype
 
 
@@ -61,6 +62,7 @@ def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> No
         not is_traced([(run.states, run.params, run.inputs) for run in runs]),
         "fit cannot run under jit, vmap or grad; use the pure functions in jopinf.kernels.",
     )
+    check_scheme(4 if derivative is None else derivative)
     for i, run in enumerate(runs):
         least = 2 if discrete or run.derivatives is not None else 3
         if least > 2 and isinstance(derivative, numbers.Integral):
@@ -97,8 +99,37 @@ def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
     )
 
 
-def covered(terms: Sequence[Term], runs: Sequence[Trajectory], dtype: Any) -> None:
-    """Every run must lie where the form's coefficients are defined."""
+def start(start: Any, basis: Any) -> None:
+    require(
+        start is None or isinstance(start, ROM | Model),
+        f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
+    )
+    require(
+        not isinstance(start, ROM) or basis is None or basis is False,
+        "start brings its own basis; drop basis=, or pass start=rom.model.",
+    )
+
+
+def transform(given: Transform | None, basis: Any, inner_product: Any) -> Transform:
+    """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
+    if not isinstance(basis, Basis):
+        return settings(given, Transform, "transform")
+    inner = basis.inner_product
+    require(
+        (inner_product is None or inner.checked(inner_product, basis.shape) == inner)
+        and given in (None, basis.transform),
+        "inner_product or transform differs from that of the given basis or start; leave it out.",
+    )
+    return basis.transform
+
+
+def form(form: Form, runs: Sequence[Trajectory], discrete: bool, dtype: Any) -> None:
+    """The form must suit the kind of model, and be defined along every run."""
+    terms = parse_form(form)[0]
+    require(
+        not (discrete and any(term.energy_preserving for term in terms)),
+        "energy_preserving conserves nothing in a discrete map; learn a continuous model.",
+    )
     for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
         params = np.repeat([() if run.params is None else run.params for run in runs], 2, axis=0)
@@ -117,7 +148,18 @@ def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 
 
-def memory(
+def regression(
+    form: Form, runs: Sequence[Trajectory], rank: int, weights: Weights, dtype: Any
+) -> None:
+    """At this rank the regression must fit in memory, and the weights and entries must fit it."""
+    terms, _, widths = resolve(form, runs, dtype)
+    masked = any(term.mask is not None for term in terms)
+    rowwise = masked or weights.rows is not None or weights.ageing != 1
+    _memory(terms, widths, rank, sum(map(len, runs)), rowwise)
+    candidates(weights, empty_model(form, runs, rank, dtype), rank)
+
+
+def _memory(
     terms: Sequence[Term], widths: Sequence[int], rank: int, rows: int, rowwise: bool
 ) -> None:
     """Refuse a regression that this machine cannot hold."""

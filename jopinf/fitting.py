@@ -10,18 +10,20 @@ import numpy as np
 from jopinf import checks
 from jopinf.compute import Compute, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
-from jopinf.data.derivatives import Scheme, check_scheme, default_scheme
-from jopinf.data.packing import empty_model, pack, resolve, snapshot_weights
+from jopinf.data.derivatives import Scheme, default_scheme
+from jopinf.data.packing import pack, pack_runs, resolve, snapshot_weights
 from jopinf.data.trajectory import Trajectory, check_runs
 from jopinf.data.transform import Transform
-from jopinf.errors import require, warn
+from jopinf.domain import Domain
+from jopinf.errors import warn
 from jopinf.learn.contest import Plan, contest
+from jopinf.learn.holdout import hold_out
 from jopinf.learn.problem import Search, Updates
 from jopinf.learn.refinement import Refine
 from jopinf.learn.selection import Selection
 from jopinf.learn.tuning import Tune
 from jopinf.learn.warm import carry_over, keep_nodes
-from jopinf.learn.weights import Weights, candidates
+from jopinf.learn.weights import Weights
 from jopinf.model.integrator import Integrator
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, parse_form
@@ -83,105 +85,60 @@ def fit(
     """
     runs = check_runs(runs)
     checks.trainable(runs, derivative, discrete)
-    check_scheme(4 if derivative is None else derivative)
     dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
-    require(
-        start is None or isinstance(start, ROM | Model),
-        f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
-    )
+    checks.start(start, basis)
     if isinstance(start, ROM):
-        require(
-            basis is None or basis is False,
-            "start brings its own basis; drop basis=, or pass start=rom.model.",
-        )
         basis, integrator = start.basis, integrator or start.integrator
-    if isinstance(basis, Basis):
-        _check_agreement(basis, inner_product, transform)
-        transform = basis.transform
-    transform = checks.settings(transform, Transform, "transform")
+    transform = checks.transform(transform, basis, inner_product)
     checks.size(rank, energy, basis, transform.separate)
-    search = Search(
-        checks.settings(selection, Selection, "selection"),
-        checks.settings(integrator, Integrator, "integrator"),
-        updates if isinstance(updates, Updates) else Updates(updates),
-    )
-    weights = weights if isinstance(weights, Weights) else Weights(weights)
+    selection = checks.settings(selection, Selection, "selection")
+    integrator = checks.settings(integrator, Integrator, "integrator")
     plan = Plan(
         method,
-        weights,
-        search,
+        weights if isinstance(weights, Weights) else Weights(weights),
+        Search(
+            selection, integrator, updates if isinstance(updates, Updates) else Updates(updates)
+        ),
         checks.switch(tune, Tune, "tune"),
         checks.switch(refine, Refine, "refine"),
         compute,
     )
-
     earlier = start.model if isinstance(start, ROM) else start
-    parts = [part for group in parse_form(form) for part in group]
-    terms, known, widths = resolve(
-        keep_nodes(parts, earlier, runs) if earlier else parts, runs, dtype
-    )
-    form = [*terms, *known]
-    checks.covered(terms, runs, dtype)
+    form = _settled_form(form, hold_out(runs, selection)[0], earlier, dtype)
+    checks.form(form, runs, discrete, dtype)
+    if foreseen := _foreseen_rank(runs, rank, basis, transform):
+        checks.regression(form, runs, foreseen, plan.weights, dtype)
 
-    def check_at(size: int) -> None:
-        rowwise = (
-            weights.rows is not None
-            or weights.ageing != 1
-            or any(t.mask is not None for t in terms)
-        )
-        checks.memory(terms, widths, size, sum(map(len, runs)), rowwise)
-        candidates(weights, empty_model(form, runs, size, dtype), size)
-
-    if basis is False and transform.lift is None:
-        check_at(int(np.sum(rank or np.prod(runs[0].states.shape[1:]))))
-    elif (
-        rank is not None
-        and not transform.separate
-        and np.max(rank) <= min(sum(map(len, runs)), np.prod(runs[0].states.shape[1:]))
-    ):
-        check_at(int(np.sum(rank)))
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
-        found, snapshots, singular_values = find_basis(
-            runs,
-            rank=rank,
-            energy=energy,
-            given=basis,
-            inner_product=inner_product,
-            transform=transform,
-            compute=compute,
-            extend=isinstance(start, ROM),
-        )
-        check_at(found.rank)
-        reduced, residuals = reduce(found, snapshots)
+        basis, snapshots, singular_values = find_basis(
+            runs, rank=rank, energy=energy, given=basis, inner_product=inner_product,
+            transform=transform, compute=compute, extend=isinstance(start, ROM),
+        )  # fmt: skip
+        if basis.rank != foreseen:
+            checks.regression(form, runs, basis.rank, plan.weights, dtype)
+        reduced, residuals = reduce(basis, snapshots)
 
     derivative = default_scheme(reduced) if derivative is None else derivative
-
-    def packer(runs: Sequence[Trajectory]) -> Any:
-        return pack(
-            runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype
-        )
-
-    guess = earlier and carry_over(earlier, packer(reduced).model)
-    with one_blas_thread(empty_model(form, runs, found.rank, dtype).matrix.shape[1] < 1000):
-        record = contest(reduced, packer, guess, plan)
-    missed = (
-        snapshots.weights @ np.concatenate(residuals) - (singular_values[found.rank :] ** 2).sum()
-    )
-    record = dataclasses.replace(
-        record,
-        singular_values=singular_values,
-        unlisted_energy=max(float(missed), 0.0),
-        derivative=derivative,
-    )
+    options: Any = {"derivative": derivative, "discrete": discrete, "residuals": residuals}
+    training, judging = hold_out(reduced, selection)
+    data = pack(training, form, dtype=dtype, **options)
+    judged = data.runs if judging is training else pack_runs(judging, residuals, dtype)
+    with one_blas_thread(data.model.matrix.shape[1] < 1000):
+        record = contest(data, judged, earlier and carry_over(earlier, data.model), plan)
     for message in record.warnings:
         warn(message)
-    model = record.levels[-1].model
-    arrays = found.truncate(model.rank), _readout(reduced, model.rank), _param_range(runs, start)
-    found, readout, param_range = _on_device(arrays, dtype)
-    inputs = 0 if runs[0].inputs is None else runs[0].inputs.shape[1]
-    return ROM(
-        jax.device_put(model), found, search.integrator, readout, param_range, inputs, record
+
+    lost = snapshots.weights @ np.concatenate(residuals)
+    unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
+    record = dataclasses.replace(
+        record, singular_values=singular_values, unlisted_energy=unlisted, derivative=derivative
     )
+    model, domain = record.levels[-1].model, Domain.of(runs, data.model, data.stencil)
+    if isinstance(start, ROM) and record.inherits:
+        domain = domain.widened(start.domain, start.model)
+    parts = model, basis.truncate(model.rank), _readout(reduced, model.rank), domain
+    model, basis, readout, domain = _on_device(parts, dtype)
+    return ROM(model, basis, integrator, readout, domain, record)
 
 
 def pod(
@@ -214,25 +171,24 @@ def _on_device(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), tree)
 
 
-def _check_agreement(basis: Basis, inner_product: Any, transform: Transform | None) -> None:
-    """A basis brings its own inner product and transform, which may be repeated but not changed."""
-    inner = basis.inner_product
-    require(
-        (inner_product is None or inner.checked(inner_product, basis.shape) == inner)
-        and transform in (None, basis.transform),
-        "inner_product or transform differs from that of the given basis or start; leave it out.",
-    )
+def _settled_form(
+    form: Form, training: Sequence[Trajectory], start: Model | None, dtype: Any
+) -> list[Any]:
+    """The form, with nodes for any interpolation at the runs that it learns from."""
+    runs = [run for run in training if snapshot_weights(run).any()]
+    parts = [part for group in parse_form(form) for part in group]
+    terms, known, _ = resolve(keep_nodes(parts, start, runs) if start else parts, runs, dtype)
+    return [*terms, *known]
 
 
-def _param_range(runs: Sequence[Trajectory], start: ROM | Model | None) -> np.ndarray:
-    params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
-    if (
-        isinstance(start, ROM)
-        and start.param_range is not None
-        and start.param_range.shape[1:] == params.shape[1:]
-    ):
-        params = np.vstack([params, start.param_range])
-    return np.stack([params.min(0), params.max(0)])
+def _foreseen_rank(runs: Sequence[Trajectory], rank: Any, basis: Any, transform: Transform) -> int:
+    """The rank, where it is clear before the POD and the data can supply it; else 0."""
+    entries = int(np.prod(runs[0].states.shape[1:]))
+    if transform.lift or transform.separate:
+        return 0
+    if basis is False:
+        return entries
+    return rank if rank and rank <= min(sum(map(len, runs)), entries) else 0
 
 
 def _readout(runs: Sequence[Trajectory], rank: int) -> Readout | None:

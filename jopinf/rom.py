@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jopinf.data.basis import Basis
-from jopinf.data.trajectory import check_finite, check_params, check_samples, check_times, real
-from jopinf.errors import ExtrapolationWarning, require, warn
+from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
+from jopinf.domain import Domain, is_defined
+from jopinf.errors import require
 from jopinf.learn.record import Record
-from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
-from jopinf.model.drive import Drive, Samples, Signal
+from jopinf.model.drive import Drive
 from jopinf.model.integrator import Integrator
 from jopinf.model.model import Model
 from jopinf.model.rollout import rollout
-from jopinf.model.terms import factors
 from jopinf.model.tracing import is_traced, kernel
 from jopinf.summary import summary
 
@@ -39,7 +38,7 @@ class Prediction(eqx.Module):
     Attributes:
         reduced: The reduced states; all NaN unless `ok`.
         ok: False if the run diverged, ran out of steps, or left the form's intervals or nodes.
-        extrapolated: Whether the parameters lie outside those of the training runs.
+        extrapolated: Whether the parameters or intervals lie outside the training runs'.
         outputs: The learned outputs, or None.
     """
 
@@ -69,8 +68,8 @@ class Readout(eqx.Module):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["model", "basis", "readout", "param_range"],
-    meta_fields=["integrator", "input_count"],
+    data_fields=["model", "basis", "readout", "domain"],
+    meta_fields=["integrator"],
     drop_fields=["record"],
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +81,7 @@ class ROM:
         basis: The map between full and reduced states.
         integrator: How predictions are integrated.
         readout: The learned outputs, if the runs had any.
-        param_range: The least and the greatest training parameters, as two rows.
-        input_count: The number of inputs, where it is known.
+        domain: What the training runs covered.
         record: What the fit did. A ROM that JAX has transformed has none.
     """
 
@@ -91,8 +89,7 @@ class ROM:
     basis: Basis
     integrator: Integrator = Integrator()  # noqa: RUF009 (frozen)
     readout: Readout | None = None
-    param_range: Float[Array, "2 p"] | None = None
-    input_count: int | None = None
+    domain: Domain = dataclasses.field(default_factory=Domain)
     record: Record | None = None
 
     @property
@@ -124,20 +121,13 @@ class ROM:
             integrator: Other settings than those of the fit.
         """
         rom = self if integrator is None else dataclasses.replace(self, integrator=integrator)
-        reduced, ok, covered, extrapolated, outputs = run_rom(
-            rom, *self._arguments(x0, ts, params, inputs)
-        )
+        x0, ts, drive = self._arguments(x0, ts, params, inputs)
+        reduced, ok, outputs, defined, strays = run_rom(rom, x0, ts, drive)
         if not is_traced(ok):
-            require(covered, self._refusal(ts, params))
-            if extrapolated:
-                low, high = np.asarray(self.param_range)
-                warn(
-                    f"params {np.ravel(params)} lie outside the trained range, {low} to {high}; "
-                    "check the result, or add a training run there.",
-                    ExtrapolationWarning,
-                )
+            strays = jax.device_get(strays)
+            self.domain.complain(self.model, drive, defined, strays)
         basis = self.basis if is_traced(self.basis) else self._pinned
-        return Prediction(reduced, ok, extrapolated, outputs, basis)
+        return Prediction(reduced, ok, strays.any(), outputs, basis)
 
     def truncate(self, rank: int) -> "ROM":
         """The ROM that the nested search found for a smaller dimension."""
@@ -148,8 +138,8 @@ class ROM:
         models = {level.rank: level.model for level in reversed(levels) if np.isfinite(level.score)}
         require(
             rank in models and rank < self.rank,
-            f"rank {rank} is not among this ROM's levels, {sorted(models)}; a fit with "
-            "method='nested' or 'auto' keeps every smaller dimension.",
+            f"rank {rank} is not among this ROM's levels, {sorted(models)}; a nested "
+            "search keeps every dimension from its start on.",
         )
         readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :rank])
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
@@ -162,11 +152,8 @@ class ROM:
         save(self, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        if not isinstance(getattr(self.model, "scale", None), jax.Array | np.ndarray) or is_traced(
-            self
-        ):
-            return "ROM(traced)"
-        return summary(self.model, self.basis, self.record)
+        concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
+        return summary(self.model, self.basis, self.record) if concrete else "ROM(traced)"
 
     @functools.cached_property
     def _pinned(self) -> _Pinned:
@@ -189,70 +176,22 @@ class ROM:
                 "ts must advance by whole steps of this discrete model, "
                 f"{float(self.model.step):g}.",
             )
+        if not is_traced(ts):
+            check_resolution(ts, dtype, "ts")
         ts = ts.astype(dtype)
-
-        params = np.zeros(0) if params is None else check_params(params)
-        p = None if self.param_range is None else self.param_range.shape[-1]
-        self._check_count("params", params.size, p, (Params, Interpolated))
-        signal: Any = None
-        if isinstance(inputs, Samples):
-            signal = jax.tree.map(lambda a: a.astype(dtype), inputs)
-        elif callable(inputs):
-            signal = Signal.of(inputs, dtype)
-        elif inputs is not None:
-            signal = Samples(ts, check_samples(inputs, ts.size, "inputs").astype(dtype))
-        self._check_count("inputs", signal.count if signal else 0, self.input_count, (Inputs,))
-        for name, values in (("params", params), ("inputs", getattr(signal, "values", params))):
-            if not is_traced(values):
-                check_finite(values, name)
-        return x0.reshape(field), ts, Drive(params.astype(dtype), signal)
-
-    def _check_count(
-        self, name: str, found: int, trained: int | None, readers: tuple[type, ...]
-    ) -> None:
-        needed = bool(factors(self.model.terms, (*readers, Function)) or self.model.known)
-        needed |= name == "inputs" and self.readout is not None
-        require(
-            trained is None or found == trained or not (found or needed),
-            f"{name} has {found} values, but the ROM was trained with {trained}; "
-            + (f"pass {name}= as in its training runs." if trained else f"drop {name}=."),
-        )
-
-    def _refusal(self, ts: Any, params: Any) -> str:
-        terms = self.model.terms
-        edges = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in factors(terms, Intervals)]
-        nodes = [
-            f"params between the nodes, {by.nodes.min(0)} to {by.nodes.max(0)}"
-            for by in factors(terms, Interpolated)
-        ]
-        if not edges + nodes:
-            return ""
-        return (
-            f"the form is defined only for {' and '.join(dict.fromkeys(edges + nodes))}, but ts "
-            f"runs from {np.min(ts):g} to {np.max(ts):g} with params {params}; stay inside, or "
-            "train on runs that cover it."
-        )
+        drive = self.domain.drive(self.model, ts, params, inputs, self.readout is not None)
+        return x0.reshape(field), ts, drive
 
 
 @kernel
-def run_rom(
-    rom: ROM, x0: Array, ts: Array, drive: Drive
-) -> tuple[Array, Array, Array, Array, Array | None]:
-    model = rom.model
-    reduced, ok = rollout(model, rom.basis.encode(x0), ts, drive, rom.integrator)
-    checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
-    covered = jnp.stack(checks).all()
-    ok &= covered & (jnp.diff(ts) >= 0).all()
-    extrapolated = jnp.array(False)
-    if rom.param_range is not None and drive.params.size:
-        low, high = rom.param_range
-        slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(low).eps) * jnp.abs(rom.param_range).max(
-            0
-        )
-        extrapolated = ((drive.params < low - slack) | (drive.params > high + slack)).any()
+def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Any, Array, Array]:
+    """The reduced states, `ok`, the outputs, whether the form is defined, and where it strays."""
+    reduced, ok = rollout(rom.model, rom.basis.encode(x0), ts, drive, rom.integrator)
+    defined = is_defined(rom.model, ts, drive)
+    ok &= defined & (jnp.diff(ts) >= 0).all()
     outputs = None
     if rom.readout is not None:
         inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, reduced, 0)
         outputs = rom.readout.offset[None] + finite @ rom.readout.C.T + inputs @ rom.readout.D.T
         outputs = jnp.where(ok, outputs, jnp.nan)
-    return jnp.where(ok, reduced, jnp.nan), ok, covered, extrapolated, outputs
+    return jnp.where(ok, reduced, jnp.nan), ok, outputs, defined, rom.domain.strays(ts, drive)

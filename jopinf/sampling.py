@@ -69,10 +69,9 @@ def greedy(
     rom, spreads = fit(runs, form, **options), np.full((steps, len(table)), np.nan)
     later = {name: value for name, value in options.items() if name not in ("basis", "start")}
     for step in range(steps):
-        guide = rom if rom.record.method != "start" else fit(runs, form, **later)  # type: ignore[union-attr]
         for i in np.flatnonzero(unused):
             spreads[step, i] = _spread(
-                guide, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws
+                rom, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws
             )
         choice = int(np.nanargmax(spreads[step]))
         unused[choice] = False

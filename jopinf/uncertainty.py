@@ -69,7 +69,7 @@ def ensemble(
     """Predict with `draws` models from the posterior of Bayesian OpInf, in one compiled batch."""
     record = rom.record
     require(
-        record is not None and record.method != "start",
+        record is not None,
         "this ROM has no regression behind it, and so no posterior; use one that fit returned.",
     )
     require(draws > 0, f"draws must be positive; found {draws}.")
@@ -97,7 +97,6 @@ def _run_draws(
 ) -> Any:
     def one(number: Array) -> Any:
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
-        reduced, ok, _, _, outputs = run_rom(dataclasses.replace(rom, model=model), x0, ts, drive)
-        return reduced, ok, outputs
+        return run_rom(dataclasses.replace(rom, model=model), x0, ts, drive)[:3]
 
     return jax.lax.map(one, numbers, batch_size=50)

@@ -218,3 +218,24 @@ def test_a_bad_fit_and_no_fit_are_said_plainly():
     explodes = [Term(1, entries=9 * np.eye(3)), Term(2, entries=np.ones((3, 6)))]
     with pytest.raises(jopinf.FitError, match=r"no candidate is admissible.*diverged"):
         jopinf.fit(quadratic_runs(), explodes, basis=False, weights=[1.0])
+
+
+def test_given_derivatives_on_a_jump_and_an_interval_without_data():
+    pushes = np.where(TS < 2, 1.0, -3.0)
+    rest = np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS))
+    run = Trajectory(TS, rest, derivatives=pushes - rest)
+    rom = jopinf.fit(run, ["A", Term(0, Intervals([0, 2, 4, 6]))], basis=False)
+    np.testing.assert_allclose(rom.model.matrix, [[-1, 1, -3, 0]], atol=1e-5)
+    assert not rom.predict(0.0, TS).extrapolated
+    with pytest.warns(jopinf.ExtrapolationWarning, match="no training data"):
+        rom.predict(0.0, TS + 1)
+
+
+def test_a_held_out_run_is_no_node_and_a_node_without_data_is_reported():
+    runs = [Trajectory(TS, np.exp(-k * TS), params=k) for k in (1.0, 1.5, 2.0)]
+    options = {"basis": False, "selection": jopinf.Selection(holdout=[1])}
+    np.testing.assert_allclose(
+        jopinf.fit(runs, [Term(1, Interpolated())], **options).operators[0], [[-1, -2]], rtol=1e-3
+    )
+    with pytest.warns(jopinf.FitWarning, match=r"coefficients \[2\] of term 0"):
+        jopinf.fit(runs, [Term(1, Interpolated([1, 2, 3]))], **options)

@@ -5,9 +5,9 @@ import jopinf
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    "errors", "progress", "compute", "model", "data", "learn", "summary", "rom", "measures",
-    "uncertainty", "checks", "fitting", "sampling", "kernels", "io", "problems", "plots", "report",
-    "cli", "__main__",
+    "errors", "progress", "compute", "model", "data", "learn", "summary", "domain", "rom",
+    "measures", "uncertainty", "checks", "fitting", "sampling", "kernels", "io", "problems",
+    "plots", "report", "cli", "__main__",
 ]  # fmt: skip
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jopinf
+from jopinf.domain import Domain
 from tests.systems import MODES, STARTS, TS, driven_rom, gap, pulse, quadratic_rom
 
 TIMES = np.linspace(0, 1, 1001)
@@ -90,4 +91,22 @@ def test_bad_arguments(changes, message):
     with pytest.raises(ValueError, match=message):
         driven_rom().predict(
             **{"x0": STARTS[0], "ts": TS, "params": [0.5, 1], "inputs": pulse(TS)} | changes
+        )
+
+
+def test_a_gradient_outside_the_trained_range_warns_too():
+    rom = quadratic_rom()
+    model = jopinf.Model.of("Ap", [-np.eye(3)])
+    rom = jopinf.ROM(model, rom.basis, domain=Domain(jnp.array([[0.0], [1.0]])))
+    with pytest.warns(jopinf.ExtrapolationWarning, match=r"params \[2"):
+        slope = jax.jacfwd(
+            lambda k: rom.predict(MODES[:, 0], TS, params=k).states[-1] @ MODES[:, 0]
+        )(2.0)
+    np.testing.assert_allclose(slope, -4 * np.exp(-8), rtol=1e-4)
+
+
+def test_inputs_that_end_too_soon_are_refused():
+    with pytest.raises(ValueError, match="inputs are sampled"):
+        driven_rom().predict(
+            STARTS[0], TS, params=[0.5, 1], inputs=jopinf.kernels.Samples(TS / 2, pulse(TS))
         )

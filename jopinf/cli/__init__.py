@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message, code = str(error), NO_MODEL if isinstance(error, FitError) else BAD_INPUT
     except (OSError, MemoryError) as error:
         message, code = str(error) or "out of memory.", SYSTEM
-    session.say("error", message)
+    message = session.say("error", message)
     if session.as_json:
         print(json.dumps({"error": message, "warnings": session.warnings}))
     return code

@@ -38,10 +38,13 @@ Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
 Own = Annotated[Session, Parameter(parse=False)]
 
 
-def _check_output(output: File, force: bool, sources: Sequence[File | None] = ()) -> None:
-    for source in sources:
+def _check_output(output: File, force: bool, sources: Sequence[File | str | None] = ()) -> None:
+    """`sources` are the files that the command reads, some perhaps as FILE:NAME."""
+    for source in (
+        File(s) for spec in sources if spec for s in (spec, str(spec).rpartition(":")[0])
+    ):
         require(
-            not (source and source.exists() and output.exists() and output.samefile(source)),
+            not (source.is_file() and output.exists() and output.samefile(source)),
             f"{output} is also an input; write to another file.",
         )
     check_target(output, force, "pass --force")
@@ -92,9 +95,9 @@ def fit(
     Args:
         files: .npy, .npz, .mat, HDF5, NetCDF or text.
     """
-    _check_output(output, force, files)
+    _check_output(output, force, [*files, reducing.inner_product, learning.weights, learning.start])
     session.start_jax()
-    terms = modelling.terms()
+    session.files, terms = files, modelling.terms()
     settings = reducing.arguments() | learning.arguments(len(terms))
     rom = jopinf.fit(reading.runs(files), terms, discrete=modelling.discrete, **settings)
     rom.save(output, overwrite=force)
@@ -132,18 +135,25 @@ def predict(
         initial: Another initial state, as FILE or FILE:NAME.
         draws: Add a 95% credible band from this many posterior draws.
     """
-    _check_output(output, force, [rom, data, File(initial) if initial else None])
+    _check_output(output, force, [rom, data, initial])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
     require(
         until is None or times is None, "--until and --times both set the times; give only one."
     )
     session.start_jax()
+    import numpy as np
+
     from jopinf.io.reading import read_array
     from jopinf.io.writing import check_suffix, write_arrays
 
     check_suffix(output)
     model, run = jopinf.load(rom), reading.runs([data])[0] if data else None
     ts, inputs = _schedule(run, until, times)
+    require(
+        initial or np.isclose(ts[0], run.ts[0], rtol=1e-12, atol=1e-9 * np.ptp(ts)),  # type: ignore[union-attr]
+        "--times must begin where the data file does, or --initial must give the state at its "
+        "first time.",
+    )
     x0 = read_array(initial) if initial else run.states[0]  # type: ignore[union-attr]
     drive = {"params": run.params if run else reading.parameters(1)[0], "inputs": inputs}
     found = model.predict(x0, ts, **drive)
@@ -177,20 +187,15 @@ def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
     if times is not None:
         ts = numbers(times, "--times")
     else:
+        step = np.ptp(run.ts) / max(len(run) - 1, 1)
         require(
-            len(run) > 1 and run.ts[0] < until < np.inf,
-            f"--until must lie after the run's start, {run.ts[0]:g}.",
+            0.999 * step < until - run.ts[0] < 1e8 * step,
+            f"--until must lie between one and 10⁸ steps of {step:g} after the run's start, "
+            f"{run.ts[0]:g}.",
         )
-        step = np.ptp(run.ts) / (len(run) - 1)
         ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)
     if run is None or run.inputs is None:
         return ts, None
-    slack = 1e-9 * np.ptp(run.ts)
-    require(
-        run.ts[0] - slack <= ts.min() and ts.max() <= run.ts[-1] + slack,
-        f"the file has inputs from t = {run.ts[0]:g} to {run.ts[-1]:g} only; give a file that "
-        "covers all times.",
-    )
     from jopinf.model.drive import Samples
 
     return ts, Samples(run.ts, run.inputs)
@@ -274,6 +279,8 @@ def inspect(
     try:
         (run,) = reading.runs([file])
     except Unclear as error:  # telling what is there is this command's job, not a failure
+        if reading != Reading():
+            raise
         session.warn(error.question)
         return session.finish(result | {"run": None}, text)
     inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
@@ -311,6 +318,7 @@ def report(
     """
     files = files or []
     _check_output(output, force, [rom, *files])
+    require(output.suffix.lower() in (".html", ".htm"), f"{output} must end in .html.")
     session.start_jax()
     from jopinf.report import page
 

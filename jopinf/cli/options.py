@@ -72,10 +72,17 @@ class Reading:
         return found
 
     def runs(self, files: Sequence[pathlib.Path]) -> list[Any]:
+        from jopinf.io.romfile import is_rom
+
         chosen = {
             name: _names(getattr(self, name))
             for name in ("states", "inputs", "outputs", "derivatives")
         }
+        for file in files:
+            require(
+                not is_rom(file),
+                f"{file} is a ROM, where a data file belongs; see the command's --help.",
+            )
         time = False if self.time == "none" else self.time
         return [
             jopinf.read(
@@ -116,10 +123,12 @@ class Reducing:
 
         variables: Any = _names(self.variables)
         if variables and all("=" in name for name in variables):
-            variables = {
-                n.rpartition("=")[0]: int(numbers(n.rpartition("=")[2], "--variables")[0])
-                for n in variables
-            }
+            pairs = [name.rpartition("=") for name in variables]
+            require(
+                all(size.isdigit() for *_, size in pairs),
+                "--variables takes whole sizes, as in u=400,p=100.",
+            )
+            variables = {name: int(size) for name, _, size in pairs}
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
         transform = jopinf.Transform(self.center, self.scale, variables, separate=self.separate)

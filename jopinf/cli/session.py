@@ -16,6 +16,8 @@ SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 
 # Messages name the library's arguments; on the command line they name its options.
 _FLAGS = {
+    r", and use jax.vmap for many": "",
+    r"but basis=False": "but --reduced",
     r"time=False": "--time none",
     r"integrator=Integrator\('(\w+)'\)": r"--solver \1",
     r"selection=Selection\(horizon=0\)": "--horizon 0",
@@ -35,6 +37,7 @@ class Session:
 
     as_json: bool = False
     code: int = 0
+    files: Sequence[Any] = ()  # of the runs that messages count
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def start_jax(self) -> None:
@@ -52,10 +55,16 @@ class Session:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
-    def say(self, kind: str, message: str) -> None:
+    def say(self, kind: str, message: str) -> str:
+        """Print a message in the command line's terms, and return it so."""
         for pattern, flag in _FLAGS.items():
             message = re.sub(pattern, flag, message)
+        message = re.sub(r"trajectory (\d+)", lambda found: self._file(int(found[1])), message)
         print(f"jopinf: {kind}: {_printable(message)}", file=sys.stderr)
+        return message
+
+    def _file(self, number: int) -> str:
+        return str(self.files[number]) if number < len(self.files) else "the run"
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

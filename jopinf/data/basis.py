@@ -140,6 +140,13 @@ def find_basis(
     else:
         modes = _given_modes(given, snapshots, inner)
         size = modes.vectors.shape[1]
+        if transform.separate and rank is not None:  # it counts the modes of each variable
+            rank = int(np.sum(np.resize(rank, len(transform.names))))
+        require(
+            given is not False or rank in (None, size),
+            f"rank is {rank}, but basis=False keeps all {size} entries of a state; drop one of "
+            "them.",
+        )
         if extend and (energy is not None or (rank or 0) > size):
             require(
                 not transform.separate, "a basis for each variable cannot be extended; refit it."

@@ -194,6 +194,8 @@ def _stencil(
             at, of, rows = mix.at + part.start, diff.at + part.start, len(mix.at)
             # A snapshot of weight zero must not reach the regression through its neighbours.
             weight = (weights[at] * mix.weight).sum(1) * (weights[of].min(1) > 0)
+            if given:  # on a jump, a given derivative may belong to either side
+                weight *= ~(np.abs(ts[:, None] - jumps(terms)) <= 1e-6 * np.diff(ts).min()).any(1)
             side = (ts[:-1] + ts[1:]) / 2 if scheme == "next" else np.full(rows, ts[[0, -1]].mean())
             rates = run.derivatives[part].reshape(rows, -1) if given else np.zeros((rows, rank))
             pieces.append((np.full(rows, i), side, weight, at, mix.weight, of, diff.weight, rates))

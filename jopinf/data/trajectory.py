@@ -132,6 +132,15 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
     return ts
 
 
+def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
+    gap, size = np.median(np.diff(ts)) if ts.size > 1 else np.inf, np.abs(ts).max()
+    require(
+        np.finfo(dtype).eps * size < 0.01 * gap,
+        f"{np.dtype(dtype)} cannot resolve steps of {gap:g} at t = {size:g} in {name}; subtract "
+        "the starting time from ts.",
+    )
+
+
 def check_params(values: Any) -> Any:
     params = real(values, "params")
     require(

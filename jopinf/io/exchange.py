@@ -11,6 +11,7 @@ from jopinf.checks import ENABLE_X64
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.transform import Lift, Transform
+from jopinf.domain import Domain
 from jopinf.errors import require
 from jopinf.model.coefficients import (
     Coefficient,
@@ -67,7 +68,7 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
     return ROM(
         ours,
         jax.device_put(_basis(source, ours.rank, lift)),
-        input_count=model.input_dimension or 0,
+        domain=Domain(inputs=model.input_dimension or 0),
     )
 
 
@@ -185,11 +186,11 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
     driven = bool(parts) and parts[-1] == Inputs()
     parts = parts[:-1] if driven else parts
     name = _NAMES.get((term.degree, driven))
-    p = 1 if rom.param_range is None else rom.param_range.shape[1]
+    p = 1 if rom.domain.params is None else rom.domain.params.shape[1]
     require(
         name
         and not (parts and term.degree == 4)
-        and not any(_varies(by, p, rom.input_count or 0) for by in parts),
+        and not any(_varies(by, p, rom.domain.inputs or 0) for by in parts),
         f"opinf has no operator of degree {term.degree} with the coefficients "
         f"{type(term.by).__name__}; it takes functions of the parameters alone, times all inputs.",
     )
@@ -208,7 +209,7 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
             )
         )
 
-    size = count_monomials(rom.rank, term.degree) * (rom.input_count or 1) ** driven
+    size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
     blocks = [
         b[:, 0] if name == "Constant" else b
         for b in np.split(entries, entries.shape[1] // size, axis=1)

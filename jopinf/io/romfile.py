@@ -23,6 +23,7 @@ from jopinf.checks import ENABLE_X64
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.transform import Lift, Transform
+from jopinf.domain import Domain
 from jopinf.errors import require
 from jopinf.io.atomic import Path, replacing
 from jopinf.io.reading import MissingFile
@@ -35,7 +36,7 @@ from jopinf.rom import ROM, Readout
 
 FORMAT, VERSION = "jopinf ROM", 1
 KINDS: dict[str, Any] = {
-    "ROM": ROM, "Readout": Readout, "Model": Model, "Term": Term, "Known": Known,
+    "ROM": ROM, "Readout": Readout, "Domain": Domain, "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
     "Function": coefficients.Function, "Product": coefficients.Product,
@@ -126,6 +127,12 @@ def is_rom(path: Path) -> bool:
 def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:
     """Open a saved ROM. Code is never stored: pass your own functions again, by their names."""
     try:
+        with open(path, "rb") as raw:
+            require(
+                raw.read(4) == b"\x89HDF",
+                f"{path} is not a whole jopinf ROM, nor any HDF5 file; name the file that was "
+                "saved from a fit.",
+            )
         with h5py.File(path, "r") as file:
             require(
                 str(file.attrs.get("format")) == FORMAT,

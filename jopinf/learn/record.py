@@ -73,6 +73,9 @@ class Level:
         )
 
 
+Searches = dict[str, tuple[Level, ...]]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
     """What a fit did.
@@ -87,13 +90,14 @@ class Record:
         singular_values: The leading ones of the snapshots; empty for a given basis.
         unlisted_energy: The sum of the squares of all later ones.
         derivative: The scheme for time derivatives.
+        inherits: Whether the model descends from a warm start.
         warnings: What the fit warned of.
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
     """
 
     method: str
-    searches: dict[str, tuple[Level, ...]]
+    searches: Searches
     error: float
     projection_error: float
     norm: float
@@ -105,6 +109,7 @@ class Record:
     )
     unlisted_energy: float = 0.0
     derivative: str | int = 4
+    inherits: bool = False
 
     @property
     def levels(self) -> tuple[Level, ...]:

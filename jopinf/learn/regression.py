@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Data
@@ -62,11 +63,11 @@ def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Floa
     return jnp.sqrt(stencil.weight)[:, None] * rows
 
 
-def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
-    """Factor rows of [D, targets]."""
-    short = max(0, rows.shape[1] - len(rows))
-    triangle = _triangle(jnp.pad(rows, ((0, short), (0, 0))))
-    return Regression(triangle[:, :-rank], triangle[:, -rank:])
+def compress(rows: Float[Array, "rows _"], rank: int, order: Any = None) -> Regression:
+    """Factor rows of [D, targets]. The result is triangular in the given `order` of the columns."""
+    rows = jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0)))
+    factor = _triangle(rows) if order is None else _triangle(rows[:, order])[:, np.argsort(order)]
+    return Regression(factor[:, :-rank], factor[:, -rank:])
 
 
 @jax.custom_jvp
@@ -139,9 +140,8 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]) -> "Spectrum":
-        n = guess.shape[1]
-        misfit = (regression.targets - regression.matrix @ guess.T)[:n]
-        scaled = regression.matrix[None, :n] / penalty.weights[:, None]
+        misfit = regression.targets - regression.matrix @ guess.T
+        scaled = regression.matrix[None] / penalty.weights[:, None]
         u, values, vt = jnp.linalg.svd(scaled, full_matrices=False)
         return cls(vt.mT / penalty.weights[..., None], values, u.mT @ misfit[None], penalty.group)
 

@@ -14,7 +14,7 @@ from jopinf.learn.nested import Span, nested
 from jopinf.learn.problem import Problem, Search, prepare
 from jopinf.learn.record import Level
 from jopinf.learn.selection import Status, select
-from jopinf.learn.sweep import Outcome
+from jopinf.learn.sweep import Outcome, judge
 from jopinf.learn.weights import (
     Candidates,
     Families,
@@ -70,6 +70,23 @@ class Searcher:
                 self.data.truncate(size), self.search.selection, judged
             )
         return self._problems[size]
+
+    def verdict(self, model: Model) -> tuple[float, int]:
+        """The score and status of one model."""
+        matrices = model.resize(self.rank).matrix[None]
+        scores, status = outermost(judge)(
+            self.problem(self.rank), matrices, self.search, model.rank
+        )
+        return float(scores[0]), int(status[0])
+
+    def admits(self, model: Model) -> bool:
+        return self.verdict(model)[1] == Status.ADMISSIBLE
+
+    def constrained(self, model: Model) -> Model:
+        """The nearest model that obeys the form's masks, known entries and constraints."""
+        whole = model.resize(self.rank)
+        matrix = jax.jit(Problem.pad)(self.problem(self.rank), whole.matrix, model.rank, model.rank)
+        return whole.with_matrix(np.asarray(matrix)).resize(model.rank)
 
     def run(
         self,

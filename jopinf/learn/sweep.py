@@ -14,6 +14,7 @@ from jopinf.learn.selection import Status, select
 from jopinf.learn.trial import trial
 from jopinf.learn.updates import Matrix, extender, iterative_updates, opinf
 from jopinf.learn.weights import Candidates, Families
+from jopinf.model.model import count_monomials
 from jopinf.model.tracing import kernel
 
 LANES = "lanes"
@@ -192,8 +193,9 @@ def judge(
 
 def _lanes_in_cache(problem: Problem) -> int:
     """Operators are read at every stage of every step, so they should fit a CPU's cache."""
-    size = problem.data.model.matrix.size * len(problem.judged.ts)
-    return int(np.clip(2**15 // size, 1, 16))
+    model = problem.data.model
+    entries = model.rank * sum(count_monomials(model.rank, term.degree) for term in model.terms)
+    return int(np.clip(2**17 // (entries * len(problem.judged.ts)), 1, 16))
 
 
 def _running_order(count: int, lanes: int, devices: int) -> Int[np.ndarray, "chunks lanes"]:

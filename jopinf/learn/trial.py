@@ -74,7 +74,7 @@ def trial(
     `lanes` names the axis of an enclosing `vmap`, whose members then share one loop condition.
     """
     k, fixed = runs.ts.shape[1], integrator.dt is not None or model.step is not None
-    width = 4 if fixed else min(max(k // 12, 4), 32)
+    width = 2 if fixed else min(max(k // 12, 4), 32)
     targets, spans = jnp.where(active[None, None], runs.states, 0), runs.ts[:, -1] - runs.ts[:, 0]
     numbers = jnp.broadcast_to(jnp.arange(k + width, dtype=jnp.int32), (len(spans), k + width))
     record = [numbers] + [

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jopinf.data.packing import Runs
@@ -58,6 +59,8 @@ def extender(
     """The function that adds a model's roll-out to the regression, unless it diverges."""
     data, active = problem.data, problem.active(level)
     anywhere = Selection(margin=None, horizon=0)
+    # LAPACK skips trailing zeros, so in this order a low level's QR costs as little as its size.
+    modes = np.r_[data.model.columns.top, 1 : data.model.rank + 1]
 
     def extend(matrix: Matrix) -> Regression:
         if not search.updates.count:
@@ -74,9 +77,8 @@ def extender(
             )
             ok = status == Status.ADMISSIBLE
         rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))
-        return compress(
-            jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)]), model.rank
-        )
+        rows = jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)])
+        return compress(jnp.where(modes[None] <= level, rows, 0), model.rank, np.argsort(modes))
 
     return extend
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.interpolate
@@ -90,7 +91,8 @@ class Intervals(Coefficient):
         self._set(edges=edges)
 
     def _interval(self, at: Moment) -> Array:
-        return jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
+        passed = jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
+        return jax.lax.optimization_barrier(passed)  # or XLA counts again for each entry it picks
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return (jnp.arange(self.edges.size - 1) == self._interval(at)).astype(at.t.dtype)

@@ -114,7 +114,8 @@ def system(
     eps, edges = float(info.eps), jumps(model.terms if step is None else ())
     size = jnp.maximum(scale, jnp.abs(x0).max())
     size = jnp.where(size > 0, size, 1)
-    limit = min(integrator.limit, float(info.max) ** 0.125) * size
+    reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
+    limit = min(integrator.limit, float(info.max) ** 0.125) * reach
     rtol, atol = max(integrator.rtol, 30 * eps), max(integrator.atol, eps) * size
     steady, varying = _operators(model, drive, ts[0])
     solver = _with_tolerances(integrator.solver, rtol, atol)

@@ -66,3 +66,23 @@ def test_operators_carry_over_to_more_nodes_and_intervals():
 def test_a_form_that_drops_a_term_is_refused():
     with pytest.raises(ValueError, match=r"degree 2 .* that the form lacks"):
         jopinf.fit(RUNS, "A", start=quadratic_rom())
+
+
+def decays(rates, ts=TS):
+    return [
+        Trajectory(ts, np.exp(-k * ts)[:, None] * (1 + 1e-4 * np.sin(99 * ts))[:, None], params=k)
+        for k in rates
+    ]
+
+
+def test_operators_at_old_nodes_survive_a_fit_to_new_ones():
+    form = [Term(1, Interpolated())]
+    rom = jopinf.fit(decays([3, 4]), form, start=jopinf.fit(decays([1, 2]), form, basis=False))
+    np.testing.assert_allclose(rom.operators[0], [[-1, -2, -3, -4]], rtol=1e-2)
+    assert not rom.predict([1.0], TS, params=1).extrapolated
+
+
+def test_a_start_is_bound_by_the_new_forms_constraints():
+    rom = jopinf.fit(RUNS, ["A", Term(2, energy_preserving=True)], start=quadratic_rom())
+    x = np.array([0.3, -1, 2])
+    assert abs(x @ rom.operators[1] @ jopinf.kernels.monomials(x, 2)) < 1e-13

@@ -1,0 +1,143 @@
+"""Where a ROM was trained, and the checks that keep a prediction from leaving it silently."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jopinf.data.packing import Stencil
+from jopinf.data.trajectory import Trajectory, check_finite, check_params, check_samples
+from jopinf.errors import ExtrapolationWarning, require, warn
+from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
+from jopinf.model.drive import Drive, Samples, Signal
+from jopinf.model.model import Model
+from jopinf.model.terms import factors
+from jopinf.model.tracing import is_traced
+
+
+class Domain(eqx.Module):
+    """What the training runs covered. None stands for unknown.
+
+    Attributes:
+        params: The least and the greatest parameters, as two rows.
+        gaps: The start and end of each interval of the form in which there was no data.
+        inputs: The number of inputs.
+    """
+
+    params: Float[Array, "2 p"] | None = None
+    gaps: Float[Array, "gaps 2"] | None = None
+    inputs: int | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def of(cls, runs: Sequence[Trajectory], model: Model, stencil: Stencil) -> "Domain":
+        params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
+        seen, gaps = stencil.side[stencil.weight > 0], [np.zeros((0, 2))]
+        for by in dict.fromkeys(factors(model.terms, Intervals)):
+            empty = np.histogram(seen, by.edges)[0] == 0
+            gaps.append(np.column_stack([by.edges[:-1], by.edges[1:]])[empty])
+        arrays: Any = np.stack([params.min(0), params.max(0)]), np.vstack(gaps)
+        return cls(*arrays, inputs=0 if runs[0].inputs is None else runs[0].inputs.shape[1])  # type: ignore[misc]
+
+    def widened(self, earlier: "Domain", model: Model) -> "Domain":
+        """This domain together with that of a warm start, whose model is given."""
+        params, gaps = np.asarray(self.params), np.asarray(self.gaps)
+        if earlier.params is not None and earlier.params.shape == params.shape:
+            both = np.vstack([params, earlier.params])
+            params = np.stack([both.min(0), both.max(0)])
+        spans = [by.edges[[0, -1]] for by in factors(model.terms, Intervals)]
+        middles = gaps.mean(1)
+        learned = _inside(middles, np.reshape(spans, (-1, 2)))
+        learned &= ~_inside(middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps)
+        arrays: Any = params, gaps[~learned]
+        return Domain(*arrays, inputs=self.inputs)  # type: ignore[misc]
+
+    def drive(self, model: Model, ts: Any, params: Any, inputs: Any, has_outputs: bool) -> Drive:
+        """What the user gave as `params` and `inputs`, checked against the training runs'."""
+        dtype = model.scale.dtype
+        params, signal = np.zeros(0) if params is None else check_params(params), inputs
+        if isinstance(inputs, Samples):
+            signal = jax.tree.map(lambda a: a.astype(dtype), inputs)
+        elif callable(inputs):
+            signal = Signal.of(inputs, dtype)
+        elif inputs is not None:
+            signal = Samples(ts, check_samples(inputs, ts.size, "inputs").astype(dtype))
+
+        def check(name: str, values: Any, found: int, trained: int | None, needed: object) -> None:
+            needed = needed or factors(model.terms, Function) or model.known
+            require(
+                trained is None or found == trained or not (found or needed),
+                f"{name} has {found} values, but the ROM was trained with {trained}; "
+                + (f"pass {name}= as in its training runs." if trained else "leave them out."),
+            )
+            if values is not None and not is_traced(values):
+                check_finite(values, name)
+
+        trained = None if self.params is None else self.params.shape[-1]
+        check("params", params, params.size, trained, factors(model.terms, (Params, Interpolated)))
+        found, needed = signal.count if signal else 0, has_outputs or factors(model.terms, Inputs)
+        check("inputs", getattr(signal, "values", None), found, self.inputs, needed)
+        return Drive(params.astype(dtype), signal)
+
+    def strays(self, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, " 2"]:
+        """Whether a run leaves the trained parameters, and whether it enters a gap."""
+        outside = untrained = jnp.array(False)
+        if self.params is not None and drive.params.size:
+            (low, high), eps = self.params, float(jnp.finfo(ts).eps)
+            slack = 1e-6 * (high - low) + 8 * eps * jnp.abs(self.params).max(0)
+            outside = ((drive.params < low - slack) | (drive.params > high + slack)).any()
+        if self.gaps is not None:
+            starts, ends = self.gaps.T
+            overlap = jnp.minimum(ends, ts[-1]) - jnp.maximum(starts, ts[0])
+            untrained = (overlap > 1e-6 * (ends - starts)).any()
+        return jnp.stack([outside, untrained])
+
+    def complain(self, model: Model, drive: Drive, defined: Any, strays: Any) -> None:
+        """Refuse a run for which the form is not `defined`, and warn of one that `strays`."""
+        if not defined:
+            limits = [
+                f"t from {by.edges[0]:g} to {by.edges[-1]:g}"
+                for by in factors(model.terms, Intervals)
+            ]
+            limits += [
+                f"params between the nodes, {by.nodes.min(0)} to {by.nodes.max(0)}"
+                for by in factors(model.terms, Interpolated)
+            ]
+            limits += ["times at which the inputs are sampled"] * isinstance(drive.inputs, Samples)
+            raise ValueError(
+                f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep "
+                "ts and params inside, or train on runs that cover them."
+            )
+        if strays[0]:
+            params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
+            warn(
+                f"params {params} lie outside the trained range, {low} to {high}; check the "
+                "result, or add a training run there.",
+                ExtrapolationWarning,
+            )
+        if strays[1]:
+            gaps = np.asarray(jax.lax.stop_gradient(self.gaps)).tolist()
+            warn(
+                f"ts enters intervals in which there was no training data, among {gaps}, so their "
+                "operators are zero; add runs that cover them.",
+                ExtrapolationWarning,
+            )
+
+
+def is_defined(model: Model, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, ""]:
+    """Whether the coefficients and any sampled inputs exist all along a run."""
+    checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
+    if isinstance(drive.inputs, Samples):
+        first, last = drive.inputs.ts[0], drive.inputs.ts[-1]
+        checks.append(
+            (ts[0] >= first - 1e-6 * (last - first)) & (ts[-1] <= last + 1e-6 * (last - first))
+        )
+    return jnp.stack(checks).all()
+
+
+def _inside(times: np.ndarray, spans: Any) -> np.ndarray:
+    starts, ends = np.asarray(spans).T
+    return ((starts < times[:, None]) & (times[:, None] < ends)).any(1)
