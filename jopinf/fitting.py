@@ -61,6 +61,7 @@ def fit(
         rank: The size of the POD basis.
         energy: Or the share of the squared singular values that it must hold.
         basis: Or a given basis, `(n, r)` or `rom.basis`; False if the states are already reduced.
+            With `rank`, only its first modes are used.
         inner_product: A vector, or a dense or sparse symmetric positive definite matrix.
         transform: Lifting, centring and scaling, and the variables of a state.
         method: "nested", "standard", or "auto", which runs both and keeps the better.
@@ -187,7 +188,7 @@ def _foreseen_rank(runs: Sequence[Trajectory], rank: Any, basis: Any, transform:
     if transform.lift or transform.separate:
         return 0
     if basis is False:
-        return entries
+        return min(rank or entries, entries)
     return rank if rank and rank <= min(sum(map(len, runs)), entries) else 0
 
 

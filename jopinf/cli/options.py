@@ -106,7 +106,7 @@ class Reducing:
     energy: float | None = None
     "Or the share of the energy that they must hold, such as 0.9999."
     reduced: bool = False
-    "The states are already reduced: use no basis."
+    "The states are already reduced: use no basis. With --rank, keep their first entries."
     inner_product: str | None = None
     "A mass matrix or a vector of weights, as FILE or FILE:NAME."
     center: bool = False

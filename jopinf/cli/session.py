@@ -17,7 +17,6 @@ SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 # Messages name the library's arguments; on the command line they name its options.
 _FLAGS = {
     r", and use jax.vmap for many": "",
-    r"but basis=False": "but --reduced",
     r"time=False": "--time none",
     r"integrator=Integrator\('(\w+)'\)": r"--solver \1",
     r"selection=Selection\(horizon=0\)": "--horizon 0",

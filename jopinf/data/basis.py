@@ -138,15 +138,10 @@ def find_basis(
     elif given is None:
         modes = pod(snapshots, inner, rank, energy, compute)
     else:
-        modes = _given_modes(given, snapshots, inner)
+        modes = _given_modes(given, snapshots, inner, rank)
         size = modes.vectors.shape[1]
         if transform.separate and rank is not None:  # it counts the modes of each variable
             rank = int(np.sum(np.resize(rank, len(transform.names))))
-        require(
-            given is not False or rank in (None, size),
-            f"rank is {rank}, but basis=False keeps all {size} entries of a state; drop one of "
-            "them.",
-        )
         if extend and (energy is not None or (rank or 0) > size):
             require(
                 not transform.separate, "a basis for each variable cannot be extended; refit it."
@@ -177,12 +172,14 @@ def find_basis(
     return basis, snapshots, modes.singular_values
 
 
-def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct) -> Modes:
+def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
     if isinstance(given, Basis):
         return Modes(np.asarray(given.vectors, float), np.zeros(0))
     if given is False:
         require(inner.matrix is None, "basis=False takes reduced states; drop inner_product=.")
-        return Modes(np.eye(snapshots.size), np.zeros(0))
+        return Modes(
+            np.eye(snapshots.size, min(rank or snapshots.size, snapshots.size)), np.zeros(0)
+        )
     vectors = np.array(real(given, "basis"), float)
     require(
         vectors.ndim > 1 and vectors.shape[:-1] in (snapshots.shape, (snapshots.size,)),

@@ -113,9 +113,9 @@ def doubts(searcher: Searcher, level: Level, searches: Searches) -> list[str]:
         if any((one.status == Status.OUT_OF_STEPS).any() for one in last):
             remedy += "; some candidates ran out of steps, so try integrator=Integrator('Kvaerno5')"
         found.append(
-            f"the model fits its own training data badly: its error is {level.score / norm:.1%} "
-            f"of the data, or {level.score / variation:.0%} of the data's variation, where the "
-            f"basis allows {floor / norm:.1%}; {remedy}."
+            "the model fits its own training data badly: its error is "
+            f"{100 * level.score / norm:.3g}% of the data, or {level.score / variation:.0%} of "
+            f"the data's variation, where the basis allows {100 * floor / norm:.3g}%; {remedy}."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
     if 10 * barred < level.score > 0.01 * variation:

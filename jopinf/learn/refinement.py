@@ -124,9 +124,10 @@ def refine(
         return values * jnp.log(error / tiny) / 2 + pull * (x.operators**2).sum() / 2, error
 
     path, errors = _lbfgs(loss, point._replace(offsets=point.offsets / spread), settings.steps)
+    missed = (runs.weights * runs.residuals).sum()  # so that the history compares with scores
     kept = jnp.linspace(0, settings.steps - 1, KEPT + 1)[1:].round().astype(int)
     last = Point(path.operators[-1], path.offsets[-1] * spread)
-    return last, jax.vmap(posterior.matrix)(path.operators[kept]), jnp.sqrt(errors)
+    return last, jax.vmap(posterior.matrix)(path.operators[kept]), jnp.sqrt(errors + missed)
 
 
 def _roughness(runs: Runs) -> Array:

@@ -99,7 +99,6 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
         ("predict rom.h5 a.npz -o x.xlsx", "must end in"),
         ("predict rom.h5 --initial a.npz:u --times 0:1:5 -o a.npz --force", "also an input"),
         ("predict rom.h5 a.npz --times 1:2:5 -o x.csv", "must begin where"),
-        ("fit a.npz --form A --reduced --rank 2 -o x.h5", "but --reduced keeps"),
         ("fit rom.h5 --form A --rank 2 -o x.h5", "is a ROM"),
         ("fit a.npz --form A --rank 2 --variables a=inf -o x.h5", "whole sizes"),
         ("frobnicate", "Unknown command"),
