@@ -81,9 +81,11 @@ def greedy(args):
         steps=6,
         energy=0.99999,
     )
+    regular = [simulate(mu) for mu in grid(3)]
     roms = {
         "greedy": found.rom,
-        "grid": jopinf.fit([simulate(mu) for mu in grid(3)], "ApH", energy=0.99999),
+        "grid, at equal energy": jopinf.fit(regular, "ApH", energy=0.99999),
+        "grid, at equal rank": jopinf.fit(regular, "ApH", rank=found.rom.rank),
     }
     print("  greedy chose", [run.params.round(3).tolist() for run in found.runs[3:]])
     for name, rom in roms.items():

@@ -17,6 +17,7 @@ from jopinf.model.drive import Drive
 from jopinf.model.tracing import kernel
 from jopinf.rom import ROM, run_rom
 
+BATCH = 50
 RUNAWAY = 100.0  # a draw that outgrows the ROM's own prediction this many times has diverged
 
 
@@ -87,8 +88,12 @@ def ensemble(
     )
     x0, times, drive = rom._arguments(x0, ts, params, inputs)
     rom = dataclasses.replace(rom, integrator=integrator)
-    found = _run_draws(rom, belief, jax.random.key(seed), jnp.arange(draws), x0, times, drive)
-    return Ensemble(np.asarray(times), *jax.device_get(found), rom.basis)  # type: ignore[call-arg]
+    # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
+    numbers = jnp.arange(-(-draws // BATCH) * BATCH)
+    found = _run_draws(rom, belief, jax.random.key(seed), numbers, x0, times, drive)
+    return Ensemble(
+        np.asarray(times), *jax.tree.map(lambda a: np.asarray(a)[:draws], found), rom.basis
+    )  # type: ignore[call-arg]
 
 
 @kernel
@@ -99,4 +104,4 @@ def _run_draws(
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
         return run_rom(dataclasses.replace(rom, model=model), x0, ts, drive)[:3]
 
-    return jax.lax.map(one, numbers, batch_size=50)
+    return jax.lax.map(one, numbers, batch_size=BATCH)

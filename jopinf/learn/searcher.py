@@ -272,8 +272,10 @@ class Searcher:
 
     def _lanes(self, search: Search) -> int | None:
         """On an accelerator, as many as the memory budget allows."""
-        if (self.compute.devices or jax.local_devices())[0].platform == "cpu":
-            return None
+        devices = self.compute.devices or jax.local_devices()[:1]
+        if devices[0].platform == "cpu":
+            # CPU devices in one process share their threads, on which batched LAPACK can deadlock.
+            return 1 if len({device.process_index for device in devices}) < len(devices) else None
         (r, n), runs = self.data.model.matrix.shape, self.data.runs
         rows = 2 * n + (len(self.data.stencil.run) if search.updates.count else 0)
         return max(

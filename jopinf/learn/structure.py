@@ -71,12 +71,17 @@ def constrain(
     sums, free = energy_sums(model), penalty.free
     members = (sums[..., None] == jnp.arange(sums.max() + 1)[None, None]).astype(matrix.dtype)
     movable, factors = jnp.where(free[..., None], members, 0), factors[penalty.group]
-    whitened = jax.scipy.linalg.solve_triangular(factors, movable, trans="T")
+    whitened = jax.scipy.linalg.solve_triangular(factors, _after(matrix, movable), trans="T")
     idle = ~movable.any(axis=(0, 1))  # constraints on held entries alone must not make it singular
     q, r = jnp.linalg.qr(
         jnp.vstack([whitened.reshape(matrix.size, -1), jnp.diag(idle).astype(matrix.dtype)])
     )
     excess = jnp.where(idle, 0, jnp.einsum("rnc,rn->c", members, matrix))
-    shortest = q[: matrix.size] @ jax.scipy.linalg.solve_triangular(r, excess, trans="T")
+    shortest = q[: matrix.size] @ jax.scipy.linalg.solve_triangular(r, _after(q, excess), trans="T")
     move = jax.scipy.linalg.solve_triangular(factors, shortest.reshape(*matrix.shape, 1))[..., 0]
     return project(model, matrix - jnp.where(free, move, 0), free)  # which removes the round-off
+
+
+def _after(earlier: Array, value: Array) -> Array:
+    """Make `value` wait: two batched LAPACK calls at once can deadlock jaxlib's CPU threads."""
+    return value + 0 * jax.lax.stop_gradient(earlier.ravel()[0])

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import opinf
@@ -131,3 +135,18 @@ def test_given_derivatives_give_the_exact_operators(weight):
     ]
     found = kernels.solve(kernels.prepare(kernels.pack(runs, "AH")), np.full((1, 2), weight))
     np.testing.assert_allclose(found.matrix[0], np.hstack([A, H]), atol=1e-11)
+
+
+def test_a_large_constrained_batch_does_not_deadlock():
+    code = """
+import numpy as np, jopinf
+from jopinf import kernels
+run = jopinf.Trajectory(np.arange(300), np.random.default_rng(0).normal(size=(300, 9)))
+problem = kernels.prepare(kernels.pack(run, ["cA", jopinf.Term(2, energy_preserving=True)]))
+for _ in range(10):
+    assert np.isfinite(kernels.solve(problem, np.ones((16, 3))).matrix).all()
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # more devices bring more threads
+    assert (
+        subprocess.run([sys.executable, "-c", code], env=environment, timeout=240).returncode == 0
+    )
