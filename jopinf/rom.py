@@ -124,8 +124,8 @@ class ROM:
         x0, ts, drive = self._arguments(x0, ts, params, inputs)
         reduced, ok, outputs, defined, strays = run_rom(rom, x0, ts, drive)
         if not is_traced(ok):
-            strays = jax.device_get(strays)
-            self.domain.complain(self.model, drive, defined, strays)
+            strays = np.asarray(strays)  # type: ignore[assignment]
+            self.domain.complain(self.model, drive, np.asarray(defined), strays)
         basis = self.basis if is_traced(self.basis) else self._pinned
         return Prediction(reduced, ok, strays.any(), outputs, basis)
 

@@ -133,7 +133,7 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
 
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
-    gap, size = np.median(np.diff(ts)) if ts.size > 1 else np.inf, np.abs(ts).max()
+    gap, size = (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf, max(-ts[0], ts[-1])
     require(
         np.finfo(dtype).eps * size < 0.01 * gap,
         f"{np.dtype(dtype)} cannot resolve steps of {gap:g} at t = {size:g} in {name}; subtract "

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Data
@@ -63,11 +62,10 @@ def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Floa
     return jnp.sqrt(stencil.weight)[:, None] * rows
 
 
-def compress(rows: Float[Array, "rows _"], rank: int, order: Any = None) -> Regression:
-    """Factor rows of [D, targets]. The result is triangular in the given `order` of the columns."""
-    rows = jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0)))
-    factor = _triangle(rows) if order is None else _triangle(rows[:, order])[:, np.argsort(order)]
-    return Regression(factor[:, :-rank], factor[:, -rank:])
+def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
+    """Factor rows of [D, targets]."""
+    triangle = _triangle(jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0))))
+    return Regression(triangle[:, :-rank], triangle[:, -rank:])
 
 
 @jax.custom_jvp

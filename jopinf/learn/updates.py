@@ -1,5 +1,6 @@
 """One candidate's operators: a plain solve (Algorithm 3), or iterative updates (Algorithm 2)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -59,8 +60,21 @@ def extender(
     """The function that adds a model's roll-out to the regression, unless it diverges."""
     data, active = problem.data, problem.active(level)
     anywhere = Selection(margin=None, horizon=0)
-    # LAPACK skips trailing zeros, so in this order a low level's QR costs as little as its size.
-    modes = np.r_[data.model.columns.top, 1 : data.model.rank + 1]
+    rank, base = data.model.rank, jnp.hstack(problem.regression)
+    modes = np.r_[data.model.columns.top, 1 : rank + 1]
+    # This QR is a third of an update's time, so low levels factor only the columns of a few modes.
+    sizes = np.unique(
+        np.ceil(rank * np.array([1] if differentiable else [0.6, 0.8, 1])).astype(int)
+    )
+
+    def factor(size: int, states: Array, ok: Array) -> Regression:
+        used = np.flatnonzero(modes <= size)
+        rows = design(data.truncate(size), states[..., :size], int(search.updates.shift))
+        small = jnp.hstack(compress(jnp.vstack([base[:, used], jnp.where(ok, rows, 0)]), size))
+        whole = jnp.pad(small, (0, modes.size - used.size))[
+            :, np.argsort(np.argsort(modes > size, kind="stable"))
+        ]
+        return Regression(whole[:, :-rank], whole[:, -rank:])
 
     def extend(matrix: Matrix) -> Regression:
         if not search.updates.count:
@@ -76,9 +90,8 @@ def extender(
                 model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True
             )
             ok = status == Status.ADMISSIBLE
-        rows = design(data, jnp.where(ok, states, 0), int(search.updates.shift))
-        rows = jnp.vstack([jnp.hstack(problem.regression), jnp.where(ok, rows, 0)])
-        return compress(jnp.where(modes[None] <= level, rows, 0), model.rank, np.argsort(modes))
+        branches = [functools.partial(factor, int(size)) for size in sizes]
+        return jax.lax.switch((level > sizes).sum(), branches, jnp.where(ok, states, 0), ok)
 
     return extend
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -77,7 +77,7 @@ class Signal(eqx.Module):
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)[0]
 
 
-class Drive(eqx.Module):
+class Drive(NamedTuple):
     """The parameters and inputs of one run."""
 
     params: Float[Array, " p"]

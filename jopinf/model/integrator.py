@@ -14,7 +14,7 @@ from jopinf.errors import require
 from jopinf.model.coefficients import Intervals
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
-from jopinf.model.terms import all_monomials, factors, jumps, monomials
+from jopinf.model.terms import factors, jumps, monomials
 from jopinf.model.tracing import Static
 
 
@@ -90,7 +90,7 @@ class _Field(eqx.Module):
         at = self.drive.at(
             t, jnp.minimum(t, self.last) if model.step is None else t + model.step / 2
         )
-        rate = self.matrix @ all_monomials(x, self.degrees)
+        rate = self.matrix @ jnp.concatenate([monomials(x, degree) for degree in self.degrees])
         for j, blocks in self.varying.items():
             term = model.terms[j]
             rate += (term.by.combine(blocks, at) * monomials(x, term.degree)[None]).sum(1)

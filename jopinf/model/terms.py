@@ -125,21 +125,3 @@ def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
         return x if degree else jnp.ones(1, x.dtype)
     x, modes = jnp.asarray(x), monomial_modes(x.size, degree).T
     return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in modes))
-
-
-def all_monomials(x: Float[Array, " r"], degrees: Sequence[int]) -> Float[Array, " monomials"]:
-    """The monomials of several degrees, end to end, for the inner loop of a roll-out."""
-    if max(degrees) < 2 or x.size > 12:
-        return jnp.concatenate([monomials(x, degree) for degree in degrees])
-    # At low rank a product with zeros and ones picks the factors faster than indexing does.
-    modes = np.vstack(
-        [
-            np.pad(monomial_modes(x.size, d), ((0, 0), (0, max(degrees) - d)), constant_values=-1)
-            for d in degrees
-        ]
-    ).T
-    picks = [
-        x @ (np.arange(x.size)[:, None] == m).astype(x.dtype) + (m < 0).astype(x.dtype)
-        for m in modes
-    ]
-    return functools.reduce(jnp.multiply, picks)
