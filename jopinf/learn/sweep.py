@@ -160,7 +160,7 @@ def race(
         return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), results)
 
     devices = 1 if search.mesh is None else search.mesh.size
-    lanes = search.lanes or _lanes_in_cache(problem)
+    lanes = search.lanes or _lanes_on_cpu(problem)
     order = _running_order(competes.size, lanes, devices)
     if search.mesh is not None:
         share = jax.shard_map(
@@ -191,11 +191,14 @@ def judge(
     ]
 
 
-def _lanes_in_cache(problem: Problem) -> int:
-    """Operators are read at every stage of every step, so they should fit a CPU's cache."""
+def _lanes_on_cpu(problem: Problem) -> int:
+    """Enough roll-outs to hide the cost of each call, but no more operators than fit the cache.
+
+    Further lanes would only wait for the slowest.
+    """
     model = problem.data.model
     entries = model.rank * sum(count_monomials(model.rank, term.degree) for term in model.terms)
-    return int(np.clip(2**17 // (entries * len(problem.judged.ts)), 1, 16))
+    return int(np.clip(min(2**17 // entries, 72) // len(problem.judged.ts), 1, 16))
 
 
 def _running_order(count: int, lanes: int, devices: int) -> Int[np.ndarray, "chunks lanes"]:

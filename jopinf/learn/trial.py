@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Runs
 from jopinf.learn.selection import Bound, Selection, Status, unreachable
+from jopinf.model.coefficients import Coefficient
 from jopinf.model.integrator import Integrator, System, system
 from jopinf.model.model import Model
 
@@ -94,6 +95,16 @@ def trial(
         targets[:, 0], runs.ts, runs.drive, bound.center, unreachable(runs, active)
     )
 
+    def operators(course: _Course) -> Array:
+        return course.ode.term.vector_field.matrix  # type: ignore[attr-defined]
+
+    common = operators(courses)[0]
+
+    def advance(going: Array, now: _Progress, course: _Course, block: Any) -> Any:
+        if all(term.by == Coefficient() for term in model.terms if term.by.steady):
+            course = eqx.tree_at(operators, course, common)  # one product then serves all runs
+        return _advance(going, now, course, block)
+
     def hopeful(now: _Progress) -> Array:
         return selection.squared_score(now.error) <= cutoff**2
 
@@ -111,7 +122,7 @@ def trial(
             if keep_states
             else jax.vmap(cut)(record, now.seen)
         )
-        now, found, due = eqx.filter_vmap(functools.partial(_advance, going))(now, courses, block)
+        now, found, due = eqx.filter_vmap(functools.partial(advance, going))(now, courses, block)
         if keep_states:
             found = jnp.where(
                 due[..., None], found, jax.lax.dynamic_slice_in_dim(states, offset, width, 1)
