@@ -32,9 +32,10 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
             runs.append(run := heat.solve(kappa))
             full.append(time.perf_counter() - start)
             errors.append(evaluate(rom, run))  # the first call also compiles
-            start = time.perf_counter()
-            rom.predict(run.states[0], run.ts, params=kappa).reduced.block_until_ready()
-            reduced.append(time.perf_counter() - start)
+            for _ in range(50):  # one call is too short to time
+                start = time.perf_counter()
+                rom.predict(run.states[0], run.ts, params=kappa).reduced.block_until_ready()
+                reduced.append(time.perf_counter() - start)
             advance(1)
 
     axes = figure.subplots(2, 2).ravel()

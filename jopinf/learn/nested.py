@@ -112,12 +112,14 @@ def _search(
 ) -> tuple[Outcome, Array]:
     def level(s: Any, state: Any) -> Any:
         before, score, outcomes, thawed = state
+        # Expand the operators of dimension s − 1 as the new guess.
         grid, guess, earlier, competes = level_inputs(
             problem, all_grids, before, s, span, start_rank
         )
         best = jnp.where(s == span.first, span.best, jnp.inf)
+        # Score the guess and every weight's model, and choose by δ̄ and σ.
         outcome = sweep(problem, grid, families, guess, s, earlier, search, competes, best)
-        if search.fallback:
+        if search.fallback:  # §4.1: free the frozen entries if the error did not fall
             thaw = (earlier > 0) & ~(outcome.score < score)
             free = lambda: sweep(problem, grid.thawed(), None, guess, s, earlier, search, competes)  # noqa: E731
             outcome, thawed = jax.lax.cond(thaw, free, lambda: outcome), thawed.at[s - 1].set(thaw)
