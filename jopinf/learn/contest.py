@@ -66,8 +66,11 @@ def contest(data: Data, judged: Runs, start: Model | None, plan: Plan) -> Record
                 notes.append(diagnosis.CHAOS.format(segments))
                 break
 
-    bar = np.inf if start is None else searcher.verdict(start)[0] * (1 + 1e-9)
-    method, level = winner(searches) if winner(searches)[1].score <= bar else _best(searches, 0)
+    start_score = np.inf if start is None else searcher.verdict(start)[0]
+    bar = start_score * (1 + 1e-9)
+    method, level = winner(searches)
+    if level.score > bar:  # the preference for the standard model must not lose to the start
+        method, level = _best(searches, 0)
     if plan.refine and np.isfinite(level.score):
         problem = searcher.problem(level.rank)
         better = refined(level, problem, search=searcher.search, settings=plan.refine, show=show)
@@ -75,7 +78,7 @@ def contest(data: Data, judged: Runs, start: Model | None, plan: Plan) -> Record
         searches[method] = (*searches[method][:-1], level)
     if start is not None and bar < level.score:
         notes.append(diagnosis.START_KEPT.format(level.rank, start.rank))
-        method, level = "start", _as_level(start, searcher.verdict(start)[0], level)
+        method, level = "start", _as_level(start, start_score, level)
         searches[method] = (level,)
     if not np.isfinite(level.score):
         raise FitError(diagnosis.no_candidate(searches))
@@ -118,9 +121,8 @@ def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> Searches:
         standard = Span(rank, guess_competes=False), None
     entries = {"nested": nested, "standard": standard}
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
-    methods = (
-        [plan.method] if plan.method != "auto" else ["nested"] if plan.weights.frozen else entries
-    )
+    automatic = ["nested"] if plan.weights.frozen else list(entries)
+    methods = automatic if plan.method == "auto" else [plan.method]
 
     improve: Any = plan.tune and functools.partial(
         tuned, search=searcher.search, settings=plan.tune, show=plan.compute.progress
