@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 
+ENABLE_X64 = 'add jax.config.update("jax_enable_x64", True) at the start of the program'
+
 
 class FitError(ValueError):
     """No candidate gave a usable model."""

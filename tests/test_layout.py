@@ -1,26 +1,38 @@
 import ast
+import graphlib
 import pathlib
 
 import jopinf
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    "errors", "progress", "compute", "model", "data", "learn", "summary", "domain", "rom",
-    "measures", "uncertainty", "checks", "fitting", "sampling", "kernels", "io", "problems",
-    "plots", "report", "cli", "__main__",
+    "errors", "compute", "model", "integrate", "data", "kernels", "io", "rom", "fitting",
+    "problems", "plots", "cli", "__main__",
 ]  # fmt: skip
 
 
-def test_imports_point_one_way():
-    downward = set()
-    for path in (ROOT / "jopinf").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jopinf").with_suffix("").parts[0]
+def imports():
+    """For each module of the package, those that it imports, in functions too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "jopinf").rglob("*.py")
+    }
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jopinf"):
-                used = [*node.module.split(".")[1:], node.names[0].name][0]
-                if LAYERS.index(used) > LAYERS.index(layer):
-                    downward.add((layer, node.module))
-    assert downward == {("rom", "jopinf.io.romfile")}
+            if isinstance(node, ast.ImportFrom) and node.module in paths:
+                used = [f"{node.module}.{alias.name}" for alias in node.names]
+                found[name] |= {module if module in paths else node.module for module in used}
+    return found
+
+
+def test_imports_point_one_way_and_form_no_circle():
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, others in graph.items():
+        for other in others:
+            user, used = (LAYERS.index(name.split(".")[1]) for name in (module, other))
+            assert used <= user, f"{module} imports {other}"
 
 
 def test_every_public_name_is_documented():

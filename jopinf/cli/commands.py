@@ -51,7 +51,7 @@ def _check_output(output: File, force: bool, sources: Sequence[File | str | None
 
 
 def _describe(rom: Any) -> dict[str, Any]:
-    from jopinf.summary import equation
+    from jopinf.rom.summary import equation
 
     found = {
         "kind": "rom",
@@ -222,7 +222,7 @@ def evaluate(
         files: The runs.
     """
     session.start_jax()
-    from jopinf.summary import error_rows
+    from jopinf.rom.summary import error_rows
 
     model = jopinf.load(rom)
     errors = [
@@ -268,11 +268,11 @@ def inspect(
         file: A data file or a ROM file.
     """
     session.start_jax()
-    from jopinf.io import romfile
     from jopinf.io.reading import Unclear, survey
+    from jopinf.rom.file import is_rom
 
-    if romfile.is_rom(file):
-        rom = romfile.load(file, functions=collections.defaultdict(object))  # never called here
+    if is_rom(file):
+        rom = jopinf.load(file, functions=collections.defaultdict(object))  # never called here
         return session.finish(_describe(rom), str(rom))
     contents = survey(file, reading.decimal)
     result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
@@ -320,7 +320,7 @@ def report(
     _check_output(output, force, [rom, *files])
     require(output.suffix.lower() in (".html", ".htm"), f"{output} must end in .html.")
     session.start_jax()
-    from jopinf.report import page
+    from jopinf.plots.report import page
 
     runs = list(zip(map(str, files), reading.runs(files), strict=True)) if files else []
     text = page(jopinf.load(rom), rom.name, runs)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jopinf import plots, progress
+from jopinf import plots
 from jopinf.cli.session import table
 from jopinf.errors import require
-from jopinf.fitting import fit
+from jopinf.fitting import progress
+from jopinf.fitting.fit import fit
 from jopinf.io.atomic import replacing
-from jopinf.measures import evaluate
 from jopinf.problems import CubicHeat
+from jopinf.rom.measures import evaluate
 
 KAPPAS = np.logspace(-3, -1, 9)
 

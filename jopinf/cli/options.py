@@ -72,7 +72,7 @@ class Reading:
         return found
 
     def runs(self, files: Sequence[pathlib.Path]) -> list[Any]:
-        from jopinf.io.romfile import is_rom
+        from jopinf.rom.file import is_rom
 
         chosen = {
             name: _names(getattr(self, name))

@@ -1,0 +1,1 @@
+"""All of a fit that runs on the host."""

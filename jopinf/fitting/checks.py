@@ -1,0 +1,186 @@
+"""The checks that `fit` makes before any long work."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jopinf.compute import machine_memory
+from jopinf.data.basis import Basis
+from jopinf.data.derivatives import check_scheme
+from jopinf.data.packing import empty_model, resolve
+from jopinf.data.trajectory import Trajectory, check_resolution
+from jopinf.data.transform import Transform
+from jopinf.errors import ENABLE_X64, require
+from jopinf.kernels.weights import Weights, candidates
+from jopinf.model.coefficients import Interpolated, Intervals, Moment
+from jopinf.model.model import Model, count_monomials
+from jopinf.model.terms import Form, Term, factors, parse_form
+from jopinf.model.tracing import is_traced
+from jopinf.rom.rom import ROM
+
+
+def settings(value: Any, kind: Any, name: str) -> Any:
+    """A settings object, or its defaults for None."""
+    require(
+        value is None or isinstance(value, kind),
+        f"{name} must be a jopinf.{kind.__name__}(…); found {value!r}.",
+    )
+    return kind() if value is None else value
+
+
+def switch(value: Any, kind: Any, name: str) -> Any:
+    """True for the default settings, False or None for off, or the settings themselves."""
+    return settings(None if value is True else value, kind, name) if value else None
+
+
+def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
+    """The precision of the fit, in which no data is truncated unasked."""
+    x64 = bool(jax.config.read("jax_enable_x64"))
+    if dtype is None:
+        narrow = all(run.states.dtype.itemsize <= 4 for run in runs)
+        require(
+            x64 or narrow,
+            f"the states are 64-bit, which JAX would truncate; {ENABLE_X64}, or ask for float32 "
+            "with dtype=jax.numpy.float32.",
+        )
+        dtype = np.float64 if x64 else np.float32
+    dtype = np.dtype(dtype)
+    require(dtype in (np.float32, np.float64), f"dtype must be float32 or float64; found {dtype}.")
+    require(x64 or dtype == np.float32, f"dtype is float64, which JAX has off; {ENABLE_X64}.")
+    for i, run in enumerate(runs):
+        check_resolution(run.ts, dtype, f"ts of trajectory {i}")
+    return dtype
+
+
+def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+    require(
+        not is_traced([(run.states, run.params, run.inputs) for run in runs]),
+        "fit cannot run under jit, vmap or grad; use the pure functions in jopinf.kernels.",
+    )
+    check_scheme(4 if derivative is None else derivative)
+    for i, run in enumerate(runs):
+        least = 2 if discrete or run.derivatives is not None else 3
+        if least > 2 and isinstance(derivative, numbers.Integral):
+            least = int(derivative) + 1
+        require(
+            len(run) >= least,
+            f"trajectory {i} has too few snapshots, {len(run)}; give at least {least}"
+            + (", or lower the order with derivative=." if least > 3 else "."),
+        )
+    require(
+        any(run.weights is None or run.weights.any() for run in runs),
+        "weights are zero on every snapshot; give some of them a positive weight.",
+    )
+
+
+def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
+    require(rank is None or energy is None, "rank and energy both size the basis; give only one.")
+    require(
+        rank is not None or energy is not None or basis is not None,
+        "the basis has no size; give rank=, energy= or basis= (False if the states are reduced).",
+    )
+    ranks = rank if separate and np.ndim(rank) else [rank]
+    require(
+        rank is None
+        or all(
+            isinstance(r, int | np.integer) and not isinstance(r, bool) and r > 0 for r in ranks
+        ),
+        f"rank must be a positive whole number; found {rank!r}.",
+    )
+    require(
+        energy is None or 0 < energy <= 1,
+        "energy is the share of the squared singular values to keep, such as 0.9999; found "
+        f"{energy}.",
+    )
+
+
+def start(start: Any, basis: Any) -> None:
+    require(
+        start is None or isinstance(start, ROM | Model),
+        f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
+    )
+    require(
+        not isinstance(start, ROM) or basis is None or basis is False,
+        "start brings its own basis; drop basis=, or pass start=rom.model.",
+    )
+
+
+def transform(given: Transform | None, basis: Any, inner_product: Any) -> Transform:
+    """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
+    if not isinstance(basis, Basis):
+        return settings(given, Transform, "transform")
+    inner = basis.inner_product
+    require(
+        (inner_product is None or inner.checked(inner_product, basis.shape) == inner)
+        and given in (None, basis.transform),
+        "inner_product or transform differs from that of the given basis or start; leave it out.",
+    )
+    return basis.transform
+
+
+def form(form: Form, runs: Sequence[Trajectory], discrete: bool, dtype: Any) -> None:
+    """The form must suit the kind of model, and be defined along every run."""
+    terms = parse_form(form)[0]
+    require(
+        not (discrete and any(term.energy_preserving for term in terms)),
+        "energy_preserving conserves nothing in a discrete map; learn a continuous model.",
+    )
+    for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
+        ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
+        params = np.repeat([() if run.params is None else run.params for run in runs], 2, axis=0)
+        at: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
+        inside = np.asarray(_covers(by, Moment(*at)))
+        what = "edges of Intervals" if isinstance(by, Intervals) else "nodes of Interpolated"
+        run = runs[i := int(inside.argmin()) // 2]
+        require(
+            inside.all(),
+            f"trajectory {i}, {run}, lies outside the {what}; widen them or cut the run.",
+        )
+
+
+@jax.jit
+def _covers(by: Any, at: Moment) -> Any:
+    return jax.vmap(by.covers)(at)
+
+
+def regression(
+    form: Form, runs: Sequence[Trajectory], rank: int, weights: Weights, dtype: Any
+) -> None:
+    """At this rank the regression must fit in memory, and the weights and entries must fit it."""
+    terms, _, widths = resolve(form, runs, dtype)
+    masked = any(term.mask is not None for term in terms)
+    rowwise = masked or weights.rows is not None or weights.ageing != 1
+    _memory(terms, widths, rank, sum(map(len, runs)), rowwise)
+    candidates(weights, empty_model(form, runs, rank, dtype), rank)
+
+
+def _memory(
+    terms: Sequence[Term], widths: Sequence[int], rank: int, rows: int, rowwise: bool
+) -> None:
+    """Refuse a regression that this machine cannot hold."""
+
+    def needs(r: int) -> tuple[int, int]:
+        counts = [q * count_monomials(r, t.degree) for t, q in zip(terms, widths, strict=True)]
+        sums = sum(
+            q * count_monomials(r, t.degree + 1)
+            for t, q in zip(terms, widths, strict=True)
+            if t.energy_preserving
+        )
+        n = sum(counts)
+        solves = r if rowwise or sums else 1
+        return n, 8 * (
+            3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * n * (r + sums)
+        )
+
+    (columns, needed), limit = needs(rank), machine_memory()
+    if needed > limit:
+        most = next((r - 1 for r in range(1, rank + 1) if needs(r)[1] > limit), 0)
+        raise ValueError(
+            f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
+            f"{columns:,} columns, which needs about {needed / 2**30:,.0f} GiB of memory; the "
+            f"limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank to {most} at "
+            "most."
+        )

@@ -1,0 +1,193 @@
+"""The front door: from runs to a ROM."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jopinf.compute import Compute, one_blas_thread
+from jopinf.data.basis import Basis, find_basis, reduce
+from jopinf.data.derivatives import Scheme, default_scheme
+from jopinf.data.packing import pack, pack_runs, resolve, snapshot_weights
+from jopinf.data.trajectory import Trajectory, check_runs
+from jopinf.data.transform import Transform
+from jopinf.errors import warn
+from jopinf.fitting import checks
+from jopinf.fitting.holdout import hold_out
+from jopinf.fitting.methods import Plan, contest
+from jopinf.fitting.warm import carry_over, keep_nodes
+from jopinf.integrate.settings import Integrator
+from jopinf.kernels.problem import Search, Updates
+from jopinf.kernels.refinement import Refine
+from jopinf.kernels.selection import Selection
+from jopinf.kernels.tuning import Tune
+from jopinf.kernels.weights import Weights
+from jopinf.model.model import Model
+from jopinf.model.terms import Form, parse_form
+from jopinf.rom.domain import Domain
+from jopinf.rom.readout import learn_readout
+from jopinf.rom.rom import ROM
+
+
+def fit(
+    runs: Trajectory | Sequence[Trajectory],
+    form: Form,
+    *,
+    rank: int | Sequence[int] | None = None,
+    energy: float | None = None,
+    basis: Any = None,
+    inner_product: Any = None,
+    transform: Transform | None = None,
+    method: str = "auto",
+    weights: Any = None,
+    derivative: Scheme | None = None,
+    discrete: bool = False,
+    start: ROM | Model | None = None,
+    updates: int | Updates = 0,
+    tune: bool | Tune = False,
+    refine: bool | Refine = False,
+    selection: Selection | None = None,
+    integrator: Integrator | None = None,
+    compute: Compute | None = None,
+    dtype: Any = None,
+) -> ROM:
+    """Learn a reduced-order model from one run or several.
+
+    Args:
+        runs: The training data.
+        form: A list of `Term`, or letters: c constant, A linear, H quadratic, G cubic, B input,
+            N state × input. A `p` after a letter multiplies it by the parameters.
+        rank: The size of the POD basis.
+        energy: Or the share of the squared singular values that it must hold.
+        basis: Or a given basis, `(n, r)` or `rom.basis`; False if the states are already reduced.
+            With `rank`, only its first modes are used.
+        inner_product: A vector, or a dense or sparse symmetric positive definite matrix.
+        transform: Lifting, centring and scaling, and the variables of a state.
+        method: "nested", "standard", or "auto", which runs both and keeps the better.
+        weights: `(candidates, terms)` of the paper's ω, a function from the dimension to such an
+            array, or a `Weights`. By default a grid derived from the data.
+        derivative: An order of finite differences from 1 to 6, "forward", "trapezoid", or "weak".
+            By default 4, or "weak" if the data is noisy. Runs that have `derivatives` use those.
+        discrete: Learn x(k+1) = f(x(k)).
+        start: A ROM to warm-start from, whose basis is kept and extended as needed; or a `Model`
+            in the first modes of this fit's basis.
+        updates: The number of iterative updates (Algorithm 2), or their settings.
+        tune: Tune the weights by gradient descent on the roll-out error.
+        refine: Refine the operators by gradient descent on the roll-out error.
+        selection: How candidates are judged.
+        integrator: The solver and its tolerances.
+        compute: Memory, devices and progress bars.
+        dtype: `jax.numpy.float32` to ask for single precision.
+
+    Raises:
+        ValueError: For bad input, before any long work.
+        FitError: If no candidate is admissible.
+    """
+    runs = check_runs(runs)
+    checks.trainable(runs, derivative, discrete)
+    dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
+    checks.start(start, basis)
+    if isinstance(start, ROM):
+        basis, integrator = start.basis, integrator or start.integrator
+    transform = checks.transform(transform, basis, inner_product)
+    checks.size(rank, energy, basis, transform.separate)
+    selection = checks.settings(selection, Selection, "selection")
+    integrator = checks.settings(integrator, Integrator, "integrator")
+    plan = Plan(
+        method,
+        weights if isinstance(weights, Weights) else Weights(weights),
+        Search(
+            selection, integrator, updates if isinstance(updates, Updates) else Updates(updates)
+        ),
+        checks.switch(tune, Tune, "tune"),
+        checks.switch(refine, Refine, "refine"),
+        compute,
+    )
+    earlier = start.model if isinstance(start, ROM) else start
+    form = _settled_form(form, hold_out(runs, selection)[0], earlier, dtype)
+    checks.form(form, runs, discrete, dtype)
+    if foreseen := _foreseen_rank(runs, rank, basis, transform):
+        checks.regression(form, runs, foreseen, plan.weights, dtype)
+
+    with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
+        basis, snapshots, singular_values = find_basis(
+            runs, rank=rank, energy=energy, given=basis, inner_product=inner_product,
+            transform=transform, compute=compute, extend=isinstance(start, ROM),
+        )  # fmt: skip
+        if basis.rank != foreseen:
+            checks.regression(form, runs, basis.rank, plan.weights, dtype)
+        reduced, residuals = reduce(basis, snapshots)
+
+    derivative = default_scheme(reduced) if derivative is None else derivative
+    options: Any = {"derivative": derivative, "discrete": discrete, "residuals": residuals}
+    training, judging = hold_out(reduced, selection)
+    data = pack(training, form, dtype=dtype, **options)
+    judged = data.runs if judging is training else pack_runs(judging, residuals, dtype)
+    with one_blas_thread(data.model.matrix.shape[1] < 1000):
+        record = contest(data, judged, earlier and carry_over(earlier, data.model), plan)
+    for message in record.warnings:
+        warn(message)
+
+    lost = snapshots.weights @ np.concatenate(residuals)
+    unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
+    record = dataclasses.replace(
+        record, singular_values=singular_values, unlisted_energy=unlisted, derivative=derivative
+    )
+    model, domain = record.levels[-1].model, Domain.of(runs, data.model, data.stencil)
+    if isinstance(start, ROM) and record.inherits:
+        domain = domain.widened(start.domain, start.model)
+    parts = model, basis.truncate(model.rank), learn_readout(reduced, model.rank), domain
+    model, basis, readout, domain = _on_device(parts, dtype)
+    return ROM(model, basis, integrator, readout, domain, record)
+
+
+def pod(
+    runs: Trajectory | Sequence[Trajectory],
+    *,
+    rank: int | Sequence[int] | None = None,
+    energy: float | None = None,
+    inner_product: Any = None,
+    transform: Transform | None = None,
+    compute: Compute | None = None,
+    dtype: Any = None,
+) -> tuple[Basis, np.ndarray]:
+    """The basis that `fit` would compute from these arguments, and its singular values."""
+    runs, transform = check_runs(runs), checks.settings(transform, Transform, "transform")
+    dtype = checks.precision(runs, dtype)
+    checks.size(rank, energy, None, transform.separate)
+    basis, _, singular_values = find_basis(
+        runs,
+        rank=rank,
+        energy=energy,
+        given=None,
+        inner_product=inner_product,
+        transform=transform,
+        compute=checks.settings(compute, Compute, "compute"),
+    )
+    return _on_device(basis, dtype), singular_values
+
+
+def _on_device(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), tree)
+
+
+def _settled_form(
+    form: Form, training: Sequence[Trajectory], start: Model | None, dtype: Any
+) -> list[Any]:
+    """The form, with nodes for any interpolation at the runs that it learns from."""
+    runs = [run for run in training if snapshot_weights(run).any()]
+    parts = [part for group in parse_form(form) for part in group]
+    terms, known, _ = resolve(keep_nodes(parts, start, runs) if start else parts, runs, dtype)
+    return [*terms, *known]
+
+
+def _foreseen_rank(runs: Sequence[Trajectory], rank: Any, basis: Any, transform: Transform) -> int:
+    """The rank, where it is clear before the POD and the data can supply it; else 0."""
+    entries = int(np.prod(runs[0].states.shape[1:]))
+    if transform.lift or transform.separate:
+        return 0
+    if basis is False:
+        return min(rank or entries, entries)
+    return rank if rank and rank <= min(sum(map(len, runs)), entries) else 0

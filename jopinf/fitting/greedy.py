@@ -1,0 +1,97 @@
+"""Greedy training: run the simulator where the ROM is least sure."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.trajectory import Trajectory, check_runs
+from jopinf.errors import ExtrapolationWarning, require, warn
+from jopinf.fitting.fit import fit
+from jopinf.model.coefficients import Interpolated
+from jopinf.model.terms import Form, factors, parse_form
+from jopinf.rom.bands import ensemble
+from jopinf.rom.rom import ROM
+
+
+class Greedy(NamedTuple):
+    """The final ROM, every run, and the spread at each candidate before each new run."""
+
+    rom: ROM
+    runs: list[Trajectory]
+    spreads: Float[np.ndarray, "steps candidates"]
+
+
+def greedy(
+    simulate: Callable[[Any], Trajectory],
+    candidates: Any,
+    runs: Trajectory | Sequence[Trajectory],
+    form: Form,
+    *,
+    steps: int,
+    x0: Callable[[Any], Any] | None = None,
+    draws: int = 50,
+    **options: Any,
+) -> Greedy:
+    """Add `steps` runs, each at the candidate parameter where the posterior's draws spread most.
+
+    After each run the fit is warm-started. Size the basis with `energy=`, so that it can grow.
+
+    Args:
+        simulate: Runs the full model at one parameter, and returns a `Trajectory` with it.
+        candidates: The parameters to choose from, `(count,)` or `(count, p)`.
+        runs: The first runs. The first of them lends its times and inputs to the predictions.
+        form: As in `fit`.
+        steps: The number of runs to add.
+        x0: The initial state as a function of the parameter; by default the first run's.
+        draws: Posterior draws for each candidate.
+        options: Further arguments of `fit`.
+    """
+    runs, candidates = check_runs(runs), np.asarray(candidates, float)
+    table, first = candidates.reshape(len(candidates), -1), runs[0]
+    require(
+        first.params is not None and first.params.size == table.shape[1],
+        f"candidates has {table.shape[1]} parameter(s) in each row, but the runs have "
+        f"params={first.params}.",
+    )
+    require(
+        not factors(parse_form(form)[0], Interpolated),
+        "interpolated operators are as sure between their nodes as on them, so their spread cannot "
+        "guide a search; use a form that is affine in the parameters.",
+    )
+    unused = np.array([not any(np.array_equal(row, run.params) for run in runs) for row in table])
+    require(
+        0 <= steps <= unused.sum(),
+        f"steps is {steps}, but {unused.sum()} candidates are unused; add more.",
+    )
+    rom, spreads = fit(runs, form, **options), np.full((steps, len(table)), np.nan)
+    later = {name: value for name, value in options.items() if name not in ("basis", "start")}
+    for step in range(steps):
+        for i in np.flatnonzero(unused):
+            spreads[step, i] = _spread(
+                rom, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws
+            )
+        choice = int(np.nanargmax(spreads[step]))
+        unused[choice] = False
+        runs = check_runs([*runs, simulate(candidates[choice])])
+        try:
+            rom = fit(runs, form, start=rom, **later)
+        except ValueError as error:  # the runs were expensive: hand them back
+            warn(f"greedy stopped early, and its ROM lacks the last run, because {error}")
+            return Greedy(rom, runs, spreads[: step + 1])
+    return Greedy(rom, runs, spreads)
+
+
+def _spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:
+    """The draws' distance from their median, relative to it. A diverged draw counts as 100%."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        found = ensemble(rom, x0, like.ts, params=params, inputs=like.inputs, draws=draws)
+    if not found.ok.any():
+        return 1.0
+    states = found.reduced[found.ok]
+    middle = np.median(states, axis=0)
+    distances = np.linalg.norm(states - middle, axis=(1, 2)) / (np.linalg.norm(middle) or 1)
+    return float(np.minimum(distances, 1).sum() / draws + found.diverged)

@@ -1,0 +1,153 @@
+"""Gradient descent on the logarithms of the weights, through the regression and the roll-out."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from jopinf.errors import require
+from jopinf.integrate.settings import Integrator
+from jopinf.kernels.problem import Problem, Search
+from jopinf.kernels.regression import Penalty
+from jopinf.kernels.selection import unreachable
+from jopinf.kernels.updates import Matrix, learn_differentiably, replay
+from jopinf.kernels.weights import Candidates, floor
+from jopinf.model.tracing import Static, kernel
+
+
+class Tune(Static):
+    """Gradient tuning of the weights.
+
+    Args:
+        per: One weight for each "term" or for each "column".
+        levels: Tune the "last" dimension, or "all" of a nested fit.
+        steps: Steps of the optimiser.
+        starts: How many of the grid's best candidates to start from.
+        optimizer: An optax optimiser. By default Adam, with a rate that decays from 0.3.
+    """
+
+    per: str = "term"
+    levels: str = "last"
+    steps: int = 100
+    starts: int = 3
+    optimizer: Any = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.per in ("term", "column"), f"per must be 'term' or 'column'; found {self.per!r}."
+        )
+        require(
+            self.levels in ("last", "all"),
+            f"levels must be 'last' or 'all'; found {self.levels!r}.",
+        )
+        require(
+            self.steps > 0 and self.starts > 0, f"steps and starts must be positive; found {self}."
+        )
+        require(
+            self.optimizer is None or isinstance(self.optimizer, optax.GradientTransformation),
+            f"optimizer must come from optax, such as optax.adam(0.1); found {self.optimizer!r}.",
+        )
+
+
+class Path(NamedTuple):
+    """Every step of a descent: its operators, its weight on each entry, and its score."""
+
+    matrices: Float[Array, "*steps r n"]
+    penalties: Float[Array, "*steps r n"]
+    scores: Float[Array, "*steps"]
+
+
+def for_descent(integrator: Integrator, snapshots: int) -> Integrator:
+    """Reverse mode alone, which is faster, and a cap that keeps a stiff trial step cheap."""
+    return dataclasses.replace(
+        integrator,
+        adjoint=integrator.adjoint
+        or diffrax.RecursiveCheckpointAdjoint(checkpoints=min(1024, 64 + 2 * snapshots)),
+        max_steps=integrator.max_steps or (None if integrator.dt else 512 + 8 * snapshots),
+    )
+
+
+def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
+    """Stack the results of `state, result, loss = step(state)`.
+
+    Once the loss has not fallen by `gain` for `patience` steps, the last result is repeated for
+    free.
+    """
+
+    def work(carry: Any) -> Any:
+        state, _, best, idle = carry
+        state, result, loss = step(state)
+        fell = loss < best - gain
+        return state, result, jnp.where(fell, loss, best), jnp.where(fell, 0, idle + 1)
+
+    def body(carry: Any, _: None) -> Any:
+        carry = jax.lax.cond(carry[3] < patience, work, lambda same: same, carry)
+        return carry, carry[1]
+
+    inf = jnp.full((), jnp.inf, jax.tree.leaves(blank)[0].dtype)
+    return jax.lax.scan(body, (state, blank, inf, 0), length=steps)[1]
+
+
+@kernel
+def rollout_score(
+    problem: Problem, matrix: Matrix, search: Search = Search(), level: Any = None
+) -> Float[Array, ""]:
+    """The score of an operator matrix, with derivatives. It is inf if a run diverges."""
+    runs, active = problem.judged, problem.active(len(matrix) if level is None else level)
+    states, ok = replay(problem.data.model.with_matrix(matrix), runs, active, search.integrator)
+    misses = jnp.where(ok[:, None, None] & active[None, None], states - runs.states, 0)
+    squares = (runs.weights * (misses**2).sum(-1)).sum(-1) + unreachable(runs, active)
+    total = search.selection.squared_score(squares)
+    return jnp.where(ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
+
+
+@kernel
+def tune(
+    problem: Problem,
+    start: Candidates,
+    guess: Matrix,
+    level: Any,
+    earlier: Any,
+    search: Search = Search(),
+    settings: Tune = Tune(),
+) -> Path:
+    """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
+    model = problem.data.model
+    search = dataclasses.replace(
+        search, integrator=for_descent(search.integrator, problem.judged.ts.shape[1])
+    )
+    default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
+    optimizer = optax.with_extra_args_support(settings.optimizer or default)
+    owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
+    base, group = start.penalty(model, problem.norms, level, earlier)
+    free = jnp.isfinite(base)
+
+    def loss(logs: Array) -> tuple[Array, Path]:
+        weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
+        weights = jnp.where(
+            free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf
+        )
+        matrix = learn_differentiably(problem, Penalty(weights, group), guess, level, search)
+        score = rollout_score(problem, matrix, search, level)
+        return jnp.log(score), Path(matrix, Penalty(weights, group).entries, score)
+
+    def step(state: Any) -> tuple[Any, Path, Array]:
+        logs, sound, memory = state
+        (value, point), slope = jax.value_and_grad(loss, has_aux=True)(logs)
+        change, moved = optimizer.update(
+            slope, memory, logs, value=value, grad=slope, value_fn=lambda x: loss(x)[0]
+        )
+        onward = (logs + change.astype(logs.dtype), logs, moved)
+        back = ((logs + sound) / 2, sound, memory)  # a diverged roll-out has no slope to follow
+        ok = jnp.isfinite(value) & jnp.isfinite(change).all()
+        return jax.tree.map(lambda a, b: jnp.where(ok, a, b), onward, back), point, value
+
+    zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
+    blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))
+    return until_stalled(
+        step, (zeros, zeros, optimizer.init(zeros)), blank, settings.steps, patience=25, gain=1e-5
+    )

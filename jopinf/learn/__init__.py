@@ -1,1 +1,0 @@
-"""Regression, selection, the nested loop, tuning, refinement and the posterior."""

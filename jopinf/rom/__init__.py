@@ -1,0 +1,1 @@
+"""The ROM, and all that is done with one."""

@@ -1,0 +1,227 @@
+"""Models to and from the `opinf` package, which is imported only when one is converted."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jopinf.data.basis import Basis
+from jopinf.data.inner_product import InnerProduct
+from jopinf.data.transform import Lift, Transform
+from jopinf.errors import ENABLE_X64, require
+from jopinf.model.coefficients import (
+    Coefficient,
+    Function,
+    Inputs,
+    Interpolated,
+    Intervals,
+    Moment,
+    Params,
+    Product,
+)
+from jopinf.model.model import Model, count_monomials
+from jopinf.model.terms import Term
+from jopinf.rom.domain import Domain
+from jopinf.rom.rom import ROM
+
+# opinf's name for each (degree, whether the inputs multiply it)
+_NAMES = {
+    (0, False): "Constant", (1, False): "Linear", (2, False): "Quadratic", (3, False): "Cubic",
+    (4, False): "Quartic", (0, True): "Input", (1, True): "StateInput",
+}  # fmt: skip
+
+
+def _opinf() -> Any:
+    try:
+        import opinf
+    except ImportError as error:
+        raise ImportError(
+            "exchange needs the opinf package; install jopinf's `opinf` extra."
+        ) from error
+    return opinf
+
+
+def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM:
+    """A fitted `opinf` model or ROM as a jopinf ROM.
+
+    Args:
+        source: A model, whose states are then taken as already reduced, or a ROM with its basis.
+        dt: The time step of a discrete model, which `opinf` does not record.
+        lift: The source's lifter, if it has one, written again with `jax.numpy`.
+    """
+    model = getattr(source, "model", source)
+    require(jax.config.read("jax_enable_x64"), f"opinf's operators are float64; {ENABLE_X64}.")
+    require(
+        hasattr(model, "operators")
+        and all(getattr(op, "entries", 0) is not None for op in model.operators),
+        "source must be an opinf model or ROM that has been fitted.",
+    )
+    found: dict[Term, np.ndarray] = {}
+    for operator in model.operators:
+        term, entries = _term(operator, model)
+        found[term] = found.get(term, 0) + entries
+    discrete = "Discrete" in type(model).__name__
+    ours = Model.of(list(found), list(found.values()), step=dt if discrete else None)
+    return ROM(
+        ours,
+        jax.device_put(_basis(source, ours.rank, lift)),
+        domain=Domain(inputs=model.input_dimension or 0),
+    )
+
+
+def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
+    name = type(operator).__name__.removesuffix("Operator")
+    plain = name.removeprefix("Affine").removeprefix("Interpolated").removeprefix("Interp")
+    kinds = {text: key for key, text in _NAMES.items()}
+    require(
+        plain in kinds or plain == "Polynomial",
+        f"{type(operator).__name__} has no counterpart; give it to fit as a jopinf.Known function.",
+    )
+    degree, driven = kinds.get(plain) or (operator.polynomial_order, False)
+    blocks = [operator.entries] if name == plain else operator.entries
+    parts: list[Coefficient] = [Inputs()] * driven
+    if name.startswith("Affine"):
+        parts.insert(0, _affine(operator.coeffs, model.parameter_dimension or operator.nterms))
+    elif name != plain:
+        nodes = np.reshape(operator.training_parameters, (len(blocks), -1))
+        require(
+            type(operator.interpolator).__name__ == "CubicSpline",
+            "only operators interpolated by CubicSpline convert exactly; fit this model in jopinf "
+            "with by=Interpolated() instead.",
+        )
+        parts.insert(0, Interpolated(nodes, kind="cubic"))
+        blocks = [blocks[i] for i in np.argsort(nodes[:, 0])]
+    by = Product(tuple(parts)) if len(parts) > 1 else parts[0] if parts else None
+    return Term(degree, by), np.hstack([np.reshape(block, (len(block), -1)) for block in blocks])
+
+
+def _affine(coefficients: Any, count: int) -> Coefficient:
+    probes = np.random.default_rng(0).normal(size=(3, count))
+    with np.errstate(all="ignore"):
+        if all(np.array_equal(np.ravel(coefficients(mu)), mu) for mu in probes):
+            return Params()
+
+    def theta(t: Any, params: Any, inputs: Any) -> Any:
+        return jnp.asarray(coefficients(params))
+
+    try:
+        jax.eval_shape(theta, 0.0, probes[0], 0.0)
+    except TypeError as error:
+        raise ValueError(
+            "JAX cannot trace the coefficients of an affine operator; give opinf one function, "
+            "written with jax.numpy or plain arithmetic, that returns them all."
+        ) from error
+    return Function(theta)
+
+
+def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
+    basis, transformer = getattr(source, "basis", None), getattr(source, "transformer", None)
+    require(
+        getattr(source, "lifter", None) is None or lift is not None,
+        "source has a lifter, which JAX cannot trace; write it again as lift=jopinf.Lift(…).",
+    )
+    vectors = np.eye(rank) if basis is None else basis.decompress(np.eye(rank))
+    n, parts = len(vectors), getattr(basis, "bases", [basis])
+    matrix = None
+    if any(getattr(part, "weights", None) is not None for part in parts):
+        matrix = scipy.sparse.block_diag(
+            [
+                scipy.sparse.eye_array(p.full_state_dimension) if p.weights is None else p.weights
+                for p in parts
+            ]
+        )
+    inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
+    if transformer is not None:
+        probe = np.random.default_rng(0).normal(size=n)
+        center, far, check = transformer.inverse_transform(
+            np.stack([0 * probe, 0 * probe + 1, probe], axis=1)
+        ).T
+        scale = far - center
+        require(
+            np.allclose(check, center + scale * probe, rtol=1e-9, atol=1e-9 * np.abs(check).max()),
+            "source's transformer does more than shift and scale each entry; express it as a lift.",
+        )
+    field = (n,) if lift is None else jax.eval_shape(lift.inverse, np.ones(n)).shape
+    arrays: Any = (vectors, inner(vectors), center, scale)
+    return Basis(*arrays, field, (n,), inner, Transform(lift=lift))  # type: ignore[call-arg]
+
+
+def to_opinf(rom: ROM) -> Any:
+    """A ROM as an `opinf.ROM` or `opinf.ParametricROM`, whose states are flattened columns."""
+    opinf, model, basis = _opinf(), jax.device_get(rom.model), jax.device_get(rom.basis)
+    require(
+        not model.known and basis.transform.lift is None,
+        "opinf cannot take a Known function or a lift from jopinf; convert a ROM without them.",
+    )
+    operators = [
+        _operator(term, np.asarray(o, float), rom, opinf)
+        for term, o in zip(model.terms, model.operators, strict=True)
+    ]
+    parametric = any(type(op).__name__.startswith("Affine") for op in operators)
+    kind = (
+        "Parametric" * parametric + ("Continuous" if model.step is None else "Discrete") + "Model"
+    )
+    n = len(basis.vectors)
+    center, scale = (
+        np.broadcast_to(np.asarray(a, float), n).copy() for a in (basis.center, basis.scale)
+    )
+    steps = [opinf.pre.ShiftTransformer(center), opinf.pre.ScaleTransformer(1 / scale)]
+    vectors = np.asarray(basis.vectors, float)
+    return (opinf.ParametricROM if parametric else opinf.ROM)(
+        model=getattr(opinf.models, kind)(operators),
+        transformer=opinf.pre.TransformerPipeline(steps)
+        if center.any() or (scale != 1).any()
+        else None,
+        basis=opinf.basis.LinearBasis(
+            vectors, basis.inner_product.matrix, check_orthogonality=False
+        ),
+    )
+
+
+def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
+    parts = [by for by in term.by.factors if by != Coefficient()]
+    driven = bool(parts) and parts[-1] == Inputs()
+    parts = parts[:-1] if driven else parts
+    name = _NAMES.get((term.degree, driven))
+    p = 1 if rom.domain.params is None else rom.domain.params.shape[1]
+    require(
+        name
+        and not (parts and term.degree == 4)
+        and not any(_varies(by, p, rom.domain.inputs or 0) for by in parts),
+        f"opinf has no operator of degree {term.degree} with the coefficients "
+        f"{type(term.by).__name__}; it takes functions of the parameters alone, times all inputs.",
+    )
+    if not parts:
+        return getattr(opinf.operators, f"{name}Operator")(
+            entries[:, 0] if name == "Constant" else entries
+        )
+    by = Product(tuple(parts))
+
+    def coefficients(mu: Any) -> np.ndarray:
+        return np.asarray(
+            by(
+                Moment(
+                    jnp.zeros(()), jnp.zeros(()), jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(0)
+                )
+            )
+        )
+
+    size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
+    blocks = [
+        b[:, 0] if name == "Constant" else b
+        for b in np.split(entries, entries.shape[1] // size, axis=1)
+    ]
+    return getattr(opinf.operators, f"Affine{name}Operator")(
+        coefficients, nterms=len(blocks), entries=blocks
+    )
+
+
+def _varies(by: Coefficient, p: int, m: int) -> bool:
+    """Whether a coefficient reads the time or the inputs."""
+    if not isinstance(by, Function):
+        return isinstance(by, Inputs | Intervals)
+    program = jax.make_jaxpr(by.function)(0.0, np.ones(p), np.ones(m)).jaxpr
+    read = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
+    return any(v is program.invars[0] or v is program.invars[2] for v in read)

@@ -1,0 +1,211 @@
+"""The ROM file: HDF5 arrays, and a JSON tree that says how they fit together. See docs/files.md.
+
+The names in `KINDS` and the fields of their classes are the format. A new field needs a default, so
+that older files still open; any other change needs a new `VERSION` and a migration in `read`.
+"""
+
+import dataclasses
+import io
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import h5py
+import jax
+import numpy as np
+import scipy.sparse
+
+import jopinf
+from jopinf.data.basis import Basis
+from jopinf.data.inner_product import InnerProduct
+from jopinf.data.transform import Lift, Transform
+from jopinf.errors import require
+from jopinf.integrate.settings import Integrator
+from jopinf.io.atomic import Path, replacing
+from jopinf.io.reading import MissingFile
+from jopinf.model import coefficients
+from jopinf.model.model import Model
+from jopinf.model.terms import Known, Term
+from jopinf.rom.domain import Domain
+from jopinf.rom.readout import Readout
+from jopinf.rom.record import Descent, Level, Record
+
+FORMAT, VERSION = "jopinf ROM", 1
+KINDS: dict[str, Any] = {
+    "Readout": Readout, "Domain": Domain, "Model": Model, "Term": Term, "Known": Known,
+    "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
+    "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
+    "Function": coefficients.Function, "Product": coefficients.Product,
+    "Basis": Basis, "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
+    "Integrator": Integrator, "Record": Record, "Level": Level, "Descent": Descent,
+}  # fmt: skip
+
+
+def write(rom: Any, path: Path, overwrite: bool) -> None:
+    # HDF5 copes badly with a full disk, so the file is built in memory and written as plain bytes.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update(format=FORMAT, version=VERSION, written_by=f"jopinf {jopinf.__version__}")
+        writer = _Writer(file)
+        tree = {"rom": writer.record("ROM", rom, ""), "functions": list(writer.functions.values())}
+        file.create_dataset(
+            "structure", data=np.frombuffer(json.dumps(tree).encode(), np.uint8), fletcher32=True
+        )
+    with replacing(path, overwrite) as target:
+        target.write(image.getbuffer())
+
+
+class _Writer:
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self.functions: dict[int, str] = {}
+        self.arrays: dict[int, tuple[Any, str]] = {}  # every level repeats the form's tables
+
+    def record(self, kind: str, value: Any, place: str) -> dict[str, Any]:
+        names = [field.name for field in dataclasses.fields(value)]
+        fields = {name: self.node(getattr(value, name), f"{place}/{name}") for name in names}
+        return {"kind": kind, "fields": fields}
+
+    def node(self, value: Any, place: str) -> Any:
+        kinds = [name for name, kind in KINDS.items() if type(value) is kind]
+        if kinds:
+            return self.record(kinds[0], value, place)
+        if isinstance(value, np.ndarray | jax.Array):
+            if id(value) not in self.arrays:
+                self.file.create_dataset(
+                    place, data=np.asarray(value), fletcher32=bool(value.ndim and value.size)
+                )
+                self.arrays[id(value)] = value, place
+            return {"array": self.arrays[id(value)][1]}
+        if scipy.sparse.issparse(value):
+            return {"csr": self.node((value.data, value.indices, value.indptr), place)}
+        if isinstance(value, tuple | list):
+            return [self.node(item, f"{place}/{i}") for i, item in enumerate(value)]
+        if isinstance(value, dict):
+            return {"mapping": self.node(tuple(value.items()), place)}
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": str(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if _is_stock(value):
+            return {"diffrax": type(value).__name__}
+        return {"function": self._name(value, place.rpartition("/")[2])}
+
+    def _name(self, function: Any, role: str) -> str:
+        """A function's own name; for a lambda its role, numbered if it repeats."""
+        if id(function) not in self.functions:
+            name = getattr(function, "__name__", "")
+            stem, taken = name if name.isidentifier() else role, set(self.functions.values())
+            options = (stem + f"_{n}" * (n > 1) for n in range(1, len(taken) + 2))
+            self.functions[id(function)] = next(name for name in options if name not in taken)
+        return self.functions[id(function)]
+
+
+def _is_stock(value: Any) -> bool:
+    """Whether this is a diffrax solver or adjoint with its default settings."""
+    try:
+        return (
+            getattr(diffrax, type(value).__name__, None) is type(value)
+            and eqx.tree_equal(value, type(value)()) is True
+        )
+    except TypeError:
+        return False
+
+
+def is_rom(path: Path) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return str(file.attrs.get("format")) == FORMAT
+    except OSError:
+        return False
+
+
+def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a saved ROM."""
+    try:
+        with open(path, "rb") as raw:
+            require(
+                raw.read(4) == b"\x89HDF",
+                f"{path} is not a whole jopinf ROM, nor any HDF5 file; name the file that was "
+                "saved from a fit.",
+            )
+        with h5py.File(path, "r") as file:
+            require(
+                str(file.attrs.get("format")) == FORMAT,
+                f"{path} is an HDF5 file, but not a jopinf ROM; open snapshots with jopinf.read.",
+            )
+            require(
+                file.attrs["version"] <= VERSION,
+                f"{path} has format version {file.attrs['version']}, newer than this jopinf's "
+                f"{VERSION}; upgrade jopinf.",
+            )
+            tree = json.loads(file["structure"][()].tobytes())
+            missing = [name for name in tree["functions"] if not _provides(functions, name)]
+            require(
+                not missing,
+                f"{path} uses functions of your own, which are never stored; pass them in Python "
+                "as jopinf.load(path, "
+                f"functions={{{', '.join(f'{name!r}: …' for name in missing)}}}).",
+            )
+            return _fields(tree["rom"]["fields"], file, functions)
+    except FileNotFoundError:
+        raise MissingFile(f"{path} does not exist; check the path.") from None
+    except PermissionError:
+        raise
+    except (
+        OSError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+        json.JSONDecodeError,
+        UnicodeDecodeError,
+    ) as error:
+        raise ValueError(
+            f"{path} is not a whole jopinf ROM: it is truncated, damaged or of another format "
+            f"({error}); copy or save it again."
+        ) from error
+
+
+def _provides(functions: Mapping[str, Any], name: str) -> bool:
+    try:
+        functions[name]
+    except KeyError:
+        return False
+    return True
+
+
+def _fields(nodes: dict[str, Any], file: h5py.File, functions: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _build(node, file, functions) for name, node in nodes.items()}
+
+
+def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
+    match node:
+        case list():
+            return tuple(_build(item, file, functions) for item in node)
+        case {"kind": kind, "fields": fields}:
+            return KINDS[kind](**_fields(fields, file, functions))
+        case {"array": place}:
+            return np.asarray(file[place][()])
+        case {"csr": parts}:
+            data, indices, starts = _build(parts, file, functions)
+            matrix = scipy.sparse.csr_array((data, indices, starts), shape=(len(starts) - 1,) * 2)
+            matrix.check_format()
+            return matrix
+        case {"mapping": pairs}:
+            return dict(_build(pairs, file, functions))
+        case {"float": text}:
+            return float(text)
+        case {"function": name}:
+            return functions[name]
+        case {"diffrax": name}:
+            stock = {
+                n: kind
+                for n, kind in vars(diffrax).items()
+                if isinstance(kind, type) and issubclass(kind, eqx.Module)
+            }
+            return stock[name]()
+    return node

@@ -1,0 +1,89 @@
+"""Errors of a ROM against a run, in the ROM's inner product."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.compute import Compute
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import require
+from jopinf.rom.rom import ROM
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Errors:
+    """Norms at each time, in the unscaled (and, with a lift, the lifted) variables.
+
+    Attributes:
+        ts: The times.
+        absolute: The norm of the ROM's error; NaN if it diverged.
+        absolute_projection: The norm of what the basis misses.
+        size: The norm of the state.
+        variables: The same for each variable, by name.
+    """
+
+    ts: Float[np.ndarray, " k"]
+    absolute: Float[np.ndarray, "*k"]
+    absolute_projection: Float[np.ndarray, "*k"]
+    size: Float[np.ndarray, "*k"]
+    variables: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return bool(np.isfinite(self.absolute).all())
+
+    @property
+    def relative(self) -> Float[np.ndarray, "*k"]:
+        """The error as a share of the state; NaN where the state is zero."""
+        return _ratio(self.absolute, self.size)
+
+    @property
+    def projection(self) -> Float[np.ndarray, "*k"]:
+        """The relative error of the basis alone."""
+        return _ratio(self.absolute_projection, self.size)
+
+    @property
+    def effectivity(self) -> Float[np.ndarray, "*k"]:
+        """The error over the projection error; NaN where the basis misses only round-off."""
+        missed = self.absolute_projection
+        return _ratio(self.absolute, np.where(missed > 1e-14 * self.size, missed, 0))
+
+    @property
+    def total(self) -> "Errors":
+        """The norms over all snapshots together, so that every measure is one number."""
+        norms: Any = (
+            np.linalg.norm(a) for a in (self.absolute, self.absolute_projection, self.size)
+        )
+        return Errors(self.ts, *norms, {name: part.total for name, part in self.variables.items()})  # type: ignore[call-arg]
+
+
+def _ratio(a: Any, b: Any) -> Any:
+    return a / np.where(b > 0, b, np.nan)
+
+
+def evaluate(rom: ROM, run: Trajectory) -> Errors:
+    """Predict `run` from its first state, and compare."""
+    require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
+    basis = rom.basis
+    snapshots = basis.snapshots([run], Compute().memory / 8)
+    prediction = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs)
+    reduced, vectors, dual = (
+        np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual)
+    )
+    labels, names = basis.transform.labels(basis.shape), basis.transform.names
+    norms = np.zeros((1 + len(names), 3, len(run)))
+    for part, block in snapshots.rows():
+        fields = (
+            block - reduced[part] @ vectors.T,
+            block - block @ dual @ vectors.T,
+            block + snapshots.center / snapshots.scale,
+        )
+        for i, field in enumerate(fields):
+            field *= snapshots.scale
+            for v in range(len(norms)):
+                own = field * (labels == v - 1) if v else field
+                norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))
+    variables = {name: Errors(run.ts, *norms[v + 1]) for v, name in enumerate(names)}
+    return Errors(run.ts, *norms[0], variables)  # type: ignore[call-arg]

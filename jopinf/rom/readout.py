@@ -1,0 +1,34 @@
+"""Outputs: quantities of interest that are linear in the reduced state and the inputs."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jopinf.data.packing import snapshot_weights
+from jopinf.data.trajectory import Trajectory
+
+
+class Readout(eqx.Module):
+    """y = offset + C x̂ + D u."""
+
+    offset: Float[Array, " q"]
+    C: Float[Array, "q r"]
+    D: Float[Array, "q m"]
+
+
+def learn_readout(runs: Sequence[Trajectory], rank: int) -> Readout | None:
+    """Least squares for y = offset + C x̂ + D u. The offset answers for any centring."""
+    if runs[0].outputs is None:
+        return None
+    blocks = [
+        [np.ones((len(r), 1)), r.states[:, :rank], *([] if r.inputs is None else [r.inputs])]
+        for r in runs
+    ]
+    roots = np.sqrt(np.concatenate([snapshot_weights(run) for run in runs]))[:, None]
+    rows, outputs = roots * np.block(blocks), roots * np.vstack([run.outputs for run in runs])
+    sizes = np.abs(rows).max(0)
+    sizes[sizes == 0] = 1
+    solution = np.linalg.lstsq(rows / sizes, outputs, rcond=1e-10)[0].T / sizes
+    return Readout(solution[:, 0], solution[:, 1 : rank + 1], solution[:, rank + 1 :])

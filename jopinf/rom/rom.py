@@ -1,0 +1,200 @@
+"""The reduced-order model: a basis, a model and the record of its fit."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jopinf.data.basis import Basis
+from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
+from jopinf.errors import ENABLE_X64, require
+from jopinf.integrate.rollout import rollout
+from jopinf.integrate.settings import Integrator
+from jopinf.io.atomic import Path
+from jopinf.model.drive import Drive
+from jopinf.model.model import Model
+from jopinf.model.tracing import is_traced, kernel
+from jopinf.rom import file
+from jopinf.rom.domain import Domain, is_defined
+from jopinf.rom.readout import Readout
+from jopinf.rom.record import Record
+from jopinf.rom.summary import summary
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Pinned:
+    """A basis that `vmap` will not copy for every member of a batch."""
+
+    basis: Basis
+
+
+class Prediction(eqx.Module):
+    """A run of a ROM.
+
+    Attributes:
+        reduced: The reduced states; all NaN unless `ok`.
+        ok: False if the run diverged, ran out of steps, or left the form's intervals or nodes.
+        extrapolated: Whether the parameters or intervals lie outside the training runs'.
+        outputs: The learned outputs, or None.
+    """
+
+    reduced: Float[Array, "*batch k r"]
+    ok: Bool[Array, "*batch"]
+    extrapolated: Bool[Array, "*batch"]
+    outputs: Float[Array, "*batch k q"] | None
+    _basis: Basis | _Pinned = eqx.field(repr=False)
+
+    @property
+    def states(self) -> Float[Array, "..."]:
+        """The full states, decoded now."""
+        basis = self._basis.basis if isinstance(self._basis, _Pinned) else self._basis
+        decode = Basis.decode
+        for _ in range(basis.vectors.ndim - 2):
+            decode = jax.vmap(decode)
+        return decode(basis, self.reduced)
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["model", "basis", "readout", "domain"],
+    meta_fields=["integrator"],
+    drop_fields=["record"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ROM:
+    """A learned model with its basis. It is a pytree, of which the record is no part.
+
+    Attributes:
+        model: The form and the operators.
+        basis: The map between full and reduced states.
+        integrator: How predictions are integrated.
+        readout: The learned outputs, if the runs had any.
+        domain: What the training runs covered.
+        record: What the fit did. A ROM that JAX has transformed has none.
+    """
+
+    model: Model
+    basis: Basis
+    integrator: Integrator = Integrator()  # noqa: RUF009 (frozen)
+    readout: Readout | None = None
+    domain: Domain = dataclasses.field(default_factory=Domain)
+    record: Record | None = None
+
+    @property
+    def rank(self) -> int:
+        return self.model.rank
+
+    @property
+    def operators(self) -> tuple[Float[Array, "r _"], ...]:
+        """One matrix for each term of the form."""
+        return self.model.operators
+
+    def predict(
+        self,
+        x0: Any,
+        ts: Any,
+        *,
+        params: Any = None,
+        inputs: Any = None,
+        integrator: Integrator | None = None,
+    ) -> Prediction:
+        """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
+
+        Args:
+            x0: The initial state.
+            ts: The increasing times at which states are wanted.
+            params: The parameters, if the form depends on them.
+            inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
+                times.
+            integrator: Other settings than those of the fit.
+        """
+        rom = self if integrator is None else dataclasses.replace(self, integrator=integrator)
+        x0, ts, drive = self._arguments(x0, ts, params, inputs)
+        reduced, ok, outputs, defined, strays = run_rom(rom, x0, ts, drive)
+        if not is_traced(ok):
+            strays = np.asarray(strays)  # type: ignore[assignment]
+            self.domain.complain(self.model, drive, np.asarray(defined), strays)
+        basis = self.basis if is_traced(self.basis) else self._pinned
+        return Prediction(reduced, ok, strays.any(), outputs, basis)
+
+    def truncate(self, rank: int) -> "ROM":
+        """The ROM that the nested search found for a smaller dimension."""
+        if rank == self.rank:
+            return self
+        record = self.record
+        levels = [] if record is None else [*record.levels, *sum(record.searches.values(), ())]
+        models = {level.rank: level.model for level in reversed(levels) if np.isfinite(level.score)}
+        require(
+            rank in models and rank < self.rank,
+            f"rank {rank} is not among this ROM's levels, {sorted(models)}; a nested "
+            "search keeps every dimension from its start on.",
+        )
+        readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :rank])
+        model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
+        return dataclasses.replace(self, model=model, basis=basis, readout=readout, record=None)
+
+    def save(self, path: Path, *, overwrite: bool = True) -> None:
+        """Write the ROM to an HDF5 file, whole or not at all."""
+        file.write(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
+        return summary(self.model, self.basis, self.record) if concrete else "ROM(traced)"
+
+    @functools.cached_property
+    def _pinned(self) -> _Pinned:
+        return _Pinned(self.basis)
+
+    def _arguments(self, x0: Any, ts: Any, params: Any, inputs: Any) -> tuple[Any, Any, Drive]:
+        dtype, field = self.model.scale.dtype, self.basis.field
+        x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
+        require(
+            tuple(x0.shape) == field or (x0.ndim < 2 and x0.size == np.prod(field)),
+            f"x0 has shape {x0.shape}, but a state has shape {field}; pass one full state, and "
+            "use jax.vmap for many.",
+        )
+        if not is_traced(x0):
+            check_finite(np.atleast_1d(x0), "x0")
+        if self.model.step is not None and not is_traced(ts, self.model.step):
+            steps = (ts - ts[0]) / float(self.model.step)
+            require(
+                np.abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1],
+                "ts must advance by whole steps of this discrete model, "
+                f"{float(self.model.step):g}.",
+            )
+        if not is_traced(ts):
+            check_resolution(ts, dtype, "ts")
+        ts = ts.astype(dtype)
+        drive = self.domain.drive(self.model, ts, params, inputs, self.readout is not None)
+        return x0.reshape(field), ts, drive
+
+
+@kernel
+def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Any, Array, Array]:
+    """The reduced states, `ok`, the outputs, whether the form is defined, and where it strays."""
+    reduced, ok = rollout(rom.model, rom.basis.encode(x0), ts, drive, rom.integrator)
+    defined = is_defined(rom.model, ts, drive)
+    ok &= defined & (jnp.diff(ts) >= 0).all()
+    outputs = None
+    if rom.readout is not None:
+        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, reduced, 0)
+        outputs = rom.readout.offset[None] + finite @ rom.readout.C.T + inputs @ rom.readout.D.T
+        outputs = jnp.where(ok, outputs, jnp.nan)
+    return jnp.where(ok, reduced, jnp.nan), ok, outputs, defined, rom.domain.strays(ts, drive)
+
+
+def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:
+    """Open a saved ROM. Code is never stored: pass your own functions again, by their names."""
+    rom = ROM(**file.read(path, {} if functions is None else functions))
+    require(
+        rom.model.scale.dtype != np.float64 or jax.config.read("jax_enable_x64"),
+        f"{path} holds float64 arrays, which JAX would truncate; {ENABLE_X64}.",
+    )
+    return dataclasses.replace(jax.device_put(rom), record=rom.record)

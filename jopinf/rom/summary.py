@@ -1,0 +1,135 @@
+"""A ROM in words."""
+
+from typing import Any
+
+import numpy as np
+
+from jopinf.data.basis import Basis
+from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
+from jopinf.model.model import Model
+from jopinf.model.terms import Term, monomial_modes
+from jopinf.rom.record import Record
+
+_SYMBOLS = {
+    Params: "μ",
+    Inputs: "u(t)",
+    Intervals: "1(t)",
+    Interpolated: "θ(μ)",
+    Function: "θ(t,μ,u)",
+}
+_SPELLED_OUT = 12  # the most columns for which each equation fits a line
+
+
+def equation(model: Model) -> str:
+    """The form, such as `dx/dt = μ·A x + G x³`."""
+    parts = [_name(term) for term in model.terms] + ["f(t,x,μ,u)"] * bool(model.known)
+    return f"{_left(model, 'x')} = {' + '.join(parts)}"
+
+
+def _left(model: Model, state: str) -> str:
+    return f"d{state}/dt" if model.step is None else f"{state}(k+1)"
+
+
+def _symbols(term: Term) -> list[str]:
+    return [_SYMBOLS[type(by)] for by in term.by.factors if type(by) in _SYMBOLS]
+
+
+def _name(term: Term) -> str:
+    letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
+    if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
+        letter = "BN"[term.degree]
+    power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
+    return "·".join([*_symbols(term), letter]) + power
+
+
+def entries(model: Model) -> list[str]:
+    """Each row with its numbers, for a small model. Entries lost in the others are left out."""
+    matrix = np.asarray(model.matrix, float)
+    if matrix.shape[1] > _SPELLED_OUT:
+        return []
+    names, sizes = [], []
+    for term, width in zip(model.terms, model.widths, strict=True):
+        for i in range(width):
+            theta = "·".join(_symbols(term)) + f"[{i}]" * (width > 1)
+            for modes in monomial_modes(model.rank, term.degree):
+                names.append(" ".join(filter(None, [theta, *(f"x{m + 1}" for m in modes[::-1])])))
+                sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
+    lines = []
+    for i, row in enumerate(matrix):
+        effect = np.abs(row) * sizes
+        shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
+        text = " ".join(
+            f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip()
+            for v, n, s in zip(row, names, shown, strict=True)
+            if s
+        )
+        lines.append(f"{_left(model, f'x{i + 1}')} = {text.removeprefix('+ ') or 0}")
+    return lines
+
+
+def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
+    """What a reader wants to know first, as labelled lines."""
+    shapes = ", ".join(
+        f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}"
+        for t, o in zip(model.terms, model.operators, strict=True)
+    )
+    found = {
+        "equation": equation(model),
+        "rank": f"{model.rank}, for states of shape {basis.field}",
+        "operators": shapes,
+    }
+    if model.step is not None:
+        found["time step"] = f"{float(model.step):g}"
+    if basis.transform.names:
+        found["variables"] = ", ".join(basis.transform.names)
+    if record is None:
+        return found
+    others = [
+        f"{m} {percent(levels[-1].score / record.norm)}"
+        for m, levels in record.searches.items()
+        if m != record.method
+    ]
+    found["method"] = record.method + f" (against {', '.join(others)})" * bool(others)
+    last = record.levels[-1]
+    found["weights"] = (
+        ", ".join(f"{w:.3g}" for w in last.weights) if last.accepted else "none: the guess was kept"
+    )
+    found["training error"] = (
+        f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
+    )
+    for descent in last.descents:
+        before, after = (percent(score / record.norm) for score in (descent.before, descent.after))
+        found[descent.stage] = (
+            f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
+        )
+    return found
+
+
+def percent(share: Any) -> str:
+    return f"{100 * share:.3g}%" if np.isfinite(share) else "none admissible"
+
+
+def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
+    """For a run and each of its variables: the error, the projection error and the effectivity."""
+    total = errors.total
+    return [
+        (
+            label,
+            percent(part.relative) if errors.ok else "diverged",
+            percent(part.projection),
+            f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–",
+        )
+        for label, part in [
+            (name, total),
+            *((f"{name}: {v}", p) for v, p in total.variables.items()),
+        ]
+    ]
+
+
+def summary(model: Model, basis: Basis, record: Record | None) -> str:
+    if np.ndim(model.scale):
+        return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
+    lines = [f"  {label:<15} {text}" for label, text in facts(model, basis, record).items()]
+    lines += [f"    {line}" for line in entries(model)]
+    lines += [f"  warning: {text}" for text in (record.warnings if record else ())]
+    return "\n".join(["ROM", *lines])

@@ -1,0 +1,54 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jopinf
+from jopinf import plots
+from jopinf.rom.measures import Errors
+from tests.systems import MODES, STARTS, TS, quadratic_rom
+
+
+@pytest.fixture
+def ax():
+    yield (axes := Figure().subplots())
+    axes.figure.savefig(io.BytesIO())  # much goes wrong only when it is drawn
+
+
+def test_residual_energy_is_what_the_basis_misses(heat_rom, ax):
+    assert plots.singular_values(heat_rom, ax, residual=True) is ax
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata()[-1], heat_rom.record.projection_error**2, rtol=1e-6
+    )
+
+
+def test_the_landscape_shows_every_candidate_and_the_choice(heat_rom, ax):
+    lines = plots.weight_landscape(heat_rom, ax).lines
+    assert (
+        sum(len(line.get_xdata()) for line in lines) == heat_rom.record.levels[-1].scores.size + 1
+    )
+    np.testing.assert_allclose(lines[-1].get_ydata(), heat_rom.record.error)
+
+
+def test_names_are_not_read_as_mathematics(ax):
+    ones = np.ones(81)
+    errors = Errors(TS, ones, ones, ones, {r"$\nonsense$": Errors(TS, ones, ones, ones)})
+    assert (
+        r"$\nonsense$" in plots.error_over_time(errors, ax).get_legend().get_texts()[-1].get_text()
+    )
+
+
+def test_a_map_leaves_a_diverged_run_blank(ax):
+    errors = [
+        Errors(TS, value * np.ones(81), np.ones(81), np.ones(81)) for value in (2.0, np.nan, 1.0)
+    ]
+    values = plots.error_map([3, 2, 1], errors, ax).collections[0].get_array()
+    assert values[0].tolist() == [1, None, 2]
+
+
+def test_bands_draw_their_median(ax):
+    found = jopinf.ensemble(quadratic_rom(0.002), MODES @ STARTS[0], TS, draws=50)
+    np.testing.assert_allclose(
+        plots.bands(found, [4], ax).lines[0].get_ydata(), found.band()[1, :, 4]
+    )

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import opinf
+import pytest
+
+import jopinf
+from jopinf import Trajectory
+from jopinf.kernels.posterior import draw, grouped, posterior
+from jopinf.kernels.regression import Regression
+from tests.systems import STARTS, TS, A, quadratic, quadratic_runs, solve
+
+
+def noisy_rates(seed):
+    """Exact states with noisy derivatives: the posterior's own assumption."""
+    rng = np.random.default_rng(seed)
+    return [
+        Trajectory(
+            TS,
+            r.states,
+            derivatives=[quadratic(0, x) + 0.01 * rng.normal(size=3) for x in r.states],
+        )
+        for r in quadratic_runs()
+    ]
+
+
+def fit(runs, weight):
+    return jopinf.fit(runs, "AH", basis=False, method="standard", weights=[weight])
+
+
+def test_the_draws_have_opinfs_mean_and_covariance():
+    runs = noisy_rates(0)
+    rom, theirs = (
+        fit(runs, 0.01),
+        opinf.models.ContinuousModel("AH", solver=opinf.lstsq.L2Solver(0.01)),
+    )
+    theirs.fit(np.hstack([r.states.T for r in runs]), np.hstack([r.derivatives.T for r in runs]))
+    means, precisions = theirs.solver.posterior()
+    record = rom.record
+    belief = posterior(
+        rom.model, Regression(*record.regression), grouped(record.levels[0].penalty), record.rows
+    )
+    matrices = np.asarray(draw(belief, jax.random.key(0), np.arange(20_000)).matrix)
+    for i in range(3):
+        white = (matrices[:, i] - means[i]) @ np.linalg.cholesky(precisions[i])
+        np.testing.assert_allclose(white.T @ white / 20_000, np.eye(9), atol=0.035)
+
+
+def test_bands_cover_the_truth_as_often_as_they_claim():
+    truth, inside = quadratic_runs()[0].states, []
+    for seed in range(40):
+        found = jopinf.ensemble(fit(noisy_rates(seed), 1e-6), STARTS[0], TS, draws=200, seed=seed)
+        low, _, high = found.band(0.8)
+        inside.append(((low <= truth) & (truth <= high))[1:].mean())
+    assert 0.72 < np.mean(inside) < 0.88 and found.diverged == 0
+
+
+def test_diverged_draws_are_counted_and_left_out():
+    found = jopinf.ensemble(fit(noisy_rates(0), 1e-6), 4 * STARTS[0], 2 * TS, draws=200)
+    assert found.diverged == np.isnan(found.reduced).all((1, 2)).mean() > 0
+    assert found.diverged == 1 or np.isfinite(found.band(at=[0])).all()
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+def test_greedy_training_asks_where_it_knows_least():
+    def simulate(mu):
+        return solve(lambda t, x: (A - np.diag([mu[0], mu[1], 0])) @ x, STARTS[0], TS, params=mu)
+
+    # The first runs never vary the second parameter.
+    candidates, runs = (
+        np.array([[0.5, 0], [0.5, 0.7], [0.2, 0]]),
+        [simulate([0.0, 0]), simulate([1.0, 0])],
+    )
+    found = jopinf.greedy(simulate, candidates, runs, "AAp", steps=1, basis=False)
+    assert found.runs[-1].params.tolist() == [0.5, 0.7] and found.spreads.shape == (1, 3)
+    assert jopinf.evaluate(found.rom, simulate([0.3, 0.4])).total.relative < 1e-4
