@@ -12,12 +12,13 @@ from .errors import FitWarning as FitWarning
 from .fitting.fit import fit as fit
 from .fitting.fit import pod as pod
 from .fitting.greedy import greedy as greedy
+from .integrate.exponential import Exponential as Exponential
 from .integrate.settings import Integrator as Integrator
 from .io.reading import read as read
-from .kernels.problem import Updates as Updates
 from .kernels.refinement import Refine as Refine
-from .kernels.selection import Selection as Selection
-from .kernels.selection import Status as Status
+from .kernels.scoring import Status as Status
+from .kernels.settings import Selection as Selection
+from .kernels.settings import Updates as Updates
 from .kernels.tuning import Tune as Tune
 from .kernels.weights import Weights as Weights
 from .model.coefficients import Inputs as Inputs

@@ -1,12 +1,14 @@
 """Where and how the work of a fit is done. None of it changes which model is chosen."""
 
+import collections
+import concurrent.futures
 import contextlib
 import dataclasses
 import functools
 import os
 import pathlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +16,8 @@ import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that it c
 import threadpoolctl
 
 from jopinf.errors import require
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +30,14 @@ class Compute:
         pod: "exact" (a QR streamed in blocks), "randomized" (a sketch with two power iterations),
             or "auto", which iterates a sketch until it agrees with the exact result.
         progress: Show progress bars. By default they appear on a terminal only.
+        cores: The CPU cores to use; by default all that this process may.
     """
 
     memory: float = 2**30
     devices: Sequence[Any] | None = None
     pod: str = "auto"
     progress: bool | None = None
+    cores: int | None = None
 
     def __post_init__(self) -> None:
         require(self.memory > 0, f"memory must be a positive number of bytes; found {self.memory}.")
@@ -40,12 +46,66 @@ class Compute:
             f"pod must be 'auto', 'exact' or 'randomized'; found {self.pod!r}.",
         )
         require(self.devices is None or len(self.devices), "devices is empty; pass jax.devices().")
+        require(
+            self.cores is None or (isinstance(self.cores, int | np.integer) and self.cores > 0),
+            f"cores must be a positive whole number; found {self.cores!r}.",
+        )
 
     @property
     def mesh(self) -> jax.sharding.Mesh | None:
         return (
             None if self.devices is None else jax.sharding.Mesh(np.array(self.devices), ("work",))
         )
+
+
+class Workers:
+    """Threads that call compiled kernels side by side, since XLA runs each loop on one core."""
+
+    def __init__(self, compute: Compute) -> None:
+        allowed = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        )
+        on_cpu = compute.devices is None and jax.default_backend() == "cpu"
+        self.count = int(compute.cores or allowed or 1) if on_cpu else 1
+        self._pool = concurrent.futures.ThreadPoolExecutor(max(self.count - 1, 1), "jopinf")
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool.shutdown(wait=not any(error), cancel_futures=True)
+
+    def start(self, work: Callable[[], T]) -> "concurrent.futures.Future[T]":
+        """Begin some work, under those of JAX's settings that belong to this thread."""
+        x64, device = jax.enable_x64.value, jax.default_device.value
+
+        def settled() -> T:
+            with jax.enable_x64(x64), jax.default_device(device):
+                return work()
+
+        return self._pool.submit(settled)
+
+    def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Do the work for each item. The calling thread takes its part, so it never waits idly."""
+        queue, results = collections.deque(enumerate(items)), {}
+
+        def drain() -> None:
+            while True:
+                try:
+                    i, item = queue.popleft()
+                except IndexError:
+                    return
+                results[i] = work(item)
+
+        helpers = [self.start(drain) for _ in range(min(self.count, len(queue)) - 1)]
+        try:
+            drain()
+        finally:
+            queue.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[i] for i in range(len(results))]
 
 
 @contextlib.contextmanager

@@ -12,15 +12,16 @@ from jaxtyping import Array, Float
 
 from jopinf.compute import Compute
 from jopinf.data.inner_product import InnerProduct
+from jopinf.data.packing import extended, shortened
 from jopinf.data.pod import Modes, pod
 from jopinf.data.snapshots import Snapshots, normalised
 from jopinf.data.trajectory import Trajectory, check_finite, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
-from jopinf.model.tracing import kernel
+from jopinf.model.tracing import Tree, is_tracing, kernel
 
 
-class Basis(eqx.Module):
+class Basis(Tree):
     """x ≈ center + scale · V x̂, after any lift.
 
     Attributes:
@@ -69,7 +70,10 @@ class Basis(eqx.Module):
                 at.dtype.kind in "iu" and (-size <= at).all() and (at < size).all(),
                 f"at must hold indices into the {size} entries of a flattened state; found {at}.",
             )
-        return _decode(self, reduced, at)
+        if is_tracing() or reduced.ndim != 2 or len(reduced) * len(self.vectors) > 2**23:
+            return _decode(self, reduced, at)
+        # For small results, compiling anew for each number of times would be most of the work.
+        return shortened(_decode(self, extended(reduced), at), len(reduced))
 
     def truncate(self, rank: int) -> "Basis":
         return dataclasses.replace(self, vectors=self.vectors[:, :rank], dual=self.dual[:, :rank])
@@ -92,7 +96,7 @@ def _encode(basis: Basis, states: Array) -> Array:
     if basis.transform.lift:
         states = jax.vmap(basis.transform.lift.forward)(states)
     flat = (states.reshape(len(states), -1) - basis.center[None]) / basis.scale[None]
-    return (flat @ basis.dual).reshape(*batch, -1)
+    return flat.reshape(*batch, -1) @ basis.dual
 
 
 @kernel

@@ -1,22 +1,23 @@
 """Reduced trajectories packed into arrays of one shape, which is what the kernels take."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme, rules, stretches
 from jopinf.data.trajectory import Trajectory, check_runs
 from jopinf.errors import require
-from jopinf.model.coefficients import Interpolated, Moment, Product
+from jopinf.model.coefficients import Coefficient, Interpolated, Moment, Product
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Form, Known, Term, jumps, parse_form
-from jopinf.model.tracing import is_traced
+from jopinf.model.tracing import is_traced, namespace
 
 
 class Runs(NamedTuple):
@@ -32,6 +33,20 @@ class Runs(NamedTuple):
     @property
     def drive(self) -> Drive:
         return Drive(self.params, Samples(self.ts, self.inputs) if self.inputs.shape[-1] else None)
+
+    @property
+    def real(self) -> Bool[Array, "runs k"]:
+        """Which snapshots are no padding."""
+        return np.arange(self.ts.shape[1])[None] <= (self.ts < self.ts[:, -1:]).sum(1)[:, None]
+
+    def truncate(self, rank: int) -> "Runs":
+        """The same runs in the first modes."""
+        missed = self.residuals + (self.states[..., rank:] ** 2).sum(-1)
+        return self._replace(states=self.states[..., :rank], residuals=missed)
+
+    def in_size_class(self) -> "Runs":
+        timed = {name: getattr(self, name) for name in self._fields if name != "params"}
+        return self._replace(**{n: extended(a, 1, n != "weights") for n, a in timed.items()})
 
 
 class Stencil(NamedTuple):
@@ -56,13 +71,14 @@ class Data(NamedTuple):
 
     def truncate(self, rank: int) -> "Data":
         """The same data in the first modes."""
-        states = self.runs.states
-        missed = self.runs.residuals + (states[..., rank:] ** 2).sum(-1)
-        return Data(
-            self.model.resize(rank),
-            self.runs._replace(states=states[..., :rank], residuals=missed),
-            self.stencil._replace(given=self.stencil.given[:, :rank]),
-        )
+        stencil = self.stencil._replace(given=self.stencil.given[:, :rank])
+        return Data(self.model.resize(rank), self.runs.truncate(rank), stencil)
+
+    def in_size_class(self) -> "Data":
+        """The same data, padded with snapshots and rows of weight zero."""
+        parts = self.stencil._asdict().items()
+        stencil = Stencil(**{name: extended(part, 0, name != "weight") for name, part in parts})
+        return Data(self.model, self.runs.in_size_class(), stencil)
 
 
 def pack(
@@ -138,9 +154,8 @@ def resolve(
     terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
     p = 0 if run.params is None else run.params.size
     m = 0 if run.inputs is None else run.inputs.shape[1]
-    at = Moment(*(jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), (p,), (m,))))  # type: ignore[arg-type]
     try:
-        return terms, known, [jax.eval_shape(_theta, term.by, at).size for term in terms]
+        return terms, known, [_width(term.by, p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"a coefficient function of the form failed on {p} params and {m} inputs "
@@ -149,8 +164,10 @@ def resolve(
         ) from error
 
 
-def _theta(by: Any, at: Moment) -> Array:
-    return by(at)
+@functools.lru_cache(256)
+def _width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
+    at: Any = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), (params,), (inputs,))]
+    return jax.eval_shape(lambda at: by(at), Moment(*at)).size
 
 
 def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
@@ -218,25 +235,43 @@ def _stencil(
 
 def split(runs: Runs, count: int) -> Runs:
     """Cut each run into `count` stretches, each starting on the snapshot that ended the last."""
-    lengths = (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
-    cuts = lengths * jnp.arange(count + 1) // count
-    offsets = jnp.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
+    xp, lengths = namespace(runs), (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
+    cuts = lengths * np.arange(count + 1) // count
+    offsets = np.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
     wanted = cuts[:, :-1, None] + offsets[None, None]
-    index = jnp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
+    index = xp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
     counted = (wanted <= cuts[:, 1:, None]) & (
-        (offsets > 0)[None, None] | (jnp.arange(count) == 0)[None, :, None]
+        (offsets > 0)[None, None] | (np.arange(count) == 0)[None, :, None]
     )
-    owner = jnp.repeat(jnp.arange(len(lengths)), count)
+    owner = np.repeat(np.arange(len(lengths)), count)
 
     def take(values: Array) -> Array:
-        return jnp.asarray(values)[owner[:, None], index]
+        return xp.asarray(values)[owner[:, None], index]
 
     counted = counted.reshape(index.shape)
     return Runs(
         take(runs.ts),
         take(runs.states),
-        jnp.where(counted, take(runs.weights), 0),
+        xp.where(counted, take(runs.weights), 0),
         take(runs.residuals),
-        jnp.asarray(runs.params)[owner],
+        xp.asarray(runs.params)[owner],
         take(runs.inputs),
     )
+
+
+def size_class(count: int) -> int:
+    """The length to pad to, so that nearby lengths share a compiled program: 128, 192, 256, 384, …"""
+    power = 2 ** max(count - 1, 127).bit_length()
+    return 3 * power // 4 if 128 < count <= 3 * power // 4 else power
+
+
+def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:
+    """Padded to its size class with repeats of the last entry, or with zeros."""
+    values, count = np.asarray(values), values.shape[axis]
+    padding = values.take([-1], axis) if repeat else np.zeros_like(values.take([-1], axis))
+    return np.concatenate([values, padding.repeat(size_class(count) - count, axis)], axis)
+
+
+def shortened(values: Array, count: int) -> Array:
+    """The first entries, cut on the host: JAX would compile a slice for each count."""
+    return values if len(values) == count else jax.device_put(np.asarray(values)[:count])

@@ -1,15 +1,15 @@
 """Telling whether a fit went wrong, and saying so plainly."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
 from jopinf.data.packing import Runs
-from jopinf.fitting.driver import Searcher
+from jopinf.fitting.driver import Driver
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.selection import Status
+from jopinf.kernels.scoring import Status
 from jopinf.model.coefficients import Intervals
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
@@ -26,34 +26,36 @@ START_KEPT = (
 )
 
 
-def misfit(searcher: Searcher, level: Level) -> float:
+def misfit(driver: Driver, level: Level) -> float:
     """A level's error as a share of the data's variation."""
-    return level.score / sizes(searcher, searcher.rank)[2]
+    return level.score / sizes(driver, driver.rank).variation
 
 
-def looks_chaotic(searcher: Searcher, best: Level) -> bool:
+def looks_chaotic(driver: Driver, best: Level) -> bool:
     """Whether the best roll-out is poor though a well overdetermined regression is right to 1%."""
-    matrix, targets = jax.device_get(searcher.problem(searcher.rank).regression)
+    matrix, targets = driver.full.regression
     n = matrix.shape[1]
     explained = np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets)
     return bool(
-        explained and len(searcher.data.stencil.run) > 5 * n and misfit(searcher, best) > POOR
+        explained
+        and np.count_nonzero(driver.data.stencil.weight) > 5 * n
+        and misfit(driver, best) > POOR
     )
 
 
-def idle_columns(searcher: Searcher) -> Bool[np.ndarray, " n"]:
+def idle_columns(driver: Driver) -> Bool[np.ndarray, " n"]:
     """The columns of each coefficient θ_i that is zero on all training data."""
-    theta = searcher.data.model.columns.theta
-    used = np.asarray(searcher.problem(searcher.rank).regression.matrix).any(0)
+    theta = driver.data.model.columns.theta
+    used = driver.full.regression.matrix.any(0)
     return (np.bincount(theta, used) == 0)[theta]
 
 
-def unlearned(searcher: Searcher, start: Model | None) -> list[str]:
+def unlearned(driver: Driver, start: Model | None) -> list[str]:
     """A warning for each term with operators that neither the data nor a start determines.
 
     Empty intervals are left to `predict`, which knows whether a run enters one.
     """
-    model = searcher.data.model
+    model = driver.data.model
     term, theta, _ = model.columns
     given = (
         np.zeros(theta.size)
@@ -61,9 +63,7 @@ def unlearned(searcher: Searcher, start: Model | None) -> list[str]:
         else np.asarray(start.resize(model.rank).matrix).any(0)
     )
     idle = (
-        idle_columns(searcher)
-        & prescribed(model)[0].any(0)
-        & (np.bincount(theta, given) == 0)[theta]
+        idle_columns(driver) & prescribed(model)[0].any(0) & (np.bincount(theta, given) == 0)[theta]
     )
     return [
         f"coefficients {np.unique(theta[idle & (term == j)] - theta[term == j][0]).tolist()} of "
@@ -74,17 +74,24 @@ def unlearned(searcher: Searcher, start: Model | None) -> list[str]:
     ]
 
 
-def sizes(searcher: Searcher, rank: int) -> tuple[float, float, float]:
+class Sizes(NamedTuple):
     """In the units of a score: the judged data's norm, its projection error, and its variation."""
-    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), searcher.judged)
-    mean = np.average(runs.states.reshape(-1, searcher.rank), 0, runs.weights.ravel())
+
+    norm: float
+    floor: float
+    variation: float
+
+
+def sizes(driver: Driver, rank: int) -> Sizes:
+    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), driver.course.runs)
+    mean = np.average(runs.states.reshape(-1, driver.rank), 0, runs.weights.ravel())
 
     def size(states: Any) -> float:
         squares = (runs.weights * (runs.residuals + (states**2).sum(-1))).sum(1)
-        return float(np.sqrt(searcher.search.selection.squared_score(squares)))
+        return float(np.sqrt(driver.setup.rules.squared_score(squares)))
 
     norm = size(runs.states) or 1.0
-    return norm, size(runs.states[..., rank:]), size(runs.states - mean) + 1e-5 * norm
+    return Sizes(norm, size(runs.states[..., rank:]), size(runs.states - mean) + 1e-5 * norm)
 
 
 def no_candidate(searches: Searches) -> str:
@@ -93,15 +100,15 @@ def no_candidate(searches: Searches) -> str:
         Status.DIVERGED: "diverged: try larger weights, a lower rank or another form",
         Status.LEFT_LATER: "left the bound after the training window: if the system truly does, "
         "pass selection=Selection(horizon=0)",
-        Status.OUT_OF_STEPS: "ran out of steps: for a stiff system pass "
-        "integrator=Integrator('Kvaerno5')",
+        Status.OUT_OF_STEPS: "ran out of steps: leave the integrator at its default, or raise its "
+        "max_steps",
     }
     found = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."
 
 
-def doubts(searcher: Searcher, level: Level, searches: Searches) -> list[str]:
-    norm, floor, variation = sizes(searcher, level.rank)
+def doubts(driver: Driver, level: Level, searches: Searches) -> list[str]:
+    norm, floor, variation = sizes(driver, level.rank)
     last = [levels[-1] for levels in searches.values()]
     found = []
     if level.score > POOR * variation:
@@ -110,8 +117,6 @@ def doubts(searcher: Searcher, level: Level, searches: Searches) -> list[str]:
             if floor > 0.7 * level.score
             else "try another form or rank, more snapshots, or refine=True"
         )
-        if any((one.status == Status.OUT_OF_STEPS).any() for one in last):
-            remedy += "; some candidates ran out of steps, so try integrator=Integrator('Kvaerno5')"
         found.append(
             "the model fits its own training data badly: its error is "
             f"{100 * level.score / norm:.3g}% of the data, or {level.score / variation:.0%} of "

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopinf.compute import Compute, one_blas_thread
+from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
 from jopinf.data.derivatives import Scheme, default_scheme
 from jopinf.data.packing import pack, pack_runs, resolve, snapshot_weights
@@ -16,12 +16,11 @@ from jopinf.data.transform import Transform
 from jopinf.errors import warn
 from jopinf.fitting import checks
 from jopinf.fitting.holdout import hold_out
-from jopinf.fitting.methods import Plan, contest
+from jopinf.fitting.methods import Plan, compare
 from jopinf.fitting.warm import carry_over, keep_nodes
 from jopinf.integrate.settings import Integrator
-from jopinf.kernels.problem import Search, Updates
 from jopinf.kernels.refinement import Refine
-from jopinf.kernels.selection import Selection
+from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
 from jopinf.model.model import Model
@@ -125,8 +124,8 @@ def fit(
     training, judging = hold_out(reduced, selection)
     data = pack(training, form, dtype=dtype, **options)
     judged = data.runs if judging is training else pack_runs(judging, residuals, dtype)
-    with one_blas_thread(data.model.matrix.shape[1] < 1000):
-        record = contest(data, judged, earlier and carry_over(earlier, data.model), plan)
+    with one_blas_thread(data.model.matrix.shape[1] < 1000), Workers(compute) as workers:
+        record = compare(data, judged, earlier and carry_over(earlier, data.model), plan, workers)
     for message in record.warnings:
         warn(message)
 
@@ -170,7 +169,7 @@ def pod(
 
 
 def _on_device(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda a: jax.device_put(np.asarray(a, dtype)), tree)
+    return jax.device_put(jax.tree.map(lambda a: np.asarray(a, dtype), tree))
 
 
 def _settled_form(

@@ -8,7 +8,7 @@ import numpy as np
 from jopinf.data.packing import snapshot_weights
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
-from jopinf.kernels.selection import Selection
+from jopinf.kernels.settings import Selection
 
 
 def hold_out(

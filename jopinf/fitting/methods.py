@@ -2,21 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any
 
-import jax
 import numpy as np
 
-from jopinf.compute import Compute
+from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data, Runs, split
 from jopinf.errors import FitError, require
 from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined, tuned
-from jopinf.fitting.driver import Searcher
+from jopinf.fitting.driver import Driver
 from jopinf.kernels.nested import Span
-from jopinf.kernels.problem import Search
 from jopinf.kernels.refinement import Refine
-from jopinf.kernels.selection import Status
+from jopinf.kernels.scoring import Status
+from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
 from jopinf.model.model import Model
@@ -45,36 +43,33 @@ class Plan:
         )
 
 
-def contest(data: Data, judged: Runs, start: Model | None, plan: Plan) -> Record:
-    """Learn from `data`, and judge on the `judged` runs."""
-    selection, show = plan.search.selection, plan.compute.progress
+def compare(data: Data, judged: Runs, start: Model | None, plan: Plan, workers: Workers) -> Record:
+    """Learn from `data` by each method, and keep the model that does best on the `judged` runs."""
+    selection = plan.search.selection
     steps = int((np.diff(judged.ts) > 0).sum(1).min())
-    searcher = whole = _searcher(data, judged, min(selection.segments or 1, steps), plan)
+    driver = whole = _driver(data, judged, min(selection.segments or 1, steps), plan, workers)
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)
-    searches, notes = _searches(searcher, start, plan), diagnosis.unlearned(whole, start)
+    searches, notes = _searches(driver, start, plan), diagnosis.unlearned(whole, start)
+    method, level = _best(searches, selection.threshold)
 
-    def winner(searches: Searches) -> tuple[str, Level]:
-        return _best(searches, selection.threshold)
-
-    if selection.segments is None and diagnosis.looks_chaotic(whole, winner(searches)[1]):
+    if selection.segments is None and diagnosis.looks_chaotic(whole, level):
         for segments in (count for count in (8, 64) if count <= steps // 4):
-            found = _searches(other := _searcher(data, judged, segments, plan), start, plan)
-            level = winner(found)[1]
-            if diagnosis.misfit(other, level) < diagnosis.POOR / 3 and whole.admits(level.model):
-                searcher, searches = other, found
+            other = _driver(data, judged, segments, plan, workers)
+            found = _searches(other, start, plan)
+            name, best = _best(found, selection.threshold)
+            if diagnosis.misfit(other, best) < diagnosis.POOR / 3 and whole.admits(best.model):
+                driver, searches, method, level = other, found, name, best
                 notes.append(diagnosis.CHAOS.format(segments))
                 break
 
-    start_score = np.inf if start is None else searcher.verdict(start)[0]
+    start_score = np.inf if start is None else float(driver.verdict(start).values)
     bar = start_score * (1 + 1e-9)
-    method, level = winner(searches)
     if level.score > bar:  # the preference for the standard model must not lose to the start
         method, level = _best(searches, 0)
     if plan.refine and np.isfinite(level.score):
-        problem = searcher.problem(level.rank)
-        better = refined(level, problem, search=searcher.search, settings=plan.refine, show=show)
-        level = better if searcher is whole or whole.admits(better.model) else level
+        better = refined(driver, plan.refine, level)
+        level = better if driver is whole or whole.admits(better.model) else level
         searches[method] = (*searches[method][:-1], level)
     if start is not None and bar < level.score:
         notes.append(diagnosis.START_KEPT.format(level.rank, start.rank))
@@ -83,63 +78,60 @@ def contest(data: Data, judged: Runs, start: Model | None, plan: Plan) -> Record
     if not np.isfinite(level.score):
         raise FitError(diagnosis.no_candidate(searches))
 
-    notes += diagnosis.doubts(searcher, level, searches)
-    norm, floor, _ = diagnosis.sizes(searcher, level.rank)
-    matrix, targets = jax.device_get(searcher.problem(searcher.rank).regression)
-    regression = matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]
-    rows = float(data.stencil.weight.sum())
-    inherits = start is not None and not (method == "standard" and _runs_cold(searcher, plan))
-    errors = level.score / norm, floor / norm
+    sizes, (matrix, targets) = diagnosis.sizes(driver, level.rank), driver.full.regression
     return Record(
-        method, searches, *errors, norm, tuple(notes), regression, rows, inherits=inherits
+        method=method,
+        searches=searches,
+        error=level.score / sizes.norm,
+        projection_error=sizes.floor / sizes.norm,
+        norm=sizes.norm,
+        warnings=(*notes, *diagnosis.doubts(driver, level, searches)),
+        regression=(matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]),
+        rows=float(data.stencil.weight.sum()),
+        inherits=start is not None and not (method == "standard" and _runs_cold(driver, plan)),
     )
 
 
-def _searcher(data: Data, judged: Runs, segments: int, plan: Plan) -> Searcher:
-    if segments > 1:
-        judged = jax.device_get(jax.jit(split, static_argnums=1)(judged, segments))
-    selection = plan.search.selection
-    # Tuning starts from the best few candidates, so it needs the losers' scores too.
-    exhaustive = selection.exhaustive or bool(plan.tune)
-    selection = dataclasses.replace(selection, holdout=None, segments=None, exhaustive=exhaustive)
-    search = dataclasses.replace(plan.search, selection=selection)
-    return Searcher(data, judged, plan.weights, search, plan.compute)
-
-
-def _searches(searcher: Searcher, start: Model | None, plan: Plan) -> Searches:
-    rank, known = searcher.rank, start.rank if start else 0
-    nested, standard = (
-        (Span(max(known, 1)), start),
-        (Span(rank, guess_competes=start is not None), start),
+def _driver(data: Data, judged: Runs, segments: int, plan: Plan, workers: Workers) -> Driver:
+    judged = judged if segments == 1 else split(judged, segments)
+    search = dataclasses.replace(
+        plan.search, fallback=plan.weights.frozen and plan.weights.fallback
     )
+    driver = Driver(
+        data.in_size_class(), judged.in_size_class(), plan.weights, search, plan.compute, workers
+    )
+    if plan.tune:  # it starts from the best few candidates, so it needs the losers' scores too
+        rules = driver.setup.rules._replace(exhaustive=np.True_)
+        driver.setup = driver.setup._replace(rules=rules)
+    return driver
+
+
+def _searches(driver: Driver, start: Model | None, plan: Plan) -> Searches:
+    rank, known = driver.rank, start.rank if start else 0
+    spans = {"nested": Span(max(known, 1)), "standard": Span(rank, guess_competes=bool(known))}
+    starts = dict.fromkeys(spans, start)
     if plan.weights.frozen and start is not None:
         require(
             known < rank, "with frozen entries a start leaves nothing to learn; raise the rank."
         )
-        nested = Span(known + 1, earlier=known, score=searcher.verdict(start)[0]), start
-    if _runs_cold(searcher, plan):
-        standard = Span(rank, guess_competes=False), None
-    entries = {"nested": nested, "standard": standard}
+        spans["nested"] = Span(known + 1, earlier=known, score=driver.verdict(start).values)
+    if _runs_cold(driver, plan):
+        spans["standard"], starts["standard"] = Span(rank, guess_competes=False), None
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
-    automatic = ["nested"] if plan.weights.frozen else list(entries)
-    methods = automatic if plan.method == "auto" else [plan.method]
-
-    improve: Any = plan.tune and functools.partial(
-        tuned, search=searcher.search, settings=plan.tune, show=plan.compute.progress
-    )
-    everywhere = plan.tune is not None and plan.tune.levels == "all"
+    automatic = ["nested"] if plan.weights.frozen else list(spans)
+    improve = functools.partial(tuned, driver, plan.tune) if plan.tune else None
     searches = {}
-    for method in methods:
-        levels = searcher.run(*entries[method], method, improve, everywhere)
+    for method in automatic if plan.method == "auto" else [plan.method]:
+        levels = driver.run(spans[method], starts[method], method, improve)
         if start is None and _learned_nothing(levels):
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         searches[method] = tuple(levels)
     return searches
 
 
-def _runs_cold(searcher: Searcher, plan: Plan) -> bool:
+def _runs_cold(driver: Driver, plan: Plan) -> bool:
     """A cold standard search guards against a bad start, unless only that knows an operator."""
-    return plan.method == "auto" and not diagnosis.idle_columns(searcher).any()
+    return plan.method == "auto" and not diagnosis.idle_columns(driver).any()
 
 
 def _learned_nothing(levels: list[Level]) -> bool:

@@ -1,18 +1,38 @@
-"""The general roll-out: `diffrax.diffeqsolve`, differentiable in forward and reverse mode."""
+"""The states of a run at given times, differentiable in forward and reverse mode."""
 
 import functools
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+import optimistix
+from jaxtyping import Array, Bool, Float, Int
 
-from jopinf.integrate.settings import Integrator, system
+from jopinf.integrate.loops import anywhere, choose
+from jopinf.integrate.settings import Accuracy, Integrator, Method
+from jopinf.integrate.stepping import (
+    BLOCK,
+    PATIENCE,
+    End,
+    Leg,
+    Sighting,
+    march,
+    next_on_grid,
+    padded,
+)
+from jopinf.integrate.system import System, system
 from jopinf.model.drive import Drive, Signal
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel, precise
+from jopinf.model.tracing import is_traced, kernel, on_host, precise
+
+MOST_STEPS = 10**7  # adaptive ones, unless `max_steps` says otherwise
+MOST_FIXED_STEPS = 10**9
+T = TypeVar("T")
 
 
 class Rollout(NamedTuple):
@@ -22,7 +42,26 @@ class Rollout(NamedTuple):
     ok: Bool[Array, "*batch"]
 
 
-@kernel
+class Attempt(NamedTuple):
+    """The states that a method found, all NaN unless it arrived, and its `End`."""
+
+    states: Float[Array, "k r"]
+    end: Int[Array, ""]
+
+    @property
+    def stiff(self) -> Bool[Array, ""]:
+        return on_host(self.end) == End.STIFF
+
+
+class Run(NamedTuple):
+    model: Model
+    x0: Float[Array, " r"]
+    ts: Float[Array, " k"]
+    drive: Drive
+    active: Bool[Array, " r"] | None
+    accuracy: Accuracy
+
+
 def rollout(
     model: Model,
     x0: Float[Array, " r"],
@@ -36,50 +75,157 @@ def rollout(
     A run that diverges neither stops nor changes the others in its batch, and adds zero to their
     gradients. Modes outside `active` are held at zero.
     """
-    x0, ts = x0.astype(model.scale.dtype), ts.astype(model.scale.dtype)
-    drive = Drive(jnp.zeros(0, x0.dtype)) if drive is None else drive
-    active = jnp.ones(x0.size, bool) if active is None else active
-    run = (model, jnp.where(active, x0, 0), ts, drive)
-    numbers, rest = eqx.partition(run, eqx.is_array, is_leaf=lambda x: isinstance(x, Signal))
-    sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
-    numbers = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), numbers)
-    run = eqx.combine(numbers, rest, is_leaf=lambda x: isinstance(x, Signal))
-    if integrator.adjoint is None:
-        states, ok = _solve_either_mode(integrator, run, active)
-    else:
-        states, ok = _solve(integrator, integrator.adjoint, run, active)
-    return Rollout(jnp.where(ok & sound, states, jnp.nan), ok & sound)
-
-
-@precise
-def _solve(integrator: Integrator, adjoint: Any, run: Any, active: Array) -> tuple[Array, Array]:
-    model, x0, ts, drive = run
-    ode = system(model, x0, ts, ts[-1], drive, integrator, active)
-    solution = diffrax.diffeqsolve(
-        ode.term,
-        ode.solver,
-        ts[0],
-        ts[-1],
-        ode.dt0,
-        x0,
-        saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=ode.controller,
-        event=diffrax.Event(lambda t, y, args, **_: ~(jnp.abs(y).max() <= ode.limit)),
-        max_steps=integrator.max_steps or max(16**4, 16 * ts.size),
-        adjoint=adjoint,
-        throw=False,
+    dtype = model.scale.dtype
+    drive = Drive(np.zeros(0, dtype)) if drive is None else drive  # type: ignore[arg-type]
+    return integrate(
+        Run(model, x0, ts, drive, active, integrator.accuracy(dtype)), integrator.methods
     )
-    ok = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(solution.ys).all()
-    return solution.ys, ok
+
+
+def integrate(run: Run, methods: Sequence[Method]) -> Rollout:
+    states, end = in_turn(methods, functools.partial(attempt, run), None)
+    return Rollout(states, end == End.ARRIVED)
+
+
+def in_turn(methods: Sequence[Method], work: Callable[[Method, Any], T], result: Any) -> T:
+    """Let each method redo what the one before found stiff, which `result.stiff` tells.
+
+    Outside `jit` that is known, so a method that is not needed is never compiled.
+    """
+    for method in methods:
+        result = work(method, result)
+        if method.yields:
+            stiff = anywhere(result.stiff) if is_traced(result.stiff) else result.stiff
+            if not (is_traced(stiff) or stiff):
+                break
+    return result
+
+
+@kernel
+def attempt(run: Run, method: Method, earlier: Attempt | None) -> Attempt:
+    """Integrate by one method, unless an earlier one has settled the run."""
+    model, dtype = run.model, run.model.scale.dtype
+    active = jnp.ones(model.rank, bool) if run.active is None else run.active
+    x0, ts = jnp.where(active, run.x0.astype(dtype), 0), run.ts.astype(dtype)
+    run = run._replace(x0=x0, ts=ts, active=active)
+    if earlier is None:
+        return _solve(method, run, jnp.array(True))
+    stiff = earlier.end == End.STIFF
+    return jax.lax.cond(
+        anywhere(stiff), lambda: choose(stiff, _solve(method, run, stiff), earlier), lambda: earlier
+    )
+
+
+def _solve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
+    if method.adjoint is None:
+        states, end = _stepped(method, run, wanted)
+    else:
+        states, end = _by_diffeqsolve(method, run, wanted)
+    return Attempt(jnp.where(end == End.ARRIVED, states, jnp.nan), end)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve_either_mode(integrator: Integrator, run: Any, active: Array) -> tuple[Array, Array]:
-    """A plain loop for values; diffrax's slower one, with checkpoints, only for derivatives."""
-    return _solve(integrator, diffrax.ForwardMode(), run, active)
+def _stepped(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
+    """A plain loop for values; a slower one, with checkpoints, only for derivatives."""
+    return _march(method, run, wanted, ())
 
 
-@_solve_either_mode.defjvp
-def _solve_jvp(integrator: Integrator, primals: Any, tangents: Any) -> Any:
-    solve = functools.partial(_solve, integrator, diffrax.DirectAdjoint())
-    return jax.jvp(solve, primals, tangents)
+@_stepped.defjvp
+@precise
+def _stepped_jvp(method: Method, primals: Any, tangents: Any) -> Any:
+    def differentiable(run: Run, wanted: Array) -> Attempt:
+        steps = max(method.capacity, 16 * run.ts.size)
+        finite, sound = _finite(run)
+        levels = max(2, math.ceil(math.log2(steps) / 7))
+        found = _march(method, finite, wanted & sound, [math.ceil(steps ** (1 / levels))] * levels)
+        return found._replace(end=jnp.where(sound, found.end, jnp.int32(End.LEFT)))
+
+    return jax.jvp(differentiable, primals, tangents)
+
+
+def _finite(run: Run) -> tuple[Run, Bool[Array, ""]]:
+    """The run with zeros for its NaN and inf, which would reach the gradients of other runs."""
+    numbers, rest = eqx.partition(run, eqx.is_inexact_array, is_leaf=_is_signal)
+    sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
+    numbers = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), numbers)
+    return eqx.combine(numbers, rest, is_leaf=_is_signal), sound
+
+
+def _is_signal(node: Any) -> bool:
+    return isinstance(node, Signal)
+
+
+def _system(method: Method, run: Run, guarded: bool) -> System:
+    assert run.active is not None
+    return system(run.model, run.x0, run.ts, run.drive, run.active, method, run.accuracy, guarded)
+
+
+def _march(method: Method, run: Run, wanted: Array, lengths: Sequence[int]) -> Attempt:
+    ode, x0, ts = _system(method, run, bool(lengths)), run.x0, run.ts
+    default = MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS
+    budget, zero = jnp.where(run.accuracy.max_steps > 0, run.accuracy.max_steps, default), 0 * ts[0]
+    leg = Leg(ts[0], x0, ts[-1], padded(ts), 0 * x0, ode.field.limit, budget, zero, wanted)
+
+    def record(states: Array, seen: Sighting) -> tuple[Array, bool]:
+        # What is not yet due is written over by a later step.
+        return jax.lax.dynamic_update_slice_in_dim(states, seen.states, seen.first, 0), True
+
+    blank = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
+    last = march(ode, leg, record, blank, PATIENCE if method.yields else None, lengths)
+    states = last.notes[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last time may repeat
+    return Attempt(
+        states, jnp.where(last.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), last.end)
+    )
+
+
+def _by_diffeqsolve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
+    """For an adjoint of the user's choice. Our own loop first tells whether the method suits."""
+    end = _march(method, jax.lax.stop_gradient(run), wanted, ()).end
+    run, _ = _finite(run)
+    ts = jnp.where(end == End.ARRIVED, run.ts, run.ts[0])
+    ode = _system(method, run, True)
+    gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
+    gap = jnp.where(gap > 0, gap, 1)
+    controller: Any
+    if ode.dt is None:
+        longest = 2 * gap if ode.sampled or ode.longest is not None else None
+        controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest)
+    else:
+        controller = _Grid(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
+    if ode.edges is not None:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=ode.edges)
+    solution = diffrax.diffeqsolve(
+        ode.terms,
+        ode.solver,
+        ts[0],
+        ts[-1],
+        gap,
+        run.x0,
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=controller,
+        max_steps=max(method.capacity, 16 * ts.size),
+        adjoint=method.adjoint,
+        throw=False,
+    )
+    failed = (end == End.ARRIVED) & (solution.result != diffrax.RESULTS.successful)
+    return Attempt(solution.ys, jnp.where(failed, jnp.int32(End.OUT_OF_STEPS), end))
+
+
+class _Grid(diffrax.AbstractAdaptiveStepSizeController):
+    """Steps to t0 + k·dt. Unlike diffrax's constant steps, they can be cut at jumps."""
+
+    dt: Float[Array, ""]
+    rtol: Any
+    atol: Any
+    norm: Any = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "_Grid":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any) -> Any:
+        return t0 + self.dt, t0
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+        *_, origin = rest
+        following = next_on_grid(origin, t1, self.dt)
+        return True, t1, following, False, origin, diffrax.RESULTS.successful

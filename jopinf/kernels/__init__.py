@@ -12,8 +12,9 @@ Nothing here checks values, touches files or prints.
 from jopinf.data.packing import pack
 from jopinf.integrate.rollout import rollout
 from jopinf.kernels.nested import Span, nested, standard
-from jopinf.kernels.problem import Search, prepare
+from jopinf.kernels.problem import prepare
 from jopinf.kernels.selection import select
+from jopinf.kernels.settings import Search
 from jopinf.kernels.sweep import judge
 from jopinf.kernels.tuning import rollout_score
 from jopinf.kernels.updates import solve

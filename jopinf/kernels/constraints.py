@@ -1,5 +1,6 @@
 """What a form prescribes: known entries, masks, and terms that preserve energy."""
 
+import functools
 import itertools
 
 import jax
@@ -9,21 +10,29 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model, count_monomials
-from jopinf.model.terms import monomial_modes
+from jopinf.model.terms import Term, monomial_modes
+from jopinf.model.tracing import frozen_array
 
 
 def prescribed(model: Model) -> tuple[Bool[np.ndarray, "r n"], Float[np.ndarray, "r n"]]:
     """Which entries are learned, and the values of the others."""
+    return _prescribed(model.terms, model.rank, model.widths)
+
+
+@functools.lru_cache(16)
+def _prescribed(
+    terms: tuple[Term, ...], rank: int, widths: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
     free: list[np.ndarray] = []
     values: list[np.ndarray] = []
-    for term, width, operator in zip(model.terms, model.widths, model.operators, strict=True):
-        mask = np.full(operator.shape, term.entries is None) if term.mask is None else term.mask
-        entries = np.zeros(operator.shape) if term.entries is None else term.entries
+    for term, width in zip(terms, widths, strict=True):
+        count = count_monomials(rank, term.degree)
+        shape = rank, width * count
+        mask = np.full(shape, term.entries is None) if term.mask is None else term.mask
+        entries = np.zeros(shape) if term.entries is None else term.entries
         for found, array in ((free, mask), (values, entries)):
-            blocks = array.reshape(len(array), width, -1)
-            count = count_monomials(model.rank, term.degree)
-            found.append(blocks[: model.rank, :, :count].reshape(operator.shape))
-    return np.hstack(free), np.hstack(values)
+            found.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(shape))
+    return frozen_array(np.hstack(free), bool), frozen_array(np.hstack(values))
 
 
 def energy_sums(model: Model) -> Int[np.ndarray, "r n"]:

@@ -1,17 +1,19 @@
 """Algorithm 1. Standard Operator Inference is its case of one level."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jopinf.kernels.problem import Problem, Search
+from jopinf.kernels.problem import Matrix, Problem
+from jopinf.kernels.settings import Program, Rules, Search
 from jopinf.kernels.sweep import Outcome, sweep
-from jopinf.kernels.updates import Matrix, learn_differentiably
+from jopinf.kernels.updates import Expansion, learn_one
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel, precise
+from jopinf.model.tracing import kernel, namespace, precise
 
 
 class Span(NamedTuple):
@@ -33,6 +35,13 @@ class Span(NamedTuple):
     score: Any = jnp.inf
     best: Any = jnp.inf
 
+    def expansion(self, before: Matrix, start_rank: Any, s: Any) -> Expansion:
+        """The step to dimension s from the model `before` it, which at first is the start."""
+        xp, first = namespace(self, start_rank, s), s == self.first
+        known, earlier = xp.where(first, start_rank, s - 1), xp.where(first, self.earlier, s - 1)
+        competes = xp.where(first, self.guess_competes, True)
+        return Expansion(before, *(xp.asarray(n, "int32") for n in (known, s, earlier)), competes)
+
 
 class Levels(NamedTuple):
     """The final model, and the outcome of each dimension s at index s − 1."""
@@ -42,7 +51,6 @@ class Levels(NamedTuple):
     thawed: Bool[Array, " r"]
 
 
-@kernel
 def nested(
     problem: Problem,
     weights: Float[Array, "*levels candidates terms"] | Candidates,
@@ -65,19 +73,17 @@ def nested(
         start_rank: The modes that `start` has learned, if it is padded.
         families: Spares all but one factorisation for candidates that differ by a factor.
     """
-    model, dtype = problem.data.model, problem.norms.dtype
-    grid = weights if isinstance(weights, Candidates) else Candidates(weights.astype(dtype))
+    model = problem.data.model
     span = span._replace(last=model.rank if span.last is None else span.last)
     if start_rank is None:
         start_rank = 0 if start is None else start.rank
-    inputs = problem, grid, (start or model).resize(model.rank).matrix.astype(dtype)
-    outcomes, thawed = _search(
-        *jax.lax.stop_gradient((*inputs, families)), span, start_rank, search
+    grid = (
+        weights
+        if isinstance(weights, Candidates)
+        else Candidates(weights.astype(model.scale.dtype))
     )
-    matrices = _with_derivatives(search, inputs, (outcomes, thawed, span, start_rank))
-    return Levels(
-        model.with_matrix(matrices[span.last - 1]), outcomes._replace(matrix=matrices), thawed
-    )
+    task = _Task(problem, grid, start or model, span, start_rank, families, search.rules(model))
+    return _levels(task, search.program)
 
 
 def standard(
@@ -89,78 +95,95 @@ def standard(
     return nested(problem, weights, search, Span(problem.data.model.rank, guess_competes=False))
 
 
-def level_inputs(
-    problem: Problem, grid: Candidates, before: Matrix, s: Any, span: Span, start_rank: Any
-) -> tuple[Candidates, Matrix, Any, Any]:
-    """For dimension s: the candidates, padded guess, earlier modes, and if the guess competes."""
-    first = s == span.first
-    competes = ~first | span.guess_competes
-    # Literal weights without a start pull towards zero, as `opinf`'s do, in a discrete model too.
-    guess = problem.pad(before, jnp.where(first, start_rank, s - 1), s, competes | grid.relative)
-    grid = grid[s - 1] if grid.values.ndim == 3 else grid
-    return grid, guess, jnp.where(first, span.earlier, s - 1), competes
+class _Task(NamedTuple):
+    problem: Problem
+    grids: Candidates
+    start: Model
+    span: Span
+    start_rank: Any
+    families: Families | None
+    rules: Rules
 
-
-def _search(
-    problem: Problem,
-    all_grids: Candidates,
-    start: Matrix,
-    families: Families | None,
-    span: Span,
-    start_rank: Any,
-    search: Search,
-) -> tuple[Outcome, Array]:
-    def level(s: Any, state: Any) -> Any:
-        before, score, outcomes, thawed = state
-        # Expand the operators of dimension s − 1 as the new guess.
-        grid, guess, earlier, competes = level_inputs(
-            problem, all_grids, before, s, span, start_rank
+    @property
+    def first_guess(self) -> Matrix:
+        return self.start.resize(self.problem.data.model.rank).matrix.astype(
+            self.problem.norms.dtype
         )
+
+    def grid(self, s: Array) -> Candidates:
+        return self.grids[s - 1] if self.grids.values.ndim == 3 else self.grids
+
+
+class _Climb(NamedTuple):
+    matrix: Matrix
+    score: Float[Array, ""]
+    outcomes: Outcome
+    thawed: Bool[Array, " r"]
+
+
+def _algorithm_1(task: _Task, program: Program) -> _Climb:
+    problem, span, rules = task.problem, task.span, task.rules
+
+    def level(s: Array, so_far: _Climb) -> _Climb:
+        # The operators of dimension s − 1, padded with zeros, are the guess.
+        step, grid = span.expansion(so_far.matrix, task.start_rank, s), task.grid(s)
+        # Learn a model for every weight, score them and the guess, and choose by δ̄ and σ.
         best = jnp.where(s == span.first, span.best, jnp.inf)
-        # Score the guess and every weight's model, and choose by δ̄ and σ.
-        outcome = sweep(problem, grid, families, guess, s, earlier, search, competes, best)
-        if search.fallback:  # §4.1: free the frozen entries if the error did not fall
-            thaw = (earlier > 0) & ~(outcome.score < score)
-            free = lambda: sweep(problem, grid.thawed(), None, guess, s, earlier, search, competes)  # noqa: E731
-            outcome, thawed = jax.lax.cond(thaw, free, lambda: outcome), thawed.at[s - 1].set(thaw)
-        outcomes = jax.tree.map(lambda all, one: all.at[s - 1].set(one), outcomes, outcome)
-        return outcome.matrix, outcome.score, outcomes, thawed
+        outcome = sweep(problem, step, grid, task.families, rules, program, best)
+        # §4.1: free the frozen entries if the error did not fall.
+        thaw = program.fallback & (step.earlier > 0) & ~(outcome.score < so_far.score)
+        if program.fallback:
+            again = functools.partial(sweep, problem, step, grid.thawed(), None, rules, program)
+            outcome = jax.lax.cond(thaw, again, lambda: outcome)
+        outcomes = jax.tree.map(lambda all, one: all.at[s - 1].set(one), so_far.outcomes, outcome)
+        return _Climb(outcome.matrix, outcome.score, outcomes, so_far.thawed.at[s - 1].set(thaw))
 
-    r, dtype = len(start), start.dtype
-    each = jnp.full((r, len(all_grids) + 1), jnp.nan, dtype)
-    zeros, none = jnp.zeros((r, *start.shape), dtype), jnp.full(each.shape, -1, jnp.int32)
-    unvisited = Outcome(zeros, zeros, none[:, 0], each[:, 0], each, each, none)
-    state = start, jnp.asarray(span.score, dtype), unvisited, jnp.zeros(r, bool)
-    return jax.lax.fori_loop(span.first, span.last + 1, level, state)[2:]
+    return jax.lax.fori_loop(span.first, span.last + 1, level, _unvisited(task))
 
 
-def _found(search: Search, inputs: Any, choices: Any) -> Array:
-    return choices[0].matrix
+def _unvisited(task: _Task) -> _Climb:
+    start = task.first_guess
+    rank, dtype = len(start), start.dtype
+    each = jnp.full((rank, len(task.grids) + 1), jnp.nan, dtype)
+    zeros, none = jnp.zeros((rank, *start.shape), dtype), jnp.full(each.shape, -1, jnp.int32)
+    outcomes = Outcome(zeros, zeros, none[:, 0], each[:, 0], each, each, none)
+    return _Climb(start, jnp.asarray(task.span.score, dtype), outcomes, jnp.zeros(rank, bool))
 
 
-_with_derivatives = jax.custom_jvp(_found, nondiff_argnums=(0,))
+@kernel
+def _levels(task: _Task, program: Program) -> Levels:
+    found = _algorithm_1(jax.lax.stop_gradient(task), program)
+    matrices = _operators(program, task, found)
+    model = task.problem.data.model.with_matrix(matrices[task.span.last - 1])
+    return Levels(model, found.outcomes._replace(matrix=matrices), found.thawed)
 
 
-@_with_derivatives.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _operators(program: Program, task: _Task, found: _Climb) -> Float[Array, "r r n"]:
+    return found.outcomes.matrix
+
+
+@_operators.defjvp
 @precise
-def _relearn_jvp(search: Search, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _relearn_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Differentiate the chosen candidates alone, so that no diverged loser reaches a gradient."""
-    outcomes, thawed, span, start_rank = primals[1]
+    (task, found), (task_tangent, _) = primals, tangents
 
-    def relearn(inputs: Any) -> Array:
-        problem, all_grids, start = inputs
-
+    def relearn(task: _Task) -> Array:
         def level(before: Matrix, s: Array) -> tuple[Matrix, Matrix]:
-            grid, guess, earlier, _ = level_inputs(problem, all_grids, before, s, span, start_rank)
-            choice = outcomes.choice[s - 1]
+            step, grid = task.span.expansion(before, task.start_rank, s), task.grid(s)
+            choice = found.outcomes.choice[s - 1]
             one = grid[jnp.maximum(choice - 1, 0)]
-            one = jax.tree.map(lambda a, b: jnp.where(thawed[s - 1], a, b), one.thawed(), one)
-            penalty = one.penalty(problem.data.model, problem.norms, s, earlier)
+            one = jax.tree.map(functools.partial(jnp.where, found.thawed[s - 1]), one.thawed(), one)
+            penalty = step.penalty(task.problem, one)
             penalty = penalty._replace(weights=jnp.where(choice > 0, penalty.weights, jnp.inf))
-            matrix = learn_differentiably(problem, penalty, guess, s, search)
-            visited = (span.first <= s) & (s <= span.last)
+            guess = step.guess(task.problem, grid)
+            matrix = learn_one(task.problem, penalty, guess, s, task.rules, program)
+            visited = (task.span.first <= s) & (s <= task.span.last)
             return jnp.where(visited, matrix, before), jnp.where(visited, matrix, 0)
 
-        return jax.lax.scan(level, start, jnp.arange(1, len(start) + 1))[1]
+        _, matrices = jax.lax.scan(level, task.first_guess, jnp.arange(1, len(found.matrix) + 1))
+        return matrices
 
-    return outcomes.matrix, jax.jvp(relearn, primals[:1], tangents[:1])[1]
+    _, tangent = jax.jvp(relearn, (task,), (task_tangent,))
+    return found.outcomes.matrix, tangent

@@ -1,109 +1,81 @@
 """Everything that the candidates of a search share, computed once."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jopinf.data.packing import Data, Runs
-from jopinf.errors import require
-from jopinf.integrate.settings import Integrator
 from jopinf.kernels.constraints import prescribed, project
-from jopinf.kernels.regression import Regression, moments, regression
-from jopinf.kernels.selection import Bound, Selection
-from jopinf.model.tracing import Static, kernel
+from jopinf.kernels.regression import Regression, compress, design, moments
+from jopinf.kernels.scoring import Course
+from jopinf.kernels.settings import Selection
+from jopinf.model.tracing import kernel, on_host
+
+Matrix = Float[Array, "r n"]
 
 
-class Updates(Static):
-    """Algorithm 2: add the model's own roll-out to the regression, and solve again.
-
-    Args:
-        count: The most updates for each candidate.
-        tolerance: Stop once an update changes the fitted derivatives by less than this share.
-        shift: Pair the roll-out at t(k+1) with the row of t(k). With forward differences this
-            makes a trapezoid rule, and reproduces the paper.
-    """
-
-    count: int = 0
-    tolerance: float = 0.0
-    shift: bool = False
-
-    def __post_init__(self) -> None:
-        require(
-            isinstance(self.count, int | np.integer)
-            and self.count >= 0
-            and 0 <= self.tolerance < math.inf,
-            f"updates needs a whole count and a tolerance, neither negative; found {self}.",
-        )
-
-
-class Search(Static):
-    """The settings of the search kernels.
-
-    Args:
-        selection: How candidates are judged.
-        integrator: How they are rolled out.
-        updates: Algorithm 2, if its count is above zero.
-        fallback: Search a level again with free earlier entries if its error did not fall.
-        lanes: How many candidates run side by side. By default, what fits a CPU's cache.
-        mesh: A one-axis mesh named "work", whose devices share the candidates.
-    """
-
-    selection: Selection = Selection()
-    integrator: Integrator = Integrator()
-    updates: Updates = Updates()
-    fallback: bool = False
-    lanes: int | None = None
-    mesh: Any = None
+class Factored(NamedTuple):
+    regression: Regression
+    norms: Float[Array, " n"]  # for each column, the norm of the block of its term and θ_i
+    keeper: Matrix  # the operator under which a state stays as it is
 
 
 class Problem(NamedTuple):
-    """The training data, its factored regression, and the runs on which candidates are judged."""
+    """The training data, what `factor` makes of it, and the course on which to judge."""
 
     data: Data
     regression: Regression
-    norms: Float[Array, " n"]  # for each column, the norm of the block of its term and θ_i
-    judged: Runs
-    bound: Bound
-    keeper: Float[Array, "r n"]  # the operator under which a state stays as it is
+    norms: Float[Array, " n"]
+    keeper: Matrix
+    course: Course
 
-    def active(self, level: Any) -> Bool[Array, " r"]:
-        return jnp.arange(self.data.model.rank) < level
-
-    def pad(self, matrix: Float[Array, "r n"], known: Any, level: Any, keep: Any = True) -> Array:
+    def pad(self, matrix: Matrix, known: Any, level: Any, keep: Any = True) -> Matrix:
         """The guess for `level` from a model of `known` modes: new modes `keep` their values."""
         model = self.data.model
         free, values = prescribed(model)
+        values = values.astype(matrix.dtype)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = jnp.where(
-            born <= known, matrix, jnp.where(keep, self.keeper, 0) + values.astype(matrix.dtype)
-        )
-        guess = jnp.where(born <= level, jnp.where(free, guess, values.astype(matrix.dtype)), 0)
+        guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values)
+        guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
         return project(model, guess, free & (born <= level))
+
+    def truncate(self, rank: int) -> "Problem":
+        """On the host: the same problem in the first modes, with the same norms."""
+        data, (matrix, targets), norms, keeper, course = on_host(self)
+        used = data.model.columns.top <= rank
+        triangle = np.linalg.qr(np.hstack([matrix[:, used], targets[:, :rank]]), mode="r")
+        regression = Regression(triangle[:, :-rank], triangle[:, -rank:])
+        return Problem(
+            data.truncate(rank), regression, norms[used], keeper[:rank, used], course.truncate(rank)
+        )
+
+
+def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
+    """Factor the regression, and bound the `judged` runs, which default to the training runs."""
+    return Problem(data, *factor(data), course(data, selection, judged))
+
+
+def course(data: Data, selection: Selection, judged: Runs | None) -> Course:
+    runs = on_host(data.runs if judged is None else judged)
+    with np.errstate(all="ignore"):  # an infinite margin is welcome
+        return Course.of(data.model, runs, selection.margin or np.inf, selection.horizon)
 
 
 @kernel
-def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
-    """Factor the regression, and bound the `judged` runs, which default to the training runs."""
-    model, judged = data.model, data.runs if judged is None else judged
-    factored, theta = regression(data), model.columns.theta
-    peak = jax.lax.stop_gradient(
-        jax.ops.segment_max(jnp.abs(factored.matrix).max(0), theta, theta[-1] + 1)
-    )[theta]
+def factor(data: Data) -> Factored:
+    """Build and factor the least squares problem of the training data."""
+    regression = compress(design(data, data.runs.states), data.model.rank)
+    theta = data.model.columns.theta
+    peaks = jax.ops.segment_max(jnp.abs(regression.matrix).max(0), theta, theta[-1] + 1)
+    peak = jax.lax.stop_gradient(peaks)[theta]
     unit = jnp.where(peak > 0, peak, 1)  # squares of cubic columns could leave the range of floats
-    squares = jax.ops.segment_sum(
-        ((factored.matrix / unit[None]) ** 2).sum(0), theta, theta[-1] + 1
-    )
+    squares = jnp.zeros_like(peaks).at[theta].add(((regression.matrix / unit[None]) ** 2).sum(0))
     norms = unit * jnp.sqrt(jnp.where(peak > 0, squares[theta], 1))
-    # Differences cannot see a time scale far below the snapshots' spacing, so a candidate with
-    # many steps for each is spurious, and would stall its batch. Given derivatives can see one.
-    pace = jnp.where((data.stencil.given != 0).any(), 256, 8).astype(norms.dtype)
-    bound = jax.lax.stop_gradient(Bound.around(judged, selection, pace))
-    return Problem(data, factored, norms, judged, bound, _keeper(data))
+    return Factored(regression, norms, _keeper(data))
 
 
 def _keeper(data: Data) -> Array:

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
-from jopinf.integrate.settings import Integrator
+from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.posterior import Posterior
-from jopinf.kernels.tuning import for_descent, until_stalled
+from jopinf.kernels.tuning import until_stalled
 from jopinf.kernels.updates import replay
 from jopinf.model.tracing import Static, kernel
 
@@ -80,18 +80,18 @@ def refine(
     length: Any,
     estimate: Any,
     pull: Any,
-    integrator: Integrator = Integrator(),
-    settings: Refine = Refine(),
+    methods: tuple[Method, ...],
+    accuracy: Accuracy,
+    settings: Refine,
 ) -> tuple[Point, Float[Array, "kept r n"], Float[Array, " steps"]]:
     """One stage: its last point, the operators at some of its steps, and every step's error."""
     count, model = len(point.offsets), posterior.model
     windows = jax.tree.map(
         lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), split(runs, count)
     )
-    integrator = for_descent(integrator, windows.ts.shape[2])
     restarts = jnp.arange(count) % length == 0
     values = runs.weights.sum() * model.rank
-    tiny = values * (integrator.rtol * model.scale) ** 2
+    tiny = values * (accuracy.rtol * model.scale) ** 2
 
     def squared_error(matrix: Array, offsets: Array) -> Array:
         # Windows run one after another and join by a flag, so all stages share one compilation.
@@ -102,8 +102,9 @@ def refine(
             found, ok = replay(
                 model.with_matrix(matrix),
                 data._replace(states=states),
-                jnp.ones(model.rank, bool),
-                integrator,
+                None,
+                methods,
+                accuracy,
             )
             counted = (data.weights > 0).any(1)  # a held-out window may diverge without harm here
             found = jnp.where(ok[:, None, None], found, data.states)
@@ -116,7 +117,7 @@ def refine(
         return jax.lax.scan(window, runs.states[:, 0], (windows, offsets, restarts))[1].sum() + tiny
 
     # Offsets are whitened too, by a snapshot's noise averaged over the snapshots that they reach.
-    error = jax.lax.stop_gradient(_roughness(runs)) + integrator.rtol * model.scale
+    error = jax.lax.stop_gradient(_roughness(runs)) + accuracy.rtol * model.scale
     spread = error / model.scale / jnp.sqrt(jnp.asarray(length, error.dtype) * windows.ts.shape[2])
 
     def loss(x: Point) -> tuple[Array, Array]:

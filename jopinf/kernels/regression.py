@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import kernel, precise
+from jopinf.model.tracing import namespace, precise
 
 
 class Regression(NamedTuple):
@@ -30,7 +31,7 @@ class Penalty(NamedTuple):
 
     @property
     def entries(self) -> Float[Array, "r n"]:
-        return jnp.where(self.group[:, None] < 0, jnp.inf, self.weights[self.group])
+        return namespace(self).where(self.group[:, None] < 0, np.inf, self.weights[self.group])
 
     @property
     def free(self) -> Bool[Array, "r n"]:
@@ -82,12 +83,6 @@ def _triangle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return r, q.T @ tangents[0]
 
 
-@kernel
-def regression(data: Data) -> Regression:
-    """Build and factor the least squares problem of the training data."""
-    return compress(design(data, data.runs.states), data.model.rank)
-
-
 def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
     """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
     free = jnp.isfinite(weights)
@@ -129,32 +124,23 @@ def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
 
 
 class Spectrum(NamedTuple):
-    """An SVD that solves for every multiple of one penalty."""
+    """An SVD, D W⁻¹ = U S Vᵀ, that solves for every multiple of one penalty W."""
 
-    left: Float[Array, "groups n n"]
-    values: Float[Array, "groups n"]
-    right: Float[Array, "groups n r"]
-    group: Int[Array, " r"]
+    left: Float[Array, "*families groups rows n"]  # U
+    values: Float[Array, "*families groups n"]
+    right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
 
     @classmethod
-    def of(cls, regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]) -> "Spectrum":
-        misfit = regression.targets - regression.matrix @ guess.T
-        scaled = regression.matrix[None] / penalty.weights[:, None]
-        u, values, vt = jnp.linalg.svd(scaled, full_matrices=False)
-        return cls(vt.mT / penalty.weights[..., None], values, u.mT @ misfit[None], penalty.group)
-
-    def update(self, factor: Float[Array, ""]) -> Float[Array, "r n"]:
-        """The change to the guess under `factor` times the penalty."""
-        gains = self.values / (self.values**2 + factor**2)
-        changes = self.left @ (gains[..., None] * self.right)
-        return jnp.where(
-            self.group[:, None] < 0, 0, changes[self.group, :, jnp.arange(self.group.size)]
-        )
+    def of(cls, matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> "Spectrum":
+        left, values, right = jnp.linalg.svd(matrix[None] / weights[:, None], full_matrices=False)
+        return cls(left, values, right / weights[:, None])
 
 
-def smallest_singular_value(matrix: Float[Array, "rows n"], penalty: Penalty) -> Float[Array, ""]:
+def smallest_singular_value(
+    matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]
+) -> Float[Array, ""]:
     """The paper's σ, over the entries that are learned. Infinite if there is none."""
-    finite = jnp.isfinite(penalty.weights)
-    above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, penalty.weights, 0).max()
-    systems = jax.vmap(lambda weights: stacked(matrix, weights, above_all))(penalty.weights)
+    finite = jnp.isfinite(weights)
+    above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, weights, 0).max()
+    systems = jax.vmap(lambda row: stacked(matrix, row, above_all))(weights)
     return jnp.where(finite.any(), jnp.linalg.svd(systems, compute_uv=False).min(), jnp.inf)

@@ -1,219 +1,217 @@
-"""The roll-out of a search: diffrax's steps, scored as they are taken.
+"""The score of a candidate: its error over the judged runs, if it keeps within their bound.
 
-`diffeqsolve` shows its states only at the end. Stepping the same solver and controller here lets a
-candidate stop as soon as it cannot win, which saves most of a sweep's work. It is exact, because a
-score only grows with time.
-
-Each step is compared with a block of snapshots. One that reaches beyond the block is taken again
-for the next, so the steps are those of `diffeqsolve`.
+A roll-out stops as soon as its score is past the cutoff. That is exact, because a score only grows
+with time, and it spares most of a sweep's steps.
 """
 
+import enum
 import functools
 from typing import Any, NamedTuple
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Runs
-from jopinf.integrate.settings import Integrator, System, system
-from jopinf.kernels.selection import Bound, Selection, Status, unreachable
-from jopinf.model.coefficients import Coefficient
+from jopinf.integrate.loops import anywhere, choose, repeat
+from jopinf.integrate.settings import Method
+from jopinf.integrate.stepping import PATIENCE, End, Leg, Sighting, march, padded
+from jopinf.integrate.system import system
+from jopinf.kernels.lanes import in_lanes
+from jopinf.kernels.settings import Program, Rules
+from jopinf.model.drive import Drive
 from jopinf.model.model import Model
+from jopinf.model.tracing import kernel, namespace, on_host
 
-RUNNING = -1
-
-
-class Trial(NamedTuple):
-    score: Float[Array, ""]
-    status: Int[Array, ""]
-    states: Float[Array, "runs k r"] | None
+PENDING = -1  # in place of a `Status`
+STEPS_AT_START, STEPS_PER_SNAPSHOT = 2**14, 256
 
 
-class _Course(NamedTuple):
-    """What stays the same along one run."""
+class Status(enum.IntEnum):
+    """What became of a candidate."""
 
-    ode: System
-    snapshots: Int[Array, ""]
-    end: Float[Array, ""]
-    center: Float[Array, " r"]
-    radius: Float[Array, " r"]
-
-
-class _Stepper(NamedTuple):
-    t0: Float[Array, ""]
-    t1: Float[Array, ""]
-    x: Float[Array, " r"]
-    solver: Any
-    controller: Any
-    jumped: Bool[Array, ""]
+    ADMISSIBLE = 0
+    DROPPED = 1  # it could no longer win; its score is a lower bound
+    LEFT_LATER = 2  # it left the bound after the training window; its score is complete
+    DIVERGED = 3
+    OUT_OF_STEPS = 4
 
 
-class _Progress(NamedTuple):
-    stepper: _Stepper
-    steps: Int[Array, ""]
-    seen: Int[Array, ""]  # snapshots compared so far
-    error: Float[Array, ""]
-    status: Int[Array, ""]
+class Course(NamedTuple):
+    """The runs on which candidates are judged, and the box around each that they must keep within."""
+
+    model: Model
+    runs: Runs
+    center: Float[Array, "runs r"]
+    radius: Float[Array, ""]
+
+    @classmethod
+    def of(cls, model: Model, runs: Runs, margin: Any, horizon: Any) -> "Course":
+        xp, real = namespace(runs, margin), runs.real[..., None]
+        center = xp.where(real, runs.states, 0).sum(1) / real.sum(1).astype(runs.states.dtype)
+        # Data that grew by g over its last quarter may go on growing at that rate.
+        moved = abs(runs.states - runs.states[:, :1]).max(-1)
+        before = xp.where(runs.ts <= (runs.ts[:, :1] + 3 * runs.ts[:, -1:]) / 4, moved, 0).max()
+        growth = xp.where(before > 0, moved.max() / xp.where(before > 0, before, 1), 1)
+        deviation = abs(runs.states - center[:, None]).max() + 1e-6 * abs(center).max()
+        radius = xp.where(xp.isinf(margin), margin, margin * deviation * growth ** (4 * horizon))
+        return cls(model, runs, center, radius.astype(center.dtype))
+
+    def active(self, level: Any) -> Bool[Array, " r"]:
+        return np.arange(self.model.rank) < level
+
+    def unreachable(self, level: Any) -> Float[Array, " runs"]:
+        """The squared error that no model in the first `level` modes can avoid."""
+        runs, beyond = self.runs, (~self.active(level)).astype(self.center.dtype)
+        return (runs.weights * (runs.residuals + runs.states**2 @ beyond)).sum(-1)
+
+    def truncate(self, rank: int) -> "Course":
+        runs = self.runs.truncate(rank)
+        return Course(self.model.resize(rank), runs, self.center[:, :rank], self.radius)
 
 
-def trial(
-    model: Model,
-    runs: Runs,
-    active: Bool[Array, " r"],
-    bound: Bound,
-    cutoff: Any,
-    selection: Selection,
-    integrator: Integrator,
-    lanes: Any = (),
-    keep_states: bool = False,
-) -> Trial:
-    """Roll a model out over all runs, until it ends, leaves the bound or scores above `cutoff`.
+class Scores(NamedTuple):
+    values: Float[Array, "*candidates"]
+    status: Int[Array, "*candidates"]
 
-    `lanes` names the axis of an enclosing `vmap`, whose members then share one loop condition.
+    @property
+    def stiff(self) -> Bool[Array, ""]:
+        return (on_host(self.status) == PENDING).any()
+
+
+class Round(NamedTuple):
+    """One round of scoring.
+
+    Attributes:
+        level: The modes in use.
+        floors: What `Course.unreachable` gives there.
+        competes: The candidates whose scores count as the best.
+        best: The best admissible score so far.
+        ratio: The cutoff over the best; inf for none.
     """
-    k, fixed = runs.ts.shape[1], integrator.dt is not None or model.step is not None
-    width = 2 if fixed else min(max(k // 12, 4), 32)
-    targets, spans = jnp.where(active[None, None], runs.states, 0), runs.ts[:, -1] - runs.ts[:, 0]
-    numbers = jnp.broadcast_to(jnp.arange(k + width, dtype=jnp.int32), (len(spans), k + width))
-    record = [numbers] + [
-        jnp.pad(a, [(0, 0), (0, width)] + [(0, 0)] * (a.ndim - 2), "edge")
-        for a in (runs.ts, targets, runs.weights)
-    ]
 
-    def start(x0: Array, ts: Array, drive: Any, center: Array, error: Array) -> Any:
-        end = ts[-1] + selection.horizon * (ts[-1] - ts[0])
-        ode = system(model, x0, ts, end, drive, integrator, active)
-        radius = jnp.where(active, jnp.minimum(bound.radius, ode.limit), jnp.inf)
-        course = _Course(ode, (ts < ts[-1]).sum(dtype=jnp.int32) + 1, end, center, radius)
-        zero, running = jnp.int32(0), jnp.int32(RUNNING)
-        return course, _Progress(_first_step(ode, x0, ts[0], end), zero, zero, error, running)
+    level: Int[Array, ""]
+    floors: Float[Array, " runs"]
+    competes: Bool[Array, " candidates"]
+    best: Float[Array, ""]
+    ratio: Float[Array, ""]
 
-    courses, first = eqx.filter_vmap(start)(
-        targets[:, 0], runs.ts, runs.drive, bound.center, unreachable(runs, active)
-    )
 
-    def operators(course: _Course) -> Array:
-        return course.ode.term.vector_field.matrix  # type: ignore[attr-defined]
+@kernel
+def score(
+    course: Course,
+    matrices: Float[Array, "candidates r n"],
+    round_: Round,
+    rules: Rules,
+    program: Program,
+    method: Method,
+    scores: Scores,
+) -> Scores:
+    """Score the candidates that are pending. One that is too stiff for the method stays so."""
+    runs = course.runs
+    drives = jax.vmap(Drive.tabulated)(runs.drive)
+    timed = {name: padded(getattr(runs, name), 1) for name in ("ts", "states", "weights")}
+    course = course._replace(runs=runs._replace(**timed))
 
-    common = operators(courses)[0]
+    def one(best: Array, i: Array) -> Scores:
+        earlier = Scores(scores.values[i], scores.status[i])
+        wanted = (i >= 0) & (earlier.status == PENDING)
+        cutoff = jnp.where(round_.ratio < jnp.inf, round_.ratio * best, jnp.inf)
 
-    def advance(going: Array, now: _Progress, course: _Course, block: Any) -> Any:
-        if all(term.by == Coefficient() for term in model.terms if term.by.steady):
-            course = eqx.tree_at(operators, course, common)  # one product then serves all runs
-        return _advance(going, now, course, block)
+        def try_it() -> Scores:
+            model = course.model.with_matrix(matrices[i])
+            found = _trial(model, course, drives, round_, cutoff, rules, method, wanted)
+            return choose(wanted, found, earlier)
 
-    def hopeful(now: _Progress) -> Array:
-        return selection.squared_score(now.error) <= cutoff**2
+        return jax.lax.cond(anywhere(wanted), try_it, lambda: earlier)
 
-    def anywhere(flags: Array) -> Array:
-        return jax.lax.pmax(flags.any().astype(jnp.int32), lanes) > 0
+    def lower(best: Array, members: Array, found: Scores) -> Array:
+        counts = (members >= 0) & round_.competes[members] & (found.status == Status.ADMISSIBLE)
+        return jnp.minimum(best, jnp.where(counts, found.values, jnp.inf).min())
 
-    def cut(arrays: list[Array], offset: Array) -> list[Array]:
-        return [jax.lax.dynamic_slice_in_dim(a, offset, width + 1) for a in arrays]
+    return in_lanes(one, len(matrices), program, round_.best, lower)
 
-    def body(carry: Any) -> Any:
-        offset, going, now, states = carry
-        # Lanes that keep their states move through the blocks together: a scatter would cost more.
-        block = (
-            jax.vmap(cut, (0, None))(record, offset)
-            if keep_states
-            else jax.vmap(cut)(record, now.seen)
+
+class _Tour(NamedTuple):
+    """A candidate on its way through every run, and then past the end of each."""
+
+    leg: Int[Array, ""]
+    errors: Float[Array, " runs"]  # squared
+    states: Float[Array, "runs r"]  # where each run has got to
+    end: Int[Array, ""]  # of the last leg
+
+
+def _trial(
+    model: Model,
+    course: Course,
+    drives: Drive,
+    round_: Round,
+    cutoff: Float[Array, ""],
+    rules: Rules,
+    method: Method,
+    wanted: Bool[Array, ""],
+) -> Scores:
+    runs, active, count = course.runs, course.active(round_.level), len(course.center)
+    starts = jnp.where(active[None], runs.states[:, 0], 0)
+    legs = jnp.where(rules.horizon > 0, 2 * count, count)
+
+    def going(tour: _Tour) -> Array:
+        return (tour.leg < legs) & (tour.end == End.ARRIVED)
+
+    def travel(tour: _Tour) -> _Tour:
+        beyond = tour.leg >= count
+        run = tour.leg - jnp.where(beyond, count, 0)
+        own = functools.partial(jax.lax.dynamic_index_in_dim, index=run, keepdims=False)
+        ts, error, drive = own(runs.ts), own(tour.errors), jax.tree.map(own, drives)
+        ode = system(model, own(starts), ts, drive, active, method, rules.accuracy)
+        allowed = cutoff**2 - jnp.where(rules.worst, 0, tour.errors.sum() - error)
+
+        def compare(error: Array, seen: Sighting) -> tuple[Array, Array]:
+            corner, (width, rank) = (run, seen.first, np.int32(0)), seen.states.shape
+            (data,) = jax.lax.dynamic_slice(runs.states, corner, (1, width, rank))
+            (weights,) = jax.lax.dynamic_slice(runs.weights, corner[:2], (1, width))
+            misses = (seen.states - data) ** 2 @ active.astype(data.dtype)
+            error += jnp.where(seen.due, weights * misses, 0).sum()
+            return error, beyond | (error <= allowed)
+
+        first, last = ts[0], ts[-1]
+        leg = Leg(
+            jnp.where(beyond, last, first),
+            own(tour.states),
+            jnp.where(beyond, last + rules.horizon * (last - first), last),
+            ts,
+            own(course.center),
+            jnp.where(active, jnp.minimum(course.radius, ode.field.limit), jnp.inf),
+            *_step_budget(ode.dt is not None, method, rules, (ts < last).sum()),
+            going(tour),
         )
-        now, found, due = eqx.filter_vmap(functools.partial(advance, going))(now, courses, block)
-        if keep_states:
-            found = jnp.where(
-                due[..., None], found, jax.lax.dynamic_slice_in_dim(states, offset, width, 1)
-            )
-            states = jax.lax.dynamic_update_slice_in_dim(states, found, offset, 1)
-        running = now.status == RUNNING
-        passed = jnp.maximum(now.seen, courses.snapshots * (now.stepper.t0 - runs.ts[:, 0]) / spans)
-        patient = ~running | (now.steps <= _step_cap(passed, bound, integrator, fixed))
-        going &= running.any() & (patient & (now.status != Status.DIVERGED)).all() & hopeful(now)
-        busy = going & running & (now.seen < jnp.minimum(offset + width, courses.snapshots))
-        return (
-            jnp.where(anywhere(busy) | (offset + width >= k), offset, offset + width),
-            going,
-            now,
-            states,
-        )
+        arrival = march(ode, leg, compare, error, PATIENCE // count + 1 if method.yields else None)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=run, axis=0)
+        errors, states = put(tour.errors, arrival.notes), put(tour.states, arrival.position.x)
+        return choose(going(tour), _Tour(tour.leg + 1, errors, states, arrival.end), tour)
 
-    carry = jnp.int32(0), hopeful(first), first, jnp.zeros_like(record[2]) if keep_states else None
-    _, _, last, states = jax.lax.while_loop(lambda carry: anywhere(carry[1]), body, carry)
+    hopeful = wanted & (rules.squared_score(round_.floors) <= cutoff**2)
+    end = jnp.where(hopeful, End.ARRIVED, End.STOPPED).astype(jnp.int32)
+    tour = repeat(going, travel, _Tour(jnp.int32(0), round_.floors, starts, end))
 
-    score, status = jnp.sqrt(selection.squared_score(last.error)), last.status.max()
-    unfinished = jnp.where(hopeful(last), Status.OUT_OF_STEPS, Status.DROPPED).astype(jnp.int32)
+    value = jnp.sqrt(rules.squared_score(tour.errors))
+    meanings = [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING]
+    status = jnp.asarray(meanings, jnp.int32)[tour.end]
     status = jnp.where(
-        (last.status == RUNNING).any() & (status != Status.DIVERGED), unfinished, status
+        (tour.end == End.LEFT) & (tour.leg > count), np.int32(Status.LEFT_LATER), status
     )
-    status = jnp.where(jnp.isfinite(score), status, jnp.int32(Status.DIVERGED))
-    score = jnp.where(status >= Status.DIVERGED, jnp.inf, score)
-    return Trial(score, status, None if states is None else states[:, :k])
+    status = jnp.where(jnp.isfinite(value), status, np.int32(Status.DIVERGED))
+    return Scores(jnp.where(status >= Status.DIVERGED, jnp.inf, value), status)
 
 
-def _advance(
-    going: Array, now: _Progress, course: _Course, block: Any
-) -> tuple[_Progress, Array, Array]:
-    """One step of one run, and its states at the block's times, of which those `due` are valid."""
-    (numbers, ts, wanted, weights), old = block, now.stepper
-    running, ended = going & (now.status == RUNNING), old.t1 >= course.end
-    new, accepted, failed, path = _step(course.ode, old, course.end)
-    due = (
-        running
-        & accepted
-        & ((ts <= old.t1) | ended)
-        & (now.seen <= numbers)
-        & (numbers < course.snapshots)
-    )
-    due, beyond = due[:-1], due[-1]
-    found = jax.vmap(path.evaluate)(ts[:-1])
-    error = now.error + jnp.where(due, weights[:-1] * ((found - wanted[:-1]) ** 2).sum(-1), 0).sum()
-    seen = now.seen + due.sum(dtype=jnp.int32)
-
-    left = failed | ~(jnp.abs(new.x - course.center) <= course.radius).all()
-    status = jnp.where(accepted & ended, Status.ADMISSIBLE, RUNNING)
-    status = jnp.where(
-        left, jnp.where(seen < course.snapshots, Status.DIVERGED, Status.LEFT_LATER), status
-    )
-    status = jnp.where(running & ~beyond, status.astype(jnp.int32), now.status)
-    moves = running & ~beyond & (status == RUNNING)
-    stepper = jax.tree.map(lambda a, b: jnp.where(moves, a, b), new, old)
-    return _Progress(stepper, now.steps + moves.astype(jnp.int32), seen, error, status), found, due
-
-
-def _first_step(ode: System, x0: Array, t0: Array, end: Array) -> _Stepper:
-    order = ode.solver.error_order(ode.term)
-    t1, control = ode.controller.init(ode.term, t0, end, x0, ode.dt0, None, ode.solver.func, order)
-    t1 = jnp.minimum(t1, end)
-    stepper = _Stepper(
-        t0, t1, x0, ode.solver.init(ode.term, t0, t1, x0, None), control, jnp.array(False)
-    )
-    return jax.tree.map(jnp.asarray, stepper)
-
-
-def _step(ode: System, old: _Stepper, end: Array) -> tuple[_Stepper, Array, Array, Any]:
-    """One attempt, as `diffeqsolve` makes it: the next stepper, acceptance, failure, path."""
-    x, error, dense, solver, solved = ode.solver.step(
-        ode.term, old.t0, old.t1, old.x, None, old.solver, old.jumped if ode.jumps else False
-    )
-    error = None if error is None else jnp.where(jnp.isnan(error), jnp.inf, error)
-    accepted, t0, t1, jumped, control, controlled = ode.controller.adapt_step_size(
-        old.t0, old.t1, old.x, x, None, error, ode.solver.error_order(ode.term), old.controller
-    )
-    x, solver, jumped = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b), (x, solver, jumped), (old.x, old.solver, old.jumped)
-    )
-    fine = diffrax.RESULTS.successful
-    failed = (controlled != fine) | (accepted & (solved != fine))
-    path = ode.solver.interpolation_cls(t0=old.t0, t1=old.t1, **dense)
-    return _Stepper(t0, jnp.minimum(t1, end), x, solver, control, jumped), accepted, failed, path
-
-
-def _step_cap(snapshots: Array, bound: Bound, integrator: Integrator, fixed: bool) -> Any:
-    """The steps allowed for getting past this many snapshots."""
-    if integrator.max_steps or fixed:
-        return integrator.max_steps or jnp.inf
-    order = integrator.solver.order(None) or 1
-    return (16 + snapshots) * bound.pace * max(1.0, integrator.rtol ** (-1 / order) / 1e7**0.2)
+def _step_budget(
+    fixed: bool, method: Method, rules: Rules, snapshots: Array
+) -> tuple[Array, Array]:
+    """The steps allowed at the start of a run, and those added by its end."""
+    rtol, cap = rules.accuracy.rtol, rules.accuracy.max_steps
+    if fixed:
+        return jnp.where(cap > 0, cap, jnp.inf), jnp.zeros_like(cap)
+    effort = jnp.maximum(1, rtol ** (-1 / (method.solver.order(None) or 1)) / 1e7**0.2)
+    pace = STEPS_PER_SNAPSHOT * snapshots.astype(cap.dtype) * effort
+    return jnp.where(cap > 0, cap, STEPS_AT_START * effort), jnp.where(cap > 0, 0, pace)

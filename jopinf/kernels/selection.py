@@ -1,108 +1,24 @@
-"""How candidates are judged: the score, the bound, and the choice among them."""
+"""The choice among candidates, and the least work that settles it.
 
-import enum
-import math
+All candidates are first screened at a loose tolerance. The best, the chosen, and any that could
+change the choice within the screen's error are then scored at the full accuracy. Those pairs of
+scores measure that error, and if it is large the screen is repeated more finely.
+
+These functions take JAX's arrays in a kernel, and NumPy's on the host.
+"""
+
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jopinf.data.packing import Runs
-from jopinf.errors import require
-from jopinf.model.tracing import Static, kernel
+from jopinf.kernels.scoring import PENDING, Course, Round, Scores, Status
+from jopinf.kernels.settings import Rules
+from jopinf.model.tracing import namespace
+
+MOST_DOUBT = 0.01  # the share of the best score by which the screen may be off
 
 
-class Selection(Static):
-    """How candidates are judged.
-
-    Args:
-        threshold: The paper's δ̄. Of the candidates within this share of the best score, the one
-            with the largest σ wins.
-        combine: The score is the full-space error of all runs together ("sum") or of the worst
-            run ("max").
-        margin: A candidate must stay within this multiple of the data's deviation from its mean,
-            allowing for the data's growth. None admits every candidate that stays finite.
-        horizon: It must do so past the end of each run too, for this share of the run's length.
-        holdout: Data to keep out of the regression and to judge on instead: a share of each run,
-            taken from its end, or a list of run numbers.
-        segments: Score on this many stretches of each run, each started from the data. By default
-            runs are scored whole, unless they prove chaotic.
-        exhaustive: Finish the roll-outs of candidates that can no longer win, for their scores.
-    """
-
-    threshold: float = 0.005
-    combine: str = "sum"
-    margin: float | None = 5.0
-    horizon: float = 1.0
-    holdout: Any = None
-    segments: int | None = None
-    exhaustive: bool = False
-
-    def __post_init__(self) -> None:
-        for name, least in (("threshold", 0), ("horizon", 0), ("margin", 1), ("segments", 1)):
-            value = getattr(self, name)
-            require(
-                value is None or least <= value < math.inf,
-                f"{name} must be {least} or more; found {value}.",
-            )
-        require(
-            self.combine in ("sum", "max"),
-            f"combine must be 'sum' or 'max'; found {self.combine!r}.",
-        )
-        if isinstance(self.holdout, float):
-            require(
-                0 < self.holdout < 1, f"holdout must lie between 0 and 1; found {self.holdout}."
-            )
-        elif self.holdout is not None:
-            require(
-                hasattr(self.holdout, "__len__") and len(self.holdout),
-                "holdout must be a share such as 0.2 or run numbers such as [3]; found "
-                f"{self.holdout!r}.",
-            )
-            self._set(holdout=tuple(int(i) for i in self.holdout))
-
-    def squared_score(self, squared_errors: Float[Array, " runs"]) -> Float[Array, ""]:
-        return squared_errors.sum() if self.combine == "sum" else squared_errors.max()
-
-
-class Status(enum.IntEnum):
-    """What became of a candidate."""
-
-    ADMISSIBLE = 0
-    DROPPED = 1  # it could no longer win; its score is a lower bound
-    LEFT_LATER = 2  # it left the bound after the training window; its score is complete
-    DIVERGED = 3
-    OUT_OF_STEPS = 4
-
-
-class Bound(NamedTuple):
-    """What a roll-out must keep within: a box around the mean of each run, and a pace of steps."""
-
-    center: Float[Array, "runs r"]
-    radius: Float[Array, ""]
-    pace: Float[Array, ""]  # the steps allowed for each snapshot, at the default accuracy
-
-    @classmethod
-    def around(cls, runs: Runs, selection: Selection, pace: Array) -> "Bound":
-        center = runs.states.mean(1)
-        if selection.margin is None:
-            return cls(center, jnp.full((), jnp.inf, center.dtype), pace)
-        # Data that grew by g over its last quarter may go on growing at that rate.
-        moved = jnp.abs(runs.states - runs.states[:, :1]).max(-1)
-        early = runs.ts <= (runs.ts[:, :1] + 3 * runs.ts[:, -1:]) / 4
-        before = jnp.where(early, moved, 0).max()
-        growth = jnp.where(before > 0, moved.max() / jnp.where(before > 0, before, 1), 1)
-        deviation = jnp.abs(runs.states - center[:, None]).max() + 1e-6 * jnp.abs(center).max()
-        return cls(center, selection.margin * deviation * growth ** (4 * selection.horizon), pace)
-
-
-def unreachable(runs: Runs, active: Bool[Array, " r"]) -> Float[Array, " runs"]:
-    """The squared error that no model in the `active` modes can avoid."""
-    beyond = jnp.where(active[None, None], 0, runs.states**2).sum(-1)
-    return (runs.weights * (runs.residuals + beyond)).sum(-1)
-
-
-@kernel
 def select(
     scores: Float[Array, " candidates"],
     sigmas: Float[Array, " candidates"],
@@ -116,8 +32,155 @@ def select(
     greater of `strengths` then wins, or else the better score. The result is -1 if no score is
     finite.
     """
-    scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
-    close = (scores <= (1 + threshold) * scores.min()) & ~jnp.isnan(sigmas)
-    steady = close & (sigmas >= jnp.where(close, sigmas, -jnp.inf).max() - resolution)
-    best = jnp.argmax(jnp.where(steady, -scores if strengths is None else strengths, -jnp.inf))
-    return jnp.where(jnp.isfinite(scores.min()), best, -1)
+    xp = namespace(scores, sigmas, threshold, resolution, strengths)
+    scores = xp.where(xp.isnan(scores), np.inf, scores)
+    close = (scores <= (1 + threshold) * scores.min()) & ~xp.isnan(sigmas)
+    steady = close & (sigmas >= xp.where(close, sigmas, -np.inf).max() - resolution)
+    best = xp.argmax(xp.where(steady, -scores if strengths is None else strengths, -np.inf))
+    return xp.where(xp.isfinite(scores.min()), best, -1)
+
+
+class Entrants(NamedTuple):
+    """What is known of the candidates before any is scored. Candidate 0 is the guess.
+
+    Attributes:
+        competes: Which may be chosen.
+        strengths, resolution: As in `select`.
+        family: Within a family, σ grows with the strength.
+        best: The best score of other candidates for the same choice.
+    """
+
+    competes: Bool[Array, " candidates"]
+    strengths: Float[Array, " candidates"]
+    resolution: Float[Array, ""]
+    family: Int[Array, " candidates"]
+    best: Float[Array, ""]
+
+
+class Standings(NamedTuple):
+    """What has been found out so far.
+
+    Attributes:
+        final: Which scores have the full accuracy.
+        sigmas: NaN where none was needed.
+        tolerance: The screen's.
+        doubt: The share of the best score by which the others may be off.
+    """
+
+    scores: Float[Array, " candidates"]
+    status: Int[Array, " candidates"]
+    final: Bool[Array, " candidates"]
+    sigmas: Float[Array, " candidates"]
+    tolerance: Float[Array, ""]
+    doubt: Float[Array, ""]
+
+    @classmethod
+    def blank(cls, course: Course, floors: Array, rules: Rules) -> "Standings":
+        """No score can be below the basis's error, so that sets the first tolerance."""
+        xp, runs, dtype = namespace(course, floors, rules), course.runs, floors.dtype
+        share = xp.sqrt(floors.sum() / (runs.weights.sum() * course.model.scale**2))
+        tolerance = xp.where(rules.screens, xp.clip(share / 30, 1e-6, 1e-3), 0).astype(dtype)
+        none: Any = np.zeros(0, dtype)
+        return cls(none, none.astype(np.int32), none.astype(bool), none, tolerance, tolerance / 10)
+
+    def joined(self, count: int) -> "Standings":
+        """With pending candidates up to this number. The guess's weights and σ are infinite."""
+        new, dtype = np.arange(self.scores.size, count), self.scores.dtype
+        return self._replace(
+            scores=np.append(self.scores, np.full(new.size, np.inf, dtype)),
+            status=np.append(self.status, np.full(new.size, PENDING, np.int32)),
+            final=np.append(self.final, np.zeros(new.size, bool)),
+            sigmas=np.append(self.sigmas, np.where(new > 0, np.nan, np.inf).astype(dtype)),
+        )
+
+
+class Request(NamedTuple):
+    """What to find out next. Once nothing is `open`, `choice` stands; −1 if none is admissible."""
+
+    score: Bool[Array, " candidates"]
+    final: Bool[Array, ""]  # whether to score at the full accuracy
+    sigma: Bool[Array, " candidates"]
+    choice: Int[Array, ""]
+    best: Float[Array, ""]
+    ratio: Float[Array, ""]
+
+    @property
+    def open(self) -> Bool[Array, ""]:
+        return self.score.any() | self.sigma.any()
+
+    def pending(self, now: Standings) -> Scores:
+        """What `score` is to fill in. The scores at hand reach it as `best` alone."""
+        xp = namespace(self, now)
+        return Scores(now.scores, xp.where(self.score, PENDING, Status.DROPPED).astype(np.int32))
+
+    def round(self, level: Any, floors: Array, entrants: Entrants) -> Round:
+        return Round(level, floors, entrants.competes, self.best, self.ratio)
+
+    def rules(self, rules: Rules, now: Standings) -> Rules:
+        xp, full = namespace(self, now), rules.accuracy
+        rtol = xp.where(self.final, full.rtol, now.tolerance)
+        atol = xp.where(self.final, full.atol, now.tolerance / 10)
+        return rules._replace(accuracy=full._replace(rtol=rtol, atol=atol))
+
+
+def review(now: Standings, entrants: Entrants, rules: Rules) -> Request:
+    """The choice by δ̄ and σ as far as it can be made, and what it still needs."""
+    xp, index = namespace(now, entrants, rules), np.arange(now.scores.size)
+    scores = xp.where(entrants.competes & (now.status == Status.ADMISSIBLE), now.scores, np.inf)
+    best, within = xp.minimum(scores.min(), entrants.best), 1 + rules.threshold
+    doubt = xp.where(now.final | xp.isinf(best), 0, now.doubt * best)
+    reach = within * xp.minimum((scores + doubt).min(), entrants.best)
+    possible = entrants.competes & (now.scores - doubt <= reach)
+    close = possible & xp.isfinite(scores)
+
+    # A dropped candidate comes back if the one that beat it has since failed.
+    unfinished = (now.status == PENDING) | (possible & (now.status == Status.DROPPED))
+    unchecked = close & (index == scores.argmin()) & ~(close & now.final).any()
+    leading = _strongest_of_families(close, entrants) & ((index == 0) | ~close[0])
+    unmeasured = leading & xp.isnan(now.sigmas)
+    # All that are close may be within δ̄, so among them σ alone decides.
+    tied, sigmas = xp.where(leading, 0, np.inf), now.sigmas
+    choice = select(tied, sigmas, 0, entrants.resolution, entrants.strengths)
+    could_oust = within * (scores - doubt) < scores[choice]
+    unsure = close & ~now.final & xp.where(now.final[choice], could_oust, index == choice)
+
+    screening, checking = unfinished.any(), unchecked.any()
+    finalists = xp.where(checking, unchecked, unsure & ~unmeasured.any())
+    precise = now.tolerance <= rules.accuracy.rtol
+    # The slack also keeps a candidate that sits on the threshold from being dropped by round-off.
+    ratio = within * (1 + xp.where(precise, 1e-5, 3 * MOST_DOUBT))
+    return Request(
+        score=xp.where(screening, unfinished, finalists),
+        final=precise | ~screening,
+        sigma=unmeasured & ~screening,
+        choice=choice.astype(np.int32),
+        best=best,
+        ratio=xp.where(screening & ~rules.exhaustive, ratio, np.inf).astype(best.dtype),
+    )
+
+
+def _strongest_of_families(close: Bool[Array, " c"], entrants: Entrants) -> Bool[Array, " c"]:
+    xp = namespace(close, entrants)
+    order = xp.lexsort((entrants.strengths, close, entrants.family))
+    last = xp.append(xp.diff(xp.asarray(entrants.family)[order]) != 0, True)
+    return close & last[xp.argsort(order)]
+
+
+def noted(now: Standings, request: Request, found: Scores, sigmas: Array) -> Standings:
+    """The standings with the answers to a request."""
+    xp, asked = namespace(now, found), request.score
+    scores, status = (
+        xp.where(asked, found.values, now.scores),
+        xp.where(asked, found.status, now.status),
+    )
+    compared = asked & request.final & ~now.final & (now.status == Status.ADMISSIBLE)
+    compared &= (status == Status.ADMISSIBLE) & (scores > 0)
+    gaps = xp.where(compared, abs(now.scores / xp.where(compared, scores, 1) - 1), 0)
+    doubt, final = xp.maximum(now.doubt, 4 * gaps.max()), xp.where(asked, request.final, now.final)
+    coarse = doubt > MOST_DOUBT
+    tolerance = xp.where(coarse, now.tolerance * MOST_DOUBT / (10 * doubt), now.tolerance)
+    status = xp.where(coarse & ~final, np.int32(PENDING), status)
+    sigmas = xp.where(request.sigma, xp.where(xp.isnan(sigmas), 0, sigmas), now.sigmas)
+    return Standings(
+        scores, status, final, sigmas, tolerance, xp.where(coarse, tolerance / 10, doubt)
+    )

@@ -1,20 +1,18 @@
 """Gradient descent on the logarithms of the weights, through the regression and the roll-out."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
 from jopinf.errors import require
-from jopinf.integrate.settings import Integrator
-from jopinf.kernels.problem import Problem, Search
+from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.selection import unreachable
-from jopinf.kernels.updates import Matrix, learn_differentiably, replay
+from jopinf.kernels.scoring import Course
+from jopinf.kernels.settings import Program, Rules, Search
+from jopinf.kernels.updates import Expansion, learn_one, replay
 from jopinf.kernels.weights import Candidates, floor
 from jopinf.model.tracing import Static, kernel
 
@@ -61,16 +59,6 @@ class Path(NamedTuple):
     scores: Float[Array, "*steps"]
 
 
-def for_descent(integrator: Integrator, snapshots: int) -> Integrator:
-    """Reverse mode alone, which is faster, and a cap that keeps a stiff trial step cheap."""
-    return dataclasses.replace(
-        integrator,
-        adjoint=integrator.adjoint
-        or diffrax.RecursiveCheckpointAdjoint(checkpoints=min(1024, 64 + 2 * snapshots)),
-        max_steps=integrator.max_steps or (None if integrator.dt else 512 + 8 * snapshots),
-    )
-
-
 def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
     """Stack the results of `state, result, loss = step(state)`.
 
@@ -92,38 +80,42 @@ def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, 
     return jax.lax.scan(body, (state, blank, inf, 0), length=steps)[1]
 
 
-@kernel
 def rollout_score(
     problem: Problem, matrix: Matrix, search: Search = Search(), level: Any = None
 ) -> Float[Array, ""]:
     """The score of an operator matrix, with derivatives. It is inf if a run diverges."""
-    runs, active = problem.judged, problem.active(len(matrix) if level is None else level)
-    states, ok = replay(problem.data.model.with_matrix(matrix), runs, active, search.integrator)
+    level, course = len(matrix) if level is None else level, problem.course
+    return _rollout_score(course, matrix, level, search.rules(course.model), search.program)
+
+
+@kernel
+def _rollout_score(
+    course: Course, matrix: Matrix, level: Any, rules: Rules, program: Program
+) -> Float[Array, ""]:
+    runs, active, model = course.runs, course.active(level), course.model.with_matrix(matrix)
+    states, ok = replay(model, runs, active, program.methods, rules.accuracy)
     misses = jnp.where(ok[:, None, None] & active[None, None], states - runs.states, 0)
-    squares = (runs.weights * (misses**2).sum(-1)).sum(-1) + unreachable(runs, active)
-    total = search.selection.squared_score(squares)
+    total = rules.squared_score(
+        (runs.weights * (misses**2).sum(-1)).sum(-1) + course.unreachable(level)
+    )
     return jnp.where(ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
 
 
 @kernel
 def tune(
     problem: Problem,
+    step: Expansion,
     start: Candidates,
-    guess: Matrix,
-    level: Any,
-    earlier: Any,
-    search: Search = Search(),
-    settings: Tune = Tune(),
+    rules: Rules,
+    program: Program,
+    settings: Tune,
 ) -> Path:
     """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
-    model = problem.data.model
-    search = dataclasses.replace(
-        search, integrator=for_descent(search.integrator, problem.judged.ts.shape[1])
-    )
+    model, guess = problem.data.model, step.guess(problem, start)
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)
     owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
-    base, group = start.penalty(model, problem.norms, level, earlier)
+    base, group = step.penalty(problem, start)
     free = jnp.isfinite(base)
 
     def loss(logs: Array) -> tuple[Array, Path]:
@@ -131,11 +123,11 @@ def tune(
         weights = jnp.where(
             free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf
         )
-        matrix = learn_differentiably(problem, Penalty(weights, group), guess, level, search)
-        score = rollout_score(problem, matrix, search, level)
+        matrix = learn_one(problem, Penalty(weights, group), guess, step.level, rules, program)
+        score = _rollout_score(problem.course, matrix, step.level, rules, program)
         return jnp.log(score), Path(matrix, Penalty(weights, group).entries, score)
 
-    def step(state: Any) -> tuple[Any, Path, Array]:
+    def descend(state: Any) -> tuple[Any, Path, Array]:
         logs, sound, memory = state
         (value, point), slope = jax.value_and_grad(loss, has_aux=True)(logs)
         change, moved = optimizer.update(
@@ -149,5 +141,10 @@ def tune(
     zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
     blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))
     return until_stalled(
-        step, (zeros, zeros, optimizer.init(zeros)), blank, settings.steps, patience=25, gain=1e-5
+        descend,
+        (zeros, zeros, optimizer.init(zeros)),
+        blank,
+        settings.steps,
+        patience=25,
+        gain=1e-5,
     )

@@ -1,28 +1,60 @@
-"""One candidate's operators: a plain solve (Algorithm 3), or iterative updates (Algorithm 2)."""
+"""The candidates' operators: a plain solve (Algorithm 3), or iterative updates (Algorithm 2)."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.packing import Runs
-from jopinf.integrate.rollout import Rollout, rollout
-from jopinf.integrate.settings import Integrator
+from jopinf.integrate.rollout import Rollout, Run, integrate
+from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.constraints import constrain
-from jopinf.kernels.problem import Problem, Search
-from jopinf.kernels.regression import Penalty, Regression, compress, design, solve_update
-from jopinf.kernels.scoring import trial
-from jopinf.kernels.selection import Bound, Selection, Status
-from jopinf.kernels.weights import Candidates
+from jopinf.kernels.lanes import in_lanes
+from jopinf.kernels.problem import Matrix, Problem
+from jopinf.kernels.regression import (
+    Penalty,
+    Regression,
+    Spectrum,
+    compress,
+    design,
+    smallest_singular_value,
+    solve_update,
+)
+from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
+from jopinf.kernels.settings import Program, Rules
+from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
 from jopinf.model.tracing import kernel
 
-Matrix = Float[Array, "r n"]
-Extend = Callable[[Matrix], Regression]
+
+class Expansion(NamedTuple):
+    """One step of Algorithm 1: from the model of `known` modes to dimension `level`.
+
+    Attributes:
+        earlier: The modes whose entries count as learned before.
+        competes: Whether the padded model is a candidate. Standard OpInf has none.
+    """
+
+    before: Matrix
+    known: Int[Array, ""]
+    level: Int[Array, ""]
+    earlier: Int[Array, ""]
+    competes: Bool[Array, ""]
+
+    def guess(self, problem: Problem, grid: Candidates) -> Matrix:
+        # Literal weights without a start pull towards zero, as `opinf`'s do, in a discrete model too.
+        return problem.pad(self.before, self.known, self.level, self.competes | grid.relative)
+
+    def penalty(self, problem: Problem, one: Candidates) -> Penalty:
+        return one.penalty(problem.data.model, problem.norms, self.level, self.earlier)
+
+
+class Learned(NamedTuple):
+    """Operators, and the data matrices that their later updates met, for σ."""
+
+    matrix: Float[Array, "*candidates r n"]
+    met: Float[Array, "*candidates updates rows n"]
 
 
 def opinf(problem: Problem, regression: Regression, penalty: Penalty, guess: Matrix) -> Matrix:
@@ -48,96 +80,139 @@ def solve(
     return jax.vmap(one)(weights.astype(start.dtype))
 
 
-def replay(model: Model, runs: Runs, active: Bool[Array, " r"], integrator: Integrator) -> Rollout:
+@kernel
+def learn(
+    problem: Problem,
+    regression: Regression,
+    step: Expansion,
+    grid: Candidates,
+    is_guess: Bool[Array, " candidates"],
+    kin: tuple[Families, Spectrum] | None,
+    rules: Rules,
+    program: Program,
+) -> Learned:
+    """The operators for each weight, from the `regression` of the first update."""
+    guess = step.guess(problem, grid)
+    if kin is not None:
+        families, spectra = kin
+        rotated = spectra.left.mT @ (regression.targets - regression.matrix @ guess.T)[None, None]
+
+    def one(_: None, i: Array) -> Learned:
+        penalty = step.penalty(problem, grid[i])
+        if kin is None:
+            matrix = opinf(problem, regression, penalty, guess)
+        else:
+            family = families.family[i]
+            values = spectra.values[family]
+            gains = values / (values**2 + families.factor[i] ** 2)
+            changes = (gains[..., None] * rotated[family]).mT @ spectra.right[family]
+            matrix = guess + jnp.where(
+                penalty.free, changes[penalty.group, jnp.arange(len(guess))], 0
+            )
+        matrix = jnp.where(is_guess[i], guess, matrix)
+        return iterative_updates(problem, penalty, matrix, step.level, rules, program, ~is_guess[i])
+
+    return in_lanes(one, len(grid), program)
+
+
+@kernel
+def spectrum(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> Spectrum:
+    return Spectrum.of(matrix, weights)
+
+
+@kernel
+def sigma(
+    matrix: Float[Array, "rows n"],
+    met: Float[Array, "updates rows n"],
+    weights: Float[Array, "groups n"],
+    units: Float[Array, " n"],
+) -> Float[Array, ""]:
+    """The paper's σ of one candidate: the least over its updates, in the weights' units."""
+    matrices = jnp.concatenate([matrix[None], met]) / units[None, None]
+    return jax.vmap(smallest_singular_value, (0, None))(matrices, weights / units[None]).min()
+
+
+def replay(
+    model: Model, runs: Runs, active: Array | None, methods: tuple[Method, ...], accuracy: Accuracy
+) -> Rollout:
     """Differentiable roll-outs from the first snapshot of every run."""
-    one = lambda x0, ts, drive: rollout(model, x0, ts, drive, integrator, active)  # noqa: E731
+
+    def one(x0: Array, ts: Array, drive: Any) -> Rollout:
+        return integrate(Run(model, x0, ts, drive, active, accuracy), methods)
+
     return jax.vmap(one)(runs.states[:, 0], runs.ts, runs.drive)
 
 
-def extender(
-    problem: Problem, level: Any, search: Search, lanes: Any = (), differentiable: bool = False
-) -> Extend:
-    """The function that adds a model's roll-out to the regression, unless it diverges."""
-    data, active = problem.data, problem.active(level)
-    anywhere = Selection(margin=None, horizon=0)
-    rank, base = data.model.rank, jnp.hstack(problem.regression)
-    modes = np.r_[data.model.columns.top, 1 : rank + 1]
-    # This QR is a third of an update's time, so low levels factor only the columns of a few modes.
-    sizes = np.unique(
-        np.ceil(rank * np.array([1] if differentiable else [0.6, 0.8, 1])).astype(int)
+@kernel
+def first_regression(
+    problem: Problem, step: Expansion, grid: Candidates, rules: Rules, program: Program
+) -> Regression:
+    """The regression of the first update, which all candidates share."""
+    return extended(problem, step.guess(problem, grid), step.level, rules, program)
+
+
+def extended(
+    problem: Problem, matrix: Matrix, level: Any, rules: Rules, program: Program
+) -> Regression:
+    """The regression with a model's roll-out added, unless that diverges or there are no updates."""
+    if not program.updates:
+        return problem.regression
+    data, cap = problem.data, rules.accuracy.max_steps
+    budget = jnp.where(
+        rules.accuracy.dt > 0, 0, STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.ts.shape[1]
+    )
+    accuracy = rules.accuracy._replace(max_steps=jnp.where(cap > 0, cap, budget.astype(cap.dtype)))
+    model, active = data.model.with_matrix(matrix), problem.course.active(level)
+    states, oks = replay(model, data.runs, active, program.methods, accuracy)
+    rows = design(data, jnp.where(oks.all(), states, 0), int(program.shift))
+    return compress(
+        jnp.vstack([jnp.hstack(problem.regression), jnp.where(oks.all(), rows, 0)]), model.rank
     )
 
-    def factor(size: int, states: Array, ok: Array) -> Regression:
-        used = np.flatnonzero(modes <= size)
-        rows = design(data.truncate(size), states[..., :size], int(search.updates.shift))
-        small = jnp.hstack(compress(jnp.vstack([base[:, used], jnp.where(ok, rows, 0)]), size))
-        whole = jnp.pad(small, (0, modes.size - used.size))[
-            :, np.argsort(np.argsort(modes > size, kind="stable"))
-        ]
-        return Regression(whole[:, :-rank], whole[:, -rank:])
 
-    def extend(matrix: Matrix) -> Regression:
-        if not search.updates.count:
-            return problem.regression
-        model = data.model.with_matrix(matrix)
-        states: Any
-        if differentiable:
-            states, oks = replay(model, data.runs, active, search.integrator)
-            ok = oks.all()
-        else:
-            bound = Bound.around(data.runs, anywhere, problem.bound.pace)
-            _, status, states = trial(
-                model, data.runs, active, bound, jnp.inf, anywhere, search.integrator, lanes, True
-            )
-            ok = status == Status.ADMISSIBLE
-        branches = [functools.partial(factor, int(size)) for size in sizes]
-        return jax.lax.switch((level > sizes).sum(), branches, jnp.where(ok, states, 0), ok)
-
-    return extend
+class _Updating(NamedTuple):
+    done: Int[Array, ""]
+    moving: Bool[Array, ""]
+    learned: Learned
 
 
 def iterative_updates(
     problem: Problem,
     penalty: Penalty,
     matrix: Matrix,
-    extend: Extend,
-    search: Search,
-    differentiable: bool = False,
-) -> tuple[Matrix, Float[Array, "updates rows n"]]:
-    """Algorithm 2 after its first update, whose regression all candidates share.
-
-    Returns the operators, and the data matrices that were met, for σ.
-    """
+    level: Any,
+    rules: Rules,
+    program: Program,
+    wanted: Any = True,
+) -> Learned:
+    """Algorithm 2 after its first update, which gave `matrix`."""
     data_matrix, targets = problem.regression
-    count = max(search.updates.count - 1, 0)
+    count = max(program.updates - 1, 0)
 
-    def update(state: Any) -> Any:
-        i, _, old, met = state
-        regression = extend(old)
+    def update(now: _Updating) -> _Updating:
+        old, met = now.learned
+        regression = extended(problem, old, level, rules, program)
         new = opinf(problem, regression, penalty, old)
-        moved = ((data_matrix @ (new - old).T) ** 2).sum() >= search.updates.tolerance**2 * (
-            targets**2
-        ).sum()
-        later = (jnp.arange(count) >= i)[:, None, None]
-        return i + 1, moved, new, jnp.where(later, regression.matrix[None], met)
-
-    def unsettled(state: Any) -> Array:
-        return (state[0] < count) & state[1]
-
-    state = (0, jnp.array(True), matrix, jnp.zeros((count, *data_matrix.shape), matrix.dtype))
-    if count and differentiable:  # reverse mode needs a loop of fixed length
-        state = jax.lax.fori_loop(
-            0, count, lambda _, s: jax.lax.cond(s[1], update, lambda s: s, s), state
+        moved = ((data_matrix @ (new - old).T) ** 2).sum() >= rules.settled**2 * (targets**2).sum()
+        later = (jnp.arange(count) >= now.done)[:, None, None]
+        return _Updating(
+            now.done + 1, moved, Learned(new, jnp.where(later, regression.matrix[None], met))
         )
-    elif count:
-        state = jax.lax.while_loop(unsettled, update, state)
-    return state[2], state[3]
+
+    def attempt(_: int, now: _Updating) -> _Updating:
+        return jax.lax.cond(now.moving, update, lambda same: same, now)
+
+    first = Learned(matrix, jnp.zeros((count, *data_matrix.shape), matrix.dtype))
+    if not count:
+        return first
+    return jax.lax.fori_loop(
+        0, count, attempt, _Updating(jnp.int32(0), jnp.array(wanted), first)
+    ).learned
 
 
-def learn_differentiably(
-    problem: Problem, penalty: Penalty, guess: Matrix, level: Any, search: Search
+def learn_one(
+    problem: Problem, penalty: Penalty, guess: Matrix, level: Any, rules: Rules, program: Program
 ) -> Matrix:
-    """The operators that a sweep finds for this penalty, by a path that has derivatives."""
-    extend = extender(problem, level, search, differentiable=True)
-    first = opinf(problem, extend(guess), penalty, guess)
-    return iterative_updates(problem, penalty, first, extend, search, differentiable=True)[0]
+    """The operators that `learn` finds for one penalty, by a path that has derivatives."""
+    first = opinf(problem, extended(problem, guess, level, rules, program), penalty, guess)
+    return iterative_updates(problem, penalty, first, level, rules, program).matrix

@@ -2,18 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jopinf.errors import require
-from jopinf.kernels.constraints import prescribed
+from jopinf.kernels.constraints import is_constrained, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
+from jopinf.model.tracing import Tree, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,15 +49,18 @@ class Weights:
         return self.earlier is not None and bool(np.isinf(self.earlier).all())
 
 
-class Families(eqx.Module):
+class Families(NamedTuple):
     """Candidates that are multiples of a few leaders, so that one SVD serves each family."""
 
-    leaders: "Candidates"
+    leaders: Int[Array, " families"]
     family: Int[Array, " candidates"]
     factor: Float[Array, " candidates"]
 
+    def of(self, members: Int[Array, " some"]) -> "Families":
+        return Families(self.leaders, self.family[members], self.factor[members])
 
-class Candidates(eqx.Module):
+
+class Candidates(Tree):
     """Weights as the kernels take them. `relative` ones are shares of their columns' norms."""
 
     values: Float[Array, "*candidates terms"]
@@ -85,7 +88,7 @@ class Candidates(eqx.Module):
 
     def units(self, norms: Float[Array, " n"]) -> Float[Array, " n"]:
         """What a weight of 1 means for each column. σ is measured in these units too."""
-        return norms if self.relative else jnp.ones_like(norms)
+        return norms if self.relative else np.ones(norms.shape, norms.dtype)
 
     def resolution(self, norms: Float[Array, " n"]) -> Float[Array, ""]:
         """The round-off in σ."""
@@ -93,39 +96,40 @@ class Candidates(eqx.Module):
 
     def strengths(self) -> Float[Array, " candidates+1"]:
         """An order, the guess first, that agrees with σ where one candidate outweighs another."""
-        parts = jnp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
-        info = jnp.finfo(parts)
-        total = jnp.log(jnp.clip(parts, info.tiny, info.max)).sum(1).round(3)
-        return jnp.pad(total, (1, 0), constant_values=info.max)
+        xp = namespace(self)
+        parts = xp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
+        info = np.finfo(parts.dtype)
+        total = xp.log(xp.clip(parts, info.tiny, info.max)).sum(1).round(3)
+        return xp.pad(total, (1, 0), constant_values=info.max)
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
-        rows = jnp.arange(r)
-        if self.groups(model) == r:
+        xp, rows = namespace(self, norms, level, known), np.arange(r)
+        if (groups := self.groups(model)) == r:
             leaders, group = rows, rows
-        elif self.groups(model) == 2:
-            leaders, group = jnp.stack([0, level - 1]), (rows >= known).astype(int)
+        elif groups == 2:
+            leaders, group = xp.stack([0, level - 1]), (rows >= known).astype(int)
         else:
-            leaders, group = rows[:1], jnp.zeros_like(rows)
-        born = jnp.maximum(leaders[:, None] + 1, columns.top[None])
+            leaders, group = rows[:1], xp.zeros_like(rows)
+        born = xp.maximum(leaders[:, None] + 1, columns.top[None])
         weights = self.values[columns.term][None]
         if self.earlier is not None:
             old = self.earlier[columns.term][None]
             if self.ageing is not None:
-                old = old * self.ageing ** jnp.maximum(known - born, 0).astype(old.dtype)
-            weights = jnp.where(born <= known, old, weights)
-        learned = (born <= level) & jnp.asarray(free)[leaders] & jnp.isfinite(weights)
-        weights = jnp.where(learned, weights, 1)  # keeps inf out of every derivative
+                old = old * self.ageing ** xp.maximum(known - born, 0).astype(old.dtype)
+            weights = xp.where(born <= known, old, weights)
+        learned = (born <= level) & xp.asarray(free)[leaders] & xp.isfinite(weights)
+        weights = xp.where(learned, weights, 1)  # keeps inf out of every derivative
         if self.rows is not None:
             weights = weights * self.rows[:r, None]
         # Below this a weight is lost in round-off, and dependent columns would divide by zero.
-        weights = jnp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
-        return Penalty(jnp.where(learned, weights, jnp.inf), jnp.where(rows < level, group, -1))
+        weights = xp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
+        return Penalty(xp.where(learned, weights, np.inf), xp.where(rows < level, group, -1))
 
 
 def floor(dtype: Any) -> float:
-    return 10 * float(jnp.finfo(dtype).eps)
+    return 10 * float(np.finfo(dtype).eps)
 
 
 TILTS = (0.1, 1.0, 10.0)
@@ -207,9 +211,14 @@ def _checked(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def find_families(grid: Candidates, norms: Float[np.ndarray, " terms"]) -> Families | None:
+def find_families(
+    grid: Candidates, model: Model, norms: Float[np.ndarray, " n"]
+) -> Families | None:
     """Group candidates that differ by a common factor, if that saves work and loses no accuracy."""
+    if is_constrained(model):
+        return None
     values = np.asarray(grid.values, float)
+    norms = np.maximum.reduceat(norms, np.flatnonzero(np.diff(model.columns.term, prepend=-1)))
     scaled = values if grid.earlier is None else np.hstack([values, grid.earlier])
     least = floor(grid.values.dtype) * (1 if grid.relative else np.resize(norms, scaled.shape[1]))
     rows = np.ones((len(values), 1)) if grid.rows is None else np.asarray(grid.rows)
@@ -218,7 +227,8 @@ def find_families(grid: Candidates, norms: Float[np.ndarray, " terms"]) -> Famil
     digits = 10 if grid.values.dtype == np.float64 else 4
     shapes = np.hstack([np.log(scaled / values[:, :1]).round(digits) + 0.0, rows])
     _, leaders, family = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
-    if 5 * leaders.size > len(values):  # an SVD costs about five small QRs
+    size = leaders.size * grid.groups(model) * 16 * model.columns.term.size**2
+    if 5 * leaders.size > len(values) or size > 2**28:  # an SVD costs about five small QRs
         return None
     factor: Any = (values[:, 0] / values[leaders[family.ravel()], 0]).astype(grid.values.dtype)
-    return Families(grid[leaders], family.ravel().astype(np.int32), factor)  # type: ignore[arg-type]
+    return Families(leaders, family.ravel().astype(np.int32), factor)  # type: ignore[arg-type]

@@ -34,7 +34,7 @@ class Coefficient(Static):
 
     def combine(self, operators: Float[Array, "q r m"], at: Moment) -> Float[Array, "r m"]:
         """Σ θ_i O_i."""
-        return jnp.tensordot(self(at), operators, 1)
+        return (self(at) @ operators.reshape(len(operators), -1)).reshape(operators.shape[1:])
 
     def covers(self, at: Moment) -> Bool[Array, ""]:
         """Whether θ is defined here."""

@@ -4,20 +4,47 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Static
+from jopinf.model.tracing import Static, Tree, kernel
 
 
-class Samples(eqx.Module):
+class Cubics(NamedTuple):
+    """A cubic for each gap between knots, in powers of the share of that gap."""
+
+    knots: Float[Array, " k"]
+    powers: Float[Array, "k-1 4 m"]
+
+    def after(self, t: Float[Array, ""]) -> "Cubics":
+        """The one cubic that holds just after `t`."""
+        if len(self.powers) == 1:
+            return self
+        end = self.knots[-1]
+
+        def bisect(gap: Array, stride: Array) -> tuple[Array, None]:
+            further = jnp.minimum(gap + stride, len(self.powers))
+            knot = jax.lax.dynamic_index_in_dim(self.knots, further, 0, False)
+            return jax.lax.select((knot <= t) & (knot < end), further, gap), None
+
+        strides = 2 ** np.arange(len(self.powers).bit_length(), dtype=np.int32)[::-1]
+        gap, _ = jax.lax.scan(bisect, np.int32(0), strides)
+        cut = jax.lax.dynamic_slice_in_dim
+        return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
+
+    def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
+        (start, end), ((c0, c1, c2, c3),) = self.after(side)
+        share = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
+        return c0 + share * (c1 + share * (c2 + share * c3))
+
+
+class Samples(Tree):
     """Inputs at given times, joined by cubics through the four nearest samples.
 
-    Repeats of the last time are padding. Past the end the signal runs backwards, so that a model
-    tested beyond its training window meets only inputs like those it has seen.
+    Repeats of the last time are padding. Past the end the last value holds.
     """
 
     ts: Float[Array, " k"]
@@ -27,17 +54,32 @@ class Samples(eqx.Module):
     def count(self) -> int:
         return self.values.shape[-1]
 
-    def __call__(self, t: Float[Array, ""]) -> Float[Array, " m"]:
-        width, end = min(4, len(self.ts)), self.ts[-1]
-        t = jnp.where(t > end, jnp.maximum(2 * end - t, self.ts[0]), t)
-        after, last = jnp.searchsorted(self.ts, jnp.stack([t, end]), method="scan_unrolled")
-        first = jnp.maximum(jnp.minimum(after - 2, last + 1 - width), 0)
-        index = first + jnp.arange(width, dtype=first.dtype)
-        nodes, real = self.ts[index], index <= last
-        others = real[:, None] & real[None] & ~jnp.eye(width, dtype=bool)
-        ratios = (t - nodes[None]) / jnp.where(others, nodes[:, None] - nodes[None], 1)
-        lagrange = jnp.where(real, jnp.where(others, ratios, 1).prod(1), 0)
-        return (lagrange[:, None] * self.values[index]).sum(0)
+    @kernel
+    def cubics(self) -> Cubics:
+        knots, values = jnp.asarray(self.ts), jnp.asarray(self.values)
+        if knots.size == 1:
+            knots, values = jnp.repeat(knots, 2), jnp.repeat(values, 2, axis=0)
+        last = (knots < knots[-1]).sum()
+        first = jnp.maximum(jnp.minimum(jnp.arange(knots.size - 1) - 1, last - 3), 0)
+        index = first[:, None] + jnp.arange(4)[None]
+        real, index = index <= last, jnp.minimum(index, last)
+        gaps = jnp.diff(knots)[:, None]
+        nodes = ((knots[index] - knots[:-1, None]) / jnp.where(gaps > 0, gaps, 1))[..., None]
+        # Newton's divided differences, then his form multiplied out.
+        table, leading = values[index], []
+        for order in range(1, 5):
+            leading.append(table[:, :1])
+            spans = jnp.where(real[:, order:, None], nodes[:, order:] - nodes[:, :-order], 1)
+            table = jnp.where(real[:, order:, None], jnp.diff(table, axis=1) / spans, 0)
+        powers = leading.pop()
+        for order in (2, 1, 0):
+            lowered = jnp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
+            powers = jnp.concatenate([leading.pop(), powers], axis=1) - lowered
+        return Cubics(knots, powers)
+
+    def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
+        t = jnp.minimum(t, self.ts[-1])
+        return self.cubics()(t, t if side is None else side)
 
 
 class _Program(Static):
@@ -47,7 +89,7 @@ class _Program(Static):
     jaxpr: Any = dataclasses.field(compare=False)
 
 
-class Signal(eqx.Module):
+class Signal(Tree):
     """Inputs as a function of time, traced anew for each use.
 
     `jit` would otherwise go on using the values that the function closed over at its first call.
@@ -73,16 +115,23 @@ class Signal(eqx.Module):
     def count(self) -> int:
         return self.program.jaxpr.outvars[0].aval.size
 
-    def __call__(self, t: Float[Array, ""]) -> Float[Array, " m"]:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)[0]
+    def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
+        (values,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)
+        return values
 
 
 class Drive(NamedTuple):
     """The parameters and inputs of one run."""
 
     params: Float[Array, " p"]
-    inputs: Samples | Signal | None = None
+    inputs: Samples | Cubics | Signal | None = None
+
+    def tabulated(self) -> "Drive":
+        """The same drive, in the form that is quickest to evaluate."""
+        sampled = isinstance(self.inputs, Samples)
+        return self._replace(inputs=self.inputs.cubics()) if sampled else self  # type: ignore[union-attr]
 
     def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
-        inputs = jnp.zeros(0, t.dtype) if self.inputs is None else self.inputs(t)
-        return Moment(t, t if side is None else side, self.params, inputs)
+        side = t if side is None else side
+        inputs = jnp.zeros(0, t.dtype) if self.inputs is None else self.inputs(t, side)
+        return Moment(t, side, self.params, inputs)

@@ -1,6 +1,7 @@
 """The model pytree: a form and its operators."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jopinf.errors import require
 from jopinf.model.coefficients import Moment
 from jopinf.model.terms import Form, Known, Term, monomial_modes, monomials, parse_form
-from jopinf.model.tracing import precise
+from jopinf.model.tracing import Tree, frozen_array, precise
 
 
 class Columns(NamedTuple):
@@ -24,7 +25,7 @@ class Columns(NamedTuple):
     top: Int[np.ndarray, " n"]  # counted from 1; 0 for a constant
 
 
-class Model(eqx.Module):
+class Model(Tree):
     """dx/dt = Σ O_j (θ_j ⊗ m_j(x)), or x(t + step) = the same sum.
 
     Attributes:
@@ -70,22 +71,15 @@ class Model(eqx.Module):
     def rank(self) -> int:
         return self.operators[0].shape[-2]
 
-    @property
+    @functools.cached_property
     def widths(self) -> tuple[int, ...]:
         """The number of coefficients θ_i in each term."""
         pairs = zip(self.terms, self.operators, strict=True)
         return tuple(o.shape[-1] // count_monomials(self.rank, t.degree) for t, o in pairs)
 
-    @property
+    @functools.cached_property
     def columns(self) -> Columns:
-        blocks = [(j, i) for j, width in enumerate(self.widths) for i in range(width)]
-        tops = [monomial_modes(self.rank, t.degree).max(1, initial=-1) + 1 for t in self.terms]
-        sizes = [tops[j].size for j, _ in blocks]
-        return Columns(
-            np.repeat([j for j, _ in blocks], sizes),
-            np.repeat(np.arange(len(blocks)), sizes),
-            np.concatenate([tops[j] for j, _ in blocks]),
-        )
+        return _columns(self.rank, tuple(term.degree for term in self.terms), self.widths)
 
     @property
     def matrix(self) -> Float[Array, "r n"]:
@@ -101,13 +95,18 @@ class Model(eqx.Module):
 
     def resize(self, rank: int) -> "Model":
         """Cut to the first modes, or pad with zeros for further ones."""
+        if rank == self.rank:
+            return self
         operators = []
         for term, width, operator in zip(self.terms, self.widths, self.operators, strict=True):
-            xp = np if isinstance(operator, np.ndarray) else jnp
             count = count_monomials(rank, term.degree)
             blocks = operator.reshape(self.rank, width, -1)[:rank, :, :count]
-            missing = ((0, rank - len(blocks)), (0, 0), (0, count - blocks.shape[2]))
-            operators.append(xp.pad(blocks, missing).reshape(rank, -1))
+            if rank > self.rank:
+                xp = np if isinstance(operator, np.ndarray) else jnp
+                blocks = xp.pad(
+                    blocks, ((0, rank - self.rank), (0, 0), (0, count - blocks.shape[2]))
+                )
+            operators.append(blocks.reshape(rank, -1))
         return dataclasses.replace(self, operators=tuple(operators))
 
     def features(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " n"]:
@@ -134,6 +133,15 @@ class Model(eqx.Module):
         t, x, params, inputs = (jnp.asarray(a, self.scale.dtype) for a in (t, x, params, inputs))
         at = Moment(t, t, params.ravel(), inputs.ravel())
         return self.matrix @ self.features(x, at) + self.known_part(x, at)
+
+
+@functools.lru_cache(256)
+def _columns(rank: int, degrees: tuple[int, ...], widths: tuple[int, ...]) -> Columns:
+    owners = np.repeat(np.arange(len(widths)), widths)
+    tops = [monomial_modes(rank, degrees[j]).max(1, initial=-1) + 1 for j in owners]
+    sizes = [top.size for top in tops]
+    parts = np.repeat(owners, sizes), np.repeat(np.arange(owners.size), sizes), np.concatenate(tops)
+    return Columns(*(frozen_array(part, np.int32) for part in parts))
 
 
 def count_monomials(rank: int, degree: int) -> int:

@@ -6,7 +6,10 @@ import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar, cast, dataclass_transform
 
+import equinox as eqx
 import jax
+import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -30,23 +33,25 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], jax.jit(precise(function)))
 
 
-@functools.cache
-def outermost(function: Callable[P, T]) -> Callable[P, T]:
-    """A kernel for calls that no other trace encloses, the only place where JAX takes options.
-
-    XLA's older CPU emitter compiles these loops in half the time, where it still exists.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return function
-    return cast(Callable[P, T], jax.jit(cast(Any, function).__wrapped__, compiler_options=options))
-
-
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown, as under `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    leaves = jax.tree.leaves(trees) if is_tracing() else ()
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def is_tracing() -> bool:
+    """Whether any transformation encloses this call, even one that none of its values enter."""
+    return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for traced values, else NumPy, so that one function serves kernels and host."""
+    return jnp if is_traced(*trees) else np
+
+
+def on_host(tree: T) -> T:
+    """NumPy arrays for the values that are known: JAX would compile each operation on them."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), tree)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -70,7 +75,34 @@ class Static:
         return self is other or (isinstance(other, Static) and self._key == other._key)
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(self._key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_hash"}
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+class Tree:
+    """A frozen dataclass that is a pytree, but for its `eqx.field(static=True)`.
+
+    It stands for `eqx.Module`, whose every method call costs as much as a small prediction.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def __eq__(self, other: object) -> Any:
+        return eqx.tree_equal(self, other)
+
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self)
 
 
 def frozen_array(values: Any, dtype: Any = float) -> np.ndarray:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
-from jopinf.kernels.selection import Status
+from jopinf.kernels.scoring import Status
 from jopinf.rom.bands import Ensemble
 from jopinf.rom.measures import Errors
 from jopinf.rom.record import Record

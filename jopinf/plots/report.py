@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jopinf
 from jopinf.data.trajectory import Trajectory
-from jopinf.kernels.selection import Status
+from jopinf.kernels.scoring import Status
 from jopinf.plots import figures
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.errors import FitError, require
+from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from jopinf.model.drive import Drive
@@ -87,10 +88,19 @@ def ensemble(
         rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), record.rows
     )
     x0, times, drive = rom._arguments(x0, ts, params, inputs)
-    rom = dataclasses.replace(rom, integrator=integrator)
     # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
     numbers = jnp.arange(-(-draws // BATCH) * BATCH)
-    found = _run_draws(rom, belief, jax.random.key(seed), numbers, x0, times, drive)
+    found = _run_draws(
+        rom._bare,
+        belief,
+        jax.random.key(seed),
+        numbers,
+        x0,
+        times,
+        drive,
+        integrator.accuracy(times.dtype),
+        integrator.methods,
+    )
     return Ensemble(
         np.asarray(times), *jax.tree.map(lambda a: np.asarray(a)[:draws], found), rom.basis
     )  # type: ignore[call-arg]
@@ -98,10 +108,19 @@ def ensemble(
 
 @kernel
 def _run_draws(
-    rom: ROM, belief: Posterior, key: Array, numbers: Array, x0: Array, ts: Array, drive: Drive
+    rom: ROM,
+    belief: Posterior,
+    key: Array,
+    numbers: Array,
+    x0: Array,
+    ts: Array,
+    drive: Drive,
+    accuracy: Accuracy,
+    methods: tuple[Method, ...],
 ) -> Any:
     def one(number: Array) -> Any:
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
-        return run_rom(dataclasses.replace(rom, model=model), x0, ts, drive)[:3]
+        found = run_rom(dataclasses.replace(rom, model=model), x0, ts, drive, accuracy, methods)
+        return found.reduced, found.ok, found.outputs
 
     return jax.lax.map(one, numbers, batch_size=BATCH)

@@ -16,10 +16,10 @@ from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals,
 from jopinf.model.drive import Drive, Samples, Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.model.tracing import is_traced
+from jopinf.model.tracing import Tree, is_traced
 
 
-class Domain(eqx.Module):
+class Domain(Tree):
     """What the training runs covered. None stands for unknown.
 
     Attributes:
@@ -95,9 +95,10 @@ class Domain(eqx.Module):
             untrained = (overlap > 1e-6 * (ends - starts)).any()
         return jnp.stack([outside, untrained])
 
-    def complain(self, model: Model, drive: Drive, defined: Any, strays: Any) -> None:
-        """Refuse a run for which the form is not `defined`, and warn of one that `strays`."""
-        if not defined:
+    def complain(self, model: Model, drive: Drive, doubts: Any) -> None:
+        """Refuse a run for which the form is not defined, and warn of one that `strays`."""
+        undefined, outside, untrained = doubts
+        if undefined:
             limits = [
                 f"t from {by.edges[0]:g} to {by.edges[-1]:g}"
                 for by in factors(model.terms, Intervals)
@@ -111,14 +112,14 @@ class Domain(eqx.Module):
                 f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep "
                 "ts and params inside, or train on runs that cover them."
             )
-        if strays[0]:
+        if outside:
             params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
             warn(
                 f"params {params} lie outside the trained range, {low} to {high}; check the "
                 "result, or add a training run there.",
                 ExtrapolationWarning,
             )
-        if strays[1]:
+        if untrained:
             gaps = np.asarray(jax.lax.stop_gradient(self.gaps)).tolist()
             warn(
                 f"ts enters intervals in which there was no training data, among {gaps}, so their "

@@ -23,6 +23,7 @@ from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require
+from jopinf.integrate.exponential import Exponential
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path, replacing
 from jopinf.io.reading import MissingFile
@@ -40,7 +41,8 @@ KINDS: dict[str, Any] = {
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
     "Function": coefficients.Function, "Product": coefficients.Product,
     "Basis": Basis, "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
-    "Integrator": Integrator, "Record": Record, "Level": Level, "Descent": Descent,
+    "Integrator": Integrator, "Exponential": Exponential,
+    "Record": Record, "Level": Level, "Descent": Descent,
 }  # fmt: skip
 
 

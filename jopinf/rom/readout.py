@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jopinf.data.packing import snapshot_weights
 from jopinf.data.trajectory import Trajectory
+from jopinf.model.tracing import Tree
 
 
-class Readout(eqx.Module):
+class Readout(Tree):
     """y = offset + C x̂ + D u."""
 
     offset: Float[Array, " q"]

@@ -3,23 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.data.basis import Basis
+from jopinf.data.packing import extended, shortened
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
 from jopinf.errors import ENABLE_X64, require
-from jopinf.integrate.rollout import rollout
-from jopinf.integrate.settings import Integrator
+from jopinf.integrate.loops import outermost
+from jopinf.integrate.rollout import Attempt, Run, attempt, in_turn
+from jopinf.integrate.settings import Accuracy, Integrator, Method
+from jopinf.integrate.stepping import End
 from jopinf.io.atomic import Path
-from jopinf.model.drive import Drive
+from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.tracing import is_traced, kernel
+from jopinf.model.tracing import Tree, is_traced, is_tracing, kernel
 from jopinf.rom import file
 from jopinf.rom.domain import Domain, is_defined
 from jopinf.rom.readout import Readout
@@ -35,7 +38,7 @@ class _Pinned:
     basis: Basis
 
 
-class Prediction(eqx.Module):
+class Prediction(Tree):
     """A run of a ROM.
 
     Attributes:
@@ -115,14 +118,14 @@ class ROM:
                 times.
             integrator: Other settings than those of the fit.
         """
-        rom = self if integrator is None else dataclasses.replace(self, integrator=integrator)
         x0, ts, drive = self._arguments(x0, ts, params, inputs)
-        reduced, ok, outputs, defined, strays = run_rom(rom, x0, ts, drive)
-        if not is_traced(ok):
-            strays = np.asarray(strays)  # type: ignore[assignment]
-            self.domain.complain(self.model, drive, np.asarray(defined), strays)
-        basis = self.basis if is_traced(self.basis) else self._pinned
-        return Prediction(reduced, ok, strays.any(), outputs, basis)
+        integrator = integrator or self.integrator
+        run = run_rom if is_tracing() else _run_eagerly
+        found = run(self._bare, x0, ts, drive, integrator.accuracy(ts.dtype), integrator.methods)
+        if not is_traced(found.doubts):
+            self.domain.complain(self.model, drive, np.asarray(found.doubts))
+        basis = self._pinned if not is_tracing() or not is_traced(self.basis) else self.basis
+        return Prediction(found.reduced, found.ok, found.extrapolated, found.outputs, basis)
 
     def truncate(self, rank: int) -> "ROM":
         """The ROM that the nested search found for a smaller dimension."""
@@ -152,6 +155,11 @@ class ROM:
     def _pinned(self) -> _Pinned:
         return _Pinned(self.basis)
 
+    @functools.cached_property
+    def _bare(self) -> "ROM":
+        """Without the integrator, whose numbers must not key the compiled program."""
+        return ROM(self.model, self.basis, readout=self.readout, domain=self.domain)
+
     def _arguments(self, x0: Any, ts: Any, params: Any, inputs: Any) -> tuple[Any, Any, Drive]:
         dtype, field = self.model.scale.dtype, self.basis.field
         x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
@@ -176,18 +184,46 @@ class ROM:
         return x0.reshape(field), ts, drive
 
 
+class Forecast(NamedTuple):
+    reduced: Float[Array, "k r"]
+    outputs: Float[Array, "k q"] | None
+    ok: Bool[Array, ""]
+    extrapolated: Bool[Array, ""]
+    end: Int[Array, ""]
+    doubts: Bool[Array, " doubts"]  # as `Domain.complain` takes them
+
+
+def run_rom(
+    rom: ROM, x0: Array, ts: Array, drive: Drive, accuracy: Accuracy, methods: tuple[Method, ...]
+) -> Forecast:
+    run = Run(rom.model, rom.basis.encode(x0), ts, drive, None, accuracy)
+    return _forecast(rom, ts, drive, in_turn(methods, functools.partial(attempt, run), None))
+
+
 @kernel
-def run_rom(rom: ROM, x0: Array, ts: Array, drive: Drive) -> tuple[Array, Array, Any, Array, Array]:
-    """The reduced states, `ok`, the outputs, whether the form is defined, and where it strays."""
-    reduced, ok = rollout(rom.model, rom.basis.encode(x0), ts, drive, rom.integrator)
-    defined = is_defined(rom.model, ts, drive)
-    ok &= defined & (jnp.diff(ts) >= 0).all()
-    outputs = None
+def _forecast(rom: ROM, ts: Array, drive: Drive, found: Attempt) -> Forecast:
+    defined, strays = is_defined(rom.model, ts, drive), rom.domain.strays(ts, drive)
+    ok, outputs = (found.end == End.ARRIVED) & defined & (ts[1:] >= ts[:-1]).all(), None
     if rom.readout is not None:
-        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, reduced, 0)
+        inputs, finite = jax.vmap(drive.tabulated().at)(ts).inputs, jnp.where(ok, found.states, 0)
         outputs = rom.readout.offset[None] + finite @ rom.readout.C.T + inputs @ rom.readout.D.T
         outputs = jnp.where(ok, outputs, jnp.nan)
-    return jnp.where(ok, reduced, jnp.nan), ok, outputs, defined, rom.domain.strays(ts, drive)
+    reduced, doubts = jnp.where(ok, found.states, jnp.nan), jnp.append(~defined, strays)
+    return Forecast(reduced, outputs, ok, strays.any(), found.end, doubts)
+
+
+def _run_eagerly(
+    rom: ROM, x0: Array, ts: Array, drive: Drive, accuracy: Accuracy, methods: tuple[Method, ...]
+) -> Forecast:
+    """`run_rom` outside any transformation, where nearby numbers of times can share a program."""
+    if isinstance(drive.inputs, Samples):
+        drive = drive._replace(inputs=jax.tree.map(extended, drive.inputs))
+    for method in methods:
+        found = outermost(run_rom)(rom, x0, extended(ts), drive, accuracy, (method,))
+        if found.end.item() != End.STIFF:
+            break
+    outputs = None if found.outputs is None else shortened(found.outputs, ts.size)
+    return found._replace(reduced=shortened(found.reduced, ts.size), outputs=outputs)
 
 
 def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:

@@ -28,7 +28,7 @@ def test_a_diverging_member_neither_stops_nor_changes_the_others_or_their_gradie
 
 def test_a_stiff_solver_finishes_where_the_cap_stops_an_explicit_one():
     model, ts = Model.of("A", [np.diag([-1e6, -1.0])]), np.linspace(0, 1, 5)
-    assert not rollout(model, np.ones(2), ts, integrator=Integrator(max_steps=1000)).ok
+    assert not rollout(model, np.ones(2), ts, integrator=Integrator("Tsit5", max_steps=1000)).ok
     states, _ = rollout(
         model, np.ones(2), ts, integrator=Integrator(diffrax.Kvaerno5(), max_steps=1000)
     )

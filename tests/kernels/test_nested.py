@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jopinf
 from jopinf import Compute, Integrator, Selection, Status, Updates, Weights, kernels
+from jopinf.kernels.selection import MOST_DOUBT
 from tests import reference
 from tests.systems import TS, A, H, quadratic_runs, solve
 
@@ -112,10 +113,9 @@ def test_the_way_of_searching_does_not_change_the_choice(options):
         np.testing.assert_array_equal(level.weights, other.weights)
         np.testing.assert_allclose(level.model.matrix, other.model.matrix, atol=1e-10)
         if "selection" in options:
-            assert (
-                not (other.status == Status.DROPPED).any()
-                and (level.scores <= other.scores * (1 + 1e-9)).all()
-            )
+            assert not (other.status == Status.DROPPED).any()
+            np.testing.assert_allclose(level.score, other.score, rtol=1e-12)
+            assert (level.scores <= other.scores * (1 + MOST_DOUBT)).all()  # a screen's accuracy
 
 
 def test_the_search_scores_as_diffeqsolve_does_and_families_solve_as_qr_does():
@@ -138,13 +138,13 @@ def test_the_search_scores_as_diffeqsolve_does_and_families_solve_as_qr_does():
 def test_a_diverging_candidate_leaves_the_others_scores_alone():
     problem, good = kernels.prepare(kernels.pack(RUNS, "AH")), np.hstack([A, H])
     scores, status = kernels.judge(
-        problem, np.stack([good, 9 * np.abs(good), np.nan * good, good - 1e6 * np.eye(3, 9)])
+        problem, np.stack([good, 9 * np.abs(good), np.nan * good, good - 1e6 * np.eye(3, 9)]), kernels.Search(Selection(exhaustive=True))
     )
     assert status.tolist() == [
         Status.ADMISSIBLE,
         Status.DIVERGED,
         Status.DIVERGED,
-        Status.OUT_OF_STEPS,
+        Status.ADMISSIBLE,  # however stiff
     ]
     np.testing.assert_allclose(
         scores[0], kernels.judge(problem, np.stack([good] * 4))[0][0], rtol=1e-12

@@ -1,0 +1,176 @@
+"""One level's sweep on the host: the kernels of `kernels/sweep.py`, over cores and in batches.
+
+The candidates are dealt into shares of one size, so that one compiled program serves them all. No
+candidate's operators or score depend on its share.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopinf.compute import Workers
+from jopinf.integrate.loops import outermost
+from jopinf.integrate.rollout import in_turn
+from jopinf.kernels.problem import Problem
+from jopinf.kernels.regression import Spectrum
+from jopinf.kernels.scoring import PENDING, Course, Round, Scores, Status, score
+from jopinf.kernels.selection import Request, Standings, noted, review
+from jopinf.kernels.settings import Program, Rules
+from jopinf.kernels.sweep import Outcome, entrants
+from jopinf.kernels.updates import Expansion, Learned, first_regression, learn, sigma, spectrum
+from jopinf.kernels.weights import Candidates, Families, find_families
+from jopinf.model.tracing import on_host
+
+
+class Setup(NamedTuple):
+    """What all the sweeps of a fit have in common.
+
+    Attributes:
+        share: The number of candidates in a call.
+        kept: How many shares' operators the memory budget holds.
+        spectra: The last level's SVDs, which both methods need.
+    """
+
+    rules: Rules
+    program: Program
+    workers: Workers
+    share: int
+    kept: int
+    spectra: dict[bytes, Spectrum]
+
+    def deal(self, first: int, count: int) -> Int[np.ndarray, "shares share"]:
+        """Shares that each sample the candidates from `first` on; −1 fills them up."""
+        numbers = np.arange(first, first + -(-(count - first) // self.share) * self.share)
+        return np.where(numbers < count, numbers, -1).reshape(self.share, -1).T
+
+    def score(
+        self, course: Course, matrices: jax.Array, round_: Round, rules: Rules, wanted: np.ndarray
+    ) -> Scores:
+        scoring = functools.partial(outermost(score), course, matrices, round_, rules, self.program)
+        status = np.where(wanted, PENDING, Status.DROPPED).astype(np.int32)
+        blank = Scores(np.full(self.share, np.inf, course.center.dtype), status)
+        return on_host(in_turn(self.program.methods, scoring, blank))
+
+    def judge(
+        self, course: Course, matrices: Float[np.ndarray, "c r n"], level: int, best: float = np.inf
+    ) -> Scores:
+        """Given operators at the full accuracy. Any that cannot beat `best` may be dropped."""
+        real, floors = course.center.dtype.type, course.unreachable(level)
+        everyone, ratio = np.ones(self.share, bool), real(1 + 1e-5 if best < np.inf else np.inf)
+        round_ = Round(np.int32(level), floors, everyone, real(best), ratio)
+        shares = self.deal(0, len(matrices))
+        found = self.workers.map(
+            lambda members: self.score(course, matrices[members], round_, self.rules, members >= 0),
+            shares,
+        )
+        return Scores(
+            *(np.stack(part, 1).ravel()[: len(matrices)] for part in zip(*found, strict=True))
+        )
+
+
+class Sweeper:
+    """Sweeps one level. More candidates may join after a choice."""
+
+    def __init__(
+        self, setup: Setup, problem: Problem, step: Expansion, advance: Callable[[float], None]
+    ) -> None:
+        self.setup, self.problem, self.step, self.advance = setup, problem, step, advance
+        self.floors = problem.course.unreachable(step.level)
+        self.regression = problem.regression
+        self.shares = np.zeros((0, setup.share), int)
+        self.learned: dict[int, Learned] = {}
+        self.now = Standings.blank(problem.course, self.floors, setup.rules)
+
+    def choose(self, grid: Candidates) -> Outcome:
+        """Choose among the guess and this grid, which begins with any grid given before."""
+        self._enter(grid)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            while (request := review(self.now, self.entrants, self.setup.rules)).open:
+                self.now = noted(self.now, request, self._scores(request), self._sigmas(request))
+        matrix = self._of(max(int(request.choice), 0)).matrix
+        return Outcome.of(self.problem, self.step, grid, self.now, request.choice, matrix)
+
+    def _enter(self, grid: Candidates) -> None:
+        setup, problem, before = self.setup, self.problem, self.now.scores.size
+        if setup.program.updates and not before:
+            first = outermost(first_regression)(
+                problem, self.step, grid[:1], setup.rules, setup.program
+            )
+            self.regression = on_host(first)
+        self.grid, self.families = grid, find_families(grid, problem.data.model, problem.norms)
+        if self.families is not None:
+            self.spectra = self._spectra(self.families)
+        self.entrants = entrants(problem, self.step, grid, self.families, setup.program)
+        self.shares = np.vstack([self.shares, setup.deal(before, len(grid) + 1)])
+        self.now = self.now.joined(len(grid) + 1)
+
+    def _spectra(self, families: Families) -> Spectrum:
+        shared = self.setup.spectra if not self.setup.program.updates else {}
+
+        def one(leader: int) -> Spectrum:
+            weights, _ = self.step.penalty(self.problem, self.grid[leader])
+            if (key := weights.tobytes()) not in shared:
+                shared[key] = on_host(outermost(spectrum)(self.regression.matrix, weights))
+            return shared[key]
+
+        found = self.setup.workers.map(one, families.leaders)
+        return Spectrum(*map(np.stack, zip(*found, strict=True)))
+
+    def _learned(self, share: int) -> Learned:
+        if share in self.learned:
+            return self.learned[share]
+        setup, members = self.setup, self.shares[share]
+        rows = np.maximum(members - 1, 0)
+        kin = None if self.families is None else (self.families.of(rows), self.spectra)
+        learned = outermost(learn)(
+            self.problem, self.regression, self.step, self.grid[rows], members <= 0, kin,
+            setup.rules, setup.program,
+        )  # fmt: skip
+        if share < setup.kept:
+            self.learned[share] = learned
+        return learned
+
+    def _of(self, candidate: int) -> Learned:
+        ((share, place),) = np.argwhere(self.shares == candidate)
+        return Learned(*(part[place].copy() for part in on_host(self._learned(share))))
+
+    def _scores(self, request: Request) -> Scores:
+        found, best = request.pending(self.now), request.best
+        found, rules = (
+            found._replace(values=found.values.copy()),
+            request.rules(self.setup.rules, self.now),
+        )
+        asked = request.score[self.shares] & (self.shares >= 0)
+
+        def one(share: int) -> None:
+            nonlocal best
+            members, wanted = self.shares[share], asked[share]
+            competes = self.entrants.competes[members]
+            round_ = Round(self.step.level, self.floors, competes, best, request.ratio)
+            matrices = self._learned(share).matrix
+            values, status = self.setup.score(self.problem.course, matrices, round_, rules, wanted)
+            found.values[members[wanted]], found.status[members[wanted]] = (
+                values[wanted],
+                status[wanted],
+            )
+            best = values[competes & (status == Status.ADMISSIBLE)].min(initial=best)
+            self.advance((wanted & (self.now.status[members] == PENDING)).sum() / len(self.grid))
+
+        self.setup.workers.map(one, np.flatnonzero(asked.any(1)))
+        return found
+
+    def _sigmas(self, request: Request) -> Float[np.ndarray, " candidates"]:
+        matrix, units = self.regression.matrix, self.grid.units(self.problem.norms)
+        sigmas, none = self.now.sigmas.copy(), np.zeros((0, *matrix.shape), matrix.dtype)
+
+        def one(candidate: int) -> None:
+            weights, _ = self.step.penalty(self.problem, self.grid[candidate - 1])
+            met = self._of(candidate).met if self.setup.program.updates > 1 else none
+            sigmas[candidate] = outermost(sigma)(matrix, met, weights, units)
+
+        self.setup.workers.map(one, np.flatnonzero(request.sigma))
+        return sigmas

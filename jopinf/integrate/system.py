@@ -1,0 +1,175 @@
+"""One run of a model, set up for a diffrax solver."""
+
+import dataclasses
+import typing
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array, Bool, Float
+
+from jopinf.integrate.explicit import EndpointEuler
+from jopinf.integrate.settings import Accuracy, Method
+from jopinf.model.coefficients import Function, Inputs
+from jopinf.model.drive import Cubics, Drive, Signal
+from jopinf.model.model import Model
+from jopinf.model.tracing import Tree
+from jopinf.model.terms import factors, jumps, monomials
+
+
+class Stretch(NamedTuple):
+    """A time on the meant side of any jump, and the drive there."""
+
+    side: Float[Array, ""]
+    drive: Drive
+
+
+class Field(Tree):
+    """The right-hand side of one run, with all that is constant along it multiplied out.
+
+    After the time `last`, the forcing stays as it was then. If it is `guarded`, a step that
+    overshoots stays finite, and so does every gradient that passes through it.
+    """
+
+    model: Model
+    matrix: Float[Array, "r _"]
+    varying: dict[int, Float[Array, "q r _"]]
+    drive: Drive
+    active: Bool[Array, " r"]
+    limit: Float[Array, ""]
+    last: Float[Array, ""]
+    degrees: tuple[int, ...] = eqx.field(static=True)
+    guarded: bool = eqx.field(static=True)
+
+    def __call__(self, t: Any, x: Float[Array, " r"], near: Stretch | None) -> Float[Array, " r"]:
+        model, t = self.model, jnp.asarray(t, x.dtype)
+        if self.guarded:
+            x = jnp.clip(x, -2 * self.limit, 2 * self.limit)
+        rate = self.matrix @ jnp.concatenate([monomials(x, degree) for degree in self.degrees])
+        if self.varying or model.known:
+            side, drive = near or Stretch(t, self.drive)
+            side = side if model.step is None else t + model.step / 2
+            side = jnp.minimum(side, self.last - jnp.finfo(t).eps * jnp.abs(self.last))
+            at = drive.at(jnp.where(t > self.last, self.last, t), side)
+            for j, blocks in self.varying.items():
+                term = model.terms[j]
+                rate += (term.by.combine(blocks, at) * monomials(x, term.degree)[None]).sum(1)
+            if model.known:
+                rate += jnp.where(self.active, model.known_part(x, at), 0)
+        return rate if model.step is None else (rate - x) / model.step
+
+
+class System(NamedTuple):
+    """A right-hand side, its solver, and the numbers that steer the steps.
+
+    Attributes:
+        dt: The fixed step, or None.
+        longest: The longest adaptive step, or None.
+        edges: The times at which the right-hand side jumps, or None.
+        sampled: Whether adaptive steps must stop at each sample of the inputs.
+    """
+
+    field: Field
+    solver: diffrax.AbstractSolver
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    dt: Float[Array, ""] | None
+    longest: Float[Array, ""] | None
+    edges: Float[Array, " edges"] | None
+    sampled: bool
+
+    @property
+    def terms(self) -> diffrax.AbstractTerm:
+        term = diffrax.ODETerm(self.field)
+        if typing.get_origin(self.solver.term_structure) is diffrax.MultiTerm:
+            return diffrax.MultiTerm(diffrax.ODETerm(_nothing), term)  # all of it implicit
+        return term
+
+
+def _nothing(t: Any, x: Array, args: Any) -> Array:
+    return jnp.zeros_like(x)
+
+
+def system(
+    model: Model,
+    x0: Float[Array, " r"],
+    ts: Float[Array, " k"],
+    drive: Drive,
+    active: Bool[Array, " r"],
+    method: Method,
+    accuracy: Accuracy,
+    guarded: bool = False,
+) -> System:
+    """Set up a run over `ts`. Modes that are not `active` stay at zero."""
+    x0, ts, scale, step = jax.lax.stop_gradient((x0, ts, model.scale, model.step))
+    size = jnp.maximum(scale, jnp.abs(x0).max())
+    size = jnp.where(size > 0, size, 1)
+    reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
+    rtol, atol = accuracy.rtol, accuracy.atol * size
+    steady, varying = _operators(model, drive._replace(inputs=None), ts[0])
+    solver, dt = _with_tolerances(method.solver, rtol, atol), accuracy.dt if method.fixed else None
+
+    if step is not None:
+        solver, dt = diffrax.Euler(), step  # one step on (f(x) − x) / step is the map itself
+    elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and _is_linear(model):
+        # Implicit Euler on x' = A x + b(t) is explicit Euler on (I − dt A)⁻¹ (A x + b(t + dt)).
+        inverse = jnp.linalg.inv(jnp.eye(x0.size, dtype=x0.dtype) - dt * steady[1])
+        steady, varying = jax.tree.map(
+            lambda o: jnp.einsum("ij,...jk->...ik", inverse, o), (steady, varying)
+        )
+        solver = EndpointEuler()
+
+    free_form = bool(factors(model.terms, Function) or model.known)
+    if not (free_form or factors(model.terms, Inputs)):
+        drive = drive._replace(inputs=None)
+    drive, edges = drive.tabulated(), jumps(model.terms if step is None else ())
+    # A long step from rest could pass over a short pulse of forcing without seeing it.
+    forced = free_form or isinstance(drive.inputs, Signal)
+    longest = 2 * jnp.diff(ts).max(initial=0) if forced else None
+    steady = steady or {0: jnp.zeros_like(x0)[:, None]}
+    matrix, limit = jnp.concatenate(list(steady.values()), axis=1), accuracy.limit * reach
+    field = Field(model, matrix, varying, drive, active, limit, ts[-1], tuple(steady), guarded)
+    sampled = isinstance(drive.inputs, Cubics) and dt is None
+    stops = jnp.asarray(edges, x0.dtype) if edges.size else None
+    return System(field, solver, rtol, atol, dt, longest, stops, sampled)
+
+
+def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+    """The operators that stay constant along the run, summed by degree; the others, by term."""
+    steady: dict[int, Array] = {}
+    varying: dict[int, Array] = {}
+    for j, (term, width) in enumerate(zip(model.terms, model.widths, strict=True)):
+        blocks = model.operators[j].reshape(model.rank, width, -1).swapaxes(0, 1)
+        if term.by.steady:
+            operator = term.by.combine(blocks, drive.at(t))
+            steady[term.degree] = (
+                steady[term.degree] + operator if term.degree in steady else operator
+            )
+        else:
+            varying[j] = blocks
+    return steady, varying
+
+
+def _is_linear(model: Model) -> bool:
+    """Whether the Jacobian is constant along a run."""
+    linear = [term for term in model.terms if term.degree]
+    return bool(
+        linear and all(term.degree == 1 and term.by.steady for term in linear) and not model.known
+    )
+
+
+def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> diffrax.AbstractSolver:
+    """Hand the tolerances to an implicit solver whose root finder has none of its own."""
+    if isinstance(solver, diffrax.HalfSolver):
+        return dataclasses.replace(solver, solver=_with_tolerances(solver.solver, rtol, atol))
+    finder = getattr(solver, "root_finder", None)
+    if finder is None or isinstance(finder.rtol, float):
+        return solver
+    return eqx.tree_at(
+        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+        solver,
+        (rtol, atol, optimistix.rms_norm),
+    )

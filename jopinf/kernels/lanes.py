@@ -1,0 +1,74 @@
+"""How candidates are spread over the lanes of a device, and over devices."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jopinf.kernels.settings import Program
+
+T = TypeVar("T")
+WIDE = 1024  # an accelerator's lanes, unless the search names its own
+
+
+def in_lanes(
+    work: Callable[[Any, Int[Array, ""]], T],
+    count: int,
+    program: Program,
+    known: Any = None,
+    learn_from: Callable[[Any, Array, T], Any] | None = None,
+) -> T:
+    """Stack `work(known, i)` for each candidate i. An idle lane is given −1.
+
+    They go in chunks, each of which is one `vmap`. After a chunk, `learn_from(known, members,
+    results)` may add to what is known.
+    """
+    mesh = program.mesh
+
+    def chunk(known: Any, members: Array) -> tuple[Any, T]:
+        if members.size == 1:  # so that its branches and loops stay its own
+            results = jax.tree.map(lambda a: a[None], work(known, members[0]))
+        else:
+            results = jax.vmap(work, (None, 0))(known, members)
+        return known if learn_from is None else learn_from(known, members, results), results
+
+    def share(chunks: Array) -> T:
+        _, results = jax.lax.scan(chunk, known, chunks)
+        results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
+        return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:]), results)
+
+    def run(lanes: int) -> T:
+        order = _order(count, min(lanes, count), 1 if mesh is None else mesh.size, bool(learn_from))
+        whole: Callable[[Array], T] = share
+        if mesh is not None:
+            specs: Any = {"in_specs": jax.P("work"), "out_specs": jax.P(), "check_vma": False}
+            whole = jax.shard_map(share, mesh=mesh, **specs)
+        results, places = whole(jnp.asarray(order)), np.argsort(order.ravel())[-count:]
+        in_order = order.size == count and (places == np.arange(count)).all()
+        return results if in_order else jax.tree.map(lambda a: a[places], results)
+
+    if program.lanes:
+        return run(program.lanes)
+    return jax.lax.platform_dependent(cpu=lambda: run(1), default=lambda: run(WIDE))
+
+
+@functools.lru_cache(64)
+def _order(count: int, lanes: int, devices: int, learns: bool) -> Int[np.ndarray, "chunks lanes"]:
+    """The chunks of one device after those of another.
+
+    To learn early, every stretch of the order samples the whole grid, and a wide first chunk is
+    only partly filled: what its few members show then serves all the others.
+    """
+    members = np.arange(count, dtype=np.int32)
+    if learns:
+        members = members[np.argsort(members * (math.sqrt(5) - 1) / 2 % 1)]
+    pilot = min(lanes, math.isqrt(count)) if learns else lanes
+    head, tail = members[: pilot * devices], members[pilot * devices :]
+    tail = np.pad(tail, (0, -tail.size % (lanes * devices)), constant_values=-1)
+    head = np.pad(head, (0, lanes * devices - head.size), constant_values=-1)
+    return np.r_[head, tail].reshape(-1, lanes, devices).transpose(2, 0, 1).reshape(-1, lanes)
