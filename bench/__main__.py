@@ -26,6 +26,10 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
+def _repeats(seconds):
+    return 100 if seconds < 0.005 else 10 if seconds < 0.05 else 1
+
+
 def measure(name, side, options):
     """Runs in the child process."""
     if name in MEASUREMENTS:
@@ -34,13 +38,13 @@ def measure(name, side, options):
         work, quality = CASES[name].sides[side](options)
         jax.clear_caches()  # of whatever the set-up compiled
         first, result = timed(work)
-        times = [first]
+        times, compiles = [first], side.startswith(("jopinf", "heyoka"))
         # A peer gets its better time of all BLAS threads and one, since jopinf chooses so too.
-        for threads in [None] * 3 if side == "jopinf" else [1]:
+        for threads in [None] * 3 if compiles else [1]:
             with threadpoolctl.threadpool_limits(threads):
-                times += [timed(work)[0] for _ in range(10 if times[-1] < 0.05 else 1)]
+                times += [timed(work)[0] for _ in range(_repeats(times[-1]))]
         found = {
-            "first": first if side == "jopinf" else min(times),
+            "first": first if compiles else min(times),
             "later": min(times),
             "error": quality(result),
         }
@@ -63,7 +67,7 @@ def compare(name, options):
     ours, peer = list(sides.values())[:2]
     print(f"\n{name}: {CASES[name].title}" + " (at a smaller size)" * options.quick)
     print(
-        f"  {'':18}{'first [s]':>11}{'later [s]':>11}{'peak GB':>9}{'error':>11}   our speed-up: "
+        f"  {'':20}{'first [s]':>11}{'later [s]':>11}{'peak GB':>9}{'error':>11}   our speed-up: "
         "first, later"
     )
     for side, found in sides.items():
@@ -74,7 +78,7 @@ def compare(name, options):
         )
         print(
             "  "
-            f"{side:18}{found['first']:11.4g}{found['later']:11.4g}"
+            f"{side:20}{found['first']:11.4g}{found['later']:11.4g}"
             f"{found['peak GB']:9.2f}{found['error']:11.3e}{ratios}"
         )
     return sides | {"same quality": ours["error"] <= SLACK * peer["error"]}

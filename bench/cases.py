@@ -6,6 +6,8 @@ agree.
 
 import dataclasses
 import functools
+import importlib.util
+import itertools
 import warnings
 
 import jax
@@ -14,9 +16,10 @@ import opinf
 import scipy.integrate
 
 import jopinf
-from bench import public_data
+from bench import problems, public_data, unseen
 from examples import cubic_heat, ice_sheet
 from examples.cubic_heat import HEAT
+from jopinf.model.terms import monomial_modes
 from tests import reference
 
 TIGHT = {"rtol": 1e-8, "atol": 1e-10}
@@ -183,10 +186,7 @@ def burgers_problem(options):
 
 def quadratic(options):
     runs, rank, weights = burgers_problem(options)
-    settings = {
-        "selection": jopinf.Selection(threshold=0, horizon=0),
-        "integrator": jopinf.Integrator(**TIGHT),
-    }
+    settings = {"selection": jopinf.Selection(threshold=0, horizon=0)}
     return lambda: jopinf.fit(
         runs, "AH", rank=rank, method="standard", weights=weights, derivative=4, **settings
     ), rom_error(runs)
@@ -210,47 +210,128 @@ def quadratic_opinf(options, tolerances=TIGHT):
     )
 
 
-def small_file(options, ours=True):
+def small_file(options, fewer=0):
+    """With `fewer`, each call has one snapshot less than the call before."""
+    data = public_data.SETS["burgers"]
+    run = data.load(options.data)
+    train, calls = public_data.training_part(run), itertools.count()
+
+    def work():
+        return jopinf.fit(train[: len(train) - fewer * next(calls)], data.form, rank=data.rank)
+
+    return work, lambda rom: public_data.jopinf_errors(rom, run, train)[0]
+
+
+def small_file_opinf(options):
     data = public_data.SETS["burgers"]
     run = data.load(options.data)
     train = public_data.training_part(run)
-    if ours:
-        return lambda: jopinf.fit(
-            train, data.form, rank=data.rank
-        ), lambda rom: public_data.jopinf_errors(rom, run, train)[0]
-    return lambda: public_data.opinf_fit(data, train), lambda rom: public_data.opinf_errors(
-        rom, run, train
-    )[0]
+    work = functools.partial(public_data.opinf_fit, data, train)
+    return work, lambda rom: public_data.opinf_errors(rom, run, train)[0]
 
 
-def predictions(options, count, tolerances=None):
-    """Ours for `tolerances=None`, else opinf's of the same operators."""
-    rom = jopinf.fit(
-        HEAT.training_runs(), HEAT.form, rank=5, **cubic_heat.paper_settings("standard")
-    )
-    kappas = np.logspace(-2, -1, min(count, 50) if options.quick else count)
-    truth, x0 = HEAT.solve(kappas[0]), HEAT.initial_state
+def stiff(options):
+    problem = problems.load("heat" if options.quick else "burgers")
+    return lambda: unseen.jopinf_fit(problem), functools.partial(unseen.jopinf_error, problem)
 
-    def quality(paths):
-        return total_error([rom.basis.decode(paths[0])], [truth])
+
+def stiff_opinf(options):
+    problem = problems.load("heat" if options.quick else "burgers")
+    work = functools.partial(unseen.opinf_fit, problem, refined=False)
+    return work, functools.partial(unseen.opinf_error, problem)
+
+
+def ring(options, method):
+    problem, rank = problems.load("ring"), 10 if options.quick else 30
+    work = functools.partial(unseen.jopinf_fit, problem, rank=rank, method=method)
+    return quietly(work), lambda rom: rom.record.error
+
+
+def heat_rom(options, count):
+    """The ROM, the values of κ to predict at, and the quality of the reduced states at the first."""
+    settings = cubic_heat.paper_settings("standard")
+    rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, **settings)
+    rom = dataclasses.replace(rom, integrator=jopinf.Integrator(**TIGHT))
+    kappas = np.logspace(-2, -1, min(count, 48) if options.quick else count)
+    truth = HEAT.solve(kappas[0])
+    return rom, kappas, lambda paths: total_error([rom.basis.decode(paths[0])], [truth])
+
+
+def predictions(options, count, jitted=False):
+    (rom, kappas, quality), x0 = heat_rom(options, count), HEAT.initial_state
 
     def one(kappa):
         return rom.predict(x0, TIMES, params=kappa).reduced
 
-    if tolerances is None:
-        many = jax.jit(lambda kappas: jax.lax.map(one, kappas))
-        return (lambda: [one(kappas[0])]) if count == 1 else (lambda: many(kappas)), quality
+    if count > 1:
+        return functools.partial(jax.jit(jax.vmap(one)), kappas), quality
+    call = jax.jit(one) if jitted else one
+    return lambda: [call(kappas[0])], quality
+
+
+def predictions_opinf(options, count, tolerances):
+    rom, kappas, quality = heat_rom(options, count)
     linear, cubic = map(np.asarray, rom.operators)
     operators = [
         opinf.operators.AffineLinearOperator(1, entries=[linear]),
         opinf.operators.CubicOperator(cubic),
     ]
-    model, start = (
-        opinf.models.ParametricContinuousModel(operators),
-        np.asarray(rom.basis.encode(x0)),
-    )
+    model = opinf.models.ParametricContinuousModel(operators)
+    start = np.asarray(rom.basis.encode(HEAT.initial_state))
     scaled = tolerances and tolerances | {"atol": tolerances["atol"] * float(rom.model.scale)}
     return lambda: [model.predict([kappa], start, TIMES, **scaled).T for kappa in kappas], quality
+
+
+def predictions_heyoka(options, count):
+    """Its Taylor method, in its recommended SIMD batches. Its first call compiles, as ours does."""
+    import heyoka
+
+    rom, kappas, quality = heat_rom(options, count)
+    linear, cubic = map(np.asarray, rom.operators)
+    start = np.asarray(rom.basis.encode(HEAT.initial_state))
+    width = min(count, heyoka.recommended_simd_size())
+    heyoka.llvm_state.set_diskcache_enabled(False)
+
+    @functools.cache
+    def integrator():
+        x = np.array(heyoka.make_vars(*(f"x{i}" for i in range(start.size))))
+        cubes = x[monomial_modes(start.size, 3)].prod(1)
+        rates = [
+            heyoka.par[0] * heyoka.sum(list(a * x)) + heyoka.sum(list(g * cubes))
+            for a, g in zip(linear, cubic, strict=True)
+        ]
+        system = list(zip(x, rates, strict=True))
+        if width == 1:
+            return heyoka.taylor_adaptive(system, start, tol=TIGHT["rtol"])
+        return heyoka.taylor_adaptive_batch(
+            system, np.outer(start, np.ones(width)), tol=TIGHT["rtol"]
+        )
+
+    def work():
+        solver, paths, grid = integrator(), [], np.outer(TIMES, np.ones(width))
+        for batch in kappas.reshape(-1, width):
+            solver.state.T[:], solver.pars[:] = start, batch
+            if width == 1:
+                solver.time = 0.0
+                paths.append(solver.propagate_grid(TIMES)[-1])
+            else:
+                solver.set_time(0.0)
+                paths.extend(np.moveaxis(solver.propagate_grid(grid)[-1], -1, 0))
+        return paths
+
+    return work, quality
+
+
+def predicting(count):
+    sides = against_opinf(
+        functools.partial(predictions, count=count),
+        functools.partial(predictions_opinf, count=count),
+    )
+    if count == 1:
+        sides["jopinf under jit"] = functools.partial(predictions, count=1, jitted=True)
+    if importlib.util.find_spec("heyoka"):
+        sides["heyoka"] = functools.partial(predictions_heyoka, count=count)
+    return sides
 
 
 @dataclasses.dataclass(frozen=True)
@@ -279,16 +360,24 @@ CASES = {
     "quadratic": Case(
         "Burgers, r = 30, 5,000 snapshots, 100 weights", against_opinf(quadratic, quadratic_opinf)
     ),
+    "stiff": Case("Default fit on stiff Burgers", {"jopinf": stiff, "opinf": stiff_opinf}),
     "small": Case(
         "Default fit on a small Burgers file",
-        {"jopinf": small_file, "opinf": functools.partial(small_file, ours=False)},
+        {
+            "jopinf": small_file,
+            "opinf": small_file_opinf,
+            "jopinf, new lengths": functools.partial(small_file, fewer=1),
+        },
         True,
     ),
-    "predict": Case(
-        "One heat prediction", against_opinf(*[functools.partial(predictions, count=1)] * 2)
+    "methods": Case(
+        "Default fit of Burgers on a ring, r = 30",
+        {
+            "jopinf": functools.partial(ring, method="auto"),
+            "jopinf, standard": functools.partial(ring, method="standard"),
+        },
     ),
-    "predict-many": Case(
-        "1,000 heat predictions", against_opinf(*[functools.partial(predictions, count=1000)] * 2)
-    ),
+    "predict": Case("One heat prediction", predicting(1)),
+    "predict-many": Case("1,000 heat predictions", predicting(1000)),
     "ice": Case("Synthetic ice sheet, nested, r = 30", {"jopinf": ice, "NumPy": ice_numpy}),
 }

@@ -1,5 +1,6 @@
 """Measurements of jopinf alone: growth with size, memory, arithmetic rate and single precision."""
 
+import functools
 import tempfile
 import time
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jopinf
-from bench.cases import burgers_problem
+from bench.cases import TIMES, burgers_problem
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
 
@@ -120,7 +121,22 @@ def precision(options):
     return found
 
 
+def gradient(options):
+    """Seconds for the gradient of one heat prediction with respect to κ."""
+    rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, inner_product=HEAT.mass)
+    slope = jax.grad(lambda k: rom.predict(HEAT.initial_state, TIMES, params=k).reduced.sum())
+    found = {}
+    for name, function in (("grad", slope), ("jit of grad", jax.jit(slope))):
+        jax.clear_caches()
+        start = time.perf_counter()
+        function(0.02).block_until_ready()
+        found[f"{name}: first"] = time.perf_counter() - start
+        found[f"{name}: later"] = best_time(functools.partial(function, 0.02))
+    return found
+
+
 MEASUREMENTS = {
+    "gradient": gradient,
     "growth": growth,
     "weights": many_weights,
     "pod": streamed_pod,

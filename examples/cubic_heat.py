@@ -35,7 +35,7 @@ def paper_settings(method):
         "selection": jopinf.Selection(
             threshold=0.01 * nested, combine="max", margin=None, horizon=0
         ),
-        "integrator": jopinf.Integrator(rtol=1e-8, atol=1e-10),
+        "integrator": jopinf.Integrator("Tsit5", rtol=1e-8, atol=1e-10),
     }
 
 

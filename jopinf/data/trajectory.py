@@ -90,6 +90,8 @@ def real(values: Any, name: str) -> Any:
     """Real numbers, without loading a lazy array. A negligible imaginary part is dropped."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
+    elif isinstance(values, float):
+        return np.asarray(values)
     elif (
         isinstance(values, np.matrix) or hasattr(values, "to_numpy") or not hasattr(values, "dtype")
     ):
@@ -102,7 +104,8 @@ def real(values: Any, name: str) -> Any:
                 f"{name} has rows of different lengths; give a regular array."
             ) from error
     kind = np.dtype(values.dtype).kind
-    require(kind in "biufc", f"{name} holds {values.dtype} values; give numbers.")
+    if kind not in "biufc":
+        raise ValueError(f"{name} holds {values.dtype} values; give numbers.")
     if kind != "c":
         return values
     values = np.asarray(values)
@@ -123,8 +126,8 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
     )
     ts = frozen_array(ts.ravel())
     check_finite(ts, "ts")
-    if (stalls := np.flatnonzero(np.diff(ts) <= 0)).size:
-        i = stalls[0]
+    if (stalls := ts[1:] <= ts[:-1]).any():
+        i = stalls.argmax()
         raise ValueError(
             f"ts must increase, but ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; sort "
             "the snapshots and drop repeated times."
@@ -134,11 +137,11 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
     gap, size = (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf, max(-ts[0], ts[-1])
-    require(
-        np.finfo(dtype).eps * size < 0.01 * gap,
-        f"{np.dtype(dtype)} cannot resolve steps of {gap:g} at t = {size:g} in {name}; subtract "
-        "the starting time from ts.",
-    )
+    if not np.finfo(dtype).eps * size < 0.01 * gap:
+        raise ValueError(
+            f"{np.dtype(dtype)} cannot resolve steps of {gap:g} at t = {size:g} in {name}; "
+            "subtract the starting time from ts."
+        )
 
 
 def check_params(values: Any) -> Any:

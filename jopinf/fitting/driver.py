@@ -26,7 +26,7 @@ from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
 LARGEST_SHARE = 4096  # small enough for a progress bar to move
-SMALLEST_CLASS = 2000  # operator entries, below which another class saves less than it compiles
+SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
 
 
 class Searched(NamedTuple):

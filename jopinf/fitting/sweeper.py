@@ -17,7 +17,7 @@ from jopinf.integrate.loops import outermost
 from jopinf.integrate.rollout import in_turn
 from jopinf.kernels.problem import Problem
 from jopinf.kernels.regression import Spectrum
-from jopinf.kernels.scoring import PENDING, Course, Round, Scores, Status, score
+from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status, score
 from jopinf.kernels.selection import Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.sweep import Outcome, entrants
@@ -60,7 +60,10 @@ class Setup(NamedTuple):
     ) -> Scores:
         """Given operators at the full accuracy. Any that cannot beat `best` may be dropped."""
         real, floors = course.center.dtype.type, course.unreachable(level)
-        everyone, ratio = np.ones(self.share, bool), real(1 + 1e-5 if best < np.inf else np.inf)
+        everyone, ratio = (
+            np.ones(self.share, bool),
+            real(1 + ROUND_OFF if best < np.inf else np.inf),
+        )
         round_ = Round(np.int32(level), floors, everyone, real(best), ratio)
         shares = self.deal(0, len(matrices))
         found = self.workers.map(

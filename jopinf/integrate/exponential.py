@@ -1,5 +1,6 @@
 """An exponential Runge–Kutta method, as a diffrax solver."""
 
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from jopinf.integrate.loops import anywhere, choose, each, repeat
+from jopinf.integrate.loops import anywhere, choose, each, fused, repeat
 from jopinf.model.tracing import precise
 
 # Around the step's start, y′ = f₀ + J (y − y₀) + g(t, y). Each stage takes g for a polynomial in
@@ -119,6 +120,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Path
+    frozen: ClassVar[bool] = False
 
     def order(self, terms: Any) -> int:
         return 4
@@ -152,13 +154,15 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             flat, _ = ravel_pytree(terms.vf_prod(t, unravel(x), args, terms.contr(0, 1)))
             return flat
 
-        def linearise(old: _Linearisation) -> _Linearisation:
+        def linearise() -> _Linearisation:
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
             jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
             return choose(same, old, _Linearisation(h, jacobian, phi_functions(h * jacobian)))
 
-        same = jnp.abs(h - solver_state.linear.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
-        linear = jax.lax.cond(anywhere(~same), linearise, lambda old: old, solver_state.linear)
+        old = solver_state.linear
+        same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
+        renew = functools.partial(fused, linearise) if self.frozen else linearise
+        linear = jax.lax.cond(anywhere(~same), renew, lambda: old)
         first = solver_state.rate if made_jump is False else rate(t0, start)
 
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -176,7 +180,20 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         y1 = start + moves[_RESULT] + jnp.asarray(t1 - end, dtype) * rates[_RESULT]
         phi2 = linear.phis[-1, :, start.size : 2 * start.size]
         error = h * sum(jnp.abs(phi2 @ (shares @ parts)) for shares in _DEFECTS.astype(dtype))
+        if self.frozen:
+            half, whole, quarter = moves[1], moves[_RESULT], moves[-1]
+            error += jnp.abs(quarter - 3 * half / 4 + whole / 8) / 100
         polynomial = (_POLYNOMIALS[_RESULT, ..., None].astype(dtype) * parts[None]).sum(1)
         dense = {"y0": y0, "jacobian": linear.jacobian, "polynomial": polynomial}
         state = _State(rates[_RESULT], linear)
         return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful
+
+
+class FrozenExponential(Exponential):
+    """The same steps, with derivatives that leave the φ alone and so compile much sooner.
+
+    They then solve the sensitivity equations with a forcing that is taken as quadratic over each
+    step. So the error also counts how far the state is from a quadratic.
+    """
+
+    frozen: ClassVar[bool] = True

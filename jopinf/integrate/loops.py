@@ -95,7 +95,7 @@ def fused(work: Callable[[], T]) -> T:
         return results
 
     function = _mapped(one_kernel if _is_plain(traced.jaxpr) else plain, plain)
-    results = function(*itertools.compress(traced.consts, unknown))
+    results = function(*jax.lax.stop_gradient(list(itertools.compress(traced.consts, unknown))))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

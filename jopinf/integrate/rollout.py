@@ -136,7 +136,7 @@ def _stepped_jvp(method: Method, primals: Any, tangents: Any) -> Any:
     def differentiable(run: Run, wanted: Array) -> Attempt:
         steps = max(method.capacity, 16 * run.ts.size)
         finite, sound = _finite(run)
-        levels = max(2, math.ceil(math.log2(steps) / 7))
+        levels = max(2, math.ceil(math.log2(steps) / 9))
         found = _march(method, finite, wanted & sound, [math.ceil(steps ** (1 / levels))] * levels)
         return found._replace(end=jnp.where(sound, found.end, jnp.int32(End.LEFT)))
 

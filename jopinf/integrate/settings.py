@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jopinf.errors import require
 from jopinf.integrate.exponential import Exponential
-from jopinf.model.tracing import Static
+from jopinf.model.tracing import Static, frozen_array
 
 
 class Accuracy(NamedTuple):
@@ -39,7 +39,7 @@ class Method(Static):
     fixed: bool = False
     yields: bool = False
     adjoint: diffrax.AbstractAdjoint | None = None
-    capacity: int = 2**18
+    capacity: int = 2**16
 
 
 class Integrator(Static):
@@ -76,6 +76,11 @@ class Integrator(Static):
             "solver must be 'auto', a diffrax solver or its name, such as 'Tsit5'; found "
             f"{self.solver!r}.",
         )
+        require(
+            getattr(self.solver, "term_structure", diffrax.AbstractTerm) is diffrax.AbstractTerm,
+            f"{type(self.solver).__name__} needs a right-hand side in several parts, and a ROM has "
+            "one; for a stiff model keep the default solver, or take 'Kvaerno5'.",
+        )
         for name in Accuracy._fields:
             value = getattr(self, name)
             require(
@@ -92,12 +97,14 @@ class Integrator(Static):
         capacity = max(Method.capacity, 4 ** math.ceil(math.log(2 * (self.max_steps or 1), 4)))
         return _methods(Method(self.solver, self.dt is not None, False, self.adjoint, capacity))
 
+    @functools.lru_cache(64)  # noqa: B019 (settings are small)
     def accuracy(self, dtype: Any) -> Accuracy:
         """The numbers, within what the precision allows."""
         info = np.finfo(dtype)
         rtol, atol = max(self.rtol, 30 * float(info.eps)), max(self.atol, float(info.eps))
         limit = min(self.limit, float(info.max) ** 0.125)
-        return Accuracy(*np.array([rtol, atol, self.dt or 0, self.max_steps or 0, limit], dtype))
+        numbers = rtol, atol, self.dt or 0, self.max_steps or 0, limit
+        return Accuracy(*(frozen_array(number, dtype) for number in numbers))
 
 
 @functools.lru_cache(64)  # `jit` compares the very same objects much faster than equal ones

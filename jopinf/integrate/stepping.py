@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jopinf.integrate.explicit import LeanTsit5
-from jopinf.integrate.exponential import Exponential
+from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.loops import choose, fused, repeat
 from jopinf.integrate.system import Stretch, System
 
@@ -104,6 +104,8 @@ def march(
     exponential method would. None never gives up.
     """
     solver, terms = _steppable(system.solver), system.terms
+    if lengths and system.dt is None and type(solver) is Exponential:
+        solver = FrozenExponential()
     adaptive, eps = system.dt is None, float(jnp.finfo(leg.x0).eps)
     lands = adaptive and isinstance(solver, Exponential)  # its interpolation costs more than a step
     width = 1 if lands else BLOCK if adaptive and not system.sampled else 2
@@ -149,7 +151,7 @@ def march(
             End.ARRIVED: moves & (t1 >= leg.end),
             End.OUT_OF_STEPS: spent,
         }
-        if patience:
+        if patience and isinstance(solver, LeanTsit5):
             strained += (moves & (memory.stiffness > 1)).astype(jnp.int32)
             # A run that has been strained for most of its steps will stay so.
             lasting = (strained > 32) & (2 * strained > steps)

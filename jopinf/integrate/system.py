@@ -1,7 +1,6 @@
 """One run of a model, set up for a diffrax solver."""
 
 import dataclasses
-import typing
 from typing import Any, NamedTuple
 
 import diffrax
@@ -16,8 +15,8 @@ from jopinf.integrate.settings import Accuracy, Method
 from jopinf.model.coefficients import Function, Inputs
 from jopinf.model.drive import Cubics, Drive, Signal
 from jopinf.model.model import Model
-from jopinf.model.tracing import Tree
 from jopinf.model.terms import factors, jumps, monomials
+from jopinf.model.tracing import Tree
 
 
 class Stretch(NamedTuple):
@@ -83,14 +82,7 @@ class System(NamedTuple):
 
     @property
     def terms(self) -> diffrax.AbstractTerm:
-        term = diffrax.ODETerm(self.field)
-        if typing.get_origin(self.solver.term_structure) is diffrax.MultiTerm:
-            return diffrax.MultiTerm(diffrax.ODETerm(_nothing), term)  # all of it implicit
-        return term
-
-
-def _nothing(t: Any, x: Array, args: Any) -> Array:
-    return jnp.zeros_like(x)
+        return diffrax.ODETerm(self.field)
 
 
 def system(

@@ -25,6 +25,7 @@ from jopinf.model.model import Model
 from jopinf.model.tracing import kernel, namespace, on_host
 
 PENDING = -1  # in place of a `Status`
+ROUND_OFF = 1e-5  # a cutoff's slack, so that a candidate on the threshold is not dropped
 STEPS_AT_START, STEPS_PER_SNAPSHOT = 2**14, 256
 
 

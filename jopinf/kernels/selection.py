@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jopinf.kernels.scoring import PENDING, Course, Round, Scores, Status
+from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status
 from jopinf.kernels.settings import Rules
 from jopinf.model.tracing import namespace
 
@@ -147,8 +147,7 @@ def review(now: Standings, entrants: Entrants, rules: Rules) -> Request:
     screening, checking = unfinished.any(), unchecked.any()
     finalists = xp.where(checking, unchecked, unsure & ~unmeasured.any())
     precise = now.tolerance <= rules.accuracy.rtol
-    # The slack also keeps a candidate that sits on the threshold from being dropped by round-off.
-    ratio = within * (1 + xp.where(precise, 1e-5, 3 * MOST_DOUBT))
+    ratio = within * (1 + xp.where(precise, ROUND_OFF, 3 * MOST_DOUBT))
     return Request(
         score=xp.where(screening, unfinished, finalists),
         final=precise | ~screening,

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from jopinf.integrate.rollout import in_turn
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.scoring import PENDING, Round, Scores, score
+from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, score
 from jopinf.kernels.selection import Entrants, Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules, Search
 from jopinf.kernels.updates import Expansion, first_regression, learn, sigma, spectrum
 from jopinf.kernels.weights import Candidates, Families
-from jopinf.model.tracing import namespace, on_host
+from jopinf.model.tracing import kernel, namespace
 
 
 class Outcome(NamedTuple):
@@ -120,15 +120,24 @@ def judge(
     best: Any = np.inf,
 ) -> tuple[Float[Array, " candidates"], Int[Array, " candidates"]]:
     """The score and the `Status` of each of a batch of operator matrices, at the full accuracy."""
-    course, matrices = jax.lax.stop_gradient((problem.course, matrices))
-    xp, dtype, count = namespace(best, level), course.center.dtype, len(matrices)
-    level = xp.asarray(course.model.rank if level is None else level, np.int32)
-    rules = search.rules(course.model)
-    ratio = dtype.type(np.inf if rules.exhaustive else (1 + rules.threshold) * (1 + 1e-5))
-    floors, competes = on_host(course).unreachable(level), np.ones(count, bool)
-    round_ = Round(level, floors, competes, xp.asarray(jax.lax.stop_gradient(best), dtype), ratio)
+    level = problem.data.model.rank if level is None else level
+    rules, program = search.rules(problem.data.model), search.program
+    round_, scores = _open_round(problem.course, level, best, rules, np.ones(len(matrices), bool))
+    course, matrices, round_ = jax.lax.stop_gradient((problem.course, matrices, round_))
     scoring = functools.partial(
-        score, course, matrices.astype(dtype), round_, rules, search.program
+        score, course, matrices.astype(scores.values.dtype), round_, rules, program
     )
-    blank = Scores(np.full(count, np.inf, dtype), np.full(count, PENDING, np.int32))
-    return tuple(in_turn(search.program.methods, scoring, blank))
+    values, status = in_turn(program.methods, scoring, scores)
+    return values, status
+
+
+@kernel
+def _open_round(
+    course: Course, level: Any, best: Any, rules: Rules, everyone: Array
+) -> tuple[Round, Scores]:
+    dtype = course.center.dtype
+    ratio = jnp.where(rules.exhaustive, jnp.inf, (1 + rules.threshold) * (1 + ROUND_OFF))
+    round_ = Round(level, course.unreachable(level), everyone, jnp.asarray(best, dtype), ratio)
+    return round_, Scores(
+        jnp.full(everyone.size, jnp.inf, dtype), jnp.full(everyone.size, PENDING, jnp.int32)
+    )

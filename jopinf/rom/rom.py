@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -164,7 +165,7 @@ class ROM:
         dtype, field = self.model.scale.dtype, self.basis.field
         x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
         require(
-            tuple(x0.shape) == field or (x0.ndim < 2 and x0.size == np.prod(field)),
+            tuple(x0.shape) == field or (x0.ndim < 2 and x0.size == math.prod(field)),
             f"x0 has shape {x0.shape}, but a state has shape {field}; pass one full state, and "
             "use jax.vmap for many.",
         )

@@ -72,6 +72,7 @@ def fit(runs=RUN, form="AH", **options):
         (fit(derivative=7), "order from 1 to 6"),
         (fit(tune="yes"), "jopinf.Tune"),
         (lambda: jopinf.Integrator("Euler"), "fixed step"),
+        (lambda: jopinf.Integrator("KenCarp4"), "several parts"),
         (lambda: jopinf.Integrator("rk45"), "diffrax solver"),
     ],
 )

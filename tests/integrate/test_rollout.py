@@ -3,10 +3,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 
-from jopinf import Integrator, Intervals, Model, Term
+from jopinf import Integrator, Intervals, Known, Model, Term
 from jopinf.kernels import Drive, Samples, rollout
+from tests.reference import monomials
 from tests.systems import STARTS, TS, A, H, gap, quadratic_runs
 
 
@@ -86,3 +88,72 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
         )
 
     assert memory(100_000) < 100_000  # the states alone would take 24 bytes a step
+
+
+ROBERTSON = Model.of(
+    "AH",
+    [
+        [[-0.04, 0, 0], [0.04, 0, 0], [0, 0, 0]],
+        [[0, 0, 0, 0, 1e4, 0], [0, 0, -3e7, 0, -1e4, 0], [0, 0, 3e7, 0, 0, 0]],
+    ],
+)
+
+
+def test_the_default_follows_stiffness_in_the_nonlinear_terms_at_uneven_times():
+    ts, matrix = np.r_[0, np.logspace(-3, 5, 80)], np.asarray(ROBERTSON.matrix)
+    wanted = scipy.integrate.solve_ivp(
+        lambda t, x: matrix @ np.r_[x, monomials(x, 2)], ts[[0, -1]], [1, 0, 0], "Radau", ts,
+        rtol=1e-10, atol=1e-14,
+    )  # fmt: skip
+    np.testing.assert_allclose(rollout(ROBERTSON, np.eye(3)[0], ts).states, wanted.y.T, atol=1e-6)
+
+
+def test_stiff_and_mild_members_share_a_batch_and_have_their_gradients():
+    ts = np.array([0.0, 1, 3])
+
+    def end(rates):
+        model = Model.of("A", [jnp.array([[-rates[0], 0], [rates[0], -rates[1]]])])
+        return rollout(model, np.array([1.0, 0]), ts).states[-1, 1]
+
+    def exact(rates):
+        return rates[0] / (rates[0] - rates[1]) * (jnp.exp(-3 * rates[1]) - jnp.exp(-3 * rates[0]))
+
+    batch = jnp.array([[2.0, 0.5], [1e8, 0.7]])
+    for transform in (jax.vmap, lambda f: jax.vmap(jax.grad(f))):
+        np.testing.assert_allclose(transform(end)(batch), transform(exact)(batch), atol=1e-6)
+
+
+def test_the_lean_tsit5_takes_the_steps_of_diffraxs_own():
+    model = Model.of("AH", [A, H])
+    wanted = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, x, _: model(t, x)), diffrax.Tsit5(), 0, 4, 0.5, STARTS[0],
+        saveat=diffrax.SaveAt(ts=TS),
+    )  # fmt: skip
+    found = rollout(model, STARTS[0], TS, integrator=Integrator(dt=0.5)).states
+    np.testing.assert_allclose(found, wanted.ys, atol=1e-12)
+    assert gap(found, quadratic_runs()[0].states) > 1e-7  # so no other method would pass
+
+
+@pytest.mark.parametrize(
+    "integrator",
+    [
+        Integrator("Dopri8"),
+        Integrator("Kvaerno3"),
+        Integrator("Exponential", dt=0.03),
+        Integrator("LeapfrogMidpoint", dt=1e-3),
+        Integrator(diffrax.HalfSolver(diffrax.Heun())),
+        Integrator(adjoint=diffrax.RecursiveCheckpointAdjoint()),
+    ],
+    ids=lambda integrator: type(integrator.solver).__name__,
+)
+def test_other_solvers_and_adjoints(integrator):
+    found = rollout(Model.of("AH", [A, H]), STARTS[0], TS, integrator=integrator).states
+    assert gap(found, quadratic_runs()[0].states) < 1e-4
+
+
+def test_a_function_that_no_single_kernel_can_hold():
+    def drag(t, x, params, inputs):
+        return jnp.linalg.solve(jnp.eye(3) * (1 + 0 * t), -jnp.sort(x))
+
+    found = rollout(Model.of(["A", Known(drag)], [np.zeros((3, 3))]), np.arange(3.0), TS).states
+    np.testing.assert_allclose(found, np.outer(np.exp(-TS), np.arange(3)), atol=1e-6)

@@ -138,7 +138,9 @@ def test_the_search_scores_as_diffeqsolve_does_and_families_solve_as_qr_does():
 def test_a_diverging_candidate_leaves_the_others_scores_alone():
     problem, good = kernels.prepare(kernels.pack(RUNS, "AH")), np.hstack([A, H])
     scores, status = kernels.judge(
-        problem, np.stack([good, 9 * np.abs(good), np.nan * good, good - 1e6 * np.eye(3, 9)]), kernels.Search(Selection(exhaustive=True))
+        problem,
+        np.stack([good, 9 * np.abs(good), np.nan * good, good - 1e6 * np.eye(3, 9)]),
+        kernels.Search(Selection(exhaustive=True)),
     )
     assert status.tolist() == [
         Status.ADMISSIBLE,

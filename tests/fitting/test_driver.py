@@ -1,0 +1,103 @@
+"""The host's search: whatever it does to be quick must not change the model."""
+
+import numpy as np
+import pytest
+
+import jopinf
+from bench import problems, unseen
+from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels
+from jopinf.fitting import driver
+from jopinf.kernels.scoring import PENDING, Scores
+from jopinf.kernels.selection import Entrants, Standings, noted, review
+from tests.systems import TS, quadratic_runs, solve
+
+RUNS = quadratic_runs(0.002)
+GRID = np.array([(a, a * b) for b in (1, 30) for a in np.logspace(-6, 1, 20)])
+
+
+def fit(runs=RUNS, **options):
+    return jopinf.fit(runs, "AH", basis=False, **options)
+
+
+@pytest.mark.parametrize("compute", [Compute(cores=1), Compute(cores=3, memory=20_000)])
+def test_cores_and_memory_change_no_bit_of_a_default_fit(compute):
+    for method, levels in fit().record.searches.items():
+        others = fit(compute=compute).record.searches[method]
+        for level, other in zip(levels, others, strict=True):
+            np.testing.assert_array_equal(level.model.matrix, other.model.matrix)
+            assert level.score == other.score
+
+
+def test_size_classes_do_not_change_a_level(monkeypatch):
+    wanted = fit(method="nested").record.levels
+    monkeypatch.setattr(driver, "SMALLEST_CLASS", 20)
+    for level, other in zip(wanted, fit(method="nested").record.levels, strict=True):
+        np.testing.assert_allclose(level.weights, other.weights, rtol=1e-9)
+        np.testing.assert_allclose(level.model.matrix, other.model.matrix, atol=1e-8)
+
+
+@pytest.mark.parametrize("lanes", [None, 64])
+def test_the_pure_loop_finds_the_hosts_levels_and_rejects_early_in_one_wide_batch_too(lanes):
+    levels = fit(method="nested", weights=GRID, derivative=4).record.levels
+    problem = kernels.prepare(kernels.pack(RUNS, "AH", derivative=4))
+    found = kernels.nested(problem, GRID, kernels.Search(lanes=lanes))
+    np.testing.assert_allclose(found.outcomes.score, [level.score for level in levels], rtol=1e-7)
+    np.testing.assert_allclose(found.model.matrix, levels[-1].model.matrix, atol=1e-9)
+    assert (found.outcomes.status[-1] == Status.DROPPED).sum() >= 5
+
+
+def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
+    def work(count, threshold, rtol):
+        runs = [run[:count] for run in RUNS]
+        rom = fit(runs, selection=Selection(threshold), integrator=Integrator(rtol=rtol))
+        return rom.predict(runs[0].states[0], TS[: count - 7]).states
+
+    work(81, 0.005, 1e-7)
+    compilations.clear()
+    assert work(75, 0.02, 1e-6).shape == (68, 3) and not compilations
+
+
+def test_a_stiff_model_is_found_and_scored_as_it_predicts():
+    problem = problems.load("heat")
+    rom = unseen.jopinf_fit(problem)
+    assert np.abs(np.linalg.eigvals(rom.operators[0])).max() * problem.train[0].ts[1] > 8
+    assert not any(
+        (s[-1].status == Status.OUT_OF_STEPS).any() for s in rom.record.searches.values()
+    )
+    errors = [jopinf.evaluate(rom, run.trajectory()).total.absolute for run in problem.train]
+    np.testing.assert_allclose(rom.record.levels[-1].score, np.linalg.norm(errors), rtol=1e-3)
+
+
+def test_a_rough_input_costs_no_candidate():
+    ts, matrix = np.arange(1001) * 0.05, np.array([[-0.5, 2], [-2, -0.5]])
+    clean = solve(lambda t, x: matrix @ x + [0, np.sin(3 * t)], [0.0, 0], ts)
+    inputs = np.sin(3 * ts) + 0.2 * np.random.default_rng(0).normal(size=ts.size)
+    rom = jopinf.fit(run := Trajectory(ts, clean.states, inputs=inputs), "AB", basis=False)
+    patient = jopinf.fit(run, "AB", basis=False, integrator=Integrator("Tsit5", max_steps=10**6))
+    np.testing.assert_allclose(rom.record.error, patient.record.error, rtol=1e-6)
+    assert not (rom.record.levels[-1].status == Status.OUT_OF_STEPS).any()
+
+
+def test_segments_restart_from_the_data():
+    rom = fit(selection=Selection(segments=4), weights=GRID, method="standard")
+    parts = [run[start : start + 21] for run in RUNS for start in (0, 20, 40, 60)]
+    misses = [rom.predict(part.states[0], part.ts).states - part.states for part in parts]
+    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)
+
+
+@pytest.mark.parametrize("sensitivity", [0.1, 1e4])
+def test_a_screen_whose_error_is_large_is_repeated_until_the_choice_is_right(sensitivity):
+    problem, search = kernels.prepare(kernels.pack(RUNS, "AH")), kernels.Search()
+    rules, index = search.rules(problem.data.model), np.arange(60)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        true, sigmas = 1 + rng.uniform(0, 0.03, 60), rng.uniform(size=60)
+        errors = sensitivity * rng.choice([-1, 1], 60) * rng.uniform(0.5, 1, 60)
+        entrants = Entrants(index > 0, sigmas, 0.0, index, np.float64(np.inf))
+        now = Standings.blank(problem.course, np.full(2, 1e-3), rules).joined(60)
+        while (request := review(now, entrants, rules)).open:
+            scores = true * (1 + errors * (0 if request.final else np.tanh(now.tolerance)))
+            now = noted(now, request, Scores(np.abs(scores), np.zeros(60, int)), sigmas)
+        assert request.choice == 1 + kernels.select(true[1:], sigmas[1:], 0.005)
+        assert now.final[request.choice] and PENDING not in now.status
+        assert sensitivity > 1 or now.final.sum() < 10
