@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 
 Scheme = str | int
-NAMES = ("forward", "trapezoid", "weak")
+COMPACT_WIDTHS = {"trapezoid": 2, "compact": 5, "compact16": 9}
+NAMES = ("forward", *COMPACT_WIDTHS, "weak")
 WEAK_WIDTH = 9
+GAP = 4.0  # a step this many times longer than those around it is a gap in the record
 
 
 class Rule(NamedTuple):
@@ -37,20 +39,39 @@ def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
     """
     k = ts.size
     each = np.arange(k)[:, None]
-    pairs = each[:-1] + np.arange(2)
     here, before = Rule(each, np.ones((k, 1))), Rule(each[:-1], np.ones((k - 1, 1)))
-    slopes = Rule(pairs, np.array([-1.0, 1.0]) / np.diff(ts)[:, None])
     if scheme == "given":
         return here, Rule(each, np.zeros((k, 1)))
     if scheme == "next":
         return before, Rule(each[1:], before.weight)
     if scheme == "forward":
+        _, slopes = _compact(ts, 2)
         return before, slopes
-    if scheme == "trapezoid" or k == 2:
-        return Rule(pairs, np.full(pairs.shape, 0.5)), slopes
+    if scheme in COMPACT_WIDTHS or k == 2:
+        # A short stretch gets a narrower stencil, which leaves it more rows.
+        return _compact(ts, min(COMPACT_WIDTHS.get(str(scheme), 2), k // 2 + 1 + k % 2))
     if scheme == "weak":
         return _weak_form(ts)
     return here, _differences(ts, int(scheme))
+
+
+def _separations(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each window of times: its indices, its span, and its pairwise differences over that."""
+    index = np.arange(ts.size - width + 1)[:, None] + np.arange(width)
+    spans = ts[index[:, -1:]] - ts[index[:, :1]]
+    return index, spans, (ts[index][:, :, None] - ts[index][:, None]) / spans[..., None]
+
+
+def _compact(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
+    """The identity between values and slopes that holds up to degree 2 (width − 1), at any spacing.
+
+    It sets the divided difference with every time taken twice to zero.
+    """
+    index, spans, apart = _separations(ts, width)
+    apart = apart + np.eye(width)
+    mix = apart.prod(2) ** -2.0
+    mix /= mix.sum(1, keepdims=True)
+    return Rule(index, mix), Rule(index, 2 * mix * (1 / apart - np.eye(width)).sum(2) / spans)
 
 
 def _differences(ts: np.ndarray, order: int) -> Rule:
@@ -73,26 +94,62 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     """
     diff = _differences(ts, 4)
     bump = np.sin(np.linspace(0, np.pi, min(WEAK_WIDTH, (ts.size + 3) // 4) + 2)[1:-1]) ** 2
-    bump /= bump.sum()
     index = np.arange(ts.size - bump.size + 1)[:, None] + np.arange(bump.size)
+    mix = bump * trust(ts, 4, diff)[index]
+    mix /= mix.sum(1, keepdims=True)
     first = diff.at[index[:, 0], :1]
     weight = np.zeros((len(index), bump.size + diff.at.shape[1] - 1))
-    for j, share in enumerate(bump):
-        rows = index[:, j]
-        np.put_along_axis(
-            part := np.zeros_like(weight), diff.at[rows] - first, diff.weight[rows], 1
-        )
-        weight += share * part
+    for rows, shares in zip(index.T, mix.T, strict=True):
+        part = np.zeros_like(weight)
+        np.put_along_axis(part, diff.at[rows] - first, diff.weight[rows], 1)
+        weight += shares[:, None] * part
     reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
-    return Rule(index, np.broadcast_to(bump, index.shape)), Rule(reach, weight)
+    return Rule(index, mix), Rule(reach, weight)
 
 
-def stretches(ts: Float[np.ndarray, " k"], jumps: Float[np.ndarray, " jumps"]) -> list[slice]:
-    """The parts of a run between jumps. A snapshot on a jump belongs to both sides."""
-    slack = 1e-6 * np.diff(ts).min()
-    starts = np.searchsorted(ts, np.r_[-np.inf, jumps - slack])
-    stops = np.searchsorted(ts, np.r_[jumps + slack, np.inf], side="right")
+def trust(ts: Float[np.ndarray, " k"], scheme: Scheme, diff: Rule) -> Float[np.ndarray, " rows"]:
+    """Each row's weight: less where close samples make it magnify noise more than even ones would."""
+    if diff.at.shape[1] < 3 or np.ptp(np.diff(ts)) < 0.01 * (ts[1] - ts[0]):
+        return np.ones(len(diff.at))
+
+    def gain(times: np.ndarray, rule: Rule) -> np.ndarray:
+        return np.linalg.norm(rule.weight, axis=1) * np.ptp(times[rule.at], axis=1)
+
+    even = np.arange(float(ts.size))
+    _, regular = rules(even, scheme)
+    return np.minimum(gain(even, regular) / gain(ts, diff), 1) ** 2
+
+
+def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
+    """Which steps are gaps. The upper quartile around each is a yardstick that close pairs spare."""
+    steps = np.diff(ts)
+    if steps.max() <= GAP * steps.min():
+        return np.zeros(steps.size, bool)
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 6, "reflect"), 13)
+    return steps > GAP * np.sort(around, axis=1)[:, 9]
+
+
+def stretches(
+    ts: Float[np.ndarray, " k"],
+    jumps: Float[np.ndarray, " jumps"],
+    skipped: Bool[np.ndarray, " k-1"],
+) -> list[slice]:
+    """The parts of a run between jumps and `skipped` steps. A snapshot on a jump is in both."""
+    slack, cuts = 1e-6 * np.diff(ts).min(), np.sort(np.r_[jumps, (ts[:-1] + ts[1:])[skipped] / 2])
+    starts = np.searchsorted(ts, np.r_[-np.inf, cuts - slack])
+    stops = np.searchsorted(ts, np.r_[cuts + slack, np.inf], side="right")
     return [slice(a, b) for a, b in np.column_stack([starts, stops]) if b - a > 1]
+
+
+def noise(run: Trajectory) -> float:
+    """The norm of one snapshot's noise, from sixth differences. Coarse sampling inflates it."""
+    if len(run) < 8:
+        return 0.0
+    index, _, apart = _separations(run.ts, 7)
+    weight = 1 / (apart + np.eye(7)).prod(2)
+    weight /= np.linalg.norm(weight, axis=1, keepdims=True)
+    rough = np.einsum("kw,kwr->kr", weight, run.states.reshape(len(run), -1)[index])
+    return float(np.linalg.norm(np.median(np.abs(rough), axis=0)) / 0.6745)
 
 
 def default_scheme(runs: Sequence[Trajectory]) -> Scheme:

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jopinf.data.derivatives import Scheme, check_scheme, rules, stretches
-from jopinf.data.trajectory import Trajectory, check_runs
+from jopinf.data.derivatives import Scheme, check_scheme
+from jopinf.data.stencil import Stencil, stencil, widened
+from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Interpolated, Moment, Product
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Form, Known, Term, jumps, parse_form
-from jopinf.model.tracing import is_traced, namespace
+from jopinf.model.tracing import Array, is_traced, namespace
 
 
 class Runs(NamedTuple):
@@ -29,10 +30,12 @@ class Runs(NamedTuple):
     residuals: Float[Array, "runs k"]  # the squared norm of what the basis misses
     params: Float[Array, "runs p"]
     inputs: Float[Array, "runs k m"]
+    held: Bool[Array, " runs"]
 
     @property
     def drive(self) -> Drive:
-        return Drive(self.params, Samples(self.ts, self.inputs) if self.inputs.shape[-1] else None)
+        sampled = Samples(self.ts, self.inputs, self.held) if self.inputs.shape[-1] else None
+        return Drive(self.params, sampled)
 
     @property
     def real(self) -> Bool[Array, "runs k"]:
@@ -45,21 +48,10 @@ class Runs(NamedTuple):
         return self._replace(states=self.states[..., :rank], residuals=missed)
 
     def in_size_class(self) -> "Runs":
-        timed = {name: getattr(self, name) for name in self._fields if name != "params"}
+        timed = {
+            name: getattr(self, name) for name in self._fields if name not in ("params", "held")
+        }
         return self._replace(**{n: extended(a, 1, n != "weights") for n, a in timed.items()})
-
-
-class Stencil(NamedTuple):
-    """The regression's rows: Σ mix·f(x[at]) = Σ diff·x[of] + given, all within one run."""
-
-    run: Int[Array, " rows"]
-    side: Float[Array, " rows"]
-    weight: Float[Array, " rows"]
-    at: Int[Array, "rows a"]
-    mix: Float[Array, "rows a"]
-    of: Int[Array, "rows b"]
-    diff: Float[Array, "rows b"]
-    given: Float[Array, "rows r"]
 
 
 class Data(NamedTuple):
@@ -71,14 +63,19 @@ class Data(NamedTuple):
 
     def truncate(self, rank: int) -> "Data":
         """The same data in the first modes."""
-        stencil = self.stencil._replace(given=self.stencil.given[:, :rank])
-        return Data(self.model.resize(rank), self.runs.truncate(rank), stencil)
+        nodes, rows = self.stencil
+        lower = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
+        return Data(self.model.resize(rank), self.runs.truncate(rank), lower)
 
-    def in_size_class(self) -> "Data":
-        """The same data, padded with snapshots and rows of weight zero."""
-        parts = self.stencil._asdict().items()
-        stencil = Stencil(**{name: extended(part, 0, name != "weight") for name, part in parts})
-        return Data(self.model, self.runs.in_size_class(), stencil)
+    def in_size_class(self, width: int = 1) -> "Data":
+        """The same data, padded with snapshots and rows of weight zero, and rows this wide."""
+        nodes, rows = self.stencil
+        wide = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
+        rows = rows._replace(**{n: widened(a, max(width, a.shape[1])) for n, a in wide.items()})
+        missing = size_class(nodes.run.size) - rows.weight.size
+        rows = jax.tree.map(lambda a: np.r_[a, np.zeros((missing, *a.shape[1:]), a.dtype)], rows)
+        padded = Stencil(jax.tree.map(extended, nodes), rows)
+        return Data(self.model, self.runs.in_size_class(), padded)
 
 
 def pack(
@@ -100,9 +97,8 @@ def pack(
     if discrete:
         step: Any = np.asarray(_common_step(runs), dtype)
         model = dataclasses.replace(model, step=step)
-    return Data(
-        model, packed, _stencil(runs, "next" if discrete else derivative, model.terms, dtype)
-    )
+    scheme = "next" if discrete else derivative
+    return Data(model, packed, stencil(runs, scheme, jumps(model.terms), dtype))
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
@@ -122,11 +118,8 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
         residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
         params=(jnp if is_traced(params) else np).stack(params).astype(dtype),
         inputs=stack([np.zeros((len(r), 0)) if r.inputs is None else r.inputs for r in runs]),
+        held=np.array([run.holds_inputs for run in runs]),
     )
-
-
-def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
-    return np.ones(len(run)) if run.weights is None else run.weights
 
 
 def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
@@ -198,41 +191,6 @@ def _common_step(runs: Sequence[Trajectory]) -> float:
     return float(step)
 
 
-def _stencil(
-    runs: Sequence[Trajectory], scheme: Scheme, terms: Sequence[Term], dtype: Any
-) -> Stencil:
-    pieces = []
-    for i, run in enumerate(runs):
-        given = run.derivatives is not None and scheme != "next"
-        weights, rank = snapshot_weights(run), run.states.size // len(run)
-        for part in stretches(run.ts, jumps(terms)[: 0 if scheme == "next" else None]):
-            ts = run.ts[part]
-            mix, diff = rules(ts, "given" if given else scheme)
-            at, of, rows = mix.at + part.start, diff.at + part.start, len(mix.at)
-            # A snapshot of weight zero must not reach the regression through its neighbours.
-            weight = (weights[at] * mix.weight).sum(1) * (weights[of].min(1) > 0)
-            if given:  # on a jump, a given derivative may belong to either side
-                weight *= ~(np.abs(ts[:, None] - jumps(terms)) <= 1e-6 * np.diff(ts).min()).any(1)
-            side = (ts[:-1] + ts[1:]) / 2 if scheme == "next" else np.full(rows, ts[[0, -1]].mean())
-            rates = run.derivatives[part].reshape(rows, -1) if given else np.zeros((rows, rank))
-            pieces.append((np.full(rows, i), side, weight, at, mix.weight, of, diff.weight, rates))
-    require(
-        pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots."
-    )
-
-    def join(name: str, arrays: Sequence[Any]) -> Any:
-        xp, index = jnp if is_traced(arrays) else np, name in ("run", "at", "of")
-        width, mode = max(a.shape[-1] for a in arrays), "edge" if index else "constant"
-        if arrays[0].ndim == 2:
-            arrays = [
-                xp.pad(a, ((0, 0), (0, width - a.shape[1])), mode) if a.shape[1] < width else a
-                for a in arrays
-            ]
-        return xp.concatenate(arrays).astype(np.int32 if index else dtype)
-
-    return Stencil(*map(join, Stencil._fields, zip(*pieces, strict=True)))
-
-
 def split(runs: Runs, count: int) -> Runs:
     """Cut each run into `count` stretches, each starting on the snapshot that ended the last."""
     xp, lengths = namespace(runs), (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
@@ -256,6 +214,7 @@ def split(runs: Runs, count: int) -> Runs:
         take(runs.residuals),
         xp.asarray(runs.params)[owner],
         take(runs.inputs),
+        xp.asarray(runs.held)[owner],
     )
 
 

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.packing import snapshot_weights
-from jopinf.data.trajectory import Trajectory, check_finite
+from jopinf.data.trajectory import Trajectory, check_finite, snapshot_weights
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require, warn
 

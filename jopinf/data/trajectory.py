@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf.errors import require
 from jopinf.model.tracing import frozen_array, is_traced
@@ -24,6 +24,8 @@ class Trajectory:
         derivatives: Time derivatives of the states, if the simulator gives them.
         weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
         outputs: `(k,)` or `(k, q)` quantities of interest, for which y = C x + D u is learned.
+        held: Whether each sample of the inputs holds until the next. By default they are joined by
+            cubics, unless they only ever jump between constant levels.
     """
 
     ts: Any
@@ -34,6 +36,7 @@ class Trajectory:
     derivatives: Any = None
     weights: Any = None
     outputs: Any = None
+    held: bool | None = None
 
     def __post_init__(self) -> None:
         ts, states = check_times(self.ts), real(self.states, "states")
@@ -71,6 +74,20 @@ class Trajectory:
     def __len__(self) -> int:
         return self.ts.size
 
+    @property
+    def input_changes(self) -> Bool[np.ndarray, " k-1"]:
+        """The steps over which some input changes. Traced inputs may do so in any."""
+        if self.inputs is None or is_traced(self.inputs):
+            return np.full(len(self) - 1, self.inputs is not None)
+        return np.diff(self.inputs, axis=0).any(1)
+
+    @property
+    def holds_inputs(self) -> bool:
+        """`held`, or the guess at it."""
+        if self.held is not None or self.inputs is None or is_traced(self.inputs):
+            return bool(self.held and self.inputs is not None)
+        return are_steps(self.inputs)
+
     def __getitem__(self, snapshots: slice) -> "Trajectory":
         """A stretch of the run, such as `run[:150]`."""
         if not isinstance(snapshots, slice):
@@ -84,6 +101,10 @@ class Trajectory:
             f"Trajectory({len(self)} snapshots of shape {tuple(self.states.shape[1:])}, "
             f"t from {self.ts[0]:g} to {self.ts[-1]:g}, params={self.params})"
         )
+
+
+def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
+    return np.ones(len(run)) if run.weights is None else run.weights
 
 
 def real(values: Any, name: str) -> Any:
@@ -116,6 +137,12 @@ def real(values: Any, name: str) -> Any:
         "model both parts as real variables: np.stack([x.real, x.imag], axis=1).",
     )
     return values.real
+
+
+def are_steps(samples: Float[np.ndarray, "k m"]) -> bool:
+    """Whether the signals change, and only by lone jumps between stretches that are constant."""
+    changes = np.diff(samples, axis=0) != 0
+    return bool(changes.any() and not (changes[1:] & changes[:-1]).any() and len(samples) > 4)
 
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:

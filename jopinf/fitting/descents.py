@@ -54,7 +54,7 @@ def refined(driver: Driver, settings: Refine, level: Level) -> Level:
     """Refine the operators of the last level."""
     problem, show = driver.full, driver.compute.progress
     runs, dtype = problem.data.runs, level.penalty.dtype
-    rows = float(problem.data.stencil.weight.sum())
+    rows = float(problem.data.stencil.rows.weight.sum())
     prior = posterior(level.model, problem.regression, grouped(level.penalty), rows)
     snapshots = int((np.diff(runs.ts) > 0).sum(1).min()) + 1
     offsets = np.zeros((settings.count(snapshots), len(runs.ts), level.rank), dtype)

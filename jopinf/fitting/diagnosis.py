@@ -38,7 +38,7 @@ def looks_chaotic(driver: Driver, best: Level) -> bool:
     explained = np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets)
     return bool(
         explained
-        and np.count_nonzero(driver.data.stencil.weight) > 5 * n
+        and np.count_nonzero(driver.data.stencil.rows.weight) > 5 * n
         and misfit(driver, best) > POOR
     )
 

@@ -159,7 +159,7 @@ def _lanes(data: Data, search: Search, compute: Compute) -> int:
     if device.platform == "cpu":
         return 1
     r, n = data.model.matrix.shape
-    rows = 2 * n + (len(data.stencil.run) if search.updates.count else 0)
+    rows = 2 * n + (len(data.stencil.rows.weight) if search.updates.count else 0)
     return int(np.clip(compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
 from jopinf.data.derivatives import Scheme, default_scheme
-from jopinf.data.packing import pack, pack_runs, resolve, snapshot_weights
-from jopinf.data.trajectory import Trajectory, check_runs
+from jopinf.data.packing import pack, pack_runs, resolve
+from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import warn
 from jopinf.fitting import checks

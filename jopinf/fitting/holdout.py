@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jopinf.data.packing import snapshot_weights
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.errors import require
 from jopinf.kernels.settings import Selection
 

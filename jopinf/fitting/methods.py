@@ -87,7 +87,7 @@ def compare(data: Data, judged: Runs, start: Model | None, plan: Plan, workers: 
         norm=sizes.norm,
         warnings=(*notes, *diagnosis.doubts(driver, level, searches)),
         regression=(matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]),
-        rows=float(data.stencil.weight.sum()),
+        rows=float(data.stencil.rows.weight.sum()),
         inherits=start is not None and not (method == "standard" and _runs_cold(driver, plan)),
     )
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import diffrax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jopinf.errors import require
 from jopinf.integrate.exponential import Exponential
-from jopinf.model.tracing import Static, frozen_array
+from jopinf.model.tracing import Array, Static, frozen_array
 
 
 class Accuracy(NamedTuple):

@@ -123,7 +123,7 @@ def march(
         t1 = _next_time(system, leg.t0, t0, now.h, stop, slack)
         t1 = jax.lax.select(running, t1, t0 + now.h)  # an idle lane must not divide by zero
         x1, error, dense, memory, result = solver.step(
-            terms, t0, t1, x0, near, memory, system.edges is not None
+            terms, t0, t1, x0, near, memory, system.edges is not None or system.sampled
         )
         accepted, h = running, now.h
         if adaptive:

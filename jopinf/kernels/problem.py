@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jopinf.data.packing import Data, Runs
 from jopinf.kernels.constraints import prescribed, project
 from jopinf.kernels.regression import Regression, compress, design, moments
 from jopinf.kernels.scoring import Course
 from jopinf.kernels.settings import Selection
-from jopinf.model.tracing import kernel, on_host
+from jopinf.model.tracing import Array, kernel, on_host
 
 Matrix = Float[Array, "r n"]
 
@@ -84,7 +84,7 @@ def _keeper(data: Data) -> Array:
     linear = [term for term in model.terms if term.degree == 1]
     if model.step is None or not linear:
         return jnp.zeros_like(model.matrix)
-    at = jax.lax.stop_gradient(moments(data, data.stencil.at[:, 0]))
+    at = jax.lax.stop_gradient(moments(data))
     thetas = jnp.hstack([jax.vmap(term.by)(at) for term in linear])
     sizes = jnp.abs(thetas).max(0)
     sizes = jnp.where(sizes > 0, sizes, 1)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
@@ -18,7 +18,7 @@ from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.tuning import until_stalled
 from jopinf.kernels.updates import replay
-from jopinf.model.tracing import Static, kernel
+from jopinf.model.tracing import Array, Static, kernel
 
 KEPT = 10  # steps of each stage that go before the judge
 

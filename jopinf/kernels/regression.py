@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import namespace, precise
+from jopinf.model.tracing import Array, namespace, precise
 
 
 class Regression(NamedTuple):
@@ -38,29 +38,36 @@ class Penalty(NamedTuple):
         return jnp.isfinite(self.entries)
 
 
-def moments(data: Data, at: Int[Array, " rows"]) -> Moment:
-    """What the coefficients see at one snapshot of each row."""
-    runs, run = data.runs, data.stencil.run
-    return Moment(runs.ts[run, at], data.stencil.side, runs.params[run], runs.inputs[run, at])
+def moments(data: Data) -> Moment:
+    """What the coefficients see at each node."""
+    runs, (run, snapshot, fed, side) = data.runs, data.stencil.nodes
+    return Moment(runs.ts[run, snapshot], side, runs.params[run], runs.inputs[run, fed])
 
 
 def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Float[Array, "rows _"]:
     """The weighted rows [D, targets], with the features taken at `states`, `shift` snapshots on."""
-    model, runs, stencil = data
+    model, runs, (nodes, rows) = data
+    x, now = (
+        states[nodes.run, jnp.minimum(nodes.snapshot + shift, states.shape[1] - 1)],
+        moments(data),
+    )
+    terms = jnp.hstack([jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)])
+    rates = _combined(runs.states[nodes.run, nodes.snapshot], rows.of, rows.diff) + rows.given
+    targets = jnp.pad(rates, ((0, 0), (model.matrix.shape[1], 0)))
+    return jnp.sqrt(rows.weight)[:, None] * (_combined(terms, rows.at, rows.mix) + targets)
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        at, mix = node
-        x, now = (
-            states[stencil.run, jnp.minimum(at + shift, states.shape[1] - 1)],
-            moments(data, at),
-        )
-        both = [jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)]
-        return total + mix[:, None] * jnp.concatenate(both, axis=1), None
 
-    rates = (stencil.diff[..., None] * runs.states[stencil.run[:, None], stencil.of]).sum(1)
-    start = jnp.pad(rates + stencil.given, ((0, 0), (model.matrix.shape[1], 0)))
-    rows, _ = jax.lax.scan(add, start, (stencil.at.T, stencil.mix.T), unroll=2)
-    return jnp.sqrt(stencil.weight)[:, None] * rows
+def _combined(
+    values: Float[Array, "nodes n"], at: Int[Array, "rows a"], shares: Float[Array, "rows a"]
+) -> Float[Array, "rows n"]:
+    def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+        nodes, share = column
+        return total + share[:, None] * values[nodes], None
+
+    total, _ = jax.lax.scan(
+        add, jnp.zeros((len(at), values.shape[1]), values.dtype), (at.T, shares.T)
+    )
+    return total
 
 
 def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs
 from jopinf.integrate.loops import anywhere, choose, repeat
@@ -22,7 +22,7 @@ from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.settings import Program, Rules
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel, namespace, on_host
+from jopinf.model.tracing import Array, kernel, namespace, on_host
 
 PENDING = -1  # in place of a `Status`
 ROUND_OFF = 1e-5  # a cutoff's slack, so that a candidate on the threshold is not dropped
@@ -135,12 +135,17 @@ def score(
 
 
 class _Tour(NamedTuple):
-    """A candidate on its way through every run, and then past the end of each."""
+    """A candidate on its way through every run, and then past the end of each.
+
+    Past the end the forcing holds its last value. A sound model may drift away under that, so one
+    that does gets a second try, with the run's own forcing played again.
+    """
 
     leg: Int[Array, ""]
     errors: Float[Array, " runs"]  # squared
     states: Float[Array, "runs r"]  # where each run has got to
     end: Int[Array, ""]  # of the last leg
+    replays: Bool[Array, ""]
 
 
 def _trial(
@@ -173,14 +178,16 @@ def _trial(
             (data,) = jax.lax.dynamic_slice(runs.states, corner, (1, width, rank))
             (weights,) = jax.lax.dynamic_slice(runs.weights, corner[:2], (1, width))
             misses = (seen.states - data) ** 2 @ active.astype(data.dtype)
-            error += jnp.where(seen.due, weights * misses, 0).sum()
+            error += jnp.where(seen.due & ~beyond, weights * misses, 0).sum()
             return error, beyond | (error <= allowed)
 
         first, last = ts[0], ts[-1]
+        start = jnp.where(beyond & ~tour.replays, last, first)
+        share = jnp.where(tour.replays, jnp.minimum(rules.horizon, 1), rules.horizon)
         leg = Leg(
-            jnp.where(beyond, last, first),
+            start,
             own(tour.states),
-            jnp.where(beyond, last + rules.horizon * (last - first), last),
+            jnp.where(beyond, start + share * (last - first), last),
             ts,
             own(course.center),
             jnp.where(active, jnp.minimum(course.radius, ode.field.limit), jnp.inf),
@@ -190,11 +197,15 @@ def _trial(
         arrival = march(ode, leg, compare, error, PATIENCE // count + 1 if method.yields else None)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=run, axis=0)
         errors, states = put(tour.errors, arrival.notes), put(tour.states, arrival.position.x)
-        return choose(going(tour), _Tour(tour.leg + 1, errors, states, arrival.end), tour)
+        onward = _Tour(tour.leg + 1, errors, states, arrival.end, jnp.array(False))
+        if ode.field.varying or model.known:
+            again = beyond & ~tour.replays & (arrival.end == End.LEFT)
+            onward = choose(again, tour._replace(replays=jnp.array(True)), onward)
+        return choose(going(tour), onward, tour)
 
     hopeful = wanted & (rules.squared_score(round_.floors) <= cutoff**2)
     end = jnp.where(hopeful, End.ARRIVED, End.STOPPED).astype(jnp.int32)
-    tour = repeat(going, travel, _Tour(jnp.int32(0), round_.floors, starts, end))
+    tour = repeat(going, travel, _Tour(jnp.int32(0), round_.floors, starts, end, jnp.array(False)))
 
     value = jnp.sqrt(rules.squared_score(tour.errors))
     meanings = [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING]

@@ -10,11 +10,11 @@ These functions take JAX's arrays in a kernel, and NumPy's on the host.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status
 from jopinf.kernels.settings import Rules
-from jopinf.model.tracing import namespace
+from jopinf.model.tracing import Array, namespace
 
 MOST_DOUBT = 0.01  # the share of the best score by which the screen may be off
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jopinf.errors import require
 from jopinf.integrate.settings import Accuracy, Integrator, Method
 from jopinf.model.model import Model
-from jopinf.model.tracing import Static, namespace
+from jopinf.model.tracing import Array, Static, namespace
 
 
 class Selection(Static):

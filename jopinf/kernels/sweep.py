@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jopinf.integrate.rollout import in_turn
 from jopinf.kernels.problem import Problem
@@ -15,7 +15,7 @@ from jopinf.kernels.selection import Entrants, Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules, Search
 from jopinf.kernels.updates import Expansion, first_regression, learn, sigma, spectrum
 from jopinf.kernels.weights import Candidates, Families
-from jopinf.model.tracing import kernel, namespace
+from jopinf.model.tracing import Array, kernel, namespace
 
 
 class Outcome(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs
 from jopinf.integrate.rollout import Rollout, Run, integrate
@@ -25,7 +25,7 @@ from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel
+from jopinf.model.tracing import Array, kernel
 
 
 class Expansion(NamedTuple):

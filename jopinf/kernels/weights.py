@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jopinf.errors import require
 from jopinf.kernels.constraints import is_constrained, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
-from jopinf.model.tracing import Tree, namespace
+from jopinf.model.tracing import Array, Tree, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

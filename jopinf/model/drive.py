@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Static, Tree, kernel
+from jopinf.model.tracing import Array, Static, Tree, kernel
 
 
 class Cubics(NamedTuple):
@@ -42,13 +42,14 @@ class Cubics(NamedTuple):
 
 
 class Samples(Tree):
-    """Inputs at given times, joined by cubics through the four nearest samples.
+    """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
 
     Repeats of the last time are padding. Past the end the last value holds.
     """
 
     ts: Float[Array, " k"]
     values: Float[Array, "k m"]
+    held: Bool[Array, ""] | bool | None = None
 
     @property
     def count(self) -> int:
@@ -75,11 +76,15 @@ class Samples(Tree):
         for order in (2, 1, 0):
             lowered = jnp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
             powers = jnp.concatenate([leading.pop(), powers], axis=1) - lowered
+        if self.held is not None:
+            constant = jnp.pad(values[:-1, None], ((0, 0), (0, 3), (0, 0)))
+            powers = jnp.where(self.held, constant, powers)
         return Cubics(knots, powers)
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
         t = jnp.minimum(t, self.ts[-1])
-        return self.cubics()(t, t if side is None else side)
+        side = t if side is None else side
+        return jnp.where(side >= self.ts[-1], self.values[-1], self.cubics()(t, side))
 
 
 class _Program(Static):

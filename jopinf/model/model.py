@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jopinf.errors import require
 from jopinf.model.coefficients import Moment
 from jopinf.model.terms import Form, Known, Term, monomial_modes, monomials, parse_form
-from jopinf.model.tracing import Tree, frozen_array, precise
+from jopinf.model.tracing import Array, Tree, frozen_array, precise
 
 
 class Columns(NamedTuple):

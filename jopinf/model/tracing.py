@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar, cast, dataclass_transform
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -12,6 +12,12 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+
+# Much of a search runs on JAX's arrays in a kernel, and on NumPy's on the host.
+if TYPE_CHECKING:
+    Array = Any
+else:
+    Array = jax.Array | np.ndarray
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -65,6 +65,7 @@ def ensemble(
     *,
     params: Any = None,
     inputs: Any = None,
+    held: bool | None = None,
     draws: int = 1000,
     seed: int = 0,
 ) -> Ensemble:
@@ -76,7 +77,9 @@ def ensemble(
     )
     require(draws > 0, f"draws must be positive; found {draws}.")
     assert record is not None
-    own = rom.predict(x0, ts, params=params, inputs=inputs)  # refuses and warns as any prediction
+    own = rom.predict(
+        x0, ts, params=params, inputs=inputs, held=held
+    )  # refuses and warns as any prediction
     growth = float(jnp.abs(own.reduced).max() / rom.model.scale) if own.ok else 1.0
     integrator = dataclasses.replace(
         rom.integrator,
@@ -87,7 +90,7 @@ def ensemble(
     belief = posterior(
         rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), record.rows
     )
-    x0, times, drive = rom._arguments(x0, ts, params, inputs)
+    x0, times, drive = rom._arguments(x0, ts, params, inputs, held)
     # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
     numbers = jnp.arange(-(-draws // BATCH) * BATCH)
     found = _run_draws(

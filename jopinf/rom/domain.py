@@ -1,5 +1,6 @@
 """Where a ROM was trained, and the checks that keep a prediction from leaving it silently."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,16 +8,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jopinf.data.packing import Stencil
-from jopinf.data.trajectory import Trajectory, check_finite, check_params, check_samples
+from jopinf.data.stencil import Stencil
+from jopinf.data.trajectory import (
+    Trajectory,
+    are_steps,
+    check_finite,
+    check_params,
+    check_samples,
+    real,
+)
 from jopinf.errors import ExtrapolationWarning, require, warn
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.drive import Drive, Samples, Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.model.tracing import Tree, is_traced
+from jopinf.model.tracing import Array, Tree, is_traced
 
 
 class Domain(Tree):
@@ -26,21 +34,27 @@ class Domain(Tree):
         params: The least and the greatest parameters, as two rows.
         gaps: The start and end of each interval of the form in which there was no data.
         inputs: The number of inputs.
+        held: Whether their samples were declared as held.
     """
 
     params: Float[Array, "2 p"] | None = None
     gaps: Float[Array, "gaps 2"] | None = None
     inputs: int | None = eqx.field(static=True, default=None)
+    held: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], model: Model, stencil: Stencil) -> "Domain":
         params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
-        seen, gaps = stencil.side[stencil.weight > 0], [np.zeros((0, 2))]
+        seen, gaps = (
+            stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]],
+            [np.zeros((0, 2))],
+        )
         for by in dict.fromkeys(factors(model.terms, Intervals)):
             empty = np.histogram(seen, by.edges)[0] == 0
             gaps.append(np.column_stack([by.edges[:-1], by.edges[1:]])[empty])
         arrays: Any = np.stack([params.min(0), params.max(0)]), np.vstack(gaps)
-        return cls(*arrays, inputs=0 if runs[0].inputs is None else runs[0].inputs.shape[1])  # type: ignore[misc]
+        inputs = 0 if runs[0].inputs is None else runs[0].inputs.shape[1]
+        return cls(*arrays, inputs=inputs, held=all(run.held for run in runs))  # type: ignore[misc]
 
     def widened(self, earlier: "Domain", model: Model) -> "Domain":
         """This domain together with that of a warm start, whose model is given."""
@@ -52,19 +66,21 @@ class Domain(Tree):
         middles = gaps.mean(1)
         learned = _inside(middles, np.reshape(spans, (-1, 2)))
         learned &= ~_inside(middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps)
-        arrays: Any = params, gaps[~learned]
-        return Domain(*arrays, inputs=self.inputs)  # type: ignore[misc]
+        return dataclasses.replace(self, params=params, gaps=gaps[~learned])
 
-    def drive(self, model: Model, ts: Any, params: Any, inputs: Any, has_outputs: bool) -> Drive:
+    def drive(
+        self, model: Model, ts: Any, params: Any, inputs: Any, held: bool | None, has_outputs: bool
+    ) -> Drive:
         """What the user gave as `params` and `inputs`, checked against the training runs'."""
         dtype = model.scale.dtype
         params, signal = np.zeros(0) if params is None else check_params(params), inputs
         if isinstance(inputs, Samples):
-            signal = jax.tree.map(lambda a: a.astype(dtype), inputs)
+            held = inputs.held if held is None else held
+            signal = self._sampled(inputs.ts, inputs.values, held, dtype)
         elif callable(inputs):
             signal = Signal.of(inputs, dtype)
         elif inputs is not None:
-            signal = Samples(ts, check_samples(inputs, ts.size, "inputs").astype(dtype))
+            signal = self._sampled(ts, inputs, held, dtype)
 
         def check(name: str, values: Any, found: int, trained: int | None, needed: object) -> None:
             needed = needed or factors(model.terms, Function) or model.known
@@ -81,6 +97,15 @@ class Domain(Tree):
         found, needed = signal.count if signal else 0, has_outputs or factors(model.terms, Inputs)
         check("inputs", getattr(signal, "values", None), found, self.inputs, needed)
         return Drive(params.astype(dtype), signal)
+
+    def _sampled(self, ts: Any, values: Any, held: Any, dtype: Any) -> Samples:
+        ts = real(ts, "ts")
+        values = check_samples(values, ts.size, "inputs")
+        if held is None:
+            held = self.held or (not is_traced(values) and are_steps(values))
+        return Samples(
+            ts.astype(dtype), values.astype(dtype), held if is_traced(held) else np.bool_(held)
+        )
 
     def strays(self, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, " 2"]:
         """Whether a run leaves the trained parameters, and whether it enters a gap."""

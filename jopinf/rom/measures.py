@@ -68,7 +68,9 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
     basis = rom.basis
     snapshots = basis.snapshots([run], Compute().memory / 8)
-    prediction = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs)
+    prediction = rom.predict(
+        run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held
+    )
     reduced, vectors, dual = (
         np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual)
     )

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jopinf.data.packing import snapshot_weights
-from jopinf.data.trajectory import Trajectory
-from jopinf.model.tracing import Tree
+from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.model.tracing import Array, Tree
 
 
 class Readout(Tree):

@@ -107,6 +107,7 @@ class ROM:
         *,
         params: Any = None,
         inputs: Any = None,
+        held: bool | None = None,
         integrator: Integrator | None = None,
     ) -> Prediction:
         """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
@@ -117,9 +118,11 @@ class ROM:
             params: The parameters, if the form depends on them.
             inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
                 times.
+            held: Whether each sample holds until the next. By default they do if the training
+                runs' did, or if they only jump between constant levels.
             integrator: Other settings than those of the fit.
         """
-        x0, ts, drive = self._arguments(x0, ts, params, inputs)
+        x0, ts, drive = self._arguments(x0, ts, params, inputs, held)
         integrator = integrator or self.integrator
         run = run_rom if is_tracing() else _run_eagerly
         found = run(self._bare, x0, ts, drive, integrator.accuracy(ts.dtype), integrator.methods)
@@ -161,7 +164,9 @@ class ROM:
         """Without the integrator, whose numbers must not key the compiled program."""
         return ROM(self.model, self.basis, readout=self.readout, domain=self.domain)
 
-    def _arguments(self, x0: Any, ts: Any, params: Any, inputs: Any) -> tuple[Any, Any, Drive]:
+    def _arguments(
+        self, x0: Any, ts: Any, params: Any, inputs: Any, held: bool | None
+    ) -> tuple[Any, Any, Drive]:
         dtype, field = self.model.scale.dtype, self.basis.field
         x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
         require(
@@ -181,7 +186,7 @@ class ROM:
         if not is_traced(ts):
             check_resolution(ts, dtype, "ts")
         ts = ts.astype(dtype)
-        drive = self.domain.drive(self.model, ts, params, inputs, self.readout is not None)
+        drive = self.domain.drive(self.model, ts, params, inputs, held, self.readout is not None)
         return x0.reshape(field), ts, drive
 
 
@@ -206,7 +211,7 @@ def _forecast(rom: ROM, ts: Array, drive: Drive, found: Attempt) -> Forecast:
     defined, strays = is_defined(rom.model, ts, drive), rom.domain.strays(ts, drive)
     ok, outputs = (found.end == End.ARRIVED) & defined & (ts[1:] >= ts[:-1]).all(), None
     if rom.readout is not None:
-        inputs, finite = jax.vmap(drive.tabulated().at)(ts).inputs, jnp.where(ok, found.states, 0)
+        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
         outputs = rom.readout.offset[None] + finite @ rom.readout.C.T + inputs @ rom.readout.D.T
         outputs = jnp.where(ok, outputs, jnp.nan)
     reduced, doubts = jnp.where(ok, found.states, jnp.nan), jnp.append(~defined, strays)
@@ -218,7 +223,10 @@ def _run_eagerly(
 ) -> Forecast:
     """`run_rom` outside any transformation, where nearby numbers of times can share a program."""
     if isinstance(drive.inputs, Samples):
-        drive = drive._replace(inputs=jax.tree.map(extended, drive.inputs))
+        samples = Samples(
+            extended(drive.inputs.ts), extended(drive.inputs.values), drive.inputs.held
+        )
+        drive = drive._replace(inputs=samples)
     for method in methods:
         found = outermost(run_rom)(rom, x0, extended(ts), drive, accuracy, (method,))
         if found.end.item() != End.STIFF:

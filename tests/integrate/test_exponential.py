@@ -48,7 +48,9 @@ def test_it_converges_at_fourth_order_on_a_pytree_and_backwards():
 def test_its_gradients_hold_for_the_operator_the_start_and_both_times():
     def loss(a):
         rate = lambda t, y, _: a[0] * (A - np.diag([0, 0, 1e4])) @ y - y**3 + jnp.sin(t)  # noqa: E731
-        return solve(rate, a[1] * jnp.array([1.0, 1, 0]), a[3], 0.01, t0=a[2], max_steps=256).ys.sum()
+        return solve(
+            rate, a[1] * jnp.array([1.0, 1, 0]), a[3], 0.01, t0=a[2], max_steps=256
+        ).ys.sum()
 
     point, loss = np.array([1.0, 0.5, 0.1, 1.095]), jax.jit(loss)
     wanted = [(loss(point + step) - loss(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
