@@ -270,11 +270,62 @@ def burgers_noisy():
     return dataclasses.replace(burgers(), noise=0.05)
 
 
+# The next three were first run once the defaults were fixed.
+
+
+def brusselator():
+    """Two reacting species that diffuse and oscillate. New initial states, half as long again."""
+    n = 40
+    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+
+    def rhs(x, p, _):
+        u, v = x[:n], x[n:]
+        return np.r_[0.02 * (L @ u) + 1 - 3.6 * u + u * u * v, 0.01 * (L @ v) + 2.6 * u - u * u * v]
+
+    def run(seed, count):
+        u, v = np.random.default_rng(seed).normal(size=(2, 3)) @ np.cos(PI * np.outer(range(3), z))
+        return Run(np.r_[1 + 0.15 * u, 2.6 + 0.3 * v], 0.08 * np.arange(count))
+
+    train, test = [run(i, 200) for i in range(8)], [run(i, 300) for i in (20, 21, 22)]
+    return Problem(rhs, train, test, "cAHG", 6, stiff=True)
+
+
+def plume():
+    """A source in a two-dimensional shear flow of a given speed. New speeds and releases."""
+    n = 20
+    h, eye = 1 / (n + 1), np.eye(n)
+    z, L, upwind = h * np.arange(1, n + 1), _laplacian(n, h), (eye - np.eye(n, k=-1)) / h
+    spread, carry = 0.02 * (np.kron(L, eye) + np.kron(eye, L)), np.kron(np.diag(0.5 + z), upwind)
+    source = np.exp(-np.add.outer((z - 0.5) ** 2, (z - 0.2) ** 2) / 0.01).ravel()
+    ts, x0 = np.linspace(0, 4, 81), np.zeros(n * n)
+    train = [Run(x0, ts, c, _signal(i, 2)) for i, c in enumerate([0.3, 0.6, 0.9, 1.2])]
+    test = [Run(x0, ts, 0.45, _signal(10, 2)), Run(x0, ts, 1.0, lambda t: np.tanh(3 * t))]
+    return Problem(
+        lambda x, c, u: spread @ x - c * (carry @ x) + u * source, train, test, "AApB", 10
+    )
+
+
+def springs():
+    """A lightly damped chain of hardening springs, released from bent shapes. New shapes."""
+    n = 24
+    G, z = (np.eye(n + 1, n) - np.eye(n + 1, n, k=-1)) * (n + 1), np.arange(1, n + 1) / (n + 1)
+
+    def rhs(x, p, u):
+        strain, v = G @ x[:n], 4 * x[n:]
+        return np.r_[v, -G.T @ (strain + 0.3 * strain**3 + 0.01 * (G @ v)) / 4]
+
+    def run(seed):
+        shares = np.random.default_rng(seed).uniform(-1, 1, 2) * [0.25, 0.08]
+        return Run(np.r_[shares @ np.sin(PI * np.outer([1, 2], z)), 0 * z], np.linspace(0, 8, 161))
+
+    return Problem(rhs, [run(i) for i in range(8)], [run(i) for i in (20, 21, 22)], "AG", 8)
+
+
 PROBLEMS = {
     make.__name__: make
     for make in (
         burgers, heat, fitzhugh, reactor, euler, wave, wave_displacement, wave_coarse, chain,
-        advection, ring, kdv, kuramoto, few_burgers, burgers_noisy,
+        advection, ring, kdv, kuramoto, few_burgers, burgers_noisy, brusselator, plume, springs,
     )
 }  # fmt: skip
 

@@ -54,7 +54,10 @@ def galerkin_error(problem):
             return problem.rhs(basis @ x, params, u) @ basis
 
         start = run.states[0] @ basis
-        return problems.simulate(rate, run, start, problem.stiff, rtol=1e-7, atol=1e-9) @ basis.T
+        with np.errstate(all="ignore"):  # it may diverge
+            return (
+                problems.simulate(rate, run, start, problem.stiff, rtol=1e-7, atol=1e-9) @ basis.T
+            )
 
     return mean_error(problem, predict)
 
@@ -136,7 +139,8 @@ def row(name, ours_only, options):
         rom = jopinf_fit(problem, **options)
         seconds, record = time.perf_counter() - start, rom.record
         cells.append(f"jopinf {jopinf_error(problem, rom):8.2e} ({seconds:3.0f} s)")
-    cells.append(f"training {record.error:8.2e} {record.method} {record.derivative}")
+    cells.append(f"training {record.error:8.2e}  estimate {record.unseen_error or np.nan:8.2e}")
+    cells.append(f"{record.method}, {record.derivative}")
     return "  ".join(cells + sorted({warning.category.__name__ for warning in said}))
 
 

@@ -14,6 +14,7 @@ Scheme = str | int
 COMPACT_WIDTHS = {"trapezoid": 2, "compact": 5, "compact16": 9}
 NAMES = ("forward", *COMPACT_WIDTHS, "weak")
 WEAK_WIDTH = 9
+WIDEST = WEAK_WIDTH + 4  # of any stencil
 GAP = 4.0  # a step this many times longer than those around it is a gap in the record
 
 
@@ -152,20 +153,43 @@ def noise(run: Trajectory) -> float:
     return float(np.linalg.norm(np.median(np.abs(rough), axis=0)) / 0.6745)
 
 
-def default_scheme(runs: Sequence[Trajectory]) -> Scheme:
-    """Fourth-order differences, or the weak form if noise spoils them.
+def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
+    """The schemes worth trying, in order, each with the factor by which its score must be better.
+
+    A scheme of low order can fit a window slightly better and still drift in a forecast, hence the
+    factors. Order 4 goes first on clean data, since it alone has a row for every snapshot.
+    """
+    if all(run.derivatives is not None for run in runs):
+        return {4: 1.0}
+    schemes: dict[Scheme, float] = {4: 1.1, "compact": 1.0, "compact16": 1.0, "trapezoid": 1.25}
+    if is_noisy(runs):
+        schemes = {"weak": 1.0, "compact": 1.05, "compact16": 1.05, "trapezoid": 1.1}
+    if not is_coarse(runs):
+        del schemes["compact16"]
+    return schemes
+
+
+def is_coarse(runs: Sequence[Trajectory]) -> bool:
+    """Whether some mode turns by more than a fifth of a period from one snapshot to the next."""
+    steps = sum((np.diff(run.states, axis=0) ** 2).sum(0) for run in runs)
+    spread = sum(((run.states - run.states.mean(0)) ** 2).sum(0) for run in runs)
+    return bool(np.any(steps > (2 * np.sin(np.pi / 5)) ** 2 * spread))
+
+
+def is_noisy(runs: Sequence[Trajectory]) -> bool:
+    """Whether noise spoils differences.
 
     From order 2 to 4 to 6, the estimates of a smooth signal close in fast; those of noise do not.
     """
-    gaps = []
+    sizes = []
     for run in runs:
         if len(run) >= 16 and run.derivatives is None:
             stencils = (_differences(run.ts, order) for order in (2, 4, 6))
             a, b, c = (
                 np.einsum("kw,kwr->kr", rule.weight, run.states[rule.at]) for rule in stencils
             )
-            gaps.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
-    if not gaps:
-        return 4
-    first, second, size = np.median(np.hstack(gaps), axis=1)
-    return "weak" if second > 0.35 * first and second > 1e-3 * size else 4
+            sizes.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
+    if not sizes:
+        return False
+    first, second, size = np.median(np.hstack(sizes), axis=1)
+    return bool(second > 0.35 * first and second > 1e-3 * size)

@@ -1,22 +1,28 @@
 """The host's side of tuning and refinement: a result is kept only if the judge finds it better."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jopinf.fitting import progress
+from jopinf.fitting import diagnosis, progress
 from jopinf.fitting.driver import Driver, Searched, term_weights
+from jopinf.fitting.marquardt import MOST_ENTRIES, marquardt
 from jopinf.integrate.loops import outermost
 from jopinf.integrate.settings import Accuracy
+from jopinf.kernels.gauss_newton import directions
 from jopinf.kernels.posterior import grouped, posterior
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.refinement import KEPT, Point, Refine, refine
+from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
 from jopinf.kernels.scoring import PENDING, Status
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.tuning import Tune, tune
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
+
+FOLLOWS = 0.1  # a model whose error is below this share of the data's variation follows its runs
 
 
 class _Judged(NamedTuple):
@@ -32,7 +38,7 @@ def tuned(driver: Driver, settings: Tune, level: Level, searched: Searched) -> L
         return level
     order = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
     rules, program = _for_descent(driver, level, problem)
-    with progress.bar(f"tuning, rank {s}", order.size, driver.compute.progress) as advance:
+    with progress.bar(f"tuning, rank {s}", order.size, driver.plan.compute.progress) as advance:
 
         def descend(i: int) -> Any:
             path = on_host(outermost(tune)(problem, step, grid[i], rules, program, settings))
@@ -52,35 +58,35 @@ def tuned(driver: Driver, settings: Tune, level: Level, searched: Searched) -> L
 
 def refined(driver: Driver, settings: Refine, level: Level) -> Level:
     """Refine the operators of the last level."""
-    problem, show = driver.full, driver.compute.progress
-    runs, dtype = problem.data.runs, level.penalty.dtype
-    rows = float(problem.data.stencil.rows.weight.sum())
-    prior = posterior(level.model, problem.regression, grouped(level.penalty), rows)
-    snapshots = int((np.diff(runs.ts) > 0).sum(1).min()) + 1
-    offsets = np.zeros((settings.count(snapshots), len(runs.ts), level.rank), dtype)
-    stages, (rules, program) = settings.stages(snapshots), _for_descent(driver, level, problem)
+    problem, dtype = driver.full, level.penalty.dtype
+    runs, rows = problem.data.runs, float(problem.data.stencil.rows.weight.sum())
+    prior = on_host(
+        outermost(posterior)(level.model, problem.regression, grouped(level.penalty), rows)
+    )
+    snapshots, (rules, program) = int(runs.real.sum(1).min()), _for_descent(driver, level, problem)
+    windows, missed = (
+        windows_of(runs, settings.count(snapshots)),
+        (runs.weights * runs.residuals).sum(),
+    )
+    stages = settings.stages(snapshots, diagnosis.misfit(driver, level) < FOLLOWS)
+    descend: Callable[..., Steps] = outermost(quasi_newton)
+    if level.penalty.size <= MOST_ENTRIES:
+        descend = functools.partial(marquardt, moves=outermost(directions)(prior))
+
     for pull in settings.pull * np.array([1.0, 30, 900], dtype):
-        point: Any = Point(np.zeros_like(level.penalty), offsets)  # type: ignore[arg-type]
-        matrices = np.tile(level.model.matrix, (len(stages), KEPT, 1, 1))
-        history = np.full((len(stages), settings.steps), np.inf)
-        with progress.bar("refining", len(stages), show) as advance:
+        point = Point(np.zeros_like(level.penalty), np.zeros_like(windows.states[:, :, 0]))
+        matrices, history = [], np.full((len(stages), settings.steps), np.inf)
+        with progress.bar("refining", len(stages), driver.plan.compute.progress) as advance:
             for i, (length, estimate) in enumerate(stages):
-                point, matrices[i], history[i] = outermost(refine)(
-                    prior,
-                    runs,
-                    point,
-                    length,
-                    estimate,
-                    pull,
-                    program.methods,
-                    rules.accuracy,
-                    settings,
-                )
+                stage = Stage(prior, runs, windows, length, estimate, pull, rules.accuracy)
+                point, kept, errors = on_host(descend(stage, point, program.methods, settings))
+                matrices.append(kept)
+                history[i] = np.sqrt(errors + missed)  # so that it compares with scores
                 advance(1)
                 if not np.isfinite(history[i, -1]):
                     break
         level, _, status = _keep_best(driver, level, "refine", history, np.concatenate(matrices))
-        if np.isfinite(history[-1, -1]) and (status[-KEPT:] < Status.LEFT_LATER).any():
+        if np.isfinite(history[-1, -1]) and (status[-len(kept) :] < Status.LEFT_LATER).any():
             break
     return level
 

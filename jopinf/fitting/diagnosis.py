@@ -1,24 +1,36 @@
 """Telling whether a fit went wrong, and saying so plainly."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jopinf.data.packing import Runs
+from jopinf.data.derivatives import Scheme
+from jopinf.data.packing import Data, Runs
 from jopinf.fitting.driver import Driver
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.scoring import Status
+from jopinf.kernels.scoring import Course, Status
+from jopinf.kernels.settings import Rules
 from jopinf.model.coefficients import Intervals
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.rom.record import Level, Searches
+from jopinf.rom.record import Level, Record, Searches
+from jopinf.rom.summary import percent
 
 POOR = 0.3  # an error above this share of the data's own variation is reported
 CHAOS = (
     "the form explains the derivatives, yet no model follows a whole run, as in chaos; candidates "
     "were judged on {} stretches of each run. Trust short forecasts only."
+)
+FAR, SMALL = (
+    10.0,
+    2e-3,
+)  # an error this far above the attainable one is too, unless it is this small
+REFINEMENT_HARMS = (
+    "refinement lowered the training error, but on data that was left out it raised the error from "
+    "{:.2g} to {:.2g}; for forecasts, fit without refine=, or add runs."
 )
 START_KEPT = (
     "no model of rank {} fits these runs as well as start, so start was kept, at rank {}; try a "
@@ -26,9 +38,41 @@ START_KEPT = (
 )
 
 
+class Material(NamedTuple):
+    """What a fit learns from.
+
+    Attributes:
+        data: The training data under a scheme for the derivatives.
+        schemes: Those to try, as `rivals` gives them.
+        judged: The runs on which models are judged.
+        noise: The norm of one reduced snapshot's noise.
+        coarse: Whether some mode is sampled only a few times in a period.
+    """
+
+    data: Callable[[Scheme], Data]
+    schemes: dict[Scheme, float]
+    judged: Runs
+    noise: float
+    coarse: bool
+
+
+def attainable(driver: Driver, material: Material, rank: int) -> float:
+    """The score that the basis and the noise leave to a perfect model."""
+    rules, weights = driver.setup.rules, driver.course.runs.weights
+    squares = driver.course.unreachable(rank) + material.noise**2 * weights.sum(1)
+    return float(np.sqrt(rules.squared_score(squares)))
+
+
+def light_weights_fail(driver: Driver, level: Level) -> bool:
+    """Whether the lightest third of the grid, which fits the derivatives best, all blows up."""
+    strengths = np.log(level.candidates).sum(1)
+    light = strengths <= np.quantile(strengths, 1 / 3)
+    return bool((level.status[light] != Status.ADMISSIBLE).all())
+
+
 def misfit(driver: Driver, level: Level) -> float:
     """A level's error as a share of the data's variation."""
-    return level.score / sizes(driver, driver.rank).variation
+    return level.score / sizes(driver.course, driver.setup.rules, driver.rank).variation
 
 
 def looks_chaotic(driver: Driver, best: Level) -> bool:
@@ -82,13 +126,13 @@ class Sizes(NamedTuple):
     variation: float
 
 
-def sizes(driver: Driver, rank: int) -> Sizes:
-    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), driver.course.runs)
-    mean = np.average(runs.states.reshape(-1, driver.rank), 0, runs.weights.ravel())
+def sizes(course: Course, rules: Rules, rank: int) -> Sizes:
+    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), course.runs)
+    mean = np.average(runs.states.reshape(-1, course.model.rank), 0, runs.weights.ravel())
 
     def size(states: Any) -> float:
         squares = (runs.weights * (runs.residuals + (states**2).sum(-1))).sum(1)
-        return float(np.sqrt(driver.setup.rules.squared_score(squares)))
+        return float(np.sqrt(rules.squared_score(squares)))
 
     norm = size(runs.states) or 1.0
     return Sizes(norm, size(runs.states[..., rank:]), size(runs.states - mean) + 1e-5 * norm)
@@ -107,20 +151,39 @@ def no_candidate(searches: Searches) -> str:
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."
 
 
-def doubts(driver: Driver, level: Level, searches: Searches) -> list[str]:
-    norm, floor, variation = sizes(driver, level.rank)
-    last = [levels[-1] for levels in searches.values()]
-    found = []
+def doubts(driver: Driver, record: Record, material: Material, forecast: float | None) -> list[str]:
+    """What a user should know of the model, whose error on last stretches is `forecast`."""
+    level, last = record.levels[-1], [levels[-1] for levels in record.searches.values()]
+    norm, floor, variation = sizes(driver.course, driver.setup.rules, level.rank)
+    allowed, found = attainable(driver, material, level.rank), []
     if level.score > POOR * variation:
-        remedy = (
-            "raise the rank"
-            if floor > 0.7 * level.score
-            else "try another form or rank, more snapshots, or refine=True"
-        )
         found.append(
-            "the model fits its own training data badly: its error is "
-            f"{100 * level.score / norm:.3g}% of the data, or {level.score / variation:.0%} of "
-            f"the data's variation, where the basis allows {100 * floor / norm:.3g}%; {remedy}."
+            f"the model fits its own training data badly: its error is {percent(record.error)} of "
+            f"the data, or {level.score / variation:.0%} of the data's variation, where the basis "
+            f"allows {percent(floor / norm)}; {_cause(driver, record, material)}."
+        )
+    elif level.score > max(FAR * allowed, SMALL * variation):
+        found.append(
+            f"the training error, {percent(record.error)}, is far above the {percent(allowed / norm)} "
+            f"that the basis and the noise allow; {_cause(driver, record, material)}."
+        )
+    elif failed := [
+        f"without {part} it {_missed(error)} there"
+        for part, error in (
+            ("a run", record.unseen_runs and record.unseen_error),
+            ("the last fifth of each run", forecast),
+        )
+        if error and error * norm > max(POOR * variation, 2 * level.score)
+    ]:
+        found.append(
+            f"the model fits its training data to {percent(record.error)}, but refitted "
+            f"{', and '.join(failed)}; trust it only near the training runs and within their "
+            "length, or add more and longer runs."
+        )
+    if (idle := record.idle_modes) and level.score > 1.5 * allowed:  # else they hold only noise
+        found.append(
+            f"the last {idle} of {level.rank} modes were never learned, since no candidate beat "
+            f"leaving them constant; fit with rank={level.rank - idle}, or try method='standard'."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
     if 10 * barred < level.score > 0.01 * variation:
@@ -130,3 +193,35 @@ def doubts(driver: Driver, level: Level, searches: Searches) -> list[str]:
             "window; if the system truly does, pass selection=Selection(horizon=0)."
         )
     return found
+
+
+def _missed(error: float) -> str:
+    return f"is off by {percent(error)}" if np.isfinite(error) else "diverges"
+
+
+def _cause(driver: Driver, record: Record, material: Material) -> str:
+    """The likeliest cause of a large error, and what has been seen to help."""
+    plan, level, (matrix, targets) = driver.plan, record.levels[-1], driver.full.regression
+    unexplained = np.linalg.norm(targets[matrix.shape[1] :]) / (np.linalg.norm(targets) or 1)
+    continuous, refine = driver.data.model.step is None, "" if plan.refine else ", or refine=True"
+    if record.projection_error > 0.7 * record.error:
+        return "raise the rank"
+    if len(material.schemes) == 1 and continuous and not driver.data.stencil.rows.given.any():
+        return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
+    if plan.weights.values is not None:
+        return f"the weights may not suit, so leave weights= to its default{refine}"
+    if material.coarse and continuous:
+        return (
+            f"the snapshots barely resolve the motion, so sample finer or try discrete=True{refine}"
+        )
+    if unexplained > 0.05:
+        return (
+            f"the form leaves {unexplained:.0%} of the derivatives unexplained, so it may lack a "
+            f"term or an input, or the state may lack variables; try a richer form{refine}"
+        )
+    if light_weights_fail(driver, level):
+        return (
+            "the models that fit the derivatives best all blow up, so try another rank, more runs, "
+            f"an energy-preserving quadratic term{refine}"
+        )
+    return f"small errors of the derivatives add up along the runs, so try another rank{refine}"

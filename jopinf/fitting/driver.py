@@ -1,7 +1,7 @@
 """Algorithm 1 on the host, with size classes, progress, and a record of every level."""
 
+import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,16 +9,20 @@ import jax
 import numpy as np
 
 from jopinf.compute import Compute, Workers
-from jopinf.data.packing import Data, Runs
+from jopinf.data.packing import Data, Runs, split
+from jopinf.errors import require
 from jopinf.fitting import progress
 from jopinf.fitting.sweeper import Setup, Sweeper
 from jopinf.integrate.loops import outermost
 from jopinf.kernels.lanes import WIDE
 from jopinf.kernels.nested import Span
 from jopinf.kernels.problem import Problem, course, factor
-from jopinf.kernels.scoring import Round, Scores, Status
+from jopinf.kernels.refinement import Refine
+from jopinf.kernels.regression import Regression, joined
+from jopinf.kernels.scoring import Course, Round, Scores, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.sweep import Outcome
+from jopinf.kernels.tuning import Tune
 from jopinf.kernels.updates import Expansion
 from jopinf.kernels.weights import Candidates, Weights, candidates, finer_grid
 from jopinf.model.model import Model
@@ -27,6 +31,28 @@ from jopinf.rom.record import Level
 
 LARGEST_SHARE = 4096  # small enough for a progress bar to move
 SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that `fit` was told about learning."""
+
+    method: str
+    weights: Weights
+    search: Search
+    tune: Tune | None
+    refine: Refine | None
+    compute: Compute
+
+    def __post_init__(self) -> None:
+        require(
+            self.method in ("auto", "nested", "standard"),
+            f"method must be 'auto', 'nested' or 'standard'; found {self.method!r}.",
+        )
+        require(
+            self.method != "standard" or not self.plan.weights.frozen,
+            "standard OpInf has no earlier entries to freeze; use method='nested'.",
+        )
 
 
 class Searched(NamedTuple):
@@ -40,25 +66,44 @@ class Searched(NamedTuple):
 class Driver:
     """Runs searches on one data set."""
 
+    prior: Regression | None
+
     def __init__(
-        self,
-        data: Data,
-        judged: Runs,
-        weights: Weights,
-        search: Search,
-        compute: Compute,
-        workers: Workers,
+        self, data: Data, judged: Runs, segments: int, plan: Plan, workers: Workers
     ) -> None:
-        self.data, self.weights, self.compute, self.rank = data, weights, compute, data.model.rank
+        self.plan, self.segments, self.rank = plan, segments, data.model.rank
+        fallback, lanes = plan.weights.frozen and plan.weights.fallback, _lanes(data, plan)
         self.search = dataclasses.replace(
-            search, lanes=_lanes(data, search, compute), mesh=compute.mesh
+            plan.search, fallback=fallback, lanes=lanes, mesh=plan.compute.mesh
         )
-        self.course = course(data, search.selection, judged)
-        self.setup = self._setup(workers)
+        self.data, self.course = data, self.course_over(data, judged)
+        self.setup, self.prior = self._setup(workers), None
         if workers.count > 1:  # the largest program compiles on one core, and the rest on another
             workers.start(self._compile_scoring)
-        self.full = Problem(data, *on_host(outermost(factor)(data)), self.course)
-        self._problems = {self.rank: self.full}
+        regression, norms, keeper = on_host(outermost(factor)(data))
+        self._take(Problem(data, regression, norms, keeper, self.course))
+
+    def _take(self, problem: Problem) -> None:
+        self.full, self.data, self.course = problem, problem.data, problem.course
+        self._problems, self.setup = {self.rank: problem}, self.setup._replace(spectra={})
+
+    def with_data(self, data: Data, course: Course | None = None) -> "Driver":
+        """A driver for other data of the same shapes, with the same prior."""
+        regression, norms, keeper = on_host(outermost(factor)(data))
+        other = copy.copy(self)
+        other._take(Problem(data, regression, norms, keeper, course or self.course))
+        return other if self.prior is None else other.with_prior(self.prior)
+
+    def with_prior(self, prior: Regression) -> "Driver":
+        """A driver whose regression has these rows too."""
+        other, regression = copy.copy(self), on_host(outermost(joined)(self.full.regression, prior))
+        other.prior = prior
+        other._take(self.full._replace(regression=regression))
+        return other
+
+    def course_over(self, data: Data, runs: Runs) -> Course:
+        runs = runs if self.segments == 1 else split(runs, self.segments)
+        return course(data, self.search.selection, runs.in_size_class())
 
     def problem(self, level: int) -> Problem:
         """The problem in the smallest size class that holds this dimension."""
@@ -94,14 +139,14 @@ class Driver:
         """Search from `span.first` to the rank. `improve` may better a level before the next."""
         levels: list[Level] = []
         model, score, start_rank = start or self.data.model, span.score, start.rank if start else 0
-        with progress.bar(label, self.rank - span.first + 1, self.compute.progress) as advance:
+        with progress.bar(label, self.rank - span.first + 1, self.plan.compute.progress) as advance:
             for s in range(span.first, self.rank + 1):
                 problem, grid = self.problem(s), self._grid(s)
                 step = span.expansion(model.resize(problem.data.model.rank).matrix, start_rank, s)
-                grid, outcome = self._sweep(problem, step, grid, advance)
+                grid, outcome = self._sweep(problem, step, grid, span.best, advance)
                 thaw = bool(self.search.fallback and step.earlier and not outcome.score < score)
                 if thaw:
-                    grid, outcome = self._sweep(problem, step, grid.thawed(), advance)
+                    grid, outcome = self._sweep(problem, step, grid.thawed(), span.best, advance)
                 searched = Searched(problem, step, grid)
                 level = _level(searched, outcome, thaw)
                 levels.append(level if improve is None else improve(level, searched))
@@ -109,38 +154,41 @@ class Driver:
         return levels
 
     def _sweep(
-        self, problem: Problem, step: Expansion, grid: Candidates, advance: Callable[[float], None]
+        self,
+        problem: Problem,
+        step: Expansion,
+        grid: Candidates,
+        best: float,
+        advance: Callable[[float], None],
     ) -> tuple[Candidates, Outcome]:
         last = step.level == self.rank
         setup = self.setup if last else self.setup._replace(spectra={})
-        sweeper = Sweeper(setup, problem, step, advance)
+        sweeper = Sweeper(setup, problem, step, best, advance)
         outcome = sweeper.choose(grid)
-        if last and self.weights.plain and outcome.choice > 0:  # a good range can be narrow
-            best = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)[
+        if last and self.plan.weights.plain and outcome.choice > 0:  # a good range can be narrow
+            center = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)[
                 1:
             ].argmin()
             values = np.asarray(grid.values)
-            grid = dataclasses.replace(grid, values=np.vstack([values, finer_grid(values, best)]))
+            grid = dataclasses.replace(
+                grid, values=np.vstack([values, finer_grid(values, int(center))])
+            )
             outcome = sweeper.choose(grid)
         return grid, outcome
 
     def _grid(self, level: int) -> Candidates:
-        if callable(self.weights.values):
-            return candidates(self.weights, self.data.model, level)
-        return self._last_grid
-
-    @functools.cached_property
-    def _last_grid(self) -> Candidates:
-        return candidates(self.weights, self.data.model, self.rank)
+        return candidates(self.plan.weights, self.data.model, level)
 
     def _setup(self, workers: Workers) -> Setup:
-        (r, n), count = self.data.model.matrix.shape, len(self._last_grid) + 1
+        (r, n), count = self.data.model.matrix.shape, len(self._grid(self.rank)) + 1
         each = 4 * 8 * (r * n + max(self.search.updates.count - 1, 0) * (n + r) * n)
-        room = self.compute.memory / each
+        room = self.plan.compute.memory / each
         largest = int(np.clip(room / workers.count, 1, LARGEST_SHARE))
         shares = workers.count * -(-count // (largest * workers.count))
         share = -(-count // shares)
         rules = self.search.rules(self.data.model)
+        if self.plan.tune:  # it starts from the best few candidates, so it needs the losers' scores
+            rules = rules._replace(exhaustive=np.True_)
         return Setup(rules, self.search.program, workers, share, int(2 * room / share), {})
 
     def _compile_scoring(self) -> None:
@@ -153,8 +201,9 @@ class Driver:
         self.setup.score(self.course, matrices, round_, self.setup.rules, nobody)
 
 
-def _lanes(data: Data, search: Search, compute: Compute) -> int:
+def _lanes(data: Data, plan: Plan) -> int:
     """One on a CPU; on an accelerator, as many as the memory budget allows."""
+    search, compute = plan.search, plan.compute
     device, *_ = compute.devices or jax.local_devices()
     if device.platform == "cpu":
         return 1

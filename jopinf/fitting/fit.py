@@ -1,6 +1,7 @@
 """The front door: from runs to a ROM."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
-from jopinf.data.derivatives import Scheme, default_scheme
-from jopinf.data.packing import pack, pack_runs, resolve
+from jopinf.data.derivatives import WIDEST, Scheme, is_coarse, noise, rivals
+from jopinf.data.packing import Data, pack, pack_runs, resolve
 from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import warn
 from jopinf.fitting import checks
+from jopinf.fitting.diagnosis import Material
+from jopinf.fitting.driver import Plan
 from jopinf.fitting.holdout import hold_out
-from jopinf.fitting.methods import Plan, compare
+from jopinf.fitting.methods import compare
 from jopinf.fitting.warm import carry_over, keep_nodes
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.refinement import Refine
@@ -67,14 +70,15 @@ def fit(
         method: "nested", "standard", or "auto", which runs both and keeps the better.
         weights: `(candidates, terms)` of the paper's ω, a function from the dimension to such an
             array, or a `Weights`. By default a grid derived from the data.
-        derivative: An order of finite differences from 1 to 6, "forward", "trapezoid", or "weak".
-            By default 4, or "weak" if the data is noisy. Runs that have `derivatives` use those.
+        derivative: An order of finite differences from 1 to 6, "forward", "trapezoid", "compact"
+            (of order 8), "compact16", or "weak". By default those that suit the data compete. Runs
+            that have `derivatives` use those.
         discrete: Learn x(k+1) = f(x(k)).
         start: A ROM to warm-start from, whose basis is kept and extended as needed; or a `Model`
             in the first modes of this fit's basis.
         updates: The number of iterative updates (Algorithm 2), or their settings.
         tune: Tune the weights by gradient descent on the roll-out error.
-        refine: Refine the operators by gradient descent on the roll-out error.
+        refine: Refine the operators by descent on the roll-out error.
         selection: How candidates are judged.
         integrator: The solver and its tolerances.
         compute: Memory, devices and progress bars.
@@ -119,21 +123,16 @@ def fit(
             checks.regression(form, runs, basis.rank, plan.weights, dtype)
         reduced, residuals = reduce(basis, snapshots)
 
-    derivative = default_scheme(reduced) if derivative is None else derivative
-    options: Any = {"derivative": derivative, "discrete": discrete, "residuals": residuals}
-    training, judging = hold_out(reduced, selection)
-    data = pack(training, form, dtype=dtype, **options)
-    judged = data.runs if judging is training else pack_runs(judging, residuals, dtype)
+    material = _material(reduced, residuals, form, derivative, discrete, selection, dtype)
+    data = material.data(next(iter(material.schemes)))
     with one_blas_thread(data.model.matrix.shape[1] < 1000), Workers(compute) as workers:
-        record = compare(data, judged, earlier and carry_over(earlier, data.model), plan, workers)
+        record = compare(material, earlier and carry_over(earlier, data.model), plan, workers)
     for message in record.warnings:
         warn(message)
 
     lost = snapshots.weights @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
-    record = dataclasses.replace(
-        record, singular_values=singular_values, unlisted_energy=unlisted, derivative=derivative
-    )
+    record = dataclasses.replace(record, singular_values=singular_values, unlisted_energy=unlisted)
     model, domain = record.levels[-1].model, Domain.of(runs, data.model, data.stencil)
     if isinstance(start, ROM) and record.inherits:
         domain = domain.widened(start.domain, start.model)
@@ -166,6 +165,34 @@ def pod(
         compute=checks.settings(compute, Compute, "compute"),
     )
     return _on_device(basis, dtype), singular_values
+
+
+def _material(
+    runs: Sequence[Trajectory],
+    residuals: Sequence[np.ndarray],
+    form: Form,
+    derivative: Scheme | None,
+    discrete: bool,
+    selection: Selection,
+    dtype: Any,
+) -> Material:
+    training, judging = hold_out(runs, selection)
+    schemes = {derivative or 4: 1.0} if derivative or discrete else rivals(training)
+    guessed = [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs]
+    if guessed and not discrete:
+        warn(
+            f"the inputs of runs {guessed} only jump between constant levels, so each sample was "
+            "taken to hold until the next; settle it with Trajectory(held=True) or held=False."
+        )
+
+    @functools.cache
+    def data(scheme: Scheme) -> Data:
+        options: Any = {"discrete": discrete, "residuals": residuals, "dtype": dtype}
+        packed = pack(training, form, derivative=scheme, **options)
+        return packed.in_size_class(WIDEST if len(schemes) > 1 else 1)  # rivals share a program
+
+    judged, size = pack_runs(judging, residuals, dtype), np.median([noise(run) for run in runs])
+    return Material(data, schemes, judged, float(size), is_coarse(runs))
 
 
 def _on_device(tree: Any, dtype: Any) -> Any:

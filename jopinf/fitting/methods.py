@@ -1,132 +1,189 @@
-"""The do-no-harm comparison: run each method, and keep the best model."""
+"""The do-no-harm comparison: try each derivative and each method, and keep the best model."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.compute import Compute, Workers
-from jopinf.data.packing import Data, Runs, split
+from jopinf.compute import Workers
+from jopinf.data.derivatives import Scheme
 from jopinf.errors import FitError, require
-from jopinf.fitting import diagnosis
-from jopinf.fitting.descents import refined, tuned
-from jopinf.fitting.driver import Driver
+from jopinf.fitting import diagnosis, validation
+from jopinf.fitting.descents import tuned
+from jopinf.fitting.diagnosis import Material
+from jopinf.fitting.driver import Driver, Plan
+from jopinf.integrate.loops import outermost
+from jopinf.kernels.damping import damping_rows
 from jopinf.kernels.nested import Span
-from jopinf.kernels.refinement import Refine
+from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
-from jopinf.kernels.settings import Search
-from jopinf.kernels.tuning import Tune
-from jopinf.kernels.weights import Weights
 from jopinf.model.model import Model
+from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level, Record, Searches
 
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """All that `fit` was told about learning."""
-
-    method: str
-    weights: Weights
-    search: Search
-    tune: Tune | None
-    refine: Refine | None
-    compute: Compute
-
-    def __post_init__(self) -> None:
-        require(
-            self.method in ("auto", "nested", "standard"),
-            f"method must be 'auto', 'nested' or 'standard'; found {self.method!r}.",
-        )
-        require(
-            self.method != "standard" or not self.weights.frozen,
-            "standard OpInf has no earlier entries to freeze; use method='nested'.",
-        )
+NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
+DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
+DAMPED_HANDICAP = 1.2
 
 
-def compare(data: Data, judged: Runs, start: Model | None, plan: Plan, workers: Workers) -> Record:
-    """Learn from `data` by each method, and keep the model that does best on the `judged` runs."""
-    selection = plan.search.selection
-    steps = int((np.diff(judged.ts) > 0).sum(1).min())
-    driver = whole = _driver(data, judged, min(selection.segments or 1, steps), plan, workers)
+class _Trials(NamedTuple):
+    """The searches on one course, with the driver of each."""
+
+    derivative: Scheme
+    searches: Searches
+    drivers: dict[str, Driver]
+
+    def best(self, threshold: float) -> str:
+        """The standard model, unless another is better by more than its handicap."""
+        handicaps = {"standard": 1.0, "nested": 1 + max(threshold, 1e-9), "damped": DAMPED_HANDICAP}
+        return min(self.searches, key=lambda m: handicaps[m] * self.searches[m][-1].score)
+
+
+def compare(material: Material, start: Model | None, plan: Plan, workers: Workers) -> Record:
+    """Learn by each method, and keep the model that does best on the judged runs."""
+    selection, data = plan.search.selection, material.data(next(iter(material.schemes)))
+    steps = int(material.judged.real.sum(1).min()) - 1
+    whole = Driver(data, material.judged, min(selection.segments or 1, steps), plan, workers)
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)
-    searches, notes = _searches(driver, start, plan), diagnosis.unlearned(whole, start)
-    method, level = _best(searches, selection.threshold)
+    trials, notes = _trials(whole, material, start), diagnosis.unlearned(whole, start)
+    if selection.segments is None and (short := _for_chaos(trials, material, start, steps)):
+        trials = short
+        notes.append(diagnosis.CHAOS.format(next(iter(short.drivers.values())).segments))
 
-    if selection.segments is None and diagnosis.looks_chaotic(whole, level):
-        for segments in (count for count in (8, 64) if count <= steps // 4):
-            other = _driver(data, judged, segments, plan, workers)
-            found = _searches(other, start, plan)
-            name, best = _best(found, selection.threshold)
-            if diagnosis.misfit(other, best) < diagnosis.POOR / 3 and whole.admits(best.model):
-                driver, searches, method, level = other, found, name, best
-                notes.append(diagnosis.CHAOS.format(segments))
-                break
+    method, searches = trials.best(selection.threshold), trials.searches
+    start_score = np.inf if start is None else float(trials.drivers[method].verdict(start).values)
+    if searches[method][-1].score > start_score * (1 + 1e-9):  # no preference may lose to the start
+        method = trials.best(0)
+    driver, levels = trials.drivers[method], searches[method]
+    inherits = start is not None and not (method != "nested" and _runs_cold(driver, plan))
+    if start is None and not np.isfinite(levels[-1].score):
+        raise FitError(diagnosis.no_candidate(searches))
 
-    start_score = np.inf if start is None else float(driver.verdict(start).values)
-    bar = start_score * (1 + 1e-9)
-    if level.score > bar:  # the preference for the standard model must not lose to the start
-        method, level = _best(searches, 0)
-    if plan.refine and np.isfinite(level.score):
-        better = refined(driver, plan.refine, level)
-        level = better if driver is whole or whole.admits(better.model) else level
-        searches[method] = (*searches[method][:-1], level)
-    if start is not None and bar < level.score:
+    level, unseen = validation.checked(driver, whole, levels, start if inherits else None, notes)
+    searches[method] = (*levels[:-1], level)
+    if start is not None and start_score * (1 + 1e-9) < level.score:
         notes.append(diagnosis.START_KEPT.format(level.rank, start.rank))
-        method, level = "start", _as_level(start, start_score, level)
-        searches[method] = (level,)
+        method, level, inherits = "start", _as_level(start, start_score, level), True
+        searches[method], unseen = (level,), validation.UNKNOWN
     if not np.isfinite(level.score):
         raise FitError(diagnosis.no_candidate(searches))
 
-    sizes, (matrix, targets) = diagnosis.sizes(driver, level.rank), driver.full.regression
-    return Record(
+    sizes = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
+    matrix, targets = driver.full.regression
+    record = Record(
         method=method,
         searches=searches,
         error=level.score / sizes.norm,
         projection_error=sizes.floor / sizes.norm,
         norm=sizes.norm,
-        warnings=(*notes, *diagnosis.doubts(driver, level, searches)),
+        warnings=(),
         regression=(matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]),
-        rows=float(data.stencil.rows.weight.sum()),
-        inherits=start is not None and not (method == "standard" and _runs_cold(driver, plan)),
+        rows=float(driver.data.stencil.rows.weight.sum()),
+        derivative=trials.derivative,
+        inherits=inherits,
+        unseen_error=unseen.error,
+        unseen_runs=unseen.runs,
+    )
+    return dataclasses.replace(
+        record, warnings=(*notes, *diagnosis.doubts(driver, record, material, unseen.forecast))
     )
 
 
-def _driver(data: Data, judged: Runs, segments: int, plan: Plan, workers: Workers) -> Driver:
-    judged = judged if segments == 1 else split(judged, segments)
-    search = dataclasses.replace(
-        plan.search, fallback=plan.weights.frozen and plan.weights.fallback
-    )
-    driver = Driver(
-        data.in_size_class(), judged.in_size_class(), plan.weights, search, plan.compute, workers
-    )
-    if plan.tune:  # it starts from the best few candidates, so it needs the losers' scores too
-        rules = driver.setup.rules._replace(exhaustive=np.True_)
-        driver.setup = driver.setup._replace(rules=rules)
-    return driver
-
-
-def _searches(driver: Driver, start: Model | None, plan: Plan) -> Searches:
-    rank, known = driver.rank, start.rank if start else 0
-    spans = {"nested": Span(max(known, 1)), "standard": Span(rank, guess_competes=bool(known))}
-    starts = dict.fromkeys(spans, start)
+def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
+    plan, rank, known = driver.plan, driver.rank, start.rank if start else 0
+    starts = {"nested": start, "standard": None if _runs_cold(driver, plan) else start}
+    spans = {
+        "nested": Span(max(known, 1)),
+        "standard": Span(rank, guess_competes=bool(starts["standard"])),
+    }
     if plan.weights.frozen and start is not None:
         require(
             known < rank, "with frozen entries a start leaves nothing to learn; raise the rank."
         )
         spans["nested"] = Span(known + 1, earlier=known, score=driver.verdict(start).values)
-    if _runs_cold(driver, plan):
-        spans["standard"], starts["standard"] = Span(rank, guess_competes=False), None
-    # Whoever freezes entries wants a nested model, even where the standard one scores better.
-    automatic = ["nested"] if plan.weights.frozen else list(spans)
-    improve = functools.partial(tuned, driver, plan.tune) if plan.tune else None
-    searches = {}
-    for method in automatic if plan.method == "auto" else [plan.method]:
-        levels = driver.run(spans[method], starts[method], method, improve)
+
+    def search(driver: Driver, method: str, best: float = np.inf, tunes: bool = False) -> _Levels:
+        improve = functools.partial(tuned, driver, plan.tune) if plan.tune and tunes else None
+        levels = driver.run(spans[method]._replace(best=best), starts[method], method, improve)
         if start is None and _learned_nothing(levels):
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
-        searches[method] = tuple(levels)
-    return searches
+        return tuple(levels)
+
+    scheme, driver, standard = _best_derivative(driver, material, search)
+    # Whoever freezes entries wants a nested model, even where the standard one scores better.
+    automatic = ["nested"] if plan.weights.frozen else list(spans)
+    trials = _Trials(scheme, {}, {})
+    for method in automatic if plan.method == "auto" else [plan.method]:
+        done = standard if method == "standard" and not plan.tune else None
+        trials.searches[method] = done or search(driver, method, tunes=True)
+        trials.drivers[method] = driver
+    best = trials.searches[trials.best(0)][-1]
+    if (
+        plan.method == "auto"
+        and plan.weights.plain
+        and _wants_damping(driver, material, trials, best)
+    ):
+        trials.drivers["damped"], trials.searches["damped"] = _best_damping(driver, search)
+    return trials
+
+
+_Levels = tuple[Level, ...]
+
+
+def _best_derivative(
+    first: Driver, material: Material, search: Callable[..., _Levels]
+) -> tuple[Scheme, Driver, _Levels | None]:
+    """The scheme whose standard search scores best, its driver, and that search if it was needed."""
+    (scheme, handicap), *others = material.schemes.items()
+    if not others:
+        return scheme, first, None
+    winner = scheme, first, (levels := search(first, "standard"))
+    certain = material._replace(noise=0.0) if material.coarse else material  # it looks like noise
+    score, enough = levels[-1].score, NEAR * diagnosis.attainable(first, certain, first.rank)
+    for scheme, factor in others:
+        if score <= enough:
+            break
+        driver, bar = first.with_data(material.data(scheme)), score * handicap / factor
+        levels = search(driver, "standard", 2 * bar)  # the finer grid may gain that much
+        if levels[-1].score < bar:
+            winner, score, handicap = (scheme, driver, levels), levels[-1].score, factor
+    return winner
+
+
+def _wants_damping(driver: Driver, material: Material, trials: _Trials, best: Level) -> bool:
+    """Whether the result is far above what is attainable, because light weights do not work."""
+    (standard,) = trials.searches["standard"]
+    far = best.score > 2 * diagnosis.attainable(driver, material, driver.rank)
+    return far and driver.data.model.step is None and diagnosis.light_weights_fail(driver, standard)
+
+
+def _best_damping(driver: Driver, search: Callable[..., _Levels]) -> tuple[Driver, _Levels]:
+    rows, found = on_host(outermost(damping_rows)(driver.data, driver.full.regression)), []
+    for share in np.array(DAMPINGS, rows.matrix.dtype):
+        other = driver.with_prior(Regression(share * rows.matrix, share * rows.targets))
+        found.append((other, search(other, "standard")))
+    return found[int(np.argmin([levels[-1].score for _, levels in found]))]
+
+
+def _for_chaos(
+    trials: _Trials, material: Material, start: Model | None, steps: int
+) -> _Trials | None:
+    """Trials on short stretches, if the runs look chaotic and a model follows those."""
+    method = trials.best(0)
+    whole = trials.drivers[min(trials.drivers, key=lambda name: name == "damped")]
+    if not diagnosis.looks_chaotic(whole, trials.searches[method][-1]):
+        return None
+    data, plan = material.data(next(iter(material.schemes))), whole.plan
+    for segments in (count for count in (8, 64) if count <= steps // 4):
+        driver = Driver(data, material.judged, segments, plan, whole.setup.workers)
+        short = _trials(driver, material, start)
+        best = short.searches[short.best(plan.search.selection.threshold)][-1]
+        if diagnosis.misfit(driver, best) < diagnosis.POOR / 3 and whole.admits(best.model):
+            return short
+    return None
 
 
 def _runs_cold(driver: Driver, plan: Plan) -> bool:
@@ -139,13 +196,6 @@ def _learned_nothing(levels: list[Level]) -> bool:
     last = levels[-1]
     had_choice = np.isin(last.status, (Status.ADMISSIBLE, Status.DROPPED)).any()
     return not (had_choice or any(level.accepted for level in levels))
-
-
-def _best(searches: Searches, threshold: float) -> tuple[str, Level]:
-    """The standard model, unless the nested one is better by more than the threshold."""
-    handicap = {"standard": 1.0, "nested": 1 + max(threshold, 1e-9)}
-    method = min(searches, key=lambda m: handicap[m] * searches[m][-1].score)
-    return method, searches[method][-1]
 
 
 def _as_level(start: Model, score: float, beaten: Level) -> Level:

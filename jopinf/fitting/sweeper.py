@@ -79,9 +79,15 @@ class Sweeper:
     """Sweeps one level. More candidates may join after a choice."""
 
     def __init__(
-        self, setup: Setup, problem: Problem, step: Expansion, advance: Callable[[float], None]
+        self,
+        setup: Setup,
+        problem: Problem,
+        step: Expansion,
+        best: float,
+        advance: Callable[[float], None],
     ) -> None:
         self.setup, self.problem, self.step, self.advance = setup, problem, step, advance
+        self.best = best  # of other candidates for the same choice
         self.floors = problem.course.unreachable(step.level)
         self.regression = problem.regression
         self.shares = np.zeros((0, setup.share), int)
@@ -107,7 +113,7 @@ class Sweeper:
         self.grid, self.families = grid, find_families(grid, problem.data.model, problem.norms)
         if self.families is not None:
             self.spectra = self._spectra(self.families)
-        self.entrants = entrants(problem, self.step, grid, self.families, setup.program)
+        self.entrants = entrants(problem, self.step, grid, self.families, setup.program, self.best)
         self.shares = np.vstack([self.shares, setup.deal(before, len(grid) + 1)])
         self.now = self.now.joined(len(grid) + 1)
 

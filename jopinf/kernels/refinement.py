@@ -4,32 +4,38 @@ The variables are whitened by the regression's posterior, which conditions the d
 pull towards the regression's result a plain sum of squares.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
+from jopinf.integrate.rollout import Rollout, Run, integrate
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.tuning import until_stalled
-from jopinf.kernels.updates import replay
-from jopinf.model.tracing import Array, Static, kernel
+from jopinf.model.drive import Drive
+from jopinf.model.tracing import Array, Static, kernel, namespace, precise
 
 KEPT = 10  # steps of each stage that go before the judge
 
 
 class Refine(Static):
-    """Gradient refinement of the operators.
+    """Refinement of the operators by descent on the roll-out error.
+
+    The steps are Levenberg–Marquardt's for up to 2,500 entries, and those of L-BFGS beyond.
 
     Args:
-        steps: L-BFGS steps for each window length.
+        steps: The most steps for each window length.
         windows: How many windows a run is cut into at first. They double in length until one is
-            left. By default they hold about five snapshots, and there are at most 64.
+            left. By default they hold about five snapshots, there are at most 64, and a model
+            that already follows its runs starts on whole ones.
         pull: The weight of the regression's result, as a prior; 1 is its own posterior. If the
             descent ends in an unstable model, it starts again with 30 and then 900 times the pull.
         initial_states: Estimate the windows' initial states too, as noisy data needs.
@@ -54,15 +60,15 @@ class Refine(Static):
             self.windows or min(64, 2 ** int(math.log2(max(snapshots / 4, 1)))), snapshots - 1
         )
 
-    def stages(self, snapshots: int) -> list[tuple[int, bool]]:
+    def stages(self, snapshots: int, follows: bool) -> list[tuple[int, bool]]:
         """For each stage: how many windows join into one, and if initial states are estimated.
 
         The last stage starts from the data, as a prediction does.
         """
         lengths = [2**i for i in range(math.ceil(math.log2(self.count(snapshots))) + 1)]
-        return [(n, self.initial_states) for n in lengths] + [
-            (lengths[-1], False)
-        ] * self.initial_states
+        lengths = lengths[-1:] if follows and self.windows is None else lengths
+        stages = [(n, self.initial_states) for n in lengths]
+        return [*stages, (lengths[-1], False)] if self.initial_states else stages
 
 
 class Point(NamedTuple):
@@ -72,63 +78,112 @@ class Point(NamedTuple):
     offsets: Float[Array, "windows runs r"]
 
 
-@kernel
-def refine(
-    posterior: Posterior,
-    runs: Runs,
-    point: Point,
-    length: Any,
-    estimate: Any,
-    pull: Any,
-    methods: tuple[Method, ...],
-    accuracy: Accuracy,
-    settings: Refine,
-) -> tuple[Point, Float[Array, "kept r n"], Float[Array, " steps"]]:
-    """One stage: its last point, the operators at some of its steps, and every step's error."""
-    count, model = len(point.offsets), posterior.model
-    windows = jax.tree.map(
-        lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), split(runs, count)
+class Stage(NamedTuple):
+    """Runs cut into windows, of which `length` join into one, and how to descend on them."""
+
+    posterior: Posterior
+    runs: Runs
+    windows: Runs  # with a leading axis of windows
+    length: Int[Array, ""]
+    estimate: Bool[Array, ""]  # whether the initial states move too
+    pull: Float[Array, ""]
+    accuracy: Accuracy
+
+    @property
+    def restarts(self) -> Bool[Array, " windows"]:
+        return np.arange(len(self.windows.ts)) % self.length == 0
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        """Of the values to be fitted."""
+        return self.runs.weights.sum() * self.posterior.model.rank
+
+    @property
+    def tiny(self) -> Float[Array, ""]:
+        """The squared error that the integration cannot resolve."""
+        return self.count * (self.accuracy.rtol * self.posterior.model.scale) ** 2
+
+    def loss(self, squared_error: Array, operators: Array) -> Float[Array, ""]:
+        """The negative log posterior, with the noise's size estimated too."""
+        misfit = self.count * namespace(squared_error).log(squared_error / self.tiny)
+        return (misfit + self.pull * (operators**2).sum()) / 2
+
+
+def windows_of(runs: Runs, count: int) -> Runs:
+    parts = split(runs, count)
+    return jax.tree.map(
+        lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), parts
     )
-    restarts = jnp.arange(count) % length == 0
-    values = runs.weights.sum() * model.rank
-    tiny = values * (accuracy.rtol * model.scale) ** 2
 
-    def squared_error(matrix: Array, offsets: Array) -> Array:
-        # Windows run one after another and join by a flag, so all stages share one compilation.
-        def window(x: Array, part: tuple[Runs, Array, Bool[Array, ""]]) -> tuple[Array, Array]:
-            data, offset, restart = part
-            offset = jnp.where(estimate & restart, offset * model.scale, 0)
-            states = data.states.at[:, 0].set(jnp.where(restart, data.states[:, 0] + offset, x))
-            found, ok = replay(
-                model.with_matrix(matrix),
-                data._replace(states=states),
-                None,
-                methods,
-                accuracy,
-            )
-            counted = (data.weights > 0).any(1)  # a held-out window may diverge without harm here
-            found = jnp.where(ok[:, None, None], found, data.states)
-            error = (data.weights * ((found - data.states) ** 2).sum(-1)).sum()
-            error += (
-                jnp.where(data.weights[:, 0] > 0, 0, data.weights.max(1)) * (offset**2).sum(-1)
-            ).sum()
-            return found[:, -1], error + jnp.where((ok | ~counted).all(), 0, jnp.inf)
 
-        return jax.lax.scan(window, runs.states[:, 0], (windows, offsets, restarts))[1].sum() + tiny
+def start_weights(window: Runs) -> Float[Array, " runs"]:
+    """What an offset costs beyond the first snapshot's own weight, which the window before has."""
+    return jnp.where(window.weights[:, 0] > 0, 0, window.weights.max(1))
 
+
+class Shot(NamedTuple):
+    squared_error: Float[Array, ""]
+    matrix: Float[Array, "r n"]
+    states: Float[Array, "windows runs times r"]
+
+
+@functools.partial(jax.jit, static_argnames="halves")
+@precise
+def shoot(stage: Stage, point: Point, methods: tuple[Method, ...], halves: bool = True) -> Shot:
+    """Roll out over the windows. With `halves`, states come also midway between the snapshots."""
+    model = stage.posterior.model.with_matrix(stage.posterior.matrix(point.operators))
+    drives = jax.vmap(Drive.tabulated)(stage.runs.drive)
+
+    def run(x0: Array, ts: Array, drive: Drive) -> Rollout:
+        ts = (jnp.repeat(ts, 2)[:-1] + jnp.repeat(ts, 2)[1:]) / 2 if halves else ts
+        return integrate(Run(model, x0, ts, drive, None, stage.accuracy), methods)
+
+    # Windows run one after another and join by a flag, so all stages share one compilation.
+    def window(x: Array, part: tuple[Runs, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        data, offset, restart = part
+        offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
+        found, ok = jax.vmap(run)(
+            jnp.where(restart, data.states[:, 0] + offset, x), data.ts, drives
+        )
+        found = jnp.where(ok[:, None, None], found, data.states[:, :1])
+        error = (data.weights * ((found[:, :: 1 + halves] - data.states) ** 2).sum(-1)).sum()
+        error += (start_weights(data) * (offset**2).sum(-1)).sum()
+        counted = (data.weights > 0).any(1)  # a held-out window may diverge without harm here
+        return found[:, -1], (error + jnp.where((ok | ~counted).all(), 0, jnp.inf), found)
+
+    parts = stage.windows, point.offsets, stage.restarts
+    _, (errors, states) = jax.lax.scan(window, stage.runs.states[:, 0], parts)
+    return Shot(errors.sum() + stage.tiny, model.matrix, states)
+
+
+class Steps(NamedTuple):
+    """A stage's last point, the operators at some of its steps, and every step's squared error."""
+
+    point: Point
+    matrices: Float[Array, "kept r n"]
+    squared_errors: Float[Array, " steps"]
+
+
+@kernel
+def quasi_newton(
+    stage: Stage, point: Point, methods: tuple[Method, ...], settings: Refine
+) -> Steps:
+    """One stage by L-BFGS."""
+    posterior, scale = stage.posterior, stage.posterior.model.scale
     # Offsets are whitened too, by a snapshot's noise averaged over the snapshots that they reach.
-    error = jax.lax.stop_gradient(_roughness(runs)) + accuracy.rtol * model.scale
-    spread = error / model.scale / jnp.sqrt(jnp.asarray(length, error.dtype) * windows.ts.shape[2])
+    noise = _roughness(stage.runs) + stage.accuracy.rtol * scale
+    spread = (
+        noise / scale / jnp.sqrt(jnp.asarray(stage.length, noise.dtype) * stage.windows.ts.shape[2])
+    )
 
     def loss(x: Point) -> tuple[Array, Array]:
-        error = squared_error(posterior.matrix(x.operators), x.offsets * spread)
-        return values * jnp.log(error / tiny) / 2 + pull * (x.operators**2).sum() / 2, error
+        error = shoot(stage, x._replace(offsets=x.offsets * spread), methods, False).squared_error
+        return stage.loss(error, x.operators), error
 
     path, errors = _lbfgs(loss, point._replace(offsets=point.offsets / spread), settings.steps)
-    missed = (runs.weights * runs.residuals).sum()  # so that the history compares with scores
-    kept = jnp.linspace(0, settings.steps - 1, KEPT + 1)[1:].round().astype(int)
+    kept = np.linspace(0, settings.steps - 1, KEPT + 1)[1:].round().astype(int)
     last = Point(path.operators[-1], path.offsets[-1] * spread)
-    return last, jax.vmap(posterior.matrix)(path.operators[kept]), jnp.sqrt(errors + missed)
+    return Steps(last, jax.vmap(posterior.matrix)(path.operators[kept]), errors)
 
 
 def _roughness(runs: Runs) -> Array:

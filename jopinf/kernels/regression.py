@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, namespace, precise
+from jopinf.model.tracing import Array, kernel, namespace, precise
 
 
 class Regression(NamedTuple):
@@ -74,6 +74,12 @@ def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
     """Factor rows of [D, targets]."""
     triangle = _triangle(jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0))))
     return Regression(triangle[:, :-rank], triangle[:, -rank:])
+
+
+@kernel
+def joined(first: Regression, second: Regression) -> Regression:
+    """The least squares problem with the rows of both."""
+    return compress(jnp.vstack([jnp.hstack(first), jnp.hstack(second)]), first.targets.shape[1])
 
 
 @jax.custom_jvp

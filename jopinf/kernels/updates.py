@@ -116,6 +116,13 @@ def learn(
 
 
 @kernel
+def refit(problem: Problem, step: Expansion, penalty: Penalty) -> Matrix:
+    """Algorithm 3 for one given penalty."""
+    guess = problem.pad(step.before, step.known, step.level, step.competes)
+    return opinf(problem, problem.regression, penalty, guess)
+
+
+@kernel
 def spectrum(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> Spectrum:
     return Spectrum.of(matrix, weights)
 

@@ -136,14 +136,17 @@ TILTS = (0.1, 1.0, 10.0)
 SIZES = 15
 
 
-def default_grid(model: Model) -> Float[np.ndarray, "candidates terms"]:
+def default_grid(model: Model, last: bool) -> Float[np.ndarray, "candidates terms"]:
     """Relative weights from near the precision's limit up to 1, in a family for each tilt.
 
-    A tilt is the weight of the nonlinear terms over that of the others.
+    A tilt is the weight of the nonlinear terms over that of the others. Only the `last` dimension
+    tries several: those before it just supply its guess.
     """
     degrees = np.array([term.degree for term in model.terms])
     higher = degrees > (1 if degrees.min() <= 1 < degrees.max() else degrees.min())
-    tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in TILTS], axis=0)
+    tilts = np.unique(
+        [tilt**higher / min(tilt, 1) ** higher.any() for tilt in (TILTS if last else [1.0])], axis=0
+    )
     sizes = np.logspace(-10 if model.scale.dtype == np.float64 else -5, 0, SIZES)
     return (tilts[:, None] * sizes[None, :, None]).reshape(-1, degrees.size)
 
@@ -162,7 +165,7 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     spec = weights if isinstance(weights, Weights) else Weights(weights)
     terms, relative = len(model.terms), spec.values is None
     given = spec.values(level) if callable(spec.values) else spec.values
-    values = default_grid(model) if relative else _checked(given, "weights")
+    values = default_grid(model, level == model.rank) if relative else _checked(given, "weights")
     if values.ndim < 2:  # one weight for all terms
         values = np.repeat(values.reshape(-1, 1), terms, axis=1)
     require(

@@ -1,6 +1,7 @@
 """The record of a fit."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,8 @@ class Record:
     """What a fit did.
 
     Attributes:
-        method: The search whose model was kept: "nested" or "standard"; or "start" if none
-            improved on a warm start.
+        method: The search whose model was kept: "nested", "standard" or "damped"; or "start"
+            if none improved on a warm start.
         searches: The levels of every search that ran, by method.
         error: The model's relative error on the judged data, in the scaled variables.
         projection_error: The part of it that the basis allows no model to avoid.
@@ -91,6 +92,10 @@ class Record:
         unlisted_energy: The sum of the squares of all later ones.
         derivative: The scheme for time derivatives.
         inherits: Whether the model descends from a warm start.
+        unseen_error: An estimate of the relative error on data that the fit has not seen: inf if
+            the refitted model diverged there, and None if no data could be spared.
+        unseen_runs: The runs that were left out in turn for it; none if it was the last stretch of
+            each run.
         warnings: What the fit warned of.
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
@@ -110,6 +115,8 @@ class Record:
     unlisted_energy: float = 0.0
     derivative: str | int = 4
     inherits: bool = False
+    unseen_error: float | None = None
+    unseen_runs: tuple[int, ...] = ()
 
     @property
     def levels(self) -> tuple[Level, ...]:
@@ -119,3 +126,11 @@ class Record:
     @property
     def descents(self) -> tuple[Descent, ...]:
         return tuple(descent for level in self.levels for descent in level.descents)
+
+    @property
+    def idle_modes(self) -> int:
+        """How many of the last modes a nested search left constant."""
+        if self.method != "nested" or any(descent.kept for descent in self.levels[-1].descents):
+            return 0
+        levels = reversed(self.levels[1:] if self.inherits else self.levels)
+        return len(list(itertools.takewhile(lambda level: not level.accepted, levels)))

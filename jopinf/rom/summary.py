@@ -78,6 +78,8 @@ def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
         "rank": f"{model.rank}, for states of shape {basis.field}",
         "operators": shapes,
     }
+    if record is not None and record.idle_modes:
+        found["rank"] += f"; the last {record.idle_modes} modes stay constant"
     if model.step is not None:
         found["time step"] = f"{float(model.step):g}"
     if basis.transform.names:
@@ -97,12 +99,26 @@ def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
     found["training error"] = (
         f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
     )
+    found["unseen error"] = unseen(record)
+    if model.step is None:
+        found["derivative"] = str(record.derivative)
     for descent in last.descents:
         before, after = (percent(score / record.norm) for score in (descent.before, descent.after))
         found[descent.stage] = (
             f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
         )
     return found
+
+
+def unseen(record: Record) -> str:
+    if record.unseen_error is None:
+        return "not estimated"
+    runs = ", ".join(map(str, record.unseen_runs))
+    left_out = f"run{'s' * (len(record.unseen_runs) > 1)} {runs}" if runs else "the end of each run"
+    size = (
+        f"about {percent(record.unseen_error)}" if np.isfinite(record.unseen_error) else "diverged"
+    )
+    return f"{size} (leaving out {left_out})"
 
 
 def percent(share: Any) -> str:

@@ -1,10 +1,15 @@
+import jax
 import numpy as np
 import optax
 import pytest
 
 import jopinf
-from jopinf import Refine, Selection, Tune
-from tests.systems import TS, gap, quadratic, quadratic_runs, solve
+from jopinf import Refine, Selection, Tune, kernels
+from jopinf.fitting import descents
+from jopinf.kernels.gauss_newton import directions, normal_equations
+from jopinf.kernels.posterior import grouped, posterior
+from jopinf.kernels.refinement import Point, Stage, shoot, windows_of
+from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
 RUNS = quadratic_runs(0.02)
 COARSE = {"basis": False, "derivative": 2, "weights": np.array([[1e-4, 1e-4], [3.0, 3.0]])}
@@ -78,3 +83,40 @@ def test_a_held_out_tail_is_judged_on_and_not_learned_from():
     np.testing.assert_allclose(rom.model.matrix, other.model.matrix, atol=1e-12)
     misses = [np.asarray(rom.predict(r.states[0], TS).states - r.states)[61:] for r in RUNS]
     np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)
+
+
+def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
+    problem = kernels.prepare(kernels.pack(RUNS, "AH"))
+    model, runs = jopinf.Model.of("AH", [A, H], scale=1.0), problem.data.runs
+    prior = posterior(model, problem.regression, grouped(np.full((3, 9), 0.1)), 162.0)
+    integrator, rng = jopinf.Integrator("Tsit5"), np.random.default_rng(0)
+    stage = Stage(prior, runs, windows_of(runs, 8), 2, True, 1.0, integrator.accuracy(np.float64))
+    point = Point(np.zeros((3, 9)), 0.01 * rng.normal(size=(8, 2, 3)))
+    normal = normal_equations(
+        stage, point, shoot(stage, point, integrator.methods), directions(prior)
+    )
+    step = Point(1e-4 * rng.normal(size=(3, 9)), 1e-6 * rng.normal(size=(8, 2, 3)))
+    up, down = (
+        shoot(stage, jax.tree.map(move, point, step), integrator.methods).squared_error
+        for move in (np.add, np.subtract)
+    )
+    offsets = normal.offset_slopes * np.repeat(step.offsets[::2], 2, axis=0)
+    np.testing.assert_allclose(
+        normal.slope @ step.operators.ravel() + offsets.sum(), (up - down) / 4, rtol=2e-3
+    )
+
+
+def test_refinement_of_a_large_model_takes_quasi_newton_steps(monkeypatch):
+    monkeypatch.setattr(descents, "MOST_ENTRIES", 0)
+    (descent,) = jopinf.fit(RUNS, "AH", refine=Refine(windows=2), **COARSE).record.descents
+    assert descent.kept and descent.history.shape == (3, 100)
+
+
+def test_refinement_says_when_it_trades_the_forecast_for_the_training_error():
+    ts = np.linspace(0, 10, 201)  # a decay that quickens for a while, which no form holds
+    run = jopinf.Trajectory(
+        ts, np.exp(-0.1 * ts) * (1 - 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8))
+    )
+    with pytest.warns(jopinf.FitWarning) as said:
+        jopinf.fit(run, "A", basis=False, refine=Refine(pull=0.0))
+    assert any("refinement lowered the training error" in str(w.message) for w in said)

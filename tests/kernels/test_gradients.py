@@ -11,7 +11,7 @@ import jopinf
 from jopinf import Integrator, Selection, Updates, kernels
 from tests.systems import STARTS, TS, driven_rom, pulse, quadratic_runs
 
-TIGHT = Integrator(rtol=1e-11, atol=1e-12)
+TIGHT = Integrator("Tsit5", rtol=1e-11, atol=1e-12)
 FIXED = Integrator(
     dt=0.02
 )  # at the kinks of sampled inputs, adaptive steps add noise to a difference

@@ -1,0 +1,157 @@
+"""An estimate of the error on unseen data, from a few cheap refits that each leave some out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jopinf.fitting import diagnosis
+from jopinf.fitting.descents import refined
+from jopinf.fitting.driver import Driver
+from jopinf.integrate.loops import outermost
+from jopinf.kernels.nested import Span
+from jopinf.kernels.posterior import grouped
+from jopinf.kernels.regression import Penalty
+from jopinf.kernels.scoring import Course, Status
+from jopinf.kernels.updates import Expansion, refit
+from jopinf.model.model import Model
+from jopinf.rom.record import Level
+
+FOLDS = 3
+TAIL = 0.2
+DOUBTFUL = 0.05  # a training error, as a share of the data's variation
+HARM = 1.25  # refinement is warned of if it makes the error on unseen data this much larger
+
+
+class Unseen(NamedTuple):
+    """The estimate, the runs that were left out for it in turn, and the error on last stretches."""
+
+    error: float | None
+    runs: tuple[int, ...] = ()
+    forecast: float | None = None
+
+
+UNKNOWN = Unseen(None)
+
+
+class Fold(NamedTuple):
+    """A driver for all but some data, the course of that data, and the numbers of its runs."""
+
+    driver: Driver
+    unseen: Course
+    runs: tuple[int, ...]  # empty for the last stretch of each
+
+    def error(self, model: Model) -> float:
+        """The relative error on what was left out; inf if the model does not get there."""
+        setup, matrices = self.driver.setup, model.resize(self.driver.rank).matrix[None]
+        rules = setup.rules._replace(horizon=0 * setup.rules.horizon)
+        (score,), (status,) = setup._replace(rules=rules).judge(self.unseen, matrices, model.rank)
+        norm = diagnosis.sizes(self.unseen, rules, model.rank).norm
+        return float(score / norm) if status == Status.ADMISSIBLE else np.inf
+
+
+def checked(
+    driver: Driver, whole: Driver, levels: Sequence[Level], start: Model | None, notes: list[str]
+) -> tuple[Level, Unseen]:
+    """The last level, refined if that was asked for, and its error on unseen data.
+
+    `whole` judges on whole runs, where `driver` may judge on stretches.
+    """
+    level, plan = levels[-1], driver.plan
+    if not np.isfinite(level.score):
+        return level, UNKNOWN
+    better = refined(driver, plan.refine, level) if plan.refine else level
+    better = better if driver.segments == whole.segments or whole.admits(better.model) else level
+    norm = diagnosis.sizes(driver.course, driver.setup.rules, level.rank).norm
+    if (holdout := plan.search.selection.holdout) is not None:  # the judge has not seen its data
+        return better, Unseen(better.score / norm, holdout if isinstance(holdout, tuple) else ())
+    if not (found := folds(driver, diagnosis.misfit(driver, level) > DOUBTFUL)):
+        return better, UNKNOWN
+
+    plain = _replayed(driver, levels, start)
+    refits = [_without(fold, levels, start, plain) for fold in found]
+    errors = [fold.error(refit.model) for fold, refit in zip(found, refits, strict=True)]
+    main = [i for i, fold in enumerate(found) if fold.runs] or [0]
+    middle = sorted(main, key=errors.__getitem__)[len(main) // 2]
+    numbers = tuple(number for fold in found for number in fold.runs)
+    unseen = Unseen(
+        max(errors[middle], level.score / norm), numbers, None if found[-1].runs else errors[-1]
+    )
+    if plan.refine is None or better.score > 0.99 * level.score:
+        return better, unseen
+
+    fold, before = found[middle], refits[middle]
+    after = fold.error(refined(fold.driver, plan.refine, before).model)
+    if after > HARM * errors[middle]:
+        notes.append(diagnosis.REFINEMENT_HARMS.format(errors[middle], after))
+    forecast = unseen.forecast if fold.runs else after
+    return better, Unseen(max(after, better.score / norm), numbers, forecast)
+
+
+def folds(driver: Driver, doubtful: bool) -> list[Fold]:
+    """Some runs that lie within the others' parameters, and then the last stretch of each run.
+
+    That stretch is tried where no run can be spared, or where the fit is `doubtful` already.
+    A fold may not take all the data of a coefficient, so there may be none.
+    """
+    runs = driver.data.runs
+    counted = np.flatnonzero(runs.weights.any(1))
+    inner = [i for i in counted if _is_inner(runs.params[i], runs.params[counted[counted != i]])]
+    picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
+    numbers = np.arange(len(runs.ts))[:, None]
+    found = [_fold(driver, runs.real & (numbers == inner[i]), (int(inner[i]),)) for i in picked]
+    if doubtful or not any(found):
+        places = np.cumsum(runs.weights > 0, axis=1)
+        found.append(_fold(driver, places > np.floor((1 - TAIL) * places[:, -1:]), ()))
+    return [fold for fold in found if fold]
+
+
+def _is_inner(params: np.ndarray, others: np.ndarray) -> bool:
+    return bool(len(others) and ((others.min(0) <= params) & (params <= others.max(0))).all())
+
+
+def _fold(
+    driver: Driver, held: Bool[np.ndarray, "runs k"], numbers: tuple[int, ...]
+) -> Fold | None:
+    model, runs, (nodes, rows) = driver.data
+    touches = held[nodes.run, nodes.snapshot]
+    rows = rows._replace(weight=rows.weight * ~(touches[rows.at].any(1) | touches[rows.of].any(1)))
+    seen, unseen = (runs._replace(weights=runs.weights * mask) for mask in (~held, held))
+    data = driver.data._replace(runs=seen, stencil=driver.data.stencil._replace(rows=rows))
+    other = driver.with_data(data, driver.course_over(data, seen))
+    if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
+        return None
+    anywhere = driver.course_over(data, unseen)._replace(radius=model.scale.dtype.type(np.inf))
+    return Fold(other, anywhere, numbers)
+
+
+def _without(fold: Fold, levels: Sequence[Level], start: Model | None, plain: np.ndarray) -> Level:
+    """The last level as it would be had the fold been left out, with every choice held fixed.
+
+    The change that this makes to the `plain` solves is added to the model, which may since have been
+    updated or tuned. If a fit would have rejected the result, the weights are searched again.
+    """
+    last = levels[-1]
+    change = _replayed(fold.driver, levels, start) - plain
+    model = last.model.with_matrix(last.model.matrix + change)
+    score, status = fold.driver.verdict(model)
+    if status != Status.ADMISSIBLE:
+        (last,) = fold.driver.run(Span(fold.driver.rank, guess_competes=False), None, "validating")
+        return last
+    return dataclasses.replace(last, model=model, score=float(score), descents=())
+
+
+def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> np.ndarray:
+    model, known = start or driver.data.model, start.rank if start else 0
+    keeps = len(levels) > 1 or start is not None or driver.plan.weights.values is None
+    for level in levels:
+        problem, s = driver.problem(level.rank), level.rank
+        empty, (learned, group) = problem.data.model, grouped(level.penalty)
+        weights = np.full((len(learned), empty.matrix.shape[1]), np.inf, learned.dtype)
+        weights[:, empty.columns.top <= s] = learned if level.accepted else np.inf
+        penalty = Penalty(weights, np.pad(group, (0, empty.rank - s), constant_values=-1))
+        step = Expansion(model.resize(empty.rank).matrix, known, s, 0, keeps)
+        model, known = empty.with_matrix(np.asarray(outermost(refit)(problem, step, penalty))), s
+    return model.resize(known).matrix

@@ -1,0 +1,31 @@
+"""Rows that pull a model's Jacobian at the snapshots towards −γ I.
+
+They damp whatever leaves the data, and so can rescue a fit whose light weights all blow up. Compare
+the Jacobian regularisation of Wikner et al., arXiv 2211.05262, whose target is zero.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jopinf.data.packing import Data
+from jopinf.kernels.regression import Regression, compress, moments
+from jopinf.model.tracing import kernel
+
+SAMPLES = 128
+RATE = 3.0  # γ over the rate at which the data changes
+
+
+@kernel
+def damping_rows(data: Data, regression: Regression) -> Regression:
+    """The rows for deviations as large as a typical state, as heavy as the data's own."""
+    model, runs, (nodes, rows) = data
+    mass = jnp.cumsum(rows.weight)
+    chosen = rows.at[jnp.searchsorted(mass, (np.arange(SAMPLES) + 0.5) / SAMPLES * mass[-1]), 0]
+    states, now = runs.states[nodes.run, nodes.snapshot][chosen], moments(data)
+    slopes = jax.vmap(jax.jacfwd(model.features))(states, jax.tree.map(lambda a: a[chosen], now))
+    size = jnp.sqrt(mass[-1] * (states**2).sum(1).mean())
+    rate = RATE * jnp.linalg.norm(regression.targets) / size
+    targets = jnp.tile(-rate * jnp.eye(model.rank, dtype=size.dtype), (SAMPLES, 1))
+    stacked = jnp.hstack([slopes.mT.reshape(len(targets), -1), targets])
+    return compress(stacked * size / len(targets) ** 0.5, model.rank)
