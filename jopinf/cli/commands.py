@@ -64,6 +64,7 @@ def _describe(rom: Any) -> dict[str, Any]:
             "method": record.method,
             "training_error": record.error,
             "projection_error": record.projection_error,
+            "unseen_error": record.unseen_error,
             "weights": record.levels[-1].weights,
             "fit_warnings": record.warnings,
         }
@@ -155,7 +156,11 @@ def predict(
         "first time.",
     )
     x0 = read_array(initial) if initial else run.states[0]  # type: ignore[union-attr]
-    drive = {"params": run.params if run else reading.parameters(1)[0], "inputs": inputs}
+    drive = {
+        "params": run.params if run else reading.parameters(1)[0],
+        "inputs": inputs,
+        "held": reading.held,
+    }
     found = model.predict(x0, ts, **drive)
     if not found.ok:
         raise FitError(

@@ -36,8 +36,8 @@ def _names(text: str | None) -> list[str] | None:
 @dataclasses.dataclass
 class Reading:
     states: str | None = None
-    "The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with "
-    "commas between."
+    """The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with
+    commas between."""
     time: str | None = None
     "The array or column of the times; `none` if there is none."
     dt: float | None = None
@@ -48,6 +48,8 @@ class Reading:
     "The parameters: names in the file, or numbers. Give it once, or once for each file."
     inputs: str | None = None
     "The arrays or columns of the inputs."
+    held: Annotated[bool | None, Parameter(negative="--not-held")] = None
+    "Each sample of the inputs holds until the next; or they are joined smoothly."
     outputs: str | None = None
     "The arrays or columns of quantities of interest."
     derivatives: str | None = None
@@ -92,6 +94,7 @@ class Reading:
                 time_axis=self.time_axis,
                 params=params,
                 decimal=self.decimal,
+                held=self.held,
                 **chosen,
             )
             for file, params in zip(files, self.parameters(len(files)), strict=True)
@@ -145,8 +148,8 @@ class Reducing:
 @dataclasses.dataclass
 class Modelling:
     form: str
-    "Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a "
-    "letter multiplies it by the parameters."
+    """Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a
+    letter multiplies it by the parameters."""
     interpolate: bool = False
     "Interpolate the operators between the files' parameters: those marked p, or else all."
     intervals: str | None = None
@@ -190,13 +193,13 @@ class Learning:
     tune: bool = False
     "Tune the weights by gradient descent."
     refine: bool = False
-    "Refine the operators by gradient descent."
+    "Refine the operators by descent on the roll-out error."
     start: pathlib.Path | None = None
     "A ROM to warm-start from."
     weights: str | None = None
     "Candidate weights with a column for each term, as FILE or FILE:NAME."
     derivative: str | None = None
-    "An order from 1 to 6, forward, trapezoid or weak. By default 4, or weak if the data is noisy."
+    "An order from 1 to 6, forward, trapezoid, compact, compact16 or weak. By default they compete."
     updates: int = 0
     "Iterative updates for each candidate."
     holdout: float | None = None
@@ -204,7 +207,7 @@ class Learning:
     horizon: float = 1.0
     "How far past the data a candidate must stay bounded, as a share of the run."
     solver: str | None = None
-    "A diffrax solver, such as Kvaerno5 for a stiff model."
+    "A diffrax solver, such as Kvaerno5. By default one that suits the model."
     float32: bool = False
     "Work in single precision."
 

@@ -18,14 +18,15 @@ SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 _FLAGS = {
     r", and use jax.vmap for many": "",
     r"time=False": "--time none",
-    r"integrator=Integrator\('(\w+)'\)": r"--solver \1",
+    r"Trajectory\(held=True\) or held=False": "--held or --not-held",
+    r"method='(\w+)'": r"--method \1",
     r"selection=Selection\(horizon=0\)": "--horizon 0",
     r"scale=True to the Transform": "--scale max",
     r"basis= \(False if the states are reduced\)": "--reduced",
     r"(?<![\w-])(refine|tune|discrete|separate)=True": r"--\1",
     r"(?<![\w-])time_axis=": "--time-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal)=": r"--\1 ",
-    r"(?<![\w-])(rank|energy|derivative|variables)=": r"--\1 ",
+    r"(?<![\w-])(rank|energy|derivative|weights|refine|variables)=": r"--\1 ",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.trajectory import Trajectory
@@ -96,7 +97,7 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     diff = _differences(ts, 4)
     bump = np.sin(np.linspace(0, np.pi, min(WEAK_WIDTH, (ts.size + 3) // 4) + 2)[1:-1]) ** 2
     index = np.arange(ts.size - bump.size + 1)[:, None] + np.arange(bump.size)
-    mix = bump * trust(ts, 4, diff)[index]
+    mix = bump * np.gradient(ts)[index]
     mix /= mix.sum(1, keepdims=True)
     first = diff.at[index[:, 0], :1]
     weight = np.zeros((len(index), bump.size + diff.at.shape[1] - 1))
@@ -105,29 +106,37 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
         np.put_along_axis(part, diff.at[rows] - first, diff.weight[rows], 1)
         weight += shares[:, None] * part
     reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
+    if not _is_even(ts):
+        # Close samples leave spikes in the weights. Their low moments alone carry the accuracy.
+        offsets = (ts[reach] - ts[reach].mean(1, keepdims=True)) / np.ptp(ts[reach], axis=1)[
+            :, None
+        ]
+        smooth, _ = np.linalg.qr(offsets[..., None] ** np.arange(min(6, reach.shape[1])))
+        weight = (smooth @ (smooth.mT @ weight[..., None]))[..., 0]
     return Rule(index, mix), Rule(reach, weight)
 
 
-def trust(ts: Float[np.ndarray, " k"], scheme: Scheme, diff: Rule) -> Float[np.ndarray, " rows"]:
-    """Each row's weight: less where close samples make it magnify noise more than even ones would."""
-    if diff.at.shape[1] < 3 or np.ptp(np.diff(ts)) < 0.01 * (ts[1] - ts[0]):
-        return np.ones(len(diff.at))
+def _is_even(ts: np.ndarray) -> bool:
+    return bool(np.ptp(np.diff(ts)) < 0.01 * (ts[1] - ts[0]))
 
-    def gain(times: np.ndarray, rule: Rule) -> np.ndarray:
-        return np.linalg.norm(rule.weight, axis=1) * np.ptp(times[rule.at], axis=1)
 
-    even = np.arange(float(ts.size))
-    _, regular = rules(even, scheme)
-    return np.minimum(gain(even, regular) / gain(ts, diff), 1) ** 2
+def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
+    """Each row's weight: less where close samples make it magnify noise more than its neighbours."""
+    gains = np.linalg.norm(diff.weight, axis=1)
+    if _is_even(ts):
+        return np.ones(gains.size)
+    return np.minimum(_nearby(gains, 1 / 4) / gains, 1) ** 2
+
+
+def _nearby(values: np.ndarray, quantile: float) -> np.ndarray:
+    """A quantile of the values around each."""
+    return scipy.ndimage.percentile_filter(values, 100 * quantile, 13, mode="mirror")
 
 
 def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     """Which steps are gaps. The upper quartile around each is a yardstick that close pairs spare."""
     steps = np.diff(ts)
-    if steps.max() <= GAP * steps.min():
-        return np.zeros(steps.size, bool)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 6, "reflect"), 13)
-    return steps > GAP * np.sort(around, axis=1)[:, 9]
+    return steps > GAP * _nearby(steps, 3 / 4)
 
 
 def stretches(

@@ -101,7 +101,8 @@ def _rows(run: Trajectory, part: slice, scheme: Scheme, edges: np.ndarray, first
     mix, diff = rules(ts, scheme)
     # A snapshot of weight zero must not reach the regression through its neighbours.
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
-    weight *= trust(ts, scheme, diff)
+    if scheme not in ("given", "next", "forward"):  # the last is the paper's, taken as printed
+        weight *= trust(ts, diff)
     rates = np.zeros((weight.size, run.states.size // len(run)))
     if scheme == "given":  # on an edge, a given derivative may belong to either side
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)

@@ -167,18 +167,12 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
             f"the training error, {percent(record.error)}, is far above the {percent(allowed / norm)} "
             f"that the basis and the noise allow; {_cause(driver, record, material)}."
         )
-    elif failed := [
-        f"without {part} it {_missed(error)} there"
-        for part, error in (
-            ("a run", record.unseen_runs and record.unseen_error),
-            ("the last fifth of each run", forecast),
-        )
-        if error and error * norm > max(POOR * variation, 2 * level.score)
-    ]:
+    elif forecast and forecast * norm > max(POOR * variation, 2 * level.score):
+        outcome = f"is off by {percent(forecast)}" if np.isfinite(forecast) else "diverges"
         found.append(
-            f"the model fits its training data to {percent(record.error)}, but refitted "
-            f"{', and '.join(failed)}; trust it only near the training runs and within their "
-            "length, or add more and longer runs."
+            f"the model fits its training data to {percent(record.error)}, but refitted without "
+            f"the last fifth of each run it {outcome} there; trust no forecast, or train on "
+            "longer runs."
         )
     if (idle := record.idle_modes) and level.score > 1.5 * allowed:  # else they hold only noise
         found.append(
@@ -193,10 +187,6 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
             "window; if the system truly does, pass selection=Selection(horizon=0)."
         )
     return found
-
-
-def _missed(error: float) -> str:
-    return f"is off by {percent(error)}" if np.isfinite(error) else "diverges"
 
 
 def _cause(driver: Driver, record: Record, material: Material) -> str:
@@ -217,7 +207,8 @@ def _cause(driver: Driver, record: Record, material: Material) -> str:
     if unexplained > 0.05:
         return (
             f"the form leaves {unexplained:.0%} of the derivatives unexplained, so it may lack a "
-            f"term or an input, or the state may lack variables; try a richer form{refine}"
+            f"term, the inputs may be noisy, or the state may lack variables; try a richer form"
+            f"{refine}"
         )
     if light_weights_fail(driver, level):
         return (

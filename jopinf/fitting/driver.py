@@ -30,6 +30,7 @@ from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
 LARGEST_SHARE = 4096  # small enough for a progress bar to move
+LIGHT = 10**5  # entries times snapshots, below which a level is over before a thread wakes
 SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
 
 
@@ -50,7 +51,7 @@ class Plan:
             f"method must be 'auto', 'nested' or 'standard'; found {self.method!r}.",
         )
         require(
-            self.method != "standard" or not self.plan.weights.frozen,
+            self.method != "standard" or not self.weights.frozen,
             "standard OpInf has no earlier entries to freeze; use method='nested'.",
         )
 
@@ -189,7 +190,8 @@ class Driver:
         rules = self.search.rules(self.data.model)
         if self.plan.tune:  # it starts from the best few candidates, so it needs the losers' scores
             rules = rules._replace(exhaustive=np.True_)
-        return Setup(rules, self.search.program, workers, share, int(2 * room / share), {})
+        least = workers.count if r * n * self.course.runs.ts.size > LIGHT else 1
+        return Setup(rules, self.search.program, workers, share, least, int(2 * room / share), {})
 
     def _compile_scoring(self) -> None:
         share, matrix = self.setup.share, self.data.model.matrix

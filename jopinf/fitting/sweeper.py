@@ -22,7 +22,7 @@ from jopinf.kernels.selection import Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.sweep import Outcome, entrants
 from jopinf.kernels.updates import Expansion, Learned, first_regression, learn, sigma, spectrum
-from jopinf.kernels.weights import Candidates, Families, find_families
+from jopinf.kernels.weights import TILTS, Candidates, Families, find_families
 from jopinf.model.tracing import on_host
 
 
@@ -31,6 +31,7 @@ class Setup(NamedTuple):
 
     Attributes:
         share: The number of candidates in a call.
+        least: The fewest shares to deal: one for each core, unless threads would cost more.
         kept: How many shares' operators the memory budget holds.
         spectra: The last level's SVDs, which both methods need.
     """
@@ -39,12 +40,14 @@ class Setup(NamedTuple):
     program: Program
     workers: Workers
     share: int
+    least: int
     kept: int
     spectra: dict[bytes, Spectrum]
 
     def deal(self, first: int, count: int) -> Int[np.ndarray, "shares share"]:
         """Shares that each sample the candidates from `first` on; −1 fills them up."""
-        numbers = np.arange(first, first + -(-(count - first) // self.share) * self.share)
+        shares = max(-(-(count - first) // self.share), min(self.least, count - first))
+        numbers = np.arange(first, first + shares * self.share)
         return np.where(numbers < count, numbers, -1).reshape(self.share, -1).T
 
     def score(
@@ -127,6 +130,8 @@ class Sweeper:
             return shared[key]
 
         found = self.setup.workers.map(one, families.leaders)
+        if self.grid.relative:  # the default grids of all levels then share a program
+            found += found[:1] * (len(TILTS) - len(found))
         return Spectrum(*map(np.stack, zip(*found, strict=True)))
 
     def _learned(self, share: int) -> Learned:

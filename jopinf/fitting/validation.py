@@ -21,7 +21,7 @@ from jopinf.rom.record import Level
 
 FOLDS = 3
 TAIL = 0.2
-DOUBTFUL = 0.05  # a training error, as a share of the data's variation
+SPREAD = 0.05  # where the basis misses this share of the variation, patterns may be travelling
 HARM = 1.25  # refinement is warned of if it makes the error on unseen data this much larger
 
 
@@ -64,10 +64,10 @@ def checked(
         return level, UNKNOWN
     better = refined(driver, plan.refine, level) if plan.refine else level
     better = better if driver.segments == whole.segments or whole.admits(better.model) else level
-    norm = diagnosis.sizes(driver.course, driver.setup.rules, level.rank).norm
+    norm, floor, variation = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
     if (holdout := plan.search.selection.holdout) is not None:  # the judge has not seen its data
         return better, Unseen(better.score / norm, holdout if isinstance(holdout, tuple) else ())
-    if not (found := folds(driver, diagnosis.misfit(driver, level) > DOUBTFUL)):
+    if not (found := folds(driver, floor > SPREAD * variation)):
         return better, UNKNOWN
 
     plain = _replayed(driver, levels, start)
@@ -90,10 +90,10 @@ def checked(
     return better, Unseen(max(after, better.score / norm), numbers, forecast)
 
 
-def folds(driver: Driver, doubtful: bool) -> list[Fold]:
+def folds(driver: Driver, travels: bool) -> list[Fold]:
     """Some runs that lie within the others' parameters, and then the last stretch of each run.
 
-    That stretch is tried where no run can be spared, or where the fit is `doubtful` already.
+    That stretch is tried where no run can be spared, or where the solution perhaps `travels`.
     A fold may not take all the data of a coefficient, so there may be none.
     """
     runs = driver.data.runs
@@ -102,7 +102,7 @@ def folds(driver: Driver, doubtful: bool) -> list[Fold]:
     picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
     numbers = np.arange(len(runs.ts))[:, None]
     found = [_fold(driver, runs.real & (numbers == inner[i]), (int(inner[i]),)) for i in picked]
-    if doubtful or not any(found):
+    if travels or not any(found):
         places = np.cumsum(runs.weights > 0, axis=1)
         found.append(_fold(driver, places > np.floor((1 - TAIL) * places[:, -1:]), ()))
     return [fold for fold in found if fold]

@@ -149,6 +149,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         dtype = start.dtype
         begin, end = jax.lax.stop_gradient((t0, t1))
         h = jnp.asarray(end - begin, dtype)
+        # The φ may stem from another step, so the times get their derivatives from the rates.
+        start = start - jnp.asarray(t0 - begin, dtype) * solver_state.rate
 
         def rate(t: Any, x: Array) -> Array:
             flat, _ = ravel_pytree(terms.vf_prod(t, unravel(x), args, terms.contr(0, 1)))
@@ -163,7 +165,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
         renew = functools.partial(fused, linearise) if self.frozen else linearise
         linear = jax.lax.cond(anywhere(~same), renew, lambda: old)
-        first = solver_state.rate if made_jump is False else rate(t0, start)
+        first = rate(begin, start)
 
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             place, node, rung, mix = row
@@ -173,8 +175,6 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             rest = found - first - linear.jacobian @ move
             return jax.lax.dynamic_update_index_in_dim(parts, rest, place, 0), (move, found)
 
-        # The φ may stem from another step, so the times get their derivatives from the rates.
-        start = start - jnp.asarray(t0 - begin, dtype) * first
         rows = np.arange(1, 6, dtype=np.int32), _NODES.astype(dtype), _RUNGS, _MIXES.astype(dtype)
         parts, (moves, rates) = jax.lax.scan(stage, jnp.broadcast_to(first, (6, first.size)), rows)
         y1 = start + moves[_RESULT] + jnp.asarray(t1 - end, dtype) * rates[_RESULT]

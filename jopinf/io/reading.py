@@ -31,6 +31,7 @@ def read(
     outputs: Any = None,
     derivatives: Any = None,
     decimal: str | None = None,
+    held: bool | None = None,
 ) -> Trajectory:
     """Read a run from .npy, .npz, MATLAB, HDF5, NetCDF or a text table.
 
@@ -49,6 +50,7 @@ def read(
         outputs: Quantities of interest.
         derivatives: The time derivatives of the states.
         decimal: The decimal mark of a text table, "." or ",".
+        held: As in `Trajectory`.
     """
     require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
     require(decimal in (None, ".", ","), f"decimal must be '.' or ','; found {decimal!r}.")
@@ -69,7 +71,7 @@ def read(
             ts, found = from_arrays(contents, states, time, dt, time_axis, chosen)
         if ts is None:
             ts = dt * np.arange(found["states"].shape[0])
-        return Trajectory(ts, **found | ({"params": params} if given else {}))
+        return Trajectory(ts, held=held, **found | ({"params": params} if given else {}))
     except Unclear as unclear:
         unclear.args = (f"{path}: {unclear.question} The file holds {contents}.",)
         raise

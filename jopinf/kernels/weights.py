@@ -57,7 +57,8 @@ class Families(NamedTuple):
     factor: Float[Array, " candidates"]
 
     def of(self, members: Int[Array, " some"]) -> "Families":
-        return Families(self.leaders, self.family[members], self.factor[members])
+        """For some candidates, once the leaders have served."""
+        return Families(self.leaders[:0], self.family[members], self.factor[members])
 
 
 class Candidates(Tree):

@@ -57,7 +57,7 @@ def test_modes_that_were_never_learned_are_reported():
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 def test_the_estimate_is_the_error_of_a_fit_without_the_run():
     runs, options = quadratic_runs(0.01), {"basis": False, "derivative": 2, "weights": [0.05]}
-    runs = [*runs, Trajectory(TS, runs[0].states[::-1], weights=0)]
+    options["selection"] = jopinf.Selection(margin=None, horizon=0)
     rom = jopinf.fit(runs, "AH", method="standard", **options)
     errors = [
         jopinf.evaluate(jopinf.fit(other, "AH", method="standard", **options), run).total.relative

@@ -113,10 +113,9 @@ def test_refinement_of_a_large_model_takes_quasi_newton_steps(monkeypatch):
 
 
 def test_refinement_says_when_it_trades_the_forecast_for_the_training_error():
-    ts = np.linspace(0, 10, 201)  # a decay that quickens for a while, which no form holds
-    run = jopinf.Trajectory(
-        ts, np.exp(-0.1 * ts) * (1 - 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8))
-    )
+    ts = np.linspace(0, 10, 101)
+    phase = 2 * ts + 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8)  # it runs ahead, and falls back
+    run = jopinf.Trajectory(ts, np.c_[np.cos(phase), np.sin(phase)])
     with pytest.warns(jopinf.FitWarning) as said:
         jopinf.fit(run, "A", basis=False, refine=Refine(pull=0.0))
     assert any("refinement lowered the training error" in str(w.message) for w in said)

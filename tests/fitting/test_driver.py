@@ -68,6 +68,7 @@ def test_a_stiff_model_is_found_and_scored_as_it_predicts():
     np.testing.assert_allclose(rom.record.levels[-1].score, np.linalg.norm(errors), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the training error")
 def test_a_rough_input_costs_no_candidate():
     ts, matrix = np.arange(1001) * 0.05, np.array([[-0.5, 2], [-2, -0.5]])
     clean = solve(lambda t, x: matrix @ x + [0, np.sin(3 * t)], [0.0, 0], ts)

@@ -34,6 +34,7 @@ from tests.systems import (
         ("standard", "projection", [0.002, 0.008, 0.013, 0.050]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the training error")
 def test_the_training_columns_of_table_1(heat, heat_runs, method, measure, wanted):
     rom = jopinf.fit(heat_runs, heat.form, rank=5, **paper_settings(method))
     errors = [

@@ -42,6 +42,7 @@ def oracle(**options):
     ],
     ids=["algorithm 1", "standard", "algorithm 2", "trust"],
 )
+@pytest.mark.filterwarnings("ignore:the training error")
 def test_every_level_agrees_with_numpy(ours, theirs):
     rom = jopinf.fit(RUNS, "AH", **PLAIN, **{"weights": GRID} | ours)
     for level, wanted in zip(rom.record.levels, oracle(**theirs), strict=True):
@@ -179,6 +180,7 @@ def test_entry_weights_follow_age_and_each_dimension_has_its_own_candidates():
     np.testing.assert_allclose(linear / levels[-1].weights[0], [[18, 6, 1], [6, 6, 1], [1, 1, 1]])
 
 
+@pytest.mark.filterwarnings("ignore:the training error")
 def test_pairs_of_new_and_earlier_weights_equal_the_factor_they_spell():
     pair, factor = (
         jopinf.fit(

@@ -12,6 +12,8 @@ from jopinf import Term, Weights, kernels
 from tests import reference
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
+pytestmark = pytest.mark.filterwarnings("ignore:the training error")  # the weights are given
+
 WEIGHTS = np.array([[1e-6, 1e-6], [1e-2, 0.3], [2.0, 0.1]])
 STANDARD = {"basis": False, "method": "standard", "derivative": "forward"}
 

@@ -9,6 +9,8 @@ from jopinf.kernels.posterior import draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from tests.systems import STARTS, TS, A, quadratic, quadratic_runs, solve
 
+pytestmark = pytest.mark.filterwarnings("ignore:the training error")  # the weights are given
+
 
 def noisy_rates(seed):
     """Exact states with noisy derivatives: the posterior's own assumption."""
