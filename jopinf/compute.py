@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import functools
 import os
-import pathlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -121,15 +120,3 @@ def one_blas_thread(small: bool = True) -> Iterator[None]:
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
-
-
-@functools.cache
-def machine_memory() -> float:
-    """The bytes that this process could use at most."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows does not say
-        return 2.0**36
-    container = pathlib.Path("/sys/fs/cgroup/memory.max")
-    text = container.read_text().strip() if os.access(container, os.R_OK) else ""
-    return min(total, int(text)) if text.isdigit() else total

@@ -6,7 +6,7 @@ import jopinf
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    "errors", "compute", "model", "integrate", "data", "kernels", "io", "rom", "fitting",
+    "errors", "limits", "compute", "model", "integrate", "data", "kernels", "io", "rom", "domain", "fitting",
     "problems", "plots", "cli", "__main__",
 ]  # fmt: skip
 

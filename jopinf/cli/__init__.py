@@ -2,7 +2,11 @@
 
 import json
 import os
+import re
+import signal
+import socket
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 
@@ -11,10 +15,35 @@ import cyclopts
 from jopinf.cli.commands import app
 from jopinf.cli.session import BAD_INPUT, NO_MODEL, SYSTEM, Session
 from jopinf.errors import FitError
+from jopinf.io.atomic import UNFINISHED
+
+
+def _end_at_interrupt() -> None:
+    """Exit at once on Ctrl-C, from a thread of its own.
+
+    The main one notices only when XLA returns, and unwinding under a compilation can crash.
+    """
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        return
+    ours, theirs = socket.socketpair()
+    theirs.setblocking(False)
+
+    def watch(_kept_open: socket.socket) -> None:
+        while ours.recv(1) != bytes([signal.SIGINT]):
+            pass
+        for path in list(UNFINISHED):
+            path.unlink(missing_ok=True)
+        os._exit(130)
+
+    threading.Thread(target=watch, args=[theirs], daemon=True).start()
+    signal.set_wakeup_fd(theirs.fileno())
+    signal.signal(signal.SIGINT, lambda *_: None)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
+    if arguments is None:
+        _end_at_interrupt()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")  # σ on a legacy console
@@ -40,6 +69,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message, code = str(error), NO_MODEL if isinstance(error, FitError) else BAD_INPUT
     except (OSError, MemoryError) as error:
         message, code = str(error) or "out of memory.", SYSTEM
+    except RuntimeError as error:
+        if not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory|can't start new thread", str(error)):
+            raise
+        message, code = "out of memory; ask for less, or raise the limit.", SYSTEM
     message = session.say("error", message)
     if session.as_json:
         print(json.dumps({"error": message, "warnings": session.warnings}))

@@ -1,6 +1,7 @@
 """The commands."""
 
 import collections
+import math
 import pathlib
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 import jopinf
+from jopinf import limits
 from jopinf.cli.options import Learning, Modelling, Reading, Reducing, numbers
 from jopinf.cli.session import Session, table
 from jopinf.errors import FitError, require
@@ -150,6 +152,9 @@ def predict(
     check_suffix(output)
     model, run = jopinf.load(rom), reading.runs([data])[0] if data else None
     ts, inputs = _schedule(run, until, times)
+    limits.prediction(ts.size, math.prod(model.basis.field) * (3 if draws else 1))
+    if draws:
+        limits.draws(draws, ts.size, model.rank)
     require(
         initial or np.isclose(ts[0], run.ts[0], rtol=1e-12, atol=1e-9 * np.ptp(ts)),  # type: ignore[union-attr]
         "--times must begin where the data file does, or --initial must give the state at its "
@@ -164,7 +169,9 @@ def predict(
     found = model.predict(x0, ts, **drive)
     if not found.ok:
         raise FitError(
-            "the prediction diverged, so nothing was written; shorten it, or fit again with a "
+            "the prediction ran out of steps, so nothing was written; shorten it."
+            if found.status == jopinf.Status.OUT_OF_STEPS
+            else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
     arrays = {"t": ts, "states": found.states} | (
@@ -194,8 +201,8 @@ def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
     else:
         step = np.ptp(run.ts) / max(len(run) - 1, 1)
         require(
-            0.999 * step < until - run.ts[0] < 1e8 * step,
-            f"--until must lie between one and 10⁸ steps of {step:g} after the run's start, "
+            0.999 * step < until - run.ts[0] < limits.MOST_TIMES * step,
+            f"--until must lie between one and 10⁷ steps of {step:g} after the run's start, "
             f"{run.ts[0]:g}.",
         )
         ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)

@@ -9,6 +9,7 @@ from cyclopts import Parameter
 
 import jopinf
 from jopinf.errors import require
+from jopinf.limits import MOST_TIMES
 
 Many = Annotated[list[str] | None, Parameter(negative=())]
 
@@ -20,12 +21,18 @@ def numbers(text: str, option: str) -> Any:
     try:
         if ":" in text:
             start, stop, count = text.split(":")
-            return np.linspace(float(start), float(stop), int(count))
-        return np.array([float(item) for item in text.split(",")])
+            ends, size = (float(start), float(stop)), int(count)
+        else:
+            return np.array([float(item) for item in text.split(",")])
     except ValueError:
         raise ValueError(
             f"{option} must be numbers such as 1,2.5,4 or START:STOP:COUNT; found {text!r}."
         ) from None
+    require(
+        0 < size <= MOST_TIMES,
+        f"{option} must have from 1 to {MOST_TIMES:,} numbers; found {size:,}.",
+    )
+    return np.linspace(*ends, size)
 
 
 def _names(text: str | None) -> list[str] | None:

@@ -18,7 +18,8 @@ from jopinf.data.snapshots import Snapshots, normalised
 from jopinf.data.trajectory import Trajectory, check_finite, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
-from jopinf.model.tracing import Tree, is_tracing, kernel
+from jopinf.model.functions import trace
+from jopinf.model.tracing import Tree, is_tracing, kernel, native, require_precision
 
 
 class Basis(Tree):
@@ -55,11 +56,11 @@ class Basis(Tree):
             f"a state has shape {self.field}, but found {states.shape}; pass full states, time "
             "first.",
         )
-        return _encode(self, states)
+        return _encode(self.current(), native(states))
 
     def decode(self, reduced: Any, at: Any = None) -> Float[Array, "..."]:
         """The states of coordinates `(*batch, r)`; or only the flattened entries `at`."""
-        reduced = real(reduced, "reduced")
+        reduced = native(real(reduced, "reduced"))
         require(
             reduced.shape[-1:] == (self.rank,),
             f"reduced has shape {reduced.shape}; its last axis must have the rank, {self.rank}.",
@@ -71,9 +72,18 @@ class Basis(Tree):
                 f"at must hold indices into the {size} entries of a flattened state; found {at}.",
             )
         if is_tracing() or reduced.ndim != 2 or len(reduced) * len(self.vectors) > 2**23:
-            return _decode(self, reduced, at)
+            return _decode(self.current(), reduced, at)
         # For small results, compiling anew for each number of times would be most of the work.
-        return shortened(_decode(self, extended(reduced), at), len(reduced))
+        return shortened(_decode(self.current(), extended(reduced), at), len(reduced))
+
+    def current(self) -> "Basis":
+        """With any lift pinned to what it computes now."""
+        lift, dtype = self.transform.lift, require_precision(self.dual.dtype)
+        if lift is None:
+            return self
+        programs = trace(lift.forward, dtype, self.field), trace(lift.inverse, dtype, self.shape)
+        transform = dataclasses.replace(self.transform, lift=lift.pinned(*programs))
+        return dataclasses.replace(self, transform=transform)
 
     def truncate(self, rank: int) -> "Basis":
         return dataclasses.replace(self, vectors=self.vectors[:, :rank], dual=self.dual[:, :rank])
@@ -90,13 +100,19 @@ class Basis(Tree):
 
 
 @kernel
-def _encode(basis: Basis, states: Array) -> Array:
+def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
+    """States lifted, flattened, centred and scaled, as the modes see them."""
     batch = states.shape[: states.ndim - len(basis.field)]
     states = states.astype(basis.dual.dtype).reshape(-1, *basis.field)
     if basis.transform.lift:
         states = jax.vmap(basis.transform.lift.forward)(states)
     flat = (states.reshape(len(states), -1) - basis.center[None]) / basis.scale[None]
-    return flat.reshape(*batch, -1) @ basis.dual
+    return flat.reshape(*batch, -1)
+
+
+@kernel
+def _encode(basis: Basis, states: Array) -> Array:
+    return scaled(basis, states) @ basis.dual
 
 
 @kernel

@@ -92,7 +92,10 @@ def pack(
     check_scheme(derivative := derivative or 4)
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)
-    size = abs(packed.states).max()
+    model, size = (
+        model.current(packed.params.shape[-1], packed.inputs.shape[-1]),
+        abs(packed.states).max(),
+    )
     model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
     if discrete:
         step: Any = np.asarray(_common_step(runs), dtype)
@@ -148,7 +151,7 @@ def resolve(
     p = 0 if run.params is None else run.params.size
     m = 0 if run.inputs is None else run.inputs.shape[1]
     try:
-        return terms, known, [_width(term.by, p, m, dtype) for term in terms]
+        return terms, known, [_width(term.by.current(dtype, p, m), p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"a coefficient function of the form failed on {p} params and {m} inputs "

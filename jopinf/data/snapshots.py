@@ -112,9 +112,14 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         for v in range(sizes.size):
             values = block[:, labels == v] * (shares[part, None] > 0)
             peak[v], norms[part, v] = max(peak[v], np.abs(values).max()), (values**2).sum(1)
+    # All that centring leaves of a constant variable is round-off, which must not be scaled up.
+    level = np.bincount(labels, np.abs(np.broadcast_to(center, labels.shape))) / sizes
+    single = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
+    constant = peak <= (4 * 2.0**-23 if single else 1e-13) * level
+    peak[constant] = 0
     if transform.scale:
         found = {"rms": np.sqrt(shares @ norms / sizes), "norm": np.sqrt(norms.max(0))}
-        scale = found.get(transform.scale, peak)
+        scale = np.where(constant, level, found.get(transform.scale, peak))
         return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
         found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))

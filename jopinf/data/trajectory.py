@@ -39,7 +39,7 @@ class Trajectory:
     held: bool | None = None
 
     def __post_init__(self) -> None:
-        ts, states = check_times(self.ts), real(self.states, "states")
+        ts, states = _evened(check_times(self.ts)), real(self.states, "states")
         k, shape = ts.size, tuple(states.shape)
         if shape[:1] != (k,):
             remedy = "give one snapshot for each time"
@@ -160,6 +160,14 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
             "the snapshots and drop repeated times."
         )
     return ts
+
+
+def _evened(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """The even grid of which these times are the rounding to float32; or else the times."""
+    even, spacing = np.linspace(ts[0], ts[-1], ts.size), 2.0**-23 * np.abs(ts).max()
+    single = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
+    rounded = single and np.abs(ts - even).max() <= spacing < 0.1 * np.ptp(ts) / ts.size
+    return frozen_array(even) if rounded else ts
 
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jopinf.errors import require
+from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
 SCALES = ("max", "rms", "norm")
 
 
-class Lift(Static):
+class Lift(Code):
     """A map of one state to variables in which the dynamics are polynomial, and its inverse.
 
     Write both with `jax.numpy`: given derivatives are lifted by automatic differentiation.

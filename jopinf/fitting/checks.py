@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopinf.compute import machine_memory
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
 from jopinf.data.packing import empty_model, resolve
@@ -15,6 +14,7 @@ from jopinf.data.trajectory import Trajectory, check_resolution
 from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, require
 from jopinf.kernels.weights import Weights, candidates
+from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Form, Term, factors, parse_form

@@ -1,6 +1,6 @@
 """Telling whether a fit went wrong, and saying so plainly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +47,7 @@ class Material(NamedTuple):
         judged: The runs on which models are judged.
         noise: The norm of one reduced snapshot's noise.
         coarse: Whether some mode is sampled only a few times in a period.
+        lacking: The degrees that centring calls for and the form lacks.
     """
 
     data: Callable[[Scheme], Data]
@@ -54,6 +55,7 @@ class Material(NamedTuple):
     judged: Runs
     noise: float
     coarse: bool
+    lacking: Sequence[int] = ()
 
 
 def attainable(driver: Driver, material: Material, rank: int) -> float:
@@ -162,7 +164,7 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
             f"the data, or {level.score / variation:.0%} of the data's variation, where the basis "
             f"allows {percent(floor / norm)}; {_cause(driver, record, material)}."
         )
-    elif level.score > max(FAR * allowed, SMALL * variation):
+    elif level.score > max(FAR * allowed, SMALL * variation) / (5 if material.lacking else 1):
         found.append(
             f"the training error, {percent(record.error)}, is far above the {percent(allowed / norm)} "
             f"that the basis and the noise allow; {_cause(driver, record, material)}."
@@ -196,6 +198,11 @@ def _cause(driver: Driver, record: Record, material: Material) -> str:
     continuous, refine = driver.data.model.step is None, "" if plan.refine else ", or refine=True"
     if record.projection_error > 0.7 * record.error:
         return "raise the rank"
+    if material.lacking:
+        return (
+            f"centring moves a part of each term into the degrees {list(material.lacking)}, which "
+            "the form lacks; add those terms (such as c), or do not centre"
+        )
     if len(material.schemes) == 1 and continuous and not driver.data.stencil.rows.given.any():
         return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
     if plan.weights.values is not None:

@@ -15,7 +15,7 @@ from jopinf.data.packing import Data, pack, pack_runs, resolve
 from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import warn
-from jopinf.fitting import checks
+from jopinf.fitting import checks, scales
 from jopinf.fitting.diagnosis import Material
 from jopinf.fitting.driver import Plan
 from jopinf.fitting.holdout import hold_out
@@ -125,20 +125,25 @@ def fit(
 
     material = _material(reduced, residuals, form, derivative, discrete, selection, dtype)
     data = material.data(next(iter(material.schemes)))
+    material = material._replace(lacking=scales.lacking_degrees(data.model.terms, basis))
     with one_blas_thread(data.model.matrix.shape[1] < 1000), Workers(compute) as workers:
         record = compare(material, earlier and carry_over(earlier, data.model), plan, workers)
-    for message in record.warnings:
-        warn(message)
 
     lost = snapshots.weights @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
     record = dataclasses.replace(record, singular_values=singular_values, unlisted_energy=unlisted)
-    model, domain = record.levels[-1].model, Domain.of(runs, data.model, data.stencil)
+    model = record.levels[-1].model
+    basis = basis.truncate(model.rank)
+    domain = Domain.of(runs, data.truncate(model.rank), basis)
     if isinstance(start, ROM) and record.inherits:
         domain = domain.widened(start.domain, start.model)
-    parts = model, basis.truncate(model.rank), learn_readout(reduced, model.rank), domain
+    parts = model, basis, learn_readout(reduced, model.rank), domain
     model, basis, readout, domain = _on_device(parts, dtype)
-    return ROM(model, basis, integrator, readout, domain, record)
+    rom = ROM(model, basis, integrator, readout, domain)
+    notes = (*record.warnings, *scales.neglected(rom, runs[0]))
+    for message in notes:
+        warn(message)
+    return dataclasses.replace(rom, record=dataclasses.replace(record, warnings=notes))
 
 
 def pod(

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 # What XLA can put into one CPU kernel. LAPACK, sorts, scatters, FFTs and callbacks are not.
 _PLAIN = frozenset({
-    "abs", "add", "add_any", "and", "atan", "atan2", "broadcast_in_dim", "ceil", "clamp",
+    "abs", "add", "add_any", "and", "argmax", "atan", "atan2", "broadcast_in_dim", "ceil", "clamp",
     "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
     "custom_jvp_call", "custom_vmap_call", "div", "dot_general", "dynamic_slice",
     "dynamic_update_slice", "eq", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",

@@ -26,9 +26,10 @@ from jopinf.integrate.stepping import (
     padded,
 )
 from jopinf.integrate.system import System, system
-from jopinf.model.drive import Drive, Signal
+from jopinf.model.drive import Drive
+from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.tracing import is_traced, kernel, on_host, precise
+from jopinf.model.tracing import is_traced, kernel, native, on_host, precise, require_precision
 
 MOST_STEPS = 10**7  # adaptive ones, unless `max_steps` says otherwise
 MOST_FIXED_STEPS = 10**9
@@ -75,8 +76,9 @@ def rollout(
     A run that diverges neither stops nor changes the others in its batch, and adds zero to their
     gradients. Modes outside `active` are held at zero.
     """
-    dtype = model.scale.dtype
-    drive = Drive(np.zeros(0, dtype)) if drive is None else drive  # type: ignore[arg-type]
+    dtype = require_precision(model.scale.dtype)
+    x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
+    model = model.current(*drive.sizes)
     return integrate(
         Run(model, x0, ts, drive, active, integrator.accuracy(dtype)), integrator.methods
     )

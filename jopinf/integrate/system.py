@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jopinf.integrate.explicit import EndpointEuler
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.model.coefficients import Function, Inputs
-from jopinf.model.drive import Cubics, Drive, Signal
+from jopinf.model.drive import Cubics, Drive
+from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors, jumps, monomials
 from jopinf.model.tracing import Tree

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jopinf.errors import warn
 from jopinf.io.choices import USUAL, checked_times, clear, find_time_axis, listed
-from jopinf.io.containers import Contents, reorder
+from jopinf.io.containers import Contents, check_stored, reorder
 from jopinf.io.times import holds_times, increases, plain_name
 
 _PLACES = re.compile(
@@ -94,6 +94,7 @@ def from_arrays(
 
     def timed(name: str, count: int | None, axis: int | None) -> Any:
         array, labels = arrays[name], contents.axis_names.get(name, [])
+        check_stored(name, array)
         dimension = (contents.axis_names.get(clock or "") or [str(clock)])[0]
         if axis is None and dimension in labels:
             axis = labels.index(dimension)
@@ -152,6 +153,8 @@ def _time_array(spare: dict[str, Any], arrays: dict[str, Any], dt: float | None)
         for name, array in spare.items()
         if _is_vector(array) and not (array.size == 2 and "span" in name.lower())
     ]  # only the ends
+    for name in vectors:
+        check_stored(name, spare[name])
     lengths = {n for array in arrays.values() if not _is_vector(array) for n in array.shape}
     rising = [name for name in vectors if increases(np.ravel(spare[name]))]
     found = [name for name in vectors if holds_times(name, spare[name])]

@@ -11,6 +11,7 @@ from typing import BinaryIO
 from jopinf.errors import require
 
 Path = str | os.PathLike[str]
+UNFINISHED: set[pathlib.Path] = set()  # for a process that must end at once to remove
 
 
 def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True") -> pathlib.Path:
@@ -28,6 +29,7 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file beside `path` that takes its name once it is whole and on the disk."""
     target = check_target(path, overwrite)
     partial = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
+    UNFINISHED.add(partial)
     try:
         with open(partial, "xb") as file:
             yield file
@@ -36,5 +38,11 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         if check_target(path, overwrite).exists():
             shutil.copymode(target, partial)
         os.replace(partial, target)
+    except OSError as error:  # it would name the partial file, or none
+        raise OSError(
+            error.errno, f"{error.strerror or error}; nothing was written", os.fspath(path)
+        ) from error
     finally:
-        partial.unlink(missing_ok=True)
+        UNFINISHED.discard(partial)
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """The numeric arrays in a binary file. Large ones stay on the disk; nothing is unpickled."""
 
 import dataclasses
+import math
 import pathlib
 import struct
 import zipfile
@@ -12,6 +13,8 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+
+from jopinf import limits
 
 LAZY_BYTES = 2**25
 Found = Iterator[tuple[str, Any]]
@@ -55,6 +58,12 @@ class Lazy:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[()], dtype)
+
+
+def check_stored(name: str, array: Any) -> None:
+    """Refuse an HDF5 array that is vast only in name."""
+    if isinstance(array, Lazy) and not (array.dataset.is_virtual or array.dataset.external):
+        limits.declared(name, array.dataset.nbytes, array.dataset.id.get_storage_size())
 
 
 def reorder(array: Any, axes: list[int]) -> Any:
@@ -131,10 +140,16 @@ def _npy(path: pathlib.Path, offset: int, size: int) -> Any:
         shape, fortran, dtype = header
         if dtype.hasobject:
             return None
+        _check_length(shape, dtype, size)
         if size > LAZY_BYTES:
             return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
         file.seek(offset)
         return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
 
 
 def _npy_header(file: Any) -> Any:
@@ -160,7 +175,9 @@ def _npz(path: pathlib.Path) -> Found:
                 yield name, _npy(path, start, member.file_size)
             else:
                 with archive.open(member) as file:
-                    pickled = _npy_header(file)[2].hasobject
+                    shape, _, dtype = _npy_header(file)
+                if not (pickled := dtype.hasobject):
+                    _check_length(shape, dtype, member.file_size)
                 with archive.open(member) as file:
                     yield (
                         name,

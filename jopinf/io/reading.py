@@ -13,7 +13,7 @@ from jopinf.io.arrays import from_arrays
 from jopinf.io.atomic import Path
 from jopinf.io.choices import Unclear, listed
 from jopinf.io.columns import from_table
-from jopinf.io.containers import Contents, open_container
+from jopinf.io.containers import Contents, check_stored, open_container
 from jopinf.io.tables import Table, read_table
 
 __all__ = ["MissingFile", "Unclear", "read", "read_array", "survey"]
@@ -116,6 +116,7 @@ def read_array(spec: str) -> Any:
         f"{path} holds {contents}; name the one array to use as {path}:NAME.",
     )
     array = contents.arrays[names[0]]
+    check_stored(names[0], array)
     return array if scipy.sparse.issparse(array) else np.asarray(array).squeeze()
 
 

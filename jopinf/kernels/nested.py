@@ -13,7 +13,7 @@ from jopinf.kernels.sweep import Outcome, sweep
 from jopinf.kernels.updates import Expansion, learn_one
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel, namespace, precise
+from jopinf.model.tracing import kernel, namespace, native, precise
 
 
 class Span(NamedTuple):
@@ -80,7 +80,7 @@ def nested(
     grid = (
         weights
         if isinstance(weights, Candidates)
-        else Candidates(weights.astype(model.scale.dtype))
+        else Candidates(native(weights).astype(model.scale.dtype))
     )
     task = _Task(problem, grid, start or model, span, start_rank, families, search.rules(model))
     return _levels(task, search.program)

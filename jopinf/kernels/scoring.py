@@ -30,13 +30,18 @@ STEPS_AT_START, STEPS_PER_SNAPSHOT = 2**14, 256
 
 
 class Status(enum.IntEnum):
-    """What became of a candidate."""
+    """What became of a candidate, or of a prediction."""
 
     ADMISSIBLE = 0
     DROPPED = 1  # it could no longer win; its score is a lower bound
     LEFT_LATER = 2  # it left the bound after the training window; its score is complete
     DIVERGED = 3
     OUT_OF_STEPS = 4
+
+
+STATUS_OF_END = np.int32(
+    [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING]
+)
 
 
 class Course(NamedTuple):
@@ -208,8 +213,7 @@ def _trial(
     tour = repeat(going, travel, _Tour(jnp.int32(0), round_.floors, starts, end, jnp.array(False)))
 
     value = jnp.sqrt(rules.squared_score(tour.errors))
-    meanings = [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING]
-    status = jnp.asarray(meanings, jnp.int32)[tour.end]
+    status = jnp.asarray(STATUS_OF_END)[tour.end]
     status = jnp.where(
         (tour.end == End.LEFT) & (tour.leg > count), np.int32(Status.LEFT_LATER), status
     )

@@ -15,7 +15,7 @@ from jopinf.kernels.selection import Entrants, Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules, Search
 from jopinf.kernels.updates import Expansion, first_regression, learn, sigma, spectrum
 from jopinf.kernels.weights import Candidates, Families
-from jopinf.model.tracing import Array, kernel, namespace
+from jopinf.model.tracing import Array, kernel, namespace, native
 
 
 class Outcome(NamedTuple):
@@ -123,7 +123,7 @@ def judge(
     level = problem.data.model.rank if level is None else level
     rules, program = search.rules(problem.data.model), search.program
     round_, scores = _open_round(problem.course, level, best, rules, np.ones(len(matrices), bool))
-    course, matrices, round_ = jax.lax.stop_gradient((problem.course, matrices, round_))
+    course, matrices, round_ = jax.lax.stop_gradient((problem.course, native(matrices), round_))
     scoring = functools.partial(
         score, course, matrices.astype(scores.values.dtype), round_, rules, program
     )

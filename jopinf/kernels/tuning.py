@@ -14,7 +14,7 @@ from jopinf.kernels.scoring import Course
 from jopinf.kernels.settings import Program, Rules, Search
 from jopinf.kernels.updates import Expansion, learn_one, replay
 from jopinf.kernels.weights import Candidates, floor
-from jopinf.model.tracing import Static, kernel
+from jopinf.model.tracing import Static, kernel, native
 
 
 class Tune(Static):
@@ -85,7 +85,7 @@ def rollout_score(
 ) -> Float[Array, ""]:
     """The score of an operator matrix, with derivatives. It is inf if a run diverges."""
     level, course = len(matrix) if level is None else level, problem.course
-    return _rollout_score(course, matrix, level, search.rules(course.model), search.program)
+    return _rollout_score(course, native(matrix), level, search.rules(course.model), search.program)
 
 
 @kernel

@@ -25,7 +25,7 @@ from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, kernel
+from jopinf.model.tracing import Array, kernel, native
 
 
 class Expansion(NamedTuple):
@@ -63,11 +63,15 @@ def opinf(problem: Problem, regression: Regression, penalty: Penalty, guess: Mat
     return constrain(problem.data.model, guess + change, factors, penalty)
 
 
-@kernel
 def solve(
     problem: Problem, weights: Float[Array, "candidates terms"], guess: Model | None = None
 ) -> Model:
     """Algorithm 3 for a batch of weights. The result's arrays have a leading axis of candidates."""
+    return _solve(problem, native(weights), guess)
+
+
+@kernel
+def _solve(problem: Problem, weights: Array, guess: Model | None) -> Model:
     model, rank = problem.data.model, problem.data.model.rank
     start = problem.pad(
         (guess or model).resize(rank).matrix, guess.rank if guess else 0, rank, False

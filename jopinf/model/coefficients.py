@@ -12,6 +12,7 @@ import scipy.spatial
 from jaxtyping import Array, Bool, Float
 
 from jopinf.errors import require
+from jopinf.model.functions import Code, trace
 from jopinf.model.tracing import Static, frozen_array
 
 
@@ -43,6 +44,10 @@ class Coefficient(Static):
     @property
     def factors(self) -> tuple["Coefficient", ...]:
         return (self,)
+
+    def current(self, dtype: Any, params: int, inputs: int) -> "Coefficient":
+        """With any function of the user's pinned to what it computes now."""
+        return self
 
     def __mul__(self, other: Any) -> "Product":
         return Product((*self.factors, *as_coefficient(other).factors))
@@ -196,7 +201,7 @@ class Interpolated(Coefficient):
         return _between(params[0], self.nodes.min(), self.nodes.max())
 
 
-class Function(Coefficient):
+class Function(Coefficient, Code):
     """θ = a user's function of `(t, params, inputs)`, written with `jax.numpy`."""
 
     steady = False
@@ -204,6 +209,9 @@ class Function(Coefficient):
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return jnp.asarray(self.function(at.t, at.params, at.inputs), at.t.dtype).ravel()
+
+    def current(self, dtype: Any, params: int, inputs: int) -> Coefficient:
+        return self.pinned(trace(self.function, dtype, (), (params,), (inputs,)))
 
 
 class Product(Coefficient):
@@ -217,6 +225,9 @@ class Product(Coefficient):
     @property
     def factors(self) -> tuple[Coefficient, ...]:
         return self.parts
+
+    def current(self, dtype: Any, params: int, inputs: int) -> Coefficient:
+        return Product(tuple(part.current(dtype, params, inputs) for part in self.parts))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return functools.reduce(jnp.kron, (part(at) for part in self.parts))

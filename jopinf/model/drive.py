@@ -1,7 +1,5 @@
 """What drives one run: its parameters and its inputs over time."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +8,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, Static, Tree, kernel
+from jopinf.model.functions import Signal
+from jopinf.model.tracing import Array, Tree, kernel
 
 
-class Cubics(NamedTuple):
+class Cubics(Tree):
     """A cubic for each gap between knots, in powers of the share of that gap."""
 
     knots: Float[Array, " k"]
     powers: Float[Array, "k-1 4 m"]
+
+    @property
+    def count(self) -> int:
+        return self.powers.shape[-1]
 
     def after(self, t: Float[Array, ""]) -> "Cubics":
         """The one cubic that holds just after `t`."""
@@ -36,7 +39,8 @@ class Cubics(NamedTuple):
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
     def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
-        (start, end), ((c0, c1, c2, c3),) = self.after(side)
+        piece = self.after(side)
+        (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
         share = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
         return c0 + share * (c1 + share * (c2 + share * c3))
 
@@ -87,49 +91,16 @@ class Samples(Tree):
         return jnp.where(side >= self.ts[-1], self.values[-1], self.cubics()(t, side))
 
 
-class _Program(Static):
-    identity: int
-    text: str
-    function: Any = dataclasses.field(compare=False)  # kept alive, so that its id stays its own
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
-class Signal(Tree):
-    """Inputs as a function of time, traced anew for each use.
-
-    `jit` would otherwise go on using the values that the function closed over at its first call.
-    """
-
-    program: _Program
-    constants: list[Array]
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], dtype: Any) -> "Signal":
-        time = jax.ShapeDtypeStruct((), dtype)
-        try:
-            traced = jax.make_jaxpr(lambda t: jnp.asarray(function(t), dtype).ravel())(time)
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                "inputs is a function that JAX cannot trace; write it with jax.numpy "
-                "(jnp.where for branches), or pass its samples at ts."
-            ) from error
-        program = _Program(id(function), str(traced), function, traced.jaxpr)
-        return cls(program, list(traced.consts))
-
-    @property
-    def count(self) -> int:
-        return self.program.jaxpr.outvars[0].aval.size
-
-    def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
-        (values,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)
-        return values
-
-
 class Drive(NamedTuple):
     """The parameters and inputs of one run."""
 
     params: Float[Array, " p"]
     inputs: Samples | Cubics | Signal | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of parameters and of inputs."""
+        return np.shape(self.params)[-1], 0 if self.inputs is None else self.inputs.count
 
     def tabulated(self) -> "Drive":
         """The same drive, in the form that is quickest to evaluate."""

@@ -7,14 +7,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.errors import require
-from jopinf.model.coefficients import Moment
-from jopinf.model.terms import Form, Known, Term, monomial_modes, monomials, parse_form
-from jopinf.model.tracing import Array, Tree, frozen_array, precise
+from jopinf.errors import ENABLE_X64, require, warn
+from jopinf.model.coefficients import Function, Moment
+from jopinf.model.functions import trace
+from jopinf.model.terms import Form, Known, Term, factors, monomial_modes, monomials, parse_form
+from jopinf.model.tracing import Array, Tree, frozen_array, native, precise, require_precision
 
 
 class Columns(NamedTuple):
@@ -54,7 +56,11 @@ class Model(Tree):
             len(operators) == len(terms),
             f"operators has {len(operators)} matrices for {len(terms)} terms; give one each.",
         )
-        arrays = [jnp.asarray(o) for o in operators]
+        if not jax.enable_x64.value and any(
+            getattr(o, "dtype", 0) == np.float64 for o in operators
+        ):
+            warn(f"the operators are float64, which JAX truncates; {ENABLE_X64}.", UserWarning)
+        arrays = [jnp.asarray(native(o)) for o in operators]
         dtype, rank = jnp.result_type(float, *arrays), len(arrays[0])
         arrays = [o.astype(dtype).reshape(len(o), -1) for o in arrays]
         for term, o in zip(terms, arrays, strict=True):
@@ -89,7 +95,7 @@ class Model(Tree):
 
     def with_matrix(self, matrix: Any) -> "Model":
         """The same form with other entries."""
-        cuts = np.cumsum([o.shape[-1] for o in self.operators])
+        matrix, cuts = native(matrix), np.cumsum([o.shape[-1] for o in self.operators])
         operators = tuple(matrix[..., a:b] for a, b in zip([0, *cuts], cuts, strict=False))
         return dataclasses.replace(self, operators=operators)
 
@@ -108,6 +114,15 @@ class Model(Tree):
                 )
             operators.append(blocks.reshape(rank, -1))
         return dataclasses.replace(self, operators=tuple(operators))
+
+    def current(self, params: int, inputs: int) -> "Model":
+        """With the user's functions pinned to what they compute now, for so many of each argument."""
+        if not (self.known or factors(self.terms, Function)):
+            return self
+        dtype, shapes = self.scale.dtype, ((), (self.known_rank,), (params,), (inputs,))
+        terms = [dataclasses.replace(t, by=t.by.current(dtype, params, inputs)) for t in self.terms]
+        known = [part.pinned(trace(part.function, dtype, *shapes)) for part in self.known]
+        return dataclasses.replace(self, terms=tuple(terms), known=tuple(known))
 
     def features(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " n"]:
         """One row of the data matrix."""
@@ -130,7 +145,8 @@ class Model(Tree):
     @precise
     def __call__(self, t: Any, x: Any, params: Any = (), inputs: Any = ()) -> Float[Array, " r"]:
         """The right-hand side."""
-        t, x, params, inputs = (jnp.asarray(a, self.scale.dtype) for a in (t, x, params, inputs))
+        dtype = require_precision(self.scale.dtype)
+        t, x, params, inputs = (jnp.asarray(native(a), dtype) for a in (t, x, params, inputs))
         at = Moment(t, t, params.ravel(), inputs.ravel())
         return self.matrix @ self.features(x, at) + self.known_part(x, at)
 

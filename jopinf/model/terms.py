@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Inputs, Intervals, Params, as_coefficient
+from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
 
@@ -50,7 +51,7 @@ class Term(Static):
                 self._set(**{name: array})
 
 
-class Known(Static):
+class Known(Code):
     """A known part of the right-hand side: `function(t, x, params, inputs)`, with x reduced."""
 
     function: Callable[..., Any]

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jopinf.errors import ENABLE_X64
+
 # Much of a search runs on JAX's arrays in a kernel, and on NumPy's on the host.
 if TYPE_CHECKING:
     Array = Any
@@ -75,7 +77,7 @@ class Static:
     @functools.cached_property
     def _key(self) -> Hashable:
         fields = dataclasses.fields(cast(Any, self))
-        return type(self), *(_content(getattr(self, f.name)) for f in fields if f.compare)
+        return type(self), *(content(getattr(self, f.name)) for f in fields if f.compare)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Static) and self._key == other._key)
@@ -88,7 +90,7 @@ class Static:
         return hash(self._key)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_hash"}
+        return {name: value for name, value in vars(self).items() if name not in ("_hash", "_key")}
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
@@ -110,6 +112,32 @@ class Tree:
     def __repr__(self) -> str:
         return eqx.tree_pformat(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """NumPy's arrays, since JAX's own would be truncated by a process without x64."""
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(cast(Any, self))}
+        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        def placed(leaf: Any) -> Any:
+            safe = isinstance(leaf, np.ndarray) and (leaf.itemsize <= 4 or jax.enable_x64.value)
+            return jax.device_put(leaf) if safe else leaf
+
+        vars(self).update(jax.tree.map(placed, fields))
+
+
+def native(values: T) -> T:
+    """A NumPy array of any byte order or numeric type as one that JAX takes; all else as it is."""
+    if isinstance(values, np.ndarray | np.generic) and values.dtype not in (np.float64, np.float32):
+        return cast(T, np.asarray(values, float))
+    return values
+
+
+def require_precision(dtype: np.dtype) -> np.dtype:
+    """Refuse to let JAX truncate a float64 model, however that reached this process."""
+    if dtype == np.float64 and not jax.enable_x64.value:
+        raise ValueError(f"this model is float64, which JAX would truncate; {ENABLE_X64}.")
+    return dtype
+
 
 def frozen_array(values: Any, dtype: Any = float) -> np.ndarray:
     """A read-only copy, so that the caller's later edits cannot reach a `Static` object."""
@@ -118,13 +146,13 @@ def frozen_array(values: Any, dtype: Any = float) -> np.ndarray:
     return array
 
 
-def _content(value: Any) -> Hashable:
+def content(value: Any) -> Hashable:
     if scipy.sparse.issparse(value):
-        return _content((value.data, value.indices, value.indptr))
+        return content((value.data, value.indices, value.indptr))
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest()
     if isinstance(value, dict):
-        return _content(tuple(value.items()))
+        return content(tuple(value.items()))
     if isinstance(value, tuple | list):
-        return tuple(_content(item) for item in value)
+        return tuple(content(item) for item in value)
     return value

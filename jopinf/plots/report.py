@@ -35,7 +35,7 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     record, errors = rom.record, [evaluate(rom, run) for _, run in runs]
     warnings = [*(record.warnings if record else ())]
     warnings += [
-        f"the ROM diverged on {name}."
+        f"the ROM {e.failure} on {name}."
         for (name, _), e in zip(runs, errors, strict=True)
         if not e.ok
     ]

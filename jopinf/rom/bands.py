@@ -6,17 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jopinf import limits
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.errors import FitError, require
-from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.settings import Method
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
-from jopinf.model.drive import Drive
+from jopinf.kernels.scoring import Status
 from jopinf.model.tracing import kernel
-from jopinf.rom.rom import ROM, run_rom
+from jopinf.rom.forecast import Forecast, Question, forecast
+from jopinf.rom.rom import ROM
 
 BATCH = 50
 RUNAWAY = 100.0  # a draw that outgrows the ROM's own prediction this many times has diverged
@@ -28,9 +30,10 @@ class Ensemble:
 
     Attributes:
         ts: The times.
-        reduced: The reduced states of each draw; NaN for one that diverged.
-        ok: Which draws did not.
+        reduced: The reduced states of each draw; NaN for one that did not reach the end.
+        ok: Which draws did.
         outputs: The learned outputs of each draw, or None.
+        status: The `Status` of each draw.
     """
 
     ts: Float[np.ndarray, " k"]
@@ -38,17 +41,22 @@ class Ensemble:
     ok: Bool[np.ndarray, " draws"]
     outputs: Float[np.ndarray, "draws k q"] | None
     _basis: Basis = dataclasses.field(repr=False)
+    status: Int[np.ndarray, " draws"]
 
     @property
     def diverged(self) -> float:
         """The share of draws that diverged. The bands leave them out."""
-        return float(1 - self.ok.mean())
+        return float(np.mean(self.status == Status.DIVERGED))
 
     def band(self, level: float = 0.95, at: Any = None) -> Float[np.ndarray, "3 k ..."]:
         """The lower edge, median and upper edge of full states, or of flattened entries `at`."""
         require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95; found {level}.")
         if not self.ok.any():
-            raise FitError("every draw diverged, so there is no band; add data, or lower the rank.")
+            raise FitError(
+                "every draw diverged, so there is no band; add data, or lower the rank."
+                if self.diverged == 1
+                else "the draws ran out of steps, so there is no band; shorten ts."
+            )
         draws, shares = self.reduced[self.ok], [(1 - level) / 2, 0.5, (1 + level) / 2]
         entries = np.prod(self._basis.field) if at is None else np.size(at)
         step = max(1, int(Compute().memory / (4 * 8 * len(draws) * entries)))
@@ -75,55 +83,33 @@ def ensemble(
         record is not None,
         "this ROM has no regression behind it, and so no posterior; use one that fit returned.",
     )
-    require(draws > 0, f"draws must be positive; found {draws}.")
+    limits.draws(draws, np.size(ts), rom.rank)
     assert record is not None
     own = rom.predict(
         x0, ts, params=params, inputs=inputs, held=held
     )  # refuses and warns as any prediction
     growth = float(jnp.abs(own.reduced).max() / rom.model.scale) if own.ok else 1.0
-    integrator = dataclasses.replace(
-        rom.integrator,
-        limit=RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1))),
-        max_steps=rom.integrator.max_steps
-        or (None if rom.integrator.dt else 4096 + 16 * np.size(ts)),
-    )
-    belief = posterior(
-        rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), record.rows
-    )
-    x0, times, drive = rom._arguments(x0, ts, params, inputs, held)
+    limit = RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1)))
+    integrator = dataclasses.replace(rom.integrator, limit=limit)
+    question = rom._question(x0, ts, params, inputs, held, integrator)
+    question = question._replace(domain=dataclasses.replace(rom.domain, information=None))
+    regression, penalty = Regression(*record.regression), grouped(record.levels[-1].penalty)
+    belief = posterior(question.model, regression, penalty, record.rows)
     # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
-    numbers = jnp.arange(-(-draws // BATCH) * BATCH)
-    found = _run_draws(
-        rom._bare,
-        belief,
-        jax.random.key(seed),
-        numbers,
-        x0,
-        times,
-        drive,
-        integrator.accuracy(times.dtype),
-        integrator.methods,
-    )
+    numbers = np.arange(-(-draws // BATCH) * BATCH)
+    found = _run_draws(question, belief, jax.random.key(seed), numbers, integrator.methods)
+    found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
     return Ensemble(
-        np.asarray(times), *jax.tree.map(lambda a: np.asarray(a)[:draws], found), rom.basis
-    )  # type: ignore[call-arg]
+        np.asarray(question.ts), found.reduced, found.ok, found.outputs, rom.basis, found.status
+    )
 
 
 @kernel
 def _run_draws(
-    rom: ROM,
-    belief: Posterior,
-    key: Array,
-    numbers: Array,
-    x0: Array,
-    ts: Array,
-    drive: Drive,
-    accuracy: Accuracy,
-    methods: tuple[Method, ...],
-) -> Any:
-    def one(number: Array) -> Any:
+    question: Question, belief: Posterior, key: Array, numbers: Array, methods: tuple[Method, ...]
+) -> Forecast:
+    def one(number: Array) -> Forecast:
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
-        found = run_rom(dataclasses.replace(rom, model=model), x0, ts, drive, accuracy, methods)
-        return found.reduced, found.ok, found.outputs
+        return forecast(question._replace(model=model), methods)
 
     return jax.lax.map(one, numbers, batch_size=BATCH)

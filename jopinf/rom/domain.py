@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.stencil import Stencil
+from jopinf.data.basis import Basis
+from jopinf.data.packing import Data
 from jopinf.data.trajectory import (
     Trajectory,
     are_steps,
@@ -21,10 +22,22 @@ from jopinf.data.trajectory import (
 )
 from jopinf.errors import ExtrapolationWarning, require, warn
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
-from jopinf.model.drive import Drive, Samples, Signal
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.model.tracing import Array, Tree, is_traced
+from jopinf.model.tracing import Array, Tree, is_traced, native
+from jopinf.rom.information import FAR, Information
+
+
+class Doubts(NamedTuple):
+    """Why a run may lie beyond what the training runs can tell."""
+
+    params: Bool[Array, ""]
+    gap: Bool[Array, ""]
+    start: Bool[Array, ""]
+    uninformed: Bool[Array, ""]
+    sparse_inputs: Bool[Array, ""]
 
 
 class Domain(Tree):
@@ -35,15 +48,18 @@ class Domain(Tree):
         gaps: The start and end of each interval of the form in which there was no data.
         inputs: The number of inputs.
         held: Whether their samples were declared as held.
+        information: Where the regression had any.
     """
 
     params: Float[Array, "2 p"] | None = None
     gaps: Float[Array, "gaps 2"] | None = None
     inputs: int | None = eqx.field(static=True, default=None)
     held: bool = eqx.field(static=True, default=False)
+    information: Information | None = None
 
     @classmethod
-    def of(cls, runs: Sequence[Trajectory], model: Model, stencil: Stencil) -> "Domain":
+    def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
+        model, _, stencil = data
         params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
         seen, gaps = (
             stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]],
@@ -52,12 +68,19 @@ class Domain(Tree):
         for by in dict.fromkeys(factors(model.terms, Intervals)):
             empty = np.histogram(seen, by.edges)[0] == 0
             gaps.append(np.column_stack([by.edges[:-1], by.edges[1:]])[empty])
-        arrays: Any = np.stack([params.min(0), params.max(0)]), np.vstack(gaps)
-        inputs = 0 if runs[0].inputs is None else runs[0].inputs.shape[1]
-        return cls(*arrays, inputs=inputs, held=all(run.held for run in runs))  # type: ignore[misc]
+        return cls(
+            params=np.stack([params.min(0), params.max(0)]),
+            gaps=np.vstack(gaps),
+            inputs=0 if runs[0].inputs is None else runs[0].inputs.shape[1],
+            held=all(run.held for run in runs),
+            information=Information.of(data, basis),
+        )
 
     def widened(self, earlier: "Domain", model: Model) -> "Domain":
-        """This domain together with that of a warm start, whose model is given."""
+        """This domain together with that of a warm start, whose model is given.
+
+        The start knows of runs that this fit has not seen, so the information is unknown.
+        """
         params, gaps = np.asarray(self.params), np.asarray(self.gaps)
         if earlier.params is not None and earlier.params.shape == params.shape:
             both = np.vstack([params, earlier.params])
@@ -66,7 +89,7 @@ class Domain(Tree):
         middles = gaps.mean(1)
         learned = _inside(middles, np.reshape(spans, (-1, 2)))
         learned &= ~_inside(middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps)
-        return dataclasses.replace(self, params=params, gaps=gaps[~learned])
+        return dataclasses.replace(self, params=params, gaps=gaps[~learned], information=None)
 
     def drive(
         self, model: Model, ts: Any, params: Any, inputs: Any, held: bool | None, has_outputs: bool
@@ -99,7 +122,7 @@ class Domain(Tree):
         return Drive(params.astype(dtype), signal)
 
     def _sampled(self, ts: Any, values: Any, held: Any, dtype: Any) -> Samples:
-        ts = real(ts, "ts")
+        ts = native(real(ts, "ts"))
         values = check_samples(values, ts.size, "inputs")
         if held is None:
             held = self.held or (not is_traced(values) and are_steps(values))
@@ -107,9 +130,11 @@ class Domain(Tree):
             ts.astype(dtype), values.astype(dtype), held if is_traced(held) else np.bool_(held)
         )
 
-    def strays(self, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, " 2"]:
-        """Whether a run leaves the trained parameters, and whether it enters a gap."""
-        outside = untrained = jnp.array(False)
+    def doubts(
+        self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
+    ) -> Doubts:
+        """Those of a run from the full state `x0`, which gave these reduced states."""
+        outside = untrained = start = uninformed = sparse = jnp.array(False)
         if self.params is not None and drive.params.size:
             (low, high), eps = self.params, float(jnp.finfo(ts).eps)
             slack = 1e-6 * (high - low) + 8 * eps * jnp.abs(self.params).max(0)
@@ -118,12 +143,16 @@ class Domain(Tree):
             starts, ends = self.gaps.T
             overlap = jnp.minimum(ends, ts[-1]) - jnp.maximum(starts, ts[0])
             untrained = (overlap > 1e-6 * (ends - starts)).any()
-        return jnp.stack([outside, untrained])
+        if (known := self.information) is not None:
+            start = known.cannot_hold(basis, x0, model.scale)
+            uninformed = known.leverage(model, ts, drive.tabulated(), states) > FAR
+            if isinstance(drive.inputs, Samples) and drive.inputs.ts.size > 1:
+                sparse = known.invents(model, drive.inputs)
+        return Doubts(outside, untrained, start, uninformed, sparse)
 
-    def complain(self, model: Model, drive: Drive, doubts: Any) -> None:
-        """Refuse a run for which the form is not defined, and warn of one that `strays`."""
-        undefined, outside, untrained = doubts
-        if undefined:
+    def complain(self, model: Model, drive: Drive, defined: bool, doubts: Doubts) -> None:
+        """Refuse a run for which the form is not `defined`, and warn of its doubts."""
+        if not defined:
             limits = [
                 f"t from {by.edges[0]:g} to {by.edges[-1]:g}"
                 for by in factors(model.terms, Intervals)
@@ -137,18 +166,37 @@ class Domain(Tree):
                 f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep "
                 "ts and params inside, or train on runs that cover them."
             )
-        if outside:
+        if doubts.params:
             params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
             warn(
                 f"params {params} lie outside the trained range, {low} to {high}; check the "
                 "result, or add a training run there.",
                 ExtrapolationWarning,
             )
-        if untrained:
+        if doubts.gap:
             gaps = np.asarray(jax.lax.stop_gradient(self.gaps)).tolist()
             warn(
                 f"ts enters intervals in which there was no training data, among {gaps}, so their "
                 "operators are zero; add runs that cover them.",
+                ExtrapolationWarning,
+            )
+        if doubts.start:
+            warn(
+                "the basis cannot hold x0, so the run starts from its projection, which misses a "
+                "good part of it; add a training run from such a state, or raise the rank.",
+                ExtrapolationWarning,
+            )
+        elif doubts.uninformed and not (doubts.params or doubts.gap):
+            warn(
+                "this run meets states, params or inputs, or a combination of them, on which the "
+                "training runs say next to nothing; check the result, or add runs that vary each of "
+                "them independently and as widely as here.",
+                ExtrapolationWarning,
+            )
+        if doubts.sparse_inputs:
+            warn(
+                "the inputs are sampled too sparsely to tell what they do between the samples; pass "
+                "finer ones as kernels.Samples, or a function of t, or held=True if they hold.",
                 ExtrapolationWarning,
             )
 

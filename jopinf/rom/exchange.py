@@ -23,6 +23,7 @@ from jopinf.model.coefficients import (
 )
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Term
+from jopinf.model.tracing import on_host
 from jopinf.rom.domain import Domain
 from jopinf.rom.rom import ROM
 
@@ -200,22 +201,19 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
     by = Product(tuple(parts))
 
     def coefficients(mu: Any) -> np.ndarray:
-        return np.asarray(
-            by(
-                Moment(
-                    jnp.zeros(()), jnp.zeros(()), jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(0)
-                )
-            )
-        )
+        params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())
+        return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))  # from_opinf traces it
 
     size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
     blocks = [
         b[:, 0] if name == "Constant" else b
         for b in np.split(entries, entries.shape[1] // size, axis=1)
     ]
-    return getattr(opinf.operators, f"Affine{name}Operator")(
-        coefficients, nterms=len(blocks), entries=blocks
-    )
+    affine = getattr(opinf.operators, f"Affine{name}Operator")
+    operator = affine(coefficients, nterms=len(blocks), entries=blocks)
+    if rom.domain.params is not None:
+        operator.parameter_dimension = p
+    return operator
 
 
 def _varies(by: Coefficient, p: int, m: int) -> bool:

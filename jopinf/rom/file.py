@@ -8,6 +8,7 @@ import dataclasses
 import io
 import json
 import math
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,12 +32,13 @@ from jopinf.model import coefficients
 from jopinf.model.model import Model
 from jopinf.model.terms import Known, Term
 from jopinf.rom.domain import Domain
+from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Descent, Level, Record
 
-FORMAT, VERSION = "jopinf ROM", 1
+FORMAT, VERSION = "jopinf ROM", 2
 KINDS: dict[str, Any] = {
-    "Readout": Readout, "Domain": Domain, "Model": Model, "Term": Term, "Known": Known,
+    "Readout": Readout, "Domain": Domain, "Information": Information, "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
     "Function": coefficients.Function, "Product": coefficients.Product,
@@ -81,7 +83,8 @@ class _Writer:
                     place, data=np.asarray(value), fletcher32=bool(value.ndim and value.size)
                 )
                 self.arrays[id(value)] = value, place
-            return {"array": self.arrays[id(value)][1]}
+            _, first = self.arrays[id(value)]
+            return {"array": first, "crc32": _checksum(np.asarray(value))}
         if scipy.sparse.issparse(value):
             return {"csr": self.node((value.data, value.indices, value.indptr), place)}
         if isinstance(value, tuple | list):
@@ -105,6 +108,12 @@ class _Writer:
             options = (stem + f"_{n}" * (n > 1) for n in range(1, len(taken) + 2))
             self.functions[id(function)] = next(name for name in options if name not in taken)
         return self.functions[id(function)]
+
+
+def _checksum(array: np.ndarray) -> int:
+    """Of the numbers, their type and their shape. HDF5's own misses scalars and the last two."""
+    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return zlib.crc32(little, zlib.crc32(f"{little.dtype.str}{array.shape}".encode()))
 
 
 def _is_stock(value: Any) -> bool:
@@ -191,7 +200,10 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case {"kind": kind, "fields": fields}:
             return KINDS[kind](**_fields(fields, file, functions))
         case {"array": place}:
-            return np.asarray(file[place][()])
+            array = np.asarray(file[place][()])
+            if "crc32" in node and node["crc32"] != _checksum(array):  # format 1 has none
+                raise OSError(f"the checksum of {place} does not match")
+            return array
         case {"csr": parts}:
             data, indices, starts = _build(parts, file, functions)
             matrix = scipy.sparse.csr_array((data, indices, starts), shape=(len(starts) - 1,) * 2)

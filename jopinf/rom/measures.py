@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jopinf.compute import Compute
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
+from jopinf.kernels.scoring import Status
 from jopinf.rom.rom import ROM
 
 
@@ -18,10 +19,11 @@ class Errors:
 
     Attributes:
         ts: The times.
-        absolute: The norm of the ROM's error; NaN if it diverged.
+        absolute: The norm of the ROM's error; NaN unless `ok`.
         absolute_projection: The norm of what the basis misses.
         size: The norm of the state.
         variables: The same for each variable, by name.
+        status: What became of the prediction.
     """
 
     ts: Float[np.ndarray, " k"]
@@ -29,10 +31,16 @@ class Errors:
     absolute_projection: Float[np.ndarray, "*k"]
     size: Float[np.ndarray, "*k"]
     variables: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
+    status: Status = Status.ADMISSIBLE
 
     @property
     def ok(self) -> bool:
         return bool(np.isfinite(self.absolute).all())
+
+    @property
+    def failure(self) -> str:
+        """In words, why the prediction is not `ok`."""
+        return "ran out of steps" if self.status == Status.OUT_OF_STEPS else "diverged"
 
     @property
     def relative(self) -> Float[np.ndarray, "*k"]:
@@ -88,4 +96,4 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
                 own = field * (labels == v - 1) if v else field
                 norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))
     variables = {name: Errors(run.ts, *norms[v + 1]) for v, name in enumerate(names)}
-    return Errors(run.ts, *norms[0], variables)  # type: ignore[call-arg]
+    return Errors(run.ts, *norms[0], variables, Status(int(prediction.status)))  # type: ignore[call-arg]

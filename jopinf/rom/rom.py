@@ -4,28 +4,24 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jopinf import limits
 from jopinf.data.basis import Basis
-from jopinf.data.packing import extended, shortened
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
 from jopinf.errors import ENABLE_X64, require
-from jopinf.integrate.loops import outermost
-from jopinf.integrate.rollout import Attempt, Run, attempt, in_turn
-from jopinf.integrate.settings import Accuracy, Integrator, Method
-from jopinf.integrate.stepping import End
+from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
-from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.tracing import Tree, is_traced, is_tracing, kernel
+from jopinf.model.tracing import Tree, is_traced, is_tracing, require_precision
 from jopinf.rom import file
-from jopinf.rom.domain import Domain, is_defined
+from jopinf.rom.domain import Domain, Doubts
+from jopinf.rom.forecast import Question, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
 from jopinf.rom.summary import summary
@@ -45,8 +41,9 @@ class Prediction(Tree):
     Attributes:
         reduced: The reduced states; all NaN unless `ok`.
         ok: False if the run diverged, ran out of steps, or left the form's intervals or nodes.
-        extrapolated: Whether the parameters or intervals lie outside the training runs'.
+        extrapolated: Whether the run asks what the training runs cannot answer.
         outputs: The learned outputs, or None.
+        status: `Status.DIVERGED`, `Status.OUT_OF_STEPS`, or else `Status.ADMISSIBLE`.
     """
 
     reduced: Float[Array, "*batch k r"]
@@ -54,6 +51,7 @@ class Prediction(Tree):
     extrapolated: Bool[Array, "*batch"]
     outputs: Float[Array, "*batch k q"] | None
     _basis: Basis | _Pinned = eqx.field(repr=False)
+    status: Int[Array, "*batch"]
 
     @property
     def states(self) -> Float[Array, "..."]:
@@ -122,14 +120,16 @@ class ROM:
                 runs' did, or if they only jump between constant levels.
             integrator: Other settings than those of the fit.
         """
-        x0, ts, drive = self._arguments(x0, ts, params, inputs, held)
-        integrator = integrator or self.integrator
-        run = run_rom if is_tracing() else _run_eagerly
-        found = run(self._bare, x0, ts, drive, integrator.accuracy(ts.dtype), integrator.methods)
-        if not is_traced(found.doubts):
-            self.domain.complain(self.model, drive, np.asarray(found.doubts))
-        basis = self._pinned if not is_tracing() or not is_traced(self.basis) else self.basis
-        return Prediction(found.reduced, found.ok, found.extrapolated, found.outputs, basis)
+        integrator, tracing = integrator or self.integrator, is_tracing()
+        question = self._question(x0, ts, params, inputs, held, integrator)
+        found = (forecast if tracing else forecast_eagerly)(question, integrator.methods)
+        if not is_traced(found.flags):
+            defined, *doubts = np.asarray(found.flags).tolist()
+            self.domain.complain(self.model, question.drive, defined, Doubts(*doubts))
+        basis = self.basis if tracing and is_traced(self.basis) else self._pinned
+        return Prediction(
+            found.reduced, found.ok, found.extrapolated, found.outputs, basis, found.status
+        )
 
     def truncate(self, rank: int) -> "ROM":
         """The ROM that the nested search found for a smaller dimension."""
@@ -144,8 +144,11 @@ class ROM:
             "search keeps every dimension from its start on.",
         )
         readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :rank])
+        domain = dataclasses.replace(self.domain, information=None)  # it is of all modes
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
-        return dataclasses.replace(self, model=model, basis=basis, readout=readout, record=None)
+        return dataclasses.replace(
+            self, model=model, basis=basis, readout=readout, domain=domain, record=None
+        )
 
     def save(self, path: Path, *, overwrite: bool = True) -> None:
         """Write the ROM to an HDF5 file, whole or not at all."""
@@ -159,15 +162,10 @@ class ROM:
     def _pinned(self) -> _Pinned:
         return _Pinned(self.basis)
 
-    @functools.cached_property
-    def _bare(self) -> "ROM":
-        """Without the integrator, whose numbers must not key the compiled program."""
-        return ROM(self.model, self.basis, readout=self.readout, domain=self.domain)
-
-    def _arguments(
-        self, x0: Any, ts: Any, params: Any, inputs: Any, held: bool | None
-    ) -> tuple[Any, Any, Drive]:
-        dtype, field = self.model.scale.dtype, self.basis.field
+    def _question(
+        self, x0: Any, ts: Any, params: Any, inputs: Any, held: bool | None, integrator: Integrator
+    ) -> Question:
+        dtype, field = require_precision(self.model.scale.dtype), self.basis.field
         x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
         require(
             tuple(x0.shape) == field or (x0.ndim < 2 and x0.size == math.prod(field)),
@@ -185,54 +183,12 @@ class ROM:
             )
         if not is_traced(ts):
             check_resolution(ts, dtype, "ts")
+        limits.prediction(ts.size, self.rank)
         ts = ts.astype(dtype)
         drive = self.domain.drive(self.model, ts, params, inputs, held, self.readout is not None)
-        return x0.reshape(field), ts, drive
-
-
-class Forecast(NamedTuple):
-    reduced: Float[Array, "k r"]
-    outputs: Float[Array, "k q"] | None
-    ok: Bool[Array, ""]
-    extrapolated: Bool[Array, ""]
-    end: Int[Array, ""]
-    doubts: Bool[Array, " doubts"]  # as `Domain.complain` takes them
-
-
-def run_rom(
-    rom: ROM, x0: Array, ts: Array, drive: Drive, accuracy: Accuracy, methods: tuple[Method, ...]
-) -> Forecast:
-    run = Run(rom.model, rom.basis.encode(x0), ts, drive, None, accuracy)
-    return _forecast(rom, ts, drive, in_turn(methods, functools.partial(attempt, run), None))
-
-
-@kernel
-def _forecast(rom: ROM, ts: Array, drive: Drive, found: Attempt) -> Forecast:
-    defined, strays = is_defined(rom.model, ts, drive), rom.domain.strays(ts, drive)
-    ok, outputs = (found.end == End.ARRIVED) & defined & (ts[1:] >= ts[:-1]).all(), None
-    if rom.readout is not None:
-        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
-        outputs = rom.readout.offset[None] + finite @ rom.readout.C.T + inputs @ rom.readout.D.T
-        outputs = jnp.where(ok, outputs, jnp.nan)
-    reduced, doubts = jnp.where(ok, found.states, jnp.nan), jnp.append(~defined, strays)
-    return Forecast(reduced, outputs, ok, strays.any(), found.end, doubts)
-
-
-def _run_eagerly(
-    rom: ROM, x0: Array, ts: Array, drive: Drive, accuracy: Accuracy, methods: tuple[Method, ...]
-) -> Forecast:
-    """`run_rom` outside any transformation, where nearby numbers of times can share a program."""
-    if isinstance(drive.inputs, Samples):
-        samples = Samples(
-            extended(drive.inputs.ts), extended(drive.inputs.values), drive.inputs.held
-        )
-        drive = drive._replace(inputs=samples)
-    for method in methods:
-        found = outermost(run_rom)(rom, x0, extended(ts), drive, accuracy, (method,))
-        if found.end.item() != End.STIFF:
-            break
-    outputs = None if found.outputs is None else shortened(found.outputs, ts.size)
-    return found._replace(reduced=shortened(found.reduced, ts.size), outputs=outputs)
+        x0 = (x0 if isinstance(x0, jax.Array) else np.asarray(x0, dtype)).reshape(field)
+        parts = self.model.current(*drive.sizes), self.basis.current(), self.readout, self.domain
+        return Question(*parts, x0, ts, drive, integrator.accuracy(dtype))
 
 
 def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:

@@ -131,7 +131,7 @@ def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
     return [
         (
             label,
-            percent(part.relative) if errors.ok else "diverged",
+            percent(part.relative) if errors.ok else errors.failure,
             percent(part.projection),
             f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–",
         )

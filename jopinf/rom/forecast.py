@@ -1,0 +1,78 @@
+"""One run of a ROM, from checked arguments: the pure part of `predict`."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jopinf.data.basis import Basis
+from jopinf.data.packing import extended, shortened
+from jopinf.integrate.loops import outermost
+from jopinf.integrate.rollout import Attempt, Run, attempt, in_turn
+from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.stepping import End
+from jopinf.kernels.scoring import PENDING, STATUS_OF_END
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, kernel
+from jopinf.rom.domain import Domain, is_defined
+from jopinf.rom.readout import Readout
+
+
+class Question(NamedTuple):
+    model: Model
+    basis: Basis
+    readout: Readout | None
+    domain: Domain
+    x0: Array
+    ts: Float[Array, " k"]
+    drive: Drive
+    accuracy: Accuracy
+
+
+class Forecast(NamedTuple):
+    reduced: Float[Array, "k r"]
+    outputs: Float[Array, "k q"] | None
+    ok: Bool[Array, ""]
+    extrapolated: Bool[Array, ""]
+    status: Int[Array, ""]
+    flags: Bool[Array, " flags"]  # whether the form is defined, and then the `Doubts`
+
+
+def forecast(question: Question, methods: tuple[Method, ...]) -> Forecast:
+    model, basis, _, _, x0, ts, drive, accuracy = question
+    run = Run(model, basis.encode(x0), ts, drive, None, accuracy)
+    return _finish(question, in_turn(methods, functools.partial(attempt, run), None))
+
+
+@kernel
+def _finish(question: Question, found: Attempt) -> Forecast:
+    model, basis, readout, domain, x0, ts, drive, _ = question
+    defined = is_defined(model, ts, drive)
+    ok, outputs = (found.end == End.ARRIVED) & defined & (ts[1:] >= ts[:-1]).all(), None
+    if readout is not None:
+        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
+        outputs = readout.offset[None] + finite @ readout.C.T + inputs @ readout.D.T
+        outputs = jnp.where(ok, outputs, jnp.nan)
+    domain, *run = jax.lax.stop_gradient((domain, model, basis, x0, ts, drive, found.states))
+    doubts, status = jnp.stack(domain.doubts(*run)), jnp.asarray(STATUS_OF_END)[found.end]
+    reduced = jnp.where(ok, found.states, jnp.nan)
+    return Forecast(reduced, outputs, ok, doubts.any(), status, jnp.append(defined, doubts))
+
+
+def forecast_eagerly(question: Question, methods: tuple[Method, ...]) -> Forecast:
+    """`forecast` outside any transformation, where nearby numbers of times can share a program."""
+    count, drive = question.ts.size, question.drive
+    if isinstance(given := drive.inputs, Samples):
+        drive = drive._replace(
+            inputs=Samples(extended(given.ts), extended(given.values), given.held)
+        )
+    question = question._replace(ts=extended(question.ts), drive=drive)
+    for method in methods:
+        found = outermost(forecast)(question, (method,))
+        if found.status.item() != PENDING:
+            break
+    outputs = None if found.outputs is None else shortened(found.outputs, count)
+    return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)

@@ -1,0 +1,116 @@
+"""Whether a prediction stays where the regression had information.
+
+A row of the data matrix, φ, has the leverage φᵀ (DᵀD + τ²)⁻¹ φ. That is small where the training
+rows spread, and large in any direction that they never took or took only faintly: with parameters
+that were varied together, with an input that was constant or fed back, or far from the trained
+sizes. One number thus covers them all, by comparison with the largest of any training row.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Bool, Float
+
+from jopinf.data.basis import Basis, scaled
+from jopinf.data.packing import Data
+from jopinf.integrate.loops import each, outermost
+from jopinf.kernels.constraints import prescribed
+from jopinf.kernels.regression import moments
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, Tree
+
+FAINT = 3e-3  # τ, as a share of the size of each term's columns
+FAR = 5.0  # a row's leverage may have this many times the root of any training row's
+ROWS, TIMES = 2048, 12  # the most that are looked at, in training and in a prediction
+LOST, LOST_SHARE = 3.0, 0.05  # a start may lose this multiple of any snapshot's loss, or this share
+
+
+class Information(Tree):
+    """What the training runs tell of the states and drives at which the model is known.
+
+    Attributes:
+        whitening: Takes a row to a vector whose norm is at most 1 for the training rows.
+        lost: The largest Euclidean norm that the basis missed of a scaled training snapshot.
+        spacing: The usual time between training snapshots.
+    """
+
+    whitening: Float[Array, "n n"]
+    lost: Float[Array, ""]
+    spacing: Float[Array, ""]
+
+    @classmethod
+    def of(cls, data: Data, basis: Basis) -> "Information":
+        model, runs, (nodes, _) = data
+        counted = np.unique(data.stencil.rows.at[data.stencil.rows.weight > 0])
+        picked = counted[
+            np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
+        ]
+        rows = np.asarray(outermost(_rows)(data, picked), float) * prescribed(model)[0].any(0)
+        theta = model.columns.theta
+        peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
+        units = np.where(peaks > 0, peaks, 1)[theta]
+        squares = np.bincount(theta, ((rows / units) ** 2).mean(0))
+        scales = prescribed(model)[0].any(0) / (
+            units * np.sqrt(np.where(squares > 0, squares, 1))[theta]
+        )
+        rows *= scales
+        factor = np.linalg.cholesky(rows.T @ rows / len(rows) + FAINT**2 * np.eye(theta.size))
+        inverse = scipy.linalg.solve_triangular(factor, np.eye(theta.size), lower=True)
+        largest = np.linalg.norm(rows @ inverse.T, axis=1).max() or 1.0
+        # In the inner product the modes have norm 1, which converts its norms to Euclidean ones.
+        euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
+        steps = np.diff(runs.ts)
+        return cls(
+            inverse * scales / largest,
+            euclidean * runs.residuals.max() ** 0.5,
+            np.median(steps[steps > 0]),
+        )
+
+    def leverage(
+        self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
+    ) -> Float[Array, ""]:
+        """The root of a run's largest leverage, over that of the training rows."""
+        last = (ts < ts[-1]).sum()
+        index = np.arange(TIMES) * last // (TIMES - 1)
+        index = jnp.append(index, (states**2).sum(1).argmax())
+        times, states = ts[index], states[index]
+        if all(term.degree == 1 for term in model.terms) and not model.known:
+            # Where solutions scale, growth beyond the training states asks nothing new.
+            states /= jnp.maximum(jnp.abs(states).max(1, keepdims=True) / model.scale, 1)
+        inside = jnp.minimum(times, ts[-1] - 1e-6 * (ts[-1] - ts[0]))
+
+        def size(row: tuple[Array, Array, Array]) -> Array:
+            x, t, side = row
+            return ((self.whitening @ model.features(x, drive.at(t, side))) ** 2).sum()
+
+        return jnp.sqrt(each(size, (states, times, inside)).max())
+
+    def cannot_hold(self, basis: Basis, x0: Array, scale: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the basis misses much more of a start than of any training snapshot."""
+        state = scaled(basis, x0)
+        missed = state - basis.vectors @ (state @ basis.dual)
+        round_off = 1e-5 * scale * jnp.abs(basis.vectors[:, 0]).max()
+        allowed = jnp.maximum(LOST * self.lost + round_off, LOST_SHARE * jnp.sqrt(state @ state))
+        return missed @ missed > allowed**2
+
+    def invents(self, model: Model, samples: Samples) -> Bool[Array, ""]:
+        """Whether the inputs between these samples would be a guess."""
+        ts, values = samples.ts, samples.values
+        gaps, size = jnp.diff(ts), jnp.abs(values).max(0, keepdims=True)
+        moves = jnp.abs(jnp.diff(values, axis=0))
+        if model.step is not None:
+            return (
+                (gaps > 1.5 * model.step)[:, None] & (moves > 1e-9 * size)
+            ).any() & ~samples.held
+        # A cubic that stays near its chord is well determined; one from few samples never is.
+        bends = jnp.abs(samples.cubics().powers[:, 2:]).sum(1)
+        doubtful = jnp.where((gaps > 0).sum() < 3, moves > 1e-9 * size, bends > 0.2 * size)
+        return ((gaps > 1.5 * self.spacing)[:, None] & doubtful).any() & ~samples.held
+
+
+def _rows(data: Data, picked: Array) -> Float[Array, "rows n"]:
+    model, runs, (nodes, _) = data
+    states, now = runs.states[nodes.run, nodes.snapshot], moments(data)
+    return jax.vmap(model.features)(*jax.tree.map(lambda a: a[picked], (states, now)))
