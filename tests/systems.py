@@ -84,5 +84,9 @@ def driven_rom():
     return jopinf.fit(runs, DRIVEN, basis=False)
 
 
+def spiral(ts, decay=0.1, speed=2.0):
+    return np.exp(-decay * ts)[:, None] * np.c_[np.cos(speed * ts), -np.sin(speed * ts)]
+
+
 def gap(found, wanted):
     return np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted)

@@ -21,7 +21,7 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree
 
-FAINT = 3e-3  # τ, as a share of the size of each term's columns
+FAINT = 0.02  # τ, as a share of the size of each term's columns
 FAR = 5.0  # a row's leverage may have this many times the root of any training row's
 ROWS, TIMES = 2048, 12  # the most that are looked at, in training and in a prediction
 LOST, LOST_SHARE = 3.0, 0.05  # a start may lose this multiple of any snapshot's loss, or this share

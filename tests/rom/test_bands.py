@@ -57,9 +57,15 @@ def test_bands_cover_the_truth_as_often_as_they_claim():
 
 
 def test_diverged_draws_are_counted_and_left_out():
-    found = jopinf.ensemble(fit(noisy_rates(0), 1e-6), 4 * STARTS[0], 2 * TS, draws=200)
-    assert found.diverged == np.isnan(found.reduced).all((1, 2)).mean() > 0
-    assert found.diverged == 1 or np.isfinite(found.band(at=[0])).all()
+    # x′ = −x + x² runs away from any start above 1, and the draws disagree on where that is.
+    states = 1 / (1 + np.exp(TS) / 9)
+    rates = states**2 - states + 0.01 * np.random.default_rng(0).normal(size=TS.size)
+    rom = fit(Trajectory(TS, states, derivatives=rates), 1e-6)
+    ((linear, square),) = rom.model.matrix
+    found = jopinf.ensemble(rom, -0.999 * linear / square, 5 * TS, draws=200)
+    assert 0.2 < found.diverged == np.isnan(found.reduced).all((1, 2)).mean() < 0.8
+    wanted = np.nanquantile(found.reduced[..., 0], [0.025, 0.5, 0.975], axis=0)
+    np.testing.assert_allclose(found.band(), wanted)
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")

@@ -3,6 +3,7 @@ import opinf
 import pytest
 
 import jopinf
+from jopinf.rom.domain import Domain
 from tests.systems import (
     MODES,
     STARTS,
@@ -68,3 +69,11 @@ def test_what_has_no_counterpart_is_refused():
     model = jopinf.Model.of([jopinf.Term(1, lambda t, params, inputs: t)], [A])
     with pytest.raises(ValueError, match="parameters alone"):
         jopinf.to_opinf(jopinf.ROM(model, driven_rom().basis))
+
+
+def test_a_rom_on_one_of_several_parameters_comes_back():
+    basis, _ = jopinf.pod(quadratic_runs(), rank=3)
+    model = jopinf.Model.of([jopinf.Term(1, jopinf.Params(1))], [-np.eye(3)])
+    rom = jopinf.ROM(model, basis, domain=Domain(np.array([[0.0, 0], [1, 1]])))
+    found = jopinf.from_opinf(jopinf.to_opinf(rom)).predict(np.ones(3), [0, 2], params=[0.9, 0.5])
+    np.testing.assert_allclose(found.states[-1], np.exp(-1), rtol=1e-6)

@@ -80,7 +80,7 @@ def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="exists"):
         quadratic_rom().save(tmp_path / "rom.h5", overwrite=False)
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"No space.*rom.h5'"):
         quadratic_rom().save(tmp_path / "rom.h5")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
@@ -106,3 +106,14 @@ def test_truncated_damaged_foreign_and_newer_files(tmp_path):
             file.attrs.update(attributes)
         with pytest.raises(ValueError, match=message):
             jopinf.load(path)
+
+
+def test_a_flipped_bit_in_a_scalar_is_noticed(tmp_path):
+    quadratic_rom().save(path := tmp_path / "rom.h5")
+    with h5py.File(path) as file:
+        offset = file["model/scale"].id.get_offset()
+    content = bytearray(path.read_bytes())
+    content[offset + 6] ^= 0x10
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="checksum"):
+        jopinf.load(path)

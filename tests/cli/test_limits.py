@@ -1,0 +1,77 @@
+"""What is too much is refused at once, and a command can always be interrupted."""
+
+import dataclasses
+import inspect
+import json
+import signal
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+from jopinf.cli import main, options
+from tests.systems import TS, embedded, quadratic_rom, quadratic_runs
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)  # sets globals
+    quadratic_rom().save("rom.h5")
+    np.savez("run.npz", t=TS, u=embedded(quadratic_runs())[0].states)
+    with h5py.File("huge.h5", "w") as file:
+        file.create_dataset("u", (10**6, 10**6), "f8", chunks=(10, 10**4))
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("line", "reason"),
+    [
+        ("predict rom.h5 run.npz --times 0:1:1000000000000", "10,000,000"),
+        ("predict rom.h5 run.npz --draws 1000000000", "1,000,000"),
+        ("predict rom.h5 run.npz --draws 1000000 --times 0:1:9000000", "memory"),
+        ("fit huge.h5 --dt 1 --time-axis 0 --form A --rank 3", "never written"),
+    ],
+)
+def test_absurd_sizes_are_refused_in_one_line(folder, capsys, line, reason):
+    assert main([*line.split(), "-o", "out.h5", "--json"]) == 2
+    printed = capsys.readouterr()
+    assert reason in json.loads(printed.out)["error"] and printed.err.count("\n") == 1
+
+
+def test_an_interrupt_ends_a_command_that_is_compiling(folder):
+    code = """
+import signal, sys, jax.monitoring
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a test runner may ignore it
+from jopinf.cli import main
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("mlir_module_duration") and print(flush=True)
+)
+sys.exit(main())
+"""
+    line = ["fit", "run.npz", "--form", "AH", "--rank", "3", "--tune", "-o", "new.h5"]
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *line],
+        stdout=subprocess.PIPE,
+    ) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+    assert not list(folder.glob("*new.h5*"))
+
+
+def test_every_options_help_is_a_whole_sentence(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "400")
+    main(["fit", "--help"])
+    lines = [line.strip("│ *") for line in capsys.readouterr().out.splitlines()]
+    texts = [line.split(" [")[0].strip() for line in lines if line.startswith("--")]
+    groups = [
+        kind
+        for kind in vars(options).values()
+        if inspect.isclass(kind) and dataclasses.is_dataclass(kind)
+    ]
+    assert len(texts) >= sum(len(dataclasses.fields(kind)) for kind in groups) > 25
+    assert [text for text in texts if not text.endswith(".")] == []

@@ -1,0 +1,74 @@
+"""Questions that the training runs cannot answer are flagged, and ordinary ones are not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jopinf
+from jopinf import ExtrapolationWarning, Trajectory
+from tests.systems import TS, solve, spiral
+
+START = np.array([1.0, 0])
+
+
+def oscillator(stiffness=1.0, damping=0.5, force=lambda t, x: 0.0, drift=0.0):
+    return solve(
+        lambda t, x: [x[1] + drift, force(t, x) - stiffness * x[0] - damping * x[1]], START, TS
+    ).states
+
+
+def driven(force, form="AB", **options):
+    states = oscillator(force=force, **options)
+    inputs = [force(t, x) for t, x in zip(TS, states, strict=True)]
+    return jopinf.fit(Trajectory(TS, states, inputs=inputs), form, basis=False), np.array(inputs)
+
+
+def test_parameters_that_were_varied_together():
+    runs = [Trajectory(TS, oscillator(*p), params=p) for p in ((1, 0.1), (2, 0.5), (3, 0.9))]
+    rom = jopinf.fit(runs, "AAp", basis=False)
+    with pytest.warns(ExtrapolationWarning, match="next to nothing"):
+        rom.predict(START, TS, params=(3, 0.1))
+    flags = jax.jit(jax.vmap(lambda p: rom.predict(START, TS, params=p).extrapolated))
+    assert flags(jnp.array([[3, 0.1], [1.5, 0.3]])).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("force", "options", "question"),
+    [
+        (lambda t, x: 1.0, {"form": "cAB", "drift": 0.3}, np.full(TS.size, 3.0)),
+        (lambda t, x: -x[0] - 0.3 * x[1], {}, np.sin(TS)),
+        (lambda t, x: np.sin(2 * t), {}, 20 * np.sin(2 * TS)),
+    ],
+    ids=["constant", "fed back", "far larger"],
+)
+def test_inputs_of_which_the_data_says_nothing(force, options, question):
+    rom, trained = driven(force, **options)
+    assert not rom.predict(START, TS, inputs=trained).extrapolated
+    with pytest.warns(ExtrapolationWarning, match="next to nothing"):
+        assert rom.predict(START, TS, inputs=question).extrapolated
+
+
+def test_inputs_are_not_invented_between_sparse_samples():
+    rom, _ = driven(lambda t, x: np.sin(2 * t))
+    for ts, options in ((TS[::4], {}), (TS[::40], {"held": True})):
+        assert not rom.predict(START, ts, inputs=np.sin(2 * ts), **options).extrapolated
+    with pytest.warns(ExtrapolationWarning, match="too sparsely"):
+        rom.predict(START, TS[::40], inputs=np.sin(2 * TS[::40]))
+
+
+@pytest.mark.filterwarnings("ignore:the training error")
+def test_a_discrete_model_needs_an_input_for_every_step():
+    run = Trajectory(TS, oscillator(force=lambda t, x: np.sin(2 * t)), inputs=np.sin(2 * TS))
+    rom = jopinf.fit(run, "AB", basis=False, discrete=True)
+    assert not rom.predict(START, TS[::2], inputs=np.full(41, 0.5)).extrapolated
+    with pytest.warns(ExtrapolationWarning, match="too sparsely"):
+        rom.predict(START, TS[::2], inputs=run.inputs[::2])
+
+
+def test_a_start_that_the_basis_cannot_hold():
+    shapes = np.sin(np.pi * np.outer([1, 2, 3], np.linspace(0, 1, 20)))
+    rom = jopinf.fit(Trajectory(TS, spiral(TS) @ shapes[:2]), "A", rank=2)
+    assert not rom.predict([0.3, -2, 0.01] @ shapes, TS).extrapolated
+    with pytest.warns(ExtrapolationWarning, match="cannot hold x0"):
+        assert rom.predict([0.1, 0, 1] @ shapes, TS).extrapolated
