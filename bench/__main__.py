@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import threadpoolctl
@@ -98,6 +99,7 @@ def main():
         parser.error(f"unknown: {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
     if options.side:
+        warnings.filterwarnings("ignore", "the training error")  # of the paper's settings
         return print(json.dumps(measure(options.names[0], options.side, options)))
 
     packages = ("jopinf", "jax", "diffrax", "opinf", "numpy", "scipy")

@@ -248,7 +248,7 @@ def ring(options, method):
 
 
 def heat_rom(options, count):
-    """The ROM, the values of κ to predict at, and the quality of the reduced states at the first."""
+    """The ROM, the κ to predict at, and the quality of the reduced states at the first κ."""
     settings = cubic_heat.paper_settings("standard")
     rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, **settings)
     rom = dataclasses.replace(rom, integrator=jopinf.Integrator(**TIGHT))

@@ -1,7 +1,7 @@
 """Small full models from the Operator Inference literature, each with runs that a fit never sees.
 
-`load(name)` simulates once and then reads a cache in the temporary folder. Where a state has several
-variables, they are stored scaled to like size.
+`load(name)` simulates once and then reads a cache in the temporary folder. Where a state has
+several variables, they are stored scaled to like size.
 """
 
 import dataclasses
@@ -214,7 +214,7 @@ def chain():
 
 
 def advection():
-    """A narrow pulse that travels and spreads; slow decay of singular values. New speeds, longer."""
+    """A narrow pulse that travels and spreads, so modes decay slowly. New speeds, longer."""
     n = 128
     D1, D2, z = _spectral(n, 1, 1), _spectral(n, 1, 2), np.arange(n) / n
     x0 = np.exp(-(((z - 0.2) / 0.03) ** 2))
@@ -246,7 +246,7 @@ def kuramoto():
 
 
 def few_burgers():
-    """Periodic Burgers; 4 runs of 20 snapshots for 90 columns. New viscosities, and twice as long."""
+    """Periodic Burgers; 4 runs of 20 snapshots for 90 columns. New viscosities, twice as long."""
     n = 128
     D1, D2, z = _spectral(n, 1, 1), _spectral(n, 1, 2), np.arange(n) / n
     x0 = 0.5 + 0.5 * np.sin(2 * PI * z)

@@ -5,6 +5,7 @@ With --paper the settings are the paper's. Without it they are jopinf's defaults
 
 import argparse
 import pathlib
+import warnings
 
 import jax
 import matplotlib.pyplot as plt
@@ -111,6 +112,8 @@ def main():
     )
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if args.paper:  # its forward differences cost accuracy, and jopinf would say so for each rank
+        warnings.simplefilter("ignore", jopinf.FitWarning)
 
     def fit(method, rank):
         settings = (

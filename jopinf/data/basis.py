@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jopinf.compute import Compute
 from jopinf.data.inner_product import InnerProduct
@@ -19,7 +19,7 @@ from jopinf.data.trajectory import Trajectory, check_finite, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
 from jopinf.model.functions import trace
-from jopinf.model.tracing import Tree, is_tracing, kernel, native, require_precision
+from jopinf.model.tracing import Array, Tree, is_tracing, kernel, native, require_precision
 
 
 class Basis(Tree):

@@ -121,7 +121,7 @@ def _is_even(ts: np.ndarray) -> bool:
 
 
 def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
-    """Each row's weight: less where close samples make it magnify noise more than its neighbours."""
+    """Each row's weight: less where close samples make it noisier than its neighbours."""
     gains = np.linalg.norm(diff.weight, axis=1)
     if _is_even(ts):
         return np.ones(gains.size)
@@ -134,7 +134,7 @@ def _nearby(values: np.ndarray, quantile: float) -> np.ndarray:
 
 
 def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
-    """Which steps are gaps. The upper quartile around each is a yardstick that close pairs spare."""
+    """Which steps are gaps. The upper quartile around each is the yardstick, even among pairs."""
     steps = np.diff(ts)
     return steps > GAP * _nearby(steps, 3 / 4)
 

@@ -222,7 +222,7 @@ def split(runs: Runs, count: int) -> Runs:
 
 
 def size_class(count: int) -> int:
-    """The length to pad to, so that nearby lengths share a compiled program: 128, 192, 256, 384, …"""
+    """The length to pad to, so that nearby ones share a program: 128, 192, 256, 384, …"""
     power = 2 ** max(count - 1, 127).bit_length()
     return 3 * power // 4 if 128 < count <= 3 * power // 4 else power
 

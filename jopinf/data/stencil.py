@@ -69,7 +69,7 @@ def widened(part: Array, width: int) -> Array:
     """Indices or coefficients of rows, with further ones that add nothing."""
     if part.shape[1] == width:
         return part
-    mode = "edge" if np.issubdtype(part.dtype, np.integer) else "constant"
+    mode: Any = "edge" if np.issubdtype(part.dtype, np.integer) else "constant"
     return np.pad(part, ((0, 0), (0, width - part.shape[1])), mode)
 
 

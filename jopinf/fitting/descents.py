@@ -92,7 +92,7 @@ def refined(driver: Driver, settings: Refine, level: Level) -> Level:
 
 
 def _for_descent(driver: Driver, level: Level, problem: Problem) -> tuple[Rules, Program]:
-    """One method, a cap that keeps a wild trial step cheap, and a thousandth of the error as tolerance.
+    """One method, a cap that keeps wild trials cheap, and a tolerance far below the error.
 
     The judge keeps the user's settings.
     """

@@ -166,8 +166,9 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
         )
     elif level.score > max(FAR * allowed, SMALL * variation) / (5 if material.lacking else 1):
         found.append(
-            f"the training error, {percent(record.error)}, is far above the {percent(allowed / norm)} "
-            f"that the basis and the noise allow; {_cause(driver, record, material)}."
+            f"the training error, {percent(record.error)}, is far above the "
+            f"{percent(allowed / norm)} that the basis and the noise allow; "
+            f"{_cause(driver, record, material)}."
         )
     elif forecast and forecast * norm > max(POOR * variation, 2 * level.score):
         outcome = f"is off by {percent(forecast)}" if np.isfinite(forecast) else "diverges"

@@ -136,7 +136,7 @@ _Levels = tuple[Level, ...]
 def _best_derivative(
     first: Driver, material: Material, search: Callable[..., _Levels]
 ) -> tuple[Scheme, Driver, _Levels | None]:
-    """The scheme whose standard search scores best, its driver, and that search if it was needed."""
+    """The scheme whose standard search scores best, its driver, and any such search."""
     (scheme, handicap), *others = material.schemes.items()
     if not others:
         return scheme, first, None

@@ -52,7 +52,8 @@ def neglected(rom: ROM, run: Trajectory) -> list[str]:
     return [
         f"{small.sum()} entries of the state, from entry {small.argmax()} on, are "
         f"{spread.max() / spread[small].max():.2g} times smaller than the largest, and were not "
-        "learned; if they are other quantities, name the variables and pass scale=True to the Transform."
+        "learned; if they are other quantities, name the variables and pass "
+        "scale=True to the Transform."
     ]
 
 

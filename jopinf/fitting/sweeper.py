@@ -8,13 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.compute import Workers
 from jopinf.integrate.loops import outermost
 from jopinf.integrate.rollout import in_turn
+from jopinf.integrate.settings import Method
 from jopinf.kernels.problem import Problem
 from jopinf.kernels.regression import Spectrum
 from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status, score
@@ -23,7 +23,9 @@ from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.sweep import Outcome, entrants
 from jopinf.kernels.updates import Expansion, Learned, first_regression, learn, sigma, spectrum
 from jopinf.kernels.weights import TILTS, Candidates, Families, find_families
-from jopinf.model.tracing import on_host
+from jopinf.model.tracing import Array, on_host
+
+STRAGGLERS = 2  # stiff candidates in a share
 
 
 class Setup(NamedTuple):
@@ -51,12 +53,23 @@ class Setup(NamedTuple):
         return np.where(numbers < count, numbers, -1).reshape(self.share, -1).T
 
     def score(
-        self, course: Course, matrices: jax.Array, round_: Round, rules: Rules, wanted: np.ndarray
+        self, course: Course, matrices: Array, round_: Round, rules: Rules, wanted: np.ndarray
     ) -> Scores:
-        scoring = functools.partial(outermost(score), course, matrices, round_, rules, self.program)
+        def scoring(method: Method, scores: Scores) -> Scores:
+            run = functools.partial(outermost(score), course, matrices, round_)
+            scores = on_host(run(rules, self.program, method, scores))
+            stiff, rough = (
+                (scores.status == PENDING).sum(),
+                rules.accuracy.rtol > self.rules.accuracy.rtol,
+            )
+            if rough and 0 < stiff <= STRAGGLERS:  # cheaper to wait for than to compile for
+                patient = rules._replace(patience=10 * rules.patience)
+                scores = on_host(run(patient, self.program, method, scores))
+            return scores
+
         status = np.where(wanted, PENDING, Status.DROPPED).astype(np.int32)
         blank = Scores(np.full(self.share, np.inf, course.center.dtype), status)
-        return on_host(in_turn(self.program.methods, scoring, blank))
+        return in_turn(self.program.methods, scoring, blank)
 
     def judge(
         self, course: Course, matrices: Float[np.ndarray, "c r n"], level: int, best: float = np.inf

@@ -130,8 +130,8 @@ def _fold(
 def _without(fold: Fold, levels: Sequence[Level], start: Model | None, plain: np.ndarray) -> Level:
     """The last level as it would be had the fold been left out, with every choice held fixed.
 
-    The change that this makes to the `plain` solves is added to the model, which may since have been
-    updated or tuned. If a fit would have rejected the result, the weights are searched again.
+    The change in the `plain` solves is added to the model, which may since have been updated or
+    tuned. If a fit would have rejected the result, the weights are searched again.
     """
     last = levels[-1]
     change = _replayed(fold.driver, levels, start) - plain

@@ -6,11 +6,14 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from jopinf.model.tracing import Array
 
 _TABLEAU = diffrax.Tsit5.tableau
 _NODES = np.r_[0, _TABLEAU.c]
-_MIXES = np.array([np.pad(row, (0, _NODES.size - len(row))) for row in ([], *_TABLEAU.a_lower)])
+_MIXES = np.zeros((_NODES.size, _NODES.size))
+_MIXES[np.tril_indices(_NODES.size, -1)] = np.concatenate(_TABLEAU.a_lower)
 
 
 def _dense_weights() -> Float[np.ndarray, "4 stages"]:
@@ -39,8 +42,8 @@ class Slope(NamedTuple):
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     powers: tuple[Float[Array, " r"], ...]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " r"]:
@@ -72,7 +75,7 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         args: Any,
         solver_state: Slope,
         made_jump: Any,
-    ) -> tuple[Array, Array, dict[str, Array], Slope, diffrax.RESULTS]:
+    ) -> tuple[Array, Array, dict[str, Array], Slope, Any]:
         h, dtype = t1 - t0, y0.dtype
 
         # With y0 as the last row, each stage's state is one product, which XLA computes only once.

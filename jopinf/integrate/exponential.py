@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jopinf.integrate.loops import anywhere, choose, each, fused, repeat
-from jopinf.model.tracing import precise
+from jopinf.model.tracing import Array, precise
 
 # Around the step's start, y′ = f₀ + J (y − y₀) + g(t, y). Each stage takes g for a polynomial in
 # time and solves that exactly: y(c h) = y₀ + h Σ c^k φ_k(c h J) v_k. A row below gives one v_k as a
@@ -90,8 +90,8 @@ class _State(NamedTuple):
 class _Path(diffrax.AbstractLocalInterpolation):
     """The step's own formula, for any time within it."""
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: PyTree
     jacobian: Float[Array, "r r"]
     polynomial: Float[Array, "3 r"]
@@ -144,7 +144,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         args: Any,
         solver_state: _State,
         made_jump: Any,
-    ) -> tuple[PyTree, PyTree, dict[str, Any], _State, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, Any], _State, Any]:
         start, unravel = ravel_pytree(y0)
         dtype = start.dtype
         begin, end = jax.lax.stop_gradient((t0, t1))

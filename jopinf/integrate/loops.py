@@ -22,11 +22,11 @@ _PLAIN = frozenset({
     "custom_jvp_call", "custom_vmap_call", "div", "dot_general", "dynamic_slice",
     "dynamic_update_slice", "eq", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
     "integer_pow", "iota", "is_finite", "jit", "le", "le_to", "log", "log1p", "logistic", "lt",
-    "lt_to", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad", "platform_index", "pow",
-    "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem",
-    "remat2", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh",
-    "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh",
-    "transpose", "unstack", "while", "xla_metadata_call",
+    "lt_to", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad",
+    "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
+    "reduce_sum", "rem", "remat2", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign",
+    "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub",
+    "tan", "tanh", "transpose", "unstack", "while", "xla_metadata_call",
 })  # fmt: skip
 
 

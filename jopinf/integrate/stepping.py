@@ -17,12 +17,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jopinf.integrate.explicit import LeanTsit5
 from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.loops import choose, fused, repeat
 from jopinf.integrate.system import Stretch, System
+from jopinf.model.tracing import Array
 
 BLOCK = 16  # the most times in a block
 PATIENCE = 2000  # strained steps that are cheaper than compiling another method
@@ -95,7 +96,7 @@ def march(
     leg: Leg,
     watch: Watcher,
     notes: PyTree,
-    patience: int | None,
+    patience: Array | int | None,
     lengths: Sequence[int] = (),
 ) -> Progress:
     """Step along a leg. See `repeat` for `lengths`.
@@ -113,7 +114,7 @@ def march(
     count = (leg.ts < leg.ts[-1]).sum(dtype=jnp.int32) + 1
     span = jax.lax.stop_gradient(leg.end - leg.t0)
     gaps = jax.lax.stop_gradient(leg.ts[1:] - leg.ts[:-1])
-    price = _price(system, gaps) if patience else 0
+    price = _price(system, gaps) if patience is not None else 0
 
     def advance(now: Progress) -> Progress:
         (t0, x0, memory), running = now.position, now.end == End.RUNNING
@@ -151,7 +152,7 @@ def march(
             End.ARRIVED: moves & (t1 >= leg.end),
             End.OUT_OF_STEPS: spent,
         }
-        if patience and isinstance(solver, LeanTsit5):
+        if patience is not None and isinstance(solver, LeanTsit5):
             strained += (moves & (memory.stiffness > 1)).astype(jnp.int32)
             # A run that has been strained for most of its steps will stay so.
             lasting = (strained > 32) & (2 * strained > steps)
@@ -165,7 +166,9 @@ def march(
         h = jax.lax.select(again | ~running, now.h, h)
         return Progress(position, h, steps, strained, seen, end, notes)
 
-    h = jnp.where(gaps[0] > 0, gaps[0], jnp.where(span > 0, span, 1)) if adaptive else system.dt
+    h: Array = (
+        jnp.where(gaps[0] > 0, gaps[0], jnp.where(span > 0, span, 1)) if adaptive else system.dt
+    )
     _, near = _next_stop(system, leg.t0 + 4 * eps * jnp.abs(leg.t0), leg.end, None)
     memory = jax.tree.map(jnp.asarray, solver.init(terms, leg.t0, leg.t0 + h, leg.x0, near))
     end = jnp.where(leg.wanted, jnp.where(span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)

@@ -87,7 +87,9 @@ def normal_equations(
         _, later = jax.lax.scan(advance, first, (steps.growth, pushes))
         return jnp.concatenate([first[None], later])
 
-    def window(carry: tuple[Array, Array], part: tuple[Runs, Array, Array, Array]) -> tuple:
+    def window(
+        carry: tuple[Array, Array], part: tuple[Runs, Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], Normal]:
         (total, ends), (data, states, offset, restart) = carry, part
         slopes = jax.vmap(follow)(jnp.where(restart, fresh[None], ends), drives, data.ts, states)
         roots = jnp.sqrt(data.weights)[..., None]

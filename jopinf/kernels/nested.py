@@ -40,7 +40,8 @@ class Span(NamedTuple):
         xp, first = namespace(self, start_rank, s), s == self.first
         known, earlier = xp.where(first, start_rank, s - 1), xp.where(first, self.earlier, s - 1)
         competes = xp.where(first, self.guess_competes, True)
-        return Expansion(before, *(xp.asarray(n, "int32") for n in (known, s, earlier)), competes)
+        known, s, earlier = (xp.asarray(number, "int32") for number in (known, s, earlier))
+        return Expansion(before, known, s, earlier, competes)
 
 
 class Levels(NamedTuple):

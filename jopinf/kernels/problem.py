@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         """On the host: the same problem in the first modes, with the same norms."""
         data, (matrix, targets), norms, keeper, course = on_host(self)
         used = data.model.columns.top <= rank
-        triangle = np.linalg.qr(np.hstack([matrix[:, used], targets[:, :rank]]), mode="r")
+        triangle: Array = np.linalg.qr(np.hstack([matrix[:, used], targets[:, :rank]]), mode="r")
         regression = Regression(triangle[:, :-rank], triangle[:, -rank:])
         return Problem(
             data.truncate(rank), regression, norms[used], keeper[:rank, used], course.truncate(rank)

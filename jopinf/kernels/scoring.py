@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.data.packing import Runs
 from jopinf.integrate.loops import anywhere, choose, repeat
 from jopinf.integrate.settings import Method
-from jopinf.integrate.stepping import PATIENCE, End, Leg, Sighting, march, padded
+from jopinf.integrate.stepping import End, Leg, Sighting, march, padded
 from jopinf.integrate.system import system
 from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.settings import Program, Rules
@@ -39,13 +39,13 @@ class Status(enum.IntEnum):
     OUT_OF_STEPS = 4
 
 
-STATUS_OF_END = np.int32(
-    [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING]
+STATUS_OF_END = np.array(
+    [Status.ADMISSIBLE, Status.DROPPED, Status.DIVERGED, Status.OUT_OF_STEPS, PENDING], np.int32
 )
 
 
 class Course(NamedTuple):
-    """The runs on which candidates are judged, and the box around each that they must keep within."""
+    """The runs on which candidates are judged, and a box around each to keep within."""
 
     model: Model
     runs: Runs
@@ -199,7 +199,9 @@ def _trial(
             *_step_budget(ode.dt is not None, method, rules, (ts < last).sum()),
             going(tour),
         )
-        arrival = march(ode, leg, compare, error, PATIENCE // count + 1 if method.yields else None)
+        arrival = march(
+            ode, leg, compare, error, rules.patience // count + 1 if method.yields else None
+        )
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=run, axis=0)
         errors, states = put(tour.errors, arrival.notes), put(tour.states, arrival.position.x)
         onward = _Tour(tour.leg + 1, errors, states, arrival.end, jnp.array(False))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import require
 from jopinf.integrate.settings import Accuracy, Integrator, Method
+from jopinf.integrate.stepping import PATIENCE
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Static, namespace
 
@@ -97,6 +98,7 @@ class Rules(NamedTuple):
     exhaustive: Bool[Array, ""]
     screens: Bool[Array, ""]  # whether only the finalists need the full accuracy
     settled: Float[Array, ""]  # the tolerance of Algorithm 2
+    patience: Int[Array, ""]  # as in `march`, for all runs together
 
     def squared_score(self, squared_errors: Float[Array, " runs"]) -> Float[Array, ""]:
         xp = namespace(self, squared_errors)
@@ -150,5 +152,6 @@ class Search(Static):
             worst=np.bool_(selection.combine == "max"),
             exhaustive=np.bool_(selection.exhaustive),
             screens=np.bool_(screens and not selection.exhaustive),
+            patience=np.int32(PATIENCE),
             settled=dtype.type(self.updates.tolerance),
         )

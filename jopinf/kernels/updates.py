@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
     competes: Bool[Array, ""]
 
     def guess(self, problem: Problem, grid: Candidates) -> Matrix:
-        # Literal weights without a start pull towards zero, as `opinf`'s do, in a discrete model too.
+        # Literal weights without a start pull towards zero, as `opinf`'s do, in a map too.
         return problem.pad(self.before, self.known, self.level, self.competes | grid.relative)
 
     def penalty(self, problem: Problem, one: Candidates) -> Penalty:
@@ -165,7 +165,7 @@ def first_regression(
 def extended(
     problem: Problem, matrix: Matrix, level: Any, rules: Rules, program: Program
 ) -> Regression:
-    """The regression with a model's roll-out added, unless that diverges or there are no updates."""
+    """The regression with a model's roll-out added, if there are updates and it is finite."""
     if not program.updates:
         return problem.regression
     data, cap = problem.data, rules.accuracy.max_steps

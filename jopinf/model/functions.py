@@ -7,7 +7,7 @@ again for each new lambda. So a function is traced at every use, and its program
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.extend.core as core
@@ -42,7 +42,7 @@ def fingerprint(program: Any) -> Hashable:
         return object()  # its value is unknown, so it equals nothing
     if isinstance(program, np.ndarray | np.generic | jax.Array):
         is_key = jax.dtypes.issubdtype(program.dtype, jax.dtypes.prng_key)
-        return content(np.asarray(jax.random.key_data(program) if is_key else program))
+        return content(np.asarray(jax.random.key_data(cast(Any, program)) if is_key else program))
     if isinstance(program, core.ClosedJaxpr):
         return _structure(program.jaxpr), fingerprint(list(program.consts))
     if isinstance(program, core.Jaxpr):
@@ -64,7 +64,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
         )
 
     def settings(equation: core.JaxprEqn) -> Hashable:
-        # A custom derivative's rule is a new closure in every trace; the call that it belongs to is not.
+        # A custom derivative's rule is a new closure in every trace, so only its call counts.
         custom = equation.primitive.name.startswith("custom_")
         items = sorted(equation.params.items())
         return tuple((k, fingerprint(v)) for k, v in items if not custom or k == "call_jaxpr")
@@ -80,7 +80,7 @@ class _Program(Static):
 
 
 class Signal(Tree):
-    """Inputs as a function of time. Its numbers are data, so other values of them compile nothing."""
+    """Inputs as a function of time. Its numbers are data, so other values compile nothing."""
 
     program: _Program
     constants: list[Array]
@@ -97,10 +97,11 @@ class Signal(Tree):
         jaxpr, names, values = traced.jaxpr, [*traced.jaxpr.constvars], [*traced.consts]
 
         def lifted(atom: Any) -> Any:
-            if not (isinstance(atom, core.Literal) and np.issubdtype(atom.aval.dtype, np.floating)):
+            dtype = atom.aval.dtype
+            if not (isinstance(atom, core.Literal) and jnp.issubdtype(dtype, np.floating)):
                 return atom
             names.append(core.Var(atom.aval))
-            values.append(np.asarray(atom.val, atom.aval.dtype))
+            values.append(np.asarray(atom.val, dtype))
             return names[-1]
 
         equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
@@ -118,7 +119,7 @@ class Signal(Tree):
     @property
     def count(self) -> int:
         (result,) = self.program.jaxpr.outvars
-        return result.aval.size
+        return cast(Any, result.aval).size
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
         (values,) = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, t)

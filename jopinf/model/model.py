@@ -116,7 +116,7 @@ class Model(Tree):
         return dataclasses.replace(self, operators=tuple(operators))
 
     def current(self, params: int, inputs: int) -> "Model":
-        """With the user's functions pinned to what they compute now, for so many of each argument."""
+        """With the user's functions pinned to what they compute now, at these sizes."""
         if not (self.known or factors(self.terms, Function)):
             return self
         dtype, shapes = self.scale.dtype, ((), (self.known_rank,), (params,), (inputs,))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf import limits
 from jopinf.compute import Compute
@@ -16,7 +16,7 @@ from jopinf.integrate.settings import Method
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
-from jopinf.model.tracing import kernel
+from jopinf.model.tracing import Array, kernel
 from jopinf.rom.forecast import Forecast, Question, forecast
 from jopinf.rom.rom import ROM
 

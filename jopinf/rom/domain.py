@@ -144,7 +144,7 @@ class Domain(Tree):
             overlap = jnp.minimum(ends, ts[-1]) - jnp.maximum(starts, ts[0])
             untrained = (overlap > 1e-6 * (ends - starts)).any()
         if (known := self.information) is not None:
-            start = known.cannot_hold(basis, x0, model.scale)
+            start = known.cannot_hold(basis, x0)
             uninformed = known.leverage(model, ts, drive.tabulated(), states) > FAR
             if isinstance(drive.inputs, Samples) and drive.inputs.ts.size > 1:
                 sparse = known.invents(model, drive.inputs)
@@ -189,14 +189,14 @@ class Domain(Tree):
         elif doubts.uninformed and not (doubts.params or doubts.gap):
             warn(
                 "this run meets states, params or inputs, or a combination of them, on which the "
-                "training runs say next to nothing; check the result, or add runs that vary each of "
-                "them independently and as widely as here.",
+                "training runs say next to nothing; check the result, or add runs that vary "
+                "each of them independently and as widely as here.",
                 ExtrapolationWarning,
             )
         if doubts.sparse_inputs:
             warn(
-                "the inputs are sampled too sparsely to tell what they do between the samples; pass "
-                "finer ones as kernels.Samples, or a function of t, or held=True if they hold.",
+                "the inputs are sampled too sparsely to tell what they do between the samples; "
+                "pass finer ones as kernels.Samples, a function of t, or held=True if they hold.",
                 ExtrapolationWarning,
             )
 

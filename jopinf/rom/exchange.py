@@ -200,7 +200,7 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
         )
     by = Product(tuple(parts))
 
-    def coefficients(mu: Any) -> np.ndarray:
+    def coefficients(mu: Any) -> Any:
         params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())
         return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))  # from_opinf traces it
 

@@ -38,7 +38,8 @@ from jopinf.rom.record import Descent, Level, Record
 
 FORMAT, VERSION = "jopinf ROM", 2
 KINDS: dict[str, Any] = {
-    "Readout": Readout, "Domain": Domain, "Information": Information, "Model": Model, "Term": Term, "Known": Known,
+    "Readout": Readout, "Domain": Domain, "Information": Information,
+    "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
     "Function": coefficients.Function, "Product": coefficients.Product,
@@ -113,7 +114,7 @@ class _Writer:
 def _checksum(array: np.ndarray) -> int:
     """Of the numbers, their type and their shape. HDF5's own misses scalars and the last two."""
     little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return zlib.crc32(little, zlib.crc32(f"{little.dtype.str}{array.shape}".encode()))
+    return zlib.crc32(little.data, zlib.crc32(f"{little.dtype.str}{array.shape}".encode()))
 
 
 def _is_stock(value: Any) -> bool:

@@ -56,7 +56,7 @@ def _finish(question: Question, found: Attempt) -> Forecast:
         inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
         outputs = readout.offset[None] + finite @ readout.C.T + inputs @ readout.D.T
         outputs = jnp.where(ok, outputs, jnp.nan)
-    domain, *run = jax.lax.stop_gradient((domain, model, basis, x0, ts, drive, found.states))
+    domain, run = jax.lax.stop_gradient((domain, (model, basis, x0, ts, drive, found.states)))
     doubts, status = jnp.stack(domain.doubts(*run)), jnp.asarray(STATUS_OF_END)[found.end]
     reduced = jnp.where(ok, found.states, jnp.nan)
     return Forecast(reduced, outputs, ok, doubts.any(), status, jnp.append(defined, doubts))

@@ -32,7 +32,8 @@ class Information(Tree):
 
     Attributes:
         whitening: Takes a row to a vector whose norm is at most 1 for the training rows.
-        lost: The largest Euclidean norm that the basis missed of a scaled training snapshot.
+        lost: The largest Euclidean norm that the basis missed of a scaled training snapshot,
+            and at least the round-off of single precision.
         spacing: The usual time between training snapshots.
     """
 
@@ -64,7 +65,7 @@ class Information(Tree):
         steps = np.diff(runs.ts)
         return cls(
             inverse * scales / largest,
-            euclidean * runs.residuals.max() ** 0.5,
+            euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale),
             np.median(steps[steps > 0]),
         )
 
@@ -72,9 +73,12 @@ class Information(Tree):
         self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
     ) -> Float[Array, ""]:
         """The root of a run's largest leverage, over that of the training rows."""
-        last = (ts < ts[-1]).sum()
-        index = np.arange(TIMES) * last // (TIMES - 1)
-        index = jnp.append(index, (states**2).sum(1).argmax())
+        shares, last = (
+            np.linspace(0, 1, TIMES, dtype=np.float32),
+            (ts < ts[-1]).sum(dtype=np.float32),
+        )
+        peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
+        index = jnp.append((shares * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
         if all(term.degree == 1 for term in model.terms) and not model.known:
             # Where solutions scale, growth beyond the training states asks nothing new.
@@ -83,31 +87,35 @@ class Information(Tree):
 
         def size(row: tuple[Array, Array, Array]) -> Array:
             x, t, side = row
-            return ((self.whitening @ model.features(x, drive.at(t, side))) ** 2).sum()
+            white = self.whitening @ model.features(x, drive.at(t, side))
+            return white @ white
 
         return jnp.sqrt(each(size, (states, times, inside)).max())
 
-    def cannot_hold(self, basis: Basis, x0: Array, scale: Float[Array, ""]) -> Bool[Array, ""]:
+    def cannot_hold(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
         """Whether the basis misses much more of a start than of any training snapshot."""
         state = scaled(basis, x0)
         missed = state - basis.vectors @ (state @ basis.dual)
-        round_off = 1e-5 * scale * jnp.abs(basis.vectors[:, 0]).max()
-        allowed = jnp.maximum(LOST * self.lost + round_off, LOST_SHARE * jnp.sqrt(state @ state))
+        allowed = jnp.maximum(LOST * self.lost, LOST_SHARE * jnp.sqrt(state @ state))
         return missed @ missed > allowed**2
 
     def invents(self, model: Model, samples: Samples) -> Bool[Array, ""]:
         """Whether the inputs between these samples would be a guess."""
-        ts, values = samples.ts, samples.values
+        ts, values, held = (
+            samples.ts,
+            samples.values,
+            False if samples.held is None else samples.held,
+        )
         gaps, size = jnp.diff(ts), jnp.abs(values).max(0, keepdims=True)
         moves = jnp.abs(jnp.diff(values, axis=0))
         if model.step is not None:
             return (
                 (gaps > 1.5 * model.step)[:, None] & (moves > 1e-9 * size)
-            ).any() & ~samples.held
+            ).any() & jnp.logical_not(held)
         # A cubic that stays near its chord is well determined; one from few samples never is.
         bends = jnp.abs(samples.cubics().powers[:, 2:]).sum(1)
         doubtful = jnp.where((gaps > 0).sum() < 3, moves > 1e-9 * size, bends > 0.2 * size)
-        return ((gaps > 1.5 * self.spacing)[:, None] & doubtful).any() & ~samples.held
+        return ((gaps > 1.5 * self.spacing)[:, None] & doubtful).any() & jnp.logical_not(held)
 
 
 def _rows(data: Data, picked: Array) -> Float[Array, "rows n"]:

@@ -1,4 +1,4 @@
-"""What must change nothing: the storage of arrays, the memory budget, and the route to a process."""
+"""What must change nothing: the storage of arrays, the memory budget, and scaling."""
 
 import pickle
 
