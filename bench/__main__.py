@@ -18,6 +18,7 @@ import threadpoolctl
 from bench.cases import CASES
 from bench.scale import MEASUREMENTS
 
+REPEAT_FOR = 4.0  # seconds, on every side; the best time counts
 SLACK = 1.1  # our error may exceed the peer's by this factor
 
 
@@ -25,10 +26,6 @@ def timed(work):
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     return time.perf_counter() - start, result
-
-
-def _repeats(seconds):
-    return 100 if seconds < 0.005 else 10 if seconds < 0.05 else 1
 
 
 def measure(name, side, options):
@@ -41,9 +38,9 @@ def measure(name, side, options):
         first, result = timed(work)
         times, compiles = [first], side.startswith(("jopinf", "heyoka"))
         # A peer gets its better time of all BLAS threads and one, since jopinf chooses so too.
-        for threads in [None] * 3 if compiles else [1]:
-            with threadpoolctl.threadpool_limits(threads):
-                times += [timed(work)[0] for _ in range(_repeats(times[-1]))]
+        with threadpoolctl.threadpool_limits(None if compiles else 1):
+            while sum(times[1:]) < (0.5 if options.quick else REPEAT_FOR):
+                times.append(timed(work)[0])
         found = {
             "first": first if compiles else min(times),
             "later": min(times),

@@ -16,15 +16,14 @@ from bench import public_data
 from bench.public_data import SETS
 
 DEFAULT = {"default": {}}
-STAGES = DEFAULT | {"tune": {"tune": True}, "tune+refine": {"tune": True, "refine": True}}
+STAGES = DEFAULT | {"tune": {"tune": True}, "refine": {"refine": True}}
 CHOICES = DEFAULT | {
     "standard": {"method": "standard"},
     "nested": {"method": "nested"},
     "order 4": {"derivative": 4},
+    "compact": {"derivative": "compact"},
     "weak": {"derivative": "weak"},
     "holdout": {"selection": jopinf.Selection(holdout=0.2)},
-    "refine": {"refine": True},
-    "refine, holdout": {"refine": True, "selection": jopinf.Selection(holdout=0.2)},
 }
 
 
@@ -98,7 +97,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=5, help="noise seeds")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jopinf.FitWarning)  # the table shows which fits are poor
+    warnings.simplefilter("ignore", UserWarning)  # the table shows which fits are poor
 
     variants = DEFAULT if args.quick else CHOICES if args.choices else STAGES
     noisy = [data for data in SETS.values() if data.noisy]

@@ -211,13 +211,15 @@ def quadratic_opinf(options, tolerances=TIGHT):
 
 
 def small_file(options, fewer=0):
-    """With `fewer`, each call has one snapshot less than the call before."""
+    """With `fewer`, each call has another number of snapshots, all within one size class."""
     data = public_data.SETS["burgers"]
     run = data.load(options.data)
     train, calls = public_data.training_part(run), itertools.count()
 
     def work():
-        return jopinf.fit(train[: len(train) - fewer * next(calls)], data.form, rank=data.rank)
+        return jopinf.fit(
+            train[: len(train) - fewer * (next(calls) % 20)], data.form, rank=data.rank
+        )
 
     return work, lambda rom: public_data.jopinf_errors(rom, run, train)[0]
 

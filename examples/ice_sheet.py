@@ -12,6 +12,7 @@ import time
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.interpolate
 
 import jopinf
 from jopinf import plots
@@ -64,6 +65,30 @@ def settings(method):
     }
 
 
+def rivals():
+    """Other settings, each of which differs from the paper's in the way that its name says."""
+    return {
+        "nested, no update": settings("nested") | {"updates": 0},
+        "standard, default weights": settings("standard") | {"weights": None},
+        "nested, all defaults": {"method": "nested"},
+        "standard, all defaults": {"method": "standard"},
+    }
+
+
+def interpolation_error(runs, run):
+    """The time-averaged error of blending the two nearest training runs, with no ROM at all."""
+    (z,), zs = run.params, np.ravel([known.params for known in runs])
+    after = np.searchsorted(zs, z)
+    share = (z - zs[after - 1]) / (zs[after] - zs[after - 1])
+    below, above = (
+        scipy.interpolate.make_interp_spline(known.ts, known.states, 1)(run.ts)
+        for known in runs[after - 1 : after + 1]
+    )
+    misses = np.linalg.norm((1 - share) * below + share * above - run.states, axis=(1, 2))
+    sizes = np.linalg.norm(run.states, axis=(1, 2))
+    return np.average(misses[1:] / sizes[1:], weights=np.diff(run.ts))
+
+
 def timed(function, *args, **kwargs):
     start = time.perf_counter()
     return jax.block_until_ready(function(*args, **kwargs)), time.perf_counter() - start
@@ -103,9 +128,10 @@ def main():
     parser.add_argument(
         "--figures", type=pathlib.Path, default="figures", help="the folder for the figures"
     )
+    parser.add_argument("--rivals", action="store_true", help="other settings too, on 16 test runs")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    cells, rank, between = (30, 12, 1) if args.quick else (100, 30, 15)
+    cells, rank, between = (30, 12, 1) if args.quick else (100, 30, 1 if args.rivals else 15)
 
     sheet = jopinf.problems.SyntheticIceSheet(cells)
     runs, table = training_data(sheet)
@@ -114,28 +140,27 @@ def main():
         f"Synthetic ice sheet: {2 * cells**2} unknowns, {sum(map(len, runs))} snapshots, rank "
         f"{rank}"
     )
-    roms = {}
-    for method in ("nested", "standard"):
-        roms[method], seconds = timed(
-            jopinf.fit, runs, form(sheet, table), basis=basis, **settings(method)
-        )
+    roms, variants = {}, {method: settings(method) for method in ("nested", "standard")}
+    for method, options in (variants | (rivals() if args.rivals else {})).items():
+        roms[method], seconds = timed(jopinf.fit, runs, form(sheet, table), basis=basis, **options)
         print(f"{method}: {roms[method].model.matrix.shape[1]} columns, trained in {seconds:.1f} s")
     print(f"The basis holds {1 - roms['nested'].record.projection_error ** 2:.4%} of the energy")
 
     zs = np.linspace(*sheet.parameter_range, 16 * (between + 1) + 1)
     zs = zs[np.arange(zs.size) % (between + 1) > 0]
-    errors, speedups = {method: [] for method in roms}, []
+    errors, speedups, blends = {method: [] for method in roms}, [], []
     for z in zs:
         (run, _), full = timed(sheet.solve, z)
         for method, rom in roms.items():
             errors[method].append(jopinf.evaluate(rom, run))
+        blends.append(interpolation_error(runs, run))
         speedups.append(full / timed(roms["nested"].predict, run.states[0], run.ts, params=z)[1])
 
     print(f"Over {zs.size} test parameters:")
     for method, found in errors.items():
         averages = np.array([time_average(e, "relative") for e in found])
         print(
-            f"  {method:10} time-averaged error: mean {averages.mean():.3%}, from "
+            f"  {method:26} time-averaged error: mean {averages.mean():.3%}, from "
             f"{averages.min():.3%} to {averages.max():.3%}; largest effectivity "
             f"{max(np.nanmax(e.effectivity) for e in found):.2f}"
         )
@@ -143,6 +168,7 @@ def main():
         "  projection time-averaged error: mean "
         f"{np.mean([time_average(e, 'projection') for e in found]):.3%}"
     )
+    print(f"  blending the two nearest runs, with no ROM: mean {np.mean(blends):.3%}")
     print(f"  speed-up over the full model, in reduced states: median {np.median(speedups):.0f}×")
     args.figures.mkdir(parents=True, exist_ok=True)
     draw(args.figures, runs, values, zs, errors["nested"])

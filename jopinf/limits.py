@@ -41,7 +41,8 @@ def prediction(times: int, entries: int) -> None:
         raise ValueError(
             f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
         )
-    values(times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times")
+    if times * entries > 2**20:  # even forming the message would slow a small prediction
+        values(times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times")
 
 
 def draws(count: int, times: int, rank: int) -> None:

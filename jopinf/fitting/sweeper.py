@@ -4,6 +4,7 @@ The candidates are dealt into shares of one size, so that one compiled program s
 candidate's operators or score depend on its share.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -121,17 +122,22 @@ class Sweeper:
 
     def _enter(self, grid: Candidates) -> None:
         setup, problem, before = self.setup, self.problem, self.now.scores.size
-        if setup.program.updates and not before:
-            first = outermost(first_regression)(
-                problem, self.step, grid[:1], setup.rules, setup.program
-            )
-            self.regression = on_host(first)
         self.grid, self.families = grid, find_families(grid, problem.data.model, problem.norms)
-        if self.families is not None:
-            self.spectra = self._spectra(self.families)
         self.entrants = entrants(problem, self.step, grid, self.families, setup.program, self.best)
         self.shares = np.vstack([self.shares, setup.deal(before, len(grid) + 1)])
         self.now = self.now.joined(len(grid) + 1)
+        if setup.program.updates and not before:
+            if setup.program.updates > 1 and self.step.known == 0 and setup.workers.count > 1:
+                setup.workers.start(copy.copy(self)._compile_learning)  # both hold a roll-out
+            arguments = problem, self.step, grid[:1], setup.rules, setup.program
+            self.regression = on_host(outermost(first_regression)(*arguments))
+        if self.families is not None:
+            self.spectra = self._spectra(self.families)
+
+    def _compile_learning(self) -> None:
+        if self.families is not None:
+            self.spectra = self._spectra(self.families)
+        self._learn(np.full(self.setup.share, -1))
 
     def _spectra(self, families: Families) -> Spectrum:
         shared = self.setup.spectra if not self.setup.program.updates else {}
@@ -147,17 +153,17 @@ class Sweeper:
             found += found[:1] * (len(TILTS) - len(found))
         return Spectrum(*map(np.stack, zip(*found, strict=True)))
 
-    def _learned(self, share: int) -> Learned:
-        if share in self.learned:
-            return self.learned[share]
-        setup, members = self.setup, self.shares[share]
+    def _learn(self, members: Int[np.ndarray, " share"]) -> Learned:
         rows = np.maximum(members - 1, 0)
         kin = None if self.families is None else (self.families.of(rows), self.spectra)
-        learned = outermost(learn)(
+        return outermost(learn)(
             self.problem, self.regression, self.step, self.grid[rows], members <= 0, kin,
-            setup.rules, setup.program,
+            self.setup.rules, self.setup.program,
         )  # fmt: skip
-        if share < setup.kept:
+
+    def _learned(self, share: int) -> Learned:
+        learned = self.learned.get(share) or self._learn(self.shares[share])
+        if share < self.setup.kept:
             self.learned[share] = learned
         return learned
 

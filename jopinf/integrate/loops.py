@@ -42,7 +42,13 @@ def _any_lane(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 def each(function: Callable[[Any], T], members: Any) -> T:
-    """A loop on a CPU, and `vmap` on other devices."""
+    """A loop on a CPU, and `vmap` on other devices.
+
+    A CPU gains nothing from a batch of LAPACK calls, and two such batches at once can deadlock it.
+    """
+    if all(len(leaf) == 1 for leaf in jax.tree.leaves(members)):
+        result = function(jax.tree.map(lambda leaf: leaf[0], members))
+        return jax.tree.map(lambda leaf: leaf[None], result)
     return jax.lax.platform_dependent(
         members, cpu=functools.partial(jax.lax.map, function), default=jax.vmap(function)
     )

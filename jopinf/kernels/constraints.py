@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jopinf.integrate.loops import each
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Term, monomial_modes
@@ -80,15 +81,19 @@ def constrain(
     sums, free = energy_sums(model), penalty.free
     members = (sums[..., None] == jnp.arange(sums.max() + 1)[None, None]).astype(matrix.dtype)
     movable, factors = jnp.where(free[..., None], members, 0), factors[penalty.group]
-    whitened = jax.scipy.linalg.solve_triangular(factors, _after(matrix, movable), trans="T")
+    whitened = _solved(factors, _after(matrix, movable), "T")
     idle = ~movable.any(axis=(0, 1))  # constraints on held entries alone must not make it singular
     q, r = jnp.linalg.qr(
         jnp.vstack([whitened.reshape(matrix.size, -1), jnp.diag(idle).astype(matrix.dtype)])
     )
     excess = jnp.where(idle, 0, jnp.einsum("rnc,rn->c", members, matrix))
     shortest = q[: matrix.size] @ jax.scipy.linalg.solve_triangular(r, _after(q, excess), trans="T")
-    move = jax.scipy.linalg.solve_triangular(factors, shortest.reshape(*matrix.shape, 1))[..., 0]
+    move = _solved(factors, shortest.reshape(matrix.shape), "N")
     return project(model, matrix - jnp.where(free, move, 0), free)  # which removes the round-off
+
+
+def _solved(factors: Float[Array, "r n n"], sides: Float[Array, "r n ..."], trans: str) -> Array:
+    return each(lambda pair: jax.scipy.linalg.solve_triangular(*pair, trans), (factors, sides))
 
 
 def _after(earlier: Array, value: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
+from jopinf.integrate.loops import each
 from jopinf.model.coefficients import Moment
 from jopinf.model.tracing import Array, kernel, namespace, precise
 
@@ -114,7 +115,7 @@ def solve_update(
     def one(weights: Array) -> tuple[Array, Array]:
         return _least_squares(stacked(regression.matrix, weights), misfit)
 
-    changes, factors = jax.vmap(one)(penalty.weights)
+    changes, factors = each(one, penalty.weights)
     change = changes[penalty.group, :, jnp.arange(len(guess))]
     return jnp.where(penalty.free, change, 0), factors
 
@@ -145,7 +146,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> "Spectrum":
-        left, values, right = jnp.linalg.svd(matrix[None] / weights[:, None], full_matrices=False)
+        left, values, right = each(lambda row: jnp.linalg.svd(matrix / row[None], False), weights)
         return cls(left, values, right / weights[:, None])
 
 
@@ -155,5 +156,5 @@ def smallest_singular_value(
     """The paper's σ, over the entries that are learned. Infinite if there is none."""
     finite = jnp.isfinite(weights)
     above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, weights, 0).max()
-    systems = jax.vmap(lambda row: stacked(matrix, row, above_all))(weights)
-    return jnp.where(finite.any(), jnp.linalg.svd(systems, compute_uv=False).min(), jnp.inf)
+    values = each(lambda row: jnp.linalg.svdvals(stacked(matrix, row, above_all)), weights)
+    return jnp.where(finite.any(), values.min(), jnp.inf)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs
+from jopinf.integrate.loops import each
 from jopinf.integrate.rollout import Rollout, Run, integrate
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.kernels.constraints import constrain
@@ -140,7 +141,7 @@ def sigma(
 ) -> Float[Array, ""]:
     """The paper's σ of one candidate: the least over its updates, in the weights' units."""
     matrices = jnp.concatenate([matrix[None], met]) / units[None, None]
-    return jax.vmap(smallest_singular_value, (0, None))(matrices, weights / units[None]).min()
+    return each(lambda one: smallest_singular_value(one, weights / units[None]), matrices).min()
 
 
 def replay(

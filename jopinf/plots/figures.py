@@ -133,7 +133,7 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
             color="C3",
             ms=4,
             transform=ax.get_xaxis_transform(),
-            label="diverged or stiff",
+            label="diverged or out of steps",
         )
         ax.margins(y=0.12)
     if found.accepted:
@@ -151,7 +151,7 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
 def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int = 4) -> Axes:
     """The leading reduced coordinates: the ROM as lines, the data as dots."""
     ax = _axes(ax)
-    found = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs)
+    found = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held)
     shown = run[:: max(1, len(run) // 150)]
     data = np.asarray(rom.basis.encode(np.asarray(shown.states)))
     for i in range(min(modes, rom.rank)):

@@ -147,6 +147,8 @@ run = jopinf.Trajectory(np.arange(300), np.random.default_rng(0).normal(size=(30
 problem = kernels.prepare(kernels.pack(run, ["cA", jopinf.Term(2, energy_preserving=True)]))
 for _ in range(10):
     assert np.isfinite(kernels.solve(problem, np.ones((16, 3))).matrix).all()
+for term in jopinf.Term(2, energy_preserving=True), jopinf.Term(2, mask=np.tri(9, 45, 20)):
+    jopinf.fit(run, ["cA", term], basis=False, method="standard", derivative=2, dtype="f4")
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # more devices bring more threads
     assert (

@@ -10,7 +10,7 @@ import pytest
 
 import jopinf
 from jopinf.model.tracing import Static
-from tests.systems import DRIVEN, STARTS, TS, driven_rom, pulse, quadratic_rom
+from tests.systems import DRIVEN, STARTS, TS, driven_rom, pulse, quadratic_rom, quadratic_runs
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
@@ -49,6 +49,13 @@ def test_a_users_function_is_asked_for_by_name(tmp_path):
         for r in (driven_rom(), rom)
     )
     np.testing.assert_array_equal(before, after)
+
+
+def test_a_loaded_rom_with_a_function_can_warm_start(tmp_path):
+    form = [jopinf.Term(1, lambda t, params, inputs: 2.0), "H"]
+    jopinf.fit(quadratic_runs(), form, basis=False, method="standard").save(tmp_path / "rom.h5")
+    rom = jopinf.load(tmp_path / "rom.h5", functions={"function": form[0].by.function})
+    assert jopinf.fit(quadratic_runs(), form, start=rom).record.error < 1.001 * rom.record.error
 
 
 def test_the_file_of_format_1_opens_whole():
