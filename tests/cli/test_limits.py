@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -63,10 +64,13 @@ sys.exit(main())
     assert not list(folder.glob("*new.h5*"))
 
 
-def test_every_options_help_is_a_whole_sentence(capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "400")
-    main(["fit", "--help"])
-    lines = [line.strip("│ *") for line in capsys.readouterr().out.splitlines()]
+def test_every_options_help_is_a_whole_sentence():
+    command, wide = (
+        [sys.executable, "-m", "jopinf", "fit", "--help"],
+        os.environ | {"COLUMNS": "400"},
+    )
+    text = subprocess.run(command, env=wide, capture_output=True, text=True, check=True).stdout
+    lines = [line.strip("│ *") for line in text.splitlines()]
     texts = [line.split(" [")[0].strip() for line in lines if line.startswith("--")]
     groups = [
         kind

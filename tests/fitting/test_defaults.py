@@ -55,6 +55,7 @@ def test_modes_that_were_never_learned_are_reported():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_the_estimate_is_the_error_of_a_fit_without_the_run():
     runs, options = quadratic_runs(0.01), {"basis": False, "derivative": 2, "weights": [0.05]}
     options["selection"] = jopinf.Selection(margin=None, horizon=0)

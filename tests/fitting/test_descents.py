@@ -56,6 +56,7 @@ def test_refinement_improves_the_forecast_from_noisy_data():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_a_descent_that_is_worse_on_held_out_data_is_not_kept():
     # The held-out run obeys the weak model that strong weights give; refining moves away from it.
     options = {

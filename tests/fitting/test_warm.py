@@ -35,7 +35,9 @@ def test_new_snapshots_extend_the_basis_by_what_it_misses():
     rom = jopinf.fit(runs, "AH", energy=1 - 1e-10, start=start)
     np.testing.assert_array_equal(rom.basis.vectors[:, :3], start.basis.vectors)
     np.testing.assert_allclose(np.abs(new @ rom.basis.vectors), [0, 0, 0, 1], atol=1e-12)
-    assert error(rom, runs) < 0.01 * error(start, runs)
+    with pytest.warns(jopinf.ExtrapolationWarning, match="cannot hold x0"):
+        before = error(start, runs)
+    assert error(rom, runs) < 0.01 * before
 
 
 @pytest.mark.parametrize("method", ["nested", "standard", "auto"])

@@ -193,7 +193,7 @@ def test_pairs_of_new_and_earlier_weights_equal_the_factor_they_spell():
 
 def test_updates_stop_at_their_tolerance():
     def matrix(updates):
-        search = kernels.Search(LOOSE, updates=updates)
+        search = kernels.Search(LOOSE, Integrator("Tsit5"), updates)
         return kernels.standard(
             kernels.prepare(kernels.pack(RUNS, "AH"), LOOSE), GRID[3:4], search
         ).model.matrix
