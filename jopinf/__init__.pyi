@@ -15,6 +15,8 @@ from .fitting.greedy import greedy as greedy
 from .integrate.exponential import Exponential as Exponential
 from .integrate.settings import Integrator as Integrator
 from .io.reading import read as read
+from .io.reading import read_runs as read_runs
+from .io.writing import write as write
 from .kernels.refinement import Refine as Refine
 from .kernels.scoring import Status as Status
 from .kernels.settings import Selection as Selection

@@ -11,6 +11,10 @@ class FitError(ValueError):
     """No candidate gave a usable model."""
 
 
+class MissingFile(FileNotFoundError, ValueError):
+    """A path that leads nowhere is bad input, and what `open` would raise."""
+
+
 class FitWarning(UserWarning):
     """The fit ended, but its result or its data deserves a second look."""
 

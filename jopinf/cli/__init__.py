@@ -15,7 +15,7 @@ import cyclopts
 from jopinf.cli.commands import app
 from jopinf.cli.session import BAD_INPUT, NO_MODEL, SYSTEM, Session
 from jopinf.errors import FitError
-from jopinf.io.atomic import UNFINISHED
+from jopinf.io.atomic import UNFINISHED, discard
 
 
 def _end_at_interrupt() -> None:
@@ -32,7 +32,7 @@ def _end_at_interrupt() -> None:
         while ours.recv(1) != bytes([signal.SIGINT]):
             pass
         for path in list(UNFINISHED):
-            path.unlink(missing_ok=True)
+            discard(path)
         os._exit(130)
 
     threading.Thread(target=watch, args=[theirs], daemon=True).start()

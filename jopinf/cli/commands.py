@@ -87,22 +87,27 @@ def fit(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Learn a ROM from data files, one run in each.
+    """Learn a ROM from a simulator's output.
 
     ```
     jopinf fit run.mat --form AH --rank 8 -o rom.h5
     jopinf fit k*.npz --form ApG --params kappa --energy 0.999999 -o heat.h5
     jopinf fit log.csv --form AB --inputs force --reduced --tune --refine -o rig.h5
+    jopinf fit cases/* --states U --params nu --form ccpAApH --rank 10 -o flow.h5
     ```
 
     Args:
-        files: .npy, .npz, .mat, HDF5, NetCDF or text.
+        files: Data files, OpenFOAM cases, or patterns such as 'u_*.vtu' with a file for each time.
     """
     _check_output(output, force, [*files, reducing.inner_product, learning.weights, learning.start])
     session.start_jax()
-    session.files, terms = files, modelling.terms()
-    settings = reducing.arguments() | learning.arguments(len(terms))
-    rom = jopinf.fit(reading.runs(files), terms, discrete=modelling.discrete, **settings)
+    terms = modelling.terms()
+    settings = learning.arguments(len(terms))
+    session.files, runs = zip(
+        *reading.read(files, getattr(settings["start"], "layout", None)), strict=True
+    )
+    settings |= reducing.arguments(runs[0])
+    rom = jopinf.fit(runs, terms, discrete=modelling.discrete, **settings)
     rom.save(output, overwrite=force)
     session.finish(_describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
 
@@ -123,11 +128,12 @@ def predict(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Run a ROM, and write its states to .npz, .mat, .h5 or .csv.
+    """Run a ROM, and write its states to .npz, .mat, .h5, .csv or ParaView's .pvd.
 
     ```
     jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
     jopinf predict heat.h5 --initial x0.npy --times 0:1:101 --params 0.02 -o heat.npz
+    jopinf predict flow.h5 cases/a --params 0.0014 -o flow.pvd
     ```
 
     Args:
@@ -146,11 +152,11 @@ def predict(
     session.start_jax()
     import numpy as np
 
-    from jopinf.io.reading import read_array
     from jopinf.io.writing import check_suffix, write_arrays
 
-    check_suffix(output)
-    model, run = jopinf.load(rom), reading.runs([data])[0] if data else None
+    check_suffix(output, force)
+    model = jopinf.load(rom)
+    run = _one_run(reading, data, model) if data else None
     ts, inputs = _schedule(run, until, times)
     limits.prediction(ts.size, math.prod(model.basis.field) * (3 if draws else 1))
     if draws:
@@ -160,9 +166,9 @@ def predict(
         "--times must begin where the data file does, or --initial must give the state at its "
         "first time.",
     )
-    x0 = read_array(initial) if initial else run.states[0]  # type: ignore[union-attr]
+    x0 = _initial(initial, model) if initial else run.states[0]  # type: ignore[union-attr]
     drive = {
-        "params": run.params if run else reading.parameters(1)[0],
+        "params": run.params if run else next(iter(reading.parameters()), None),
         "inputs": inputs,
         "held": reading.held,
     }
@@ -174,9 +180,7 @@ def predict(
             else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
-    arrays = {"t": ts, "states": found.states} | (
-        {} if found.outputs is None else {"outputs": found.outputs}
-    )
+    arrays = {"states": found.states, "outputs": found.outputs}
     result = {"output": str(output), "times": ts.size, "state_shape": model.basis.field, "ok": True}
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
@@ -186,8 +190,30 @@ def predict(
             drawn.diverged,
             f"{text}; {drawn.diverged:.1%} of the draws diverged",
         )
-    write_arrays(output, arrays, force)
+    write_arrays(output, ts, arrays, model.layout, force)
     session.finish(result, text)
+
+
+def _one_run(reading: Reading, data: File, rom: Any) -> Any:
+    from jopinf.data.matching import aligned
+
+    (_, run), *others = reading.read([data], rom.layout)
+    require(not others, f"{data} holds {len(others) + 1} runs; choose one with --runs.")
+    return aligned(run, rom.layout, field=rom.basis.field)
+
+
+def _initial(spec: str, rom: Any) -> Any:
+    """An array; or the first state in a file that names its fields or columns as the ROM does."""
+    from jopinf.io.reading import contents_of, read_array, split_spec
+
+    path, name = split_spec(spec)
+    contents = contents_of(path)
+    columns = getattr(contents, "names", ())
+    if rom.layout.columns and set(rom.layout.columns) <= set(columns):
+        return contents.columns([columns.index(column) for column in rom.layout.columns])[0]
+    if getattr(contents, "places", None):
+        return _one_run(Reading(states=name or None), File(path), rom).states[0]
+    return read_array(spec)
 
 
 def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
@@ -238,8 +264,7 @@ def evaluate(
 
     model = jopinf.load(rom)
     errors = [
-        (str(file), jopinf.evaluate(model, run))
-        for file, run in zip(files, reading.runs(files), strict=True)
+        (name, jopinf.evaluate(model, run)) for name, run in reading.read(files, model.layout)
     ]
 
     def measures(total: Any) -> dict[str, Any]:
@@ -280,16 +305,17 @@ def inspect(
         file: A data file or a ROM file.
     """
     session.start_jax()
-    from jopinf.io.reading import Unclear, survey
+    from jopinf.io.choices import Unclear
+    from jopinf.io.reading import contents_of, files_of
     from jopinf.rom.file import is_rom
 
     if is_rom(file):
         rom = jopinf.load(file, functions=collections.defaultdict(object))  # never called here
         return session.finish(_describe(rom), str(rom))
-    contents = survey(file, reading.decimal)
+    contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
     result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
     try:
-        (run,) = reading.runs([file])
+        (_, run), *others = reading.read([file])
     except Unclear as error:  # telling what is there is this command's job, not a failure
         if reading != Reading():
             raise
@@ -299,6 +325,7 @@ def inspect(
     found = {
         "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
         "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
+        "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
     }  # fmt: skip
     rows = [
         ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
@@ -334,14 +361,41 @@ def report(
     session.start_jax()
     from jopinf.plots.report import page
 
-    runs = list(zip(map(str, files), reading.runs(files), strict=True)) if files else []
-    text = page(jopinf.load(rom), rom.name, runs)
+    model = jopinf.load(rom)
+    text = page(model, rom.name, reading.read(files, model.layout) if files else [])
     with replacing(output, force) as file:
         file.write(text.encode(errors="replace"))
     session.finish({"output": str(output)}, f"Saved {output}")
 
 
 @app.command(sort_key=5)
+def modes(
+    rom: File, /, *, output: Output, force: Force = False, json: Json = False, session: Own
+) -> None:
+    """Write a ROM's modes as `predict` writes states, with each mode's number for its time.
+
+    ```
+    jopinf modes flow.h5 -o modes.pvd
+    ```
+
+    Args:
+        rom: The ROM file.
+    """
+    _check_output(output, force, [rom])
+    session.start_jax()
+    import numpy as np
+
+    from jopinf.io.writing import write_arrays
+
+    model = jopinf.load(rom)
+    shapes = {"states": model.basis.shapes(np.eye(model.rank))}
+    write_arrays(output, np.arange(1.0, model.rank + 1), shapes, model.layout, force)
+    session.finish(
+        {"output": str(output), "modes": model.rank}, f"Saved {model.rank} modes to {output}"
+    )
+
+
+@app.command(sort_key=6)
 def demo(
     *, output: Output | None = None, force: Force = False, json: Json = False, session: Own
 ) -> None:

@@ -21,7 +21,7 @@ KAPPAS = np.logspace(-3, -1, 9)
 
 def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
     """Write the plot, and return the figures as data and as text."""
-    figure, kind = Figure((11, 7.5), layout="constrained"), output.suffix[1:].lower()
+    figure, kind = Figure((11, 10.5), layout="constrained"), output.suffix[1:].lower()
     require(kind in ("png", "pdf", "svg"), f"{output} must end in .png, .pdf or .svg.")
     heat = CubicHeat()
     rom = fit(heat.training_runs(), heat.form, rank=5, inner_product=heat.mass)
@@ -39,7 +39,9 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
                 reduced.append(time.perf_counter() - start)
             advance(1)
 
-    axes = figure.subplots(2, 2).ravel()
+    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(3, 7)))
+    plots.fields(rom, runs[5], top).suptitle(f"The temperature at the unseen κ = {KAPPAS[5]:.3f}")
+    axes = bottom.subplots(2, 2).ravel()
     plots.singular_values(rom, axes[0])
     plots.error_by_dimension(rom, axes[1])
     plots.comparison(rom, runs[5], axes[2], modes=3).set_title(

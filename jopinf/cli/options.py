@@ -2,6 +2,7 @@
 
 import dataclasses
 import pathlib
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
@@ -43,8 +44,8 @@ def _names(text: str | None) -> list[str] | None:
 @dataclasses.dataclass
 class Reading:
     states: str | None = None
-    """The arrays or columns of the states: names, numbers from 0 or a range such as 1:8, with
-    commas between."""
+    """The fields, arrays or columns of the states: names, numbers from 0 or a range such as 1:8,
+    with commas between."""
     time: str | None = None
     "The array or column of the times; `none` if there is none."
     dt: float | None = None
@@ -52,7 +53,7 @@ class Reading:
     time_axis: int | None = None
     "The axis of the states that is time."
     params: Many = None
-    "The parameters: names in the file, or numbers. Give it once, or once for each file."
+    "The parameters: names in the file, or numbers. Give it once, or once for each run."
     inputs: str | None = None
     "The arrays or columns of the inputs."
     held: Annotated[bool | None, Parameter(negative="--not-held")] = None
@@ -63,49 +64,69 @@ class Reading:
     "The arrays or columns of the states' time derivatives."
     decimal: Literal[".", ","] | None = None
     "The decimal mark of a text table."
+    runs: str | None = None
+    "The runs to take from a file that holds many: 0,2,5 or a range such as 0:8."
+    run_axis: str | None = None
+    "The axis of the states that counts runs; `none` if a file holds only one."
 
-    def parameters(self, count: int) -> list[Any]:
-        """For each of `count` files: numbers, names, or None."""
-        given = self.params or [""]
-        require(
-            len(given) in (1, count),
-            f"--params was given {len(given)} times for {count} files; give it once, or once for "
-            "each.",
-        )
+    def parameters(self) -> list[Any]:
+        """Each --params, as numbers or as names."""
         found = []
-        for text in given * (count // len(given)):
+        for text in self.params or ():
             try:
                 found.append(numbers(text, "--params"))
             except ValueError:
-                found.append(_names(text or None))
+                found.append(_names(text))
         return found
 
-    def runs(self, files: Sequence[pathlib.Path]) -> list[Any]:
+    def read(self, files: Sequence[pathlib.Path], like: Any = None) -> list[tuple[str, Any]]:
+        """The runs in these files, each with a name."""
+        from jopinf.io.reading import sources_of
         from jopinf.rom.file import is_rom
 
-        chosen = {
-            name: _names(getattr(self, name))
-            for name in ("states", "inputs", "outputs", "derivatives")
-        }
         for file in files:
             require(
                 not is_rom(file),
                 f"{file} is a ROM, where a data file belongs; see the command's --help.",
             )
-        time = False if self.time == "none" else self.time
-        return [
-            jopinf.read(
-                file,
-                time=time,
-                dt=self.dt,
-                time_axis=self.time_axis,
-                params=params,
-                decimal=self.decimal,
-                held=self.held,
-                **chosen,
-            )
-            for file, params in zip(files, self.parameters(len(files)), strict=True)
-        ]
+        roles = ("states", "inputs", "outputs", "derivatives")
+        options: dict[str, Any] = {role: _names(getattr(self, role)) for role in roles}
+        options |= {name: getattr(self, name) for name in ("dt", "time_axis", "decimal", "held")}
+        options |= {"time": False if self.time == "none" else self.time, "like": like}
+        options |= {"run_axis": self._axis(), "runs": self._picked()}
+        sources, given, found = sources_of(files, self.decimal), self.parameters() or [None], []
+        by_source = len(given) in (1, len(sources))
+        for i, source in enumerate(sources):
+            params = given[i % len(given)] if by_source else given[0]
+            runs = jopinf.read_runs(source, params=params, **options)
+            name = f"{source[0]}, …" if isinstance(source, list) else str(source)
+            found += [(name + f" [{j}]" * (len(runs) > 1), run) for j, run in enumerate(runs)]
+        if by_source:
+            return found
+        require(
+            len(given) == len(found) and not any(isinstance(params, list) for params in given),
+            f"--params was given {len(given)} times for {len(found)} runs; give it once, or once "
+            "for each.",
+        )
+        pairs = zip(found, given, strict=True)
+        return [(name, dataclasses.replace(run, params=params)) for (name, run), params in pairs]
+
+    def _axis(self) -> int | bool | None:
+        require(
+            re.fullmatch(r"none|-?\d+", self.run_axis or "0"),
+            f"--run-axis must be a number or none; found {self.run_axis!r}.",
+        )
+        return False if self.run_axis == "none" else self.run_axis and int(self.run_axis)  # type: ignore[return-value]
+
+    def _picked(self) -> Any:
+        if self.runs is None:
+            return None
+        require(
+            re.fullmatch(r"-?\d+(,-?\d+)*|-?\d*:-?\d*(:[1-9]\d*)?", self.runs),
+            f"--runs must be numbers such as 0,2,5 or a range such as 0:8; found {self.runs!r}.",
+        )
+        ends = [int(end) if end else None for end in re.split("[:,]", self.runs)]
+        return slice(*ends) if ":" in self.runs else ends
 
 
 @Parameter(name="*", group="Basis")
@@ -118,7 +139,7 @@ class Reducing:
     reduced: bool = False
     "The states are already reduced: use no basis. With --rank, keep their first entries."
     inner_product: str | None = None
-    "A mass matrix or a vector of weights, as FILE or FILE:NAME."
+    "A mass matrix or a vector of weights, as FILE or FILE:NAME; or `volumes`, for a mesh's cells."
     center: bool = False
     "Subtract the mean snapshot."
     scale: Literal["max", "rms", "norm"] | None = None
@@ -128,7 +149,8 @@ class Reducing:
     separate: bool = False
     "Give each variable --rank modes of its own."
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, run: Any) -> dict[str, Any]:
+        from jopinf.fitting import checks
         from jopinf.io.reading import read_array
 
         variables: Any = _names(self.variables)
@@ -141,12 +163,16 @@ class Reducing:
             variables = {name: int(size) for name, _, size in pairs}
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
+        elif self.separate and not variables:
+            variables = checks.variables(run)
+        weights = self.inner_product
+        named = weights is None or (weights == "volumes" and not pathlib.Path(weights).exists())
         transform = jopinf.Transform(self.center, self.scale, variables, separate=self.separate)
         return {
             "rank": self.rank,
             "energy": self.energy,
             "basis": False if self.reduced else None,
-            "inner_product": None if self.inner_product is None else read_array(self.inner_product),
+            "inner_product": weights if named else read_array(str(weights)),
             "transform": None if transform == jopinf.Transform() else transform,
         }
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf.compute import Compute
 from jopinf.data.inner_product import InnerProduct
@@ -32,6 +32,7 @@ class Basis(Tree):
         scale: What it is then divided by.
         field: The shape of a state.
         shape: The shape of a lifted state.
+        gaps: The entries of a flattened state that are missing at all times, or None.
     """
 
     vectors: Float[Array, "n r"]
@@ -42,6 +43,7 @@ class Basis(Tree):
     shape: tuple[int, ...] = eqx.field(static=True)
     inner_product: InnerProduct = eqx.field(static=True, default=InnerProduct())
     transform: Transform = eqx.field(static=True, default=Transform())
+    gaps: Bool[Array, " n"] | None = None
 
     @property
     def rank(self) -> int:
@@ -76,6 +78,13 @@ class Basis(Tree):
         # For small results, compiling anew for each number of times would be most of the work.
         return shortened(_decode(self.current(), extended(reduced), at), len(reduced))
 
+    def shapes(self, changes: Any, at: Any = None) -> Float[np.ndarray, "..."]:
+        """How the full state moves with real `changes` of the coordinates `at`, by default zero."""
+        changes = jnp.asarray(changes, self.dual.dtype)
+        at = jnp.broadcast_to(0 if at is None else at, changes.shape).astype(changes.dtype)
+        states, moves = jax.jvp(self.decode, (at,), (changes,))
+        return np.where(np.isnan(states), np.nan, moves)
+
     def current(self) -> "Basis":
         """With any lift pinned to what it computes now."""
         lift, dtype = self.transform.lift, require_precision(self.dual.dtype)
@@ -96,7 +105,9 @@ class Basis(Tree):
             f"the runs have states of shape {found}, but the basis is for {self.field}; use runs "
             "on the same grid.",
         )
-        return Snapshots(runs, memory, self.transform.lift).shifted(self.center, self.scale)
+        snapshots = Snapshots(runs, memory, self.transform.lift)
+        snapshots.gaps = None if self.gaps is None else np.asarray(self.gaps)
+        return snapshots.shifted(self.center, self.scale)
 
 
 @kernel
@@ -106,7 +117,10 @@ def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
     states = states.astype(basis.dual.dtype).reshape(-1, *basis.field)
     if basis.transform.lift:
         states = jax.vmap(basis.transform.lift.forward)(states)
-    flat = (states.reshape(len(states), -1) - basis.center[None]) / basis.scale[None]
+    flat = states.reshape(len(states), -1)
+    if basis.gaps is not None:
+        flat = jnp.where(basis.gaps[None], basis.center[None], flat)
+    flat = (flat - basis.center[None]) / basis.scale[None]
     return flat.reshape(*batch, -1)
 
 
@@ -117,11 +131,13 @@ def _encode(basis: Basis, states: Array) -> Array:
 
 @kernel
 def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
-    lift, parts = basis.transform.lift, (basis.vectors, basis.center, basis.scale)
+    lift, parts = basis.transform.lift, (basis.vectors, basis.center, basis.scale, basis.gaps)
     if at is not None and lift is None:
         parts = jax.tree.map(lambda part: part[at.ravel()] if part.ndim else part, parts)
-    vectors, center, scale = parts
+    vectors, center, scale, gaps = parts
     flat = center[None] + scale[None] * (reduced.reshape(-1, basis.rank) @ vectors.T)
+    if gaps is not None:
+        flat = jnp.where(gaps[None], jnp.nan, flat)
     if lift:
         flat = jax.vmap(lift.inverse)(flat.reshape(-1, *basis.shape)).reshape(len(flat), -1)
         # An inverse that clips or branches must not turn a diverged run into numbers.
@@ -150,7 +166,7 @@ def find_basis(
         snapshots = given.snapshots(runs, compute.memory)
     else:
         snapshots = Snapshots(runs, compute.memory, transform.lift)
-        inner = InnerProduct.checked(inner_product, snapshots.shape)
+        inner = InnerProduct.checked(inner_product, snapshots.shape, snapshots.gaps)
         snapshots = normalised(snapshots, transform)
 
     if given is None and transform.separate:
@@ -187,8 +203,10 @@ def find_basis(
         ),
     )
     dual = dual @ np.linalg.inv(gram) if gap > 1e-12 else dual
-    arrays: Any = (modes.vectors, dual, snapshots.center, snapshots.scale)
-    basis = Basis(*arrays, snapshots.field, snapshots.shape, inner, transform)  # type: ignore[call-arg]
+    basis = Basis(
+        modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
+        inner, transform, snapshots.gaps,
+    )  # fmt: skip
     return basis, snapshots, modes.singular_values
 
 
@@ -197,14 +215,16 @@ def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: An
         return Modes(np.asarray(given.vectors, float), np.zeros(0))
     if given is False:
         require(inner.matrix is None, "basis=False takes reduced states; drop inner_product=.")
-        return Modes(
-            np.eye(snapshots.size, min(rank or snapshots.size, snapshots.size)), np.zeros(0)
-        )
-    vectors = np.array(real(given, "basis"), float)
+        gaps = np.zeros(snapshots.size, bool) if snapshots.gaps is None else snapshots.gaps
+        units = np.arange(snapshots.size)[:, None] == np.flatnonzero(~gaps)[:rank]
+        return Modes(units.astype(float), np.zeros(0))
+    vectors = np.array(real(given, "basis"), float, order="C")
     require(
         vectors.ndim > 1 and vectors.shape[:-1] in (snapshots.shape, (snapshots.size,)),
         f"basis has shape {vectors.shape}; give ({snapshots.size}, r), with a mode in each column.",
     )
+    if snapshots.gaps is not None:
+        vectors.reshape(snapshots.size, -1)[snapshots.gaps] = 0
     check_finite(vectors, "basis")
     return Modes(vectors.reshape(snapshots.size, -1), np.zeros(0))
 
@@ -248,7 +268,9 @@ def reduce(basis: Basis, snapshots: Snapshots) -> tuple[list[Trajectory], list[n
     cuts = np.cumsum([len(run) for run in snapshots.runs])[:-1]
     parts = zip(snapshots.runs, np.split(states, cuts), np.split(rates, cuts), strict=True)
     runs = [
-        dataclasses.replace(run, states=x, derivatives=None if run.derivatives is None else dx)
+        dataclasses.replace(
+            run, states=x, derivatives=None if run.derivatives is None else dx, layout=None
+        )
         for run, x, dx in parts
     ]
     return runs, np.split(lost, cuts)

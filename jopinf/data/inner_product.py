@@ -18,8 +18,8 @@ class InnerProduct(Static):
     matrix: Any = None
 
     @classmethod
-    def checked(cls, matrix: Any, shape: tuple[int, ...]) -> "InnerProduct":
-        """The user's `inner_product` for states of this shape."""
+    def checked(cls, matrix: Any, shape: tuple[int, ...], gaps: Any = None) -> "InnerProduct":
+        """The user's `inner_product` for states of this shape. Weights on `gaps` do not count."""
         if matrix is None:
             return cls()
         n = int(np.prod(shape))
@@ -35,6 +35,8 @@ class InnerProduct(Static):
             f"inner_product has shape {matrix.shape}, but a state has {n} entries; give ({n},) "
             f"weights or a ({n}, {n}) matrix.",
         )
+        if gaps is not None and matrix.ndim == 1:
+            matrix = frozen_array(np.where(gaps, matrix[~gaps].max(), matrix))
         remedy = "it must be symmetric positive definite, as a mass matrix is."
         size = abs(matrix).max()
         require(np.isfinite(size), f"inner_product holds NaN or inf; {remedy}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf.data.trajectory import Trajectory, check_finite, snapshot_weights
 from jopinf.data.transform import Lift, Transform
@@ -18,7 +18,10 @@ Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
 
 class Snapshots:
-    """The K × n matrix of lifted, centred and scaled snapshots. Only a block is ever in memory."""
+    """The K × n matrix of lifted, centred and scaled snapshots. Only a block is ever in memory.
+
+    Its `gaps`, the entries that are missing at all times, are zero.
+    """
 
     def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
         self.runs, self.lift, self.memory = runs, lift, memory
@@ -28,6 +31,7 @@ class Snapshots:
         self.count, self.size = self.weights.size, math.prod(self.shape)
         self.center: np.ndarray = np.zeros(())
         self.scale: np.ndarray = np.ones(())
+        self.gaps = None if lift else _gaps(runs[0])
         self.checked = False
 
     @property
@@ -63,6 +67,16 @@ class Snapshots:
         name = f"{'derivatives' if rates else 'states'} of trajectory {number}"
         block = _load(run.derivatives if rates else run.states, part)
         check = rates or not self.checked
+        if check and self.gaps is not None:
+            gaps = self.gaps.reshape(1, *self.field)
+            if not rates and (filled := gaps & ~np.isnan(block)).any():
+                time, *entry = np.argwhere(filled)[0].tolist()
+                raise ValueError(
+                    f"{name} has a value at index {[time + part.start, *entry]}, but that entry "
+                    "is NaN where the training data begins; a mask must be the same at all times "
+                    "and in all runs, so repair that value, or make the entry NaN throughout."
+                )
+            block = np.where(gaps, 0, block)
         if check:
             check_finite(block, name, part.start)
         if self.lift is None:
@@ -80,13 +94,23 @@ class Snapshots:
         center, scale = (a[part] if a.ndim else a for a in (self.center, self.scale))
         if not rates and center.any():
             block = block - center
-        return block / scale if (scale != 1).any() else block
+        block = block / scale if (scale != 1).any() else block
+        return block if self.gaps is None else np.where(self.gaps[part], 0, block)
+
+
+def _gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
+    """The entries that are missing in the first snapshot and in the last."""
+    first, last = (_load(run.states, slice(i, i + 1)).ravel() for i in (0, len(run) - 1))
+    gaps = np.isnan(first) & np.isnan(last)
+    return gaps if gaps.any() and not gaps.all() else None
 
 
 def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
     """Find the centre and the scales that the transform asks for, and apply them."""
     labels = transform.labels(snapshots.shape)
-    sizes, shares = np.bincount(labels), snapshots.weights / snapshots.weights.sum()
+    present = None if snapshots.gaps is None else ~snapshots.gaps
+    sizes = np.maximum(np.bincount(labels, present), 1)
+    shares = snapshots.weights / snapshots.weights.sum()
 
     def spread(value: np.ndarray, name: str) -> np.ndarray:
         require(

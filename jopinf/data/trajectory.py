@@ -1,6 +1,9 @@
 """One run of the user's simulator."""
 
+import contextlib
 import dataclasses
+import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.errors import require
+from jopinf.data.layout import Layout
+from jopinf.errors import require, warn
 from jopinf.model.tracing import frozen_array, is_traced
 
 
@@ -19,6 +23,7 @@ class Trajectory:
     Args:
         ts: The `(k,)` increasing times.
         states: `(k, *field)`. Memory-mapped and HDF5 arrays are read in blocks, never whole.
+            Entries that are NaN at all times are gaps, which a fit leaves out.
         params: A number or `(p,)`.
         inputs: `(k,)` or `(k, m)` samples at `ts`, or a function of t to sample.
         derivatives: Time derivatives of the states, if the simulator gives them.
@@ -26,6 +31,8 @@ class Trajectory:
         outputs: `(k,)` or `(k, q)` quantities of interest, for which y = C x + D u is learned.
         held: Whether each sample of the inputs holds until the next. By default they are joined by
             cubics, unless they only ever jump between constant levels.
+        layout: The names of the columns of `states`, or another run's or a ROM's `layout`. A data
+            frame brings its own names.
     """
 
     ts: Any
@@ -37,6 +44,7 @@ class Trajectory:
     weights: Any = None
     outputs: Any = None
     held: bool | None = None
+    layout: Any = None
 
     def __post_init__(self) -> None:
         ts, states = _evened(check_times(self.ts)), real(self.states, "states")
@@ -69,7 +77,21 @@ class Trajectory:
                 f"weights must be a number or {k} numbers, none negative; found {weights}.",
             )
             fields["weights"] = frozen_array(np.broadcast_to(weights, k))
-        self.__dict__.update(fields)
+        self.__dict__.update(fields, layout=self._layout(fields))
+
+    def _layout(self, checked: dict[str, Any]) -> Layout:
+        counts = {
+            role: math.prod(checked[role].shape[role != "params" :]) if role in checked else 0
+            for role in ("states", "inputs", "outputs", "params")
+        }
+        if isinstance(self.layout, Layout):
+            return self.layout.fitted_to(counts)
+        names = _labels(self.states) if self.layout is None else tuple(map(str, self.layout))
+        require(
+            len(names) in (0, counts["states"]),
+            f"layout has {len(names)} names for {counts['states']} entries; give one each.",
+        )
+        return Layout(names, inputs=_labels(self.inputs), outputs=_labels(self.outputs))
 
     def __len__(self) -> int:
         return self.ts.size
@@ -103,12 +125,17 @@ class Trajectory:
         )
 
 
+def _labels(frame: Any) -> tuple[str, ...]:
+    names = tuple(getattr(frame, "columns", ()))
+    return names if all(isinstance(name, str) for name in names) else ()
+
+
 def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     return np.ones(len(run)) if run.weights is None else run.weights
 
 
 def real(values: Any, name: str) -> Any:
-    """Real numbers, without loading a lazy array. A negligible imaginary part is dropped."""
+    """Real numbers, without loading a lazy array. An imaginary part that is noise is dropped."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
     elif isinstance(values, float):
@@ -124,18 +151,35 @@ def real(values: Any, name: str) -> Any:
             raise ValueError(
                 f"{name} has rows of different lengths; give a regular array."
             ) from error
+    if values.dtype == object:
+        values = _unboxed(values)
     kind = np.dtype(values.dtype).kind
     if kind not in "biufc":
         raise ValueError(f"{name} holds {values.dtype} values; give numbers.")
-    if kind != "c":
-        return values
-    values = np.asarray(values)
-    imaginary, size = np.abs(values.imag).max(), np.abs(values.real).max()
-    require(
-        not imaginary > 1e-6 * size,
-        f"{name} is complex (imaginary part up to {imaginary:.2g}, real part up to {size:.2g}); "
-        "model both parts as real variables: np.stack([x.real, x.imag], axis=1).",
-    )
+    return _real_part(np.asarray(values), name) if kind == "c" else values
+
+
+def _unboxed(values: np.ndarray) -> np.ndarray:
+    """Numbers that are held as objects, as in a data frame of mixed or nullable columns."""
+    missing = np.vectorize(lambda cell: cell is None or str(cell) == "<NA>", [bool])(values)
+    values = np.where(missing, np.nan, values)
+    if all(isinstance(cell, numbers.Number | np.bool_) for cell in values.flat):
+        with contextlib.suppress(TypeError):
+            return values.astype(float)
+        return values.astype(complex)
+    return values
+
+
+def _real_part(values: np.ndarray, name: str) -> np.ndarray:
+    imaginary, size = (np.fmax.reduce(np.abs(np.atleast_1d(a))) for a in (values.imag, values.real))
+    largest, peak = np.nanmax(imaginary, initial=0), np.nanmax(size, initial=0)
+    # Beside one large quantity, the imaginary parts of all the others could pass for noise.
+    noise = largest <= (1e-2 if np.mean(imaginary > 0.1 * size) < 0.5 else 1e-4) * peak
+    found = f"{name} is complex (imaginary part up to {largest:.2g}, real part up to {peak:.2g})"
+    remedy = "model both parts as real variables: np.stack([x.real, x.imag], axis=1)."
+    require(noise, f"{found}; {remedy}")
+    if largest > 1e-6 * peak:
+        warn(f"{found}, and the imaginary part was dropped as noise; or {remedy}", UserWarning)
     return values.real
 
 
@@ -207,8 +251,7 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
         raise ValueError(f"{name} holds {value} at index [{place}]; remove or repair that value.")
 
 
-def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
-    """One run or several, as a list of runs that agree with each other."""
+def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     found: Any = (
         [runs] if isinstance(runs, Trajectory) or not hasattr(runs, "__iter__") else list(runs)
     )
@@ -216,6 +259,12 @@ def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
         found and all(isinstance(run, Trajectory) for run in found),
         "runs must be a Trajectory or a list of them; wrap arrays as Trajectory(ts, states).",
     )
+    return found
+
+
+def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
+    """One run or several, as a list of runs that agree with each other."""
+    found = listed_runs(runs)
     for i, run in enumerate(found):
         for name, skip in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
             first, this = (getattr(r, name) for r in (found[0], run))

@@ -1,5 +1,6 @@
 """The checks that `fit` makes before any long work."""
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Form, Term, factors, parse_form
-from jopinf.model.tracing import is_traced
+from jopinf.model.tracing import is_traced, on_host
 from jopinf.rom.rom import ROM
 
 
@@ -108,17 +109,37 @@ def start(start: Any, basis: Any) -> None:
     )
 
 
-def transform(given: Transform | None, basis: Any, inner_product: Any) -> Transform:
+def inner_product(given: Any, run: Trajectory) -> Any:
+    if not isinstance(given, str):
+        return given
+    require(given == "volumes", f"inner_product must be an array or 'volumes'; found {given!r}.")
+    return run.layout.volumes()
+
+
+def transform(
+    given: Transform | None, basis: Any, inner_product: Any, run: Trajectory
+) -> Transform:
     """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
+    named = settings(given, Transform, "transform")
+    if named.variables is None and named.lift is None and (found := variables(run)):
+        named = dataclasses.replace(named, variables=found, axis=0)
     if not isinstance(basis, Basis):
-        return settings(given, Transform, "transform")
-    inner = basis.inner_product
+        return named
+    inner, gaps = basis.inner_product, on_host(basis.gaps)
     require(
-        (inner_product is None or inner.checked(inner_product, basis.shape) == inner)
-        and given in (None, basis.transform),
+        (inner_product is None or inner.checked(inner_product, basis.shape, gaps) == inner)
+        and (given is None or basis.transform in (given, named)),
         "inner_product or transform differs from that of the given basis or start; leave it out.",
     )
     return basis.transform
+
+
+def variables(run: Trajectory) -> dict[str, int | None] | None:
+    """Those of a run that was read from several arrays, as a `Transform` takes them."""
+    found, flat = run.layout.variables, len(run.states.shape) == 2
+    if len(found) < 2 or not (flat or run.states.shape[1] == len(found)):
+        return None
+    return {variable.name: variable.size if flat else None for variable in found}
 
 
 def form(form: Form, runs: Sequence[Trajectory], discrete: bool, dtype: Any) -> None:

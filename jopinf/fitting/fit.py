@@ -11,8 +11,9 @@ import numpy as np
 from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
 from jopinf.data.derivatives import WIDEST, Scheme, is_coarse, noise, rivals
+from jopinf.data.matching import agreeing
 from jopinf.data.packing import Data, pack, pack_runs, resolve
-from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
+from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import warn
 from jopinf.fitting import checks, scales
@@ -30,6 +31,7 @@ from jopinf.model.model import Model
 from jopinf.model.terms import Form, parse_form
 from jopinf.rom.domain import Domain
 from jopinf.rom.readout import learn_readout
+from jopinf.rom.record import Sample
 from jopinf.rom.rom import ROM
 
 
@@ -65,7 +67,8 @@ def fit(
         energy: Or the share of the squared singular values that it must hold.
         basis: Or a given basis, `(n, r)` or `rom.basis`; False if the states are already reduced.
             With `rank`, only its first modes are used.
-        inner_product: A vector, or a dense or sparse symmetric positive definite matrix.
+        inner_product: A vector, or a dense or sparse symmetric positive definite matrix; or
+            "volumes", for the cells of the mesh that the runs were read from.
         transform: Lifting, centring and scaling, and the variables of a state.
         method: "nested", "standard", or "auto", which runs both and keeps the better.
         weights: `(candidates, terms)` of the paper's ω, a function from the dimension to such an
@@ -88,13 +91,14 @@ def fit(
         ValueError: For bad input, before any long work.
         FitError: If no candidate is admissible.
     """
-    runs = check_runs(runs)
+    runs = agreeing(runs, start.layout if isinstance(start, ROM) else None)
     checks.trainable(runs, derivative, discrete)
     dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
     checks.start(start, basis)
     if isinstance(start, ROM):
         basis, integrator = start.basis, integrator or start.integrator
-    transform = checks.transform(transform, basis, inner_product)
+    inner_product = checks.inner_product(inner_product, runs[0])
+    transform = checks.transform(transform, basis, inner_product, runs[0])
     checks.size(rank, energy, basis, transform.separate)
     selection = checks.settings(selection, Selection, "selection")
     integrator = checks.settings(integrator, Integrator, "integrator")
@@ -131,15 +135,20 @@ def fit(
 
     lost = snapshots.weights @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
-    record = dataclasses.replace(record, singular_values=singular_values, unlisted_energy=unlisted)
     model = record.levels[-1].model
+    record = dataclasses.replace(
+        record,
+        singular_values=singular_values,
+        unlisted_energy=unlisted,
+        sample=Sample.of(reduced, model.rank),
+    )
     basis = basis.truncate(model.rank)
     domain = Domain.of(runs, data.truncate(model.rank), basis)
     if isinstance(start, ROM) and record.inherits:
         domain = domain.widened(start.domain, start.model)
     parts = model, basis, learn_readout(reduced, model.rank), domain
     model, basis, readout, domain = _on_device(parts, dtype)
-    rom = ROM(model, basis, integrator, readout, domain)
+    rom = ROM(model, basis, integrator, readout, domain, layout=runs[0].layout)
     notes = (*record.warnings, *scales.neglected(rom, runs[0]))
     for message in notes:
         warn(message)
@@ -157,7 +166,9 @@ def pod(
     dtype: Any = None,
 ) -> tuple[Basis, np.ndarray]:
     """The basis that `fit` would compute from these arguments, and its singular values."""
-    runs, transform = check_runs(runs), checks.settings(transform, Transform, "transform")
+    runs = agreeing(runs, None)
+    inner_product = checks.inner_product(inner_product, runs[0])
+    transform = checks.transform(transform, None, inner_product, runs[0])
     dtype = checks.precision(runs, dtype)
     checks.size(rank, energy, None, transform.separate)
     basis, _, singular_values = find_basis(
@@ -201,7 +212,9 @@ def _material(
 
 
 def _on_device(tree: Any, dtype: Any) -> Any:
-    return jax.device_put(jax.tree.map(lambda a: np.asarray(a, dtype), tree))
+    return jax.device_put(
+        jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else dtype), tree)
+    )
 
 
 def _settled_form(

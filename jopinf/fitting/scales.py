@@ -32,7 +32,7 @@ def neglected(rom: ROM, run: Trajectory) -> list[str]:
     if transform.variables or transform.lift:  # declared ones are checked before the fit
         return []
     states = np.stack([np.asarray(run.states[i], float).ravel() for i in index])
-    spread = states.std(0)
+    spread = np.nan_to_num(states.std(0))
     small = _small_parts(spread / np.asarray(rom.basis.scale, float))
     if not small.any():
         return []

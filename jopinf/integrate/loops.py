@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 P = ParamSpec("P")
 T = TypeVar("T")
+LONG = 4096  # XLA hands a sum of this many terms to a library
 
 # What XLA can put into one CPU kernel. LAPACK, sorts, scatters, FFTs and callbacks are not.
 _PLAIN = frozenset({
@@ -154,8 +155,8 @@ def _is_plain(jaxpr: jax.extend.core.Jaxpr) -> bool:
             inner = inner[:1]  # `each` names the CPU first
         if name not in _PLAIN or not all(map(_is_plain, inner)):
             return False
-        if name == "dot_general" and min(map(len, shapes)) > 1:
+        if name == "dot_general" and (min(map(len, shapes)) > 1 or max(sum(shapes, (0,))) >= LONG):
             return False
-        if name.startswith("reduce_") and math.prod(shapes[0]) >= 4096:
+        if name.startswith("reduce_") and math.prod(shapes[0]) >= LONG:
             return False
     return True

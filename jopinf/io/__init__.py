@@ -1,1 +1,1 @@
-"""Readers, the ROM file, reports, and exchange with `opinf`."""
+"""Readers and writers of users' data."""

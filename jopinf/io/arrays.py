@@ -5,128 +5,245 @@ import re
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from jopinf.data.layout import Layout, Variable
 from jopinf.errors import warn
-from jopinf.io.choices import USUAL, checked_times, clear, find_time_axis, listed
-from jopinf.io.containers import Contents, check_stored, reorder
-from jopinf.io.times import holds_times, increases, plain_name
-
-_PLACES = re.compile(
-    r"([xyzr])\1?s?\d?|[xyz]_\w+|lon\w*|lat\w*|lev\w*|depth|grid|mesh|nodes?|coord\w*|space|pos\w*"
-)
+from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
+from jopinf.io.contents import Contents, is_stepped, reorder, stacked
+from jopinf.io.times import holds_times, increases, is_place_name, plain_name, unrounded
 
 
-def from_arrays(
-    contents: Contents, states: Any, time: Any, dt: Any, axis: Any, chosen: dict[str, Any]
-) -> Any:
-    arrays = {name: a for name, a in contents.arrays.items() if not scipy.sparse.issparse(a)}
+def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
+    """The arguments of a `Trajectory`."""
+    arrays, dt = contents.dense, choices.dt
     clear(
         arrays,
         "there is no dense array of numbers, and pickled objects are never loaded; save plain "
         "arrays.",
     )
-
-    def names(choice: Any, option: str) -> list[str]:
-        found = [str(name).lstrip("/") for name in listed(choice)]
-        clear(found, f"{option}= is empty; name an array, or leave the option out.")
-        for name in found:
-            clear(name in arrays, f"{option}={name!r} names no array.")
-        return found
-
-    picks = {
-        option: names(choice, option) for option, choice in chosen.items() if choice is not None
-    }
-    if states is not None:
-        picks["states"] = names(states, "states")
-    for option in chosen.keys() - picks.keys():
-        taken = [name for pick in picks.values() for name in pick]
-        if (
-            len(usual := [n for n in arrays if plain_name(n) in USUAL[option] and n not in taken])
-            == 1
-        ):
-            picks[option] = usual
-    spare = {
-        name: a for name, a in arrays.items() if not any(name in pick for pick in picks.values())
-    }
-    clock = (
-        None
-        if time is False
-        else names(time, "time")[0]
-        if time is not None
-        else _time_array(spare, arrays, dt)
-    )
-    if dt is None and clock is None:
+    picks = _picks(contents, choices)
+    taken = {name for pick in picks.values() for name in pick}
+    spare = {name: array for name, array in contents.visible.items() if name not in taken}
+    clock = _clock(contents, spare, choices)
+    stepped = any(is_stepped(arrays[name]) for name in picks.get("states", spare))
+    if dt is None and clock is None and not stepped:
         dt = _stored_step(spare)
-    clear(clock or dt, "no times were found; name them with time=, or give the step with dt=.")
-    clear(clock is None or _is_vector(arrays[clock]), f"time={clock!r} is not a vector.")
+        clear(dt, "no times were found; name them with time=, or give the step with dt=.")
     ts = None if clock is None else checked_times(arrays[clock], repr(clock), dt)
+    if "states" not in picks:
+        picks["states"] = _guess_states(contents, spare, clock)
+    main = picks["states"][0]
 
-    if states is None:
-        fitting = [
-            n
-            for n, a in spare.items()
-            if n != clock
-            and n not in (f"{clock}_bnds", f"{clock}_bounds")
-            and a.size > 1
-            and (ts is None or ts.size in a.shape)
-        ]
-        fields = [n for n in fitting if not _is_vector(arrays[n])] or fitting
-        fields = [n for n in fields if plain_name(n) in ("states", "snapshots")] or fields
-        clear(
-            fields,
-            "no array has a snapshot for each time; choose the arrays with states= and time=.",
-        )
-        clear(
-            len(fields) == 1,
-            f"{', '.join(map(repr, fields))} could each be the states; choose with states=.",
-        )
-        picks["states"] = fields
-        if _is_vector(arrays[fields[0]]) and (
-            contents.skipped
-            or any(math.prod(a.shape) > max(a.shape, default=1) for a in contents.arrays.values())
-        ):
-            warn(
-                f"took the vector {fields[0]!r} for the states, as no other array fits the times; "
-                f"say so with states={fields[0]!r}. The file holds {contents}.",
-                UserWarning,
-            )
-
-    def timed(name: str, count: int | None, axis: int | None) -> Any:
+    def axes(name: str, count: int | None, axis: int | None) -> list[int]:
+        """Time first, and then the axes that are longer than 1."""
         array, labels = arrays[name], contents.axis_names.get(name, [])
-        check_stored(name, array)
-        dimension = (contents.axis_names.get(clock or "") or [str(clock)])[0]
-        if axis is None and dimension in labels:
-            axis = labels.index(dimension)
-        axis = find_time_axis(name, array, count, axis)
-        return reorder(
-            array, [axis] + [a for a, n in enumerate(array.shape) if a != axis and n > 1]
+        dimension = (contents.axis_names.get(clock or "") or [str(clock)])[0] or "step"
+        if is_stepped(array) and axis is None and count in (None, len(array)):
+            axis = 0
+        else:
+            axis = labels.index(dimension) if axis is None and dimension in labels else axis
+            axis = find_time_axis(name, array, count, axis)
+        return [axis] + [a for a, n in enumerate(array.shape) if a != axis and n > 1]
+
+    orders = {
+        n: axes(n, None if ts is None else ts.size, choices.time_axis) for n in picks["states"]
+    }
+    count = arrays[main].shape[orders[main][0]]
+    for name in picks["states"]:
+        clear(arrays[name].shape[orders[name][0]] == count, "the states differ in their times.")
+    for role in picks.keys() & {"derivatives", "inputs", "outputs"}:
+        axis = choices.time_axis if role == "derivatives" else None
+        orders |= {name: axes(name, count, axis) for name in picks[role]}
+    timed = {name: reorder(arrays[name], order) for name, order in orders.items()}
+
+    if first := int(bool(late := contents.late.intersection(timed))):
+        warn(f"left out the first step, which lacks {', '.join(map(repr, late))}.", UserWarning)
+    found: dict[str, Any] = {
+        r: stacked([timed[n] for n in picks[r]], first)
+        for r in ("states", "derivatives")
+        if r in picks
+    }
+    for role in picks.keys() & {"inputs", "outputs"}:
+        found[role] = np.column_stack([timed[name][first:] for name in picks[role]])
+    if "params" in picks:
+        found["params"] = np.concatenate([_constant(arrays[name]) for name in picks["params"]])
+    if ts is None:
+        ts = _counted_times(contents.numbers.get(main), main, count, dt)
+        if choices.time is None and dt and not stepped:
+            _notice_times(found["states"], dt)
+    layout = _layout(contents, picks, orders, found, contents.units.get(clock or "", ""))
+    return found | {"ts": ts[first:], "layout": layout}
+
+
+def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
+    clear(listed(choice), f"{option}= is empty; name an array, or leave the option out.")
+    found = []
+    for name in listed(choice):
+        matches = [match for match in contents.matching(name) if match in contents.dense]
+        clear(
+            len(matches) == 1,
+            f"{option}={name!r} names {'several arrays' if matches else 'no array'}.",
+        )
+        found += matches
+    return found
+
+
+def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
+    picks = {role: _resolve(contents, choice, role) for role, choice in choices.named.items()}
+    written = contents.strings.get("state_names", ())
+    if "states" not in picks and written and set(written) <= contents.arrays.keys():
+        picks["states"] = list(written)
+    taken = {name for pick in picks.values() for name in pick}
+    for role in USUAL.keys() - picks.keys():
+        usual = [n for n in contents.visible if plain_name(n) in USUAL[role] and n not in taken]
+        if len(usual) == 1:
+            picks[role] = usual
+    if "params" not in picks and contents.params:
+        picks["params"] = contents.params
+        names = ", ".join(map(repr, contents.params))
+        warn(
+            f"took {names} for the parameters; say so, or choose others, with params=.", UserWarning
+        )
+    return picks
+
+
+def _clock(contents: Contents, spare: dict[str, Any], choices: Choices) -> str | None:
+    if choices.time is False:
+        return None
+    if choices.time is None:
+        return _time_array(
+            {n: a for n, a in spare.items() if n not in contents.places}, contents, choices.dt
+        )
+    clock, *_ = _resolve(contents, choices.time, "time")
+    clear(_is_vector(contents.arrays[clock]), f"time={clock!r} is not a vector.")
+    return clock
+
+
+def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) -> list[str]:
+    arrays, count = contents.dense, contents.arrays[clock].size if clock else None
+    fitting = [
+        name
+        for name, array in spare.items()
+        if name not in (clock, f"{clock}_bnds", f"{clock}_bounds")
+        and array.size > 1
+        and (count is None or count in array.shape)
+    ]
+    fields = [n for n in fitting if n in contents.places or not _is_vector(arrays[n])] or fitting
+    fields = [n for n in fields if plain_name(n) in ("states", "snapshots")] or fields
+    steps = [n for n in fields if is_stepped(arrays[n])]
+    fields = [n for n in steps if n in contents.places or not is_place_name(n)] or steps or fields
+    clear(
+        fields, "no array has a snapshot for each time; choose the arrays with states= and time=."
+    )
+    clear(
+        len(fields) == 1,
+        f"{', '.join(map(repr, fields[:40]))} could each be the states; choose with states=.",
+    )
+    others = contents.skipped or not all(
+        a.size <= 1 or _is_vector(a) for a in contents.arrays.values()
+    )
+    if _is_vector(arrays[fields[0]]) and others and not steps:
+        warn(
+            f"took the vector {fields[0]!r} for the states, as no other array fits the times; "
+            f"say so with states={fields[0]!r}. The file holds {contents}.",
+            UserWarning,
+        )
+    return fields
+
+
+def _constant(array: Any) -> np.ndarray:
+    return np.ravel(array[0] if is_stepped(array) else array)
+
+
+def _counted_times(
+    numbers: np.ndarray | None, name: str, count: int, dt: float | None
+) -> np.ndarray:
+    """Times from `dt`, from the numbers in the names of the steps, or from both."""
+    if numbers is None or count == 1:
+        clear(dt or count == 1, "no times were found; name them with time=, or give dt=.")
+        return (dt or 0.0) * np.arange(count)
+    if dt is None:
+        warn(
+            f"took the numbers in the names of the {count} steps of {name!r}, {numbers[0]:g} to "
+            f"{numbers[-1]:g}, for the times; if they only count, give the step with dt=.",
+            UserWarning,
+        )
+        return unrounded(numbers)
+    steps = (numbers - numbers[0]) / np.diff(numbers).min()
+    clear(
+        np.allclose(steps, steps.round(), rtol=1e-3, atol=0),
+        f"the steps of {name!r} are not evenly numbered; drop dt= to take their numbers for times.",
+    )
+    if steps[-1].round() >= count:
+        warn(f"the numbers of the steps of {name!r} have gaps, so the times do too.", UserWarning)
+    return dt * steps.round()
+
+
+def _notice_times(states: Any, dt: float) -> None:
+    if states.ndim != 2 or len(states) < 3:
+        return
+    if np.allclose(np.diff(np.asarray(states[:3, 0]).real), dt, rtol=1e-3, atol=0):
+        warn(
+            "the first state rises by dt in each step, as times do; pass time=0 if it holds the "
+            "times, or time=False if it is a state.",
+            UserWarning,
         )
 
-    def stacked(option: str, count: int | None, axis: int | None) -> Any:
-        parts = [timed(name, count, axis) for name in picks[option]]
-        clear(len({part.shape for part in parts}) == 1, f"the arrays in {option}= differ in shape.")
-        return parts[0] if len(parts) == 1 else np.stack(parts, axis=1)
 
-    found = {"states": stacked("states", None if ts is None else ts.size, axis)}
-    count = found["states"].shape[0]
-    if "derivatives" in picks:
-        found["derivatives"] = stacked("derivatives", count, axis)
-    for option in picks.keys() & {"inputs", "outputs"}:
-        found[option] = np.column_stack([timed(name, count, None) for name in picks[option]])
-    if "params" in picks:
-        found["params"] = np.concatenate([np.ravel(arrays[name]) for name in picks["params"]])
-    if ts is None:
-        ts = dt * np.arange(count)
-        if time is None and found["states"].ndim == 2 and count > 2:
-            first = np.asarray(found["states"][:3, 0])
-            if np.allclose(np.diff(first.real), dt, rtol=1e-3, atol=0):
-                warn(
-                    "the first state rises by dt in each step, as times do; pass time=0 if it "
-                    "holds the times, or time=False if it is a state.",
-                    UserWarning,
-                )
-    return ts, found
+def _layout(
+    contents: Contents,
+    picks: dict[str, list[str]],
+    orders: dict[str, list[int]],
+    found: dict[str, Any],
+    time_unit: str,
+) -> Layout:
+    def short(names: list[str]) -> tuple[str, ...]:
+        """Without groups and structs, if they stay distinct."""
+        leaves = tuple(re.split(r"/|\.(?=\D)", name)[-1] for name in names)
+        return leaves if len(set(leaves)) == len(leaves) else tuple(names)
+
+    names, variables, coordinates = short(picks["states"]), [], dict[str, Any]()
+    for name, label in zip(picks["states"], names, strict=True):
+        _, *axes = orders[name]
+        shape, place = (
+            tuple(contents.arrays[name].shape[a] for a in axes),
+            contents.places.get(name, ""),
+        )
+        along = [] if place else _coordinates(contents, name, axes)
+        labels = short(along) if all(along) else tuple(along)
+        coordinates |= {
+            label: np.ravel(contents.arrays[n]).real.astype(float)
+            for label, n in zip(labels, along, strict=True)
+            if n
+        }
+        variables.append(Variable(label, shape, place, labels))
+    columns = names if not any(variable.shape for variable in variables) else ()
+    written = contents.strings.get("state_names", ())
+    if picks["states"] == ["states"] and len(written) == variables[0].size:
+        columns = written
+    meshed = contents.mesh and any(variable.place for variable in variables)
+    signals: dict[str, Any] = {
+        role: short(picks[role])
+        for role in ("inputs", "outputs", "params")
+        if role in picks and len(picks[role]) == found[role].shape[-1]
+        and plain_name(picks[role][0]) not in USUAL[role]
+    }  # fmt: skip
+    mesh = contents.mesh() if contents.mesh and meshed else None
+    fields = () if columns else tuple(variables)
+    return Layout(columns, fields, coordinates, mesh, time_unit=time_unit, **signals)
+
+
+def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
+    """For each of these axes, the array of the positions along it, or an empty name."""
+    shape, labels = contents.arrays[name].shape, contents.axis_names.get(name)
+    vectors = {n: a.size for n, a in contents.visible.items() if _is_vector(a) and n != name}
+    spare, found = sorted(filter(is_place_name, vectors)), []
+    for axis in axes:
+        options = contents.matching(labels[axis]) if labels and labels[axis] else spare
+        found.append(
+            next((n for n in options if vectors.get(n) == shape[axis] and n not in found), "")
+        )
+    return found
 
 
 def _stored_step(spare: dict[str, Any]) -> float | None:
@@ -144,26 +261,31 @@ def _stored_step(spare: dict[str, Any]) -> float | None:
 
 
 def _is_vector(array: Any) -> bool:
-    return array.size > 1 and array.size == max(array.shape)
+    if is_stepped(array):
+        return array.size == len(array)
+    return math.prod(array.shape) == max(array.shape, default=0) > 1
 
 
-def _time_array(spare: dict[str, Any], arrays: dict[str, Any], dt: float | None) -> str | None:
-    vectors = [
+def _time_array(spare: dict[str, Any], contents: Contents, dt: float | None) -> str | None:
+    ends = [name for name, array in spare.items() if array.size == 2 and "span" in name.lower()]
+    vectors = [name for name, array in spare.items() if _is_vector(array) and name not in ends]
+    fields = [array for array in contents.visible.values() if not _is_vector(array)]
+    lengths, stepped = {n for array in fields for n in array.shape}, any(map(is_stepped, fields))
+    found = [
         name
-        for name, array in spare.items()
-        if _is_vector(array) and not (array.size == 2 and "span" in name.lower())
-    ]  # only the ends
-    for name in vectors:
-        check_stored(name, spare[name])
-    lengths = {n for array in arrays.values() if not _is_vector(array) for n in array.shape}
-    rising = [name for name in vectors if increases(np.ravel(spare[name]))]
-    found = [name for name in vectors if holds_times(name, spare[name])]
-    for better in (rising, [name for name in vectors if spare[name].size in lengths]):
-        found = [name for name in found if name in better] or found
-    if not found and dt is None and "dt" not in map(plain_name, spare):
-        found = [
-            n for n in rising if spare[n].size in lengths and not _PLACES.fullmatch(plain_name(n))
-        ]
+        for name in spare
+        if (name in vectors or (stepped and contents.axis_names.get(name) == ["step"]))
+        and (holds_times(name, spare[name]) or " since " in contents.units.get(name, ""))
+    ]
+    if len(found) > 1:
+        found = [name for name in found if increases(np.ravel(spare[name]))] or found
+        found = [name for name in found if spare[name].size in lengths] or found
+        found = [name for name in found if "step" not in plain_name(name)] or found
+        if all(np.array_equal(spare[name], spare[found[0]]) for name in found):
+            found = found[:1]
+    if not (found or dt or stepped) and "dt" not in map(plain_name, spare):
+        sized = [n for n in vectors if spare[n].size in lengths and not is_place_name(n)]
+        found = [name for name in sized if increases(np.ravel(spare[name]))]
         if len(found) == 1:
             warn(
                 f"took {found[0]!r} for the times; say so with time={found[0]!r}, or pass dt=.",

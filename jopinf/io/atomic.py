@@ -24,13 +24,31 @@ def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True
     return target
 
 
+def discard(path: pathlib.Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@contextlib.contextmanager
+def beside(target: pathlib.Path, named: Path) -> Iterator[pathlib.Path]:
+    """A free name beside `target`, under which nothing stays. Errors speak of the file `named`."""
+    partial = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
+    UNFINISHED.add(partial)
+    try:
+        yield partial
+    except OSError as error:
+        cause = str(error.strerror or error).removesuffix("; nothing was written")
+        raise OSError(error.errno, f"{cause}; nothing was written", os.fspath(named)) from error
+    finally:
+        UNFINISHED.discard(partial)
+        discard(partial)
+
+
 @contextlib.contextmanager
 def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file beside `path` that takes its name once it is whole and on the disk."""
     target = check_target(path, overwrite)
-    partial = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
-    UNFINISHED.add(partial)
-    try:
+    with beside(target, path) as partial:
         with open(partial, "xb") as file:
             yield file
             file.flush()
@@ -38,11 +56,3 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         if check_target(path, overwrite).exists():
             shutil.copymode(target, partial)
         os.replace(partial, target)
-    except OSError as error:  # it would name the partial file, or none
-        raise OSError(
-            error.errno, f"{error.strerror or error}; nothing was written", os.fspath(path)
-        ) from error
-    finally:
-        UNFINISHED.discard(partial)
-        with contextlib.suppress(OSError):
-            partial.unlink(missing_ok=True)

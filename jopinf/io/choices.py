@@ -1,5 +1,6 @@
 """What the readers of tables and of arrays share: settling a choice, or asking for one."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,27 @@ USUAL = {
     "outputs": ("outputs",),
     "derivatives": ("derivatives",),
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """What the user said about reading a file, as in `read`."""
+
+    states: Any = None
+    time: Any = None
+    dt: float | None = None
+    time_axis: int | None = None
+    params: Any = None
+    inputs: Any = None
+    outputs: Any = None
+    derivatives: Any = None
+    run_axis: Any = None
+
+    @property
+    def named(self) -> dict[str, Any]:
+        """The choice for each part of a run that has one."""
+        found = {role: getattr(self, role) for role in ("states", *USUAL)}
+        return {role: choice for role, choice in found.items() if choice is not None}
 
 
 class Unclear(ValueError):

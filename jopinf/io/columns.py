@@ -1,138 +1,248 @@
 """Finding the states and the times among the columns of a table."""
 
+import functools
 import re
 from typing import Any
 
 import numpy as np
 
+from jopinf.data.layout import Layout
 from jopinf.errors import warn
-from jopinf.io.choices import USUAL, checked_times, clear, find_time_axis, listed
+from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.tables import Table
-from jopinf.io.times import holds_times, increases, is_time_name, is_uniform, plain_name, unrounded
+from jopinf.io.times import (
+    holds_times,
+    increases,
+    is_time_name,
+    is_uniform,
+    plain_name,
+    time_unit,
+    unrounded,
+)
 
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)
 _COUNTER = re.compile(
-    r"[ijkn]|it|idx?|n[or]\.?|row|cycle|frame|sample|iter(ation)?s?|(time|[in])?[_ -]?steps?",
+    r"[ijkn]|it|idx?|n[or]\.?|row|cycle|frame|sample|(time|[in])?[_ -]?(steps?|iter(ation)?s?)",
     re.IGNORECASE,
 )
+_BOOKKEEPING = re.compile(
+    r"delta[_ -]?t(ime)?|time_step|step[_ -]?size|(\w+[_ -])?n?iter(ation)?s?([_ -][\w-]+)?"
+    r"|((avg|mean|max|min)[_ -]?)?(cfl|courant)([_ -]?(number|max|mean))?|(rms|max|bgs)\[.*\]"
+    r"|(wall|cpu|clock|execution|wall[_ -]?clock)[_ -]?time.*|(\w+[_ -])?residuals?([_ -]\w+)?",
+    re.IGNORECASE,
+)
+_ROLE = re.compile(rf"({'|'.join(['states', 'lower', 'upper', *sum(USUAL.values(), ())])})($|_)")
+_AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 
 
-def from_table(
-    table: Table, states: Any, time: Any, dt: Any, axis: Any, chosen: dict[str, Any]
-) -> Any:
-    clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
-    if axis:
-        table = Table([""] * len(table.values), table.columns(list(range(len(table.names)))).T, {})
-    every = list(range(len(table.names)))
+class _Header:
+    """A table's names. Wide tables number theirs, so each pattern of names is judged only once."""
 
-    def columns(choice: Any, option: str) -> list[int]:
-        found: list[int] = []
+    def __init__(self, table: Table) -> None:
+        self.table, self.names = table, table.names
+        self.patterns = "\n".join(self.names).translate(_ZEROS).split("\n")
+        self.distinct = set(self.patterns)
+
+    def where(self, test: Any) -> list[int]:
+        passed = set(filter(test, self.distinct))
+        return [j for j, pattern in enumerate(self.patterns) if pattern in passed] if passed else []
+
+    def with_role(self, *roles: str) -> list[int]:
+        """Columns such as `inputs`, `states_12` or `lower_u`, as in a prediction."""
+        return self.where(
+            lambda name: (found := _ROLE.match(plain_name(name))) and found[1] in roles
+        )
+
+    @functools.cached_property
+    def places(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names):
+            found.setdefault(_unguarded(name), []).append(j)
+        return found
+
+    def chosen(self, choice: Any, option: str) -> list[int]:
+        """Columns by name, by number from 0, or by a range."""
+        every, found = range(len(self.names)), list[int]()
         for item in listed(choice):
-            names = [j for j in every if table.names[j] == item] if isinstance(item, str) else []
-            names = names or [
-                j
-                for j in every
-                if isinstance(item, str) and plain_name(table.names[j]) == item.lower()
-            ]
-            if not names and re.fullmatch(r"-?\d*:-?\d*", str(item)):
+            matches = []
+            if isinstance(item, str):
+                matches = self.places.get(item) or self.places.get(f"{option}_{item}", [])
+                matches = matches or [j for j in every if plain_name(self.names[j]) == item.lower()]
+            if not matches and re.fullmatch(r"-?\d*:-?\d*", str(item)):
                 found += every[slice(*(int(end) if end else None for end in item.split(":")))]
                 continue
             if (
-                not names
+                not matches
                 and re.fullmatch(r"-?\d+", str(item))
                 and -len(every) <= int(item) < len(every)
             ):
-                names = [every[int(item)]]
+                matches = [every[int(item)]]
             clear(
-                len(names) == 1,
-                f"{option}={item!r} matches {len(names)} columns; give a name or a number from 0.",
+                len(matches) == 1,
+                f"{option}={item!r} matches {len(matches)} columns; give a name or a number "
+                "from 0.",
             )
-            found += names
+            found += matches
         return found
 
-    picks = {
-        option: columns(choice, option) for option, choice in chosen.items() if choice is not None
+    def labels(self, index: Any, role: str) -> tuple[str, ...]:
+        """The names of these columns, if they say more than their role and number."""
+        first = self.names[index[0]]
+        if not first or re.fullmatch(rf"({'|'.join(USUAL.get(role, [role]))})(_\d+)?", first):
+            return ()
+        names = [self.names[j] for j in np.asarray(index).tolist()]
+        if role != "states":
+            names = [name.removeprefix(f"{role}_") for name in names]
+        return tuple(map(_unguarded, names) if "'" in "".join(names) else names)
+
+
+def _unguarded(name: str) -> str:
+    """Without the mark that keeps a spreadsheet from taking a name for a formula."""
+    return name[1:] if name.startswith(("'=", "'+", "'-", "'@")) else name
+
+
+def has_columns(table: Table, names: tuple[str, ...], option: str) -> bool:
+    places = _Header(table).places
+    return all(len(places.get(n) or places.get(f"{option}_{n}", ())) == 1 for n in names)
+
+
+def from_table(table: Table, choices: Choices) -> dict[str, Any]:
+    """The arguments of a `Trajectory`."""
+    axis, dt = choices.time_axis, choices.dt
+    clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
+    if axis:
+        table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
+    header = _Header(table := _without_coordinates(table))
+    picks: dict[str, Any] = {
+        role: header.chosen(choice, role) for role, choice in choices.named.items()
     }
-    for option in chosen.keys() - picks.keys():
-        if usual := [j for j in every if _stem(table.names[j]) in USUAL[option]]:
-            picks[option] = usual
-    if states is not None:
-        picks["states"] = columns(states, "states")
-    spare = [j for j in every if not any(j in pick for pick in picks.values())]
-    counters = [j for j in spare if _counts_rows(table, j)]
-    clock = (
-        []
-        if time is False
-        else columns(time, "time")
-        if time is not None
-        else _time_column(table, [j for j in spare if j not in counters], dt)
-    )
+    for role in USUAL.keys() - picks.keys():
+        if usual := header.with_role(*USUAL[role]):
+            picks[role] = usual
+    spare = np.ones(len(table.names), bool)
+    spare[[j for pick in picks.values() for j in pick]] = False
+    counters = _counters(header)
+    spare[counters] = False
+
+    if choices.time is None:
+        clock = _time_column(header, spare, counters, dt, axis)
+    else:
+        clock = [] if choices.time is False else header.chosen(choices.time, "time")
     clear(len(clock) <= 1, "several columns could be the times; choose one with time=.")
+    along = ", or pass time_axis=1 if they run along the first row" * increases(table.values[0])
     clear(
         clock or dt,
-        "no times were found; give their column with time=, or the step with dt="
-        + (
-            ", or pass time_axis=1 if they run along the first row."
-            if increases(table.values[0])
-            else "."
-        ),
+        f"no times were found; give their column with time=, or the step with dt={along}.",
     )
-    if states is None:
-        rest = [j for j in spare if j not in clock + counters and not _keeps_time(table, j, clock)]
-        picks["states"] = [j for j in rest if _stem(table.names[j]) == "states"] or rest
-    clear(picks["states"], "no column is left for the states; choose them with states=.")
-    table.columns(
-        sorted({*clock, *(j for pick in picks.values() for j in pick)})
-    )  # reports a bad cell
-    found = {option: table.columns(pick) for option, pick in picks.items()}
-    if axis is None and not any(table.names) and picks["states"] == every and states is None:
-        found["states"] = np.moveaxis(
-            table.values, find_time_axis("table", table.values, None, None), 0
-        )
+    spare[clock] = False
+    if "states" not in picks:
+        picks["states"] = _guess_states(header, spare, clock)
+    clear(len(picks["states"]), "no column is left for the states; choose them with states=.")
+
+    if table.faults:
+        table.columns(np.concatenate([clock, *picks.values()]))  # reports the first bad cell
+    found = {role: table.columns(pick) for role, pick in picks.items()}
+    if axis is None and not any(table.names) and spare.all():
+        axis = find_time_axis("table", table.values, None, None)
+        found["states"] = np.moveaxis(table.values, axis, 0)
     if "params" in found:
         clear(
             not np.ptp(found["params"], axis=0).any(),
             "params changes along the run; pass it as inputs=, or split the file.",
         )
         found["params"] = found["params"][0]
-    return checked_times(table.columns(clock), f"column {clock[0]}", dt) if clock else None, found
+    ts = checked_times(table.columns(clock), f"column {clock[0]}", dt) if clock else None
+    names: dict[str, Any] = {
+        r: header.labels(picks[r], r) for r in picks if r != "derivatives" and len(picks[r])
+    }
+    unit = time_unit(table.names[clock[0]]) if clock else ""
+    return found | {
+        "ts": dt * np.arange(len(found["states"])) if ts is None else ts,  # type: ignore[operator]
+        "layout": Layout(names.pop("states"), time_unit=unit, **names),
+    }
 
 
-def _stem(name: str) -> str:
-    """`states` of `states_12`, as the columns of a prediction are named."""
-    return re.sub(r"_\d+$", "", plain_name(name))
+def _is_smooth(rows: np.ndarray) -> bool:
+    slopes = np.diff(rows)
+    return bool(np.linalg.norm(np.diff(slopes)) < 0.7 * np.linalg.norm(slopes))
 
 
-def _keeps_time(table: Table, j: int, clock: list[int]) -> bool:
-    """Whether a column repeats the times, or holds the solver's step."""
-    return table.names[j] in ("dt", "deltaT") or (
-        is_time_name(table.names[j])
-        and np.array_equal(table.values[:, [j]], table.values[:, clock])
-    )
+def _without_coordinates(table: Table) -> Table:
+    """A matrix with the times down its side may have the positions along its top."""
+    if any(table.names) or min(table.values.shape) < 5 or not increases(table.values[0, 1:]):
+        return table
+    leap, *steps = np.linalg.norm(np.diff(table.values[:4, 1:], axis=0), axis=1)
+    sudden = 5 if is_uniform(table.values[0, 1:]) else 20
+    if not leap > max(sudden * max(steps), 0.3 * np.linalg.norm(table.values[1, 1:])):
+        return table
+    warn("took the first row for coordinates, and left it out.", UserWarning)
+    corner = np.isnan(table.values[0, 0]) and np.isfinite(table.values[1:, 0]).all()
+    faults = {j: fault for j, fault in table.faults.items() if j or not corner}
+    return Table(table.names, table.values[1:], faults)
 
 
-def _counts_rows(table: Table, j: int) -> bool:
-    """Whether a column is a data frame's index, or a solver's count of steps."""
-    name, values = table.names[j], table.values[:, j]
-    if not any(table.names) or (values != values.round()).any():
-        return False
-    if _INDEX.fullmatch(name):
-        return all(map(_INDEX.fullmatch, table.names[:j]))
-    return bool(_COUNTER.fullmatch(name)) and is_uniform(values)
+def _guess_states(header: _Header, spare: np.ndarray, clock: list[int]) -> Any:
+    table = header.table
+    if named := [j for j in header.with_role("states") if spare[j]]:
+        return named
+    repeats = [
+        j
+        for j in header.where(is_time_name)
+        if np.array_equal(table.values[:, [j]], table.values[:, clock])
+    ]
+    bands = [j for j in header.with_role("lower", "upper") if _is_band(header, j)]
+    spare = spare.copy()
+    spare[repeats + bands + header.where(lambda name: name in ("dt", "deltaT"))] = False
+    asides = {"the solver's bookkeeping": header.where(_BOOKKEEPING.fullmatch), "text": table.words}
+    for what, columns in asides.items():
+        if columns := [j for j in columns if spare[j]]:
+            spare[columns] = False
+            names = ", ".join(repr(table.names[j] or j) for j in columns[:20])
+            warn(f"left out {names} as {what}; choose the columns with states=.", UserWarning)
+    return np.flatnonzero(spare)
 
 
-def _time_column(table: Table, spare: list[int], dt: float | None) -> list[int]:
-    named = [j for j in spare if holds_times(table.names[j], table.values[:, j])]
+def _is_band(header: _Header, j: int) -> bool:
+    _, _, name = header.names[j].partition("_")
+    return name in header.places
+
+
+def _counters(header: _Header) -> list[int]:
+    """The columns that are a data frame's index, or a solver's count of steps."""
+    names, values = header.names, header.table.values
+    if not any(names):
+        return []
+    leading = next((j for j, name in enumerate(names) if not _INDEX.fullmatch(name)), len(names))
+    counting = [j for j in header.where(_COUNTER.fullmatch) if is_uniform(values[:, j])]
+    return [j for j in [*range(leading), *counting] if (values[:, j] == values[:, j].round()).all()]
+
+
+def _time_column(
+    header: _Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
+) -> list[int]:
+    table, names = header.table, header.names
+    named = [
+        j
+        for j in header.where(is_time_name)
+        if spare[j] and holds_times(names[j], table.values[:, j])
+    ]
     if named:  # a time step beside a time is a counter
         return (
-            [j for j in named if re.match(r"(t|time)\b", table.names[j])]
-            or [j for j in named if "step" not in table.names[j].lower()]
+            [j for j in named if re.match(r"(t|time)\b", names[j])]
+            or [j for j in named if "step" not in names[j].lower()]
             or named
         )
-    first = next((j for j in range(len(table.names)) if not _counts_rows(table, j)), 0)
-    if first not in spare or len(spare) < 2 or not increases(ts := table.columns([first])[:, 0]):
+    first = next((j for j in range(len(names)) if j not in counters), 0)
+    if not spare[first] or spare.sum() < 2 or not increases(ts := table.columns([first])[:, 0]):
         return []
     uniform, step = is_uniform(ts), np.diff(unrounded(ts))[0]
+    clear(
+        not _AXIS.fullmatch(plain_name(names[first])) or (dt and not uniform),
+        f"column {first} ({names[first]!r}) holds coordinates, so a row is a place and not a time; "
+        "for one file for each time give a pattern such as 'u_*.csv', and for one column for each "
+        "time pass time_axis=1.",
+    )
     if dt is not None:
         clear(
             not uniform or np.isclose(step, dt, rtol=1e-3, atol=0),
@@ -142,11 +252,17 @@ def _time_column(table: Table, spare: list[int], dt: float | None) -> list[int]:
         )
         return [first] * uniform
     rival = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
-    if not uniform or table.names[first] or first or rival:
+    # In a field that is smooth both ways, the first column could as well hold positions.
+    either = (
+        axis is None
+        and len(names) > 8
+        and _is_smooth(table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500])
+    )
+    if not uniform or names[first] or first or rival or either:
         name = f" ({table.names[first]!r})" * bool(table.names[first])
         warn(
             f"took column {first}{name} for the times; say so with time={first}, choose another, "
-            "or pass dt=.",
+            "or pass dt=" + ", or time_axis=1 if each column is a time" * either + ".",
             UserWarning,
         )
     return [first]

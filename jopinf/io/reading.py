@@ -1,26 +1,38 @@
-"""A file as a `Trajectory`: finding the states and the times among what it holds."""
+"""Files as runs."""
 
+import dataclasses
+import glob
 import math
 import pathlib
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from jopinf.data.layout import Layout
+from jopinf.data.matching import agreeing, aligned
 from jopinf.data.trajectory import Trajectory, real
-from jopinf.errors import require
+from jopinf.errors import MissingFile, require, warn
 from jopinf.io.arrays import from_arrays
 from jopinf.io.atomic import Path
-from jopinf.io.choices import Unclear, listed
-from jopinf.io.columns import from_table
-from jopinf.io.containers import Contents, check_stored, open_container
-from jopinf.io.tables import Table, read_table
+from jopinf.io.choices import Choices, Unclear, listed
+from jopinf.io.columns import from_table, has_columns
+from jopinf.io.contents import Contents, Lazy, gathered, is_stepped
+from jopinf.io.ensembles import members
+from jopinf.io.formats import survey
+from jopinf.io.points import by_point
+from jopinf.io.series import folded, from_steps, numbers_in
+from jopinf.io.tables import Table
+from jopinf.io.times import holds_times
 
-__all__ = ["MissingFile", "Unclear", "read", "read_array", "survey"]
+Source = Path | Sequence[Path]
 
 
 def read(
-    path: Path,
+    path: Source,
     *,
     states: Any = None,
     time: Any = None,
@@ -32,15 +44,18 @@ def read(
     derivatives: Any = None,
     decimal: str | None = None,
     held: bool | None = None,
+    run: int | None = None,
+    run_axis: int | bool | None = None,
+    like: Layout | None = None,
 ) -> Trajectory:
-    """Read a run from .npy, .npz, MATLAB, HDF5, NetCDF or a text table.
+    """Read a run from a file, a solver's case folder, or a series with one file for each time.
 
     Options are needed only where a file can be read in more than one way; the error then lists what
-    it holds. Arrays are chosen by name. Columns are chosen by name, by number from 0, or by a range
-    such as "1:8". Several go in a list.
+    it holds. Arrays and fields are chosen by name. Columns are chosen by name, by number from 0, or
+    by a range such as "1:8". Several go in a list.
 
     Args:
-        path: The file.
+        path: The file or folder; or a series, as a list of files or a pattern like "u_*.vtu".
         states: The states. Several arrays are stacked as the variables of one state.
         time: The times; False if the file has none, whatever it seems to hold.
         dt: The time step of a file without times.
@@ -51,74 +66,256 @@ def read(
         derivatives: The time derivatives of the states.
         decimal: The decimal mark of a text table, "." or ",".
         held: As in `Trajectory`.
+        run: Which to read, if the file holds several.
+        run_axis: The axis of the states that counts runs; False if the file holds only one.
+        like: A ROM's or another run's `layout`, whose names choose and order what is read.
     """
-    require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
-    require(decimal in (None, ".", ","), f"decimal must be '.' or ','; found {decimal!r}.")
-    contents = survey(path, decimal)
-    given = params is not None and not all(isinstance(p, str) for p in listed(params))
-    chosen = {
-        "params": None if given else params,
-        "inputs": inputs,
-        "outputs": outputs,
-        "derivatives": derivatives,
-    }
-    try:
-        if isinstance(contents, Contents) and str(time).isdigit():
-            contents = _as_table(contents, str(time))
+    choices = Choices(states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis)
+    found = _Reader(choices, decimal, held, like).runs(path)
+    require(
+        run is not None or len(found) == 1,
+        f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=.",
+    )
+    return _pick(found, [run or 0], path)[0]
+
+
+def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Trajectory]:
+    """Read the runs of a file that holds many, or of the files that match a pattern.
+
+    Args:
+        path: As in `read`.
+        runs: Their numbers, or a slice; by default all.
+        options: As in `read`.
+    """
+    settings = [options.pop(name, None) for name in ("decimal", "held", "like")]
+    found = _Reader(Choices(**options), *settings).runs(path)
+    every = range(len(found))
+    numbers = every if runs is None else every[runs] if isinstance(runs, slice) else listed(runs)
+    return _pick(found, numbers, path)
+
+
+def _pick(found: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> list[Trajectory]:
+    require(
+        len(numbers) and all(-len(found) <= number < len(found) for number in numbers),
+        f"{path} holds {len(found)} runs, so it has none at {list(numbers)}; count from 0.",
+    )
+    return [found[number]() for number in numbers]
+
+
+def files_of(path: Source) -> list[pathlib.Path]:
+    """The files that a name, a pattern or a list stands for, in the order of their numbers."""
+    if isinstance(path, list | tuple):
+        names = [str(name) for name in path]
+    elif pathlib.Path(name := str(path)).exists() or not any(mark in name for mark in "*?["):
+        return [pathlib.Path(name)]
+    else:
+        names = sorted(glob.glob(name))
+    if not names:
+        raise MissingFile(f"no file matches {path}; check the path.")
+    numbers = numbers_in(names)
+    order = range(len(names)) if numbers is None else np.argsort(numbers)
+    return [pathlib.Path(names[i]) for i in order]
+
+
+def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
+    """The files, with those that a shell has listed from a series of snapshots together again."""
+    groups: dict[Any, list[pathlib.Path]] = {}
+    for file in files:
+        groups.setdefault(
+            (file.parent, re.sub(r"[\d.]+(?=\D*$)", "", file.stem), file.suffix), []
+        ).append(file)
+    series: dict[pathlib.Path, Source] = {}
+    for first, *others in groups.values():
+        if others and first.is_file():
+            with warnings.catch_warnings(action="ignore"):  # it is read again
+                found = contents_of(first, decimal)
+            if isinstance(found, Contents) and found.places and found.numbers:
+                series |= {first: [first, *others]} | {other: [] for other in others}
+            elif isinstance(found, Contents) and len(others) > 1 and _is_bare(found):
+                warn(
+                    f"took each of {first}, … for a run; if each is one time step, put a pattern "
+                    "such as 'u_*.npy' in quotes.",
+                    UserWarning,
+                )
+    return [source for file in files if (source := series.get(file, file))]
+
+
+def _is_bare(contents: Contents) -> bool:
+    """Whether a file lacks a vector of times."""
+    return not any(a.size > 1 and holds_times(n, a) for n, a in contents.dense.items())
+
+
+def contents_of(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
+    """What a file or a series of snapshots holds. None for several files that each hold times."""
+    files, wanted = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
+
+    def load(i: int) -> Contents | Table:
+        found = survey(files[i], decimal, wanted)
+        by_rows = choices.time is not None and len(files) == 1 and isinstance(found, Table)
+        if isinstance(found, Table) and not (by_rows and _increases(found, choices.time)):
+            return by_point(found, len(files) > 1) or found
+        return found
+
+    first = load(0)
+    if _is_snapshot(first, len(files) > 1, choices):
+        labels = [str(file) for file in files]
+        numbers = numbers_in(labels) if len(files) > 1 else np.zeros(1)
+        require(
+            numbers is not None or len(files) == 1 or isinstance(path, list | tuple),
+            f"the names that match {path} differ in more than one number, so their order in time "
+            "is unclear; give a pattern for each run.",
+        )
+
+        def step(i: int) -> Contents:
+            found = first if i == 0 else load(i)
+            require(isinstance(found, Contents), f"{files[i]} is no snapshot; leave it out.")
+            return found  # type: ignore[return-value]
+
+        return from_steps(step, labels, numbers)
+    return first if len(files) == 1 else None
+
+
+def _increases(table: Table, time: Any) -> bool:
+    """Whether the user has named a column of times that makes each row a snapshot."""
+    columns = [j for j, name in enumerate(table.names) if time in (name, j, str(j))]
+    return time is False or bool(columns and (np.diff(table.values[:, columns[0]]) > 0).all())
+
+
+def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> bool:
+    if isinstance(found, Table) or any(map(is_stepped, found.arrays.values())):
+        return False
+    if found.places or not in_series:
+        return bool(found.places)
+    clocks = [
+        array
+        for name, array in found.dense.items()
+        if name == choices.time
+        or " since " in found.units.get(name, "")
+        or holds_times(name, array)
+    ]
+    return choices.time_axis is None and all(array.size == 1 for array in clocks)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    choices: Choices
+    decimal: str | None
+    held: bool | None
+    like: Layout | None
+
+    def __post_init__(self) -> None:
+        dt, decimal = self.choices.dt, self.decimal
+        require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
+        require(decimal in (None, ".", ","), f"decimal must be '.' or ','; found {decimal!r}.")
+
+    def runs(self, path: Source) -> list[Callable[[], Trajectory]]:
+        """For each run, what reads it."""
+        contents = contents_of(path, self.decimal, self.choices)
+        if contents is None:
+            parts = [run() for file in files_of(path) for run in self.runs(file)]
+            return [lambda run=run: run for run in _joined(parts)]  # type: ignore[misc]
+        if isinstance(contents, Contents) and str(self.choices.time).isdigit():
+            contents = _as_table(contents, str(self.choices.time))
+        label = f"{path[0]}, …" if isinstance(path, list | tuple) else str(path)
         if isinstance(contents, Table):
-            ts, found = from_table(contents, states, time, dt, time_axis, chosen)
-        else:
-            ts, found = from_arrays(contents, states, time, dt, time_axis, chosen)
-        if ts is None:
-            ts = dt * np.arange(found["states"].shape[0])
-        return Trajectory(ts, held=held, **found | ({"params": params} if given else {}))
+            return [lambda: self._run(label, contents)]
+        parts = _explained(label, contents, lambda: members(contents, self.choices))
+        return [lambda part=part: self._run(label, folded(part())) for part in parts]  # type: ignore[misc]
+
+    def _run(self, label: str, contents: Contents | Table) -> Trajectory:
+        choices, params = self._settled(contents), self.choices.params
+        given = params is not None and not all(isinstance(p, str) for p in listed(params))
+        if given:
+            choices = dataclasses.replace(choices, params=None)
+        if given and isinstance(contents, Contents):
+            contents.params = []
+
+        def build() -> Trajectory:
+            find: Any = from_table if isinstance(contents, Table) else from_arrays
+            found = find(contents, choices)
+            if isinstance(found["states"], Lazy):
+                found["states"].check()
+            if given:
+                found |= {
+                    "params": params,
+                    "layout": dataclasses.replace(found["layout"], params=()),
+                }
+            return Trajectory(held=self.held, **found)
+
+        run = _explained(label, contents, build)
+        return run if self.like is None else aligned(run, self.like, label)
+
+    def _settled(self, contents: Contents | Table) -> Choices:
+        """The choices, with the names in `like` for those that are open and that the file has."""
+        if self.like is None:
+            return self.choices
+
+        def has(names: tuple[str, ...], role: str) -> bool:
+            if isinstance(contents, Table):
+                return has_columns(contents, names, role)
+            return all(len(contents.matching(name)) == 1 for name in names)
+
+        names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
+        names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
+        found = {r: n for r, n in names.items() if n and r not in self.choices.named and has(n, r)}
+        return dataclasses.replace(self.choices, **found)
+
+
+def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
+    """Name the file in any error, and what it holds in a question."""
+    try:
+        return work()
     except Unclear as unclear:
-        unclear.args = (f"{path}: {unclear.question} The file holds {contents}.",)
+        unclear.args = (f"{label}: {unclear.question} The file holds {contents}.",)
         raise
     except ValueError as error:
-        raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise ValueError(str(error) if label in str(error) else f"{label}: {error}") from None
+
+
+def _joined(runs: list[Trajectory]) -> list[Trajectory]:
+    """One run if each goes on where the one before ended, as after restarts; else the runs."""
+    parts = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
+    first = parts[0]
+    for i in range(1, len(parts)):
+        end, run = parts[i - 1].ts[-1], parts[i]
+        if run.ts[0] < end or run.ts[-1] == end or not np.array_equal(run.params, first.params):
+            return runs
+        parts[i] = run[1:] if run.ts[0] == end else run
+    roles = [
+        r
+        for r in ("ts", "states", "inputs", "outputs", "derivatives")
+        if getattr(first, r) is not None
+    ]
+    count = sum(map(len, parts))
+    whole: Any = {
+        r: gathered((np.asarray(getattr(part, r)) for part in parts), count) for r in roles
+    }
+    return [dataclasses.replace(first, **whole)]
 
 
 def _as_table(contents: Contents, time: str) -> Contents | Table:
     """A lone matrix is a table if a number says which of its columns holds the times."""
-    arrays = list(contents.arrays.values())
-    if (
-        time in contents.arrays
-        or len(arrays) != 1
-        or arrays[0].ndim != 2
-        or scipy.sparse.issparse(arrays[0])
-    ):
+    arrays = list(contents.dense.values())
+    if time in contents.arrays or len(arrays) != 1 or arrays[0].ndim != 2:
         return contents
     values = np.asarray(real(np.asarray(arrays[0]), "states"))
-    return Table([""] * values.shape[1], values, {})
+    return Table([""] * values.shape[1], values)
 
 
-def survey(path: Path, decimal: str | None = None) -> Contents | Table:
-    """What a data file holds."""
-    file = pathlib.Path(path)
-    if not file.exists():
-        raise MissingFile(f"{path} does not exist; check the path.")
-    require(file.is_file(), f"{path} is not a file; name the files in it.")
-    return open_container(file) or read_table(file, decimal)
+def split_spec(spec: str) -> tuple[str, str]:
+    """The two parts of `FILE:NAME`; the name is empty for a plain `FILE`."""
+    path, _, name = spec.rpartition(":")
+    whole = pathlib.Path(spec).exists() or not path or path.lower().endswith(".xlsx")
+    return (spec, "") if whole else (path, name)
 
 
 def read_array(spec: str) -> Any:
     """The one array in `FILE`, or the one named in `FILE:NAME`. It may be sparse."""
-    path, _, name = (
-        (spec, "", "") if pathlib.Path(spec).exists() or ":" not in spec else spec.rpartition(":")
-    )
-    contents = survey(path)
+    path, name = split_spec(spec)
+    contents = survey(pathlib.Path(path))
     if isinstance(contents, Table):
-        return contents.columns(list(range(len(contents.names)))).squeeze()
-    names = [name] if name else list(contents.arrays)
-    require(
-        len(names) == 1 and names[0] in contents.arrays,
-        f"{path} holds {contents}; name the one array to use as {path}:NAME.",
-    )
+        return contents.columns(range(len(contents.names))).squeeze()
+    names = contents.matching(name) if name else list(contents.arrays)
+    require(len(names) == 1, f"{path} holds {contents}; name the one array to use as {path}:NAME.")
     array = contents.arrays[names[0]]
-    check_stored(names[0], array)
     return array if scipy.sparse.issparse(array) else np.asarray(array).squeeze()
-
-
-class MissingFile(FileNotFoundError, ValueError):
-    """A path that leads nowhere is bad input, and what `open` would raise."""

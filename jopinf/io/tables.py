@@ -1,38 +1,39 @@
 """Text tables as people save them."""
 
-import codecs
 import collections
 import contextlib
-import csv
 import dataclasses
+import io
+import itertools
 import pathlib
 import re
-import unicodedata
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jopinf.errors import require, warn
+from jopinf.io.text import NUMBER, Row, cells_of, decimal_mark, decoded, number, opened, tidied
 from jopinf.io.times import is_time_name
 
 _COMMENT = re.compile(r"\s*\"?(#|%|//|!|@|```)+")
-_NUMBER = re.compile(
-    r"[+-]?(nan|inf(inity)?|(\d[\d.,' ]*|[.,]\d+)([edq][+-]?\d+|[+-]\d{3})?)", re.IGNORECASE
-)
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
 _DELIMITERS = (";", "\t", ",", "|", None)
 _PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
-Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 @dataclasses.dataclass
 class Table:
-    """Columns of numbers. A column with a bad cell has its first one described in `faults`."""
+    """Columns of numbers. A column with a bad cell has its first one described in `faults`.
+
+    The columns in `words` hold no number at all.
+    """
 
     names: list[str]
     values: Float[np.ndarray, "rows columns"]
-    faults: dict[int, str]
+    faults: dict[int, str] = dataclasses.field(default_factory=dict)
+    words: Sequence[int] = ()
 
     def __str__(self) -> str:
         names = ", ".join(map(repr, self.names[:20])) + ", …" * (len(self.names) > 20)
@@ -40,14 +41,86 @@ class Table:
             self.names
         )
 
-    def columns(self, index: list[int]) -> Float[np.ndarray, "rows chosen"]:
-        for j in index:
-            require(j not in self.faults, self.faults.get(j, ""))
-        return self.values[:, index]
+    def columns(self, index: Any) -> Float[np.ndarray, "rows chosen"]:
+        index = np.asarray(index, int)
+        for j in sorted(self.faults):
+            require(j not in index, self.faults[j])
+        adjacent = index.size and (np.diff(index) == 1).all()  # which spares a copy
+        return self.values[:, slice(index[0], index[-1] + 1) if adjacent else index]
 
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
-    lines = list(enumerate(re.split(r"\r\n|\r|\n", _decode(path)), 1))
+    return (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
+
+
+def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
+    """The named sheet of an Excel workbook, or the first with numbers."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:  # about styles
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = {page.title: list(page.values) for page in book.worksheets}
+    except (OSError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is a damaged Excel workbook ({error}); save it again.") from error
+    filled = [
+        n
+        for n, rows in sheets.items()
+        if sum(any(type(c) in (int, float) for c in r) for r in rows) > 1
+    ]
+    require(
+        sheet in sheets if sheet else filled,
+        f"the Excel workbook {path} has the sheets {list(sheets)}; name one that holds numbers, as "
+        f"{path}:SHEET.",
+    )
+    if not sheet and len(filled) > 1:
+        warn(f"took the first of the sheets {filled}; choose one as {path}:SHEET.", UserWarning)
+    rows = [
+        [" ".join(str("" if c is None else c).split()) for c in r]
+        for r in sheets[sheet or filled[0]]
+    ]
+    return _any_table(path, tidied("\n".join(map("\t".join, rows))), None, ["\t"])
+
+
+def _plain_table(path: pathlib.Path) -> Table | None:
+    """Finite numbers under a header or none, at NumPy's speed. None for any other file."""
+    above: list[str] = []
+    with contextlib.suppress(ValueError), io.TextIOWrapper(opened(path), "utf-8-sig") as file:
+        for line in itertools.islice(file, 200):
+            if re.match(r"\s*[+-]?\.?\d", line):
+                break
+            above.append(tidied(line.rstrip("\n")))
+        else:
+            return None
+        delimiter = next((d for d in _DELIMITERS[:-1] if d in line), None)
+        values = np.loadtxt(
+            itertools.chain([line], file), comments=None, delimiter=delimiter, ndmin=2
+        )
+        width, above = values.shape[1], [line for line in above if line.strip()]
+        numbered = width > 2 and (values[0] == np.arange(width)).all()
+        if numbered or not np.isfinite(values.sum()) or "@ t=" in "".join(above[-1:]):
+            return None
+        for line in above:
+            cells = [] if _COMMENT.match(line) else cells_of(line, delimiter)
+            if any(cells) and not is_time_name(cells[0]) and _is_data(cells, width, []):
+                return None
+        names = _header(
+            [_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line for line in above],
+            width,
+            delimiter,
+        )
+        return Table(names, values) if len(names) == width and (any(names) or not above) else None
+    return None
+
+
+def _any_table(
+    path: pathlib.Path, text: str, decimal: str | None, delimiters: Sequence[Any] = _DELIMITERS
+) -> Table:
+    lines = list(enumerate(re.split(r"\r\n|\r|\n", text), 1))
+    require(
+        len(re.findall(r"(?im)^\s*ZONE\b", text)) < 2,
+        f"{path} is a Tecplot file of several zones; export its fields as VTK, HDF5 or text.",
+    )
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
     for n in [
         n
@@ -57,13 +130,13 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
         del comments[n]  # a spreadsheet's error value is a bad cell, not a comment
     lines = [(n, line) for n, line in lines if n not in comments and line.strip()]
     delimiter = max(
-        _DELIMITERS, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal)
+        delimiters, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal)
     )
-    rows = [(n, cells) for n, line in lines if any(cells := _split(line, delimiter))]
+    rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
     widths = collections.Counter(_width(cells) for _, cells in rows if _has_number(cells))
     require(
         widths,
-        f"{path} holds no table of numbers; jopinf reads .npy, .npz, .mat, HDF5, NetCDF and text.",
+        f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.",
     )
     width = widths.most_common(1)[0][0]
 
@@ -83,7 +156,7 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
             "write its first cell as 0.0.",
             UserWarning,
         )
-    repeated = [_split(line, delimiter) for line in above[-2:]]
+    repeated = [cells_of(line, delimiter) for line in above[-2:]]
     rows = [row for row in rows[first:] if row[1] not in repeated]
     width = len(names)
     for n, cells in rows:
@@ -94,18 +167,22 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
             f"{path}, row {n} has {_width(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
-    mark = decimal or _decimal_mark(path, rows, delimiter)
+    mark = decimal or decimal_mark(path, rows, delimiter)
 
     values, faults = np.full((len(rows), width), np.nan), {}
     for i, (n, cells) in enumerate(rows):
         for j, cell in enumerate((cells + [""] * width)[:width]):
-            values[i, j] = value = _parse(cell, mark)
+            values[i, j] = value = number(cell, mark)
             if not abs(value) < np.inf and j not in faults:
                 what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
                 faults[j] = (
                     f"{path}, row {n}, column {j + 1}{f' ({names[j]!r})' * bool(names[j])} "
                     f"{what}; fill it in, or remove the row."
                 )
+    empty = np.flatnonzero(np.isnan(values).all(0)).tolist()
+    gaps = [
+        j for j in empty if all("".join(cells[j : j + 1]).lower() == "nan" for _, cells in rows)
+    ]
     used = [
         j
         for j in range(width)
@@ -114,7 +191,8 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     table = Table(
         [names[j] for j in used],
         values[:, used],
-        {used.index(j): faults[j] for j in used if j in faults},
+        {i: faults[j] for i, j in enumerate(used) if j in faults and j not in gaps},
+        [used.index(j) for j in empty if j in used and j not in gaps],
     )
     stamps = re.findall(r"@ t=([+-]?[\d.]+(?:[eE][+-]?\d+)?)", "".join(above[-1:]))
     return _by_node(path, table, np.array(stamps, float)) if stamps else table
@@ -128,67 +206,28 @@ def _by_node(path: pathlib.Path, table: Table, stamps: np.ndarray) -> Table:
         f"the times in the header of {path} do not increase; export one run to each file.",
     )
     states = table.columns(list(range(width - len(stamps), width))).T.reshape(len(ts), -1)
-    return Table(["t"] + [""] * states.shape[1], np.column_stack([ts, states]), {})
-
-
-def _decode(path: pathlib.Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw[:4096].count(0) > len(raw[:4096]) // 4:
-        encoding = "utf-16-le" if raw[1:4096:2].count(0) > raw[:4096:2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
-        text = raw.decode("cp1252", "replace")
-    text = text.rstrip("\0\x1a")
-    require(
-        "\0" not in text,
-        f"{path} is not in a format that jopinf reads: .npy, .npz, .mat, HDF5, NetCDF or text.",
-    )
-    text = text.translate(
-        {0xFEFF: None, 0x200B: None, 0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x202F: " "}
-    )
-    return unicodedata.normalize("NFC", text)
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    line = re.sub(r"(?<=[\d.])\s+(#|%|//|!)\s.*|(?<=[\d.])\s+#[^N].*", "", line)
-    if delimiter is None:
-        if re.search(r"\([\d.eE+-]+\s+[\d.+-]", line) and not re.search(r"[^\d\s().eE+-]", line):
-            line = re.sub(r"[()]", " ", line)  # OpenFOAM's vectors
-        line = re.sub(r"(?<=\d)-(?=\d*\.\d)", " -", line)  # Fortran's full fields touch
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    cells = line.split(delimiter)
-    if '"' in line:
-        with contextlib.suppress(csv.Error):  # an endless quotation stays a bad cell
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    return Table(["t"] + [""] * states.shape[1], np.column_stack([ts, states]))
 
 
 def _width(cells: list[str]) -> int:
-    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+    return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
 def _numeric(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(map(_NUMBER.fullmatch, cells))
+    return any(map(NUMBER.fullmatch, cells))
 
 
 def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
     """The share of cells that are numbers, and a little more if the delimiter occurs at all."""
-    rows = [[cell for cell in _split(line, delimiter) if cell] for line in lines]
+    rows = [[cell for cell in cells_of(line, delimiter) if cell] for line in lines]
     cells = [cell for row in rows for cell in row]
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
-    good = sum(any(_parse(cell, mark) == _parse(cell, mark) for mark in ".,") for cell in cells)
+    good = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
     return (
         good / len(cells)
         + 0.5 * (np.median([len(row) for row in rows]) > 1)
@@ -199,7 +238,7 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     """Whether a row starts the data. One with a bad cell does, so that it is reported."""
     filled = [cell for cell in cells if cell]
-    numbers, labels = _numeric(filled), [str(j) for j in range(len(filled))]
+    numbers, labels = _numeric(filled), [str(j) for j in range(len(filled) * (filled[0] == "0"))]
     if (
         _width(cells) > 2
         and filled == labels
@@ -208,7 +247,7 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
         return False  # a data frame's default column names
     if numbers == len(filled):
         return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)
-    if not _NUMBER.fullmatch(filled[0]):
+    if not NUMBER.fullmatch(filled[0]):
         return 2 * numbers > width and not is_time_name(filled[0])
     return _width(cells) == width and not any(map(is_time_name, filled))
 
@@ -217,14 +256,16 @@ def _header(above: list[str], width: int, delimiter: str | None) -> list[str]:
     """The names of the columns, among titles, comments and a row of units."""
     headers = []
     for line in above:
-        cells = _split(line, delimiter)
+        cells = cells_of(line, delimiter)
         readings = [cells]
+        if len(above) == 1 and len(cells) == width > 100 and all(cells):
+            return cells
         if delimiter is None or len(cells) == 1:  # a comment need not use the table's delimiter
-            words = [w for w in _split(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
+            words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
             readings = [
                 re.findall(r'"([^"]*)"', line),
                 re.split(r"\s{2,}|\t", line.strip()),
-                *(_split(line, other) for other in ",;"),
+                *(cells_of(line, other) for other in ",;"),
                 [] if any(map(_PROSE.fullmatch, words)) else words,  # "time (s)" is one name
             ]
         elif _width(cells) > width and any(map(is_time_name, cells)):
@@ -232,51 +273,3 @@ def _header(above: list[str], width: int, delimiter: str | None) -> list[str]:
         headers += [cells[:width] for cells in readings if _width(cells) == width][:1]
     timed = [cells for cells in headers if any(map(is_time_name, cells))]
     return (timed or headers or [[""] * width])[-1]
-
-
-def _decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
-    """The decimal mark, as proved by cells in which it cannot be grouping thousands."""
-    if not any("," in "".join(row) for _, row in rows):
-        return "."
-    cells = [
-        (n, cell)
-        for n, row in rows
-        for cell in row
-        if ("," in cell or "." in cell) and _NUMBER.fullmatch(cell)
-    ]
-    votes = collections.Counter(
-        max(".,", key=cell.rfind)
-        for _, cell in cells
-        if not any(_GROUPED[m].fullmatch(cell) for m in ".,")
-    )
-    doubtful = [(n, cell) for n, cell in cells if "," in cell]
-    if votes or not doubtful:
-        return votes.most_common(1)[0][0] if votes else "."
-    require(
-        delimiter == ";" and len(doubtful) == len(cells),
-        f"{path}, row {doubtful[0][0]}: the comma in {doubtful[0][1]!r} may mark decimals or "
-        "thousands; say which with decimal=',' or decimal='.'.",
-    )
-    return ","
-
-
-def _parse(cell: str, mark: str) -> float:
-    if mark == "." and "_" not in cell:
-        with contextlib.suppress(ValueError):
-            return float(cell)
-    if not _NUMBER.fullmatch(cell):
-        return np.nan
-    whole, point, rest = cell.partition(mark)
-    for group, pattern in _GROUPED.items():
-        if group in whole:
-            if not pattern.fullmatch(whole):
-                return np.nan
-            whole = whole.replace(group, "")
-    text = whole + "." * bool(point) + rest
-    try:
-        return float(text)
-    except ValueError:  # Fortran writes 1.0D-03, and 1.0-100 when the exponent fills the field
-        try:
-            return float(re.sub(r"[dDqQ]|(?<=\d)(?=[+-]\d{3}$)", "e", text))
-        except ValueError:
-            return np.nan

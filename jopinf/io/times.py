@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jopinf.data.matching import SECONDS
+
 _TIME = re.compile(
     r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|t_(m?s|sec)|secs?|seconds"
-    r"|(sim|flow|physical|elapsed|solution)?[_ -]?times?"
-    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds))?|zeit|temps|tiempo|tempo"
+    r"|(sim|flow|physical|elapsed|solution|cur|current|valid)?[_ -]?times?"
+    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds|whole))?|t-coordinate|zeit|temps|tiempo|tempo"
+)
+_PLACE = re.compile(
+    r"([xyzr])\1?s?\d?|[xyz][_-]\w+|lon\w*|lat\w*|lev\w*|depth|grid|mesh|nodes?|coord\w*|space"
+    r"|pos\w*|points|geometry|topology"
 )
 
 
@@ -22,11 +28,23 @@ def is_time_name(name: str) -> bool:
     return bool(_TIME.fullmatch(plain_name(re.sub(r"/([mµun]?s|min|h)$", "", name))))
 
 
+def is_place_name(name: str) -> bool:
+    return bool(_PLACE.fullmatch(plain_name(name)))
+
+
+def time_unit(name: str) -> str:
+    """The unit in a name such as `time (ms)` or `t/s`."""
+    found = re.search(r"[(\[/]\s*([^\W\d]+)\s*[)\]]?\s*$", name)
+    return found[1] if found and found[1].lower().removesuffix("s") in {*SECONDS, "", "m"} else ""
+
+
 def holds_times(name: str, values: Any) -> bool:
     """Whether a vector's name says that it is the times. T may be a temperature, unless uniform."""
+    if not is_time_name(name) or values.size != max(values.shape, default=1):
+        return False
     if re.search(r"(^|[/.])T[st]?\s*($|[(\[/])", name):
-        return is_time_name(name) and is_uniform(np.ravel(values))
-    return is_time_name(name)
+        return is_uniform(np.ravel(values))
+    return True
 
 
 def is_uniform(values: Any) -> bool:

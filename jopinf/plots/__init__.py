@@ -1,4 +1,4 @@
-"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""Plots. Each draws on the axes or the figure that it is given, or on new ones."""
 
 from jopinf.plots.figures import (
     bands,
@@ -10,8 +10,9 @@ from jopinf.plots.figures import (
     singular_values,
     weight_landscape,
 )
+from jopinf.plots.states import fields, modes, signals
 
 __all__ = [
-    "bands", "comparison", "error_by_dimension", "error_map", "error_over_time", "history",
-    "singular_values", "weight_landscape",
+    "bands", "comparison", "error_by_dimension", "error_map", "error_over_time", "fields",
+    "history", "modes", "signals", "singular_values", "weight_landscape",
 ]  # fmt: skip

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from jopinf.data.matching import aligned
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
 from jopinf.rom.bands import Ensemble
-from jopinf.rom.measures import Errors
+from jopinf.rom.measures import Errors, predicted
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.summary import coordinates
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -23,6 +25,15 @@ def _axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt  # only here: it chooses a backend
 
     return plt.subplots(layout="constrained")[1]
+
+
+def literal(text: str) -> str:
+    """The user's text, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def time_label(rom: ROM) -> str:
+    return "t" + f" ({rom.layout.time_unit})" * bool(rom.layout.time_unit)
 
 
 def _record(rom: ROM) -> Record:
@@ -43,6 +54,9 @@ def _finish(ax: Axes, title: str, xlabel: str, ylabel: str, log: bool = True) ->
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     if log and np.isfinite(ax.dataLim.y1) and ax.dataLim.y1 > 0:
         ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        if high < 2 * low:  # differences of round-off must not fill the panel
+            ax.set_ylim(low / 2, 2 * high)
     if ax.get_legend_handles_labels()[0]:
         for text in ax.legend(fontsize="small").get_texts():
             text.set_parse_math(False)  # a variable's name is the user's text
@@ -58,6 +72,7 @@ def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False)
         values.size, "this ROM's basis was given, so it has no singular values; plot a POD basis."
     )
     values = values[: max(3 * rom.rank, 20)]
+    values = values[: max(rom.rank, (values > 1e-14 * values[0]).sum())]
     shown = values / values[0]
     if residual:
         squares = record.singular_values**2
@@ -92,7 +107,7 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
             label=method,
             fillstyle="none",
         )
-    if record.projection_error > 0:
+    if record.projection_error > 1e-13:
         ax.axhline(
             record.projection_error, color="gray", ls=":", label=f"projection, rank {rom.rank}"
         )
@@ -150,13 +165,14 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
 
 def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int = 4) -> Axes:
     """The leading reduced coordinates: the ROM as lines, the data as dots."""
-    ax = _axes(ax)
-    found = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held)
+    ax, run = _axes(ax), aligned(run, rom.layout, field=rom.basis.field)
+    found, names = predicted(rom, run), coordinates(rom)
     shown = run[:: max(1, len(run) // 150)]
     data = np.asarray(rom.basis.encode(np.asarray(shown.states)))
     for i in range(min(modes, rom.rank)):
         ax.plot(shown.ts, data[:, i], ".", color=f"C{i}", ms=4, alpha=0.45)
-        ax.plot(run.ts, found.reduced[:, i], color=f"C{i}", lw=1.2, label=f"mode {i + 1}")
+        label = f"mode {i + 1}" if names[i] == f"x{i + 1}" else f" {names[i]}"  # _a would be hidden
+        ax.plot(run.ts, found.reduced[:, i], color=f"C{i}", lw=1.2, label=label)
     return _finish(
         ax,
         "ROM (lines) against data (dots)" if found.ok else "Data only: the ROM diverged",
@@ -169,11 +185,16 @@ def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int 
 def error_over_time(errors: Errors, ax: Axes | None = None) -> Axes:
     """The relative error at each time, beside the projection error, and that of each variable."""
     ax = _axes(ax)
-    ax.plot(errors.ts, _positive(errors.relative), "k", label="ROM")
-    if np.nanmax(errors.projection, initial=0) > 1e-14:
-        ax.plot(errors.ts, _positive(errors.projection), ":", color="gray", label="projection")
+
+    def plot(values: np.ndarray, *style: str, **options: Any) -> None:
+        floor = 1e-13 * (np.nanmax(errors.relative, initial=0) > 1e-12)  # as at an exact start
+        if np.isfinite(values := _positive(np.where(values > floor, values, 0))).any():
+            ax.plot(errors.ts, values, *style, **options)
+
+    plot(errors.relative, "k", label="ROM")
+    plot(errors.projection, ":", color="gray", label="projection")
     for name, part in errors.variables.items():
-        ax.plot(errors.ts, _positive(part.relative), lw=1, label=f"ROM: {name}")
+        plot(part.relative, lw=1, label=f"ROM: {name}")
     return _finish(
         ax, "Error over time" if errors.ok else "The ROM diverged", "t", "relative error"
     )

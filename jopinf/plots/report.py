@@ -1,9 +1,10 @@
-"""One self-contained HTML page about a ROM."""
+"""One self-contained HTML page about a ROM: the verdict, the fields, and then the search."""
 
 import base64
 import functools
 import html
 import io
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -12,69 +13,53 @@ from matplotlib.figure import Figure
 
 import jopinf
 from jopinf.data.trajectory import Trajectory
+from jopinf.errors import warn
 from jopinf.kernels.scoring import Status
-from jopinf.plots import figures
-from jopinf.rom.measures import Errors, evaluate
+from jopinf.plots import figures, states
+from jopinf.plots.pictures import pictures
+from jopinf.plots.verdict import Trial, verdict
+from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import entries, error_rows, facts, percent
 
-PLOTTED_RUNS = 4
+PLOTTED_RUNS, PLOTTED_FIELDS = 3, 4
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1040px;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { border-bottom: 1px solid #d5dae1; margin-top: 2rem }
 .scroll { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal }
-th, td { text-align: left; padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #eceff3 }
-img { width: 500px; max-width: 100% } footer { color: #66707d; margin-top: 2rem }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0;
+         border-bottom: 1px solid #eceff3 }
+img { width: 500px; max-width: 100% } img.wide { width: 100% }
+footer, .note { color: #56606d } footer { margin-top: 2rem }
 .warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .5rem .8rem }
 """
+ERRORS = (
+    "Errors are shares of the size of the data. The projection error is what the modes cannot "
+    "hold, and the effectivity is the error over that: near 1, only more modes can help."
+)
+TERMS = {
+    "Rank": "The number of modes, the patterns of which every state of the ROM is made.",
+    "Singular values": "How much of the data each mode carries. If they fall fast, few suffice.",
+    "Standard, nested": "The standard search learns all modes at once. The nested one adds a mode "
+    "at a time, and starts each step from the model before.",
+    "Weights ω": "How strongly each term is pulled towards zero, or towards the model before. Each "
+    "choice of them gives a candidate, which is run and compared with the training data.",
+    "Admissible": "The candidate stayed near the data, during the training runs and after them.",
+    "σ": "How firmly the data and the weights determine a candidate. Among nearly equal "
+    "candidates the firmest wins.",
+}
 
 
 def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> str:
     """The report on a ROM, and on its predictions of named runs."""
-    record, errors = rom.record, [evaluate(rom, run) for _, run in runs]
-    warnings = [*(record.warnings if record else ())]
-    warnings += [
-        f"the ROM {e.failure} on {name}."
-        for (name, _), e in zip(runs, errors, strict=True)
-        if not e.ok
-    ]
-    parts = [
-        _tag("h1", title),
-        *(_tag("p", f"Warning: {text}", ' class="warning"') for text in warnings),
-    ]
-    parts.append(_table(None, facts(rom.model, rom.basis, record).items()))
-    if lines := entries(rom.model):
-        parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
-    if record is not None:
-        wanted = {
-            figures.singular_values: record.singular_values.size,
-            figures.error_by_dimension: True,
-            figures.weight_landscape: True,
-            figures.history: record.descents,
-        }
-        parts += [
-            _tag("h2", "The fit"),
-            *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown),
-        ]
-        rows = [
-            (
-                method,
-                level.rank,
-                percent(level.score / record.norm),
-                ", ".join(f"{w:.2g}" for w in level.weights) if level.accepted else "guess kept",
-                f"{level.sigma:.2g}",
-                level.status.size,
-                (level.status >= Status.LEFT_LATER).sum(),
-            )
-            for method, levels in record.searches.items()
-            for level in levels
-        ]
-        parts.append(
-            _table(("search", "rank", "error", "weights", "σ", "candidates", "unstable"), rows)
-        )
-    if runs:
-        parts += [_tag("h2", "Predictions"), *_predictions(rom, runs, errors)]
+    trials = [Trial.of(rom, name, run) for name, run in runs]
+    doubts = [text for trial in trials for text in trial.warnings]
+    for text in doubts:
+        warn(text, UserWarning)
+    with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
+        parts = [_tag("h1", title), *_verdict(rom, trials, doubts), *_predictions(rom, trials)]
+        parts += [*_model(rom), *(_search(rom, rom.record) if rom.record else ())]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -83,29 +68,86 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     )
 
 
-def _predictions(
-    rom: ROM, runs: Sequence[tuple[str, Trajectory]], errors: list[Errors]
-) -> list[str]:
-    rows = [row for (name, _), e in zip(runs, errors, strict=True) for row in error_rows(name, e)]
-    parts = [_table(("run", "error", "projection error", "effectivity"), rows)]
-    params = [
-        run.params[0] for _, run in runs if np.size(run.params) == 1 and run.params is not None
+def _verdict(rom: ROM, trials: Sequence[Trial], doubts: list[str]) -> list[str]:
+    notes = [*(rom.record.warnings if rom.record else ()), *doubts]
+    rows = verdict(rom, trials) | ({} if notes else {"Warnings": "None."})
+    shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
+    return [_tag("h2", "Verdict"), _table(None, rows.items()), *shown]
+
+
+def _predictions(rom: ROM, trials: Sequence[Trial]) -> list[str]:
+    if not trials:
+        return []
+    rows = [(label, t.role, *row) for t in trials for label, *row in error_rows(t.name, t.errors)]
+    parts = [
+        _tag("h2", "Predictions"),
+        _table(("run", "in the fit", "error", "projection error", "effectivity"), rows),
+        _tag("p", ERRORS, ' class="note"'),
     ]
-    if len(set(params)) == len(runs) > 2:
-        parts += [
-            _image(functools.partial(figures.error_map, params, errors, measure=m))
-            for m in ("relative", "effectivity")
-        ]
-    worst = sorted(
-        range(len(runs)), key=lambda i: -np.nan_to_num(errors[i].total.relative, nan=np.inf)
+    # Those that tell most: unseen runs first, and the worst of each kind.
+    ranked = sorted(
+        trials,
+        key=lambda t: (not t.unseen.any(), -np.nan_to_num(t.errors.total.relative, nan=np.inf)),
     )
-    for i in sorted(worst[:PLOTTED_RUNS]):
-        parts.append(_tag("h3", runs[i][0]))
+    names = [picture.name for picture in pictures(rom)][:PLOTTED_FIELDS]
+    for trial in ranked[:PLOTTED_RUNS]:
+        parts.append(_tag("h3", f"{trial.name} ({trial.role})"))
+        for name in names * trial.errors.ok:
+            parts.append(_wide(functools.partial(states.fields, rom, trial.run, variable=name)))
+        if states.signal_names(rom) or trial.run.inputs is not None:
+            parts.append(_wide(functools.partial(states.signals, rom, trial.run)))
+        if names:
+            parts.append(_image(functools.partial(figures.comparison, rom, trial.run)))
+        if trial.errors.ok:
+            parts.append(_image(functools.partial(figures.error_over_time, trial.errors)))
+    params = [
+        t.run.params[0] for t in trials if t.run.params is not None and t.run.params.size == 1
+    ]
+    if len(set(params)) == len(trials) > 2 and any(trial.errors.ok for trial in trials):
+        errors = [trial.errors for trial in trials]
         parts += [
-            _image(functools.partial(figures.comparison, rom, runs[i][1])),
-            _image(functools.partial(figures.error_over_time, errors[i])),
+            _tag("h3", "All runs"),
+            _image(functools.partial(figures.error_map, params, errors)),
         ]
     return parts
+
+
+def _model(rom: ROM) -> list[str]:
+    parts = [_tag("h2", "The model")]
+    for picture in pictures(rom)[:PLOTTED_FIELDS]:
+        parts.append(_wide(functools.partial(states.modes, rom, variable=picture.name)))
+    parts.append(_table(None, facts(rom).items()))
+    if lines := entries(rom):
+        parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
+    return parts
+
+
+def _search(rom: ROM, record: Record) -> list[str]:
+    wanted = {
+        figures.singular_values: record.singular_values.size > 1,
+        figures.error_by_dimension: sum(map(len, record.searches.values())) > 1,
+        figures.weight_landscape: np.isfinite(record.levels[-1].scores).sum() > 1,
+        figures.history: record.descents,
+    }
+    rows = [
+        (
+            method,
+            level.rank,
+            percent(level.score / record.norm),
+            ", ".join(f"{w:.2g}" for w in level.weights) if level.accepted else "model before kept",
+            f"{level.sigma:.2g}" if np.isfinite(level.sigma) else "–",
+            level.status.size,
+            (level.status >= Status.LEFT_LATER).sum(),
+        )
+        for method, levels in record.searches.items()
+        for level in levels
+    ]
+    return [
+        _tag("h2", "How the model was found"),
+        _table(None, TERMS.items()),
+        *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown),
+        _table(("search", "rank", "error", "weights", "σ", "candidates", "not admissible"), rows),
+    ]
 
 
 def _tag(name: str, text: Any, attributes: str = "") -> str:
@@ -124,8 +166,17 @@ def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
 
 
 def _image(plot: Callable[..., Any]) -> str:
-    figure, png = Figure((5.6, 3.8), layout="constrained"), io.BytesIO()
-    title = plot(figure.subplots()).get_title()
-    figure.savefig(png, format="png", dpi=140, metadata={"Software": None})
+    ax = plot(Figure((5.6, 3.8), layout="constrained").subplots())
+    return _embedded(ax.figure, ax.get_title()) if ax.has_data() else ""
+
+
+def _wide(plot: Callable[..., Any]) -> str:
+    figure = plot(Figure(layout="constrained"))
+    return _embedded(figure, figure.get_suptitle(), ' class="wide"')
+
+
+def _embedded(figure: Figure, title: str, attributes: str = "") -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     data = base64.b64encode(png.getvalue()).decode()
-    return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{data}">'
+    return f'<img alt="{html.escape(title)}"{attributes} src="data:image/png;base64,{data}">'

@@ -153,8 +153,8 @@ def to_opinf(rom: ROM) -> Any:
     """A ROM as an `opinf.ROM` or `opinf.ParametricROM`, whose states are flattened columns."""
     opinf, model, basis = _opinf(), jax.device_get(rom.model), jax.device_get(rom.basis)
     require(
-        not model.known and basis.transform.lift is None,
-        "opinf cannot take a Known function or a lift from jopinf; convert a ROM without them.",
+        not model.known and basis.transform.lift is None and basis.gaps is None,
+        "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
     )
     operators = [
         _operator(term, np.asarray(o, float), rom, opinf)

@@ -22,19 +22,19 @@ import scipy.sparse
 import jopinf
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
+from jopinf.data.layout import Layout, Mesh, Variable
 from jopinf.data.transform import Lift, Transform
-from jopinf.errors import require
+from jopinf.errors import MissingFile, require
 from jopinf.integrate.exponential import Exponential
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path, replacing
-from jopinf.io.reading import MissingFile
 from jopinf.model import coefficients
 from jopinf.model.model import Model
 from jopinf.model.terms import Known, Term
 from jopinf.rom.domain import Domain
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
-from jopinf.rom.record import Descent, Level, Record
+from jopinf.rom.record import Descent, Level, Record, Sample
 
 FORMAT, VERSION = "jopinf ROM", 2
 KINDS: dict[str, Any] = {
@@ -45,7 +45,8 @@ KINDS: dict[str, Any] = {
     "Function": coefficients.Function, "Product": coefficients.Product,
     "Basis": Basis, "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
     "Integrator": Integrator, "Exponential": Exponential,
-    "Record": Record, "Level": Level, "Descent": Descent,
+    "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample,
+    "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
 
 
@@ -75,6 +76,8 @@ class _Writer:
         return {"kind": kind, "fields": fields}
 
     def node(self, value: Any, place: str) -> Any:
+        if type(value) is str:
+            return value
         kinds = [name for name, kind in KINDS.items() if type(value) is kind]
         if kinds:
             return self.record(kinds[0], value, place)

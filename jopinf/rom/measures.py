@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.compute import Compute
+from jopinf.data.matching import aligned
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
-from jopinf.rom.rom import ROM
+from jopinf.rom.rom import ROM, Prediction
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,14 +72,17 @@ def _ratio(a: Any, b: Any) -> Any:
     return a / np.where(b > 0, b, np.nan)
 
 
+def predicted(rom: ROM, run: Trajectory) -> Prediction:
+    """The ROM's version of a run."""
+    return rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held)
+
+
 def evaluate(rom: ROM, run: Trajectory) -> Errors:
     """Predict `run` from its first state, and compare."""
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
-    basis = rom.basis
+    basis, run = rom.basis, aligned(run, rom.layout, field=rom.basis.field)
     snapshots = basis.snapshots([run], Compute().memory / 8)
-    prediction = rom.predict(
-        run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held
-    )
+    prediction = predicted(rom, run)
     reduced, vectors, dual = (
         np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual)
     )
@@ -91,7 +95,7 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
             block + snapshots.center / snapshots.scale,
         )
         for i, field in enumerate(fields):
-            field *= snapshots.scale
+            field *= snapshots.scale * (1 if snapshots.gaps is None else ~snapshots.gaps)
             for v in range(len(norms)):
                 own = field * (labels == v - 1) if v else field
                 norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))

@@ -2,11 +2,13 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jopinf.data.trajectory import Trajectory
 from jopinf.model.model import Model
 
 
@@ -78,6 +80,30 @@ Searches = dict[str, tuple[Level, ...]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """Some reduced snapshots of every training run, with its ends and its extreme inputs."""
+
+    run: Int[np.ndarray, " rows"]
+    ts: Float[np.ndarray, " rows"]
+    states: Float[np.ndarray, "rows r"]
+    params: Float[np.ndarray, "rows p"]
+    inputs: Float[np.ndarray, "rows m"]
+
+    @classmethod
+    def of(cls, runs: Sequence[Trajectory], rank: int) -> "Sample":
+        parts, count = [], int(np.clip(4096 // len(runs), 3, 128))
+        for number, run in enumerate(runs):
+            inputs = np.zeros((len(run), 0)) if run.inputs is None else run.inputs
+            spread = np.linspace(0, len(run) - 1, count).astype(int)
+            at = np.unique(np.r_[spread, inputs.argmin(0), inputs.argmax(0)])
+            params = np.tile(() if run.params is None else run.params, (at.size, 1))
+            parts.append(
+                ([number] * at.size, run.ts[at], run.states[at, :rank], params, inputs[at])
+            )
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Record:
     """What a fit did.
 
@@ -99,6 +125,7 @@ class Record:
         warnings: What the fit warned of.
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
+        sample: What the training runs were like. Files of format 1 have none.
     """
 
     method: str
@@ -117,6 +144,7 @@ class Record:
     inherits: bool = False
     unseen_error: float | None = None
     unseen_runs: tuple[int, ...] = ()
+    sample: Sample | None = dataclasses.field(default=None, repr=False)
 
     @property
     def levels(self) -> tuple[Level, ...]:

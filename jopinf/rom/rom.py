@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jopinf import limits
 from jopinf.data.basis import Basis
+from jopinf.data.layout import Layout
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
 from jopinf.errors import ENABLE_X64, require
 from jopinf.integrate.settings import Integrator
@@ -52,6 +53,7 @@ class Prediction(Tree):
     outputs: Float[Array, "*batch k q"] | None
     _basis: Basis | _Pinned = eqx.field(repr=False)
     status: Int[Array, "*batch"]
+    _layout: Layout = eqx.field(static=True, repr=False)
 
     @property
     def states(self) -> Float[Array, "..."]:
@@ -62,11 +64,16 @@ class Prediction(Tree):
             decode = jax.vmap(decode)
         return decode(basis, self.reduced)
 
+    @property
+    def variables(self) -> dict[str, Float[Array, "..."]]:
+        """The full states by the names of the training data's columns or variables."""
+        return self._layout.split(self.states, self.reduced.ndim - 1)
+
 
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["model", "basis", "readout", "domain"],
-    meta_fields=["integrator"],
+    meta_fields=["integrator", "layout"],
     drop_fields=["record"],
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +87,7 @@ class ROM:
         readout: The learned outputs, if the runs had any.
         domain: What the training runs covered.
         record: What the fit did. A ROM that JAX has transformed has none.
+        layout: The names and the mesh of the training data.
     """
 
     model: Model
@@ -88,6 +96,7 @@ class ROM:
     readout: Readout | None = None
     domain: Domain = dataclasses.field(default_factory=Domain)
     record: Record | None = None
+    layout: Layout = Layout()  # noqa: RUF009 (frozen)
 
     @property
     def rank(self) -> int:
@@ -128,8 +137,9 @@ class ROM:
             self.domain.complain(self.model, question.drive, defined, Doubts(*doubts))
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         return Prediction(
-            found.reduced, found.ok, found.extrapolated, found.outputs, basis, found.status
-        )
+            found.reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
+            self.layout,
+        )  # fmt: skip
 
     def truncate(self, rank: int) -> "ROM":
         """The ROM that the nested search found for a smaller dimension."""
@@ -156,7 +166,7 @@ class ROM:
 
     def __repr__(self) -> str:
         concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
-        return summary(self.model, self.basis, self.record) if concrete else "ROM(traced)"
+        return summary(self) if concrete else "ROM(traced)"
 
     @functools.cached_property
     def _pinned(self) -> _Pinned:
@@ -172,8 +182,9 @@ class ROM:
             f"x0 has shape {x0.shape}, but a state has shape {field}; pass one full state, and "
             "use jax.vmap for many.",
         )
-        if not is_traced(x0):
-            check_finite(np.atleast_1d(x0), "x0")
+        if not is_traced(x0, gaps := self.basis.gaps):
+            present = x0 if gaps is None else np.where(np.reshape(gaps, x0.shape), 0, x0)
+            check_finite(np.atleast_1d(present), "x0")
         if self.model.step is not None and not is_traced(ts, self.model.step):
             steps = (ts - ts[0]) / float(self.model.step)
             require(

@@ -1,13 +1,15 @@
 """A ROM in words."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from jopinf.data.basis import Basis
+from jopinf.data.layout import Layout
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
+from jopinf.rom.domain import Domain
 from jopinf.rom.record import Record
 
 _SYMBOLS = {
@@ -18,6 +20,21 @@ _SYMBOLS = {
     Function: "θ(t,μ,u)",
 }
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
+
+
+class Parts(Protocol):
+    """A ROM, which itself needs this module."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def basis(self) -> Basis: ...
+    @property
+    def domain(self) -> Domain: ...
+    @property
+    def record(self) -> Record | None: ...
+    @property
+    def layout(self) -> Layout: ...
 
 
 def equation(model: Model) -> str:
@@ -42,20 +59,35 @@ def _name(term: Term) -> str:
     return "·".join([*_symbols(term), letter]) + power
 
 
-def entries(model: Model) -> list[str]:
+def coordinates(rom: Parts) -> list[str]:
+    """The names of the reduced coordinates: those of the columns, where they are the same."""
+    basis, columns = rom.basis, rom.layout.columns
+    plain = not (basis.transform.lift or np.any(basis.center) or np.any(basis.scale != 1))
+    if columns and plain and np.array_equal(basis.vectors, np.eye(*basis.vectors.shape)):
+        return list(columns[: basis.rank])
+    return [f"x{i + 1}" for i in range(basis.rank)]
+
+
+def _thetas(term: Term, width: int, layout: Layout) -> list[str]:
+    names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
+    if names:
+        return [names[i] for i in term.by.index or range(width)]
+    return ["·".join(_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
+
+
+def entries(rom: Parts) -> list[str]:
     """Each row with its numbers, for a small model. Entries lost in the others are left out."""
-    matrix = np.asarray(model.matrix, float)
+    model, matrix = rom.model, np.asarray(rom.model.matrix, float)
     if matrix.shape[1] > _SPELLED_OUT:
         return []
-    names, sizes = [], []
+    states, names, sizes = coordinates(rom), [], []
     for term, width in zip(model.terms, model.widths, strict=True):
-        for i in range(width):
-            theta = "·".join(_symbols(term)) + f"[{i}]" * (width > 1)
+        for theta in _thetas(term, width, rom.layout):
             for modes in monomial_modes(model.rank, term.degree):
-                names.append(" ".join(filter(None, [theta, *(f"x{m + 1}" for m in modes[::-1])])))
+                names.append(" ".join(filter(None, [theta, *(states[m] for m in modes[::-1])])))
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
     lines = []
-    for i, row in enumerate(matrix):
+    for state, row in zip(states, matrix, strict=True):
         effect = np.abs(row) * sizes
         shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
         text = " ".join(
@@ -63,12 +95,13 @@ def entries(model: Model) -> list[str]:
             for v, n, s in zip(row, names, shown, strict=True)
             if s
         )
-        lines.append(f"{_left(model, f'x{i + 1}')} = {text.removeprefix('+ ') or 0}")
+        lines.append(f"{_left(model, state)} = {text.removeprefix('+ ') or 0}")
     return lines
 
 
-def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
+def facts(rom: Parts) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
+    model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = ", ".join(
         f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}"
         for t, o in zip(model.terms, model.operators, strict=True)
@@ -82,8 +115,16 @@ def facts(model: Model, basis: Basis, record: Record | None) -> dict[str, str]:
         found["rank"] += f"; the last {record.idle_modes} modes stay constant"
     if model.step is not None:
         found["time step"] = f"{float(model.step):g}"
-    if basis.transform.names:
-        found["variables"] = ", ".join(basis.transform.names)
+    named = {"variables": basis.transform.names or layout.names}
+    for role, names in (
+        named | {r: getattr(layout, r) for r in ("inputs", "outputs", "params")}
+    ).items():
+        if names:
+            found[role] = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    if layout.mesh:
+        found["mesh"] = ", ".join(f"{len(xs):,} {p}s" for p, xs in layout.mesh.positions.items())
+    if basis.gaps is not None:
+        found["mask"] = f"{np.count_nonzero(basis.gaps):,} entries are missing at all times"
     if record is None:
         return found
     others = [
@@ -142,10 +183,11 @@ def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
     ]
 
 
-def summary(model: Model, basis: Basis, record: Record | None) -> str:
+def summary(rom: Parts) -> str:
+    model, record = rom.model, rom.record
     if np.ndim(model.scale):
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
-    lines = [f"  {label:<15} {text}" for label, text in facts(model, basis, record).items()]
-    lines += [f"    {line}" for line in entries(model)]
+    lines = [f"  {label:<15} {text}" for label, text in facts(rom).items()]
+    lines += [f"    {line}" for line in entries(rom)]
     lines += [f"  warning: {text}" for text in (record.warnings if record else ())]
     return "\n".join(["ROM", *lines])

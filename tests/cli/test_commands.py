@@ -141,4 +141,4 @@ def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
         subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
         for _ in range(2)
     ]
-    assert ["cache hit for 'jit_run_rom'" in log for log in logs] == [False, True]
+    assert ["cache hit for 'jit_forecast'" in log for log in logs] == [False, True]

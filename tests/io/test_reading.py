@@ -5,7 +5,7 @@ import scipy.io
 import scipy.sparse
 
 import jopinf
-from jopinf.io import containers
+from jopinf.io import contents
 from jopinf.io.reading import read_array
 
 TS = 1500 + 0.25 * np.arange(8)
@@ -49,7 +49,7 @@ WRITERS = {
 @pytest.mark.parametrize("axis", [0, 1, 2])
 @pytest.mark.parametrize("name", WRITERS)
 def test_binary_files(name, axis, lazy, tmp_path, monkeypatch):
-    monkeypatch.setattr(containers, "LAZY_BYTES", 500 if lazy else 10**9)
+    monkeypatch.setattr(contents, "LAZY_BYTES", 500 if lazy else 10**9)
     arrays = {
         "x": np.arange(4.0),
         "time": TS,

@@ -110,3 +110,12 @@ def test_inputs_that_end_too_soon_are_refused():
         driven_rom().predict(
             STARTS[0], TS, params=[0.5, 1], inputs=jopinf.kernels.Samples(TS / 2, pulse(TS))
         )
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_states_with_many_entries_predict(rank):
+    # XLA gives long sums to a library, and fails on one inside a fused kernel.
+    modes, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(5000, rank)))
+    states = np.exp(-np.outer(TS, np.arange(1, rank + 1))) @ modes.T
+    rom = jopinf.fit(jopinf.Trajectory(TS, states), "A", rank=rank, method="standard")
+    np.testing.assert_allclose(rom.predict(states[0], TS).states, states, atol=1e-6)

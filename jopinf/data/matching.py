@@ -1,0 +1,134 @@
+"""Bringing runs into one order of names and one unit of time."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopinf.data.layout import Layout
+from jopinf.data.trajectory import Trajectory, check_runs, listed_runs
+from jopinf.errors import require, warn
+
+_UNITS = {
+    1e-9: "ns nanosecond", 1e-6: "us µs μs microsecond", 1e-3: "ms msec millisecond",
+    1.0: "s sec second", 60.0: "min minute", 3600.0: "h hr hour", 86400.0: "d day",
+}  # fmt: skip
+SECONDS = {name: size for size, names in _UNITS.items() for name in names.split()}
+
+
+def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
+    """The runs in the layout `like`, or else in that of the first one with names."""
+    found = listed_runs(runs)
+    if like is None or not like.names:
+        like = next((run.layout for run in found if run.layout.names), found[0].layout)
+    return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(found)])
+
+
+def aligned(
+    run: Trajectory, like: Layout, label: str = "the run", field: tuple[int, ...] | None = None
+) -> Trajectory:
+    """The run with its numbers in the order of the names in `like`, and its times in that unit.
+
+    Flat states take the shape `field`, as those of a table that was written from a grid must.
+    """
+    own, changes = run.layout, dict[str, Any]()
+    arrays = [role for role in ("states", "derivatives") if getattr(run, role) is not None]
+    if own != like:
+        if (index := _state_order(own, like, label)) is not None:
+            for role in arrays:
+                values = np.asarray(getattr(run, role))
+                changes[role] = values.reshape(len(run), -1)[:, index]
+                if index.size == math.prod(values.shape[1:]):
+                    changes[role] = changes[role].reshape(values.shape)
+        for role in ("inputs", "outputs", "params"):
+            order = _order(getattr(own, role), getattr(like, role), f"{role} of {label}")
+            if order is not None:
+                changes[role] = getattr(run, role)[..., order]
+        _check_mesh(own, like, label)
+    if field and len(field) > 1 and run.states.shape[1:] == (math.prod(field),):
+        for role in arrays:
+            changes[role] = np.reshape(changes.get(role, getattr(run, role)), (-1, *field))
+    if own.time_unit and like.time_unit and own.time_unit != like.time_unit:
+        ts = converted(run.ts, own.time_unit, like.time_unit)
+        if not np.array_equal(ts, run.ts):
+            warn(
+                f"the times of {label} are in {own.time_unit!r}, and were converted to "
+                f"{like.time_unit!r}.",
+                UserWarning,
+            )
+        changes["ts"] = ts
+        if run.derivatives is not None:
+            rates = np.asarray(changes.get("derivatives", run.derivatives))
+            changes["derivatives"] = rates * np.ptp(run.ts) / np.ptp(ts)
+    return dataclasses.replace(run, layout=like, **changes) if changes or like.names else run
+
+
+def _state_order(own: Layout, like: Layout, label: str) -> Int[np.ndarray, " n"] | None:
+    if not (own.variables and like.variables):
+        order = _order(own.entries, like.entries, f"columns of {label}")
+        return None if order is None else np.array(order)
+    if len(own.names) == len(like.names) == 1 and not like.mesh:
+        return None  # an array's name is often only a habit
+    if (order := _order(own.names, like.names, f"variables of {label}")) is None:
+        return None
+    entries = np.split(np.arange(sum(own.sizes)), np.cumsum(own.sizes))
+    return np.concatenate([entries[i] for i in order])
+
+
+def _order(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int] | None:
+    """Where each wanted name is; None if the order stays as it is."""
+    if not (found and wanted) or found == wanted:
+        return None
+    places = {name: j for j, name in enumerate(found)}
+    if len(places) == len(found) and all(name in places for name in wanted):
+        return [places[name] for name in wanted]
+    have, want = (", ".join(map(repr, n[:8])) + ", …" * (len(n) > 8) for n in (found, wanted))
+    require(
+        len(found) == len(wanted) and all(places.get(n, j) == j for j, n in enumerate(wanted)),
+        f"the {what} are {have}, where {want} are needed; rename them, or choose others.",
+    )
+    warn(f"the {what} are {have}, and were taken for {want}, in this order.", UserWarning)
+    return None
+
+
+def _check_mesh(own: Layout, like: Layout, label: str) -> None:
+    if own.mesh and like.mesh:
+        pairs = [(own.mesh.positions["point"], like.mesh.positions["point"])]
+    else:
+        pairs = [
+            (x, like.coordinates[n]) for n, x in own.coordinates.items() if n in like.coordinates
+        ]
+    if any(a.shape == b.shape and np.abs(a - b).max() > 1e-4 * np.ptp(b) for a, b in pairs):
+        warn(
+            f"{label} lies on other points than the training data's first run, and its entries "
+            "were matched by their numbers; make sure that both are numbered alike.",
+            UserWarning,
+        )
+
+
+def converted(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:
+    """Times in another unit, and from another date if both units name one."""
+    (own, origin), (other, new_origin) = _parse(unit), _parse(target)
+    require(
+        own == other or (own in SECONDS and other in SECONDS),
+        f"times in {unit!r} cannot be converted to {target!r}; export all runs in one unit, or "
+        "pass time=False and give the step with dt=.",
+    )
+    ts = ts if own == other else ts * SECONDS[own] / SECONDS[other]
+    if not (origin and new_origin) or origin == new_origin:
+        return ts
+    import netCDF4
+
+    date = netCDF4.num2date([0], f"seconds since {origin}")
+    (seconds,) = np.ravel(netCDF4.date2num(date, f"seconds since {new_origin}"))
+    require(other in SECONDS, f"times in {unit!r} and {target!r} differ in their dates; use one.")
+    return ts + float(seconds) / SECONDS[other]
+
+
+def _parse(unit: str) -> tuple[str, str]:
+    word, _, origin = unit.partition(" since ")
+    word = word.strip().lower()
+    return word if word in SECONDS else word.removesuffix("s"), origin.strip()

@@ -1,0 +1,208 @@
+"""A file as named arrays, of which the large ones stay on the disk."""
+
+import dataclasses
+import itertools
+import math
+import tempfile
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jopinf.data.layout import Mesh
+
+LAZY_BYTES = 2**25
+
+
+def is_large(size: int) -> bool:
+    return size > LAZY_BYTES
+
+
+@dataclasses.dataclass(frozen=True)
+class Lazy:
+    """A stored array, seen through a choice and order of its axes, and read slice by slice.
+
+    Attributes:
+        source: Takes an integer or a slice for each of its axes.
+        axes: Those of the source that are seen.
+        fixed: The index on any of the others; by default 0.
+        check: Refuses a source that cannot be read.
+    """
+
+    source: Any
+    axes: tuple[int, ...]
+    decode: Callable[[Any], np.ndarray] = np.asarray
+    fixed: dict[int, int] = dataclasses.field(default_factory=dict)
+    check: Callable[[], None] = lambda: None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape[axis] for axis in self.axes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.decode(np.zeros(1, self.source.dtype)).dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        keys = key if isinstance(key, tuple) else (key,)
+        if not all(isinstance(k, slice | int | np.integer) for k in keys):
+            return np.asarray(self)[key]
+        self.check()
+        wanted = self.fixed | dict(
+            zip(self.axes, (*keys, *[slice(None)] * self.ndim), strict=False)
+        )
+        block = self.source[tuple(wanted.get(axis, 0) for axis in range(len(self.source.shape)))]
+        kept = [axis for axis in self.axes if isinstance(wanted[axis], slice)]
+        return np.transpose(self.decode(block), [sorted(kept).index(axis) for axis in kept])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[()], dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Steps:
+    """The source of an array whose entries along the first axis are each stored apart."""
+
+    load: Callable[[int], Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def array(cls, load: Callable[[int], Any], count: int, like: Any) -> Lazy:
+        source = cls(load, (count, *like.shape), np.result_type(like.dtype, np.float32))
+        return Lazy(source, tuple(range(like.ndim + 1)))
+
+    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        first, *rest = key
+        numbers = np.arange(self.shape[0])[first]
+        parts = [np.asarray(self.load(i))[tuple(rest)] for i in numbers.ravel().tolist()]
+        return np.stack(parts, dtype=self.dtype).reshape(numbers.shape + parts[0].shape)
+
+
+def is_stepped(array: Any) -> bool:
+    return isinstance(array, Lazy) and isinstance(array.source, Steps)
+
+
+def reorder(array: Any, axes: Sequence[int], index: int = 0) -> Any:
+    """A view with these axes, in this order, at `index` on the others."""
+    rest = [axis for axis in range(array.ndim) if axis not in axes]
+    if isinstance(array, Lazy):
+        fixed = array.fixed | {array.axes[axis]: index for axis in rest}
+        return dataclasses.replace(array, axes=tuple(array.axes[a] for a in axes), fixed=fixed)
+    return array.transpose([*rest, *axes])[(index,) * len(rest) + (...,)]
+
+
+def stacked(parts: Sequence[Any], first: int = 0) -> Any:
+    """Arrays as the variables of one, from snapshot `first` on; flat if they differ in shape."""
+    stepped, count = any(map(is_stepped, parts)), len(parts[0])
+    if len(parts) == 1 and not stepped:
+        return parts[0]
+    # Parts that share the file of a step are read from it together.
+    length = 1 if stepped else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in parts)))
+
+    def block(start: int) -> np.ndarray:
+        blocks = [np.asarray(part[start : start + length]) for part in parts]
+        if len(blocks) == 1:
+            return blocks[0]
+        if len({block.shape for block in blocks}) == 1:
+            return np.stack(blocks, axis=1)
+        return np.hstack([block.reshape(len(block), -1) for block in blocks])
+
+    return gathered(map(block, range(first, count, length)), count - first)
+
+
+def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """Blocks of `count` snapshots in all, as one array. A large one lies in a temporary file.
+
+    A fit passes over its snapshots several times, which must not parse each file as often.
+    """
+    first = next(blocks := iter(blocks))
+    dtype, every = np.result_type(first.dtype, np.float32), itertools.chain([first], blocks)
+    if not is_large(count * first[0].nbytes):
+        return np.concatenate(list(every))
+    with tempfile.TemporaryFile() as file:
+        for block in every:
+            file.write(np.ascontiguousarray(block, dtype).data)
+        file.flush()
+        return np.memmap(file, dtype, "r", shape=(count, *first.shape[1:]))
+
+
+@dataclasses.dataclass
+class Contents:
+    """What a file, a case folder or a series of files holds.
+
+    Attributes:
+        arrays: The numbers, by name.
+        axis_names: Of the arrays whose axes have names.
+        units: Of the arrays that have one.
+        places: "point" or "cell", for the fields on a mesh.
+        numbers: For an array that was put together from steps, the number in each one's name.
+        skipped: Why each of the rest was left out.
+        hidden: Arrays that can be chosen by name, but are never guessed or listed.
+        late: Fields that the first step lacks, as a solver's initial conditions often do.
+        params: The arrays that the file's own convention marks as parameters.
+        strings: Lists of names, such as the `state_names` that jopinf writes.
+        mesh: Builds the mesh.
+        geometry: Equal for equal meshes.
+    """
+
+    arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
+    axis_names: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
+    places: dict[str, str] = dataclasses.field(default_factory=dict)
+    numbers: dict[str, Float[np.ndarray, " k"]] = dataclasses.field(default_factory=dict)
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)
+    hidden: set[str] = dataclasses.field(default_factory=set)
+    late: set[str] = dataclasses.field(default_factory=set)
+    params: list[str] = dataclasses.field(default_factory=list)
+    strings: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    mesh: Callable[[], Mesh] | None = None
+    geometry: Hashable = None
+
+    def add(self, name: str, array: Any) -> None:
+        dtype = getattr(array, "dtype", np.dtype(object))
+        if dtype.kind in "biufc" and array.size:
+            self.arrays[name] = array
+            return
+        self.skipped[name] = "not numbers"
+        if dtype.kind == "U":
+            self.strings[name] = tuple(text.rstrip() for text in array.ravel().tolist())
+
+    @property
+    def dense(self) -> dict[str, Any]:
+        return {name: a for name, a in self.arrays.items() if not scipy.sparse.issparse(a)}
+
+    @property
+    def visible(self) -> dict[str, Any]:
+        return {name: a for name, a in self.dense.items() if name not in self.hidden}
+
+    def matching(self, name: Any) -> list[str]:
+        """The array of this name; or else those whose names end so, within a group."""
+        name = str(name).lstrip("/")
+        if name in self.arrays:
+            return [name]
+        return [n for n in self.visible if n.endswith((f"/{name}", f".{name}"))]
+
+    def __str__(self) -> str:
+        found = [
+            f"{name!r} {tuple(array.shape)}"
+            + f" on {self.places.get(name)}s" * (name in self.places)
+            for name, array in self.arrays.items()
+            if name not in self.hidden
+        ]
+        found += [f"{name!r} ({reason})" for name, reason in self.skipped.items()]
+        more = f" and {len(found) - 40} more" * (len(found) > 40)
+        return ", ".join(found[:40]) + more or "nothing"

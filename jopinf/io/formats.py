@@ -1,0 +1,134 @@
+"""Knowing a file's format by its first bytes, and opening it with the right reader."""
+
+import functools
+import lzma
+import pathlib
+import re
+import xml.etree.ElementTree as ET
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
+
+import h5py
+import scipy.io
+
+from jopinf.errors import MissingFile, require
+from jopinf.io import containers, meshes
+from jopinf.io.contents import Contents
+from jopinf.io.exodus import is_exodus, read_exodus
+from jopinf.io.hdf5 import read_hdf5
+from jopinf.io.netcdf import read_netcdf
+from jopinf.io.tables import Table, read_table, read_workbook
+from jopinf.io.text import opened
+from jopinf.io.xdmf import read_xdmf
+
+_EXPORT = "export its fields as VTK, HDF5 or text"
+_FOREIGN = {
+    rb"(?s).{0,2000}?FoamFile\s*\{": "one file of an OpenFOAM case; name the case's folder",
+    rb"(?ism)#!TDV|#!SZPLT|.*^\s*ZONE\b[^\n]*(SOLUTIONTIME|BLOCK|\b[NEJ]\s*=)": (
+        f"a Tecplot file of zones; {_EXPORT}"
+    ),
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx",
+    rb"PAR1|ARROW1": "a Parquet or Arrow file; load it with pandas, or save it as CSV",
+    rb"GRIB": "a GRIB file; convert it to NetCDF",
+    rb"\x0e\x03\x13\x01": "an HDF4 file; convert it to HDF5",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save plain arrays with numpy.savez",
+    rb"\$MeshFormat": f"a Gmsh file; {_EXPORT}",
+    rb"(?s).{257}ustar": "a tar archive; unpack it",
+    rb"\s*[{\[]\s*[\"\[{]": "a JSON file; save it as CSV",
+}
+_FOREIGN_NAMES = {
+    r".*\.odb": "an Abaqus", r".*\.(rst|rth)": "an Ansys", r".*\.cas(\.gz)?": "a Fluent",
+    r"d3plot\d*": "an LS-DYNA", r".*\.op2": "a Nastran", r".*\.mph": "a COMSOL",
+    r".*\.frd": "a CalculiX", r".*\.sim": "a STAR-CCM+", r".*\.f\d{5}": "a Nek5000",
+}  # fmt: skip
+_DAMAGE = (
+    OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
+    lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError,
+)  # fmt: skip
+
+
+def survey(
+    path: pathlib.Path, decimal: str | None = None, wanted: Sequence[str] = ()
+) -> Contents | Table:
+    """What a file or a case folder holds. `wanted` are any names that the user has chosen."""
+    book, _, sheet = path.name.rpartition(":")
+    if not path.exists() and book.lower().endswith(".xlsx") and path.with_name(book).exists():
+        return read_workbook(path.with_name(book), sheet)
+    if not path.exists():
+        raise MissingFile(f"{path} does not exist; check the path.")
+    folder = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
+    if meshes.is_case(folder):
+        return meshes.read_case(folder)
+    require(
+        path.is_file(),
+        f"{path} is a Zarr store; save it as NetCDF."
+        if path.suffix == ".zarr"
+        else f"{path} is neither a file nor an OpenFOAM case; name the files in it, or a series "
+        f"of them by a pattern such as '{path}/*.vtu'.",
+    )
+    try:
+        found = _read(path, decimal)
+    except PermissionError:
+        raise
+    except (ValueError, *_DAMAGE) as error:
+        if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
+            raise  # one of ours, with its remedy
+        raise ValueError(
+            f"{path} is damaged or cut short ({error}); export or copy it again."
+        ) from error
+    if isinstance(found, Contents) and is_exodus(found):
+        as_netcdf = wanted and all(name in found.arrays for name in wanted)
+        return found if as_netcdf else read_exodus(path, found)
+    return found
+
+
+def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
+    with opened(path) as file:
+        head = file.read(4096)
+    with open(path, "rb") as file:
+        packed = file.read(16) != head[:16]
+    suffix, read = path.suffix.lower(), _binary_reader(path, head)
+    require(not (packed and read), f"{path} is a compressed binary file; unpack it first.")
+    if read:
+        return read(path)
+    if head.startswith(b"%%MatrixMarket"):
+        with opened(path) as file:
+            return containers.read_matrix_market(file)
+    for pattern, what in _FOREIGN.items():
+        require(not re.match(pattern, head), f"{path} is {what}.")
+    for name, whose in _FOREIGN_NAMES.items():
+        foreign = re.fullmatch(name, path.name.lower()) and (b"\0" in head or suffix == ".frd")
+        require(not foreign, f"{path} is {whose} file, which jopinf cannot read; {_EXPORT}.")
+    return read_table(path, decimal)
+
+
+def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
+    suffix = path.suffix.lower()
+    if suffix in meshes.SNAPSHOTS:
+        return meshes.read_snapshot
+    if suffix in meshes.COLLECTIONS:
+        return meshes.read_collection
+    if suffix in meshes.TIMED:
+        return meshes.read_timed
+    if suffix in (".xdmf", ".xmf") or b"<Xdmf" in head:
+        return read_xdmf
+    if head.startswith(b"\x93NUMPY"):
+        return containers.read_npy
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+        if "xl/workbook.xml" in names:
+            return read_workbook
+        require(
+            any(name.endswith(".npy") for name in names),
+            f"{path} is a zip archive of neither NumPy's nor Excel's; unpack it, or {_EXPORT}.",
+        )
+        return containers.read_npz
+    if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return functools.partial(read_hdf5, matlab=head.startswith(b"MATLAB"))
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return read_netcdf
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (suffix == ".mat" and b"\0" in head[:4]):
+        return containers.read_mat
+    return None

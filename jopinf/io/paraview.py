@@ -1,0 +1,87 @@
+"""A series for ParaView: a .pvd index, and a folder with a .vtu file for each time."""
+
+import math
+import pathlib
+import re
+import xml.etree.ElementTree as ET
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jopinf.data.layout import Layout, Variable
+from jopinf.errors import require
+from jopinf.io import atomic
+from jopinf.io.meshes import grid_of, pyvista, watched
+
+FIELDS = ("states", "lower", "upper")
+
+
+def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
+    """The folder of the steps, which is replaced only if it holds nothing else."""
+    pyvista(f"writing {path}")
+    index = atomic.check_target(path, overwrite)
+    folder = index.with_name(f"{index.stem}_steps")
+    if folder.exists():
+        names = [file.name for file in folder.iterdir()] if folder.is_dir() else [""]
+        require(
+            overwrite and all(re.fullmatch(r"step_\d+\.vtu", name) for name in names),
+            f"{folder}, where the steps of {path} belong, exists; move it, or choose another name.",
+        )
+    return folder
+
+
+def write_series(
+    path: atomic.Path, ts: Any, arrays: dict[str, np.ndarray], layout: Layout, overwrite: bool
+) -> None:
+    folder, pv = check_target(path, overwrite), pyvista(f"writing {path}")
+    if not layout.variables:
+        layout = Layout(variables=(Variable("states", arrays["states"].shape[1:] or (1,)),))
+    grid, arranged = _grid(layout, pv)
+    root = ET.Element("VTKFile", type="Collection", version="0.1")
+    collection = ET.SubElement(root, "Collection")
+    with atomic.beside(folder, path) as partial, atomic.beside(folder, path) as old:
+        partial.mkdir()
+        for i, t in enumerate(np.asarray(ts, float).tolist()):
+            for role in filter(arrays.__contains__, FIELDS):
+                parts = layout.split(arrays[role][i], 0).values()
+                for variable, values in zip(layout.variables, parts, strict=True):
+                    fields = grid.cell_data if variable.place == "cell" else grid.point_data
+                    fields[variable.name + f"_{role}" * (role != "states")] = arranged(values)
+            grid.field_data["TimeValue"], name = [t], f"step_{i:06}.vtu"
+            with watched("writing a step"):
+                grid.save(partial / name)
+            ET.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{name}")
+        ET.indent(root)
+        with atomic.replacing(path, overwrite) as file:
+            file.write(ET.tostring(root, "utf-8", xml_declaration=True))
+            file.flush()
+            if folder.exists():
+                folder.rename(old)
+            partial.rename(folder)
+
+
+def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
+    """The user's mesh or grid, and what brings a variable's values into the order of its points."""
+    if layout.mesh and all(variable.place for variable in layout.variables):
+        return grid_of(layout.mesh, "writing"), np.asarray
+    first = min(layout.variables, key=lambda variable: len(variable.shape))
+    shape = first.shape[:3]
+    require(
+        all(variable.shape[: len(shape)] == shape for variable in layout.variables),
+        "the variables lie on different grids, which one .pvd file cannot hold; write .h5 or .npz.",
+    )
+    names = (*first.axes, "", "", "")[: len(shape)]
+    axes = [
+        layout.coordinates.get(n, np.arange(size, dtype=float))
+        for n, size in zip(names, shape, strict=True)
+    ]
+    # VTK's first direction runs fastest, as an array's last axis does, unless names say otherwise.
+    order = list(range(len(shape)))[:: 1 if names[0].lower().startswith(("x", "lon")) else -1]
+    grid = pv.RectilinearGrid(*(axes[a] for a in order)).cast_to_unstructured_grid()
+
+    def arranged(values: np.ndarray) -> np.ndarray:
+        values = values.reshape(*shape, -1).transpose(*order[::-1], len(shape))
+        return values.reshape(math.prod(shape), -1).squeeze(1 if values.shape[-1] == 1 else ())
+
+    return grid, arranged

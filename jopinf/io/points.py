@@ -1,0 +1,79 @@
+"""Tables with a row for each point of a mesh, as ParaView, Fluent and CFD-Post export them."""
+
+import re
+import zlib
+
+import numpy as np
+
+from jopinf.data.layout import Mesh
+from jopinf.io.contents import Contents
+from jopinf.io.series import from_steps
+from jopinf.io.tables import Table
+from jopinf.io.times import is_time_name, plain_name
+
+_MARKED = re.compile(
+    r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
+    r"|(?P<before>[xyz])[-_ ]?coord\w*"
+)
+_LABEL = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?|vtk.*|block ?name|")
+MOST_COLUMNS = 500
+
+
+def by_point(table: Table, in_series: bool = False) -> Contents | None:
+    """The snapshot in a table of points, or its steps if a column of times repeats each.
+
+    Plain x, y and z could be states, and count as coordinates only where the rows cannot be times.
+    """
+    if len(table.names) > MOST_COLUMNS:
+        return None
+    names = [plain_name(name) for name in table.names]
+    timelike = [j for j, name in enumerate(table.names) if is_time_name(name)]
+    clocks = [j for j in timelike if not re.match(r"Ts?\b", table.names[j])]  # a temperature
+    clocks.sort(key=lambda j: "step" in names[j])
+    ts = table.values[:, clocks[0]] if clocks else np.zeros(len(table.values))
+    times, counts = np.unique(ts, return_counts=True)
+    if counts.min() < 2 or np.ptp(counts):
+        return None
+    marks = {j: found for j, name in enumerate(names) if (found := _MARKED.fullmatch(name))}
+    axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}
+    if not axes and (in_series or clocks):
+        axes = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
+    if not (axes or in_series):
+        return None
+    labels = [j for j, name in enumerate(names) if _LABEL.fullmatch(name) and any(names)]
+    others = sorted(set(range(len(names))) - {*axes.values(), *clocks, *labels, *table.words})
+
+    def step(i: int) -> Contents:
+        rows = Table(table.names, table.values[ts == times[i]], _real_faults(table))
+        contents = _snapshot(rows, axes, others)
+        if clocks:
+            contents.arrays["time"] = np.array(times[i])
+        return contents
+
+    return step(0) if times.size == 1 else from_steps(step, [f"t = {t:g}" for t in times])
+
+
+def _real_faults(table: Table) -> dict[int, str]:
+    """Here NaN marks a point without a value, which may be a gap."""
+    return {j: fault for j, fault in table.faults.items() if "'nan'" not in fault.lower()}
+
+
+def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents:
+    contents = Contents()
+    if not any(table.names):
+        contents.add("array", table.columns(others).squeeze())
+        return contents
+    groups: dict[str, list[int]] = {}
+    for j in others:
+        groups.setdefault(re.sub(r":\d$", "", table.names[j]), []).append(j)
+        contents.arrays[table.names[j]] = table.columns([j])[:, 0]
+    for name, columns in groups.items():
+        if len(columns) > 1:  # ParaView's U:0, U:1 and U:2
+            contents.arrays[name] = table.columns(columns)
+            contents.hidden.update(table.names[j] for j in columns)
+    if axes:
+        points = np.zeros((len(table.values), 3))
+        points[:, list(axes)] = table.columns(list(axes.values()))
+        contents.places = dict.fromkeys(contents.arrays, "point")
+        contents.mesh, contents.geometry = lambda: Mesh({"point": points}), zlib.crc32(points.data)
+    return contents

@@ -1,0 +1,102 @@
+"""One file, or one array, for each time step."""
+
+import collections
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.matching import converted
+from jopinf.errors import require
+from jopinf.io.contents import Contents, Steps
+from jopinf.io.times import holds_times, is_time_name, is_uniform
+
+# A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.
+_READINGS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:e[+-]\d+)?")
+LEAST_STEPS = 3  # numbered arrays, below which they are more likely components
+
+
+def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
+    """The number that tells each name from the others; of several readings, an even one."""
+    readings = []
+    for pattern in _READINGS:
+        if len({re.sub(pattern, "*", name) for name in names}) > 1:
+            continue
+        table = np.array(
+            [[re.sub("[_p]", ".", n) for n in re.findall(pattern, s)] for s in names], float
+        )
+        varying = [column for column in table.T if np.ptp(column)]
+        orders = {tuple(np.argsort(column)) for column in varying}
+        if len(orders) == 1 and all(np.unique(column).size == len(names) for column in varying):
+            readings.append(varying[-1])
+    return max(readings, key=lambda numbers: is_uniform(np.sort(numbers)), default=None)
+
+
+def from_steps(
+    load: Callable[[int], Contents], labels: Sequence[str], numbers: np.ndarray | None = None
+) -> Contents:
+    """Snapshots as one series, whose arrays have a first axis of time and are read on demand."""
+    load, count = functools.lru_cache(1)(load), len(labels)
+    last, first = load(count - 1), load(0)
+
+    def part(name: str, i: int) -> np.ndarray:
+        step, shape = load(i), last.arrays[name].shape
+        require(
+            step.geometry == last.geometry,
+            f"the mesh changes over time: {labels[i]} has other points or cells than "
+            f"{labels[-1]}. A ROM needs one mesh; resample all steps onto it.",
+        )
+        found = getattr(step.arrays.get(name), "shape", "nothing")
+        require(
+            found == shape,
+            f"{name!r} is {found} in {labels[i]} and {shape} in {labels[-1]}; every step needs "
+            "the same mesh and fields, so resample them, or leave steps out.",
+        )
+        values = np.asarray(step.arrays[name])
+        if is_time_name(name) and step.units.get(name) and first.units.get(name):
+            values = converted(values.astype(float), step.units[name], first.units[name])
+        return values
+
+    series = dataclasses.replace(last, arrays={}, axis_names={}, numbers={}, units=first.units)
+    series.late = set(last.arrays) - set(first.arrays) if count > 2 else set()
+    axes = {axis for names in last.axis_names.values() for axis in names}
+    for name, array in last.dense.items():
+        if name in axes and array.size > 1:  # a grid's coordinate
+            series.arrays[name] = array
+            continue
+        series.arrays[name] = Steps.array(functools.partial(part, name), count, array)
+        series.axis_names[name] = ["step", *last.axis_names.get(name, [""] * array.ndim)]
+        if numbers is not None:
+            series.numbers[name] = numbers
+    return series
+
+
+def folded(contents: Contents) -> Contents:
+    """With numbered arrays of one shape, such as u_0, u_1, …, as the steps of one array."""
+    families = collections.defaultdict(list)
+    for name in contents.visible:
+        for pattern in _READINGS[1:]:
+            for found in re.finditer(pattern, name):
+                families[name[: found.start()], name[found.end() :], pattern].append(name)
+    clocks = {a.size for n, a in contents.visible.items() if a.size > 1 and holds_times(n, a)}
+    for (head, tail, _), names in sorted(families.items(), key=lambda item: -len(item[1])):
+        array = contents.arrays[names[0]]
+        if (
+            len(names) < LEAST_STEPS
+            or contents.hidden.intersection(names)
+            or (len(names) not in clocks and clocks.intersection(array.shape))
+            or (numbers := numbers_in(names)) is None
+        ):
+            continue
+        ordered = [names[i] for i in np.argsort(numbers)]
+        members = [Contents({"": contents.arrays[name]}) for name in ordered]
+        name = (head.rstrip("/_-.= ") + tail).strip("/") or "steps"
+        name = f"{head}*{tail}" if name in contents.arrays else name
+        contents.arrays[name] = from_steps(members.__getitem__, ordered).arrays[""]
+        contents.axis_names[name] = ["step", *[""] * array.ndim]
+        contents.numbers[name] = np.sort(numbers)
+        contents.hidden.update(names)
+    return contents

@@ -1,0 +1,158 @@
+"""What an engineer needs to know of a ROM before trusting it, in plain words."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jopinf.data.matching import aligned
+from jopinf.data.trajectory import Trajectory
+from jopinf.rom.measures import Errors, evaluate, predicted
+from jopinf.rom.rom import ROM
+from jopinf.rom.summary import percent
+
+
+class Trial(NamedTuple):
+    """A ROM's prediction of a run.
+
+    Attributes:
+        seen_until: The time up to which the fit saw the run: −inf for none of it, NaN if unknown.
+    """
+
+    name: str
+    run: Trajectory
+    errors: Errors
+    seen_until: float
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, rom: ROM, name: str, run: Trajectory) -> "Trial":
+        with warnings.catch_warnings(record=True, action="always") as said:
+            run = aligned(run, rom.layout, field=rom.basis.field)
+            errors = evaluate(rom, run)
+        notes = [f"{name}: {warning.message}" for warning in said]
+        notes += [f"the ROM {errors.failure} on {name}."] * (not errors.ok)
+        return cls(name, run, errors, _seen_until(rom, run), notes)
+
+    @property
+    def unseen(self) -> np.ndarray:
+        return self.errors.ts > self.seen_until
+
+    @property
+    def role(self) -> str:
+        if np.isnan(self.seen_until):
+            return "not recorded"
+        if self.unseen.all() or not self.unseen.any():
+            return "unseen" if self.unseen.any() else "trained on"
+        return f"unseen after t = {self.seen_until:g}"
+
+    @property
+    def unseen_error(self) -> float:
+        error, size = (
+            np.linalg.norm(a[self.unseen]) for a in (self.errors.absolute, self.errors.size)
+        )
+        return float(error / (size or 1))
+
+
+def _seen_until(rom: ROM, run: Trajectory) -> float:
+    """A run was seen if it agrees with a training run wherever their times meet."""
+    sample = rom.record and rom.record.sample
+    if not sample:
+        return np.nan
+    index = np.searchsorted((run.ts[1:] + run.ts[:-1]) / 2, sample.ts)
+    shared = np.abs(run.ts[index] - sample.ts) <= 1e-6 * np.ptp(run.ts)
+    needed, rows = np.unique(index[shared], return_inverse=True)
+    states = np.array([rom.basis.encode(np.asarray(run.states[i])) for i in needed.tolist()])
+    misses = np.abs(states.reshape(-1, rom.rank)[rows] - sample.states[shared]).max(1)
+    owners, tolerance = sample.run[shared], 1e-5 * np.abs(sample.states).max()
+    ends = [
+        sample.ts[sample.run == number].max()
+        for number in np.unique(owners)
+        if (owners == number).sum() > 1 and (misses[owners == number] <= tolerance).all()
+    ]
+    return max(ends) + 1e-9 * np.ptp(run.ts) if ends else -np.inf
+
+
+def verdict(rom: ROM, trials: Sequence[Trial]) -> dict[str, str]:
+    found = {"Error on unseen data": _unseen(rom, trials), "Trained for": _ranges(rom)}
+    if record := rom.record:
+        found["Error on the training data"] = (
+            f"{percent(record.error)}. No model with these {rom.rank} modes can do better than "
+            f"{percent(record.projection_error)}."
+        )
+    return {label: text for label, text in (found | {"Speed": _speed(rom, trials)}).items() if text}
+
+
+def _unseen(rom: ROM, trials: Sequence[Trial]) -> str:
+    sentences, tested = [], [trial for trial in trials if trial.unseen.any()]
+    if failed := [trial for trial in tested if not trial.errors.ok]:
+        sentences.append(
+            f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."
+        )
+    elif tested:
+        worst = max(tested, key=lambda trial: trial.unseen_error)
+        among = f"At most {{}} over {len(tested)} runs, on" if len(tested) > 1 else "{} on"
+        sentences.append(
+            f"{among.format(percent(worst.unseen_error))} {worst.name} ({worst.role})."
+        )
+    else:
+        sentences.append("Not measured: no run in this report is known to be new to the ROM.")
+    if rom.record and (estimate := rom.record.unseen_error) is not None:
+        left = "whole runs" if rom.record.unseen_runs else "the end of each run"
+        outcome = f"was off by {percent(estimate)}" if np.isfinite(estimate) else "diverged"
+        sentences.append(f"When the fit left out {left} as a check, it {outcome} there.")
+    return " ".join(sentences)
+
+
+def _ranges(rom: ROM) -> str:
+    sample, layout = rom.record and rom.record.sample, rom.layout
+
+    def spans(values: np.ndarray, names: Sequence[str], kind: str) -> list[str]:
+        labels = names or [kind + f" {j}" * (values.shape[1] > 1) for j in range(values.shape[1])]
+        return [
+            f"{name} from {a:.4g} to {b:.4g}" if a < b else f"{name} = {a:.4g} only"
+            for name, a, b in zip(labels[:12], values.min(0), values.max(0), strict=False)
+        ]
+
+    params = np.zeros((1, 0)) if rom.domain.params is None else np.asarray(rom.domain.params)
+    parts = spans(params, layout.params, "parameter")
+    if sample:
+        parts += spans(sample.inputs, layout.inputs, "input")
+        count, (times,) = sample.run.max() + 1, spans(sample.ts[:, None], ["t"], "")
+        parts.append(
+            f"{times} {layout.time_unit}".strip() + f", in {count} run{'s' * int(count > 1)}"
+        )
+    return "; ".join(parts) + ". Outside these ranges it extrapolates." if parts else ""
+
+
+def _speed(rom: ROM, trials: Sequence[Trial]) -> str:
+    """Timed on a run of the report, or else on the first training run."""
+    run = next((trial.run for trial in trials if trial.errors.ok), None)
+    if run is None and rom.record and (sample := rom.record.sample):
+        own = sample.run == 0
+        start = np.asarray(rom.basis.decode(sample.states[0]))
+        ts = sample.ts[own]
+        if rom.model.step is not None:
+            ts = ts[0] + float(rom.model.step) * np.arange(
+                round(np.ptp(ts) / float(rom.model.step)) + 1
+            )
+        inputs = [np.interp(ts, sample.ts[own], column) for column in sample.inputs[own].T]
+        run = Trajectory(
+            ts,
+            np.broadcast_to(start, (ts.size, *start.shape)),
+            params=sample.params[0] if sample.params.size else None,
+            inputs=np.transpose(inputs) if inputs else None,
+        )
+    if run is None:
+        return ""
+    seconds = []
+    for _ in range(6):
+        begun = time.perf_counter()
+        predicted(rom, run).reduced.block_until_ready()
+        seconds.append(time.perf_counter() - begun)
+    return (
+        f"A run from t = {run.ts[0]:g} to {run.ts[-1]:g} takes {1e3 * min(seconds):.3g} ms on the "
+        "machine that wrote this page, once compiled and before the full states are rebuilt."
+    )

@@ -1,0 +1,184 @@
+"""Fields on meshes, in files that the real libraries write."""
+
+import pathlib
+import sys
+
+import meshio
+import netCDF4
+import numpy as np
+import pytest
+import pyvista as pv
+
+import jopinf
+from jopinf.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:(vtk|meshio|netCDF4)")
+TS = 0.1 * np.arange(12)
+GRID = pv.RectilinearGrid([0.0, 1, 3, 4], [0.0, 1, 4]).cast_to_unstructured_grid()
+AREAS = [1, 2, 1, 3, 6, 3]
+RNG = np.random.default_rng(0)
+DECAYS = np.exp(-np.outer(TS, [0.5, 1.5]))
+U, P = (np.tensordot(DECAYS, RNG.normal(size=(2, *shape)), 1) for shape in ((12, 3), (6,)))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
+
+
+def write_series(suffix="vtu", moves=0.0):
+    for i, t in enumerate(TS):
+        grid = GRID.translate([moves * t, 0, 0])
+        grid.point_data["U"], grid.cell_data["p"], grid.field_data["TimeValue"] = U[i], P[i], [t]
+        grid.save(f"s_{i}.{suffix}")
+    rows = "".join(f'<DataSet timestep="{t}" file="s_{i}.{suffix}"/>' for i, t in enumerate(TS))
+    pathlib.Path("s.pvd").write_text(f"<VTKFile><Collection>{rows}</Collection></VTKFile>")
+
+
+def write_xdmf():
+    with meshio.xdmf.TimeSeriesWriter("s.xdmf") as writer:
+        writer.write_points_cells(
+            GRID.points, [("quad", GRID.cell_connectivity.reshape(-1, 4)[:, [0, 1, 3, 2]])]
+        )
+        for t, u, p in zip(TS, U, P, strict=True):
+            writer.write_data(t, {"U": u}, {"p": [p]})
+
+
+@pytest.mark.parametrize("name", ["s.pvd", "s_*.vtu", "s_*.vtk", "s.xdmf"])
+def test_point_and_cell_fields_with_their_volumes(name):
+    write_xdmf() if "xdmf" in name else write_series("vtk" if "vtk" in name else "vtu")
+    run = jopinf.read(name, states=["U", "p"])
+    np.testing.assert_allclose(run.ts, TS)
+    np.testing.assert_array_equal(run.states, np.c_[U.reshape(12, -1), P])
+    volumes = run.layout.volumes()
+    np.testing.assert_allclose([volumes[:36].sum(), *volumes[36:]], [3 * 16, *AREAS])
+    with pytest.raises(ValueError, match=r"could each be the states.*'U' \(12, 12, 3\) on points"):
+        jopinf.read(name)
+
+
+def test_a_moving_mesh_a_damaged_step_and_a_missing_extra_are_refused(monkeypatch):
+    write_series(moves=1.0)
+    with pytest.raises(ValueError, match="mesh changes over time"):
+        jopinf.read("s.pvd", states="p")
+    write_series()
+    step = pathlib.Path("s_5.vtu")
+    step.write_bytes(step.read_bytes()[:-300])
+    with pytest.raises(ValueError, match=r"s_5\.vtu.*damaged"):
+        jopinf.read("s.pvd", states="p")
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    with pytest.raises(ValueError, match=r"pip install '\.\[mesh\]'"):
+        jopinf.read("s.pvd", states="p")
+
+
+def test_exodus_keeps_its_names_and_the_order_of_its_nodes():
+    cells = GRID.cell_connectivity.reshape(-1, 4)[::-1, [0, 1, 3, 2]]
+    meshio.write_points_cells(
+        "a.exo", GRID.points, [("quad", cells)], point_data={"heat": U[0, :, 0]}
+    )
+    with netCDF4.Dataset("a.exo", "a") as file:
+        file["time_whole"][:], file["vals_nod_var1"][:] = TS, U[..., 0]
+        file["eb_prop1"][:] = 1
+    run = jopinf.read("a.exo", states="heat")
+    np.testing.assert_allclose(run.states, U[..., 0], rtol=1e-6)
+    np.testing.assert_allclose(run.ts, TS, rtol=1e-6)
+    np.testing.assert_array_equal(jopinf.read("a.exo", states="vals_nod_var1").states, run.states)
+
+
+def write_case(case):
+    """Two cubes in a row. The initial pressure is uniform, and the age begins later."""
+
+    def put(name, kind, body):
+        (path := pathlib.Path(case, name)).parent.mkdir(parents=True, exist_ok=True)
+        header = f"version 2.0; format ascii; class {kind}; object {path.name};"
+        path.write_text(f"FoamFile\n{{ {header} }}\n{body}\n")
+
+    def items(rows):
+        return f"{len(rows)} ( {' '.join(map(str, rows))} )"
+
+    points = [f"({x} {y} {z})" for x in (0, 1, 3) for y, z in ((0, 0), (1, 0), (1, 1), (0, 1))]
+    sides = [
+        (a + i, a + (i + 1) % 4, a + 4 + (i + 1) % 4, a + 4 + i) for a in (0, 4) for i in range(4)
+    ]
+    faces = [(4, 5, 6, 7), (3, 2, 1, 0), (8, 9, 10, 11), *sides]
+    put("system/controlDict", "dictionary", "deltaT 0.1; writeControl timeStep; writeInterval 1;")
+    put("constant/transportProperties", "dictionary", "nu [0 2 -1 0 0 0 0] 0.02;")
+    put("constant/polyMesh/points", "vectorField", items(points))
+    put("constant/polyMesh/faces", "faceList", items([items(face) for face in faces]))
+    put("constant/polyMesh/owner", "labelList", items([0, 0, 1, *[0] * 4, *[1] * 4]))
+    put("constant/polyMesh/neighbour", "labelList", items([1]))
+    put(
+        "constant/polyMesh/boundary",
+        "polyBoundaryMesh",
+        "1 ( w { type wall; nFaces 10; startFace 1; } )",
+    )
+    for i, t in enumerate(TS):
+        field = f"nonuniform List<scalar> {items(P[i, :2])}" if i else "uniform 1"
+        walls = "boundaryField { w { type zeroGradient; } }"
+        body = f"dimensions [0 0 0 0 0 0 0]; internalField {field}; {walls}"
+        for name in ("p", "age") if i else ("p",):
+            put(f"{t:g}/{name}", "volScalarField", body)
+
+
+def test_an_openfoam_case_is_read_from_time_zero_and_left_as_it_is():
+    write_case("case")
+    before = sorted(pathlib.Path().rglob("*"))
+    run = jopinf.read("case", states="p", params="nu")
+    np.testing.assert_allclose(run.states, np.r_[[[1, 1]], P[1:, :2]], rtol=1e-6)
+    np.testing.assert_allclose([*run.params, *run.layout.volumes()], [0.02, 1, 2])
+    with pytest.warns(UserWarning, match="first step, which lacks 'age'"):
+        np.testing.assert_allclose(jopinf.read("case", states="age").ts, TS[1:])
+    assert sorted(pathlib.Path().rglob("*")) == before
+
+
+def test_from_a_series_to_paraview_and_a_report(capsys):
+    write_series()
+    steps = [f"s_{i}.vtu" for i in range(12)]
+    options = "--states U,p --form A --rank 2 --inner-product volumes --method standard -o rom.h5"
+    assert main(["fit", *sorted(steps), *options.split()]) == 0, capsys.readouterr().err
+    for line in (
+        "predict rom.h5 s.pvd -o out.pvd",
+        "predict rom.h5 --initial s_0.vtu --times 0:1.1:12 -o out.pvd --force",
+        "modes rom.h5 -o modes.pvd",
+        "report rom.h5 s.pvd",
+    ):
+        assert main(line.split()) == 0, capsys.readouterr().err
+    reader = pv.get_reader("out.pvd")
+    reader.set_active_time_point(11)
+    (last,) = reader.read()
+    np.testing.assert_allclose(reader.time_values, TS)
+    np.testing.assert_array_equal(last.points, GRID.points)
+    np.testing.assert_allclose(last.point_data["U"], U[-1], atol=1e-4)
+    np.testing.assert_allclose(last.cell_data["p"], P[-1], atol=1e-4)
+    modes = jopinf.read("modes.pvd", states=["U", "p"])
+    np.testing.assert_allclose(
+        modes.states * modes.layout.volumes() @ modes.states.T, np.eye(2), atol=1e-12
+    )
+    page = pathlib.Path("report.html").read_text()
+    assert "trained on" in page and 'alt="Modes of |U|"' in page
+
+    pathlib.Path("out_steps/mine.txt").write_text("keep")
+    assert main(["predict", "rom.h5", "s.pvd", "-o", "out.pvd", "--force"]) == 2
+    assert pathlib.Path("out_steps/mine.txt").exists()
+
+
+def test_a_grid_goes_to_paraview_with_its_coordinates():
+    xs, ys = np.array([0.0, 1, 3, 4]), np.array([5.0, 6, 7, 8, 9])
+    np.savez("a.npz", t=TS, x=xs, y=ys, u=TS[:, None, None] + xs[:, None] * ys)
+    jopinf.write("a.pvd", jopinf.read("a.npz"))
+    first = pv.read("a_steps/step_000000.vtu")
+    np.testing.assert_allclose(first["u"], first.points[:, 0] * first.points[:, 1])
+
+
+@pytest.mark.filterwarnings("ignore:took the numbers")
+@pytest.mark.parametrize(
+    ("name", "states", "shape"),
+    [
+        ("diffusion.xdmf", None, (51, 2601)),
+        ("diffusion.h5", None, (51, 2601)),
+        ("noh.exo", ["DENSITY", "VELOCITY"], (31, 76)),
+        ("velocity0.*.csv", "U", (6, 1500, 3)),
+    ],
+)
+def test_real_solvers_output(name, states, shape, public_data):
+    assert jopinf.read(public_data / "solver-output" / name, states=states).states.shape == shape
