@@ -96,9 +96,11 @@ def fused(work: Callable[[], T]) -> T:
         return jax.core.eval_jaxpr(traced.jaxpr, [next(given) if own else c for c, own in pairs])
 
     def one_kernel(*arrays: Array) -> list[Array]:
-        # XLA aborts on an argument that it finds unused, so each is handed back as well.
+        # XLA aborts on an argument that it finds unused, so each is handed back as well; and on
+        # one that it finds to be a large constant, which the barrier hides.
+        hidden = jax.lax.optimization_barrier(arrays)
         marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        results, _ = xla_metadata_call(lambda *a: (plain(*a), a), **marks)(*arrays)
+        results, _ = xla_metadata_call(lambda *a: (plain(*a), a), **marks)(*hidden)
         return results
 
     function = _mapped(one_kernel if _is_plain(traced.jaxpr) else plain, plain)

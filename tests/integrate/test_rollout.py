@@ -157,3 +157,9 @@ def test_a_function_that_no_single_kernel_can_hold():
 
     found = rollout(Model.of(["A", Known(drag)], [np.zeros((3, 3))]), np.arange(3.0), TS).states
     np.testing.assert_allclose(found, np.outer(np.exp(-TS), np.arange(3)), atol=1e-6)
+
+
+def test_long_constants_under_jit_do_not_abort_xla():
+    model, ts = jopinf.Model.of("A", [-np.eye(2)]), np.linspace(0, 1, 3000)
+    states = jax.jit(lambda x0: kernels.rollout(model, x0, ts).states)(np.ones(2))
+    np.testing.assert_allclose(states[:, 0], np.exp(-ts), rtol=1e-6)
