@@ -73,9 +73,10 @@ def jopinf_error(problem, rom):
     def predict(run):
         fine = np.linspace(run.ts[0], run.ts[-1], 2001)
         inputs = run.input and jopinf.kernels.Samples(fine, run.input(fine).reshape(fine.size, -1))
-        return np.asarray(
-            rom.predict(run.states[0], run.ts, params=run.params, inputs=inputs).states
-        )
+        delays = rom.model.delays
+        x0 = run.states[: delays + 1] if delays else run.states[0]
+        found = rom.predict(x0, run.ts[delays:], params=run.params, inputs=inputs)
+        return np.vstack([run.states[:delays], found.states])
 
     return mean_error(problem, predict)
 

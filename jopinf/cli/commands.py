@@ -107,7 +107,8 @@ def fit(
         *reading.read(files, getattr(settings["start"], "layout", None)), strict=True
     )
     settings |= reducing.arguments(runs[0])
-    rom = jopinf.fit(runs, terms, discrete=modelling.discrete, **settings)
+    settings |= {name: getattr(modelling, name) for name in ("discrete", "order", "delays")}
+    rom = jopinf.fit(runs, terms, **settings)
     rom.save(output, overwrite=force)
     session.finish(_describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
 
@@ -122,6 +123,7 @@ def predict(
     until: float | None = None,
     times: str | None = None,
     initial: str | None = None,
+    velocity: str | None = None,
     draws: int = 0,
     reading: Reading = Reading(),
     force: Force = False,
@@ -141,10 +143,11 @@ def predict(
         data: A run that gives the initial state, and the times, parameters and inputs.
         until: Go on to this time, at the run's mean step.
         times: Other times: 0,1,3 or START:STOP:COUNT.
-        initial: Another initial state, as FILE or FILE:NAME.
+        initial: Another initial state, as FILE or FILE:NAME; with delays, the last ones.
+        velocity: Another initial velocity for a second-order ROM, likewise.
         draws: Add a 95% credible band from this many posterior draws.
     """
-    _check_output(output, force, [rom, data, initial])
+    _check_output(output, force, [rom, data, initial, velocity])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
     require(
         until is None or times is None, "--until and --times both set the times; give only one."
@@ -153,26 +156,29 @@ def predict(
     import numpy as np
 
     from jopinf.io.writing import check_suffix, write_arrays
+    from jopinf.rom.measures import start_of
 
     check_suffix(output, force)
     model = jopinf.load(rom)
     run = _one_run(reading, data, model) if data else None
-    ts, inputs = _schedule(run, until, times)
+    ts, inputs = _schedule(run, model.model.delays, until, times)
     limits.prediction(ts.size, math.prod(model.basis.field) * (3 if draws else 1))
     if draws:
         limits.draws(draws, ts.size, model.rank)
     require(
-        initial or np.isclose(ts[0], run.ts[0], rtol=1e-12, atol=1e-9 * np.ptp(ts)),  # type: ignore[union-attr]
+        initial
+        or np.isclose(ts[0], run.ts[model.model.delays], rtol=1e-12, atol=1e-9 * np.ptp(ts)),  # type: ignore[union-attr]
         "--times must begin where the data file does, or --initial must give the state at its "
         "first time.",
     )
-    x0 = _initial(initial, model) if initial else run.states[0]  # type: ignore[union-attr]
-    drive = {
+    start = {"x0": _initial(initial, model)} if initial else start_of(model, run)  # type: ignore[arg-type]
+    start |= {"velocity": _initial(velocity, model)} if velocity else {}
+    drive = start | {
         "params": run.params if run else next(iter(reading.parameters()), None),
         "inputs": inputs,
         "held": reading.held,
     }
-    found = model.predict(x0, ts, **drive)
+    found = model.predict(ts=ts, **drive)
     if not found.ok:
         raise FitError(
             "the prediction ran out of steps, so nothing was written; shorten it."
@@ -184,7 +190,7 @@ def predict(
     result = {"output": str(output), "times": ts.size, "state_shape": model.basis.field, "ok": True}
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
-        drawn = jopinf.ensemble(model, x0, ts, draws=draws, **drive)
+        drawn = jopinf.ensemble(model, ts=ts, draws=draws, **drive)
         arrays["lower"], _, arrays["upper"] = drawn.band()
         result["diverged_draws"], text = (
             drawn.diverged,
@@ -216,12 +222,12 @@ def _initial(spec: str, rom: Any) -> Any:
     return read_array(spec)
 
 
-def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
+def _schedule(run: Any, delays: int, until: Any, times: str | None) -> tuple[Any, Any]:
     """The times of a prediction, and the run's inputs at them."""
     import numpy as np
 
     if times is None and until is None:
-        return run.ts, run.inputs
+        return run.ts[delays:], run.inputs
     if times is not None:
         ts = numbers(times, "--times")
     else:
@@ -231,7 +237,7 @@ def _schedule(run: Any, until: Any, times: str | None) -> tuple[Any, Any]:
             f"--until must lie between one and 10⁷ steps of {step:g} after the run's start, "
             f"{run.ts[0]:g}.",
         )
-        ts = run.ts[0] + step * np.arange(int((until - run.ts[0]) / step + 1e-6) + 1)
+        ts = run.ts[0] + step * np.arange(delays, int((until - run.ts[0]) / step + 1e-6) + 1)
     if run is None or run.inputs is None:
         return ts, None
     from jopinf.model.drive import Samples
@@ -310,8 +316,7 @@ def inspect(
     from jopinf.rom.file import is_rom
 
     if is_rom(file):
-        rom = jopinf.load(file, functions=collections.defaultdict(object))  # never called here
-        return session.finish(_describe(rom), str(rom))
+        return session.finish(*_inspect_rom(file))
     contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
     result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
     try:
@@ -331,6 +336,23 @@ def inspect(
         ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
     ]
     session.finish(result | {"run": found}, f"{text} It reads as:\n{table(rows)}")
+
+
+def _inspect_rom(file: File) -> tuple[dict[str, Any], str]:
+    from jopinf.rom.stability import Stability
+
+    functions: dict[str, object] = collections.defaultdict(object)  # they are never called
+    rom = jopinf.load(file, functions=functions)
+    if functions:
+        return _describe(rom), f"{rom}\nIts spectrum needs your functions: see rom.spectrum()."
+    stability = Stability.of(rom)
+    found, values = stability.spectrum, stability.spectrum.eigenvalues
+    spectrum = {
+        "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
+        "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
+    }  # fmt: skip
+    rows = table([("", *row) for row in stability.rows])
+    return _describe(rom) | {"spectrum": spectrum}, f"{rom}\nSpectrum\n{rows}\n{stability.verdict}"
 
 
 @app.command(sort_key=4)

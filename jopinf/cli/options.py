@@ -1,6 +1,7 @@
 """The groups of options, and how they turn into the library's arguments."""
 
 import dataclasses
+import itertools
 import pathlib
 import re
 from collections.abc import Sequence
@@ -191,6 +192,14 @@ class Modelling:
     "Make the quadratic term preserve energy."
     discrete: bool = False
     "Learn the map from each snapshot to the next."
+    structure: str | None = None
+    "symmetric, skew, dissipative or none: one for all linear terms, or a list of one each."
+    order: int = 1
+    "With 2 the states are positions, and the form gives their acceleration."
+    positions_only: bool = False
+    "With --order 2, leave the velocities out of the nonlinear terms."
+    delays: int = 0
+    "With --discrete, the next state also depends on this many earlier states and inputs."
 
     def terms(self) -> list[Any]:
         from jopinf.model.coefficients import Coefficient, Product
@@ -199,8 +208,17 @@ class Modelling:
         require(
             not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form."
         )
-        terms = []
-        for term in parse_form(self.form)[0]:
+        letters, terms = parse_form(self.form)[0], []
+        linear, given = (
+            sum(term.degree == 1 for term in letters),
+            _names(self.structure) or ["none"],
+        )
+        require(
+            len(given) == linear or (len(given) == 1 and (linear or not self.structure)),
+            f"--structure has {len(given)} words for {linear} linear terms; give one, or one each.",
+        )
+        structures = itertools.cycle(None if word == "none" else word for word in given)
+        for term in letters:
             by = term.by
             if self.interpolate and ("p" not in self.form or jopinf.Params() in by.factors):
                 parts = (
@@ -210,7 +228,11 @@ class Modelling:
                 by = Product(parts) if len(parts) > 1 else parts[0]
             terms.append(
                 jopinf.Term(
-                    term.degree, by, energy_preserving=self.energy_preserving and term.degree == 2
+                    term.degree,
+                    by,
+                    energy_preserving=self.energy_preserving and term.degree == 2,
+                    structure=next(structures) if term.degree == 1 else None,
+                    positions_only=self.positions_only and term.degree > 1,
                 )
             )
         if self.intervals:

@@ -27,8 +27,8 @@ _FLAGS = {
     r"basis= \(False if the states are reduced\)": "--reduced",
     r"(?<![\w-])(refine|tune|discrete|separate)=True": r"--\1",
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
-    r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal)=": r"--\1 ",
-    r"(?<![\w-])(rank|energy|derivative|weights|refine|variables)=": r"--\1 ",
+    r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",
+    r"(?<![\w-])(rank|energy|derivative|weights|refine|variables|order|delays)=": r"--\1 ",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
 

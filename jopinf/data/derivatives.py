@@ -151,14 +151,14 @@ def stretches(
     return [slice(a, b) for a, b in np.column_stack([starts, stops]) if b - a > 1]
 
 
-def noise(run: Trajectory) -> float:
+def noise(run: Trajectory, stack: int = 1) -> float:
     """The norm of one snapshot's noise, from sixth differences. Coarse sampling inflates it."""
     if len(run) < 8:
         return 0.0
     index, _, apart = _separations(run.ts, 7)
     weight = 1 / (apart + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
-    rough = np.einsum("kw,kwr->kr", weight, run.states.reshape(len(run), -1)[index])
+    rough = np.einsum("kw,kwr->kr", weight, run.states.reshape(len(run), -1)[:, ::stack][index])
     return float(np.linalg.norm(np.median(np.abs(rough), axis=0)) / 0.6745)
 
 

@@ -42,9 +42,9 @@ class Runs(NamedTuple):
         """Which snapshots are no padding."""
         return np.arange(self.ts.shape[1])[None] <= (self.ts < self.ts[:, -1:]).sum(1)[:, None]
 
-    def truncate(self, rank: int) -> "Runs":
+    def truncate(self, rank: int, stack: int = 1) -> "Runs":
         """The same runs in the first modes."""
-        missed = self.residuals + (self.states[..., rank:] ** 2).sum(-1)
+        missed = self.residuals + (self.states[..., rank::stack] ** 2).sum(-1)
         return self._replace(states=self.states[..., :rank], residuals=missed)
 
     def in_size_class(self) -> "Runs":
@@ -65,7 +65,7 @@ class Data(NamedTuple):
         """The same data in the first modes."""
         nodes, rows = self.stencil
         lower = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
-        return Data(self.model.resize(rank), self.runs.truncate(rank), lower)
+        return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), lower)
 
     def in_size_class(self, width: int = 1) -> "Data":
         """The same data, padded with snapshots and rows of weight zero, and rows this wide."""

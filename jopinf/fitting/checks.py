@@ -10,6 +10,7 @@ import numpy as np
 
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
+from jopinf.data.memory import Memory
 from jopinf.data.packing import empty_model, resolve
 from jopinf.data.trajectory import Trajectory, check_resolution
 from jopinf.data.transform import Transform
@@ -142,12 +143,20 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
     return {variable.name: variable.size if flat else None for variable in found}
 
 
-def form(form: Form, runs: Sequence[Trajectory], discrete: bool, dtype: Any) -> None:
+def form(
+    form: Form, runs: Sequence[Trajectory], discrete: bool, weights: Weights, dtype: Any
+) -> None:
     """The form must suit the kind of model, and be defined along every run."""
     terms = parse_form(form)[0]
+    dissipates = any(term.structure == "dissipative" for term in terms)
     require(
-        not (discrete and any(term.energy_preserving for term in terms)),
-        "energy_preserving conserves nothing in a discrete map; learn a continuous model.",
+        not (discrete and (dissipates or any(term.energy_preserving for term in terms))),
+        "a dissipative or energy_preserving term bounds nothing in a discrete map; learn a "
+        "continuous model.",
+    )
+    require(
+        not dissipates or weights.earlier is None or np.isfinite(weights.earlier).all(),
+        "a dissipative term must be free to move all its entries; give earlier= finite weights.",
     )
     for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
@@ -168,32 +177,34 @@ def _covers(by: Any, at: Moment) -> Any:
 
 
 def regression(
-    form: Form, runs: Sequence[Trajectory], rank: int, weights: Weights, dtype: Any
+    form: Form, runs: Sequence[Trajectory], rank: int, memory: Memory, weights: Weights, dtype: Any
 ) -> None:
     """At this rank the regression must fit in memory, and the weights and entries must fit it."""
     terms, _, widths = resolve(form, runs, dtype)
     masked = any(term.mask is not None for term in terms)
     rowwise = masked or weights.rows is not None or weights.ageing != 1
-    _memory(terms, widths, rank, sum(map(len, runs)), rowwise)
-    candidates(weights, empty_model(form, runs, rank, dtype), rank)
+    _memory(terms, widths, rank, memory.stack, sum(map(len, runs)), rowwise)
+    if memory.stack == 1:
+        candidates(weights, empty_model(form, runs, rank, dtype), rank)
 
 
 def _memory(
-    terms: Sequence[Term], widths: Sequence[int], rank: int, rows: int, rowwise: bool
+    terms: Sequence[Term], widths: Sequence[int], rank: int, stack: int, rows: int, rowwise: bool
 ) -> None:
     """Refuse a regression that this machine cannot hold."""
 
-    def needs(r: int) -> tuple[int, int]:
+    def needs(modes: int) -> tuple[int, int]:
+        r = stack * modes
         counts = [q * count_monomials(r, t.degree) for t, q in zip(terms, widths, strict=True)]
         sums = sum(
             q * count_monomials(r, t.degree + 1)
             for t, q in zip(terms, widths, strict=True)
-            if t.energy_preserving
+            if t.energy_preserving or t.structure
         )
         n = sum(counts)
-        solves = r if rowwise or sums else 1
+        solves = r if rowwise else 1
         return n, 8 * (
-            3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * n * (r + sums)
+            3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * r * n + 4 * sums**2
         )
 
     (columns, needed), limit = needs(rank), machine_memory()

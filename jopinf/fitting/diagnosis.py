@@ -133,7 +133,9 @@ def sizes(course: Course, rules: Rules, rank: int) -> Sizes:
     mean = np.average(runs.states.reshape(-1, course.model.rank), 0, runs.weights.ravel())
 
     def size(states: Any) -> float:
-        squares = (runs.weights * (runs.residuals + (states**2).sum(-1))).sum(1)
+        squares = (
+            runs.weights * (runs.residuals + (states[..., :: course.model.stack] ** 2).sum(-1))
+        ).sum(1)
         return float(np.sqrt(rules.squared_score(squares)))
 
     norm = size(runs.states) or 1.0
@@ -179,8 +181,8 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
         )
     if (idle := record.idle_modes) and level.score > 1.5 * allowed:  # else they hold only noise
         found.append(
-            f"the last {idle} of {level.rank} modes were never learned, since no candidate beat "
-            f"leaving them constant; fit with rank={level.rank - idle}, or try method='standard'."
+            f"the last {idle} of {level.modes} modes were never learned, since no candidate beat "
+            f"leaving them constant; fit with rank={level.modes - idle}, or try method='standard'."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
     if 10 * barred < level.score > 0.01 * variation:
@@ -195,14 +197,22 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
 def _cause(driver: Driver, record: Record, material: Material) -> str:
     """The likeliest cause of a large error, and what has been seen to help."""
     plan, level, (matrix, targets) = driver.plan, record.levels[-1], driver.full.regression
-    unexplained = np.linalg.norm(targets[matrix.shape[1] :]) / (np.linalg.norm(targets) or 1)
+    changes = np.linalg.norm(targets - matrix @ driver.full.keeper.T)  # in a map, of each step
+    unexplained = np.linalg.norm(targets[matrix.shape[1] :]) / (changes or 1)
     continuous, refine = driver.data.model.step is None, "" if plan.refine else ", or refine=True"
+    hidden = "more delays=" if level.model.delays else "delays= with discrete=True"
+    hidden = f"order=2 if they are velocities, {hidden}" if level.model.stack == 1 else hidden
     if record.projection_error > 0.7 * record.error:
         return "raise the rank"
     if material.lacking:
         return (
             f"centring moves a part of each term into the degrees {list(material.lacking)}, which "
             "the form lacks; add those terms (such as c), or do not centre"
+        )
+    if unexplained > 0.3 and not material.coarse:  # more than rough derivatives or weights explain
+        return (
+            f"the form leaves {unexplained:.0%} of the derivatives unexplained, as when the state "
+            f"lacks variables; try {hidden}, or a richer form"
         )
     if len(material.schemes) == 1 and continuous and not driver.data.stencil.rows.given.any():
         return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
@@ -215,8 +225,8 @@ def _cause(driver: Driver, record: Record, material: Material) -> str:
     if unexplained > 0.05:
         return (
             f"the form leaves {unexplained:.0%} of the derivatives unexplained, so it may lack a "
-            f"term, the inputs may be noisy, or the state may lack variables; try a richer form"
-            f"{refine}"
+            f"term, the inputs may be noisy, or the state may lack variables; try a richer "
+            f"form, {hidden}{refine}"
         )
     if light_weights_fail(driver, level):
         return (

@@ -108,8 +108,10 @@ class Driver:
 
     def problem(self, level: int) -> Problem:
         """The problem in the smallest size class that holds this dimension."""
-        size, tops = self.rank, self.data.model.columns.top
-        while size * (tops <= size).sum() > SMALLEST_CLASS and level <= (lower := 3 * size // 4):
+        size, tops, stack = self.rank, self.data.model.columns.top, self.data.model.stack
+        while size * (tops <= size).sum() > SMALLEST_CLASS:
+            if level > (lower := 3 * size // (4 * stack) * stack):
+                break
             size = lower
         if size not in self._problems:
             self._problems[size] = self.full.truncate(size)
@@ -140,10 +142,12 @@ class Driver:
         """Search from `span.first` to the rank. `improve` may better a level before the next."""
         levels: list[Level] = []
         model, score, start_rank = start or self.data.model, span.score, start.rank if start else 0
-        with progress.bar(label, self.rank - span.first + 1, self.plan.compute.progress) as advance:
-            for s in range(span.first, self.rank + 1):
+        dimensions = range(span.first, self.rank + 1, self.data.model.stack)
+        with progress.bar(label, len(dimensions), self.plan.compute.progress) as advance:
+            for s in dimensions:
                 problem, grid = self.problem(s), self._grid(s)
-                step = span.expansion(model.resize(problem.data.model.rank).matrix, start_rank, s)
+                before = model.resize(problem.data.model.rank).matrix
+                step = span.expansion(before, start_rank, s, dimensions.step)
                 grid, outcome = self._sweep(problem, step, grid, span.best, advance)
                 thaw = bool(self.search.fallback and step.earlier and not outcome.score < score)
                 if thaw:

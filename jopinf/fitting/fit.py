@@ -12,6 +12,7 @@ from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.data.basis import Basis, find_basis, reduce
 from jopinf.data.derivatives import WIDEST, Scheme, is_coarse, noise, rivals
 from jopinf.data.matching import agreeing
+from jopinf.data.memory import Memory
 from jopinf.data.packing import Data, pack, pack_runs, resolve
 from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.data.transform import Transform
@@ -48,6 +49,8 @@ def fit(
     weights: Any = None,
     derivative: Scheme | None = None,
     discrete: bool = False,
+    order: int = 1,
+    delays: int = 0,
     start: ROM | Model | None = None,
     updates: int | Updates = 0,
     tune: bool | Tune = False,
@@ -77,6 +80,9 @@ def fit(
             (of order 8), "compact16", or "weak". By default those that suit the data compete. Runs
             that have `derivatives` use those.
         discrete: Learn x(k+1) = f(x(k)).
+        order: With 2, the states are positions, and the form gives their acceleration from them
+            and their velocities: the runs' `derivatives`, or else estimates.
+        delays: With `discrete`, the next state also depends on this many earlier states and inputs.
         start: A ROM to warm-start from, whose basis is kept and extended as needed; or a `Model`
             in the first modes of this fit's basis.
         updates: The number of iterative updates (Algorithm 2), or their settings.
@@ -113,10 +119,14 @@ def fit(
         compute,
     )
     earlier = start.model if isinstance(start, ROM) else start
+    memory = Memory(
+        order, delays, None if earlier is None or earlier.rate is None else float(earlier.rate)
+    )
+    memory.check(form, runs, discrete, earlier)
     form = _settled_form(form, hold_out(runs, selection)[0], earlier, dtype)
-    checks.form(form, runs, discrete, dtype)
+    checks.form(form, runs, discrete, plan.weights, dtype)
     if foreseen := _foreseen_rank(runs, rank, basis, transform):
-        checks.regression(form, runs, foreseen, plan.weights, dtype)
+        checks.regression(form, runs, foreseen, memory, plan.weights, dtype)
 
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
         basis, snapshots, singular_values = find_basis(
@@ -124,29 +134,32 @@ def fit(
             transform=transform, compute=compute, extend=isinstance(start, ROM),
         )  # fmt: skip
         if basis.rank != foreseen:
-            checks.regression(form, runs, basis.rank, plan.weights, dtype)
+            checks.regression(form, runs, basis.rank, memory, plan.weights, dtype)
         reduced, residuals = reduce(basis, snapshots)
 
-    material = _material(reduced, residuals, form, derivative, discrete, selection, dtype)
+    memory, stacked = memory.applied(reduced)
+    form = memory.terms(form, basis.rank, 0 if runs[0].inputs is None else runs[0].inputs.shape[1])
+    lacks = [part[delays:] for part in residuals]
+    material = _material(stacked, lacks, form, memory, derivative, discrete, selection, dtype)
     data = material.data(next(iter(material.schemes)))
-    material = material._replace(lacking=scales.lacking_degrees(data.model.terms, basis))
+    material = material._replace(lacking=scales.lacking_degrees(data.model.form, basis))
     with one_blas_thread(data.model.matrix.shape[1] < 1000), Workers(compute) as workers:
         record = compare(material, earlier and carry_over(earlier, data.model), plan, workers)
 
     lost = snapshots.weights @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
     model = record.levels[-1].model
+    basis = basis.truncate(model.rank // model.stack)
     record = dataclasses.replace(
         record,
         singular_values=singular_values,
         unlisted_energy=unlisted,
-        sample=Sample.of(reduced, model.rank),
+        sample=Sample.of(reduced, basis.rank),
     )
-    basis = basis.truncate(model.rank)
     domain = Domain.of(runs, data.truncate(model.rank), basis)
     if isinstance(start, ROM) and record.inherits:
         domain = domain.widened(start.domain, start.model)
-    parts = model, basis, learn_readout(reduced, model.rank), domain
+    parts = model, basis, learn_readout(stacked, model.rank), domain
     model, basis, readout, domain = _on_device(parts, dtype)
     rom = ROM(model, basis, integrator, readout, domain, layout=runs[0].layout)
     notes = (*record.warnings, *scales.neglected(rom, runs[0]))
@@ -187,6 +200,7 @@ def _material(
     runs: Sequence[Trajectory],
     residuals: Sequence[np.ndarray],
     form: Form,
+    memory: Memory,
     derivative: Scheme | None,
     discrete: bool,
     selection: Selection,
@@ -205,9 +219,13 @@ def _material(
     def data(scheme: Scheme) -> Data:
         options: Any = {"discrete": discrete, "residuals": residuals, "dtype": dtype}
         packed = pack(training, form, derivative=scheme, **options)
+        packed = packed._replace(model=memory.marked(packed.model))
         return packed.in_size_class(WIDEST if len(schemes) > 1 else 1)  # rivals share a program
 
-    judged, size = pack_runs(judging, residuals, dtype), np.median([noise(run) for run in runs])
+    judged, size = (
+        pack_runs(judging, residuals, dtype),
+        np.median([noise(run, memory.stack) for run in runs]),
+    )
     return Material(data, schemes, judged, float(size), is_coarse(runs))
 
 

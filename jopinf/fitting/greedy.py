@@ -61,6 +61,11 @@ def greedy(
         "interpolated operators are as sure between their nodes as on them, so their spread cannot "
         "guide a search; use a form that is affine in the parameters.",
     )
+    require(
+        options.get("order", 1) == 1 and not options.get("delays"),
+        "greedy starts each prediction from one state, which order=2 and delays= cannot; choose "
+        "the runs yourself, and fit with start=.",
+    )
     unused = np.array([not any(np.array_equal(row, run.params) for run in runs) for row in table])
     require(
         0 <= steps <= unused.sum(),

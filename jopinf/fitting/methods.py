@@ -15,6 +15,7 @@ from jopinf.fitting.descents import tuned
 from jopinf.fitting.diagnosis import Material
 from jopinf.fitting.driver import Driver, Plan
 from jopinf.integrate.loops import outermost
+from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.damping import damping_rows
 from jopinf.kernels.nested import Span
 from jopinf.kernels.regression import Regression
@@ -65,7 +66,7 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
     level, unseen = validation.checked(driver, whole, levels, start if inherits else None, notes)
     searches[method] = (*levels[:-1], level)
     if start is not None and start_score * (1 + 1e-9) < level.score:
-        notes.append(diagnosis.START_KEPT.format(level.rank, start.rank))
+        notes.append(diagnosis.START_KEPT.format(level.modes, start.rank // start.stack))
         method, level, inherits = "start", _as_level(start, start_score, level), True
         searches[method], unseen = (level,), validation.UNKNOWN
     if not np.isfinite(level.score):
@@ -94,16 +95,17 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
 
 def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
     plan, rank, known = driver.plan, driver.rank, start.rank if start else 0
+    stack = driver.data.model.stack
     starts = {"nested": start, "standard": None if _runs_cold(driver, plan) else start}
     spans = {
-        "nested": Span(max(known, 1)),
+        "nested": Span(max(known, stack)),
         "standard": Span(rank, guess_competes=bool(starts["standard"])),
     }
     if plan.weights.frozen and start is not None:
         require(
             known < rank, "with frozen entries a start leaves nothing to learn; raise the rank."
         )
-        spans["nested"] = Span(known + 1, earlier=known, score=driver.verdict(start).values)
+        spans["nested"] = Span(known + stack, earlier=known, score=driver.verdict(start).values)
 
     def search(driver: Driver, method: str, best: float = np.inf, tunes: bool = False) -> _Levels:
         improve = functools.partial(tuned, driver, plan.tune) if plan.tune and tunes else None
@@ -115,6 +117,8 @@ def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
     scheme, driver, standard = _best_derivative(driver, material, search)
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
     automatic = ["nested"] if plan.weights.frozen else list(spans)
+    if costly := is_costly(driver.data.model) and start is None and not plan.weights.frozen:
+        automatic = ["standard"]
     trials = _Trials(scheme, {}, {})
     for method in automatic if plan.method == "auto" else [plan.method]:
         done = standard if method == "standard" and not plan.tune else None
@@ -124,6 +128,7 @@ def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
     if (
         plan.method == "auto"
         and plan.weights.plain
+        and not costly
         and _wants_damping(driver, material, trials, best)
     ):
         trials.drivers["damped"], trials.searches["damped"] = _best_damping(driver, search)

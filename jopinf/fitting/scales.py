@@ -1,5 +1,6 @@
 """Whether the way that the states were centred and scaled has cost the fit."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Bool, Float
 from jopinf.data.basis import Basis
 from jopinf.data.trajectory import Trajectory
 from jopinf.model.terms import Term
-from jopinf.rom.forecast import forecast_eagerly
+from jopinf.rom.measures import predicted
 from jopinf.rom.rom import ROM
 
 COLUMNS = 32  # up to here each entry of a state may be a quantity of its own
@@ -36,8 +37,8 @@ def neglected(rom: ROM, run: Trajectory) -> list[str]:
     small = _small_parts(spread / np.asarray(rom.basis.scale, float))
     if not small.any():
         return []
-    question = rom._question(states[0], run.ts, run.params, run.inputs, run.held, rom.integrator)
-    reduced = np.asarray(forecast_eagerly(question, rom.integrator.methods).reduced)[index]
+    with warnings.catch_warnings(action="ignore"):
+        reduced = np.asarray(predicted(rom, run).reduced)[index]
     misses = np.asarray(rom.basis.decode(reduced, np.flatnonzero(small))) - states[:, small]
     # Where the entries are themselves mostly noise, no model would do better.
     jitter = np.asarray(run.states[int(index[-1])], float) - np.asarray(

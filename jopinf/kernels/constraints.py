@@ -1,101 +1,130 @@
-"""What a form prescribes: known entries, masks, and terms that preserve energy."""
+"""What a form prescribes: known entries, masks, and the structure of its terms.
+
+Every structure is a set of signed sums of entries. Those of a symmetric, skew or energy-preserving
+term must vanish. Those of a dissipative one are the entries of A + Aᵀ.
+"""
 
 import functools
 import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.loops import each
-from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model, count_monomials
 from jopinf.model.terms import Term, monomial_modes
 from jopinf.model.tracing import frozen_array
 
+COSTLY = 1000  # sums, above which one solve takes longer than a whole plain sweep
+
+
+class _Shape(NamedTuple):
+    terms: tuple[Term, ...]
+    rank: int
+    widths: tuple[int, ...]
+    stack: int
+    second_order: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "_Shape":
+        return cls(model.terms, model.rank, model.widths, model.stack, model.rate is not None)
+
 
 def prescribed(model: Model) -> tuple[Bool[np.ndarray, "r n"], Float[np.ndarray, "r n"]]:
-    """Which entries are learned, and the values of the others."""
-    return _prescribed(model.terms, model.rank, model.widths)
+    """Which entries are learned, and the values of the others, which any `rate` multiplies."""
+    return _prescribed(_Shape.of(model))
 
 
 @functools.lru_cache(16)
-def _prescribed(
-    terms: tuple[Term, ...], rank: int, widths: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    free: list[np.ndarray] = []
-    values: list[np.ndarray] = []
-    for term, width in zip(terms, widths, strict=True):
+def _prescribed(shape: _Shape) -> tuple[np.ndarray, np.ndarray]:
+    rank, free, values = shape.rank, list[np.ndarray](), list[np.ndarray]()
+    for term, width in zip(shape.terms, shape.widths, strict=True):
         count = count_monomials(rank, term.degree)
-        shape = rank, width * count
-        mask = np.full(shape, term.entries is None) if term.mask is None else term.mask
-        entries = np.zeros(shape) if term.entries is None else term.entries
+        size = rank, width * count
+        mask = np.full(size, term.entries is None) if term.mask is None else term.mask
+        if term.positions_only:
+            mask = mask & np.tile(~(monomial_modes(rank, term.degree) % 2).any(1), width)
+        entries = np.zeros(size) if term.entries is None else term.entries
         for found, array in ((free, mask), (values, entries)):
-            found.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(shape))
-    return frozen_array(np.hstack(free), bool), frozen_array(np.hstack(values))
+            found.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(size))
+    driven = np.arange(rank) % shape.stack == shape.second_order  # a velocity, or the present
+    return frozen_array(np.hstack(free) & driven[:, None], bool), frozen_array(np.hstack(values))
 
 
-def energy_sums(model: Model) -> Int[np.ndarray, "r n"]:
-    """For each entry, the monomial of xᵀ O m(x) that it adds to; -1 in an unconstrained term.
+class Sums(NamedTuple):
+    """For each row of the operators, the entries that take part in a sum.
 
-    Energy is preserved when the entries of every such monomial sum to zero.
+    Attributes:
+        columns, labels, signs: Each entry's place, its sum, and its sign there.
+        vanishing: How many sums must be zero. They come first.
+        squares: For each dissipative matrix, the label of A_ij + A_ji, or of A_ii.
+        places: The flat index of each entry of those matrices.
     """
-    sums = []
-    labels: dict[tuple[int, ...], int] = {}
-    for j, (term, width) in enumerate(zip(model.terms, model.widths, strict=True)):
-        for i, modes in itertools.product(range(width), monomial_modes(model.rank, term.degree)):
-            keys = [(j, i, *sorted([row, *modes])) for row in range(model.rank)]
-            sums.append(
-                [labels.setdefault(k, len(labels)) if term.energy_preserving else -1 for k in keys]
-            )
-    return np.array(sums).T
+
+    columns: Int[np.ndarray, "r m"]
+    labels: Int[np.ndarray, "r m"]
+    signs: Float[np.ndarray, "r m"]
+    vanishing: int
+    squares: Int[np.ndarray, "matrices s s"]
+    places: Int[np.ndarray, "matrices s s"]
+
+    @property
+    def total(self) -> int:
+        return int(self.labels.max(initial=-1)) + 1
+
+
+def sums(model: Model) -> Sums:
+    return _sums(_Shape.of(model))
 
 
 def is_constrained(model: Model) -> bool:
-    return any(term.energy_preserving for term in model.terms)
+    return any(term.energy_preserving or term.structure for term in model.terms)
 
 
-def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"]) -> Array:
-    """The nearest matrix that preserves energy and differs in `free` entries only."""
-    if not is_constrained(model):
-        return matrix
-    sums = energy_sums(model) + 1  # 0 collects the unconstrained entries
-    zeros, movable = jnp.zeros(sums.max() + 1, matrix.dtype), free & (sums > 0)
-    excess = zeros.at[sums].add(matrix) / jnp.maximum(
-        zeros.at[sums].add(movable.astype(zeros.dtype)), 1
-    )
-    return matrix - jnp.where(movable, excess[sums], 0)
+def is_costly(model: Model) -> bool:
+    return is_constrained(model) and sums(model).total > COSTLY
 
 
-def constrain(
-    model: Model, matrix: Float[Array, "r n"], factors: Float[Array, "groups n n"], penalty: Penalty
-) -> Float[Array, "r n"]:
-    """Move the free minimiser of a regression to its minimiser among energy-preserving operators.
+@functools.lru_cache(16)
+def _sums(shape: _Shape) -> Sums:
+    rank, n = _prescribed(shape)[0].shape
+    rows: list[list[tuple[int, int, int]]] = [[] for _ in range(rank)]
+    labels: dict[Any, int] = {}
 
-    With the factor T of a row, a move d costs |T d|². So T d is the shortest solution of the
-    constraints C T⁻¹ (T d) = −C o, which one QR gives.
-    """
-    if not is_constrained(model):
-        return matrix
-    sums, free = energy_sums(model), penalty.free
-    members = (sums[..., None] == jnp.arange(sums.max() + 1)[None, None]).astype(matrix.dtype)
-    movable, factors = jnp.where(free[..., None], members, 0), factors[penalty.group]
-    whitened = _solved(factors, _after(matrix, movable), "T")
-    idle = ~movable.any(axis=(0, 1))  # constraints on held entries alone must not make it singular
-    q, r = jnp.linalg.qr(
-        jnp.vstack([whitened.reshape(matrix.size, -1), jnp.diag(idle).astype(matrix.dtype)])
-    )
-    excess = jnp.where(idle, 0, jnp.einsum("rnc,rn->c", members, matrix))
-    shortest = q[: matrix.size] @ jax.scipy.linalg.solve_triangular(r, _after(q, excess), trans="T")
-    move = _solved(factors, shortest.reshape(matrix.shape), "N")
-    return project(model, matrix - jnp.where(free, move, 0), free)  # which removes the round-off
+    def add(key: Any, place: int, sign: int) -> int:
+        rows[place // n].append((place % n, labels.setdefault(key, len(labels)), sign))
+        return labels[key]
+
+    dissipative = []
+    for block, (term, places) in enumerate(_blocks(shape, n)):
+        dissipates = term.structure == "dissipative"
+        if term.energy_preserving or term.structure == "skew":
+            monomials = monomial_modes(rank, term.degree).tolist()
+            for i, (j, modes) in itertools.product(range(rank), enumerate(monomials)):
+                add((block, *sorted([i, *modes])), places[i, j], 1)  # its part of xᵀ O m(x)
+        elif term.structure == "symmetric" or (dissipates and shape.second_order):
+            for i, j in itertools.permutations(range(len(places)), 2):
+                add((block, min(i, j), max(i, j)), places[i, j], 1 if i < j else -1)
+        dissipative += [places] * dissipates
+    vanishing, size = len(labels), rank // shape.stack
+    places = np.array(dissipative, int).reshape(-1, size, size)
+    squares = np.zeros_like(places)
+    for (b, i, j), place in np.ndenumerate(places):
+        squares[b, i, j] = add(("square", b, min(i, j), max(i, j)), int(place), 1)
+    width = max(map(len, rows))
+    table = np.array([row + [(0, 0, 0)] * (width - len(row)) for row in rows], np.int32)
+    columns, numbers, signs = table.reshape(rank, width, 3).transpose(2, 0, 1)
+    return Sums(columns, numbers, signs, vanishing, squares, places)
 
 
-def _solved(factors: Float[Array, "r n n"], sides: Float[Array, "r n ..."], trans: str) -> Array:
-    return each(lambda pair: jax.scipy.linalg.solve_triangular(*pair, trans), (factors, sides))
-
-
-def _after(earlier: Array, value: Array) -> Array:
-    """Make `value` wait: two batched LAPACK calls at once can deadlock jaxlib's CPU threads."""
-    return value + 0 * jax.lax.stop_gradient(earlier.ravel()[0])
+def _blocks(shape: _Shape, n: int) -> Iterator[tuple[Term, Int[np.ndarray, "rows columns"]]]:
+    """The flat places of the matrix of each coefficient; or of its stiffness and its damping."""
+    every, start = np.arange(shape.rank * n).reshape(shape.rank, n), 0
+    for term, width in zip(shape.terms, shape.widths, strict=True):
+        for _ in range(width):
+            block = every[:, start : (start := start + count_monomials(shape.rank, term.degree))]
+            if shape.second_order and term.structure:
+                yield from ((term, block[1::2, part::2]) for part in (0, 1))
+            else:
+                yield term, block

@@ -92,7 +92,7 @@ def normal_equations(
     ) -> tuple[tuple[Array, Array], Normal]:
         (total, ends), (data, states, offset, restart) = carry, part
         slopes = jax.vmap(follow)(jnp.where(restart, fresh[None], ends), drives, data.ts, states)
-        roots = jnp.sqrt(data.weights)[..., None]
+        roots = jnp.sqrt(data.weights)[..., None] * model.observed[None, None]
         rows = jnp.where(roots[..., None] > 0, roots[..., None] * slopes, 0)
         rows = rows.reshape(len(rows), -1, p + r)
         misses = (roots * (states[:, ::2] - data.states)).reshape(len(rows), -1)

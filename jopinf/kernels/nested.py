@@ -35,10 +35,12 @@ class Span(NamedTuple):
     score: Any = jnp.inf
     best: Any = jnp.inf
 
-    def expansion(self, before: Matrix, start_rank: Any, s: Any) -> Expansion:
+    def expansion(self, before: Matrix, start_rank: Any, s: Any, stride: int = 1) -> Expansion:
         """The step to dimension s from the model `before` it, which at first is the start."""
         xp, first = namespace(self, start_rank, s), s == self.first
-        known, earlier = xp.where(first, start_rank, s - 1), xp.where(first, self.earlier, s - 1)
+        known, earlier = (
+            xp.where(first, given, s - stride) for given in (start_rank, self.earlier)
+        )
         competes = xp.where(first, self.guess_competes, True)
         known, s, earlier = (xp.asarray(number, "int32") for number in (known, s, earlier))
         return Expansion(before, known, s, earlier, competes)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jopinf.kernels.constraints import constrain
 from jopinf.kernels.regression import Penalty, Regression, solve_update
+from jopinf.kernels.structure import Metric, constrain, metric
 from jopinf.model.model import Model
 from jopinf.model.tracing import kernel
 
@@ -23,6 +23,7 @@ class Posterior(NamedTuple):
     penalty: Penalty
     factors: Float[Array, "groups n n"]
     noise: Float[Array, " r"]
+    cost: Metric | None
 
     def matrix(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
         """The operators that standard normal numbers stand for; zeros give the model's own."""
@@ -36,7 +37,7 @@ class Posterior(NamedTuple):
         return constrain(
             self.model,
             self.model.matrix + jnp.where(self.penalty.free, move, 0),
-            self.factors,
+            self.cost,
             self.penalty,
         )
 
@@ -55,7 +56,8 @@ def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any)
     change, factors = solve_update(regression, penalty, held)
     misfit = ((regression.targets - regression.matrix @ (held + change).T) ** 2).sum(0)
     price = (jnp.where(jnp.isfinite(weights), weights, 0) * change) ** 2
-    return Posterior(model, penalty, factors, jnp.sqrt((misfit + price.sum(1)) / rows))
+    noise = jnp.sqrt((misfit + price.sum(1)) / rows)
+    return Posterior(model, penalty, factors, noise, metric(model, factors, penalty))
 
 
 @kernel

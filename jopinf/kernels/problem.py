@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.packing import Data, Runs
-from jopinf.kernels.constraints import prescribed, project
+from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.regression import Regression, compress, design, moments
 from jopinf.kernels.scoring import Course
 from jopinf.kernels.settings import Selection
+from jopinf.kernels.structure import project
 from jopinf.model.tracing import Array, kernel, on_host
 
 Matrix = Float[Array, "r n"]
@@ -37,7 +38,7 @@ class Problem(NamedTuple):
         """The guess for `level` from a model of `known` modes: new modes `keep` their values."""
         model = self.data.model
         free, values = prescribed(model)
-        values = values.astype(matrix.dtype)
+        values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
         guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values)
         guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
@@ -81,7 +82,7 @@ def factor(data: Data) -> Factored:
 def _keeper(data: Data) -> Array:
     """Zero for an ODE. For a map, the identity, as nearly as the linear terms can express it."""
     model = data.model
-    linear = [term for term in model.terms if term.degree == 1]
+    linear = [term for term in model.form if term.degree == 1]
     if model.step is None or not linear:
         return jnp.zeros_like(model.matrix)
     at = jax.lax.stop_gradient(moments(data))
@@ -91,7 +92,7 @@ def _keeper(data: Data) -> Array:
     shares = iter(jnp.linalg.lstsq(thetas / sizes[None], jnp.ones_like(at.t))[0] / sizes)
     identity = jnp.eye(model.rank, dtype=thetas.dtype)
     operators = [
-        jnp.hstack([next(shares) * identity for _ in range(width)]) if term.degree == 1 else zero
+        jnp.hstack([next(shares) * identity for _ in range(width)]) if term in linear else zero
         for term, width, zero in zip(model.terms, model.widths, model.operators, strict=True)
     ]
     return dataclasses.replace(model, operators=tuple(operators)).matrix

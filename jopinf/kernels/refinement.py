@@ -96,7 +96,7 @@ class Stage(NamedTuple):
     @property
     def count(self) -> Float[Array, ""]:
         """Of the values to be fitted."""
-        return self.runs.weights.sum() * self.posterior.model.rank
+        return self.runs.weights.sum() * int(self.posterior.model.observed.sum())
 
     @property
     def tiny(self) -> Float[Array, ""]:
@@ -146,7 +146,8 @@ def shoot(stage: Stage, point: Point, methods: tuple[Method, ...], halves: bool 
             jnp.where(restart, data.states[:, 0] + offset, x), data.ts, drives
         )
         found = jnp.where(ok[:, None, None], found, data.states[:, :1])
-        error = (data.weights * ((found[:, :: 1 + halves] - data.states) ** 2).sum(-1)).sum()
+        misses = (found[:, :: 1 + halves] - data.states)[..., :: model.stack]
+        error = (data.weights * (misses**2).sum(-1)).sum()
         error += (start_weights(data) * (offset**2).sum(-1)).sum()
         counted = (data.weights > 0).any(1)  # a held-out window may diverge without harm here
         return found[:, -1], (error + jnp.where((ok | ~counted).all(), 0, jnp.inf), found)

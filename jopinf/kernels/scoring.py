@@ -69,11 +69,14 @@ class Course(NamedTuple):
 
     def unreachable(self, level: Any) -> Float[Array, " runs"]:
         """The squared error that no model in the first `level` modes can avoid."""
-        runs, beyond = self.runs, (~self.active(level)).astype(self.center.dtype)
+        runs, beyond = (
+            self.runs,
+            (~self.active(level) & self.model.observed).astype(self.center.dtype),
+        )
         return (runs.weights * (runs.residuals + runs.states**2 @ beyond)).sum(-1)
 
     def truncate(self, rank: int) -> "Course":
-        runs = self.runs.truncate(rank)
+        runs = self.runs.truncate(rank, self.model.stack)
         return Course(self.model.resize(rank), runs, self.center[:, :rank], self.radius)
 
 
@@ -182,7 +185,7 @@ def _trial(
             corner, (width, rank) = (run, seen.first, np.int32(0)), seen.states.shape
             (data,) = jax.lax.dynamic_slice(runs.states, corner, (1, width, rank))
             (weights,) = jax.lax.dynamic_slice(runs.weights, corner[:2], (1, width))
-            misses = (seen.states - data) ** 2 @ active.astype(data.dtype)
+            misses = (seen.states - data) ** 2 @ (active & model.observed).astype(data.dtype)
             error += jnp.where(seen.due & ~beyond, weights * misses, 0).sum()
             return error, beyond | (error <= allowed)
 

@@ -94,7 +94,9 @@ def _rollout_score(
 ) -> Float[Array, ""]:
     runs, active, model = course.runs, course.active(level), course.model.with_matrix(matrix)
     states, ok = replay(model, runs, active, program.methods, rules.accuracy)
-    misses = jnp.where(ok[:, None, None] & active[None, None], states - runs.states, 0)
+    misses = jnp.where(
+        ok[:, None, None] & (active & model.observed)[None, None], states - runs.states, 0
+    )
     total = rules.squared_score(
         (runs.weights * (misses**2).sum(-1)).sum(-1) + course.unreachable(level)
     )

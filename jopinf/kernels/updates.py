@@ -1,5 +1,6 @@
 """The candidates' operators: a plain solve (Algorithm 3), or iterative updates (Algorithm 2)."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jopinf.data.packing import Runs
 from jopinf.integrate.loops import each
 from jopinf.integrate.rollout import Rollout, Run, integrate
 from jopinf.integrate.settings import Accuracy, Method
-from jopinf.kernels.constraints import constrain
+from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.regression import (
@@ -24,6 +25,7 @@ from jopinf.kernels.regression import (
 )
 from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Program, Rules
+from jopinf.kernels.structure import constrain, metric
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel, native
@@ -61,7 +63,8 @@ class Learned(NamedTuple):
 def opinf(problem: Problem, regression: Regression, penalty: Penalty, guess: Matrix) -> Matrix:
     """Algorithm 3, under the form's constraints."""
     change, factors = solve_update(regression, penalty, guess)
-    return constrain(problem.data.model, guess + change, factors, penalty)
+    model = problem.data.model
+    return constrain(model, guess + change, metric(model, factors, penalty), penalty)
 
 
 def solve(
@@ -82,7 +85,8 @@ def _solve(problem: Problem, weights: Array, guess: Model | None) -> Model:
         penalty = Candidates(values).penalty(model, problem.norms, rank, 0)
         return model.with_matrix(opinf(problem, problem.regression, penalty, start))
 
-    return jax.vmap(one)(weights.astype(start.dtype))
+    batch = functools.partial(each, one) if is_constrained(model) else jax.vmap(one)
+    return batch(weights.astype(start.dtype))
 
 
 @kernel
@@ -104,7 +108,10 @@ def learn(
 
     def one(_: None, i: Array) -> Learned:
         penalty = step.penalty(problem, grid[i])
-        if kin is None:
+        if is_constrained(problem.data.model):  # too dear to solve for nothing
+            solved = functools.partial(opinf, problem, regression, penalty, guess)
+            matrix = jax.lax.cond(is_guess[i], lambda: guess, solved)
+        elif kin is None:
             matrix = opinf(problem, regression, penalty, guess)
         else:
             family = families.family[i]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.errors import require
-from jopinf.kernels.constraints import is_constrained, prescribed
+from jopinf.kernels.constraints import is_constrained, is_costly, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree, namespace
@@ -83,7 +83,8 @@ class Candidates(Tree):
     def groups(self, model: Model) -> int:
         """The solves for a candidate: one for all rows, one more for new rows, or one each."""
         free = prescribed(model)[0]
-        if self.rows is not None or self.ageing is not None or (free != free[0]).any():
+        free = free[free.any(1)]  # the other rows need no solve
+        if self.rows is not None or self.ageing is not None or (free != free[:1]).any():
             return model.rank
         return 1 if self.earlier is None else min(2, model.rank)
 
@@ -107,8 +108,9 @@ class Candidates(Tree):
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
         xp, rows = namespace(self, norms, level, known), np.arange(r)
+        learnable = free.any(0)[None]
         if (groups := self.groups(model)) == r:
-            leaders, group = rows, rows
+            leaders, group, learnable = rows, rows, free
         elif groups == 2:
             leaders, group = xp.stack([0, level - 1]), (rows >= known).astype(int)
         else:
@@ -120,13 +122,14 @@ class Candidates(Tree):
             if self.ageing is not None:
                 old = old * self.ageing ** xp.maximum(known - born, 0).astype(old.dtype)
             weights = xp.where(born <= known, old, weights)
-        learned = (born <= level) & xp.asarray(free)[leaders] & xp.isfinite(weights)
+        learned = (born <= level) & learnable & xp.isfinite(weights)
         weights = xp.where(learned, weights, 1)  # keeps inf out of every derivative
         if self.rows is not None:
             weights = weights * self.rows[:r, None]
         # Below this a weight is lost in round-off, and dependent columns would divide by zero.
         weights = xp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
-        return Penalty(xp.where(learned, weights, np.inf), xp.where(rows < level, group, -1))
+        group = xp.where((rows < level) & free.any(1), group, -1)
+        return Penalty(xp.where(learned, weights, np.inf), group)
 
 
 def floor(dtype: Any) -> float:
@@ -141,13 +144,12 @@ def default_grid(model: Model, last: bool) -> Float[np.ndarray, "candidates term
     """Relative weights from near the precision's limit up to 1, in a family for each tilt.
 
     A tilt is the weight of the nonlinear terms over that of the others. Only the `last` dimension
-    tries several: those before it just supply its guess.
+    tries several: those before it just supply its guess. Costly constraints leave time for one.
     """
-    degrees = np.array([term.degree for term in model.terms])
+    degrees = np.array([term.degree for term in model.form])
     higher = degrees > (1 if degrees.min() <= 1 < degrees.max() else degrees.min())
-    tilts = np.unique(
-        [tilt**higher / min(tilt, 1) ** higher.any() for tilt in (TILTS if last else [1.0])], axis=0
-    )
+    tried = TILTS if last and not is_costly(model) else [1.0]
+    tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in tried], axis=0)
     sizes = np.logspace(-10 if model.scale.dtype == np.float64 else -5, 0, SIZES)
     return (tilts[:, None] * sizes[None, :, None]).reshape(-1, degrees.size)
 
@@ -164,8 +166,8 @@ def finer_grid(grid: Float[np.ndarray, "candidates terms"], center: int) -> np.n
 def candidates(weights: Any, model: Model, level: int) -> Candidates:
     """Check what the user gave as `weights`, and spell it out for one dimension."""
     spec = weights if isinstance(weights, Weights) else Weights(weights)
-    terms, relative = len(model.terms), spec.values is None
-    given = spec.values(level) if callable(spec.values) else spec.values
+    terms, relative = len(model.form), spec.values is None
+    given = spec.values(level // model.stack) if callable(spec.values) else spec.values
     values = default_grid(model, level == model.rank) if relative else _checked(given, "weights")
     if values.ndim < 2:  # one weight for all terms
         values = np.repeat(values.reshape(-1, 1), terms, axis=1)
@@ -199,6 +201,8 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
         )
         if spec.ageing != 1:
             earlier, ageing = earlier * spec.ageing, np.full(len(values), spec.ageing)
+    if model.stack > 1:  # the last term is known, so any weight does for it
+        values, earlier = (a if a is None else np.c_[a, a[:, :1]] for a in (values, earlier))
     arrays: Any = [
         a if a is None else a.astype(model.scale.dtype) for a in (values, earlier, ageing, rows)
     ]

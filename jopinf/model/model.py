@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import ENABLE_X64, require, warn
 from jopinf.model.coefficients import Function, Moment
@@ -37,6 +37,10 @@ class Model(Tree):
         step: The time between states of a discrete model; None for an ODE.
         known: Known parts of the right-hand side.
         known_rank: The rank that those expect, which stays when the model is resized.
+        stack: The coordinates for each mode, which lie together: a position and a velocity, or
+            the present value and the delayed ones. Above 1, a last term says how they follow from
+            each other.
+        rate: What the velocities of a second-order model are divided by.
     """
 
     terms: tuple[Term, ...] = eqx.field(static=True)
@@ -45,6 +49,8 @@ class Model(Tree):
     step: Float[Array, ""] | None = None
     known: tuple[Known, ...] = eqx.field(static=True, default=())
     known_rank: int = eqx.field(static=True, default=0)
+    stack: int = eqx.field(static=True, default=1)
+    rate: Float[Array, ""] | None = None
 
     @classmethod
     def of(
@@ -76,6 +82,20 @@ class Model(Tree):
     @property
     def rank(self) -> int:
         return self.operators[0].shape[-2]
+
+    @property
+    def form(self) -> tuple[Term, ...]:
+        """The terms that the user asked for."""
+        return self.terms[:-1] if self.stack > 1 else self.terms
+
+    @property
+    def delays(self) -> int:
+        return 0 if self.step is None else self.stack - 1
+
+    @property
+    def observed(self) -> Bool[np.ndarray, " r"]:
+        """The coordinates that are the runs' present states."""
+        return np.arange(self.rank) % self.stack == 0
 
     @functools.cached_property
     def widths(self) -> tuple[int, ...]:

@@ -15,6 +15,8 @@ from jopinf.model.coefficients import Coefficient, Inputs, Intervals, Params, as
 from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
+STRUCTURES = ("symmetric", "skew", "dissipative")
+
 
 class Term(Static):
     """Coefficients θ(t, params, inputs) times the monomials of one degree.
@@ -26,6 +28,10 @@ class Term(Static):
         entries: The operator, where it is known. Without `mask` none of it is learned.
         mask: True where an entry is learned. The others are held at `entries`, or at zero.
         energy_preserving: Constrain the operator so that xᵀ O m(x) = 0 for every x.
+        structure: Of a linear term: "symmetric", "skew", or "dissipative" (A + Aᵀ has no positive
+            eigenvalue). With `order=2` it binds the stiffness and the damping each, and
+            "dissipative" makes them symmetric too.
+        positions_only: With `order=2`, leave the velocities out of this term.
     """
 
     degree: int
@@ -33,6 +39,8 @@ class Term(Static):
     entries: Any = None
     mask: Any = None
     energy_preserving: bool = False
+    structure: str | None = None
+    positions_only: bool = False
 
     def __post_init__(self) -> None:
         require(
@@ -42,6 +50,19 @@ class Term(Static):
         require(
             self.degree > 0 or not self.energy_preserving,
             "a constant term cannot preserve energy; set energy_preserving on the quadratic one.",
+        )
+        require(
+            self.structure in (None, *STRUCTURES),
+            f"structure must be one of {STRUCTURES}; found {self.structure!r}.",
+        )
+        require(
+            self.structure is None or (self.degree == 1 and not self.energy_preserving),
+            "structure= is for a linear term, and energy_preserving= for the others; set one.",
+        )
+        require(
+            self.structure != "dissipative" or (self.entries is None and self.mask is None),
+            "a dissipative term must be free to move all its entries; give known ones a term of "
+            "their own.",
         )
         self._set(degree=int(self.degree), by=as_coefficient(self.by))
         for name, dtype in (("entries", float), ("mask", bool)):

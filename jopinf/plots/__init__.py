@@ -3,6 +3,7 @@
 from jopinf.plots.figures import (
     bands,
     comparison,
+    eigenvalues,
     error_by_dimension,
     error_map,
     error_over_time,
@@ -13,6 +14,6 @@ from jopinf.plots.figures import (
 from jopinf.plots.states import fields, modes, signals
 
 __all__ = [
-    "bands", "comparison", "error_by_dimension", "error_map", "error_over_time", "fields",
-    "history", "modes", "signals", "singular_values", "weight_landscape",
+    "bands", "comparison", "eigenvalues", "error_by_dimension", "error_map", "error_over_time",
+    "fields", "history", "modes", "signals", "singular_values", "weight_landscape",
 ]  # fmt: skip

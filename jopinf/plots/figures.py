@@ -16,6 +16,7 @@ from jopinf.rom.bands import Ensemble
 from jopinf.rom.measures import Errors, predicted
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.spectra import Spectrum
 from jopinf.rom.summary import coordinates
 
 
@@ -101,7 +102,7 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
     for method, levels in record.searches.items():
         errors = _positive([level.score / record.norm for level in levels])
         ax.plot(
-            [level.rank for level in levels],
+            [level.modes for level in levels],
             errors,
             "o-" if len(levels) > 1 else "D",
             label=method,
@@ -121,7 +122,7 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
     Dropped candidates show a lower bound; `Selection(exhaustive=True)` finishes them all.
     """
     ax, record = _axes(ax), _record(rom)
-    found = record.levels[level]
+    found, term = record.levels[level], range(len(rom.model.form))[term]
     weights, errors = _positive(found.candidates[:, term]), _positive(found.scores / record.norm)
     styles = {
         Status.ADMISSIBLE: ("o", "C0", "admissible"),
@@ -157,9 +158,8 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
         )
     if np.isfinite(weights).any():
         ax.set_xscale("log")
-    number = range(len(rom.model.terms))[term] + 1
     return _finish(
-        ax, f"Weights at rank {found.rank}", f"ω of term {number}", "relative training error"
+        ax, f"Weights at rank {found.modes}", f"ω of term {term + 1}", "relative training error"
     )
 
 
@@ -246,6 +246,25 @@ def error_map(
         xscale="log" if logarithmic else "linear",
     )
     return ax
+
+
+def eigenvalues(spectrum: Spectrum, ax: Axes | None = None) -> Axes:
+    """The rates of `rom.spectrum()`: growth to the right, and frequency upwards."""
+    ax, rates = _axes(ax), spectrum.rates
+    finite = np.abs(spectrum.eigenvalues) > 1e-12 * np.abs(spectrum.eigenvalues).max()
+    finite |= rates == spectrum.eigenvalues  # a map's zero is no point on these axes
+    for these, color, label in (
+        (~spectrum.growing, "C0", "does not grow"),
+        (spectrum.growing, "C3", "grows"),
+    ):
+        if (these := these & finite).any():
+            ax.plot(
+                rates.real[these], rates.imag[these] / (2 * np.pi), "o", color=color, label=label
+            )
+    ax.axvline(0, color="gray", lw=1)
+    room, (left, right) = 0.01 * np.abs(rates[finite]).max(initial=1e-300), ax.get_xlim()
+    ax.set_xlim(min(left, -room), max(right, room))  # or round-off would look like damping
+    return _finish(ax, "Spectrum", "growth rate", "frequency", False)
 
 
 def history(rom: ROM, ax: Axes | None = None) -> Axes:

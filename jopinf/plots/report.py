@@ -20,6 +20,7 @@ from jopinf.plots.pictures import pictures
 from jopinf.plots.verdict import Trial, verdict
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.stability import Stability
 from jopinf.rom.summary import entries, error_rows, facts, percent
 
 PLOTTED_RUNS, PLOTTED_FIELDS = 3, 4
@@ -58,8 +59,10 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     for text in doubts:
         warn(text, UserWarning)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
-        parts = [_tag("h1", title), *_verdict(rom, trials, doubts), *_predictions(rom, trials)]
-        parts += [*_model(rom), *(_search(rom, rom.record) if rom.record else ())]
+        stability = Stability.of(rom)
+        parts = [_tag("h1", title), *_verdict(rom, trials, stability, doubts)]
+        parts += [*_predictions(rom, trials), *_model(rom), *_spectrum(stability)]
+        parts += _search(rom, rom.record) if rom.record else []
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -68,9 +71,15 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     )
 
 
-def _verdict(rom: ROM, trials: Sequence[Trial], doubts: list[str]) -> list[str]:
+def _verdict(
+    rom: ROM, trials: Sequence[Trial], stability: Stability, doubts: list[str]
+) -> list[str]:
     notes = [*(rom.record.warnings if rom.record else ()), *doubts]
-    rows = verdict(rom, trials) | ({} if notes else {"Warnings": "None."})
+    rows = (
+        verdict(rom, trials)
+        | {"Stability": stability.verdict}
+        | ({} if notes else {"Warnings": "None."})
+    )
     shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
     return [_tag("h2", "Verdict"), _table(None, rows.items()), *shown]
 
@@ -122,6 +131,20 @@ def _model(rom: ROM) -> list[str]:
     return parts
 
 
+def _spectrum(stability: Stability) -> list[str]:
+    header, *rows = stability.rows
+    note = (
+        f"How small disturbances behave{stability.where}, the least damped first. Frequencies are "
+        "in cycles for each unit of time. A damping ratio of 1 is a plain decay."
+    )
+    return [
+        _tag("h3", "Spectrum"),
+        _tag("p", note, ' class="note"'),
+        _table(header, rows),
+        _image(functools.partial(figures.eigenvalues, stability.spectrum)),
+    ]
+
+
 def _search(rom: ROM, record: Record) -> list[str]:
     wanted = {
         figures.singular_values: record.singular_values.size > 1,
@@ -132,9 +155,11 @@ def _search(rom: ROM, record: Record) -> list[str]:
     rows = [
         (
             method,
-            level.rank,
+            level.modes,
             percent(level.score / record.norm),
-            ", ".join(f"{w:.2g}" for w in level.weights) if level.accepted else "model before kept",
+            ", ".join(f"{w:.2g}" for w in level.weights[: len(rom.model.form)])
+            if level.accepted
+            else "model before kept",
             f"{level.sigma:.2g}" if np.isfinite(level.sigma) else "–",
             level.status.size,
             (level.status >= Status.LEFT_LATER).sum(),

@@ -78,9 +78,11 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
 def verdict(rom: ROM, trials: Sequence[Trial]) -> dict[str, str]:
     found = {"Error on unseen data": _unseen(rom, trials), "Trained for": _ranges(rom)}
     if record := rom.record:
-        found["Error on the training data"] = (
-            f"{percent(record.error)}. No model with these {rom.rank} modes can do better than "
-            f"{percent(record.projection_error)}."
+        floor = (
+            f" With these {rom.rank} modes no model gets below {percent(record.projection_error)}."
+        )
+        found["Training error"] = f"{percent(record.error)}." + floor * (
+            record.projection_error > 1e-12
         )
     return {label: text for label, text in (found | {"Speed": _speed(rom, trials)}).items() if text}
 

@@ -73,6 +73,7 @@ def ensemble(
     *,
     params: Any = None,
     inputs: Any = None,
+    velocity: Any = None,
     held: bool | None = None,
     draws: int = 1000,
     seed: int = 0,
@@ -83,15 +84,15 @@ def ensemble(
         record is not None,
         "this ROM has no regression behind it, and so no posterior; use one that fit returned.",
     )
-    limits.draws(draws, np.size(ts), rom.rank)
+    limits.draws(draws, np.size(ts), rom.model.rank)
     assert record is not None
     own = rom.predict(
-        x0, ts, params=params, inputs=inputs, held=held
+        x0, ts, params=params, inputs=inputs, velocity=velocity, held=held
     )  # refuses and warns as any prediction
     growth = float(jnp.abs(own.reduced).max() / rom.model.scale) if own.ok else 1.0
     limit = RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1)))
     integrator = dataclasses.replace(rom.integrator, limit=limit)
-    question = rom._question(x0, ts, params, inputs, held, integrator)
+    question = rom._question(x0, ts, params, inputs, velocity, held, integrator)
     question = question._replace(domain=dataclasses.replace(rom.domain, information=None))
     regression, penalty = Regression(*record.regression), grouped(record.levels[-1].penalty)
     belief = posterior(question.model, regression, penalty, record.rows)
@@ -99,8 +100,9 @@ def ensemble(
     numbers = np.arange(-(-draws // BATCH) * BATCH)
     found = _run_draws(question, belief, jax.random.key(seed), numbers, integrator.methods)
     found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
+    reduced = found.reduced[..., :: rom.model.stack]
     return Ensemble(
-        np.asarray(question.ts), found.reduced, found.ok, found.outputs, rom.basis, found.status
+        np.asarray(question.ts), reduced, found.ok, found.outputs, rom.basis, found.status
     )
 
 

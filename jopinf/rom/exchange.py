@@ -156,6 +156,7 @@ def to_opinf(rom: ROM) -> Any:
         not model.known and basis.transform.lift is None and basis.gaps is None,
         "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
     )
+    require(model.stack == 1, "opinf has no order=2 or delays=; take rom.linearize() instead.")
     operators = [
         _operator(term, np.asarray(o, float), rom, opinf)
         for term, o in zip(model.terms, model.operators, strict=True)

@@ -26,7 +26,7 @@ class Question(NamedTuple):
     basis: Basis
     readout: Readout | None
     domain: Domain
-    x0: Array
+    x0: Array  # with a leading axis for a position and its velocity, or for a history
     ts: Float[Array, " k"]
     drive: Drive
     accuracy: Accuracy
@@ -41,9 +41,19 @@ class Forecast(NamedTuple):
     flags: Bool[Array, " flags"]  # whether the form is defined, and then the `Doubts`
 
 
+def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
+    if model.stack == 1:
+        return basis.encode(x0)
+    if model.rate is None:
+        return basis.encode(x0)[::-1].T.ravel()
+    position, velocity = jnp.asarray(x0, model.scale.dtype)
+    position, velocity = jax.jvp(basis.encode, (position,), (velocity,))
+    return jnp.stack([position, velocity / model.rate], axis=1).ravel()
+
+
 def forecast(question: Question, methods: tuple[Method, ...]) -> Forecast:
     model, basis, _, _, x0, ts, drive, accuracy = question
-    run = Run(model, basis.encode(x0), ts, drive, None, accuracy)
+    run = Run(model, coordinates(model, basis, x0), ts, drive, None, accuracy)
     return _finish(question, in_turn(methods, functools.partial(attempt, run), None))
 
 
@@ -56,6 +66,7 @@ def _finish(question: Question, found: Attempt) -> Forecast:
         inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
         outputs = readout.offset[None] + finite @ readout.C.T + inputs @ readout.D.T
         outputs = jnp.where(ok, outputs, jnp.nan)
+    x0 = x0 if model.stack == 1 else x0[-1 if model.delays else 0]
     domain, run = jax.lax.stop_gradient((domain, (model, basis, x0, ts, drive, found.states)))
     doubts, status = jnp.stack(domain.doubts(*run)), jnp.asarray(STATUS_OF_END)[found.end]
     reduced = jnp.where(ok, found.states, jnp.nan)

@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jopinf.compute import Compute
 from jopinf.data.matching import aligned
+from jopinf.data.memory import velocities
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
@@ -72,9 +74,35 @@ def _ratio(a: Any, b: Any) -> Any:
     return a / np.where(b > 0, b, np.nan)
 
 
+def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
+    """The arguments with which `predict` begins as a run does, after any delays."""
+    if delays := rom.model.delays:
+        require(len(run) > delays, f"this ROM starts from {delays + 1} states; give a longer run.")
+        return {"x0": np.asarray(run.states[: delays + 1])}
+    if rom.model.rate is None or run.derivatives is not None:
+        return {
+            "x0": run.states[0],
+            "velocity": None if rom.model.rate is None else run.derivatives[0],
+        }
+    require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
+    states = np.asarray(rom.basis.encode(np.asarray(run.states[:128])), float)
+    first = velocities(Trajectory(run.ts[:128], states))[0]
+    return {"x0": run.states[0], "velocity": rom.basis.shapes(first, states[0])}
+
+
 def predicted(rom: ROM, run: Trajectory) -> Prediction:
-    """The ROM's version of a run."""
-    return rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs, held=run.held)
+    """The ROM's version of a run. The states that only serve as its history are the run's own."""
+    start, delays = start_of(rom, run), rom.model.delays
+    found = rom.predict(
+        ts=run.ts[delays:], params=run.params, inputs=run.inputs, held=run.held, **start
+    )
+    if not delays:
+        return found
+    reduced = jnp.vstack([rom.basis.encode(start["x0"][:-1]), found.reduced])
+    outputs = found.outputs
+    if outputs is not None:
+        outputs = jnp.pad(outputs, ((delays, 0), (0, 0)), constant_values=np.nan)
+    return dataclasses.replace(found, reduced=reduced, outputs=outputs)
 
 
 def evaluate(rom: ROM, run: Trajectory) -> Errors:

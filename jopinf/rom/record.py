@@ -36,7 +36,7 @@ class Level:
     """The search in one dimension.
 
     Attributes:
-        rank: The dimension s.
+        rank: The dimension s: the number of `modes`, times the coordinates of each.
         model: The model that it ended with.
         score: That model's full-space error on the judged data; inf if none was admissible.
         accepted: Whether an update replaced the padded guess.
@@ -68,6 +68,10 @@ class Level:
     growth_bound: float
     penalty: Float[np.ndarray, "s n"]
     descents: tuple[Descent, ...] = ()
+
+    @property
+    def modes(self) -> int:
+        return self.rank // self.model.stack
 
     def __repr__(self) -> str:
         return (

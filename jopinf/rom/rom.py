@@ -8,8 +8,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jopinf import limits
 from jopinf.data.basis import Basis
@@ -18,10 +19,12 @@ from jopinf.data.trajectory import check_finite, check_resolution, check_times, 
 from jopinf.errors import ENABLE_X64, require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
+from jopinf.model.coefficients import Intervals
 from jopinf.model.model import Model
-from jopinf.model.tracing import Tree, is_traced, is_tracing, require_precision
-from jopinf.rom import file
-from jopinf.rom.domain import Domain, Doubts
+from jopinf.model.terms import factors
+from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
+from jopinf.rom import file, history, spectra
+from jopinf.rom.domain import Domain, Doubts, is_defined
 from jopinf.rom.forecast import Question, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
@@ -54,15 +57,26 @@ class Prediction(Tree):
     _basis: Basis | _Pinned = eqx.field(repr=False)
     status: Int[Array, "*batch"]
     _layout: Layout = eqx.field(static=True, repr=False)
+    _rates: Float[Array, "*batch k r"] | None = eqx.field(repr=False)
 
     @property
     def states(self) -> Float[Array, "..."]:
         """The full states, decoded now."""
+        return self._decoded(self.reduced)
+
+    @property
+    def velocities(self) -> Float[Array, "..."]:
+        """Those of a second-order model's full states."""
+        require(self._rates is not None, "only a ROM of order=2 has velocities.")
+        _, velocities = jax.jvp(self._decoded, (self.reduced,), (self._rates,))
+        return velocities
+
+    def _decoded(self, reduced: Array) -> Array:
         basis = self._basis.basis if isinstance(self._basis, _Pinned) else self._basis
         decode = Basis.decode
         for _ in range(basis.vectors.ndim - 2):
             decode = jax.vmap(decode)
-        return decode(basis, self.reduced)
+        return decode(basis, reduced)
 
     @property
     def variables(self) -> dict[str, Float[Array, "..."]]:
@@ -100,7 +114,7 @@ class ROM:
 
     @property
     def rank(self) -> int:
-        return self.model.rank
+        return self.basis.rank
 
     @property
     def operators(self) -> tuple[Float[Array, "r _"], ...]:
@@ -114,32 +128,74 @@ class ROM:
         *,
         params: Any = None,
         inputs: Any = None,
+        velocity: Any = None,
         held: bool | None = None,
         integrator: Integrator | None = None,
     ) -> Prediction:
         """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
 
         Args:
-            x0: The initial state.
+            x0: The initial state. With `delays=d`, the d + 1 last ones, oldest first.
             ts: The increasing times at which states are wanted.
             params: The parameters, if the form depends on them.
             inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
-                times.
+                times. With `delays=d`, put the d samples before `ts[0]` first.
+            velocity: With `order=2`, that of the initial state. By default it is at rest.
             held: Whether each sample holds until the next. By default they do if the training
                 runs' did, or if they only jump between constant levels.
             integrator: Other settings than those of the fit.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
-        question = self._question(x0, ts, params, inputs, held, integrator)
+        question = self._question(x0, ts, params, inputs, velocity, held, integrator)
         found = (forecast if tracing else forecast_eagerly)(question, integrator.methods)
         if not is_traced(found.flags):
             defined, *doubts = np.asarray(found.flags).tolist()
             self.domain.complain(self.model, question.drive, defined, Doubts(*doubts))
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
+        reduced, rates = found.reduced, None
+        if self.model.stack > 1:
+            rates = None if self.model.rate is None else self.model.rate * reduced[:, 1::2]
+            reduced = reduced[:, :: self.model.stack]
         return Prediction(
-            found.reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
-            self.layout,
+            reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
+            self.layout, rates,
         )  # fmt: skip
+
+    def eigenvalues(
+        self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
+    ) -> Complex[Array, " r"]:
+        """Those of the model's Jacobian, the fastest growing first. Works under `jit` and `grad`.
+
+        Args:
+            at: A full state, at rest. By default the zero of the reduced space.
+            params: The parameters, if the form depends on them.
+            inputs: The values of the inputs; by default zero.
+            t: The time, if the form depends on it. By default 0, or where its intervals begin.
+        """
+        return spectra.eigenvalues(self._point(at, params, inputs, t))
+
+    def spectrum(
+        self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
+    ) -> spectra.Spectrum:
+        """The eigenvalues, frequencies, damping and mode shapes at a point as in `eigenvalues`."""
+        return spectra.spectrum(self._point(at, params, inputs, t), self.basis)
+
+    def linearize(
+        self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
+    ) -> spectra.Linear:
+        """The matrices (A, B, C, D) at a point as in `eigenvalues`, for SciPy or python-control."""
+        return spectra.linearize(self._point(at, params, inputs, t), self.basis, self.readout)
+
+    def steady_state(
+        self, guess: Any = None, *, params: Any = None, inputs: Any = None, t: Any = None
+    ) -> Float[Array, "..."]:
+        """A full state that stays as it is, by Newton's method from the full state `guess`.
+
+        It may be unstable, as its `spectrum` tells. If there is none nearby, this raises a
+        `FitError`; under `jit` it gives NaN.
+        """
+        reduced = spectra.steady_state(self._point(guess, params, inputs, t))
+        return self.basis.decode(reduced[:: self.model.stack])
 
     def truncate(self, rank: int) -> "ROM":
         """The ROM that the nested search found for a smaller dimension."""
@@ -147,13 +203,16 @@ class ROM:
             return self
         record = self.record
         levels = [] if record is None else [*record.levels, *sum(record.searches.values(), ())]
-        models = {level.rank: level.model for level in reversed(levels) if np.isfinite(level.score)}
+        models = {
+            level.modes: level.model for level in reversed(levels) if np.isfinite(level.score)
+        }
         require(
             rank in models and rank < self.rank,
             f"rank {rank} is not among this ROM's levels, {sorted(models)}; a nested "
             "search keeps every dimension from its start on.",
         )
-        readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :rank])
+        size = rank * self.model.stack
+        readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :size])
         domain = dataclasses.replace(self.domain, information=None)  # it is of all modes
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
         return dataclasses.replace(
@@ -172,19 +231,65 @@ class ROM:
     def _pinned(self) -> _Pinned:
         return _Pinned(self.basis)
 
-    def _question(
-        self, x0: Any, ts: Any, params: Any, inputs: Any, held: bool | None, integrator: Integrator
-    ) -> Question:
-        dtype, field = require_precision(self.model.scale.dtype), self.basis.field
-        x0, ts = real(x0, "x0"), real(ts, "ts") if is_traced(ts) else check_times(ts)
-        require(
-            tuple(x0.shape) == field or (x0.ndim < 2 and x0.size == math.prod(field)),
-            f"x0 has shape {x0.shape}, but a state has shape {field}; pass one full state, and "
-            "use jax.vmap for many.",
+    def _states(self, values: Any, name: str, count: int | None = None) -> Any:
+        """One full state of the user's, or `count` of them, checked."""
+        values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
+        leading = () if count is None else (count,)
+        shape = (*leading, *field)
+        if values.shape != shape and (
+            values.ndim > 1 + len(leading)
+            or values.size != math.prod(shape)
+            or values.shape[: len(leading)] != leading
+        ):
+            wanted = f"the last {count} states, oldest first" if count else "one full state"
+            raise ValueError(
+                f"{name} has shape {values.shape}, but a state has shape {field}; pass {wanted}, "
+                "and use jax.vmap for many."
+            )
+        values = (values if isinstance(values, jax.Array) else np.asarray(values, dtype)).reshape(
+            shape
         )
-        if not is_traced(x0, gaps := self.basis.gaps):
-            present = x0 if gaps is None else np.where(np.reshape(gaps, x0.shape), 0, x0)
-            check_finite(np.atleast_1d(present), "x0")
+        if not is_traced(values, gaps := self.basis.gaps):
+            present = values if gaps is None else np.where(np.reshape(gaps, field), 0, values)
+            check_finite(np.atleast_1d(present), name)
+        return values
+
+    def _point(self, at: Any, params: Any, inputs: Any, t: Any) -> spectra.Point:
+        model, dtype = self.model, require_precision(self.model.scale.dtype)
+        if t is None:
+            t = max((by.edges[0] for by in factors(model.terms, Intervals)), default=0.0)
+        if inputs is None and self.domain.inputs:
+            inputs = np.zeros(self.domain.inputs)
+        ts = real(t, "t").astype(dtype).reshape(1)
+        inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
+        drive = self.domain.drive(model, ts, params, inputs, True, False)
+        if not is_traced(defined := is_defined(model, ts, drive)):
+            self.domain.complain(model, drive, bool(defined), Doubts(*[np.False_] * 5))
+        reduced = (
+            jnp.zeros(self.rank, dtype) if at is None else self.basis.encode(self._states(at, "at"))
+        )
+        return spectra.Point.of(model, reduced, drive.at(ts[0]))
+
+    def _question(
+        self,
+        x0: Any,
+        ts: Any,
+        params: Any,
+        inputs: Any,
+        velocity: Any,
+        held: bool | None,
+        integrator: Integrator,
+    ) -> Question:
+        model, dtype = self.model, require_precision(self.model.scale.dtype)
+        x0 = self._states(x0, "x0", model.stack if model.delays else None)
+        ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
+        if model.rate is not None:
+            xp = namespace(x0, velocity)
+            x0 = xp.stack(
+                [x0, xp.zeros_like(x0) if velocity is None else self._states(velocity, "velocity")]
+            )
+        elif velocity is not None:
+            raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
         if self.model.step is not None and not is_traced(ts, self.model.step):
             steps = (ts - ts[0]) / float(self.model.step)
             require(
@@ -196,8 +301,11 @@ class ROM:
             check_resolution(ts, dtype, "ts")
         limits.prediction(ts.size, self.rank)
         ts = ts.astype(dtype)
-        drive = self.domain.drive(self.model, ts, params, inputs, held, self.readout is not None)
-        x0 = (x0 if isinstance(x0, jax.Array) else np.asarray(x0, dtype)).reshape(field)
+        inputs = history.with_times(model, ts, inputs) if model.delays else inputs
+        drive = self.domain.drive(model, ts, params, inputs, held, self.readout is not None)
+        if model.delays:
+            at_rest = not is_traced(x0) and not (np.ptp(np.asarray(x0), axis=0) > 0).any()
+            drive = history.delayed(model, ts, drive, at_rest)
         parts = self.model.current(*drive.sizes), self.basis.current(), self.readout, self.domain
         return Question(*parts, x0, ts, drive, integrator.accuracy(dtype))
 

@@ -10,6 +10,7 @@ from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals,
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
 from jopinf.rom.domain import Domain
+from jopinf.rom.guarantee import bound
 from jopinf.rom.record import Record
 
 _SYMBOLS = {
@@ -39,11 +40,17 @@ class Parts(Protocol):
 
 def equation(model: Model) -> str:
     """The form, such as `dx/dt = μ·A x + G x³`."""
-    parts = [_name(term) for term in model.terms] + ["f(t,x,μ,u)"] * bool(model.known)
-    return f"{_left(model, 'x')} = {' + '.join(parts)}"
+    parts = [_name(term) for term in model.form] + ["f(t,x,μ,u)"] * bool(model.known)
+    if model.stack == 1:
+        return f"{_left(model, 'x')} = {' + '.join(parts)}"
+    parts = [_name(term, "x" if term.positions_only else "z") for term in model.form]
+    memory = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
+    return f"{_left(model, 'x')} = {' + '.join(parts)}, with z = ({memory})"
 
 
 def _left(model: Model, state: str) -> str:
+    if model.rate is not None:
+        return f"d²{state}/dt²"
     return f"d{state}/dt" if model.step is None else f"{state}(k+1)"
 
 
@@ -51,12 +58,12 @@ def _symbols(term: Term) -> list[str]:
     return [_SYMBOLS[type(by)] for by in term.by.factors if type(by) in _SYMBOLS]
 
 
-def _name(term: Term) -> str:
+def _name(term: Term, state: str = "x") -> str:
     letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
     if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
         letter = "BN"[term.degree]
     power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
-    return "·".join([*_symbols(term), letter]) + power
+    return "·".join([*_symbols(term), letter]) + power.replace("x", state)
 
 
 def coordinates(rom: Parts) -> list[str]:
@@ -68,31 +75,44 @@ def coordinates(rom: Parts) -> list[str]:
     return [f"x{i + 1}" for i in range(basis.rank)]
 
 
-def _thetas(term: Term, width: int, layout: Layout) -> list[str]:
+def _thetas(term: Term, width: int, layout: Layout, delays: int) -> list[str]:
     names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
     if names:
+        lags = range(delays + 1 if isinstance(term.by, Inputs) else 1)
+        names = tuple(name + f"(k−{lag})" * bool(lag) for lag in lags for name in names)
         return [names[i] for i in term.by.index or range(width)]
     return ["·".join(_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
 
 
 def entries(rom: Parts) -> list[str]:
     """Each row with its numbers, for a small model. Entries lost in the others are left out."""
-    model, matrix = rom.model, np.asarray(rom.model.matrix, float)
-    if matrix.shape[1] > _SPELLED_OUT:
+    model, states = rom.model, coordinates(rom)
+    learned = model.columns.term < len(model.form)
+    if learned.sum() > _SPELLED_OUT:
         return []
-    states, names, sizes = coordinates(rom), [], []
-    for term, width in zip(model.terms, model.widths, strict=True):
-        for theta in _thetas(term, width, rom.layout):
+    marks = (
+        ["", "′"]
+        if model.rate is not None
+        else ["", *(f"(k−{lag + 1})" for lag in range(model.delays))]
+    )
+    symbols = [state + mark for state in states for mark in marks]
+    units = np.where(model.observed, 1, float(1 if model.rate is None else model.rate))
+    names, sizes, divisors = [], [], []
+    for term, width in zip(model.form, model.widths, strict=False):
+        for theta in _thetas(term, width, rom.layout, model.delays):
             for modes in monomial_modes(model.rank, term.degree):
-                names.append(" ".join(filter(None, [theta, *(states[m] for m in modes[::-1])])))
+                names.append(" ".join(filter(None, [theta, *(symbols[m] for m in modes[::-1])])))
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
-    lines = []
-    for state, row in zip(states, matrix, strict=True):
+                divisors.append(units[modes].prod())
+    first, lines = int(model.rate is not None), []
+    for state, row in zip(
+        states, np.asarray(model.matrix, float)[first :: model.stack, learned], strict=True
+    ):
         effect = np.abs(row) * sizes
         shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
         text = " ".join(
             f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip()
-            for v, n, s in zip(row, names, shown, strict=True)
+            for v, n, s in zip(row * units[first] / divisors, names, shown, strict=True)
             if s
         )
         lines.append(f"{_left(model, state)} = {text.removeprefix('+ ') or 0}")
@@ -103,12 +123,12 @@ def facts(rom: Parts) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
     model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = ", ".join(
-        f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}"
-        for t, o in zip(model.terms, model.operators, strict=True)
+        f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}" + f" ({t.structure})" * bool(t.structure)
+        for t, o in zip(model.form, model.operators, strict=False)
     )
     found = {
         "equation": equation(model),
-        "rank": f"{model.rank}, for states of shape {basis.field}",
+        "rank": f"{basis.rank}, for states of shape {basis.field}",
         "operators": shapes,
     }
     if record is not None and record.idle_modes:
@@ -125,6 +145,8 @@ def facts(rom: Parts) -> dict[str, str]:
         found["mesh"] = ", ".join(f"{len(xs):,} {p}s" for p, xs in layout.mesh.positions.items())
     if basis.gaps is not None:
         found["mask"] = f"{np.count_nonzero(basis.gaps):,} entries are missing at all times"
+    if promise := bound(model, rom.domain.params):
+        found["bound"] = promise
     if record is None:
         return found
     others = [
@@ -135,7 +157,9 @@ def facts(rom: Parts) -> dict[str, str]:
     found["method"] = record.method + f" (against {', '.join(others)})" * bool(others)
     last = record.levels[-1]
     found["weights"] = (
-        ", ".join(f"{w:.3g}" for w in last.weights) if last.accepted else "none: the guess was kept"
+        ", ".join(f"{w:.3g}" for w in last.weights[: len(model.form)])
+        if last.accepted
+        else "none: the guess was kept"
     )
     found["training error"] = (
         f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"

@@ -1,0 +1,152 @@
+"""States with a memory: each mode's coordinate with its velocity, or with its earlier values.
+
+A model of these is of first order, so everything else treats it as any other. The coordinates of
+one mode lie together, which keeps the models of fewer modes nested.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.interpolate
+from jaxtyping import Float
+
+from jopinf.data.derivatives import gaps, is_noisy, noise, stretches
+from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.errors import require
+from jopinf.model.coefficients import Inputs, Product
+from jopinf.model.model import Model
+from jopinf.model.terms import Form, Term, parse_form
+
+
+class Memory(NamedTuple):
+    """What `fit` was told; and what velocities are divided by, to be of the positions' size."""
+
+    order: int = 1
+    delays: int = 0
+    rate: float | None = None
+
+    @property
+    def stack(self) -> int:
+        return self.order + self.delays
+
+    def check(
+        self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
+    ) -> None:
+        (terms, known), (order, delays, _) = parse_form(form), self
+        require(
+            order in (1, 2) and isinstance(order, numbers.Integral),
+            f"order must be 1 or 2; found {order!r}.",
+        )
+        require(
+            isinstance(delays, numbers.Integral) and delays >= 0,
+            f"delays must be a whole number of steps, 0 or more; found {delays!r}.",
+        )
+        require(discrete or not delays, "delays are steps of a map; pass discrete=True with them.")
+        require(
+            order == 1 or not discrete,
+            "order=2 is for continuous models; a map gets the same memory with delays=1.",
+        )
+        require(
+            order == 2 or not any(term.positions_only for term in terms),
+            "positions_only tells positions from velocities; pass order=2, or drop it.",
+        )
+        require(
+            start is None or start.stack == self.stack,
+            "start and this fit differ in order= or delays=; make them agree.",
+        )
+        if self.stack == 1:
+            return
+        require(
+            not known and all(term.entries is None and term.mask is None for term in terms),
+            "known entries, masks and Known functions are written for one coordinate to a mode, so "
+            "they cannot go with order= or delays=; put the further values into the states.",
+        )
+        allowed = (None, "symmetric", "dissipative") if order == 2 else (None,)
+        require(
+            all(term.structure in allowed and not term.energy_preserving for term in terms),
+            "with delays= or order=2 the energy is no sum of squares, so this structure keeps "
+            "nothing; drop it, or with order=2 use 'symmetric' or 'dissipative'.",
+        )
+        shortest, least = min(map(len, runs)), delays + 2 if delays else 5
+        require(
+            shortest >= least,
+            f"a run has {shortest} snapshots, where order= and delays= need {least}; leave it out.",
+        )
+
+    def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
+        """This memory with its rate, and the reduced runs with all their coordinates."""
+        if self.order == 1:
+            return self, [_delayed(run, self.delays) if self.delays else run for run in runs]
+        moving = [velocities(run) for run in runs]
+        speed = np.linalg.norm(np.vstack(moving))
+        swing = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
+        rate = self.rate or (speed / swing if speed and swing else 1 / np.ptp(runs[0].ts))
+        return self._replace(rate=rate), [
+            dataclasses.replace(run, states=interleaved([run.states, v / rate]), derivatives=None)
+            for run, v in zip(runs, moving, strict=True)
+        ]
+
+    def terms(self, form: Sequence[Any], rank: int, inputs: int) -> list[Any]:
+        """The form, and a known term that takes positions or delayed values onward."""
+        if self.stack == 1:
+            return list(form)
+        shift = np.eye(self.stack, k=1 if self.order == 2 else -1)
+        terms = [dataclasses.replace(term, by=self._lagged(term.by, inputs)) for term in form]
+        return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
+
+    def _lagged(self, by: Any, count: int) -> Any:
+        if isinstance(by, Product):
+            return Product(tuple(self._lagged(part, count) for part in by.parts))
+        if not isinstance(by, Inputs) or by.index is None:
+            return by
+        return Inputs([i % count + lag * count for lag in range(self.delays + 1) for i in by.index])
+
+    def marked(self, model: Model) -> Model:
+        rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)
+        return dataclasses.replace(model, stack=self.stack, rate=rate)
+
+
+def interleaved(parts: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
+    return np.stack(parts, axis=-1).reshape(len(parts[0]), -1)
+
+
+def _delayed(run: Trajectory, delays: int) -> Trajectory:
+    def lags(values: np.ndarray) -> list[np.ndarray]:
+        return [values[delays - lag : len(run) - lag] for lag in range(delays + 1)]
+
+    weights = snapshot_weights(run)
+    return dataclasses.replace(
+        run[delays:],
+        states=interleaved(lags(run.states)),
+        inputs=None if run.inputs is None else np.hstack(lags(run.inputs)),
+        derivatives=None,
+        weights=weights[delays:] * (np.min(lags(weights), axis=0) > 0),
+    )
+
+
+def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
+    """Those of a reduced run: as given, or from a spline that smooths as much as the noise asks."""
+    if run.derivatives is not None:
+        return run.derivatives
+    size, found = noise(run) if is_noisy([run]) else 0.0, np.gradient(run.states, run.ts, axis=0)
+    for part in stretches(run.ts, np.zeros(0), gaps(run.ts)):
+        ts, states = run.ts[part], run.states[part]
+        found[part] = _spline(ts, states, size)(ts, 1)
+    return found
+
+
+def _spline(ts: np.ndarray, states: np.ndarray, size: float) -> Any:
+    """Through the states; or with noise of this size, the one with the least predicted error."""
+    best = scipy.interpolate.make_interp_spline(ts, states, min(7, ts.size - 1 - ts.size % 2))
+    risk, count = 2.0 * ts.size * size**2, ts.size // 2
+    while size and count > 1:  # Mallows's statistic, over ever fewer knots
+        knots = np.interp(np.linspace(0, ts.size - 1, count), np.arange(ts.size), ts)
+        if count + 4 < ts.size:
+            spline = scipy.interpolate.make_lsq_spline(ts, states, np.pad(knots, 5, "edge"), 5)
+            if (own := ((spline(ts) - states) ** 2).sum() + 2 * (count + 4) * size**2) < risk:
+                best, risk = spline, own
+        count = 4 * count // 5
+    return best

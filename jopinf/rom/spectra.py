@@ -1,0 +1,164 @@
+"""A model near one state: its linearisation, its spectrum, and a steady state."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jopinf.data.basis import Basis
+from jopinf.errors import FitError
+from jopinf.model.coefficients import Moment
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, is_traced, kernel
+from jopinf.rom.readout import Readout
+
+
+class Point(NamedTuple):
+    """A model, and coordinates at rest under a constant drive."""
+
+    model: Model
+    x: Float[Array, " r"]
+    at: Moment
+
+    @classmethod
+    def of(cls, model: Model, reduced: Float[Array, " modes"], at: Moment) -> "Point":
+        past = reduced if model.delays else 0 * reduced
+        x = jnp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
+        at = at._replace(inputs=jnp.tile(at.inputs, model.delays + 1))
+        return cls(model.current(at.params.size, at.inputs.size), x, at)
+
+    def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
+        at = self.at._replace(inputs=inputs)
+        return self.model.matrix @ self.model.features(x, at) + self.model.known_part(x, at)
+
+
+class Linear(NamedTuple):
+    """x′ = A x + B u and y = C x + D u, for deviations from a point; for a map, x(k+1) = A x + B u.
+
+    x holds the reduced state; then its velocity, or its delayed values and the delayed inputs. y is
+    the learned outputs, or else the flattened full state.
+    """
+
+    A: Float[np.ndarray, "s s"]
+    B: Float[np.ndarray, "s m"]
+    C: Float[np.ndarray, "q s"]
+    D: Float[np.ndarray, "q m"]
+
+
+class Spectrum(NamedTuple):
+    """The modes of a model at a point, the fastest growing first.
+
+    Attributes:
+        eigenvalues: Of the Jacobian; for a map, the factors of one step.
+        rates: The same as exponents in continuous time: a mode goes as exp(rate · t).
+        frequencies: In cycles for each unit of time.
+        damping: The ratio −Re(rate) / |rate|: 1 for a plain decay, and negative for growth.
+        shapes: Each mode as a complex full state, whose largest entry is 1.
+    """
+
+    eigenvalues: Complex[np.ndarray, " s"]
+    rates: Complex[np.ndarray, " s"]
+    frequencies: Float[np.ndarray, " s"]
+    damping: Float[np.ndarray, " s"]
+    shapes: Complex[np.ndarray, "s ..."]
+
+    @property
+    def growing(self) -> Bool[np.ndarray, " s"]:
+        """The modes that grow by more than a learned neutral one may."""
+        sizes = np.abs(self.rates)
+        return self.rates.real > 1e-4 * sizes + 1e-7 * np.median(sizes)
+
+
+@kernel
+def _jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
+    return jax.jacfwd(point.rate, (0, 1))(point.x, point.at.inputs)
+
+
+def _order(model: Model, values: Any) -> Any:
+    return (-(values.real if model.step is None else abs(values))).argsort(stable=True)
+
+
+@kernel
+def eigenvalues(point: Point) -> Complex[Array, " r"]:
+    jacobian, _ = _jacobians(point)
+    values = jnp.linalg.eigvals(jacobian)
+    return values[_order(point.model, jax.lax.stop_gradient(values))]
+
+
+def spectrum(point: Point, basis: Basis) -> Spectrum:
+    model, (jacobian, _) = point.model, _jacobians(point)
+    values, vectors = (a.astype(complex) for a in np.linalg.eig(np.asarray(jacobian, float)))
+    order = _order(model, values)
+    values, vectors = values[order], vectors.T[order, :: model.stack]
+    rates = values if model.step is None else np.log(values + 1e-300) / float(model.step)
+    parts = (basis.shapes(part, point.x[:: model.stack]) for part in (vectors.real, vectors.imag))
+    shapes = (next(parts) + 1j * next(parts)).reshape(len(values), -1)
+    peaks = shapes[np.arange(len(values)), np.nanargmax(np.abs(shapes), axis=1)]
+    shapes = (shapes / np.where(peaks == 0, 1, peaks)[:, None]).reshape(-1, *basis.field)
+    damping = -rates.real / np.where(rates == 0, 1, np.abs(rates))
+    return Spectrum(values, rates, np.abs(rates.imag) / (2 * np.pi), damping, shapes)
+
+
+def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
+    model, (a, b) = point.model, (np.asarray(part, float) for part in _jacobians(point))
+    if readout is None:
+        shapes = basis.shapes(np.eye(model.rank)[:, :: model.stack], point.x[:: model.stack])
+        c = np.nan_to_num(shapes.reshape(model.rank, -1).T.astype(float))
+        d = np.zeros((len(c), b.shape[1]))
+    else:
+        c, d = np.asarray(readout.C, float), np.asarray(readout.D, float)
+    order = np.arange(model.rank).reshape(-1, model.stack).T.ravel()
+    units = np.where(model.observed, 1, float(1 if model.rate is None else model.rate))[order]
+    a, b, c = (
+        units[:, None] * a[np.ix_(order, order)] / units,
+        units[:, None] * b[order],
+        c[:, order] / units,
+    )
+    m = b.shape[1] // (model.delays + 1)
+    past = model.delays * m  # the delayed inputs are further states
+    return Linear(
+        np.block([[a, b[:, m:]], [np.zeros((past, model.rank)), np.eye(past, k=-m)]]),
+        np.vstack([b[:, :m], np.eye(past, m)]),
+        np.hstack([c, d[:, m:]]),
+        d[:, :m],
+    )
+
+
+def steady_state(point: Point) -> Float[Array, " r"]:
+    x = _newton(point)
+    if not is_traced(x) and not np.isfinite(x).all():
+        raise FitError(
+            "Newton's method found no steady state; there may be none for these params and inputs, "
+            "or give a nearer guess, such as the end of a long prediction."
+        )
+    return x
+
+
+def _change(x: Float[Array, " r"], point: Point) -> Float[Array, " r"]:
+    return point.rate(x, point.at.inputs) - (0 if point.model.step is None else x)
+
+
+@kernel
+def _newton(point: Point) -> Float[Array, " r"]:
+    """Each step is shortened until it helps. The last one carries the derivatives."""
+    fixed, shares = jax.lax.stop_gradient(point), 0.5 ** jnp.arange(12, dtype=point.x.dtype)
+
+    def step(x: Array, at: Point) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(_change)(x, fixed)) @ _change(x, at)
+
+    def improve(_: int, x: Array) -> Array:
+        trials = x[None] - jnp.outer(shares, step(x, fixed))
+        misses = jax.vmap(lambda trial: jnp.abs(_change(trial, fixed)).max())(trials)
+        return trials[jnp.nanargmin(misses)]
+
+    x = jax.lax.fori_loop(0, 50, improve, fixed.x)
+    x, tolerance = x - step(x, point), float(jnp.finfo(x).eps) ** 0.6
+    # It is steady if the terms cancel, which holds in any units.
+    model = point.model
+    terms = jnp.abs(model.matrix) @ jnp.abs(
+        model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
+    )
+    size = jnp.linalg.norm(terms + jnp.abs(model.known_part(x, point.at)))
+    return jnp.where(jnp.linalg.norm(_change(x, point)) <= tolerance * size, x, jnp.nan)

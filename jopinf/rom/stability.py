@@ -1,0 +1,62 @@
+"""A ROM's spectrum at the middle of its training data, in words and as a table."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jopinf.rom.rom import ROM
+from jopinf.rom.spectra import Spectrum
+
+ROWS = 8
+
+
+class Stability(NamedTuple):
+    spectrum: Spectrum
+    where: str
+    linear: bool
+
+    @classmethod
+    def of(cls, rom: ROM) -> "Stability":
+        sample, point = rom.record and rom.record.sample, dict[str, Any]()
+        if rom.domain.params is not None and rom.domain.params.size:
+            point["params"] = np.mean(sample.params if sample else rom.domain.params, axis=0)
+        if sample:
+            point |= {"at": rom.basis.decode(sample.states.mean(0)), "t": sample.ts.mean()}
+            point["inputs"] = sample.inputs.mean(0) if sample.inputs.size else None
+        linear = all(term.degree < 2 for term in rom.model.terms) and not rom.model.known
+        places = [] if linear else ["the mean training state" if sample else "the zero state"]
+        if "params" in point:
+            places.append(f"params {', '.join(f'{p:.4g}' for p in point['params'])}")
+        return cls(rom.spectrum(**point), f" at {' and '.join(places)}" * bool(places), linear)
+
+    @property
+    def verdict(self) -> str:
+        count, fastest = self.spectrum.growing.sum(), self.spectrum.rates.real.max()
+        if not count:
+            return f"No mode grows{self.where}."
+        meaning = (
+            "Long predictions will grow without bound; if the system does not, make the linear "
+            "term dissipative."
+            if self.linear
+            else "Nonlinear terms may still limit that, as in a limit cycle."
+        )
+        return (
+            f"Growth{self.where}: {count} of {self.spectrum.rates.size} modes grow, and the "
+            f"fastest doubles in a time of {np.log(2) / fastest:.3g}. {meaning}"
+        )
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        """A header, and the least damped modes, with one line for each conjugate pair."""
+        found = self.spectrum
+        lines = [
+            (
+                f"{value.real:.5g}" + f" ± {value.imag:.5g}i" * bool(value.imag),
+                f"{found.frequencies[i]:.5g}",
+                f"{found.damping[i]:.3g}",
+                "grows" * bool(found.growing[i]),
+            )
+            for i, value in enumerate(found.eigenvalues)
+            if value.imag >= 0
+        ]
+        return [("eigenvalue", "frequency", "damping ratio", ""), *lines[:ROWS]]

@@ -1,0 +1,170 @@
+"""Second-order models and delays, and the spectrum, against a chain of masses."""
+
+import functools
+import json
+
+import control
+import jax
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.signal
+
+import jopinf
+from bench import problems, unseen
+from jopinf.cli import main
+
+K = 4 * (2 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1))
+D, PUSH = 0.02 * K + 0.05 * np.eye(3), np.array([[0.0], [0], [1]])
+A, B = np.block([[0 * K, np.eye(3)], [-K, -D]]), np.r_[0 * PUSH, PUSH]
+POLES, TS = np.sort_complex(np.linalg.eigvals(A)), np.linspace(0, 20, 201)
+
+
+def force(t):
+    return np.sin(0.1 * t * t)
+
+
+def simulate(start, hardening=0.0, signal=force):
+    def rate(t, x):
+        return A @ x + B[:, 0] * (signal(t) - hardening * x[2] ** 3)
+
+    return scipy.integrate.solve_ivp(rate, (0, 20), start, t_eval=TS, rtol=1e-11, atol=1e-12).y.T
+
+
+TRAIN, TEST = simulate([1, 0, -0.5, 0, 1, 0]), simulate([0, 0.5, 0, 0.3, 0, -0.5])
+
+
+@functools.cache
+def chain_rom():
+    run = jopinf.Trajectory(TS, TRAIN[:, :3], inputs=force(TS))
+    return jopinf.fit(run, [jopinf.Term(1, structure="dissipative"), "B"], basis=False, order=2)
+
+
+def test_positions_alone_give_the_frequencies_and_the_matrices():
+    rom, (a, b, c, d) = chain_rom(), chain_rom().linearize()
+    np.testing.assert_allclose(np.sort_complex(rom.eigenvalues()), POLES, rtol=1e-5)
+    np.testing.assert_allclose(np.c_[a, b], np.c_[A, B], atol=1e-3)
+    np.testing.assert_allclose([a[3:, :3], a[3:, 3:]], [a[3:, :3].T, a[3:, 3:].T], atol=1e-12)
+    np.testing.assert_allclose(
+        control.dcgain(control.ss(a, b, c, d)), np.linalg.solve(K, PUSH), rtol=1e-3
+    )
+    np.testing.assert_allclose(
+        rom.steady_state(inputs=2.0), np.linalg.solve(K, 2 * PUSH)[:, 0], rtol=1e-3
+    )
+
+    found, (squares, shapes) = rom.spectrum(), np.linalg.eigh(K)
+    natural = np.sqrt(squares[0])
+    ratio = (0.02 * squares[0] + 0.05) / (2 * natural)
+    np.testing.assert_allclose(
+        found.frequencies[0], natural * (1 - ratio**2) ** 0.5 / (2 * np.pi), rtol=1e-5
+    )
+    np.testing.assert_allclose(found.damping[0], ratio, rtol=1e-3)
+    np.testing.assert_allclose(found.shapes[0], shapes[:, 0] / shapes[1, 0], atol=1e-3)
+    assert not found.growing.any()
+
+
+def test_a_second_order_prediction_with_its_velocity_and_gradient(tmp_path):
+    chain_rom().save(tmp_path / "rom.h5")
+    rom = jopinf.load(tmp_path / "rom.h5")
+
+    def predict(velocity):
+        return rom.predict(TEST[0, :3], TS, inputs=force(TS), velocity=velocity)
+
+    out = predict(TEST[0, 3:])
+    np.testing.assert_allclose(np.c_[out.states, out.velocities], TEST, atol=2e-3)
+    slopes = jax.jacfwd(lambda v: predict(v).states[10])(TEST[0, 3:])
+    np.testing.assert_allclose(slopes, scipy.linalg.expm(A)[:3, 3:], atol=1e-3)
+    assert (
+        jopinf.evaluate(rom, jopinf.Trajectory(TS, TEST[:, :3], inputs=force(TS))).total.relative
+        < 2e-3
+    )
+    assert rom.rank == 3 and rom.truncate(2).predict(np.zeros(3), TS, inputs=force(TS)).ok
+
+
+def test_nonlinear_stiffness_from_given_velocities():
+    data = simulate([1, 0, -0.5, 0, 1, 0], hardening=2.0)
+    run = jopinf.Trajectory(TS, data[:, :3], inputs=force(TS), derivatives=data[:, 3:])
+    form = ["AB", jopinf.Term(3, positions_only=True)]
+    rom = jopinf.fit(run, form, basis=False, order=2, method="standard")
+    a, *_ = rom.linearize(at=np.array([0, 0, 0.5]))
+    np.testing.assert_allclose(a[3:, :3], -K - np.diag([0, 0, 3 * 2.0 * 0.25]), atol=0.02)
+
+
+def test_one_sensor_with_delays_finds_every_pole():
+    plant = scipy.signal.StateSpace(A, B, np.eye(1, 6), 0).to_discrete(0.5)
+    us, ts = np.random.default_rng(0).normal(size=(2, 120)), 0.5 * np.arange(120)
+    train, test = (scipy.signal.dlsim(plant, u)[1] for u in us)
+    rom = jopinf.fit(
+        jopinf.Trajectory(ts, train, inputs=us[0]), "AB", basis=False, discrete=True, delays=5
+    )
+    np.testing.assert_allclose(np.sort_complex(rom.spectrum().rates), POLES, rtol=1e-5)
+    out = rom.predict(test[10:16], ts[15:], inputs=us[1, 10:])
+    np.testing.assert_allclose(out.states, test[15:], atol=1e-6)
+    traced = jax.jit(
+        lambda u: rom.predict(test[10:16], ts[15::2], inputs=jopinf.kernels.Samples(ts, u)).states
+    )
+    np.testing.assert_allclose(traced(us[1, :, None]), test[15::2], atol=1e-6)
+    np.testing.assert_allclose(
+        scipy.signal.dlsim((*rom.linearize(), 0.5), us[1])[1], test, atol=1e-6
+    )
+    with pytest.warns(jopinf.ExtrapolationWarning, match="inputs at the earlier states"):
+        rom.predict(test[10:16], ts[15:], inputs=us[1, 15:])
+    with pytest.raises(ValueError, match="the last 6 states, oldest first"):
+        rom.predict(test[0], ts, inputs=us[1])
+
+
+def test_hidden_states_are_suspected_and_either_memory_cures_them():
+    problem = problems.load("wave_displacement")
+    with pytest.warns(jopinf.FitWarning, match=r"order=2.*delays="):
+        unseen.jopinf_fit(problem, method="standard")
+    for options in ({"order": 2}, {"delays": 1, "discrete": True}):
+        assert unseen.jopinf_error(problem, unseen.jopinf_fit(problem, **options)) < 0.07
+
+
+def test_newton_finds_the_nearer_steady_state_and_its_slope():
+    model = jopinf.Model.of("cpH", [np.ones((1, 1)), -np.ones((1, 1))])  # x′ = μ − x²
+    rom = jopinf.ROM(model, jopinf.pod(jopinf.Trajectory(TS, 1 + TS[:, None]), rank=1)[0])
+    lower = rom.steady_state(np.array([-9.0]), params=4.0)
+    np.testing.assert_allclose([*lower, *rom.eigenvalues(at=lower, params=4.0)], [-2, 4])
+    np.testing.assert_allclose(
+        jax.grad(lambda mu: rom.steady_state(np.ones(1), params=mu)[0])(4.0), 0.25
+    )
+    with pytest.raises(jopinf.FitError, match="no steady state"):
+        rom.steady_state(np.ones(1), params=-1.0)
+
+
+@pytest.mark.parametrize("options", ["--order 2 --structure symmetric", "--delays 1 --discrete"])
+def test_the_commands_take_a_memory_and_flag_growth(options, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
+    swing = np.exp(0.02 * TS) * np.sin(2 * TS)
+    np.savetxt("a.csv", np.c_[TS, swing], delimiter=",", header="t,angle", comments="")
+    assert main(f"fit a.csv --form A --reduced --method standard {options} -o rom.h5".split()) == 0
+    assert (
+        "− 4.0004 angle + 0.04" if "order" in options else "angle(k−1)"
+    ) in capsys.readouterr().out
+    assert main(["inspect", "rom.h5", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)["spectrum"]
+    assert found["grows"] and found["frequencies"] == pytest.approx([1 / np.pi] * 2, rel=1e-4)
+    assert main(["predict", "rom.h5", "a.csv", "--draws", "50", "-o", "out.csv"]) == 0
+    out = jopinf.read("out.csv")
+    np.testing.assert_allclose(out.states[:, 0], swing[-len(out) :], atol=1e-3)
+    assert (
+        main(["report", "rom.h5"]) == 0 and "doubles in" in (tmp_path / "report.html").read_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"delays": 1}, "discrete=True"),
+        ({"order": 2, "discrete": True}, "delays=1"),
+        ({"order": 3}, "1 or 2"),
+        ({"order": 2, "form": jopinf.Term(1, mask=np.eye(3))}, "masks"),
+        ({"order": 2, "form": jopinf.Term(2, energy_preserving=True)}, "keeps nothing"),
+        ({"form": jopinf.Term(1, positions_only=True)}, "order=2"),
+    ],
+)
+def test_what_a_memory_cannot_do_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        jopinf.fit(jopinf.Trajectory(TS, TRAIN[:, :3]), **{"form": "A", "basis": False} | options)

@@ -1,0 +1,142 @@
+"""Structured terms, against plain constrained least squares."""
+
+import itertools
+import re
+
+import jax
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.optimize
+
+import jopinf
+from bench import problems, unseen
+from jopinf import Term, kernels
+from jopinf.kernels import structure
+from jopinf.kernels.posterior import draw, grouped, posterior
+from jopinf.kernels.regression import Regression
+
+RNG, RANK, TS = np.random.default_rng(0), 4, np.arange(40.0)
+X = RNG.normal(size=(40, RANK)) * [1, 0.3, 0.1, 0.03]
+RATES = RNG.normal(size=(40, RANK))
+DATA = np.c_[X, np.stack([kernels.monomials(x, 2) for x in X])]
+PRESERVING = Term(2, energy_preserving=True)
+
+
+def solved(form, weight, rates=RATES):
+    problem = kernels.prepare(kernels.pack(jopinf.Trajectory(TS, X, derivatives=rates), form))
+    return kernels.solve(problem, np.full((1, 2), weight)).matrix[0]
+
+
+def loss(matrix, weight):
+    return ((DATA @ matrix.T - RATES) ** 2).sum() + weight**2 * (matrix**2).sum()
+
+
+def conditions(sign):
+    """Rows that vanish if A = sign·Aᵀ, and if H does no work at many points."""
+    rows = []
+    for i, j in itertools.product(range(RANK), repeat=2):
+        rows.append(row := np.zeros((RANK, DATA.shape[1])))
+        row[i, j] += abs(sign)
+        row[j, i] -= sign
+    for x in RNG.normal(size=(40, RANK)):
+        rows.append(np.outer(x, np.r_[np.zeros(RANK), kernels.monomials(x, 2)]))
+    return np.reshape(rows, (len(rows), -1))
+
+
+@pytest.mark.parametrize(("name", "sign", "exact"), [("symmetric", 1, 400), ("skew", -1, 0)])
+def test_the_solve_is_least_squares_in_the_null_space(name, sign, exact, monkeypatch):
+    monkeypatch.setattr(structure, "EXACT", exact)
+    null, weight = scipy.linalg.null_space(conditions(sign)), 1e-4
+    rows = np.kron(np.eye(RANK), np.r_[DATA, weight * np.eye(DATA.shape[1])]) @ null
+    sides = np.pad(RATES, ((0, DATA.shape[1]), (0, 0))).T.ravel()
+    wanted = (null @ np.linalg.lstsq(rows, sides)[0]).reshape(RANK, -1)
+    found = solved([Term(1, structure=name), PRESERVING], weight)
+    np.testing.assert_allclose(found, wanted, atol=1e-8 * np.abs(wanted).max())
+
+
+def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
+    form, weight = [Term(1, structure="dissipative"), PRESERVING], 0.01
+    found = np.asarray(solved(form, weight))
+    null = scipy.linalg.null_space(conditions(0))
+
+    def misses(numbers):
+        matrix = (null @ numbers[RANK**2 :]).reshape(RANK, -1)
+        root, turn = numbers[: RANK**2].reshape(RANK, RANK), matrix[:, :RANK]
+        matrix[:, :RANK] = turn - turn.T - root @ root.T
+        return np.r_[(DATA @ matrix.T - RATES).ravel(), weight * matrix.ravel()]
+
+    best = scipy.optimize.least_squares(
+        misses, RNG.normal(size=RANK**2 + null.shape[1]), max_nfev=300
+    )
+    assert np.linalg.eigvalsh(found[:, :RANK] + found[:, :RANK].T).max() < 1e-12
+    assert loss(np.asarray(solved(["A", PRESERVING], weight)), weight) < 0.999 * loss(found, weight)
+    assert loss(found, weight) <= 2 * best.cost * (1 + 1e-7)
+
+    change = RNG.normal(size=RATES.shape)
+    slope = jax.grad(lambda h: solved(form, weight, RATES + h * change)[:, :RANK].sum())(0.0)
+    ends = [solved(form, weight, RATES + h * change)[:, :RANK].sum() for h in (-1e-3, 1e-3)]
+    np.testing.assert_allclose(slope, np.diff(ends)[0] / 2e-3, rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
+def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
+    def lorenz(t, x):  # about z = 38, where it is dissipative
+        return [
+            10 * (x[1] - x[0]),
+            -10 * x[0] - x[1] - x[0] * x[2],
+            x[0] * x[1] - 8 / 3 * (x[2] + 38),
+        ]
+
+    ts = np.linspace(0, 1.5, 151)
+    states = scipy.integrate.solve_ivp(lorenz, (0, 1.5), [5, 8, -20], t_eval=ts, rtol=1e-9).y.T
+    run = jopinf.Trajectory(ts, states + 0.05 * RNG.normal(size=states.shape))
+    form, refine = (
+        ["c", Term(1, structure="dissipative"), PRESERVING],
+        jopinf.Refine(steps=4, windows=2),
+    )
+    rom = jopinf.fit(run, form, basis=False, method="standard", derivative="weak", refine=refine)
+    assert rom.record.descents[0].kept
+    record = rom.record
+    belief = posterior(
+        rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), 1e-3
+    )
+    _, linear, quadratic = draw(belief, jax.random.key(0), np.arange(5)).operators
+    assert np.ptp(linear, axis=0).max() > 1  # so wide that most draws would grow
+    for a, h in [*zip(linear, quadratic, strict=True), rom.operators[1:]]:
+        assert np.linalg.eigvalsh(a + a.T).max() < 1e-10
+        assert abs(states[0] @ h @ kernels.monomials(states[0], 2)) < 1e-8
+
+    radius = float(re.search(r"≤ max\(\|x\(0\)\|, ([\d.]+)\) for all time", str(rom))[1])
+    assert radius < 300
+    for x0 in (states[0], 30 * states[0]):
+        sizes = np.linalg.norm(rom.predict(x0, np.linspace(0, 100, 2000)).reduced, axis=1)
+        assert sizes.max() <= max(np.linalg.norm(x0), radius) * (1 + 1e-6) and sizes[-1] < radius
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
+def test_structure_cures_advection_and_bounds_kdv():
+    form = [Term(1, structure="symmetric"), Term(1, jopinf.Params(), structure="skew")]
+    problem = problems.load("advection")
+    rom = unseen.jopinf_fit(problem, form=form)
+    assert unseen.jopinf_error(problem, rom) < 0.125
+    for level in rom.record.searches["nested"]:
+        a, ap = level.model.operators
+        np.testing.assert_allclose([a - a.T, ap + ap.T], 0, atol=1e-10)
+
+    problem = problems.load("kdv")
+    rom = unseen.jopinf_fit(
+        problem, form=[Term(1, structure="skew"), PRESERVING], method="standard"
+    )
+    (run,) = problem.train
+    sizes = np.linalg.norm(rom.predict(run.x0, 100 * run.ts).reduced, axis=1)
+    np.testing.assert_allclose(sizes, sizes[0], rtol=1e-3)
+
+
+def test_what_a_structure_cannot_mean_is_refused():
+    run = jopinf.Trajectory(TS, X)
+    with pytest.raises(ValueError, match="linear term"):
+        Term(2, structure="skew")
+    with pytest.raises(ValueError, match="discrete map"):
+        jopinf.fit(run, Term(1, structure="dissipative"), rank=2, discrete=True)
