@@ -3,11 +3,13 @@
 import functools
 import tempfile
 import time
+import tracemalloc
 
 import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.integrate
 
 import jopinf
 from bench.cases import TIMES, burgers_problem
@@ -135,7 +137,53 @@ def gradient(options):
     return found
 
 
+def reading(options):
+    """The time and the memory of reading text, over those of numpy.loadtxt."""
+    found, shapes = {}, {"tall": (2_000 if options.quick else 50_000, 100), "wide": (20, 40_000)}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (k, n) in shapes.items():
+            path, header = f"{folder}/{name}.csv", ",".join(["t", *(f"u{j}" for j in range(n))])
+            table = np.c_[np.arange(k), np.random.default_rng(0).normal(size=(k, n))]
+            np.savetxt(path, table, "%.6g", ",", header=header, comments="")
+            theirs = functools.partial(np.loadtxt, path, delimiter=",", skiprows=1)
+            ours = functools.partial(jopinf.read, path)
+            found[f"{name}: time"] = best_time(ours) / best_time(theirs)
+            found[f"{name}: memory"] = peak_bytes(ours) / peak_bytes(theirs)
+    return found
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    work()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def structure(options):
+    """Lorenz's 1996 model of 30 states, with a dissipative A and an energy-preserving H."""
+    rank, ts, rng = 8 if options.quick else 30, np.linspace(0, 3, 151), np.random.default_rng(0)
+
+    def rate(t, x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 2
+
+    solve = functools.partial(scipy.integrate.solve_ivp, rate, (0, 3), t_eval=ts, rtol=1e-10)
+    runs = [
+        jopinf.Trajectory(ts, solve(x0, atol=1e-10).y.T) for x0 in 2 * rng.normal(size=(20, rank))
+    ]
+    form = ["c", jopinf.Term(1, structure="dissipative"), jopinf.Term(2, energy_preserving=True)]
+    problem, start = jopinf.kernels.prepare(jopinf.kernels.pack(runs, form)), time.perf_counter()
+    error = jopinf.fit(runs, form, basis=False).record.error
+    found = {"default fit: seconds": time.perf_counter() - start, "error": error}
+    weights = np.full((1, 3), 1e-3)
+    return found | {
+        "one solve: seconds": best_time(lambda: jopinf.kernels.solve(problem, weights), 1)
+    }
+
+
 MEASUREMENTS = {
+    "reading": reading,
+    "structure": structure,
     "gradient": gradient,
     "growth": growth,
     "weights": many_weights,

@@ -28,6 +28,16 @@ OPERATORS = {
     "AAp": lambda: opinf.operators.AffineLinearOperator(lambda mu: np.append(1, mu), nterms=2),
 }
 
+SYMMETRIC, SKEW = (jopinf.Term(1, structure=name) for name in ("symmetric", "skew"))
+# What an engineer knows of the problems that no choice of weights cures.
+CURES = {
+    "advection": {
+        "structure": {"form": [SYMMETRIC, jopinf.Term(1, jopinf.Params(), structure="skew")]}
+    },
+    "wave_displacement": {"order=2": {"order": 2}, "delays=1": {"delays": 1, "discrete": True}},
+    "kdv": {"structure": {"form": [SKEW, jopinf.Term(2, energy_preserving=True)]}},
+}
+
 
 def mean_error(problem, predict):
     return float(np.mean([run.error(predict(run)) for run in problem.test]))
@@ -127,8 +137,8 @@ def opinf_error(problem, rom):
         return mean_error(problem, predict)
 
 
-def row(name, ours_only, options):
-    problem, cells = problems.load(name), [f"{name:18}"]
+def row(name, ours_only, options, label=None):
+    problem, cells = problems.load(name), [f"{label or name:18}"]
     cells.append(f"floor {floor_error(problem):8.2e}")
     if not ours_only:
         cells.append(f"Galerkin {galerkin_error(problem):8.2e}")
@@ -158,6 +168,8 @@ def main():
     options = {name: ast.literal_eval(value) for name, value in pairs}
     for name in arguments.names or problems.PROBLEMS:
         print(row(name, arguments.ours, options), flush=True)
+        for label, cure in CURES.get(name, {}).items():
+            print(row(name, True, options | cure, f"  {label}"), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """The commands."""
 
-import collections
-import math
 import pathlib
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -9,10 +7,9 @@ from typing import Annotated, Any
 from cyclopts import App, Parameter
 
 import jopinf
-from jopinf import limits
-from jopinf.cli.options import Learning, Modelling, Reading, Reducing, numbers
+from jopinf.cli.options import Learning, Modelling, Reading, Reducing
 from jopinf.cli.session import Session, table
-from jopinf.errors import FitError, require
+from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
 app = App(
@@ -52,27 +49,6 @@ def _check_output(output: File, force: bool, sources: Sequence[File | str | None
     check_target(output, force, "pass --force")
 
 
-def _describe(rom: Any) -> dict[str, Any]:
-    from jopinf.rom.summary import equation
-
-    found = {
-        "kind": "rom",
-        "equation": equation(rom.model),
-        "rank": rom.rank,
-        "state_shape": rom.basis.field,
-    }
-    if record := rom.record:
-        found |= {
-            "method": record.method,
-            "training_error": record.error,
-            "projection_error": record.projection_error,
-            "unseen_error": record.unseen_error,
-            "weights": record.levels[-1].weights,
-            "fit_warnings": record.warnings,
-        }
-    return found
-
-
 @app.command(sort_key=1)
 def fit(
     files: list[File],
@@ -101,6 +77,8 @@ def fit(
     """
     _check_output(output, force, [*files, reducing.inner_product, learning.weights, learning.start])
     session.start_jax()
+    from jopinf.cli.inspection import describe
+
     terms = modelling.terms()
     settings = learning.arguments(len(terms))
     session.files, runs = zip(
@@ -110,7 +88,7 @@ def fit(
     settings |= {name: getattr(modelling, name) for name in ("discrete", "order", "delays")}
     rom = jopinf.fit(runs, terms, **settings)
     rom.save(output, overwrite=force)
-    session.finish(_describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
+    session.finish(describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
 
 
 @app.command(sort_key=2)
@@ -153,96 +131,12 @@ def predict(
         until is None or times is None, "--until and --times both set the times; give only one."
     )
     session.start_jax()
-    import numpy as np
-
-    from jopinf.io.writing import check_suffix, write_arrays
-    from jopinf.rom.measures import start_of
+    from jopinf.cli.prediction import Request, run_prediction
+    from jopinf.io.writing import check_suffix
 
     check_suffix(output, force)
-    model = jopinf.load(rom)
-    run = _one_run(reading, data, model) if data else None
-    ts, inputs = _schedule(run, model.model.delays, until, times)
-    limits.prediction(ts.size, math.prod(model.basis.field) * (3 if draws else 1))
-    if draws:
-        limits.draws(draws, ts.size, model.rank)
-    require(
-        initial
-        or np.isclose(ts[0], run.ts[model.model.delays], rtol=1e-12, atol=1e-9 * np.ptp(ts)),  # type: ignore[union-attr]
-        "--times must begin where the data file does, or --initial must give the state at its "
-        "first time.",
-    )
-    start = {"x0": _initial(initial, model)} if initial else start_of(model, run)  # type: ignore[arg-type]
-    start |= {"velocity": _initial(velocity, model)} if velocity else {}
-    drive = start | {
-        "params": run.params if run else next(iter(reading.parameters()), None),
-        "inputs": inputs,
-        "held": reading.held,
-    }
-    found = model.predict(ts=ts, **drive)
-    if not found.ok:
-        raise FitError(
-            "the prediction ran out of steps, so nothing was written; shorten it."
-            if found.status == jopinf.Status.OUT_OF_STEPS
-            else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
-            "lower rank or --refine."
-        )
-    arrays = {"states": found.states, "outputs": found.outputs}
-    result = {"output": str(output), "times": ts.size, "state_shape": model.basis.field, "ok": True}
-    text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
-    if draws:
-        drawn = jopinf.ensemble(model, ts=ts, draws=draws, **drive)
-        arrays["lower"], _, arrays["upper"] = drawn.band()
-        result["diverged_draws"], text = (
-            drawn.diverged,
-            f"{text}; {drawn.diverged:.1%} of the draws diverged",
-        )
-    write_arrays(output, ts, arrays, model.layout, force)
-    session.finish(result, text)
-
-
-def _one_run(reading: Reading, data: File, rom: Any) -> Any:
-    from jopinf.data.matching import aligned
-
-    (_, run), *others = reading.read([data], rom.layout)
-    require(not others, f"{data} holds {len(others) + 1} runs; choose one with --runs.")
-    return aligned(run, rom.layout, field=rom.basis.field)
-
-
-def _initial(spec: str, rom: Any) -> Any:
-    """An array; or the first state in a file that names its fields or columns as the ROM does."""
-    from jopinf.io.reading import contents_of, read_array, split_spec
-
-    path, name = split_spec(spec)
-    contents = contents_of(path)
-    columns = getattr(contents, "names", ())
-    if rom.layout.columns and set(rom.layout.columns) <= set(columns):
-        return contents.columns([columns.index(column) for column in rom.layout.columns])[0]
-    if getattr(contents, "places", None):
-        return _one_run(Reading(states=name or None), File(path), rom).states[0]
-    return read_array(spec)
-
-
-def _schedule(run: Any, delays: int, until: Any, times: str | None) -> tuple[Any, Any]:
-    """The times of a prediction, and the run's inputs at them."""
-    import numpy as np
-
-    if times is None and until is None:
-        return run.ts[delays:], run.inputs
-    if times is not None:
-        ts = numbers(times, "--times")
-    else:
-        step = np.ptp(run.ts) / max(len(run) - 1, 1)
-        require(
-            0.999 * step < until - run.ts[0] < limits.MOST_TIMES * step,
-            f"--until must lie between one and 10⁷ steps of {step:g} after the run's start, "
-            f"{run.ts[0]:g}.",
-        )
-        ts = run.ts[0] + step * np.arange(delays, int((until - run.ts[0]) / step + 1e-6) + 1)
-    if run is None or run.inputs is None:
-        return ts, None
-    from jopinf.model.drive import Samples
-
-    return ts, Samples(run.ts, run.inputs)
+    request = Request(data, until, times, initial, velocity, reading)
+    session.finish(*run_prediction(jopinf.load(rom), request, draws, output, force))
 
 
 @app.command(sort_key=3)
@@ -311,48 +205,10 @@ def inspect(
         file: A data file or a ROM file.
     """
     session.start_jax()
-    from jopinf.io.choices import Unclear
-    from jopinf.io.reading import contents_of, files_of
+    from jopinf.cli.inspection import inspect_data, inspect_rom
     from jopinf.rom.file import is_rom
 
-    if is_rom(file):
-        return session.finish(*_inspect_rom(file))
-    contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
-    result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
-    try:
-        (_, run), *others = reading.read([file])
-    except Unclear as error:  # telling what is there is this command's job, not a failure
-        if reading != Reading():
-            raise
-        session.warn(error.question)
-        return session.finish(result | {"run": None}, text)
-    inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
-    found = {
-        "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
-        "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
-        "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
-    }  # fmt: skip
-    rows = [
-        ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
-    ]
-    session.finish(result | {"run": found}, f"{text} It reads as:\n{table(rows)}")
-
-
-def _inspect_rom(file: File) -> tuple[dict[str, Any], str]:
-    from jopinf.rom.stability import Stability
-
-    functions: dict[str, object] = collections.defaultdict(object)  # they are never called
-    rom = jopinf.load(file, functions=functions)
-    if functions:
-        return _describe(rom), f"{rom}\nIts spectrum needs your functions: see rom.spectrum()."
-    stability = Stability.of(rom)
-    found, values = stability.spectrum, stability.spectrum.eigenvalues
-    spectrum = {
-        "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
-        "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
-    }  # fmt: skip
-    rows = table([("", *row) for row in stability.rows])
-    return _describe(rom) | {"spectrum": spectrum}, f"{rom}\nSpectrum\n{rows}\n{stability.verdict}"
+    session.finish(*(inspect_rom(file) if is_rom(file) else inspect_data(file, reading)))
 
 
 @app.command(sort_key=4)

@@ -39,7 +39,8 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
                 reduced.append(time.perf_counter() - start)
             advance(1)
 
-    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(3, 7)))
+    rows = figure.add_gridspec(2, height_ratios=(3, 7))
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     plots.fields(rom, runs[5], top).suptitle(f"The temperature at the unseen κ = {KAPPAS[5]:.3f}")
     axes = bottom.subplots(2, 2).ravel()
     plots.singular_values(rom, axes[0])
@@ -55,13 +56,13 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
         figure.savefig(file, format=kind, dpi=120)
 
     relative, speedup = np.array([e.relative for e in errors]), np.median(full) / np.median(reduced)
-    rows = [
+    lines = [
         (f"{k:.4f}", f"{e.mean():.3%}", f"{e.max():.3%}")
         for k, e in zip(KAPPAS, relative, strict=True)
     ]
     text = (
         f"{rom}\n\nTrained on κ = 0.001, 0.01 and 0.1 up to t = 0.2; tested up to t = 1:\n"
-        f"{table([('κ', 'mean error', 'max error'), *rows])}\n\n"
+        f"{table([('κ', 'mean error', 'max error'), *lines])}\n\n"
         f"Full model {1e3 * np.median(full):.0f} ms, ROM {1e3 * np.median(reduced):.2f} ms "
         f"(reduced states): a speed-up of {speedup:.0f}×.\nSaved {output}"
     )

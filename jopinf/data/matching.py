@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.spatial
 from jaxtyping import Float, Int
 
-from jopinf.data.layout import Layout
+from jopinf.data.layout import Layout, Variable
 from jopinf.data.trajectory import Trajectory, check_runs, listed_runs
 from jopinf.errors import require, warn
 
@@ -47,7 +48,6 @@ def aligned(
             order = _order(getattr(own, role), getattr(like, role), f"{role} of {label}")
             if order is not None:
                 changes[role] = getattr(run, role)[..., order]
-        _check_mesh(own, like, label)
     if field and len(field) > 1 and run.states.shape[1:] == (math.prod(field),):
         for role in arrays:
             changes[role] = np.reshape(changes.get(role, getattr(run, role)), (-1, *field))
@@ -70,12 +70,16 @@ def _state_order(own: Layout, like: Layout, label: str) -> Int[np.ndarray, " n"]
     if not (own.variables and like.variables):
         order = _order(own.entries, like.entries, f"columns of {label}")
         return None if order is None else np.array(order)
-    if len(own.names) == len(like.names) == 1 and not like.mesh:
-        return None  # an array's name is often only a habit
-    if (order := _order(own.names, like.names, f"variables of {label}")) is None:
-        return None
-    entries = np.split(np.arange(sum(own.sizes)), np.cumsum(own.sizes))
-    return np.concatenate([entries[i] for i in order])
+    order = None
+    if like.mesh or max(len(own.names), len(like.names)) > 1:  # a lone array's name is a habit
+        order = _order(own.names, like.names, f"variables of {label}")
+    entries = list(own.split(np.arange(sum(own.sizes)), 0).values())
+    parts, moved = [], False
+    for i, wanted in zip(order or range(len(entries)), like.variables, strict=True):
+        places = _places(own, own.variables[i], like, wanted, label)
+        parts.append(np.ravel(entries[i] if places is None else entries[i][places]))
+        moved |= places is not None
+    return np.concatenate(parts) if order or moved else None
 
 
 def _order(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int] | None:
@@ -94,19 +98,30 @@ def _order(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int] 
     return None
 
 
-def _check_mesh(own: Layout, like: Layout, label: str) -> None:
-    if own.mesh and like.mesh:
-        pairs = [(own.mesh.positions["point"], like.mesh.positions["point"])]
-    else:
-        pairs = [
-            (x, like.coordinates[n]) for n, x in own.coordinates.items() if n in like.coordinates
-        ]
-    if any(a.shape == b.shape and np.abs(a - b).max() > 1e-4 * np.ptp(b) for a, b in pairs):
+def _places(
+    own: Layout, found: Variable, like: Layout, wanted: Variable, label: str
+) -> Int[np.ndarray, " places"] | None:
+    """Where each wanted point or cell is, if the mesh is numbered otherwise."""
+    if found.shape != wanted.shape:
+        return None
+    axes = [name for name in wanted.axes if name in own.coordinates and name in like.coordinates]
+    pairs = [(own.coordinates[name], like.coordinates[name]) for name in axes]
+    if own.mesh and like.mesh and found.place and wanted.place:
+        pairs = [(own.mesh.positions[found.place], like.mesh.positions[wanted.place])]
+    for here, there in pairs:
+        tolerance = 1e-5 * np.ptp(there, axis=0).max()
+        if here.shape != there.shape or np.abs(here - there).max() <= tolerance:
+            continue
+        if here.ndim == 2:
+            distances, nearest = scipy.spatial.KDTree(here).query(there)
+            if distances.max() <= tolerance and np.unique(nearest).size == len(here):
+                return nearest
         warn(
-            f"{label} lies on other points than the training data's first run, and its entries "
-            "were matched by their numbers; make sure that both are numbered alike.",
+            f"{label} lies on other points than the first training run, and its entries were "
+            "matched by their numbers; make sure that both are numbered alike.",
             UserWarning,
         )
+    return None
 
 
 def converted(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:

@@ -84,7 +84,7 @@ class Memory(NamedTuple):
         speed = np.linalg.norm(np.vstack(moving))
         swing = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
         rate = self.rate or (speed / swing if speed and swing else 1 / np.ptp(runs[0].ts))
-        return self._replace(rate=rate), [
+        return self._replace(rate=float(rate)), [
             dataclasses.replace(run, states=interleaved([run.states, v / rate]), derivatives=None)
             for run, v in zip(runs, moving, strict=True)
         ]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jopinf.data.packing import Runs
 from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
@@ -120,7 +121,11 @@ def _fold(
     rows = rows._replace(weight=rows.weight * ~(touches[rows.at].any(1) | touches[rows.of].any(1)))
     seen, unseen = (runs._replace(weights=runs.weights * mask) for mask in (~held, held))
     data = driver.data._replace(runs=seen, stencil=driver.data.stencil._replace(rows=rows))
-    other = driver.with_data(data, driver.course_over(data, seen))
+    # A run of weight zero is still rolled out, and would tell which models diverge on it.
+    stand_ins = np.arange(len(runs.ts))
+    stand_ins[list(numbers)] = seen.weights.any(1).argmax()
+    judged = Runs(*(part[stand_ins] for part in seen))._replace(weights=seen.weights)
+    other = driver.with_data(data, driver.course_over(data, judged))
     if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
         return None
     anywhere = driver.course_over(data, unseen)._replace(radius=model.scale.dtype.type(np.inf))

@@ -30,7 +30,7 @@ def read_mat(path: pathlib.Path) -> Contents:
 
 
 def read_matrix_market(file: IO[bytes]) -> Contents:
-    matrix = scipy.io.mmread(file)
+    matrix = scipy.io.mmread(file, spmatrix=False)
     sparse = scipy.sparse.issparse(matrix)
     return _collect([("array", scipy.sparse.csr_array(matrix) if sparse else matrix)])
 

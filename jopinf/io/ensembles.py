@@ -27,14 +27,14 @@ def members(contents: Contents, choices: Choices) -> list[Member]:
     if choices.run_axis is False or not contents.visible:
         return [lambda: contents]
     named = all(str(name).lstrip("/") in contents.arrays for name in wanted)
-    if not (wanted and named) and (found := _by_group(contents)):
-        return found
     largest = max(contents.visible, key=lambda name: contents.arrays[name].size)
+    if not (wanted and named) and (found := _by_group(contents, contents.arrays[largest].size)):
+        return found
     main = (contents.matching(wanted[0]) if wanted else []) or [largest]
     return _by_axis(contents, _run_axes(contents, main[0], choices), main[0])
 
 
-def _by_group(contents: Contents) -> list[Member]:
+def _by_group(contents: Contents, largest: int) -> list[Member]:
     """Groups that hold the same arrays, and either times of their own or the name of a run."""
     groups = collections.defaultdict(list)
     for name in contents.arrays:
@@ -54,6 +54,8 @@ def _by_group(contents: Contents) -> list[Member]:
         key=lambda name: [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", name)]
     )
     taken = {name for group in found for name in groups[group]}
+    if not any(2 * contents.arrays[name].size >= largest for name in taken):
+        return []  # they are asides of some other array
     shared = {name: name for name in contents.arrays if name not in taken}
 
     def member(group: str) -> Member:
@@ -63,7 +65,10 @@ def _by_group(contents: Contents) -> list[Member]:
             return {new: table[old] for old, new in names.items() if old in table}
 
         return lambda: Contents(
-            renamed(contents.arrays), renamed(contents.axis_names), renamed(contents.units)
+            renamed(contents.arrays),
+            renamed(contents.axis_names),
+            renamed(contents.units),
+            hidden={names[name] for name in names.keys() & contents.hidden},
         )
 
     return [member(group) for group in found]

@@ -138,6 +138,8 @@ def _attributes(prefix: str, item: Any, contents: Contents) -> None:
             value = item.attrs[key]
             if isinstance(value, np.number | np.ndarray) and value.dtype.kind in "iuf":
                 contents.add(prefix + key, np.asarray(value))
+                if prefix and not is_time_name(key):
+                    contents.hidden.add(prefix + key)
 
 
 def _label_runs(file: h5py.File, contents: Contents) -> None:

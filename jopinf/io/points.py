@@ -32,7 +32,7 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     clocks.sort(key=lambda j: "step" in names[j])
     ts = table.values[:, clocks[0]] if clocks else np.zeros(len(table.values))
     times, counts = np.unique(ts, return_counts=True)
-    if counts.min() < 2 or np.ptp(counts):
+    if (counts.min() < 2 and (clocks or not in_series)) or np.ptp(counts):
         return None
     marks = {j: found for j, name in enumerate(names) if (found := _MARKED.fullmatch(name))}
     axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}

@@ -151,7 +151,7 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
 
     def load(i: int) -> Contents | Table:
         found = survey(files[i], decimal, wanted)
-        by_rows = choices.time is not None and len(files) == 1 and isinstance(found, Table)
+        by_rows = len(files) == 1 if choices.time is False else choices.time is not None
         if isinstance(found, Table) and not (by_rows and _increases(found, choices.time)):
             return by_point(found, len(files) > 1) or found
         return found
@@ -315,7 +315,7 @@ def read_array(spec: str) -> Any:
     contents = survey(pathlib.Path(path))
     if isinstance(contents, Table):
         return contents.columns(range(len(contents.names))).squeeze()
-    names = contents.matching(name) if name else list(contents.arrays)
+    names = contents.matching(name) if name else list(contents.arrays.keys() - contents.hidden)
     require(len(names) == 1, f"{path} holds {contents}; name the one array to use as {path}:NAME.")
     array = contents.arrays[names[0]]
     return array if scipy.sparse.issparse(array) else np.asarray(array).squeeze()

@@ -134,10 +134,7 @@ def _any_table(
     )
     rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
     widths = collections.Counter(_width(cells) for _, cells in rows if _has_number(cells))
-    require(
-        widths,
-        f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.",
-    )
+    require(widths, f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.")
     width = widths.most_common(1)[0][0]
 
     first: Any = next(

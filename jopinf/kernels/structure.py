@@ -91,7 +91,7 @@ def metric(model: Model, factors: Float[Array, "groups n n"], penalty: Penalty) 
 
     covariances = inverses @ inverses.mT
 
-    def add(gram: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def add(gram: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         own, columns, labels, sign = row
         block = jnp.outer(sign, sign) * covariances[own][columns][:, columns]
         return gram.at[labels[:, None], labels[None]].add(block), None

@@ -108,7 +108,7 @@ class Candidates(Tree):
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
         xp, rows = namespace(self, norms, level, known), np.arange(r)
-        learnable = free.any(0)[None]
+        learnable = free.any(0, keepdims=True)
         if (groups := self.groups(model)) == r:
             leaders, group, learnable = rows, rows, free
         elif groups == 2:
@@ -202,7 +202,8 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
         if spec.ageing != 1:
             earlier, ageing = earlier * spec.ageing, np.full(len(values), spec.ageing)
     if model.stack > 1:  # the last term is known, so any weight does for it
-        values, earlier = (a if a is None else np.c_[a, a[:, :1]] for a in (values, earlier))
+        values = np.c_[values, values[:, :1]]
+        earlier = None if earlier is None else np.c_[earlier, earlier[:, :1]]
     arrays: Any = [
         a if a is None else a.astype(model.scale.dtype) for a in (values, earlier, ageing, rows)
     ]

@@ -72,7 +72,8 @@ class _OnMesh(Picture):
             middle = np.array(grid.center) + 1e-6 * grid.length  # off any layer of faces
             grid = grid.slice(np.eye(3)[normal], middle)
         surface = grid.extract_surface(algorithm="dataset_surface").triangulate()
-        triangles = Triangulation(*surface.points[:, seen].T, triangles=surface.regular_faces)
+        across, up = surface.points[:, seen].T
+        triangles = Triangulation(across, up, surface.regular_faces)
         ax.margins(0)
         if self.place == "cell":
             colors["facecolors"] = surface.cell_data["values"]

@@ -1,6 +1,6 @@
 """The earlier inputs that a model with delays needs."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,14 @@ from jaxtyping import Float
 from jopinf.errors import ExtrapolationWarning, warn
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, is_traced, namespace
+from jopinf.model.tracing import Array, is_traced, namespace, on_host
 
 
 def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
     """Samples that begin with those of the history, as `Samples`; other inputs as they are."""
     if inputs is None or callable(inputs) or np.shape(inputs)[:1] != (ts.size + model.delays,):
         return inputs
-    xp, step = namespace(ts, model.step), model.step if is_traced(model.step) else float(model.step)  # type: ignore[arg-type]
+    xp, step = namespace(ts, model.step), cast(Any, on_host(model.step))
     return Samples(xp.concatenate([ts[0] - step * np.arange(model.delays, 0, -1), ts]), inputs)
 
 

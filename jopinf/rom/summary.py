@@ -144,7 +144,7 @@ def facts(rom: Parts) -> dict[str, str]:
     if layout.mesh:
         found["mesh"] = ", ".join(f"{len(xs):,} {p}s" for p, xs in layout.mesh.positions.items())
     if basis.gaps is not None:
-        found["mask"] = f"{np.count_nonzero(basis.gaps):,} entries are missing at all times"
+        found["mask"] = f"{np.count_nonzero(basis.gaps):,} of the entries are missing at all times"
     if promise := bound(model, rom.domain.params):
         found["bound"] = promise
     if record is None:

@@ -54,10 +54,7 @@ jax.monitoring.register_event_duration_secs_listener(
 sys.exit(main())
 """
     line = ["fit", "run.npz", "--form", "AH", "--rank", "3", "--tune", "-o", "new.h5"]
-    with subprocess.Popen(
-        [sys.executable, "-c", code, *line],
-        stdout=subprocess.PIPE,
-    ) as process:
+    with subprocess.Popen([sys.executable, "-c", code, *line], stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130

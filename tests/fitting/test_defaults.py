@@ -56,8 +56,9 @@ def test_modes_that_were_never_learned_are_reported():
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
-def test_the_estimate_is_the_error_of_a_fit_without_the_run():
-    runs, options = quadratic_runs(0.01), {"basis": False, "derivative": 2, "weights": [0.05]}
+@pytest.mark.parametrize("weight", [0.5, 0.05])  # with the lighter one, a refit diverges
+def test_the_estimate_is_the_error_of_a_fit_without_the_run(weight):
+    runs, options = quadratic_runs(0.01), {"basis": False, "derivative": 2, "weights": [weight]}
     options["selection"] = jopinf.Selection(margin=None, horizon=0)
     rom = jopinf.fit(runs, "AH", method="standard", **options)
     errors = [
@@ -65,7 +66,9 @@ def test_the_estimate_is_the_error_of_a_fit_without_the_run():
         for run, other in (runs[:2], runs[1::-1])
     ]
     assert rom.record.unseen_runs == (0, 1)
-    np.testing.assert_allclose(rom.record.unseen_error, max(errors), rtol=1e-4)
+    np.testing.assert_allclose(
+        rom.record.unseen_error, np.nan_to_num(errors, nan=np.inf).max(), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize(("seed", "noise"), [(2, 1e-3), (3, 1e-3), (4, 1e-2)])

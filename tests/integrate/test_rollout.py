@@ -160,6 +160,6 @@ def test_a_function_that_no_single_kernel_can_hold():
 
 
 def test_long_constants_under_jit_do_not_abort_xla():
-    model, ts = jopinf.Model.of("A", [-np.eye(2)]), np.linspace(0, 1, 3000)
-    states = jax.jit(lambda x0: kernels.rollout(model, x0, ts).states)(np.ones(2))
+    model, ts = Model.of("A", [-np.eye(2)]), np.linspace(0, 1, 3000)
+    states = jax.jit(lambda x0: rollout(model, x0, ts).states)(np.ones(2))
     np.testing.assert_allclose(states[:, 0], np.exp(-ts), rtol=1e-6)

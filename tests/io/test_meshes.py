@@ -57,6 +57,20 @@ def test_point_and_cell_fields_with_their_volumes(name):
         jopinf.read(name)
 
 
+def test_a_mesh_that_is_numbered_otherwise_is_matched_by_position():
+    write_series()
+    like, order = jopinf.read("s.pvd", states="p").layout, [4, 0, 5, 2, 1, 3]
+    grid = pv.UnstructuredGrid(
+        {pv.CellType.PIXEL: GRID.cell_connectivity.reshape(-1, 4)[order]}, GRID.points
+    )
+    grid.cell_data["p"] = P[3, order]
+    grid.save("other.vtu")
+    np.testing.assert_array_equal(jopinf.read("other.vtu", like=like).states, P[[3]])
+    grid.scale(1.1).save("other.vtu")
+    with pytest.warns(UserWarning, match="lies on other points"):
+        jopinf.read("other.vtu", like=like)
+
+
 def test_a_moving_mesh_a_damaged_step_and_a_missing_extra_are_refused(monkeypatch):
     write_series(moves=1.0)
     with pytest.raises(ValueError, match="mesh changes over time"):

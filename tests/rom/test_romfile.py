@@ -79,6 +79,16 @@ def test_the_file_of_format_1_opens_whole():
     assert rom.basis.inner_product.matrix.nnz == 10 and rom.record.descents[0].stage == "tune"
 
 
+def test_the_file_of_format_2_opens_whole():
+    """Nor must this one. It is of second order, and has a mesh, names and a gap."""
+    rom, wanted = jopinf.load(FIXTURES / "format_2.h5"), np.load(FIXTURES / "format_2.npz")
+    found = rom.predict(wanted["x0"], wanted["ts"], velocity=wanted["velocity"], params=1.5)
+    np.testing.assert_allclose(found.variables["lift"], wanted["states"], atol=1e-6)
+    assert np.isnan(wanted["states"][:, 4]).all() and rom.layout.params == ("k",)
+    np.testing.assert_allclose(rom.layout.volumes(), [1, 2, 1, 3, 6, 3])
+    assert rom.model.terms[0].structure == "dissipative" and rom.record.sample.run.max() == 1
+
+
 def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -1,0 +1,70 @@
+"""What `jopinf inspect` says of a ROM or a data file, as data and as text."""
+
+import collections
+import pathlib
+from typing import Any
+
+from jopinf.cli.options import Reading
+from jopinf.cli.session import table
+from jopinf.errors import warn
+from jopinf.io.choices import Unclear
+from jopinf.io.reading import contents_of, files_of
+from jopinf.rom.rom import ROM, load
+from jopinf.rom.stability import Stability
+from jopinf.rom.summary import equation
+
+
+def describe(rom: ROM) -> dict[str, Any]:
+    found = {
+        "kind": "rom",
+        "equation": equation(rom.model),
+        "rank": rom.rank,
+        "state_shape": rom.basis.field,
+    }
+    if record := rom.record:
+        found |= {
+            "method": record.method,
+            "training_error": record.error,
+            "projection_error": record.projection_error,
+            "unseen_error": record.unseen_error,
+            "weights": record.levels[-1].weights,
+            "fit_warnings": record.warnings,
+        }
+    return found
+
+
+def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
+    functions: dict[str, object] = collections.defaultdict(object)  # they are never called
+    rom = load(file, functions=functions)
+    if functions:
+        return describe(rom), f"{rom}\nIts spectrum needs your functions: see rom.spectrum()."
+    stability = Stability.of(rom)
+    found, values = stability.spectrum, stability.spectrum.eigenvalues
+    spectrum = {
+        "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
+        "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
+    }  # fmt: skip
+    rows = table([("", *row) for row in stability.rows])
+    return describe(rom) | {"spectrum": spectrum}, f"{rom}\nSpectrum\n{rows}\n{stability.verdict}"
+
+
+def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], str]:
+    contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
+    result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
+    try:
+        (_, run), *others = reading.read([file])
+    except Unclear as error:  # telling what is there is this command's job, not a failure
+        if reading != Reading():
+            raise
+        warn(error.question, UserWarning)
+        return result | {"run": None}, text
+    inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
+    found = {
+        "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
+        "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
+        "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
+    }  # fmt: skip
+    rows = [
+        ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
+    ]
+    return result | {"run": found}, f"{text} It reads as:\n{table(rows)}"
