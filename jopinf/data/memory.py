@@ -13,12 +13,14 @@ import numpy as np
 import scipy.interpolate
 from jaxtyping import Float
 
-from jopinf.data.derivatives import gaps, is_noisy, noise, stretches
+from jopinf.data.derivatives import gaps, stretches
 from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Inputs, Product
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, Term, parse_form
+
+DEGREE = 7  # of the splines for velocities
 
 
 class Memory(NamedTuple):
@@ -76,11 +78,19 @@ class Memory(NamedTuple):
             f"a run has {shortest} snapshots, where order= and delays= need {least}; leave it out.",
         )
 
+    def kept(self, run: Trajectory) -> slice:
+        """The snapshots that get all their coordinates. A spline's slope is poor near its ends."""
+        if self.order == 1 or run.derivatives is not None:
+            return slice(self.delays, None)
+        edge = min(len(run) // 8, max(4, min(len(run) // 25, 20)))
+        return slice(edge, len(run) - edge)
+
     def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
         """This memory with its rate, and the reduced runs with all their coordinates."""
         if self.order == 1:
             return self, [_delayed(run, self.delays) if self.delays else run for run in runs]
-        moving = [velocities(run) for run in runs]
+        moving = [velocities(run)[self.kept(run)] for run in runs]
+        runs = [run[self.kept(run)] for run in runs]
         speed = np.linalg.norm(np.vstack(moving))
         swing = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
         rate = self.rate or (speed / swing if speed and swing else 1 / np.ptp(runs[0].ts))
@@ -128,25 +138,29 @@ def _delayed(run: Trajectory, delays: int) -> Trajectory:
 
 
 def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
-    """Those of a reduced run: as given, or from a spline that smooths as much as the noise asks."""
+    """Those of a reduced run: as given, or from splines."""
     if run.derivatives is not None:
         return run.derivatives
-    size, found = noise(run) if is_noisy([run]) else 0.0, np.gradient(run.states, run.ts, axis=0)
+    found = np.gradient(run.states, run.ts, axis=0)
     for part in stretches(run.ts, np.zeros(0), gaps(run.ts)):
-        ts, states = run.ts[part], run.states[part]
-        found[part] = _spline(ts, states, size)(ts, 1)
+        found[part] = _slopes(run.ts[part], run.states[part])
     return found
 
 
-def _spline(ts: np.ndarray, states: np.ndarray, size: float) -> Any:
-    """Through the states; or with noise of this size, the one with the least predicted error."""
-    best = scipy.interpolate.make_interp_spline(ts, states, min(7, ts.size - 1 - ts.size % 2))
-    risk, count = 2.0 * ts.size * size**2, ts.size // 2
-    while size and count > 1:  # Mallows's statistic, over ever fewer knots
-        knots = np.interp(np.linspace(0, ts.size - 1, count), np.arange(ts.size), ts)
-        if count + 4 < ts.size:
-            spline = scipy.interpolate.make_lsq_spline(ts, states, np.pad(knots, 5, "edge"), 5)
-            if (own := ((spline(ts) - states) ** 2).sum() + 2 * (count + 4) * size**2) < risk:
-                best, risk = spline, own
-        count = 4 * count // 5
-    return best
+def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np.ndarray:
+    """Of the spline through each mode; or, under noise, of a coarser one that predicts it better.
+
+    Generalised cross-validation chooses the number of coefficients.
+    """
+    k, degree = ts.size, min(DEGREE, ts.size - 1 - ts.size % 2)
+    slopes = scipy.interpolate.make_interp_spline(ts, states, degree)(ts, 1)
+    least, count, half = None, 2 * k // 3, (degree + 1) // 2
+    while count > degree:
+        sites = np.interp(np.linspace(0, k - 1, count), np.arange(k), ts)
+        knots = np.r_[[ts[0]] * (degree + 1), sites[half:-half], [ts[-1]] * (degree + 1)]
+        spline = scipy.interpolate.make_lsq_spline(ts, states, knots, degree)
+        risk = ((spline(ts) - states) ** 2).sum(0) / (k - count) ** 2
+        if least is not None:  # where the finest is the best, it is all signal
+            slopes = np.where(risk < least, spline(ts, 1), slopes)
+        least, count = risk if least is None else np.minimum(least, risk), 5 * count // 6
+    return slopes

@@ -139,7 +139,7 @@ def fit(
 
     memory, stacked = memory.applied(reduced)
     form = memory.terms(form, basis.rank, 0 if runs[0].inputs is None else runs[0].inputs.shape[1])
-    lacks = [part[delays:] for part in residuals]
+    lacks = [part[memory.kept(run)] for part, run in zip(residuals, reduced, strict=True)]
     material = _material(stacked, lacks, form, memory, derivative, discrete, selection, dtype)
     data = material.data(next(iter(material.schemes)))
     material = material._replace(lacking=scales.lacking_degrees(data.model.form, basis))
