@@ -36,9 +36,10 @@ def describe(rom: ROM) -> dict[str, Any]:
 def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     functions: dict[str, object] = collections.defaultdict(object)  # they are never called
     rom = load(file, functions=functions)
-    if functions:
-        return describe(rom), f"{rom}\nIts spectrum needs your functions: see rom.spectrum()."
-    stability = Stability.of(rom)
+    if functions or not (stability := Stability.of(rom)):
+        return describe(
+            rom
+        ), f"{rom}\nIts spectrum needs your functions or params: see rom.spectrum()."
     found, values = stability.spectrum, stability.spectrum.eigenvalues
     spectrum = {
         "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,

@@ -260,9 +260,12 @@ def reduce(basis: Basis, snapshots: Snapshots) -> tuple[list[Trajectory], list[n
     lost = np.zeros(snapshots.count)
     for part, block in snapshots.rows():
         states[part] = block @ dual
-        missed = vectors @ states[part].T
-        missed -= block.T
-        lost[part] = basis.inner_product.squared_norms(missed.T)
+        whole = basis.inner_product.squared_norms(block)
+        lost[part] = whole - (states[part] ** 2).sum(1)
+        if (small := lost[part] < 1e-5 * whole).any():  # where that difference loses its digits
+            missed = states[part][small] @ vectors.T
+            missed -= block if small.all() else block[small]
+            lost[part][small] = basis.inner_product.squared_norms(missed)
     for part, block in snapshots.rows(rates=True):
         rates[part] = block @ dual
     cuts = np.cumsum([len(run) for run in snapshots.runs])[:-1]

@@ -56,7 +56,8 @@ def stencil(
     def join(arrays: Sequence[Array]) -> Array:
         xp, index = namespace(arrays), np.issubdtype(arrays[0].dtype, np.integer)
         if arrays[0].ndim == 2:
-            arrays = [widened(a, max(a.shape[1] for a in arrays)) for a in arrays]
+            width = max(a.shape[1] for a in arrays)
+            arrays = [widened(a, width) for a in arrays]
         return xp.concatenate(arrays).astype(np.int32 if index else dtype)
 
     nodes, rows = zip(*pieces, strict=True)

@@ -71,9 +71,14 @@ def checked(
     if not (found := folds(driver, floor > SPREAD * variation)):
         return better, UNKNOWN
 
-    plain = _replayed(driver, levels, start)
-    refits = [_without(fold, levels, start, plain) for fold in found]
-    errors = [fold.error(refit.model) for fold, refit in zip(found, refits, strict=True)]
+    drivers, workers = [driver, *(fold.driver for fold in found)], driver.setup.workers
+    plain, *solves = workers.map(lambda one: _replayed(one, levels, start), drivers)
+
+    def tried(i: int) -> tuple[Level, float]:
+        refit = _without(found[i], level, solves[i] - plain)
+        return refit, found[i].error(refit.model)
+
+    refits, errors = zip(*workers.map(tried, range(len(found))), strict=True)
     main = [i for i, fold in enumerate(found) if fold.runs] or [0]
     middle = sorted(main, key=errors.__getitem__)[len(main) // 2]
     numbers = tuple(number for fold in found for number in fold.runs)
@@ -102,7 +107,10 @@ def folds(driver: Driver, travels: bool) -> list[Fold]:
     inner = [i for i in counted if _is_inner(runs.params[i], runs.params[counted[counted != i]])]
     picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
     numbers = np.arange(len(runs.ts))[:, None]
-    found = [_fold(driver, runs.real & (numbers == inner[i]), (int(inner[i]),)) for i in picked]
+    found = driver.setup.workers.map(
+        lambda run: _fold(driver, runs.real & (numbers == run), (run,)),
+        [int(inner[i]) for i in picked],
+    )
     if travels or not any(found):
         places = np.cumsum(runs.weights > 0, axis=1)
         found.append(_fold(driver, places > np.floor((1 - TAIL) * places[:, -1:]), ()))
@@ -132,14 +140,12 @@ def _fold(
     return Fold(other, anywhere, numbers)
 
 
-def _without(fold: Fold, levels: Sequence[Level], start: Model | None, plain: np.ndarray) -> Level:
+def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
     """The last level as it would be had the fold been left out, with every choice held fixed.
 
-    The change in the `plain` solves is added to the model, which may since have been updated or
+    The `change` in the plain solves is added to the model, which may since have been updated or
     tuned. If a fit would have rejected the result, the weights are searched again.
     """
-    last = levels[-1]
-    change = _replayed(fold.driver, levels, start) - plain
     model = last.model.with_matrix(last.model.matrix + change)
     score, status = fold.driver.verdict(model)
     if status != Status.ADMISSIBLE:

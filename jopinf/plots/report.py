@@ -61,7 +61,11 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
         parts = [_tag("h1", title), *_verdict(rom, trials, stability, doubts)]
-        parts += [*_predictions(rom, trials), *_model(rom), *_spectrum(stability)]
+        parts += [
+            *_predictions(rom, trials),
+            *_model(rom),
+            *(_spectrum(stability) if stability else ()),
+        ]
         parts += _search(rom, rom.record) if rom.record else []
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -72,12 +76,12 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
 
 
 def _verdict(
-    rom: ROM, trials: Sequence[Trial], stability: Stability, doubts: list[str]
+    rom: ROM, trials: Sequence[Trial], stability: Stability | None, doubts: list[str]
 ) -> list[str]:
     notes = [*(rom.record.warnings if rom.record else ()), *doubts]
     rows = (
         verdict(rom, trials)
-        | {"Stability": stability.verdict}
+        | ({"Stability": stability.verdict} if stability else {})
         | ({} if notes else {"Warnings": "None."})
     )
     shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]

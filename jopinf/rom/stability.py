@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jopinf.model.coefficients import Inputs, Interpolated, Params
+from jopinf.model.terms import factors
 from jopinf.rom.rom import ROM
 from jopinf.rom.spectra import Spectrum
 
@@ -16,7 +18,13 @@ class Stability(NamedTuple):
     linear: bool
 
     @classmethod
-    def of(cls, rom: ROM) -> "Stability":
+    def of(cls, rom: ROM) -> "Stability | None":
+        """None for a ROM that does not know its training runs' params or inputs, and needs them."""
+        unknown = (Params, Interpolated) * (rom.domain.params is None) + (Inputs,) * (
+            rom.domain.inputs is None
+        )
+        if factors(rom.model.terms, unknown):
+            return None
         sample, point = rom.record and rom.record.sample, dict[str, Any]()
         if rom.domain.params is not None and rom.domain.params.size:
             point["params"] = np.mean(sample.params if sample else rom.domain.params, axis=0)
