@@ -126,7 +126,7 @@ def main():
     parser.add_argument("--data", help="the folder of the public data")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jopinf.FitWarning)
+    warnings.simplefilter("ignore", UserWarning)  # the figures show which fits are poor
     for name in args.names or studies:
         print(f"{name}: {studies[name].__doc__}")
         studies[name](args)

@@ -73,7 +73,9 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
         raise FitError(diagnosis.no_candidate(searches))
 
     sizes = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
-    matrix, targets = driver.full.regression
+    # Narrow stencils amplify noise that cancels between rows, which a posterior takes for doubt.
+    believed = whole if "weak" in material.schemes and driver.prior is None else driver
+    matrix, targets = believed.full.regression
     record = Record(
         method=method,
         searches=searches,
@@ -82,7 +84,7 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
         norm=sizes.norm,
         warnings=(),
         regression=(matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]),
-        rows=float(driver.data.stencil.rows.weight.sum()),
+        rows=float(believed.data.stencil.rows.weight.sum()),
         derivative=trials.derivative,
         inherits=inherits,
         unseen_error=unseen.error,
