@@ -70,7 +70,7 @@ class _OnMesh(Picture):
         getattr(grid, f"{self.place}_data")["values"] = values
         if grid.max_cell_dimensionality == 3:
             middle = np.array(grid.center) + 1e-6 * grid.length  # off any layer of faces
-            grid = grid.slice(np.eye(3)[normal], middle)
+            grid = grid.slice(normal=np.eye(3)[normal], origin=middle)
         surface = grid.extract_surface(algorithm="dataset_surface").triangulate()
         across, up = surface.points[:, seen].T
         triangles = Triangulation(across, up, surface.regular_faces)

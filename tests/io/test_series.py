@@ -305,7 +305,7 @@ def test_coordinates_are_neither_times_nor_states():
         ("a.xls", b"\xd0\xcf\x11\xe0\0", "Excel"),
         ("a.parquet", b"PAR1\0", "Parquet"),
         ("job.odb", b"\0\1", "Abaqus"),
-        ("a.gz", gzip.compress(b"t a\n0 1\n1 2\n")[:-9], "cut short"),
+        ("a.gz", gzip.compress(b"t a\n0 1\n1 2\n", mtime=0)[:-9], "cut short"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(name, content, word, tmp_path):

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+import pyvista
 from matplotlib.figure import Figure
 
 import jopinf
@@ -51,4 +52,33 @@ def test_bands_draw_their_median(ax):
     found = jopinf.ensemble(quadratic_rom(0.002), MODES @ STARTS[0], TS, draws=50)
     np.testing.assert_allclose(
         plots.bands(found, [4], ax).lines[0].get_ydata(), found.band()[1, :, 4]
+    )
+
+
+def decaying(shape, layout=None):
+    """A field of one mode, and its exact ROM."""
+    run = jopinf.Trajectory(TS, np.multiply.outer(np.exp(-TS), shape), layout=layout)
+    return jopinf.ROM(
+        jopinf.Model.of("A", [[[-1.0]]]), jopinf.pod(run, rank=1)[0], layout=run.layout
+    ), run
+
+
+def test_a_line_is_drawn_over_space_and_time():
+    rom, run = decaying(np.linspace(1, 2, 30))
+    data, model, gap, *_ = plots.fields(rom, run, Figure()).axes
+    for ax, wanted in ((data, run.states), (model, run.states), (gap, 0)):
+        np.testing.assert_allclose(ax.collections[0].get_array(), wanted, atol=1e-6)
+    (line,) = plots.modes(rom, Figure()).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), run.states[0] / np.linalg.norm(run.states[0]))
+
+
+def test_a_volume_is_drawn_on_a_slice_through_its_middle(tmp_path):
+    grid = pyvista.ImageData(dimensions=(6, 5, 4))
+    grid.cell_data["depth"] = grid.cell_centers().points[:, 2]
+    grid.save(tmp_path / "a.vti")
+    first = jopinf.read(tmp_path / "a.vti")
+    figure = plots.fields(*decaying(first.states[0], first.layout), Figure(), times=1)
+    assert figure.get_suptitle() == "depth at z = 1.5"
+    np.testing.assert_allclose(
+        figure.axes[0].collections[0].get_array(), np.full(40, 1.5 * np.exp(-4))
     )
