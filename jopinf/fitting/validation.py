@@ -24,6 +24,7 @@ FOLDS = 3
 TAIL = 0.2
 SPREAD = 0.05  # where the basis misses this share of the variation, patterns may be travelling
 HARM = 1.25  # refinement is warned of if it makes the error on unseen data this much larger
+USELESS = 0.9  # a refit with this error there had nothing to lose
 
 
 class Unseen(NamedTuple):
@@ -90,7 +91,7 @@ def checked(
 
     fold, before = found[middle], refits[middle]
     after = fold.error(refined(fold.driver, plan.refine, before).model)
-    if after > HARM * errors[middle]:
+    if errors[middle] < USELESS and after > HARM * errors[middle]:
         notes.append(diagnosis.REFINEMENT_HARMS.format(errors[middle], after))
     forecast = unseen.forecast if fold.runs else after
     return better, Unseen(max(after, better.score / norm), numbers, forecast)
