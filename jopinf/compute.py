@@ -74,15 +74,18 @@ class Workers:
     def __exit__(self, *error: object) -> None:
         self._pool.shutdown(wait=not any(error), cancel_futures=True)
 
-    def start(self, work: Callable[[], T]) -> "concurrent.futures.Future[T]":
-        """Begin some work, under those of JAX's settings that belong to this thread."""
-        x64, device = jax.enable_x64.value, jax.default_device.value
+    def start(self, work: Callable[[], T]) -> Callable[[], T]:
+        """Offer work to a spare core. Whoever asks for its result does it, if none has begun."""
+        if self.count == 1:
+            return work
+        x64, device = jax.enable_x64.value, jax.default_device.value  # they belong to a thread
 
         def settled() -> T:
             with jax.enable_x64(x64), jax.default_device(device):
                 return work()
 
-        return self._pool.submit(settled)
+        future = self._pool.submit(settled)
+        return lambda: work() if future.cancel() else future.result()
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """Do the work for each item. The calling thread takes its part, so it never waits idly."""
@@ -101,9 +104,8 @@ class Workers:
             drain()
         finally:
             queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for finish in helpers:
+            finish()
         return [results[i] for i in range(len(results))]
 
 

@@ -236,4 +236,7 @@ def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarr
 
 def shortened(values: Array, count: int) -> Array:
     """The first entries, cut on the host: JAX would compile a slice for each count."""
-    return values if len(values) == count else jax.device_put(np.asarray(values)[:count])
+    if len(values) == count:
+        return values
+    head = np.asarray(values)[:count]
+    return jax.make_array_from_callback(head.shape, values.sharding, lambda index: head[index])

@@ -14,6 +14,7 @@ from jopinf.data.trajectory import Trajectory, check_finite, snapshot_weights
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require, warn
 
+CACHED = 2**16  # the numbers in a block that stays in the cache, where reading is free
 Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
 
@@ -46,8 +47,10 @@ class Snapshots:
 
     def rows(self, rates: bool = False) -> Iterator[Block]:
         """Blocks of whole snapshots, or of the derivatives where runs have them. Read only."""
-        step, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
+        most, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
         for i, run in enumerate(self.runs):
+            in_memory = type(run.states) is np.ndarray and self.lift is None
+            step = min(most, max(32, CACHED // self.size)) if in_memory else most
             for a in range(0, len(run) * (not rates or run.derivatives is not None), step):
                 part = slice(a, min(a + step, len(run)))
                 block = self._read(run, i, part, rates)
@@ -132,10 +135,12 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         return snapshots.shifted(center, 1.0)
 
     peak, norms = np.zeros(sizes.size), np.zeros((snapshots.count, sizes.size))
+    counted = shares > 0
     for part, block in snapshots.shifted(center, 1.0).rows():
         for v in range(sizes.size):
-            values = block[:, labels == v] * (shares[part, None] > 0)
-            peak[v], norms[part, v] = max(peak[v], np.abs(values).max()), (values**2).sum(1)
+            values = block.compress(labels == v, 1) if sizes.size > 1 else block
+            peak[v] = np.abs(values).max(1)[counted[part]].max(initial=peak[v])
+            norms[part, v] = np.vecdot(values, values) * counted[part]
     # All that centring leaves of a constant variable is round-off, which must not be scaled up.
     level = np.bincount(labels, np.abs(np.broadcast_to(center, labels.shape))) / sizes
     single = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)

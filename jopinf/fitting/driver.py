@@ -79,8 +79,7 @@ class Driver:
         )
         self.data, self.course = data, self.course_over(data, judged)
         self.setup, self.prior = self._setup(workers), None
-        if workers.count > 1:  # the largest program compiles on one core, and the rest on another
-            workers.start(self._compile_scoring)
+        workers.start(self._compile_scoring)  # the largest program, beside all the others
         regression, norms, keeper = on_host(outermost(factor)(data))
         self._take(Problem(data, regression, norms, keeper, self.course))
 

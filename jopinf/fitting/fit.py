@@ -145,18 +145,18 @@ def fit(
     material = material._replace(lacking=scales.lacking_degrees(data.model.form, basis))
     with one_blas_thread(data.model.matrix.shape[1] < 1000), Workers(compute) as workers:
         record = compare(material, earlier and carry_over(earlier, data.model), plan, workers)
+        model = record.levels[-1].model
+        basis = basis.truncate(model.rank // model.stack)
+        domain = Domain.of(runs, data.truncate(model.rank), basis)
 
     lost = snapshots.weights @ np.concatenate(residuals)
-    unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
-    model = record.levels[-1].model
-    basis = basis.truncate(model.rank // model.stack)
+    unlisted = max(float(lost - (singular_values[reduced[0].states.shape[1] :] ** 2).sum()), 0.0)
     record = dataclasses.replace(
         record,
         singular_values=singular_values,
         unlisted_energy=unlisted,
         sample=Sample.of(reduced, basis.rank),
     )
-    domain = Domain.of(runs, data.truncate(model.rank), basis)
     if isinstance(start, ROM) and record.inherits:
         domain = domain.widened(start.domain, start.model)
     parts = model, basis, learn_readout(stacked, model.rank), domain

@@ -35,6 +35,7 @@ class _Trials(NamedTuple):
     derivative: Scheme
     searches: Searches
     drivers: dict[str, Driver]
+    check: validation.Check  # of the driver without damping
 
     def best(self, threshold: float) -> str:
         """The standard model, unless another is better by more than its handicap."""
@@ -52,7 +53,7 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
     trials, notes = _trials(whole, material, start), diagnosis.unlearned(whole, start)
     if selection.segments is None and (short := _for_chaos(trials, material, start, steps)):
         trials = short
-        notes.append(diagnosis.CHAOS.format(next(iter(short.drivers.values())).segments))
+        notes.append(diagnosis.CHAOS.format(short.check.driver.segments))
 
     method, searches = trials.best(selection.threshold), trials.searches
     start_score = np.inf if start is None else float(trials.drivers[method].verdict(start).values)
@@ -63,7 +64,8 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
     if start is None and not np.isfinite(levels[-1].score):
         raise FitError(diagnosis.no_candidate(searches))
 
-    level, unseen = validation.checked(driver, whole, levels, start if inherits else None, notes)
+    check = trials.check if driver is trials.check.driver else validation.Check(driver)
+    level, unseen = validation.checked(check, whole, levels, start if inherits else None, notes)
     searches[method] = (*levels[:-1], level)
     if start is not None and start_score * (1 + 1e-9) < level.score:
         notes.append(diagnosis.START_KEPT.format(level.modes, start.rank // start.stack))
@@ -121,7 +123,7 @@ def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
     automatic = ["nested"] if plan.weights.frozen else list(spans)
     if costly := is_costly(driver.data.model) and start is None and not plan.weights.frozen:
         automatic = ["standard"]
-    trials = _Trials(scheme, {}, {})
+    trials = _Trials(scheme, {}, {}, validation.Check(driver))
     for method in automatic if plan.method == "auto" else [plan.method]:
         done = standard if method == "standard" and not plan.tune else None
         trials.searches[method] = done or search(driver, method, tunes=True)
@@ -180,7 +182,7 @@ def _for_chaos(
 ) -> _Trials | None:
     """Trials on short stretches, if the runs look chaotic and a model follows those."""
     method = trials.best(0)
-    whole = trials.drivers[min(trials.drivers, key=lambda name: name == "damped")]
+    whole = trials.check.driver
     if not diagnosis.looks_chaotic(whole, trials.searches[method][-1]):
         return None
     data, plan = material.data(next(iter(material.schemes))), whole.plan

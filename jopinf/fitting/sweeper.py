@@ -127,7 +127,7 @@ class Sweeper:
         self.shares = np.vstack([self.shares, setup.deal(before, len(grid) + 1)])
         self.now = self.now.joined(len(grid) + 1)
         if setup.program.updates and not before:
-            if setup.program.updates > 1 and self.step.known == 0 and setup.workers.count > 1:
+            if setup.program.updates > 1 and self.step.known == 0:
                 setup.workers.start(copy.copy(self)._compile_learning)  # both hold a roll-out
             arguments = problem, self.step, grid[:1], setup.rules, setup.program
             self.regression = on_host(outermost(first_regression)(*arguments))

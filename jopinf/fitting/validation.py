@@ -1,6 +1,7 @@
 """An estimate of the error on unseen data, from a few cheap refits that each leave some out."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,13 +55,41 @@ class Fold(NamedTuple):
         return float(score / norm) if status == Status.ADMISSIBLE else np.inf
 
 
+class Check:
+    """The check of a driver's models. Its folds are factored on a spare core from the start."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver, runs = driver, driver.data.runs
+        places, numbers = np.cumsum(runs.weights > 0, axis=1), np.arange(len(runs.ts))[:, None]
+        tails = places > np.floor((1 - TAIL) * places[:, -1:])
+        self._tail = functools.partial(_fold, driver, tails, ())
+        self._runs = [
+            driver.setup.workers.start(
+                functools.partial(_fold, driver, runs.real & (numbers == run), (run,))
+            )
+            for run in (_inner_runs(runs) if driver.search.selection.holdout is None else ())
+        ]
+
+    def folds(self, travels: bool) -> list[Fold]:
+        """Some runs that lie within the others' parameters, and then the last stretch of each run.
+
+        That stretch is tried where no run can be spared, or where the solution perhaps `travels`.
+        A fold may not take all the data of a coefficient, so there may be none.
+        """
+        found = [fold() for fold in reversed(self._runs)][::-1]  # the spare core is at the first
+        if travels or not any(found):
+            found.append(self._tail())
+        return [fold for fold in found if fold]
+
+
 def checked(
-    driver: Driver, whole: Driver, levels: Sequence[Level], start: Model | None, notes: list[str]
+    check: Check, whole: Driver, levels: Sequence[Level], start: Model | None, notes: list[str]
 ) -> tuple[Level, Unseen]:
     """The last level, refined if that was asked for, and its error on unseen data.
 
-    `whole` judges on whole runs, where `driver` may judge on stretches.
+    `whole` judges on whole runs, where the check's driver may judge on stretches.
     """
+    driver = check.driver
     level, plan = levels[-1], driver.plan
     if not np.isfinite(level.score):
         return level, UNKNOWN
@@ -69,7 +98,7 @@ def checked(
     norm, floor, variation = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
     if (holdout := plan.search.selection.holdout) is not None:  # the judge has not seen its data
         return better, Unseen(better.score / norm, holdout if isinstance(holdout, tuple) else ())
-    if not (found := folds(driver, floor > SPREAD * variation)):
+    if not (found := check.folds(floor > SPREAD * variation)):
         return better, UNKNOWN
 
     drivers, workers = [driver, *(fold.driver for fold in found)], driver.setup.workers
@@ -97,25 +126,11 @@ def checked(
     return better, Unseen(max(after, better.score / norm), numbers, forecast)
 
 
-def folds(driver: Driver, travels: bool) -> list[Fold]:
-    """Some runs that lie within the others' parameters, and then the last stretch of each run.
-
-    That stretch is tried where no run can be spared, or where the solution perhaps `travels`.
-    A fold may not take all the data of a coefficient, so there may be none.
-    """
-    runs = driver.data.runs
+def _inner_runs(runs: Runs) -> list[int]:
     counted = np.flatnonzero(runs.weights.any(1))
     inner = [i for i in counted if _is_inner(runs.params[i], runs.params[counted[counted != i]])]
     picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
-    numbers = np.arange(len(runs.ts))[:, None]
-    found = driver.setup.workers.map(
-        lambda run: _fold(driver, runs.real & (numbers == run), (run,)),
-        [int(inner[i]) for i in picked],
-    )
-    if travels or not any(found):
-        places = np.cumsum(runs.weights > 0, axis=1)
-        found.append(_fold(driver, places > np.floor((1 - TAIL) * places[:, -1:]), ()))
-    return [fold for fold in found if fold]
+    return [int(inner[i]) for i in picked]
 
 
 def _is_inner(params: np.ndarray, others: np.ndarray) -> bool:

@@ -131,7 +131,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> _State:
         rate, _ = ravel_pytree(terms.vf_prod(t0, y0, args, terms.contr(0, 1)))
         square = jnp.zeros((rate.size, rate.size), rate.dtype)
-        phis = jnp.zeros_like(square, shape=(3, rate.size, 3 * rate.size))
+        phis = (jnp.zeros_like(square, shape=(rate.size, 3 * rate.size)),) * 3
         return _State(rate, _Linearisation(jnp.full((), jnp.nan, rate.dtype), square, phis))
 
     @precise
@@ -159,7 +159,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         def linearise() -> _Linearisation:
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
             jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
-            return choose(same, old, _Linearisation(h, jacobian, phi_functions(h * jacobian)))
+            return choose(same, old, _Linearisation(h, jacobian, tuple(phi_functions(h * jacobian))))
 
         old = solver_state.linear
         same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
@@ -169,8 +169,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             place, node, rung, mix = row
-            phis = jax.lax.dynamic_index_in_dim(linear.phis, rung, 0, False)
-            move = h * (phis @ (mix[..., None] * parts[None]).sum(1).ravel())
+            powers = jnp.concatenate([shares @ parts for shares in mix])
+            move = h * jax.lax.switch(rung, [lambda p=p: p @ powers for p in linear.phis])
             found = rate(begin + node * h, start + move)
             rest = found - first - linear.jacobian @ move
             return jax.lax.dynamic_update_index_in_dim(parts, rest, place, 0), (move, found)
@@ -178,7 +178,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         rows = np.arange(1, 6, dtype=np.int32), _NODES.astype(dtype), _RUNGS, _MIXES.astype(dtype)
         parts, (moves, rates) = jax.lax.scan(stage, jnp.broadcast_to(first, (6, first.size)), rows)
         y1 = start + moves[_RESULT] + jnp.asarray(t1 - end, dtype) * rates[_RESULT]
-        phi2 = linear.phis[-1, :, start.size : 2 * start.size]
+        phi2 = linear.phis[-1][:, start.size : 2 * start.size]
         error = h * sum(jnp.abs(phi2 @ (shares @ parts)) for shares in _DEFECTS.astype(dtype))
         if self.frozen:
             half, whole, quarter = moves[1], moves[_RESULT], moves[-1]

@@ -1,9 +1,11 @@
 """Loops that run well on every device, under `vmap`, and in reverse mode."""
 
+import contextlib
 import functools
+import gc
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
@@ -87,7 +89,8 @@ def fused(work: Callable[[], T]) -> T:
     Under `vmap` a CPU runs that kernel for one member after another, so none waits for a slower
     one. Other devices run the members side by side.
     """
-    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+    with _uncollected():
+        traced, shapes = jax.make_jaxpr(work, return_shape=True)()
     unknown = [isinstance(constant, jax.core.Tracer) for constant in traced.consts]
 
     def plain(*arrays: Array) -> list[Array]:
@@ -128,6 +131,18 @@ def outermost(kernel: Callable[P, T]) -> Callable[P, T]:
 def _quick_options() -> dict[str, Any]:
     older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
     return {"xla_cpu_use_fusion_emitters": False} if older else {}
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """A trace makes many objects that all stay alive, so looking for garbage only delays it."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _mapped(single: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:

@@ -162,7 +162,10 @@ def march(
         end = now.end
         for reason, holds in reversed(ends.items()):
             end = jax.lax.select(running & holds, np.int32(reason), end)
-        position = choose(moves, Position(t1, x1, memory), now.position)
+        before = now.position
+        if isinstance(solver, Exponential):  # any linearisation serves, so spare its copy
+            before = before._replace(solver=before.solver._replace(linear=memory.linear))
+        position = choose(moves, Position(t1, x1, memory), before)
         h = jax.lax.select(again | ~running, now.h, h)
         return Progress(position, h, steps, strained, seen, end, notes)
 
@@ -248,6 +251,6 @@ def _next_step(h: Array, taken: Array, size: Array, order: Any, reluctant: bool)
 
 def _price(system: System, gaps: Float[Array, " k"]) -> Int[Array, ""]:
     """The explicit steps that cost as much as an exponential one, which uneven times make dear."""
-    rank, columns = system.field.matrix.shape
+    rank, columns = system.field.model.rank, sum(o.shape[1] for o in system.field.steady.values())
     even = ((gaps == 0) | (jnp.abs(gaps - gaps[0]) <= 1e-9 * gaps[0])).all()
     return jnp.where(even, 2, 2 + 8 * rank**2 // (columns + 32)).astype(jnp.int32)

@@ -16,7 +16,7 @@ from jopinf.model.coefficients import Function, Inputs
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.terms import factors, jumps, monomials
+from jopinf.model.terms import factors, jumps, monomials, padded_monomials
 from jopinf.model.tracing import Tree
 
 
@@ -35,20 +35,21 @@ class Field(Tree):
     """
 
     model: Model
-    matrix: Float[Array, "r _"]
+    steady: dict[int, Float[Array, "r _"]]  # by degree, in whole vectors
     varying: dict[int, Float[Array, "q r _"]]
     drive: Drive
     active: Bool[Array, " r"]
     limit: Float[Array, ""]
     last: Float[Array, ""]
-    degrees: tuple[int, ...] = eqx.field(static=True)
     guarded: bool = eqx.field(static=True)
 
     def __call__(self, t: Any, x: Float[Array, " r"], near: Stretch | None) -> Float[Array, " r"]:
         model, t = self.model, jnp.asarray(t, x.dtype)
         if self.guarded:
             x = jnp.clip(x, -2 * self.limit, 2 * self.limit)
-        rate = self.matrix @ jnp.concatenate([monomials(x, degree) for degree in self.degrees])
+        rate = jnp.zeros_like(x)
+        for degree, operator in self.steady.items():
+            rate += operator @ padded_monomials(x, degree, operator.shape[1])
         if self.varying or model.known:
             side, drive = near or Stretch(t, self.drive)
             side = side if model.step is None else t + model.step / 2
@@ -122,9 +123,8 @@ def system(
     # A long step from rest could pass over a short pulse of forcing without seeing it.
     forced = free_form or isinstance(drive.inputs, Signal)
     longest = 2 * jnp.diff(ts).max(initial=0) if forced else None
-    steady = steady or {0: jnp.zeros_like(x0)[:, None]}
-    matrix, limit = jnp.concatenate(list(steady.values()), axis=1), accuracy.limit * reach
-    field = Field(model, matrix, varying, drive, active, limit, ts[-1], tuple(steady), guarded)
+    steady = {degree: _in_whole_vectors(operator) for degree, operator in steady.items()}
+    field = Field(model, steady, varying, drive, active, accuracy.limit * reach, ts[-1], guarded)
     sampled = isinstance(drive.inputs, Cubics) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
     return System(field, solver, rtol, atol, dt, longest, stops, sampled)
@@ -144,6 +144,12 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
         else:
             varying[j] = blocks
     return steady, varying
+
+
+def _in_whole_vectors(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
+    """With columns of zeros up to a multiple of 8: XLA sums a row's remainder one by one."""
+    _, count = operator.shape
+    return operator if count < 6 else jnp.pad(operator, ((0, 0), (0, -count % 8)))
 
 
 def _is_linear(model: Model) -> bool:

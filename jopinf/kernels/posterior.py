@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jopinf.kernels.regression import Penalty, Regression, solve_update
 from jopinf.kernels.structure import Metric, constrain, metric
 from jopinf.model.model import Model
-from jopinf.model.tracing import kernel
+from jopinf.model.tracing import distinct_rows, kernel
 
 
 class Posterior(NamedTuple):
@@ -44,8 +44,8 @@ class Posterior(NamedTuple):
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
     """A weight for every entry, with equal rows sharing a group."""
-    distinct, group = np.unique(weights, axis=0, return_inverse=True)
-    return Penalty(distinct, group.ravel())  # type: ignore[arg-type]
+    leaders, group = distinct_rows(weights)
+    return Penalty(weights[leaders], group)
 
 
 @kernel

@@ -145,7 +145,8 @@ def review(now: Standings, entrants: Entrants, rules: Rules) -> Request:
     unsure = close & ~now.final & xp.where(now.final[choice], could_oust, index == choice)
 
     screening, checking = unfinished.any(), unchecked.any()
-    finalists = xp.where(checking, unchecked, unsure & ~unmeasured.any())
+    foregone = leading & (leading.sum() == 1) & ~now.final  # the choice, whatever its σ
+    finalists = xp.where(checking, unchecked | foregone, unsure & ~unmeasured.any())
     precise = now.tolerance <= rules.accuracy.rtol
     ratio = within * (1 + xp.where(precise, ROUND_OFF, 3 * MOST_DOUBT))
     return Request(

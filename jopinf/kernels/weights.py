@@ -1,11 +1,11 @@
 """Candidate weights: what the user asks for, the default grid, and the weight of every entry."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -13,7 +13,7 @@ from jopinf.errors import require
 from jopinf.kernels.constraints import is_constrained, is_costly, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Tree, namespace
+from jopinf.model.tracing import Array, Tree, distinct_rows, frozen_array, namespace
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,7 +74,9 @@ class Candidates(Tree):
         return self.values.shape[-2]
 
     def __getitem__(self, index: Any) -> "Candidates":
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        parts = self.values, self.earlier, self.ageing, self.rows
+        values, earlier, ageing, rows = (a if a is None else a[index] for a in parts)
+        return Candidates(values, earlier, ageing, rows, self.relative)
 
     def thawed(self) -> "Candidates":
         """The same candidates with earlier entries as free as new ones."""
@@ -102,7 +104,7 @@ class Candidates(Tree):
         parts = xp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
         info = np.finfo(parts.dtype)
         total = xp.log(xp.clip(parts, info.tiny, info.max)).sum(1).round(3)
-        return xp.pad(total, (1, 0), constant_values=info.max)
+        return xp.append(info.max, total)
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
@@ -146,12 +148,17 @@ def default_grid(model: Model, last: bool) -> Float[np.ndarray, "candidates term
     A tilt is the weight of the nonlinear terms over that of the others. Only the `last` dimension
     tries several: those before it just supply its guess. Costly constraints leave time for one.
     """
-    degrees = np.array([term.degree for term in model.form])
-    higher = degrees > (1 if degrees.min() <= 1 < degrees.max() else degrees.min())
-    tried = TILTS if last and not is_costly(model) else [1.0]
+    degrees = tuple(term.degree for term in model.form)
+    tried = TILTS if last and not is_costly(model) else (1.0,)
+    return _tilted(degrees, tried, -10 if model.scale.dtype == np.float64 else -5)
+
+
+@functools.cache
+def _tilted(degrees: tuple[int, ...], tried: tuple[float, ...], lightest: int) -> np.ndarray:
+    higher = np.array(degrees) > (1 if min(degrees) <= 1 < max(degrees) else min(degrees))
     tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in tried], axis=0)
-    sizes = np.logspace(-10 if model.scale.dtype == np.float64 else -5, 0, SIZES)
-    return (tilts[:, None] * sizes[None, :, None]).reshape(-1, degrees.size)
+    sizes = np.logspace(lightest, 0, SIZES)
+    return frozen_array((tilts[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
 
 
 def finer_grid(grid: Float[np.ndarray, "candidates terms"], center: int) -> np.ndarray:
@@ -235,9 +242,9 @@ def find_families(
         return None
     digits = 10 if grid.values.dtype == np.float64 else 4
     shapes = np.hstack([np.log(scaled / values[:, :1]).round(digits) + 0.0, rows])
-    _, leaders, family = np.unique(shapes, axis=0, return_index=True, return_inverse=True)
+    leaders, family = distinct_rows(shapes)
     size = leaders.size * grid.groups(model) * 16 * model.columns.term.size**2
     if 5 * leaders.size > len(values) or size > 2**28:  # an SVD costs about five small QRs
         return None
-    factor: Any = (values[:, 0] / values[leaders[family.ravel()], 0]).astype(grid.values.dtype)
-    return Families(leaders, family.ravel().astype(np.int32), factor)  # type: ignore[arg-type]
+    factor = values[:, 0] / values[leaders[family], 0]
+    return Families(leaders, family.astype(np.int32), factor.astype(grid.values.dtype))

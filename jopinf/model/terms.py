@@ -143,7 +143,13 @@ def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"
 
 def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
     """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
+    return padded_monomials(jnp.asarray(x), degree, len(monomial_modes(x.size, degree)))
+
+
+def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:
+    """`monomials`, and then numbers that mean nothing."""
     if degree < 2:
-        return x if degree else jnp.ones(1, x.dtype)
-    x, modes = jnp.asarray(x), monomial_modes(x.size, degree).T
-    return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in modes))
+        return jnp.pad(x, (0, count - x.size)) if degree else jnp.ones(count, x.dtype)
+    modes = np.resize(monomial_modes(x.size, degree), (count, degree))
+    indices = modes.T.astype(np.min_scalar_type(x.size))  # unsigned ones are the quickest
+    return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in indices))

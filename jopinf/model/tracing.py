@@ -156,3 +156,11 @@ def content(value: Any) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(content(item) for item in value)
     return value
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each kind of row, and the kind of every row; far quicker than `np.unique`."""
+    firsts: dict[bytes, int] = {}
+    places = [firsts.setdefault(row.tobytes(), i) for i, row in enumerate(table)]
+    leaders = np.array(list(firsts.values()))
+    return leaders, np.searchsorted(leaders, places)

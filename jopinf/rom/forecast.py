@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
@@ -83,7 +84,7 @@ def forecast_eagerly(question: Question, methods: tuple[Method, ...]) -> Forecas
     question = question._replace(ts=extended(question.ts), drive=drive)
     for method in methods:
         found = outermost(forecast)(question, (method,))
-        if found.status.item() != PENDING:
+        if np.asarray(found.status) != PENDING:
             break
     outputs = None if found.outputs is None else shortened(found.outputs, count)
     return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)
