@@ -222,9 +222,13 @@ def split(runs: Runs, count: int) -> Runs:
 
 
 def size_class(count: int) -> int:
-    """The length to pad to, so that nearby ones share a program: 128, 192, 256, 384, …"""
-    power = 2 ** max(count - 1, 127).bit_length()
-    return 3 * power // 4 if 128 < count <= 3 * power // 4 else power
+    """The length to pad to, so that nearby ones share a program: 128, 192, 256, 384, …
+
+    Beyond 2,048 the padding costs more than compiling, so the classes lie twice as close.
+    """
+    power = 2 ** (count - 1).bit_length()
+    step = power // (4 if count <= 2048 else 8)
+    return 128 if count <= 128 else -(-count // step) * step
 
 
 def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:

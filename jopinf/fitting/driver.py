@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,11 +20,11 @@ from jopinf.kernels.nested import Span
 from jopinf.kernels.problem import Problem, course, factor
 from jopinf.kernels.refinement import Refine
 from jopinf.kernels.regression import Regression, joined
-from jopinf.kernels.scoring import Course, Round, Scores, Status
+from jopinf.kernels.scoring import Course, Scores, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.sweep import Outcome
 from jopinf.kernels.tuning import Tune
-from jopinf.kernels.updates import Expansion
+from jopinf.kernels.updates import Expansion, first_regression
 from jopinf.kernels.weights import Candidates, Weights, candidates, finer_grid
 from jopinf.model.model import Model
 from jopinf.model.tracing import on_host
@@ -79,7 +80,7 @@ class Driver:
         )
         self.data, self.course = data, self.course_over(data, judged)
         self.setup, self.prior = self._setup(workers), None
-        workers.start(self._compile_scoring)  # the largest program, beside all the others
+        workers.start(functools.partial(self.setup.compile_scoring, self.course))  # the largest
         regression, norms, keeper = on_host(outermost(factor)(data))
         self._take(Problem(data, regression, norms, keeper, self.course))
 
@@ -107,14 +108,17 @@ class Driver:
 
     def problem(self, level: int) -> Problem:
         """The problem in the smallest size class that holds this dimension."""
+        if (size := self._size(level)) not in self._problems:
+            self._problems[size] = self.full.truncate(size)
+        return self._problems[size]
+
+    def _size(self, level: int) -> int:
         size, tops, stack = self.rank, self.data.model.columns.top, self.data.model.stack
         while size * (tops <= size).sum() > SMALLEST_CLASS:
             if level > (lower := 3 * size // (4 * stack) * stack):
                 break
             size = lower
-        if size not in self._problems:
-            self._problems[size] = self.full.truncate(size)
-        return self._problems[size]
+        return size
 
     def verdict(self, model: Model) -> Scores:
         """The score and status of one model."""
@@ -142,6 +146,7 @@ class Driver:
         levels: list[Level] = []
         model, score, start_rank = start or self.data.model, span.score, start.rank if start else 0
         dimensions = range(span.first, self.rank + 1, self.data.model.stack)
+        self._compile_ahead(dimensions, span)
         with progress.bar(label, len(dimensions), self.plan.compute.progress) as advance:
             for s in dimensions:
                 problem, grid = self.problem(s), self._grid(s)
@@ -156,6 +161,19 @@ class Driver:
                 levels.append(level if improve is None else improve(level, searched))
                 model, score = levels[-1].model, levels[-1].score
         return levels
+
+    def _compile_ahead(self, dimensions: range, span: Span) -> None:
+        """Let a spare core compile the programs with roll-outs, if there are several classes."""
+        setup, classes = self.setup, {self._size(s): s for s in dimensions}
+        for number, s in enumerate(classes.values() if len(classes) > 1 else ()):
+            problem = self.problem(s)
+            setup.workers.start(functools.partial(setup.compile_scoring, problem.course))
+            if number and setup.program.updates:
+                step = span.expansion(problem.data.model.matrix, 0, s)
+                arguments = problem, step, self._grid(s)[:1], setup.rules, setup.program
+                setup.workers.start(
+                    lambda a=arguments: outermost(first_regression).lower(*a).compile()
+                )
 
     def _sweep(
         self,
@@ -195,15 +213,6 @@ class Driver:
             rules = rules._replace(exhaustive=np.True_)
         least = workers.count if r * n * self.course.runs.ts.size > LIGHT else 1
         return Setup(rules, self.search.program, workers, share, least, int(2 * room / share), {})
-
-    def _compile_scoring(self) -> None:
-        share, matrix = self.setup.share, self.data.model.matrix
-        zero, nobody = matrix.dtype.type(0), np.zeros(share, bool)
-        round_ = Round(
-            np.int32(0), np.zeros(len(self.course.center), zero.dtype), nobody, zero, zero
-        )
-        matrices = np.zeros((share, *matrix.shape), zero.dtype)
-        self.setup.score(self.course, matrices, round_, self.setup.rules, nobody)
 
 
 def _lanes(data: Data, plan: Plan) -> int:

@@ -72,6 +72,15 @@ class Setup(NamedTuple):
         blank = Scores(np.full(self.share, np.inf, course.center.dtype), status)
         return in_turn(self.program.methods, scoring, blank)
 
+    def compile_scoring(self, course: Course) -> None:
+        """Score no candidate."""
+        matrix, nobody = course.model.matrix, np.zeros(self.share, bool)
+        zero, floors = matrix.dtype.type(0), np.zeros(len(course.center), matrix.dtype)
+        matrices = np.zeros((self.share, *matrix.shape), matrix.dtype)
+        self.score(
+            course, matrices, Round(np.int32(0), floors, nobody, zero, zero), self.rules, nobody
+        )
+
     def judge(
         self, course: Course, matrices: Float[np.ndarray, "c r n"], level: int, best: float = np.inf
     ) -> Scores:

@@ -145,15 +145,22 @@ def _fold(
     rows = rows._replace(weight=rows.weight * ~(touches[rows.at].any(1) | touches[rows.of].any(1)))
     seen, unseen = (runs._replace(weights=runs.weights * mask) for mask in (~held, held))
     data = driver.data._replace(runs=seen, stencil=driver.data.stencil._replace(rows=rows))
-    # A run of weight zero is still rolled out, and would tell which models diverge on it.
+    # The states of a run that is left out must not widen the others' bound.
     stand_ins = np.arange(len(runs.ts))
     stand_ins[list(numbers)] = seen.weights.any(1).argmax()
     judged = Runs(*(part[stand_ins] for part in seen))._replace(weights=seen.weights)
-    other = driver.with_data(data, driver.course_over(data, judged))
+    other = driver.with_data(data, _counted(driver.course_over(data, judged)))
     if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
         return None
     anywhere = driver.course_over(data, unseen)._replace(radius=model.scale.dtype.type(np.inf))
-    return Fold(other, anywhere, numbers)
+    return Fold(other, _counted(anywhere), numbers)
+
+
+def _counted(course: Course) -> Course:
+    """With no way to go for the runs of weight zero."""
+    runs = course.runs
+    ts = np.where(runs.weights.any(1, keepdims=True), runs.ts, runs.ts[:, :1])
+    return course._replace(runs=runs._replace(ts=ts))
 
 
 def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:

@@ -159,7 +159,9 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         def linearise() -> _Linearisation:
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
             jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
-            return choose(same, old, _Linearisation(h, jacobian, tuple(phi_functions(h * jacobian))))
+            return choose(
+                same, old, _Linearisation(h, jacobian, tuple(phi_functions(h * jacobian)))
+            )
 
         old = solver_state.linear
         same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)

@@ -73,7 +73,9 @@ def _combined(
 
 def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
     """Factor rows of [D, targets]."""
-    triangle = _triangle(jnp.pad(rows, ((0, max(0, rows.shape[1] - len(rows))), (0, 0))))
+    count, width = rows.shape
+    spare = 8 * (count % 512 == 0)  # columns of such a length crowd each other out of the cache
+    triangle = _triangle(jnp.pad(rows, ((0, max(spare, width - count)), (0, 0))))
     return Regression(triangle[:, :-rank], triangle[:, -rank:])
 
 
