@@ -51,10 +51,8 @@ def growth(options):
 
 def many_weights(options):
     """100,000 weights on the heat problem."""
-    work, start = (
-        sweep(HEAT.training_runs(), 40 if options.quick else 400, 250),
-        time.perf_counter(),
-    )
+    work = sweep(HEAT.training_runs(), 40 if options.quick else 400, 250)
+    start = time.perf_counter()
     record = work().record
     return {
         "candidates": record.levels[-1].scores.size,
@@ -110,10 +108,8 @@ def arithmetic(options):
 
 def precision(options):
     """Errors of the default heat fit over all κ and t ≤ 1."""
-    tests, found = (
-        [HEAT.solve(kappa) for kappa in np.logspace(-3, -1, 5 if options.quick else 21)],
-        {},
-    )
+    tests = [HEAT.solve(kappa) for kappa in np.logspace(-3, -1, 5 if options.quick else 21)]
+    found = {}
     for dtype in ("float64", "float32"):
         rom = jopinf.fit(
             HEAT.training_runs(), HEAT.form, rank=5, inner_product=HEAT.mass, dtype=dtype

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that it can be found)
 import threadpoolctl
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 
 T = TypeVar("T")
 
@@ -40,10 +40,7 @@ class Compute:
 
     def __post_init__(self) -> None:
         require(self.memory > 0, f"memory must be a positive number of bytes; found {self.memory}.")
-        require(
-            self.pod in ("auto", "exact", "randomized"),
-            f"pod must be 'auto', 'exact' or 'randomized'; found {self.pod!r}.",
-        )
+        one_of("pod", self.pod, "auto", "exact", "randomized")
         require(self.devices is None or len(self.devices), "devices is empty; pass jax.devices().")
         require(
             self.cores is None or (isinstance(self.cores, int | np.integer) and self.cores > 0),
@@ -52,18 +49,17 @@ class Compute:
 
     @property
     def mesh(self) -> jax.sharding.Mesh | None:
-        return (
-            None if self.devices is None else jax.sharding.Mesh(np.array(self.devices), ("work",))
-        )
+        if self.devices is None:
+            return None
+        return jax.sharding.Mesh(np.array(self.devices), ("work",))
 
 
 class Workers:
     """Threads that call compiled kernels side by side, since XLA runs each loop on one core."""
 
     def __init__(self, compute: Compute) -> None:
-        allowed = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
+        pinned = hasattr(os, "sched_getaffinity")
+        allowed = len(os.sched_getaffinity(0)) if pinned else os.cpu_count()
         on_cpu = compute.devices is None and jax.default_backend() == "cpu"
         self.count = int(compute.cores or allowed or 1) if on_cpu else 1
         self._pool = concurrent.futures.ThreadPoolExecutor(max(self.count - 1, 1), "jopinf")

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 
 ENABLE_X64 = 'add jax.config.update("jax_enable_x64", True) at the start of the program'
 
@@ -31,7 +32,23 @@ def warn(message: str, category: type[Warning] = FitWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def notice(message: str) -> None:
+    """Warn of how the user's data was taken, which says nothing against a fit."""
+    warn(message, UserWarning)
+
+
 def require(condition: object, message: str) -> None:
     """Raise a `ValueError` unless the condition holds."""
     if not condition:
         raise ValueError(message)
+
+
+def one_of(name: str, value: object, *options: object) -> None:
+    *others, last = map(repr, options)
+    require(value in options, f"{name} must be {', '.join(others)} or {last}; found {value!r}.")
+
+
+def listing(items: Iterable[object], most: int = 40) -> str:
+    """The first items with commas between, and how many more there are."""
+    texts = list(map(str, items))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)

@@ -37,11 +37,9 @@ def values(count: float, what: str, remedy: str) -> None:
 
 
 def prediction(times: int, entries: int) -> None:
-    if times > MOST_TIMES:
-        raise ValueError(
-            f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
-        )
-    if times * entries > 2**20:  # even forming the message would slow a small prediction
+    if times * entries > 2**20:  # even forming the messages would slow a small prediction
+        many = f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
+        require(times <= MOST_TIMES, many)
         values(times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times")
 
 

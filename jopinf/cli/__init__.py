@@ -52,10 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
-            command, bound, extra = app.parse_args(
-                arguments, exit_on_error=False, print_error=False
-            )
-            command(*bound.args, **bound.kwargs, **dict.fromkeys(extra, session))
+            command, bound, own = app.parse_args(arguments, exit_on_error=False, print_error=False)
+            command(*bound.args, **bound.kwargs, **dict.fromkeys(own, session))
         sys.stdout.flush()
         return session.code
     except KeyboardInterrupt:

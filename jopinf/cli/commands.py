@@ -2,13 +2,13 @@
 
 import pathlib
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 from cyclopts import App, Parameter
 
 import jopinf
 from jopinf.cli.options import Learning, Modelling, Reading, Reducing
-from jopinf.cli.session import Session, table
+from jopinf.cli.session import Session
 from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
@@ -39,13 +39,10 @@ Own = Annotated[Session, Parameter(parse=False)]
 
 def _check_output(output: File, force: bool, sources: Sequence[File | str | None] = ()) -> None:
     """`sources` are the files that the command reads, some perhaps as FILE:NAME."""
-    for source in (
-        File(s) for spec in sources if spec for s in (spec, str(spec).rpartition(":")[0])
-    ):
-        require(
-            not (source.is_file() and output.exists() and output.samefile(source)),
-            f"{output} is also an input; write to another file.",
-        )
+    specs = [str(spec) for spec in sources if spec]
+    for source in map(File, [*specs, *(spec.rsplit(":", 1)[0] for spec in specs)]):
+        same = source.is_file() and output.exists() and output.samefile(source)
+        require(not same, f"{output} is also an input; write to another file.")
     check_target(output, force, "pass --force")
 
 
@@ -81,9 +78,8 @@ def fit(
 
     terms = modelling.terms()
     settings = learning.arguments(len(terms))
-    session.files, runs = zip(
-        *reading.read(files, getattr(settings["start"], "layout", None)), strict=True
-    )
+    layout = getattr(settings["start"], "layout", None)
+    session.files, runs = zip(*reading.read(files, layout), strict=True)
     settings |= reducing.arguments(runs[0])
     settings |= {name: getattr(modelling, name) for name in ("discrete", "order", "delays")}
     rom = jopinf.fit(runs, terms, **settings)
@@ -127,9 +123,7 @@ def predict(
     """
     _check_output(output, force, [rom, data, initial, velocity])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
-    require(
-        until is None or times is None, "--until and --times both set the times; give only one."
-    )
+    require(until is None or times is None, "--until and --times both set the times; give one.")
     session.start_jax()
     from jopinf.cli.prediction import Request, run_prediction
     from jopinf.io.writing import check_suffix
@@ -160,34 +154,11 @@ def evaluate(
         files: The runs.
     """
     session.start_jax()
-    from jopinf.rom.summary import error_rows
+    from jopinf.cli.inspection import evaluation
 
     model = jopinf.load(rom)
-    errors = [
-        (name, jopinf.evaluate(model, run)) for name, run in reading.read(files, model.layout)
-    ]
-
-    def measures(total: Any) -> dict[str, Any]:
-        return {
-            "error": total.relative,
-            "projection_error": total.projection,
-            "effectivity": total.effectivity,
-        }
-
-    runs = [
-        {
-            "file": name,
-            "ok": e.ok,
-            **measures(e.total),
-            "variables": {v: measures(p) for v, p in e.total.variables.items()},
-        }
-        for name, e in errors
-    ]
-    rows = [
-        ("run", "error", "projection", "effectivity"),
-        *(row for name, e in errors for row in error_rows(name, e)),
-    ]
-    session.finish({"runs": runs}, table(rows), ok=all(e.ok for _, e in errors))
+    result, text = evaluation(model, reading.read(files, model.layout))
+    session.finish(result, text, ok=all(run["ok"] for run in result["runs"]))
 
 
 @app.command(sort_key=0)
@@ -268,9 +239,8 @@ def modes(
     model = jopinf.load(rom)
     shapes = {"states": model.basis.shapes(np.eye(model.rank))}
     write_arrays(output, np.arange(1.0, model.rank + 1), shapes, model.layout, force)
-    session.finish(
-        {"output": str(output), "modes": model.rank}, f"Saved {model.rank} modes to {output}"
-    )
+    result = {"output": str(output), "modes": model.rank}
+    session.finish(result, f"Saved {model.rank} modes to {output}")
 
 
 @app.command(sort_key=6)

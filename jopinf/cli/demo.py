@@ -14,7 +14,7 @@ from jopinf.fitting import progress
 from jopinf.fitting.fit import fit
 from jopinf.io.atomic import replacing
 from jopinf.problems import CubicHeat
-from jopinf.rom.measures import evaluate
+from jopinf.rom.measures import evaluate, timed
 
 KAPPAS = np.logspace(-3, -1, 9)
 
@@ -33,10 +33,7 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
             runs.append(run := heat.solve(kappa))
             full.append(time.perf_counter() - start)
             errors.append(evaluate(rom, run))  # the first call also compiles
-            for _ in range(50):  # one call is too short to time
-                start = time.perf_counter()
-                rom.predict(run.states[0], run.ts, params=kappa).reduced.block_until_ready()
-                reduced.append(time.perf_counter() - start)
+            reduced += timed(rom, run, 50)
             advance(1)
 
     rows = figure.add_gridspec(2, height_ratios=(3, 7))
@@ -45,10 +42,9 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
     axes = bottom.subplots(2, 2).ravel()
     plots.singular_values(rom, axes[0])
     plots.error_by_dimension(rom, axes[1])
-    plots.comparison(rom, runs[5], axes[2], modes=3).set_title(
-        f"Unseen κ = {KAPPAS[5]:.3f}: ROM (lines), full model (dots)"
-    )
-    plots.error_map(KAPPAS, errors, axes[3]).set_xlabel("κ")  # type: ignore[arg-type]
+    title = f"Unseen κ = {KAPPAS[5]:.3f}: ROM (lines), full model (dots)"
+    plots.comparison(rom, runs[5], axes[2], modes=3).set_title(title)
+    plots.error_map(KAPPAS.tolist(), errors, axes[3]).set_xlabel("κ")
     for line in (axes[2].axvline, axes[3].axhline):
         line(0.2, color="tomato", ls="--")
     figure.suptitle("Cubic heat equation, learned from three runs up to t = 0.2 (dashed)")
@@ -56,9 +52,9 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
         figure.savefig(file, format=kind, dpi=120)
 
     relative, speedup = np.array([e.relative for e in errors]), np.median(full) / np.median(reduced)
+    pairs = zip(KAPPAS, relative, strict=True)
     lines = [
-        (f"{k:.4f}", f"{e.mean():.3%}", f"{e.max():.3%}")
-        for k, e in zip(KAPPAS, relative, strict=True)
+        (f"{kappa:.4f}", f"{error.mean():.3%}", f"{error.max():.3%}") for kappa, error in pairs
     ]
     text = (
         f"{rom}\n\nTrained on κ = 0.001, 0.01 and 0.1 up to t = 0.2; tested up to t = 1:\n"
@@ -66,9 +62,5 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
         f"Full model {1e3 * np.median(full):.0f} ms, ROM {1e3 * np.median(reduced):.2f} ms "
         f"(reduced states): a speed-up of {speedup:.0f}×.\nSaved {output}"
     )
-    return {
-        "mean_error": relative.mean(),
-        "max_error": relative.max(),
-        "speedup": speedup,
-        "output": str(output),
-    }, text
+    result = {"mean_error": relative.mean(), "max_error": relative.max(), "speedup": speedup}
+    return result | {"output": str(output)}, text

@@ -1,4 +1,4 @@
-"""What `jopinf inspect` says of a ROM or a data file, as data and as text."""
+"""What the commands say of a ROM, its errors or a data file, as data and as text."""
 
 import collections
 import pathlib
@@ -6,21 +6,19 @@ from typing import Any
 
 from jopinf.cli.options import Reading
 from jopinf.cli.session import table
-from jopinf.errors import warn
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import notice
 from jopinf.io.choices import Unclear
 from jopinf.io.reading import contents_of, files_of
+from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import equation
+from jopinf.rom.summary import equation, error_rows
 
 
 def describe(rom: ROM) -> dict[str, Any]:
-    found = {
-        "kind": "rom",
-        "equation": equation(rom.model),
-        "rank": rom.rank,
-        "state_shape": rom.basis.field,
-    }
+    found = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
+    found["state_shape"] = rom.basis.field
     if record := rom.record:
         found |= {
             "method": record.method,
@@ -33,13 +31,26 @@ def describe(rom: ROM) -> dict[str, Any]:
     return found
 
 
+def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, Any], str]:
+    def measures(total: Errors) -> dict[str, Any]:
+        found = total.relative, total.projection, total.effectivity
+        return dict(zip(("error", "projection_error", "effectivity"), found, strict=True))
+
+    results, rows = [], list[tuple[str, ...]]()
+    for name, run in runs:
+        total = evaluate(rom, run).total
+        variables = {label: measures(part) for label, part in total.variables.items()}
+        results.append({"file": name, "ok": total.ok, **measures(total), "variables": variables})
+        rows += error_rows(name, total)
+    return {"runs": results}, table([("run", "error", "projection", "effectivity"), *rows])
+
+
 def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     functions: dict[str, object] = collections.defaultdict(object)  # they are never called
     rom = load(file, functions=functions)
     if functions or not (stability := Stability.of(rom)):
-        return describe(
-            rom
-        ), f"{rom}\nIts spectrum needs your functions or params: see rom.spectrum()."
+        note = "Its spectrum needs your functions or params: see rom.spectrum()."
+        return describe(rom), f"{rom}\n{note}"
     found, values = stability.spectrum, stability.spectrum.eigenvalues
     spectrum = {
         "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
@@ -57,7 +68,7 @@ def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], 
     except Unclear as error:  # telling what is there is this command's job, not a failure
         if reading != Reading():
             raise
-        warn(error.question, UserWarning)
+        notice(error.question)
         return result | {"run": None}, text
     inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
     found = {
@@ -65,7 +76,5 @@ def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], 
         "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
         "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
     }  # fmt: skip
-    rows = [
-        ("", name.replace("_", " "), value) for name, value in found.items() if value is not None
-    ]
+    rows = [("", key.replace("_", " "), value) for key, value in found.items() if value is not None]
     return result | {"run": found}, f"{text} It reads as:\n{table(rows)}"

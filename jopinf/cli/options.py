@@ -117,7 +117,7 @@ class Reading:
             re.fullmatch(r"none|-?\d+", self.run_axis or "0"),
             f"--run-axis must be a number or none; found {self.run_axis!r}.",
         )
-        return False if self.run_axis == "none" else self.run_axis and int(self.run_axis)  # type: ignore[return-value]
+        return None if not self.run_axis else self.run_axis != "none" and int(self.run_axis)
 
     def _picked(self) -> Any:
         if self.runs is None:
@@ -202,17 +202,15 @@ class Modelling:
     "With --discrete, the next state also depends on this many earlier states and inputs."
 
     def terms(self) -> list[Any]:
-        from jopinf.model.coefficients import Coefficient, Product
+        from jopinf.model.coefficients import product
         from jopinf.model.terms import parse_form
 
         require(
             not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form."
         )
-        letters, terms = parse_form(self.form)[0], []
-        linear, given = (
-            sum(term.degree == 1 for term in letters),
-            _names(self.structure) or ["none"],
-        )
+        letters, terms = parse_form(self.form).terms, []
+        linear = sum(term.degree == 1 for term in letters)
+        given = _names(self.structure) or ["none"]
         require(
             len(given) == linear or (len(given) == 1 and (linear or not self.structure)),
             f"--structure has {len(given)} words for {linear} linear terms; give one, or one each.",
@@ -221,20 +219,14 @@ class Modelling:
         for term in letters:
             by = term.by
             if self.interpolate and ("p" not in self.form or jopinf.Params() in by.factors):
-                parts = (
-                    jopinf.Interpolated(),
-                    *(f for f in by.factors if f not in (jopinf.Params(), Coefficient())),
-                )
-                by = Product(parts) if len(parts) > 1 else parts[0]
-            terms.append(
-                jopinf.Term(
-                    term.degree,
-                    by,
-                    energy_preserving=self.energy_preserving and term.degree == 2,
-                    structure=next(structures) if term.degree == 1 else None,
-                    positions_only=self.positions_only and term.degree > 1,
-                )
-            )
+                others = [factor for factor in by.factors if factor != jopinf.Params()]
+                by = product([jopinf.Interpolated(), *others])
+            traits: dict[str, Any] = {
+                "energy_preserving": self.energy_preserving and term.degree == 2,
+                "structure": next(structures) if term.degree == 1 else None,
+                "positions_only": self.positions_only and term.degree > 1,
+            }
+            terms.append(jopinf.Term(term.degree, by, **traits))
         if self.intervals:
             terms.append(jopinf.Term(0, jopinf.Intervals(numbers(self.intervals, "--intervals"))))
         return terms
@@ -270,15 +262,14 @@ class Learning:
         from jopinf.io.reading import read_array
 
         weights = None if self.weights is None else read_array(self.weights)
+        scheme = self.derivative
         return {
             "method": self.method,
             "tune": self.tune,
             "refine": self.refine,
             "start": self.start and jopinf.load(self.start),
             "weights": weights if weights is None or weights.shape != (terms,) else weights[None],
-            "derivative": int(self.derivative)
-            if self.derivative and self.derivative.isdigit()
-            else self.derivative,
+            "derivative": int(scheme) if scheme and scheme.isdigit() else scheme,
             "updates": self.updates,
             "selection": jopinf.Selection(holdout=self.holdout, horizon=self.horizon),
             "integrator": self.solver and jopinf.Integrator(self.solver),

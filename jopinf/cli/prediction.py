@@ -8,7 +8,6 @@ import numpy as np
 
 from jopinf import limits
 from jopinf.cli.options import Reading, numbers
-from jopinf.data.matching import aligned
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, require
 from jopinf.io.reading import contents_of, read_array, split_spec
@@ -16,7 +15,7 @@ from jopinf.io.writing import write_arrays
 from jopinf.kernels.scoring import Status
 from jopinf.model.drive import Samples
 from jopinf.rom.bands import ensemble
-from jopinf.rom.measures import start_of
+from jopinf.rom.measures import matched, start_of
 from jopinf.rom.rom import ROM
 
 
@@ -97,7 +96,7 @@ def run_prediction(
 def _one_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:
     (_, run), *others = reading.read([data], rom.layout)
     require(not others, f"{data} holds {len(others) + 1} runs; choose one with --runs.")
-    return aligned(run, rom.layout, field=rom.basis.field)
+    return matched(rom, run)
 
 
 def _state(spec: str, rom: ROM) -> Any:

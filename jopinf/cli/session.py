@@ -75,20 +75,15 @@ class Session:
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
         """Print the result, as JSON if that was asked for."""
-        print(
-            json.dumps(_plain(result | {"warnings": self.warnings}), indent=2)
-            if self.as_json
-            else _printable(text)
-        )
+        result = _plain(result | {"warnings": self.warnings})
+        print(json.dumps(result, indent=2) if self.as_json else _printable(text))
         self.code = 0 if ok else NO_MODEL
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip()
-        for row in rows
-    )
+    lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _printable(text: str) -> str:

@@ -25,6 +25,9 @@ class Rule(NamedTuple):
     at: Int[np.ndarray, "rows width"]
     weight: Float[np.ndarray, "rows width"]
 
+    def __call__(self, states: Float[np.ndarray, "k r"]) -> Float[np.ndarray, "rows r"]:
+        return np.einsum("kw,kwr->kr", self.weight, states[self.at])
+
 
 def check_scheme(scheme: Scheme) -> None:
     require(
@@ -108,9 +111,8 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
     if not _is_even(ts):
         # Close samples leave spikes in the weights. Their low moments alone carry the accuracy.
-        offsets = (ts[reach] - ts[reach].mean(1, keepdims=True)) / np.ptp(ts[reach], axis=1)[
-            :, None
-        ]
+        times = ts[reach]
+        offsets = (times - times.mean(1, keepdims=True)) / np.ptp(times, axis=1, keepdims=True)
         smooth, _ = np.linalg.qr(offsets[..., None] ** np.arange(min(6, reach.shape[1])))
         weight = (smooth @ (smooth.mT @ weight[..., None]))[..., 0]
     return Rule(index, mix), Rule(reach, weight)
@@ -158,7 +160,7 @@ def noise(run: Trajectory, stack: int = 1) -> float:
     index, _, apart = _separations(run.ts, 7)
     weight = 1 / (apart + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
-    rough = np.einsum("kw,kwr->kr", weight, run.states.reshape(len(run), -1)[:, ::stack][index])
+    rough = Rule(index, weight)(run.states.reshape(len(run), -1)[:, ::stack])
     return float(np.linalg.norm(np.median(np.abs(rough), axis=0)) / 0.6745)
 
 
@@ -193,10 +195,7 @@ def is_noisy(runs: Sequence[Trajectory]) -> bool:
     sizes = []
     for run in runs:
         if len(run) >= 16 and run.derivatives is None:
-            stencils = (_differences(run.ts, order) for order in (2, 4, 6))
-            a, b, c = (
-                np.einsum("kw,kwr->kr", rule.weight, run.states[rule.at]) for rule in stencils
-            )
+            a, b, c = (_differences(run.ts, order)(run.states) for order in (2, 4, 6))
             sizes.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
     if not sizes:
         return False

@@ -78,10 +78,9 @@ def _is_positive(matrix: Any) -> bool:
             return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > floor)
         if len(diagonal) > 50_000:  # a factor could outgrow the snapshots themselves
             start = np.random.default_rng(0).normal(size=len(diagonal))
-            lowest = scipy.sparse.linalg.eigsh(
-                scaled + scipy.sparse.eye_array(len(diagonal)), 1, which="SA", tol=1e-3, v0=start
-            )[0]
-            return bool(lowest[0] > 1)
+            shifted = scaled + scipy.sparse.eye_array(len(diagonal))
+            (lowest,), _ = scipy.sparse.linalg.eigsh(shifted, 1, which="SA", tol=1e-3, v0=start)
+            return bool(lowest > 1)
         # Without pivoting, the pivots have the signs of the eigenvalues.
         factor = scipy.sparse.linalg.splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
         return bool((factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > floor)

@@ -88,9 +88,7 @@ class Layout(Static):
         """Each column or variable of states with `batch` leading axes, by name."""
         leading, ends = states.shape[:batch], np.cumsum(self.sizes)
         flat = states.reshape(*leading, -1)
-        shapes: list[Any] = [()] * len(self.columns) or [
-            variable.shape for variable in self.variables
-        ]
+        shapes: list[Any] = [()] * len(self.columns) or [v.shape for v in self.variables]
         return {
             name: flat[..., end - math.prod(shape) : end].reshape((*leading, *shape))
             for name, shape, end in zip(self.names, shapes, ends, strict=True)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.trajectory import Trajectory, check_runs, listed_runs
-from jopinf.errors import require, warn
+from jopinf.errors import listing, notice, require
 
 _UNITS = {
     1e-9: "ns nanosecond", 1e-6: "us µs μs microsecond", 1e-3: "ms msec millisecond",
@@ -54,10 +54,9 @@ def aligned(
     if own.time_unit and like.time_unit and own.time_unit != like.time_unit:
         ts = converted(run.ts, own.time_unit, like.time_unit)
         if not np.array_equal(ts, run.ts):
-            warn(
+            notice(
                 f"the times of {label} are in {own.time_unit!r}, and were converted to "
-                f"{like.time_unit!r}.",
-                UserWarning,
+                f"{like.time_unit!r}."
             )
         changes["ts"] = ts
         if run.derivatives is not None:
@@ -89,12 +88,12 @@ def _order(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int] 
     places = {name: j for j, name in enumerate(found)}
     if len(places) == len(found) and all(name in places for name in wanted):
         return [places[name] for name in wanted]
-    have, want = (", ".join(map(repr, n[:8])) + ", …" * (len(n) > 8) for n in (found, wanted))
+    have, want = (listing(map(repr, names), 8) for names in (found, wanted))
     require(
         len(found) == len(wanted) and all(places.get(n, j) == j for j, n in enumerate(wanted)),
         f"the {what} are {have}, where {want} are needed; rename them, or choose others.",
     )
-    warn(f"the {what} are {have}, and were taken for {want}, in this order.", UserWarning)
+    notice(f"the {what} are {have}, and were taken for {want}, in this order.")
     return None
 
 
@@ -116,10 +115,9 @@ def _places(
             distances, nearest = scipy.spatial.KDTree(here).query(there)
             if distances.max() <= tolerance and np.unique(nearest).size == len(here):
                 return nearest
-        warn(
+        notice(
             f"{label} lies on other points than the first training run, and its entries were "
-            "matched by their numbers; make sure that both are numbered alike.",
-            UserWarning,
+            "matched by their numbers; make sure that both are numbered alike."
         )
     return None
 

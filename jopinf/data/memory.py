@@ -30,6 +30,12 @@ class Memory(NamedTuple):
     delays: int = 0
     rate: float | None = None
 
+    @classmethod
+    def of(cls, order: int, delays: int, start: Model | None) -> "Memory":
+        return cls(
+            order, delays, None if start is None or start.rate is None else float(start.rate)
+        )
+
     @property
     def stack(self) -> int:
         return self.order + self.delays
@@ -38,10 +44,8 @@ class Memory(NamedTuple):
         self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
     ) -> None:
         (terms, known), (order, delays, _) = parse_form(form), self
-        require(
-            order in (1, 2) and isinstance(order, numbers.Integral),
-            f"order must be 1 or 2; found {order!r}.",
-        )
+        whole = isinstance(order, numbers.Integral)
+        require(whole and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
         require(
             isinstance(delays, numbers.Integral) and delays >= 0,
             f"delays must be a whole number of steps, 0 or more; found {delays!r}.",
@@ -99,12 +103,14 @@ class Memory(NamedTuple):
             for run, v in zip(runs, moving, strict=True)
         ]
 
-    def terms(self, form: Sequence[Any], rank: int, inputs: int) -> list[Any]:
+    def terms(self, form: Form, rank: int, inputs: int) -> Form:
         """The form, and a known term that takes positions or delayed values onward."""
         if self.stack == 1:
-            return list(form)
+            return form
         shift = np.eye(self.stack, k=1 if self.order == 2 else -1)
-        terms = [dataclasses.replace(term, by=self._lagged(term.by, inputs)) for term in form]
+        terms = [
+            dataclasses.replace(t, by=self._lagged(t.by, inputs)) for t in parse_form(form).terms
+        ]
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
     def _lagged(self, by: Any, count: int) -> Any:

@@ -12,13 +12,13 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.stencil import Stencil, stencil, widened
-from jopinf.data.trajectory import Trajectory, check_runs, snapshot_weights
+from jopinf.data.trajectory import Trajectory, check_runs, inputs_of, params_of, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Interpolated, Moment, Product
 from jopinf.model.drive import Drive, Samples
-from jopinf.model.model import Model, count_monomials
-from jopinf.model.terms import Form, Known, Term, jumps, parse_form
-from jopinf.model.tracing import Array, is_traced, namespace
+from jopinf.model.model import Model
+from jopinf.model.terms import Form, Term, count_monomials, jumps, parse_form
+from jopinf.model.tracing import Array, namespace
 
 
 class Runs(NamedTuple):
@@ -48,10 +48,8 @@ class Runs(NamedTuple):
         return self._replace(states=self.states[..., :rank], residuals=missed)
 
     def in_size_class(self) -> "Runs":
-        timed = {
-            name: getattr(self, name) for name in self._fields if name not in ("params", "held")
-        }
-        return self._replace(**{n: extended(a, 1, n != "weights") for n, a in timed.items()})
+        timed = set(self._fields) - {"params", "held"}
+        return self._replace(**{n: extended(getattr(self, n), 1, n != "weights") for n in timed})
 
 
 class Data(NamedTuple):
@@ -92,10 +90,8 @@ def pack(
     check_scheme(derivative := derivative or 4)
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)
-    model, size = (
-        model.current(packed.params.shape[-1], packed.inputs.shape[-1]),
-        abs(packed.states).max(),
-    )
+    model = model.current(*packed.drive.sizes)
+    size = abs(packed.states).max()
     model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
     if discrete:
         step: Any = np.asarray(_common_step(runs), dtype)
@@ -108,50 +104,46 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
     k = max(len(run) for run in runs)
 
     def stack(arrays: Sequence[Any], mode: Any = "edge") -> Any:
-        xp = jnp if is_traced(arrays) else np
+        xp = namespace(arrays)
         gaps = [[(0, k - len(a))] + [(0, 0)] * (a.ndim - 1) for a in arrays]
         padded = [xp.pad(a, gap, mode) for a, gap in zip(arrays, gaps, strict=True)]
         return xp.stack(padded).astype(dtype)
 
-    params = [np.zeros(0) if run.params is None else run.params for run in runs]
+    params = [params_of(run) for run in runs]
     return Runs(
         ts=stack([run.ts for run in runs]),
         states=stack([run.states.reshape(len(run), -1) for run in runs]),
         weights=stack([snapshot_weights(run) for run in runs], "constant"),
         residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
-        params=(jnp if is_traced(params) else np).stack(params).astype(dtype),
-        inputs=stack([np.zeros((len(r), 0)) if r.inputs is None else r.inputs for r in runs]),
+        params=namespace(params).stack(params).astype(dtype),
+        inputs=stack([inputs_of(run) for run in runs]),
         held=np.array([run.holds_inputs for run in runs]),
     )
 
 
 def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
     """The form with zero operators, sized for these runs."""
-    terms, known, widths = resolve(form, runs, dtype)
-    shapes = [
-        (rank, q * count_monomials(rank, t.degree)) for t, q in zip(terms, widths, strict=True)
-    ]
-    for j, (term, shape) in enumerate(zip(terms, shapes, strict=True)):
+    terms, known = parse_form(form)
+    (terms, widths), zeros = resolve(terms, runs, dtype), []
+    for j, (term, width) in enumerate(zip(terms, widths, strict=True)):
+        zeros.append(np.zeros(shape := (rank, width * count_monomials(rank, term.degree)), dtype))
         for name in ("entries", "mask"):
-            if (array := getattr(term, name)) is not None:
-                require(
-                    array.shape == shape,
-                    f"{name} of term {j} has shape {array.shape}; at rank {rank} give {shape}.",
-                )
-    zeros: Any = tuple(np.zeros(shape, dtype) for shape in shapes)
-    return Model(terms, zeros, np.ones((), dtype), None, known, rank * bool(known))  # type: ignore[arg-type]
+            found = getattr(getattr(term, name), "shape", shape)
+            require(
+                found == shape,
+                f"{name} of term {j} has shape {found}; at rank {rank} give {shape}.",
+            )
+    return Model(terms, tuple(zeros), np.ones((), dtype), None, known, rank * bool(known))
 
 
 def resolve(
-    form: Form, runs: Sequence[Trajectory], dtype: Any
-) -> tuple[tuple[Term, ...], tuple[Known, ...], list[int]]:
-    """The form's terms and known parts for these runs, and the number of θ_i in each term."""
-    (terms, known), run = parse_form(form), runs[0]
+    terms: Sequence[Term], runs: Sequence[Trajectory], dtype: Any
+) -> tuple[tuple[Term, ...], list[int]]:
+    """The terms for these runs, and the number of θ_i in each."""
     terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
-    p = 0 if run.params is None else run.params.size
-    m = 0 if run.inputs is None else run.inputs.shape[1]
+    p, m = params_of(runs[0]).size, inputs_of(runs[0]).shape[1]
     try:
-        return terms, known, [_width(term.by.current(dtype, p, m), p, m, dtype) for term in terms]
+        return terms, [_width(term.by.current(dtype, p, m), p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"a coefficient function of the form failed on {p} params and {m} inputs "
@@ -201,9 +193,8 @@ def split(runs: Runs, count: int) -> Runs:
     offsets = np.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
     wanted = cuts[:, :-1, None] + offsets[None, None]
     index = xp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
-    counted = (wanted <= cuts[:, 1:, None]) & (
-        (offsets > 0)[None, None] | (np.arange(count) == 0)[None, :, None]
-    )
+    new = (offsets > 0)[None, None] | (np.arange(count) == 0)[None, :, None]
+    counted = new & (wanted <= cuts[:, 1:, None])
     owner = np.repeat(np.arange(len(lengths)), count)
 
     def take(values: Array) -> Array:
@@ -240,7 +231,4 @@ def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarr
 
 def shortened(values: Array, count: int) -> Array:
     """The first entries, cut on the host: JAX would compile a slice for each count."""
-    if len(values) == count:
-        return values
-    head = np.asarray(values)[:count]
-    return jax.make_array_from_callback(head.shape, values.sharding, lambda index: head[index])
+    return values if len(values) == count else jax.device_put(np.asarray(values)[:count])

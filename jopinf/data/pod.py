@@ -35,11 +35,10 @@ class _Matrix:
         self.roots = np.sqrt(snapshots.weights)[:, None]
         self.explained = np.zeros((snapshots.count, 0))
         if old.size:
-            dual = inner(old)
-            self.explained = self.roots * np.concatenate([b @ dual for _, b in snapshots.rows()])
+            self.explained = self.coordinates(old)
 
     def coordinates(self, vectors: np.ndarray) -> np.ndarray:
-        """X M V, for V orthogonal to the old modes."""
+        """X M V, for V orthogonal to the old modes; or the snapshots' parts along those."""
         dual = self.inner(vectors)
         return self.roots * np.concatenate([block @ dual for _, block in self.snapshots.rows()])
 
@@ -58,7 +57,7 @@ class _Matrix:
         roots = np.sqrt(self.inner.diagonal(len(vectors)))[:, None]
         both = np.hstack([self.old, vectors])
         both *= roots
-        both = scipy.linalg.qr(both, mode="economic", overwrite_a=True, check_finite=False)[0]
+        both, _ = scipy.linalg.qr(both, mode="economic", overwrite_a=True, check_finite=False)
         both /= roots
         for _ in range(0 if self.inner.is_diagonal else 2):  # the second pass removes round-off
             both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ self.inner(both))).T
@@ -118,8 +117,9 @@ def _leading(matrix: _Matrix, count: int, most: int, compute: Compute) -> Modes:
     width = min(most, count + max(16, count))
     short, long = sorted((snapshots.count, snapshots.size))
     affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
-    streamed = not isinstance(snapshots.runs[0].states, np.ndarray) or (
-        isinstance(snapshots.runs[0].states, np.memmap) and not snapshots.fits
+    states = snapshots.runs[0].states
+    streamed = not (
+        snapshots.fits if isinstance(states, np.memmap) else isinstance(states, np.ndarray)
     )
     exact = compute.pod == "exact" or (
         compute.pod == "auto"
@@ -170,9 +170,8 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
 
     def block(start: int) -> np.ndarray:
         start, stop = min(start, n), min(start + height, n)
-        found = (
-            matrix.columns(start, stop) * roots[start:stop] if start < stop else np.zeros((k, 0))
-        )
+        found = matrix.columns(start, stop) if start < stop else np.zeros((k, 0))
+        found *= roots[start:stop]
         return found.T if mesh is None else np.pad(found.T, ((0, height - stop + start), (0, 0)))
 
     for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():

@@ -85,9 +85,10 @@ class Snapshots:
         if self.lift is None:
             return block
         forward = jax.vmap(self.lift.forward)
-        lifted = (
-            jax.jvp(forward, (_load(run.states, part),), (block,))[1] if rates else forward(block)
-        )
+        if rates:
+            _, lifted = jax.jvp(forward, (_load(run.states, part),), (block,))
+        else:
+            lifted = forward(block)
         block = np.asarray(lifted, float)
         if check:
             check_finite(block, f"the lift of the {name}", part.start)

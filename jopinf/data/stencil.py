@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -45,25 +46,20 @@ def stencil(
     for number, run in enumerate(runs):
         own = "given" if run.derivatives is not None and scheme != "next" else scheme
         for part in _parts(run, own, edges):
-            pieces.append(
-                Stencil(_nodes(run, number, part, own), _rows(run, part, own, edges, count))
-            )
+            pieces.append((_nodes(run, number, part, own), _rows(run, part, own, edges, count)))
             count += part.stop - part.start
     require(
         pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots."
     )
 
-    def join(arrays: Sequence[Array]) -> Array:
+    def join(*arrays: Array) -> Array:
         xp, index = namespace(arrays), np.issubdtype(arrays[0].dtype, np.integer)
         if arrays[0].ndim == 2:
             width = max(a.shape[1] for a in arrays)
-            arrays = [widened(a, width) for a in arrays]
+            arrays = tuple(widened(a, width) for a in arrays)
         return xp.concatenate(arrays).astype(np.int32 if index else dtype)
 
-    nodes, rows = zip(*pieces, strict=True)
-    return Stencil(
-        Nodes(*map(join, zip(*nodes, strict=True))), Rows(*map(join, zip(*rows, strict=True)))
-    )
+    return Stencil(*jax.tree.map(join, *pieces))
 
 
 def widened(part: Array, width: int) -> Array:
@@ -89,9 +85,8 @@ def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
 
 def _nodes(run: Trajectory, number: int, part: slice, scheme: Scheme) -> Nodes:
     snapshots, ts = np.arange(part.start, part.stop), run.ts[part]
-    fed = (
-        np.full(ts.size, part.start) if run.held and scheme not in ("given", "next") else snapshots
-    )
+    holds = run.held and scheme not in ("given", "next")
+    fed = np.full(ts.size, part.start) if holds else snapshots
     middle = np.full(ts.size, (ts[0] + ts[-1]) / 2)
     side = ts + (ts[1] - ts[0]) / 2 if scheme == "next" else middle
     return Nodes(np.full(ts.size, number), snapshots, fed, side)

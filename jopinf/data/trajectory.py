@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jopinf.data.layout import Layout
-from jopinf.errors import require, warn
+from jopinf.errors import notice, require
 from jopinf.model.tracing import frozen_array, is_traced
 
 
@@ -52,9 +52,8 @@ class Trajectory:
         if shape[:1] != (k,):
             remedy = "give one snapshot for each time"
             if k in shape:
-                remedy = (
-                    f"time must be the first axis, so pass np.moveaxis(states, {shape.index(k)}, 0)"
-                )
+                axis = shape.index(k)
+                remedy = f"time must be the first axis, so pass np.moveaxis(states, {axis}, 0)"
             raise ValueError(f"states has shape {shape}, but ts has {k} times; {remedy}.")
         require(0 not in shape, f"states has shape {shape}, which holds no values.")
         fields = {"ts": ts, "states": states}
@@ -134,6 +133,14 @@ def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     return np.ones(len(run)) if run.weights is None else run.weights
 
 
+def params_of(run: Trajectory) -> Float[np.ndarray, " p"]:
+    return np.zeros(0) if run.params is None else run.params
+
+
+def inputs_of(run: Trajectory) -> Float[np.ndarray, "k m"]:
+    return np.zeros((len(run), 0)) if run.inputs is None else run.inputs
+
+
 def real(values: Any, name: str) -> Any:
     """Real numbers, without loading a lazy array. An imaginary part that is noise is dropped."""
     if isinstance(values, np.ma.MaskedArray):
@@ -179,7 +186,7 @@ def _real_part(values: np.ndarray, name: str) -> np.ndarray:
     remedy = "model both parts as real variables: np.stack([x.real, x.imag], axis=1)."
     require(noise, f"{found}; {remedy}")
     if largest > 1e-6 * peak:
-        warn(f"{found}, and the imaginary part was dropped as noise; or {remedy}", UserWarning)
+        notice(f"{found}, and the imaginary part was dropped as noise; or {remedy}")
     return values.real
 
 
@@ -252,9 +259,7 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
 
 
 def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
-    found: Any = (
-        [runs] if isinstance(runs, Trajectory) or not hasattr(runs, "__iter__") else list(runs)
-    )
+    found: Any = list(runs) if isinstance(runs, Iterable) else [runs]
     require(
         found and all(isinstance(run, Trajectory) for run in found),
         "runs must be a Trajectory or a list of them; wrap arrays as Trajectory(ts, states).",
@@ -268,9 +273,7 @@ def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     for i, run in enumerate(found):
         for name, skip in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
             first, this = (getattr(r, name) for r in (found[0], run))
-            a, b = (
-                "none" if v is None else f"shape {tuple(v.shape[skip:])}" for v in (first, this)
-            )
+            a, b = ("none" if v is None else f"shape {v.shape[skip:]}" for v in (first, this))
             require(
                 a == b,
                 f"{name} differ between runs: trajectory 0 has {a}, trajectory {i} has {b}; "

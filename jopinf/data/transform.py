@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
@@ -50,10 +50,7 @@ class Transform(Static):
         for name, words in (("center", ("variable",)), ("scale", SCALES)):
             value = getattr(self, name)
             if isinstance(value, str):
-                require(
-                    value in words,
-                    f"{name} must be True, numbers or one of {words}; found {value!r}.",
-                )
+                one_of(f"{name}, unless it is numbers,", value, True, *words)
             elif not isinstance(value, bool):
                 value = False if value is None else frozen_array(value)
                 require(np.isfinite(value).all(), f"{name} holds NaN or inf; remove them.")
@@ -97,6 +94,5 @@ class Transform(Static):
         )
         along = [1] * len(shape)
         along[self.axis] = length
-        return np.broadcast_to(
-            np.repeat(np.arange(len(sizes)), sizes).reshape(along), shape
-        ).ravel()
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        return np.broadcast_to(owners.reshape(along), shape).ravel()

@@ -8,19 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
+from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
-from jopinf.data.memory import Memory
 from jopinf.data.packing import empty_model, resolve
-from jopinf.data.trajectory import Trajectory, check_resolution
+from jopinf.data.reduction import Wanted
+from jopinf.data.trajectory import Trajectory, check_resolution, params_of, snapshot_weights
 from jopinf.data.transform import Transform
-from jopinf.errors import ENABLE_X64, require
+from jopinf.errors import ENABLE_X64, one_of, require
+from jopinf.fitting.driver import Plan
+from jopinf.fitting.material import Recipe, hold_out
+from jopinf.fitting.warm import keep_nodes
+from jopinf.integrate.settings import Integrator
+from jopinf.kernels.refinement import Refine
+from jopinf.kernels.settings import Search, Selection, Updates
+from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights, candidates
 from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment
-from jopinf.model.model import Model, count_monomials
-from jopinf.model.terms import Form, Term, factors, parse_form
-from jopinf.model.tracing import is_traced, on_host
+from jopinf.model.model import Model
+from jopinf.model.terms import Term, count_monomials, factors, parse_form
+from jopinf.model.tracing import is_traced, on_host, require_precision
 from jopinf.rom.rom import ROM
 
 
@@ -33,14 +41,31 @@ def settings(value: Any, kind: Any, name: str) -> Any:
     return kind() if value is None else value
 
 
-def switch(value: Any, kind: Any, name: str) -> Any:
-    """True for the default settings, False or None for off, or the settings themselves."""
-    return settings(None if value is True else value, kind, name) if value else None
+def search(selection: Any, integrator: Any, updates: Any) -> Search:
+    return Search(
+        settings(selection, Selection, "selection"),
+        settings(integrator, Integrator, "integrator"),
+        updates if isinstance(updates, Updates) else Updates(updates),
+    )
+
+
+def plan(method: str, weights: Any, search: Search, tune: Any, refine: Any, compute: Any) -> Plan:
+    def switch(value: Any, kind: Any, name: str) -> Any:
+        return settings(None if value is True else value, kind, name) if value else None
+
+    one_of("method", method, "auto", "nested", "standard")
+    weights = weights if isinstance(weights, Weights) else Weights(weights)
+    require(
+        method != "standard" or not weights.frozen,
+        "standard OpInf has no earlier entries to freeze; use method='nested'.",
+    )
+    descents = switch(tune, Tune, "tune"), switch(refine, Refine, "refine")
+    return Plan(method, weights, search, *descents, settings(compute, Compute, "compute"))
 
 
 def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
     """The precision of the fit, in which no data is truncated unasked."""
-    x64 = bool(jax.config.read("jax_enable_x64"))
+    x64 = jax.enable_x64.value
     if dtype is None:
         narrow = all(run.states.dtype.itemsize <= 4 for run in runs)
         require(
@@ -51,7 +76,7 @@ def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
         dtype = np.float64 if x64 else np.float32
     dtype = np.dtype(dtype)
     require(dtype in (np.float32, np.float64), f"dtype must be float32 or float64; found {dtype}.")
-    require(x64 or dtype == np.float32, f"dtype is float64, which JAX has off; {ENABLE_X64}.")
+    require_precision(dtype, "dtype")
     for i, run in enumerate(runs):
         check_resolution(run.ts, dtype, f"ts of trajectory {i}")
     return dtype
@@ -78,20 +103,33 @@ def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> No
     )
 
 
-def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
+def basis(
+    run: Trajectory,
+    rank: Any,
+    energy: Any,
+    given: Any,
+    inner_product: Any,
+    transform: Transform | None,
+    earlier: ROM | None,
+) -> Wanted:
+    given = given if earlier is None else earlier.basis
+    if isinstance(inner_product, str):
+        one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
+        inner_product = run.layout.volumes()
+    transform = _transform(transform, given, inner_product, run)
+    _size(rank, energy, given, transform.separate)
+    return Wanted(rank, energy, given, inner_product, transform, extend=earlier is not None)
+
+
+def _size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
     require(rank is None or energy is None, "rank and energy both size the basis; give only one.")
     require(
         rank is not None or energy is not None or basis is not None,
         "the basis has no size; give rank=, energy= or basis= (False if the states are reduced).",
     )
     ranks = rank if separate and np.ndim(rank) else [rank]
-    require(
-        rank is None
-        or all(
-            isinstance(r, int | np.integer) and not isinstance(r, bool) and r > 0 for r in ranks
-        ),
-        f"rank must be a positive whole number; found {rank!r}.",
-    )
+    whole = all(isinstance(r, int | np.integer) and r is not True and r > 0 for r in ranks)
+    require(rank is None or whole, f"rank must be a positive whole number; found {rank!r}.")
     require(
         energy is None or 0 < energy <= 1,
         "energy is the share of the squared singular values to keep, such as 0.9999; found "
@@ -99,7 +137,8 @@ def size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
     )
 
 
-def start(start: Any, basis: Any) -> None:
+def start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
+    """The earlier ROM, if the start is one, and the model to start from."""
     require(
         start is None or isinstance(start, ROM | Model),
         f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
@@ -108,16 +147,10 @@ def start(start: Any, basis: Any) -> None:
         not isinstance(start, ROM) or basis is None or basis is False,
         "start brings its own basis; drop basis=, or pass start=rom.model.",
     )
+    return (start, start.model) if isinstance(start, ROM) else (None, start)
 
 
-def inner_product(given: Any, run: Trajectory) -> Any:
-    if not isinstance(given, str):
-        return given
-    require(given == "volumes", f"inner_product must be an array or 'volumes'; found {given!r}.")
-    return run.layout.volumes()
-
-
-def transform(
+def _transform(
     given: Transform | None, basis: Any, inner_product: Any, run: Trajectory
 ) -> Transform:
     """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
@@ -143,11 +176,23 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
     return {variable.name: variable.size if flat else None for variable in found}
 
 
-def form(
-    form: Form, runs: Sequence[Trajectory], discrete: bool, weights: Weights, dtype: Any
+def recipe(asked: Recipe, runs: Sequence[Trajectory], plan: Plan, start: Model | None) -> Recipe:
+    """With nodes for any interpolation, at the runs that it learns from."""
+    asked.memory.check(asked.form, runs, asked.discrete, start)
+    training, _ = hold_out(runs, plan.search.selection)
+    training = [run for run in training if snapshot_weights(run).any()]
+    terms, known = parse_form(asked.form)
+    terms, _ = resolve(
+        keep_nodes(terms, start, training) if start else terms, training, asked.dtype
+    )
+    _form(terms, runs, asked.discrete, plan.weights, asked.dtype)
+    return asked._replace(form=[*terms, *known])
+
+
+def _form(
+    terms: Sequence[Term], runs: Sequence[Trajectory], discrete: bool, weights: Weights, dtype: Any
 ) -> None:
     """The form must suit the kind of model, and be defined along every run."""
-    terms = parse_form(form)[0]
     dissipates = any(term.structure == "dissipative" for term in terms)
     require(
         not (discrete and (dissipates or any(term.energy_preserving for term in terms))),
@@ -160,7 +205,7 @@ def form(
     )
     for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
-        params = np.repeat([() if run.params is None else run.params for run in runs], 2, axis=0)
+        params = np.repeat([params_of(run) for run in runs], 2, axis=0)
         at: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
         inside = np.asarray(_covers(by, Moment(*at)))
         what = "edges of Intervals" if isinstance(by, Intervals) else "nodes of Interpolated"
@@ -176,43 +221,32 @@ def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 
 
-def regression(
-    form: Form, runs: Sequence[Trajectory], rank: int, memory: Memory, weights: Weights, dtype: Any
-) -> None:
-    """At this rank the regression must fit in memory, and the weights and entries must fit it."""
-    terms, _, widths = resolve(form, runs, dtype)
+def regression(recipe: Recipe, runs: Sequence[Trajectory], rank: int, plan: Plan) -> None:
+    """At this rank, if it is known, the regression must fit in memory, and the weights fit it."""
+    if not rank:
+        return
+    weights, stack, rows = plan.weights, recipe.memory.stack, sum(map(len, runs))
+    terms, widths = resolve(parse_form(recipe.form).terms, runs, recipe.dtype)
     masked = any(term.mask is not None for term in terms)
     rowwise = masked or weights.rows is not None or weights.ageing != 1
-    _memory(terms, widths, rank, memory.stack, sum(map(len, runs)), rowwise)
-    if memory.stack == 1:
-        candidates(weights, empty_model(form, runs, rank, dtype), rank)
+    pairs = list(zip(terms, widths, strict=True))
 
+    def columns(r: int) -> int:
+        return sum(q * count_monomials(r, term.degree) for term, q in pairs)
 
-def _memory(
-    terms: Sequence[Term], widths: Sequence[int], rank: int, stack: int, rows: int, rowwise: bool
-) -> None:
-    """Refuse a regression that this machine cannot hold."""
+    def needs(modes: int) -> int:
+        r, bound = stack * modes, [(t, q) for t, q in pairs if t.energy_preserving or t.structure]
+        n, sums = columns(r), sum(q * count_monomials(r, term.degree + 1) for term, q in bound)
+        solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
+        return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
 
-    def needs(modes: int) -> tuple[int, int]:
-        r = stack * modes
-        counts = [q * count_monomials(r, t.degree) for t, q in zip(terms, widths, strict=True)]
-        sums = sum(
-            q * count_monomials(r, t.degree + 1)
-            for t, q in zip(terms, widths, strict=True)
-            if t.energy_preserving or t.structure
-        )
-        n = sum(counts)
-        solves = r if rowwise else 1
-        return n, 8 * (
-            3 * rows * (n + r) + (8 + 8 * solves) * (n + r) ** 2 + 4 * r * r * n + 4 * sums**2
-        )
-
-    (columns, needed), limit = needs(rank), machine_memory()
-    if needed > limit:
-        most = next((r - 1 for r in range(1, rank + 1) if needs(r)[1] > limit), 0)
+    if needs(rank) > (limit := machine_memory()):
+        most = next(r for r in range(rank) if needs(r + 1) > limit)
         raise ValueError(
             f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
-            f"{columns:,} columns, which needs about {needed / 2**30:,.0f} GiB of memory; the "
-            f"limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank to {most} at "
-            "most."
+            f"{columns(stack * rank):,} columns, which needs about {needs(rank) / 2**30:,.0f} GiB "
+            f"of memory; the limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank "
+            f"to {most} at most."
         )
+    if stack == 1:
+        candidates(weights, empty_model(recipe.form, runs, rank, recipe.dtype), rank)

@@ -16,7 +16,7 @@ from jopinf.kernels.gauss_newton import directions
 from jopinf.kernels.posterior import grouped, posterior
 from jopinf.kernels.problem import Problem
 from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
-from jopinf.kernels.scoring import PENDING, Status
+from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.tuning import Tune, tune
 from jopinf.model.tracing import on_host
@@ -60,14 +60,11 @@ def refined(driver: Driver, settings: Refine, level: Level) -> Level:
     """Refine the operators of the last level."""
     problem, dtype = driver.full, level.penalty.dtype
     runs, rows = problem.data.runs, float(problem.data.stencil.rows.weight.sum())
-    prior = on_host(
-        outermost(posterior)(level.model, problem.regression, grouped(level.penalty), rows)
-    )
+    penalty = grouped(level.penalty)
+    prior = on_host(outermost(posterior)(level.model, problem.regression, penalty, rows))
     snapshots, (rules, program) = int(runs.real.sum(1).min()), _for_descent(driver, level, problem)
-    windows, missed = (
-        windows_of(runs, settings.count(snapshots)),
-        (runs.weights * runs.residuals).sum(),
-    )
+    windows = windows_of(runs, settings.count(snapshots))
+    missed = (runs.weights * runs.residuals).sum()
     stages = settings.stages(snapshots, diagnosis.misfit(driver, level) < FOLLOWS)
     descend: Callable[..., Steps] = outermost(quasi_newton)
     if level.penalty.size <= MOST_ENTRIES:
@@ -101,19 +98,16 @@ def _for_descent(driver: Driver, level: Level, problem: Problem) -> tuple[Rules,
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
     rtol = max(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4))), full.rtol)
     cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.ts.shape[1])
-    numbers = np.array(
-        [rtol, full.atol * rtol / full.rtol, full.dt, cap, full.limit], full.rtol.dtype
-    )
+    numbers = rtol, full.atol * rtol / full.rtol, full.dt, cap, full.limit
+    rules = rules._replace(accuracy=Accuracy(*np.array(numbers, full.rtol.dtype)))
 
     alone = driver.setup._replace(program=dataclasses.replace(program, methods=(first,)))
     matrices = level.model.resize(problem.data.model.rank).matrix[None]
-    stiff = others and alone.judge(problem.course, matrices, level.rank).status[0] == PENDING
+    stiff = others and alone.judge(problem.course, matrices, level.rank).stiff
     method = others[0] if stiff else dataclasses.replace(first, yields=False)
     if cap:
         method = dataclasses.replace(method, capacity=int(2 * cap))
-    return rules._replace(accuracy=Accuracy(*numbers)), dataclasses.replace(
-        program, methods=(method,)
-    )
+    return rules, dataclasses.replace(program, methods=(method,))
 
 
 def _keep_best(

@@ -1,15 +1,14 @@
 """Telling whether a fit went wrong, and saying so plainly."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jopinf.data.derivatives import Scheme
-from jopinf.data.packing import Data, Runs
+from jopinf.data.packing import Runs
 from jopinf.fitting.driver import Driver
+from jopinf.fitting.material import Material
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.scoring import Course, Status
 from jopinf.kernels.settings import Rules
@@ -20,14 +19,12 @@ from jopinf.rom.record import Level, Record, Searches
 from jopinf.rom.summary import percent
 
 POOR = 0.3  # an error above this share of the data's own variation is reported
+FAR = 10.0  # so is one this many times the attainable one,
+SMALL = 2e-3  # unless it is below this share
 CHAOS = (
     "the form explains the derivatives, yet no model follows a whole run, as in chaos; candidates "
     "were judged on {} stretches of each run. Trust short forecasts only."
 )
-FAR, SMALL = (
-    10.0,
-    2e-3,
-)  # an error this far above the attainable one is too, unless it is this small
 REFINEMENT_HARMS = (
     "refinement lowered the training error, but on data that was left out it raised the error from "
     "{:.2g} to {:.2g}; for forecasts, fit without refine=, or add runs."
@@ -36,26 +33,6 @@ START_KEPT = (
     "no model of rank {} fits these runs as well as start, so start was kept, at rank {}; try a "
     "richer form or more snapshots."
 )
-
-
-class Material(NamedTuple):
-    """What a fit learns from.
-
-    Attributes:
-        data: The training data under a scheme for the derivatives.
-        schemes: Those to try, as `rivals` gives them.
-        judged: The runs on which models are judged.
-        noise: The norm of one reduced snapshot's noise.
-        coarse: Whether some mode is sampled only a few times in a period.
-        lacking: The degrees that centring calls for and the form lacks.
-    """
-
-    data: Callable[[Scheme], Data]
-    schemes: dict[Scheme, float]
-    judged: Runs
-    noise: float
-    coarse: bool
-    lacking: Sequence[int] = ()
 
 
 def attainable(driver: Driver, material: Material, rank: int) -> float:
@@ -103,14 +80,10 @@ def unlearned(driver: Driver, start: Model | None) -> list[str]:
     """
     model = driver.data.model
     term, theta, _ = model.columns
-    given = (
-        np.zeros(theta.size)
-        if start is None
-        else np.asarray(start.resize(model.rank).matrix).any(0)
-    )
-    idle = (
-        idle_columns(driver) & prescribed(model)[0].any(0) & (np.bincount(theta, given) == 0)[theta]
-    )
+    idle = idle_columns(driver) & prescribed(model).free.any(0)
+    if start is not None:
+        given = np.asarray(start.resize(model.rank).matrix).any(0)
+        idle &= (np.bincount(theta, given) == 0)[theta]
     return [
         f"coefficients {np.unique(theta[idle & (term == j)] - theta[term == j][0]).tolist()} of "
         f"term {j} are zero on all training data, so their operators stay zero; add runs that "
@@ -133,10 +106,8 @@ def sizes(course: Course, rules: Rules, rank: int) -> Sizes:
     mean = np.average(runs.states.reshape(-1, course.model.rank), 0, runs.weights.ravel())
 
     def size(states: Any) -> float:
-        squares = (
-            runs.weights * (runs.residuals + (states[..., :: course.model.stack] ** 2).sum(-1))
-        ).sum(1)
-        return float(np.sqrt(rules.squared_score(squares)))
+        squares = runs.residuals + (states[..., :: course.model.stack] ** 2).sum(-1)
+        return float(np.sqrt(rules.squared_score((runs.weights * squares).sum(1))))
 
     norm = size(runs.states) or 1.0
     return Sizes(norm, size(runs.states[..., rank:]), size(runs.states - mean) + 1e-5 * norm)
@@ -209,25 +180,21 @@ def _cause(driver: Driver, record: Record, material: Material) -> str:
             f"centring moves a part of each term into the degrees {list(material.lacking)}, which "
             "the form lacks; add those terms (such as c), or do not centre"
         )
+    incomplete = (
+        f"the form leaves {unexplained:.0%} of the derivatives unexplained, as when the state "
+        f"lacks variables, the form lacks a term or the inputs are noisy; try {hidden}, or a "
+        "richer form"
+    )
     if unexplained > 0.3 and not material.coarse:  # more than rough derivatives or weights explain
-        return (
-            f"the form leaves {unexplained:.0%} of the derivatives unexplained, as when the state "
-            f"lacks variables; try {hidden}, or a richer form"
-        )
+        return incomplete
     if len(material.schemes) == 1 and continuous and not driver.data.stencil.rows.given.any():
         return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
     if plan.weights.values is not None:
         return f"the weights may not suit, so leave weights= to its default{refine}"
     if material.coarse and continuous:
-        return (
-            f"the snapshots barely resolve the motion, so sample finer or try discrete=True{refine}"
-        )
+        return f"the snapshots barely resolve the motion; sample finer or try discrete=True{refine}"
     if unexplained > 0.05:
-        return (
-            f"the form leaves {unexplained:.0%} of the derivatives unexplained, so it may lack a "
-            f"term, the inputs may be noisy, or the state may lack variables; try a richer "
-            f"form, {hidden}{refine}"
-        )
+        return incomplete + refine
     if light_weights_fail(driver, level):
         return (
             "the models that fit the derivatives best all blow up, so try another rank, more runs, "

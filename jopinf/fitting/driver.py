@@ -11,10 +11,9 @@ import numpy as np
 
 from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data, Runs, split
-from jopinf.errors import require
 from jopinf.fitting import progress
 from jopinf.fitting.sweeper import Setup, Sweeper
-from jopinf.integrate.loops import outermost
+from jopinf.integrate.loops import compile_for, outermost
 from jopinf.kernels.lanes import WIDE
 from jopinf.kernels.nested import Span
 from jopinf.kernels.problem import Problem, course, factor
@@ -35,8 +34,7 @@ LIGHT = 10**5  # entries times snapshots, below which a level is over before a t
 SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """All that `fit` was told about learning."""
 
     method: str
@@ -45,16 +43,6 @@ class Plan:
     tune: Tune | None
     refine: Refine | None
     compute: Compute
-
-    def __post_init__(self) -> None:
-        require(
-            self.method in ("auto", "nested", "standard"),
-            f"method must be 'auto', 'nested' or 'standard'; found {self.method!r}.",
-        )
-        require(
-            self.method != "standard" or not self.weights.frozen,
-            "standard OpInf has no earlier entries to freeze; use method='nested'.",
-        )
 
 
 class Searched(NamedTuple):
@@ -86,7 +74,7 @@ class Driver:
 
     def _take(self, problem: Problem) -> None:
         self.full, self.data, self.course = problem, problem.data, problem.course
-        self._problems, self.setup = {self.rank: problem}, self.setup._replace(spectra={})
+        self._problems, self.setup = {self.rank: problem}, self.setup._replace(svds={})
 
     def with_data(self, data: Data, course: Course | None = None) -> "Driver":
         """A driver for other data of the same shapes, with the same prior."""
@@ -171,9 +159,7 @@ class Driver:
             if number and setup.program.updates:
                 step = span.expansion(problem.data.model.matrix, 0, s)
                 arguments = problem, step, self._grid(s)[:1], setup.rules, setup.program
-                setup.workers.start(
-                    lambda a=arguments: outermost(first_regression).lower(*a).compile()
-                )
+                setup.workers.start(functools.partial(compile_for, first_regression, *arguments))
 
     def _sweep(
         self,
@@ -184,17 +170,13 @@ class Driver:
         advance: Callable[[float], None],
     ) -> tuple[Candidates, Outcome]:
         last = step.level == self.rank
-        setup = self.setup if last else self.setup._replace(spectra={})
+        setup = self.setup if last else self.setup._replace(svds={})
         sweeper = Sweeper(setup, problem, step, best, advance)
         outcome = sweeper.choose(grid)
         if last and self.plan.weights.plain and outcome.choice > 0:  # a good range can be narrow
-            center = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)[
-                1:
-            ].argmin()
-            values = np.asarray(grid.values)
-            grid = dataclasses.replace(
-                grid, values=np.vstack([values, finer_grid(values, int(center))])
-            )
+            scores = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)
+            finer = finer_grid(grid.values, int(scores[1:].argmin()))
+            grid = dataclasses.replace(grid, values=np.vstack([grid.values, finer]))
             outcome = sweeper.choose(grid)
         return grid, outcome
 

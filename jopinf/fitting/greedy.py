@@ -57,7 +57,7 @@ def greedy(
         f"params={first.params}.",
     )
     require(
-        not factors(parse_form(form)[0], Interpolated),
+        not factors(parse_form(form).terms, Interpolated),
         "interpolated operators are as sure between their nodes as on them, so their spread cannot "
         "guide a search; use a form that is affine in the parameters.",
     )
@@ -75,9 +75,8 @@ def greedy(
     later = {name: value for name, value in options.items() if name not in ("basis", "start")}
     for step in range(steps):
         for i in np.flatnonzero(unused):
-            spreads[step, i] = _spread(
-                rom, first.states[0] if x0 is None else x0(candidates[i]), first, table[i], draws
-            )
+            state = first.states[0] if x0 is None else x0(candidates[i])
+            spreads[step, i] = _spread(rom, state, first, table[i], draws)
         choice = int(np.nanargmax(spreads[step]))
         unused[choice] = False
         runs = check_runs([*runs, simulate(candidates[choice])])
@@ -91,8 +90,7 @@ def greedy(
 
 def _spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:
     """The draws' distance from their median, relative to it. A diverged draw counts as 100%."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         found = ensemble(rom, x0, like.ts, params=params, inputs=like.inputs, draws=draws)
     if not found.ok.any():
         return 1.0

@@ -30,10 +30,8 @@ def marquardt(
         normal = on_host(outermost(normal_equations)(stage, point, shot, moves))
         if not all(np.isfinite(part).all() for part in normal):
             break
-        system, loss = (
-            _System(stage, point, normal, shot.squared_error),
-            stage.loss(shot.squared_error, point.operators),
-        )
+        system = _System(stage, point, normal, shot.squared_error)
+        loss = stage.loss(shot.squared_error, point.operators)
         for attempt in range(TRIES):
             trial = system.step(damping)
             found = on_host(outermost(shoot)(stage, trial, methods))
@@ -57,9 +55,7 @@ class _System:
     def __init__(self, stage: Stage, point: Point, normal: Normal, squared_error: float) -> None:
         self.point, self.starts = point, np.flatnonzero(stage.restarts)
         blocks = normal.cross, normal.offsets, normal.offset_slopes
-        cross, own, own_slopes = (
-            np.add.reduceat(block, self.starts, dtype=float) for block in blocks
-        )
+        cross, own, own_slopes = (np.add.reduceat(b, self.starts, dtype=float) for b in blocks)
         inverse = np.linalg.pinv(own, hermitian=True)
         self.response, self.drift = inverse @ cross.mT, (inverse @ own_slopes[..., None])[..., 0]
         flat = cross.mT.reshape(-1, normal.slope.size)

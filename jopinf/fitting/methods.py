@@ -12,8 +12,8 @@ from jopinf.data.derivatives import Scheme
 from jopinf.errors import FitError, require
 from jopinf.fitting import diagnosis, validation
 from jopinf.fitting.descents import tuned
-from jopinf.fitting.diagnosis import Material
 from jopinf.fitting.driver import Driver, Plan
+from jopinf.fitting.material import Material
 from jopinf.integrate.loops import outermost
 from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.damping import damping_rows
@@ -27,6 +27,7 @@ from jopinf.rom.record import Level, Record, Searches
 NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 DAMPED_HANDICAP = 1.2
+_Levels = tuple[Level, ...]
 
 
 class _Trials(NamedTuple):
@@ -45,7 +46,7 @@ class _Trials(NamedTuple):
 
 def compare(material: Material, start: Model | None, plan: Plan, workers: Workers) -> Record:
     """Learn by each method, and keep the model that does best on the judged runs."""
-    selection, data = plan.search.selection, material.data(next(iter(material.schemes)))
+    selection, data = plan.search.selection, material.first
     steps = int(material.judged.real.sum(1).min()) - 1
     whole = Driver(data, material.judged, min(selection.segments or 1, steps), plan, workers)
     if start is not None:  # the form's known entries and constraints bind the start too
@@ -92,19 +93,16 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
         unseen_error=unseen.error,
         unseen_runs=unseen.runs,
     )
-    return dataclasses.replace(
-        record, warnings=(*notes, *diagnosis.doubts(driver, record, material, unseen.forecast))
-    )
+    notes += diagnosis.doubts(driver, record, material, unseen.forecast)
+    return dataclasses.replace(record, warnings=tuple(notes))
 
 
 def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
     plan, rank, known = driver.plan, driver.rank, start.rank if start else 0
     stack = driver.data.model.stack
     starts = {"nested": start, "standard": None if _runs_cold(driver, plan) else start}
-    spans = {
-        "nested": Span(max(known, stack)),
-        "standard": Span(rank, guess_competes=bool(starts["standard"])),
-    }
+    spans = {"nested": Span(max(known, stack))}
+    spans["standard"] = Span(rank, guess_competes=bool(starts["standard"]))
     if plan.weights.frozen and start is not None:
         require(
             known < rank, "with frozen entries a start leaves nothing to learn; raise the rank."
@@ -128,18 +126,10 @@ def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
         done = standard if method == "standard" and not plan.tune else None
         trials.searches[method] = done or search(driver, method, tunes=True)
         trials.drivers[method] = driver
-    best = trials.searches[trials.best(0)][-1]
-    if (
-        plan.method == "auto"
-        and plan.weights.plain
-        and not costly
-        and _wants_damping(driver, material, trials, best)
-    ):
+    default = plan.method == "auto" and plan.weights.plain
+    if default and not costly and _wants_damping(trials, material):
         trials.drivers["damped"], trials.searches["damped"] = _best_damping(driver, search)
     return trials
-
-
-_Levels = tuple[Level, ...]
 
 
 def _best_derivative(
@@ -162,9 +152,10 @@ def _best_derivative(
     return winner
 
 
-def _wants_damping(driver: Driver, material: Material, trials: _Trials, best: Level) -> bool:
+def _wants_damping(trials: _Trials, material: Material) -> bool:
     """Whether the result is far above what is attainable, because light weights do not work."""
-    (standard,) = trials.searches["standard"]
+    driver, (standard,) = trials.check.driver, trials.searches["standard"]
+    best = trials.searches[trials.best(0)][-1]
     far = best.score > 2 * diagnosis.attainable(driver, material, driver.rank)
     return far and driver.data.model.step is None and diagnosis.light_weights_fail(driver, standard)
 
@@ -185,7 +176,7 @@ def _for_chaos(
     whole = trials.check.driver
     if not diagnosis.looks_chaotic(whole, trials.searches[method][-1]):
         return None
-    data, plan = material.data(next(iter(material.schemes))), whole.plan
+    data, plan = material.first, whole.plan
     for segments in (count for count in (8, 64) if count <= steps // 4):
         driver = Driver(data, material.judged, segments, plan, whole.setup.workers)
         short = _trials(driver, material, start)
@@ -210,12 +201,5 @@ def _learned_nothing(levels: list[Level]) -> bool:
 def _as_level(start: Model, score: float, beaten: Level) -> Level:
     """A start that was kept, with the record of the search that it beat."""
     penalty = beaten.penalty[: start.rank, beaten.model.columns.top <= start.rank]
-    return dataclasses.replace(
-        beaten,
-        rank=start.rank,
-        model=start,
-        score=score,
-        accepted=False,
-        descents=(),
-        penalty=penalty,
-    )
+    level = dataclasses.replace(beaten, rank=start.rank, model=start, score=score, penalty=penalty)
+    return dataclasses.replace(level, accepted=False, descents=())

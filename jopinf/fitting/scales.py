@@ -1,14 +1,11 @@
 """Whether the way that the states were centred and scaled has cost the fit."""
 
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.basis import Basis
 from jopinf.data.trajectory import Trajectory
-from jopinf.model.terms import Term
 from jopinf.rom.measures import predicted
 from jopinf.rom.rom import ROM
 
@@ -16,20 +13,10 @@ COLUMNS = 32  # up to here each entry of a state may be a quantity of its own
 SAMPLES = 32
 
 
-def lacking_degrees(terms: Sequence[Term], basis: Basis) -> list[int]:
-    """The degrees into which centring moves a part of some term, and which the form lacks."""
-    if not np.any(basis.center):
-        return []
-    present = {(term.degree, term.by) for term in terms}
-    return sorted({d for term in terms for d in range(term.degree) if (d, term.by) not in present})
-
-
 def neglected(rom: ROM, run: Trajectory) -> list[str]:
     """A warning if some entries, far smaller than the rest, were not learned."""
-    transform, index = (
-        rom.basis.transform,
-        np.unique(np.linspace(0, len(run) - 1, SAMPLES).astype(int)),
-    )
+    transform = rom.basis.transform
+    index = np.unique(np.linspace(0, len(run) - 1, SAMPLES).astype(int))
     if transform.variables or transform.lift:  # declared ones are checked before the fit
         return []
     states = np.stack([np.asarray(run.states[i], float).ravel() for i in index])
@@ -41,14 +28,9 @@ def neglected(rom: ROM, run: Trajectory) -> list[str]:
         reduced = np.asarray(predicted(rom, run).reduced)[index]
     misses = np.asarray(rom.basis.decode(reduced, np.flatnonzero(small))) - states[:, small]
     # Where the entries are themselves mostly noise, no model would do better.
-    jitter = np.asarray(run.states[int(index[-1])], float) - np.asarray(
-        run.states[int(index[-1]) - 1], float
-    )
-    size = np.linalg.norm(spread[small])
-    if (
-        np.linalg.norm(misses) < 0.3 * size * index.size**0.5
-        or np.linalg.norm(jitter.ravel()[small]) > size
-    ):
+    before, last = np.asarray(run.states[len(run) - 2 :], float).reshape(2, -1)[:, small]
+    size, error = np.linalg.norm(spread[small]), np.linalg.norm(misses) / index.size**0.5
+    if error < 0.3 * size or np.linalg.norm(last - before) > size:
         return []
     return [
         f"{small.sum()} entries of the state, from entry {small.argmax()} on, are "
@@ -63,11 +45,9 @@ def _small_parts(sizes: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
 
     A field may fade away smoothly. Another quantity begins with a sudden drop.
     """
-    bar, lower, higher = (
-        sizes.max() / 100,
-        np.minimum(sizes[:-1], sizes[1:]),
-        np.maximum(sizes[:-1], sizes[1:]),
-    )
+    bar = sizes.max() / 100
+    lower = np.minimum(sizes[:-1], sizes[1:])
+    higher = np.maximum(sizes[:-1], sizes[1:])
     cuts = (higher > np.maximum(bar, 30 * lower)) | (sizes.size <= COLUMNS)
     part = np.r_[0, np.cumsum(cuts)]
     peaks = np.maximum.reduceat(sizes, np.flatnonzero(np.r_[True, cuts]))[part]

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -17,12 +18,12 @@ from jopinf.integrate.loops import outermost
 from jopinf.integrate.rollout import in_turn
 from jopinf.integrate.settings import Method
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.regression import Spectrum
+from jopinf.kernels.regression import SVD, decomposed, sigma
 from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status, score
 from jopinf.kernels.selection import Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.sweep import Outcome, entrants
-from jopinf.kernels.updates import Expansion, Learned, first_regression, learn, sigma, spectrum
+from jopinf.kernels.updates import Expansion, Learned, first_regression, learn
 from jopinf.kernels.weights import TILTS, Candidates, Families, find_families
 from jopinf.model.tracing import Array, on_host
 
@@ -36,7 +37,7 @@ class Setup(NamedTuple):
         share: The number of candidates in a call.
         least: The fewest shares to deal: one for each core, unless threads would cost more.
         kept: How many shares' operators the memory budget holds.
-        spectra: The last level's SVDs, which both methods need.
+        svds: The last level's SVDs, which both methods need.
     """
 
     rules: Rules
@@ -45,7 +46,7 @@ class Setup(NamedTuple):
     share: int
     least: int
     kept: int
-    spectra: dict[bytes, Spectrum]
+    svds: dict[bytes, SVD]
 
     def deal(self, first: int, count: int) -> Int[np.ndarray, "shares share"]:
         """Shares that each sample the candidates from `first` on; −1 fills them up."""
@@ -59,17 +60,14 @@ class Setup(NamedTuple):
         def scoring(method: Method, scores: Scores) -> Scores:
             run = functools.partial(outermost(score), course, matrices, round_)
             scores = on_host(run(rules, self.program, method, scores))
-            stiff, rough = (
-                (scores.status == PENDING).sum(),
-                rules.accuracy.rtol > self.rules.accuracy.rtol,
-            )
+            stiff = (scores.status == PENDING).sum()
+            rough = rules.accuracy.rtol > self.rules.accuracy.rtol
             if rough and 0 < stiff <= STRAGGLERS:  # cheaper to wait for than to compile for
                 patient = rules._replace(patience=10 * rules.patience)
                 scores = on_host(run(patient, self.program, method, scores))
             return scores
 
-        status = np.where(wanted, PENDING, Status.DROPPED).astype(np.int32)
-        blank = Scores(np.full(self.share, np.inf, course.center.dtype), status)
+        blank = Scores.asking(wanted, np.full(self.share, np.inf, course.center.dtype))
         return in_turn(self.program.methods, scoring, blank)
 
     def compile_scoring(self, course: Course) -> None:
@@ -77,28 +75,23 @@ class Setup(NamedTuple):
         matrix, nobody = course.model.matrix, np.zeros(self.share, bool)
         zero, floors = matrix.dtype.type(0), np.zeros(len(course.center), matrix.dtype)
         matrices = np.zeros((self.share, *matrix.shape), matrix.dtype)
-        self.score(
-            course, matrices, Round(np.int32(0), floors, nobody, zero, zero), self.rules, nobody
-        )
+        round_ = Round(np.int32(0), floors, nobody, zero, zero)
+        self.score(course, matrices, round_, self.rules, nobody)
 
     def judge(
         self, course: Course, matrices: Float[np.ndarray, "c r n"], level: int, best: float = np.inf
     ) -> Scores:
         """Given operators at the full accuracy. Any that cannot beat `best` may be dropped."""
         real, floors = course.center.dtype.type, course.unreachable(level)
-        everyone, ratio = (
-            np.ones(self.share, bool),
-            real(1 + ROUND_OFF if best < np.inf else np.inf),
-        )
+        everyone = np.ones(self.share, bool)
+        ratio = real(1 + ROUND_OFF if best < np.inf else np.inf)
         round_ = Round(np.int32(level), floors, everyone, real(best), ratio)
         shares = self.deal(0, len(matrices))
         found = self.workers.map(
             lambda members: self.score(course, matrices[members], round_, self.rules, members >= 0),
             shares,
         )
-        return Scores(
-            *(np.stack(part, 1).ravel()[: len(matrices)] for part in zip(*found, strict=True))
-        )
+        return jax.tree.map(lambda *parts: np.stack(parts, 1).ravel()[: len(matrices)], *found)
 
 
 class Sweeper:
@@ -141,30 +134,30 @@ class Sweeper:
             arguments = problem, self.step, grid[:1], setup.rules, setup.program
             self.regression = on_host(outermost(first_regression)(*arguments))
         if self.families is not None:
-            self.spectra = self._spectra(self.families)
+            self.svds = self._svds(self.families)
 
     def _compile_learning(self) -> None:
         if self.families is not None:
-            self.spectra = self._spectra(self.families)
+            self.svds = self._svds(self.families)
         self._learn(np.full(self.setup.share, -1))
 
-    def _spectra(self, families: Families) -> Spectrum:
-        shared = self.setup.spectra if not self.setup.program.updates else {}
+    def _svds(self, families: Families) -> SVD:
+        shared = self.setup.svds if not self.setup.program.updates else {}
 
-        def one(leader: int) -> Spectrum:
+        def one(leader: int) -> SVD:
             weights, _ = self.step.penalty(self.problem, self.grid[leader])
             if (key := weights.tobytes()) not in shared:
-                shared[key] = on_host(outermost(spectrum)(self.regression.matrix, weights))
+                shared[key] = on_host(outermost(decomposed)(self.regression.matrix, weights))
             return shared[key]
 
         found = self.setup.workers.map(one, families.leaders)
         if self.grid.relative:  # the default grids of all levels then share a program
             found += found[:1] * (len(TILTS) - len(found))
-        return Spectrum(*map(np.stack, zip(*found, strict=True)))
+        return SVD(*map(np.stack, zip(*found, strict=True)))
 
     def _learn(self, members: Int[np.ndarray, " share"]) -> Learned:
         rows = np.maximum(members - 1, 0)
-        kin = None if self.families is None else (self.families.of(rows), self.spectra)
+        kin = None if self.families is None else (self.families.of(rows), self.svds)
         return outermost(learn)(
             self.problem, self.regression, self.step, self.grid[rows], members <= 0, kin,
             self.setup.rules, self.setup.program,
@@ -181,11 +174,8 @@ class Sweeper:
         return Learned(*(part[place].copy() for part in on_host(self._learned(share))))
 
     def _scores(self, request: Request) -> Scores:
-        found, best = request.pending(self.now), request.best
-        found, rules = (
-            found._replace(values=found.values.copy()),
-            request.rules(self.setup.rules, self.now),
-        )
+        found, best = Scores.asking(request.score, self.now.scores.copy()), request.best
+        rules = request.rules(self.setup.rules, self.now)
         asked = request.score[self.shares] & (self.shares >= 0)
 
         def one(share: int) -> None:
@@ -195,10 +185,8 @@ class Sweeper:
             round_ = Round(self.step.level, self.floors, competes, best, request.ratio)
             matrices = self._learned(share).matrix
             values, status = self.setup.score(self.problem.course, matrices, round_, rules, wanted)
-            found.values[members[wanted]], found.status[members[wanted]] = (
-                values[wanted],
-                status[wanted],
-            )
+            found.values[members[wanted]] = values[wanted]
+            found.status[members[wanted]] = status[wanted]
             best = values[competes & (status == Status.ADMISSIBLE)].min(initial=best)
             self.advance((wanted & (self.now.status[members] == PENDING)).sum() / len(self.grid))
 
@@ -206,13 +194,14 @@ class Sweeper:
         return found
 
     def _sigmas(self, request: Request) -> Float[np.ndarray, " candidates"]:
-        matrix, units = self.regression.matrix, self.grid.units(self.problem.norms)
-        sigmas, none = self.now.sigmas.copy(), np.zeros((0, *matrix.shape), matrix.dtype)
+        sigmas, units = self.now.sigmas.copy(), self.grid.units(self.problem.norms)
 
         def one(candidate: int) -> None:
             weights, _ = self.step.penalty(self.problem, self.grid[candidate - 1])
-            met = self._of(candidate).met if self.setup.program.updates > 1 else none
-            sigmas[candidate] = outermost(sigma)(matrix, met, weights, units)
+            matrices = self.regression.matrix[None]
+            if self.setup.program.updates > 1:
+                matrices = np.concatenate([matrices, self._of(candidate).met])
+            sigmas[candidate] = outermost(sigma)(matrices, weights, units)
 
         self.setup.workers.map(one, np.flatnonzero(request.sigma))
         return sigmas

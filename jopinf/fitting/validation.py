@@ -112,17 +112,15 @@ def checked(
     main = [i for i, fold in enumerate(found) if fold.runs] or [0]
     middle = sorted(main, key=errors.__getitem__)[len(main) // 2]
     numbers = tuple(number for fold in found for number in fold.runs)
-    unseen = Unseen(
-        max(errors[middle], level.score / norm), numbers, None if found[-1].runs else errors[-1]
-    )
+    forecast = None if found[-1].runs else errors[-1]
     if plan.refine is None or better.score > 0.99 * level.score:
-        return better, unseen
+        return better, Unseen(max(errors[middle], level.score / norm), numbers, forecast)
 
     fold, before = found[middle], refits[middle]
     after = fold.error(refined(fold.driver, plan.refine, before).model)
     if errors[middle] < USELESS and after > HARM * errors[middle]:
         notes.append(diagnosis.REFINEMENT_HARMS.format(errors[middle], after))
-    forecast = unseen.forecast if fold.runs else after
+    forecast = forecast if fold.runs else after
     return better, Unseen(max(after, better.score / norm), numbers, forecast)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -40,7 +41,7 @@ def carry_over(start: Model, empty: Model) -> Model:
     return dataclasses.replace(empty, operators=tuple(operators))
 
 
-def keep_nodes(form: list[Any], start: Model, runs: list[Trajectory]) -> list[Any]:
+def keep_nodes(terms: Sequence[Term], start: Model, runs: Sequence[Trajectory]) -> list[Term]:
     """Let `Interpolated()` keep the start's nodes beside the new runs' parameters."""
 
     def widened(new: Coefficient, old: Coefficient) -> Coefficient:
@@ -53,11 +54,11 @@ def keep_nodes(form: list[Any], start: Model, runs: list[Trajectory]) -> list[An
         params = np.stack([run.params for run in runs])[:, new.index or slice(None)]
         return dataclasses.replace(new, nodes=np.unique(np.vstack([old.nodes, params]), axis=0))
 
-    def one(part: Any) -> Any:
-        olds = [old for old in start.terms if isinstance(part, Term) and _succeeds(part, old)]
+    def one(part: Term) -> Term:
+        olds = [old for old in start.terms if _succeeds(part, old)]
         return dataclasses.replace(part, by=widened(part.by, olds[0].by)) if olds else part
 
-    return [one(part) for part in form]
+    return [one(part) for part in terms]
 
 
 def _succeeds(new: Term, old: Term) -> bool:
@@ -102,12 +103,9 @@ def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) 
 
 def _table(old: Any, new: Any) -> np.ndarray:
     """The old θ at the place of each new one."""
+    none, zero = jnp.zeros(0), jnp.zeros(())
     if isinstance(new, Intervals):
-        middles = (new.edges[:-1] + new.edges[1:]) / 2
-        places = [Moment(t, t, jnp.zeros(0), jnp.zeros(0)) for t in jnp.asarray(middles)]
-    else:
-        old, zero = dataclasses.replace(old, index=None), jnp.zeros(())
-        places = [
-            Moment(zero, zero, p, jnp.zeros(0)) for p in jnp.asarray(np.unique(new.nodes, axis=0))
-        ]
-    return np.stack([old(at) for at in places])
+        middles = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
+        return np.stack([old(Moment(t, t, none, none)) for t in middles])
+    old, nodes = dataclasses.replace(old, index=None), jnp.asarray(np.unique(new.nodes, axis=0))
+    return np.stack([old(Moment(zero, zero, params, none)) for params in nodes])

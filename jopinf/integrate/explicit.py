@@ -87,10 +87,8 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         first = 1 if made_jump is False else 0
         places, mixes = np.arange(_NODES.size, dtype=np.uint32), np.c_[_MIXES, np.ones(_NODES.size)]
         plans = places[first:], _NODES[first:].astype(dtype), mixes[first:].astype(dtype)
-        rows = jnp.concatenate(
-            [jnp.broadcast_to(h * solver_state.rate, (_NODES.size, y0.size)), y0[None]]
-        )
-        rows, _ = jax.lax.scan(stage, rows, plans)
+        blank = jnp.broadcast_to(h * solver_state.rate, (_NODES.size, y0.size))
+        rows, _ = jax.lax.scan(stage, jnp.concatenate([blank, y0[None]]), plans)
         moves = rows[:-1]
         rise, error, apart, *powers = (_ENDS.astype(dtype)[..., None] * moves[None]).sum(1)
         # The last two stages share their time, so their difference shows the Jacobian at work.

@@ -79,7 +79,7 @@ def _product(left: Float[Array, "m r"], right: Float[Array, "r r"]) -> Float[Arr
 class _Linearisation(NamedTuple):
     step: Float[Array, ""]
     jacobian: Float[Array, "r r"]
-    phis: Float[Array, "3 r 3*r"]
+    phis: tuple[Float[Array, "r 3*r"], ...]  # apart, so that picking one copies nothing
 
 
 class _State(NamedTuple):
@@ -159,20 +159,19 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         def linearise() -> _Linearisation:
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
             jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
-            return choose(
-                same, old, _Linearisation(h, jacobian, tuple(phi_functions(h * jacobian)))
-            )
+            phis = tuple(phi_functions(h * jacobian))
+            return choose(same, old, _Linearisation(h, jacobian, phis))
 
         old = solver_state.linear
         same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
         renew = functools.partial(fused, linearise) if self.frozen else linearise
         linear = jax.lax.cond(anywhere(~same), renew, lambda: old)
-        first = rate(begin, start)
+        first, rungs = rate(begin, start), [functools.partial(jnp.matmul, p) for p in linear.phis]
 
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             place, node, rung, mix = row
             powers = jnp.concatenate([shares @ parts for shares in mix])
-            move = h * jax.lax.switch(rung, [lambda p=p: p @ powers for p in linear.phis])
+            move = h * jax.lax.switch(rung, rungs, powers)
             found = rate(begin + node * h, start + move)
             rest = found - first - linear.jacobian @ move
             return jax.lax.dynamic_update_index_in_dim(parts, rest, place, 0), (move, found)

@@ -127,6 +127,11 @@ def outermost(kernel: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], jax.jit(whole, compiler_options=_quick_options()))
 
 
+def compile_for(kernel: Callable[..., Any], *arguments: Any) -> None:
+    """Make the `outermost` kernel ready for such arguments, without running it."""
+    cast(Any, outermost(kernel)).lower(*arguments).compile()
+
+
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     older = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)

@@ -13,19 +13,11 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Float, Int
 
+from jopinf.integrate import stepping
 from jopinf.integrate.loops import anywhere, choose
-from jopinf.integrate.settings import Accuracy, Integrator, Method
-from jopinf.integrate.stepping import (
-    BLOCK,
-    PATIENCE,
-    End,
-    Leg,
-    Sighting,
-    march,
-    next_on_grid,
-    padded,
-)
-from jopinf.integrate.system import System, system
+from jopinf.integrate.settings import Integrator, Method
+from jopinf.integrate.stepping import End, Leg, Sighting
+from jopinf.integrate.system import Run, system
 from jopinf.model.drive import Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
@@ -54,15 +46,6 @@ class Attempt(NamedTuple):
         return on_host(self.end) == End.STIFF
 
 
-class Run(NamedTuple):
-    model: Model
-    x0: Float[Array, " r"]
-    ts: Float[Array, " k"]
-    drive: Drive
-    active: Bool[Array, " r"] | None
-    accuracy: Accuracy
-
-
 def rollout(
     model: Model,
     x0: Float[Array, " r"],
@@ -78,10 +61,8 @@ def rollout(
     """
     dtype = require_precision(model.scale.dtype)
     x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
-    model = model.current(*drive.sizes)
-    return integrate(
-        Run(model, x0, ts, drive, active, integrator.accuracy(dtype)), integrator.methods
-    )
+    run = Run(model.current(*drive.sizes), x0, ts, drive, active, integrator.accuracy(dtype))
+    return integrate(run, integrator.methods)
 
 
 def integrate(run: Run, methods: Sequence[Method]) -> Rollout:
@@ -157,27 +138,22 @@ def _is_signal(node: Any) -> bool:
     return isinstance(node, Signal)
 
 
-def _system(method: Method, run: Run, guarded: bool) -> System:
-    assert run.active is not None
-    return system(run.model, run.x0, run.ts, run.drive, run.active, method, run.accuracy, guarded)
-
-
 def _march(method: Method, run: Run, wanted: Array, lengths: Sequence[int]) -> Attempt:
-    ode, x0, ts = _system(method, run, bool(lengths)), run.x0, run.ts
+    ode, x0, ts = system(run, method, bool(lengths)), run.x0, run.ts
     default = MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS
     budget, zero = jnp.where(run.accuracy.max_steps > 0, run.accuracy.max_steps, default), 0 * ts[0]
-    leg = Leg(ts[0], x0, ts[-1], padded(ts), 0 * x0, ode.field.limit, budget, zero, wanted)
+    leg = Leg(ts[0], x0, ts[-1], stepping.padded(ts), 0 * x0, ode.field.limit, budget, zero, wanted)
 
     def record(states: Array, seen: Sighting) -> tuple[Array, bool]:
         # What is not yet due is written over by a later step.
         return jax.lax.dynamic_update_slice_in_dim(states, seen.states, seen.first, 0), True
 
-    blank = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
-    last = march(ode, leg, record, blank, PATIENCE if method.yields else None, lengths)
+    blank = jnp.broadcast_to(x0, (ts.size + stepping.BLOCK, x0.size))
+    patience = stepping.PATIENCE if method.yields else None
+    last = stepping.march(ode, leg, record, blank, patience, lengths)
     states = last.notes[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last time may repeat
-    return Attempt(
-        states, jnp.where(last.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), last.end)
-    )
+    unfinished = last.end == End.RUNNING
+    return Attempt(states, jnp.where(unfinished, jnp.int32(End.OUT_OF_STEPS), last.end))
 
 
 def _by_diffeqsolve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
@@ -185,7 +161,7 @@ def _by_diffeqsolve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attemp
     end = _march(method, jax.lax.stop_gradient(run), wanted, ()).end
     run, _ = _finite(run)
     ts = jnp.where(end == End.ARRIVED, run.ts, run.ts[0])
-    ode = _system(method, run, True)
+    ode = system(run, method, guarded=True)
     gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
     gap = jnp.where(gap > 0, gap, 1)
     controller: Any
@@ -229,5 +205,5 @@ class _Grid(diffrax.AbstractAdaptiveStepSizeController):
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
         *_, origin = rest
-        following = next_on_grid(origin, t1, self.dt)
+        following = stepping.next_on_grid(origin, t1, self.dt)
         return True, t1, following, False, origin, diffrax.RESULTS.successful

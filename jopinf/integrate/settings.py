@@ -112,6 +112,5 @@ def _methods(asked: Method) -> tuple[Method, ...]:
     if not isinstance(asked.solver, str):
         return (asked,)
     explicit = dataclasses.replace(asked, solver=diffrax.Tsit5(), yields=not asked.fixed)
-    return (
-        (explicit,) if asked.fixed else (explicit, dataclasses.replace(asked, solver=Exponential()))
-    )
+    exponential = dataclasses.replace(asked, solver=Exponential())
+    return (explicit,) if asked.fixed else (explicit, exponential)

@@ -23,6 +23,7 @@ from jopinf.integrate.explicit import LeanTsit5
 from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.loops import choose, fused, repeat
 from jopinf.integrate.system import Stretch, System
+from jopinf.model.drive import Cubics
 from jopinf.model.tracing import Array
 
 BLOCK = 16  # the most times in a block
@@ -169,16 +170,14 @@ def march(
         h = jax.lax.select(again | ~running, now.h, h)
         return Progress(position, h, steps, strained, seen, end, notes)
 
-    h: Array = (
-        jnp.where(gaps[0] > 0, gaps[0], jnp.where(span > 0, span, 1)) if adaptive else system.dt
-    )
+    usual = jnp.where(gaps[0] > 0, gaps[0], jnp.where(span > 0, span, 1))
+    h: Array = usual if adaptive else system.dt
     _, near = _next_stop(system, leg.t0 + 4 * eps * jnp.abs(leg.t0), leg.end, None)
     memory = jax.tree.map(jnp.asarray, solver.init(terms, leg.t0, leg.t0 + h, leg.x0, near))
     end = jnp.where(leg.wanted, jnp.where(span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
     zero, seen = jnp.int32(0), jnp.minimum((leg.ts <= leg.t0).sum(dtype=jnp.int32), count)
-    first = Progress(
-        Position(leg.t0, leg.x0, memory), h, zero, zero, seen, end.astype(jnp.int32), notes
-    )
+    start = Position(leg.t0, leg.x0, memory)
+    first = Progress(start, h, zero, zero, seen, end.astype(jnp.int32), notes)
     loop = functools.partial(repeat, lambda now: now.end == End.RUNNING, advance, first, lengths)
     return loop() if lengths else fused(loop)
 
@@ -205,9 +204,9 @@ def _next_stop(
 ) -> tuple[Float[Array, ""], Stretch | None]:
     """The first time after `t` that a step must not cross, and what holds until then."""
     drive, stops = system.field.drive, [ts, system.edges]
-    if system.sampled:
-        drive = drive._replace(inputs=drive.inputs.after(t))  # type: ignore[union-attr]
-        stops.append(drive.inputs.knots)  # type: ignore[union-attr]
+    if system.sampled and isinstance(drive.inputs, Cubics):
+        drive = drive._replace(inputs=(piece := drive.inputs.after(t)))
+        stops.append(piece.knots)
     for times in stops:
         if times is not None:
             nearest = jnp.where(times > t, times, jnp.inf).min()

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jopinf.integrate.explicit import EndpointEuler
 from jopinf.integrate.settings import Accuracy, Method
@@ -17,7 +17,18 @@ from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors, jumps, monomials, padded_monomials
-from jopinf.model.tracing import Tree
+from jopinf.model.tracing import Array, Tree
+
+
+class Run(NamedTuple):
+    """What to integrate. Modes that are not `active` stay at zero; None means that all are."""
+
+    model: Model
+    x0: Float[Array, " r"]
+    ts: Float[Array, " k"]
+    drive: Drive
+    active: Bool[Array, " r"] | None
+    accuracy: Accuracy
 
 
 class Stretch(NamedTuple):
@@ -87,17 +98,8 @@ class System(NamedTuple):
         return diffrax.ODETerm(self.field)
 
 
-def system(
-    model: Model,
-    x0: Float[Array, " r"],
-    ts: Float[Array, " k"],
-    drive: Drive,
-    active: Bool[Array, " r"],
-    method: Method,
-    accuracy: Accuracy,
-    guarded: bool = False,
-) -> System:
-    """Set up a run over `ts`. Modes that are not `active` stay at zero."""
+def system(run: Run, method: Method, guarded: bool = False) -> System:
+    model, x0, ts, drive, active, accuracy = run
     x0, ts, scale, step = jax.lax.stop_gradient((x0, ts, model.scale, model.step))
     size = jnp.maximum(scale, jnp.abs(x0).max())
     size = jnp.where(size > 0, size, 1)
@@ -138,9 +140,7 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
         blocks = model.operators[j].reshape(model.rank, width, -1).swapaxes(0, 1)
         if term.by.steady:
             operator = term.by.combine(blocks, drive.at(t))
-            steady[term.degree] = (
-                steady[term.degree] + operator if term.degree in steady else operator
-            )
+            steady[term.degree] = steady.get(term.degree, 0) + operator
         else:
             varying[j] = blocks
     return steady, varying
@@ -154,10 +154,8 @@ def _in_whole_vectors(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
 
 def _is_linear(model: Model) -> bool:
     """Whether the Jacobian is constant along a run."""
-    linear = [term for term in model.terms if term.degree]
-    return bool(
-        linear and all(term.degree == 1 and term.by.steady for term in linear) and not model.known
-    )
+    kinds = {(term.degree, term.by.steady) for term in model.terms if term.degree}
+    return kinds == {(1, True)} and not model.known
 
 
 def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> diffrax.AbstractSolver:

@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout, Variable
-from jopinf.errors import warn
+from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.contents import Contents, is_stepped, reorder, stacked
-from jopinf.io.times import holds_times, increases, is_place_name, plain_name, unrounded
+from jopinf.io.times import increases, is_place_name, plain_name, unrounded
 
 
 def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     """The arguments of a `Trajectory`."""
     arrays, dt = contents.dense, choices.dt
-    clear(
-        arrays,
-        "there is no dense array of numbers, and pickled objects are never loaded; save plain "
-        "arrays.",
-    )
+    clear(arrays, "there is no dense array of numbers, and pickles are never loaded; save arrays.")
     picks = _picks(contents, choices)
     taken = {name for pick in picks.values() for name in pick}
     spare = {name: array for name, array in contents.visible.items() if name not in taken}
@@ -45,9 +41,8 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
             axis = find_time_axis(name, array, count, axis)
         return [axis] + [a for a, n in enumerate(array.shape) if a != axis and n > 1]
 
-    orders = {
-        n: axes(n, None if ts is None else ts.size, choices.time_axis) for n in picks["states"]
-    }
+    count = None if ts is None else ts.size
+    orders = {name: axes(name, count, choices.time_axis) for name in picks["states"]}
     count = arrays[main].shape[orders[main][0]]
     for name in picks["states"]:
         clear(arrays[name].shape[orders[name][0]] == count, "the states differ in their times.")
@@ -57,12 +52,10 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     timed = {name: reorder(arrays[name], order) for name, order in orders.items()}
 
     if first := int(bool(late := contents.late.intersection(timed))):
-        warn(f"left out the first step, which lacks {', '.join(map(repr, late))}.", UserWarning)
-    found: dict[str, Any] = {
-        r: stacked([timed[n] for n in picks[r]], first)
-        for r in ("states", "derivatives")
-        if r in picks
-    }
+        notice(f"left out the first step, which lacks {listing(map(repr, late))}.")
+    found: dict[str, Any] = {}
+    for role in picks.keys() & {"states", "derivatives"}:
+        found[role] = stacked([timed[name] for name in picks[role]], first)
     for role in picks.keys() & {"inputs", "outputs"}:
         found[role] = np.column_stack([timed[name][first:] for name in picks[role]])
     if "params" in picks:
@@ -80,10 +73,8 @@ def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
     found = []
     for name in listed(choice):
         matches = [match for match in contents.matching(name) if match in contents.dense]
-        clear(
-            len(matches) == 1,
-            f"{option}={name!r} names {'several arrays' if matches else 'no array'}.",
-        )
+        meant = "several arrays" if matches else "no array"
+        clear(len(matches) == 1, f"{option}={name!r} names {meant}.")
         found += matches
     return found
 
@@ -100,10 +91,8 @@ def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
             picks[role] = usual
     if "params" not in picks and contents.params:
         picks["params"] = contents.params
-        names = ", ".join(map(repr, contents.params))
-        warn(
-            f"took {names} for the parameters; say so, or choose others, with params=.", UserWarning
-        )
+        names = listing(map(repr, contents.params))
+        notice(f"took {names} for the parameters; say so, or choose others, with params=.")
     return picks
 
 
@@ -111,9 +100,8 @@ def _clock(contents: Contents, spare: dict[str, Any], choices: Choices) -> str |
     if choices.time is False:
         return None
     if choices.time is None:
-        return _time_array(
-            {n: a for n, a in spare.items() if n not in contents.places}, contents, choices.dt
-        )
+        unplaced = {name: array for name, array in spare.items() if name not in contents.places}
+        return _time_array(unplaced, contents, choices.dt)
     clock, *_ = _resolve(contents, choices.time, "time")
     clear(_is_vector(contents.arrays[clock]), f"time={clock!r} is not a vector.")
     return clock
@@ -132,23 +120,20 @@ def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) 
     fields = [n for n in fields if plain_name(n) in ("states", "snapshots")] or fields
     steps = [n for n in fields if is_stepped(arrays[n])]
     fields = [n for n in steps if n in contents.places or not is_place_name(n)] or steps or fields
-    clear(
-        fields, "no array has a snapshot for each time; choose the arrays with states= and time=."
-    )
-    clear(
-        len(fields) == 1,
-        f"{', '.join(map(repr, fields[:40]))} could each be the states; choose with states=.",
-    )
-    others = contents.skipped or not all(
-        a.size <= 1 or _is_vector(a) for a in contents.arrays.values()
-    )
-    if _is_vector(arrays[fields[0]]) and others and not steps:
-        warn(
+    clear(fields, "no array has a snapshot for each time; choose with states= and time=.")
+    _unrivalled(fields, "states", "states")
+    matrices = any(a.size > 1 and not _is_vector(a) for a in contents.arrays.values())
+    if _is_vector(arrays[fields[0]]) and (contents.skipped or matrices) and not steps:
+        notice(
             f"took the vector {fields[0]!r} for the states, as no other array fits the times; "
-            f"say so with states={fields[0]!r}. The file holds {contents}.",
-            UserWarning,
+            f"say so with states={fields[0]!r}. The file holds {contents}."
         )
     return fields
+
+
+def _unrivalled(names: list[str], role: str, option: str) -> None:
+    rivals = listing(map(repr, names))
+    clear(len(names) < 2, f"{rivals} could each be the {role}; choose with {option}=.")
 
 
 def _constant(array: Any) -> np.ndarray:
@@ -163,10 +148,9 @@ def _counted_times(
         clear(dt or count == 1, "no times were found; name them with time=, or give dt=.")
         return (dt or 0.0) * np.arange(count)
     if dt is None:
-        warn(
+        notice(
             f"took the numbers in the names of the {count} steps of {name!r}, {numbers[0]:g} to "
-            f"{numbers[-1]:g}, for the times; if they only count, give the step with dt=.",
-            UserWarning,
+            f"{numbers[-1]:g}, for the times; if they only count, give the step with dt=."
         )
         return unrounded(numbers)
     steps = (numbers - numbers[0]) / np.diff(numbers).min()
@@ -175,7 +159,7 @@ def _counted_times(
         f"the steps of {name!r} are not evenly numbered; drop dt= to take their numbers for times.",
     )
     if steps[-1].round() >= count:
-        warn(f"the numbers of the steps of {name!r} have gaps, so the times do too.", UserWarning)
+        notice(f"the numbers of the steps of {name!r} have gaps, so the times do too.")
     return dt * steps.round()
 
 
@@ -183,10 +167,9 @@ def _notice_times(states: Any, dt: float) -> None:
     if states.ndim != 2 or len(states) < 3:
         return
     if np.allclose(np.diff(np.asarray(states[:3, 0]).real), dt, rtol=1e-3, atol=0):
-        warn(
+        notice(
             "the first state rises by dt in each step, as times do; pass time=0 if it holds the "
-            "times, or time=False if it is a state.",
-            UserWarning,
+            "times, or time=False if it is a state."
         )
 
 
@@ -205,10 +188,8 @@ def _layout(
     names, variables, coordinates = short(picks["states"]), [], dict[str, Any]()
     for name, label in zip(picks["states"], names, strict=True):
         _, *axes = orders[name]
-        shape, place = (
-            tuple(contents.arrays[name].shape[a] for a in axes),
-            contents.places.get(name, ""),
-        )
+        shape = tuple(contents.arrays[name].shape[a] for a in axes)
+        place = contents.places.get(name, "")
         along = [] if place else _coordinates(contents, name, axes)
         labels = short(along) if all(along) else tuple(along)
         coordinates |= {
@@ -221,7 +202,7 @@ def _layout(
     written = contents.strings.get("state_names", ())
     if picks["states"] == ["states"] and len(written) == variables[0].size:
         columns = written
-    meshed = contents.mesh and any(variable.place for variable in variables)
+    meshed = any(variable.place for variable in variables)
     signals: dict[str, Any] = {
         role: short(picks[role])
         for role in ("inputs", "outputs", "params")
@@ -240,9 +221,8 @@ def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
     spare, found = sorted(filter(is_place_name, vectors)), []
     for axis in axes:
         options = contents.matching(labels[axis]) if labels and labels[axis] else spare
-        found.append(
-            next((n for n in options if vectors.get(n) == shape[axis] and n not in found), "")
-        )
+        fitting = (n for n in options if vectors.get(n) == shape[axis] and n not in found)
+        found.append(next(fitting, ""))
     return found
 
 
@@ -252,10 +232,9 @@ def _stored_step(spare: dict[str, Any]) -> float | None:
         return None
     dt = float(np.ravel(spare[names[0]])[0].real)
     clear(0 < dt < math.inf, f"{names[0]!r} is {dt}, which is no time step; give one with dt=.")
-    warn(  # a solver often saves only some of its steps
+    notice(  # a solver often saves only some of its steps
         f"took {names[0]!r} = {dt:g} for the step between snapshots; say so, or give another, "
-        "with dt=.",
-        UserWarning,
+        "with dt=."
     )
     return dt
 
@@ -275,7 +254,7 @@ def _time_array(spare: dict[str, Any], contents: Contents, dt: float | None) -> 
         name
         for name in spare
         if (name in vectors or (stepped and contents.axis_names.get(name) == ["step"]))
-        and (holds_times(name, spare[name]) or " since " in contents.units.get(name, ""))
+        and contents.is_clock(name)
     ]
     if len(found) > 1:
         found = [name for name in found if increases(np.ravel(spare[name]))] or found
@@ -287,11 +266,6 @@ def _time_array(spare: dict[str, Any], contents: Contents, dt: float | None) -> 
         sized = [n for n in vectors if spare[n].size in lengths and not is_place_name(n)]
         found = [name for name in sized if increases(np.ravel(spare[name]))]
         if len(found) == 1:
-            warn(
-                f"took {found[0]!r} for the times; say so with time={found[0]!r}, or pass dt=.",
-                UserWarning,
-            )
-    clear(
-        len(found) < 2, f"{', '.join(map(repr, found))} could each be the times; choose with time=."
-    )
+            notice(f"took {found[0]!r} for the times; say so with time={found[0]!r}, or pass dt=.")
+    _unrivalled(found, "times", "time")
     return found[0] if found else None

@@ -17,10 +17,9 @@ UNFINISHED: set[pathlib.Path] = set()  # for a process that must end at once to 
 def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True") -> pathlib.Path:
     target = pathlib.Path(os.path.realpath(path))
     require(target.parent.is_dir(), f"the folder of {path} does not exist; create it first.")
-    require(
-        not target.exists() or target.is_file(), f"{path} is not a regular file; give a file name."
-    )
-    require(overwrite or not target.exists(), f"{path} exists; choose another name, or {remedy}.")
+    if target.exists():
+        require(target.is_file(), f"{path} is not a regular file; give a file name.")
+        require(overwrite, f"{path} exists; choose another name, or {remedy}.")
     return target
 
 

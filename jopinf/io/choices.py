@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.trajectory import real
-from jopinf.errors import warn
+from jopinf.errors import notice
 from jopinf.io.times import is_broken, unrounded
 
-USUAL = {
-    "params": ("params", "parameters"),
-    "inputs": ("inputs",),
-    "outputs": ("outputs",),
-    "derivatives": ("derivatives",),
-}
+USUAL = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
+USUAL["params"].append("parameters")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +80,8 @@ def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -
     )
     broken = is_broken(array, first), is_broken(array, last)
     if broken[0] == broken[1]:
-        warn(
+        notice(
             f"took axis {first} of {name!r} {shape} for time, which makes {shape[first]} "
-            f"snapshots; say so with time_axis={first}, or pass time_axis={last}.",
-            UserWarning,
+            f"snapshots; say so with time_axis={first}, or pass time_axis={last}."
         )
     return last if broken == (True, False) else first

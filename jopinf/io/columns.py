@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.errors import warn
+from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.tables import Table
 from jopinf.io.times import (
@@ -31,7 +31,6 @@ _BOOKKEEPING = re.compile(
     r"|(wall|cpu|clock|execution|wall[_ -]?clock)[_ -]?time.*|(\w+[_ -])?residuals?([_ -]\w+)?",
     re.IGNORECASE,
 )
-_ROLE = re.compile(rf"({'|'.join(['states', 'lower', 'upper', *sum(USUAL.values(), ())])})($|_)")
 _AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
@@ -50,9 +49,7 @@ class _Header:
 
     def with_role(self, *roles: str) -> list[int]:
         """Columns such as `inputs`, `states_12` or `lower_u`, as in a prediction."""
-        return self.where(
-            lambda name: (found := _ROLE.match(plain_name(name))) and found[1] in roles
-        )
+        return self.where(lambda name: plain_name(name).split("_")[0] in roles)
 
     @functools.cached_property
     def places(self) -> dict[str, list[int]]:
@@ -72,17 +69,10 @@ class _Header:
             if not matches and re.fullmatch(r"-?\d*:-?\d*", str(item)):
                 found += every[slice(*(int(end) if end else None for end in item.split(":")))]
                 continue
-            if (
-                not matches
-                and re.fullmatch(r"-?\d+", str(item))
-                and -len(every) <= int(item) < len(every)
-            ):
-                matches = [every[int(item)]]
-            clear(
-                len(matches) == 1,
-                f"{option}={item!r} matches {len(matches)} columns; give a name or a number "
-                "from 0.",
-            )
+            if not matches and re.fullmatch(r"-?\d+", str(item)):
+                matches = [j for j in every if int(item) in (j, j - len(every))]
+            problem = f"{option}={item!r} matches {len(matches)} columns"
+            clear(len(matches) == 1, f"{problem}; give a name or a number from 0.")
             found += matches
         return found
 
@@ -114,9 +104,7 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
     header = _Header(table := _without_coordinates(table))
-    picks: dict[str, Any] = {
-        role: header.chosen(choice, role) for role, choice in choices.named.items()
-    }
+    picks: dict[str, Any] = {r: header.chosen(choice, r) for r, choice in choices.named.items()}
     for role in USUAL.keys() - picks.keys():
         if usual := header.with_role(*USUAL[role]):
             picks[role] = usual
@@ -153,9 +141,8 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         )
         found["params"] = found["params"][0]
     ts = checked_times(table.columns(clock), f"column {clock[0]}", dt) if clock else None
-    names: dict[str, Any] = {
-        r: header.labels(picks[r], r) for r in picks if r != "derivatives" and len(picks[r])
-    }
+    labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
+    names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
     unit = time_unit(table.names[clock[0]]) if clock else ""
     return found | {
         "ts": dt * np.arange(len(found["states"])) if ts is None else ts,  # type: ignore[operator]
@@ -176,7 +163,7 @@ def _without_coordinates(table: Table) -> Table:
     sudden = 5 if is_uniform(table.values[0, 1:]) else 20
     if not leap > max(sudden * max(steps), 0.3 * np.linalg.norm(table.values[1, 1:])):
         return table
-    warn("took the first row for coordinates, and left it out.", UserWarning)
+    notice("took the first row for coordinates, and left it out.")
     corner = np.isnan(table.values[0, 0]) and np.isfinite(table.values[1:, 0]).all()
     faults = {j: fault for j, fault in table.faults.items() if j or not corner}
     return Table(table.names, table.values[1:], faults)
@@ -186,11 +173,8 @@ def _guess_states(header: _Header, spare: np.ndarray, clock: list[int]) -> Any:
     table = header.table
     if named := [j for j in header.with_role("states") if spare[j]]:
         return named
-    repeats = [
-        j
-        for j in header.where(is_time_name)
-        if np.array_equal(table.values[:, [j]], table.values[:, clock])
-    ]
+    ts = table.values[:, clock]
+    repeats = [j for j in header.where(is_time_name) if np.array_equal(table.values[:, [j]], ts)]
     bands = [j for j in header.with_role("lower", "upper") if _is_band(header, j)]
     spare = spare.copy()
     spare[repeats + bands + header.where(lambda name: name in ("dt", "deltaT"))] = False
@@ -198,8 +182,8 @@ def _guess_states(header: _Header, spare: np.ndarray, clock: list[int]) -> Any:
     for what, columns in asides.items():
         if columns := [j for j in columns if spare[j]]:
             spare[columns] = False
-            names = ", ".join(repr(table.names[j] or j) for j in columns[:20])
-            warn(f"left out {names} as {what}; choose the columns with states=.", UserWarning)
+            names = listing((repr(table.names[j] or j) for j in columns), 20)
+            notice(f"left out {names} as {what}; choose the columns with states=.")
     return np.flatnonzero(spare)
 
 
@@ -222,17 +206,11 @@ def _time_column(
     header: _Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
     table, names = header.table, header.names
-    named = [
-        j
-        for j in header.where(is_time_name)
-        if spare[j] and holds_times(names[j], table.values[:, j])
-    ]
-    if named:  # a time step beside a time is a counter
-        return (
-            [j for j in named if re.match(r"(t|time)\b", names[j])]
-            or [j for j in named if "step" not in names[j].lower()]
-            or named
-        )
+    timelike = [j for j in header.where(is_time_name) if spare[j]]
+    if named := [j for j in timelike if holds_times(names[j], table.values[:, j])]:
+        plain = [j for j in named if re.match(r"(t|time)\b", names[j])]
+        # A time step beside a time is a counter.
+        return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
     if not spare[first] or spare.sum() < 2 or not increases(ts := table.columns([first])[:, 0]):
         return []
@@ -253,16 +231,12 @@ def _time_column(
         return [first] * uniform
     rival = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
     # In a field that is smooth both ways, the first column could as well hold positions.
-    either = (
-        axis is None
-        and len(names) > 8
-        and _is_smooth(table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500])
-    )
+    rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
+    either = axis is None and len(names) > 8 and _is_smooth(rows)
     if not uniform or names[first] or first or rival or either:
         name = f" ({table.names[first]!r})" * bool(table.names[first])
-        warn(
+        notice(
             f"took column {first}{name} for the times; say so with time={first}, choose another, "
-            "or pass dt=" + ", or time_axis=1 if each column is a time" * either + ".",
-            UserWarning,
+            "or pass dt=" + ", or time_axis=1 if each column is a time" * either + "."
         )
     return [first]

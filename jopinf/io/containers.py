@@ -17,7 +17,8 @@ Found = Iterator[tuple[str, Any]]
 
 
 def read_npy(path: pathlib.Path) -> Contents:
-    return _collect([("array", _npy(path, 0, path.stat().st_size))])
+    with open(path, "rb") as file:
+        return _collect([("array", _npy(file, path.stat().st_size, (path, 0)))])
 
 
 def read_npz(path: pathlib.Path) -> Contents:
@@ -42,34 +43,26 @@ def _collect(found: Iterable[tuple[str, Any]]) -> Contents:
     return contents
 
 
-def _npy(path: pathlib.Path, offset: int, size: int) -> Any:
-    with open(path, "rb") as file:
-        file.seek(offset)
-        header = _npy_header(file)
-        shape, fortran, dtype = header
-        if dtype.hasobject:
-            return None
-        _check_length(shape, dtype, size)
-        if is_large(size):
-            return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
-        file.seek(offset)
-        return np.lib.format.read_array(file, allow_pickle=False)
-
-
-def _check_length(shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
-    if math.prod(shape) * dtype.itemsize > size:
-        raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
-
-
-def _npy_header(file: Any) -> Any:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> Any:
+    """An array of this many bytes. A large one is mapped, if it lies plain at a `place`."""
+    npy = np.lib.format
+    first = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
         file
     )
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
+    if place and is_large(size):
+        path, offset = place
+        return np.memmap(path, dtype, "r", offset + file.tell(), shape, "F" if fortran else "C")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
 def _npz(path: pathlib.Path) -> Found:
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(path) as archive, open(path, "rb") as raw:
         names = {name.removesuffix(".npy") for name in archive.namelist()}
         if {"format", "data", "shape"} <= names and names & {"indptr", "row", "coords", "offsets"}:
             yield "array", scipy.sparse.load_npz(path)
@@ -78,21 +71,12 @@ def _npz(path: pathlib.Path) -> Found:
             name = member.filename.removesuffix(".npy")
             if name == member.filename:
                 yield name, None
-            elif member.compress_type == zipfile.ZIP_STORED and is_large(member.file_size):
-                with open(path, "rb") as file:
-                    file.seek(member.header_offset + 26)  # the lengths of the name and extra field
-                    start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-                yield name, _npy(path, start, member.file_size)
-            else:
-                with archive.open(member) as file:
-                    shape, _, dtype = _npy_header(file)
-                if not (pickled := dtype.hasobject):
-                    _check_length(shape, dtype, member.file_size)
-                with archive.open(member) as file:
-                    yield (
-                        name,
-                        None if pickled else np.lib.format.read_array(file, allow_pickle=False),
-                    )
+                continue
+            raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
+            start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+            place = (path, start) if member.compress_type == zipfile.ZIP_STORED else None
+            with archive.open(member) as file:
+                yield name, _npy(file, member.file_size, place)
 
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:

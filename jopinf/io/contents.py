@@ -12,8 +12,14 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jopinf.data.layout import Mesh
+from jopinf.errors import listing
+from jopinf.io.times import holds_times
 
 LAZY_BYTES = 2**25
+
+
+def damaged(path: object, cause: object) -> ValueError:
+    return ValueError(f"{path} is damaged or cut short ({cause}); export or copy it again.")
 
 
 def is_large(size: int) -> bool:
@@ -61,9 +67,8 @@ class Lazy:
         if not all(isinstance(k, slice | int | np.integer) for k in keys):
             return np.asarray(self)[key]
         self.check()
-        wanted = self.fixed | dict(
-            zip(self.axes, (*keys, *[slice(None)] * self.ndim), strict=False)
-        )
+        keys += (slice(None),) * (self.ndim - len(keys))
+        wanted = self.fixed | dict(zip(self.axes, keys, strict=True))
         block = self.source[tuple(wanted.get(axis, 0) for axis in range(len(self.source.shape)))]
         kept = [axis for axis in self.axes if isinstance(wanted[axis], slice)]
         return np.transpose(self.decode(block), [sorted(kept).index(axis) for axis in kept])
@@ -189,6 +194,14 @@ class Contents:
     def visible(self) -> dict[str, Any]:
         return {name: a for name, a in self.dense.items() if name not in self.hidden}
 
+    def is_clock(self, name: str) -> bool:
+        """Whether an array's name or unit says that it holds the times."""
+        return holds_times(name, self.arrays[name]) or " since " in self.units.get(name, "")
+
+    def clocks(self, names: Iterable[str]) -> set[int]:
+        """The lengths of those of these arrays that are vectors of times."""
+        return {self.arrays[name].size for name in names if self.is_clock(name)} - {1}
+
     def matching(self, name: Any) -> list[str]:
         """The array of this name; or else those whose names end so, within a group."""
         name = str(name).lstrip("/")
@@ -197,12 +210,10 @@ class Contents:
         return [n for n in self.visible if n.endswith((f"/{name}", f".{name}"))]
 
     def __str__(self) -> str:
-        found = [
-            f"{name!r} {tuple(array.shape)}"
-            + f" on {self.places.get(name)}s" * (name in self.places)
-            for name, array in self.arrays.items()
-            if name not in self.hidden
-        ]
+        places = {name: f" on {place}s" for name, place in self.places.items()}
+        shapes = {
+            name: tuple(a.shape) for name, a in self.arrays.items() if name not in self.hidden
+        }
+        found = [f"{name!r} {shape}{places.get(name, '')}" for name, shape in shapes.items()]
         found += [f"{name!r} ({reason})" for name, reason in self.skipped.items()]
-        more = f" and {len(found) - 40} more" * (len(found) > 40)
-        return ", ".join(found[:40]) + more or "nothing"
+        return listing(found) or "nothing"

@@ -2,15 +2,16 @@
 
 import collections
 import dataclasses
+import functools
 import re
 from collections.abc import Callable
 
 import numpy as np
 
-from jopinf.errors import warn
+from jopinf.errors import notice
 from jopinf.io.choices import USUAL, Choices, clear, listed
 from jopinf.io.contents import Contents, reorder
-from jopinf.io.times import holds_times, is_place_name, plain_name
+from jopinf.io.times import is_place_name, plain_name
 
 _RUNS = re.compile(
     r"(runs?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?|number|samples?|cases?|batch"
@@ -42,17 +43,12 @@ def _by_group(contents: Contents, largest: int) -> list[Member]:
             groups[name[: cut.start()]].append(name)
     alike = collections.defaultdict(list)
     for group, names in groups.items():
-        timed = any(
-            contents.arrays[n].size > 1 and holds_times(n, contents.arrays[n]) for n in names
-        )
         runlike = _RUNS.fullmatch(plain_name(group)) and group[-1].isdigit()
-        if runlike or (timed and names != [group]):
+        if runlike or (contents.clocks(names) and names != [group]):
             inner = () if runlike else tuple(n.removeprefix(group) for n in names)
             alike[group.count("/"), inner].append(group)
     found = next((names for _, names in sorted(alike.items()) if len(names) > 1), [])
-    found.sort(
-        key=lambda name: [p.zfill(20) if p.isdigit() else p for p in re.split(r"(\d+)", name)]
-    )
+    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     taken = {name for group in found for name in groups[group]}
     if not any(2 * contents.arrays[name].size >= largest for name in taken):
         return []  # they are asides of some other array
@@ -92,35 +88,31 @@ def _run_axes(contents: Contents, main: str, choices: Choices) -> dict[str, int]
         return {n: names.index(label) for n, names in contents.axis_names.items() if label in names}
 
     def is_shared(name: str) -> bool:
-        return arrays[name].ndim == 1 and (is_place_name(name) or holds_times(name, arrays[name]))
+        return arrays[name].ndim == 1 and (is_place_name(name) or contents.is_clock(name))
 
     places = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
-    return {
-        n: a for n, a in places.items() if arrays[n].shape[a] == shape[axis] and not is_shared(n)
-    }
+    fitting = {name: a for name, a in places.items() if arrays[name].shape[a] == shape[axis]}
+    return {name: a for name, a in fitting.items() if not is_shared(name)}
 
 
 def _guess(contents: Contents, main: str, choices: Choices) -> int | None:
     """Runs lie before the time axis, where that is neither the first nor the last."""
     arrays, shape = contents.visible, contents.arrays[main].shape
-    clocks = [a.size for n, a in arrays.items() if n == choices.time or holds_times(n, a)]
+    clocks = [a.size for n, a in arrays.items() if n == choices.time or contents.is_clock(n)]
     if len(shape) < 3 or choices.time_axis is not None or shape[0] in (1, *clocks):
         return None
     if shape[1] not in clocks:
         return None
     asked = [] if choices.params is None else listed(choices.params)
     params = [a for n, a in arrays.items() if n in asked or plain_name(n) in USUAL["params"]]
-    each = bool(params) and all(
-        shape[0] in (a.shape[:1] or (0,)) or a.shape == (1, shape[0]) for a in params
-    )
+    each = params and all(a.shape[:1] == shape[:1] or a.shape == (1, shape[0]) for a in params)
     if each and shape[0] > COMPONENTS:
-        warn(f"took axis 0 of {main!r} {shape} for runs; say so with run_axis=0.", UserWarning)
+        notice(f"took axis 0 of {main!r} {shape} for runs; say so with run_axis=0.")
         return 0
     if each or not params:
-        warn(
+        notice(
             f"took axis 0 of {main!r} {shape} for a part of the state; pass run_axis=0 if it "
-            "counts runs, or run_axis=False if not.",
-            UserWarning,
+            "counts runs, or run_axis=False if not."
         )
     return None
 
@@ -144,4 +136,4 @@ def _by_axis(contents: Contents, axes: dict[str, int], main: str) -> list[Member
         params = contents.params or [n for n in scalars if np.ptp(contents.arrays[n])]
         return dataclasses.replace(contents, arrays=arrays, axis_names=names, params=params)
 
-    return [lambda index=index: member(index) for index in range(count)]  # type: ignore[misc]
+    return [functools.partial(member, index) for index in range(count)]

@@ -28,9 +28,8 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
         """A block without the variable has gaps."""
         sizes = {b: len(arrays[f"connect{b}"]) for b in blocks if f"connect{b}" in arrays}
         parts = {b: arrays.get(f"vals_elem_var{variable}eb{b}") for b in sizes}
-        return np.hstack(
-            [np.full(sizes[b], np.nan) if p is None else p[i] for b, p in parts.items()]
-        )
+        values = [np.full(sizes[b], np.nan) if p is None else p[i] for b, p in parts.items()]
+        return np.hstack(values)
 
     def vector(names: list[str], i: int) -> np.ndarray:
         parts = np.stack([contents.arrays[name][i] for name in names], axis=1)
@@ -39,19 +38,13 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     for j, name in enumerate(raw.strings.get("name_elem_var", ())):
         add(name, "cell", functools.partial(on_cells, j + 1))
     for j, name in enumerate(raw.strings.get("name_nod_var", ())):
-        together = "vals_nod_var" in arrays
-        values = (
-            reorder(arrays["vals_nod_var"], [0, 2], j)
-            if together
-            else arrays[f"vals_nod_var{j + 1}"]
-        )
+        joint = arrays.get("vals_nod_var")
+        values = arrays[f"vals_nod_var{j + 1}"] if joint is None else reorder(joint, [0, 2], j)
         add(f"point/{name}" if name in contents.arrays else name, "point", values.__getitem__)
     for name in [name for name in contents.places if re.fullmatch(".+[xX]", name)]:
         axes = "xyz" if name[-1] == "x" else "XYZ"
-        names, stem = (
-            [name[:-1] + a for a in axes if name[:-1] + a in contents.places],
-            name[:-1].rstrip("_"),
-        )
+        names = [name[:-1] + a for a in axes if name[:-1] + a in contents.places]
+        stem = name[:-1].rstrip("_")
         if len(names) > 1 and stem not in contents.arrays:
             add(stem, contents.places[name], functools.partial(vector, names))
             contents.hidden.update(names)

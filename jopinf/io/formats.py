@@ -4,6 +4,7 @@ import functools
 import lzma
 import pathlib
 import re
+import struct
 import xml.etree.ElementTree as ET
 import zipfile
 import zlib
@@ -14,7 +15,7 @@ import scipy.io
 
 from jopinf.errors import MissingFile, require
 from jopinf.io import containers, meshes
-from jopinf.io.contents import Contents
+from jopinf.io.contents import Contents, damaged
 from jopinf.io.exodus import is_exodus, read_exodus
 from jopinf.io.hdf5 import read_hdf5
 from jopinf.io.netcdf import read_netcdf
@@ -44,7 +45,7 @@ _FOREIGN_NAMES = {
 }  # fmt: skip
 _DAMAGE = (
     OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
-    lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError,
+    lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError, struct.error,
 )  # fmt: skip
 
 
@@ -60,12 +61,11 @@ def survey(
     folder = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
     if meshes.is_case(folder):
         return meshes.read_case(folder)
+    require(path.is_file() or path.suffix != ".zarr", f"{path} is a Zarr store; save it as NetCDF.")
     require(
         path.is_file(),
-        f"{path} is a Zarr store; save it as NetCDF."
-        if path.suffix == ".zarr"
-        else f"{path} is neither a file nor an OpenFOAM case; name the files in it, or a series "
-        f"of them by a pattern such as '{path}/*.vtu'.",
+        f"{path} is neither a file nor an OpenFOAM case; name the files in it, or a series of "
+        f"them by a pattern such as '{path}/*.vtu'.",
     )
     try:
         found = _read(path, decimal)
@@ -74,9 +74,7 @@ def survey(
     except (ValueError, *_DAMAGE) as error:
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
             raise  # one of ours, with its remedy
-        raise ValueError(
-            f"{path} is damaged or cut short ({error}); export or copy it again."
-        ) from error
+        raise damaged(path, error) from error
     if isinstance(found, Contents) and is_exodus(found):
         as_netcdf = wanted and all(name in found.arrays for name in wanted)
         return found if as_netcdf else read_exodus(path, found)
@@ -105,12 +103,8 @@ def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
 
 def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
     suffix = path.suffix.lower()
-    if suffix in meshes.SNAPSHOTS:
-        return meshes.read_snapshot
-    if suffix in meshes.COLLECTIONS:
-        return meshes.read_collection
-    if suffix in meshes.TIMED:
-        return meshes.read_timed
+    if suffix in meshes.READERS:
+        return meshes.READERS[suffix]
     if suffix in (".xdmf", ".xmf") or b"<Xdmf" in head:
         return read_xdmf
     if head.startswith(b"\x93NUMPY"):

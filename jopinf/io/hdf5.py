@@ -2,6 +2,7 @@
 
 import functools
 import pathlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,13 +17,7 @@ from jopinf.io.netcdf import read_netcdf
 from jopinf.io.times import is_time_name
 
 _NETCDF = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Netcdf4Dimid")
-_MATLAB = (
-    "",
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{8 << i}" for u in ("", "u") for i in range(4)),
-)
+_MATLAB = re.compile(r"|double|single|logical|u?int\d+")  # its classes of numbers
 SMALL = 4096  # bytes that are read at once, however much has been already
 
 
@@ -74,9 +69,8 @@ def _walk(
             item = group[key]
         except (KeyError, OSError, RuntimeError):
             link = group.get(key, getlink=True)
-            contents.skipped[prefix + key] = (
-                f"a broken link to {getattr(link, 'filename', link.path)}"
-            )
+            target = getattr(link, "filename", link.path)
+            contents.skipped[prefix + key] = f"a broken link to {target}"
             continue
         if key.startswith("#") or item in above:
             continue
@@ -86,13 +80,11 @@ def _walk(
 
 
 def _dataset(name: str, dataset: h5py.Dataset, matlab: bool) -> Any:
-    kind, pairs = (
-        _text(dataset.attrs.get("MATLAB_class", "")),
-        dataset.dtype.names == ("real", "imag"),
-    )
+    kind = _text(dataset.attrs.get("MATLAB_class", ""))
+    pairs = dataset.dtype.names == ("real", "imag")
     if name == "state_names" and h5py.check_string_dtype(dataset.dtype):
         return np.array(dataset.asstr()[()], str)
-    numeric = (pairs or dataset.dtype.kind in "biufc") and kind in _MATLAB
+    numeric = (pairs or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(kind)
     if not numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):  # that holds a shape
         return None
     axes = tuple(range(dataset.ndim))
@@ -146,10 +138,8 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
     """Name the axes of runs and of time where The Well and PDEBench have them."""
     arrays = contents.arrays
     if "n_trajectories" in file.attrs and "dimensions/time" in arrays:
-        count, space = (
-            int(file.attrs["n_trajectories"]),
-            file["dimensions"].attrs.get("spatial_dims", ()),
-        )
+        count = int(file.attrs["n_trajectories"])
+        space = file["dimensions"].attrs.get("spatial_dims", ())
         for name, array in contents.dense.items():
             flags = file[name].attrs if name in file else {}
             leads = array.shape[:1] == (count,) and (array.ndim > 1 or name.startswith("scalars/"))

@@ -17,13 +17,10 @@ import numpy as np
 
 from jopinf.data.layout import Mesh
 from jopinf.errors import require
-from jopinf.io.contents import Contents
+from jopinf.io.contents import Contents, damaged
 from jopinf.io.series import from_steps
 from jopinf.io.times import is_time_name
 
-SNAPSHOTS = (".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".pvtu", ".pvti", ".pvtr")
-COLLECTIONS = (".pvd", ".series")
-TIMED = (".case", ".vtkhdf")
 _BOOKKEEPING = re.compile(r"vtk.*|ObjectId|(Global|Pedigree)\w*Id|(cell|patch|proc)ID")
 
 
@@ -59,8 +56,7 @@ def _watched(path: pathlib.Path) -> Iterator[Any]:
         with watched(f"reading {path}") as pv:
             yield pv
     except OSError as error:
-        cause = error.strerror or error
-        raise ValueError(f"{path} is damaged or cut short ({cause}); export it again.") from error
+        raise damaged(path, error.strerror or error) from error
 
 
 def read_snapshot(*paths: pathlib.Path) -> Contents:
@@ -105,9 +101,7 @@ def read_case(folder: pathlib.Path) -> Contents:
     contents = _read_times(folder, reader)
     entry = r"^(\w+)\s+(?:\w+\s+)?(?:\[[^\]]*\]\s*)?([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*;"
     for file in sorted(folder.glob("constant/*Properties")):
-        text = re.sub(
-            r"/\*.*?\*/|FoamFile\s*\{.*?\}", "", file.read_text(errors="replace"), flags=re.S
-        )
+        text = re.sub(r"(?s)/\*.*?\*/|FoamFile\s*\{.*?\}", "", file.read_text(errors="replace"))
         for name, value in re.findall(entry, re.sub(r"(?m)^\s+", "", text), re.M):
             contents.arrays.setdefault(name, np.array(float(value)))
     return contents
@@ -165,16 +159,13 @@ def _whole(blocks: Any, path: pathlib.Path) -> Any:
     if len(grids) == 1:
         whole = first
     elif all(np.array_equal(grid.points, first.points) for grid in grids):
-        cells = (
-            np.concatenate([getattr(g, name) for g in grids]) for name in ("cells", "celltypes")
-        )
+        cells = (np.concatenate([getattr(g, n) for g in grids]) for n in ("cells", "celltypes"))
         whole = pv.UnstructuredGrid(*cells, first.points)
         whole.point_data.update(first.point_data)
     else:
         whole = pv.MultiBlock(grids).combine()
-    for name, like in {
-        n: a for grid in grids[1:] + grids[:1] for n, a in grid.cell_data.items()
-    }.items():
+    fields = {name: array for grid in grids for name, array in grid.cell_data.items()}
+    for name, like in fields.items():
         if name not in whole.cell_data:
             gaps = [np.full((grid.n_cells, *like.shape[1:]), np.nan) for grid in grids]
             parts = [g.cell_data.get(name, gap) for g, gap in zip(grids, gaps, strict=True)]
@@ -213,9 +204,8 @@ def _mesh(grid: Any) -> Mesh:
         shares = np.repeat(cells / corners, corners)
         points = np.bincount(bare.cell_connectivity, shares, bare.n_points)
         # A point in no cell, or a boundary face among volumes, still needs a positive weight.
-        volumes = {
-            p: np.maximum(v, 1e-6 * v[v > 0].min()) for p, v in (("point", points), ("cell", cells))
-        }
+        for place, found in (("point", points), ("cell", cells)):
+            volumes[place] = np.maximum(found, 1e-6 * found[found > 0].min())
     with tempfile.TemporaryDirectory() as folder:
         bare.save(file := pathlib.Path(folder, "mesh.vtu"))
         stored = np.fromfile(file, np.uint8)
@@ -230,3 +220,11 @@ def grid_of(mesh: Mesh, purpose: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         mesh.grid.tofile(file := pathlib.Path(folder, "mesh.vtu"))
         return pv.read(file)
+
+
+_SNAPSHOTS = ".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".pvtu", ".pvti", ".pvtr"
+READERS: dict[str, Callable[[pathlib.Path], Contents]] = {
+    **dict.fromkeys(_SNAPSHOTS, read_snapshot),
+    **dict.fromkeys((".pvd", ".series"), read_collection),
+    **dict.fromkeys((".case", ".vtkhdf"), read_timed),
+}

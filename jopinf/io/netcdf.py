@@ -26,6 +26,7 @@ def read_netcdf(path: pathlib.Path) -> Contents:
 
 
 def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
+    matrices = {key for key, variable in group.variables.items() if variable.ndim > 1}
     for key, variable in group.variables.items():
         name, attributes = prefix + key, variable.__dict__
         if variable.dtype == "S1" and variable.ndim == 2 and key.startswith("name_"):
@@ -44,9 +45,7 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         if "units" in attributes:
             contents.units[name] = str(attributes["units"])
         asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()
-        contents.hidden |= {
-            prefix + n for n in asides if getattr(group.variables.get(n), "ndim", 0) > 1
-        }
+        contents.hidden |= {prefix + n for n in asides if n in matrices}
     for key, value in group.__dict__.items():
         if isinstance(value, np.number | np.ndarray) and prefix + key not in contents.arrays:
             contents.add(prefix + key, np.asarray(value))

@@ -72,10 +72,7 @@ def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarr
         "the variables lie on different grids, which one .pvd file cannot hold; write .h5 or .npz.",
     )
     names = (*first.axes, "", "", "")[: len(shape)]
-    axes = [
-        layout.coordinates.get(n, np.arange(size, dtype=float))
-        for n, size in zip(names, shape, strict=True)
-    ]
+    axes = [layout.coordinates.get(n, np.arange(float(shape[a]))) for a, n in enumerate(names)]
     # VTK's first direction runs fastest, as an array's last axis does, unless names say otherwise.
     order = list(range(len(shape)))[:: 1 if names[0].lower().startswith(("x", "lon")) else -1]
     grid = pv.RectilinearGrid(*(axes[a] for a in order)).cast_to_unstructured_grid()

@@ -1,5 +1,6 @@
 """Files as runs."""
 
+import collections
 import dataclasses
 import glob
 import math
@@ -15,7 +16,7 @@ import scipy.sparse
 from jopinf.data.layout import Layout
 from jopinf.data.matching import agreeing, aligned
 from jopinf.data.trajectory import Trajectory, real
-from jopinf.errors import MissingFile, require, warn
+from jopinf.errors import MissingFile, notice, one_of, require
 from jopinf.io.arrays import from_arrays
 from jopinf.io.atomic import Path
 from jopinf.io.choices import Choices, Unclear, listed
@@ -26,7 +27,6 @@ from jopinf.io.formats import survey
 from jopinf.io.points import by_point
 from jopinf.io.series import folded, from_steps, numbers_in
 from jopinf.io.tables import Table
-from jopinf.io.times import holds_times
 
 Source = Path | Sequence[Path]
 
@@ -76,7 +76,8 @@ def read(
         run is not None or len(found) == 1,
         f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=.",
     )
-    return _pick(found, [run or 0], path)[0]
+    (only,) = _pick(found, [run or 0], path)
+    return only
 
 
 def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Trajectory]:
@@ -119,30 +120,23 @@ def files_of(path: Source) -> list[pathlib.Path]:
 
 def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
     """The files, with those that a shell has listed from a series of snapshots together again."""
-    groups: dict[Any, list[pathlib.Path]] = {}
+    groups = collections.defaultdict(list)
     for file in files:
-        groups.setdefault(
-            (file.parent, re.sub(r"[\d.]+(?=\D*$)", "", file.stem), file.suffix), []
-        ).append(file)
+        groups[file.parent, re.sub(r"[\d.]+(?=\D*$)", "", file.stem), file.suffix].append(file)
     series: dict[pathlib.Path, Source] = {}
     for first, *others in groups.values():
-        if others and first.is_file():
-            with warnings.catch_warnings(action="ignore"):  # it is read again
-                found = contents_of(first, decimal)
-            if isinstance(found, Contents) and found.places and found.numbers:
-                series |= {first: [first, *others]} | {other: [] for other in others}
-            elif isinstance(found, Contents) and len(others) > 1 and _is_bare(found):
-                warn(
-                    f"took each of {first}, … for a run; if each is one time step, put a pattern "
-                    "such as 'u_*.npy' in quotes.",
-                    UserWarning,
-                )
+        with warnings.catch_warnings(action="ignore"):  # the first file is read again
+            found = contents_of(first, decimal) if others and first.is_file() else None
+        if not isinstance(found, Contents):
+            continue
+        if found.places and found.numbers:
+            series |= {first: [first, *others]} | {other: [] for other in others}
+        elif len(others) > 1 and not found.clocks(found.dense):
+            notice(
+                f"took each of {first}, … for a run; if each is one time step, put a pattern such "
+                "as 'u_*.npy' in quotes."
+            )
     return [source for file in files if (source := series.get(file, file))]
-
-
-def _is_bare(contents: Contents) -> bool:
-    """Whether a file lacks a vector of times."""
-    return not any(a.size > 1 and holds_times(n, a) for n, a in contents.dense.items())
 
 
 def contents_of(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
@@ -168,8 +162,9 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
 
         def step(i: int) -> Contents:
             found = first if i == 0 else load(i)
-            require(isinstance(found, Contents), f"{files[i]} is no snapshot; leave it out.")
-            return found  # type: ignore[return-value]
+            if not isinstance(found, Contents):
+                raise ValueError(f"{files[i]} is no snapshot; leave it out.")
+            return found
 
         return from_steps(step, labels, numbers)
     return first if len(files) == 1 else None
@@ -186,14 +181,8 @@ def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> 
         return False
     if found.places or not in_series:
         return bool(found.places)
-    clocks = [
-        array
-        for name, array in found.dense.items()
-        if name == choices.time
-        or " since " in found.units.get(name, "")
-        or holds_times(name, array)
-    ]
-    return choices.time_axis is None and all(array.size == 1 for array in clocks)
+    timed = any(name == choices.time and a.size > 1 for name, a in found.dense.items())
+    return choices.time_axis is None and not (timed or found.clocks(found.dense))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,7 +195,7 @@ class _Reader:
     def __post_init__(self) -> None:
         dt, decimal = self.choices.dt, self.decimal
         require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
-        require(decimal in (None, ".", ","), f"decimal must be '.' or ','; found {decimal!r}.")
+        one_of("decimal", decimal, ".", ",", None)
 
     def runs(self, path: Source) -> list[Callable[[], Trajectory]]:
         """For each run, what reads it."""
@@ -236,10 +225,8 @@ class _Reader:
             if isinstance(found["states"], Lazy):
                 found["states"].check()
             if given:
-                found |= {
-                    "params": params,
-                    "layout": dataclasses.replace(found["layout"], params=()),
-                }
+                found["params"] = params
+                found["layout"] = dataclasses.replace(found["layout"], params=())
             return Trajectory(held=self.held, **found)
 
         run = _explained(label, contents, build)
@@ -281,15 +268,10 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
         if run.ts[0] < end or run.ts[-1] == end or not np.array_equal(run.params, first.params):
             return runs
         parts[i] = run[1:] if run.ts[0] == end else run
-    roles = [
-        r
-        for r in ("ts", "states", "inputs", "outputs", "derivatives")
-        if getattr(first, r) is not None
-    ]
-    count = sum(map(len, parts))
-    whole: Any = {
-        r: gathered((np.asarray(getattr(part, r)) for part in parts), count) for r in roles
-    }
+    count, whole = sum(map(len, parts)), dict[str, Any]()
+    for role in ("ts", "states", "inputs", "outputs", "derivatives"):
+        if getattr(first, role) is not None:
+            whole[role] = gathered((np.asarray(getattr(part, role)) for part in parts), count)
     return [dataclasses.replace(first, **whole)]
 
 

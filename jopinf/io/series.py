@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jopinf.data.matching import converted
 from jopinf.errors import require
 from jopinf.io.contents import Contents, Steps
-from jopinf.io.times import holds_times, is_time_name, is_uniform
+from jopinf.io.times import is_time_name, is_uniform
 
 # A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.
 _READINGS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:e[+-]\d+)?")
@@ -25,10 +25,8 @@ def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
     for pattern in _READINGS:
         if len({re.sub(pattern, "*", name) for name in names}) > 1:
             continue
-        table = np.array(
-            [[re.sub("[_p]", ".", n) for n in re.findall(pattern, s)] for s in names], float
-        )
-        varying = [column for column in table.T if np.ptp(column)]
+        table = [[re.sub("[_p]", ".", n) for n in re.findall(pattern, name)] for name in names]
+        varying = [column for column in np.array(table, float).T if np.ptp(column)]
         orders = {tuple(np.argsort(column)) for column in varying}
         if len(orders) == 1 and all(np.unique(column).size == len(names) for column in varying):
             readings.append(varying[-1])
@@ -81,7 +79,7 @@ def folded(contents: Contents) -> Contents:
         for pattern in _READINGS[1:]:
             for found in re.finditer(pattern, name):
                 families[name[: found.start()], name[found.end() :], pattern].append(name)
-    clocks = {a.size for n, a in contents.visible.items() if a.size > 1 and holds_times(n, a)}
+    clocks = contents.clocks(contents.visible)
     for (head, tail, _), names in sorted(families.items(), key=lambda item: -len(item[1])):
         array = contents.arrays[names[0]]
         if (

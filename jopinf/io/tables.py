@@ -1,12 +1,12 @@
 """Text tables as people save them."""
 
-import collections
 import contextlib
 import dataclasses
 import io
 import itertools
 import pathlib
 import re
+import statistics
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.errors import require, warn
+from jopinf.errors import listing, notice, require
 from jopinf.io.text import NUMBER, Row, cells_of, decimal_mark, decoded, number, opened, tidied
 from jopinf.io.times import is_time_name
 
-_COMMENT = re.compile(r"\s*\"?(#|%|//|!|@|```)+")
+# A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
+_COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
 _DELIMITERS = (";", "\t", ",", "|", None)
 _PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
 
@@ -36,10 +37,8 @@ class Table:
     words: Sequence[int] = ()
 
     def __str__(self) -> str:
-        names = ", ".join(map(repr, self.names[:20])) + ", …" * (len(self.names) > 20)
-        return f"{len(self.values)} rows of {len(self.names)} columns" + f" ({names})" * any(
-            self.names
-        )
+        names = f" ({listing(map(repr, self.names), 20)})" * any(self.names)
+        return f"{len(self.values)} rows of {len(self.names)} columns{names}"
 
     def columns(self, index: Any) -> Float[np.ndarray, "rows chosen"]:
         index = np.asarray(index, int)
@@ -63,22 +62,19 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
             sheets = {page.title: list(page.values) for page in book.worksheets}
     except (OSError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is a damaged Excel workbook ({error}); save it again.") from error
-    filled = [
-        n
-        for n, rows in sheets.items()
-        if sum(any(type(c) in (int, float) for c in r) for r in rows) > 1
-    ]
+    numeric = {
+        n: [r for r in rows if {int, float} & set(map(type, r))] for n, rows in sheets.items()
+    }
+    filled = [name for name, rows in numeric.items() if len(rows) > 1]
     require(
         sheet in sheets if sheet else filled,
         f"the Excel workbook {path} has the sheets {list(sheets)}; name one that holds numbers, as "
         f"{path}:SHEET.",
     )
     if not sheet and len(filled) > 1:
-        warn(f"took the first of the sheets {filled}; choose one as {path}:SHEET.", UserWarning)
-    rows = [
-        [" ".join(str("" if c is None else c).split()) for c in r]
-        for r in sheets[sheet or filled[0]]
-    ]
+        notice(f"took the first of the sheets {filled}; choose one as {path}:SHEET.")
+    chosen = sheets[sheet or filled[0]]
+    rows = [[" ".join(str("" if c is None else c).split()) for c in row] for row in chosen]
     return _any_table(path, tidied("\n".join(map("\t".join, rows))), None, ["\t"])
 
 
@@ -93,9 +89,8 @@ def _plain_table(path: pathlib.Path) -> Table | None:
         else:
             return None
         delimiter = next((d for d in _DELIMITERS[:-1] if d in line), None)
-        values = np.loadtxt(
-            itertools.chain([line], file), comments=None, delimiter=delimiter, ndmin=2
-        )
+        lines = itertools.chain([line], file)
+        values = np.loadtxt(lines, comments=None, delimiter=delimiter, ndmin=2)
         width, above = values.shape[1], [line for line in above if line.strip()]
         numbered = width > 2 and (values[0] == np.arange(width)).all()
         if numbered or not np.isfinite(values.sum()) or "@ t=" in "".join(above[-1:]):
@@ -104,11 +99,7 @@ def _plain_table(path: pathlib.Path) -> Table | None:
             cells = [] if _COMMENT.match(line) else cells_of(line, delimiter)
             if any(cells) and not is_time_name(cells[0]) and _is_data(cells, width, []):
                 return None
-        names = _header(
-            [_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line for line in above],
-            width,
-            delimiter,
-        )
+        names = _header([_COMMENT.sub("", line) for line in above], width, delimiter)
         return Table(names, values) if len(names) == width and (any(names) or not above) else None
     return None
 
@@ -122,39 +113,39 @@ def _any_table(
         f"{path} is a Tecplot file of several zones; export its fields as VTK, HDF5 or text.",
     )
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
-    for n in [
-        n
-        for n, _ in lines
-        if n in comments and re.match(r"\s*\"?#(N/A|[A-Z/0]+[!?])", lines[n - 1][1])
-    ]:
-        del comments[n]  # a spreadsheet's error value is a bad cell, not a comment
     lines = [(n, line) for n, line in lines if n not in comments and line.strip()]
-    delimiter = max(
-        delimiters, key=lambda d: _fitness([line for _, line in lines[-50:]], d, decimal)
-    )
+    last = [line for _, line in lines[-50:]]
+    delimiter = max(delimiters, key=lambda mark: _fitness(last, mark, decimal))
     rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
-    widths = collections.Counter(_width(cells) for _, cells in rows if _has_number(cells))
+    widths = [_width(cells) for _, cells in rows if _has_number(cells)]
     require(widths, f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.")
-    width = widths.most_common(1)[0][0]
+    width = statistics.mode(widths)
 
-    first: Any = next(
-        (i for i, row in enumerate(rows) if _is_data(row[1], width, rows[i + 1 : i + 2])), None
-    )
-    require(first is not None, f"{path} holds no row of {width} numbers; check its delimiters.")
-    above = [line for n, line in sorted([*lines, *comments.items()]) if n < rows[first][0]]
+    starts = (i for i, (_, row) in enumerate(rows) if _is_data(row, width, rows[i + 1 : i + 2]))
+    if (first := next(starts, None)) is None:
+        raise ValueError(f"{path} holds no row of {width} numbers; check its delimiters.")
+    (begin, _), (before, heads) = rows[first], rows[first - 1] if first else (0, [])
+    above = [line for n, line in sorted([*lines, *comments.items()]) if n < begin]
     names = _header(above, width, delimiter)
-    if not any(names) and first and all(cells[0].isdigit() for _, cells in rows[first:]):
-        short = rows[first - 1][1]  # R and data frames print no name above the row numbers
-        if len(short) == width - 1 and any(map(is_time_name, short)):
-            names = ["", *short]
-    if first and rows[first - 1][1] == names == [str(j) for j in range(width)]:
-        warn(
-            f"took row {rows[first - 1][0]} of {path} for the columns' numbers; if it is data, "
-            "write its first cell as 0.0.",
-            UserWarning,
+    short = not any(names) and len(heads) == width - 1 and any(map(is_time_name, heads))
+    if short and all(cells[0].isdigit() for _, cells in rows[first:]):
+        names = ["", *heads]  # R and data frames print no name above the row numbers
+    if heads == names == [str(j) for j in range(width)]:
+        notice(
+            f"took row {before} of {path} for the columns' numbers; if it is data, write its "
+            "first cell as 0.0."
         )
     repeated = [cells_of(line, delimiter) for line in above[-2:]]
-    rows = [row for row in rows[first:] if row[1] not in repeated]
+    rows = [(n, cells) for n, cells in rows[first:] if cells not in repeated]
+    table = _parsed(path, names, rows, delimiter, decimal)
+    stamps = re.findall(r"@ t=([+-]?[\d.]+(?:[eE][+-]?\d+)?)", "".join(above[-1:]))
+    return _by_node(path, table, np.array(stamps, float)) if stamps else table
+
+
+def _parsed(
+    path: pathlib.Path, names: list[str], rows: list[Row], delimiter: Any, decimal: str | None
+) -> Table:
+    """The numbers in the rows below the header, without columns that are blank throughout."""
     width = len(names)
     for n, cells in rows:
         require(
@@ -165,34 +156,22 @@ def _any_table(
             "remove that row, or start it with #.",
         )
     mark = decimal or decimal_mark(path, rows, delimiter)
-
-    values, faults = np.full((len(rows), width), np.nan), {}
-    for i, (n, cells) in enumerate(rows):
-        for j, cell in enumerate((cells + [""] * width)[:width]):
-            values[i, j] = value = number(cell, mark)
-            if not abs(value) < np.inf and j not in faults:
-                what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-                faults[j] = (
-                    f"{path}, row {n}, column {j + 1}{f' ({names[j]!r})' * bool(names[j])} "
-                    f"{what}; fill it in, or remove the row."
-                )
-    empty = np.flatnonzero(np.isnan(values).all(0)).tolist()
-    gaps = [
-        j for j in empty if all("".join(cells[j : j + 1]).lower() == "nan" for _, cells in rows)
-    ]
-    used = [
-        j
-        for j in range(width)
-        if names[j] or any(cells[j : j + 1] not in ([], [""]) for _, cells in rows)
-    ]
-    table = Table(
-        [names[j] for j in used],
-        values[:, used],
-        {i: faults[j] for i, j in enumerate(used) if j in faults and j not in gaps},
-        [used.index(j) for j in empty if j in used and j not in gaps],
-    )
-    stamps = re.findall(r"@ t=([+-]?[\d.]+(?:[eE][+-]?\d+)?)", "".join(above[-1:]))
-    return _by_node(path, table, np.array(stamps, float)) if stamps else table
+    columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
+    used = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
+    values = np.array([[number(cell, mark) for cell in cells] for _, cells in used]).T
+    faults, words = {}, []
+    for place, (j, texts) in enumerate(used):
+        finite = np.isfinite(values[:, place])
+        if finite.all() or all(cell.lower() == "nan" for cell in texts):  # the latter is a gap
+            continue
+        (n, _), cell = rows[finite.argmin()], texts[finite.argmin()]
+        what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
+        name = f" ({names[j]!r})" * bool(names[j])
+        faults[place] = (
+            f"{path}, row {n}, column {j + 1}{name} {what}; fill it in, or remove the row."
+        )
+        words += [place] * bool(np.isnan(values[:, place]).all())
+    return Table([names[j] for j, _ in used], values, faults, words)
 
 
 def _by_node(path: pathlib.Path, table: Table, stamps: np.ndarray) -> Table:
@@ -225,22 +204,17 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
     good = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
-    return (
-        good / len(cells)
-        + 0.5 * (np.median([len(row) for row in rows]) > 1)
-        + 0.2 * (delimiter in (";", "\t") and delimiter in lines[-1])
-    )
+    splits = np.median([len(row) for row in rows]) > 1
+    deliberate = delimiter in (";", "\t") and delimiter in lines[-1]
+    return good / len(cells) + 0.5 * splits + 0.2 * deliberate
 
 
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     """Whether a row starts the data. One with a bad cell does, so that it is reported."""
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled) * (filled[0] == "0"))]
-    if (
-        _width(cells) > 2
-        and filled == labels
-        and any(not c.isdigit() for _, row in following for c in row if c)
-    ):
+    counts = all(cell.isdigit() for _, row in following for cell in row if cell)
+    if _width(cells) > 2 and filled == labels and not counts:
         return False  # a data frame's default column names
     if numbers == len(filled):
         return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)

@@ -2,13 +2,13 @@
 
 import bz2
 import codecs
-import collections
 import contextlib
 import csv
 import gzip
 import lzma
 import pathlib
 import re
+import statistics
 import unicodedata
 from typing import IO, Any
 
@@ -21,6 +21,7 @@ NUMBER = re.compile(
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\xa0\u202f", "--'  ", "\ufeff\u200b")
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
@@ -59,10 +60,7 @@ def tidied(text: str) -> str:
     """Without the typography that word processors and spreadsheets bring."""
     if text.isascii():
         return text
-    text = text.translate(
-        {0xFEFF: None, 0x200B: None, 0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x202F: " "}
-    )
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -86,23 +84,16 @@ def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> 
     """The decimal mark, as proved by cells in which it cannot be grouping thousands."""
     if not any("," in "".join(row) for _, row in rows):
         return "."
-    cells = [
-        (n, cell)
-        for n, row in rows
-        for cell in row
-        if ("," in cell or "." in cell) and NUMBER.fullmatch(cell)
-    ]
-    votes = collections.Counter(
-        max(".,", key=cell.rfind)
-        for _, cell in cells
-        if not any(_GROUPED[m].fullmatch(cell) for m in ".,")
-    )
+    marked = ((n, cell) for n, row in rows for cell in row if "," in cell or "." in cell)
+    cells = [(n, cell) for n, cell in marked if NUMBER.fullmatch(cell)]
+    proofs = [cell for _, cell in cells if not any(_GROUPED[m].fullmatch(cell) for m in ".,")]
     doubtful = [(n, cell) for n, cell in cells if "," in cell]
-    if votes or not doubtful:
-        return votes.most_common(1)[0][0] if votes else "."
+    if proofs or not doubtful:
+        return statistics.mode([max(".,", key=cell.rfind) for cell in proofs] or ["."])
+    (n, cell), *_ = doubtful
     require(
         delimiter == ";" and len(doubtful) == len(cells),
-        f"{path}, row {doubtful[0][0]}: the comma in {doubtful[0][1]!r} may mark decimals or "
+        f"{path}, row {n}: the comma in {cell!r} may mark decimals or "
         "thousands; say which with decimal=',' or decimal='.'.",
     )
     return ","

@@ -70,13 +70,9 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
         return ts
     decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
-    last_digit = np.maximum(
-        _last_digit(ts, np.full_like(ts, decades.max())), _last_digit(ts, decades)
-    )
-    slack = (
-        0.6 * last_digit
-        + 4 * np.finfo(times.dtype if times.dtype.kind == "f" else float).eps * np.abs(ts).max()
-    )
+    places = _last_digit(ts, np.full_like(ts, decades.max()))  # as by %f, and else as by %g
+    eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
+    slack = 0.6 * np.maximum(places, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
     for grid in (
         ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
         np.polynomial.Polynomial.fit(steps, ts, 1)(steps),
@@ -97,16 +93,11 @@ def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def is_broken(array: Any, axis: int) -> bool:
     """Whether values leap along an axis as between variables or modes, and not as in time."""
-    shape = array.shape
-    sample = np.asarray(
-        array[
-            tuple(slice(None, None, 1 if a == axis else -(-n // 16)) for a, n in enumerate(shape))
-        ]
-    )
-    lines = np.moveaxis(sample.real.astype(float), axis, 0).reshape(shape[axis], -1)
-    leaps = np.linalg.norm(np.diff(lines, axis=0), axis=1) / (
-        np.linalg.norm(lines, axis=1).max() or 1
-    )
+    strides = [1 if a == axis else -(-n // 16) for a, n in enumerate(array.shape)]
+    sample = np.asarray(array[tuple(slice(None, None, stride) for stride in strides)])
+    lines = np.moveaxis(sample.real.astype(float), axis, 0).reshape(array.shape[axis], -1)
+    size = np.linalg.norm(lines, axis=1).max() or 1
+    leaps = np.linalg.norm(np.diff(lines, axis=0), axis=1) / size
     if leaps.size < 3:
         return True
     alone = (leaps[1:-1] > 0.5) & (leaps[1:-1] > 10 * np.maximum(leaps[:-2], leaps[2:]))

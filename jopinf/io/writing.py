@@ -78,13 +78,9 @@ def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, np.ndarray], layout:
         own = role == "states" and names and "t" not in names
         header += names if own else [f"{role}_{n}" for n in names or range(values.shape[1])]
     # A spreadsheet would run a name that begins like a formula.
-    header = [
-        "'" * name.startswith(tuple("=+-@")) + name
-        for name in (" ".join(n.split()) for n in header)
-    ]
+    header = [re.sub(r"^(?=[=+@-])", "'", " ".join(name.split())) for name in header]
     line, plain = io.StringIO(), all(re.fullmatch(r"[\w.]+", name) for name in header)
-    csv.writer(
-        line, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
-    ).writerow(header)
+    quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+    csv.writer(line, lineterminator="\n", quoting=quoting).writerow(header)
     file.write(line.getvalue().encode(errors="replace"))
     np.savetxt(file, np.column_stack([ts, *columns.values()]), "%.17g", ",")

@@ -1,6 +1,7 @@
 """XDMF: an XML index of a mesh and its fields. VTK's own reader can crash on sound files."""
 
 import functools
+import itertools
 import pathlib
 import re
 import xml.etree.ElementTree as ET
@@ -52,9 +53,8 @@ class _Index:
 
     def snapshot(self, grids: list[ET.Element]) -> Contents:
         self.refuse_unless(all(len(g.findall(".//Topology")) < 2 for g in grids), "several blocks")
-        grid = self.grid(*(self.part(grids[0], tag) for tag in ("Topology", "Geometry"))).copy(
-            deep=False
-        )
+        parts = (self.part(grids[0], tag) for tag in ("Topology", "Geometry"))
+        grid = self.grid(*parts).copy(deep=False)
         for attribute in (a for g in grids for a in g.iter("Attribute")):
             on_cells = attribute.get("Center") == "Cell"
             if attribute.get("Center", "Node") == "Node" or on_cells:
@@ -71,18 +71,16 @@ class _Index:
         names = re.findall(r"@Name=.(.*?).\]", pointers)
         others = [g for g in self.root.iter("Grid") if g.get("Name") in names]
         parts = (part for g in (grid, *others, self.root) for part in g.iter(tag))
-        found = next((part for part in parts if not part.get("Reference")), None)
-        self.refuse_unless(found is not None, f"no {tag}")
-        return found  # type: ignore[return-value]
+        found = list(itertools.islice((p for p in parts if not p.get("Reference")), 1))
+        self.refuse_unless(found, f"no {tag}")
+        return found[0]
 
     def values(self, item: ET.Element) -> np.ndarray:
         text, kind = (item.text or "").strip(), item.get("Format", "XML")
         if reference := item.get("Reference"):
-            target = self.root.find(
-                (text if reference == "XML" else reference).replace("/Xdmf", ".")
-            )
-            self.refuse_unless(target is not None, "a reference that leads nowhere")
-            return self.values(target)  # type: ignore[arg-type]
+            where = (text if reference == "XML" else reference).replace("/Xdmf", ".")
+            self.refuse_unless(targets := self.root.findall(where), "a reference to nowhere")
+            return self.values(targets[0])
         if item.get("ItemType") == "HyperSlab":
             slab, whole = item.findall("DataItem")
             bounds = self.values(slab).astype(int).reshape(3, -1).T
@@ -105,9 +103,8 @@ class _Index:
         kind = topology.get("TopologyType", topology.get("Type", "")).lower().replace("_", "")
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         arrays = [self.values(item).astype(float).ravel() for item in geometry.findall("DataItem")]
-        sizes = [
-            int(n) for n in topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
-        ]
+        dimensions = topology.get("Dimensions", topology.get("NumberOfElements", ""))
+        sizes = [int(n) for n in dimensions.split()]
         if layout.startswith("ORIGIN"):
             axes = [a + h * np.arange(n) for a, h, n in zip(*arrays, sizes, strict=False)]
             return self.pv.RectilinearGrid(*axes[::-1]).cast_to_unstructured_grid()

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.model.model import Model, count_monomials
-from jopinf.model.terms import Term, monomial_modes
+from jopinf.model.model import Model
+from jopinf.model.terms import Term, count_monomials, monomial_modes
 from jopinf.model.tracing import frozen_array
 
 COSTLY = 1000  # sums, above which one solve takes longer than a whole plain sweep
@@ -31,13 +31,17 @@ class _Shape(NamedTuple):
         return cls(model.terms, model.rank, model.widths, model.stack, model.rate is not None)
 
 
-def prescribed(model: Model) -> tuple[Bool[np.ndarray, "r n"], Float[np.ndarray, "r n"]]:
-    """Which entries are learned, and the values of the others, which any `rate` multiplies."""
+class Prescribed(NamedTuple):
+    free: Bool[np.ndarray, "r n"]  # the entries that are learned
+    values: Float[np.ndarray, "r n"]  # of the others, which any `rate` multiplies
+
+
+def prescribed(model: Model) -> Prescribed:
     return _prescribed(_Shape.of(model))
 
 
 @functools.lru_cache(16)
-def _prescribed(shape: _Shape) -> tuple[np.ndarray, np.ndarray]:
+def _prescribed(shape: _Shape) -> Prescribed:
     rank, free, values = shape.rank, list[np.ndarray](), list[np.ndarray]()
     for term, width in zip(shape.terms, shape.widths, strict=True):
         count = count_monomials(rank, term.degree)
@@ -49,7 +53,8 @@ def _prescribed(shape: _Shape) -> tuple[np.ndarray, np.ndarray]:
         for found, array in ((free, mask), (values, entries)):
             found.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(size))
     driven = np.arange(rank) % shape.stack == shape.second_order  # a velocity, or the present
-    return frozen_array(np.hstack(free) & driven[:, None], bool), frozen_array(np.hstack(values))
+    learned = frozen_array(np.hstack(free) & driven[:, None], bool)
+    return Prescribed(learned, frozen_array(np.hstack(values)))
 
 
 class Sums(NamedTuple):
@@ -88,7 +93,7 @@ def is_costly(model: Model) -> bool:
 
 @functools.lru_cache(16)
 def _sums(shape: _Shape) -> Sums:
-    rank, n = _prescribed(shape)[0].shape
+    rank, n = _prescribed(shape).free.shape
     rows: list[list[tuple[int, int, int]]] = [[] for _ in range(rank)]
     labels: dict[Any, int] = {}
 

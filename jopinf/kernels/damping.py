@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jopinf.data.packing import Data
-from jopinf.kernels.regression import Regression, compress, moments
+from jopinf.kernels.regression import Regression, at_nodes, compress
 from jopinf.model.tracing import kernel
 
 SAMPLES = 128
@@ -19,11 +19,11 @@ RATE = 3.0  # γ over the rate at which the data changes
 @kernel
 def damping_rows(data: Data, regression: Regression) -> Regression:
     """The rows for deviations as large as a typical state, as heavy as the data's own."""
-    model, runs, (nodes, rows) = data
+    model, rows = data.model, data.stencil.rows
     mass = jnp.cumsum(rows.weight)
     chosen = rows.at[jnp.searchsorted(mass, (np.arange(SAMPLES) + 0.5) / SAMPLES * mass[-1]), 0]
-    states, now = runs.states[nodes.run, nodes.snapshot][chosen], moments(data)
-    slopes = jax.vmap(jax.jacfwd(model.features))(states, jax.tree.map(lambda a: a[chosen], now))
+    states, now = jax.tree.map(lambda a: a[chosen], at_nodes(data))
+    slopes = jax.vmap(jax.jacfwd(model.features))(states, now)
     size = jnp.sqrt(mass[-1] * (states**2).sum(1).mean())
     rate = RATE * jnp.linalg.norm(regression.targets) / size
     targets = jnp.tile(-rate * jnp.eye(model.rank, dtype=size.dtype), (SAMPLES, 1))

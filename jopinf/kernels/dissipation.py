@@ -31,10 +31,8 @@ def nearest(
     interior-point method (Helmberg, Rendl, Vanderbei and Wolkowicz, 1996).
     """
     size, dtype = squares.shape[-1], values.dtype
-    share, tolerance = (
-        np.where(np.eye(size), 1, 0.5**0.5).astype(dtype)[None],
-        float(jnp.finfo(dtype).eps) ** 0.6,
-    )
+    share = np.where(np.eye(size), 1, 0.5**0.5).astype(dtype)[None]
+    tolerance = float(jnp.finfo(dtype).eps) ** 0.6
 
     def matrices(vector: Array) -> Float[Array, "b s s"]:
         return vector[squares] * share
@@ -51,10 +49,8 @@ def nearest(
 
     def system(now: _Interior) -> tuple[Array, Array]:
         inverse, slack = each(jnp.linalg.inv, matrices(now.prices)), matrices(now.slack)
-        curvature = jax.jacfwd(lambda change: packed(inverse @ matrices(change) @ slack))(
-            now.prices
-        )
-        return fixed_metric + curvature, packed(inverse)
+        curvature = jax.jacfwd(lambda change: packed(inverse @ matrices(change) @ slack))
+        return fixed_metric + curvature(now.prices), packed(inverse)
 
     def room(point: Array, change: Array) -> Array:
         """The share of a step that keeps a point positive definite."""
@@ -99,7 +95,7 @@ def positive_part(symmetric: Float[Array, "s s"]) -> Float[Array, "s s"]:
 
 
 @positive_part.defjvp
-def positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The eigenvectors have no derivative where eigenvalues meet, as those clipped to zero do.
     (symmetric,), (change,) = primals, tangents
     values, vectors = jnp.linalg.eigh(symmetric)

@@ -44,9 +44,7 @@ def _interval(model: Model, drive: Drive, start: Array, end: Array, states: Arra
     features = jax.vmap(model.features)(states, moments)
     place = 1 if model.step is None else 0
     at = jax.tree.map(lambda a: a[place], moments)
-    jacobian = jax.jacfwd(lambda x: model.matrix @ model.features(x, at) + model.known_part(x, at))(
-        states[place]
-    )
+    jacobian = jax.jacfwd(model.rhs)(states[place], at)
     if model.step is not None:
         gains = jnp.stack([jnp.where(end > start, eye, 0), 0 * eye, 0 * eye])
         return _Interval(jnp.where(end > start, jacobian, eye), gains, features)
@@ -70,9 +68,7 @@ def normal_equations(
     model = stage.posterior.model.with_matrix(shot.matrix)
     drives, (r, _, p) = jax.vmap(Drive.tabulated)(stage.runs.drive), moves.shape
     eye = jnp.eye(r, dtype=moves.dtype)
-    fresh = jnp.hstack(
-        [jnp.zeros((r, p), eye.dtype), jnp.where(stage.estimate, model.scale, 0) * eye]
-    )
+    fresh = jnp.pad(jnp.where(stage.estimate, model.scale, 0) * eye, ((0, 0), (p, 0)))
 
     def follow(first: Array, drive: Drive, ts: Array, states: Array) -> Float[Array, "k r p+r"]:
         triples = jnp.stack([states[:-2:2], states[1::2], states[2::2]], axis=1)

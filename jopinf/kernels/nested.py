@@ -38,9 +38,8 @@ class Span(NamedTuple):
     def expansion(self, before: Matrix, start_rank: Any, s: Any, stride: int = 1) -> Expansion:
         """The step to dimension s from the model `before` it, which at first is the start."""
         xp, first = namespace(self, start_rank, s), s == self.first
-        known, earlier = (
-            xp.where(first, given, s - stride) for given in (start_rank, self.earlier)
-        )
+        known = xp.where(first, start_rank, s - stride)
+        earlier = xp.where(first, self.earlier, s - stride)
         competes = xp.where(first, self.guess_competes, True)
         known, s, earlier = (xp.asarray(number, "int32") for number in (known, s, earlier))
         return Expansion(before, known, s, earlier, competes)
@@ -80,12 +79,9 @@ def nested(
     span = span._replace(last=model.rank if span.last is None else span.last)
     if start_rank is None:
         start_rank = 0 if start is None else start.rank
-    grid = (
-        weights
-        if isinstance(weights, Candidates)
-        else Candidates(native(weights).astype(model.scale.dtype))
-    )
-    task = _Task(problem, grid, start or model, span, start_rank, families, search.rules(model))
+    if not isinstance(weights, Candidates):
+        weights = Candidates(native(weights).astype(model.scale.dtype))
+    task = _Task(problem, weights, start or model, span, start_rank, families, search.rules(model))
     return _levels(task, search.program)
 
 
@@ -109,9 +105,8 @@ class _Task(NamedTuple):
 
     @property
     def first_guess(self) -> Matrix:
-        return self.start.resize(self.problem.data.model.rank).matrix.astype(
-            self.problem.norms.dtype
-        )
+        empty = self.problem.data.model
+        return self.start.resize(empty.rank).matrix.astype(empty.scale.dtype)
 
     def grid(self, s: Array) -> Candidates:
         return self.grids[s - 1] if self.grids.values.ndim == 3 else self.grids

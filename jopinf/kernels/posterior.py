@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jopinf.kernels.regression import Penalty, Regression, solve_update
@@ -27,19 +28,14 @@ class Posterior(NamedTuple):
 
     def matrix(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
         """The operators that standard normal numbers stand for; zeros give the model's own."""
-        scaled = jnp.where(self.penalty.free, self.noise[:, None] * normal, 0)
+        free, group = self.penalty.free, self.penalty.group
+        scaled = jnp.where(free, self.noise[:, None] * normal, 0)
         if len(self.factors) == 1:
-            move = jax.scipy.linalg.solve_triangular(self.factors[0], scaled.T).T
+            move = solve_triangular(self.factors[0], scaled.T).T
         else:
-            move = jax.scipy.linalg.solve_triangular(
-                self.factors[self.penalty.group], scaled[..., None]
-            )[..., 0]
-        return constrain(
-            self.model,
-            self.model.matrix + jnp.where(self.penalty.free, move, 0),
-            self.cost,
-            self.penalty,
-        )
+            move = solve_triangular(self.factors[group], scaled[..., None])[..., 0]
+        moved = self.model.matrix + jnp.where(free, move, 0)
+        return constrain(self.model, moved, self.cost, self.penalty)
 
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:

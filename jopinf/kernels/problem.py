@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jopinf.data.packing import Data, Runs
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.regression import Regression, compress, design, moments
+from jopinf.kernels.regression import Regression, at_nodes, compress, design
 from jopinf.kernels.scoring import Course
 from jopinf.kernels.settings import Selection
 from jopinf.kernels.structure import project
@@ -85,12 +85,12 @@ def _keeper(data: Data) -> Array:
     linear = [term for term in model.form if term.degree == 1]
     if model.step is None or not linear:
         return jnp.zeros_like(model.matrix)
-    at = jax.lax.stop_gradient(moments(data))
+    _, at = jax.lax.stop_gradient(at_nodes(data))
     thetas = jnp.hstack([jax.vmap(term.by)(at) for term in linear])
     sizes = jnp.abs(thetas).max(0)
     sizes = jnp.where(sizes > 0, sizes, 1)
-    shares = iter(jnp.linalg.lstsq(thetas / sizes[None], jnp.ones_like(at.t))[0] / sizes)
-    identity = jnp.eye(model.rank, dtype=thetas.dtype)
+    solution, *_ = jnp.linalg.lstsq(thetas / sizes[None], jnp.ones_like(at.t))
+    shares, identity = iter(solution / sizes), jnp.eye(model.rank, dtype=thetas.dtype)
     operators = [
         jnp.hstack([next(shares) * identity for _ in range(width)]) if term in linear else zero
         for term, width, zero in zip(model.terms, model.widths, model.operators, strict=True)

@@ -16,8 +16,9 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
-from jopinf.integrate.rollout import Rollout, Run, integrate
+from jopinf.integrate.rollout import Rollout, integrate
 from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.system import Run
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.tuning import until_stalled
 from jopinf.model.drive import Drive
@@ -56,9 +57,8 @@ class Refine(Static):
 
     def count(self, snapshots: int) -> int:
         """The number of windows in the first stage."""
-        return min(
-            self.windows or min(64, 2 ** int(math.log2(max(snapshots / 4, 1)))), snapshots - 1
-        )
+        usual = min(64, 2 ** int(math.log2(max(snapshots / 4, 1))))
+        return min(self.windows or usual, snapshots - 1)
 
     def stages(self, snapshots: int, follows: bool) -> list[tuple[int, bool]]:
         """For each stage: how many windows join into one, and if initial states are estimated.
@@ -110,10 +110,8 @@ class Stage(NamedTuple):
 
 
 def windows_of(runs: Runs, count: int) -> Runs:
-    parts = split(runs, count)
-    return jax.tree.map(
-        lambda a: a.reshape(len(runs.ts), count, *a.shape[1:]).swapaxes(0, 1), parts
-    )
+    parts, leading = split(runs, count), (len(runs.ts), count)
+    return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]).swapaxes(0, 1), parts)
 
 
 def start_weights(window: Runs) -> Float[Array, " runs"]:
@@ -142,9 +140,8 @@ def shoot(stage: Stage, point: Point, methods: tuple[Method, ...], halves: bool 
     def window(x: Array, part: tuple[Runs, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         data, offset, restart = part
         offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
-        found, ok = jax.vmap(run)(
-            jnp.where(restart, data.states[:, 0] + offset, x), data.ts, drives
-        )
+        starts = jnp.where(restart, data.states[:, 0] + offset, x)
+        found, ok = jax.vmap(run)(starts, data.ts, drives)
         found = jnp.where(ok[:, None, None], found, data.states[:, :1])
         misses = (found[:, :: 1 + halves] - data.states)[..., :: model.stack]
         error = (data.weights * (misses**2).sum(-1)).sum()
@@ -173,9 +170,8 @@ def quasi_newton(
     posterior, scale = stage.posterior, stage.posterior.model.scale
     # Offsets are whitened too, by a snapshot's noise averaged over the snapshots that they reach.
     noise = _roughness(stage.runs) + stage.accuracy.rtol * scale
-    spread = (
-        noise / scale / jnp.sqrt(jnp.asarray(stage.length, noise.dtype) * stage.windows.ts.shape[2])
-    )
+    reach = jnp.asarray(stage.length, noise.dtype) * stage.windows.ts.shape[2]
+    spread = noise / scale / jnp.sqrt(reach)
 
     def loss(x: Point) -> tuple[Array, Array]:
         error = shoot(stage, x._replace(offsets=x.offsets * spread), methods, False).squared_error
@@ -194,6 +190,15 @@ def _roughness(runs: Runs) -> Array:
     return jnp.sqrt((weights * bends).sum() / (6 * weights.sum() + 1e-30))
 
 
+class _Iterate(NamedTuple):
+    point: Point
+    loss: Float[Array, ""]
+    error: Float[Array, ""]
+    direction: Point
+    memory: optax.OptState
+    size: Float[Array, ""]  # of the next step
+
+
 def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
     """L-BFGS with one evaluation a step: a step that does not descend is shortened in the next.
 
@@ -201,18 +206,17 @@ def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
     """
     optimizer, tree = optax.scale_by_lbfgs(memory_size=20), optax.tree
 
-    def step(state: Any) -> tuple[Any, Any, Array]:
-        x, value, _, direction, memory, size = state
-        trial = tree.add_scale(x, -size, direction)
-        (new_value, new_error), slope = jax.value_and_grad(loss, has_aux=True)(trial)
-        onward, remembered = optimizer.update(slope, memory, trial)
+    def step(now: _Iterate) -> tuple[_Iterate, tuple[Point, Array], Array]:
+        trial = tree.add_scale(now.point, -now.size, now.direction)
+        (value, error), slope = jax.value_and_grad(loss, has_aux=True)(trial)
+        onward, memory = optimizer.update(slope, now.memory, trial)
         # Negative curvature can turn the direction uphill; its reverse then descends.
         onward = tree.scale(jnp.sign(tree.vdot(onward, slope)), onward)
-        better = (new_value < value) & jnp.isfinite(tree.norm(onward))
-        accepted = (trial, new_value, new_error, onward, remembered, jnp.ones_like(size))
-        state = tree.where(better, accepted, (*state[:-1], size / 4))
-        return state, (state[0], state[2]), state[1]
+        better = (value < now.loss) & jnp.isfinite(tree.norm(onward))
+        accepted = _Iterate(trial, value, error, onward, memory, jnp.ones_like(now.size))
+        now = tree.where(better, accepted, now._replace(size=now.size / 4))
+        return now, (now.point, now.error), now.loss
 
-    inf = jnp.full((), jnp.inf, start.operators.dtype)
-    state = (start, inf, inf, tree.zeros_like(start), optimizer.init(start), jnp.ones_like(inf))
-    return until_stalled(step, state, (start, inf), steps, patience=12, gain=0.1)
+    inf, one = jnp.array([jnp.inf, 1], start.operators.dtype)
+    first = _Iterate(start, inf, inf, tree.zeros_like(start), optimizer.init(start), one)
+    return until_stalled(step, first, (start, inf), steps, patience=12, gain=0.1)

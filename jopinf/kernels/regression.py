@@ -39,21 +39,19 @@ class Penalty(NamedTuple):
         return jnp.isfinite(self.entries)
 
 
-def moments(data: Data) -> Moment:
-    """What the coefficients see at each node."""
+def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
+    """The state at each node, and what the coefficients see there."""
     runs, (run, snapshot, fed, side) = data.runs, data.stencil.nodes
-    return Moment(runs.ts[run, snapshot], side, runs.params[run], runs.inputs[run, fed])
+    now = Moment(runs.ts[run, snapshot], side, runs.params[run], runs.inputs[run, fed])
+    return runs.states[run, snapshot], now
 
 
 def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Float[Array, "rows _"]:
     """The weighted rows [D, targets], with the features taken at `states`, `shift` snapshots on."""
-    model, runs, (nodes, rows) = data
-    x, now = (
-        states[nodes.run, jnp.minimum(nodes.snapshot + shift, states.shape[1] - 1)],
-        moments(data),
-    )
+    model, (nodes, rows), (observed, now) = data.model, data.stencil, at_nodes(data)
+    x = states[nodes.run, jnp.minimum(nodes.snapshot + shift, states.shape[1] - 1)]
     terms = jnp.hstack([jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)])
-    rates = _combined(runs.states[nodes.run, nodes.snapshot], rows.of, rows.diff) + rows.given
+    rates = _combined(observed, rows.of, rows.diff) + rows.given
     targets = jnp.pad(rates, ((0, 0), (model.matrix.shape[1], 0)))
     return jnp.sqrt(rows.weight)[:, None] * (_combined(terms, rows.at, rows.mix) + targets)
 
@@ -65,9 +63,8 @@ def _combined(
         nodes, share = column
         return total + share[:, None] * values[nodes], None
 
-    total, _ = jax.lax.scan(
-        add, jnp.zeros((len(at), values.shape[1]), values.dtype), (at.T, shares.T)
-    )
+    zeros = jnp.zeros((len(at), values.shape[1]), values.dtype)
+    total, _ = jax.lax.scan(add, zeros, (at.T, shares.T))
     return total
 
 
@@ -95,16 +92,15 @@ def _triangle(rows: Array) -> Array:
 def _triangle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # QR has no derivative at deficient rank. All that follows depends on RᵀR alone, and holding Q
     # fixed gets that derivative right at any rank.
-    q, r = jnp.linalg.qr(primals[0])
-    return r, q.T @ tangents[0]
+    (q, r), (change,) = jnp.linalg.qr(*primals), tangents
+    return r, q.T @ change
 
 
 def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
     """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
     free = jnp.isfinite(weights)
-    return jnp.concatenate(
-        [jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, weights, held))]
-    )
+    diagonal = jnp.diag(jnp.where(free, weights, held))
+    return jnp.concatenate([jnp.where(free[None], matrix, 0), diagonal])
 
 
 def solve_update(
@@ -139,24 +135,34 @@ def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
     return jax.jvp(explicit, primals, tangents)
 
 
-class Spectrum(NamedTuple):
-    """An SVD, D W⁻¹ = U S Vᵀ, that solves for every multiple of one penalty W."""
+class SVD(NamedTuple):
+    """D W⁻¹ = U S Vᵀ, which solves for every multiple of one penalty W."""
 
     left: Float[Array, "*families groups rows n"]  # U
     values: Float[Array, "*families groups n"]
     right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
 
-    @classmethod
-    def of(cls, matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> "Spectrum":
-        left, values, right = each(lambda row: jnp.linalg.svd(matrix / row[None], False), weights)
-        return cls(left, values, right / weights[:, None])
+
+@kernel
+def decomposed(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> SVD:
+    left, values, right = each(lambda row: jnp.linalg.svd(matrix / row[None], False), weights)
+    return SVD(left, values, right / weights[:, None])
 
 
-def smallest_singular_value(
-    matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]
+@kernel
+def sigma(
+    matrices: Float[Array, "updates rows n"],
+    weights: Float[Array, "groups n"],
+    units: Float[Array, " n"],
 ) -> Float[Array, ""]:
-    """The paper's σ, over the entries that are learned. Infinite if there is none."""
-    finite = jnp.isfinite(weights)
-    above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, weights, 0).max()
-    values = each(lambda row: jnp.linalg.svdvals(stacked(matrix, row, above_all)), weights)
-    return jnp.where(finite.any(), values.min(), jnp.inf)
+    """The paper's σ of one candidate: the least over its updates, in the weights' units.
+
+    It counts the entries that are learned, and is infinite if there is none.
+    """
+    weights, finite = weights / units[None], jnp.isfinite(weights)
+
+    def least(matrix: Array) -> Array:
+        above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, weights, 0).max()
+        return each(lambda row: jnp.linalg.svdvals(stacked(matrix, row, above_all)), weights).min()
+
+    return jnp.where(finite.any(), each(least, matrices / units[None, None]).min(), jnp.inf)

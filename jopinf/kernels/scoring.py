@@ -17,7 +17,7 @@ from jopinf.data.packing import Runs
 from jopinf.integrate.loops import anywhere, choose, repeat
 from jopinf.integrate.settings import Method
 from jopinf.integrate.stepping import End, Leg, Sighting, march, padded
-from jopinf.integrate.system import system
+from jopinf.integrate.system import Run, system
 from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.settings import Program, Rules
 from jopinf.model.drive import Drive
@@ -69,10 +69,8 @@ class Course(NamedTuple):
 
     def unreachable(self, level: Any) -> Float[Array, " runs"]:
         """The squared error that no model in the first `level` modes can avoid."""
-        runs, beyond = (
-            self.runs,
-            (~self.active(level) & self.model.observed).astype(self.center.dtype),
-        )
+        runs = self.runs
+        beyond = (~self.active(level) & self.model.observed).astype(self.center.dtype)
         return (runs.weights * (runs.residuals + runs.states**2 @ beyond)).sum(-1)
 
     def truncate(self, rank: int) -> "Course":
@@ -83,6 +81,12 @@ class Course(NamedTuple):
 class Scores(NamedTuple):
     values: Float[Array, "*candidates"]
     status: Int[Array, "*candidates"]
+
+    @classmethod
+    def asking(cls, wanted: Bool[Array, " candidates"], values: Array) -> "Scores":
+        """What `score` is to fill in. Scores that are at hand reach it as `best` alone."""
+        status = namespace(wanted).where(wanted, PENDING, Status.DROPPED)
+        return cls(values, status.astype(np.int32))
 
     @property
     def stiff(self) -> Bool[Array, ""]:
@@ -178,7 +182,7 @@ def _trial(
         run = tour.leg - jnp.where(beyond, count, 0)
         own = functools.partial(jax.lax.dynamic_index_in_dim, index=run, keepdims=False)
         ts, error, drive = own(runs.ts), own(tour.errors), jax.tree.map(own, drives)
-        ode = system(model, own(starts), ts, drive, active, method, rules.accuracy)
+        ode = system(Run(model, own(starts), ts, drive, active, rules.accuracy), method)
         allowed = cutoff**2 - jnp.where(rules.worst, 0, tour.errors.sum() - error)
 
         def compare(error: Array, seen: Sighting) -> tuple[Array, Array]:
@@ -202,9 +206,8 @@ def _trial(
             *_step_budget(ode.dt is not None, method, rules, (ts < last).sum()),
             going(tour),
         )
-        arrival = march(
-            ode, leg, compare, error, rules.patience // count + 1 if method.yields else None
-        )
+        patience = rules.patience // count + 1 if method.yields else None
+        arrival = march(ode, leg, compare, error, patience)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=run, axis=0)
         errors, states = put(tour.errors, arrival.notes), put(tour.states, arrival.position.x)
         onward = _Tour(tour.leg + 1, errors, states, arrival.end, jnp.array(False))
@@ -219,9 +222,8 @@ def _trial(
 
     value = jnp.sqrt(rules.squared_score(tour.errors))
     status = jnp.asarray(STATUS_OF_END)[tour.end]
-    status = jnp.where(
-        (tour.end == End.LEFT) & (tour.leg > count), np.int32(Status.LEFT_LATER), status
-    )
+    later = (tour.end == End.LEFT) & (tour.leg > count)
+    status = jnp.where(later, np.int32(Status.LEFT_LATER), status)
     status = jnp.where(jnp.isfinite(value), status, np.int32(Status.DIVERGED))
     return Scores(jnp.where(status >= Status.DIVERGED, jnp.inf, value), status)
 

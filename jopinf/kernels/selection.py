@@ -108,11 +108,6 @@ class Request(NamedTuple):
     def open(self) -> Bool[Array, ""]:
         return self.score.any() | self.sigma.any()
 
-    def pending(self, now: Standings) -> Scores:
-        """What `score` is to fill in. The scores at hand reach it as `best` alone."""
-        xp = namespace(self, now)
-        return Scores(now.scores, xp.where(self.score, PENDING, Status.DROPPED).astype(np.int32))
-
     def round(self, level: Any, floors: Array, entrants: Entrants) -> Round:
         return Round(level, floors, entrants.competes, self.best, self.ratio)
 
@@ -169,10 +164,8 @@ def _strongest_of_families(close: Bool[Array, " c"], entrants: Entrants) -> Bool
 def noted(now: Standings, request: Request, found: Scores, sigmas: Array) -> Standings:
     """The standings with the answers to a request."""
     xp, asked = namespace(now, found), request.score
-    scores, status = (
-        xp.where(asked, found.values, now.scores),
-        xp.where(asked, found.status, now.status),
-    )
+    scores = xp.where(asked, found.values, now.scores)
+    status = xp.where(asked, found.status, now.status)
     compared = asked & request.final & ~now.final & (now.status == Status.ADMISSIBLE)
     compared &= (status == Status.ADMISSIBLE) & (scores > 0)
     gaps = xp.where(compared, abs(now.scores / xp.where(compared, scores, 1) - 1), 0)
@@ -181,6 +174,5 @@ def noted(now: Standings, request: Request, found: Scores, sigmas: Array) -> Sta
     tolerance = xp.where(coarse, now.tolerance * MOST_DOUBT / (10 * doubt), now.tolerance)
     status = xp.where(coarse & ~final, np.int32(PENDING), status)
     sigmas = xp.where(request.sigma, xp.where(xp.isnan(sigmas), 0, sigmas), now.sigmas)
-    return Standings(
-        scores, status, final, sigmas, tolerance, xp.where(coarse, tolerance / 10, doubt)
-    )
+    doubt = xp.where(coarse, tolerance / 10, doubt)
+    return Standings(scores, status, final, sigmas, tolerance, doubt)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 from jopinf.integrate.settings import Accuracy, Integrator, Method
 from jopinf.integrate.stepping import PATIENCE
 from jopinf.model.model import Model
@@ -48,10 +48,7 @@ class Selection(Static):
                 value is None or least <= value < math.inf,
                 f"{name} must be {least} or more; found {value}.",
             )
-        require(
-            self.combine in ("sum", "max"),
-            f"combine must be 'sum' or 'max'; found {self.combine!r}.",
-        )
+        one_of("combine", self.combine, "sum", "max")
         if isinstance(self.holdout, float):
             require(
                 0 < self.holdout < 1, f"holdout must lie between 0 and 1; found {self.holdout}."

@@ -38,9 +38,13 @@ class Metric(NamedTuple):
     root: Float[Array, "sums sums"]
 
 
-def _summed(table: Sums, signs: Any, matrix: Float[Array, "r n"]) -> Float[Array, " sums"]:
-    parts = signs * jnp.take_along_axis(matrix, table.columns, 1)
-    return jnp.zeros(table.total, matrix.dtype).at[table.labels].add(parts)
+def _totals(table: Sums, parts: Float[Array, "r m"]) -> Float[Array, " sums"]:
+    return jnp.zeros(table.total, parts.dtype).at[table.labels].add(parts)
+
+
+def _summed(table: Sums, matrix: Float[Array, "r n"]) -> Float[Array, " sums"]:
+    entries = jnp.take_along_axis(matrix, table.columns, 1)
+    return _totals(table, table.signs.astype(matrix.dtype) * entries)
 
 
 def _spread(table: Sums, signs: Any, values: Float[Array, " sums"], n: int) -> Float[Array, "r n"]:
@@ -59,8 +63,7 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
     if not is_constrained(model) or not (table := sums(model)).total:
         return matrix
     signs = _movable(table, free, matrix.dtype) * (table.labels < table.vanishing)
-    members = jnp.zeros(table.total, matrix.dtype).at[table.labels].add(signs**2)
-    excess = _summed(table, table.signs.astype(matrix.dtype), matrix) / jnp.maximum(members, 1)
+    excess = _summed(table, matrix) / jnp.maximum(_totals(table, signs**2), 1)
     matrix -= _spread(table, signs, excess, matrix.shape[1])
     if not table.places.size:
         return matrix
@@ -80,7 +83,7 @@ def metric(model: Model, factors: Float[Array, "groups n n"], penalty: Penalty) 
     units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1)[theta])
     inverses, signs = inverses / units[None, :, None], _movable(table, penalty.free, units.dtype)
     # Sums of held entries alone must not make G singular.
-    idle = (jnp.zeros(count, signs.dtype).at[table.labels].add(signs**2) == 0).astype(signs.dtype)
+    idle = (_totals(table, signs**2) == 0).astype(signs.dtype)
     group, rows = penalty.group, np.arange(model.rank)[:, None]
 
     if count <= EXACT:
@@ -109,10 +112,10 @@ def constrain(
     if cost is None:
         return matrix
     table, (inverses, units, signs, root) = sums(model), cost
-    movable = jnp.zeros(table.total, signs.dtype).at[table.labels].add(signs**2) > 0
+    movable = _totals(table, signs**2) > 0
 
     def excess(scaled: Array) -> Array:
-        return jnp.where(movable, _summed(table, table.signs.astype(signs.dtype), scaled), 0)
+        return jnp.where(movable, _summed(table, scaled), 0)
 
     scaled, first = matrix / units[None], table.vanishing
     target = jnp.zeros(table.total, matrix.dtype)

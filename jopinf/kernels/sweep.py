@@ -10,10 +10,11 @@ from jaxtyping import Float, Int
 
 from jopinf.integrate.rollout import in_turn
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, score
+from jopinf.kernels.regression import decomposed, sigma
+from jopinf.kernels.scoring import ROUND_OFF, Course, Round, Scores, score
 from jopinf.kernels.selection import Entrants, Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules, Search
-from jopinf.kernels.updates import Expansion, first_regression, learn, sigma, spectrum
+from jopinf.kernels.updates import Expansion, first_regression, learn
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.tracing import Array, kernel, namespace, native
 
@@ -75,25 +76,23 @@ def sweep(
     regression, kin = first_regression(problem, step, grid, rules, program), None
     if families is not None:
         penalties = jax.vmap(functools.partial(step.penalty, problem))(grid[families.leaders])
-        spectra = jax.lax.map(functools.partial(spectrum, regression.matrix), penalties.weights)
-        kin = families.of(rows), spectra
-    learned = learn(
-        problem, regression, step, grid[rows], np.arange(rows.size) == 0, kin, rules, program
-    )
-    field, floors = (
-        entrants(problem, step, grid, families, program, best),
-        course.unreachable(step.level),
-    )
+        svds = jax.lax.map(functools.partial(decomposed, regression.matrix), penalties.weights)
+        kin = families.of(rows), svds
+    is_guess = np.arange(rows.size) == 0
+    learned = learn(problem, regression, step, grid[rows], is_guess, kin, rules, program)
+    field = entrants(problem, step, grid, families, program, best)
+    floors = course.unreachable(step.level)
 
     def measure(i: Array) -> Array:
         weights, _ = step.penalty(problem, grid[i - 1])
-        return sigma(regression.matrix, learned.met[i], weights, grid.units(problem.norms))
+        matrices = jnp.concatenate([regression.matrix[None], learned.met[i]])
+        return sigma(matrices, weights, grid.units(problem.norms))
 
     def answer(state: tuple[Standings, Request]) -> tuple[Standings, Request]:
         now, request = state
         round_, accurate = request.round(step.level, floors, field), request.rules(rules, now)
         scoring = functools.partial(score, course, learned.matrix, round_, accurate, program)
-        found = in_turn(program.methods, scoring, request.pending(now))
+        found = in_turn(program.methods, scoring, Scores.asking(request.score, now.scores))
         sigmas = jax.lax.map(
             lambda i: jax.lax.cond(request.sigma[i], measure, lambda i: now.sigmas[i], i),
             jnp.arange(rows.size),
@@ -124,9 +123,8 @@ def judge(
     rules, program = search.rules(problem.data.model), search.program
     round_, scores = _open_round(problem.course, level, best, rules, np.ones(len(matrices), bool))
     course, matrices, round_ = jax.lax.stop_gradient((problem.course, native(matrices), round_))
-    scoring = functools.partial(
-        score, course, matrices.astype(scores.values.dtype), round_, rules, program
-    )
+    matrices = matrices.astype(scores.values.dtype)
+    scoring = functools.partial(score, course, matrices, round_, rules, program)
     values, status = in_turn(program.methods, scoring, scores)
     return values, status
 
@@ -138,6 +136,4 @@ def _open_round(
     dtype = course.center.dtype
     ratio = jnp.where(rules.exhaustive, jnp.inf, (1 + rules.threshold) * (1 + ROUND_OFF))
     round_ = Round(level, course.unreachable(level), everyone, jnp.asarray(best, dtype), ratio)
-    return round_, Scores(
-        jnp.full(everyone.size, jnp.inf, dtype), jnp.full(everyone.size, PENDING, jnp.int32)
-    )
+    return round_, Scores.asking(everyone, jnp.full(everyone.size, jnp.inf, dtype))

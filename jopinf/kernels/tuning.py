@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.scoring import Course
@@ -35,13 +35,8 @@ class Tune(Static):
     optimizer: Any = None
 
     def __post_init__(self) -> None:
-        require(
-            self.per in ("term", "column"), f"per must be 'term' or 'column'; found {self.per!r}."
-        )
-        require(
-            self.levels in ("last", "all"),
-            f"levels must be 'last' or 'all'; found {self.levels!r}.",
-        )
+        one_of("per", self.per, "term", "column")
+        one_of("levels", self.levels, "last", "all")
         require(
             self.steps > 0 and self.starts > 0, f"steps and starts must be positive; found {self}."
         )
@@ -59,6 +54,13 @@ class Path(NamedTuple):
     scores: Float[Array, "*steps"]
 
 
+class _Descent(NamedTuple):
+    state: Any
+    result: Any
+    best: Float[Array, ""]
+    idle: Int[Array, ""]  # steps since the best
+
+
 def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
     """Stack the results of `state, result, loss = step(state)`.
 
@@ -66,18 +68,19 @@ def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, 
     free.
     """
 
-    def work(carry: Any) -> Any:
-        state, _, best, idle = carry
-        state, result, loss = step(state)
-        fell = loss < best - gain
-        return state, result, jnp.where(fell, loss, best), jnp.where(fell, 0, idle + 1)
+    def work(now: _Descent) -> _Descent:
+        state, result, loss = step(now.state)
+        fell = loss < now.best - gain
+        best, idle = jnp.where(fell, loss, now.best), jnp.where(fell, 0, now.idle + 1)
+        return _Descent(state, result, best, idle)
 
-    def body(carry: Any, _: None) -> Any:
-        carry = jax.lax.cond(carry[3] < patience, work, lambda same: same, carry)
-        return carry, carry[1]
+    def body(now: _Descent, _: None) -> tuple[_Descent, Any]:
+        now = jax.lax.cond(now.idle < patience, work, lambda same: same, now)
+        return now, now.result
 
-    inf = jnp.full((), jnp.inf, jax.tree.leaves(blank)[0].dtype)
-    return jax.lax.scan(body, (state, blank, inf, 0), length=steps)[1]
+    inf = jnp.full((), jnp.inf, jnp.result_type(*jax.tree.leaves(blank)))
+    _, results = jax.lax.scan(body, _Descent(state, blank, inf, jnp.int32(0)), length=steps)
+    return results
 
 
 def rollout_score(
@@ -94,12 +97,9 @@ def _rollout_score(
 ) -> Float[Array, ""]:
     runs, active, model = course.runs, course.active(level), course.model.with_matrix(matrix)
     states, ok = replay(model, runs, active, program.methods, rules.accuracy)
-    misses = jnp.where(
-        ok[:, None, None] & (active & model.observed)[None, None], states - runs.states, 0
-    )
-    total = rules.squared_score(
-        (runs.weights * (misses**2).sum(-1)).sum(-1) + course.unreachable(level)
-    )
+    counted = ok[:, None, None] & (active & model.observed)[None, None]
+    squares = (jnp.where(counted, states - runs.states, 0) ** 2).sum(-1)
+    total = rules.squared_score((runs.weights * squares).sum(-1) + course.unreachable(level))
     return jnp.where(ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
 
 
@@ -120,21 +120,23 @@ def tune(
     base, group = step.penalty(problem, start)
     free = jnp.isfinite(base)
 
-    def loss(logs: Array) -> tuple[Array, Path]:
+    def attempt(logs: Array) -> Path:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
-        weights = jnp.where(
-            free, jnp.maximum(weights, floor(base.dtype) * problem.norms[None]), jnp.inf
-        )
-        matrix = learn_one(problem, Penalty(weights, group), guess, step.level, rules, program)
+        weights = jnp.maximum(weights, floor(base.dtype) * problem.norms[None])
+        penalty = Penalty(jnp.where(free, weights, jnp.inf), group)
+        matrix = learn_one(problem, penalty, guess, step.level, rules, program)
         score = _rollout_score(problem.course, matrix, step.level, rules, program)
-        return jnp.log(score), Path(matrix, Penalty(weights, group).entries, score)
+        return Path(matrix, penalty.entries, score)
+
+    def loss(logs: Array) -> tuple[Array, Path]:
+        point = attempt(logs)
+        return jnp.log(point.scores), point
 
     def descend(state: Any) -> tuple[Any, Path, Array]:
         logs, sound, memory = state
         (value, point), slope = jax.value_and_grad(loss, has_aux=True)(logs)
-        change, moved = optimizer.update(
-            slope, memory, logs, value=value, grad=slope, value_fn=lambda x: loss(x)[0]
-        )
+        extras = {"value": value, "grad": slope, "value_fn": lambda x: jnp.log(attempt(x).scores)}
+        change, moved = optimizer.update(slope, memory, logs, **extras)
         onward = (logs + change.astype(logs.dtype), logs, moved)
         back = ((logs + sound) / 2, sound, memory)  # a diverged roll-out has no slope to follow
         ok = jnp.isfinite(value) & jnp.isfinite(change).all()
@@ -142,11 +144,5 @@ def tune(
 
     zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
     blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))
-    return until_stalled(
-        descend,
-        (zeros, zeros, optimizer.init(zeros)),
-        blank,
-        settings.steps,
-        patience=25,
-        gain=1e-5,
-    )
+    first = zeros, zeros, optimizer.init(zeros)
+    return until_stalled(descend, first, blank, settings.steps, patience=25, gain=1e-5)

@@ -9,20 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs
 from jopinf.integrate.loops import each
-from jopinf.integrate.rollout import Rollout, Run, integrate
+from jopinf.integrate.rollout import Rollout, integrate
 from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.system import Run
 from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.problem import Matrix, Problem
-from jopinf.kernels.regression import (
-    Penalty,
-    Regression,
-    Spectrum,
-    compress,
-    design,
-    smallest_singular_value,
-    solve_update,
-)
+from jopinf.kernels.regression import SVD, Penalty, Regression, compress, design, solve_update
 from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.structure import constrain, metric
@@ -77,9 +70,8 @@ def solve(
 @kernel
 def _solve(problem: Problem, weights: Array, guess: Model | None) -> Model:
     model, rank = problem.data.model, problem.data.model.rank
-    start = problem.pad(
-        (guess or model).resize(rank).matrix, guess.rank if guess else 0, rank, False
-    )
+    known = guess.rank if guess else 0
+    start = problem.pad((guess or model).resize(rank).matrix, known, rank, False)
 
     def one(values: Array) -> Model:
         penalty = Candidates(values).penalty(model, problem.norms, rank, 0)
@@ -96,15 +88,15 @@ def learn(
     step: Expansion,
     grid: Candidates,
     is_guess: Bool[Array, " candidates"],
-    kin: tuple[Families, Spectrum] | None,
+    kin: tuple[Families, SVD] | None,
     rules: Rules,
     program: Program,
 ) -> Learned:
     """The operators for each weight, from the `regression` of the first update."""
     guess = step.guess(problem, grid)
     if kin is not None:
-        families, spectra = kin
-        rotated = spectra.left.mT @ (regression.targets - regression.matrix @ guess.T)[None, None]
+        families, svds = kin
+        rotated = svds.left.mT @ (regression.targets - regression.matrix @ guess.T)[None, None]
 
     def one(_: None, i: Array) -> Learned:
         penalty = step.penalty(problem, grid[i])
@@ -115,12 +107,11 @@ def learn(
             matrix = opinf(problem, regression, penalty, guess)
         else:
             family = families.family[i]
-            values = spectra.values[family]
+            values = svds.values[family]
             gains = values / (values**2 + families.factor[i] ** 2)
-            changes = (gains[..., None] * rotated[family]).mT @ spectra.right[family]
-            matrix = guess + jnp.where(
-                penalty.free, changes[penalty.group, jnp.arange(len(guess))], 0
-            )
+            changes = (gains[..., None] * rotated[family]).mT @ svds.right[family]
+            change = changes[penalty.group, jnp.arange(len(guess))]
+            matrix = guess + jnp.where(penalty.free, change, 0)
         matrix = jnp.where(is_guess[i], guess, matrix)
         return iterative_updates(problem, penalty, matrix, step.level, rules, program, ~is_guess[i])
 
@@ -132,23 +123,6 @@ def refit(problem: Problem, step: Expansion, penalty: Penalty) -> Matrix:
     """Algorithm 3 for one given penalty."""
     guess = problem.pad(step.before, step.known, step.level, step.competes)
     return opinf(problem, problem.regression, penalty, guess)
-
-
-@kernel
-def spectrum(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> Spectrum:
-    return Spectrum.of(matrix, weights)
-
-
-@kernel
-def sigma(
-    matrix: Float[Array, "rows n"],
-    met: Float[Array, "updates rows n"],
-    weights: Float[Array, "groups n"],
-    units: Float[Array, " n"],
-) -> Float[Array, ""]:
-    """The paper's σ of one candidate: the least over its updates, in the weights' units."""
-    matrices = jnp.concatenate([matrix[None], met]) / units[None, None]
-    return each(lambda one: smallest_singular_value(one, weights / units[None]), matrices).min()
 
 
 def replay(
@@ -177,16 +151,14 @@ def extended(
     if not program.updates:
         return problem.regression
     data, cap = problem.data, rules.accuracy.max_steps
-    budget = jnp.where(
-        rules.accuracy.dt > 0, 0, STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.ts.shape[1]
-    )
+    usual = STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.ts.shape[1]
+    budget = jnp.where(rules.accuracy.dt > 0, 0, usual)
     accuracy = rules.accuracy._replace(max_steps=jnp.where(cap > 0, cap, budget.astype(cap.dtype)))
     model, active = data.model.with_matrix(matrix), problem.course.active(level)
     states, oks = replay(model, data.runs, active, program.methods, accuracy)
     rows = design(data, jnp.where(oks.all(), states, 0), int(program.shift))
-    return compress(
-        jnp.vstack([jnp.hstack(problem.regression), jnp.where(oks.all(), rows, 0)]), model.rank
-    )
+    rows = jnp.vstack([jnp.hstack(problem.regression), jnp.where(oks.all(), rows, 0)])
+    return compress(rows, model.rank)
 
 
 class _Updating(NamedTuple):
@@ -214,19 +186,15 @@ def iterative_updates(
         new = opinf(problem, regression, penalty, old)
         moved = ((data_matrix @ (new - old).T) ** 2).sum() >= rules.settled**2 * (targets**2).sum()
         later = (jnp.arange(count) >= now.done)[:, None, None]
-        return _Updating(
-            now.done + 1, moved, Learned(new, jnp.where(later, regression.matrix[None], met))
-        )
+        met = jnp.where(later, regression.matrix[None], met)
+        return _Updating(now.done + 1, moved, Learned(new, met))
 
     def attempt(_: int, now: _Updating) -> _Updating:
         return jax.lax.cond(now.moving, update, lambda same: same, now)
 
     first = Learned(matrix, jnp.zeros((count, *data_matrix.shape), matrix.dtype))
-    if not count:
-        return first
-    return jax.lax.fori_loop(
-        0, count, attempt, _Updating(jnp.int32(0), jnp.array(wanted), first)
-    ).learned
+    start = _Updating(jnp.int32(0), jnp.array(wanted), first)
+    return jax.lax.fori_loop(0, count, attempt, start).learned if count else first
 
 
 def learn_one(

@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -84,7 +85,7 @@ class Candidates(Tree):
 
     def groups(self, model: Model) -> int:
         """The solves for a candidate: one for all rows, one more for new rows, or one each."""
-        free = prescribed(model)[0]
+        free = prescribed(model).free
         free = free[free.any(1)]  # the other rows need no solve
         if self.rows is not None or self.ageing is not None or (free != free[:1]).any():
             return model.rank
@@ -211,19 +212,14 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     if model.stack > 1:  # the last term is known, so any weight does for it
         values = np.c_[values, values[:, :1]]
         earlier = None if earlier is None else np.c_[earlier, earlier[:, :1]]
-    arrays: Any = [
-        a if a is None else a.astype(model.scale.dtype) for a in (values, earlier, ageing, rows)
-    ]
-    return Candidates(*arrays, relative=relative)  # type: ignore[misc]
+    grid = Candidates(values, earlier, ageing, rows, relative)
+    return jax.tree.map(lambda part: part.astype(model.scale.dtype), grid)
 
 
 def _checked(values: Any, name: str) -> np.ndarray:
     array = np.asarray(values, float)
-    require(
-        (array >= 0).all(),
-        f"{name} must not be negative or NaN; found {array.min(initial=0)}. Give the paper's ω ≥ "
-        "0.",
-    )
+    least = array.min(initial=0)
+    require(least >= 0, f"{name} must not be negative or NaN; found {least}. Give the paper's ω.")
     return array
 
 

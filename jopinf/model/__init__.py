@@ -1,1 +1,1 @@
-"""Terms and forms, the model pytree, and roll-outs through diffrax."""
+"""Terms and forms, what drives a run, and the model pytree."""

@@ -1,7 +1,8 @@
 """The coefficients θ(t, params, inputs): all that tells one kind of term from another."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import scipy.interpolate
 import scipy.spatial
 from jaxtyping import Array, Bool, Float
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 from jopinf.model.functions import Code, trace
 from jopinf.model.tracing import Static, frozen_array
 
@@ -124,10 +125,7 @@ class Interpolated(Coefficient):
     index: Any = None
 
     def __post_init__(self) -> None:
-        require(
-            self.kind in ("linear", "cubic"),
-            f"kind must be 'linear' or 'cubic'; found {self.kind!r}.",
-        )
+        one_of("kind", self.kind, "linear", "cubic")
         self._set(index=_indices(self.index))
         for name in ("nodes", "values"):
             if (table := getattr(self, name)) is not None:
@@ -186,7 +184,8 @@ class Interpolated(Coefficient):
         params = self._params(at)
         if params.size > 1:
             simplex, shares = self._barycentric(params)
-            return shares @ jnp.asarray(self._pieces[2], params.dtype)[simplex]
+            *_, corners = self._pieces
+            return shares @ jnp.asarray(corners, params.dtype)[simplex]
         starts, slopes = (jnp.asarray(a, params.dtype) for a in self._pieces)
         piece = jnp.sum(params[0] >= starts[1:])
         theta = jnp.zeros_like(slopes[0, 0])
@@ -197,7 +196,8 @@ class Interpolated(Coefficient):
     def covers(self, at: Moment) -> Bool[Array, ""]:
         params = self._params(at)
         if params.size > 1:
-            return self._barycentric(params)[1].min() >= -(float(jnp.finfo(params).eps) ** 0.5)
+            _, shares = self._barycentric(params)
+            return shares.min() >= -(float(jnp.finfo(params).eps) ** 0.5)
         return _between(params[0], self.nodes.min(), self.nodes.max())
 
 
@@ -231,6 +231,12 @@ class Product(Coefficient):
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return functools.reduce(jnp.kron, (part(at) for part in self.parts))
+
+
+def product(parts: Iterable[Coefficient]) -> Coefficient:
+    """In its simplest form."""
+    kept = [part for part in parts if part != Coefficient()]
+    return functools.reduce(operator.mul, kept) if kept else Coefficient()
 
 
 def as_coefficient(by: Any) -> Coefficient:

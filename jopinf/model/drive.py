@@ -104,8 +104,8 @@ class Drive(NamedTuple):
 
     def tabulated(self) -> "Drive":
         """The same drive, in the form that is quickest to evaluate."""
-        sampled = isinstance(self.inputs, Samples)
-        return self._replace(inputs=self.inputs.cubics()) if sampled else self  # type: ignore[union-attr]
+        inputs = self.inputs
+        return Drive(self.params, inputs.cubics() if isinstance(inputs, Samples) else inputs)
 
     def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
         side = t if side is None else side

@@ -106,14 +106,8 @@ class Signal(Tree):
 
         equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
         results = list(map(lifted, jaxpr.outvars))
-        jaxpr = core.Jaxpr(
-            [],
-            [*names, *jaxpr.invars],
-            results,
-            equations,
-            jaxpr.effects,
-            jaxpr.debug_info.with_unknown_names(),
-        )
+        arguments, debug = [*names, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+        jaxpr = core.Jaxpr([], arguments, results, equations, jaxpr.effects, debug)
         return cls(_Program(_structure(jaxpr), jaxpr), values)
 
     @property

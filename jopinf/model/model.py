@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.errors import ENABLE_X64, require, warn
+from jopinf.errors import ENABLE_X64, notice, require
 from jopinf.model.coefficients import Function, Moment
 from jopinf.model.functions import trace
-from jopinf.model.terms import Form, Known, Term, factors, monomial_modes, monomials, parse_form
+from jopinf.model.terms import (
+    Form,
+    Known,
+    Term,
+    count_monomials,
+    factors,
+    monomial_modes,
+    monomials,
+    parse_form,
+)
 from jopinf.model.tracing import Array, Tree, frozen_array, native, precise, require_precision
 
 
@@ -62,10 +70,9 @@ class Model(Tree):
             len(operators) == len(terms),
             f"operators has {len(operators)} matrices for {len(terms)} terms; give one each.",
         )
-        if not jax.enable_x64.value and any(
-            getattr(o, "dtype", 0) == np.float64 for o in operators
-        ):
-            warn(f"the operators are float64, which JAX truncates; {ENABLE_X64}.", UserWarning)
+        double = any(getattr(o, "dtype", 0) == np.float64 for o in operators)
+        if double and not jax.enable_x64.value:
+            notice(f"the operators are float64, which JAX truncates; {ENABLE_X64}.")
         arrays = [jnp.asarray(native(o)) for o in operators]
         dtype, rank = jnp.result_type(float, *arrays), len(arrays[0])
         arrays = [o.astype(dtype).reshape(len(o), -1) for o in arrays]
@@ -96,6 +103,11 @@ class Model(Tree):
     def observed(self) -> Bool[np.ndarray, " r"]:
         """The coordinates that are the runs' present states."""
         return np.arange(self.rank) % self.stack == 0
+
+    @property
+    def units(self) -> Float[np.ndarray, " r"]:
+        """What brings each coordinate to the runs' units: 1, or the rate for a velocity."""
+        return np.where(self.observed, 1, float(1 if self.rate is None else self.rate))
 
     @functools.cached_property
     def widths(self) -> tuple[int, ...]:
@@ -129,9 +141,8 @@ class Model(Tree):
             blocks = operator.reshape(self.rank, width, -1)[:rank, :, :count]
             if rank > self.rank:
                 xp = np if isinstance(operator, np.ndarray) else jnp
-                blocks = xp.pad(
-                    blocks, ((0, rank - self.rank), (0, 0), (0, count - blocks.shape[2]))
-                )
+                missing = (0, rank - self.rank), (0, 0), (0, count - blocks.shape[2])
+                blocks = xp.pad(blocks, missing)
             operators.append(blocks.reshape(rank, -1))
         return dataclasses.replace(self, operators=tuple(operators))
 
@@ -162,13 +173,15 @@ class Model(Tree):
             total += value[: x.size]
         return total
 
+    def rhs(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " r"]:
+        return self.matrix @ self.features(x, at) + self.known_part(x, at)
+
     @precise
     def __call__(self, t: Any, x: Any, params: Any = (), inputs: Any = ()) -> Float[Array, " r"]:
         """The right-hand side."""
         dtype = require_precision(self.scale.dtype)
         t, x, params, inputs = (jnp.asarray(native(a), dtype) for a in (t, x, params, inputs))
-        at = Moment(t, t, params.ravel(), inputs.ravel())
-        return self.matrix @ self.features(x, at) + self.known_part(x, at)
+        return self.rhs(x, Moment(t, t, params.ravel(), inputs.ravel()))
 
 
 @functools.lru_cache(256)
@@ -178,7 +191,3 @@ def _columns(rank: int, degrees: tuple[int, ...], widths: tuple[int, ...]) -> Co
     sizes = [top.size for top in tops]
     parts = np.repeat(owners, sizes), np.repeat(np.arange(owners.size), sizes), np.concatenate(tops)
     return Columns(*(frozen_array(part, np.int32) for part in parts))
-
-
-def count_monomials(rank: int, degree: int) -> int:
-    return math.comb(rank + degree - 1, degree)

@@ -2,20 +2,26 @@
 
 import functools
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jopinf.errors import require
-from jopinf.model.coefficients import Coefficient, Inputs, Intervals, Params, as_coefficient
+from jopinf.errors import one_of, require
+from jopinf.model.coefficients import (
+    Coefficient,
+    Inputs,
+    Intervals,
+    Params,
+    as_coefficient,
+    product,
+)
 from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
-
-STRUCTURES = ("symmetric", "skew", "dissipative")
 
 
 class Term(Static):
@@ -51,10 +57,7 @@ class Term(Static):
             self.degree > 0 or not self.energy_preserving,
             "a constant term cannot preserve energy; set energy_preserving on the quadratic one.",
         )
-        require(
-            self.structure in (None, *STRUCTURES),
-            f"structure must be one of {STRUCTURES}; found {self.structure!r}.",
-        )
+        one_of("structure", self.structure, "symmetric", "skew", "dissipative", None)
         require(
             self.structure is None or (self.degree == 1 and not self.energy_preserving),
             "structure= is for a linear term, and energy_preserving= for the others; set one.",
@@ -90,7 +93,12 @@ LETTERS = {
 }
 
 
-def parse_form(form: Form) -> tuple[tuple[Term, ...], tuple[Known, ...]]:
+class Parts(NamedTuple):
+    terms: tuple[Term, ...]
+    known: tuple[Known, ...]
+
+
+def parse_form(form: Form) -> Parts:
     """The terms and known parts of a form. A `p` multiplies its letter by the parameters."""
     parts: list[Term | Known] = []
     items: Any = form if isinstance(form, list | tuple) else [form]
@@ -103,7 +111,7 @@ def parse_form(form: Form) -> tuple[tuple[Term, ...], tuple[Known, ...]]:
     terms = tuple(part for part in parts if isinstance(part, Term))
     require(terms, "form has no term; give letters such as 'cAH', or a list of Term.")
     require(len(set(terms)) == len(terms), "form holds the same term twice; remove one.")
-    return terms, tuple(part for part in parts if isinstance(part, Known))
+    return Parts(terms, tuple(part for part in parts if isinstance(part, Known)))
 
 
 def _spell(letters: str) -> list[Term]:
@@ -111,8 +119,7 @@ def _spell(letters: str) -> list[Term]:
     for before, letter in itertools.pairwise(" " + letters):
         if letter == "p" and before in LETTERS:
             last = terms.pop()
-            by = Params() if last.by == Coefficient() else Params() * last.by
-            terms.append(Term(last.degree, by))
+            terms.append(Term(last.degree, product([Params(), last.by])))
         else:
             require(
                 letter in LETTERS,
@@ -134,6 +141,10 @@ def jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
     return np.unique([edge for by in factors(terms, Intervals) for edge in by.edges[1:-1]])
 
 
+def count_monomials(rank: int, degree: int) -> int:
+    return math.comb(rank + degree - 1, degree)
+
+
 @functools.cache
 def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"]:
     """The modes in each monomial, highest first, so that a lower rank's monomials are a prefix."""
@@ -143,7 +154,7 @@ def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"
 
 def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
     """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
-    return padded_monomials(jnp.asarray(x), degree, len(monomial_modes(x.size, degree)))
+    return padded_monomials(jnp.asarray(x), degree, count_monomials(x.size, degree))
 
 
 def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:

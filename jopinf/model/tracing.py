@@ -132,10 +132,10 @@ def native(values: T) -> T:
     return values
 
 
-def require_precision(dtype: np.dtype) -> np.dtype:
+def require_precision(dtype: np.dtype, what: str = "this model") -> np.dtype:
     """Refuse to let JAX truncate a float64 model, however that reached this process."""
     if dtype == np.float64 and not jax.enable_x64.value:
-        raise ValueError(f"this model is float64, which JAX would truncate; {ENABLE_X64}.")
+        raise ValueError(f"{what} is float64, which JAX would truncate; {ENABLE_X64}.")
     return dtype
 
 

@@ -86,19 +86,13 @@ def pictures(rom: ROM) -> list[Picture]:
     """One for each field of the ROM's states; none if those are a few signals."""
     layout, field, transform = rom.layout, rom.basis.field, rom.basis.transform
     entries = np.arange(math.prod(field)).reshape(field)
-    variables, parts = (
-        layout.variables,
-        list(layout.split(entries, 0).values()) if layout.variables else [],
-    )
+    variables = layout.variables
+    parts = list(layout.split(entries, 0).values()) if layout.variables else []
     if entries.size <= SIGNALS and not layout.mesh:
         return []
     if len(variables) < 2 and not layout.mesh and transform.names and not transform.lift:
-        ends = (
-            np.cumsum(np.bincount(transform.labels(field)))[:-1]
-            * field[transform.axis]
-            // entries.size
-        )
-        parts = [part.squeeze() for part in np.split(entries, ends, transform.axis)]
+        lengths = np.bincount(transform.labels(field)) * field[transform.axis] // entries.size
+        parts = [p.squeeze() for p in np.split(entries, np.cumsum(lengths)[:-1], transform.axis)]
         variables = tuple(Variable(n, p.shape) for n, p in zip(transform.names, parts, strict=True))
     elif not variables:
         variables, parts = (Variable("state", entries.squeeze().shape),), [entries.squeeze()]
@@ -156,6 +150,5 @@ def _on_mesh(variable: Variable, entries: np.ndarray, mesh: Mesh) -> Picture:
         near = distances <= np.quantile(distances, len(depths) ** (-1 / 3))
         positions, entries = positions[near], entries[near]
     axes = [("xyz"[a], positions[:, a]) for a in (first, second)]
-    return _OnMesh(
-        variable.name, entries, axes, note, grid, variable.place, (first, second, normal)
-    )
+    plane = first, second, normal
+    return _OnMesh(variable.name, entries, axes, note, grid, variable.place, plane)

@@ -1,7 +1,6 @@
 """One self-contained HTML page about a ROM: the verdict, the fields, and then the search."""
 
 import base64
-import functools
 import html
 import io
 import warnings
@@ -12,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jopinf
-from jopinf.data.trajectory import Trajectory
-from jopinf.errors import warn
+from jopinf.data.trajectory import Trajectory, params_of
+from jopinf.errors import notice
 from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
 from jopinf.plots.pictures import pictures
@@ -21,7 +20,7 @@ from jopinf.plots.verdict import Trial, verdict
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import entries, error_rows, facts, percent
+from jopinf.rom.summary import entries, error_rows, facts, percent, weights
 
 PLOTTED_RUNS, PLOTTED_FIELDS = 3, 4
 STYLE = """
@@ -57,15 +56,12 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
     trials = [Trial.of(rom, name, run) for name, run in runs]
     doubts = [text for trial in trials for text in trial.warnings]
     for text in doubts:
-        warn(text, UserWarning)
+        notice(text)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
         parts = [_tag("h1", title), *_verdict(rom, trials, stability, doubts)]
-        parts += [
-            *_predictions(rom, trials),
-            *_model(rom),
-            *(_spectrum(stability) if stability else ()),
-        ]
+        parts += [*_predictions(rom, trials), *_model(rom)]
+        parts += _spectrum(stability) if stability else []
         parts += _search(rom, rom.record) if rom.record else []
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -79,11 +75,8 @@ def _verdict(
     rom: ROM, trials: Sequence[Trial], stability: Stability | None, doubts: list[str]
 ) -> list[str]:
     notes = [*(rom.record.warnings if rom.record else ()), *doubts]
-    rows = (
-        verdict(rom, trials)
-        | ({"Stability": stability.verdict} if stability else {})
-        | ({} if notes else {"Warnings": "None."})
-    )
+    rows = verdict(rom, trials) | ({"Stability": stability.verdict} if stability else {})
+    rows |= {} if notes else {"Warnings": "None."}
     shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
     return [_tag("h2", "Verdict"), _table(None, rows.items()), *shown]
 
@@ -98,37 +91,30 @@ def _predictions(rom: ROM, trials: Sequence[Trial]) -> list[str]:
         _tag("p", ERRORS, ' class="note"'),
     ]
     # Those that tell most: unseen runs first, and the worst of each kind.
-    ranked = sorted(
-        trials,
-        key=lambda t: (not t.unseen.any(), -np.nan_to_num(t.errors.total.relative, nan=np.inf)),
-    )
+    ranked = sorted(trials, key=lambda t: -np.nan_to_num(t.errors.total.relative, nan=np.inf))
+    ranked.sort(key=lambda trial: not trial.unseen.any())
     names = [picture.name for picture in pictures(rom)][:PLOTTED_FIELDS]
     for trial in ranked[:PLOTTED_RUNS]:
         parts.append(_tag("h3", f"{trial.name} ({trial.role})"))
         for name in names * trial.errors.ok:
-            parts.append(_wide(functools.partial(states.fields, rom, trial.run, variable=name)))
+            parts.append(_wide(states.fields, rom, trial.run, variable=name))
         if states.signal_names(rom) or trial.run.inputs is not None:
-            parts.append(_wide(functools.partial(states.signals, rom, trial.run)))
+            parts.append(_wide(states.signals, rom, trial.run))
         if names:
-            parts.append(_image(functools.partial(figures.comparison, rom, trial.run)))
+            parts.append(_image(figures.comparison, rom, trial.run))
         if trial.errors.ok:
-            parts.append(_image(functools.partial(figures.error_over_time, trial.errors)))
-    params = [
-        t.run.params[0] for t in trials if t.run.params is not None and t.run.params.size == 1
-    ]
+            parts.append(_image(figures.error_over_time, trial.errors))
+    params = [trial.run.params.item() for trial in trials if params_of(trial.run).size == 1]
     if len(set(params)) == len(trials) > 2 and any(trial.errors.ok for trial in trials):
         errors = [trial.errors for trial in trials]
-        parts += [
-            _tag("h3", "All runs"),
-            _image(functools.partial(figures.error_map, params, errors)),
-        ]
+        parts += [_tag("h3", "All runs"), _image(figures.error_map, params, errors)]
     return parts
 
 
 def _model(rom: ROM) -> list[str]:
     parts = [_tag("h2", "The model")]
     for picture in pictures(rom)[:PLOTTED_FIELDS]:
-        parts.append(_wide(functools.partial(states.modes, rom, variable=picture.name)))
+        parts.append(_wide(states.modes, rom, variable=picture.name))
     parts.append(_table(None, facts(rom).items()))
     if lines := entries(rom):
         parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
@@ -145,7 +131,7 @@ def _spectrum(stability: Stability) -> list[str]:
         _tag("h3", "Spectrum"),
         _tag("p", note, ' class="note"'),
         _table(header, rows),
-        _image(functools.partial(figures.eigenvalues, stability.spectrum)),
+        _image(figures.eigenvalues, stability.spectrum),
     ]
 
 
@@ -161,9 +147,7 @@ def _search(rom: ROM, record: Record) -> list[str]:
             method,
             level.modes,
             percent(level.score / record.norm),
-            ", ".join(f"{w:.2g}" for w in level.weights[: len(rom.model.form)])
-            if level.accepted
-            else "model before kept",
+            weights(level),
             f"{level.sigma:.2g}" if np.isfinite(level.sigma) else "–",
             level.status.size,
             (level.status >= Status.LEFT_LATER).sum(),
@@ -174,7 +158,7 @@ def _search(rom: ROM, record: Record) -> list[str]:
     return [
         _tag("h2", "How the model was found"),
         _table(None, TERMS.items()),
-        *(_image(functools.partial(plot, rom)) for plot, shown in wanted.items() if shown),
+        *(_image(plot, rom) for plot, shown in wanted.items() if shown),
         _table(("search", "rank", "error", "weights", "σ", "candidates", "not admissible"), rows),
     ]
 
@@ -189,18 +173,17 @@ def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
         "".join(_tag("td" if j or header else "th", cell) for j, cell in enumerate(row))
         for row in rows
     ]
-    return (
-        f'<div class="scroll"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
-    )
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f'<div class="scroll"><table>{body}</table></div>'
 
 
-def _image(plot: Callable[..., Any]) -> str:
-    ax = plot(Figure((5.6, 3.8), layout="constrained").subplots())
+def _image(plot: Callable[..., Any], *arguments: Any) -> str:
+    ax = plot(*arguments, Figure((5.6, 3.8), layout="constrained").subplots())
     return _embedded(ax.figure, ax.get_title()) if ax.has_data() else ""
 
 
-def _wide(plot: Callable[..., Any]) -> str:
-    figure = plot(Figure(layout="constrained"))
+def _wide(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+    figure = plot(*arguments, Figure(layout="constrained"), **options)
     return _embedded(figure, figure.get_suptitle(), ' class="wide"')
 
 

@@ -8,44 +8,38 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from jopinf.data.matching import aligned
-from jopinf.data.trajectory import Trajectory
-from jopinf.errors import require
-from jopinf.plots.figures import literal, time_label
+from jopinf.data.trajectory import Trajectory, inputs_of
+from jopinf.errors import one_of, require
+from jopinf.plots.axes import literal, new_figure
 from jopinf.plots.pictures import SIGNALS, Picture, pictures
-from jopinf.rom.measures import predicted
+from jopinf.rom.measures import matched, predicted
 from jopinf.rom.rom import ROM
 
 WIDTH = 10.0  # inches
 ROUND_OFF = 1e-12  # no colour scale is finer than this share of the data
 
 
-def _panels(
-    figure: FigureBase | None, rows: int, columns: int, height: float, **shared: Any
-) -> Any:
-    if figure is None:
-        import matplotlib.pyplot as plt  # only here: it chooses a backend
-
-        figure = plt.figure(layout="constrained")
+def _panels(figure: FigureBase | None, rows: int, columns: int, height: float, shared: bool) -> Any:
+    figure = new_figure() if figure is None else figure
     if isinstance(figure, Figure):
         figure.set_size_inches(WIDTH, rows * height + 0.5)
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    return figure, figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared)
+
+
+def _time_label(rom: ROM) -> str:
+    return "t" + f" ({rom.layout.time_unit})" * bool(rom.layout.time_unit)
 
 
 def _chosen(rom: ROM, variable: str | None) -> Picture:
     found = {picture.name: picture for picture in pictures(rom)}
     require(found, "this ROM's states are a few signals and no field; plot them with signals.")
-    require(
-        variable in (None, *found), f"variable must be one of {list(found)}; found {variable!r}."
-    )
+    one_of("variable", variable, *found, None)
     return found[variable or next(iter(found))]
 
 
 def _colors(values: np.ndarray, signed: bool, least: float = 0.0) -> dict[str, Any]:
-    low, high = (
-        values[np.isfinite(values)].min(initial=np.inf),
-        np.nanmax(values, initial=-np.inf),
-    )
+    low = values[np.isfinite(values)].min(initial=np.inf)
+    high = np.nanmax(values, initial=-np.inf)
     if signed:
         size = max(-low, high, least, 1e-300)
         return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
@@ -54,8 +48,6 @@ def _colors(values: np.ndarray, signed: bool, least: float = 0.0) -> dict[str, A
 
 def _height(picture: Picture, columns: int) -> float:
     """Of a row of panels."""
-    if len(picture.axes) == 1:
-        return 3.0
     (_, xs), (_, ys) = picture.axes
     return float(np.clip(0.8 * WIDTH / columns * np.ptp(ys) / np.ptp(xs), 1.2, 2.7) + 0.3)
 
@@ -76,27 +68,22 @@ def fields(
     times: int = 3,
 ) -> FigureBase:
     """The data, the ROM and their difference: over space and time in 1-D, else at a few times."""
-    picture, run = _chosen(rom, variable), aligned(run, rom.layout, field=rom.basis.field)
+    picture, run = _chosen(rom, variable), matched(rom, run)
     found, line = predicted(rom, run), len(picture.axes) == 1
     require(found.ok, "the ROM diverged on this run, so it has no fields; plot a shorter run.")
-    shown: Any = (
-        np.linspace(0, len(run) - 1, 250) if line else np.linspace(0, len(run) - 1, times + 1)[1:]
-    )
-    shown = np.unique(shown.round().astype(int))
+    shares = np.linspace(0, 1, 250) if line else np.arange(1, times + 1) / times
+    shown = np.unique((shares * (len(run) - 1)).round().astype(int))
     data = np.stack([np.asarray(run.states[i], float).ravel() for i in shown.tolist()])
     ours = np.asarray(rom.basis.decode(np.asarray(found.reduced)[shown])).reshape(data.shape)
     columns = {"Data": data, "ROM": ours, "Difference": ours - data}
     values = np.stack([picture.values(states) for states in columns.values()])
     least, signed = ROUND_OFF * np.nanmax(np.abs(values[0])), not picture.is_vector
     if line:
-        picture = Picture(
-            picture.title, picture.entries[:, :1], [*picture.axes, (time_label(rom), run.ts[shown])]
-        )
-        values = values.mT[:, None]
+        plane = [*picture.axes, (_time_label(rom), run.ts[shown])]
+        picture, values = Picture(picture.title, picture.entries[:, :1], plane), values.mT[:, None]
 
-    figure, axes = _panels(
-        figure, values.shape[1], 3, 3.0 if line else _height(picture, 3), sharex=True, sharey=True
-    )
+    height = 3.0 if line else _height(picture, 3)
+    figure, axes = _panels(figure, values.shape[1], 3, height, shared=True)
     for row, (truth, model, gap), i in zip(axes, values.swapaxes(0, 1), shown, strict=False):
         common = _colors(np.stack([truth, model]), False, least)
         scales = common, common, _colors(gap, signed, least) | ({} if signed else {"cmap": "Reds"})
@@ -118,17 +105,17 @@ def modes(
     picture, count = _chosen(rom, variable), min(count, rom.rank)
     line, columns = len(picture.axes) == 1, min(count, 4)
     height = 2.2 if line else _height(picture, max(columns, 3))
-    figure, axes = _panels(
-        figure, math.ceil(count / columns), columns, height, sharex=True, sharey=True
-    )
-    shapes = picture.values(rom.basis.shapes(np.eye(count, rom.rank)).reshape(count, -1))
+    figure, axes = _panels(figure, math.ceil(count / columns), columns, height, shared=True)
+    states = np.asarray(rom.basis.shapes(np.eye(count, rom.rank)))
+    shapes = picture.values(states.reshape(count, -1))
+    (across, xs), *others = picture.axes
     for number, (ax, values) in enumerate(zip(axes.flat, shapes, strict=False), 1):
         if line:
-            ax.plot(picture.axes[0][1], values)
+            ax.plot(xs, values)
         else:
             picture.draw(ax, values, **_colors(values, not picture.is_vector))
         ax.set_title(f"Mode {number}", fontsize="medium")
-    _label(axes, picture.axes[0][0], "" if line else picture.axes[1][0])
+    _label(axes, across, "".join(name for name, _ in others))
     for ax in axes.flat[count:]:
         ax.remove()
     figure.suptitle(literal(f"Modes of {picture.title}"))
@@ -145,37 +132,32 @@ def signal_names(rom: ROM) -> list[str]:
 
 def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> FigureBase:
     """Each column of a small state, each output and each input over time, under its name."""
-    run, names = aligned(run, rom.layout, field=rom.basis.field), signal_names(rom)
+    run, names = matched(rom, run), signal_names(rom)
     require(
         names or run.inputs is not None,
         "this ROM has fields and no signals; plot them with fields.",
     )
     found, blank = predicted(rom, run), np.zeros((len(run), 0))
-    outputs = blank if found.outputs is None else np.asarray(found.outputs)
-    data = [
-        np.full_like(outputs, np.nan) if run.outputs is None or not outputs.size else run.outputs
-    ]
-    ours = [outputs]
-    if len(names) > outputs.shape[1]:
+    data, ours = [run.outputs], [blank if found.outputs is None else np.asarray(found.outputs)]
+    if run.outputs is None or found.outputs is None:
+        data = [np.nan * ours[0]]
+    if not pictures(rom):
         data.insert(0, np.reshape(run.states, (len(run), -1)))
         ours.insert(0, np.reshape(found.states, (len(run), -1)))
-    if run.inputs is not None:
-        labels = rom.layout.inputs or map(str, range(run.inputs.shape[1]))
-        names += [f"input: {label}" for label in labels]
-        data.append(run.inputs)
-        ours.append(np.full_like(run.inputs, np.nan))
-    lines = zip(names, np.hstack(data).T, np.hstack(ours).T, strict=True)
-    shown = [(n, truth, model) for n, truth, model in lines if np.isfinite([truth, model]).any()][
-        :SIGNALS
-    ]
+    inputs = inputs_of(run)
+    labels = rom.layout.inputs or range(inputs.shape[1])
+    names += [f"input: {label}" for label in labels if inputs.size]
+    truths, models = np.hstack([*data, inputs]).T, np.hstack([*ours, np.nan * inputs]).T
+    lines = zip(names, truths, models, strict=True)
+    shown = [(name, a, b) for name, a, b in lines if np.isfinite([a, b]).any()][:SIGNALS]
     columns = 1 if len(shown) == 1 else 2 if len(shown) in (2, 4) else 3
-    figure, axes = _panels(figure, math.ceil(len(shown) / columns), columns, 2.1)
+    figure, axes = _panels(figure, math.ceil(len(shown) / columns), columns, 2.1, shared=False)
     for ax, (name, truth, model) in zip(axes.flat, shown, strict=False):
         _signal(ax, run.ts, truth, model)
         ax.set_title(literal(name), fontsize="medium")
     axes[0, 0].legend(fontsize="small")
     for ax in axes.flat[max(len(shown) - columns, 0) :]:
-        ax.set_xlabel(literal(time_label(rom)))
+        ax.set_xlabel(literal(_time_label(rom)))
     for ax in axes.flat[len(shown) :]:
         ax.remove()
     figure.suptitle("Signals" if found.ok else "Data only: the ROM diverged")

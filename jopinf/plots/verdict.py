@@ -1,15 +1,13 @@
 """What an engineer needs to know of a ROM before trusting it, in plain words."""
 
-import time
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.data.matching import aligned
 from jopinf.data.trajectory import Trajectory
-from jopinf.rom.measures import Errors, evaluate, predicted
+from jopinf.rom.measures import Errors, evaluate, matched, timed
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import percent
 
@@ -30,7 +28,7 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, rom: ROM, name: str, run: Trajectory) -> "Trial":
         with warnings.catch_warnings(record=True, action="always") as said:
-            run = aligned(run, rom.layout, field=rom.basis.field)
+            run = matched(rom, run)
             errors = evaluate(rom, run)
         notes = [f"{name}: {warning.message}" for warning in said]
         notes += [f"the ROM {errors.failure} on {name}."] * (not errors.ok)
@@ -50,10 +48,8 @@ class Trial(NamedTuple):
 
     @property
     def unseen_error(self) -> float:
-        error, size = (
-            np.linalg.norm(a[self.unseen]) for a in (self.errors.absolute, self.errors.size)
-        )
-        return float(error / (size or 1))
+        error, size = self.errors.absolute[self.unseen], self.errors.size[self.unseen]
+        return float(np.linalg.norm(error) / (np.linalg.norm(size) or 1))
 
 
 def _seen_until(rom: ROM, run: Trajectory) -> float:
@@ -78,29 +74,22 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
 def verdict(rom: ROM, trials: Sequence[Trial]) -> dict[str, str]:
     found = {"Error on unseen data": _unseen(rom, trials), "Trained for": _ranges(rom)}
     if record := rom.record:
-        floor = (
-            f" With these {rom.rank} modes no model gets below {percent(record.projection_error)}."
-        )
-        found["Training error"] = f"{percent(record.error)}." + floor * (
-            record.projection_error > 1e-12
-        )
+        floor = record.projection_error
+        limit = f" With these {rom.rank} modes no model gets below {percent(floor)}."
+        found["Training error"] = f"{percent(record.error)}." + limit * (floor > 1e-12)
     return {label: text for label, text in (found | {"Speed": _speed(rom, trials)}).items() if text}
 
 
 def _unseen(rom: ROM, trials: Sequence[Trial]) -> str:
-    sentences, tested = [], [trial for trial in trials if trial.unseen.any()]
+    tested = [trial for trial in trials if trial.unseen.any()]
     if failed := [trial for trial in tested if not trial.errors.ok]:
-        sentences.append(
-            f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."
-        )
+        sentences = [f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."]
     elif tested:
         worst = max(tested, key=lambda trial: trial.unseen_error)
         among = f"At most {{}} over {len(tested)} runs, on" if len(tested) > 1 else "{} on"
-        sentences.append(
-            f"{among.format(percent(worst.unseen_error))} {worst.name} ({worst.role})."
-        )
+        sentences = [f"{among.format(percent(worst.unseen_error))} {worst.name} ({worst.role})."]
     else:
-        sentences.append("Not measured: no run in this report is known to be new to the ROM.")
+        sentences = ["Not measured: no run in this report is known to be new to the ROM."]
     if rom.record and (estimate := rom.record.unseen_error) is not None:
         left = "whole runs" if rom.record.unseen_runs else "the end of each run"
         outcome = f"was off by {percent(estimate)}" if np.isfinite(estimate) else "diverged"
@@ -123,9 +112,8 @@ def _ranges(rom: ROM) -> str:
     if sample:
         parts += spans(sample.inputs, layout.inputs, "input")
         count, (times,) = sample.run.max() + 1, spans(sample.ts[:, None], ["t"], "")
-        parts.append(
-            f"{times} {layout.time_unit}".strip() + f", in {count} run{'s' * int(count > 1)}"
-        )
+        times = f"{times} {layout.time_unit}".strip()
+        parts.append(f"{times}, in {count} run{'s' * int(count > 1)}")
     return "; ".join(parts) + ". Outside these ranges it extrapolates." if parts else ""
 
 
@@ -133,13 +121,10 @@ def _speed(rom: ROM, trials: Sequence[Trial]) -> str:
     """Timed on a run of the report, or else on the first training run."""
     run = next((trial.run for trial in trials if trial.errors.ok), None)
     if run is None and rom.record and (sample := rom.record.sample):
-        own = sample.run == 0
-        start = np.asarray(rom.basis.decode(sample.states[0]))
-        ts = sample.ts[own]
-        if rom.model.step is not None:
-            ts = ts[0] + float(rom.model.step) * np.arange(
-                round(np.ptp(ts) / float(rom.model.step)) + 1
-            )
+        own, start = sample.run == 0, np.asarray(rom.basis.decode(sample.states[0]))
+        ts, step = sample.ts[own], rom.model.step
+        if step is not None:
+            ts = ts[0] + float(step) * np.arange(round(np.ptp(ts) / float(step)) + 1)
         inputs = [np.interp(ts, sample.ts[own], column) for column in sample.inputs[own].T]
         run = Trajectory(
             ts,
@@ -149,11 +134,7 @@ def _speed(rom: ROM, trials: Sequence[Trial]) -> str:
         )
     if run is None:
         return ""
-    seconds = []
-    for _ in range(6):
-        begun = time.perf_counter()
-        predicted(rom, run).reduced.block_until_ready()
-        seconds.append(time.perf_counter() - begun)
+    seconds = timed(rom, run, 6)
     return (
         f"A run from t = {run.ts[0]:g} to {run.ts[-1]:g} takes {1e3 * min(seconds):.3g} ms on the "
         "machine that wrote this page, once compiled and before the full states are rebuilt."

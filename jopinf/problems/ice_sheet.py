@@ -77,10 +77,8 @@ class SyntheticIceSheet:
     def _outflow(self, h: Field, u: np.ndarray, v: np.ndarray) -> Field:
         across = u * np.where(u > 0, h[:, :-1], h[:, 1:])
         along = v * np.where(v > 0, h[:-1], h[1:])
-        return (
-            np.diff(across, axis=1, prepend=0, append=0)
-            + np.diff(along, axis=0, prepend=0, append=0)
-        ) / self.spacing
+        net = functools.partial(np.diff, prepend=0, append=0)
+        return (net(across, axis=1) + net(along, axis=0)) / self.spacing
 
     @functools.cached_property
     def _landscape(self) -> _Landscape:
@@ -94,12 +92,8 @@ class SyntheticIceSheet:
         def pattern(length: float) -> Field:
             """A smooth random field of unit variance, the same on every grid."""
             waves, phases = rng.normal(size=(40, 2)) / length, rng.uniform(0, 2 * np.pi, 40)
-            return (
-                np.cos(waves[:, :1, None] * x + waves[:, 1:, None] * y + phases[:, None, None]).sum(
-                    0
-                )
-                / 20**0.5
-            )
+            angles = waves[:, :1, None] * x + waves[:, 1:, None] * y + phases[:, None, None]
+            return np.cos(angles).sum(0) / 20**0.5
 
         radius = np.hypot(2 * x / WIDTH - 1, 2 * y / LENGTH - 1) / 0.95 + 0.03 * pattern(60e3)
         dome = np.sqrt(np.maximum(1 - radius**2, 0))

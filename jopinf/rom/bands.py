@@ -18,7 +18,7 @@ from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom.forecast import Forecast, Question, forecast
-from jopinf.rom.rom import ROM
+from jopinf.rom.rom import ROM, record_of
 
 BATCH = 50
 RUNAWAY = 100.0  # a draw that outgrows the ROM's own prediction this many times has diverged
@@ -60,9 +60,8 @@ class Ensemble:
         draws, shares = self.reduced[self.ok], [(1 - level) / 2, 0.5, (1 + level) / 2]
         entries = np.prod(self._basis.field) if at is None else np.size(at)
         step = max(1, int(Compute().memory / (4 * 8 * len(draws) * entries)))
-        blocks = (
-            self._basis.decode(draws[:, a : a + step], at) for a in range(0, self.ts.size, step)
-        )
+        starts = range(0, self.ts.size, step)
+        blocks = (self._basis.decode(draws[:, a : a + step], at) for a in starts)
         return np.concatenate([np.quantile(block, shares, axis=0) for block in blocks], axis=1)
 
 
@@ -79,16 +78,9 @@ def ensemble(
     seed: int = 0,
 ) -> Ensemble:
     """Predict with `draws` models from the posterior of Bayesian OpInf, in one compiled batch."""
-    record = rom.record
-    require(
-        record is not None,
-        "this ROM has no regression behind it, and so no posterior; use one that fit returned.",
-    )
+    record = record_of(rom, "posterior")
     limits.draws(draws, np.size(ts), rom.model.rank)
-    assert record is not None
-    own = rom.predict(
-        x0, ts, params=params, inputs=inputs, velocity=velocity, held=held
-    )  # refuses and warns as any prediction
+    own = rom.predict(x0, ts, params=params, inputs=inputs, velocity=velocity, held=held)
     growth = float(jnp.abs(own.reduced).max() / rom.model.scale) if own.ok else 1.0
     limit = RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1)))
     integrator = dataclasses.replace(rom.integrator, limit=limit)
@@ -100,10 +92,8 @@ def ensemble(
     numbers = np.arange(-(-draws // BATCH) * BATCH)
     found = _run_draws(question, belief, jax.random.key(seed), numbers, integrator.methods)
     found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
-    reduced = found.reduced[..., :: rom.model.stack]
-    return Ensemble(
-        np.asarray(question.ts), reduced, found.ok, found.outputs, rom.basis, found.status
-    )
+    ts, reduced = np.asarray(question.ts), found.reduced[..., :: rom.model.stack]
+    return Ensemble(ts, reduced, found.ok, found.outputs, rom.basis, found.status)
 
 
 @kernel

@@ -18,6 +18,8 @@ from jopinf.data.trajectory import (
     check_finite,
     check_params,
     check_samples,
+    inputs_of,
+    params_of,
     real,
 )
 from jopinf.errors import ExtrapolationWarning, require, warn
@@ -60,18 +62,16 @@ class Domain(Tree):
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
         model, _, stencil = data
-        params = np.stack([np.zeros(0) if run.params is None else run.params for run in runs])
-        seen, gaps = (
-            stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]],
-            [np.zeros((0, 2))],
-        )
+        params = np.stack([params_of(run) for run in runs])
+        seen = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
+        gaps = [np.zeros((0, 2))]
         for by in dict.fromkeys(factors(model.terms, Intervals)):
-            empty = np.histogram(seen, by.edges)[0] == 0
-            gaps.append(np.column_stack([by.edges[:-1], by.edges[1:]])[empty])
+            counts, edges = np.histogram(seen, by.edges)
+            gaps.append(np.column_stack([edges[:-1], edges[1:]])[counts == 0])
         return cls(
             params=np.stack([params.min(0), params.max(0)]),
             gaps=np.vstack(gaps),
-            inputs=0 if runs[0].inputs is None else runs[0].inputs.shape[1],
+            inputs=inputs_of(runs[0]).shape[1],
             held=all(run.held for run in runs),
             information=Information.of(data, basis),
         )
@@ -126,9 +126,8 @@ class Domain(Tree):
         values = check_samples(values, ts.size, "inputs")
         if held is None:
             held = self.held or (not is_traced(values) and are_steps(values))
-        return Samples(
-            ts.astype(dtype), values.astype(dtype), held if is_traced(held) else np.bool_(held)
-        )
+        held = held if is_traced(held) else np.bool_(held)
+        return Samples(ts.astype(dtype), values.astype(dtype), held)
 
     def doubts(
         self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
@@ -150,55 +149,51 @@ class Domain(Tree):
                 sparse = known.invents(model, drive.inputs)
         return Doubts(outside, untrained, start, uninformed, sparse)
 
-    def complain(self, model: Model, drive: Drive, defined: bool, doubts: Doubts) -> None:
-        """Refuse a run for which the form is not `defined`, and warn of its doubts."""
-        if not defined:
-            limits = [
-                f"t from {by.edges[0]:g} to {by.edges[-1]:g}"
-                for by in factors(model.terms, Intervals)
-            ]
-            limits += [
-                f"params between the nodes, {by.nodes.min(0)} to {by.nodes.max(0)}"
-                for by in factors(model.terms, Interpolated)
-            ]
-            limits += ["times at which the inputs are sampled"] * isinstance(drive.inputs, Samples)
-            raise ValueError(
-                f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep "
-                "ts and params inside, or train on runs that cover them."
-            )
+    def warn_of(self, doubts: Doubts, drive: Drive) -> None:
         if doubts.params:
             params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
-            warn(
+            doubt(
                 f"params {params} lie outside the trained range, {low} to {high}; check the "
-                "result, or add a training run there.",
-                ExtrapolationWarning,
+                "result, or add a training run there."
             )
         if doubts.gap:
             gaps = np.asarray(jax.lax.stop_gradient(self.gaps)).tolist()
-            warn(
+            doubt(
                 f"ts enters intervals in which there was no training data, among {gaps}, so their "
-                "operators are zero; add runs that cover them.",
-                ExtrapolationWarning,
+                "operators are zero; add runs that cover them."
             )
         if doubts.start:
-            warn(
+            doubt(
                 "the basis cannot hold x0, so the run starts from its projection, which misses a "
-                "good part of it; add a training run from such a state, or raise the rank.",
-                ExtrapolationWarning,
+                "good part of it; add a training run from such a state, or raise the rank."
             )
         elif doubts.uninformed and not (doubts.params or doubts.gap):
-            warn(
+            doubt(
                 "this run meets states, params or inputs, or a combination of them, on which the "
                 "training runs say next to nothing; check the result, or add runs that vary "
-                "each of them independently and as widely as here.",
-                ExtrapolationWarning,
+                "each of them independently and as widely as here."
             )
         if doubts.sparse_inputs:
-            warn(
+            doubt(
                 "the inputs are sampled too sparsely to tell what they do between the samples; "
-                "pass finer ones as kernels.Samples, a function of t, or held=True if they hold.",
-                ExtrapolationWarning,
+                "pass finer ones as kernels.Samples, a function of t, or held=True if they hold."
             )
+
+
+def doubt(message: str) -> None:
+    warn(message, ExtrapolationWarning)
+
+
+def undefined(model: Model, drive: Drive) -> ValueError:
+    """The refusal of a run that `is_defined` fails."""
+    intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
+    limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
+    limits += [f"params between the nodes, {t.nodes.min(0)} to {t.nodes.max(0)}" for t in tables]
+    limits += ["times at which the inputs are sampled"] * isinstance(drive.inputs, Samples)
+    return ValueError(
+        f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep ts and "
+        "params inside, or train on runs that cover them."
+    )
 
 
 def is_defined(model: Model, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, ""]:
@@ -206,9 +201,8 @@ def is_defined(model: Model, ts: Float[Array, " k"], drive: Drive) -> Bool[Array
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
     if isinstance(drive.inputs, Samples):
         first, last = drive.inputs.ts[0], drive.inputs.ts[-1]
-        checks.append(
-            (ts[0] >= first - 1e-6 * (last - first)) & (ts[-1] <= last + 1e-6 * (last - first))
-        )
+        slack = 1e-6 * (last - first)
+        checks.append((ts[0] >= first - slack) & (ts[-1] <= last + slack))
     return jnp.stack(checks).all()
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.transform import Lift, Transform
-from jopinf.errors import ENABLE_X64, require
+from jopinf.errors import require
 from jopinf.model.coefficients import (
     Coefficient,
     Function,
@@ -19,11 +19,11 @@ from jopinf.model.coefficients import (
     Intervals,
     Moment,
     Params,
-    Product,
+    product,
 )
-from jopinf.model.model import Model, count_monomials
-from jopinf.model.terms import Term
-from jopinf.model.tracing import on_host
+from jopinf.model.model import Model
+from jopinf.model.terms import Term, count_monomials
+from jopinf.model.tracing import on_host, require_precision
 from jopinf.rom.domain import Domain
 from jopinf.rom.rom import ROM
 
@@ -38,9 +38,7 @@ def _opinf() -> Any:
     try:
         import opinf
     except ImportError as error:
-        raise ImportError(
-            "exchange needs the opinf package; install jopinf's `opinf` extra."
-        ) from error
+        raise ImportError("exchange needs opinf; install jopinf's `opinf` extra.") from error
     return opinf
 
 
@@ -53,7 +51,7 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
         lift: The source's lifter, if it has one, written again with `jax.numpy`.
     """
     model = getattr(source, "model", source)
-    require(jax.config.read("jax_enable_x64"), f"opinf's operators are float64; {ENABLE_X64}.")
+    require_precision(np.dtype(float), "the model from opinf")
     require(
         hasattr(model, "operators")
         and all(getattr(op, "entries", 0) is not None for op in model.operators),
@@ -65,11 +63,8 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
         found[term] = found.get(term, 0) + entries
     discrete = "Discrete" in type(model).__name__
     ours = Model.of(list(found), list(found.values()), step=dt if discrete else None)
-    return ROM(
-        ours,
-        jax.device_put(_basis(source, ours.rank, lift)),
-        domain=Domain(inputs=model.input_dimension or 0),
-    )
+    basis = jax.device_put(_basis(source, ours.rank, lift))
+    return ROM(ours, basis, domain=Domain(inputs=model.input_dimension or 0))
 
 
 def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
@@ -94,7 +89,7 @@ def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
         )
         parts.insert(0, Interpolated(nodes, kind="cubic"))
         blocks = [blocks[i] for i in np.argsort(nodes[:, 0])]
-    by = Product(tuple(parts)) if len(parts) > 1 else parts[0] if parts else None
+    by = product(parts)
     return Term(degree, by), np.hstack([np.reshape(block, (len(block), -1)) for block in blocks])
 
 
@@ -127,26 +122,20 @@ def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
     n, parts = len(vectors), getattr(basis, "bases", [basis])
     matrix = None
     if any(getattr(part, "weights", None) is not None for part in parts):
-        matrix = scipy.sparse.block_diag(
-            [
-                scipy.sparse.eye_array(p.full_state_dimension) if p.weights is None else p.weights
-                for p in parts
-            ]
-        )
+        eye = scipy.sparse.eye_array
+        blocks = [eye(p.full_state_dimension) if p.weights is None else p.weights for p in parts]
+        matrix = scipy.sparse.block_diag(blocks)
     inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
     if transformer is not None:
         probe = np.random.default_rng(0).normal(size=n)
-        center, far, check = transformer.inverse_transform(
-            np.stack([0 * probe, 0 * probe + 1, probe], axis=1)
-        ).T
+        center, far, check = transformer.inverse_transform(np.c_[np.zeros(n), np.ones(n), probe]).T
         scale = far - center
         require(
             np.allclose(check, center + scale * probe, rtol=1e-9, atol=1e-9 * np.abs(check).max()),
             "source's transformer does more than shift and scale each entry; express it as a lift.",
         )
     field = (n,) if lift is None else jax.eval_shape(lift.inverse, np.ones(n)).shape
-    arrays: Any = (vectors, inner(vectors), center, scale)
-    return Basis(*arrays, field, (n,), inner, Transform(lift=lift))  # type: ignore[call-arg]
+    return Basis(vectors, inner(vectors), center, scale, field, (n,), inner, Transform(lift=lift))
 
 
 def to_opinf(rom: ROM) -> Any:
@@ -157,28 +146,18 @@ def to_opinf(rom: ROM) -> Any:
         "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
     )
     require(model.stack == 1, "opinf has no order=2 or delays=; take rom.linearize() instead.")
-    operators = [
-        _operator(term, np.asarray(o, float), rom, opinf)
-        for term, o in zip(model.terms, model.operators, strict=True)
-    ]
-    parametric = any(type(op).__name__.startswith("Affine") for op in operators)
-    kind = (
-        "Parametric" * parametric + ("Continuous" if model.step is None else "Discrete") + "Model"
-    )
-    n = len(basis.vectors)
-    center, scale = (
-        np.broadcast_to(np.asarray(a, float), n).copy() for a in (basis.center, basis.scale)
-    )
+    pairs = zip(model.terms, model.operators, strict=True)
+    operators = [_operator(term, np.asarray(o, float), rom, opinf) for term, o in pairs]
+    parametric = "Parametric" * any(type(op).__name__.startswith("Affine") for op in operators)
+    kind = f"{parametric}{'Continuous' if model.step is None else 'Discrete'}Model"
+    vectors, weights = np.asarray(basis.vectors, float), basis.inner_product.matrix
+    center, scale = (np.full(len(vectors), a, float) for a in (basis.center, basis.scale))
     steps = [opinf.pre.ShiftTransformer(center), opinf.pre.ScaleTransformer(1 / scale)]
-    vectors = np.asarray(basis.vectors, float)
-    return (opinf.ParametricROM if parametric else opinf.ROM)(
+    transformed = center.any() or (scale != 1).any()
+    return getattr(opinf, f"{parametric}ROM")(
         model=getattr(opinf.models, kind)(operators),
-        transformer=opinf.pre.TransformerPipeline(steps)
-        if center.any() or (scale != 1).any()
-        else None,
-        basis=opinf.basis.LinearBasis(
-            vectors, basis.inner_product.matrix, check_orthogonality=False
-        ),
+        transformer=opinf.pre.TransformerPipeline(steps) if transformed else None,
+        basis=opinf.basis.LinearBasis(vectors, weights, check_orthogonality=False),
     )
 
 
@@ -195,21 +174,17 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
         f"opinf has no operator of degree {term.degree} with the coefficients "
         f"{type(term.by).__name__}; it takes functions of the parameters alone, times all inputs.",
     )
+    columns: Any = np.s_[:, 0] if name == "Constant" else np.s_[:]
     if not parts:
-        return getattr(opinf.operators, f"{name}Operator")(
-            entries[:, 0] if name == "Constant" else entries
-        )
-    by = Product(tuple(parts))
+        return getattr(opinf.operators, f"{name}Operator")(entries[columns])
+    by = product(parts)
 
     def coefficients(mu: Any) -> Any:
         params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())
         return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))  # from_opinf traces it
 
     size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
-    blocks = [
-        b[:, 0] if name == "Constant" else b
-        for b in np.split(entries, entries.shape[1] // size, axis=1)
-    ]
+    blocks = [block[columns] for block in np.split(entries, entries.shape[1] // size, axis=1)]
     affine = getattr(opinf.operators, f"Affine{name}Operator")
     operator = affine(coefficients, nterms=len(blocks), entries=blocks)
     if rom.domain.params is not None:

@@ -48,6 +48,10 @@ KINDS: dict[str, Any] = {
     "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample,
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
+_STOCK = {
+    n: k for n, k in vars(diffrax).items() if isinstance(k, type) and issubclass(k, eqx.Module)
+}
+_DAMAGE = OSError, KeyError, TypeError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError
 
 
 def write(rom: Any, path: Path, overwrite: bool) -> None:
@@ -57,9 +61,8 @@ def write(rom: Any, path: Path, overwrite: bool) -> None:
         file.attrs.update(format=FORMAT, version=VERSION, written_by=f"jopinf {jopinf.__version__}")
         writer = _Writer(file)
         tree = {"rom": writer.record("ROM", rom, ""), "functions": list(writer.functions.values())}
-        file.create_dataset(
-            "structure", data=np.frombuffer(json.dumps(tree).encode(), np.uint8), fletcher32=True
-        )
+        text = np.frombuffer(json.dumps(tree).encode(), np.uint8)
+        file.create_dataset("structure", data=text, fletcher32=True)
     with replacing(path, overwrite) as target:
         target.write(image.getbuffer())
 
@@ -83,9 +86,8 @@ class _Writer:
             return self.record(kinds[0], value, place)
         if isinstance(value, np.ndarray | jax.Array):
             if id(value) not in self.arrays:
-                self.file.create_dataset(
-                    place, data=np.asarray(value), fletcher32=bool(value.ndim and value.size)
-                )
+                checked = bool(value.ndim and value.size)
+                self.file.create_dataset(place, data=np.asarray(value), fletcher32=checked)
                 self.arrays[id(value)] = value, place
             _, first = self.arrays[id(value)]
             return {"array": first, "crc32": _checksum(np.asarray(value))}
@@ -122,11 +124,9 @@ def _checksum(array: np.ndarray) -> int:
 
 def _is_stock(value: Any) -> bool:
     """Whether this is a diffrax solver or adjoint with its default settings."""
+    kind = type(value)
     try:
-        return (
-            getattr(diffrax, type(value).__name__, None) is type(value)
-            and eqx.tree_equal(value, type(value)()) is True
-        )
+        return _STOCK.get(kind.__name__) is kind and eqx.tree_equal(value, kind()) is True
     except TypeError:
         return False
 
@@ -171,14 +171,7 @@ def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
         raise MissingFile(f"{path} does not exist; check the path.") from None
     except PermissionError:
         raise
-    except (
-        OSError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-        json.JSONDecodeError,
-        UnicodeDecodeError,
-    ) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is not a whole jopinf ROM: it is truncated, damaged or of another format "
             f"({error}); copy or save it again."
@@ -220,10 +213,5 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case {"function": name}:
             return functions[name]
         case {"diffrax": name}:
-            stock = {
-                n: kind
-                for n, kind in vars(diffrax).items()
-                if isinstance(kind, type) and issubclass(kind, eqx.Module)
-            }
-            return stock[name]()
+            return _STOCK[name]()
     return node

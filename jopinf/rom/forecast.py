@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float, Int
 from jopinf.data.basis import Basis
 from jopinf.data.packing import extended, shortened
 from jopinf.integrate.loops import outermost
-from jopinf.integrate.rollout import Attempt, Run, attempt, in_turn
+from jopinf.integrate.rollout import Attempt, attempt, in_turn
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.integrate.stepping import End
+from jopinf.integrate.system import Run
 from jopinf.kernels.scoring import PENDING, STATUS_OF_END
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
@@ -40,6 +41,10 @@ class Forecast(NamedTuple):
     extrapolated: Bool[Array, ""]
     status: Int[Array, ""]
     flags: Bool[Array, " flags"]  # whether the form is defined, and then the `Doubts`
+
+    @property
+    def stiff(self) -> Bool[np.ndarray, ""]:
+        return np.asarray(self.status) == PENDING
 
 
 def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
@@ -78,13 +83,9 @@ def forecast_eagerly(question: Question, methods: tuple[Method, ...]) -> Forecas
     """`forecast` outside any transformation, where nearby numbers of times can share a program."""
     count, drive = question.ts.size, question.drive
     if isinstance(given := drive.inputs, Samples):
-        drive = drive._replace(
-            inputs=Samples(extended(given.ts), extended(given.values), given.held)
-        )
+        longer = Samples(extended(given.ts), extended(given.values), given.held)
+        drive = drive._replace(inputs=longer)
     question = question._replace(ts=extended(question.ts), drive=drive)
-    for method in methods:
-        found = outermost(forecast)(question, (method,))
-        if np.asarray(found.status) != PENDING:
-            break
+    found: Forecast = in_turn(methods, lambda one, _: outermost(forecast)(question, (one,)), None)
     outputs = None if found.outputs is None else shortened(found.outputs, count)
     return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)

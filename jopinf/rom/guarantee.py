@@ -39,9 +39,7 @@ def bound(model: Model, params: np.ndarray | None) -> str | None:
 
     def size(unit: float) -> str:
         parts = {"": forcing, " max|u|": gain}  # rounded up, so that the printed bound holds
-        return " + ".join(
-            f"{1.001 * value / unit:.4g}{name}" for name, value in parts.items() if value
-        )
+        return " + ".join(f"{1.001 * v / unit:.4g}{name}" for name, v in parts.items() if v)
 
     if not size(1):
         limit = "|x(0)|"

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.errors import ExtrapolationWarning, warn
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, is_traced, namespace, on_host
+from jopinf.rom.domain import doubt
 
 
 def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
@@ -31,25 +31,23 @@ def delayed(model: Model, ts: Float[Array, " k"], drive: Drive, at_rest: bool) -
     asked = times
     if isinstance(signal, Samples):
         if not is_traced(signal, ts, step):
-            _doubt(signal, ts[0] - model.delays * float(step), float(step), at_rest)
+            _check(signal, ts[0] - model.delays * float(step), float(step), at_rest)
         asked, times = jnp.maximum(times, signal.ts[0]), jnp.minimum(times, signal.ts[-1])
     values = jax.vmap(signal)(asked, asked + step / 2)
     lags = [values[model.delays - lag : len(values) - lag] for lag in range(model.delays + 1)]
     return drive._replace(inputs=Samples(times[model.delays :], jnp.hstack(lags), np.True_))
 
 
-def _doubt(samples: Samples, first: float, step: float, at_rest: bool) -> None:
+def _check(samples: Samples, first: float, step: float, at_rest: bool) -> None:
     ts, values = np.asarray(samples.ts), np.asarray(samples.values)
     if ts[0] > first + step / 2 and not (at_rest and not values[0].any()):
-        warn(
+        doubt(
             "this model also needs the inputs at the earlier states in x0, and took the first "
-            "sample for them; put those inputs before the others, or pass a function of t.",
-            ExtrapolationWarning,
+            "sample for them; put those inputs before the others, or pass a function of t."
         )
     skips = (np.diff(ts) > 1.5 * step) & np.diff(values, axis=0).any(1)
     if skips.any() and not samples.held:
-        warn(
+        doubt(
             "the inputs skip steps of the model, and were interpolated there; pass one for each "
-            "step, a function of t, or held=True if they hold.",
-            ExtrapolationWarning,
+            "step, a function of t, or held=True if they hold."
         )

@@ -16,7 +16,7 @@ from jopinf.data.basis import Basis, scaled
 from jopinf.data.packing import Data
 from jopinf.integrate.loops import each, outermost
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.regression import moments
+from jopinf.kernels.regression import at_nodes
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree
@@ -43,19 +43,15 @@ class Information(Tree):
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
-        model, runs, (nodes, _) = data
-        counted = np.unique(data.stencil.rows.at[data.stencil.rows.weight > 0])
-        picked = counted[
-            np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        ]
-        rows = np.asarray(outermost(_rows)(data, picked), float) * prescribed(model)[0].any(0)
+        model, runs, (nodes, stencil) = data
+        counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
+        places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
+        rows = np.asarray(outermost(_rows)(data, counted[places]), float) * learned
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]
         squares = np.bincount(theta, ((rows / units) ** 2).mean(0))
-        scales = prescribed(model)[0].any(0) / (
-            units * np.sqrt(np.where(squares > 0, squares, 1))[theta]
-        )
+        scales = learned / (units * np.sqrt(np.where(squares > 0, squares, 1))[theta])
         rows *= scales
         factor = np.linalg.cholesky(rows.T @ rows / len(rows) + FAINT**2 * np.eye(theta.size))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(theta.size), lower=True)
@@ -63,20 +59,15 @@ class Information(Tree):
         # In the inner product the modes have norm 1, which converts its norms to Euclidean ones.
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
         steps = np.diff(runs.ts)
-        return cls(
-            inverse * scales / largest,
-            euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale),
-            np.median(steps[steps > 0]),
-        )
+        lost = euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale)
+        return cls(inverse * scales / largest, lost, np.median(steps[steps > 0]))
 
     def leverage(
         self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
     ) -> Float[Array, ""]:
         """The root of a run's largest leverage, over that of the training rows."""
-        shares, last = (
-            np.linspace(0, 1, TIMES, dtype=np.float32),
-            (ts < ts[-1]).sum(dtype=np.float32),
-        )
+        shares = np.linspace(0, 1, TIMES, dtype=np.float32)
+        last = (ts < ts[-1]).sum(dtype=np.float32)
         peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
         index = jnp.append((shares * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
@@ -101,24 +92,16 @@ class Information(Tree):
 
     def invents(self, model: Model, samples: Samples) -> Bool[Array, ""]:
         """Whether the inputs between these samples would be a guess."""
-        ts, values, held = (
-            samples.ts,
-            samples.values,
-            False if samples.held is None else samples.held,
-        )
-        gaps, size = jnp.diff(ts), jnp.abs(values).max(0, keepdims=True)
-        moves = jnp.abs(jnp.diff(values, axis=0))
-        if model.step is not None:
-            return (
-                (gaps > 1.5 * model.step)[:, None] & (moves > 1e-9 * size)
-            ).any() & jnp.logical_not(held)
-        # A cubic that stays near its chord is well determined; one from few samples never is.
-        bends = jnp.abs(samples.cubics().powers[:, 2:]).sum(1)
-        doubtful = jnp.where((gaps > 0).sum() < 3, moves > 1e-9 * size, bends > 0.2 * size)
-        return ((gaps > 1.5 * self.spacing)[:, None] & doubtful).any() & jnp.logical_not(held)
+        gaps, moves = jnp.diff(samples.ts), jnp.abs(jnp.diff(samples.values, axis=0))
+        size = jnp.abs(samples.values).max(0, keepdims=True)
+        usual, doubtful = model.step, moves > 1e-9 * size
+        if usual is None:
+            # A cubic that stays near its chord is well determined; one from few samples never is.
+            bends, usual = jnp.abs(samples.cubics().powers[:, 2:]).sum(1), self.spacing
+            doubtful = jnp.where((gaps > 0).sum() < 3, doubtful, bends > 0.2 * size)
+        joined = samples.held is None or jnp.logical_not(samples.held)
+        return ((gaps > 1.5 * usual)[:, None] & doubtful).any() & joined
 
 
 def _rows(data: Data, picked: Array) -> Float[Array, "rows n"]:
-    model, runs, (nodes, _) = data
-    states, now = runs.states[nodes.run, nodes.snapshot], moments(data)
-    return jax.vmap(model.features)(*jax.tree.map(lambda a: a[picked], (states, now)))
+    return jax.vmap(data.model.features)(*jax.tree.map(lambda a: a[picked], at_nodes(data)))

@@ -1,6 +1,7 @@
 """Errors of a ROM against a run, in the ROM's inner product."""
 
 import dataclasses
+import timeit
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jopinf.data.memory import velocities
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
+from jopinf.model.tracing import Array
 from jopinf.rom.rom import ROM, Prediction
 
 
@@ -30,9 +32,9 @@ class Errors:
     """
 
     ts: Float[np.ndarray, " k"]
-    absolute: Float[np.ndarray, "*k"]
-    absolute_projection: Float[np.ndarray, "*k"]
-    size: Float[np.ndarray, "*k"]
+    absolute: Float[Array, "*k"]
+    absolute_projection: Float[Array, "*k"]
+    size: Float[Array, "*k"]
     variables: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
     status: Status = Status.ADMISSIBLE
 
@@ -64,14 +66,20 @@ class Errors:
     @property
     def total(self) -> "Errors":
         """The norms over all snapshots together, so that every measure is one number."""
-        norms: Any = (
-            np.linalg.norm(a) for a in (self.absolute, self.absolute_projection, self.size)
+        absolute, missed, size = map(
+            np.linalg.norm, (self.absolute, self.absolute_projection, self.size)
         )
-        return Errors(self.ts, *norms, {name: part.total for name, part in self.variables.items()})  # type: ignore[call-arg]
+        variables = {name: part.total for name, part in self.variables.items()}
+        return Errors(self.ts, absolute, missed, size, variables, self.status)
 
 
 def _ratio(a: Any, b: Any) -> Any:
     return a / np.where(b > 0, b, np.nan)
+
+
+def matched(rom: ROM, run: Trajectory) -> Trajectory:
+    """The run in the order, units and shape of the ROM's training data."""
+    return aligned(run, rom.layout, field=rom.basis.field)
 
 
 def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
@@ -79,11 +87,10 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
     if delays := rom.model.delays:
         require(len(run) > delays, f"this ROM starts from {delays + 1} states; give a longer run.")
         return {"x0": np.asarray(run.states[: delays + 1])}
-    if rom.model.rate is None or run.derivatives is not None:
-        return {
-            "x0": run.states[0],
-            "velocity": None if rom.model.rate is None else run.derivatives[0],
-        }
+    if rom.model.rate is None:
+        return {"x0": run.states[0]}
+    if run.derivatives is not None:
+        return {"x0": run.states[0], "velocity": run.derivatives[0]}
     require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
     states = np.asarray(rom.basis.encode(np.asarray(run.states[:128])), float)
     first = velocities(Trajectory(run.ts[:128], states))[0]
@@ -93,9 +100,8 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
 def predicted(rom: ROM, run: Trajectory) -> Prediction:
     """The ROM's version of a run. The states that only serve as its history are the run's own."""
     start, delays = start_of(rom, run), rom.model.delays
-    found = rom.predict(
-        ts=run.ts[delays:], params=run.params, inputs=run.inputs, held=run.held, **start
-    )
+    drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
+    found = rom.predict(ts=run.ts[delays:], **start, **drive)
     if not delays:
         return found
     reduced = jnp.vstack([rom.basis.encode(start["x0"][:-1]), found.reduced])
@@ -108,12 +114,11 @@ def predicted(rom: ROM, run: Trajectory) -> Prediction:
 def evaluate(rom: ROM, run: Trajectory) -> Errors:
     """Predict `run` from its first state, and compare."""
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
-    basis, run = rom.basis, aligned(run, rom.layout, field=rom.basis.field)
+    basis, run = rom.basis, matched(rom, run)
     snapshots = basis.snapshots([run], Compute().memory / 8)
     prediction = predicted(rom, run)
-    reduced, vectors, dual = (
-        np.asarray(a, float) for a in (prediction.reduced, basis.vectors, basis.dual)
-    )
+    reduced = np.asarray(prediction.reduced, float)
+    vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
     labels, names = basis.transform.labels(basis.shape), basis.transform.names
     norms = np.zeros((1 + len(names), 3, len(run)))
     for part, block in snapshots.rows():
@@ -128,4 +133,11 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
                 own = field * (labels == v - 1) if v else field
                 norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))
     variables = {name: Errors(run.ts, *norms[v + 1]) for v, name in enumerate(names)}
-    return Errors(run.ts, *norms[0], variables, Status(int(prediction.status)))  # type: ignore[call-arg]
+    absolute, missed, size = norms[0]
+    return Errors(run.ts, absolute, missed, size, variables, Status(int(prediction.status)))
+
+
+def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
+    """The seconds that each of several predictions of a run's reduced states takes."""
+    timer = timeit.Timer(lambda: predicted(rom, run).reduced.block_until_ready())
+    return timer.repeat(repeats, 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.trajectory import Trajectory, inputs_of, params_of
 from jopinf.model.model import Model
 
 
@@ -97,13 +97,10 @@ class Sample:
     def of(cls, runs: Sequence[Trajectory], rank: int) -> "Sample":
         parts, count = [], int(np.clip(4096 // len(runs), 3, 128))
         for number, run in enumerate(runs):
-            inputs = np.zeros((len(run), 0)) if run.inputs is None else run.inputs
-            spread = np.linspace(0, len(run) - 1, count).astype(int)
+            inputs, spread = inputs_of(run), np.linspace(0, len(run) - 1, count).astype(int)
             at = np.unique(np.r_[spread, inputs.argmin(0), inputs.argmax(0)])
-            params = np.tile(() if run.params is None else run.params, (at.size, 1))
-            parts.append(
-                ([number] * at.size, run.ts[at], run.states[at, :rank], params, inputs[at])
-            )
+            owners, params = [number] * at.size, np.tile(params_of(run), (at.size, 1))
+            parts.append((owners, run.ts[at], run.states[at, :rank], params, inputs[at]))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from jopinf import limits
 from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
-from jopinf.errors import ENABLE_X64, require
+from jopinf.errors import require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
 from jopinf.model.coefficients import Intervals
@@ -24,7 +24,7 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
 from jopinf.rom import file, history, spectra
-from jopinf.rom.domain import Domain, Doubts, is_defined
+from jopinf.rom.domain import Domain, Doubts, is_defined, undefined
 from jopinf.rom.forecast import Question, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
@@ -62,21 +62,19 @@ class Prediction(Tree):
     @property
     def states(self) -> Float[Array, "..."]:
         """The full states, decoded now."""
-        return self._decoded(self.reduced)
+        return self._batched(Basis.decode, self.reduced)
 
     @property
     def velocities(self) -> Float[Array, "..."]:
         """Those of a second-order model's full states."""
         require(self._rates is not None, "only a ROM of order=2 has velocities.")
-        _, velocities = jax.jvp(self._decoded, (self.reduced,), (self._rates,))
-        return velocities
+        return self._batched(Basis.shapes, self._rates, self.reduced)
 
-    def _decoded(self, reduced: Array) -> Array:
+    def _batched(self, method: Callable[..., Array], *arrays: Any) -> Array:
         basis = self._basis.basis if isinstance(self._basis, _Pinned) else self._basis
-        decode = Basis.decode
         for _ in range(basis.vectors.ndim - 2):
-            decode = jax.vmap(decode)
-        return decode(basis, reduced)
+            method = jax.vmap(method)
+        return method(basis, *arrays)
 
     @property
     def variables(self) -> dict[str, Float[Array, "..."]]:
@@ -150,7 +148,9 @@ class ROM:
         found = (forecast if tracing else forecast_eagerly)(question, integrator.methods)
         if not is_traced(found.flags):
             defined, *doubts = np.asarray(found.flags).tolist()
-            self.domain.complain(self.model, question.drive, defined, Doubts(*doubts))
+            if not defined:
+                raise undefined(self.model, question.drive)
+            self.domain.warn_of(Doubts(*doubts), question.drive)
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         reduced, rates = found.reduced, None
         if self.model.stack > 1:
@@ -203,9 +203,7 @@ class ROM:
             return self
         record = self.record
         levels = [] if record is None else [*record.levels, *sum(record.searches.values(), ())]
-        models = {
-            level.modes: level.model for level in reversed(levels) if np.isfinite(level.score)
-        }
+        models = {one.modes: one.model for one in reversed(levels) if np.isfinite(one.score)}
         require(
             rank in models and rank < self.rank,
             f"rank {rank} is not among this ROM's levels, {sorted(models)}; a nested "
@@ -236,19 +234,15 @@ class ROM:
         values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
         leading = () if count is None else (count,)
         shape = (*leading, *field)
-        if values.shape != shape and (
-            values.ndim > 1 + len(leading)
-            or values.size != math.prod(shape)
-            or values.shape[: len(leading)] != leading
-        ):
+        flat = (*leading, math.prod(field))
+        if values.shape not in (shape, flat, leading if math.prod(field) == 1 else flat):
             wanted = f"the last {count} states, oldest first" if count else "one full state"
             raise ValueError(
                 f"{name} has shape {values.shape}, but a state has shape {field}; pass {wanted}, "
                 "and use jax.vmap for many."
             )
-        values = (values if isinstance(values, jax.Array) else np.asarray(values, dtype)).reshape(
-            shape
-        )
+        values = values if isinstance(values, jax.Array) else np.asarray(values, dtype)
+        values = values.reshape(shape)
         if not is_traced(values, gaps := self.basis.gaps):
             present = values if gaps is None else np.where(np.reshape(gaps, field), 0, values)
             check_finite(np.atleast_1d(present), name)
@@ -263,11 +257,11 @@ class ROM:
         ts = real(t, "t").astype(dtype).reshape(1)
         inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
         drive = self.domain.drive(model, ts, params, inputs, True, False)
-        if not is_traced(defined := is_defined(model, ts, drive)):
-            self.domain.complain(model, drive, bool(defined), Doubts(*[np.False_] * 5))
-        reduced = (
-            jnp.zeros(self.rank, dtype) if at is None else self.basis.encode(self._states(at, "at"))
-        )
+        if not (is_traced(defined := is_defined(model, ts, drive)) or defined):
+            raise undefined(model, drive)
+        reduced = jnp.zeros(self.rank, dtype)
+        if at is not None:
+            reduced = self.basis.encode(self._states(at, "at"))
         return spectra.Point.of(model, reduced, drive.at(ts[0]))
 
     def _question(
@@ -285,17 +279,15 @@ class ROM:
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
         if model.rate is not None:
             xp = namespace(x0, velocity)
-            x0 = xp.stack(
-                [x0, xp.zeros_like(x0) if velocity is None else self._states(velocity, "velocity")]
-            )
+            velocity = xp.zeros_like(x0) if velocity is None else self._states(velocity, "velocity")
+            x0 = xp.stack([x0, velocity])
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
-        if self.model.step is not None and not is_traced(ts, self.model.step):
-            steps = (ts - ts[0]) / float(self.model.step)
+        if model.step is not None and not is_traced(ts, model.step):
+            steps = (ts - ts[0]) / (step := float(model.step))
             require(
                 np.abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1],
-                "ts must advance by whole steps of this discrete model, "
-                f"{float(self.model.step):g}.",
+                f"ts must advance by whole steps of this discrete model, {step:g}.",
             )
         if not is_traced(ts):
             check_resolution(ts, dtype, "ts")
@@ -310,11 +302,16 @@ class ROM:
         return Question(*parts, x0, ts, drive, integrator.accuracy(dtype))
 
 
+def record_of(rom: ROM, wanted: str) -> Record:
+    if rom.record is None:
+        raise ValueError(
+            f"this ROM has no record of a fit, so no {wanted}; use one that fit or load returned."
+        )
+    return rom.record
+
+
 def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:
     """Open a saved ROM. Code is never stored: pass your own functions again, by their names."""
     rom = ROM(**file.read(path, {} if functions is None else functions))
-    require(
-        rom.model.scale.dtype != np.float64 or jax.config.read("jax_enable_x64"),
-        f"{path} holds float64 arrays, which JAX would truncate; {ENABLE_X64}.",
-    )
+    require_precision(rom.model.scale.dtype, f"the ROM in {path}")
     return dataclasses.replace(jax.device_put(rom), record=rom.record)

@@ -30,8 +30,7 @@ class Point(NamedTuple):
         return cls(model.current(at.params.size, at.inputs.size), x, at)
 
     def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
-        at = self.at._replace(inputs=inputs)
-        return self.model.matrix @ self.model.features(x, at) + self.model.known_part(x, at)
+        return self.model.rhs(x, self.at._replace(inputs=inputs))
 
 
 class Linear(NamedTuple):
@@ -94,7 +93,8 @@ def spectrum(point: Point, basis: Basis) -> Spectrum:
     values, vectors = values[order], vectors.T[order, :: model.stack]
     rates = values if model.step is None else np.log(values + 1e-300) / float(model.step)
     parts = (basis.shapes(part, point.x[:: model.stack]) for part in (vectors.real, vectors.imag))
-    shapes = (next(parts) + 1j * next(parts)).reshape(len(values), -1)
+    real, imaginary = map(np.asarray, parts)
+    shapes = (real + 1j * imaginary).reshape(len(values), -1)
     peaks = shapes[np.arange(len(values)), np.nanargmax(np.abs(shapes), axis=1)]
     shapes = (shapes / np.where(peaks == 0, 1, peaks)[:, None]).reshape(-1, *basis.field)
     damping = -rates.real / np.where(rates == 0, 1, np.abs(rates))
@@ -105,17 +105,15 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     model, (a, b) = point.model, (np.asarray(part, float) for part in _jacobians(point))
     if readout is None:
         shapes = basis.shapes(np.eye(model.rank)[:, :: model.stack], point.x[:: model.stack])
-        c = np.nan_to_num(shapes.reshape(model.rank, -1).T.astype(float))
+        c = np.nan_to_num(np.asarray(shapes, float).reshape(model.rank, -1).T)
         d = np.zeros((len(c), b.shape[1]))
     else:
         c, d = np.asarray(readout.C, float), np.asarray(readout.D, float)
     order = np.arange(model.rank).reshape(-1, model.stack).T.ravel()
-    units = np.where(model.observed, 1, float(1 if model.rate is None else model.rate))[order]
-    a, b, c = (
-        units[:, None] * a[np.ix_(order, order)] / units,
-        units[:, None] * b[order],
-        c[:, order] / units,
-    )
+    units = model.units[order]
+    a = units[:, None] * a[np.ix_(order, order)] / units
+    b = units[:, None] * b[order]
+    c = c[:, order] / units
     m = b.shape[1] // (model.delays + 1)
     past = model.delays * m  # the delayed inputs are further states
     return Linear(
@@ -157,8 +155,7 @@ def _newton(point: Point) -> Float[Array, " r"]:
     x, tolerance = x - step(x, point), float(jnp.finfo(x).eps) ** 0.6
     # It is steady if the terms cancel, which holds in any units.
     model = point.model
-    terms = jnp.abs(model.matrix) @ jnp.abs(
-        model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
-    )
+    features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
+    terms = jnp.abs(model.matrix) @ jnp.abs(features)
     size = jnp.linalg.norm(terms + jnp.abs(model.known_part(x, point.at)))
     return jnp.where(jnp.linalg.norm(_change(x, point)) <= tolerance * size, x, jnp.nan)

@@ -20,10 +20,8 @@ class Stability(NamedTuple):
     @classmethod
     def of(cls, rom: ROM) -> "Stability | None":
         """None for a ROM that does not know its training runs' params or inputs, and needs them."""
-        unknown = (Params, Interpolated) * (rom.domain.params is None) + (Inputs,) * (
-            rom.domain.inputs is None
-        )
-        if factors(rom.model.terms, unknown):
+        unknown = (Params, Interpolated) * (rom.domain.params is None)
+        if factors(rom.model.terms, unknown + (Inputs,) * (rom.domain.inputs is None)):
             return None
         sample, point = rom.record and rom.record.sample, dict[str, Any]()
         if rom.domain.params is not None and rom.domain.params.size:

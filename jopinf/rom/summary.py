@@ -6,12 +6,13 @@ import numpy as np
 
 from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
+from jopinf.errors import listing
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
 from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
-from jopinf.rom.record import Record
+from jopinf.rom.record import Level, Record
 
 _SYMBOLS = {
     Params: "μ",
@@ -90,14 +91,10 @@ def entries(rom: Parts) -> list[str]:
     learned = model.columns.term < len(model.form)
     if learned.sum() > _SPELLED_OUT:
         return []
-    marks = (
-        ["", "′"]
-        if model.rate is not None
-        else ["", *(f"(k−{lag + 1})" for lag in range(model.delays))]
-    )
+    lags = [f"(k−{lag + 1})" for lag in range(model.delays)]
+    marks = ["", *(lags if model.rate is None else "′")]
     symbols = [state + mark for state in states for mark in marks]
-    units = np.where(model.observed, 1, float(1 if model.rate is None else model.rate))
-    names, sizes, divisors = [], [], []
+    units, names, sizes, divisors = model.units, [], [], []
     for term, width in zip(model.form, model.widths, strict=False):
         for theta in _thetas(term, width, rom.layout, model.delays):
             for modes in monomial_modes(model.rank, term.degree):
@@ -105,9 +102,8 @@ def entries(rom: Parts) -> list[str]:
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
                 divisors.append(units[modes].prod())
     first, lines = int(model.rate is not None), []
-    for state, row in zip(
-        states, np.asarray(model.matrix, float)[first :: model.stack, learned], strict=True
-    ):
+    rows = np.asarray(model.matrix, float)[first :: model.stack, learned]
+    for state, row in zip(states, rows, strict=True):
         effect = np.abs(row) * sizes
         shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
         text = " ".join(
@@ -136,53 +132,47 @@ def facts(rom: Parts) -> dict[str, str]:
     if model.step is not None:
         found["time step"] = f"{float(model.step):g}"
     named = {"variables": basis.transform.names or layout.names}
-    for role, names in (
-        named | {r: getattr(layout, r) for r in ("inputs", "outputs", "params")}
-    ).items():
-        if names:
-            found[role] = ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    named |= {role: getattr(layout, role) for role in ("inputs", "outputs", "params")}
+    found |= {role: listing(names, 12) for role, names in named.items() if names}
     if layout.mesh:
         found["mesh"] = ", ".join(f"{len(xs):,} {p}s" for p, xs in layout.mesh.positions.items())
     if basis.gaps is not None:
         found["mask"] = f"{np.count_nonzero(basis.gaps):,} of the entries are missing at all times"
     if promise := bound(model, rom.domain.params):
         found["bound"] = promise
-    if record is None:
-        return found
-    others = [
-        f"{m} {percent(levels[-1].score / record.norm)}"
-        for m, levels in record.searches.items()
-        if m != record.method
-    ]
-    found["method"] = record.method + f" (against {', '.join(others)})" * bool(others)
-    last = record.levels[-1]
-    found["weights"] = (
-        ", ".join(f"{w:.3g}" for w in last.weights[: len(model.form)])
-        if last.accepted
-        else "none: the guess was kept"
-    )
-    found["training error"] = (
-        f"{percent(record.error)} (the basis allows {percent(record.projection_error)})"
-    )
-    found["unseen error"] = unseen(record)
-    if model.step is None:
+    return found if record is None else found | _fit_facts(record)
+
+
+def _fit_facts(record: Record) -> dict[str, str]:
+    errors = {method: levels[-1].score / record.norm for method, levels in record.searches.items()}
+    others = [f"{m} {percent(error)}" for m, error in errors.items() if m != record.method]
+    last, floor = record.levels[-1], percent(record.projection_error)
+    found = {
+        "method": record.method + f" (against {listing(others)})" * bool(others),
+        "weights": weights(last),
+        "training error": f"{percent(record.error)} (the basis allows {floor})",
+        "unseen error": _unseen(record),
+    }
+    if last.model.step is None:
         found["derivative"] = str(record.derivative)
     for descent in last.descents:
-        before, after = (percent(score / record.norm) for score in (descent.before, descent.after))
-        found[descent.stage] = (
-            f"kept: {before} → {after}" if descent.kept else "not kept: it was no better"
-        )
+        change = " → ".join(percent(s / record.norm) for s in (descent.before, descent.after))
+        found[descent.stage] = f"kept: {change}" if descent.kept else "not kept: it was no better"
     return found
 
 
-def unseen(record: Record) -> str:
+def weights(level: Level) -> str:
+    chosen = listing(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
+    return chosen if level.accepted else "none: the guess was kept"
+
+
+def _unseen(record: Record) -> str:
     if record.unseen_error is None:
         return "not estimated"
     runs = ", ".join(map(str, record.unseen_runs))
     left_out = f"run{'s' * (len(record.unseen_runs) > 1)} {runs}" if runs else "the end of each run"
-    size = (
-        f"about {percent(record.unseen_error)}" if np.isfinite(record.unseen_error) else "diverged"
-    )
+    error = record.unseen_error
+    size = f"about {percent(error)}" if np.isfinite(error) else "diverged"
     return f"{size} (leaving out {left_out})"
 
 
@@ -192,19 +182,13 @@ def percent(share: Any) -> str:
 
 def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
     """For a run and each of its variables: the error, the projection error and the effectivity."""
-    total = errors.total
-    return [
-        (
-            label,
-            percent(part.relative) if errors.ok else errors.failure,
-            percent(part.projection),
-            f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–",
-        )
-        for label, part in [
-            (name, total),
-            *((f"{name}: {v}", p) for v, p in total.variables.items()),
-        ]
-    ]
+    total, rows = errors.total, list[tuple[str, ...]]()
+    parts = {name: total} | {f"{name}: {v}": part for v, part in total.variables.items()}
+    for label, part in parts.items():
+        error = percent(part.relative) if errors.ok else errors.failure
+        effectivity = f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–"
+        rows.append((label, error, percent(part.projection), effectivity))
+    return rows
 
 
 def summary(rom: Parts) -> str:

@@ -1,0 +1,159 @@
+"""Finding the basis that a fit asks for, and the runs in its coordinates."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.compute import Compute
+from jopinf.data.basis import Basis
+from jopinf.data.inner_product import InnerProduct
+from jopinf.data.pod import Modes, pod
+from jopinf.data.snapshots import Snapshots, normalised
+from jopinf.data.trajectory import Trajectory, check_finite, real
+from jopinf.data.transform import Transform
+from jopinf.errors import require
+
+
+class Wanted(NamedTuple):
+    """The basis that `fit` was asked for. With `extend`, a given one gains modes as needed."""
+
+    rank: Any
+    energy: float | None
+    given: Any
+    inner_product: Any
+    transform: Transform
+    extend: bool
+
+    def foreseen_rank(self, runs: Sequence[Trajectory]) -> int:
+        """The rank, where it is clear before the POD and the data can supply it; else 0."""
+        rank, entries = self.rank, int(np.prod(runs[0].states.shape[1:]))
+        if self.transform.lift or self.transform.separate:
+            return 0
+        if self.given is False:
+            return min(rank or entries, entries)
+        return rank if rank and rank <= min(sum(map(len, runs)), entries) else 0
+
+
+class Reduction(NamedTuple):
+    """A basis, the runs in its coordinates, and the squared norm that each snapshot loses."""
+
+    basis: Basis
+    runs: list[Trajectory]
+    residuals: list[Float[np.ndarray, " k"]]
+
+
+def find_basis(
+    runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
+) -> tuple[Basis, Snapshots, Float[np.ndarray, " q"]]:
+    """The basis, in float64 on the host; the snapshots as it sees them; any singular values."""
+    rank, energy, given, inner_product, transform, extend = wanted
+    if isinstance(given, Basis):
+        inner, transform = given.inner_product, given.transform
+        snapshots = given.snapshots(runs, compute.memory)
+    else:
+        snapshots = Snapshots(runs, compute.memory, transform.lift)
+        inner = InnerProduct.checked(inner_product, snapshots.shape, snapshots.gaps)
+        snapshots = normalised(snapshots, transform)
+
+    if given is None and transform.separate:
+        modes = _separate_modes(snapshots, inner, wanted, compute)
+    elif given is None:
+        modes = pod(snapshots, inner, rank, energy, compute)
+    else:
+        modes = _given_modes(given, snapshots, inner, rank)
+        size = modes.vectors.shape[1]
+        if transform.separate and rank is not None:  # it counts the modes of each variable
+            rank = int(np.sum(np.resize(rank, len(transform.names))))
+        if extend and (energy is not None or (rank or 0) > size):
+            require(
+                not transform.separate, "a basis for each variable cannot be extended; refit it."
+            )
+            modes = pod(snapshots, inner, rank, energy, compute, old=modes.vectors)
+        else:
+            require(energy is None, "energy= sizes a POD basis; drop it, or drop basis=.")
+            require(
+                (rank or 0) <= size, f"rank is {rank}, but the basis has {size} vectors; lower it."
+            )
+            modes = modes._replace(vectors=modes.vectors[:, :rank])
+
+    dual = inner(modes.vectors)
+    gram = modes.vectors.T @ dual
+    gap = np.abs(gram - np.eye(len(gram))).max()
+    remedy = "orthonormalise it, or pass the inner_product that it was made for"
+    if given is None:
+        remedy = "variables with modes of their own need an inner_product that does not couple them"
+    require(
+        gap < 1e-4,
+        f"the basis is not orthonormal in the inner product (VᵀMV is off by {gap:.2g}); {remedy}.",
+    )
+    dual = dual @ np.linalg.inv(gram) if gap > 1e-12 else dual
+    basis = Basis(
+        modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
+        inner, transform, snapshots.gaps,
+    )  # fmt: skip
+    return basis, snapshots, modes.singular_values
+
+
+def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
+    if isinstance(given, Basis):
+        return Modes(np.asarray(given.vectors, float), np.zeros(0))
+    if given is False:
+        require(inner.matrix is None, "basis=False takes reduced states; drop inner_product=.")
+        gaps = np.zeros(snapshots.size, bool) if snapshots.gaps is None else snapshots.gaps
+        units = np.arange(snapshots.size)[:, None] == np.flatnonzero(~gaps)[:rank]
+        return Modes(units.astype(float), np.zeros(0))
+    vectors = np.array(real(given, "basis"), float, order="C")
+    require(
+        vectors.ndim > 1 and vectors.shape[:-1] in (snapshots.shape, (snapshots.size,)),
+        f"basis has shape {vectors.shape}; give ({snapshots.size}, r), with a mode in each column.",
+    )
+    if snapshots.gaps is not None:
+        vectors.reshape(snapshots.size, -1)[snapshots.gaps] = 0
+    check_finite(vectors, "basis")
+    return Modes(vectors.reshape(snapshots.size, -1), np.zeros(0))
+
+
+def _separate_modes(
+    snapshots: Snapshots, inner: InnerProduct, wanted: Wanted, compute: Compute
+) -> Modes:
+    """A POD of each variable, merged by singular value: nesting wants the strongest first."""
+    rank, transform = wanted.rank, wanted.transform
+    labels, count = transform.labels(snapshots.shape), len(transform.names)
+    ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
+    require(
+        len(ranks) == count, f"rank has {len(ranks)} sizes for {count} variables; give one each."
+    )
+    vectors, values = [], []
+    for v, size in enumerate(ranks):
+        alone = snapshots.shifted(snapshots.center, np.where(labels == v, snapshots.scale, np.inf))
+        modes = pod(alone, inner, size, wanted.energy, compute)
+        vectors.append(modes.vectors * (labels == v)[:, None])
+        values.append(modes.singular_values[: modes.vectors.shape[1]])
+    order = np.argsort(-np.concatenate(values), kind="stable")
+    return Modes(np.hstack(vectors)[:, order], np.concatenate(values)[order])
+
+
+def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
+    vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
+    states, rates = np.zeros((2, snapshots.count, basis.rank))
+    lost = np.zeros(snapshots.count)
+    for part, block in snapshots.rows():
+        states[part] = block @ dual
+        whole = basis.inner_product.squared_norms(block)
+        lost[part] = whole - (states[part] ** 2).sum(1)
+        if (small := lost[part] < 1e-5 * whole).any():  # where that difference loses its digits
+            missed = states[part][small] @ vectors.T
+            missed -= block if small.all() else block[small]
+            lost[part][small] = basis.inner_product.squared_norms(missed)
+    for part, block in snapshots.rows(rates=True):
+        rates[part] = block @ dual
+    cuts = np.cumsum([len(run) for run in snapshots.runs])[:-1]
+    parts = zip(snapshots.runs, np.split(states, cuts), np.split(rates, cuts), strict=True)
+    runs = []
+    for run, x, dx in parts:
+        derivatives = None if run.derivatives is None else dx
+        runs.append(dataclasses.replace(run, states=x, derivatives=derivatives, layout=None))
+    return Reduction(basis, runs, np.split(lost, cuts))
