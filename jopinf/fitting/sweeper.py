@@ -147,7 +147,7 @@ class Sweeper:
         def one(leader: int) -> SVD:
             weights, _ = self.step.penalty(self.problem, self.grid[leader])
             if (key := weights.tobytes()) not in shared:
-                shared[key] = on_host(outermost(decomposed)(self.regression.matrix, weights))
+                shared[key] = decomposed(self.regression.matrix, weights)
             return shared[key]
 
         found = self.setup.workers.map(one, families.leaders)
@@ -201,7 +201,7 @@ class Sweeper:
             matrices = self.regression.matrix[None]
             if self.setup.program.updates > 1:
                 matrices = np.concatenate([matrices, self._of(candidate).met])
-            sigmas[candidate] = outermost(sigma)(matrices, weights, units)
+            sigmas[candidate] = sigma(matrices, weights, units)
 
         self.setup.workers.map(one, np.flatnonzero(request.sigma))
         return sigmas

@@ -11,8 +11,11 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jaxtyping import Array, Bool
+
+from jopinf.model.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,10 +48,12 @@ def _any_lane(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 def each(function: Callable[[Any], T], members: Any) -> T:
-    """A loop on a CPU, and `vmap` on other devices.
+    """A loop on a CPU, and `vmap` on other devices. On the host, NumPy's arrays stay NumPy's.
 
     A CPU gains nothing from a batch of LAPACK calls, and two such batches at once can deadlock it.
     """
+    if isinstance(members, np.ndarray) and not is_tracing():
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, members))
     if all(len(leaf) == 1 for leaf in jax.tree.leaves(members)):
         result = function(jax.tree.map(lambda leaf: leaf[0], members))
         return jax.tree.map(lambda leaf: leaf[None], result)

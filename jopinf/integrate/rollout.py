@@ -14,7 +14,7 @@ import optimistix
 from jaxtyping import Array, Bool, Float, Int
 
 from jopinf.integrate import stepping
-from jopinf.integrate.loops import anywhere, choose
+from jopinf.integrate.loops import anywhere, choose, each
 from jopinf.integrate.settings import Integrator, Method
 from jopinf.integrate.stepping import End, Leg, Sighting
 from jopinf.integrate.system import Run, system
@@ -68,6 +68,16 @@ def rollout(
 def integrate(run: Run, methods: Sequence[Method]) -> Rollout:
     states, end = in_turn(methods, functools.partial(attempt, run), None)
     return Rollout(states, end == End.ARRIVED)
+
+
+def integrate_all(run_of: Callable[..., Run], methods: Sequence[Method], *members: Any) -> Rollout:
+    """A batch of runs. Implicit solvers call LAPACK, which only `each` may be trusted with."""
+
+    def one(member: tuple[Any, ...]) -> Rollout:
+        return integrate(run_of(*member), methods)
+
+    implicit = any(isinstance(m.solver, diffrax.AbstractImplicitSolver) for m in methods)
+    return each(one, members) if implicit else jax.vmap(one)(members)
 
 
 def in_turn(methods: Sequence[Method], work: Callable[[Method, Any], T], result: Any) -> T:

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
-from jopinf.integrate.rollout import Rollout, integrate
+from jopinf.integrate.rollout import integrate_all
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.integrate.system import Run
 from jopinf.kernels.posterior import Posterior
@@ -132,16 +132,16 @@ def shoot(stage: Stage, point: Point, methods: tuple[Method, ...], halves: bool 
     model = stage.posterior.model.with_matrix(stage.posterior.matrix(point.operators))
     drives = jax.vmap(Drive.tabulated)(stage.runs.drive)
 
-    def run(x0: Array, ts: Array, drive: Drive) -> Rollout:
+    def run(x0: Array, ts: Array, drive: Drive) -> Run:
         ts = (jnp.repeat(ts, 2)[:-1] + jnp.repeat(ts, 2)[1:]) / 2 if halves else ts
-        return integrate(Run(model, x0, ts, drive, None, stage.accuracy), methods)
+        return Run(model, x0, ts, drive, None, stage.accuracy)
 
     # Windows run one after another and join by a flag, so all stages share one compilation.
     def window(x: Array, part: tuple[Runs, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         data, offset, restart = part
         offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
         starts = jnp.where(restart, data.states[:, 0] + offset, x)
-        found, ok = jax.vmap(run)(starts, data.ts, drives)
+        found, ok = integrate_all(run, methods, starts, data.ts, drives)
         found = jnp.where(ok[:, None, None], found, data.states[:, :1])
         misses = (found[:, :: 1 + halves] - data.states)[..., :: model.stack]
         error = (data.weights * (misses**2).sum(-1)).sum()

@@ -4,6 +4,7 @@ A penalty is the weight of each entry. An infinite one holds the entry at its gu
 which is all that smaller dimensions, frozen entries, masks and known operators need.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.data.packing import Data
 from jopinf.integrate.loops import each
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, kernel, namespace, precise
+from jopinf.model.tracing import Array, is_traced, kernel, namespace, precise
 
 
 class Regression(NamedTuple):
@@ -98,9 +99,9 @@ def _triangle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
     """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
-    free = jnp.isfinite(weights)
-    diagonal = jnp.diag(jnp.where(free, weights, held))
-    return jnp.concatenate([jnp.where(free[None], matrix, 0), diagonal])
+    xp = namespace(matrix, weights, held)
+    free = xp.isfinite(weights)
+    return xp.concatenate([xp.where(free[None], matrix, 0), xp.diag(xp.where(free, weights, held))])
 
 
 def solve_update(
@@ -143,13 +144,11 @@ class SVD(NamedTuple):
     right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
 
 
-@kernel
 def decomposed(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> SVD:
-    left, values, right = each(lambda row: jnp.linalg.svd(matrix / row[None], False), weights)
+    left, values, right = each(lambda row: _svd(matrix / row[None], True), weights)
     return SVD(left, values, right / weights[:, None])
 
 
-@kernel
 def sigma(
     matrices: Float[Array, "updates rows n"],
     weights: Float[Array, "groups n"],
@@ -159,10 +158,19 @@ def sigma(
 
     It counts the entries that are learned, and is infinite if there is none.
     """
-    weights, finite = weights / units[None], jnp.isfinite(weights)
+    xp = namespace(matrices, weights, units)
+    weights, finite = weights / units[None], xp.isfinite(weights)
 
     def least(matrix: Array) -> Array:
-        above_all = jnp.abs(matrix).max() * len(matrix) + jnp.where(finite, weights, 0).max()
-        return each(lambda row: jnp.linalg.svdvals(stacked(matrix, row, above_all)), weights).min()
+        above_all = abs(matrix).max() * len(matrix) + xp.where(finite, weights, 0).max()
+        return each(lambda row: _svd(stacked(matrix, row, above_all), False), weights).min()
 
-    return jnp.where(finite.any(), each(least, matrices / units[None, None]).min(), jnp.inf)
+    return xp.where(finite.any(), each(least, matrices / units[None, None]).min(), np.inf)
+
+
+def _svd(matrix: Float[Array, "rows n"], vectors: Any) -> Any:
+    """NumPy's where it can, which spares a compilation. Where that fails, JAX's gives NaN."""
+    if not is_traced(matrix) and np.isfinite(matrix).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.svd(matrix, False, vectors)
+    return jnp.linalg.svd(matrix, False, vectors)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Runs
 from jopinf.integrate.loops import each
-from jopinf.integrate.rollout import Rollout, integrate
+from jopinf.integrate.rollout import Rollout, integrate_all
 from jopinf.integrate.settings import Accuracy, Method
 from jopinf.integrate.system import Run
 from jopinf.kernels.constraints import is_constrained
@@ -129,11 +129,8 @@ def replay(
     model: Model, runs: Runs, active: Array | None, methods: tuple[Method, ...], accuracy: Accuracy
 ) -> Rollout:
     """Differentiable roll-outs from the first snapshot of every run."""
-
-    def one(x0: Array, ts: Array, drive: Any) -> Rollout:
-        return integrate(Run(model, x0, ts, drive, active, accuracy), methods)
-
-    return jax.vmap(one)(runs.states[:, 0], runs.ts, runs.drive)
+    run_of = functools.partial(Run, model, active=active, accuracy=accuracy)
+    return integrate_all(run_of, methods, runs.states[:, 0], runs.ts, runs.drive)
 
 
 @kernel

@@ -139,7 +139,7 @@ def test_given_derivatives_give_the_exact_operators(weight):
     np.testing.assert_allclose(found.matrix[0], np.hstack([A, H]), atol=1e-11)
 
 
-def test_a_large_constrained_batch_does_not_deadlock():
+def test_large_batches_of_constrained_solves_or_implicit_runs_do_not_deadlock():
     code = """
 import numpy as np, jopinf
 from jopinf import kernels
@@ -149,6 +149,11 @@ for _ in range(10):
     assert np.isfinite(kernels.solve(problem, np.ones((16, 3))).matrix).all()
 for term in jopinf.Term(2, energy_preserving=True), jopinf.Term(2, mask=np.tri(9, 45, 20)):
     jopinf.fit(run, ["cA", term], basis=False, method="standard", derivative=2, dtype="f4")
+ts, rng = np.arange(20) / 20, np.random.default_rng(0)
+decay = np.exp(-ts[:, None] * np.linspace(0.1, 2, 48))
+runs = [jopinf.Trajectory(ts, rng.normal(size=48) * decay, params=1 + i / 1e3) for i in range(24)]
+euler = jopinf.Integrator("ImplicitEuler", dt=0.05)
+jopinf.fit(runs, "Ap", basis=False, method="standard", derivative=4, updates=3, integrator=euler)
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # more devices bring more threads
     assert (
