@@ -60,8 +60,19 @@ def in_fresh_process(name, side, options):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def best_of(rounds):
+    """The least times, and the greatest error and memory."""
+    return {
+        key: (min if key in ("first", "later") else max)(found[key] for found in rounds)
+        for key in rounds[0]
+    }
+
+
 def compare(name, options):
-    sides = {side: in_fresh_process(name, side, options) for side in CASES[name].sides}
+    rounds = {side: [] for side in CASES[name].sides}
+    for side in list(rounds) * options.rounds:
+        rounds[side].append(in_fresh_process(name, side, options))
+    sides = {side: best_of(found) for side, found in rounds.items()}
     ours, peer = list(sides.values())[:2]
     print(f"\n{name}: {CASES[name].title}" + " (at a smaller size)" * options.quick)
     print(
@@ -88,12 +99,17 @@ def main():
         "names", nargs="*", help=f"of {', '.join([*CASES, *MEASUREMENTS])}; by default all"
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument(
+        "--rounds", type=int, default=1, help="turns for each side; the best counts"
+    )
     parser.add_argument("--data", help="the folder of the public data")
     parser.add_argument("--json", type=pathlib.Path, help="write the results to this file")
     parser.add_argument("--side", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - {*CASES, *MEASUREMENTS}:
         parser.error(f"unknown: {', '.join(unknown)}")
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
     jax.config.update("jax_enable_x64", True)
     if options.side:
         warnings.filterwarnings("ignore", "the training error")  # of the paper's settings
@@ -106,7 +122,7 @@ def main():
         "machine": platform.machine(),
     }
     machine |= {name: importlib.metadata.version(name) for name in packages}
-    results = {"quick": options.quick, "machine": machine}
+    results = {"quick": options.quick, "rounds": options.rounds, "machine": machine}
     for name in options.names or [*CASES, *MEASUREMENTS]:
         if name in MEASUREMENTS:
             results[name] = in_fresh_process(name, "jopinf", options)
