@@ -13,7 +13,7 @@ from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data, Runs, split
 from jopinf.fitting import progress
 from jopinf.fitting.sweeper import Setup, Sweeper
-from jopinf.integrate.loops import compile_for, outermost
+from jopinf.integrate.loops import lowered, outermost
 from jopinf.kernels.lanes import WIDE
 from jopinf.kernels.nested import Span
 from jopinf.kernels.problem import Problem, course, factor
@@ -68,7 +68,7 @@ class Driver:
         )
         self.data, self.course = data, self.course_over(data, judged)
         self.setup, self.prior = self._setup(workers), None
-        workers.start(functools.partial(self.setup.compile_scoring, self.course))  # the largest
+        self.setup.compile_scoring(self.course)  # the largest program
         regression, norms, keeper = on_host(outermost(factor)(data))
         self._take(Problem(data, regression, norms, keeper, self.course))
 
@@ -153,13 +153,18 @@ class Driver:
     def _compile_ahead(self, dimensions: range, span: Span) -> None:
         """Let a spare core compile the programs with roll-outs, if there are several classes."""
         setup, classes = self.setup, {self._size(s): s for s in dimensions}
-        for number, s in enumerate(classes.values() if len(classes) > 1 else ()):
-            problem = self.problem(s)
-            setup.workers.start(functools.partial(setup.compile_scoring, problem.course))
+
+        def compile_update(problem: Problem, grid: Candidates) -> None:
+            step = span.expansion(problem.data.model.matrix, 0, problem.data.model.rank)
+            lowered(first_regression, problem, step, grid[:1], setup.rules, setup.program).compile()
+
+        for number, (size, s) in enumerate(classes.items() if len(classes) > 1 else ()):
+            if size < self.rank:
+                setup.compile_scoring(self.problem(s).course)
             if number and setup.program.updates:
-                step = span.expansion(problem.data.model.matrix, 0, s)
-                arguments = problem, step, self._grid(s)[:1], setup.rules, setup.program
-                setup.workers.start(functools.partial(compile_for, first_regression, *arguments))
+                setup.workers.start(
+                    functools.partial(compile_update, self.problem(s), self._grid(s))
+                )
 
     def _sweep(
         self,

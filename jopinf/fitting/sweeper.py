@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.compute import Workers
-from jopinf.integrate.loops import outermost
+from jopinf.integrate.loops import lowered, outermost
 from jopinf.integrate.rollout import in_turn
 from jopinf.integrate.settings import Method
 from jopinf.kernels.problem import Problem
@@ -71,12 +71,18 @@ class Setup(NamedTuple):
         return in_turn(self.program.methods, scoring, blank)
 
     def compile_scoring(self, course: Course) -> None:
-        """Score no candidate."""
+        """Trace the scoring here, and let a spare core compile it by scoring no candidate.
+
+        Two threads that trace at once only hold each other up.
+        """
         matrix, nobody = course.model.matrix, np.zeros(self.share, bool)
         zero, floors = matrix.dtype.type(0), np.zeros(len(course.center), matrix.dtype)
         matrices = np.zeros((self.share, *matrix.shape), matrix.dtype)
-        round_ = Round(np.int32(0), floors, nobody, zero, zero)
-        self.score(course, matrices, round_, self.rules, nobody)
+        round_, (method, *_) = Round(np.int32(0), floors, nobody, zero, zero), self.program.methods
+        blank = Scores.asking(nobody, np.zeros(self.share, matrix.dtype))
+        arguments = course, matrices, round_, self.rules, self.program, method, blank
+        lowered(score, *arguments)
+        self.workers.start(functools.partial(outermost(score), *arguments))
 
     def judge(
         self, course: Course, matrices: Float[np.ndarray, "c r n"], level: int, best: float = np.inf

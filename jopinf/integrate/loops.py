@@ -132,9 +132,9 @@ def outermost(kernel: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], jax.jit(whole, compiler_options=_quick_options()))
 
 
-def compile_for(kernel: Callable[..., Any], *arguments: Any) -> None:
-    """Make the `outermost` kernel ready for such arguments, without running it."""
-    cast(Any, outermost(kernel)).lower(*arguments).compile()
+def lowered(kernel: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered:
+    """The `outermost` kernel, traced for such arguments. Later calls reuse the work."""
+    return cast(Any, outermost(kernel)).lower(*arguments)
 
 
 @functools.cache
