@@ -1,12 +1,16 @@
 """The host's search: whatever it does to be quick must not change the model."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import jopinf
 from bench import problems, unseen
 from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels
+from jopinf.data.packing import size_class
 from jopinf.fitting import driver
+from jopinf.integrate.loops import fused
 from jopinf.kernels.scoring import PENDING, Scores
 from jopinf.kernels.selection import Entrants, Standings, noted, review
 from tests.systems import TS, quadratic_runs, solve
@@ -102,3 +106,21 @@ def test_a_screen_whose_error_is_large_is_repeated_until_the_choice_is_right(sen
         assert request.choice == 1 + kernels.select(true[1:], sigmas[1:], 0.005)
         assert now.final[request.choice] and PENDING not in now.status
         assert sensitivity > 1 or now.final.sum() < 10
+
+
+def test_padding_is_bounded_and_an_octave_holds_few_sizes():
+    counts = np.arange(129, 2**14 + 1)
+    sizes = np.array([size_class(int(count)) for count in counts])
+    assert (counts <= sizes).all() and (sizes < np.where(counts > 2048, 1.25, 1.5) * counts).all()
+    assert np.bincount(np.ceil(np.log2(np.unique(sizes))).astype(int)).max() <= 4
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_a_trace_leaves_the_garbage_collector_as_it_was_even_if_it_fails(collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            fused(lambda: 1 / 0)
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()

@@ -9,6 +9,7 @@ import pytest
 
 import jopinf
 from jopinf import Term, Weights, kernels
+from jopinf.kernels.regression import sigma
 from tests import reference
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
@@ -159,3 +160,14 @@ jopinf.fit(runs, "Ap", basis=False, method="standard", derivative=4, updates=3, 
     assert (
         subprocess.run([sys.executable, "-c", code], env=environment, timeout=240).returncode == 0
     )
+
+
+@pytest.mark.parametrize("measure", [sigma, jax.jit(sigma)], ids=["host", "kernel"])
+def test_sigma_counts_the_learned_columns_and_survives_an_overflow(measure):
+    matrices = np.random.default_rng(0).normal(size=(2, 6, 4))
+    weights, units = np.array([[0.1, np.inf, 0.2, 0.3]]), np.ones(4)
+    learned = [np.vstack([m[:, [0, 2, 3]], np.diag([0.1, 0.2, 0.3])]) for m in matrices]
+    wanted = np.linalg.svdvals(learned).min()
+    np.testing.assert_allclose(measure(matrices, weights, units), wanted, rtol=1e-12)
+    matrices[0, 0, 0] = np.inf
+    assert np.isnan(measure(matrices, weights, units))
