@@ -142,7 +142,7 @@ def test_given_derivatives_give_the_exact_operators(weight):
 
 def test_large_batches_of_constrained_solves_or_implicit_runs_do_not_deadlock():
     code = """
-import numpy as np, jopinf
+import jax, numpy as np, jopinf
 from jopinf import kernels
 run = jopinf.Trajectory(np.arange(300), np.random.default_rng(0).normal(size=(300, 9)))
 problem = kernels.prepare(kernels.pack(run, ["cA", jopinf.Term(2, energy_preserving=True)]))
@@ -150,6 +150,7 @@ for _ in range(10):
     assert np.isfinite(kernels.solve(problem, np.ones((16, 3))).matrix).all()
 for term in jopinf.Term(2, energy_preserving=True), jopinf.Term(2, mask=np.tri(9, 45, 20)):
     jopinf.fit(run, ["cA", term], basis=False, method="standard", derivative=2, dtype="f4")
+jax.config.update("jax_enable_x64", True)
 ts, rng = np.arange(20) / 20, np.random.default_rng(0)
 decay = np.exp(-ts[:, None] * np.linspace(0.1, 2, 48))
 runs = [jopinf.Trajectory(ts, rng.normal(size=48) * decay, params=1 + i / 1e3) for i in range(24)]
