@@ -1,6 +1,7 @@
 """The front door: from runs to a ROM."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -113,10 +114,18 @@ def fit(
 
     empty = material.first.model
     with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(plan.compute) as workers:
+        covered = workers.start(functools.partial(Domain.of, runs, material.first, basis))
         record = compare(material, before and carry_over(before, empty), plan, workers)
         record = _with_basis(record, reduction, singular_values)
-        rom = _assembled(record, material, basis, runs, earlier)
+        model, modes = record.levels[-1].model, record.levels[-1].modes
+        if modes < basis.rank:  # a start was kept
+            basis = basis.truncate(modes)
+            covered = functools.partial(Domain.of, runs, material.first.truncate(model.rank), basis)
+        domain, readout = covered(), learn_readout(material.runs, model.rank)
 
+    if earlier is not None and record.inherits:
+        domain = domain.widened(earlier.domain, earlier.model)
+    rom = ROM(model, basis, readout=readout, domain=domain, layout=runs[0].layout)
     rom = dataclasses.replace(_on_device(rom, dtype), integrator=search.integrator)
     notes = (*record.warnings, *neglected(rom, runs[0]))
     for message in notes:
@@ -150,18 +159,6 @@ def _with_basis(record: Record, reduction: Reduction, singular_values: np.ndarra
     return dataclasses.replace(
         record, singular_values=singular_values, unlisted_energy=unlisted, sample=sample
     )
-
-
-def _assembled(
-    record: Record, material: Material, basis: Basis, runs: list[Trajectory], earlier: ROM | None
-) -> ROM:
-    """The ROM around the record's model, which has fewer modes than the basis if it is a start."""
-    model, basis = record.levels[-1].model, basis.truncate(record.levels[-1].modes)
-    domain = Domain.of(runs, material.first.truncate(model.rank), basis)
-    if earlier is not None and record.inherits:
-        domain = domain.widened(earlier.domain, earlier.model)
-    readout = learn_readout(material.runs, model.rank)
-    return ROM(model, basis, readout=readout, domain=domain, layout=runs[0].layout)
 
 
 def _on_device(tree: Any, dtype: Any) -> Any:
