@@ -85,7 +85,7 @@ class Driver:
 
     def with_prior(self, prior: Regression) -> "Driver":
         """A driver whose regression has these rows too."""
-        other, regression = copy.copy(self), on_host(outermost(joined)(self.full.regression, prior))
+        other, regression = copy.copy(self), joined(self.full.regression, prior)
         other.prior = prior
         other._take(self.full._replace(regression=regression))
         return other
@@ -156,7 +156,8 @@ class Driver:
 
         def compile_update(problem: Problem, grid: Candidates) -> None:
             step = span.expansion(problem.data.model.matrix, 0, problem.data.model.rank)
-            lowered(first_regression, problem, step, grid[:1], setup.rules, setup.program).compile()
+            part, *_ = problem.parts()
+            lowered(first_regression, part, step, grid[:1], setup.rules, setup.program).compile()
 
         for number, (size, s) in enumerate(classes.items() if len(classes) > 1 else ()):
             if size < self.rank:

@@ -18,7 +18,7 @@ from jopinf.integrate.loops import lowered, outermost
 from jopinf.integrate.rollout import in_turn
 from jopinf.integrate.settings import Method
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.regression import SVD, decomposed, sigma
+from jopinf.kernels.regression import SVD, Regression, decomposed, joined, sigma
 from jopinf.kernels.scoring import PENDING, ROUND_OFF, Course, Round, Scores, Status, score
 from jopinf.kernels.selection import Request, Standings, noted, review
 from jopinf.kernels.settings import Program, Rules
@@ -137,10 +137,14 @@ class Sweeper:
         if setup.program.updates and not before:
             if setup.program.updates > 1 and self.step.known == 0:
                 setup.workers.start(copy.copy(self)._compile_learning)  # both hold a roll-out
-            arguments = problem, self.step, grid[:1], setup.rules, setup.program
-            self.regression = on_host(outermost(first_regression)(*arguments))
+            parts = setup.workers.map(self._first_regression, problem.parts())
+            self.regression = functools.reduce(joined, parts)
         if self.families is not None:
             self.svds = self._svds(self.families)
+
+    def _first_regression(self, part: Problem) -> Regression:
+        arguments = part, self.step, self.grid[:1], self.setup.rules, self.setup.program
+        return on_host(outermost(first_regression)(*arguments))
 
     def _compile_learning(self) -> None:
         if self.families is not None:

@@ -13,6 +13,7 @@ from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
 from jopinf.integrate.loops import outermost
+from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.nested import Span
 from jopinf.kernels.posterior import grouped
 from jopinf.kernels.regression import Penalty
@@ -177,6 +178,8 @@ def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
 
 def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> np.ndarray:
     model, known = start or driver.data.model, start.rank if start else 0
+    # Without constraints NumPy can do the solves, which spares a compilation.
+    solve = outermost(refit) if is_constrained(driver.data.model) else refit
     keeps = len(levels) > 1 or start is not None or driver.plan.weights.values is None
     for level in levels:
         problem, s = driver.problem(level.rank), level.rank
@@ -185,5 +188,6 @@ def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> n
         weights[:, empty.columns.top <= s] = learned if level.accepted else np.inf
         penalty = Penalty(weights, np.pad(group, (0, empty.rank - s), constant_values=-1))
         step = Expansion(model.resize(empty.rank).matrix, known, s, 0, keeps)
-        model, known = empty.with_matrix(np.asarray(outermost(refit)(problem, step, penalty))), s
+        with np.errstate(all="ignore"):
+            model, known = empty.with_matrix(np.asarray(solve(problem, step, penalty))), s
     return model.resize(known).matrix

@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.packing import Data, Runs
+from jopinf.data.stencil import Rows
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.regression import Regression, at_nodes, compress, design
 from jopinf.kernels.scoring import Course
 from jopinf.kernels.settings import Selection
 from jopinf.kernels.structure import project
-from jopinf.model.tracing import Array, kernel, on_host
+from jopinf.model.tracing import Array, kernel, namespace, on_host
 
 Matrix = Float[Array, "r n"]
+TALL = 10**8  # rows times squared columns, from which a QR is worth sharing between two cores
 
 
 class Factored(NamedTuple):
@@ -36,23 +38,33 @@ class Problem(NamedTuple):
 
     def pad(self, matrix: Matrix, known: Any, level: Any, keep: Any = True) -> Matrix:
         """The guess for `level` from a model of `known` modes: new modes `keep` their values."""
-        model = self.data.model
+        model, xp = self.data.model, namespace(self, matrix, known, level, keep)
         free, values = prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values)
-        guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
+        guess = xp.where(born <= known, matrix, xp.where(keep, self.keeper, 0) + values)
+        guess = xp.where(born <= level, xp.where(free, guess, values), 0)
         return project(model, guess, free & (born <= level))
 
     def truncate(self, rank: int) -> "Problem":
         """On the host: the same problem in the first modes, with the same norms."""
         data, (matrix, targets), norms, keeper, course = on_host(self)
         used = data.model.columns.top <= rank
-        triangle: Array = np.linalg.qr(np.hstack([matrix[:, used], targets[:, :rank]]), mode="r")
-        regression = Regression(triangle[:, :-rank], triangle[:, -rank:])
+        regression = compress(np.hstack([matrix[:, used], targets[:, :rank]]), rank)
         return Problem(
             data.truncate(rank), regression, norms[used], keeper[:rank, used], course.truncate(rank)
         )
+
+    def parts(self) -> list["Problem"]:
+        """On the host: a tall problem as two of one shape, whose regressions add up to its own."""
+        stencil, (width, _) = self.data.stencil, self.regression.matrix.shape
+        count = len(stencil.rows.weight)
+        if count % 2 or count < 16 * width or count * width**2 < TALL:
+            return [self]
+        halves = (Rows(*half) for half in zip(*(np.split(a, 2) for a in stencil.rows), strict=True))
+        first, second = (self.data._replace(stencil=stencil._replace(rows=own)) for own in halves)
+        nothing = Regression(*map(np.zeros_like, self.regression))
+        return [self._replace(data=first), self._replace(data=second, regression=nothing)]
 
 
 def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:

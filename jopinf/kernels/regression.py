@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.integrate.loops import each
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, is_traced, kernel, namespace, precise
+from jopinf.model.tracing import Array, is_traced, namespace, precise
 
 
 class Regression(NamedTuple):
@@ -37,7 +38,7 @@ class Penalty(NamedTuple):
 
     @property
     def free(self) -> Bool[Array, "r n"]:
-        return jnp.isfinite(self.entries)
+        return namespace(self).isfinite(self.entries)
 
 
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
@@ -71,16 +72,17 @@ def _combined(
 
 def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
     """Factor rows of [D, targets]."""
-    count, width = rows.shape
+    (count, width), xp = rows.shape, namespace(rows)
     spare = 8 * (count % 512 == 0)  # columns of such a length crowd each other out of the cache
-    triangle = _triangle(jnp.pad(rows, ((0, max(spare, width - count)), (0, 0))))
+    rows = xp.pad(rows, ((0, max(spare, width - count)), (0, 0)))
+    triangle = _triangle(rows) if xp is jnp else xp.linalg.qr(rows, mode="r")
     return Regression(triangle[:, :-rank], triangle[:, -rank:])
 
 
-@kernel
 def joined(first: Regression, second: Regression) -> Regression:
     """The least squares problem with the rows of both."""
-    return compress(jnp.vstack([jnp.hstack(first), jnp.hstack(second)]), first.targets.shape[1])
+    xp = namespace(first, second)
+    return compress(xp.vstack([xp.hstack(first), xp.hstack(second)]), first.targets.shape[1])
 
 
 @jax.custom_jvp
@@ -108,15 +110,25 @@ def solve_update(
     regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]
 ) -> tuple[Float[Array, "r n"], Float[Array, "groups n n"]]:
     """The change to `guess`, and the triangular factor of each group's stacked matrix."""
+    xp = namespace(regression, penalty, guess)
     misfit = regression.targets - regression.matrix @ guess.T
-    misfit = jnp.pad(misfit, ((0, guess.shape[1]), (0, 0)))
+    misfit = xp.pad(misfit, ((0, guess.shape[1]), (0, 0)))
 
     def one(weights: Array) -> tuple[Array, Array]:
-        return _least_squares(stacked(regression.matrix, weights), misfit)
+        matrix = stacked(regression.matrix, weights)
+        solver = _least_squares if is_traced(matrix, misfit) else _least_squares_on_host
+        return solver(matrix, misfit)
 
     changes, factors = each(one, penalty.weights)
-    change = changes[penalty.group, :, jnp.arange(len(guess))]
-    return jnp.where(penalty.free, change, 0), factors
+    change = changes[penalty.group, :, np.arange(len(guess))]
+    return xp.where(penalty.free, change, 0), factors
+
+
+def _least_squares_on_host(a: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
+    n = a.shape[1]
+    r: Array = np.linalg.qr(np.hstack([a, b]), mode="r")
+    substitute = scipy.linalg.get_blas_funcs("trsm", (r,))  # as in JAX, a zero pivot gives NaN
+    return substitute(1, r[:n, :n], r[:n, n:]), r[:n, :n]
 
 
 @jax.custom_jvp

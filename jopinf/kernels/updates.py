@@ -21,7 +21,7 @@ from jopinf.kernels.settings import Program, Rules
 from jopinf.kernels.structure import constrain, metric
 from jopinf.kernels.weights import Candidates, Families
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, kernel, native
+from jopinf.model.tracing import Array, kernel, native, precise
 
 
 class Expansion(NamedTuple):
@@ -118,7 +118,7 @@ def learn(
     return in_lanes(one, len(grid), program)
 
 
-@kernel
+@precise
 def refit(problem: Problem, step: Expansion, penalty: Penalty) -> Matrix:
     """Algorithm 3 for one given penalty."""
     guess = problem.pad(step.before, step.known, step.level, step.competes)

@@ -40,6 +40,17 @@ def test_size_classes_do_not_change_a_level(monkeypatch):
         np.testing.assert_allclose(level.model.matrix, other.model.matrix, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the training error")
+def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
+    options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
+    whole = fit(**options).model.matrix
+    monkeypatch.setattr("jopinf.kernels.problem.TALL", 0)
+    one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    np.testing.assert_allclose(one, whole, atol=1e-9)
+    assert (one != whole).any()  # the round-off of another factorisation
+
+
 @pytest.mark.parametrize("lanes", [None, 64])
 def test_the_pure_loop_finds_the_hosts_levels_and_rejects_early_in_one_wide_batch_too(lanes):
     levels = fit(method="nested", weights=GRID, derivative=4).record.levels
