@@ -80,9 +80,8 @@ def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
 
 
 def joined(first: Regression, second: Regression) -> Regression:
-    """The least squares problem with the rows of both."""
-    xp = namespace(first, second)
-    return compress(xp.vstack([xp.hstack(first), xp.hstack(second)]), first.targets.shape[1])
+    """On the host: the least squares problem with the rows of both."""
+    return compress(np.vstack([np.hstack(first), np.hstack(second)]), first.targets.shape[1])
 
 
 @jax.custom_jvp
