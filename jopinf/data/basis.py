@@ -16,8 +16,8 @@ from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import Trajectory, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
-from jopinf.model.functions import trace
-from jopinf.model.tracing import Array, Tree, is_tracing, kernel, native, require_precision
+from jopinf.model.functions import Closure
+from jopinf.model.tracing import UNSAVED, Array, Tree, is_tracing, kernel, native, require_precision
 
 
 class Basis(Tree):
@@ -31,6 +31,7 @@ class Basis(Tree):
         field: The shape of a state.
         shape: The shape of a lifted state.
         gaps: The entries of a flattened state that are missing at all times, or None.
+        lift: The maps of a lift as they were traced, there and back.
     """
 
     vectors: Float[Array, "n r"]
@@ -42,6 +43,7 @@ class Basis(Tree):
     inner_product: InnerProduct = eqx.field(static=True, default=InnerProduct())
     transform: Transform = eqx.field(static=True, default=Transform())
     gaps: Bool[Array, " n"] | None = None
+    lift: tuple[Closure, Closure] | None = dataclasses.field(default=None, metadata=UNSAVED)
 
     @property
     def rank(self) -> int:
@@ -84,13 +86,16 @@ class Basis(Tree):
         return jnp.where(jnp.isnan(states), jnp.nan, moves)
 
     def current(self) -> "Basis":
-        """With any lift pinned to what it computes now."""
+        """With any lift traced as it is now, which is how the kernels below take a basis."""
         lift, dtype = self.transform.lift, require_precision(self.dual.dtype)
         if lift is None:
             return self
-        programs = trace(lift.forward, dtype, self.field), trace(lift.inverse, dtype, self.shape)
-        transform = dataclasses.replace(self.transform, lift=lift.pinned(*programs))
-        return dataclasses.replace(self, transform=transform)
+        maps = (
+            Closure.of(lift.forward, dtype, self.field),
+            Closure.of(lift.inverse, dtype, self.shape),
+        )
+        transform = dataclasses.replace(self.transform, lift=None)
+        return dataclasses.replace(self, transform=transform, lift=maps)
 
     def truncate(self, rank: int) -> "Basis":
         return dataclasses.replace(self, vectors=self.vectors[:, :rank], dual=self.dual[:, :rank])
@@ -113,8 +118,9 @@ def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
     """States lifted, flattened, centred and scaled, as the modes see them."""
     batch = states.shape[: states.ndim - len(basis.field)]
     states = states.astype(basis.dual.dtype).reshape(-1, *basis.field)
-    if basis.transform.lift:
-        states = jax.vmap(basis.transform.lift.forward)(states)
+    if basis.lift:
+        forward, _ = basis.lift
+        states = jax.vmap(forward)(states)
     flat = states.reshape(len(states), -1)
     if basis.gaps is not None:
         flat = jnp.where(basis.gaps[None], basis.center[None], flat)
@@ -129,7 +135,7 @@ def _encode(basis: Basis, states: Array) -> Array:
 
 @kernel
 def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
-    lift, parts = basis.transform.lift, (basis.vectors, basis.center, basis.scale, basis.gaps)
+    lift, parts = basis.lift, (basis.vectors, basis.center, basis.scale, basis.gaps)
     if at is not None and lift is None:
         parts = jax.tree.map(lambda part: part[at.ravel()] if part.ndim else part, parts)
     vectors, center, scale, gaps = parts
@@ -137,7 +143,8 @@ def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
     if gaps is not None:
         flat = jnp.where(gaps[None], jnp.nan, flat)
     if lift:
-        flat = jax.vmap(lift.inverse)(flat.reshape(-1, *basis.shape)).reshape(len(flat), -1)
+        _, inverse = lift
+        flat = jax.vmap(inverse)(flat.reshape(-1, *basis.shape)).reshape(len(flat), -1)
         # An inverse that clips or branches must not turn a diverged run into numbers.
         flat = jnp.where(jnp.isnan(reduced).any(-1).reshape(-1, 1), jnp.nan, flat)
         flat = flat if at is None else flat[:, at.ravel()]

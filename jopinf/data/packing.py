@@ -14,7 +14,7 @@ from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.stencil import Stencil, stencil, widened
 from jopinf.data.trajectory import Trajectory, check_runs, inputs_of, params_of, snapshot_weights
 from jopinf.errors import require
-from jopinf.model.coefficients import Coefficient, Interpolated, Moment, Product
+from jopinf.model.coefficients import Coefficient, Function, Interpolated, Moment, Product
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, Term, count_monomials, jumps, parse_form
@@ -143,7 +143,7 @@ def resolve(
     terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
     p, m = params_of(runs[0]).size, inputs_of(runs[0]).shape[1]
     try:
-        return terms, [_width(term.by.current(dtype, p, m), p, m, dtype) for term in terms]
+        return terms, [_width(term.by, p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"a coefficient function of the form failed on {p} params and {m} inputs "
@@ -152,8 +152,13 @@ def resolve(
         ) from error
 
 
-@functools.lru_cache(256)
 def _width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
+    changeable = any(isinstance(part, Function) for part in by.factors)
+    return (_traced_width.__wrapped__ if changeable else _traced_width)(by, params, inputs, dtype)
+
+
+@functools.lru_cache(256)
+def _traced_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
     at: Any = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), (params,), (inputs,))]
     return jax.eval_shape(lambda at: by(at), Moment(*at)).size
 

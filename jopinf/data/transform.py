@@ -7,13 +7,12 @@ import numpy as np
 from jaxtyping import Int
 
 from jopinf.errors import one_of, require
-from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
 SCALES = ("max", "rms", "norm")
 
 
-class Lift(Code):
+class Lift(Static):
     """A map of one state to variables in which the dynamics are polynomial, and its inverse.
 
     Write both with `jax.numpy`: given derivatives are lifted by automatic differentiation.

@@ -234,7 +234,7 @@ def _level(searched: Searched, outcome: Outcome, thawed: bool) -> Level:
     first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
     return Level(
         rank=s,
-        model=model.with_matrix(outcome.matrix).resize(s),
+        model=dataclasses.replace(model.with_matrix(outcome.matrix).resize(s), closures=()),
         score=float(outcome.score),
         accepted=choice > 0,
         weights=values[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),

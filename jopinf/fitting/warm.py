@@ -66,14 +66,9 @@ def _succeeds(new: Term, old: Term) -> bool:
     if new.degree != old.degree or len(new.by.factors) != len(old.by.factors):
         return False
     return all(
-        _same(a, b) or (type(a) is type(b) and _is_cardinal(a))
+        a == b or (type(a) is type(b) and _is_cardinal(a))
         for a, b in zip(new.by.factors, old.by.factors, strict=True)
     )
-
-
-def _same(a: Coefficient, b: Coefficient) -> bool:
-    """Equal, or the same function, whatever it computed when either was pinned."""
-    return a == b or dataclasses.replace(a) == dataclasses.replace(b)
 
 
 def _is_cardinal(by: Coefficient) -> bool:
@@ -83,7 +78,7 @@ def _is_cardinal(by: Coefficient) -> bool:
 
 def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) -> np.ndarray:
     """The matrix that takes the operators of the old coefficients to those of the new."""
-    changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if not _same(a, b)]
+    changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if a != b]
     tables = {id(b): _table(a, b) for a, b in changed}
     rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
     same = len(old.factors) - len(changed)

@@ -61,7 +61,8 @@ def rollout(
     """
     dtype = require_precision(model.scale.dtype)
     x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
-    run = Run(model.current(*drive.sizes), x0, ts, drive, active, integrator.accuracy(dtype))
+    model = model if model.closures else model.current(*drive.sizes)
+    run = Run(model.anonymous(), x0, ts, drive, active, integrator.accuracy(dtype))
     return integrate(run, integrator.methods)
 
 

@@ -67,8 +67,8 @@ class Field(Tree):
             side = jnp.minimum(side, self.last - jnp.finfo(t).eps * jnp.abs(self.last))
             at = drive.at(jnp.where(t > self.last, self.last, t), side)
             for j, blocks in self.varying.items():
-                term = model.terms[j]
-                rate += (term.by.combine(blocks, at) * monomials(x, term.degree)[None]).sum(1)
+                operator = model.coefficients[j].combine(blocks, at)
+                rate += (operator * monomials(x, model.terms[j].degree)[None]).sum(1)
             if model.known:
                 rate += jnp.where(self.active, model.known_part(x, at), 0)
         return rate if model.step is None else (rate - x) / model.step

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,7 +13,6 @@ import scipy.spatial
 from jaxtyping import Array, Bool, Float
 
 from jopinf.errors import one_of, require
-from jopinf.model.functions import Code, trace
 from jopinf.model.tracing import Static, frozen_array
 
 
@@ -46,8 +45,8 @@ class Coefficient(Static):
     def factors(self) -> tuple["Coefficient", ...]:
         return (self,)
 
-    def current(self, dtype: Any, params: int, inputs: int) -> "Coefficient":
-        """With any function of the user's pinned to what it computes now."""
+    def with_functions(self, functions: Iterator[Any]) -> "Coefficient":
+        """With the next of these in place of each function of the user's."""
         return self
 
     def __mul__(self, other: Any) -> "Product":
@@ -201,7 +200,7 @@ class Interpolated(Coefficient):
         return _between(params[0], self.nodes.min(), self.nodes.max())
 
 
-class Function(Coefficient, Code):
+class Function(Coefficient):
     """θ = a user's function of `(t, params, inputs)`, written with `jax.numpy`."""
 
     steady = False
@@ -210,8 +209,8 @@ class Function(Coefficient, Code):
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return jnp.asarray(self.function(at.t, at.params, at.inputs), at.t.dtype).ravel()
 
-    def current(self, dtype: Any, params: int, inputs: int) -> Coefficient:
-        return self.pinned(trace(self.function, dtype, (), (params,), (inputs,)))
+    def with_functions(self, functions: Iterator[Any]) -> Coefficient:
+        return Function(next(functions))
 
 
 class Product(Coefficient):
@@ -226,8 +225,8 @@ class Product(Coefficient):
     def factors(self) -> tuple[Coefficient, ...]:
         return self.parts
 
-    def current(self, dtype: Any, params: int, inputs: int) -> Coefficient:
-        return Product(tuple(part.current(dtype, params, inputs) for part in self.parts))
+    def with_functions(self, functions: Iterator[Any]) -> Coefficient:
+        return Product(tuple(part.with_functions(functions) for part in self.parts))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return functools.reduce(jnp.kron, (part(at) for part in self.parts))

@@ -1,13 +1,13 @@
-"""Users' functions, known to `jit` by what they compute and not by which object they are.
+"""Users' functions, split into a program that `jit` compares and the values that it captures.
 
-`jit` would otherwise go on using the values that a function captured at its first call, and compile
-again for each new lambda. So a function is traced at every use, and its program is the key.
+`jit` would otherwise go on using the values of a function's first call, and compile again for each
+new lambda. As arrays in a pytree, captured values also get their gradients.
 """
 
-import copy
+import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import jax
 import jax.extend.core as core
@@ -17,61 +17,8 @@ from jaxtyping import Float
 
 from jopinf.model.tracing import Array, Static, Tree, content
 
-
-class Code(Static):
-    """A `Static` that holds functions. A `pinned` copy compares by what they compute now."""
-
-    def pinned(self, *programs: Any) -> Self:
-        other = copy.copy(self)
-        vars(other).pop("_hash", None)
-        other._set(_key=(type(self), *map(fingerprint, programs)))
-        return other
-
-
-def trace(function: Callable[..., Any], dtype: Any, *shapes: tuple[int, ...]) -> core.ClosedJaxpr:
-    """The function's program as it is now. A new wrapper keeps JAX's own caches out of it."""
-    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-    return jax.make_jaxpr(lambda *values: jnp.asarray(function(*values), dtype))(*arguments)
-
-
-def fingerprint(program: Any) -> Hashable:
-    """A value that is equal for programs that compute the same, with the same constants."""
-    if isinstance(program, tuple | list):
-        return tuple(map(fingerprint, program))
-    if isinstance(program, jax.core.Tracer):
-        return object()  # its value is unknown, so it equals nothing
-    if isinstance(program, np.ndarray | np.generic | jax.Array):
-        is_key = jax.dtypes.issubdtype(program.dtype, jax.dtypes.prng_key)
-        return content(np.asarray(jax.random.key_data(cast(Any, program)) if is_key else program))
-    if isinstance(program, core.ClosedJaxpr):
-        return _structure(program.jaxpr), fingerprint(list(program.consts))
-    if isinstance(program, core.Jaxpr):
-        return _structure(program)
-    if hasattr(program, "__array__"):
-        return fingerprint(np.asarray(program))
-    return program if isinstance(program, Hashable) else repr(program)
-
-
-def _structure(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def names(atoms: Any) -> Hashable:
-        return tuple(
-            (a.aval, fingerprint(np.asarray(a.val)))
-            if isinstance(a, core.Literal)
-            else (a.aval, numbers.setdefault(a, len(numbers)))
-            for a in atoms
-        )
-
-    def settings(equation: core.JaxprEqn) -> Hashable:
-        # A custom derivative's rule is a new closure in every trace, so only its call counts.
-        custom = equation.primitive.name.startswith("custom_")
-        items = sorted(equation.params.items())
-        return tuple((k, fingerprint(v)) for k, v in items if not custom or k == "call_jaxpr")
-
-    arguments = names([*jaxpr.constvars, *jaxpr.invars])
-    body = [(e.primitive, names(e.invars), names(e.outvars), settings(e)) for e in jaxpr.eqns]
-    return arguments, tuple(body), names(jaxpr.outvars)
+# JAX makes these anew in every trace, so they say nothing about what a program computes.
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 
 
 class _Program(Static):
@@ -79,42 +26,127 @@ class _Program(Static):
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
 
 
-class Signal(Tree):
-    """Inputs as a function of time. Its numbers are data, so other values compile nothing."""
+class Closure(Tree):
+    """A function as it was when it was traced. Other captured values compile nothing."""
 
     program: _Program
-    constants: list[Array]
+    captured: list[Array]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], dtype: Any, *shapes: tuple[int, ...]) -> "Closure":
+        """Trace a function of arrays of these shapes."""
+        arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+
+        def result(*values: Array) -> Array:  # a new function keeps JAX's own caches out of it
+            return jnp.asarray(function(*values), dtype)
+
+        traced = jax.make_jaxpr(result)(*arguments)
+        jaxpr, captured = traced.jaxpr, list(traced.consts)
+        with contextlib.suppress(AttributeError, TypeError):  # then each new number compiles
+            jaxpr, captured = _with_literals_captured(jaxpr, captured)
+        key = _fingerprint(jaxpr)
+        if _has_rules(jaxpr):
+            key = key, _derivative_fingerprint(result, arguments, captured)
+        return cls(_Program(key, jaxpr), captured)
+
+    @property
+    def size(self) -> int:
+        """Of the result."""
+        (result,) = self.program.jaxpr.outvars
+        return cast(Any, result.aval).size
+
+    def __call__(self, *arguments: Array) -> Array:
+        (result,) = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *arguments)
+        return result
+
+
+class Signal(Tree):
+    """Inputs as a function of time."""
+
+    function: Closure
 
     @classmethod
     def of(cls, function: Callable[..., Any], dtype: Any) -> "Signal":
         try:
-            traced = trace(lambda t: jnp.ravel(jnp.asarray(function(t))), dtype, ())
+            return cls(Closure.of(function, dtype, ()))
         except jax.errors.JAXTypeError as error:
             raise ValueError(
                 "inputs is a function that JAX cannot trace; write it with jax.numpy "
                 "(jnp.where for branches), or pass its samples at ts."
             ) from error
-        jaxpr, names, values = traced.jaxpr, [*traced.jaxpr.constvars], [*traced.consts]
-
-        def lifted(atom: Any) -> Any:
-            dtype = atom.aval.dtype
-            if not (isinstance(atom, core.Literal) and jnp.issubdtype(dtype, np.floating)):
-                return atom
-            names.append(core.Var(atom.aval))
-            values.append(np.asarray(atom.val, dtype))
-            return names[-1]
-
-        equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
-        results = list(map(lifted, jaxpr.outvars))
-        arguments, debug = [*names, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
-        jaxpr = core.Jaxpr([], arguments, results, equations, jaxpr.effects, debug)
-        return cls(_Program(_structure(jaxpr), jaxpr), values)
 
     @property
     def count(self) -> int:
-        (result,) = self.program.jaxpr.outvars
-        return cast(Any, result.aval).size
+        return self.function.size
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
-        (values,) = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, t)
-        return values
+        return self.function(t).ravel()
+
+
+def _with_literals_captured(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[core.Jaxpr, Any]:
+    """JAX writes Python's numbers into a program, and captures only arrays."""
+    names, values = list(jaxpr.constvars), list(captured)
+
+    def lifted(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, np.floating)):
+            return atom
+        names.append(core.Var(atom.aval))
+        values.append(np.asarray(atom.val, atom.aval.dtype))
+        return names[-1]
+
+    equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
+    results = list(map(lifted, jaxpr.outvars))
+    return jaxpr.replace(constvars=names, eqns=equations, outvars=results), values
+
+
+def _fingerprint(part: Any) -> Hashable:
+    """A value that is equal for programs that compute the same, with the same inner constants."""
+    if isinstance(part, tuple | list):
+        return tuple(map(_fingerprint, part))
+    if isinstance(part, jax.core.Tracer):
+        return object()  # its value is unknown, so it equals nothing
+    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+        return _structure(getattr(part, "jaxpr", part)), _fingerprint(getattr(part, "consts", ()))
+    if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+        return _fingerprint(jax.random.key_data(part))
+    if hasattr(part, "__array__") and not isinstance(part, type):
+        return content(np.asarray(part))
+    return content(part)
+
+
+def _structure(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def names(atoms: Any) -> Hashable:
+        return tuple(
+            (a.aval, _fingerprint(np.asarray(a.val)))
+            if isinstance(a, core.Literal)
+            else (a.aval, numbers.setdefault(a, len(numbers)))
+            for a in atoms
+        )
+
+    def settings(equation: core.JaxprEqn) -> Hashable:
+        items = sorted(equation.params.items())
+        return tuple((name, _fingerprint(value)) for name, value in items if name not in _RULES)
+
+    arguments = names([*jaxpr.constvars, *jaxpr.invars])
+    body = [(e.primitive, names(e.invars), names(e.outvars), settings(e)) for e in jaxpr.eqns]
+    return arguments, tuple(body), names(jaxpr.outvars)
+
+
+def _has_rules(part: Any) -> bool:
+    """Whether a program holds a custom derivative."""
+    if isinstance(part, tuple | list):
+        return any(map(_has_rules, part))
+    equations = getattr(part, "eqns", ())
+    return any(_RULES & set(e.params) or _has_rules([*e.params.values()]) for e in equations)
+
+
+def _derivative_fingerprint(function: Any, arguments: list[Any], captured: list[Array]) -> Hashable:
+    """A custom derivative may capture values that the function's own program does not show."""
+    for mode in (jax.jacrev, jax.jacfwd):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            traced = jax.make_jaxpr(mode(function, range(len(arguments))))(*arguments)
+            hidden = [c for c in traced.consts if not any(c is known for known in captured)]
+            return _structure(traced.jaxpr), _fingerprint(hidden)
+    return None  # it has no derivative that could be stale

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import ENABLE_X64, notice, require
-from jopinf.model.coefficients import Function, Moment
-from jopinf.model.functions import trace
+from jopinf.model.coefficients import Coefficient, Function, Moment
+from jopinf.model.functions import Closure
 from jopinf.model.terms import (
     Form,
     Known,
@@ -24,7 +25,15 @@ from jopinf.model.terms import (
     monomials,
     parse_form,
 )
-from jopinf.model.tracing import Array, Tree, frozen_array, native, precise, require_precision
+from jopinf.model.tracing import (
+    UNSAVED,
+    Array,
+    Tree,
+    frozen_array,
+    native,
+    precise,
+    require_precision,
+)
 
 
 class Columns(NamedTuple):
@@ -49,6 +58,7 @@ class Model(Tree):
             the present value and the delayed ones. Above 1, a last term says how they follow from
             each other.
         rate: What the velocities of a second-order model are divided by.
+        closures: The user's functions as they were traced: those of the terms, then the known ones.
     """
 
     terms: tuple[Term, ...] = eqx.field(static=True)
@@ -59,6 +69,7 @@ class Model(Tree):
     known_rank: int = eqx.field(static=True, default=0)
     stack: int = eqx.field(static=True, default=1)
     rate: Float[Array, ""] | None = None
+    closures: tuple[Closure, ...] = dataclasses.field(default=(), metadata=UNSAVED)
 
     @classmethod
     def of(
@@ -147,24 +158,43 @@ class Model(Tree):
         return dataclasses.replace(self, operators=tuple(operators))
 
     def current(self, params: int, inputs: int) -> "Model":
-        """With the user's functions pinned to what they compute now, at these sizes."""
-        if not (self.known or factors(self.terms, Function)):
+        """With the user's functions traced as they are now, at these sizes."""
+        drive, dtype = ((params,), (inputs,)), self.scale.dtype
+        closures = [
+            Closure.of(by.function, dtype, (), *drive) for by in factors(self.terms, Function)
+        ]
+        closures += [
+            Closure.of(k.function, dtype, (), (self.known_rank,), *drive) for k in self.known
+        ]
+        return dataclasses.replace(self, closures=tuple(closures)) if closures else self
+
+    def anonymous(self) -> "Model":
+        """With the closures alone, so that another function that computes alike compiles nothing."""
+        if not self.closures:
             return self
-        dtype, shapes = self.scale.dtype, ((), (self.known_rank,), (params,), (inputs,))
-        terms = [dataclasses.replace(t, by=t.by.current(dtype, params, inputs)) for t in self.terms]
-        known = [part.pinned(trace(part.function, dtype, *shapes)) for part in self.known]
+        nothing: Any = itertools.repeat(None)
+        terms = [dataclasses.replace(t, by=t.by.with_functions(nothing)) for t in self.terms]
+        known = [Known(next(nothing)) for _ in self.known]
         return dataclasses.replace(self, terms=tuple(terms), known=tuple(known))
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """The θ of each term."""
+        closures = iter(self.closures)
+        return [t.by.with_functions(closures) if self.closures else t.by for t in self.terms]
 
     def features(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " n"]:
         """One row of the data matrix."""
-        parts = [jnp.outer(term.by(at), monomials(x, term.degree)).ravel() for term in self.terms]
-        return jnp.concatenate(parts)
+        pairs = zip(self.coefficients, self.terms, strict=True)
+        return jnp.concatenate(
+            [jnp.outer(by(at), monomials(x, t.degree)).ravel() for by, t in pairs]
+        )
 
     def known_part(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " r"]:
-        total = jnp.zeros_like(x)
-        for part in self.known:
+        total, traced = jnp.zeros_like(x), self.closures[len(factors(self.terms, Function)) :]
+        for function in traced or [part.function for part in self.known]:
             whole = jnp.pad(x, (0, self.known_rank - x.size))
-            value = jnp.asarray(part.function(at.t, whole, at.params, at.inputs), x.dtype)
+            value = jnp.asarray(function(at.t, whole, at.params, at.inputs), x.dtype)
             require(
                 value.shape == whole.shape,
                 f"a Known function returned shape {value.shape}; it must take and return a "

@@ -20,7 +20,6 @@ from jopinf.model.coefficients import (
     as_coefficient,
     product,
 )
-from jopinf.model.functions import Code
 from jopinf.model.tracing import Static, frozen_array
 
 
@@ -75,7 +74,7 @@ class Term(Static):
                 self._set(**{name: array})
 
 
-class Known(Code):
+class Known(Static):
     """A known part of the right-hand side: `function(t, x, params, inputs)`, with x reduced."""
 
     function: Callable[..., Any]

@@ -23,6 +23,7 @@ else:
 
 P = ParamSpec("P")
 T = TypeVar("T")
+UNSAVED = {"saved": False}  # marks a field that a ROM file leaves out
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -48,8 +49,17 @@ def is_traced(*trees: Any) -> bool:
 
 
 def is_tracing() -> bool:
-    """Whether any transformation encloses this call, even one that none of its values enter."""
-    return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+    """Whether a transformation may enclose this call, even one that none of its values enter."""
+    try:
+        return jax.extend.core.get_opaque_trace_state() != _outside_any_trace()
+    except AttributeError:  # the answer only opens shortcuts, so True is always safe
+        return True
+
+
+@functools.cache
+def _outside_any_trace() -> Any:
+    with jax.core.eval_context():
+        return jax.extend.core.get_opaque_trace_state()
 
 
 def namespace(*trees: Any) -> Any:
@@ -155,7 +165,22 @@ def content(value: Any) -> Hashable:
         return content(tuple(value.items()))
     if isinstance(value, tuple | list):
         return tuple(content(item) for item in value)
+    try:
+        hash(value)
+    except TypeError:  # such as a network that holds its weights
+        return _Itself(value)
     return value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Itself:
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

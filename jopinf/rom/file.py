@@ -31,6 +31,7 @@ from jopinf.io.atomic import Path, replacing
 from jopinf.model import coefficients
 from jopinf.model.model import Model
 from jopinf.model.terms import Known, Term
+from jopinf.model.tracing import UNSAVED
 from jopinf.rom.domain import Domain
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
@@ -74,7 +75,7 @@ class _Writer:
         self.arrays: dict[int, tuple[Any, str]] = {}  # every level repeats the form's tables
 
     def record(self, kind: str, value: Any, place: str) -> dict[str, Any]:
-        names = [field.name for field in dataclasses.fields(value)]
+        names = [field.name for field in dataclasses.fields(value) if field.metadata != UNSAVED]
         fields = {name: self.node(getattr(value, name), f"{place}/{name}") for name in names}
         return {"kind": kind, "fields": fields}
 

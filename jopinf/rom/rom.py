@@ -298,7 +298,12 @@ class ROM:
         if model.delays:
             at_rest = not is_traced(x0) and not (np.ptp(np.asarray(x0), axis=0) > 0).any()
             drive = history.delayed(model, ts, drive, at_rest)
-        parts = self.model.current(*drive.sizes), self.basis.current(), self.readout, self.domain
+        parts = (
+            self.model.current(*drive.sizes).anonymous(),
+            self.basis.current(),
+            self.readout,
+            self.domain,
+        )
         return Question(*parts, x0, ts, drive, integrator.accuracy(dtype))
 
 

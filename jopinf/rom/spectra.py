@@ -27,7 +27,7 @@ class Point(NamedTuple):
         past = reduced if model.delays else 0 * reduced
         x = jnp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
         at = at._replace(inputs=jnp.tile(at.inputs, model.delays + 1))
-        return cls(model.current(at.params.size, at.inputs.size), x, at)
+        return cls(model.current(at.params.size, at.inputs.size).anonymous(), x, at)
 
     def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
         return self.model.rhs(x, self.at._replace(inputs=inputs))
