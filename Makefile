@@ -20,6 +20,7 @@ examples: $(VENV)/installed
 	$(BIN)/python examples/ice_sheet.py --quick
 	$(BIN)/python examples/recover_kappa.py
 	$(BIN)/python examples/steer_heat.py
+	$(BIN)/python examples/learn_lift.py
 
 bench: $(VENV)/installed
 	$(BIN)/python -m bench

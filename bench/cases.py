@@ -19,6 +19,7 @@ import jopinf
 from bench import problems, public_data, unseen
 from examples import cubic_heat, ice_sheet
 from examples.cubic_heat import HEAT
+from jopinf import kernels
 from jopinf.model.terms import monomial_modes
 from tests import reference
 
@@ -249,6 +250,45 @@ def ring(options, method):
     return quietly(work), lambda rom: rom.record.error
 
 
+def many_runs(options):
+    """Viscous Burgers on a ring at 64 viscosities: one run each, for a ROM of its own."""
+    z, waves, ts = 2 * np.pi * np.arange(64) / 64, np.arange(33), np.linspace(0, 2, 100)
+
+    def solved(nu):
+        def rate(t, u):
+            return np.fft.irfft(-0.5j * waves * np.fft.rfft(u * u) - nu * waves**2 * np.fft.rfft(u))
+
+        return scipy.integrate.solve_ivp(rate, (0, 2), np.sin(z), t_eval=ts, rtol=1e-8).y.T
+
+    snapshots = np.stack([solved(nu) for nu in np.linspace(0.1, 0.4, 4 if options.quick else 64)])
+    runs = [jopinf.Trajectory(ts, states) for states in snapshots]
+    return runs, snapshots, functools.partial(total_error, runs=runs)
+
+
+def fits_under_vmap(options):
+    runs, snapshots, quality = many_runs(options)
+    ts = runs[0].ts
+
+    def whole_fit(states):
+        modes = kernels.pod(states, 4)
+        missed = ((states - states @ modes @ modes.T) ** 2).sum(1)
+        data = kernels.pack(jopinf.Trajectory(ts, states @ modes), "AH", residuals=[missed])
+        model = kernels.nested(kernels.prepare(data)).model
+        return kernels.rollout(model, states[0] @ modes, ts).states @ modes.T
+
+    return functools.partial(jax.jit(jax.vmap(whole_fit)), snapshots), quality
+
+
+def fits_in_a_loop(options):
+    runs, _, quality = many_runs(options)
+
+    def whole_fit(run):
+        rom = jopinf.fit(run, "AH", rank=4, method="nested", derivative=4)
+        return rom.predict(run.states[0], run.ts).states
+
+    return quietly(lambda: list(map(whole_fit, runs))), quality
+
+
 def heat_rom(options, count):
     """The ROM, the κ to predict at, and the quality of the reduced states at the first κ."""
     settings = cubic_heat.paper_settings("standard")
@@ -378,6 +418,10 @@ CASES = {
             "jopinf": functools.partial(ring, method="auto"),
             "jopinf, standard": functools.partial(ring, method="standard"),
         },
+    ),
+    "many-fits": Case(
+        "64 whole fits, from snapshots to prediction, under one vmap",
+        {"jopinf": fits_under_vmap, "jopinf, fit in a loop": fits_in_a_loop},
     ),
     "predict": Case("One heat prediction", predicting(1)),
     "predict-many": Case("1,000 heat predictions", predicting(1000)),

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -74,13 +75,7 @@ class Workers:
         """Offer work to a spare core. Whoever asks for its result does it, if none has begun."""
         if self.count == 1:
             return work
-        x64, device = jax.enable_x64.value, jax.default_device.value  # they belong to a thread
-
-        def settled() -> T:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return work()
-
-        future = self._pool.submit(settled)
+        future = self._pool.submit(with_own_settings(work))
         return lambda: work() if future.cancel() else future.result()
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -105,14 +100,47 @@ class Workers:
         return [results[i] for i in range(len(results))]
 
 
+def with_own_settings(work: Callable[[], T]) -> Callable[[], T]:
+    """Work for another thread, under those settings of JAX's that belong to this one."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def settled() -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return work()
+
+    return settled
+
+
 @contextlib.contextmanager
 def one_blas_thread(small: bool = True) -> Iterator[None]:
     """Keep LAPACK on one thread for `small` matrices.
 
     Its other threads only spin there, and take the cores from XLA and from NumPy's own copy of it.
     """
-    with _blas().limit(limits=1 if small else None, user_api="blas"):
+    with _ONE_THREAD if small else contextlib.nullcontext():
         yield
+
+
+class _SharedLimit:
+    """The limit holds for the whole process, so the last thread to leave it must lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_ONE_THREAD = _SharedLimit()
 
 
 @functools.cache

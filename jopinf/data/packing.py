@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.stencil import Stencil, stencil, widened
@@ -38,9 +38,13 @@ class Runs(NamedTuple):
         return Drive(self.params, sampled)
 
     @property
+    def lengths(self) -> Int[Array, " runs"]:
+        return (self.ts < self.ts[:, -1:]).sum(1) + 1
+
+    @property
     def real(self) -> Bool[Array, "runs k"]:
         """Which snapshots are no padding."""
-        return np.arange(self.ts.shape[1])[None] <= (self.ts < self.ts[:, -1:]).sum(1)[:, None]
+        return np.arange(self.ts.shape[1])[None] < self.lengths[:, None]
 
     def truncate(self, rank: int, stack: int = 1) -> "Runs":
         """The same runs in the first modes."""
@@ -64,6 +68,14 @@ class Data(NamedTuple):
         nodes, rows = self.stencil
         lower = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
         return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), lower)
+
+    def without(self, held: Bool[Array, "runs k"]) -> "Data":
+        """With a weight of zero on these snapshots, and on every row that touches one."""
+        nodes, rows = self.stencil
+        touches = held[nodes.run, nodes.snapshot]
+        spoiled = touches[rows.at].any(1) | touches[rows.of].any(1)
+        stencil = Stencil(nodes, rows._replace(weight=rows.weight * ~spoiled))
+        return Data(self.model, self.runs._replace(weights=self.runs.weights * ~held), stencil)
 
     def in_size_class(self, width: int = 1) -> "Data":
         """The same data, padded with snapshots and rows of weight zero, and rows this wide."""
@@ -109,7 +121,7 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
         padded = [xp.pad(a, gap, mode) for a, gap in zip(arrays, gaps, strict=True)]
         return xp.stack(padded).astype(dtype)
 
-    params = [params_of(run) for run in runs]
+    params, held = [params_of(run) for run in runs], [run.holds_inputs for run in runs]
     return Runs(
         ts=stack([run.ts for run in runs]),
         states=stack([run.states.reshape(len(run), -1) for run in runs]),
@@ -117,7 +129,7 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
         residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
         params=namespace(params).stack(params).astype(dtype),
         inputs=stack([inputs_of(run) for run in runs]),
-        held=np.array([run.holds_inputs for run in runs]),
+        held=namespace(held).asarray(held),
     )
 
 
@@ -193,27 +205,26 @@ def _common_step(runs: Sequence[Trajectory]) -> float:
 
 def split(runs: Runs, count: int) -> Runs:
     """Cut each run into `count` stretches, each starting on the snapshot that ended the last."""
-    xp, lengths = namespace(runs), (runs.ts < runs.ts[:, -1:]).sum(1)[:, None]
-    cuts = lengths * np.arange(count + 1) // count
+    cuts = (runs.lengths[:, None] - 1) * np.arange(count + 1)[None] // count
     offsets = np.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
     wanted = cuts[:, :-1, None] + offsets[None, None]
-    index = xp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
+    index = jnp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
     new = (offsets > 0)[None, None] | (np.arange(count) == 0)[None, :, None]
     counted = new & (wanted <= cuts[:, 1:, None])
-    owner = np.repeat(np.arange(len(lengths)), count)
+    owner = np.repeat(np.arange(len(cuts)), count)
 
     def take(values: Array) -> Array:
-        return xp.asarray(values)[owner[:, None], index]
+        return jnp.asarray(values)[owner[:, None], index]
 
     counted = counted.reshape(index.shape)
     return Runs(
         take(runs.ts),
         take(runs.states),
-        xp.where(counted, take(runs.weights), 0),
+        jnp.where(counted, take(runs.weights), 0),
         take(runs.residuals),
-        xp.asarray(runs.params)[owner],
+        jnp.asarray(runs.params)[owner],
         take(runs.inputs),
-        xp.asarray(runs.held)[owner],
+        jnp.asarray(runs.held)[owner],
     )
 
 

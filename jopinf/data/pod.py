@@ -149,8 +149,7 @@ def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tup
         vectors = matrix.orthonormalise(image)
         del image
         mixes, values, turn = np.linalg.svd(matrix.coordinates(vectors), full_matrices=False)
-        # A rule for the signs makes the modes the same whichever way they were found.
-        signs = np.sign(np.cos(np.arange(len(mixes)) / len(mixes)) ** 9 @ mixes + 1e-300)
+        signs = np.sign(sign_weights(len(mixes)) @ mixes + 1e-300)
         vectors, image = vectors @ (turn.T * signs), matrix.combinations(mixes * signs)
         misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
         noise = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
@@ -159,6 +158,11 @@ def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tup
             break
     trusted = max(count, int(np.cumprod(misfit <= 0.01 * values + noise).sum()))
     return Modes(vectors[:, :count], values[:trusted]), settled
+
+
+def sign_weights(count: int) -> Float[np.ndarray, " count"]:
+    """A mode's coordinates are positive under these, whichever way the mode was found."""
+    return np.cos(np.arange(count) / count) ** 9
 
 
 def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndarray]:

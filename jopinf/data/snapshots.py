@@ -15,6 +15,7 @@ from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require, warn
 
 CACHED = 2**16  # the numbers in a block that stays in the cache, where reading is free
+SMALL = 2**25  # bytes, up to which the blocks are kept from one pass to the next
 Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
 
@@ -34,6 +35,7 @@ class Snapshots:
         self.scale: np.ndarray = np.ones(())
         self.gaps = None if lift else _gaps(runs[0])
         self.checked = False
+        self._blocks: list[Block] | None = None
 
     @property
     def fits(self) -> bool:
@@ -43,10 +45,17 @@ class Snapshots:
     def shifted(self, center: Any, scale: Any) -> "Snapshots":
         other = copy.copy(self)
         other.center, other.scale = np.asarray(center, float), np.asarray(scale, float)
+        other._blocks = None
         return other
 
     def rows(self, rates: bool = False) -> Iterator[Block]:
         """Blocks of whole snapshots, or of the derivatives where runs have them. Read only."""
+        if rates or 8 * self.count * self.size > min(SMALL, self.memory / 8):
+            return self._read_rows(rates)
+        self._blocks = self._blocks or list(self._read_rows(rates))
+        return iter(self._blocks)
+
+    def _read_rows(self, rates: bool) -> Iterator[Block]:
         most, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
         for i, run in enumerate(self.runs):
             in_memory = type(run.states) is np.ndarray and self.lift is None

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.data.derivatives import Scheme, gaps, rules, stretches, trust
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.trajectory import Trajectory, are_steps, jumps_of, snapshot_weights
 from jopinf.errors import require
-from jopinf.model.tracing import Array, namespace
+from jopinf.model.tracing import Array, is_traced, namespace
 
 
 class Nodes(NamedTuple):
@@ -78,8 +79,8 @@ def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
         skipped = gaps(run.ts)
         if run.held:
             edges = np.r_[edges, run.ts[1:][run.input_changes]]
-        elif run.holds_inputs:  # only guessed: each jump may lie anywhere within its step
-            skipped |= run.input_changes
+        elif not is_traced(run.inputs) and run.holds_inputs:  # a jump may lie anywhere in its step
+            skipped |= jumps_of(run.inputs).any(1)
     return stretches(run.ts, edges, skipped)
 
 
@@ -99,6 +100,12 @@ def _rows(run: Trajectory, part: slice, scheme: Scheme, edges: np.ndarray, first
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
     if scheme not in ("given", "next", "forward"):  # the last is the paper's, taken as printed
         weight *= trust(ts, diff)
+    if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):
+        # Such inputs cannot cut the run into stretches, so the rows across a jump are dropped.
+        passed = jnp.append(0, jumps_of(run.inputs[part]).any(1).cumsum())
+        weight = weight * ~(
+            are_steps(run.inputs) & (passed[diff.at.min(1)] < passed[diff.at.max(1)])
+        )
     rates = np.zeros((weight.size, run.states.size // len(run)))
     if scheme == "given":  # on an edge, a given derivative may belong to either side
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)

@@ -103,9 +103,9 @@ class Trajectory:
         return np.diff(self.inputs, axis=0).any(1)
 
     @property
-    def holds_inputs(self) -> bool:
-        """`held`, or the guess at it."""
-        if self.held is not None or self.inputs is None or is_traced(self.inputs):
+    def holds_inputs(self) -> Any:
+        """`held`, or the guess at it, which is traced if the inputs are."""
+        if self.held is not None or self.inputs is None:
             return bool(self.held and self.inputs is not None)
         return are_steps(self.inputs)
 
@@ -190,10 +190,16 @@ def _real_part(values: np.ndarray, name: str) -> np.ndarray:
     return values.real
 
 
-def are_steps(samples: Float[np.ndarray, "k m"]) -> bool:
+def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
+    """The changes of each signal that are no ripple beside its largest."""
+    moves = abs(samples[1:] - samples[:-1])
+    return moves > 1e-3 * moves.max(0, initial=0) + 1e-9 * abs(samples).max(0)
+
+
+def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, ""]:
     """Whether the signals change, and only by lone jumps between stretches that are constant."""
-    changes = np.diff(samples, axis=0) != 0
-    return bool(changes.any() and not (changes[1:] & changes[:-1]).any() and len(samples) > 4)
+    jumps = jumps_of(samples)
+    return jumps.any() & ~(jumps[1:] & jumps[:-1]).any() & (len(samples) > 4)
 
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:

@@ -1,6 +1,7 @@
 """The checks that `fit` makes before any long work."""
 
 import dataclasses
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
 from jopinf.data.packing import empty_model, resolve
@@ -16,13 +16,11 @@ from jopinf.data.reduction import Wanted
 from jopinf.data.trajectory import Trajectory, check_resolution, params_of, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, one_of, require
-from jopinf.fitting.driver import Plan
-from jopinf.fitting.material import Recipe, hold_out
+from jopinf.fitting.options import Options
 from jopinf.fitting.warm import keep_nodes
 from jopinf.integrate.settings import Integrator
-from jopinf.kernels.refinement import Refine
+from jopinf.kernels.problem import held_runs
 from jopinf.kernels.settings import Search, Selection, Updates
-from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights, candidates
 from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment
@@ -49,18 +47,19 @@ def search(selection: Any, integrator: Any, updates: Any) -> Search:
     )
 
 
-def plan(method: str, weights: Any, search: Search, tune: Any, refine: Any, compute: Any) -> Plan:
-    def switch(value: Any, kind: Any, name: str) -> Any:
-        return settings(None if value is True else value, kind, name) if value else None
+def switch(value: Any, kind: Any, name: str) -> Any:
+    """A settings object; its defaults for True; None for False."""
+    return settings(None if value is True else value, kind, name) if value else None
 
+
+def weights(given: Any, method: str) -> Weights:
     one_of("method", method, "auto", "nested", "standard")
-    weights = weights if isinstance(weights, Weights) else Weights(weights)
+    found = given if isinstance(given, Weights) else Weights(given)
     require(
-        method != "standard" or not weights.frozen,
+        method != "standard" or not found.frozen,
         "standard OpInf has no earlier entries to freeze; use method='nested'.",
     )
-    descents = switch(tune, Tune, "tune"), switch(refine, Refine, "refine")
-    return Plan(method, weights, search, *descents, settings(compute, Compute, "compute"))
+    return found
 
 
 def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
@@ -176,16 +175,16 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
     return {variable.name: variable.size if flat else None for variable in found}
 
 
-def recipe(asked: Recipe, runs: Sequence[Trajectory], plan: Plan, start: Model | None) -> Recipe:
+def form(asked: Options, runs: Sequence[Trajectory], start: Model | None) -> Options:
     """With nodes for any interpolation, at the runs that it learns from."""
     asked.memory.check(asked.form, runs, asked.discrete, start)
-    training, _ = hold_out(runs, plan.search.selection)
-    training = [run for run in training if snapshot_weights(run).any()]
+    kept = itertools.compress(runs, ~held_runs(len(runs), asked.search.selection.holdout))
+    training = [run for run in kept if snapshot_weights(run).any()]
     terms, known = parse_form(asked.form)
     terms, _ = resolve(
         keep_nodes(terms, start, training) if start else terms, training, asked.dtype
     )
-    _form(terms, runs, asked.discrete, plan.weights, asked.dtype)
+    _form(terms, runs, asked.discrete, asked.weights, asked.dtype)
     return asked._replace(form=[*terms, *known])
 
 
@@ -221,12 +220,12 @@ def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 
 
-def regression(recipe: Recipe, runs: Sequence[Trajectory], rank: int, plan: Plan) -> None:
+def regression(options: Options, runs: Sequence[Trajectory], rank: int) -> None:
     """At this rank, if it is known, the regression must fit in memory, and the weights fit it."""
     if not rank:
         return
-    weights, stack, rows = plan.weights, recipe.memory.stack, sum(map(len, runs))
-    terms, widths = resolve(parse_form(recipe.form).terms, runs, recipe.dtype)
+    weights, stack, rows = options.weights, options.memory.stack, sum(map(len, runs))
+    terms, widths = resolve(parse_form(options.form).terms, runs, options.dtype)
     masked = any(term.mask is not None for term in terms)
     rowwise = masked or weights.rows is not None or weights.ageing != 1
     pairs = list(zip(terms, widths, strict=True))
@@ -249,4 +248,4 @@ def regression(recipe: Recipe, runs: Sequence[Trajectory], rank: int, plan: Plan
             f"to {most} at most."
         )
     if stack == 1:
-        candidates(weights, empty_model(recipe.form, runs, rank, recipe.dtype), rank)
+        candidates(weights, empty_model(options.form, runs, rank, options.dtype), rank)

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from jopinf.data.packing import Runs
-from jopinf.fitting.driver import Driver
-from jopinf.fitting.material import Material
+from jopinf.fitting.driver import Driver, term_weights
+from jopinf.fitting.training import Training
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.scoring import Course, Status
-from jopinf.kernels.settings import Rules
+from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.settings import Selection
 from jopinf.model.coefficients import Intervals
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
@@ -35,41 +35,53 @@ START_KEPT = (
 )
 
 
-def attainable(driver: Driver, material: Material, rank: int) -> float:
+def attainable(driver: Driver, training: Training, rank: int) -> float:
     """The score that the basis and the noise leave to a perfect model."""
-    rules, weights = driver.setup.rules, driver.course.runs.weights
-    squares = driver.course.unreachable(rank) + material.noise**2 * weights.sum(1)
-    return float(np.sqrt(rules.squared_score(squares)))
+    reference = driver.on_host.reference
+    squares = reference.unreachable(rank) + training.noise**2 * reference.runs.weights.sum(1)
+    return float(np.sqrt(driver.search.selection.squared_score(squares)))
 
 
 def light_weights_fail(driver: Driver, level: Level) -> bool:
-    """Whether the lightest third of the grid, which fits the derivatives best, all blows up."""
+    """Whether the lightest third of the grid, which fits the derivatives best, all loses.
+
+    Only of a candidate within the threshold is the status known however the search was run.
+    """
     strengths = np.log(level.candidates).sum(1)
     light = strengths <= np.quantile(strengths, 1 / 3)
-    return bool((level.status[light] != Status.ADMISSIBLE).all())
+    scores = np.where(level.status == Status.ADMISSIBLE, level.scores, np.inf)
+    return not (
+        scores[light] <= (1 + driver.options.search.selection.threshold) * level.score
+    ).any()
 
 
 def misfit(driver: Driver, level: Level) -> float:
     """A level's error as a share of the data's variation."""
-    return level.score / sizes(driver.course, driver.setup.rules, driver.rank).variation
+    return (
+        level.score
+        / sizes(driver.problem.reference, driver.search.selection, driver.rank).variation
+    )
 
 
 def looks_chaotic(driver: Driver, best: Level) -> bool:
     """Whether the best roll-out is poor though a well overdetermined regression is right to 1%."""
-    matrix, targets = driver.full.regression
+    matrix, targets = driver.on_host.regression
     n = matrix.shape[1]
     explained = np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets)
+    # Weights that are all heavy spoil the roll-outs of any system.
+    shares = best.candidates / term_weights(driver.empty, driver.on_host.norms[None])
     return bool(
         explained
-        and np.count_nonzero(driver.data.stencil.rows.weight) > 5 * n
+        and shares.max(1).min() < 0.1
+        and np.count_nonzero(driver.on_host.data.stencil.rows.weight) > 5 * n
         and misfit(driver, best) > POOR
     )
 
 
 def idle_columns(driver: Driver) -> Bool[np.ndarray, " n"]:
     """The columns of each coefficient θ_i that is zero on all training data."""
-    theta = driver.data.model.columns.theta
-    used = driver.full.regression.matrix.any(0)
+    theta = driver.empty.columns.theta
+    used = driver.on_host.regression.matrix.any(0)
     return (np.bincount(theta, used) == 0)[theta]
 
 
@@ -78,7 +90,7 @@ def unlearned(driver: Driver, start: Model | None) -> list[str]:
 
     Empty intervals are left to `predict`, which knows whether a run enters one.
     """
-    model = driver.data.model
+    model = driver.empty
     term, theta, _ = model.columns
     idle = idle_columns(driver) & prescribed(model).free.any(0)
     if start is not None:
@@ -101,13 +113,13 @@ class Sizes(NamedTuple):
     variation: float
 
 
-def sizes(course: Course, rules: Rules, rank: int) -> Sizes:
-    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), course.runs)
-    mean = np.average(runs.states.reshape(-1, course.model.rank), 0, runs.weights.ravel())
+def sizes(reference: Reference, selection: Selection, rank: int) -> Sizes:
+    runs: Runs = jax.tree.map(lambda a: np.asarray(a, float), reference.runs)
+    mean = np.average(runs.states.reshape(-1, reference.model.rank), 0, runs.weights.ravel())
 
     def size(states: Any) -> float:
-        squares = runs.residuals + (states[..., :: course.model.stack] ** 2).sum(-1)
-        return float(np.sqrt(rules.squared_score((runs.weights * squares).sum(1))))
+        squares = runs.residuals + (states[..., :: reference.model.stack] ** 2).sum(-1)
+        return float(np.sqrt(selection.squared_score((runs.weights * squares).sum(1))))
 
     norm = size(runs.states) or 1.0
     return Sizes(norm, size(runs.states[..., rank:]), size(runs.states - mean) + 1e-5 * norm)
@@ -126,22 +138,22 @@ def no_candidate(searches: Searches) -> str:
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."
 
 
-def doubts(driver: Driver, record: Record, material: Material, forecast: float | None) -> list[str]:
+def doubts(driver: Driver, record: Record, training: Training, forecast: float | None) -> list[str]:
     """What a user should know of the model, whose error on last stretches is `forecast`."""
     level, last = record.levels[-1], [levels[-1] for levels in record.searches.values()]
-    norm, floor, variation = sizes(driver.course, driver.setup.rules, level.rank)
-    allowed, found = attainable(driver, material, level.rank), []
+    norm, floor, variation = sizes(driver.problem.reference, driver.search.selection, level.rank)
+    allowed, found = attainable(driver, training, level.rank), []
     if level.score > POOR * variation:
         found.append(
             f"the model fits its own training data badly: its error is {percent(record.error)} of "
             f"the data, or {level.score / variation:.0%} of the data's variation, where the basis "
-            f"allows {percent(floor / norm)}; {_cause(driver, record, material)}."
+            f"allows {percent(floor / norm)}; {_cause(driver, record, training)}."
         )
-    elif level.score > max(FAR * allowed, SMALL * variation) / (5 if material.lacking else 1):
+    elif level.score > max(FAR * allowed, SMALL * variation) / (5 if training.lacking else 1):
         found.append(
             f"the training error, {percent(record.error)}, is far above the "
             f"{percent(allowed / norm)} that the basis and the noise allow; "
-            f"{_cause(driver, record, material)}."
+            f"{_cause(driver, record, training)}."
         )
     elif forecast and forecast * norm > max(POOR * variation, 2 * level.score):
         outcome = f"is off by {percent(forecast)}" if np.isfinite(forecast) else "diverges"
@@ -165,19 +177,19 @@ def doubts(driver: Driver, record: Record, material: Material, forecast: float |
     return found
 
 
-def _cause(driver: Driver, record: Record, material: Material) -> str:
+def _cause(driver: Driver, record: Record, training: Training) -> str:
     """The likeliest cause of a large error, and what has been seen to help."""
-    plan, level, (matrix, targets) = driver.plan, record.levels[-1], driver.full.regression
-    changes = np.linalg.norm(targets - matrix @ driver.full.keeper.T)  # in a map, of each step
+    options, level, (matrix, targets) = driver.options, record.levels[-1], driver.on_host.regression
+    changes = np.linalg.norm(targets - matrix @ driver.on_host.keeper.T)  # in a map, of each step
     unexplained = np.linalg.norm(targets[matrix.shape[1] :]) / (changes or 1)
-    continuous, refine = driver.data.model.step is None, "" if plan.refine else ", or refine=True"
+    continuous, refine = driver.empty.step is None, "" if options.refine else ", or refine=True"
     hidden = "more delays=" if level.model.delays else "delays= with discrete=True"
     hidden = f"order=2 if they are velocities, {hidden}" if level.model.stack == 1 else hidden
     if record.projection_error > 0.7 * record.error:
         return "raise the rank"
-    if material.lacking:
+    if training.lacking:
         return (
-            f"centring moves a part of each term into the degrees {list(material.lacking)}, which "
+            f"centring moves a part of each term into the degrees {list(training.lacking)}, which "
             "the form lacks; add those terms (such as c), or do not centre"
         )
     incomplete = (
@@ -185,13 +197,17 @@ def _cause(driver: Driver, record: Record, material: Material) -> str:
         f"lacks variables, the form lacks a term or the inputs are noisy; try {hidden}, or a "
         "richer form"
     )
-    if unexplained > 0.3 and not material.coarse:  # more than rough derivatives or weights explain
+    if unexplained > 0.3 and not training.coarse:  # more than rough derivatives or weights explain
         return incomplete
-    if len(material.schemes) == 1 and continuous and not driver.data.stencil.rows.given.any():
+    if (
+        len(training.schemes) == 1
+        and continuous
+        and not driver.on_host.data.stencil.rows.given.any()
+    ):
         return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
-    if plan.weights.values is not None:
+    if options.weights.values is not None:
         return f"the weights may not suit, so leave weights= to its default{refine}"
-    if material.coarse and continuous:
+    if training.coarse and continuous:
         return f"the snapshots barely resolve the motion; sample finer or try discrete=True{refine}"
     if unexplained > 0.05:
         return incomplete + refine

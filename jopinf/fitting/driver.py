@@ -1,117 +1,204 @@
-"""Algorithm 1 on the host, with size classes, progress, and a record of every level."""
+"""Runs the search kernels on one problem, which stays on the device, and records every level."""
 
-import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jopinf.compute import Compute, Workers
-from jopinf.data.packing import Data, Runs, split
+from jopinf.data.packing import Data
 from jopinf.fitting import progress
-from jopinf.fitting.sweeper import Setup, Sweeper
-from jopinf.integrate.loops import lowered, outermost
-from jopinf.kernels.lanes import WIDE
-from jopinf.kernels.nested import Span
-from jopinf.kernels.problem import Problem, course, factor
-from jopinf.kernels.refinement import Refine
-from jopinf.kernels.regression import Regression, joined
-from jopinf.kernels.scoring import Course, Scores, Status
+from jopinf.fitting.options import Options
+from jopinf.integrate.fusion import compiled, rehearse
+from jopinf.kernels.damping import with_prior
+from jopinf.kernels.lanes import WIDE, in_batches
+from jopinf.kernels.nested import Outcome, Place, Span, algorithm_1, expand, typed
+from jopinf.kernels.problem import Problem, Size, prepare, truncated
+from jopinf.kernels.regression import Regression
+from jopinf.kernels.schedules import FromHost
+from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Reference, Scores, Status, scored
 from jopinf.kernels.settings import Search
-from jopinf.kernels.sweep import Outcome
-from jopinf.kernels.tuning import Tune
-from jopinf.kernels.updates import Expansion, first_regression
-from jopinf.kernels.weights import Candidates, Weights, candidates, finer_grid
+from jopinf.kernels.sweep import Sweep
+from jopinf.kernels.weights import Grid
 from jopinf.model.model import Model
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
-LARGEST_SHARE = 4096  # small enough for a progress bar to move
-LIGHT = 10**5  # entries times snapshots, below which a level is over before a thread wakes
 SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
 
 
-class Plan(NamedTuple):
-    """All that `fit` was told about learning."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Driver:
+    """A problem, and all that a search on it needs.
 
-    method: str
-    weights: Weights
-    search: Search
-    tune: Tune | None
-    refine: Refine | None
-    compute: Compute
-
-
-class Searched(NamedTuple):
-    """What one level was searched with, for tuning to carry on from."""
+    Attributes:
+        empty: A model of the form, on the host.
+        search: The settings, on the device.
+        grid: The candidates of a search, from its first dimension.
+        segments: The stretches of each run on which candidates are scored.
+        prior: Further rows of the regression, and their weight.
+    """
 
     problem: Problem
-    step: Expansion
-    grid: Candidates
+    empty: Model
+    options: Options
+    search: Search
+    grid: Callable[[int], Grid]
+    workers: Workers
+    segments: int
+    prior: tuple[Regression, Any] | None = None
 
-
-class Driver:
-    """Runs searches on one data set."""
-
-    prior: Regression | None
-
-    def __init__(
-        self, data: Data, judged: Runs, segments: int, plan: Plan, workers: Workers
-    ) -> None:
-        self.plan, self.segments, self.rank = plan, segments, data.model.rank
-        fallback, lanes = plan.weights.frozen and plan.weights.fallback, _lanes(data, plan)
-        self.search = dataclasses.replace(
-            plan.search, fallback=fallback, lanes=lanes, mesh=plan.compute.mesh
+    @classmethod
+    def of(
+        cls, data: Data, empty: Model, options: Options, workers: Workers, segments: int
+    ) -> "Driver":
+        weights, search = options.weights, options.search
+        # Tuning starts from the best few candidates, so it needs the losers' scores.
+        exhaustive = search.selection.exhaustive or bool(options.tune)
+        search = dataclasses.replace(
+            search,
+            selection=dataclasses.replace(search.selection, exhaustive=exhaustive),
+            fallback=weights.frozen and weights.fallback,
+            lanes=_lanes(data, options),
+            mesh=options.compute.mesh,
         )
-        self.data, self.course = data, self.course_over(data, judged)
-        self.setup, self.prior = self._setup(workers), None
-        self.setup.compile_scoring(self.course)  # the largest program
-        regression, norms, keeper = on_host(outermost(factor)(data))
-        self._take(Problem(data, regression, norms, keeper, self.course))
 
-    def _take(self, problem: Problem) -> None:
-        self.full, self.data, self.course = problem, problem.data, problem.course
-        self._problems, self.setup = {self.rank: problem}, self.setup._replace(svds={})
+        @functools.cache
+        def checked(first: int) -> Grid:
+            return jax.device_put(
+                Grid.of(weights, empty, range(first, empty.rank + 1, empty.stack))
+            )
 
-    def with_data(self, data: Data, course: Course | None = None) -> "Driver":
-        """A driver for other data of the same shapes, with the same prior."""
-        regression, norms, keeper = on_host(outermost(factor)(data))
-        other = copy.copy(self)
-        other._take(Problem(data, regression, norms, keeper, course or self.course))
-        return other if self.prior is None else other.with_prior(self.prior)
+        def grid(first: int) -> Grid:
+            return checked(first if callable(weights.values) else empty.rank)
 
-    def with_prior(self, prior: Regression) -> "Driver":
-        """A driver whose regression has these rows too."""
-        other, regression = copy.copy(self), joined(self.full.regression, prior)
-        other.prior = prior
-        other._take(self.full._replace(regression=regression))
-        return other
+        search = jax.device_put(search.typed(options.dtype))
+        problem = _prepared(data, options, segments)
+        return cls(problem, empty, options, search, grid, workers, segments)
 
-    def course_over(self, data: Data, runs: Runs) -> Course:
-        runs = runs if self.segments == 1 else split(runs, self.segments)
-        return course(data, self.search.selection, runs.in_size_class())
+    def with_data(self, data: Data) -> "Driver":
+        return self.with_problem(_prepared(data, self.options, self.segments))
 
-    def problem(self, level: int) -> Problem:
+    def with_problem(self, problem: Problem) -> "Driver":
+        if self.prior is not None:
+            problem = problem._replace(
+                regression=compiled(with_prior, False)(problem.regression, *self.prior)
+            )
+        return dataclasses.replace(self, problem=problem)
+
+    @property
+    def rank(self) -> int:
+        return self.empty.rank
+
+    @functools.cached_property
+    def on_host(self) -> Problem:
+        """For diagnoses and the record."""
+        return on_host(self.problem)
+
+    def problem_for(self, level: int) -> Problem:
         """The problem in the smallest size class that holds this dimension."""
-        if (size := self._size(level)) not in self._problems:
-            self._problems[size] = self.full.truncate(size)
-        return self._problems[size]
+        if (size := self._size(level)) not in self._classes:
+            self._classes[size] = compiled(truncated, False)(self.problem, Size(size))
+        return self._classes[size]
+
+    @functools.cached_property
+    def _classes(self) -> dict[int, Problem]:
+        return {self.rank: self.problem}
 
     def _size(self, level: int) -> int:
-        size, tops, stack = self.rank, self.data.model.columns.top, self.data.model.stack
+        size, tops, stack = self.rank, self.empty.columns.top, self.empty.stack
         while size * (tops <= size).sum() > SMALLEST_CLASS:
             if level > (lower := 3 * size // (4 * stack) * stack):
                 break
             size = lower
         return size
 
-    def verdict(self, model: Model) -> Scores:
+    def run(
+        self,
+        span: Span,
+        start: Model | None,
+        label: str,
+        improve: Callable[[Level, Sweep], Level] | None = None,
+    ) -> list[Level]:
+        """Search from `span.first` to the rank. `improve` may better a level before the next."""
+        dimensions, grid = range(span.first, self.rank + 1, self.empty.stack), self.grid(span.first)
+        model, known, levels = start or self.empty, start.rank if start else 0, list[Level]()
+        work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
+        with progress.bar(label, work, self.options.compute.progress) as advance:
+            for _, group in itertools.groupby(dimensions, None if improve else self._size):
+                stretch = list(group)
+                problem = self.problem_for(stretch[-1])
+                span = typed(span._replace(first=stretch[0], last=stretch[-1]), model)
+                before = model.resize(len(problem.keeper)).matrix, np.int32(known)
+                search, schedule = self._in_batches(problem, grid), FromHost(self.workers, advance)
+                self._compile(problem, grid, span, before, search)
+                found = algorithm_1(problem, grid, span, *before, search, schedule)
+                outcomes, thawed = on_host((found.outcomes, found.thawed))
+                for s in stretch:
+                    outcome = Outcome(*(part[s - 1] for part in outcomes))
+                    levels.append(self._level(s, outcome, thawed[s - 1], grid))
+                if improve is not None:
+                    at = Place(np.int32(s), *before, thawed[s - 1])
+                    sweep = expand(problem, grid, span, at, search, FromHost(self.workers))
+                    tried = dataclasses.replace(sweep.grid, values=outcome.weights)
+                    levels[-1] = improve(levels[-1], sweep._replace(grid=tried))
+                model, known = levels[-1].model, s
+                span = Span(earlier=known, score=levels[-1].score)
+        return levels
+
+    def _compile(
+        self, problem: Problem, grid: Grid, span: Span, before: Any, search: Search
+    ) -> None:
+        def one_level() -> None:
+            level, (matrix, known) = span._replace(first=span.last), before
+            # The scoring takes longest, so it goes first.
+            self.judge(matrix[None], int(span.last))
+            algorithm_1(
+                problem, grid, level, matrix, known, search, FromHost(Workers(Compute(cores=1)))
+            )
+
+        leaves, structure = jax.tree.flatten((problem, grid, search))
+        rehearse((structure, *((a.shape, a.dtype) for a in leaves)), one_level, self.workers)
+
+    def judge(
+        self,
+        matrices: Float[np.ndarray, "candidates r n"],
+        level: int,
+        best: float = np.inf,
+        *,
+        reference: Reference | None = None,
+        search: Search | None = None,
+    ) -> Scores:
+        """Score given operators by the search's own program, which may drop the losers."""
+        problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
+        reference, search = reference or problem.reference, self._in_batches(problem, grid, search)
+        size, dtype = -(-(len(grid.candidates) + 1) // search.batches), self.options.dtype
+        floors = on_host(reference).unreachable(level)
+
+        def one(first: int) -> Scores:
+            some, padded = (
+                matrices[first : first + size],
+                np.zeros((size, *matrices.shape[1:]), dtype),
+            )
+            padded[: len(some)], wanted = some, np.arange(size) < len(some)
+            asked = Scores(
+                np.full(size, np.inf, dtype), np.where(wanted, PENDING, ABSENT).astype(np.int32)
+            )
+            batch = Batch(padded, asked, wanted, np.int32(level), floors, dtype.type(best))
+            return on_host(scored(reference, batch, search))
+
+        found = self.workers.map(one, range(0, len(matrices), size))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *found)
+
+    def verdict(self, model: Model, **options: Any) -> Scores:
         """The score and status of one model."""
-        matrices = np.asarray(model.resize(self.rank).matrix)[None]
-        (value,), (status,) = self.setup.judge(self.course, matrices, model.rank)
+        matrix = np.asarray(model.resize(self.rank).matrix)
+        (value,), (status,) = self.judge(matrix[None], model.rank, **options)
         return Scores(value, status)
 
     def admits(self, model: Model) -> bool:
@@ -120,98 +207,53 @@ class Driver:
     def constrained(self, model: Model) -> Model:
         """The nearest model that obeys the form's masks, known entries and constraints."""
         whole = model.resize(self.rank)
-        matrix = outermost(Problem.pad)(self.full, whole.matrix, model.rank, model.rank)
+        matrix = compiled(Problem.pad, False)(self.problem, whole.matrix, model.rank, model.rank)
         return whole.with_matrix(np.asarray(matrix)).resize(model.rank)
 
-    def run(
-        self,
-        span: Span,
-        start: Model | None,
-        label: str,
-        improve: Callable[[Level, Searched], Level] | None = None,
-    ) -> list[Level]:
-        """Search from `span.first` to the rank. `improve` may better a level before the next."""
-        levels: list[Level] = []
-        model, score, start_rank = start or self.data.model, span.score, start.rank if start else 0
-        dimensions = range(span.first, self.rank + 1, self.data.model.stack)
-        self._compile_ahead(dimensions, span)
-        with progress.bar(label, len(dimensions), self.plan.compute.progress) as advance:
-            for s in dimensions:
-                problem, grid = self.problem(s), self._grid(s)
-                before = model.resize(problem.data.model.rank).matrix
-                step = span.expansion(before, start_rank, s, dimensions.step)
-                grid, outcome = self._sweep(problem, step, grid, span.best, advance)
-                thaw = bool(self.search.fallback and step.earlier and not outcome.score < score)
-                if thaw:
-                    grid, outcome = self._sweep(problem, step, grid.thawed(), span.best, advance)
-                searched = Searched(problem, step, grid)
-                level = _level(searched, outcome, thaw)
-                levels.append(level if improve is None else improve(level, searched))
-                model, score = levels[-1].model, levels[-1].score
-        return levels
+    def _in_batches(self, problem: Problem, grid: Grid, search: Search | None = None) -> Search:
+        compute, cores = self.options.compute, self.workers.count
+        return in_batches(search or self.search, problem, len(grid.candidates), compute, cores)
 
-    def _compile_ahead(self, dimensions: range, span: Span) -> None:
-        """Let a spare core compile the programs with roll-outs, if there are several classes."""
-        setup, classes = self.setup, {self._size(s): s for s in dimensions}
-
-        def compile_update(problem: Problem, grid: Candidates) -> None:
-            step = span.expansion(problem.data.model.matrix, 0, problem.data.model.rank)
-            part, *_ = problem.parts()
-            lowered(first_regression, part, step, grid[:1], setup.rules, setup.program).compile()
-
-        for number, (size, s) in enumerate(classes.items() if len(classes) > 1 else ()):
-            if size < self.rank:
-                setup.compile_scoring(self.problem(s).course)
-            if number and setup.program.updates:
-                setup.workers.start(
-                    functools.partial(compile_update, self.problem(s), self._grid(s))
-                )
-
-    def _sweep(
-        self,
-        problem: Problem,
-        step: Expansion,
-        grid: Candidates,
-        best: float,
-        advance: Callable[[float], None],
-    ) -> tuple[Candidates, Outcome]:
-        last = step.level == self.rank
-        setup = self.setup if last else self.setup._replace(svds={})
-        sweeper = Sweeper(setup, problem, step, best, advance)
-        outcome = sweeper.choose(grid)
-        if last and self.plan.weights.plain and outcome.choice > 0:  # a good range can be narrow
-            scores = np.where(outcome.status == Status.ADMISSIBLE, outcome.scores, np.inf)
-            finer = finer_grid(grid.values, int(scores[1:].argmin()))
-            grid = dataclasses.replace(grid, values=np.vstack([grid.values, finer]))
-            outcome = sweeper.choose(grid)
-        return grid, outcome
-
-    def _grid(self, level: int) -> Candidates:
-        return candidates(self.plan.weights, self.data.model, level)
-
-    def _setup(self, workers: Workers) -> Setup:
-        (r, n), count = self.data.model.matrix.shape, len(self._grid(self.rank)) + 1
-        each = 4 * 8 * (r * n + max(self.search.updates.count - 1, 0) * (n + r) * n)
-        room = self.plan.compute.memory / each
-        largest = int(np.clip(room / workers.count, 1, LARGEST_SHARE))
-        shares = workers.count * -(-count // (largest * workers.count))
-        share = -(-count // shares)
-        rules = self.search.rules(self.data.model)
-        if self.plan.tune:  # it starts from the best few candidates, so it needs the losers' scores
-            rules = rules._replace(exhaustive=np.True_)
-        least = workers.count if r * n * self.course.runs.ts.size > LIGHT else 1
-        return Setup(rules, self.search.program, workers, share, least, int(2 * room / share), {})
+    def _level(self, s: int, outcome: Outcome, thawed: bool, grid: Grid) -> Level:
+        model, runs = self.empty.resize(len(outcome.matrix)), self.on_host.reference.runs
+        tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
+        weights = outcome.weights.astype(float)
+        if grid.candidates.relative:
+            weights *= term_weights(self.empty, self.on_host.norms[None])
+        mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
+        first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
+        smallest, largest = outcome.conditioning
+        return Level(
+            rank=s,
+            model=model.with_matrix(outcome.matrix.copy()).resize(s),
+            score=float(outcome.score),
+            accepted=choice > 0,
+            weights=weights[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),
+            sigma=float(outcome.sigmas[choice]),
+            candidates=weights[tried],
+            scores=outcome.scores[1:][tried],
+            status=outcome.status[1:][tried],
+            guess_score=float(outcome.scores[0]),
+            thawed=bool(thawed),
+            conditioning=(float(smallest), float(largest)),
+            growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
+            penalty=outcome.penalty[:s, model.columns.top <= s],
+        )
 
 
-def _lanes(data: Data, plan: Plan) -> int:
+def _prepared(data: Data, options: Options, segments: int) -> Problem:
+    selection = dataclasses.replace(options.search.selection, segments=segments)
+    return prepare(data, selection)._replace(selection=None)
+
+
+def _lanes(data: Data, options: Options) -> int:
     """One on a CPU; on an accelerator, as many as the memory budget allows."""
-    search, compute = plan.search, plan.compute
-    device, *_ = compute.devices or jax.local_devices()
+    device, *_ = options.compute.devices or jax.local_devices()
     if device.platform == "cpu":
         return 1
-    r, n = data.model.matrix.shape
-    rows = 2 * n + (len(data.stencil.rows.weight) if search.updates.count else 0)
-    return int(np.clip(compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
+    r, n = data.model.rank, data.model.columns.term.size
+    rows = 2 * n + (len(data.stencil.rows.weight) if options.search.updates.count else 0)
+    return int(np.clip(options.compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
 
 
 def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
@@ -220,31 +262,3 @@ def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
     logs = np.bincount(terms, np.log(np.where(learned, penalty, 1)).sum(0))
     counts = np.bincount(terms, learned.sum(0))
     return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), np.inf)
-
-
-def _level(searched: Searched, outcome: Outcome, thawed: bool) -> Level:
-    problem, step, grid = searched
-    model, runs = problem.data.model, problem.course.runs
-    s, choice = int(step.level), int(outcome.choice)
-    used, values = model.columns.top <= s, np.asarray(grid.values, float)
-    if grid.relative:
-        values = values * term_weights(model, problem.norms[None])
-    singular = np.linalg.svd(problem.regression.matrix[:, used], compute_uv=False)
-    mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
-    first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
-    return Level(
-        rank=s,
-        model=dataclasses.replace(model.with_matrix(outcome.matrix).resize(s), closures=()),
-        score=float(outcome.score),
-        accepted=choice > 0,
-        weights=values[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),
-        sigma=float(outcome.sigmas[choice]),
-        candidates=values,
-        scores=outcome.scores[1:],
-        status=outcome.status[1:],
-        guess_score=float(outcome.scores[0]),
-        thawed=thawed,
-        conditioning=(float(singular[-1]), float(singular[0])),
-        growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
-        penalty=outcome.penalty[:s, used],
-    )

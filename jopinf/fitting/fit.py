@@ -18,9 +18,11 @@ from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import warn
 from jopinf.fitting import checks
-from jopinf.fitting.material import Material, Recipe
+from jopinf.fitting.driver import Driver
 from jopinf.fitting.methods import compare
+from jopinf.fitting.options import Options
 from jopinf.fitting.scales import neglected
+from jopinf.fitting.training import Training
 from jopinf.fitting.warm import carry_over
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.refinement import Refine
@@ -100,33 +102,48 @@ def fit(
     checks.trainable(runs, derivative, discrete)
     wanted = checks.basis(runs[0], rank, energy, basis, inner_product, transform, earlier)
     search = checks.search(selection, integrator or (earlier and earlier.integrator), updates)
-    plan = checks.plan(method, weights, search, tune, refine, compute)
-    memory, dtype = Memory.of(order, delays, before), checks.precision(runs, dtype)
-    recipe = checks.recipe(Recipe(form, memory, derivative, discrete, dtype), runs, plan, before)
-    checks.regression(recipe, runs, wanted.foreseen_rank(runs), plan)
+    options = Options(
+        form=form,
+        memory=Memory.of(order, delays, before),
+        derivative=derivative,
+        discrete=discrete,
+        dtype=checks.precision(runs, dtype),
+        method=method,
+        weights=checks.weights(weights, method),
+        search=search,
+        tune=checks.switch(tune, Tune, "tune"),
+        refine=checks.switch(refine, Refine, "refine"),
+        compute=checks.settings(compute, Compute, "compute"),
+    )
+    options = checks.form(options, runs, before)
+    checks.regression(options, runs, wanted.foreseen_rank(runs))
 
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
-        basis, snapshots, singular_values = find_basis(runs, wanted, plan.compute)
+        basis, snapshots, singular_values = find_basis(runs, wanted, options.compute)
         if basis.rank != wanted.foreseen_rank(runs):
-            checks.regression(recipe, runs, basis.rank, plan)
+            checks.regression(options, runs, basis.rank)
         reduction = reduce(basis, snapshots)
-    material = Material.of(reduction, recipe, search.selection)
+    training = Training.of(reduction, options)
 
-    empty = material.first.model
-    with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(plan.compute) as workers:
-        covered = workers.start(functools.partial(Domain.of, runs, material.first, basis))
-        record = compare(material, before and carry_over(before, empty), plan, workers)
+    empty, first = training.empty, training.data(next(iter(training.schemes)))
+    with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(options.compute) as workers:
+        steps = min(map(len, training.runs)) - 1
+        driver = Driver.of(
+            first, empty, options, workers, min(search.selection.segments or 1, steps)
+        )
+        covered = workers.start(functools.partial(Domain.of, runs, driver.problem.data, basis))
+        record = compare(driver, training, before and carry_over(before, empty))
         record = _with_basis(record, reduction, singular_values)
         model, modes = record.levels[-1].model, record.levels[-1].modes
         if modes < basis.rank:  # a start was kept
-            basis = basis.truncate(modes)
-            covered = functools.partial(Domain.of, runs, material.first.truncate(model.rank), basis)
-        domain, readout = covered(), learn_readout(material.runs, model.rank)
+            basis, data = basis.truncate(modes), driver.on_host.data.truncate(model.rank)
+            covered = functools.partial(Domain.of, runs, data, basis)
+        domain, readout = covered(), learn_readout(training.runs, model.rank)
 
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
     rom = ROM(model, basis, readout=readout, domain=domain, layout=runs[0].layout)
-    rom = dataclasses.replace(_on_device(rom, dtype), integrator=search.integrator)
+    rom = dataclasses.replace(_on_device(rom, options.dtype), integrator=search.integrator)
     notes = (*record.warnings, *neglected(rom, runs[0]))
     for message in notes:
         warn(message)

@@ -4,8 +4,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jopinf.integrate.loops import outermost
-from jopinf.integrate.settings import Method
+from jopinf.integrate.fusion import compiled
 from jopinf.kernels.gauss_newton import Normal, normal_equations
 from jopinf.kernels.refinement import KEPT, Point, Refine, Stage, Steps, shoot
 from jopinf.model.tracing import on_host
@@ -15,27 +14,23 @@ TRIES = 8  # of ever shorter steps
 
 
 def marquardt(
-    stage: Stage,
-    point: Point,
-    methods: tuple[Method, ...],
-    settings: Refine,
-    moves: Float[np.ndarray, "r n p"],
+    stage: Stage, point: Point, settings: Refine, moves: Float[np.ndarray, "r n p"]
 ) -> Steps:
     """Descend until a step gains little of the full-space error; on short windows, sooner."""
     missed = (stage.runs.weights * stage.runs.residuals).sum()
     whole = stage.length >= len(stage.windows.ts)
-    shot, damping = on_host(outermost(shoot)(stage, point, methods)), 1e-8
+    shot, damping = on_host(compiled(shoot)(stage, point)), 1e-8
     matrices, errors = [shot.matrix], [shot.squared_error]
     while len(errors) <= settings.steps and np.isfinite(shot.squared_error):
-        normal = on_host(outermost(normal_equations)(stage, point, shot, moves))
+        normal = on_host(compiled(normal_equations)(stage, point, shot, moves))
         if not all(np.isfinite(part).all() for part in normal):
             break
         system = _System(stage, point, normal, shot.squared_error)
-        loss = stage.loss(shot.squared_error, point.operators)
+        loss = compiled(Stage.loss)(stage, shot.squared_error, point.operators)
         for attempt in range(TRIES):
             trial = system.step(damping)
-            found = on_host(outermost(shoot)(stage, trial, methods))
-            if stage.loss(found.squared_error, trial.operators) < loss:
+            found = on_host(compiled(shoot)(stage, trial))
+            if compiled(Stage.loss)(stage, found.squared_error, trial.operators) < loss:
                 point, shot, damping = trial, found, damping / 10
                 break
             damping *= 10 * (1 + attempt)

@@ -7,21 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.compute import Workers
 from jopinf.data.derivatives import Scheme
 from jopinf.errors import FitError, require
 from jopinf.fitting import diagnosis, validation
 from jopinf.fitting.descents import tuned
-from jopinf.fitting.driver import Driver, Plan
-from jopinf.fitting.material import Material
-from jopinf.integrate.loops import outermost
+from jopinf.fitting.driver import Driver
+from jopinf.fitting.training import Training
+from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.damping import damping_rows
 from jopinf.kernels.nested import Span
-from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
 from jopinf.model.model import Model
-from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level, Record, Searches
 
 NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
@@ -44,15 +41,13 @@ class _Trials(NamedTuple):
         return min(self.searches, key=lambda m: handicaps[m] * self.searches[m][-1].score)
 
 
-def compare(material: Material, start: Model | None, plan: Plan, workers: Workers) -> Record:
+def compare(whole: Driver, training: Training, start: Model | None) -> Record:
     """Learn by each method, and keep the model that does best on the judged runs."""
-    selection, data = plan.search.selection, material.first
-    steps = int(material.judged.real.sum(1).min()) - 1
-    whole = Driver(data, material.judged, min(selection.segments or 1, steps), plan, workers)
+    selection = whole.options.search.selection
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)
-    trials, notes = _trials(whole, material, start), diagnosis.unlearned(whole, start)
-    if selection.segments is None and (short := _for_chaos(trials, material, start, steps)):
+    trials, notes = _trials(whole, training, start), diagnosis.unlearned(whole, start)
+    if selection.segments is None and (short := _for_chaos(trials, training, start)):
         trials = short
         notes.append(diagnosis.CHAOS.format(short.check.driver.segments))
 
@@ -61,7 +56,7 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
     if searches[method][-1].score > start_score * (1 + 1e-9):  # no preference may lose to the start
         method = trials.best(0)
     driver, levels = trials.drivers[method], searches[method]
-    inherits = start is not None and not (method != "nested" and _runs_cold(driver, plan))
+    inherits = start is not None and not (method != "nested" and _runs_cold(driver))
     if start is None and not np.isfinite(levels[-1].score):
         raise FitError(diagnosis.no_candidate(searches))
 
@@ -75,10 +70,10 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
     if not np.isfinite(level.score):
         raise FitError(diagnosis.no_candidate(searches))
 
-    sizes = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
+    sizes = diagnosis.sizes(driver.problem.reference, selection, level.rank)
     # Narrow stencils amplify noise that cancels between rows, which a posterior takes for doubt.
-    believed = whole if "weak" in material.schemes and driver.prior is None else driver
-    matrix, targets = believed.full.regression
+    believed = whole if "weak" in training.schemes and driver.prior is None else driver
+    matrix, targets = believed.on_host.regression
     record = Record(
         method=method,
         searches=searches,
@@ -86,109 +81,108 @@ def compare(material: Material, start: Model | None, plan: Plan, workers: Worker
         projection_error=sizes.floor / sizes.norm,
         norm=sizes.norm,
         warnings=(),
-        regression=(matrix[:, data.model.columns.top <= level.rank], targets[:, : level.rank]),
-        rows=float(believed.data.stencil.rows.weight.sum()),
+        regression=(matrix[:, whole.empty.columns.top <= level.rank], targets[:, : level.rank]),
+        rows=float(believed.on_host.data.stencil.rows.weight.sum()),
         derivative=trials.derivative,
         inherits=inherits,
         unseen_error=unseen.error,
         unseen_runs=unseen.runs,
     )
-    notes += diagnosis.doubts(driver, record, material, unseen.forecast)
+    notes += diagnosis.doubts(driver, record, training, unseen.forecast)
     return dataclasses.replace(record, warnings=tuple(notes))
 
 
-def _trials(driver: Driver, material: Material, start: Model | None) -> _Trials:
-    plan, rank, known = driver.plan, driver.rank, start.rank if start else 0
-    stack = driver.data.model.stack
-    starts = {"nested": start, "standard": None if _runs_cold(driver, plan) else start}
+def _trials(driver: Driver, training: Training, start: Model | None) -> _Trials:
+    options, rank, known = driver.options, driver.rank, start.rank if start else 0
+    stack = driver.empty.stack
+    starts = {"nested": start, "standard": None if _runs_cold(driver) else start}
     spans = {"nested": Span(max(known, stack))}
     spans["standard"] = Span(rank, guess_competes=bool(starts["standard"]))
-    if plan.weights.frozen and start is not None:
+    if options.weights.frozen and start is not None:
         require(
             known < rank, "with frozen entries a start leaves nothing to learn; raise the rank."
         )
         spans["nested"] = Span(known + stack, earlier=known, score=driver.verdict(start).values)
 
     def search(driver: Driver, method: str, best: float = np.inf, tunes: bool = False) -> _Levels:
-        improve = functools.partial(tuned, driver, plan.tune) if plan.tune and tunes else None
+        improve = functools.partial(tuned, driver, options.tune) if options.tune and tunes else None
         levels = driver.run(spans[method]._replace(best=best), starts[method], method, improve)
         if start is None and _learned_nothing(levels):
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         return tuple(levels)
 
-    scheme, driver, standard = _best_derivative(driver, material, search)
+    scheme, driver, standard = _best_derivative(driver, training, search)
     # Whoever freezes entries wants a nested model, even where the standard one scores better.
-    automatic = ["nested"] if plan.weights.frozen else list(spans)
-    if costly := is_costly(driver.data.model) and start is None and not plan.weights.frozen:
+    automatic = ["nested"] if options.weights.frozen else list(spans)
+    if costly := is_costly(driver.empty) and start is None and not options.weights.frozen:
         automatic = ["standard"]
     trials = _Trials(scheme, {}, {}, validation.Check(driver))
-    for method in automatic if plan.method == "auto" else [plan.method]:
-        done = standard if method == "standard" and not plan.tune else None
+    for method in automatic if options.method == "auto" else [options.method]:
+        done = standard if method == "standard" and not options.tune else None
         trials.searches[method] = done or search(driver, method, tunes=True)
         trials.drivers[method] = driver
-    default = plan.method == "auto" and plan.weights.plain
-    if default and not costly and _wants_damping(trials, material):
+    default = options.method == "auto" and options.weights.plain
+    if default and not costly and _wants_damping(trials, training):
         trials.drivers["damped"], trials.searches["damped"] = _best_damping(driver, search)
     return trials
 
 
 def _best_derivative(
-    first: Driver, material: Material, search: Callable[..., _Levels]
+    first: Driver, training: Training, search: Callable[..., _Levels]
 ) -> tuple[Scheme, Driver, _Levels | None]:
     """The scheme whose standard search scores best, its driver, and any such search."""
-    (scheme, handicap), *others = material.schemes.items()
+    (scheme, handicap), *others = training.schemes.items()
     if not others:
         return scheme, first, None
     winner = scheme, first, (levels := search(first, "standard"))
-    certain = material._replace(noise=0.0) if material.coarse else material  # it looks like noise
+    certain = training._replace(noise=0.0) if training.coarse else training  # it looks like noise
     score, enough = levels[-1].score, NEAR * diagnosis.attainable(first, certain, first.rank)
     for scheme, factor in others:
         if score <= enough:
             break
-        driver, bar = first.with_data(material.data(scheme)), score * handicap / factor
+        driver, bar = first.with_data(training.data(scheme)), score * handicap / factor
         levels = search(driver, "standard", 2 * bar)  # the finer grid may gain that much
         if levels[-1].score < bar:
             winner, score, handicap = (scheme, driver, levels), levels[-1].score, factor
     return winner
 
 
-def _wants_damping(trials: _Trials, material: Material) -> bool:
+def _wants_damping(trials: _Trials, training: Training) -> bool:
     """Whether the result is far above what is attainable, because light weights do not work."""
     driver, (standard,) = trials.check.driver, trials.searches["standard"]
     best = trials.searches[trials.best(0)][-1]
-    far = best.score > 2 * diagnosis.attainable(driver, material, driver.rank)
-    return far and driver.data.model.step is None and diagnosis.light_weights_fail(driver, standard)
+    far = best.score > 2 * diagnosis.attainable(driver, training, driver.rank)
+    return far and driver.empty.step is None and diagnosis.light_weights_fail(driver, standard)
 
 
 def _best_damping(driver: Driver, search: Callable[..., _Levels]) -> tuple[Driver, _Levels]:
-    rows, found = on_host(outermost(damping_rows)(driver.data, driver.full.regression)), []
+    rows, found = compiled(damping_rows)(driver.problem.data, driver.problem.regression), []
     for share in np.array(DAMPINGS, rows.matrix.dtype):
-        other = driver.with_prior(Regression(share * rows.matrix, share * rows.targets))
+        other = dataclasses.replace(driver, prior=(rows, share)).with_problem(driver.problem)
         found.append((other, search(other, "standard")))
     return found[int(np.argmin([levels[-1].score for _, levels in found]))]
 
 
-def _for_chaos(
-    trials: _Trials, material: Material, start: Model | None, steps: int
-) -> _Trials | None:
+def _for_chaos(trials: _Trials, training: Training, start: Model | None) -> _Trials | None:
     """Trials on short stretches, if the runs look chaotic and a model follows those."""
     method = trials.best(0)
     whole = trials.check.driver
     if not diagnosis.looks_chaotic(whole, trials.searches[method][-1]):
         return None
-    data, plan = material.first, whole.plan
+    data, options = training.data(next(iter(training.schemes))), whole.options
+    steps = min(map(len, training.runs)) - 1
     for segments in (count for count in (8, 64) if count <= steps // 4):
-        driver = Driver(data, material.judged, segments, plan, whole.setup.workers)
-        short = _trials(driver, material, start)
-        best = short.searches[short.best(plan.search.selection.threshold)][-1]
+        driver = dataclasses.replace(whole, segments=segments).with_data(data)
+        short = _trials(driver, training, start)
+        best = short.searches[short.best(options.search.selection.threshold)][-1]
         if diagnosis.misfit(driver, best) < diagnosis.POOR / 3 and whole.admits(best.model):
             return short
     return None
 
 
-def _runs_cold(driver: Driver, plan: Plan) -> bool:
+def _runs_cold(driver: Driver) -> bool:
     """A cold standard search guards against a bad start, unless only that knows an operator."""
-    return plan.method == "auto" and not diagnosis.idle_columns(driver).any()
+    return driver.options.method == "auto" and not diagnosis.idle_columns(driver).any()
 
 
 def _learned_nothing(levels: list[Level]) -> bool:

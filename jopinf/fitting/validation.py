@@ -12,13 +12,13 @@ from jopinf.data.packing import Runs
 from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
-from jopinf.integrate.loops import outermost
-from jopinf.kernels.constraints import is_constrained
+from jopinf.integrate.fusion import compiled
 from jopinf.kernels.nested import Span
 from jopinf.kernels.posterior import grouped
+from jopinf.kernels.problem import Problem, Size, factored, reference
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.scoring import Course, Status
-from jopinf.kernels.updates import Expansion, refit
+from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.updates import refit
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
 
@@ -41,18 +41,22 @@ UNKNOWN = Unseen(None)
 
 
 class Fold(NamedTuple):
-    """A driver for all but some data, the course of that data, and the numbers of its runs."""
+    """A driver for all but some data, that data, and the numbers of its runs."""
 
     driver: Driver
-    unseen: Course
+    unseen: Reference
     runs: tuple[int, ...]  # empty for the last stretch of each
 
     def error(self, model: Model) -> float:
         """The relative error on what was left out; inf if the model does not get there."""
-        setup, matrices = self.driver.setup, model.resize(self.driver.rank).matrix[None]
-        rules = setup.rules._replace(horizon=0 * setup.rules.horizon)
-        (score,), (status,) = setup._replace(rules=rules).judge(self.unseen, matrices, model.rank)
-        norm = diagnosis.sizes(self.unseen, rules, model.rank).norm
+        search, dtype = self.driver.search, self.driver.options.dtype
+        anywhere = search.selection.but(
+            horizon=np.zeros((), dtype), margin=np.full((), np.inf, dtype)
+        )
+        score, status = self.driver.verdict(
+            model, reference=self.unseen, search=search.but(selection=anywhere)
+        )
+        norm = diagnosis.sizes(self.unseen, anywhere, model.rank).norm
         return float(score / norm) if status == Status.ADMISSIBLE else np.inf
 
 
@@ -60,15 +64,17 @@ class Check:
     """The check of a driver's models. Its folds are factored on a spare core from the start."""
 
     def __init__(self, driver: Driver) -> None:
-        self.driver, runs = driver, driver.data.runs
+        self.driver, runs = driver, driver.on_host.data.runs
         places, numbers = np.cumsum(runs.weights > 0, axis=1), np.arange(len(runs.ts))[:, None]
         tails = places > np.floor((1 - TAIL) * places[:, -1:])
         self._tail = functools.partial(_fold, driver, tails, ())
         self._runs = [
-            driver.setup.workers.start(
+            driver.workers.start(
                 functools.partial(_fold, driver, runs.real & (numbers == run), (run,))
             )
-            for run in (_inner_runs(runs) if driver.search.selection.holdout is None else ())
+            for run in (
+                _inner_runs(runs) if driver.options.search.selection.holdout is None else ()
+            )
         ]
 
     def folds(self, travels: bool) -> list[Fold]:
@@ -91,18 +97,20 @@ def checked(
     `whole` judges on whole runs, where the check's driver may judge on stretches.
     """
     driver = check.driver
-    level, plan = levels[-1], driver.plan
+    level, options = levels[-1], driver.options
     if not np.isfinite(level.score):
         return level, UNKNOWN
-    better = refined(driver, plan.refine, level) if plan.refine else level
+    better = refined(driver, options.refine, level) if options.refine else level
     better = better if driver.segments == whole.segments or whole.admits(better.model) else level
-    norm, floor, variation = diagnosis.sizes(driver.course, driver.setup.rules, level.rank)
-    if (holdout := plan.search.selection.holdout) is not None:  # the judge has not seen its data
+    norm, floor, variation = diagnosis.sizes(
+        driver.problem.reference, driver.search.selection, level.rank
+    )
+    if (holdout := options.search.selection.holdout) is not None:  # the judge has not seen its data
         return better, Unseen(better.score / norm, holdout if isinstance(holdout, tuple) else ())
     if not (found := check.folds(floor > SPREAD * variation)):
         return better, UNKNOWN
 
-    drivers, workers = [driver, *(fold.driver for fold in found)], driver.setup.workers
+    drivers, workers = [driver, *(fold.driver for fold in found)], driver.workers
     plain, *solves = workers.map(lambda one: _replayed(one, levels, start), drivers)
 
     def tried(i: int) -> tuple[Level, float]:
@@ -114,11 +122,11 @@ def checked(
     middle = sorted(main, key=errors.__getitem__)[len(main) // 2]
     numbers = tuple(number for fold in found for number in fold.runs)
     forecast = None if found[-1].runs else errors[-1]
-    if plan.refine is None or better.score > 0.99 * level.score:
+    if options.refine is None or better.score > 0.99 * level.score:
         return better, Unseen(max(errors[middle], level.score / norm), numbers, forecast)
 
     fold, before = found[middle], refits[middle]
-    after = fold.error(refined(fold.driver, plan.refine, before).model)
+    after = fold.error(refined(fold.driver, options.refine, before).model)
     if errors[middle] < USELESS and after > HARM * errors[middle]:
         notes.append(diagnosis.REFINEMENT_HARMS.format(errors[middle], after))
     forecast = forecast if fold.runs else after
@@ -139,27 +147,15 @@ def _is_inner(params: np.ndarray, others: np.ndarray) -> bool:
 def _fold(
     driver: Driver, held: Bool[np.ndarray, "runs k"], numbers: tuple[int, ...]
 ) -> Fold | None:
-    model, runs, (nodes, rows) = driver.data
-    touches = held[nodes.run, nodes.snapshot]
-    rows = rows._replace(weight=rows.weight * ~(touches[rows.at].any(1) | touches[rows.of].any(1)))
-    seen, unseen = (runs._replace(weights=runs.weights * mask) for mask in (~held, held))
-    data = driver.data._replace(runs=seen, stencil=driver.data.stencil._replace(rows=rows))
-    # The states of a run that is left out must not widen the others' bound.
-    stand_ins = np.arange(len(runs.ts))
-    stand_ins[list(numbers)] = seen.weights.any(1).argmax()
-    judged = Runs(*(part[stand_ins] for part in seen))._replace(weights=seen.weights)
-    other = driver.with_data(data, _counted(driver.course_over(data, judged)))
+    data = driver.problem.data
+    seen, unseen = (
+        compiled(reference, False)(data.model, data.runs, counted, np.False_, Size(driver.segments))
+        for counted in (~held, held)
+    )
+    other = driver.with_problem(Problem(*factored(data, held), seen))
     if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
         return None
-    anywhere = driver.course_over(data, unseen)._replace(radius=model.scale.dtype.type(np.inf))
-    return Fold(other, _counted(anywhere), numbers)
-
-
-def _counted(course: Course) -> Course:
-    """With no way to go for the runs of weight zero."""
-    runs = course.runs
-    ts = np.where(runs.weights.any(1, keepdims=True), runs.ts, runs.ts[:, :1])
-    return course._replace(runs=runs._replace(ts=ts))
+    return Fold(other, unseen, numbers)
 
 
 def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
@@ -177,17 +173,20 @@ def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
 
 
 def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> np.ndarray:
-    model, known = start or driver.data.model, start.rank if start else 0
-    # Without constraints NumPy can do the solves, which spares a compilation.
-    solve = outermost(refit) if is_constrained(driver.data.model) else refit
-    keeps = len(levels) > 1 or start is not None or driver.plan.weights.values is None
+    model, known = start or driver.empty, start.rank if start else 0
+    keeps = len(levels) > 1 or start is not None or driver.options.weights.values is None
     for level in levels:
-        problem, s = driver.problem(level.rank), level.rank
-        empty, (learned, group) = problem.data.model, grouped(level.penalty)
-        weights = np.full((len(learned), empty.matrix.shape[1]), np.inf, learned.dtype)
-        weights[:, empty.columns.top <= s] = learned if level.accepted else np.inf
-        penalty = Penalty(weights, np.pad(group, (0, empty.rank - s), constant_values=-1))
-        step = Expansion(model.resize(empty.rank).matrix, known, s, 0, keeps)
-        with np.errstate(all="ignore"):
-            model, known = empty.with_matrix(np.asarray(solve(problem, step, penalty))), s
+        problem, s = driver.problem_for(level.rank), level.rank
+        empty = driver.empty.resize(len(problem.keeper))
+        learned = np.isfinite(level.penalty).any(1) & level.accepted
+        # As many groups as in the search, so that all levels share a program.
+        groups = driver.grid(driver.rank).candidates.groups(empty)
+        weights = np.full((groups, empty.matrix.shape[1]), np.inf, level.penalty.dtype)
+        group = np.full(empty.rank, -1)
+        if learned.any():
+            distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
+            weights[: len(distinct), empty.columns.top <= s] = distinct
+        before, penalty = model.resize(empty.rank).matrix, Penalty(weights, group)
+        matrix = compiled(refit, False)(problem, before, known, s, keeps, penalty)
+        model, known = empty.with_matrix(np.asarray(matrix)), s
     return model.resize(known).matrix

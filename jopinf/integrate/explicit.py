@@ -1,12 +1,12 @@
 """Explicit diffrax solvers for a vector state, written to compile to little code."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf.model.tracing import Array
 
@@ -36,15 +36,11 @@ def _dense_weights() -> Float[np.ndarray, "4 stages"]:
 _ENDS = np.vstack([_MIXES[-1], _TABLEAU.b_error, _MIXES[-1] - _MIXES[-2], _dense_weights()])
 
 
-class Slope(NamedTuple):
-    rate: Float[Array, " r"]
-    stiffness: Float[Array, ""]  # (h λ)² of the last step, for the λ that shaped its error
-
-
 class _Quartic(diffrax.AbstractLocalInterpolation):
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]
     powers: tuple[Float[Array, " r"], ...]
+    twins: Any  # for `strains`
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " r"]:
         share, (c0, c1, c2, c3, c4) = (t0 - self.t0) / (self.t1 - self.t0), self.powers
@@ -52,7 +48,7 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
 
 
 class LeanTsit5(diffrax.AbstractAdaptiveSolver):
-    """`diffrax.Tsit5`, with its stages in a plain loop, and Hairer's estimate of stiffness."""
+    """`diffrax.Tsit5`, with its stages in a plain loop, and a sign of stiffness."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Quartic
@@ -63,8 +59,8 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Slope:
-        return Slope(terms.vf(t0, y0, args), jnp.zeros((), y0.dtype))
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
 
     def step(
         self,
@@ -73,28 +69,35 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         t1: Any,
         y0: Array,
         args: Any,
-        solver_state: Slope,
+        solver_state: Array,
         made_jump: Any,
-    ) -> tuple[Array, Array, dict[str, Array], Slope, Any]:
+    ) -> tuple[Array, Array, dict[str, Any], Array, Any]:
         h, dtype = t1 - t0, y0.dtype
 
-        # With y0 as the last row, each stage's state is one product, which XLA computes only once.
+        # With y0 as the last row, each stage's state is one sum, which XLA computes only once.
         def stage(rows: Array, plan: tuple[Array, Array, Array]) -> tuple[Array, None]:
             place, node, mix = plan
-            rate = terms.vf(t0 + node * h, mix @ rows, args)
+            rate = terms.vf(t0 + node * h, (mix[:, None] * rows).sum(0), args)
             return jax.lax.dynamic_update_index_in_dim(rows, h * rate, place, 0), None
 
         first = 1 if made_jump is False else 0
         places, mixes = np.arange(_NODES.size, dtype=np.uint32), np.c_[_MIXES, np.ones(_NODES.size)]
         plans = places[first:], _NODES[first:].astype(dtype), mixes[first:].astype(dtype)
-        blank = jnp.broadcast_to(h * solver_state.rate, (_NODES.size, y0.size))
+        blank = jnp.broadcast_to(h * solver_state, (_NODES.size, y0.size))
         rows, _ = jax.lax.scan(stage, jnp.concatenate([blank, y0[None]]), plans)
         moves = rows[:-1]
         rise, error, apart, *powers = (_ENDS.astype(dtype)[..., None] * moves[None]).sum(1)
-        # The last two stages share their time, so their difference shows the Jacobian at work.
-        stiffness = ((moves[-1] - moves[-2]) ** 2).sum() / (apart**2).sum()
-        slope = Slope(moves[-1] / h, jax.lax.stop_gradient(stiffness))
-        return y0 + rise, error, {"powers": (y0, *powers)}, slope, diffrax.RESULTS.successful
+        dense = {"powers": (y0, *powers), "twins": (apart, moves[-1] - moves[-2])}
+        return y0 + rise, error, dense, moves[-1] / h, diffrax.RESULTS.successful
+
+
+def strains(dense: dict[str, Any]) -> Bool[Array, ""]:
+    """Whether stability, and not accuracy, kept a step of `LeanTsit5` short (Hairer's test).
+
+    The last two stages share their time, so their differences show the Jacobian at work.
+    """
+    of_states, of_moves = dense["twins"]
+    return (of_moves**2).sum() > (of_states**2).sum()
 
 
 class EndpointEuler(diffrax.Euler):

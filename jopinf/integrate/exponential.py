@@ -11,7 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int, PyTree
 
-from jopinf.integrate.loops import anywhere, choose, each, fused, repeat
+from jopinf.integrate.fusion import fused
+from jopinf.integrate.loops import anywhere, choose, each, repeat
 from jopinf.model.tracing import Array, precise
 
 # Around the step's start, y′ = f₀ + J (y − y₀) + g(t, y). Each stage takes g for a polynomial in
@@ -121,6 +122,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Path
     frozen: ClassVar[bool] = False
+    renews: ClassVar[bool] = True
 
     def order(self, terms: Any) -> int:
         return 4
@@ -165,7 +167,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         old = solver_state.linear
         same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
         renew = functools.partial(fused, linearise) if self.frozen else linearise
-        linear = jax.lax.cond(anywhere(~same), renew, lambda: old)
+        linear = jax.lax.cond(anywhere(~same), renew, lambda: old) if self.renews else old
         first, rungs = rate(begin, start), [functools.partial(jnp.matmul, p) for p in linear.phis]
 
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -181,9 +183,6 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         y1 = start + moves[_RESULT] + jnp.asarray(t1 - end, dtype) * rates[_RESULT]
         phi2 = linear.phis[-1][:, start.size : 2 * start.size]
         error = h * sum(jnp.abs(phi2 @ (shares @ parts)) for shares in _DEFECTS.astype(dtype))
-        if self.frozen:
-            half, whole, quarter = moves[1], moves[_RESULT], moves[-1]
-            error += jnp.abs(quarter - 3 * half / 4 + whole / 8) / 100
         polynomial = (_POLYNOMIALS[_RESULT, ..., None].astype(dtype) * parts[None]).sum(1)
         dense = {"y0": y0, "jacobian": linear.jacobian, "polynomial": polynomial}
         state = _State(rates[_RESULT], linear)
@@ -193,8 +192,13 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 class FrozenExponential(Exponential):
     """The same steps, with derivatives that leave the φ alone and so compile much sooner.
 
-    They then solve the sensitivity equations with a forcing that is taken as quadratic over each
-    step. So the error also counts how far the state is from a quadratic.
+    They are then the same method's steps on the sensitivity equations.
     """
 
     frozen: ClassVar[bool] = True
+
+
+class RepeatedExponential(Exponential):
+    """Takes a step again, with the φ that it had."""
+
+    renews: ClassVar[bool] = False

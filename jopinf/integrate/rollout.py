@@ -1,27 +1,35 @@
 """The states of a run at given times, differentiable in forward and reverse mode."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate import stepping
+from jopinf.integrate.adjoints import by_diffeqsolve
 from jopinf.integrate.loops import anywhere, choose, each
-from jopinf.integrate.settings import Integrator, Method
-from jopinf.integrate.stepping import End, Leg, Sighting
-from jopinf.integrate.system import Run, system
+from jopinf.integrate.probes import probed
+from jopinf.integrate.settings import Integrator
+from jopinf.integrate.stepping import IVP, Block, End
+from jopinf.integrate.system import Run, System, system
+from jopinf.integrate.undefined import defined_where, is_moving
 from jopinf.model.drive import Drive
-from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.tracing import is_traced, kernel, native, on_host, precise, require_precision
+from jopinf.model.tracing import (
+    Array,
+    Static,
+    is_traced,
+    kernel,
+    native,
+    on_host,
+    require_precision,
+)
 
 MOST_STEPS = 10**7  # adaptive ones, unless `max_steps` says otherwise
 MOST_FIXED_STEPS = 10**9
@@ -35,11 +43,15 @@ class Rollout(NamedTuple):
     ok: Bool[Array, "*batch"]
 
 
-class Attempt(NamedTuple):
-    """The states that a method found, all NaN unless it arrived, and its `End`."""
+class Solution(NamedTuple):
+    """Reduced states, all NaN unless the run arrived, and its `End`."""
 
-    states: Float[Array, "k r"]
-    end: Int[Array, ""]
+    states: Float[Array, "*batch k r"]
+    end: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.end == End.ARRIVED
 
     @property
     def stiff(self) -> Bool[Array, ""]:
@@ -56,165 +68,162 @@ def rollout(
 ) -> Rollout:
     """Integrate from `x0` at `ts[0]`. `vmap` it over models, states or drives.
 
-    A run that diverges neither stops nor changes the others in its batch, and adds zero to their
-    gradients. Modes outside `active` are held at zero.
+    A run that diverges neither stops nor changes the others in its batch, and adds zero to the
+    gradient of a loss that masks it. Modes outside `active` are held at zero.
     """
     dtype = require_precision(model.scale.dtype)
     x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
     model = model if model.closures else model.current(*drive.sizes)
-    run = Run(model.anonymous(), x0, ts, drive, active, integrator.accuracy(dtype))
-    return integrate(run, integrator.methods)
+    run = Run(model.anonymous(), x0, ts, drive, active, integrator.typed(dtype))
+    found = integrate(run)
+    return Rollout(defined_where(found.ok, found.states, run), found.ok)
 
 
-def integrate(run: Run, methods: Sequence[Method]) -> Rollout:
-    states, end = in_turn(methods, functools.partial(attempt, run), None)
-    return Rollout(states, end == End.ARRIVED)
+def integrate(run: Run) -> Solution:
+    """A run that fails has derivatives of zero here."""
+    if run.integrator.adjoint is None:
+        return _stepped(run)
+    return in_turn(run.integrator, functools.partial(_attempt, run, True, _Adjoint()))
 
 
-def integrate_all(run_of: Callable[..., Run], methods: Sequence[Method], *members: Any) -> Rollout:
+def integrate_all(run_of: Callable[..., Run], integrator: Integrator, *members: Any) -> Solution:
     """A batch of runs. Implicit solvers call LAPACK, which only `each` may be trusted with."""
 
-    def one(member: tuple[Any, ...]) -> Rollout:
-        return integrate(run_of(*member), methods)
+    def one(member: tuple[Any, ...]) -> Solution:
+        return integrate(run_of(*member, integrator=integrator))
 
-    implicit = any(isinstance(m.solver, diffrax.AbstractImplicitSolver) for m in methods)
-    return each(one, members) if implicit else jax.vmap(one)(members)
+    return each(one, members) if integrator.is_implicit else jax.vmap(one)(members)
 
 
-def in_turn(methods: Sequence[Method], work: Callable[[Method, Any], T], result: Any) -> T:
-    """Let each method redo what the one before found stiff, which `result.stiff` tells.
+def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
+    """Let each of `settings.attempts` redo what the one before left `result.stiff`.
 
-    Outside `jit` that is known, so a method that is not needed is never compiled.
+    Outside `jit` that is known, so a solver that is not needed is never compiled.
     """
-    for method in methods:
-        result = work(method, result)
-        if method.yields:
+    for attempt in settings.attempts:
+        result = work(attempt, result)
+        if attempt.yields:
             stiff = anywhere(result.stiff) if is_traced(result.stiff) else result.stiff
             if not (is_traced(stiff) or stiff):
                 break
     return result
 
 
+@jax.custom_jvp
+def _stepped(run: Run) -> Solution:
+    """A plain loop gives the values; a slower one, with checkpoints, gives only derivatives."""
+    return in_turn(run.integrator, functools.partial(_attempt, run, True, _Plain()))
+
+
+@functools.partial(_stepped.defjvp, symbolic_zeros=True)
+def _stepped_jvp(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Solution, Solution]:
+    found, (leaves, structure) = _stepped(*primals), jax.tree.flatten(*primals)
+    changes = jax.tree.leaves(tangents)
+    moving = tuple(map(is_moving, changes))
+
+    def states(*moved: Array) -> Array:
+        given = iter(moved)
+        run = jax.tree.unflatten(
+            structure, [next(given) if m else a for a, m in zip(leaves, moving, strict=True)]
+        )
+        attempt = functools.partial(_attempt, run, found.ok, _Differentiable(moving))
+        followed = in_turn(run.integrator, attempt)
+        return defined_where(followed.ok | ~found.ok, followed.states, moved)
+
+    moved, moves = (tuple(itertools.compress(parts, moving)) for parts in (leaves, changes))
+    _, change = jax.jvp(states, moved, moves)
+    return found, Solution(change, np.zeros((), jax.dtypes.float0))
+
+
+class _Plain(Static):
+    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
+        return _march(system(run), run, wanted, ())
+
+
+class _Differentiable(Static):
+    moving: tuple[bool, ...]  # for each leaf of the run
+
+    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
+        steps = max(run.integrator.capacity, 16 * run.ts.size)
+        levels = max(2, math.ceil(math.log2(steps) / 9))
+        run = _unless_failed(run, wanted)
+        lengths = [math.ceil(steps ** (1 / levels))] * levels
+        return _march(probed(run, self.moving), run, wanted, lengths)
+
+
+class _Adjoint(Static):
+    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
+        """Our own loop first tells whether the run can be solved, and by this solver."""
+        plain = _Plain()(jax.lax.stop_gradient(run), wanted)
+        states, solved = by_diffeqsolve(_unless_failed(run, plain.ok), plain.ok)
+        failure = jnp.int32(End.STIFF if run.integrator.yields else End.OUT_OF_STEPS)
+        return Solution(states, jnp.where(plain.ok & ~solved, failure, plain.end))
+
+
 @kernel
-def attempt(run: Run, method: Method, earlier: Attempt | None) -> Attempt:
-    """Integrate by one method, unless an earlier one has settled the run."""
-    model, dtype = run.model, run.model.scale.dtype
-    active = jnp.ones(model.rank, bool) if run.active is None else run.active
-    x0, ts = jnp.where(active, run.x0.astype(dtype), 0), run.ts.astype(dtype)
-    run = run._replace(x0=x0, ts=ts, active=active)
+def _attempt(
+    run: Run, wanted: Any, loop: Any, integrator: Integrator, earlier: Solution | None
+) -> Solution:
+    """Integrate by one solver, unless an earlier one has settled the run."""
+    dtype = run.model.scale.dtype
+    x0 = run.x0 if run.active is None else jnp.where(run.active, run.x0, 0)
+    run = run._replace(x0=x0.astype(dtype), ts=run.ts.astype(dtype), integrator=integrator)
+
+    def solve(wanted: Bool[Array, ""]) -> Solution:
+        found = loop(run, wanted)
+        return found._replace(states=jnp.where(found.ok, found.states, jnp.nan))
+
     if earlier is None:
-        return _solve(method, run, jnp.array(True))
+        return solve(wanted)
     stiff = earlier.end == End.STIFF
     return jax.lax.cond(
-        anywhere(stiff), lambda: choose(stiff, _solve(method, run, stiff), earlier), lambda: earlier
+        anywhere(stiff), lambda: choose(stiff, solve(stiff), earlier), lambda: earlier
     )
 
 
-def _solve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
-    if method.adjoint is None:
-        states, end = _stepped(method, run, wanted)
-    else:
-        states, end = _by_diffeqsolve(method, run, wanted)
-    return Attempt(jnp.where(end == End.ARRIVED, states, jnp.nan), end)
+def _unless_failed(run: Run, ok: Bool[Array, ""]) -> Run:
+    """The same run, whose NaN cannot reach the gradients of the other runs in its batch."""
+
+    def guarded(leaf: Array) -> Array:
+        return _passed(ok, leaf) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
+
+    return jax.tree.map(guarded, run)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _stepped(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
-    """A plain loop for values; a slower one, with checkpoints, only for derivatives."""
-    return _march(method, run, wanted, ())
+@jax.custom_jvp
+def _passed(ok: Bool[Array, ""], value: Array) -> Array:
+    return value
 
 
-@_stepped.defjvp
-@precise
-def _stepped_jvp(method: Method, primals: Any, tangents: Any) -> Any:
-    def differentiable(run: Run, wanted: Array) -> Attempt:
-        steps = max(method.capacity, 16 * run.ts.size)
-        finite, sound = _finite(run)
-        levels = max(2, math.ceil(math.log2(steps) / 9))
-        found = _march(method, finite, wanted & sound, [math.ceil(steps ** (1 / levels))] * levels)
-        return found._replace(end=jnp.where(sound, found.end, jnp.int32(End.LEFT)))
-
-    return jax.jvp(differentiable, primals, tangents)
+@functools.partial(_passed.defjvp, symbolic_zeros=True)
+def _passed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (ok, value), (_, change) = primals, tangents
+    return _passed(ok, value), jnp.where(ok, change, 0) if is_moving(change) else change
 
 
-def _finite(run: Run) -> tuple[Run, Bool[Array, ""]]:
-    """The run with zeros for its NaN and inf, which would reach the gradients of other runs."""
-    numbers, rest = eqx.partition(run, eqx.is_inexact_array, is_leaf=_is_signal)
-    sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
-    numbers = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), numbers)
-    return eqx.combine(numbers, rest, is_leaf=_is_signal), sound
+def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solution:
+    x0, ts, cap = run.x0, run.ts, run.integrator.max_steps
+    cap = jnp.where(cap > 0, cap, MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS)
+    ivp = IVP(
+        t0=ts[0],
+        t1=ts[-1],
+        x0=x0,
+        ts=stepping.padded(ts),
+        center=jnp.zeros_like(x0),
+        radius=ode.field.limit,
+        budget=jnp.full_like(cap, jnp.inf) if lengths else cap,  # the lengths are a cap too
+        pace=jnp.zeros_like(cap),
+        patience=stepping.PATIENCE,
+        wanted=wanted,
+    )
 
-
-def _is_signal(node: Any) -> bool:
-    return isinstance(node, Signal)
-
-
-def _march(method: Method, run: Run, wanted: Array, lengths: Sequence[int]) -> Attempt:
-    ode, x0, ts = system(run, method, bool(lengths)), run.x0, run.ts
-    default = MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS
-    budget, zero = jnp.where(run.accuracy.max_steps > 0, run.accuracy.max_steps, default), 0 * ts[0]
-    leg = Leg(ts[0], x0, ts[-1], stepping.padded(ts), 0 * x0, ode.field.limit, budget, zero, wanted)
-
-    def record(states: Array, seen: Sighting) -> tuple[Array, bool]:
+    def record(states: Array, block: Block) -> tuple[Array, bool]:
         # What is not yet due is written over by a later step.
-        return jax.lax.dynamic_update_slice_in_dim(states, seen.states, seen.first, 0), True
+        return jax.lax.dynamic_update_slice_in_dim(states, block.states, block.first, 0), True
 
     blank = jnp.broadcast_to(x0, (ts.size + stepping.BLOCK, x0.size))
-    patience = stepping.PATIENCE if method.yields else None
-    last = stepping.march(ode, leg, record, blank, patience, lengths)
-    states = last.notes[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last time may repeat
-    unfinished = last.end == End.RUNNING
-    return Attempt(states, jnp.where(unfinished, jnp.int32(End.OUT_OF_STEPS), last.end))
-
-
-def _by_diffeqsolve(method: Method, run: Run, wanted: Bool[Array, ""]) -> Attempt:
-    """For an adjoint of the user's choice. Our own loop first tells whether the method suits."""
-    end = _march(method, jax.lax.stop_gradient(run), wanted, ()).end
-    run, _ = _finite(run)
-    ts = jnp.where(end == End.ARRIVED, run.ts, run.ts[0])
-    ode = system(run, method, guarded=True)
-    gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
-    gap = jnp.where(gap > 0, gap, 1)
-    controller: Any
-    if ode.dt is None:
-        longest = 2 * gap if ode.sampled or ode.longest is not None else None
-        controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest)
-    else:
-        controller = _Grid(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
-    if ode.edges is not None:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=ode.edges)
-    solution = diffrax.diffeqsolve(
-        ode.terms,
-        ode.solver,
-        ts[0],
-        ts[-1],
-        gap,
-        run.x0,
-        saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=controller,
-        max_steps=max(method.capacity, 16 * ts.size),
-        adjoint=method.adjoint,
-        throw=False,
+    last = stepping.solve(ode, ivp, record, blank, lengths)
+    states = last.observed[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last may repeat
+    return Solution(
+        states, jnp.where(last.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), last.end)
     )
-    failed = (end == End.ARRIVED) & (solution.result != diffrax.RESULTS.successful)
-    return Attempt(solution.ys, jnp.where(failed, jnp.int32(End.OUT_OF_STEPS), end))
-
-
-class _Grid(diffrax.AbstractAdaptiveStepSizeController):
-    """Steps to t0 + k·dt. Unlike diffrax's constant steps, they can be cut at jumps."""
-
-    dt: Float[Array, ""]
-    rtol: Any
-    atol: Any
-    norm: Any = eqx.field(static=True)
-
-    def wrap(self, direction: Any) -> "_Grid":
-        return self
-
-    def init(self, terms: Any, t0: Any, *_: Any) -> Any:
-        return t0 + self.dt, t0
-
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
-        *_, origin = rest
-        following = stepping.next_on_grid(origin, t1, self.dt)
-        return True, t1, following, False, origin, diffrax.RESULTS.successful

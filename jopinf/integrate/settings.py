@@ -3,46 +3,19 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import numpy as np
-from jaxtyping import Float
 
 from jopinf.errors import require
 from jopinf.integrate.exponential import Exponential
-from jopinf.model.tracing import Array, Static, frozen_array
+from jopinf.model.tracing import UNSAVED, Settings, frozen_array
+
+_TSIT5, _EXPONENTIAL = diffrax.Tsit5(), Exponential()
 
 
-class Accuracy(NamedTuple):
-    """The numbers of an `Integrator`. They are data, so other values compile nothing."""
-
-    rtol: Float[Array, ""]
-    atol: Float[Array, ""]
-    dt: Float[Array, ""]  # 0 for adaptive steps
-    max_steps: Float[Array, ""]  # 0 for the default
-    limit: Float[Array, ""]
-
-
-class Method(Static):
-    """What of an `Integrator` shapes the compiled program.
-
-    Attributes:
-        solver: A diffrax solver.
-        fixed: Whether the steps are.
-        yields: Whether to give up on a stiff run, because another method follows.
-        adjoint: A diffrax adjoint, or None.
-        capacity: The steps that a derivative can follow, however few the times.
-    """
-
-    solver: diffrax.AbstractSolver
-    fixed: bool = False
-    yields: bool = False
-    adjoint: diffrax.AbstractAdjoint | None = None
-    capacity: int = 2**16
-
-
-class Integrator(Static):
+class Integrator(Settings):
     """How a model is integrated, while it is fitted and when it predicts.
 
     Args:
@@ -57,12 +30,16 @@ class Integrator(Static):
     """
 
     solver: Any = "auto"
-    rtol: float = 1e-7
-    atol: float = 1e-9
-    dt: float | None = None
-    max_steps: int | None = None
-    limit: float = 1e8
+    rtol: Any = 1e-7
+    atol: Any = 1e-9
+    dt: Any = None
+    max_steps: Any = None
+    limit: Any = 1e8
     adjoint: Any = None
+    # Whether to give up on a stiff run, because another solver follows.
+    yields: bool = dataclasses.field(default=False, init=False, repr=False, metadata=UNSAVED)
+    # The steps that a derivative can follow, however few the times.
+    capacity: int = dataclasses.field(default=2**16, init=False, repr=False, metadata=UNSAVED)
 
     def __post_init__(self) -> None:
         if isinstance(self.solver, str):
@@ -81,7 +58,7 @@ class Integrator(Static):
             f"{type(self.solver).__name__} needs a right-hand side in several parts, and a ROM has "
             "one; for a stiff model keep the default solver, or take 'Kvaerno5'.",
         )
-        for name in Accuracy._fields:
+        for name in ("rtol", "atol", "dt", "max_steps", "limit"):
             value = getattr(self, name)
             require(
                 value is None or 0 < value < math.inf, f"{name} must be positive; found {value}."
@@ -91,26 +68,28 @@ class Integrator(Static):
             f"{type(self.solver).__name__} has no error estimate; give it a fixed step with dt=.",
         )
 
-    @functools.cached_property
-    def methods(self) -> tuple[Method, ...]:
-        """The methods to try in turn."""
-        capacity = max(Method.capacity, 4 ** math.ceil(math.log(2 * (self.max_steps or 1), 4)))
-        return _methods(Method(self.solver, self.dt is not None, False, self.adjoint, capacity))
-
     @functools.lru_cache(64)  # noqa: B019 (settings are small)
-    def accuracy(self, dtype: Any) -> Accuracy:
-        """The numbers, within what the precision allows."""
+    def typed(self, dtype: Any) -> "Integrator":
+        """As the kernels take it: within what the precision allows, and with 0 for no cap."""
         info = np.finfo(dtype)
-        rtol, atol = max(self.rtol, 30 * float(info.eps)), max(self.atol, float(info.eps))
-        limit = min(self.limit, float(info.max) ** 0.125)
-        numbers = rtol, atol, self.dt or 0, self.max_steps or 0, limit
-        return Accuracy(*(frozen_array(number, dtype) for number in numbers))
+        return self.but(
+            rtol=frozen_array(max(self.rtol, 30 * float(info.eps)), dtype),
+            atol=frozen_array(max(self.atol, float(info.eps)), dtype),
+            dt=self.dt and frozen_array(self.dt, dtype),
+            max_steps=frozen_array(self.max_steps or 0, dtype),
+            limit=frozen_array(min(self.limit, float(info.max) ** 0.125), dtype),
+            capacity=max(self.capacity, 4 ** math.ceil(math.log(2 * (self.max_steps or 1), 4))),
+        )
 
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-@functools.lru_cache(64)  # `jit` compares the very same objects much faster than equal ones
-def _methods(asked: Method) -> tuple[Method, ...]:
-    if not isinstance(asked.solver, str):
-        return (asked,)
-    explicit = dataclasses.replace(asked, solver=diffrax.Tsit5(), yields=not asked.fixed)
-    exponential = dataclasses.replace(asked, solver=Exponential())
-    return (explicit,) if asked.fixed else (explicit, exponential)
+    @functools.cached_property
+    def attempts(self) -> tuple["Integrator", ...]:
+        """The same settings with each solver that is to be tried in turn."""
+        if not isinstance(self.solver, str):
+            return (self,)
+        if self.dt is not None:
+            return (self.but(solver=_TSIT5),)
+        return self.but(solver=_TSIT5, yields=True), self.but(solver=_EXPONENTIAL)

@@ -1,13 +1,12 @@
-"""The one stepping loop: any diffrax solver's steps, shown to a watcher as they are taken.
+"""The one stepping loop: any diffrax solver's steps, shown to an observer as they are taken.
 
 `diffeqsolve` shows its states only at the end, and is a large program. This loop is small enough to
-become one CPU kernel, and a watcher can stop it as soon as a candidate cannot win.
+become one CPU kernel, and an observer can stop it as soon as a candidate cannot win.
 
 Each step is compared with a block of output times. One that reaches beyond the block is taken again
 for the next, so the block's width never changes the steps.
 """
 
-import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Sequence
@@ -19,15 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jopinf.integrate.explicit import LeanTsit5
-from jopinf.integrate.exponential import Exponential, FrozenExponential
-from jopinf.integrate.loops import choose, fused, repeat
+from jopinf.integrate.explicit import strains
+from jopinf.integrate.exponential import Exponential
+from jopinf.integrate.fusion import fused
+from jopinf.integrate.loops import choose, repeat
 from jopinf.integrate.system import Stretch, System
 from jopinf.model.drive import Cubics
 from jopinf.model.tracing import Array
 
 BLOCK = 16  # the most times in a block
-PATIENCE = 2000  # strained steps that are cheaper than compiling another method
+PATIENCE = 2000  # strained steps that are cheaper than compiling another solver
 
 
 class End(enum.IntEnum):
@@ -35,36 +35,37 @@ class End(enum.IntEnum):
 
     RUNNING = -1
     ARRIVED = 0
-    STOPPED = 1  # by its watcher, or before it began
+    STOPPED = 1  # by its observer, or before it began
     LEFT = 2  # the box, or the finite numbers
     OUT_OF_STEPS = 3
     STIFF = 4
 
 
-class Leg(NamedTuple):
-    """The way that a run is to go.
+class IVP(NamedTuple):
+    """An initial value problem, and the limits within which to solve it.
 
     Attributes:
-        t0, x0: Its start.
-        end: Its last time.
-        ts: The output times, `padded`. Those after `t0` are watched.
-        center, radius: The box that it must keep within.
-        budget, pace: The steps allowed at the start, and those added by the end.
+        ts: The output times, `padded`. Those after `t0` are observed.
+        center, radius: The box that the state must keep within.
+        budget, pace: The steps allowed at the start, and those added by `t1`.
+        patience: A system that yields does so once stability is seen to cost this many steps more
+            than the exponential method would take.
         wanted: If False, no step is taken.
     """
 
     t0: Float[Array, ""]
+    t1: Float[Array, ""]
     x0: Float[Array, " r"]
-    end: Float[Array, ""]
     ts: Float[Array, " k"]
     center: Float[Array, " r"]
     radius: Float[Array, "*r"]
     budget: Float[Array, ""]
     pace: Float[Array, ""]
+    patience: Int[Array, ""] | int
     wanted: Bool[Array, ""]
 
 
-class Sighting(NamedTuple):
+class Block(NamedTuple):
     """The states at the output times from `first` on. Only those that are `due` are valid."""
 
     first: Int[Array, ""]
@@ -72,112 +73,47 @@ class Sighting(NamedTuple):
     states: Float[Array, "width r"]
 
 
-class Position(NamedTuple):
+class State(NamedTuple):
     t: Float[Array, ""]
     x: Float[Array, " r"]
-    solver: PyTree
-
-
-class Progress(NamedTuple):
-    position: Position
+    memory: PyTree  # the solver's
     h: Float[Array, ""]  # the step that the tolerance allows
     steps: Int[Array, ""]
     strained: Int[Array, ""]  # steps that stability kept short
     seen: Int[Array, ""]  # output times passed
     end: Int[Array, ""]
-    notes: PyTree  # the watcher's
+    observed: PyTree
 
 
-# From its notes and a sighting, a watcher makes new notes, and says whether to go on.
-Watcher = Callable[[PyTree, Sighting], tuple[PyTree, Any]]
+class Step(NamedTuple):
+    t: Float[Array, ""]
+    x: Float[Array, " r"]
+    memory: PyTree
+    dense: dict[str, Any]
+    solved: Bool[Array, ""]
+    accepted: Bool[Array, ""]
+    h: Float[Array, ""]  # of the next
 
 
-def march(
-    system: System,
-    leg: Leg,
-    watch: Watcher,
-    notes: PyTree,
-    patience: Array | int | None,
-    lengths: Sequence[int] = (),
-) -> Progress:
-    """Step along a leg. See `repeat` for `lengths`.
+# An observer adds a block to what it has observed, and says whether to go on.
+Observer = Callable[[PyTree, Block], tuple[PyTree, Any]]
 
-    A leg is given up as stiff once stability is seen to cost `patience` steps more than the
-    exponential method would. None never gives up.
-    """
-    solver, terms = _steppable(system.solver), system.terms
-    if lengths and system.dt is None and type(solver) is Exponential:
-        solver = FrozenExponential()
-    adaptive, eps = system.dt is None, float(jnp.finfo(leg.x0).eps)
-    lands = adaptive and isinstance(solver, Exponential)  # its interpolation costs more than a step
-    width = 1 if lands else BLOCK if adaptive and not system.sampled else 2
-    offsets, order = np.arange(width + 1, dtype=np.int32), solver.error_order(terms)
-    count = (leg.ts < leg.ts[-1]).sum(dtype=jnp.int32) + 1
-    span = jax.lax.stop_gradient(leg.end - leg.t0)
-    gaps = jax.lax.stop_gradient(leg.ts[1:] - leg.ts[:-1])
-    price = _price(system, gaps) if patience is not None else 0
 
-    def advance(now: Progress) -> Progress:
-        (t0, x0, memory), running = now.position, now.end == End.RUNNING
-        ts = jax.lax.dynamic_slice_in_dim(leg.ts, now.seen, width + 1)
-        slack = 4 * eps * (jnp.abs(t0) + eps * span)
-        stop, near = _next_stop(system, t0 + slack, leg.end, ts if lands else None)
-        t1 = _next_time(system, leg.t0, t0, now.h, stop, slack)
-        t1 = jax.lax.select(running, t1, t0 + now.h)  # an idle lane must not divide by zero
-        x1, error, dense, memory, result = solver.step(
-            terms, t0, t1, x0, near, memory, system.edges is not None or system.sampled
-        )
-        accepted, h = running, now.h
-        if adaptive:
-            size = _error_size(system, x0, x1, error)
-            accepted &= size <= 1
-            h = _next_step(h, jax.lax.stop_gradient(t1 - t0), size, order, lands)
+def solve(
+    system: System, ivp: IVP, observe: Observer, observed: PyTree, lengths: Sequence[int] = ()
+) -> State:
+    """Step until the run ends. See `repeat` for `lengths`."""
+    stepper = _Stepper(system, ivp)
 
-        due = accepted & (ts <= t1 + 4 * eps * jnp.abs(t1)) & (now.seen + offsets < count)
-        if lands:
-            states = jax.lax.select(ts[0] > t0, x1, x0)[None]
-        else:
-            path = solver.interpolation_cls(t0=t0, t1=t1, **dense)
-            states = jax.vmap(path.evaluate)(jax.lax.select(due, ts, jnp.full_like(ts, t0))[:-1])
-        notes, hopeful = watch(now.notes, Sighting(now.seen, due[:-1], states))
-        moves, again = accepted & ~due[-1], due[-1]
+    def advance(now: State) -> State:
+        ts = jax.lax.dynamic_slice_in_dim(ivp.ts, now.seen, stepper.width + 1)
+        step = stepper.step(now, ts)
+        block, again = stepper.interpolate(now, step, ts)
+        observed, hopeful = observe(now.observed, block)
+        later = stepper.update(now, step, block, again)._replace(observed=observed)
+        return later._replace(end=stepper.terminate(later, step, hopeful))
 
-        steps = now.steps + (running & ~again).astype(jnp.int32)
-        seen, strained = now.seen + due[:-1].sum(dtype=jnp.int32), now.strained
-        inside = (jnp.abs(x1 - leg.center) <= leg.radius).all()
-        spent = steps.astype(t0.dtype) >= leg.budget + leg.pace * (t0 - leg.t0) / span
-        stalled = ~(h > slack / 2) if adaptive else False
-        ends = {
-            End.LEFT: stalled | accepted & ~(inside & (result == diffrax.RESULTS.successful)),
-            End.STOPPED: jnp.logical_not(hopeful),
-            End.ARRIVED: moves & (t1 >= leg.end),
-            End.OUT_OF_STEPS: spent,
-        }
-        if patience is not None and isinstance(solver, LeanTsit5):
-            strained += (moves & (memory.stiffness > 1)).astype(jnp.int32)
-            # A run that has been strained for most of its steps will stay so.
-            lasting = (strained > 32) & (2 * strained > steps)
-            foreseen = (leg.end - t1) / h > (patience + price * count).astype(h.dtype)
-            stiff = (strained > 2 * patience + price * seen) | (lasting & foreseen)
-            ends[End.STIFF] = ends.pop(End.OUT_OF_STEPS) | stiff
-        end = now.end
-        for reason, holds in reversed(ends.items()):
-            end = jax.lax.select(running & holds, np.int32(reason), end)
-        before = now.position
-        if isinstance(solver, Exponential):  # any linearisation serves, so spare its copy
-            before = before._replace(solver=before.solver._replace(linear=memory.linear))
-        position = choose(moves, Position(t1, x1, memory), before)
-        h = jax.lax.select(again | ~running, now.h, h)
-        return Progress(position, h, steps, strained, seen, end, notes)
-
-    usual = jnp.where(gaps[0] > 0, gaps[0], jnp.where(span > 0, span, 1))
-    h: Array = usual if adaptive else system.dt
-    _, near = _next_stop(system, leg.t0 + 4 * eps * jnp.abs(leg.t0), leg.end, None)
-    memory = jax.tree.map(jnp.asarray, solver.init(terms, leg.t0, leg.t0 + h, leg.x0, near))
-    end = jnp.where(leg.wanted, jnp.where(span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
-    zero, seen = jnp.int32(0), jnp.minimum((leg.ts <= leg.t0).sum(dtype=jnp.int32), count)
-    start = Position(leg.t0, leg.x0, memory)
-    first = Progress(start, h, zero, zero, seen, end.astype(jnp.int32), notes)
+    first = stepper.init(observed)
     loop = functools.partial(repeat, lambda now: now.end == End.RUNNING, advance, first, lengths)
     return loop() if lengths else fused(loop)
 
@@ -188,30 +124,115 @@ def padded(values: Array, axis: int = 0) -> Array:
     return jnp.concatenate([values, jnp.repeat(last, BLOCK + 1, axis)], axis)
 
 
-def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    """The same method, with stages that have derivatives in both modes."""
-    if type(solver) is diffrax.Tsit5:
-        return LeanTsit5()
-    if isinstance(solver, diffrax.HalfSolver):
-        return dataclasses.replace(solver, solver=_steppable(solver.solver))
-    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
-        return dataclasses.replace(solver, scan_kind="bounded")
-    return solver
+class _Stepper:
+    def __init__(self, system: System, ivp: IVP) -> None:
+        self.system, self.ivp, self.adaptive = system, ivp, system.dt is None
+        self.eps = float(jnp.finfo(ivp.x0).eps)
+        self.width = 1 if system.lands else BLOCK if self.adaptive and not system.sampled else 2
+        self.count = (ivp.ts < ivp.ts[-1]).sum(dtype=jnp.int32) + 1
+        self.span, self.gaps = jax.lax.stop_gradient((ivp.t1 - ivp.t0, ivp.ts[1:] - ivp.ts[:-1]))
+        self.price = _price(system, self.gaps) if system.yields else 0
+
+    def init(self, observed: PyTree) -> State:
+        system, ivp, gap = self.system, self.ivp, self.gaps[0]
+        usual = jnp.where(gap > 0, gap, jnp.where(self.span > 0, self.span, 1))
+        h: Array = usual if self.adaptive else system.dt
+        _, near = _next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
+        memory = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, near)
+        memory, zero = jax.tree.map(jnp.asarray, memory), jnp.int32(0)
+        end = jnp.where(ivp.wanted, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
+        seen = jnp.minimum((ivp.ts <= ivp.t0).sum(dtype=jnp.int32), self.count)
+        return State(ivp.t0, ivp.x0, memory, h, zero, zero, seen, end.astype(jnp.int32), observed)
+
+    def step(self, now: State, ts: Float[Array, " width+1"]) -> Step:
+        system, slack, running = self.system, self._slack(now.t), now.end == End.RUNNING
+        stop, near = _next_stop(system, now.t + slack, self.ivp.t1, ts if system.lands else None)
+        t = _next_time(system, self.ivp.t0, now.t, now.h, stop, slack)
+        t = jax.lax.select(running, t, now.t + now.h)  # an idle lane must not divide by zero
+        jumps = system.edges is not None or system.sampled
+        x, error, dense, memory, result = system.solver.step(
+            system.terms, now.t, t, now.x, near, now.memory, jumps
+        )
+        solved = result == diffrax.RESULTS.successful
+        if not self.adaptive:
+            return Step(t, x, memory, dense, solved, running, now.h)
+        size, order = _error_size(system, now.x, x, error), system.solver.error_order(system.terms)
+        h = _next_step(now.h, jax.lax.stop_gradient(t - now.t), size, order, system.lands)
+        return Step(t, x, memory, dense, solved, running & (size <= 1), h)
+
+    def interpolate(self, now: State, step: Step, ts: Array) -> tuple[Block, Bool[Array, ""]]:
+        """The states at the times that the step passes, and whether it reaches beyond them."""
+        real = now.seen + np.arange(self.width + 1, dtype=np.int32) < self.count
+        due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & real
+        if self.system.lands:
+            states = jax.lax.select(ts[0] > now.t, step.x, now.x)[None]
+        else:
+            path = self.system.solver.interpolation_cls(t0=now.t, t1=step.t, **step.dense)
+            states = jax.vmap(path.evaluate)(jax.lax.select(due, ts, jnp.full_like(ts, now.t))[:-1])
+        return Block(now.seen, due[:-1], states), due[-1]
+
+    def update(self, now: State, step: Step, block: Block, again: Bool[Array, ""]) -> State:
+        moves, counts = step.accepted & ~again, (now.end == End.RUNNING) & ~again
+        if isinstance(self.system.solver, Exponential):  # any linearisation serves: spare its copy
+            now = now._replace(memory=now.memory._replace(linear=step.memory.linear))
+        t, x, memory = choose(moves, (step.t, step.x, step.memory), (now.t, now.x, now.memory))
+        strained = moves & (self.system.yields and strains(step.dense))
+        return now._replace(
+            t=t,
+            x=x,
+            memory=memory,
+            h=jax.lax.select(counts, step.h, now.h),
+            steps=now.steps + counts.astype(jnp.int32),
+            strained=now.strained + strained.astype(jnp.int32),
+            seen=now.seen + block.due.sum(dtype=jnp.int32),
+        )
+
+    def terminate(self, now: State, step: Step, hopeful: Any) -> Int[Array, ""]:
+        """The first reason to end that holds."""
+        ivp = self.ivp
+        inside = (jnp.abs(step.x - ivp.center) <= ivp.radius).all()
+        stalled = self.adaptive and ~(step.h > self._slack(now.t) / 2)
+        spent = (
+            now.steps.astype(now.t.dtype) >= ivp.budget + ivp.pace * (now.t - ivp.t0) / self.span
+        )
+        reasons = {
+            End.LEFT: stalled | step.accepted & ~(inside & step.solved),
+            End.STOPPED: jnp.logical_not(hopeful),
+            End.ARRIVED: now.t >= ivp.t1,
+        }
+        if self.system.yields:
+            reasons[End.STIFF] = spent | self._is_stiff(now, ivp.patience)
+        else:
+            reasons[End.OUT_OF_STEPS] = spent
+        end = now.end
+        for reason, holds in reversed(reasons.items()):
+            end = jax.lax.select((now.end == End.RUNNING) & holds, np.int32(reason), end)
+        return end
+
+    def _is_stiff(self, now: State, patience: Any) -> Bool[Array, ""]:
+        # A run that has been strained for most of its steps will stay so.
+        lasting = (now.strained > 32) & (2 * now.strained > now.steps)
+        allowed = (patience + self.price * self.count).astype(now.h.dtype)
+        foreseen = lasting & ((self.ivp.t1 - now.t) / now.h > allowed)
+        return foreseen | (now.strained > 2 * patience + self.price * now.seen)
+
+    def _slack(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """The round-off in a time."""
+        return 4 * self.eps * (jnp.abs(t) + self.eps * self.span)
 
 
 def _next_stop(
     system: System, t: Float[Array, ""], end: Float[Array, ""], ts: Array | None
-) -> tuple[Float[Array, ""], Stretch | None]:
+) -> tuple[Float[Array, ""], Stretch]:
     """The first time after `t` that a step must not cross, and what holds until then."""
-    drive, stops = system.field.drive, [ts, system.edges]
-    if system.sampled and isinstance(drive.inputs, Cubics):
-        drive = drive._replace(inputs=(piece := drive.inputs.after(t)))
-        stops.append(piece.knots)
+    inputs, stops, gap = system.field.drive.inputs, [ts, system.edges], None
+    if system.sampled and isinstance(inputs, Cubics):
+        stops.append(inputs.only(gap := inputs.gap(t)).knots)
     for times in stops:
         if times is not None:
             nearest = jnp.where(times > t, times, jnp.inf).min()
             end = jax.lax.select(nearest < end, nearest, end)
-    return end, Stretch(t, drive)
+    return end, Stretch(t, gap)
 
 
 def _next_time(

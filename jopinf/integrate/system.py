@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.explicit import EndpointEuler
-from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.explicit import EndpointEuler, LeanTsit5
+from jopinf.integrate.exponential import Exponential, FrozenExponential
+from jopinf.integrate.settings import Integrator
 from jopinf.model.coefficients import Function, Inputs
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
@@ -28,14 +29,14 @@ class Run(NamedTuple):
     ts: Float[Array, " k"]
     drive: Drive
     active: Bool[Array, " r"] | None
-    accuracy: Accuracy
+    integrator: Integrator
 
 
 class Stretch(NamedTuple):
-    """A time on the meant side of any jump, and the drive there."""
+    """Where a step lies: a time on its side of any jump, and its gap between any samples."""
 
     side: Float[Array, ""]
-    drive: Drive
+    gap: Int[Array, ""] | None
 
 
 class Field(Tree):
@@ -62,7 +63,9 @@ class Field(Tree):
         for degree, operator in self.steady.items():
             rate += operator @ padded_monomials(x, degree, operator.shape[1])
         if self.varying or model.known:
-            side, drive = near or Stretch(t, self.drive)
+            (side, gap), drive = near or Stretch(t, None), self.drive
+            if gap is not None and isinstance(drive.inputs, Cubics):
+                drive = drive._replace(inputs=drive.inputs.only(gap))
             side = side if model.step is None else t + model.step / 2
             side = jnp.minimum(side, self.last - jnp.finfo(t).eps * jnp.abs(self.last))
             at = drive.at(jnp.where(t > self.last, self.last, t), side)
@@ -82,6 +85,8 @@ class System(NamedTuple):
         longest: The longest adaptive step, or None.
         edges: The times at which the right-hand side jumps, or None.
         sampled: Whether adaptive steps must stop at each sample of the inputs.
+        lands: Whether they must stop at each output time, as interpolating would cost more.
+        yields: Whether to give up on a stiff run.
     """
 
     field: Field
@@ -92,21 +97,24 @@ class System(NamedTuple):
     longest: Float[Array, ""] | None
     edges: Float[Array, " edges"] | None
     sampled: bool
+    lands: bool
+    yields: bool
 
     @property
     def terms(self) -> diffrax.AbstractTerm:
         return diffrax.ODETerm(self.field)
 
 
-def system(run: Run, method: Method, guarded: bool = False) -> System:
-    model, x0, ts, drive, active, accuracy = run
+def system(run: Run, differentiable: bool = False) -> System:
+    model, x0, ts, drive, active, integrator = run
+    active = jnp.ones(model.rank, bool) if active is None else active
     x0, ts, scale, step = jax.lax.stop_gradient((x0, ts, model.scale, model.step))
     size = jnp.maximum(scale, jnp.abs(x0).max())
     size = jnp.where(size > 0, size, 1)
     reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
-    rtol, atol = accuracy.rtol, accuracy.atol * size
+    rtol, atol = integrator.rtol, integrator.atol * size
     steady, varying = _operators(model, drive._replace(inputs=None), ts[0])
-    solver, dt = _with_tolerances(method.solver, rtol, atol), accuracy.dt if method.fixed else None
+    solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
         solver, dt = diffrax.Euler(), step  # one step on (f(x) − x) / step is the map itself
@@ -117,6 +125,8 @@ def system(run: Run, method: Method, guarded: bool = False) -> System:
             lambda o: jnp.einsum("ij,...jk->...ik", inverse, o), (steady, varying)
         )
         solver = EndpointEuler()
+    elif dt is None and differentiable and type(solver) is Exponential and not integrator.adjoint:
+        solver = FrozenExponential()
 
     free_form = bool(factors(model.terms, Function) or model.known)
     if not (free_form or factors(model.terms, Inputs)):
@@ -126,10 +136,26 @@ def system(run: Run, method: Method, guarded: bool = False) -> System:
     forced = free_form or isinstance(drive.inputs, Signal)
     longest = 2 * jnp.diff(ts).max(initial=0) if forced else None
     steady = {degree: _in_whole_vectors(operator) for degree, operator in steady.items()}
-    field = Field(model, steady, varying, drive, active, accuracy.limit * reach, ts[-1], guarded)
+    limit = integrator.limit * reach
+    field = Field(model, steady, varying, drive, active, limit, ts[-1], differentiable)
     sampled = isinstance(drive.inputs, Cubics) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
-    return System(field, solver, rtol, atol, dt, longest, stops, sampled)
+    lands = dt is None and isinstance(solver, Exponential)
+    yields = dt is None and integrator.yields
+    if not (differentiable and isinstance(integrator.adjoint, diffrax.BacksolveAdjoint)):
+        solver = _steppable(solver)  # that adjoint would hand it a pytree
+    return System(field, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
+
+
+def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """The same method, with stages that have derivatives in both modes."""
+    if type(solver) is diffrax.Tsit5:
+        return LeanTsit5()
+    if isinstance(solver, diffrax.HalfSolver):
+        return dataclasses.replace(solver, solver=_steppable(solver.solver))
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        return dataclasses.replace(solver, scan_kind="bounded")
+    return solver
 
 
 def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], dict[int, Array]]:

@@ -4,16 +4,23 @@ They damp whatever leaves the data, and so can rescue a fit whose light weights 
 the Jacobian regularisation of Wikner et al., arXiv 2211.05262, whose target is zero.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jopinf.data.packing import Data
-from jopinf.kernels.regression import Regression, at_nodes, compress
+from jopinf.kernels.regression import Regression, at_nodes
 from jopinf.model.tracing import kernel
 
 SAMPLES = 128
 RATE = 3.0  # γ over the rate at which the data changes
+
+
+@kernel
+def with_prior(regression: Regression, prior: Regression, share: Any) -> Regression:
+    return regression.joined(jax.tree.map(lambda rows: share * rows, prior)).compressed()
 
 
 @kernel
@@ -28,4 +35,4 @@ def damping_rows(data: Data, regression: Regression) -> Regression:
     rate = RATE * jnp.linalg.norm(regression.targets) / size
     targets = jnp.tile(-rate * jnp.eye(model.rank, dtype=size.dtype), (SAMPLES, 1))
     stacked = jnp.hstack([slopes.mT.reshape(len(targets), -1), targets])
-    return compress(stacked * size / len(targets) ** 0.5, model.rank)
+    return Regression.of(stacked * size / len(targets) ** 0.5, model.rank).compressed()

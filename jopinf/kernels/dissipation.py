@@ -79,22 +79,39 @@ def nearest(
     def solved() -> Array:
         eye = packed(jnp.broadcast_to(jnp.eye(size, dtype=dtype), squares.shape))
         end = jax.lax.while_loop(going, step, _Interior(eye, eye, jnp.int32(0)))
-        matrix, _ = system(end)
-        rest = start - metric @ end.prices  # one more step, of length zero, carries the derivatives
-        rest -= fixed_metric @ jnp.linalg.solve(matrix, rest - jax.lax.stop_gradient(rest))
-        return rest * unit / scale
+
+        def product(prices: Array) -> Array:
+            return packed(matrices(prices) @ matrices(metric @ prices - start))
+
+        def newton(linear: Any, side: Array) -> Array:
+            return jnp.linalg.solve(jax.jacfwd(linear)(side), side)
+
+        # As the data moves, Λ Z stays as near to zero as it is. That gives the derivatives.
+        reached = jax.lax.stop_gradient(product(end.prices))
+        prices = jax.lax.custom_root(
+            lambda p: product(p) - reached, end.prices, lambda _, p: p, newton
+        )
+        return (start - metric @ prices) * unit / scale
 
     grows = each(jnp.linalg.eigvalsh, matrices(fixed_start)).max() > 0
     return jax.lax.cond(grows, solved, lambda: values)
 
 
+def positive_part(symmetric: Float[Array, "s s"], size: Float[Array, ""]) -> Float[Array, "s s"]:
+    """A part that is only round-off beside `size` is a constant: its derivatives are noise."""
+    fixed = jax.lax.stop_gradient(symmetric)
+    real = jnp.linalg.eigvalsh(fixed).max() > jnp.finfo(fixed).eps ** 0.5 * size
+    part = _positive_part(jnp.where(real, symmetric, fixed))
+    return jnp.where(real, part, jax.lax.stop_gradient(part))
+
+
 @jax.custom_jvp
-def positive_part(symmetric: Float[Array, "s s"]) -> Float[Array, "s s"]:
+def _positive_part(symmetric: Float[Array, "s s"]) -> Float[Array, "s s"]:
     values, vectors = jnp.linalg.eigh(symmetric)
     return (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
 
 
-@positive_part.defjvp
+@_positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The eigenvectors have no derivative where eigenvalues meet, as those clipped to zero do.
     (symmetric,), (change,) = primals, tangents

@@ -10,16 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jopinf.kernels.settings import Program
+from jopinf.compute import Compute
+from jopinf.kernels.settings import Search
 
 T = TypeVar("T")
 WIDE = 1024  # an accelerator's lanes, unless the search names its own
+LARGEST_BATCH = 2048  # small enough for a progress bar to move, and for Ctrl-C to be heard
+LIGHT = 10**5  # entries times snapshots, below which a level is over before a thread wakes
+
+
+def in_batches(search: Search, problem: Any, count: int, compute: Compute, cores: int) -> Search:
+    """The search, with `count` candidates and the guess dealt out to suit the memory and cores."""
+    r, n = problem.keeper.shape
+    if r * n * problem.reference.runs.ts.size * (1 + search.updates.count) < LIGHT:
+        cores = 1
+    largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, LARGEST_BATCH))
+    return search.but(batches=min(cores * -(-(count + 1) // (largest * cores)), count + 1))
+
+
+def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
+    """For a kernel that calls `in_lanes`, and whose last argument is the search."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> T:
+        if (mesh := args[-1].mesh) is None:
+            return function(*args)
+        specs: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
+        return jax.shard_map(function, mesh=mesh, **specs)(*args)
+
+    return wrapped
 
 
 def in_lanes(
     work: Callable[[Any, Int[Array, ""]], T],
     count: int,
-    program: Program,
+    search: Search,
     known: Any = None,
     learn_from: Callable[[Any, Array, T], Any] | None = None,
 ) -> T:
@@ -28,7 +53,7 @@ def in_lanes(
     They go in chunks, each of which is one `vmap`. After a chunk, `learn_from(known, members,
     results)` may add to what is known.
     """
-    mesh = program.mesh
+    mesh = search.mesh
 
     def chunk(known: Any, members: Array) -> tuple[Any, T]:
         if members.size == 1:  # so that its branches and loops stay its own
@@ -37,23 +62,20 @@ def in_lanes(
             results = jax.vmap(work, (None, 0))(known, members)
         return known if learn_from is None else learn_from(known, members, results), results
 
-    def share(chunks: Array) -> T:
-        _, results = jax.lax.scan(chunk, known, chunks)
-        results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
-        return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:]), results)
-
     def run(lanes: int) -> T:
         order = _order(count, min(lanes, count), 1 if mesh is None else mesh.size, bool(learn_from))
-        whole: Callable[[Array], T] = share
+        chunks = jnp.asarray(order)
         if mesh is not None:
-            specs: Any = {"in_specs": jax.P("work"), "out_specs": jax.P(), "check_vma": False}
-            whole = jax.shard_map(share, mesh=mesh, **specs)
-        results, places = whole(jnp.asarray(order)), np.argsort(order.ravel())[-count:]
+            chunks = chunks.reshape(mesh.size, -1, order.shape[1])[jax.lax.axis_index("work")]
+        _, results = jax.lax.scan(chunk, known, chunks)
+        results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
+        results = jax.tree.map(lambda a: a.reshape(order.size, *a.shape[2:]), results)
+        places = np.argsort(order.ravel())[-count:]
         in_order = order.size == count and (places == np.arange(count)).all()
         return results if in_order else jax.tree.map(lambda a: a[places], results)
 
-    if program.lanes:
-        return run(program.lanes)
+    if search.lanes:
+        return run(search.lanes)
     return jax.lax.platform_dependent(cpu=lambda: run(1), default=lambda: run(WIDE))
 
 

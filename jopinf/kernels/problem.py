@@ -6,105 +6,173 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jopinf.data.packing import Data, Runs
-from jopinf.data.stencil import Rows
+from jopinf.data.packing import Data, Runs, split
+from jopinf.errors import require
+from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.regression import Regression, at_nodes, compress, design
-from jopinf.kernels.scoring import Course
-from jopinf.kernels.settings import Selection
+from jopinf.kernels.regression import Regression, at_nodes, design
+from jopinf.kernels.scoring import Reference
+from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
-from jopinf.model.tracing import Array, kernel, namespace, on_host
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, Static, kernel, on_host
 
 Matrix = Float[Array, "r n"]
-TALL = 10**8  # rows times squared columns, from which a QR is worth sharing between two cores
-
-
-class Factored(NamedTuple):
-    regression: Regression
-    norms: Float[Array, " n"]  # for each column, the norm of the block of its term and θ_i
-    keeper: Matrix  # the operator under which a state stays as it is
 
 
 class Problem(NamedTuple):
-    """The training data, what `factor` makes of it, and the course on which to judge."""
+    """The training data with its regression, and the runs on which candidates are scored.
+
+    Attributes:
+        norms: For each column, the norm of the block of its term and θ_i.
+        keeper: The operator under which a state stays as it is.
+        selection, judged: What `prepare` was given.
+    """
 
     data: Data
     regression: Regression
     norms: Float[Array, " n"]
     keeper: Matrix
-    course: Course
+    reference: Reference
+    selection: Selection | None = None
+    judged: Runs | None = None
 
     def pad(self, matrix: Matrix, known: Any, level: Any, keep: Any = True) -> Matrix:
         """The guess for `level` from a model of `known` modes: new modes `keep` their values."""
-        model, xp = self.data.model, namespace(self, matrix, known, level, keep)
+        model = self.data.model
         free, values = prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = xp.where(born <= known, matrix, xp.where(keep, self.keeper, 0) + values)
-        guess = xp.where(born <= level, xp.where(free, guess, values), 0)
+        guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values)
+        guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
         return project(model, guess, free & (born <= level))
 
-    def truncate(self, rank: int) -> "Problem":
-        """On the host: the same problem in the first modes, with the same norms."""
-        data, (matrix, targets), norms, keeper, course = on_host(self)
-        used = data.model.columns.top <= rank
-        regression = compress(np.hstack([matrix[:, used], targets[:, :rank]]), rank)
-        return Problem(
-            data.truncate(rank), regression, norms[used], keeper[:rank, used], course.truncate(rank)
-        )
+    def differentiable(self) -> "Problem":
+        """With the regression's own rows, which alone have derivatives in the data."""
+        rows = design(self.data, self.data.runs.states)
+        return self._replace(regression=rows, norms=_norms(self.data.model, rows))
 
-    def parts(self) -> list["Problem"]:
-        """On the host: a tall problem as two of one shape, whose regressions add up to its own."""
-        stencil, (width, _) = self.data.stencil, self.regression.matrix.shape
-        count = len(stencil.rows.weight)
-        if count % 2 or count < 16 * width or count * width**2 < TALL:
-            return [self]
-        halves = (Rows(*half) for half in zip(*(np.split(a, 2) for a in stencil.rows), strict=True))
-        first, second = (self.data._replace(stencil=stencil._replace(rows=own)) for own in halves)
-        nothing = Regression(*map(np.zeros_like, self.regression))
-        return [self._replace(data=first), self._replace(data=second, regression=nothing)]
+
+class Size(Static):
+    """A number that shapes a kernel's arrays."""
+
+    value: int
 
 
 def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
-    """Factor the regression, and bound the `judged` runs, which default to the training runs."""
-    return Problem(data, *factor(data), course(data, selection, judged))
+    """Factor the regression, and choose the runs on which candidates are scored.
+
+    Those are the `judged` runs; or else the selection's holdout; or else the training runs.
+    """
+    held, model = held_out(data.runs, selection.holdout), data.model
+    data, segments = data._replace(model=model.anonymous()), Size(selection.segments or 1)
+    scored = data.runs if judged is None else judged
+    counted = held if judged is None and selection.holdout else np.ones(scored.ts.shape, bool)
+    bounds = compiled(reference, False)(data.model, scored, counted, np.True_, segments)
+    data, regression, norms, keeper = factored(data, held)
+    return Problem(data._replace(model=model), regression, norms, keeper, bounds, selection, judged)
 
 
-def course(data: Data, selection: Selection, judged: Runs | None) -> Course:
-    runs = on_host(data.runs if judged is None else judged)
-    with np.errstate(all="ignore"):  # an infinite margin is welcome
-        return Course.of(data.model, runs, selection.margin or np.inf, selection.horizon)
+def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
+    """What a public kernel was given, as the inner ones take it, with both selections obeyed."""
+    given = problem.selection or Selection()
+    wanted = search.selection.over(given)
+    if (wanted.holdout, wanted.segments) != (given.holdout, given.segments):
+        require(
+            given.holdout is None,
+            f"the problem was prepared with holdout={given.holdout} and segments={given.segments}, "
+            "but the search asks for others; give prepare the search's selection.",
+        )
+        problem = prepare(problem.data, wanted, problem.judged)
+    data = problem.data._replace(model=problem.data.model.anonymous())
+    search = dataclasses.replace(search, selection=wanted).typed(data.model.scale.dtype)
+    return problem._replace(data=data, selection=None, judged=None), search
+
+
+def held_out(runs: Runs, holdout: float | tuple[int, ...] | None) -> Bool[Array, "runs k"]:
+    """The snapshots that a `Selection` keeps out of the regression."""
+    count, k = runs.ts.shape
+    if isinstance(holdout, float):
+        lengths = on_host(runs).lengths[:, None]
+        return np.arange(k)[None] >= ((1 - holdout) * lengths).round().clip(max=lengths - 1)
+    return np.repeat(held_runs(count, holdout)[:, None], k, axis=1)
+
+
+def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.ndarray, " runs"]:
+    """The runs that it keeps out whole."""
+    numbers = np.array(holdout if isinstance(holdout, tuple) else (), int)
+    require(
+        ((-count <= numbers) & (numbers < count)).all(),
+        f"holdout names runs {numbers.tolist()}, but there are {count}; count from 0.",
+    )
+    held = np.isin(np.arange(count), numbers % count)
+    require(not held.all(), "holdout leaves nothing to train on; hold out less.")
+    return held
+
+
+def factored(data: Data, held: Bool[Array, "runs k"]) -> tuple[Data, Regression, Array, Matrix]:
+    """The data without the `held` snapshots, and the parts of a `Problem` that follow from it."""
+    return compiled(_factor, data.stencil.rows.at.size * data.model.columns.term.size > 10**5)(
+        data, held
+    )
 
 
 @kernel
-def factor(data: Data) -> Factored:
-    """Build and factor the least squares problem of the training data."""
-    regression = compress(design(data, data.runs.states), data.model.rank)
-    theta = data.model.columns.theta
-    peaks = jax.ops.segment_max(jnp.abs(regression.matrix).max(0), theta, theta[-1] + 1)
-    peak = jax.lax.stop_gradient(peaks)[theta]
-    unit = jnp.where(peak > 0, peak, 1)  # squares of cubic columns could leave the range of floats
-    squares = jnp.zeros_like(peaks).at[theta].add(((regression.matrix / unit[None]) ** 2).sum(0))
-    norms = unit * jnp.sqrt(jnp.where(peak > 0, squares[theta], 1))
-    return Factored(regression, norms, _keeper(data))
+def _factor(data: Data, held: Bool[Array, "runs k"]) -> tuple[Data, Regression, Array, Matrix]:
+    data = data.without(held)
+    regression = design(data, data.runs.states).compressed()
+    return data, regression, _norms(data.model, regression), _keeper(data)
+
+
+@kernel
+def reference(
+    model: Model, runs: Runs, counted: Bool[Array, "runs k"], every_run: Any, segments: Size
+) -> Reference:
+    """For a score on the `counted` snapshots. A run that has none is run only with `every_run`."""
+    weights = runs.weights * counted
+    ts = jnp.where(every_run | weights.any(1, keepdims=True), runs.ts, runs.ts[:, :1])
+    runs = runs._replace(ts=ts, weights=weights)
+    return Reference.of(model, runs if segments.value == 1 else split(runs, segments.value))
+
+
+@kernel
+def truncated(problem: Problem, rank: Size) -> Problem:
+    """The same problem in the first modes, with the same norms."""
+    (matrix, targets), r = problem.regression, rank.value
+    used = problem.data.model.columns.top <= r
+    return Problem(
+        data=problem.data.truncate(r),
+        regression=Regression(matrix[:, used], targets[:, :r]).compressed(),
+        norms=problem.norms[used],
+        keeper=problem.keeper[:r, used],
+        reference=problem.reference.truncate(r),
+    )
+
+
+def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
+    theta = model.columns.theta
+    same = theta[:, None] == theta[None]
+    peaks = jnp.where(same, jnp.abs(regression.matrix).max(0)[None], 0).max(1)
+    # The squares of cubic columns could leave the range of floats.
+    units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1))
+    squares = jnp.where(same, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(1)
+    return units * jnp.sqrt(jnp.where(peaks > 0, squares, 1))
 
 
 def _keeper(data: Data) -> Array:
     """Zero for an ODE. For a map, the identity, as nearly as the linear terms can express it."""
     model = data.model
-    linear = [term for term in model.form if term.degree == 1]
+    linear = [j for j, term in enumerate(model.form) if term.degree == 1]
     if model.step is None or not linear:
         return jnp.zeros_like(model.matrix)
-    _, at = jax.lax.stop_gradient(at_nodes(data))
-    thetas = jnp.hstack([jax.vmap(term.by)(at) for term in linear])
+    _, at = at_nodes(data)
+    thetas = jnp.hstack([jax.vmap(model.coefficients[j])(at) for j in linear])
     sizes = jnp.abs(thetas).max(0)
     sizes = jnp.where(sizes > 0, sizes, 1)
-    solution, *_ = jnp.linalg.lstsq(thetas / sizes[None], jnp.ones_like(at.t))
-    shares, identity = iter(solution / sizes), jnp.eye(model.rank, dtype=thetas.dtype)
-    operators = [
-        jnp.hstack([next(shares) * identity for _ in range(width)]) if term in linear else zero
-        for term, width, zero in zip(model.terms, model.widths, model.operators, strict=True)
-    ]
+    shares = iter(jnp.linalg.pinv(thetas / sizes[None]).sum(1) / sizes)
+    identity, operators = jnp.eye(model.rank, dtype=thetas.dtype), list(model.operators)
+    for j in linear:
+        operators[j] = jnp.hstack([next(shares) * identity for _ in range(model.widths[j])])
     return dataclasses.replace(model, operators=tuple(operators)).matrix

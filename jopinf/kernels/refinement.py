@@ -17,12 +17,12 @@ from jaxtyping import Bool, Float, Int
 from jopinf.data.packing import Runs, split
 from jopinf.errors import require
 from jopinf.integrate.rollout import integrate_all
-from jopinf.integrate.settings import Accuracy, Method
+from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.tuning import until_stalled
 from jopinf.model.drive import Drive
-from jopinf.model.tracing import Array, Static, kernel, namespace, precise
+from jopinf.model.tracing import Array, Static, kernel, precise
 
 KEPT = 10  # steps of each stage that go before the judge
 
@@ -87,7 +87,7 @@ class Stage(NamedTuple):
     length: Int[Array, ""]
     estimate: Bool[Array, ""]  # whether the initial states move too
     pull: Float[Array, ""]
-    accuracy: Accuracy
+    integrator: Integrator
 
     @property
     def restarts(self) -> Bool[Array, " windows"]:
@@ -101,14 +101,15 @@ class Stage(NamedTuple):
     @property
     def tiny(self) -> Float[Array, ""]:
         """The squared error that the integration cannot resolve."""
-        return self.count * (self.accuracy.rtol * self.posterior.model.scale) ** 2
+        return self.count * (self.integrator.rtol * self.posterior.model.scale) ** 2
 
     def loss(self, squared_error: Array, operators: Array) -> Float[Array, ""]:
         """The negative log posterior, with the noise's size estimated too."""
-        misfit = self.count * namespace(squared_error).log(squared_error / self.tiny)
+        misfit = self.count * jnp.log(squared_error / self.tiny)
         return (misfit + self.pull * (operators**2).sum()) / 2
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def windows_of(runs: Runs, count: int) -> Runs:
     parts, leading = split(runs, count), (len(runs.ts), count)
     return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]).swapaxes(0, 1), parts)
@@ -127,22 +128,23 @@ class Shot(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="halves")
 @precise
-def shoot(stage: Stage, point: Point, methods: tuple[Method, ...], halves: bool = True) -> Shot:
+def shoot(stage: Stage, point: Point, halves: bool = True) -> Shot:
     """Roll out over the windows. With `halves`, states come also midway between the snapshots."""
     model = stage.posterior.model.with_matrix(stage.posterior.matrix(point.operators))
     drives = jax.vmap(Drive.tabulated)(stage.runs.drive)
 
-    def run(x0: Array, ts: Array, drive: Drive) -> Run:
+    def run(x0: Array, ts: Array, drive: Drive, integrator: Integrator) -> Run:
         ts = (jnp.repeat(ts, 2)[:-1] + jnp.repeat(ts, 2)[1:]) / 2 if halves else ts
-        return Run(model, x0, ts, drive, None, stage.accuracy)
+        return Run(model, x0, ts, drive, None, integrator)
 
     # Windows run one after another and join by a flag, so all stages share one compilation.
     def window(x: Array, part: tuple[Runs, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         data, offset, restart = part
         offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
         starts = jnp.where(restart, data.states[:, 0] + offset, x)
-        found, ok = integrate_all(run, methods, starts, data.ts, drives)
-        found = jnp.where(ok[:, None, None], found, data.states[:, :1])
+        solution = integrate_all(run, stage.integrator, starts, data.ts, drives)
+        ok = solution.ok
+        found = jnp.where(ok[:, None, None], solution.states, data.states[:, :1])
         misses = (found[:, :: 1 + halves] - data.states)[..., :: model.stack]
         error = (data.weights * (misses**2).sum(-1)).sum()
         error += (start_weights(data) * (offset**2).sum(-1)).sum()
@@ -163,18 +165,16 @@ class Steps(NamedTuple):
 
 
 @kernel
-def quasi_newton(
-    stage: Stage, point: Point, methods: tuple[Method, ...], settings: Refine
-) -> Steps:
+def quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
     """One stage by L-BFGS."""
     posterior, scale = stage.posterior, stage.posterior.model.scale
     # Offsets are whitened too, by a snapshot's noise averaged over the snapshots that they reach.
-    noise = _roughness(stage.runs) + stage.accuracy.rtol * scale
+    noise = _roughness(stage.runs) + stage.integrator.rtol * scale
     reach = jnp.asarray(stage.length, noise.dtype) * stage.windows.ts.shape[2]
     spread = noise / scale / jnp.sqrt(reach)
 
     def loss(x: Point) -> tuple[Array, Array]:
-        error = shoot(stage, x._replace(offsets=x.offsets * spread), methods, False).squared_error
+        error = shoot(stage, x._replace(offsets=x.offsets * spread), False).squared_error
         return stage.loss(error, x.operators), error
 
     path, errors = _lbfgs(loss, point._replace(offsets=point.offsets / spread), settings.steps)

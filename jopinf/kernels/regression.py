@@ -4,26 +4,40 @@ A penalty is the weight of each entry. An infinite one holds the entry at its gu
 which is all that smaller dimensions, frozen entries, masks and known operators need.
 """
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
 from jopinf.integrate.loops import each
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, is_traced, namespace, precise
+from jopinf.model.tracing import Array, precise
 
 
 class Regression(NamedTuple):
-    """The data matrix D and the targets, rotated into n + r rows with the same least squares."""
+    """The data matrix D and the targets; or n + r rows that have the same least squares."""
 
     matrix: Float[Array, "rows n"]
     targets: Float[Array, "rows r"]
+
+    @classmethod
+    def of(cls, rows: Float[Array, "rows _"], rank: int) -> "Regression":
+        return cls(rows[:, :-rank], rows[:, -rank:])
+
+    def compressed(self) -> "Regression":
+        """By a QR, which has no derivative at deficient rank: take those of the rows themselves."""
+        rows = jax.lax.stop_gradient(jnp.hstack(self))
+        count, width = rows.shape
+        spare = 8 * (count % 512 == 0)  # columns of such a length crowd each other out of the cache
+        rows = jnp.pad(rows, ((0, max(spare, width - count)), (0, 0)))
+        return Regression.of(jnp.linalg.qr(rows, mode="r"), self.targets.shape[1])
+
+    def joined(self, *others: "Regression") -> "Regression":
+        """With the rows of all."""
+        return jax.tree.map(lambda *parts: jnp.vstack(parts), self, *others)
 
 
 class Penalty(NamedTuple):
@@ -34,11 +48,11 @@ class Penalty(NamedTuple):
 
     @property
     def entries(self) -> Float[Array, "r n"]:
-        return namespace(self).where(self.group[:, None] < 0, np.inf, self.weights[self.group])
+        return jnp.where(self.group[:, None] < 0, np.inf, self.weights[self.group])
 
     @property
     def free(self) -> Bool[Array, "r n"]:
-        return namespace(self).isfinite(self.entries)
+        return jnp.isfinite(self.entries)
 
 
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
@@ -48,14 +62,15 @@ def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
     return runs.states[run, snapshot], now
 
 
-def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Float[Array, "rows _"]:
-    """The weighted rows [D, targets], with the features taken at `states`, `shift` snapshots on."""
+def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Regression:
+    """The weighted rows, with the features taken at `states`, `shift` snapshots on."""
     model, (nodes, rows), (observed, now) = data.model, data.stencil, at_nodes(data)
     x = states[nodes.run, jnp.minimum(nodes.snapshot + shift, states.shape[1] - 1)]
     terms = jnp.hstack([jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)])
     rates = _combined(observed, rows.of, rows.diff) + rows.given
     targets = jnp.pad(rates, ((0, 0), (model.matrix.shape[1], 0)))
-    return jnp.sqrt(rows.weight)[:, None] * (_combined(terms, rows.at, rows.mix) + targets)
+    weighted = jnp.sqrt(rows.weight)[:, None] * (_combined(terms, rows.at, rows.mix) + targets)
+    return Regression.of(weighted, model.rank)
 
 
 def _combined(
@@ -70,64 +85,26 @@ def _combined(
     return total
 
 
-def compress(rows: Float[Array, "rows _"], rank: int) -> Regression:
-    """Factor rows of [D, targets]."""
-    (count, width), xp = rows.shape, namespace(rows)
-    spare = 8 * (count % 512 == 0)  # columns of such a length crowd each other out of the cache
-    rows = xp.pad(rows, ((0, max(spare, width - count)), (0, 0)))
-    triangle = _triangle(rows) if xp is jnp else xp.linalg.qr(rows, mode="r")
-    return Regression(triangle[:, :-rank], triangle[:, -rank:])
+def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"]) -> Float[Array, "_ n"]:
+    """[diag(w); D], where a column of infinite weight is cut loose and given the weight 1.
 
-
-def joined(first: Regression, second: Regression) -> Regression:
-    """On the host: the least squares problem with the rows of both."""
-    return compress(np.vstack([np.hstack(first), np.hstack(second)]), first.targets.shape[1])
-
-
-@jax.custom_jvp
-def _triangle(rows: Array) -> Array:
-    return jnp.linalg.qr(rows, mode="r")
-
-
-@_triangle.defjvp
-@precise
-def _triangle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # QR has no derivative at deficient rank. All that follows depends on RᵀR alone, and holding Q
-    # fixed gets that derivative right at any rank.
-    (q, r), (change,) = jnp.linalg.qr(*primals), tangents
-    return r, q.T @ change
-
-
-def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"], held: Any = 1) -> Array:
-    """[D; diag(w)], where a column of infinite weight is cut loose and given the weight `held`."""
-    xp = namespace(matrix, weights, held)
-    free = xp.isfinite(weights)
-    return xp.concatenate([xp.where(free[None], matrix, 0), xp.diag(xp.where(free, weights, held))])
+    In this order such a column is already triangular, so a QR passes over it.
+    """
+    free = jnp.isfinite(weights)
+    return jnp.vstack([jnp.diag(jnp.where(free, weights, 1)), jnp.where(free[None], matrix, 0)])
 
 
 def solve_update(
     regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]
 ) -> tuple[Float[Array, "r n"], Float[Array, "groups n n"]]:
     """The change to `guess`, and the triangular factor of each group's stacked matrix."""
-    xp = namespace(regression, penalty, guess)
     misfit = regression.targets - regression.matrix @ guess.T
-    misfit = xp.pad(misfit, ((0, guess.shape[1]), (0, 0)))
-
-    def one(weights: Array) -> tuple[Array, Array]:
-        matrix = stacked(regression.matrix, weights)
-        solver = _least_squares if is_traced(matrix, misfit) else _least_squares_on_host
-        return solver(matrix, misfit)
-
-    changes, factors = each(one, penalty.weights)
+    misfit = jnp.pad(misfit, ((guess.shape[1], 0), (0, 0)))
+    changes, factors = each(
+        lambda weights: _least_squares(stacked(regression.matrix, weights), misfit), penalty.weights
+    )
     change = changes[penalty.group, :, np.arange(len(guess))]
-    return xp.where(penalty.free, change, 0), factors
-
-
-def _least_squares_on_host(a: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
-    n = a.shape[1]
-    r: Array = np.linalg.qr(np.hstack([a, b]), mode="r")
-    substitute = scipy.linalg.get_blas_funcs("trsm", (r,))  # as in JAX, a zero pivot gives NaN
-    return substitute(1, r[:n, :n], r[:n, n:]), r[:n, :n]
+    return jnp.where(penalty.free, change, 0), factors
 
 
 @jax.custom_jvp
@@ -147,41 +124,25 @@ def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
     return jax.jvp(explicit, primals, tangents)
 
 
-class SVD(NamedTuple):
-    """D W⁻¹ = U S Vᵀ, which solves for every multiple of one penalty W."""
-
-    left: Float[Array, "*families groups rows n"]  # U
-    values: Float[Array, "*families groups n"]
-    right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
-
-
-def decomposed(matrix: Float[Array, "rows n"], weights: Float[Array, "groups n"]) -> SVD:
-    left, values, right = each(lambda row: _svd(matrix / row[None], True), weights)
-    return SVD(left, values, right / weights[:, None])
-
-
 def sigma(
-    matrices: Float[Array, "updates rows n"],
-    weights: Float[Array, "groups n"],
-    units: Float[Array, " n"],
+    matrices: Float[Array, "groups rows n"], penalty: Penalty, units: Float[Array, " n"]
 ) -> Float[Array, ""]:
-    """The paper's σ of one candidate: the least over its updates, in the weights' units.
+    """The paper's σ, in the weights' units, from each group's stacked matrix or its factor.
 
     It counts the entries that are learned, and is infinite if there is none.
     """
-    xp = namespace(matrices, weights, units)
-    weights, finite = weights / units[None], xp.isfinite(weights)
 
-    def least(matrix: Array) -> Array:
-        above_all = abs(matrix).max() * len(matrix) + xp.where(finite, weights, 0).max()
-        return each(lambda row: _svd(stacked(matrix, row, above_all), False), weights).min()
+    def least(group: tuple[Array, Array]) -> Array:
+        matrix, free = group
+        learned = jnp.where(free[None], matrix / units[None], 0)
+        above_all = jnp.where(free, 0, jnp.abs(learned).max() * len(matrix))
+        values = jnp.linalg.svdvals(learned.at[: free.size].add(jnp.diag(above_all)))
+        return jnp.where(free.any(), values[-1], jnp.inf)
 
-    return xp.where(finite.any(), each(least, matrices / units[None, None]).min(), np.inf)
+    return each(least, jax.lax.stop_gradient((matrices, jnp.isfinite(penalty.weights)))).min()
 
 
-def _svd(matrix: Float[Array, "rows n"], vectors: Any) -> Any:
-    """NumPy's where it can, which spares a compilation. Where that fails, JAX's gives NaN."""
-    if not is_traced(matrix) and np.isfinite(matrix).all():
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.svd(matrix, False, vectors)
-    return jnp.linalg.svd(matrix, False, vectors)
+def conditioning(matrix: Float[Array, "rows n"], used: Bool[Array, " n"]) -> Float[Array, " 2"]:
+    """The smallest and the largest singular value of the columns that are `used`."""
+    values = jnp.linalg.svdvals(jnp.where(used[None], matrix, 0))
+    return jnp.stack([values[used.sum() - 1], values[0]])

@@ -1,21 +1,19 @@
-"""The settings of a search, and their split into what shapes a program and what is data to it."""
+"""The settings of a search."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import one_of, require
-from jopinf.integrate.settings import Accuracy, Integrator, Method
-from jopinf.integrate.stepping import PATIENCE
-from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Static, namespace
+from jopinf.integrate.settings import Integrator
+from jopinf.model.tracing import Settings, frozen_array
 
 
-class Selection(Static):
+class Selection(Settings):
     """How candidates are judged.
 
     Args:
@@ -33,10 +31,10 @@ class Selection(Static):
         exhaustive: Finish the roll-outs of candidates that can no longer win, for their scores.
     """
 
-    threshold: float = 0.005
+    threshold: Any = 0.005
     combine: str = "sum"
-    margin: float | None = 5.0
-    horizon: float = 1.0
+    margin: Any = 5.0
+    horizon: Any = 1.0
     holdout: Any = None
     segments: int | None = None
     exhaustive: bool = False
@@ -61,8 +59,17 @@ class Selection(Static):
             )
             self._set(holdout=tuple(int(i) for i in self.holdout))
 
+    def squared_score(self, squared_errors: Any) -> Any:
+        """From the squared error of each run."""
+        return squared_errors.max() if self.combine == "max" else squared_errors.sum()
 
-class Updates(Static):
+    def over(self, other: "Selection") -> "Selection":
+        """These settings, and the other's where these are the defaults."""
+        names = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) != f.default]
+        return dataclasses.replace(other, **{name: getattr(self, name) for name in names})
+
+
+class Updates(Settings):
     """Algorithm 2: add the model's own roll-out to the regression, and solve again.
 
     Args:
@@ -73,7 +80,7 @@ class Updates(Static):
     """
 
     count: int = 0
-    tolerance: float = 0.0
+    tolerance: Any = 0.0
     shift: bool = False
 
     def __post_init__(self) -> None:
@@ -85,41 +92,12 @@ class Updates(Static):
         )
 
 
-class Rules(NamedTuple):
-    """The numbers of a `Search`. They are data, so other values compile nothing."""
-
-    accuracy: Accuracy
-    threshold: Float[Array, ""]
-    horizon: Float[Array, ""]
-    worst: Bool[Array, ""]  # whether the worst run alone makes the score
-    exhaustive: Bool[Array, ""]
-    screens: Bool[Array, ""]  # whether only the finalists need the full accuracy
-    settled: Float[Array, ""]  # the tolerance of Algorithm 2
-    patience: Int[Array, ""]  # as in `march`, for all runs together
-
-    def squared_score(self, squared_errors: Float[Array, " runs"]) -> Float[Array, ""]:
-        xp = namespace(self, squared_errors)
-        return xp.where(self.worst, squared_errors.max(), squared_errors.sum())
-
-
-class Program(Static):
-    """What of a `Search` shapes the compiled kernels."""
-
-    methods: tuple[Method, ...]
-    updates: int
-    shift: bool
-    fallback: bool
-    lanes: int | None
-    mesh: jax.sharding.Mesh | None
-
-
-class Search(Static):
+class Search(Settings):
     """The settings of the search kernels.
 
     Args:
-        selection: How candidates are judged.
-        integrator: How they are rolled out. With the default one, only the finalists are rolled
-            out to its full accuracy.
+        selection: How candidates are judged. What it leaves at the default is as in `prepare`.
+        integrator: How they are rolled out.
         updates: Algorithm 2, if its count is above zero.
         fallback: Search a level again with free earlier entries if its error did not fall.
         lanes: How many candidates run side by side. By default one on a CPU, and up to 1,024 on
@@ -133,22 +111,28 @@ class Search(Static):
     fallback: bool = False
     lanes: int | None = None
     mesh: jax.sharding.Mesh | None = None
+    # The candidates are dealt into this many batches, for the cores and for the memory.
+    batches: int = dataclasses.field(default=1, init=False, repr=False)
+
+    def typed(self, dtype: Any) -> "Search":
+        """As the kernels take it. The holdout and the segments are part of their problem."""
+        asked, updates = self.selection, self.updates
+        selection = Selection(combine=asked.combine).but(
+            threshold=frozen_array(asked.threshold, dtype),
+            margin=frozen_array(asked.margin or np.inf, dtype),
+            horizon=frozen_array(asked.horizon, dtype),
+            exhaustive=frozen_array(asked.exhaustive, bool),
+        )
+        updates = updates.but(tolerance=frozen_array(updates.tolerance, dtype))
+        return self.but(
+            selection=selection, integrator=self.integrator.typed(dtype), updates=updates
+        )
 
     @functools.cached_property
-    def program(self) -> Program:
-        count, shift = int(self.updates.count), bool(self.updates.shift)
-        return Program(self.integrator.methods, count, shift, self.fallback, self.lanes, self.mesh)
+    def attempts(self) -> tuple["Search", ...]:
+        """The same search with each solver that is to be tried in turn."""
+        return tuple(self.but(integrator=attempt) for attempt in self.integrator.attempts)
 
-    def rules(self, model: Model) -> Rules:
-        selection, dtype = self.selection, model.scale.dtype
-        screens = self.integrator == Integrator() and model.step is None
-        return Rules(
-            accuracy=self.integrator.accuracy(dtype),
-            threshold=dtype.type(selection.threshold),
-            horizon=dtype.type(selection.horizon),
-            worst=np.bool_(selection.combine == "max"),
-            exhaustive=np.bool_(selection.exhaustive),
-            screens=np.bool_(screens and not selection.exhaustive),
-            patience=np.int32(PATIENCE),
-            settled=dtype.type(self.updates.tolerance),
-        )
+    @property
+    def yields(self) -> bool:
+        return self.integrator.yields

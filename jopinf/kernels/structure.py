@@ -68,7 +68,7 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
     if not table.places.size:
         return matrix
     blocks = matrix.ravel()[table.places]
-    growing = each(positive_part, (blocks + blocks.mT) / 2)
+    growing = each(lambda block: positive_part((block + block.T) / 2, jnp.abs(block).max()), blocks)
     moves = jnp.zeros(matrix.size, matrix.dtype).at[table.places].set(growing)
     return matrix - jnp.where(free, moves.reshape(matrix.shape), 0)
 

@@ -1,34 +1,52 @@
 """One dimension of Algorithm 1: learn every candidate, score it, and choose."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.rollout import in_turn
-from jopinf.kernels.problem import Problem
-from jopinf.kernels.regression import decomposed, sigma
-from jopinf.kernels.scoring import ROUND_OFF, Course, Round, Scores, score
-from jopinf.kernels.selection import Entrants, Request, Standings, noted, review
-from jopinf.kernels.settings import Program, Rules, Search
-from jopinf.kernels.updates import Expansion, first_regression, learn
-from jopinf.kernels.weights import Candidates, Families
-from jopinf.model.tracing import Array, kernel, namespace, native
+from jopinf.integrate.fusion import compiled
+from jopinf.integrate.loops import anywhere, each
+from jopinf.kernels.families import ALONE, Families, find_families
+from jopinf.kernels.lanes import in_lanes, on_every_device
+from jopinf.kernels.problem import Matrix, Problem
+from jopinf.kernels.regression import sigma, stacked
+from jopinf.kernels.schedules import Schedule
+from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Scores, scored
+from jopinf.kernels.selection import select, strongest, within
+from jopinf.kernels.settings import Search
+from jopinf.kernels.updates import Expansion, iterative_updates, opinf
+from jopinf.kernels.weights import Candidates, with_finer
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, kernel
+
+HEAVY = 5 * 10**6  # products in learning a grid, above which optimised code pays
 
 
-class Outcome(NamedTuple):
-    """A sweep. Candidate 0 is the guess, so the weights of row i are candidate i + 1."""
+class Sweep(NamedTuple):
+    """The search in one dimension. Candidate 0 is the guess, and i + 1 has the weights of row i.
 
-    matrix: Float[Array, "*levels r n"]
-    penalty: Float[Array, "*levels r n"]  # of the choice; if that is the guess, of the runner-up
-    choice: Int[Array, "*levels"]  # -1 if none is admissible; the matrix is then the guess
-    score: Float[Array, "*levels"]
-    scores: Float[Array, "*levels candidates"]
-    sigmas: Float[Array, "*levels candidates"]  # NaN where the choice did not need it
-    status: Int[Array, "*levels candidates"]
+    Attributes:
+        competes: Whether the guess may be chosen.
+        floors, best: As in a `Batch`.
+        wanted: The candidates to learn next.
+        sigmas: Until the choice is made, the least σ of each candidate's later updates.
+        choice: −1 while none is admissible.
+    """
+
+    step: Expansion
+    grid: Candidates
+    families: Families | None
+    competes: Bool[Array, ""]
+    floors: Float[Array, " runs"]
+    best: Float[Array, ""]
+    wanted: Bool[Array, " candidates"]
+    scores: Scores
+    sigmas: Float[Array, " candidates"]
+    choice: Int[Array, ""]
 
     @classmethod
     def of(
@@ -36,104 +54,148 @@ class Outcome(NamedTuple):
         problem: Problem,
         step: Expansion,
         grid: Candidates,
-        now: Standings,
-        choice: Array,
-        matrix: Array,
-    ) -> "Outcome":
-        xp = namespace(now, choice)
-        weighed = xp.where(choice > 0, choice - 1, now.scores[1:].argmin())
-        penalty = step.penalty(problem, grid[weighed]).entries
-        value = xp.where(choice < 0, np.inf, now.scores[choice])
-        return cls(matrix, penalty, choice, value, now.scores, now.sigmas, now.status)
+        count: Any,
+        competes: Any,
+        best: Any,
+    ) -> "Sweep":
+        """With the guess and the first `count` candidates of the grid still to be tried."""
+        wanted, dtype = jnp.arange(len(grid) + 1) <= count, step.guess.dtype
+        families = find_families(problem.data.model, step, grid, wanted[1:])
+        unknown = jnp.full(wanted.size, jnp.nan, dtype)
+        scores = Scores(unknown, jnp.full(wanted.size, ABSENT, jnp.int32))
+        floors, best = problem.reference.unreachable(step.level), jnp.asarray(best, dtype)
+        competes, none = jnp.asarray(competes, bool), jnp.int32(-1)
+        return cls(step, grid, families, competes, floors, best, wanted, scores, unknown, none)
+
+    @property
+    def admitted(self) -> Float[Array, " candidates"]:
+        """The scores of those that may be chosen, and inf for the others."""
+        competes = (np.arange(self.wanted.size) > 0) | self.competes
+        return jnp.where(competes, self.scores.admitted, jnp.inf)
 
 
-def entrants(
-    problem: Problem,
-    step: Expansion,
-    grid: Candidates,
-    families: Families | None,
-    program: Program,
-    best: Any = np.inf,
-) -> Entrants:
-    xp, index = namespace(problem, step, grid), np.arange(len(grid) + 1)
-    ordered = families is not None and program.updates < 2  # later updates change the data matrix
-    family = xp.append(-1, families.family) if families and ordered else index
-    competes, best = (index > 0) | step.competes, xp.asarray(best, problem.norms.dtype)
-    return Entrants(competes, grid.strengths(), grid.resolution(problem.norms), family, best)
+class Learned(NamedTuple):
+    batch: Batch
+    sigmas: Float[Array, " members"]  # the least of the later updates
 
 
-def sweep(
-    problem: Problem,
-    step: Expansion,
-    grid: Candidates,
-    families: Families | None,
-    rules: Rules,
-    program: Program,
-    best: Any = np.inf,
-) -> Outcome:
-    """Search one dimension. `best` is the best score of other candidates for the same choice."""
-    course, rows = problem.course, np.r_[0, : len(grid)]
-    regression, kin = first_regression(problem, step, grid, rules, program), None
-    if families is not None:
-        penalties = jax.vmap(functools.partial(step.penalty, problem))(grid[families.leaders])
-        svds = jax.lax.map(functools.partial(decomposed, regression.matrix), penalties.weights)
-        kin = families.of(rows), svds
-    is_guess = np.arange(rows.size) == 0
-    learned = learn(problem, regression, step, grid[rows], is_guess, kin, rules, program)
-    field = entrants(problem, step, grid, families, program, best)
-    floors = course.unreachable(step.level)
+def swept(
+    problem: Problem, sweep: Sweep, passes: Any, search: Search, schedule: Schedule
+) -> tuple[Sweep, Batch]:
+    """Make the choice; a second pass has a finer grid. The batch holds the chosen operators."""
 
-    def measure(i: Array) -> Array:
-        weights, _ = step.penalty(problem, grid[i - 1])
-        matrices = jnp.concatenate([regression.matrix[None], learned.met[i]])
-        return sigma(matrices, weights, grid.units(problem.norms))
+    r, n = problem.keeper.shape
+    learn_batch = compiled(learn, search.updates.count > 0 or len(sweep.grid) * r * n * n > HEAVY)
 
-    def answer(state: tuple[Standings, Request]) -> tuple[Standings, Request]:
-        now, request = state
-        round_, accurate = request.round(step.level, floors, field), request.rules(rules, now)
-        scoring = functools.partial(score, course, learned.matrix, round_, accurate, program)
-        found = in_turn(program.methods, scoring, Scores.asking(request.score, now.scores))
-        sigmas = jax.lax.map(
-            lambda i: jax.lax.cond(request.sigma[i], measure, lambda i: now.sigmas[i], i),
-            jnp.arange(rows.size),
+    def one_pass(number: Array, sweep: Sweep) -> Sweep:
+        def try_batch(batch: Array) -> tuple[Scores, Array]:
+            learned = learn_batch(problem, sweep, batch, search)
+            return scored(problem.reference, learned.batch, search), learned.sigmas
+
+        found = schedule.map(try_batch, search.batches)
+        return sweep._replace(
+            **compiled(choose, False)(problem, sweep, found, number < passes, search)
         )
-        now = noted(now, request, found, sigmas)
-        return now, review(now, field, rules)
 
-    def is_open(state: tuple[Standings, Request]) -> Array:
-        _, request = state
-        return request.open
-
-    blank = Standings.blank(course, floors, rules).joined(rows.size)
-    blank = jax.tree.map(jnp.asarray, blank)
-    now, request = jax.lax.while_loop(is_open, answer, (blank, review(blank, field, rules)))
-    matrix = learned.matrix[jnp.maximum(request.choice, 0)]
-    return Outcome.of(problem, step, grid, now, request.choice, matrix)
+    sweep = schedule.loop(1, passes + 1, 1, one_pass, sweep)
+    # Keeping every candidate's operators could take more memory than there is.
+    return sweep, learn_batch(problem, sweep, np.int32(-1), search).batch
 
 
-def judge(
-    problem: Problem,
-    matrices: Float[Array, "candidates r n"],
-    search: Search = Search(),
-    level: Any = None,
-    best: Any = np.inf,
-) -> tuple[Float[Array, " candidates"], Int[Array, " candidates"]]:
-    """The score and the `Status` of each of a batch of operator matrices, at the full accuracy."""
-    level = problem.data.model.rank if level is None else level
-    rules, program = search.rules(problem.data.model), search.program
-    round_, scores = _open_round(problem.course, level, best, rules, np.ones(len(matrices), bool))
-    course, matrices, round_ = jax.lax.stop_gradient((problem.course, native(matrices), round_))
-    matrices = matrices.astype(scores.values.dtype)
-    scoring = functools.partial(score, course, matrices, round_, rules, program)
-    values, status = in_turn(program.methods, scoring, scores)
-    return values, status
+def first_update(model: Model, step: Expansion, grid: Candidates, families: Any, i: Any) -> Matrix:
+    """Algorithm 3 for row i of a grid: by the SVD of its family, or else by a QR."""
+    penalty = step.penalty(model, grid[i])
+
+    def alone() -> Matrix:
+        return opinf(model, step.regression, penalty, step.guess).matrix
+
+    if families is None:
+        return alone()
+    number = families.number[i]
+    svd = jax.tree.map(lambda part: part[number], families.svds)
+    shared = step.guess + svd.change(grid[i], penalty)
+    is_alone = number == ALONE
+    return jax.lax.cond(
+        anywhere(is_alone), lambda: jnp.where(is_alone, alone(), shared), lambda: shared
+    )
 
 
 @kernel
-def _open_round(
-    course: Course, level: Any, best: Any, rules: Rules, everyone: Array
-) -> tuple[Round, Scores]:
-    dtype = course.center.dtype
-    ratio = jnp.where(rules.exhaustive, jnp.inf, (1 + rules.threshold) * (1 + ROUND_OFF))
-    round_ = Round(level, course.unreachable(level), everyone, jnp.asarray(best, dtype), ratio)
-    return round_, Scores.asking(everyone, jnp.full(everyone.size, jnp.inf, dtype))
+@on_every_device
+def learn(problem: Problem, sweep: Sweep, batch: Int[Array, ""], search: Search) -> Learned:
+    """The operators of the wanted candidates in one batch; for −1, in the batch of the choice."""
+    model, step, grid, count = problem.data.model, sweep.step, sweep.grid, sweep.wanted.size
+    batch = jnp.where(batch < 0, jnp.maximum(sweep.choice, 0) % search.batches, batch)
+    members = batch + np.arange(0, count, search.batches, dtype=np.int32)
+    wanted = (members < count) & sweep.wanted[members]
+    unchanged = step.guess, jnp.full((), jnp.inf, step.guess.dtype)
+
+    def one(_: None, place: Array) -> tuple[Matrix, Array]:
+        row = jnp.maximum(members[place] - 1, 0)
+        needed = (place >= 0) & wanted[place] & (members[place] > 0)
+
+        def solved() -> tuple[Matrix, Array]:
+            first = first_update(model, step, grid, sweep.families, row)
+            penalty, units = step.penalty(model, grid[row]), grid.units(step.norms)
+            last = iterative_updates(problem, step.level, penalty, first, search, units)
+            return jnp.where(needed, last.matrix, step.guess), last.sigma
+
+        return jax.lax.cond(anywhere(needed), solved, lambda: unchanged)
+
+    matrices, sigmas = in_lanes(one, members.size, search)
+    status = jnp.where(wanted, PENDING, ABSENT).astype(jnp.int32)
+    asked, competes = Scores(jnp.full_like(sigmas, jnp.inf), status), (members > 0) | sweep.competes
+    best = jnp.minimum(sweep.best, sweep.admitted.min())
+    return Learned(Batch(matrices, asked, competes, step.level, sweep.floors, best), sigmas)
+
+
+@kernel
+def choose(
+    problem: Problem, sweep: Sweep, found: list[tuple[Scores, Array]], refine: Any, search: Search
+) -> dict[str, Any]:
+    """The fields of a sweep that change with a pass: it now wants the choice, or the finer grid."""
+    index, grid = np.arange(sweep.wanted.size), sweep.grid
+
+    def merged(old: Array, *batches: Array) -> Array:
+        return jnp.where(sweep.wanted, jnp.stack(batches, 1).ravel()[: index.size], old)
+
+    scores, sigmas = jax.tree.map(merged, (sweep.scores, sweep.sigmas), *found)
+    sweep = sweep._replace(scores=scores, sigmas=sigmas)
+    close = within(search.selection.threshold, sweep.admitted, sweep.best)
+    close &= (index == 0) | ~close[0]  # the guess has infinite weights, and so the largest σ
+    strengths = grid.strengths()
+    if sweep.families is not None and search.updates.count < 2:  # later updates change D
+        family, count = jnp.append(ALONE, sweep.families.number), len(sweep.families.svds.size)
+        close = strongest(close, family, strengths, count)
+    measured = _sigmas(problem.data.model, sweep, close & ~refine)
+    choice = select(
+        jnp.where(close, 0.0, jnp.inf), measured, 0, grid.resolution(problem.norms), strengths
+    )
+    wanted = index == choice
+    if grid.default:
+        finer = with_finer(grid, sweep.admitted[1:].argmin())
+        grid = dataclasses.replace(grid, values=jnp.where(refine, finer.values, grid.values))
+        wanted = jnp.where(refine, (index > len(grid) // 2) & close[1:].any(), wanted)
+    sigmas = jnp.where(refine, sigmas, measured)
+    return {
+        "grid": grid,
+        "wanted": wanted,
+        "scores": scores,
+        "sigmas": sigmas,
+        "choice": choice.astype(jnp.int32),
+    }
+
+
+def _sigmas(model: Model, sweep: Sweep, needed: Bool[Array, " candidates"]) -> Array:
+    """The σ of the candidates that need one, and NaN for the others."""
+    step, grid = sweep.step, sweep.grid
+
+    def measure(sigmas: Array) -> Array:
+        i = (needed & jnp.isnan(sigmas)).argmax()
+        penalty = step.penalty(model, grid[i - 1])
+        matrices = each(lambda weights: stacked(step.regression.matrix, weights), penalty.weights)
+        least = jnp.minimum(sigma(matrices, penalty, grid.units(step.norms)), sweep.sigmas[i])
+        return sigmas.at[i].set(jnp.where(jnp.isnan(least), 0, least))
+
+    unknown = jnp.full_like(sweep.sigmas, jnp.nan).at[0].set(jnp.inf)
+    return jax.lax.while_loop(lambda now: (needed & jnp.isnan(now)).any(), measure, unknown)

@@ -8,10 +8,11 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jopinf.errors import one_of, require
-from jopinf.kernels.problem import Matrix, Problem
+from jopinf.integrate.undefined import defined_where
+from jopinf.kernels.problem import Matrix, Problem, obeying
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.scoring import Course
-from jopinf.kernels.settings import Program, Rules, Search
+from jopinf.kernels.scoring import Reference
+from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, learn_one, replay
 from jopinf.kernels.weights import Candidates, floor
 from jopinf.model.tracing import Static, kernel, native
@@ -87,45 +88,45 @@ def rollout_score(
     problem: Problem, matrix: Matrix, search: Search = Search(), level: Any = None
 ) -> Float[Array, ""]:
     """The score of an operator matrix, with derivatives. It is inf if a run diverges."""
-    level, course = len(matrix) if level is None else level, problem.course
-    return _rollout_score(course, native(matrix), level, search.rules(course.model), search.program)
+    problem, search = obeying(problem, search)
+    level = len(matrix) if level is None else level
+    return _rollout_score(problem.reference, native(matrix), level, search)
 
 
 @kernel
-def _rollout_score(
-    course: Course, matrix: Matrix, level: Any, rules: Rules, program: Program
-) -> Float[Array, ""]:
-    runs, active, model = course.runs, course.active(level), course.model.with_matrix(matrix)
-    states, ok = replay(model, runs, active, program.methods, rules.accuracy)
-    counted = ok[:, None, None] & (active & model.observed)[None, None]
-    squares = (jnp.where(counted, states - runs.states, 0) ** 2).sum(-1)
-    total = rules.squared_score((runs.weights * squares).sum(-1) + course.unreachable(level))
-    return jnp.where(ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
+def _rollout_score(reference: Reference, matrix: Matrix, level: Any, search: Search) -> Array:
+    runs, active, model = (
+        reference.runs,
+        reference.active(level),
+        reference.model.with_matrix(matrix),
+    )
+    found = replay(model, runs, active, search.integrator)
+    counted = found.ok[:, None, None] & (active & model.observed)[None, None]
+    squares = (jnp.where(counted, found.states - runs.states, 0) ** 2).sum(-1)
+    errors = (runs.weights * squares).sum(-1) + reference.unreachable(level)
+    total = search.selection.squared_score(errors)
+    score = jnp.where(found.ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
+    return defined_where(found.ok.all(), score, (model, runs))
 
 
 @kernel
 def tune(
-    problem: Problem,
-    step: Expansion,
-    start: Candidates,
-    rules: Rules,
-    program: Program,
-    settings: Tune,
+    problem: Problem, step: Expansion, start: Candidates, search: Search, settings: Tune
 ) -> Path:
     """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
-    model, guess = problem.data.model, step.guess(problem, start)
+    model, guess = problem.data.model, step.guess
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)
     owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
-    base, group = step.penalty(problem, start)
+    base, group = step.penalty(model, start)
     free = jnp.isfinite(base)
 
     def attempt(logs: Array) -> Path:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
         weights = jnp.maximum(weights, floor(base.dtype) * problem.norms[None])
         penalty = Penalty(jnp.where(free, weights, jnp.inf), group)
-        matrix = learn_one(problem, penalty, guess, step.level, rules, program)
-        score = _rollout_score(problem.course, matrix, step.level, rules, program)
+        matrix = learn_one(problem, step, penalty, search)
+        score = _rollout_score(problem.reference, matrix, step.level, search)
         return Path(matrix, penalty.entries, score)
 
     def loss(logs: Array) -> tuple[Array, Path]:

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import require
-from jopinf.kernels.constraints import is_constrained, is_costly, prescribed
+from jopinf.kernels.constraints import is_costly, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Tree, distinct_rows, frozen_array, namespace
+from jopinf.model.tracing import Array, Tree, frozen_array, native
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,38 +52,31 @@ class Weights:
         return self.earlier is not None and bool(np.isinf(self.earlier).all())
 
 
-class Families(NamedTuple):
-    """Candidates that are multiples of a few leaders, so that one SVD serves each family."""
-
-    leaders: Int[Array, " families"]
-    family: Int[Array, " candidates"]
-    factor: Float[Array, " candidates"]
-
-    def of(self, members: Int[Array, " some"]) -> "Families":
-        """For some candidates, once the leaders have served."""
-        return Families(self.leaders[:0], self.family[members], self.factor[members])
-
-
 class Candidates(Tree):
-    """Weights as the kernels take them. `relative` ones are shares of their columns' norms."""
+    """Weights as the kernels take them.
+
+    `relative` ones are shares of their columns' norms. The second half of the `default` ones is
+    room for a finer grid.
+    """
 
     values: Float[Array, "*candidates terms"]
     earlier: Float[Array, "*candidates terms"] | None = None
     ageing: Float[Array, "*candidates"] | None = None
     rows: Float[Array, "*candidates r"] | None = None
     relative: bool = eqx.field(static=True, default=False)
+    default: bool = eqx.field(static=True, default=False)
 
     def __len__(self) -> int:
         return self.values.shape[-2]
 
     def __getitem__(self, index: Any) -> "Candidates":
-        parts = self.values, self.earlier, self.ageing, self.rows
-        values, earlier, ageing, rows = (a if a is None else a[index] for a in parts)
-        return Candidates(values, earlier, ageing, rows, self.relative)
+        return jax.tree.map(lambda part: part[index], self)
 
-    def thawed(self) -> "Candidates":
-        """The same candidates with earlier entries as free as new ones."""
-        return dataclasses.replace(self, earlier=None if self.earlier is None else self.values)
+    def thawed(self, thaw: Bool[Array, ""]) -> "Candidates":
+        """The same candidates, with earlier entries as free as new ones if they `thaw`."""
+        if self.earlier is None:
+            return self
+        return dataclasses.replace(self, earlier=jnp.where(thaw, self.values, self.earlier))
 
     def groups(self, model: Model) -> int:
         """The solves for a candidate: one for all rows, one more for new rows, or one each."""
@@ -101,38 +96,39 @@ class Candidates(Tree):
 
     def strengths(self) -> Float[Array, " candidates+1"]:
         """An order, the guess first, that agrees with σ where one candidate outweighs another."""
-        xp = namespace(self)
-        parts = xp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
+        parts = jnp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
         info = np.finfo(parts.dtype)
-        total = xp.log(xp.clip(parts, info.tiny, info.max)).sum(1).round(3)
-        return xp.append(info.max, total)
+        total = jnp.log(jnp.clip(parts, info.tiny, info.max)).sum(1).round(3)
+        return jnp.append(info.max, total)
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
-        xp, rows = namespace(self, norms, level, known), np.arange(r)
+        rows = np.arange(r)
         learnable = free.any(0, keepdims=True)
+        leaders: Array
+        group: Array
         if (groups := self.groups(model)) == r:
             leaders, group, learnable = rows, rows, free
         elif groups == 2:
-            leaders, group = xp.stack([0, level - 1]), (rows >= known).astype(int)
+            leaders, group = jnp.stack([0, level - 1]), (rows >= known).astype(int)
         else:
-            leaders, group = rows[:1], xp.zeros_like(rows)
-        born = xp.maximum(leaders[:, None] + 1, columns.top[None])
+            leaders, group = rows[:1], jnp.zeros_like(rows)
+        born = jnp.maximum(leaders[:, None] + 1, columns.top[None])
         weights = self.values[columns.term][None]
         if self.earlier is not None:
             old = self.earlier[columns.term][None]
             if self.ageing is not None:
-                old = old * self.ageing ** xp.maximum(known - born, 0).astype(old.dtype)
-            weights = xp.where(born <= known, old, weights)
-        learned = (born <= level) & learnable & xp.isfinite(weights)
-        weights = xp.where(learned, weights, 1)  # keeps inf out of every derivative
+                old = old * self.ageing ** jnp.maximum(known - born, 0).astype(old.dtype)
+            weights = jnp.where(born <= known, old, weights)
+        learned = (born <= level) & learnable & jnp.isfinite(weights)
+        weights = jnp.where(learned, weights, 1)  # keeps inf out of every derivative
         if self.rows is not None:
             weights = weights * self.rows[:r, None]
         # Below this a weight is lost in round-off, and dependent columns would divide by zero.
-        weights = xp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
-        group = xp.where((rows < level) & free.any(1), group, -1)
-        return Penalty(xp.where(learned, weights, np.inf), group)
+        weights = jnp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
+        group = jnp.where((rows < level) & free.any(1), group, -1)
+        return Penalty(jnp.where(learned, weights, np.inf), group)
 
 
 def floor(dtype: Any) -> float:
@@ -162,13 +158,61 @@ def _tilted(degrees: tuple[int, ...], tried: tuple[float, ...], lightest: int) -
     return frozen_array((tilts[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
 
 
-def finer_grid(grid: Float[np.ndarray, "candidates terms"], center: int) -> np.ndarray:
-    """A default grid's families again, within a decade of one candidate's mean weight."""
-    logs = np.log10(grid.astype(float))
-    leaders = logs[::SIZES] - logs[::SIZES].mean(1, keepdims=True) + logs[center].mean()
-    leaders += np.maximum(logs.min() + 1 - leaders.min(1, keepdims=True), 0)
-    finer = leaders[:, None] + np.linspace(-1, 1, SIZES)[None, :, None]
-    return (10**finer).reshape(grid.shape).astype(grid.dtype)
+def with_finer(coarse: Candidates, center: Int[Array, ""]) -> Candidates:
+    """As a default grid's second half: its families again, within a decade of one candidate."""
+    first, _ = jnp.split(coarse.values, 2)
+    logs, leaders = jnp.log10(first), first[::SIZES]
+    shifts = logs[center].mean() - logs[::SIZES].mean(1)
+    shifts = jnp.maximum(shifts, logs.min() + 1 - logs[::SIZES].min(1))
+    factors = 10 ** (shifts[:, None] + np.linspace(-1, 1, SIZES, dtype=logs.dtype)[None])
+    finer = (leaders[:, None] * factors[..., None]).reshape(first.shape)
+    return dataclasses.replace(coarse, values=jnp.vstack([first, finer]))
+
+
+class Grid(NamedTuple):
+    """The candidates of every dimension.
+
+    Attributes:
+        candidates: For all dimensions, or with a leading axis for each.
+        counts: How many of them each dimension s uses, at s − 1.
+    """
+
+    candidates: Candidates
+    counts: Int[Array, " r"]
+
+    @classmethod
+    def of(cls, weights: Any, model: Model, levels: Sequence[int]) -> "Grid":
+        """From what the user gave as `weights`, checked for these dimensions."""
+        spec = weights if isinstance(weights, Weights) else Weights(weights)
+        if spec.values is not None and not callable(spec.values):
+            same = candidates(spec, model, model.rank)
+            return cls(same, np.full(model.rank, len(same), np.int32))
+        # A default grid differs in the last dimension alone.
+        levels = levels if callable(spec.values) else (0, model.rank)
+        grids = [candidates(spec, model, s) for s in levels]
+        which = np.maximum(np.searchsorted(levels, np.arange(1, model.rank + 1), "right") - 1, 0)
+        width = max(map(len, grids)) * (2 if spec.plain else 1)
+        filled = [grid[np.arange(width) % len(grid)] for grid in grids]
+        table = jax.tree.map(lambda *parts: np.stack(parts)[which], *filled)
+        return cls(table, np.array(list(map(len, grids)), np.int32)[which])
+
+    @classmethod
+    def literal(cls, values: Float[Array, "*levels candidates terms"], model: Model) -> "Grid":
+        """From weights that may be traced."""
+        given = Candidates(native(values).astype(model.scale.dtype))
+        require(
+            given.values.ndim in (2, 3) and given.values.shape[-1] == len(model.terms),
+            f"weights has shape {given.values.shape}; give (candidates, {len(model.terms)}), a "
+            "column for each term.",
+        )
+        return cls(given, np.full(model.rank, len(given), np.int32))
+
+    def passes(self, level: Any) -> Any:
+        """The last dimension tries a finer grid too, since the good range can be narrow."""
+        return 1 + (self.candidates.default and level == len(self.counts))
+
+    def at(self, level: Any) -> Candidates:
+        return self.candidates[level - 1] if self.candidates.values.ndim == 3 else self.candidates
 
 
 def candidates(weights: Any, model: Model, level: int) -> Candidates:
@@ -212,7 +256,7 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     if model.stack > 1:  # the last term is known, so any weight does for it
         values = np.c_[values, values[:, :1]]
         earlier = None if earlier is None else np.c_[earlier, earlier[:, :1]]
-    grid = Candidates(values, earlier, ageing, rows, relative)
+    grid = Candidates(values, earlier, ageing, rows, relative, spec.plain)
     return jax.tree.map(lambda part: part.astype(model.scale.dtype), grid)
 
 
@@ -221,26 +265,3 @@ def _checked(values: Any, name: str) -> np.ndarray:
     least = array.min(initial=0)
     require(least >= 0, f"{name} must not be negative or NaN; found {least}. Give the paper's ω.")
     return array
-
-
-def find_families(
-    grid: Candidates, model: Model, norms: Float[np.ndarray, " n"]
-) -> Families | None:
-    """Group candidates that differ by a common factor, if that saves work and loses no accuracy."""
-    if is_constrained(model):
-        return None
-    values = np.asarray(grid.values, float)
-    norms = np.maximum.reduceat(norms, np.flatnonzero(np.diff(model.columns.term, prepend=-1)))
-    scaled = values if grid.earlier is None else np.hstack([values, grid.earlier])
-    least = floor(grid.values.dtype) * (1 if grid.relative else np.resize(norms, scaled.shape[1]))
-    rows = np.ones((len(values), 1)) if grid.rows is None else np.asarray(grid.rows)
-    if (scaled * rows.min(1, keepdims=True) < least).any():
-        return None
-    digits = 10 if grid.values.dtype == np.float64 else 4
-    shapes = np.hstack([np.log(scaled / values[:, :1]).round(digits) + 0.0, rows])
-    leaders, family = distinct_rows(shapes)
-    size = leaders.size * grid.groups(model) * 16 * model.columns.term.size**2
-    if 5 * leaders.size > len(values) or size > 2**28:  # an SVD costs about five small QRs
-        return None
-    factor = values[:, 0] / values[leaders[family], 0]
-    return Families(leaders, family.astype(np.int32), factor.astype(grid.values.dtype))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
@@ -22,10 +22,8 @@ class Cubics(Tree):
     def count(self) -> int:
         return self.powers.shape[-1]
 
-    def after(self, t: Float[Array, ""]) -> "Cubics":
-        """The one cubic that holds just after `t`."""
-        if len(self.powers) == 1:
-            return self
+    def gap(self, t: Float[Array, ""]) -> Int[Array, ""]:
+        """The number of the cubic that holds just after `t`."""
         end = self.knots[-1]
 
         def bisect(gap: Array, stride: Array) -> tuple[Array, None]:
@@ -35,11 +33,14 @@ class Cubics(Tree):
 
         strides = 2 ** np.arange(len(self.powers).bit_length(), dtype=np.int32)[::-1]
         gap, _ = jax.lax.scan(bisect, np.int32(0), strides)
+        return gap
+
+    def only(self, gap: Int[Array, ""]) -> "Cubics":
         cut = jax.lax.dynamic_slice_in_dim
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
     def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
-        piece = self.after(side)
+        piece = self if len(self.powers) == 1 else self.only(self.gap(side))
         (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
         share = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
         return c0 + share * (c1 + share * (c2 + share * c3))

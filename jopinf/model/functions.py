@@ -88,10 +88,11 @@ def _with_literals_captured(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[c
     names, values = list(jaxpr.constvars), list(captured)
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, np.floating)):
+        dtype = atom.aval.dtype
+        if not (isinstance(atom, core.Literal) and jnp.issubdtype(dtype, np.floating)):
             return atom
         names.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        values.append(np.asarray(atom.val, dtype))
         return names[-1]
 
     equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
@@ -105,7 +106,7 @@ def _fingerprint(part: Any) -> Hashable:
         return tuple(map(_fingerprint, part))
     if isinstance(part, jax.core.Tracer):
         return object()  # its value is unknown, so it equals nothing
-    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+    if hasattr(part, "eqns"):  # a program, with constants or without
         return _structure(getattr(part, "jaxpr", part)), _fingerprint(getattr(part, "consts", ()))
     if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         return _fingerprint(jax.random.key_data(part))

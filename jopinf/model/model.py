@@ -169,7 +169,7 @@ class Model(Tree):
         return dataclasses.replace(self, closures=tuple(closures)) if closures else self
 
     def anonymous(self) -> "Model":
-        """With the closures alone, so that another function that computes alike compiles nothing."""
+        """With the closures alone, so that a function that computes alike compiles nothing."""
         if not self.closures:
             return self
         nothing: Any = itertools.repeat(None)

@@ -22,6 +22,8 @@ from jopinf.model.coefficients import (
 )
 from jopinf.model.tracing import Static, frozen_array
 
+FEW = 6  # modes, up to which a sum picks one of them sooner than an index does
+
 
 class Term(Static):
     """Coefficients θ(t, params, inputs) times the monomials of one degree.
@@ -153,13 +155,23 @@ def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"
 
 def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
     """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
-    return padded_monomials(jnp.asarray(x), degree, count_monomials(x.size, degree))
+    x = jnp.asarray(x)
+    return _products(x, monomial_modes(x.size, degree))
 
 
 def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:
-    """`monomials`, and then numbers that mean nothing."""
+    """`monomials` within a stepping loop, and then numbers that mean nothing."""
     if degree < 2:
         return jnp.pad(x, (0, count - x.size)) if degree else jnp.ones(count, x.dtype)
     modes = np.resize(monomial_modes(x.size, degree), (count, degree))
+    if x.size > FEW:
+        return _products(x, modes)
+    picks = (np.arange(x.size)[:, None] == modes.T[:, None]).astype(x.dtype)
+    return functools.reduce(jnp.multiply, ((x[:, None] * pick).sum(0) for pick in picks))
+
+
+def _products(x: Float[Array, " r"], modes: Int[np.ndarray, "count degree"]) -> Array:
+    if modes.shape[1] < 2:
+        return x if modes.size else jnp.ones(1, x.dtype)
     indices = modes.T.astype(np.min_scalar_type(x.size))  # unsigned ones are the quickest
     return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in indices))

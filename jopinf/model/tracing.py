@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, dataclass_transform
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar, cast, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import scipy.sparse
 
 from jopinf.errors import ENABLE_X64
 
-# Much of a search runs on JAX's arrays in a kernel, and on NumPy's on the host.
+# The same pytrees hold JAX's arrays in a kernel, and NumPy's on the host.
 if TYPE_CHECKING:
     Array = Any
 else:
@@ -63,7 +63,7 @@ def _outside_any_trace() -> Any:
 
 
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` for traced values, else NumPy, so that one function serves kernels and host."""
+    """`jax.numpy` for traced values, else NumPy, which compiles nothing for data being packed."""
     return jnp if is_traced(*trees) else np
 
 
@@ -78,6 +78,10 @@ class Static:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
+        cls._register()
+
+    @classmethod
+    def _register(cls) -> None:
         jax.tree_util.register_static(cls)
 
     def _set(self, **fields: Any) -> None:
@@ -101,6 +105,52 @@ class Static:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_hash", "_key")}
+
+
+class Settings(Static):
+    """Settings whose numbers a kernel takes as arrays, so that other values compile nothing.
+
+    As the user makes them they hold no array, and are constants like any `Static`.
+    """
+
+    @classmethod
+    def _register(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._filled)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with other values, unchecked. Arrays and settings among them become leaves."""
+        names = [field.name for field in dataclasses.fields(cast(Any, self))]
+        values, blank = {n: getattr(self, n) for n in names} | changes, object.__new__(type(self))
+        blank._set(**{n: getattr(self._blank, n) for n in names})
+        blank._set(**{n: ... if isinstance(v, Array | Settings) else v for n, v in changes.items()})
+        return _interned(blank)._filled([values[name] for name in blank._leaves])
+
+    @property
+    def _blank(self) -> Self:
+        """With an ellipsis for each leaf."""
+        return vars(self).get("_source", self)
+
+    @functools.cached_property
+    def _leaves(self) -> list[str]:
+        return [name for name, value in vars(self).items() if value is ...]
+
+    def _flatten(self) -> tuple[list[Any], Self]:
+        return [getattr(self, name) for name in self._blank._leaves], self._blank
+
+    def _filled(self, leaves: Any) -> Self:
+        if not self._leaves:
+            return self
+        filled = object.__new__(type(self))
+        filled._set(
+            **self.__getstate__() | dict(zip(self._leaves, leaves, strict=True)), _source=self
+        )
+        return filled
+
+
+@functools.lru_cache(256)
+def _interned(value: T) -> T:
+    """`jit` compares the very same objects much faster than equal ones."""
+    return value
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))

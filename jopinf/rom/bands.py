@@ -12,12 +12,11 @@ from jopinf import limits
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.errors import FitError, require
-from jopinf.integrate.settings import Method
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
 from jopinf.model.tracing import Array, kernel
-from jopinf.rom.forecast import Forecast, Question, forecast
+from jopinf.rom.forecast import Forecast, Query, forecast
 from jopinf.rom.rom import ROM, record_of
 
 BATCH = 50
@@ -84,24 +83,22 @@ def ensemble(
     growth = float(jnp.abs(own.reduced).max() / rom.model.scale) if own.ok else 1.0
     limit = RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1)))
     integrator = dataclasses.replace(rom.integrator, limit=limit)
-    question = rom._question(x0, ts, params, inputs, velocity, held, integrator)
-    question = question._replace(domain=dataclasses.replace(rom.domain, information=None))
+    query = rom._query(x0, ts, params, inputs, velocity, held, integrator)
+    query = query._replace(domain=dataclasses.replace(rom.domain, information=None))
     regression, penalty = Regression(*record.regression), grouped(record.levels[-1].penalty)
-    belief = posterior(question.model, regression, penalty, record.rows)
+    belief = posterior(query.model, regression, penalty, record.rows)
     # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
     numbers = np.arange(-(-draws // BATCH) * BATCH)
-    found = _run_draws(question, belief, jax.random.key(seed), numbers, integrator.methods)
+    found = _run_draws(query, belief, jax.random.key(seed), numbers)
     found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
-    ts, reduced = np.asarray(question.ts), found.reduced[..., :: rom.model.stack]
+    ts, reduced = np.asarray(query.ts), found.reduced[..., :: rom.model.stack]
     return Ensemble(ts, reduced, found.ok, found.outputs, rom.basis, found.status)
 
 
 @kernel
-def _run_draws(
-    question: Question, belief: Posterior, key: Array, numbers: Array, methods: tuple[Method, ...]
-) -> Forecast:
+def _run_draws(query: Query, belief: Posterior, key: Array, numbers: Array) -> Forecast:
     def one(number: Array) -> Forecast:
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
-        return forecast(question._replace(model=model), methods)
+        return forecast(query._replace(model=model))
 
     return jax.lax.map(one, numbers, batch_size=BATCH)

@@ -28,7 +28,7 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.model.tracing import Array, Tree, is_traced, native
+from jopinf.model.tracing import Array, Tree, is_traced, native, on_host
 from jopinf.rom.information import FAR, Information
 
 
@@ -40,6 +40,8 @@ class Doubts(NamedTuple):
     start: Bool[Array, ""]
     uninformed: Bool[Array, ""]
     sparse_inputs: Bool[Array, ""]
+    no_history: Bool[Array, ""] | bool = False
+    skipped_inputs: Bool[Array, ""] | bool = False
 
 
 class Domain(Tree):
@@ -61,7 +63,7 @@ class Domain(Tree):
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
-        model, _, stencil = data
+        model, _, stencil = on_host(data)
         params = np.stack([params_of(run) for run in runs])
         seen = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
         gaps = [np.zeros((0, 2))]
@@ -125,7 +127,7 @@ class Domain(Tree):
         ts = native(real(ts, "ts"))
         values = check_samples(values, ts.size, "inputs")
         if held is None:
-            held = self.held or (not is_traced(values) and are_steps(values))
+            held = self.held or are_steps(values)
         held = held if is_traced(held) else np.bool_(held)
         return Samples(ts.astype(dtype), values.astype(dtype), held)
 
@@ -178,6 +180,16 @@ class Domain(Tree):
                 "the inputs are sampled too sparsely to tell what they do between the samples; "
                 "pass finer ones as kernels.Samples, a function of t, or held=True if they hold."
             )
+        if doubts.no_history:
+            doubt(
+                "this model also needs the inputs at the earlier states in x0, and took the first "
+                "sample for them; put those inputs before the others, or pass a function of t."
+            )
+        if doubts.skipped_inputs:
+            doubt(
+                "the inputs skip steps of the model, and were interpolated there; pass one for "
+                "each step, a function of t, or held=True if they hold."
+            )
 
 
 def doubt(message: str) -> None:
@@ -199,11 +211,20 @@ def undefined(model: Model, drive: Drive) -> ValueError:
 def is_defined(model: Model, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, ""]:
     """Whether the coefficients and any sampled inputs exist all along a run."""
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
+    if model.step is not None:
+        checks.append(is_on_steps(ts, model.step))
     if isinstance(drive.inputs, Samples):
         first, last = drive.inputs.ts[0], drive.inputs.ts[-1]
         slack = 1e-6 * (last - first)
         checks.append((ts[0] >= first - slack) & (ts[-1] <= last + slack))
     return jnp.stack(checks).all()
+
+
+def is_on_steps(ts: Float[Array, " k"], step: Any) -> Bool[Array, ""]:
+    """Whether the times advance by whole steps of a discrete model."""
+    steps = (ts - ts[0]) / step
+    blur = 4 * np.finfo(ts.dtype).eps * abs(ts).max() / step
+    return abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1] + blur
 
 
 def _inside(times: np.ndarray, spans: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One run of a ROM, from checked arguments: the pure part of `predict`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,11 +9,11 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
 from jopinf.data.packing import extended, shortened
-from jopinf.integrate.loops import outermost
-from jopinf.integrate.rollout import Attempt, attempt, in_turn
-from jopinf.integrate.settings import Accuracy, Method
-from jopinf.integrate.stepping import End
+from jopinf.integrate.fusion import compiled
+from jopinf.integrate.rollout import Solution, in_turn, integrate
+from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
+from jopinf.integrate.undefined import defined_where
 from jopinf.kernels.scoring import PENDING, STATUS_OF_END
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
@@ -23,7 +22,7 @@ from jopinf.rom.domain import Domain, is_defined
 from jopinf.rom.readout import Readout
 
 
-class Question(NamedTuple):
+class Query(NamedTuple):
     model: Model
     basis: Basis
     readout: Readout | None
@@ -31,7 +30,8 @@ class Question(NamedTuple):
     x0: Array  # with a leading axis for a position and its velocity, or for a history
     ts: Float[Array, " k"]
     drive: Drive
-    accuracy: Accuracy
+    integrator: Integrator
+    unknown: tuple[Array, ...]  # what `history.unknown` gives, for a model with delays and inputs
 
 
 class Forecast(NamedTuple):
@@ -57,35 +57,44 @@ def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
     return jnp.stack([position, velocity / model.rate], axis=1).ravel()
 
 
-def forecast(question: Question, methods: tuple[Method, ...]) -> Forecast:
-    model, basis, _, _, x0, ts, drive, accuracy = question
-    run = Run(model, coordinates(model, basis, x0), ts, drive, None, accuracy)
-    return _finish(question, in_turn(methods, functools.partial(attempt, run), None))
+def forecast(query: Query) -> Forecast:
+    x0 = coordinates(query.model, query.basis, query.x0)
+    run = Run(query.model, x0, query.ts, query.drive, None, query.integrator)
+    return _finish(query, run, integrate(run))
 
 
 @kernel
-def _finish(question: Question, found: Attempt) -> Forecast:
-    model, basis, readout, domain, x0, ts, drive, _ = question
+def _finish(query: Query, run: Run, found: Solution) -> Forecast:
+    model, ts, drive, readout = query.model, query.ts, query.drive, query.readout
     defined = is_defined(model, ts, drive)
-    ok, outputs = (found.end == End.ARRIVED) & defined & (ts[1:] >= ts[:-1]).all(), None
+    ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
         inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
         outputs = readout.offset[None] + finite @ readout.C.T + inputs @ readout.D.T
-        outputs = jnp.where(ok, outputs, jnp.nan)
-    x0 = x0 if model.stack == 1 else x0[-1 if model.delays else 0]
-    domain, run = jax.lax.stop_gradient((domain, (model, basis, x0, ts, drive, found.states)))
-    doubts, status = jnp.stack(domain.doubts(*run)), jnp.asarray(STATUS_OF_END)[found.end]
-    reduced = jnp.where(ok, found.states, jnp.nan)
-    return Forecast(reduced, outputs, ok, doubts.any(), status, jnp.append(defined, doubts))
+    results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
+    reduced, outputs = defined_where(ok, results, (run, readout))
+
+    query, states = jax.lax.stop_gradient((query, found.states))
+    x0 = query.x0 if model.stack == 1 else query.x0[-1 if model.delays else 0]
+    doubts = query.domain.doubts(query.model, query.basis, x0, query.ts, query.drive, states)
+    if query.unknown:
+        no_history, skipped_inputs = query.unknown
+        doubts = doubts._replace(no_history=no_history, skipped_inputs=skipped_inputs)
+    flags = jnp.array([defined, *doubts])
+    return Forecast(
+        reduced, outputs, ok, flags[1:].any(), jnp.asarray(STATUS_OF_END)[found.end], flags
+    )
 
 
-def forecast_eagerly(question: Question, methods: tuple[Method, ...]) -> Forecast:
+def forecast_eagerly(query: Query) -> Forecast:
     """`forecast` outside any transformation, where nearby numbers of times can share a program."""
-    count, drive = question.ts.size, question.drive
+    count, drive = query.ts.size, query.drive
     if isinstance(given := drive.inputs, Samples):
         longer = Samples(extended(given.ts), extended(given.values), given.held)
         drive = drive._replace(inputs=longer)
-    question = question._replace(ts=extended(question.ts), drive=drive)
-    found: Forecast = in_turn(methods, lambda one, _: outermost(forecast)(question, (one,)), None)
+    query = query._replace(ts=extended(query.ts), drive=drive)
+    found: Forecast = in_turn(
+        query.integrator, lambda one, _: compiled(forecast)(query._replace(integrator=one))
+    )
     outputs = None if found.outputs is None else shortened(found.outputs, count)
     return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)

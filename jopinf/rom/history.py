@@ -9,8 +9,7 @@ from jaxtyping import Float
 
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, is_traced, namespace, on_host
-from jopinf.rom.domain import doubt
+from jopinf.model.tracing import Array, is_traced, kernel, namespace, on_host
 
 
 def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
@@ -21,7 +20,7 @@ def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
     return Samples(xp.concatenate([ts[0] - step * np.arange(model.delays, 0, -1), ts]), inputs)
 
 
-def delayed(model: Model, ts: Float[Array, " k"], drive: Drive, at_rest: bool) -> Drive:
+def delayed(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
     """The drive with the inputs of every step, and beside them those of the steps before."""
     signal, step = drive.inputs, model.step
     if signal is None or step is None:
@@ -30,24 +29,22 @@ def delayed(model: Model, ts: Float[Array, " k"], drive: Drive, at_rest: bool) -
     times = ts[0] + step * jnp.arange(-model.delays, count, dtype=ts.dtype)
     asked = times
     if isinstance(signal, Samples):
-        if not is_traced(signal, ts, step):
-            _check(signal, ts[0] - model.delays * float(step), float(step), at_rest)
         asked, times = jnp.maximum(times, signal.ts[0]), jnp.minimum(times, signal.ts[-1])
     values = jax.vmap(signal)(asked, asked + step / 2)
     lags = [values[model.delays - lag : len(values) - lag] for lag in range(model.delays + 1)]
     return drive._replace(inputs=Samples(times[model.delays :], jnp.hstack(lags), np.True_))
 
 
-def _check(samples: Samples, first: float, step: float, at_rest: bool) -> None:
-    ts, values = np.asarray(samples.ts), np.asarray(samples.values)
-    if ts[0] > first + step / 2 and not (at_rest and not values[0].any()):
-        doubt(
-            "this model also needs the inputs at the earlier states in x0, and took the first "
-            "sample for them; put those inputs before the others, or pass a function of t."
-        )
-    skips = (np.diff(ts) > 1.5 * step) & np.diff(values, axis=0).any(1)
-    if skips.any() and not samples.held:
-        doubt(
-            "the inputs skip steps of the model, and were interpolated there; pass one for each "
-            "step, a function of t, or held=True if they hold."
-        )
+def unknown(model: Model, x0: Array, ts: Float[Array, " k"], drive: Drive) -> tuple[Array, ...]:
+    """Whether samples are missing before the run, and within it; nothing if none can be."""
+    if not (model.delays and isinstance(drive.inputs, Samples)):
+        return ()
+    return _unknown(*jax.lax.stop_gradient((drive.inputs, x0, ts[0], model.step)))
+
+
+@kernel
+def _unknown(samples: Samples, x0: Array, t0: Array, step: Array) -> tuple[Array, ...]:
+    at_rest = (x0 == x0[:1]).all(where=~jnp.isnan(x0)) & ~samples.values[0].any()
+    late = samples.ts[0] > t0 - (len(x0) - 1.5) * step
+    skips = (jnp.diff(samples.ts) > 1.5 * step) & jnp.diff(samples.values, axis=0).any(1)
+    return late & ~at_rest, skips.any() & ~jnp.asarray(samples.held)

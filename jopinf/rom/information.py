@@ -14,12 +14,13 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.basis import Basis, scaled
 from jopinf.data.packing import Data
-from jopinf.integrate.loops import each, outermost
+from jopinf.integrate.fusion import compiled
+from jopinf.integrate.loops import each
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.regression import at_nodes
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Tree
+from jopinf.model.tracing import Array, Tree, on_host
 
 FAINT = 0.02  # τ, as a share of the size of each term's columns
 FAR = 5.0  # a row's leverage may have this many times the root of any training row's
@@ -43,10 +44,10 @@ class Information(Tree):
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
-        model, runs, (nodes, stencil) = data
+        model, runs, (nodes, stencil) = on_host(data)
         counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
         places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        rows = np.asarray(outermost(_rows)(data, counted[places]), float) * learned
+        rows = np.asarray(compiled(_rows, False)(data, counted[places]), float) * learned
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]

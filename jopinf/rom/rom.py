@@ -24,8 +24,8 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
 from jopinf.rom import file, history, spectra
-from jopinf.rom.domain import Domain, Doubts, is_defined, undefined
-from jopinf.rom.forecast import Question, forecast, forecast_eagerly
+from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
+from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
 from jopinf.rom.summary import summary
@@ -144,13 +144,13 @@ class ROM:
             integrator: Other settings than those of the fit.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
-        question = self._question(x0, ts, params, inputs, velocity, held, integrator)
-        found = (forecast if tracing else forecast_eagerly)(question, integrator.methods)
+        query = self._query(x0, ts, params, inputs, velocity, held, integrator)
+        found = (forecast if tracing else forecast_eagerly)(query)
         if not is_traced(found.flags):
             defined, *doubts = np.asarray(found.flags).tolist()
             if not defined:
-                raise undefined(self.model, question.drive)
-            self.domain.warn_of(Doubts(*doubts), question.drive)
+                raise undefined(self.model, query.drive)
+            self.domain.warn_of(Doubts(*doubts), query.drive)
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         reduced, rates = found.reduced, None
         if self.model.stack > 1:
@@ -264,7 +264,7 @@ class ROM:
             reduced = self.basis.encode(self._states(at, "at"))
         return spectra.Point.of(model, reduced, drive.at(ts[0]))
 
-    def _question(
+    def _query(
         self,
         x0: Any,
         ts: Any,
@@ -273,7 +273,7 @@ class ROM:
         velocity: Any,
         held: bool | None,
         integrator: Integrator,
-    ) -> Question:
+    ) -> Query:
         model, dtype = self.model, require_precision(self.model.scale.dtype)
         x0 = self._states(x0, "x0", model.stack if model.delays else None)
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
@@ -284,9 +284,8 @@ class ROM:
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
         if model.step is not None and not is_traced(ts, model.step):
-            steps = (ts - ts[0]) / (step := float(model.step))
             require(
-                np.abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1],
+                is_on_steps(ts, step := float(model.step)),
                 f"ts must advance by whole steps of this discrete model, {step:g}.",
             )
         if not is_traced(ts):
@@ -295,16 +294,15 @@ class ROM:
         ts = ts.astype(dtype)
         inputs = history.with_times(model, ts, inputs) if model.delays else inputs
         drive = self.domain.drive(model, ts, params, inputs, held, self.readout is not None)
-        if model.delays:
-            at_rest = not is_traced(x0) and not (np.ptp(np.asarray(x0), axis=0) > 0).any()
-            drive = history.delayed(model, ts, drive, at_rest)
+        unknown = history.unknown(model, x0, ts, drive)
+        drive = history.delayed(model, ts, drive) if model.delays else drive
         parts = (
             self.model.current(*drive.sizes).anonymous(),
             self.basis.current(),
             self.readout,
             self.domain,
         )
-        return Question(*parts, x0, ts, drive, integrator.accuracy(dtype))
+        return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown)
 
 
 def record_of(rom: ROM, wanted: str) -> Record:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jopinf.data.basis import Basis
 from jopinf.errors import FitError
+from jopinf.integrate.undefined import defined_where
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, is_traced, kernel
@@ -140,22 +141,27 @@ def _change(x: Float[Array, " r"], point: Point) -> Float[Array, " r"]:
 
 @kernel
 def _newton(point: Point) -> Float[Array, " r"]:
-    """Each step is shortened until it helps. The last one carries the derivatives."""
-    fixed, shares = jax.lax.stop_gradient(point), 0.5 ** jnp.arange(12, dtype=point.x.dtype)
+    """Each step is shortened until it helps."""
+    shares, eps = 0.5 ** jnp.arange(12, dtype=point.x.dtype), float(jnp.finfo(point.x).eps)
 
-    def step(x: Array, at: Point) -> Array:
-        return jnp.linalg.pinv(jax.jacfwd(_change)(x, fixed)) @ _change(x, at)
+    def step(x: Array) -> Array:
+        return jnp.linalg.pinv(jax.jacfwd(_change)(x, point)) @ _change(x, point)
 
     def improve(_: int, x: Array) -> Array:
-        trials = x[None] - jnp.outer(shares, step(x, fixed))
-        misses = jax.vmap(lambda trial: jnp.abs(_change(trial, fixed)).max())(trials)
+        trials = x[None] - jnp.outer(shares, step(x))
+        misses = jax.vmap(lambda trial: jnp.abs(_change(trial, point)).max())(trials)
         return trials[jnp.nanargmin(misses)]
 
-    x = jax.lax.fori_loop(0, 50, improve, fixed.x)
-    x, tolerance = x - step(x, point), float(jnp.finfo(x).eps) ** 0.6
+    x = jax.lax.fori_loop(0, 50, improve, point.x)
+    # An isolated steady state does not depend on the way there; one of many does.
+    values = jnp.linalg.svdvals(jax.jacfwd(_change)(*jax.lax.stop_gradient((x, point))))
+    x = jnp.where(values[-1] > 10 * x.size * eps * values[0], jax.lax.stop_gradient(x), x)
+    # Whole steps from the solution make its first derivatives exact, and then two more orders.
+    x, tolerance = jax.lax.fori_loop(0, 2, lambda _, x: x - step(x), x), eps**0.6
     # It is steady if the terms cancel, which holds in any units.
     model = point.model
     features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
     terms = jnp.abs(model.matrix) @ jnp.abs(features)
     size = jnp.linalg.norm(terms + jnp.abs(model.known_part(x, point.at)))
-    return jnp.where(jnp.linalg.norm(_change(x, point)) <= tolerance * size, x, jnp.nan)
+    steady = jnp.linalg.norm(_change(x, point)) <= tolerance * size
+    return defined_where(steady, jnp.where(steady, x, jnp.nan), point)

@@ -1,7 +1,9 @@
 """The host's search: whatever it does to be quick must not change the model."""
 
-import gc
+import collections
+import importlib
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,9 +12,7 @@ from bench import problems, unseen
 from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels
 from jopinf.data.packing import size_class
 from jopinf.fitting import driver
-from jopinf.integrate.loops import fused
-from jopinf.kernels.scoring import PENDING, Scores
-from jopinf.kernels.selection import Entrants, Standings, noted, review
+from jopinf.integrate import fusion
 from tests.systems import TS, quadratic_runs, solve
 
 RUNS = quadratic_runs(0.002)
@@ -44,7 +44,8 @@ def test_size_classes_do_not_change_a_level(monkeypatch):
 def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
     whole = fit(**options).model.matrix
-    monkeypatch.setattr("jopinf.kernels.problem.TALL", 0)
+    monkeypatch.setattr(importlib.import_module("jopinf.kernels.nested"), "TALL", 0)
+    jax.clear_caches()
     one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
     np.testing.assert_array_equal(one, two)
     np.testing.assert_allclose(one, whole, atol=1e-9)
@@ -101,24 +102,6 @@ def test_segments_restart_from_the_data():
     np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)
 
 
-@pytest.mark.parametrize("sensitivity", [0.1, 1e4])
-def test_a_screen_whose_error_is_large_is_repeated_until_the_choice_is_right(sensitivity):
-    problem, search = kernels.prepare(kernels.pack(RUNS, "AH")), kernels.Search()
-    rules, index = search.rules(problem.data.model), np.arange(60)
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        true, sigmas = 1 + rng.uniform(0, 0.03, 60), rng.uniform(size=60)
-        errors = sensitivity * rng.choice([-1, 1], 60) * rng.uniform(0.5, 1, 60)
-        entrants = Entrants(index > 0, sigmas, 0.0, index, np.float64(np.inf))
-        now = Standings.blank(problem.course, np.full(2, 1e-3), rules).joined(60)
-        while (request := review(now, entrants, rules)).open:
-            scores = true * (1 + errors * (0 if request.final else np.tanh(now.tolerance)))
-            now = noted(now, request, Scores(np.abs(scores), np.zeros(60, int)), sigmas)
-        assert request.choice == 1 + kernels.select(true[1:], sigmas[1:], 0.005)
-        assert now.final[request.choice] and PENDING not in now.status
-        assert sensitivity > 1 or now.final.sum() < 10
-
-
 def test_padding_is_bounded_and_an_octave_holds_few_sizes():
     counts = np.arange(129, 2**14 + 1)
     sizes = np.array([size_class(int(count)) for count in counts])
@@ -126,12 +109,40 @@ def test_padding_is_bounded_and_an_octave_holds_few_sizes():
     assert np.bincount(np.ceil(np.log2(np.unique(sizes))).astype(int)).max() <= 4
 
 
-@pytest.mark.parametrize("collects", [True, False])
-def test_a_trace_leaves_the_garbage_collector_as_it_was_even_if_it_fails(collects):
-    (gc.enable if collects else gc.disable)()
-    try:
-        with pytest.raises(ZeroDivisionError):
-            fused(lambda: 1 / 0)
-        assert gc.isenabled() == collects
-    finally:
-        gc.enable()
+def test_a_search_sends_no_data_to_the_device_and_factors_nothing_on_the_host(monkeypatch):
+    options = {"method": "nested", "derivative": 4, "compute": Compute(cores=1)}
+    fit(**options)
+    calls, sent, searching = collections.Counter(), [], []
+    program_of, search = fusion._at_top_level, driver.algorithm_1
+
+    def counted(kernel, optimised):
+        def call(*args):
+            if searching:
+                calls[kernel.__name__] += 1
+                sent.extend(
+                    np.size(a) for a in jax.tree.leaves(args) if not isinstance(a, jax.Array)
+                )
+            return program_of(kernel, optimised)(*args)
+
+        return call
+
+    def watched(*args):
+        with monkeypatch.context() as patch:
+            for name in ("svd", "svdvals", "qr", "lstsq", "solve", "cholesky"):
+                patch.delattr(np.linalg, name)
+            searching.append(True)
+            found = search(*args)
+            searching.clear()
+        return found
+
+    monkeypatch.setattr(fusion, "_at_top_level", counted)
+    monkeypatch.setattr(driver, "algorithm_1", watched)
+    fit(**options)
+    levels, passes = 3, 4
+    assert calls == {
+        "unvisited": 1, "_begin": levels, "learn": passes + levels, "score": passes,
+        "choose": passes, "_record": levels,
+    }  # fmt: skip
+    assert [size for size in sent if size > 1] == [3 * 9] and len(
+        sent
+    ) < 80  # the start, and counters

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import jopinf
 from jopinf import Compute, Integrator, Selection, Status, Updates, Weights, kernels
-from jopinf.kernels.selection import MOST_DOUBT
 from tests import reference
 from tests.systems import TS, A, H, quadratic_runs, solve
 
@@ -116,7 +115,7 @@ def test_the_way_of_searching_does_not_change_the_choice(options):
         if "selection" in options:
             assert not (other.status == Status.DROPPED).any()
             np.testing.assert_allclose(level.score, other.score, rtol=1e-12)
-            assert (level.scores <= other.scores * (1 + MOST_DOUBT)).all()  # a screen's accuracy
+            assert (level.scores <= other.scores * (1 + 1e-12)).all()  # those dropped are bounds
 
 
 def test_the_search_scores_as_diffeqsolve_does_and_families_solve_as_qr_does():

@@ -9,7 +9,7 @@ import pytest
 
 import jopinf
 from jopinf import Term, Weights, kernels
-from jopinf.kernels.regression import sigma
+from jopinf.kernels.regression import Penalty, sigma, stacked
 from tests import reference
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
@@ -163,12 +163,12 @@ jopinf.fit(runs, "Ap", basis=False, method="standard", derivative=4, updates=3, 
     )
 
 
-@pytest.mark.parametrize("measure", [sigma, jax.jit(sigma)], ids=["host", "kernel"])
-def test_sigma_counts_the_learned_columns_and_survives_an_overflow(measure):
-    matrices = np.random.default_rng(0).normal(size=(2, 6, 4))
-    weights, units = np.array([[0.1, np.inf, 0.2, 0.3]]), np.ones(4)
-    learned = [np.vstack([m[:, [0, 2, 3]], np.diag([0.1, 0.2, 0.3])]) for m in matrices]
-    wanted = np.linalg.svdvals(learned).min()
-    np.testing.assert_allclose(measure(matrices, weights, units), wanted, rtol=1e-12)
-    matrices[0, 0, 0] = np.inf
-    assert np.isnan(measure(matrices, weights, units))
+def test_sigma_counts_the_learned_columns_and_survives_an_overflow():
+    matrix = np.random.default_rng(0).normal(size=(6, 4))
+    weights, units = np.array([0.1, np.inf, 0.2, 0.3]), np.array([1.0, 2, 3, 4])
+    penalty, kept = Penalty(weights[None], np.zeros(1, int)), [0, 2, 3]
+    wanted = np.linalg.svdvals(np.vstack([matrix[:, kept], np.diag(weights[kept])]) / units[kept])
+    both = stacked(matrix, weights)
+    for form in (both, np.linalg.qr(both, mode="r")):
+        np.testing.assert_allclose(sigma(form[None], penalty, units), wanted.min(), rtol=1e-12)
+    assert np.isnan(sigma(both.at[-1, 0].set(np.inf)[None], penalty, units))

@@ -1,0 +1,73 @@
+"""A run by `diffeqsolve`, for an adjoint of the user's choice."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array, Bool, Float
+
+from jopinf.integrate import stepping
+from jopinf.integrate.probes import probed
+from jopinf.integrate.system import Run
+from jopinf.model.drive import Cubics
+
+
+def by_diffeqsolve(
+    run: Run, wanted: Bool[Array, ""]
+) -> tuple[Float[Array, "k r"], Bool[Array, ""]]:
+    """The states, and whether they were found."""
+    # The adjoint does not tell in what a derivative will be taken, so all but the settings may be.
+    moving = jax.tree.map(eqx.is_inexact_array, run)
+    moving = moving._replace(integrator=jax.tree.map(lambda _: False, run.integrator))
+    ode = probed(run, jax.tree.leaves(moving))
+    ts = jnp.where(wanted, run.ts, run.ts[0])
+    gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
+    gap = jnp.where(gap > 0, gap, 1)
+    controller: Any
+    if ode.dt is None:
+        longest = 2 * gap if ode.sampled or ode.longest is not None else None
+        controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest)
+    else:
+        controller = _Grid(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
+    inputs, jumps = ode.field.drive.inputs, [] if ode.edges is None else [ode.edges]
+    if ode.sampled and isinstance(inputs, Cubics):
+        jumps.append(jax.lax.stop_gradient(inputs.knots))
+    if jumps:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
+    solution = diffrax.diffeqsolve(
+        ode.terms,
+        ode.solver,
+        ts[0],
+        ts[-1],
+        gap,
+        run.x0,
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=controller,
+        max_steps=max(run.integrator.capacity, 16 * ts.size),
+        adjoint=run.integrator.adjoint,
+        throw=False,
+    )
+    return solution.ys, solution.result == diffrax.RESULTS.successful
+
+
+class _Grid(diffrax.AbstractAdaptiveStepSizeController):
+    """Steps to t0 + k·dt. Unlike diffrax's constant steps, they can be cut at jumps."""
+
+    dt: Float[Array, ""]
+    rtol: Any
+    atol: Any
+    norm: Any = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "_Grid":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any) -> Any:
+        return t0 + self.dt, t0
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+        *_, origin = rest
+        following = stepping.next_on_grid(origin, t1, self.dt)
+        return True, t1, following, False, origin, diffrax.RESULTS.successful

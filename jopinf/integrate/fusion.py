@@ -1,0 +1,182 @@
+"""What makes small loops quick on a CPU. Where JAX lacks a part of this, they only run slower."""
+
+import concurrent.futures
+import contextvars
+import functools
+import itertools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jopinf.compute import Workers, with_own_settings
+from jopinf.model.tracing import is_tracing
+
+P = ParamSpec("P")
+T = TypeVar("T")
+LONG = 4096  # XLA hands a sum of this many terms to a library
+OLDER_JAX = jax.__version_info__ < (0, 11)  # later ones make one kernel of a small loop unasked
+_QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+if OLDER_JAX:
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
+
+_rehearsal: contextvars.ContextVar[Any] = contextvars.ContextVar("rehearsal", default=None)
+_rehearsed_keys: set[Hashable] = set()
+
+# What XLA can put into one CPU kernel. LAPACK, sorts, scatters, FFTs and callbacks are not.
+_PLAIN = frozenset({
+    "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "broadcast_in_dim", "ceil",
+    "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
+    "custom_jvp_call", "custom_vmap_call", "div", "dot_general", "dynamic_slice",
+    "dynamic_update_slice", "eq", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "jit", "le", "le_to", "log", "log1p", "logistic", "lt",
+    "lt_to", "max", "min", "mul", "ne", "neg", "not", "optimization_barrier", "or", "pad",
+    "platform_index", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
+    "reduce_sum", "rem", "remat2", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign",
+    "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub",
+    "tan", "tanh", "transpose", "unstack", "while", "xla_metadata_call",
+})  # fmt: skip
+
+
+def fused(work: Callable[[], T], batched: bool = True) -> T:
+    """Run a loop of small operations as one CPU kernel, where XLA allows it. It has no derivative.
+
+    If it is `batched` by `vmap`, a CPU runs it for one member after another, so none waits for a
+    slower one. Other devices run the members side by side.
+    """
+    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+    unknown = [isinstance(constant, jax.core.Tracer) for constant in traced.consts]
+
+    def plain(*arrays: Array) -> list[Array]:
+        given = iter(arrays)
+        pairs = zip(traced.consts, unknown, strict=True)
+        return jax.core.eval_jaxpr(traced.jaxpr, [next(given) if own else c for c, own in pairs])
+
+    def using_all(*arrays: Array) -> tuple[list[Array], list[Array]]:
+        return plain(*arrays), [a[(0,) * a.ndim] for a in arrays if a.size]
+
+    def one_kernel(*arrays: Array) -> list[Array]:
+        # XLA aborts on an argument that it finds unused, so an entry of each is handed back; and on
+        # one that it finds to be a large constant. The barriers keep it from finding either.
+        hidden = jax.lax.optimization_barrier(arrays)
+        marked = _marker()(using_all, xla_cpu_small_call="true", inlineable="false")
+        results, _ = jax.lax.optimization_barrier(marked(*hidden))
+        return results
+
+    single = one_kernel if _marker() and _is_plain(traced.jaxpr) else plain
+    function = _mapped(single, plain) if batched else single
+    results = function(*jax.lax.stop_gradient(list(itertools.compress(traced.consts, unknown))))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def compiled(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
+    """The kernel, with a quicker first call where no transformation encloses it.
+
+    One that only keeps books between calls of LAPACK need not be `optimised`, and then compiles in
+    a quarter of the time.
+    """
+    if is_tracing():
+        return kernel
+    program, stand_in = _at_top_level(kernel, optimised), _rehearsal.get()
+    return program if stand_in is None else functools.partial(stand_in, program)
+
+
+def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
+    """Compile on all cores what `work` is going to call, the first time that `key` is met.
+
+    Its `compiled` kernels are only traced here, and give zeros.
+    """
+    if workers.count == 1 or is_tracing() or key in _rehearsed_keys:
+        return
+    results: dict[Any, Any] = {}
+
+    def stand_in(program: Any, *args: Any) -> Any:
+        if program not in results:
+            lowered = program.lower(*args)
+            pool.submit(with_own_settings(lowered.compile))
+            results[program] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
+        return results[program]
+
+    with concurrent.futures.ThreadPoolExecutor(workers.count) as pool:
+        token = _rehearsal.set(stand_in)
+        try:
+            work()
+        finally:
+            _rehearsal.reset(token)
+    _rehearsed_keys.add(key)
+
+
+@functools.cache
+def _at_top_level(kernel: Callable[P, T], optimised: bool) -> Callable[P, T]:
+    """Only here does JAX take options. All is fused, as XLA's time goes by its kernels."""
+    function = getattr(kernel, "__wrapped__", kernel)
+
+    @functools.wraps(function)
+    def whole(*args: P.args, **kwargs: P.kwargs) -> T:
+        return fused(lambda: function(*args, **kwargs), batched=False)
+
+    options = {} if optimised else {"xla_backend_optimization_level": 0}
+    options = _QUICK | options if _takes_options() else {}
+    return cast(Callable[P, T], jax.jit(whole if optimised else function, compiler_options=options))
+
+
+@functools.cache
+def _takes_options() -> bool:
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        options = _QUICK | {"xla_backend_optimization_level": 0}
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _marker() -> Any:
+    """What marks a call for XLA, or None."""
+    try:
+        from jax.experimental.scheduling_groups import xla_metadata_call
+        from jax.extend.core import jaxprs_in_params  # noqa: F401 (`_is_plain` needs it)
+    except ImportError:
+        return None
+    return xla_metadata_call if OLDER_JAX else None
+
+
+def _mapped(single: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    function = jax.custom_batching.custom_vmap(single)
+
+    @function.def_vmap
+    def batch(size: int, batched: list[bool], *arrays: Array) -> Any:
+        def member(i: Array) -> Any:
+            pairs = zip(arrays, batched, strict=True)
+            return function(*(jnp.asarray(a)[i] if own else a for a, own in pairs))
+
+        side_by_side = jax.vmap(plain, tuple(0 if own else None for own in batched))
+        results = jax.lax.platform_dependent(
+            cpu=lambda: jax.lax.map(member, jnp.arange(size)), default=lambda: side_by_side(*arrays)
+        )
+        return results, [True] * len(results)
+
+    return function
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    """Whether XLA emits all of this itself. It hands matrix products and long sums to a library."""
+    for equation in jaxpr.eqns:
+        name, shapes = equation.primitive.name, [value.aval.shape for value in equation.invars]
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if equation.params.get("branches_platforms"):
+            inner = inner[:1]  # `each` names the CPU first
+        if name not in _PLAIN or not all(map(_is_plain, inner)):
+            return False
+        if name == "dot_general" and (min(map(len, shapes)) > 1 or max(sum(shapes, (0,))) >= LONG):
+            return False
+        if name.startswith("reduce_") and math.prod(shapes[0]) >= LONG:
+            return False
+    return True

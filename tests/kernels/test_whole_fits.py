@@ -1,0 +1,174 @@
+"""The public kernels: they give the model of `fit`, obey their settings, and transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.signal
+
+import jopinf
+from jopinf import Integrator, Selection, Term, Trajectory, kernels
+from jopinf.integrate import fusion
+from tests.systems import MODES, TS, embedded, gap, quadratic_runs
+
+pytestmark = pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+RUNS = quadratic_runs(0.002)
+FAMILIES = np.array([(a, a * b) for b in (1, 30) for a in np.logspace(-6, 1, 20)])
+MILD = kernels.Search(integrator=Integrator("Tsit5"))
+
+
+def fit(**options):
+    return jopinf.fit(RUNS, "AH", basis=False, derivative=4, **options)
+
+
+@pytest.mark.parametrize("method", ["nested", "standard"])
+def test_without_weights_they_give_the_model_of_fit(method):
+    search, problem = getattr(kernels, method), kernels.prepare(kernels.pack(RUNS, "AH"))
+    wanted = fit(method=method).record.levels[-1]
+    for found in (search(problem), jax.jit(search)(problem, None, MILD)):
+        np.testing.assert_allclose(found.model.matrix, wanted.model.matrix, atol=1e-9)
+        np.testing.assert_allclose(found.outcomes.score[-1], wanted.score, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "selection",
+    [Selection(holdout=0.2), Selection(holdout=[1]), Selection(segments=4), Selection(0.5)],
+    ids=["a share", "a run", "segments", "threshold"],
+)
+def test_a_selection_is_obeyed_wherever_it_is_given(selection):
+    data, options = kernels.pack(RUNS, "AH"), {"method": "standard", "weights": FAMILIES}
+    wanted, default = (fit(selection=s, **options).record.levels[-1] for s in (selection, None))
+    assert abs(wanted.score / default.score - 1) > 0.01
+    for first, second in ((selection, Selection()), (Selection(), selection), (selection,) * 2):
+        found = kernels.standard(kernels.prepare(data, first), FAMILIES, kernels.Search(second))
+        np.testing.assert_allclose(found.outcomes.score[-1], wanted.score, rtol=1e-6)
+
+
+def test_the_margin_of_a_search_is_obeyed_and_a_second_holdout_is_refused():
+    problem, grows = kernels.prepare(kernels.pack(RUNS, "AH")), 0.5 * np.eye(3, 9)[None]
+    bound, free = (
+        kernels.judge(problem, grows, kernels.Search(Selection(margin=m)))[1] for m in (2, None)
+    )
+    assert bound != jopinf.Status.ADMISSIBLE and free == jopinf.Status.ADMISSIBLE
+    held = kernels.prepare(problem.data, Selection(holdout=0.2))
+    with pytest.raises(ValueError, match="prepared with holdout"):
+        kernels.judge(held, grows, kernels.Search(Selection(holdout=0.5)))
+
+
+def test_families_are_found_among_traced_weights_and_solve_as_each_does_alone():
+    problem, rng = kernels.prepare(kernels.pack(RUNS, "AH")), np.random.default_rng(0)
+    weights = rng.permutation(np.r_[FAMILIES, rng.uniform(size=(5, 2)), np.zeros((5, 2))])
+    alone = [kernels.solve(problem, row[None]).matrix[0] for row in weights]
+    np.testing.assert_allclose(jax.jit(kernels.solve)(problem, weights).matrix, alone, atol=1e-10)
+
+
+def test_many_solves_plan_little_more_memory_than_their_result():
+    run = Trajectory(np.arange(300.0), np.random.default_rng(0).normal(size=(300, 20)))
+    problem = jax.eval_shape(kernels.prepare, kernels.pack(run, "AH"))
+    plan = jax.jit(kernels.solve).lower(problem, np.ones((10_000, 2))).compile().memory_analysis()
+    assert plan.temp_size_in_bytes + plan.output_size_in_bytes < 1.3e9
+
+
+def test_traced_step_inputs_are_learned_from_as_plain_ones_are():
+    steps = np.arange(81) // 20 % 2.0
+    states = scipy.signal.lfilter([0, 1 - np.exp(-TS[1])], [1, -np.exp(-TS[1])], steps)
+
+    def learned(inputs):
+        problem = kernels.prepare(kernels.pack(Trajectory(TS, states, inputs=inputs), "AB"))
+        return kernels.solve(problem, np.zeros((1, 2))).matrix[0, 0], problem.data.runs.held
+
+    for matrix, held in (learned(steps), jax.jit(learned)(steps)):
+        assert held.all() and gap(matrix, [-1, 1]) < 1e-5
+
+
+def test_pod_gives_the_modes_of_fit():
+    runs = embedded(RUNS)
+    found = kernels.pod(np.vstack([run.states for run in runs]), 2)
+    np.testing.assert_allclose(found, jopinf.pod(runs, rank=2)[0].vectors, atol=1e-10)
+
+
+@pytest.mark.parametrize("values", [[3, 2, 1, 1, 0, 0], [2, 2, 1, 0.5, 0, 0]], ids=["cut", "kept"])
+@pytest.mark.parametrize("shape", [(6, 9), (9, 6)])
+def test_pod_has_two_derivatives_despite_repeated_singular_values(values, shape):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 6)))[0] for size in shape)
+    snapshots, move = left * values @ right.T, rng.normal(size=shape)
+    mix = rng.normal(size=(shape[1],) * 2)
+
+    def loss(h):
+        modes = kernels.pod(snapshots + h * move, 2)
+        return (mix * (modes @ modes.T)).sum() + (values[0] > values[1]) * (
+            mix[:, :2] * modes
+        ).sum()
+
+    low, middle, high = (loss(h) for h in (-1e-4, 0.0, 1e-4))
+    np.testing.assert_allclose(jax.grad(loss)(0.0), (high - low) / 2e-4, rtol=1e-5)
+    if values[0] > values[1]:
+        np.testing.assert_allclose(
+            jax.hessian(loss)(0.0), (high - 2 * middle + low) / 1e-8, rtol=1e-4
+        )
+
+
+def forecast(snapshots):
+    modes = kernels.pod(snapshots.reshape(-1, len(MODES)), 3)
+    runs = [Trajectory(TS, states @ modes) for states in snapshots]
+    search = kernels.Search(integrator=Integrator(dt=0.05))
+    model = kernels.nested(kernels.prepare(kernels.pack(runs, "AH")), search=search).model
+    return modes @ kernels.rollout(model, runs[0].states[0], TS, None, search.integrator).states[-1]
+
+
+def test_a_whole_fit_under_jit_vmap_and_grad():
+    snapshots = np.stack([run.states for run in embedded(RUNS)])
+    move = 1e-7 * np.random.default_rng(0).normal(size=snapshots.shape)
+    low, middle, high = jax.jit(jax.vmap(forecast))(snapshots + np.multiply.outer([-1, 0, 1], move))
+    assert gap(middle, embedded(quadratic_runs())[0].states[-1]) < 0.05
+    slope = jax.jit(jax.grad(lambda x: forecast(x)[0]))(snapshots)
+    np.testing.assert_allclose((slope * move).sum(), (high - low)[0] / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("structure", [None, "dissipative"])
+def test_second_derivatives_in_rank_deficient_data(structure):
+    rng = np.random.default_rng(0)
+    form = [Term(1, structure=structure), "c", Term(0, lambda t, params, inputs: 2.0)]
+    states, rates, move = rng.normal(size=(3, 20, 2))
+
+    @jax.jit
+    def loss(h):
+        run = Trajectory(TS[:20], states + h * move, derivatives=rates + states * [1, -1])
+        return jnp.sin(
+            kernels.solve(kernels.prepare(kernels.pack(run, form)), np.ones((1, 3))).matrix
+        ).sum()
+
+    low, middle, high = (loss(h) for h in (-3e-3, 0.0, 3e-3))
+    np.testing.assert_allclose(
+        jax.jit(jax.hessian(loss))(0.0), (high - 2 * middle + low) / 9e-6, rtol=2e-3
+    )
+
+
+def test_scores_that_have_no_derivative_do_not_pass_zero_off_as_one():
+    problem, search = (
+        kernels.prepare(kernels.pack(RUNS, "AH")),
+        kernels.Search(integrator=Integrator(dt=0.05)),
+    )
+
+    def searched(weight):
+        return kernels.standard(problem, weight * jnp.ones((1, 2)), search).outcomes.score[-1]
+
+    def judged(factor):
+        return kernels.judge(problem, -factor * np.eye(3, 9)[None], search)[0][0]
+
+    assert np.isnan([jax.jit(jax.grad(score))(0.1) for score in (searched, judged)]).all()
+
+
+def test_without_the_fragile_parts_of_jax_a_fit_is_only_slower(monkeypatch):
+    options = {"method": "standard", "weights": FAMILIES[::7]}
+    wanted = fit(**options).predict(RUNS[0].states[0], TS).states
+    monkeypatch.setattr(fusion, "_marker", lambda: None)
+    monkeypatch.delattr(jax.extend.core, "get_opaque_trace_state")
+    monkeypatch.delattr(jax.extend.core, "Var")
+    found = fit(**options).predict(RUNS[0].states[0], TS, inputs=None).states
+    np.testing.assert_allclose(found, wanted, atol=1e-9)
+    rom = jopinf.ROM(jopinf.Model.of("B", [[[1.0]]]), jopinf.pod(Trajectory(TS, 1 + TS), rank=1)[0])
+    np.testing.assert_allclose(
+        rom.predict(0.0, TS, inputs=lambda t: 2.0 * t).states, TS**2, atol=1e-9
+    )
