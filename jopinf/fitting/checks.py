@@ -81,11 +81,15 @@ def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
     return dtype
 
 
-def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+def untraced(values: Any) -> None:
     require(
-        not is_traced([(run.states, run.params, run.inputs) for run in runs]),
+        not is_traced(values),
         "fit cannot run under jit, vmap or grad; use the pure functions in jopinf.kernels.",
     )
+
+
+def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+    untraced([(run.states, run.params, run.inputs) for run in runs])
     check_scheme(4 if derivative is None else derivative)
     for i, run in enumerate(runs):
         least = 2 if discrete or run.derivatives is not None else 3

@@ -16,8 +16,9 @@ from jopinf.kernels.posterior import grouped, posterior
 from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
 from jopinf.kernels.scoring import PENDING, Status
 from jopinf.kernels.settings import Search
-from jopinf.kernels.sweep import Sweep
 from jopinf.kernels.tuning import Tune, tune
+from jopinf.kernels.updates import Expansion
+from jopinf.kernels.weights import Candidates
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
 
@@ -30,9 +31,9 @@ class _Judged(NamedTuple):
     status: np.ndarray  # of every step
 
 
-def tuned(driver: Driver, settings: Tune, level: Level, sweep: Sweep) -> Level:
+def tuned(driver: Driver, settings: Tune, level: Level, step: Expansion, grid: Candidates) -> Level:
     """Tune a level's weights from its best candidates, if the settings name that level."""
-    problem, grid, s = driver.problem_for(level.rank), on_host(sweep.grid), level.rank
+    problem, s = driver.problem_for(level.rank), level.rank
     if settings.levels == "last" and s < driver.rank:
         return level
     order = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
@@ -40,7 +41,7 @@ def tuned(driver: Driver, settings: Tune, level: Level, sweep: Sweep) -> Level:
     with progress.bar(f"tuning, rank {s}", order.size, driver.options.compute.progress) as advance:
 
         def descend(i: int) -> Any:
-            path = on_host(compiled(tune)(problem, sweep.step, grid[i], search, settings))
+            path = on_host(compiled(tune)(problem, step, grid[i], search, settings))
             advance(1)
             return path
 

@@ -16,20 +16,22 @@ from jopinf.fitting import progress
 from jopinf.fitting.options import Options
 from jopinf.integrate.fusion import compiled, rehearse
 from jopinf.kernels.damping import with_prior
+from jopinf.kernels.expansion import Place, Span, Task, expand
 from jopinf.kernels.lanes import WIDE, in_batches
-from jopinf.kernels.nested import Outcome, Place, Span, algorithm_1, expand, typed
+from jopinf.kernels.nested import Outcome, algorithm_1
 from jopinf.kernels.problem import Problem, Size, prepare, truncated
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.schedules import FromHost
 from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Reference, Scores, Status, scored
 from jopinf.kernels.settings import Search
-from jopinf.kernels.sweep import Sweep
-from jopinf.kernels.weights import Grid
+from jopinf.kernels.updates import Expansion
+from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.model import Model
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
 SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
+Improver = Callable[[Level, Expansion, Candidates], Level]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +89,7 @@ class Driver:
     def with_problem(self, problem: Problem) -> "Driver":
         if self.prior is not None:
             problem = problem._replace(
-                regression=compiled(with_prior, False)(problem.regression, *self.prior)
+                regression=compiled(with_prior, optimised=False)(problem.regression, *self.prior)
             )
         return dataclasses.replace(self, problem=problem)
 
@@ -103,7 +105,7 @@ class Driver:
     def problem_for(self, level: int) -> Problem:
         """The problem in the smallest size class that holds this dimension."""
         if (size := self._size(level)) not in self._classes:
-            self._classes[size] = compiled(truncated, False)(self.problem, Size(size))
+            self._classes[size] = compiled(truncated, optimised=False)(self.problem, Size(size))
         return self._classes[size]
 
     @functools.cached_property
@@ -119,50 +121,46 @@ class Driver:
         return size
 
     def run(
-        self,
-        span: Span,
-        start: Model | None,
-        label: str,
-        improve: Callable[[Level, Sweep], Level] | None = None,
+        self, span: Span, start: Model | None, label: str, improve: Improver | None = None
     ) -> list[Level]:
         """Search from `span.first` to the rank. `improve` may better a level before the next."""
         dimensions, grid = range(span.first, self.rank + 1, self.empty.stack), self.grid(span.first)
-        model, known, levels = start or self.empty, start.rank if start else 0, list[Level]()
         work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
+        levels: list[Level] = []
         with progress.bar(label, work, self.options.compute.progress) as advance:
             for _, group in itertools.groupby(dimensions, None if improve else self._size):
                 stretch = list(group)
                 problem = self.problem_for(stretch[-1])
-                span = typed(span._replace(first=stretch[0], last=stretch[-1]), model)
-                before = model.resize(len(problem.keeper)).matrix, np.int32(known)
-                search, schedule = self._in_batches(problem, grid), FromHost(self.workers, advance)
-                self._compile(problem, grid, span, before, search)
-                found = algorithm_1(problem, grid, span, *before, search, schedule)
-                outcomes, thawed = on_host((found.outcomes, found.thawed))
-                for s in stretch:
-                    outcome = Outcome(*(part[s - 1] for part in outcomes))
-                    levels.append(self._level(s, outcome, thawed[s - 1], grid))
-                if improve is not None:
-                    at = Place(np.int32(s), *before, thawed[s - 1])
-                    sweep = expand(problem, grid, span, at, search, FromHost(self.workers))
-                    tried = dataclasses.replace(sweep.grid, values=outcome.weights)
-                    levels[-1] = improve(levels[-1], sweep._replace(grid=tried))
-                model, known = levels[-1].model, s
-                span = Span(earlier=known, score=levels[-1].score)
+                span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.options.dtype)
+                task = Task(problem, grid, span, self._in_batches(problem, grid))
+                levels += self._search(task, start, FromHost(self.workers, advance), improve)
+                start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
         return levels
 
-    def _compile(
-        self, problem: Problem, grid: Grid, span: Span, before: Any, search: Search
-    ) -> None:
-        def one_level() -> None:
-            level, (matrix, known) = span._replace(first=span.last), before
-            # The scoring takes longest, so it goes first.
-            self.judge(matrix[None], int(span.last))
-            algorithm_1(
-                problem, grid, level, matrix, known, search, FromHost(Workers(Compute(cores=1)))
-            )
+    def _search(
+        self, task: Task, start: Model | None, schedule: FromHost, improve: Improver | None
+    ) -> list[Level]:
+        matrix = (start or self.empty).resize(len(task.problem.keeper)).matrix
+        known, levels = np.int32(start.rank if start else 0), []
+        self._compile(task, matrix, known)
+        found = on_host(algorithm_1(task, matrix, known, schedule))
+        for s in range(task.span.first, task.span.last + 1, self.empty.stack):
+            outcome = Outcome(*(part[s - 1] for part in found.outcomes))
+            levels.append(self._level(s, outcome, found.thawed[s - 1], task.grid))
+        if improve is None:
+            return levels
+        at = Place(np.int32(s), matrix, known, found.thawed[s - 1])
+        sweep, results = expand(task, at, FromHost(self.workers))
+        tried = dataclasses.replace(on_host(results.grid), values=outcome.weights)
+        return [improve(levels[-1], sweep.step, tried)]
 
-        leaves, structure = jax.tree.flatten((problem, grid, search))
+    def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
+        def one_level() -> None:
+            self.judge(matrix[None], int(task.span.last))  # the scoring takes longest, so is first
+            last = task._replace(span=task.span._replace(first=task.span.last))
+            algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
+
+        leaves, structure = jax.tree.flatten(task)
         rehearse((structure, *((a.shape, a.dtype) for a in leaves)), one_level, self.workers)
 
     def judge(
@@ -207,12 +205,14 @@ class Driver:
     def constrained(self, model: Model) -> Model:
         """The nearest model that obeys the form's masks, known entries and constraints."""
         whole = model.resize(self.rank)
-        matrix = compiled(Problem.pad, False)(self.problem, whole.matrix, model.rank, model.rank)
+        matrix = compiled(Problem.pad, optimised=False)(
+            self.problem, whole.matrix, model.rank, model.rank
+        )
         return whole.with_matrix(np.asarray(matrix)).resize(model.rank)
 
     def _in_batches(self, problem: Problem, grid: Grid, search: Search | None = None) -> Search:
         compute, cores = self.options.compute, self.workers.count
-        return in_batches(search or self.search, problem, len(grid.candidates), compute, cores)
+        return in_batches(search or self.search, problem, grid, compute, cores)
 
     def _level(self, s: int, outcome: Outcome, thawed: bool, grid: Grid) -> Level:
         model, runs = self.empty.resize(len(outcome.matrix)), self.on_host.reference.runs

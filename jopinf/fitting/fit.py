@@ -126,6 +126,7 @@ def fit(
     training = Training.of(reduction, options)
 
     empty, first = training.empty, training.data(next(iter(training.schemes)))
+    checks.untraced(first)  # the user's functions may capture traced values
     with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(options.compute) as workers:
         steps = min(map(len, training.runs)) - 1
         driver = Driver.of(

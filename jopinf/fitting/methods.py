@@ -16,7 +16,7 @@ from jopinf.fitting.training import Training
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.damping import damping_rows
-from jopinf.kernels.nested import Span
+from jopinf.kernels.expansion import Span
 from jopinf.kernels.scoring import Status
 from jopinf.model.model import Model
 from jopinf.rom.record import Level, Record, Searches
@@ -27,8 +27,8 @@ DAMPED_HANDICAP = 1.2
 _Levels = tuple[Level, ...]
 
 
-class _Trials(NamedTuple):
-    """The searches on one course, with the driver of each."""
+class _Comparison(NamedTuple):
+    """The searches that are scored on the same runs, with the driver of each."""
 
     derivative: Scheme
     searches: Searches
@@ -46,21 +46,21 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
     selection = whole.options.search.selection
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)
-    trials, notes = _trials(whole, training, start), diagnosis.unlearned(whole, start)
-    if selection.segments is None and (short := _for_chaos(trials, training, start)):
-        trials = short
+    compared, notes = _searched(whole, training, start), diagnosis.unlearned(whole, start)
+    if selection.segments is None and (short := _for_chaos(compared, training, start)):
+        compared = short
         notes.append(diagnosis.CHAOS.format(short.check.driver.segments))
 
-    method, searches = trials.best(selection.threshold), trials.searches
-    start_score = np.inf if start is None else float(trials.drivers[method].verdict(start).values)
+    method, searches = compared.best(selection.threshold), compared.searches
+    start_score = np.inf if start is None else float(compared.drivers[method].verdict(start).values)
     if searches[method][-1].score > start_score * (1 + 1e-9):  # no preference may lose to the start
-        method = trials.best(0)
-    driver, levels = trials.drivers[method], searches[method]
+        method = compared.best(0)
+    driver, levels = compared.drivers[method], searches[method]
     inherits = start is not None and not (method != "nested" and _runs_cold(driver))
     if start is None and not np.isfinite(levels[-1].score):
         raise FitError(diagnosis.no_candidate(searches))
 
-    check = trials.check if driver is trials.check.driver else validation.Check(driver)
+    check = compared.check if driver is compared.check.driver else validation.Check(driver)
     level, unseen = validation.checked(check, whole, levels, start if inherits else None, notes)
     searches[method] = (*levels[:-1], level)
     if start is not None and start_score * (1 + 1e-9) < level.score:
@@ -83,7 +83,7 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
         warnings=(),
         regression=(matrix[:, whole.empty.columns.top <= level.rank], targets[:, : level.rank]),
         rows=float(believed.on_host.data.stencil.rows.weight.sum()),
-        derivative=trials.derivative,
+        derivative=compared.derivative,
         inherits=inherits,
         unseen_error=unseen.error,
         unseen_runs=unseen.runs,
@@ -92,7 +92,7 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
     return dataclasses.replace(record, warnings=tuple(notes))
 
 
-def _trials(driver: Driver, training: Training, start: Model | None) -> _Trials:
+def _searched(driver: Driver, training: Training, start: Model | None) -> _Comparison:
     options, rank, known = driver.options, driver.rank, start.rank if start else 0
     stack = driver.empty.stack
     starts = {"nested": start, "standard": None if _runs_cold(driver) else start}
@@ -116,15 +116,15 @@ def _trials(driver: Driver, training: Training, start: Model | None) -> _Trials:
     automatic = ["nested"] if options.weights.frozen else list(spans)
     if costly := is_costly(driver.empty) and start is None and not options.weights.frozen:
         automatic = ["standard"]
-    trials = _Trials(scheme, {}, {}, validation.Check(driver))
+    compared = _Comparison(scheme, {}, {}, validation.Check(driver))
     for method in automatic if options.method == "auto" else [options.method]:
         done = standard if method == "standard" and not options.tune else None
-        trials.searches[method] = done or search(driver, method, tunes=True)
-        trials.drivers[method] = driver
+        compared.searches[method] = done or search(driver, method, tunes=True)
+        compared.drivers[method] = driver
     default = options.method == "auto" and options.weights.plain
-    if default and not costly and _wants_damping(trials, training):
-        trials.drivers["damped"], trials.searches["damped"] = _best_damping(driver, search)
-    return trials
+    if default and not costly and _wants_damping(compared, training):
+        compared.drivers["damped"], compared.searches["damped"] = _best_damping(driver, search)
+    return compared
 
 
 def _best_derivative(
@@ -147,10 +147,10 @@ def _best_derivative(
     return winner
 
 
-def _wants_damping(trials: _Trials, training: Training) -> bool:
+def _wants_damping(compared: _Comparison, training: Training) -> bool:
     """Whether the result is far above what is attainable, because light weights do not work."""
-    driver, (standard,) = trials.check.driver, trials.searches["standard"]
-    best = trials.searches[trials.best(0)][-1]
+    driver, (standard,) = compared.check.driver, compared.searches["standard"]
+    best = compared.searches[compared.best(0)][-1]
     far = best.score > 2 * diagnosis.attainable(driver, training, driver.rank)
     return far and driver.empty.step is None and diagnosis.light_weights_fail(driver, standard)
 
@@ -163,17 +163,19 @@ def _best_damping(driver: Driver, search: Callable[..., _Levels]) -> tuple[Drive
     return found[int(np.argmin([levels[-1].score for _, levels in found]))]
 
 
-def _for_chaos(trials: _Trials, training: Training, start: Model | None) -> _Trials | None:
-    """Trials on short stretches, if the runs look chaotic and a model follows those."""
-    method = trials.best(0)
-    whole = trials.check.driver
-    if not diagnosis.looks_chaotic(whole, trials.searches[method][-1]):
+def _for_chaos(
+    compared: _Comparison, training: Training, start: Model | None
+) -> _Comparison | None:
+    """The searches on short stretches, if the runs look chaotic and a model follows those."""
+    method = compared.best(0)
+    whole = compared.check.driver
+    if not diagnosis.looks_chaotic(whole, compared.searches[method][-1]):
         return None
     data, options = training.data(next(iter(training.schemes))), whole.options
     steps = min(map(len, training.runs)) - 1
     for segments in (count for count in (8, 64) if count <= steps // 4):
         driver = dataclasses.replace(whole, segments=segments).with_data(data)
-        short = _trials(driver, training, start)
+        short = _searched(driver, training, start)
         best = short.searches[short.best(options.search.selection.threshold)][-1]
         if diagnosis.misfit(driver, best) < diagnosis.POOR / 3 and whole.admits(best.model):
             return short

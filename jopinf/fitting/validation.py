@@ -13,7 +13,7 @@ from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.nested import Span
+from jopinf.kernels.expansion import Span
 from jopinf.kernels.posterior import grouped
 from jopinf.kernels.problem import Problem, Size, factored, reference
 from jopinf.kernels.regression import Penalty
@@ -149,7 +149,9 @@ def _fold(
 ) -> Fold | None:
     data = driver.problem.data
     seen, unseen = (
-        compiled(reference, False)(data.model, data.runs, counted, np.False_, Size(driver.segments))
+        compiled(reference, optimised=False)(
+            data.model, data.runs, counted, np.False_, Size(driver.segments)
+        )
         for counted in (~held, held)
     )
     other = driver.with_problem(Problem(*factored(data, held), seen))
@@ -187,6 +189,6 @@ def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> n
             distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
             weights[: len(distinct), empty.columns.top <= s] = distinct
         before, penalty = model.resize(empty.rank).matrix, Penalty(weights, group)
-        matrix = compiled(refit, False)(problem, before, known, s, keeps, penalty)
+        matrix = compiled(refit, optimised=False)(problem, before, known, s, keeps, penalty)
         model, known = empty.with_matrix(np.asarray(matrix)), s
     return model.resize(known).matrix

@@ -19,6 +19,7 @@ from jopinf.integrate.exponential import Exponential, RepeatedExponential
 from jopinf.integrate.fusion import fused
 from jopinf.integrate.loops import each
 from jopinf.integrate.system import Field, Run, System, system
+from jopinf.model.tangents import moved_by
 from jopinf.model.tracing import Array
 
 # An exponential step is exact for a linear model, but not for its derivatives in the operators. On
@@ -43,21 +44,19 @@ def probed(run: Run, moving: Sequence[bool]) -> System:
     ode = system(run, differentiable=True)
     if ode.dt is not None or isinstance(run.integrator.adjoint, diffrax.BacksolveAdjoint):
         return ode  # fixed steps are the model's definition, and that adjoint steers its own
-    run = jax.lax.stop_gradient(run)
-    field, directions = _directions(run, moving)
+    run, rtol, atol = jax.lax.stop_gradient((run, ode.rtol, ode.atol))
     gap = jnp.diff(run.ts).max(initial=0)
-    solver = _Probed(
-        ode.solver, field, directions, *jax.lax.stop_gradient((ode.rtol, ode.atol)), gap
-    )
-    return ode._replace(solver=jax.tree.map(_constant, solver))
+    field = system(run, differentiable=True).field
+    solver = jax.tree.map(_constant, ode.solver)
+    return ode._replace(solver=_Probed(solver, field, *_directions(run, moving), rtol, atol, gap))
 
 
 def _constant(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
 
-def _directions(run: Run, moving: Sequence[bool]) -> tuple[Field, list[Array]]:
-    """The field, and a change of its numbers for each probe.
+def _directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int]:
+    """For each probe a change of those leaves of the field that move; and the number of probes.
 
     Operators, parameters, inputs and captured values have other units, so each kind has its own.
     """
@@ -65,17 +64,22 @@ def _directions(run: Run, moving: Sequence[bool]) -> tuple[Field, list[Array]]:
     kinds = {i: path[:2] for i, (path, _) in enumerate(named) if moving[i] and len(path) > 1}
     leaves, probes = [leaf for _, leaf in named], [None, *dict.fromkeys(kinds.values())]
 
-    def numbers(shares: Float[Array, " probes"]) -> list[Array]:
+    def field_leaves(shares: Float[Array, " probes"]) -> list[Array]:
         moved = list(leaves)
         for i, kind in kinds.items():
             size = jnp.abs(leaves[i]).max(initial=0)
             size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
             moved[i] += shares[probes.index(kind)] * size * _generic(leaves[i])
         field = system(jax.tree.unflatten(structure, moved), differentiable=True).field
-        return jax.tree.leaves(eqx.filter(field, eqx.is_inexact_array))
+        return jax.tree.leaves(field)
 
-    directions = jax.jacfwd(numbers)(jnp.zeros(len(probes), run.x0.dtype))
-    return system(run, differentiable=True).field, [jnp.moveaxis(d, -1, 0) for d in directions]
+    # The others must stay constants: a function may have no derivative in them, like √t at 0.
+    zeros = jnp.zeros(len(probes), run.x0.dtype)
+    moves = moved_by(field_leaves, zeros)
+    changes = jax.jacfwd(
+        lambda shares: {i: a for i, a in enumerate(field_leaves(shares)) if moves[i]}
+    )
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), changes(zeros)), len(probes)
 
 
 def _generic(like: Array) -> Array:
@@ -89,7 +93,8 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
 
     solver: Any
     field: Field
-    directions: list[Array]
+    directions: dict[int, Array]
+    count: int = eqx.field(static=True)
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     gap: Float[Array, ""]  # between output times
@@ -110,7 +115,7 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
         return self.solver.func(terms, t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _Memory:
-        is_first = (np.arange(len(self.directions[0])) == 0).astype(y0.dtype)
+        is_first = (np.arange(self.count) == 0).astype(y0.dtype)
         tangents = jnp.outer(is_first, jnp.where(self.field.active, _generic(y0), 0))
         probes = _Probes(tangents, jnp.zeros_like(is_first))
         return _Memory(self.solver.init(terms, t0, t1, y0, args), probes)
@@ -133,11 +138,10 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
         self, probes: _Probes, t0: Any, t1: Any, y0: Array, args: Any, memory: PyTree
     ) -> tuple[_Probes, Float[Array, ""], Any]:
         """The probes after a step, their largest error over its tolerance, and any `twins`."""
-        arrays, rest = eqx.partition(self.field, eqx.is_inexact_array)
-        numbers, structure = jax.tree.flatten(arrays)
+        leaves, structure = jax.tree.flatten(self.field)
 
-        def step(numbers: list[Array], x: Array) -> tuple[Array, Array, Any]:
-            field = eqx.combine(jax.tree.unflatten(structure, numbers), rest)
+        def step(moved: dict[int, Array], x: Array) -> tuple[Array, Array, Any]:
+            field = jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
             terms, solver = diffrax.ODETerm(lambda *a: HASTE * field(*a)), self.solver
             start = solver.init(terms, t0, t1, x, args)
             if isinstance(solver, Exponential):
@@ -145,8 +149,8 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
             end, error, dense, *_ = solver.step(terms, t0, t1, x, args, start, False)
             return end, error, dense.get("twins")
 
-        def tangents(probe: tuple[list[Array], Array]) -> Any:
-            _, changes = jax.jvp(step, (numbers, y0), probe)
+        def tangents(probe: tuple[dict[int, Array], Array]) -> Any:
+            _, changes = jax.jvp(step, ({i: leaves[i] for i in self.directions}, y0), probe)
             return changes
 
         ends, errors, twins = each(tangents, (self.directions, probes.tangents))

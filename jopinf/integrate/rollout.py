@@ -1,7 +1,6 @@
 """The states of a run at given times, differentiable in forward and reverse mode."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -18,9 +17,9 @@ from jopinf.integrate.probes import probed
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import IVP, Block, End
 from jopinf.integrate.system import Run, System, system
-from jopinf.integrate.undefined import defined_where, is_moving
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
+from jopinf.model.tangents import defined_where, is_moving, tangent_of
 from jopinf.model.tracing import (
     Array,
     Static,
@@ -117,21 +116,14 @@ def _stepped(run: Run) -> Solution:
 
 @functools.partial(_stepped.defjvp, symbolic_zeros=True)
 def _stepped_jvp(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Solution, Solution]:
-    found, (leaves, structure) = _stepped(*primals), jax.tree.flatten(*primals)
-    changes = jax.tree.leaves(tangents)
-    moving = tuple(map(is_moving, changes))
+    found, moving = _stepped(*primals), tuple(map(is_moving, jax.tree.leaves(tangents)))
 
-    def states(*moved: Array) -> Array:
-        given = iter(moved)
-        run = jax.tree.unflatten(
-            structure, [next(given) if m else a for a, m in zip(leaves, moving, strict=True)]
-        )
+    def states(run: Run) -> Array:
         attempt = functools.partial(_attempt, run, found.ok, _Differentiable(moving))
         followed = in_turn(run.integrator, attempt)
-        return defined_where(followed.ok | ~found.ok, followed.states, moved)
+        return defined_where(followed.ok | ~found.ok, followed.states, run)
 
-    moved, moves = (tuple(itertools.compress(parts, moving)) for parts in (leaves, changes))
-    _, change = jax.jvp(states, moved, moves)
+    change = tangent_of(states, primals, tangents)
     return found, Solution(change, np.zeros((), jax.dtypes.float0))
 
 

@@ -13,9 +13,10 @@ Nothing here checks values, touches files or prints.
 from jopinf.data.packing import pack
 from jopinf.integrate.rollout import rollout
 from jopinf.kernels.batches import judge, solve
+from jopinf.kernels.expansion import Span
 from jopinf.kernels.modes import pod
-from jopinf.kernels.nested import Span, nested, standard
 from jopinf.kernels.problem import prepare
+from jopinf.kernels.search import nested, standard
 from jopinf.kernels.selection import select
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import rollout_score

@@ -1,6 +1,7 @@
 """The halves of a sweep as public kernels: solve for many weights, and score many models."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,17 +11,16 @@ from jaxtyping import Float, Int
 
 from jopinf.integrate.fusion import compiled, fused
 from jopinf.integrate.loops import each
-from jopinf.integrate.undefined import defined_where
-from jopinf.kernels.families import find_families
+from jopinf.kernels.families import find_families, first_update
 from jopinf.kernels.lanes import in_lanes
 from jopinf.kernels.problem import Matrix, Problem, obeying
 from jopinf.kernels.scoring import PENDING, Batch, Reference, Scores, scored
 from jopinf.kernels.settings import Search
-from jopinf.kernels.sweep import first_update
 from jopinf.kernels.updates import Expansion, opinf
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, kernel, native, precise
+from jopinf.model.tangents import defined_where, tangent_of
+from jopinf.model.tracing import Array, kernel, native
 
 
 def solve(
@@ -57,8 +57,7 @@ def _solutions(problem: Problem, grid: Candidates, start: Matrix, known: Any) ->
     return fused(solve_all)
 
 
-@_solutions.defjvp
-@precise
+@functools.partial(_solutions.defjvp, symbolic_zeros=True)
 def _solutions_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """A family is one only at these very weights, so each candidate is differentiated alone."""
 
@@ -71,8 +70,7 @@ def _solutions_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         return each(one, grid)
 
-    _, tangent = jax.jvp(singly, primals, tangents)
-    return _solutions(*primals), tangent
+    return _solutions(*primals), tangent_of(singly, primals, tangents)
 
 
 def judge(

@@ -3,17 +3,18 @@
 With D W⁻¹ = U S Vᵀ, the penalty λW changes the guess by W⁻¹ V S (S² + λ²)⁻¹ Uᵀ times its misfit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.loops import each
+from jopinf.integrate.loops import anywhere, each
 from jopinf.kernels.constraints import is_constrained
+from jopinf.kernels.problem import Matrix
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.updates import Expansion
+from jopinf.kernels.updates import Expansion, opinf
 from jopinf.kernels.weights import TILTS, Candidates, floor
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array
@@ -90,6 +91,26 @@ def find_families(
     nobody = Families(jnp.full(len(grid), ALONE, jnp.int32), blank)
     first = _Finding(nobody, used & exact, jnp.int32(0), jnp.int32(0))
     return jax.lax.while_loop(going, gather, first).families
+
+
+def first_update(
+    model: Model, step: Expansion, grid: Candidates, families: Families | None, i: Any
+) -> Matrix:
+    """Algorithm 3 for row i of a grid: by the SVD of its family, or else by a QR."""
+    penalty = step.penalty(model, grid[i])
+
+    def alone() -> Matrix:
+        return opinf(model, step.regression, penalty, step.guess).matrix
+
+    if families is None:
+        return alone()
+    number = families.number[i]
+    svd = jax.tree.map(lambda part: part[number], families.svds)
+    shared = step.guess + svd.change(grid[i], penalty)
+    is_alone = number == ALONE
+    return jax.lax.cond(
+        anywhere(is_alone), lambda: jnp.where(is_alone, alone(), shared), lambda: shared
+    )
 
 
 def _above_floor(model: Model, step: Expansion, grid: Candidates, weights: Array) -> Array:

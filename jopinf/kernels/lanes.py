@@ -19,9 +19,9 @@ LARGEST_BATCH = 2048  # small enough for a progress bar to move, and for Ctrl-C 
 LIGHT = 10**5  # entries times snapshots, below which a level is over before a thread wakes
 
 
-def in_batches(search: Search, problem: Any, count: int, compute: Compute, cores: int) -> Search:
-    """The search, with `count` candidates and the guess dealt out to suit the memory and cores."""
-    r, n = problem.keeper.shape
+def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
+    """The search, with a grid's candidates and the guess dealt out to suit the memory and cores."""
+    (r, n), count = problem.keeper.shape, len(grid.candidates)
     if r * n * problem.reference.runs.ts.size * (1 + search.updates.count) < LIGHT:
         cores = 1
     largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, LARGEST_BATCH))

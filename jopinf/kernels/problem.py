@@ -70,7 +70,7 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
     data, segments = data._replace(model=model.anonymous()), Size(selection.segments or 1)
     scored = data.runs if judged is None else judged
     counted = held if judged is None and selection.holdout else np.ones(scored.ts.shape, bool)
-    bounds = compiled(reference, False)(data.model, scored, counted, np.True_, segments)
+    bounds = compiled(reference, optimised=False)(data.model, scored, counted, np.True_, segments)
     data, regression, norms, keeper = factored(data, held)
     return Problem(data._replace(model=model), regression, norms, keeper, bounds, selection, judged)
 

@@ -8,13 +8,13 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jopinf.errors import one_of, require
-from jopinf.integrate.undefined import defined_where
 from jopinf.kernels.problem import Matrix, Problem, obeying
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.scoring import Reference
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, learn_one, replay
 from jopinf.kernels.weights import Candidates, floor
+from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Static, kernel, native
 
 

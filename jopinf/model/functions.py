@@ -6,6 +6,7 @@ new lambda. As arrays in a pytree, captured values also get their gradients.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, cast
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jopinf.model.tangents import tangent_of
 from jopinf.model.tracing import Array, Static, Tree, content
 
 # JAX makes these anew in every trace, so they say nothing about what a program computes.
@@ -24,6 +26,11 @@ _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rul
 class _Program(Static):
     key: Hashable
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
+    reverse_only: bool = False  # it holds a `custom_vjp`
+
+    def __call__(self, captured: list[Array], arguments: tuple[Array, ...]) -> Array:
+        (result,) = jax.core.eval_jaxpr(self.jaxpr, captured, *arguments)
+        return result
 
 
 class Closure(Tree):
@@ -44,10 +51,10 @@ class Closure(Tree):
         jaxpr, captured = traced.jaxpr, list(traced.consts)
         with contextlib.suppress(AttributeError, TypeError):  # then each new number compiles
             jaxpr, captured = _with_literals_captured(jaxpr, captured)
-        key = _fingerprint(jaxpr)
-        if _has_rules(jaxpr):
+        key, rules = _fingerprint(jaxpr), _rules_in(jaxpr)
+        if rules:
             key = key, _derivative_fingerprint(result, arguments, captured)
-        return cls(_Program(key, jaxpr), captured)
+        return cls(_Program(key, jaxpr, "bwd" in rules), captured)
 
     @property
     def size(self) -> int:
@@ -56,8 +63,20 @@ class Closure(Tree):
         return cast(Any, result.aval).size
 
     def __call__(self, *arguments: Array) -> Array:
-        (result,) = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *arguments)
-        return result
+        if self.program.reverse_only:
+            return _in_both_modes(self.program, self.captured, arguments)
+        return self.program(self.captured, arguments)
+
+
+@jax.custom_jvp
+def _in_both_modes(program: _Program, captured: list[Array], arguments: tuple[Array, ...]) -> Array:
+    """The solvers take Jacobians in forward mode, which a `custom_vjp` refuses."""
+    return program(captured, arguments)
+
+
+@functools.partial(_in_both_modes.defjvp, symbolic_zeros=True)
+def _in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _in_both_modes(*primals), tangent_of(_Program.__call__, primals, tangents, reverse=True)
 
 
 class Signal(Tree):
@@ -135,12 +154,12 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
     return arguments, tuple(body), names(jaxpr.outvars)
 
 
-def _has_rules(part: Any) -> bool:
-    """Whether a program holds a custom derivative."""
+def _rules_in(part: Any) -> set[str]:
+    """The kinds of custom derivatives that a program holds."""
     if isinstance(part, tuple | list):
-        return any(map(_has_rules, part))
-    equations = getattr(part, "eqns", ())
-    return any(_RULES & set(e.params) or _has_rules([*e.params.values()]) for e in equations)
+        return set().union(*map(_rules_in, part))
+    settings = [equation.params for equation in getattr(part, "eqns", ())]
+    return set().union(*(_RULES & set(own) | _rules_in([*own.values()]) for own in settings))
 
 
 def _derivative_fingerprint(function: Any, arguments: list[Any], captured: list[Array]) -> Hashable:

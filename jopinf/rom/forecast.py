@@ -13,10 +13,10 @@ from jopinf.integrate.fusion import compiled
 from jopinf.integrate.rollout import Solution, in_turn, integrate
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
-from jopinf.integrate.undefined import defined_where
 from jopinf.kernels.scoring import PENDING, STATUS_OF_END
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
+from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom.domain import Domain, is_defined
 from jopinf.rom.readout import Readout

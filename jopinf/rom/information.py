@@ -47,7 +47,7 @@ class Information(Tree):
         model, runs, (nodes, stencil) = on_host(data)
         counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
         places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        rows = np.asarray(compiled(_rows, False)(data, counted[places]), float) * learned
+        rows = np.asarray(compiled(_rows, optimised=False)(data, counted[places]), float) * learned
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Complex, Float
 
 from jopinf.data.basis import Basis
 from jopinf.errors import FitError
-from jopinf.integrate.undefined import defined_where
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
+from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Array, is_traced, kernel
 from jopinf.rom.readout import Readout
 

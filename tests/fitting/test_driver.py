@@ -1,7 +1,6 @@
 """The host's search: whatever it does to be quick must not change the model."""
 
 import collections
-import importlib
 
 import jax
 import numpy as np
@@ -44,7 +43,7 @@ def test_size_classes_do_not_change_a_level(monkeypatch):
 def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
     whole = fit(**options).model.matrix
-    monkeypatch.setattr(importlib.import_module("jopinf.kernels.nested"), "TALL", 0)
+    monkeypatch.setattr("jopinf.kernels.expansion.TALL", 0)
     jax.clear_caches()
     one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
     np.testing.assert_array_equal(one, two)
@@ -140,7 +139,7 @@ def test_a_search_sends_no_data_to_the_device_and_factors_nothing_on_the_host(mo
     fit(**options)
     levels, passes = 3, 4
     assert calls == {
-        "unvisited": 1, "_begin": levels, "learn": passes + levels, "score": passes,
+        "_unvisited": 1, "_begin": levels, "learn": passes + levels, "score": passes,
         "choose": passes, "_record": levels,
     }  # fmt: skip
     assert [size for size in sent if size > 1] == [3 * 9] and len(

@@ -145,6 +145,22 @@ def test_second_derivatives_in_rank_deficient_data(structure):
     )
 
 
+def test_a_gradient_through_a_fit_reaches_what_a_known_term_captures():
+    run = Trajectory(TS, np.exp(-TS), derivatives=-np.exp(-TS))
+
+    def form(drag):
+        return ["A", jopinf.Known(lambda t, x, params, inputs: -drag * x)]
+
+    def learned(drag):
+        problem = kernels.prepare(kernels.pack(run, form(drag)))
+        return kernels.solve(problem, np.zeros((1, 1))).matrix.sum()
+
+    for drag in (0.25, 0.75):
+        np.testing.assert_allclose(jax.value_and_grad(learned)(drag), [drag - 1, 1])
+    with pytest.raises(ValueError, match=r"jopinf\.kernels"):
+        jax.grad(lambda drag: jopinf.fit(run, form(drag), basis=False).model.matrix.sum())(0.5)
+
+
 def test_scores_that_have_no_derivative_do_not_pass_zero_off_as_one():
     problem, search = (
         kernels.prepare(kernels.pack(RUNS, "AH")),

@@ -136,6 +136,21 @@ def test_values_within_a_linear_solve_or_a_custom_derivative_are_never_stale():
         np.testing.assert_allclose(found, np.exp([-4 / mass, -4 * factor / mass]), rtol=1e-6)
 
 
+def test_functions_with_a_reverse_rule_alone_or_a_root_at_zero_keep_their_gradients():
+    @jax.custom_vjp
+    def product(a, b):
+        return a * b
+
+    product.defvjp(lambda a, b: (a * b, (a, b)), lambda saved, g: (g @ saved[1], saved[0] * g))
+
+    def end(rate):
+        form = ["B", Known(lambda t, x, params, inputs: -product(rate, x))]
+        rom = jopinf.ROM(Model.of(form, [[[0.0]]]), BASIS, MILD)
+        return rom.predict(1.0, TS, inputs=lambda t: jnp.sqrt(t) + jnp.sin(t) ** 2.0).states[-1]
+
+    np.testing.assert_allclose(jax.grad(end)(0.5), -4 * np.exp(-2), rtol=1e-5)
+
+
 def test_a_steady_state_has_higher_derivatives_and_one_of_many_follows_its_guess():
     rom = jopinf.ROM(Model.of("cpH", [[[1.0]], [[-1.0]]]), BASIS)
     third = jax.jacfwd(jax.jacfwd(jax.grad(lambda mu: rom.steady_state(1.0, params=mu))))

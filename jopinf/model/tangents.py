@@ -1,7 +1,9 @@
-"""Derivatives that do not exist come out as NaN, and never as a false zero."""
+"""For custom derivatives. Those that do not exist come out as NaN, and never as a false zero."""
 
 import functools
-from typing import Any, TypeVar
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, PyTree
 
-from jopinf.model.tracing import Array
+from jopinf.model.tracing import Array, precise
 
 T = TypeVar("T")
 
@@ -36,6 +38,48 @@ def _defined_where_jvp(primals: Any, tangents: Any) -> Any:
         return own + _nan_unless(defined, link)
 
     return defined_where(defined, values, causes), jax.tree.map(marked, values, changes)
+
+
+@precise
+def tangent_of(
+    function: Callable[..., T], primals: PyTree, tangents: PyTree, reverse: bool = False
+) -> T:
+    """The `jvp` of a function, in which what does not move is a constant and so costs nothing.
+
+    With `reverse` it comes from the function's derivatives in reverse mode alone.
+    """
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = list(map(is_moving, changes))
+
+    def of_moving(*moved: Array) -> T:
+        given = iter(moved)
+        merged = [
+            next(given) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)
+        ]
+        return function(*jax.tree.unflatten(structure, merged))
+
+    moved, moves = (tuple(itertools.compress(parts, moving)) for parts in (leaves, changes))
+    if reverse:
+        pairs = zip(jax.jacrev(lambda values: of_moving(*values))(moved), moves, strict=True)
+        return cast(T, sum(jnp.tensordot(jacobian, move, move.ndim) for jacobian, move in pairs))
+    _, tangent = jax.jvp(of_moving, moved, moves)
+    return tangent
+
+
+def moved_by(function: Callable[[Array], list[Array]], argument: Array) -> list[bool]:
+    """Which of a function's results have a derivative in its argument, as JAX sees it."""
+    moving: list[bool] = []
+
+    def note(primals: Any, tangents: Any) -> Any:
+        moving.extend(map(is_moving, tangents))
+        return primals, tangents
+
+    watch = jax.custom_jvp(lambda *results: results)
+    watch.defjvp(note, symbolic_zeros=True)
+    _, results = jax.eval_shape(
+        lambda a: jax.jvp(lambda a: watch(*function(a)), (a,), (a,)), argument
+    )
+    return moving or [False] * len(results)
 
 
 def is_moving(tangent: Any) -> bool:
