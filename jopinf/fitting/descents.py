@@ -51,8 +51,10 @@ def tuned(driver: Driver, settings: Tune, level: Level, step: Expansion, grid: C
     if kept is None:
         return level
     penalty = penalties[kept][:s, problem.data.model.columns.top <= s]
+    origin = grid[order[kept // settings.steps]]
+    weights, afresh = term_weights(level.model, penalty), bool(origin.afresh)
     return dataclasses.replace(
-        level, accepted=True, penalty=penalty, weights=term_weights(level.model, penalty)
+        level, accepted=True, penalty=penalty, weights=weights, afresh=afresh
     )
 
 

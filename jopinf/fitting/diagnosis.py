@@ -165,7 +165,7 @@ def doubts(driver: Driver, record: Record, training: Training, forecast: float |
     if (idle := record.idle_modes) and level.score > 1.5 * allowed:  # else they hold only noise
         found.append(
             f"the last {idle} of {level.modes} modes were never learned, since no candidate beat "
-            f"leaving them constant; fit with rank={level.modes - idle}, or try method='standard'."
+            f"their guess; fit with rank={level.modes - idle}, or try method='standard'."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
     if 10 * barred < level.score > 0.01 * variation:

@@ -57,7 +57,13 @@ class Driver:
 
     @classmethod
     def of(
-        cls, data: Data, empty: Model, options: Options, workers: Workers, segments: int
+        cls,
+        data: Data,
+        empty: Model,
+        options: Options,
+        workers: Workers,
+        segments: int,
+        warm: bool = False,
     ) -> "Driver":
         weights, search = options.weights, options.search
         # Tuning starts from the best few candidates, so it needs the losers' scores.
@@ -72,9 +78,8 @@ class Driver:
 
         @functools.cache
         def checked(first: int) -> Grid:
-            return jax.device_put(
-                Grid.of(weights, empty, range(first, empty.rank + 1, empty.stack))
-            )
+            levels = range(first, empty.rank + 1, empty.stack)
+            return jax.device_put(Grid.of(weights, empty, levels, warm))
 
         def grid(first: int) -> Grid:
             return checked(first if callable(weights.values) else empty.rank)
@@ -88,9 +93,8 @@ class Driver:
 
     def with_problem(self, problem: Problem) -> "Driver":
         if self.prior is not None:
-            problem = problem._replace(
-                regression=compiled(with_prior, optimised=False)(problem.regression, *self.prior)
-            )
+            joined = compiled(with_prior, optimised=False)(problem.regression, *self.prior)
+            problem = problem._replace(regression=joined)
         return dataclasses.replace(self, problem=problem)
 
     @property
@@ -238,6 +242,7 @@ class Driver:
             conditioning=(float(smallest), float(largest)),
             growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
             penalty=outcome.penalty[:s, model.columns.top <= s],
+            afresh=bool(outcome.afresh),
         )
 
 

@@ -129,9 +129,8 @@ def fit(
     checks.untraced(first)  # the user's functions may capture traced values
     with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(options.compute) as workers:
         steps = min(map(len, training.runs)) - 1
-        driver = Driver.of(
-            first, empty, options, workers, min(search.selection.segments or 1, steps)
-        )
+        segments = min(search.selection.segments or 1, steps)
+        driver = Driver.of(first, empty, options, workers, segments, warm=before is not None)
         covered = workers.start(functools.partial(Domain.of, runs, driver.problem.data, basis))
         record = compare(driver, training, before and carry_over(before, empty))
         record = _with_basis(record, reduction, singular_values)

@@ -23,7 +23,6 @@ from jopinf.rom.record import Level, Record, Searches
 
 NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
-DAMPED_HANDICAP = 1.2
 _Levels = tuple[Level, ...]
 
 
@@ -36,9 +35,10 @@ class _Comparison(NamedTuple):
     check: validation.Check  # of the driver without damping
 
     def best(self, threshold: float) -> str:
-        """The standard model, unless another is better by more than its handicap."""
-        handicaps = {"standard": 1.0, "nested": 1 + max(threshold, 1e-9), "damped": DAMPED_HANDICAP}
-        return min(self.searches, key=lambda m: handicaps[m] * self.searches[m][-1].score)
+        """The standard model, unless another is better by more than the threshold."""
+        scores = {method: levels[-1].score for method, levels in self.searches.items()}
+        close = scores.get("standard", np.nan) <= (1 + max(threshold, 1e-9)) * min(scores.values())
+        return "standard" if close else min(scores, key=scores.__getitem__)
 
 
 def compare(whole: Driver, training: Training, start: Model | None) -> Record:
@@ -151,7 +151,7 @@ def _wants_damping(compared: _Comparison, training: Training) -> bool:
     """Whether the result is far above what is attainable, because light weights do not work."""
     driver, (standard,) = compared.check.driver, compared.searches["standard"]
     best = compared.searches[compared.best(0)][-1]
-    far = best.score > 2 * diagnosis.attainable(driver, training, driver.rank)
+    far = best.score > 1.5 * diagnosis.attainable(driver, training, driver.rank)
     return far and driver.empty.step is None and diagnosis.light_weights_fail(driver, standard)
 
 

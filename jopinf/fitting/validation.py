@@ -13,12 +13,11 @@ from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import Span
+from jopinf.kernels.expansion import Place, Span, refit
 from jopinf.kernels.posterior import grouped
-from jopinf.kernels.problem import Problem, Size, factored, reference
+from jopinf.kernels.problem import Size, factored, reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.scoring import Reference, Status
-from jopinf.kernels.updates import refit
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
 
@@ -154,7 +153,7 @@ def _fold(
         )
         for counted in (~held, held)
     )
-    other = driver.with_problem(Problem(*factored(data, held), seen))
+    other = driver.with_problem(factored(data, held, seen))
     if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
         return None
     return Fold(other, unseen, numbers)
@@ -176,19 +175,25 @@ def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
 
 def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> np.ndarray:
     model, known = start or driver.empty, start.rank if start else 0
-    keeps = len(levels) > 1 or start is not None or driver.options.weights.values is None
+    is_nested, candidates = (
+        len(levels) > 1 or start is not None,
+        driver.grid(driver.rank).candidates,
+    )
     for level in levels:
         problem, s = driver.problem_for(level.rank), level.rank
         empty = driver.empty.resize(len(problem.keeper))
         learned = np.isfinite(level.penalty).any(1) & level.accepted
         # As many groups as in the search, so that all levels share a program.
-        groups = driver.grid(driver.rank).candidates.groups(empty)
+        groups = candidates.groups(empty)
         weights = np.full((groups, empty.matrix.shape[1]), np.inf, level.penalty.dtype)
         group = np.full(empty.rank, -1)
         if learned.any():
             distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
             weights[: len(distinct), empty.columns.top <= s] = distinct
         before, penalty = model.resize(empty.rank).matrix, Penalty(weights, group)
-        matrix = compiled(refit, optimised=False)(problem, before, known, s, keeps, penalty)
+        known = 0 if level.afresh else known
+        matrix = compiled(refit, optimised=False)(
+            problem, candidates, Place(s, before, known, False), is_nested, penalty
+        )
         model, known = empty.with_matrix(np.asarray(matrix)), s
     return model.resize(known).matrix

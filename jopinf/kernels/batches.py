@@ -41,7 +41,7 @@ def _solve(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Mod
 
 
 def _expansion(problem: Problem, start: Matrix, known: Any) -> Expansion:
-    guess = problem.pad(start, known, len(start), False)
+    guess = problem.pad(start, known, len(start))
     return Expansion(guess, len(start), 0, problem.regression, problem.norms)
 
 

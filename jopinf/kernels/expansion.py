@@ -10,12 +10,12 @@ from jaxtyping import Bool, Int
 
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.problem import Matrix, Problem
-from jopinf.kernels.regression import Regression
+from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.settings import Search
 from jopinf.kernels.sweep import Results, Sweep, begin_sweep
-from jopinf.kernels.updates import Expansion, rolled_out
-from jopinf.kernels.weights import Grid
+from jopinf.kernels.updates import Expansion, opinf, rolled_out
+from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.tracing import Array, is_traced, kernel
 
 TALL = 2 * 10**7  # rows times squared columns, from which a QR is worth sharing between cores
@@ -76,11 +76,28 @@ def expand(task: Task, at: Place, schedule: Schedule) -> tuple[Sweep, Results]:
 def expansion(task: Task, at: Place) -> Expansion:
     """Before any rows of Algorithm 2."""
     problem, grid, span, _ = task
-    # Literal weights without a start pull towards zero, as `opinf`'s do, in a map too.
-    keep = span.guess_competes | (at.level > span.first) | grid.candidates.relative
-    guess = problem.pad(at.before, at.known, at.level, keep)
+    new = _filling(problem, grid.candidates, span.guess_competes | (at.level > span.first))
+    guess = problem.pad(at.before, at.known, at.level, new)
+    damped = None if grid.candidates.afresh is None else problem.pad(at.before, 0, at.level, new)
     earlier = jnp.where(at.level == span.first, span.earlier, at.known).astype(jnp.int32)
-    return Expansion(guess, at.level, earlier, problem.regression, problem.norms)
+    return Expansion(guess, at.level, earlier, problem.regression, problem.norms, damped)
+
+
+@kernel
+def refit(
+    problem: Problem, candidates: Candidates, at: Place, is_nested: Any, penalty: Penalty
+) -> Matrix:
+    """Algorithm 3 in one dimension, for the penalty of one of these candidates."""
+    guess = problem.pad(at.before, at.known, at.level, _filling(problem, candidates, is_nested))
+    return opinf(problem.data.model, problem.regression, penalty, guess).matrix
+
+
+def _filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Matrix:
+    """The guess for entries that no earlier model has."""
+    if candidates.afresh is not None:
+        return problem.damped
+    # Literal weights without a start pull towards zero, as `opinf`'s do, in a map too.
+    return jnp.where(is_nested | candidates.relative, problem.keeper, 0)
 
 
 @kernel

@@ -27,13 +27,14 @@ ALONE = -1
 class SVD(NamedTuple):
     size: Float[Array, "*families"]  # the first weight of W
     values: Float[Array, "*families r n"]  # S, for each row of the operators
-    misfit: Float[Array, "*families r n"]  # times Uᵀ
+    misfit: Float[Array, "*families guesses r n"]  # times Uᵀ
     right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
 
     def change(self, one: Candidates, penalty: Penalty) -> Float[Array, "r n"]:
         """Algorithm 3's, for a member of this family."""
         factor = one.values[0] / self.size
-        mix = self.misfit * self.values / (self.values**2 + factor**2)
+        misfit = self.misfit[0 if one.afresh is None else one.afresh.astype(int)]
+        mix = misfit * self.values / (self.values**2 + factor**2)
         if len(self.right) == len(mix):
             change = (mix[:, None] @ self.right)[:, 0]
         else:
@@ -85,9 +86,8 @@ def find_families(
         return _Finding(families, now.unplaced & ~alike, now.found + is_family, now.tries + 1)
 
     exact = _above_floor(model, step, grid, weights)
-    blank = SVD(
-        *(jnp.zeros((room, *shape), dtype) for shape in ((), (r, n), (r, n), (groups, n, n)))
-    )
+    shapes = (), (r, n), step.guesses.shape, (groups, n, n)
+    blank = SVD(*(jnp.zeros((room, *shape), dtype) for shape in shapes))
     nobody = Families(jnp.full(len(grid), ALONE, jnp.int32), blank)
     first = _Finding(nobody, used & exact, jnp.int32(0), jnp.int32(0))
     return jax.lax.while_loop(going, gather, first).families
@@ -97,7 +97,7 @@ def first_update(
     model: Model, step: Expansion, grid: Candidates, families: Families | None, i: Any
 ) -> Matrix:
     """Algorithm 3 for row i of a grid: by the SVD of its family, or else by a QR."""
-    penalty = step.penalty(model, grid[i])
+    step, penalty = step.of(grid[i]), step.penalty(model, grid[i])
 
     def alone() -> Matrix:
         return opinf(model, step.regression, penalty, step.guess).matrix
@@ -124,11 +124,12 @@ def _above_floor(model: Model, step: Expansion, grid: Candidates, weights: Array
 
 def _decomposed(step: Expansion, leader: Candidates, penalty: Penalty) -> SVD:
     matrix, targets = step.regression
-    misfit, rows = targets - matrix @ step.guess.T, np.arange(len(step.guess))
+    misfits, rows = targets.T[None] - step.guesses @ matrix.T, np.arange(len(step.guess))
 
     def one(weights: Array) -> tuple[Array, Array, Array]:
         left, values, right = jnp.linalg.svd(matrix / weights[None], full_matrices=False)
-        return values, misfit.T @ left, right / weights[None]
+        return values, misfits @ left, right / weights[None]
 
     values, rotated, right = each(one, penalty.weights)
-    return SVD(leader.values[0], values[penalty.group], rotated[penalty.group, rows], right)
+    misfit = rotated.swapaxes(0, 1)[:, penalty.group, rows]
+    return SVD(leader.values[0], values[penalty.group], misfit, right)

@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     matrix: Float[Array, "*levels r n"]
     penalty: Float[Array, "*levels r n"]  # of the choice; if that is the guess, of the runner-up
     choice: Int[Array, "*levels"]  # -1 if none is admissible; the matrix is then the guess
+    afresh: Bool[Array, "*levels"]  # whether the choice left the model before aside
     score: Float[Array, "*levels"]
     scores: Float[Array, "*levels candidates"]
     sigmas: Float[Array, "*levels candidates"]  # NaN where the choice did not need it
@@ -75,6 +76,7 @@ def _unvisited(task: Task, start: Matrix, known: Any) -> Progress:
         matrix=filled(0, *start.shape),
         penalty=filled(0, *start.shape),
         choice=filled(-1, dtype=np.int32),
+        afresh=filled(False, dtype=bool),
         score=filled(np.nan),
         scores=filled(np.nan, rows + 1),
         sigmas=filled(np.nan, rows + 1),
@@ -102,6 +104,7 @@ def _record(
         matrix=learned[jnp.maximum(choice, 0) // task.search.batches],
         penalty=sweep.step.penalty(model, weighed).entries,
         choice=choice,
+        afresh=(choice > 0) & (False if weighed.afresh is None else weighed.afresh),
         score=jnp.where(choice < 0, jnp.inf, scores.values[choice]),
         scores=scores.values,
         sigmas=results.sigmas,

@@ -1,6 +1,5 @@
 """Everything that the candidates of a search share, computed once."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ from jopinf.data.packing import Data, Runs, split
 from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.regression import Regression, at_nodes, design
+from jopinf.kernels.guesses import guesses
+from jopinf.kernels.regression import Regression, design
 from jopinf.kernels.scoring import Reference
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     Attributes:
         norms: For each column, the norm of the block of its term and θ_i.
         keeper: The operator under which a state stays as it is.
+        damped: That under which each mode decays as fast as its data changes.
         selection, judged: What `prepare` was given.
     """
 
@@ -35,17 +36,18 @@ class Problem(NamedTuple):
     regression: Regression
     norms: Float[Array, " n"]
     keeper: Matrix
+    damped: Matrix
     reference: Reference
     selection: Selection | None = None
     judged: Runs | None = None
 
-    def pad(self, matrix: Matrix, known: Any, level: Any, keep: Any = True) -> Matrix:
-        """The guess for `level` from a model of `known` modes: new modes `keep` their values."""
+    def pad(self, matrix: Matrix, known: Any, level: Any, filling: Any = 0) -> Matrix:
+        """The guess for `level` from a model of `known` modes, and a `filling` for the others."""
         model = self.data.model
         free, values = prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = jnp.where(born <= known, matrix, jnp.where(keep, self.keeper, 0) + values)
+        guess = jnp.where(born <= known, matrix, filling + values)
         guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
         return project(model, guess, free & (born <= level))
 
@@ -71,8 +73,10 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
     scored = data.runs if judged is None else judged
     counted = held if judged is None and selection.holdout else np.ones(scored.ts.shape, bool)
     bounds = compiled(reference, optimised=False)(data.model, scored, counted, np.True_, segments)
-    data, regression, norms, keeper = factored(data, held)
-    return Problem(data._replace(model=model), regression, norms, keeper, bounds, selection, judged)
+    problem = factored(data, held, bounds)
+    return problem._replace(
+        data=problem.data._replace(model=model), selection=selection, judged=judged
+    )
 
 
 def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
@@ -112,18 +116,20 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
     return held
 
 
-def factored(data: Data, held: Bool[Array, "runs k"]) -> tuple[Data, Regression, Array, Matrix]:
-    """The data without the `held` snapshots, and the parts of a `Problem` that follow from it."""
-    return compiled(_factor, data.stencil.rows.at.size * data.model.columns.term.size > 10**5)(
-        data, held
-    )
+def factored(data: Data, held: Bool[Array, "runs k"], bounds: Reference) -> Problem:
+    """The problem of the data without the `held` snapshots."""
+    is_large = data.stencil.rows.at.size * data.model.columns.term.size > 10**5
+    return Problem(*compiled(_factor, is_large)(data, held), bounds)
 
 
 @kernel
-def _factor(data: Data, held: Bool[Array, "runs k"]) -> tuple[Data, Regression, Array, Matrix]:
+def _factor(
+    data: Data, held: Bool[Array, "runs k"]
+) -> tuple[Data, Regression, Array, Matrix, Matrix]:
     data = data.without(held)
     regression = design(data, data.runs.states).compressed()
-    return data, regression, _norms(data.model, regression), _keeper(data)
+    everything = np.ones(regression.matrix.shape[1], bool)
+    return data, regression, _norms(data.model, regression), *guesses(data, everything)
 
 
 @kernel
@@ -147,8 +153,18 @@ def truncated(problem: Problem, rank: Size) -> Problem:
         regression=Regression(matrix[:, used], targets[:, :r]).compressed(),
         norms=problem.norms[used],
         keeper=problem.keeper[:r, used],
+        damped=problem.damped[:r, used],
         reference=problem.reference.truncate(r),
     )
+
+
+@kernel
+def restricted(problem: Problem, used: Bool[Array, " n"]) -> Problem:
+    """The problem of a form that has only the `used` columns. The others' entries stay zero."""
+    matrix, targets = problem.regression
+    keeper, damped = guesses(problem.data, used)
+    regression = Regression(jnp.where(used[None], matrix, 0), targets)
+    return problem._replace(regression=regression, keeper=keeper, damped=damped)
 
 
 def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
@@ -159,20 +175,3 @@ def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
     units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1))
     squares = jnp.where(same, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(1)
     return units * jnp.sqrt(jnp.where(peaks > 0, squares, 1))
-
-
-def _keeper(data: Data) -> Array:
-    """Zero for an ODE. For a map, the identity, as nearly as the linear terms can express it."""
-    model = data.model
-    linear = [j for j, term in enumerate(model.form) if term.degree == 1]
-    if model.step is None or not linear:
-        return jnp.zeros_like(model.matrix)
-    _, at = at_nodes(data)
-    thetas = jnp.hstack([jax.vmap(model.coefficients[j])(at) for j in linear])
-    sizes = jnp.abs(thetas).max(0)
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    shares = iter(jnp.linalg.pinv(thetas / sizes[None]).sum(1) / sizes)
-    identity, operators = jnp.eye(model.rank, dtype=thetas.dtype), list(model.operators)
-    for j in linear:
-        operators[j] = jnp.hstack([next(shares) * identity for _ in range(model.widths[j])])
-    return dataclasses.replace(model, operators=tuple(operators)).matrix

@@ -52,7 +52,8 @@ def nested(
             that `fit` takes as `weights`. By default the grid of `fit`.
         search: The settings.
         span: The dimensions.
-        start: The guess for the first dimension; by default zero.
+        start: The guess for the first dimension; by default the damped model, or zero under given
+            weights.
         start_rank: The modes that `start` has learned, if it is padded.
         families: Not needed: candidates that differ by a factor always share a factorisation.
     """
@@ -61,7 +62,8 @@ def nested(
     if getattr(weights, "ndim", 0) > 1:
         grid = Grid.literal(weights, model)
     else:
-        grid = Grid.of(weights, model, range(1 if is_traced(span) else span.first, model.rank + 1))
+        levels = range(1 if is_traced(span) else span.first, model.rank + 1)
+        grid = Grid.of(weights, model, levels, warm=start is not None)
     known = (0 if start is None else start.rank) if start_rank is None else start_rank
     first = (start or model).resize(model.rank).matrix.astype(model.scale.dtype)
     task = Task(problem, grid, span.typed(first.dtype), search)
@@ -74,7 +76,7 @@ def standard(
     weights: Float[Array, "candidates terms"] | Weights | None = None,
     search: Search = Search(),
 ) -> Levels:
-    """Standard Operator Inference: the last dimension alone, regularised towards zero."""
+    """Standard Operator Inference: the last dimension alone, with no model before it."""
     return nested(problem, weights, search, Span(problem.data.model.rank, guess_competes=False))
 
 
@@ -117,9 +119,10 @@ def _relearned(found: Progress, task: Task, start: Matrix, known: Any) -> Float[
         if search.updates.count:
             added = rolled_out(problem, step.guess, s, search)
             step = step._replace(regression=step.regression.joined(added))
-        penalty = step.penalty(problem.data.model, grid[jnp.maximum(choice - 1, 0)])
+        chosen = grid[jnp.maximum(choice - 1, 0)]  # the first row never begins afresh
+        penalty = step.penalty(problem.data.model, chosen)
         penalty = penalty._replace(weights=jnp.where(choice > 0, penalty.weights, jnp.inf))
-        return learn_one(problem, step, penalty, search)
+        return learn_one(problem, step.of(chosen), penalty, search)
 
     if not search.updates.count:  # roll-outs have checkpoints of their own
         learned = jax.checkpoint(learned)

@@ -19,7 +19,7 @@ from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Scores, scored
 from jopinf.kernels.selection import select, strongest, within
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, iterative_updates
-from jopinf.kernels.weights import Candidates, with_finer
+from jopinf.kernels.weights import Candidates, is_narrow, with_finer
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel
 
@@ -148,8 +148,8 @@ def choose(
 
     scores, sigmas = jax.tree.map(merged, (results.scores, results.sigmas), *found)
     results = results._replace(scores=scores, sigmas=sigmas)
-    close = within(search.selection.threshold, results.admitted(sweep), sweep.best)
-    close &= (index == 0) | ~close[0]  # the guess has infinite weights, and so the largest σ
+    near = within(search.selection.threshold, results.admitted(sweep), sweep.best)
+    close = near & ((index == 0) | ~near[0])  # the guess has infinite weights, so the largest σ
     if sweep.families is not None and search.updates.count < 2:  # later updates change D
         family, count = jnp.append(ALONE, sweep.families.number), len(sweep.families.svds.size)
         close = strongest(close, family, grid.strengths(), count)
@@ -159,8 +159,9 @@ def choose(
     chosen = Results(grid, index == choice, scores, sigmas, choice)
     if not grid.default:
         return chosen
-    finer = with_finer(grid, results.admitted(sweep)[1:].argmin())
-    refined = results._replace(grid=finer, wanted=(index > len(grid) // 2) & close[1:].any())
+    center = results.admitted(sweep)[1:].argmin()
+    wanted = (index > len(grid) // 2) & close[1:].any() & is_narrow(near[1:], center)
+    refined = results._replace(grid=with_finer(grid, center), wanted=wanted)
     return jax.tree.map(functools.partial(jnp.where, refine), refined, chosen)
 
 

@@ -114,6 +114,7 @@ def tune(
     problem: Problem, step: Expansion, start: Candidates, search: Search, settings: Tune
 ) -> Path:
     """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
+    step = step.of(start)
     model, guess = problem.data.model, step.guess
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)

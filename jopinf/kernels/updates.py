@@ -18,7 +18,7 @@ from jopinf.kernels.settings import Search
 from jopinf.kernels.structure import constrain, metric
 from jopinf.kernels.weights import Candidates
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, kernel
+from jopinf.model.tracing import Array
 
 
 class Expansion(NamedTuple):
@@ -30,6 +30,7 @@ class Expansion(NamedTuple):
         earlier: The modes whose entries count as learned before.
         regression: That of the first update.
         norms: As in the problem.
+        damped: The guess of the candidates that begin afresh, if there are any.
     """
 
     guess: Matrix
@@ -37,6 +38,17 @@ class Expansion(NamedTuple):
     earlier: Int[Array, ""]
     regression: Regression
     norms: Float[Array, " n"]
+    damped: Matrix | None = None
+
+    @property
+    def guesses(self) -> Float[Array, "guesses r n"]:
+        return jnp.stack([self.guess] if self.damped is None else [self.guess, self.damped])
+
+    def of(self, one: Candidates) -> "Expansion":
+        """With the guess of this candidate."""
+        if one.afresh is None or self.damped is None:
+            return self
+        return self._replace(guess=jnp.where(one.afresh, self.damped, self.guess))
 
     def penalty(self, model: Model, one: Candidates) -> Penalty:
         return one.penalty(model, self.norms, self.level, self.earlier)
@@ -52,15 +64,6 @@ def opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix)
     change, factors = solve_update(regression, penalty, guess)
     cost = metric(model, factors, penalty)
     return Solved(constrain(model, guess + change, cost, penalty), factors)
-
-
-@kernel
-def refit(
-    problem: Problem, before: Matrix, known: Any, level: Any, keep: Any, penalty: Penalty
-) -> Matrix:
-    """Algorithm 3 in one dimension, for a given penalty."""
-    guess = problem.pad(before, known, level, keep)
-    return opinf(problem.data.model, problem.regression, penalty, guess).matrix
 
 
 def replay(model: Model, runs: Runs, active: Array | None, integrator: Integrator) -> Solution:

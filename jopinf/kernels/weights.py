@@ -56,13 +56,15 @@ class Candidates(Tree):
     """Weights as the kernels take them.
 
     `relative` ones are shares of their columns' norms. The second half of the `default` ones is
-    room for a finer grid.
+    room for a finer grid. Those that have `afresh` pad their guess with the damped model; where it
+    is true, they leave the model before aside and shrink towards the damped one alone.
     """
 
     values: Float[Array, "*candidates terms"]
     earlier: Float[Array, "*candidates terms"] | None = None
     ageing: Float[Array, "*candidates"] | None = None
     rows: Float[Array, "*candidates r"] | None = None
+    afresh: Bool[Array, "*candidates"] | None = None
     relative: bool = eqx.field(static=True, default=False)
     default: bool = eqx.field(static=True, default=False)
 
@@ -136,7 +138,7 @@ def floor(dtype: Any) -> float:
 
 
 TILTS = (0.1, 1.0, 10.0)
-SIZES = 15
+SIZES, PLATEAU = 15, 3
 
 
 def default_grid(model: Model, last: bool) -> Float[np.ndarray, "candidates terms"]:
@@ -156,6 +158,11 @@ def _tilted(degrees: tuple[int, ...], tried: tuple[float, ...], lightest: int) -
     tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in tried], axis=0)
     sizes = np.logspace(lightest, 0, SIZES)
     return frozen_array((tilts[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
+
+
+def is_narrow(good: Bool[Array, " candidates"], center: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether one candidate's family has so few good sizes that a finer grid may find better."""
+    return good.reshape(-1, SIZES)[center // SIZES].sum() < PLATEAU
 
 
 def with_finer(coarse: Candidates, center: Int[Array, ""]) -> Candidates:
@@ -181,8 +188,12 @@ class Grid(NamedTuple):
     counts: Int[Array, " r"]
 
     @classmethod
-    def of(cls, weights: Any, model: Model, levels: Sequence[int]) -> "Grid":
-        """From what the user gave as `weights`, checked for these dimensions."""
+    def of(cls, weights: Any, model: Model, levels: Sequence[int], warm: bool = False) -> "Grid":
+        """From what the user gave as `weights`, checked for these dimensions.
+
+        Before the last, default candidates are tried afresh too; unless the search is `warm`, since
+        a start may know what the data does not.
+        """
         spec = weights if isinstance(weights, Weights) else Weights(weights)
         if spec.values is not None and not callable(spec.values):
             same = candidates(spec, model, model.rank)
@@ -190,8 +201,11 @@ class Grid(NamedTuple):
         # A default grid differs in the last dimension alone.
         levels = levels if callable(spec.values) else (0, model.rank)
         grids = [candidates(spec, model, s) for s in levels]
+        if spec.plain and not warm:
+            lower, last = grids
+            grids = [_also_afresh(lower), last]
         which = np.maximum(np.searchsorted(levels, np.arange(1, model.rank + 1), "right") - 1, 0)
-        width = max(map(len, grids)) * (2 if spec.plain else 1)
+        width = 2 * len(grids[-1]) if spec.plain else max(map(len, grids))
         filled = [grid[np.arange(width) % len(grid)] for grid in grids]
         table = jax.tree.map(lambda *parts: np.stack(parts)[which], *filled)
         return cls(table, np.array(list(map(len, grids)), np.int32)[which])
@@ -207,12 +221,24 @@ class Grid(NamedTuple):
         )
         return cls(given, np.full(model.rank, len(given), np.int32))
 
+    @classmethod
+    def coarse(cls, model: Model) -> "Grid":
+        """One family of the default candidates, which is enough to compare forms and ranks."""
+        grid = dataclasses.replace(candidates(None, model, 0), default=False)
+        return cls(grid, np.full(model.rank, len(grid), np.int32))
+
     def passes(self, level: Any) -> Any:
         """The last dimension tries a finer grid too, since the good range can be narrow."""
         return 1 + (self.candidates.default and level == len(self.counts))
 
     def at(self, level: Any) -> Candidates:
         return self.candidates[level - 1] if self.candidates.values.ndim == 3 else self.candidates
+
+
+def _also_afresh(grid: Candidates) -> Candidates:
+    """With its heavier half once more. Under light weights the guess hardly matters."""
+    rows = np.r_[:SIZES, SIZES // 2 : SIZES]
+    return dataclasses.replace(grid[rows], afresh=np.arange(rows.size) >= SIZES)
 
 
 def candidates(weights: Any, model: Model, level: int) -> Candidates:
@@ -256,8 +282,9 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     if model.stack > 1:  # the last term is known, so any weight does for it
         values = np.c_[values, values[:, :1]]
         earlier = None if earlier is None else np.c_[earlier, earlier[:, :1]]
-    grid = Candidates(values, earlier, ageing, rows, relative, spec.plain)
-    return jax.tree.map(lambda part: part.astype(model.scale.dtype), grid)
+    grid = Candidates(values, earlier, ageing, rows, relative=relative, default=spec.plain)
+    grid = jax.tree.map(lambda part: part.astype(model.scale.dtype), grid)
+    return dataclasses.replace(grid, afresh=np.zeros(len(grid), bool)) if spec.plain else grid
 
 
 def _checked(values: Any, name: str) -> np.ndarray:

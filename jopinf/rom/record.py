@@ -51,6 +51,7 @@ class Level:
         growth_bound: From the data alone, the most that padding adds to the squared error (§3.3).
         penalty: The weight on every entry; inf where it was held.
         descents: What tuning and refinement did.
+        afresh: Whether the update began from the damped guess, and not from the model before.
     """
 
     rank: int
@@ -68,6 +69,7 @@ class Level:
     growth_bound: float
     penalty: Float[np.ndarray, "s n"]
     descents: tuple[Descent, ...] = ()
+    afresh: bool = False
 
     @property
     def modes(self) -> int:
@@ -158,7 +160,7 @@ class Record:
 
     @property
     def idle_modes(self) -> int:
-        """How many of the last modes a nested search left constant."""
+        """How many of the last modes a nested search left at their guess."""
         if self.method != "nested" or any(descent.kept for descent in self.levels[-1].descents):
             return 0
         levels = reversed(self.levels[1:] if self.inherits else self.levels)

@@ -128,7 +128,7 @@ def facts(rom: Parts) -> dict[str, str]:
         "operators": shapes,
     }
     if record is not None and record.idle_modes:
-        found["rank"] += f"; the last {record.idle_modes} modes stay constant"
+        found["rank"] += f"; the last {record.idle_modes} modes were not learned"
     if model.step is not None:
         found["time step"] = f"{float(model.step):g}"
     named = {"variables": basis.transform.names or layout.names}
