@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 ENABLE_X64 = 'add jax.config.update("jax_enable_x64", True) at the start of the program'
 
@@ -52,3 +53,9 @@ def listing(items: Iterable[object], most: int = 40) -> str:
     """The first items with commas between, and how many more there are."""
     texts = list(map(str, items))
     return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)
+    return "\n".join(line.rstrip() for line in lines)

@@ -7,8 +7,8 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 import jopinf
-from jopinf.cli.options import Learning, Modelling, Reading, Reducing
-from jopinf.cli.session import Session
+from jopinf.cli.options import Choosing, Learning, Modelling, Reading, Reducing
+from jopinf.cli.session import Session, in_flags
 from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
@@ -21,7 +21,7 @@ app = App(
 
 ```
 jopinf inspect run.mat
-jopinf fit run.mat --form AH --rank 8 -o rom.h5
+jopinf fit run.mat -o rom.h5
 jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
 jopinf report rom.h5 run.mat -o report.html
 ```
@@ -52,8 +52,9 @@ def fit(
     /,
     *,
     output: Output,
-    modelling: Modelling,
+    modelling: Modelling = Modelling(),
     reducing: Reducing = Reducing(),
+    choosing: Choosing = Choosing(),
     learning: Learning = Learning(),
     reading: Reading = Reading(),
     force: Force = False,
@@ -63,10 +64,11 @@ def fit(
     """Learn a ROM from a simulator's output.
 
     ```
+    jopinf fit run.mat -o rom.h5
     jopinf fit run.mat --form AH --rank 8 -o rom.h5
     jopinf fit k*.npz --form ApG --params kappa --energy 0.999999 -o heat.h5
     jopinf fit log.csv --form AB --inputs force --reduced --tune --refine -o rig.h5
-    jopinf fit cases/* --states U --params nu --form ccpAApH --rank 10 -o flow.h5
+    jopinf fit cases/* --states U --params nu --max-time 60 -o flow.h5
     ```
 
     Args:
@@ -77,14 +79,14 @@ def fit(
     from jopinf.cli.inspection import describe
 
     terms = modelling.terms()
-    settings = learning.arguments(len(terms))
+    settings = learning.arguments(len(terms or ()))
     layout = getattr(settings["start"], "layout", None)
     session.files, runs = zip(*reading.read(files, layout), strict=True)
     settings |= reducing.arguments(runs[0])
     settings |= {name: getattr(modelling, name) for name in ("discrete", "order", "delays")}
-    rom = jopinf.fit(runs, terms, **settings)
+    rom = jopinf.fit(runs, terms, readout=modelling.readout, choose=choosing.caps(), **settings)
     rom.save(output, overwrite=force)
-    session.finish(describe(rom) | {"output": str(output)}, f"{rom}\nSaved {output}")
+    session.finish(describe(rom) | {"output": str(output)}, f"{in_flags(str(rom))}\nSaved {output}")
 
 
 @app.command(sort_key=2)

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jopinf import plots
-from jopinf.cli.session import table
-from jopinf.errors import require
+from jopinf.errors import require, table
 from jopinf.fitting import progress
 from jopinf.fitting.fit import fit
 from jopinf.io.atomic import replacing

@@ -1,13 +1,14 @@
 """What the commands say of a ROM, its errors or a data file, as data and as text."""
 
 import collections
+import dataclasses
 import pathlib
 from typing import Any
 
 from jopinf.cli.options import Reading
-from jopinf.cli.session import table
+from jopinf.cli.session import in_flags
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import notice
+from jopinf.errors import notice, table
 from jopinf.io.choices import Unclear
 from jopinf.io.reading import contents_of, files_of
 from jopinf.rom.measures import Errors, evaluate
@@ -19,6 +20,7 @@ from jopinf.rom.summary import equation, error_rows
 def describe(rom: ROM) -> dict[str, Any]:
     found = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
     found["state_shape"] = rom.basis.field
+    found["decoder"] = rom.basis.degree
     if record := rom.record:
         found |= {
             "method": record.method,
@@ -27,6 +29,9 @@ def describe(rom: ROM) -> dict[str, Any]:
             "unseen_error": record.unseen_error,
             "weights": record.levels[-1].weights,
             "fit_warnings": record.warnings,
+            "form": record.chosen and (record.chosen.form or None),
+            "trials": [dataclasses.asdict(trial) for trial in record.trials],
+            "output_errors": [output.error for output in record.outputs],
         }
     return found
 
@@ -40,7 +45,9 @@ def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, 
     for name, run in runs:
         total = evaluate(rom, run).total
         variables = {label: measures(part) for label, part in total.variables.items()}
-        results.append({"file": name, "ok": total.ok, **measures(total), "variables": variables})
+        outputs = {label: {"error": part.relative} for label, part in total.outputs.items()}
+        parts = {"variables": variables, "outputs": outputs}
+        results.append({"file": name, "ok": total.ok, **measures(total), **parts})
         rows += error_rows(name, total)
     return {"runs": results}, table([("run", "error", "projection", "effectivity"), *rows])
 
@@ -50,14 +57,15 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     rom = load(file, functions=functions)
     if functions or not (stability := Stability.of(rom)):
         note = "Its spectrum needs your functions or params: see rom.spectrum()."
-        return describe(rom), f"{rom}\n{note}"
+        return describe(rom), f"{in_flags(str(rom))}\n{note}"
     found, values = stability.spectrum, stability.spectrum.eigenvalues
     spectrum = {
         "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
         "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
     }  # fmt: skip
     rows = table([("", *row) for row in stability.rows])
-    return describe(rom) | {"spectrum": spectrum}, f"{rom}\nSpectrum\n{rows}\n{stability.verdict}"
+    text = f"{in_flags(str(rom))}\nSpectrum\n{rows}\n{stability.verdict}"
+    return describe(rom) | {"spectrum": spectrum}, text
 
 
 def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], str]:

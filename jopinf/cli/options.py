@@ -134,21 +134,23 @@ class Reading:
 @dataclasses.dataclass
 class Reducing:
     rank: int | None = None
-    "The number of modes."
+    "The number of modes. By default it is chosen."
     energy: float | None = None
     "Or the share of the energy that they must hold, such as 0.9999."
     reduced: bool = False
     "The states are already reduced: use no basis. With --rank, keep their first entries."
     inner_product: str | None = None
     "A mass matrix or a vector of weights, as FILE or FILE:NAME; or `volumes`, for a mesh's cells."
-    center: bool = False
-    "Subtract the mean snapshot."
-    scale: Literal["max", "rms", "norm"] | None = None
-    "Divide each variable by its size."
+    center: Annotated[bool | None, Parameter(negative="--no-center")] = None
+    "Subtract the mean snapshot, or do not. It is chosen if the form or the rank is."
+    scale: Literal["max", "rms", "norm", "none"] | None = None
+    "Divide each variable by its size. Scales are chosen if the form or the rank is."
     variables: str | None = None
     "The variables stacked in a state: a count, names, or NAME=SIZE, with commas between."
     separate: bool = False
     "Give each variable --rank modes of its own."
+    decoder: int | None = None
+    "The degree of the map from reduced to full states. It is chosen if the rank is, and else 1."
 
     def arguments(self, run: Any) -> dict[str, Any]:
         from jopinf.fitting import checks
@@ -168,43 +170,61 @@ class Reducing:
             variables = checks.variables(run)
         weights = self.inner_product
         named = weights is None or (weights == "volumes" and not pathlib.Path(weights).exists())
-        transform = jopinf.Transform(self.center, self.scale, variables, separate=self.separate)
+        scale = self.scale != "none" and self.scale
+        transform = jopinf.Transform(self.center, scale, variables, separate=self.separate)
+        is_default = (self.center, scale, variables) == (None, None, None)
         return {
             "rank": self.rank,
             "energy": self.energy,
             "basis": False if self.reduced else None,
             "inner_product": weights if named else read_array(str(weights)),
-            "transform": None if transform == jopinf.Transform() else transform,
+            "transform": None if is_default else transform,
+            "decoder": self.decoder,
         }
 
 
 @Parameter(name="*", group="Model")
 @dataclasses.dataclass
 class Modelling:
-    form: str
+    form: str | None = None
     """Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a
-    letter multiplies it by the parameters."""
+    letter multiplies it by the parameters, and `[p0]`, `[1/p]` or `[log p]` by one of them or a
+    function of them. By default it is chosen."""
+    readout: str | None = None
+    "The form of the outputs, likewise."
     interpolate: bool = False
     "Interpolate the operators between the files' parameters: those marked p, or else all."
     intervals: str | None = None
     "Add a forcing that is constant between these times: 0,1,3 or START:STOP:COUNT."
     energy_preserving: bool = False
     "Make the quadratic term preserve energy."
-    discrete: bool = False
-    "Learn the map from each snapshot to the next."
+    discrete: Annotated[bool | None, Parameter(negative="--continuous")] = None
+    "Learn the map from each snapshot to the next, or an ODE. It is chosen if the form is."
     structure: str | None = None
     "symmetric, skew, dissipative or none: one for all linear terms, or a list of one each."
-    order: int = 1
+    order: int | None = None
     "With 2 the states are positions, and the form gives their acceleration."
     positions_only: bool = False
     "With --order 2, leave the velocities out of the nonlinear terms."
     delays: int = 0
     "With --discrete, the next state also depends on this many earlier states and inputs."
 
-    def terms(self) -> list[Any]:
+    def terms(self) -> list[Any] | None:
         from jopinf.model.coefficients import product
         from jopinf.model.terms import parse_form
 
+        if self.form is None:
+            shaping = (
+                "interpolate",
+                "intervals",
+                "energy_preserving",
+                "structure",
+                "positions_only",
+            )
+            for name in shaping:
+                flag = f"--{name.replace('_', '-')}"
+                require(not getattr(self, name), f"{flag} changes a form; give --form too.")
+            return None
         require(
             not self.energy_preserving or "H" in self.form, "--energy-preserving needs H in --form."
         )
@@ -218,9 +238,11 @@ class Modelling:
         structures = itertools.cycle(None if word == "none" else word for word in given)
         for term in letters:
             by = term.by
-            if self.interpolate and ("p" not in self.form or jopinf.Params() in by.factors):
-                others = [factor for factor in by.factors if factor != jopinf.Params()]
-                by = product([jopinf.Interpolated(), *others])
+            first, *others = by.factors
+            if self.interpolate and isinstance(first, jopinf.Params):
+                by = product([jopinf.Interpolated(index=first.index), *others])
+            elif self.interpolate and "p" not in self.form:
+                by = product([jopinf.Interpolated(), by])
             traits: dict[str, Any] = {
                 "energy_preserving": self.energy_preserving and term.degree == 2,
                 "structure": next(structures) if term.degree == 1 else None,
@@ -230,6 +252,21 @@ class Modelling:
         if self.intervals:
             terms.append(jopinf.Term(0, jopinf.Intervals(numbers(self.intervals, "--intervals"))))
         return terms
+
+
+@Parameter(name="*", group="Choice of form and rank")
+@dataclasses.dataclass
+class Choosing:
+    max_rank: int | None = None
+    "The highest rank to try."
+    max_degree: int | None = None
+    "The highest degree to try."
+    max_time: float | None = None
+    "The seconds after which nothing more is tried."
+
+    def caps(self) -> Any:
+        given: Any = {"rank": self.max_rank, "degree": self.max_degree, "seconds": self.max_time}
+        return jopinf.Choose(**{name: cap for name, cap in given.items() if cap is not None})
 
 
 @Parameter(name="*", group="Learning")
@@ -245,6 +282,8 @@ class Learning:
     "A ROM to warm-start from."
     weights: str | None = None
     "Candidate weights with a column for each term, as FILE or FILE:NAME."
+    least_weight: float | None = None
+    "Or where the default weights begin, as a share of the data's size."
     derivative: str | None = None
     "An order from 1 to 6, forward, trapezoid, compact, compact16 or weak. By default they compete."
     updates: int = 0
@@ -262,13 +301,15 @@ class Learning:
         from jopinf.io.reading import read_array
 
         weights = None if self.weights is None else read_array(self.weights)
+        if weights is not None and weights.shape == (terms,):
+            weights = weights[None]
         scheme = self.derivative
         return {
             "method": self.method,
             "tune": self.tune,
             "refine": self.refine,
             "start": self.start and jopinf.load(self.start),
-            "weights": weights if weights is None or weights.shape != (terms,) else weights[None],
+            "weights": jopinf.Weights(weights, least=self.least_weight),
             "derivative": int(scheme) if scheme and scheme.isdigit() else scheme,
             "updates": self.updates,
             "selection": jopinf.Selection(holdout=self.holdout, horizon=self.horizon),

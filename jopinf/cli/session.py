@@ -17,6 +17,9 @@ SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 # Messages name the library's arguments; on the command line they name its options.
 _FLAGS = {
     r", and use jax.vmap for many": "",
+    r"transform=Transform\(center=True\)": "--center",
+    r"weights=Weights\(least=(\S+)\)": r"--least-weight \1",
+    r"discrete=False": "--continuous",
     r"time=False": "--time none",
     r"run_axis=False": "--run-axis none",
     r"inner_product='volumes'": "--inner-product volumes",
@@ -29,6 +32,7 @@ _FLAGS = {
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",
     r"(?<![\w-])(rank|energy|derivative|weights|refine|variables|order|delays)=": r"--\1 ",
+    r"(?<![\w-])(form|decoder|readout)=": r"--\1 ",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
 
@@ -59,8 +63,7 @@ class Session:
 
     def say(self, kind: str, message: str) -> str:
         """Print a message in the command line's terms, and return it so."""
-        for pattern, flag in _FLAGS.items():
-            message = re.sub(pattern, flag, message)
+        message = _translated(message)
         message = re.sub(r"trajectory (\d+)", lambda found: self._file(int(found[1])), message)
         print(f"jopinf: {kind}: {_printable(message)}", file=sys.stderr)
         return message
@@ -80,10 +83,19 @@ class Session:
         self.code = 0 if ok else NO_MODEL
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)
-    return "\n".join(line.rstrip() for line in lines)
+def in_flags(summary: str) -> str:
+    """A ROM's summary, with what was chosen as the options that would ask for it."""
+
+    def options(found: re.Match[str]) -> str:
+        return found[1] + _translated(found[2]).replace(", ", " ")
+
+    return re.sub(r"(?m)^(  chosen +)(.*)", options, summary)
+
+
+def _translated(message: str) -> str:
+    for pattern, flag in _FLAGS.items():
+        message = re.sub(pattern, flag, message)
+    return message
 
 
 def _printable(text: str) -> str:

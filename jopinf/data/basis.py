@@ -17,11 +17,19 @@ from jopinf.data.trajectory import Trajectory, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
 from jopinf.model.functions import Closure
+from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import UNSAVED, Array, Tree, is_tracing, kernel, native, require_precision
 
 
+class Curve(Tree):
+    """What a curved decoder adds to V x̂: [V W] p(x̂), with further modes W."""
+
+    vectors: Float[Array, "n further"]
+    polynomial: Polynomial
+
+
 class Basis(Tree):
-    """x ≈ center + scale · V x̂, after any lift.
+    """x ≈ center + scale · V x̂, with any curve, and after any lift.
 
     Attributes:
         vectors: V, orthonormal in the inner product.
@@ -32,6 +40,7 @@ class Basis(Tree):
         shape: The shape of a lifted state.
         gaps: The entries of a flattened state that are missing at all times, or None.
         lift: The maps of a lift as they were traced, there and back.
+        curve: That of a curved decoder, or None.
     """
 
     vectors: Float[Array, "n r"]
@@ -44,10 +53,16 @@ class Basis(Tree):
     transform: Transform = eqx.field(static=True, default=Transform())
     gaps: Bool[Array, " n"] | None = None
     lift: tuple[Closure, Closure] | None = dataclasses.field(default=None, metadata=UNSAVED)
+    curve: Curve | None = None
 
     @property
     def rank(self) -> int:
         return self.vectors.shape[-1]
+
+    @property
+    def degree(self) -> int:
+        """Of the decoder."""
+        return 1 if self.curve is None else self.curve.polynomial.degree
 
     def encode(self, states: Any) -> Float[Array, "*batch r"]:
         """The coordinates of states of shape `(*batch, *field)`."""
@@ -98,7 +113,9 @@ class Basis(Tree):
         return dataclasses.replace(self, transform=transform, lift=maps)
 
     def truncate(self, rank: int) -> "Basis":
-        return dataclasses.replace(self, vectors=self.vectors[:, :rank], dual=self.dual[:, :rank])
+        """The first modes, with no curve: that was learned for one model."""
+        vectors, dual = self.vectors[:, :rank], self.dual[:, :rank]
+        return dataclasses.replace(self, vectors=vectors, dual=dual, curve=None)
 
     def snapshots(self, runs: Sequence[Trajectory], memory: float) -> Snapshots:
         """The runs as this basis sees them."""
@@ -133,13 +150,24 @@ def _encode(basis: Basis, states: Array) -> Array:
     return scaled(basis, states) @ basis.dual
 
 
+def _unfolded(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> Float[Array, "k n"]:
+    """The inverse of `scaled`, from coordinates: its entries `at`, or all."""
+    rows = slice(None) if at is None else at
+    if basis.curve is None:
+        return reduced @ basis.vectors[rows].T
+    reduced = reduced.astype(jnp.result_type(reduced, basis.vectors))
+    own, further = jnp.split(jax.vmap(basis.curve.polynomial)(reduced), [basis.rank], axis=1)
+    return (reduced + own) @ basis.vectors[rows].T + further @ basis.curve.vectors[rows].T
+
+
 @kernel
 def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
-    lift, parts = basis.lift, (basis.vectors, basis.center, basis.scale, basis.gaps)
-    if at is not None and lift is None:
-        parts = jax.tree.map(lambda part: part[at.ravel()] if part.ndim else part, parts)
-    vectors, center, scale, gaps = parts
-    flat = center[None] + scale[None] * (reduced.reshape(-1, basis.rank) @ vectors.T)
+    lift, parts = basis.lift, (basis.center, basis.scale, basis.gaps)
+    rows = None if at is None or lift else at.ravel()
+    if rows is not None:
+        parts = jax.tree.map(lambda part: part[rows] if part.ndim else part, parts)
+    center, scale, gaps = parts
+    flat = center[None] + scale[None] * _unfolded(basis, reduced.reshape(-1, basis.rank), rows)
     if gaps is not None:
         flat = jnp.where(gaps[None], jnp.nan, flat)
     if lift:

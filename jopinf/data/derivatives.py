@@ -155,13 +155,18 @@ def stretches(
 
 def noise(run: Trajectory, stack: int = 1) -> float:
     """The norm of one snapshot's noise, from sixth differences. Coarse sampling inflates it."""
+    return float(np.linalg.norm(roughness(run)[::stack]))
+
+
+def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
+    """The deviation of the white noise that would explain each entry's sixth differences."""
+    states = run.states.reshape(len(run), -1)
     if len(run) < 8:
-        return 0.0
+        return np.zeros(states.shape[1])
     index, _, apart = _separations(run.ts, 7)
     weight = 1 / (apart + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
-    rough = Rule(index, weight)(run.states.reshape(len(run), -1)[:, ::stack])
-    return float(np.linalg.norm(np.median(np.abs(rough), axis=0)) / 0.6745)
+    return np.median(np.abs(Rule(index, weight)(states)), axis=0) / 0.6745
 
 
 def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:

@@ -118,7 +118,8 @@ class Memory(NamedTuple):
             return Product(tuple(self._lagged(part, count) for part in by.parts))
         if not isinstance(by, Inputs) or by.index is None:
             return by
-        return Inputs([i % count + lag * count for lag in range(self.delays + 1) for i in by.index])
+        present = dict.fromkeys(i % count for i in by.index)
+        return Inputs([i + lag * count for lag in range(self.delays + 1) for i in present])
 
     def marked(self, model: Model) -> Model:
         rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)

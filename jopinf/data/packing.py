@@ -192,11 +192,17 @@ def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
     return dataclasses.replace(by, nodes=nodes if by.index is None else nodes[:, by.index])
 
 
+def keeps_step(run: Trajectory, first: Trajectory) -> bool:
+    """Whether a run's times advance by the mean step of the first run."""
+    steps = (run.ts - run.ts[0]) / np.ptp(first.ts) * (len(first) - 1)
+    return bool(np.abs(steps - np.arange(len(run))).max() < 1e-3)
+
+
 def _common_step(runs: Sequence[Trajectory]) -> float:
     step = np.ptp(runs[0].ts) / (len(runs[0]) - 1)
     for i, run in enumerate(runs):
         require(
-            np.abs((run.ts - run.ts[0]) / step - np.arange(len(run))).max() < 1e-3,
+            keeps_step(run, runs[0]),
             f"discrete=True needs one time step throughout, but trajectory {i} strays from "
             f"{step:g}; resample the runs, or learn a continuous model.",
         )

@@ -77,13 +77,18 @@ def pod(
     energy: float | None,
     compute: Compute,
     old: Float[np.ndarray, "n old"] | None = None,
+    at_most: bool = False,
 ) -> Modes:
-    """The leading modes after any `old` ones, up to `rank` or to the share `energy`."""
+    """The leading modes after any `old` ones, up to `rank` or to the share `energy`.
+
+    With `at_most`, data that has fewer modes than the rank gives those.
+    """
     old = np.zeros((snapshots.size, 0)) if old is None else old
     matrix, kept = _Matrix(snapshots, inner, old), old.shape[1]
     most = min(snapshots.count, snapshots.size - kept)
     old_values = np.linalg.norm(matrix.explained, axis=0)
     count = min(most, 16) if rank is None else rank - kept
+    count = min(count, most) if at_most else count
     require(
         count <= most,
         f"rank is {rank}, but {snapshots.count} snapshots of {snapshots.size} entries give at most "
@@ -97,6 +102,7 @@ def pod(
         floor = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
         usable = int((values > floor).sum())
         if energy is None:
+            count = min(count, usable) if at_most else count
             require(
                 count <= usable,
                 f"rank is {rank}, but the snapshots have numerical rank {usable + kept}; lower the "

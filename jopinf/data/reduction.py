@@ -18,7 +18,10 @@ from jopinf.errors import require
 
 
 class Wanted(NamedTuple):
-    """The basis that `fit` was asked for. With `extend`, a given one gains modes as needed."""
+    """The basis that `fit` was asked for. With `extend`, a given one gains modes as needed.
+
+    With `at_most`, the rank is a cap on a rank that is still to be chosen.
+    """
 
     rank: Any
     energy: float | None
@@ -26,6 +29,11 @@ class Wanted(NamedTuple):
     inner_product: Any
     transform: Transform
     extend: bool
+    at_most: bool = False
+
+    @property
+    def has_size(self) -> bool:
+        return not (self.rank is None and self.energy is None and self.given is None)
 
     def foreseen_rank(self, runs: Sequence[Trajectory]) -> int:
         """The rank, where it is clear before the POD and the data can supply it; else 0."""
@@ -44,12 +52,21 @@ class Reduction(NamedTuple):
     runs: list[Trajectory]
     residuals: list[Float[np.ndarray, " k"]]
 
+    def truncate(self, rank: int) -> "Reduction":
+        """The same in the first modes."""
+        runs, residuals = [], []
+        for run, lost in zip(self.runs, self.residuals, strict=True):
+            rates = None if run.derivatives is None else run.derivatives[:, :rank]
+            runs.append(dataclasses.replace(run, states=run.states[:, :rank], derivatives=rates))
+            residuals.append(lost + (run.states[:, rank:] ** 2).sum(1))
+        return Reduction(self.basis.truncate(rank), runs, residuals)
+
 
 def find_basis(
     runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
 ) -> tuple[Basis, Snapshots, Float[np.ndarray, " q"]]:
     """The basis, in float64 on the host; the snapshots as it sees them; any singular values."""
-    rank, energy, given, inner_product, transform, extend = wanted
+    rank, energy, given, inner_product, transform, extend, at_most = wanted
     if isinstance(given, Basis):
         inner, transform = given.inner_product, given.transform
         snapshots = given.snapshots(runs, compute.memory)
@@ -61,7 +78,7 @@ def find_basis(
     if given is None and transform.separate:
         modes = _separate_modes(snapshots, inner, wanted, compute)
     elif given is None:
-        modes = pod(snapshots, inner, rank, energy, compute)
+        modes = pod(snapshots, inner, rank, energy, compute, at_most=at_most)
     else:
         modes = _given_modes(given, snapshots, inner, rank)
         size = modes.vectors.shape[1]
@@ -129,7 +146,7 @@ def _separate_modes(
     vectors, values = [], []
     for v, size in enumerate(ranks):
         alone = snapshots.shifted(snapshots.center, np.where(labels == v, snapshots.scale, np.inf))
-        modes = pod(alone, inner, size, wanted.energy, compute)
+        modes = pod(alone, inner, size, wanted.energy, compute, at_most=wanted.at_most)
         vectors.append(modes.vectors * (labels == v)[:, None])
         values.append(modes.singular_values[: modes.vectors.shape[1]])
     order = np.argsort(-np.concatenate(values), kind="stable")

@@ -28,7 +28,7 @@ class Trajectory:
         inputs: `(k,)` or `(k, m)` samples at `ts`, or a function of t to sample.
         derivatives: Time derivatives of the states, if the simulator gives them.
         weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
-        outputs: `(k,)` or `(k, q)` quantities of interest, for which y = C x + D u is learned.
+        outputs: `(k,)` or `(k, q)` quantities of interest, which are learned from the states.
         held: Whether each sample of the inputs holds until the next. By default they are joined by
             cubics, unless they only ever jump between constant levels.
         layout: The names of the columns of `states`, or another run's or a ROM's `layout`. A data

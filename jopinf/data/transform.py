@@ -1,5 +1,6 @@
 """What happens to states before they are reduced: lifting, centring and scaling."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,6 +26,8 @@ class Lift(Static):
 class Transform(Static):
     """How states are prepared for the basis: lifted, then centred, then scaled.
 
+    A fit that chooses its form or rank also chooses `center` and `scale`, unless they are set.
+
     Args:
         center: True subtracts the mean snapshot, "variable" the mean of each variable. Or a number,
             a number for each variable, or a state.
@@ -38,14 +41,15 @@ class Transform(Static):
         lift: A `Lift`. The other settings and the inner product then refer to lifted states.
     """
 
-    center: Any = False
-    scale: Any = False
+    center: Any = None
+    scale: Any = None
     variables: Any = None
     axis: int = 0
     separate: bool = False
     lift: Lift | None = None
 
     def __post_init__(self) -> None:
+        self._set(_unset=[name for name in ("center", "scale") if getattr(self, name) is None])
         for name, words in (("center", ("variable",)), ("scale", SCALES)):
             value = getattr(self, name)
             if isinstance(value, str):
@@ -71,6 +75,15 @@ class Transform(Static):
             self.variables or not self.separate,
             "separate=True needs variables=; name or count them.",
         )
+
+    def leaves_open(self, name: str) -> bool:
+        """Whether "center" or "scale" was left out, which otherwise counts as False."""
+        return name in vars(self)["_unset"]
+
+    def but(self, **changes: Any) -> "Transform":
+        """A copy with other values, in which what was open stays so."""
+        unset: dict[str, Any] = dict.fromkeys(vars(self)["_unset"])
+        return dataclasses.replace(self, **unset | changes)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,6 +1,5 @@
 """The checks that `fit` makes before any long work."""
 
-import dataclasses
 import itertools
 import numbers
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from jopinf.data.packing import empty_model, resolve
 from jopinf.data.reduction import Wanted
 from jopinf.data.trajectory import Trajectory, check_resolution, params_of, snapshot_weights
 from jopinf.data.transform import Transform
-from jopinf.errors import ENABLE_X64, one_of, require
+from jopinf.errors import ENABLE_X64, one_of, require, warn
 from jopinf.fitting.options import Options
 from jopinf.fitting.warm import keep_nodes
 from jopinf.integrate.settings import Integrator
@@ -23,7 +22,7 @@ from jopinf.kernels.problem import held_runs
 from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.weights import Weights, candidates
 from jopinf.limits import machine_memory
-from jopinf.model.coefficients import Interpolated, Intervals, Moment
+from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, count_monomials, factors, parse_form
 from jopinf.model.tracing import is_traced, on_host, require_precision
@@ -120,16 +119,12 @@ def basis(
         one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
         inner_product = run.layout.volumes()
     transform = _transform(transform, given, inner_product, run)
-    _size(rank, energy, given, transform.separate)
+    _size(rank, energy, transform.separate)
     return Wanted(rank, energy, given, inner_product, transform, extend=earlier is not None)
 
 
-def _size(rank: Any, energy: Any, basis: Any, separate: bool) -> None:
+def _size(rank: Any, energy: Any, separate: bool) -> None:
     require(rank is None or energy is None, "rank and energy both size the basis; give only one.")
-    require(
-        rank is not None or energy is not None or basis is not None,
-        "the basis has no size; give rank=, energy= or basis= (False if the states are reduced).",
-    )
     ranks = rank if separate and np.ndim(rank) else [rank]
     whole = all(isinstance(r, int | np.integer) and r is not True and r > 0 for r in ranks)
     require(rank is None or whole, f"rank must be a positive whole number; found {rank!r}.")
@@ -159,7 +154,7 @@ def _transform(
     """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
     named = settings(given, Transform, "transform")
     if named.variables is None and named.lift is None and (found := variables(run)):
-        named = dataclasses.replace(named, variables=found, axis=0)
+        named = named.but(variables=found, axis=0)
     if not isinstance(basis, Basis):
         return named
     inner, gaps = basis.inner_product, on_host(basis.gaps)
@@ -177,6 +172,34 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
     if len(found) < 2 or not (flat or run.states.shape[1] == len(found)):
         return None
     return {variable.name: variable.size if flat else None for variable in found}
+
+
+def open_choice(options: Options, wanted: Wanted, runs: Sequence[Trajectory]) -> None:
+    """What is given must not hang on what is still to be chosen."""
+    weights = options.weights
+    per_term = (
+        callable(weights.values) or np.ndim(weights.values) > 1 or np.ndim(weights.earlier) > 1
+    )
+    require(
+        options.form is not None or not per_term,
+        "weights has a column for each term; give form= too, or one weight for all terms.",
+    )
+    terms, known = parse_form("A" if options.form is None else options.form)
+    options.memory.check(terms, runs, options.discrete, None)
+    sized = known or any(term.entries is not None or term.mask is not None for term in terms)
+    require(
+        wanted.has_size or not (sized or weights.rows is not None),
+        "known entries, masks, Known functions and weights by row are written for one basis; give "
+        "rank= or basis= with them.",
+    )
+
+
+def held_inputs(runs: Sequence[Trajectory]) -> None:
+    if guessed := [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs]:
+        warn(
+            f"the inputs of runs {guessed} only jump between constant levels, so each sample was "
+            "taken to hold until the next; settle it with Trajectory(held=True) or held=False."
+        )
 
 
 def form(asked: Options, runs: Sequence[Trajectory], start: Model | None) -> Options:
@@ -206,6 +229,13 @@ def _form(
         not dissipates or weights.earlier is None or np.isfinite(weights.earlier).all(),
         "a dissipative term must be free to move all its entries; give earlier= finite weights.",
     )
+    for by in dict.fromkeys(factors(terms, Params)):
+        params = np.stack([params_of(run) for run in runs])[:, by.index or slice(None)]
+        require(
+            {"inverse": params != 0, "log": params > 0}.get(by.through, np.True_).all(),
+            f"the form takes the {by.through} of params, of which one is {params.min():g}; use "
+            "them plainly, or shift them.",
+        )
     for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
         params = np.repeat([params_of(run) for run in runs], 2, axis=0)

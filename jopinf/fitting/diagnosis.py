@@ -29,6 +29,10 @@ REFINEMENT_HARMS = (
     "refinement lowered the training error, but on data that was left out it raised the error from "
     "{:.2g} to {:.2g}; for forecasts, fit without refine=, or add runs."
 )
+LOWER_RANK = (
+    "rank {0} does {1} worse than rank {2}, on the training data and on data left out together; "
+    "fit with rank={2}, or leave rank= to its default."
+)
 START_KEPT = (
     "no model of rank {} fits these runs as well as start, so start was kept, at rank {}; try a "
     "richer form or more snapshots."
@@ -63,19 +67,18 @@ def misfit(driver: Driver, level: Level) -> float:
     )
 
 
-def looks_chaotic(driver: Driver, best: Level) -> bool:
-    """Whether the best roll-out is poor though a well overdetermined regression is right to 1%."""
+def explains(driver: Driver) -> bool:
+    """Whether the regression is well overdetermined, and yet right to 1%."""
     matrix, targets = driver.on_host.regression
-    n = matrix.shape[1]
-    explained = np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets)
+    n, rows = matrix.shape[1], np.count_nonzero(driver.on_host.data.stencil.rows.weight)
+    return bool(rows > 5 * n and np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets))
+
+
+def looks_chaotic(driver: Driver, best: Level) -> bool:
+    """Whether the best roll-out is poor though the form explains the derivatives."""
     # Weights that are all heavy spoil the roll-outs of any system.
     shares = best.candidates / term_weights(driver.empty, driver.on_host.norms[None])
-    return bool(
-        explained
-        and shares.max(1).min() < 0.1
-        and np.count_nonzero(driver.on_host.data.stencil.rows.weight) > 5 * n
-        and misfit(driver, best) > POOR
-    )
+    return bool(explains(driver) and shares.max(1).min() < 0.1 and misfit(driver, best) > POOR)
 
 
 def idle_columns(driver: Driver) -> Bool[np.ndarray, " n"]:
@@ -199,11 +202,8 @@ def _cause(driver: Driver, record: Record, training: Training) -> str:
     )
     if unexplained > 0.3 and not training.coarse:  # more than rough derivatives or weights explain
         return incomplete
-    if (
-        len(training.schemes) == 1
-        and continuous
-        and not driver.on_host.data.stencil.rows.given.any()
-    ):
+    is_estimated = continuous and not driver.on_host.data.stencil.rows.given.any()
+    if options.derivative is not None and is_estimated:
         return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
     if options.weights.values is not None:
         return f"the weights may not suit, so leave weights= to its default{refine}"

@@ -44,6 +44,7 @@ class Driver:
         grid: The candidates of a search, from its first dimension.
         segments: The stretches of each run on which candidates are scored.
         prior: Further rows of the regression, and their weight.
+        one_class: Whether all dimensions share one program, however large.
     """
 
     problem: Problem
@@ -54,6 +55,7 @@ class Driver:
     workers: Workers
     segments: int
     prior: tuple[Regression, Any] | None = None
+    one_class: bool = False
 
     @classmethod
     def of(
@@ -118,7 +120,7 @@ class Driver:
 
     def _size(self, level: int) -> int:
         size, tops, stack = self.rank, self.empty.columns.top, self.empty.stack
-        while size * (tops <= size).sum() > SMALLEST_CLASS:
+        while not self.one_class and size * (tops <= size).sum() > SMALLEST_CLASS:
             if level > (lower := 3 * size // (4 * stack) * stack):
                 break
             size = lower
@@ -127,8 +129,9 @@ class Driver:
     def run(
         self, span: Span, start: Model | None, label: str, improve: Improver | None = None
     ) -> list[Level]:
-        """Search from `span.first` to the rank. `improve` may better a level before the next."""
-        dimensions, grid = range(span.first, self.rank + 1, self.empty.stack), self.grid(span.first)
+        """Search the dimensions of a span. `improve` may better a level before the next."""
+        dimensions = range(span.first, (span.last or self.rank) + 1, self.empty.stack)
+        grid = self.grid(span.first)
         work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
         levels: list[Level] = []
         with progress.bar(label, work, self.options.compute.progress) as advance:

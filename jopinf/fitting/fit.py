@@ -14,13 +14,16 @@ from jopinf.data.derivatives import Scheme
 from jopinf.data.matching import agreeing
 from jopinf.data.memory import Memory
 from jopinf.data.reduction import Reduction, find_basis, reduce
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.data.transform import Transform
-from jopinf.errors import warn
-from jopinf.fitting import checks
+from jopinf.errors import one_of, require, warn
+from jopinf.fitting import checks, choice
+from jopinf.fitting.choice import Choose
+from jopinf.fitting.decoder import curved
 from jopinf.fitting.driver import Driver
 from jopinf.fitting.methods import compare
 from jopinf.fitting.options import Options
+from jopinf.fitting.outputs import checked_form, judged_outputs, learn_outputs, readout_of
 from jopinf.fitting.scales import neglected
 from jopinf.fitting.training import Training
 from jopinf.fitting.warm import carry_over
@@ -28,17 +31,17 @@ from jopinf.integrate.settings import Integrator
 from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Selection, Updates
 from jopinf.kernels.tuning import Tune
+from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import Form
+from jopinf.model.terms import Form, factors
 from jopinf.rom.domain import Domain
-from jopinf.rom.readout import learn_readout
 from jopinf.rom.record import Record, Sample
 from jopinf.rom.rom import ROM
 
 
 def fit(
     runs: Trajectory | Sequence[Trajectory],
-    form: Form,
+    form: Form | None = None,
     *,
     rank: int | Sequence[int] | None = None,
     energy: float | None = None,
@@ -48,9 +51,12 @@ def fit(
     method: str = "auto",
     weights: Any = None,
     derivative: Scheme | None = None,
-    discrete: bool = False,
-    order: int = 1,
+    discrete: bool | None = None,
+    order: int | None = None,
     delays: int = 0,
+    decoder: int | None = None,
+    readout: Form | None = None,
+    choose: Choose | None = None,
     start: ROM | Model | None = None,
     updates: int | Updates = 0,
     tune: bool | Tune = False,
@@ -62,10 +68,14 @@ def fit(
 ) -> ROM:
     """Learn a reduced-order model from one run or several.
 
+    Whatever of the form and the rank is not given is chosen, and with it the centring, the scales
+    and the kind of model. `rom.record.trials` lists what was tried.
+
     Args:
         runs: The training data.
         form: A list of `Term`, or letters: c constant, A linear, H quadratic, G cubic, B input,
-            N state × input. A `p` after a letter multiplies it by the parameters.
+            N state × input. A `p` after a letter multiplies it by the parameters, and
+            `[p0]`, `[1/p]` or `[log p]` by one of them or a function of them.
         rank: The size of the POD basis.
         energy: Or the share of the squared singular values that it must hold.
         basis: Or a given basis, `(n, r)` or `rom.basis`; False if the states are already reduced.
@@ -83,6 +93,10 @@ def fit(
         order: With 2, the states are positions, and the form gives their acceleration from them
             and their velocities: the runs' `derivatives`, or else estimates.
         delays: With `discrete`, the next state also depends on this many earlier states and inputs.
+        decoder: The degree of the map from reduced to full states. By default it is chosen if the
+            rank is, and else 1.
+        readout: The form of the outputs. By default it is chosen.
+        choose: Caps on the rank, the degree and the time of the choice.
         start: A ROM to warm-start from, whose basis is kept and extended as needed; or a `Model`
             in the first modes of this fit's basis.
         updates: The number of iterative updates (Algorithm 2), or their settings.
@@ -98,15 +112,21 @@ def fit(
         FitError: If no candidate is admissible.
     """
     earlier, before = checks.start(start, basis)
+    if form is None and before is not None:  # a warm start settles what the model is
+        form, delays = [*before.form, *before.known], delays or before.delays
+        discrete = before.step is not None if discrete is None else discrete
+        order = before.stack - before.delays if order is None else order
     runs = agreeing(runs, earlier.layout if earlier else None)
-    checks.trainable(runs, derivative, discrete)
+    checks.trainable(runs, derivative, bool(discrete))
     wanted = checks.basis(runs[0], rank, energy, basis, inner_product, transform, earlier)
+    caps, readout = checks.settings(choose, Choose, "choose"), checked_form(readout, runs)
+    one_of("decoder", decoder, 1, 2, 3, None)
     search = checks.search(selection, integrator or (earlier and earlier.integrator), updates)
     options = Options(
         form=form,
-        memory=Memory.of(order, delays, before),
+        memory=Memory.of(1 if order is None else order, delays, before),
         derivative=derivative,
-        discrete=discrete,
+        discrete=bool(discrete),
         dtype=checks.precision(runs, dtype),
         method=method,
         weights=checks.weights(weights, method),
@@ -115,14 +135,26 @@ def fit(
         refine=checks.switch(refine, Refine, "refine"),
         compute=checks.settings(compute, Compute, "compute"),
     )
-    options = checks.form(options, runs, before)
-    checks.regression(options, runs, wanted.foreseen_rank(runs))
+    if form is not None:
+        options = checks.form(options, runs, before)
+        checks.regression(options, runs, wanted.foreseen_rank(runs))
 
+    chosen = None
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
-        basis, snapshots, singular_values = find_basis(runs, wanted, options.compute)
-        if basis.rank != wanted.foreseen_rank(runs):
-            checks.regression(options, runs, basis.rank)
-        reduction = reduce(basis, snapshots)
+        if form is None or not wanted.has_size:
+            checks.open_choice(options, wanted, runs)
+            kinds = choice.open_kinds(runs, options, discrete, order)
+            chosen = choice.choose(runs, wanted, options, kinds, caps)
+            options, singular_values = chosen.options, chosen.view.singular_values
+            reduction = chosen.view.reduction.truncate(chosen.rank)
+        else:
+            basis, snapshots, singular_values = find_basis(runs, wanted, options.compute)
+            reduction = reduce(basis, snapshots)
+    basis = reduction.basis
+    if basis.rank != wanted.foreseen_rank(runs):
+        checks.regression(options, runs, basis.rank)
+    if not options.discrete:
+        checks.held_inputs(runs)
     training = Training.of(reduction, options)
 
     empty, first = training.empty, training.data(next(iter(training.schemes)))
@@ -138,13 +170,30 @@ def fit(
         if modes < basis.rank:  # a start was kept
             basis, data = basis.truncate(modes), driver.on_host.data.truncate(model.rank)
             covered = functools.partial(Domain.of, runs, data, basis)
-        domain, readout = covered(), learn_readout(training.runs, model.rank)
+        # A program that gives a form without parameters need not pass any to `predict`.
+        with_params = form is None or bool(factors(model.terms, (Params, Interpolated)))
+        domain, outputs = covered(), learn_outputs(training.runs, model.rank, readout, with_params)
 
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
-    rom = ROM(model, basis, readout=readout, domain=domain, layout=runs[0].layout)
+    if chosen and not chosen.is_usual:
+        domain = dataclasses.replace(domain, chosen=True)
+    inputs = inputs_of(training.runs[0]).shape[1]
+    rom = ROM(
+        model,
+        basis,
+        readout=readout_of(outputs, model.rank, inputs),
+        domain=domain,
+        layout=runs[0].layout,
+    )
     rom = dataclasses.replace(_on_device(rom, options.dtype), integrator=search.integrator)
-    notes = (*record.warnings, *neglected(rom, runs[0]))
+    if decoder != 1 and (decoder or not wanted.has_size):
+        curve, record = curved(rom, record, runs, decoder, options)
+        basis = dataclasses.replace(rom.basis, curve=_on_device(curve, options.dtype))
+        rom = dataclasses.replace(rom, basis=basis)
+    judged, poor = judged_outputs(rom, runs, outputs)
+    notes = (*(chosen.notes if chosen else ()), *record.warnings, *poor, *neglected(rom, runs[0]))
+    record = dataclasses.replace(record, trials=chosen.trials if chosen else (), outputs=judged)
     for message in notes:
         warn(message)
     return dataclasses.replace(rom, record=dataclasses.replace(record, warnings=notes))
@@ -163,6 +212,7 @@ def pod(
     """The basis that `fit` would compute from these arguments, and its singular values."""
     runs = agreeing(runs, None)
     wanted = checks.basis(runs[0], rank, energy, None, inner_product, transform, None)
+    require(wanted.has_size, "the basis has no size; give rank= or energy=.")
     dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
     basis, _, singular_values = find_basis(runs, wanted, compute)
     return _on_device(basis, dtype), singular_values

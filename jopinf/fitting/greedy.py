@@ -62,7 +62,7 @@ def greedy(
         "guide a search; use a form that is affine in the parameters.",
     )
     require(
-        options.get("order", 1) == 1 and not options.get("delays"),
+        options.get("order") in (None, 1) and not options.get("delays"),
         "greedy starts each prediction from one state, which order=2 and delays= cannot; choose "
         "the runs yourself, and fit with start=.",
     )

@@ -12,6 +12,7 @@ from jopinf.errors import FitError, require
 from jopinf.fitting import diagnosis, validation
 from jopinf.fitting.descents import tuned
 from jopinf.fitting.driver import Driver
+from jopinf.fitting.ranking import convincing
 from jopinf.fitting.training import Training
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import is_costly
@@ -37,7 +38,7 @@ class _Comparison(NamedTuple):
     def best(self, threshold: float) -> str:
         """The standard model, unless another is better by more than the threshold."""
         scores = {method: levels[-1].score for method, levels in self.searches.items()}
-        close = scores.get("standard", np.nan) <= (1 + max(threshold, 1e-9)) * min(scores.values())
+        close = scores.get("standard", np.inf) < (1 + max(threshold, 1e-9)) * min(scores.values())
         return "standard" if close else min(scores, key=scores.__getitem__)
 
 
@@ -51,7 +52,8 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
         compared = short
         notes.append(diagnosis.CHAOS.format(short.check.driver.segments))
 
-    method, searches = compared.best(selection.threshold), compared.searches
+    margin = convincing(whole.options.chosen) if whole.options.chosen else selection.threshold
+    method, searches = compared.best(margin), compared.searches
     start_score = np.inf if start is None else float(compared.drivers[method].verdict(start).values)
     if searches[method][-1].score > start_score * (1 + 1e-9):  # no preference may lose to the start
         method = compared.best(0)
@@ -89,6 +91,8 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
         unseen_runs=unseen.runs,
     )
     notes += diagnosis.doubts(driver, record, training, unseen.forecast)
+    if start is None and not whole.options.chosen:
+        notes += validation.lower_rank(searches.get("nested", ()), level, unseen, sizes.norm)
     return dataclasses.replace(record, warnings=tuple(notes))
 
 

@@ -1,6 +1,6 @@
 """What `fit` was told about learning, checked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
-from jopinf.model.terms import Form
+from jopinf.rom.record import Trial
 
 
 class Options(NamedTuple):
-    form: Form
+    form: Any  # a `Form`, or None while it is still to be chosen
     memory: Memory
     derivative: Scheme | None
     discrete: bool
@@ -26,3 +26,4 @@ class Options(NamedTuple):
     tune: Tune | None
     refine: Refine | None
     compute: Compute
+    chosen: Trial | None = None  # that won the choice of form and rank, by a standard search

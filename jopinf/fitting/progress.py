@@ -14,13 +14,18 @@ def wanted(show: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def bar(label: str, total: float, show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances a bar on standard error."""
+def bar(label: str, total: float, show: bool | None) -> Iterator[Callable[..., None]]:
+    """Yield a function that advances a bar on standard error, and may change its label."""
     if not wanted(show):
-        yield lambda amount: None
+        yield lambda amount, label=None: None
         return
     console = rich.console.Console(stderr=True)
-    columns = (*rich.progress.Progress.get_default_columns()[:3], rich.progress.TimeElapsedColumn())
+    columns = (
+        rich.progress.TextColumn("{task.description}", markup=False),  # forms hold brackets
+        rich.progress.BarColumn(),
+        rich.progress.TaskProgressColumn(),
+        rich.progress.TimeElapsedColumn(),
+    )
     with rich.progress.Progress(*columns, console=console, transient=console.is_terminal) as bars:
         task = bars.add_task(label, total=total)
-        yield lambda amount: bars.advance(task, amount)
+        yield lambda amount, label=None: bars.update(task, advance=amount, description=label)

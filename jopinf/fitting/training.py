@@ -12,7 +12,7 @@ from jopinf.data.derivatives import WIDEST, Scheme, is_coarse, noise, rivals
 from jopinf.data.packing import Data, pack
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, inputs_of
-from jopinf.errors import require, warn
+from jopinf.errors import require
 from jopinf.fitting.options import Options
 from jopinf.kernels.problem import held_out
 from jopinf.model.model import Model
@@ -41,19 +41,13 @@ class Training(NamedTuple):
 
     @classmethod
     def of(cls, reduction: Reduction, options: Options) -> "Training":
-        basis, memory, derivative = reduction.basis, options.memory, options.derivative
+        basis, memory = reduction.basis, options.memory
+        derivative = options.chosen.derivative if options.chosen else options.derivative
         pairs = zip(reduction.residuals, reduction.runs, strict=True)
         residuals = [part[memory.kept(run)] for part, run in pairs]
         form = memory.terms(options.form, basis.rank, inputs_of(reduction.runs[0]).shape[1])
         memory, runs = memory.applied(reduction.runs)
         schemes = {derivative or 4: 1.0} if derivative or options.discrete else rivals(runs)
-        guessed = [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs]
-        if guessed and not options.discrete:
-            warn(
-                f"the inputs of runs {guessed} only jump between constant levels, so each sample "
-                "was taken to hold until the next; settle it with Trajectory(held=True) or "
-                "held=False."
-            )
 
         @functools.cache
         def packed(scheme: Scheme) -> Data:

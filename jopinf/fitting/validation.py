@@ -2,29 +2,28 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
-from jopinf.data.packing import Runs
 from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
 from jopinf.fitting.driver import Driver
+from jopinf.fitting.folds import Fold, inner_runs
+from jopinf.fitting.ranking import balanced
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Place, Span, refit
 from jopinf.kernels.posterior import grouped
-from jopinf.kernels.problem import Size, factored, reference
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.scoring import Status
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
 
-FOLDS = 3
-TAIL = 0.2
 SPREAD = 0.05  # where the basis misses this share of the variation, patterns may be travelling
 HARM = 1.25  # refinement is warned of if it makes the error on unseen data this much larger
+WORSE, LOWER = 1.5, 3  # a rank is warned of if this much worse than one of so many lower ones
+SMALL = 1e-6  # a relative error, below which no rank is worse than another
 USELESS = 0.9  # a refit with this error there had nothing to lose
 
 
@@ -34,29 +33,11 @@ class Unseen(NamedTuple):
     error: float | None
     runs: tuple[int, ...] = ()
     forecast: float | None = None
+    folds: tuple[Fold, ...] = ()
+    errors: tuple[float, ...] = ()  # on each of those, before any refinement
 
 
 UNKNOWN = Unseen(None)
-
-
-class Fold(NamedTuple):
-    """A driver for all but some data, that data, and the numbers of its runs."""
-
-    driver: Driver
-    unseen: Reference
-    runs: tuple[int, ...]  # empty for the last stretch of each
-
-    def error(self, model: Model) -> float:
-        """The relative error on what was left out; inf if the model does not get there."""
-        search, dtype = self.driver.search, self.driver.options.dtype
-        anywhere = search.selection.but(
-            horizon=np.zeros((), dtype), margin=np.full((), np.inf, dtype)
-        )
-        score, status = self.driver.verdict(
-            model, reference=self.unseen, search=search.but(selection=anywhere)
-        )
-        norm = diagnosis.sizes(self.unseen, anywhere, model.rank).norm
-        return float(score / norm) if status == Status.ADMISSIBLE else np.inf
 
 
 class Check:
@@ -64,16 +45,9 @@ class Check:
 
     def __init__(self, driver: Driver) -> None:
         self.driver, runs = driver, driver.on_host.data.runs
-        places, numbers = np.cumsum(runs.weights > 0, axis=1), np.arange(len(runs.ts))[:, None]
-        tails = places > np.floor((1 - TAIL) * places[:, -1:])
-        self._tail = functools.partial(_fold, driver, tails, ())
+        numbers = inner_runs(runs) if driver.options.search.selection.holdout is None else []
         self._runs = [
-            driver.workers.start(
-                functools.partial(_fold, driver, runs.real & (numbers == run), (run,))
-            )
-            for run in (
-                _inner_runs(runs) if driver.options.search.selection.holdout is None else ()
-            )
+            driver.workers.start(functools.partial(Fold.without, driver, run)) for run in numbers
         ]
 
     def folds(self, travels: bool) -> list[Fold]:
@@ -84,7 +58,7 @@ class Check:
         """
         found = [fold() for fold in reversed(self._runs)][::-1]  # the spare core is at the first
         if travels or not any(found):
-            found.append(self._tail())
+            found.append(Fold.without(self.driver, None))
         return [fold for fold in found if fold]
 
 
@@ -109,8 +83,12 @@ def checked(
     if not (found := check.folds(floor > SPREAD * variation)):
         return better, UNKNOWN
 
-    drivers, workers = [driver, *(fold.driver for fold in found)], driver.workers
-    plain, *solves = workers.map(lambda one: _replayed(one, levels, start), drivers)
+    def solved(one: Driver) -> np.ndarray:
+        *_, last = replayed(one, levels, start)
+        return last.matrix
+
+    workers = driver.workers
+    plain, *solves = workers.map(solved, [driver, *(fold.driver for fold in found)])
 
     def tried(i: int) -> tuple[Level, float]:
         refit = _without(found[i], level, solves[i] - plain)
@@ -122,7 +100,8 @@ def checked(
     numbers = tuple(number for fold in found for number in fold.runs)
     forecast = None if found[-1].runs else errors[-1]
     if options.refine is None or better.score > 0.99 * level.score:
-        return better, Unseen(max(errors[middle], level.score / norm), numbers, forecast)
+        estimate = max(errors[middle], level.score / norm)
+        return better, Unseen(estimate, numbers, forecast, tuple(found), errors)
 
     fold, before = found[middle], refits[middle]
     after = fold.error(refined(fold.driver, options.refine, before).model)
@@ -132,31 +111,31 @@ def checked(
     return better, Unseen(max(after, better.score / norm), numbers, forecast)
 
 
-def _inner_runs(runs: Runs) -> list[int]:
-    counted = np.flatnonzero(runs.weights.any(1))
-    inner = [i for i in counted if _is_inner(runs.params[i], runs.params[counted[counted != i]])]
-    picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
-    return [int(inner[i]) for i in picked]
+def lower_rank(nested: Sequence[Level], level: Level, unseen: Unseen, norm: float) -> list[str]:
+    """A warning if a level of the nested search does much better than the model of this level."""
 
+    def score(one: Level, errors: Sequence[float]) -> float:
+        error = one.score / norm
+        return balanced(error, np.exp(np.log(np.clip([*errors] or 0, error, None)).mean()))
 
-def _is_inner(params: np.ndarray, others: np.ndarray) -> bool:
-    return bool(len(others) and ((others.min(0) <= params) & (params <= others.max(0))).all())
+    if not level.score:
+        return []
+    bar = score(level, unseen.errors) / WORSE
+    hopeful = [
+        i for i, one in enumerate(nested) if one.rank < level.rank and one.score / norm < bar
+    ]
+    if not hopeful or bar < SMALL:
+        return []
+    picked = {hopeful[j] for j in np.linspace(0, len(hopeful) - 1, LOWER).round().astype(int)}
 
+    def errors(fold: Fold) -> dict[int, float]:
+        models = enumerate(replayed(fold.driver, nested[: max(picked) + 1], None))
+        return {i: fold.error(model) for i, model in models if i in picked}
 
-def _fold(
-    driver: Driver, held: Bool[np.ndarray, "runs k"], numbers: tuple[int, ...]
-) -> Fold | None:
-    data = driver.problem.data
-    seen, unseen = (
-        compiled(reference, optimised=False)(
-            data.model, data.runs, counted, np.False_, Size(driver.segments)
-        )
-        for counted in (~held, held)
-    )
-    other = driver.with_problem(factored(data, held, seen))
-    if (diagnosis.idle_columns(other) != diagnosis.idle_columns(driver)).any():
-        return None
-    return Fold(other, unseen, numbers)
+    found = unseen.folds[0].driver.workers.map(errors, unseen.folds) if unseen.folds else []
+    best, i = min((score(nested[i], [fold[i] for fold in found]), i) for i in picked)
+    factor = f"{WORSE * bar / best:.2g} times" if np.isfinite(bar) else "far"
+    return [diagnosis.LOWER_RANK.format(level.modes, factor, nested[i].modes)] * bool(best < bar)
 
 
 def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
@@ -173,7 +152,8 @@ def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
     return dataclasses.replace(last, model=model, score=float(score), descents=())
 
 
-def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> np.ndarray:
+def replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> Iterator[Model]:
+    """The model of each level from this driver's data, with the weights that were chosen."""
     model, known = start or driver.empty, start.rank if start else 0
     is_nested, candidates = (
         len(levels) > 1 or start is not None,
@@ -196,4 +176,4 @@ def _replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> n
             problem, candidates, Place(s, before, known, False), is_nested, penalty
         )
         model, known = empty.with_matrix(np.asarray(matrix)), s
-    return model.resize(known).matrix
+        yield model.resize(s)

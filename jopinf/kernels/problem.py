@@ -1,5 +1,6 @@
 """Everything that the candidates of a search share, computed once."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax

@@ -31,6 +31,8 @@ class Weights:
         ageing: A further factor for each dimension since an entry was first learned.
         rows: A factor for each row of the operators: `(rank,)`, or `(candidates, rank)`.
         fallback: Where frozen entries keep the error from falling, update them after all.
+        least: Where the default grid begins, as a share of the data's size, such as 1e-6. By
+            default near the limit of the precision.
     """
 
     values: Any = None
@@ -38,9 +40,14 @@ class Weights:
     ageing: float = 1.0
     rows: Any = None
     fallback: bool = True
+    least: float | None = None
 
     def __post_init__(self) -> None:
         require(0 < self.ageing < math.inf, f"ageing must be positive; found {self.ageing}.")
+        require(
+            self.least is None or (0 < self.least < 1 and self.values is None),
+            f"least is a share between 0 and 1, and goes without values; found {self.least}.",
+        )
 
     @property
     def plain(self) -> bool:
@@ -141,19 +148,22 @@ TILTS = (0.1, 1.0, 10.0)
 SIZES, PLATEAU = 15, 3
 
 
-def default_grid(model: Model, last: bool) -> Float[np.ndarray, "candidates terms"]:
-    """Relative weights from near the precision's limit up to 1, in a family for each tilt.
+def default_grid(
+    model: Model, last: bool, least: float | None
+) -> Float[np.ndarray, "candidates terms"]:
+    """Relative weights from the `least` up to 1, in a family for each tilt.
 
     A tilt is the weight of the nonlinear terms over that of the others. Only the `last` dimension
     tries several: those before it just supply its guess. Costly constraints leave time for one.
     """
     degrees = tuple(term.degree for term in model.form)
     tried = TILTS if last and not is_costly(model) else (1.0,)
-    return _tilted(degrees, tried, -10 if model.scale.dtype == np.float64 else -5)
+    limit = 1e-10 if model.scale.dtype == np.float64 else 1e-5
+    return _tilted(degrees, tried, math.log10(max(least or 0, limit)))
 
 
 @functools.cache
-def _tilted(degrees: tuple[int, ...], tried: tuple[float, ...], lightest: int) -> np.ndarray:
+def _tilted(degrees: tuple[int, ...], tried: tuple[float, ...], lightest: float) -> np.ndarray:
     higher = np.array(degrees) > (1 if min(degrees) <= 1 < max(degrees) else min(degrees))
     tilts = np.unique([tilt**higher / min(tilt, 1) ** higher.any() for tilt in tried], axis=0)
     sizes = np.logspace(lightest, 0, SIZES)
@@ -222,9 +232,9 @@ class Grid(NamedTuple):
         return cls(given, np.full(model.rank, len(given), np.int32))
 
     @classmethod
-    def coarse(cls, model: Model) -> "Grid":
+    def coarse(cls, model: Model, least: float | None) -> "Grid":
         """One family of the default candidates, which is enough to compare forms and ranks."""
-        grid = dataclasses.replace(candidates(None, model, 0), default=False)
+        grid = dataclasses.replace(candidates(Weights(least=least), model, 0), default=False)
         return cls(grid, np.full(model.rank, len(grid), np.int32))
 
     def passes(self, level: Any) -> Any:
@@ -246,7 +256,11 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     spec = weights if isinstance(weights, Weights) else Weights(weights)
     terms, relative = len(model.form), spec.values is None
     given = spec.values(level // model.stack) if callable(spec.values) else spec.values
-    values = default_grid(model, level == model.rank) if relative else _checked(given, "weights")
+    values = (
+        default_grid(model, level == model.rank, spec.least)
+        if relative
+        else _checked(given, "weights")
+    )
     if values.ndim < 2:  # one weight for all terms
         values = np.repeat(values.reshape(-1, 1), terms, axis=1)
     require(

@@ -57,15 +57,23 @@ class Coefficient(Static):
 
 
 class Params(Coefficient):
-    """θ = the run's parameters: all of them, or those at `index`."""
+    """θ = the run's parameters, or those at `index`; `through` "inverse" or "log", 1/p or log p."""
 
     index: Any = None
+    through: str | None = None
 
     def __post_init__(self) -> None:
+        one_of("through", self.through, "inverse", "log", None)
         self._set(index=_indices(self.index))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
-        return _pick(at.params, self.index, "params")
+        params = _pick(at.params, self.index, "params")
+        if self.through is None:
+            return params
+        return jnp.log(params) if self.through == "log" else 1 / params
+
+    def covers(self, at: Moment) -> Bool[Array, ""]:
+        return jnp.isfinite(self(at)).all() if self.through else jnp.array(True)
 
 
 class Inputs(Coefficient):

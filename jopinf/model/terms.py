@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -116,20 +117,35 @@ def parse_form(form: Form) -> Parts:
 
 
 def _spell(letters: str) -> list[Term]:
-    terms: list[Term] = []
-    for before, letter in itertools.pairwise(" " + letters):
-        if letter == "p" and before in LETTERS:
-            last = terms.pop()
-            terms.append(Term(last.degree, product([Params(), last.by])))
-        else:
-            require(
-                letter in LETTERS,
-                f"form {letters!r} has the unknown letter {letter!r}; use c (constant), A "
-                "(linear), H (quadratic), G (cubic), B (input) and N (state × input), each "
-                "followed by p if the parameters multiply it.",
-            )
-            terms.append(LETTERS[letter])
+    terms = []
+    for letter, factor in re.findall(r"(\S)(p|\[[^]]*\])?", letters):
+        require(
+            letter in LETTERS,
+            f"form {letters!r} has the unknown letter {letter!r}; use c (constant), A "
+            "(linear), H (quadratic), G (cubic), B (input) and N (state × input), each "
+            "followed by p if the parameters multiply it.",
+        )
+        term = LETTERS[letter]
+        terms.append(Term(term.degree, product([_params(factor), term.by])) if factor else term)
     return terms
+
+
+def _params(factor: str) -> Params:
+    found = re.fullmatch(r"(1/|log)?p(\d*)", factor.strip("[]").replace(" ", ""))
+    if found is None:
+        raise ValueError(
+            f"form has the unknown factor {factor}; write [p], [1/p] or [log p] for all "
+            "parameters, or for one of them [p0], [1/p0] or [log p0]."
+        )
+    prefix, number = found.groups()
+    return Params(int(number) if number else None, {"1/": "inverse", "log": "log"}.get(prefix))
+
+
+def spelled(by: Params) -> str:
+    """What follows a letter that all parameters multiply, or one."""
+    prefix = {"inverse": "1/", "log": "log ", None: ""}[by.through]
+    number = "".join(map(str, by.index or ()))
+    return f"[{prefix}p{number}]" if prefix or number else "p"
 
 
 def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:

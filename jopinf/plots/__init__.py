@@ -9,11 +9,12 @@ from jopinf.plots.figures import (
     error_over_time,
     history,
     singular_values,
+    trials,
     weight_landscape,
 )
 from jopinf.plots.states import fields, modes, signals
 
 __all__ = [
     "bands", "comparison", "eigenvalues", "error_by_dimension", "error_map", "error_over_time",
-    "fields", "history", "modes", "signals", "singular_values", "weight_landscape",
+    "fields", "history", "modes", "signals", "singular_values", "trials", "weight_landscape",
 ]  # fmt: skip

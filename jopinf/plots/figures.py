@@ -14,9 +14,10 @@ from jopinf.kernels.scoring import Status
 from jopinf.plots.axes import axes, finish, positive
 from jopinf.rom.bands import Ensemble
 from jopinf.rom.measures import Errors, matched, predicted
+from jopinf.rom.record import Trial
 from jopinf.rom.rom import ROM, record_of
 from jopinf.rom.spectra import Spectrum
-from jopinf.rom.summary import coordinates
+from jopinf.rom.summary import coordinates, trial_name
 
 
 def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False) -> Axes:
@@ -48,6 +49,28 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
         ax.axhline(floor, color="gray", ls=":", label=f"projection, rank {rom.rank}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return finish(ax, "Error by dimension", "rank", "relative training error")
+
+
+def trials(rom: ROM, ax: Axes | None = None, *, forms: int = 7) -> Axes:
+    """The score of each form that was tried, over the rank. The best few have names."""
+    ax, record = axes(ax), record_of(rom, "such plot")
+    require(record.trials, "this ROM's form and rank were given; fit without form= or rank=.")
+    groups: dict[str, list[Trial]] = {}
+    for trial in sorted(record.trials, key=lambda trial: (not trial.chosen, trial.score)):
+        groups.setdefault(trial_name(trial), []).append(trial)
+    for place, (name, group) in enumerate(groups.items()):
+        points = sorted((trial.rank, trial.score) for trial in group if np.isfinite(trial.score))
+        if points and place < forms:
+            ax.plot(*zip(*points, strict=True), "o-", ms=4, lw=1, label=name)
+        elif points:
+            ax.plot(*zip(*points, strict=True), ".-", color="lightgray", lw=1, zorder=1)
+    if dropped := [trial for trial in record.trials if np.isinf(trial.score)]:
+        ranks, errors = [trial.rank for trial in dropped], positive([t.error for t in dropped])
+        ax.plot(ranks, errors, "^", color="lightgray", ms=4, zorder=1, label="dropped (at least)")
+    if chosen := record.chosen:
+        ax.plot(chosen.rank, chosen.score, "k*", ms=12, label="chosen")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return finish(ax, "Forms and ranks that were tried", "rank", "score")
 
 
 def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level: int = -1) -> Axes:

@@ -16,13 +16,13 @@ from jopinf.errors import notice
 from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
 from jopinf.plots.pictures import pictures
-from jopinf.plots.verdict import Trial, verdict
+from jopinf.plots.verdict import Tested, verdict
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import entries, error_rows, facts, percent, weights
+from jopinf.rom.summary import entries, error_rows, facts, percent, trial_rows, weights
 
-PLOTTED_RUNS, PLOTTED_FIELDS = 3, 4
+PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1040px;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -38,13 +38,18 @@ ERRORS = (
     "Errors are shares of the size of the data. The projection error is what the modes cannot "
     "hold, and the effectivity is the error over that: near 1, only more modes can help."
 )
+CHOICE = (
+    "Errors here are shares of the data's variation. The score is the geometric mean of those on "
+    "the training data and on data left out, less any noise, and more for a richer form. Of the "
+    "trials within a quarter of the best score, that with the fewest entries was chosen."
+)
 TERMS = {
     "Rank": "The number of modes, the patterns of which every state of the ROM is made.",
     "Singular values": "How much of the data each mode carries. If they fall fast, few suffice.",
     "Standard, nested": "The standard search learns all modes at once. The nested one adds a mode "
     "at a time, and starts each step from the model before.",
-    "Weights ω": "How strongly each term is pulled towards zero, or towards the model before. Each "
-    "choice of them gives a candidate, which is run and compared with the training data.",
+    "Weights ω": "How strongly each term is pulled towards a damped model, or the one before. "
+    "Each choice of them gives a candidate, which is run and compared with the training data.",
     "Admissible": "The candidate stayed near the data, during the training runs and after them.",
     "σ": "How firmly the data and the weights determine a candidate. Among nearly equal "
     "candidates the firmest wins.",
@@ -53,16 +58,16 @@ TERMS = {
 
 def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> str:
     """The report on a ROM, and on its predictions of named runs."""
-    trials = [Trial.of(rom, name, run) for name, run in runs]
-    doubts = [text for trial in trials for text in trial.warnings]
+    tests = [Tested.of(rom, name, run) for name, run in runs]
+    doubts = [text for test in tests for text in test.warnings]
     for text in doubts:
         notice(text)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
-        parts = [_tag("h1", title), *_verdict(rom, trials, stability, doubts)]
-        parts += [*_predictions(rom, trials), *_model(rom)]
+        parts = [_tag("h1", title), *_verdict(rom, tests, stability, doubts)]
+        parts += [*_predictions(rom, tests), *_model(rom)]
         parts += _spectrum(stability) if stability else []
-        parts += _search(rom, rom.record) if rom.record else []
+        parts += [*_choice(rom, rom.record), *_search(rom, rom.record)] if rom.record else []
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -72,41 +77,41 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
 
 
 def _verdict(
-    rom: ROM, trials: Sequence[Trial], stability: Stability | None, doubts: list[str]
+    rom: ROM, tests: Sequence[Tested], stability: Stability | None, doubts: list[str]
 ) -> list[str]:
     notes = [*(rom.record.warnings if rom.record else ()), *doubts]
-    rows = verdict(rom, trials) | ({"Stability": stability.verdict} if stability else {})
+    rows = verdict(rom, tests) | ({"Stability": stability.verdict} if stability else {})
     rows |= {} if notes else {"Warnings": "None."}
     shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
     return [_tag("h2", "Verdict"), _table(None, rows.items()), *shown]
 
 
-def _predictions(rom: ROM, trials: Sequence[Trial]) -> list[str]:
-    if not trials:
+def _predictions(rom: ROM, tests: Sequence[Tested]) -> list[str]:
+    if not tests:
         return []
-    rows = [(label, t.role, *row) for t in trials for label, *row in error_rows(t.name, t.errors)]
+    rows = [(label, t.role, *row) for t in tests for label, *row in error_rows(t.name, t.errors)]
     parts = [
         _tag("h2", "Predictions"),
         _table(("run", "in the fit", "error", "projection error", "effectivity"), rows),
         _tag("p", ERRORS, ' class="note"'),
     ]
     # Those that tell most: unseen runs first, and the worst of each kind.
-    ranked = sorted(trials, key=lambda t: -np.nan_to_num(t.errors.total.relative, nan=np.inf))
-    ranked.sort(key=lambda trial: not trial.unseen.any())
+    ranked = sorted(tests, key=lambda t: -np.nan_to_num(t.errors.total.relative, nan=np.inf))
+    ranked.sort(key=lambda test: not test.unseen.any())
     names = [picture.name for picture in pictures(rom)][:PLOTTED_FIELDS]
-    for trial in ranked[:PLOTTED_RUNS]:
-        parts.append(_tag("h3", f"{trial.name} ({trial.role})"))
-        for name in names * trial.errors.ok:
-            parts.append(_wide(states.fields, rom, trial.run, variable=name))
-        if states.signal_names(rom) or trial.run.inputs is not None:
-            parts.append(_wide(states.signals, rom, trial.run))
+    for test in ranked[:PLOTTED_RUNS]:
+        parts.append(_tag("h3", f"{test.name} ({test.role})"))
+        for name in names * test.errors.ok:
+            parts.append(_wide(states.fields, rom, test.run, variable=name))
+        if states.signal_names(rom) or test.run.inputs is not None:
+            parts.append(_wide(states.signals, rom, test.run))
         if names:
-            parts.append(_image(figures.comparison, rom, trial.run))
-        if trial.errors.ok:
-            parts.append(_image(figures.error_over_time, trial.errors))
-    params = [trial.run.params.item() for trial in trials if params_of(trial.run).size == 1]
-    if len(set(params)) == len(trials) > 2 and any(trial.errors.ok for trial in trials):
-        errors = [trial.errors for trial in trials]
+            parts.append(_image(figures.comparison, rom, test.run))
+        if test.errors.ok:
+            parts.append(_image(figures.error_over_time, test.errors))
+    params = [test.run.params.item() for test in tests if params_of(test.run).size == 1]
+    if len(set(params)) == len(tests) > 2 and any(test.errors.ok for test in tests):
+        errors = [test.errors for test in tests]
         parts += [_tag("h3", "All runs"), _image(figures.error_map, params, errors)]
     return parts
 
@@ -132,6 +137,19 @@ def _spectrum(stability: Stability) -> list[str]:
         _tag("p", note, ' class="note"'),
         _table(header, rows),
         _image(figures.eigenvalues, stability.spectrum),
+    ]
+
+
+def _choice(rom: ROM, record: Record) -> list[str]:
+    if not record.trials:
+        return []
+    (header, *best), (_, *everything) = trial_rows(record, LISTED_FORMS), trial_rows(record)
+    return [
+        _tag("h2", "How the form and the rank were chosen"),
+        _tag("p", CHOICE, ' class="note"'),
+        _image(figures.trials, rom),
+        _table(header, best),
+        f"<details>{_tag('summary', 'All trials')}{_table(header, everything)}</details>",
     ]
 
 

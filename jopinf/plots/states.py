@@ -14,6 +14,7 @@ from jopinf.plots.axes import literal, new_figure
 from jopinf.plots.pictures import SIGNALS, Picture, pictures
 from jopinf.rom.measures import matched, predicted
 from jopinf.rom.rom import ROM
+from jopinf.rom.summary import output_names
 
 WIDTH = 10.0  # inches
 ROUND_OFF = 1e-12  # no colour scale is finer than this share of the data
@@ -126,8 +127,7 @@ def signal_names(rom: ROM) -> list[str]:
     """The entries of a small state, and the outputs."""
     layout, size = rom.layout, math.prod(rom.basis.field)
     states = [] if pictures(rom) else layout.entries or [f"state {j}" for j in range(size)]
-    count = 0 if rom.readout is None else rom.readout.offset.size
-    return [*states, *(layout.outputs or [f"output {j}" for j in range(count)])]
+    return [*states, *output_names(rom)]
 
 
 def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> FigureBase:

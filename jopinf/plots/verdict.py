@@ -9,10 +9,10 @@ import numpy as np
 from jopinf.data.trajectory import Trajectory
 from jopinf.rom.measures import Errors, evaluate, matched, timed
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import percent
+from jopinf.rom.summary import output_names, percent
 
 
-class Trial(NamedTuple):
+class Tested(NamedTuple):
     """A ROM's prediction of a run.
 
     Attributes:
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     warnings: list[str]
 
     @classmethod
-    def of(cls, rom: ROM, name: str, run: Trajectory) -> "Trial":
+    def of(cls, rom: ROM, name: str, run: Trajectory) -> "Tested":
         with warnings.catch_warnings(record=True, action="always") as said:
             run = matched(rom, run)
             errors = evaluate(rom, run)
@@ -71,21 +71,25 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
     return max(ends) + 1e-9 * np.ptp(run.ts) if ends else -np.inf
 
 
-def verdict(rom: ROM, trials: Sequence[Trial]) -> dict[str, str]:
-    found = {"Error on unseen data": _unseen(rom, trials), "Trained for": _ranges(rom)}
+def verdict(rom: ROM, tests: Sequence[Tested]) -> dict[str, str]:
+    found = {"Error on unseen data": _unseen(rom, tests), "Trained for": _ranges(rom)}
     if record := rom.record:
         floor = record.projection_error
-        limit = f" With these {rom.rank} modes no model gets below {percent(floor)}."
+        limit = f" With these {rom.rank} modes no linear decoder gets below {percent(floor)}."
         found["Training error"] = f"{percent(record.error)}." + limit * (floor > 1e-12)
-    return {label: text for label, text in (found | {"Speed": _speed(rom, trials)}).items() if text}
+        found["Outputs"] = "; ".join(
+            f"{name} is off by {percent(output.error)} of its variation"
+            for name, output in zip(output_names(rom), record.outputs[:12], strict=False)
+        )
+    return {label: text for label, text in (found | {"Speed": _speed(rom, tests)}).items() if text}
 
 
-def _unseen(rom: ROM, trials: Sequence[Trial]) -> str:
-    tested = [trial for trial in trials if trial.unseen.any()]
-    if failed := [trial for trial in tested if not trial.errors.ok]:
+def _unseen(rom: ROM, tests: Sequence[Tested]) -> str:
+    tested = [test for test in tests if test.unseen.any()]
+    if failed := [test for test in tested if not test.errors.ok]:
         sentences = [f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."]
     elif tested:
-        worst = max(tested, key=lambda trial: trial.unseen_error)
+        worst = max(tested, key=lambda test: test.unseen_error)
         among = f"At most {{}} over {len(tested)} runs, on" if len(tested) > 1 else "{} on"
         sentences = [f"{among.format(percent(worst.unseen_error))} {worst.name} ({worst.role})."]
     else:
@@ -117,9 +121,9 @@ def _ranges(rom: ROM) -> str:
     return "; ".join(parts) + ". Outside these ranges it extrapolates." if parts else ""
 
 
-def _speed(rom: ROM, trials: Sequence[Trial]) -> str:
+def _speed(rom: ROM, tests: Sequence[Tested]) -> str:
     """Timed on a run of the report, or else on the first training run."""
-    run = next((trial.run for trial in trials if trial.errors.ok), None)
+    run = next((test.run for test in tests if test.errors.ok), None)
     if run is None and rom.record and (sample := rom.record.sample):
         own, start = sample.run == 0, np.asarray(rom.basis.decode(sample.states[0]))
         ts, step = sample.ts[own], rom.model.step

@@ -30,6 +30,7 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Array, Tree, is_traced, native, on_host
 from jopinf.rom.information import FAR, Information
+from jopinf.rom.readout import Readout
 
 
 class Doubts(NamedTuple):
@@ -40,6 +41,8 @@ class Doubts(NamedTuple):
     start: Bool[Array, ""]
     uninformed: Bool[Array, ""]
     sparse_inputs: Bool[Array, ""]
+    between_steps: Bool[Array, ""]
+    no_velocity: Bool[Array, ""] | bool = False
     no_history: Bool[Array, ""] | bool = False
     skipped_inputs: Bool[Array, ""] | bool = False
 
@@ -53,6 +56,8 @@ class Domain(Tree):
         inputs: The number of inputs.
         held: Whether their samples were declared as held.
         information: Where the regression had any.
+        chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
+            Times between the steps, or a missing velocity, are then a doubt.
     """
 
     params: Float[Array, "2 p"] | None = None
@@ -60,6 +65,7 @@ class Domain(Tree):
     inputs: int | None = eqx.field(static=True, default=None)
     held: bool = eqx.field(static=True, default=False)
     information: Information | None = None
+    chosen: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
@@ -91,10 +97,18 @@ class Domain(Tree):
         middles = gaps.mean(1)
         learned = _inside(middles, np.reshape(spans, (-1, 2)))
         learned &= ~_inside(middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps)
-        return dataclasses.replace(self, params=params, gaps=gaps[~learned], information=None)
+        return dataclasses.replace(
+            self, params=params, gaps=gaps[~learned], information=None, chosen=earlier.chosen
+        )
 
     def drive(
-        self, model: Model, ts: Any, params: Any, inputs: Any, held: bool | None, has_outputs: bool
+        self,
+        model: Model,
+        ts: Any,
+        params: Any,
+        inputs: Any,
+        held: bool | None,
+        readout: Readout | None,
     ) -> Drive:
         """What the user gave as `params` and `inputs`, checked against the training runs'."""
         dtype = model.scale.dtype
@@ -118,8 +132,9 @@ class Domain(Tree):
                 check_finite(values, name)
 
         trained = None if self.params is None else self.params.shape[-1]
-        check("params", params, params.size, trained, factors(model.terms, (Params, Interpolated)))
-        found, needed = signal.count if signal else 0, has_outputs or factors(model.terms, Inputs)
+        terms = model.terms + (readout.terms if readout else ())
+        check("params", params, params.size, trained, factors(terms, (Params, Interpolated)))
+        found, needed = signal.count if signal else 0, readout or factors(model.terms, Inputs)
         check("inputs", getattr(signal, "values", None), found, self.inputs, needed)
         return Drive(params.astype(dtype), signal)
 
@@ -135,7 +150,7 @@ class Domain(Tree):
         self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
     ) -> Doubts:
         """Those of a run from the full state `x0`, which gave these reduced states."""
-        outside = untrained = start = uninformed = sparse = jnp.array(False)
+        outside = untrained = start = uninformed = sparse = between = jnp.array(False)
         if self.params is not None and drive.params.size:
             (low, high), eps = self.params, float(jnp.finfo(ts).eps)
             slack = 1e-6 * (high - low) + 8 * eps * jnp.abs(self.params).max(0)
@@ -146,10 +161,12 @@ class Domain(Tree):
             untrained = (overlap > 1e-6 * (ends - starts)).any()
         if (known := self.information) is not None:
             start = known.cannot_hold(basis, x0)
-            uninformed = known.leverage(model, ts, drive.tabulated(), states) > FAR
+            uninformed = known.leverage(model, ts, drive.tabulated(), states, basis.degree) > FAR
             if isinstance(drive.inputs, Samples) and drive.inputs.ts.size > 1:
                 sparse = known.invents(model, drive.inputs)
-        return Doubts(outside, untrained, start, uninformed, sparse)
+        if self.chosen and model.step is not None:
+            between = ~is_on_steps(ts, model.step)
+        return Doubts(outside, untrained, start, uninformed, sparse, between)
 
     def warn_of(self, doubts: Doubts, drive: Drive) -> None:
         if doubts.params:
@@ -180,6 +197,16 @@ class Domain(Tree):
                 "the inputs are sampled too sparsely to tell what they do between the samples; "
                 "pass finer ones as kernels.Samples, a function of t, or held=True if they hold."
             )
+        if doubts.between_steps:
+            doubt(
+                "the fit chose a discrete model, and ts falls between its steps, where the states "
+                "were interpolated; keep to the training step, or fit with discrete=False."
+            )
+        if doubts.no_velocity:
+            doubt(
+                "the fit chose a model of second order, and this run was started at rest; pass "
+                "velocity=, zero if that is right, or fit with order=1."
+            )
         if doubts.no_history:
             doubt(
                 "this model also needs the inputs at the earlier states in x0, and took the first "
@@ -201,6 +228,9 @@ def undefined(model: Model, drive: Drive) -> ValueError:
     intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
     limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
     limits += [f"params between the nodes, {t.nodes.min(0)} to {t.nodes.max(0)}" for t in tables]
+    limits += [
+        f"params whose {by.through} is finite" for by in factors(model.terms, Params) if by.through
+    ]
     limits += ["times at which the inputs are sampled"] * isinstance(drive.inputs, Samples)
     return ValueError(
         f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep ts and "
@@ -208,10 +238,12 @@ def undefined(model: Model, drive: Drive) -> ValueError:
     )
 
 
-def is_defined(model: Model, ts: Float[Array, " k"], drive: Drive) -> Bool[Array, ""]:
+def is_defined(
+    model: Model, ts: Float[Array, " k"], drive: Drive, any_times: bool = False
+) -> Bool[Array, ""]:
     """Whether the coefficients and any sampled inputs exist all along a run."""
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
-    if model.step is not None:
+    if model.step is not None and not any_times:
         checks.append(is_on_steps(ts, model.step))
     if isinstance(drive.inputs, Samples):
         first, last = drive.inputs.ts[0], drive.inputs.ts[-1]

@@ -146,6 +146,7 @@ def to_opinf(rom: ROM) -> Any:
         "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
     )
     require(model.stack == 1, "opinf has no order=2 or delays=; take rom.linearize() instead.")
+    require(basis.curve is None, "opinf has no curved decoder; fit with decoder=1.")
     pairs = zip(model.terms, model.operators, strict=True)
     operators = [_operator(term, np.asarray(o, float), rom, opinf) for term, o in pairs]
     parametric = "Parametric" * any(type(op).__name__.startswith("Affine") for op in operators)

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 
 import jopinf
-from jopinf.data.basis import Basis
+from jopinf.data.basis import Basis, Curve
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.layout import Layout, Mesh, Variable
 from jopinf.data.transform import Lift, Transform
@@ -30,23 +30,26 @@ from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path, replacing
 from jopinf.model import coefficients
 from jopinf.model.model import Model
+from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Known, Term
 from jopinf.model.tracing import UNSAVED
 from jopinf.rom.domain import Domain
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
-from jopinf.rom.record import Descent, Level, Record, Sample
+from jopinf.rom.record import Decoding, Descent, Level, Output, Record, Sample, Trial
 
-FORMAT, VERSION = "jopinf ROM", 2
+FORMAT, VERSION = "jopinf ROM", 3
 KINDS: dict[str, Any] = {
     "Readout": Readout, "Domain": Domain, "Information": Information,
     "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,
     "Function": coefficients.Function, "Product": coefficients.Product,
-    "Basis": Basis, "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
+    "Basis": Basis, "Curve": Curve, "Polynomial": Polynomial,
+    "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
     "Integrator": Integrator, "Exponential": Exponential,
-    "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample,
+    "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample, "Trial": Trial,
+    "Decoding": Decoding, "Output": Output,
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
 _STOCK = {

@@ -32,6 +32,7 @@ class Query(NamedTuple):
     drive: Drive
     integrator: Integrator
     unknown: tuple[Array, ...]  # what `history.unknown` gives, for a model with delays and inputs
+    no_velocity: Bool[Array, ""]  # whether a second order that the user never asked for lacks one
 
 
 class Forecast(NamedTuple):
@@ -66,11 +67,10 @@ def forecast(query: Query) -> Forecast:
 @kernel
 def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     model, ts, drive, readout = query.model, query.ts, query.drive, query.readout
-    defined = is_defined(model, ts, drive)
+    defined = is_defined(model, ts, drive, query.domain.chosen)
     ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
-        inputs, finite = jax.vmap(drive.at)(ts).inputs, jnp.where(ok, found.states, 0)
-        outputs = readout.offset[None] + finite @ readout.C.T + inputs @ readout.D.T
+        outputs = jax.vmap(readout)(jnp.where(ok, found.states, 0), jax.vmap(drive.at)(ts))
     results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
     reduced, outputs = defined_where(ok, results, (run, readout))
 
@@ -80,6 +80,7 @@ def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     if query.unknown:
         no_history, skipped_inputs = query.unknown
         doubts = doubts._replace(no_history=no_history, skipped_inputs=skipped_inputs)
+    doubts = doubts._replace(no_velocity=query.no_velocity)
     flags = jnp.array([defined, *doubts])
     return Forecast(
         reduced, outputs, ok, flags[1:].any(), jnp.asarray(STATUS_OF_END)[found.end], flags

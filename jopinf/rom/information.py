@@ -64,7 +64,12 @@ class Information(Tree):
         return cls(inverse * scales / largest, lost, np.median(steps[steps > 0]))
 
     def leverage(
-        self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
+        self,
+        model: Model,
+        ts: Float[Array, " k"],
+        drive: Drive,
+        states: Float[Array, "k r"],
+        decoder: int,
     ) -> Float[Array, ""]:
         """The root of a run's largest leverage, over that of the training rows."""
         shares = np.linspace(0, 1, TIMES, dtype=np.float32)
@@ -72,7 +77,7 @@ class Information(Tree):
         peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
         index = jnp.append((shares * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
-        if all(term.degree == 1 for term in model.terms) and not model.known:
+        if {decoder, *(term.degree for term in model.terms)} == {1} and not model.known:
             # Where solutions scale, growth beyond the training states asks nothing new.
             states /= jnp.maximum(jnp.abs(states).max(1, keepdims=True) / model.scale, 1)
         inside = jnp.minimum(times, ts[-1] - 1e-6 * (ts[-1] - ts[0]))

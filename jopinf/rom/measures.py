@@ -4,6 +4,7 @@ import dataclasses
 import timeit
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,8 +15,10 @@ from jopinf.data.memory import velocities
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
-from jopinf.model.tracing import Array
+from jopinf.model.polynomial import Polynomial
+from jopinf.model.tracing import Array, kernel
 from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.summary import output_names
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Errors:
         size: The norm of the state.
         variables: The same for each variable, by name.
         status: What became of the prediction.
+        outputs: The same for each output that the ROM and the run have. None has a projection.
     """
 
     ts: Float[np.ndarray, " k"]
@@ -37,6 +41,7 @@ class Errors:
     size: Float[Array, "*k"]
     variables: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
     status: Status = Status.ADMISSIBLE
+    outputs: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -69,8 +74,11 @@ class Errors:
         absolute, missed, size = map(
             np.linalg.norm, (self.absolute, self.absolute_projection, self.size)
         )
-        variables = {name: part.total for name, part in self.variables.items()}
-        return Errors(self.ts, absolute, missed, size, variables, self.status)
+        variables, outputs = (
+            {name: part.total for name, part in parts.items()}
+            for parts in (self.variables, self.outputs)
+        )
+        return Errors(self.ts, absolute, missed, size, variables, self.status, outputs)
 
 
 def _ratio(a: Any, b: Any) -> Any:
@@ -94,7 +102,7 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
     require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
     states = np.asarray(rom.basis.encode(np.asarray(run.states[:128])), float)
     first = velocities(Trajectory(run.ts[:128], states))[0]
-    return {"x0": run.states[0], "velocity": rom.basis.shapes(first, states[0])}
+    return {"x0": run.states[0], "velocity": rom.basis.truncate(rom.rank).shapes(first, states[0])}
 
 
 def predicted(rom: ROM, run: Trajectory) -> Prediction:
@@ -119,11 +127,16 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
     prediction = predicted(rom, run)
     reduced = np.asarray(prediction.reduced, float)
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
+    spanning = vectors
+    if basis.curve is not None:
+        spanning = np.hstack([vectors, basis.curve.vectors])
+        reduced = np.pad(reduced, ((0, 0), (0, spanning.shape[1] - rom.rank)))
+        reduced += np.asarray(_bends(basis.curve.polynomial, prediction.reduced))
     labels, names = basis.transform.labels(basis.shape), basis.transform.names
     norms = np.zeros((1 + len(names), 3, len(run)))
     for part, block in snapshots.rows():
         fields = (
-            block - reduced[part] @ vectors.T,
+            block - reduced[part] @ spanning.T,
             block - block @ dual @ vectors.T,
             block + snapshots.center / snapshots.scale,
         )
@@ -134,7 +147,27 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
                 norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))
     variables = {name: Errors(run.ts, *norms[v + 1]) for v, name in enumerate(names)}
     absolute, missed, size = norms[0]
-    return Errors(run.ts, absolute, missed, size, variables, Status(int(prediction.status)))
+    status, outputs = Status(int(prediction.status)), _output_errors(rom, run, prediction)
+    return Errors(run.ts, absolute, missed, size, variables, status, outputs)
+
+
+@kernel
+def _bends(polynomial: Polynomial, reduced: Float[Array, "k r"]) -> Float[Array, "k _"]:
+    return jax.vmap(polynomial)(reduced)
+
+
+def _output_errors(rom: ROM, run: Trajectory, prediction: Prediction) -> dict[str, Errors]:
+    if prediction.outputs is None or prediction.outputs.shape != np.shape(run.outputs):
+        return {}
+    misses, unknown = (
+        np.abs(np.asarray(prediction.outputs) - run.outputs),
+        np.full(len(run), np.nan),
+    )
+    misses[: rom.model.delays] = 0  # these only serve as history
+    return {
+        name: Errors(run.ts, miss, unknown, np.abs(values))
+        for name, miss, values in zip(output_names(rom), misses.T, run.outputs.T, strict=True)
+    }
 
 
 def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jopinf.data.trajectory import Trajectory, inputs_of, params_of
 from jopinf.model.model import Model
+from jopinf.model.terms import Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,6 +83,65 @@ class Level:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A form and a rank that a fit tried. Errors are shares of the data's variation.
+
+    Attributes:
+        form: As letters; empty if it was given.
+        rank: The number of modes.
+        centred, discrete, order, derivative: The other settings.
+        least: As in `Weights`.
+        entries: The number of operator entries that it learned.
+        error: On the training data; inf if no weights were admissible.
+        unseen_error: On data that was left out; inf if it was dropped for its training error,
+            which may then be a lower bound.
+        bounded: Whether it stayed bounded between the runs' starts and parameters, and under
+            constant inputs.
+        score: What the choice went by.
+        chosen: Whether this is the one.
+    """
+
+    form: str
+    rank: int
+    centred: bool
+    discrete: bool
+    order: int
+    derivative: str | int
+    least: float | None
+    entries: int
+    error: float
+    unseen_error: float
+    bounded: bool = True
+    score: float = np.inf
+    chosen: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoding:
+    """A curved decoder that was tried, with relative errors on data that it had not seen."""
+
+    degree: int
+    before: float
+    after: float
+    kept: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """A learned output. Errors are shares of its variation.
+
+    Attributes:
+        form: Its terms.
+        error: Along the ROM's predictions of the training runs.
+        unseen_error: That, with what the readout adds on data that was left out.
+    """
+
+    form: tuple[Term, ...]
+    error: float
+    unseen_error: float
+
+
 Searches = dict[str, tuple[Level, ...]]
 
 
@@ -129,6 +189,9 @@ class Record:
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
         sample: What the training runs were like. Files of format 1 have none.
+        trials: What was tried in order to choose the form or the rank, in that order.
+        decoding: What a curved decoder gave, if one was tried. The errors above include a kept one.
+        outputs: How each output was learned.
     """
 
     method: str
@@ -148,6 +211,14 @@ class Record:
     unseen_error: float | None = None
     unseen_runs: tuple[int, ...] = ()
     sample: Sample | None = dataclasses.field(default=None, repr=False)
+    trials: tuple[Trial, ...] = dataclasses.field(default=(), repr=False)
+    decoding: Decoding | None = None
+    outputs: tuple[Output, ...] = ()
+
+    @property
+    def chosen(self) -> Trial | None:
+        """The trial that won, if the fit chose its form or rank."""
+        return next((trial for trial in self.trials if trial.chosen), None)
 
     @property
     def levels(self) -> tuple[Level, ...]:

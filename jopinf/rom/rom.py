@@ -184,7 +184,8 @@ class ROM:
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
     ) -> spectra.Linear:
         """The matrices (A, B, C, D) at a point as in `eigenvalues`, for SciPy or python-control."""
-        return spectra.linearize(self._point(at, params, inputs, t), self.basis, self.readout)
+        point = self._point(at, params, inputs, t, self.readout)
+        return spectra.linearize(point, self.basis, self.readout)
 
     def steady_state(
         self, guess: Any = None, *, params: Any = None, inputs: Any = None, t: Any = None
@@ -210,7 +211,7 @@ class ROM:
             "search keeps every dimension from its start on.",
         )
         size = rank * self.model.stack
-        readout = self.readout and dataclasses.replace(self.readout, C=self.readout.C[:, :size])
+        readout = self.readout and self.readout.truncate(size)
         domain = dataclasses.replace(self.domain, information=None)  # it is of all modes
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
         return dataclasses.replace(
@@ -248,7 +249,9 @@ class ROM:
             check_finite(np.atleast_1d(present), name)
         return values
 
-    def _point(self, at: Any, params: Any, inputs: Any, t: Any) -> spectra.Point:
+    def _point(
+        self, at: Any, params: Any, inputs: Any, t: Any, readout: Readout | None = None
+    ) -> spectra.Point:
         model, dtype = self.model, require_precision(self.model.scale.dtype)
         if t is None:
             t = max((by.edges[0] for by in factors(model.terms, Intervals)), default=0.0)
@@ -256,7 +259,7 @@ class ROM:
             inputs = np.zeros(self.domain.inputs)
         ts = real(t, "t").astype(dtype).reshape(1)
         inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
-        drive = self.domain.drive(model, ts, params, inputs, True, False)
+        drive = self.domain.drive(model, ts, params, inputs, True, readout)
         if not (is_traced(defined := is_defined(model, ts, drive)) or defined):
             raise undefined(model, drive)
         reduced = jnp.zeros(self.rank, dtype)
@@ -274,16 +277,17 @@ class ROM:
         held: bool | None,
         integrator: Integrator,
     ) -> Query:
-        model, dtype = self.model, require_precision(self.model.scale.dtype)
+        model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
         x0 = self._states(x0, "x0", model.stack if model.delays else None)
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
+        no_velocity = np.bool_(model.rate is not None and velocity is None and domain.chosen)
         if model.rate is not None:
             xp = namespace(x0, velocity)
             velocity = xp.zeros_like(x0) if velocity is None else self._states(velocity, "velocity")
             x0 = xp.stack([x0, velocity])
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
-        if model.step is not None and not is_traced(ts, model.step):
+        if model.step is not None and not (domain.chosen or is_traced(ts, model.step)):
             require(
                 is_on_steps(ts, step := float(model.step)),
                 f"ts must advance by whole steps of this discrete model, {step:g}.",
@@ -293,7 +297,7 @@ class ROM:
         limits.prediction(ts.size, self.rank)
         ts = ts.astype(dtype)
         inputs = history.with_times(model, ts, inputs) if model.delays else inputs
-        drive = self.domain.drive(model, ts, params, inputs, held, self.readout is not None)
+        drive = self.domain.drive(model, ts, params, inputs, held, self.readout)
         unknown = history.unknown(model, x0, ts, drive)
         drive = history.delayed(model, ts, drive) if model.delays else drive
         parts = (
@@ -302,7 +306,7 @@ class ROM:
             self.readout,
             self.domain,
         )
-        return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown)
+        return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown, no_velocity)
 
 
 def record_of(rom: ROM, wanted: str) -> Record:

@@ -76,6 +76,14 @@ def _jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
     return jax.jacfwd(point.rate, (0, 1))(point.x, point.at.inputs)
 
 
+@kernel
+def _output_jacobians(point: Point, readout: Readout) -> tuple[Array, Array]:
+    def outputs(x: Array, inputs: Array) -> Array:
+        return readout(x, point.at._replace(inputs=inputs))
+
+    return jax.jacfwd(outputs, (0, 1))(point.x, point.at.inputs)
+
+
 def _order(model: Model, values: Any) -> Any:
     return (-(values.real if model.step is None else abs(values))).argsort(stable=True)
 
@@ -109,7 +117,7 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
         c = np.nan_to_num(np.asarray(shapes, float).reshape(model.rank, -1).T)
         d = np.zeros((len(c), b.shape[1]))
     else:
-        c, d = np.asarray(readout.C, float), np.asarray(readout.D, float)
+        c, d = (np.asarray(part, float) for part in _output_jacobians(point, readout))
     order = np.arange(model.rank).reshape(-1, model.stack).T.ravel()
     units = model.units[order]
     a = units[:, None] * a[np.ix_(order, order)] / units

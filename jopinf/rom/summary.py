@@ -6,13 +6,14 @@ import numpy as np
 
 from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
-from jopinf.errors import listing
+from jopinf.errors import listing, table
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
 from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
-from jopinf.rom.record import Level, Record
+from jopinf.rom.readout import Readout
+from jopinf.rom.record import Level, Record, Trial
 
 _SYMBOLS = {
     Params: "μ",
@@ -33,6 +34,8 @@ class Parts(Protocol):
     def basis(self) -> Basis: ...
     @property
     def domain(self) -> Domain: ...
+    @property
+    def readout(self) -> Readout | None: ...
     @property
     def record(self) -> Record | None: ...
     @property
@@ -56,7 +59,18 @@ def _left(model: Model, state: str) -> str:
 
 
 def _symbols(term: Term) -> list[str]:
-    return [_SYMBOLS[type(by)] for by in term.by.factors if type(by) in _SYMBOLS]
+    return [_symbol(by) for by in term.by.factors if type(by) in _SYMBOLS]
+
+
+def _symbol(by: Any) -> str:
+    if not isinstance(by, Params):
+        return _SYMBOLS[type(by)]
+    return _through(by, "μ" + (str(by.index[0]) if len(by.index or ()) == 1 else ""))
+
+
+def _through(by: Any, name: str) -> str:
+    formats = {"inverse": "(1/{})", "log": "log({})", None: "{}"}
+    return formats[getattr(by, "through", None)].format(name)
 
 
 def _name(term: Term, state: str = "x") -> str:
@@ -76,12 +90,17 @@ def coordinates(rom: Parts) -> list[str]:
     return [f"x{i + 1}" for i in range(basis.rank)]
 
 
+def output_names(rom: Parts) -> list[str]:
+    count = 0 if rom.readout is None else rom.readout.offset.size
+    return list(rom.layout.outputs) or [f"output {j}" for j in range(count)]
+
+
 def _thetas(term: Term, width: int, layout: Layout, delays: int) -> list[str]:
     names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
     if names:
         lags = range(delays + 1 if isinstance(term.by, Inputs) else 1)
         names = tuple(name + f"(k−{lag})" * bool(lag) for lag in lags for name in names)
-        return [names[i] for i in term.by.index or range(width)]
+        return [_through(term.by, names[i]) for i in term.by.index or range(width)]
     return ["·".join(_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
 
 
@@ -140,17 +159,72 @@ def facts(rom: Parts) -> dict[str, str]:
         found["mask"] = f"{np.count_nonzero(basis.gaps):,} of the entries are missing at all times"
     if promise := bound(model, rom.domain.params):
         found["bound"] = promise
-    return found if record is None else found | _fit_facts(record)
+    if basis.curve is not None:
+        found["decoder"] = f"of degree {basis.degree}"
+    if record is None:
+        return found
+    found |= _choice_facts(rom, record) | _fit_facts(record)
+    outputs = [
+        f"{name} = {' + '.join(map(_name, output.form))}: error {percent(output.error)} of its "
+        f"variation, about {percent(output.unseen_error)} on unseen data"
+        for name, output in zip(output_names(rom), record.outputs, strict=False)
+    ]
+    return found | {f"output {j}": text for j, text in enumerate(outputs[:12])}
+
+
+def _choice_facts(rom: Parts, record: Record) -> dict[str, str]:
+    found = {}
+    if trial := record.chosen:
+        words = [f'form="{trial.form}"'] * bool(trial.form) + [f"rank={trial.rank}"]
+        words += ["discrete=True"] * trial.discrete + ["order=2"] * (trial.order == 2)
+        words += ["transform=Transform(center=True)"] * (rom.basis.transform.center is True)
+        words += [f"weights=Weights(least={trial.least})"] * bool(trial.least)
+        words += [f"decoder={rom.basis.degree}"] * (rom.basis.degree > 1)
+        found["chosen"] = f"{', '.join(words)} (of {len(record.trials)} trials)"
+        if (scales := np.unique(rom.basis.scale)).size > 1:
+            found["scales"] = listing((f"{scale:.3g}" for scale in scales), 8)
+    if tried := record.decoding:
+        change = f"{percent(tried.before)} → {percent(tried.after)} on data left out"
+        found["decoder"] = (
+            f"of degree {tried.degree}: {change}"
+            if tried.kept
+            else f"linear; degree {tried.degree} gave {change}"
+        )
+    return found
+
+
+def trial_name(trial: Trial) -> str:
+    """A trial's form and settings."""
+    words = [trial.form or "as given"] + ["centred"] * trial.centred
+    words += ["order 2"] * (trial.order == 2) + [f"weights from {trial.least}"] * bool(trial.least)
+    return ", ".join([*words, "discrete" if trial.discrete else f"derivative {trial.derivative}"])
+
+
+def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]:
+    """A header; the chosen trial; and the best rank of each other form, by its score."""
+    ranked = sorted(record.trials, key=lambda trial: (not trial.chosen, trial.score, trial.error))
+    best: dict[str, Trial] = {}
+    for trial in ranked:
+        best.setdefault(trial_name(trial), trial)
+    rows: list[tuple[str, ...]] = [("tried", "rank", "entries", "training", "left out", "score")]
+    for trial in ranked if most is None else [*best.values()][:most]:
+        errors = percent(trial.error), percent(trial.unseen_error), percent(trial.score)
+        if np.isinf(trial.score):
+            errors = "≥ " * bool(np.isfinite(trial.error)) + percent(trial.error), "–", "–"
+        name = trial_name(trial) + " (unstable)" * (not trial.bounded) + " (chosen)" * trial.chosen
+        rows.append((name, str(trial.rank), str(trial.entries), *errors))
+    return rows
 
 
 def _fit_facts(record: Record) -> dict[str, str]:
     errors = {method: levels[-1].score / record.norm for method, levels in record.searches.items()}
     others = [f"{m} {percent(error)}" for m, error in errors.items() if m != record.method]
     last, floor = record.levels[-1], percent(record.projection_error)
+    curved = bool(record.decoding and record.decoding.kept)
     found = {
         "method": record.method + f" (against {listing(others)})" * bool(others),
         "weights": weights(last),
-        "training error": f"{percent(record.error)} (the basis allows {floor})",
+        "training error": f"{percent(record.error)} (the {'linear ' * curved}basis allows {floor})",
         "unseen error": _unseen(record),
     }
     if last.model.step is None:
@@ -184,10 +258,12 @@ def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
     """For a run and each of its variables: the error, the projection error and the effectivity."""
     total, rows = errors.total, list[tuple[str, ...]]()
     parts = {name: total} | {f"{name}: {v}": part for v, part in total.variables.items()}
-    for label, part in parts.items():
+    parts |= {f"{name}: {output}": part for output, part in total.outputs.items()}
+    for title, part in parts.items():
         error = percent(part.relative) if errors.ok else errors.failure
         effectivity = f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–"
-        rows.append((label, error, percent(part.projection), effectivity))
+        projection = percent(part.projection) if np.isfinite(part.projection) else "–"
+        rows.append((title, error, projection, effectivity))
     return rows
 
 
@@ -195,7 +271,9 @@ def summary(rom: Parts) -> str:
     model, record = rom.model, rom.record
     if np.ndim(model.scale):
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
-    lines = [f"  {label:<15} {text}" for label, text in facts(rom).items()]
+    lines = [f"  {name:<15} {text}" for name, text in facts(rom).items()]
     lines += [f"    {line}" for line in entries(rom)]
+    if record and record.trials:
+        lines += [f"    {line}" for line in table(trial_rows(record, 8)).splitlines()]
     lines += [f"  warning: {text}" for text in (record.warnings if record else ())]
     return "\n".join(["ROM", *lines])

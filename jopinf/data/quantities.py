@@ -1,0 +1,89 @@
+"""The physical quantities in a state, told from its data, and the scales that make them alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Float, Int
+
+from jopinf.data.snapshots import Snapshots
+from jopinf.data.transform import Transform
+
+COLUMNS = 16  # up to here each entry of a state is a quantity of its own
+MOST = 8  # quantities along an axis, or taking turns
+STEP = 10.0  # a field does not change its size by this factor from one entry to the next
+ROUGH = 1.0  # successive snapshots of noise differ by √2 deviations, and those of a signal by few
+
+
+class Spread(NamedTuple):
+    """Of each entry: its mean, its variance, and the mean square of its change in one step."""
+
+    mean: Float[np.ndarray, " n"]
+    variance: Float[np.ndarray, " n"]
+    change: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, snapshots: Snapshots) -> "Spread":
+        shares = snapshots.weights / snapshots.weights.sum()
+        mean = sum(shares[part] @ block for part, block in snapshots.rows())
+        variance, change = np.zeros((2, snapshots.size))
+        for part, block in snapshots.rows():
+            variance += shares[part] @ (block - mean) ** 2
+            change += shares[part][1:] @ np.diff(block, axis=0) ** 2
+        single = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
+        is_constant = variance <= ((2.0**-22 if single else 1e-13) * mean) ** 2
+        return cls(np.asarray(mean), np.where(is_constant, 0, variance), change)
+
+
+def like_scales(
+    snapshots: Snapshots, transform: Transform, spread: Spread
+) -> Float[np.ndarray, " n"] | None:
+    """For each entry the deviation of its quantity; None if the state holds only one."""
+    labels = _quantities(snapshots, transform, spread)
+    if not labels.any():
+        return None
+    variance, change, level = (
+        np.bincount(labels, part) / np.bincount(labels)
+        for part in (spread.variance, spread.change, spread.mean**2)
+    )
+    # Noise that lies beside a larger signal stays as small as it is.
+    is_signal = change < ROUGH**2 * variance
+    variance = np.where(
+        is_signal, variance, np.maximum(variance, variance[is_signal].max(initial=0))
+    )
+    scales = np.sqrt(np.where(np.bincount(labels, spread.variance) > 0, variance, level))
+    return np.where(scales > 0, scales, 1)[labels]
+
+
+def _quantities(
+    snapshots: Snapshots, transform: Transform, spread: Spread
+) -> Int[np.ndarray, " n"]:
+    shape, n, layout = snapshots.shape, snapshots.size, snapshots.runs[0].layout
+    if transform.variables:
+        return transform.labels(shape)
+    if n <= COLUMNS:
+        return np.arange(n)
+    if layout.variables and layout.mesh and transform.lift is None:  # one field, as it was read
+        return np.zeros(n, int)
+    shape = tuple(length for length in shape if length > 1)
+    if len(shape) > 1 and min(shape[0], shape[-1]) <= MOST:
+        return (
+            np.arange(n) // (n // shape[0]) if shape[0] <= shape[-1] else np.arange(n) % shape[-1]
+        )
+    varies = np.flatnonzero(spread.variance)
+    sizes = np.log(spread.variance[varies]) / 2
+    for count in (count for count in range(2, MOST + 1) if n % count == 0 and varies.size):
+        turns = varies % count
+        if np.ptp([np.median(sizes[turns == turn]) for turn in np.unique(turns)]) > np.log(STEP):
+            return np.arange(n) % count
+    return np.searchsorted(varies[_steps(sizes)], np.arange(n), "right")
+
+
+def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
+    """Where a profile jumps once. A field that fades away changes as fast at the next entry."""
+    if logs.size < 4:
+        return np.zeros(0, int)
+    jumps = np.abs(np.diff(scipy.ndimage.median_filter(logs, logs.size // 64 * 2 + 1)))
+    around = np.maximum(np.r_[0, jumps[:-1]], np.r_[jumps[1:], 0])
+    steps = np.flatnonzero(jumps > np.maximum(np.log(STEP), 2 * around)) + 1
+    return steps if steps.size < COLUMNS else steps[:0]

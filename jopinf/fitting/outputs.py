@@ -1,0 +1,153 @@
+"""The form of each output: the simplest of those that do nearly best on data left out."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.errors import listing, require
+from jopinf.fitting import diagnosis
+from jopinf.fitting.ridge import Ridge, Rows, typical, values
+from jopinf.model.coefficients import Coefficient, Inputs, Params, product
+from jopinf.model.polynomial import Polynomial
+from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
+from jopinf.rom.measures import predicted
+from jopinf.rom.readout import Readout
+from jopinf.rom.record import Output
+from jopinf.rom.rom import ROM
+from jopinf.rom.summary import output_names, percent
+
+GAIN = 2.0  # a richer form extrapolates worse, so it must do this much better
+EXACT = 1e-7  # as a share of an output's variation
+LINEAR = [LETTERS[letter] for letter in "cAB"]
+
+
+class Learned(NamedTuple):
+    """One output, and by how much its squared error grows on data left out, over its variance."""
+
+    polynomial: Polynomial
+    excess: float
+
+
+def checked_form(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, ...] | None:
+    if form is None:
+        return None
+    require(runs[0].outputs is not None, "readout= is the form of outputs; give the runs outputs=.")
+    terms, known = parse_form(form)
+    plain = all(term == Term(term.degree, term.by) for term in terms)
+    require(
+        plain
+        and not known
+        and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
+        "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
+        "anything else from the predicted states.",
+    )
+    for kind, name in ((Params, "params"), (Inputs, "inputs")):
+        require(
+            getattr(runs[0], name) is not None or not factors(terms, kind),
+            f"readout depends on {name}, but the runs have none; drop those terms.",
+        )
+    return terms
+
+
+def learn_outputs(
+    runs: Sequence[Trajectory], rank: int, form: Sequence[Term] | None, with_params: bool
+) -> list[Learned]:
+    """From reduced runs with all their coordinates."""
+    if runs[0].outputs is None:
+        return []
+    rows = Rows.of(runs)
+    rows, outputs = (
+        rows._replace(states=rows.states[:, :rank]),
+        np.vstack([r.outputs for r in runs]),
+    )
+    spread = _spread(outputs, rows.weights)
+    enough = EXACT * typical(rows.totals(np.tile(spread, (len(outputs), 1))).T)
+    best = np.full(outputs.shape[1], np.inf)
+    winners: dict[int, tuple[Ridge, int]] = {}
+    for terms in [form] if form else _forms(rows, with_params):
+        ridge = Ridge(terms, rows, outputs)
+        errors = typical(ridge.misses.transpose(2, 0, 1))
+        for j in np.flatnonzero(GAIN * np.maximum(errors.min(1), enough) < best).tolist():
+            best[j], winners[j] = errors[j].min(), (ridge, int(errors[j].argmin()))
+        if (best <= GAIN * enough).all():
+            break
+
+    learned, solved = [], {key: key[0].polynomial(key[1]) for key in set(winners.values())}
+    for j, (ridge, strength) in sorted(winners.items()):
+        whole = solved[ridge, strength]
+        own = Polynomial(whole.terms, tuple(operator[[j]] for operator in whole.operators))
+        misses = rows.weights @ (values(own, rows)[:, 0] - outputs[:, j]) ** 2
+        excess = max(ridge.misses[strength, :, j].sum() - misses, 0) / rows.weights.sum()
+        learned.append(Learned(own, excess / spread[j]))
+    return learned
+
+
+def _forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
+    """By degree in the states and inputs together; and then times p, 1/p or log p."""
+    params, has_inputs = rows.at.params, bool(rows.at.inputs.size)
+    varied = np.flatnonzero(np.ptp(params, axis=0) * with_params)
+    low, high = params[:, varied].min(0), params[:, varied].max(0)
+    ways = {None: True, "inverse": (low * high > 0).all(), "log": (low > 0).all()}
+    terms = [LETTERS["c"]]
+    for degree in (1, 2, 3):
+        for power in range(min(degree, 2) + 1 if has_inputs and degree < 3 else 1):
+            terms = [*terms, Term(degree - power, product([Inputs()] * power))]
+        yield terms
+        for way in itertools.compress(ways, ways.values()) if varied.size else ():
+            by = Params(None if varied.size == params.shape[1] else varied, way)
+            yield [*terms, *(Term(term.degree, product([by, term.by])) for term in terms)]
+
+
+def readout_of(learned: Sequence[Learned], rank: int, inputs: int) -> Readout | None:
+    """All outputs together. Each has zeros in the terms that it lacks."""
+    if not learned:
+        return None
+    shapes = ((1, 1), (1, rank), (inputs, 1))
+    merged = {t: np.zeros((len(learned), *shape)) for t, shape in zip(LINEAR, shapes, strict=True)}
+    for j, (polynomial, _) in enumerate(learned):
+        for term, (operator,) in zip(polynomial.terms, polynomial.operators, strict=True):
+            merged.setdefault(term, np.zeros((len(learned), *operator.shape)))[j] = operator
+    offset, c, d = (merged.pop(term) for term in LINEAR)
+    further = Polynomial(tuple(merged), tuple(merged.values())) if merged else None
+    return Readout(offset[:, 0, 0], c[:, 0], d[..., 0], further)
+
+
+def judged_outputs(
+    rom: ROM, runs: Sequence[Trajectory], learned: Sequence[Learned]
+) -> tuple[tuple[Output, ...], list[str]]:
+    """Their errors along the ROM's predictions of the runs, and a warning of large ones."""
+    if not learned:
+        return (), []
+    delays = rom.model.delays
+    with warnings.catch_warnings(action="ignore"):
+        found = [np.asarray(predicted(rom, run).outputs)[delays:] for run in runs]
+    weights = np.concatenate([snapshot_weights(run)[delays:] for run in runs])
+    outputs = np.vstack([run.outputs[delays:] for run in runs])
+    squares = np.average((np.vstack(found) - outputs) ** 2, 0, weights) / _spread(outputs, weights)
+    judged = tuple(
+        Output(polynomial.terms, float(np.sqrt(square)), float(np.sqrt(square + excess)))
+        for (polynomial, excess), square in zip(
+            learned, np.nan_to_num(squares, nan=np.inf), strict=True
+        )
+    )
+    poor = [
+        f"{name} by {percent(output.unseen_error)}"
+        for name, output in zip(output_names(rom), judged, strict=True)
+        if output.unseen_error > diagnosis.POOR
+    ]
+    message = (
+        f"outputs are off by much of their variation: {listing(poor)}; raise the rank, or add what "
+        "they depend on to the states, inputs or params."
+    )
+    return judged, [message] * bool(poor)
+
+
+def _spread(outputs: Float[np.ndarray, "k q"], weights: np.ndarray) -> Float[np.ndarray, " q"]:
+    """The variance of each, with a floor for one that is constant."""
+    mean = np.average(outputs, 0, weights)
+    return np.average((outputs - mean) ** 2, 0, weights) + (1e-5 * mean) ** 2 + 1e-300

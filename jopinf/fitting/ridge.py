@@ -1,0 +1,131 @@
+"""A polynomial of the reduced state by ridge regression, with its error on data left out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopinf.data.trajectory import Trajectory, inputs_of, params_of, snapshot_weights
+from jopinf.model.coefficients import Coefficient, Moment
+from jopinf.model.polynomial import Polynomial
+from jopinf.model.terms import Term, count_monomials, monomial_modes
+
+STRENGTHS = np.logspace(1, -11, 25)  # the heaviest first, so that it wins a tie
+GROUPS = 5
+MOST_COLUMNS = 700  # beyond them, nonlinear terms take only the first modes
+
+
+class Rows(NamedTuple):
+    """The snapshots of all runs, and the group in which each is left out."""
+
+    states: Float[np.ndarray, "k r"]
+    at: Moment
+    weights: Float[np.ndarray, " k"]
+    group: Int[np.ndarray, " k"]
+
+    @classmethod
+    def of(cls, runs: Sequence[Trajectory]) -> "Rows":
+        """Whole runs are left out, or fifths of each where there are too few."""
+        counted = np.cumsum([snapshot_weights(run).any() for run in runs])
+        parts = []
+        for number, run in zip(counted, runs, strict=True):
+            k, fifths = len(run), np.arange(len(run)) * GROUPS // len(run)
+            drive: Any = np.tile(params_of(run), (k, 1)), inputs_of(run)
+            group = np.full(k, number % GROUPS) if counted[-1] > 2 else fifths
+            parts.append(
+                cls(run.states, Moment(run.ts, run.ts, *drive), snapshot_weights(run), group)
+            )
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    def thetas(self, term: Term) -> Float[np.ndarray, "k q"]:
+        if term.by == Coefficient():
+            return np.ones((len(self.states), 1))
+        return np.asarray(jax.vmap(term.by)(self.at), float)
+
+    def totals(self, values: Float[np.ndarray, "k *q"]) -> Float[np.ndarray, "groups *q"]:
+        """The weighted sum over each group."""
+        members = np.unique(self.group[self.weights > 0])[:, None] == self.group
+        return (members * self.weights) @ values
+
+
+class Ridge:
+    """The regression of targets on the terms of a form, at every strength.
+
+    Attributes:
+        misses: The squared error on each group when it is left out: `(strengths, groups, targets)`.
+        is_whole: Whether every term has all the modes.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], rows: Rows, targets: Float[np.ndarray, "k q"]
+    ) -> None:
+        self._terms, rank = tuple(terms), rows.states.shape[1]
+        thetas = [rows.thetas(term) for term in terms]
+
+        def counts(modes: int) -> list[int]:
+            return [count_monomials(modes if t.degree > 1 else rank, t.degree) for t in terms]
+
+        widths = [theta.shape[1] for theta in thetas]
+        modes = max([1, *(r for r in range(rank + 1) if np.dot(widths, counts(r)) <= MOST_COLUMNS)])
+        self._rank, self._shapes = rank, list(zip(widths, counts(modes), strict=True))
+        self.is_whole = counts(modes) == counts(rank)
+
+        blocks, units, roots = [], [], np.sqrt(rows.weights)[:, None]
+        for term, theta, (_, count) in zip(terms, thetas, self._shapes, strict=True):
+            products = rows.states[:, monomial_modes(rank, term.degree)[:count]].prod(-1)
+            for column in theta.T:
+                blocks.append(roots * column[:, None] * products)
+                units += [np.linalg.norm(blocks[-1]) or 1.0] * count
+        self._units = np.array(units)
+        stacked = np.hstack([np.hstack(blocks) / self._units, roots * targets])
+        groups = np.unique(rows.group[rows.weights > 0])
+        self._factors: list[Any] = [
+            np.linalg.qr(stacked[rows.group == group], "r") for group in groups
+        ]
+
+        n, misses = self._units.size, []
+        for i, own in enumerate(self._factors):
+            solutions = self._solved(self._factors[:i] + self._factors[i + 1 :] or [own], STRENGTHS)
+            misses.append(((own[:, :n] @ solutions - own[:, n:]) ** 2).sum(1))
+        self.misses = np.stack(misses, 1)
+
+    @property
+    def columns(self) -> int:
+        return self._units.size
+
+    def _solved(self, factors: list[np.ndarray], strengths: np.ndarray) -> np.ndarray:
+        matrix, targets = np.split(np.linalg.qr(np.vstack(factors), "r"), [self.columns], axis=1)
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        gains = values / (values**2 + strengths[:, None] ** 2)
+        return right.T @ (gains[..., None] * (left.T @ targets))
+
+    def polynomial(self, strength: int) -> Polynomial:
+        """Learned from all the data."""
+        (solution,) = self._solved(self._factors, STRENGTHS[[strength]])
+        cuts = np.cumsum([width * count for width, count in self._shapes])[:-1]
+        operators = []
+        for term, part, (width, count) in zip(
+            self._terms, np.split(solution.T / self._units, cuts, axis=1), self._shapes, strict=True
+        ):
+            missing = count_monomials(self._rank, term.degree) - count
+            operators.append(np.pad(part.reshape(-1, width, count), ((0, 0), (0, 0), (0, missing))))
+        return Polynomial(self._terms, tuple(operators))
+
+
+def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
+    """At every row, in NumPy."""
+    total = np.zeros(())
+    for term, operator in zip(polynomial.terms, polynomial.operators, strict=True):
+        used = np.flatnonzero(operator.any((0, 1)))
+        products = rows.states[:, monomial_modes(rows.states.shape[1], term.degree)[used]].prod(-1)
+        total = total + np.einsum(
+            "kj,jkq->kq", rows.thetas(term), products @ operator[..., used].transpose(1, 2, 0)
+        )
+    return total
+
+
+def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray, "*strengths"]:
+    """The geometric mean of the groups' errors, which one outlying run cannot sway."""
+    return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
