@@ -321,11 +321,59 @@ def springs():
     return Problem(rhs, [run(i) for i in range(8)], [run(i) for i in (20, 21, 22)], "AG", 8)
 
 
+# The next three were first run once the rule for forms and ranks was fixed.
+
+
+def fisher():
+    """Fronts of a population, at a doubling time p. New times, and half as long again."""
+    n = 80
+    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+
+    def run(p, seed, count):
+        size, width = np.random.default_rng(seed).uniform([0.2, 0.15], [0.6, 0.3])
+        return Run(0.02 + size * np.exp(-((z / width) ** 2)), 0.05 * np.arange(count), p)
+
+    train = [run(p, i, 61) for i, p in enumerate([0.3, 0.45, 0.7, 1.0, 1.5])]
+    test = [run(p, 20 + i, 91) for i, p in enumerate([0.37, 0.6, 1.2])]
+    rhs = lambda x, p, u: 0.01 * (L @ x) + x * (1 - x) / p
+    return Problem(rhs, train, test, "AApHp", 8, stiff=True)
+
+
+def radiator():
+    """A fin in kelvin that radiates as T⁴, heated at its root. New heating."""
+    n = 60
+    L = _laplacian(n, 1 / n, "neumann", "neumann")
+
+    def rhs(x, p, u):
+        return 0.05 * (L @ x) - 2e-9 * (x**4 - 300.0**4) + np.eye(n)[0] * n * 40 * (1 + u)
+
+    ts, x0 = np.linspace(0, 12, 181), np.full(n, 300.0)
+    train = [Run(x0, ts, None, _signal(i, 0.8)) for i in range(3)]
+    test = [Run(x0, ts, None, u) for u in (_signal(10, 0.8), lambda t: 0.5 * np.sin(t))]
+    return Problem(rhs, train, test, "cAHB", 6, stiff=True)
+
+
+def ladder():
+    """A line of capacitors and diodes under a current, seen through noise of 0.5%. New currents."""
+    n = 40
+    G = np.eye(n) - np.eye(n, k=-1)
+
+    def rhs(x, p, u):
+        drops = G @ x
+        return 4 * (np.eye(n)[-1] * u - G.T @ (drops + np.expm1(1.5 * drops) / 1.5)) - 0.2 * x
+
+    ts, x0 = np.linspace(0, 10, 251), np.zeros(n)
+    train = [Run(x0, ts, None, _signal(i, 1)) for i in range(4)]
+    test = [Run(x0, ts, None, u) for u in (_signal(10, 1), lambda t: 0.8 * np.tanh(t))]
+    return Problem(rhs, train, test, "AHB", 6, stiff=True, noise=0.005)
+
+
 PROBLEMS = {
     make.__name__: make
     for make in (
         burgers, heat, fitzhugh, reactor, euler, wave, wave_displacement, wave_coarse, chain,
         advection, ring, kdv, kuramoto, few_burgers, burgers_noisy, brusselator, plume, springs,
+        fisher, radiator, ladder,
     )
 }  # fmt: skip
 

@@ -70,13 +70,22 @@ def _quantities(
         return (
             np.arange(n) // (n // shape[0]) if shape[0] <= shape[-1] else np.arange(n) % shape[-1]
         )
-    varies = np.flatnonzero(spread.variance)
-    sizes = np.log(spread.variance[varies]) / 2
-    for count in (count for count in range(2, MOST + 1) if n % count == 0 and varies.size):
-        turns = varies % count
-        if np.ptp([np.median(sizes[turns == turn]) for turn in np.unique(turns)]) > np.log(STEP):
+    sizes = np.log(np.where(spread.variance > 0, spread.variance, np.nan)) / 2
+    for count in range(2, MOST + 1):
+        if n % count == 0 and _take_turns(sizes.reshape(-1, count)):
             return np.arange(n) % count
-    return np.searchsorted(varies[_steps(sizes)], np.arange(n), "right")
+    varies = np.flatnonzero(spread.variance)
+    return np.searchsorted(varies[_steps(sizes[varies])], np.arange(n), "right")
+
+
+def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
+    """Whether sizes differ far more within most places than from one place to the next."""
+    logs = logs[:, np.isfinite(logs).any(0)]
+    logs = logs[np.isfinite(logs).all(1)]
+    if min(logs.shape) < 2:
+        return False
+    within, between = np.ptp(logs[1:], axis=1), np.abs(np.diff(logs, axis=0)).max(1)
+    return bool(np.median(within - 2 * between) > np.log(STEP))
 
 
 def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:

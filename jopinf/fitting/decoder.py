@@ -31,11 +31,11 @@ EXACT = 1e-6  # a relative error that leaves nothing to correct
 
 def curved(
     rom: ROM, record: Record, runs: Sequence[Trajectory], degree: int | None, options: Options
-) -> tuple[Curve | None, Record]:
-    """A curve of this degree; or, for None, one of degree 2 or 3 if it helps on data left out."""
+) -> tuple[ROM, Record]:
+    """With a curve of this degree; or, for None, of degree 2 or 3 if it helps on data left out."""
     basis, compute, rank = on_host(rom.basis), options.compute, rom.rank
     if degree is None and (record.projection_error < EXACT / 10 or record.error < EXACT):
-        return None, record
+        return rom, record
     snapshots, inner = basis.snapshots(runs, compute.memory), basis.inner_product
     # Corrections within as many modes again give the whole gain.
     vectors, _ = pod(snapshots, inner, 2 * rank, None, compute, basis.vectors.astype(float), True)
@@ -65,7 +65,7 @@ def curved(
     decoding = Decoding(kept, record.error, gain * record.error, bool(degree or NEARLY * gain < 1))
     record = dataclasses.replace(record, decoding=decoding)
     if not decoding.kept:
-        return None, record
+        return rom, record
 
     polynomial = ridge.polynomial(strength)
     judged = everything.weights * (held if held.any() else 1)
@@ -77,7 +77,8 @@ def curved(
     if unseen is not None:  # what the dynamics add on unseen data stays
         unseen = max(np.sqrt(max(unseen**2 - record.error**2, 0) + decoding.after**2), error)
     record = dataclasses.replace(record, error=float(error), unseen_error=unseen and float(unseen))
-    return Curve(vectors[:, rank:], polynomial), record
+    basis = dataclasses.replace(basis, curve=Curve(vectors[:, rank:], polynomial))
+    return dataclasses.replace(rom, basis=basis), record
 
 
 def _followed(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:

@@ -74,6 +74,11 @@ def explains(driver: Driver) -> bool:
     return bool(rows > 5 * n and np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets))
 
 
+def stretches(steps: int) -> list[int]:
+    """The numbers of stretches on which chaotic runs of this many steps may be judged."""
+    return [count for count in (8, 64) if count <= steps // 4]
+
+
 def looks_chaotic(driver: Driver, best: Level) -> bool:
     """Whether the best roll-out is poor though the form explains the derivatives."""
     # Weights that are all heavy spoil the roll-outs of any system.
@@ -141,40 +146,41 @@ def no_candidate(searches: Searches) -> str:
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."
 
 
-def doubts(driver: Driver, record: Record, training: Training, forecast: float | None) -> list[str]:
+def doubts(driver: Driver, training: Training, forecast: float | None, record: Record) -> list[str]:
     """What a user should know of the model, whose error on last stretches is `forecast`."""
     level, last = record.levels[-1], [levels[-1] for levels in record.searches.values()]
     norm, floor, variation = sizes(driver.problem.reference, driver.search.selection, level.rank)
     allowed, found = attainable(driver, training, level.rank), []
-    if level.score > POOR * variation:
+    score = record.error * norm  # with any curved decoder
+    if score > POOR * variation:
         found.append(
             f"the model fits its own training data badly: its error is {percent(record.error)} of "
-            f"the data, or {level.score / variation:.0%} of the data's variation, where the basis "
+            f"the data, or {score / variation:.0%} of the data's variation, where the basis "
             f"allows {percent(floor / norm)}; {_cause(driver, record, training)}."
         )
-    elif level.score > max(FAR * allowed, SMALL * variation) / (5 if training.lacking else 1):
+    elif score > max(FAR * allowed, SMALL * variation) / (5 if training.lacking else 1):
         found.append(
             f"the training error, {percent(record.error)}, is far above the "
             f"{percent(allowed / norm)} that the basis and the noise allow; "
             f"{_cause(driver, record, training)}."
         )
-    elif forecast and forecast * norm > max(POOR * variation, 2 * level.score):
+    elif forecast and forecast * norm > max(POOR * variation, 2 * score):
         outcome = f"is off by {percent(forecast)}" if np.isfinite(forecast) else "diverges"
         found.append(
             f"the model fits its training data to {percent(record.error)}, but refitted without "
             f"the last fifth of each run it {outcome} there; trust no forecast, or train on "
             "longer runs."
         )
-    if (idle := record.idle_modes) and level.score > 1.5 * allowed:  # else they hold only noise
+    if (idle := record.idle_modes) and score > 1.5 * allowed:  # else they hold only noise
         found.append(
             f"the last {idle} of {level.modes} modes were never learned, since no candidate beat "
             f"their guess; fit with rank={level.modes - idle}, or try method='standard'."
         )
     barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
-    if 10 * barred < level.score > 0.01 * variation:
+    if 10 * barred < score > 0.01 * variation:
         found.append(
             f"a candidate with an error of {barred / norm:.2g}, against the model's "
-            f"{level.score / norm:.2g}, was rejected for leaving the bound after the training "
+            f"{score / norm:.2g}, was rejected for leaving the bound after the training "
             "window; if the system truly does, pass selection=Selection(horizon=0)."
         )
     return found

@@ -18,13 +18,13 @@ from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import one_of, require, warn
 from jopinf.fitting import checks, choice
-from jopinf.fitting.choice import Choose
 from jopinf.fitting.decoder import curved
 from jopinf.fitting.driver import Driver
-from jopinf.fitting.methods import compare
+from jopinf.fitting.methods import Kept, compare
 from jopinf.fitting.options import Options
 from jopinf.fitting.outputs import checked_form, judged_outputs, learn_outputs, readout_of
 from jopinf.fitting.scales import neglected
+from jopinf.fitting.table import Choose
 from jopinf.fitting.training import Training
 from jopinf.fitting.warm import carry_over
 from jopinf.integrate.settings import Integrator
@@ -139,64 +139,73 @@ def fit(
         options = checks.form(options, runs, before)
         checks.regression(options, runs, wanted.foreseen_rank(runs))
 
-    chosen = None
+    chosen, notes = None, []
     with one_blas_thread(sum(run.states.size for run in runs) < 10**7):
         if form is None or not wanted.has_size:
             checks.open_choice(options, wanted, runs)
             kinds = choice.open_kinds(runs, options, discrete, order)
             chosen = choice.choose(runs, wanted, options, kinds, caps)
             options, singular_values = chosen.options, chosen.view.singular_values
-            reduction = chosen.view.reduction.truncate(chosen.rank)
+            reduction, notes = chosen.view.reduction.truncate(chosen.rank), chosen.notes
         else:
             basis, snapshots, singular_values = find_basis(runs, wanted, options.compute)
             reduction = reduce(basis, snapshots)
-    basis = reduction.basis
-    if basis.rank != wanted.foreseen_rank(runs):
-        checks.regression(options, runs, basis.rank)
+    if reduction.basis.rank != wanted.foreseen_rank(runs):
+        checks.regression(options, runs, reduction.basis.rank)
     if not options.discrete:
         checks.held_inputs(runs)
-    training = Training.of(reduction, options)
 
+    training = Training.of(reduction, options)
+    rom, (record, doubts) = _learned(runs, reduction.basis, training, options, before)
+    record = _with_basis(record, reduction, singular_values)
+    domain = rom.domain
+    if earlier is not None and record.inherits:
+        domain = domain.widened(earlier.domain, earlier.model)
+    if chosen is not None:
+        domain = dataclasses.replace(domain, chosen=not chosen.is_usual)
+        record = dataclasses.replace(record, trials=chosen.trials)
+
+    # A program that gives a form without parameters need not pass any to `predict`.
+    with_params = form is None or bool(factors(rom.model.terms, (Params, Interpolated)))
+    outputs = learn_outputs(training.runs, rom.model.rank, readout, with_params)
+    learned = readout_of(outputs, rom.model.rank, inputs_of(training.runs[0]).shape[1])
+    rom = _on_device(dataclasses.replace(rom, readout=learned, domain=domain), options.dtype)
+    if decoder != 1 and (decoder or not wanted.has_size):
+        rom, record = curved(rom, record, runs, decoder, options)
+        rom = _on_device(rom, options.dtype)
+
+    judged, poor = judged_outputs(rom, runs, outputs)
+    notes += [*record.warnings, *doubts(record), *poor, *neglected(rom, runs[0])]
+    for message in notes:
+        warn(message)
+    record = dataclasses.replace(record, outputs=judged, warnings=tuple(notes))
+    return dataclasses.replace(rom, record=record)
+
+
+def _learned(
+    runs: Sequence[Trajectory],
+    basis: Basis,
+    training: Training,
+    options: Options,
+    start: Model | None,
+) -> tuple[ROM, Kept]:
+    """The searches for a settled form and basis. The ROM is still on the host."""
     empty, first = training.empty, training.data(next(iter(training.schemes)))
     checks.untraced(first)  # the user's functions may capture traced values
     with one_blas_thread(empty.matrix.shape[1] < 1000), Workers(options.compute) as workers:
         steps = min(map(len, training.runs)) - 1
-        segments = min(search.selection.segments or 1, steps)
-        driver = Driver.of(first, empty, options, workers, segments, warm=before is not None)
+        segments = min(options.search.selection.segments or 1, steps)
+        driver = Driver.of(first, empty, options, workers, segments, warm=start is not None)
         covered = workers.start(functools.partial(Domain.of, runs, driver.problem.data, basis))
-        record = compare(driver, training, before and carry_over(before, empty))
-        record = _with_basis(record, reduction, singular_values)
-        model, modes = record.levels[-1].model, record.levels[-1].modes
-        if modes < basis.rank:  # a start was kept
-            basis, data = basis.truncate(modes), driver.on_host.data.truncate(model.rank)
+        kept = compare(driver, training, start and carry_over(start, empty))
+        level = kept.record.levels[-1]
+        if level.modes < basis.rank:  # a start was kept
+            basis, data = basis.truncate(level.modes), driver.on_host.data.truncate(level.rank)
             covered = functools.partial(Domain.of, runs, data, basis)
-        # A program that gives a form without parameters need not pass any to `predict`.
-        with_params = form is None or bool(factors(model.terms, (Params, Interpolated)))
-        domain, outputs = covered(), learn_outputs(training.runs, model.rank, readout, with_params)
-
-    if earlier is not None and record.inherits:
-        domain = domain.widened(earlier.domain, earlier.model)
-    if chosen and not chosen.is_usual:
-        domain = dataclasses.replace(domain, chosen=True)
-    inputs = inputs_of(training.runs[0]).shape[1]
-    rom = ROM(
-        model,
-        basis,
-        readout=readout_of(outputs, model.rank, inputs),
-        domain=domain,
-        layout=runs[0].layout,
-    )
-    rom = dataclasses.replace(_on_device(rom, options.dtype), integrator=search.integrator)
-    if decoder != 1 and (decoder or not wanted.has_size):
-        curve, record = curved(rom, record, runs, decoder, options)
-        basis = dataclasses.replace(rom.basis, curve=_on_device(curve, options.dtype))
-        rom = dataclasses.replace(rom, basis=basis)
-    judged, poor = judged_outputs(rom, runs, outputs)
-    notes = (*(chosen.notes if chosen else ()), *record.warnings, *poor, *neglected(rom, runs[0]))
-    record = dataclasses.replace(record, trials=chosen.trials if chosen else (), outputs=judged)
-    for message in notes:
-        warn(message)
-    return dataclasses.replace(rom, record=dataclasses.replace(record, warnings=notes))
+        domain = covered()
+    return ROM(
+        level.model, basis, options.search.integrator, None, domain, None, runs[0].layout
+    ), kept
 
 
 def pod(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jopinf.data.packing import Runs
 from jopinf.fitting import diagnosis
@@ -62,10 +63,9 @@ class Fold(NamedTuple):
 
 def inner_runs(runs: Runs) -> list[int]:
     """A few runs that lie within the parameters of the others."""
-    counted = np.flatnonzero(runs.weights.any(1))
-    inner = [i for i in counted if _is_inner(runs.params[i], runs.params[counted[counted != i]])]
-    picked = np.unique(np.linspace(0, len(inner) - 1, min(FOLDS, len(inner))).round().astype(int))
-    return [int(inner[i]) for i in picked]
+    found = inner(runs.params, np.flatnonzero(runs.weights.any(1)).tolist())
+    picked = np.unique(np.linspace(0, len(found) - 1, min(FOLDS, len(found))).round().astype(int))
+    return [found[i] for i in picked]
 
 
 def central_runs(runs: Runs) -> list[int]:
@@ -76,5 +76,11 @@ def central_runs(runs: Runs) -> list[int]:
     return counted[order[: np.clip(counted.size - 2, 0, FOLDS)]].tolist()
 
 
-def _is_inner(params: np.ndarray, others: np.ndarray) -> bool:
-    return bool(len(others) and ((others.min(0) <= params) & (params <= others.max(0))).all())
+def inner(params: Float[np.ndarray, "runs p"], counted: list[int]) -> list[int]:
+    """Those of the counted runs that lie within the parameters of the others."""
+
+    def is_inner(i: int) -> bool:
+        others = params[[j for j in counted if j != i]]
+        return bool(((others.min(0) <= params[i]) & (params[i] <= others.max(0))).all())
+
+    return [i for i in counted if len(counted) > 1 and is_inner(i)]

@@ -42,7 +42,14 @@ class _Comparison(NamedTuple):
         return "standard" if close else min(scores, key=scores.__getitem__)
 
 
-def compare(whole: Driver, training: Training, start: Model | None) -> Record:
+class Kept(NamedTuple):
+    """The record of the best model, and the warnings that its final error calls for."""
+
+    record: Record
+    doubts: Callable[[Record], list[str]]
+
+
+def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
     """Learn by each method, and keep the model that does best on the judged runs."""
     selection = whole.options.search.selection
     if start is not None:  # the form's known entries and constraints bind the start too
@@ -90,10 +97,10 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Record:
         unseen_error=unseen.error,
         unseen_runs=unseen.runs,
     )
-    notes += diagnosis.doubts(driver, record, training, unseen.forecast)
     if start is None and not whole.options.chosen:
         notes += validation.lower_rank(searches.get("nested", ()), level, unseen, sizes.norm)
-    return dataclasses.replace(record, warnings=tuple(notes))
+    doubts = functools.partial(diagnosis.doubts, driver, training, unseen.forecast)
+    return Kept(dataclasses.replace(record, warnings=tuple(notes)), doubts)
 
 
 def _searched(driver: Driver, training: Training, start: Model | None) -> _Comparison:
@@ -176,8 +183,7 @@ def _for_chaos(
     if not diagnosis.looks_chaotic(whole, compared.searches[method][-1]):
         return None
     data, options = training.data(next(iter(training.schemes))), whole.options
-    steps = min(map(len, training.runs)) - 1
-    for segments in (count for count in (8, 64) if count <= steps // 4):
+    for segments in diagnosis.stretches(min(map(len, training.runs)) - 1):
         driver = dataclasses.replace(whole, segments=segments).with_data(data)
         short = _searched(driver, training, start)
         best = short.searches[short.best(options.search.selection.threshold)][-1]

@@ -73,7 +73,9 @@ def simplest(trials: Sequence[Trial]) -> int:
 
     def cost(i: int) -> tuple[float, ...]:
         trial = trials[i]
-        transforms = trial.centred + ("1/" in trial.form) + ("log" in trial.form)
+        transforms = (
+            (trial.centred != trials[0].centred) + ("1/" in trial.form) + ("log" in trial.form)
+        )
         # Round-off must not decide between equals, so the earlier one stays.
         score = float(f"{trial.score:.3g}")
         return trial.score > NEARLY * best, trial.entries, -(trial.least or 0), transforms, score

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.data.trajectory import Trajectory, inputs_of, params_of, snapshot_weights
+from jopinf.fitting.folds import inner
 from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Term, count_monomials, monomial_modes
 
 STRENGTHS = np.logspace(1, -11, 25)  # the heaviest first, so that it wins a tie
-GROUPS = 5
+GROUPS, NEVER = 5, -1
 MOST_COLUMNS = 700  # beyond them, nonlinear terms take only the first modes
 
 
@@ -27,13 +28,18 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory]) -> "Rows":
-        """Whole runs are left out, or fifths of each where there are too few."""
-        counted = np.cumsum([snapshot_weights(run).any() for run in runs])
+        """Whole runs are left out, or fifths of each where there are too few.
+
+        Where some lie within the others' parameters, only those are: the rest would extrapolate.
+        """
+        counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
+        spared = inner(np.stack([params_of(run) for run in runs]), counted) or counted
         parts = []
-        for number, run in zip(counted, runs, strict=True):
+        for i, run in enumerate(runs):
             k, fifths = len(run), np.arange(len(run)) * GROUPS // len(run)
             drive: Any = np.tile(params_of(run), (k, 1)), inputs_of(run)
-            group = np.full(k, number % GROUPS) if counted[-1] > 2 else fifths
+            whole = np.full(k, spared.index(i) % GROUPS if i in spared else NEVER)
+            group = whole if len(counted) > 2 else fifths
             parts.append(
                 cls(run.states, Moment(run.ts, run.ts, *drive), snapshot_weights(run), group)
             )
@@ -44,9 +50,13 @@ class Rows(NamedTuple):
             return np.ones((len(self.states), 1))
         return np.asarray(jax.vmap(term.by)(self.at), float)
 
+    @property
+    def groups(self) -> Int[np.ndarray, " groups"]:
+        return np.unique(self.group[(self.weights > 0) & (self.group != NEVER)])
+
     def totals(self, values: Float[np.ndarray, "k *q"]) -> Float[np.ndarray, "groups *q"]:
         """The weighted sum over each group."""
-        members = np.unique(self.group[self.weights > 0])[:, None] == self.group
+        members = self.groups[:, None] == self.group
         return (members * self.weights) @ values
 
 
@@ -80,14 +90,14 @@ class Ridge:
                 units += [np.linalg.norm(blocks[-1]) or 1.0] * count
         self._units = np.array(units)
         stacked = np.hstack([np.hstack(blocks) / self._units, roots * targets])
-        groups = np.unique(rows.group[rows.weights > 0])
+        groups = [*rows.groups, NEVER]
         self._factors: list[Any] = [
             np.linalg.qr(stacked[rows.group == group], "r") for group in groups
         ]
 
         n, misses = self._units.size, []
-        for i, own in enumerate(self._factors):
-            solutions = self._solved(self._factors[:i] + self._factors[i + 1 :] or [own], STRENGTHS)
+        for i, own in enumerate(self._factors[:-1]):
+            solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
             misses.append(((own[:, :n] @ solutions - own[:, n:]) ** 2).sum(1))
         self.misses = np.stack(misses, 1)
 

@@ -62,7 +62,7 @@ class Trials:
             tune=None,
             compute=dataclasses.replace(options.compute, progress=False),
         )
-        self._views, self._workers, self._segments = views, workers, segments
+        self.views, self._workers, self._segments = views, workers, segments
         self._training = functools.cache(self._trained)
         self._prepared = functools.lru_cache(8)(self._prepare)
 
@@ -74,7 +74,7 @@ class Trials:
 
     def size(self, candidate: Candidate, rank: int, constraints: bool = True) -> int:
         """What decides the cost of a regression: its columns, and half of its constraints."""
-        options, runs = self._of(candidate.parts, candidate.kind), self._views.first.reduction.runs
+        options, runs = self._of(candidate.parts, candidate.kind), self.views.first.reduction.runs
         terms, widths = resolve(parse_form(options.form).terms, runs, options.dtype)
         r, size = rank * options.memory.stack, 0
         for term, width in zip(terms, widths, strict=True):
@@ -92,7 +92,7 @@ class Trials:
         whole, folds, stresses = self._prepared(host, candidate.in_any_form())
         used, s = columns_of(candidate.parts, host.parts, whole.empty), rank * whole.empty.stack
         grid = jax.device_put(Grid.coarse(whole.empty, candidate.least))
-        variation = self._views.of(candidate.centred).variation
+        variation = self.views.of(candidate.centred).variation
 
         def masked(driver: Driver) -> Driver:
             problem = compiled(restricted, optimised=False)(driver.problem, used)
@@ -108,11 +108,14 @@ class Trials:
 
         size, trial = unit(whole.problem.reference), self.blank(candidate, rank)
         (level,) = masked(whole).run(Span(s, s, guess_competes=False, best=limit * size), None, "")
-        if not np.isfinite(error := level.score / size):
+        if not np.isfinite(error := float(level.score / size)):
             least = level.scores[level.status <= Status.DROPPED].min(initial=np.inf)
             return dataclasses.replace(trial, error=float(least / size))
         bounded = self._workers.start(lambda: is_bounded(whole, level.model, stresses))
-        errors = np.maximum(self._workers.map(left_out, folds) or [error], 1e-300)
+        # Where no data can be spared, only a well overdetermined regression is believed.
+        rows = np.count_nonzero(whole.on_host.data.stencil.rows.weight)
+        believed = error if rows > 2 * trial.entries / rank else max(error, 1.0)
+        errors = np.maximum(self._workers.map(left_out, folds) or [believed], 1e-300)
         unseen = float(np.exp(np.log(errors).mean()))
         return dataclasses.replace(trial, error=error, unseen_error=unseen, bounded=bounded())
 
@@ -124,7 +127,7 @@ class Trials:
         )
 
     def _trained(self, host: Host, centred: bool) -> Training:
-        reduction = self._views.of(centred).reduction
+        reduction = self.views.of(centred).reduction
         reduction = reduction.truncate(min(host.rank, reduction.basis.rank))
         return Training.of(reduction, self._of(host.parts, host.kind))
 

@@ -45,7 +45,7 @@ class View(NamedTuple):
         )
         lost, squares = mean(np.concatenate(reduction.residuals)), mean(states**2)
         variances = mean((states - mean(states)) ** 2)
-        variation = np.sqrt(variances.sum() + lost + 1e-20 * squares.sum())
+        variation = float(np.sqrt(variances.sum() + lost + 1e-20 * squares.sum()))
         missed = lost + np.cumsum(np.r_[squares, 0][::-1])[::-1]
         noise, useful = _noise(reduction.runs, np.sqrt(variances), missed)
         floors = np.sqrt(missed) / variation
@@ -61,10 +61,9 @@ def _noise(
     """
     rough = np.median([roughness(run) for run in runs], axis=0)
     smooth = int(np.flatnonzero(sizes > 1.5 * rough).max(initial=-1)) + 1
-    if smooth + 4 > sizes.size or not smooth:
-        return float(np.linalg.norm(rough)) * (
-            is_noisy(runs) and sizes[-1] > FLAT * rough.max()
-        ), sizes.size
+    if smooth + 4 > sizes.size or not smooth:  # too few modes to tell by
+        is_white = is_noisy(runs) and sizes[-1] > FLAT * rough.max()
+        return float(np.linalg.norm(rough)) * is_white, sizes.size
     if sizes[min(2 * smooth + 8, sizes.size) - 1] < FLAT * sizes[smooth]:
         return 0.0, sizes.size
     within = np.minimum(rough[:smooth], sizes[smooth])

@@ -1,0 +1,190 @@
+"""The choice of form and rank. Compiling is most of its time, so tests share their shapes."""
+
+import dataclasses
+import functools
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import jopinf
+from jopinf import Choose, Trajectory, Transform
+from jopinf.data.quantities import Spread, like_scales
+from jopinf.data.snapshots import Snapshots
+from jopinf.fitting import choice
+from jopinf.fitting.ranking import Ranking, convincing, simplest
+from jopinf.plots.report import page
+from jopinf.rom.record import Trial
+from tests.reference import monomials
+from tests.systems import TS, A, H, gap, quadratic, solve, spiral
+
+FIELD = np.linalg.qr(np.random.default_rng(5).normal(size=(40, 3)))[0]
+QUADRATIC, LINEAR = Choose(degree=2), Choose(degree=1)
+
+
+def driven_by(way, params, seed):
+    """x′ = A x + way(p₁) H x², as a field. The other parameters do nothing."""
+    x0 = 0.6 * np.random.default_rng(seed).uniform(-1, 1, 3)
+    run = solve(lambda t, x: A @ x + way(params[1]) * H @ monomials(x, 2), x0, TS)
+    return Trajectory(TS, run.states @ FIELD.T, params=params)
+
+
+@functools.cache
+def runs_with(way):
+    table = np.random.default_rng(0).uniform(0.7, 3, (6, 3))
+    return [driven_by(way, params, seed) for seed, params in enumerate(table)]
+
+
+@functools.cache
+def chosen_rom():
+    return jopinf.fit(runs_with(np.reciprocal), choose=QUADRATIC)
+
+
+def test_the_terms_the_parameter_and_its_inverse_are_found():
+    rom, test = chosen_rom(), driven_by(np.reciprocal, [1.5, 1.2, 2.0], 10)
+    trial = rom.record.chosen
+    assert (trial.form, trial.rank, trial.centred) == ("AH[1/p1]", 3, False)
+    assert jopinf.evaluate(rom, test).total.relative < 1e-6
+    typed = jopinf.fit(runs_with(np.reciprocal), trial.form, rank=trial.rank)
+    assert typed.model.terms == rom.model.terms and not typed.record.trials
+
+
+def test_a_logarithm_is_found_beside_its_plain_term():
+    rom, test = jopinf.fit(runs_with(np.log), choose=QUADRATIC), driven_by(np.log, [1, 2.0, 1], 10)
+    assert rom.record.chosen.form == "AHH[log p1]"
+    assert jopinf.evaluate(rom, test).total.relative < 1e-6
+    with pytest.raises(ValueError, match="whose log is finite"):
+        rom.predict(test.states[0], TS, params=[1, -2.0, 1])
+
+
+def test_no_unit_changes_the_choice():
+    runs = [
+        Trajectory(1e-3 * TS, 1e5 * run.states, params=run.params * [1, 1e-6, 1e3])
+        for run in runs_with(np.reciprocal)
+    ]
+    ours, theirs = jopinf.fit(runs, choose=QUADRATIC).record, chosen_rom().record
+    assert (ours.chosen.form, ours.chosen.rank) == (theirs.chosen.form, theirs.chosen.rank)
+    assert ours.error < 1e-6
+
+
+def test_what_is_given_is_kept_and_the_caps_hold():
+    runs = runs_with(np.reciprocal)
+    with pytest.warns(jopinf.FitWarning):
+        rom = jopinf.fit(runs, rank=3, transform=Transform(center=False), choose=LINEAR, order=1)
+    assert {trial.rank for trial in rom.record.trials} == {3} and rom.record.decoding is None
+    assert not any(trial.centred or "H" in trial.form for trial in rom.record.trials)
+    rom = jopinf.fit(runs, "AH[1/p1]")
+    assert rom.rank == 3 and {trial.form for trial in rom.record.trials} == {""}
+    with pytest.warns(jopinf.FitWarning, match="raise the rank|fits its own"):
+        assert jopinf.fit(runs, "AH[1/p1]", choose=Choose(rank=1), decoder=1).rank == 1
+
+
+def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
+    monkeypatch.setattr(choice.time, "monotonic", itertools.count().__next__)
+    with pytest.warns(jopinf.FitWarning) as said:
+        rom = jopinf.fit(runs_with(np.reciprocal), choose=Choose(degree=2, seconds=3), decoder=1)
+    assert "cut short at 3 s" in str(said[0].message) and len(rom.record.trials) == 4
+
+
+def test_its_work_is_shown_and_saved(tmp_path, capsys):
+    rom = chosen_rom()
+    assert 'form="AH[1/p1]", rank=3' in str(rom) and "(1/μ1)·H x²" in str(rom)
+    assert "left out" in str(rom) and page(rom, "t").count("AH[1/p1], derivative") > 1
+    assert jopinf.plots.trials(rom).lines[-1].get_xydata().tolist() == [
+        [3, rom.record.chosen.score]
+    ]
+    rom.save(tmp_path / "rom.h5")
+    assert jopinf.load(tmp_path / "rom.h5").record.trials == rom.record.trials
+    jopinf.fit(runs_with(np.reciprocal), "AH[1/p1]", compute=jopinf.Compute(progress=True))
+    assert "at rank" in capsys.readouterr().err
+
+
+def test_kelvin_beside_pascal_needs_no_setting():
+    units, offsets = np.array([1e4, 2.0, 1e-3]), np.array([1e5, 300, 0])
+    starts = np.random.default_rng(1).uniform(-0.6, 0.6, (7, 3))
+    *runs, test = [Trajectory(TS, offsets + units * solve(quadratic, x, TS).states) for x in starts]
+    rom = jopinf.fit(runs, choose=QUADRATIC)
+    misses = np.asarray(rom.predict(test.states[0], TS).states) - test.states
+    assert rom.record.chosen.centred and (np.abs(misses) < 1e-5 * units).all()
+
+
+def labels_of(states, **transform):
+    snapshots = Snapshots([Trajectory(TS, states)], 2**30)
+    scales = like_scales(snapshots, Transform(**transform), Spread.of(snapshots))
+    return None if scales is None else np.unique(scales, return_inverse=True)[1]
+
+
+def test_quantities_are_told_apart_and_one_field_stays_whole():
+    z = np.linspace(0, 1, 100)
+    wave = np.sin(7 * z + TS[:, None]) * np.sin(np.pi * (z + 0.01) / 1.02)
+    blocks = np.hstack([300 + wave, 1e5 + 1e3 * wave[:, ::2]])
+    assert labels_of(blocks).tolist() == [0] * 100 + [1] * 50
+    pairs = np.stack([wave, 1e3 * wave], -1)
+    assert labels_of(pairs).tolist() == labels_of(pairs.reshape(81, -1)).tolist() == [0, 1] * 100
+    assert labels_of(np.hstack([wave, 2 * wave]), variables=2).tolist() == [0] * 100 + [1] * 100
+    pulse = np.exp(-(((z - 0.1 - 0.05 * TS[:, None]) / 0.03) ** 2))  # it fades by 1e-200
+    assert labels_of(wave) is None and labels_of(pulse) is None
+    noise = 1e-16 * np.random.default_rng(0).normal(size=wave.shape)
+    assert not labels_of(np.stack([wave, noise], -1)).any()
+
+
+def test_a_map_is_chosen_for_a_map_and_answers_between_its_steps():
+    ts, turn = np.arange(81.0), np.array([[-0.9, 0.3, 0], [-0.3, -0.9, 0.1], [0, 0, -0.95]])
+    powers = np.stack([np.linalg.matrix_power(turn, k) for k in range(81)])
+    rom = jopinf.fit([Trajectory(ts, powers @ x) for x in np.eye(3) + 0.3], choose=LINEAR)
+    assert (rom.record.chosen.form, rom.record.chosen.discrete) == ("A", True)
+    x0 = np.array([1.0, 0.5, 0.5])
+    assert gap(rom.predict(x0, ts).states, powers @ x0) < 1e-8
+    with pytest.warns(jopinf.ExtrapolationWarning, match="between its steps"):
+        found = rom.predict(x0, [0, 1.5, 2.25]).states
+    wanted = [[0, 0.5, 0.5, 0], [0, 0, 0.75, 0.25]] @ (powers[:4] @ x0)
+    assert gap(found[1:], wanted) < 1e-8
+
+
+def test_a_second_order_is_chosen_for_positions_alone():
+    rom = jopinf.fit(Trajectory(3 * TS, spiral(3 * TS)[:, 0]), choose=LINEAR, discrete=False)
+    assert (rom.record.chosen.form, rom.record.chosen.order) == ("A", 2)
+    found = rom.predict(1.0, 5 * TS, velocity=-0.1)
+    assert gap(found.states, spiral(5 * TS)[:, 0]) < 1e-4 and not found.extrapolated
+    with pytest.warns(jopinf.ExtrapolationWarning, match="started at rest"):
+        rom.predict(1.0, TS)
+    assert jax.jit(lambda x: rom.predict(x, TS).extrapolated)(1.0)
+
+
+def trial(entries, error, unseen, **changes):
+    plain = Trial("A", 10, False, False, 1, 4, None, entries, error, unseen)
+    return Ranking(0.0, 1e-6, (False, 1)).scored(dataclasses.replace(plain, **changes))
+
+
+def test_the_score_and_the_rule():
+    assert trial(100, 0.01, 0.04).score == pytest.approx(0.02)
+    assert trial(1600, 0.01, 0.04).score == pytest.approx(0.04)
+    assert trial(100, 1e-12, 0.3).score == pytest.approx(0.3 / 30**0.5)
+    for change in ({"discrete": True}, {"order": 2}, {"bounded": False}):
+        assert trial(100, 0.01, 0.04, **change).score == pytest.approx(0.06)
+    lean, rich = trial(50, 0.012, 0.012), trial(100, 0.01, 0.01)
+    assert simplest([rich, lean]) == 1 and simplest([rich, trial(50, 0.013, 0.013)]) == 0
+    assert simplest([trial(100, 0.009, 0.009, centred=True), rich]) == 1
+    assert convincing(rich) == pytest.approx(0.5625) and convincing(trial(9, 1e-4, 0.1)) == np.inf
+    noisy = Ranking(0.04, 1e-6, (False, 1))
+    assert noisy.given([loud := trial(100, 0.05, 0.05)]).scored(loud).score == pytest.approx(0.03)
+    assert noisy.given([loud, rich]).noise == 0  # a model has followed it
+
+
+def test_what_hangs_on_the_choice_is_refused():
+    runs = runs_with(np.reciprocal)
+    for options, message in (
+        ({"weights": np.ones((2, 2))}, "give form="),
+        ({"form": jopinf.Term(1, entries=np.eye(3))}, "give rank= or basis="),
+        ({"form": "A[sin p]"}, "unknown factor"),
+        ({"decoder": 5}, "decoder"),
+        ({"readout": "cA"}, "give the runs outputs="),
+        ({"choose": 3}, "jopinf.Choose"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jopinf.fit(runs, **options)
+    with pytest.raises(ValueError, match="takes the log"):
+        jopinf.fit([dataclasses.replace(r, params=-r.params) for r in runs], "A[log p]", rank=2)
+    with pytest.raises(ValueError, match="highest degree"):
+        Choose(degree=4)
