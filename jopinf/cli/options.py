@@ -188,8 +188,8 @@ class Reducing:
 class Modelling:
     form: str | None = None
     """Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a
-    letter multiplies it by the parameters, and `[p0]`, `[1/p]` or `[log p]` by one of them or a
-    function of them. By default it is chosen."""
+    letter multiplies it by the parameters. By default it is chosen. `[p0]`, `[1/p]` and `[log p]`
+    may stand for p."""
     readout: str | None = None
     "The form of the outputs, likewise."
     interpolate: bool = False

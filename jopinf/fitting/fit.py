@@ -134,6 +134,7 @@ def fit(
         tune=checks.switch(tune, Tune, "tune"),
         refine=checks.switch(refine, Refine, "refine"),
         compute=checks.settings(compute, Compute, "compute"),
+        decoder=decoder,
     )
     if form is not None:
         options = checks.form(options, runs, before)

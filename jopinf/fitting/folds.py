@@ -56,9 +56,14 @@ class Fold(NamedTuple):
         return float(score) if status == Status.ADMISSIBLE else np.inf
 
     def error(self, model: Model) -> float:
-        """The score as a share of the data that was left out."""
-        sizes = diagnosis.sizes(self.unseen, self.driver.search.selection, model.rank)
-        return self.score(model) / sizes.norm
+        """The score as a share of the data that was left out.
+
+        The end of a run that has died away counts as being of the size of the rest.
+        """
+        seen, selection = self.driver.on_host.reference, self.driver.search.selection
+        norm, rest = (diagnosis.sizes(r, selection, model.rank).norm for r in (self.unseen, seen))
+        share = np.asarray(self.unseen.runs.weights).sum() / seen.runs.weights.sum()
+        return self.score(model) / (norm if self.runs else max(norm, rest * share**0.5))
 
 
 def inner_runs(runs: Runs) -> list[int]:

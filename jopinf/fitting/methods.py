@@ -149,7 +149,7 @@ def _best_derivative(
     certain = training._replace(noise=0.0) if training.coarse else training  # it looks like noise
     score, enough = levels[-1].score, NEAR * diagnosis.attainable(first, certain, first.rank)
     for scheme, factor in others:
-        if score <= enough:
+        if score <= enough and first.options.decoder in (None, 1):  # a curve gets below the basis
             break
         driver, bar = first.with_data(training.data(scheme)), score * handicap / factor
         levels = search(driver, "standard", 2 * bar)  # the finer grid may gain that much

@@ -26,4 +26,5 @@ class Options(NamedTuple):
     tune: Tune | None
     refine: Refine | None
     compute: Compute
+    decoder: int | None = None
     chosen: Trial | None = None  # that won the choice of form and rank, by a standard search

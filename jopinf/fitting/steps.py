@@ -56,7 +56,8 @@ class Steps:
                 break
             self._degrees(winner.candidate, winner.candidate.params)
         self._as_map()
-        yield self._weights()
+        self._weights()
+        yield
 
     def _degrees(self, base: Candidate, params: list[int]) -> None:
         degrees = range(1, self.degree + 1)

@@ -116,7 +116,7 @@ def lower_rank(nested: Sequence[Level], level: Level, unseen: Unseen, norm: floa
 
     def score(one: Level, errors: Sequence[float]) -> float:
         error = one.score / norm
-        return balanced(error, np.exp(np.log(np.clip([*errors] or 0, error, None)).mean()))
+        return balanced(error, max(error, float(np.median(np.minimum([*errors] or 0, 1)))))
 
     if not level.score:
         return []

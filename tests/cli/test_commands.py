@@ -91,7 +91,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
     [
         ("fit a.npz --form AH --rank 3 -o rom.h5", "--force"),
         ("fit a.npz --form AH --rank 3 -o a.npz --force", "also an input"),
-        ("fit a.npz --form AH -o x.h5", "--rank, --energy or --reduced"),
+        ("fit a.npz --structure skew -o x.h5", "give --form too"),
         ("fit a.npz --form AH --rank three -o x.h5", "--rank"),
         ("fit no.npz --form AH --rank 3 -o x.h5", "does not exist"),
         ("fit a.npz --form AH --rank 3 -o no/x.h5", "folder"),

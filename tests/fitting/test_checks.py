@@ -43,7 +43,7 @@ def fit(runs=RUN, form="AH", **options):
         (fit(rank=7), "at most 6 modes"),
         (fit(Trajectory(TS, X[:, [0, 1, 0, 1]]), rank=3), "numerical rank 2"),
         (fit(Trajectory(TS, 0 * X)), "all zero"),
-        (fit(rank=None), "give rank=, energy= or basis="),
+        (lambda: jopinf.pod(Trajectory(TS, X)), "give rank= or energy="),
         (fit(energy=0.9), "give only one"),
         (fit(rank=None, energy=99), "such as 0.9999"),
         (fit(form="Ap"), "depends on params"),

@@ -165,7 +165,7 @@ def test_the_score_and_the_rule():
         assert trial(100, 0.01, 0.04, **change).score == pytest.approx(0.06)
     lean, rich = trial(50, 0.012, 0.012), trial(100, 0.01, 0.01)
     assert simplest([rich, lean]) == 1 and simplest([rich, trial(50, 0.013, 0.013)]) == 0
-    assert simplest([trial(100, 0.009, 0.009, centred=True), rich]) == 1
+    assert simplest([rich, trial(100, 0.009, 0.009, centred=True)]) == 0
     assert convincing(rich) == pytest.approx(0.5625) and convincing(trial(9, 1e-4, 0.1)) == np.inf
     noisy = Ranking(0.04, 1e-6, (False, 1))
     assert noisy.given([loud := trial(100, 0.05, 0.05)]).scored(loud).score == pytest.approx(0.03)

@@ -51,7 +51,7 @@ def test_modes_that_were_never_learned_are_reported():
     with pytest.warns(FitWarning) as said:
         rom = jopinf.fit(run, [jopinf.Term(1, mask=[[1, 0], [0, 0]])], basis=False, method="nested")
     assert any("last 1 of 2 modes were never learned" in str(w.message) for w in said)
-    assert "stay constant" in str(rom)
+    assert "modes were not learned" in str(rom)
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
