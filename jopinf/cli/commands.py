@@ -83,7 +83,9 @@ def fit(
     layout = getattr(settings["start"], "layout", None)
     session.files, runs = zip(*reading.read(files, layout), strict=True)
     settings |= reducing.arguments(runs[0])
-    settings |= {name: getattr(modelling, name) for name in ("discrete", "order", "delays")}
+    settings |= {
+        name: getattr(modelling, name) for name in ("discrete", "order", "delays", "feedthrough")
+    }
     rom = jopinf.fit(runs, terms, readout=modelling.readout, choose=choosing.caps(), **settings)
     rom.save(output, overwrite=force)
     session.finish(describe(rom) | {"output": str(output)}, f"{in_flags(str(rom))}\nSaved {output}")

@@ -59,6 +59,8 @@ class Reading:
     "The arrays or columns of the inputs."
     held: Annotated[bool | None, Parameter(negative="--not-held")] = None
     "Each sample of the inputs holds until the next; or they are joined smoothly."
+    held_inputs: str | None = None
+    "Or those of --inputs that hold, where the others do not."
     outputs: str | None = None
     "The arrays or columns of quantities of interest."
     derivatives: str | None = None
@@ -92,7 +94,8 @@ class Reading:
             )
         roles = ("states", "inputs", "outputs", "derivatives")
         options: dict[str, Any] = {role: _names(getattr(self, role)) for role in roles}
-        options |= {name: getattr(self, name) for name in ("dt", "time_axis", "decimal", "held")}
+        options |= {name: getattr(self, name) for name in ("dt", "time_axis", "decimal")}
+        options["held"] = self.holding()
         options |= {"time": False if self.time == "none" else self.time, "like": like}
         options |= {"run_axis": self._axis(), "runs": self._picked()}
         sources, given, found = sources_of(files, self.decimal), self.parameters() or [None], []
@@ -111,6 +114,16 @@ class Reading:
         )
         pairs = zip(found, given, strict=True)
         return [(name, dataclasses.replace(run, params=params)) for (name, run), params in pairs]
+
+    def holding(self) -> Any:
+        """As `held` takes it."""
+        names, held = _names(self.inputs) or [], _names(self.held_inputs)
+        require(
+            held is None or (self.held is None and set(held) <= set(names)),
+            f"--held-inputs takes some of the names in --inputs, and goes without --held; found "
+            f"{self.held_inputs!r}.",
+        )
+        return self.held if held is None else [name in held for name in names]
 
     def _axis(self) -> int | bool | None:
         require(
@@ -208,6 +221,8 @@ class Modelling:
     "With --order 2, leave the velocities out of the nonlinear terms."
     delays: int = 0
     "With --discrete, the next state also depends on this many earlier states and inputs."
+    feedthrough: bool = False
+    "With --discrete, it also depends on the next input: the answer comes within the same sample."
 
     def terms(self) -> list[Any] | None:
         from jopinf.model.coefficients import product
@@ -290,6 +305,8 @@ class Learning:
     "Iterative updates for each candidate."
     holdout: float | None = None
     "Judge candidates on this share of each run's end."
+    segments: int | None = None
+    "Judge candidates on this many stretches of each run, each started from the data."
     horizon: float = 1.0
     "How far past the data a candidate must stay bounded, as a share of the run."
     solver: str | None = None
@@ -312,7 +329,9 @@ class Learning:
             "weights": jopinf.Weights(weights, least=self.least_weight),
             "derivative": int(scheme) if scheme and scheme.isdigit() else scheme,
             "updates": self.updates,
-            "selection": jopinf.Selection(holdout=self.holdout, horizon=self.horizon),
+            "selection": jopinf.Selection(
+                holdout=self.holdout, horizon=self.horizon, segments=self.segments
+            ),
             "integrator": self.solver and jopinf.Integrator(self.solver),
             "dtype": "float32" if self.float32 else None,
         }

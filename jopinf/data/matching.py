@@ -48,6 +48,8 @@ def aligned(
             order = _order(getattr(own, role), getattr(like, role), f"{role} of {label}")
             if order is not None:
                 changes[role] = getattr(run, role)[..., order]
+            if order is not None and role == "inputs" and np.ndim(run.held):
+                changes["held"] = np.array(run.held)[order]
     if field and len(field) > 1 and run.states.shape[1:] == (math.prod(field),):
         for role in arrays:
             changes[role] = np.reshape(changes.get(role, getattr(run, role)), (-1, *field))

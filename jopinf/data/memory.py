@@ -14,10 +14,10 @@ import scipy.interpolate
 from jaxtyping import Float
 
 from jopinf.data.derivatives import gaps, stretches
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Inputs, Product
-from jopinf.model.model import Model
+from jopinf.model.model import Model, lags_of
 from jopinf.model.terms import Form, Term, parse_form
 
 DEGREE = 7  # of the splines for velocities
@@ -28,13 +28,17 @@ class Memory(NamedTuple):
 
     order: int = 1
     delays: int = 0
+    feedthrough: bool = False
     rate: float | None = None
 
     @classmethod
-    def of(cls, order: int, delays: int, start: Model | None) -> "Memory":
-        return cls(
-            order, delays, None if start is None or start.rate is None else float(start.rate)
-        )
+    def of(cls, order: int, delays: int, feedthrough: bool, start: Model | None) -> "Memory":
+        rate = None if start is None or start.rate is None else float(start.rate)
+        return cls(order, delays, bool(feedthrough), rate)
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        return lags_of(self.delays, self.feedthrough)
 
     @property
     def stack(self) -> int:
@@ -43,7 +47,7 @@ class Memory(NamedTuple):
     def check(
         self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
     ) -> None:
-        (terms, known), (order, delays, _) = parse_form(form), self
+        (terms, known), (order, delays, feedthrough, _) = parse_form(form), self
         whole = isinstance(order, numbers.Integral)
         require(whole and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
         require(
@@ -51,6 +55,11 @@ class Memory(NamedTuple):
             f"delays must be a whole number of steps, 0 or more; found {delays!r}.",
         )
         require(discrete or not delays, "delays are steps of a map; pass discrete=True with them.")
+        require(
+            not feedthrough or (discrete and runs[0].inputs is not None),
+            "feedthrough lets the next input act on the next state of a map; pass discrete=True "
+            "and inputs, or declare what answers at once as outputs.",
+        )
         require(
             order == 1 or not discrete,
             "order=2 is for continuous models; a map gets the same memory with delays=1.",
@@ -60,8 +69,8 @@ class Memory(NamedTuple):
             "positions_only tells positions from velocities; pass order=2, or drop it.",
         )
         require(
-            start is None or start.stack == self.stack,
-            "start and this fit differ in order= or delays=; make them agree.",
+            start is None or (start.stack, start.feedthrough) == (self.stack, feedthrough),
+            "start and this fit differ in order=, delays= or feedthrough=; make them agree.",
         )
         if self.stack == 1:
             return
@@ -87,12 +96,15 @@ class Memory(NamedTuple):
         if self.order == 1 or run.derivatives is not None:
             return slice(self.delays, None)
         edge = min(len(run) // 8, max(4, min(len(run) // 25, 20)))
+        # Unless most of what happens is there, as after a blow.
+        moves = (np.diff(inputs_of(run), axis=0) ** 2).sum(1)
+        edge = min(edge, 2) if moves[edge:-edge].sum() < 0.5 * moves.sum() else edge
         return slice(edge, len(run) - edge)
 
     def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
         """This memory with its rate, and the reduced runs with all their coordinates."""
         if self.order == 1:
-            return self, [_delayed(run, self.delays) if self.delays else run for run in runs]
+            return self, [self._delayed(run) if len(self.lags) > 1 else run for run in runs]
         moving = [velocities(run)[self.kept(run)] for run in runs]
         runs = [run[self.kept(run)] for run in runs]
         speed = np.linalg.norm(np.vstack(moving))
@@ -105,43 +117,41 @@ class Memory(NamedTuple):
 
     def terms(self, form: Form, rank: int, inputs: int) -> Form:
         """The form, and a known term that takes positions or delayed values onward."""
+        terms, known = parse_form(form)
+        terms = tuple(dataclasses.replace(t, by=self._lagged(t.by, inputs)) for t in terms)
         if self.stack == 1:
-            return form
+            return [*terms, *known] if self.feedthrough else form
         shift = np.eye(self.stack, k=1 if self.order == 2 else -1)
-        terms = [
-            dataclasses.replace(t, by=self._lagged(t.by, inputs)) for t in parse_form(form).terms
-        ]
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
     def _lagged(self, by: Any, count: int) -> Any:
         if isinstance(by, Product):
             return Product(tuple(self._lagged(part, count) for part in by.parts))
-        if not isinstance(by, Inputs) or by.index is None:
+        if not isinstance(by, Inputs) or by.index is None or not count:
             return by
         present = dict.fromkeys(i % count for i in by.index)
-        return Inputs([i + lag * count for lag in range(self.delays + 1) for i in present])
+        return Inputs([i + place * count for place in range(len(self.lags)) for i in present])
 
     def marked(self, model: Model) -> Model:
         rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)
-        return dataclasses.replace(model, stack=self.stack, rate=rate)
+        return dataclasses.replace(model, stack=self.stack, rate=rate, feedthrough=self.feedthrough)
+
+    def _delayed(self, run: Trajectory) -> Trajectory:
+        present, weights = np.arange(self.delays, len(run)), snapshot_weights(run)
+        past = [present - lag for lag in range(self.delays + 1)]
+        acting = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
+        return dataclasses.replace(
+            run[self.delays :],
+            states=interleaved([run.states[at] for at in past]),
+            inputs=None if run.inputs is None else np.hstack([run.inputs[at] for at in acting]),
+            derivatives=None,
+            weights=weights[present] * (weights[past].min(0) > 0),
+            held=True,
+        )
 
 
 def interleaved(parts: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
     return np.stack(parts, axis=-1).reshape(len(parts[0]), -1)
-
-
-def _delayed(run: Trajectory, delays: int) -> Trajectory:
-    def lags(values: np.ndarray) -> list[np.ndarray]:
-        return [values[delays - lag : len(run) - lag] for lag in range(delays + 1)]
-
-    weights = snapshot_weights(run)
-    return dataclasses.replace(
-        run[delays:],
-        states=interleaved(lags(run.states)),
-        inputs=None if run.inputs is None else np.hstack(lags(run.inputs)),
-        derivatives=None,
-        weights=weights[delays:] * (np.min(lags(weights), axis=0) > 0),
-    )
 
 
 def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:

@@ -30,7 +30,7 @@ class Runs(NamedTuple):
     residuals: Float[Array, "runs k"]  # the squared norm of what the basis misses
     params: Float[Array, "runs p"]
     inputs: Float[Array, "runs k m"]
-    held: Bool[Array, " runs"]
+    held: Bool[Array, "runs m"]
 
     @property
     def drive(self) -> Drive:
@@ -129,7 +129,7 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
         residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
         params=namespace(params).stack(params).astype(dtype),
         inputs=stack([inputs_of(run) for run in runs]),
-        held=namespace(held).asarray(held),
+        held=namespace(held).stack(held),
     )
 
 

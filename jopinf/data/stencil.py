@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.derivatives import Scheme, gaps, rules, stretches, trust
-from jopinf.data.trajectory import Trajectory, are_steps, jumps_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, inputs_of, jumps_of, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.tracing import Array, is_traced, namespace
 
@@ -19,7 +19,7 @@ class Nodes(NamedTuple):
 
     run: Int[Array, " nodes"]
     snapshot: Int[Array, " nodes"]
-    fed: Int[Array, " nodes"]  # the sample of the inputs that holds there
+    fed: Int[Array, "nodes m"]  # the sample of each input that holds there
     side: Float[Array, " nodes"]  # a time on this stretch's side of any jump
 
 
@@ -77,17 +77,22 @@ def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
         return [slice(0, len(run))]
     if scheme != "given":
         skipped = gaps(run.ts)
-        if run.held:
-            edges = np.r_[edges, run.ts[1:][run.input_changes]]
-        elif not is_traced(run.inputs) and run.holds_inputs:  # a jump may lie anywhere in its step
-            skipped |= jumps_of(run.inputs).any(1)
+        if run.held is not None:
+            edges = np.r_[edges, run.ts[1:][run.held_changes]]
+        elif not is_traced(run.inputs):  # a jump may lie anywhere in its step
+            skipped |= _guessed_jumps(run)
     return stretches(run.ts, edges, skipped)
+
+
+def _guessed_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
+    return (jumps_of(inputs_of(run)) & run.holds_inputs[None]).any(1)
 
 
 def _nodes(run: Trajectory, number: int, part: slice, scheme: Scheme) -> Nodes:
     snapshots, ts = np.arange(part.start, part.stop), run.ts[part]
-    holds = run.held and scheme not in ("given", "next")
-    fed = np.full(ts.size, part.start) if holds else snapshots
+    may_hold = run.held is not None and scheme not in ("given", "next")
+    holds = run.holds_inputs if may_hold else np.zeros(inputs_of(run).shape[1], bool)
+    fed = np.where(holds[None], part.start, snapshots[:, None])
     middle = np.full(ts.size, (ts[0] + ts[-1]) / 2)
     side = ts + (ts[1] - ts[0]) / 2 if scheme == "next" else middle
     return Nodes(np.full(ts.size, number), snapshots, fed, side)
@@ -102,10 +107,8 @@ def _rows(run: Trajectory, part: slice, scheme: Scheme, edges: np.ndarray, first
         weight *= trust(ts, diff)
     if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):
         # Such inputs cannot cut the run into stretches, so the rows across a jump are dropped.
-        passed = jnp.append(0, jumps_of(run.inputs[part]).any(1).cumsum())
-        weight = weight * ~(
-            are_steps(run.inputs) & (passed[diff.at.min(1)] < passed[diff.at.max(1)])
-        )
+        passed = jnp.append(0, _guessed_jumps(run)[part.start : part.stop - 1].cumsum())
+        weight = weight * (passed[diff.at.min(1)] == passed[diff.at.max(1)])
     rates = np.zeros((weight.size, run.states.size // len(run)))
     if scheme == "given":  # on an edge, a given derivative may belong to either side
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)

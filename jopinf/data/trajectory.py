@@ -29,8 +29,8 @@ class Trajectory:
         derivatives: Time derivatives of the states, if the simulator gives them.
         weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
         outputs: `(k,)` or `(k, q)` quantities of interest, which are learned from the states.
-        held: Whether each sample of the inputs holds until the next. By default they are joined by
-            cubics, unless they only ever jump between constant levels.
+        held: Whether each sample holds until the next: for all inputs, or a list with one answer
+            each. By default an input is joined by cubics, unless it only jumps between levels.
         layout: The names of the columns of `states`, or another run's or a ROM's `layout`. A data
             frame brings its own names.
     """
@@ -43,7 +43,7 @@ class Trajectory:
     derivatives: Any = None
     weights: Any = None
     outputs: Any = None
-    held: bool | None = None
+    held: Any = None
     layout: Any = None
 
     def __post_init__(self) -> None:
@@ -69,6 +69,8 @@ class Trajectory:
             if (values := getattr(self, name)) is not None:
                 values = [values(t) for t in ts] if callable(values) else values
                 fields[name] = check_samples(values, k, name)
+        if np.ndim(self.held):
+            fields["held"] = check_held(self.held, fields.get("inputs", np.zeros((k, 0))).shape[1])
         if self.weights is not None:
             weights = np.asarray(self.weights, float)
             require(
@@ -96,18 +98,18 @@ class Trajectory:
         return self.ts.size
 
     @property
-    def input_changes(self) -> Bool[np.ndarray, " k-1"]:
-        """The steps over which some input changes. Traced inputs may do so in any."""
-        if self.inputs is None or is_traced(self.inputs):
-            return np.full(len(self) - 1, self.inputs is not None)
-        return np.diff(self.inputs, axis=0).any(1)
+    def holds_inputs(self) -> Bool[Any, " m"]:
+        """For each input `held`, or the guess at it, which is traced if the inputs are."""
+        if self.held is not None or self.inputs is None:
+            return np.broadcast_to(np.array(self.held, bool), inputs_of(self).shape[1])
+        return are_steps(self.inputs)
 
     @property
-    def holds_inputs(self) -> Any:
-        """`held`, or the guess at it, which is traced if the inputs are."""
-        if self.held is not None or self.inputs is None:
-            return bool(self.held and self.inputs is not None)
-        return are_steps(self.inputs)
+    def held_changes(self) -> Bool[np.ndarray, " k-1"]:
+        """The steps over which a held input changes. Traced inputs may do so in any."""
+        if is_traced(self.inputs):
+            return np.full(len(self) - 1, self.holds_inputs.any())
+        return np.diff(inputs_of(self)[:, self.holds_inputs], axis=0).any(1)
 
     def __getitem__(self, snapshots: slice) -> "Trajectory":
         """A stretch of the run, such as `run[:150]`."""
@@ -196,10 +198,18 @@ def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
     return moves > 1e-3 * moves.max(0, initial=0) + 1e-9 * abs(samples).max(0)
 
 
-def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, ""]:
-    """Whether the signals change, and only by lone jumps between stretches that are constant."""
+def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
+    """Which signals change, and only by lone jumps between stretches that are constant."""
     jumps = jumps_of(samples)
-    return jumps.any() & ~(jumps[1:] & jumps[:-1]).any() & (len(samples) > 4)
+    return jumps.any(0) & ~(jumps[1:] & jumps[:-1]).any(0) & (len(samples) > 4)
+
+
+def check_held(held: Any, inputs: int) -> tuple[bool, ...]:
+    require(
+        np.shape(held) in ((), (inputs,)) and np.isin(held, (0, 1)).all(),
+        f"held must be True, False, or one of these for each of the {inputs} inputs; found {held}.",
+    )
+    return tuple(np.broadcast_to(held, inputs).astype(bool).tolist())
 
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:

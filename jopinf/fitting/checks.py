@@ -195,9 +195,9 @@ def open_choice(options: Options, wanted: Wanted, runs: Sequence[Trajectory]) ->
 
 
 def held_inputs(runs: Sequence[Trajectory]) -> None:
-    if guessed := [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs]:
+    if guessed := [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs.any()]:
         warn(
-            f"the inputs of runs {guessed} only jump between constant levels, so each sample was "
+            f"inputs of runs {guessed} only jump between constant levels, so each sample was "
             "taken to hold until the next; settle it with Trajectory(held=True) or held=False."
         )
 

@@ -14,6 +14,7 @@ from jopinf.data.derivatives import Scheme
 from jopinf.data.matching import agreeing
 from jopinf.data.memory import Memory
 from jopinf.data.reduction import Reduction, find_basis, reduce
+from jopinf.data.rounding import on_one_step
 from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import one_of, require, warn
@@ -54,6 +55,7 @@ def fit(
     discrete: bool | None = None,
     order: int | None = None,
     delays: int = 0,
+    feedthrough: bool = False,
     decoder: int | None = None,
     readout: Form | None = None,
     choose: Choose | None = None,
@@ -93,6 +95,8 @@ def fit(
         order: With 2, the states are positions, and the form gives their acceleration from them
             and their velocities: the runs' `derivatives`, or else estimates.
         delays: With `discrete`, the next state also depends on this many earlier states and inputs.
+        feedthrough: With `discrete`, it also depends on the next input, as for a sensor that
+            answers within the same sample.
         decoder: The degree of the map from reduced to full states. By default it is chosen if the
             rank is, and else 1.
         readout: The form of the outputs. By default it is chosen.
@@ -114,17 +118,19 @@ def fit(
     earlier, before = checks.start(start, basis)
     if form is None and before is not None:  # a warm start settles what the model is
         form, delays = [*before.form, *before.known], delays or before.delays
+        feedthrough = feedthrough or before.feedthrough
         discrete = before.step is not None if discrete is None else discrete
         order = before.stack - before.delays if order is None else order
     runs = agreeing(runs, earlier.layout if earlier else None)
     checks.trainable(runs, derivative, bool(discrete))
+    runs = on_one_step(runs) if discrete else runs
     wanted = checks.basis(runs[0], rank, energy, basis, inner_product, transform, earlier)
     caps, readout = checks.settings(choose, Choose, "choose"), checked_form(readout, runs)
     one_of("decoder", decoder, 1, 2, 3, None)
     search = checks.search(selection, integrator or (earlier and earlier.integrator), updates)
     options = Options(
         form=form,
-        memory=Memory.of(1 if order is None else order, delays, before),
+        memory=Memory.of(1 if order is None else order, delays, feedthrough, before),
         derivative=derivative,
         discrete=bool(discrete),
         dtype=checks.precision(runs, dtype),
@@ -168,7 +174,7 @@ def fit(
 
     # A program that gives a form without parameters need not pass any to `predict`.
     with_params = form is None or bool(factors(rom.model.terms, (Params, Interpolated)))
-    outputs = learn_outputs(training.runs, rom.model.rank, readout, with_params)
+    outputs = learn_outputs(training.runs, rom.model, readout, with_params)
     learned = readout_of(outputs, rom.model.rank, inputs_of(training.runs[0]).shape[1])
     rom = _on_device(dataclasses.replace(rom, readout=learned, domain=domain), options.dtype)
     if decoder != 1 and (decoder or not wanted.has_size):

@@ -13,6 +13,7 @@ from jopinf.errors import listing, require
 from jopinf.fitting import diagnosis
 from jopinf.fitting.ridge import Ridge, Rows, typical, values
 from jopinf.model.coefficients import Coefficient, Inputs, Params, product
+from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
 from jopinf.rom.measures import predicted
@@ -55,16 +56,15 @@ def checked_form(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, .
 
 
 def learn_outputs(
-    runs: Sequence[Trajectory], rank: int, form: Sequence[Term] | None, with_params: bool
+    runs: Sequence[Trajectory], model: Model, form: Sequence[Term] | None, with_params: bool
 ) -> list[Learned]:
     """From reduced runs with all their coordinates."""
     if runs[0].outputs is None:
         return []
-    rows = Rows.of(runs)
-    rows, outputs = (
-        rows._replace(states=rows.states[:, :rank]),
-        np.vstack([r.outputs for r in runs]),
-    )
+    rows, outputs = Rows.of(runs), np.vstack([run.outputs for run in runs])
+    is_known = np.repeat(np.array(model.lags) >= 0, rows.at.inputs.shape[1] // len(model.lags))
+    at = rows.at._replace(inputs=rows.at.inputs * is_known)  # an output knows no later input
+    rows = rows._replace(states=rows.states[:, : model.rank], at=at)
     spread = _spread(outputs, rows.weights)
     enough = EXACT * typical(rows.totals(np.tile(spread, (len(outputs), 1))).T)
     best = np.full(outputs.shape[1], np.inf)

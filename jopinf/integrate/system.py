@@ -66,15 +66,22 @@ class Field(Tree):
             (side, gap), drive = near or Stretch(t, None), self.drive
             if gap is not None and isinstance(drive.inputs, Cubics):
                 drive = drive._replace(inputs=drive.inputs.only(gap))
-            side = side if model.step is None else t + model.step / 2
-            side = jnp.minimum(side, self.last - jnp.finfo(t).eps * jnp.abs(self.last))
-            at = drive.at(jnp.where(t > self.last, self.last, t), side)
+            now = jnp.where(t > self.last, self.last, t)
+            at = (
+                drive.at(now, self._inside(side))
+                if model.step is None
+                else drive.on_step(now, model.step)
+            )
+            at = at._replace(side=self._inside(at.side))
             for j, blocks in self.varying.items():
                 operator = model.coefficients[j].combine(blocks, at)
                 rate += (operator * monomials(x, model.terms[j].degree)[None]).sum(1)
             if model.known:
                 rate += jnp.where(self.active, model.known_part(x, at), 0)
         return rate if model.step is None else (rate - x) / model.step
+
+    def _inside(self, side: Array) -> Array:
+        return jnp.minimum(side, self.last - jnp.finfo(side).eps * jnp.abs(self.last))
 
 
 class System(NamedTuple):

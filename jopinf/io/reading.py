@@ -43,7 +43,7 @@ def read(
     outputs: Any = None,
     derivatives: Any = None,
     decimal: str | None = None,
-    held: bool | None = None,
+    held: Any = None,
     run: int | None = None,
     run_axis: int | bool | None = None,
     like: Layout | None = None,
@@ -189,7 +189,7 @@ def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> 
 class _Reader:
     choices: Choices
     decimal: str | None
-    held: bool | None
+    held: Any
     like: Layout | None
 
     def __post_init__(self) -> None:

@@ -58,7 +58,8 @@ class Penalty(NamedTuple):
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
     """The state at each node, and what the coefficients see there."""
     runs, (run, snapshot, fed, side) = data.runs, data.stencil.nodes
-    now = Moment(runs.ts[run, snapshot], side, runs.params[run], runs.inputs[run, fed])
+    inputs = runs.inputs[run[:, None], fed, np.arange(fed.shape[1])[None]]
+    now = Moment(runs.ts[run, snapshot], side, runs.params[run], inputs)
     return runs.states[run, snapshot], now
 
 

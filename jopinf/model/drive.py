@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
 from jopinf.model.tracing import Array, Tree, kernel
+
+SLACK = 2e-3  # of a step, by which the time of a sample may miss it
 
 
 class Cubics(Tree):
@@ -49,12 +51,13 @@ class Cubics(Tree):
 class Samples(Tree):
     """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
 
-    Repeats of the last time are padding. Past the end the last value holds.
+    That is one answer, or one for each input. Repeats of the last time are padding. Past the end the
+    last value holds.
     """
 
     ts: Float[Array, " k"]
     values: Float[Array, "k m"]
-    held: Bool[Array, ""] | bool | None = None
+    held: Any = None
 
     @property
     def count(self) -> int:
@@ -83,7 +86,7 @@ class Samples(Tree):
             powers = jnp.concatenate([leading.pop(), powers], axis=1) - lowered
         if self.held is not None:
             constant = jnp.pad(values[:-1, None], ((0, 0), (0, 3), (0, 0)))
-            powers = jnp.where(self.held, constant, powers)
+            powers = jnp.where(jnp.asarray(self.held).reshape(1, 1, -1), constant, powers)
         return Cubics(knots, powers)
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
@@ -112,3 +115,7 @@ class Drive(NamedTuple):
         side = t if side is None else side
         inputs = jnp.zeros(0, t.dtype) if self.inputs is None else self.inputs(t, side)
         return Moment(t, side, self.params, inputs)
+
+    def on_step(self, t: Float[Array, ""], step: Float[Array, ""]) -> Moment:
+        """At a step of a map: in the interval that it enters, whatever the round-off in `t`."""
+        return self.at(t, t + SLACK * step)._replace(side=t + step / 2)

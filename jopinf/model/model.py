@@ -59,6 +59,7 @@ class Model(Tree):
             each other.
         rate: What the velocities of a second-order model are divided by.
         closures: The user's functions as they were traced: those of the terms, then the known ones.
+        feedthrough: Whether a map's next state depends on the next input too.
     """
 
     terms: tuple[Term, ...] = eqx.field(static=True)
@@ -70,6 +71,7 @@ class Model(Tree):
     stack: int = eqx.field(static=True, default=1)
     rate: Float[Array, ""] | None = None
     closures: tuple[Closure, ...] = dataclasses.field(default=(), metadata=UNSAVED)
+    feedthrough: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -109,6 +111,11 @@ class Model(Tree):
     @property
     def delays(self) -> int:
         return 0 if self.step is None else self.stack - 1
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """The steps back at which the inputs act, in the order of their columns."""
+        return lags_of(self.delays, self.feedthrough)
 
     @property
     def observed(self) -> Bool[np.ndarray, " r"]:
@@ -212,6 +219,10 @@ class Model(Tree):
         dtype = require_precision(self.scale.dtype)
         t, x, params, inputs = (jnp.asarray(native(a), dtype) for a in (t, x, params, inputs))
         return self.rhs(x, Moment(t, t, params.ravel(), inputs.ravel()))
+
+
+def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
+    return (*range(delays + 1), *[-1] * feedthrough)
 
 
 @functools.lru_cache(256)

@@ -72,7 +72,7 @@ def ensemble(
     params: Any = None,
     inputs: Any = None,
     velocity: Any = None,
-    held: bool | None = None,
+    held: Any = None,
     draws: int = 1000,
     seed: int = 0,
 ) -> Ensemble:

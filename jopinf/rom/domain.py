@@ -16,6 +16,7 @@ from jopinf.data.trajectory import (
     Trajectory,
     are_steps,
     check_finite,
+    check_held,
     check_params,
     check_samples,
     inputs_of,
@@ -54,7 +55,7 @@ class Domain(Tree):
         params: The least and the greatest parameters, as two rows.
         gaps: The start and end of each interval of the form in which there was no data.
         inputs: The number of inputs.
-        held: Whether their samples were declared as held.
+        held: Whether their samples were declared as held: all, or each.
         information: Where the regression had any.
         chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
             Times between the steps, or a missing velocity, are then a doubt.
@@ -63,7 +64,7 @@ class Domain(Tree):
     params: Float[Array, "2 p"] | None = None
     gaps: Float[Array, "gaps 2"] | None = None
     inputs: int | None = eqx.field(static=True, default=None)
-    held: bool = eqx.field(static=True, default=False)
+    held: bool | tuple[bool, ...] = eqx.field(static=True, default=False)
     information: Information | None = None
     chosen: bool = eqx.field(static=True, default=False)
 
@@ -72,6 +73,7 @@ class Domain(Tree):
         model, _, stencil = on_host(data)
         params = np.stack([params_of(run) for run in runs])
         seen = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
+        held = np.all([run.holds_inputs & (run.held is not None) for run in runs], axis=0)
         gaps = [np.zeros((0, 2))]
         for by in dict.fromkeys(factors(model.terms, Intervals)):
             counts, edges = np.histogram(seen, by.edges)
@@ -80,7 +82,9 @@ class Domain(Tree):
             params=np.stack([params.min(0), params.max(0)]),
             gaps=np.vstack(gaps),
             inputs=inputs_of(runs[0]).shape[1],
-            held=all(run.held for run in runs),
+            held=tuple(held.tolist())
+            if held.any() != held.all() and held.size
+            else bool(held.any()),
             information=Information.of(data, basis),
         )
 
@@ -102,13 +106,7 @@ class Domain(Tree):
         )
 
     def drive(
-        self,
-        model: Model,
-        ts: Any,
-        params: Any,
-        inputs: Any,
-        held: bool | None,
-        readout: Readout | None,
+        self, model: Model, ts: Any, params: Any, inputs: Any, held: Any, readout: Readout | None
     ) -> Drive:
         """What the user gave as `params` and `inputs`, checked against the training runs'."""
         dtype = model.scale.dtype
@@ -142,8 +140,11 @@ class Domain(Tree):
         ts = native(real(ts, "ts"))
         values = check_samples(values, ts.size, "inputs")
         if held is None:
-            held = self.held or are_steps(values)
-        held = held if is_traced(held) else np.bool_(held)
+            held = np.broadcast_to(
+                self.held if values.shape[1] == self.inputs else False, values.shape[1]
+            ) | are_steps(values)
+        if not is_traced(held):
+            held = np.array(check_held(held, values.shape[1]))
         return Samples(ts.astype(dtype), values.astype(dtype), held)
 
     def doubts(

@@ -145,7 +145,10 @@ def to_opinf(rom: ROM) -> Any:
         not model.known and basis.transform.lift is None and basis.gaps is None,
         "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
     )
-    require(model.stack == 1, "opinf has no order=2 or delays=; take rom.linearize() instead.")
+    require(
+        model.stack == 1 and not model.feedthrough,
+        "opinf has no order=2, delays= or feedthrough=; take rom.linearize() instead.",
+    )
     require(basis.curve is None, "opinf has no curved decoder; fit with decoder=1.")
     pairs = zip(model.terms, model.operators, strict=True)
     operators = [_operator(term, np.asarray(o, float), rom, opinf) for term, o in pairs]

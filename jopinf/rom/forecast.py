@@ -1,5 +1,6 @@
 """One run of a ROM, from checked arguments: the pure part of `predict`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -70,7 +71,8 @@ def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     defined = is_defined(model, ts, drive, query.domain.chosen)
     ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
-        outputs = jax.vmap(readout)(jnp.where(ok, found.states, 0), jax.vmap(drive.at)(ts))
+        at = drive.at if model.step is None else functools.partial(drive.on_step, step=model.step)
+        outputs = jax.vmap(readout)(jnp.where(ok, found.states, 0), jax.vmap(at)(ts))
     results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
     reduced, outputs = defined_where(ok, results, (run, readout))
 

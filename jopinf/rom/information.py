@@ -106,7 +106,7 @@ class Information(Tree):
             bends, usual = jnp.abs(samples.cubics().powers[:, 2:]).sum(1), self.spacing
             doubtful = jnp.where((gaps > 0).sum() < 3, doubtful, bends > 0.2 * size)
         joined = samples.held is None or jnp.logical_not(samples.held)
-        return ((gaps > 1.5 * usual)[:, None] & doubtful).any() & joined
+        return (((gaps > 1.5 * usual)[:, None] & doubtful).any(0) & joined).any()
 
 
 def _rows(data: Data, picked: Array) -> Float[Array, "rows n"]:

@@ -15,11 +15,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jopinf import limits
 from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
+from jopinf.data.rounding import snapped
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
 from jopinf.errors import require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
 from jopinf.model.coefficients import Intervals
+from jopinf.model.drive import Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
@@ -127,7 +129,7 @@ class ROM:
         params: Any = None,
         inputs: Any = None,
         velocity: Any = None,
-        held: bool | None = None,
+        held: Any = None,
         integrator: Integrator | None = None,
     ) -> Prediction:
         """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
@@ -139,8 +141,8 @@ class ROM:
             inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
                 times. With `delays=d`, put the d samples before `ts[0]` first.
             velocity: With `order=2`, that of the initial state. By default it is at rest.
-            held: Whether each sample holds until the next. By default they do if the training
-                runs' did, or if they only jump between constant levels.
+            held: Whether each sample holds until the next, for all inputs or for each. By default
+                they do if the training runs' did, or if they only jump between constant levels.
             integrator: Other settings than those of the fit.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
@@ -274,7 +276,7 @@ class ROM:
         params: Any,
         inputs: Any,
         velocity: Any,
-        held: bool | None,
+        held: Any,
         integrator: Integrator,
     ) -> Query:
         model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
@@ -287,9 +289,12 @@ class ROM:
             x0 = xp.stack([x0, velocity])
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
-        if model.step is not None and not (domain.chosen or is_traced(ts, model.step)):
+        if model.step is not None and not is_traced(ts, model.step):
+            ts = snapped(ts, step := float(model.step), ts[0])
+            if isinstance(inputs, Samples) and not is_traced(inputs.ts):
+                inputs = dataclasses.replace(inputs, ts=snapped(np.asarray(inputs.ts), step, ts[0]))
             require(
-                is_on_steps(ts, step := float(model.step)),
+                domain.chosen or is_on_steps(ts, step),
                 f"ts must advance by whole steps of this discrete model, {step:g}.",
             )
         if not is_traced(ts):
@@ -299,7 +304,7 @@ class ROM:
         inputs = history.with_times(model, ts, inputs) if model.delays else inputs
         drive = self.domain.drive(model, ts, params, inputs, held, self.readout)
         unknown = history.unknown(model, x0, ts, drive)
-        drive = history.delayed(model, ts, drive) if model.delays else drive
+        drive = history.delayed(model, ts, drive) if len(model.lags) > 1 else drive
         parts = (
             self.model.current(*drive.sizes).anonymous(),
             self.basis.current(),

@@ -27,7 +27,7 @@ class Point(NamedTuple):
     def of(cls, model: Model, reduced: Float[Array, " modes"], at: Moment) -> "Point":
         past = reduced if model.delays else 0 * reduced
         x = jnp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
-        at = at._replace(inputs=jnp.tile(at.inputs, model.delays + 1))
+        at = at._replace(inputs=jnp.tile(at.inputs, len(model.lags)))
         return cls(model.current(at.params.size, at.inputs.size).anonymous(), x, at)
 
     def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
@@ -38,7 +38,8 @@ class Linear(NamedTuple):
     """x′ = A x + B u and y = C x + D u, for deviations from a point; for a map, x(k+1) = A x + B u.
 
     x holds the reduced state; then its velocity, or its delayed values and the delayed inputs. y is
-    the learned outputs, or else the flattened full state.
+    the learned outputs, or else the flattened full state. With feedthrough, x is less the present
+    input's share in it, which D holds.
     """
 
     A: Float[np.ndarray, "s s"]
@@ -123,14 +124,17 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     a = units[:, None] * a[np.ix_(order, order)] / units
     b = units[:, None] * b[order]
     c = c[:, order] / units
-    m = b.shape[1] // (model.delays + 1)
+    m = b.shape[1] // len(model.lags)
     past = model.delays * m  # the delayed inputs are further states
-    return Linear(
-        np.block([[a, b[:, m:]], [np.zeros((past, model.rank)), np.eye(past, k=-m)]]),
-        np.vstack([b[:, :m], np.eye(past, m)]),
-        np.hstack([c, d[:, m:]]),
-        d[:, :m],
+    (now, before, after), (direct, delayed, _) = (
+        np.split(a, [m, m + past], axis=1) for a in (b, d)
     )
+    a = np.block([[a, before], [np.zeros((past, model.rank)), np.eye(past, k=-m)]])
+    b, c = np.vstack([now, np.eye(past, m)]), np.hstack([c, delayed])
+    if not model.feedthrough:
+        return Linear(a, b, c, direct)
+    after = np.pad(after, ((0, past), (0, 0)))
+    return Linear(a, b + a @ after, c, direct + c @ after)
 
 
 def steady_state(point: Point) -> Float[Array, " r"]:

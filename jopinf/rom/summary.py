@@ -95,11 +95,12 @@ def output_names(rom: Parts) -> list[str]:
     return list(rom.layout.outputs) or [f"output {j}" for j in range(count)]
 
 
-def _thetas(term: Term, width: int, layout: Layout, delays: int) -> list[str]:
+def _thetas(term: Term, width: int, layout: Layout, lags: tuple[int, ...]) -> list[str]:
     names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
     if names:
-        lags = range(delays + 1 if isinstance(term.by, Inputs) else 1)
-        names = tuple(name + f"(k−{lag})" * bool(lag) for lag in lags for name in names)
+        marks = [f"(k{-lag:+})".replace("-", "−") * bool(lag) for lag in lags]
+        marks = marks if isinstance(term.by, Inputs) else [""]
+        names = tuple(name + mark for mark in marks for name in names)
         return [_through(term.by, names[i]) for i in term.by.index or range(width)]
     return ["·".join(_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
 
@@ -115,7 +116,7 @@ def entries(rom: Parts) -> list[str]:
     symbols = [state + mark for state in states for mark in marks]
     units, names, sizes, divisors = model.units, [], [], []
     for term, width in zip(model.form, model.widths, strict=False):
-        for theta in _thetas(term, width, rom.layout, model.delays):
+        for theta in _thetas(term, width, rom.layout, model.lags):
             for modes in monomial_modes(model.rank, term.degree):
                 names.append(" ".join(filter(None, [theta, *(symbols[m] for m in modes[::-1])])))
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
@@ -149,7 +150,9 @@ def facts(rom: Parts) -> dict[str, str]:
     if record is not None and record.idle_modes:
         found["rank"] += f"; the last {record.idle_modes} modes were not learned"
     if model.step is not None:
-        found["time step"] = f"{float(model.step):g}"
+        found["time step"] = (
+            f"{float(model.step):g}" + "; the next input acts too" * model.feedthrough
+        )
     named = {"variables": basis.transform.names or layout.names}
     named |= {role: getattr(layout, role) for role in ("inputs", "outputs", "params")}
     found |= {role: listing(names, 12) for role, names in named.items() if names}
