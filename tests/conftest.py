@@ -15,12 +15,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 # Nor do they optimise it. The examples, the manual and the benchmark run with XLA's own settings.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if importlib.metadata.version("jax").startswith("0.10."):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jax").startswith("0.10"),
+)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
-gc.set_threshold(200_000, 50, 100)  # traces leave millions of objects that stay alive
 
 import hypothesis
 import jax
@@ -28,6 +28,7 @@ import pytest
 
 import jopinf
 
+gc.set_threshold(200_000, 50, 100)  # traces leave millions of objects that stay alive
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None

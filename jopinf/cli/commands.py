@@ -8,7 +8,7 @@ from cyclopts import App, Parameter
 
 import jopinf
 from jopinf.cli.options import Choosing, Learning, Modelling, Reading, Reducing
-from jopinf.cli.session import Session, in_flags
+from jopinf.cli.session import Session, in_flags, translated
 from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
@@ -147,7 +147,7 @@ def evaluate(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Compare a ROM's predictions with runs: error, projection error and effectivity.
+    """Compare a ROM's predictions with runs: the error of each variable and output.
 
     ```
     jopinf evaluate heat.h5 test*.npz --params kappa --json
@@ -215,7 +215,7 @@ def report(
     from jopinf.plots.report import page
 
     model = jopinf.load(rom)
-    text = page(model, rom.name, reading.read(files, model.layout) if files else [])
+    text = page(model, rom.name, reading.read(files, model.layout) if files else [], translated)
     with replacing(output, force) as file:
         file.write(text.encode(errors="replace"))
     session.finish({"output": str(output)}, f"Saved {output}")

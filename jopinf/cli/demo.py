@@ -13,7 +13,8 @@ from jopinf.fitting import progress
 from jopinf.fitting.fit import fit
 from jopinf.io.atomic import replacing
 from jopinf.problems import CubicHeat
-from jopinf.rom.measures import evaluate, timed
+from jopinf.rom.following import timed
+from jopinf.rom.measures import evaluate
 
 KAPPAS = np.logspace(-3, -1, 9)
 

@@ -14,7 +14,7 @@ from jopinf.io.reading import contents_of, files_of
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import equation, error_rows
+from jopinf.rom.summary import accuracy_rows, equation, losses
 
 
 def describe(rom: ROM) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def describe(rom: ROM) -> dict[str, Any]:
             "fit_warnings": record.warnings,
             "form": record.chosen and (record.chosen.form or None),
             "trials": [dataclasses.asdict(trial) for trial in record.trials],
-            "output_errors": [output.error for output in record.outputs],
+            "accuracy": [*map(dataclasses.asdict, record.accuracy)],
         }
     return found
 
@@ -41,15 +41,19 @@ def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, 
         found = total.relative, total.projection, total.effectivity
         return dict(zip(("error", "projection_error", "effectivity"), found, strict=True))
 
-    results, rows = [], list[tuple[str, ...]]()
+    results, tables = [], []
     for name, run in runs:
-        total = evaluate(rom, run).total
+        errors = evaluate(rom, run)
+        total, accuracy = errors.total, errors.accuracy
         variables = {label: measures(part) for label, part in total.variables.items()}
-        outputs = {label: {"error": part.relative} for label, part in total.outputs.items()}
-        parts = {"variables": variables, "outputs": outputs}
+        parts = {"variables": variables, "accuracy": [*map(dataclasses.asdict, accuracy)]}
         results.append({"file": name, "ok": total.ok, **measures(total), **parts})
-        rows += error_rows(name, total)
-    return {"runs": results}, table([("run", "error", "projection", "effectivity"), *rows])
+        tables.append(
+            table(accuracy_rows(name, accuracy)) if total.ok else f"{name}: {total.failure}"
+        )
+        for text in losses(name, accuracy) if total.ok else ():
+            notice(text)
+    return {"runs": results}, "\n\n".join(tables)
 
 
 def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:

@@ -15,7 +15,7 @@ from jopinf.io.writing import write_arrays
 from jopinf.kernels.scoring import Status
 from jopinf.model.drive import Samples
 from jopinf.rom.bands import ensemble
-from jopinf.rom.measures import matched, start_of
+from jopinf.rom.following import matched, start_of
 from jopinf.rom.rom import ROM
 
 

@@ -19,6 +19,13 @@ _FLAGS = {
     r", and use jax.vmap for many": "",
     r"transform=Transform\(center=True\)": "--center",
     r"weights=Weights\(least=(\S+)\)": r"--least-weight \1",
+    r"selection=Selection\(segments=(\d+)\)": r"--segments \1",
+    r"held=\[.*?\], which holds ([^;.]*)": r"--held-inputs with \1",
+    r"held=False": "--not-held",
+    r"pass finer ones as kernels.Samples, a function of t, or": "pass finer ones, or",
+    r", a function of t,|, or pass a function of t": "",
+    r"structure='(\w+)'": r"--structure \1",
+    r"energy_preserving=True": "--energy-preserving",
     r"discrete=False": "--continuous",
     r"time=False": "--time none",
     r"run_axis=False": "--run-axis none",
@@ -28,11 +35,11 @@ _FLAGS = {
     r"selection=Selection\(horizon=0\)": "--horizon 0",
     r"scale=True to the Transform": "--scale max",
     r"basis= \(False if the states are reduced\)": "--reduced",
-    r"(?<![\w-])(refine|tune|discrete|separate)=True": r"--\1",
+    r"(?<![\w-])(refine|tune|discrete|separate|feedthrough|held)=True": r"--\1",
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",
     r"(?<![\w-])(rank|energy|derivative|weights|refine|variables|order|delays)=": r"--\1 ",
-    r"(?<![\w-])(form|decoder|readout)=": r"--\1 ",
+    r"(?<![\w-])(form|decoder|readout|start)=": r"--\1 ",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
 
@@ -63,7 +70,7 @@ class Session:
 
     def say(self, kind: str, message: str) -> str:
         """Print a message in the command line's terms, and return it so."""
-        message = _translated(message)
+        message = translated(message)
         message = re.sub(r"trajectory (\d+)", lambda found: self._file(int(found[1])), message)
         print(f"jopinf: {kind}: {_printable(message)}", file=sys.stderr)
         return message
@@ -84,15 +91,16 @@ class Session:
 
 
 def in_flags(summary: str) -> str:
-    """A ROM's summary, with what was chosen as the options that would ask for it."""
+    """A ROM's summary, with its choice and its advice in options."""
 
     def options(found: re.Match[str]) -> str:
-        return found[1] + _translated(found[2]).replace(", ", " ")
+        label, text = found[1], translated(found[2])
+        return label + (text.replace(", ", " ") if "chosen" in label else text)
 
-    return re.sub(r"(?m)^(  chosen +)(.*)", options, summary)
+    return re.sub(r"(?m)^(  chosen +|  warning: )(.*)", options, summary)
 
 
-def _translated(message: str) -> str:
+def translated(message: str) -> str:
     for pattern, flag in _FLAGS.items():
         message = re.sub(pattern, flag, message)
     return message

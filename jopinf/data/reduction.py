@@ -46,11 +46,18 @@ class Wanted(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """A basis, the runs in its coordinates, and the squared norm that each snapshot loses."""
+    """A basis, the runs in its coordinates, and the squared norm that each snapshot loses.
+
+    Attributes:
+        variation, holding: The weighted sum of the snapshots' squared distances from the mean of
+            their run, and from its first snapshot.
+    """
 
     basis: Basis
     runs: list[Trajectory]
     residuals: list[Float[np.ndarray, " k"]]
+    variation: float
+    holding: float
 
     def truncate(self, rank: int) -> "Reduction":
         """The same in the first modes."""
@@ -59,7 +66,7 @@ class Reduction(NamedTuple):
             rates = None if run.derivatives is None else run.derivatives[:, :rank]
             runs.append(dataclasses.replace(run, states=run.states[:, :rank], derivatives=rates))
             residuals.append(lost + (run.states[:, rank:] ** 2).sum(1))
-        return Reduction(self.basis.truncate(rank), runs, residuals)
+        return self._replace(basis=self.basis.truncate(rank), runs=runs, residuals=residuals)
 
 
 def find_basis(
@@ -155,22 +162,32 @@ def _separate_modes(
 
 def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
+    norms, weights = basis.inner_product.squared_norms, snapshots.weights
     states, rates = np.zeros((2, snapshots.count, basis.rank))
-    lost = np.zeros(snapshots.count)
+    lost, ends = np.zeros(snapshots.count), np.cumsum([0, *map(len, snapshots.runs)])
+    variation = holding = 0.0
     for part, block in snapshots.rows():
         states[part] = block @ dual
-        whole = basis.inner_product.squared_norms(block)
+        whole = norms(block)
         lost[part] = whole - (states[part] ** 2).sum(1)
         if (small := lost[part] < 1e-5 * whole).any():  # where that difference loses its digits
             missed = states[part][small] @ vectors.T
             missed -= block if small.all() else block[small]
-            lost[part][small] = basis.inner_product.squared_norms(missed)
+            lost[part][small] = norms(missed)
+        if part.start in ends:
+            start, first, total = part.start, block[0], np.zeros(snapshots.size)
+        total += weights[part] @ block
+        if part.stop in ends and (mass := weights[own := slice(start, part.stop)].sum()):
+            mean = total / mass
+            static, drift = mass * norms(np.stack([mean - vectors @ (mean @ dual), mean - first]))
+            spread = weights[own] @ (((states[own] - mean @ dual) ** 2).sum(1) + lost[own]) - static
+            variation, holding = variation + max(spread, 0), holding + max(spread, 0) + drift
     for part, block in snapshots.rows(rates=True):
         rates[part] = block @ dual
-    cuts = np.cumsum([len(run) for run in snapshots.runs])[:-1]
-    parts = zip(snapshots.runs, np.split(states, cuts), np.split(rates, cuts), strict=True)
-    runs = []
-    for run, x, dx in parts:
+    runs, cuts = [], ends[1:-1]
+    for run, x, dx in zip(
+        snapshots.runs, np.split(states, cuts), np.split(rates, cuts), strict=True
+    ):
         derivatives = None if run.derivatives is None else dx
         runs.append(dataclasses.replace(run, states=x, derivatives=derivatives, layout=None))
-    return Reduction(basis, runs, np.split(lost, cuts))
+    return Reduction(basis, runs, np.split(lost, cuts), variation, holding)

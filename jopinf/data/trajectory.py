@@ -109,7 +109,7 @@ class Trajectory:
         """The steps over which a held input changes. Traced inputs may do so in any."""
         if is_traced(self.inputs):
             return np.full(len(self) - 1, self.holds_inputs.any())
-        return np.diff(inputs_of(self)[:, self.holds_inputs], axis=0).any(1)
+        return np.diff(inputs_of(self), axis=0)[:, self.holds_inputs].astype(bool).sum(1) > 0
 
     def __getitem__(self, snapshots: slice) -> "Trajectory":
         """A stretch of the run, such as `run[:150]`."""

@@ -15,16 +15,16 @@ from jopinf.data.packing import pack_runs
 from jopinf.data.pod import pod
 from jopinf.data.reduction import reduce
 from jopinf.data.trajectory import Trajectory, snapshot_weights
-from jopinf.fitting import diagnosis
 from jopinf.fitting.options import Options
 from jopinf.fitting.ranking import NEARLY
 from jopinf.fitting.ridge import Ridge, Rows, typical, values
 from jopinf.kernels.problem import held_out
 from jopinf.model.terms import Term
 from jopinf.model.tracing import on_host
-from jopinf.rom.measures import predicted
+from jopinf.rom.following import predicted
 from jopinf.rom.record import Decoding, Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.summary import POOR
 
 EXACT = 1e-6  # a relative error that leaves nothing to correct
 
@@ -40,7 +40,7 @@ def curved(
     # Corrections within as many modes again give the whole gain.
     vectors, _ = pod(snapshots, inner, 2 * rank, None, compute, basis.vectors.astype(float), True)
     wider = dataclasses.replace(basis, vectors=vectors, dual=inner(vectors))
-    _, reduced, residuals = reduce(wider, snapshots)
+    _, reduced, residuals, *_ = reduce(wider, snapshots)
 
     pairs = zip(runs, reduced, strict=True)
     followed = [_followed(rom, run, own) for run, own in pairs]
@@ -73,7 +73,11 @@ def curved(
         judged @ ((misses**2).sum(1) + lost)
         for misses in (targets, targets - values(polynomial, rows))
     )
-    error, unseen = record.error * np.sqrt(after / (before or 1)), record.unseen_error
+    size = judged @ (np.vstack([run.states**2 for run in reduced]).sum(1) + lost)
+    # Where a run was lost, the error is larger than the decoder has seen, and that part stays.
+    unmended = record.error**2 - before / size
+    error = np.sqrt(after / size + (unmended if unmended > 0.01 * record.error**2 else 0))
+    unseen = record.unseen_error
     if unseen is not None:  # what the dynamics add on unseen data stays
         unseen = max(np.sqrt(max(unseen**2 - record.error**2, 0) + decoding.after**2), error)
     record = dataclasses.replace(record, error=float(error), unseen_error=unseen and float(unseen))
@@ -87,5 +91,5 @@ def _followed(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
         states = np.asarray(predicted(rom, run).reduced, float)
     data, weights = reduced.states[:, : rom.rank], snapshot_weights(run)
     error, variation = (weights @ (part**2).sum(1) for part in (states - data, data - data.mean(0)))
-    states = states if error <= diagnosis.POOR**2 * variation else data
+    states = states if error <= POOR**2 * variation else data
     return dataclasses.replace(reduced, states=states, derivatives=None)

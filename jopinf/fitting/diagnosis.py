@@ -15,15 +15,19 @@ from jopinf.kernels.settings import Selection
 from jopinf.model.coefficients import Intervals
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.rom.record import Level, Record, Searches
-from jopinf.rom.summary import percent
+from jopinf.rom.record import Level, Searches
+from jopinf.rom.summary import POOR
 
-POOR = 0.3  # an error above this share of the data's own variation is reported
-FAR = 10.0  # so is one this many times the attainable one,
-SMALL = 2e-3  # unless it is below this share
+FAR = 10.0  # an error this many times the attainable one is looked into,
+SMALL = 2e-3  # unless it is below this share of the variation
 CHAOS = (
     "the form explains the derivatives, yet no model follows a whole run, as in chaos; candidates "
     "were judged on {} stretches of each run. Trust short forecasts only."
+)
+UNSTABLE = (
+    "the form explains the derivatives, yet the model diverges under the runs' own inputs, as a "
+    "plant does without its controller; candidates were judged on {} stretches of each run. Use it "
+    "in a closed loop, or for short forecasts."
 )
 REFINEMENT_HARMS = (
     "refinement lowered the training error, but on data that was left out it raised the error from "
@@ -74,9 +78,16 @@ def explains(driver: Driver) -> bool:
     return bool(rows > 5 * n and np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets))
 
 
+def unexplained(driver: Driver) -> float:
+    """The share of the derivatives, or of a map's steps, that no operators explain."""
+    matrix, targets = driver.on_host.regression
+    changes = np.linalg.norm(targets - matrix @ driver.on_host.keeper.T)
+    return float(np.linalg.norm(targets[matrix.shape[1] :]) / (changes or 1))
+
+
 def stretches(steps: int) -> list[int]:
     """The numbers of stretches on which chaotic runs of this many steps may be judged."""
-    return [count for count in (8, 64) if count <= steps // 4]
+    return [count for count in (8, 64, 512) if count <= steps // 4]
 
 
 def looks_chaotic(driver: Driver, best: Level) -> bool:
@@ -144,82 +155,3 @@ def no_candidate(searches: Searches) -> str:
     }
     found = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
     return f"no candidate is admissible. Of {status.size}, {'; '.join(found)}."
-
-
-def doubts(driver: Driver, training: Training, forecast: float | None, record: Record) -> list[str]:
-    """What a user should know of the model, whose error on last stretches is `forecast`."""
-    level, last = record.levels[-1], [levels[-1] for levels in record.searches.values()]
-    norm, floor, variation = sizes(driver.problem.reference, driver.search.selection, level.rank)
-    allowed, found = attainable(driver, training, level.rank), []
-    score = record.error * norm  # with any curved decoder
-    if score > POOR * variation:
-        found.append(
-            f"the model fits its own training data badly: its error is {percent(record.error)} of "
-            f"the data, or {score / variation:.0%} of the data's variation, where the basis "
-            f"allows {percent(floor / norm)}; {_cause(driver, record, training)}."
-        )
-    elif score > max(FAR * allowed, SMALL * variation) / (5 if training.lacking else 1):
-        found.append(
-            f"the training error, {percent(record.error)}, is far above the "
-            f"{percent(allowed / norm)} that the basis and the noise allow; "
-            f"{_cause(driver, record, training)}."
-        )
-    elif forecast and forecast * norm > max(POOR * variation, 2 * score):
-        outcome = f"is off by {percent(forecast)}" if np.isfinite(forecast) else "diverges"
-        found.append(
-            f"the model fits its training data to {percent(record.error)}, but refitted without "
-            f"the last fifth of each run it {outcome} there; trust no forecast, or train on "
-            "longer runs."
-        )
-    if (idle := record.idle_modes) and score > 1.5 * allowed:  # else they hold only noise
-        found.append(
-            f"the last {idle} of {level.modes} modes were never learned, since no candidate beat "
-            f"their guess; fit with rank={level.modes - idle}, or try method='standard'."
-        )
-    barred = min(one.scores[one.status == Status.LEFT_LATER].min(initial=np.inf) for one in last)
-    if 10 * barred < score > 0.01 * variation:
-        found.append(
-            f"a candidate with an error of {barred / norm:.2g}, against the model's "
-            f"{score / norm:.2g}, was rejected for leaving the bound after the training "
-            "window; if the system truly does, pass selection=Selection(horizon=0)."
-        )
-    return found
-
-
-def _cause(driver: Driver, record: Record, training: Training) -> str:
-    """The likeliest cause of a large error, and what has been seen to help."""
-    options, level, (matrix, targets) = driver.options, record.levels[-1], driver.on_host.regression
-    changes = np.linalg.norm(targets - matrix @ driver.on_host.keeper.T)  # in a map, of each step
-    unexplained = np.linalg.norm(targets[matrix.shape[1] :]) / (changes or 1)
-    continuous, refine = driver.empty.step is None, "" if options.refine else ", or refine=True"
-    hidden = "more delays=" if level.model.delays else "delays= with discrete=True"
-    hidden = f"order=2 if they are velocities, {hidden}" if level.model.stack == 1 else hidden
-    if record.projection_error > 0.7 * record.error:
-        return "raise the rank"
-    if training.lacking:
-        return (
-            f"centring moves a part of each term into the degrees {list(training.lacking)}, which "
-            "the form lacks; add those terms (such as c), or do not centre"
-        )
-    incomplete = (
-        f"the form leaves {unexplained:.0%} of the derivatives unexplained, as when the state "
-        f"lacks variables, the form lacks a term or the inputs are noisy; try {hidden}, or a "
-        "richer form"
-    )
-    if unexplained > 0.3 and not training.coarse:  # more than rough derivatives or weights explain
-        return incomplete
-    is_estimated = continuous and not driver.on_host.data.stencil.rows.given.any()
-    if options.derivative is not None and is_estimated:
-        return f"the derivatives may be too rough, so leave derivative= to its default{refine}"
-    if options.weights.values is not None:
-        return f"the weights may not suit, so leave weights= to its default{refine}"
-    if training.coarse and continuous:
-        return f"the snapshots barely resolve the motion; sample finer or try discrete=True{refine}"
-    if unexplained > 0.05:
-        return incomplete + refine
-    if light_weights_fail(driver, level):
-        return (
-            "the models that fit the derivatives best all blow up, so try another rank, more runs, "
-            f"an energy-preserving quadratic term{refine}"
-        )
-    return f"small errors of the derivatives add up along the runs, so try another rank{refine}"

@@ -43,6 +43,7 @@ class Driver:
         search: The settings, on the device.
         grid: The candidates of a search, from its first dimension.
         segments: The stretches of each run on which candidates are scored.
+        warm: Whether its searches have a start.
         prior: Further rows of the regression, and their weight.
         one_class: Whether all dimensions share one program, however large.
     """
@@ -54,6 +55,7 @@ class Driver:
     grid: Callable[[int], Grid]
     workers: Workers
     segments: int
+    warm: bool = False
     prior: tuple[Regression, Any] | None = None
     one_class: bool = False
 
@@ -88,7 +90,7 @@ class Driver:
 
         search = jax.device_put(search.typed(options.dtype))
         problem = _prepared(data, options, segments)
-        return cls(problem, empty, options, search, grid, workers, segments)
+        return cls(problem, empty, options, search, grid, workers, segments, warm)
 
     def with_data(self, data: Data) -> "Driver":
         return self.with_problem(_prepared(data, self.options, self.segments))

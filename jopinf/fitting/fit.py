@@ -19,12 +19,13 @@ from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.data.transform import Transform
 from jopinf.errors import one_of, require, warn
 from jopinf.fitting import checks, choice
+from jopinf.fitting.advice import doubts
+from jopinf.fitting.assessment import assessed, over_whole_runs
 from jopinf.fitting.decoder import curved
 from jopinf.fitting.driver import Driver
 from jopinf.fitting.methods import Kept, compare
 from jopinf.fitting.options import Options
 from jopinf.fitting.outputs import checked_form, judged_outputs, learn_outputs, readout_of
-from jopinf.fitting.scales import neglected
 from jopinf.fitting.table import Choose
 from jopinf.fitting.training import Training
 from jopinf.fitting.warm import carry_over
@@ -125,7 +126,7 @@ def fit(
     checks.trainable(runs, derivative, bool(discrete))
     runs = on_one_step(runs) if discrete else runs
     wanted = checks.basis(runs[0], rank, energy, basis, inner_product, transform, earlier)
-    caps, readout = checks.settings(choose, Choose, "choose"), checked_form(readout, runs)
+    caps = checks.settings(choose, Choose, "choose")
     one_of("decoder", decoder, 1, 2, 3, None)
     search = checks.search(selection, integrator or (earlier and earlier.integrator), updates)
     options = Options(
@@ -141,6 +142,7 @@ def fit(
         refine=checks.switch(refine, Refine, "refine"),
         compute=checks.settings(compute, Compute, "compute"),
         decoder=decoder,
+        readout=checked_form(readout, runs),
     )
     if form is not None:
         options = checks.form(options, runs, before)
@@ -163,8 +165,8 @@ def fit(
         checks.held_inputs(runs)
 
     training = Training.of(reduction, options)
-    rom, (record, doubts) = _learned(runs, reduction.basis, training, options, before)
-    record = _with_basis(record, reduction, singular_values)
+    rom, kept = _learned(runs, reduction.basis, training, options, before)
+    record = _with_basis(kept.record, reduction, singular_values)
     domain = rom.domain
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
@@ -174,18 +176,20 @@ def fit(
 
     # A program that gives a form without parameters need not pass any to `predict`.
     with_params = form is None or bool(factors(rom.model.terms, (Params, Interpolated)))
-    outputs = learn_outputs(training.runs, rom.model, readout, with_params)
+    outputs = learn_outputs(training.runs, rom.model, options.readout, with_params)
     learned = readout_of(outputs, rom.model.rank, inputs_of(training.runs[0]).shape[1])
     rom = _on_device(dataclasses.replace(rom, readout=learned, domain=domain), options.dtype)
+    record = over_whole_runs(rom, record, runs, reduction, kept.driver)
     if decoder != 1 and (decoder or not wanted.has_size):
         rom, record = curved(rom, record, runs, decoder, options)
         rom = _on_device(rom, options.dtype)
 
-    judged, poor = judged_outputs(rom, runs, outputs)
-    notes += [*record.warnings, *doubts(record), *poor, *neglected(rom, runs[0])]
+    record = assessed(rom, record, runs, reduction, kept.driver)
+    record = dataclasses.replace(record, outputs=judged_outputs(record.accuracy, outputs))
+    notes += [*record.warnings, *doubts(rom, record, runs[0], kept, training)]
     for message in notes:
         warn(message)
-    record = dataclasses.replace(record, outputs=judged, warnings=tuple(notes))
+    record = dataclasses.replace(record, warnings=tuple(notes))
     return dataclasses.replace(rom, record=record)
 
 
@@ -235,7 +239,7 @@ def pod(
 
 
 def _with_basis(record: Record, reduction: Reduction, singular_values: np.ndarray) -> Record:
-    basis, runs, residuals = reduction
+    basis, runs, residuals, *_ = reduction
     lost = np.concatenate([snapshot_weights(run) for run in runs]) @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
     sample = Sample.of(runs, record.levels[-1].modes)

@@ -19,10 +19,15 @@ from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.damping import damping_rows
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.scoring import Status
+from jopinf.kernels.weights import Weights
+from jopinf.model.coefficients import Inputs
 from jopinf.model.model import Model
+from jopinf.model.terms import factors
 from jopinf.rom.record import Level, Record, Searches
+from jopinf.rom.summary import POOR
 
 NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
+LIGHTEST = 1e-15
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 _Levels = tuple[Level, ...]
 
@@ -43,10 +48,11 @@ class _Comparison(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """The record of the best model, and the warnings that its final error calls for."""
+    """The record of the best model, the driver that found it, and how it did on unseen data."""
 
     record: Record
-    doubts: Callable[[Record], list[str]]
+    driver: Driver
+    unseen: validation.Unseen
 
 
 def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
@@ -55,9 +61,13 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)
     compared, notes = _searched(whole, training, start), diagnosis.unlearned(whole, start)
-    if selection.segments is None and (short := _for_chaos(compared, training, start)):
-        compared = short
-        notes.append(diagnosis.CHAOS.format(short.check.driver.segments))
+    if lighter := _with_lighter_weights(compared, training):
+        whole, compared = lighter, _searched(lighter, training, start)
+    if selection.segments is None and (short := _on_stretches(compared, training, start)):
+        compared, stays = short, whole.admits(short.searches[short.best(0)][-1].model)
+        notes.append(
+            (diagnosis.CHAOS if stays else diagnosis.UNSTABLE).format(short.check.driver.segments)
+        )
 
     margin = convincing(whole.options.chosen) if whole.options.chosen else selection.threshold
     method, searches = compared.best(margin), compared.searches
@@ -99,8 +109,7 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
     )
     if start is None and not whole.options.chosen:
         notes += validation.lower_rank(searches.get("nested", ()), level, unseen, sizes.norm)
-    doubts = functools.partial(diagnosis.doubts, driver, training, unseen.forecast)
-    return Kept(dataclasses.replace(record, warnings=tuple(notes)), doubts)
+    return Kept(dataclasses.replace(record, warnings=tuple(notes)), driver, unseen)
 
 
 def _searched(driver: Driver, training: Training, start: Model | None) -> _Comparison:
@@ -174,20 +183,44 @@ def _best_damping(driver: Driver, search: Callable[..., _Levels]) -> tuple[Drive
     return found[int(np.argmin([levels[-1].score for _, levels in found]))]
 
 
-def _for_chaos(
+def _with_lighter_weights(compared: _Comparison, training: Training) -> Driver | None:
+    """Fine sampling makes columns so alike that even the lightest default weight can be heavy."""
+    driver, level = compared.check.driver, compared.searches[compared.best(0)][-1]
+    options, (smallest, largest) = driver.options, level.conditioning
+    is_far = level.score > diagnosis.FAR * diagnosis.attainable(driver, training, driver.rank)
+    is_open = options.weights.plain and options.weights.least is None and not driver.warm
+    if not (
+        is_open and is_far and smallest < 1e-8 * largest and diagnosis.misfit(driver, level) > 0.01
+    ):
+        return None
+    options = options._replace(weights=Weights(least=LIGHTEST))
+    data = training.data(next(iter(training.schemes)))
+    lighter = Driver.of(data, driver.empty, options, driver.workers, driver.segments)
+    trial = lighter.with_data(training.data(compared.derivative))
+    (found,) = trial.run(
+        Span(driver.rank, guess_competes=False, best=level.score / 5), None, "lighter"
+    )
+    return lighter if found.score < level.score / 5 else None
+
+
+def _on_stretches(
     compared: _Comparison, training: Training, start: Model | None
 ) -> _Comparison | None:
-    """The searches on short stretches, if the runs look chaotic and a model follows those."""
+    """The searches on short stretches, if a model follows those and no whole run.
+
+    Only one that has inputs may diverge on whole runs: these may have come from its controller.
+    """
     method = compared.best(0)
     whole = compared.check.driver
     if not diagnosis.looks_chaotic(whole, compared.searches[method][-1]):
         return None
     data, options = training.data(next(iter(training.schemes))), whole.options
+    has_inputs = bool(factors(whole.empty.terms, Inputs))
     for segments in diagnosis.stretches(min(map(len, training.runs)) - 1):
         driver = dataclasses.replace(whole, segments=segments).with_data(data)
         short = _searched(driver, training, start)
         best = short.searches[short.best(options.search.selection.threshold)][-1]
-        if diagnosis.misfit(driver, best) < diagnosis.POOR / 3 and whole.admits(best.model):
+        if diagnosis.misfit(driver, best) < POOR / 3 and (has_inputs or whole.admits(best.model)):
             return short
     return None
 

@@ -11,6 +11,7 @@ from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
+from jopinf.model.terms import Term
 from jopinf.rom.record import Trial
 
 
@@ -27,4 +28,5 @@ class Options(NamedTuple):
     refine: Refine | None
     compute: Compute
     decoder: int | None = None
+    readout: tuple[Term, ...] | None = None
     chosen: Trial | None = None  # that won the choice of form and rank, by a standard search

@@ -1,26 +1,21 @@
 """The form of each output: the simplest of those that do nearly best on data left out."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.trajectory import Trajectory, snapshot_weights
-from jopinf.errors import listing, require
-from jopinf.fitting import diagnosis
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import require
 from jopinf.fitting.ridge import Ridge, Rows, typical, values
 from jopinf.model.coefficients import Coefficient, Inputs, Params, product
 from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
-from jopinf.rom.measures import predicted
 from jopinf.rom.readout import Readout
-from jopinf.rom.record import Output
-from jopinf.rom.rom import ROM
-from jopinf.rom.summary import output_names, percent
+from jopinf.rom.record import Accuracy, Output
 
 GAIN = 2.0  # a richer form extrapolates worse, so it must do this much better
 EXACT = 1e-7  # as a share of an output's variation
@@ -117,34 +112,13 @@ def readout_of(learned: Sequence[Learned], rank: int, inputs: int) -> Readout | 
     return Readout(offset[:, 0, 0], c[:, 0], d[..., 0], further)
 
 
-def judged_outputs(
-    rom: ROM, runs: Sequence[Trajectory], learned: Sequence[Learned]
-) -> tuple[tuple[Output, ...], list[str]]:
-    """Their errors along the ROM's predictions of the runs, and a warning of large ones."""
-    if not learned:
-        return (), []
-    delays = rom.model.delays
-    with warnings.catch_warnings(action="ignore"):
-        found = [np.asarray(predicted(rom, run).outputs)[delays:] for run in runs]
-    weights = np.concatenate([snapshot_weights(run)[delays:] for run in runs])
-    outputs = np.vstack([run.outputs[delays:] for run in runs])
-    squares = np.average((np.vstack(found) - outputs) ** 2, 0, weights) / _spread(outputs, weights)
-    judged = tuple(
-        Output(polynomial.terms, float(np.sqrt(square)), float(np.sqrt(square + excess)))
-        for (polynomial, excess), square in zip(
-            learned, np.nan_to_num(squares, nan=np.inf), strict=True
-        )
+def judged_outputs(accuracy: Sequence[Accuracy], learned: Sequence[Learned]) -> tuple[Output, ...]:
+    """The last of the accuracies are those of the outputs."""
+    pairs = zip(accuracy[len(accuracy) - len(learned) :], learned, strict=True)
+    return tuple(
+        Output(polynomial.terms, own.error, float(np.sqrt(own.error**2 + excess)))
+        for own, (polynomial, excess) in pairs
     )
-    poor = [
-        f"{name} by {percent(output.unseen_error)}"
-        for name, output in zip(output_names(rom), judged, strict=True)
-        if output.unseen_error > diagnosis.POOR
-    ]
-    message = (
-        f"outputs are off by much of their variation: {listing(poor)}; raise the rank, or add what "
-        "they depend on to the states, inputs or params."
-    )
-    return judged, [message] * bool(poor)
 
 
 def _spread(outputs: Float[np.ndarray, "k q"], weights: np.ndarray) -> Float[np.ndarray, " q"]:

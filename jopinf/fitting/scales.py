@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jopinf.data.trajectory import Trajectory
-from jopinf.rom.measures import predicted
+from jopinf.rom.following import predicted
 from jopinf.rom.rom import ROM
 
 COLUMNS = 32  # up to here each entry of a state may be a quantity of its own

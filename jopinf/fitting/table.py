@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf.errors import one_of, require
-from jopinf.fitting import diagnosis
 from jopinf.fitting.forms import Candidate, Kind
 from jopinf.fitting.ranking import NEARLY, Ranking, simplest
 from jopinf.fitting.trials import Host, Trials
 from jopinf.rom.record import Trial
+from jopinf.rom.summary import POOR
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
 COLUMNS, MOST_COLUMNS = 300, 600  # of a generous form, and of one that has proved itself
@@ -78,7 +78,7 @@ class Table:
         return [*self.rows][simplest([*map(self._ranking().hoped, self.rows.values())])]
 
     def is_poor(self) -> bool:
-        return np.isinf(self.best) or self.rows[self.winner()].error > diagnosis.POOR / 3
+        return np.isinf(self.best) or self.rows[self.winner()].error > POOR / 3
 
     def explains(self, kind: Kind) -> bool:
         """Whether some form of this kind explains the derivatives."""

@@ -28,7 +28,7 @@ class Training(NamedTuple):
         schemes: Those to try, as `rivals` gives them.
         noise: The norm of one reduced snapshot's noise.
         coarse: Whether some mode is sampled only a few times in a period.
-        centred: Whether anything was subtracted from the states.
+        reduction: What all this was made from.
     """
 
     runs: Sequence[Trajectory]
@@ -37,7 +37,7 @@ class Training(NamedTuple):
     schemes: dict[Scheme, float]
     noise: float
     coarse: bool
-    centred: bool
+    reduction: Reduction
 
     @classmethod
     def of(cls, reduction: Reduction, options: Options) -> "Training":
@@ -77,10 +77,11 @@ class Training(NamedTuple):
 
         size = float(np.median([noise(run, memory.stack) for run in runs]))
         empty = dataclasses.replace(model, closures=())
-        return cls(runs, empty, data, schemes, size, is_coarse(runs), bool(np.any(basis.center)))
+        return cls(runs, empty, data, schemes, size, is_coarse(runs), reduction)
 
     @property
     def lacking(self) -> list[int]:
         """The degrees into which centring moves a part of some term, and which the form lacks."""
-        present = {(term.degree, term.by) for term in self.empty.form if self.centred}
+        centred = np.any(self.reduction.basis.center)
+        present = {(term.degree, term.by) for term in self.empty.form if centred}
         return sorted({d for top, by in present for d in range(top) if (d, by) not in present})

@@ -32,7 +32,7 @@ class Weights:
         rows: A factor for each row of the operators: `(rank,)`, or `(candidates, rank)`.
         fallback: Where frozen entries keep the error from falling, update them after all.
         least: Where the default grid begins, as a share of the data's size, such as 1e-6. By
-            default near the limit of the precision.
+            default 1e-10, or 1e-5 in single precision.
     """
 
     values: Any = None
@@ -158,8 +158,8 @@ def default_grid(
     """
     degrees = tuple(term.degree for term in model.form)
     tried = TILTS if last and not is_costly(model) else (1.0,)
-    limit = 1e-10 if model.scale.dtype == np.float64 else 1e-5
-    return _tilted(degrees, tried, math.log10(max(least or 0, limit)))
+    least = least or (1e-10 if model.scale.dtype == np.float64 else 1e-5)
+    return _tilted(degrees, tried, math.log10(max(least, 2 * floor(model.scale.dtype))))
 
 
 @functools.cache

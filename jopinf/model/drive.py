@@ -51,8 +51,8 @@ class Cubics(Tree):
 class Samples(Tree):
     """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
 
-    That is one answer, or one for each input. Repeats of the last time are padding. Past the end the
-    last value holds.
+    That is one answer, or one for each input. Repeats of the last time are padding. Past the end
+    the last value holds.
     """
 
     ts: Float[Array, " k"]

@@ -13,7 +13,8 @@ from jopinf.errors import one_of, require
 from jopinf.kernels.scoring import Status
 from jopinf.plots.axes import axes, finish, positive
 from jopinf.rom.bands import Ensemble
-from jopinf.rom.measures import Errors, matched, predicted
+from jopinf.rom.following import matched, predicted
+from jopinf.rom.measures import Errors
 from jopinf.rom.record import Trial
 from jopinf.rom.rom import ROM, record_of
 from jopinf.rom.spectra import Spectrum

@@ -48,6 +48,10 @@ class Picture:
         parts = flat[..., self.entries]
         return np.linalg.norm(parts, axis=-1) if self.is_vector else parts[..., 0]
 
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """Those of the values that are drawn, whose range the colours should span."""
+        return values
+
     def draw(self, ax: Axes, values: np.ndarray, **colors: Any) -> Any:
         (_, xs), (_, ys) = self.axes
         return ax.pcolormesh(xs, ys, values.T, shading="nearest", rasterized=True, **colors)
@@ -59,19 +63,24 @@ class _OnMesh(Picture):
     place: str = "point"
     plane: tuple[int, int, int] = (0, 1, 2)  # the two directions that are drawn, and the normal
 
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        return values if self.grid is None else np.asarray(self._surface(values)["values"])
+
+    def _surface(self, values: np.ndarray) -> Any:
+        (*_, normal), grid = self.plane, self.grid.copy(deep=False)
+        getattr(grid, f"{self.place}_data")["values"] = values
+        if grid.max_cell_dimensionality == 3:
+            middle = np.array(grid.center) + 1e-6 * grid.length  # off any layer of faces
+            grid = grid.slice(normal=np.eye(3)[normal], origin=middle)
+        return grid.extract_surface(algorithm="dataset_surface").triangulate()
+
     def draw(self, ax: Axes, values: np.ndarray, **colors: Any) -> Any:
         (_, xs), (_, ys) = self.axes
         ax.set_aspect("equal" if 0.1 < np.ptp(ys) / np.ptp(xs) < 10 else "auto")
         if self.grid is None:
             size = np.clip(3e4 / xs.size, 0.5, 40)
             return ax.scatter(xs, ys, size, values, linewidths=0, rasterized=True, **colors)
-        *seen, normal = self.plane
-        grid = self.grid.copy(deep=False)
-        getattr(grid, f"{self.place}_data")["values"] = values
-        if grid.max_cell_dimensionality == 3:
-            middle = np.array(grid.center) + 1e-6 * grid.length  # off any layer of faces
-            grid = grid.slice(normal=np.eye(3)[normal], origin=middle)
-        surface = grid.extract_surface(algorithm="dataset_surface").triangulate()
+        (*seen, _), surface = self.plane, self._surface(values)
         across, up = surface.points[:, seen].T
         triangles = Triangulation(across, up, surface.regular_faces)
         ax.margins(0)

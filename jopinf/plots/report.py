@@ -17,10 +17,10 @@ from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
 from jopinf.plots.pictures import pictures
 from jopinf.plots.verdict import Tested, verdict
-from jopinf.rom.record import Record
+from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import entries, error_rows, facts, percent, trial_rows, weights
+from jopinf.rom.summary import accuracy_rows, entries, facts, share, trial_rows, weights
 
 PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10
 STYLE = """
@@ -35,8 +35,9 @@ footer, .note { color: #56606d } footer { margin-top: 2rem }
 .warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .5rem .8rem }
 """
 ERRORS = (
-    "Errors are shares of the size of the data. The projection error is what the modes cannot "
-    "hold, and the effectivity is the error over that: near 1, only more modes can help."
+    "Each error is a share of that quantity's variation about its mean over the run, and a root "
+    "mean square in its own units. The projection is what the modes cannot hold. Holding the start "
+    "and blending the nearest training runs need no ROM."
 )
 CHOICE = (
     "Errors here are shares of the data's variation. The score is the geometric mean of those on "
@@ -56,16 +57,22 @@ TERMS = {
 }
 
 
-def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> str:
-    """The report on a ROM, and on its predictions of named runs."""
+def page(
+    rom: ROM,
+    title: str,
+    runs: Sequence[tuple[str, Trajectory]] = (),
+    spelled: Callable[[str], str] = str,
+) -> str:
+    """The report on a ROM and its predictions of named runs, with advice `spelled` as wanted."""
     tests = [Tested.of(rom, name, run) for name, run in runs]
     doubts = [text for test in tests for text in test.warnings]
     for text in doubts:
         notice(text)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
-        parts = [_tag("h1", title), *_verdict(rom, tests, stability, doubts)]
-        parts += [*_predictions(rom, tests), *_model(rom)]
+        notes = [*map(spelled, [*(rom.record.warnings if rom.record else ()), *doubts])]
+        parts = [_tag("h1", title), *_verdict(rom, tests, stability, notes)]
+        parts += [*_predictions(rom, tests), *_model(rom, spelled)]
         parts += _spectrum(stability) if stability else []
         parts += [*_choice(rom, rom.record), *_search(rom, rom.record)] if rom.record else []
     return (
@@ -77,9 +84,10 @@ def page(rom: ROM, title: str, runs: Sequence[tuple[str, Trajectory]] = ()) -> s
 
 
 def _verdict(
-    rom: ROM, tests: Sequence[Tested], stability: Stability | None, doubts: list[str]
+    rom: ROM, tests: Sequence[Tested], stability: Stability | None, notes: list[str]
 ) -> list[str]:
-    notes = [*(rom.record.warnings if rom.record else ()), *doubts]
+    if stability and stability.spectrum.growing.any():
+        notes = [*notes, "a mode grows, as the line on stability says."]
     rows = verdict(rom, tests) | ({"Stability": stability.verdict} if stability else {})
     rows |= {} if notes else {"Warnings": "None."}
     shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
@@ -89,14 +97,10 @@ def _verdict(
 def _predictions(rom: ROM, tests: Sequence[Tested]) -> list[str]:
     if not tests:
         return []
-    rows = [(label, t.role, *row) for t in tests for label, *row in error_rows(t.name, t.errors)]
-    parts = [
-        _tag("h2", "Predictions"),
-        _table(("run", "in the fit", "error", "projection error", "effectivity"), rows),
-        _tag("p", ERRORS, ' class="note"'),
-    ]
+    parts = [_tag("h2", "Predictions"), _tag("p", ERRORS, ' class="note"')]
+    parts += [_accuracy(f"{test.name} ({test.role})", test.errors.accuracy) for test in tests]
     # Those that tell most: unseen runs first, and the worst of each kind.
-    ranked = sorted(tests, key=lambda t: -np.nan_to_num(t.errors.total.relative, nan=np.inf))
+    ranked = sorted(tests, key=lambda test: -np.nan_to_num(test.worst.error))
     ranked.sort(key=lambda test: not test.unseen.any())
     names = [picture.name for picture in pictures(rom)][:PLOTTED_FIELDS]
     for test in ranked[:PLOTTED_RUNS]:
@@ -116,11 +120,21 @@ def _predictions(rom: ROM, tests: Sequence[Tested]) -> list[str]:
     return parts
 
 
-def _model(rom: ROM) -> list[str]:
+def _accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
+    header, *rows = accuracy_rows(title, accuracy)
+    return _table(header, rows)
+
+
+def _model(rom: ROM, spelled: Callable[[str], str]) -> list[str]:
     parts = [_tag("h2", "The model")]
     for picture in pictures(rom)[:PLOTTED_FIELDS]:
         parts.append(_wide(states.modes, rom, variable=picture.name))
-    parts.append(_table(None, facts(rom).items()))
+    if rom.record and rom.record.accuracy:
+        parts.append(_accuracy("on the training runs", rom.record.accuracy))
+    rows = [
+        (name, spelled(text) if name == "chosen" else text) for name, text in facts(rom).items()
+    ]
+    parts.append(_table(None, rows))
     if lines := entries(rom):
         parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
     return parts
@@ -164,7 +178,7 @@ def _search(rom: ROM, record: Record) -> list[str]:
         (
             method,
             level.modes,
-            percent(level.score / record.norm),
+            share(record, level.score / record.norm),
             weights(level),
             f"{level.sigma:.2g}" if np.isfinite(level.sigma) else "–",
             level.status.size,

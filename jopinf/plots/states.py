@@ -12,7 +12,7 @@ from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.errors import one_of, require
 from jopinf.plots.axes import literal, new_figure
 from jopinf.plots.pictures import SIGNALS, Picture, pictures
-from jopinf.rom.measures import matched, predicted
+from jopinf.rom.following import matched, predicted
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import output_names
 
@@ -86,8 +86,12 @@ def fields(
     height = 3.0 if line else _height(picture, 3)
     figure, axes = _panels(figure, values.shape[1], 3, height, shared=True)
     for row, (truth, model, gap), i in zip(axes, values.swapaxes(0, 1), shown, strict=False):
-        common = _colors(np.stack([truth, model]), False, least)
-        scales = common, common, _colors(gap, signed, least) | ({} if signed else {"cmap": "Reds"})
+        common = _colors(np.stack([picture.shown(truth), picture.shown(model)]), False, least)
+        scales = (
+            common,
+            common,
+            _colors(picture.shown(gap), signed, least) | ({} if signed else {"cmap": "Reds"}),
+        )
         parts = zip(row, (truth, model, gap), scales, strict=True)
         _, image, misses = (picture.draw(ax, part, **colors) for ax, part, colors in parts)
         for ax, name in zip(row, columns, strict=True):
@@ -114,7 +118,7 @@ def modes(
         if line:
             ax.plot(xs, values)
         else:
-            picture.draw(ax, values, **_colors(values, not picture.is_vector))
+            picture.draw(ax, values, **_colors(picture.shown(values), not picture.is_vector))
         ax.set_title(f"Mode {number}", fontsize="medium")
     _label(axes, across, "".join(name for name, _ in others))
     for ax in axes.flat[count:]:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf.data.trajectory import Trajectory
-from jopinf.rom.measures import Errors, evaluate, matched, timed
+from jopinf.rom.following import matched, timed
+from jopinf.rom.measures import Errors, evaluate, pooled
+from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import output_names, percent
+from jopinf.rom.summary import blending_verdict, losses, percent, share, unit
 
 
 class Tested(NamedTuple):
@@ -31,7 +33,9 @@ class Tested(NamedTuple):
             run = matched(rom, run)
             errors = evaluate(rom, run)
         notes = [f"{name}: {warning.message}" for warning in said]
-        notes += [f"the ROM {errors.failure} on {name}."] * (not errors.ok)
+        notes += (
+            losses(name, errors.accuracy) if errors.ok else [f"the ROM {errors.failure} on {name}."]
+        )
         return cls(name, run, errors, _seen_until(rom, run), notes)
 
     @property
@@ -47,9 +51,18 @@ class Tested(NamedTuple):
         return f"unseen after t = {self.seen_until:g}"
 
     @property
-    def unseen_error(self) -> float:
-        error, size = self.errors.absolute[self.unseen], self.errors.size[self.unseen]
-        return float(np.linalg.norm(error) / (np.linalg.norm(size) or 1))
+    def worst(self) -> Accuracy:
+        return _worst(self.errors.accuracy)
+
+
+def _worst(accuracy: Sequence[Accuracy]) -> Accuracy:
+    return max(accuracy, key=lambda one: np.nan_to_num(one.error))
+
+
+def _in_words(one: Accuracy) -> str:
+    return (
+        f"{one.name} is off by {percent(one.error)} of its variation, or {one.rms:.3g} in its units"
+    )
 
 
 def _seen_until(rom: ROM, run: Trajectory) -> float:
@@ -74,13 +87,14 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
 def verdict(rom: ROM, tests: Sequence[Tested]) -> dict[str, str]:
     found = {"Error on unseen data": _unseen(rom, tests), "Trained for": _ranges(rom)}
     if record := rom.record:
-        floor = record.projection_error
-        limit = f" With these {rom.rank} modes no linear decoder gets below {percent(floor)}."
-        found["Training error"] = f"{percent(record.error)}." + limit * (floor > 1e-12)
-        found["Outputs"] = "; ".join(
-            f"{name} is off by {percent(output.error)} of its variation"
-            for name, output in zip(output_names(rom), record.outputs[:12], strict=False)
+        whole = f"{share(record, record.error)} of {unit(record)}"
+        found["Training error"] = (
+            f"{_in_words(_worst(record.accuracy)) if record.accuracy else whole}."
         )
+        if record.blending_error is not None:
+            found["Without a ROM"] = (
+                f"{blending_verdict(record).capitalize().replace('rom', 'ROM')}."
+            )
     return {label: text for label, text in (found | {"Speed": _speed(rom, tests)}).items() if text}
 
 
@@ -89,14 +103,16 @@ def _unseen(rom: ROM, tests: Sequence[Tested]) -> str:
     if failed := [test for test in tested if not test.errors.ok]:
         sentences = [f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."]
     elif tested:
-        worst = max(tested, key=lambda test: test.unseen_error)
-        among = f"At most {{}} over {len(tested)} runs, on" if len(tested) > 1 else "{} on"
-        sentences = [f"{among.format(percent(worst.unseen_error))} {worst.name} ({worst.role})."]
+        new = [(_worst(pooled([test.errors], [1.0 * test.unseen])), test) for test in tested]
+        worst, test = max(new, key=lambda pair: np.nan_to_num(pair[0].error))
+        among = f"At worst over {len(tested)} runs, on" if len(tested) > 1 else "On"
+        sentences = [f"{among} {test.name} ({test.role}), {_in_words(worst)}."]
     else:
         sentences = ["Not measured: no run in this report is known to be new to the ROM."]
     if rom.record and (estimate := rom.record.unseen_error) is not None:
         left = "whole runs" if rom.record.unseen_runs else "the end of each run"
-        outcome = f"was off by {percent(estimate)}" if np.isfinite(estimate) else "diverged"
+        outcome = f"was off by {share(rom.record, estimate)} of {unit(rom.record)}"
+        outcome = outcome if np.isfinite(estimate) else "diverged"
         sentences.append(f"When the fit left out {left} as a check, it {outcome} there.")
     return " ".join(sentences)
 

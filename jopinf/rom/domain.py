@@ -29,9 +29,10 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
-from jopinf.model.tracing import Array, Tree, is_traced, native, on_host
+from jopinf.model.tracing import Array, Tree, is_traced, kernel, native, on_host
 from jopinf.rom.information import FAR, Information
 from jopinf.rom.readout import Readout
+from jopinf.rom.spectra import Point
 
 
 class Doubts(NamedTuple):
@@ -46,6 +47,7 @@ class Doubts(NamedTuple):
     no_velocity: Bool[Array, ""] | bool = False
     no_history: Bool[Array, ""] | bool = False
     skipped_inputs: Bool[Array, ""] | bool = False
+    fed_back: Bool[Array, ""] | bool = False
 
 
 class Domain(Tree):
@@ -59,6 +61,7 @@ class Domain(Tree):
         information: Where the regression had any.
         chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
             Times between the steps, or a missing velocity, are then a doubt.
+        duration: That of the longest run.
     """
 
     params: Float[Array, "2 p"] | None = None
@@ -67,6 +70,7 @@ class Domain(Tree):
     held: bool | tuple[bool, ...] = eqx.field(static=True, default=False)
     information: Information | None = None
     chosen: bool = eqx.field(static=True, default=False)
+    duration: Float[Array, ""] | None = None
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
@@ -86,6 +90,7 @@ class Domain(Tree):
             if held.any() != held.all() and held.size
             else bool(held.any()),
             information=Information.of(data, basis),
+            duration=np.array(max(np.ptp(run.ts) for run in runs)),
         )
 
     def widened(self, earlier: "Domain", model: Model) -> "Domain":
@@ -169,6 +174,31 @@ class Domain(Tree):
             between = ~is_on_steps(ts, model.step)
         return Doubts(outside, untrained, start, uninformed, sparse, between)
 
+    @kernel
+    def doubts_at(self, point: Point, basis: Basis, given: Array | None, slopes: Any) -> Doubts:
+        """Those of a point, at the full state that was `given`; with `slopes`, of its Jacobians."""
+        model, x, at = point
+        ts, never = at.t[None], jnp.array(False)
+        bare = dataclasses.replace(self, information=None)
+        doubts = bare.doubts(model, basis, x, ts, Drive(at.params), x[None])
+        if self.gaps is not None:
+            starts, ends = self.gaps.T
+            doubts = doubts._replace(gap=((starts <= at.t) & (at.t < ends)).any())
+        if (known := self.information) is None:
+            return doubts
+        # The Jacobian of a linear model is the same at the zero state as where the data is.
+        is_linear = all(term.degree < 2 for term in model.terms) and not model.known
+        matters = given is not None or ~slopes | (not is_linear)
+        far = matters & (
+            known.leverage_at(model, x[None], jax.tree.map(lambda a: a[None], at), basis.degree)
+            > FAR
+        )
+        return doubts._replace(
+            start=never if given is None else known.cannot_hold(basis, given),
+            uninformed=far | (known.leverage_of_params(model, at) > FAR),
+            fed_back=slopes & known.fed_back,
+        )
+
     def warn_of(self, doubts: Doubts, drive: Drive) -> None:
         if doubts.params:
             params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
@@ -179,17 +209,19 @@ class Domain(Tree):
         if doubts.gap:
             gaps = np.asarray(jax.lax.stop_gradient(self.gaps)).tolist()
             doubt(
-                f"ts enters intervals in which there was no training data, among {gaps}, so their "
+                f"the time enters intervals in which there was no training data, among {gaps}, so "
+                "their "
                 "operators are zero; add runs that cover them."
             )
         if doubts.start:
             doubt(
-                "the basis cannot hold x0, so the run starts from its projection, which misses a "
-                "good part of it; add a training run from such a state, or raise the rank."
+                "the basis cannot hold the given state, so its projection was taken, which misses "
+                "a good part of it; add a training run from such a state, or raise the rank."
             )
         elif doubts.uninformed and not (doubts.params or doubts.gap):
             doubt(
-                "this run meets states, params or inputs, or a combination of them, on which the "
+                "this question meets states, params or inputs, or a combination of them, on which "
+                "the "
                 "training runs say next to nothing; check the result, or add runs that vary "
                 "each of them independently and as widely as here."
             )
@@ -197,6 +229,11 @@ class Domain(Tree):
             doubt(
                 "the inputs are sampled too sparsely to tell what they do between the samples; "
                 "pass finer ones as kernels.Samples, a function of t, or held=True if they hold."
+            )
+        if doubts.fed_back:
+            doubt(
+                "in the training runs an input followed from the state, as under feedback, so they "
+                "cannot tell its effect from the model's own; add a run with an independent input."
             )
         if doubts.between_steps:
             doubt(

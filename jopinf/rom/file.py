@@ -36,7 +36,7 @@ from jopinf.model.tracing import UNSAVED
 from jopinf.rom.domain import Domain
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
-from jopinf.rom.record import Decoding, Descent, Level, Output, Record, Sample, Trial
+from jopinf.rom.record import Accuracy, Decoding, Descent, Level, Output, Record, Sample, Trial
 
 FORMAT, VERSION = "jopinf ROM", 3
 KINDS: dict[str, Any] = {
@@ -49,7 +49,7 @@ KINDS: dict[str, Any] = {
     "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
     "Integrator": Integrator, "Exponential": Exponential,
     "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample, "Trial": Trial,
-    "Decoding": Decoding, "Output": Output,
+    "Decoding": Decoding, "Output": Output, "Accuracy": Accuracy,
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
 _STOCK = {

@@ -18,12 +18,14 @@ from jopinf.integrate.fusion import compiled
 from jopinf.integrate.loops import each
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.regression import at_nodes
+from jopinf.model.coefficients import Moment
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree, on_host
 
 FAINT = 0.02  # τ, as a share of the size of each term's columns
 FAR = 5.0  # a row's leverage may have this many times the root of any training row's
+TIED = 1e-3  # an input of which the state leaves less than this share follows from it
 ROWS, TIMES = 2048, 12  # the most that are looked at, in training and in a prediction
 LOST, LOST_SHARE = 3.0, 0.05  # a start may lose this multiple of any snapshot's loss, or this share
 
@@ -36,18 +38,26 @@ class Information(Tree):
         lost: The largest Euclidean norm that the basis missed of a scaled training snapshot,
             and at least the round-off of single precision.
         spacing: The usual time between training snapshots.
+        peaks: The largest size of each input.
+        states, inputs: Those of a few rows.
+        fed_back: Whether some input was a linear function of the state.
     """
 
     whitening: Float[Array, "n n"]
     lost: Float[Array, ""]
     spacing: Float[Array, ""]
+    peaks: Float[Array, " m"] | None = None
+    states: Float[Array, "rows r"] | None = None
+    inputs: Float[Array, "rows m"] | None = None
+    fed_back: Bool[Array, ""] | bool = False
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
         model, runs, (nodes, stencil) = on_host(data)
         counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
         places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        rows = np.asarray(compiled(_rows, optimised=False)(data, counted[places]), float) * learned
+        rows, states, inputs = on_host(compiled(_rows, optimised=False)(data, counted[places]))
+        rows, few = rows.astype(float) * learned, np.linspace(0, len(rows) - 1, TIMES).astype(int)
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]
@@ -61,7 +71,15 @@ class Information(Tree):
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
         steps = np.diff(runs.ts)
         lost = euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale)
-        return cls(inverse * scales / largest, lost, np.median(steps[steps > 0]))
+        return cls(
+            whitening=inverse * scales / largest,
+            lost=lost,
+            spacing=np.median(steps[steps > 0]),
+            peaks=np.abs(runs.inputs).max((0, 1)),
+            states=states[few],
+            inputs=inputs[few],
+            fed_back=np.array(model.delays == 0 and _follow_from(inputs, states)),
+        )
 
     def leverage(
         self,
@@ -77,17 +95,39 @@ class Information(Tree):
         peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
         index = jnp.append((shares * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
-        if {decoder, *(term.degree for term in model.terms)} == {1} and not model.known:
-            # Where solutions scale, growth beyond the training states asks nothing new.
-            states /= jnp.maximum(jnp.abs(states).max(1, keepdims=True) / model.scale, 1)
         inside = jnp.minimum(times, ts[-1] - 1e-6 * (ts[-1] - ts[0]))
+        return self.leverage_at(model, states, jax.vmap(drive.at)(times, inside), decoder)
 
-        def size(row: tuple[Array, Array, Array]) -> Array:
-            x, t, side = row
-            white = self.whitening @ model.features(x, drive.at(t, side))
+    def leverage_at(
+        self, model: Model, states: Float[Array, "rows r"], at: Moment, decoder: int
+    ) -> Float[Array, ""]:
+        """Where solutions scale, their size does not matter, so it is brought to the data's."""
+        degrees, sizes = (
+            {term.degree for term in model.terms},
+            jnp.abs(states).max(1, keepdims=True),
+        )
+        if decoder == 1 and not model.known and degrees == {1}:
+            states /= jnp.maximum(sizes / model.scale, 1)
+        if not model.known and max(degrees) <= 1 and self.peaks is not None:
+            shares = jnp.abs(at.inputs) / jnp.where(self.peaks > 0, self.peaks, 1)[None]
+            share = jnp.maximum(sizes.max() / model.scale, shares.max(initial=0))
+            factor = 1 / jnp.where(share > 0, jnp.minimum(share, 1), 1)
+            states, at = factor * states, at._replace(inputs=factor * at.inputs)
+        return self._leverages(model, states, at).max()
+
+    def leverage_of_params(self, model: Model, at: Moment) -> Float[Array, ""]:
+        """The least that they have with any of a few training states."""
+        if self.states is None:
+            return jnp.zeros(())
+        rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (TIMES, *a.shape)), at)
+        return self._leverages(model, self.states, rows._replace(inputs=self.inputs)).min()
+
+    def _leverages(self, model: Model, states: Float[Array, "rows r"], at: Moment) -> Array:
+        def size(row: tuple[Array, Moment]) -> Array:
+            white = self.whitening @ model.features(*row)
             return white @ white
 
-        return jnp.sqrt(each(size, (states, times, inside)).max())
+        return jnp.sqrt(each(size, (states, at)))
 
     def cannot_hold(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
         """Whether the basis misses much more of a start than of any training snapshot."""
@@ -109,5 +149,17 @@ class Information(Tree):
         return (((gaps > 1.5 * usual)[:, None] & doubtful).any(0) & joined).any()
 
 
-def _rows(data: Data, picked: Array) -> Float[Array, "rows n"]:
-    return jax.vmap(data.model.features)(*jax.tree.map(lambda a: a[picked], at_nodes(data)))
+def _rows(data: Data, picked: Array) -> tuple[Array, Array, Array]:
+    """With their states and inputs."""
+    states, at = jax.tree.map(lambda a: a[picked], at_nodes(data))
+    return jax.vmap(data.model.features)(states, at), states, at.inputs
+
+
+def _follow_from(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k r"]) -> bool:
+    """Faint modes are left out, since enough of them explain any smooth signal."""
+    if not inputs.size or len(np.unique(states, axis=0)) < 3 * states.shape[1]:
+        return False
+    inputs, states = inputs - inputs.mean(0), states - states.mean(0)
+    gains, *_ = np.linalg.lstsq(states, inputs, rcond=FAINT)
+    left, whole = np.linalg.norm([inputs - states @ gains, inputs], axis=1)
+    return bool((left < TIED * whole).any())

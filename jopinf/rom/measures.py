@@ -1,24 +1,30 @@
 """Errors of a ROM against a run, in the ROM's inner product."""
 
 import dataclasses
-import timeit
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+import scipy.sparse
+from jaxtyping import Float, Int
 
 from jopinf.compute import Compute
-from jopinf.data.matching import aligned
-from jopinf.data.memory import velocities
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.quantities import COLUMNS
+from jopinf.data.snapshots import Snapshots
+from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
+from jopinf.rom import blending
+from jopinf.rom.following import matched, predicted
+from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM, Prediction
 from jopinf.rom.summary import output_names
+
+CONSTANT = 1e-9  # what varies by less than this share of its size is measured by that size
+_NORMS = ("absolute", "absolute_projection", "size", "variation", "holding", "blending")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +39,12 @@ class Errors:
         variables: The same for each variable, by name.
         status: What became of the prediction.
         outputs: The same for each output that the ROM and the run have. None has a projection.
+        quantities: The same for each variable, or column of a table, or else for the whole state.
+        variation: The distance of the state from its mean over the run.
+        holding: The error of holding the first state.
+        blending: That of blending the nearest training runs, as far as the basis holds them; NaN
+            unless they lie around this run's parameters, with its start and inputs.
+        extent: The squared norm of a state that is 1 everywhere.
     """
 
     ts: Float[np.ndarray, " k"]
@@ -42,6 +54,11 @@ class Errors:
     variables: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
     status: Status = Status.ADMISSIBLE
     outputs: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
+    quantities: dict[str, "Errors"] = dataclasses.field(default_factory=dict)
+    variation: Any = np.nan
+    holding: Any = np.nan
+    blending: Any = np.nan
+    extent: float = 1.0
 
     @property
     def ok(self) -> bool:
@@ -71,84 +88,129 @@ class Errors:
     @property
     def total(self) -> "Errors":
         """The norms over all snapshots together, so that every measure is one number."""
-        absolute, missed, size = map(
-            np.linalg.norm, (self.absolute, self.absolute_projection, self.size)
-        )
-        variables, outputs = (
-            {name: part.total for name, part in parts.items()}
-            for parts in (self.variables, self.outputs)
-        )
-        return Errors(self.ts, absolute, missed, size, variables, self.status, outputs)
+        norms: Any = {name: np.linalg.norm(getattr(self, name)) for name in _NORMS}
+        groups: Any = {
+            group: {name: part.total for name, part in getattr(self, group).items()}
+            for group in ("variables", "outputs", "quantities")
+        }
+        extent = self.extent * np.size(self.absolute)
+        return dataclasses.replace(self, **norms, **groups, extent=extent)
+
+    @property
+    def accuracy(self) -> tuple[Accuracy, ...]:
+        """Of each quantity and output over the whole run, as a share of its variation."""
+        return pooled([self], [np.ones(np.size(self.absolute))])
 
 
 def _ratio(a: Any, b: Any) -> Any:
     return a / np.where(b > 0, b, np.nan)
 
 
-def matched(rom: ROM, run: Trajectory) -> Trajectory:
-    """The run in the order, units and shape of the ROM's training data."""
-    return aligned(run, rom.layout, field=rom.basis.field)
+def pooled(errors: Sequence[Errors], weights: Sequence[np.ndarray]) -> tuple[Accuracy, ...]:
+    """Over several runs, whose snapshots have these weights."""
+    found = []
+    for group in ("quantities", "outputs"):
+        for name in getattr(errors[0], group):
+            parts, counts = [getattr(one, group)[name] for one in errors], np.concatenate(weights)
+            squares = [
+                counts @ np.hstack([getattr(part, norm) for part in parts]) ** 2 for norm in _NORMS
+            ]
+            found.append(accuracy_of(name, np.sqrt(squares), parts[0].extent * counts.sum()))
+    return tuple(found)
 
 
-def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
-    """The arguments with which `predict` begins as a run does, after any delays."""
-    if delays := rom.model.delays:
-        require(len(run) > delays, f"this ROM starts from {delays + 1} states; give a longer run.")
-        return {"x0": np.asarray(run.states[: delays + 1])}
-    if rom.model.rate is None:
-        return {"x0": run.states[0]}
-    if run.derivatives is not None:
-        return {"x0": run.states[0], "velocity": run.derivatives[0]}
-    require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
-    states = np.asarray(rom.basis.encode(np.asarray(run.states[:128])), float)
-    first = velocities(Trajectory(run.ts[:128], states))[0]
-    return {"x0": run.states[0], "velocity": rom.basis.truncate(rom.rank).shapes(first, states[0])}
+def accuracy_of(name: str, norms: Float[np.ndarray, " 6"], extent: float) -> Accuracy:
+    """From norms over all snapshots."""
+    error, projection, size, variation, holding, blend = norms
+    unit = variation if variation > CONSTANT * size else size
+    error = np.inf if np.isnan(error) else error
+    share, *others = _ratio(np.array([error, projection, holding, blend]), unit).tolist()
+    return Accuracy(name, share, float(error / np.sqrt(extent)), *others)
 
 
-def predicted(rom: ROM, run: Trajectory) -> Prediction:
-    """The ROM's version of a run. The states that only serve as its history are the run's own."""
-    start, delays = start_of(rom, run), rom.model.delays
-    drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
-    found = rom.predict(ts=run.ts[delays:], **start, **drive)
-    if not delays:
-        return found
-    reduced = jnp.vstack([rom.basis.encode(start["x0"][:-1]), found.reduced])
-    outputs = found.outputs
-    if outputs is not None:
-        outputs = jnp.pad(outputs, ((delays, 0), (0, 0)), constant_values=np.nan)
-    return dataclasses.replace(found, reduced=reduced, outputs=outputs)
+def quantities(rom: ROM) -> tuple[Sequence[str], Int[np.ndarray, " n"]]:
+    """Their names, and the one to which each entry of a flattened state belongs."""
+    basis, layout = rom.basis, rom.layout
+    n, is_own = len(basis.vectors), basis.transform.lift is None
+    if basis.transform.names:
+        return basis.transform.names, basis.transform.labels(basis.shape)
+    if 1 < n <= COLUMNS and not layout.mesh:
+        return (is_own and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
+    return (is_own and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
 
 
 def evaluate(rom: ROM, run: Trajectory) -> Errors:
     """Predict `run` from its first state, and compare."""
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
-    basis, run = rom.basis, matched(rom, run)
-    snapshots = basis.snapshots([run], Compute().memory / 8)
-    prediction = predicted(rom, run)
-    reduced = np.asarray(prediction.reduced, float)
+    run = matched(rom, run)
+    snapshots, prediction = rom.basis.snapshots([run], Compute().memory / 8), predicted(rom, run)
+    names, labels = quantities(rom)
+    units = snapshots.scale * (1 if snapshots.gaps is None else ~snapshots.gaps)
+    inner, members = (
+        rom.basis.inner_product,
+        scipy.sparse.eye_array(len(names), format="csr")[labels],
+    )
+
+    def squares(field: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "parts k"]:
+        """Of the whole state, and then of each quantity."""
+        if inner.is_diagonal:
+            parts = (field**2 * inner.diagonal(labels.size) @ members).T
+            return np.vstack([parts.sum(0), parts])
+        whole = inner.squared_norms(field)
+        parts = [
+            inner.squared_norms(field * (labels == v)) for v in range(len(names)) if labels.any()
+        ]
+        return np.array([whole, *(parts or [whole])])
+
+    norms = np.full((1 + len(names), len(_NORMS), len(run)), np.nan)
+    for times, fields in _differences(rom, run, snapshots, prediction):
+        for i, field in enumerate(fields):
+            norms[:, i, times] = np.sqrt(squares(field * units))
+    extents = squares(np.broadcast_to(units != 0, (1, labels.size)).astype(float)).ravel()
+    whole, *parts = (
+        Errors(run.ts, **dict(zip(_NORMS, own, strict=True)), extent=float(extent) or 1.0)
+        for own, extent in zip(norms, extents, strict=True)
+    )
+    named = dict(zip(names, parts, strict=True))
+    return dataclasses.replace(
+        whole,
+        variables=named if rom.basis.transform.names else {},
+        quantities=named,
+        outputs=_output_errors(rom, run, prediction),
+        status=Status(int(prediction.status)),
+    )
+
+
+def _differences(
+    rom: ROM, run: Trajectory, snapshots: Snapshots, prediction: Prediction
+) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    """For blocks of times, the scaled fields whose norms `Errors` holds."""
+    basis, reduced = rom.basis, np.asarray(prediction.reduced, float)
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
     spanning = vectors
     if basis.curve is not None:
         spanning = np.hstack([vectors, basis.curve.vectors])
         reduced = np.pad(reduced, ((0, 0), (0, spanning.shape[1] - rom.rank)))
         reduced += np.asarray(_bends(basis.curve.polynomial, prediction.reduced))
-    labels, names = basis.transform.labels(basis.shape), basis.transform.names
-    norms = np.zeros((1 + len(names), 3, len(run)))
-    for part, block in snapshots.rows():
-        fields = (
-            block - reduced[part] @ spanning.T,
+    shares = _shares(run)
+    _, (first, *_) = next(snapshots.rows())
+    mean = first + sum(shares[times] @ (block - first) for times, block in snapshots.rows())
+    sample = rom.record and rom.record.sample
+    blend = blending.from_sample(sample, run, first @ dual) if sample else None
+    for times, block in snapshots.rows():
+        fields = [
+            block - reduced[times] @ spanning.T,
             block - block @ dual @ vectors.T,
             block + snapshots.center / snapshots.scale,
-        )
-        for i, field in enumerate(fields):
-            field *= snapshots.scale * (1 if snapshots.gaps is None else ~snapshots.gaps)
-            for v in range(len(norms)):
-                own = field * (labels == v - 1) if v else field
-                norms[v, i, part] = np.sqrt(basis.inner_product.squared_norms(own))
-    variables = {name: Errors(run.ts, *norms[v + 1]) for v, name in enumerate(names)}
-    absolute, missed, size = norms[0]
-    status, outputs = Status(int(prediction.status)), _output_errors(rom, run, prediction)
-    return Errors(run.ts, absolute, missed, size, variables, status, outputs)
+            block - mean,
+            block - first,
+        ]
+        yield times, fields if blend is None else [*fields, block - blend[times] @ vectors.T]
+
+
+def _shares(run: Trajectory) -> Float[np.ndarray, " k"]:
+    weights = snapshot_weights(run)
+    return weights / weights.sum() if weights.any() else np.full(len(run), 1 / len(run))
 
 
 @kernel
@@ -159,18 +221,11 @@ def _bends(polynomial: Polynomial, reduced: Float[Array, "k r"]) -> Float[Array,
 def _output_errors(rom: ROM, run: Trajectory, prediction: Prediction) -> dict[str, Errors]:
     if prediction.outputs is None or prediction.outputs.shape != np.shape(run.outputs):
         return {}
-    misses, unknown = (
-        np.abs(np.asarray(prediction.outputs) - run.outputs),
-        np.full(len(run), np.nan),
-    )
+    data, unknown = run.outputs, np.full(run.outputs.shape, np.nan)
+    misses = np.asarray(prediction.outputs) - data
     misses[: rom.model.delays] = 0  # these only serve as history
+    norms = np.abs([misses, unknown, data, data - _shares(run) @ data, data - data[0], unknown])
     return {
-        name: Errors(run.ts, miss, unknown, np.abs(values))
-        for name, miss, values in zip(output_names(rom), misses.T, run.outputs.T, strict=True)
+        name: Errors(run.ts, **dict(zip(_NORMS, norms[..., j], strict=True)))
+        for j, name in enumerate(output_names(rom))
     }
-
-
-def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
-    """The seconds that each of several predictions of a run's reduced states takes."""
-    timer = timeit.Timer(lambda: predicted(rom, run).reduced.block_until_ready())
-    return timer.repeat(repeats, 1)

@@ -128,6 +128,29 @@ class Decoding:
 
 
 @dataclasses.dataclass(frozen=True)
+class Accuracy:
+    """The error of one variable, column or output, along whole runs from their own starts.
+
+    Shares are of its variation about each run's mean, or of its size if it is constant. What is
+    not known is NaN.
+
+    Attributes:
+        error: The share; inf if a run diverged.
+        rms: The root mean square, in its own units.
+        projection: The share that the linear basis misses.
+        holding: The share by which holding the first state errs.
+        blending: That of blending the nearest training runs.
+    """
+
+    name: str
+    error: float
+    rms: float
+    projection: float
+    holding: float
+    blending: float
+
+
+@dataclasses.dataclass(frozen=True)
 class Output:
     """A learned output. Errors are shares of its variation.
 
@@ -174,7 +197,8 @@ class Record:
         method: The search whose model was kept: "nested", "standard" or "damped"; or "start"
             if none improved on a warm start.
         searches: The levels of every search that ran, by method.
-        error: The model's relative error on the judged data, in the scaled variables.
+        error: The model's error along whole runs, as a share of the norm of the judged data, in
+            the scaled variables.
         projection_error: The part of it that the basis allows no model to avoid.
         norm: The norm of the judged data, which turns a score into a relative error.
         singular_values: The leading ones of the snapshots; empty for a given basis.
@@ -192,6 +216,9 @@ class Record:
         trials: What was tried in order to choose the form or the rank, in that order.
         decoding: What a curved decoder gave, if one was tried. The errors above include a kept one.
         outputs: How each output was learned.
+        accuracy: Of each variable and output on the training runs. Formats 1 and 2 have none.
+        variation: That of the training runs, as a share of their norm, like the errors above.
+        blending_error: On inner runs, that of blending their neighbours, if all start alike.
     """
 
     method: str
@@ -214,6 +241,9 @@ class Record:
     trials: tuple[Trial, ...] = dataclasses.field(default=(), repr=False)
     decoding: Decoding | None = None
     outputs: tuple[Output, ...] = ()
+    accuracy: tuple[Accuracy, ...] = ()
+    variation: float | None = None
+    blending_error: float | None = None
 
     @property
     def chosen(self) -> Trial | None:

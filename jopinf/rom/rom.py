@@ -21,7 +21,7 @@ from jopinf.errors import require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
 from jopinf.model.coefficients import Intervals
-from jopinf.model.drive import Samples
+from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
@@ -30,6 +30,7 @@ from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
+from jopinf.rom.steady import steady_state
 from jopinf.rom.summary import summary
 
 
@@ -194,10 +195,13 @@ class ROM:
     ) -> Float[Array, "..."]:
         """A full state that stays as it is, by Newton's method from the full state `guess`.
 
-        It may be unstable, as its `spectrum` tells. If there is none nearby, this raises a
-        `FitError`; under `jit` it gives NaN.
+        It keeps what the model conserves at the guess's value. It may be unstable, as its
+        `spectrum` tells. If there is none nearby, this raises a `FitError`; under `jit` it gives
+        NaN.
         """
-        reduced = spectra.steady_state(self._point(guess, params, inputs, t))
+        point = self._point(guess, params, inputs, t, doubted=False)
+        reduced = steady_state(point, self.basis, self.domain)
+        self._doubt(point._replace(x=reduced), None, slopes=False)
         return self.basis.decode(reduced[:: self.model.stack])
 
     def truncate(self, rank: int) -> "ROM":
@@ -252,7 +256,13 @@ class ROM:
         return values
 
     def _point(
-        self, at: Any, params: Any, inputs: Any, t: Any, readout: Readout | None = None
+        self,
+        at: Any,
+        params: Any,
+        inputs: Any,
+        t: Any,
+        readout: Readout | None = None,
+        doubted: bool = True,
     ) -> spectra.Point:
         model, dtype = self.model, require_precision(self.model.scale.dtype)
         if t is None:
@@ -266,8 +276,23 @@ class ROM:
             raise undefined(model, drive)
         reduced = jnp.zeros(self.rank, dtype)
         if at is not None:
-            reduced = self.basis.encode(self._states(at, "at"))
-        return spectra.Point.of(model, reduced, drive.at(ts[0]))
+            reduced = self.basis.encode(at := self._states(at, "at"))
+        elif self.basis.transform.lift:  # the zero of the lifted variables may be no state
+            reduced = self.basis.encode(self.basis.decode(reduced))
+            require(
+                is_traced(reduced) or np.isfinite(reduced).all(),
+                "the lift has no state at the zero of the reduced space; give a full state.",
+            )
+        point = spectra.Point.of(model, reduced, drive.at(ts[0]))
+        if doubted:
+            self._doubt(point, at, slopes=True)
+        return point
+
+    def _doubt(self, point: spectra.Point, given: Any, slopes: bool) -> None:
+        if not is_traced(point, self.basis, self.domain):
+            doubts = self.domain.doubts_at(point, self.basis.current(), given, np.bool_(slopes))
+            if not is_traced(doubts):
+                self.domain.warn_of(doubts, Drive(point.at.params))
 
     def _query(
         self,

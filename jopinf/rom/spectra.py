@@ -1,4 +1,4 @@
-"""A model near one state: its linearisation, its spectrum, and a steady state."""
+"""A model near one state: its linearisation and its spectrum."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jopinf.data.basis import Basis
-from jopinf.errors import FitError
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
-from jopinf.model.tangents import defined_where
-from jopinf.model.tracing import Array, is_traced, kernel
+from jopinf.model.tracing import Array, kernel
 from jopinf.rom.readout import Readout
 
 
@@ -69,7 +67,8 @@ class Spectrum(NamedTuple):
     def growing(self) -> Bool[np.ndarray, " s"]:
         """The modes that grow by more than a learned neutral one may."""
         sizes = np.abs(self.rates)
-        return self.rates.real > 1e-4 * sizes + 1e-7 * np.median(sizes)
+        slowest = sizes[sizes >= 1e-6 * np.quantile(sizes, 0.75)].min()
+        return self.rates.real > 1e-4 * (sizes + slowest)
 
 
 @kernel
@@ -135,45 +134,3 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
         return Linear(a, b, c, direct)
     after = np.pad(after, ((0, past), (0, 0)))
     return Linear(a, b + a @ after, c, direct + c @ after)
-
-
-def steady_state(point: Point) -> Float[Array, " r"]:
-    x = _newton(point)
-    if not is_traced(x) and not np.isfinite(x).all():
-        raise FitError(
-            "Newton's method found no steady state; there may be none for these params and inputs, "
-            "or give a nearer guess, such as the end of a long prediction."
-        )
-    return x
-
-
-def _change(x: Float[Array, " r"], point: Point) -> Float[Array, " r"]:
-    return point.rate(x, point.at.inputs) - (0 if point.model.step is None else x)
-
-
-@kernel
-def _newton(point: Point) -> Float[Array, " r"]:
-    """Each step is shortened until it helps."""
-    shares, eps = 0.5 ** jnp.arange(12, dtype=point.x.dtype), float(jnp.finfo(point.x).eps)
-
-    def step(x: Array) -> Array:
-        return jnp.linalg.pinv(jax.jacfwd(_change)(x, point)) @ _change(x, point)
-
-    def improve(_: int, x: Array) -> Array:
-        trials = x[None] - jnp.outer(shares, step(x))
-        misses = jax.vmap(lambda trial: jnp.abs(_change(trial, point)).max())(trials)
-        return trials[jnp.nanargmin(misses)]
-
-    x = jax.lax.fori_loop(0, 50, improve, point.x)
-    # An isolated steady state does not depend on the way there; one of many does.
-    values = jnp.linalg.svdvals(jax.jacfwd(_change)(*jax.lax.stop_gradient((x, point))))
-    x = jnp.where(values[-1] > 10 * x.size * eps * values[0], jax.lax.stop_gradient(x), x)
-    # Whole steps from the solution make its first derivatives exact, and then two more orders.
-    x, tolerance = jax.lax.fori_loop(0, 2, lambda _, x: x - step(x), x), eps**0.6
-    # It is steady if the terms cancel, which holds in any units.
-    model = point.model
-    features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
-    terms = jnp.abs(model.matrix) @ jnp.abs(features)
-    size = jnp.linalg.norm(terms + jnp.abs(model.known_part(x, point.at)))
-    steady = jnp.linalg.norm(_change(x, point)) <= tolerance * size
-    return defined_where(steady, jnp.where(steady, x, jnp.nan), point)

@@ -1,5 +1,6 @@
 """A ROM's spectrum at the middle of its training data, in words and as a table."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ class Stability(NamedTuple):
     spectrum: Spectrum
     where: str
     linear: bool
+    continuous: bool
 
     @classmethod
     def of(cls, rom: ROM) -> "Stability | None":
@@ -33,7 +35,11 @@ class Stability(NamedTuple):
         places = [] if linear else ["the mean training state" if sample else "the zero state"]
         if "params" in point:
             places.append(f"params {', '.join(f'{p:.4g}' for p in point['params'])}")
-        return cls(rom.spectrum(**point), f" at {' and '.join(places)}" * bool(places), linear)
+        with warnings.catch_warnings(action="ignore"):  # the data's mean may lie off its paths
+            found = rom.spectrum(**point)
+        return cls(
+            found, f" at {' and '.join(places)}" * bool(places), linear, rom.model.step is None
+        )
 
     @property
     def verdict(self) -> str:
@@ -41,8 +47,9 @@ class Stability(NamedTuple):
         if not count:
             return f"No mode grows{self.where}."
         meaning = (
-            "Long predictions will grow without bound; if the system does not, make the linear "
-            "term dissipative."
+            "Long predictions will grow without bound"
+            + "; if the system does not, make the linear term dissipative" * self.continuous
+            + "."
             if self.linear
             else "Nonlinear terms may still limit that, as in a limit cycle."
         )

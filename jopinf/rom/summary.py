@@ -1,5 +1,6 @@
 """A ROM in words."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from jopinf.model.terms import Term, monomial_modes
 from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
 from jopinf.rom.readout import Readout
-from jopinf.rom.record import Level, Record, Trial
+from jopinf.rom.record import Accuracy, Level, Record, Trial
 
 _SYMBOLS = {
     Params: "μ",
@@ -22,6 +23,7 @@ _SYMBOLS = {
     Interpolated: "θ(μ)",
     Function: "θ(t,μ,u)",
 }
+POOR = 0.3  # an error above this share of the variation is warned of
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
 
 
@@ -166,13 +168,11 @@ def facts(rom: Parts) -> dict[str, str]:
         found["decoder"] = f"of degree {basis.degree}"
     if record is None:
         return found
-    found |= _choice_facts(rom, record) | _fit_facts(record)
-    outputs = [
-        f"{name} = {' + '.join(map(_name, output.form))}: error {percent(output.error)} of its "
-        f"variation, about {percent(output.unseen_error)} on unseen data"
-        for name, output in zip(output_names(rom), record.outputs, strict=False)
-    ]
-    return found | {f"output {j}": text for j, text in enumerate(outputs[:12])}
+    forms = [" + ".join(map(_name, output.form)) for output in record.outputs]
+    if forms:
+        pairs = zip(output_names(rom), forms, strict=True)
+        found["outputs"] = listing((f"{name} = {form}" for name, form in pairs), 12)
+    return found | _choice_facts(rom, record) | _fit_facts(record)
 
 
 def _choice_facts(rom: Parts, record: Record) -> dict[str, str]:
@@ -187,7 +187,7 @@ def _choice_facts(rom: Parts, record: Record) -> dict[str, str]:
         if (scales := np.unique(rom.basis.scale)).size > 1:
             found["scales"] = listing((f"{scale:.3g}" for scale in scales), 8)
     if tried := record.decoding:
-        change = f"{percent(tried.before)} → {percent(tried.after)} on data left out"
+        change = f"{share(record, tried.before)} → {share(record, tried.after)} on data left out"
         found["decoder"] = (
             f"of degree {tried.degree}: {change}"
             if tried.kept
@@ -221,19 +221,21 @@ def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]
 
 def _fit_facts(record: Record) -> dict[str, str]:
     errors = {method: levels[-1].score / record.norm for method, levels in record.searches.items()}
-    others = [f"{m} {percent(error)}" for m, error in errors.items() if m != record.method]
-    last, floor = record.levels[-1], percent(record.projection_error)
-    curved = bool(record.decoding and record.decoding.kept)
+    others = [f"{m} {share(record, error)}" for m, error in errors.items() if m != record.method]
+    last, floor = record.levels[-1], share(record, record.projection_error)
+    limit = f"the {'linear ' * bool(record.decoding and record.decoding.kept)}basis allows {floor}"
     found = {
         "method": record.method + f" (against {listing(others)})" * bool(others),
         "weights": weights(last),
-        "training error": f"{percent(record.error)} (the {'linear ' * curved}basis allows {floor})",
+        "training error": f"{share(record, record.error)} of {unit(record)} ({limit})",
         "unseen error": _unseen(record),
     }
+    if record.blending_error is not None:
+        found["without a ROM"] = blending_verdict(record)
     if last.model.step is None:
         found["derivative"] = str(record.derivative)
     for descent in last.descents:
-        change = " → ".join(percent(s / record.norm) for s in (descent.before, descent.after))
+        change = " → ".join(share(record, s / record.norm) for s in (descent.before, descent.after))
         found[descent.stage] = f"kept: {change}" if descent.kept else "not kept: it was no better"
     return found
 
@@ -249,25 +251,79 @@ def _unseen(record: Record) -> str:
     runs = ", ".join(map(str, record.unseen_runs))
     left_out = f"run{'s' * (len(record.unseen_runs) > 1)} {runs}" if runs else "the end of each run"
     error = record.unseen_error
-    size = f"about {percent(error)}" if np.isfinite(error) else "diverged"
+    size = f"about {share(record, error)}" if np.isfinite(error) else "diverged"
     return f"{size} (leaving out {left_out})"
 
 
-def percent(share: Any) -> str:
-    return f"{100 * share:.3g}%" if np.isfinite(share) else "none admissible"
+def percent(value: Any) -> str:
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "diverged"
+    return f"{100 * value:.0f}%" if 1 <= value < 1e4 else f"{100 * value:.3g}%"
 
 
-def error_rows(name: str, errors: Any) -> list[tuple[str, ...]]:
-    """For a run and each of its variables: the error, the projection error and the effectivity."""
-    total, rows = errors.total, list[tuple[str, ...]]()
-    parts = {name: total} | {f"{name}: {v}": part for v, part in total.variables.items()}
-    parts |= {f"{name}: {output}": part for output, part in total.outputs.items()}
-    for title, part in parts.items():
-        error = percent(part.relative) if errors.ok else errors.failure
-        effectivity = f"{part.effectivity:.3g}" if np.isfinite(part.effectivity) else "–"
-        projection = percent(part.projection) if np.isfinite(part.projection) else "–"
-        rows.append((title, error, projection, effectivity))
-    return rows
+def share_unit(record: Record) -> float:
+    """The variation, unless it is unknown or next to nothing; and else the data's size."""
+    return record.variation if record.variation and record.variation > 1e-9 else 1.0
+
+
+def unit(record: Record) -> str:
+    return "the variation" if share_unit(record) == record.variation else "the data's size"
+
+
+def share(record: Record, error: float) -> str:
+    """One of a record's relative errors, in its `unit`."""
+    return percent(error / share_unit(record))
+
+
+def blending_verdict(record: Record) -> str:
+    blend, own = record.blending_error or 0.0, record.unseen_error or record.error
+    outcome = "so the ROM loses to that" if own > blend else "so the ROM does better"
+    return (
+        f"blending the nearest runs is off by {share(record, blend)} on those left out, {outcome}"
+    )
+
+
+def accuracy_rows(
+    title: str, accuracy: Sequence[Accuracy], most: int = 16
+) -> list[tuple[str, ...]]:
+    """A header, and a row for each quantity; of very many, the worst."""
+    rows: list[tuple[str, ...]] = [
+        (
+            title,
+            "error, of its variation",
+            "in its units",
+            "projection",
+            "holding the start",
+            "blending runs",
+        )
+    ]
+    worst = sorted(accuracy, key=lambda one: -np.nan_to_num(one.error))[:most]
+    for one in accuracy if len(accuracy) <= most else worst:
+        error = percent(one.error), f"{one.rms:.3g}" if np.isfinite(one.rms) else "–"
+        rows.append((one.name, *error, *map(percent, (one.projection, one.holding, one.blending))))
+    known = [
+        j for j, column in enumerate(zip(*rows[1:], strict=True)) if j < 3 or {*column} != {"–"}
+    ]
+    return [tuple(row[j] for j in known) for row in rows]
+
+
+def losses(run: str, accuracy: Sequence[Accuracy]) -> list[str]:
+    """Plain words for each way in which the ROM fails on a run, or loses to what costs nothing."""
+    failures = {
+        "worse than holding the first state": [
+            a for a in accuracy if a.error > max(a.holding, 1e-3)
+        ],
+        "worse than blending the nearest training runs": [
+            a for a in accuracy if a.error > max(a.blending, 1e-6)
+        ],
+        "off by much of the variation": [a for a in accuracy if POOR < a.error <= a.holding],
+    }
+    return [
+        f"on {run} the ROM is {words}: "
+        f"{listing((f'{a.name} by {percent(a.error)}' for a in found), 8)}."
+        for words, found in failures.items()
+        if found
+    ]
 
 
 def summary(rom: Parts) -> str:
@@ -276,6 +332,9 @@ def summary(rom: Parts) -> str:
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
     lines = [f"  {name:<15} {text}" for name, text in facts(rom).items()]
     lines += [f"    {line}" for line in entries(rom)]
+    if record and record.accuracy:
+        rows = table(accuracy_rows("on the training runs", record.accuracy)).splitlines()
+        lines = [*(f"  {row}" for row in rows), "", *lines]
     if record and record.trials:
         lines += [f"    {line}" for line in table(trial_rows(record, 8)).splitlines()]
     lines += [f"  warning: {text}" for text in (record.warnings if record else ())]

@@ -1,0 +1,110 @@
+"""The errors that a fit reports: those of the user's own calls of `predict` on its runs."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from jopinf.compute import Compute
+from jopinf.data.basis import Basis
+from jopinf.data.reduction import Reduction
+from jopinf.data.trajectory import Trajectory, inputs_of, params_of, snapshot_weights
+from jopinf.fitting.driver import Driver
+from jopinf.fitting.folds import inner_runs
+from jopinf.rom import blending
+from jopinf.rom.following import predicted
+from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities
+from jopinf.rom.record import Record
+from jopinf.rom.rom import ROM
+
+TIMES = 24  # at which a blend is compared with a run
+
+
+def over_whole_runs(
+    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, driver: Driver
+) -> Record:
+    """With an error that neither trimmed ends nor short stretches flatter."""
+    if driver.segments == 1 and rom.model.rate is None:
+        return record
+    error = float(np.sqrt(_missed(rom, runs, reduction) / (_size(reduction) or 1)))
+    unseen = record.unseen_error and max(record.unseen_error, error)
+    return dataclasses.replace(record, error=error, unseen_error=unseen)
+
+
+def assessed(
+    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, driver: Driver
+) -> Record:
+    """With the accuracy of each quantity, and what a blend of the runs would reach."""
+    selection, basis, size = driver.options.search.selection, reduction.basis, _size(reduction)
+    (name, *others), _ = quantities(rom)
+    is_total = selection.holdout is None and selection.combine == "sum" and not rom.model.delays
+    # For one quantity the reduced runs tell all, and large data needs no further pass.
+    if others or rom.readout or np.ptp(basis.scale) or (rom.basis.curve and not is_total):
+        counted = [run for run in runs if snapshot_weights(run).any()]
+        with warnings.catch_warnings(action="ignore"):
+            errors = [evaluate(rom, run) for run in counted]
+        accuracy = pooled(errors, [snapshot_weights(run) for run in counted])
+    else:
+        missed = record.error**2 * size if is_total else _missed(rom, runs, reduction)
+        reduction = reduction.truncate(rom.rank)
+        weights = np.concatenate([snapshot_weights(run) for run in runs])
+        lost = weights @ np.concatenate(reduction.residuals)
+        present = np.ones((1, len(basis.vectors))) * (1 if basis.gaps is None else ~basis.gaps)
+        (extent,) = basis.inner_product.squared_norms(present) / np.max(basis.scale) ** 2
+        norms = np.sqrt([missed, lost, size, reduction.variation, reduction.holding, np.nan])
+        accuracy = (accuracy_of(name, norms, (extent or 1) * weights.sum()),)
+    blend = _blending_error(runs, basis, inner_runs(driver.on_host.data.runs))
+    return dataclasses.replace(
+        record,
+        accuracy=accuracy,
+        variation=float(np.sqrt(reduction.variation / (size or 1))),
+        blending_error=blend,
+    )
+
+
+def _size(reduction: Reduction) -> float:
+    pairs = zip(reduction.runs, reduction.residuals, strict=True)
+    return sum(snapshot_weights(run) @ ((run.states**2).sum(1) + lost) for run, lost in pairs)
+
+
+def _missed(rom: ROM, runs: Sequence[Trajectory], reduction: Reduction) -> float:
+    """The weighted sum of squared errors, with a linear decoder; inf if a run diverges."""
+    reduction, total = reduction.truncate(rom.rank), 0.0
+    for run, own, lost in zip(runs, reduction.runs, reduction.residuals, strict=True):
+        if (weights := snapshot_weights(run)).any():
+            with warnings.catch_warnings(action="ignore"):
+                misses = np.asarray(predicted(rom, run).reduced, float) - own.states
+            total += weights @ ((misses**2).sum(1) + lost)
+    return float(np.nan_to_num(total, nan=np.inf))
+
+
+def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: list[int]) -> float | None:
+    """The median over inner runs, in full and scaled states, as a share of their norm."""
+
+    def scaled(run: Trajectory, ts: np.ndarray) -> np.ndarray:
+        """Between the two nearest snapshots."""
+        after = np.clip(np.searchsorted(run.ts, ts), 1, len(run) - 1)
+        share = ((ts - run.ts[after - 1]) / (run.ts[after] - run.ts[after - 1]))[:, None]
+        rows, places = np.unique([after - 1, after], return_inverse=True)
+        picked = Trajectory(run.ts[rows], np.array([run.states[i] for i in rows.tolist()]))
+        blocks = basis.snapshots([picked], Compute().memory).rows()
+        earlier, later = np.vstack([block for _, block in blocks])[places.reshape(2, -1)]
+        return (1 - share) * earlier + share * later
+
+    def is_alike(run: Trajectory, other: Trajectory) -> bool:
+        if other is run or not blending.is_alike(run, other.ts, inputs_of(other)):
+            return False
+        own, theirs = (np.nan_to_num(np.asarray(one.states[0])) for one in (run, other))
+        return np.abs(own - theirs).max() <= blending.SAME * np.abs(own).max()
+
+    errors = []
+    for run in (runs[i] for i in inner if runs[i].params is not None):
+        others = [other for other in runs if is_alike(run, other)]
+        found = blending.shares(np.array([params_of(other) for other in others]), run.params)
+        if found is not None:
+            ts = run.ts[np.unique(np.linspace(0, len(run) - 1, TIMES).astype(int))]
+            blend = sum(found[i] * scaled(others[i], ts) for i in np.flatnonzero(found))
+            data, norms = scaled(run, ts), basis.inner_product.squared_norms
+            errors.append(np.sqrt(norms(blend - data).sum() / (norms(data).sum() or 1)))
+    return float(np.median(errors)) if errors else None

@@ -1,0 +1,80 @@
+"""A ROM's prediction of a given run, from the start that the run offers."""
+
+import dataclasses
+import timeit
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.matching import aligned
+from jopinf.data.memory import velocities
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import require
+from jopinf.rom.rom import ROM, Prediction
+
+OPENING = 64  # the most snapshots from which a starting velocity is estimated
+
+
+def matched(rom: ROM, run: Trajectory) -> Trajectory:
+    """The run in the order, units and shape of the ROM's training data."""
+    return aligned(run, rom.layout, field=rom.basis.field)
+
+
+def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
+    """The arguments with which `predict` begins as a run does, after any delays."""
+    if delays := rom.model.delays:
+        require(len(run) > delays, f"this ROM starts from {delays + 1} states; give a longer run.")
+        return {"x0": np.asarray(run.states[: delays + 1])}
+    if rom.model.rate is None:
+        return {"x0": run.states[0]}
+    if run.derivatives is not None:
+        return {"x0": run.states[0], "velocity": run.derivatives[0]}
+    require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
+    with warnings.catch_warnings(action="ignore"):
+        return {"x0": run.states[0], "velocity": _velocity(rom, run)}
+
+
+def _velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, "..."]:
+    """A spline's slope, which is poor at an end, corrected so that the opening is followed."""
+    basis = rom.basis.truncate(rom.rank)  # a velocity is encoded without the curve
+    states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING])), float)
+    slopes = velocities(Trajectory(run.ts[: 2 * OPENING], states))
+    opening = run[: int(np.clip(len(run) // 4, 5, OPENING))]
+    drive: Any = {"params": run.params, "inputs": opening.inputs, "held": run.held}
+
+    def misses(rate: np.ndarray) -> np.ndarray:
+        velocity = basis.shapes(rate, states[0])
+        found = rom.predict(run.states[0], opening.ts, velocity=velocity, **drive)
+        return (np.asarray(found.reduced, float) - states[: len(opening)]).ravel()
+
+    rate, nudge = slopes[0], 1e-3 * (np.abs(slopes).max() or 1)
+    before = misses(rate)
+    changes = np.array([misses(rate + step) - before for step in nudge * np.eye(rom.rank)]) / nudge
+    if np.isfinite(changes).all():
+        correction, *_ = np.linalg.lstsq(changes.T, before, rcond=1e-3)
+        is_better = np.linalg.norm(misses(rate - correction)) < np.linalg.norm(before)
+        rate = rate - correction * is_better
+    return basis.shapes(rate, states[0])
+
+
+def predicted(rom: ROM, run: Trajectory) -> Prediction:
+    """The ROM's version of a run. The states that only serve as its history are the run's own."""
+    start, delays = start_of(rom, run), rom.model.delays
+    drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
+    found = rom.predict(ts=run.ts[delays:], **start, **drive)
+    if not delays:
+        return found
+    reduced = jnp.vstack([rom.basis.encode(start["x0"][:-1]), found.reduced])
+    outputs = found.outputs
+    if outputs is not None:
+        outputs = jnp.pad(outputs, ((delays, 0), (0, 0)), constant_values=np.nan)
+    return dataclasses.replace(found, reduced=reduced, outputs=outputs)
+
+
+def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
+    """The seconds that each of several predictions of a run's reduced states takes."""
+    timer = timeit.Timer(lambda: predicted(rom, run).reduced.block_until_ready())
+    return timer.repeat(repeats, 1)

@@ -1,0 +1,123 @@
+"""A steady state by Newton's method, which keeps what the model conserves and obeys a lift."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jopinf.data.basis import Basis
+from jopinf.errors import FitError
+from jopinf.model.tangents import defined_where
+from jopinf.model.tracing import Array, is_traced, kernel
+from jopinf.rom.domain import Domain
+from jopinf.rom.spectra import Point
+
+NEUTRAL = 0.01  # a mode that changes by less over a training run cannot be told from a constant
+STEPS = 50
+State = Float[Array, " r"]
+
+
+class Linearised(NamedTuple):
+    """The rates near a state, times the length of a training run.
+
+    Attributes:
+        conserved: Projects on the combinations of coordinates whose rate no state changes.
+    """
+
+    rate: State
+    jacobian: Float[Array, "r r"]
+    conserved: Float[Array, "r r"]
+
+    @property
+    def step(self) -> State:
+        """Newton's, which moves no conserved combination."""
+        moving = jnp.eye(self.rate.size, dtype=self.rate.dtype) - self.conserved
+        return jnp.linalg.pinv(moving @ self.jacobian + self.conserved) @ (moving @ self.rate)
+
+
+def steady_state(point: Point, basis: Basis, domain: Domain) -> State:
+    x, is_state = _newton(point, basis.current() if basis.transform.lift else None, domain)
+    if not is_traced(x) and not np.isfinite(x).all():
+        raise FitError(
+            "Newton's method found no steady state; there may be none for these params and inputs, "
+            "or give a nearer guess, such as the end of a long prediction."
+            if is_state
+            else "Newton's method ended where the lifted variables belong to no state; give a "
+            "nearer guess, such as the end of a long prediction."
+        )
+    return x
+
+
+@kernel
+def _newton(point: Point, lifting: Basis | None, domain: Domain) -> tuple[State, Bool[Array, ""]]:
+    model, eps = point.model, float(jnp.finfo(point.x).eps)
+
+    def rate(x: State) -> State:
+        change = point.rate(x, point.at.inputs)
+        return change if model.step is None else (change - x) / model.step
+
+    duration = domain.duration
+    if duration is None:  # then only what is far slower than the fastest mode counts as constant
+        fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
+        duration = 1e4 / jnp.where(fastest > 0, fastest, 1)
+
+    def near(x: State) -> Linearised:
+        jacobian = duration * jax.jacfwd(rate)(x)
+        return Linearised(duration * rate(x), jacobian, _conserved(jacobian))
+
+    def unlifted(x: State) -> Array:
+        """How far the lifted variables are from those of any state."""
+        present = x[:: model.stack]
+        return (
+            jnp.zeros(0, x.dtype)
+            if lifting is None
+            else lifting.encode(lifting.decode(present)) - present
+        )
+
+    def both(x: State) -> Array:
+        return jnp.concatenate([duration * rate(x), unlifted(x)])
+
+    x = point.x
+    if lifting is not None:  # lifted models are steady on whole surfaces, of which few points count
+        x = _descend(both, lambda x: jnp.linalg.pinv(jax.jacfwd(both)(x), 1e-6) @ both(x), x)
+    first = near(x)
+    x = _descend(lambda x: rate(x) - first.conserved @ rate(x), lambda x: near(x).step, x)
+    # An isolated steady state does not depend on the way there; one of many does.
+    x = jnp.where(near(x).conserved.any(), x, jax.lax.stop_gradient(x))
+    # Whole steps from the solution make its first derivatives exact, and then two more orders.
+    x = jax.lax.fori_loop(0, 2, lambda _, x: x - near(x).step, x)
+
+    # It is steady if the terms cancel, which holds in any units, and if nothing drifts.
+    features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
+    terms = jnp.abs(model.matrix) @ jnp.abs(features) + jnp.abs(model.known_part(x, point.at))
+    size = duration * jnp.linalg.norm(terms) / (1 if model.step is None else model.step)
+    last, scale = near(x), jnp.maximum(model.scale, jnp.abs(point.x).max())
+    drift = last.conserved @ last.rate
+    cancels = jnp.linalg.norm(last.rate - drift) <= eps**0.6 * size
+    lost = 0 if domain.information is None else 3 * domain.information.lost
+    is_state = jnp.linalg.norm(unlifted(x)) <= lost + NEUTRAL * scale
+    steady = cancels & (jnp.linalg.norm(drift) <= NEUTRAL * scale) & is_state
+    return defined_where(steady, jnp.where(steady, x, jnp.nan), point), is_state | ~cancels
+
+
+def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """Singular values alone would take a small unit for a slow mode, so eigenvalues count them."""
+    jacobian = jax.lax.stop_gradient(jnp.nan_to_num(jacobian))
+    left, values, _ = jnp.linalg.svd(jacobian)
+    count = (jnp.abs(jnp.linalg.eigvals(jacobian)) < NEUTRAL).sum()
+    is_neutral = (np.arange(values.size)[::-1] < count) & (values < NEUTRAL)
+    return jnp.where(is_neutral[None], left, 0) @ left.T
+
+
+def _descend(misses: Callable[[State], Array], step: Callable[[State], State], x: State) -> State:
+    """Each step is shortened until it helps."""
+    shares = 0.5 ** jnp.arange(12, dtype=x.dtype)
+
+    def improve(_: int, x: State) -> State:
+        trials = x[None] - jnp.outer(shares, step(x))
+        return trials[jnp.nanargmin((jax.vmap(misses)(trials) ** 2).sum(1))]
+
+    return jax.lax.fori_loop(0, STEPS, improve, x)
