@@ -1,6 +1,6 @@
 """Errors on unseen runs: the basis's floor, the intrusive Galerkin model, `opinf` and jopinf.
 
-python -m bench.unseen [NAME…] [--ours] [--with "refine=True"]
+python -m bench.unseen [NAME…] [--ours] [--chosen] [--with "refine=True"]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import opinf
 
 import jopinf
 from bench import problems
+from jopinf.rom.summary import trial_name
 
 OPERATORS = {
     "c": opinf.operators.ConstantOperator,
@@ -24,6 +25,7 @@ OPERATORS = {
     "B": opinf.operators.InputOperator,
     "N": opinf.operators.StateInputOperator,
     "Ap": lambda: opinf.operators.AffineLinearOperator(1),
+    "Hp": lambda: opinf.operators.AffineQuadraticOperator(1),
     "Bp": lambda: opinf.operators.AffineInputOperator(1),
     "AAp": lambda: opinf.operators.AffineLinearOperator(lambda mu: np.append(1, mu), nterms=2),
 }
@@ -151,7 +153,9 @@ def row(name, ours_only, options, label=None):
         seconds, record = time.perf_counter() - start, rom.record
         cells.append(f"jopinf {jopinf_error(problem, rom):8.2e} ({seconds:3.0f} s)")
     cells.append(f"training {record.error:8.2e}  estimate {record.unseen_error or np.nan:8.2e}")
-    cells.append(f"{record.method}, {record.derivative}")
+    cells.append(f"{record.method}, {record.derivative}, rank {rom.rank}")
+    if trial := record.chosen:
+        cells.append(f"{trial_name(trial)}, decoder {rom.basis.degree}")
     return "  ".join(cells + sorted({warning.category.__name__ for warning in said}))
 
 
@@ -161,14 +165,16 @@ def main():
         "names", nargs="*", help=f"of {', '.join(problems.PROBLEMS)}; by default all"
     )
     parser.add_argument("--ours", action="store_true", help="leave out the peers")
+    parser.add_argument("--chosen", action="store_true", help="give jopinf no form and no rank")
     parser.add_argument("--with", dest="options", action="append", default=[], help="for fit")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     pairs = (option.split("=", 1) for option in arguments.options)
     options = {name: ast.literal_eval(value) for name, value in pairs}
+    options |= {"form": None, "rank": None} if arguments.chosen else {}
     for name in arguments.names or problems.PROBLEMS:
         print(row(name, arguments.ours, options), flush=True)
-        for label, cure in CURES.get(name, {}).items():
+        for label, cure in {} if arguments.chosen else CURES.get(name, {}).items():
             print(row(name, True, options | cure, f"  {label}"), flush=True)
 
 

@@ -71,7 +71,10 @@ class _Advisor:
             ]
         bar = max(diagnosis.FAR * self.allowed, diagnosis.SMALL * self.variation)
         if record.error <= bar / (5 if self.training.lacking else 1):
-            return []
+            # Inputs that are read wrongly leave kinks, which pass for noise.
+            has_room = record.error > max(5 * record.projection_error, 0.01 * self.variation)
+            found = self.can_try and has_room and self.remedies.timing(self.rom.layout.inputs)
+            return [f"the training error is {error}; {found}."] if found else []
         # Where no basis limits it, as for sensors, an error above zero is no news.
         is_fair = (
             record.projection_error < 1e-6 * self.variation and record.error < FAIR * self.variation
@@ -88,14 +91,16 @@ class _Advisor:
         fits = (
             f"the model fits its training data to {share(record, record.error)} of {unit(record)}"
         )
-        if unseen.forecast and unseen.forecast > max(POOR * self.variation, 2 * record.error):
+        if unseen.forecast and unseen.forecast > max(
+            POOR * self.variation, 2 * self.level.score / record.norm
+        ):
             outcome = f"is off by {share(record, unseen.forecast)}"
             problem = (
                 f"refitted without the last fifth of each run it "
                 f"{outcome if np.isfinite(unseen.forecast) else 'diverges'} there"
             )
             otherwise = "trust no forecast, or train on longer runs"
-        elif np.isinf([unseen.error or 0, *unseen.errors]).any():
+        elif np.isinf(unseen.error or 0):
             problem = "refitted without a run it diverges on that run"
             otherwise = "test it before you rely on it, or add runs"
         elif record.chosen and not record.chosen.bounded:
@@ -116,7 +121,9 @@ class _Advisor:
             or self.kept.driver.segments > 1
         ):
             return []
-        if np.ptp(self.rom.basis.scale) == 0:
+        variations = {one: one.rms / one.error for one in accuracy if one.error > 0}
+        is_small = max(variations[one] for one in poor) < 0.1 * max(variations.values())
+        if is_small and np.ptp(self.rom.basis.scale) == 0:
             remedy = (
                 "name the variables and pass scale=True to the Transform, so that all count alike"
             )
@@ -182,7 +189,8 @@ class _Advisor:
             return "raise the rank" if self._has_modes_to_spare() else "give a basis of more modes"
         if self.training.lacking and not (record.chosen and record.chosen.form):
             return (
-                f"centring moves a part of each term into the degrees {self.training.lacking}, "
+                "centring moves a part of each term into the degrees "
+                f"{listing(self.training.lacking)}, "
                 "which the form lacks; add those terms (such as c), or do not centre"
             )
         if self.can_try and (found := self._tried_cause()):
@@ -200,6 +208,8 @@ class _Advisor:
         driver, found = self.kept.driver, self.remedies.timing(self.rom.layout.inputs)
         if not found and self.is_poor:
             found = self.remedies.stretches()
+        if not found and not (self.record.chosen and self.record.chosen.form):
+            found = self.remedies.richer()
         blows_up = diagnosis.light_weights_fail(driver, self.level)
         if not found and blows_up and diagnosis.unexplained(driver) < 0.3:
             found = self.remedies.structure()

@@ -11,18 +11,21 @@ from jopinf.data.trajectory import Trajectory
 from jopinf.errors import listing
 from jopinf.fitting import diagnosis
 from jopinf.fitting.driver import Driver
-from jopinf.fitting.folds import Fold
+from jopinf.fitting.folds import Fold, inner_runs
 from jopinf.fitting.options import Options
 from jopinf.fitting.ranking import balanced
+from jopinf.fitting.table import COLUMNS
 from jopinf.fitting.training import Training
+from jopinf.fitting.trials import LOST
 from jopinf.kernels.constraints import is_constrained, is_costly
 from jopinf.kernels.expansion import Span
 from jopinf.model.coefficients import Inputs
-from jopinf.model.terms import Term, factors
+from jopinf.model.terms import LETTERS, Term, count_monomials, factors, parse_form
 from jopinf.rom.record import Level
-from jopinf.rom.summary import POOR
+from jopinf.rom.summary import POOR, percent
 
 GAIN = 2.0
+STRUCTURE_GAIN = 1.1  # it also bounds what no trial sees, so a small gain is reason enough
 SINGLY = 4  # inputs, up to which each is tried on its own
 
 
@@ -69,8 +72,32 @@ class Remedies:
                 )
         return None
 
+    def richer(self) -> str | None:
+        """Whether a further letter explains most of what the form does not."""
+        empty, driver = self.training.empty, self._driver(self.training, self.options)
+        before, rows = diagnosis.unexplained(driver), sum(map(len, self.training.runs))
+        present = {(term.degree, bool(factors([term], Inputs))) for term in empty.form}
+        letters = "cA" + "B" * bool(self.training.runs[0].inputs is not None) + "HG"
+        missing = [a for a in letters if (LETTERS[a].degree, a == "B") not in present]
+        form, columns = parse_form(self.options.form), empty.columns.term.size
+        for count, letter in enumerate(missing, 1):
+            columns += count_monomials(empty.rank, LETTERS[letter].degree)
+            if columns > min(rows / 5, COLUMNS) or before < 1e-3:
+                break
+            added = "".join(missing[:count])
+            options = self.options._replace(form=[*form.terms, *form.known, added])
+            after = diagnosis.unexplained(
+                self._driver(Training.of(self.training.reduction, options), options)
+            )
+            if 2 * GAIN * after < before:
+                return (
+                    f"the form leaves {percent(before)} of the changes unexplained, and with the "
+                    f"letters {added} only {percent(after)}; add those"
+                )
+        return None
+
     def structure(self) -> str | None:
-        """Whether a model that cannot gain energy does better, on the runs and on their ends."""
+        """Whether a model that cannot gain energy does better, on the runs and on data left out."""
         empty = self.training.empty
         is_plain = all(term == Term(term.degree, term.by) for term in empty.terms)
         if empty.step is not None or empty.stack > 1 or empty.known or not is_plain:
@@ -80,7 +107,7 @@ class Remedies:
         if not is_constrained(training.empty) or is_costly(training.empty):
             return None
         before, after = (
-            _with_forecast(self._driver(*pair))
+            _score(self._driver(*pair))
             for pair in ((self.training, self.options), (training, options))
         )
         degrees = {
@@ -89,7 +116,7 @@ class Remedies:
         changes = ["structure='dissipative' on the linear terms"] * (1 in degrees)
         changes += ["energy_preserving=True on the quadratic ones"] * (2 in degrees)
         advice = f"a model that cannot gain energy does better, so set {' and '.join(changes)}"
-        return advice if np.sqrt(GAIN) * after < before else None
+        return advice if STRUCTURE_GAIN * after < before else None
 
     def _driver(self, training: Training, options: Options, segments: int = 1) -> Driver:
         options = options._replace(tune=None)
@@ -104,16 +131,16 @@ def _searched(driver: Driver, best: float = np.inf) -> Level:
     return level
 
 
-def _with_forecast(driver: Driver) -> float:
-    """The training error and that on the runs' ends, when these are left out, as one score."""
-    fold = Fold.without(driver, None)
+def _score(driver: Driver) -> float:
+    """The training error and that on an inner run, or else on the runs' ends, as one score."""
+    inner = inner_runs(driver.on_host.data.runs)
+    fold = Fold.without(driver, inner[len(inner) // 2] if inner else None)
     error = diagnosis.misfit(driver, _searched(driver))
     if fold is None or np.isinf(error):
         return error
     variation = diagnosis.sizes(fold.unseen, driver.search.selection, driver.rank).variation
-    return balanced(
-        error, float(np.clip(fold.score(_searched(fold.driver).model) / variation, error, 10))
-    )
+    unseen = fold.score(_searched(fold.driver).model) / variation
+    return balanced(error, float(np.clip(unseen, error, LOST)))
 
 
 def _structured(term: Term) -> Term:

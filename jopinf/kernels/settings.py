@@ -18,7 +18,7 @@ class Selection(Settings):
 
     Args:
         threshold: The paper's δ̄. Of the candidates within this share of the best score, the one
-            with the largest σ wins.
+            with the largest σ wins. The default weights take 0.4 of it.
         combine: The score is the full-space error of all runs together ("sum") or of the worst
             run ("max").
         margin: A candidate must stay within this multiple of the data's deviation from its mean,

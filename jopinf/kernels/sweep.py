@@ -23,6 +23,9 @@ from jopinf.kernels.weights import Candidates, is_narrow, with_finer
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel
 
+DAMPED_SHARE = (
+    0.4  # of δ̄, for weights that pull towards a damped model: they bias a forecast sooner
+)
 HEAVY = 5 * 10**6  # products in learning a grid, above which optimised code pays
 
 
@@ -148,7 +151,8 @@ def choose(
 
     scores, sigmas = jax.tree.map(merged, (results.scores, results.sigmas), *found)
     results = results._replace(scores=scores, sigmas=sigmas)
-    near = within(search.selection.threshold, results.admitted(sweep), sweep.best)
+    threshold = search.selection.threshold * (1 if grid.afresh is None else DAMPED_SHARE)
+    near = within(threshold, results.admitted(sweep), sweep.best)
     close = near & ((index == 0) | ~near[0])  # the guess has infinite weights, so the largest σ
     if sweep.families is not None and search.updates.count < 2:  # later updates change D
         family, count = jnp.append(ALONE, sweep.families.number), len(sweep.families.svds.size)

@@ -196,10 +196,10 @@ class Domain(Tree):
         return doubts._replace(
             start=never if given is None else known.cannot_hold(basis, given),
             uninformed=far | (known.leverage_of_params(model, at) > FAR),
-            fed_back=slopes & known.fed_back,
+            fed_back=slopes & (known.fed_back is not None and known.fed_back > 0),
         )
 
-    def warn_of(self, doubts: Doubts, drive: Drive) -> None:
+    def warn_of(self, doubts: Doubts, drive: Drive, state: str = "x0") -> None:
         if doubts.params:
             params, (low, high) = jax.lax.stop_gradient((drive.params, jnp.asarray(self.params)))
             doubt(
@@ -215,8 +215,8 @@ class Domain(Tree):
             )
         if doubts.start:
             doubt(
-                "the basis cannot hold the given state, so its projection was taken, which misses "
-                "a good part of it; add a training run from such a state, or raise the rank."
+                f"the basis cannot hold {state}, so its projection is taken, which misses a good "
+                "part of it; add a training run from such a state, or raise the rank."
             )
         elif doubts.uninformed and not (doubts.params or doubts.gap):
             doubt(

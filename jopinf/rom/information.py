@@ -40,7 +40,7 @@ class Information(Tree):
         spacing: The usual time between training snapshots.
         peaks: The largest size of each input.
         states, inputs: Those of a few rows.
-        fed_back: Whether some input was a linear function of the state.
+        fed_back: 1 if some input was a linear function of the state, and else 0.
     """
 
     whitening: Float[Array, "n n"]
@@ -49,7 +49,7 @@ class Information(Tree):
     peaks: Float[Array, " m"] | None = None
     states: Float[Array, "rows r"] | None = None
     inputs: Float[Array, "rows m"] | None = None
-    fed_back: Bool[Array, ""] | bool = False
+    fed_back: Float[Array, ""] | None = None
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
@@ -78,7 +78,7 @@ class Information(Tree):
             peaks=np.abs(runs.inputs).max((0, 1)),
             states=states[few],
             inputs=inputs[few],
-            fed_back=np.array(model.delays == 0 and _follow_from(inputs, states)),
+            fed_back=np.array(model.delays == 0 and _follow_from(inputs, states), float),
         )
 
     def leverage(

@@ -292,7 +292,7 @@ class ROM:
         if not is_traced(point, self.basis, self.domain):
             doubts = self.domain.doubts_at(point, self.basis.current(), given, np.bool_(slopes))
             if not is_traced(doubts):
-                self.domain.warn_of(doubts, Drive(point.at.params))
+                self.domain.warn_of(doubts, Drive(point.at.params), "this state")
 
     def _query(
         self,

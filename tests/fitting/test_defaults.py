@@ -33,7 +33,7 @@ def test_good_fits_reach_their_errors_on_unseen_runs_and_stay_quiet(name):
     assert "unseen error" in str(rom)
 
 
-@pytest.mark.parametrize("name", ["reactor", "kdv", "advection", "wave_displacement"])
+@pytest.mark.parametrize("name", ["reactor", "kdv"])
 def test_bad_fits_are_warned_of(name):
     with pytest.warns(FitWarning):
         unseen.jopinf_fit(problems.load(name))

@@ -55,3 +55,10 @@ def test_its_gradients_hold_for_the_operator_the_start_and_both_times():
     point, loss = np.array([1.0, 0.5, 0.1, 1.095]), jax.jit(loss)
     wanted = [(loss(point + step) - loss(point - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
     np.testing.assert_allclose(jax.grad(loss)(point), wanted, rtol=1e-3)
+
+
+def test_a_forcing_that_vanishes_at_the_methods_own_nodes_is_not_stepped_over():
+    control = diffrax.PIDController(1e-6, 1e-8)
+    rate = lambda t, y, _: jnp.sin(2 * jnp.pi * t)[None] ** 2  # noqa: E731
+    found = solve(rate, jnp.zeros(1), 1.0, 1.0, stepsize_controller=control)
+    np.testing.assert_allclose(found.ys, 0.5, rtol=1e-4)

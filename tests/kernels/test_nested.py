@@ -19,6 +19,8 @@ LOOSE, TIGHT = (
 )
 PLAIN = {"basis": False, "derivative": "forward", "selection": LOOSE, "integrator": TIGHT}
 RUNS = quadratic_runs(0.002)
+# The oracle's heavy weights make poor models, which only have to agree.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(refitted without|parts of it are off)")
 
 
 def oracle(**options):

@@ -82,3 +82,5 @@ def test_a_volume_is_drawn_on_a_slice_through_its_middle(tmp_path):
     np.testing.assert_allclose(
         figure.axes[0].collections[0].get_array(), np.full(40, 1.5 * np.exp(-4))
     )
+    _, high = figure.axes[0].collections[0].get_clim()
+    assert high == pytest.approx(1.5 * np.exp(-4), rel=1e-4)  # the volume reaches 2.5 times that

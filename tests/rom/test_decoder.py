@@ -114,7 +114,10 @@ def test_a_given_readout_is_kept_and_its_error_is_told():
         rom = jopinf.fit(RUNS, "AAp", basis=PLANE, readout="cA")
     found = np.vstack([rom.predict(r.states[0], LONG, params=r.params).outputs for r in RUNS])
     wanted = np.vstack([run.outputs for run in RUNS])
-    errors = np.sqrt(((found - wanted) ** 2).mean(0)) / wanted.std(0)
+    errors = (
+        np.sqrt(((found - wanted) ** 2).mean(0))
+        / np.mean([run.outputs.var(0) for run in RUNS], 0) ** 0.5
+    )
     np.testing.assert_allclose([o.error for o in rom.record.outputs], errors, atol=1e-7)
     with pytest.raises(ValueError, match="readout takes"):
         jopinf.fit(RUNS, "A", rank=2, readout=jopinf.Term(1, by=lambda t, p, u: t))

@@ -24,7 +24,7 @@ def assert_same(a, b):
         for x, y in zip(*(v.items() if isinstance(v, dict) else v for v in (a, b)), strict=True):
             assert_same(x, y)
     else:
-        assert np.array_equal(a, b)
+        np.testing.assert_array_equal(a, b)
 
 
 def test_everything_comes_back_and_can_warm_start(heat, heat_runs, heat_rom, tmp_path):

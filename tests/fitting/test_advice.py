@@ -1,0 +1,191 @@
+"""Each piece of advice is followed, and the error falls."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.signal
+
+import jopinf
+from bench import problems, unseen
+from jopinf import FitWarning, Selection, Term, Trajectory, Transform
+from jopinf.cli.session import translated
+from jopinf.fitting.folds import Fold
+from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
+
+SPRING, STEPS = np.array([[0, 1.0], [-4, -0.4]]), np.arange(81.0)
+NOISE = np.random.default_rng(0).normal(size=(4, 81))
+MAP = {"form": "AB", "basis": False, "discrete": True, "delays": 1}
+
+
+def driven(valve, wave, ts=TS, matrix=SPRING):
+    """Exactly, under an input that holds and a smooth one."""
+    n = len(matrix)
+    step = scipy.linalg.expm(ts[1] * np.block([[matrix, np.eye(n)[:, -1:]], [np.zeros(n + 1)]]))
+    states = [np.zeros(n)]
+    for value in valve[:-1]:
+        states.append(step[:n] @ np.r_[states[-1], value])
+    smooth = solve(lambda t, x: matrix @ x + np.eye(n)[-1] * wave(t), np.zeros(n), ts).states
+    return np.array(states) + smooth
+
+
+def chirp(t):
+    return np.sin(t + t * t)
+
+
+VALVE = np.repeat(NOISE[0, :21], 4)[:81]
+MIXED = Trajectory(TS, driven(VALVE, chirp), inputs=np.c_[VALVE, chirp(TS)], held=False)
+LATE = Trajectory(TS, driven(0 * TS, lambda t: chirp(t - TS[1])), inputs=chirp(TS))
+SENSOR = Trajectory(
+    STEPS, scipy.signal.lfilter([0.5, 0.3], [1, -1.2, 0.5], NOISE[1]), inputs=NOISE[1]
+)
+FIELD, SMALL = embedded(quadratic_runs()), {"form": "AH", "basis": False}
+CASES = {
+    "raise the rank": ({"runs": FIELD, "form": "AH", "rank": 1}, {"rank": 3}),
+    "leave derivative= to": (
+        {"runs": quadratic_runs(), **SMALL, "derivative": "forward"}, {"derivative": None},
+    ),
+    "leave weights= to": ({"runs": quadratic_runs(), **SMALL, "weights": [1.0]}, {"weights": None}),
+    "add those terms": (
+        {"runs": FIELD, "form": "AH", "rank": 3, "transform": Transform(center=True)},
+        {"form": "cAH"},
+    ),
+    "with the letters cH": ({"runs": quadratic_runs(), **SMALL, "form": "A"}, {"form": "cAH"}),
+    "order=2 if": (
+        {"runs": Trajectory(TS, spiral(TS)[:, 0]), "form": "A", "basis": False}, {"order": 2},
+    ),
+    "pass held=[True, False]": (
+        {"runs": MIXED, "form": "AB", "basis": False},
+        {"runs": dataclasses.replace(MIXED, held=[True, False])},
+    ),
+    "shift them later": (
+        {"runs": LATE, "form": "AB", "basis": False},
+        {"runs": dataclasses.replace(LATE, inputs=chirp(TS - TS[1]))},
+    ),
+    "pass feedthrough=True": ({"runs": SENSOR, **MAP}, {"feedthrough": True}),
+}  # fmt: skip
+
+
+def told(**options):
+    with pytest.warns(FitWarning):
+        rom = jopinf.fit(**options)
+    return rom, " ".join(rom.record.warnings)
+
+
+@pytest.mark.parametrize("advice", CASES)
+def test_following_the_advice_lowers_the_error(advice):
+    options, cure = CASES[advice]
+    before, text = told(**options)
+    assert advice in text and not set(translated(text)) & set("=[")
+    assert jopinf.fit(**options | cure).record.error < before.record.error / 10
+
+
+def test_advice_names_nothing_that_the_model_lacks():
+    clipped = scipy.signal.lfilter([0, 0.3], [1, -0.7], np.minimum(NOISE[2], 0))
+    _, text = told(runs=Trajectory(STEPS, clipped, inputs=NOISE[2]), **MAP, refine=False)
+    assert "leaving form=" in text and "more delays=" in text
+    assert not any(word in text for word in ("rank", "derivative", "order=2", "discrete=True"))
+
+
+def test_measured_data_that_fits_well_raises_no_alarm():
+    states = spiral(TS) + 0.02 * np.sin(9 * TS)[:, None]
+    assert 0.01 < jopinf.fit(Trajectory(TS, states), "A", basis=False).record.error < 0.1
+
+
+def test_a_structure_is_named_where_it_helps():
+    problem = problems.load("advection")
+    with pytest.warns(FitWarning, match="structure='dissipative'"):
+        plain = unseen.jopinf_fit(problem, method="standard")
+    form = [Term(1, by, structure="dissipative") for by in (None, jopinf.Params())]
+    with warnings.catch_warnings(action="ignore"):
+        cured = unseen.jopinf_fit(problem, form=form, method="standard")
+        assert unseen.jopinf_error(problem, cured) < 0.7 * unseen.jopinf_error(problem, plain)
+
+
+def balanced(noise):
+    """An upright pendulum under feedback."""
+    plant, gain, ts = (
+        np.array([[0, 1.0], [9.8, -0.1]]),
+        np.array([25.0, 6]),
+        np.linspace(0, 20, 1001),
+    )
+
+    def dither(t):
+        return np.sin(t) + np.sin(3.3 * t) + np.cos(7 * t)
+
+    x = solve(lambda t, x: plant @ x + [0, dither(t) - gain @ x], [0.1, 0], ts).states
+    measured = x + noise * np.random.default_rng(0).normal(size=x.shape)
+    return Trajectory(ts, measured, inputs=dither(ts) - x @ gain), np.linalg.eigvals(plant).max()
+
+
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
+def test_an_unstable_plant_is_found_on_stretches_or_these_are_named():
+    options = {"form": "AB", "basis": False, "method": "standard"}
+    run, growth = balanced(0.0)
+    rom, text = told(runs=run, **options)
+    assert "without its controller" in text and rom.record.error > 1
+    assert rom.eigenvalues()[0].real == pytest.approx(growth, rel=1e-3)
+    run, _ = balanced(2e-3)
+    assert "Selection(segments=64)" in told(runs=run, **options)[1]
+    rom, text = told(runs=run, **options, selection=Selection(segments=64))
+    assert "over whole runs" in text and rom.eigenvalues()[0].real == pytest.approx(
+        growth, rel=0.05
+    )
+
+
+def test_fine_sampling_gets_lighter_weights():
+    masses = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-2, 1, -0.1, 0], [1, -2, 0, -0.1]])
+    ts, valve = 0.002 * np.arange(6000), np.repeat(NOISE[3, :24], 250)
+    run = Trajectory(ts, driven(valve, np.zeros_like, ts, masses)[:, 0], inputs=valve, held=True)
+    assert jopinf.evaluate(jopinf.fit(run, **MAP | {"delays": 3}), run).total.relative < 0.01
+
+
+def test_times_rounded_in_print_suit_a_map_and_truly_uneven_ones_do_not():
+    run = dataclasses.replace(SENSOR, ts=(STEPS / 30).round(3))
+    with pytest.warns(UserWarning, match="look rounded"):
+        rom = jopinf.fit(run, **MAP, feedthrough=True)
+    assert float(rom.model.step) == pytest.approx(1 / 30, rel=1e-4)
+    assert (
+        gap(rom.predict(run.states[:2], run.ts[1:], inputs=run.inputs).states, run.states[1:])
+        < 1e-8
+    )
+    with pytest.raises(ValueError, match="one time step"):
+        jopinf.fit(dataclasses.replace(run, ts=(STEPS / 30 + 0.002 * NOISE[0]).round(3)), **MAP)
+
+
+def test_a_rank_that_is_worse_than_a_lower_one_is_warned_of():
+    """The third mode grows in one run and decays in the other, so it misleads the first two."""
+    runs = [
+        Trajectory(TS, np.c_[size * spiral(TS), 1e-3 * np.exp(-sign * (TS - 2))])
+        for size, sign in ((1, 1), (0.8, -1))
+    ]
+    weights = lambda modes: [1e-6 if modes < 3 else 3.0]  # noqa: E731
+    _, text = told(runs=runs, form="A", basis=False, weights=weights, method="auto")
+    assert "fit with rank=2" in text
+
+
+def test_a_fold_leaves_out_a_fifth_and_knows_nothing_of_its_run(monkeypatch):
+    folds, without = {}, Fold.without
+    monkeypatch.setattr(Fold, "without", lambda d, run: folds.setdefault(run, without(d, run)))
+    small, large = (Trajectory(TS, size * spiral(TS)) for size in (1, 50))
+    jopinf.fit([small, large], "A", basis=False)
+    assert (
+        folds[1].driver.problem.reference.deviation
+        < 2
+        < folds[0].driver.problem.reference.deviation
+    )
+    jopinf.fit(small, "A", basis=False)
+    assert np.flatnonzero(folds[None].unseen.runs.weights[0]).tolist() == list(range(64, 81))
+
+
+def test_silverbox_reaches_the_best_published_error(public_data):
+    arrays = scipy.io.loadmat(public_data / "silverbox.mat")
+    whole = Trajectory(np.arange(131072) / 610.35, arrays["V2"].T, inputs=arrays["V1"].T)
+    train, test = whole[40650:105712], whole[105712:127400]
+    rom = jopinf.fit(
+        train, "cAHGB", basis=False, discrete=True, delays=2, feedthrough=True, refine=True
+    )
+    assert np.sqrt(np.mean(jopinf.evaluate(rom, test).absolute[50:] ** 2)) < 0.30e-3

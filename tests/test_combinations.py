@@ -1,0 +1,149 @@
+"""Features drawn together, on systems that they can represent exactly."""
+
+import tempfile
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import jopinf
+from jopinf import Trajectory
+from jopinf.data.memory import Memory, velocities
+from tests.systems import gap
+
+STEP, COUNT = 0.1, 81
+TS, SHAPES = STEP * np.arange(COUNT), np.linalg.qr(np.random.default_rng(7).normal(size=(20, 3)))[0]
+
+
+class Features(NamedTuple):
+    kind: str
+    params: bool
+    inputs: bool
+    outputs: bool
+    centred: bool
+    curved: bool
+    saved: bool
+
+
+def simulate(features, p, seed):
+    """Two modes. They are the whole state, or its positions, or its present values."""
+    rng, kind = np.random.default_rng(seed), features.kind
+    u = np.repeat(rng.normal(size=9), 9) * features.inputs
+    if kind in ("map", "delays", "feedthrough"):
+        u = rng.normal(size=COUNT + 1) * features.inputs
+        turn, x = np.array([[0.8, 0.5], [-0.5, 0.7 + 0.1 * p]]), [*rng.normal(size=(2, 2))]
+        for k in range(1, COUNT - 1):
+            memory = (kind == "delays") * (0.2 * x[k - 1][::-1] * [-1, 1] + 0.3 * u[k - 1])
+            x.append(turn @ x[k] + memory + [u[k], (kind == "feedthrough") * u[k + 1]])
+        x, u = np.array(x), u[:COUNT]
+        x[0] = (
+            x[0]
+            if kind == "delays"
+            else np.linalg.solve(turn, x[1] - [u[0], (kind == "feedthrough") * u[1]])
+        )
+        rates = None
+    else:
+        a = np.array([[-0.2, 1], [-1, -0.3 * p]])
+        a = (
+            np.block([[0 * a, np.eye(2)], [-np.diag([1, 2 + p]), a / 5]])
+            if kind == "order 2"
+            else a
+        )
+        n = len(a)
+        step, z = (
+            scipy.linalg.expm(STEP * np.block([[a, np.eye(n)[:, -1:]], [np.zeros(n + 1)]])),
+            [rng.normal(size=n)],
+        )
+        for value in u[:-1]:
+            z.append(step[:n] @ np.r_[z[-1], value])
+        x, rates = np.array(z)[:, :2], np.array(z)[:, 2:] if kind == "order 2" else None
+    bend = 0.1 * features.curved
+    if rates is not None:
+        rates = np.c_[rates, bend * (x * rates[:, ::-1]).sum(1)] @ SHAPES.T
+    return Trajectory(
+        TS,
+        np.c_[x, bend * x.prod(1)] @ SHAPES.T + 5 * features.centred,
+        params=p if features.params else None,
+        inputs=u if features.inputs else None,
+        outputs=x[:, 0] ** 2 + 2 * u if features.outputs else None,
+        derivatives=rates,
+        held=True,
+    )
+
+
+KINDS = st.sampled_from(["ode", "order 2", "map", "delays", "feedthrough"])
+
+
+@settings(max_examples=6)
+@given(st.builds(Features, KINDS, *[st.booleans()] * 6))
+@example(Features("feedthrough", *[True] * 6))
+@example(Features("delays", *[True] * 6))
+@example(Features("ode", *[True] * 6))
+@example(Features("order 2", True, False, True, True, True, True))
+@example(Features("feedthrough", *[False] * 6))
+@pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
+def test_the_exact_answer_or_a_clear_refusal(features):
+    kind, values = features.kind, (1, 1.5, 2, 1.2) if features.params else (1,) * 4
+    *runs, test = (simulate(features, p, seed) for seed, p in enumerate(values))
+    options = {
+        "form": "A" + "Ap" * features.params + "B" * features.inputs,
+        "basis": SHAPES[:, :2],
+        "transform": jopinf.Transform(center=5.0 * features.centred),
+        "discrete": kind not in ("ode", "order 2"),
+        "order": 1 + (kind == "order 2"),
+        "delays": int(kind == "delays"),
+        "feedthrough": kind == "feedthrough",
+        "decoder": 1 + features.curved,
+        "method": "standard",
+        "selection": jopinf.Selection(threshold=0),
+    }
+    if kind == "feedthrough" and not features.inputs:
+        with pytest.raises(ValueError, match="pass discrete=True and inputs"):
+            jopinf.fit(runs, **options)
+        return
+    rom = jopinf.fit(runs, **options)
+    if features.saved:
+        with tempfile.TemporaryDirectory() as folder:
+            rom.save(f"{folder}/rom.h5")
+            rom = jopinf.load(f"{folder}/rom.h5")
+    first = options["delays"]
+    start = {"x0": test.states[:2] if first else test.states[0]}
+    start |= {"velocity": test.derivatives[0]} if kind == "order 2" else {}
+    found = rom.predict(ts=TS[first:], params=test.params, inputs=test.inputs, **start)
+    offset = 5 * features.centred
+    assert gap(found.states - offset, test.states[first:] - offset) < 1e-4
+    assert not features.outputs or gap(found.outputs, test.outputs[first:]) < 1e-4
+    assert max(one.error for one in jopinf.evaluate(rom, test).accuracy) < 1e-4
+
+
+@pytest.mark.parametrize("feedthrough", [False, True])
+def test_the_matrices_of_a_map_with_memory_reproduce_its_outputs(feedthrough):
+    u, v = np.random.default_rng(0).normal(size=(2, COUNT, 2))
+
+    def plant(u):
+        gains = [0.4 * feedthrough, 1, 0.5, 0.2], [0, -1, 0, 0.7]
+        x = sum(
+            scipy.signal.lfilter(b, [1, 0.5, -0.3, -0.2], one)
+            for b, one in zip(gains, u.T, strict=True)
+        )
+        return x, x + u @ [2, -3] + np.r_[0, u[:-1, 0]]
+
+    x, y = plant(u)
+    form = ["A", *(jopinf.Term(0, jopinf.Inputs(j)) for j in (1, 0))]
+    run = Trajectory(TS, x, inputs=u, outputs=y)
+    rom = jopinf.fit(run, form, basis=False, discrete=True, delays=2, feedthrough=feedthrough)
+    assert gap(scipy.signal.dlsim((*rom.linearize(), STEP), v)[1][:, 0], plant(v)[1]) < 1e-7
+    poles = np.abs(np.roots([1, 0.5, -0.3, -0.2]))
+    np.testing.assert_allclose(np.abs(rom.eigenvalues()), np.sort(poles)[::-1], rtol=1e-7)
+
+
+def test_a_snapshot_of_weight_zero_is_no_history_and_noisy_velocities_are_smoothed():
+    weights = 1.0 * (np.arange(COUNT) != 10)
+    _, (run,) = Memory(delays=2).applied([Trajectory(TS, TS[:, None], weights=weights)])
+    np.testing.assert_allclose(run.ts[run.weights == 0], TS[10:13])
+    noisy = np.sin(TS) + 0.01 * np.random.default_rng(0).normal(size=COUNT)
+    assert gap(velocities(Trajectory(TS, noisy[:, None]))[4:-4, 0], np.cos(TS[4:-4])) < 0.03
