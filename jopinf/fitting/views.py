@@ -13,6 +13,7 @@ from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.rom.summary import CONSTANT
 
 OFFSET = 2.0  # a mean of this many deviations makes centring the first guess
 FLAT = 0.3  # the last of the modes that hold only noise is at least this share of the first
@@ -22,7 +23,7 @@ class View(NamedTuple):
     """The runs in all modes that may be chosen. Sizes are root mean squares over the snapshots.
 
     Attributes:
-        variation: The distance of a snapshot from the mean one.
+        variation: The distance of a snapshot from the mean of its run.
         floors: What the first r modes miss, at r, as a share of that.
         noise: The share that looks like noise.
         useful: The number of modes that hold more than that.
@@ -45,7 +46,9 @@ class View(NamedTuple):
         )
         lost, squares = mean(np.concatenate(reduction.residuals)), mean(states**2)
         variances = mean((states - mean(states)) ** 2)
-        variation = float(np.sqrt(variances.sum() + lost + 1e-20 * squares.sum()))
+        size = np.sqrt(squares.sum() + lost)
+        variation = np.sqrt(reduction.variation / snapshots.weights.sum())
+        variation = float(variation if variation > CONSTANT * size else size or 1)
         missed = lost + np.cumsum(np.r_[squares, 0][::-1])[::-1]
         noise, useful = _noise(reduction.runs, np.sqrt(variances), missed)
         floors = np.sqrt(missed) / variation

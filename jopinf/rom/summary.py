@@ -24,6 +24,7 @@ _SYMBOLS = {
     Function: "θ(t,μ,u)",
 }
 POOR = 0.3  # an error above this share of the variation is warned of
+CONSTANT = 1e-9  # what varies by less than this share of its size is measured by that size
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
 
 
@@ -263,7 +264,7 @@ def percent(value: Any) -> str:
 
 def share_unit(record: Record) -> float:
     """The variation, unless it is unknown or next to nothing; and else the data's size."""
-    return record.variation if record.variation and record.variation > 1e-9 else 1.0
+    return record.variation if record.variation and record.variation > CONSTANT else 1.0
 
 
 def unit(record: Record) -> str:
