@@ -321,7 +321,7 @@ def springs():
     return Problem(rhs, [run(i) for i in range(8)], [run(i) for i in (20, 21, 22)], "AG", 8)
 
 
-# The next three were first run once the rule for forms and ranks was fixed.
+# This one showed a flaw in the rule for forms and ranks, which was then mended.
 
 
 def fisher():
@@ -337,6 +337,9 @@ def fisher():
     test = [run(p, 20 + i, 91) for i, p in enumerate([0.37, 0.6, 1.2])]
     rhs = lambda x, p, u: 0.01 * (L @ x) + x * (1 - x) / p
     return Problem(rhs, train, test, "AApHp", 8, stiff=True)
+
+
+# The next three had no part in that rule.
 
 
 def radiator():
@@ -368,12 +371,26 @@ def ladder():
     return Problem(rhs, train, test, "AHB", 6, stiff=True, noise=0.005)
 
 
+def separation():
+    """Two phases that part, by Allen and Cahn's equation at a mobility p. New starts and p."""
+    n = 64
+    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+
+    def run(p, seed):
+        shares = np.random.default_rng(seed).uniform([-0.1, 0.3, -0.2], [0.1, 0.6, 0.2])
+        return Run(shares @ np.cos(PI * np.outer(range(3), z)), np.linspace(0, 3, 76), p)
+
+    train = [run(p, i) for i, p in enumerate(np.linspace(0.004, 0.02, 8))]
+    test = [run(p, 20 + i) for i, p in enumerate([0.006, 0.011, 0.017])]
+    return Problem(lambda x, p, u: p * (L @ x) + x - x**3, train, test, "AApG", 6, stiff=True)
+
+
 PROBLEMS = {
     make.__name__: make
     for make in (
         burgers, heat, fitzhugh, reactor, euler, wave, wave_displacement, wave_coarse, chain,
         advection, ring, kdv, kuramoto, few_burgers, burgers_noisy, brusselator, plume, springs,
-        fisher, radiator, ladder,
+        fisher, radiator, ladder, separation,
     )
 }  # fmt: skip
 

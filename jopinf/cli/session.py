@@ -17,6 +17,7 @@ SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 # Messages name the library's arguments; on the command line they name its options.
 _FLAGS = {
     r", and use jax.vmap for many": "",
+    r", (?=.*\(of \d+ trials\)$)": " ",
     r"transform=Transform\(center=True\)": "--center",
     r"weights=Weights\(least=(\S+)\)": r"--least-weight \1",
     r"selection=Selection\(segments=(\d+)\)": r"--segments \1",
@@ -92,12 +93,9 @@ class Session:
 
 def in_flags(summary: str) -> str:
     """A ROM's summary, with its choice and its advice in options."""
-
-    def options(found: re.Match[str]) -> str:
-        label, text = found[1], translated(found[2])
-        return label + (text.replace(", ", " ") if "chosen" in label else text)
-
-    return re.sub(r"(?m)^(  chosen +|  warning: )(.*)", options, summary)
+    return re.sub(
+        r"(?m)^(  chosen +|  warning: )(.*)", lambda line: line[1] + translated(line[2]), summary
+    )
 
 
 def translated(message: str) -> str:

@@ -1,10 +1,8 @@
-"""Even times that were rounded in print, put back on the steps of a map.
-
-Only a map is treated so. Snapshots picked from a finer grid look the same, and are truly uneven.
-"""
+"""Even times that were rounded in print, put back on their grid or on the steps of a map."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,14 +12,14 @@ from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice
 
 FEWEST = 12  # times, from which an even spacing can be told
-COARSEST = 0.2  # of a step, by which rounding may have moved a time
 
 
 def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
     """The runs, with any times that stray from one step by no more than their rounding mended."""
     if all(keeps_step(run, runs[0]) for run in runs):
         return list(runs)
-    step, _ = _line(max(runs, key=len).ts)
+    longest = unrounded(max(runs, key=len).ts)
+    step = np.ptp(longest) / (longest.size - 1)
     mended = [dataclasses.replace(run, ts=snapped(run.ts, step, run.ts[0])) for run in runs]
     if all(keeps_step(run, mended[0]) for run in mended):
         notice(f"the times look rounded, and were taken to advance by steps of {step:.6g}.")
@@ -30,35 +28,54 @@ def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
 
 def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np.ndarray, " k"]:
     """Whole steps from the origin, if the times are a rounding of such; or else the times."""
-    if ts.size < FEWEST:
+    if ts.size < FEWEST or ts[-1] - ts[0] < step:
         return ts
-    slope, even = _line(ts)
-    count, first = round(slope / step), round((even[0] - origin) / step)
+    even = unrounded(ts)
+    count, first = round(np.ptp(even) / (ts.size - 1) / step), round((even[0] - origin) / step)
     whole = origin + step * (first + count * np.arange(ts.size))
-    if count < 1 or np.abs(ts - whole).max() < 1e-6 * step:
+    # The step and the origin may themselves come from rounded times.
+    slack = 4 * np.abs(ts - even).max() + min(1e-4 * np.ptp(ts), 0.1 * step)
+    return (
+        whole
+        if count
+        and np.abs(even - whole).max() <= slack
+        and not np.allclose(ts, whole, 0, 1e-6 * step)
+        else ts
+    )
+
+
+def increases(values: Any) -> bool:
+    return len(values) > 1 and bool((np.diff(np.asarray(values).real.astype(float)) > 0).all())
+
+
+def unrounded(times: Any) -> Float[np.ndarray, " k"]:
+    """The uniform grid of which these times are the rounded print, or else the times themselves.
+
+    Differences would turn a rounding of the times into noise on every derivative.
+    """
+    ts = np.asarray(times, float)
+    if ts.size < 4 or not increases(ts):
         return ts
-    blur = _blur(ts)
-    is_even = (np.abs(ts - even) <= blur + 0.5 * blur.max()).all() and blur.max() <= COARSEST * step
-    # The step may itself come from rounded times.
-    is_near = np.abs(even - whole).max() <= 4 * blur.max() + 1e-4 * np.ptp(ts)
-    return whole if is_even and is_near else ts
+    steps, dt = np.arange(ts.size), np.ptp(ts) / (ts.size - 1)
+    if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
+        return ts
+    decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
+    places = _last_digit(ts, np.full_like(ts, decades.max()))  # as by %f, and else as by %g
+    eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
+    slack = 0.6 * np.maximum(places, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
+    for grid in (
+        ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
+        np.polynomial.Polynomial.fit(steps, ts, 1)(steps),
+    ):
+        if (np.abs(ts - grid) <= slack).all() and slack.max() < dt / 3:
+            return grid
+    return ts
 
 
-def _line(ts: Float[np.ndarray, " k"]) -> tuple[float, Float[np.ndarray, " k"]]:
-    places = np.arange(ts.size) - (ts.size - 1) / 2
-    slope = places @ (ts - ts.mean()) / (places @ places)
-    return float(slope), ts.mean() + slope * places
-
-
-def _blur(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """Half a unit in the last place, for a fixed number of decimals or of significant digits."""
-    leading = np.floor(np.log10(np.abs(ts) + (ts == 0) * np.abs(ts).max()))
-
-    def unit(exponents: np.ndarray) -> np.ndarray:
-        for digits in range(13):
-            counts = ts / (size := 10.0 ** (exponents - digits))
-            if (np.abs(counts - counts.round()) <= 1e-15 * np.abs(counts) + 1e-9).all():
-                break
-        return size
-
-    return np.maximum(unit(leading), unit(np.full(ts.size, leading.max()))) / 2
+def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The largest of units, units / 10, … of which every time is a whole multiple."""
+    for digits in range(12):
+        counts = ts / units * 10.0**digits
+        if (np.abs(counts - counts.round()) <= 1e-14 * np.abs(counts).max()).all():
+            return units / 10.0**digits
+    return np.zeros_like(ts)

@@ -73,9 +73,8 @@ def misfit(driver: Driver, level: Level) -> float:
 
 def explains(driver: Driver) -> bool:
     """Whether the regression is well overdetermined, and yet right to 1%."""
-    matrix, targets = driver.on_host.regression
-    n, rows = matrix.shape[1], np.count_nonzero(driver.on_host.data.stencil.rows.weight)
-    return bool(rows > 5 * n and np.linalg.norm(targets[n:]) < 0.01 * np.linalg.norm(targets))
+    rows = np.count_nonzero(driver.on_host.data.stencil.rows.weight)
+    return bool(rows > 5 * driver.empty.columns.term.size and unexplained(driver) < 0.01)
 
 
 def unexplained(driver: Driver) -> float:

@@ -1,6 +1,7 @@
 """The order of trials: first each degree, and then the neighbours of whichever leads."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -41,6 +42,10 @@ class Steps:
         scheme, plain = likely if likely in schemes else schemes[0], (None,) * self.params.shape[1]
         first = Candidate(frozenset(), plain, self.views.centrings[0], scheme, kind)
         self._degrees(first, np.flatnonzero(np.ptp(self.params, axis=0)).tolist())
+        # With p in place of 1/p the right degree may do no better than any other.
+        tried = [key.candidate for key in self.table.rows if key.candidate.kind == kind]
+        for degree in sorted({candidate.degree for candidate in tried}):
+            self._ways(functools.partial(self.table.closest, kind, degree))
 
     def improvements(self) -> Iterator[None]:
         """Yields after each step."""
@@ -66,22 +71,25 @@ class Steps:
             self.table.climb(candidate, COLUMNS, stride=2)
 
     def _settings(self, leader: Leader) -> None:
-        """A better setting may show its worth only at a rank that was of no use before."""
-
-        def here_and_higher(candidates: Iterable[Candidate]) -> None:
-            rank = leader().rank
-            for candidate in list(candidates):
-                ranks = self.table.hosted(candidate)
-                nearest = int(np.abs(np.array(ranks or [0]) - rank).argmin())
-                for other in ranks[nearest : nearest + 3 : 2]:
-                    self.table.add(candidate, other)
-
         candidate, rank = leader()
         if not candidate.kind.discrete:
-            here_and_higher(candidate._replace(derivative=name) for name in self._schemes(rank))
+            self._around(rank, [candidate._replace(derivative=s) for s in self._schemes(rank)])
+        self._ways(leader)
+        candidate, rank = leader()
+        self._around(rank, [candidate._replace(centred=c) for c in self.views.centrings])
+
+    def _ways(self, leader: Leader) -> None:
         for j in leader().candidate.params:
-            here_and_higher(leader().candidate.other_ways(j, self.params[:, j]))
-        here_and_higher(leader().candidate._replace(centred=c) for c in self.views.centrings)
+            candidate, rank = leader()
+            self._around(rank, candidate.other_ways(j, self.params[:, j]))
+
+    def _around(self, rank: int, candidates: Iterable[Candidate]) -> None:
+        """And higher: a better setting may show its worth only at a rank that was of no use."""
+        for candidate in candidates:
+            ranks = self.table.hosted(candidate)
+            nearest = int(np.abs(np.array(ranks or [0]) - rank).argmin())
+            for other in ranks[nearest : nearest + 3 : 2]:
+                self.table.add(candidate, other)
 
     def _parameters(self, leader: Leader) -> None:
         """None, each alone, and then each one more or less than the leader has."""
@@ -97,8 +105,7 @@ class Steps:
         whole = base.generous(base.degree, base.params, self.has_inputs)
         for part in by_cost(whole.parts) if base.parts else ():
             candidate, rank = leader()
-            if (other := candidate.toggled(part)).parts:
-                self.table.add(other, rank)
+            self.table.add(candidate.toggled(part), rank)
 
     def _ranks(self, leader: Leader) -> None:
         """All that its host holds; and more, if the highest of them is among the best."""

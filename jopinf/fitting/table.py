@@ -77,6 +77,11 @@ class Table:
         """The winner by the training error alone."""
         return [*self.rows][simplest([*map(self._ranking().hoped, self.rows.values())])]
 
+    def closest(self, kind: Kind, degree: int) -> Key:
+        """The best of this kind and degree; or, if all were dropped, the first."""
+        keys = [k for k in self.rows if (k.candidate.kind, k.candidate.degree) == (kind, degree)]
+        return min(keys, key=lambda key: float(f"{self.rows[key].score:.3g}"))
+
     def is_poor(self) -> bool:
         return np.isinf(self.best) or self.rows[self.winner()].error > POOR / 3
 

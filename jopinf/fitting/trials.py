@@ -40,7 +40,13 @@ class Host(NamedTuple):
     rank: int
 
     def holds(self, candidate: Candidate, rank: int) -> bool:
-        return candidate.kind == self.kind and candidate.parts <= self.parts and rank <= self.rank
+        is_form = bool(candidate.parts) or not self.parts  # a given form alone has no parts
+        return (
+            is_form
+            and candidate.kind == self.kind
+            and candidate.parts <= self.parts
+            and rank <= self.rank
+        )
 
 
 class Prepared(NamedTuple):

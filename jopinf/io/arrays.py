@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout, Variable
+from jopinf.data.rounding import increases, unrounded
 from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.contents import Contents, is_stepped, reorder, stacked
-from jopinf.io.times import increases, is_place_name, plain_name, unrounded
+from jopinf.io.times import is_place_name, plain_name
 
 
 def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:

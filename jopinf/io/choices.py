@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jopinf.data.rounding import unrounded
 from jopinf.data.trajectory import real
 from jopinf.errors import notice
-from jopinf.io.times import is_broken, unrounded
+from jopinf.io.times import is_broken
 
 USUAL = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
 USUAL["params"].append("parameters")

@@ -7,18 +7,11 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
+from jopinf.data.rounding import increases, unrounded
 from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.tables import Table
-from jopinf.io.times import (
-    holds_times,
-    increases,
-    is_time_name,
-    is_uniform,
-    plain_name,
-    time_unit,
-    unrounded,
-)
+from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
 
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)
 _COUNTER = re.compile(

@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jopinf.data.matching import SECONDS
+from jopinf.data.rounding import increases, unrounded
 
 _TIME = re.compile(
     r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|t_(m?s|sec)|secs?|seconds"
@@ -52,43 +52,6 @@ def is_uniform(values: Any) -> bool:
         return False
     gaps = np.diff(unrounded(np.asarray(values).real))
     return bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
-
-
-def increases(values: Any) -> bool:
-    return len(values) > 1 and bool((np.diff(np.asarray(values).real.astype(float)) > 0).all())
-
-
-def unrounded(times: Any) -> Float[np.ndarray, " k"]:
-    """The uniform grid of which these times are the rounded print, or else the times themselves.
-
-    Differences would turn a rounding of the times into noise on every derivative.
-    """
-    ts = np.asarray(times, float)
-    if ts.size < 4 or not increases(ts):
-        return ts
-    steps, dt = np.arange(ts.size), np.ptp(ts) / (ts.size - 1)
-    if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
-        return ts
-    decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
-    places = _last_digit(ts, np.full_like(ts, decades.max()))  # as by %f, and else as by %g
-    eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
-    slack = 0.6 * np.maximum(places, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
-    for grid in (
-        ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
-        np.polynomial.Polynomial.fit(steps, ts, 1)(steps),
-    ):
-        if (np.abs(ts - grid) <= slack).all() and slack.max() < dt / 3:
-            return grid
-    return ts
-
-
-def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """The largest of units, units / 10, … of which every time is a whole multiple."""
-    for digits in range(12):
-        counts = ts / units * 10.0**digits
-        if (np.abs(counts - counts.round()) <= 1e-14 * np.abs(counts).max()).all():
-            return units / 10.0**digits
-    return np.zeros_like(ts)
 
 
 def is_broken(array: Any, axis: int) -> bool:

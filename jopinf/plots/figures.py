@@ -49,7 +49,7 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
     if (floor := record.projection_error) > 1e-13:
         ax.axhline(floor, color="gray", ls=":", label=f"projection, rank {rom.rank}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return finish(ax, "Error by dimension", "rank", "relative training error")
+    return finish(ax, "Error by dimension", "rank", "training error over the data's size")
 
 
 def trials(rom: ROM, ax: Axes | None = None, *, forms: int = 7) -> Axes:
@@ -71,7 +71,9 @@ def trials(rom: ROM, ax: Axes | None = None, *, forms: int = 7) -> Axes:
     if chosen := record.chosen:
         ax.plot(chosen.rank, chosen.score, "k*", ms=12, label="chosen")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return finish(ax, "Forms and ranks that were tried", "rank", "score")
+    finish(ax, "Forms and ranks that were tried", "rank", "score")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level: int = -1) -> Axes:
@@ -100,7 +102,7 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
     if np.isfinite(weights).any():
         ax.set_xscale("log")
     title = f"Weights at rank {found.modes}"
-    return finish(ax, title, f"ω of term {term + 1}", "relative training error")
+    return finish(ax, title, f"ω of term {term + 1}", "training error over the data's size")
 
 
 def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int = 4) -> Axes:
@@ -131,7 +133,7 @@ def error_over_time(errors: Errors, ax: Axes | None = None) -> Axes:
     for name, part in errors.variables.items():
         plot(part.relative, lw=1, label=f"ROM: {name}")
     title = "Error over time" if errors.ok else f"The ROM {errors.failure}"
-    return finish(ax, title, "t", "relative error")
+    return finish(ax, title, "t", "error over the state's size")
 
 
 def error_map(

@@ -27,7 +27,8 @@ STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1040px;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { border-bottom: 1px solid #d5dae1; margin-top: 2rem }
-.scroll { overflow-x: auto } table { border-collapse: collapse; overflow-wrap: normal }
+.scroll { overflow-x: auto; margin-bottom: 1rem }
+table { border-collapse: collapse; overflow-wrap: normal }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0;
          border-bottom: 1px solid #eceff3 }
 img { width: 500px; max-width: 100% } img.wide { width: 100% }
@@ -161,7 +162,11 @@ def _choice(rom: ROM, record: Record) -> list[str]:
     return [
         _tag("h2", "How the form and the rank were chosen"),
         _tag("p", CHOICE, ' class="note"'),
-        _image(figures.trials, rom),
+        _embedded(
+            figures.trials(rom, Figure((10, 4), layout="constrained").subplots()).figure,
+            "Trials",
+            ' class="wide"',
+        ),
         _table(header, best),
         f"<details>{_tag('summary', 'All trials')}{_table(header, everything)}</details>",
     ]
@@ -219,7 +224,7 @@ def _wide(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     return _embedded(figure, figure.get_suptitle(), ' class="wide"')
 
 
-def _embedded(figure: Figure, title: str, attributes: str = "") -> str:
+def _embedded(figure: Any, title: str, attributes: str = "") -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     data = base64.b64encode(png.getvalue()).decode()

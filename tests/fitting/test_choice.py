@@ -189,3 +189,12 @@ def test_what_hangs_on_the_choice_is_refused():
         jopinf.fit([dataclasses.replace(r, params=-r.params) for r in runs], "A[log p]", rank=2)
     with pytest.raises(ValueError, match="highest degree"):
         Choose(degree=4)
+
+
+def test_a_wrong_way_for_the_parameter_drives_the_choice_to_no_map():
+    def run(time, x0):
+        return solve(lambda t, x: x * (1 - x) / time, [x0], TS, params=time)
+
+    runs = [run(time, 0.02 * (i + 1)) for i, time in enumerate([0.2, 0.3, 0.5, 1.0, 2.0, 4.0])]
+    trial = jopinf.fit(runs, choose=QUADRATIC).record.chosen
+    assert (trial.form, trial.discrete) == ("A[1/p]H[1/p]", False)
