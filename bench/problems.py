@@ -321,7 +321,7 @@ def springs():
     return Problem(rhs, [run(i) for i in range(8)], [run(i) for i in (20, 21, 22)], "AG", 8)
 
 
-# This one showed a flaw in the rule for forms and ranks, which was then mended.
+# The next two each showed a flaw in the choice of form and rank, which was then mended.
 
 
 def fisher():
@@ -339,7 +339,21 @@ def fisher():
     return Problem(rhs, train, test, "AApHp", 8, stiff=True)
 
 
-# The next three had no part in that rule.
+def separation():
+    """Two phases that part, by Allen and Cahn's equation at a mobility p. New starts and p."""
+    n = 64
+    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+
+    def run(p, seed):
+        shares = np.random.default_rng(seed).uniform([-0.1, 0.3, -0.2], [0.1, 0.6, 0.2])
+        return Run(shares @ np.cos(PI * np.outer(range(3), z)), np.linspace(0, 3, 76), p)
+
+    train = [run(p, i) for i, p in enumerate(np.linspace(0.004, 0.02, 8))]
+    test = [run(p, 20 + i) for i, p in enumerate([0.006, 0.011, 0.017])]
+    return Problem(lambda x, p, u: p * (L @ x) + x - x**3, train, test, "AApG", 6, stiff=True)
+
+
+# The next three had no part in its making.
 
 
 def radiator():
@@ -371,18 +385,19 @@ def ladder():
     return Problem(rhs, train, test, "AHB", 6, stiff=True, noise=0.005)
 
 
-def separation():
-    """Two phases that part, by Allen and Cahn's equation at a mobility p. New starts and p."""
-    n = 64
-    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+def panel():
+    """A damped, hardening panel in a gust, at a stiffness p. New gusts and stiffnesses."""
+    n = 30
+    L, z = _laplacian(n, 1 / (n + 1)), np.arange(1, n + 1) / (n + 1)
 
-    def run(p, seed):
-        shares = np.random.default_rng(seed).uniform([-0.1, 0.3, -0.2], [0.1, 0.6, 0.2])
-        return Run(shares @ np.cos(PI * np.outer(range(3), z)), np.linspace(0, 3, 76), p)
+    def rhs(x, p, u):
+        q, v = x[:n], 3 * x[n:]
+        return np.r_[v, (L @ (p * q + 0.02 * v) - 0.3 * v - 8 * q**3 + 6 * u * z) / 3]
 
-    train = [run(p, i) for i, p in enumerate(np.linspace(0.004, 0.02, 8))]
-    test = [run(p, 20 + i) for i, p in enumerate([0.006, 0.011, 0.017])]
-    return Problem(lambda x, p, u: p * (L @ x) + x - x**3, train, test, "AApG", 6, stiff=True)
+    ts, x0 = np.linspace(0, 12, 301), np.zeros(2 * n)
+    train = [Run(x0, ts, p, _signal(i, 1)) for i, p in enumerate([0.6, 0.8, 1.0, 1.2, 1.4])]
+    test = [Run(x0, ts, p, _signal(10 + i, 1)) for i, p in enumerate([0.7, 1.1, 1.3])]
+    return Problem(rhs, train, test, "AApGB", 6, stiff=True)
 
 
 PROBLEMS = {
@@ -390,7 +405,7 @@ PROBLEMS = {
     for make in (
         burgers, heat, fitzhugh, reactor, euler, wave, wave_displacement, wave_coarse, chain,
         advection, ring, kdv, kuramoto, few_burgers, burgers_noisy, brusselator, plume, springs,
-        fisher, radiator, ladder, separation,
+        fisher, separation, radiator, ladder, panel,
     )
 }  # fmt: skip
 

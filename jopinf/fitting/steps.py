@@ -10,10 +10,11 @@ from jopinf.data.derivatives import Scheme, is_coarse, rivals
 from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
 from jopinf.fitting.forms import Candidate, Kind, by_cost
 from jopinf.fitting.options import Options
-from jopinf.fitting.ranking import NEARLY, OVERFIT
+from jopinf.fitting.ranking import NEARLY, OVERFIT, SURCHARGE
 from jopinf.fitting.table import COLUMNS, MOST_COLUMNS, Key, Table
 
 LEAST = (1e-8, 1e-6, 1e-4)
+DOUBTFUL = 10.0  # times the training error, on data left out
 ROUNDS = 2
 STEPS = 4 + 4 * ROUNDS  # that `improvements` yields at most
 MAP = Kind(discrete=True, order=1)
@@ -43,8 +44,7 @@ class Steps:
         first = Candidate(frozenset(), plain, self.views.centrings[0], scheme, kind)
         self._degrees(first, np.flatnonzero(np.ptp(self.params, axis=0)).tolist())
         # With p in place of 1/p the right degree may do no better than any other.
-        tried = [key.candidate for key in self.table.rows if key.candidate.kind == kind]
-        for degree in sorted({candidate.degree for candidate in tried}):
+        for degree in self.table.degrees(kind):
             self._ways(functools.partial(self.table.closest, kind, degree))
 
     def improvements(self) -> Iterator[None]:
@@ -53,6 +53,7 @@ class Steps:
         # A form that fits best but fails on data left out may only need other settings.
         for step in (self._settings, self._parameters, self._terms):
             yield step(table.hope)
+        self._rivals()
         for _ in range(ROUNDS):
             before = table.winner()
             for step in (self._settings, self._parameters, self._terms, self._ranks):
@@ -69,6 +70,19 @@ class Steps:
         forms = [base.generous(degree, params, self.has_inputs) for degree in degrees]
         for candidate in forms if self.options.form is None else [base]:
             self.table.climb(candidate, COLUMNS, stride=2)
+
+    def _rivals(self) -> None:
+        """A winner that overfits may only have beaten the right degree's superfluous terms."""
+        table = self.table
+        candidate, _ = winner = table.winner()
+        trial = table.rows[winner]
+        if not candidate.parts or (trial.bounded and trial.unseen_error < DOUBTFUL * trial.error):
+            return
+        for degree in table.degrees(candidate.kind):
+            leader = functools.partial(table.closest, candidate.kind, degree)
+            if degree != candidate.degree and table.rows[leader()].score < SURCHARGE * table.best:
+                for step in (self._terms, self._settings, self._terms, self._ranks):
+                    step(leader)
 
     def _settings(self, leader: Leader) -> None:
         candidate, rank = leader()
@@ -114,7 +128,7 @@ class Steps:
         for rank in reversed(ranks):
             table.add(candidate, rank)
         top = table.rows.get(Key(candidate, ranks[-1]))
-        if top and top.score <= NEARLY * table.best:
+        if top and top.score <= NEARLY * table.rows[leader()].score:
             table.climb(candidate, MOST_COLUMNS)
 
     def _as_map(self) -> None:

@@ -77,6 +77,9 @@ class Table:
         """The winner by the training error alone."""
         return [*self.rows][simplest([*map(self._ranking().hoped, self.rows.values())])]
 
+    def degrees(self, kind: Kind) -> list[int]:
+        return sorted({key.candidate.degree for key in self.rows if key.candidate.kind == kind})
+
     def closest(self, kind: Kind, degree: int) -> Key:
         """The best of this kind and degree; or, if all were dropped, the first."""
         keys = [k for k in self.rows if (k.candidate.kind, k.candidate.degree) == (kind, degree)]
