@@ -18,32 +18,33 @@ from jopinf.errors import FitError
 from jopinf.io.atomic import UNFINISHED, discard
 
 
-def _end_at_interrupt() -> None:
-    """Exit at once on Ctrl-C, from a thread of its own.
+def _end_at_signals() -> None:
+    """Exit at once on Ctrl-C or a request to end, from a thread of its own, and leave no part.
 
     The main one notices only when XLA returns, and unwinding under a compilation can crash.
     """
-    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
-        return
+    known = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    ending = [number for number in known if number and signal.getsignal(number) != signal.SIG_IGN]
     ours, theirs = socket.socketpair()
     theirs.setblocking(False)
 
     def watch(_kept_open: socket.socket) -> None:
-        while ours.recv(1) != bytes([signal.SIGINT]):
+        while (number := int.from_bytes(ours.recv(1))) not in ending:
             pass
         for path in list(UNFINISHED):
             discard(path)
-        os._exit(130)
+        os._exit(128 + number)
 
     threading.Thread(target=watch, args=[theirs], daemon=True).start()
     signal.set_wakeup_fd(theirs.fileno())
-    signal.signal(signal.SIGINT, lambda *_: None)
+    for number in ending:
+        signal.signal(number, lambda *_: threading.Event().wait())  # so that it writes no more
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     if arguments is None:
-        _end_at_interrupt()
+        _end_at_signals()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")  # σ on a legacy console

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 import pathlib
 from typing import Any
 
@@ -10,6 +11,7 @@ from jopinf.cli.session import in_flags
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice, table
 from jopinf.io.choices import Unclear
+from jopinf.io.inventory import STEPS, Item, inventory
 from jopinf.io.reading import contents_of, files_of
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
@@ -72,9 +74,26 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     return describe(rom) | {"spectrum": spectrum}, text
 
 
+def _listed(items: list[Item]) -> str:
+    def row(item: Item) -> tuple[str, ...]:
+        span = (
+            f"{item.least:.6g} to {item.greatest:.6g}" + f" in {STEPS} of its steps" * item.partial
+        )
+        reason = f"left out: {item.left_out}" * bool(item.left_out)
+        return "", item.name, span * (not math.isnan(item.least)), item.unit, reason
+
+    return table([("", "name", "range", "unit", ""), *map(row, items)])
+
+
 def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], str]:
     contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
-    result, text = {"kind": "data", "contents": str(contents)}, f"{file} holds {contents}."
+    items = inventory(contents)
+    result = {
+        "kind": "data",
+        "contents": str(contents),
+        "items": [item._asdict() for item in items],
+    }
+    text = f"{file} holds {contents}.\n{_listed(items)}"
     try:
         (_, run), *others = reading.read([file])
     except Unclear as error:  # telling what is there is this command's job, not a failure
@@ -89,4 +108,4 @@ def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], 
         "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
     }  # fmt: skip
     rows = [("", key.replace("_", " "), value) for key, value in found.items() if value is not None]
-    return result | {"run": found}, f"{text} It reads as:\n{table(rows)}"
+    return result | {"run": found}, f"{text}\nIt reads as:\n{table(rows)}"

@@ -67,6 +67,8 @@ class Reading:
     "The arrays or columns of the states' time derivatives."
     decimal: Literal[".", ","] | None = None
     "The decimal mark of a text table."
+    day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None
+    "Whether a date such as 01/02/2024 begins with its day."
     runs: str | None = None
     "The runs to take from a file that holds many: 0,2,5 or a range such as 0:8."
     run_axis: str | None = None
@@ -94,7 +96,9 @@ class Reading:
             )
         roles = ("states", "inputs", "outputs", "derivatives")
         options: dict[str, Any] = {role: _names(getattr(self, role)) for role in roles}
-        options |= {name: getattr(self, name) for name in ("dt", "time_axis", "decimal")}
+        options |= {
+            name: getattr(self, name) for name in ("dt", "time_axis", "decimal", "day_first")
+        }
         options["held"] = self.holding()
         options |= {"time": False if self.time == "none" else self.time, "like": like}
         options |= {"run_axis": self._axis(), "runs": self._picked()}

@@ -11,9 +11,10 @@ from jopinf.cli.options import Reading, numbers
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, require
 from jopinf.io.reading import contents_of, read_array, split_spec
-from jopinf.io.writing import write_arrays
+from jopinf.io.writing import by_rows, write_arrays
 from jopinf.kernels.scoring import Status
 from jopinf.model.drive import Samples
+from jopinf.model.tracing import on_host
 from jopinf.rom.bands import ensemble
 from jopinf.rom.following import matched, start_of
 from jopinf.rom.rom import ROM
@@ -70,8 +71,8 @@ def run_prediction(
     """Write the prediction, and return what was done as data and as text."""
     arguments = request.arguments(rom)
     ts = arguments["ts"]
-    limits.prediction(ts.size, math.prod(rom.basis.field) * (3 if draws else 1))
     if draws:
+        limits.prediction(ts.size, 3 * math.prod(rom.basis.field))
         limits.draws(draws, ts.size, rom.model.rank)
     found = rom.predict(**arguments)
     if not found.ok:
@@ -81,7 +82,9 @@ def run_prediction(
             else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
-    arrays: dict[str, Any] = {"states": found.states, "outputs": found.outputs}
+    reduced, outputs = np.asarray(found.reduced), on_host(found.outputs)
+    states = by_rows(lambda rows: _decoded(rom, reduced[rows]), ts.size)
+    arrays: dict[str, Any] = {"states": states, "outputs": outputs}
     result = {"output": str(output), "times": ts.size, "state_shape": rom.basis.field, "ok": True}
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
@@ -91,6 +94,11 @@ def run_prediction(
         text += f"; {drawn.diverged:.1%} of the draws diverged"
     write_arrays(output, ts, arrays, rom.layout, force)
     return result, text
+
+
+def _decoded(rom: ROM, reduced: np.ndarray) -> Any:
+    """With an axis more, so that a few rows of a large state are not padded to many."""
+    return np.asarray(rom.basis.decode(reduced[None]))[0]
 
 
 def _one_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:

@@ -28,6 +28,7 @@ _FLAGS = {
     r"structure='(\w+)'": r"--structure \1",
     r"energy_preserving=True": "--energy-preserving",
     r"discrete=False": "--continuous",
+    r"day_first=True or day_first=False": "--day-first or --month-first",
     r"time=False": "--time none",
     r"run_axis=False": "--run-axis none",
     r"inner_product='volumes'": "--inner-product volumes",

@@ -137,10 +137,25 @@ def converted(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.n
         return ts
     import netCDF4
 
-    date = netCDF4.num2date([0], f"seconds since {origin}")
-    (seconds,) = np.ravel(netCDF4.date2num(date, f"seconds since {new_origin}"))
+    (origin, _, own_calendar), (new_origin, _, other_calendar) = (
+        o.partition(", ") for o in (origin, new_origin)
+    )
+    require(
+        own_calendar == other_calendar,
+        f"times in {unit!r} and {target!r} differ in their calendars; use one.",
+    )
+    calendar: Any = own_calendar or "standard"
+    date = netCDF4.num2date([0], f"seconds since {origin}", calendar)
+    (seconds,) = np.ravel(netCDF4.date2num(date, f"seconds since {new_origin}", calendar))
     require(other in SECONDS, f"times in {unit!r} and {target!r} differ in their dates; use one.")
     return ts + float(seconds) / SECONDS[other]
+
+
+def dated(unit: str, calendar: Any) -> str:
+    """A unit with its calendar, unless that is the usual one."""
+    name = {"365_day": "noleap", "366_day": "all_leap"}.get(name := str(calendar).lower(), name)
+    is_usual = name in ("none", "standard", "gregorian", "proleptic_gregorian")
+    return unit if is_usual or " since " not in unit else f"{unit}, {name}"
 
 
 def _parse(unit: str) -> tuple[str, str]:

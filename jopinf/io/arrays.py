@@ -183,7 +183,8 @@ def _layout(
 ) -> Layout:
     def short(names: list[str]) -> tuple[str, ...]:
         """Without groups and structs, if they stay distinct."""
-        leaves = tuple(re.split(r"/|\.(?=\D)", name)[-1] for name in names)
+        groups = r"^([^\[(]*/|.*\.(?=\D))" if contents.has_structs else r"^[^\[(]*/"
+        leaves = tuple(re.sub("^point/" if n in contents.places else groups, "", n) for n in names)
         return leaves if len(set(leaves)) == len(leaves) else tuple(names)
 
     names, variables, coordinates = short(picks["states"]), [], dict[str, Any]()

@@ -27,6 +27,7 @@ class Choices:
     outputs: Any = None
     derivatives: Any = None
     run_axis: Any = None
+    day_first: bool | None = None
 
     @property
     def named(self) -> dict[str, Any]:

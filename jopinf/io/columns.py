@@ -1,21 +1,25 @@
 """Finding the states and the times among the columns of a table."""
 
+import dataclasses
 import functools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jopinf.data.layout import Layout
 from jopinf.data.rounding import increases, unrounded
-from jopinf.errors import listing, notice
+from jopinf.errors import listing, notice, require
+from jopinf.io import dates
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.tables import Table
 from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
 
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)
 _COUNTER = re.compile(
-    r"[ijkn]|it|idx?|n[or]\.?|row|cycle|frame|sample|(time|[in])?[_ -]?(steps?|iter(ation)?s?)",
+    r"[ijkn]|it|idx?|n[or]\.?|row|record|scan|cycle|frame|sample"
+    r"|(time|[in])?[_ -]?(steps?|iter(ation)?s?)",
     re.IGNORECASE,
 )
 _BOOKKEEPING = re.compile(
@@ -96,7 +100,10 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
-    header = _Header(table := _without_coordinates(table))
+    header = _Header(table := _with_seconds(_without_coordinates(table), choices))
+    if dt is None and choices.time is None and table.step and not _has_times(header):
+        notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
+        dt = table.step
     picks: dict[str, Any] = {r: header.chosen(choice, r) for r, choice in choices.named.items()}
     for role in USUAL.keys() - picks.keys():
         if usual := header.with_role(*USUAL[role]):
@@ -106,7 +113,11 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     counters = _counters(header)
     spare[counters] = False
 
-    if choices.time is None:
+    if dt != choices.dt:
+        clock = []
+        counters += [0] * (0 not in counters and _counts(table.values[:, 0]))
+        spare[counters] = False
+    elif choices.time is None:
         clock = _time_column(header, spare, counters, dt, axis)
     else:
         clock = [] if choices.time is False else header.chosen(choices.time, "time")
@@ -118,7 +129,7 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     )
     spare[clock] = False
     if "states" not in picks:
-        picks["states"] = _guess_states(header, spare, clock)
+        picks["states"] = _guess_states(header, spare, clock, counters)
     clear(len(picks["states"]), "no column is left for the states; choose them with states=.")
 
     if table.faults:
@@ -133,14 +144,60 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
             "params changes along the run; pass it as inputs=, or split the file.",
         )
         found["params"] = found["params"][0]
-    ts = checked_times(table.columns(clock), f"column {clock[0]}", dt) if clock else None
+    ts = table.start * (dt != choices.dt) + (dt or 0) * np.arange(len(found["states"]))
+    if clock:
+        ts = table.columns(clock)[:, 0]
+        if ts.size > 2 and ts[-1] == ts[-2]:
+            notice(f"the last time, {ts[-1]:g}, is there twice; left out its first row.")
+            rows = np.r_[: ts.size - 2, -1]
+            ts, found = ts[rows], {r: a if r == "params" else a[rows] for r, a in found.items()}
+        ts = checked_times(ts, f"column {clock[0]}", dt)
     labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
     names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
-    unit = time_unit(table.names[clock[0]]) if clock else ""
-    return found | {
-        "ts": dt * np.arange(len(found["states"])) if ts is None else ts,  # type: ignore[operator]
-        "layout": Layout(names.pop("states"), time_unit=unit, **names),
-    }
+    unit = _time_unit(table, clock[0]) if clock else "s" * (dt != choices.dt)
+    return found | {"ts": ts, "layout": Layout(names.pop("states"), time_unit=unit, **names)}
+
+
+def _time_unit(table: Table, j: int) -> str:
+    return time_unit(table.names[j]) or time_unit(f"({table.units[j]})" if table.units else "")
+
+
+def _with_seconds(table: Table, choices: Choices) -> Table:
+    """With dates and clock times as a column of seconds, unless numbers give the times."""
+    named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
+    is_open = choices.time is None and not _has_times(_Header(table))
+    if not table.stamps or choices.time is False or not (is_open or table.stamps.keys() & named):
+        return table
+    clocks = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
+    days = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]
+    first = next((j for j in named if j in table.stamps), min(table.stamps))
+    used = [days[0], clocks[0]] if clocks and days and first in days + clocks else [first]
+    stamps = [" ".join(cells) for cells in zip(*(table.stamps[j] for j in used), strict=True)]
+    bad = next((i for i, stamp in enumerate(stamps) if not dates.STAMP.fullmatch(stamp)), None)
+    require(bad is None, f"snapshot {bad} has {stamps[bad or 0]!r} for its time; mend that cell.")
+    values, names, units = table.values.copy(), list(table.names), list(table.units)
+    values[:, used] = dates.seconds(stamps, choices.day_first)[:, None]
+    for j in used:
+        names[j], units[j] = names[j] if named else "time" * (j == first), "s"
+    return dataclasses.replace(
+        table,
+        values=values,
+        names=names,
+        units=units,
+        faults={j: fault for j, fault in table.faults.items() if j not in used},
+        words=[j for j in table.words if j not in used],
+        stamps={j: table.stamps[j] for j in used},
+    )
+
+
+def _has_times(header: _Header) -> bool:
+    table = header.table
+    timelike = [*header.where(is_time_name), *[0] * bool(_time_unit(table, 0))]
+    return any(increases(table.values[:-1, j]) for j in timelike)
+
+
+def _counts(column: np.ndarray) -> bool:
+    return bool(column.size > 2 and (np.diff(column) == 1).all() and column[0] % 1 == 0)
 
 
 def _is_smooth(rows: np.ndarray) -> bool:
@@ -162,27 +219,62 @@ def _without_coordinates(table: Table) -> Table:
     return Table(table.names, table.values[1:], faults)
 
 
-def _guess_states(header: _Header, spare: np.ndarray, clock: list[int]) -> Any:
-    table = header.table
+def _guess_states(header: _Header, spare: np.ndarray, clock: list[int], counters: list[int]) -> Any:
+    """The spare columns, but for those that are announced as left out."""
+    table, values = header.table, header.table.values
     if named := [j for j in header.with_role("states") if spare[j]]:
         return named
-    ts = table.values[:, clock]
-    repeats = [j for j in header.where(is_time_name) if np.array_equal(table.values[:, [j]], ts)]
-    bands = [j for j in header.with_role("lower", "upper") if _is_band(header, j)]
-    spare = spare.copy()
-    spare[repeats + bands + header.where(lambda name: name in ("dt", "deltaT"))] = False
-    asides = {"the solver's bookkeeping": header.where(_BOOKKEEPING.fullmatch), "text": table.words}
+    spare, ts = spare.copy(), values[:, clock]
+    spare[[j for j in counters if j not in clock]] = True
+    spare[[j for j in table.stamps if j not in table.words]] = False  # they have become the times
+    steps = header.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
+    measured = [j for j in steps if clock and not _is_step(values[:, j], ts[:, 0])]
+    asides: dict[str, Iterable[int]] = {
+        "counters": counters,
+        "a prediction's band": [
+            j for j in header.with_role("lower", "upper") if _is_band(header, j)
+        ],
+        "the solver's bookkeeping": {*header.where(_BOOKKEEPING.fullmatch), *steps} - {*measured},
+        "text": table.words,
+        "holding only a marker for no value": table.empty,
+    }
     for what, columns in asides.items():
-        if columns := [j for j in columns if spare[j]]:
-            spare[columns] = False
-            names = listing((repr(table.names[j] or j) for j in columns), 20)
+        if found := sorted({int(j) for j in columns if spare[j]}):
+            spare[found] = False
+            names = listing((repr(table.names[j] or j) for j in found), 20)
             notice(f"left out {names} as {what}; choose the columns with states=.")
+    if clock:
+        _doubt_states(table, spare, ts)
     return np.flatnonzero(spare)
+
+
+def _doubt_states(table: Table, states: np.ndarray, ts: np.ndarray) -> None:
+    """A true state may rise evenly too, so these stay."""
+    values, ends = table.values, table.values[[0, -1]]
+    like_times = np.flatnonzero(states & (ends == ts[[0, -1]]).all(0))
+    rising = np.flatnonzero(states & (ends[1] - ends[0] == len(values) - 1))
+    copies = [j for j in like_times if np.array_equal(values[:, [j]], ts)]
+    counters = [j for j in rising if j not in copies and _counts(values[:, j])]
+    for what, columns in {"a copy of the times": copies, "a counter": counters}.items():
+        if columns:
+            names = listing((repr(table.names[j] or int(j)) for j in columns), 20)
+            notice(f"took {names} for a state, though it looks like {what}; choose with states=.")
+
+
+def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
+    """Whether these can be a solver's steps, which are no longer than those between the rows."""
+    gaps = np.diff(ts)
+    longest = np.maximum(np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]])
+    return bool(((column[1:] > 0) & (column[1:] <= 1.01 * longest[1:])).all())
 
 
 def _is_band(header: _Header, j: int) -> bool:
     _, _, name = header.names[j].partition("_")
-    return name in header.places
+    places = [header.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
+    if not all(places):
+        return False
+    lower, middle, upper = (header.table.values[:, place] for place in places)
+    return bool((lower <= upper).all() and ((lower <= middle) & (middle <= upper)).mean() > 0.5)
 
 
 def _counters(header: _Header) -> list[int]:
@@ -199,13 +291,22 @@ def _time_column(
     header: _Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
     table, names = header.table, header.names
-    timelike = [j for j in header.where(is_time_name) if spare[j]]
+    timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.words]
+    if len(timelike) > 1 and not np.ptp(table.values[:, timelike], axis=1).any():
+        timelike = timelike[:1]  # one for each channel
     if named := [j for j in timelike if holds_times(names[j], table.values[:, j])]:
         plain = [j for j in named if re.match(r"(t|time)\b", names[j])]
         # A time step beside a time is a counter.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
-    if not spare[first] or spare.sum() < 2 or not increases(ts := table.columns([first])[:, 0]):
+    if spare[first] and table.units and time_unit(f"({table.units[first]})"):
+        return [first]
+    if (
+        first in table.words
+        or not spare[first]
+        or spare.sum() < 2
+        or not increases(ts := table.columns([first])[:, 0])
+    ):
         return []
     uniform, step = is_uniform(ts), np.diff(unrounded(ts))[0]
     clear(

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from jopinf.data.rounding import increases
 from jopinf.io.contents import Contents, is_large
 
 Found = Iterator[tuple[str, Any]]
@@ -27,7 +28,46 @@ def read_npz(path: pathlib.Path) -> Contents:
 
 def read_mat(path: pathlib.Path) -> Contents:
     variables = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
-    return _collect(_fields("", variables))
+    return from_matlab(variables)
+
+
+def from_matlab(variables: dict[str, Any]) -> Contents:
+    """With a struct's fields as `name.field`, and the members of cells as runs or as steps."""
+    plain = _collect(found := list(_fields("", variables)))
+    clocks = plain.clocks(plain.dense)
+    contents = _collect(item for name, value in found for item in _members(name, value, clocks))
+    contents.has_structs = True
+    return contents
+
+
+def _members(name: str, value: Any, clocks: set[int]) -> Found:
+    if not isinstance(value, np.ndarray) or not (value.dtype.hasobject and value.size):
+        yield name, value
+    elif value.dtype.names:
+        for i, member in enumerate(value.ravel(), 1):
+            yield from _fields(f"run{i}.", {field: member[field] for field in value.dtype.names})
+    elif all(getattr(cell, "dtype", np.dtype(object)).kind == "U" for cell in value.flat):
+        yield name, np.array(["".join(cell.ravel()) for cell in value.flat])
+    elif value.size in clocks and value.size == max(value.shape):
+        yield from ((f"{name}_{i}", np.squeeze(cell)) for i, cell in enumerate(value.flat))
+    else:
+        # A first column of increasing vectors holds the times of what stands beside it.
+        turned = len(value) == 2 and _are_times(value[0]) and not _are_times(value[:, 0])
+        rows = value.T if turned else value.reshape(len(value), -1)
+        is_timed = rows.shape[1] > 1 and _are_times(rows[:, 0]) and not _are_times(rows[:, 1])
+        rows = rows if is_timed or min(rows.shape) > 1 else rows.reshape(-1, 1)
+        labels = ["t"] * is_timed + [name]
+        labels += [f"{name}_{j}" for j in range(len(labels) + 1, rows.shape[1] + 1)]
+        for i, row in enumerate(rows, 1):
+            yield from _fields(f"run{i}." * (len(rows) > 1), dict(zip(labels, row, strict=True)))
+
+
+def _are_times(cells: np.ndarray) -> bool:
+    def is_times(cell: Any) -> bool:
+        is_vector = isinstance(cell, np.ndarray) and cell.size == max(cell.shape, default=0)
+        return is_vector and cell.dtype.kind in "iuf" and increases(cell.ravel())
+
+    return all(map(is_times, cells))
 
 
 def read_matrix_market(file: IO[bytes]) -> Contents:
@@ -80,7 +120,6 @@ def _npz(path: pathlib.Path) -> Found:
 
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:
-    """MATLAB's variables, with the fields of a struct as `name.field`."""
     for name, value in variables.items():
         if (fields := getattr(getattr(value, "dtype", None), "names", None)) and value.size == 1:
             yield from _fields(f"{prefix}{name}.", {field: value[field].item() for field in fields})

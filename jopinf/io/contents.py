@@ -162,6 +162,7 @@ class Contents:
         strings: Lists of names, such as the `state_names` that jopinf writes.
         mesh: Builds the mesh.
         geometry: Equal for equal meshes.
+        has_structs: Whether a dot in a name parts a struct from its field.
     """
 
     arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -176,6 +177,7 @@ class Contents:
     strings: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     mesh: Callable[[], Mesh] | None = None
     geometry: Hashable = None
+    has_structs: bool = False
 
     def add(self, name: str, array: Any) -> None:
         dtype = getattr(array, "dtype", np.dtype(object))

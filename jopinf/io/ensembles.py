@@ -65,6 +65,8 @@ def _by_group(contents: Contents, largest: int) -> list[Member]:
             renamed(contents.axis_names),
             renamed(contents.units),
             hidden={names[name] for name in names.keys() & contents.hidden},
+            skipped=contents.skipped,
+            has_structs=contents.has_structs,
         )
 
     return [member(group) for group in found]

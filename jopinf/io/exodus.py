@@ -1,5 +1,6 @@
 """Exodus II, which is NetCDF with numbered arrays. VTK invents values for some sound files."""
 
+import collections
 import functools
 import pathlib
 import re
@@ -7,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jopinf.data.layout import Mesh
+from jopinf.errors import require
 from jopinf.io.contents import Contents, Steps, reorder
-from jopinf.io.meshes import exodus_mesh
+from jopinf.io.meshes import mesh_of, reading, whole
 
 
 def is_exodus(raw: Contents) -> bool:
@@ -17,7 +20,7 @@ def is_exodus(raw: Contents) -> bool:
 
 def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     """The variables of the NetCDF file `raw`, under their own names."""
-    arrays, contents = raw.arrays, Contents(mesh=functools.partial(exodus_mesh, path))
+    arrays, contents = raw.arrays, Contents(mesh=functools.partial(_mesh, path, raw))
     count, blocks = arrays["time_whole"].size, range(1, len(arrays["eb_prop1"]) + 1)
 
     def add(name: str, place: str, load: Any) -> None:
@@ -32,8 +35,8 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
         return np.hstack(values)
 
     def vector(names: list[str], i: int) -> np.ndarray:
-        parts = np.stack([contents.arrays[name][i] for name in names], axis=1)
-        return np.pad(parts, ((0, 0), (0, 3 - len(names))))
+        parts = {name[-1].lower(): contents.arrays[name][i] for name in names}
+        return np.stack([parts.get(axis, 0 * contents.arrays[names[0]][i]) for axis in "xyz"], 1)
 
     for j, name in enumerate(raw.strings.get("name_elem_var", ())):
         add(name, "cell", functools.partial(on_cells, j + 1))
@@ -41,16 +44,47 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
         joint = arrays.get("vals_nod_var")
         values = arrays[f"vals_nod_var{j + 1}"] if joint is None else reorder(joint, [0, 2], j)
         add(f"point/{name}" if name in contents.arrays else name, "point", values.__getitem__)
-    for name in [name for name in contents.places if re.fullmatch(".+[xX]", name)]:
-        axes = "xyz" if name[-1] == "x" else "XYZ"
-        names = [name[:-1] + a for a in axes if name[:-1] + a in contents.places]
-        stem = name[:-1].rstrip("_")
+    vectors = collections.defaultdict(list)
+    for name, place in contents.places.items():
+        # Two letters of axes at the end, as in stress_xy, make the entry of a tensor.
+        if found := re.fullmatch(r"(.*[^xyz_])[xyz]|(.*[^_])_+[xyz]", name, re.IGNORECASE):
+            vectors[found[1] or found[2], place].append(name)
+    for (stem, place), names in vectors.items():
         if len(names) > 1 and stem not in contents.arrays:
-            add(stem, contents.places[name], functools.partial(vector, names))
+            add(stem, place, functools.partial(vector, names))
             contents.hidden.update(names)
+    for key, kind in (("name_sset_var", "side"), ("name_nset_var", "node")):
+        names = list(raw.strings.get(key, ()))
+        contents.skipped |= {
+            name: f"on {kind} sets" for name in names if name not in contents.arrays
+        }
+    if "ss_prop1" in arrays:
+        contents.skipped["side sets"] = "boundaries"
     for j, name in enumerate(raw.strings.get("name_glo_var", ())):
         if name not in contents.arrays:
             contents.arrays[name] = reorder(arrays["vals_glo_var"], [0], j)
             contents.hidden.add(name)
     contents.arrays["time"], contents.axis_names["time"] = arrays["time_whole"], ["step"]
     return contents
+
+
+def _mesh(path: pathlib.Path, raw: Contents) -> Mesh:
+    """The elements in the file's order, which is that of their values. VTK sorts them by ID."""
+    with reading(path) as pv:
+        reader = pv.ExodusIIReader(path)
+        reader.disable_displacements()  # they are a field on a mesh that stays as it is
+        reader.disable_all_point_arrays()
+        reader.disable_all_cell_arrays()
+        reader.reader.SetSqueezePoints(False)  # which keeps the nodes in the file's order
+        blocks = reader.read()["Element Blocks"]
+    ids, grids = np.asarray(raw.arrays["eb_prop1"]), []
+    for number, place in enumerate(ids.argsort().argsort().tolist(), 1):
+        if (nodes := raw.arrays.get(f"connect{number}")) is not None:
+            grids.append(grid := blocks[place])
+            corners = np.reshape(grid.cell_connectivity, (len(nodes), -1))
+            require(
+                (corners[:, 0] == np.asarray(nodes)[:, 0] - 1).all(),
+                f"VTK reads other elements than block {number} of {path} has; save the file from "
+                "ParaView as .pvd.",
+            )
+    return mesh_of(whole(grids))

@@ -1,5 +1,6 @@
 """Knowing a file's format by its first bytes, and opening it with the right reader."""
 
+import errno
 import functools
 import lzma
 import pathlib
@@ -14,7 +15,7 @@ import h5py
 import scipy.io
 
 from jopinf.errors import MissingFile, require
-from jopinf.io import containers, meshes
+from jopinf.io import containers, foam, meshes
 from jopinf.io.contents import Contents, damaged
 from jopinf.io.exodus import is_exodus, read_exodus
 from jopinf.io.hdf5 import read_hdf5
@@ -35,6 +36,14 @@ _FOREIGN = {
     rb"\x0e\x03\x13\x01": "an HDF4 file; convert it to HDF5",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save plain arrays with numpy.savez",
     rb"\$MeshFormat": f"a Gmsh file; {_EXPORT}",
+    rb"TDSm": "a TDMS file of LabVIEW; export it as CSV, or load it with npTDMS",
+    rb"MDF     |UnFinMF ": "an MDF measurement; export it as CSV, or load it with asammdf",
+    rb"(?s)RIFF.{4}WAVE": "a WAV file; load it with scipy.io.wavfile",
+    rb"SQLite format 3": "an SQLite database; export the table as CSV",
+    rb"(?s)T\0?i\0?t\0?l\0?e\0?:.*P\0?l\0?o\0?t\0?n\0?a\0?m\0?e": (
+        "a SPICE raw file; export its traces as text, as ngspice's wrdata does"
+    ),
+    rb" {4}-1\s+\d+b?\s": "a universal file (UFF); load it with pyuff",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
     rb"\s*[{\[]\s*[\"\[{]": "a JSON file; save it as CSV",
 }
@@ -42,7 +51,9 @@ _FOREIGN_NAMES = {
     r".*\.odb": "an Abaqus", r".*\.(rst|rth)": "an Ansys", r".*\.cas(\.gz)?": "a Fluent",
     r"d3plot\d*": "an LS-DYNA", r".*\.op2": "a Nastran", r".*\.mph": "a COMSOL",
     r".*\.frd": "a CalculiX", r".*\.sim": "a STAR-CCM+", r".*\.f\d{5}": "a Nek5000",
+    r".*\.(wfm|isf|trc)": "an oscilloscope's", r".*\.h3d": "an Altair", r".*\.res": "a CFX",
 }  # fmt: skip
+_OF_THE_SYSTEM = (errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EFBIG, errno.ENOMEM)
 _DAMAGE = (
     OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
     lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError, struct.error,
@@ -59,8 +70,8 @@ def survey(
     if not path.exists():
         raise MissingFile(f"{path} does not exist; check the path.")
     folder = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
-    if meshes.is_case(folder):
-        return meshes.read_case(folder)
+    if foam.is_case(folder):
+        return foam.read_case(folder)
     require(path.is_file() or path.suffix != ".zarr", f"{path} is a Zarr store; save it as NetCDF.")
     require(
         path.is_file(),
@@ -69,9 +80,9 @@ def survey(
     )
     try:
         found = _read(path, decimal)
-    except PermissionError:
-        raise
     except (ValueError, *_DAMAGE) as error:
+        if getattr(error, "errno", None) in _OF_THE_SYSTEM:
+            raise
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
             raise  # one of ours, with its remedy
         raise damaged(path, error) from error
@@ -112,6 +123,7 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
     if head.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
+        require("content.xml" not in names, f"{path} is an OpenDocument file; save it as .xlsx.")
         if "xl/workbook.xml" in names:
             return read_workbook
         require(

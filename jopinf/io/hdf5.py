@@ -12,6 +12,7 @@ import scipy.sparse
 
 from jopinf import limits
 from jopinf.errors import require
+from jopinf.io.containers import from_matlab
 from jopinf.io.contents import Contents, Lazy, is_large
 from jopinf.io.netcdf import read_netcdf
 from jopinf.io.times import is_time_name
@@ -22,7 +23,7 @@ SMALL = 4096  # bytes that are read at once, however much has been already
 
 
 def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
-    file, contents, loaded = h5py.File(path, "r"), Contents(), 0
+    file, contents, loaded = h5py.File(path, "r"), Contents(has_structs=matlab), 0
     items = dict(_walk(file, "", contents, (file,)))
     if "_NCProperties" in file.attrs or any(n in i.attrs for i in items.values() for n in _NETCDF):
         for name, item in items.items():
@@ -36,6 +37,10 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
     for name, item in items.items():
         if "MATLAB_sparse" in item.attrs:
             contents.add(name, _matlab_sparse(item))
+        elif _text(item.attrs.get("MATLAB_class", "")) == "cell":
+            cells = from_matlab({name: _matlab_cells(item)})
+            contents.arrays |= cells.arrays
+            contents.skipped |= cells.skipped
         elif isinstance(item, h5py.Dataset):
             array = _dataset(name, item, matlab)
             if isinstance(array, Lazy) and not _is_decodable(item):
@@ -162,6 +167,17 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
 
 def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
+    if not h5py.check_ref_dtype(dataset.dtype):
+        return None
+    cells = np.empty(dataset.shape, object)
+    for place, reference in np.ndenumerate(dataset[()]):
+        item = dataset.file[reference]
+        found = _dataset(item.name, item, True) if isinstance(item, h5py.Dataset) else None
+        cells[place] = None if found is None else np.asarray(found)
+    return cells.T
 
 
 def _matlab_sparse(group: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Fields on meshes, through pyvista: OpenFOAM cases, Exodus, EnSight and VTK's own files."""
+"""Fields on meshes, through pyvista: EnSight, VTK's own files, and what other readers share."""
 
 import contextlib
 import errno
@@ -7,16 +7,17 @@ import json
 import logging
 import pathlib
 import re
-import tempfile
 import xml.etree.ElementTree as ET
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import h5py
 import numpy as np
 
 from jopinf.data.layout import Mesh
 from jopinf.errors import require
+from jopinf.io import vtu
 from jopinf.io.contents import Contents, damaged
 from jopinf.io.series import from_steps
 from jopinf.io.times import is_time_name
@@ -41,8 +42,11 @@ def watched(purpose: str) -> Iterator[Any]:
     pv, level = pyvista(purpose), logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(raise_errors=True):
+        with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(raise_errors=True) as caught:
             yield pv
+        # Of a legacy file that is cut short VTK only warns, and leaves the rest of its array unset.
+        if cut := re.search(r"Error reading[^\n]*", "\n".join(map(str, caught.events))):
+            raise OSError(errno.EIO, cut[0])
     except pv.VTKExecutionError as error:
         cause = str(error).partition("): ")[2].partition("\n")[0]
         raise OSError(errno.EIO, f"VTK failed at {purpose}: {cause[:200]}") from error
@@ -51,7 +55,7 @@ def watched(purpose: str) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def _watched(path: pathlib.Path) -> Iterator[Any]:
+def reading(path: pathlib.Path) -> Iterator[Any]:
     try:
         with watched(f"reading {path}") as pv:
             yield pv
@@ -63,9 +67,20 @@ def read_snapshot(*paths: pathlib.Path) -> Contents:
     """One time step, perhaps in several parts."""
     for path in paths:
         require(path.exists(), f"{path} does not exist; copy the steps along with their index.")
-    with _watched(paths[0]) as pv:
+        for piece in _pieces(path):
+            require(
+                piece.exists(), f"{path} has a piece in {piece}, which is missing; copy it too."
+            )
+    with reading(paths[0]) as pv:
         parts = pv.MultiBlock([pv.get_reader(path).read() for path in paths])
-    return snapshot(_whole(parts, paths[0]))
+    return of_blocks(parts, paths[0])
+
+
+def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
+    if not path.suffix.lower().startswith((".vtm", ".pvt")):
+        return []
+    names = (entry.get("file") or entry.get("Source") for entry in ET.parse(path).iter())
+    return [path.parent / name for name in names if name]
 
 
 def read_collection(path: pathlib.Path) -> Contents:
@@ -82,61 +97,37 @@ def read_collection(path: pathlib.Path) -> Contents:
     return timed(path, list(parts), lambda i: read_snapshot(*steps[i]))
 
 
-def is_case(folder: pathlib.Path) -> bool:
-    return (folder / "system" / "controlDict").is_file()
-
-
-def read_case(folder: pathlib.Path) -> Contents:
-    """An OpenFOAM case: the fields in its cells, and the numbers in its constant dictionaries."""
-    with _watched(folder) as pv:
-        reader = pv.POpenFOAMReader(folder / "system" / "controlDict")
-        reader.skip_zero_time, reader.cell_to_point_creation = False, False
-        parts = folder / "processor0"
-        if parts.is_dir() and len(list(parts.glob("[0-9]*"))) > len(list(folder.glob("[0-9]*"))):
-            reader.case_type = "decomposed"
-        reader.disable_all_patch_arrays()
-        for name in reader.patch_array_names:
-            if name.endswith("internalMesh"):
-                reader.enable_patch_array(name)
-    contents = _read_times(folder, reader)
-    entry = r"^(\w+)\s+(?:\w+\s+)?(?:\[[^\]]*\]\s*)?([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*;"
-    for file in sorted(folder.glob("constant/*Properties")):
-        text = re.sub(r"(?s)/\*.*?\*/|FoamFile\s*\{.*?\}", "", file.read_text(errors="replace"))
-        for name, value in re.findall(entry, re.sub(r"(?m)^\s+", "", text), re.M):
-            contents.arrays.setdefault(name, np.array(float(value)))
-    return contents
-
-
-def exodus_mesh(path: pathlib.Path) -> Mesh:
-    with _watched(path) as pv:
-        reader = pv.ExodusIIReader(path)
-        reader.disable_displacements()  # they are a field on a mesh that stays as it is
-        reader.disable_all_point_arrays()
-        reader.disable_all_cell_arrays()
-        reader.reader.SetSqueezePoints(False)  # which keeps the nodes in the file's order
-        blocks = reader.read()
-    return _mesh(_whole(blocks, path))
-
-
-def read_timed(path: pathlib.Path) -> Contents:
-    with _watched(path) as pv:
+def read_ensight(path: pathlib.Path) -> Contents:
+    with reading(path) as pv:
         reader = pv.get_reader(path)
-    return _read_times(path, reader)
 
-
-def _read_times(path: pathlib.Path, reader: Any) -> Contents:
     def load(i: int) -> Contents:
-        try:
-            with _watched(path):
-                reader.set_active_time_point(i)
-                blocks = reader.read()
-        except ValueError:
-            if i or len(reader.time_values) < 3:
-                raise
-            return Contents()  # initial conditions may hold code that only the solver can run
-        return snapshot(_whole(blocks, path))
+        with reading(path):
+            reader.set_active_time_point(i)
+            blocks = reader.read()
+        return of_blocks(blocks, path)
 
     return timed(path, reader.time_values, load)
+
+
+def read_vtkhdf(path: pathlib.Path) -> Contents:
+    with h5py.File(path, "r") as file:
+        ts = file["VTKHDF/Steps/Values"][()].tolist() if "VTKHDF/Steps" in file else None
+
+    def load(i: int) -> Contents:
+        try:
+            with watched(f"reading {path}") as pv:
+                reader = pv.get_reader(path).reader
+                reader.UpdateTimeStep(ts[i]) if ts else reader.Update()
+                blocks = pv.wrap(reader.GetOutputDataObject(0)).copy()
+        except OSError as error:  # HDF5 itself has found the file whole
+            raise ValueError(
+                f"{error.strerror}; name the file .h5 to read its arrays without the mesh, or "
+                "save it from ParaView as .pvd."
+            ) from error
+        return of_blocks(blocks, path)
+
+    return timed(path, ts, load) if ts else load(0)
 
 
 def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Contents]) -> Contents:
@@ -148,36 +139,60 @@ def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Content
     return contents
 
 
-def _whole(blocks: Any, path: pathlib.Path) -> Any:
-    """The blocks of a data set as one grid. Where a block lacks a field, that has gaps."""
+def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
+    """The snapshot in a data set. Blocks of lower dimension are boundaries, and no cells."""
     pv = pyvista(f"reading {path}")
     blocks = blocks if isinstance(blocks, pv.MultiBlock) else pv.MultiBlock([blocks])
-    leaves = [b for b in blocks.recursive_iterator(skip_none=True) if b.n_points]
+    leaves = [(n, b) for n, b in blocks.recursive_iterator("items", skip_none=True) if b.n_points]
     require(leaves, f"{path} holds no mesh: it is empty, damaged or cut short; export it again.")
-    grids = [leaf.cast_to_unstructured_grid() for leaf in leaves]
+    dimension = max(leaf.max_cell_dimensionality for _, leaf in leaves)
+    inner = [leaf for _, leaf in leaves if leaf.max_cell_dimensionality == dimension]
+    for leaf in inner:
+        for fields, count in ((leaf.cell_data, leaf.n_cells), (leaf.point_data, leaf.n_points)):
+            if wrong := [name for name, values in fields.items() if len(values) != count]:
+                raise damaged(path, f"{wrong[0]!r} has not one value for each of {count} places")
+    contents = snapshot(whole(inner))
+    lacking = {name for leaf in inner for name in leaf.point_data} - contents.arrays.keys()
+    contents.skipped |= dict.fromkeys(sorted(lacking), "on the points of only some blocks")
+    contents.skipped |= {
+        n: "a boundary" for n, b in leaves if b.max_cell_dimensionality < dimension
+    }
+    return contents
+
+
+def _own_cells(leaf: Any) -> Any:
+    """Without the copies of its neighbours' cells that a piece of a parallel run may hold."""
+    grid = leaf.cast_to_unstructured_grid()
+    is_copy = np.asarray(grid.cell_data.get("vtkGhostType", np.zeros(0, np.uint8))) & 1
+    return grid.extract_cells(is_copy == 0) if is_copy.any() else grid
+
+
+def whole(leaves: Sequence[Any]) -> Any:
+    """The blocks as one grid. Where a block lacks a field of cells, that has gaps."""
+    pv, grids = pyvista("reading a mesh"), [_own_cells(leaf) for leaf in leaves]
     first = grids[0]
     if len(grids) == 1:
-        whole = first
+        joined = first
     elif all(np.array_equal(grid.points, first.points) for grid in grids):
         cells = (np.concatenate([getattr(g, n) for g in grids]) for n in ("cells", "celltypes"))
-        whole = pv.UnstructuredGrid(*cells, first.points)
-        whole.point_data.update(first.point_data)
+        joined = pv.UnstructuredGrid(*cells, first.points)
+        joined.point_data.update(first.point_data)
     else:
-        whole = pv.MultiBlock(grids).combine()
+        joined = pv.MultiBlock(grids).combine()
     fields = {name: array for grid in grids for name, array in grid.cell_data.items()}
     for name, like in fields.items():
-        if name not in whole.cell_data:
+        if name not in joined.cell_data:
             gaps = [np.full((grid.n_cells, *like.shape[1:]), np.nan) for grid in grids]
             parts = [g.cell_data.get(name, gap) for g, gap in zip(grids, gaps, strict=True)]
-            whole.cell_data[name] = np.concatenate(parts)
-    whole.field_data.update(leaves[0].field_data)
-    return whole
+            joined.cell_data[name] = np.concatenate(parts)
+    joined.field_data.update(leaves[0].field_data)
+    return joined
 
 
 def snapshot(grid: Any) -> Contents:
     parts = grid.points.astype(float), grid.cell_connectivity
     geometry = tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
-    contents = Contents(mesh=functools.partial(_mesh, grid), geometry=geometry)
+    contents = Contents(mesh=functools.partial(mesh_of, grid), geometry=geometry)
     for place, fields in (("cell", grid.cell_data), ("point", grid.point_data)):
         for name, values in fields.items():
             if name in contents.arrays:
@@ -192,7 +207,7 @@ def snapshot(grid: Any) -> Contents:
     return contents
 
 
-def _mesh(grid: Any) -> Mesh:
+def mesh_of(grid: Any) -> Mesh:
     bare = grid.copy()
     bare.clear_data()
     sizes = bare.compute_cell_sizes().cell_data
@@ -206,9 +221,7 @@ def _mesh(grid: Any) -> Mesh:
         # A point in no cell, or a boundary face among volumes, still needs a positive weight.
         for place, found in (("point", points), ("cell", cells)):
             volumes[place] = np.maximum(found, 1e-6 * found[found > 0].min())
-    with tempfile.TemporaryDirectory() as folder:
-        bare.save(file := pathlib.Path(folder, "mesh.vtu"))
-        stored = np.fromfile(file, np.uint8)
+    stored = np.frombuffer(vtu.Writer(bare)({}, {}, {}), np.uint8)
     return Mesh({place: np.array(xs, float) for place, xs in positions.items()}, volumes, stored)
 
 
@@ -217,14 +230,33 @@ def grid_of(mesh: Mesh, purpose: str) -> Any:
     pv = pyvista(purpose)
     if mesh.grid is None:
         return pv.PolyData(mesh.positions["point"]).cast_to_unstructured_grid()
-    with tempfile.TemporaryDirectory() as folder:
-        mesh.grid.tofile(file := pathlib.Path(folder, "mesh.vtu"))
-        return pv.read(file)
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    reader = vtkXMLUnstructuredGridReader()
+    with watched(purpose):
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(mesh.grid.tobytes().decode())
+        reader.Update()
+    return pv.wrap(reader.GetOutput())
 
 
-_SNAPSHOTS = ".vtk", ".vtu", ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".pvtu", ".pvti", ".pvtr"
+_SNAPSHOTS = (
+    ".vtk",
+    ".vtu",
+    ".vtp",
+    ".vti",
+    ".vtr",
+    ".vts",
+    ".vtm",
+    ".pvtu",
+    ".pvti",
+    ".pvtr",
+    ".pvtp",
+    ".pvts",
+)
 READERS: dict[str, Callable[[pathlib.Path], Contents]] = {
     **dict.fromkeys(_SNAPSHOTS, read_snapshot),
     **dict.fromkeys((".pvd", ".series"), read_collection),
-    **dict.fromkeys((".case", ".vtkhdf"), read_timed),
+    ".case": read_ensight,
+    ".vtkhdf": read_vtkhdf,
 }

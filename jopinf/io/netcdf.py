@@ -1,15 +1,20 @@
 """NetCDF files, through the library that applies their conventions."""
 
 import functools
+import math
+import os
 import pathlib
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jopinf import limits
-from jopinf.io.contents import Contents, Lazy, is_large
+from jopinf.data.matching import dated
+from jopinf.io.contents import Contents, Lazy, damaged, is_large
 
+_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # of the classic types, by their numbers
 _ASIDES = ("bounds", "climatology", "coordinates", "ancillary_variables")
 
 
@@ -18,11 +23,53 @@ def read_netcdf(path: pathlib.Path) -> Contents:
         warnings.filterwarnings("ignore", "numpy.* size changed")  # as NumPy itself does
         import netCDF4
 
+    _check_length(path)
     file, contents = netCDF4.Dataset(path), Contents()
     _group(file, "", contents, path.stat().st_size)
     if not any(isinstance(array, Lazy) for array in contents.arrays.values()):
         file.close()
     return contents
+
+
+def _check_length(path: pathlib.Path) -> None:
+    """The library reads zeros past the end of a classic file, so its header is measured here."""
+    with open(path, "rb") as file:
+        magic = file.read(4)
+        if magic[:3] != b"CDF":
+            return
+
+        def number(size: int = 8 if magic[3] == 5 else 4) -> int:
+            if len(raw := file.read(size)) < size:
+                raise damaged(path, "its header is incomplete")
+            return int.from_bytes(raw)
+
+        def skip(count: int) -> None:
+            file.seek(count + -count % 4, os.SEEK_CUR)
+
+        def named() -> Iterator[None]:
+            number(4)
+            for _ in range(number()):
+                skip(number())
+                yield
+
+        def skip_attributes() -> None:
+            for _ in named():
+                skip(_SIZES[number(4)] * number())
+
+        records, lengths = number(), [number() for _ in named()]
+        skip_attributes()
+        fixed, growing = [0], []
+        for _ in named():
+            shape = [lengths[number()] for _ in range(number())]
+            skip_attributes()
+            size, _ = _SIZES[number(4)] * math.prod(n or 1 for n in shape), number()
+            end = number(4 if magic[3] == 1 else 8) + size
+            growing.append((end, size)) if shape[:1] == [0] else fixed.append(end)
+    stride = sum(size + -size % 4 * (len(growing) > 1) for _, size in growing)
+    is_counted = 0 < records < 2**32 - 1  # a file that is being streamed gives no count
+    needed = max(fixed + [end + (records - 1) * stride for end, _ in growing if is_counted])
+    if (missing := needed - path.stat().st_size) > 0:
+        raise damaged(path, f"{missing:,} bytes are missing at its end")
 
 
 def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
@@ -43,7 +90,7 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         contents.axis_names[name] = [d * (not d.startswith("phony_")) for d in variable.dimensions]
         if "units" in attributes:
-            contents.units[name] = str(attributes["units"])
+            contents.units[name] = dated(str(attributes["units"]), attributes.get("calendar"))
         asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()
         contents.hidden |= {prefix + n for n in asides if n in matrices}
     for key, value in group.__dict__.items():

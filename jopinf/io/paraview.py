@@ -11,8 +11,8 @@ import numpy as np
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.errors import require
-from jopinf.io import atomic
-from jopinf.io.meshes import grid_of, pyvista, watched
+from jopinf.io import atomic, vtu
+from jopinf.io.meshes import grid_of, pyvista
 
 FIELDS = ("states", "lower", "upper")
 
@@ -32,25 +32,28 @@ def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
 
 
 def write_series(
-    path: atomic.Path, ts: Any, arrays: dict[str, np.ndarray], layout: Layout, overwrite: bool
+    path: atomic.Path, ts: Any, arrays: dict[str, Any], layout: Layout, overwrite: bool
 ) -> None:
     folder, pv = check_target(path, overwrite), pyvista(f"writing {path}")
     if not layout.variables:
         layout = Layout(variables=(Variable("states", arrays["states"].shape[1:] or (1,)),))
     grid, arranged = _grid(layout, pv)
+    encoded = vtu.Writer(grid)
     root = ET.Element("VTKFile", type="Collection", version="0.1")
     collection = ET.SubElement(root, "Collection")
     with atomic.beside(folder, path) as partial, atomic.beside(folder, path) as old:
         partial.mkdir()
         for i, t in enumerate(np.asarray(ts, float).tolist()):
+            fields: dict[bool, dict[str, np.ndarray]] = {False: {}, True: {}}
             for role in filter(arrays.__contains__, FIELDS):
-                parts = layout.split(arrays[role][i], 0).values()
+                parts = layout.split(np.asarray(arrays[role][i]), 0).values()
                 for variable, values in zip(layout.variables, parts, strict=True):
-                    fields = grid.cell_data if variable.place == "cell" else grid.point_data
-                    fields[variable.name + f"_{role}" * (role != "states")] = arranged(values)
-            grid.field_data["TimeValue"], name = [t], f"step_{i:06}.vtu"
-            with watched("writing a step"):
-                grid.save(partial / name)
+                    label = variable.name + f"_{role}" * (role != "states")
+                    fields[variable.place == "cell"][label] = arranged(
+                        values.astype(np.result_type(values, "f4"))
+                    )
+            name = f"step_{i:06}.vtu"
+            (partial / name).write_bytes(encoded(fields[False], fields[True], {"TimeValue": [t]}))
             ET.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{name}")
         ET.indent(root)
         with atomic.replacing(path, overwrite) as file:

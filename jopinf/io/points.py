@@ -1,11 +1,13 @@
-"""Tables with a row for each point of a mesh, as ParaView, Fluent and CFD-Post export them."""
+"""Tables with a row for each point of a mesh, as ParaView, Fluent and COMSOL export them."""
 
+import collections
 import re
 import zlib
 
 import numpy as np
 
 from jopinf.data.layout import Mesh
+from jopinf.errors import require
 from jopinf.io.contents import Contents
 from jopinf.io.series import from_steps
 from jopinf.io.tables import Table
@@ -16,6 +18,7 @@ _MARKED = re.compile(
     r"|(?P<before>[xyz])[-_ ]?coord\w*"
 )
 _LABEL = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?|vtk.*|block ?name|")
+_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 MOST_COLUMNS = 500
 
 
@@ -24,7 +27,9 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
 
     Plain x, y and z could be states, and count as coordinates only where the rows cannot be times.
     """
-    if len(table.names) > MOST_COLUMNS:
+    if steps := _by_column(table):
+        return steps
+    if len(table.names) > MOST_COLUMNS or table.stamps:
         return None
     names = [plain_name(name) for name in table.names]
     timelike = [j for j, name in enumerate(table.names) if is_time_name(name)]
@@ -46,11 +51,59 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     def step(i: int) -> Contents:
         rows = Table(table.names, table.values[ts == times[i]], _real_faults(table))
         contents = _snapshot(rows, axes, others)
+        contents.skipped |= {table.names[j]: "labels or text" for j in [*labels, *table.words]}
         if clocks:
             contents.arrays["time"] = np.array(times[i])
         return contents
 
     return step(0) if times.size == 1 else from_steps(step, [f"t = {t:g}" for t in times])
+
+
+def _by_column(table: Table) -> Contents | None:
+    """Coordinates, and then a column for each field and time: `T (K) @ t=0.1`, `t=0.1` or `0.1`."""
+    stamps = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", table.title)
+    count = len(table.names) - len(stamps)
+    if not stamps:
+        count = next((j for j, n in enumerate(table.names) if not _is_axis(n)), len(table.names))
+        found = [
+            re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?s?", n)
+            for n in table.names[count:]
+        ]
+        stamps = [(m[1] or "states", m[2]) for m in found if m] * all(found) * (0 < count <= 3)
+    ts = np.unique([float(time) for _, time in stamps])
+    if ts.size < 2 or count < 0:
+        return None
+    contents, columns = Contents(), collections.defaultdict(list)
+    for j, (label, _) in enumerate(stamps, count):
+        columns[label].append(j)
+    for label, index in columns.items():
+        require(
+            np.array_equal([float(stamps[j - count][1]) for j in index], ts),
+            f"the times of {label!r} in the header do not increase; export one run to each file.",
+        )
+        name, _, unit = label.removesuffix(")").partition(" (")
+        contents.arrays[name], contents.units[name] = _with_gaps(table).columns(index).T, unit
+        contents.axis_names[name] = ["time", ""]
+    contents.strings["state_names"] = tuple(contents.arrays)
+    if count:
+        _place(contents, table.columns(range(min(count, 3))), list(range(min(count, 3))))
+    contents.arrays["time"], contents.axis_names["time"] = ts, ["time"]
+    return contents
+
+
+def _is_axis(name: str) -> bool:
+    return plain_name(name) in ("x", "y", "z", "r") or bool(_MARKED.fullmatch(plain_name(name)))
+
+
+def _with_gaps(table: Table) -> Table:
+    return Table(table.names, table.values, _real_faults(table))
+
+
+def _place(contents: Contents, coordinates: np.ndarray, axes: list[int]) -> None:
+    points = np.zeros((len(coordinates), 3))
+    points[:, axes] = coordinates
+    contents.places = dict.fromkeys(contents.arrays, "point")
+    contents.mesh, contents.geometry = lambda: Mesh({"point": points}), zlib.crc32(points.data)
 
 
 def _real_faults(table: Table) -> dict[int, str]:
@@ -72,8 +125,5 @@ def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents
             contents.arrays[name] = table.columns(columns)
             contents.hidden.update(table.names[j] for j in columns)
     if axes:
-        points = np.zeros((len(table.values), 3))
-        points[:, list(axes)] = table.columns(list(axes.values()))
-        contents.places = dict.fromkeys(contents.arrays, "point")
-        contents.mesh, contents.geometry = lambda: Mesh({"point": points}), zlib.crc32(points.data)
+        _place(contents, table.columns(list(axes.values())), list(axes))
     return contents

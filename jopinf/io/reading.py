@@ -43,6 +43,7 @@ def read(
     outputs: Any = None,
     derivatives: Any = None,
     decimal: str | None = None,
+    day_first: bool | None = None,
     held: Any = None,
     run: int | None = None,
     run_axis: int | bool | None = None,
@@ -65,12 +66,15 @@ def read(
         outputs: Quantities of interest.
         derivatives: The time derivatives of the states.
         decimal: The decimal mark of a text table, "." or ",".
+        day_first: Whether a date such as 01/02/2024 begins with its day.
         held: As in `Trajectory`.
         run: Which to read, if the file holds several.
         run_axis: The axis of the states that counts runs; False if the file holds only one.
         like: A ROM's or another run's `layout`, whose names choose and order what is read.
     """
-    choices = Choices(states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis)
+    choices = Choices(
+        states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
+    )
     found = _Reader(choices, decimal, held, like).runs(path)
     require(
         run is not None or len(found) == 1,
@@ -180,7 +184,7 @@ def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> 
     if isinstance(found, Table) or any(map(is_stepped, found.arrays.values())):
         return False
     if found.places or not in_series:
-        return bool(found.places)
+        return bool(found.places) and not found.clocks(found.dense)
     timed = any(name == choices.time and a.size > 1 for name, a in found.dense.items())
     return choices.time_axis is None and not (timed or found.clocks(found.dense))
 

@@ -60,6 +60,8 @@ def from_steps(
 
     series = dataclasses.replace(last, arrays={}, axis_names={}, numbers={}, units=first.units)
     series.late = set(last.arrays) - set(first.arrays) if count > 2 else set()
+    gone = first.arrays.keys() - last.arrays.keys() - first.hidden
+    series.skipped = last.skipped | dict.fromkeys(sorted(gone), "missing from the last step")
     axes = {axis for names in last.axis_names.values() for axis in names}
     for name, array in last.dense.items():
         if name in axes and array.size > 1:  # a grid's coordinate

@@ -12,29 +12,55 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf.errors import listing, notice, require
-from jopinf.io.text import NUMBER, Row, cells_of, decimal_mark, decoded, number, opened, tidied
+from jopinf.io.dates import STAMP
+from jopinf.io.headers import Head, head_of
+from jopinf.io.text import (
+    NUMBER,
+    Row,
+    cells_of,
+    decimal_mark,
+    decoded,
+    number,
+    opened,
+    tidied,
+    width_of,
+)
 from jopinf.io.times import is_time_name
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
 _DELIMITERS = (";", "\t", ",", "|", None)
-_PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
+# What OpenFOAM, instruments, NetCDF and others write where they have no value.
+_MARKERS = np.array([1e300, 1.79769e308, 9.9e37, 9.91e37, 9.96921e36, 3.40282e38])
+_SMALL_MARKERS = (-999, -9999, -99999)
 
 
 @dataclasses.dataclass
 class Table:
     """Columns of numbers. A column with a bad cell has its first one described in `faults`.
 
-    The columns in `words` hold no number at all.
+    Attributes:
+        words: The columns that hold no number at all.
+        empty: Those that hold only a marker for "no value".
+        stamps: The cells of those that hold dates or clock times.
+        units: Of each column, if a row gives them.
+        step, start: Of the times, if settings above the names give them.
+        title: The last line above the numbers.
     """
 
     names: list[str]
     values: Float[np.ndarray, "rows columns"]
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
     words: Sequence[int] = ()
+    empty: Sequence[int] = ()
+    stamps: dict[int, Sequence[str]] = dataclasses.field(default_factory=dict)
+    units: Sequence[str] = ()
+    step: float | None = None
+    start: float = 0.0
+    title: str = ""
 
     def __str__(self) -> str:
         names = f" ({listing(map(repr, self.names), 20)})" * any(self.names)
@@ -49,7 +75,24 @@ class Table:
 
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
-    return (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
+    table = (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
+    if _ends_within_a_number(path):
+        notice(f"left out the last row of {path}, which ends in the middle of a number.")
+        stamps = {j: cells[:-1] for j, cells in table.stamps.items()}
+        table = dataclasses.replace(table, values=table.values[:-1], stamps=stamps)
+    return table
+
+
+def _ends_within_a_number(path: pathlib.Path) -> bool:
+    """Whether the last line is open, and its last number shorter than all those above it."""
+    with open(path, "rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**16))
+        *lines, last = file.read().splitlines(keepends=True)[-9:] or [b""]
+    ends = [re.search(rb"\d(\.\d*(?:[eE][-+]?\d*)?)?\s*$", line) for line in [*lines, last]]
+    if len(lines) < 8 or last[-1:].isspace() or not all(ends):
+        return False
+    *usual, own = (len(end[1] or b"") for end in ends if end)
+    return len(set(usual)) == 1 and own < usual[0] > 3
 
 
 def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
@@ -62,10 +105,11 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
             sheets = {page.title: list(page.values) for page in book.worksheets}
     except (OSError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is a damaged Excel workbook ({error}); save it again.") from error
-    numeric = {
-        n: [r for r in rows if {int, float} & set(map(type, r))] for n, rows in sheets.items()
+    texts = {
+        name: [[" ".join(str("" if c is None else c).split()) for c in row] for row in rows]
+        for name, rows in sheets.items()
     }
-    filled = [name for name, rows in numeric.items() if len(rows) > 1]
+    filled = [name for name, rows in texts.items() if sum(map(_has_number, rows)) > 1]
     require(
         sheet in sheets if sheet else filled,
         f"the Excel workbook {path} has the sheets {list(sheets)}; name one that holds numbers, as "
@@ -73,8 +117,7 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
     )
     if not sheet and len(filled) > 1:
         notice(f"took the first of the sheets {filled}; choose one as {path}:SHEET.")
-    chosen = sheets[sheet or filled[0]]
-    rows = [[" ".join(str("" if c is None else c).split()) for c in row] for row in chosen]
+    rows = texts[sheet or filled[0]]
     return _any_table(path, tidied("\n".join(map("\t".join, rows))), None, ["\t"])
 
 
@@ -93,14 +136,20 @@ def _plain_table(path: pathlib.Path) -> Table | None:
         values = np.loadtxt(lines, comments=None, delimiter=delimiter, ndmin=2)
         width, above = values.shape[1], [line for line in above if line.strip()]
         numbered = width > 2 and (values[0] == np.arange(width)).all()
-        if numbered or not np.isfinite(values.sum()) or "@ t=" in "".join(above[-1:]):
+        if numbered or not np.abs([values.min(), values.max()]).max() < 1e30:
+            return None
+        if values.min() in _SMALL_MARKERS:
             return None
         for line in above:
             cells = [] if _COMMENT.match(line) else cells_of(line, delimiter)
             if any(cells) and not is_time_name(cells[0]) and _is_data(cells, width, []):
                 return None
-        names = _header([_COMMENT.sub("", line) for line in above], width, delimiter)
-        return Table(names, values) if len(names) == width and (any(names) or not above) else None
+        above = [_COMMENT.sub("", line) for line in above]
+        names, units, step, start = head_of(above, width, delimiter)
+        if len(names) == width and (any(names) or not above):
+            return Table(
+                names, values, units=units, step=step, start=start, title="".join(above[-1:])
+            )
     return None
 
 
@@ -117,16 +166,16 @@ def _any_table(
     last = [line for _, line in lines[-50:]]
     delimiter = max(delimiters, key=lambda mark: _fitness(last, mark, decimal))
     rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
-    widths = [_width(cells) for _, cells in rows if _has_number(cells)]
+    widths = [width_of(cells) for _, cells in rows if _has_number(cells)]
     require(widths, f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.")
     width = statistics.mode(widths)
 
-    starts = (i for i, (_, row) in enumerate(rows) if _is_data(row, width, rows[i + 1 : i + 2]))
-    if (first := next(starts, None)) is None:
+    if (first := _first_row(rows, width)) is None:
         raise ValueError(f"{path} holds no row of {width} numbers; check its delimiters.")
     (begin, _), (before, heads) = rows[first], rows[first - 1] if first else (0, [])
     above = [line for n, line in sorted([*lines, *comments.items()]) if n < begin]
-    names = _header(above, width, delimiter)
+    head = head_of(above, width, delimiter)
+    names = head.names
     short = not any(names) and len(heads) == width - 1 and any(map(is_time_name, heads))
     if short and all(cells[0].isdigit() for _, cells in rows[first:]):
         names = ["", *heads]  # R and data frames print no name above the row numbers
@@ -137,64 +186,87 @@ def _any_table(
         )
     repeated = [cells_of(line, delimiter) for line in above[-2:]]
     rows = [(n, cells) for n, cells in rows[first:] if cells not in repeated]
-    table = _parsed(path, names, rows, delimiter, decimal)
-    stamps = re.findall(r"@ t=([+-]?[\d.]+(?:[eE][+-]?\d+)?)", "".join(above[-1:]))
-    return _by_node(path, table, np.array(stamps, float)) if stamps else table
+    table = _parsed(path, head._replace(names=names), rows, delimiter, decimal)
+    return dataclasses.replace(table, title="".join(above[-1:]))
+
+
+def _first_row(rows: list[Row], width: int) -> int | None:
+    """Rows that begin with a word are settings, if names still follow them."""
+    first = None
+    for i, (_, cells) in enumerate(rows):
+        if not _has_number(cells):
+            first = None
+        elif _is_data(cells, width, rows[i + 1 : i + 2]):
+            first = i if first is None else first
+            if _is_value(next(filter(None, cells))) or i > first + 50:
+                break
+    return first
 
 
 def _parsed(
-    path: pathlib.Path, names: list[str], rows: list[Row], delimiter: Any, decimal: str | None
+    path: pathlib.Path, head: Head, rows: list[Row], delimiter: Any, decimal: str | None
 ) -> Table:
     """The numbers in the rows below the header, without columns that are blank throughout."""
-    width = len(names)
+    names, width = head.names, len(head.names)
     for n, cells in rows:
         require(
-            _width(cells) <= width
+            width_of(cells) <= width
             and (delimiter or len(cells) == width)
             and (len(cells) >= width or _has_number(cells)),
-            f"{path}, row {n} has {_width(cells)} cells where the table has {width}; complete or "
+            f"{path}, row {n} has {width_of(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
     mark = decimal or decimal_mark(path, rows, delimiter)
     columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
     used = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
     values = np.array([[number(cell, mark) for cell in cells] for _, cells in used]).T
-    faults, words = {}, []
+    faults, words, empty = {}, [], []
+    stamps: dict[int, Sequence[str]] = {}
     for place, (j, texts) in enumerate(used):
+        if (marked := _is_marker(values[:, place])).all():
+            empty.append(place)
+        if 2 * sum(map(bool, map(STAMP.fullmatch, texts[-9:]))) > len(texts[-9:]):
+            stamps[place], marked = texts, np.ones_like(marked)
+        values[marked, place] = np.nan
         finite = np.isfinite(values[:, place])
         if finite.all() or all(cell.lower() == "nan" for cell in texts):  # the latter is a gap
             continue
         (n, _), cell = rows[finite.argmin()], texts[finite.argmin()]
         what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
+        if marked[finite.argmin()] and place not in stamps:
+            what = f"holds {cell!r}, which marks a missing value"
         name = f" ({names[j]!r})" * bool(names[j])
         faults[place] = (
             f"{path}, row {n}, column {j + 1}{name} {what}; fill it in, or remove the row."
         )
-        words += [place] * bool(np.isnan(values[:, place]).all())
-    return Table([names[j] for j, _ in used], values, faults, words)
+        if place in empty or place in stamps:
+            faults[place] = (
+                f"{path}, column {j + 1}{name} holds no numbers but {cell!r} and the like; choose "
+                "other columns."
+            )
+        words += [place] * bool(np.isnan(values[:, place]).all() and place not in empty)
+    names, units = ([[*labels, ""][j] for j, _ in used] for labels in (names, head.units))
+    return Table(names, values, faults, words, empty, stamps, units, head.step, head.start)
 
 
-def _by_node(path: pathlib.Path, table: Table, stamps: np.ndarray) -> Table:
-    """COMSOL's export: a row for each node, its coordinates, then columns marked `u @ t=0.1`."""
-    ts, width = np.unique(stamps), len(table.names)
-    require(
-        len(stamps) <= width and np.array_equal(stamps, ts.repeat(len(stamps) // len(ts))),
-        f"the times in the header of {path} do not increase; export one run to each file.",
-    )
-    states = table.columns(list(range(width - len(stamps), width))).T.reshape(len(ts), -1)
-    return Table(["t"] + [""] * states.shape[1], np.column_stack([ts, states]))
+def _is_marker(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """A small marker counts as one only where it lies far from all other values."""
+    is_huge = np.isclose(np.abs(column[:, None]) / _MARKERS, 1, 1e-4).any(1)
+    is_small = np.isin(column, _SMALL_MARKERS)
+    others = np.abs(column[~is_huge & ~is_small & np.isfinite(column)])
+    return is_huge | (is_small & (np.abs(column) > 2 * others.max(initial=0)))
 
 
-def _width(cells: list[str]) -> int:
-    return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
+def _is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
 def _numeric(cells: list[str]) -> int:
-    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return sum(map(_is_value, cells))
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(map(NUMBER.fullmatch, cells))
+    return any(map(_is_value, cells))
 
 
 def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
@@ -204,6 +276,7 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
     good = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
+    good += sum(bool(STAMP.fullmatch(cell)) for cell in cells)
     splits = np.median([len(row) for row in rows]) > 1
     deliberate = delimiter in (";", "\t") and delimiter in lines[-1]
     return good / len(cells) + 0.5 * splits + 0.2 * deliberate
@@ -214,33 +287,10 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled) * (filled[0] == "0"))]
     counts = all(cell.isdigit() for _, row in following for cell in row if cell)
-    if _width(cells) > 2 and filled == labels and not counts:
+    if width_of(cells) > 2 and filled == labels and not counts:
         return False  # a data frame's default column names
     if numbers == len(filled):
         return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)
-    if not NUMBER.fullmatch(filled[0]):
-        return 2 * numbers > width and not is_time_name(filled[0])
-    return _width(cells) == width and not any(map(is_time_name, filled))
-
-
-def _header(above: list[str], width: int, delimiter: str | None) -> list[str]:
-    """The names of the columns, among titles, comments and a row of units."""
-    headers = []
-    for line in above:
-        cells = cells_of(line, delimiter)
-        readings = [cells]
-        if len(above) == 1 and len(cells) == width > 100 and all(cells):
-            return cells
-        if delimiter is None or len(cells) == 1:  # a comment need not use the table's delimiter
-            words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
-            readings = [
-                re.findall(r'"([^"]*)"', line),
-                re.split(r"\s{2,}|\t", line.strip()),
-                *(cells_of(line, other) for other in ",;"),
-                [] if any(map(_PROSE.fullmatch, words)) else words,  # "time (s)" is one name
-            ]
-        elif _width(cells) > width and any(map(is_time_name, cells)):
-            headers.append(cells[: _width(cells)])
-        headers += [cells[:width] for cells in readings if _width(cells) == width][:1]
-    timed = [cells for cells in headers if any(map(is_time_name, cells))]
-    return (timed or headers or [[""] * width])[-1]
+    if not _is_value(filled[0]):
+        return 2 * numbers > width >= width_of(cells) and not is_time_name(filled[0])
+    return width_of(cells) == width and not any(map(is_time_name, filled))

@@ -77,7 +77,14 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     if '"' in line:
         with contextlib.suppress(csv.Error):  # an endless quotation stays a bad cell
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    cells = [cell.strip() for cell in cells]
+    if "'" in line or "=" in line:  # a spreadsheet's marks of a number that is kept as text
+        cells = [re.sub(r"^(?:'|=\"?)([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\"?$", r"\1", c) for c in cells]
+    return cells
+
+
+def width_of(cells: list[str]) -> int:
+    return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
 def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:

@@ -11,7 +11,8 @@ from jopinf.data.rounding import increases, unrounded
 _TIME = re.compile(
     r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|t_(m?s|sec)|secs?|seconds"
     r"|(sim|flow|physical|elapsed|solution|cur|current|valid)?[_ -]?times?"
-    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds|whole))?|t-coordinate|zeit|temps|tiempo|tempo"
+    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds|whole))?|t-coordinate"
+    r"|x_value|time_?stamp|date[_ ]?time|zeit|temps|tiempo|tempo"
 )
 _PLACE = re.compile(
     r"([xyzr])\1?s?\d?|[xyz][_-]\w+|lon\w*|lat\w*|lev\w*|depth|grid|mesh|nodes?|coord\w*|space"

@@ -1,5 +1,6 @@
 """XDMF: an XML index of a mesh and its fields. VTK's own reader can crash on sound files."""
 
+import dataclasses
 import functools
 import itertools
 import pathlib
@@ -54,7 +55,7 @@ class _Index:
     def snapshot(self, grids: list[ET.Element]) -> Contents:
         self.refuse_unless(all(len(g.findall(".//Topology")) < 2 for g in grids), "several blocks")
         parts = (self.part(grids[0], tag) for tag in ("Topology", "Geometry"))
-        grid = self.grid(*parts).copy(deep=False)
+        grid, skipped = self.grid(*parts).copy(deep=False), {}
         for attribute in (a for g in grids for a in g.iter("Attribute")):
             on_cells = attribute.get("Center") == "Cell"
             if attribute.get("Center", "Node") == "Node" or on_cells:
@@ -63,7 +64,9 @@ class _Index:
                 values = self.values(item).reshape(grid.n_cells if on_cells else grid.n_points, -1)
                 fields = grid.cell_data if on_cells else grid.point_data
                 fields[name] = values[:, 0] if values.shape[1] == 1 else values
-        return snapshot(grid)
+            else:
+                skipped[attribute.get("Name", "")] = f"centred on {attribute.get('Center')}"
+        return dataclasses.replace(snapshot(grid), skipped=skipped)
 
     def part(self, grid: ET.Element, tag: str) -> ET.Element:
         """A grid's own topology or geometry, or else that of the grid which it includes."""

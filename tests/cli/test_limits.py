@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 
+import jopinf
 from jopinf.cli import main, options
 from tests.systems import TS, embedded, quadratic_rom, quadratic_runs
 
@@ -43,7 +44,8 @@ def test_absurd_sizes_are_refused_in_one_line(folder, capsys, line, reason):
     assert reason in json.loads(printed.out)["error"] and printed.err.count("\n") == 1
 
 
-def test_an_interrupt_ends_a_command_that_is_compiling(folder):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_ends_a_command_that_is_compiling(folder, sent):
     code = """
 import signal, sys, jax.monitoring
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a test runner may ignore it
@@ -56,8 +58,8 @@ sys.exit(main())
     line = ["fit", "run.npz", "--form", "AH", "--rank", "3", "--tune", "-o", "new.h5"]
     with subprocess.Popen([sys.executable, "-c", code, *line], stdout=subprocess.PIPE) as process:
         process.stdout.readline()
-        process.send_signal(signal.SIGINT)
-        assert process.wait(60) == 130
+        process.send_signal(sent)
+        assert process.wait(60) == 128 + sent
     assert not list(folder.glob("*new.h5*"))
 
 
@@ -76,3 +78,11 @@ def test_every_options_help_is_a_whole_sentence():
     ]
     assert len(texts) >= sum(len(dataclasses.fields(kind)) for kind in groups) > 25
     assert [text for text in texts if not text.endswith(".")] == []
+
+
+@pytest.mark.parametrize("suffix", ["npz", "h5", "csv"])
+def test_a_prediction_is_written_block_by_block(folder, monkeypatch, suffix):
+    monkeypatch.setattr("jopinf.io.writing.BLOCK", 100)
+    assert main(["predict", "rom.h5", "run.npz", "-o", f"out.{suffix}"]) == 0
+    whole = quadratic_rom().predict(embedded(quadratic_runs())[0].states[0], TS).states
+    np.testing.assert_allclose(jopinf.read(f"out.{suffix}").states, whole, atol=1e-12)

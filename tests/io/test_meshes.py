@@ -1,6 +1,8 @@
 """Fields on meshes, in files that the real libraries write."""
 
+import os
 import pathlib
+import shutil
 import sys
 
 import meshio
@@ -99,11 +101,13 @@ def test_exodus_keeps_its_names_and_the_order_of_its_nodes():
     np.testing.assert_array_equal(jopinf.read("a.exo", states="vals_nod_var1").states, run.states)
 
 
-def write_case(case):
+def write_case(case, region=""):
     """Two cubes in a row. The initial pressure is uniform, and the age begins later."""
 
     def put(name, kind, body):
-        (path := pathlib.Path(case, name)).parent.mkdir(parents=True, exist_ok=True)
+        top, _, rest = name.partition("/")
+        path = pathlib.Path(case, top, "" if top == "system" else region, rest)
+        path.parent.mkdir(parents=True, exist_ok=True)
         header = f"version 2.0; format ascii; class {kind}; object {path.name};"
         path.write_text(f"FoamFile\n{{ {header} }}\n{body}\n")
 
@@ -143,6 +147,126 @@ def test_an_openfoam_case_is_read_from_time_zero_and_left_as_it_is():
     with pytest.warns(UserWarning, match="first step, which lacks 'age'"):
         np.testing.assert_allclose(jopinf.read("case", states="age").ts, TS[1:])
     assert sorted(pathlib.Path().rglob("*")) == before
+
+
+def test_a_backup_of_a_field_is_not_read_and_a_dotted_name_stays_whole():
+    write_case("case")
+    for path in pathlib.Path("case").glob("*/p"):
+        path.rename(path.with_name("alpha.water"))
+    start = pathlib.Path("case/0/alpha.water").read_text()
+    pathlib.Path("case/0/alpha.water.orig").write_text(start.replace("uniform 1", "uniform 0"))
+    run = jopinf.read("case", states="alpha.water")
+    np.testing.assert_array_equal(run.states[0], [1, 1])
+    jopinf.write("out.pvd", run)
+    np.testing.assert_array_equal(jopinf.read("out.pvd", states="alpha.water").states, run.states)
+
+
+def test_a_collated_case_gives_all_its_times():
+    write_case("case")
+    for path in [*pathlib.Path("case").glob("[0-9]*/*"), *pathlib.Path("case").glob("c*/poly*/*")]:
+        piece = pathlib.Path("case/processors1", path.relative_to("case"))
+        piece.parent.mkdir(parents=True, exist_ok=True)
+        head = f"version 2.0; format binary; class decomposedBlockData; object {path.name};"
+        block = path.read_text()
+        piece.write_text(f"FoamFile\n{{ {head} }}\n// Processor0\n{len(block)}\n({block})\n")
+    for time in pathlib.Path("case").glob("[0-9]*"):
+        if time.name != "0":
+            shutil.rmtree(time)
+    np.testing.assert_allclose(jopinf.read("case", states="p").states[1:], P[1:, :2], rtol=1e-6)
+
+
+def test_the_unsplit_mesh_of_a_case_with_regions_is_named_as_left_out(capsys):
+    write_case("case")
+    for time in pathlib.Path("case").glob("[0-9]*"):
+        if time.name != "0":
+            shutil.rmtree(time)
+    write_case("case", "heater")
+    np.testing.assert_allclose(jopinf.read("case", states="p").states[1:], P[1:, :2], rtol=1e-6)
+    assert main(["inspect", "case", "--states", "p"]) == 0
+    assert "the unsplit mesh" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        "oil { nu 7; } nu 0.5;",
+        "nu 7; /* nu 8; */ nu nu [0 2 -1 0 0 0 0] 0.5; // nu 9;",
+        "base 0.5; nu $base;",
+        'nu 7;\n#include "more"\n',
+    ],
+)
+def test_a_parameter_is_read_as_the_solver_reads_it(entries):
+    write_case("case")
+    pathlib.Path("case/constant/transportProperties").write_text(entries)
+    pathlib.Path("case/constant/more").write_text("nu 0.5;")
+    assert jopinf.read("case", states="p", params="nu").params.tolist() == [0.5]
+
+
+def write_blocks(variables):
+    """Four squares in a row, in two blocks whose numbers fall, with a side set."""
+    with netCDF4.Dataset("row.e", "w", format="NETCDF3_64BIT_OFFSET") as file:
+
+        def put(name, kind, axes, values, /, **attributes):
+            for axis, size in zip(axes, np.shape(values), strict=True):
+                if axis not in file.dimensions:
+                    file.createDimension(axis, None if axis == "time_step" else size)
+            file.createVariable(name, kind, axes).setncatts(attributes)
+            file[name][:] = values
+
+        versions = dict.fromkeys(("api_version", "version"), np.float32(8.11))
+        file.setncatts(versions | {"floating_point_word_size": np.int32(8), "title": ""})
+        file.file_size = np.int32(1)
+        for axis, size in {"num_dim": 2, "num_elem": 4, "len_string": 33}.items():
+            file.createDimension(axis, size)
+        put("time_whole", "f8", ["time_step"], TS)
+        put("coordx", "f8", ["num_nodes"], np.arange(10) // 2)
+        put("coordy", "f8", ["num_nodes"], np.arange(10) % 2)
+        letters = np.array(list(variables), "S33").view("S1").reshape(-1, 33)
+        put("name_elem_var", "S1", ["num_elem_var", "len_name"], letters)
+        for kind, axis, ids in (("eb", "num_el_blk", [9, 3]), ("ss", "num_side_sets", [1])):
+            put(f"{kind}_prop1", "i4", [axis], ids, name="ID")
+            put(f"{kind}_status", "i4", [axis], np.ones_like(ids))
+        put("elem_ss1", "i4", ["num_side_ss1"], [1])
+        put("side_ss1", "i4", ["num_side_ss1"], [4])
+        for block, cells in ((1, np.array([0, 1])), (2, np.array([2, 3]))):
+            axis, corners = f"num_el_in_blk{block}", 2 * cells[:, None] + [1, 3, 4, 2]
+            axes = [axis, f"num_nod_per_el{block}"]
+            put(f"connect{block}", "i4", axes, corners, elem_type="QUAD4")
+            for j, values in enumerate(variables.values(), 1):
+                put(f"vals_elem_var{j}eb{block}", "f8", ["time_step", axis], values[:, cells])
+
+
+def test_exodus_elements_keep_their_values_and_components_their_places():
+    values = np.outer(1 + TS, np.arange(4) + 0.5)
+    write_blocks({"s_xx": values, "s_xy": -values, "v_x": 2 * values, "v_z": 3 * values})
+    run = jopinf.read("row.e", states="s_xx")
+    np.testing.assert_allclose(run.states[0], run.layout.mesh.positions["cell"][:, 0])
+    vectors = jopinf.read("row.e", states="v").states
+    np.testing.assert_allclose(vectors, values[..., None] * [2, 0, 3])
+
+
+@pytest.mark.parametrize("name", ["row.e", "s_11.vtk"])
+def test_a_file_that_is_cut_in_its_last_values_is_refused(name):
+    write_blocks({"u": np.outer(1 + TS, np.ones(4))})
+    write_series("vtk")
+    os.truncate(name, os.path.getsize(name) - 12)
+    with pytest.raises(ValueError, match="cut short"):
+        jopinf.read(name.replace("11", "*"), states="u" if name == "row.e" else "U")
+
+
+def test_polyhedra_are_written_with_the_arrays_that_every_paraview_reads():
+    outline = [(0, 0), (2, 0), (2, 1), (1, 2), (0, 1)]
+    walls = [[4, i, (i + 1) % 5, (i + 1) % 5 + 5, i + 5] for i in range(5)]
+    faces = [7, 5, 4, 3, 2, 1, 0, 5, 5, 6, 7, 8, 9, *np.ravel(walls)]
+    points = np.array([(x, y, z) for z in (0.0, 1.0) for x, y in outline])
+    for i in range(3):
+        grid = pv.UnstructuredGrid([len(faces), *faces], [pv.CellType.POLYHEDRON], points)
+        grid.point_data["p"] = i + points[:, 0]
+        grid.save(f"in_{i}.vtu")
+    jopinf.write("out.pvd", jopinf.read("in_*.vtu", dt=1.0))
+    first = min(pathlib.Path("out_steps").iterdir())
+    assert b'Name="faceoffsets"' in first.read_bytes()
+    assert pv.read(first).volume == pytest.approx(3)
 
 
 def test_from_a_series_to_paraview_and_a_report(capsys):

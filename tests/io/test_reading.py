@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import h5py
 import numpy as np
 import pytest
@@ -232,14 +234,17 @@ TEXTS = {
         ",t,a,b,c\n" + "".join(f"{i},{line}\n" for i, line in enumerate(text(header="").split()))
     ).encode(),
 }
+WITH_MORE = {*list(TEXTS)[:7], "data frame"}  # than times and states
 
 
 @pytest.mark.parametrize("name", TEXTS)
 def test_text_as_people_save_it(name, tmp_path):
     (tmp_path / "a.csv").write_bytes(TEXTS[name])
-    same(jopinf.read(tmp_path / "a.csv"))
+    with pytest.warns(UserWarning, match="left out") if name in WITH_MORE else nullcontext():
+        same(jopinf.read(tmp_path / "a.csv"))
 
 
+@pytest.mark.filterwarnings("ignore:took .* for a state")
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -265,6 +270,7 @@ def test_bad_text_is_reported_by_place(content, message, tmp_path):
         jopinf.read(tmp_path / "a.csv")
 
 
+@pytest.mark.filterwarnings("ignore:left out 0 as counters")
 @pytest.mark.parametrize(
     ("content", "options", "message", "ts"),
     [
@@ -296,7 +302,7 @@ def test_columns_by_name_number_and_range(tmp_path):
 def test_rounded_times_are_mended_and_uneven_ones_are_not(style, tmp_path):
     even = np.arange(200) / 13
     for ts, wanted in ((even, even), (even**1.01, [float(style % t) for t in even**1.01])):
-        np.savetxt(tmp_path / "a.txt", np.c_[ts, ts], style, header="t x")
+        np.savetxt(tmp_path / "a.txt", np.c_[ts, -ts], style, header="t x")
         np.testing.assert_allclose(jopinf.read(tmp_path / "a.txt").ts, wanted, rtol=3e-5)
 
 

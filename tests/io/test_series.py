@@ -277,7 +277,10 @@ def test_workbooks_packed_text_and_matrix_market():
 def test_bookkeeping_is_left_out_and_announced(header):
     table = np.c_[500 + np.arange(12), TS, np.full(12, 0.25), 7 + np.arange(12) % 3, U[:, 0]]
     np.savetxt("a.csv", table, delimiter=",", header=header, comments="")
-    with pytest.warns(UserWarning, match="bookkeeping"):
+    with (
+        pytest.warns(UserWarning, match="counters"),
+        pytest.warns(UserWarning, match="bookkeeping"),
+    ):
         same(jopinf.read("a.csv"), states=U[:, :1])
 
 

@@ -1,0 +1,64 @@
+"""Dates and clock times, as seconds from the first."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+import dateutil.parser
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.io.choices import clear
+
+_MONTH = r"[A-Za-z]{3,9}"
+_DATE = (
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+)
+_CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
+STAMP = re.compile(rf"(?:{_DATE})(?:[T ]+{_CLOCK})?|{_CLOCK}")
+_DOUBTFUL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
+DAY = 86400.0
+
+
+def is_clock(cell: str) -> bool:
+    """Whether it has no date."""
+    return bool(re.fullmatch(_CLOCK, cell))
+
+
+def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, " k"]:
+    if is_clock(stamps[0]):
+        ts = np.array([_of_the_day(stamp) for stamp in stamps])
+        return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)  # past midnight
+    parts = [found.groups() for stamp in stamps if (found := _DOUBTFUL.match(stamp))]
+    if day_first is None and parts:
+        firsts, marks, seconds = zip(*parts, strict=True)
+        proofs = max(map(int, firsts)) > 12 or marks[0] == ".", max(map(int, seconds)) > 12
+        clear(
+            any(proofs) or len({*zip(firsts, seconds, strict=True)}) == 1,
+            f"in dates such as {stamps[0]!r} the day or the month may come first; say which with "
+            "day_first=True or day_first=False.",
+        )
+        day_first, _ = proofs
+    moments = [_moment(stamp, bool(parts and day_first)) for stamp in stamps]
+    return np.array([(moment - moments[0]).total_seconds() for moment in moments])
+
+
+def _of_the_day(stamp: str) -> float:
+    """Hours may run on past 24, and a lone colon before a fraction follows the minutes."""
+    if not re.fullmatch(r"[\d:.,]+", stamp):
+        moment = dateutil.parser.parse(stamp)
+        return (moment - moment.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
+    parts = [float(part) for part in stamp.replace(",", ".").split(":")]
+    units = (60, 1) if len(parts) == 2 and re.search("[.,]", stamp) else (3600, 60, 1)
+    return sum(part * unit for part, unit in zip(parts, units, strict=False))
+
+
+def _moment(stamp: str, day_first: bool) -> datetime.datetime:
+    if midnight := re.fullmatch(r"(.*[T ])24:00(:00)?", stamp):
+        return _moment(f"{midnight[1]}00:00", day_first) + datetime.timedelta(1)
+    try:
+        moment = datetime.datetime.fromisoformat(stamp)
+    except ValueError:
+        moment = dateutil.parser.parse(stamp, dayfirst=day_first)
+    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)

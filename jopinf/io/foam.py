@@ -1,0 +1,195 @@
+"""OpenFOAM cases. VTK reads a temporary view of links, which holds only what the solver reads.
+
+On the case itself it would take a backup for its field, and could not open collated files.
+"""
+
+import collections
+import os
+import pathlib
+import re
+import shutil
+import tempfile
+import weakref
+
+import numpy as np
+
+from jopinf.errors import listing, notice
+from jopinf.io import foam_entries, meshes
+from jopinf.io.atomic import UNFINISHED, discard
+from jopinf.io.contents import Contents, damaged
+
+_BACKUP = re.compile(r".*(\.(orig|org|bak|old|save|template|swp)|~)(\.gz)?|\..*")
+_TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
+_BLOCK = re.compile(rb"(?:\s|//[^\n]*\n)*(\d+)\s*\(")
+_HEADER = re.compile(rb"FoamFile\s*\{.*?\}", re.S)
+
+
+def is_case(folder: pathlib.Path) -> bool:
+    return (folder / "system" / "controlDict").is_file()
+
+
+def read_case(folder: pathlib.Path) -> Contents:
+    """The fields in the cells of all regions, and the numbers in the constant dictionaries."""
+    view = _View(folder)
+    with meshes.reading(folder) as pv:
+        reader = pv.POpenFOAMReader(view.root / "system" / "controlDict")
+        reader.skip_zero_time, reader.cell_to_point_creation = False, False
+        reader.case_type = "reconstructed" if view.part == view.root else "decomposed"
+        reader.disable_all_patch_arrays()
+        for name in reader.patch_array_names:
+            region, _, patch = name.strip("/").rpartition("/")
+            if patch == "internalMesh" and region in view.regions:
+                reader.enable_patch_array(name)
+
+    def load(i: int) -> Contents:
+        try:
+            with meshes.reading(view.case):  # which keeps the view for as long as it is read
+                reader.set_active_time_point(i)
+                blocks = reader.read()
+        except ValueError:
+            if i or len(reader.time_values) < 3:
+                raise
+            return Contents()  # initial conditions may hold code that only the solver can run
+        return meshes.of_blocks(blocks, folder)
+
+    contents = meshes.timed(folder, reader.time_values, load)
+    contents.skipped |= view.skipped
+    for name, file in view.last_files().items():
+        if name in contents.places:
+            contents.units[name] = foam_entries.unit_of(file)
+        elif name not in ("uniform", "polyMesh"):
+            contents.skipped[name] = "no field of cells"
+    _add_parameters(folder, contents)
+    return contents
+
+
+def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
+    """A name on which two files disagree needs that of its file too."""
+    entries: dict[str, foam_entries.Entries] = collections.defaultdict(dict)
+    constant = folder / "constant"
+    for file in sorted([*constant.glob("*Properties"), *constant.glob("*/*Properties")]):
+        for name, value in foam_entries.numbers_of(file).items():
+            entries[name][file.relative_to(constant).as_posix()] = value
+    for name, values in entries.items():
+        agree = len(set(values.values())) == 1 and name not in contents.arrays
+        for place, value in values.items():
+            key = name if agree else f"{place}/{name}"
+            if value is None:
+                contents.skipped[key] = "computed by the solver; give its value"
+            else:
+                contents.arrays[key] = np.array(value)
+
+
+class _View:
+    """Of the whole case or of its pieces, whichever has the most times.
+
+    Attributes:
+        part: The root, or the folder of the first piece.
+        regions: Those that have fields at the last time; an empty name for the main mesh.
+        skipped: What the case holds beyond these, and why.
+    """
+
+    def __init__(self, case: pathlib.Path) -> None:
+        self.case, self.root = case, pathlib.Path(tempfile.mkdtemp(prefix="jopinf-"))
+        UNFINISHED.add(self.root)
+        weakref.finalize(self, discard, self.root)
+        self.skipped: dict[str, str] = {}
+
+        layouts = [[case], sorted(case.glob("processor[0-9]*"))]
+        collated = collections.defaultdict(list)
+        for path in sorted(case.glob("processors[0-9]*")):
+            collated[path.name.partition("_")[0]].append(path)
+        layouts = [layout for layout in [*layouts, *collated.values()] if layout]
+        chosen = max(layouts, key=lambda layout: len(_times(layout[0])))
+        times = _times(chosen[0])
+        for first, *_ in layouts:
+            if others := sorted(_times(first).keys() - times.keys()):
+                notice(
+                    f"left out the times {listing((f'{t:g}' for t in others), 6)} in {first}, as "
+                    f"{chosen[0]} has more; run reconstructPar to read all."
+                )
+
+        _link(case / "system", self.root / "system")
+        self.part = self.root if chosen == [case] else self.root / "processor0"
+        _link(case / "constant", self.root / "constant")
+        for source in chosen:
+            target = self.root if source == case else self.root / source.name
+            for name in [*(path.name for path in _times(source).values()), "constant"]:
+                if source.name.startswith("processors"):
+                    self._split(source, name)
+                elif not (target / name).exists():
+                    self._mirror(source / name, target / name)
+        self._last = self.part / times[max(times)].name if times else self.part / "0"
+        regions = [path.parent.name for path in self.part.glob("constant/*/polyMesh")]
+        self.regions = [name for name in ("", *regions) if _files(self._last / name)]
+        idle = [name for name in ("", *regions) if name not in self.regions and self.regions]
+        self.skipped |= {name or "the unsplit mesh": "a region without fields" for name in idle}
+
+    def last_files(self) -> dict[str, pathlib.Path]:
+        files = [file for name in self.regions for file in _files(self._last / name)]
+        clouds = self._last.glob("lagrangian")
+        return {file.name.removesuffix(".gz"): file for file in [*files, *clouds]}
+
+    def _mirror(self, source: pathlib.Path, target: pathlib.Path) -> None:
+        target.mkdir(parents=True)
+        names = {path.name.removesuffix(".gz") for path in source.glob("*")}
+        for path in source.glob("*"):
+            name = path.name
+            if path.is_dir():
+                self._mirror(path, target / name)
+                continue
+            if ".orig" in name and name.removesuffix(".gz").removesuffix(".orig") not in names:
+                name = name.replace(".orig", "")  # the solver falls back on it
+            elif _BACKUP.fullmatch(name):
+                self.skipped[path.relative_to(self.case).as_posix()] = "a backup"
+                continue
+            # The solver goes by a file's name, and VTK by what its header says.
+            said = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.head(path))
+            if said and said[1] != name and path.suffix != ".gz":
+                text = path.read_bytes().replace(said[0].encode(), f"object {name};".encode(), 1)
+                (target / name).write_bytes(text)
+            else:
+                _link(path, target / name)
+
+    def _split(self, source: pathlib.Path, name: str) -> None:
+        """A collated file holds a block for each piece, of which only the first has a header."""
+        offset = re.search(r"_(\d+)-", source.name)
+        for path in (path for path in (source / name).rglob("*") if path.is_file()):
+            for piece, block in enumerate(_blocks(path), int(offset[1]) if offset else 0):
+                target = self.root / f"processor{piece}" / path.relative_to(source)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                target.write_bytes(block)
+
+
+def _blocks(path: pathlib.Path) -> list[bytes]:
+    raw = path.read_bytes()
+    outer = _HEADER.search(raw)
+    if outer is None or b"decomposedBlockData" not in outer[0]:
+        return []
+    blocks, place = [], outer.end()
+    while found := _BLOCK.match(raw, place):
+        place = found.end() + int(found[1]) + 1
+        if place > len(raw):
+            raise damaged(path, "a block is incomplete")
+        blocks.append(raw[found.end() : place - 1])
+    inner = _HEADER.search(blocks[0][:4096]) if blocks else None
+    # Later versions keep the pieces' format and class in the outer header.
+    header = re.sub(rb"(?<!data\.)\b(format|class)\s[^;]*;", b"", outer[0]).replace(b"data.", b"")
+    header = inner[0] if inner else header
+    return [block if _HEADER.search(block[:4096]) else header + b"\n" + block for block in blocks]
+
+
+def _times(folder: pathlib.Path) -> dict[float, pathlib.Path]:
+    found = [path for path in folder.glob("*") if _TIME.fullmatch(path.name) and path.is_dir()]
+    return {float(path.name): path for path in found}
+
+
+def _files(folder: pathlib.Path) -> list[pathlib.Path]:
+    return sorted(path for path in folder.glob("*") if path.is_file())
+
+
+def _link(source: pathlib.Path, target: pathlib.Path) -> None:
+    try:
+        target.symlink_to(os.path.abspath(source), source.is_dir())
+    except OSError:  # Windows allows links only on request
+        shutil.copytree(source, target) if source.is_dir() else shutil.copyfile(source, target)

@@ -1,0 +1,82 @@
+"""The numbers in OpenFOAM's dictionaries, as its solvers read them."""
+
+import gzip
+import pathlib
+import re
+from collections.abc import Iterator
+
+_COMMENT = re.compile(r'("[^"\n]*")|/\*.*?\*/|//[^\n]*', re.S)
+_TOKEN = re.compile(r'"[^"\n]*"|#\{.*?#\}|\$\{[^}]*\}|\[[^]]*\]|[{};()]|[^\s{};()]+', re.S)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
+DEEPEST = 8  # files that include each other
+Entries = dict[str, float | None]  # None for one that only the solver can compute
+
+
+def head(path: pathlib.Path, size: int = 4096) -> str:
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        return file.read(size).decode(errors="replace")
+
+
+def unit_of(field: pathlib.Path) -> str:
+    """Such as `m s^-1`."""
+    found = re.search(r"\bdimensions\s*\[([-\d.\s]*)\]", head(field))
+    powers = zip(_UNITS, found[1].split() if found else (), strict=False)
+    return " ".join(unit + f"^{power}" * (power != "1") for unit, power in powers if float(power))
+
+
+def numbers_of(path: pathlib.Path) -> Entries:
+    """By name, such as `nu` or `water/nu`. Of two entries of one name, the later one holds."""
+    found: Entries = {}
+    scope: list[str] = []
+    words: list[str] = []
+    depth = 0
+    for token in _tokens(path, DEEPEST):
+        depth += (token == "(") - (token == ")")
+        is_code = depth > 0 or (token == "{" and any(word.startswith("#") for word in words))
+        if is_code or token not in "{};":
+            words.append(token)
+            continue
+        if token == "{":
+            scope.append("".join(words[-1:]))
+        elif token == "}" and words and any(word.startswith("#") for word in words):
+            continue
+        elif token == "}":
+            scope = scope[:-1]
+        elif words and scope[:1] != ["FoamFile"]:
+            _enter(found, scope, words)
+        words = []
+    return found
+
+
+def _enter(found: Entries, scope: list[str], words: list[str]) -> None:
+    name, *values = words
+    key = "/".join([*scope, name])
+    found.pop(key, None)
+    # A number may follow a name and dimensions, as in `nu nu [0 2 -1 0 0 0 0] 1e-5`.
+    *labels, last = values or [""]
+    if any(value.startswith("#") for value in values) or re.fullmatch(r"\[.*[a-zA-Z].*\]", last):
+        found[key] = None
+    elif last.startswith("$"):
+        target = re.sub(r"[.:]", "/", last.strip("${}")).lstrip("/")
+        places = ("/".join([*scope[:i], target]) for i in range(len(scope), -1, -1))
+        found[key] = next((found[place] for place in places if place in found), None)
+    elif _NUMBER.fullmatch(last) and all(label == name or label[0] == "[" for label in labels[-1:]):
+        found[key] = float(last)
+
+
+def _tokens(path: pathlib.Path, depth: int) -> Iterator[str]:
+    text = _COMMENT.sub(lambda found: found[1] or " ", path.read_text(errors="replace"))
+    tokens = iter(_TOKEN.findall(text))
+    for token in tokens:
+        if not re.fullmatch(r"#s?include\w*|#inputMode", token):
+            yield token
+            continue
+        case = next(
+            (folder for folder in path.parents if (folder / "system").is_dir()), path.parent
+        )
+        name = re.sub(r"^(<case>|\$\{?FOAM_CASE\}?)", "", given := next(tokens, "").strip('"'))
+        name = re.sub(r"^<(constant|system)>", r"/\1", name)
+        other = path.parent / name if name == given else case / name.lstrip("/")
+        if depth and other.is_file():
+            yield from _tokens(other, depth - 1)

@@ -1,0 +1,104 @@
+"""The lines above a table's numbers: its names, their units, and an instrument's settings."""
+
+import re
+from typing import NamedTuple
+
+from jopinf.data.matching import SECONDS
+from jopinf.io.text import NUMBER, cells_of, number, width_of
+from jopinf.io.times import is_time_name
+
+_PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|-|%|°.*|[Dd]eg\.? ?\w*|.*[/^].*|[kMmcµun]?(m|s|g|Pa|V|A|N|W|J|Hz|bar|Nm|Ohm|Ω)"
+    r"|K|min|h|rad|rpm|psi|(?i:(volt|amp|ampere|sec|second|minute|hour|watt|met(er|re))s?|sequence)"
+    r"|TS|RN"
+)
+_STEP = re.compile(
+    r"delta[_ ]?[xt]|dt|x?[_ ]?incr(ement)?|time[_ ]?(step|increment)"
+    r"|(sampl(e|ing)|scan|log(ging)?)[_ ]?(interval|period)|interval"
+)
+_RATE = re.compile(r"(sampl(e|ing)|scan)[_ ]?(rate|freq(uency)?)|fs")
+_START = re.compile(r"[xt]0|start|x[_ ]?origin")
+_SETTING = re.compile(
+    r"(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
+    r"(?P<value>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ ,;\t]*(?P<after>[a-zµμ/]*)"
+)
+_HERTZ = {"": 1.0, "hz": 1.0, "s/s": 1.0, "sa/s": 1.0, "khz": 1e3, "ks/s": 1e3, "mhz": 1e6}
+
+
+class Head(NamedTuple):
+    """With a name and a unit for each column, and any step and start in seconds."""
+
+    names: list[str]
+    units: list[str]
+    step: float | None = None
+    start: float = 0.0
+
+
+def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
+    rows = _candidates(above, width, delimiter)
+    timed = [cells for cells in rows if any(map(is_time_name, cells))]
+    are_units = [i > 0 and _are_units(cells) for i, cells in enumerate(rows)]
+    named = [cells for cells, is_units in zip(rows, are_units, strict=True) if not is_units]
+    names = ([cells for cells in timed if cells in named] or named or [[""] * width])[-1]
+    below = [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
+    units = [unit.strip("[]()") for unit in (below[0] if below else [])]
+    settings = _settings(above)
+    # Settings may also stand beside the names, with their values below them.
+    for name, value in zip(names[width:], units[width:], strict=False):
+        settings += _settings([f"{name}={value}"])
+    names = names[: width + any(names[width:]) * (len(names) - width) * (not any(units[width:]))]
+    steps = [value for key, value in settings if _STEP.fullmatch(key)]
+    steps += [1 / value for key, value in settings if _RATE.fullmatch(key) and value]
+    starts = [value for key, value in settings if _START.fullmatch(key)]
+    step = next((step for step in steps if step > 0), None)
+    return Head(names, (units + [""] * len(names))[: len(names)], step, next(iter(starts), 0.0))
+
+
+def _are_units(cells: list[str]) -> bool:
+    words = [cell for cell in cells if cell and not NUMBER.fullmatch(cell)]
+    return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words) > 0
+
+
+def _candidates(above: list[str], width: int, delimiter: str | None) -> list[list[str]]:
+    """The lines that have a cell for each column, among titles and comments."""
+    headers = []
+    for i, line in enumerate(above):
+        cells = cells_of(line, delimiter)
+        readings = [cells]
+        if len(above) == 1 and len(cells) == width > 100 and all(cells):
+            return [cells]
+        is_last = i >= len(above) - 2 and len(above) > 1
+        if delimiter is None or len(cells) == 1:  # a comment need not use the table's delimiter
+            words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
+            readings = [
+                re.findall(r'"([^"]*)"', line),
+                re.split(r"\s{2,}|\t", line.strip()),
+                *(cells_of(line, other) for other in ",;"),
+                [] if any(map(_PROSE.fullmatch, words)) else words,  # "time (s)" is one name
+            ]
+        elif width_of(cells) > width and (is_last or any(map(is_time_name, cells))):
+            headers.append(cells[: width_of(cells)])
+        elif is_last and headers and len(cells) >= width > width_of(cells) and _are_units(cells):
+            headers.append(cells[:width])  # the last columns have none
+        headers += [cells[:width] for cells in readings if width_of(cells) == width][:1]
+    return headers
+
+
+def _settings(lines: list[str]) -> list[tuple[str, float]]:
+    """Each name with its number, in seconds or hertz. One in an unknown unit is passed over."""
+    found = []
+    for line in lines:
+        line = line.replace('"', "").strip().lower()
+        if match := _SETTING.match(line[:200]):
+            text = match["value"]
+            text = (
+                text.partition(",")[0] if re.match(r"[^:=;\t]*,", line) else text.replace(",", ".")
+            )
+            unit = match["unit"] or (
+                match["after"] if text == match["value"].replace(",", ".") else ""
+            )
+            sizes = _HERTZ if _RATE.fullmatch(match["key"]) else SECONDS | {"": 1.0}
+            if size := sizes.get(unit, sizes.get(unit.removesuffix("s"))):
+                found.append((match["key"], size * number(text, ".")))
+    return found

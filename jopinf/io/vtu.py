@@ -1,0 +1,77 @@
+"""VTK's unstructured XML, written here in a version that every ParaView reads.
+
+VTK's own writer stores polyhedra in a way that ParaView 5.11 drops, and crashes on a full disk.
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+POLYHEDRON = 42
+
+
+class Writer:
+    """For one mesh, which is encoded only once."""
+
+    def __init__(self, grid: Any) -> None:
+        cells = {
+            "connectivity": grid.cell_connectivity,
+            "offsets": grid.cell_offsets[1:],
+            "types": grid.celltypes,
+        }
+        cells |= _faces(grid) if (grid.celltypes == POLYHEDRON).any() else {}
+        self._counts = f'NumberOfPoints="{grid.n_points}" NumberOfCells="{grid.n_cells}"'
+        self._mesh = _section("Points", {"Points": grid.points}) + _section("Cells", cells)
+
+    def __call__(
+        self, on_points: Mapping[str, Any], on_cells: Mapping[str, Any], whole: Mapping[str, Any]
+    ) -> bytes:
+        """The file, with fields on the points, on the cells, and of the whole mesh."""
+        return (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
+            'version="2.2" byte_order="LittleEndian" header_type="UInt64" '
+            'compressor="vtkZLibDataCompressor">\n'
+            f"<UnstructuredGrid>\n{_section('FieldData', whole)}<Piece {self._counts}>\n"
+            f"{_section('PointData', on_points)}{_section('CellData', on_cells)}{self._mesh}"
+            "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+        ).encode(errors="replace")
+
+
+def _section(tag: str, arrays: Mapping[str, Any]) -> str:
+    return f"<{tag}>\n{''.join(_array(*item) for item in arrays.items())}</{tag}>\n"
+
+
+def _array(name: str, values: Any) -> str:
+    values = np.asarray(values)
+    raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
+    packed = zlib.compress(raw, 1)
+    sizes = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()  # of the one block
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
+    label = quoteattr("".join(letter if letter.isprintable() else " " for letter in name))
+    return (
+        f'<DataArray type="{kind}" Name={label} NumberOfTuples="{len(values)}" '
+        f'NumberOfComponents="{values[:1].size or 1}" format="binary">'
+        f"{(base64.b64encode(sizes) + base64.b64encode(packed)).decode()}</DataArray>\n"
+    )
+
+
+def _faces(grid: Any) -> dict[str, np.ndarray]:
+    """For each polyhedron the number of its faces, and for each of these its count and points."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    def lists(array: Any) -> list[np.ndarray]:
+        ends = vtk_to_numpy(array.GetOffsetsArray())
+        return np.split(vtk_to_numpy(array.GetConnectivityArray()), ends[1:-1])
+
+    faces, owned = lists(grid.GetPolyhedronFaces()), lists(grid.GetPolyhedronFaceLocations())
+    stream, ends = [], np.full(grid.n_cells, -1)
+    for cell in np.flatnonzero(grid.celltypes == POLYHEDRON):
+        stream.append(len(owned[cell]))
+        for face in owned[cell]:
+            stream += [len(faces[face]), *faces[face].tolist()]
+        ends[cell] = len(stream)
+    return {"faces": np.array(stream), "faceoffsets": ends}
