@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples bench
+.PHONY: demo test test-slow lint examples bench
 
 demo: $(VENV)/installed
 	$(BIN)/jopinf demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	$(BIN)/pytest -n 2 --dist loadfile -q -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(BIN)/pytest -n 2 -q -m slow
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

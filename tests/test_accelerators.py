@@ -41,6 +41,7 @@ def test_the_kernels_lower_for_cuda_and_tpu_without_the_host_and_at_full_precisi
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_two_processes_find_the_rom_of_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

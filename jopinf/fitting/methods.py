@@ -28,6 +28,7 @@ from jopinf.rom.summary import POOR
 
 NEAR = 1.05  # a score this close to what the basis and the noise allow leaves nothing to try for
 LIGHTEST = 1e-15
+CAUTION = 10  # times δ̄, for a model that diverges on data left out
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 _Levels = tuple[Level, ...]
 
@@ -57,6 +58,22 @@ class Kept(NamedTuple):
 
 def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
     """Learn by each method, and keep the model that does best on the judged runs."""
+    kept, options = _compared(whole, training, start), whole.options
+    is_fragile = np.isinf(kept.unseen.error or 0) and kept.driver.segments == 1
+    if not (is_fragile and options.weights.plain and options.refine is None and start is None):
+        return kept
+    # Heavier weights that score nearly alike may hold on data left out.
+    selection = options.search.selection
+    search = options.search.but(selection=selection.but(threshold=CAUTION * selection.threshold))
+    data = training.data(next(iter(training.schemes)))
+    cautious = Driver.of(
+        data, whole.empty, options._replace(search=search), whole.workers, whole.segments
+    )
+    other = _compared(cautious, training, start)
+    return other if np.isfinite(other.unseen.error or np.inf) else kept
+
+
+def _compared(whole: Driver, training: Training, start: Model | None) -> Kept:
     selection = whole.options.search.selection
     if start is not None:  # the form's known entries and constraints bind the start too
         start = whole.constrained(start)

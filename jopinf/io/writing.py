@@ -147,6 +147,16 @@ class _Sparse(io.RawIOBase):
         self.size = max(self.size, self.seek(len(piece), os.SEEK_CUR))
         return len(piece)
 
+    def readinto(self, buffer: Any) -> int:
+        wanted, start = memoryview(buffer).cast("B"), self.place
+        wanted[:] = bytes(len(wanted))
+        for place, piece in self.pieces:
+            low, high = max(place, start), min(place + len(piece), start + len(wanted))
+            if low < high:
+                wanted[low - start : high - start] = piece[low - place : high - place]
+        self.place += len(wanted)
+        return len(wanted)
+
     def truncate(self, size: int | None = None) -> int:
         self.size = self.place if size is None else size
         return self.size

@@ -23,9 +23,7 @@ from jopinf.kernels.weights import Candidates, is_narrow, with_finer
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel
 
-DAMPED_SHARE = (
-    0.4  # of δ̄, for weights that pull towards a damped model: they bias a forecast sooner
-)
+DAMPED_SHARE = 0.4  # of δ̄, since a pull towards a damped model biases a forecast sooner
 HEAVY = 5 * 10**6  # products in learning a grid, above which optimised code pays
 
 

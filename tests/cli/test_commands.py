@@ -129,6 +129,7 @@ def test_help_does_not_load_jax():
     assert "jopinf fit run.mat" in done.stdout and jopinf.__version__ in done.stdout
 
 
+@pytest.mark.slow
 def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {

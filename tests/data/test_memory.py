@@ -113,6 +113,7 @@ def test_one_sensor_with_delays_finds_every_pole():
         rom.predict(test[0], ts, inputs=us[1])
 
 
+@pytest.mark.slow
 def test_hidden_states_are_suspected_and_either_memory_cures_them():
     problem = problems.load("wave_displacement")
     with pytest.warns(jopinf.FitWarning, match=r"order=2.*delays="):
@@ -147,7 +148,8 @@ def test_the_commands_take_a_memory_and_flag_growth(options, tmp_path, monkeypat
     found = json.loads(capsys.readouterr().out)["spectrum"]
     assert found["grows"] and found["frequencies"] == pytest.approx([1 / np.pi] * 2, rel=1e-4)
     assert main(["predict", "rom.h5", "a.csv", "--draws", "50", "-o", "out.csv"]) == 0
-    out = jopinf.read("out.csv")
+    with pytest.warns(UserWarning, match="band"):
+        out = jopinf.read("out.csv")
     np.testing.assert_allclose(out.states[:, 0], swing[-len(out) :], atol=1e-3)
     assert (
         main(["report", "rom.h5"]) == 0 and "doubles in" in (tmp_path / "report.html").read_text()

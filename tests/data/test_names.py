@@ -1,5 +1,6 @@
 """Names and masks, from the data to the ROM and back out."""
 
+import contextlib
 import csv
 import dataclasses
 import html
@@ -54,7 +55,8 @@ def test_what_is_written_reads_back_with_its_names(rom, suffix, tmp_path, monkey
     rom.save("rom.h5")
     jopinf.write("in.csv", jopinf.Trajectory(TS, X[:, ::-1], layout=NAMES[::-1]))
     assert main(f"predict rom.h5 in.csv --draws 50 -o out.{suffix}".split()) == 0
-    back = jopinf.read(f"out.{suffix}")
+    with pytest.warns(UserWarning, match="band") if suffix == "csv" else contextlib.nullcontext():
+        back = jopinf.read(f"out.{suffix}")
     assert back.layout.names == NAMES
     np.testing.assert_allclose(back.states, X, atol=1e-4)
     with open("in.csv") as file:

@@ -95,6 +95,7 @@ def test_measured_data_that_fits_well_raises_no_alarm():
     assert 0.01 < jopinf.fit(Trajectory(TS, states), "A", basis=False).record.error < 0.1
 
 
+@pytest.mark.slow
 def test_a_structure_is_named_where_it_helps():
     problem = problems.load("advection")
     with pytest.warns(FitWarning, match="structure='dissipative'"):
@@ -181,6 +182,7 @@ def test_a_fold_leaves_out_a_fifth_and_knows_nothing_of_its_run(monkeypatch):
     assert np.flatnonzero(folds[None].unseen.runs.weights[0]).tolist() == list(range(64, 81))
 
 
+@pytest.mark.slow
 def test_silverbox_reaches_the_best_published_error(public_data):
     arrays = scipy.io.loadmat(public_data / "silverbox.mat")
     whole = Trajectory(np.arange(131072) / 610.35, arrays["V2"].T, inputs=arrays["V1"].T)

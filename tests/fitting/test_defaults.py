@@ -23,6 +23,7 @@ def spiral(ts):
 
 
 @pytest.mark.parametrize("name", GOOD)
+@pytest.mark.slow
 def test_good_fits_reach_their_errors_on_unseen_runs_and_stay_quiet(name):
     problem = problems.load(name)
     rom = unseen.jopinf_fit(problem)
@@ -34,6 +35,7 @@ def test_good_fits_reach_their_errors_on_unseen_runs_and_stay_quiet(name):
 
 
 @pytest.mark.parametrize("name", ["reactor", "kdv"])
+@pytest.mark.slow
 def test_bad_fits_are_warned_of(name):
     with pytest.warns(FitWarning):
         unseen.jopinf_fit(problems.load(name))

@@ -40,6 +40,7 @@ def test_size_classes_do_not_change_a_level(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the training error")
+@pytest.mark.slow
 def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
     whole = fit(**options).model.matrix
@@ -84,6 +85,7 @@ def test_a_stiff_model_is_found_and_scored_as_it_predicts():
 
 
 @pytest.mark.filterwarnings("ignore:the training error")
+@pytest.mark.slow
 def test_a_rough_input_costs_no_candidate():
     ts, matrix = np.arange(1001) * 0.05, np.array([[-0.5, 2], [-2, -0.5]])
     clean = solve(lambda t, x: matrix @ x + [0, np.sin(3 * t)], [0.0, 0], ts)

@@ -99,7 +99,7 @@ def test_a_constant_variable_is_not_scaled_up():
 
 
 def test_centring_without_the_lower_terms_is_named():
-    with pytest.warns(FitWarning, match=r"centring.*degrees \[0\]"):
+    with pytest.warns(FitWarning, match=r"centring.*degrees 0,"):
         jopinf.fit(Trajectory(TS, spiral(TS)), "A", rank=2, transform=Transform(center=True))
 
 

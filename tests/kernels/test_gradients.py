@@ -70,6 +70,7 @@ def test_predictions_in_forward_mode_through_a_function_of_time():
 
 
 @pytest.mark.parametrize("updates", [0, 2])
+@pytest.mark.slow
 def test_through_the_nested_loop_on_rank_deficient_data_beside_a_diverged_candidate(updates):
     # Two constant terms make dependent columns.
     form = ["cAH", jopinf.Term(0, by=lambda t, params, inputs: 2.0)]

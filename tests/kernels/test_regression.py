@@ -140,6 +140,7 @@ def test_given_derivatives_give_the_exact_operators(weight):
     np.testing.assert_allclose(found.matrix[0], np.hstack([A, H]), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_large_batches_of_constrained_solves_or_implicit_runs_do_not_deadlock():
     code = """
 import jax, numpy as np, jopinf

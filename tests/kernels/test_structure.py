@@ -116,6 +116,7 @@ def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
+@pytest.mark.slow
 def test_structure_cures_advection_and_bounds_kdv():
     form = [Term(1, structure="symmetric"), Term(1, jopinf.Params(), structure="skew")]
     problem = problems.load("advection")
