@@ -100,7 +100,7 @@ class _Advisor:
                 f"{outcome if np.isfinite(unseen.forecast) else 'diverges'} there"
             )
             otherwise = "trust no forecast, or train on longer runs"
-        elif np.isinf(unseen.error or 0):
+        elif unseen.diverged:
             problem = "refitted without a run it diverges on that run"
             otherwise = "test it before you rely on it, or add runs"
         elif record.chosen and not record.chosen.bounded:

@@ -62,7 +62,7 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
     is_fragile = np.isinf(kept.unseen.error or 0) and kept.driver.segments == 1
     if not (is_fragile and options.weights.plain and options.refine is None and start is None):
         return kept
-    # Heavier weights that score nearly alike may hold on data left out.
+    # Heavier weights that score nearly alike may hold on all data left out.
     selection = options.search.selection
     search = options.search.but(selection=selection.but(threshold=CAUTION * selection.threshold))
     data = training.data(next(iter(training.schemes)))
@@ -70,7 +70,7 @@ def compare(whole: Driver, training: Training, start: Model | None) -> Kept:
         data, whole.empty, options._replace(search=search), whole.workers, whole.segments
     )
     other = _compared(cautious, training, start)
-    return other if np.isfinite(other.unseen.error or np.inf) else kept
+    return kept if other.unseen.diverged else other
 
 
 def _compared(whole: Driver, training: Training, start: Model | None) -> Kept:

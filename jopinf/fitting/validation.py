@@ -36,6 +36,11 @@ class Unseen(NamedTuple):
     folds: tuple[Fold, ...] = ()
     errors: tuple[float, ...] = ()  # on each of those, before any refinement
 
+    @property
+    def diverged(self) -> bool:
+        """On any run that was left out, which the median would hide."""
+        return bool(np.isinf([self.error or 0, *self.errors[: len(self.runs)]]).any())
+
 
 UNKNOWN = Unseen(None)
 
