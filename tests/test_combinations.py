@@ -1,5 +1,6 @@
 """Features drawn together, on systems that they can represent exactly."""
 
+import functools
 import tempfile
 from typing import NamedTuple
 
@@ -75,6 +76,31 @@ def simulate(features, p, seed):
     )
 
 
+@functools.cache
+def fitted(features):
+    """A ROM, and its runs with a last one that it has not seen."""
+    kind, values = features.kind, (1, 1.5, 2, 1.2) if features.params else (1,) * 4
+    runs = [simulate(features, p, seed) for seed, p in enumerate(values)]
+    rom = jopinf.fit(
+        runs[:-1],
+        form="A" + "Ap" * features.params + "B" * features.inputs,
+        basis=SHAPES[:, :2],
+        transform=jopinf.Transform(center=5.0 * features.centred),
+        discrete=kind not in ("ode", "order 2"),
+        order=1 + (kind == "order 2"),
+        delays=int(kind == "delays"),
+        feedthrough=kind == "feedthrough",
+        decoder=1 + features.curved,
+        method="standard",
+        selection=jopinf.Selection(threshold=0),
+    )
+    if features.saved:
+        with tempfile.TemporaryDirectory() as folder:
+            rom.save(f"{folder}/rom.h5")
+            rom = jopinf.load(f"{folder}/rom.h5")
+    return rom, runs
+
+
 KINDS = st.sampled_from(["ode", "order 2", "map", "delays", "feedthrough"])
 
 
@@ -87,32 +113,14 @@ KINDS = st.sampled_from(["ode", "order 2", "map", "delays", "feedthrough"])
 @example(Features("feedthrough", *[False] * 6))
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_the_exact_answer_or_a_clear_refusal(features):
-    kind, values = features.kind, (1, 1.5, 2, 1.2) if features.params else (1,) * 4
-    *runs, test = (simulate(features, p, seed) for seed, p in enumerate(values))
-    options = {
-        "form": "A" + "Ap" * features.params + "B" * features.inputs,
-        "basis": SHAPES[:, :2],
-        "transform": jopinf.Transform(center=5.0 * features.centred),
-        "discrete": kind not in ("ode", "order 2"),
-        "order": 1 + (kind == "order 2"),
-        "delays": int(kind == "delays"),
-        "feedthrough": kind == "feedthrough",
-        "decoder": 1 + features.curved,
-        "method": "standard",
-        "selection": jopinf.Selection(threshold=0),
-    }
-    if kind == "feedthrough" and not features.inputs:
+    if features.kind == "feedthrough" and not features.inputs:
         with pytest.raises(ValueError, match="pass discrete=True and inputs"):
-            jopinf.fit(runs, **options)
+            fitted(features)
         return
-    rom = jopinf.fit(runs, **options)
-    if features.saved:
-        with tempfile.TemporaryDirectory() as folder:
-            rom.save(f"{folder}/rom.h5")
-            rom = jopinf.load(f"{folder}/rom.h5")
-    first = options["delays"]
+    rom, (*_, test) = fitted(features)
+    first = int(features.kind == "delays")
     start = {"x0": test.states[:2] if first else test.states[0]}
-    start |= {"velocity": test.derivatives[0]} if kind == "order 2" else {}
+    start |= {"velocity": test.derivatives[0]} if features.kind == "order 2" else {}
     found = rom.predict(ts=TS[first:], params=test.params, inputs=test.inputs, **start)
     offset = 5 * features.centred
     assert gap(found.states - offset, test.states[first:] - offset) < 1e-4

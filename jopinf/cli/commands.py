@@ -248,6 +248,45 @@ def modes(
 
 
 @app.command(sort_key=6)
+def export(
+    rom: File,
+    /,
+    *,
+    output: Output,
+    at: str | None = None,
+    initial: Annotated[str | None, Parameter(alias="--x0")] = None,
+    velocity: str | None = None,
+    params: str | None = None,
+    force: Force = False,
+    json: Json = False,
+    session: Own,
+) -> None:
+    """Write a ROM as C99 with its header (.c), or as an FMU for a system simulator (.fmu).
+
+    ```
+    jopinf export rig.h5 -o rig.c
+    jopinf export heat.h5 --at 250,500,750 --params 0.02 -o heat.fmu
+    ```
+
+    Args:
+        rom: The ROM file.
+        at: The entries of the state to give: numbers from 0, ranges such as 0:100:10, or names of
+            columns or variables, with commas between.
+        initial: The initial state, as FILE or FILE:NAME. By default the first training run's.
+        velocity: The initial velocity of a second-order ROM, likewise. By default it is at rest.
+        params: The default parameters, with commas between. By default the first training run's.
+    """
+    session.start_jax()
+    from jopinf.cli.exporting import run_export
+    from jopinf.export.files import targets
+
+    for file in targets(output):
+        _check_output(file, force, [rom, initial, velocity])
+    start = {"x0": initial, "velocity": velocity}
+    session.finish(*run_export(jopinf.load(rom), output, at, start, params, force))
+
+
+@app.command(sort_key=7)
 def demo(
     *, output: Output | None = None, force: Force = False, json: Json = False, session: Own
 ) -> None:

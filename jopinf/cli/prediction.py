@@ -47,7 +47,7 @@ class Request(NamedTuple):
                 "its first time.",
             )
         given = {"x0": self.initial, "velocity": self.velocity}
-        return found | {name: _state(spec, rom) for name, spec in given.items() if spec}
+        return found | {name: read_state(spec, rom) for name, spec in given.items() if spec}
 
     def _schedule(self, run: Trajectory, delays: int) -> tuple[np.ndarray, Any]:
         """The times of a prediction, and the run's inputs."""
@@ -107,7 +107,7 @@ def _one_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:
     return matched(rom, run)
 
 
-def _state(spec: str, rom: ROM) -> Any:
+def read_state(spec: str, rom: ROM) -> Any:
     """An array; or the first state in a file that names its fields or columns as the ROM does."""
     (path, name), delays = split_spec(spec), rom.model.delays
     contents, first = contents_of(path), slice(delays + 1) if delays else 0

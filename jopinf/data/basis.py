@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.packing import extended, shortened
@@ -83,11 +83,7 @@ class Basis(Tree):
             f"reduced has shape {reduced.shape}; its last axis must have the rank, {self.rank}.",
         )
         if isinstance(at, int | list | tuple | np.ndarray):
-            size, at = int(np.prod(self.field)), np.asarray(at)
-            require(
-                at.dtype.kind in "iu" and (-size <= at).all() and (at < size).all(),
-                f"at must hold indices into the {size} entries of a flattened state; found {at}.",
-            )
+            at = check_entries(at, int(np.prod(self.field)))
         if is_tracing() or reduced.ndim != 2 or len(reduced) * len(self.vectors) > 2**23:
             return _decode(self.current(), reduced, at)
         # For small results, compiling anew for each number of times would be most of the work.
@@ -128,6 +124,15 @@ class Basis(Tree):
         snapshots = Snapshots(runs, memory, self.transform.lift)
         snapshots.gaps = None if self.gaps is None else np.asarray(self.gaps)
         return snapshots.shifted(self.center, self.scale)
+
+
+def check_entries(at: Any, size: int) -> Int[np.ndarray, "..."]:
+    at = np.asarray(at)
+    require(
+        at.dtype.kind in "iu" and (-size <= at).all() and (at < size).all(),
+        f"at must hold indices into the {size} entries of a flattened state; found {at}.",
+    )
+    return at
 
 
 @kernel

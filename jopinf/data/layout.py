@@ -58,6 +58,7 @@ class Layout(Static):
         outputs: The names of the outputs.
         params: The names of the parameters.
         time_unit: Such as "ms" or "days since 1950-01-01".
+        units: By name, those that the file gave beside the names.
     """
 
     columns: tuple[str, ...] = ()
@@ -68,6 +69,7 @@ class Layout(Static):
     outputs: tuple[str, ...] = ()
     params: tuple[str, ...] = ()
     time_unit: str = ""
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:

@@ -151,6 +151,12 @@ def converted(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.n
     return ts + float(seconds) / SECONDS[other]
 
 
+def in_seconds(unit: str) -> float | None:
+    """The length of a unit of time, if it is a known one."""
+    word, _ = _parse(unit)
+    return SECONDS.get(word)
+
+
 def dated(unit: str, calendar: Any) -> str:
     """A unit with its calendar, unless that is the usual one."""
     name = {"365_day": "noleap", "366_day": "all_leap"}.get(name := str(calendar).lower(), name)

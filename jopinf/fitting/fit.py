@@ -36,7 +36,7 @@ from jopinf.kernels.tuning import Tune
 from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, factors
-from jopinf.rom.domain import Domain
+from jopinf.rom.domain import Domain, Start
 from jopinf.rom.record import Record, Sample
 from jopinf.rom.rom import ROM
 
@@ -167,7 +167,7 @@ def fit(
     training = Training.of(reduction, options)
     rom, kept = _learned(runs, reduction.basis, training, options, before)
     record = _with_basis(kept.record, reduction, singular_values)
-    domain = rom.domain
+    domain = dataclasses.replace(rom.domain, start=Start.of(reduction.runs[0], rom.model.delays))
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
     if chosen is not None:

@@ -213,7 +213,13 @@ def _layout(
     }  # fmt: skip
     mesh = contents.mesh() if contents.mesh and meshed else None
     fields = () if columns else tuple(variables)
-    return Layout(columns, fields, coordinates, mesh, time_unit=time_unit, **signals)
+    units = {
+        label: contents.units[name]
+        for role, labels in {"states": names, **signals}.items()
+        for name, label in zip(picks[role], labels, strict=True)
+        if contents.units.get(name)
+    }
+    return Layout(columns, fields, coordinates, mesh, time_unit=time_unit, units=units, **signals)
 
 
 def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:

@@ -155,7 +155,14 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
     names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
     unit = _time_unit(table, clock[0]) if clock else "s" * (dt != choices.dt)
-    return found | {"ts": ts, "layout": Layout(names.pop("states"), time_unit=unit, **names)}
+    units = {
+        name: table.units[j]
+        for role in labelled * bool(table.units)
+        for name, j in zip(names[role], picks[role], strict=False)
+        if table.units[j]
+    }
+    layout = Layout(names.pop("states"), time_unit=unit, units=units, **names)
+    return found | {"ts": ts, "layout": layout}
 
 
 def _time_unit(table: Table, j: int) -> str:

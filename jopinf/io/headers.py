@@ -55,6 +55,14 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     return Head(names, (units + [""] * len(names))[: len(names)], step, next(iter(starts), 0.0))
 
 
+def unit_in(name: str) -> str:
+    """The unit at the end of a name such as `force [N]` or `T (K)`, but not `u[0]` or `f(x)`."""
+    if found := re.search(r"\[\s*([^][]*[^][\d\s,][^][]*?)\s*\]$", name):
+        return found[1]
+    found = re.search(r"\(([^()]+)\)$", name)
+    return found[1].strip() if found and all(map(_UNIT.fullmatch, found[1].split())) else ""
+
+
 def _are_units(cells: list[str]) -> bool:
     words = [cell for cell in cells if cell and not NUMBER.fullmatch(cell)]
     return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words) > 0

@@ -140,10 +140,11 @@ class Interpolated(Coefficient):
                 require(np.isfinite(table).all(), f"{name} holds NaN or inf; remove them.")
                 self._set(**{name: table})
         if self.nodes is not None:
-            self._pieces  # noqa: B018 (bad nodes fail here, not inside a trace)
+            self.pieces  # noqa: B018 (bad nodes fail here, not inside a trace)
 
     @functools.cached_property
-    def _pieces(self) -> tuple[np.ndarray, ...]:
+    def pieces(self) -> tuple[np.ndarray, ...]:
+        """A spline's starts and slopes; or the origins, maps and corners' values of simplices."""
         nodes, owner = np.unique(self.nodes, axis=0, return_inverse=True)
         table = np.eye(len(nodes))
         if self.values is not None:
@@ -181,7 +182,7 @@ class Interpolated(Coefficient):
         return params
 
     def _barycentric(self, params: Array) -> tuple[Array, Array]:
-        origins, maps, _ = (jnp.asarray(a, params.dtype) for a in self._pieces)
+        origins, maps, _ = (jnp.asarray(a, params.dtype) for a in self.pieces)
         shares = jnp.einsum("sij,sj->si", maps, params[None] - origins)
         shares = jnp.concatenate([shares, 1 - shares.sum(1, keepdims=True)], axis=1)
         simplex = jnp.argmax(shares.min(1))
@@ -191,9 +192,9 @@ class Interpolated(Coefficient):
         params = self._params(at)
         if params.size > 1:
             simplex, shares = self._barycentric(params)
-            *_, corners = self._pieces
+            *_, corners = self.pieces
             return shares @ jnp.asarray(corners, params.dtype)[simplex]
-        starts, slopes = (jnp.asarray(a, params.dtype) for a in self._pieces)
+        starts, slopes = (jnp.asarray(a, params.dtype) for a in self.pieces)
         piece = jnp.sum(params[0] >= starts[1:])
         theta = jnp.zeros_like(slopes[0, 0])
         for order in reversed(range(slopes.shape[1])):  # Horner on the Taylor series
@@ -273,6 +274,12 @@ def _pick(values: Array, index: tuple[int, ...] | None, name: str) -> Array:
     return values[np.array(index)]
 
 
+def loosened(low: float, high: float, dtype: Any) -> tuple[float, float]:
+    """The ends of a range, moved apart by what round-off could cross."""
+    slack = 1e-9 * (high - low) + 4 * float(jnp.finfo(dtype).eps) * max(abs(low), abs(high))
+    return float(low - slack), float(high + slack)
+
+
 def _between(x: Array, low: float, high: float) -> Bool[Array, ""]:
-    slack = 1e-9 * (high - low) + 4 * float(jnp.finfo(x).eps) * max(abs(low), abs(high))
-    return (x >= float(low - slack)) & (x <= float(high + slack))
+    low, high = loosened(low, high, x.dtype)
+    return (x >= low) & (x <= high)

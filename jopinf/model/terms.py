@@ -158,6 +158,11 @@ def jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
     return np.unique([edge for by in factors(terms, Intervals) for edge in by.edges[1:-1]])
 
 
+def first_time(terms: Sequence[Term]) -> float:
+    """Where a form's intervals begin, or else 0."""
+    return max((by.edges[0] for by in factors(terms, Intervals)), default=0.0)
+
+
 def count_monomials(rank: int, degree: int) -> int:
     return math.comb(rank + degree - 1, degree)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -50,6 +50,30 @@ class Doubts(NamedTuple):
     fed_back: Bool[Array, ""] | bool = False
 
 
+class Start(Tree):
+    """How the first training run began, which is where an exported ROM begins.
+
+    Attributes:
+        t: The time, after any delays.
+        spacing: The usual time between its snapshots.
+        states, inputs: A row for that time, after those for any delays. The states are reduced.
+    """
+
+    t: Float[Array, ""]
+    spacing: Float[Array, ""]
+    states: Float[Array, "rows r"]
+    params: Float[Array, " p"]
+    inputs: Float[Array, "rows m"]
+
+    @classmethod
+    def of(cls, run: Trajectory, delays: int) -> "Start":
+        """Of a reduced run."""
+        t, spacing = np.asarray(run.ts[delays]), np.asarray(np.median(np.diff(run.ts)))
+        return cls(
+            t, spacing, run.states[: delays + 1], params_of(run), inputs_of(run)[: delays + 1]
+        )
+
+
 class Domain(Tree):
     """What the training runs covered. None stands for unknown.
 
@@ -62,6 +86,7 @@ class Domain(Tree):
         chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
             Times between the steps, or a missing velocity, are then a doubt.
         duration: That of the longest run.
+        start: That of the first run.
     """
 
     params: Float[Array, "2 p"] | None = None
@@ -71,6 +96,7 @@ class Domain(Tree):
     information: Information | None = None
     chosen: bool = eqx.field(static=True, default=False)
     duration: Float[Array, ""] | None = None
+    start: Start | None = None
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, basis: Basis) -> "Domain":
@@ -152,15 +178,20 @@ class Domain(Tree):
             held = np.array(check_held(held, values.shape[1]))
         return Samples(ts.astype(dtype), values.astype(dtype), held)
 
+    def allowed_params(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """The least and the greatest that count as trained."""
+        low, high = params = cast(Array, self.params)
+        slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(params.dtype).eps) * abs(params).max(0)
+        return low - slack, high + slack
+
     def doubts(
         self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
     ) -> Doubts:
         """Those of a run from the full state `x0`, which gave these reduced states."""
         outside = untrained = start = uninformed = sparse = between = jnp.array(False)
         if self.params is not None and drive.params.size:
-            (low, high), eps = self.params, float(jnp.finfo(ts).eps)
-            slack = 1e-6 * (high - low) + 8 * eps * jnp.abs(self.params).max(0)
-            outside = ((drive.params < low - slack) | (drive.params > high + slack)).any()
+            low, high = self.allowed_params()
+            outside = ((drive.params < low) | (drive.params > high)).any()
         if self.gaps is not None:
             starts, ends = self.gaps.T
             overlap = jnp.minimum(ends, ts[-1]) - jnp.maximum(starts, ts[0])

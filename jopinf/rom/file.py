@@ -33,14 +33,14 @@ from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Known, Term
 from jopinf.model.tracing import UNSAVED
-from jopinf.rom.domain import Domain
+from jopinf.rom.domain import Domain, Start
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Accuracy, Decoding, Descent, Level, Output, Record, Sample, Trial
 
 FORMAT, VERSION = "jopinf ROM", 3
 KINDS: dict[str, Any] = {
-    "Readout": Readout, "Domain": Domain, "Information": Information,
+    "Readout": Readout, "Domain": Domain, "Start": Start, "Information": Information,
     "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,

@@ -20,10 +20,9 @@ from jopinf.data.trajectory import check_finite, check_resolution, check_times, 
 from jopinf.errors import require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
-from jopinf.model.coefficients import Intervals
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.terms import factors
+from jopinf.model.terms import first_time
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
@@ -228,6 +227,30 @@ class ROM:
         """Write the ROM to an HDF5 file, whole or not at all."""
         file.write(self, path, overwrite)
 
+    def export(
+        self,
+        path: Path,
+        *,
+        at: Any = None,
+        x0: Any = None,
+        velocity: Any = None,
+        params: Any = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the ROM as C99, if `path` ends in .c, with its .h; or as an FMU, for .fmu.
+
+        Args:
+            path: Its stem is the prefix of the names in C.
+            at: The entries of the state to give: indices into a flattened state, or names of
+                columns or variables. By default C gives all, and an FMU those of a small state.
+            x0, velocity, params: Where a run begins unless it is told otherwise, as in `predict`.
+                By default `x0` and `params` are the first training run's.
+            overwrite: Whether to replace files that exist.
+        """
+        from jopinf.export.files import export  # it builds on this module
+
+        export(self, path, at, {"x0": x0, "velocity": velocity, "params": params}, overwrite)
+
     def __repr__(self) -> str:
         concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
         return summary(self) if concrete else "ROM(traced)"
@@ -265,8 +288,7 @@ class ROM:
         doubted: bool = True,
     ) -> spectra.Point:
         model, dtype = self.model, require_precision(self.model.scale.dtype)
-        if t is None:
-            t = max((by.edges[0] for by in factors(model.terms, Intervals)), default=0.0)
+        t = first_time(model.terms) if t is None else t
         if inputs is None and self.domain.inputs:
             inputs = np.zeros(self.domain.inputs)
         ts = real(t, "t").astype(dtype).reshape(1)

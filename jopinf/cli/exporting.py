@@ -1,0 +1,46 @@
+"""The work of `jopinf export`."""
+
+import pathlib
+import re
+from typing import Any
+
+from jopinf.cli.options import numbers
+from jopinf.cli.prediction import read_state
+from jopinf.errors import listing, table
+from jopinf.export.files import export, targets
+from jopinf.rom.rom import ROM
+
+HEADINGS = {"param": "params", "input": "inputs", "output": "outputs", "entry": "entries"}
+
+
+def run_export(
+    rom: ROM,
+    output: pathlib.Path,
+    at: str | None,
+    files: dict[str, str | None],
+    params: str | None,
+    force: bool,
+) -> tuple[dict[str, Any], str]:
+    """Write the export, and return what it offers as data and as text."""
+    start = {name: read_state(spec, rom) if spec else None for name, spec in files.items()}
+    start["params"] = None if params is None else numbers(params, "--params")
+    entries = None if at is None else [_entry(item, rom.layout.names) for item in at.split(",")]
+    signals = export(rom, output, entries, start, force).signals
+    written = list(map(str, targets(output)))
+    result = {HEADINGS[role]: [one.name for one in group] for role, group in signals.items()}
+    rows = [
+        (f"  {HEADINGS[role]}", listing((one.label for one in group), 12))
+        for role, group in signals.items()
+        if group
+    ]
+    text = f"Saved {' and '.join(written)}\n{table(rows)}".rstrip()
+    return {"output": str(output), "files": written} | result, text
+
+
+def _entry(item: str, names: tuple[str, ...]) -> str | int | slice:
+    item = item.strip()
+    if item in names or not re.fullmatch(r"-?\d+|(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", item):
+        return item
+    return (
+        slice(*(int(end) if end else None for end in item.split(":"))) if ":" in item else int(item)
+    )

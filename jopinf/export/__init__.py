@@ -1,0 +1,1 @@
+"""A ROM as C, or as an FMU."""

@@ -1,0 +1,185 @@
+"""The C source of a ROM: the templates, filled in.
+
+A template is C in which `rom_` and `ROM_` stand for the model's own prefix. Lines that begin with
+`//%` choose and repeat its parts, and values stand in double braces.
+"""
+
+import functools
+import importlib.resources
+import math
+import re
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+from jaxtyping import Float
+
+import jopinf
+from jopinf.errors import require
+from jopinf.export import text
+from jopinf.export.interface import Interface, distinct
+from jopinf.export.polynomials import Block, Table, Thetas
+from jopinf.model.coefficients import Intervals, Params, loosened
+from jopinf.model.drive import SLACK
+from jopinf.model.terms import factors, jumps
+from jopinf.rom.rom import ROM
+from jopinf.rom.summary import facts
+
+MOST_NUMBERS = 10**7  # in the tables of the basis, which is what compilers bear
+FEW_NUMBERS = 2**16  # an encoder up to this size is kept where only some entries are decoded
+TOLD = ("equation", "rank", "time step", "decoder", "training error", "unseen error")
+
+
+class Decoder(NamedTuple):
+    """entries = center + shapes (x + curve(x)), with x padded by zeros. Gaps have a NaN center."""
+
+    center: Float[np.ndarray, " entries"]
+    shapes: Float[np.ndarray, "entries shapes"]
+
+
+def identifier(stem: str) -> str:
+    """The prefix of a model's names in C, from the name of its file."""
+    name = text.symbol(stem).lower()
+    return name if name[:1].isalpha() else f"rom_{name}".rstrip("_")
+
+
+def about(rom: ROM) -> list[str]:
+    """What someone who gets only the exported file should know."""
+    lines = [f"{name}: {fact}" for name, fact in facts(rom).items() if name in TOLD]
+    lines += [
+        f"defined from t = {by.edges[0]:g} to {by.edges[-1]:g}"
+        for by in dict.fromkeys(factors(rom.model.terms, Intervals))
+    ]
+    lines += [f"the ROM's unit of time: {rom.layout.time_unit}"] * bool(rom.layout.time_unit)
+    return lines + [f"warning: {one}" for one in (rom.record.warnings if rom.record else ())]
+
+
+class Source:
+    def __init__(self, rom: ROM, interface: Interface, prefix: str) -> None:
+        self.rom, self.interface, self.prefix = rom, interface, prefix
+        self.terms = rom.model.terms + (rom.readout.terms if rom.readout else ())
+        _, inputs = interface.start.inputs.shape
+        self.thetas = Thetas(rom.model, self.terms, interface.start.params.size, inputs)
+        # In single precision, the shortest decimal is nearer to the step that was meant.
+        self.step = None if rom.model.step is None else float(str(np.asarray(rom.model.step)))
+        self.intervals = list(dict.fromkeys(factors(self.terms, Intervals)))
+        self.templates = jinja2.Environment(
+            loader=jinja2.FunctionLoader(self._template),
+            line_statement_prefix="//%",
+            keep_trailing_newline=True,
+            undefined=jinja2.StrictUndefined,
+        )
+        for function in (text.number, text.comment, text.strings, text.room):
+            self.templates.filters[function.__name__] = function
+        self.templates.filters["rows"] = lambda one: text.rows(one.values.tolist(), one.labels)
+
+    def header(self) -> bytes:
+        return self.render("rom.h")
+
+    def body(self, header: str) -> bytes:
+        return self.render("rom.c", header=header)
+
+    def render(self, template: str, **values: Any) -> bytes:
+        return self.templates.get_template(template).render(self._values | values).encode()
+
+    def _template(self, name: str) -> str:
+        code = (importlib.resources.files("jopinf.export") / "templates" / name).read_text()
+        code = re.sub(r"(?m)^(//%.*\n)\n", r"\1{{ '' }}\n", code)  # Jinja would drop that line
+        prefixes = {"rom_": f"{self.prefix}_", "ROM_": f"{self.prefix.upper()}_"}
+        return re.sub(r"\b(rom|ROM)_", lambda found: prefixes[found[0]], code)
+
+    @functools.cached_property
+    def _values(self) -> dict[str, Any]:
+        rom, model, (signals, _, start) = self.rom, self.rom.model, self.interface
+        polynomials, tables = self._polynomials(), self.thetas.interpolations()
+        blocks = [block for polynomial in polynomials.values() for block in polynomial]
+        edges = jumps(model.terms if model.step is None else ())
+        basis, basis_tables = self._basis()
+        arrays = [
+            Table.of("start_x", "the exported start", start.x),
+            Table.of("start_p", "its parameters", start.params),
+            Table.of("start_u", "its inputs", start.inputs),
+            *[Table.of("jumps", "the times at which the operators change", edges)]
+            * bool(edges.size),
+            *(table for interpolation in tables for table in interpolation.tables),
+            *(block.table for block in blocks),
+            *basis_tables,
+        ]
+        symbols = {
+            role: distinct(text.symbol(one.name).upper() or str(j) for j, one in enumerate(group))
+            for role, group in signals.items()
+        }
+        return {
+            "version": jopinf.__version__,
+            "about": [line for fact in about(rom) for line in text.paragraph(fact)],
+            "signals": signals,
+            "symbols": symbols,
+            "start": start,
+            "rank": rom.rank,
+            "stack": model.stack,
+            "step": self.step,
+            "slack": SLACK,
+            "rate": None if model.rate is None else float(model.rate),
+            "feedthrough": model.feedthrough,
+            "scale": float(model.scale),
+            "limit": rom.integrator.limit,
+            "highest": max(1, *(block.degree for block in blocks)),
+            "edges": edges.size,
+            "tables": tables,
+            "arrays": arrays,
+            **polynomials,
+            **basis,
+            **self._ranges(),
+        }
+
+    def _polynomials(self) -> dict[str, list[Block]]:
+        model, curve, thetas = self.rom.model, self.rom.basis.curve, self.thetas
+        terms, operators = (
+            (curve.polynomial.terms, curve.polynomial.operators) if curve else ((), ())
+        )
+        return {
+            "rhs": thetas.blocks("operator", model.terms, model.operators, model.rank),
+            "readout": thetas.readout(self.rom.readout, model.rank),
+            "curve": thetas.blocks("curve", terms, operators, self.rom.rank),
+        }
+
+    def _basis(self) -> tuple[dict[str, Any], list[Table]]:
+        """With the scales multiplied in."""
+        basis, at, size = self.rom.basis, self.interface.at, math.prod(self.rom.basis.field)
+        center, scale = (
+            np.broadcast_to(np.asarray(a, float), size) for a in (basis.center, basis.scale)
+        )
+        center = center if basis.gaps is None else np.where(basis.gaps, np.nan, center)
+        modes = [basis.vectors, *([basis.curve.vectors] if basis.curve else [])]
+        shapes = scale[at, None] * np.hstack([np.asarray(vectors)[at] for vectors in modes])
+        is_whole = np.array_equal(at, np.arange(size))
+        encodes = is_whole or basis.dual.size <= FEW_NUMBERS
+        require(
+            shapes.size + encodes * basis.dual.size <= MOST_NUMBERS,
+            f"the modes of {at.size:,} entries are more than the {MOST_NUMBERS:,} numbers that a C "
+            "file should hold; pick fewer with at=.",
+        )
+        tables = [
+            Table.of("center", "the entries where x is zero", center[at]),
+            Table.of("shapes", "for each entry, its share in each mode", shapes),
+        ]
+        if encodes:
+            duals = np.asarray(basis.dual, float) / scale[:, None]
+            tables.append(Table.of("duals", "for each entry of a state, what it adds to x", duals))
+        if encodes and not is_whole:
+            tables.append(Table.of("whole_center", "the state where x is zero", center))
+        encoder = {"center": "center" if is_whole else "whole_center"} if encodes else None
+        values = {"decoder": Decoder(center[at], shapes), "encoder": encoder, "state_size": size}
+        return values, tables
+
+    def _ranges(self) -> dict[str, Any]:
+        """Where the model is defined, and where it was trained."""
+        domain, dtype = self.rom.domain, self.rom.model.scale.dtype
+        singular = dict.fromkeys(by for by in factors(self.terms, Params) if by.through)
+        gaps = np.zeros((0, 2)) if domain.gaps is None else np.asarray(domain.gaps, float)
+        return {
+            "spans": [loosened(by.edges[0], by.edges[-1], dtype) for by in self.intervals],
+            "singular": [theta for by in singular for theta in self.thetas.of(by)],
+            "trained": [] if domain.params is None else np.transpose(domain.allowed_params()),
+            "untrained": gaps + 1e-6 * np.diff(gaps) * [1, -1],
+        }

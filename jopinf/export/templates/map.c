@@ -1,0 +1,79 @@
+/* ---- Stepping a map ------------------------------------------------------------------------- */
+
+/* The model's samples are rows of inputs: a guess of the next, the present ones, and then those of
+ * ever earlier steps. */
+enum { SAMPLES = STACK + 2 };
+
+#define SLACK ({{ slack | number }} * ROM_STEP) /* by which a time may miss that of a step */
+
+static double time_of(const rom_model *model, double steps)
+{
+    return model->origin + steps * ROM_STEP;
+}
+
+/* A step belongs to the interval that it enters. */
+static moment present(const rom_model *model)
+{
+    const moment at = {model, time_of(model, model->steps + 0.5), model->samples};
+    return at;
+}
+
+/* Find the present state from the one before. */
+static void follow(rom_model *model)
+{
+    const moment at = {model, time_of(model, model->steps - 0.5), model->samples + ROM_INPUTS};
+    evaluate(at, model->before, model->x, NULL);
+    judge(model, model->t);
+}
+
+static void record(rom_model *model, const double inputs[])
+{
+    const int rows = model->steps > 0 || model->knows_history ? 2 : SAMPLES;
+    for (int row = 0; row < rows; row++)
+        copy(model->samples + row * ROM_INPUTS, inputs, ROM_INPUTS);
+}
+
+/* Take other inputs for the present step. */
+static void sample(rom_model *model, const double inputs[])
+{
+    record(model, inputs);
+//% if feedthrough
+    if (model->steps > 0)
+        follow(model);
+//% endif
+}
+
+static void prepare(rom_model *model)
+{
+    model->origin = model->t;
+    record(model, model->inputs);
+}
+
+static void advance(rom_model *model, double h)
+{
+    const double end = model->t + h;
+    while (time_of(model, model->steps + 1) <= end + SLACK && !(model->status & ROM_FAILED)) {
+        double inputs[ROM_ROOM(ROM_INPUTS)] = {0};
+        for (int i = SAMPLES * ROM_INPUTS - 1; i >= ROM_INPUTS; i--)
+            model->samples[i] = model->samples[i - ROM_INPUTS];
+        copy(model->before, model->x, N);
+        model->steps++;
+        model->substeps++;
+        extrapolate(model, time_of(model, model->steps) - model->t, inputs);
+        record(model, inputs);
+        follow(model);
+    }
+    /* Landing on the step itself keeps round-off from adding up in the time. */
+    const double last = time_of(model, model->steps);
+    model->t = model->substeps > 0 && fabs(end - last) <= SLACK ? last : end;
+}
+//% if stack > 1
+
+void rom_set_history(rom_model *model, const double inputs[])
+{
+    for (int lag = STACK - 1; lag > 0; lag--)
+        for (int i = 0; i < ROM_INPUTS; i++)
+            model->samples[(lag + 1) * ROM_INPUTS + i] = *inputs++;
+    model->knows_history = 1;
+}
+//% endif

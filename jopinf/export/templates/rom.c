@@ -1,0 +1,308 @@
+/* Written by jopinf {{ version }}. The header says how to use it. The code comes first, and the learned
+ * numbers last. */
+#include "{{ header }}"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "A failed run is told by NaN: compile this file without -ffast-math or -Ofast."
+#endif
+
+enum {
+    RANK = {{ rank }}, /* the modes */
+    STACK = ROM_START_STATES, /* the coordinates of each mode, which lie together */
+    N = ROM_COORDINATES,
+    SHAPES = {{ decoder.shapes.shape[1] }}, /* the modes, and any further ones of a curved decoder */
+    HIGHEST = {{ highest }} /* degree */
+};
+
+//% for table in arrays
+static const double {{ table.name }}[{{ table.values.size }}]; /* {{ table.meaning }} */
+//% endfor
+
+/* ---- Polynomials ---------------------------------------------------------------------------- */
+
+/* A sum of terms in `size` variables. Its Jacobian, by columns, may be NULL. */
+typedef struct {
+    const double *x;
+    int size, rows;
+    double *value, *jacobian;
+} polynomial;
+
+static void add_multiple(double *restrict sum, double factor, const double *restrict v, int count)
+{
+    for (int i = 0; i < count; i++)
+        sum[i] += factor * v[i];
+}
+
+/* Move on through x0 x0, x1 x0, x1 x1, x2 x0, ..., and say whether there was another. */
+static int next_monomial(int modes[], int degree, int size)
+{
+    int k = degree - 1;
+    if (degree == 0)
+        return 0;
+    for (; k > 0 && modes[k] == modes[k - 1]; k--)
+        modes[k] = 0;
+    return ++modes[k] < size;
+}
+
+/* The product of a monomial's factors, but for the one at `skipped`. */
+static double product(const double x[], const int modes[], int degree, int skipped)
+{
+    double result = 1;
+    for (int k = 0; k < degree; k++)
+        if (k != skipped)
+            result *= x[modes[k]];
+    return result;
+}
+
+/* Add theta times an operator, which has a column for each monomial of one degree. */
+static void add_term(const polynomial *sum, int degree, double theta, const double *column)
+{
+    const int rows = sum->rows;
+    int modes[HIGHEST] = {0};
+    if (theta == 0 || degree > HIGHEST)
+        return;
+    do {
+        add_multiple(sum->value, theta * product(sum->x, modes, degree, -1), column, rows);
+        for (int k = 0; sum->jacobian && k < degree; k++) {
+            const double slope = theta * product(sum->x, modes, degree, k);
+            add_multiple(sum->jacobian + modes[k] * rows, slope, column, rows);
+        }
+        column += rows;
+    } while (next_monomial(modes, degree, sum->size));
+}
+
+static void fill(double values[], int count, double value)
+{
+    for (int i = 0; i < count; i++)
+        values[i] = value;
+}
+
+static void copy(double to[], const double from[], int count)
+{
+    for (int i = 0; i < count; i++)
+        to[i] = from[i];
+}
+
+static int are_finite(const double values[], int count)
+{
+    for (int i = 0; i < count; i++)
+        if (!isfinite(values[i]))
+            return 0;
+    return 1;
+}
+//% if tables | selectattr("is_spline") | list
+
+//% include "spline.c"
+//% endif
+//% if tables | rejectattr("is_spline") | list
+
+//% include "simplices.c"
+//% endif
+
+/* ---- The model ------------------------------------------------------------------------------ */
+
+/* What a term may depend on. Its time only picks an interval. */
+typedef struct {
+    const rom_model *model;
+    double t;
+    const double *inputs;
+} moment;
+
+#define P(i) at.model->params[i]
+//% if step
+#define U(i, lag) at.inputs[((lag) + 1) * ROM_INPUTS + (i)] /* `lag` steps ago; -1 is the next */
+//% else
+#define U(i) at.inputs[i]
+//% endif
+//% macro terms(blocks)
+//% for block in blocks
+    add_term(&sum, {{ block.degree }}, {{ block.theta }}, {{ block.table.name }});
+//% endfor
+//% endmacro
+
+static void evaluate(moment at, const double x[], double value[], double jacobian[])
+{
+    const polynomial sum = {x, N, N, value, jacobian};
+    fill(value, N, 0);
+    fill(jacobian, jacobian ? N * N : 0, 0);
+{{ terms(rhs) }}    (void)at;
+}
+
+/* Flag what has gone wrong since the time `since`, and leave no numbers in a failed run. */
+static int judge(rom_model *model, double since)
+{
+    if (!isfinite(model->t) || model->t < since || !are_finite(model->inputs, ROM_INPUTS))
+        model->status |= ROM_UNDEFINED;
+//% for low, high in spans
+    if (model->t < {{ low | number }} || model->t > {{ high | number }})
+        model->status |= ROM_UNDEFINED;
+//% endfor
+//% for low, high in untrained
+    if (model->t > {{ low | number }} && since < {{ high | number }})
+        model->status |= ROM_EXTRAPOLATED;
+//% endfor
+    for (int i = 0; i < N && !(model->status & ROM_FAILED); i++)
+        if (!(fabs(model->x[i]) <= {{ limit | number }} * {{ "model->size" if scale else "fmax(model->size, 1)" }}))
+            model->status |= ROM_DIVERGED;
+    if (model->status & ROM_FAILED)
+        fill(model->x, N, NAN);
+    return model->status;
+}
+
+/* The inputs some time after the present. */
+static void extrapolate(const rom_model *model, double elapsed, double inputs[])
+{
+    const double *first = model->input_rates[0], *second = model->input_rates[1];
+    const double *third = model->input_rates[2];
+    for (int i = 0; i < ROM_INPUTS; i++) {
+        const double bend = second[i] + elapsed / 3 * third[i];
+        inputs[i] = model->inputs[i] + elapsed * (first[i] + elapsed / 2 * bend);
+    }
+}
+
+//% include "map.c" if step else "ode.c"
+
+/* ---- What the header offers ----------------------------------------------------------------- */
+
+static void take_params(rom_model *model, const double params[])
+{
+    const moment at = {model, 0, NULL};
+    int defined = are_finite(params, ROM_PARAMS);
+    copy(model->params, params, ROM_PARAMS);
+//% for theta in singular
+    defined &= isfinite({{ theta }}) != 0;
+//% endfor
+//% for table in tables
+    defined &= {{ table.call }},
+                      model->interpolated_{{ loop.index0 }}, {{ table.width }});
+//% endfor
+    if (!defined)
+        model->status |= ROM_UNDEFINED;
+//% for low, high in trained
+    if (P({{ loop.index0 }}) < {{ low | number }} || P({{ loop.index0 }}) > {{ high | number }})
+        model->status |= ROM_EXTRAPOLATED;
+//% endfor
+    (void)at;
+}
+
+int rom_start(rom_model *model, double t, const double x[], const double params[])
+{
+    /* The arguments may be the model's own, so it is cleared only once they are safe. */
+    double first[N], own[ROM_ROOM(ROM_PARAMS)] = {0};
+    copy(first, x ? x : start_x, N);
+    copy(own, params ? params : start_p, ROM_PARAMS);
+    memset(model, 0, sizeof *model);
+    model->t = t;
+    copy(model->x, first, N);
+    copy(model->inputs, start_u + {{ stack - 1 if step else 0 }} * ROM_INPUTS, ROM_INPUTS);
+    take_params(model, own);
+    if (!are_finite(first, N))
+        model->status |= ROM_UNDEFINED;
+    model->size = {{ scale | number }};
+    for (int i = 0; i < N; i++)
+        model->size = fmax(model->size, fabs(first[i]));
+    if (model->size == 0)
+        model->size = 1;
+    prepare(model);
+//% if start.knows_history
+    if (!x)
+        rom_set_history(model, start_u);
+//% endif
+    return judge(model, t);
+}
+
+void rom_set_inputs(rom_model *model, const double inputs[])
+{
+    copy(model->inputs, inputs, ROM_INPUTS);
+//% if step
+    if (model->t == time_of(model, model->steps))
+        sample(model, model->inputs);
+//% endif
+}
+
+int rom_step(rom_model *model, double h)
+{
+    const double since = model->t;
+    model->substeps = 0;
+    if (!(h >= 0 && isfinite(h)))
+        model->status |= ROM_UNDEFINED;
+    for (int order = 0; order < 3; order++)
+        if (!are_finite(model->input_rates[order], ROM_INPUTS))
+            model->status |= ROM_UNDEFINED;
+    if (judge(model, since) & ROM_FAILED)
+        return model->status;
+    advance(model, h);
+    extrapolate(model, h, model->inputs);
+    memset(model->input_rates, 0, sizeof model->input_rates);
+    return judge(model, since);
+}
+
+void rom_rhs(const rom_model *model, const double x[], double result[])
+{
+    double value[N]; /* so that the result may replace x */
+    evaluate(present(model), x, value, NULL);
+    copy(result, value, N);
+}
+
+void rom_outputs(const rom_model *model, double outputs[])
+{
+    const moment at = present(model);
+    const polynomial sum = {model->x, N, ROM_OUTPUTS, outputs, NULL};
+    fill(outputs, ROM_OUTPUTS, model->status & ROM_FAILED ? NAN : 0);
+{{ terms(readout) }}    (void)at, (void)sum;
+}
+
+void rom_decode(const double x[], double entries[])
+{
+    double own[RANK], amounts[SHAPES] = {0};
+    for (int j = 0; j < RANK; j++)
+        amounts[j] = own[j] = x[j * STACK];
+//% if curve
+    const polynomial sum = {own, RANK, SHAPES, amounts, NULL};
+{{ terms(curve) -}}
+//% endif
+    for (int i = 0; i < ROM_ENTRIES; i++) {
+        double entry = center[i];
+        for (int j = 0; j < SHAPES; j++)
+            entry += shapes[i * SHAPES + j] * amounts[j];
+        entries[i] = entry;
+    }
+}
+//% if encoder
+
+void rom_encode(const double states[], double x[])
+{
+    fill(x, N, 0);
+    for (int s = 0; s < STACK; s++, states += ROM_STATE_SIZE)
+        for (int i = 0; i < ROM_STATE_SIZE; i++) {
+            if (isnan({{ encoder.center }}[i])) /* a masked entry */
+                continue;
+//% if rate
+            const double away = s == 0 ? states[i] - {{ encoder.center }}[i] : states[i] / {{ rate | number }};
+//% else
+            const double away = states[i] - {{ encoder.center }}[i];
+//% endif
+            for (int j = 0; j < RANK; j++)
+                x[j * STACK + {{ "s" if rate else "STACK - 1 - s" }}] += duals[i * RANK + j] * away;
+        }
+}
+//% endif
+
+/* ---- Names and numbers ---------------------------------------------------------------------- */
+//% for role, group in signals.items() if group
+//% for part in ("name", "unit")
+
+const char rom_{{ role }}_{{ part }}s[{{ group | length }}][{{ group | map(attribute=part) | room }}] = {
+{{ group | map(attribute=part) | strings }}
+};
+//% endfor
+//% endfor
+//% for table in arrays
+
+static const double {{ table.name }}[{{ table.values.size }}] = {
+{{ table | rows }}
+};
+//% endfor

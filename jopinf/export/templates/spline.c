@@ -1,0 +1,15 @@
+/* A spline in one parameter, and whether that lies within its nodes. For each piece, `slopes` has
+ * the derivatives at its start: a row for each order. */
+static int spline(double p, double low, double high, const double starts[], int pieces,
+                  const double slopes[], int orders, double theta[], int width)
+{
+    int piece = 0;
+    while (piece + 1 < pieces && p >= starts[piece + 1])
+        piece++;
+    double power = 1;
+    for (int order = 0; order < orders; order++) {
+        add_multiple(theta, power, slopes + (piece * orders + order) * width, width);
+        power *= (p - starts[piece]) / (order + 1);
+    }
+    return p >= low && p <= high;
+}

@@ -1,0 +1,160 @@
+"""A ROM of every kind, with random operators so that each term matters, and ways to run them."""
+
+import ctypes
+import dataclasses
+import pathlib
+import subprocess
+import types
+
+import jax
+import numpy as np
+
+import jopinf
+from jopinf import Inputs, Interpolated, Intervals, Params, Term
+from jopinf.data.basis import Basis, Curve
+from jopinf.export import compilers
+from jopinf.model.coefficients import Moment
+from jopinf.model.polynomial import Polynomial
+from jopinf.model.terms import count_monomials, parse_form
+from jopinf.rom.domain import Domain
+from jopinf.rom.readout import Readout
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+CC = compilers.own_compiler() or list(compilers.ZIG)
+TS, PARAMS, RANK, SIZE = 1 + 0.1 * np.arange(31), np.array([1.3, 0.6]), 3, 7
+NODES = [[1, 0], [2, 0], [1, 1], [2, 1], [1.5, 0.3]]
+KINDS = {
+    "polynomial": {"form": ["cAHG", Term(4)], "params": 0, "inputs": 0, "outputs": False},
+    "driven": {"form": ["A[1/p]H[log p1]BpN", Term(0, Inputs(-1) * Inputs())], "curved": True},
+    "interpolated": {
+        "form": [
+            Term(1, Interpolated(NODES)),
+            Term(2, Interpolated([1, 1.1, 1.25, 1.5, 2], kind="cubic", index=0)),
+            Term(0, Interpolated([0, 0.5, 1], [[1, 0], [3, 1], [0, 2]], index=1) * Inputs()),
+        ]
+    },
+    "intervals": {
+        "form": [
+            "A",
+            Term(0, Intervals([1, 1.5, 2.23, 4])),
+            Term(1, Intervals([0, 3, 5]) * Params()),
+        ]
+    },
+    "second order": {"form": "AApHB", "stack": 2, "rate": 3.0, "curved": True},
+    "map": {"form": ["AHB", Term(0, Intervals([1, 1.5, 2.23, 4]))], "step": 0.1},
+    "delays": {"form": "AApHBN", "step": 0.1, "stack": 3, "curved": True},
+    "feedthrough": {"form": "AB", "step": 0.1, "stack": 2, "feedthrough": True},
+}
+
+
+def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=None, **memory):
+    """With centring, scales, an inner product and a masked entry."""
+    rng, size = np.random.default_rng(0), RANK * stack
+    terms, _ = parse_form(form)
+    columns = inputs * (stack + memory.get("feedthrough", 0) if step else 1)
+    at = Moment(*map(np.array, (1.0, 1.0, PARAMS[:params], np.ones(columns))))
+
+    def drawn(rows, term, variables=size):
+        shape = (rows, term.by(at).size, count_monomials(variables, term.degree))
+        return 0.3 * rng.normal(size=shape) / np.sqrt(np.prod(shape[1:])) / (1 + term.degree)
+
+    operators = [drawn(size, term).reshape(size, -1) for term in terms]
+    turn = rng.normal(size=(size, size))
+    known = np.kron(np.eye(RANK), np.eye(stack, k=-1)) / 2 if step else turn - turn.T - np.eye(size)
+    model = jopinf.Model.of(
+        [*terms, Term(1, entries=known)], [*operators, known], scale=1, step=step
+    )
+    model = dataclasses.replace(model, stack=stack, **memory)
+
+    gaps, weights = np.arange(SIZE) == 4, rng.uniform(1, 2, SIZE)
+    modes, _ = np.linalg.qr(rng.normal(size=(SIZE, RANK + 2)) * ~gaps[:, None])
+    modes /= np.sqrt(weights)[:, None]
+    vectors, further = np.split(modes, [RANK], axis=1)
+    curve = Curve(further, Polynomial((Term(2),), (drawn(RANK + 2, Term(2), RANK),)))
+    center, scale = rng.normal(size=SIZE), rng.uniform(1, 3, SIZE)
+    basis = Basis(vectors, weights[:, None] * vectors, center, scale, (SIZE,), (SIZE,), gaps=gaps)
+    basis = dataclasses.replace(basis, curve=curve if curved else None)
+
+    extra = (Term(2), Term(1, Params() * Inputs(0)))
+    direct = rng.normal(size=(2, columns)) * (np.arange(columns) < inputs * stack)
+    readout = outputs and Readout(
+        rng.normal(size=2), rng.normal(size=(2, size)), direct,
+        Polynomial(extra, tuple(drawn(2, term) for term in extra)),
+    )  # fmt: skip
+    domain = Domain(np.array([[1.0, 0.2], [1.9, 0.9]])[:, :params], inputs=inputs)
+    rom = jopinf.ROM(
+        model, basis, jopinf.Integrator(rtol=1e-10, atol=1e-12), readout or None, domain
+    )
+    return jax.device_put(jax.tree.map(np.asarray, rom))
+
+
+def case(kind):
+    """A ROM, a start for it, and inputs that change at every third time."""
+    rom, rng = made(**KINDS[kind]), np.random.default_rng(1)
+    states = np.asarray(rom.basis.decode(0.5 * rng.normal(size=(3, RANK))))
+    start = {"x0": states[: rom.model.stack] if rom.model.delays else states[0]}
+    if rom.model.rate is not None:
+        start["velocity"] = states[1] - states[2]
+    inputs = np.repeat(rng.normal(size=(11, rom.domain.inputs)), 3, axis=0)[: TS.size]
+    return rom, start, inputs
+
+
+def predicted(rom, start, inputs, ts=TS, params=PARAMS):
+    params = params[: rom.domain.params.shape[1]]
+    if inputs.size:
+        inputs = np.vstack([inputs[[0] * rom.model.delays], inputs])
+    given = {"params": params if params.size else None, "inputs": inputs if inputs.size else None}
+    found = rom.predict(ts=ts, **start, **given, held=True)
+    assert found.ok
+    return found
+
+
+class Compiled:
+    """An export, compiled with every warning as an error."""
+
+    def __init__(self, rom, folder, **options):
+        rom.export(folder / "rom.c", **options)
+        sources = [folder / "rom.c", pathlib.Path(__file__).with_name("driver.c")]
+        command = [*CC, *STRICT, "-O2", "-shared", "-fPIC", f"-I{folder}", *sources, "-lm"]
+        subprocess.run([*command, "-o", folder / "rom.so"], check=True)
+        self.library = ctypes.CDLL(str(folder / "rom.so"))
+        self.sizes = list((ctypes.c_int * 5).in_dll(self.library, "sizes"))
+
+    def encode(self, *states):
+        x = np.zeros(self.sizes[-1])
+        self.library.rom_encode(pointer(np.array(states)), pointer(x))
+        return x
+
+    def __call__(self, ts, inputs=None, x=None, params=None, history=None, most=0, tolerance=0):
+        """`inputs` has rows of values, or for each time a row for them and each derivative."""
+        _, m, *widths = self.sizes
+        table = np.zeros((len(ts), 4, m))
+        if m:
+            given = np.reshape(inputs, (len(ts), -1, m))
+            table[:, : given.shape[1]] = given
+        outputs, entries, rates = (np.zeros((len(ts), width)) for width in widths)
+        counts = np.zeros((len(ts), 2), np.dtype(ctypes.c_long))
+        arrays = [
+            None if a is None else np.array(a, float) for a in (ts, x, params, table, history)
+        ]
+        self.library.run(
+            len(ts), *map(pointer, arrays), most, ctypes.c_double(tolerance),
+            *map(pointer, (outputs, entries, rates, counts)),
+        )  # fmt: skip
+        status, substeps = counts.T
+        return types.SimpleNamespace(
+            outputs=outputs, states=entries, rates=rates, status=status, substeps=substeps[1:]
+        )
+
+
+def pointer(array):
+    return None if array is None else array.ctypes.data_as(ctypes.c_void_p)
+
+
+def plain(form, operators, **options):
+    """A ROM whose state is its coordinates."""
+    model = jopinf.Model.of(form, [np.array(operator, float) for operator in operators], **options)
+    eye, shape = np.eye(model.rank), (model.rank,)
+    return jax.device_put(
+        jopinf.ROM(model, Basis(eye, eye, np.zeros(()), np.ones(()), shape, shape))
+    )

@@ -1,0 +1,237 @@
+import ctypes
+import dataclasses
+import struct
+import subprocess
+import zipfile
+
+import fmpy
+import h5py
+import numpy as np
+import pytest
+from fmpy.fmi1 import FMICallException
+from fmpy.validation import validate_fmu
+
+import jopinf
+from jopinf.data.layout import Layout
+from jopinf.export import compilers
+from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, plain, predicted
+from tests.systems import gap
+
+MODES = ("ModelExchange", "CoSimulation")
+
+
+@pytest.fixture(autouse=True)
+def one_binary(request, monkeypatch):
+    """Four take four times as long."""
+    if compilers.own_compiler() and "three_systems" not in request.node.name:
+        monkeypatch.setattr(compilers, "has_zig", lambda: False)
+
+
+def exported(rom, path, **options):
+    rom.export(path, **options)
+    assert validate_fmu(str(path)) == []
+    return str(path)
+
+
+def variables(path, causality):
+    found = fmpy.read_model_description(path).modelVariables
+    return {one.name: one for one in found if one.causality == causality}
+
+
+def simulated(path, mode, ts, held=None, params=(), **options):
+    """The outputs at each time, after the inputs of that time have been set."""
+    names, signals = list(variables(path, "input")), None
+    if names:
+        rows = np.c_[np.repeat(np.r_[ts, 2 * ts[-1] - ts[-2]], 2)[1:-1], np.repeat(held, 2, axis=0)]
+        signals = np.rec.fromarrays(rows.T, names=["time", *names])
+
+    def record_anew(time, recorder):
+        """FMPy reads a co-simulation's outputs before it sets the new inputs."""
+        now = held[np.abs(ts - time).argmin()]
+        recorder.fmu.setReal([one.valueReference for one in variables(path, "input").values()], now)
+        recorder.rows.pop()
+        recorder.sample(time, force=True)
+        return True
+
+    found = fmpy.simulate_fmu(
+        path, fmi_type=mode, start_time=ts[0], stop_time=ts[-1], output_interval=ts[1] - ts[0],
+        input=signals, record_events=False,
+        start_values=dict(zip(variables(path, "parameter"), params, strict=False)),
+        step_finished=record_anew if names and mode == "CoSimulation" else None, **options,
+    )  # fmt: skip
+    np.testing.assert_allclose(found["time"], ts)
+    return np.column_stack([found[name] for name in found.dtype.names[1:]])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_both_modes_of_every_kind_agree_with_predict(kind, tmp_path):
+    rom, start, inputs = case(kind)
+    found, path = predicted(rom, start, inputs), exported(rom, tmp_path / "rom.fmu", **start)
+    wanted = np.delete(found.states, 4, axis=1)
+    wanted = wanted if found.outputs is None else np.hstack([found.outputs, wanted])
+    for mode in MODES:
+        np.testing.assert_allclose(
+            simulated(path, mode, TS, inputs, PARAMS), wanted, atol=2e-6, rtol=0
+        )
+    zipfile.ZipFile(path).extractall(tmp_path)
+    command = [*CC, *STRICT, "-O2", f"-I{compilers.fmi_headers()}", "-c", "rom_fmu.c"]
+    subprocess.run(command, cwd=tmp_path / "sources", check=True)
+
+
+def test_names_and_units_come_from_the_file_and_time_is_in_seconds(tmp_path):
+    ts, u = np.arange(0, 4000.0, 20), np.sin(np.arange(200) / 9) + np.arange(200) / 200
+    x = np.asarray(plain("AB", [[[-2e-3]], [[3e-3]]]).predict([1], ts, inputs=u).states)
+    head = "time,T,heater,flux,length\nms,K,W,W/m^2,m"
+    np.savetxt(
+        tmp_path / "rig.csv",
+        np.c_[ts, x, u, 2 * x, 3 + 0 * u],
+        delimiter=",",
+        header=head,
+        comments="",
+    )
+    run = jopinf.read(tmp_path / "rig.csv", inputs="heater", outputs="flux", params="length")
+    jopinf.fit(run, "ApB", basis=False, readout="A").save(tmp_path / "rig.h5")
+    path = exported(rom := jopinf.load(tmp_path / "rig.h5"), tmp_path / "rig.fmu")
+    roles = ("independent", "parameter", "input", "output")
+    units = {name: one.unit for role in roles for name, one in variables(path, role).items()}
+    assert units == {"time": "s", "length": "m", "heater": "W", "flux": "W/m^2", "T": "K"}
+    description = fmpy.read_model_description(path)
+    assert not any(d.causality == "input" for one in description.outputs for d in one.dependencies)
+
+    wanted = rom.predict([1], ts, params=3, inputs=lambda t: t / 4000).states[:, 0]
+    ramp = np.rec.fromarrays([[0, 4.0], [0, 1.0]], names=["time", "heater"])
+    assert float(description.defaultExperiment.stepSize) == 0.02
+    for mode in MODES:  # the default experiment is the training run's
+        found = fmpy.simulate_fmu(
+            path,
+            fmi_type=mode,
+            input=ramp,
+            output_interval=0.02,
+            set_input_derivatives=True,
+            record_events=False,
+        )
+        assert gap(found["time"], ts / 1000) < 1e-12 and gap(found["T"], wanted) < 1e-6
+
+
+def test_a_field_gives_its_unit_to_its_entries_and_a_large_one_asks_for_at(tmp_path):
+    ts = np.linspace(0, 1, 30)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["t"], file["p"] = ts, np.outer(np.exp(-ts), np.arange(300))
+        file["p"].attrs["units"] = "Pa"
+    rom = jopinf.fit(jopinf.read(tmp_path / "run.h5"), "A", rank=1)
+    path = exported(rom, tmp_path / "some.fmu", at=[7, -1])
+    assert {n: v.unit for n, v in variables(path, "output").items()} == {"p_7": "Pa", "p_299": "Pa"}
+    assert gap(simulated(path, MODES[1], ts), np.outer(np.exp(-ts), [7, 299])) < 1e-5
+    with pytest.warns(UserWarning, match="pick entries with at="):
+        assert list(variables(exported(rom, tmp_path / "all.fmu"), "output")) == ["reduced_0"]
+
+
+def test_names_stay_text(tmp_path):
+    columns = (
+        '*/ #error "x" /*',
+        "a??/",
+        "]]><b>&amp;%s%n\\",
+        "{{ 7 * 7 }} rom_x",
+        "",
+        "time",
+        "Θ [°C]",
+    )
+    names = {
+        "inputs": ("a\nb\x00\ud800", "a??/"),
+        "outputs": ("a b", "a-b"),
+        "params": ("9", "f(x)"),
+    }
+    layout = Layout(columns, units={"a b": '"/><x y="*/'}, time_unit="*/ years", **names)
+    rom, start, inputs = case("driven")
+    rom = dataclasses.replace(rom, layout=layout, basis=dataclasses.replace(rom.basis, gaps=None))
+    start["x0"] = np.nan_to_num(start["x0"])
+    library = Compiled(rom, tmp_path, **start).library
+    table = (ctypes.c_char * (1 + len(columns[2])) * 7).in_dll(library, "rom_entry_names")
+    assert tuple(row.value.decode() for row in table) == columns
+
+    path = exported(rom, tmp_path / "<a & b>.fmu", **start)
+    outputs = variables(path, "output")
+    assert list(outputs) == [
+        "a b",
+        "a-b",
+        columns[0],
+        "a??/_2",
+        *columns[2:4],
+        "entry",
+        "time_2",
+        columns[6],
+    ]
+    assert (outputs["a b"].unit, outputs[columns[6]].unit) == (layout.units["a b"], "°C")
+    assert list(variables(path, "input")) == ["a b\ufffd\ufffd", "a??/"]
+    assert variables(path, "parameter")["f(x)"].unit is None
+    assert np.isfinite(simulated(path, MODES[1], TS, inputs, PARAMS)).all()
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_divergence_is_an_error_and_extrapolation_a_warning(mode, tmp_path, capfd):
+    path = exported(plain("Ap", [[[1]]]), tmp_path / "rom.fmu", x0=[1], params=30)
+    with pytest.raises(FMICallException):
+        simulated(path, mode, TS)
+    assert "diverged" in capfd.readouterr().out
+    rom, start, inputs = case("interpolated")
+    path = exported(rom, tmp_path / "nodes.fmu", **start)
+    simulated(path, mode, TS, inputs, [1.95, 0.5])
+    assert capfd.readouterr().out.count("outside the trained range") == 1
+    with pytest.raises(FMICallException):
+        simulated(path, mode, TS, inputs, [3, 0.5])
+    assert "not defined" in capfd.readouterr().out
+
+
+def test_a_co_simulation_can_be_rolled_back_reset_and_not_misused(tmp_path):
+    path = exported(plain("Ap", [[[-1]]]), tmp_path / "rom.fmu", x0=[1], params=2)
+    description = fmpy.read_model_description(path)
+    places = {one.name: [one.valueReference] for one in description.modelVariables}
+    fmu = fmpy.instantiate_fmu(fmpy.extract(path, tmp_path / "rom"), description, MODES[1])
+    for x0 in (3, None):
+        fmu.setupExperiment(startTime=5)
+        fmu.enterInitializationMode()
+        if x0:
+            fmu.setReal(places["reduced_0"], [x0])
+        assert fmu.getReal(places["states_0"]) == [x0 or 1]
+        fmu.exitInitializationMode()
+        saved = fmu.serializeFMUstate(fmu.getFMUstate())
+        for h in (1, 0.25):
+            fmu.doStep(5, h)
+            assert gap(fmu.getReal(places["states_0"]), (x0 or 1) * np.exp(-2 * h)) < 1e-7
+            fmu.setFMUstate(fmu.deSerializeFMUstate(saved))
+        for misuse in (
+            lambda: fmu.setReal(places["params_0"], [1]),
+            lambda: fmu.getReal([99]),
+            lambda: fmu.doStep(7, 1),
+        ):
+            with pytest.raises(FMICallException):
+                misuse()
+        fmu.reset()
+    fmu.freeInstance()
+
+
+def test_the_extra_compiles_for_three_systems_with_no_compiler_of_the_users(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+    rom = plain("A", [[[-1]]])
+    path = exported(rom, tmp_path / "Decay.fmu", x0=[1])
+    assert gap(simulated(path, MODES[1], TS)[:, 0], np.exp(1 - TS)) < 1e-7
+    archive = zipfile.ZipFile(path)
+    assert not [name for name in archive.namelist() if "fmi2" in name]
+    windows, mac = (
+        archive.read(f"binaries/{n}") for n in ("win64/decay.dll", "darwin64/decay.dylib")
+    )
+    assert windows[:2] == b"MZ" and b"\0fmi2DoStep\0" in windows
+    assert struct.unpack_from(">2I", mac) == (0xCAFEBABE, 2)
+    for place, wanted in ((8, 0x01000007), (28, 0x0100000C)):  # x86-64 and arm64
+        processor, _, offset, size = struct.unpack_from(">4I", mac, place)
+        assert processor == wanted and b"_fmi2DoStep\0" in mac[offset : offset + size]
+        assert struct.unpack_from("<2I", mac, offset) == (0xFEEDFACF, wanted)
+
+    monkeypatch.setattr(compilers, "has_zig", lambda: False)
+    with pytest.raises(ValueError, match=r"needs a C compiler.*\[fmu\]"):
+        rom.export(tmp_path / "other.fmu", x0=[1])
+    monkeypatch.setenv("CC", "/usr/bin/false")
+    with pytest.raises(OSError, match="failed to compile the FMU, so nothing was written"):
+        rom.export(tmp_path / "other.fmu", x0=[1])
+    assert [file.name for file in tmp_path.iterdir()] == ["Decay.fmu"]
