@@ -13,6 +13,7 @@ import scipy.integrate
 
 import jopinf
 from bench.cases import TIMES, burgers_problem
+from bench.exported import exported_steps
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
 
@@ -178,6 +179,7 @@ def structure(options):
 
 
 MEASUREMENTS = {
+    "export": exported_steps,
     "reading": reading,
     "structure": structure,
     "gradient": gradient,

@@ -43,6 +43,11 @@ def identifier(stem: str) -> str:
     return name if name[:1].isalpha() else f"rom_{name}".rstrip("_")
 
 
+def _symbol(name: str) -> str:
+    """For a constant that already says the role."""
+    return re.sub(r"^(PARAM|INPUT|OUTPUT|STATE)S_(?=\d+$)", "", text.symbol(name).upper())
+
+
 def about(rom: ROM) -> list[str]:
     """What someone who gets only the exported file should know."""
     lines = [f"{name}: {fact}" for name, fact in facts(rom).items() if name in TOLD]
@@ -106,7 +111,7 @@ class Source:
             *basis_tables,
         ]
         symbols = {
-            role: distinct(text.symbol(one.name).upper() or str(j) for j, one in enumerate(group))
+            role: distinct(_symbol(one.name) or str(j) for j, one in enumerate(group))
             for role, group in signals.items()
         }
         return {

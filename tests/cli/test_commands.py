@@ -53,6 +53,23 @@ def test_from_files_to_a_rom_and_its_errors(run):
     )
 
 
+def test_export_writes_what_the_library_does_and_replaces_nothing(run, folder):
+    np.save("x0.npy", RUNS[1].states[0])
+    found = json.loads(run("export rom.h5 --at 1,-1,4:8:2 --initial x0.npy -o a.c --json").out)
+    assert found["entries"] == [f"states_{j}" for j in (1, 11, 4, 6)]
+    (folder / "own").mkdir()
+    quadratic_rom().export("own/a.c", at=[1, 11, 4, 6], x0=RUNS[1].states[0])
+    assert all((folder / f).read_text() == (folder / "own" / f).read_text() for f in found["files"])
+    (folder / "a.c").unlink()
+    assert (
+        "a.h exists; choose another name, or pass --force"
+        in run("export rom.h5 -o a.c", code=2).err
+    )
+    assert "--at names 'T'" in run("export rom.h5 --at T -o b.c", code=2).err
+    assert "states_11" in run("export rom.h5 -o a.fmu").out and (folder / "a.fmu").exists()
+    run("export rom.h5 -o a.c --force")
+
+
 def test_a_parametric_fit_with_a_mass_matrix(run, heat, heat_runs, heat_rom):
     for i, one in enumerate(heat_runs):
         np.savez(f"{i}.npz", t=one.ts, u=one.states, kappa=one.params)

@@ -62,12 +62,13 @@ def test_smooth_inputs_a_history_and_steps_of_any_length(tmp_path):
         np.testing.assert_allclose(found.states, wanted.states, atol=1e-7, rtol=0)
 
 
-def test_a_map_holds_between_its_steps_and_keeps_its_time(tmp_path):
+@pytest.mark.parametrize("calls", [4, 1000])
+def test_a_map_holds_between_its_steps_and_keeps_its_time(calls, tmp_path):
     run = Compiled(plain("AB", [[[1]], [[1]]], step=0.1), tmp_path, x0=[0])
-    ts = 0.025 * np.arange(40_001)
-    sums = np.r_[0, np.cumsum(np.cos(ts[::4]))]
+    ts = 0.1 / calls * np.arange(40_001)
+    sums = np.r_[0, np.cumsum(np.cos(ts[::calls]))]
     np.testing.assert_allclose(
-        run(ts, np.cos(ts)).states[:, 0], np.repeat(sums, 4)[: ts.size], atol=1e-9
+        run(ts, np.cos(ts)).states[:, 0], np.repeat(sums, calls)[: ts.size], atol=1e-9
     )
 
 

@@ -1,5 +1,8 @@
 import ctypes
 import dataclasses
+import os
+import pathlib
+import shutil
 import struct
 import subprocess
 import zipfile
@@ -18,13 +21,6 @@ from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, pl
 from tests.systems import gap
 
 MODES = ("ModelExchange", "CoSimulation")
-
-
-@pytest.fixture(autouse=True)
-def one_binary(request, monkeypatch):
-    """Four take four times as long."""
-    if compilers.own_compiler() and "three_systems" not in request.node.name:
-        monkeypatch.setattr(compilers, "has_zig", lambda: False)
 
 
 def exported(rom, path, **options):
@@ -98,19 +94,21 @@ def test_names_and_units_come_from_the_file_and_time_is_in_seconds(tmp_path):
     description = fmpy.read_model_description(path)
     assert not any(d.causality == "input" for one in description.outputs for d in one.dependencies)
 
-    wanted = rom.predict([1], ts, params=3, inputs=lambda t: t / 4000).states[:, 0]
-    ramp = np.rec.fromarrays([[0, 4.0], [0, 1.0]], names=["time", "heater"])
-    assert float(description.defaultExperiment.stepSize) == 0.02
-    for mode in MODES:  # the default experiment is the training run's
-        found = fmpy.simulate_fmu(
-            path,
-            fmi_type=mode,
-            input=ramp,
-            output_interval=0.02,
-            set_input_derivatives=True,
-            record_events=False,
-        )
-        assert gap(found["time"], ts / 1000) < 1e-12 and gap(found["T"], wanted) < 1e-6
+    usual = description.defaultExperiment
+    assert [float(t) for t in (usual.startTime, usual.stepSize, usual.stopTime)] == [0, 0.02, 3.98]
+    wanted = rom.predict([1], ts, params=3, inputs=u, held=True).states
+    for mode in MODES:
+        assert gap(simulated(path, mode, ts / 1000, u[:, None])[:, 1:], wanted) < 1e-6
+
+    fmu = fmpy.instantiate_fmu(fmpy.extract(path, tmp_path / "rig"), description, MODES[1])
+    heater, temperature = variables(path, "input")["heater"], variables(path, "output")["T"]
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    fmu.setRealInputDerivatives([heater.valueReference] * 2, [1, 2], [0.5, -0.2])
+    fmu.doStep(0, 3)
+    wanted = rom.predict([1], [0, 3000], params=3, inputs=lambda t: t / 2e3 - (t / 1e3) ** 2 / 10)
+    assert gap(fmu.getReal([temperature.valueReference]), wanted.states[1]) < 1e-6
+    fmu.freeInstance()
 
 
 def test_a_field_gives_its_unit_to_its_entries_and_a_large_one_asks_for_at(tmp_path):
@@ -146,7 +144,7 @@ def test_names_stay_text(tmp_path):
     rom = dataclasses.replace(rom, layout=layout, basis=dataclasses.replace(rom.basis, gaps=None))
     start["x0"] = np.nan_to_num(start["x0"])
     library = Compiled(rom, tmp_path, **start).library
-    table = (ctypes.c_char * (1 + len(columns[2])) * 7).in_dll(library, "rom_entry_names")
+    table = (ctypes.c_char * (1 + max(map(len, columns))) * 7).in_dll(library, "rom_entry_names")
     assert tuple(row.value.decode() for row in table) == columns
 
     path = exported(rom, tmp_path / "<a & b>.fmu", **start)
@@ -210,6 +208,55 @@ def test_a_co_simulation_can_be_rolled_back_reset_and_not_misused(tmp_path):
     fmu.freeInstance()
 
 
+@pytest.mark.skipif(not compilers.own_compiler(), reason="needs a C compiler")
+def test_without_the_extra_the_users_compiler_serves_this_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(compilers, "has_zig", lambda: False)
+    path = exported(plain("A", [[[-1]]]), tmp_path / "rom.fmu", x0=[1])
+    assert sum(name.startswith("binaries") for name in zipfile.ZipFile(path).namelist()) == 1
+    assert gap(simulated(path, MODES[0], TS)[:, 0], np.exp(1 - TS)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("wine"), reason="needs Wine")
+@pytest.mark.parametrize("kind", ["driven", "delays", "large"])
+def test_the_windows_binary_under_wine(kind, tmp_path, tmp_path_factory):
+    """The large model's stack frames need Windows' own probe."""
+    if kind == "large":
+        rom, start = plain("A", [np.eye(150, k=1) - 2 * np.eye(150)]), {"x0": np.ones(150)}
+    else:
+        rom, start, _ = case(kind)
+    path = exported(rom, tmp_path / "rom.fmu", **start)
+    fmpy.extract(path, tmp_path / "rom")
+    build = [
+        *compilers.ZIG,
+        "cc",
+        "-target",
+        "x86_64-windows-gnu",
+        "-O2",
+        "-g0",
+        "-o",
+        "importer.exe",
+    ]
+    source = pathlib.Path(__file__).with_name("importer.c")
+    subprocess.run([*build, f"-I{compilers.fmi_headers()}", source], cwd=tmp_path, check=True)
+    first, *_ = variables(path, "output").values()
+    command = [
+        "rom/binaries/win64/rom.dll",
+        fmpy.read_model_description(path).guid,
+        str(first.valueReference),
+    ]
+    home = {"WINEPREFIX": str(tmp_path_factory.getbasetemp() / "wine"), "WINEDEBUG": "-all"}
+    done = subprocess.run(
+        ["wine", "importer.exe", *command],
+        cwd=tmp_path,
+        env=os.environ | home,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    wanted = fmpy.simulate_fmu(path, start_time=0, stop_time=1, output_interval=0.1)[first.name][1:]
+    assert np.ptp(wanted) and gap(np.array(done.stdout.split(), float), wanted) < 1e-12
+
+
 def test_the_extra_compiles_for_three_systems_with_no_compiler_of_the_users(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("CC", raising=False)
@@ -232,6 +279,6 @@ def test_the_extra_compiles_for_three_systems_with_no_compiler_of_the_users(tmp_
     with pytest.raises(ValueError, match=r"needs a C compiler.*\[fmu\]"):
         rom.export(tmp_path / "other.fmu", x0=[1])
     monkeypatch.setenv("CC", "/usr/bin/false")
-    with pytest.raises(OSError, match="failed to compile the FMU, so nothing was written"):
+    with pytest.raises(OSError, match="failed to compile for this machine, so nothing was written"):
         rom.export(tmp_path / "other.fmu", x0=[1])
     assert [file.name for file in tmp_path.iterdir()] == ["Decay.fmu"]

@@ -315,8 +315,8 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info)
     const snapshot *now = &((instance *)c)->now;
     const double next = {{ "time_of(&now->model, now->model.steps + 1)" if step else "next_jump(now->side)" }};
     memset(info, 0, sizeof *info);
-    info->nextEventTimeDefined = isfinite(next) != 0;
-    info->nextEventTime = isfinite(next) ? next * SECONDS : 0;
+    info->nextEventTimeDefined = is_finite(next);
+    info->nextEventTime = is_finite(next) ? next * SECONDS : 0;
     return status;
 }
 

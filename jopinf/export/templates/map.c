@@ -4,8 +4,6 @@
  * ever earlier steps. */
 enum { SAMPLES = STACK + 2 };
 
-#define SLACK ({{ slack | number }} * ROM_STEP) /* by which a time may miss that of a step */
-
 static double time_of(const rom_model *model, double steps)
 {
     return model->origin + steps * ROM_STEP;
@@ -52,7 +50,9 @@ static void prepare(rom_model *model)
 static void advance(rom_model *model, double h)
 {
     const double end = model->t + h;
-    while (time_of(model, model->steps + 1) <= end + SLACK && !(model->status & ROM_FAILED)) {
+    /* A time may miss that of a step by a little, if that is little beside h too. */
+    const double slack = {{ slack | number }} * fmin(h, ROM_STEP) + 1e-15 * fabs(end);
+    while (time_of(model, model->steps + 1) <= end + slack && !(model->status & ROM_FAILED)) {
         double inputs[ROM_ROOM(ROM_INPUTS)] = {0};
         for (int i = SAMPLES * ROM_INPUTS - 1; i >= ROM_INPUTS; i--)
             model->samples[i] = model->samples[i - ROM_INPUTS];
@@ -65,7 +65,7 @@ static void advance(rom_model *model, double h)
     }
     /* Landing on the step itself keeps round-off from adding up in the time. */
     const double last = time_of(model, model->steps);
-    model->t = model->substeps > 0 && fabs(end - last) <= SLACK ? last : end;
+    model->t = model->substeps > 0 && fabs(end - last) <= slack ? last : end;
 }
 //% if stack > 1
 

@@ -141,7 +141,7 @@ static double attempt(rom_model *model, stretch part, double elapsed, double h, 
         next[i] += error;
         squares += share * share;
     }
-    return isnan(squares) ? HUGE_VAL : sqrt(squares / N);
+    return is_finite(squares) ? sqrt(squares / N) : HUGE_VAL;
 }
 
 /* The substeps follow the tolerance. But if the last quarter of them would not arrive so, they

@@ -86,10 +86,13 @@ static void copy(double to[], const double from[], int count)
         to[i] = from[i];
 }
 
+/* Some C libraries make a call of isfinite. */
+static int is_finite(double value) { return fabs(value) < HUGE_VAL; }
+
 static int are_finite(const double values[], int count)
 {
     for (int i = 0; i < count; i++)
-        if (!isfinite(values[i]))
+        if (!is_finite(values[i]))
             return 0;
     return 1;
 }
@@ -134,7 +137,7 @@ static void evaluate(moment at, const double x[], double value[], double jacobia
 /* Flag what has gone wrong since the time `since`, and leave no numbers in a failed run. */
 static int judge(rom_model *model, double since)
 {
-    if (!isfinite(model->t) || model->t < since || !are_finite(model->inputs, ROM_INPUTS))
+    if (!is_finite(model->t) || model->t < since || !are_finite(model->inputs, ROM_INPUTS))
         model->status |= ROM_UNDEFINED;
 //% for low, high in spans
     if (model->t < {{ low | number }} || model->t > {{ high | number }})
@@ -173,7 +176,7 @@ static void take_params(rom_model *model, const double params[])
     int defined = are_finite(params, ROM_PARAMS);
     copy(model->params, params, ROM_PARAMS);
 //% for theta in singular
-    defined &= isfinite({{ theta }}) != 0;
+    defined &= is_finite({{ theta }});
 //% endfor
 //% for table in tables
     defined &= {{ table.call }},
@@ -197,7 +200,7 @@ int rom_start(rom_model *model, double t, const double x[], const double params[
     memset(model, 0, sizeof *model);
     model->t = t;
     copy(model->x, first, N);
-    copy(model->inputs, start_u + {{ stack - 1 if step else 0 }} * ROM_INPUTS, ROM_INPUTS);
+    copy(model->inputs, start_u{{ " + (STACK - 1) * ROM_INPUTS" if step and stack > 1 }}, ROM_INPUTS);
     take_params(model, own);
     if (!are_finite(first, N))
         model->status |= ROM_UNDEFINED;
@@ -227,7 +230,7 @@ int rom_step(rom_model *model, double h)
 {
     const double since = model->t;
     model->substeps = 0;
-    if (!(h >= 0 && isfinite(h)))
+    if (!(h >= 0 && is_finite(h)))
         model->status |= ROM_UNDEFINED;
     for (int order = 0; order < 3; order++)
         if (!are_finite(model->input_rates[order], ROM_INPUTS))
@@ -278,7 +281,7 @@ void rom_encode(const double states[], double x[])
     fill(x, N, 0);
     for (int s = 0; s < STACK; s++, states += ROM_STATE_SIZE)
         for (int i = 0; i < ROM_STATE_SIZE; i++) {
-            if (isnan({{ encoder.center }}[i])) /* a masked entry */
+            if (!is_finite({{ encoder.center }}[i])) /* a masked entry */
                 continue;
 //% if rate
             const double away = s == 0 ? states[i] - {{ encoder.center }}[i] : states[i] / {{ rate | number }};

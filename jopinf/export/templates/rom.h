@@ -31,7 +31,12 @@ extern "C" {
 #define ROM_OUTPUTS {{ signals.output | length }}
 #define ROM_ENTRIES {{ decoder.center | length }} /* of the full state, that rom_decode gives */
 #define ROM_STATE_SIZE {{ state_size }} /* the entries of the whole state */
-#define ROM_COORDINATES {{ start.x | length }} /* of the reduced state */
+#define ROM_COORDINATES {{ start.x | length }} /* of the reduced state x */
+//% if rate
+/* For each mode, x has its position, and then its velocity divided by {{ rate | number }}. */
+//% elif stack > 1
+/* For each mode, x has its present value, and then ever earlier ones. */
+//% endif
 #define ROM_START_STATES {{ stack }} /* the full states that make a start */
 #define ROM_START_TIME {{ start.t | number }}
 //% if step
@@ -95,8 +100,8 @@ typedef struct {
 //% endif
 } rom_model;
 
-/* Begin a run at the time t, and return its status. NULL for x takes the exported start, and NULL
- * for params those of the first training run, whose first inputs also hold until you set others. */
+/* Begin a run at the time t, and return its status. NULL for x or params takes the exported ones.
+ * Until you set inputs, they are those with which the first training run began. */
 int rom_start(rom_model *model, double t, const double x[], const double params[]);
 
 //% if step
