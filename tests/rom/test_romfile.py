@@ -89,6 +89,17 @@ def test_the_file_of_format_2_opens_whole():
     assert rom.model.terms[0].structure == "dissipative" and rom.record.sample.run.max() == 1
 
 
+def test_the_file_of_format_3_opens_whole():
+    """Nor this one. Its form was chosen, and it has a curved decoder, units and an energy."""
+    rom, wanted = jopinf.load(FIXTURES / "format_3.h5"), np.load(FIXTURES / "format_3.npz")
+    found = rom.predict(wanted["x0"], wanted["ts"], params=1.2, inputs=wanted["inputs"])
+    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-6)
+    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-6)
+    assert "A[1/p]" in rom.record.chosen.form and rom.record.decoding.kept
+    assert rom.layout.units["energy"] == "J" and rom.record.accuracy[-1].name == "energy"
+    np.testing.assert_array_equal(rom.domain.start.states, [[1, 0]])
+
+
 def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
