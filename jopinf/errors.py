@@ -1,6 +1,7 @@
 """What jopinf raises and warns with. Bad input is a plain `ValueError`."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -47,6 +48,13 @@ def require(condition: object, message: str) -> None:
 def one_of(name: str, value: object, *options: object) -> None:
     *others, last = map(repr, options)
     require(value in options, f"{name} must be {', '.join(others)} or {last}; found {value!r}.")
+
+
+def as_slice(text: object) -> slice | None:
+    """A range that the user typed, such as `1:8` or `::2`; None for anything else."""
+    if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", str(text)):
+        return None
+    return slice(*(int(end) if end else None for end in str(text).split(":")))
 
 
 def listing(items: Iterable[object], most: int = 40) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jopinf.cli.options import numbers
 from jopinf.cli.prediction import read_state
-from jopinf.errors import listing, table
+from jopinf.errors import as_slice, listing, table
 from jopinf.export.files import export, targets
 from jopinf.rom.rom import ROM
 
@@ -38,9 +38,6 @@ def run_export(
 
 
 def _entry(item: str, names: tuple[str, ...]) -> str | int | slice:
-    item = item.strip()
-    if item in names or not re.fullmatch(r"-?\d+|(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", item):
+    if (item := item.strip()) in names:
         return item
-    return (
-        slice(*(int(end) if end else None for end in item.split(":"))) if ":" in item else int(item)
-    )
+    return int(item) if re.fullmatch(r"-?\d+", item) else as_slice(item) or item

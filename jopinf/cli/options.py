@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import jopinf
-from jopinf.errors import require
+from jopinf.errors import as_slice, require
 from jopinf.limits import MOST_TIMES
 
 Many = Annotated[list[str] | None, Parameter(negative=())]
@@ -139,12 +139,12 @@ class Reading:
     def _picked(self) -> Any:
         if self.runs is None:
             return None
+        span = as_slice(self.runs)
         require(
-            re.fullmatch(r"-?\d+(,-?\d+)*|-?\d*:-?\d*(:[1-9]\d*)?", self.runs),
+            span or re.fullmatch(r"-?\d+(,-?\d+)*", self.runs),
             f"--runs must be numbers such as 0,2,5 or a range such as 0:8; found {self.runs!r}.",
         )
-        ends = [int(end) if end else None for end in re.split("[:,]", self.runs)]
-        return slice(*ends) if ":" in self.runs else ends
+        return span or [int(number) for number in self.runs.split(",")]
 
 
 @Parameter(name="*", group="Basis")

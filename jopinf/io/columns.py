@@ -10,7 +10,7 @@ import numpy as np
 
 from jopinf.data.layout import Layout
 from jopinf.data.rounding import increases, unrounded
-from jopinf.errors import listing, notice, require
+from jopinf.errors import as_slice, listing, notice, require
 from jopinf.io import dates
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.tables import Table
@@ -63,8 +63,8 @@ class _Header:
             if isinstance(item, str):
                 matches = self.places.get(item) or self.places.get(f"{option}_{item}", [])
                 matches = matches or [j for j in every if plain_name(self.names[j]) == item.lower()]
-            if not matches and re.fullmatch(r"-?\d*:-?\d*", str(item)):
-                found += every[slice(*(int(end) if end else None for end in item.split(":")))]
+            if not matches and (span := as_slice(item)):
+                found += every[span]
                 continue
             if not matches and re.fullmatch(r"-?\d+", str(item)):
                 matches = [j for j in every if int(item) in (j, j - len(every))]

@@ -76,6 +76,7 @@ def told(**options):
 
 
 @pytest.mark.parametrize("advice", CASES)
+@pytest.mark.slow
 def test_following_the_advice_lowers_the_error(advice):
     options, cure = CASES[advice]
     before, text = told(**options)
@@ -123,6 +124,7 @@ def balanced(noise):
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
+@pytest.mark.slow
 def test_an_unstable_plant_is_found_on_stretches_or_these_are_named():
     options = {"form": "AB", "basis": False, "method": "standard"}
     run, growth = balanced(0.0)

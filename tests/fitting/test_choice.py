@@ -69,6 +69,7 @@ def test_no_unit_changes_the_choice():
     assert ours.error < 1e-6
 
 
+@pytest.mark.slow
 def test_what_is_given_is_kept_and_the_caps_hold():
     runs = runs_with(np.reciprocal)
     with warnings.catch_warnings(action="ignore"):
@@ -191,6 +192,7 @@ def test_what_hangs_on_the_choice_is_refused():
         Choose(degree=4)
 
 
+@pytest.mark.slow
 def test_a_wrong_way_for_the_parameter_drives_the_choice_to_no_map():
     def run(time, x0):
         return solve(lambda t, x: x * (1 - x) / time, [x0], TS, params=time)

@@ -105,6 +105,7 @@ def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
     )
 
 
+@pytest.mark.slow
 def test_refinement_of_a_large_model_takes_quasi_newton_steps(monkeypatch):
     monkeypatch.setattr(descents, "MOST_ENTRIES", 0)
     (descent,) = jopinf.fit(RUNS, "AH", refine=Refine(windows=2), **COARSE).record.descents

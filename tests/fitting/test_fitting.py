@@ -87,6 +87,7 @@ def test_lotka_volterra_is_recovered():
 
 
 @pytest.mark.parametrize("end", [4, 60])
+@pytest.mark.slow
 def test_lorenz_is_recovered_even_from_a_run_that_chaos_makes_unrepeatable(end, recwarn):
     def lorenz(t, x):
         return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]

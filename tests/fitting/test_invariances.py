@@ -132,6 +132,7 @@ def test_a_float64_rom_is_refused_where_jax_would_truncate_it():
 
 @pytest.mark.filterwarnings("ignore:refinement lowered")
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_float32_through_every_public_function(x64, tmp_path):
     runs = [Trajectory(TS, run.states.astype("f4")) for run in embedded(quadratic_runs(0.002))]
     with jax.enable_x64(x64):

@@ -107,6 +107,7 @@ def test_forward_mode_and_second_derivatives(moved, seed, start, fastest):
     [Integrator("Kvaerno3"), Integrator("Tsit5", adjoint=diffrax.RecursiveCheckpointAdjoint())],
     ids=["implicit", "an adjoint of diffrax"],
 )
+@pytest.mark.slow
 def test_other_solvers_and_adjoints_at_rest(integrator):
     a, _ = linear_case(0, "rest", 100.0)
     found, wanted = (
@@ -136,6 +137,7 @@ def test_a_forcing_of_zero_strength_steers_the_steps_of_its_own_derivative():
     np.testing.assert_allclose(jax.grad(end)(np.zeros(4)), wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_too_long_to_follow_has_nan_for_a_derivative_and_more_steps_cure_that():
     model, ts = Model.of("A", [[[0, 1.0], [-1, 0]]]), np.array([0, 2e4])
 

@@ -81,6 +81,7 @@ def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
+@pytest.mark.slow
 def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
     def lorenz(t, x):  # about z = 38, where it is dissipative
         return [

@@ -127,6 +127,7 @@ def test_a_whole_fit_under_jit_vmap_and_grad():
 
 
 @pytest.mark.parametrize("structure", [None, "dissipative"])
+@pytest.mark.slow
 def test_second_derivatives_in_rank_deficient_data(structure):
     rng = np.random.default_rng(0)
     form = [Term(1, structure=structure), "c", Term(0, lambda t, params, inputs: 2.0)]

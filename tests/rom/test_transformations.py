@@ -53,6 +53,7 @@ def transformed(kind):
 @pytest.mark.parametrize("kind", ["plain", "order", "delays"])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 1000), size=st.sampled_from([0, 1e-12, 0.1]))
+@pytest.mark.slow
 def test_gradients_with_every_memory_against_differences(kind, seed, size):
     rng, (loss, slopes) = np.random.default_rng(seed), transformed(kind)
     shapes = {"plain": (2,), "order": (1,), "delays": (2, 1)}[kind], (21 + (kind == "delays"),)
