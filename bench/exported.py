@@ -26,7 +26,7 @@ class Steps(NamedTuple):
 
 
 def compiled(rom, folder, **start):
-    """A function that takes steps. Each has its best time of several runs, as the host is shared."""
+    """A function that takes steps. Each has its best time of several runs: hosts are shared."""
     rom.export(f"{folder}/rom.c", **start)
     sources = [f"{folder}/rom.c", pathlib.Path(__file__).with_name("steps.c")]
     command = [*CC, "-std=c99", "-O2", "-shared", "-fPIC", f"-I{folder}", *sources, "-lm"]

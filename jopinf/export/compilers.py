@@ -21,8 +21,8 @@ PLACES = {"linux": "linux64/{}.so", "win32": "win64/{}.dll", "darwin": "darwin64
 PAGE = 14  # the slices of a universal binary begin at multiples of 2 to this power
 # All that an FMU takes from Windows. Zig would spend two minutes on building MinGW's runtime.
 IMPORTS = {
-    "ucrtbase": "calloc ceil fabs fmax fmin free log malloc memcpy memmove memset pow sqrt strcmp "
-    "strcpy strlen",
+    "ucrtbase": "calloc ceil fabs floor fmax fmin free log malloc memcpy memmove memset pow sqrt "
+    "strcmp strcpy strlen",
     "ntdll": "___chkstk_ms==__chkstk",
 }
 

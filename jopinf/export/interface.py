@@ -1,7 +1,7 @@
 """What an exported ROM shows to the outside: its signals with their names, and its start."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
     layout, size = rom.layout, math.prod(rom.basis.field)
     gaps = np.zeros(size, bool) if rom.basis.gaps is None else np.asarray(rom.basis.gaps)
     if at is not None:
-        entries = _chosen(at, layout, size)
+        entries = _chosen(at, _variables(rom), size)
         require(
             not gaps[entries].any(),
             f"at picks the entries {listing(entries[gaps[entries]], 8)}, which are masked and "
@@ -83,7 +83,7 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
         names = getattr(layout, f"{role}s") or [f"{role}s_{j}" for j in range(count)]
         signals[role] = [Signal(name, _unit(layout, name)) for name in names]
     is_named = at is not None or entries.size <= SMALL
-    signals["entry"] = list(_entry_signals(layout, entries)) if is_named else []
+    signals["entry"] = _entry_signals(rom, entries) if is_named else []
     return Interface(signals, entries, start)
 
 
@@ -103,19 +103,29 @@ def _unit(layout: Layout, name: str) -> str:
     return layout.units.get(name) or unit_in(name)
 
 
-def _entry_signals(layout: Layout, entries: Int[np.ndarray, " entries"]) -> Iterator[Signal]:
-    """A column has its name, and an entry of a variable its number within that."""
-    starts = np.cumsum([0, *layout.sizes])
-    for entry in entries.tolist():
-        place = int(np.searchsorted(starts, entry, "right")) - 1
-        owner = layout.names[place] if layout.names else "states"
-        name = owner if layout.columns else f"{owner}_{entry - starts[place]}"
-        yield Signal(name, _unit(layout, owner))
+def _variables(rom: ROM) -> dict[str, Int[np.ndarray, " entries"]]:
+    """The entries of each column or variable: those of a `Transform`, and those of the data."""
+    basis, layout = rom.basis, rom.layout
+    labels = basis.transform.labels(basis.field)
+    declared = {name: np.flatnonzero(labels == j) for j, name in enumerate(basis.transform.names)}
+    return declared | (layout.split(np.arange(labels.size), 0) if layout.names else {})
 
 
-def _chosen(at: Any, layout: Layout, size: int) -> Int[np.ndarray, " entries"]:
+def _entry_signals(rom: ROM, entries: Int[np.ndarray, " entries"]) -> list[Signal]:
+    """An entry has the name of its variable, and its number within that unless it is alone."""
+    layout = rom.layout
+    if layout.columns:
+        return [Signal(layout.columns[i], _unit(layout, layout.columns[i])) for i in entries]
+    found = {entry: Signal(f"states_{entry}", "") for entry in entries.tolist()}
+    for owner, own in _variables(rom).items():
+        for j in np.flatnonzero(np.isin(own, entries)).tolist():
+            name = f"{owner}_{j}" if own.size > 1 else owner
+            found[own.flat[j]] = Signal(name, _unit(layout, owner))
+    return [found[entry] for entry in entries.tolist()]
+
+
+def _chosen(at: Any, named: dict[str, Any], size: int) -> Int[np.ndarray, " entries"]:
     """Indices into a flattened state; or names of columns or variables, for all their entries."""
-    named = layout.split(np.arange(size), 0) if layout.names else {}
     others = f", or one of {listing(map(repr, named), 8)}" * bool(named)
     found = []
     for item in at if isinstance(at, list | tuple) else [at]:

@@ -19,6 +19,7 @@ from jopinf.errors import require
 from jopinf.export import text
 from jopinf.export.interface import Interface, distinct
 from jopinf.export.polynomials import Block, Table, Thetas
+from jopinf.integrate.rollout import MOST_FIXED_STEPS
 from jopinf.model.coefficients import Intervals, Params, loosened
 from jopinf.model.drive import SLACK
 from jopinf.model.terms import factors, jumps
@@ -38,9 +39,18 @@ class Decoder(NamedTuple):
 
 
 def identifier(stem: str) -> str:
-    """The prefix of a model's names in C, from the name of its file."""
+    """The prefix of a model's names in C, from its file's. X_OK and the like are taken."""
     name = text.symbol(stem).lower()
-    return name if name[:1].isalpha() else f"rom_{name}".rstrip("_")
+    return name if name[:1].isalpha() and len(name) > 1 else f"rom_{name}".rstrip("_")
+
+
+def _meant(step: Float[np.ndarray, ""]) -> float:
+    """The shortest step or rate that rounds to this one, lest an importer's clock drift from it."""
+    for digits in range(1, np.finfo(step.dtype).precision + 1):
+        for meant in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
+            if abs(meant - float(step)) <= np.spacing(step):
+                return meant
+    return float(step)
 
 
 def _symbol(name: str) -> str:
@@ -65,8 +75,7 @@ class Source:
         self.terms = rom.model.terms + (rom.readout.terms if rom.readout else ())
         _, inputs = interface.start.inputs.shape
         self.thetas = Thetas(rom.model, self.terms, interface.start.params.size, inputs)
-        # In single precision, the shortest decimal is nearer to the step that was meant.
-        self.step = None if rom.model.step is None else float(str(np.asarray(rom.model.step)))
+        self.step = None if rom.model.step is None else _meant(np.asarray(rom.model.step))
         self.intervals = list(dict.fromkeys(factors(self.terms, Intervals)))
         self.templates = jinja2.Environment(
             loader=jinja2.FunctionLoader(self._template),
@@ -124,6 +133,7 @@ class Source:
             "stack": model.stack,
             "step": self.step,
             "slack": SLACK,
+            "most_steps": MOST_FIXED_STEPS,
             "rate": None if model.rate is None else float(model.rate),
             "feedthrough": model.feedthrough,
             "scale": float(model.scale),

@@ -72,6 +72,23 @@ def test_a_map_holds_between_its_steps_and_keeps_its_time(calls, tmp_path):
     )
 
 
+def test_a_map_loses_no_step_far_from_time_zero_and_refuses_an_endless_one(tmp_path):
+    plain("cA", [[[1]], [[1]]], step=0.05).export(tmp_path / "x.c", x0=[0])
+    (tmp_path / "main.c").write_text("""
+        #include <unistd.h>
+        #include "x.h"
+        int main(void) {
+            rom_x_model m;
+            rom_x_start(&m, 1.7e9, NULL, NULL);
+            for (int k = 0; k < 50000; k++)
+                rom_x_step(&m, ROM_X_STEP / 50);
+            return m.x[0] != 1000 || m.t != 1.7e9 + 50 || rom_x_step(&m, 1e300) != ROM_X_UNDEFINED;
+        }
+    """)
+    subprocess.run([*CC, "main.c", "x.c", "-lm", "-o", "main"], cwd=tmp_path, check=True)
+    subprocess.run(tmp_path / "main", check=True, timeout=10)
+
+
 def test_the_method_is_of_order_five_with_moving_inputs(tmp_path):
     rom = plain("AHN", [[[0, 1], [-1, 0]], [[0.5, 0, -0.3], [0, 0.4, 0]], [[0, 1], [0.5, -1]]])
     run = Compiled(rom, tmp_path, x0=[1, 0])

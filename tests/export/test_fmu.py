@@ -9,6 +9,7 @@ import zipfile
 
 import fmpy
 import h5py
+import jax
 import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
@@ -122,6 +123,20 @@ def test_a_field_gives_its_unit_to_its_entries_and_a_large_one_asks_for_at(tmp_p
     assert gap(simulated(path, MODES[1], ts), np.outer(np.exp(-ts), [7, 299])) < 1e-5
     with pytest.warns(UserWarning, match="pick entries with at="):
         assert list(variables(exported(rom, tmp_path / "all.fmu"), "output")) == ["reduced_0"]
+
+
+def test_declared_variables_name_the_entries_of_a_single_precision_map(tmp_path):
+    rom = plain("A", [np.diag([0.9, 0.8, 0.99])], step=1 / 60)
+    transform = jopinf.Transform(variables={"position": 2, "speed": 1})
+    rom = dataclasses.replace(rom, basis=dataclasses.replace(rom.basis, transform=transform))
+    rom = jax.tree.map(lambda a: a.astype(np.float32), rom)
+    path = exported(rom, tmp_path / "rom.fmu", at=["speed", 1], x0=np.ones(3))
+    assert list(variables(path, "output")) == ["speed", "position_1"]
+    steps = np.arange(121)
+    for mode in MODES:
+        assert (
+            gap(simulated(path, mode, steps / 60), np.array([0.99, 0.8]) ** steps[:, None]) < 1e-5
+        )
 
 
 def test_names_stay_text(tmp_path):

@@ -73,7 +73,8 @@ static fmi2Status report(instance *self)
 
 static void advance_to(snapshot *now, double seconds)
 {
-    rom_step(&now->model, fmax(seconds / SECONDS - now->model.t, 0));
+    const double t = seconds / SECONDS, h = t - now->model.t;
+    rom_step(&now->model, h > 1e-15 * fabs(t) ? h : 0); /* round-off must not leave a map's step */
 }
 
 /* Hand the model what the importer has set. */

@@ -47,25 +47,28 @@ static void prepare(rom_model *model)
     record(model, model->inputs);
 }
 
+/* The time counts from the last step, so that round-off does not add up in it. */
 static void advance(rom_model *model, double h)
 {
-    const double end = model->t + h;
     /* A time may miss that of a step by a little, if that is little beside h too. */
-    const double slack = {{ slack | number }} * fmin(h, ROM_STEP) + 1e-15 * fabs(end);
-    while (time_of(model, model->steps + 1) <= end + slack && !(model->status & ROM_FAILED)) {
+    const double slack = {{ slack | number }} * fmin(h, ROM_STEP) + 1e-15 * fabs(model->t);
+    const double before = model->elapsed, count = floor((before + h + slack) / ROM_STEP);
+    if (count > {{ most_steps | number }})
+        model->status |= ROM_UNDEFINED;
+    while ((double)model->substeps < count && !(model->status & ROM_FAILED)) {
         double inputs[ROM_ROOM(ROM_INPUTS)] = {0};
         for (int i = SAMPLES * ROM_INPUTS - 1; i >= ROM_INPUTS; i--)
             model->samples[i] = model->samples[i - ROM_INPUTS];
         copy(model->before, model->x, N);
         model->steps++;
         model->substeps++;
-        extrapolate(model, time_of(model, model->steps) - model->t, inputs);
+        extrapolate(model, (double)model->substeps * ROM_STEP - before, inputs);
         record(model, inputs);
         follow(model);
     }
-    /* Landing on the step itself keeps round-off from adding up in the time. */
-    const double last = time_of(model, model->steps);
-    model->t = model->substeps > 0 && fabs(end - last) <= slack ? last : end;
+    const double rest = before + h - count * ROM_STEP;
+    model->elapsed = count > 0 && rest <= slack ? 0 : rest;
+    model->t = fmax(model->t, time_of(model, model->steps) + model->elapsed);
 }
 //% if stack > 1
 

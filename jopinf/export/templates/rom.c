@@ -221,7 +221,7 @@ void rom_set_inputs(rom_model *model, const double inputs[])
 {
     copy(model->inputs, inputs, ROM_INPUTS);
 //% if step
-    if (model->t == time_of(model, model->steps))
+    if (model->elapsed == 0)
         sample(model, model->inputs);
 //% endif
 }

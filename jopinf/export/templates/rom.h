@@ -90,7 +90,7 @@ typedef struct {
     double interpolated_{{ loop.index0 }}[{{ table.width }}];
 //% endfor
 //% if step
-    double origin, steps;
+    double origin, steps, elapsed; /* the last since the latest step */
     double before[ROM_COORDINATES]; /* x, one step ago */
     double samples[{{ stack + 2 }} * ROM_ROOM(ROM_INPUTS)];
     int knows_history;
@@ -119,7 +119,8 @@ void rom_set_history(rom_model *model, const double inputs[]);
 //% endif
 
 //% if step
-/* Advance by the time h, and return the status. Between its steps the map holds its state. */
+/* Advance by the time h, and return the status. The work is one evaluation for each ROM_STEP that
+ * passes, and between those the map holds its state. */
 //% else
 /* Advance by the time h, and return the status. A step always arrives, within most_substeps
  * substeps of equal work, however stiff the model is. */
