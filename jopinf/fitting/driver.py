@@ -45,6 +45,7 @@ class Driver:
         segments: The stretches of each run on which candidates are scored.
         warm: Whether its searches have a start.
         prior: Further rows of the regression, and their weight.
+        undamped: Whether the default weights shrink towards a model that keeps its state.
         one_class: Whether all dimensions share one program, however large.
     """
 
@@ -57,6 +58,7 @@ class Driver:
     segments: int
     warm: bool = False
     prior: tuple[Regression, Any] | None = None
+    undamped: bool = False
     one_class: bool = False
 
     @classmethod
@@ -99,6 +101,8 @@ class Driver:
         if self.prior is not None:
             joined = compiled(with_prior, optimised=False)(problem.regression, *self.prior)
             problem = problem._replace(regression=joined)
+        if self.undamped:
+            problem = problem._replace(damped=problem.keeper)
         return dataclasses.replace(self, problem=problem)
 
     @property

@@ -161,6 +161,11 @@ def _searched(driver: Driver, training: Training, start: Model | None) -> _Compa
     default = options.method == "auto" and options.weights.plain
     if default and not costly and _wants_damping(compared, training):
         compared.drivers["damped"], compared.searches["damped"] = _best_damping(driver, search)
+    # A pull towards decay is wrong for a lasting oscillation that only heavy weights keep stable.
+    if default and diagnosis.misfit(driver, compared.searches[compared.best(0)][-1]) > POOR:
+        other = dataclasses.replace(driver, undamped=True).with_problem(driver.problem)
+        compared.drivers["undamped"] = other
+        compared.searches["undamped"] = search(other, "standard", tunes=True)
     return compared
 
 

@@ -194,8 +194,8 @@ class Record:
     """What a fit did.
 
     Attributes:
-        method: The search whose model was kept: "nested", "standard" or "damped"; or "start"
-            if none improved on a warm start.
+        method: The search whose model was kept: "nested", "standard", "damped" or "undamped"; or
+            "start" if none improved on a warm start.
         searches: The levels of every search that ran, by method.
         error: The model's error along whole runs, as a share of the norm of the judged data, in
             the scaled variables.

@@ -8,6 +8,7 @@ import scipy.linalg
 
 import jopinf
 from bench import problems, unseen
+from bench.public_data import SETS, jopinf_errors, training_part
 from jopinf import FitWarning, Trajectory
 from tests.systems import TS, gap, quadratic_runs, solve
 
@@ -71,6 +72,17 @@ def test_the_estimate_is_the_error_of_a_fit_without_the_run(weight):
     np.testing.assert_allclose(
         rom.record.unseen_error, np.nan_to_num(errors, nan=np.inf).max(), rtol=1e-4
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "of_opinf"), [("wake", [0.66, 0.22]), ("plasma", [0.47, 0.61])])
+def test_a_lasting_oscillation_is_not_pulled_towards_decay(name, of_opinf, public_data):
+    data = SETS[name]
+    train = training_part(run := data.load(public_data))
+    with pytest.warns(FitWarning):
+        rom = jopinf.fit(train, data.form, rank=data.rank)
+    assert rom.record.method == "undamped"
+    np.testing.assert_array_less(jopinf_errors(rom, run, train), of_opinf)
 
 
 @pytest.mark.parametrize(("seed", "noise"), [(2, 1e-3), (3, 1e-3), (4, 1e-2)])
