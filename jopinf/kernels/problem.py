@@ -119,8 +119,7 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
 
 def factored(data: Data, held: Bool[Array, "runs k"], bounds: Reference) -> Problem:
     """The problem of the data without the `held` snapshots."""
-    is_large = data.stencil.rows.at.size * data.model.columns.term.size > 10**5
-    return Problem(*compiled(_factor, is_large)(data, held), bounds)
+    return Problem(*compiled(_factor, optimised=False)(data, held), bounds)
 
 
 @kernel
