@@ -18,7 +18,7 @@ from jopinf.export.text import plain
 from jopinf.model.coefficients import Inputs
 from jopinf.model.terms import factors, jumps
 
-TOLERANCE = 1e-9  # at which an importer's solver follows `predict`
+TOLERANCE = 1e-10  # at which an importer's solver follows `predict` through an undamped wave
 
 
 class Variable(NamedTuple):
