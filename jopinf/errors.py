@@ -23,7 +23,7 @@ class FitWarning(UserWarning):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A prediction was asked for outside the trained parameters."""
+    """A question asks what the training runs cannot answer."""
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:

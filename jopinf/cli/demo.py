@@ -1,4 +1,4 @@
-"""The demo: the paper's cubic heat problem, with every default."""
+"""The demo: the paper's cubic heat problem, at its true form and rank 5."""
 
 import pathlib
 import time

@@ -36,7 +36,6 @@ _FLAGS = {
     r"method='(\w+)'": r"--method \1",
     r"selection=Selection\(horizon=0\)": "--horizon 0",
     r"scale=True to the Transform": "--scale max",
-    r"basis= \(False if the states are reduced\)": "--reduced",
     r"(?<![\w-])(refine|tune|discrete|separate|feedthrough|held)=True": r"--\1",
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",

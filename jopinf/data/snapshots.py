@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.trajectory import Trajectory, check_finite, snapshot_weights
+from jopinf.data.trajectory import Trajectory, all_weights, check_finite
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require, warn
 
@@ -27,7 +27,7 @@ class Snapshots:
 
     def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
         self.runs, self.lift, self.memory = runs, lift, memory
-        self.weights = np.concatenate([snapshot_weights(run) for run in runs])
+        self.weights = all_weights(runs)
         self.field = tuple(runs[0].states.shape[1:])
         self.shape = self.field if lift is None else _check_lift(lift, runs[0])
         self.count, self.size = self.weights.size, math.prod(self.shape)

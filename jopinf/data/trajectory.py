@@ -135,6 +135,10 @@ def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     return np.ones(len(run)) if run.weights is None else run.weights
 
 
+def all_weights(runs: Sequence[Trajectory]) -> Float[np.ndarray, " snapshots"]:
+    return np.concatenate([snapshot_weights(run) for run in runs])
+
+
 def params_of(run: Trajectory) -> Float[np.ndarray, " p"]:
     return np.zeros(0) if run.params is None else run.params
 

@@ -15,6 +15,7 @@ from jopinf.io.atomic import Path, check_target, replacing
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params
 from jopinf.model.terms import factors
 from jopinf.model.tracing import is_traced
+from jopinf.rom.readout import all_terms
 from jopinf.rom.rom import ROM
 
 WRITABLE = (Coefficient, Params, Inputs, Intervals, Interpolated)
@@ -57,7 +58,7 @@ def _check_exportable(rom: ROM) -> None:
     model = rom.model
     require(not is_traced(rom), "a traced ROM has no numbers to write; export it outside jit.")
     require(not np.ndim(model.scale), "this is a batch of ROMs; export one at a time.")
-    terms = model.terms + (rom.readout.terms if rom.readout else ())
+    terms = all_terms(model, rom.readout)
     others = [by for by in factors(terms) if type(by) not in WRITABLE]
     held = [f"the coefficient {_named(getattr(by, 'function', by))}" for by in others]
     held += [f"the Known term {_named(known.function)}" for known in model.known]

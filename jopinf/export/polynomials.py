@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jopinf.export.text import number
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params, loosened
 from jopinf.model.model import Model
-from jopinf.model.terms import LETTERS, Term, factors, monomial_modes
-from jopinf.rom.readout import Readout
+from jopinf.model.terms import Term, factors, monomial_modes
+from jopinf.rom.readout import LINEAR, Readout
 
 
 class Table(NamedTuple):
@@ -114,7 +114,7 @@ class Thetas:
     def readout(self, readout: Readout | None, variables: int) -> list[Block]:
         if readout is None:
             return []
-        terms = [*(LETTERS[letter] for letter in "cAB"), *readout.terms]
+        terms = [*LINEAR, *readout.terms]
         further = readout.further.operators if readout.further else ()
         return self.blocks(
             "readout", terms, [readout.offset, readout.C, readout.D, *further], variables

@@ -23,6 +23,7 @@ from jopinf.integrate.rollout import MOST_FIXED_STEPS
 from jopinf.model.coefficients import Intervals, Params, loosened
 from jopinf.model.drive import SLACK
 from jopinf.model.terms import factors, jumps
+from jopinf.rom.readout import all_terms
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import facts
 
@@ -72,7 +73,7 @@ def about(rom: ROM) -> list[str]:
 class Source:
     def __init__(self, rom: ROM, interface: Interface, prefix: str) -> None:
         self.rom, self.interface, self.prefix = rom, interface, prefix
-        self.terms = rom.model.terms + (rom.readout.terms if rom.readout else ())
+        self.terms = all_terms(rom.model, rom.readout)
         _, inputs = interface.start.inputs.shape
         self.thetas = Thetas(rom.model, self.terms, interface.start.params.size, inputs)
         self.step = None if rom.model.step is None else _meant(np.asarray(rom.model.step))

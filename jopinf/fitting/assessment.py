@@ -9,7 +9,7 @@ import numpy as np
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
-from jopinf.data.trajectory import Trajectory, inputs_of, params_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
 from jopinf.fitting.driver import Driver
 from jopinf.fitting.folds import inner_runs
 from jopinf.rom import blending
@@ -48,7 +48,7 @@ def assessed(
     else:
         missed = record.error**2 * size if is_total else _missed(rom, runs, reduction)
         reduction = reduction.truncate(rom.rank)
-        weights = np.concatenate([snapshot_weights(run) for run in runs])
+        weights = all_weights(runs)
         lost = weights @ np.concatenate(reduction.residuals)
         present = np.ones((1, len(basis.vectors))) * (1 if basis.gaps is None else ~basis.gaps)
         (extent,) = basis.inner_product.squared_norms(present) / np.max(basis.scale) ** 2

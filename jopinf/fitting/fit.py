@@ -15,7 +15,7 @@ from jopinf.data.matching import agreeing
 from jopinf.data.memory import Memory
 from jopinf.data.reduction import Reduction, find_basis, reduce
 from jopinf.data.rounding import on_one_step
-from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, all_weights, inputs_of
 from jopinf.data.transform import Transform
 from jopinf.errors import one_of, require, warn
 from jopinf.fitting import checks, choice
@@ -240,7 +240,7 @@ def pod(
 
 def _with_basis(record: Record, reduction: Reduction, singular_values: np.ndarray) -> Record:
     basis, runs, residuals, *_ = reduction
-    lost = np.concatenate([snapshot_weights(run) for run in runs]) @ np.concatenate(residuals)
+    lost = all_weights(runs) @ np.concatenate(residuals)
     unlisted = max(float(lost - (singular_values[basis.rank :] ** 2).sum()), 0.0)
     sample = Sample.of(runs, record.levels[-1].modes)
     return dataclasses.replace(

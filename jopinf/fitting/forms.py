@@ -89,8 +89,7 @@ class Candidate(NamedTuple):
 
     def other_ways(self, param: int, values: Float[np.ndarray, " runs"]) -> Iterator["Candidate"]:
         """With p, 1/p or log p for a parameter, where these are defined."""
-        ways = {None: True, "inverse": values.min() * values.max() > 0, "log": values.min() > 0}
-        for way in itertools.compress(ways, ways.values()):
+        for way in defined_ways(values):
             yield self._replace(through=(*self.through[:param], way, *self.through[param + 1 :]))
 
     def coefficients(self, params: Float[np.ndarray, "runs p"]) -> Float[np.ndarray, "runs p"]:
@@ -133,3 +132,10 @@ def _groups(parts: frozenset[Part]) -> Iterator[tuple[str, tuple[int, ...]]]:
         params = sorted(part.param for part in parts if part.letter == letter)
         for _, group in itertools.groupby(params, PLAIN.__eq__):
             yield letter, tuple(group)
+
+
+def defined_ways(values: Float[np.ndarray, "runs *p"]) -> list[str | None]:
+    """Those of p, 1/p and log p that exist all through the range of these parameters."""
+    low, high = values.min(0), values.max(0)
+    ways = {None: True, "inverse": (low * high > 0).all(), "log": (low > 0).all()}
+    return [way for way, is_defined in ways.items() if is_defined]

@@ -1,6 +1,5 @@
 """The form of each output: the simplest of those that do nearly best on data left out."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,17 +8,17 @@ from jaxtyping import Float
 
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
+from jopinf.fitting.forms import defined_ways
 from jopinf.fitting.ridge import Ridge, Rows, typical, values
 from jopinf.model.coefficients import Coefficient, Inputs, Params, product
 from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
-from jopinf.rom.readout import Readout
+from jopinf.rom.readout import LINEAR, Readout
 from jopinf.rom.record import Accuracy, Output
 
 GAIN = 2.0  # a richer form extrapolates worse, so it must do this much better
 EXACT = 1e-7  # as a share of an output's variation
-LINEAR = [LETTERS[letter] for letter in "cAB"]
 
 
 class Learned(NamedTuple):
@@ -34,9 +33,8 @@ def checked_form(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, .
         return None
     require(runs[0].outputs is not None, "readout= is the form of outputs; give the runs outputs=.")
     terms, known = parse_form(form)
-    plain = all(term == Term(term.degree, term.by) for term in terms)
     require(
-        plain
+        all(term.is_plain for term in terms)
         and not known
         and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
         "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
@@ -86,14 +84,13 @@ def _forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
     """By degree in the states and inputs together; and then times p, 1/p or log p."""
     params, has_inputs = rows.at.params, bool(rows.at.inputs.size)
     varied = np.flatnonzero(np.ptp(params, axis=0) * with_params)
-    low, high = params[:, varied].min(0), params[:, varied].max(0)
-    ways = {None: True, "inverse": (low * high > 0).all(), "log": (low > 0).all()}
+    ways = defined_ways(np.asarray(params[:, varied])) if varied.size else []
     terms = [LETTERS["c"]]
     for degree in (1, 2, 3):
         for power in range(min(degree, 2) + 1 if has_inputs and degree < 3 else 1):
             terms = [*terms, Term(degree - power, product([Inputs()] * power))]
         yield terms
-        for way in itertools.compress(ways, ways.values()) if varied.size else ():
+        for way in ways:
             by = Params(None if varied.size == params.shape[1] else varied, way)
             yield [*terms, *(Term(term.degree, product([by, term.by])) for term in terms)]
 

@@ -99,7 +99,7 @@ class Remedies:
     def structure(self) -> str | None:
         """Whether a model that cannot gain energy does better, on the runs and on data left out."""
         empty = self.training.empty
-        is_plain = all(term == Term(term.degree, term.by) for term in empty.terms)
+        is_plain = all(term.is_plain for term in empty.terms)
         if empty.step is not None or empty.stack > 1 or empty.known or not is_plain:
             return None
         options = self.options._replace(form=[*map(_structured, empty.terms)])
@@ -110,9 +110,7 @@ class Remedies:
             _score(self._driver(*pair))
             for pair in ((self.training, self.options), (training, options))
         )
-        degrees = {
-            term.degree for term in training.empty.terms if term != Term(term.degree, term.by)
-        }
+        degrees = {term.degree for term in training.empty.terms if not term.is_plain}
         changes = ["structure='dissipative' on the linear terms"] * (1 in degrees)
         changes += ["energy_preserving=True on the quadratic ones"] * (2 in degrees)
         advice = f"a model that cannot gain energy does better, so set {' and '.join(changes)}"

@@ -1,4 +1,4 @@
-"""Whether the way that the states were centred and scaled has cost the fit."""
+"""Whether the way that the states were scaled has cost the fit."""
 
 import warnings
 

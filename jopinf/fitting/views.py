@@ -12,7 +12,7 @@ from jopinf.data.derivatives import is_noisy, roughness
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
 from jopinf.data.snapshots import Snapshots
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.rom.summary import CONSTANT
 
 OFFSET = 2.0  # a mean of this many deviations makes centring the first guess
@@ -41,9 +41,7 @@ class View(NamedTuple):
         basis, snapshots, singular_values = find_basis(runs, wanted, compute)
         reduction = reduce(basis, snapshots)
         states = np.vstack([run.states for run in reduction.runs])
-        mean = functools.partial(
-            np.average, axis=0, weights=np.concatenate([snapshot_weights(run) for run in runs])
-        )
+        mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
         lost, squares = mean(np.concatenate(reduction.residuals)), mean(states**2)
         variances = mean((states - mean(states)) ** 2)
         size = np.sqrt(squares.sum() + lost)

@@ -109,6 +109,11 @@ class Model(Tree):
         return self.terms[:-1] if self.stack > 1 else self.terms
 
     @property
+    def is_linear(self) -> bool:
+        """In the state."""
+        return all(term.degree < 2 for term in self.terms) and not self.known
+
+    @property
     def delays(self) -> int:
         return 0 if self.step is None else self.stack - 1
 

@@ -76,6 +76,11 @@ class Term(Static):
                 require(np.isfinite(array).all(), f"{name} holds NaN or inf; remove them.")
                 self._set(**{name: array})
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether all its entries are free."""
+        return self == Term(self.degree, self.by)
+
 
 class Known(Static):
     """A known part of the right-hand side: `function(t, x, params, inputs)`, with x reduced."""

@@ -31,7 +31,7 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Array, Tree, is_traced, kernel, native, on_host
 from jopinf.rom.information import FAR, Information
-from jopinf.rom.readout import Readout
+from jopinf.rom.readout import Readout, all_terms
 from jopinf.rom.spectra import Point
 
 
@@ -161,7 +161,7 @@ class Domain(Tree):
                 check_finite(values, name)
 
         trained = None if self.params is None else self.params.shape[-1]
-        terms = model.terms + (readout.terms if readout else ())
+        terms = all_terms(model, readout)
         check("params", params, params.size, trained, factors(terms, (Params, Interpolated)))
         found, needed = signal.count if signal else 0, readout or factors(model.terms, Inputs)
         check("inputs", getattr(signal, "values", None), found, self.inputs, needed)
@@ -218,8 +218,7 @@ class Domain(Tree):
         if (known := self.information) is None:
             return doubts
         # The Jacobian of a linear model is the same at the zero state as where the data is.
-        is_linear = all(term.degree < 2 for term in model.terms) and not model.known
-        matters = given is not None or ~slopes | (not is_linear)
+        matters = given is not None or ~slopes | (not model.is_linear)
         far = matters & (
             known.leverage_at(model, x[None], jax.tree.map(lambda a: a[None], at), basis.degree)
             > FAR

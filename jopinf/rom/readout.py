@@ -5,9 +5,12 @@ import dataclasses
 from jaxtyping import Float
 
 from jopinf.model.coefficients import Moment
+from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
-from jopinf.model.terms import Term
+from jopinf.model.terms import LETTERS, Term
 from jopinf.model.tracing import Array, Tree
+
+LINEAR = [LETTERS[letter] for letter in "cAB"]  # the terms of the offset, C and D
 
 
 class Readout(Tree):
@@ -30,3 +33,8 @@ class Readout(Tree):
     def truncate(self, rank: int) -> "Readout":
         further = self.further and self.further.truncate(rank)
         return dataclasses.replace(self, C=self.C[:, :rank], further=further)
+
+
+def all_terms(model: Model, readout: Readout | None) -> tuple[Term, ...]:
+    """Those of the model, and the further ones of its outputs."""
+    return model.terms + (readout.terms if readout else ())

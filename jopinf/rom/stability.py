@@ -31,15 +31,14 @@ class Stability(NamedTuple):
         if sample:
             point |= {"at": rom.basis.decode(sample.states.mean(0)), "t": sample.ts.mean()}
             point["inputs"] = sample.inputs.mean(0) if sample.inputs.size else None
-        linear = all(term.degree < 2 for term in rom.model.terms) and not rom.model.known
-        places = [] if linear else ["the mean training state" if sample else "the zero state"]
+        state = "the mean training state" if sample else "the zero state"
+        places = [] if rom.model.is_linear else [state]
         if "params" in point:
             places.append(f"params {', '.join(f'{p:.4g}' for p in point['params'])}")
         with warnings.catch_warnings(action="ignore"):  # the data's mean may lie off its paths
             found = rom.spectrum(**point)
-        return cls(
-            found, f" at {' and '.join(places)}" * bool(places), linear, rom.model.step is None
-        )
+        where = f" at {' and '.join(places)}" * bool(places)
+        return cls(found, where, rom.model.is_linear, rom.model.step is None)
 
     @property
     def verdict(self) -> str:
