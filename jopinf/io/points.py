@@ -68,11 +68,11 @@ def _by_column(table: Table) -> Contents | None:
     count = len(table.names) - len(stamps)
     if not stamps:
         count = next((j for j, n in enumerate(table.names) if not _is_axis(n)), len(table.names))
+        names = table.names[count:] if 0 < count <= 3 else []
         found = [
-            re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?s?", n)
-            for n in table.names[count:]
+            re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?s?", n) for n in names
         ]
-        stamps = [(m[1] or "states", m[2]) for m in found if m] * all(found) * (0 < count <= 3)
+        stamps = [(m[1] or "states", m[2]) for m in found if m] * all(found)
     ts = np.unique([float(time) for _, time in stamps])
     if ts.size < 2 or count < 0:
         return None
