@@ -112,6 +112,7 @@ KINDS = st.sampled_from(["ode", "order 2", "map", "delays", "feedthrough"])
 @example(Features("order 2", True, False, True, True, True, True))
 @example(Features("feedthrough", *[False] * 6))
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
+@pytest.mark.slow
 def test_the_exact_answer_or_a_clear_refusal(features):
     if features.kind == "feedthrough" and not features.inputs:
         with pytest.raises(ValueError, match="pass discrete=True and inputs"):

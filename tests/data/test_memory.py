@@ -40,6 +40,7 @@ def chain_rom():
     return jopinf.fit(run, [jopinf.Term(1, structure="dissipative"), "B"], basis=False, order=2)
 
 
+@pytest.mark.slow
 def test_positions_alone_give_the_frequencies_and_the_matrices():
     rom, (a, b, c, d) = chain_rom(), chain_rom().linearize()
     np.testing.assert_allclose(np.sort_complex(rom.eigenvalues()), POLES, rtol=1e-5)
@@ -90,6 +91,7 @@ def test_nonlinear_stiffness_from_given_velocities():
     np.testing.assert_allclose(a[3:, :3], -K - np.diag([0, 0, 3 * 2.0 * 0.25]), atol=0.02)
 
 
+@pytest.mark.slow
 def test_one_sensor_with_delays_finds_every_pole():
     plant = scipy.signal.StateSpace(A, B, np.eye(1, 6), 0).to_discrete(0.5)
     us, ts = np.random.default_rng(0).normal(size=(2, 120)), 0.5 * np.arange(120)

@@ -84,6 +84,7 @@ def test_following_the_advice_lowers_the_error(advice):
     assert jopinf.fit(**options | cure).record.error < before.record.error / 10
 
 
+@pytest.mark.slow
 def test_advice_names_nothing_that_the_model_lacks():
     clipped = scipy.signal.lfilter([0, 0.3], [1, -0.7], np.minimum(NOISE[2], 0))
     _, text = told(runs=Trajectory(STEPS, clipped, inputs=NOISE[2]), **MAP, refine=False)

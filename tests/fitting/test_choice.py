@@ -42,6 +42,7 @@ def chosen_rom():
     return jopinf.fit(runs_with(np.reciprocal), choose=QUADRATIC)
 
 
+@pytest.mark.slow
 def test_the_terms_the_parameter_and_its_inverse_are_found():
     rom, test = chosen_rom(), driven_by(np.reciprocal, [1.5, 1.2, 2.0], 10)
     trial = rom.record.chosen
@@ -102,6 +103,7 @@ def test_its_work_is_shown_and_saved(tmp_path, capsys):
     assert "at rank" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_kelvin_beside_pascal_needs_no_setting():
     units, offsets = np.array([1e4, 2.0, 1e-3]), np.array([1e5, 300, 0])
     starts = np.random.default_rng(1).uniform(-0.6, 0.6, (7, 3))
@@ -131,6 +133,7 @@ def test_quantities_are_told_apart_and_one_field_stays_whole():
     assert not labels_of(np.stack([wave, noise], -1)).any()
 
 
+@pytest.mark.slow
 def test_a_map_is_chosen_for_a_map_and_answers_between_its_steps():
     ts, turn = np.arange(81.0), np.array([[-0.9, 0.3, 0], [-0.3, -0.9, 0.1], [0, 0, -0.95]])
     powers = np.stack([np.linalg.matrix_power(turn, k) for k in range(81)])
@@ -144,6 +147,7 @@ def test_a_map_is_chosen_for_a_map_and_answers_between_its_steps():
     assert gap(found[1:], wanted) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_second_order_is_chosen_for_positions_alone():
     rom = jopinf.fit(Trajectory(3 * TS, spiral(3 * TS)[:, 0]), choose=LINEAR, discrete=False)
     assert (rom.record.chosen.form, rom.record.chosen.order) == ("A", 2)

@@ -15,6 +15,7 @@ RUNS = quadratic_runs(0.02)
 COARSE = {"basis": False, "derivative": 2, "weights": np.array([[1e-4, 1e-4], [3.0, 3.0]])}
 
 
+@pytest.mark.slow
 def test_tuning_two_weights_beats_a_fine_grid_and_records_it():
     fine = np.array([(a, b) for a in np.logspace(-4, 0.5, 20) for b in np.logspace(-4, 0.5, 20)])
     start = COARSE | {"weights": np.array([[0.1, 0.1], [3.0, 3.0]])}

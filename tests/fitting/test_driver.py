@@ -73,6 +73,7 @@ def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
     assert work(75, 0.02, 1e-6).shape == (68, 3) and not compilations
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_found_and_scored_as_it_predicts():
     problem = problems.load("heat")
     rom = unseen.jopinf_fit(problem)

@@ -67,6 +67,7 @@ def test_the_memory_budget_changes_no_prediction(memory, cores):
 
 
 @given(edge=st.sampled_from([4.0, 8.0, 6.0, 4 + 1e-12, 8 - 1e-12]))
+@pytest.mark.slow
 def test_an_edge_beyond_the_data_may_fall_anywhere(edge):
     run = Trajectory(TS, np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS)))
     rom = jopinf.fit(

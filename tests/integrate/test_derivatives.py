@@ -92,6 +92,7 @@ def twice(function):
 
 @settings(max_examples=30)
 @given(moved=st.sampled_from(["x0", "inputs"]), **CASES)
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives(moved, seed, start, fastest):
     a, rng = linear_case(seed, start, fastest)
     push = {k: rng.normal(size=a[k].shape) * (k == moved) for k in ("x0", "inputs")}
@@ -150,6 +151,7 @@ def test_a_run_too_long_to_follow_has_nan_for_a_derivative_and_more_steps_cure_t
     np.testing.assert_allclose(slope, [np.cos(2e4), np.sin(2e4)], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_diverged_run_has_no_derivative_unless_it_is_masked():
     model = Model.of("H", [[[1.0]]])
 

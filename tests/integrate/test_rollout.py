@@ -108,6 +108,7 @@ def test_the_default_follows_stiffness_in_the_nonlinear_terms_at_uneven_times():
     np.testing.assert_allclose(rollout(ROBERTSON, np.eye(3)[0], ts).states, wanted.y.T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_stiff_and_mild_members_share_a_batch_and_have_their_gradients():
     ts = np.array([0.0, 1, 3])
 

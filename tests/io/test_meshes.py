@@ -269,6 +269,7 @@ def test_polyhedra_are_written_with_the_arrays_that_every_paraview_reads():
     assert pv.read(first).volume == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_from_a_series_to_paraview_and_a_report(capsys):
     write_series()
     steps = [f"s_{i}.vtu" for i in range(12)]

@@ -192,6 +192,7 @@ def test_pairs_of_new_and_earlier_weights_equal_the_factor_they_spell():
     np.testing.assert_array_equal(pair.model.matrix, factor.model.matrix)
 
 
+@pytest.mark.slow
 def test_updates_stop_at_their_tolerance():
     def matrix(updates):
         search = kernels.Search(LOOSE, Integrator("Tsit5"), updates)

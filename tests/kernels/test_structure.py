@@ -56,6 +56,7 @@ def test_the_solve_is_least_squares_in_the_null_space(name, sign, exact, monkeyp
     np.testing.assert_allclose(found, wanted, atol=1e-8 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
     form, weight = [Term(1, structure="dissipative"), PRESERVING], 0.01
     found = np.asarray(solved(form, weight))

@@ -117,6 +117,7 @@ def forecast(snapshots):
     return modes @ kernels.rollout(model, runs[0].states[0], TS, None, search.integrator).states[-1]
 
 
+@pytest.mark.slow
 def test_a_whole_fit_under_jit_vmap_and_grad():
     snapshots = np.stack([run.states for run in embedded(RUNS)])
     move = 1e-7 * np.random.default_rng(0).normal(size=snapshots.shape)

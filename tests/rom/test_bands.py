@@ -69,6 +69,7 @@ def test_diverged_draws_are_counted_and_left_out():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
+@pytest.mark.slow
 def test_greedy_training_asks_where_it_knows_least():
     def simulate(mu):
         return solve(lambda t, x: (A - np.diag([mu[0], mu[1], 0])) @ x, STARTS[0], TS, params=mu)

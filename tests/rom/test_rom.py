@@ -24,6 +24,7 @@ def test_a_batch_of_predictions_equals_its_members_and_shares_one_basis(heat, he
     )
 
 
+@pytest.mark.slow
 def test_roms_are_pytrees(compilations):
     roms, x0 = [quadratic_rom(), quadratic_rom(0.002)], MODES @ STARTS[0]
     run = jax.jit(lambda rom: rom.predict(x0, TS))

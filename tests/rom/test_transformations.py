@@ -63,6 +63,7 @@ def test_gradients_with_every_memory_against_differences(kind, seed, size):
     np.testing.assert_allclose(found, wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_steps_are_held_under_every_transformation_and_despite_round_off():
     rom, steps = jopinf.ROM(Model.of("B", [[[1.0]]]), BASIS, MILD), np.arange(81) // 9 % 2.0
     wanted = TS[1] * steps[:-1].sum()
@@ -80,6 +81,7 @@ def test_steps_are_held_under_every_transformation_and_despite_round_off():
     np.testing.assert_allclose(both[1], 4**3 / 3)
 
 
+@pytest.mark.slow
 def test_a_delay_model_has_the_same_doubts_under_jit():
     ts, inputs = np.arange(60.0), np.random.default_rng(0).normal(size=60)
     states = scipy.signal.lfilter([0, 0.2, 0.5, 1], [1, -0.9], inputs)[:, None]
