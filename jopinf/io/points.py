@@ -61,9 +61,8 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
 
 def _by_column(table: Table) -> Contents | None:
     """Coordinates, and then a column for each field and time: `T (K) @ t=0.1`, `t=0.1` or `0.1`."""
-    title = (
-        table.title if " @ t=" in table.title else ""
-    )  # a wide header would be searched for long
+    # A wide header would be searched for minutes.
+    title = table.title if " @ t=" in table.title else ""
     stamps = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", title)
     count = len(table.names) - len(stamps)
     if not stamps:
