@@ -1,0 +1,11 @@
+"""With no settings, the benchmarks keep the errors that a release reached."""
+
+import pytest
+
+from bench import pinned
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["heat", "reactor", "wave_coarse", "chain", "fisher"])
+def test_a_benchmark_keeps_its_error_with_no_settings(name):
+    assert pinned.measure_ratio(name) < pinned.WORST
