@@ -12,7 +12,7 @@ from .errors import FitWarning as FitWarning
 from .fitting.fit import fit as fit
 from .fitting.fit import pod as pod
 from .fitting.greedy import greedy as greedy
-from .fitting.table import Choose as Choose
+from .fitting.selection import Choose as Choose
 from .integrate.exponential import Exponential as Exponential
 from .integrate.settings import Integrator as Integrator
 from .io.reading import read as read

@@ -6,7 +6,7 @@ import jopinf
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    "errors", "limits", "compute", "model", "integrate", "data", "kernels", "io", "rom", "domain",
+    "errors", "limits", "compute", "progress", "model", "integrate", "data", "kernels", "io", "rom", "domain",
     "fitting", "export", "problems", "plots", "cli", "__main__",
 ]  # fmt: skip
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jopinf import plots
+from jopinf import plots, progress
 from jopinf.errors import require, table
-from jopinf.fitting import progress
 from jopinf.fitting.fit import fit
 from jopinf.io.atomic import replacing
 from jopinf.problems import CubicHeat

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jopinf import progress
 from jopinf.compute import Workers
 from jopinf.data.packing import keeps_step
 from jopinf.data.reduction import Wanted
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError
-from jopinf.fitting import diagnosis, progress
-from jopinf.fitting.forms import Kind
+from jopinf.fitting import diagnosis
+from jopinf.fitting.candidates import Kind
+from jopinf.fitting.neighbours import MAP, STEPS, Steps
 from jopinf.fitting.options import Options
 from jopinf.fitting.ranking import Ranking
-from jopinf.fitting.steps import MAP, STEPS, Steps
-from jopinf.fitting.table import Choose, Table
+from jopinf.fitting.reduced import View, Views
+from jopinf.fitting.selection import Choose, Table
 from jopinf.fitting.trials import Trials
-from jopinf.fitting.views import View, Views
 from jopinf.rom.record import Trial
 
 OUT_OF_TIME = (

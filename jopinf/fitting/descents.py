@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jopinf.fitting import diagnosis, progress
-from jopinf.fitting.driver import Driver, term_weights
+from jopinf import progress
+from jopinf.fitting import diagnosis
 from jopinf.fitting.marquardt import MOST_ENTRIES, marquardt
+from jopinf.fitting.search import Driver, term_weights
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.gauss_newton import directions
 from jopinf.kernels.posterior import grouped, posterior

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jopinf.data.packing import Runs
-from jopinf.fitting.driver import Driver, term_weights
+from jopinf.fitting.search import Driver, term_weights
 from jopinf.fitting.training import Training
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.scoring import Reference, Status

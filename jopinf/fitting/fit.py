@@ -20,13 +20,12 @@ from jopinf.data.transform import Transform
 from jopinf.errors import one_of, require, warn
 from jopinf.fitting import checks, choice
 from jopinf.fitting.advice import doubts
-from jopinf.fitting.assessment import assessed, over_whole_runs
 from jopinf.fitting.decoder import curved
-from jopinf.fitting.driver import Driver
 from jopinf.fitting.methods import Kept, compare
 from jopinf.fitting.options import Options
-from jopinf.fitting.outputs import checked_form, judged_outputs, learn_outputs, readout_of
-from jopinf.fitting.table import Choose
+from jopinf.fitting.readout import checked_form, judged_outputs, learn_outputs, readout_of
+from jopinf.fitting.search import Driver
+from jopinf.fitting.selection import Choose
 from jopinf.fitting.training import Training
 from jopinf.fitting.warm import carry_over
 from jopinf.integrate.settings import Integrator
@@ -36,6 +35,7 @@ from jopinf.kernels.tuning import Tune
 from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, factors
+from jopinf.rom.assessment import assessed, over_whole_runs
 from jopinf.rom.domain import Domain, Start
 from jopinf.rom.record import Record, Sample
 from jopinf.rom.rom import ROM

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jopinf.data.packing import Runs
 from jopinf.fitting import diagnosis
-from jopinf.fitting.driver import Driver
+from jopinf.fitting.search import Driver
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.problem import Size, factored, reference
 from jopinf.kernels.scoring import Reference, Status

@@ -11,8 +11,8 @@ from jopinf.data.derivatives import Scheme
 from jopinf.errors import FitError, require
 from jopinf.fitting import diagnosis, validation
 from jopinf.fitting.descents import tuned
-from jopinf.fitting.driver import Driver
 from jopinf.fitting.ranking import convincing
+from jopinf.fitting.search import Driver
 from jopinf.fitting.training import Training
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import is_costly

@@ -10,11 +10,11 @@ from jopinf.data.derivatives import Scheme
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import listing
 from jopinf.fitting import diagnosis
-from jopinf.fitting.driver import Driver
 from jopinf.fitting.folds import Fold, inner_runs
 from jopinf.fitting.options import Options
 from jopinf.fitting.ranking import balanced
-from jopinf.fitting.table import COLUMNS
+from jopinf.fitting.search import Driver
+from jopinf.fitting.selection import COLUMNS
 from jopinf.fitting.training import Training
 from jopinf.fitting.trials import LOST
 from jopinf.kernels.constraints import is_constrained, is_costly

@@ -6,7 +6,7 @@ They have no data, so they cost no training run, and tell only whether it blows 
 import jax
 import numpy as np
 
-from jopinf.fitting.driver import Driver
+from jopinf.fitting.search import Driver
 from jopinf.kernels.scoring import Reference, Status
 from jopinf.model.model import Model
 

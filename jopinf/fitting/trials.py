@@ -14,14 +14,14 @@ import numpy as np
 from jopinf.compute import Workers
 from jopinf.data.packing import resolve
 from jopinf.fitting import diagnosis
-from jopinf.fitting.driver import Driver
+from jopinf.fitting.candidates import Candidate, Kind, Part, columns_of, terms_of
 from jopinf.fitting.folds import Fold, central_runs, inner_runs
-from jopinf.fitting.forms import Candidate, Kind, Part, columns_of, terms_of
 from jopinf.fitting.options import Options
+from jopinf.fitting.reduced import Views
+from jopinf.fitting.search import Driver
 from jopinf.fitting.stresses import is_bounded, stresses_of
 from jopinf.fitting.training import Training
 from jopinf.fitting.validation import replayed
-from jopinf.fitting.views import Views
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.problem import restricted

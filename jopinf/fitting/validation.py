@@ -9,9 +9,9 @@ import numpy as np
 
 from jopinf.fitting import diagnosis
 from jopinf.fitting.descents import refined
-from jopinf.fitting.driver import Driver
 from jopinf.fitting.folds import Fold, inner_runs
 from jopinf.fitting.ranking import balanced
+from jopinf.fitting.search import Driver
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Place, Span, refit
 from jopinf.kernels.posterior import grouped

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jopinf import progress
 from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data
-from jopinf.fitting import progress
 from jopinf.fitting.options import Options
 from jopinf.integrate.fusion import compiled, rehearse
 from jopinf.kernels.damping import with_prior

@@ -8,10 +8,10 @@ import numpy as np
 
 from jopinf.data.derivatives import Scheme, is_coarse, rivals
 from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
-from jopinf.fitting.forms import Candidate, Kind, by_cost
+from jopinf.fitting.candidates import Candidate, Kind, by_cost
 from jopinf.fitting.options import Options
 from jopinf.fitting.ranking import NEARLY, OVERFIT, SURCHARGE
-from jopinf.fitting.table import COLUMNS, MOST_COLUMNS, Key, Table
+from jopinf.fitting.selection import COLUMNS, MOST_COLUMNS, Key, Table
 
 LEAST = (1e-8, 1e-6, 1e-4)
 DOUBTFUL = 10.0  # times the training error, on data left out

@@ -10,8 +10,8 @@ from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
-from jopinf.fitting.driver import Driver
 from jopinf.fitting.folds import inner_runs
+from jopinf.fitting.search import Driver
 from jopinf.rom import blending
 from jopinf.rom.following import predicted
 from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
-from jopinf.fitting.forms import defined_ways
+from jopinf.fitting.candidates import defined_ways
 from jopinf.fitting.ridge import Ridge, Rows, typical, values
 from jopinf.model.coefficients import Coefficient, Inputs, Params, product
 from jopinf.model.model import Model

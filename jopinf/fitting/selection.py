@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf.errors import one_of, require
-from jopinf.fitting.forms import Candidate, Kind
+from jopinf.fitting.candidates import Candidate, Kind
 from jopinf.fitting.ranking import NEARLY, Ranking, simplest
 from jopinf.fitting.trials import Host, Trials
 from jopinf.rom.record import Trial
