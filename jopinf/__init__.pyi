@@ -9,10 +9,10 @@ from .data.transform import Transform as Transform
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitError as FitError
 from .errors import FitWarning as FitWarning
+from .fitting.candidates import Choose as Choose
 from .fitting.fit import fit as fit
 from .fitting.fit import pod as pod
 from .fitting.greedy import greedy as greedy
-from .fitting.selection import Choose as Choose
 from .integrate.exponential import Exponential as Exponential
 from .integrate.settings import Integrator as Integrator
 from .io.reading import read as read

@@ -1,13 +1,16 @@
 """What jopinf raises and warns with. Bad input is a plain `ValueError`."""
 
+import contextlib
+import contextvars
 import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 ENABLE_X64 = 'add jax.config.update("jax_enable_x64", True) at the start of the program'
+_is_silent = contextvars.ContextVar("is_silent", default=False)
 
 
 class FitError(ValueError):
@@ -19,15 +22,35 @@ class MissingFile(FileNotFoundError, ValueError):
 
 
 class FitWarning(UserWarning):
-    """The fit ended, but its result or its data deserves a second look."""
+    """The fit ended, but its result or its data deserves a second look.
+
+    Attributes:
+        advice: The warning as data, with a `code` and the `settings` of its remedy.
+    """
+
+    def __init__(self, message: str = "", advice: Any = None) -> None:
+        super().__init__(message)
+        self.advice = advice
 
 
 class ExtrapolationWarning(UserWarning):
     """A question asks what the training runs cannot answer."""
 
 
-def warn(message: str, category: type[Warning] = FitWarning) -> None:
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """Drop jopinf's warnings in this thread, where `catch_warnings` would affect all threads."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
+def warn(message: str | Warning, category: type[Warning] = FitWarning) -> None:
     """Warn at the caller's line, however deep inside the package the cause was found."""
+    if _is_silent.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         frame, level = frame.f_back, level + 1

@@ -14,7 +14,7 @@ def wanted(show: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def bar(label: str, total: float, show: bool | None) -> Iterator[Callable[..., None]]:
+def bar(label: str, total: float | None, show: bool | None) -> Iterator[Callable[..., None]]:
     """Yield a function that advances a bar on standard error, and may change its label."""
     if not wanted(show):
         yield lambda amount, label=None: None

@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: session.warn(message)
             command, bound, own = app.parse_args(arguments, exit_on_error=False, print_error=False)
             command(*bound.args, **bound.kwargs, **dict.fromkeys(own, session))
         sys.stdout.flush()

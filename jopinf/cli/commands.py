@@ -8,7 +8,7 @@ from cyclopts import App, Parameter
 
 import jopinf
 from jopinf.cli.options import Choosing, Learning, Modelling, Reading, Reducing
-from jopinf.cli.session import Session, in_flags, translated
+from jopinf.cli.session import Session, spelling_for, translated
 from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
@@ -76,19 +76,20 @@ def fit(
     """
     _check_output(output, force, [*files, reducing.inner_product, learning.weights, learning.start])
     session.start_jax()
-    from jopinf.cli.inspection import describe
+    from jopinf.cli.inspection import describe, in_words
 
     terms = modelling.terms()
     settings = learning.arguments(len(terms or ()))
     layout = getattr(settings["start"], "layout", None)
     session.files, runs = zip(*reading.read(files, layout), strict=True)
+    session.inputs = runs[0].layout.inputs
     settings |= reducing.arguments(runs[0])
     settings |= {
         name: getattr(modelling, name) for name in ("discrete", "order", "delays", "feedthrough")
     }
     rom = jopinf.fit(runs, terms, readout=modelling.readout, choose=choosing.caps(), **settings)
     rom.save(output, overwrite=force)
-    session.finish(describe(rom) | {"output": str(output)}, f"{in_flags(str(rom))}\nSaved {output}")
+    session.finish(describe(rom) | {"output": str(output)}, f"{in_words(rom)}\nSaved {output}")
 
 
 @app.command(sort_key=2)
@@ -215,7 +216,8 @@ def report(
     from jopinf.plots.report import page
 
     model = jopinf.load(rom)
-    text = page(model, rom.name, reading.read(files, model.layout) if files else [], translated)
+    runs = reading.read(files, model.layout) if files else []
+    text = page(model, rom.name, runs, translated, spelling_for(model))
     with replacing(output, force) as file:
         file.write(text.encode(errors="replace"))
     session.finish({"output": str(output)}, f"Saved {output}")

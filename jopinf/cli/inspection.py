@@ -7,7 +7,7 @@ import pathlib
 from typing import Any
 
 from jopinf.cli.options import Reading
-from jopinf.cli.session import in_flags
+from jopinf.cli.session import spelling_for
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice, table
 from jopinf.io.choices import Unclear
@@ -16,7 +16,12 @@ from jopinf.io.reading import contents_of, files_of
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import accuracy_rows, equation, losses
+from jopinf.rom.summary import accuracy_rows, equation, losses, share_unit, summary
+
+
+def in_words(rom: ROM) -> str:
+    """Return a ROM's summary, with its choice and its advice as options."""
+    return summary(rom, spelling_for(rom))
 
 
 def describe(rom: ROM) -> dict[str, Any]:
@@ -29,13 +34,21 @@ def describe(rom: ROM) -> dict[str, Any]:
             "training_error": record.error,
             "projection_error": record.projection_error,
             "unseen_error": record.unseen_error,
+            "error_of_variation": record.error / share_unit(record),
+            "unseen_error_of_variation": record.unseen_error
+            and record.unseen_error / share_unit(record),
             "weights": record.levels[-1].weights,
             "fit_warnings": record.warnings,
+            "advice": [_with_named_settings(advice) for advice in record.advice],
             "form": record.chosen and (record.chosen.form or None),
-            "trials": [dataclasses.asdict(trial) for trial in record.trials],
+            "trials": [_with_named_settings(trial) for trial in record.trials],
             "accuracy": [*map(dataclasses.asdict, record.accuracy)],
         }
     return found
+
+
+def _with_named_settings(item: Any) -> dict[str, Any]:
+    return dataclasses.asdict(item) | {"settings": dict(item.settings)}
 
 
 def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, Any], str]:
@@ -49,6 +62,7 @@ def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, 
         total, accuracy = errors.total, errors.accuracy
         variables = {label: measures(part) for label, part in total.variables.items()}
         parts = {"variables": variables, "accuracy": [*map(dataclasses.asdict, accuracy)]}
+        parts["error_of_variation"] = total.absolute / (total.variation or total.size or 1)
         results.append({"file": name, "ok": total.ok, **measures(total), **parts})
         tables.append(
             table(accuracy_rows(name, accuracy)) if total.ok else f"{name}: {total.failure}"
@@ -63,14 +77,14 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     rom = load(file, functions=functions)
     if functions or not (stability := Stability.of(rom)):
         note = "Its spectrum needs your functions or params: see rom.spectrum()."
-        return describe(rom), f"{in_flags(str(rom))}\n{note}"
+        return describe(rom), f"{in_words(rom)}\n{note}"
     found, values = stability.spectrum, stability.spectrum.eigenvalues
     spectrum = {
         "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
         "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
     }  # fmt: skip
     rows = table([("", *row) for row in stability.rows])
-    text = f"{in_flags(str(rom))}\nSpectrum\n{rows}\n{stability.verdict}"
+    text = f"{in_words(rom)}\nSpectrum\n{rows}\n{stability.verdict}"
     return describe(rom) | {"spectrum": spectrum}, text
 
 

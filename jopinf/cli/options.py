@@ -61,6 +61,8 @@ class Reading:
     "Each sample of the inputs holds until the next; or they are joined smoothly."
     held_inputs: str | None = None
     "Or those of --inputs that hold, where the others do not."
+    held_before: bool = False
+    "Each sample acts over the step that ends at its time, as implicit solvers log their loads."
     outputs: str | None = None
     "The arrays or columns of quantities of interest."
     derivatives: str | None = None
@@ -127,7 +129,14 @@ class Reading:
             f"--held-inputs takes some of the names in --inputs, and goes without --held; found "
             f"{self.held_inputs!r}.",
         )
-        return self.held if held is None else [name in held for name in names]
+        require(
+            not (self.held_before and self.held is False),
+            "--held-before and --not-held contradict each other; give one.",
+        )
+        answer = "before" if self.held_before else True
+        if held is None:
+            return answer if self.held_before else self.held
+        return [name in held and answer for name in names]
 
     def _axis(self) -> int | bool | None:
         require(
@@ -160,7 +169,9 @@ class Reducing:
     "A mass matrix or a vector of weights, as FILE or FILE:NAME; or `volumes`, for a mesh's cells."
     center: Annotated[bool | None, Parameter(negative="--no-center")] = None
     "Subtract the mean snapshot, or do not. It is chosen if the form or the rank is."
-    scale: Literal["max", "rms", "norm", "none"] | None = None
+    center_on_start: bool = False
+    "Or subtract the state from which the runs start."
+    scale: Literal["max", "rms", "norm", "deviation", "level", "none"] | None = None
     "Divide each variable by its size. Scales are chosen if the form or the rank is."
     variables: str | None = None
     "The variables stacked in a state: a count, names, or NAME=SIZE, with commas between."
@@ -188,8 +199,9 @@ class Reducing:
         weights = self.inner_product
         named = weights is None or (weights == "volumes" and not pathlib.Path(weights).exists())
         scale = self.scale != "none" and self.scale
-        transform = jopinf.Transform(self.center, scale, variables, separate=self.separate)
-        is_default = (self.center, scale, variables) == (None, None, None)
+        center = "start" if self.center_on_start else self.center
+        transform = jopinf.Transform(center, scale, variables, separate=self.separate)
+        is_default = (center, scale, variables) == (None, None, None)
         return {
             "rank": self.rank,
             "energy": self.energy,
@@ -205,8 +217,8 @@ class Reducing:
 class Modelling:
     form: str | None = None
     """Letters: c constant, A linear, H quadratic, G cubic, B input, N state × input. A p after a
-    letter multiplies it by the parameters. By default it is chosen. `[p0]`, `[1/p]` and `[log p]`
-    may stand for p."""
+    letter multiplies it by the parameters. By default it is chosen. `[p0]`, `[1/p]`, `[log p]`,
+    `[p0^2]`, `[p0*p1]` and `[p0/p1]` may stand for p, and `[~p0]` interpolates."""
     readout: str | None = None
     "The form of the outputs, likewise."
     interpolate: bool = False
@@ -303,6 +315,10 @@ class Learning:
     "Candidate weights with a column for each term, as FILE or FILE:NAME."
     least_weight: float | None = None
     "Or where the default weights begin, as a share of the data's size."
+    guess: Literal["decay", "hold"] | None = None
+    "What the default weights shrink the model towards."
+    damping: float | None = None
+    "The weight of rows that damp whatever leaves the data, such as 0.01."
     derivative: str | None = None
     "An order from 1 to 6, forward, trapezoid, compact, compact16 or weak. By default they compete."
     updates: int = 0
@@ -330,7 +346,9 @@ class Learning:
             "tune": self.tune,
             "refine": self.refine,
             "start": self.start and jopinf.load(self.start),
-            "weights": jopinf.Weights(weights, least=self.least_weight),
+            "weights": jopinf.Weights(
+                weights, least=self.least_weight, guess=self.guess, damping=self.damping
+            ),
             "derivative": int(scheme) if scheme and scheme.isdigit() else scheme,
             "updates": self.updates,
             "selection": jopinf.Selection(

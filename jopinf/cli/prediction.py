@@ -33,7 +33,7 @@ class Request(NamedTuple):
     def arguments(self, rom: ROM) -> dict[str, Any]:
         """Those of `predict`."""
         run, delays = self.data and _one_run(self.reading, self.data, rom), rom.model.delays
-        found: dict[str, Any] = {"held": run.held if run else self.reading.held}
+        found: dict[str, Any] = {"held": run.held if run else self.reading.holding()}
         if not run:
             found["ts"] = numbers(str(self.times), "--times")
             found["params"] = next(iter(self.reading.parameters()), None)

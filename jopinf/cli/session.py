@@ -2,50 +2,66 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import json
 import math
 import os
 import re
+import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import platformdirs
 
 SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 
-# Messages name the library's arguments; on the command line they name its options.
+# Errors and the doubts of a prediction name the library's arguments; here they name options.
 _FLAGS = {
     r", and use jax.vmap for many": "",
-    r", (?=.*\(of \d+ trials\)$)": " ",
-    r"transform=Transform\(center=True\)": "--center",
-    r"weights=Weights\(least=(\S+)\)": r"--least-weight \1",
-    r"selection=Selection\(segments=(\d+)\)": r"--segments \1",
-    r"held=\[.*?\], which holds ([^;.]*)": r"--held-inputs with \1",
-    r"held=False": "--not-held",
     r"pass finer ones as kernels.Samples, a function of t, or": "pass finer ones, or",
     r", a function of t,|, or pass a function of t": "",
-    r"structure='(\w+)'": r"--structure \1",
-    r"energy_preserving=True": "--energy-preserving",
     r"discrete=False": "--continuous",
     r"day_first=True or day_first=False": "--day-first or --month-first",
     r"time=False": "--time none",
     r"run_axis=False": "--run-axis none",
     r"inner_product='volumes'": "--inner-product volumes",
-    r"Trajectory\(held=True\) or held=False": "--held or --not-held",
     r"method='(\w+)'": r"--method \1",
     r"selection=Selection\(horizon=0\)": "--horizon 0",
-    r"scale=True to the Transform": "--scale max",
-    r"(?<![\w-])(refine|tune|discrete|separate|feedthrough|held)=True": r"--\1",
+    r"(?<![\w-])(discrete|separate|held)=True": r"--\1",
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",
-    r"(?<![\w-])(rank|energy|derivative|weights|refine|variables|order|delays)=": r"--\1 ",
+    r"(?<![\w-])(rank|energy|derivative|weights|variables|order|delays)=": r"--\1 ",
     r"(?<![\w-])(form|decoder|readout|start|at)=": r"--\1 ",
     r"\bx0=": "--initial ",
     r"^at (?=must|names|picks|is)": "--at ",
     r"; see by how much with predict.*": ".",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
+# A fit's settings whose option is not their name followed by their value.
+_OPTIONS = {
+    ("held", False): "--not-held",
+    ("held", "before"): "--held-before",
+    ("center", "start"): "--center-on-start",
+}
+
+
+def in_options(settings: Iterable[tuple[str, Any]], inputs: Sequence[str] = ()) -> str:
+    """Spell a fit's settings as options. `inputs` has the names of the inputs."""
+    words = []
+    for name, value in settings:
+        option = "--least-weight" if name == "least" else f"--{name.replace('_', '-')}"
+        if isinstance(value, tuple):  # Only `held` has an answer for each input.
+            names = [*inputs, *(f"INPUT{j}" for j in range(len(inputs), len(value)))]
+            option = f"--held-inputs {shlex.quote(','.join(itertools.compress(names, value)))}"
+            option += " --held-before" if "before" in value else ""
+        elif (name, value) in _OPTIONS:
+            option = _OPTIONS[name, value]
+        elif value is not None and value is not True:
+            option += f" {shlex.quote(str(value))}"
+        words.append(option)
+    return " ".join(words)
 
 
 @dataclasses.dataclass
@@ -55,6 +71,7 @@ class Session:
     as_json: bool = False
     code: int = 0
     files: Sequence[Any] = ()  # of the runs that messages count
+    inputs: Sequence[str] = ()  # the names of those runs' inputs
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def start_jax(self) -> None:
@@ -82,9 +99,11 @@ class Session:
     def _file(self, number: int) -> str:
         return str(self.files[number]) if number < len(self.files) else "the run"
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
+    def warn(self, warning: Warning | str) -> None:
+        if (message := str(warning)) not in self.warnings:
             self.warnings.append(message)
+            if advice := getattr(warning, "advice", None):
+                message = advice.in_words(lambda settings: in_options(settings, self.inputs))
             self.say("warning", message)
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
@@ -94,11 +113,9 @@ class Session:
         self.code = 0 if ok else NO_MODEL
 
 
-def in_flags(summary: str) -> str:
-    """A ROM's summary, with its choice and its advice in options."""
-    return re.sub(
-        r"(?m)^(  chosen +|  warning: )(.*)", lambda line: line[1] + translated(line[2]), summary
-    )
+def spelling_for(rom: Any) -> Callable[[Iterable[tuple[str, Any]]], str]:
+    """Return the function that spells a ROM's choice and advice as options."""
+    return functools.partial(in_options, inputs=rom.layout.inputs)
 
 
 def translated(message: str) -> str:

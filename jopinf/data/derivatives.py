@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.errors import require
 
 Scheme = str | int
@@ -16,6 +16,7 @@ COMPACT_WIDTHS = {"trapezoid": 2, "compact": 5, "compact16": 9}
 NAMES = ("forward", *COMPACT_WIDTHS, "weak")
 WEAK_WIDTH = 9
 WIDEST = WEAK_WIDTH + 4  # of any stencil
+FLAT = 0.3  # the last of the modes that hold only noise is at least this share of the first
 GAP = 4.0  # a step this many times longer than those around it is a gap in the record
 
 
@@ -156,6 +157,27 @@ def stretches(
 def noise(run: Trajectory, stack: int = 1) -> float:
     """The norm of one snapshot's noise, from sixth differences. Coarse sampling inflates it."""
     return float(np.linalg.norm(roughness(run)[::stack]))
+
+
+def noise_and_useful_modes(
+    runs: Sequence[Trajectory], missed: Float[np.ndarray, " r+1"]
+) -> tuple[float, int]:
+    """Estimate the norm of a snapshot's noise, and count the modes that hold more than that.
+
+    `missed` is the root mean square of what the first r modes miss, at r.
+    Coarse sampling makes modes rough too, but only noise gives them all one size.
+    """
+    states, weights = np.vstack([run.states for run in runs]), all_weights(runs)
+    sizes = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
+    rough = np.median([roughness(run) for run in runs], axis=0)
+    smooth = int(np.flatnonzero(sizes > 1.5 * rough).max(initial=-1)) + 1
+    if smooth + 4 > sizes.size or not smooth:  # too few modes to tell by
+        is_white = is_noisy(runs) and sizes[-1] > FLAT * rough.max()
+        return float(np.linalg.norm(rough)) * is_white, sizes.size
+    if sizes[min(2 * smooth + 8, sizes.size) - 1] < FLAT * sizes[smooth]:
+        return 0.0, sizes.size
+    within = np.minimum(rough[:smooth], sizes[smooth])
+    return float(np.sqrt(missed[smooth] ** 2 + within @ within)), smooth + 4
 
 
 def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:

@@ -28,6 +28,27 @@ def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> li
     return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(found)])
 
 
+def without_duplicates(runs: Sequence[Trajectory]) -> list[Trajectory]:
+    """Give a weight of zero to each run that repeats an earlier one, and so tells nothing new."""
+    seen: dict[Any, list[Trajectory]] = {}
+    distinct = []
+    for run in runs:
+        marks = run.ts, run.params, run.inputs, run.outputs, run.weights, run.states[len(run) - 1]
+        key = tuple(None if mark is None else hash(np.asarray(mark).tobytes()) for mark in marks)
+        alike = seen.setdefault(key, [])
+        if any(_has_same_states(run, other) for other in alike):
+            run = dataclasses.replace(run, weights=0)
+        else:
+            alike.append(run)
+        distinct.append(run)
+    return distinct
+
+
+def _has_same_states(run: Trajectory, other: Trajectory) -> bool:
+    pairs = ((run.states[k], other.states[k]) for k in range(len(run)))
+    return all(np.array_equal(own, theirs, equal_nan=True) for own, theirs in pairs)
+
+
 def aligned(
     run: Trajectory, like: Layout, label: str = "the run", field: tuple[int, ...] | None = None
 ) -> Trajectory:
@@ -49,7 +70,7 @@ def aligned(
             if order is not None:
                 changes[role] = getattr(run, role)[..., order]
             if order is not None and role == "inputs" and np.ndim(run.held):
-                changes["held"] = np.array(run.held)[order]
+                changes["held"] = [run.held[i] for i in order]
     if field and len(field) > 1 and run.states.shape[1:] == (math.prod(field),):
         for role in arrays:
             changes[role] = np.reshape(changes.get(role, getattr(run, role)), (-1, *field))

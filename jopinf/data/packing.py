@@ -12,7 +12,14 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.stencil import Stencil, stencil, widened
-from jopinf.data.trajectory import Trajectory, check_runs, inputs_of, params_of, snapshot_weights
+from jopinf.data.trajectory import (
+    Trajectory,
+    check_runs,
+    inputs_of,
+    move_inputs_forward,
+    params_of,
+    snapshot_weights,
+)
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Function, Interpolated, Moment, Product
 from jopinf.model.drive import Drive, Samples
@@ -98,7 +105,8 @@ def pack(
     dtype: Any = None,
 ) -> Data:
     """Pack runs of reduced states. Times must be concrete; all else may be traced."""
-    runs, dtype = check_runs(runs), dtype or jnp.result_type(float)
+    runs = [move_inputs_forward(run) for run in check_runs(runs)]
+    dtype = dtype or jnp.result_type(float)
     check_scheme(derivative := derivative or 4)
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)

@@ -20,11 +20,13 @@ from jopinf.data.snapshots import Snapshots
 from jopinf.errors import require
 
 EPS = float(np.finfo(float).eps)
+SPARE = 8  # modes beyond the rank, among which the POD of a part of the data finds its own
 
 
 class Modes(NamedTuple):
     vectors: Float[np.ndarray, "n r"]
     singular_values: Float[np.ndarray, " q"]  # the leading ones, at least r
+    spare: Float[np.ndarray, "n spare"] | None = None  # the next modes, which may be less accurate
 
 
 class _Matrix:
@@ -96,7 +98,7 @@ def pod(
     )
     vectors, values = np.zeros((snapshots.size, 0)), np.zeros(0)
     while count > 0:
-        vectors, values = _leading(matrix, count, most, compute)
+        vectors, values, _ = _leading(matrix, count, most, compute)
         largest = np.r_[old_values, values].max()
         require(largest > 0, "the states are all zero (after any centring): nothing to learn.")
         floor = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
@@ -115,7 +117,8 @@ def pod(
             count = needed
             break
         count = min(most, max(needed, 2 * count) if needed >= values.size else needed)
-    return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values])
+    spare = vectors[:, count : count + SPARE].copy()
+    return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values], spare)
 
 
 def _leading(matrix: _Matrix, count: int, most: int, compute: Compute) -> Modes:
@@ -163,7 +166,7 @@ def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tup
         if settled:
             break
     trusted = max(count, int(np.cumprod(misfit <= 0.01 * values + noise).sum()))
-    return Modes(vectors[:, :count], values[:trusted]), settled
+    return Modes(vectors, values[:trusted]), settled
 
 
 def sign_weights(count: int) -> Float[np.ndarray, " count"]:

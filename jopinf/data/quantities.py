@@ -12,6 +12,7 @@ from jopinf.data.transform import Transform
 COLUMNS = 16  # up to here each entry of a state is a quantity of its own
 MOST = 8  # quantities along an axis, or taking turns
 STEP = 10.0  # a field does not change its size by this factor from one entry to the next
+DRIFT = 1e-3  # a quantity that varies by less than this share may be constant but for drift
 ROUGH = 1.0  # successive snapshots of noise differ by √2 deviations, and those of a signal by few
 
 
@@ -38,7 +39,10 @@ class Spread(NamedTuple):
 def like_scales(
     snapshots: Snapshots, transform: Transform, spread: Spread
 ) -> Float[np.ndarray, " n"] | None:
-    """For each entry the deviation of its quantity; None if the state holds only one."""
+    """Return for each entry the deviation of its quantity, or None if the state holds only one.
+
+    With `scale="level"`, a quantity that hardly varies gets the size beside which it does so.
+    """
     labels = _quantities(snapshots, transform, spread)
     if not labels.any():
         return None
@@ -52,6 +56,12 @@ def like_scales(
         is_signal, variance, np.maximum(variance, variance[is_signal].max(initial=0))
     )
     scales = np.sqrt(np.where(np.bincount(labels, spread.variance) > 0, variance, level))
+    if isinstance(transform.scale, str) and transform.scale == "level":
+        sizes = np.sqrt(level)
+        if not (scales < DRIFT * sizes).any():  # A quantity that should be zero has no level.
+            sizes = np.full_like(sizes, scales.max())
+        is_faint = scales < DRIFT * sizes
+        scales = np.where(is_faint & ~is_faint.all(), sizes, scales)
     return np.where(scales > 0, scales, 1)[labels]
 
 

@@ -11,6 +11,7 @@ from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.pod import Modes, pod
+from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.snapshots import Snapshots, normalised
 from jopinf.data.trajectory import Trajectory, check_finite, real
 from jopinf.data.transform import Transform
@@ -59,8 +60,18 @@ class Reduction(NamedTuple):
     variation: float
     holding: float
 
+    def rotate(self, rotation: Float[np.ndarray, "r r"]) -> "Reduction":
+        """Return the runs in other combinations of the modes. The basis stays as it was."""
+        runs = []
+        for run in self.runs:
+            rates = None if run.derivatives is None else run.derivatives @ rotation
+            runs.append(dataclasses.replace(run, states=run.states @ rotation, derivatives=rates))
+        return self._replace(runs=runs)
+
     def truncate(self, rank: int) -> "Reduction":
         """The same in the first modes."""
+        if rank >= self.basis.rank and self.basis.curve is None:
+            return self
         runs, residuals = [], []
         for run, lost in zip(self.runs, self.residuals, strict=True):
             rates = None if run.derivatives is None else run.derivatives[:, :rank]
@@ -71,8 +82,8 @@ class Reduction(NamedTuple):
 
 def find_basis(
     runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
-) -> tuple[Basis, Snapshots, Float[np.ndarray, " q"]]:
-    """The basis, in float64 on the host; the snapshots as it sees them; any singular values."""
+) -> tuple[Basis, Snapshots, Modes]:
+    """Return the basis in float64 on the host, the snapshots as it sees them, and its modes."""
     rank, energy, given, inner_product, transform, extend, at_most = wanted
     if isinstance(given, Basis):
         inner, transform = given.inner_product, given.transform
@@ -80,7 +91,10 @@ def find_basis(
     else:
         snapshots = Snapshots(runs, compute.memory, transform.lift)
         inner = InnerProduct.checked(inner_product, snapshots.shape, snapshots.gaps)
-        snapshots = normalised(snapshots, transform)
+        scale: Any = transform.scale
+        if isinstance(scale, str) and scale in ("deviation", "level"):
+            scale = like_scales(snapshots, transform, Spread.of(snapshots))
+        snapshots = normalised(snapshots, transform.but(scale=scale))
 
     if given is None and transform.separate:
         modes = _separate_modes(snapshots, inner, wanted, compute)
@@ -118,7 +132,7 @@ def find_basis(
         modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
         inner, transform, snapshots.gaps,
     )  # fmt: skip
-    return basis, snapshots, modes.singular_values
+    return basis, snapshots, modes
 
 
 def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.trajectory import Trajectory, all_weights, check_finite
 from jopinf.data.transform import Lift, Transform
-from jopinf.errors import require, warn
+from jopinf.errors import require
+from jopinf.wording import advise
 
 CACHED = 2**16  # the numbers in a block that stays in the cache, where reading is free
 SMALL = 2**25  # bytes, up to which the blocks are kept from one pass to the next
@@ -135,6 +136,11 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
     center: Any = 0.0
     if isinstance(transform.center, np.ndarray):
         center = spread(transform.center, "center")
+    elif transform.center == "start":
+        firsts = np.cumsum([0, *map(len, snapshots.runs)])[:-1]
+        counts = np.add.reduceat(shares, firsts) > 0
+        is_start = np.isin(np.arange(snapshots.count), firsts[counts])
+        center = sum(is_start[part] @ block for part, block in snapshots.rows()) / counts.sum()
     elif transform.center:
         center = sum(shares[part] @ block for part, block in snapshots.rows())
         if transform.center == "variable":
@@ -162,10 +168,11 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
         found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
-        warn(
+        finding = (
             f"the variables differ by orders of magnitude ({found_sizes}), so the fit will neglect "
-            "the small ones; pass scale=True to the Transform."
+            "the small ones"
         )
+        advise("small-quantity", finding, "pass {scale}", scale="max").warn()
     return snapshots.shifted(center, 1.0)
 
 

@@ -13,7 +13,9 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
-from jopinf.model.tracing import frozen_array, is_traced
+from jopinf.model.tracing import frozen_array, is_traced, namespace
+
+BEFORE = "before"  # As `held`, each sample acts over the step that ends at its time.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +31,10 @@ class Trajectory:
         derivatives: Time derivatives of the states, if the simulator gives them.
         weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
         outputs: `(k,)` or `(k, q)` quantities of interest, which are learned from the states.
-        held: Whether each sample holds until the next: for all inputs, or a list with one answer
-            each. By default an input is joined by cubics, unless it only jumps between levels.
+        held: True if each sample of the inputs holds until the next; "before" if it acts over the
+            step that ends at its time, as implicit solvers log their loads; False if the samples
+            are joined by cubics. Give one answer, or a list with one for each input. By default
+            `fit` finds out.
         layout: The names of the columns of `states`, or another run's or a ROM's `layout`. A data
             frame brings its own names.
     """
@@ -69,8 +73,9 @@ class Trajectory:
             if (values := getattr(self, name)) is not None:
                 values = [values(t) for t in ts] if callable(values) else values
                 fields[name] = check_samples(values, k, name)
-        if np.ndim(self.held):
-            fields["held"] = check_held(self.held, fields.get("inputs", np.zeros((k, 0))).shape[1])
+        if np.ndim(self.held) or isinstance(self.held, str):
+            answers = check_held(self.held, fields.get("inputs", np.zeros((k, 0))).shape[1])
+            fields["held"] = answers if np.ndim(self.held) else self.held
         if self.weights is not None:
             weights = np.asarray(self.weights, float)
             require(
@@ -133,6 +138,11 @@ def _labels(frame: Any) -> tuple[str, ...]:
 
 def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     return np.ones(len(run)) if run.weights is None else run.weights
+
+
+def counted_runs(runs: Sequence[Trajectory]) -> list[Trajectory]:
+    """List the runs that have any weight."""
+    return [run for run in runs if snapshot_weights(run).any()]
 
 
 def all_weights(runs: Sequence[Trajectory]) -> Float[np.ndarray, " snapshots"]:
@@ -208,12 +218,31 @@ def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
     return jumps.any(0) & ~(jumps[1:] & jumps[:-1]).any(0) & (len(samples) > 4)
 
 
-def check_held(held: Any, inputs: int) -> tuple[bool, ...]:
+def check_held(held: Any, inputs: int) -> tuple[bool | str, ...]:
+    """Check what the user gave as `held`, and return one answer for each input."""
+    answers = np.array(held, object)
     require(
-        np.shape(held) in ((), (inputs,)) and np.isin(held, (0, 1)).all(),
-        f"held must be True, False, or one of these for each of the {inputs} inputs; found {held}.",
+        answers.shape in ((), (inputs,)) and all(a in (False, True, BEFORE) for a in answers.flat),
+        f'held must be True, False, "before", or one of these for each of the {inputs} inputs; '
+        f"found {held!r}.",
     )
-    return tuple(np.broadcast_to(held, inputs).astype(bool).tolist())
+    return tuple(BEFORE if a == BEFORE else bool(a) for a in np.broadcast_to(answers, inputs))
+
+
+def acts_before(held: Any, inputs: int) -> Bool[np.ndarray, " m"]:
+    """Tell for each input whether its samples act over the step before their time."""
+    if held is None or is_traced(held):
+        return np.zeros(inputs, bool)
+    return np.array([answer == BEFORE for answer in check_held(held, inputs)], bool)
+
+
+def move_inputs_forward(run: Trajectory) -> Trajectory:
+    """Return the same run with each held sample at the start of the step that it acts over."""
+    if run.inputs is None or not (before := acts_before(run.held, run.inputs.shape[1])).any():
+        return run
+    following = run.inputs[np.minimum(np.arange(1, len(run) + 1), len(run) - 1)]
+    inputs = namespace(run.inputs).where(before[None], following, run.inputs)
+    return dataclasses.replace(run, inputs=inputs, held=run.holds_inputs)
 
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from jopinf.errors import one_of, require
 from jopinf.model.tracing import Static, frozen_array
 
-SCALES = ("max", "rms", "norm")
+SCALES = ("max", "rms", "norm", "deviation", "level")
 
 
 class Lift(Static):
@@ -29,11 +29,12 @@ class Transform(Static):
     A fit that chooses its form or rank also chooses `center` and `scale`, unless they are set.
 
     Args:
-        center: True subtracts the mean snapshot, "variable" the mean of each variable. Or a number,
-            a number for each variable, or a state.
+        center: True subtracts the mean snapshot, "variable" the mean of each variable, and "start"
+            the runs' first snapshot. Or a number, a number for each variable, or a state.
         scale: Divide each variable by its largest magnitude (True or "max"), its root mean square
-            ("rms") or its largest Euclidean norm ("norm"). Or a number, a number for each
-            variable, or a state.
+            ("rms") or its largest Euclidean norm ("norm"). "deviation" tells the quantities in a
+            state apart by itself, and divides each by its deviation; "level" does so too, but
+            leaves small those that hardly vary. Or a number, a number for each variable, or a state.
         variables: The physical variables in a state: a count or names, for equal parts along
             `axis`, or a mapping from names to sizes.
         axis: The axis of one state along which the variables lie.
@@ -50,7 +51,7 @@ class Transform(Static):
 
     def __post_init__(self) -> None:
         self._set(_unset=[name for name in ("center", "scale") if getattr(self, name) is None])
-        for name, words in (("center", ("variable",)), ("scale", SCALES)):
+        for name, words in (("center", ("variable", "start")), ("scale", SCALES)):
             value = getattr(self, name)
             if isinstance(value, str):
                 one_of(f"{name}, unless it is numbers,", value, True, *words)
@@ -79,6 +80,10 @@ class Transform(Static):
     def leaves_open(self, name: str) -> bool:
         """Whether "center" or "scale" was left out, which otherwise counts as False."""
         return name in vars(self)["_unset"]
+
+    def fills(self, other: "Transform") -> bool:
+        """Tell whether this transform is the other one, with any values where that left them open."""
+        return self == other.but(**{name: getattr(self, name) for name in vars(other)["_unset"]})
 
     def but(self, **changes: Any) -> "Transform":
         """A copy with other values, in which what was open stays so."""

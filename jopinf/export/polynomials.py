@@ -83,13 +83,15 @@ class Thetas:
         count, orders, width = values.shape
         if is_spline := len(params) == 1:
             names = [f"starts_{mark}", f"slopes_{mark}"]
-            ends = ", ".join(map(number, loosened(by.nodes.min(), by.nodes.max(), self.dtype)))
+            span = loosened(by.nodes.min(), by.nodes.max(), self.dtype)
+            ends = ", ".join(map(number, (-np.inf, np.inf) if by.extrapolate else span))
             call = "spline({}, {}, {}, {}, {}, {}".format(
                 *params, ends, names[0], count, names[1], orders
             )
         else:
             names = [f"origins_{mark}", f"maps_{mark}", f"corners_{mark}"]
-            point, slack = f"(double[]){{{', '.join(params)}}}", np.finfo(self.dtype).eps ** 0.5
+            point = f"(double[]){{{', '.join(params)}}}"
+            slack = np.inf if by.extrapolate else np.finfo(self.dtype).eps ** 0.5
             call = f"simplices({point}, {len(params)}, {number(slack)}, {count}, {', '.join(names)}"
         pairs = zip(names, by.pieces, strict=True)
         tables = [Table.of(name, "of an interpolation", piece) for name, piece in pairs]

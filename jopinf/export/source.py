@@ -29,7 +29,7 @@ from jopinf.rom.summary import facts
 
 MOST_NUMBERS = 10**7  # in the tables of the basis, which is what compilers bear
 FEW_NUMBERS = 2**16  # an encoder up to this size is kept where only some entries are decoded
-TOLD = ("equation", "rank", "time step", "decoder", "training error", "unseen error")
+TOLD = ("equation", "rank", "time step", "timing", "decoder", "training error", "unseen error")
 
 
 class Decoder(NamedTuple):

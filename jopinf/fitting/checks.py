@@ -1,32 +1,186 @@
-"""The checks that `fit` makes before any long work."""
+"""The checks that `fit` makes before any long work, and what its arguments leave to the search."""
 
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
-from jopinf.data.packing import empty_model, resolve
+from jopinf.data.matching import agreeing, without_duplicates
+from jopinf.data.memory import Memory
+from jopinf.data.packing import empty_model, keeps_step, resolve
 from jopinf.data.reduction import Wanted
-from jopinf.data.trajectory import Trajectory, check_resolution, params_of, snapshot_weights
+from jopinf.data.rounding import on_one_step
+from jopinf.data.trajectory import Trajectory, check_resolution, counted_runs, params_of
 from jopinf.data.transform import Transform
-from jopinf.errors import ENABLE_X64, one_of, require, warn
-from jopinf.fitting.options import Options
-from jopinf.fitting.warm import keep_nodes
+from jopinf.errors import ENABLE_X64, one_of, require
+from jopinf.fitting.candidates import Candidate, Choose
+from jopinf.fitting.warm import describe_start, keep_nodes, reopen_basis
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.problem import held_runs
+from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search, Selection, Updates
+from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights, candidates
 from jopinf.limits import machine_memory
-from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
+from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Moment, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import Term, count_monomials, factors, parse_form
+from jopinf.model.terms import Form, Term, count_monomials, factors, parse_form
 from jopinf.model.tracing import is_traced, on_host, require_precision
 from jopinf.rom.rom import ROM
+
+
+class Options(NamedTuple):
+    """The arguments of `fit`, checked.
+
+    Attributes:
+        given: The candidate that the user described, with defaults in the fields that are `open`.
+        wanted, warm_basis: The basis of a candidate, and that of one that builds on the start.
+        from_start: The start's own form and rank, where these are chosen anew beside it.
+        earlier, start: The ROM to start from, if it is one, and the model.
+    """
+
+    given: Candidate
+    open: frozenset[str]
+    wanted: Wanted
+    warm_basis: Wanted
+    from_start: Candidate | None
+    earlier: ROM | None
+    start: Model | None
+    caps: Choose
+    methods: tuple[str, ...]
+    dtype: np.dtype
+    search: Search
+    tune: Tune | None
+    refine: Refine | None
+    compute: Compute
+    decoder: int | None
+    readout: tuple[Term, ...] | None
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the form or the rank is open."""
+        return bool(self.open & {"form", "rank"})
+
+    @property
+    def is_tied_to_basis(self) -> bool:
+        """Whether anything that the user gave, or that updates add, is written for one basis."""
+        is_warm = self.start is not None and self.from_start is None
+        return is_warm or self.search.updates.count > 0 or _is_sized(self.given)
+
+
+def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory], Options]:
+    """Check the runs and the other arguments of `fit`, and work out what is open to the search."""
+    earlier, start = _start(asked["start"], asked["basis"])
+    inherited, reopened = describe_start(earlier, start, asked)
+    own = asked if "form" in reopened else asked | inherited
+    runs = agreeing(runs, earlier.layout if earlier else None)
+    _trainable(runs, asked["derivative"], bool(own["discrete"]))
+    if (held := asked["held"]) is not None or (held := earlier and earlier.domain.held):
+        runs = [
+            run if run.held is not None else dataclasses.replace(run, held=held) for run in runs
+        ]
+    runs = on_one_step(runs) if own["discrete"] else runs
+    sizes = (asked[name] for name in ("rank", "energy", "basis", "inner_product", "transform"))
+    wanted = warm_basis = basis(runs[0], *sizes, earlier)  # type: ignore[call-arg]
+    caps, dtype = settings(asked["choose"], Choose, "choose"), precision(runs, asked["dtype"])
+    if earlier and reopened:
+        wanted = reopen_basis(earlier, "rank" in reopened)
+    weights, tune = _weights(asked["weights"], asked["method"]), _switch(asked, "tune", Tune)
+    if weights.values is None:  # The paper's ω is taken literally, with every row that is given.
+        runs = without_duplicates(runs)
+    compute = settings(asked["compute"], Compute, "compute")
+    integrator = asked["integrator"] or (earlier and earlier.integrator)
+    selection, updates = settings(asked["selection"], Selection, "selection"), asked["updates"]
+    search = Search(
+        # Tuning starts from the best few candidates, so it needs the losers' scores.
+        dataclasses.replace(selection, exhaustive=selection.exhaustive or bool(tune)),
+        settings(integrator, Integrator, "integrator"),
+        updates if isinstance(updates, Updates) else Updates(updates),
+        fallback=weights.frozen and weights.fallback,
+        mesh=compute.mesh,
+    )
+
+    def describe(asked: dict[str, Any], start: Model | None) -> Candidate:
+        order = 1 if asked["order"] is None else asked["order"]
+        candidate = Candidate(
+            form=asked["form"],
+            discrete=bool(asked["discrete"]),
+            memory=Memory.of(order, asked["delays"], asked["feedthrough"], start),
+            derivative=asked["derivative"] or 4,
+            weights=weights,
+            least=weights.least,
+            guess=weights.guess or "decay",
+            damping=weights.damping or 0.0,
+            segments=min(selection.segments or 1, min(map(len, runs)) - 1 - asked["delays"]) or 1,
+            warm=start is not None,
+        )
+        return candidate.but(form=_form(candidate, runs, start, selection, dtype))
+
+    given = describe(own, None if reopened else start)
+    from_start = describe(asked | inherited, start) if reopened else None
+    is_open = _list_open(own, given, wanted, runs)
+    if is_open & {"form", "rank"}:
+        _open_choice(given, wanted)
+    one_of("decoder", asked["decoder"], 1, 2, 3, None)
+    methods = ("standard", "nested") if asked["method"] == "auto" else (asked["method"],)
+    regression(given, runs, wanted.foreseen_rank(runs), dtype)
+    if not wanted.has_size:
+        wanted = wanted._replace(rank=caps.rank, at_most=True)
+    return runs, Options(
+        given=given,
+        open=is_open,
+        wanted=wanted,
+        warm_basis=warm_basis if earlier else wanted,
+        from_start=from_start,
+        earlier=earlier,
+        start=start,
+        caps=caps,
+        # Whoever freezes entries wants a nested model, even where the standard one scores better.
+        methods=("nested",) if weights.frozen else methods,
+        dtype=dtype,
+        search=search,
+        tune=tune,
+        refine=_switch(asked, "refine", Refine),
+        compute=compute,
+        decoder=asked["decoder"],
+        readout=_readout(asked["readout"], runs),
+    )
+
+
+def _list_open(
+    asked: dict[str, Any], given: Candidate, wanted: Wanted, runs: Sequence[Trajectory]
+) -> frozenset[str]:
+    """List the fields of a candidate that the search may change. A given form keeps its meaning."""
+    weights, first = given.weights, runs[0]
+    chooses_kind = asked["form"] is None and not given.discrete and given.memory.order == 1
+    chooses = asked["form"] is None or not wanted.has_size
+    has_rates = asked["derivative"] is not None or first.derivatives is not None
+    is_even = chooses_kind and all(keeps_step(run, first) for run in runs)
+    is_default = weights.plain and asked["method"] == "auto"
+    is_open = {
+        "form": asked["form"] is None,
+        "rank": not wanted.has_size,
+        "discrete": is_even and asked["discrete"] is None and not has_rates,
+        "order": chooses_kind and asked["order"] is None and min(map(len, runs)) >= 16,
+        "center": chooses and wanted.transform.leaves_open("center"),
+        "scale": chooses and wanted.transform.leaves_open("scale"),
+        "derivative": asked["derivative"] is None,
+        "held": first.inputs is not None
+        and all(run.held is None for run in runs)
+        and not given.discrete,
+        "method": asked["method"] == "auto",
+        "least": weights.plain and weights.least is None,
+        "damping": is_default and weights.damping is None and weights.guess is None,
+        "segments": getattr(asked["selection"], "segments", None) is None,
+    }
+    return frozenset(name for name, holds in is_open.items() if holds)
 
 
 def settings(value: Any, kind: Any, name: str) -> Any:
@@ -38,27 +192,20 @@ def settings(value: Any, kind: Any, name: str) -> Any:
     return kind() if value is None else value
 
 
-def search(selection: Any, integrator: Any, updates: Any) -> Search:
-    return Search(
-        settings(selection, Selection, "selection"),
-        settings(integrator, Integrator, "integrator"),
-        updates if isinstance(updates, Updates) else Updates(updates),
-    )
-
-
-def switch(value: Any, kind: Any, name: str) -> Any:
-    """A settings object; its defaults for True; None for False."""
+def _switch(asked: dict[str, Any], name: str, kind: Any) -> Any:
+    """Return a settings object; its defaults for True; None for False."""
+    value = asked[name]
     return settings(None if value is True else value, kind, name) if value else None
 
 
-def weights(given: Any, method: str) -> Weights:
+def _weights(given: Any, method: str) -> Weights:
     one_of("method", method, "auto", "nested", "standard")
-    found = given if isinstance(given, Weights) else Weights(given)
+    weights = given if isinstance(given, Weights) else Weights(given)
     require(
-        method != "standard" or not found.frozen,
+        method != "standard" or not weights.frozen,
         "standard OpInf has no earlier entries to freeze; use method='nested'.",
     )
-    return found
+    return weights
 
 
 def precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
@@ -87,7 +234,7 @@ def untraced(values: Any) -> None:
     )
 
 
-def trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+def _trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
     untraced([(run.states, run.params, run.inputs) for run in runs])
     check_scheme(4 if derivative is None else derivative)
     for i, run in enumerate(runs):
@@ -135,7 +282,7 @@ def _size(rank: Any, energy: Any, separate: bool) -> None:
     )
 
 
-def start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
+def _start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
     """The earlier ROM, if the start is one, and the model to start from."""
     require(
         start is None or isinstance(start, ROM | Model),
@@ -160,7 +307,7 @@ def _transform(
     inner, gaps = basis.inner_product, on_host(basis.gaps)
     require(
         (inner_product is None or inner.checked(inner_product, basis.shape, gaps) == inner)
-        and (given is None or basis.transform in (given, named)),
+        and (given is None or any(map(basis.transform.fills, (given, named)))),
         "inner_product or transform differs from that of the given basis or start; leave it out.",
     )
     return basis.transform
@@ -174,48 +321,62 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
     return {variable.name: variable.size if flat else None for variable in found}
 
 
-def open_choice(options: Options, wanted: Wanted, runs: Sequence[Trajectory]) -> None:
-    """What is given must not hang on what is still to be chosen."""
-    weights = options.weights
-    per_term = (
-        callable(weights.values) or np.ndim(weights.values) > 1 or np.ndim(weights.earlier) > 1
-    )
+def _open_choice(given: Candidate, wanted: Wanted) -> None:
+    """Check that nothing which is given hangs on what is still to be chosen."""
+    weights = given.weights
+    per_term = callable(weights.values) or max(map(np.ndim, (weights.values, weights.earlier))) > 1
     require(
-        options.form is not None or not per_term,
+        given.form or not per_term,
         "weights has a column for each term; give form= too, or one weight for all terms.",
     )
-    terms, known = parse_form("A" if options.form is None else options.form)
-    options.memory.check(terms, runs, options.discrete, None)
-    sized = known or any(term.entries is not None or term.mask is not None for term in terms)
     require(
-        wanted.has_size or not (sized or weights.rows is not None),
+        wanted.has_size or not _is_sized(given),
         "known entries, masks, Known functions and weights by row are written for one basis; give "
         "rank= or basis= with them.",
     )
 
 
-def held_inputs(runs: Sequence[Trajectory]) -> None:
-    if guessed := [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs.any()]:
-        warn(
-            f"inputs of runs {guessed} only jump between constant levels, so each sample was "
-            "taken to hold until the next; settle it with Trajectory(held=True) or held=False."
-        )
-
-
-def form(asked: Options, runs: Sequence[Trajectory], start: Model | None) -> Options:
-    """With nodes for any interpolation, at the runs that it learns from."""
-    asked.memory.check(asked.form, runs, asked.discrete, start)
-    kept = itertools.compress(runs, ~held_runs(len(runs), asked.search.selection.holdout))
-    training = [run for run in kept if snapshot_weights(run).any()]
-    terms, known = parse_form(asked.form)
-    terms, _ = resolve(
-        keep_nodes(terms, start, training) if start else terms, training, asked.dtype
-    )
-    _form(terms, runs, asked.discrete, asked.weights, asked.dtype)
-    return asked._replace(form=[*terms, *known])
+def _is_sized(given: Candidate) -> bool:
+    terms, known = parse_form(given.form or "A")
+    has_entries = any(term.entries is not None or term.mask is not None for term in terms)
+    return bool(known) or has_entries or given.weights.rows is not None
 
 
 def _form(
+    given: Candidate, runs: Sequence[Trajectory], start: Any, selection: Selection, dtype: Any
+) -> Any:
+    """Check a given form, and return it with nodes for any interpolation at the training runs."""
+    given.memory.check("A" if given.form is None else given.form, runs, given.discrete, start)
+    if given.form is None:
+        return frozenset()
+    training = counted_runs([*itertools.compress(runs, ~held_runs(len(runs), selection.holdout))])
+    terms, known = parse_form(given.form)
+    terms, _ = resolve(keep_nodes(terms, start, training) if start else terms, training, dtype)
+    _check_terms(terms, runs, given.discrete, given.weights, dtype)
+    return (*terms, *known)
+
+
+def _readout(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, ...] | None:
+    if form is None:
+        return None
+    require(runs[0].outputs is not None, "readout= is the form of outputs; give the runs outputs=.")
+    terms, known = parse_form(form)
+    require(
+        all(term.is_plain for term in terms)
+        and not known
+        and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
+        "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
+        "anything else from the predicted states.",
+    )
+    for kind, name in ((Params, "params"), (Inputs, "inputs")):
+        require(
+            getattr(runs[0], name) is not None or not factors(terms, kind),
+            f"readout depends on {name}, but the runs have none; drop those terms.",
+        )
+    return terms
+
+
+def _check_terms(
     terms: Sequence[Term], runs: Sequence[Trajectory], discrete: bool, weights: Weights, dtype: Any
 ) -> None:
     """The form must suit the kind of model, and be defined along every run."""
@@ -254,12 +415,12 @@ def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 
 
-def regression(options: Options, runs: Sequence[Trajectory], rank: int) -> None:
+def regression(given: Candidate, runs: Sequence[Trajectory], rank: int, dtype: Any) -> None:
     """At this rank, if it is known, the regression must fit in memory, and the weights fit it."""
     if not rank:
         return
-    weights, stack, rows = options.weights, options.memory.stack, sum(map(len, runs))
-    terms, widths = resolve(parse_form(options.form).terms, runs, options.dtype)
+    weights, stack, rows = given.weights, given.memory.stack, sum(map(len, runs))
+    terms, widths = resolve(parse_form(given.form or "A").terms, runs, dtype)
     masked = any(term.mask is not None for term in terms)
     rowwise = masked or weights.rows is not None or weights.ageing != 1
     pairs = list(zip(terms, widths, strict=True))
@@ -281,5 +442,5 @@ def regression(options: Options, runs: Sequence[Trajectory], rank: int) -> None:
             f"of memory; the limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank "
             f"to {most} at most."
         )
-    if stack == 1:
-        candidates(weights, empty_model(options.form, runs, rank, options.dtype), rank)
+    if stack == 1 and given.form:
+        candidates(weights, empty_model(given.form, runs, rank, dtype), rank)

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf import progress
-from jopinf.fitting import diagnosis
-from jopinf.fitting.marquardt import MOST_ENTRIES, marquardt
-from jopinf.fitting.search import Driver, term_weights
+from jopinf.fitting.search import CompiledForm, term_weights
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.gauss_newton import directions
+from jopinf.kernels.marquardt import MOST_ENTRIES, marquardt
 from jopinf.kernels.posterior import grouped, posterior
 from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
 from jopinf.kernels.scoring import PENDING, Status
@@ -23,8 +22,6 @@ from jopinf.kernels.weights import Candidates
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
 
-FOLLOWS = 0.1  # a model whose error is below this share of the data's variation follows its runs
-
 
 class _Judged(NamedTuple):
     level: Level
@@ -32,23 +29,25 @@ class _Judged(NamedTuple):
     status: np.ndarray  # of every step
 
 
-def tuned(driver: Driver, settings: Tune, level: Level, step: Expansion, grid: Candidates) -> Level:
+def tune_level(
+    form: CompiledForm, settings: Tune, level: Level, step: Expansion, grid: Candidates
+) -> Level:
     """Tune a level's weights from its best candidates, if the settings name that level."""
-    problem, s = driver.problem_for(level.rank), level.rank
-    if settings.levels == "last" and s < driver.rank:
+    problem, s = form.problem_for(level.rank), level.rank
+    if settings.levels == "last" and s < form.rank:
         return level
     order = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
-    search = _for_descent(driver, level)
-    with progress.bar(f"tuning, rank {s}", order.size, driver.options.compute.progress) as advance:
+    search = _for_descent(form, level)
+    with progress.bar(f"tuning, rank {s}", order.size, form.compute.progress) as advance:
 
         def descend(i: int) -> Any:
             path = on_host(compiled(tune)(problem, step, grid[i], search, settings))
             advance(1)
             return path
 
-        paths = driver.workers.map(descend, order)
+        paths = form.workers.map(descend, order)
     matrices, penalties, scores = (np.concatenate(parts) for parts in zip(*paths, strict=True))
-    level, kept, _ = _keep_best(driver, level, "tune", scores.reshape(order.size, -1), matrices)
+    level, kept, _ = _keep_best(form, level, "tune", scores.reshape(order.size, -1), matrices)
     if kept is None:
         return level
     penalty = penalties[kept][:s, problem.data.model.columns.top <= s]
@@ -59,16 +58,16 @@ def tuned(driver: Driver, settings: Tune, level: Level, step: Expansion, grid: C
     )
 
 
-def refined(driver: Driver, settings: Refine, level: Level) -> Level:
-    """Refine the operators of the last level."""
-    (empty, runs, stencil), dtype = driver.on_host.data, level.penalty.dtype
+def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bool) -> Level:
+    """Refine the last level's operators. One that `follows` its runs starts on whole ones."""
+    (empty, runs, stencil), dtype = form.on_host.data, level.penalty.dtype
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
     penalty = grouped(level.penalty)
-    prior = on_host(compiled(posterior)(model, driver.problem.regression, penalty, rows))
-    snapshots, integrator = int(runs.lengths.min()), _for_descent(driver, level).integrator
+    prior = on_host(compiled(posterior)(model, form.problem.regression, penalty, rows))
+    snapshots, integrator = int(runs.lengths.min()), _for_descent(form, level).integrator
     windows = on_host(windows_of(runs, settings.count(snapshots)))
     missed = (runs.weights * runs.residuals).sum()
-    stages = settings.stages(snapshots, diagnosis.misfit(driver, level) < FOLLOWS)
+    stages = settings.stages(snapshots, follows)
     descend: Callable[..., Steps] = compiled(quasi_newton)
     if level.penalty.size <= MOST_ENTRIES:
         descend = functools.partial(marquardt, moves=compiled(directions)(prior))
@@ -76,7 +75,7 @@ def refined(driver: Driver, settings: Refine, level: Level) -> Level:
     for pull in settings.pull * np.array([1.0, 30, 900], dtype):
         point = Point(np.zeros_like(level.penalty), np.zeros_like(windows.states[:, :, 0]))
         matrices, history = [], np.full((len(stages), settings.steps), np.inf)
-        with progress.bar("refining", len(stages), driver.options.compute.progress) as advance:
+        with progress.bar("refining", len(stages), form.compute.progress) as advance:
             for i, (length, estimate) in enumerate(stages):
                 stage = Stage(prior, runs, windows, length, estimate, pull, integrator)
                 point, kept, errors = on_host(descend(stage, point, settings))
@@ -85,45 +84,44 @@ def refined(driver: Driver, settings: Refine, level: Level) -> Level:
                 advance(1)
                 if not np.isfinite(history[i, -1]):
                     break
-        level, _, status = _keep_best(driver, level, "refine", history, np.concatenate(matrices))
+        level, _, status = _keep_best(form, level, "refine", history, np.concatenate(matrices))
         if np.isfinite(history[-1, -1]) and (status[-len(kept) :] < Status.LEFT_LATER).any():
             break
     return level
 
 
-def _for_descent(driver: Driver, level: Level) -> Search:
-    """One solver, a cap that keeps wild trials cheap, and a tolerance far below the error.
+def _for_descent(form: CompiledForm, level: Level) -> Search:
+    """Return settings with one solver, few steps for wild trials, and a tolerance below the error.
 
     The judge keeps the user's settings.
     """
-    runs, full = driver.on_host.reference.runs, on_host(driver.search.integrator)
+    runs, full = form.on_host.reference.runs, on_host(form.search.integrator)
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
     rtol = max(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4))), full.rtol)
     cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.ts.shape[1])
     rtol, atol, cap = np.array([rtol, full.atol * rtol / full.rtol, cap], full.rtol.dtype)
 
-    first, last = driver.search.attempts[0], driver.search.attempts[-1]
-    stiff = first.yields and driver.verdict(level.model, search=first).status == PENDING
+    first, last = form.search.attempts[0], form.search.attempts[-1]
+    by_first = dataclasses.replace(form, search=first)
+    stiff = first.yields and by_first.judge_one(level.model).status == PENDING
     integrator = (last if stiff else first).integrator.but(
         rtol=np.array(rtol), atol=np.array(atol), max_steps=np.array(cap), yields=False,
         capacity=int(2 * cap) or full.capacity,
     )  # fmt: skip
-    return driver.search.but(integrator=integrator)
+    return form.search.but(integrator=integrator)
 
 
 def _keep_best(
-    driver: Driver, level: Level, stage: str, history: np.ndarray, matrices: np.ndarray
+    form: CompiledForm, level: Level, stage: str, history: np.ndarray, matrices: np.ndarray
 ) -> _Judged:
     """Put a descent's steps before the judge of the grid, and keep the best if it wins."""
-    selection = driver.search.selection.but(exhaustive=np.array(False))
-    search = driver.search.but(selection=selection)
-    scores, status = driver.judge(matrices, level.rank, level.score, search=search)
+    scores, status = form.judge(matrices, level.rank, level.score, exhaustive=False)
     scores = np.where(status == Status.ADMISSIBLE, scores, np.inf)
     best = int(scores.argmin())
     kept = bool(scores[best] * (1 + 1e-6) < level.score)
     descents = (*level.descents, Descent(stage, history, level.score, float(scores[best]), kept))
     if not kept:
         return _Judged(dataclasses.replace(level, descents=descents), None, status)
-    model = driver.empty.resize(len(matrices[best])).with_matrix(matrices[best]).resize(level.rank)
+    model = form.empty.resize(len(matrices[best])).with_matrix(matrices[best]).resize(level.rank)
     level = dataclasses.replace(level, model=model, score=float(scores[best]), descents=descents)
     return _Judged(level, best, status)

@@ -1,6 +1,5 @@
 """Greedy training: run the simulator where the ROM is least sure."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.trajectory import Trajectory, check_runs
-from jopinf.errors import ExtrapolationWarning, require, warn
+from jopinf.errors import require, silence
 from jopinf.fitting.fit import fit
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.terms import Form, factors, parse_form
 from jopinf.rom.bands import ensemble
 from jopinf.rom.rom import ROM
+from jopinf.wording import advise
 
 
 class Greedy(NamedTuple):
@@ -83,14 +83,15 @@ def greedy(
         try:
             rom = fit(runs, form, start=rom, **later)
         except ValueError as error:  # the runs were expensive: hand them back
-            warn(f"greedy stopped early, and its ROM lacks the last run, because {error}")
+            finding = f"greedy stopped early, and its ROM lacks the last run, because {error}"
+            advise("greedy-stopped", finding.removesuffix(".")).warn()
             return Greedy(rom, runs, spreads[: step + 1])
     return Greedy(rom, runs, spreads)
 
 
 def _spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:
     """The draws' distance from their median, relative to it. A diverged draw counts as 100%."""
-    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+    with silence():
         found = ensemble(rom, x0, like.ts, params=params, inputs=like.inputs, draws=draws)
     if not found.ok.any():
         return 1.0

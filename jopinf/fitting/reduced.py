@@ -1,101 +1,183 @@
-"""The runs as the choice of form and rank sees them: scaled, reduced, and centred or not."""
+"""The runs as a candidate sees them: transformed, reduced, and packed for the kernels."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jopinf.compute import Compute
-from jopinf.data.derivatives import is_noisy, roughness
+from jopinf.data.derivatives import WIDEST, Scheme, noise_and_useful_modes, rivals
+from jopinf.data.memory import Memory
+from jopinf.data.packing import Data, pack, pack_runs
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
 from jopinf.data.snapshots import Snapshots
-from jopinf.data.trajectory import Trajectory, all_weights
+from jopinf.data.trajectory import (
+    Trajectory,
+    all_weights,
+    counted_runs,
+    inputs_of,
+    move_inputs_forward,
+    params_of,
+)
+from jopinf.fitting.candidates import Candidate, shared_params, shared_terms, terms_of
+from jopinf.fitting.thresholds import HIDDEN, OFFSET
 from jopinf.rom.summary import CONSTANT
 
-OFFSET = 2.0  # a mean of this many deviations makes centring the first guess
-FLAT = 0.3  # the last of the modes that hold only noise is at least this share of the first
 
-
-class View(NamedTuple):
-    """The runs in all modes that may be chosen. Sizes are root mean squares over the snapshots.
+class View:
+    """The runs in the modes of one basis.
 
     Attributes:
-        variation: The distance of a snapshot from the mean of its run.
-        floors: What the first r modes miss, at r, as a share of that.
-        noise: The share that looks like noise.
-        useful: The number of modes that hold more than that.
+        reduction: The runs in the modes that a model may use, and in a few spare ones.
+        rank: The number of modes that a model may use.
+        is_pod: Whether the basis is the POD of these runs alone.
+        variation: The root mean square distance of a snapshot from the mean of its run.
+        floors: What the first r modes miss, at r, as a share of that variation.
+    """
+
+    def __init__(self, runs: Sequence[Trajectory], wanted: Wanted, compute: Compute) -> None:
+        basis, snapshots, modes = find_basis(runs, wanted, compute)
+        self.rank, self.singular_values = basis.rank, modes.singular_values
+        self.is_pod = wanted.given is None and not wanted.transform.separate
+        if self.is_pod and modes.spare is not None:
+            vectors = np.hstack([basis.vectors, modes.spare])
+            dual = np.hstack([basis.dual, basis.inner_product(modes.spare)])
+            basis = dataclasses.replace(basis, vectors=vectors, dual=dual)
+        self.reduction = reduction = reduce(basis, snapshots)
+        mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
+        squares = mean(np.vstack([run.states for run in reduction.runs]) ** 2)
+        missed = mean(np.concatenate(reduction.residuals)) + np.cumsum([0, *squares[::-1]])[::-1]
+        size, variation = np.sqrt([missed[0], reduction.variation / snapshots.weights.sum()])
+        self.variation = float(variation if variation > CONSTANT * size else size or 1)
+        self.floors = np.sqrt(missed) / self.variation
+        self._schemes: dict[int, dict[Scheme, float]] = {}
+
+    @functools.cached_property
+    def noise_and_useful_modes(self) -> tuple[float, int]:
+        """The share of the variation that looks like noise, and the modes that hold more."""
+        runs = counted_runs(self.reduction.truncate(self.rank).runs)
+        noise, useful = noise_and_useful_modes(runs, self.floors * self.variation)
+        return noise / self.variation, useful
+
+    def list_schemes(self, rank: int) -> dict[Scheme, float]:
+        """List the derivatives that suit the first modes, each with its handicap."""
+        if rank not in self._schemes:
+            self._schemes[rank] = rivals(counted_runs(self.reduction.truncate(rank).runs))
+        return self._schemes[rank]
+
+    @property
+    def starts_at_zero(self) -> bool:
+        starts = [run.states[0] for run in counted_runs(self.reduction.runs)]
+        return bool(np.linalg.norm(starts, axis=1).max() < 1e-4 * self.variation)
+
+
+def list_transforms(
+    runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
+) -> tuple[list[Any], list[Any]]:
+    """List the centres and the scales that are open to the search, the likeliest first."""
+    transform = wanted.transform
+    centers: list[Any] = [None]
+    scales: list[Any] = [None]
+    if wanted.given is not None or not any(map(transform.leaves_open, ("center", "scale"))):
+        return centers, scales
+    snapshots = Snapshots(runs, compute.memory, transform.lift)
+    spread, units = Spread.of(snapshots), None
+    if transform.leaves_open("scale"):
+        units = like_scales(snapshots, transform, spread)
+    if units is not None:
+        has_drift = (like_scales(snapshots, transform.but(scale="level"), spread) != units).any()
+        scales = ["deviation", "level"] if has_drift else ["deviation"]
+    if transform.leaves_open("center") and spread.variance.any():
+        squares = 1 if units is None else units**2
+        offset, variance = (spread.mean**2 / squares).sum(), (spread.variance / squares).sum()
+        centers = [True, False] if offset > OFFSET**2 * variance else [False, True]
+        starts = np.nan_to_num([np.asarray(run.states[0], float) for run in counted_runs(runs)])
+        if runs[0].inputs is not None and np.allclose(starts, starts[0], 1e-6, 0):
+            rest = "start" if starts.any() else False
+            centers = [rest] if inputs_hide_constant(runs) else [*dict.fromkeys([*centers, rest])]
+    return centers, scales
+
+
+def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
+    """Tell whether the inputs add up to a constant, as those of step responses do.
+
+    A run's first and last samples are left out, since either may not act at all.
+    """
+    inputs = np.vstack([inputs_of(run)[1:-1] for run in counted_runs(runs)])
+    if not inputs.any():
+        return False
+    inputs = inputs[:, inputs.any(0)] / np.abs(inputs).max(0)[inputs.any(0)]
+    shares, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=HIDDEN)
+    return bool(np.sqrt(np.mean((inputs @ shares - 1) ** 2)) < HIDDEN)
+
+
+def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
+    """Return the run with its inputs' samples read as a candidate reads them."""
+    if lag:
+        rows = np.clip(np.arange(len(run)) - lag, 0, len(run) - 1)
+        run = dataclasses.replace(run, inputs=run.inputs[rows])
+    return run if held is None else dataclasses.replace(run, held=held)
+
+
+class Training(NamedTuple):
+    """What one candidate learns from, on the host.
+
+    Attributes:
+        reduction: The runs in its modes, with each input's sample at the start of its step.
+        memory: The candidate's, with the rate by which velocities are divided.
+        runs: Those runs with any velocities or delayed values.
+        data: The same, packed with the rows of the regression and an empty model.
     """
 
     reduction: Reduction
-    singular_values: Float[np.ndarray, " q"]
-    variation: float
-    floors: Float[np.ndarray, " r+1"]
-    noise: float
-    useful: int
+    memory: Memory
+    runs: list[Trajectory]
+    data: Data
 
     @classmethod
-    def of(cls, runs: Sequence[Trajectory], wanted: Wanted, compute: Compute) -> "View":
-        basis, snapshots, singular_values = find_basis(runs, wanted, compute)
-        reduction = reduce(basis, snapshots)
-        states = np.vstack([run.states for run in reduction.runs])
-        mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
-        lost, squares = mean(np.concatenate(reduction.residuals)), mean(states**2)
-        variances = mean((states - mean(states)) ** 2)
-        size = np.sqrt(squares.sum() + lost)
-        variation = np.sqrt(reduction.variation / snapshots.weights.sum())
-        variation = float(variation if variation > CONSTANT * size else size or 1)
-        missed = lost + np.cumsum(np.r_[squares, 0][::-1])[::-1]
-        noise, useful = _noise(reduction.runs, np.sqrt(variances), missed)
-        floors = np.sqrt(missed) / variation
-        return cls(reduction, singular_values, variation, floors, noise / variation, useful)
+    def of(cls, reduction: Reduction, candidate: Candidate, dtype: Any, wide: bool) -> "Training":
+        """Pack the runs. `wide` rows have room for any derivative, so that all share a program."""
+        reduction = reduction.truncate(candidate.rank)
+        runs = [time_inputs(run, candidate.held, candidate.lag) for run in reduction.runs]
+        runs, params = [*map(move_inputs_forward, runs)], np.stack([*map(params_of, runs)])
+        if candidate.stage != "screen" or not candidate.parts:
+            form = terms_of(candidate, params.shape[1])
+        else:
+            form = shared_terms(candidate.parts, params.shape[1])
+            pairs = zip(runs, shared_params(candidate.parts, params), strict=True)
+            runs = [dataclasses.replace(run, params=own) for run, own in pairs]
+        reduction = reduction._replace(runs=runs)
+        form = candidate.memory.terms(form, candidate.rank, inputs_of(runs[0]).shape[1])
+        memory, runs, residuals = _add_memory(reduction, candidate.memory)
+        settings: Any = {"derivative": candidate.derivative, "discrete": candidate.discrete}
+        data = pack(runs, form, residuals=residuals, dtype=dtype, **settings)
+        data = data.in_size_class(WIDEST if wide else 1)
+        return cls(reduction, memory, runs, data._replace(model=memory.marked(data.model)))
+
+    def in_basis(self, wide: Reduction, rotation: Float[np.ndarray, "R R"]) -> Data:
+        """Return the data in other modes, which are combinations of the `wide` ones."""
+        turned = wide.rotate(rotation).truncate(self.reduction.basis.rank)
+        pairs = zip(self.reduction.runs, turned.runs, strict=True)
+        runs = [
+            dataclasses.replace(a, states=b.states, derivatives=b.derivatives) for a, b in pairs
+        ]
+        _, runs, residuals = _add_memory(turned._replace(runs=runs), self.memory)
+        packed = pack_runs(runs, residuals, self.data.model.scale.dtype).in_size_class()
+        nodes, rows = self.data.stencil
+        if runs[0].derivatives is not None or rows.given.any():
+            rates = np.zeros_like(packed.states)
+            for own, run in zip(rates, runs, strict=True):
+                own[: len(run)] = 0 if run.derivatives is None else run.derivatives
+            at = rows.at[:, 0]
+            given = rates[nodes.run[at], nodes.snapshot[at]] * rows.given.any(1, keepdims=True)
+            rows = rows._replace(given=given)
+        return Data(self.data.model, packed, self.data.stencil._replace(rows=rows))
 
 
-def _noise(
-    runs: Sequence[Trajectory], sizes: Float[np.ndarray, " r"], missed: Float[np.ndarray, " r+1"]
-) -> tuple[float, int]:
-    """The norm of a snapshot's noise, and the modes that are worth having.
-
-    Coarse sampling makes modes rough too, but only noise gives them all one size.
-    """
-    rough = np.median([roughness(run) for run in runs], axis=0)
-    smooth = int(np.flatnonzero(sizes > 1.5 * rough).max(initial=-1)) + 1
-    if smooth + 4 > sizes.size or not smooth:  # too few modes to tell by
-        is_white = is_noisy(runs) and sizes[-1] > FLAT * rough.max()
-        return float(np.linalg.norm(rough)) * is_white, sizes.size
-    if sizes[min(2 * smooth + 8, sizes.size) - 1] < FLAT * sizes[smooth]:
-        return 0.0, sizes.size
-    within = np.minimum(rough[:smooth], sizes[smooth])
-    return float(np.sqrt(missed[smooth] + within @ within)), smooth + 4
-
-
-class Views:
-    """One for each centring that is open, found when it is first needed."""
-
-    def __init__(self, runs: Sequence[Trajectory], wanted: Wanted, compute: Compute) -> None:
-        transform, is_free = wanted.transform, wanted.given is None
-        self.centrings = [bool(np.any(transform.center))]
-        if is_free and (transform.leaves_open("center") or transform.leaves_open("scale")):
-            snapshots = Snapshots(runs, compute.memory, transform.lift)
-            spread, scales = Spread.of(snapshots), None
-            if transform.leaves_open("scale"):
-                scales = like_scales(snapshots, transform, spread)
-                transform = transform.but(scale=scales)
-            if transform.leaves_open("center") and spread.variance.any():
-                units = 1 if scales is None else scales**2
-                offset, variance = (spread.mean**2 / units).sum(), (spread.variance / units).sum()
-                first = bool(offset > OFFSET**2 * variance)
-                self.centrings = [first, not first]
-
-        @functools.cache
-        def view(centred: bool) -> View:
-            own = transform.but(center=centred) if len(self.centrings) > 1 else transform
-            return View.of(runs, wanted._replace(transform=own), compute)
-
-        self.of = view
-
-    @property
-    def first(self) -> View:
-        return self.of(self.centrings[0])
+def _add_memory(reduction: Reduction, memory: Memory) -> tuple[Memory, list[Trajectory], list[Any]]:
+    pairs = zip(reduction.residuals, reduction.runs, strict=True)
+    return *memory.applied(reduction.runs), [lost[memory.kept(run)] for lost, run in pairs]

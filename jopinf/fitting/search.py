@@ -1,26 +1,26 @@
-"""Runs the search kernels on one problem, which stays on the device, and records every level."""
+"""The search for one candidate's weights and operators: Algorithm 1, run from the host."""
 
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jopinf import progress
 from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data
-from jopinf.fitting.options import Options
 from jopinf.integrate.fusion import compiled, rehearse
-from jopinf.kernels.damping import with_prior
-from jopinf.kernels.expansion import Place, Span, Task, expand
-from jopinf.kernels.lanes import WIDE, in_batches
+from jopinf.kernels.damping import damping_rows, with_prior
+from jopinf.kernels.expansion import Place, Span, Task, expand, refit
+from jopinf.kernels.lanes import in_batches
 from jopinf.kernels.nested import Outcome, algorithm_1
-from jopinf.kernels.problem import Problem, Size, prepare, truncated
-from jopinf.kernels.regression import Regression
+from jopinf.kernels.posterior import grouped
+from jopinf.kernels.problem import Problem, Size, prepare, restricted, truncated
+from jopinf.kernels.regression import Penalty
 from jopinf.kernels.schedules import FromHost
 from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Reference, Scores, Status, scored
 from jopinf.kernels.settings import Search
@@ -35,87 +35,79 @@ Improver = Callable[[Level, Expansion, Candidates], Level]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Driver:
-    """A problem, and all that a search on it needs.
+class CompiledForm:
+    """A form's regression and runs on the device, with the programs that search and score on them.
 
     Attributes:
         empty: A model of the form, on the host.
         search: The settings, on the device.
-        grid: The candidates of a search, from its first dimension.
-        segments: The stretches of each run on which candidates are scored.
-        warm: Whether its searches have a start.
-        prior: Further rows of the regression, and their weight.
-        undamped: Whether the default weights shrink towards a model that keeps its state.
-        one_class: Whether all dimensions share one program, however large.
+        grid: Gives the weights of a search that begins at some dimension.
+        is_shared: Whether candidates of all ranks share it, so that it keeps to one program.
     """
 
     problem: Problem
     empty: Model
-    options: Options
     search: Search
     grid: Callable[[int], Grid]
     workers: Workers
-    segments: int
-    warm: bool = False
-    prior: tuple[Regression, Any] | None = None
-    undamped: bool = False
-    one_class: bool = False
+    compute: Compute
+    is_shared: bool
 
-    @classmethod
-    def of(
-        cls,
-        data: Data,
-        empty: Model,
-        options: Options,
-        workers: Workers,
-        segments: int,
-        warm: bool = False,
-    ) -> "Driver":
-        weights, search = options.weights, options.search
-        # Tuning starts from the best few candidates, so it needs the losers' scores.
-        exhaustive = search.selection.exhaustive or bool(options.tune)
-        search = dataclasses.replace(
-            search,
-            selection=dataclasses.replace(search.selection, exhaustive=exhaustive),
-            fallback=weights.frozen and weights.fallback,
-            lanes=_lanes(data, options),
-            mesh=options.compute.mesh,
-        )
+    @staticmethod
+    def factor(data: Data, search: Search, segments: int) -> Problem:
+        """Send the data to the device, and factor its regression there."""
+        data = jax.device_put(data._replace(model=data.model.anonymous()))
+        selection = dataclasses.replace(search.selection, segments=segments)
+        return prepare(data, selection)._replace(selection=None)
 
-        @functools.cache
-        def checked(first: int) -> Grid:
-            levels = range(first, empty.rank + 1, empty.stack)
-            return jax.device_put(Grid.of(weights, empty, levels, warm))
-
-        def grid(first: int) -> Grid:
-            return checked(first if callable(weights.values) else empty.rank)
-
-        search = jax.device_put(search.typed(options.dtype))
-        problem = _prepared(data, options, segments)
-        return cls(problem, empty, options, search, grid, workers, segments, warm)
-
-    def with_data(self, data: Data) -> "Driver":
-        return self.with_problem(_prepared(data, self.options, self.segments))
-
-    def with_problem(self, problem: Problem) -> "Driver":
-        if self.prior is not None:
-            joined = compiled(with_prior, optimised=False)(problem.regression, *self.prior)
-            problem = problem._replace(regression=joined)
-        if self.undamped:
+    def regularise(
+        self, used: Bool[np.ndarray, " n"] | None, guess: str, damping: float
+    ) -> "CompiledForm":
+        """Return it with only the `used` columns, and with a guess and damping as in `Weights`."""
+        problem = self.problem
+        if damping:
+            share = np.asarray(damping, self.dtype)
+            damped = compiled(with_prior, optimised=False)(problem.regression, self._damping, share)
+            problem = problem._replace(regression=damped)
+        if used is not None:
+            problem = compiled(restricted, optimised=False)(problem, used)
+        if guess == "hold":
             problem = problem._replace(damped=problem.keeper)
-        return dataclasses.replace(self, problem=problem)
+        return self if problem is self.problem else dataclasses.replace(self, problem=problem)
+
+    @functools.cached_property
+    def _damping(self) -> Any:
+        return compiled(damping_rows)(self.problem.data, self.problem.regression)
 
     @property
     def rank(self) -> int:
         return self.empty.rank
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.empty.scale.dtype
+
     @functools.cached_property
     def on_host(self) -> Problem:
-        """For diagnoses and the record."""
         return on_host(self.problem)
 
+    @property
+    def idle_columns(self) -> Bool[np.ndarray, " n"]:
+        """The columns of each coefficient θ_i that is zero on all training data."""
+        theta = self.empty.columns.theta
+        return (np.bincount(theta, self.on_host.regression.matrix.any(0)) == 0)[theta]
+
+    def measure_unexplained(self, level: int) -> float:
+        """Return the share of the derivatives, or of a map's steps, that no operators explain."""
+        matrix, targets = self.on_host.regression
+        changes = (targets - matrix @ self.on_host.keeper.T)[:, :level]
+        used = matrix[:, (self.empty.columns.top <= level) & matrix.any(0)]
+        spanned, _ = np.linalg.qr(used)
+        left = changes - spanned @ (spanned.T @ changes)
+        return float(np.linalg.norm(left) / (np.linalg.norm(changes) or 1))
+
     def problem_for(self, level: int) -> Problem:
-        """The problem in the smallest size class that holds this dimension."""
+        """Return the problem in the smallest size class that holds this dimension."""
         if (size := self._size(level)) not in self._classes:
             self._classes[size] = compiled(truncated, optimised=False)(self.problem, Size(size))
         return self._classes[size]
@@ -126,25 +118,25 @@ class Driver:
 
     def _size(self, level: int) -> int:
         size, tops, stack = self.rank, self.empty.columns.top, self.empty.stack
-        while not self.one_class and size * (tops <= size).sum() > SMALLEST_CLASS:
+        while not self.is_shared and size * (tops <= size).sum() > SMALLEST_CLASS:
             if level > (lower := 3 * size // (4 * stack) * stack):
                 break
             size = lower
         return size
 
     def run(
-        self, span: Span, start: Model | None, label: str, improve: Improver | None = None
+        self, span: Span, start: Model | None, label: str = "", improve: Improver | None = None
     ) -> list[Level]:
         """Search the dimensions of a span. `improve` may better a level before the next."""
         dimensions = range(span.first, (span.last or self.rank) + 1, self.empty.stack)
         grid = self.grid(span.first)
         work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
         levels: list[Level] = []
-        with progress.bar(label, work, self.options.compute.progress) as advance:
+        with progress.bar(label, work, self.compute.progress if label else False) as advance:
             for _, group in itertools.groupby(dimensions, None if improve else self._size):
                 stretch = list(group)
                 problem = self.problem_for(stretch[-1])
-                span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.options.dtype)
+                span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.dtype)
                 task = Task(problem, grid, span, self._in_batches(problem, grid))
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
                 start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
@@ -156,83 +148,99 @@ class Driver:
         matrix = (start or self.empty).resize(len(task.problem.keeper)).matrix
         known, levels = np.int32(start.rank if start else 0), []
         self._compile(task, matrix, known)
-        found = on_host(algorithm_1(task, matrix, known, schedule))
+        reached = on_host(algorithm_1(task, matrix, known, schedule))
         for s in range(task.span.first, task.span.last + 1, self.empty.stack):
-            outcome = Outcome(*(part[s - 1] for part in found.outcomes))
-            levels.append(self._level(s, outcome, found.thawed[s - 1], task.grid))
+            outcome = Outcome(*(part[s - 1] for part in reached.outcomes))
+            levels.append(self._record(s, outcome, reached.thawed[s - 1], task.grid))
         if improve is None:
             return levels
-        at = Place(np.int32(s), matrix, known, found.thawed[s - 1])
+        at = Place(np.int32(s), matrix, known, reached.thawed[s - 1])
         sweep, results = expand(task, at, FromHost(self.workers))
         tried = dataclasses.replace(on_host(results.grid), values=outcome.weights)
         return [improve(levels[-1], sweep.step, tried)]
 
     def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
         def one_level() -> None:
-            self.judge(matrix[None], int(task.span.last))  # the scoring takes longest, so is first
+            self.judge(matrix[None], int(task.span.last))  # The scorer takes longest to compile.
             last = task._replace(span=task.span._replace(first=task.span.last))
             algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
 
         leaves, structure = jax.tree.flatten(task)
         rehearse((structure, *((a.shape, a.dtype) for a in leaves)), one_level, self.workers)
 
+    def replay(self, levels: Sequence[Level], start: Model | None) -> Model:
+        """Learn the last level's model from this data, with the weights that each level chose."""
+        model, known = start or self.empty, start.rank if start else 0
+        is_nested, candidates = len(levels) > 1 or bool(start), self.grid(self.rank).candidates
+        for level in levels:
+            problem, s = self.problem_for(level.rank), level.rank
+            empty = self.empty.resize(len(problem.keeper))
+            learned = np.isfinite(level.penalty).any(1) & level.accepted
+            # There are as many groups as in the search, so that all levels share a program.
+            weights = np.full((candidates.groups(empty), empty.matrix.shape[1]), np.inf, self.dtype)
+            group = np.full(empty.rank, -1)
+            if learned.any():
+                distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
+                weights[: len(distinct), empty.columns.top <= s] = distinct
+            at = Place(s, model.resize(empty.rank).matrix, 0 if level.afresh else known, False)
+            solve = compiled(refit, optimised=False)
+            matrix = solve(problem, candidates, at, is_nested, Penalty(weights, group))
+            model, known = empty.with_matrix(np.asarray(matrix)), s
+        return model.resize(known)
+
     def judge(
         self,
         matrices: Float[np.ndarray, "candidates r n"],
         level: int,
         best: float = np.inf,
-        *,
         reference: Reference | None = None,
-        search: Search | None = None,
+        **selection: Any,
     ) -> Scores:
-        """Score given operators by the search's own program, which may drop the losers."""
+        """Score given operators by the search's own program, which may drop the losers.
+
+        `reference` gives other runs to score on, and `selection` other settings.
+        """
         problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
-        reference, search = reference or problem.reference, self._in_batches(problem, grid, search)
-        size, dtype = -(-(len(grid.candidates) + 1) // search.batches), self.options.dtype
+        search, reference = self._in_batches(problem, grid), reference or problem.reference
+        if selection:
+            typed = {
+                n: np.asarray(v, bool if v is False else self.dtype) for n, v in selection.items()
+            }
+            search = search.but(selection=search.selection.but(**typed))
+        size = -(-(len(grid.candidates) + 1) // search.batches)
         floors = on_host(reference).unreachable(level)
 
-        def one(first: int) -> Scores:
-            some, padded = (
-                matrices[first : first + size],
-                np.zeros((size, *matrices.shape[1:]), dtype),
-            )
+        def score_batch(first: int) -> Scores:
+            some = matrices[first : first + size]
+            padded = np.zeros((size, *matrices.shape[1:]), self.dtype)
             padded[: len(some)], wanted = some, np.arange(size) < len(some)
-            asked = Scores(
-                np.full(size, np.inf, dtype), np.where(wanted, PENDING, ABSENT).astype(np.int32)
-            )
-            batch = Batch(padded, asked, wanted, np.int32(level), floors, dtype.type(best))
+            status = np.where(wanted, PENDING, ABSENT).astype(np.int32)
+            asked = Scores(np.full(size, np.inf, self.dtype), status)
+            batch = Batch(padded, asked, wanted, np.int32(level), floors, self.dtype.type(best))
             return on_host(scored(reference, batch, search))
 
-        found = self.workers.map(one, range(0, len(matrices), size))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *found)
+        batches = self.workers.map(score_batch, range(0, len(matrices), size))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *batches)
 
-    def verdict(self, model: Model, **options: Any) -> Scores:
-        """The score and status of one model."""
+    def judge_one(self, model: Model, **settings: Any) -> Scores:
         matrix = np.asarray(model.resize(self.rank).matrix)
-        (value,), (status,) = self.judge(matrix[None], model.rank, **options)
+        (value,), (status,) = self.judge(matrix[None], model.rank, **settings)
         return Scores(value, status)
 
-    def admits(self, model: Model) -> bool:
-        return bool(self.verdict(model).status == Status.ADMISSIBLE)
+    def score(self, model: Model, **settings: Any) -> float:
+        """Return one model's score, which is infinite unless it is admissible."""
+        value, status = self.judge_one(model, **settings)
+        return float(value) if status == Status.ADMISSIBLE else np.inf
 
-    def constrained(self, model: Model) -> Model:
-        """The nearest model that obeys the form's masks, known entries and constraints."""
-        whole = model.resize(self.rank)
-        matrix = compiled(Problem.pad, optimised=False)(
-            self.problem, whole.matrix, model.rank, model.rank
-        )
-        return whole.with_matrix(np.asarray(matrix)).resize(model.rank)
+    def _in_batches(self, problem: Problem, grid: Grid) -> Search:
+        return in_batches(self.search, problem, grid, self.compute, self.workers.count)
 
-    def _in_batches(self, problem: Problem, grid: Grid, search: Search | None = None) -> Search:
-        compute, cores = self.options.compute, self.workers.count
-        return in_batches(search or self.search, problem, grid, compute, cores)
-
-    def _level(self, s: int, outcome: Outcome, thawed: bool, grid: Grid) -> Level:
+    def _record(self, s: int, outcome: Outcome, thawed: bool, grid: Grid) -> Level:
         model, runs = self.empty.resize(len(outcome.matrix)), self.on_host.reference.runs
         tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
         weights = outcome.weights.astype(float)
         if grid.candidates.relative:
-            weights *= term_weights(self.empty, self.on_host.norms[None])
+            weights *= self.weight_units
         mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
         first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
         smallest, largest = outcome.conditioning
@@ -254,24 +262,14 @@ class Driver:
             afresh=bool(outcome.afresh),
         )
 
-
-def _prepared(data: Data, options: Options, segments: int) -> Problem:
-    selection = dataclasses.replace(options.search.selection, segments=segments)
-    return prepare(data, selection)._replace(selection=None)
-
-
-def _lanes(data: Data, options: Options) -> int:
-    """One on a CPU; on an accelerator, as many as the memory budget allows."""
-    device, *_ = options.compute.devices or jax.local_devices()
-    if device.platform == "cpu":
-        return 1
-    r, n = data.model.rank, data.model.columns.term.size
-    rows = 2 * n + (len(data.stencil.rows.weight) if options.search.updates.count else 0)
-    return int(np.clip(options.compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
+    @property
+    def weight_units(self) -> Float[np.ndarray, " terms"]:
+        """The paper's ω that a default weight of 1 stands for, in each term."""
+        return term_weights(self.empty, self.on_host.norms[None])
 
 
 def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
-    """For each term, the geometric mean of the weights on its entries."""
+    """Return for each term the geometric mean of the weights on its entries."""
     terms, learned = model.columns.term, np.isfinite(penalty)
     logs = np.bincount(terms, np.log(np.where(learned, penalty, 1)).sum(0))
     counts = np.bincount(terms, learned.sum(0))

@@ -1,149 +1,335 @@
-"""The trials of one choice so far, and which others are worth making."""
+"""The table of all candidates that were tried, their one score, and the one rule that picks."""
 
-import dataclasses
+import functools
 import math
-import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.errors import one_of, require
-from jopinf.fitting.candidates import Candidate, Kind
-from jopinf.fitting.ranking import NEARLY, Ranking, simplest
-from jopinf.fitting.trials import Host, Trials
-from jopinf.rom.record import Trial
+from jopinf.data.trajectory import counted_runs, inputs_of
+from jopinf.fitting import validation
+from jopinf.fitting.candidates import Candidate
+from jopinf.fitting.evaluation import Evaluator, Trained
+from jopinf.fitting.thresholds import (
+    AT_FLOOR,
+    CLEARLY,
+    EXACT,
+    FAR,
+    FOLLOWS,
+    LOST,
+    NEARLY,
+    OVERFIT,
+    RICHNESS,
+    SURCHARGE,
+)
+from jopinf.fitting.validation import Validation
+from jopinf.rom.record import Level
 from jopinf.rom.summary import POOR
 
-RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
-COLUMNS, MOST_COLUMNS = 300, 600  # of a generous form, and of one that has proved itself
+
+def balance(error: float, unseen_error: float) -> float:
+    """Return the geometric mean. The second alone is too noisy to go by, and the first overfits."""
+    return math.sqrt(max(error, unseen_error / OVERFIT) * unseen_error)
 
 
-@dataclasses.dataclass(frozen=True)
-class Choose:
-    """Caps on the choice of form and rank.
+class Stability(NamedTuple):
+    """How a model does where there is no data: in the long run, and between the runs."""
 
-    Args:
-        rank: The highest rank to try.
-        degree: The highest degree: 1, 2 or 3.
-        seconds: After this time nothing more is tried, and the best so far is fitted.
-    """
-
-    rank: int = RANKS[-1]
-    degree: int = 3
-    seconds: float = math.inf
-
-    def __post_init__(self) -> None:
-        require(
-            isinstance(self.rank, numbers.Integral) and self.rank > 0,
-            f"the highest rank must be a positive whole number; found {self.rank!r}.",
-        )
-        one_of("the highest degree", self.degree, 1, 2, 3)
-        require(self.seconds > 0, f"the time to choose in must be positive; found {self.seconds}.")
+    drift: float = 0.0
+    blows_up: bool = False
 
 
-class Key(NamedTuple):
-    candidate: Candidate
-    rank: int
-
-
-@dataclasses.dataclass
 class Table:
-    """Trials that are scored on the same runs.
+    """The candidates of one fit, with what is known of each.
 
-    Attributes:
-        most: The highest rank; None if the rank was given.
-        deadline: After it, a further trial raises `TimeoutError`.
-        announce: Tells the user what is being tried.
+    Work is put off until it may matter. A search stops once its candidate cannot win, only those
+    that may win are cross-validated, and only one that would lead is tested for stability.
     """
 
-    trials: Trials
-    ranking: Ranking
-    most: int | None
-    deadline: float
-    announce: Callable[[str], None]
-    rows: dict[Key, Trial] = dataclasses.field(default_factory=dict)
-    hosts: list[Host] = dataclasses.field(default_factory=list)
+    def __init__(self, evaluator: Evaluator, announce: Callable[[str], None]) -> None:
+        self.evaluator, self.options, self._announce = evaluator, evaluator.options, announce
+        self.trained: dict[Candidate, Trained] = {}
+        self.validated: dict[Candidate, Validation] = {}
+        self.stability: dict[Candidate, Stability] = {}
+        self.start_error = np.inf
+        self.is_cut_short = False
+        self._deadline = time.monotonic() + self.options.caps.seconds
+        self._is_excused: dict[Candidate, bool] = {}
+        self._scores: dict[Candidate, float] = {}
+        self._pending: list[Candidate] = []
+        self._has_finals = False
+        self._noise = 0.0
+
+    def add(self, candidates: Iterable[Candidate]) -> None:
+        """Train those of the candidates that are new and may win."""
+        for candidate in candidates:
+            if candidate in self.trained or (limit := self._find_limit(candidate)) is None:
+                continue
+            if candidate.stage == "screen" and self.validated and time.monotonic() > self._deadline:
+                self.is_cut_short = True
+                return
+            self._announce(f"trying a form of degree {candidate.degree} at rank {candidate.rank}")
+            self.trained[candidate] = self.evaluator.train(candidate, limit)
+            self._pending.append(candidate)
+            if candidate.warm and candidate.stage == "final" and np.isinf(self.start_error):
+                self.start_error = self.evaluator.measure_start(candidate) * (1 + 1e-9)
+
+    def error(self, candidate: Candidate) -> float:
+        return self.trained[candidate].error if candidate in self.trained else np.inf
+
+    def count_entries(self, candidate: Candidate) -> int:
+        return candidate.rank * self.evaluator.count_columns(candidate)
+
+    # The score.
+
+    def score(self, candidate: Candidate) -> float:
+        """Return the one number by which candidates are compared; the lowest is the best."""
+        if candidate not in self.validated:
+            return np.inf
+        if candidate not in self._scores:
+            errors = self.error(candidate), self.validated[candidate].typical
+            self._scores[candidate] = self._score(candidate, *errors)
+        drift, blows_up = self.stability.get(candidate, Stability())
+        return self._scores[candidate] * (SURCHARGE if blows_up else 1) + min(drift, POOR)
+
+    def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
+        noise = self._noise
+        score = balance(*(math.sqrt(max(e**2 - noise**2, 0)) for e in (error, unseen_error)))
+        return max(score, self._least_score(candidate)) * self.surcharge(candidate)
+
+    def _least_score(self, candidate: Candidate) -> float:
+        return EXACT[self.options.dtype.name] if self.options.chooses else 0.0
+
+    def surcharge(self, candidate: Candidate) -> float:
+        given = self.options.given
+        surprises = [
+            candidate.discrete != given.discrete,
+            candidate.memory.order != given.memory.order,
+            (np.array(candidate.held, bool) & ~self.stepped_inputs).any(),
+        ]
+        richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** RICHNESS
+        # No fold can show what these risk: the scale "level" hides a quantity, and step responses
+        # tell nothing of a nonlinear term under inputs that change.
+        is_nonlinear = any(part.letter in "HGN" for part in candidate.parts)
+        risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
+        return SURCHARGE ** sum(surprises) * FAR ** sum(risks) * richness
+
+    @functools.cached_property
+    def _has_only_steps(self) -> bool:
+        inputs = [inputs_of(run)[1:-1] for run in counted_runs(self.evaluator.runs)]
+        return any(map(np.any, inputs)) and all((own == own[:1]).all() for own in inputs)
+
+    @functools.cached_property
+    def stepped_inputs(self) -> np.ndarray:
+        """Which inputs only jump between levels, in some run."""
+        return np.any([run.holds_inputs for run in counted_runs(self.evaluator.runs)], axis=0)
+
+    # The rule.
 
     @property
-    def best(self) -> float:
-        return min((trial.score for trial in self.rows.values()), default=np.inf)
+    def leader(self) -> Candidate:
+        """The best candidate so far; or the first, if none has succeeded."""
+        return self.pick(lambda candidate: True) or next(iter(self.trained))
 
-    def winner(self) -> Key:
-        return [*self.rows][simplest([*self.rows.values()])]
+    def pick(self, is_wanted: Callable[[Candidate], bool]) -> Candidate | None:
+        """Return the best of the wanted candidates, once it has passed its tests."""
+        self._validate_pending()
+        while rivals := [*filter(is_wanted, self._list_contenders())]:
+            best, lowest = self._compare(rivals), min(rivals, key=self._rank_score)
+            if not (untested := {best, lowest} - self.stability.keys()):
+                return best
+            self.stability |= {one: self._test_stability(one) for one in untested}
+        return None
 
-    def hope(self) -> Key:
-        """The winner by the training error alone."""
-        return [*self.rows][simplest([*map(self._ranking().hoped, self.rows.values())])]
+    def _list_contenders(self) -> list[Candidate]:
+        """List the validated candidates that no final search has replaced, and no start beats."""
+        finals = [one for one in self.validated if one.stage == "final"]
+        replaced = {self.screened_as(one) for one in self.trained if one.stage == "final"}
+        finals = [one for one in finals if self.error(one) <= self.start_error] or finals
+        return [
+            one for one in self.validated if one.stage == "screen" and one not in replaced
+        ] + finals
 
-    def degrees(self, kind: Kind) -> list[int]:
-        return sorted({key.candidate.degree for key in self.rows if key.candidate.kind == kind})
+    @staticmethod
+    def screened_as(candidate: Candidate) -> Candidate:
+        return candidate.but(stage="screen", method="standard")
 
-    def closest(self, kind: Kind, degree: int) -> Key:
-        """The best of this kind and degree; or, if all were dropped, the first."""
-        keys = [k for k in self.rows if (k.candidate.kind, k.candidate.degree) == (kind, degree)]
-        return min(keys, key=lambda key: float(f"{self.rows[key].score:.3g}"))
+    def _rank_score(self, candidate: Candidate) -> float:
+        """Return the score, raised where it is less to be trusted.
 
-    def is_poor(self) -> bool:
-        return np.isinf(self.best) or self.rows[self.winner()].error > POOR / 3
+        A screening is only a hope once a final search has ended. And of two searches of one
+        problem, the one that fits the training runs worse must be clearly better on unseen data.
+        """
+        if candidate.stage == "screen":
+            return self.score(candidate) * (SURCHARGE if self._has_finals else 1)
+        return self.score(candidate) * (1 if self.best_sibling(candidate) == candidate else CLEARLY)
 
-    def explains(self, kind: Kind) -> bool:
-        """Whether some form of this kind explains the derivatives."""
-        firsts = {self._host(*key): key.candidate for key in reversed(self.rows)}
-        hosts = [host for host in self.hosts if host.kind == kind and host in firsts]
-        return any(self.trials.explains(firsts[host], host) for host in hosts)
+    def _compare(self, rivals: list[Candidate]) -> Candidate:
+        """Pick among candidates that may have been scored with different help.
 
-    def hosted(self, candidate: Candidate) -> list[int]:
-        """The ranks at which it can be tried without compiling."""
-        return [rank for rank in self._ladder(candidate) if self._host(candidate, rank)]
+        The best of each group competes by the call that a user will make. Only if all fail at
+        that may one win that needs a velocity, or that follows the stretches of a chaotic run.
+        """
+        helps = sorted({self._help(one) for one in rivals})
+        best = [self.pick_simplest([one for one in rivals if self._help(one) == h]) for h in helps]
 
-    def climb(self, candidate: Candidate, columns: int, stride: int = 1) -> None:
-        """Down from the highest rank that these columns allow, in a new host if need be."""
-        ladder, columns = self._ladder(candidate), columns if self.most else 2 * MOST_COLUMNS
-        ranks = [rank for rank in ladder if self.trials.size(candidate, rank) <= columns]
-        ranks = ranks if ranks or self.rows else ladder[:1]
-        if ranks and not self._host(candidate, ranks[-1]) and self._may_win(candidate, ranks[-1]):
-            spare = bool(self.most) and ranks == ladder  # the other centring may need one more
-            self.hosts.append(Host(candidate.parts, candidate.kind, ranks[-1] + spare))
-        for rank in ranks[::-stride]:
-            self.add(candidate, rank)
+        def score_plainly(one: Candidate) -> float:
+            plain_error = self.validated[one].plain_error * self.surcharge(one)
+            return max(self._rank_score(one), plain_error if self._help(one) != helps[0] else 0)
 
-    def add(self, candidate: Candidate, rank: int) -> None:
-        """Make a trial, if it is new, has a host and may win."""
-        key, host = Key(candidate, rank), self._host(candidate, rank)
-        if key in self.rows or host is None or not self._may_win(candidate, rank):
-            return
-        if np.isfinite(self.best) and time.monotonic() > self.deadline:
-            raise TimeoutError
-        self.announce(f"trying {candidate.letters or 'the form'} at rank {rank}")
-        limit = self._ranking().limit(NEARLY * self.best, self.trials.blank(candidate, rank))
-        self.rows[key] = self.trials.run(candidate, rank, host, limit)
-        ranking = self._ranking()
-        self.rows = {key: ranking.scored(trial) for key, trial in self.rows.items()}
+        direct = min(best, key=score_plainly)
+        if self.validated[direct].plain_error <= POOR or len(best) == 1:
+            return direct
+        followers = (one for one in best[1:] if self.error(one) < FOLLOWS and self.is_excused(one))
+        return next(followers, direct)
 
-    def _ranking(self) -> Ranking:
-        return self.ranking.given([*self.rows.values()])
+    @staticmethod
+    def _help(candidate: Candidate) -> tuple[int, int]:
+        return candidate.memory.order, candidate.segments
 
-    def _may_win(self, candidate: Candidate, rank: int) -> bool:
-        """Whether the basis leaves it room: a larger model than the winner must be much better."""
-        floors = self.trials.views.of(candidate.centred).floors
-        if rank >= floors.size or np.isinf(self.best):
-            return rank < floors.size
-        trial, winner = self.trials.blank(candidate, rank), self.rows[self.winner()]
-        score = winner.score / NEARLY if trial.entries > winner.entries else NEARLY * self.best
-        return floors[rank] <= self._ranking().limit(score, trial)
+    def pick_simplest(
+        self, rivals: list[Candidate], score: Callable[[Candidate], float] | None = None
+    ) -> Candidate:
+        """Of the nearly best, pick the fewest entries, the heaviest weights, the fewest changes."""
+        scores = {one: (score or self._rank_score)(one) for one in rivals}
+        lowest, first = min(scores.values()), next(iter(self.trained))
 
-    def _host(self, candidate: Candidate, rank: int) -> Host | None:
-        found = [host for host in self.hosts if host.holds(candidate, rank)]
-        return min(found, key=lambda host: host.rank, default=None)
+        def cost(one: Candidate) -> tuple[float, ...]:
+            changes = [one.center != first.center, one.held != first.held, one.scale != first.scale]
+            changes += [not factor[1:].isdigit() for factor in one.factors]
+            rounded = float(f"{scores[one]:.3g}")  # Round-off must not decide between equals.
+            is_out = scores[one] > NEARLY * lowest
+            return is_out, self.count_entries(one), -(one.least or 0), sum(changes), rounded
 
-    def _ladder(self, candidate: Candidate) -> list[int]:
-        """Up to the rank beyond which the modes hold only noise, or next to nothing."""
-        view = self.trials.views.of(candidate.centred)
-        if self.most is None:
-            return [view.reduction.basis.rank]
-        needed = int((view.floors > self.ranking.enough / 3).sum())
-        top = max(1, min(view.useful, needed, self.most))
-        rungs = (*RANKS, *range(RANKS[-1] + 16, top, 16))
-        return [*(rank for rank in rungs if rank < top), top]
+        return min(rivals, key=cost)
+
+    @property
+    def best_by_training_error(self) -> Candidate:
+        """The leader's rival that would lead if other settings made it hold on unseen data."""
+        leader = self.leader
+        rivals = [one for one in self.validated if self._help(one) == self._help(leader)]
+        return self.pick_simplest(
+            rivals or [leader], lambda one: self._score(one, self.error(one), self.error(one))
+        )
+
+    def is_excused(self, candidate: Candidate) -> bool:
+        """Tell whether a candidate has a reason to fail on whole runs from x0 alone."""
+        if candidate.stage == "screen" or candidate.segments == self.options.given.segments:
+            return True
+        if candidate not in self._is_excused:
+            (prepared, _), level = self.evaluator.prepare(candidate), self.trained[candidate].level
+            is_near = self.validated[candidate].plain_error < LOST or self.stepped_inputs.size > 0
+            integrator = self.options.search.integrator
+            is_excused = is_near and validation.is_unpredictable(prepared, level, integrator)
+            self._is_excused[candidate] = is_excused
+        return self._is_excused[candidate]
+
+    # The work that is put off.
+
+    def _find_limit(self, candidate: Candidate) -> float | None:
+        """Return the training error above which a candidate cannot win; None if it never can."""
+        if candidate.stage != "screen":  # The finer pass of a grid may still gain a factor.
+            return CLEARLY * min(map(self.error, self._list_siblings(candidate)), default=np.inf)
+        floors = self.evaluator.view(candidate).floors
+        leader = self.pick(lambda one: self._help(one) == self._help(candidate))
+        if leader is None:
+            return np.inf
+        rivals = [one for one in self._list_contenders() if self._help(one) == self._help(leader)]
+        lowest = NEARLY * min(map(self._rank_score, rivals))
+
+        def allow(score: float) -> float:
+            score /= self.surcharge(candidate)
+            return math.hypot(score, self._noise) if score >= self._least_score(candidate) else -1
+
+        is_larger = self.count_entries(candidate) > self.count_entries(leader)
+        needed = self._rank_score(leader) / NEARLY if is_larger else lowest
+        # Another derivative must fit better, or the luck of a fold would decide between them.
+        sibling = min(map(self.error, self._list_siblings(candidate)), default=np.inf)
+        to_beat = math.hypot(math.sqrt(max(sibling**2 - self._noise**2, 0)) / AT_FLOOR, self._noise)
+        return min(allow(lowest), to_beat) if floors[candidate.rank] <= allow(needed) else None
+
+    def _list_siblings(self, candidate: Candidate) -> list[Candidate]:
+        """List the searches so far that solve the same problem as this one, by other means."""
+
+        def strip(one: Candidate) -> Candidate:
+            return one.but(derivative=4, method="", guess="", damping=0.0)
+
+        return [one for one in self.trained if strip(one) == strip(candidate)]
+
+    def _handicapped_error(self, candidate: Candidate) -> float:
+        """Return the training error, with a small handicap for each means that may do harm."""
+        handicap = self.evaluator.list_schemes(candidate).get(candidate.derivative, 1.0)
+        handicap *= AT_FLOOR if candidate.damping else 1
+        if candidate.method == "nested":  # Round-off must not decide against the standard model.
+            handicap *= 1 + max(self.options.search.selection.threshold, 1e-9)
+        error = self.error(candidate)
+        return error * (handicap if error <= self.start_error else CLEARLY * handicap)
+
+    def best_sibling(self, candidate: Candidate) -> Candidate:
+        """Return the search of this candidate's problem that fits the training runs best."""
+        return min(self._list_siblings(candidate), key=self._handicapped_error)
+
+    def _validate_pending(self) -> None:
+        pending = [
+            one for one in self._pending if one.stage != "probe" and self.error(one) < np.inf
+        ]
+        self._pending = []
+        for one in sorted(pending, key=self._handicapped_error):
+            best = one if one.stage == "screen" else self.best_sibling(one)
+            may_win = CLEARLY * self.error(one) * self.surcharge(one) < self.score(best)
+            if best == one or (may_win and best.but(method=one.method) == one):
+                self.validate(one)
+
+    def validate(self, candidate: Candidate) -> None:
+        trained = self.trained[candidate]
+        self.validated[candidate] = validation.cross_validate(self.evaluator, candidate, trained)
+        self._has_finals |= candidate.stage == "final"
+        if self.options.chooses:
+            # Every error holds the data's noise, but a model cannot fit below true noise.
+            noise, _ = self.evaluator.first_view.noise_and_useful_modes
+            least = min(map(self.error, self.validated))
+            noise = min(noise, 0.99 * least) if least > 0.7 * noise else 0.0
+            if noise != self._noise:
+                self._noise, self._scores = noise, {}
+
+    def _test_stability(self, candidate: Candidate) -> Stability:
+        selection = self.options.search.selection
+        if selection.margin is None or not selection.horizon or not candidate.weights.plain:
+            return Stability()
+        (prepared, _), trained = self.evaluator.prepare(candidate), self.trained[candidate]
+        drift = validation.measure_drift(prepared, trained.level) - trained.error
+        blows_up = self.options.chooses and validation.blows_up_between_runs(
+            prepared, trained.level
+        )
+        return Stability(max(drift, 0.0), blows_up)
+
+    # Neighbours that only serve as advice.
+
+    def is_clearly_better(self, neighbour: Candidate, winner: Candidate, by_score: bool) -> bool:
+        """Try a neighbour that the user's settings bar, and compare it with the winner."""
+        evaluator, trained = self.evaluator, self.trained[winner]
+        (prepared, _), bar = evaluator.prepare(neighbour), trained.error / CLEARLY
+        if neighbour.segments != winner.segments:  # The winner is scored on the same stretches.
+            form = prepared.compiled_form
+            error = form.judge_one(trained.level.model).values / prepared.unit
+            bar = min(error / CLEARLY**2, FOLLOWS)
+        is_same_model = neighbour.but(derivative=4, held=None, lag=0) == winner.but(
+            derivative=4, held=None, lag=0, stage="probe", method="standard"
+        )
+        if is_same_model and not winner.weights.plain:  # The user's grid may be very large.
+            form = evaluator.specialise(neighbour)
+            return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
+        if not by_score:
+            return evaluator.train(neighbour, CLEARLY * bar).error < bar
+        self.trained[neighbour] = evaluator.train(neighbour)
+        if np.isfinite(self.error(neighbour)):
+            self.validate(neighbour)
+        return NEARLY * self.score(neighbour) < self._scores.get(winner, 0)
+
+    def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
+        """Score the lower levels of a nested search on this candidate's folds, with no surcharge."""
+        trained = self.evaluator.summarise(candidate, levels, None)
+        typical = validation.cross_validate(self.evaluator, candidate, trained).typical
+        return balance(trained.error, typical)

@@ -1,184 +1,338 @@
-"""An estimate of the error on unseen data, from a few cheap refits that each leave some out."""
+"""The one cross-validation: a candidate is refitted without some data, and then predicts that data.
+
+A fold lacks what a new question would lack: all runs that share a parameter value, and their part
+of the basis. The weights stay as the search chose them.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jopinf.fitting import diagnosis
-from jopinf.fitting.descents import refined
-from jopinf.fitting.folds import Fold, inner_runs
-from jopinf.fitting.ranking import balanced
-from jopinf.fitting.search import Driver
+from jopinf.data.memory import interleaved
+from jopinf.data.packing import pack_runs
+from jopinf.data.patterns import find_last_orbit
+from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
+from jopinf.fitting.candidates import Candidate
+from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
+from jopinf.fitting.search import CompiledForm
+from jopinf.fitting.thresholds import FOLDS, LONG, LOST, MARGIN, RETURNS, SENSITIVE, TAIL, TRAVELS
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import Place, Span, refit
-from jopinf.kernels.posterior import grouped
-from jopinf.kernels.regression import Penalty
-from jopinf.kernels.scoring import Status
+from jopinf.integrate.rollout import rollout
+from jopinf.integrate.settings import Integrator
+from jopinf.kernels.expansion import Span
+from jopinf.kernels.problem import Size, factored, reference
+from jopinf.kernels.scoring import Reference, Status
+from jopinf.model.coefficients import Interpolated, Moment
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
+from jopinf.rom.summary import POOR
 
-SPREAD = 0.05  # where the basis misses this share of the variation, patterns may be travelling
-HARM = 1.25  # refinement is warned of if it makes the error on unseen data this much larger
-WORSE, LOWER = 1.5, 3  # a rank is warned of if this much worse than one of so many lower ones
-SMALL = 1e-6  # a relative error, below which no rank is worse than another
-USELESS = 0.9  # a refit with this error there had nothing to lose
+T = TypeVar("T")
+Group = tuple[int, ...]  # The numbers of runs that are left out together.
+TAILS: Group = ()  # In place of whole runs, this leaves out the end of each.
+ANYWHERE = {"horizon": 0.0, "margin": np.inf}  # A prediction is held to no bound.
 
 
-class Unseen(NamedTuple):
-    """The estimate, the runs that were left out for it in turn, and the error on last stretches."""
+def sort_runs(runs: Sequence[Trajectory]) -> list[int]:
+    """Order the reduced runs that count by their data, so that their places in a list do not."""
+    counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
+    return sorted(counted, key=lambda i: (*params_of(runs[i]), np.linalg.norm(runs[i].states)))
 
-    error: float | None
-    runs: tuple[int, ...] = ()
-    forecast: float | None = None
-    folds: tuple[Fold, ...] = ()
-    errors: tuple[float, ...] = ()  # on each of those, before any refinement
+
+def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
+    """List the groups of reduced runs that may be left out.
+
+    Runs that share their parameters go together, and only groups that lie within the others are
+    taken, if there are any. With fewer than three values no parameter can be spared, so single
+    runs are taken whose value stays in.
+    """
+    order, by_params = sort_runs(runs), dict[tuple[float, ...], Group]()
+    for i in order:
+        by_params[key] = (*by_params.get(key := tuple(params_of(runs[i])), ()), i)
+    if len(by_params) < 3:
+        return [(i,) for group in by_params.values() if len(group) > 1 for i in group]
+
+    def is_inner(key: tuple[float, ...]) -> bool:
+        others = np.array([other for other in by_params if other != key])
+        return bool(((others.min(0) <= key) & (key <= others.max(0))).all())
+
+    return [group for key, group in by_params.items() if is_inner(key)] or [*by_params.values()]
+
+
+def _spread(items: list[T], count: int) -> list[T]:
+    """Pick up to `count` items, each from the middle of an equal share of the list."""
+    places = np.unique((np.arange(count) + 0.5) * len(items) // count).astype(int)
+    return [items[place] for place in places] if items else []
+
+
+def mask_of(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, " k"]]:
+    """Return for each run the snapshots that this group leaves out."""
+    if group != TAILS:
+        return [np.full(len(run), i in group) for i, run in enumerate(runs)]
+    places = [np.cumsum(snapshot_weights(run) > 0) for run in runs]
+    return [place > np.floor((1 - TAIL) * place[-1]) for place in places]
+
+
+class Fold(NamedTuple):
+    """The regression without a group of runs, and the data that it has not seen.
+
+    Attributes:
+        rotation: The fold's own modes in those of the view; None if it keeps the view's.
+        stand_ins: For each interpolated term, the matrix that fills in the operators of a node
+            that was left out, from those of the other nodes.
+    """
+
+    group: Group
+    compiled_form: CompiledForm
+    unseen: Reference
+    rotation: Float[np.ndarray, "R R"] | None
+    stand_ins: dict[int, Float[np.ndarray, "nodes nodes"]]
+
+
+class Refit(NamedTuple):
+    """A candidate on one fold: its model there, and its error on the data that was left out.
+
+    `error` is a share of the variation of all runs, and `relative` of that data's own norm.
+    """
+
+    group: Group
+    model: Model
+    rotation: Float[np.ndarray, "R R"] | None
+    error: float
+    relative: float
+
+
+class Validation(NamedTuple):
+    """How a candidate does on data that it has not seen.
+
+    Attributes:
+        typical: The geometric mean of all folds' errors, by which candidates are compared.
+        plain_error: Its error on whole training runs from x0 alone, as `predict` would begin.
+    """
+
+    refits: tuple[Refit, ...]
+    typical: float
+    plain_error: float
+
+    @property
+    def reported(self) -> list[Refit]:
+        """The refits behind the estimate: those without whole runs, or else without the ends."""
+        return [refit for refit in self.refits if refit.group] or [*self.refits]
+
+    @property
+    def median(self) -> Refit | None:
+        ordered = sorted(self.reported, key=lambda refit: refit.relative)
+        return ordered[len(ordered) // 2] if ordered else None
 
     @property
     def diverged(self) -> bool:
-        """On any run that was left out, which the median would hide."""
-        return bool(np.isinf([self.error or 0, *self.errors[: len(self.runs)]]).any())
+        return any(np.isinf(refit.relative) for refit in self.reported)
 
 
-UNKNOWN = Unseen(None)
+def list_folds(evaluator: Evaluator, candidate: Candidate) -> list[Fold]:
+    """Return a candidate's folds. None may take all the data of a coefficient."""
+    prepared, _ = evaluator.prepare(candidate)
+    if prepared.folds is None and evaluator.options.search.selection.holdout is None:
+        groups = _spread(group_runs(evaluator.first_view.reduction.runs), FOLDS)
+
+        def build(group: Group) -> Fold | None:
+            return _build_fold(evaluator, prepared, group, candidate.segments)
+
+        folds = [fold for fold in evaluator.workers.map(build, groups) if fold]
+        if not folds or evaluator.options.chooses or prepared.view.floors[candidate.rank] > TRAVELS:
+            folds += filter(None, [build(TAILS)])
+        prepared.folds = folds
+    return prepared.folds or []
 
 
-class Check:
-    """The check of a driver's models. Its folds are factored on a spare core from the start."""
+def _build_fold(evaluator: Evaluator, prepared: Prepared, group: Group, cuts: int) -> Fold | None:
+    whole, wide, rotation = prepared.compiled_form, prepared.view.reduction, None
+    data = whole.problem.data
+    has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
+    if group and prepared.view.is_pod and has_choice and not evaluator.options.is_tied_to_basis:
+        pairs = zip(wide.runs, mask_of(group, wide.runs), strict=True)
+        rows = [run.states * np.sqrt(snapshot_weights(run) * ~out)[:, None] for run, out in pairs]
+        _, _, modes = np.linalg.svd(np.linalg.qr(np.vstack(rows), "r"))
+        rotation = modes.T
+        turned = prepared.training.in_basis(wide, rotation)
+        data = data._replace(**jax.device_put({"runs": turned.runs, "stencil": turned.stencil}))
+    left_out = np.zeros(data.runs.ts.shape, bool)
+    for row, mask in zip(left_out, mask_of(group, prepared.training.runs), strict=True):
+        row[: mask.size] = mask
+    seen, unseen = (
+        compiled(reference, optimised=False)(data.model, data.runs, mask, np.False_, Size(cuts))
+        for mask in (~left_out, left_out)
+    )
+    form = dataclasses.replace(whole, problem=factored(data, left_out, seen))
+    stand_ins, emptied = {}, form.idle_columns & ~whole.idle_columns
+    for j in np.unique(whole.empty.columns.term[emptied]).tolist():
+        by, *_ = whole.empty.terms[j].by.factors
+        if not isinstance(by, Interpolated) or by.values is not None or not group:
+            return None
+        try:
+            stand_ins[j] = _interpolate_node(by, params_of(prepared.training.runs[group[0]]))
+        except ValueError:  # The other nodes do not span the parameters.
+            return None
+    return Fold(group, form, unseen, rotation, stand_ins)
 
-    def __init__(self, driver: Driver) -> None:
-        self.driver, runs = driver, driver.on_host.data.runs
-        numbers = inner_runs(runs) if driver.options.search.selection.holdout is None else []
-        self._runs = [
-            driver.workers.start(functools.partial(Fold.without, driver, run)) for run in numbers
+
+def _interpolate_node(by: Interpolated, params: np.ndarray) -> Float[np.ndarray, "nodes nodes"]:
+    nodes, node = np.unique(by.nodes, axis=0), params[[*(by.index or range(params.size))]]
+    is_other = (nodes != node).any(1)
+    others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)
+    zero, table = np.zeros(()), np.diag(1.0 * is_other)
+    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(zero, zero, node, node[:0]))
+    return table
+
+
+def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
+    """Refit a trained candidate on each fold, and measure its errors there."""
+    (prepared, _), folds = evaluator.prepare(candidate), list_folds(evaluator, candidate)
+    forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
+    # Updates cost as much as the search, so a refit gets what they added to the whole fit.
+    added = np.zeros((), prepared.compiled_form.dtype)
+    if folds and prepared.compiled_form.search.updates.count:
+        plain = evaluator.specialise(candidate).replay(trained.levels, trained.start)
+        added = trained.level.model.matrix - plain.matrix
+
+    def refit(i: int) -> Refit:
+        model = forms[i].replay(trained.levels, trained.start)
+        outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
+        if candidate.stage != "screen" and outcome.error > POOR:
+            if np.isinf(forms[i].score(outcome.model)):  # A fit would have taken other weights.
+                s = trained.level.rank
+                (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
+                outcome = predict_left_out(prepared, folds[i], level.model)
+        return outcome
+
+    refits = evaluator.workers.map(refit, range(len(folds)))
+    errors = [min(max(refit.error, trained.error, 1e-300), LOST) for refit in refits]
+    if not refits:  # Where no data can be spared, only an overdetermined regression is believed.
+        rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
+        is_judged = evaluator.options.search.selection.holdout is not None
+        is_believed = is_judged or rows > 2 * evaluator.count_columns(candidate)
+        errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
+    # A forecast is often far easier than a new run, and must not hide a failure on that.
+    of_runs = [error for error, refit in zip(errors, refits, strict=False) if refit.group]
+    typical = max(statistics.geometric_mean(some) for some in (errors, of_runs) if some)
+    return Validation(tuple(refits), typical, measure_plain_error(evaluator, candidate, trained))
+
+
+def predict_left_out(prepared: Prepared, fold: Fold, model: Model) -> Refit:
+    operators = list(model.operators)
+    for j, table in fold.stand_ins.items():
+        by_node = np.reshape(operators[j], (model.rank, len(table), -1))
+        operators[j] = (table @ by_node).reshape(model.rank, -1).astype(by_node.dtype)
+    model, form = dataclasses.replace(model, operators=tuple(operators)), fold.compiled_form
+    unit = prepared.unit_of(fold.unseen)
+    limit = LOST * unit if form.is_shared else np.inf
+    score = form.score(model, best=limit, reference=fold.unseen, **ANYWHERE)
+    norm = measure_norm(form, fold.unseen)
+    if fold.group == TAILS:  # The end of a run that has died away counts as large as the rest.
+        seen = form.on_host.reference
+        norm = max(norm, measure_norm(form, seen) * unit / prepared.unit_of(seen))
+    return Refit(fold.group, model, fold.rotation, score / unit, score / norm)
+
+
+def measure_norm(form: CompiledForm, scored_on: Reference) -> float:
+    """Return the score of a model that is always zero, which is the norm of the data."""
+    squares = jax.tree.map(np.asarray, scored_on).unreachable(0)
+    return float(np.sqrt(form.search.selection.squared_score(squares))) or 1.0
+
+
+def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> float:
+    """Score a candidate without the help of stretches or velocities that the user never named."""
+    given = evaluator.options.given
+    if (candidate.segments, candidate.memory.order) == (given.segments, given.memory.order):
+        return trained.error
+    prepared, _ = evaluator.prepare(candidate)
+    form, runs = prepared.compiled_form, prepared.compiled_form.problem.data.runs
+    if candidate.memory.order != given.memory.order:
+        reduction = prepared.training.reduction
+        at_rest = [
+            dataclasses.replace(
+                run, states=interleaved([run.states, 0 * run.states]), derivatives=None
+            )
+            for run in reduction.runs
         ]
-
-    def folds(self, travels: bool) -> list[Fold]:
-        """Some runs that lie within the others' parameters, and then the last stretch of each run.
-
-        That stretch is tried where no run can be spared, or where the solution perhaps `travels`.
-        A fold may not take all the data of a coefficient, so there may be none.
-        """
-        found = [fold() for fold in reversed(self._runs)][::-1]  # the spare core is at the first
-        if travels or not any(found):
-            found.append(Fold.without(self.driver, None))
-        return [fold for fold in found if fold]
+        runs = pack_runs(at_rest, reduction.residuals, form.dtype).in_size_class()
+    everything = np.ones(runs.ts.shape, bool), np.True_, Size(given.segments)
+    whole = compiled(reference, optimised=False)(form.problem.data.model, runs, *everything)
+    return form.score(trained.level.model, reference=whole, **ANYWHERE) / prepared.unit_of(whole)
 
 
-def checked(
-    check: Check, whole: Driver, levels: Sequence[Level], start: Model | None, notes: list[str]
-) -> tuple[Level, Unseen]:
-    """The last level, refined if that was asked for, and its error on unseen data.
+def blows_up_between_runs(prepared: Prepared, level: Level) -> bool:
+    """Run a model from between two runs' starts and two others' parameters, at extreme inputs."""
+    form = prepared.compiled_form
+    scored_on = form.on_host.reference
+    runs, order = scored_on.runs, np.array(sort_runs(prepared.training.runs))
+    if len(runs.ts) != len(prepared.training.runs) or order.size + runs.inputs.shape[2] < 2:
+        return False
 
-    `whole` judges on whole runs, where the check's driver may judge on stretches.
+    def mix(values: np.ndarray, shift: int) -> np.ndarray:
+        mixed = np.array(values)
+        mixed[order] = (values[np.roll(order, shift)] + values[np.roll(order, shift + 1)]) / 2
+        return mixed
+
+    runs = runs._replace(states=mix(runs.states, 0), params=mix(runs.params, 1))
+    for extreme in (np.max, np.min) if runs.inputs.size else (np.max,):
+        inputs = 0 * runs.inputs + extreme(runs.inputs, 1, keepdims=True)
+        between = scored_on._replace(runs=runs._replace(inputs=inputs, weights=0 * runs.weights))
+        if np.isinf(form.score(level.model, reference=between, margin=MARGIN)):
+            return True
+    return False
+
+
+def measure_drift(prepared: Prepared, level: Level) -> float:
+    """Return by how much a model misses, many windows later, the size of the runs' last orbits.
+
+    A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
+    phase. Runs that have not settled, or that inputs drive, say nothing of the long run.
     """
-    driver = check.driver
-    level, options = levels[-1], driver.options
-    if not np.isfinite(level.score):
-        return level, UNKNOWN
-    better = refined(driver, options.refine, level) if options.refine else level
-    better = better if driver.segments == whole.segments or whole.admits(better.model) else level
-    norm, floor, variation = diagnosis.sizes(
-        driver.problem.reference, driver.search.selection, level.rank
-    )
-    if (holdout := options.search.selection.holdout) is not None:  # the judge has not seen its data
-        return better, Unseen(better.score / norm, holdout if isinstance(holdout, tuple) else ())
-    if not (found := check.folds(floor > SPREAD * variation)):
-        return better, UNKNOWN
-
-    def solved(one: Driver) -> np.ndarray:
-        *_, last = replayed(one, levels, start)
-        return last.matrix
-
-    workers = driver.workers
-    plain, *solves = workers.map(solved, [driver, *(fold.driver for fold in found)])
-
-    def tried(i: int) -> tuple[Level, float]:
-        refit = _without(found[i], level, solves[i] - plain)
-        return refit, found[i].error(refit.model)
-
-    refits, errors = zip(*workers.map(tried, range(len(found))), strict=True)
-    main = [i for i, fold in enumerate(found) if fold.runs] or [0]
-    middle = sorted(main, key=errors.__getitem__)[len(main) // 2]
-    numbers = tuple(number for fold in found for number in fold.runs)
-    forecast = None if found[-1].runs else errors[-1]
-    if options.refine is None or better.score > 0.99 * level.score:
-        estimate = max(errors[middle], level.score / norm)
-        return better, Unseen(estimate, numbers, forecast, tuple(found), errors)
-
-    fold, before = found[middle], refits[middle]
-    after = fold.error(refined(fold.driver, options.refine, before).model)
-    if errors[middle] < USELESS and after > HARM * errors[middle]:
-        notes.append(diagnosis.REFINEMENT_HARMS.format(errors[middle], after))
-    forecast = forecast if fold.runs else after
-    return better, Unseen(max(after, better.score / norm), numbers, forecast)
+    form, variation = prepared.compiled_form, prepared.view.variation
+    runs, observed = form.on_host.reference.runs, form.empty.observed[: level.rank]
+    if runs.inputs.size or len(runs.ts) != len(prepared.training.runs):
+        return 0.0
+    drift = 0.0
+    for i in _spread(sort_runs(prepared.training.runs), FOLDS + 1):
+        run = prepared.training.runs[i]
+        states = run.states[:, : level.rank]
+        first, gap = find_last_orbit(states[:, observed])
+        if gap > RETURNS * variation:
+            continue
+        center = states[first:].mean(0)
+        size = np.linalg.norm((states[first:] - center)[:, observed]) / (len(run) - first) ** 0.5
+        later = jax.tree.map(np.zeros_like, runs)._replace(params=runs.params)
+        later.ts[i] = runs.ts[i] + LONG * np.ptp(run.ts)
+        later.ts[i, 0], later.weights[i, first : len(run)] = run.ts[0], 1 / (len(run) - first)
+        later.states[i, :, : level.rank], later.states[i, 0, : level.rank] = center, states[0]
+        scored_on = form.on_host.reference._replace(runs=later)
+        reached, status = form.judge_one(level.model, reference=scored_on, **ANYWHERE)
+        if status != Status.OUT_OF_STEPS:  # The run may still move as it did in its last window.
+            drift = max(drift, (abs(reached - size) - 2 * LONG * gap) / variation)
+    return float(drift)
 
 
-def lower_rank(nested: Sequence[Level], level: Level, unseen: Unseen, norm: float) -> list[str]:
-    """A warning if a level of the nested search does much better than the model of this level."""
+def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -> bool:
+    """Tell whether a model amplifies small changes, as chaos or an unstable plant does.
 
-    def score(one: Level, errors: Sequence[float]) -> float:
-        error = one.score / norm
-        return balanced(error, max(error, float(np.median(np.minimum([*errors] or 0, 1)))))
-
-    if not level.score:
-        return []
-    bar = score(level, unseen.errors) / WORSE
-    hopeful = [
-        i for i, one in enumerate(nested) if one.rank < level.rank and one.score / norm < bar
-    ]
-    if not hopeful or bar < SMALL:
-        return []
-    picked = {hopeful[j] for j in np.linspace(0, len(hopeful) - 1, LOWER).round().astype(int)}
-
-    def errors(fold: Fold) -> dict[int, float]:
-        models = enumerate(replayed(fold.driver, nested[: max(picked) + 1], None))
-        return {i: fold.error(model) for i, model in models if i in picked}
-
-    found = unseen.folds[0].driver.workers.map(errors, unseen.folds) if unseen.folds else []
-    best, i = min((score(nested[i], [fold[i] for fold in found]), i) for i in picked)
-    factor = f"{WORSE * bar / best:.2g} times" if np.isfinite(bar) else "far"
-    return [diagnosis.LOWER_RANK.format(level.modes, factor, nested[i].modes)] * bool(best < bar)
-
-
-def _without(fold: Fold, last: Level, change: np.ndarray) -> Level:
-    """The last level as it would be had the fold been left out, with every choice held fixed.
-
-    The `change` in the plain solves is added to the model, which may since have been updated or
-    tuned. If a fit would have rejected the result, the weights are searched again.
+    It starts where a run ended, since even the way to a limit cycle begins sensitively.
     """
-    model = last.model.with_matrix(last.model.matrix + change)
-    score, status = fold.driver.verdict(model)
-    if status != Status.ADMISSIBLE:
-        (last,) = fold.driver.run(Span(fold.driver.rank, guess_competes=False), None, "validating")
-        return last
-    return dataclasses.replace(last, model=model, score=float(score), descents=())
-
-
-def replayed(driver: Driver, levels: Sequence[Level], start: Model | None) -> Iterator[Model]:
-    """The model of each level from this driver's data, with the weights that were chosen."""
-    model, known = start or driver.empty, start.rank if start else 0
-    is_nested, candidates = (
-        len(levels) > 1 or start is not None,
-        driver.grid(driver.rank).candidates,
+    form, training = prepared.compiled_form, prepared.training
+    number = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
+    run = jax.tree.map(lambda part: part[number], training.data.runs)
+    model = dataclasses.replace(level.model, closures=training.data.model.closures)
+    start = run.states[-1, : model.rank]
+    nudge = np.asarray(prepared.view.variation / SENSITIVE**2 / model.rank**0.5, form.dtype)
+    one, other = (
+        rollout(model, x0, run.ts, run.drive, integrator) for x0 in (start, start + nudge)
     )
-    for level in levels:
-        problem, s = driver.problem_for(level.rank), level.rank
-        empty = driver.empty.resize(len(problem.keeper))
-        learned = np.isfinite(level.penalty).any(1) & level.accepted
-        # As many groups as in the search, so that all levels share a program.
-        groups = candidates.groups(empty)
-        weights = np.full((groups, empty.matrix.shape[1]), np.inf, level.penalty.dtype)
-        group = np.full(empty.rank, -1)
-        if learned.any():
-            distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
-            weights[: len(distinct), empty.columns.top <= s] = distinct
-        before, penalty = model.resize(empty.rank).matrix, Penalty(weights, group)
-        known = 0 if level.afresh else known
-        matrix = compiled(refit, optimised=False)(
-            problem, candidates, Place(s, before, known, False), is_nested, penalty
-        )
-        model, known = empty.with_matrix(np.asarray(matrix)), s
-        yield model.resize(s)
+    if not (one.ok and other.ok):  # The inputs may have come from a controller.
+        return bool(run.inputs.size)
+    gap = np.linalg.norm(one.states - other.states, axis=1).max()
+    return bool(gap > SENSITIVE * nudge * model.rank**0.5)

@@ -1,4 +1,4 @@
-"""An earlier model, carried over to a new form."""
+"""Warm starts: what an earlier ROM settles, and its operators carried over to a new form."""
 
 import dataclasses
 import functools
@@ -9,11 +9,68 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.reduction import Wanted
+from jopinf.data.trajectory import Trajectory, params_of
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Interpolated, Intervals, Moment, Product
 from jopinf.model.model import Model
 from jopinf.model.terms import Term
+from jopinf.rom.rom import ROM
+
+
+def describe_start(
+    earlier: ROM | None, start: Model | None, asked: dict[str, Any]
+) -> tuple[dict[str, Any], set[str]]:
+    """Return the arguments of `fit` that a start settles, and which of form and rank it does not.
+
+    A fit chooses anew what the start's own fit chose, unless the user now gives a form or a size.
+    """
+    if start is None or asked["form"] is not None:
+        return {}, set()
+    inherited = {
+        "form": [*start.form, *start.known],
+        "delays": asked["delays"] or start.delays,
+        "feedthrough": asked["feedthrough"] or start.feedthrough,
+        "discrete": start.step is not None if asked["discrete"] is None else asked["discrete"],
+        "order": start.stack - start.delays if asked["order"] is None else asked["order"],
+    }
+    record = earlier and earlier.record
+    has_size = any(asked[name] is not None for name in ("rank", "energy", "basis"))
+    if not record or not (chosen := record.chosen) or has_size or start.delays or start.feedthrough:
+        return inherited, set()
+    ranks = {trial.rank for trial in record.trials}
+    is_chosen = {"form": chosen.form, "rank": "rank" in dict(chosen.settings) or len(ranks) > 1}
+    return inherited, {name for name, holds in is_chosen.items() if holds}
+
+
+def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
+    """Ask for a new basis in the start's inner product, with its variables, lift and scaling."""
+    basis = earlier.basis
+    transform = basis.transform.but(center=None, scale=basis.transform.scale or None)
+    if isinstance(transform.scale, str) and transform.scale in ("deviation", "level"):
+        transform = transform.but(scale=None)
+    if not (chooses_rank or earlier.record.singular_values.size):  # type: ignore[union-attr]
+        return Wanted(None, None, basis, None, basis.transform, False)  # The user gave this basis.
+    rank = None if chooses_rank else basis.rank
+    return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
+
+
+def count_forgotten_runs(earlier: ROM, runs: Sequence[Trajectory]) -> int:
+    """Count the start's training runs that are not among these."""
+    if earlier.record is None or (sample := earlier.record.sample) is None:
+        return 0
+    _, firsts = np.unique(sample.run, return_index=True)
+    starts = np.asarray(earlier.basis.encode(np.stack([run.states[0] for run in runs])))
+    tolerance = 1e-4 * np.abs(sample.states).max()
+
+    def is_among(row: int) -> bool:
+        return any(
+            np.array_equal(params_of(run), sample.params[row])
+            and np.allclose(start, sample.states[row], 0, tolerance)
+            for run, start in zip(runs, starts, strict=True)
+        )
+
+    return sum(not is_among(row) for row in firsts)
 
 
 def carry_over(start: Model, empty: Model) -> Model:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jopinf.compute import Compute
+from jopinf.data.packing import Data
 from jopinf.kernels.settings import Search
 
 T = TypeVar("T")
@@ -26,6 +27,16 @@ def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores:
         cores = 1
     largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, LARGEST_BATCH))
     return search.but(batches=min(cores * -(-(count + 1) // (largest * cores)), count + 1))
+
+
+def count_lanes(data: Data, search: Search, compute: Compute) -> int:
+    """Return one on a CPU; and on an accelerator, as many as the memory budget allows."""
+    device, *_ = compute.devices or jax.local_devices()
+    if device.platform == "cpu":
+        return 1
+    r, n = data.model.rank, data.model.columns.term.size
+    rows = 2 * n + (len(data.stencil.rows.weight) if search.updates.count else 0)
+    return int(np.clip(compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
 
 
 def on_every_device(function: Callable[..., T]) -> Callable[..., T]:

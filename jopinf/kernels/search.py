@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jopinf.compute import Compute, Workers, one_blas_thread
+from jopinf.errors import require
 from jopinf.integrate.fusion import fused
 from jopinf.kernels.expansion import Place, Span, Task, expansion
 from jopinf.kernels.lanes import in_batches
@@ -58,6 +59,10 @@ def nested(
         families: Not needed: candidates that differ by a factor always share a factorisation.
     """
     model, (problem, search) = problem.data.model, obeying(problem, search)
+    require(
+        not isinstance(weights, Weights) or (weights.guess != "hold" and not weights.damping),
+        "the kernels take no Weights(guess=, damping=); leave those out, or use fit.",
+    )
     span = span._replace(last=model.rank if span.last is None else span.last)
     if getattr(weights, "ndim", 0) > 1:
         grid = Grid.literal(weights, model)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.errors import require
+from jopinf.errors import one_of, require
 from jopinf.kernels.constraints import is_costly, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
@@ -33,6 +33,10 @@ class Weights:
         fallback: Where frozen entries keep the error from falling, update them after all.
         least: Where the default grid begins, as a share of the data's size, such as 1e-6. By
             default 1e-10, or 1e-5 in single precision.
+        guess: What the default weights shrink towards: a model under which each mode would
+            "decay", or one under which the state would "hold". By default `fit` finds out.
+        damping: The weight of further rows that damp whatever leaves the data, as a share of the
+            data's own rows, such as 0.01. By default `fit` adds them where light weights fail.
     """
 
     values: Any = None
@@ -41,12 +45,19 @@ class Weights:
     rows: Any = None
     fallback: bool = True
     least: float | None = None
+    guess: str | None = None
+    damping: float | None = None
 
     def __post_init__(self) -> None:
         require(0 < self.ageing < math.inf, f"ageing must be positive; found {self.ageing}.")
         require(
             self.least is None or (0 < self.least < 1 and self.values is None),
             f"least is a share between 0 and 1, and goes without values; found {self.least}.",
+        )
+        one_of("guess", self.guess, "decay", "hold", None)
+        require(
+            self.damping is None or 0 <= self.damping < math.inf,
+            f"damping must be a share of 0 or more, such as 0.01; found {self.damping}.",
         )
 
     @property

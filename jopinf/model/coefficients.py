@@ -123,13 +123,15 @@ class Interpolated(Coefficient):
     `values` is a table with a row of coefficients for each node. Without it each distinct node has
     an operator of its own, so that the operators are interpolated. Rows of a repeated node are
     averaged. `kind` is "linear" (on a Delaunay mesh for several parameters) or "cubic" (a spline
-    in one parameter). `index` picks the parameters that matter.
+    in one parameter). `index` picks the parameters that matter. With `extrapolate`, the outermost
+    pieces go on beyond the nodes, where θ is otherwise undefined.
     """
 
     nodes: Any = None
     values: Any = None
     kind: str = "linear"
     index: Any = None
+    extrapolate: bool = False
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind, "linear", "cubic")
@@ -203,6 +205,8 @@ class Interpolated(Coefficient):
 
     def covers(self, at: Moment) -> Bool[Array, ""]:
         params = self._params(at)
+        if self.extrapolate:
+            return jnp.array(True)
         if params.size > 1:
             _, shares = self._barycentric(params)
             return shares.min() >= -(float(jnp.finfo(params).eps) ** 0.5)

@@ -52,12 +52,13 @@ class Samples(Tree):
     """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
 
     That is one answer, or one for each input. Repeats of the last time are padding. Past the end
-    the last value holds.
+    the last value holds. The held inputs that `before` marks take the value of the next sample.
     """
 
     ts: Float[Array, " k"]
     values: Float[Array, "k m"]
     held: Any = None
+    before: Any = None
 
     @property
     def count(self) -> int:
@@ -85,7 +86,10 @@ class Samples(Tree):
             lowered = jnp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
             powers = jnp.concatenate([leading.pop(), powers], axis=1) - lowered
         if self.held is not None:
-            constant = jnp.pad(values[:-1, None], ((0, 0), (0, 3), (0, 0)))
+            levels = values[:-1]
+            if self.before is not None:
+                levels = jnp.where(jnp.asarray(self.before).reshape(1, -1), values[1:], levels)
+            constant = jnp.pad(levels[:, None], ((0, 0), (0, 3), (0, 0)))
             powers = jnp.where(jnp.asarray(self.held).reshape(1, 1, -1), constant, powers)
         return Cubics(knots, powers)
 
@@ -119,3 +123,12 @@ class Drive(NamedTuple):
     def on_step(self, t: Float[Array, ""], step: Float[Array, ""]) -> Moment:
         """At a step of a map: in the interval that it enters, whatever the round-off in `t`."""
         return self.at(t, t + SLACK * step)._replace(side=t + step / 2)
+
+    def at_output(self, t: Float[Array, ""], step: Float[Array, ""] | None) -> Moment:
+        """Return what an output sees at `t`, where a sample that acts before its time is valid."""
+        now, samples = self.at(t) if step is None else self.on_step(t, step), self.inputs
+        if not isinstance(samples, Samples) or samples.before is None:
+            return now
+        earlier = (samples.ts < t - SLACK * (0 if step is None else step)).sum()
+        acted = jnp.asarray(samples.values)[jnp.minimum(earlier, len(samples.values) - 1)]
+        return now._replace(inputs=jnp.where(samples.before, acted, now.inputs))

@@ -16,6 +16,7 @@ from jopinf.errors import one_of, require
 from jopinf.model.coefficients import (
     Coefficient,
     Inputs,
+    Interpolated,
     Intervals,
     Params,
     as_coefficient,
@@ -131,26 +132,32 @@ def _spell(letters: str) -> list[Term]:
             "followed by p if the parameters multiply it.",
         )
         term = LETTERS[letter]
-        terms.append(Term(term.degree, product([_params(factor), term.by])) if factor else term)
+        terms.append(Term(term.degree, product([parse_factor(factor), term.by])))
     return terms
 
 
-def _params(factor: str) -> Params:
-    found = re.fullmatch(r"(1/|log)?p(\d*)", factor.strip("[]").replace(" ", ""))
-    if found is None:
-        raise ValueError(
-            f"form has the unknown factor {factor}; write [p], [1/p] or [log p] for all "
-            "parameters, or for one of them [p0], [1/p0] or [log p0]."
-        )
-    prefix, number = found.groups()
-    return Params(int(number) if number else None, {"1/": "inverse", "log": "log"}.get(prefix))
+def parse_factor(factor: str) -> Coefficient:
+    """Return the coefficient that follows a letter, such as `p`, `[1/p0]` or `[p0*p1]`."""
+    text = re.sub(r"/(p\d+)\^2", r"/\1/\1", factor.strip("[]").replace(" ", ""))
+    text = re.sub(r"(p\d+)\^2", r"\1*\1", text)
 
+    def index(number: str) -> int | None:
+        return int(number) if number else None
 
-def spelled(by: Params) -> str:
-    """What follows a letter that all parameters multiply, or one."""
-    prefix = {"inverse": "1/", "log": "log ", None: ""}[by.through]
-    number = "".join(map(str, by.index or ()))
-    return f"[{prefix}p{number}]" if prefix or number else "p"
+    if not factor:
+        return Coefficient()
+    if found := re.fullmatch(r"~p(\d*)", text):
+        kind = "cubic" if found[1] else "linear"
+        return Interpolated(kind=kind, index=index(found[1]), extrapolate=True)
+    if found := re.fullmatch(r"(1/|log)?p(\d*)", text):
+        return Params(index(found[2]), {"1/": "inverse", "log": "log"}.get(found[1]))
+    require(
+        re.fullmatch(r"(1/)?p\d+([*/]p\d+)+", text),
+        f"form has the unknown factor {factor}; write [p], [1/p], [log p] or [~p] for all "
+        "parameters, or number them, as in [1/p0], [p0^2], [p0*p1] or [p0/p1].",
+    )
+    parts = re.findall(r"(/?)p(\d+)", text)
+    return product(Params(int(number), "inverse" if divides else None) for divides, number in parts)
 
 
 def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:

@@ -67,6 +67,12 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def on_device(tree: T, dtype: Any) -> T:
+    """Return the tree with its numbers in this precision, on the device."""
+    typed = jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else dtype), tree)
+    return jax.device_put(typed)
+
+
 def on_host(tree: T) -> T:
     """NumPy arrays for the values that are known: JAX would compile each operation on them."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), tree)

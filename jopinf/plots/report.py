@@ -20,7 +20,16 @@ from jopinf.plots.verdict import Tested, verdict
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import accuracy_rows, entries, facts, share, trial_rows, weights
+from jopinf.rom.summary import (
+    accuracy_rows,
+    entries,
+    facts,
+    list_warnings,
+    share,
+    trial_rows,
+    weights,
+)
+from jopinf.wording import Spelling, in_python
 
 PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10
 STYLE = """
@@ -62,18 +71,22 @@ def page(
     rom: ROM,
     title: str,
     runs: Sequence[tuple[str, Trajectory]] = (),
-    spelled: Callable[[str], str] = str,
+    translate: Callable[[str], str] = str,
+    spell: Spelling = in_python,
 ) -> str:
-    """The report on a ROM and its predictions of named runs, with advice `spelled` as wanted."""
+    """Return the report on a ROM and on its predictions of named runs.
+
+    `translate` words the doubts of those predictions, and `spell` the settings of the fit.
+    """
     tests = [Tested.of(rom, name, run) for name, run in runs]
     doubts = [text for test in tests for text in test.warnings]
     for text in doubts:
         notice(text)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
-        notes = [*map(spelled, [*(rom.record.warnings if rom.record else ()), *doubts])]
+        notes = [*list_warnings(rom.record, spell), *map(translate, doubts)]
         parts = [_tag("h1", title), *_verdict(rom, tests, stability, notes)]
-        parts += [*_predictions(rom, tests), *_model(rom, spelled)]
+        parts += [*_predictions(rom, tests), *_model(rom, spell)]
         parts += _spectrum(stability) if stability else []
         parts += [*_choice(rom, rom.record), *_search(rom, rom.record)] if rom.record else []
     return (
@@ -126,16 +139,13 @@ def _accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
     return _table(header, rows)
 
 
-def _model(rom: ROM, spelled: Callable[[str], str]) -> list[str]:
+def _model(rom: ROM, spell: Spelling) -> list[str]:
     parts = [_tag("h2", "The model")]
     for picture in pictures(rom)[:PLOTTED_FIELDS]:
         parts.append(_wide(states.modes, rom, variable=picture.name))
     if rom.record and rom.record.accuracy:
         parts.append(_accuracy("on the training runs", rom.record.accuracy))
-    rows = [
-        (name, spelled(text) if name == "chosen" else text) for name, text in facts(rom).items()
-    ]
-    parts.append(_table(None, rows))
+    parts.append(_table(None, facts(rom, spell).items()))
     if lines := entries(rom):
         parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
     return parts

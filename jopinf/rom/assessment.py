@@ -1,17 +1,17 @@
 """The errors that a fit reports: those of the user's own calls of `predict` on its runs."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
-from jopinf.fitting.folds import inner_runs
-from jopinf.fitting.search import Driver
+from jopinf.errors import silence
+from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
 from jopinf.rom.following import predicted
 from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities
@@ -19,30 +19,29 @@ from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 
 TIMES = 24  # at which a blend is compared with a run
+FEW = 32  # entries of a state, up to which each may be a quantity of its own
 
 
-def over_whole_runs(
-    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, driver: Driver
+def measure_whole_runs(
+    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction
 ) -> Record:
-    """With an error that neither trimmed ends nor short stretches flatter."""
-    if driver.segments == 1 and rom.model.rate is None:
-        return record
+    """Return the record with an error that neither trimmed ends nor short stretches flatter."""
     error = float(np.sqrt(_missed(rom, runs, reduction) / (_size(reduction) or 1)))
     unseen = record.unseen_error and max(record.unseen_error, error)
     return dataclasses.replace(record, error=error, unseen_error=unseen)
 
 
-def assessed(
-    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, driver: Driver
+def assess(
+    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, selection: Selection
 ) -> Record:
-    """With the accuracy of each quantity, and what a blend of the runs would reach."""
-    selection, basis, size = driver.options.search.selection, reduction.basis, _size(reduction)
+    """Add to the record the accuracy of each quantity, and what a blend of the runs would reach."""
+    basis, size = reduction.basis, _size(reduction)
     (name, *others), _ = quantities(rom)
     is_total = selection.holdout is None and selection.combine == "sum" and not rom.model.delays
     # For one quantity the reduced runs tell all, and large data needs no further pass.
     if others or rom.readout or np.ptp(basis.scale) or (rom.basis.curve and not is_total):
         counted = [run for run in runs if snapshot_weights(run).any()]
-        with warnings.catch_warnings(action="ignore"):
+        with silence():
             errors = [evaluate(rom, run) for run in counted]
         accuracy = pooled(errors, [snapshot_weights(run) for run in counted])
     else:
@@ -54,7 +53,7 @@ def assessed(
         (extent,) = basis.inner_product.squared_norms(present) / np.max(basis.scale) ** 2
         norms = np.sqrt([missed, lost, size, reduction.variation, reduction.holding, np.nan])
         accuracy = (accuracy_of(name, norms, (extent or 1) * weights.sum()),)
-    blend = _blending_error(runs, basis, inner_runs(driver.on_host.data.runs))
+    blend = _blending_error(runs, basis, record.unseen_runs)
     return dataclasses.replace(
         record,
         accuracy=accuracy,
@@ -73,14 +72,14 @@ def _missed(rom: ROM, runs: Sequence[Trajectory], reduction: Reduction) -> float
     reduction, total = reduction.truncate(rom.rank), 0.0
     for run, own, lost in zip(runs, reduction.runs, reduction.residuals, strict=True):
         if (weights := snapshot_weights(run)).any():
-            with warnings.catch_warnings(action="ignore"):
+            with silence():
                 misses = np.asarray(predicted(rom, run).reduced, float) - own.states
             total += weights @ ((misses**2).sum(1) + lost)
     return float(np.nan_to_num(total, nan=np.inf))
 
 
-def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: list[int]) -> float | None:
-    """The median over inner runs, in full and scaled states, as a share of their norm."""
+def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: Sequence[int]) -> float | None:
+    """Return the median over the runs that were left out, in full and scaled states, as a share of their norm."""
 
     def scaled(run: Trajectory, ts: np.ndarray) -> np.ndarray:
         """Between the two nearest snapshots."""
@@ -108,3 +107,44 @@ def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: list[int]) 
             data, norms = scaled(run, ts), basis.inner_product.squared_norms
             errors.append(np.sqrt(norms(blend - data).sum() / (norms(data).sum() or 1)))
     return float(np.median(errors)) if errors else None
+
+
+def find_neglected(rom: ROM, run: Trajectory) -> str:
+    """Say which entries, far smaller than the rest, were not learned; or return an empty text."""
+    transform = rom.basis.transform
+    index = np.unique(np.linspace(0, len(run) - 1, 32).astype(int))
+    if transform.variables or transform.lift:  # declared ones are checked before the fit
+        return ""
+    states = np.stack([np.asarray(run.states[i], float).ravel() for i in index])
+    spread = np.nan_to_num(states.std(0))
+    small = _small_parts(spread / np.asarray(rom.basis.scale, float))
+    if not small.any():
+        return ""
+    with silence():
+        reduced = np.asarray(predicted(rom, run).reduced)[index]
+    misses = np.asarray(rom.basis.decode(reduced, np.flatnonzero(small))) - states[:, small]
+    # Where the entries are themselves mostly noise, no model would do better.
+    before, last = np.asarray(run.states[len(run) - 2 :], float).reshape(2, -1)[:, small]
+    size, error = np.linalg.norm(spread[small]), np.linalg.norm(misses) / index.size**0.5
+    if error < 0.3 * size or np.linalg.norm(last - before) > size:
+        return ""
+    return (
+        f"{small.sum()} entries of the state, from entry {small.argmax()} on, are "
+        f"{spread.max() / spread[small].max():.2g} times smaller than the largest, and were not "
+        "learned"
+    )
+
+
+def _small_parts(sizes: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Entries that vary, yet a hundred times less than the most: columns, or blocks of a field.
+
+    A field may fade away smoothly. Another quantity begins with a sudden drop.
+    """
+    bar = sizes.max() / 100
+    lower = np.minimum(sizes[:-1], sizes[1:])
+    higher = np.maximum(sizes[:-1], sizes[1:])
+    cuts = (higher > np.maximum(bar, 30 * lower)) | (sizes.size <= FEW)
+    part = np.r_[0, np.cumsum(cuts)]
+    peaks = np.maximum.reduceat(sizes, np.flatnonzero(np.r_[True, cuts]))[part]
+    small = (peaks < bar) & (peaks > 1e-12 * sizes.max())
+    return small & (sizes.size <= FEW or small.mean() > 0.1)

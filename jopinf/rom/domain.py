@@ -13,13 +13,16 @@ from jaxtyping import Bool, Float
 from jopinf.data.basis import Basis
 from jopinf.data.packing import Data
 from jopinf.data.trajectory import (
+    BEFORE,
     Trajectory,
+    acts_before,
     are_steps,
     check_finite,
     check_held,
     check_params,
     check_samples,
     inputs_of,
+    move_inputs_forward,
     params_of,
     real,
 )
@@ -68,6 +71,7 @@ class Start(Tree):
     @classmethod
     def of(cls, run: Trajectory, delays: int) -> "Start":
         """Of a reduced run."""
+        run = move_inputs_forward(run)
         t, spacing = np.asarray(run.ts[delays]), np.asarray(np.median(np.diff(run.ts)))
         return cls(
             t, spacing, run.states[: delays + 1], params_of(run), inputs_of(run)[: delays + 1]
@@ -81,7 +85,7 @@ class Domain(Tree):
         params: The least and the greatest parameters, as two rows.
         gaps: The start and end of each interval of the form in which there was no data.
         inputs: The number of inputs.
-        held: Whether their samples were declared as held: all, or each.
+        held: How their samples are known to hold, as in `Trajectory`: for all, or for each.
         information: Where the regression had any.
         chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
             Times between the steps, or a missing velocity, are then a doubt.
@@ -92,7 +96,7 @@ class Domain(Tree):
     params: Float[Array, "2 p"] | None = None
     gaps: Float[Array, "gaps 2"] | None = None
     inputs: int | None = eqx.field(static=True, default=None)
-    held: bool | tuple[bool, ...] = eqx.field(static=True, default=False)
+    held: bool | str | tuple[bool | str, ...] = eqx.field(static=True, default=False)
     information: Information | None = None
     chosen: bool = eqx.field(static=True, default=False)
     duration: Float[Array, ""] | None = None
@@ -103,7 +107,6 @@ class Domain(Tree):
         model, _, stencil = on_host(data)
         params = np.stack([params_of(run) for run in runs])
         seen = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
-        held = np.all([run.holds_inputs & (run.held is not None) for run in runs], axis=0)
         gaps = [np.zeros((0, 2))]
         for by in dict.fromkeys(factors(model.terms, Intervals)):
             counts, edges = np.histogram(seen, by.edges)
@@ -112,9 +115,7 @@ class Domain(Tree):
             params=np.stack([params.min(0), params.max(0)]),
             gaps=np.vstack(gaps),
             inputs=inputs_of(runs[0]).shape[1],
-            held=tuple(held.tolist())
-            if held.any() != held.all() and held.size
-            else bool(held.any()),
+            held=_common_timing(runs),
             information=Information.of(data, basis),
             duration=np.array(max(np.ptp(run.ts) for run in runs)),
         )
@@ -145,6 +146,8 @@ class Domain(Tree):
         if isinstance(inputs, Samples):
             held = inputs.held if held is None else held
             signal = self._sampled(inputs.ts, inputs.values, held, dtype)
+            if inputs.before is not None:
+                signal = dataclasses.replace(signal, before=inputs.before)
         elif callable(inputs):
             signal = Signal.of(inputs, dtype)
         elif inputs is not None:
@@ -170,13 +173,16 @@ class Domain(Tree):
     def _sampled(self, ts: Any, values: Any, held: Any, dtype: Any) -> Samples:
         ts = native(real(ts, "ts"))
         values = check_samples(values, ts.size, "inputs")
+        count = values.shape[1]
+        trained = self.held if count == self.inputs else False
+        before = acts_before(trained if held is None else held, count)
         if held is None:
-            held = np.broadcast_to(
-                self.held if values.shape[1] == self.inputs else False, values.shape[1]
-            ) | are_steps(values)
-        if not is_traced(held):
-            held = np.array(check_held(held, values.shape[1]))
-        return Samples(ts.astype(dtype), values.astype(dtype), held)
+            held = np.array(check_held(trained, count), bool) | are_steps(values)
+        elif not is_traced(held):
+            held = np.array(check_held(held, count), bool)
+        return Samples(
+            ts.astype(dtype), values.astype(dtype), held, before if before.any() else None
+        )
 
     def allowed_params(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """The least and the greatest that count as trained."""
@@ -287,6 +293,17 @@ class Domain(Tree):
             )
 
 
+def _common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str, ...]:
+    """Return how all runs say that their inputs hold, as one answer if the inputs are alike."""
+    count = inputs_of(runs[0]).shape[1]
+    said = [check_held(False if run.held is None else run.held, count) for run in runs]
+    answers = tuple(
+        BEFORE if set(of_input) == {BEFORE} else all(of_input)
+        for of_input in zip(*said, strict=True)
+    )
+    return answers if len(set(answers)) > 1 else next(iter(answers), False)
+
+
 def doubt(message: str) -> None:
     warn(message, ExtrapolationWarning)
 
@@ -295,7 +312,11 @@ def undefined(model: Model, drive: Drive) -> ValueError:
     """The refusal of a run that `is_defined` fails."""
     intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
     limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
-    limits += [f"params between the nodes, {t.nodes.min(0)} to {t.nodes.max(0)}" for t in tables]
+    limits += [
+        f"params between the nodes, {table.nodes.min(0)} to {table.nodes.max(0)}"
+        for table in tables
+        if not table.extrapolate
+    ]
     limits += [
         f"params whose {by.through} is finite" for by in factors(model.terms, Params) if by.through
     ]

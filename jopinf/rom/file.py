@@ -37,8 +37,9 @@ from jopinf.rom.domain import Domain, Start
 from jopinf.rom.information import Information
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Accuracy, Decoding, Descent, Level, Output, Record, Sample, Trial
+from jopinf.wording import Advice
 
-FORMAT, VERSION = "jopinf ROM", 3
+FORMAT, VERSION = "jopinf ROM", 4
 KINDS: dict[str, Any] = {
     "Readout": Readout, "Domain": Domain, "Start": Start, "Information": Information,
     "Model": Model, "Term": Term, "Known": Known,
@@ -49,7 +50,7 @@ KINDS: dict[str, Any] = {
     "InnerProduct": InnerProduct, "Transform": Transform, "Lift": Lift,
     "Integrator": Integrator, "Exponential": Exponential,
     "Record": Record, "Level": Level, "Descent": Descent, "Sample": Sample, "Trial": Trial,
-    "Decoding": Decoding, "Output": Output, "Accuracy": Accuracy,
+    "Decoding": Decoding, "Output": Output, "Accuracy": Accuracy, "Advice": Advice,
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
 _STOCK = {

@@ -2,7 +2,6 @@
 
 import dataclasses
 import timeit
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import Float
 from jopinf.data.matching import aligned
 from jopinf.data.memory import velocities
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import require
+from jopinf.errors import require, silence
 from jopinf.rom.rom import ROM, Prediction
 
 OPENING = 64  # the most snapshots from which a starting velocity is estimated
@@ -33,7 +32,7 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
     if run.derivatives is not None:
         return {"x0": run.states[0], "velocity": run.derivatives[0]}
     require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
-    with warnings.catch_warnings(action="ignore"):
+    with silence():
         return {"x0": run.states[0], "velocity": _velocity(rom, run)}
 
 

@@ -1,5 +1,6 @@
 """One run of a ROM, from checked arguments: the pure part of `predict`."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     defined = is_defined(model, ts, drive, query.domain.chosen)
     ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
-        at = drive.at if model.step is None else functools.partial(drive.on_step, step=model.step)
+        at = functools.partial(drive.at_output, step=model.step)
         outputs = jax.vmap(readout)(jnp.where(ok, found.states, 0), jax.vmap(at)(ts))
     results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
     reduced, outputs = defined_where(ok, results, (run, readout))
@@ -93,7 +94,7 @@ def forecast_eagerly(query: Query) -> Forecast:
     """`forecast` outside any transformation, where nearby numbers of times can share a program."""
     count, drive = query.ts.size, query.drive
     if isinstance(given := drive.inputs, Samples):
-        longer = Samples(extended(given.ts), extended(given.values), given.held)
+        longer = dataclasses.replace(given, ts=extended(given.ts), values=extended(given.values))
         drive = drive._replace(inputs=longer)
     query = query._replace(ts=extended(query.ts), drive=drive)
     found: Forecast = in_turn(

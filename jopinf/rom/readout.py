@@ -1,7 +1,9 @@
 """Outputs: quantities of interest that follow from the reduced state and the drive."""
 
 import dataclasses
+from collections.abc import Sequence
 
+import numpy as np
 from jaxtyping import Float
 
 from jopinf.model.coefficients import Moment
@@ -20,6 +22,18 @@ class Readout(Tree):
     C: Float[Array, "q r"]
     D: Float[Array, "q m"]
     further: Polynomial | None = None
+
+    @classmethod
+    def of(cls, outputs: Sequence[Polynomial], rank: int, inputs: int) -> "Readout":
+        """Join single outputs. Each has zeros in the terms that it lacks."""
+        shapes = zip(LINEAR, ((1, 1), (1, rank), (inputs, 1)), strict=True)
+        merged = {term: np.zeros((len(outputs), *shape)) for term, shape in shapes}
+        for j, output in enumerate(outputs):
+            for term, (operator,) in zip(output.terms, output.operators, strict=True):
+                merged.setdefault(term, np.zeros((len(outputs), *operator.shape)))[j] = operator
+        offset, c, d = (merged.pop(term) for term in LINEAR)
+        further = Polynomial(tuple(merged), tuple(merged.values())) if merged else None
+        return cls(offset[:, 0, 0], c[:, 0], d[..., 0], further)
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jopinf.data.trajectory import Trajectory, inputs_of, params_of
 from jopinf.model.model import Model
 from jopinf.model.terms import Term
+from jopinf.wording import Advice, Settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,12 +95,12 @@ class Trial:
         least: As in `Weights`.
         entries: The number of operator entries that it learned.
         error: On the training data; inf if no weights were admissible.
-        unseen_error: On data that was left out; inf if it was dropped for its training error,
-            which may then be a lower bound.
-        bounded: Whether it stayed bounded between the runs' starts and parameters, and under
-            constant inputs.
+        unseen_error: On data that was left out, as in the record; inf if it was dropped for its
+            training error, which may then be a lower bound.
+        bounded: False if it blew up between the runs or in the long run. Only leaders are tested.
         score: What the choice went by.
         chosen: Whether this is the one.
+        settings: The names and values of the settings with which `fit` gives it again.
     """
 
     form: str
@@ -115,11 +116,12 @@ class Trial:
     bounded: bool = True
     score: float = np.inf
     chosen: bool = False
+    settings: Settings = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Decoding:
-    """A curved decoder that was tried, with relative errors on data that it had not seen."""
+    """A curved decoder that was tried, with the estimate of the unseen error without and with it."""
 
     degree: int
     before: float
@@ -157,7 +159,7 @@ class Output:
     Attributes:
         form: Its terms.
         error: Along the ROM's predictions of the training runs.
-        unseen_error: That, with what the readout adds on data that was left out.
+        unseen_error: Along the predictions of the runs that were left out; NaN if none were.
     """
 
     form: tuple[Term, ...]
@@ -209,7 +211,8 @@ class Record:
             the refitted model diverged there, and None if no data could be spared.
         unseen_runs: The runs that were left out in turn for it; none if it was the last stretch of
             each run.
-        warnings: What the fit warned of.
+        warnings: What the fit warned of, in words.
+        advice: The same as data. Files before format 4 have none.
         regression: The factored data matrix and targets, for the posterior.
         rows: The number of rows behind them.
         sample: What the training runs were like. Files of format 1 have none.
@@ -218,7 +221,7 @@ class Record:
         outputs: How each output was learned.
         accuracy: Of each variable and output on the training runs. Formats 1 and 2 have none.
         variation: That of the training runs, as a share of their norm, like the errors above.
-        blending_error: On inner runs, that of blending their neighbours, if all start alike.
+        blending_error: On the runs left out, that of blending their neighbours, if all start alike.
     """
 
     method: str
@@ -244,6 +247,7 @@ class Record:
     accuracy: tuple[Accuracy, ...] = ()
     variation: float | None = None
     blending_error: float | None = None
+    advice: tuple[Advice, ...] = ()
 
     @property
     def chosen(self) -> Trial | None:

@@ -20,6 +20,9 @@ from jopinf.data.trajectory import check_finite, check_resolution, check_times, 
 from jopinf.errors import require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
+from jopinf.kernels.posterior import grouped
+from jopinf.kernels.regression import Regression
+from jopinf.kernels.updates import opinf
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import first_time
@@ -141,8 +144,8 @@ class ROM:
             inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
                 times. With `delays=d`, put the d samples before `ts[0]` first.
             velocity: With `order=2`, that of the initial state. By default it is at rest.
-            held: Whether each sample holds until the next, for all inputs or for each. By default
-                they do if the training runs' did, or if they only jump between constant levels.
+            held: How the samples hold, as in `Trajectory`. By default they hold as the training
+                runs' did, and else until the next if they only jump between constant levels.
             integrator: Other settings than those of the fit.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
@@ -204,12 +207,18 @@ class ROM:
         return self.basis.decode(reduced[:: self.model.stack])
 
     def truncate(self, rank: int) -> "ROM":
-        """The ROM that the nested search found for a smaller dimension."""
+        """Return the ROM that the nested search found for a smaller dimension.
+
+        A fit that chooses its form or rank runs that search only where it may win. Otherwise the
+        regression is solved again in fewer modes, with the same weights, and is not tested.
+        """
         if rank == self.rank:
             return self
         record = self.record
         levels = [] if record is None else [*record.levels, *sum(record.searches.values(), ())]
         models = {one.modes: one.model for one in reversed(levels) if np.isfinite(one.score)}
+        if record and record.chosen and "nested" not in record.searches and 0 < rank < self.rank:
+            models[rank] = _solve_again(record, rank * self.model.stack)
         require(
             rank in models and rank < self.rank,
             f"rank {rank} is not among this ROM's levels, {sorted(models)}; a nested "
@@ -359,6 +368,15 @@ class ROM:
             self.domain,
         )
         return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown, no_velocity)
+
+
+def _solve_again(record: Record, size: int) -> Model:
+    """Solve the record's regression in its first coordinates, from the operators that it has."""
+    level, (matrix, targets) = record.levels[-1], record.regression
+    model, used = level.model.resize(size), level.model.columns.top <= size
+    regression = Regression(matrix[:, used], targets[:, :size])
+    solved = opinf(model, regression, grouped(level.penalty[:size, used]), model.matrix)
+    return model.with_matrix(solved.matrix)
 
 
 def record_of(rom: ROM, wanted: str) -> Record:

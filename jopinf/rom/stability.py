@@ -1,10 +1,10 @@
 """A ROM's spectrum at the middle of its training data, in words and as a table."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jopinf.errors import silence
 from jopinf.model.coefficients import Inputs, Interpolated, Params
 from jopinf.model.terms import factors
 from jopinf.rom.rom import ROM
@@ -35,7 +35,7 @@ class Stability(NamedTuple):
         places = [] if rom.model.is_linear else [state]
         if "params" in point:
             places.append(f"params {', '.join(f'{p:.4g}' for p in point['params'])}")
-        with warnings.catch_warnings(action="ignore"):  # the data's mean may lie off its paths
+        with silence():  # the data's mean may lie off its paths
             found = rom.spectrum(**point)
         where = f" at {' and '.join(places)}" * bool(places)
         return cls(found, where, rom.model.is_linear, rom.model.step is None)

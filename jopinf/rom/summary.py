@@ -7,6 +7,7 @@ import numpy as np
 
 from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
+from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing, table
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
@@ -15,6 +16,7 @@ from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Accuracy, Level, Record, Trial
+from jopinf.wording import Spelling, in_python
 
 _SYMBOLS = {
     Params: "μ",
@@ -138,7 +140,7 @@ def entries(rom: Parts) -> list[str]:
     return lines
 
 
-def facts(rom: Parts) -> dict[str, str]:
+def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
     model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = ", ".join(
@@ -152,6 +154,8 @@ def facts(rom: Parts) -> dict[str, str]:
     }
     if record is not None and record.idle_modes:
         found["rank"] += f"; the last {record.idle_modes} modes were not learned"
+    if BEFORE in np.array(rom.domain.held, object):
+        found["timing"] = "an input's sample acts over the step that ends at its time"
     if model.step is not None:
         found["time step"] = (
             f"{float(model.step):g}" + "; the next input acts too" * model.feedthrough
@@ -173,18 +177,14 @@ def facts(rom: Parts) -> dict[str, str]:
     if forms:
         pairs = zip(output_names(rom), forms, strict=True)
         found["outputs"] = listing((f"{name} = {form}" for name, form in pairs), 12)
-    return found | _choice_facts(rom, record) | _fit_facts(record)
+    return found | _choice_facts(rom, record, spell) | _fit_facts(record)
 
 
-def _choice_facts(rom: Parts, record: Record) -> dict[str, str]:
+def _choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str, str]:
     found = {}
     if trial := record.chosen:
-        words = [f'form="{trial.form}"'] * bool(trial.form) + [f"rank={trial.rank}"]
-        words += ["discrete=True"] * trial.discrete + ["order=2"] * (trial.order == 2)
-        words += ["transform=Transform(center=True)"] * (rom.basis.transform.center is True)
-        words += [f"weights=Weights(least={trial.least})"] * bool(trial.least)
-        words += [f"decoder={rom.basis.degree}"] * (rom.basis.degree > 1)
-        found["chosen"] = f"{', '.join(words)} (of {len(record.trials)} trials)"
+        settings = trial.settings or _recall_settings(rom, trial)
+        found["chosen"] = f"{spell(settings)} (of {len(record.trials)} trials)"
         if (scales := np.unique(rom.basis.scale)).size > 1:
             found["scales"] = listing((f"{scale:.3g}" for scale in scales), 8)
     if tried := record.decoding:
@@ -197,11 +197,32 @@ def _choice_facts(rom: Parts, record: Record) -> dict[str, str]:
     return found
 
 
+def _recall_settings(rom: Parts, trial: Trial) -> list[tuple[str, Any]]:
+    """List what a file of format 3 tells of its choice."""
+    settings = {"form": trial.form, "rank": trial.rank, "discrete": trial.discrete}
+    settings |= {"order": trial.order > 1 and trial.order, "center": trial.centred}
+    settings |= {"least": trial.least, "decoder": rom.basis.degree > 1 and rom.basis.degree}
+    return [(name, value) for name, value in settings.items() if value]
+
+
 def trial_name(trial: Trial) -> str:
-    """A trial's form and settings."""
-    words = [trial.form or "as given"] + ["centred"] * trial.centred
-    words += ["order 2"] * (trial.order == 2) + [f"weights from {trial.least}"] * bool(trial.least)
-    return ", ".join([*words, "discrete" if trial.discrete else f"derivative {trial.derivative}"])
+    """Name a trial's form and settings."""
+    settings = dict(trial.settings)
+    words = {
+        trial.form or "as given": True,
+        "centred on the start" if settings.get("center") == "start" else "centred": trial.centred,
+        "order 2": trial.order == 2,
+        "drift left small": settings.get("scale") == "level",
+        f"held {settings.get('held')}": "held" in settings,
+        f"{settings.get('segments')} stretches": "segments" in settings,
+        f"weights from {trial.least}": trial.least,
+        f"damping {settings.get('damping')}": "damping" in settings,
+        "towards no decay": "guess" in settings,
+        "nested": settings.get("method") == "nested",
+        "from the start": "start" in settings,
+        "discrete" if trial.discrete else f"derivative {trial.derivative}": True,
+    }
+    return ", ".join(word for word, applies in words.items() if applies)
 
 
 def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]:
@@ -212,7 +233,7 @@ def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]
         best.setdefault(trial_name(trial), trial)
     rows: list[tuple[str, ...]] = [("tried", "rank", "entries", "training", "left out", "score")]
     for trial in ranked if most is None else [*best.values()][:most]:
-        errors = percent(trial.error), percent(trial.unseen_error), percent(trial.score)
+        errors = percent(trial.error), percent(trial.unseen_error), f"{trial.score:.3g}"
         if np.isinf(trial.score):
             errors = "≥ " * bool(np.isfinite(trial.error)) + percent(trial.error), "–", "–"
         name = trial_name(trial) + " (unstable)" * (not trial.bounded) + " (chosen)" * trial.chosen
@@ -248,7 +269,7 @@ def weights(level: Level) -> str:
 
 def _unseen(record: Record) -> str:
     if record.unseen_error is None:
-        return "not estimated"
+        return "not estimated, as no data could be spared"
     runs = ", ".join(map(str, record.unseen_runs))
     left_out = f"run{'s' * (len(record.unseen_runs) > 1)} {runs}" if runs else "the end of each run"
     error = record.unseen_error
@@ -327,16 +348,23 @@ def losses(run: str, accuracy: Sequence[Accuracy]) -> list[str]:
     ]
 
 
-def summary(rom: Parts) -> str:
+def list_warnings(record: Record | None, spell: Spelling = in_python) -> list[str]:
+    """Word a fit's warnings for one door. An old file has them only in Python's words."""
+    if record is None:
+        return []
+    return [advice.in_words(spell) for advice in record.advice] or [*record.warnings]
+
+
+def summary(rom: Parts, spell: Spelling = in_python) -> str:
     model, record = rom.model, rom.record
     if np.ndim(model.scale):
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
-    lines = [f"  {name:<15} {text}" for name, text in facts(rom).items()]
+    lines = [f"  {name:<15} {text}" for name, text in facts(rom, spell).items()]
     lines += [f"    {line}" for line in entries(rom)]
     if record and record.accuracy:
         rows = table(accuracy_rows("on the training runs", record.accuracy)).splitlines()
         lines = [*(f"  {row}" for row in rows), "", *lines]
     if record and record.trials:
         lines += [f"    {line}" for line in table(trial_rows(record, 8)).splitlines()]
-    lines += [f"  warning: {text}" for text in (record.warnings if record else ())]
+    lines += [f"  warning: {text}" for text in list_warnings(record, spell)]
     return "\n".join(["ROM", *lines])

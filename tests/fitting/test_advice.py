@@ -8,12 +8,12 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.signal
+from jopinf.fitting.folds import Fold
 
 import jopinf
 from bench import problems, unseen
 from jopinf import FitWarning, Selection, Term, Trajectory, Transform
 from jopinf.cli.session import translated
-from jopinf.fitting.folds import Fold
 from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
 
 SPRING, STEPS = np.array([[0, 1.0], [-4, -0.4]]), np.arange(81.0)

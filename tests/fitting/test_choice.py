@@ -8,13 +8,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from jopinf.fitting.ranking import Ranking, convincing, simplest
 
 import jopinf
 from jopinf import Choose, Trajectory, Transform
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.snapshots import Snapshots
 from jopinf.fitting import choice
-from jopinf.fitting.ranking import Ranking, convincing, simplest
 from jopinf.plots.report import page
 from jopinf.rom.record import Trial
 from tests.reference import monomials

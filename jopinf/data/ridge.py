@@ -1,5 +1,6 @@
 """A polynomial of the reduced state by ridge regression, with its error on data left out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,14 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.trajectory import Trajectory, inputs_of, params_of, snapshot_weights
-from jopinf.fitting.folds import inner
+from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of
 from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Term, count_monomials, monomial_modes
 
 STRENGTHS = np.logspace(1, -11, 25)  # the heaviest first, so that it wins a tie
-GROUPS, NEVER = 5, -1
+NEVER = -1  # the group of the rows that are never left out
 MOST_COLUMNS = 700  # beyond them, nonlinear terms take only the first modes
 
 
@@ -27,23 +27,11 @@ class Rows(NamedTuple):
     group: Int[np.ndarray, " k"]
 
     @classmethod
-    def of(cls, runs: Sequence[Trajectory]) -> "Rows":
-        """Whole runs are left out, or fifths of each where there are too few.
-
-        Where some lie within the others' parameters, only those are: the rest would extrapolate.
-        """
-        counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
-        spared = inner(np.stack([params_of(run) for run in runs]), counted) or counted
-        parts = []
-        for i, run in enumerate(runs):
-            k, fifths = len(run), np.arange(len(run)) * GROUPS // len(run)
-            drive: Any = np.tile(params_of(run), (k, 1)), inputs_of(run)
-            whole = np.full(k, spared.index(i) % GROUPS if i in spared else NEVER)
-            group = whole if len(counted) > 2 else fifths
-            parts.append(
-                cls(run.states, Moment(run.ts, run.ts, *drive), snapshot_weights(run), group)
-            )
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    def of(cls, runs: Sequence[Trajectory], group: Int[np.ndarray, " k"]) -> "Rows":
+        ts = np.concatenate([run.ts for run in runs])
+        params: Any = np.vstack([np.tile(params_of(run), (len(run), 1)) for run in runs])
+        at = Moment(ts, ts, params, np.vstack([inputs_of(run) for run in runs]))  # type: ignore[arg-type]
+        return cls(np.vstack([run.states for run in runs]), at, all_weights(runs), group)
 
     def thetas(self, term: Term) -> Float[np.ndarray, "k q"]:
         if term.by == Coefficient():
@@ -64,7 +52,6 @@ class Ridge:
     """The regression of targets on the terms of a form, at every strength.
 
     Attributes:
-        misses: The squared error on each group when it is left out: `(strengths, groups, targets)`.
         is_whole: Whether every term has all the modes.
     """
 
@@ -95,11 +82,14 @@ class Ridge:
             np.linalg.qr(stacked[rows.group == group], "r") for group in groups
         ]
 
+    @functools.cached_property
+    def misses(self) -> Float[np.ndarray, "strengths groups q"]:
+        """The squared error on each group when it is left out."""
         n, misses = self._units.size, []
         for i, own in enumerate(self._factors[:-1]):
             solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
             misses.append(((own[:, :n] @ solutions - own[:, n:]) ** 2).sum(1))
-        self.misses = np.stack(misses, 1)
+        return np.stack(misses, 1)
 
     @property
     def columns(self) -> int:

@@ -1,0 +1,318 @@
+"""From the winning candidate to the ROM: its checked improvements, its parts and its record."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jopinf.data.trajectory import Trajectory, all_weights, counted_runs, snapshot_weights
+from jopinf.errors import FitError, silence
+from jopinf.fitting import validation
+from jopinf.fitting.candidates import Candidate
+from jopinf.fitting.descents import refine_level
+from jopinf.fitting.readout import Outputs, fit_decoder
+from jopinf.fitting.reduced import time_inputs
+from jopinf.fitting.selection import Table
+from jopinf.fitting.thresholds import FOLLOWS, NEARLY, SMALL
+from jopinf.fitting.warm import count_forgotten_runs
+from jopinf.kernels.scoring import Status
+from jopinf.model.coefficients import Interpolated, Params
+from jopinf.model.terms import factors
+from jopinf.model.tracing import on_device
+from jopinf.rom.assessment import assess, measure_whole_runs
+from jopinf.rom.domain import Domain, Start
+from jopinf.rom.measures import evaluate, pooled
+from jopinf.rom.record import Level, Output, Record, Sample, Searches, Trial
+from jopinf.rom.rom import ROM
+from jopinf.rom.summary import percent, share_unit
+from jopinf.wording import Advice, advise
+
+
+def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
+    """Build the ROM of the winner, and its record with any advice that arose on the way."""
+    evaluator, options, earlier = table.evaluator, table.options, table.options.earlier
+    advice = _refine(table, winner) if options.refine and winner in table.validated else []
+    method, searches = winner.search_name, _list_searches(table, winner)
+    if winner.warm and table.start_error < table.error(winner):
+        method, kept = "start", _keep_start(table, winner)
+        finding = f"no model of rank {winner.rank} fits these runs as well as start, so start was "
+        finding += f"kept, at rank {kept.modes}"
+        advice.append(advise("start-kept", finding, "try a richer form or more snapshots"))
+        searches[method] = (kept,)
+    elif winner not in table.validated or np.isinf(table.validated[winner].plain_error):
+        if winner not in table.validated or not table.is_excused(winner):
+            raise FitError(_explain_failure(table))
+
+    (prepared, _), level = evaluator.prepare(winner), searches[method][-1]
+    runs = [time_inputs(run, winner.held) for run in evaluator.runs]
+    reduction = prepared.view.reduction.truncate(level.modes)
+    record = _make_record(table, winner, method, searches)
+    data = prepared.compiled_form.problem.data
+    data = (
+        data
+        if level.rank == data.model.rank
+        else prepared.compiled_form.on_host.data.truncate(level.rank)
+    )
+    start = Start.of(time_inputs(reduction.runs[0], winner.held), level.model.delays)
+    kinds = [(one.discrete, one.memory.order) for one in (winner, options.given)]
+    domain = Domain.of(runs, data, reduction.basis)
+    domain = dataclasses.replace(domain, start=start, chosen=len({*kinds}) > 1)
+    if earlier is not None and record.inherits:
+        domain = domain.widened(earlier.domain, earlier.model)
+    rom = ROM(
+        level.model, reduction.basis, options.search.integrator, None, domain, None, runs[0].layout
+    )
+
+    outputs = None
+    if runs[0].outputs is not None:
+        # A program that gives a form without parameters need not pass any to `predict`.
+        has_params = "form" in options.open or factors(level.model.terms, (Params, Interpolated))
+        outputs = Outputs(rom, prepared, options.readout, bool(has_params))
+        rom = dataclasses.replace(rom, readout=outputs.learn())
+    rom = straight = on_device(rom, options.dtype)
+    if winner.segments > 1 or level.model.rate is not None:
+        record = measure_whole_runs(rom, record, runs, reduction)
+    degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
+    if degree != 1 and (degree or "rank" in options.open or (earlier and earlier.basis.curve)):
+        rom, record = fit_decoder(rom, record, runs, degree, options)
+    record = assess(rom, record, runs, reduction, options.search.selection)
+    if outputs:
+        record = _judge_outputs(table, winner, straight, record, runs, outputs)
+    if options.chooses:
+        record = dataclasses.replace(record, trials=_list_trials(table, winner, rom, record))
+    if earlier is not None:
+        advice += _compare_with_start(table, earlier, record, runs)
+    return rom, dataclasses.replace(record, advice=tuple(advice))
+
+
+def _refine(table: Table, winner: Candidate) -> list[Advice]:
+    """Refine the winner in the table, and the refit behind its estimate likewise."""
+    evaluator, settings, before = table.evaluator, table.options.refine, table.validated[winner]
+    assert settings is not None
+    trained, follows = table.trained[winner], table.error(winner) < FOLLOWS
+    level = refine_level(evaluator.specialise(winner), settings, trained.level, follows)
+    better = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
+    plain_error = validation.measure_plain_error(evaluator, winner, better)
+    if np.isinf(plain_error) and np.isfinite(before.plain_error):
+        return []
+    table.trained[winner], table.validated[winner] = (
+        better,
+        before._replace(plain_error=plain_error),
+    )
+    if (median := before.median) is None or better.error > 0.99 * trained.error:
+        return []
+    (fold,) = (f for f in validation.list_folds(evaluator, winner) if f.group == median.group)
+    form, (prepared, _) = (
+        evaluator.specialise(winner, fold.compiled_form),
+        evaluator.prepare(winner),
+    )
+    score = float(form.judge_one(median.model).values)
+    level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
+    model = (
+        refine_level(form, settings, level, follows).model if np.isfinite(score) else level.model
+    )
+    refit = validation.predict_left_out(prepared, fold, model)
+    table.validated[winner] = table.validated[winner]._replace(refits=(refit,))
+    if median.relative > 0.9 or refit.relative <= NEARLY * median.relative:
+        return []  # A refit that was useless had nothing to lose.
+    finding = "refinement lowered the training error, but on data that was left out it raised the "
+    finding += f"error from {percent(median.error)} to {percent(refit.error)}"
+    remedy = "for forecasts, fit without {refine}, or add runs"
+    return [Advice("refinement-harms", finding, remedy, (("refine", None),), tried=True)]
+
+
+def _list_searches(table: Table, winner: Candidate) -> Searches:
+    """Return the best search of each name among those that solved the winner's problem."""
+
+    def strip(one: Candidate) -> Candidate:
+        return one.but(method="", least=None, guess="", damping=0.0)
+
+    rivals = [one for one in table.trained if strip(one) == strip(winner)]
+    rivals = [
+        one for one in rivals if np.isfinite(table.error(one)) or one.search_name == one.method
+    ]
+    rivals.sort(key=lambda one: (one == winner, -table.error(one)))
+    searches = {one.search_name: table.trained[one].levels for one in rivals}
+    return dict(sorted(searches.items()))
+
+
+def _keep_start(table: Table, winner: Candidate) -> Level:
+    """Return the start as a level, with the record of the search that it beat."""
+    (prepared, _), beaten = table.evaluator.prepare(winner), table.trained[winner].level
+    start, score = table.evaluator.carry_start(prepared.compiled_form), table.start_error
+    penalty = beaten.penalty[: start.rank, beaten.model.columns.top <= start.rank]
+    changes = {
+        "rank": start.rank,
+        "model": start,
+        "score": score * prepared.unit,
+        "penalty": penalty,
+    }
+    return dataclasses.replace(beaten, accepted=False, descents=(), **changes)  # type: ignore[arg-type]
+
+
+def _explain_failure(table: Table) -> str:
+    if table.options.chooses:
+        return (
+            f"none of the {len(table.trained)} forms and ranks that were tried stays near the data; "
+            "if the system truly grows, pass selection=Selection(horizon=0)."
+        )
+    status = np.concatenate([trained.level.status for trained in table.trained.values()])
+    causes = {
+        Status.DIVERGED: "diverged: try larger weights, a lower rank or another form",
+        Status.LEFT_LATER: "left the bound after the training window: if the system truly does, "
+        "pass selection=Selection(horizon=0)",
+        Status.OUT_OF_STEPS: "ran out of steps: leave the integrator at its default, or raise its "
+        "max_steps",
+    }
+    counts = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
+    return f"no candidate is admissible. Of {status.size}, {'; '.join(counts)}."
+
+
+def _estimate(table: Table, candidate: Candidate, relative_error: float) -> float | None:
+    """Return the one estimate of the error on unseen data, as a share of that data's norm."""
+    if table.options.search.selection.holdout is not None:  # The judge has not seen its data.
+        return relative_error
+    median, values = table.validated[candidate].median, np.unique(table.evaluator.params, axis=0)
+    if median is None or (len(values) > 1 and (len(values) < 3 or not median.group)):
+        return None  # No fold has asked for a new parameter.
+    return max(median.relative, relative_error)
+
+
+def _make_record(table: Table, winner: Candidate, method: str, searches: Searches) -> Record:
+    evaluator, level = table.evaluator, searches[method][-1]
+    prepared, _ = evaluator.prepare(winner)
+    form, view, holdout = (
+        prepared.compiled_form,
+        prepared.view,
+        table.options.search.selection.holdout,
+    )
+    norm = validation.measure_norm(form, form.on_host.reference)
+    floor = evaluator.summarise(winner, [level], None).floor * prepared.unit
+    unseen = None if method == "start" else _estimate(table, winner, level.score / norm)
+    left_out = holdout if isinstance(holdout, tuple) else ()
+    if unseen is not None and holdout is None:
+        left_out = tuple(sorted(i for refit in table.validated[winner].refits for i in refit.group))
+    # Narrow stencils amplify noise that cancels between rows, which a posterior takes for doubt.
+    is_noisy = "weak" in evaluator.list_schemes(winner) and not winner.damping
+    believed = evaluator.specialise(winner.but(derivative="weak") if is_noisy else winner).on_host
+    matrix, targets = believed.regression
+    reduction = view.reduction.truncate(level.modes)
+    lost = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)
+    return Record(
+        method=method,
+        searches=searches,
+        error=level.score / norm,
+        projection_error=floor / norm,
+        norm=norm,
+        warnings=(),
+        regression=(matrix[:, form.empty.columns.top <= level.rank], targets[:, : level.rank]),
+        rows=float(believed.data.stencil.rows.weight.sum()),
+        singular_values=view.singular_values,
+        unlisted_energy=max(float(lost - (view.singular_values[level.modes :] ** 2).sum()), 0.0),
+        derivative=winner.derivative,
+        inherits=method == "start" or table.trained[winner].start is not None,
+        unseen_error=unseen,
+        unseen_runs=left_out,
+        sample=Sample.of(reduction.runs, level.modes),
+    )
+
+
+def _judge_outputs(
+    table: Table,
+    winner: Candidate,
+    rom: ROM,
+    record: Record,
+    runs: Sequence[Trajectory],
+    outputs: Outputs,
+) -> Record:
+    """Add each output's errors. That on unseen data comes from the refits, dynamics and all."""
+    accuracy = record.accuracy[len(record.accuracy) - len(outputs.forms) :]
+    errors, unseen = np.array([one.error for one in accuracy]), np.full(len(accuracy), np.nan)
+    if record.unseen_error is not None:
+        misses = [
+            outputs.measure_left_out(rom, runs, one) for one in table.validated[winner].reported
+        ]
+        spreads = [
+            snapshot_weights(run)
+            @ (run.outputs - np.average(run.outputs, 0, snapshot_weights(run))) ** 2
+            for run in counted_runs(runs)
+        ]
+        size = np.abs(runs[0].outputs).max(0)
+        spread = np.sqrt(np.sum(spreads, 0) / all_weights(runs).sum())
+        spread = np.where(spread > 1e-9 * size, spread, np.where(size, size, 1))
+        unseen = np.sort(misses, 0)[len(misses) // 2] / spread if misses else errors
+    judged = zip(outputs.forms, errors.tolist(), np.maximum(unseen, errors).tolist(), strict=True)
+    return dataclasses.replace(record, outputs=tuple(Output(f.terms, *e) for f, *e in judged))
+
+
+def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> tuple[Trial, ...]:
+    """List what was tried. The winner's row has the errors of the ROM, with any improvements."""
+    options, variation = table.options, share_unit(record)
+    given = options.given.settings(0)
+    replaced = {table.screened_as(one) for one in table.trained if one.stage == "final"}
+
+    def describe(one: Candidate) -> Trial:
+        settings = one.settings(table.evaluator.params.shape[1])
+        if one.warm and options.from_start:
+            settings |= {"form": options.earlier.record.chosen.form, "start": None}  # type: ignore[union-attr]
+        if one == winner and rom.basis.degree > 1 and not options.decoder:
+            settings["decoder"] = rom.basis.degree
+        # The search decides these even where it keeps the default, so they are always named.
+        always = options.open & {
+            "form",
+            "rank",
+            "method",
+            *([] if one.discrete else ["derivative"]),
+        }
+        chosen = {
+            n: v
+            for n, v in settings.items()
+            if n in always or (n != "rank" and v and v != given.get(n))
+        }
+        error, unseen = table.trained[one].at_least, np.inf
+        if one == winner:
+            error = record.error / variation
+            unseen = np.nan if record.unseen_error is None else record.unseen_error / variation
+        elif one in table.validated:
+            median, error = table.validated[one].median, table.error(one)
+            unseen = np.nan if median is None else max(median.error, error)
+        return Trial(
+            form=settings["form"],
+            rank=one.rank,
+            centred=bool(np.any(table.evaluator.view(one).reduction.basis.center)),
+            discrete=one.discrete,
+            order=one.memory.order,
+            derivative=one.derivative,
+            least=one.least,
+            entries=table.count_entries(one),
+            error=error,
+            unseen_error=unseen,
+            bounded=one not in table.stability or not table.stability[one].blows_up,
+            score=table.score(one),
+            chosen=one == winner,
+            settings=tuple(chosen.items()),
+        )
+
+    listed = [one for one in table.trained if one.stage != "probe" and one not in replaced]
+    return tuple(map(describe, listed))
+
+
+def _compare_with_start(
+    table: Table, earlier: ROM, record: Record, runs: Sequence[Trajectory]
+) -> list[Advice]:
+    """Say where the new ROM is worse than its start, as the start's decoder or old runs may be."""
+    advice = []
+    if table.options.from_start and not record.inherits:
+        if count := count_forgotten_runs(earlier, runs):
+            finding = f"a new model fits best, but it knows nothing of {count} of start's runs"
+            advice.append(advise("start-forgotten", finding, "pass those runs too"))
+    if earlier.basis.curve is not None:
+        counted = counted_runs(runs)
+        with silence():
+            errors = [evaluate(earlier, run) for run in counted]
+        before = pooled(errors, [snapshot_weights(run) for run in counted])
+        old, new = (max(one.error for one in accuracy) for accuracy in (before, record.accuracy))
+        if new > max(NEARLY * old, SMALL**2):
+            finding = f"start fits these runs to {percent(old)}, and the new ROM to {percent(new)}"
+            advice.append(advise("worse-than-start", finding, "keep start, or fit without it"))
+    return advice

@@ -1,0 +1,283 @@
+"""Fitting one candidate, and keeping the data and the programs that candidates share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jopinf.compute import Workers
+from jopinf.data.derivatives import Scheme, noise
+from jopinf.data.packing import resolve
+from jopinf.data.trajectory import Trajectory, counted_runs, params_of
+from jopinf.errors import require
+from jopinf.fitting import checks
+from jopinf.fitting.candidates import Candidate, find_columns, lay_out, terms_of
+from jopinf.fitting.checks import Options
+from jopinf.fitting.descents import tune_level
+from jopinf.fitting.reduced import Training, View, list_transforms
+from jopinf.fitting.search import CompiledForm
+from jopinf.fitting.thresholds import EXPLAINED
+from jopinf.fitting.warm import carry_over
+from jopinf.integrate.fusion import compiled
+from jopinf.kernels.expansion import Span
+from jopinf.kernels.lanes import count_lanes
+from jopinf.kernels.problem import Problem, held_out
+from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.settings import Updates
+from jopinf.kernels.weights import Grid, Weights
+from jopinf.model.model import Model
+from jopinf.model.terms import count_monomials, parse_form
+from jopinf.rom.record import Level
+
+KEPT = 12  # prepared regressions, which bounds the memory of a long search
+
+
+@dataclasses.dataclass(eq=False)
+class Prepared:
+    """The data of all candidates that differ only in a mask, a lower rank or their weights."""
+
+    view: View
+    training: Training
+    compiled_form: CompiledForm
+    folds: list[Any] | None = None  # `validation` adds them when they are first needed.
+
+    def unit_of(self, reference: Reference) -> float:
+        """Return the score on these runs that stands for an error as large as their variation."""
+        masses = np.asarray(reference.runs.weights).sum(1)
+        selection = self.compiled_form.search.selection
+        return self.view.variation * float(np.sqrt(selection.squared_score(masses)))
+
+    @functools.cached_property
+    def unit(self) -> float:
+        return self.unit_of(self.compiled_form.on_host.reference)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The share of the variation that is as rough as noise. Coarse sampling adds to it."""
+        sizes = [noise(run, self.training.memory.stack) for run in counted_runs(self.training.runs)]
+        return float(np.median(sizes)) / self.view.variation
+
+
+class Trained(NamedTuple):
+    """The outcome of one candidate's search. Errors are shares of the data's variation.
+
+    Attributes:
+        error: Its error on the training runs; infinite if it failed or was stopped early.
+        at_least: A lower bound of that error, which a search that was stopped still knows.
+        floor: The error that the basis leaves to any model of its rank.
+        start: The model that it began from, if any.
+        weight: The lightest of its weights, as a share of the data's size.
+    """
+
+    levels: tuple[Level, ...]
+    error: float
+    at_least: float
+    floor: float
+    start: Model | None
+    weight: float
+
+    @property
+    def level(self) -> Level:
+        return self.levels[-1]
+
+
+class Evaluator:
+    """Prepares and fits the candidates of one call of `fit`."""
+
+    def __init__(self, runs: Sequence[Trajectory], options: Options, workers: Workers) -> None:
+        self.runs, self.options, self.workers = runs, options, workers
+        self.params = np.stack([params_of(run) for run in counted_runs(runs)])
+        self.centers, self.scales = [None], [None]
+        if options.chooses:
+            self.centers, self.scales = list_transforms(runs, options.wanted, options.compute)
+        self._views: dict[Any, View] = {}
+        self._hosts: list[Candidate] = []
+        self._setups: dict[Candidate, Candidate] = {}
+        self._prepared: dict[Candidate, Prepared] = {}
+        self._grids: dict[Any, Callable[[int], Grid]] = {}
+        self._sizes: dict[Any, list[tuple[Any, int]]] = {}
+        first = options.given.but(center=self.centers[0], scale=self.scales[0])
+        self.first_view = self.view(first)
+        self.first = first.but(rank=self.first_view.rank)
+        if "rank" not in options.open and self.first.rank != options.wanted.foreseen_rank(runs):
+            checks.regression(first, runs, self.first.rank, options.dtype)
+
+    def view(self, candidate: Candidate) -> View:
+        key = candidate.warm, candidate.center, candidate.scale
+        if key not in self._views:
+            wanted = self.options.warm_basis if candidate.warm else self.options.wanted
+            chosen = {"center": candidate.center, "scale": candidate.scale}
+            changes = {name: value for name, value in chosen.items() if value is not None}
+            if changes:
+                wanted = wanted._replace(transform=wanted.transform.but(**changes))
+            self._views[key] = View(self.runs, wanted, self.options.compute)
+        return self._views[key]
+
+    def count_columns(self, candidate: Candidate, constraints: bool = False) -> int:
+        """Count a candidate's columns; with `constraints`, half of those too, as they cost so."""
+        if candidate.form not in self._sizes:
+            terms, _ = parse_form([*terms_of(candidate, self.params.shape[1])])
+            resolved = resolve(terms, self.runs, self.options.dtype)
+            self._sizes[candidate.form] = [*zip(*resolved, strict=True)]
+        r, columns = candidate.rank * candidate.memory.stack, 0
+        for term, width in self._sizes[candidate.form]:
+            columns += width * count_monomials(r, term.degree)
+            if constraints and (term.structure or term.energy_preserving):
+                columns += width * (count_monomials(r, term.degree + 1) // 2)
+        return columns
+
+    def list_schemes(self, candidate: Candidate) -> dict[Scheme, float]:
+        """List the derivatives that are open to a candidate, each with its handicap."""
+        if "derivative" not in self.options.open or candidate.discrete:
+            return {candidate.derivative: 1.0}
+        # A screened candidate's derivative must also suit the higher ranks that may follow.
+        modes = candidate.rank * (2 if candidate.stage == "screen" else 1)
+        return self.view(candidate).list_schemes(modes)
+
+    def measure_unexplained(self, candidate: Candidate) -> float:
+        """Return the share of the derivatives that a candidate's form cannot explain."""
+        prepared, used = self.prepare(candidate, adds_host=False)
+        form = prepared.compiled_form.regularise(used, "decay", 0.0)
+        return form.measure_unexplained(candidate.rank * form.empty.stack)
+
+    def explains_derivatives(self, candidate: Candidate) -> bool:
+        """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
+        prepared, _ = self.prepare(candidate)
+        rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
+        is_overdetermined = rows > 5 * self.count_columns(candidate)
+        return bool(is_overdetermined and self.measure_unexplained(candidate) < EXPLAINED)
+
+    def find_host(self, candidate: Candidate) -> Candidate | None:
+        """Return the candidate at the form and rank of the smallest program that can screen it."""
+        modes = self.view(candidate).reduction.basis.rank
+        for host in sorted(self._hosts, key=lambda host: host.rank):
+            form = lay_out(candidate, host.parts) if candidate.parts else host.form
+            is_alike = (host.discrete, host.memory) == (candidate.discrete, candidate.memory)
+            if form and is_alike and candidate.rank <= host.rank:
+                return candidate.but(form=form, rank=min(host.rank, modes))
+        return None
+
+    def prepare(self, candidate: Candidate, adds_host: bool = True) -> tuple[Prepared, Any]:
+        """Return a candidate's data, and its columns among those of a shared form."""
+        setup = candidate.but(stage="final")
+        if candidate.stage == "screen":
+            if adds_host and not self.find_host(candidate):
+                self._hosts.append(candidate)
+            # A candidate stays with its first program, to whose form its model belongs.
+            setup = self._setups.get(candidate) or self.find_host(candidate) or candidate
+            if adds_host:
+                self._setups[candidate] = setup
+        blank = Candidate(None)
+        setup = setup.but(
+            **{n: getattr(blank, n) for n in "method weights least guess damping".split()}
+        )
+        # Popping the entry and putting it back keeps the entries in the order of their last use.
+        prepared = self._prepared.pop(setup, None) or self._prepare(setup)
+        self._prepared = dict([*self._prepared.items(), (setup, prepared)][-KEPT:])
+        if candidate.stage != "screen" or not candidate.parts:
+            return prepared, None
+        return prepared, find_columns(candidate.parts, setup.parts, prepared.compiled_form.empty)
+
+    def _prepare(self, setup: Candidate) -> Prepared:
+        options, view, is_shared = self.options, self.view(setup), setup.stage == "screen"
+        wide = "derivative" in options.open and not setup.discrete
+        training = Training.of(view.reduction, setup, options.dtype, wide)
+        data, search = training.data, options.search
+        checks.untraced(data)  # The user's functions may capture traced values.
+        kept = data.runs.real & ~held_out(data.runs, search.selection.holdout)
+        require(
+            search.selection.holdout is None or kept.sum(1).max() > 2,
+            "holdout leaves nothing to train on; hold out less.",
+        )
+        problem = CompiledForm.factor(data, search, setup.segments)
+        if is_shared:
+            selection = dataclasses.replace(search.selection, exhaustive=False)
+            search = dataclasses.replace(search, selection=selection, updates=Updates())
+        lanes = count_lanes(data, search, options.compute)
+        search = jax.device_put(dataclasses.replace(search, lanes=lanes).typed(options.dtype))
+        empty = dataclasses.replace(data.model, closures=())
+        grid = self._find_grid(setup.but(weights=options.given.weights), empty)
+        parts = problem, empty, search, grid, self.workers, options.compute, is_shared
+        return Prepared(view, training, CompiledForm(*parts))
+
+    def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
+        is_screened, weights = candidate.stage == "screen", candidate.weights
+        key = empty.terms, empty.rank, is_screened, weights, candidate.least, candidate.warm
+        if key not in self._grids:
+            if weights.values is None:
+                weights = dataclasses.replace(weights, least=candidate.least)
+            self._grids[key] = _make_grid(weights, empty, candidate)
+        return self._grids[key]
+
+    def specialise(self, candidate: Candidate, base: CompiledForm | None = None) -> CompiledForm:
+        """Return the candidate's own regression and weights, on all data or on a fold's `base`."""
+        prepared, used = self.prepare(candidate)
+        own = (base or prepared.compiled_form).regularise(used, candidate.guess, candidate.damping)
+        grid = self._find_grid(candidate, own.empty)
+        return own if grid is own.grid else dataclasses.replace(own, grid=grid)
+
+    def carry_start(self, form: CompiledForm) -> Model:
+        """Return the fit's start in this form, whose known entries and constraints bind it too."""
+        assert self.options.start is not None
+        start = carry_over(self.options.start, form.empty)
+        whole, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
+        matrix = np.asarray(pad(form.problem, whole.matrix, start.rank, start.rank))
+        return whole.with_matrix(matrix).resize(start.rank)
+
+    def measure_start(self, candidate: Candidate) -> float:
+        """Return the error of the fit's start as it is, on a candidate's runs."""
+        prepared, _ = self.prepare(candidate.but(segments=self.options.given.segments))
+        form = prepared.compiled_form
+        return float(form.judge_one(self.carry_start(form)).values) / prepared.unit
+
+    def train(self, candidate: Candidate, limit: float = np.inf) -> Trained:
+        """Search a candidate's weights, and stop where its error is sure to pass the limit."""
+        (prepared, _), form = self.prepare(candidate), self.specialise(candidate)
+        options, stack, is_nested = self.options, form.empty.stack, candidate.method == "nested"
+        # Beside a nested search, a cold standard one guards against a bad start; unless only the
+        # start knows some operator.
+        is_cold = not is_nested and len(options.methods) > 1 and not form.idle_columns.any()
+        is_warm = candidate.warm and candidate.stage != "screen"
+        start = self.carry_start(form) if is_warm and not is_cold else None
+        s, known = candidate.rank * stack, start.rank if start else 0
+        span = Span(s, s, guess_competes=bool(start), best=limit * prepared.unit)
+        if is_nested and start and candidate.weights.frozen:
+            require(
+                known < s, "with frozen entries a start leaves nothing to learn; raise the rank."
+            )
+            span = Span(known + stack, s, known, score=form.judge_one(start).values)
+        elif is_nested:
+            span = Span(max(known, stack), s)
+        tunes = options.tune and candidate.stage == "final"
+        improve = functools.partial(tune_level, form, options.tune) if tunes else None
+        label = "" if candidate.stage == "screen" else candidate.search_name
+        levels = form.run(span, start, label, improve)
+        had_choice = (levels[-1].status <= Status.DROPPED).any()
+        if not (start or had_choice or any(level.accepted for level in levels)):
+            levels[-1] = dataclasses.replace(levels[-1], score=np.inf)  # It kept its empty guess.
+        return self.summarise(candidate, levels, start)
+
+    def summarise(self, candidate: Candidate, levels: Sequence[Level], start: Any) -> Trained:
+        (prepared, _), last = self.prepare(candidate), levels[-1]
+        form, unit = prepared.compiled_form, prepared.unit
+        at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
+        floor = form.search.selection.squared_score(form.on_host.reference.unreachable(last.rank))
+        errors = np.array([last.score, at_least, floor**0.5]) / unit
+        weight = float((last.weights / form.weight_units).min())
+        return Trained(tuple(levels), *errors.tolist(), start, weight)  # type: ignore[call-arg]
+
+
+def _make_grid(weights: Weights, empty: Model, candidate: Candidate) -> Callable[[int], Grid]:
+    """Return the function that gives the grid of a search from its first dimension."""
+
+    @functools.cache
+    def make(first: int) -> Grid:
+        if candidate.stage == "screen":
+            return jax.device_put(Grid.coarse(empty, candidate.least))
+        levels = range(first, empty.rank + 1, empty.stack)
+        return jax.device_put(Grid.of(weights, empty, levels, candidate.warm))
+
+    return lambda first: make(first if callable(weights.values) else empty.rank)
