@@ -16,9 +16,9 @@ from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing
 from jopinf.fitting.candidates import Candidate, terms_of
 from jopinf.fitting.neighbours import light_weights_fail, list_stretches
-from jopinf.fitting.reduced import inputs_hide_constant
+from jopinf.data.views import inputs_hide_constant
 from jopinf.fitting.selection import Table
-from jopinf.fitting.thresholds import CLEARLY, COLUMNS, FAR, FOLLOWS, SMALL, TRAVELS
+from jopinf.thresholds import CLEARLY, COLUMNS, FAR, FOLLOWS, SMALL, TRAVELS
 from jopinf.fitting.validation import TAILS
 from jopinf.kernels.constraints import is_costly, prescribed
 from jopinf.kernels.scoring import Status

@@ -11,9 +11,9 @@ from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.descents import refine_level
 from jopinf.fitting.readout import Outputs, fit_decoder
-from jopinf.fitting.reduced import time_inputs
+from jopinf.data.views import time_inputs
 from jopinf.fitting.selection import Table
-from jopinf.fitting.thresholds import FOLLOWS, NEARLY, SMALL
+from jopinf.thresholds import FOLLOWS, NEARLY, SMALL
 from jopinf.fitting.warm import count_forgotten_runs
 from jopinf.kernels.scoring import Status
 from jopinf.model.coefficients import Interpolated, Params

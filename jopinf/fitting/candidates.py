@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from jopinf.data.derivatives import Scheme
 from jopinf.data.memory import Memory
 from jopinf.errors import one_of, require
-from jopinf.fitting.thresholds import RANKS
+from jopinf.thresholds import RANKS
 from jopinf.kernels.weights import Weights
 from jopinf.model.coefficients import Params, product
 from jopinf.model.model import Model

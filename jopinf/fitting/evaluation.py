@@ -17,9 +17,9 @@ from jopinf.fitting import checks
 from jopinf.fitting.candidates import Candidate, find_columns, lay_out, terms_of
 from jopinf.fitting.checks import Options
 from jopinf.fitting.descents import tune_level
-from jopinf.fitting.reduced import Training, View, list_transforms
+from jopinf.data.views import Training, View, list_transforms
 from jopinf.fitting.search import CompiledForm
-from jopinf.fitting.thresholds import EXPLAINED
+from jopinf.thresholds import EXPLAINED
 from jopinf.fitting.warm import carry_over
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span

@@ -14,9 +14,9 @@ import numpy as np
 from jopinf.data.derivatives import is_coarse
 from jopinf.data.trajectory import BEFORE, counted_runs
 from jopinf.fitting.candidates import Candidate, Part, combine, list_factors, params_in
-from jopinf.fitting.reduced import inputs_hide_constant
+from jopinf.data.views import inputs_hide_constant
 from jopinf.fitting.selection import Table
-from jopinf.fitting.thresholds import (
+from jopinf.thresholds import (
     AT_FLOOR,
     CLEARLY,
     COLUMNS,

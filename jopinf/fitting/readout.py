@@ -22,7 +22,7 @@ from jopinf.errors import silence
 from jopinf.fitting.candidates import list_factors
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import Prepared
-from jopinf.fitting.thresholds import CLEARLY, EXACT, NEARLY
+from jopinf.thresholds import CLEARLY, EXACT, NEARLY
 from jopinf.fitting.validation import Refit, group_runs, mask_of
 from jopinf.kernels.problem import held_out
 from jopinf.model.coefficients import Inputs, Params, product

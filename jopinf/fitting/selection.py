@@ -12,7 +12,7 @@ from jopinf.data.trajectory import counted_runs, inputs_of
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Trained
-from jopinf.fitting.thresholds import (
+from jopinf.thresholds import (
     AT_FLOOR,
     CLEARLY,
     EXACT,
@@ -22,6 +22,7 @@ from jopinf.fitting.thresholds import (
     NEARLY,
     OVERFIT,
     RICHNESS,
+    STEADY,
     SURCHARGE,
 )
 from jopinf.fitting.validation import Validation
@@ -299,7 +300,7 @@ class Table:
         if selection.margin is None or not selection.horizon or not candidate.weights.plain:
             return Stability()
         (prepared, _), trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        drift = validation.measure_drift(prepared, trained.level) - trained.error
+        drift = validation.measure_drift(prepared, trained.level) - trained.error - STEADY
         blows_up = self.options.chooses and validation.blows_up_between_runs(
             prepared, trained.level
         )

@@ -20,7 +20,7 @@ from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
 from jopinf.fitting.search import CompiledForm
-from jopinf.fitting.thresholds import FOLDS, LONG, LOST, MARGIN, RETURNS, SENSITIVE, TAIL, TRAVELS
+from jopinf.thresholds import FOLDS, LONG, LOST, MARGIN, RETURNS, SENSITIVE, TAIL, TRAVELS
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.rollout import rollout
 from jopinf.integrate.settings import Integrator

@@ -8,12 +8,11 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.signal
-from jopinf.fitting.folds import Fold
 
 import jopinf
 from bench import problems, unseen
 from jopinf import FitWarning, Selection, Term, Trajectory, Transform
-from jopinf.cli.session import translated
+from jopinf.cli.session import in_options
 from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
 
 SPRING, STEPS = np.array([[0, 1.0], [-4, -0.4]]), np.arange(81.0)
@@ -80,7 +79,8 @@ def told(**options):
 def test_following_the_advice_lowers_the_error(advice):
     options, cure = CASES[advice]
     before, text = told(**options)
-    assert advice in text and not set(translated(text)) & set("=[")
+    (warning,) = (one for one in before.record.advice if advice in one.in_words())
+    assert advice in text and warning.tried and not set(warning.in_words(in_options)) & set("=[")
     assert jopinf.fit(**options | cure).record.error < before.record.error / 10
 
 

@@ -84,7 +84,7 @@ def test_what_is_given_is_kept_and_the_caps_hold():
 
 
 def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
-    monkeypatch.setattr(choice.time, "monotonic", itertools.count().__next__)
+    monkeypatch.setattr(selection.time, "monotonic", itertools.count().__next__)
     with pytest.warns(jopinf.FitWarning) as said:
         rom = jopinf.fit(runs_with(np.reciprocal), choose=Choose(degree=2, seconds=3), decoder=1)
     assert "cut short at 3 s" in str(said[0].message) and len(rom.record.trials) == 4

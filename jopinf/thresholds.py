@@ -45,6 +45,8 @@ RETURNS = 0.2
 """A run has settled if its end stays this near to states that it had before."""
 LONG = 8.0
 """A model of settled runs must stay bounded for this many windows more, as forecasts ask that."""
+STEADY = 0.02
+"""An orbit may change its size by this much in that time, since its sampling blurs the size."""
 MARGIN = 100.0
 """Between the runs a model may go this many deviations far, as a constant input truly may."""
 HIDDEN = 1e-2

@@ -24,7 +24,7 @@ from jopinf.data.trajectory import (
     params_of,
 )
 from jopinf.fitting.candidates import Candidate, shared_params, shared_terms, terms_of
-from jopinf.fitting.thresholds import HIDDEN, OFFSET
+from jopinf.thresholds import HIDDEN, OFFSET
 from jopinf.rom.summary import CONSTANT
 
 
