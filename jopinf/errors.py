@@ -90,3 +90,12 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def check_settings(value: Any, kind: Any, name: str) -> Any:
+    """Return a settings object, or its defaults for None."""
+    require(
+        value is None or isinstance(value, kind),
+        f"{name} must be a jopinf.{kind.__name__}(…); found {value!r}.",
+    )
+    return kind() if value is None else value

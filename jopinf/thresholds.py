@@ -1,10 +1,8 @@
 """Every number by which the model search decides, with its reason.
 
-Errors are shares of the data's variation. The bar of a poor fit, `POOR`, stands with the summary,
-which judges test runs by it too.
+Errors are shares of the data's variation. Moving any of these numbers far fails a test in
+`tests/fitting`.
 """
-
-from jopinf.rom.summary import POOR
 
 # Which of two candidates is better.
 
@@ -26,7 +24,9 @@ EXACT = {"float64": 1e-6, "float32": 1e-4}
 
 # When a model is good enough to leave alone.
 
-FOLLOWS = POOR / 3
+POOR = 0.3
+"""An error above this one is warned of, since holding the mean is then not much worse."""
+FOLLOWS = 0.1
 """A model follows its runs up to this error. Beyond it, other kinds of model are tried."""
 SMALL = 2e-3
 """An error below this one is not worth a further search or a warning."""
@@ -51,6 +51,10 @@ MARGIN = 100.0
 """Between the runs a model may go this many deviations far, as a constant input truly may."""
 HIDDEN = 1e-2
 """Inputs that add up to a constant but for this share cannot be told from a constant term."""
+CONSTANT = 1e-9
+"""What varies by less than this share of its size is round-off, and is measured by that size."""
+DRIFT = 1e-3
+"""A quantity that varies by less than this share may be constant but for the solver's drift."""
 OFFSET = 2.0
 """Data whose mean is this many deviations is centred first, as it would otherwise waste a mode."""
 TRAVELS = 0.05

@@ -6,10 +6,15 @@ settings as its user would type them. The one here is Python's; the command line
 
 import dataclasses
 import itertools
+import re
+import string
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from jopinf.errors import FitWarning, warn
+from jopinf.messages import REMEDIES, WARNINGS
 
 Settings = tuple[tuple[str, Any], ...]
 Spelling = Callable[[Iterable[tuple[str, Any]]], str]
@@ -39,6 +44,12 @@ def _literal(name: str, value: Any) -> str:
     return repr(list(value) if isinstance(value, tuple) else value)
 
 
+def percent(value: Any) -> str:
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "diverged"
+    return f"{100 * value:.0f}%" if 1 <= value < 1e4 else f"{100 * value:.3g}%"
+
+
 @dataclasses.dataclass(frozen=True)
 class Advice:
     """A warning of a fit, as data.
@@ -46,26 +57,35 @@ class Advice:
     Attributes:
         code: The kind of warning, such as "poor-fit". The manual lists them all.
         finding: What the fit found.
-        remedy: What to do about it. Each `{name}` stands for one of the settings.
+        remedy: What to do about it. Each `<name>` stands for one of the settings.
         settings: The names and values of the settings that the remedy mentions.
         tried: Whether the fit tried the remedy, and saw it work.
     """
 
     code: str
     finding: str
-    remedy: str = ""
+    remedy: str
     settings: Settings = ()
     tried: bool = False
+
+    @classmethod
+    def of(cls, code: str, remedy: str | None = None, **values: Any) -> "Advice":
+        """Fill in the warning of this code, with its usual remedy or with one that was tried."""
+        finding, usual = WARNINGS[code]
+        words = _Filler().format(REMEDIES[remedy] if remedy else usual, **values)
+        settings = tuple((name, values.get(name)) for name in re.findall(r"<(\w+)>", words))
+        return cls(code, _Filler().format(finding, **values), words, settings, remedy is not None)
 
     def in_words(self, spell: Spelling = in_python) -> str:
         remedy = self.remedy
         for name, value in self.settings:
-            remedy = remedy.replace(f"{{{name}}}", spell([(name, value)]))
-        return f"{self.finding}; {remedy}." if remedy else f"{self.finding}."
+            remedy = remedy.replace(f"<{name}>", spell([(name, value)]))
+        return f"{self.finding}; {remedy}."
 
     def warn(self) -> None:
         warn(FitWarning(self.in_words(), self))
 
 
-def advise(code: str, finding: str, remedy: str = "", **settings: Any) -> Advice:
-    return Advice(code, finding, remedy, tuple(settings.items()))
+class _Filler(string.Formatter):
+    def format_field(self, value: Any, spec: str) -> str:
+        return percent(value) if spec == "%" else str(super().format_field(value, spec))

@@ -181,7 +181,7 @@ class Reducing:
     "The degree of the map from reduced to full states. It is chosen if the rank is, and else 1."
 
     def arguments(self, run: Any) -> dict[str, Any]:
-        from jopinf.fitting import checks
+        from jopinf.data import requests
         from jopinf.io.reading import read_array
 
         variables: Any = _names(self.variables)
@@ -195,7 +195,7 @@ class Reducing:
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
         elif self.separate and not variables:
-            variables = checks.variables(run)
+            variables = requests.variables(run)
         weights = self.inner_product
         named = weights is None or (weights == "volumes" and not pathlib.Path(weights).exists())
         scale = self.scale != "none" and self.scale

@@ -43,6 +43,7 @@ _FLAGS = {
 _OPTIONS = {
     ("held", False): "--not-held",
     ("held", "before"): "--held-before",
+    ("scale", True): "--scale max",
     ("center", "start"): "--center-on-start",
 }
 

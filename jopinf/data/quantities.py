@@ -8,11 +8,11 @@ from jaxtyping import Float, Int
 
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.transform import Transform
+from jopinf.thresholds import DRIFT
 
 COLUMNS = 16  # up to here each entry of a state is a quantity of its own
 MOST = 8  # quantities along an axis, or taking turns
 STEP = 10.0  # a field does not change its size by this factor from one entry to the next
-DRIFT = 1e-3  # a quantity that varies by less than this share may be constant but for drift
 ROUGH = 1.0  # successive snapshots of noise differ by √2 deviations, and those of a signal by few
 
 

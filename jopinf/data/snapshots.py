@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jopinf.data.trajectory import Trajectory, all_weights, check_finite
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require
-from jopinf.wording import advise
+from jopinf.wording import Advice
 
 CACHED = 2**16  # the numbers in a block that stays in the cache, where reading is free
 SMALL = 2**25  # bytes, up to which the blocks are kept from one pass to the next
@@ -168,11 +168,11 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
         found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
-        finding = (
+        which = (
             f"the variables differ by orders of magnitude ({found_sizes}), so the fit will neglect "
             "the small ones"
         )
-        advise("small-quantity", finding, "pass {scale}", scale="max").warn()
+        Advice.of("small-quantity", which=which, scale=True).warn()
     return snapshots.shifted(center, 1.0)
 
 

@@ -1,4 +1,4 @@
-"""The runs as a candidate sees them: transformed, reduced, and packed for the kernels."""
+"""The runs as a model sees them: transformed, reduced, and packed for the kernels."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ from jopinf.compute import Compute
 from jopinf.data.derivatives import WIDEST, Scheme, noise_and_useful_modes, rivals
 from jopinf.data.memory import Memory
 from jopinf.data.packing import Data, pack, pack_runs
+from jopinf.data.patterns import inputs_hide_constant
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
 from jopinf.data.snapshots import Snapshots
@@ -21,11 +22,9 @@ from jopinf.data.trajectory import (
     counted_runs,
     inputs_of,
     move_inputs_forward,
-    params_of,
 )
-from jopinf.fitting.candidates import Candidate, shared_params, shared_terms, terms_of
-from jopinf.thresholds import HIDDEN, OFFSET
-from jopinf.rom.summary import CONSTANT
+from jopinf.model.terms import Form
+from jopinf.thresholds import CONSTANT, OFFSET
 
 
 class View:
@@ -54,7 +53,7 @@ class View:
         size, variation = np.sqrt([missed[0], reduction.variation / snapshots.weights.sum()])
         self.variation = float(variation if variation > CONSTANT * size else size or 1)
         self.floors = np.sqrt(missed) / self.variation
-        self._schemes: dict[int, dict[Scheme, float]] = {}
+        self._schemes: dict[tuple[int, int], dict[Scheme, float]] = {}
 
     @functools.cached_property
     def noise_and_useful_modes(self) -> tuple[float, int]:
@@ -63,11 +62,14 @@ class View:
         noise, useful = noise_and_useful_modes(runs, self.floors * self.variation)
         return noise / self.variation, useful
 
-    def list_schemes(self, rank: int) -> dict[Scheme, float]:
+    def list_schemes(self, rank: int, order: int) -> dict[Scheme, float]:
         """List the derivatives that suit the first modes, each with its handicap."""
-        if rank not in self._schemes:
-            self._schemes[rank] = rivals(counted_runs(self.reduction.truncate(rank).runs))
-        return self._schemes[rank]
+        if (rank, order) not in self._schemes:
+            runs = counted_runs(self.reduction.truncate(rank).runs)
+            if order == 2:  # Given derivatives are velocities, and the accelerations are unknown.
+                runs = [dataclasses.replace(run, derivatives=None) for run in runs]
+            self._schemes[rank, order] = rivals(runs)
+        return self._schemes[rank, order]
 
     @property
     def starts_at_zero(self) -> bool:
@@ -102,21 +104,8 @@ def list_transforms(
     return centers, scales
 
 
-def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
-    """Tell whether the inputs add up to a constant, as those of step responses do.
-
-    A run's first and last samples are left out, since either may not act at all.
-    """
-    inputs = np.vstack([inputs_of(run)[1:-1] for run in counted_runs(runs)])
-    if not inputs.any():
-        return False
-    inputs = inputs[:, inputs.any(0)] / np.abs(inputs).max(0)[inputs.any(0)]
-    shares, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=HIDDEN)
-    return bool(np.sqrt(np.mean((inputs @ shares - 1) ** 2)) < HIDDEN)
-
-
 def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
-    """Return the run with its inputs' samples read as a candidate reads them."""
+    """Return the run with its inputs' samples held in this way, and acting `lag` samples later."""
     if lag:
         rows = np.clip(np.arange(len(run)) - lag, 0, len(run) - 1)
         run = dataclasses.replace(run, inputs=run.inputs[rows])
@@ -124,11 +113,11 @@ def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
 
 
 class Training(NamedTuple):
-    """What one candidate learns from, on the host.
+    """What one model learns from, on the host.
 
     Attributes:
         reduction: The runs in its modes, with each input's sample at the start of its step.
-        memory: The candidate's, with the rate by which velocities are divided.
+        memory: The model's, with the rate by which velocities are divided.
         runs: Those runs with any velocities or delayed values.
         data: The same, packed with the rows of the regression and an empty model.
     """
@@ -139,23 +128,14 @@ class Training(NamedTuple):
     data: Data
 
     @classmethod
-    def of(cls, reduction: Reduction, candidate: Candidate, dtype: Any, wide: bool) -> "Training":
+    def of(
+        cls, reduction: Reduction, form: Form, memory: Memory, wide: bool, **packing: Any
+    ) -> "Training":
         """Pack the runs. `wide` rows have room for any derivative, so that all share a program."""
-        reduction = reduction.truncate(candidate.rank)
-        runs = [time_inputs(run, candidate.held, candidate.lag) for run in reduction.runs]
-        runs, params = [*map(move_inputs_forward, runs)], np.stack([*map(params_of, runs)])
-        if candidate.stage != "screen" or not candidate.parts:
-            form = terms_of(candidate, params.shape[1])
-        else:
-            form = shared_terms(candidate.parts, params.shape[1])
-            pairs = zip(runs, shared_params(candidate.parts, params), strict=True)
-            runs = [dataclasses.replace(run, params=own) for run, own in pairs]
-        reduction = reduction._replace(runs=runs)
-        form = candidate.memory.terms(form, candidate.rank, inputs_of(runs[0]).shape[1])
-        memory, runs, residuals = _add_memory(reduction, candidate.memory)
-        settings: Any = {"derivative": candidate.derivative, "discrete": candidate.discrete}
-        data = pack(runs, form, residuals=residuals, dtype=dtype, **settings)
-        data = data.in_size_class(WIDEST if wide else 1)
+        reduction = reduction._replace(runs=[*map(move_inputs_forward, reduction.runs)])
+        form = memory.terms(form, reduction.basis.rank, inputs_of(reduction.runs[0]).shape[1])
+        memory, runs, residuals = _add_memory(reduction, memory)
+        data = pack(runs, form, residuals=residuals, **packing).in_size_class(WIDEST if wide else 1)
         return cls(reduction, memory, runs, data._replace(model=memory.marked(data.model)))
 
     def in_basis(self, wide: Reduction, rotation: Float[np.ndarray, "R R"]) -> Data:

@@ -5,27 +5,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jopinf import thresholds as t
 from jopinf.data.trajectory import Trajectory, all_weights, counted_runs, snapshot_weights
-from jopinf.errors import FitError, silence
+from jopinf.data.views import time_inputs
+from jopinf.errors import FitError
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.descents import refine_level
 from jopinf.fitting.readout import Outputs, fit_decoder
-from jopinf.data.views import time_inputs
 from jopinf.fitting.selection import Table
-from jopinf.thresholds import FOLLOWS, NEARLY, SMALL
-from jopinf.fitting.warm import count_forgotten_runs
 from jopinf.kernels.scoring import Status
 from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.terms import factors
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
-from jopinf.rom.measures import evaluate, pooled
 from jopinf.rom.record import Level, Output, Record, Sample, Searches, Trial
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import percent, share_unit
-from jopinf.wording import Advice, advise
+from jopinf.rom.summary import share_unit
+from jopinf.wording import Advice
 
 
 def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
@@ -35,15 +33,13 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     method, searches = winner.search_name, _list_searches(table, winner)
     if winner.warm and table.start_error < table.error(winner):
         method, kept = "start", _keep_start(table, winner)
-        finding = f"no model of rank {winner.rank} fits these runs as well as start, so start was "
-        finding += f"kept, at rank {kept.modes}"
-        advice.append(advise("start-kept", finding, "try a richer form or more snapshots"))
+        advice.append(Advice.of("start-kept", wanted=winner.rank, kept=kept.modes))
         searches[method] = (kept,)
     elif winner not in table.validated or np.isinf(table.validated[winner].plain_error):
         if winner not in table.validated or not table.is_excused(winner):
             raise FitError(_explain_failure(table))
 
-    (prepared, _), level = evaluator.prepare(winner), searches[method][-1]
+    prepared, level = evaluator.prepare(winner), searches[method][-1]
     runs = [time_inputs(run, winner.held) for run in evaluator.runs]
     reduction = prepared.view.reduction.truncate(level.modes)
     record = _make_record(table, winner, method, searches)
@@ -80,8 +76,6 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
         record = _judge_outputs(table, winner, straight, record, runs, outputs)
     if options.chooses:
         record = dataclasses.replace(record, trials=_list_trials(table, winner, rom, record))
-    if earlier is not None:
-        advice += _compare_with_start(table, earlier, record, runs)
     return rom, dataclasses.replace(record, advice=tuple(advice))
 
 
@@ -89,7 +83,7 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     """Refine the winner in the table, and the refit behind its estimate likewise."""
     evaluator, settings, before = table.evaluator, table.options.refine, table.validated[winner]
     assert settings is not None
-    trained, follows = table.trained[winner], table.error(winner) < FOLLOWS
+    trained, follows = table.trained[winner], table.error(winner) < t.FOLLOWS
     level = refine_level(evaluator.specialise(winner), settings, trained.level, follows)
     better = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
     plain_error = validation.measure_plain_error(evaluator, winner, better)
@@ -102,10 +96,7 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     if (median := before.median) is None or better.error > 0.99 * trained.error:
         return []
     (fold,) = (f for f in validation.list_folds(evaluator, winner) if f.group == median.group)
-    form, (prepared, _) = (
-        evaluator.specialise(winner, fold.compiled_form),
-        evaluator.prepare(winner),
-    )
+    form, prepared = (evaluator.specialise(winner, fold.compiled_form), evaluator.prepare(winner))
     score = float(form.judge_one(median.model).values)
     level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
     model = (
@@ -113,12 +104,9 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     )
     refit = validation.predict_left_out(prepared, fold, model)
     table.validated[winner] = table.validated[winner]._replace(refits=(refit,))
-    if median.relative > 0.9 or refit.relative <= NEARLY * median.relative:
+    if median.relative > 0.9 or refit.relative <= t.NEARLY * median.relative:
         return []  # A refit that was useless had nothing to lose.
-    finding = "refinement lowered the training error, but on data that was left out it raised the "
-    finding += f"error from {percent(median.error)} to {percent(refit.error)}"
-    remedy = "for forecasts, fit without {refine}, or add runs"
-    return [Advice("refinement-harms", finding, remedy, (("refine", None),), tried=True)]
+    return [Advice.of("refinement-harms", "no refinement", before=median.error, after=refit.error)]
 
 
 def _list_searches(table: Table, winner: Candidate) -> Searches:
@@ -138,7 +126,7 @@ def _list_searches(table: Table, winner: Candidate) -> Searches:
 
 def _keep_start(table: Table, winner: Candidate) -> Level:
     """Return the start as a level, with the record of the search that it beat."""
-    (prepared, _), beaten = table.evaluator.prepare(winner), table.trained[winner].level
+    prepared, beaten = table.evaluator.prepare(winner), table.trained[winner].level
     start, score = table.evaluator.carry_start(prepared.compiled_form), table.start_error
     penalty = beaten.penalty[: start.rank, beaten.model.columns.top <= start.rank]
     changes = {
@@ -180,7 +168,7 @@ def _estimate(table: Table, candidate: Candidate, relative_error: float) -> floa
 
 def _make_record(table: Table, winner: Candidate, method: str, searches: Searches) -> Record:
     evaluator, level = table.evaluator, searches[method][-1]
-    prepared, _ = evaluator.prepare(winner)
+    prepared = evaluator.prepare(winner)
     form, view, holdout = (
         prepared.compiled_form,
         prepared.view,
@@ -295,24 +283,3 @@ def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> t
 
     listed = [one for one in table.trained if one.stage != "probe" and one not in replaced]
     return tuple(map(describe, listed))
-
-
-def _compare_with_start(
-    table: Table, earlier: ROM, record: Record, runs: Sequence[Trajectory]
-) -> list[Advice]:
-    """Say where the new ROM is worse than its start, as the start's decoder or old runs may be."""
-    advice = []
-    if table.options.from_start and not record.inherits:
-        if count := count_forgotten_runs(earlier, runs):
-            finding = f"a new model fits best, but it knows nothing of {count} of start's runs"
-            advice.append(advise("start-forgotten", finding, "pass those runs too"))
-    if earlier.basis.curve is not None:
-        counted = counted_runs(runs)
-        with silence():
-            errors = [evaluate(earlier, run) for run in counted]
-        before = pooled(errors, [snapshot_weights(run) for run in counted])
-        old, new = (max(one.error for one in accuracy) for accuracy in (before, record.accuracy))
-        if new > max(NEARLY * old, SMALL**2):
-            finding = f"start fits these runs to {percent(old)}, and the new ROM to {percent(new)}"
-            advice.append(advise("worse-than-start", finding, "keep start, or fit without it"))
-    return advice

@@ -11,26 +11,28 @@ import numpy as np
 from jopinf.compute import Workers
 from jopinf.data.derivatives import Scheme, noise
 from jopinf.data.packing import resolve
+from jopinf.data.requests import check_untraced
 from jopinf.data.trajectory import Trajectory, counted_runs, params_of
+from jopinf.data.views import Training, View, list_transforms, time_inputs
 from jopinf.errors import require
-from jopinf.fitting import checks
-from jopinf.fitting.candidates import Candidate, find_columns, lay_out, terms_of
+from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.checks import Options
 from jopinf.fitting.descents import tune_level
-from jopinf.data.views import Training, View, list_transforms
 from jopinf.fitting.search import CompiledForm
-from jopinf.thresholds import EXPLAINED
-from jopinf.fitting.warm import carry_over
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span
+from jopinf.kernels.feasibility import check_size
 from jopinf.kernels.lanes import count_lanes
 from jopinf.kernels.problem import Problem, held_out
 from jopinf.kernels.scoring import Reference, Status
 from jopinf.kernels.settings import Updates
 from jopinf.kernels.weights import Grid, Weights
+from jopinf.model.carrying import carry_over
+from jopinf.model.letters import find_columns, lay_out, shared_params, shared_terms
 from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
 from jopinf.rom.record import Level
+from jopinf.thresholds import EXPLAINED
 
 KEPT = 12  # prepared regressions, which bounds the memory of a long search
 
@@ -39,10 +41,17 @@ KEPT = 12  # prepared regressions, which bounds the memory of a long search
 class Prepared:
     """The data of all candidates that differ only in a mask, a lower rank or their weights."""
 
+    setup: Candidate
     view: View
     training: Training
     compiled_form: CompiledForm
     folds: list[Any] | None = None  # `validation` adds them when they are first needed.
+
+    def find_columns(self, candidate: Candidate) -> Any:
+        """Tell which columns of a shared form are a candidate's; None stands for all."""
+        if self.setup.stage != "screen" or not candidate.parts:
+            return None
+        return find_columns(candidate.parts, self.setup.parts, self.compiled_form.empty)
 
     def unit_of(self, reference: Reference) -> float:
         """Return the score on these runs that stands for an error as large as their variation."""
@@ -103,7 +112,8 @@ class Evaluator:
         self.first_view = self.view(first)
         self.first = first.but(rank=self.first_view.rank)
         if "rank" not in options.open and self.first.rank != options.wanted.foreseen_rank(runs):
-            checks.regression(first, runs, self.first.rank, options.dtype)
+            stack = first.memory.stack
+            check_size(first.form, first.weights, stack, runs, self.first.rank, options.dtype)
 
     def view(self, candidate: Candidate) -> View:
         key = candidate.warm, candidate.center, candidate.scale
@@ -119,7 +129,7 @@ class Evaluator:
     def count_columns(self, candidate: Candidate, constraints: bool = False) -> int:
         """Count a candidate's columns; with `constraints`, half of those too, as they cost so."""
         if candidate.form not in self._sizes:
-            terms, _ = parse_form([*terms_of(candidate, self.params.shape[1])])
+            terms, _ = parse_form(candidate.list_terms(self.params.shape[1]))
             resolved = resolve(terms, self.runs, self.options.dtype)
             self._sizes[candidate.form] = [*zip(*resolved, strict=True)]
         r, columns = candidate.rank * candidate.memory.stack, 0
@@ -135,17 +145,17 @@ class Evaluator:
             return {candidate.derivative: 1.0}
         # A screened candidate's derivative must also suit the higher ranks that may follow.
         modes = candidate.rank * (2 if candidate.stage == "screen" else 1)
-        return self.view(candidate).list_schemes(modes)
+        return self.view(candidate).list_schemes(modes, candidate.memory.order)
 
     def measure_unexplained(self, candidate: Candidate) -> float:
         """Return the share of the derivatives that a candidate's form cannot explain."""
-        prepared, used = self.prepare(candidate, adds_host=False)
-        form = prepared.compiled_form.regularise(used, "decay", 0.0)
+        prepared = self.prepare(candidate, adds_host=False)
+        form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
         return form.measure_unexplained(candidate.rank * form.empty.stack)
 
     def explains_derivatives(self, candidate: Candidate) -> bool:
         """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
-        prepared, _ = self.prepare(candidate)
+        prepared = self.prepare(candidate)
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
         is_overdetermined = rows > 5 * self.count_columns(candidate)
         return bool(is_overdetermined and self.measure_unexplained(candidate) < EXPLAINED)
@@ -154,14 +164,14 @@ class Evaluator:
         """Return the candidate at the form and rank of the smallest program that can screen it."""
         modes = self.view(candidate).reduction.basis.rank
         for host in sorted(self._hosts, key=lambda host: host.rank):
-            form = lay_out(candidate, host.parts) if candidate.parts else host.form
+            form = lay_out(candidate.parts, host.parts) if candidate.parts else host.form
             is_alike = (host.discrete, host.memory) == (candidate.discrete, candidate.memory)
             if form and is_alike and candidate.rank <= host.rank:
                 return candidate.but(form=form, rank=min(host.rank, modes))
         return None
 
-    def prepare(self, candidate: Candidate, adds_host: bool = True) -> tuple[Prepared, Any]:
-        """Return a candidate's data, and its columns among those of a shared form."""
+    def prepare(self, candidate: Candidate, adds_host: bool = True) -> Prepared:
+        """Return a candidate's data. A screened one gets a new program if none can host it."""
         setup = candidate.but(stage="final")
         if candidate.stage == "screen":
             if adds_host and not self.find_host(candidate):
@@ -177,16 +187,27 @@ class Evaluator:
         # Popping the entry and putting it back keeps the entries in the order of their last use.
         prepared = self._prepared.pop(setup, None) or self._prepare(setup)
         self._prepared = dict([*self._prepared.items(), (setup, prepared)][-KEPT:])
-        if candidate.stage != "screen" or not candidate.parts:
-            return prepared, None
-        return prepared, find_columns(candidate.parts, setup.parts, prepared.compiled_form.empty)
+        return prepared
 
     def _prepare(self, setup: Candidate) -> Prepared:
         options, view, is_shared = self.options, self.view(setup), setup.stage == "screen"
         wide = "derivative" in options.open and not setup.discrete
-        training = Training.of(view.reduction, setup, options.dtype, wide)
+        reduction, count = view.reduction.truncate(setup.rank), self.params.shape[1]
+        runs = [time_inputs(run, setup.held, setup.lag) for run in reduction.runs]
+        if is_shared and setup.parts:
+            form = shared_terms(setup.parts, count)
+            params = shared_params(setup.parts, np.stack([params_of(run) for run in runs]))
+            runs = [dataclasses.replace(run, params=params[i]) for i, run in enumerate(runs)]
+        else:
+            form = [*setup.list_terms(count)]
+        packing = {
+            "derivative": setup.derivative,
+            "discrete": setup.discrete,
+            "dtype": options.dtype,
+        }
+        training = Training.of(reduction._replace(runs=runs), form, setup.memory, wide, **packing)
         data, search = training.data, options.search
-        checks.untraced(data)  # The user's functions may capture traced values.
+        check_untraced(data)  # The user's functions may capture traced values.
         kept = data.runs.real & ~held_out(data.runs, search.selection.holdout)
         require(
             search.selection.holdout is None or kept.sum(1).max() > 2,
@@ -201,7 +222,7 @@ class Evaluator:
         empty = dataclasses.replace(data.model, closures=())
         grid = self._find_grid(setup.but(weights=options.given.weights), empty)
         parts = problem, empty, search, grid, self.workers, options.compute, is_shared
-        return Prepared(view, training, CompiledForm(*parts))
+        return Prepared(setup, view, training, CompiledForm(*parts))
 
     def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
         is_screened, weights = candidate.stage == "screen", candidate.weights
@@ -214,7 +235,8 @@ class Evaluator:
 
     def specialise(self, candidate: Candidate, base: CompiledForm | None = None) -> CompiledForm:
         """Return the candidate's own regression and weights, on all data or on a fold's `base`."""
-        prepared, used = self.prepare(candidate)
+        prepared = self.prepare(candidate)
+        used = prepared.find_columns(candidate)
         own = (base or prepared.compiled_form).regularise(used, candidate.guess, candidate.damping)
         grid = self._find_grid(candidate, own.empty)
         return own if grid is own.grid else dataclasses.replace(own, grid=grid)
@@ -229,13 +251,13 @@ class Evaluator:
 
     def measure_start(self, candidate: Candidate) -> float:
         """Return the error of the fit's start as it is, on a candidate's runs."""
-        prepared, _ = self.prepare(candidate.but(segments=self.options.given.segments))
+        prepared = self.prepare(candidate.but(segments=self.options.given.segments))
         form = prepared.compiled_form
         return float(form.judge_one(self.carry_start(form)).values) / prepared.unit
 
     def train(self, candidate: Candidate, limit: float = np.inf) -> Trained:
         """Search a candidate's weights, and stop where its error is sure to pass the limit."""
-        (prepared, _), form = self.prepare(candidate), self.specialise(candidate)
+        prepared, form = self.prepare(candidate), self.specialise(candidate)
         options, stack, is_nested = self.options, form.empty.stack, candidate.method == "nested"
         # Beside a nested search, a cold standard one guards against a bad start; unless only the
         # start knows some operator.
@@ -261,7 +283,7 @@ class Evaluator:
         return self.summarise(candidate, levels, start)
 
     def summarise(self, candidate: Candidate, levels: Sequence[Level], start: Any) -> Trained:
-        (prepared, _), last = self.prepare(candidate), levels[-1]
+        prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
         floor = form.search.selection.squared_score(form.on_host.reference.unreachable(last.rank))

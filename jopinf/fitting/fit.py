@@ -12,13 +12,14 @@ from jopinf.data.basis import Basis
 from jopinf.data.derivatives import Scheme
 from jopinf.data.matching import agreeing
 from jopinf.data.reduction import find_basis
+from jopinf.data.requests import check_precision, want_basis
 from jopinf.data.trajectory import Trajectory
 from jopinf.data.transform import Transform
-from jopinf.errors import require
-from jopinf.fitting import checks
+from jopinf.errors import check_settings, require
 from jopinf.fitting.advice import Advisor
 from jopinf.fitting.assembly import assemble
 from jopinf.fitting.candidates import Choose
+from jopinf.fitting.checks import check_arguments
 from jopinf.fitting.evaluation import Evaluator
 from jopinf.fitting.neighbours import select
 from jopinf.fitting.selection import Table
@@ -111,7 +112,7 @@ def fit(
         ValueError: For bad input, before any long work.
         FitError: If no candidate is admissible.
     """
-    runs, options = checks.check_arguments(runs, dict(locals()))
+    runs, options = check_arguments(runs, dict(locals()))
     is_small = sum(run.states.size for run in runs) < 10**7
     with Workers(options.compute) as workers:
         with one_blas_thread(is_small):
@@ -142,8 +143,8 @@ def pod(
 ) -> tuple[Basis, np.ndarray]:
     """Return the basis that `fit` would compute from these arguments, and its singular values."""
     runs = agreeing(runs, None)
-    wanted = checks.basis(runs[0], rank, energy, None, inner_product, transform, None)
+    wanted = want_basis(runs[0], rank, energy, None, inner_product, transform)
     require(wanted.has_size, "the basis has no size; give rank= or energy=.")
-    dtype, compute = checks.precision(runs, dtype), checks.settings(compute, Compute, "compute")
+    dtype, compute = check_precision(runs, dtype), check_settings(compute, Compute, "compute")
     basis, _, modes = find_basis(runs, wanted, compute)
     return on_device(basis, dtype), modes.singular_values

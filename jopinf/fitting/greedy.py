@@ -13,7 +13,7 @@ from jopinf.model.coefficients import Interpolated
 from jopinf.model.terms import Form, factors, parse_form
 from jopinf.rom.bands import ensemble
 from jopinf.rom.rom import ROM
-from jopinf.wording import advise
+from jopinf.wording import Advice
 
 
 class Greedy(NamedTuple):
@@ -83,8 +83,7 @@ def greedy(
         try:
             rom = fit(runs, form, start=rom, **later)
         except ValueError as error:  # the runs were expensive: hand them back
-            finding = f"greedy stopped early, and its ROM lacks the last run, because {error}"
-            advise("greedy-stopped", finding.removesuffix(".")).warn()
+            Advice.of("greedy-stopped", reason=str(error).removesuffix(".")).warn()
             return Greedy(rom, runs, spreads[: step + 1])
     return Greedy(rom, runs, spreads)
 

@@ -11,32 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from jopinf import thresholds as t
 from jopinf.data.derivatives import is_coarse
+from jopinf.data.patterns import inputs_hide_constant
 from jopinf.data.trajectory import BEFORE, counted_runs
-from jopinf.fitting.candidates import Candidate, Part, combine, list_factors, params_in
-from jopinf.data.views import inputs_hide_constant
+from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.selection import Table
-from jopinf.thresholds import (
-    AT_FLOOR,
-    CLEARLY,
-    COLUMNS,
-    DAMPINGS,
-    EXACT,
-    EXPLAINED,
-    FAR,
-    FOLLOWS,
-    LEAST_WEIGHTS,
-    LIGHTEST,
-    NEARLY,
-    OVERFIT,
-    RANKS,
-    SMALL,
-    STRETCHES,
-    SURCHARGE,
-)
 from jopinf.kernels.constraints import is_costly
 from jopinf.kernels.scoring import Status
-from jopinf.rom.summary import POOR
+from jopinf.model.letters import Part, combine, list_factors, params_in
 
 Proposals = Iterator[Candidate]
 Lead = Callable[[], Candidate]  # It is asked anew after each proposal, which may have taken over.
@@ -84,7 +67,7 @@ def _first_candidates(table: Table) -> Proposals:
     for rule in (other_timings, other_scales):
         yield from rule(table, hope)
     for rule in (products, more_factors, interpolation, stretches, other_kinds):
-        if table.error(table.leader) > FOLLOWS:
+        if table.error(table.leader) > t.FOLLOWS:
             yield from rule(table, hope)
     for rule in (other_settings, other_parameters, other_terms):
         yield from rule(table, hope)
@@ -123,11 +106,11 @@ def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) 
 
 def _each_degree(table: Table, base: Candidate, factors: list[str]) -> Proposals:
     if "form" not in table.options.open:
-        yield from _scan_ranks(table, base, COLUMNS, stride=2)
+        yield from _scan_ranks(table, base, t.COLUMNS, stride=2)
         return
     for degree in range(1, table.options.caps.degree + 1):
         generous = base.with_parts(_list_parts(table, base, degree, factors))
-        yield from _scan_ranks(table, generous, COLUMNS, stride=2)
+        yield from _scan_ranks(table, generous, t.COLUMNS, stride=2)
 
 
 def _at_each_rank(table: Table, base: Candidate) -> list[Candidate]:
@@ -136,16 +119,16 @@ def _at_each_rank(table: Table, base: Candidate) -> list[Candidate]:
     if "rank" not in table.options.open:
         return [base.but(rank=view.rank)]
     _, useful = view.noise_and_useful_modes
-    needed = int((view.floors > EXACT[table.options.dtype.name] / 3).sum())
+    needed = int((view.floors > t.EXACT[table.options.dtype.name] / 3).sum())
     top = max(1, min(useful, needed, view.rank, table.options.caps.rank))
-    rungs = [rank for rank in (*RANKS, *range(RANKS[-1] + 16, top, 16)) if rank < top]
+    rungs = [rank for rank in (*t.RANKS, *range(t.RANKS[-1] + 16, top, 16)) if rank < top]
     return [base.but(rank=rank) for rank in (*rungs, top)]
 
 
 def _scan_ranks(table: Table, base: Candidate, columns: int, stride: int = 1) -> Proposals:
     """Go down from the highest rank that these columns allow, which may compile a program."""
     ladder = _at_each_rank(table, base)
-    columns = columns if "rank" in table.options.open else 4 * COLUMNS
+    columns = columns if "rank" in table.options.open else 4 * t.COLUMNS
     within = [one for one in ladder if table.evaluator.count_columns(one, True) <= columns]
     yield from (within if within or table.trained else ladder[:1])[::-stride]
 
@@ -207,8 +190,8 @@ def other_ranks(table: Table, lead: Lead) -> Proposals:
     base = lead()
     hosted = _hosted(table, *_at_each_rank(table, base)) or [base]
     yield from reversed(hosted)
-    if table.score(best := lead()) * NEARLY >= table.score(hosted[-1]) and best.form == base.form:
-        yield from _scan_ranks(table, base, 2 * COLUMNS)
+    if table.score(best := lead()) * t.NEARLY >= table.score(hosted[-1]) and best.form == base.form:
+        yield from _scan_ranks(table, base, 2 * t.COLUMNS)
 
 
 def close_neighbours(table: Table, lead: Lead) -> Proposals:
@@ -226,11 +209,11 @@ def rival_degrees(table: Table, lead: Lead) -> Proposals:
     if not leader.parts or leader not in table.validated:
         return
     if any(table.stability[leader]) or table.validated[leader].typical > min(
-        FAR * table.error(leader), FOLLOWS
+        t.FAR * table.error(leader), t.FOLLOWS
     ):
         for degree in {*range(1, table.options.caps.degree + 1)} - {leader.degree}:
             rival = functools.partial(_best_of_degree, table, leader, degree)
-            if table.score(rival()) < SURCHARGE * table.score(lead()):
+            if table.score(rival()) < t.SURCHARGE * table.score(lead()):
                 for rule in (other_terms, other_settings, other_terms, other_ranks):
                     yield from rule(table, rival)
 
@@ -240,7 +223,7 @@ def rival_degrees(table: Table, lead: Lead) -> Proposals:
 
 def products(table: Table, lead: Lead) -> Proposals:
     """Try squares, products and ratios of parameters in place of each factor."""
-    for factor in lead().factors if table.error(lead()) > SMALL**2 else ():
+    for factor in lead().factors if table.error(lead()) > t.SMALL**2 else ():
         base, params = lead(), table.evaluator.params
         if not factor.startswith("~"):
             others = list_factors(params_in(factor)[0], params, products=True)
@@ -256,7 +239,7 @@ def more_factors(table: Table, lead: Lead) -> Proposals:
     base, params = lead(), table.evaluator.params
     if not base.factors or len(np.unique(params, axis=0)) < len(base.factors) + 4:
         return
-    if table.error(base) < SMALL / FAR:
+    if table.error(base) < t.SMALL / t.FAR:
         return
     letters = {part.letter for part in base.parts if part.factor}
     factors = [
@@ -266,19 +249,19 @@ def more_factors(table: Table, lead: Lead) -> Proposals:
         if factor not in base.factors
     ]
     richer = [base.with_parts(base.parts | combine(letters, [one])) for one in factors]
-    richer = [one for one in richer if table.evaluator.count_columns(one) <= 2 * COLUMNS]
+    richer = [one for one in richer if table.evaluator.count_columns(one) <= 2 * t.COLUMNS]
     best = min(richer, key=table.evaluator.measure_unexplained, default=base)
-    if CLEARLY * table.evaluator.measure_unexplained(best) < table.evaluator.measure_unexplained(
+    if t.CLEARLY * table.evaluator.measure_unexplained(best) < table.evaluator.measure_unexplained(
         base
     ):
-        yield from _scan_ranks(table, best, max(COLUMNS, table.evaluator.count_columns(best)), 2)
+        yield from _scan_ranks(table, best, max(t.COLUMNS, table.evaluator.count_columns(best)), 2)
 
 
 def interpolation(table: Table, lead: Lead) -> Proposals:
     """Where no formula fits, interpolate the forcing between the runs, and the linear term too."""
     base, nodes = lead(), np.unique(table.evaluator.params, axis=0)
     varied = np.flatnonzero(np.ptp(nodes, axis=0))
-    if not base.parts or len(nodes) < varied.size + 3 or table.score(base) < EXPLAINED:
+    if not base.parts or len(nodes) < varied.size + 3 or table.score(base) < t.EXPLAINED:
         return
     offsets = (nodes - nodes[0])[:, varied] / np.ptp(nodes, axis=0)[varied]
     if varied.size > 1 and np.linalg.matrix_rank(offsets) < nodes.shape[1]:
@@ -287,7 +270,7 @@ def interpolation(table: Table, lead: Lead) -> Proposals:
     plain = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
     for letters in ("cBA", "cB"):
         spread = combine({part.letter for part in plain} & {*letters}, [factor])
-        yield from _scan_ranks(table, base.with_parts(plain | spread), COLUMNS, stride=2)
+        yield from _scan_ranks(table, base.with_parts(plain | spread), t.COLUMNS, stride=2)
 
 
 # How the runs are read.
@@ -311,13 +294,13 @@ def _has_room(table: Table, base: Candidate) -> bool:
     """Tell whether a candidate is well above the best that its basis allows any model."""
     floor = table.evaluator.view(base).floors[-1] if base.stage == "screen" else None
     floor = table.trained[base].floor if floor is None else floor
-    return table.error(base) > max(SMALL, SURCHARGE * floor)
+    return table.error(base) > max(t.SMALL, t.SURCHARGE * floor)
 
 
 def other_scales(table: Table, lead: Lead) -> Proposals:
     """A quantity that cannot be learned may be constant but for the solver's drift."""
     base = lead()
-    if "level" in table.evaluator.scales and table.score(base) > EXPLAINED:
+    if "level" in table.evaluator.scales and table.score(base) > t.EXPLAINED:
         yield from _survey(table, base.but(scale="level"))
 
 
@@ -329,7 +312,7 @@ def other_kinds(table: Table, lead: Lead) -> Proposals:
         ("discrete", base.but(discrete=True)),
         ("order", base.but(memory=second_order)),
     ):
-        if is_open(name) and table.error(table.leader) > FOLLOWS:
+        if is_open(name) and table.error(table.leader) > t.FOLLOWS:
             yield from _survey(table, other.but(derivative=4) if other.discrete else other)
             yield from stretches(table, functools.partial(_best_of_degree, table, other, 0))
 
@@ -338,10 +321,10 @@ def as_map(table: Table, lead: Lead) -> Proposals:
     """Where the snapshots barely resolve the motion, a map needs no derivatives."""
     base = lead()
     is_open = "discrete" in table.options.open and base.memory.order == 1 and not base.discrete
-    if is_open and table.error(base) > 100 * EXACT[table.options.dtype.name]:
+    if is_open and table.error(base) > 100 * t.EXACT[table.options.dtype.name]:
         modes = table.evaluator.view(base).reduction.truncate(2 * base.rank)
         if is_coarse(counted_runs(modes.runs)):
-            yield from _scan_ranks(table, base.but(discrete=True, derivative=4), 2 * COLUMNS, 2)
+            yield from _scan_ranks(table, base.but(discrete=True, derivative=4), 2 * t.COLUMNS, 2)
 
 
 def stretches(table: Table, lead: Lead) -> Proposals:
@@ -350,26 +333,26 @@ def stretches(table: Table, lead: Lead) -> Proposals:
     is_screened, evaluator = base.stage == "screen", table.evaluator
     if "segments" not in table.options.open or base.segments > 1:
         return
-    if table.error(table.leader) <= (FOLLOWS if is_screened else POOR):
+    if table.error(table.leader) <= (t.FOLLOWS if is_screened else t.POOR):
         return
     degrees = range(1, table.options.caps.degree + 1)
     forms = [_best_of_degree(table, base, degree) for degree in degrees] if is_screened else [base]
     if not any(map(evaluator.explains_derivatives, forms)):
         return
-    level, (prepared, _) = table.trained[base].level, evaluator.prepare(base)
+    level, prepared = table.trained[base].level, evaluator.prepare(base)
     if (level.candidates / prepared.compiled_form.weight_units).max(1).min() > 0.1:
         # The user's weights are all heavy, which spoils the roll-outs of any system.
         return
     for count in list_stretches(table):
         short = base.but(segments=count, guess="decay", damping=0.0)
         yield from _survey(table, short) if is_screened else solve(table, short, True)
-        if min(table.error(one) for one in table.trained if one.segments == count) < FOLLOWS:
+        if min(table.error(one) for one in table.trained if one.segments == count) < t.FOLLOWS:
             return
 
 
 def list_stretches(table: Table) -> list[int]:
     steps = min(map(len, table.evaluator.runs)) - 1
-    return [count for count in STRETCHES if count <= steps // 4]
+    return [count for count in t.STRETCHES if count <= steps // 4]
 
 
 # How the regression is solved.
@@ -386,22 +369,22 @@ def solve(table: Table, base: Candidate, all_derivatives: bool = False) -> Propo
         yield standard.but(derivative=scheme)
         best = table.best_sibling(best)
         # A curved decoder gets below the basis's floor, so for it every gain counts.
-        if _is_at_floor(table, best, AT_FLOOR) and options.decoder in (None, 1):
+        if _is_at_floor(table, best, t.AT_FLOOR) and options.decoder in (None, 1):
             break
-    prepared, _ = evaluator.prepare(best)
+    prepared = evaluator.prepare(best)
     for method in options.methods:
         is_spare = method == "nested" and len(options.methods) > 1 and not base.warm
         if is_spare and is_costly(prepared.compiled_form.empty):
             continue
         # With form and rank given, the nested levels are wanted too, for `rom.truncate`.
-        if not (is_spare and options.chooses and _is_at_floor(table, best, SURCHARGE)):
+        if not (is_spare and options.chooses and _is_at_floor(table, best, t.SURCHARGE)):
             yield best.but(stage="final", method=method)
 
 
 def _is_at_floor(table: Table, base: Candidate, factor: float) -> bool:
     if base not in table.trained:
         return False
-    prepared, _ = table.evaluator.prepare(base)
+    prepared = table.evaluator.prepare(base)
     # Coarse sampling looks like noise, though a better derivative would get below it.
     noise = 0.0 if is_coarse(prepared.training.runs) else prepared.noise
     return table.error(base) <= factor * np.hypot(table.trained[base].floor, noise)
@@ -416,7 +399,11 @@ def finish(table: Table, lead: Lead) -> Proposals:
 def solve_again(table: Table, lead: Lead) -> Proposals:
     """Another timing or lighter weights call for all methods again. So does a start of its own."""
     base, options = lead(), table.options
-    if base.least in (options.given.least, LIGHTEST) and not base.damping and base.guess == "decay":
+    if (
+        base.least in (options.given.least, t.LIGHTEST)
+        and not base.damping
+        and base.guess == "decay"
+    ):
         yield from solve(table, base, all_derivatives=base.warm or not options.chooses)
     if options.from_start:
         warm = options.from_start.but(rank=table.evaluator.view(options.from_start).rank)
@@ -446,23 +433,23 @@ def damping(table: Table, lead: Lead) -> Proposals:
     if base is None or "damping" not in table.options.open:
         return
     error, base = table.error(base), base.but(method="standard", guess="decay", damping=0.0)
-    prepared, _ = table.evaluator.prepare(base)
+    prepared = table.evaluator.prepare(base)
     allowed = (
         np.hypot(table.trained[base].floor, prepared.noise) if base in table.trained else np.inf
     )
     may_damp = not (base.discrete or is_costly(prepared.compiled_form.empty))
     shares = (
-        DAMPINGS if may_damp and error > 1.5 * allowed and light_weights_fail(table, base) else ()
+        t.DAMPINGS if may_damp and error > 1.5 * allowed and light_weights_fail(table, base) else ()
     )
     yield from (base.but(damping=share) for share in shares)
     # A pull towards decay is wrong for a lasting oscillation.
     for share in (0.0, *shares):
-        if base in table.trained and min(error, table.error(table.best_sibling(base))) > POOR:
+        if base in table.trained and min(error, table.error(table.best_sibling(base))) > t.POOR:
             yield base.but(guess="hold", damping=share)
     # The range in which such a model keeps its phase is narrow, so the best share is narrowed in.
     for step in (0.25, 0.125, 0.0625) if shares else ():
         best = table.best_sibling(base)
-        if best.damping and min(error, table.error(best)) > POOR:
+        if best.damping and min(error, table.error(best)) > t.POOR:
             for power in (-step, step):
                 yield best.but(damping=float(f"{best.damping * 10**power:.2g}"))
 
@@ -480,9 +467,9 @@ def lighter_weights(table: Table, lead: Lead) -> Proposals:
     base = lead()
     smallest, largest = table.trained[base].level.conditioning
     if "least" in table.options.open and base.least is None and not base.warm:
-        is_far = table.error(base) > EXPLAINED and not _is_at_floor(table, base, FAR)
+        is_far = table.error(base) > t.EXPLAINED and not _is_at_floor(table, base, t.FAR)
         if is_far and smallest < 1e-8 * largest:
-            yield base.but(least=LIGHTEST, method=table.options.methods[0])
+            yield base.but(least=t.LIGHTEST, method=table.options.methods[0])
 
 
 def heavier_weights(table: Table, lead: Lead) -> Proposals:
@@ -492,11 +479,11 @@ def heavier_weights(table: Table, lead: Lead) -> Proposals:
         return
     validation, trained = table.validated[base], table.trained[base]
     if base.stage == "screen":
-        is_free = validation.typical > OVERFIT * trained.error
+        is_free = validation.typical > t.OVERFIT * trained.error
     else:
-        is_free = table.score(base) > NEARLY * table.score(table.screened_as(base))
+        is_free = table.score(base) > t.NEARLY * table.score(table.screened_as(base))
         is_free |= validation.diverged and base.segments == 1 and not table.options.refine
-    leasts = LEAST_WEIGHTS[1::2] if base.stage == "screen" else LEAST_WEIGHTS
+    leasts = t.LEAST_WEIGHTS[1::2] if base.stage == "screen" else t.LEAST_WEIGHTS
     for least in leasts if is_free or table.stability[base].drift > trained.error else ():
         if least > trained.weight:
             yield base.but(least=least, method=table.options.methods[0])

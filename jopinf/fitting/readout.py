@@ -14,18 +14,18 @@ import numpy as np
 
 from jopinf.data.basis import Curve
 from jopinf.data.packing import pack_runs
+from jopinf.data.patterns import group_runs, mask_of
 from jopinf.data.pod import pod
 from jopinf.data.reduction import reduce
 from jopinf.data.ridge import NEVER, Ridge, Rows, typical, values
 from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
 from jopinf.errors import silence
-from jopinf.fitting.candidates import list_factors
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import Prepared
-from jopinf.thresholds import CLEARLY, EXACT, NEARLY
-from jopinf.fitting.validation import Refit, group_runs, mask_of
+from jopinf.fitting.validation import Refit
 from jopinf.kernels.problem import held_out
 from jopinf.model.coefficients import Inputs, Params, product
+from jopinf.model.letters import list_factors
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Term
 from jopinf.model.tracing import on_device, on_host
@@ -33,7 +33,7 @@ from jopinf.rom.following import predicted
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Decoding, Record
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import POOR
+from jopinf.thresholds import CLEARLY, EXACT, NEARLY, POOR
 
 GROUPS = 5
 

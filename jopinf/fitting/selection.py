@@ -1,6 +1,5 @@
 """The table of all candidates that were tried, their one score, and the one rule that picks."""
 
-import functools
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -8,31 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.data.trajectory import counted_runs, inputs_of
+from jopinf import thresholds as t
+from jopinf.data.patterns import has_only_steps
+from jopinf.data.trajectory import counted_runs
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Trained
-from jopinf.thresholds import (
-    AT_FLOOR,
-    CLEARLY,
-    EXACT,
-    FAR,
-    FOLLOWS,
-    LOST,
-    NEARLY,
-    OVERFIT,
-    RICHNESS,
-    STEADY,
-    SURCHARGE,
-)
 from jopinf.fitting.validation import Validation
 from jopinf.rom.record import Level
-from jopinf.rom.summary import POOR
 
 
 def balance(error: float, unseen_error: float) -> float:
     """Return the geometric mean. The second alone is too noisy to go by, and the first overfits."""
-    return math.sqrt(max(error, unseen_error / OVERFIT) * unseen_error)
+    return math.sqrt(max(error, unseen_error / t.OVERFIT) * unseen_error)
 
 
 class Stability(NamedTuple):
@@ -62,6 +49,9 @@ class Table:
         self._pending: list[Candidate] = []
         self._has_finals = False
         self._noise = 0.0
+        self._has_only_steps = has_only_steps(evaluator.runs)
+        # These inputs only jump between levels, in some run.
+        self.stepped_inputs = np.any([run.holds_inputs for run in counted_runs(evaluator.runs)], 0)
 
     def add(self, candidates: Iterable[Candidate]) -> None:
         """Train those of the candidates that are new and may win."""
@@ -93,7 +83,7 @@ class Table:
             errors = self.error(candidate), self.validated[candidate].typical
             self._scores[candidate] = self._score(candidate, *errors)
         drift, blows_up = self.stability.get(candidate, Stability())
-        return self._scores[candidate] * (SURCHARGE if blows_up else 1) + min(drift, POOR)
+        return self._scores[candidate] * (t.SURCHARGE if blows_up else 1) + min(drift, t.POOR)
 
     def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
         noise = self._noise
@@ -101,7 +91,7 @@ class Table:
         return max(score, self._least_score(candidate)) * self.surcharge(candidate)
 
     def _least_score(self, candidate: Candidate) -> float:
-        return EXACT[self.options.dtype.name] if self.options.chooses else 0.0
+        return t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
 
     def surcharge(self, candidate: Candidate) -> float:
         given = self.options.given
@@ -110,22 +100,12 @@ class Table:
             candidate.memory.order != given.memory.order,
             (np.array(candidate.held, bool) & ~self.stepped_inputs).any(),
         ]
-        richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** RICHNESS
+        richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** t.RICHNESS
         # No fold can show what these risk: the scale "level" hides a quantity, and step responses
         # tell nothing of a nonlinear term under inputs that change.
         is_nonlinear = any(part.letter in "HGN" for part in candidate.parts)
         risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
-        return SURCHARGE ** sum(surprises) * FAR ** sum(risks) * richness
-
-    @functools.cached_property
-    def _has_only_steps(self) -> bool:
-        inputs = [inputs_of(run)[1:-1] for run in counted_runs(self.evaluator.runs)]
-        return any(map(np.any, inputs)) and all((own == own[:1]).all() for own in inputs)
-
-    @functools.cached_property
-    def stepped_inputs(self) -> np.ndarray:
-        """Which inputs only jump between levels, in some run."""
-        return np.any([run.holds_inputs for run in counted_runs(self.evaluator.runs)], axis=0)
+        return t.SURCHARGE ** sum(surprises) * t.FAR ** sum(risks) * richness
 
     # The rule.
 
@@ -164,8 +144,10 @@ class Table:
         problem, the one that fits the training runs worse must be clearly better on unseen data.
         """
         if candidate.stage == "screen":
-            return self.score(candidate) * (SURCHARGE if self._has_finals else 1)
-        return self.score(candidate) * (1 if self.best_sibling(candidate) == candidate else CLEARLY)
+            return self.score(candidate) * (t.SURCHARGE if self._has_finals else 1)
+        return self.score(candidate) * (
+            1 if self.best_sibling(candidate) == candidate else t.CLEARLY
+        )
 
     def _compare(self, rivals: list[Candidate]) -> Candidate:
         """Pick among candidates that may have been scored with different help.
@@ -181,9 +163,11 @@ class Table:
             return max(self._rank_score(one), plain_error if self._help(one) != helps[0] else 0)
 
         direct = min(best, key=score_plainly)
-        if self.validated[direct].plain_error <= POOR or len(best) == 1:
+        if self.validated[direct].plain_error <= t.POOR or len(best) == 1:
             return direct
-        followers = (one for one in best[1:] if self.error(one) < FOLLOWS and self.is_excused(one))
+        followers = (
+            one for one in best[1:] if self.error(one) < t.FOLLOWS and self.is_excused(one)
+        )
         return next(followers, direct)
 
     @staticmethod
@@ -201,7 +185,7 @@ class Table:
             changes = [one.center != first.center, one.held != first.held, one.scale != first.scale]
             changes += [not factor[1:].isdigit() for factor in one.factors]
             rounded = float(f"{scores[one]:.3g}")  # Round-off must not decide between equals.
-            is_out = scores[one] > NEARLY * lowest
+            is_out = scores[one] > t.NEARLY * lowest
             return is_out, self.count_entries(one), -(one.least or 0), sum(changes), rounded
 
         return min(rivals, key=cost)
@@ -220,8 +204,8 @@ class Table:
         if candidate.stage == "screen" or candidate.segments == self.options.given.segments:
             return True
         if candidate not in self._is_excused:
-            (prepared, _), level = self.evaluator.prepare(candidate), self.trained[candidate].level
-            is_near = self.validated[candidate].plain_error < LOST or self.stepped_inputs.size > 0
+            prepared, level = self.evaluator.prepare(candidate), self.trained[candidate].level
+            is_near = self.validated[candidate].plain_error < t.LOST or self.stepped_inputs.size > 0
             integrator = self.options.search.integrator
             is_excused = is_near and validation.is_unpredictable(prepared, level, integrator)
             self._is_excused[candidate] = is_excused
@@ -232,23 +216,25 @@ class Table:
     def _find_limit(self, candidate: Candidate) -> float | None:
         """Return the training error above which a candidate cannot win; None if it never can."""
         if candidate.stage != "screen":  # The finer pass of a grid may still gain a factor.
-            return CLEARLY * min(map(self.error, self._list_siblings(candidate)), default=np.inf)
+            return t.CLEARLY * min(map(self.error, self._list_siblings(candidate)), default=np.inf)
         floors = self.evaluator.view(candidate).floors
         leader = self.pick(lambda one: self._help(one) == self._help(candidate))
         if leader is None:
             return np.inf
         rivals = [one for one in self._list_contenders() if self._help(one) == self._help(leader)]
-        lowest = NEARLY * min(map(self._rank_score, rivals))
+        lowest = t.NEARLY * min(map(self._rank_score, rivals))
 
         def allow(score: float) -> float:
             score /= self.surcharge(candidate)
             return math.hypot(score, self._noise) if score >= self._least_score(candidate) else -1
 
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
-        needed = self._rank_score(leader) / NEARLY if is_larger else lowest
+        needed = self._rank_score(leader) / t.NEARLY if is_larger else lowest
         # Another derivative must fit better, or the luck of a fold would decide between them.
         sibling = min(map(self.error, self._list_siblings(candidate)), default=np.inf)
-        to_beat = math.hypot(math.sqrt(max(sibling**2 - self._noise**2, 0)) / AT_FLOOR, self._noise)
+        to_beat = math.hypot(
+            math.sqrt(max(sibling**2 - self._noise**2, 0)) / t.AT_FLOOR, self._noise
+        )
         return min(allow(lowest), to_beat) if floors[candidate.rank] <= allow(needed) else None
 
     def _list_siblings(self, candidate: Candidate) -> list[Candidate]:
@@ -262,11 +248,11 @@ class Table:
     def _handicapped_error(self, candidate: Candidate) -> float:
         """Return the training error, with a small handicap for each means that may do harm."""
         handicap = self.evaluator.list_schemes(candidate).get(candidate.derivative, 1.0)
-        handicap *= AT_FLOOR if candidate.damping else 1
+        handicap *= t.AT_FLOOR if candidate.damping else 1
         if candidate.method == "nested":  # Round-off must not decide against the standard model.
             handicap *= 1 + max(self.options.search.selection.threshold, 1e-9)
         error = self.error(candidate)
-        return error * (handicap if error <= self.start_error else CLEARLY * handicap)
+        return error * (handicap if error <= self.start_error else t.CLEARLY * handicap)
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
         """Return the search of this candidate's problem that fits the training runs best."""
@@ -279,7 +265,7 @@ class Table:
         self._pending = []
         for one in sorted(pending, key=self._handicapped_error):
             best = one if one.stage == "screen" else self.best_sibling(one)
-            may_win = CLEARLY * self.error(one) * self.surcharge(one) < self.score(best)
+            may_win = t.CLEARLY * self.error(one) * self.surcharge(one) < self.score(best)
             if best == one or (may_win and best.but(method=one.method) == one):
                 self.validate(one)
 
@@ -299,8 +285,8 @@ class Table:
         selection = self.options.search.selection
         if selection.margin is None or not selection.horizon or not candidate.weights.plain:
             return Stability()
-        (prepared, _), trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        drift = validation.measure_drift(prepared, trained.level) - trained.error - STEADY
+        prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
+        drift = validation.measure_drift(prepared, trained.level) - trained.error - t.STEADY
         blows_up = self.options.chooses and validation.blows_up_between_runs(
             prepared, trained.level
         )
@@ -311,11 +297,11 @@ class Table:
     def is_clearly_better(self, neighbour: Candidate, winner: Candidate, by_score: bool) -> bool:
         """Try a neighbour that the user's settings bar, and compare it with the winner."""
         evaluator, trained = self.evaluator, self.trained[winner]
-        (prepared, _), bar = evaluator.prepare(neighbour), trained.error / CLEARLY
+        prepared, bar = evaluator.prepare(neighbour), trained.error / t.CLEARLY
         if neighbour.segments != winner.segments:  # The winner is scored on the same stretches.
             form = prepared.compiled_form
             error = form.judge_one(trained.level.model).values / prepared.unit
-            bar = min(error / CLEARLY**2, FOLLOWS)
+            bar = min(error / t.CLEARLY**2, t.FOLLOWS)
         is_same_model = neighbour.but(derivative=4, held=None, lag=0) == winner.but(
             derivative=4, held=None, lag=0, stage="probe", method="standard"
         )
@@ -323,11 +309,11 @@ class Table:
             form = evaluator.specialise(neighbour)
             return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
         if not by_score:
-            return evaluator.train(neighbour, CLEARLY * bar).error < bar
+            return evaluator.train(neighbour, t.CLEARLY * bar).error < bar
         self.trained[neighbour] = evaluator.train(neighbour)
         if np.isfinite(self.error(neighbour)):
             self.validate(neighbour)
-        return NEARLY * self.score(neighbour) < self._scores.get(winner, 0)
+        return t.NEARLY * self.score(neighbour) < self._scores.get(winner, 0)
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
         """Score the lower levels of a nested search on this candidate's folds, with no surcharge."""

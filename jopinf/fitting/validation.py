@@ -6,76 +6,39 @@ of the basis. The weights stay as the search chose them.
 
 import dataclasses
 import statistics
-from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from jopinf import thresholds as t
 from jopinf.data.memory import interleaved
 from jopinf.data.packing import pack_runs
-from jopinf.data.patterns import find_last_orbit
-from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
+from jopinf.data.patterns import TAILS, Group, find_last_orbit, group_runs, mask_of, sort_runs
+from jopinf.data.trajectory import params_of, snapshot_weights
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
 from jopinf.fitting.search import CompiledForm
-from jopinf.thresholds import FOLDS, LONG, LOST, MARGIN, RETURNS, SENSITIVE, TAIL, TRAVELS
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.rollout import rollout
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.problem import Size, factored, reference
 from jopinf.kernels.scoring import Reference, Status
-from jopinf.model.coefficients import Interpolated, Moment
+from jopinf.model.carrying import interpolate_node
+from jopinf.model.coefficients import Interpolated
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
-from jopinf.rom.summary import POOR
 
 T = TypeVar("T")
-Group = tuple[int, ...]  # The numbers of runs that are left out together.
-TAILS: Group = ()  # In place of whole runs, this leaves out the end of each.
 ANYWHERE = {"horizon": 0.0, "margin": np.inf}  # A prediction is held to no bound.
-
-
-def sort_runs(runs: Sequence[Trajectory]) -> list[int]:
-    """Order the reduced runs that count by their data, so that their places in a list do not."""
-    counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
-    return sorted(counted, key=lambda i: (*params_of(runs[i]), np.linalg.norm(runs[i].states)))
-
-
-def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
-    """List the groups of reduced runs that may be left out.
-
-    Runs that share their parameters go together, and only groups that lie within the others are
-    taken, if there are any. With fewer than three values no parameter can be spared, so single
-    runs are taken whose value stays in.
-    """
-    order, by_params = sort_runs(runs), dict[tuple[float, ...], Group]()
-    for i in order:
-        by_params[key] = (*by_params.get(key := tuple(params_of(runs[i])), ()), i)
-    if len(by_params) < 3:
-        return [(i,) for group in by_params.values() if len(group) > 1 for i in group]
-
-    def is_inner(key: tuple[float, ...]) -> bool:
-        others = np.array([other for other in by_params if other != key])
-        return bool(((others.min(0) <= key) & (key <= others.max(0))).all())
-
-    return [group for key, group in by_params.items() if is_inner(key)] or [*by_params.values()]
 
 
 def _spread(items: list[T], count: int) -> list[T]:
     """Pick up to `count` items, each from the middle of an equal share of the list."""
     places = np.unique((np.arange(count) + 0.5) * len(items) // count).astype(int)
     return [items[place] for place in places] if items else []
-
-
-def mask_of(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, " k"]]:
-    """Return for each run the snapshots that this group leaves out."""
-    if group != TAILS:
-        return [np.full(len(run), i in group) for i, run in enumerate(runs)]
-    places = [np.cumsum(snapshot_weights(run) > 0) for run in runs]
-    return [place > np.floor((1 - TAIL) * place[-1]) for place in places]
 
 
 class Fold(NamedTuple):
@@ -136,15 +99,19 @@ class Validation(NamedTuple):
 
 def list_folds(evaluator: Evaluator, candidate: Candidate) -> list[Fold]:
     """Return a candidate's folds. None may take all the data of a coefficient."""
-    prepared, _ = evaluator.prepare(candidate)
+    prepared = evaluator.prepare(candidate)
     if prepared.folds is None and evaluator.options.search.selection.holdout is None:
-        groups = _spread(group_runs(evaluator.first_view.reduction.runs), FOLDS)
+        groups = _spread(group_runs(evaluator.first_view.reduction.runs), t.FOLDS)
 
         def build(group: Group) -> Fold | None:
             return _build_fold(evaluator, prepared, group, candidate.segments)
 
         folds = [fold for fold in evaluator.workers.map(build, groups) if fold]
-        if not folds or evaluator.options.chooses or prepared.view.floors[candidate.rank] > TRAVELS:
+        if (
+            not folds
+            or evaluator.options.chooses
+            or prepared.view.floors[candidate.rank] > t.TRAVELS
+        ):
             folds += filter(None, [build(TAILS)])
         prepared.folds = folds
     return prepared.folds or []
@@ -175,24 +142,15 @@ def _build_fold(evaluator: Evaluator, prepared: Prepared, group: Group, cuts: in
         if not isinstance(by, Interpolated) or by.values is not None or not group:
             return None
         try:
-            stand_ins[j] = _interpolate_node(by, params_of(prepared.training.runs[group[0]]))
+            stand_ins[j] = interpolate_node(by, params_of(prepared.training.runs[group[0]]))
         except ValueError:  # The other nodes do not span the parameters.
             return None
     return Fold(group, form, unseen, rotation, stand_ins)
 
 
-def _interpolate_node(by: Interpolated, params: np.ndarray) -> Float[np.ndarray, "nodes nodes"]:
-    nodes, node = np.unique(by.nodes, axis=0), params[[*(by.index or range(params.size))]]
-    is_other = (nodes != node).any(1)
-    others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)
-    zero, table = np.zeros(()), np.diag(1.0 * is_other)
-    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(zero, zero, node, node[:0]))
-    return table
-
-
 def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
     """Refit a trained candidate on each fold, and measure its errors there."""
-    (prepared, _), folds = evaluator.prepare(candidate), list_folds(evaluator, candidate)
+    prepared, folds = evaluator.prepare(candidate), list_folds(evaluator, candidate)
     forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
     # Updates cost as much as the search, so a refit gets what they added to the whole fit.
     added = np.zeros((), prepared.compiled_form.dtype)
@@ -203,7 +161,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
     def refit(i: int) -> Refit:
         model = forms[i].replay(trained.levels, trained.start)
         outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
-        if candidate.stage != "screen" and outcome.error > POOR:
+        if candidate.stage != "screen" and outcome.error > t.POOR:
             if np.isinf(forms[i].score(outcome.model)):  # A fit would have taken other weights.
                 s = trained.level.rank
                 (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
@@ -211,7 +169,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         return outcome
 
     refits = evaluator.workers.map(refit, range(len(folds)))
-    errors = [min(max(refit.error, trained.error, 1e-300), LOST) for refit in refits]
+    errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
     if not refits:  # Where no data can be spared, only an overdetermined regression is believed.
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
         is_judged = evaluator.options.search.selection.holdout is not None
@@ -230,7 +188,7 @@ def predict_left_out(prepared: Prepared, fold: Fold, model: Model) -> Refit:
         operators[j] = (table @ by_node).reshape(model.rank, -1).astype(by_node.dtype)
     model, form = dataclasses.replace(model, operators=tuple(operators)), fold.compiled_form
     unit = prepared.unit_of(fold.unseen)
-    limit = LOST * unit if form.is_shared else np.inf
+    limit = t.LOST * unit if form.is_shared else np.inf
     score = form.score(model, best=limit, reference=fold.unseen, **ANYWHERE)
     norm = measure_norm(form, fold.unseen)
     if fold.group == TAILS:  # The end of a run that has died away counts as large as the rest.
@@ -250,7 +208,7 @@ def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Tra
     given = evaluator.options.given
     if (candidate.segments, candidate.memory.order) == (given.segments, given.memory.order):
         return trained.error
-    prepared, _ = evaluator.prepare(candidate)
+    prepared = evaluator.prepare(candidate)
     form, runs = prepared.compiled_form, prepared.compiled_form.problem.data.runs
     if candidate.memory.order != given.memory.order:
         reduction = prepared.training.reduction
@@ -283,7 +241,7 @@ def blows_up_between_runs(prepared: Prepared, level: Level) -> bool:
     for extreme in (np.max, np.min) if runs.inputs.size else (np.max,):
         inputs = 0 * runs.inputs + extreme(runs.inputs, 1, keepdims=True)
         between = scored_on._replace(runs=runs._replace(inputs=inputs, weights=0 * runs.weights))
-        if np.isinf(form.score(level.model, reference=between, margin=MARGIN)):
+        if np.isinf(form.score(level.model, reference=between, margin=t.MARGIN)):
             return True
     return False
 
@@ -299,22 +257,22 @@ def measure_drift(prepared: Prepared, level: Level) -> float:
     if runs.inputs.size or len(runs.ts) != len(prepared.training.runs):
         return 0.0
     drift = 0.0
-    for i in _spread(sort_runs(prepared.training.runs), FOLDS + 1):
+    for i in _spread(sort_runs(prepared.training.runs), t.FOLDS + 1):
         run = prepared.training.runs[i]
         states = run.states[:, : level.rank]
         first, gap = find_last_orbit(states[:, observed])
-        if gap > RETURNS * variation:
+        if gap > t.RETURNS * variation:
             continue
         center = states[first:].mean(0)
         size = np.linalg.norm((states[first:] - center)[:, observed]) / (len(run) - first) ** 0.5
         later = jax.tree.map(np.zeros_like, runs)._replace(params=runs.params)
-        later.ts[i] = runs.ts[i] + LONG * np.ptp(run.ts)
+        later.ts[i] = runs.ts[i] + t.LONG * np.ptp(run.ts)
         later.ts[i, 0], later.weights[i, first : len(run)] = run.ts[0], 1 / (len(run) - first)
         later.states[i, :, : level.rank], later.states[i, 0, : level.rank] = center, states[0]
         scored_on = form.on_host.reference._replace(runs=later)
         reached, status = form.judge_one(level.model, reference=scored_on, **ANYWHERE)
         if status != Status.OUT_OF_STEPS:  # The run may still move as it did in its last window.
-            drift = max(drift, (abs(reached - size) - 2 * LONG * gap) / variation)
+            drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
     return float(drift)
 
 
@@ -328,11 +286,11 @@ def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -
     run = jax.tree.map(lambda part: part[number], training.data.runs)
     model = dataclasses.replace(level.model, closures=training.data.model.closures)
     start = run.states[-1, : model.rank]
-    nudge = np.asarray(prepared.view.variation / SENSITIVE**2 / model.rank**0.5, form.dtype)
+    nudge = np.asarray(prepared.view.variation / t.SENSITIVE**2 / model.rank**0.5, form.dtype)
     one, other = (
         rollout(model, x0, run.ts, run.drive, integrator) for x0 in (start, start + nudge)
     )
     if not (one.ok and other.ok):  # The inputs may have come from a controller.
         return bool(run.inputs.size)
     gap = np.linalg.norm(one.states - other.states, axis=1).max()
-    return bool(gap > SENSITIVE * nudge * model.rank**0.5)
+    return bool(gap > t.SENSITIVE * nudge * model.rank**0.5)

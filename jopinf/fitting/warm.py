@@ -1,21 +1,32 @@
-"""Warm starts: what an earlier ROM settles, and its operators carried over to a new form."""
+"""Warm starts: what an earlier ROM settles for a fit, and what the fit chooses anew."""
 
-import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jopinf.data.reduction import Wanted
-from jopinf.data.trajectory import Trajectory, params_of
-from jopinf.errors import require
-from jopinf.model.coefficients import Coefficient, Interpolated, Intervals, Moment, Product
+from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
+from jopinf.errors import require, silence
 from jopinf.model.model import Model
-from jopinf.model.terms import Term
+from jopinf.rom.measures import evaluate, pooled
+from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
+from jopinf.thresholds import EXACT, NEARLY
+from jopinf.wording import Advice
+
+
+def check_start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
+    """Return the earlier ROM, if the start is one, and the model to start from."""
+    require(
+        start is None or isinstance(start, ROM | Model),
+        f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
+    )
+    require(
+        not isinstance(start, ROM) or basis is None or basis is False,
+        "start brings its own basis; drop basis=, or pass start=rom.model.",
+    )
+    return (start, start.model) if isinstance(start, ROM) else (None, start)
 
 
 def describe_start(
@@ -55,7 +66,7 @@ def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
     return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
 
 
-def count_forgotten_runs(earlier: ROM, runs: Sequence[Trajectory]) -> int:
+def _count_forgotten(earlier: ROM, runs: Sequence[Trajectory]) -> int:
     """Count the start's training runs that are not among these."""
     if earlier.record is None or (sample := earlier.record.sample) is None:
         return 0
@@ -73,91 +84,18 @@ def count_forgotten_runs(earlier: ROM, runs: Sequence[Trajectory]) -> int:
     return sum(not is_among(row) for row in firsts)
 
 
-def carry_over(start: Model, empty: Model) -> Model:
-    """`start` in the form of `empty`, at the lower of their ranks. New terms are zero."""
-    before, now = (0.0 if model.step is None else float(model.step) for model in (start, empty))
-    require(
-        np.isclose(before, now, rtol=1e-5, atol=0),
-        "start and this fit differ in discrete= or in the time step; make them agree.",
-    )
-    rank = min(start.rank, empty.rank)
-    start, empty = jax.device_get(start).resize(rank), empty.resize(rank)
-    require(np.isfinite(start.matrix).all(), "start holds NaN or inf; pass finite operators.")
-    operators: Any = list(empty.operators)
-    for term, width, operator in zip(start.terms, start.widths, start.operators, strict=True):
-        heirs = [j for j, new in enumerate(empty.terms) if _succeeds(new, term)]
-        require(
-            heirs,
-            f"start has a term of degree {term.degree} with {type(term.by).__name__} coefficients "
-            "that the form lacks; keep every term of the earlier form.",
-        )
-        j = max(heirs, key=lambda j: empty.terms[j].by == term.by)
-        shares = _shares(term.by, empty.terms[j].by, width, empty.widths[j])
-        moved = np.einsum("ji,rim->rjm", shares, operator.reshape(rank, width, -1))
-        operators[j] = operators[j] + moved.reshape(rank, -1).astype(operators[j].dtype)
-    return dataclasses.replace(empty, operators=tuple(operators))
-
-
-def keep_nodes(terms: Sequence[Term], start: Model, runs: Sequence[Trajectory]) -> list[Term]:
-    """Let `Interpolated()` keep the start's nodes beside the new runs' parameters."""
-
-    def widened(new: Coefficient, old: Coefficient) -> Coefficient:
-        if isinstance(new, Product):
-            return Product(tuple(map(widened, new.factors, old.factors)))
-        if not (isinstance(new, Interpolated) and isinstance(old, Interpolated)):
-            return new
-        if new.nodes is not None or new.values is not None or runs[0].params is None:
-            return new
-        params = np.stack([run.params for run in runs])[:, new.index or slice(None)]
-        return dataclasses.replace(new, nodes=np.unique(np.vstack([old.nodes, params]), axis=0))
-
-    def one(part: Term) -> Term:
-        olds = [old for old in start.terms if _succeeds(part, old)]
-        return dataclasses.replace(part, by=widened(part.by, olds[0].by)) if olds else part
-
-    return [one(part) for part in terms]
-
-
-def _succeeds(new: Term, old: Term) -> bool:
-    """Whether the new term has the old one's coefficients, with other edges or nodes at most."""
-    if new.degree != old.degree or len(new.by.factors) != len(old.by.factors):
-        return False
-    return all(
-        a == b or (type(a) is type(b) and _is_cardinal(a))
-        for a, b in zip(new.by.factors, old.by.factors, strict=True)
-    )
-
-
-def _is_cardinal(by: Coefficient) -> bool:
-    """Whether each θ_i is 1 at a place of its own, where all others are 0."""
-    return isinstance(by, Intervals) or (isinstance(by, Interpolated) and by.values is None)
-
-
-def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) -> np.ndarray:
-    """The matrix that takes the operators of the old coefficients to those of the new."""
-    changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if a != b]
-    tables = {id(b): _table(a, b) for a, b in changed}
-    rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
-    same = len(old.factors) - len(changed)
-    require(
-        same < 2 or not changed,
-        "start's coefficients cannot be matched to the form's; keep their edges and nodes.",
-    )
-    if not changed:
-        require(
-            old_width == new_width or (old_width < new_width and same == 1),
-            f"a term of start has {old_width} coefficients, but {new_width} with these runs; give "
-            "the runs the params and inputs that start was trained with.",
-        )
-        return np.eye(new_width, old_width)
-    return functools.reduce(np.kron, [tables.get(id(b), np.eye(rest)) for b in new.factors])
-
-
-def _table(old: Any, new: Any) -> np.ndarray:
-    """The old θ at the place of each new one."""
-    none, zero = jnp.zeros(0), jnp.zeros(())
-    if isinstance(new, Intervals):
-        middles = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
-        return np.stack([old(Moment(t, t, none, none)) for t in middles])
-    old, nodes = dataclasses.replace(old, index=None), jnp.asarray(np.unique(new.nodes, axis=0))
-    return np.stack([old(Moment(zero, zero, params, none)) for params in nodes])
+def compare_with_start(
+    options: Any, record: Record, runs: Sequence[Trajectory]
+) -> Iterator[Advice]:
+    """Say where a new ROM is worse than its start: on that start's own runs, or by its decoder."""
+    if (earlier := options.earlier) is None:
+        return
+    if options.from_start and not record.inherits and (count := _count_forgotten(earlier, runs)):
+        yield Advice.of("start-forgotten", count=count)
+    if earlier.basis.curve is not None:  # The search has only compared their linear decoders.
+        with silence():
+            errors = [evaluate(earlier, run) for run in runs]
+        accuracy = pooled(errors, [snapshot_weights(run) for run in runs])
+        before, after = (max(one.error for one in each) for each in (accuracy, record.accuracy))
+        if after > max(NEARLY * before, EXACT["float64"]):
+            yield Advice.of("worse-than-start", before=before, after=after)

@@ -11,7 +11,8 @@ from jopinf.rom.following import matched, timed
 from jopinf.rom.measures import Errors, evaluate, pooled
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import blending_verdict, losses, percent, share, unit
+from jopinf.rom.summary import blending_verdict, losses, share, unit
+from jopinf.wording import percent
 
 
 class Tested(NamedTuple):

@@ -10,13 +10,14 @@ from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
-from jopinf.errors import silence
+from jopinf.errors import listing, silence
 from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
 from jopinf.rom.following import predicted
 from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities
-from jopinf.rom.record import Record
+from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
+from jopinf.thresholds import FAR, POOR
 
 TIMES = 24  # at which a blend is compared with a run
 FEW = 32  # entries of a state, up to which each may be a quantity of its own
@@ -109,9 +110,12 @@ def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: Sequence[in
     return float(np.median(errors)) if errors else None
 
 
-def find_neglected(rom: ROM, run: Trajectory) -> str:
+def find_neglected(rom: ROM, run: Trajectory, accuracy: Sequence[Accuracy]) -> str:
     """Say which entries, far smaller than the rest, were not learned; or return an empty text."""
-    transform = rom.basis.transform
+    transform, sizes = (
+        rom.basis.transform,
+        {one: one.rms / one.error for one in accuracy if one.error},
+    )
     index = np.unique(np.linspace(0, len(run) - 1, 32).astype(int))
     if transform.variables or transform.lift:  # declared ones are checked before the fit
         return ""
@@ -119,7 +123,13 @@ def find_neglected(rom: ROM, run: Trajectory) -> str:
     spread = np.nan_to_num(states.std(0))
     small = _small_parts(spread / np.asarray(rom.basis.scale, float))
     if not small.any():
-        return ""
+        poor = [
+            one.name for one in sizes if one.error > POOR and FAR * sizes[one] < max(sizes.values())
+        ]
+        is_unscaled = np.ptp(rom.basis.scale) == 0
+        return (
+            f"the small parts {listing(poor, 8)} were not learned" if poor and is_unscaled else ""
+        )
     with silence():
         reduced = np.asarray(predicted(rom, run).reduced)[index]
     misses = np.asarray(rom.basis.decode(reduced, np.flatnonzero(small))) - states[:, small]

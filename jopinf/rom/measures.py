@@ -21,7 +21,8 @@ from jopinf.rom import blending
 from jopinf.rom.following import matched, predicted
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM, Prediction
-from jopinf.rom.summary import CONSTANT, output_names
+from jopinf.rom.summary import output_names
+from jopinf.thresholds import CONSTANT
 
 _NORMS = ("absolute", "absolute_projection", "size", "variation", "holding", "blending")
 

@@ -16,7 +16,8 @@ from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Accuracy, Level, Record, Trial
-from jopinf.wording import Spelling, in_python
+from jopinf.thresholds import CONSTANT, POOR
+from jopinf.wording import Spelling, in_python, percent
 
 _SYMBOLS = {
     Params: "μ",
@@ -25,8 +26,6 @@ _SYMBOLS = {
     Interpolated: "θ(μ)",
     Function: "θ(t,μ,u)",
 }
-POOR = 0.3  # an error above this share of the variation is warned of
-CONSTANT = 1e-9  # what varies by less than this share of its size is measured by that size
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
 
 
@@ -275,12 +274,6 @@ def _unseen(record: Record) -> str:
     error = record.unseen_error
     size = f"about {share(record, error)}" if np.isfinite(error) else "diverged"
     return f"{size} (leaving out {left_out})"
-
-
-def percent(value: Any) -> str:
-    if not np.isfinite(value):
-        return "–" if np.isnan(value) else "diverged"
-    return f"{100 * value:.0f}%" if 1 <= value < 1e4 else f"{100 * value:.3g}%"
 
 
 def share_unit(record: Record) -> float:

@@ -14,7 +14,6 @@ import jopinf
 from jopinf import Choose, Trajectory, Transform
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.snapshots import Snapshots
-from jopinf.fitting import choice
 from jopinf.plots.report import page
 from jopinf.rom.record import Trial
 from tests.reference import monomials

@@ -1,0 +1,116 @@
+"""What a user's arguments ask of the runs, checked: a basis, a precision, and a derivative."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jopinf.data.basis import Basis
+from jopinf.data.derivatives import check_scheme
+from jopinf.data.reduction import Wanted
+from jopinf.data.trajectory import Trajectory, check_resolution
+from jopinf.data.transform import Transform
+from jopinf.errors import ENABLE_X64, check_settings, one_of, require
+from jopinf.model.tracing import is_traced, on_host, require_precision
+
+
+def want_basis(
+    run: Trajectory,
+    rank: Any,
+    energy: Any,
+    given: Any,
+    inner_product: Any,
+    transform: Transform | None,
+    extend: bool = False,
+) -> Wanted:
+    """Check the arguments that describe a basis. With `extend`, a given one may gain modes."""
+    if isinstance(inner_product, str):
+        one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
+        inner_product = run.layout.volumes()
+    transform = _transform(transform, given, inner_product, run)
+    _size(rank, energy, transform.separate)
+    return Wanted(rank, energy, given, inner_product, transform, extend)
+
+
+def _size(rank: Any, energy: Any, separate: bool) -> None:
+    require(rank is None or energy is None, "rank and energy both size the basis; give only one.")
+    ranks = rank if separate and np.ndim(rank) else [rank]
+    whole = all(isinstance(r, int | np.integer) and r is not True and r > 0 for r in ranks)
+    require(rank is None or whole, f"rank must be a positive whole number; found {rank!r}.")
+    require(
+        energy is None or 0 < energy <= 1,
+        "energy is the share of the squared singular values to keep, such as 0.9999; found "
+        f"{energy}.",
+    )
+
+
+def _transform(
+    given: Transform | None, basis: Any, inner_product: Any, run: Trajectory
+) -> Transform:
+    """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
+    named = check_settings(given, Transform, "transform")
+    if named.variables is None and named.lift is None and (found := variables(run)):
+        named = named.but(variables=found, axis=0)
+    if not isinstance(basis, Basis):
+        return named
+    inner, gaps = basis.inner_product, on_host(basis.gaps)
+    require(
+        (inner_product is None or inner.checked(inner_product, basis.shape, gaps) == inner)
+        and (given is None or any(map(basis.transform.fills, (given, named)))),
+        "inner_product or transform differs from that of the given basis or start; leave it out.",
+    )
+    return basis.transform
+
+
+def variables(run: Trajectory) -> dict[str, int | None] | None:
+    """Those of a run that was read from several arrays, as a `Transform` takes them."""
+    found, flat = run.layout.variables, len(run.states.shape) == 2
+    if len(found) < 2 or not (flat or run.states.shape[1] == len(found)):
+        return None
+    return {variable.name: variable.size if flat else None for variable in found}
+
+
+def check_precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
+    """Return the precision of the fit, in which no data is truncated unasked."""
+    x64 = jax.enable_x64.value
+    if dtype is None:
+        narrow = all(run.states.dtype.itemsize <= 4 for run in runs)
+        require(
+            x64 or narrow,
+            f"the states are 64-bit, which JAX would truncate; {ENABLE_X64}, or ask for float32 "
+            "with dtype=jax.numpy.float32.",
+        )
+        dtype = np.float64 if x64 else np.float32
+    dtype = np.dtype(dtype)
+    require(dtype in (np.float32, np.float64), f"dtype must be float32 or float64; found {dtype}.")
+    require_precision(dtype, "dtype")
+    for i, run in enumerate(runs):
+        check_resolution(run.ts, dtype, f"ts of trajectory {i}")
+    return dtype
+
+
+def check_untraced(values: Any) -> None:
+    require(
+        not is_traced(values),
+        "fit cannot run under jit, vmap or grad; use the pure functions in jopinf.kernels.",
+    )
+
+
+def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+    check_untraced([(run.states, run.params, run.inputs) for run in runs])
+    check_scheme(4 if derivative is None else derivative)
+    for i, run in enumerate(runs):
+        least = 2 if discrete or run.derivatives is not None else 3
+        if least > 2 and isinstance(derivative, numbers.Integral):
+            least = int(derivative) + 1
+        require(
+            len(run) >= least,
+            f"trajectory {i} has too few snapshots, {len(run)}; give at least {least}"
+            + (", or lower the order with derivative=." if least > 3 else "."),
+        )
+    require(
+        any(run.weights is None or run.weights.any() for run in runs),
+        "weights are zero on every snapshot; give some of them a positive weight.",
+    )

@@ -1,0 +1,87 @@
+"""Whether a form can be learned from these runs at all, which is checked before any long work."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jopinf.data.packing import empty_model, resolve
+from jopinf.data.trajectory import Trajectory, params_of
+from jopinf.errors import require
+from jopinf.kernels.weights import Weights, candidates
+from jopinf.limits import machine_memory
+from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
+from jopinf.model.terms import Form, Term, count_monomials, factors, parse_form
+
+
+def check_terms(
+    terms: Sequence[Term], runs: Sequence[Trajectory], discrete: bool, weights: Weights, dtype: Any
+) -> None:
+    """Check that the form suits the kind of model, and is defined along every run."""
+    dissipates = any(term.structure == "dissipative" for term in terms)
+    require(
+        not (discrete and (dissipates or any(term.energy_preserving for term in terms))),
+        "a dissipative or energy_preserving term bounds nothing in a discrete map; learn a "
+        "continuous model.",
+    )
+    require(
+        not dissipates or weights.earlier is None or np.isfinite(weights.earlier).all(),
+        "a dissipative term must be free to move all its entries; give earlier= finite weights.",
+    )
+    for by in dict.fromkeys(factors(terms, Params)):
+        params = np.stack([params_of(run) for run in runs])[:, by.index or slice(None)]
+        require(
+            {"inverse": params != 0, "log": params > 0}.get(by.through, np.True_).all(),
+            f"the form takes the {by.through} of params, of which one is {params.min():g}; use "
+            "them plainly, or shift them.",
+        )
+    for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
+        ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
+        params = np.repeat([params_of(run) for run in runs], 2, axis=0)
+        at: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
+        inside = np.asarray(_covers(by, Moment(*at)))
+        what = "edges of Intervals" if isinstance(by, Intervals) else "nodes of Interpolated"
+        run = runs[i := int(inside.argmin()) // 2]
+        require(
+            inside.all(),
+            f"trajectory {i}, {run}, lies outside the {what}; widen them or cut the run.",
+        )
+
+
+@jax.jit
+def _covers(by: Any, at: Moment) -> Any:
+    return jax.vmap(by.covers)(at)
+
+
+def check_size(
+    form: Form, weights: Weights, stack: int, runs: Sequence[Trajectory], rank: int, dtype: Any
+) -> None:
+    """Check that the regression fits in memory at this rank, and that the weights suit it."""
+    if not rank:
+        return
+    rows = sum(map(len, runs))
+    terms, widths = resolve(parse_form(form or "A").terms, runs, dtype)
+    masked = any(term.mask is not None for term in terms)
+    rowwise = masked or weights.rows is not None or weights.ageing != 1
+    pairs = list(zip(terms, widths, strict=True))
+
+    def columns(r: int) -> int:
+        return sum(q * count_monomials(r, term.degree) for term, q in pairs)
+
+    def needs(modes: int) -> int:
+        r, bound = stack * modes, [(t, q) for t, q in pairs if t.energy_preserving or t.structure]
+        n, sums = columns(r), sum(q * count_monomials(r, term.degree + 1) for term, q in bound)
+        solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
+        return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
+
+    if needs(rank) > (limit := machine_memory()):
+        most = next(r for r in range(rank) if needs(r + 1) > limit)
+        raise ValueError(
+            f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
+            f"{columns(stack * rank):,} columns, which needs about {needs(rank) / 2**30:,.0f} GiB "
+            f"of memory; the limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank "
+            f"to {most} at most."
+        )
+    if stack == 1 and form:
+        candidates(weights, empty_model(form, runs, rank, dtype), rank)

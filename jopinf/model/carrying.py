@@ -1,0 +1,115 @@
+"""The operators of an earlier model, carried over to a richer form or to other nodes."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jopinf.errors import require
+from jopinf.model.coefficients import Coefficient, Interpolated, Intervals, Moment, Product
+from jopinf.model.model import Model
+from jopinf.model.terms import Term
+
+
+def carry_over(start: Model, empty: Model) -> Model:
+    """`start` in the form of `empty`, at the lower of their ranks. New terms are zero."""
+    before, now = (0.0 if model.step is None else float(model.step) for model in (start, empty))
+    require(
+        np.isclose(before, now, rtol=1e-5, atol=0),
+        "start and this fit differ in discrete= or in the time step; make them agree.",
+    )
+    rank = min(start.rank, empty.rank)
+    start, empty = jax.device_get(start).resize(rank), empty.resize(rank)
+    require(np.isfinite(start.matrix).all(), "start holds NaN or inf; pass finite operators.")
+    operators: Any = list(empty.operators)
+    for term, width, operator in zip(start.terms, start.widths, start.operators, strict=True):
+        heirs = [j for j, new in enumerate(empty.terms) if _succeeds(new, term)]
+        require(
+            heirs,
+            f"start has a term of degree {term.degree} with {type(term.by).__name__} coefficients "
+            "that the form lacks; keep every term of the earlier form.",
+        )
+        j = max(heirs, key=lambda j: empty.terms[j].by == term.by)
+        shares = _shares(term.by, empty.terms[j].by, width, empty.widths[j])
+        moved = np.einsum("ji,rim->rjm", shares, operator.reshape(rank, width, -1))
+        operators[j] = operators[j] + moved.reshape(rank, -1).astype(operators[j].dtype)
+    return dataclasses.replace(empty, operators=tuple(operators))
+
+
+def keep_nodes(terms: Sequence[Term], start: Model, params: np.ndarray) -> list[Term]:
+    """Let `Interpolated()` keep the start's nodes beside the new runs' parameters."""
+
+    def widened(new: Coefficient, old: Coefficient) -> Coefficient:
+        if isinstance(new, Product):
+            return Product(tuple(map(widened, new.factors, old.factors)))
+        if not (isinstance(new, Interpolated) and isinstance(old, Interpolated)):
+            return new
+        if new.nodes is not None or new.values is not None or not params.size:
+            return new
+        added = params[:, new.index or slice(None)]
+        return dataclasses.replace(new, nodes=np.unique(np.vstack([old.nodes, added]), axis=0))
+
+    def one(part: Term) -> Term:
+        olds = [old for old in start.terms if _succeeds(part, old)]
+        return dataclasses.replace(part, by=widened(part.by, olds[0].by)) if olds else part
+
+    return [one(part) for part in terms]
+
+
+def _succeeds(new: Term, old: Term) -> bool:
+    """Whether the new term has the old one's coefficients, with other edges or nodes at most."""
+    if new.degree != old.degree or len(new.by.factors) != len(old.by.factors):
+        return False
+    return all(
+        a == b or (type(a) is type(b) and _is_cardinal(a))
+        for a, b in zip(new.by.factors, old.by.factors, strict=True)
+    )
+
+
+def _is_cardinal(by: Coefficient) -> bool:
+    """Whether each θ_i is 1 at a place of its own, where all others are 0."""
+    return isinstance(by, Intervals) or (isinstance(by, Interpolated) and by.values is None)
+
+
+def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) -> np.ndarray:
+    """The matrix that takes the operators of the old coefficients to those of the new."""
+    changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if a != b]
+    tables = {id(b): _table(a, b) for a, b in changed}
+    rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
+    same = len(old.factors) - len(changed)
+    require(
+        same < 2 or not changed,
+        "start's coefficients cannot be matched to the form's; keep their edges and nodes.",
+    )
+    if not changed:
+        require(
+            old_width == new_width or (old_width < new_width and same == 1),
+            f"a term of start has {old_width} coefficients, but {new_width} with these runs; give "
+            "the runs the params and inputs that start was trained with.",
+        )
+        return np.eye(new_width, old_width)
+    return functools.reduce(np.kron, [tables.get(id(b), np.eye(rest)) for b in new.factors])
+
+
+def _table(old: Any, new: Any) -> np.ndarray:
+    """The old θ at the place of each new one."""
+    none, zero = jnp.zeros(0), jnp.zeros(())
+    if isinstance(new, Intervals):
+        middles = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
+        return np.stack([old(Moment(t, t, none, none)) for t in middles])
+    old, nodes = dataclasses.replace(old, index=None), jnp.asarray(np.unique(new.nodes, axis=0))
+    return np.stack([old(Moment(zero, zero, params, none)) for params in nodes])
+
+
+def interpolate_node(by: Interpolated, params: np.ndarray) -> np.ndarray:
+    """Return the matrix that replaces the operators of one node by those between the others."""
+    nodes, node = np.unique(by.nodes, axis=0), params[[*(by.index or range(params.size))]]
+    is_other = (nodes != node).any(1)
+    others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)
+    zero, table = np.zeros(()), np.diag(1.0 * is_other)
+    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(zero, zero, node, node[:0]))
+    return table
