@@ -3,6 +3,7 @@ from . import plots as plots
 from . import problems as problems
 from .compute import Compute as Compute
 from .data.galerkin import project as project
+from .data.requests import pod as pod
 from .data.trajectory import Trajectory as Trajectory
 from .data.transform import Lift as Lift
 from .data.transform import Transform as Transform
@@ -11,7 +12,6 @@ from .errors import FitError as FitError
 from .errors import FitWarning as FitWarning
 from .fitting.candidates import Choose as Choose
 from .fitting.fit import fit as fit
-from .fitting.fit import pod as pod
 from .fitting.greedy import greedy as greedy
 from .integrate.exponential import Exponential as Exponential
 from .integrate.settings import Integrator as Integrator

@@ -62,7 +62,8 @@ WARNINGS = {
         "trust no long forecast",
     ),
     "blows-up": (
-        _FITS + "it may blow up between the runs' starts and params, or under constant inputs",
+        _FITS + "it may blow up in a long run, between the runs' starts and params, or under "
+        "constant inputs",
         _TEST_IT,
     ),
     "constant-quantity": (

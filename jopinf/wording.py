@@ -39,8 +39,8 @@ def in_python(settings: Iterable[tuple[str, Any]]) -> str:
 def _literal(name: str, value: Any) -> str:
     if value is None:
         return ""
-    if name == "form":
-        return f'"{value}"'
+    if name in ("form", "start"):
+        return f'"{value}"' if name == "form" else str(value)
     return repr(list(value) if isinstance(value, tuple) else value)
 
 

@@ -63,7 +63,8 @@ def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
     """
     order, by_params = sort_runs(runs), dict[tuple[float, ...], Group]()
     for i in order:
-        by_params[key] = (*by_params.get(key := tuple(params_of(runs[i])), ()), i)
+        values = tuple(params_of(runs[i]))
+        by_params[values] = (*by_params.get(values, ()), i)
     if len(by_params) < 3:
         return [(i,) for group in by_params.values() if len(group) > 1 for i in group]
 

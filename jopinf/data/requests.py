@@ -1,4 +1,4 @@
-"""What a user's arguments ask of the runs, checked: a basis, a precision, and a derivative."""
+"""What a user's arguments ask of the runs, checked; and the basis alone, as `jopinf.pod`."""
 
 import numbers
 from collections.abc import Sequence
@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
-from jopinf.data.reduction import Wanted
+from jopinf.data.matching import agreeing
+from jopinf.data.reduction import Wanted, find_basis
 from jopinf.data.trajectory import Trajectory, check_resolution
 from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, check_settings, one_of, require
-from jopinf.model.tracing import is_traced, on_host, require_precision
+from jopinf.model.tracing import is_traced, on_device, on_host, require_precision
 
 
 def want_basis(
@@ -114,3 +116,22 @@ def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool)
         any(run.weights is None or run.weights.any() for run in runs),
         "weights are zero on every snapshot; give some of them a positive weight.",
     )
+
+
+def pod(
+    runs: Trajectory | Sequence[Trajectory],
+    *,
+    rank: int | Sequence[int] | None = None,
+    energy: float | None = None,
+    inner_product: Any = None,
+    transform: Transform | None = None,
+    compute: Compute | None = None,
+    dtype: Any = None,
+) -> tuple[Basis, np.ndarray]:
+    """Return the basis that `fit` would compute from these arguments, and its singular values."""
+    runs = agreeing(runs, None)
+    wanted = want_basis(runs[0], rank, energy, None, inner_product, transform)
+    require(wanted.has_size, "the basis has no size; give rank= or energy=.")
+    dtype, compute = check_precision(runs, dtype), check_settings(compute, Compute, "compute")
+    basis, _, modes = find_basis(runs, wanted, compute)
+    return on_device(basis, dtype), modes.singular_values

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of
+from jopinf.data.patterns import group_runs
+from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
 from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Term, count_monomials, monomial_modes
 
 STRENGTHS = np.logspace(1, -11, 25)  # the heaviest first, so that it wins a tie
+GROUPS = 5
 NEVER = -1  # the group of the rows that are never left out
 MOST_COLUMNS = 700  # beyond them, nonlinear terms take only the first modes
 
@@ -129,3 +131,15 @@ def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
 def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray, "*strengths"]:
     """The geometric mean of the groups' errors, which one outlying run cannot sway."""
     return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
+
+
+def gather_rows(runs: Sequence[Trajectory]) -> Rows:
+    """Gather reduced runs, to be left out by groups; or by fifths, where there are too few.
+
+    A regression is cheap, and a run's end alone may be at rest, so all of each run takes a turn.
+    """
+    labels = [np.arange(len(run)) * GROUPS // len(run) for run in runs]
+    if sum(snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):
+        places = {i: place % GROUPS for place, group in enumerate(groups) for i in group}
+        labels = [np.full(len(run), places.get(i, NEVER)) for i, run in enumerate(runs)]
+    return Rows.of(runs, np.concatenate(labels))

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jopinf.compute import Compute
 from jopinf.data.derivatives import WIDEST, Scheme, noise_and_useful_modes, rivals
-from jopinf.data.memory import Memory
-from jopinf.data.packing import Data, pack, pack_runs
-from jopinf.data.patterns import inputs_hide_constant
+from jopinf.data.memory import Memory, interleaved
+from jopinf.data.packing import Data, Runs, pack, pack_runs
+from jopinf.data.patterns import Group, inputs_hide_constant
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
 from jopinf.data.snapshots import Snapshots
@@ -24,7 +24,7 @@ from jopinf.data.trajectory import (
     move_inputs_forward,
 )
 from jopinf.model.terms import Form
-from jopinf.thresholds import CONSTANT, OFFSET
+from jopinf.thresholds import CONSTANT, OFFSET, RANKS
 
 
 class View:
@@ -71,6 +71,18 @@ class View:
             self._schemes[rank, order] = rivals(runs)
         return self._schemes[rank, order]
 
+    def list_ranks(self, exact: float) -> list[int]:
+        """List ranks up to that beyond which the modes hold only noise, or next to nothing."""
+        _, useful = self.noise_and_useful_modes
+        top = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
+        return [*(rank for rank in (*RANKS, *range(RANKS[-1] + 16, top, 16)) if rank < top), top]
+
+    def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
+        """Return the POD of all runs but a group, as combinations of this view's modes."""
+        runs = [run for i, run in enumerate(self.reduction.runs) if i not in group]
+        rows = np.vstack([run.states for run in runs]) * np.sqrt(all_weights(runs))[:, None]
+        return np.linalg.svd(np.linalg.qr(rows, "r")).Vh.T
+
     @property
     def starts_at_zero(self) -> bool:
         starts = [run.states[0] for run in counted_runs(self.reduction.runs)]
@@ -91,7 +103,7 @@ def list_transforms(
     if transform.leaves_open("scale"):
         units = like_scales(snapshots, transform, spread)
     if units is not None:
-        has_drift = (like_scales(snapshots, transform.but(scale="level"), spread) != units).any()
+        has_drift = np.any(like_scales(snapshots, transform.but(scale="level"), spread) != units)
         scales = ["deviation", "level"] if has_drift else ["deviation"]
     if transform.leaves_open("center") and spread.variance.any():
         squares = 1 if units is None else units**2
@@ -129,14 +141,36 @@ class Training(NamedTuple):
 
     @classmethod
     def of(
-        cls, reduction: Reduction, form: Form, memory: Memory, wide: bool, **packing: Any
+        cls,
+        reduction: Reduction,
+        form: Form,
+        memory: Memory,
+        discrete: bool,
+        derivative: Scheme,
+        wide: bool,
+        dtype: Any,
     ) -> "Training":
         """Pack the runs. `wide` rows have room for any derivative, so that all share a program."""
         reduction = reduction._replace(runs=[*map(move_inputs_forward, reduction.runs)])
         form = memory.terms(form, reduction.basis.rank, inputs_of(reduction.runs[0]).shape[1])
         memory, runs, residuals = _add_memory(reduction, memory)
-        data = pack(runs, form, residuals=residuals, **packing).in_size_class(WIDEST if wide else 1)
+        data = pack(
+            runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype
+        )
+        data = data.in_size_class(WIDEST if wide else 1)
         return cls(reduction, memory, runs, data._replace(model=memory.marked(data.model)))
+
+    def start_at_rest(self) -> Runs:
+        """Return the whole runs of a second-order model, each with no velocity at its start."""
+        runs = [
+            dataclasses.replace(
+                run, states=interleaved([run.states, 0 * run.states]), derivatives=None
+            )
+            for run in self.reduction.runs
+        ]
+        return pack_runs(
+            runs, self.reduction.residuals, self.data.model.scale.dtype
+        ).in_size_class()
 
     def in_basis(self, wide: Reduction, rotation: Float[np.ndarray, "R R"]) -> Data:
         """Return the data in other modes, which are combinations of the `wide` ones."""

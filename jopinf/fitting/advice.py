@@ -18,7 +18,6 @@ from jopinf.data.patterns import TAILS, inputs_hide_constant
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.neighbours import light_weights_fail, list_stretches
 from jopinf.fitting.selection import Table
 from jopinf.fitting.warm import compare_with_start
 from jopinf.kernels.constraints import is_costly, prescribed
@@ -199,7 +198,7 @@ class Advisor:
             return
         yield from () if base.parts else self._change_the_form()
         if self.error > t.POOR and all(one.segments == 1 for one in self.table.trained):
-            for count in list_stretches(self.table):
+            for count in self.evaluator.list_stretches():
                 yield base.but(segments=count), "stretches", {"segments": count}
 
     def _change_the_form(self) -> Remedies:
@@ -224,7 +223,7 @@ class Advisor:
         second = base.but(memory=base.memory._replace(order=2))
         if before > t.POOR and self._is_plain_ode and evaluator.count_columns(second) < rows / 5:
             yield second, "order", {"order": 2}
-        if before < t.POOR and light_weights_fail(self.table, self.winner):
+        if before < t.POOR and self.trained.light_weights_fail:
             yield from self._add_structure()
 
     def _retime(self) -> Remedies:
@@ -237,9 +236,9 @@ class Advisor:
             yield base.but(memory=memory), "feedthrough", {"feedthrough": True}
             return
         flipped = holds ^ np.eye(holds.size, dtype=bool) if 1 < holds.size <= 4 else []
-        timings = [(*row.tolist(),) for row in flipped if row.any() != row.all()]
-        timings += [held for held in (True, False) if (holds != held).any()] + [BEFORE]
-        for held in timings:
+        timings: list[Any] = [(*row.tolist(),) for row in flipped if row.any() != row.all()]
+        timings += [held for held in (True, False) if (holds != held).any()]
+        for held in (*timings, BEFORE):
             if base.but(held=held, stage="final") not in self.table.trained:
                 yield base.but(held=held), "timing", {"held": held}
         for lag, when in ((1, "later"), (-1, "earlier")):

@@ -1,26 +1,24 @@
 """From the winning candidate to the ROM: its checked improvements, its parts and its record."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
 from jopinf import thresholds as t
-from jopinf.data.trajectory import Trajectory, all_weights, counted_runs, snapshot_weights
+from jopinf.data.trajectory import all_weights
 from jopinf.data.views import time_inputs
 from jopinf.errors import FitError
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.descents import refine_level
-from jopinf.fitting.readout import Outputs, fit_decoder
+from jopinf.fitting.readout import fit_decoder, fit_outputs
 from jopinf.fitting.selection import Table
-from jopinf.kernels.scoring import Status
 from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.terms import factors
 from jopinf.model.tracing import on_device
-from jopinf.rom.assessment import assess, measure_whole_runs
+from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
-from jopinf.rom.record import Level, Output, Record, Sample, Searches, Trial
+from jopinf.rom.record import Level, Record, Sample, Searches, Trial
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit
 from jopinf.wording import Advice
@@ -32,51 +30,43 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     advice = _refine(table, winner) if options.refine and winner in table.validated else []
     method, searches = winner.search_name, _list_searches(table, winner)
     if winner.warm and table.start_error < table.error(winner):
-        method, kept = "start", _keep_start(table, winner)
+        method, searches["start"] = "start", (kept := _keep_start(table, winner),)
         advice.append(Advice.of("start-kept", wanted=winner.rank, kept=kept.modes))
-        searches[method] = (kept,)
-    elif winner not in table.validated or np.isinf(table.validated[winner].plain_error):
-        if winner not in table.validated or not table.is_excused(winner):
-            raise FitError(_explain_failure(table))
+    elif not table.is_usable(winner):
+        status = np.concatenate([trained.level.status for trained in table.trained.values()])
+        raise FitError(explain_failure(status, len(table.trained) if options.chooses else None))
 
-    prepared, level = evaluator.prepare(winner), searches[method][-1]
+    prepared, model = evaluator.prepare(winner), searches[method][-1].model
+    reduction = prepared.view.reduction.truncate(model.rank // model.stack)
     runs = [time_inputs(run, winner.held) for run in evaluator.runs]
-    reduction = prepared.view.reduction.truncate(level.modes)
     record = _make_record(table, winner, method, searches)
-    data = prepared.compiled_form.problem.data
-    data = (
-        data
-        if level.rank == data.model.rank
-        else prepared.compiled_form.on_host.data.truncate(level.rank)
+    data = prepared.compiled_form.on_host.data.truncate(model.rank)
+    start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
+    is_surprise = (winner.discrete, winner.memory.order) != (
+        options.given.discrete,
+        options.given.memory.order,
     )
-    start = Start.of(time_inputs(reduction.runs[0], winner.held), level.model.delays)
-    kinds = [(one.discrete, one.memory.order) for one in (winner, options.given)]
-    domain = Domain.of(runs, data, reduction.basis)
-    domain = dataclasses.replace(domain, start=start, chosen=len({*kinds}) > 1)
+    domain = dataclasses.replace(
+        Domain.of(runs, data, reduction.basis), start=start, chosen=is_surprise
+    )
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
-    rom = ROM(
-        level.model, reduction.basis, options.search.integrator, None, domain, None, runs[0].layout
-    )
+    integrator, layout = options.search.integrator, runs[0].layout
+    rom = ROM(model, reduction.basis, integrator, domain=domain, layout=layout)
 
-    outputs = None
     if runs[0].outputs is not None:
-        # A program that gives a form without parameters need not pass any to `predict`.
-        has_params = "form" in options.open or factors(level.model.terms, (Params, Interpolated))
-        outputs = Outputs(rom, prepared, options.readout, bool(has_params))
-        rom = dataclasses.replace(rom, readout=outputs.learn())
-    rom = straight = on_device(rom, options.dtype)
-    if winner.segments > 1 or level.model.rate is not None:
+        refits = [] if record.unseen_error is None else table.validated[winner].reported
+        rom, outputs = fit_outputs(rom, runs, prepared, refits, options)
+        record = dataclasses.replace(record, outputs=tuple(outputs))
+    rom = on_device(rom, options.dtype)
+    if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
     if degree != 1 and (degree or "rank" in options.open or (earlier and earlier.basis.curve)):
         rom, record = fit_decoder(rom, record, runs, degree, options)
     record = assess(rom, record, runs, reduction, options.search.selection)
-    if outputs:
-        record = _judge_outputs(table, winner, straight, record, runs, outputs)
-    if options.chooses:
-        record = dataclasses.replace(record, trials=_list_trials(table, winner, rom, record))
-    return rom, dataclasses.replace(record, advice=tuple(advice))
+    trials = _list_trials(table, winner, rom, record) if options.chooses else ()
+    return rom, dataclasses.replace(record, trials=trials, advice=tuple(advice))
 
 
 def _refine(table: Table, winner: Candidate) -> list[Advice]:
@@ -89,20 +79,16 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     plain_error = validation.measure_plain_error(evaluator, winner, better)
     if np.isinf(plain_error) and np.isfinite(before.plain_error):
         return []
-    table.trained[winner], table.validated[winner] = (
-        better,
-        before._replace(plain_error=plain_error),
-    )
+    table.trained[winner] = better
+    table.validated[winner] = before._replace(plain_error=plain_error)
     if (median := before.median) is None or better.error > 0.99 * trained.error:
         return []
     (fold,) = (f for f in validation.list_folds(evaluator, winner) if f.group == median.group)
     form, prepared = (evaluator.specialise(winner, fold.compiled_form), evaluator.prepare(winner))
     score = float(form.judge_one(median.model).values)
     level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
-    model = (
-        refine_level(form, settings, level, follows).model if np.isfinite(score) else level.model
-    )
-    refit = validation.predict_left_out(prepared, fold, model)
+    level = refine_level(form, settings, level, follows) if np.isfinite(score) else level
+    refit = validation.predict_left_out(prepared, fold, level.model)
     table.validated[winner] = table.validated[winner]._replace(refits=(refit,))
     if median.relative > 0.9 or refit.relative <= t.NEARLY * median.relative:
         return []  # A refit that was useless had nothing to lose.
@@ -111,14 +97,9 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
 
 def _list_searches(table: Table, winner: Candidate) -> Searches:
     """Return the best search of each name among those that solved the winner's problem."""
-
-    def strip(one: Candidate) -> Candidate:
-        return one.but(method="", least=None, guess="", damping=0.0)
-
-    rivals = [one for one in table.trained if strip(one) == strip(winner)]
-    rivals = [
-        one for one in rivals if np.isfinite(table.error(one)) or one.search_name == one.method
-    ]
+    own = winner.problem.but(least=None), winner.derivative
+    rivals = [one for one in table.trained if (one.problem.but(least=None), one.derivative) == own]
+    rivals = [one for one in rivals if table.error(one) < np.inf or one.search_name == one.method]
     rivals.sort(key=lambda one: (one == winner, -table.error(one)))
     searches = {one.search_name: table.trained[one].levels for one in rivals}
     return dict(sorted(searches.items()))
@@ -129,31 +110,8 @@ def _keep_start(table: Table, winner: Candidate) -> Level:
     prepared, beaten = table.evaluator.prepare(winner), table.trained[winner].level
     start, score = table.evaluator.carry_start(prepared.compiled_form), table.start_error
     penalty = beaten.penalty[: start.rank, beaten.model.columns.top <= start.rank]
-    changes = {
-        "rank": start.rank,
-        "model": start,
-        "score": score * prepared.unit,
-        "penalty": penalty,
-    }
-    return dataclasses.replace(beaten, accepted=False, descents=(), **changes)  # type: ignore[arg-type]
-
-
-def _explain_failure(table: Table) -> str:
-    if table.options.chooses:
-        return (
-            f"none of the {len(table.trained)} forms and ranks that were tried stays near the data; "
-            "if the system truly grows, pass selection=Selection(horizon=0)."
-        )
-    status = np.concatenate([trained.level.status for trained in table.trained.values()])
-    causes = {
-        Status.DIVERGED: "diverged: try larger weights, a lower rank or another form",
-        Status.LEFT_LATER: "left the bound after the training window: if the system truly does, "
-        "pass selection=Selection(horizon=0)",
-        Status.OUT_OF_STEPS: "ran out of steps: leave the integrator at its default, or raise its "
-        "max_steps",
-    }
-    counts = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
-    return f"no candidate is admissible. Of {status.size}, {'; '.join(counts)}."
+    level = dataclasses.replace(beaten, rank=start.rank, model=start, penalty=penalty)
+    return dataclasses.replace(level, score=score * prepared.unit, accepted=False, descents=())
 
 
 def _estimate(table: Table, candidate: Candidate, relative_error: float) -> float | None:
@@ -161,19 +119,17 @@ def _estimate(table: Table, candidate: Candidate, relative_error: float) -> floa
     if table.options.search.selection.holdout is not None:  # The judge has not seen its data.
         return relative_error
     median, values = table.validated[candidate].median, np.unique(table.evaluator.params, axis=0)
-    if median is None or (len(values) > 1 and (len(values) < 3 or not median.group)):
+    is_constant = not factors(table.trained[candidate].level.model.terms, (Params, Interpolated))
+    needs_params = len(values) > 1 and (candidate.parts or not is_constant)
+    if median is None or (needs_params and (len(values) < 3 or not median.group)):
         return None  # No fold has asked for a new parameter.
     return max(median.relative, relative_error)
 
 
 def _make_record(table: Table, winner: Candidate, method: str, searches: Searches) -> Record:
     evaluator, level = table.evaluator, searches[method][-1]
-    prepared = evaluator.prepare(winner)
-    form, view, holdout = (
-        prepared.compiled_form,
-        prepared.view,
-        table.options.search.selection.holdout,
-    )
+    prepared, holdout = evaluator.prepare(winner), table.options.search.selection.holdout
+    form, view = prepared.compiled_form, prepared.view
     norm = validation.measure_norm(form, form.on_host.reference)
     floor = evaluator.summarise(winner, [level], None).floor * prepared.unit
     unseen = None if method == "start" else _estimate(table, winner, level.score / norm)
@@ -205,58 +161,22 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     )
 
 
-def _judge_outputs(
-    table: Table,
-    winner: Candidate,
-    rom: ROM,
-    record: Record,
-    runs: Sequence[Trajectory],
-    outputs: Outputs,
-) -> Record:
-    """Add each output's errors. That on unseen data comes from the refits, dynamics and all."""
-    accuracy = record.accuracy[len(record.accuracy) - len(outputs.forms) :]
-    errors, unseen = np.array([one.error for one in accuracy]), np.full(len(accuracy), np.nan)
-    if record.unseen_error is not None:
-        misses = [
-            outputs.measure_left_out(rom, runs, one) for one in table.validated[winner].reported
-        ]
-        spreads = [
-            snapshot_weights(run)
-            @ (run.outputs - np.average(run.outputs, 0, snapshot_weights(run))) ** 2
-            for run in counted_runs(runs)
-        ]
-        size = np.abs(runs[0].outputs).max(0)
-        spread = np.sqrt(np.sum(spreads, 0) / all_weights(runs).sum())
-        spread = np.where(spread > 1e-9 * size, spread, np.where(size, size, 1))
-        unseen = np.sort(misses, 0)[len(misses) // 2] / spread if misses else errors
-    judged = zip(outputs.forms, errors.tolist(), np.maximum(unseen, errors).tolist(), strict=True)
-    return dataclasses.replace(record, outputs=tuple(Output(f.terms, *e) for f, *e in judged))
-
-
 def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> tuple[Trial, ...]:
     """List what was tried. The winner's row has the errors of the ROM, with any improvements."""
     options, variation = table.options, share_unit(record)
-    given = options.given.settings(0)
-    replaced = {table.screened_as(one) for one in table.trained if one.stage == "final"}
+    usual = options.given.settings(0) | {"rank": table.evaluator.first.rank}
+    # The search decides these even where it keeps the default, so they are always named.
+    named = options.open & {"form", "rank", "method", "derivative"}
+    replaced = {one.screened for one in table.trained if one.stage == "final"}
 
     def describe(one: Candidate) -> Trial:
         settings = one.settings(table.evaluator.params.shape[1])
         if one.warm and options.from_start:
-            settings |= {"form": options.earlier.record.chosen.form, "start": None}  # type: ignore[union-attr]
+            settings |= {"form": options.earlier.record.chosen.form, "start": "…"}  # type: ignore[union-attr]
         if one == winner and rom.basis.degree > 1 and not options.decoder:
             settings["decoder"] = rom.basis.degree
-        # The search decides these even where it keeps the default, so they are always named.
-        always = options.open & {
-            "form",
-            "rank",
-            "method",
-            *([] if one.discrete else ["derivative"]),
-        }
-        chosen = {
-            n: v
-            for n, v in settings.items()
-            if n in always or (n != "rank" and v and v != given.get(n))
-        }
+        changed = {name for name, value in settings.items() if value and value != usual.get(name)}
+        shown = (named | changed) - ({"derivative"} if one.discrete else set())
         error, unseen = table.trained[one].at_least, np.inf
         if one == winner:
             error = record.error / variation
@@ -278,7 +198,7 @@ def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> t
             bounded=one not in table.stability or not table.stability[one].blows_up,
             score=table.score(one),
             chosen=one == winner,
-            settings=tuple(chosen.items()),
+            settings=tuple((name, value) for name, value in settings.items() if name in shown),
         )
 
     listed = [one for one in table.trained if one.stage != "probe" and one not in replaced]

@@ -86,6 +86,24 @@ class Candidate(NamedTuple):
         return sorted({part.factor for part in self.parts} - {""})
 
     @property
+    def formulas(self) -> list[str]:
+        """Those of its factors that are no interpolation."""
+        return [factor for factor in self.factors if not factor.startswith("~")]
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        return self.stage, self.discrete, self.memory, self.segments
+
+    @property
+    def screened(self) -> "Candidate":
+        return self.but(stage="screen", method="standard")
+
+    @property
+    def problem(self) -> "Candidate":
+        """The candidate without the means by which its regression is solved."""
+        return self.but(derivative=4, method="standard", guess="decay", damping=0.0)
+
+    @property
     def degree(self) -> int:
         return max([1, *(LETTERS[part.letter].degree for part in self.parts)])
 
@@ -105,6 +123,9 @@ class Candidate(NamedTuple):
     def with_factor(self, old: str, new: str) -> "Candidate":
         renamed = (Part(p.letter, new) if p.factor == old else p for p in self.parts)
         return self.with_parts(renamed)
+
+    def with_only(self, factors: set[str]) -> "Candidate":
+        return self.with_parts(part for part in self.parts if part.factor in {"", *factors})
 
     def list_terms(self, params: int) -> tuple[Any, ...]:
         """List its terms for runs with this many parameters, followed by any known parts."""

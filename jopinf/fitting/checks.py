@@ -109,10 +109,12 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     method = "nested" if weights.frozen else asked["method"]
     methods = ("standard", "nested") if method == "auto" else (method,)
     rival = _describe(asked | inherited, runs, start, weights, dtype) if reopened else None
-    warm = basis if earlier else wanted, rival, earlier, start
-    readout = _check_readout(asked["readout"], runs)
-    learning = caps, methods, dtype, search, tune, refine, compute, asked["decoder"], readout
-    return runs, Options(given, is_open, wanted, *warm, *learning)
+    return runs, Options(
+        given=given, open=is_open, wanted=wanted, warm_basis=basis if earlier else wanted,
+        from_start=rival, earlier=earlier, start=start, caps=caps, methods=methods, dtype=dtype,
+        search=search, tune=tune, refine=refine, compute=compute, decoder=asked["decoder"],
+        readout=_check_readout(asked["readout"], runs),
+    )  # fmt: skip
 
 
 def _describe(
@@ -126,8 +128,8 @@ def _describe(
     if form is not None:
         is_kept = ~held_runs(len(runs), selection.holdout)
         training, (terms, known) = counted_runs([*compress(runs, is_kept)]), parse_form(form)
-        terms = keep_nodes(terms, start, np.stack([*map(params_of, training)])) if start else terms
-        terms, _ = resolve(terms, training, dtype)
+        params = np.stack([params_of(run) for run in training])
+        terms, _ = resolve(keep_nodes(terms, start, params) if start else terms, training, dtype)
         check_terms(terms, runs, discrete, weights, dtype)
         form = (*terms, *known)
     steps = max(min(map(len, runs)) - 1 - memory.delays, 1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf import progress
-from jopinf.fitting.search import CompiledForm, term_weights
+from jopinf.fitting.search import CompiledForm
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.gauss_newton import directions
 from jopinf.kernels.marquardt import MOST_ENTRIES, marquardt
@@ -18,7 +18,7 @@ from jopinf.kernels.scoring import PENDING, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune, tune
 from jopinf.kernels.updates import Expansion
-from jopinf.kernels.weights import Candidates
+from jopinf.kernels.weights import Candidates, term_weights
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jopinf import thresholds as t
 from jopinf.compute import Workers
 from jopinf.data.derivatives import Scheme, noise
 from jopinf.data.packing import resolve
@@ -23,7 +24,7 @@ from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.feasibility import check_size
 from jopinf.kernels.lanes import count_lanes
-from jopinf.kernels.problem import Problem, held_out
+from jopinf.kernels.problem import Problem
 from jopinf.kernels.scoring import Reference, Status
 from jopinf.kernels.settings import Updates
 from jopinf.kernels.weights import Grid, Weights
@@ -32,7 +33,6 @@ from jopinf.model.letters import find_columns, lay_out, shared_params, shared_te
 from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
 from jopinf.rom.record import Level
-from jopinf.thresholds import EXPLAINED
 
 KEPT = 12  # prepared regressions, which bounds the memory of a long search
 
@@ -78,7 +78,9 @@ class Trained(NamedTuple):
         at_least: A lower bound of that error, which a search that was stopped still knows.
         floor: The error that the basis leaves to any model of its rank.
         start: The model that it began from, if any.
-        weight: The lightest of its weights, as a share of the data's size.
+        weight: The lightest of the chosen weights, as a share of the data's size.
+        has_light_weights: Whether its grid has any weights far below that size.
+        light_weights_fail: Whether the lightest third, which fits the derivatives best, all loses.
     """
 
     levels: tuple[Level, ...]
@@ -87,6 +89,8 @@ class Trained(NamedTuple):
     floor: float
     start: Model | None
     weight: float
+    has_light_weights: bool
+    light_weights_fail: bool
 
     @property
     def level(self) -> Level:
@@ -126,6 +130,24 @@ class Evaluator:
             self._views[key] = View(self.runs, wanted, self.options.compute)
         return self._views[key]
 
+    def guess_first_screening(self) -> Candidate:
+        """Return the candidate with the likeliest settings, from which the survey begins."""
+        noise, useful = self.first_view.noise_and_useful_modes
+        schemes = self.list_schemes(self.first.screened.but(rank=useful))
+        likely = ["weak", "compact"] if noise else ["compact"]
+        return self.first.screened.but(
+            derivative=next(s for s in (*likely, *schemes) if s in schemes)
+        )
+
+    def list_ranks(self, base: Candidate) -> list[Candidate]:
+        """List a candidate at each rank that is open to it."""
+        view, is_open = self.view(base), "rank" in self.options.open
+        ranks = view.list_ranks(t.EXACT[self.options.dtype.name]) if is_open else [view.rank]
+        return [base.but(rank=rank) for rank in ranks]
+
+    def list_stretches(self) -> list[int]:
+        return [count for count in t.STRETCHES if 4 * count < min(map(len, self.runs))]
+
     def count_columns(self, candidate: Candidate, constraints: bool = False) -> int:
         """Count a candidate's columns; with `constraints`, half of those too, as they cost so."""
         if candidate.form not in self._sizes:
@@ -158,7 +180,7 @@ class Evaluator:
         prepared = self.prepare(candidate)
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
         is_overdetermined = rows > 5 * self.count_columns(candidate)
-        return bool(is_overdetermined and self.measure_unexplained(candidate) < EXPLAINED)
+        return bool(is_overdetermined and self.measure_unexplained(candidate) < t.EXPLAINED)
 
     def find_host(self, candidate: Candidate) -> Candidate | None:
         """Return the candidate at the form and rank of the smallest program that can screen it."""
@@ -180,10 +202,8 @@ class Evaluator:
             setup = self._setups.get(candidate) or self.find_host(candidate) or candidate
             if adds_host:
                 self._setups[candidate] = setup
-        blank = Candidate(None)
-        setup = setup.but(
-            **{n: getattr(blank, n) for n in "method weights least guess damping".split()}
-        )
+        own = {"derivative": setup.derivative, "weights": self.options.given.weights, "least": None}
+        setup = setup.problem.but(**own)
         # Popping the entry and putting it back keeps the entries in the order of their last use.
         prepared = self._prepared.pop(setup, None) or self._prepare(setup)
         self._prepared = dict([*self._prepared.items(), (setup, prepared)][-KEPT:])
@@ -200,19 +220,10 @@ class Evaluator:
             runs = [dataclasses.replace(run, params=params[i]) for i, run in enumerate(runs)]
         else:
             form = [*setup.list_terms(count)]
-        packing = {
-            "derivative": setup.derivative,
-            "discrete": setup.discrete,
-            "dtype": options.dtype,
-        }
-        training = Training.of(reduction._replace(runs=runs), form, setup.memory, wide, **packing)
+        kind = setup.memory, setup.discrete, setup.derivative
+        training = Training.of(reduction._replace(runs=runs), form, *kind, wide, options.dtype)
         data, search = training.data, options.search
         check_untraced(data)  # The user's functions may capture traced values.
-        kept = data.runs.real & ~held_out(data.runs, search.selection.holdout)
-        require(
-            search.selection.holdout is None or kept.sum(1).max() > 2,
-            "holdout leaves nothing to train on; hold out less.",
-        )
         problem = CompiledForm.factor(data, search, setup.segments)
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)
@@ -220,7 +231,7 @@ class Evaluator:
         lanes = count_lanes(data, search, options.compute)
         search = jax.device_put(dataclasses.replace(search, lanes=lanes).typed(options.dtype))
         empty = dataclasses.replace(data.model, closures=())
-        grid = self._find_grid(setup.but(weights=options.given.weights), empty)
+        grid = self._find_grid(setup, empty)
         parts = problem, empty, search, grid, self.workers, options.compute, is_shared
         return Prepared(setup, view, training, CompiledForm(*parts))
 
@@ -273,8 +284,8 @@ class Evaluator:
             span = Span(known + stack, s, known, score=form.judge_one(start).values)
         elif is_nested:
             span = Span(max(known, stack), s)
-        tunes = options.tune and candidate.stage == "final"
-        improve = functools.partial(tune_level, form, options.tune) if tunes else None
+        tune = options.tune if candidate.stage == "final" and not candidate.damping else None
+        improve = functools.partial(tune_level, form, tune) if tune else None
         label = "" if candidate.stage == "screen" else candidate.search_name
         levels = form.run(span, start, label, improve)
         had_choice = (levels[-1].status <= Status.DROPPED).any()
@@ -287,9 +298,16 @@ class Evaluator:
         form, unit = prepared.compiled_form, prepared.unit
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
         floor = form.search.selection.squared_score(form.on_host.reference.unreachable(last.rank))
-        errors = np.array([last.score, at_least, floor**0.5]) / unit
-        weight = float((last.weights / form.weight_units).min())
-        return Trained(tuple(levels), *errors.tolist(), start, weight)  # type: ignore[call-arg]
+        error, at_least, floor = (np.array([last.score, at_least, floor**0.5]) / unit).tolist()
+        shares, bar = (
+            last.candidates / form.weight_units,
+            1 + self.options.search.selection.threshold,
+        )
+        is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= bar * last.score)
+        strengths = np.log(np.maximum(shares, 1e-300)).sum(1)
+        light_fail = not is_good[strengths <= np.quantile(strengths, 1 / 3)].any()
+        weights = (last.weights / form.weight_units).min(), shares.max(1).min() < 0.1, light_fail
+        return Trained(tuple(levels), error, at_least, floor, start, *weights)
 
 
 def _make_grid(weights: Weights, empty: Model, candidate: Candidate) -> Callable[[int], Grid]:

@@ -4,18 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jopinf import progress
 from jopinf.compute import Compute, Workers, one_blas_thread
-from jopinf.data.basis import Basis
 from jopinf.data.derivatives import Scheme
-from jopinf.data.matching import agreeing
-from jopinf.data.reduction import find_basis
-from jopinf.data.requests import check_precision, want_basis
 from jopinf.data.trajectory import Trajectory
 from jopinf.data.transform import Transform
-from jopinf.errors import check_settings, require
 from jopinf.fitting.advice import Advisor
 from jopinf.fitting.assembly import assemble
 from jopinf.fitting.candidates import Choose
@@ -29,7 +22,6 @@ from jopinf.kernels.settings import Selection, Updates
 from jopinf.kernels.tuning import Tune
 from jopinf.model.model import Model
 from jopinf.model.terms import Form
-from jopinf.model.tracing import on_device
 from jopinf.rom.rom import ROM
 
 
@@ -129,22 +121,3 @@ def fit(
         one.warn()
     record = dataclasses.replace(record, advice=advice, warnings=(*(a.in_words() for a in advice),))
     return dataclasses.replace(rom, record=record)
-
-
-def pod(
-    runs: Trajectory | Sequence[Trajectory],
-    *,
-    rank: int | Sequence[int] | None = None,
-    energy: float | None = None,
-    inner_product: Any = None,
-    transform: Transform | None = None,
-    compute: Compute | None = None,
-    dtype: Any = None,
-) -> tuple[Basis, np.ndarray]:
-    """Return the basis that `fit` would compute from these arguments, and its singular values."""
-    runs = agreeing(runs, None)
-    wanted = want_basis(runs[0], rank, energy, None, inner_product, transform)
-    require(wanted.has_size, "the basis has no size; give rank= or energy=.")
-    dtype, compute = check_precision(runs, dtype), check_settings(compute, Compute, "compute")
-    basis, _, modes = find_basis(runs, wanted, compute)
-    return on_device(basis, dtype), modes.singular_values

@@ -13,19 +13,20 @@ from jaxtyping import Bool, Float
 from jopinf import progress
 from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data
+from jopinf.errors import require
 from jopinf.integrate.fusion import compiled, rehearse
 from jopinf.kernels.damping import damping_rows, with_prior
 from jopinf.kernels.expansion import Place, Span, Task, expand, refit
 from jopinf.kernels.lanes import in_batches
 from jopinf.kernels.nested import Outcome, algorithm_1
 from jopinf.kernels.posterior import grouped
-from jopinf.kernels.problem import Problem, Size, prepare, restricted, truncated
+from jopinf.kernels.problem import Problem, Size, held_out, prepare, restricted, truncated
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.schedules import FromHost
 from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Reference, Scores, Status, scored
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion
-from jopinf.kernels.weights import Candidates, Grid
+from jopinf.kernels.weights import Candidates, Grid, term_weights
 from jopinf.model.model import Model
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
@@ -56,6 +57,9 @@ class CompiledForm:
     @staticmethod
     def factor(data: Data, search: Search, segments: int) -> Problem:
         """Send the data to the device, and factor its regression there."""
+        if (holdout := search.selection.holdout) is not None:
+            kept = data.runs.real & ~held_out(data.runs, holdout)
+            require(kept.sum(1).max() > 2, "holdout leaves nothing to train on; hold out less.")
         data = jax.device_put(data._replace(model=data.model.anonymous()))
         selection = dataclasses.replace(search.selection, segments=segments)
         return prepare(data, selection)._replace(selection=None)
@@ -151,7 +155,9 @@ class CompiledForm:
         reached = on_host(algorithm_1(task, matrix, known, schedule))
         for s in range(task.span.first, task.span.last + 1, self.empty.stack):
             outcome = Outcome(*(part[s - 1] for part in reached.outcomes))
-            levels.append(self._record(s, outcome, reached.thawed[s - 1], task.grid))
+            units = self.weight_units if task.grid.candidates.relative else 1.0
+            runs, thawed = self.on_host.reference.runs, reached.thawed[s - 1]
+            levels.append(Level.of(self.empty, s, outcome, thawed, units, runs))
         if improve is None:
             return levels
         at = Place(np.int32(s), matrix, known, reached.thawed[s - 1])
@@ -235,42 +241,7 @@ class CompiledForm:
     def _in_batches(self, problem: Problem, grid: Grid) -> Search:
         return in_batches(self.search, problem, grid, self.compute, self.workers.count)
 
-    def _record(self, s: int, outcome: Outcome, thawed: bool, grid: Grid) -> Level:
-        model, runs = self.empty.resize(len(outcome.matrix)), self.on_host.reference.runs
-        tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
-        weights = outcome.weights.astype(float)
-        if grid.candidates.relative:
-            weights *= self.weight_units
-        mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
-        first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
-        smallest, largest = outcome.conditioning
-        return Level(
-            rank=s,
-            model=model.with_matrix(outcome.matrix.copy()).resize(s),
-            score=float(outcome.score),
-            accepted=choice > 0,
-            weights=weights[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),
-            sigma=float(outcome.sigmas[choice]),
-            candidates=weights[tried],
-            scores=outcome.scores[1:][tried],
-            status=outcome.status[1:][tried],
-            guess_score=float(outcome.scores[0]),
-            thawed=bool(thawed),
-            conditioning=(float(smallest), float(largest)),
-            growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
-            penalty=outcome.penalty[:s, model.columns.top <= s],
-            afresh=bool(outcome.afresh),
-        )
-
-    @property
+    @functools.cached_property
     def weight_units(self) -> Float[np.ndarray, " terms"]:
         """The paper's ω that a default weight of 1 stands for, in each term."""
         return term_weights(self.empty, self.on_host.norms[None])
-
-
-def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
-    """Return for each term the geometric mean of the weights on its entries."""
-    terms, learned = model.columns.term, np.isfinite(penalty)
-    logs = np.bincount(terms, np.log(np.where(learned, penalty, 1)).sum(0))
-    counts = np.bincount(terms, learned.sum(0))
-    return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), np.inf)

@@ -1,5 +1,6 @@
 """The table of all candidates that were tried, their one score, and the one rule that picks."""
 
+import collections
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf import thresholds as t
+from jopinf.data.derivatives import is_coarse
 from jopinf.data.patterns import has_only_steps
 from jopinf.data.trajectory import counted_runs
 from jopinf.fitting import validation
@@ -47,8 +49,11 @@ class Table:
         self._is_excused: dict[Candidate, bool] = {}
         self._scores: dict[Candidate, float] = {}
         self._pending: list[Candidate] = []
+        # Siblings solve the same problem by other means.
+        self._siblings: dict[Candidate, list[Candidate]] = collections.defaultdict(list)
         self._has_finals = False
         self._noise = 0.0
+        self._exact = t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
         self._has_only_steps = has_only_steps(evaluator.runs)
         # These inputs only jump between levels, in some run.
         self.stepped_inputs = np.any([run.holds_inputs for run in counted_runs(evaluator.runs)], 0)
@@ -64,11 +69,27 @@ class Table:
             self._announce(f"trying a form of degree {candidate.degree} at rank {candidate.rank}")
             self.trained[candidate] = self.evaluator.train(candidate, limit)
             self._pending.append(candidate)
+            self._siblings[candidate.problem].append(candidate)
             if candidate.warm and candidate.stage == "final" and np.isinf(self.start_error):
                 self.start_error = self.evaluator.measure_start(candidate) * (1 + 1e-9)
 
     def error(self, candidate: Candidate) -> float:
         return self.trained[candidate].error if candidate in self.trained else np.inf
+
+    def is_at_floor(
+        self, candidate: Candidate, factor: float, coarse_is_noise: bool = False
+    ) -> bool:
+        """Tell whether an error is within a factor of what the basis and the noise allow.
+
+        Coarse sampling looks like noise, though a better derivative may get below it.
+        """
+        if candidate not in self.trained:
+            return False
+        prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
+        is_noise = coarse_is_noise or not is_coarse(prepared.training.runs)
+        return trained.error <= factor * math.hypot(
+            trained.floor, prepared.noise if is_noise else 0
+        )
 
     def count_entries(self, candidate: Candidate) -> int:
         return candidate.rank * self.evaluator.count_columns(candidate)
@@ -86,14 +107,14 @@ class Table:
         return self._scores[candidate] * (t.SURCHARGE if blows_up else 1) + min(drift, t.POOR)
 
     def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
-        noise = self._noise
-        score = balance(*(math.sqrt(max(e**2 - noise**2, 0)) for e in (error, unseen_error)))
-        return max(score, self._least_score(candidate)) * self.surcharge(candidate)
+        score = balance(self._without_noise(error), self._without_noise(unseen_error))
+        return max(score, self._exact) * self.surcharge(candidate)
 
-    def _least_score(self, candidate: Candidate) -> float:
-        return t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
+    def _without_noise(self, error: float) -> float:
+        return math.sqrt(max(error**2 - self._noise**2, 0))
 
     def surcharge(self, candidate: Candidate) -> float:
+        """Return the factor on a score for what the errors do not show."""
         given = self.options.given
         surprises = [
             candidate.discrete != given.discrete,
@@ -109,9 +130,8 @@ class Table:
 
     # The rule.
 
-    @property
-    def leader(self) -> Candidate:
-        """The best candidate so far; or the first, if none has succeeded."""
+    def find_leader(self) -> Candidate:
+        """Return the best candidate so far; or the first, if none has succeeded."""
         return self.pick(lambda candidate: True) or next(iter(self.trained))
 
     def pick(self, is_wanted: Callable[[Candidate], bool]) -> Candidate | None:
@@ -127,15 +147,10 @@ class Table:
     def _list_contenders(self) -> list[Candidate]:
         """List the validated candidates that no final search has replaced, and no start beats."""
         finals = [one for one in self.validated if one.stage == "final"]
-        replaced = {self.screened_as(one) for one in self.trained if one.stage == "final"}
+        replaced = {one.screened for one in self.trained if one.stage == "final"}
         finals = [one for one in finals if self.error(one) <= self.start_error] or finals
-        return [
-            one for one in self.validated if one.stage == "screen" and one not in replaced
-        ] + finals
-
-    @staticmethod
-    def screened_as(candidate: Candidate) -> Candidate:
-        return candidate.but(stage="screen", method="standard")
+        screened = [one for one in self.validated if one.stage == "screen"]
+        return [one for one in screened if one not in replaced] + finals
 
     def _rank_score(self, candidate: Candidate) -> float:
         """Return the score, raised where it is less to be trusted.
@@ -145,9 +160,8 @@ class Table:
         """
         if candidate.stage == "screen":
             return self.score(candidate) * (t.SURCHARGE if self._has_finals else 1)
-        return self.score(candidate) * (
-            1 if self.best_sibling(candidate) == candidate else t.CLEARLY
-        )
+        fits_best = self.best_sibling(candidate) == candidate
+        return self.score(candidate) * (1 if fits_best else t.SURCHARGE)
 
     def _compare(self, rivals: list[Candidate]) -> Candidate:
         """Pick among candidates that may have been scored with different help.
@@ -165,10 +179,8 @@ class Table:
         direct = min(best, key=score_plainly)
         if self.validated[direct].plain_error <= t.POOR or len(best) == 1:
             return direct
-        followers = (
-            one for one in best[1:] if self.error(one) < t.FOLLOWS and self.is_excused(one)
-        )
-        return next(followers, direct)
+        followers = (one for one in best[1:] if self.error(one) < t.FOLLOWS)
+        return next(filter(self.is_excused, followers), direct)
 
     @staticmethod
     def _help(candidate: Candidate) -> tuple[int, int]:
@@ -190,14 +202,19 @@ class Table:
 
         return min(rivals, key=cost)
 
-    @property
-    def best_by_training_error(self) -> Candidate:
-        """The leader's rival that would lead if other settings made it hold on unseen data."""
-        leader = self.leader
+    def find_best_fit(self) -> Candidate:
+        """Return the leader's rival that would lead if other settings made it hold on unseen data."""
+        leader = self.find_leader()
         rivals = [one for one in self.validated if self._help(one) == self._help(leader)]
         return self.pick_simplest(
             rivals or [leader], lambda one: self._score(one, self.error(one), self.error(one))
         )
+
+    def is_usable(self, candidate: Candidate) -> bool:
+        """Tell whether a candidate gets through whole runs, or has a reason not to."""
+        if candidate not in self.validated:
+            return False
+        return self.validated[candidate].plain_error < np.inf or self.is_excused(candidate)
 
     def is_excused(self, candidate: Candidate) -> bool:
         """Tell whether a candidate has a reason to fail on whole runs from x0 alone."""
@@ -216,7 +233,9 @@ class Table:
     def _find_limit(self, candidate: Candidate) -> float | None:
         """Return the training error above which a candidate cannot win; None if it never can."""
         if candidate.stage != "screen":  # The finer pass of a grid may still gain a factor.
-            return t.CLEARLY * min(map(self.error, self._list_siblings(candidate)), default=np.inf)
+            return t.CLEARLY * min(
+                map(self.error, self._siblings[candidate.problem]), default=np.inf
+            )
         floors = self.evaluator.view(candidate).floors
         leader = self.pick(lambda one: self._help(one) == self._help(candidate))
         if leader is None:
@@ -226,24 +245,11 @@ class Table:
 
         def allow(score: float) -> float:
             score /= self.surcharge(candidate)
-            return math.hypot(score, self._noise) if score >= self._least_score(candidate) else -1
+            return math.hypot(score, self._noise) if score >= self._exact else -1
 
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
         needed = self._rank_score(leader) / t.NEARLY if is_larger else lowest
-        # Another derivative must fit better, or the luck of a fold would decide between them.
-        sibling = min(map(self.error, self._list_siblings(candidate)), default=np.inf)
-        to_beat = math.hypot(
-            math.sqrt(max(sibling**2 - self._noise**2, 0)) / t.AT_FLOOR, self._noise
-        )
-        return min(allow(lowest), to_beat) if floors[candidate.rank] <= allow(needed) else None
-
-    def _list_siblings(self, candidate: Candidate) -> list[Candidate]:
-        """List the searches so far that solve the same problem as this one, by other means."""
-
-        def strip(one: Candidate) -> Candidate:
-            return one.but(derivative=4, method="", guess="", damping=0.0)
-
-        return [one for one in self.trained if strip(one) == strip(candidate)]
+        return allow(lowest) if floors[candidate.rank] <= allow(needed) else None
 
     def _handicapped_error(self, candidate: Candidate) -> float:
         """Return the training error, with a small handicap for each means that may do harm."""
@@ -256,16 +262,13 @@ class Table:
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
         """Return the search of this candidate's problem that fits the training runs best."""
-        return min(self._list_siblings(candidate), key=self._handicapped_error)
+        return min(self._siblings[candidate.problem], key=self._handicapped_error)
 
     def _validate_pending(self) -> None:
-        pending = [
-            one for one in self._pending if one.stage != "probe" and self.error(one) < np.inf
-        ]
-        self._pending = []
-        for one in sorted(pending, key=self._handicapped_error):
+        pending, self._pending = sorted(self._pending, key=self._handicapped_error), []
+        for one in (one for one in pending if one.stage != "probe" and self.error(one) < np.inf):
             best = one if one.stage == "screen" else self.best_sibling(one)
-            may_win = t.CLEARLY * self.error(one) * self.surcharge(one) < self.score(best)
+            may_win = t.SURCHARGE * self.error(one) * self.surcharge(one) < self.score(best)
             if best == one or (may_win and best.but(method=one.method) == one):
                 self.validate(one)
 
@@ -287,9 +290,7 @@ class Table:
             return Stability()
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
         drift = validation.measure_drift(prepared, trained.level) - trained.error - t.STEADY
-        blows_up = self.options.chooses and validation.blows_up_between_runs(
-            prepared, trained.level
-        )
+        blows_up = self.options.chooses and validation.blows_up(prepared, trained.level)
         return Stability(max(drift, 0.0), blows_up)
 
     # Neighbours that only serve as advice.
@@ -302,9 +303,7 @@ class Table:
             form = prepared.compiled_form
             error = form.judge_one(trained.level.model).values / prepared.unit
             bar = min(error / t.CLEARLY**2, t.FOLLOWS)
-        is_same_model = neighbour.but(derivative=4, held=None, lag=0) == winner.but(
-            derivative=4, held=None, lag=0, stage="probe", method="standard"
-        )
+        is_same_model = neighbour.problem.but(held=None, lag=0, stage="final") == winner.problem
         if is_same_model and not winner.weights.plain:  # The user's grid may be very large.
             form = evaluator.specialise(neighbour)
             return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
@@ -313,7 +312,7 @@ class Table:
         self.trained[neighbour] = evaluator.train(neighbour)
         if np.isfinite(self.error(neighbour)):
             self.validate(neighbour)
-        return t.NEARLY * self.score(neighbour) < self._scores.get(winner, 0)
+        return t.NEARLY * self.score(neighbour) < self.score(winner)
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
         """Score the lower levels of a nested search on this candidate's folds, with no surcharge."""

@@ -13,10 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf import thresholds as t
-from jopinf.data.memory import interleaved
-from jopinf.data.packing import pack_runs
-from jopinf.data.patterns import TAILS, Group, find_last_orbit, group_runs, mask_of, sort_runs
-from jopinf.data.trajectory import params_of, snapshot_weights
+from jopinf.data.patterns import TAILS, Group, group_runs, mask_of, sort_runs
+from jopinf.data.stresses import mix_runs, postpone_last_orbit
+from jopinf.data.trajectory import params_of
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
 from jopinf.fitting.search import CompiledForm
@@ -107,11 +106,8 @@ def list_folds(evaluator: Evaluator, candidate: Candidate) -> list[Fold]:
             return _build_fold(evaluator, prepared, group, candidate.segments)
 
         folds = [fold for fold in evaluator.workers.map(build, groups) if fold]
-        if (
-            not folds
-            or evaluator.options.chooses
-            or prepared.view.floors[candidate.rank] > t.TRAVELS
-        ):
+        travels = prepared.view.floors[candidate.rank] > t.TRAVELS
+        if not folds or evaluator.options.chooses or travels:
             folds += filter(None, [build(TAILS)])
         prepared.folds = folds
     return prepared.folds or []
@@ -122,10 +118,7 @@ def _build_fold(evaluator: Evaluator, prepared: Prepared, group: Group, cuts: in
     data = whole.problem.data
     has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
     if group and prepared.view.is_pod and has_choice and not evaluator.options.is_tied_to_basis:
-        pairs = zip(wide.runs, mask_of(group, wide.runs), strict=True)
-        rows = [run.states * np.sqrt(snapshot_weights(run) * ~out)[:, None] for run, out in pairs]
-        _, _, modes = np.linalg.svd(np.linalg.qr(np.vstack(rows), "r"))
-        rotation = modes.T
+        rotation = prepared.view.find_modes_without(group)
         turned = prepared.training.in_basis(wide, rotation)
         data = data._replace(**jax.device_put({"runs": turned.runs, "stencil": turned.stencil}))
     left_out = np.zeros(data.runs.ts.shape, bool)
@@ -161,12 +154,12 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
     def refit(i: int) -> Refit:
         model = forms[i].replay(trained.levels, trained.start)
         outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
-        if candidate.stage != "screen" and outcome.error > t.POOR:
-            if np.isinf(forms[i].score(outcome.model)):  # A fit would have taken other weights.
-                s = trained.level.rank
-                (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
-                outcome = predict_left_out(prepared, folds[i], level.model)
-        return outcome
+        is_poor, s = candidate.stage != "screen" and outcome.error > t.POOR, trained.level.rank
+        if not (is_poor and np.isinf(forms[i].score(outcome.model))):
+            return outcome
+        # A fit would have rejected these weights, and searched for others.
+        (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
+        return predict_left_out(prepared, folds[i], level.model)
 
     refits = evaluator.workers.map(refit, range(len(folds)))
     errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
@@ -211,37 +204,20 @@ def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Tra
     prepared = evaluator.prepare(candidate)
     form, runs = prepared.compiled_form, prepared.compiled_form.problem.data.runs
     if candidate.memory.order != given.memory.order:
-        reduction = prepared.training.reduction
-        at_rest = [
-            dataclasses.replace(
-                run, states=interleaved([run.states, 0 * run.states]), derivatives=None
-            )
-            for run in reduction.runs
-        ]
-        runs = pack_runs(at_rest, reduction.residuals, form.dtype).in_size_class()
+        runs = prepared.training.start_at_rest()
     everything = np.ones(runs.ts.shape, bool), np.True_, Size(given.segments)
     whole = compiled(reference, optimised=False)(form.problem.data.model, runs, *everything)
     return form.score(trained.level.model, reference=whole, **ANYWHERE) / prepared.unit_of(whole)
 
 
-def blows_up_between_runs(prepared: Prepared, level: Level) -> bool:
-    """Run a model from between two runs' starts and two others' parameters, at extreme inputs."""
-    form = prepared.compiled_form
+def blows_up(prepared: Prepared, level: Level) -> bool:
+    """Tell whether a model blows up between the runs; without inputs, for many windows too."""
+    form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
     scored_on = form.on_host.reference
-    runs, order = scored_on.runs, np.array(sort_runs(prepared.training.runs))
-    if len(runs.ts) != len(prepared.training.runs) or order.size + runs.inputs.shape[2] < 2:
-        return False
-
-    def mix(values: np.ndarray, shift: int) -> np.ndarray:
-        mixed = np.array(values)
-        mixed[order] = (values[np.roll(order, shift)] + values[np.roll(order, shift + 1)]) / 2
-        return mixed
-
-    runs = runs._replace(states=mix(runs.states, 0), params=mix(runs.params, 1))
-    for extreme in (np.max, np.min) if runs.inputs.size else (np.max,):
-        inputs = 0 * runs.inputs + extreme(runs.inputs, 1, keepdims=True)
-        between = scored_on._replace(runs=runs._replace(inputs=inputs, weights=0 * runs.weights))
-        if np.isinf(form.score(level.model, reference=between, margin=t.MARGIN)):
+    limits = {"margin": t.MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": t.LONG})
+    for runs in mix_runs(scored_on.runs, order) if prepared.setup.segments == 1 else ():
+        _, status = form.judge_one(level.model, reference=scored_on._replace(runs=runs), **limits)
+        if status in (Status.LEFT_LATER, Status.DIVERGED):
             return True
     return False
 
@@ -252,27 +228,17 @@ def measure_drift(prepared: Prepared, level: Level) -> float:
     A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
     phase. Runs that have not settled, or that inputs drive, say nothing of the long run.
     """
-    form, variation = prepared.compiled_form, prepared.view.variation
-    runs, observed = form.on_host.reference.runs, form.empty.observed[: level.rank]
-    if runs.inputs.size or len(runs.ts) != len(prepared.training.runs):
+    form, variation, drift = prepared.compiled_form, prepared.view.variation, 0.0
+    scored_on = form.on_host.reference
+    if scored_on.runs.inputs.size or prepared.setup.segments > 1:
         return 0.0
-    drift = 0.0
     for i in _spread(sort_runs(prepared.training.runs), t.FOLDS + 1):
-        run = prepared.training.runs[i]
-        states = run.states[:, : level.rank]
-        first, gap = find_last_orbit(states[:, observed])
-        if gap > t.RETURNS * variation:
-            continue
-        center = states[first:].mean(0)
-        size = np.linalg.norm((states[first:] - center)[:, observed]) / (len(run) - first) ** 0.5
-        later = jax.tree.map(np.zeros_like, runs)._replace(params=runs.params)
-        later.ts[i] = runs.ts[i] + t.LONG * np.ptp(run.ts)
-        later.ts[i, 0], later.weights[i, first : len(run)] = run.ts[0], 1 / (len(run) - first)
-        later.states[i, :, : level.rank], later.states[i, 0, : level.rank] = center, states[0]
-        scored_on = form.on_host.reference._replace(runs=later)
-        reached, status = form.judge_one(level.model, reference=scored_on, **ANYWHERE)
-        if status != Status.OUT_OF_STEPS:  # The run may still move as it did in its last window.
-            drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
+        runs, size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
+        if gap < t.RETURNS * variation:
+            later = scored_on._replace(runs=runs)
+            reached, status = form.judge_one(level.model, reference=later, **ANYWHERE)
+            if status != Status.OUT_OF_STEPS:  # The run may go on moving as in its last window.
+                drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
     return float(drift)
 
 

@@ -317,3 +317,11 @@ def _checked(values: Any, name: str) -> np.ndarray:
     least = array.min(initial=0)
     require(least >= 0, f"{name} must not be negative or NaN; found {least}. Give the paper's ω.")
     return array
+
+
+def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
+    """Return for each term the geometric mean of the weights on its entries."""
+    terms, learned = model.columns.term, np.isfinite(penalty)
+    logs = np.bincount(terms, np.log(np.where(learned, penalty, 1)).sum(0))
+    counts = np.bincount(terms, learned.sum(0))
+    return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), np.inf)

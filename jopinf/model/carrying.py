@@ -111,5 +111,6 @@ def interpolate_node(by: Interpolated, params: np.ndarray) -> np.ndarray:
     is_other = (nodes != node).any(1)
     others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)
     zero, table = np.zeros(()), np.diag(1.0 * is_other)
-    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(zero, zero, node, node[:0]))
+    at: Any = zero, zero, node, node[:0]
+    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(*at))
     return table

@@ -43,7 +43,7 @@ def spell_form(parts: frozenset[Part], params: int) -> str:
     return "".join(words)
 
 
-def list_factors(j: int, params: Float[np.ndarray, "runs p"], products: bool) -> list[str]:
+def list_factors(j: Any, params: Float[np.ndarray, "runs p"], products: bool) -> list[str]:
     """List the functions of parameter j that exist all through the range of the runs."""
     low, high = params.min(0), params.max(0)
     inverts, others = low * high > 0, [k for k in np.flatnonzero(low < high) if k != j]
@@ -54,6 +54,18 @@ def list_factors(j: int, params: Float[np.ndarray, "runs p"], products: bool) ->
             defined |= {f"p{min(j, k)}*p{max(j, k)}": True}
             defined |= {f"p{j}/p{k}": inverts[k], f"p{k}/p{j}": inverts[j]}
     return [factor for factor, is_defined in defined.items() if is_defined]
+
+
+def interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
+    """Return the factor that interpolates between these runs, if a run can be left out of it."""
+    nodes = np.unique(params, axis=0)
+    varied = np.flatnonzero(spans := np.ptp(nodes, axis=0))
+    if not varied.size or len(nodes) < varied.size + 3:
+        return None
+    if varied.size == 1:
+        return f"~p{varied[0]}"
+    is_spanned = np.linalg.matrix_rank((nodes - nodes[0])[:, varied] / spans[varied]) == spans.size
+    return "~p" if is_spanned else None
 
 
 def params_in(factor: str) -> list[int]:
@@ -89,8 +101,8 @@ def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
     interpolated = []
     for place, part in enumerate(_in_order(layout), params):
         if part.is_interpolated:
-            by = parse_factor(f"[{part.factor}]")
-            by = dataclasses.replace(by, index=params_in(part.factor) or range(params))  # type: ignore[type-var]
+            by: Any = parse_factor(f"[{part.factor}]")
+            by = dataclasses.replace(by, index=params_in(part.factor) or range(params))
             interpolated.append((part.letter, by))
         else:
             places.setdefault(part.letter, []).append(place)

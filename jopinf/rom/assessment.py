@@ -4,20 +4,21 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
 from jopinf.errors import listing, silence
+from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
 from jopinf.rom.following import predicted
 from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities
-from jopinf.rom.record import Accuracy, Record
+from jopinf.rom.record import Accuracy, Output, Record
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import FAR, POOR
+from jopinf.thresholds import CONSTANT, FAR, POOR
 
 TIMES = 24  # at which a blend is compared with a run
 FEW = 32  # entries of a state, up to which each may be a quantity of its own
@@ -54,13 +55,37 @@ def assess(
         (extent,) = basis.inner_product.squared_norms(present) / np.max(basis.scale) ** 2
         norms = np.sqrt([missed, lost, size, reduction.variation, reduction.holding, np.nan])
         accuracy = (accuracy_of(name, norms, (extent or 1) * weights.sum()),)
+    pairs = zip(record.outputs, accuracy[len(accuracy) - len(record.outputs) :], strict=True)
+    outputs = [
+        Output(one.form, own.error, float(np.maximum(one.unseen_error, own.error)))
+        for one, own in pairs
+    ]
     blend = _blending_error(runs, basis, record.unseen_runs)
     return dataclasses.replace(
         record,
         accuracy=accuracy,
+        outputs=tuple(outputs),
         variation=float(np.sqrt(reduction.variation / (size or 1))),
         blending_error=blend,
     )
+
+
+def measure_outputs(
+    rom: ROM, runs: Sequence[Trajectory], masks: Sequence[Bool[np.ndarray, " k"]]
+) -> Float[np.ndarray, " q"]:
+    """Return each output's error on the marked snapshots, as a share of its variation in all."""
+    squares, spread, mass, delays = 0.0, 0.0, 0.0, rom.model.delays
+    for run, mask in zip(runs, masks, strict=True):
+        weights = snapshot_weights(run)
+        if weights.any():
+            spread += weights @ (run.outputs - np.average(run.outputs, 0, weights)) ** 2
+        if (counted := (weights * mask)[delays:]).any():
+            with silence():
+                misses = (np.asarray(predicted(rom, run).outputs) - run.outputs)[delays:]
+            squares, mass = squares + counted @ misses**2, mass + counted.sum()
+    size, spread = np.abs(runs[0].outputs).max(0), np.sqrt(spread / all_weights(runs).sum())
+    unit = np.where(spread > CONSTANT * size, spread, np.where(size, size, 1))
+    return np.nan_to_num(np.sqrt(np.divide(squares, mass)) / unit, nan=np.inf, posinf=np.inf)
 
 
 def _size(reduction: Reduction) -> float:
@@ -158,3 +183,21 @@ def _small_parts(sizes: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     peaks = np.maximum.reduceat(sizes, np.flatnonzero(np.r_[True, cuts]))[part]
     small = (peaks < bar) & (peaks > 1e-12 * sizes.max())
     return small & (sizes.size <= FEW or small.mean() > 0.1)
+
+
+def explain_failure(status: Int[np.ndarray, " candidates"], trials: int | None) -> str:
+    """Say why a fit has no model, from the status of its weights or the count of its trials."""
+    if trials:
+        return (
+            f"none of the {trials} forms and ranks that were tried stays near the data; if the "
+            "system truly grows, pass selection=Selection(horizon=0)."
+        )
+    causes = {
+        Status.DIVERGED: "diverged: try larger weights, a lower rank or another form",
+        Status.LEFT_LATER: "left the bound after the training window: if the system truly does, "
+        "pass selection=Selection(horizon=0)",
+        Status.OUT_OF_STEPS: "ran out of steps: leave the integrator at its default, or raise its "
+        "max_steps",
+    }
+    counts = [f"{(status == s).sum()} {text}" for s, text in causes.items() if (status == s).any()]
+    return f"no candidate is admissible. Of {status.size}, {'; '.join(counts)}."

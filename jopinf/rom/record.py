@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jopinf.data.packing import Runs
 from jopinf.data.trajectory import Trajectory, inputs_of, params_of
+from jopinf.kernels.nested import Outcome
+from jopinf.kernels.scoring import ABSENT
 from jopinf.model.model import Model
 from jopinf.model.terms import Term
 from jopinf.wording import Advice, Settings
@@ -72,6 +75,35 @@ class Level:
     penalty: Float[np.ndarray, "s n"]
     descents: tuple[Descent, ...] = ()
     afresh: bool = False
+
+    @classmethod
+    def of(
+        cls, empty: Model, s: int, outcome: Outcome, thawed: bool, units: Any, runs: Runs
+    ) -> "Level":
+        """Record the kernels' outcome in dimension s, whose weights are multiples of `units`."""
+        model = empty.resize(len(outcome.matrix))
+        tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
+        weights = outcome.weights.astype(float) * units
+        mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
+        first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
+        smallest, largest = outcome.conditioning
+        return cls(
+            rank=s,
+            model=model.with_matrix(outcome.matrix.copy()).resize(s),
+            score=float(outcome.score),
+            accepted=choice > 0,
+            weights=weights[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),
+            sigma=float(outcome.sigmas[choice]),
+            candidates=weights[tried],
+            scores=outcome.scores[1:][tried],
+            status=outcome.status[1:][tried],
+            guess_score=float(outcome.scores[0]),
+            thawed=bool(thawed),
+            conditioning=(float(smallest), float(largest)),
+            growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
+            penalty=outcome.penalty[:s, model.columns.top <= s],
+            afresh=bool(outcome.afresh),
+        )
 
     @property
     def modes(self) -> int:

@@ -1,0 +1,67 @@
+"""The form of each output: the simplest of those that do nearly best on data left out."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jopinf.data.ridge import Ridge, Rows, typical
+from jopinf.model.coefficients import Inputs, Params, product
+from jopinf.model.letters import list_factors
+from jopinf.model.polynomial import Polynomial
+from jopinf.model.terms import LETTERS, Term
+from jopinf.rom.readout import Readout
+from jopinf.thresholds import CLEARLY, EXACT
+
+Outputs = Float[np.ndarray, "k q"]
+
+
+class OutputForm(NamedTuple):
+    """The terms of one output, and the place of its weight among the ridge's strengths."""
+
+    terms: tuple[Term, ...]
+    strength: int
+
+
+def choose_output_forms(
+    rows: Rows, outputs: Outputs, given: Sequence[Term] | None, with_params: bool
+) -> list[OutputForm]:
+    mean = np.average(outputs, 0, rows.weights)
+    spread = np.average((outputs - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
+    enough = EXACT["float64"] / 10 * typical(rows.totals(np.tile(spread, (len(outputs), 1))).T)
+    best, forms = np.full(outputs.shape[1], np.inf), dict[int, OutputForm]()
+    for terms in [given] if given else _list_forms(rows, with_params):
+        errors = typical(Ridge(terms, rows, outputs).misses.transpose(2, 0, 1))
+        # A richer form extrapolates worse, so it must do clearly better.
+        for j in np.flatnonzero(CLEARLY * np.maximum(errors.min(1), enough) < best).tolist():
+            best[j], forms[j] = errors[j].min(), OutputForm(tuple(terms), int(errors[j].argmin()))
+        if (best <= CLEARLY * enough).all():
+            break
+    return [forms[j] for j in sorted(forms)]
+
+
+def learn_readout(rows: Rows, outputs: Outputs, forms: Sequence[OutputForm]) -> Readout:
+    solved = {one: Ridge(one.terms, rows, outputs).polynomial(one.strength) for one in set(forms)}
+    each = [
+        Polynomial(form.terms, tuple(operator[[j]] for operator in solved[form].operators))
+        for j, form in enumerate(forms)
+    ]
+    return Readout.of(each, rows.states.shape[1], rows.at.inputs.shape[1])
+
+
+def _list_forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
+    """List forms by their degree in states and inputs together; then times p, 1/p or log p."""
+    params, has_inputs = np.asarray(rows.at.params), bool(rows.at.inputs.size)
+    varied = np.flatnonzero(np.ptp(params, axis=0) * with_params)
+    defined = {factor for j in varied for factor in list_factors(j, params, False)}
+    ways = {"p": None, "1/p": "inverse", "log p": "log"} if varied.size else {}
+    throughs = [ways[way] for way in ways if {f"{way}{j}" for j in varied} <= defined]
+    terms = [LETTERS["c"]]
+    for degree in (1, 2, 3):
+        for power in range(min(degree, 2) + 1 if has_inputs and degree < 3 else 1):
+            terms = [*terms, Term(degree - power, product([Inputs()] * power))]
+        yield terms
+        for through in throughs:
+            by = Params(None if varied.size == params.shape[1] else varied, through)
+            yield [*terms, *(Term(term.degree, product([by, term.by])) for term in terms)]
