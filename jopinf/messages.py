@@ -1,6 +1,6 @@
-"""The texts of a fit's warnings. `{name}` is a fact, and `<name>` a setting that each door spells."""
+"""The texts of a fit's warnings. `{name}` is a fact, and `<name>` a setting that a door spells."""
 
-_FITS = "the model fits its training data to {error:%} of {unit}, but "
+_FITS = "the training error is only {error:%} of {unit}, but "
 _TEST_IT = "test it before you rely on it, or add runs"
 _JUDGED = "candidates were judged on {stretches} stretches of each run. "
 _UNTRIED = "{cause}. No change that the fit could try helps; try {untried}"
@@ -49,20 +49,21 @@ WARNINGS = {
         _UNTRIED,
     ),
     "needs-velocity": (
-        _FITS + "started at rest it is off by {plain_error:%}",
+        _FITS + "started at rest the model is off by {plain_error:%}",
         "give predict each run's starting velocity",
     ),
     "poor-forecast": (
-        _FITS + "refitted without the last fifth of each run it {forecast} there",
+        _FITS + "refitted without the last fifth of each run the model {forecast} there",
         "trust no forecast, or train on longer runs",
     ),
-    "diverges-unseen": (_FITS + "refitted without a run it diverges on that run", _TEST_IT),
+    "diverges-unseen": (_FITS + "refitted without a run the model diverges on that run", _TEST_IT),
     "drifts": (
-        _FITS + "in the long run it leaves the orbit on which the runs have settled",
+        _FITS + "in the long run the model leaves the orbit on which the runs have settled",
         "trust no long forecast",
     ),
     "blows-up": (
-        _FITS + "it may blow up in a long run, between the runs' starts and params, or under "
+        _FITS
+        + "the model may blow up in a long run, between the runs' starts and params, or under "
         "constant inputs",
         _TEST_IT,
     ),
@@ -112,7 +113,7 @@ WARNINGS = {
         "try a richer form or more snapshots",
     ),
     "start-forgotten": (
-        "a new model fits best, but it knows nothing of {count} of the runs that start was fitted to",
+        "a new model fits best, but it knows nothing of {count} of start's training runs",
         "pass those runs too",
     ),
     "worse-than-start": (
@@ -138,8 +139,8 @@ REMEDIES = {
     "unstable without its controller; pass <segments>",
     "no structure": "the data does not keep the form's structure in this inner product; leave out "
     "<structure>, or give the inner product whose norm is the energy",
-    "lower degrees": "centring moves a part of each term into the degrees {degrees}, which the form "
-    "lacks; add those terms (such as c), or do not centre",
+    "lower degrees": "centring moves a part of each term into the degrees {degrees}, which the "
+    "form lacks; add those terms (such as c), or do not centre",
     "letters": "the form leaves {before:%} of the changes unexplained, and with the letters "
     "{letters} only {after:%}; add those",
     "order": "a second order does better, so pass <order> if the states are positions",

@@ -16,7 +16,7 @@ order, a smooth input that is held, or a model that blows up between the runs.""
 RICHNESS = 0.25
 """Richer forms extrapolate worse, so a score grows as this power of the entries for each mode."""
 OVERFIT = 30.0
-"""A training error this far below the error on left-out data only shows that a model is too free."""
+"""A training error this far below the unseen error only shows that a model is too free."""
 LOST = 3.0
 """No fold counts with more than this error, so that one that diverged still leaves an order."""
 EXACT = {"float64": 1e-6, "float32": 1e-4}
@@ -30,12 +30,18 @@ FOLLOWS = 0.1
 """A model follows its runs up to this error. Beyond it, other kinds of model are tried."""
 SMALL = 2e-3
 """An error below this one is not worth a further search or a warning."""
+VISIBLE = 0.01
+"""An error above this one shows in a plot, and is worth a search that must be compiled."""
 AT_FLOOR = 1.05
 """Within this factor of what the basis and the noise allow, no other derivative can gain."""
+ROOM = 1.5
+"""Beyond this factor a better regression may gain, as may another rank."""
 FAR = 10.0
 """An error this many times what the basis and the noise allow has a cause worth finding."""
+USELESS = 0.9
+"""A refit with this error is no better than zero, so nothing can make it worse."""
 EXPLAINED = 0.01
-"""A form that leaves less than this share of the derivatives is right, whatever its roll-outs do."""
+"""A form that leaves less than this share of the derivatives is right, however it rolls out."""
 
 # What the runs show.
 
@@ -58,7 +64,7 @@ DRIFT = 1e-3
 OFFSET = 2.0
 """Data whose mean is this many deviations is centred first, as it would otherwise waste a mode."""
 TRAVELS = 0.05
-"""Where the basis misses this share, patterns may travel out of it, so the runs' ends are tested."""
+"""Where the basis misses this share, patterns may travel out of it, so a forecast is tested."""
 
 # What the search may spend.
 
@@ -71,7 +77,7 @@ FOLDS = 3
 TAIL = 0.2
 """This share of each run's end is left out as a forecast."""
 LEAST_WEIGHTS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-"""A model that is too free is tried again with its weights starting at these; in screening, at every other."""
+"""A model that is too free is tried with its weights starting at these, or at every other."""
 LIGHTEST = 1e-15
 """Fine sampling makes columns so alike that the weights must start just above round-off."""
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)

@@ -7,7 +7,7 @@ import scipy.interpolate
 from jaxtyping import Bool, Float
 
 from jopinf.data.trajectory import Trajectory, counted_runs, inputs_of, params_of, snapshot_weights
-from jopinf.thresholds import HIDDEN, TAIL
+from jopinf.thresholds import HIDDEN, RETURNS, TAIL
 
 Group = tuple[int, ...]  # The numbers of runs that are left out together.
 TAILS: Group = ()  # In place of whole runs, this leaves out the end of each.
@@ -27,6 +27,14 @@ def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
     gaps = np.linalg.norm(origins + shares.clip(0, 1)[:, None] * moves, axis=1)
     passage = places[np.flatnonzero(gaps <= 2 * gaps.min())[-1]]
     return round(passage) + 1, float(gaps.min())
+
+
+def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
+    """Tell whether the end of a run repeats an earlier stretch. Chaos returns, but does not stay."""
+    first, _ = find_last_orbit(states)
+    count = min(len(states) // 8 + 1, first)
+    misses = states[-count:] - states[first - count : first]
+    return bool((misses**2).sum(1).mean() < RETURNS**2 * states.var(0).sum())
 
 
 def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:

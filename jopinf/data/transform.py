@@ -34,7 +34,7 @@ class Transform(Static):
         scale: Divide each variable by its largest magnitude (True or "max"), its root mean square
             ("rms") or its largest Euclidean norm ("norm"). "deviation" tells the quantities in a
             state apart by itself, and divides each by its deviation; "level" does so too, but
-            leaves small those that hardly vary. Or a number, a number for each variable, or a state.
+            leaves small those that hardly vary. Or a number, one for each variable, or a state.
         variables: The physical variables in a state: a count or names, for equal parts along
             `axis`, or a mapping from names to sizes.
         axis: The axis of one state along which the variables lie.
@@ -82,7 +82,7 @@ class Transform(Static):
         return name in vars(self)["_unset"]
 
     def fills(self, other: "Transform") -> bool:
-        """Tell whether this transform is the other one, with any values where that left them open."""
+        """Tell whether this transform is the other one, with what that leaves open filled in."""
         return self == other.but(**{name: getattr(self, name) for name in vars(other)["_unset"]})
 
     def but(self, **changes: Any) -> "Transform":

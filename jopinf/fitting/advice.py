@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from jopinf import thresholds as t
-from jopinf.data.derivatives import is_coarse
 from jopinf.data.packing import keeps_step
 from jopinf.data.patterns import TAILS, inputs_hide_constant
 from jopinf.data.trajectory import BEFORE
@@ -109,7 +108,8 @@ class Advisor:
             # Where no basis limits it, as for sensors, an error above zero is no news.
             is_news = self.floor > t.EXACT["float64"] or error > t.FOLLOWS
             return advice if advice.tried or is_news else None
-        if error > 5 * max(self.floor, t.SMALL):  # Misread inputs leave kinks that pass for noise.
+        # Inputs that are misread leave kinks, which pass for noise.
+        if error > max(t.FAR / 2 * self.floor, t.VISIBLE):
             return (
                 advice if (advice := self._advise("misread-inputs", self._retime())).tried else None
             )
@@ -159,12 +159,14 @@ class Advisor:
             yield Advice.of(
                 "time-limit", seconds=self.options.caps.seconds, trials=len(record.trials)
             )
-        if (idle := record.idle_modes) and self.error > 1.5 * self.allowed:  # Else they hold noise.
+        if (
+            idle := record.idle_modes
+        ) and self.error > t.ROOM * self.allowed:  # Else they hold noise.
             yield Advice.of("idle-modes", idle=idle, modes=level.modes, method="standard")
         lasts = [levels[-1] for levels in record.searches.values()]
         barred = np.concatenate([one.scores[one.status == Status.LEFT_LATER] for one in lasts])
         better = barred.min(initial=np.inf) / self.prepared.unit
-        if t.FAR * better < self.trained.error > 5 * t.SMALL:
+        if t.FAR * better < self.trained.error > t.VISIBLE:
             yield self._advise("rejected-later", better=better, horizon=0)
 
     def _doubt_the_rank(self) -> Iterator[Advice]:
@@ -173,7 +175,7 @@ class Advisor:
         if self.options.chooses or self.winner.warm:
             return
         score = table.score(self.winner) / table.surcharge(self.winner)
-        bar = score / 1.5 * (score > t.EXACT["float64"])
+        bar = score / t.ROOM * (score > t.EXACT["float64"])
         hopeful = [i for i, one in enumerate(nested[:-1]) if one.score / self.prepared.unit < bar]
         picked = {*hopeful[:: len(hopeful) // t.FOLDS + 1], *hopeful[-1:]}
         scores = [(table.score_levels(self.winner, nested[: i + 1]), i) for i in picked]
@@ -287,7 +289,7 @@ class Advisor:
         cause, untried = "drift", [] if self.winner.parts else ["leaving <form> to its default"]
         if self.floor > self.error / t.CLEARLY:
             cause, untried = "basis", ["a basis of more modes"]
-        elif is_coarse(runs) and self.model.step is None and self.model.stack == 1:
+        elif self.prepared.is_coarse and self.model.step is None and self.model.stack == 1:
             cause, untried = "coarse", ["finer sampling"]
         elif unexplained > t.FOLLOWS / 2:
             cause = "form"

@@ -83,15 +83,15 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     table.validated[winner] = before._replace(plain_error=plain_error)
     if (median := before.median) is None or better.error > 0.99 * trained.error:
         return []
-    (fold,) = (f for f in validation.list_folds(evaluator, winner) if f.group == median.group)
+    (fold,) = (f for f in validation.start_folds(evaluator, winner)() if f.group == median.group)
     form, prepared = (evaluator.specialise(winner, fold.compiled_form), evaluator.prepare(winner))
     score = float(form.judge_one(median.model).values)
     level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
     level = refine_level(form, settings, level, follows) if np.isfinite(score) else level
     refit = validation.predict_left_out(prepared, fold, level.model)
     table.validated[winner] = table.validated[winner]._replace(refits=(refit,))
-    if median.relative > 0.9 or refit.relative <= t.NEARLY * median.relative:
-        return []  # A refit that was useless had nothing to lose.
+    if median.relative > t.USELESS or refit.relative <= t.NEARLY * median.relative:
+        return []
     return [Advice.of("refinement-harms", "no refinement", before=median.error, after=refit.error)]
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from jopinf import thresholds as t
 from jopinf.compute import Workers
-from jopinf.data.derivatives import Scheme, noise
+from jopinf.data.derivatives import Scheme, is_coarse, noise
 from jopinf.data.packing import resolve
+from jopinf.data.patterns import is_periodic
 from jopinf.data.requests import check_untraced
 from jopinf.data.trajectory import Trajectory, counted_runs, params_of
 from jopinf.data.views import Training, View, list_transforms, time_inputs
@@ -45,7 +46,7 @@ class Prepared:
     view: View
     training: Training
     compiled_form: CompiledForm
-    folds: list[Any] | None = None  # `validation` adds them when they are first needed.
+    folds: Callable[[], list[Any]] | None = None  # `validation` adds them once they are needed.
 
     def find_columns(self, candidate: Candidate) -> Any:
         """Tell which columns of a shared form are a candidate's; None stands for all."""
@@ -68,6 +69,15 @@ class Prepared:
         """The share of the variation that is as rough as noise. Coarse sampling adds to it."""
         sizes = [noise(run, self.training.memory.stack) for run in counted_runs(self.training.runs)]
         return float(np.median(sizes)) / self.view.variation
+
+    @functools.cached_property
+    def is_coarse(self) -> bool:
+        return is_coarse(self.training.runs)
+
+    @property
+    def ends_on_cycle(self) -> bool:
+        runs = counted_runs(self.training.runs)
+        return runs[0].inputs is None and all(is_periodic(run.states) for run in runs)
 
 
 class Trained(NamedTuple):
@@ -211,7 +221,11 @@ class Evaluator:
 
     def _prepare(self, setup: Candidate) -> Prepared:
         options, view, is_shared = self.options, self.view(setup), setup.stage == "screen"
-        wide = "derivative" in options.open and not setup.discrete
+        # Derivatives that compete, or that advice may try, share a program if their rows are wide.
+        is_rough = (
+            options.given.derivative in ("forward", 1, 2) and not options.search.updates.count
+        )
+        wide = ("derivative" in options.open or is_rough) and not setup.discrete
         reduction, count = view.reduction.truncate(setup.rank), self.params.shape[1]
         runs = [time_inputs(run, setup.held, setup.lag) for run in reduction.runs]
         if is_shared and setup.parts:

@@ -48,9 +48,11 @@ def select(table: Table) -> Candidate:
         table.add(solve(table, table.evaluator.first))
     # A final search that disappoints leaves the lead to another screened candidate.
     while lead().stage != "screen" or lead() in table.validated:
+        settle(solve_by_each_method)
         for rule in FINISHING:
-            settle(solve_by_each_method)
-            table.add(rule(table, lead) if lead().stage != "screen" else ())
+            if (before := lead()).stage != "screen":
+                table.add(rule(table, lead))
+                table.add(solve_by_each_method(table, lead) if lead() != before else ())
         if lead().stage != "screen":
             break
     return lead()
@@ -209,7 +211,7 @@ def add_factor(table: Table, lead: Lead) -> Proposals:
 def interpolate(table: Table, lead: Lead) -> Proposals:
     """Where no formula fits, interpolate the forcing between the runs, and the linear term too."""
     base, factor = lead(), interpolating_factor(table.evaluator.params)
-    if base.parts and factor and table.score(base) > t.EXPLAINED:
+    if base.parts and factor and table.score(base) > t.VISIBLE:
         plain = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
         for letters in ("cBA", "cB"):
             spread = combine({part.letter for part in plain} & {*letters}, [factor])
@@ -227,7 +229,8 @@ def retime_inputs(table: Table, lead: Lead) -> Proposals:
         return
     floor = table.evaluator.view(base).floors[-1] if is_screened else table.trained[base].floor
     # A wrong timing of jumps is likely. That of smooth inputs is looked into if it may cost much.
-    bar = max(t.SMALL, t.CLEARLY * floor) if steps.any() or is_screened else 5 * max(t.SMALL, floor)
+    is_likely = steps.any() or is_screened
+    bar = max(t.SMALL, t.CLEARLY * floor) if is_likely else max(t.VISIBLE, t.FAR / 2 * floor)
     timings: list[list[Any]] = [[BEFORE if step else False for step in steps], [BEFORE], [True]]
     timings += (steps | np.eye(steps.size, dtype=bool)).tolist() if steps.size <= 4 else []
     for answers in timings if table.error(base) > bar else ():
@@ -239,7 +242,7 @@ def retime_inputs(table: Table, lead: Lead) -> Proposals:
 
 def ignore_drift(table: Table, lead: Lead) -> Proposals:
     """Leave small what hardly varies, as it may be constant but for the solver's drift."""
-    if "level" in table.evaluator.scales and table.score(lead()) > t.EXPLAINED:
+    if "level" in table.evaluator.scales and table.score(lead()) > t.VISIBLE:
         yield from survey(table, lead().but(scale="level"))
 
 
@@ -274,6 +277,8 @@ def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
     is_poor = table.error(table.find_leader()) > (t.FOLLOWS if is_screened else t.POOR)
     if not (is_poor and "segments" in table.options.open and base.segments == 1):
         return
+    if not is_screened and evaluator.prepare(base).ends_on_cycle:
+        return  # The model has only lost its phase, so whole runs remain the judge.
     forms = [best() for best in _lead_each_degree(table, base)] if is_screened else [base]
     # Weights that are all heavy would spoil the roll-outs of any system.
     if table.trained[base].has_light_weights and any(map(evaluator.explains_derivatives, forms)):
@@ -336,7 +341,7 @@ def damp(table: Table, lead: Lead) -> Proposals:
     best = table.pick(finals.__contains__) or finals[0]
     base = best.but(method="standard", guess="decay", damping=0.0)
     may_damp = not (base.discrete or is_costly(table.evaluator.prepare(base).compiled_form.empty))
-    has_room = not table.is_at_floor(best, 1.5, coarse_is_noise=True)
+    has_room = not table.is_at_floor(best, t.ROOM, coarse_is_noise=True)
     fails = base in table.trained and table.trained[base].light_weights_fail
     shares = t.DAMPINGS if may_damp and has_room and fails else ()
     yield from (base.but(damping=share) for share in shares)
@@ -351,7 +356,7 @@ def lighten_weights(table: Table, lead: Lead) -> Proposals:
     base = lead()
     smallest, largest = table.trained[base].level.conditioning
     is_open = "least" in table.options.open and base.least is None and not base.warm
-    is_far = table.error(base) > t.EXPLAINED and smallest < 1e-8 * largest
+    is_far = table.error(base) > t.VISIBLE and smallest < 1e-8 * largest
     if is_open and is_far and not table.is_at_floor(base, t.FAR, coarse_is_noise=True):
         yield base.but(least=t.LIGHTEST, method=table.options.methods[0])
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf import thresholds as t
-from jopinf.data.derivatives import is_coarse
 from jopinf.data.patterns import has_only_steps
 from jopinf.data.trajectory import counted_runs
 from jopinf.fitting import validation
@@ -51,6 +50,7 @@ class Table:
         self._pending: list[Candidate] = []
         # Siblings solve the same problem by other means.
         self._siblings: dict[Candidate, list[Candidate]] = collections.defaultdict(list)
+        self._leader: Candidate | None = None
         self._has_finals = False
         self._noise = 0.0
         self._exact = t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
@@ -67,8 +67,11 @@ class Table:
                 self.is_cut_short = True
                 return
             self._announce(f"trying a form of degree {candidate.degree} at rank {candidate.rank}")
+            if candidate.stage == "final" and candidate.method == self.options.methods[-1]:
+                validation.start_folds(self.evaluator, candidate)  # Its data is settled by now.
             self.trained[candidate] = self.evaluator.train(candidate, limit)
             self._pending.append(candidate)
+            self._leader = None
             self._siblings[candidate.problem].append(candidate)
             if candidate.warm and candidate.stage == "final" and np.isinf(self.start_error):
                 self.start_error = self.evaluator.measure_start(candidate) * (1 + 1e-9)
@@ -86,7 +89,7 @@ class Table:
         if candidate not in self.trained:
             return False
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        is_noise = coarse_is_noise or not is_coarse(prepared.training.runs)
+        is_noise = coarse_is_noise or not prepared.is_coarse
         return trained.error <= factor * math.hypot(
             trained.floor, prepared.noise if is_noise else 0
         )
@@ -132,7 +135,8 @@ class Table:
 
     def find_leader(self) -> Candidate:
         """Return the best candidate so far; or the first, if none has succeeded."""
-        return self.pick(lambda candidate: True) or next(iter(self.trained))
+        self._leader = self._leader or self.pick(lambda candidate: True) or next(iter(self.trained))
+        return self._leader
 
     def pick(self, is_wanted: Callable[[Candidate], bool]) -> Candidate | None:
         """Return the best of the wanted candidates, once it has passed its tests."""
@@ -203,7 +207,7 @@ class Table:
         return min(rivals, key=cost)
 
     def find_best_fit(self) -> Candidate:
-        """Return the leader's rival that would lead if other settings made it hold on unseen data."""
+        """Return the candidate that would lead if other settings made it hold on unseen data."""
         leader = self.find_leader()
         rivals = [one for one in self.validated if self._help(one) == self._help(leader)]
         return self.pick_simplest(
@@ -289,7 +293,8 @@ class Table:
         if selection.margin is None or not selection.horizon or not candidate.weights.plain:
             return Stability()
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        drift = validation.measure_drift(prepared, trained.level) - trained.error - t.STEADY
+        drift = validation.measure_drift(prepared, trained.level, not self.options.chooses)
+        drift -= trained.error + t.STEADY
         blows_up = self.options.chooses and validation.blows_up(prepared, trained.level)
         return Stability(max(drift, 0.0), blows_up)
 
@@ -315,7 +320,7 @@ class Table:
         return t.NEARLY * self.score(neighbour) < self.score(winner)
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
-        """Score the lower levels of a nested search on this candidate's folds, with no surcharge."""
+        """Score the lower levels of a nested search on this candidate's folds, without surcharge."""
         trained = self.evaluator.summarise(candidate, levels, None)
         typical = validation.cross_validate(self.evaluator, candidate, trained).typical
         return balance(trained.error, typical)

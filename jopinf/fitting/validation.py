@@ -5,7 +5,9 @@ of the basis. The weights stay as the search chose them.
 """
 
 import dataclasses
+import functools
 import statistics
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -96,28 +98,33 @@ class Validation(NamedTuple):
         return any(np.isinf(refit.relative) for refit in self.reported)
 
 
-def list_folds(evaluator: Evaluator, candidate: Candidate) -> list[Fold]:
-    """Return a candidate's folds. None may take all the data of a coefficient."""
-    prepared = evaluator.prepare(candidate)
-    if prepared.folds is None and evaluator.options.search.selection.holdout is None:
-        groups = _spread(group_runs(evaluator.first_view.reduction.runs), t.FOLDS)
+def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list[Fold]]:
+    """Offer the making of a candidate's folds to a spare core, and return what waits for them."""
+    prepared, options = evaluator.prepare(candidate), evaluator.options
+    if prepared.folds is not None or options.search.selection.holdout is not None:
+        return prepared.folds or list
+    groups = _spread(group_runs(evaluator.first_view.reduction.runs), t.FOLDS)
+    wants_tails = options.chooses or prepared.view.floors[candidate.rank] > t.TRAVELS
+    # The copy lacks the folds, so no cycle of references keeps their arrays alive.
+    build = functools.partial(_build_fold, dataclasses.replace(prepared), options.is_tied_to_basis)
+    waiting = [evaluator.workers.start(functools.partial(build, group)) for group in groups]
 
-        def build(group: Group) -> Fold | None:
-            return _build_fold(evaluator, prepared, group, candidate.segments)
+    @functools.cache
+    def finish() -> list[Fold]:
+        # The spare core begins with the first, so this thread begins with the last.
+        folds = [fold for wait in reversed(waiting) if (fold := wait())][::-1]
+        return [*folds, *filter(None, [build(TAILS)] if wants_tails or not folds else [])]
 
-        folds = [fold for fold in evaluator.workers.map(build, groups) if fold]
-        travels = prepared.view.floors[candidate.rank] > t.TRAVELS
-        if not folds or evaluator.options.chooses or travels:
-            folds += filter(None, [build(TAILS)])
-        prepared.folds = folds
-    return prepared.folds or []
+    prepared.folds = finish
+    return finish
 
 
-def _build_fold(evaluator: Evaluator, prepared: Prepared, group: Group, cuts: int) -> Fold | None:
+def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | None:
+    """Return the fold without a group; or None if that takes all the data of a coefficient."""
     whole, wide, rotation = prepared.compiled_form, prepared.view.reduction, None
-    data = whole.problem.data
+    data, cuts = whole.problem.data, prepared.setup.segments
     has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
-    if group and prepared.view.is_pod and has_choice and not evaluator.options.is_tied_to_basis:
+    if group and prepared.view.is_pod and has_choice and not keeps_basis:
         rotation = prepared.view.find_modes_without(group)
         turned = prepared.training.in_basis(wide, rotation)
         data = data._replace(**jax.device_put({"runs": turned.runs, "stencil": turned.stencil}))
@@ -143,7 +150,8 @@ def _build_fold(evaluator: Evaluator, prepared: Prepared, group: Group, cuts: in
 
 def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
     """Refit a trained candidate on each fold, and measure its errors there."""
-    prepared, folds = evaluator.prepare(candidate), list_folds(evaluator, candidate)
+    prepared, is_judged = evaluator.prepare(candidate), evaluator.options.search.selection.holdout
+    folds = start_folds(evaluator, candidate)()
     forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
     # Updates cost as much as the search, so a refit gets what they added to the whole fit.
     added = np.zeros((), prepared.compiled_form.dtype)
@@ -165,7 +173,6 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
     errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
     if not refits:  # Where no data can be spared, only an overdetermined regression is believed.
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
-        is_judged = evaluator.options.search.selection.holdout is not None
         is_believed = is_judged or rows > 2 * evaluator.count_columns(candidate)
         errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
     # A forecast is often far easier than a new run, and must not hide a failure on that.
@@ -222,7 +229,7 @@ def blows_up(prepared: Prepared, level: Level) -> bool:
     return False
 
 
-def measure_drift(prepared: Prepared, level: Level) -> float:
+def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
     """Return by how much a model misses, many windows later, the size of the runs' last orbits.
 
     A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
@@ -234,7 +241,7 @@ def measure_drift(prepared: Prepared, level: Level) -> float:
         return 0.0
     for i in _spread(sort_runs(prepared.training.runs), t.FOLDS + 1):
         runs, size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
-        if gap < t.RETURNS * variation:
+        if gap < t.RETURNS * variation < (size if only_cycles else np.inf):
             later = scored_on._replace(runs=runs)
             reached, status = form.judge_one(level.model, reference=later, **ANYWHERE)
             if status != Status.OUT_OF_STEPS:  # The run may go on moving as in its last window.
@@ -245,11 +252,14 @@ def measure_drift(prepared: Prepared, level: Level) -> float:
 def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -> bool:
     """Tell whether a model amplifies small changes, as chaos or an unstable plant does.
 
-    It starts where a run ended, since even the way to a limit cycle begins sensitively.
+    It starts where a run ended, since even the way to a limit cycle begins sensitively. A run that
+    ends on a cycle is not chaotic, whatever its model does.
     """
     form, training = prepared.compiled_form, prepared.training
     number = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
     run = jax.tree.map(lambda part: part[number], training.data.runs)
+    if prepared.ends_on_cycle:
+        return False
     model = dataclasses.replace(level.model, closures=training.data.model.closures)
     start = run.states[-1, : model.rank]
     nudge = np.asarray(prepared.view.variation / t.SENSITIVE**2 / model.rank**0.5, form.dtype)

@@ -105,7 +105,7 @@ def _missed(rom: ROM, runs: Sequence[Trajectory], reduction: Reduction) -> float
 
 
 def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: Sequence[int]) -> float | None:
-    """Return the median over the runs that were left out, in full and scaled states, as a share of their norm."""
+    """Return the median over the runs that were left out, as a share of their scaled norm."""
 
     def scaled(run: Trajectory, ts: np.ndarray) -> np.ndarray:
         """Between the two nearest snapshots."""

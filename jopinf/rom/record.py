@@ -153,7 +153,7 @@ class Trial:
 
 @dataclasses.dataclass(frozen=True)
 class Decoding:
-    """A curved decoder that was tried, with the estimate of the unseen error without and with it."""
+    """A curved decoder that was tried, with the unseen error without it and with it."""
 
     degree: int
     before: float

@@ -1,6 +1,7 @@
 """Each piece of advice is followed, and the error falls."""
 
 import dataclasses
+import pathlib
 import warnings
 
 import numpy as np
@@ -13,6 +14,8 @@ import jopinf
 from bench import problems, unseen
 from jopinf import FitWarning, Selection, Term, Trajectory, Transform
 from jopinf.cli.session import in_options
+from jopinf.messages import WARNINGS
+from jopinf.wording import in_python
 from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
 
 SPRING, STEPS = np.array([[0, 1.0], [-4, -0.4]]), np.arange(81.0)
@@ -171,18 +174,52 @@ def test_a_rank_that_is_worse_than_a_lower_one_is_warned_of():
     assert "fit with rank=2" in text
 
 
-def test_a_fold_leaves_out_a_fifth_and_knows_nothing_of_its_run(monkeypatch):
-    folds, without = {}, Fold.without
-    monkeypatch.setattr(Fold, "without", lambda d, run: folds.setdefault(run, without(d, run)))
-    small, large = (Trajectory(TS, size * spiral(TS)) for size in (1, 50))
-    jopinf.fit([small, large], "A", basis=False)
-    assert (
-        folds[1].driver.problem.reference.deviation
-        < 2
-        < folds[0].driver.problem.reference.deviation
+def test_a_warning_is_data_that_each_door_words(tmp_path):
+    with pytest.warns(FitWarning) as said:
+        rom = jopinf.fit(quadratic_runs(), **SMALL, derivative="forward")
+    (advice,) = rom.record.advice
+    assert said[0].message.advice == advice and str(said[0].message) == rom.record.warnings[0]
+    assert (advice.code, advice.settings, advice.tried) == (
+        "above-floor", (("derivative", None),), True,
+    )  # fmt: skip
+    assert "leave derivative= to" in advice.in_words()
+    assert "leave --derivative to" in advice.in_words(in_options)
+    rom.save(tmp_path / "rom.h5")
+    assert jopinf.load(tmp_path / "rom.h5").record.advice == (advice,)
+
+
+def test_each_door_spells_settings_as_its_user_types_them():
+    settings = [("form", "A[1/p]"), ("center", "start"), ("scale", True), ("least", 1e-6)]
+    assert in_python(settings) == (
+        """form="A[1/p]", transform=Transform(center='start', scale=True), """
+        "weights=Weights(least=1e-06)"
     )
-    jopinf.fit(small, "A", basis=False)
-    assert np.flatnonzero(folds[None].unseen.runs.weights[0]).tolist() == list(range(64, 81))
+    assert (
+        in_options(settings) == "--form 'A[1/p]' --center-on-start --scale max --least-weight 1e-06"
+    )
+    assert in_options([("held", (False, "before"))], ["a", "b"]) == "--held-inputs b --held-before"
+
+
+def test_the_manual_lists_every_code():
+    page = (pathlib.Path(__file__).parents[2] / "docs" / "verdict.md").read_text(encoding="utf-8")
+    assert [code for code in WARNINGS if f"`{code}`" not in page] == []
+
+
+def test_no_remedy_is_named_that_did_not_work():
+    """The noise is to blame here, so neither the given derivative nor the given weights are."""
+    runs = [Trajectory(TS, np.cumsum(NOISE[:3].T, 0))]
+    with pytest.warns(FitWarning):
+        rom = jopinf.fit(runs, "AH", basis=False, derivative=2, weights=[1e-3, 1, 10.0])
+    advice = rom.record.advice[0]
+    assert (advice.code, advice.tried) == ("poor-fit", False)
+    assert "derivative=" not in advice.in_words() and "weights=" not in advice.in_words()
+
+
+@pytest.mark.slow
+def test_a_structure_that_spoils_the_fit_is_blamed():
+    spring = solve(lambda t, x: SPRING @ x, [1.0, 0], 3 * TS)
+    _, text = told(runs=spring, form=[Term(1, structure="dissipative")], basis=False)
+    assert "leave out structure=" in text
 
 
 @pytest.mark.slow

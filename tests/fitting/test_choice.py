@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
+import gc
+import inspect
 import itertools
+import re
 import warnings
 
 import jax
 import numpy as np
 import pytest
-from jopinf.fitting.ranking import Ranking, convincing, simplest
 
 import jopinf
 from jopinf import Choose, Trajectory, Transform
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.snapshots import Snapshots
 from jopinf.plots.report import page
-from jopinf.rom.record import Trial
 from tests.reference import monomials
 from tests.systems import TS, A, H, gap, quadratic, solve, spiral
 
@@ -86,7 +87,8 @@ def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
     monkeypatch.setattr(selection.time, "monotonic", itertools.count().__next__)
     with pytest.warns(jopinf.FitWarning) as said:
         rom = jopinf.fit(runs_with(np.reciprocal), choose=Choose(degree=2, seconds=3), decoder=1)
-    assert "cut short at 3 s" in str(said[0].message) and len(rom.record.trials) == 4
+    assert any("cut short at 3 s" in str(one.message) for one in said)
+    assert len(rom.record.trials) == 4
 
 
 def test_its_work_is_shown_and_saved(tmp_path, capsys):
@@ -157,24 +159,69 @@ def test_a_second_order_is_chosen_for_positions_alone():
     assert jax.jit(lambda x: rom.predict(x, TS).extrapolated)(1.0)
 
 
-def trial(entries, error, unseen, **changes):
-    plain = Trial("A", 10, False, False, 1, 4, None, entries, error, unseen)
-    return Ranking(0.0, 1e-6, (False, 1)).scored(dataclasses.replace(plain, **changes))
+def typed_again(runs, rom):
+    words = re.search(r"(?m)^  chosen +(.*) \(of \d+ trials\)", str(rom))[1]
+    return eval(
+        f"fit(runs, {words})",
+        {name: getattr(jopinf, name) for name in jopinf.__all__},
+        {"runs": runs},
+    )
 
 
-def test_the_score_and_the_rule():
-    assert trial(100, 0.01, 0.04).score == pytest.approx(0.02)
-    assert trial(1600, 0.01, 0.04).score == pytest.approx(0.04)
-    assert trial(100, 1e-12, 0.3).score == pytest.approx(0.3 / 30**0.5)
-    for change in ({"discrete": True}, {"order": 2}, {"bounded": False}):
-        assert trial(100, 0.01, 0.04, **change).score == pytest.approx(0.06)
-    lean, rich = trial(50, 0.012, 0.012), trial(100, 0.01, 0.01)
-    assert simplest([rich, lean]) == 1 and simplest([rich, trial(50, 0.013, 0.013)]) == 0
-    assert simplest([rich, trial(100, 0.009, 0.009, centred=True)]) == 0
-    assert convincing(rich) == pytest.approx(0.5625) and convincing(trial(9, 1e-4, 0.1)) == np.inf
-    noisy = Ranking(0.04, 1e-6, (False, 1))
-    assert noisy.given([loud := trial(100, 0.05, 0.05)]).scored(loud).score == pytest.approx(0.03)
-    assert noisy.given([loud, rich]).noise == 0  # a model has followed it
+def test_the_printed_choice_gives_the_same_rom_and_one_unseen_error():
+    rom, again = chosen_rom(), typed_again(runs_with(np.reciprocal), chosen_rom())
+    np.testing.assert_allclose(again.model.matrix, rom.model.matrix, atol=1e-7)
+    record, shown = rom.record, percent(rom.record.chosen.unseen_error)
+    assert record.chosen.unseen_error == pytest.approx(record.unseen_error / record.variation)
+    assert again.record.unseen_error == pytest.approx(record.unseen_error, rel=1e-2)
+    assert f"about {shown}" in str(rom) and f"off by {shown}" in page(rom, "t")
+
+
+def test_neither_the_order_of_runs_nor_a_duplicate_changes_the_choice():
+    runs, wanted = runs_with(np.reciprocal), chosen_rom().record
+    record = jopinf.fit(runs[::-1], choose=QUADRATIC).record
+    assert record.chosen.settings == wanted.chosen.settings
+    assert sorted(5 - i for i in record.unseen_runs) == list(wanted.unseen_runs)
+    assert [run.weights is None for run in without_duplicates([*runs[:2], runs[0][:]])] == [1, 1, 0]
+
+
+def test_a_search_that_cannot_win_is_not_run_and_smaller_ranks_are_still_there():
+    rom, test = chosen_rom(), runs_with(np.reciprocal)[0]
+    with warnings.catch_warnings(action="ignore"):
+        smaller = rom.truncate(2)
+        wanted = jopinf.fit(
+            runs_with(np.reciprocal), rom.model.terms, basis=smaller.basis, method="standard",
+            derivative=rom.record.derivative, weights=[1e-9],
+        )  # fmt: skip
+        assert smaller.predict(test.states[0], TS, params=test.params).ok
+    assert set(rom.record.searches) == {"standard"}
+    assert gap(smaller.model.matrix, wanted.model.matrix) < 1e-3
+
+
+def test_a_fit_frees_its_arrays_without_a_collection():
+    chosen_rom()
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(array.nbytes for array in jax.live_arrays())
+        rom = jopinf.fit(runs_with(np.reciprocal), choose=QUADRATIC)
+        added = sum(array.nbytes for array in jax.live_arrays()) - before
+    finally:
+        gc.enable()
+    assert added < 2 * sum(leaf.nbytes for leaf in jax.tree.leaves(rom))
+
+
+def test_a_fit_never_touches_the_filters_of_warnings(monkeypatch):
+    """Those belong to the whole process, so fits in threads would leave them changed."""
+    runs = [dataclasses.replace(run, outputs=run.states[:, 0]) for run in runs_with(np.reciprocal)]
+    catch = warnings.catch_warnings
+
+    def watched(*args, **options):
+        assert not inspect.stack()[1].frame.f_globals["__name__"].startswith("jopinf")
+        return catch(*args, **options)
+
+    monkeypatch.setattr(warnings, "catch_warnings", watched)
+    assert jopinf.fit(runs, "AH[1/p1]", rank=3, decoder=2).record.outputs[0].error < 1e-4
 
 
 def test_what_hangs_on_the_choice_is_refused():

@@ -42,6 +42,7 @@ def test_parameters_that_were_varied_together():
     ],
     ids=["constant", "fed back", "far larger"],
 )
+@pytest.mark.filterwarnings("ignore:the inputs cannot be told from a constant")
 def test_inputs_of_which_the_data_says_nothing(force, options, question):
     rom, trained = driven(force, **options)
     assert not rom.predict(START, TS, inputs=trained).extrapolated

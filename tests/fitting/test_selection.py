@@ -1,0 +1,206 @@
+"""The score, the rule and the neighbours, on tables whose errors are made up."""
+
+import dataclasses
+import inspect
+
+import numpy as np
+import pytest
+
+import jopinf
+from jopinf import Compute, Trajectory
+from jopinf.compute import Workers
+from jopinf.fitting import neighbours
+from jopinf.fitting.checks import check_arguments
+from jopinf.fitting.evaluation import Evaluator, Trained
+from jopinf.fitting.selection import Stability, Table
+from jopinf.fitting.validation import Validation
+from jopinf.model.letters import Part, combine
+from tests.systems import TS
+
+RNG = np.random.default_rng(0)
+WAVES = np.sin(np.outer(TS, np.arange(1, 31) / 8) + RNG.uniform(0, 6, 30)) * 0.7 ** np.arange(30)
+FIELD = np.linalg.qr(RNG.normal(size=(40, 30)))[0]
+RUN = Trajectory(TS, WAVES @ FIELD.T)
+VALVE = np.arange(81) // 20 % 2.0
+
+
+def make_table(runs=RUN, **given):
+    defaults = {name: one.default for name, one in inspect.signature(jopinf.fit).parameters.items()}
+    evaluator = Evaluator(*check_arguments(runs, defaults | given), Workers(Compute(cores=1)))
+    return Table(evaluator, lambda label: None)
+
+
+def enter(table, error, unseen, letters="A", plain=None, stability=Stability(), **fields):
+    """Add a screened candidate of rank 4 to the table, as if it had these errors."""
+    factors = fields.pop("factors", [""])
+    candidate = table.evaluator.first.screened.with_parts(combine(letters, factors))
+    candidate = candidate.but(**{"rank": 4} | fields)
+    table.trained[candidate] = Trained((), error, error, 0.0, None, 1e-10, True, False)
+    table.validated[candidate] = Validation((), unseen, error if plain is None else plain)
+    table.stability[candidate] = stability
+    table._siblings[candidate.problem].append(candidate)
+    table._has_finals |= candidate.stage == "final"
+    table._leader = None
+    return candidate
+
+
+def score(*errors, runs=RUN, **options):
+    table = make_table(runs)
+    return table.score(enter(table, *errors, **options))
+
+
+def propose(rule, table):
+    return list(rule(table, table.find_leader))
+
+
+def test_the_score_balances_both_errors_and_the_size_of_the_form():
+    assert score(0.01, 0.04) == pytest.approx(0.02)
+    assert score(1e-12, 0.3) == pytest.approx(0.3 / 30**0.5)
+    assert score(1e-9, 1e-9) == pytest.approx(1e-6)
+    assert score(0.01, 0.04, letters="AH") == pytest.approx(0.02 * (14 / 4) ** 0.25)
+
+
+def test_what_the_errors_do_not_show_is_surcharged():
+    second_order = make_table().evaluator.first.memory._replace(order=2)
+    assert score(0.01, 0.04, discrete=True) == pytest.approx(0.06)
+    assert score(0.01, 0.04, memory=second_order) == pytest.approx(0.06 * 2**0.25)
+    assert score(0.01, 0.04, stability=Stability(blows_up=True)) == pytest.approx(0.06)
+    assert score(0.01, 0.04, stability=Stability(drift=np.inf)) == pytest.approx(0.32)
+    assert score(0.01, 0.04, scale="level") == pytest.approx(0.2)
+    smooth, jumping, constant = (
+        dataclasses.replace(RUN, inputs=u) for u in (TS, VALVE, 1 + 0 * TS)
+    )
+    assert score(0.01, 0.04, runs=smooth, held="before") == pytest.approx(0.06)
+    assert score(0.01, 0.04, runs=jumping, held="before") == pytest.approx(0.02)
+    rich = score(0.01, 0.04, letters="AH")
+    assert score(0.01, 0.04, letters="AH", runs=constant) == pytest.approx(10 * rich)
+
+
+@pytest.mark.parametrize(("lean", "rank"), [(0.012, 4), (0.013, 8)])
+def test_the_smallest_of_the_nearly_best_wins(lean, rank):
+    table = make_table()
+    enter(table, 0.01, 0.01, rank=8), enter(table, lean, lean)
+    assert table.find_leader().rank == rank
+
+
+def test_of_equals_the_heavier_weights_and_the_first_centring_win():
+    table = make_table()
+    plain, _ = enter(table, 0.01, 0.01), enter(table, 0.009, 0.009, center="start")
+    assert table.find_leader() == plain
+    assert enter(table, 0.011, 0.011, least=1e-6) == table.find_leader()
+
+
+@pytest.mark.parametrize(
+    ("first_order", "plain", "order"), [(0.2, 1.1, 1), (0.4, 1.1, 2), (0.2, 0.01, 2)]
+)
+def test_a_second_order_is_judged_from_rest_unless_nothing_else_follows(first_order, plain, order):
+    table = make_table()
+    memory = enter(table, first_order, first_order).memory._replace(order=2)
+    enter(table, 1e-6, 1e-6, plain=plain, memory=memory)
+    assert table.find_leader().memory.order == order
+
+
+@pytest.mark.parametrize(("on_stretches", "segments"), [(0.08, 8), (0.12, 1)])
+def test_stretches_win_only_if_a_model_follows_them(on_stretches, segments):
+    table = make_table()
+    enter(table, 0.9, 0.9), enter(table, on_stretches, on_stretches, plain=1.4, segments=8)
+    assert table.find_leader().segments == segments
+
+
+@pytest.mark.parametrize(("final", "stage"), [(0.03, "final"), (0.05, "screen")])
+def test_a_final_search_that_disappoints_gives_up_the_lead(final, stage):
+    table = make_table()
+    enter(table, 0.01, 0.01), enter(table, 0.011, 0.011, rank=5)
+    enter(table, final, final, stage="final")
+    assert table.find_leader().stage == stage
+
+
+@pytest.mark.parametrize("methods", [("standard", "nested"), ("nested", "standard")])
+@pytest.mark.parametrize(("unseen", "place"), [(0.02, 0), (0.2, 1)])
+def test_either_method_wins_by_a_better_fit_unless_that_fails_on_unseen_data(
+    methods, unseen, place
+):
+    table = make_table()
+    enter(table, 0.010, unseen, stage="final", method=methods[0])
+    enter(table, 0.011, 0.011, stage="final", method=methods[1])
+    assert table.find_leader().method == methods[place]
+
+
+def test_damping_must_gain_a_little_and_no_search_goes_on_far_beyond_its_sibling():
+    table = make_table()
+    plain = enter(table, 0.50, 0.5, stage="final")
+    enter(table, 0.49, 0.5, stage="final", damping=0.01)
+    assert table.best_sibling(plain) == plain
+    assert enter(table, 0.45, 0.5, stage="final", damping=0.1) == table.best_sibling(plain)
+    assert table._find_limit(plain.but(derivative="compact")) == pytest.approx(0.9)
+
+
+def test_a_candidate_that_the_basis_cannot_carry_is_never_trained():
+    table = make_table()
+    leader = enter(table, 0.01, 0.01, rank=8)
+    assert table._find_limit(leader.but(rank=2)) is None
+    assert table._find_limit(leader.but(rank=10)) == pytest.approx(0.0125)
+
+
+def test_the_survey_goes_down_from_the_highest_rank_that_each_degree_can_afford():
+    rough = RNG.normal(size=(81, 30)).cumsum(0).cumsum(0) @ FIELD.T
+    table = make_table(Trajectory(TS, rough), transform=jopinf.Transform(scale=False))
+    table.evaluator.first_view.noise_and_useful_modes = 0.0, 30
+    ranks = {1: [], 2: [], 3: []}
+    for one in neighbours.survey(table, table.evaluator.first.screened):
+        ranks[one.degree].append(one.rank)
+    assert ranks == {1: [30, 24, 16, 12, 8, 5, 3, 1], 2: [20, 14, 10, 6, 4, 2], 3: [10, 6, 4, 2]}
+
+
+@pytest.mark.parametrize(("error", "timings"), [(1e-3, set()), (5e-3, {"before"})])
+def test_the_timing_of_jumps_is_questioned_unless_the_error_is_small(error, timings):
+    table = make_table(dataclasses.replace(RUN, inputs=VALVE))
+    table.evaluator._hosts.append(enter(table, error, error, letters="AB"))
+    assert {one.held for one in propose(neighbours.retime_inputs, table)} == timings
+
+
+@pytest.mark.parametrize(("error", "factors"), [(0.005, set()), (0.05, {"~p0"})])
+def test_interpolation_is_tried_where_no_formula_fits(error, factors):
+    table = make_table([dataclasses.replace(RUN, params=p) for p in (1, 2, 3, 4)])
+    enter(table, error, error, factors=["", "p0"])
+    assert {f for one in propose(neighbours.interpolate, table) for f in one.factors} == factors
+
+
+@pytest.mark.parametrize(("unseen", "leasts"), [(0.02, []), (0.04, [1e-8])])
+def test_heavier_weights_are_tried_for_a_model_that_overfits(unseen, leasts):
+    table = make_table()
+    enter(table, 1e-3, unseen)
+    assert [one.least for one in propose(neighbours.raise_weights, table)] == leasts
+
+
+def test_a_logarithm_never_goes_without_its_plain_term():
+    first = make_table().evaluator.first
+    assert first.with_parts({Part("H", "log p0")}).parts == {Part("H"), Part("H", "log p0")}
+
+
+@pytest.mark.parametrize(("offset", "centers"), [(1, [False, True]), (4, [True, False])])
+def test_data_far_from_zero_is_centred_first(offset, centers):
+    run = Trajectory(TS, offset * 0.5**0.5 + np.sin(2 * np.pi * TS))
+    assert make_table(run).evaluator.centers == centers
+
+
+@pytest.mark.parametrize(
+    ("ripple", "centers"), [(0.005, ["start"]), (0.05, [True, False, "start"])]
+)
+def test_runs_whose_inputs_hide_a_constant_are_centred_on_their_start(ripple, centers):
+    run = Trajectory(TS, 300 + np.sin(TS), inputs=1 + ripple * np.sin(9 * TS))
+    assert make_table(run).evaluator.centers == centers
+
+
+@pytest.mark.parametrize(
+    ("drift", "scales"), [(1e-3, ["deviation", "level"]), (1e-2, ["deviation"])]
+)
+def test_only_what_hardly_varies_may_be_taken_for_drift(drift, scales):
+    run = Trajectory(TS, np.c_[np.sin(TS), 5 + drift * TS])
+    assert make_table(run).evaluator.scales == scales
+
+
+@pytest.mark.parametrize(("count", "stretches"), [(32, []), (33, [8]), (257, [8, 64])])
+def test_stretches_have_at_least_four_steps(count, stretches):
+    ts = np.arange(float(count))
+    assert make_table(Trajectory(ts, np.sin(ts))).evaluator.list_stretches() == stretches
