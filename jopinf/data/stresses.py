@@ -35,7 +35,7 @@ def postpone_last_orbit(
     """
     length = runs.lengths[number]
     ts, states = runs.ts[number], runs.states[number, :length, :rank]
-    first, gap = find_last_orbit(states[:, ::stack])
+    first, gap = find_last_orbit(states)
     center = states[first:].mean(0)
     size = np.linalg.norm((states[first:] - center)[:, ::stack]) / (length - first) ** 0.5
     later = jax.tree.map(np.zeros_like, runs)._replace(params=runs.params)

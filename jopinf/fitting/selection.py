@@ -90,9 +90,8 @@ class Table:
             return False
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
         is_noise = coarse_is_noise or not prepared.is_coarse
-        return trained.error <= factor * math.hypot(
-            trained.floor, prepared.noise if is_noise else 0
-        )
+        allowed = math.hypot(trained.floor, prepared.noise if is_noise else 0, self._exact)
+        return trained.error <= factor * allowed
 
     def count_entries(self, candidate: Candidate) -> int:
         return candidate.rank * self.evaluator.count_columns(candidate)
@@ -300,7 +299,7 @@ class Table:
 
     # Neighbours that only serve as advice.
 
-    def is_clearly_better(self, neighbour: Candidate, winner: Candidate, by_score: bool) -> bool:
+    def is_clearly_better(self, neighbour: Candidate, winner: Candidate, on_unseen: bool) -> bool:
         """Try a neighbour that the user's settings bar, and compare it with the winner."""
         evaluator, trained = self.evaluator, self.trained[winner]
         prepared, bar = evaluator.prepare(neighbour), trained.error / t.CLEARLY
@@ -312,12 +311,14 @@ class Table:
         if is_same_model and not winner.weights.plain:  # The user's grid may be very large.
             form = evaluator.specialise(neighbour)
             return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
-        if not by_score:
+        if not on_unseen:
             return evaluator.train(neighbour, t.CLEARLY * bar).error < bar
         self.trained[neighbour] = evaluator.train(neighbour)
-        if np.isfinite(self.error(neighbour)):
-            self.validate(neighbour)
-        return t.NEARLY * self.score(neighbour) < self.score(winner)
+        if np.isinf(self.error(neighbour)):
+            return False
+        self.validate(neighbour)
+        unseen_gain = self.validated[winner].typical / self.validated[neighbour].typical
+        return max(unseen_gain, self.score(winner) / self.score(neighbour)) > t.NEARLY
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
         """Score the lower levels of a nested search on this candidate's folds, without surcharge."""

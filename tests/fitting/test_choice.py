@@ -14,9 +14,12 @@ import pytest
 
 import jopinf
 from jopinf import Choose, Trajectory, Transform
+from jopinf.data.matching import without_duplicates
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.snapshots import Snapshots
+from jopinf.fitting import selection
 from jopinf.plots.report import page
+from jopinf.wording import percent
 from tests.reference import monomials
 from tests.systems import TS, A, H, gap, quadratic, solve, spiral
 

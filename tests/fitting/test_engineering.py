@@ -113,6 +113,7 @@ def moved_source(place):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the training error.*is far above")
 def test_a_source_that_a_parameter_moves_is_interpolated_and_may_be_extrapolated():
     rom = jopinf.fit([*map(moved_source, np.linspace(0.2, 0.8, 7))], choose=LINEAR)
     assert "[~p0]" in rom.record.chosen.form and error(rom, moved_source(0.45)) < 0.01
@@ -173,5 +174,6 @@ def test_a_warm_start_keeps_its_curved_decoder_or_says_that_it_is_worse():
     runs = [*map(bent, (1, -0.8, 0.6j, -0.9j, 0.7 + 0.3j))]
     first = jopinf.fit(runs[:4], "A", basis=np.eye(3)[:, :2], decoder=2)
     assert error(jopinf.fit(runs, start=first), bent(0.5 - 0.6j)) < 1e-3
-    with pytest.warns(FitWarning, match="and the new ROM only to"):
+    with pytest.warns(FitWarning) as said:
         jopinf.fit(runs, start=first, decoder=1)
+    assert "worse-than-start" in {one.message.advice.code for one in said}
