@@ -30,7 +30,7 @@ def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
 
 
 def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
-    """Tell whether the end of a run repeats an earlier stretch. Chaos returns, but does not stay."""
+    """Tell whether a run's end repeats an earlier stretch. Chaos returns, but does not stay."""
     first, _ = find_last_orbit(states)
     count = min(len(states) // 8 + 1, first)
     misses = states[-count:] - states[first - count : first]

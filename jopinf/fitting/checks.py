@@ -27,9 +27,9 @@ from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
 from jopinf.model.carrying import keep_nodes
-from jopinf.model.coefficients import Coefficient, Inputs, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import Form, Term, factors, parse_form
+from jopinf.model.terms import Term, parse_form
+from jopinf.rom.outputs import check_readout
 from jopinf.rom.rom import ROM
 
 
@@ -113,7 +113,7 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
         given=given, open=is_open, wanted=wanted, warm_basis=basis if earlier else wanted,
         from_start=rival, earlier=earlier, start=start, caps=caps, methods=methods, dtype=dtype,
         search=search, tune=tune, refine=refine, compute=compute, decoder=asked["decoder"],
-        readout=_check_readout(asked["readout"], runs),
+        readout=check_readout(asked["readout"], runs),
     )  # fmt: skip
 
 
@@ -214,23 +214,3 @@ def _is_sized(given: Candidate) -> bool:
     terms, known = parse_form(given.form or "A")
     has_entries = any(term.entries is not None or term.mask is not None for term in terms)
     return bool(known) or has_entries or given.weights.rows is not None
-
-
-def _check_readout(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, ...] | None:
-    if form is None:
-        return None
-    require(runs[0].outputs is not None, "readout= is the form of outputs; give the runs outputs=.")
-    terms, known = parse_form(form)
-    require(
-        all(term.is_plain for term in terms)
-        and not known
-        and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
-        "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
-        "anything else from the predicted states.",
-    )
-    for kind, name in ((Params, "params"), (Inputs, "inputs")):
-        require(
-            getattr(runs[0], name) is not None or not factors(terms, kind),
-            f"readout depends on {name}, but the runs have none; drop those terms.",
-        )
-    return terms

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.trajectory import Trajectory, check_runs
-from jopinf.errors import require, silence
+from jopinf.errors import require
 from jopinf.fitting.fit import fit
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.terms import Form, factors, parse_form
-from jopinf.rom.bands import ensemble
+from jopinf.rom.bands import measure_spread
 from jopinf.rom.rom import ROM
 from jopinf.wording import Advice
 
@@ -76,7 +76,7 @@ def greedy(
     for step in range(steps):
         for i in np.flatnonzero(unused):
             state = first.states[0] if x0 is None else x0(candidates[i])
-            spreads[step, i] = _spread(rom, state, first, table[i], draws)
+            spreads[step, i] = measure_spread(rom, state, first, table[i], draws)
         choice = int(np.nanargmax(spreads[step]))
         unused[choice] = False
         runs = check_runs([*runs, simulate(candidates[choice])])
@@ -86,15 +86,3 @@ def greedy(
             Advice.of("greedy-stopped", reason=str(error).removesuffix(".")).warn()
             return Greedy(rom, runs, spreads[: step + 1])
     return Greedy(rom, runs, spreads)
-
-
-def _spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:
-    """The draws' distance from their median, relative to it. A diverged draw counts as 100%."""
-    with silence():
-        found = ensemble(rom, x0, like.ts, params=params, inputs=like.inputs, draws=draws)
-    if not found.ok.any():
-        return 1.0
-    states = found.reduced[found.ok]
-    middle = np.median(states, axis=0)
-    distances = np.linalg.norm(states - middle, axis=(1, 2)) / (np.linalg.norm(middle) or 1)
-    return float(np.minimum(distances, 1).sum() / draws + found.diverged)

@@ -17,8 +17,7 @@ from jopinf.data.patterns import mask_of
 from jopinf.data.pod import pod
 from jopinf.data.reduction import reduce
 from jopinf.data.ridge import Ridge, gather_rows, typical, values
-from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
-from jopinf.errors import silence
+from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import Prepared
 from jopinf.fitting.validation import Refit
@@ -27,11 +26,11 @@ from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.terms import Term, factors
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
-from jopinf.rom.following import predicted
+from jopinf.rom.following import follow_run
 from jopinf.rom.outputs import choose_output_forms, learn_readout
 from jopinf.rom.record import Decoding, Output, Record
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import EXACT, NEARLY, POOR
+from jopinf.thresholds import EXACT, NEARLY
 
 
 def fit_decoder(
@@ -49,7 +48,7 @@ def fit_decoder(
 
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)[packed.real]
-    everything = gather_rows([_follow(rom, *pair) for pair in zip(runs, reduced, strict=True)])
+    everything = gather_rows([follow_run(rom, *pair) for pair in zip(runs, reduced, strict=True)])
     rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     size = (targets**2).sum(1) + lost
@@ -86,16 +85,6 @@ def fit_decoder(
     record = dataclasses.replace(record, error=error, unseen_error=unseen, decoding=decoding)
     basis = dataclasses.replace(basis, curve=Curve(modes.vectors[:, rank:], polynomial))
     return dataclasses.replace(rom, basis=on_device(basis, options.dtype)), record
-
-
-def _follow(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
-    """Return the ROM's coordinates along a run; or the data's, where it loses the run."""
-    with silence():
-        states = np.asarray(predicted(rom, run).reduced, float)
-    data, weights = reduced.states[:, : rom.rank], snapshot_weights(run)
-    error, variation = (weights @ (part**2).sum(1) for part in (states - data, data - data.mean(0)))
-    states = states if error <= POOR**2 * variation else data
-    return dataclasses.replace(reduced, states=states, derivatives=None)
 
 
 def fit_outputs(

@@ -321,7 +321,7 @@ class Table:
         return max(unseen_gain, self.score(winner) / self.score(neighbour)) > t.NEARLY
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
-        """Score the lower levels of a nested search on this candidate's folds, without surcharge."""
+        """Score a nested search's lower levels on this candidate's folds, without surcharge."""
         trained = self.evaluator.summarise(candidate, levels, None)
         typical = validation.cross_validate(self.evaluator, candidate, trained).typical
         return balance(trained.error, typical)

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from jopinf.data.reduction import Wanted
-from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.model.model import Model
+from jopinf.rom.following import count_missing_runs
 from jopinf.rom.measures import evaluate, pooled
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
@@ -66,31 +65,13 @@ def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
     return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
 
 
-def _count_forgotten(earlier: ROM, runs: Sequence[Trajectory]) -> int:
-    """Count the start's training runs that are not among these."""
-    if earlier.record is None or (sample := earlier.record.sample) is None:
-        return 0
-    _, firsts = np.unique(sample.run, return_index=True)
-    starts = np.asarray(earlier.basis.encode(np.stack([run.states[0] for run in runs])))
-    tolerance = 1e-4 * np.abs(sample.states).max()
-
-    def is_among(row: int) -> bool:
-        return any(
-            np.array_equal(params_of(run), sample.params[row])
-            and np.allclose(start, sample.states[row], 0, tolerance)
-            for run, start in zip(runs, starts, strict=True)
-        )
-
-    return sum(not is_among(row) for row in firsts)
-
-
 def compare_with_start(
     options: Any, record: Record, runs: Sequence[Trajectory]
 ) -> Iterator[Advice]:
     """Say where a new ROM is worse than its start: on that start's own runs, or by its decoder."""
     if (earlier := options.earlier) is None:
         return
-    if options.from_start and not record.inherits and (count := _count_forgotten(earlier, runs)):
+    if options.from_start and not record.inherits and (count := count_missing_runs(earlier, runs)):
         yield Advice.of("start-forgotten", count=count)
     if earlier.basis.curve is not None:  # The search has only compared their linear decoders.
         with silence():

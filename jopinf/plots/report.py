@@ -51,8 +51,9 @@ ERRORS = (
 )
 CHOICE = (
     "Errors here are shares of the data's variation. The score is the geometric mean of those on "
-    "the training data and on data left out, less any noise, and more for a richer form. Of the "
-    "trials within a quarter of the best score, that with the fewest entries was chosen."
+    "the training data and on data left out, less any noise, and more for a richer form or "
+    "an unstable model. Of the trials within a quarter of the best score, that with the fewest "
+    "entries was chosen."
 )
 TERMS = {
     "Rank": "The number of modes, the patterns of which every state of the ROM is made.",

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 from jopinf import limits
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
-from jopinf.errors import FitError, require
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import FitError, require, silence
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
@@ -102,3 +103,15 @@ def _run_draws(query: Query, belief: Posterior, key: Array, numbers: Array) -> F
         return forecast(query._replace(model=model))
 
     return jax.lax.map(one, numbers, batch_size=BATCH)
+
+
+def measure_spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:
+    """Return the draws' relative distance from their median. A diverged draw counts as 100%."""
+    with silence():
+        found = ensemble(rom, x0, like.ts, params=params, inputs=like.inputs, draws=draws)
+    if not found.ok.any():
+        return 1.0
+    states = found.reduced[found.ok]
+    middle = np.median(states, axis=0)
+    distances = np.linalg.norm(states - middle, axis=(1, 2)) / (np.linalg.norm(middle) or 1)
+    return float(np.minimum(distances, 1).sum() / draws + found.diverged)

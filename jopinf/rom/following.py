@@ -2,6 +2,7 @@
 
 import dataclasses
 import timeit
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jaxtyping import Float
 
 from jopinf.data.matching import aligned
 from jopinf.data.memory import velocities
-from jopinf.data.trajectory import Trajectory
+from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.rom.rom import ROM, Prediction
+from jopinf.thresholds import POOR
 
 OPENING = 64  # the most snapshots from which a starting velocity is estimated
 
@@ -77,3 +79,31 @@ def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
     """The seconds that each of several predictions of a run's reduced states takes."""
     timer = timeit.Timer(lambda: predicted(rom, run).reduced.block_until_ready())
     return timer.repeat(repeats, 1)
+
+
+def count_missing_runs(rom: ROM, runs: Sequence[Trajectory]) -> int:
+    """Count a ROM's training runs that are not among these."""
+    if rom.record is None or (sample := rom.record.sample) is None:
+        return 0
+    _, firsts = np.unique(sample.run, return_index=True)
+    starts = np.asarray(rom.basis.encode(np.stack([run.states[0] for run in runs])))
+    tolerance = 1e-4 * np.abs(sample.states).max()
+
+    def is_among(row: int) -> bool:
+        return any(
+            np.array_equal(params_of(run), sample.params[row])
+            and np.allclose(start, sample.states[row], 0, tolerance)
+            for run, start in zip(runs, starts, strict=True)
+        )
+
+    return sum(not is_among(row) for row in firsts)
+
+
+def follow_run(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
+    """Return the ROM's coordinates along a run; or the data's, where it loses the run."""
+    with silence():
+        states = np.asarray(predicted(rom, run).reduced, float)
+    data, weights = reduced.states[:, : rom.rank], snapshot_weights(run)
+    error, variation = (weights @ (part**2).sum(1) for part in (states - data, data - data.mean(0)))
+    states = states if error <= POOR**2 * variation else data
+    return dataclasses.replace(reduced, states=states, derivatives=None)

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.ridge import Ridge, Rows, typical
-from jopinf.model.coefficients import Inputs, Params, product
+from jopinf.data.trajectory import Trajectory
+from jopinf.errors import require
+from jopinf.model.coefficients import Coefficient, Inputs, Params, product
 from jopinf.model.letters import list_factors
 from jopinf.model.polynomial import Polynomial
-from jopinf.model.terms import LETTERS, Term
+from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
 from jopinf.rom.readout import Readout
 from jopinf.thresholds import CLEARLY, EXACT
 
@@ -65,3 +67,24 @@ def _list_forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
         for through in throughs:
             by = Params(None if varied.size == params.shape[1] else varied, through)
             yield [*terms, *(Term(term.degree, product([by, term.by])) for term in terms)]
+
+
+def check_readout(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, ...] | None:
+    """Return the terms of the form that the user gave for the outputs, if any."""
+    if form is None:
+        return None
+    require(runs[0].outputs is not None, "readout= is the form of outputs; give the runs outputs=.")
+    terms, known = parse_form(form)
+    require(
+        all(term.is_plain for term in terms)
+        and not known
+        and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
+        "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
+        "anything else from the predicted states.",
+    )
+    for kind, name in ((Params, "params"), (Inputs, "inputs")):
+        require(
+            getattr(runs[0], name) is not None or not factors(terms, kind),
+            f"readout depends on {name}, but the runs have none; drop those terms.",
+        )
+    return terms

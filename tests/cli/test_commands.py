@@ -10,6 +10,7 @@ import scipy.sparse
 
 import jopinf
 from jopinf.cli import main
+from tests.fitting.test_engineering import logged_late
 from tests.systems import TS, embedded, gap, quadratic_rom, quadratic_runs
 
 RUNS = embedded(quadratic_runs())
@@ -51,6 +52,20 @@ def test_from_files_to_a_rom_and_its_errors(run):
     assert (
         "training error" in run("inspect new.h5").out and "'u' (12, 81)" in run("inspect a.npz").out
     )
+
+
+def test_loads_that_were_logged_late_are_named_as_advice_and_read_so(run):
+    late = logged_late(1)
+    np.savez("late.npz", t=TS, x=late.states, load=late.inputs)
+    line = "fit late.npz --states x --inputs load --form AB --reduced --center-on-start --json -o"
+    guessed = json.loads(run(f"{line} guessed.h5").out)
+    (advice,) = guessed["advice"]
+    assert (advice["code"], advice["settings"]) == ("input-timing", {"held": "before"})
+    assert "--held-before" in guessed["warnings"][0]
+    told = json.loads(run(f"{line} told.h5 --held-before").out)
+    assert not told["advice"] and told["error_of_variation"] < 1e-3
+    (found,) = json.loads(run("evaluate told.h5 late.npz --states x --json").out)["runs"]
+    assert found["error_of_variation"] == pytest.approx(told["error_of_variation"], rel=0.01)
 
 
 def test_export_writes_what_the_library_does_and_replaces_nothing(run, folder):

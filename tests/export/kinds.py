@@ -33,6 +33,13 @@ KINDS = {
             Term(0, Interpolated([0, 0.5, 1], [[1, 0], [3, 1], [0, 2]], index=1) * Inputs()),
         ]
     },
+    "factors": {
+        "form": [
+            "A[p0^2]A[p0/p1]H[p0*p1]B[1/p1^2]",
+            Term(0, Interpolated([1.4, 1.6, 1.7, 2], kind="cubic", index=0, extrapolate=True)),
+            Term(1, Interpolated([0, 0.2, 0.5], index=1, extrapolate=True)),
+        ]
+    },
     "intervals": {
         "form": [
             "A",

@@ -91,7 +91,7 @@ def test_a_forecast_is_tested_too_where_the_basis_misses_much(missed, groups):
 
 
 def test_a_fold_that_diverges_still_leaves_a_finite_score():
-    runs = [solve(lambda t, x: x * x * s - x, [x0], TS) for s, x0 in ((1, 0.5), (-1, 3.0))]
+    runs = [solve(lambda t, x: x * x - x, [0.5], TS), solve(lambda t, x: -x * x - x, [3.0], TS)]
     table, *_ = fitted(
         runs, "AH", selection=jopinf.Selection(margin=None, horizon=0), weights=[1e-3]
     )

@@ -100,6 +100,16 @@ def test_the_file_of_format_3_opens_whole():
     np.testing.assert_array_equal(rom.domain.start.states, [[1, 0]])
 
 
+def test_the_file_of_format_4_opens_whole():
+    """This file is never regenerated either. Its loads act before their time, and it has advice."""
+    rom, wanted = jopinf.load(FIXTURES / "format_4.h5"), np.load(FIXTURES / "format_4.npz")
+    found = rom.predict(wanted["x0"], wanted["ts"], inputs=wanted["inputs"])
+    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-5)
+    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-5)
+    assert rom.record.advice[0].code == "input-timing"
+    assert dict(rom.record.chosen.settings)["held"] == "before"
+
+
 def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
