@@ -143,7 +143,8 @@ REMEDIES = {
     "form lacks; add those terms (such as c), or do not centre",
     "letters": "the form leaves {before:%} of the changes unexplained, and with the letters "
     "{letters} only {after:%}; add those",
-    "order": "a second order does better, so pass <order> if the states are positions",
+    "order": "a second order does better, so pass <order> if the states are positions; "
+    "otherwise try a map with delays",
     "structure": "a model that cannot gain energy does better, so set {changes}",
     "no refinement": "for forecasts, fit without <refine>, or add runs",
 }

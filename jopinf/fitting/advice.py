@@ -59,9 +59,8 @@ class Advisor:
         facts |= {"allowed": self.allowed, "unit": unit(self.record)}
         is_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
         # A start may know what no search does, and stretches leave whole runs unscored.
-        for neighbour, remedy, values in (
-            () if self.winner.warm or self.winner.segments > 1 else remedies
-        ):
+        is_comparable = not self.winner.warm and self.winner.segments == 1
+        for neighbour, remedy, values in remedies if is_comparable else ():
             if self.table.is_clearly_better(neighbour, self.winner, is_unseen):
                 return Advice.of(code, remedy, **facts, **values)
         is_guessed = code in ("poor-fit", "above-floor", "poor-quantity")
@@ -110,9 +109,8 @@ class Advisor:
             return advice if advice.tried or is_news else None
         # Inputs that are misread leave kinks, which pass for noise.
         if error > max(t.FAR / 2 * self.floor, t.VISIBLE):
-            return (
-                advice if (advice := self._advise("misread-inputs", self._retime())).tried else None
-            )
+            advice = self._advise("misread-inputs", self._retime())
+            return advice if advice.tried else None
         return None
 
     def _doubt_unseen_data(self) -> Advice | None:
@@ -122,9 +120,10 @@ class Advisor:
         tails = [refit.relative for refit in validation.refits if refit.group == TAILS]
         forecast = max(tails, default=0) / share_unit(self.record)
         is_needed = len(validation.refits) == 1 or self.floor > t.TRAVELS
+        linear_error = self.trained.error  # The refits have no curved decoder either.
         doubts = {
             "needs-velocity": validation.plain_error > t.POOR,
-            "poor-forecast": is_needed and forecast > max(t.POOR, t.CLEARLY * self.error),
+            "poor-forecast": is_needed and forecast > max(t.POOR, t.CLEARLY * linear_error),
             "diverges-unseen": validation.diverged,
             "drifts": stability.drift > t.POOR,
             "blows-up": stability.blows_up,
@@ -159,9 +158,8 @@ class Advisor:
             yield Advice.of(
                 "time-limit", seconds=self.options.caps.seconds, trials=len(record.trials)
             )
-        if (
-            idle := record.idle_modes
-        ) and self.error > t.ROOM * self.allowed:  # Else they hold noise.
+        has_room = self.error > t.ROOM * self.allowed  # Otherwise idle modes only hold noise.
+        if (idle := record.idle_modes) and has_room:
             yield Advice.of("idle-modes", idle=idle, modes=level.modes, method="standard")
         lasts = [levels[-1] for levels in record.searches.values()]
         barred = np.concatenate([one.scores[one.status == Status.LEFT_LATER] for one in lasts])
@@ -282,10 +280,8 @@ class Advisor:
 
     def _guess_the_cause(self) -> dict[str, Any]:
         """Name the likely cause where no neighbour helped, with what the fit could not try."""
-        runs, unexplained = (
-            self.prepared.training.runs,
-            self.evaluator.measure_unexplained(self.base),
-        )
+        runs = self.prepared.training.runs
+        unexplained = self.evaluator.measure_unexplained(self.base)
         cause, untried = "drift", [] if self.winner.parts else ["leaving <form> to its default"]
         if self.floor > self.error / t.CLEARLY:
             cause, untried = "basis", ["a basis of more modes"]

@@ -42,10 +42,8 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     record = _make_record(table, winner, method, searches)
     data = prepared.compiled_form.on_host.data.truncate(model.rank)
     start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
-    is_surprise = (winner.discrete, winner.memory.order) != (
-        options.given.discrete,
-        options.given.memory.order,
-    )
+    given = options.given
+    is_surprise = winner.discrete != given.discrete or winner.memory.order != given.memory.order
     domain = dataclasses.replace(
         Domain.of(runs, data, reduction.basis), start=start, chosen=is_surprise
     )

@@ -313,10 +313,8 @@ class Evaluator:
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
         floor = form.search.selection.squared_score(form.on_host.reference.unreachable(last.rank))
         error, at_least, floor = (np.array([last.score, at_least, floor**0.5]) / unit).tolist()
-        shares, bar = (
-            last.candidates / form.weight_units,
-            1 + self.options.search.selection.threshold,
-        )
+        shares = last.candidates / form.weight_units
+        bar = 1 + self.options.search.selection.threshold
         is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= bar * last.score)
         strengths = np.log(np.maximum(shares, 1e-300)).sum(1)
         light_fail = not is_good[strengths <= np.quantile(strengths, 1 / 3)].any()

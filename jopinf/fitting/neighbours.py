@@ -172,9 +172,8 @@ def revisit_degrees(table: Table, lead: Lead) -> Proposals:
     bar = min(t.FAR * table.error(leader), t.FOLLOWS)
     is_weak = leader in table.validated and table.validated[leader].typical > bar
     for rival in _lead_each_degree(table, leader) if is_weak else ():
-        if rival().degree != leader.degree and table.score(rival()) < t.SURCHARGE * table.score(
-            lead()
-        ):
+        is_near = table.score(rival()) < t.SURCHARGE * table.score(lead())
+        if is_near and rival().degree != leader.degree:
             for rule in (toggle_terms, vary_settings, toggle_terms, vary_rank):
                 yield from rule(table, rival)
 
@@ -363,21 +362,22 @@ def lighten_weights(table: Table, lead: Lead) -> Proposals:
 
 def raise_weights(table: Table, lead: Lead) -> Proposals:
     """Try heavier weights for a model that fits its own data, but fails on other data."""
-    base = lead()
-    if "least" not in table.options.open or base not in table.validated or base.warm:
+    leader = lead()
+    if "least" not in table.options.open or leader not in table.validated or leader.warm:
         return
+    base = leader if leader.stage == "screen" else table.best_sibling(leader)
     validation, trained = table.validated[base], table.trained[base]
     is_free = validation.typical > t.OVERFIT * trained.error
     if base.stage != "screen":
         is_free = table.score(base) > t.NEARLY * table.score(base.screened)
         is_free |= validation.diverged and base.segments == 1 and not table.options.refine
     leasts = t.LEAST_WEIGHTS[1::2] if base.stage == "screen" else t.LEAST_WEIGHTS
-    for least in leasts if is_free or any(table.stability[base]) else ():
+    for least in leasts if is_free or any(table.stability[leader]) else ():
         if least > trained.weight:
             yield (heavier := base.but(least=least))
-            if table.error(heavier) > table.score(base) or (
-                lead() != base and lead().stage == "final"
-            ):
+            is_too_heavy = table.error(heavier) > table.score(base)
+            has_won = lead() != leader and lead().stage == "final"
+            if is_too_heavy or (has_won and not table.validated[lead()].diverged):
                 return
 
 

@@ -108,10 +108,8 @@ def fit_outputs(
     def measure_left_out(refit: Refit) -> np.ndarray:
         own, basis = rows, rom.basis
         if refit.rotation is not None:
-            packed, turn = (
-                training.in_basis(wide, refit.rotation).runs,
-                refit.rotation[:, : rom.rank],
-            )
+            packed = training.in_basis(wide, refit.rotation).runs
+            turn = refit.rotation[:, : rom.rank]
             own = rows._replace(states=packed.states[packed.real])
             modes = {"vectors": wide.basis.vectors @ turn, "dual": wide.basis.dual @ turn}
             basis = dataclasses.replace(basis, **modes)

@@ -118,7 +118,7 @@ def test_one_sensor_with_delays_finds_every_pole():
 @pytest.mark.slow
 def test_hidden_states_are_suspected_and_either_memory_cures_them():
     problem = problems.load("wave_displacement")
-    with pytest.warns(jopinf.FitWarning, match=r"order=2.*delays="):
+    with pytest.warns(jopinf.FitWarning, match=r"order=2.*delays"):
         unseen.jopinf_fit(problem, method="standard")
     for options in ({"order": 2}, {"delays": 1, "discrete": True}):
         assert unseen.jopinf_error(problem, unseen.jopinf_fit(problem, **options)) < 0.07
