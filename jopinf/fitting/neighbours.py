@@ -49,7 +49,7 @@ def select(table: Table) -> Candidate:
     # A final search that disappoints leaves the lead to another screened candidate.
     while lead().stage != "screen" or lead() in table.validated:
         settle(solve_by_each_method)
-        for rule in FINISHING:
+        for rule in () if table.is_cut_short else FINISHING:
             if (before := lead()).stage != "screen":
                 table.add(rule(table, lead))
                 table.add(solve_by_each_method(table, lead) if lead() != before else ())

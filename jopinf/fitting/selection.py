@@ -163,8 +163,9 @@ class Table:
         """
         if candidate.stage == "screen":
             return self.score(candidate) * (t.SURCHARGE if self._has_finals else 1)
-        fits_best = self.best_sibling(candidate) == candidate
-        return self.score(candidate) * (1 if fits_best else t.SURCHARGE)
+        score, best = self.score(candidate), self.best_sibling(candidate)
+        stands = best == candidate or t.SURCHARGE * score < self.score(best)
+        return score if stands else t.SURCHARGE * score
 
     def _compare(self, rivals: list[Candidate]) -> Candidate:
         """Pick among candidates that may have been scored with different help.

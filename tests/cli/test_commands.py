@@ -58,10 +58,10 @@ def test_loads_that_were_logged_late_are_named_as_advice_and_read_so(run):
     late = logged_late(1)
     np.savez("late.npz", t=TS, x=late.states, load=late.inputs)
     line = "fit late.npz --states x --inputs load --form AB --reduced --center-on-start --json -o"
-    guessed = json.loads(run(f"{line} guessed.h5").out)
-    (advice,) = guessed["advice"]
+    done = run(f"{line} guessed.h5")
+    (advice,) = json.loads(done.out)["advice"]
     assert (advice["code"], advice["settings"]) == ("input-timing", {"held": "before"})
-    assert "--held-before" in guessed["warnings"][0]
+    assert "--held-before" in done.err
     told = json.loads(run(f"{line} told.h5 --held-before").out)
     assert not told["advice"] and told["error_of_variation"] < 1e-3
     (found,) = json.loads(run("evaluate told.h5 late.npz --states x --json").out)["runs"]
