@@ -1,7 +1,7 @@
 """Every number by which the model search decides, with its reason.
 
-Errors are shares of the data's variation. Moving any of these numbers far fails a test in
-`tests/fitting`.
+Errors are shares of the data's variation. The tests in `tests/fitting` try the rules that use these
+numbers.
 """
 
 # Which of two candidates is better.

@@ -64,7 +64,8 @@ def test_loads_that_were_logged_late_are_named_as_advice_and_read_so(run):
     assert "--held-before" in done.err
     told = json.loads(run(f"{line} told.h5 --held-before").out)
     assert not told["advice"] and told["error_of_variation"] < 1e-3
-    (found,) = json.loads(run("evaluate told.h5 late.npz --states x --json").out)["runs"]
+    done = run("evaluate told.h5 late.npz --states x --inputs load --json")
+    (found,) = json.loads(done.out)["runs"]
     assert found["error_of_variation"] == pytest.approx(told["error_of_variation"], rel=0.01)
 
 

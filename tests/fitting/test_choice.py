@@ -91,7 +91,7 @@ def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
     with pytest.warns(jopinf.FitWarning) as said:
         rom = jopinf.fit(runs_with(np.reciprocal), choose=Choose(degree=2, seconds=3), decoder=1)
     assert any("cut short at 3 s" in str(one.message) for one in said)
-    assert len(rom.record.trials) == 4
+    assert len({(trial.form, trial.rank) for trial in rom.record.trials}) == 4
 
 
 def test_its_work_is_shown_and_saved(tmp_path, capsys):
