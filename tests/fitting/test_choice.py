@@ -7,6 +7,7 @@ import inspect
 import itertools
 import re
 import warnings
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -87,7 +88,8 @@ def test_what_is_given_is_kept_and_the_caps_hold():
 
 
 def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
-    monkeypatch.setattr(selection.time, "monotonic", itertools.count().__next__)
+    # Only the search gets this clock, since compiling reads the real one too.
+    monkeypatch.setattr(selection, "time", SimpleNamespace(monotonic=itertools.count().__next__))
     with pytest.warns(jopinf.FitWarning) as said:
         rom = jopinf.fit(runs_with(np.reciprocal), choose=Choose(degree=2, seconds=3), decoder=1)
     assert any("cut short at 3 s" in str(one.message) for one in said)
