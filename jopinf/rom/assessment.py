@@ -137,10 +137,8 @@ def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: Sequence[in
 
 def find_neglected(rom: ROM, run: Trajectory, accuracy: Sequence[Accuracy]) -> str:
     """Say which entries, far smaller than the rest, were not learned; or return an empty text."""
-    transform, sizes = (
-        rom.basis.transform,
-        {one: one.rms / one.error for one in accuracy if one.error},
-    )
+    transform = rom.basis.transform
+    sizes = {one: one.rms / one.error for one in accuracy if one.error}
     index = np.unique(np.linspace(0, len(run) - 1, 32).astype(int))
     if transform.variables or transform.lift:  # declared ones are checked before the fit
         return ""
@@ -161,7 +159,7 @@ def find_neglected(rom: ROM, run: Trajectory, accuracy: Sequence[Accuracy]) -> s
     # Where the entries are themselves mostly noise, no model would do better.
     before, last = np.asarray(run.states[len(run) - 2 :], float).reshape(2, -1)[:, small]
     size, error = np.linalg.norm(spread[small]), np.linalg.norm(misses) / index.size**0.5
-    if error < 0.3 * size or np.linalg.norm(last - before) > size:
+    if error < POOR * size or np.linalg.norm(last - before) > size:
         return ""
     return (
         f"{small.sum()} entries of the state, from entry {small.argmax()} on, are "
