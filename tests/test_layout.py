@@ -6,8 +6,8 @@ import jopinf
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    "errors", "thresholds", "messages", "wording", "limits", "compute", "progress", "model",
-    "integrate", "data", "kernels", "io", "rom", "domain", "fitting", "export", "problems",
+    "errors", "thresholds", "messages", "wording", "limits", "compute", "progress", "cache",
+    "programs", "model", "integrate", "data", "kernels", "io", "rom", "domain", "fitting", "export", "problems",
     "plots", "cli", "__main__",
 ]  # fmt: skip
 

@@ -1,6 +1,5 @@
 """What every command shares: setting JAX up, and speaking to a person or to a program."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,8 +11,6 @@ import shlex
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-
-import platformdirs
 
 SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 
@@ -76,19 +73,12 @@ class Session:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def start_jax(self) -> None:
-        """Use float64, and keep compiled programs in the user's cache folder."""
-        # JAX caches no program that calls the host, as diffrax's own checks would.
+        """Use float64."""
+        # No program can be kept on disk if it calls the host, as diffrax's own checks would.
         os.environ.setdefault("EQX_ON_ERROR", "nan")
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-            folder = platformdirs.user_cache_path("jopinf") / "jax"
-            with contextlib.suppress(OSError):  # a read-only home only costs time
-                folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
     def say(self, kind: str, message: str) -> str:
         """Print a message in the command line's terms, and return it so."""

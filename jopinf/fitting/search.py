@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf import progress
+from jopinf import programs, progress
 from jopinf.compute import Compute, Workers
 from jopinf.data.packing import Data
 from jopinf.errors import require
-from jopinf.integrate.fusion import compiled, rehearse
+from jopinf.integrate.fusion import compiled
 from jopinf.kernels.damping import damping_rows, with_prior
 from jopinf.kernels.expansion import Place, Span, Task, expand, refit
 from jopinf.kernels.lanes import in_batches
@@ -172,7 +172,7 @@ class CompiledForm:
             algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
 
         leaves, structure = jax.tree.flatten(task)
-        rehearse((structure, *((a.shape, a.dtype) for a in leaves)), one_level, self.workers)
+        programs.rehearse((structure, programs.describe_types(leaves)), one_level, self.workers)
 
     def replay(self, levels: Sequence[Level], start: Model | None) -> Model:
         """Learn the last level's model from this data, with the weights that each level chose."""

@@ -1,11 +1,9 @@
 """What makes small loops quick on a CPU. Where JAX lacks a part of this, they only run slower."""
 
-import concurrent.futures
-import contextvars
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
@@ -14,19 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jopinf.compute import Workers, with_own_settings
+from jopinf import programs
 from jopinf.model.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
 LONG = 4096  # XLA hands a sum of this many terms to a library
 OLDER_JAX = jax.__version_info__ < (0, 11)  # later ones make one kernel of a small loop unasked
-_QUICK: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
-if OLDER_JAX:
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
-
-_rehearsal: contextvars.ContextVar[Any] = contextvars.ContextVar("rehearsal", default=None)
-_rehearsed_keys: set[Hashable] = set()
 
 # What XLA can put into one CPU kernel. LAPACK, sorts, scatters, FFTs and callbacks are not.
 _PLAIN = frozenset({
@@ -75,66 +67,19 @@ def fused(work: Callable[[], T], batched: bool = True) -> T:
 
 
 def compiled(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
-    """The kernel, with a quicker first call where no transformation encloses it.
+    """Return the kernel as one fused program, which is quicker to build, outside any trace.
 
-    One that only keeps books between calls of LAPACK need not be `optimised`, and then compiles in
-    a quarter of the time.
+    A kernel that only keeps books between calls of LAPACK need not be `optimised`.
     """
     if is_tracing():
         return kernel
-    program, stand_in = _at_top_level(kernel, optimised), _rehearsal.get()
-    return program if stand_in is None else functools.partial(stand_in, program)
-
-
-def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
-    """Compile on all cores what `work` is going to call, the first time that `key` is met.
-
-    Its `compiled` kernels are only traced here, and give zeros.
-    """
-    if workers.count == 1 or is_tracing() or key in _rehearsed_keys:
-        return
-    results: dict[Any, Any] = {}
-
-    def stand_in(program: Any, *args: Any) -> Any:
-        if program not in results:
-            lowered = program.lower(*args)
-            pool.submit(with_own_settings(lowered.compile))
-            results[program] = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info)
-        return results[program]
-
-    with concurrent.futures.ThreadPoolExecutor(workers.count) as pool:
-        token = _rehearsal.set(stand_in)
-        try:
-            work()
-        finally:
-            _rehearsal.reset(token)
-    _rehearsed_keys.add(key)
-
-
-@functools.cache
-def _at_top_level(kernel: Callable[P, T], optimised: bool) -> Callable[P, T]:
-    """Only here does JAX take options. All is fused, as XLA's time goes by its kernels."""
     function = getattr(kernel, "__wrapped__", kernel)
-
-    @functools.wraps(function)
-    def whole(*args: P.args, **kwargs: P.kwargs) -> T:
-        return fused(lambda: function(*args, **kwargs), batched=False)
-
-    options = {} if optimised else {"xla_backend_optimization_level": 0}
-    options = _QUICK | options if _takes_options() else {}
-    return cast(Callable[P, T], jax.jit(whole if optimised else function, compiler_options=options))
+    recipe = programs.Recipe(function, _call_fused if optimised else None, optimised)
+    return cast(Callable[P, T], functools.partial(programs.run, recipe))
 
 
-@functools.cache
-def _takes_options() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        options = _QUICK | {"xla_backend_optimization_level": 0}
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _call_fused(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    return fused(lambda: function(*args, **kwargs), batched=False)
 
 
 @functools.cache

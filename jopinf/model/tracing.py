@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jopinf import programs
 from jopinf.errors import ENABLE_X64
 
 # The same pytrees hold JAX's arrays in a kernel, and NumPy's on the host.
@@ -39,7 +40,14 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """Compile a pure function of arrays, pytrees and `Static` objects."""
-    return cast(Callable[P, T], jax.jit(precise(function)))
+    exact = precise(function)
+    traced, recipe = jax.jit(exact), programs.Recipe(exact)
+
+    @functools.wraps(exact)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return traced(*args, **kwargs) if is_tracing() else programs.run(recipe, *args, **kwargs)
+
+    return call
 
 
 def is_traced(*trees: Any) -> bool:
