@@ -184,9 +184,9 @@ def _describe(value: Any, constants: list[Any]) -> Any:
     if dataclasses.is_dataclass(value):
         fields = (getattr(value, field.name) for field in dataclasses.fields(value))
         return name, describe_all(fields)
-    if name.startswith("jax.") and not callable(value) and " at 0x" not in repr(value):
-        if not isinstance(value, jax.sharding.Mesh | jax.sharding.Sharding):
-            return name, repr(value)  # The parts of a traced function print in full.
+    is_placed = isinstance(value, jax.sharding.Mesh | jax.sharding.Sharding)
+    if name.startswith("jax.") and not (is_placed or callable(value) or " at 0x" in repr(value)):
+        return name, repr(value)  # The parts of a traced function print in full.
     raise _UnknownCodeError
 
 

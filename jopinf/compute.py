@@ -31,6 +31,9 @@ class Compute:
             or "auto", which iterates a sketch until it agrees with the exact result.
         progress: Show progress bars. By default they appear on a terminal only.
         cores: The CPU cores to use; by default all that this process may.
+        lanes: The most candidates that run side by side. By default a CPU takes one at a time, and
+            an accelerator as many as the memory allows. Above 1, a CPU runs the accelerators'
+            program, which is slower there.
     """
 
     memory: float = 2**30
@@ -38,15 +41,17 @@ class Compute:
     pod: str = "auto"
     progress: bool | None = None
     cores: int | None = None
+    lanes: int | None = None
 
     def __post_init__(self) -> None:
         require(self.memory > 0, f"memory must be a positive number of bytes; found {self.memory}.")
         one_of("pod", self.pod, "auto", "exact", "randomized")
         require(self.devices is None or len(self.devices), "devices is empty; pass jax.devices().")
-        require(
-            self.cores is None or (isinstance(self.cores, int | np.integer) and self.cores > 0),
-            f"cores must be a positive whole number; found {self.cores!r}.",
-        )
+        for name, count in (("cores", self.cores), ("lanes", self.lanes)):
+            require(
+                count is None or (isinstance(count, int | np.integer) and count > 0),
+                f"{name} must be a positive whole number; found {count!r}.",
+            )
 
     @property
     def mesh(self) -> jax.sharding.Mesh | None:

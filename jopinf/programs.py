@@ -170,7 +170,7 @@ def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> Non
             pool.submit(with_own_settings(program.compile))
         return zeros[program]
 
-    with concurrent.futures.ThreadPoolExecutor(workers.count) as pool:
+    with concurrent.futures.ThreadPoolExecutor(workers.count) as pool, np.errstate(all="ignore"):
         token = _rehearsal.set(stand_in)
         try:
             work()

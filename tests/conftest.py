@@ -10,9 +10,9 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling is most of the suite's time, so its processes share what they have compiled.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
+os.environ.setdefault("JOPINF_CACHE", CACHE.name)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 # Nor do they optimise it. The examples, the manual and the benchmark run with XLA's own settings.
 os.environ.setdefault(

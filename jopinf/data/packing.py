@@ -1,4 +1,4 @@
-"""Reduced trajectories packed into arrays of one shape, which is what the kernels take."""
+"""Reduced trajectories packed into arrays, which is what the kernels take."""
 
 import dataclasses
 import functools
@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
+from jopinf.data.runs import Runs, Size, size_class
 from jopinf.data.stencil import Stencil, stencil, widened
 from jopinf.data.trajectory import (
     Trajectory,
@@ -22,45 +23,9 @@ from jopinf.data.trajectory import (
 )
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Function, Interpolated, Moment, Product
-from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import Form, Term, count_monomials, jumps, parse_form
 from jopinf.model.tracing import Array, namespace
-
-
-class Runs(NamedTuple):
-    """Runs padded to one length with repeats of their last snapshot, at weight zero."""
-
-    ts: Float[Array, "runs k"]
-    states: Float[Array, "runs k r"]
-    weights: Float[Array, "runs k"]
-    residuals: Float[Array, "runs k"]  # the squared norm of what the basis misses
-    params: Float[Array, "runs p"]
-    inputs: Float[Array, "runs k m"]
-    held: Bool[Array, "runs m"]
-
-    @property
-    def drive(self) -> Drive:
-        sampled = Samples(self.ts, self.inputs, self.held) if self.inputs.shape[-1] else None
-        return Drive(self.params, sampled)
-
-    @property
-    def lengths(self) -> Int[Array, " runs"]:
-        return (self.ts < self.ts[:, -1:]).sum(1) + 1
-
-    @property
-    def real(self) -> Bool[Array, "runs k"]:
-        """Which snapshots are no padding."""
-        return np.arange(self.ts.shape[1])[None] < self.lengths[:, None]
-
-    def truncate(self, rank: int, stack: int = 1) -> "Runs":
-        """The same runs in the first modes."""
-        missed = self.residuals + (self.states[..., rank::stack] ** 2).sum(-1)
-        return self._replace(states=self.states[..., :rank], residuals=missed)
-
-    def in_size_class(self) -> "Runs":
-        timed = set(self._fields) - {"params", "held"}
-        return self._replace(**{n: extended(getattr(self, n), 1, n != "weights") for n in timed})
 
 
 class Data(NamedTuple):
@@ -76,10 +41,16 @@ class Data(NamedTuple):
         lower = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
         return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), lower)
 
-    def without(self, held: Bool[Array, "runs k"]) -> "Data":
-        """With a weight of zero on these snapshots, and on every row that touches one."""
+    @property
+    def places(self) -> Int[Array, " nodes"]:
+        """Where each node's snapshot lies among those of all runs."""
+        nodes = self.stencil.nodes
+        return self.runs.first[nodes.run] + nodes.snapshot
+
+    def without(self, held: Bool[Array, " k"]) -> "Data":
+        """Return it with no weight on these snapshots, nor on any row that touches one."""
         nodes, rows = self.stencil
-        touches = held[nodes.run, nodes.snapshot]
+        touches = namespace(self.places).asarray(held)[self.places]
         spoiled = touches[rows.at].any(1) | touches[rows.of].any(1)
         stencil = Stencil(nodes, rows._replace(weight=rows.weight * ~spoiled))
         return Data(self.model, self.runs._replace(weights=self.runs.weights * ~held), stencil)
@@ -110,7 +81,7 @@ def pack(
     check_scheme(derivative := derivative or 4)
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)
-    model = model.current(*packed.drive.sizes)
+    model = model.current(packed.params.shape[1], packed.inputs.shape[1])
     size = abs(packed.states).max()
     model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
     if discrete:
@@ -121,23 +92,23 @@ def pack(
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
-    k = max(len(run) for run in runs)
+    def join(arrays: Sequence[Any]) -> Any:
+        return namespace(arrays).concatenate(arrays).astype(dtype)
 
-    def stack(arrays: Sequence[Any], mode: Any = "edge") -> Any:
-        xp = namespace(arrays)
-        gaps = [[(0, k - len(a))] + [(0, 0)] * (a.ndim - 1) for a in arrays]
-        padded = [xp.pad(a, gap, mode) for a, gap in zip(arrays, gaps, strict=True)]
-        return xp.stack(padded).astype(dtype)
-
-    params, held = [params_of(run) for run in runs], [run.holds_inputs for run in runs]
+    lengths, held = np.array([*map(len, runs)], np.int32), [run.holds_inputs for run in runs]
+    ends = np.cumsum(lengths, dtype=np.int32)
     return Runs(
-        ts=stack([run.ts for run in runs]),
-        states=stack([run.states.reshape(len(run), -1) for run in runs]),
-        weights=stack([snapshot_weights(run) for run in runs], "constant"),
-        residuals=stack(residuals or [np.zeros(len(run)) for run in runs]),
-        params=namespace(params).stack(params).astype(dtype),
-        inputs=stack([inputs_of(run) for run in runs]),
+        ts=join([run.ts for run in runs]),
+        states=join([run.states.reshape(len(run), -1) for run in runs]),
+        weights=join([snapshot_weights(run) for run in runs]),
+        residuals=join(residuals or [np.zeros(len(run)) for run in runs]),
+        inputs=join([inputs_of(run) for run in runs]),
+        owner=np.repeat(np.arange(len(runs), dtype=np.int32), lengths),
+        params=join([params_of(run)[None] for run in runs]),
         held=namespace(held).stack(held),
+        first=ends - lengths,
+        last=ends - 1,
+        longest=Size(int(lengths.max())),
     )
 
 
@@ -215,41 +186,6 @@ def _common_step(runs: Sequence[Trajectory]) -> float:
             f"{step:g}; resample the runs, or learn a continuous model.",
         )
     return float(step)
-
-
-def split(runs: Runs, count: int) -> Runs:
-    """Cut each run into `count` stretches, each starting on the snapshot that ended the last."""
-    cuts = (runs.lengths[:, None] - 1) * np.arange(count + 1)[None] // count
-    offsets = np.arange(-(-(runs.ts.shape[1] - 1) // count) + 1)
-    wanted = cuts[:, :-1, None] + offsets[None, None]
-    index = jnp.minimum(wanted, cuts[:, 1:, None]).reshape(-1, offsets.size)
-    new = (offsets > 0)[None, None] | (np.arange(count) == 0)[None, :, None]
-    counted = new & (wanted <= cuts[:, 1:, None])
-    owner = np.repeat(np.arange(len(cuts)), count)
-
-    def take(values: Array) -> Array:
-        return jnp.asarray(values)[owner[:, None], index]
-
-    counted = counted.reshape(index.shape)
-    return Runs(
-        take(runs.ts),
-        take(runs.states),
-        jnp.where(counted, take(runs.weights), 0),
-        take(runs.residuals),
-        jnp.asarray(runs.params)[owner],
-        take(runs.inputs),
-        jnp.asarray(runs.held)[owner],
-    )
-
-
-def size_class(count: int) -> int:
-    """The length to pad to, so that nearby ones share a program: 128, 192, 256, 384, …
-
-    Beyond 2,048 the padding costs more than compiling, so the classes lie twice as close.
-    """
-    power = 2 ** (count - 1).bit_length()
-    step = power // (4 if count <= 2048 else 8)
-    return 128 if count <= 128 else -(-count // step) * step
 
 
 def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 
-from jopinf.data.packing import Runs
 from jopinf.data.patterns import find_last_orbit
+from jopinf.data.runs import Runs
 from jopinf.thresholds import LONG
 
 
@@ -18,10 +17,11 @@ def mix_runs(runs: Runs, order: Sequence[int]) -> Iterator[Runs]:
         mixed[order] = (values[np.roll(order, shift)] + values[np.roll(order, shift + 1)]) / 2
         return mixed
 
-    runs = runs._replace(states=mix(runs.states, 0), params=mix(runs.params, 1))
-    for extreme in (np.max, np.min) if runs.inputs.size else (np.max,):
-        inputs = 0 * runs.inputs + extreme(runs.inputs, 1, keepdims=True)
-        yield runs._replace(inputs=inputs, weights=0 * runs.weights)
+    states, zeros = np.array(runs.states), np.zeros_like(runs.weights)
+    states[runs.first] = mix(states[runs.first], 0)
+    runs = runs._replace(states=states, params=mix(runs.params, 1), weights=zeros)
+    for sign in (1, -1) if runs.inputs.size else (1,):
+        yield runs._replace(inputs=sign * runs.max_by_run(sign * runs.inputs)[runs.owner])
 
 
 def postpone_last_orbit(
@@ -33,13 +33,14 @@ def postpone_last_orbit(
         Runs on which a model's score is that distance, as a root mean square; the same distance
         in the run itself; and the gap by which its last orbit failed to close.
     """
-    length = runs.lengths[number]
-    ts, states = runs.ts[number], runs.states[number, :length, :rank]
+    begin, end = runs.first[number], runs.last[number] + 1
+    ts, states = runs.ts[begin:end], runs.states[begin:end, :rank]
     first, gap = find_last_orbit(states)
     center = states[first:].mean(0)
-    size = np.linalg.norm((states[first:] - center)[:, ::stack]) / (length - first) ** 0.5
-    later = jax.tree.map(np.zeros_like, runs)._replace(params=runs.params)
-    later.ts[number] = np.r_[ts[0], ts[1:] + LONG * np.ptp(ts)]
-    later.weights[number, first:length] = 1 / (length - first)
-    later.states[number, :, :rank], later.states[number, 0, :rank] = center, states[0]
+    size = np.linalg.norm((states[first:] - center)[:, ::stack]) / (len(ts) - first) ** 0.5
+    blank = {name: 0 * getattr(runs, name) for name in ("ts", "states", "weights", "residuals")}
+    later = runs._replace(**blank, last=np.where(runs.first == begin, runs.last, runs.first))
+    later.ts[begin:end] = np.r_[ts[0], ts[1:] + LONG * np.ptp(ts)]
+    later.weights[begin + first : end] = 1 / (len(ts) - first)
+    later.states[begin:end, :rank], later.states[begin, :rank] = center, states[0]
     return later, float(size), gap

@@ -11,10 +11,11 @@ from jaxtyping import Float
 from jopinf.compute import Compute
 from jopinf.data.derivatives import WIDEST, Scheme, noise_and_useful_modes, rivals
 from jopinf.data.memory import Memory, interleaved
-from jopinf.data.packing import Data, Runs, pack, pack_runs
+from jopinf.data.packing import Data, pack, pack_runs
 from jopinf.data.patterns import Group, inputs_hide_constant
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
+from jopinf.data.runs import Runs
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import (
     Trajectory,
@@ -181,13 +182,12 @@ class Training(NamedTuple):
         ]
         _, runs, residuals = _add_memory(turned._replace(runs=runs), self.memory)
         packed = pack_runs(runs, residuals, self.data.model.scale.dtype).in_size_class()
-        nodes, rows = self.data.stencil
+        rows = self.data.stencil.rows
         if runs[0].derivatives is not None or rows.given.any():
             rates = np.zeros_like(packed.states)
-            for own, run in zip(rates, runs, strict=True):
-                own[: len(run)] = 0 if run.derivatives is None else run.derivatives
-            at = rows.at[:, 0]
-            given = rates[nodes.run[at], nodes.snapshot[at]] * rows.given.any(1, keepdims=True)
+            for first, run in zip(packed.first, runs, strict=True):
+                rates[first : first + len(run)] = 0 if run.derivatives is None else run.derivatives
+            given = rates[self.data.places[rows.at[:, 0]]] * rows.given.any(1, keepdims=True)
             rows = rows._replace(given=given)
         return Data(self.data.model, packed, self.data.stencil._replace(rows=rows))
 

@@ -40,7 +40,7 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     reduction = prepared.view.reduction.truncate(model.rank // model.stack)
     runs = [time_inputs(run, winner.held) for run in evaluator.runs]
     record = _make_record(table, winner, method, searches)
-    data = prepared.compiled_form.on_host.data.truncate(model.rank)
+    data = prepared.compiled_form.problem.data.truncate(model.rank)
     start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
     given = options.given
     is_surprise = winner.discrete != given.discrete or winner.memory.order != given.memory.order
@@ -128,7 +128,7 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     evaluator, level = table.evaluator, searches[method][-1]
     prepared, holdout = evaluator.prepare(winner), table.options.search.selection.holdout
     form, view = prepared.compiled_form, prepared.view
-    norm = validation.measure_norm(form, form.on_host.reference)
+    norm = validation.measure_norm(form, form.problem.reference)
     floor = evaluator.summarise(winner, [level], None).floor * prepared.unit
     unseen = None if method == "start" else _estimate(table, winner, level.score / norm)
     left_out = holdout if isinstance(holdout, tuple) else ()
@@ -136,7 +136,7 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
         left_out = tuple(sorted(i for refit in table.validated[winner].refits for i in refit.group))
     # Narrow stencils amplify noise that cancels between rows, which a posterior takes for doubt.
     is_noisy = "weak" in evaluator.list_schemes(winner) and not winner.damping
-    believed = evaluator.specialise(winner.but(derivative="weak") if is_noisy else winner).on_host
+    believed = evaluator.specialise(winner.but(derivative="weak") if is_noisy else winner).problem
     matrix, targets = believed.regression
     reduction = view.reduction.truncate(level.modes)
     lost = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)

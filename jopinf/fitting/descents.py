@@ -60,12 +60,12 @@ def tune_level(
 
 def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bool) -> Level:
     """Refine the last level's operators. One that `follows` its runs starts on whole ones."""
-    (empty, runs, stencil), dtype = form.on_host.data, level.penalty.dtype
+    (empty, runs, stencil), dtype = form.problem.data, level.penalty.dtype
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
     penalty = grouped(level.penalty)
     prior = on_host(compiled(posterior)(model, form.problem.regression, penalty, rows))
     snapshots, integrator = int(runs.lengths.min()), _for_descent(form, level).integrator
-    windows = on_host(windows_of(runs, settings.count(snapshots)))
+    windows = windows_of(runs, settings.count(snapshots))
     missed = (runs.weights * runs.residuals).sum()
     stages = settings.stages(snapshots, follows)
     descend: Callable[..., Steps] = compiled(quasi_newton)
@@ -77,7 +77,7 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
         matrices, history = [], np.full((len(stages), settings.steps), np.inf)
         with progress.bar("refining", len(stages), form.compute.progress) as advance:
             for i, (length, estimate) in enumerate(stages):
-                stage = Stage(prior, runs, windows, length, estimate, pull, integrator)
+                stage = Stage(prior, runs.pad(), windows, length, estimate, pull, integrator)
                 point, kept, errors = on_host(descend(stage, point, settings))
                 matrices.append(kept)
                 history[i] = np.sqrt(errors + missed)  # so that it compares with scores
@@ -95,10 +95,10 @@ def _for_descent(form: CompiledForm, level: Level) -> Search:
 
     The judge keeps the user's settings.
     """
-    runs, full = form.on_host.reference.runs, on_host(form.search.integrator)
+    runs, full = form.problem.reference.runs, on_host(form.search.integrator)
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
     rtol = max(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4))), full.rtol)
-    cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.ts.shape[1])
+    cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.longest.value)
     rtol, atol, cap = np.array([rtol, full.atol * rtol / full.rtol, cap], full.rtol.dtype)
 
     first, last = form.search.attempts[0], form.search.attempts[-1]

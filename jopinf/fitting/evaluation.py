@@ -24,9 +24,9 @@ from jopinf.fitting.search import CompiledForm
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.feasibility import check_size
-from jopinf.kernels.lanes import count_lanes
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.reference import Reference
+from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Updates
 from jopinf.kernels.weights import Grid, Weights
 from jopinf.model.carrying import carry_over
@@ -56,13 +56,12 @@ class Prepared:
 
     def unit_of(self, reference: Reference) -> float:
         """Return the score on these runs that stands for an error as large as their variation."""
-        masses = np.asarray(reference.runs.weights).sum(1)
         selection = self.compiled_form.search.selection
-        return self.view.variation * float(np.sqrt(selection.squared_score(masses)))
+        return self.view.variation * float(np.sqrt(selection.squared_score(reference.masses)))
 
     @functools.cached_property
     def unit(self) -> float:
-        return self.unit_of(self.compiled_form.on_host.reference)
+        return self.unit_of(self.compiled_form.problem.reference)
 
     @functools.cached_property
     def noise(self) -> float:
@@ -238,12 +237,13 @@ class Evaluator:
         training = Training.of(reduction._replace(runs=runs), form, *kind, wide, options.dtype)
         data, search = training.data, options.search
         check_untraced(data)  # The user's functions may capture traced values.
-        problem = CompiledForm.factor(data, search, setup.segments)
+        problem = CompiledForm.factor(
+            data, search, setup.segments, options.compute, options.chooses
+        )
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)
             search = dataclasses.replace(search, selection=selection, updates=Updates())
-        lanes = count_lanes(data, search, options.compute)
-        search = jax.device_put(dataclasses.replace(search, lanes=lanes).typed(options.dtype))
+        search = jax.device_put(search.typed(options.dtype))
         empty = dataclasses.replace(data.model, closures=())
         grid = self._find_grid(setup, empty)
         parts = problem, empty, search, grid, self.workers, options.compute, is_shared
@@ -271,7 +271,7 @@ class Evaluator:
         assert self.options.start is not None
         start = carry_over(self.options.start, form.empty)
         whole, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
-        matrix = np.asarray(pad(form.problem, whole.matrix, start.rank, start.rank))
+        matrix = np.asarray(pad(form.problem.without_runs(), whole.matrix, start.rank, start.rank))
         return whole.with_matrix(matrix).resize(start.rank)
 
     def measure_start(self, candidate: Candidate) -> float:
@@ -311,7 +311,7 @@ class Evaluator:
         prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
-        floor = form.search.selection.squared_score(form.on_host.reference.unreachable(last.rank))
+        floor = form.search.selection.squared_score(form.problem.reference.unreachable(last.rank))
         error, at_least, floor = (np.array([last.score, at_least, floor**0.5]) / unit).tolist()
         shares = last.candidates / form.weight_units
         bar = 1 + self.options.search.selection.threshold
@@ -328,8 +328,8 @@ def _make_grid(weights: Weights, empty: Model, candidate: Candidate) -> Callable
     @functools.cache
     def make(first: int) -> Grid:
         if candidate.stage == "screen":
-            return jax.device_put(Grid.coarse(empty, candidate.least))
+            return Grid.coarse(empty, candidate.least)
         levels = range(first, empty.rank + 1, empty.stack)
-        return jax.device_put(Grid.of(weights, empty, levels, candidate.warm))
+        return Grid.of(weights, empty, levels, candidate.warm)
 
     return lambda first: make(first if callable(weights.values) else empty.rank)

@@ -47,7 +47,7 @@ def fit_decoder(
     _, reduced, residuals, *_ = reduce(wider, snapshots)
 
     packed = pack_runs(reduced, None, float)
-    held = held_out(packed, options.search.selection.holdout)[packed.real]
+    held = held_out(packed, options.search.selection.holdout)
     everything = gather_rows([follow_run(rom, *pair) for pair in zip(runs, reduced, strict=True)])
     rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])

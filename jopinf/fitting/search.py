@@ -17,17 +17,20 @@ from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.damping import damping_rows, with_prior
 from jopinf.kernels.expansion import Place, Span, Task, expand, refit
-from jopinf.kernels.lanes import in_batches
+from jopinf.kernels.judging import score
+from jopinf.kernels.lanes import in_batches, share_scorer, with_lanes
 from jopinf.kernels.nested import Outcome, algorithm_1
 from jopinf.kernels.posterior import grouped
-from jopinf.kernels.problem import Problem, Size, held_out, prepare, restricted, truncated
+from jopinf.kernels.problem import Problem, held_out, prepare
+from jopinf.kernels.reference import Course, Reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.schedules import FromHost
-from jopinf.kernels.scoring import ABSENT, PENDING, Batch, Reference, Scores, Status, scored
+from jopinf.kernels.scoring import Batch, Scores, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion
 from jopinf.kernels.weights import Candidates, Grid, term_weights
 from jopinf.model.model import Model
+from jopinf.model.table import Table, fits_table
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
@@ -37,13 +40,13 @@ Improver = Callable[[Level, Expansion, Candidates], Level]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CompiledForm:
-    """A form's regression and runs on the device, with the programs that search and score on them.
+    """A form's regression and runs, with the programs that search and score on them.
 
     Attributes:
-        empty: A model of the form, on the host.
-        search: The settings, on the device.
+        empty: A model of the form.
         grid: Gives the weights of a search that begins at some dimension.
-        is_shared: Whether candidates of all ranks share it, so that it keeps to one program.
+        is_shared: Whether candidates of all ranks share it, so that it keeps to one size.
+        used: The columns of the form that are in use; None stands for all.
     """
 
     problem: Problem
@@ -53,16 +56,28 @@ class CompiledForm:
     workers: Workers
     compute: Compute
     is_shared: bool
+    used: Bool[np.ndarray, " n"] | None = None
 
     @staticmethod
-    def factor(data: Data, search: Search, segments: int) -> Problem:
-        """Send the data to the device, and factor its regression there."""
+    def factor(
+        data: Data, search: Search, segments: int, compute: Compute, is_open: bool
+    ) -> Problem:
+        """Factor the regression. If the choice `is_open`, plain forms share one scorer."""
         if (holdout := search.selection.holdout) is not None:
-            kept = data.runs.real & ~held_out(data.runs, holdout)
-            require(kept.sum(1).max() > 2, "holdout leaves nothing to train on; hold out less.")
-        data = jax.device_put(data._replace(model=data.model.anonymous()))
-        selection = dataclasses.replace(search.selection, segments=segments)
-        return prepare(data, selection)._replace(selection=None)
+            kept = data.runs.sum_by_run(1 * (data.runs.real & ~held_out(data.runs, holdout)))
+            require(kept.max() > 2, "holdout leaves nothing to train on; hold out less.")
+        data = data._replace(model=data.model.anonymous())
+        problem = prepare(data, dataclasses.replace(search.selection, segments=segments))
+        reference = share_scorer(problem.reference, with_lanes(search, problem, compute))
+        is_plain = search.integrator.solver == "auto" and search.mesh is None
+        if (
+            is_open
+            and is_plain
+            and reference.sharing == "runs"
+            and fits_table(data.model, data.runs.inputs.shape[1])
+        ):
+            reference = reference.but(sharing="forms")
+        return problem._replace(selection=None, reference=reference)
 
     def regularise(
         self, used: Bool[np.ndarray, " n"] | None, guess: str, damping: float
@@ -72,12 +87,16 @@ class CompiledForm:
         if damping:
             share = np.asarray(damping, self.dtype)
             damped = compiled(with_prior, optimised=False)(problem.regression, self._damping, share)
-            problem = problem._replace(regression=damped)
+            problem = problem._replace(regression=on_host(damped))
         if used is not None:
-            problem = compiled(restricted, optimised=False)(problem, used)
+            problem = problem.restrict(used)
         if guess == "hold":
             problem = problem._replace(damped=problem.keeper)
-        return self if problem is self.problem else dataclasses.replace(self, problem=problem)
+        return (
+            self
+            if problem is self.problem
+            else dataclasses.replace(self, problem=problem, used=used)
+        )
 
     @functools.cached_property
     def _damping(self) -> Any:
@@ -91,20 +110,16 @@ class CompiledForm:
     def dtype(self) -> np.dtype:
         return self.empty.scale.dtype
 
-    @functools.cached_property
-    def on_host(self) -> Problem:
-        return on_host(self.problem)
-
     @property
     def idle_columns(self) -> Bool[np.ndarray, " n"]:
         """The columns of each coefficient θ_i that is zero on all training data."""
         theta = self.empty.columns.theta
-        return (np.bincount(theta, self.on_host.regression.matrix.any(0)) == 0)[theta]
+        return (np.bincount(theta, self.problem.regression.matrix.any(0)) == 0)[theta]
 
     def measure_unexplained(self, level: int) -> float:
         """Return the share of the derivatives, or of a map's steps, that no operators explain."""
-        matrix, targets = self.on_host.regression
-        changes = (targets - matrix @ self.on_host.keeper.T)[:, :level]
+        matrix, targets = self.problem.regression
+        changes = (targets - matrix @ self.problem.keeper.T)[:, :level]
         used = matrix[:, (self.empty.columns.top <= level) & matrix.any(0)]
         spanned, _ = np.linalg.qr(used)
         left = changes - spanned @ (spanned.T @ changes)
@@ -113,7 +128,7 @@ class CompiledForm:
     def problem_for(self, level: int) -> Problem:
         """Return the problem in the smallest size class that holds this dimension."""
         if (size := self._size(level)) not in self._classes:
-            self._classes[size] = compiled(truncated, optimised=False)(self.problem, Size(size))
+            self._classes[size] = self.problem.truncate(size)
         return self._classes[size]
 
     @functools.cached_property
@@ -128,6 +143,16 @@ class CompiledForm:
             size = lower
         return size
 
+    def _find_course(self, reference: Reference) -> Course:
+        if self.used is None or reference.sharing != "forms":
+            return reference.course
+        return reference.course._replace(model=self._table)
+
+    @functools.cached_property
+    def _table(self) -> Table:
+        reference = self.problem.reference
+        return Table.of(reference.model, reference.runs.inputs.shape[1], self.used)
+
     def run(
         self, span: Span, start: Model | None, label: str = "", improve: Improver | None = None
     ) -> list[Level]:
@@ -141,7 +166,11 @@ class CompiledForm:
                 stretch = list(group)
                 problem = self.problem_for(stretch[-1])
                 span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.dtype)
-                task = Task(problem, grid, span, self._in_batches(problem, grid))
+                course, search = (
+                    self._find_course(problem.reference),
+                    self._in_batches(problem, grid),
+                )
+                task = Task(problem, course, grid, span, search, not self.is_shared).on_device()
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
                 start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
         return levels
@@ -149,21 +178,21 @@ class CompiledForm:
     def _search(
         self, task: Task, start: Model | None, schedule: FromHost, improve: Improver | None
     ) -> list[Level]:
-        matrix = (start or self.empty).resize(len(task.problem.keeper)).matrix
+        matrix = np.asarray((start or self.empty).resize(len(task.problem.keeper)).matrix)
         known, levels = np.int32(start.rank if start else 0), []
         self._compile(task, matrix, known)
-        reached = on_host(algorithm_1(task, matrix, known, schedule))
+        reached = algorithm_1(task, matrix, known, schedule)
         for s in range(task.span.first, task.span.last + 1, self.empty.stack):
             outcome = Outcome(*(part[s - 1] for part in reached.outcomes))
             units = self.weight_units if task.grid.candidates.relative else 1.0
-            runs, thawed = self.on_host.reference.runs, reached.thawed[s - 1]
+            runs, thawed = self.problem.reference.runs, reached.thawed[s - 1]
             levels.append(Level.of(self.empty, s, outcome, thawed, units, runs))
         if improve is None:
             return levels
         at = Place(np.int32(s), matrix, known, reached.thawed[s - 1])
-        sweep, results = expand(task, at, FromHost(self.workers))
-        tried = dataclasses.replace(on_host(results.grid), values=outcome.weights)
-        return [improve(levels[-1], sweep.step, tried)]
+        tried, _ = task.list_weights(at)
+        tried = dataclasses.replace(tried, values=outcome.weights)
+        return [improve(levels[-1], expand(task, at, FromHost(self.workers)).expansion, tried)]
 
     def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
         def one_level() -> None:
@@ -179,7 +208,7 @@ class CompiledForm:
         model, known = start or self.empty, start.rank if start else 0
         is_nested, candidates = len(levels) > 1 or bool(start), self.grid(self.rank).candidates
         for level in levels:
-            problem, s = self.problem_for(level.rank), level.rank
+            problem, s = self.problem_for(level.rank).without_runs(), level.rank
             empty = self.empty.resize(len(problem.keeper))
             learned = np.isfinite(level.penalty).any(1) & level.accepted
             # There are as many groups as in the search, so that all levels share a program.
@@ -207,23 +236,24 @@ class CompiledForm:
         `reference` gives other runs to score on, and `selection` other settings.
         """
         problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
-        search, reference = self._in_batches(problem, grid), reference or problem.reference
+        search, course = (
+            self._in_batches(problem, grid),
+            self._find_course(reference or problem.reference),
+        )
         if selection:
             typed = {
                 n: np.asarray(v, bool if v is False else self.dtype) for n, v in selection.items()
             }
             search = search.but(selection=search.selection.but(**typed))
         size = -(-(len(grid.candidates) + 1) // search.batches)
-        floors = on_host(reference).unreachable(level)
 
         def score_batch(first: int) -> Scores:
             some = matrices[first : first + size]
             padded = np.zeros((size, *matrices.shape[1:]), self.dtype)
             padded[: len(some)], wanted = some, np.arange(size) < len(some)
-            status = np.where(wanted, PENDING, ABSENT).astype(np.int32)
-            asked = Scores(np.full(size, np.inf, self.dtype), status)
-            batch = Batch(padded, asked, wanted, np.int32(level), floors, self.dtype.type(best))
-            return on_host(scored(reference, batch, search))
+            asked = Scores.ask(wanted, self.dtype)
+            batch = Batch(padded, asked, wanted, np.int32(level), self.dtype.type(best))
+            return score(course, batch, search)
 
         batches = self.workers.map(score_batch, range(0, len(matrices), size))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *batches)
@@ -239,9 +269,11 @@ class CompiledForm:
         return float(value) if status == Status.ADMISSIBLE else np.inf
 
     def _in_batches(self, problem: Problem, grid: Grid) -> Search:
-        return in_batches(self.search, problem, grid, self.compute, self.workers.count)
+        groups = grid.candidates.groups(problem.data.model)
+        search = with_lanes(self.search, problem, self.compute, groups)
+        return in_batches(search, problem, grid, self.compute, self.workers.count)
 
     @functools.cached_property
     def weight_units(self) -> Float[np.ndarray, " terms"]:
         """The paper's ω that a default weight of 1 stands for, in each term."""
-        return term_weights(self.empty, self.on_host.norms[None])
+        return term_weights(self.empty, self.problem.norms[None])

@@ -21,12 +21,12 @@ from jopinf.data.trajectory import params_of
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
 from jopinf.fitting.search import CompiledForm
-from jopinf.integrate.fusion import compiled
 from jopinf.integrate.rollout import rollout
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.expansion import Span
-from jopinf.kernels.problem import Size, factored, reference
-from jopinf.kernels.scoring import Reference, Status
+from jopinf.kernels.problem import factor
+from jopinf.kernels.reference import Reference
+from jopinf.kernels.scoring import Status
 from jopinf.model.carrying import interpolate_node
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.model import Model
@@ -126,16 +126,14 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
     has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
     if group and prepared.view.is_pod and has_choice and not keeps_basis:
         rotation = prepared.view.find_modes_without(group)
-        turned = prepared.training.in_basis(wide, rotation)
-        data = data._replace(**jax.device_put({"runs": turned.runs, "stencil": turned.stencil}))
-    left_out = np.zeros(data.runs.ts.shape, bool)
-    for row, mask in zip(left_out, mask_of(group, prepared.training.runs), strict=True):
-        row[: mask.size] = mask
+        data = prepared.training.in_basis(wide, rotation)._replace(model=data.model)
+    left_out = np.concatenate(mask_of(group, prepared.training.runs))
+    left_out = np.pad(left_out, (0, data.runs.ts.size - left_out.size))
     seen, unseen = (
-        compiled(reference, optimised=False)(data.model, data.runs, mask, np.False_, Size(cuts))
+        Reference.of(data.model, data.runs, mask, cuts, True, whole.problem.reference.sharing)
         for mask in (~left_out, left_out)
     )
-    form = dataclasses.replace(whole, problem=factored(data, left_out, seen))
+    form = dataclasses.replace(whole, problem=factor(data, left_out, seen))
     stand_ins, emptied = {}, form.idle_columns & ~whole.idle_columns
     for j in np.unique(whole.empty.columns.term[emptied]).tolist():
         by, *_ = whole.empty.terms[j].by.factors
@@ -192,14 +190,14 @@ def predict_left_out(prepared: Prepared, fold: Fold, model: Model) -> Refit:
     score = form.score(model, best=limit, reference=fold.unseen, **ANYWHERE)
     norm = measure_norm(form, fold.unseen)
     if fold.group == TAILS:  # The end of a run that has died away counts as large as the rest.
-        seen = form.on_host.reference
+        seen = form.problem.reference
         norm = max(norm, measure_norm(form, seen) * unit / prepared.unit_of(seen))
     return Refit(fold.group, model, fold.rotation, score / unit, score / norm)
 
 
 def measure_norm(form: CompiledForm, scored_on: Reference) -> float:
     """Return the score of a model that is always zero, which is the norm of the data."""
-    squares = jax.tree.map(np.asarray, scored_on).unreachable(0)
+    squares = scored_on.unreachable(0)
     return float(np.sqrt(form.search.selection.squared_score(squares))) or 1.0
 
 
@@ -212,18 +210,18 @@ def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Tra
     form, runs = prepared.compiled_form, prepared.compiled_form.problem.data.runs
     if candidate.memory.order != given.memory.order:
         runs = prepared.training.start_at_rest()
-    everything = np.ones(runs.ts.shape, bool), np.True_, Size(given.segments)
-    whole = compiled(reference, optimised=False)(form.problem.data.model, runs, *everything)
+    usual = form.problem.reference
+    whole = Reference.of(usual.model, runs, segments=given.segments, sharing=usual.sharing)
     return form.score(trained.level.model, reference=whole, **ANYWHERE) / prepared.unit_of(whole)
 
 
 def blows_up(prepared: Prepared, level: Level) -> bool:
     """Tell whether a model blows up between the runs; without inputs, for many windows too."""
     form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
-    scored_on = form.on_host.reference
+    scored_on = form.problem.reference
     limits = {"margin": t.MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": t.LONG})
     for runs in mix_runs(scored_on.runs, order) if prepared.setup.segments == 1 else ():
-        _, status = form.judge_one(level.model, reference=scored_on._replace(runs=runs), **limits)
+        _, status = form.judge_one(level.model, reference=scored_on.but(runs=runs), **limits)
         if status in (Status.LEFT_LATER, Status.DIVERGED):
             return True
     return False
@@ -236,13 +234,13 @@ def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
     phase. Runs that have not settled, or that inputs drive, say nothing of the long run.
     """
     form, variation, drift = prepared.compiled_form, prepared.view.variation, 0.0
-    scored_on = form.on_host.reference
+    scored_on = form.problem.reference
     if scored_on.runs.inputs.size or prepared.setup.segments > 1:
         return 0.0
     for i in _spread(sort_runs(prepared.training.runs), t.FOLDS + 1):
         runs, size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
         if gap < t.RETURNS * variation < (size if only_cycles else np.inf):
-            later = scored_on._replace(runs=runs)
+            later = scored_on.but(runs=runs)
             reached, status = form.judge_one(level.model, reference=later, **ANYWHERE)
             if status != Status.OUT_OF_STEPS:  # The run may go on moving as in its last window.
                 drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
@@ -257,7 +255,7 @@ def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -
     """
     form, training = prepared.compiled_form, prepared.training
     number = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
-    run = jax.tree.map(lambda part: part[number], training.data.runs)
+    run = jax.tree.map(lambda part: part[number], training.data.runs.pad())
     if prepared.ends_on_cycle:
         return False
     model = dataclasses.replace(level.model, closures=training.data.model.closures)

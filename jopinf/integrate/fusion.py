@@ -9,7 +9,6 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.extend
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jopinf import programs

@@ -16,7 +16,7 @@ from jopinf.integrate.loops import anywhere, choose, each
 from jopinf.integrate.probes import probed
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import IVP, Block, End
-from jopinf.integrate.system import Run, System, system
+from jopinf.integrate.system import BLOCK, Run, System, system
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
 from jopinf.model.tangents import defined_where, is_moving, tangent_of
@@ -200,7 +200,6 @@ def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solu
         t0=ts[0],
         t1=ts[-1],
         x0=x0,
-        ts=stepping.padded(ts),
         center=jnp.zeros_like(x0),
         radius=ode.field.limit,
         budget=jnp.full_like(cap, jnp.inf) if lengths else cap,  # the lengths are a cap too
@@ -213,7 +212,7 @@ def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solu
         # What is not yet due is written over by a later step.
         return jax.lax.dynamic_update_slice_in_dim(states, block.states, block.first, 0), True
 
-    blank = jnp.broadcast_to(x0, (ts.size + stepping.BLOCK, x0.size))
+    blank = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
     last = stepping.solve(ode, ivp, record, blank, lengths)
     states = last.observed[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last may repeat
     return Solution(

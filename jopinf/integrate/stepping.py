@@ -22,11 +22,10 @@ from jopinf.integrate.explicit import strains
 from jopinf.integrate.exponential import Exponential
 from jopinf.integrate.fusion import fused
 from jopinf.integrate.loops import choose, repeat
-from jopinf.integrate.system import Stretch, System
+from jopinf.integrate.system import BLOCK, Stretch, System
 from jopinf.model.drive import Cubics
 from jopinf.model.tracing import Array
 
-BLOCK = 16  # the most times in a block
 PATIENCE = 2000  # strained steps that are cheaper than compiling another solver
 
 
@@ -45,7 +44,7 @@ class IVP(NamedTuple):
     """An initial value problem, and the limits within which to solve it.
 
     Attributes:
-        ts: The output times, `padded`. Those after `t0` are observed.
+        t0: The start of the system's clock, whose later times are then observed; or its end.
         center, radius: The box that the state must keep within.
         budget, pace: The steps allowed at the start, and those added by `t1`.
         patience: A system that yields does so once stability is seen to cost this many steps more
@@ -56,7 +55,6 @@ class IVP(NamedTuple):
     t0: Float[Array, ""]
     t1: Float[Array, ""]
     x0: Float[Array, " r"]
-    ts: Float[Array, " k"]
     center: Float[Array, " r"]
     radius: Float[Array, "*r"]
     budget: Float[Array, ""]
@@ -80,7 +78,7 @@ class State(NamedTuple):
     h: Float[Array, ""]  # the step that the tolerance allows
     steps: Int[Array, ""]
     strained: Int[Array, ""]  # steps that stability kept short
-    seen: Int[Array, ""]  # output times passed
+    seen: Int[Array, ""]  # the place of the next output time
     end: Int[Array, ""]
     observed: PyTree
 
@@ -103,45 +101,44 @@ def solve(
     system: System, ivp: IVP, observe: Observer, observed: PyTree, lengths: Sequence[int] = ()
 ) -> State:
     """Step until the run ends. See `repeat` for `lengths`."""
-    stepper = _Stepper(system, ivp)
-
-    def advance(now: State) -> State:
-        ts = jax.lax.dynamic_slice_in_dim(ivp.ts, now.seen, stepper.width + 1)
-        step = stepper.step(now, ts)
-        block, again = stepper.interpolate(now, step, ts)
-        observed, hopeful = observe(now.observed, block)
-        later = stepper.update(now, step, block, again)._replace(observed=observed)
-        return later._replace(end=stepper.terminate(later, step, hopeful))
-
-    first = stepper.init(observed)
+    stepper = Stepper(system, ivp, observe)
+    first, advance = stepper.init(observed), stepper.advance
     loop = functools.partial(repeat, lambda now: now.end == End.RUNNING, advance, first, lengths)
     return loop() if lengths else fused(loop)
 
 
-def padded(values: Array, axis: int = 0) -> Array:
-    """With repeats of the last entry, so that a block can be cut anywhere."""
-    last = jax.lax.slice_in_dim(values, -1, None, axis=axis)
-    return jnp.concatenate([values, jnp.repeat(last, BLOCK + 1, axis)], axis)
+class Stepper:
+    """Takes the steps of one run. `advance` leaves a run that has ended as it is."""
 
-
-class _Stepper:
-    def __init__(self, system: System, ivp: IVP) -> None:
-        self.system, self.ivp, self.adaptive = system, ivp, system.dt is None
-        self.eps = float(jnp.finfo(ivp.x0).eps)
+    def __init__(self, system: System, ivp: IVP, observe: Observer) -> None:
+        self.system, self.ivp, self.observe, self.clock = system, ivp, observe, system.clock
+        self.eps, self.adaptive = float(jnp.finfo(ivp.x0).eps), system.dt is None
         self.width = 1 if system.lands else BLOCK if self.adaptive and not system.sampled else 2
-        self.count = (ivp.ts < ivp.ts[-1]).sum(dtype=jnp.int32) + 1
-        self.span, self.gaps = jax.lax.stop_gradient((ivp.t1 - ivp.t0, ivp.ts[1:] - ivp.ts[:-1]))
-        self.price = _price(system, self.gaps) if system.yields else 0
+        self.span = jax.lax.stop_gradient(ivp.t1 - ivp.t0)
+        self.price = _price(system) if system.yields else 0
+
+    def advance(self, now: State) -> State:
+        clock, places = self.clock, now.seen + np.arange(self.width + 1, dtype=np.int32)
+        ts = jax.lax.dynamic_slice_in_dim(
+            clock.ts, now.seen, self.width + 1, 0, allow_negative_indices=False
+        )
+        real = places <= clock.last
+        ts = jax.lax.select(real, ts, jnp.full_like(ts, clock.end))
+        step = self.step(now, ts)
+        block, again = self.interpolate(now, step, ts, real)
+        observed, hopeful = self.observe(now.observed, block)
+        later = self.update(now, step, block, again)._replace(observed=observed)
+        return later._replace(end=self.terminate(later, step, hopeful))
 
     def init(self, observed: PyTree) -> State:
-        system, ivp, gap = self.system, self.ivp, self.gaps[0]
-        usual = jnp.where(gap > 0, gap, jnp.where(self.span > 0, self.span, 1))
+        system, ivp, clock = self.system, self.ivp, self.clock
+        usual = jnp.where(clock.gap > 0, clock.gap, jnp.where(self.span > 0, self.span, 1))
         h: Array = usual if self.adaptive else system.dt
         _, near = _next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
         memory = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, near)
         memory, zero = jax.tree.map(jnp.asarray, memory), jnp.int32(0)
         end = jnp.where(ivp.wanted, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
-        seen = jnp.minimum((ivp.ts <= ivp.t0).sum(dtype=jnp.int32), self.count)
+        seen = 1 + jnp.where(ivp.t0 < clock.end, clock.first, clock.last)
         return State(ivp.t0, ivp.x0, memory, h, zero, zero, seen, end.astype(jnp.int32), observed)
 
     def step(self, now: State, ts: Float[Array, " width+1"]) -> Step:
@@ -160,9 +157,10 @@ class _Stepper:
         h = _next_step(now.h, jax.lax.stop_gradient(t - now.t), size, order, system.lands)
         return Step(t, x, memory, dense, solved, running & (size <= 1), h)
 
-    def interpolate(self, now: State, step: Step, ts: Array) -> tuple[Block, Bool[Array, ""]]:
+    def interpolate(
+        self, now: State, step: Step, ts: Array, real: Array
+    ) -> tuple[Block, Bool[Array, ""]]:
         """The states at the times that the step passes, and whether it reaches beyond them."""
-        real = now.seen + np.arange(self.width + 1, dtype=np.int32) < self.count
         due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & real
         if self.system.lands:
             states = jax.lax.select(ts[0] > now.t, step.x, now.x)[None]
@@ -212,9 +210,10 @@ class _Stepper:
     def _is_stiff(self, now: State, patience: Any) -> Bool[Array, ""]:
         # A run that has been strained for most of its steps will stay so.
         lasting = (now.strained > 32) & (2 * now.strained > now.steps)
-        allowed = (patience + self.price * self.count).astype(now.h.dtype)
+        count, seen = self.clock.last + 1 - self.clock.first, now.seen - self.clock.first
+        allowed = (patience + self.price * count).astype(now.h.dtype)
         foreseen = lasting & ((self.ivp.t1 - now.t) / now.h > allowed)
-        return foreseen | (now.strained > 2 * patience + self.price * now.seen)
+        return foreseen | (now.strained > 2 * patience + self.price * seen)
 
     def _slack(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The round-off in a time."""
@@ -255,7 +254,8 @@ def next_on_grid(origin: Array, t: Array, dt: Array) -> Array:
 def _error_size(system: System, x0: Array, x1: Array, error: Array) -> Float[Array, ""]:
     """The mean square of the error over its tolerance; inf if it is no number."""
     x0, x1, error = jax.lax.stop_gradient((x0, x1, error))
-    size = ((error / (system.atol + system.rtol * jnp.maximum(abs(x0), abs(x1)))) ** 2).mean()
+    squares = (error / (system.atol + system.rtol * jnp.maximum(abs(x0), abs(x1)))) ** 2
+    size = squares.sum() / jnp.asarray(system.field.model.own_rank, squares.dtype)
     return jnp.where(size >= 0, size, jnp.inf)
 
 
@@ -269,8 +269,8 @@ def _next_step(h: Array, taken: Array, size: Array, order: Any, reluctant: bool)
     return jnp.where((factor < 1) | (2 * taken > h), factor * taken, jnp.maximum(h, factor * taken))
 
 
-def _price(system: System, gaps: Float[Array, " k"]) -> Int[Array, ""]:
+def _price(system: System) -> Int[Array, ""]:
     """The explicit steps that cost as much as an exponential one, which uneven times make dear."""
-    rank, columns = system.field.model.rank, sum(o.shape[1] for o in system.field.steady.values())
-    even = ((gaps == 0) | (jnp.abs(gaps - gaps[0]) <= 1e-9 * gaps[0])).all()
-    return jnp.where(even, 2, 2 + 8 * rank**2 // (columns + 32)).astype(jnp.int32)
+    model = system.field.model
+    renewal = 8 * jnp.int32(model.own_rank) ** 2 // (model.steady_columns + 32)
+    return jnp.where(system.clock.is_even, 2, 2 + renewal).astype(jnp.int32)

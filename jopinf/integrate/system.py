@@ -7,24 +7,56 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.explicit import EndpointEuler, LeanTsit5
 from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.settings import Integrator
-from jopinf.model.coefficients import Function, Inputs
+from jopinf.model.coefficients import Function
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
+from jopinf.model.table import Products, Table
 from jopinf.model.terms import factors, jumps, monomials, padded_monomials
 from jopinf.model.tracing import Array, Tree
+
+BLOCK = 16  # A step is compared with at most this many output times at once.
+
+
+class Clock(NamedTuple):
+    """The output times of a run.
+
+    Attributes:
+        ts: The times from `first` to `last`. Other numbers may precede them, and more than a block
+            must follow.
+        gap, longest_gap: The first and the longest gap between the times.
+        is_even: Whether all gaps are equal.
+    """
+
+    ts: Float[Array, " k"]
+    first: Int[Array, ""]
+    last: Int[Array, ""]
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    gap: Float[Array, ""]
+    longest_gap: Float[Array, ""]
+    is_even: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, ts: Float[Array, " k"]) -> "Clock":
+        """Make the clock of times that may end in repeats of the last."""
+        padded = jnp.concatenate([ts, jnp.repeat(ts[-1:], BLOCK + 1)])
+        gaps, last = jax.lax.stop_gradient(jnp.diff(padded)), (ts < ts[-1]).sum(dtype=jnp.int32)
+        is_even = ((gaps == 0) | (jnp.abs(gaps - gaps[0]) <= 1e-9 * gaps[0])).all()
+        return cls(padded, np.int32(0), last, ts[0], ts[-1], gaps[0], gaps.max(), is_even)
 
 
 class Run(NamedTuple):
     """What to integrate. Modes that are not `active` stay at zero; None means that all are."""
 
-    model: Model
+    model: Any  # This is a `Model`, or a `Table` whose drive holds coefficients for parameters.
     x0: Float[Array, " r"]
     ts: Float[Array, " k"]
     drive: Drive
@@ -46,7 +78,8 @@ class Field(Tree):
     overshoots stays finite, and so does every gradient that passes through it.
     """
 
-    model: Model
+    model: Any
+    products: Products | None  # A table has these in place of the operators below.
     steady: dict[int, Float[Array, "r _"]]  # by degree, in whole vectors
     varying: dict[int, Float[Array, "q r _"]]
     drive: Drive
@@ -59,10 +92,10 @@ class Field(Tree):
         model, t = self.model, jnp.asarray(t, x.dtype)
         if self.guarded:
             x = jnp.clip(x, -2 * self.limit, 2 * self.limit)
-        rate = jnp.zeros_like(x)
+        rate, inputs = jnp.zeros_like(x), jnp.zeros(0, x.dtype)
         for degree, operator in self.steady.items():
             rate += operator @ padded_monomials(x, degree, operator.shape[1])
-        if self.varying or model.known:
+        if self.is_forced:
             (side, gap), drive = near or Stretch(t, None), self.drive
             if gap is not None and isinstance(drive.inputs, Cubics):
                 drive = drive._replace(inputs=drive.inputs.only(gap))
@@ -72,13 +105,19 @@ class Field(Tree):
                 if model.step is None
                 else drive.on_step(now, model.step)
             )
-            at = at._replace(side=self._inside(at.side))
+            at, inputs = at._replace(side=self._inside(at.side)), at.inputs
             for j, blocks in self.varying.items():
                 operator = model.coefficients[j].combine(blocks, at)
                 rate += (operator * monomials(x, model.terms[j].degree)[None]).sum(1)
             if model.known:
                 rate += jnp.where(self.active, model.known_part(x, at), 0)
+        rate = rate if self.products is None else self.products(x, inputs)
         return rate if model.step is None else (rate - x) / model.step
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether the right-hand side may depend on the time."""
+        return bool(self.varying or self.model.known) or self.drive.inputs is not None
 
     def _inside(self, side: Array) -> Array:
         return jnp.minimum(side, self.last - jnp.finfo(side).eps * jnp.abs(self.last))
@@ -97,6 +136,7 @@ class System(NamedTuple):
     """
 
     field: Field
+    clock: Clock
     solver: diffrax.AbstractSolver
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
@@ -112,15 +152,19 @@ class System(NamedTuple):
         return diffrax.ODETerm(self.field)
 
 
-def system(run: Run, differentiable: bool = False) -> System:
+def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -> System:
+    """Set a run up. A `clock` takes the place of its times."""
     model, x0, ts, drive, active, integrator = run
+    clock = clock or Clock.of(ts)
     active = jnp.ones(model.rank, bool) if active is None else active
-    x0, ts, scale, step = jax.lax.stop_gradient((x0, ts, model.scale, model.step))
+    x0, scale, step = jax.lax.stop_gradient((x0, model.scale, model.step))
+    start, end = jax.lax.stop_gradient((clock.start, clock.end))
     size = jnp.maximum(scale, jnp.abs(x0).max())
     size = jnp.where(size > 0, size, 1)
     reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
     rtol, atol = integrator.rtol, integrator.atol * size
-    steady, varying = _operators(model, drive._replace(inputs=None), ts[0])
+    steady, varying = _operators(model, drive._replace(inputs=None), start)
+    products = model.multiply_out(drive.params) if isinstance(model, Table) else None
     solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
@@ -136,22 +180,22 @@ def system(run: Run, differentiable: bool = False) -> System:
         solver = FrozenExponential()
 
     free_form = bool(factors(model.terms, Function) or model.known)
-    if not (free_form or factors(model.terms, Inputs)):
+    if products is None and not model.reads_inputs:
         drive = drive._replace(inputs=None)
     drive, edges = drive.tabulated(), jumps(model.terms if step is None else ())
     # A long step from rest could pass over a short pulse of forcing without seeing it.
     forced = free_form or isinstance(drive.inputs, Signal)
-    longest = 2 * jnp.diff(ts).max(initial=0) if forced else None
+    longest = 2 * clock.longest_gap if forced else None
     steady = {degree: _in_whole_vectors(operator) for degree, operator in steady.items()}
     limit = integrator.limit * reach
-    field = Field(model, steady, varying, drive, active, limit, ts[-1], differentiable)
+    field = Field(model, products, steady, varying, drive, active, limit, end, differentiable)
     sampled = isinstance(drive.inputs, Cubics) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
     lands = dt is None and isinstance(solver, Exponential)
     yields = dt is None and integrator.yields
     if not (differentiable and isinstance(integrator.adjoint, diffrax.BacksolveAdjoint)):
         solver = _steppable(solver)  # that adjoint would hand it a pytree
-    return System(field, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
+    return System(field, clock, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
 
 
 def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -169,8 +213,8 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
     """The operators that stay constant along the run, summed by degree; the others, by term."""
     steady: dict[int, Array] = {}
     varying: dict[int, Array] = {}
-    for j, (term, width) in enumerate(zip(model.terms, model.widths, strict=True)):
-        blocks = model.operators[j].reshape(model.rank, width, -1).swapaxes(0, 1)
+    for j, term in enumerate(model.terms):
+        blocks = model.operators[j].reshape(model.rank, model.widths[j], -1).swapaxes(0, 1)
         if term.by.steady:
             operator = term.by.combine(blocks, drive.at(t))
             steady[term.degree] = steady.get(term.degree, 0) + operator

@@ -5,22 +5,23 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jopinf.compute import Compute
 from jopinf.integrate.fusion import compiled, fused
 from jopinf.integrate.loops import each
 from jopinf.kernels.families import find_families, first_update
-from jopinf.kernels.lanes import in_lanes
+from jopinf.kernels.judging import score
+from jopinf.kernels.lanes import map_in_lanes, on_any_platform, share_scorer, with_lanes
 from jopinf.kernels.problem import Matrix, Problem, obeying
-from jopinf.kernels.scoring import PENDING, Batch, Reference, Scores, scored
+from jopinf.kernels.scoring import Batch, Scores
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, opinf
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.model import Model
 from jopinf.model.tangents import defined_where, tangent_of
-from jopinf.model.tracing import Array, kernel, native
+from jopinf.model.tracing import Array, is_tracing, kernel, namespace, native, on_host
 
 
 def solve(
@@ -47,14 +48,18 @@ def _expansion(problem: Problem, start: Matrix, known: Any) -> Expansion:
 
 @jax.custom_jvp
 def _solutions(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
-    def solve_all() -> Array:
-        model, step = problem.data.model, _expansion(problem, start, known)
-        families = find_families(model, step, grid, np.ones(len(grid), bool))
-        return in_lanes(
-            lambda _, i: first_update(model, step, grid, families, i), len(grid), Search()
+    def solve_all(search: Search) -> Array:
+        model, step, used = (
+            problem.data.model,
+            _expansion(problem, start, known),
+            np.ones(len(grid), bool),
+        )
+        families = find_families(model, step, grid, used) if search.lanes == 1 else None
+        return map_in_lanes(
+            lambda i: first_update(model, step, grid, families, i), len(grid), search
         )
 
-    return fused(solve_all)
+    return fused(lambda: on_any_platform(solve_all, problem, Search()))
 
 
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
@@ -85,21 +90,27 @@ def judge(
     The scores' derivatives are NaN; `rollout_score` has them.
     """
     problem, search = obeying(problem, search)
-    given = (
-        problem.reference,
-        native(matrices),
-        len(problem.keeper) if level is None else level,
-        best,
-    )
-    reference, *rest = jax.lax.stop_gradient(given)
-    values, status = scored(reference, compiled(_batch)(reference, *rest), search)
-    return defined_where(False, values, given), status
+    given = problem, native(matrices), len(problem.keeper) if level is None else level, best
+    if is_tracing():
+        values, status = _judge_in_one_program(*jax.lax.stop_gradient(given), search)
+        return defined_where(False, values, given), status
+    compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
+    search = with_lanes(search, problem, compute)
+    course = share_scorer(problem.reference, search).course
+    values, status = jax.device_put(score(course, _ask(*on_host(given)), search))
+    return values, status
 
 
 @kernel
-def _batch(reference: Reference, matrices: Array, level: Any, best: Any) -> Batch:
-    count, dtype = len(matrices), reference.center.dtype
-    pending = Scores(jnp.full(count, jnp.inf, dtype), jnp.full(count, PENDING, jnp.int32))
-    level, best = jnp.asarray(level, jnp.int32), jnp.asarray(best, dtype)
-    floors = reference.unreachable(level)
-    return Batch(matrices.astype(dtype), pending, jnp.ones(count, bool), level, floors, best)
+def _judge_in_one_program(
+    problem: Problem, matrices: Array, level: Any, best: Any, search: Search
+) -> Scores:
+    course, batch = problem.reference.lay_out(), _ask(problem, matrices, level, best)
+    return fused(lambda: on_any_platform(functools.partial(score, course, batch), problem, search))
+
+
+def _ask(problem: Problem, matrices: Array, level: Any, best: Any) -> Batch:
+    xp, dtype = namespace(matrices), problem.keeper.dtype
+    everyone, level = xp.ones(len(matrices), bool), xp.asarray(level, np.int32)
+    scores, best = Scores.ask(everyone, dtype), xp.asarray(best, dtype)
+    return Batch(matrices.astype(dtype), scores, everyone, level, best)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jopinf.data.packing import Runs
+from jopinf.data.runs import PaddedRuns
 from jopinf.integrate.exponential import phi_functions
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.refinement import Point, Shot, Stage, start_weights
@@ -84,7 +84,7 @@ def normal_equations(
         return jnp.concatenate([first[None], later])
 
     def window(
-        carry: tuple[Array, Array], part: tuple[Runs, Array, Array, Array]
+        carry: tuple[Array, Array], part: tuple[PaddedRuns, Array, Array, Array]
     ) -> tuple[tuple[Array, Array], Normal]:
         (total, ends), (data, states, offset, restart) = carry, part
         slopes = jax.vmap(follow)(jnp.where(restart, fresh[None], ends), drives, data.ts, states)

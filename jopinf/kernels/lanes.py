@@ -1,4 +1,4 @@
-"""How candidates are spread over the lanes of a device, and over devices."""
+"""How candidates are spread over batches, over the lanes of a device, and over devices."""
 
 import functools
 import math
@@ -11,36 +11,70 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jopinf.compute import Compute
-from jopinf.data.packing import Data
+from jopinf.kernels.reference import Reference
 from jopinf.kernels.settings import Search
 
 T = TypeVar("T")
-WIDE = 1024  # an accelerator's lanes, unless the search names its own
-LARGEST_BATCH = 2048  # small enough for a progress bar to move, and for Ctrl-C to be heard
-LIGHT = 10**5  # entries times snapshots, below which a level is over before a thread wakes
+S = TypeVar("S")
+WIDE = 8192  # An accelerator takes up to this many candidates at once, unless it is told otherwise.
+LARGEST_BATCH = 2048  # A CPU's batch lets a progress bar move, and lets Ctrl-C be heard.
+LIGHT = 10**5  # Below this many entries times snapshots, a level is over before a thread wakes.
 
 
 def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
-    """The search, with a grid's candidates and the guess dealt out to suit the memory and cores."""
-    (r, n), count = problem.keeper.shape, len(grid.candidates)
-    if r * n * problem.reference.runs.ts.size * (1 + search.updates.count) < LIGHT:
+    """Return the search, with a grid's candidates and the guess dealt to suit memory and cores."""
+    (r, n), count, lanes = problem.keeper.shape, len(grid.candidates) + 1, search.lanes or 1
+    if lanes > 1 or r * n * problem.reference.runs.ts.size * (1 + search.updates.count) < LIGHT:
         cores = 1
-    largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, LARGEST_BATCH))
-    return search.but(batches=min(cores * -(-(count + 1) // (largest * cores)), count + 1))
+    largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, max(LARGEST_BATCH, lanes)))
+    return search.but(batches=min(cores * -(-count // (largest * cores)), count))
 
 
-def count_lanes(data: Data, search: Search, compute: Compute) -> int:
-    """Return one on a CPU; and on an accelerator, as many as the memory budget allows."""
+def with_lanes(search: Search, problem: Any, compute: Compute, groups: int = 1) -> Search:
+    """Return the search with the lanes that suit the device, unless it names its own."""
+    if search.lanes:
+        return search
+    return search.but(
+        lanes=count_lanes(problem, search, compute, groups) if has_lanes(compute) else 1
+    )
+
+
+def share_scorer(reference: Reference, search: Search) -> Reference:
+    """Let runs of other sizes share the scorer. Lanes would be wasted on padding runs."""
+    return reference.but(sharing="runs" if search.lanes == 1 else "snapshots")
+
+
+def has_lanes(compute: Compute) -> bool:
+    """Tell whether candidates run side by side, as they do on any device but a CPU."""
     device, *_ = compute.devices or jax.local_devices()
-    if device.platform == "cpu":
-        return 1
-    r, n = data.model.rank, data.model.columns.term.size
-    rows = 2 * n + (len(data.stencil.rows.weight) if search.updates.count else 0)
-    return int(np.clip(compute.memory // (4 * 8 * (2 * rows * (n + r) + r * n)), 1, WIDE))
+    return device.platform != "cpu" if compute.lanes is None else compute.lanes > 1
+
+
+def count_lanes(problem: Any, search: Search, compute: Compute, groups: int = 1) -> int:
+    """Count the candidates that fit in memory side by side, with their `groups` of solves."""
+    (r, n), runs = problem.keeper.shape, problem.reference.runs
+    rows, replays = 2 * n + r, 0
+    if search.updates.count:
+        rows += 2 * problem.data.stencil.rows.weight.size
+        replays = problem.data.runs.first.size * problem.data.runs.longest.value * r
+    solving = groups * 4 * rows * (n + r) + 4 * replays
+    stepping = runs.first.size * (4 * r * n + 128 * r * r + 256 * r)
+    size = problem.keeper.dtype.itemsize * (max(solving, stepping) + 4 * r * n)
+    return int(np.clip(compute.memory // size, 2, compute.lanes or WIDE))
+
+
+def on_any_platform(work: Callable[[Search], T], problem: Any, search: Search) -> T:
+    """Do traced work with the lanes that suit the device for which it will be compiled."""
+    if search.lanes:
+        return work(search)
+    wide = count_lanes(problem, search, Compute())
+    return jax.lax.platform_dependent(
+        cpu=lambda: work(search.but(lanes=1)), default=lambda: work(search.but(lanes=wide))
+    )
 
 
 def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
-    """For a kernel that calls `in_lanes`, and whose last argument is the search."""
+    """Share out a kernel that calls `in_lanes`, and whose last argument is the search."""
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> T:
@@ -53,55 +87,46 @@ def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_lanes(
-    work: Callable[[Any, Int[Array, ""]], T],
-    count: int,
-    search: Search,
-    known: Any = None,
-    learn_from: Callable[[Any, Array, T], Any] | None = None,
+    work: Callable[[S, Int[Array, " lanes"]], tuple[S, T]], known: S, count: int, search: Search
 ) -> T:
-    """Stack `work(known, i)` for each candidate i. An idle lane is given −1.
+    """Stack the results of all candidates, of which `work` takes `search.lanes` at a time.
 
-    They go in chunks, each of which is one `vmap`. After a chunk, `learn_from(known, members,
-    results)` may add to what is known.
+    It is given their numbers, with −1 for an idle lane, and may add to what is `known`.
     """
-    mesh = search.mesh
+    mesh, devices = search.mesh, 1 if search.mesh is None else search.mesh.size
+    order = _order(count, search.lanes or 1, devices, known is not None)
+    chunks = jnp.asarray(order)
+    if mesh is not None:
+        chunks = chunks.reshape(devices, -1, order.shape[1])[jax.lax.axis_index("work")]
+    _, results = jax.lax.scan(work, known, chunks)
+    results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
+    results = jax.tree.map(lambda a: a.reshape(order.size, *a.shape[2:]), results)
+    places = np.argsort(order.ravel())[-count:]
+    in_order = order.size == count and (places == np.arange(count)).all()
+    return results if in_order else jax.tree.map(lambda a: a[places], results)
 
-    def chunk(known: Any, members: Array) -> tuple[Any, T]:
-        if members.size == 1:  # so that its branches and loops stay its own
-            results = jax.tree.map(lambda a: a[None], work(known, members[0]))
-        else:
-            results = jax.vmap(work, (None, 0))(known, members)
-        return known if learn_from is None else learn_from(known, members, results), results
 
-    def run(lanes: int) -> T:
-        order = _order(count, min(lanes, count), 1 if mesh is None else mesh.size, bool(learn_from))
-        chunks = jnp.asarray(order)
-        if mesh is not None:
-            chunks = chunks.reshape(mesh.size, -1, order.shape[1])[jax.lax.axis_index("work")]
-        _, results = jax.lax.scan(chunk, known, chunks)
-        results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
-        results = jax.tree.map(lambda a: a.reshape(order.size, *a.shape[2:]), results)
-        places = np.argsort(order.ravel())[-count:]
-        in_order = order.size == count and (places == np.arange(count)).all()
-        return results if in_order else jax.tree.map(lambda a: a[places], results)
+def map_in_lanes(work: Callable[[Int[Array, ""]], T], count: int, search: Search) -> T:
+    """Stack `work(i)` for candidates that need not know of each other."""
 
-    if search.lanes:
-        return run(search.lanes)
-    return jax.lax.platform_dependent(cpu=lambda: run(1), default=lambda: run(WIDE))
+    def do_chunk(_: None, members: Array) -> tuple[None, T]:
+        if members.size == 1:  # Without `vmap`, its branches and loops stay its own.
+            return None, jax.tree.map(lambda a: a[None], work(members[0]))
+        return None, jax.vmap(work)(members)
+
+    return in_lanes(do_chunk, None, count, search)
 
 
 @functools.lru_cache(64)
 def _order(count: int, lanes: int, devices: int, learns: bool) -> Int[np.ndarray, "chunks lanes"]:
-    """The chunks of one device after those of another.
+    """List equal chunks, those of one device after those of another.
 
-    To learn early, every stretch of the order samples the whole grid, and a wide first chunk is
-    only partly filled: what its few members show then serves all the others.
+    To learn early, every stretch of the order samples the whole grid.
     """
     members = np.arange(count, dtype=np.int32)
     if learns:
         members = members[np.argsort(members * (math.sqrt(5) - 1) / 2 % 1)]
-    pilot = min(lanes, math.isqrt(count)) if learns else lanes
-    head, tail = members[: pilot * devices], members[pilot * devices :]
-    tail = np.pad(tail, (0, -tail.size % (lanes * devices)), constant_values=-1)
-    head = np.pad(head, (0, lanes * devices - head.size), constant_values=-1)
-    return np.r_[head, tail].reshape(-1, lanes, devices).transpose(2, 0, 1).reshape(-1, lanes)
+    chunks = -(-count // (lanes * devices))
+    lanes = -(-count // (chunks * devices))
+    members = np.pad(members, (0, chunks * lanes * devices - count), constant_values=-1)
+    return members.reshape(chunks, lanes, devices).transpose(2, 0, 1).reshape(-1, lanes)

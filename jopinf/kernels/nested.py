@@ -1,24 +1,31 @@
-"""Algorithm 1. Standard Operator Inference is its case of one level."""
+"""Algorithm 1. Standard Operator Inference is its case of one level.
+
+The heavy steps are compiled kernels. What lies between them works on JAX's arrays within a program,
+and on NumPy's from the host, where it then compiles nothing.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import Place, Task, expand
+from jopinf.kernels.expansion import Place, Step, Task, expand, solve
+from jopinf.kernels.judging import score
 from jopinf.kernels.problem import Matrix
 from jopinf.kernels.regression import conditioning
 from jopinf.kernels.schedules import Schedule
-from jopinf.kernels.scoring import ABSENT
-from jopinf.kernels.sweep import Results, Sweep, swept
-from jopinf.model.tracing import Array, kernel
+from jopinf.kernels.scoring import ABSENT, Scores
+from jopinf.kernels.sweep import Choice, Sweep, choose
+from jopinf.model.tracing import Array, namespace, on_host, put
 
 
 class Outcome(NamedTuple):
-    """Of a dimension. Candidate 0 is the guess, so the weights of row i are candidate i + 1."""
+    """The result of the search in one dimension.
+
+    Candidate 0 is the guess, so the weights of row i are those of candidate i + 1.
+    """
 
     matrix: Float[Array, "*levels r n"]
     penalty: Float[Array, "*levels r n"]  # of the choice; if that is the guess, of the runner-up
@@ -43,74 +50,91 @@ class Progress(NamedTuple):
 
 
 def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Progress:
-    """The one search, which `fit` runs too, from a `start` of `known` modes."""
-    problem, grid, span, search = task
+    """Search each dimension of the span, from a `start` of `known` modes."""
+    span = task.span
 
-    def level(s: Array, so_far: Progress) -> Progress:
-        def searched(thaw: np.bool_, passes: Any) -> Progress:
-            # The operators of the dimension before, padded, are the guess.
-            sweep, results = expand(task, Place(s, so_far.matrix, so_far.known, thaw), schedule)
-            # Learn a model for every weight, score them and the guess, and choose by δ̄ and σ.
-            results, learned = swept(problem, sweep, results, passes, search, schedule)
-            return compiled(_record, optimised=False)(task, so_far, sweep, results, learned, thaw)
+    def add_level(s: Array, previous: Progress) -> Progress:
+        at = Place(s, previous.matrix, previous.known, thaw=np.False_)
+        outcome, is_stuck = search_level(task, at, task.grid.passes(s), schedule), np.False_
+        if task.search.fallback:  # Section 4.1 frees the frozen entries if the error did not fall.
+            is_stuck = ((s > span.first) | (span.earlier > 0)) & ~(outcome.score < previous.score)
+            at = at._replace(thaw=np.True_)
+            outcome = schedule.when(is_stuck, lambda: search_level(task, at, 1, schedule), outcome)
+        outcomes = jax.tree.map(lambda all, one: put(all, s - 1, one), previous.outcomes, outcome)
+        return Progress(
+            outcome.matrix, s, outcome.score, outcomes, put(previous.thawed, s - 1, is_stuck)
+        )
 
-        found = searched(np.False_, grid.passes(s))
-        if not search.fallback:
-            return found
-        # §4.1: free the frozen entries if the error did not fall.
-        stuck = ((s > span.first) | (span.earlier > 0)) & ~(found.score < so_far.score)
-        return schedule.when(stuck, lambda: searched(np.True_, 1), found)
-
-    first = compiled(_unvisited, optimised=False)(task, start, known)
-    return schedule.loop(span.first, span.last + 1, problem.data.model.stack, level, first)
+    first = _begin_progress(task, start, known)
+    return schedule.loop(span.first, span.last + 1, task.problem.data.model.stack, add_level, first)
 
 
-@kernel
-def _unvisited(task: Task, start: Matrix, known: Any) -> Progress:
-    rank, (rows, terms) = len(start), task.grid.candidates.values.shape[-2:]
+def search_level(task: Task, at: Place, passes: Any, schedule: Schedule) -> Outcome:
+    """Search one dimension. A second pass tries a finer grid around the best of the first."""
+    step = expand(task, at, schedule)  # The guess is the previous model, padded.
 
-    def filled(value: Any, *shape: int, dtype: Any = start.dtype) -> Array:
-        return jnp.full((rank, *shape), value, dtype)
+    def try_weights(number: Array, sweep: Sweep) -> Sweep:
+        def try_batch(batch: Array) -> tuple[Scores, Array]:
+            members, wanted = sweep.deal(batch, task.search.batches)
+            matrices, sigmas = solve(task, step, sweep.grid, members, wanted)  # Algorithm 3, or 2
+            return score(task.course, sweep.ask(matrices, members, wanted), task.search), sigmas
+
+        sweep = sweep.add(*schedule.map(try_batch, task.search.batches))
+        return schedule.when(number < passes, sweep.refine, sweep)
+
+    sweep = schedule.loop(1, passes + 1, 1, try_weights, Sweep.begin(task, at))
+    return _describe(task, step, sweep, choose(task, step, sweep, schedule))
+
+
+def _describe(task: Task, step: Step, sweep: Sweep, choice: Choice) -> Outcome:
+    xp, (number, sigmas), (values, status) = namespace(sweep), choice, sweep.scores
+    model, expansion, batches = (
+        task.problem.data.model,
+        on_host(step.expansion),
+        task.search.batches,
+    )
+    # The choice is learned again, since all candidates' operators may not fit in memory.
+    place, batch = xp.divmod(xp.maximum(number, 0), batches)
+    members, _ = sweep.deal(batch, batches)
+    matrices, _ = solve(task, step, sweep.grid, members, members == number)
+    runner_up = xp.where(status == ABSENT, np.inf, values)[1:].argmin()
+    weights = sweep.grid[xp.where(number > 0, number - 1, runner_up)]
+    extremes = np.full(2, np.nan, values.dtype)
+    if task.is_recorded:
+        measure = compiled(conditioning, optimised=False)
+        extremes = measure(task.problem.regression.matrix, model.columns.top <= expansion.level)
+    return Outcome(
+        matrix=on_host(matrices)[place],
+        penalty=expansion.penalty(model, weights).entries,
+        choice=number,
+        afresh=(number > 0) & (False if weights.afresh is None else weights.afresh),
+        score=xp.where(number < 0, np.inf, values[number]),
+        scores=values,
+        sigmas=sigmas,
+        status=status,
+        weights=sweep.grid.values,
+        conditioning=on_host(extremes),
+    )
+
+
+def _begin_progress(task: Task, start: Matrix, known: Any) -> Progress:
+    xp, rank, (rows, terms) = namespace(start), len(start), task.grid.candidates.values.shape[-2:]
+
+    def fill(value: Any, *shape: int, dtype: Any = start.dtype) -> Array:
+        return xp.full((rank, *shape), value, dtype) if value else xp.zeros((rank, *shape), dtype)
 
     outcomes = Outcome(
-        matrix=filled(0, *start.shape),
-        penalty=filled(0, *start.shape),
-        choice=filled(-1, dtype=np.int32),
-        afresh=filled(False, dtype=bool),
-        score=filled(np.nan),
-        scores=filled(np.nan, rows + 1),
-        sigmas=filled(np.nan, rows + 1),
-        status=filled(ABSENT, rows + 1, dtype=np.int32),
-        weights=filled(np.nan, rows, terms),
-        conditioning=filled(np.nan, 2),
+        matrix=fill(0, *start.shape),
+        penalty=fill(0, *start.shape),
+        choice=fill(-1, dtype=np.int32),
+        afresh=fill(False, dtype=bool),
+        score=fill(np.nan),
+        scores=fill(np.nan, rows + 1),
+        sigmas=fill(np.nan, rows + 1),
+        status=fill(ABSENT, rows + 1, dtype=np.int32),
+        weights=fill(np.nan, rows, terms),
+        conditioning=fill(np.nan, 2),
     )
-    known, thawed = jnp.asarray(known, jnp.int32), filled(False, dtype=bool)
-    return Progress(start, known, task.span.score, outcomes, thawed)
-
-
-@kernel
-def _record(
-    task: Task, so_far: Progress, sweep: Sweep, results: Results, learned: Array, thaw: Any
-) -> Progress:
-    model, s, choice, scores = (
-        task.problem.data.model,
-        sweep.step.level,
-        results.choice,
-        results.scores,
+    return Progress(
+        start, xp.asarray(known, np.int32), task.span.score, outcomes, fill(False, dtype=bool)
     )
-    runner_up = jnp.where(scores.status == ABSENT, jnp.inf, scores.values)[1:].argmin()
-    weighed = results.grid[jnp.where(choice > 0, choice - 1, runner_up)]
-    outcome = Outcome(
-        matrix=learned[jnp.maximum(choice, 0) // task.search.batches],
-        penalty=sweep.step.penalty(model, weighed).entries,
-        choice=choice,
-        afresh=(choice > 0) & (False if weighed.afresh is None else weighed.afresh),
-        score=jnp.where(choice < 0, jnp.inf, scores.values[choice]),
-        scores=scores.values,
-        sigmas=results.sigmas,
-        status=scores.status,
-        weights=results.grid.values,
-        conditioning=conditioning(task.problem.regression.matrix, model.columns.top <= s),
-    )
-    outcomes = jax.tree.map(lambda all, one: all.at[s - 1].set(one), so_far.outcomes, outcome)
-    return Progress(outcome.matrix, s, outcome.score, outcomes, so_far.thawed.at[s - 1].set(thaw))

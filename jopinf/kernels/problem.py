@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.packing import Data, Runs, split
+from jopinf.data.packing import Data
+from jopinf.data.runs import Runs
+from jopinf.data.stencil import Rows
 from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.guesses import guesses
-from jopinf.kernels.regression import Regression, design
-from jopinf.kernels.scoring import Reference
+from jopinf.kernels.guesses import Matrix, Pace, evaluate_linear_thetas, measure_rates
+from jopinf.kernels.reference import Reference
+from jopinf.kernels.regression import Regression, at_nodes, design
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
+from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Static, kernel, on_host
-
-Matrix = Float[Array, "r n"]
+from jopinf.model.tracing import Array, kernel, namespace, on_host
 
 
 class Problem(NamedTuple):
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     norms: Float[Array, " n"]
     keeper: Matrix
     damped: Matrix
+    pace: Pace
     reference: Reference
     selection: Selection | None = None
     judged: Runs | None = None
@@ -54,14 +56,33 @@ class Problem(NamedTuple):
 
     def differentiable(self) -> "Problem":
         """With the regression's own rows, which alone have derivatives in the data."""
-        rows = design(self.data, self.data.runs.states)
+        rows = design(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
         return self._replace(regression=rows, norms=_norms(self.data.model, rows))
 
+    def without_runs(self) -> "Problem":
+        """Return what Algorithm 3 needs, so that its programs serve runs of any size."""
+        nothing: Any = None
+        data = Data(self.data.model, nothing, nothing)
+        return self._replace(data=data, pace=nothing, reference=nothing)
 
-class Size(Static):
-    """A number that shapes a kernel's arrays."""
+    def truncate(self, rank: int) -> "Problem":
+        """Return the same problem in the first modes, with the same norms."""
+        (matrix, targets), used = self.regression, self.data.model.columns.top <= rank
+        compress = compiled(Regression.compressed, optimised=False)
+        return self._replace(
+            data=self.data.truncate(rank),
+            regression=on_host(compress(Regression(matrix[:, used], targets[:, :rank]))),
+            norms=self.norms[used],
+            keeper=self.keeper[:rank, used],
+            damped=self.damped[:rank, used],
+            reference=self.reference.truncate(rank),
+        )
 
-    value: int
+    def restrict(self, used: Bool[np.ndarray, " n"]) -> "Problem":
+        """Return the problem of a form that has only the `used` columns. The others stay zero."""
+        keeper, damped = self.pace.guess(self.data.model, used)
+        regression = self.regression._replace(matrix=self.regression.matrix * used)
+        return self._replace(regression=regression, keeper=keeper, damped=damped)
 
 
 def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
@@ -69,12 +90,14 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
 
     Those are the `judged` runs; or else the selection's holdout; or else the training runs.
     """
-    held, model = held_out(data.runs, selection.holdout), data.model
-    data, segments = data._replace(model=model.anonymous()), Size(selection.segments or 1)
+    model, (data, judged) = (
+        data.model,
+        on_host((data._replace(model=data.model.anonymous()), judged)),
+    )
+    held = held_out(data.runs, selection.holdout)
+    counted = held if judged is None and selection.holdout else True
     scored = data.runs if judged is None else judged
-    counted = held if judged is None and selection.holdout else np.ones(scored.ts.shape, bool)
-    bounds = compiled(reference, optimised=False)(data.model, scored, counted, np.True_, segments)
-    problem = factored(data, held, bounds)
+    problem = factor(data, held, Reference.of(data.model, scored, counted, selection.segments or 1))
     return problem._replace(
         data=problem.data._replace(model=model), selection=selection, judged=judged
     )
@@ -93,16 +116,15 @@ def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
         problem = prepare(problem.data, wanted, problem.judged)
     data = problem.data._replace(model=problem.data.model.anonymous())
     search = dataclasses.replace(search, selection=wanted).typed(data.model.scale.dtype)
-    return problem._replace(data=data, selection=None, judged=None), search
+    return on_host(problem._replace(data=data, selection=None, judged=None)), search
 
 
-def held_out(runs: Runs, holdout: float | tuple[int, ...] | None) -> Bool[Array, "runs k"]:
+def held_out(runs: Runs, holdout: float | tuple[int, ...] | None) -> Bool[Array, " k"]:
     """The snapshots that a `Selection` keeps out of the regression."""
-    count, k = runs.ts.shape
     if isinstance(holdout, float):
-        lengths = on_host(runs).lengths[:, None]
-        return np.arange(k)[None] >= ((1 - holdout) * lengths).round().clip(max=lengths - 1)
-    return np.repeat(held_runs(count, holdout)[:, None], k, axis=1)
+        kept = ((1 - holdout) * runs.lengths).round().clip(max=runs.lengths - 1)
+        return np.arange(runs.ts.size) >= (runs.first + kept.astype(np.int32))[runs.owner]
+    return namespace(runs.owner).asarray(held_runs(runs.first.size, holdout))[runs.owner]
 
 
 def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.ndarray, " runs"]:
@@ -117,54 +139,21 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
     return held
 
 
-def factored(data: Data, held: Bool[Array, "runs k"], bounds: Reference) -> Problem:
-    """The problem of the data without the `held` snapshots."""
-    return Problem(*compiled(_factor, optimised=False)(data, held), bounds)
+def factor(data: Data, held: Bool[Array, " k"], reference: Reference) -> Problem:
+    """Return the problem of the data without the `held` snapshots."""
+    data, factor_rows = data.without(held), compiled(_factor, optimised=False)
+    regression, norms, thetas = on_host(factor_rows(data.model, data.stencil.rows, *at_nodes(data)))
+    pace = Pace(thetas, measure_rates(data.runs))
+    keeper, damped = pace.guess(data.model, np.ones(norms.size, bool))
+    return Problem(data, regression, norms, keeper, damped, pace, reference)
 
 
 @kernel
 def _factor(
-    data: Data, held: Bool[Array, "runs k"]
-) -> tuple[Data, Regression, Array, Matrix, Matrix]:
-    data = data.without(held)
-    regression = design(data, data.runs.states).compressed()
-    everything = np.ones(regression.matrix.shape[1], bool)
-    return data, regression, _norms(data.model, regression), *guesses(data, everything)
-
-
-@kernel
-def reference(
-    model: Model, runs: Runs, counted: Bool[Array, "runs k"], every_run: Any, segments: Size
-) -> Reference:
-    """For a score on the `counted` snapshots. A run that has none is run only with `every_run`."""
-    weights = runs.weights * counted
-    ts = jnp.where(every_run | weights.any(1, keepdims=True), runs.ts, runs.ts[:, :1])
-    runs = runs._replace(ts=ts, weights=weights)
-    return Reference.of(model, runs if segments.value == 1 else split(runs, segments.value))
-
-
-@kernel
-def truncated(problem: Problem, rank: Size) -> Problem:
-    """The same problem in the first modes, with the same norms."""
-    (matrix, targets), r = problem.regression, rank.value
-    used = problem.data.model.columns.top <= r
-    return Problem(
-        data=problem.data.truncate(r),
-        regression=Regression(matrix[:, used], targets[:, :r]).compressed(),
-        norms=problem.norms[used],
-        keeper=problem.keeper[:r, used],
-        damped=problem.damped[:r, used],
-        reference=problem.reference.truncate(r),
-    )
-
-
-@kernel
-def restricted(problem: Problem, used: Bool[Array, " n"]) -> Problem:
-    """The problem of a form that has only the `used` columns. The others' entries stay zero."""
-    matrix, targets = problem.regression
-    keeper, damped = guesses(problem.data, used)
-    regression = Regression(jnp.where(used[None], matrix, 0), targets)
-    return problem._replace(regression=regression, keeper=keeper, damped=damped)
+    model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment
+) -> tuple[Regression, Float[Array, " n"], Float[Array, "nodes q"]]:
+    regression = design(model, rows, states, at).compressed()
+    return regression, _norms(model, regression), evaluate_linear_thetas(model, at)
 
 
 def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:

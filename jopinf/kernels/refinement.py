@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.packing import Runs, split
+from jopinf.data.runs import PaddedRuns, Runs
 from jopinf.errors import require
 from jopinf.integrate.rollout import integrate_all
 from jopinf.integrate.settings import Integrator
@@ -82,8 +82,8 @@ class Stage(NamedTuple):
     """Runs cut into windows, of which `length` join into one, and how to descend on them."""
 
     posterior: Posterior
-    runs: Runs
-    windows: Runs  # with a leading axis of windows
+    runs: PaddedRuns
+    windows: PaddedRuns  # with a leading axis of windows
     length: Int[Array, ""]
     estimate: Bool[Array, ""]  # whether the initial states move too
     pull: Float[Array, ""]
@@ -109,13 +109,12 @@ class Stage(NamedTuple):
         return (misfit + self.pull * (operators**2).sum()) / 2
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def windows_of(runs: Runs, count: int) -> Runs:
-    parts, leading = split(runs, count), (len(runs.ts), count)
+def windows_of(runs: Runs, count: int) -> PaddedRuns:
+    parts, leading = runs.split(count).pad(), (runs.first.size, count)
     return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]).swapaxes(0, 1), parts)
 
 
-def start_weights(window: Runs) -> Float[Array, " runs"]:
+def start_weights(window: PaddedRuns) -> Float[Array, " runs"]:
     """What an offset costs beyond the first snapshot's own weight, which the window before has."""
     return jnp.where(window.weights[:, 0] > 0, 0, window.weights.max(1))
 
@@ -138,7 +137,9 @@ def shoot(stage: Stage, point: Point, halves: bool = True) -> Shot:
         return Run(model, x0, ts, drive, None, integrator)
 
     # Windows run one after another and join by a flag, so all stages share one compilation.
-    def window(x: Array, part: tuple[Runs, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def window(
+        x: Array, part: tuple[PaddedRuns, Array, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         data, offset, restart = part
         offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
         starts = jnp.where(restart, data.states[:, 0] + offset, x)
@@ -183,7 +184,7 @@ def quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
     return Steps(last, jax.vmap(posterior.matrix)(path.operators[kept]), errors)
 
 
-def _roughness(runs: Runs) -> Array:
+def _roughness(runs: PaddedRuns) -> Array:
     """The size of one value's noise, from second differences."""
     bends = (jnp.diff(runs.states, 2, axis=1) ** 2).mean(-1)
     weights = runs.weights[:, 2:]

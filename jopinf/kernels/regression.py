@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
+from jopinf.data.stencil import Rows
 from jopinf.integrate.loops import each
 from jopinf.model.coefficients import Moment
-from jopinf.model.tracing import Array, precise
+from jopinf.model.model import Model
+from jopinf.model.tracing import Array, kernel, namespace, precise
 
 
 class Regression(NamedTuple):
@@ -35,9 +37,9 @@ class Regression(NamedTuple):
         rows = jnp.pad(rows, ((0, max(spare, width - count)), (0, 0)))
         return Regression.of(jnp.linalg.qr(rows, mode="r"), self.targets.shape[1])
 
-    def joined(self, *others: "Regression") -> "Regression":
-        """With the rows of all."""
-        return jax.tree.map(lambda *parts: jnp.vstack(parts), self, *others)
+    def joined(self, other: "Regression") -> "Regression":
+        """Return the rows of both. Those of the other may come in stacked parts."""
+        return jax.tree.map(lambda a, b: jnp.vstack([a, b.reshape(-1, a.shape[1])]), self, other)
 
 
 class Penalty(NamedTuple):
@@ -48,7 +50,7 @@ class Penalty(NamedTuple):
 
     @property
     def entries(self) -> Float[Array, "r n"]:
-        return jnp.where(self.group[:, None] < 0, np.inf, self.weights[self.group])
+        return namespace(self).where(self.group[:, None] < 0, np.inf, self.weights[self.group])
 
     @property
     def free(self) -> Bool[Array, "r n"]:
@@ -57,21 +59,25 @@ class Penalty(NamedTuple):
 
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
     """The state at each node, and what the coefficients see there."""
-    runs, (run, snapshot, fed, side) = data.runs, data.stencil.nodes
-    inputs = runs.inputs[run[:, None], fed, np.arange(fed.shape[1])[None]]
-    now = Moment(runs.ts[run, snapshot], side, runs.params[run], inputs)
-    return runs.states[run, snapshot], now
+    runs, (run, _, fed, side), places = data.runs, data.stencil.nodes, data.places
+    inputs = runs.inputs[runs.first[run][:, None] + fed, np.arange(fed.shape[1])[None]]
+    return runs.states[places], Moment(runs.ts[places], side, runs.params[run], inputs)
 
 
-def design(data: Data, states: Float[Array, "runs k r"], shift: int = 0) -> Regression:
-    """The weighted rows, with the features taken at `states`, `shift` snapshots on."""
-    model, (nodes, rows), (observed, now) = data.model, data.stencil, at_nodes(data)
-    x = states[nodes.run, jnp.minimum(nodes.snapshot + shift, states.shape[1] - 1)]
-    terms = jnp.hstack([jax.vmap(model.features)(x, now), -jax.vmap(model.known_part)(x, now)])
-    rates = _combined(observed, rows.of, rows.diff) + rows.given
-    targets = jnp.pad(rates, ((0, 0), (model.matrix.shape[1], 0)))
-    weighted = jnp.sqrt(rows.weight)[:, None] * (_combined(terms, rows.at, rows.mix) + targets)
-    return Regression.of(weighted, model.rank)
+def design(
+    model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment, x: Array | None = None
+) -> Regression:
+    """The weighted rows, with the features taken at the nodes' states, or else at `x`."""
+    x = states if x is None else x
+    terms = jax.vmap(model.features)(x, at)
+    terms = jnp.hstack([terms, -jax.vmap(model.known_part)(x, at)]) if model.known else terms
+    combined, n = _combined(terms, rows.at, rows.mix), model.columns.term.size
+    rates = _combined(states, rows.of, rows.diff) + rows.given
+    targets, roots = (
+        rates + combined[:, n:] if model.known else rates,
+        jnp.sqrt(rows.weight)[:, None],
+    )
+    return Regression(roots * combined[:, :n], roots * targets)
 
 
 def _combined(
@@ -143,6 +149,15 @@ def sigma(
     return each(least, jax.lax.stop_gradient((matrices, jnp.isfinite(penalty.weights)))).min()
 
 
+@kernel
+def measure_sigma(
+    matrix: Float[Array, "rows n"], penalty: Penalty, units: Float[Array, " n"]
+) -> Float[Array, ""]:
+    """Return the σ of one candidate's first update."""
+    return sigma(each(lambda weights: stacked(matrix, weights), penalty.weights), penalty, units)
+
+
+@kernel
 def conditioning(matrix: Float[Array, "rows n"], used: Bool[Array, " n"]) -> Float[Array, " 2"]:
     """The smallest and the largest singular value of the columns that are `used`."""
     values = jnp.linalg.svdvals(jnp.where(used[None], matrix, 0))

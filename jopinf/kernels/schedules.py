@@ -1,6 +1,6 @@
 """The two ways to run the search's loops: within one program, or kernel by kernel from the host.
 
-Both run the same kernels in the same order. The host only adds what a program cannot do: it spreads
+Both run the same code in the same order. The host only adds what a program cannot do: it spreads
 batches over a CPU's cores, compiles a solver once it is needed, shows progress and answers Ctrl-C.
 """
 
@@ -12,49 +12,58 @@ import jax.numpy as jnp
 import numpy as np
 
 from jopinf.compute import Workers
+from jopinf.model.tracing import on_host
 
 T = TypeVar("T")
 
 
 class InOneProgram:
     def loop(self, first: Any, stop: Any, stride: int, body: Callable[[Any, T], T], state: T) -> T:
-        """`state = body(i, state)` for i in `range(first, stop, stride)`."""
+        """Set `state = body(i, state)` for each i in `range(first, stop, stride)`."""
 
         def step(count: Any, state: T) -> T:
             return body(jnp.asarray(first + stride * count, jnp.int32), state)
 
         return jax.lax.fori_loop(0, -((first - stop) // stride), step, state)
 
+    def repeat(self, going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        return jax.lax.while_loop(going, body, state)
+
     def when(self, flag: Any, work: Callable[[], T], otherwise: T) -> T:
         return jax.lax.cond(flag, work, lambda: otherwise)
 
-    def map(self, work: Callable[[Any], T], count: int) -> list[T]:
-        """`work(i)` for i in `range(count)`."""
+    def map(self, work: Callable[[Any], T], count: int) -> T:
+        """Stack `work(i)` for each i in `range(count)`."""
         if count == 1:
-            return [work(np.int32(0))]
-        results = jax.lax.map(work, jnp.arange(count, dtype=jnp.int32))
-        return [jax.tree.map(lambda part, i=i: part[i], results) for i in range(count)]
+            return jax.tree.map(lambda part: part[None], work(np.int32(0)))
+        return jax.lax.map(work, jnp.arange(count, dtype=jnp.int32))
 
 
 class FromHost(NamedTuple):
     workers: Workers
-    advance: Callable[[float], None] = lambda share: None  # by 1 for each `map`
+    advance: Callable[[float], None] = lambda share: None  # Each `map` advances by 1 in all.
 
     def loop(self, first: Any, stop: Any, stride: int, body: Callable[[Any, T], T], state: T) -> T:
         for i in range(int(first), int(stop), stride):
             state = body(np.int32(i), state)
         return state
 
+    def repeat(self, going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        while going(state):
+            state = body(state)
+        return state
+
     def when(self, flag: Any, work: Callable[[], T], otherwise: T) -> T:
         return work() if flag else otherwise
 
-    def map(self, work: Callable[[Any], T], count: int) -> list[T]:
-        def finished(i: np.int32) -> T:
-            result = jax.block_until_ready(work(i))
+    def map(self, work: Callable[[Any], T], count: int) -> T:
+        def finish(i: np.int32) -> T:
+            result = on_host(work(i))
             self.advance(1 / count)
             return result
 
-        return self.workers.map(finished, np.arange(count, dtype=np.int32))
+        results = self.workers.map(finish, np.arange(count, dtype=np.int32))
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 Schedule = InOneProgram | FromHost

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from jopinf.compute import Compute, Workers, one_blas_thread
 from jopinf.errors import require
 from jopinf.integrate.fusion import fused
-from jopinf.kernels.expansion import Place, Span, Task, expansion
-from jopinf.kernels.lanes import in_batches
+from jopinf.kernels.expansion import Place, Span, Task, pad_guess
+from jopinf.kernels.lanes import in_batches, on_any_platform, share_scorer, with_lanes
 from jopinf.kernels.nested import Outcome, Progress, algorithm_1
 from jopinf.kernels.problem import Matrix, Problem, obeying
 from jopinf.kernels.schedules import FromHost, InOneProgram
@@ -22,7 +22,7 @@ from jopinf.kernels.updates import learn_one, rolled_out
 from jopinf.kernels.weights import Grid, Weights
 from jopinf.model.model import Model
 from jopinf.model.tangents import defined_where, tangent_of
-from jopinf.model.tracing import Array, is_traced, is_tracing, kernel
+from jopinf.model.tracing import Array, is_traced, is_tracing, kernel, on_host
 
 
 class Levels(NamedTuple):
@@ -45,7 +45,8 @@ def nested(
     """Learn dimensions `span.first` to `span.last`, each from the padded model before it.
 
     The operators have derivatives, with every discrete choice held fixed. Those of the scores are
-    NaN; `rollout_score` has them.
+    NaN; `rollout_score` has them. If the last dimension has no admissible candidate, the model's
+    operators are NaN.
 
     Args:
         problem: From `prepare`.
@@ -71,9 +72,11 @@ def nested(
         grid = Grid.of(weights, model, levels, warm=start is not None)
     known = (0 if start is None else start.rank) if start_rank is None else start_rank
     first = (start or model).resize(model.rank).matrix.astype(model.scale.dtype)
-    task = Task(problem, grid, span.typed(first.dtype), search)
-    found = (_in_one_program if is_tracing() else _from_host)(task, first, np.int32(0) + known)
-    return Levels(model.with_matrix(found.matrix), found.outcomes, found.thawed)
+    task = Task(problem, None, grid, span.typed(first.dtype), search)  # type: ignore[arg-type]
+    matrix, outcomes, thawed = (_in_one_program if is_tracing() else _from_host)(
+        task, first, np.int32(0) + known
+    )
+    return Levels(model.with_matrix(matrix), outcomes, thawed)
 
 
 def standard(
@@ -85,21 +88,35 @@ def standard(
     return nested(problem, weights, search, Span(problem.data.model.rank, guess_competes=False))
 
 
-def _from_host(task: Task, start: Matrix, known: Any) -> Progress:
-    problem, grid, search = jax.device_put((task.problem, task.grid, task.search))
-    compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
+def _from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
+    task, start, known = on_host((task, start, known))
+    mesh, problem = task.search.mesh, task.problem
+    compute = Compute(devices=None if mesh is None else list(mesh.devices.flat))
+    search = with_lanes(task.search, problem, compute)
+    course = share_scorer(problem.reference, search).course
     with one_blas_thread(start.shape[1] < 1000), Workers(compute) as workers:
-        search = in_batches(search, problem, grid, compute, workers.count)
-        return algorithm_1(Task(problem, grid, task.span, search), start, known, FromHost(workers))
+        search = in_batches(search, problem, task.grid, compute, workers.count)
+        task = task._replace(course=course, search=search).on_device()
+        found = algorithm_1(task, start, known, FromHost(workers))
+    matrix = np.where(found.outcomes.choice[found.known - 1] < 0, np.nan, found.matrix)
+    return jax.device_put((matrix, found.outcomes, found.thawed))
 
 
 @kernel
-def _in_one_program(task: Task, start: Matrix, known: Any) -> Progress:
-    task = task._replace(search=in_batches(task.search, task.problem, task.grid, Compute(), 1))
-    found = fused(lambda: algorithm_1(task, start, known, InOneProgram()))
-    matrices = _operators(found, task, start, known)
+def _in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
+    def search_with(search: Search) -> Progress:
+        search = in_batches(search, task.problem, task.grid, Compute(), 1)
+        own = Task(task.problem, task.problem.reference.lay_out(), task.grid, task.span, search)
+        return algorithm_1(own, start, known, InOneProgram())
+
+    found = fused(lambda: on_any_platform(search_with, task.problem, task.search))
+    matrices, last = _operators(found, task, start, known), task.span.last - 1
     outcomes = defined_where(False, found.outcomes, (task, start))._replace(matrix=matrices)
-    return found._replace(matrix=matrices[task.span.last - 1], outcomes=outcomes)
+    is_admissible = outcomes.choice[last] >= 0
+    matrix = defined_where(
+        is_admissible, jnp.where(is_admissible, matrices[last], jnp.nan), (task, start)
+    )
+    return matrix, outcomes, found.thawed
 
 
 @jax.custom_jvp
@@ -114,13 +131,14 @@ def _operators_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _relearned(found: Progress, task: Task, start: Matrix, known: Any) -> Float[Array, "r r n"]:
     """The chosen candidates alone, so that no diverged loser reaches a gradient."""
-    problem, grids, span, search = task = task._replace(problem=task.problem.differentiable())
+    problem, grids, span, search = task.problem.differentiable(), task.grid, task.span, task.search
 
     def learned(before: Matrix, s: Array) -> Matrix:
         choice, grid = found.outcomes.choice[s - 1], grids.at(s).thawed(found.thawed[s - 1])
         if grid.default:  # the search made the finer part
             grid = dataclasses.replace(grid, values=found.outcomes.weights[s - 1])
-        step = expansion(task, Place(s, before, jnp.where(s == span.first, known, s - 1), False))
+        at = Place(s, before, jnp.where(s == span.first, known, s - 1), False)
+        step = pad_guess(problem, grid, span, at)
         if search.updates.count:
             added = rolled_out(problem, step.guess, s, search)
             step = step._replace(regression=step.regression.joined(added))

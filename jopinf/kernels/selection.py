@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.model.tracing import Array, kernel
+from jopinf.model.tracing import Array, kernel, namespace
 
 
 @kernel
@@ -23,24 +24,21 @@ def select(
     finite.
     """
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
-    close = within(threshold, scores) & ~jnp.isnan(sigmas)
-    steady = close & (sigmas >= jnp.where(close, sigmas, -jnp.inf).max() - resolution)
-    best = jnp.argmax(jnp.where(steady, -scores if strengths is None else strengths, -jnp.inf))
-    return jnp.where(jnp.isfinite(scores.min()), best, -1)
+    strengths = -scores if strengths is None else strengths
+    return pick_steadiest(within(threshold, scores), sigmas, resolution, strengths)
 
 
-def within(threshold: Any, scores: Float[Array, " c"], best: Any = jnp.inf) -> Bool[Array, " c"]:
-    """Which scores are within δ̄ of the best among them, and of another `best`."""
-    return jnp.isfinite(scores) & (scores <= (1 + threshold) * jnp.minimum(scores.min(), best))
+def within(threshold: Any, scores: Float[Array, " c"], best: Any = np.inf) -> Bool[Array, " c"]:
+    """Tell which scores are within δ̄ of the best among them, and of another `best`."""
+    xp = namespace(threshold, scores, best)
+    return xp.isfinite(scores) & (scores <= (1 + threshold) * xp.minimum(scores.min(), best))
 
 
-def strongest(
-    close: Bool[Array, " c"], family: Int[Array, " c"], strengths: Float[Array, " c"], count: int
-) -> Bool[Array, " c"]:
-    """Those of the `close` candidates that may have the largest σ.
-
-    In each of the `count` families σ grows with the strength. A negative number is no family.
-    """
-    tops = jnp.full(count + 1, -jnp.inf, strengths.dtype)
-    tops = tops.at[family].max(jnp.where(close, strengths, -jnp.inf))
-    return close & ((family < 0) | (strengths == tops[family]))
+def pick_steadiest(
+    close: Bool[Array, " c"], sigmas: Float[Array, " c"], resolution: Any, strengths: Array
+) -> Int[Array, ""]:
+    """Pick the strongest of the close candidates that have the largest σ; −1 if none is close."""
+    xp = namespace(close, sigmas)
+    known = close & ~xp.isnan(sigmas)
+    steady = known & (sigmas >= xp.where(known, sigmas, -np.inf).max() - resolution)
+    return xp.where(close.any(), xp.where(steady, strengths, -np.inf).argmax(), -1)

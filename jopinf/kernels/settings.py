@@ -100,8 +100,8 @@ class Search(Settings):
         integrator: How they are rolled out.
         updates: Algorithm 2, if its count is above zero.
         fallback: Search a level again with free earlier entries if its error did not fall.
-        lanes: How many candidates run side by side. By default one on a CPU, and up to 1,024 on
-            other devices.
+        lanes: How many candidates run side by side. By default one on a CPU, and up to 8,192 on
+            other devices. Above 1, a CPU runs the accelerators' program.
         mesh: A one-axis mesh named "work", whose devices share the candidates.
     """
 

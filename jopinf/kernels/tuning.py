@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jopinf.errors import one_of, require
 from jopinf.kernels.problem import Matrix, Problem, obeying
+from jopinf.kernels.reference import Reference
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.scoring import Reference
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, learn_one, replay
 from jopinf.kernels.weights import Candidates, floor
@@ -95,11 +95,8 @@ def rollout_score(
 
 @kernel
 def _rollout_score(reference: Reference, matrix: Matrix, level: Any, search: Search) -> Array:
-    runs, active, model = (
-        reference.runs,
-        reference.active(level),
-        reference.model.with_matrix(matrix),
-    )
+    runs, model = reference.runs.pad(), reference.model.with_matrix(matrix)
+    active = jnp.arange(model.rank) < level
     found = replay(model, runs, active, search.integrator)
     counted = found.ok[:, None, None] & (active & model.observed)[None, None]
     squares = (jnp.where(counted, found.states - runs.states, 0) ** 2).sum(-1)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.packing import Runs
+from jopinf.data.runs import PaddedRuns
 from jopinf.integrate.rollout import Solution, integrate_all
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
 from jopinf.kernels.problem import Matrix, Problem
-from jopinf.kernels.regression import Penalty, Regression, design, sigma, solve_update
+from jopinf.kernels.regression import Penalty, Regression, at_nodes, design, sigma, solve_update
 from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Search
 from jopinf.kernels.structure import constrain, metric
@@ -66,7 +66,9 @@ def opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix)
     return Solved(constrain(model, guess + change, cost, penalty), factors)
 
 
-def replay(model: Model, runs: Runs, active: Array | None, integrator: Integrator) -> Solution:
+def replay(
+    model: Model, runs: PaddedRuns, active: Array | None, integrator: Integrator
+) -> Solution:
     """Differentiable roll-outs from the first snapshot of every run."""
     run_of = functools.partial(Run, model, active=active)
     return integrate_all(run_of, integrator, runs.states[:, 0], runs.ts, runs.drive)
@@ -76,12 +78,17 @@ def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> 
     """The rows that a model's own roll-out adds in Algorithm 2; zeros unless it is finite."""
     data, integrator = problem.data, search.integrator
     if integrator.dt is None:
-        cap, usual = integrator.max_steps, STEPS_AT_START + STEPS_PER_SNAPSHOT * len(data.runs.ts.T)
+        cap, usual = (
+            integrator.max_steps,
+            STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.longest.value,
+        )
         integrator = integrator.but(max_steps=jnp.where(cap > 0, cap, usual))
-    active = problem.reference.active(level)
-    found = replay(data.model.with_matrix(matrix), data.runs, active, integrator)
-    rows = design(data, jnp.where(found.ok.all(), found.states, 0), int(search.updates.shift))
-    return jax.tree.map(lambda part: jnp.where(found.ok.all(), part, 0), rows)
+    model, (nodes, rows) = data.model.with_matrix(matrix), data.stencil
+    found = replay(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
+    snapshots = jnp.minimum(nodes.snapshot + int(search.updates.shift), data.runs.longest.value - 1)
+    states = jnp.where(found.ok.all(), found.states[nodes.run, snapshots], 0)
+    added = design(model, rows, *at_nodes(data), states)
+    return jax.tree.map(lambda part: jnp.where(found.ok.all(), part, 0), added)
 
 
 class Updated(NamedTuple):

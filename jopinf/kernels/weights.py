@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,7 +15,7 @@ from jopinf.errors import one_of, require
 from jopinf.kernels.constraints import is_costly, prescribed
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Tree, frozen_array, native
+from jopinf.model.tracing import Array, Tree, frozen_array, namespace, native
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +95,9 @@ class Candidates(Tree):
         """The same candidates, with earlier entries as free as new ones if they `thaw`."""
         if self.earlier is None:
             return self
-        return dataclasses.replace(self, earlier=jnp.where(thaw, self.values, self.earlier))
+        return dataclasses.replace(
+            self, earlier=namespace(self, thaw).where(thaw, self.values, self.earlier)
+        )
 
     def groups(self, model: Model) -> int:
         """The solves for a candidate: one for all rows, one more for new rows, or one each."""
@@ -116,39 +117,47 @@ class Candidates(Tree):
 
     def strengths(self) -> Float[Array, " candidates+1"]:
         """An order, the guess first, that agrees with σ where one candidate outweighs another."""
-        parts = jnp.hstack([a for a in (self.values, self.earlier, self.rows) if a is not None])
-        info = np.finfo(parts.dtype)
-        total = jnp.log(jnp.clip(parts, info.tiny, info.max)).sum(1).round(3)
-        return jnp.append(info.max, total)
+        xp, info = namespace(self), np.finfo(self.values.dtype)
+        total = xp.log(xp.clip(self._parts, info.tiny, info.max)).sum(1).round(3)
+        return xp.append(info.max, total)
+
+    def outweighed_by(self, row: Any) -> Bool[Array, " candidates"]:
+        """Tell which candidates have no weight above those of this row."""
+        return (self._parts <= self._parts[row][None]).all(1)
+
+    @property
+    def _parts(self) -> Float[Array, "candidates _"]:
+        parts = [a for a in (self.values, self.earlier, self.rows) if a is not None]
+        return namespace(self).hstack(parts)
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""
         columns, (free, _), r = model.columns, prescribed(model), model.rank
-        rows = np.arange(r)
+        xp, rows = namespace(self, norms, level, known), np.arange(r)
         learnable = free.any(0, keepdims=True)
         leaders: Array
         group: Array
         if (groups := self.groups(model)) == r:
             leaders, group, learnable = rows, rows, free
         elif groups == 2:
-            leaders, group = jnp.stack([0, level - 1]), (rows >= known).astype(int)
+            leaders, group = np.arange(2) * (level - 1), (rows >= known).astype(int)
         else:
-            leaders, group = rows[:1], jnp.zeros_like(rows)
-        born = jnp.maximum(leaders[:, None] + 1, columns.top[None])
+            leaders, group = rows[:1], xp.zeros_like(rows)
+        born = xp.maximum(leaders[:, None] + 1, columns.top[None])
         weights = self.values[columns.term][None]
         if self.earlier is not None:
             old = self.earlier[columns.term][None]
             if self.ageing is not None:
-                old = old * self.ageing ** jnp.maximum(known - born, 0).astype(old.dtype)
-            weights = jnp.where(born <= known, old, weights)
-        learned = (born <= level) & learnable & jnp.isfinite(weights)
-        weights = jnp.where(learned, weights, 1)  # keeps inf out of every derivative
+                old = old * self.ageing ** xp.maximum(known - born, 0).astype(old.dtype)
+            weights = xp.where(born <= known, old, weights)
+        learned = (born <= level) & learnable & xp.isfinite(weights)
+        weights = xp.where(learned, weights, 1)  # keeps inf out of every derivative
         if self.rows is not None:
             weights = weights * self.rows[:r, None]
         # Below this a weight is lost in round-off, and dependent columns would divide by zero.
-        weights = jnp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
-        group = jnp.where((rows < level) & free.any(1), group, -1)
-        return Penalty(jnp.where(learned, weights, np.inf), group)
+        weights = xp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
+        group = xp.where((rows < level) & free.any(1), group, -1)
+        return Penalty(xp.where(learned, weights, np.inf), group)
 
 
 def floor(dtype: Any) -> float:
@@ -188,13 +197,14 @@ def is_narrow(good: Bool[Array, " candidates"], center: Int[Array, ""]) -> Bool[
 
 def with_finer(coarse: Candidates, center: Int[Array, ""]) -> Candidates:
     """As a default grid's second half: its families again, within a decade of one candidate."""
-    first, _ = jnp.split(coarse.values, 2)
-    logs, leaders = jnp.log10(first), first[::SIZES]
+    xp = namespace(coarse, center)
+    first, _ = xp.split(coarse.values, 2)
+    logs, leaders = xp.log10(first), first[::SIZES]
     shifts = logs[center].mean() - logs[::SIZES].mean(1)
-    shifts = jnp.maximum(shifts, logs.min() + 1 - logs[::SIZES].min(1))
+    shifts = xp.maximum(shifts, logs.min() + 1 - logs[::SIZES].min(1))
     factors = 10 ** (shifts[:, None] + np.linspace(-1, 1, SIZES, dtype=logs.dtype)[None])
     finer = (leaders[:, None] * factors[..., None]).reshape(first.shape)
-    return dataclasses.replace(coarse, values=jnp.vstack([first, finer]))
+    return dataclasses.replace(coarse, values=xp.vstack([first, finer]))
 
 
 class Grid(NamedTuple):

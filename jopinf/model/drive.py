@@ -5,20 +5,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
-from jopinf.model.tracing import Array, Tree, kernel
+from jopinf.model.tracing import Array, Tree, kernel, namespace
 
 SLACK = 2e-3  # of a step, by which the time of a sample may miss it
 
 
 class Cubics(Tree):
-    """A cubic for each gap between knots, in powers of the share of that gap."""
+    """A cubic for each gap between knots, in powers of the share of that gap.
+
+    Where the knots of many runs lie one after another, `first` and `last` are those of this run.
+    """
 
     knots: Float[Array, " k"]
     powers: Float[Array, "k-1 4 m"]
+    first: Int[Array, ""] | None = None
+    last: Int[Array, ""] | None = None
 
     @property
     def count(self) -> int:
@@ -26,15 +31,17 @@ class Cubics(Tree):
 
     def gap(self, t: Float[Array, ""]) -> Int[Array, ""]:
         """The number of the cubic that holds just after `t`."""
-        end = self.knots[-1]
+        first = np.int32(0) if self.first is None else self.first
+        last = np.int32(len(self.powers)) if self.last is None else self.last
+        end = jax.lax.dynamic_index_in_dim(self.knots, last, 0, False)
 
         def bisect(gap: Array, stride: Array) -> tuple[Array, None]:
-            further = jnp.minimum(gap + stride, len(self.powers))
+            further = jnp.minimum(gap + stride, last)
             knot = jax.lax.dynamic_index_in_dim(self.knots, further, 0, False)
             return jax.lax.select((knot <= t) & (knot < end), further, gap), None
 
         strides = 2 ** np.arange(len(self.powers).bit_length(), dtype=np.int32)[::-1]
-        gap, _ = jax.lax.scan(bisect, np.int32(0), strides)
+        gap, _ = jax.lax.scan(bisect, first, strides)
         return gap
 
     def only(self, gap: Int[Array, ""]) -> "Cubics":
@@ -69,34 +76,52 @@ class Samples(Tree):
         knots, values = jnp.asarray(self.ts), jnp.asarray(self.values)
         if knots.size == 1:
             knots, values = jnp.repeat(knots, 2), jnp.repeat(values, 2, axis=0)
-        last = (knots < knots[-1]).sum()
-        first = jnp.maximum(jnp.minimum(jnp.arange(knots.size - 1) - 1, last - 3), 0)
-        index = first[:, None] + jnp.arange(4)[None]
-        real, index = index <= last, jnp.minimum(index, last)
-        gaps = jnp.diff(knots)[:, None]
-        nodes = ((knots[index] - knots[:-1, None]) / jnp.where(gaps > 0, gaps, 1))[..., None]
-        # Newton's divided differences, then his form multiplied out.
-        table, leading = values[index], []
-        for order in range(1, 5):
-            leading.append(table[:, :1])
-            spans = jnp.where(real[:, order:, None], nodes[:, order:] - nodes[:, :-order], 1)
-            table = jnp.where(real[:, order:, None], jnp.diff(table, axis=1) / spans, 0)
-        powers = leading.pop()
-        for order in (2, 1, 0):
-            lowered = jnp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
-            powers = jnp.concatenate([leading.pop(), powers], axis=1) - lowered
-        if self.held is not None:
-            levels = values[:-1]
-            if self.before is not None:
-                levels = jnp.where(jnp.asarray(self.before).reshape(1, -1), values[1:], levels)
-            constant = jnp.pad(levels[:, None], ((0, 0), (0, 3), (0, 0)))
-            powers = jnp.where(jnp.asarray(self.held).reshape(1, 1, -1), constant, powers)
-        return Cubics(knots, powers)
+        held, before = (
+            a if a is None else jnp.reshape(a, (1, -1)) for a in (self.held, self.before)
+        )
+        first, last = (
+            np.zeros(knots.size, np.int32),
+            jnp.full(knots.size, (knots < knots[-1]).sum()),
+        )
+        return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
         t = jnp.minimum(t, self.ts[-1])
         side = t if side is None else side
         return jnp.where(side >= self.ts[-1], self.values[-1], self.cubics()(t, side))
+
+
+def join_samples(
+    knots: Float[Array, " k"],
+    values: Float[Array, "k m"],
+    first: Int[Array, " k"],
+    last: Int[Array, " k"],
+    held: Bool[Array, "#k #m"] | None,
+    before: Bool[Array, "1 #m"] | None = None,
+) -> Float[Array, "k-1 4 m"]:
+    """Return the powers of each gap's cubic, from the samples between its `first` and `last`."""
+    xp, first, last = namespace(knots, values, last, held), first[:-1, None], last[:-1, None]
+    lowest = xp.maximum(xp.minimum(np.arange(knots.size - 1)[:, None] - 1, last - 3), first)
+    index = lowest + np.arange(4)[None]
+    real, index = (index <= last)[..., None], xp.minimum(index, last)
+    knots, values, gaps = xp.asarray(knots), xp.asarray(values), xp.diff(knots)[:, None]
+    nodes = ((knots[index] - knots[:-1, None]) / xp.where(gaps > 0, gaps, 1))[..., None]
+    # Newton's divided differences come first, and then his form is multiplied out.
+    table, leading = values[index], []
+    for order in range(1, 5):
+        leading.append(table[:, :1])
+        spans = nodes[:, order:] - nodes[:, :-order]
+        spans = xp.where(real[:, order:] & (spans != 0), spans, 1)
+        table = xp.where(real[:, order:], xp.diff(table, axis=1) / spans, 0)
+    powers = leading.pop()
+    for order in (2, 1, 0):
+        lowered = xp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
+        powers = xp.concatenate([leading.pop(), powers], axis=1) - lowered
+    if held is None:
+        return powers
+    levels = values[:-1] if before is None else xp.where(before, values[1:], values[:-1])
+    constant = xp.pad(levels[:, None], ((0, 0), (0, 3), (0, 0)))
+    return xp.where(held[: knots.size - 1, None], constant, powers)
 
 
 class Drive(NamedTuple):

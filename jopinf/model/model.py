@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import ENABLE_X64, notice, require
-from jopinf.model.coefficients import Coefficient, Function, Moment
+from jopinf.model.coefficients import Coefficient, Function, Inputs, Moment
 from jopinf.model.functions import Closure
 from jopinf.model.terms import (
     Form,
@@ -112,6 +112,21 @@ class Model(Tree):
     def is_linear(self) -> bool:
         """In the state."""
         return all(term.degree < 2 for term in self.terms) and not self.known
+
+    @property
+    def own_rank(self) -> int:
+        """The rank, which for a `Table` is less than that of its arrays."""
+        return self.rank
+
+    @property
+    def reads_inputs(self) -> bool:
+        return bool(self.known or factors(self.terms, (Function, Inputs)))
+
+    @property
+    def steady_columns(self) -> int:
+        """The columns that remain once a run's constant coefficients are multiplied out."""
+        degrees = {term.degree for term in self.terms if term.by.steady}
+        return sum(count_monomials(self.rank, degree) for degree in degrees)
 
     @property
     def delays(self) -> int:

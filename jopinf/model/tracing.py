@@ -75,6 +75,14 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def put(table: Array, row: Any, value: Array) -> Array:
+    """Set a row of a table that the caller owns. NumPy's changes in place."""
+    if isinstance(table, jax.Array):
+        return table.at[row].set(value)
+    table[row] = value
+    return table
+
+
 def on_device(tree: T, dtype: Any) -> T:
     """Return the tree with its numbers in this precision, on the device."""
     typed = jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else dtype), tree)

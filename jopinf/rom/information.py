@@ -56,7 +56,11 @@ class Information(Tree):
         model, runs, (nodes, stencil) = on_host(data)
         counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
         places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        rows, states, inputs = on_host(compiled(_rows, optimised=False)(data, counted[places]))
+        states, at = jax.tree.map(lambda a: a[counted[places]], at_nodes(on_host(data)))
+        rows, inputs = (
+            on_host(compiled(_list_features, optimised=False)(model, states, at)),
+            at.inputs,
+        )
         rows, few = rows.astype(float) * learned, np.linspace(0, len(rows) - 1, TIMES).astype(int)
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
@@ -69,13 +73,13 @@ class Information(Tree):
         largest = np.linalg.norm(rows @ inverse.T, axis=1).max() or 1.0
         # In the inner product the modes have norm 1, which converts its norms to Euclidean ones.
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
-        steps = np.diff(runs.ts)
+        steps = runs.gaps
         lost = euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale)
         return cls(
             whitening=inverse * scales / largest,
             lost=lost,
             spacing=np.median(steps[steps > 0]),
-            peaks=np.abs(runs.inputs).max((0, 1)),
+            peaks=np.abs(runs.inputs).max(0),
             states=states[few],
             inputs=inputs[few],
             fed_back=np.array(model.delays == 0 and _follow_from(inputs, states), float),
@@ -149,10 +153,10 @@ class Information(Tree):
         return (((gaps > 1.5 * usual)[:, None] & doubtful).any(0) & joined).any()
 
 
-def _rows(data: Data, picked: Array) -> tuple[Array, Array, Array]:
-    """With their states and inputs."""
-    states, at = jax.tree.map(lambda a: a[picked], at_nodes(data))
-    return jax.vmap(data.model.features)(states, at), states, at.inputs
+def _list_features(
+    model: Model, states: Float[Array, "rows r"], at: Moment
+) -> Float[Array, "rows n"]:
+    return jax.vmap(model.features)(states, at)
 
 
 def _follow_from(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k r"]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.packing import Runs
+from jopinf.data.runs import Runs
 from jopinf.data.trajectory import Trajectory, inputs_of, params_of
 from jopinf.kernels.nested import Outcome
 from jopinf.kernels.scoring import ABSENT
@@ -84,8 +84,8 @@ class Level:
         model = empty.resize(len(outcome.matrix))
         tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
         weights = outcome.weights.astype(float) * units
-        mode, mass = runs.states[..., s - 1], runs.weights.sum(1)
-        first, size = np.abs(mode[:, 0]), np.sqrt((runs.weights * mode**2).sum(1))
+        mode, mass = runs.states[:, s - 1], runs.sum_by_run(runs.weights)
+        first, size = np.abs(mode[runs.first]), np.sqrt(runs.sum_by_run(runs.weights * mode**2))
         smallest, largest = outcome.conditioning
         return cls(
             rank=s,

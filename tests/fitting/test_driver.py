@@ -9,7 +9,7 @@ import pytest
 import jopinf
 from bench import problems, unseen
 from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels
-from jopinf.data.packing import size_class
+from jopinf.data.runs import size_class
 from jopinf.fitting import search as driver
 from jopinf.integrate import fusion
 from tests.systems import TS, quadratic_runs, solve

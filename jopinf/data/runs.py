@@ -1,0 +1,135 @@
+"""Reduced runs as arrays. They lie one after another, so that each costs only what it holds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.tracing import Array, Static, namespace
+
+
+class Size(Static):
+    """A number that shapes a kernel's arrays."""
+
+    value: int
+
+
+class Runs(NamedTuple):
+    """The snapshots of all runs. Any that lie past the end of their run have a weight of zero.
+
+    Attributes:
+        residuals: The squared norm of what the basis misses.
+        owner: The number of each snapshot's run.
+        first, last: The places of each run's first and last snapshots.
+        longest: A length that no run exceeds.
+    """
+
+    ts: Float[Array, " k"]
+    states: Float[Array, "k r"]
+    weights: Float[Array, " k"]
+    residuals: Float[Array, " k"]
+    inputs: Float[Array, "k m"]
+    owner: Int[Array, " k"]
+    params: Float[Array, "runs p"]
+    held: Bool[Array, "runs m"]
+    first: Int[Array, " runs"]
+    last: Int[Array, " runs"]
+    longest: Size
+
+    @property
+    def lengths(self) -> Int[Array, " runs"]:
+        return self.last - self.first + 1
+
+    @property
+    def real(self) -> Bool[Array, " k"]:
+        """Which snapshots are no padding."""
+        return np.arange(self.ts.size) <= self.last[self.owner]
+
+    @property
+    def gaps(self) -> Float[Array, " k"]:
+        """The time from each snapshot to the next of its run, which is zero at the last."""
+        xp, places = namespace(self.last), np.arange(self.ts.size)
+        return self.ts[xp.minimum(places + 1, xp.maximum(self.last[self.owner], places))] - self.ts
+
+    def sum_by_run(self, values: Float[Array, "k *rest"]) -> Float[Array, "runs *rest"]:
+        if namespace(self.first, values) is np:
+            return np.add.reduceat(values, self.first)
+        return jax.ops.segment_sum(values, self.owner, self.first.size, indices_are_sorted=True)
+
+    def max_by_run(self, values: Float[Array, "k *rest"]) -> Float[Array, "runs *rest"]:
+        if namespace(self.first, values) is np:
+            return np.maximum.reduceat(values, self.first)
+        return jax.ops.segment_max(values, self.owner, self.first.size, indices_are_sorted=True)
+
+    def truncate(self, rank: int, stack: int = 1) -> "Runs":
+        """Return the same runs in the first modes."""
+        missed = self.residuals + (self.states[:, rank::stack] ** 2).sum(1)
+        return self._replace(states=self.states[:, :rank], residuals=missed)
+
+    def _take(self, places: Int[Array, "*shape"], counts: Bool[Array, "*shape"]) -> dict[str, Any]:
+        """Return the snapshots at these places, with a weight only where one `counts`."""
+        names = ("ts", "states", "weights", "residuals", "inputs")
+        taken = {name: getattr(self, name)[places] for name in names}
+        return taken | {"weights": taken["weights"] * counts}
+
+    def extend(self, count: int) -> "Runs":
+        """Return the runs with repeats of the very last snapshot, up to this count."""
+        wanted = np.arange(count)
+        places = np.minimum(wanted, self.ts.size - 1)
+        return self._replace(**self._take(places, places == wanted), owner=self.owner[places])
+
+    def in_size_class(self) -> "Runs":
+        longer = self.extend(size_class(self.ts.size))
+        return longer._replace(longest=Size(size_class(self.longest.value)))
+
+    def split(self, count: int) -> "Runs":
+        """Cut each run into `count` stretches, each of which starts where the last one ended."""
+        xp, numbers = namespace(self.first), np.arange(self.first.size * count, dtype=np.int32)
+        run, stretch = np.divmod(numbers, count)
+        origin, steps, repeats = self.first[run], self.lengths[run] - 1, numbers - run
+        first = origin + steps * stretch // count + repeats
+        last = origin + steps * (stretch + 1) // count + repeats
+        places = np.arange(self.ts.size + repeats[-1], dtype=np.int32)
+        owner = (xp.searchsorted(first, places, "right") - 1).astype(np.int32)
+        is_new = (places > first[owner]) | (owner % count == 0)
+        timed = self._take(places - xp.asarray(repeats)[owner], is_new)
+        longest = Size(-(-(self.longest.value - 1) // count) + 1)
+        own = {"params": self.params[run], "held": self.held[run], "first": first, "last": last}
+        return Runs(**timed, **own, owner=owner, longest=longest)
+
+    def pad(self) -> "PaddedRuns":
+        """Return the runs side by side, as `vmap` takes them."""
+        wanted = self.first[:, None] + np.arange(self.longest.value, dtype=np.int32)[None]
+        places = namespace(self.last).minimum(wanted, self.last[:, None])
+        return PaddedRuns(
+            **self._take(places, places == wanted), params=self.params, held=self.held
+        )
+
+
+class PaddedRuns(NamedTuple):
+    """Runs padded to one length with repeats of their last snapshot, at weight zero."""
+
+    ts: Float[Array, "runs k"]
+    states: Float[Array, "runs k r"]
+    weights: Float[Array, "runs k"]
+    residuals: Float[Array, "runs k"]
+    inputs: Float[Array, "runs k m"]
+    params: Float[Array, "runs p"]
+    held: Bool[Array, "runs m"]
+
+    @property
+    def drive(self) -> Drive:
+        sampled = Samples(self.ts, self.inputs, self.held) if self.inputs.shape[-1] else None
+        return Drive(self.params, sampled)
+
+
+def size_class(count: int) -> int:
+    """Return the length to pad to, so that nearby ones share a program: 128, 192, 256, 384, …
+
+    Beyond 2,048 the padding costs more than compiling, so the classes lie twice as close.
+    """
+    power = 2 ** (count - 1).bit_length()
+    step = power // (4 if count <= 2048 else 8)
+    return 128 if count <= 128 else -(-count // step) * step
