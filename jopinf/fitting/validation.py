@@ -160,7 +160,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
     def refit(i: int) -> Refit:
         model = forms[i].replay(trained.levels, trained.start)
         outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
-        is_poor, s = candidate.stage != "screen" and outcome.error > t.POOR, trained.level.rank
+        is_poor, s = candidate.stage == "final" and outcome.error > t.POOR, trained.level.rank
         if not (is_poor and np.isinf(forms[i].score(outcome.model))):
             return outcome
         # A fit would have rejected these weights, and searched for others.

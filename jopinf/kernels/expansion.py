@@ -22,7 +22,8 @@ from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.tracing import Array, is_traced, kernel
 
 TALL = 2 * 10**7  # rows times squared columns, from which a QR is worth sharing between cores
-HEAVY = 5 * 10**6  # products in learning a grid, above which optimised code pays
+# Optimised code pays for a grid of more entries than this, where a candidate counts as 1,000 more.
+HEAVY = 10**6
 
 
 class Span(NamedTuple):
@@ -138,7 +139,7 @@ def solve(
     Member 0 is the guess, and member i + 1 has the weights of the grid's row i.
     """
     r, n = task.problem.keeper.shape
-    is_heavy = task.search.updates.count > 0 or len(grid) * r * n * n > HEAVY
+    is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > HEAVY
     return compiled(_solve, is_heavy)(task.problem, step, grid, members, wanted, task.search)
 
 

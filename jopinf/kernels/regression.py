@@ -85,7 +85,10 @@ def _combined(
 ) -> Float[Array, "rows n"]:
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         nodes, share = column
-        return total + share[:, None] * values[nodes], None
+        # Rows are padded to the width of the widest derivative, which must cost nothing.
+        return jax.lax.cond(
+            share.any(), lambda: total + share[:, None] * values[nodes], lambda: total
+        ), None
 
     zeros = jnp.zeros((len(at), values.shape[1]), values.dtype)
     total, _ = jax.lax.scan(add, zeros, (at.T, shares.T))

@@ -1,6 +1,7 @@
 """Forms as sets of letters with factors, which a search can change one at a time."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterable
@@ -77,6 +78,7 @@ def params_in(factor: str) -> list[int]:
 # is then a mask on its columns, and another factor is other data.
 
 
+@functools.lru_cache(1024)
 def lay_out(parts: frozenset[Part], host: frozenset[Part]) -> frozenset[Part] | None:
     """Fill the room that the `host` form has with these parts; None if they do not fit.
 
