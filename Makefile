@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples bench
+.PHONY: demo test test-slow lint examples bench chips
 
 demo: $(VENV)/installed
 	$(BIN)/jopinf demo
@@ -27,6 +27,23 @@ examples: $(VENV)/installed
 
 bench: $(VENV)/installed
 	$(BIN)/python -m bench
+
+# These compile for an H100 and a TPU, on Linux and without a chip. CHIPS=--quick takes a few cases.
+chips: $(VENV)/gpu $(VENV)/tpu
+	PYTHONPATH=$(VENV)/gpu PATH=$(abspath $(VENV))/gpu/nvidia/cu13/bin:$$PATH $(BIN)/python -m bench.chips gpu $(CHIPS)
+	PYTHONPATH=$(VENV)/tpu $(BIN)/python -m bench.chips tpu $(CHIPS)
+
+# The compilers stay in folders of their own, so that nothing else loads them.
+$(VENV)/gpu: $(VENV)/installed
+	version=$$($(BIN)/python -c 'import jax; print(jax.__version__)') && \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
+
+$(VENV)/tpu: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $@ "$$($(BIN)/python -c \
+		'import importlib.metadata as m; print(next(r for r in m.requires("jax") if "libtpu" in r).split(";")[0])')"
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jopinf needs Python 3.11 or later: make PYTHON=python3.11")'

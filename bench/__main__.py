@@ -1,4 +1,7 @@
-"""Time jopinf beside its peers. Every side runs in a fresh process without a compilation cache."""
+"""Time jopinf beside its peers. Every side runs in a fresh process, with no program on disk.
+
+Our side then runs in one more process, which finds the programs that the first one has kept.
+"""
 
 import argparse
 import importlib.metadata
@@ -9,6 +12,7 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 
@@ -17,8 +21,11 @@ import threadpoolctl
 
 from bench.cases import CASES
 from bench.scale import MEASUREMENTS
+from jopinf import programs
 
 REPEAT_FOR = 4.0  # seconds, on every side; the best time counts
+TIMINGS = ("first", "next", "later")
+ON_CPU = "jopinf on the CPU"
 SLACK = 1.1  # our error may exceed the peer's by this factor
 
 
@@ -34,9 +41,10 @@ def measure(name, side, options):
         found = MEASUREMENTS[name](options)
     else:
         work, quality = CASES[name].sides[side](options)
-        jax.clear_caches()  # of whatever the set-up compiled
+        programs.forget()  # The set-up may have compiled some of the work.
+        os.environ["JOPINF_CACHE"] = options.cache
         first, result = timed(work)
-        times, compiles = [first], side.startswith(("jopinf", "heyoka"))
+        times, compiles = [first], side.startswith(("jopinf", "heyoka", "numba"))
         # A peer gets its better time of all BLAS threads and one, since jopinf chooses so too.
         with threadpoolctl.threadpool_limits(None if compiles else 1):
             while sum(times[1:]) < (0.5 if options.quick else REPEAT_FOR):
@@ -52,44 +60,50 @@ def measure(name, side, options):
     }
 
 
-def in_fresh_process(name, side, options):
-    command = [sys.executable, "-m", "bench", name, "--side", side]
-    command += ["--quick"] * options.quick + ["--data", options.data] * bool(options.data)
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+def in_fresh_process(name, side, options, cache):
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JOPINF_CACHE": "off"}
+    if side == ON_CPU:
+        side, environment = "jopinf", environment | {"JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-m", "bench", name, "--side", side, "--cache", cache]
+    command += ["--quick"] if options.quick else []
+    command += ["--data", options.data] if options.data else []
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def take_turn(name, side, options):
+    with tempfile.TemporaryDirectory() as cache:
+        found = in_fresh_process(name, side, options, cache)
+        again = (
+            in_fresh_process(name, side, options, cache) if side in ("jopinf", ON_CPU) else found
+        )
+    return found | {"next": again["first"]}
 
 
 def best_of(rounds):
     """The least times, and the greatest error and memory."""
     return {
-        key: (min if key in ("first", "later") else max)(found[key] for found in rounds)
-        for key in rounds[0]
+        key: (min if key in TIMINGS else max)(found[key] for found in rounds) for key in rounds[0]
     }
 
 
 def compare(name, options):
-    rounds = {side: [] for side in CASES[name].sides}
+    rounds = {
+        side: [] for side in (("jopinf", ON_CPU) if options.beside_cpu else CASES[name].sides)
+    }
     for side in list(rounds) * options.rounds:
-        rounds[side].append(in_fresh_process(name, side, options))
+        rounds[side].append(take_turn(name, side, options))
     sides = {side: best_of(found) for side, found in rounds.items()}
-    ours, peer = list(sides.values())[:2]
-    print(f"\n{name}: {CASES[name].title}" + " (at a smaller size)" * options.quick)
-    print(
-        f"  {'':20}{'first [s]':>11}{'later [s]':>11}{'peak GB':>9}{'error':>11}   our speed-up: "
-        "first, later"
-    )
+    ours, peer, *_ = sides.values()
+    print(f"\n{name}: {CASES[name].title}" + (" (at a smaller size)" if options.quick else ""))
+    heads = "".join(f"{key + ' [s]':>11}" for key in TIMINGS)
+    print(f"  {'':20}{heads}{'peak GB':>9}{'error':>11}   our lowest speed-ups")
     for side, found in sides.items():
-        ratios = (
-            ""
-            if found is ours
-            else f"   {found['first'] / ours['first']:.3g}×, {found['later'] / ours['later']:.3g}×"
-        )
-        print(
-            "  "
-            f"{side:20}{found['first']:11.4g}{found['later']:11.4g}"
-            f"{found['peak GB']:9.2f}{found['error']:11.3e}{ratios}"
-        )
+        turns = list(zip(rounds[side], rounds["jopinf"], strict=True))
+        ratios = [min(theirs[key] / own[key] for theirs, own in turns) for key in TIMINGS]
+        words = "" if found is ours else ", ".join(f"{ratio:.3g}×" for ratio in ratios)
+        times = "".join(f"{found[key]:11.4g}" for key in TIMINGS)
+        print(f"  {side:20}{times}{found['peak GB']:9.2f}{found['error']:11.3e}   {words}")
     return sides | {"same quality": ours["error"] <= SLACK * peer["error"]}
 
 
@@ -104,6 +118,12 @@ def main():
     )
     parser.add_argument("--data", help="the folder of the public data")
     parser.add_argument("--json", type=pathlib.Path, help="write the results to this file")
+    parser.add_argument(
+        "--beside-cpu",
+        action="store_true",
+        help="time JAX's default device beside the CPU, and no peers",
+    )
+    parser.add_argument("--cache", help=argparse.SUPPRESS)
     parser.add_argument("--side", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - {*CASES, *MEASUREMENTS}:
@@ -125,7 +145,7 @@ def main():
     results = {"quick": options.quick, "rounds": options.rounds, "machine": machine}
     for name in options.names or [*CASES, *MEASUREMENTS]:
         if name in MEASUREMENTS:
-            results[name] = in_fresh_process(name, "jopinf", options)
+            results[name] = in_fresh_process(name, "jopinf", options, "off")
             print(
                 f"\n{name}: {MEASUREMENTS[name].__doc__}",
                 *(f"  {k}: {v:.4g}" for k, v in results[name].items()),

@@ -17,23 +17,12 @@ import scipy.integrate
 
 import jopinf
 from bench import problems, public_data, unseen
+from bench.predictions import TIGHT, predictions, predictions_heyoka, predictions_opinf, total_error
 from examples import cubic_heat, ice_sheet
 from examples.cubic_heat import HEAT
 from jopinf import kernels
 from jopinf.model.terms import monomial_modes
 from tests import reference
-
-TIGHT = {"rtol": 1e-8, "atol": 1e-10}
-TIMES = np.linspace(0, 1, 1001)
-
-
-def total_error(predictions, runs):
-    misses = [
-        np.linalg.norm(np.asarray(p) - run.states) for p, run in zip(predictions, runs, strict=True)
-    ]
-    return float(
-        np.linalg.norm(misses) / np.linalg.norm([np.linalg.norm(run.states) for run in runs])
-    )
 
 
 def rom_error(runs):
@@ -94,6 +83,32 @@ def heat_standard_opinf(options, tolerances=TIGHT):
         return total_error(map(basis.decode, paths), runs)
 
     return quietly(work), quality
+
+
+def heat_standard_numba(options):
+    """Like opinf, the loop is given the basis. Its first call compiles, as ours does."""
+    from bench import loop
+
+    runs, cubes = HEAT.training_runs(), np.array(monomial_modes(5, 3))
+    basis, kappas = heat_basis(runs), np.ravel([run.params for run in runs])
+    states = np.stack([basis.encode(run.states) for run in runs])
+    order = np.random.default_rng(0).permutation  # A good candidate then comes early.
+
+    def work():
+        features = np.concatenate([kappas[:, None, None] * states, states[..., cubes].prod(-1)], -1)
+        rows = np.concatenate([features[:, :-1], np.diff(states, axis=1) / HEAT.dt], -1)
+        triangle = np.linalg.qr(np.vstack(rows), mode="r")
+        weights = np.repeat(order(standard_grid(options)), [5, 35], axis=1)
+        radius = 5 * np.abs(states - states.mean(1, keepdims=True)).max()
+        given = triangle, weights, cubes, kappas, np.array(runs[0].ts), states, radius
+        return loop.sweep(*given, 1e-7, 1e-9 * np.abs(states).max())
+
+    def quality(matrix):
+        return rom_error(runs)(
+            jopinf.ROM(jopinf.Model.of(HEAT.form, np.split(matrix, [5], 1)), basis)
+        )
+
+    return work, quality
 
 
 def heat_nested(options):
@@ -238,6 +253,19 @@ def stiff(options):
     return lambda: unseen.jopinf_fit(problem), functools.partial(unseen.jopinf_error, problem)
 
 
+def choice(options, name, **given):
+    problem = problems.load("heat" if options.quick else name)
+    work = functools.partial(unseen.jopinf_fit, problem, **given)
+    return quietly(work), functools.partial(unseen.jopinf_error, problem)
+
+
+def choosing(name):
+    return {
+        "jopinf": functools.partial(choice, name=name, form=None, rank=None),
+        "jopinf, form given": functools.partial(choice, name=name),
+    }
+
+
 def stiff_opinf(options):
     problem = problems.load("heat" if options.quick else "burgers")
     work = functools.partial(unseen.opinf_fit, problem, refined=False)
@@ -289,81 +317,6 @@ def fits_in_a_loop(options):
     return quietly(lambda: list(map(whole_fit, runs))), quality
 
 
-def heat_rom(options, count):
-    """The ROM, the κ to predict at, and the quality of the reduced states at the first κ."""
-    settings = cubic_heat.paper_settings("standard")
-    rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, **settings)
-    rom = dataclasses.replace(rom, integrator=jopinf.Integrator(**TIGHT))
-    kappas = np.logspace(-2, -1, min(count, 48) if options.quick else count)
-    truth = HEAT.solve(kappas[0])
-    return rom, kappas, lambda paths: total_error([rom.basis.decode(paths[0])], [truth])
-
-
-def predictions(options, count, jitted=False):
-    (rom, kappas, quality), x0 = heat_rom(options, count), HEAT.initial_state
-
-    def one(kappa):
-        return rom.predict(x0, TIMES, params=kappa).reduced
-
-    if count > 1:
-        return functools.partial(jax.jit(jax.vmap(one)), kappas), quality
-    call = jax.jit(one) if jitted else one
-    return lambda: [call(kappas[0])], quality
-
-
-def predictions_opinf(options, count, tolerances):
-    rom, kappas, quality = heat_rom(options, count)
-    linear, cubic = map(np.asarray, rom.operators)
-    operators = [
-        opinf.operators.AffineLinearOperator(1, entries=[linear]),
-        opinf.operators.CubicOperator(cubic),
-    ]
-    model = opinf.models.ParametricContinuousModel(operators)
-    start = np.asarray(rom.basis.encode(HEAT.initial_state))
-    scaled = tolerances and tolerances | {"atol": tolerances["atol"] * float(rom.model.scale)}
-    return lambda: [model.predict([kappa], start, TIMES, **scaled).T for kappa in kappas], quality
-
-
-def predictions_heyoka(options, count):
-    """Its Taylor method, in its recommended SIMD batches. Its first call compiles, as ours does."""
-    import heyoka
-
-    rom, kappas, quality = heat_rom(options, count)
-    linear, cubic = map(np.asarray, rom.operators)
-    start = np.asarray(rom.basis.encode(HEAT.initial_state))
-    width = min(count, heyoka.recommended_simd_size())
-    heyoka.llvm_state.set_diskcache_enabled(False)
-
-    @functools.cache
-    def integrator():
-        x = np.array(heyoka.make_vars(*(f"x{i}" for i in range(start.size))))
-        cubes = x[monomial_modes(start.size, 3)].prod(1)
-        rates = [
-            heyoka.par[0] * heyoka.sum(list(a * x)) + heyoka.sum(list(g * cubes))
-            for a, g in zip(linear, cubic, strict=True)
-        ]
-        system = list(zip(x, rates, strict=True))
-        if width == 1:
-            return heyoka.taylor_adaptive(system, start, tol=TIGHT["rtol"])
-        return heyoka.taylor_adaptive_batch(
-            system, np.outer(start, np.ones(width)), tol=TIGHT["rtol"]
-        )
-
-    def work():
-        solver, paths, grid = integrator(), [], np.outer(TIMES, np.ones(width))
-        for batch in kappas.reshape(-1, width):
-            solver.state.T[:], solver.pars[:] = start, batch
-            if width == 1:
-                solver.time = 0.0
-                paths.append(solver.propagate_grid(TIMES)[-1])
-            else:
-                solver.set_time(0.0)
-                paths.extend(np.moveaxis(solver.propagate_grid(grid)[-1], -1, 0))
-        return paths
-
-    return work, quality
-
-
 def predicting(count):
     sides = against_opinf(
         functools.partial(predictions, count=count),
@@ -394,7 +347,8 @@ def against_opinf(ours, theirs):
 
 CASES = {
     "standard": Case(
-        "Heat, standard OpInf, 1,581 weights", against_opinf(heat_standard, heat_standard_opinf)
+        "Heat, standard OpInf, 1,581 weights",
+        against_opinf(heat_standard, heat_standard_opinf) | {"numba": heat_standard_numba},
     ),
     "nested": Case(
         "Heat, nested, 24 weights, 5 updates", {"jopinf": heat_nested, "NumPy": heat_nested_numpy}
@@ -412,6 +366,8 @@ CASES = {
         },
         True,
     ),
+    "choose": Case("fit(runs) on stiff Burgers, with nothing given", choosing("burgers")),
+    "choose-mild": Case("fit(runs) on Fisher's equation, with nothing given", choosing("fisher")),
     "methods": Case(
         "Default fit of Burgers on a ring, r = 30",
         {

@@ -16,6 +16,7 @@ from bench.cases import TIMES, burgers_problem
 from bench.exported import exported_steps
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
+from jopinf import programs
 
 
 def best_time(work, repeats=3):
@@ -126,7 +127,7 @@ def gradient(options):
     slope = jax.grad(lambda k: rom.predict(HEAT.initial_state, TIMES, params=k).reduced.sum())
     found = {}
     for name, function in (("grad", slope), ("jit of grad", jax.jit(slope))):
-        jax.clear_caches()
+        programs.forget()
         start = time.perf_counter()
         function(0.02).block_until_ready()
         found[f"{name}: first"] = time.perf_counter() - start

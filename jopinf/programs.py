@@ -132,9 +132,9 @@ def describe_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
 def _describe_type(leaf: Any) -> Hashable:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False, None
-    if (aval := getattr(leaf, "aval", None)) is None:
-        return type(leaf)
-    return aval.shape, aval.dtype, aval.weak_type, leaf.sharding if leaf.committed else None
+    aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    place = leaf.sharding if getattr(leaf, "committed", False) else None
+    return aval.shape, aval.dtype, aval.weak_type, place
 
 
 def _find(key: Hashable, make: Callable[[], Any]) -> Any:

@@ -1,7 +1,7 @@
 """Every number by which the model search decides, with its reason.
 
-Errors are shares of the data's variation. The tests in `tests/fitting` try the rules that use these
-numbers.
+Errors are shares of the data's variation. Each number has a test in `tests/fitting` that fails
+without it.
 """
 
 # Which of two candidates is better.
@@ -42,9 +42,17 @@ USELESS = 0.9
 """A refit with this error is no better than zero, so nothing can make it worse."""
 EXPLAINED = 0.01
 """A form that leaves less than this share of the derivatives is right, however it rolls out."""
+OVERDETERMINED = 5
+"""A small residual speaks for a form only if each column has this many rows."""
+DETERMINED = 2
+"""Where no data can be left out, a model is believed only if each column has this many rows."""
+ALIKE = 1e-8
+"""Below this ratio of singular values, even the lightest default weights hide some columns."""
 
 # What the runs show.
 
+NOISY = 0.7
+"""Roughness is taken for noise unless some model fits the runs to within this share of it."""
 SENSITIVE = 100.0
 """Chaos enlarges a small change of the start by more than this. A limit cycle only shifts."""
 RETURNS = 0.2

@@ -10,9 +10,10 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling is most of the suite's time, so its processes share what they have compiled.
-CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
-os.environ.setdefault("JOPINF_CACHE", CACHE.name)
+if "JOPINF_CACHE" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JOPINF_CACHE"] = CACHE.name
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 # Nor do they optimise it. The examples, the manual and the benchmark run with XLA's own settings.
 os.environ.setdefault(
@@ -75,7 +76,7 @@ def compilations():
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
-    """Each compiled program maps memory, and XLA aborts at Linux's limit of 65,530 maps."""
+    """What tests compile under their own `jit` maps memory, and Linux allows 65,530 maps."""
     yield
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:

@@ -7,8 +7,8 @@ import jopinf
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
     "errors", "thresholds", "messages", "wording", "limits", "compute", "progress", "cache",
-    "programs", "model", "integrate", "data", "kernels", "io", "rom", "domain", "fitting", "export", "problems",
-    "plots", "cli", "__main__",
+    "programs", "model", "integrate", "data", "kernels", "io", "rom", "domain", "fitting", "export",
+    "problems", "plots", "cli", "__main__",
 ]  # fmt: skip
 
 

@@ -91,10 +91,10 @@ class Basis(Tree):
 
     def shapes(self, changes: Any, at: Any = None) -> Float[Array, "..."]:
         """How the full state moves with real `changes` of the coordinates `at`, by default zero."""
-        changes = jnp.asarray(changes, self.dual.dtype)
-        at = jnp.broadcast_to(0 if at is None else at, changes.shape).astype(changes.dtype)
-        states, moves = jax.jvp(self.decode, (at,), (changes,))
-        return jnp.where(jnp.isnan(states), jnp.nan, moves)
+        return _find_shapes(
+            self.current(),
+            *(native(real(a, "changes")) for a in (changes, 0 if at is None else at)),
+        )
 
     def current(self) -> "Basis":
         """With any lift traced as it is now, which is how the kernels below take a basis."""
@@ -182,3 +182,11 @@ def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
         flat = jnp.where(jnp.isnan(reduced).any(-1).reshape(-1, 1), jnp.nan, flat)
         flat = flat if at is None else flat[:, at.ravel()]
     return flat.reshape(reduced.shape[:-1] + (basis.field if at is None else at.shape))
+
+
+@kernel
+def _find_shapes(basis: Basis, changes: Array, at: Array) -> Array:
+    changes = changes.astype(basis.dual.dtype)
+    at = jnp.broadcast_to(at, changes.shape).astype(changes.dtype)
+    states, moves = jax.jvp(lambda reduced: _decode(basis, reduced, None), (at,), (changes,))
+    return jnp.where(jnp.isnan(states), jnp.nan, moves)

@@ -210,18 +210,19 @@ class Advisor:
         if lower := self._list_lower_terms():
             degrees = listing(sorted({term.degree for term in lower}))
             yield base.but(form=(*base.form, *lower)), "lower degrees", {"degrees": degrees}
-        before, rows = evaluator.measure_unexplained(base), sum(map(len, evaluator.runs))
+        before = evaluator.measure_unexplained(base)
+        most = sum(map(len, evaluator.runs)) / t.OVERDETERMINED
         present = {(term.degree, bool(factors([term], Inputs))) for term in terms}
         possible = "cABHG" if self.rom.domain.inputs else "cAHG"
         missing = "".join(a for a in possible if (LETTERS[a].degree, a == "B") not in present)
         for letters in (missing[: count + 1] for count in range(len(missing))):
             richer = base.but(form=(*base.form, *(LETTERS[letter] for letter in letters)))
-            if evaluator.count_columns(richer) > min(rows / 5, t.COLUMNS) or before < t.SMALL / 2:
+            if evaluator.count_columns(richer) > min(most, t.COLUMNS) or before < t.SMALL / 2:
                 break
             if t.CLEARLY**2 * (after := evaluator.measure_unexplained(richer)) < before:
                 yield richer, "letters", {"before": before, "after": after, "letters": letters}
         second = base.but(memory=base.memory._replace(order=2))
-        if before > t.POOR and self._is_plain_ode and evaluator.count_columns(second) < rows / 5:
+        if before > t.POOR and self._is_plain_ode and evaluator.count_columns(second) < most:
             yield second, "order", {"order": 2}
         if before < t.POOR and self.trained.light_weights_fail:
             yield from self._add_structure()
@@ -272,7 +273,11 @@ class Advisor:
 
     def _list_lower_terms(self) -> list[Term]:
         """List the terms into which centring moves a part of another, and which the form lacks."""
-        terms = self.model.form if np.any(self.rom.basis.center) and not self.winner.parts else ()
+        terms = (
+            self.model.form
+            if np.asarray(self.rom.basis.center).any() and not self.winner.parts
+            else ()
+        )
         lower = dict.fromkeys((degree, term.by) for term in terms for degree in range(term.degree))
         return [
             Term(*one) for one in lower if one not in {(term.degree, term.by) for term in terms}

@@ -188,7 +188,7 @@ class Evaluator:
         """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
         prepared = self.prepare(candidate)
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
-        is_overdetermined = rows > 5 * self.count_columns(candidate)
+        is_overdetermined = rows > t.OVERDETERMINED * self.count_columns(candidate)
         return bool(is_overdetermined and self.measure_unexplained(candidate) < t.EXPLAINED)
 
     def find_host(self, candidate: Candidate) -> Candidate | None:

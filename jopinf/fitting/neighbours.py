@@ -355,7 +355,7 @@ def lighten_weights(table: Table, lead: Lead) -> Proposals:
     base = lead()
     smallest, largest = table.trained[base].level.conditioning
     is_open = "least" in table.options.open and base.least is None and not base.warm
-    is_far = table.error(base) > t.VISIBLE and smallest < 1e-8 * largest
+    is_far = table.error(base) > t.VISIBLE and smallest < t.ALIKE * largest
     if is_open and is_far and not table.is_at_floor(base, t.FAR, coarse_is_noise=True):
         yield base.but(least=t.LIGHTEST, method=table.options.methods[0])
 

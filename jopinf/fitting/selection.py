@@ -284,7 +284,7 @@ class Table:
             # Every error holds the data's noise, but a model cannot fit below true noise.
             noise, _ = self.evaluator.first_view.noise_and_useful_modes
             least = min(map(self.error, self.validated))
-            noise = min(noise, 0.99 * least) if least > 0.7 * noise else 0.0
+            noise = min(noise, 0.99 * least) if least > t.NOISY * noise else 0.0
             if noise != self._noise:
                 self._noise, self._scores = noise, {}
 

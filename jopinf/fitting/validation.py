@@ -171,7 +171,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
     errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
     if not refits:  # Where no data can be spared, only an overdetermined regression is believed.
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
-        is_believed = is_judged or rows > 2 * evaluator.count_columns(candidate)
+        is_believed = is_judged or rows > t.DETERMINED * evaluator.count_columns(candidate)
         errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
     # A forecast is often far easier than a new run, and must not hide a failure on that.
     of_runs = [error for error, refit in zip(errors, refits, strict=False) if refit.group]

@@ -13,6 +13,7 @@ from jopinf.kernels.weights import Weights, candidates
 from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
 from jopinf.model.terms import Form, Term, count_monomials, factors, parse_form
+from jopinf.model.tracing import kernel
 
 
 def check_terms(
@@ -49,7 +50,7 @@ def check_terms(
         )
 
 
-@jax.jit
+@kernel
 def _covers(by: Any, at: Moment) -> Any:
     return jax.vmap(by.covers)(at)
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.pod import sign_weights
+from jopinf.data.runs import Size
 from jopinf.errors import require
 from jopinf.integrate.fusion import fused
-from jopinf.model.tracing import Array, native, precise
+from jopinf.model.tracing import Array, kernel, native, precise
 
 
 def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
@@ -26,7 +27,7 @@ def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
         isinstance(rank, int | np.integer) and 0 < rank <= min(shape),
         f"rank must be a whole number from 1 to {min(shape)}; found {rank!r}.",
     )
-    return _compiled(native(snapshots), int(rank))
+    return _find_modes(native(snapshots), Size(int(rank)))
 
 
 def _decomposed(snapshots: Float[Array, "k n"]) -> Any:
@@ -41,7 +42,9 @@ def _modes(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
     return right[:rank].T * jnp.where(weights @ left[:, :rank] < 0, -1, 1)[None]
 
 
-_compiled = jax.jit(_modes, static_argnums=1)
+@kernel
+def _find_modes(snapshots: Float[Array, "k n"], rank: Size) -> Float[Array, "n r"]:
+    return _modes(snapshots, rank.value)
 
 
 @_modes.defjvp

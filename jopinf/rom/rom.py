@@ -26,7 +26,7 @@ from jopinf.kernels.updates import opinf
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import first_time
-from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, require_precision
+from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, on_host, require_precision
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
@@ -159,8 +159,9 @@ class ROM:
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         reduced, rates = found.reduced, None
         if self.model.stack > 1:
-            rates = None if self.model.rate is None else self.model.rate * reduced[:, 1::2]
-            reduced = reduced[:, :: self.model.stack]
+            whole, rate = on_host((reduced, self.model.rate))
+            rates = None if rate is None else rate * whole[:, 1::2]
+            reduced, rates = jax.device_put((whole[:, :: self.model.stack], rates))
         return Prediction(
             reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
             self.layout, rates,

@@ -91,8 +91,25 @@ def _order(model: Model, values: Any) -> Any:
 @kernel
 def eigenvalues(point: Point) -> Complex[Array, " r"]:
     jacobian, _ = _jacobians(point)
-    values = jnp.linalg.eigvals(jacobian)
+    values = jax.lax.platform_dependent(jacobian, tpu=_ask_the_host, default=jnp.linalg.eigvals)
     return values[_order(point.model, jax.lax.stop_gradient(values))]
+
+
+def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
+    """Return the eigenvalues with their first derivatives, for a TPU, which has no `eig`."""
+
+    def decompose(matrix: Array) -> np.ndarray:
+        if not np.isfinite(matrix).all():
+            return np.full((2, *shape), np.nan, matrix.dtype)
+        values, right = np.linalg.eig(matrix)
+        parts = np.vstack([values, np.linalg.pinv(right), right.T])
+        return np.stack([parts.real, parts.imag]).astype(matrix.dtype)
+
+    fixed, shape = jax.lax.stop_gradient(matrix), (2 * len(matrix) + 1, len(matrix))
+    result = jax.ShapeDtypeStruct((2, *shape), matrix.dtype)
+    parts = jax.lax.complex(*jax.pure_callback(decompose, result, fixed, vmap_method="sequential"))
+    (values,), left, right = jnp.split(parts, [1, len(matrix) + 1])
+    return values + ((left @ (matrix - fixed).astype(left.dtype)) * right).sum(1)
 
 
 def spectrum(point: Point, basis: Basis) -> Spectrum:

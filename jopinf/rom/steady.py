@@ -107,9 +107,28 @@ def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """Singular values alone would take a small unit for a slow mode, so eigenvalues count them."""
     jacobian = jax.lax.stop_gradient(jnp.nan_to_num(jacobian))
     left, values, _ = jnp.linalg.svd(jacobian)
-    count = (jnp.abs(jnp.linalg.eigvals(jacobian)) < NEUTRAL).sum()
-    is_neutral = (np.arange(values.size)[::-1] < count) & (values < NEUTRAL)
-    return jnp.where(is_neutral[None], left, 0) @ left.T
+    is_counted = np.arange(values.size, dtype=values.dtype)[::-1] + 0.5 < _count_small(
+        jacobian / NEUTRAL
+    )
+    return jnp.where((is_counted & (values < NEUTRAL))[None], left, 0) @ left.T
+
+
+def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
+    """Count the eigenvalues within the unit circle, without `eig`, which a TPU lacks.
+
+    Each QR squares the pencil (A, B) without overflow (Malyshev; Bai, Demmel and Gu, 1997). In the
+    end (A + B)⁻¹ B = (I + M²⁵⁶)⁻¹, which projects on those eigenvalues.
+    """
+
+    def square(_: int, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, b = pencil
+        q, _ = jnp.linalg.qr(jnp.vstack([b, -a]), mode="complete")
+        upper, lower = jnp.split(q[:, len(a) :], 2)
+        return upper.T @ a, lower.T @ b
+
+    a, b = jax.lax.fori_loop(0, 8, square, (matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))
+    q, triangle = jnp.linalg.qr(a + b)
+    return jnp.trace(jax.scipy.linalg.solve_triangular(triangle, q.T @ b))
 
 
 def _descend(misses: Callable[[State], Array], step: Callable[[State], State], x: State) -> State:

@@ -12,6 +12,7 @@ from jopinf.errors import listing, table
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
+from jopinf.model.tracing import on_host
 from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
 from jopinf.rom.readout import Readout
@@ -87,7 +88,7 @@ def _name(term: Term, state: str = "x") -> str:
 
 def coordinates(rom: Parts) -> list[str]:
     """The names of the reduced coordinates: those of the columns, where they are the same."""
-    basis, columns = rom.basis, rom.layout.columns
+    basis, columns = on_host(rom.basis), rom.layout.columns
     plain = not (basis.transform.lift or np.any(basis.center) or np.any(basis.scale != 1))
     if columns and plain and np.array_equal(basis.vectors, np.eye(*basis.vectors.shape)):
         return list(columns[: basis.rank])
@@ -111,7 +112,7 @@ def _thetas(term: Term, width: int, layout: Layout, lags: tuple[int, ...]) -> li
 
 def entries(rom: Parts) -> list[str]:
     """Each row with its numbers, for a small model. Entries lost in the others are left out."""
-    model, states = rom.model, coordinates(rom)
+    model, states = on_host(rom.model), coordinates(rom)
     learned = model.columns.term < len(model.form)
     if learned.sum() > _SPELLED_OUT:
         return []

@@ -164,7 +164,7 @@ def test_help_does_not_load_jax():
 
 @pytest.mark.slow
 def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {
         "HOME": str(folder),
         "XDG_CACHE_HOME": str(folder / "cache"),
@@ -175,4 +175,4 @@ def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
         subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
         for _ in range(2)
     ]
-    assert ["cache hit for 'jit_forecast'" in log for log in logs] == [False, True]
+    assert ["Compiling jit(forecast)" in log for log in logs] == [True, False]

@@ -92,7 +92,9 @@ def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
     model, runs = jopinf.Model.of("AH", [A, H], scale=1.0), problem.data.runs
     prior = posterior(model, problem.regression, grouped(np.full((3, 9), 0.1)), 162.0)
     integrator, rng = jopinf.Integrator("Tsit5"), np.random.default_rng(0)
-    stage = Stage(prior, runs.pad(), windows_of(runs, 8), 2, True, 1.0, integrator.typed(np.dtype(float)))
+    stage = Stage(
+        prior, runs.pad(), windows_of(runs, 8), 2, True, 1.0, integrator.typed(np.dtype(float))
+    )
     point = Point(np.zeros((3, 9)), 0.01 * rng.normal(size=(8, 2, 3)))
     normal = normal_equations(stage, point, shoot(stage, point), directions(prior))
     step = Point(1e-4 * rng.normal(size=(3, 9)), 1e-6 * rng.normal(size=(8, 2, 3)))

@@ -8,10 +8,9 @@ import pytest
 
 import jopinf
 from bench import problems, unseen
-from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels
+from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels, programs
 from jopinf.data.runs import size_class
 from jopinf.fitting import search as driver
-from jopinf.integrate import fusion
 from tests.systems import TS, quadratic_runs, solve
 
 RUNS = quadratic_runs(0.002)
@@ -45,7 +44,8 @@ def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
     whole = fit(**options).model.matrix
     monkeypatch.setattr("jopinf.kernels.expansion.TALL", 0)
-    jax.clear_caches()
+    monkeypatch.setenv("JOPINF_CACHE", "off")
+    programs.forget()
     one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
     np.testing.assert_array_equal(one, two)
     np.testing.assert_allclose(one, whole, atol=1e-9)
@@ -111,22 +111,17 @@ def test_padding_is_bounded_and_an_octave_holds_few_sizes():
     assert np.bincount(np.ceil(np.log2(np.unique(sizes))).astype(int)).max() <= 4
 
 
-def test_a_search_sends_no_data_to_the_device_and_factors_nothing_on_the_host(monkeypatch):
+def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(monkeypatch):
     options = {"method": "nested", "derivative": 4, "compute": Compute(cores=1)}
     fit(**options)
     calls, sent, searching = collections.Counter(), [], []
-    program_of, search = fusion._at_top_level, driver.algorithm_1
+    run, search = programs.run, driver.algorithm_1
 
-    def counted(kernel, optimised):
-        def call(*args):
-            if searching:
-                calls[kernel.__name__] += 1
-                sent.extend(
-                    np.size(a) for a in jax.tree.leaves(args) if not isinstance(a, jax.Array)
-                )
-            return program_of(kernel, optimised)(*args)
-
-        return call
+    def counted(recipe, *args):
+        if searching:
+            calls[recipe.function.__name__] += 1
+            sent.extend(np.size(a) for a in jax.tree.leaves(args) if not isinstance(a, jax.Array))
+        return run(recipe, *args)
 
     def watched(*args):
         with monkeypatch.context() as patch:
@@ -137,14 +132,13 @@ def test_a_search_sends_no_data_to_the_device_and_factors_nothing_on_the_host(mo
             searching.clear()
         return found
 
-    monkeypatch.setattr(fusion, "_at_top_level", counted)
+    monkeypatch.setattr(programs, "run", counted)
     monkeypatch.setattr(driver, "algorithm_1", watched)
     fit(**options)
     levels, passes = 3, 4
+    assert 0 < calls.pop("measure_sigma") <= 3 * levels  # Each family needs at most one.
     assert calls == {
-        "_unvisited": 1, "_begin": levels, "learn": passes + levels, "score": passes,
-        "choose": passes, "_record": levels,
+        "_expand": levels, "_solve": passes + levels, "score_in_turn": passes,
+        "conditioning": levels,
     }  # fmt: skip
-    assert [size for size in sent if size > 1] == [3 * 9] and len(
-        sent
-    ) < 80  # the start, and counters
+    assert max(sent) == 90 * 2  # The weights of a grid are the largest array.

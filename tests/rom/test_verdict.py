@@ -4,6 +4,7 @@ import functools
 import html
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ import scipy.linalg
 import jopinf
 from jopinf import ExtrapolationWarning, FitError, Trajectory
 from jopinf.plots.report import page
+from jopinf.rom.spectra import _ask_the_host
+from jopinf.rom.steady import _count_small
 from tests.systems import TS, solve, spiral
 
 SHAPES = np.linalg.qr(np.random.default_rng(6).normal(size=(20, 3)))[0]
@@ -168,3 +171,16 @@ def test_a_steady_state_and_the_default_point_obey_a_lift():
 def test_the_report_warns_of_a_growing_mode():
     text = text_of(jopinf.fit(Trajectory(TS, spiral(TS, decay=-0.1)), "A", basis=False))
     assert "Warning: a mode grows" in text and "Warnings None" not in text
+
+
+def test_slow_modes_are_counted_without_eig_whatever_the_units():
+    rng = np.random.default_rng(0)
+    blocks = scipy.linalg.block_diag(0, -0.5, [[0, 0.8], [-0.8, 0]], [[0, 1.3], [-1.3, 0]], -1e6, 2)
+    turn = rng.normal(size=(8, 8)) * np.logspace(-2, 2, 8)[:, None]
+    assert _count_small(turn @ blocks @ np.linalg.inv(turn)) == pytest.approx(4, abs=0.01)
+
+
+def test_the_eigenvalues_for_a_tpu_are_those_of_other_devices_with_their_derivatives():
+    matrix, change = np.random.default_rng(0).normal(size=(2, 4, 4))
+    ours, theirs = (jax.jvp(f, (matrix,), (change,)) for f in (_ask_the_host, jnp.linalg.eigvals))
+    np.testing.assert_allclose(ours, theirs, atol=1e-10)
