@@ -22,7 +22,7 @@ MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 class Recipe(NamedTuple):

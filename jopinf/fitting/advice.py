@@ -84,7 +84,7 @@ class Advisor:
                 outcome = "the runs' common start was taken to be at rest under zero inputs"
             yield Advice.of("constant-inputs", outcome=outcome)
         terms, thetas, _ = form.empty.columns
-        idle = form.idle_columns & prescribed(form.empty).free.any(0)
+        idle = form.problem.idle_columns & prescribed(form.empty).free.any(0)
         if (start := self.trained.start) is not None:
             idle &= (np.bincount(thetas, start.resize(form.rank).matrix.any(0)) == 0)[thetas]
         for j in np.unique(terms[idle]):

@@ -182,7 +182,7 @@ class Evaluator:
         """Return the share of the derivatives that a candidate's form cannot explain."""
         prepared = self.prepare(candidate, adds_host=False)
         form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
-        return form.measure_unexplained(candidate.rank * form.empty.stack)
+        return form.problem.measure_unexplained(candidate.rank * form.empty.stack)
 
     def explains_derivatives(self, candidate: Candidate) -> bool:
         """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
@@ -286,7 +286,7 @@ class Evaluator:
         options, stack, is_nested = self.options, form.empty.stack, candidate.method == "nested"
         # Beside a nested search, a cold standard one guards against a bad start; unless only the
         # start knows some operator.
-        is_cold = not is_nested and len(options.methods) > 1 and not form.idle_columns.any()
+        is_cold = not is_nested and len(options.methods) > 1 and not form.problem.idle_columns.any()
         is_warm = candidate.warm and candidate.stage != "screen"
         start = self.carry_start(form) if is_warm and not is_cold else None
         s, known = candidate.rank * stack, start.rank if start else 0

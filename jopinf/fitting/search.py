@@ -110,21 +110,6 @@ class CompiledForm:
     def dtype(self) -> np.dtype:
         return self.empty.scale.dtype
 
-    @property
-    def idle_columns(self) -> Bool[np.ndarray, " n"]:
-        """The columns of each coefficient θ_i that is zero on all training data."""
-        theta = self.empty.columns.theta
-        return (np.bincount(theta, self.problem.regression.matrix.any(0)) == 0)[theta]
-
-    def measure_unexplained(self, level: int) -> float:
-        """Return the share of the derivatives, or of a map's steps, that no operators explain."""
-        matrix, targets = self.problem.regression
-        changes = (targets - matrix @ self.problem.keeper.T)[:, :level]
-        used = matrix[:, (self.empty.columns.top <= level) & matrix.any(0)]
-        spanned, _ = np.linalg.qr(used)
-        left = changes - spanned @ (spanned.T @ changes)
-        return float(np.linalg.norm(left) / (np.linalg.norm(changes) or 1))
-
     def problem_for(self, level: int) -> Problem:
         """Return the problem in the smallest size class that holds this dimension."""
         if (size := self._size(level)) not in self._classes:

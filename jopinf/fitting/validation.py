@@ -134,7 +134,7 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
         for mask in (~left_out, left_out)
     )
     form = dataclasses.replace(whole, problem=factor(data, left_out, seen))
-    stand_ins, emptied = {}, form.idle_columns & ~whole.idle_columns
+    stand_ins, emptied = {}, form.problem.idle_columns & ~whole.problem.idle_columns
     for j in np.unique(whole.empty.columns.term[emptied]).tolist():
         by, *_ = whole.empty.terms[j].by.factors
         if not isinstance(by, Interpolated) or by.values is not None or not group:

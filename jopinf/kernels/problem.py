@@ -59,6 +59,21 @@ class Problem(NamedTuple):
         rows = design(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
         return self._replace(regression=rows, norms=_norms(self.data.model, rows))
 
+    @property
+    def idle_columns(self) -> Bool[np.ndarray, " n"]:
+        """The columns of each coefficient θ_i that is zero on all training data."""
+        theta = self.data.model.columns.theta
+        return (np.bincount(theta, self.regression.matrix.any(0)) == 0)[theta]
+
+    def measure_unexplained(self, level: int) -> float:
+        """Return the share of the derivatives, or of a map's steps, that no operators explain."""
+        matrix, targets = self.regression
+        changes = (targets - matrix @ self.keeper.T)[:, :level]
+        used = matrix[:, (self.data.model.columns.top <= level) & matrix.any(0)]
+        spanned, _ = np.linalg.qr(used)
+        left = changes - spanned @ (spanned.T @ changes)
+        return float(np.linalg.norm(left) / (np.linalg.norm(changes) or 1))
+
     def without_runs(self) -> "Problem":
         """Return what Algorithm 3 needs, so that its programs serve runs of any size."""
         nothing: Any = None

@@ -122,7 +122,7 @@ def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
 
     def square(_: int, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
         a, b = pencil
-        q, _ = jnp.linalg.qr(jnp.vstack([b, -a]), mode="complete")
+        q = jnp.linalg.qr(jnp.vstack([b, -a]), mode="complete").Q
         upper, lower = jnp.split(q[:, len(a) :], 2)
         return upper.T @ a, lower.T @ b
 

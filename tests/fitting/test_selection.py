@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import types
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import pytest
 import jopinf
 from jopinf import Compute, Trajectory
 from jopinf.compute import Workers
-from jopinf.fitting import neighbours
+from jopinf.fitting import neighbours, validation
 from jopinf.fitting.checks import check_arguments
 from jopinf.fitting.evaluation import Evaluator, Trained
 from jopinf.fitting.selection import Stability, Table
@@ -204,3 +206,72 @@ def test_only_what_hardly_varies_may_be_taken_for_drift(drift, scales):
 def test_stretches_have_at_least_four_steps(count, stretches):
     ts = np.arange(float(count))
     assert make_table(Trajectory(ts, np.sin(ts))).evaluator.list_stretches() == stretches
+
+
+def enter_final(error, floor=0.0, conditioning=(1.0, 1.0)):
+    """Return a table of one finished search on smooth runs, in which the light weights failed."""
+    table = make_table(Trajectory(TS, np.c_[np.sin(TS), np.cos(TS)]))
+    final = enter(table, error, error, stage="final", rank=2)
+    level = types.SimpleNamespace(conditioning=conditioning)
+    table.trained[final] = Trained((level,), error, error, floor, None, 1e-10, True, True)
+    return table
+
+
+@pytest.mark.parametrize(("error", "count"), [(0.14, 0), (0.16, 5)])
+def test_damping_is_tried_where_the_basis_leaves_room_for_it(error, count):
+    assert len({one.damping for one in propose(neighbours.damp, enter_final(error, 0.1))}) == count
+
+
+@pytest.mark.parametrize(("smallest", "leasts"), [(1e-7, []), (1e-9, [1e-15])])
+def test_lighter_weights_are_tried_only_where_columns_are_alike(smallest, leasts):
+    table = enter_final(0.1, conditioning=(smallest, 1.0))
+    assert [one.least for one in propose(neighbours.lighten_weights, table)] == leasts
+
+
+@pytest.mark.parametrize(("error", "wanted"), [(0.125, 0.075), (0.05, 0.05)])
+def test_noise_is_taken_off_the_errors_unless_a_model_fits_below_it(error, wanted, monkeypatch):
+    table = make_table()
+    table.evaluator.first_view.noise_and_useful_modes = 0.1, 4
+    candidate = enter(table, error, error)
+    monkeypatch.setattr(validation, "cross_validate", lambda *_: table.validated[candidate])
+    table.validate(candidate)
+    assert table.score(candidate) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(("count", "is_explained"), [(10, False), (11, True)])
+def test_an_exact_regression_speaks_for_a_form_only_with_many_rows(count, is_explained):
+    run = Trajectory(TS[:count], np.c_[np.sin(TS), np.cos(TS)][:count])
+    evaluator = make_table(run, form="A", basis=False).evaluator
+    assert evaluator.explains_derivatives(evaluator.first) == is_explained
+
+
+@pytest.mark.parametrize(("count", "is_believed"), [(6, False), (7, True)])
+def test_a_model_without_folds_is_believed_only_with_enough_rows(count, is_believed, monkeypatch):
+    run = Trajectory(TS[:count], np.c_[np.sin(TS), np.cos(TS)][:count])
+    evaluator = make_table(run, form="cA", basis=False).evaluator
+    monkeypatch.setattr(validation, "start_folds", lambda *_: list)
+    trained = Trained((), 0.01, 0.01, 0.0, None, 1e-10, True, False)
+    typical = validation.cross_validate(evaluator, evaluator.first, trained).typical
+    assert typical == pytest.approx(0.01 if is_believed else 1)
+
+
+@pytest.mark.parametrize(("ripple", "unit"), [(1e-12, 3), (1e-6, 1e-6 / 2**0.5)])
+def test_runs_that_vary_only_by_round_off_are_measured_by_their_size(ripple, unit):
+    run = Trajectory(TS, 3 + ripple * np.sin(2 * np.pi * TS))
+    view = make_table(run, form="A", basis=False).evaluator.first_view
+    assert view.variation == pytest.approx(unit, rel=0.02)
+
+
+@pytest.mark.parametrize(("before", "codes"), [(0.5, ["refinement-harms"]), (0.95, [])])
+def test_refinement_is_not_blamed_for_a_refit_that_was_useless_before(before, codes, monkeypatch):
+    outcomes = iter([before] + [2.0] * 9)
+    predict = validation.predict_left_out
+    monkeypatch.setattr(
+        validation, "predict_left_out", lambda *a: predict(*a)._replace(relative=next(outcomes))
+    )
+    run = Trajectory(TS[::4], np.c_[np.sin(2 * TS), np.cos(2 * TS)][::4])
+    with warnings.catch_warnings(action="ignore"):
+        rom = jopinf.fit(
+            run, "A", basis=False, derivative=2, method="standard", weights=[1e-6], refine=True
+        )
+    assert [one.code for one in rom.record.advice if "refine" in one.code] == codes
