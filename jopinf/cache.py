@@ -102,7 +102,9 @@ class Entry:
             reader.persistent_load = self.constants.__getitem__  # type: ignore[method-assign]
             (code, arguments, returned), results = reader.load()
             device, *_ = jax.local_devices()
-            return serialize_executable.deserialize_and_load(code, arguments, returned, None, [device]), results
+            return serialize_executable.deserialize_and_load(
+                code, arguments, returned, None, [device]
+            ), results
         return None
 
     def save(self, executable: Any, results: Any) -> None:

@@ -87,9 +87,13 @@ def _differences(ts: np.ndarray, order: int) -> Rule:
     index = first[:, None] + np.arange(width)
     span = ts[index[:, -1:]] - ts[index[:, :1]]
     offsets = (ts[index] - ts[:, None]) / span
-    vandermonde = offsets[:, None, :] ** np.arange(width)[:, None]
-    weight = np.linalg.solve(vandermonde, np.eye(width)[:, 1:2])[..., 0]
-    return Rule(index, weight / span)
+    # These are the slopes of Lagrange's polynomials in barycentric form, which sum to zero.
+    products, is_own = (
+        (offsets[:, :, None] - offsets[:, None] + np.eye(width)).prod(2),
+        offsets == 0,
+    )
+    others = np.where(is_own, 0, -products[is_own][:, None] / (products * (offsets + is_own)))
+    return Rule(index, (others - is_own * others.sum(1, keepdims=True)) / span)
 
 
 def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:

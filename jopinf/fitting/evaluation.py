@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jopinf import thresholds as t
@@ -243,7 +242,7 @@ class Evaluator:
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)
             search = dataclasses.replace(search, selection=selection, updates=Updates())
-        search = jax.device_put(search.typed(options.dtype))
+        search = search.typed(options.dtype)
         empty = dataclasses.replace(data.model, closures=())
         grid = self._find_grid(setup, empty)
         parts = problem, empty, search, grid, self.workers, options.compute, is_shared

@@ -19,7 +19,7 @@ from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, iterative_updates, opinf, rolled_out
 from jopinf.kernels.weights import Candidates, Grid
-from jopinf.model.tracing import Array, is_traced, kernel
+from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel
 
 TALL = 2 * 10**7  # rows times squared columns, from which a QR is worth sharing between cores
 # Optimised code pays for a grid of more entries than this, where a candidate counts as 1,000 more.
@@ -80,7 +80,7 @@ class Task(NamedTuple):
         problem = self.problem.without_runs()
         if self.search.updates.count:
             problem = problem._replace(data=self.problem.data)
-        problem, search = jax.device_put((problem, self.search))
+        problem, search = keep_on_device((problem, self.search))
         return self._replace(problem=problem, search=search)
 
     def list_weights(self, at: Place) -> tuple[Candidates, Int[Array, ""]]:

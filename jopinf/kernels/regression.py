@@ -83,6 +83,9 @@ def design(
 def _combined(
     values: Float[Array, "nodes n"], at: Int[Array, "rows a"], shares: Float[Array, "rows a"]
 ) -> Float[Array, "rows n"]:
+    if at.shape[1] <= 2:
+        return (shares[..., None] * values[at]).sum(1)
+
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         nodes, share = column
         # Rows are padded to the width of the widest derivative, which must cost nothing.

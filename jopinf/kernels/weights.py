@@ -118,17 +118,17 @@ class Candidates(Tree):
     def strengths(self) -> Float[Array, " candidates+1"]:
         """An order, the guess first, that agrees with σ where one candidate outweighs another."""
         xp, info = namespace(self), np.finfo(self.values.dtype)
-        total = xp.log(xp.clip(self._parts, info.tiny, info.max)).sum(1).round(3)
+        total = xp.log(xp.clip(self._join(), info.tiny, info.max)).sum(1).round(3)
         return xp.append(info.max, total)
 
     def outweighed_by(self, row: Any) -> Bool[Array, " candidates"]:
         """Tell which candidates have no weight above those of this row."""
-        return (self._parts <= self._parts[row][None]).all(1)
+        parts = self._join()
+        return (parts <= parts[row][None]).all(1)
 
-    @property
-    def _parts(self) -> Float[Array, "candidates _"]:
+    def _join(self) -> Float[Array, "candidates _"]:
         parts = [a for a in (self.values, self.earlier, self.rows) if a is not None]
-        return namespace(self).hstack(parts)
+        return namespace(self).hstack(parts) if len(parts) > 1 else self.values
 
     def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
         """One candidate's weight on each entry in dimension `level`, after `known` modes."""

@@ -52,8 +52,9 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown, as under `jit`, `vmap` or `grad`."""
-    leaves = jax.tree.leaves(trees) if is_tracing() else ()
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_tracing() and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
+    )
 
 
 def is_tracing() -> bool:
@@ -87,6 +88,11 @@ def on_device(tree: T, dtype: Any) -> T:
     """Return the tree with its numbers in this precision, on the device."""
     typed = jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else dtype), tree)
     return jax.device_put(typed)
+
+
+def keep_on_device(tree: T) -> T:
+    """Send arrays that many calls will take to an accelerator. A CPU reads them where they are."""
+    return tree if jax.default_backend() == "cpu" else jax.device_put(tree)
 
 
 def on_host(tree: T) -> T:

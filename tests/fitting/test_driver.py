@@ -132,6 +132,7 @@ def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(mo
             searching.clear()
         return found
 
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # A CPU needs nothing sent.
     monkeypatch.setattr(programs, "run", counted)
     monkeypatch.setattr(driver, "algorithm_1", watched)
     fit(**options)
