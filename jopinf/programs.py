@@ -22,6 +22,7 @@ MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_ON_HOST = np.ndarray | np.generic
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
@@ -130,7 +131,7 @@ def describe_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _describe_type(leaf: Any) -> Hashable:
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _ON_HOST):
         return leaf.shape, leaf.dtype, False, None
     aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
     place = leaf.sharding if getattr(leaf, "committed", False) else None

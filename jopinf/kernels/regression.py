@@ -83,8 +83,9 @@ def design(
 def _combined(
     values: Float[Array, "nodes n"], at: Int[Array, "rows a"], shares: Float[Array, "rows a"]
 ) -> Float[Array, "rows n"]:
-    if at.shape[1] <= 2:
-        return (shares[..., None] * values[at]).sum(1)
+    if at.shape[1] <= 2:  # XLA would hand a sum over an axis to a library, which is slower here.
+        first, *others = (shares[:, i, None] * values[at[:, i]] for i in range(at.shape[1]))
+        return sum(others, first)
 
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         nodes, share = column

@@ -86,9 +86,14 @@ def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> 
     model, (nodes, rows) = data.model.with_matrix(matrix), data.stencil
     found = replay(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
     snapshots = jnp.minimum(nodes.snapshot + int(search.updates.shift), data.runs.longest.value - 1)
-    states = jnp.where(found.ok.all(), found.states[nodes.run, snapshots], 0)
-    added = design(model, rows, *at_nodes(data), states)
-    return jax.tree.map(lambda part: jnp.where(found.ok.all(), part, 0), added)
+    states, (observed, now) = found.states[nodes.run, snapshots], at_nodes(data)
+    zeros = jax.tree.map(
+        lambda a: jnp.zeros((len(rows.weight), a.shape[1]), a.dtype), problem.regression
+    )
+    # With `where`, XLA would look each state up anew for every feature.
+    return jax.lax.cond(
+        found.ok.all(), lambda: design(model, rows, observed, now, states), lambda: zeros
+    )
 
 
 class Updated(NamedTuple):
