@@ -71,6 +71,7 @@ def list_cases(dtype):
     weights = np.logspace(-6, 3, 3 * 500, dtype=dtype).reshape(-1, 3)
     matrices = np.zeros((len(weights), *rom.model.matrix.shape), dtype)
     updates = kernels.Search(updates=jopinf.Updates(2))
+    mild = kernels.Search(integrator=jopinf.Integrator("Tsit5"))
 
     def predict(x0):
         return rom.predict(x0, ts, params=one, inputs=inputs).states
@@ -89,6 +90,7 @@ def list_cases(dtype):
         "solve": (lambda w: kernels.solve(problem, w).matrix, weights),
         "structure": (fit_structured, states),
         "judge": (lambda m: kernels.judge(problem, m), matrices),
+        "judge, Tsit5": (lambda m: kernels.judge(problem, m, mild), matrices),
         "standard": (lambda w: kernels.standard(problem, w).model.matrix, weights),
         "updates": (lambda w: kernels.nested(problem, w, updates).model.matrix, weights[:24]),
         "whole fit, grad": (jax.grad(fit_whole), states),
@@ -102,18 +104,27 @@ def list_cases(dtype):
 
 
 def count_launches(text):
-    """Count the kernels in a pass of each open loop, with every branch and fixed loop within it."""
+    """Count the kernels and the branches in a pass of each open loop, on its longest path.
+
+    The host decides a branch, so each is a round trip like the pass itself.
+    """
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
 
     def count(name):
-        total = len(re.findall(r" (?:fusion|custom-call|copy|sort)\(", bodies[name]))
-        for branches in re.findall(r"branch_computations=\{(.*?)\}", bodies[name]):
-            total += max(map(count, re.findall(r"%([\w.-]+)", branches)))
-        fixed = re.findall(r'body=%([\w.-]+).*known_trip_count":\{"n":"(\d+)', bodies[name])
-        return total + sum(int(trips) * count(body) for body, trips in fixed)
+        total = np.array([len(re.findall(r" (?:fusion|custom-call|copy|sort)\(", bodies[name])), 0])
+        for line in bodies[name].splitlines():
+            if " conditional(" in line:
+                named = re.findall(r"_computations?=(\{.*?\}|\S+)", line)
+                branches = re.findall(r"%([\w.-]+)", " ".join(named))
+                total += np.max([count(branch) for branch in branches], axis=0) + np.array([0, 1])
+            elif called := re.search(r" call\(.*to_apply=%([\w.-]+)", line):
+                total += count(called[1])
+            elif fixed := re.search(r'body=%([\w.-]+).*known_trip_count":\{"n":"(\d+)', line):
+                total += int(fixed[2]) * count(fixed[1])
+        return total
 
     loops = [line for line in text.splitlines() if " while(" in line and "known_trip" not in line]
-    return [count(re.search(r"body=%([\w.-]+)", line)[1]) for line in loops]
+    return [tuple(count(re.search(r"body=%([\w.-]+)", line)[1]).tolist()) for line in loops]
 
 
 def compile_cases(chip, names):
@@ -135,7 +146,7 @@ def compile_cases(chip, names):
         words = [f"{time.process_time() - start:.0f} s"]
         words.append(f"{program.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB")
         if chip == "gpu":
-            words.append(f"launches in the open loops: {count_launches(program.as_text())}")
+            words.append(f"launches and branches in a pass: {count_launches(program.as_text())}")
         print(f"{name}: {', '.join(words)}", flush=True)
     return failed
 
