@@ -12,8 +12,9 @@ import numpy as np
 import scipy.integrate
 
 import jopinf
-from bench.cases import TIMES, burgers_problem
+from bench.cases import burgers_problem
 from bench.exported import exported_steps
+from bench.predictions import TIMES
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
 from jopinf import programs
