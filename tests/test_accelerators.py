@@ -31,9 +31,8 @@ for function, argument in (
 
 
 def test_the_kernels_lower_for_cuda_and_tpu_without_the_host_and_at_full_precision():
-    environment = os.environ | {"EQX_ON_ERROR": "nan"}  # diffrax's own checks would call the host
     done = subprocess.run(
-        [sys.executable, "-c", LOWER], env=environment, capture_output=True, text=True, check=False
+        [sys.executable, "-c", LOWER], capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("module @") == 3 and "stablehlo.while" in done.stdout

@@ -5,7 +5,6 @@ import functools
 import itertools
 import json
 import math
-import os
 import re
 import shlex
 import sys
@@ -74,8 +73,6 @@ class Session:
 
     def start_jax(self) -> None:
         """Use float64."""
-        # No program can be kept on disk if it calls the host, as diffrax's own checks would.
-        os.environ.setdefault("EQX_ON_ERROR", "nan")
         import jax
 
         jax.config.update("jax_enable_x64", True)
