@@ -162,7 +162,7 @@ class Table:
         problem, the one that fits the training runs worse must be clearly better on unseen data.
         """
         if candidate.stage == "screen":
-            return self.score(candidate) * (t.SURCHARGE if self._has_finals else 1)
+            return self.score(candidate) * (t.CLEARLY if self._has_finals else 1)
         score, best = self.score(candidate), self.best_sibling(candidate)
         stands = best == candidate or t.SURCHARGE * score < self.score(best)
         return score if stands else t.SURCHARGE * score

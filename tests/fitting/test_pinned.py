@@ -9,3 +9,8 @@ from bench import pinned
 @pytest.mark.parametrize("name", ["heat", "reactor", "wave_coarse", "chain", "fisher"])
 def test_a_benchmark_keeps_its_error_with_no_settings(name):
     assert pinned.measure_ratio(name) < pinned.WORST
+
+
+@pytest.mark.slow
+def test_a_final_search_that_disappoints_gives_way_to_a_clearly_better_screening():
+    assert pinned.measure_ratio("separation") < pinned.WORST
