@@ -19,7 +19,11 @@ from jopinf import cache
 from jopinf.compute import Workers, with_own_settings
 
 MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux allows.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+# Our loops run as fast at the first level of optimisation as at the third, and compile sooner.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_backend_optimization_level": 1,
+}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _ON_HOST = np.ndarray | np.generic

@@ -18,14 +18,12 @@ T = TypeVar("T")
 S = TypeVar("S")
 WIDE = 8192  # An accelerator takes up to this many candidates at once, unless it is told otherwise.
 LARGEST_BATCH = 2048  # A CPU's batch lets a progress bar move, and lets Ctrl-C be heard.
-LIGHT = 10**5  # Below this many entries times snapshots, a level is over before a thread wakes.
 
 
 def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
     """Return the search, with a grid's candidates and the guess dealt to suit memory and cores."""
     (r, n), count, lanes = problem.keeper.shape, len(grid.candidates) + 1, search.lanes or 1
-    if lanes > 1 or r * n * problem.reference.runs.ts.size * (1 + search.updates.count) < LIGHT:
-        cores = 1
+    cores = cores if lanes == 1 else 1
     largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, max(LARGEST_BATCH, lanes)))
     return search.but(batches=min(cores * -(-count // (largest * cores)), count))
 

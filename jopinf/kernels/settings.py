@@ -130,8 +130,8 @@ class Search(Settings):
 
     @functools.cached_property
     def attempts(self) -> tuple["Search", ...]:
-        """The same search with each solver that is to be tried in turn."""
-        return tuple(self.but(integrator=attempt) for attempt in self.integrator.attempts)
+        """The search with each solver to be tried in turn. Any batches share its programs."""
+        return tuple(self.but(integrator=one, batches=1) for one in self.integrator.attempts)
 
     @property
     def yields(self) -> bool:

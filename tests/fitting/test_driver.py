@@ -73,6 +73,16 @@ def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
     assert work(75, 0.02, 1e-6).shape == (68, 3) and not compilations
 
 
+def test_all_forms_and_batches_of_a_choice_share_their_scorers(compilations, monkeypatch):
+    monkeypatch.setenv("JOPINF_CACHE", "off")
+    programs.forget()
+    rom = jopinf.fit(RUNS, compute=jopinf.Compute(cores=1))
+    scorers = compilations.count("jit(score_in_turn)")
+    assert 0 < scorers <= 2 < len({trial.form for trial in rom.record.trials})
+    jopinf.fit(RUNS, compute=jopinf.Compute(cores=2))
+    assert compilations.count("jit(score_in_turn)") == scorers
+
+
 @pytest.mark.slow
 def test_a_stiff_model_is_found_and_scored_as_it_predicts():
     problem = problems.load("heat")
