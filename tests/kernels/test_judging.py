@@ -52,6 +52,15 @@ def test_lanes_give_each_candidate_the_verdict_and_the_score_that_a_cpu_gives(co
         np.testing.assert_allclose(values[2], predict_score("AB", matrices[2], DRIVEN), rtol=1e-6)
 
 
+def test_a_lane_that_proves_stiff_counts_no_snapshot_twice():
+    ts, rates = np.linspace(0, 4, 2001), np.array([1.0, 2e4])
+    run = Trajectory(ts, np.exp(-ts)[:, None] * [1, 1])
+    problem = kernels.prepare(kernels.pack(run, "A"))
+    (value,), _ = kernels.judge(problem, -np.diag(rates)[None], LANES)
+    wanted = np.linalg.norm(np.exp(-np.outer(ts, rates)) - run.states)
+    np.testing.assert_allclose(value, wanted, rtol=1e-6)
+
+
 @pytest.mark.parametrize("search", [kernels.Search(), LANES])
 def test_a_leader_that_fails_past_the_window_drops_no_other(search):
     run = solve(lambda t, x: A @ x, [1.0, 0, 0], TS)
