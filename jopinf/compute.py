@@ -67,7 +67,9 @@ class Workers:
         pinned = hasattr(os, "sched_getaffinity")
         allowed = len(os.sched_getaffinity(0)) if pinned else os.cpu_count()
         on_cpu = compute.devices is None and jax.default_backend() == "cpu"
-        self.count = int(compute.cores or allowed or 1) if on_cpu else 1
+        # Lanes make batches of LAPACK calls, and two such batches at once can deadlock a CPU.
+        in_turn = on_cpu and compute.lanes in (None, 1)
+        self.count = int(compute.cores or allowed or 1) if in_turn else 1
         self._pool = concurrent.futures.ThreadPoolExecutor(max(self.count - 1, 1), "jopinf")
 
     def __enter__(self) -> "Workers":

@@ -91,7 +91,8 @@ def standard(
 def _from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
     task, start, known = on_host((task, start, known))
     mesh, problem = task.search.mesh, task.problem
-    compute = Compute(devices=None if mesh is None else list(mesh.devices.flat))
+    devices = None if mesh is None else list(mesh.devices.flat)
+    compute = Compute(devices=devices, lanes=task.search.lanes)
     search = with_lanes(task.search, problem, compute)
     course = share_scorer(problem.reference, search).course
     with one_blas_thread(start.shape[1] < 1000), Workers(compute) as workers:

@@ -8,6 +8,7 @@ import pytest
 
 import jopinf
 from jopinf import Compute, Inputs, Params, Selection, Status, Term, Trajectory, kernels, programs
+from jopinf.compute import Workers
 from jopinf.kernels.judging import score
 from jopinf.kernels.scoring import Batch, Scores
 from jopinf.model.table import Table, fits_table
@@ -97,6 +98,11 @@ def test_a_fit_in_lanes_makes_the_choice_of_the_cpu_within_its_memory(monkeypatc
     }
     assert "score_side_by_side" in built and "score_in_turn" not in built
     assert max(one.temp_size_in_bytes + one.output_size_in_bytes for one in built.values()) < 2**21
+
+
+def test_a_cpu_runs_one_batch_of_lanes_at_a_time_since_two_can_deadlock():
+    counts = [Workers(Compute(cores=2, lanes=lanes)).count for lanes in (None, 1, 2)]
+    assert counts == [2, 2, 1]
 
 
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
