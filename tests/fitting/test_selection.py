@@ -109,7 +109,7 @@ def test_stretches_win_only_if_a_model_follows_them(on_stretches, segments):
     assert table.find_leader().segments == segments
 
 
-@pytest.mark.parametrize(("final", "stage"), [(0.03, "final"), (0.05, "screen")])
+@pytest.mark.parametrize(("final", "stage"), [(0.02, "final"), (0.03, "screen")])
 def test_a_final_search_that_disappoints_gives_up_the_lead(final, stage):
     table = make_table()
     enter(table, 0.01, 0.01), enter(table, 0.011, 0.011, rank=5)
