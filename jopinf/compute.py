@@ -70,7 +70,7 @@ class Workers:
         # Lanes make batches of LAPACK calls, and two such batches at once can deadlock a CPU.
         in_turn = on_cpu and compute.lanes in (None, 1)
         self.count = int(compute.cores or allowed or 1) if in_turn else 1
-        self._pool = concurrent.futures.ThreadPoolExecutor(max(self.count - 1, 1), "jopinf")
+        self._pool = concurrent.futures.ThreadPoolExecutor(self.count, "jopinf")
 
     def __enter__(self) -> "Workers":
         return self

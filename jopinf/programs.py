@@ -5,7 +5,6 @@ memory maps. It also traces a function before it looks on disk, which is a third
 """
 
 import collections
-import concurrent.futures
 import contextvars
 import functools
 import threading
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 
 from jopinf import cache
-from jopinf.compute import Workers, with_own_settings
+from jopinf.compute import Workers
 
 MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux allows.
 # Our loops run as fast at the first level of optimisation as at the third, and compile sooner.
@@ -159,7 +158,7 @@ def forget() -> None:
 
 
 def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
-    """Compile on all cores what `work` is going to call, the first time that `key` is met.
+    """Begin to compile on other cores what `work` is going to call, if `key` is new.
 
     Its programs do not run here, and give zeros.
     """
@@ -172,10 +171,10 @@ def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> Non
         if program not in zeros:
             program.prepare(leaves)
             zeros[program] = program.make_zeros()
-            pool.submit(with_own_settings(program.compile))
+            workers.start(program.compile)
         return zeros[program]
 
-    with concurrent.futures.ThreadPoolExecutor(workers.count) as pool, np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         token = _rehearsal.set(stand_in)
         try:
             work()

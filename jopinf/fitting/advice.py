@@ -257,7 +257,8 @@ class Advisor:
         bound: dict[Term, Any] = {
             term: traits[term.degree] for term in free if term.degree in traits
         }
-        if bound and self._is_plain_ode and self.base.weights.plain:
+        is_whole = all(term.degree <= 2 for term in free)  # A cubic term could still gain energy.
+        if bound and is_whole and self._is_plain_ode and self.base.weights.plain:
             neighbour = self._with_traits(bound)
             settings = {name: value for own in bound.values() for name, value in own.items()}
             places = {"structure": "linear", "energy_preserving": "quadratic"}

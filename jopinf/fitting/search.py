@@ -16,7 +16,7 @@ from jopinf.data.packing import Data
 from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.damping import damping_rows, with_prior
-from jopinf.kernels.expansion import Place, Span, Task, expand, refit
+from jopinf.kernels.expansion import Place, Span, Task, expand, find_filling, refit
 from jopinf.kernels.judging import score
 from jopinf.kernels.lanes import in_batches, share_scorer, with_lanes
 from jopinf.kernels.nested import Outcome, algorithm_1
@@ -155,7 +155,7 @@ class CompiledForm:
                     self._find_course(problem.reference),
                     self._in_batches(problem, grid),
                 )
-                task = Task(problem, course, grid, span, search, not self.is_shared).on_device()
+                task = Task(problem, course, grid, span, search, self.is_shared).on_device()
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
                 start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
         return levels
@@ -181,9 +181,13 @@ class CompiledForm:
 
     def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
         def one_level() -> None:
-            self.judge(matrix[None], int(task.span.last))  # The scorer takes longest to compile.
-            last = task._replace(span=task.span._replace(first=task.span.last))
-            algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
+            # The scorer takes longest. Among many forms, some are likely to need the stiff one.
+            is_varied = task.is_trial and self.empty.step is None
+            for search in self.search.attempts if is_varied else [self.search]:
+                dataclasses.replace(self, search=search).judge(matrix[None], int(task.span.last))
+            if not task.is_on_host:
+                last = task._replace(span=task.span._replace(first=task.span.last))
+                algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
 
         leaves, structure = jax.tree.flatten(task)
         programs.rehearse((structure, programs.describe_types(leaves)), one_level, self.workers)
@@ -203,9 +207,9 @@ class CompiledForm:
                 distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
                 weights[: len(distinct), empty.columns.top <= s] = distinct
             at = Place(s, model.resize(empty.rank).matrix, 0 if level.afresh else known, False)
-            solve = compiled(refit, optimised=False)
-            matrix = solve(problem, candidates, at, is_nested, Penalty(weights, group))
-            model, known = empty.with_matrix(np.asarray(matrix)), s
+            filling = find_filling(problem, candidates, is_nested)
+            matrix = refit(problem, at, filling, Penalty(weights, group), self.is_shared)
+            model, known = empty.with_matrix(matrix), s
         return model.resize(known)
 
     def judge(

@@ -10,16 +10,18 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.loops import anywhere
+from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.families import Families, find_families, first_update
 from jopinf.kernels.lanes import map_in_lanes, on_every_device
 from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.reference import Course
 from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.schedules import Schedule
+from jopinf.kernels.screening import solve_on_host
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, iterative_updates, opinf, rolled_out
 from jopinf.kernels.weights import Candidates, Grid
-from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel
+from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel, namespace
 
 TALL = 2 * 10**7  # rows times squared columns, from which a QR is worth sharing between cores
 # Optimised code pays for a grid of more entries than this, where a candidate counts as 1,000 more.
@@ -60,12 +62,16 @@ class Place(NamedTuple):
     thaw: Bool[Array, ""]
 
 
+def solves_on_host(problem: Problem, is_trial: bool) -> bool:
+    return is_trial and not is_constrained(problem.data.model)
+
+
 class Task(NamedTuple):
     """What a search is to do.
 
     Attributes:
-        is_recorded: Whether to measure σ and the conditioning. Without σ the heaviest of the good
-            weights win, which is the same choice if they differ only by a factor.
+        is_trial: Whether the search only screens a form. It then measures neither the conditioning
+            nor σ, since among multiples of one weight the heaviest has the largest.
     """
 
     problem: Problem
@@ -73,15 +79,19 @@ class Task(NamedTuple):
     grid: Grid
     span: Span
     search: Search
-    is_recorded: bool = True
+    is_trial: bool = False
+
+    @property
+    def is_on_host(self) -> bool:
+        return solves_on_host(self.problem, self.is_trial)
 
     def on_device(self) -> "Task":
         """Return the task for a search from the host, which then sends only its weights."""
         problem = self.problem.without_runs()
         if self.search.updates.count:
             problem = problem._replace(data=self.problem.data)
-        problem, search = keep_on_device((problem, self.search))
-        return self._replace(problem=problem, search=search)
+        problem = problem if self.is_on_host else keep_on_device(problem)
+        return self._replace(problem=problem, search=keep_on_device(self.search))
 
     def list_weights(self, at: Place) -> tuple[Candidates, Int[Array, ""]]:
         """Return the grid of a dimension, and the number of its rows that are tried first."""
@@ -98,6 +108,8 @@ class Step(NamedTuple):
 def expand(task: Task, at: Place, schedule: Schedule) -> Step:
     """Pad the model before into a guess, and factor what the weights can share."""
     (grid, count), added = task.list_weights(at), None
+    if task.is_on_host:
+        return Step(pad_guess(task.problem, grid, task.span, at), None)
     given = task.problem, grid, task.span, at, task.search
     if task.search.updates.count:
         added = schedule.map(functools.partial(compiled(_first_rows), *given), _parts(task.problem))
@@ -124,11 +136,11 @@ def _expand(
 
 def pad_guess(problem: Problem, grid: Candidates, span: Span, at: Place) -> Expansion:
     """Return the expansion before any rows of Algorithm 2."""
-    new = _filling(problem, grid, span.guess_competes | (at.level > span.first))
+    new = find_filling(problem, grid, span.guess_competes | (at.level > span.first))
     guess = problem.pad(at.before, at.known, at.level, new)
     damped = None if grid.afresh is None else problem.pad(at.before, 0, at.level, new)
-    earlier = jnp.where(at.level == span.first, span.earlier, at.known).astype(jnp.int32)
-    return Expansion(guess, at.level, earlier, problem.regression, problem.norms, damped)
+    earlier = namespace(span, at).where(at.level == span.first, span.earlier, at.known)
+    return Expansion(guess, at.level, earlier.astype(np.int32), problem.regression, problem.norms, damped)
 
 
 def solve(
@@ -138,7 +150,13 @@ def solve(
 
     Member 0 is the guess, and member i + 1 has the weights of the grid's row i.
     """
-    r, n = task.problem.keeper.shape
+    (r, n), model, expansion = task.problem.keeper.shape, task.problem.data.model, step.expansion
+    if task.is_on_host:
+        is_learned, guess = wanted & (members > 0), expansion.guess
+        penalties = [expansion.penalty(model, grid[i - 1]) for i in members[is_learned]]
+        matrices = np.repeat(guess[None], members.size, axis=0)
+        matrices[is_learned] = solve_on_host(expansion.regression, penalties, guess)
+        return matrices, np.full(members.size, np.inf, guess.dtype)
     is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > HEAVY
     return compiled(_solve, is_heavy)(task.problem, step, grid, members, wanted, task.search)
 
@@ -166,21 +184,27 @@ def _solve(
     return map_in_lanes(solve_member, members.size, search)
 
 
+def refit(problem: Problem, at: Place, filling: Matrix, penalty: Penalty, is_trial: bool) -> Matrix:
+    """Algorithm 3 in one dimension, for one penalty."""
+    if not solves_on_host(problem, is_trial):
+        return np.asarray(compiled(_refit, optimised=False)(problem, at, filling, penalty))
+    guess = problem.pad(at.before, at.known, at.level, filling)
+    (matrix,) = solve_on_host(problem.regression, [penalty], guess)
+    return matrix
+
+
 @kernel
-def refit(
-    problem: Problem, candidates: Candidates, at: Place, is_nested: Any, penalty: Penalty
-) -> Matrix:
-    """Algorithm 3 in one dimension, for the penalty of one of these candidates."""
-    guess = problem.pad(at.before, at.known, at.level, _filling(problem, candidates, is_nested))
+def _refit(problem: Problem, at: Place, filling: Matrix, penalty: Penalty) -> Matrix:
+    guess = problem.pad(at.before, at.known, at.level, filling)
     return opinf(problem.data.model, problem.regression, penalty, guess).matrix
 
 
-def _filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Matrix:
-    """The guess for entries that no earlier model has."""
+def find_filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Matrix:
+    """Return the guess for entries that no earlier model has."""
     if candidates.afresh is not None:
         return problem.damped
     # Literal weights without a start pull towards zero, as `opinf`'s do, in a map too.
-    return jnp.where(is_nested | candidates.relative, problem.keeper, 0)
+    return namespace(problem, is_nested).where(is_nested | candidates.relative, problem.keeper, 0)
 
 
 def _parts(problem: Problem) -> int:

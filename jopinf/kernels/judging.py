@@ -25,13 +25,13 @@ def score(course: Course, batch: Batch, search: Search) -> Scores:
     """Score the candidates that are pending."""
     if search.lanes != 1:
         return on_host(compiled(score_side_by_side)(course, batch, search))
-    count = batch.competes.size
-    batch = _flatten(batch) if isinstance(course.model, Table) else batch
+    count, is_table = batch.competes.size, isinstance(course.model, Table)
+    batch = _flatten(batch) if is_table else batch
 
     def attempt(search: Search, so_far: Scores) -> Scores:
         scores = on_host(compiled(score_in_turn)(course, batch._replace(scores=so_far), search))
-        if search.yields and not is_traced(scores):
-            # A few wild candidates are cheaper to wait for than another solver is to compile.
+        if search.yields and not (is_table or is_traced(scores)):
+            # For one form, a few wild candidates cost less to wait for than a solver to compile.
             left, asked = ((one.status == PENDING).sum() for one in (scores, so_far))
             if 0 < 4 * left <= asked:
                 again = batch._replace(scores=scores, patient=np.True_)

@@ -100,7 +100,7 @@ def _describe(task: Task, step: Step, sweep: Sweep, choice: Choice) -> Outcome:
     runner_up = xp.where(status == ABSENT, np.inf, values)[1:].argmin()
     weights = sweep.grid[xp.where(number > 0, number - 1, runner_up)]
     extremes = np.full(2, np.nan, values.dtype)
-    if task.is_recorded:
+    if not task.is_trial:
         measure = compiled(conditioning, optimised=False)
         extremes = measure(task.problem.regression.matrix, model.columns.top <= expansion.level)
     return Outcome(

@@ -46,12 +46,12 @@ class Problem(NamedTuple):
 
     def pad(self, matrix: Matrix, known: Any, level: Any, filling: Any = 0) -> Matrix:
         """The guess for `level` from a model of `known` modes, and a `filling` for the others."""
-        model = self.data.model
+        xp, model = namespace(self, matrix, known, level, filling), self.data.model
         free, values = prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = jnp.where(born <= known, matrix, filling + values)
-        guess = jnp.where(born <= level, jnp.where(free, guess, values), 0)
+        guess = xp.where(born <= known, matrix, filling + values)
+        guess = xp.where(born <= level, xp.where(free, guess, values), 0)
         return project(model, guess, free & (born <= level))
 
     def differentiable(self) -> "Problem":

@@ -117,7 +117,7 @@ def choose(task: Task, step: Step, sweep: Sweep, schedule: Schedule) -> Choice:
         left, sigmas = state
         i = xp.where(left, strengths, -np.inf).argmax()
         sigma = np.zeros((), sigmas.dtype)
-        if task.is_recorded:
+        if not task.is_trial:
             penalty, units = expansion.penalty(model, grid[i - 1]), grid.units(expansion.norms)
             measure = compiled(measure_sigma, optimised=False)
             first = on_host(measure(step.expansion.regression.matrix, penalty, units))
