@@ -1,6 +1,5 @@
 """A polynomial of the reduced state by ridge regression, with its error on data left out."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -84,14 +83,15 @@ class Ridge:
             np.linalg.qr(stacked[rows.group == group], "r") for group in groups
         ]
 
-    @functools.cached_property
-    def misses(self) -> Float[np.ndarray, "strengths groups q"]:
-        """The squared error on each group when it is left out."""
-        n, misses = self._units.size, []
-        for i, own in enumerate(self._factors[:-1]):
+    def cross_validate(self, each: Any = map) -> Float[np.ndarray, "strengths groups q"]:
+        """Return the squared error on each group when it is left out. `each` maps over them."""
+
+        def leave_out(i: int) -> Float[np.ndarray, "strengths q"]:
             solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
-            misses.append(((own[:, :n] @ solutions - own[:, n:]) ** 2).sum(1))
-        return np.stack(misses, 1)
+            features, targets = np.split(self._factors[i], [self.columns], axis=1)
+            return ((features @ solutions - targets) ** 2).sum(1)
+
+        return np.stack([*each(leave_out, range(len(self._factors) - 1))], 1)
 
     @property
     def columns(self) -> int:

@@ -61,7 +61,7 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
     if degree != 1 and (degree or "rank" in options.open or (earlier and earlier.basis.curve)):
-        rom, record = fit_decoder(rom, record, runs, degree, options)
+        rom, record = fit_decoder(rom, record, runs, degree, prepared.compiled_form, options)
     record = assess(rom, record, runs, reduction, options.search.selection)
     trials = _list_trials(table, winner, rom, record) if options.chooses else ()
     return rom, dataclasses.replace(record, trials=trials, advice=tuple(advice))

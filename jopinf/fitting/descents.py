@@ -14,7 +14,7 @@ from jopinf.kernels.gauss_newton import directions
 from jopinf.kernels.marquardt import MOST_ENTRIES, marquardt
 from jopinf.kernels.posterior import grouped, posterior
 from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
-from jopinf.kernels.scoring import PENDING, Status
+from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune, tune
 from jopinf.kernels.updates import Expansion
@@ -101,10 +101,7 @@ def _for_descent(form: CompiledForm, level: Level) -> Search:
     cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.longest.value)
     rtol, atol, cap = np.array([rtol, full.atol * rtol / full.rtol, cap], full.rtol.dtype)
 
-    first, last = form.search.attempts[0], form.search.attempts[-1]
-    by_first = dataclasses.replace(form, search=first)
-    stiff = first.yields and by_first.judge_one(level.model).status == PENDING
-    integrator = (last if stiff else first).integrator.but(
+    integrator = form.search.attempts[-1 if form.is_stiff(level.model) else 0].integrator.but(
         rtol=np.array(rtol), atol=np.array(atol), max_steps=np.array(cap), yields=False,
         capacity=int(2 * cap) or full.capacity,
     )  # fmt: skip

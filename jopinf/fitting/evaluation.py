@@ -23,7 +23,8 @@ from jopinf.fitting.search import CompiledForm
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.feasibility import check_size
-from jopinf.kernels.problem import Problem
+from jopinf.kernels.lanes import share_scorer
+from jopinf.kernels.problem import Problem, divide_runs, factor
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Updates
@@ -236,8 +237,15 @@ class Evaluator:
         training = Training.of(reduction._replace(runs=runs), form, *kind, wide, options.dtype)
         data, search = training.data, options.search
         check_untraced(data)  # The user's functions may capture traced values.
-        problem = CompiledForm.factor(
-            data, search, setup.segments, options.compute, options.chooses
+        nameless = data._replace(model=data.model.anonymous())
+        selection = dataclasses.replace(search.selection, segments=setup.segments)
+        held, scored_on = divide_runs(nameless, selection)
+        is_left = not held.any() or data.runs.sum_by_run(1 * (data.runs.real & ~held)).max() > 2
+        require(is_left, "holdout leaves nothing to train on; hold out less.")
+        problem = factor(nameless, held, scored_on, is_shared)
+        highest = self.list_ranks(setup)[-1].rank * setup.memory.stack if options.chooses else 0
+        problem = problem._replace(
+            reference=share_scorer(problem, search, options.compute, highest)
         )
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)

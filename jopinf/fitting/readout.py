@@ -6,6 +6,7 @@ model's bias too.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from jopinf.data.ridge import Ridge, gather_rows, typical, values
 from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import Prepared
+from jopinf.fitting.search import CompiledForm
 from jopinf.fitting.validation import Refit
 from jopinf.kernels.problem import held_out
 from jopinf.model.coefficients import Interpolated, Params
@@ -34,7 +36,12 @@ from jopinf.thresholds import EXACT, NEARLY
 
 
 def fit_decoder(
-    rom: ROM, record: Record, runs: Sequence[Trajectory], degree: int | None, options: Options
+    rom: ROM,
+    record: Record,
+    runs: Sequence[Trajectory],
+    degree: int | None,
+    form: CompiledForm,
+    options: Options,
 ) -> tuple[ROM, Record]:
     """Add a curve of this degree; or, for None, of degree 2 or 3 if it helps on data left out."""
     basis, compute, rank, exact = on_host(rom.basis), options.compute, rom.rank, EXACT["float64"]
@@ -48,7 +55,10 @@ def fit_decoder(
 
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)
-    everything = gather_rows([follow_run(rom, *pair) for pair in zip(runs, reduced, strict=True)])
+    follower = rom
+    if form.is_stiff(on_host(rom.model)):  # This spares the other's compilation.
+        follower = dataclasses.replace(rom, integrator=rom.integrator.attempts[-1])
+    everything = gather_rows([*map(functools.partial(follow_run, follower), runs, reduced)])
     rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     size = (targets**2).sum(1) + lost
@@ -58,7 +68,7 @@ def fit_decoder(
     ridge, strength, error, kept = None, 0, np.inf, 0
     for tried in (degree,) if degree else (2, 3):
         other = Ridge([Term(d) for d in range(tried + 1)], rows, targets)
-        errors = typical(other.misses.sum(-1) + rows.totals(lost))
+        errors = typical(other.cross_validate(form.workers.map).sum(-1) + rows.totals(lost))
         if ridge is None or NEARLY * errors.min() < error:
             ridge, strength, error, kept = other, int(errors.argmin()), errors.min(), tried
         if not other.is_whole or NEARLY * error > plain:

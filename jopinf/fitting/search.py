@@ -12,25 +12,23 @@ from jaxtyping import Bool, Float
 
 from jopinf import programs, progress
 from jopinf.compute import Compute, Workers
-from jopinf.data.packing import Data
-from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.damping import damping_rows, with_prior
 from jopinf.kernels.expansion import Place, Span, Task, expand, find_filling, refit
 from jopinf.kernels.judging import score
-from jopinf.kernels.lanes import in_batches, share_scorer, with_lanes
+from jopinf.kernels.lanes import in_batches, with_lanes
 from jopinf.kernels.nested import Outcome, algorithm_1
 from jopinf.kernels.posterior import grouped
-from jopinf.kernels.problem import Problem, held_out, prepare
+from jopinf.kernels.problem import Problem
 from jopinf.kernels.reference import Course, Reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.schedules import FromHost
-from jopinf.kernels.scoring import Batch, Scores, Status
+from jopinf.kernels.scoring import PENDING, Batch, Scores, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion
 from jopinf.kernels.weights import Candidates, Grid, term_weights
 from jopinf.model.model import Model
-from jopinf.model.table import Table, fits_table
+from jopinf.model.table import Table
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
@@ -58,27 +56,6 @@ class CompiledForm:
     is_shared: bool
     used: Bool[np.ndarray, " n"] | None = None
 
-    @staticmethod
-    def factor(
-        data: Data, search: Search, segments: int, compute: Compute, is_open: bool
-    ) -> Problem:
-        """Factor the regression. If the choice `is_open`, plain forms share one scorer."""
-        if (holdout := search.selection.holdout) is not None:
-            kept = data.runs.sum_by_run(1 * (data.runs.real & ~held_out(data.runs, holdout)))
-            require(kept.max() > 2, "holdout leaves nothing to train on; hold out less.")
-        data = data._replace(model=data.model.anonymous())
-        problem = prepare(data, dataclasses.replace(search.selection, segments=segments))
-        reference = share_scorer(problem.reference, with_lanes(search, problem, compute))
-        is_plain = search.integrator.solver == "auto" and search.mesh is None
-        if (
-            is_open
-            and is_plain
-            and reference.sharing == "runs"
-            and fits_table(data.model, data.runs.inputs.shape[1])
-        ):
-            reference = reference.but(sharing="forms")
-        return problem._replace(selection=None, reference=reference)
-
     def regularise(
         self, used: Bool[np.ndarray, " n"] | None, guess: str, damping: float
     ) -> "CompiledForm":
@@ -92,11 +69,9 @@ class CompiledForm:
             problem = problem.restrict(used)
         if guess == "hold":
             problem = problem._replace(damped=problem.keeper)
-        return (
-            self
-            if problem is self.problem
-            else dataclasses.replace(self, problem=problem, used=used)
-        )
+        if problem is self.problem:
+            return self
+        return dataclasses.replace(self, problem=problem, used=used)
 
     @functools.cached_property
     def _damping(self) -> Any:
@@ -129,14 +104,13 @@ class CompiledForm:
         return size
 
     def _find_course(self, reference: Reference) -> Course:
-        if self.used is None or reference.sharing != "forms":
+        if self.used is None or not reference.has_table:
             return reference.course
         return reference.course._replace(model=self._table)
 
     @functools.cached_property
     def _table(self) -> Table:
-        reference = self.problem.reference
-        return Table.of(reference.model, reference.runs.inputs.shape[1], self.used)
+        return self.problem.reference.tabulate(self.used)
 
     def run(
         self, span: Span, start: Model | None, label: str = "", improve: Improver | None = None
@@ -151,10 +125,8 @@ class CompiledForm:
                 stretch = list(group)
                 problem = self.problem_for(stretch[-1])
                 span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.dtype)
-                course, search = (
-                    self._find_course(problem.reference),
-                    self._in_batches(problem, grid),
-                )
+                course = self._find_course(problem.reference)
+                search = self._in_batches(problem, grid)
                 task = Task(problem, course, grid, span, search, self.is_shared).on_device()
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
                 start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
@@ -225,10 +197,8 @@ class CompiledForm:
         `reference` gives other runs to score on, and `selection` other settings.
         """
         problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
-        search, course = (
-            self._in_batches(problem, grid),
-            self._find_course(reference or problem.reference),
-        )
+        course = self._find_course(reference or problem.reference)
+        search = self._in_batches(problem, grid)
         if selection:
             typed = {
                 n: np.asarray(v, bool if v is False else self.dtype) for n, v in selection.items()
@@ -251,6 +221,12 @@ class CompiledForm:
         matrix = np.asarray(model.resize(self.rank).matrix)
         (value,), (status,) = self.judge(matrix[None], model.rank, **settings)
         return Scores(value, status)
+
+    def is_stiff(self, model: Model) -> bool:
+        """Tell whether the first of the integrator's solvers gives a model up."""
+        first, *_ = self.search.attempts
+        by_first = dataclasses.replace(self, search=first)
+        return first.yields and by_first.judge_one(model).status == PENDING
 
     def score(self, model: Model, **settings: Any) -> float:
         """Return one model's score, which is infinite unless it is admissible."""

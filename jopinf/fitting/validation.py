@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jopinf import thresholds as t
 from jopinf.data.patterns import TAILS, Group, group_runs, mask_of, sort_runs
+from jopinf.data.runs import Runs
 from jopinf.data.stresses import mix_runs, postpone_last_orbit
 from jopinf.data.trajectory import params_of
 from jopinf.fitting.candidates import Candidate
@@ -133,7 +134,7 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
         Reference.of(data.model, data.runs, mask, cuts, True, whole.problem.reference.sharing)
         for mask in (~left_out, left_out)
     )
-    form = dataclasses.replace(whole, problem=factor(data, left_out, seen))
+    form = dataclasses.replace(whole, problem=factor(data, left_out, seen, whole.is_shared))
     stand_ins, emptied = {}, form.problem.idle_columns & ~whole.problem.idle_columns
     for j in np.unique(whole.empty.columns.term[emptied]).tolist():
         by, *_ = whole.empty.terms[j].by.factors
@@ -220,11 +221,13 @@ def blows_up(prepared: Prepared, level: Level) -> bool:
     form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
     scored_on = form.problem.reference
     limits = {"margin": t.MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": t.LONG})
-    for runs in mix_runs(scored_on.runs, order) if prepared.setup.segments == 1 else ():
+
+    def fails(runs: Runs) -> bool:
         _, status = form.judge_one(level.model, reference=scored_on.but(runs=runs), **limits)
-        if status in (Status.LEFT_LATER, Status.DIVERGED):
-            return True
-    return False
+        return status in (Status.LEFT_LATER, Status.DIVERGED)
+
+    mixtures = mix_runs(scored_on.runs, order) if prepared.setup.segments == 1 else ()
+    return any(form.workers.map(fails, mixtures))
 
 
 def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:

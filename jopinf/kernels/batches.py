@@ -96,7 +96,7 @@ def judge(
         return defined_where(False, values, given), status
     compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
     search = with_lanes(search, problem, compute)
-    course = share_scorer(problem.reference, search).course
+    course = share_scorer(problem, search, compute).course
     values, status = jax.device_put(score(course, _ask(*on_host(given)), search))
     return values, status
 

@@ -140,7 +140,9 @@ def pad_guess(problem: Problem, grid: Candidates, span: Span, at: Place) -> Expa
     guess = problem.pad(at.before, at.known, at.level, new)
     damped = None if grid.afresh is None else problem.pad(at.before, 0, at.level, new)
     earlier = namespace(span, at).where(at.level == span.first, span.earlier, at.known)
-    return Expansion(guess, at.level, earlier.astype(np.int32), problem.regression, problem.norms, damped)
+    return Expansion(
+        guess, at.level, earlier.astype(np.int32), problem.regression, problem.norms, damped
+    )
 
 
 def solve(
@@ -151,11 +153,12 @@ def solve(
     Member 0 is the guess, and member i + 1 has the weights of the grid's row i.
     """
     (r, n), model, expansion = task.problem.keeper.shape, task.problem.data.model, step.expansion
-    if task.is_on_host:
+    if task.is_on_host:  # A trial's weights are all multiples of its first.
         is_learned, guess = wanted & (members > 0), expansion.guess
-        penalties = [expansion.penalty(model, grid[i - 1]) for i in members[is_learned]]
+        factors = grid.values[members[is_learned] - 1, 0] / grid.values[0, 0]
+        penalty = expansion.penalty(model, grid[0])
         matrices = np.repeat(guess[None], members.size, axis=0)
-        matrices[is_learned] = solve_on_host(expansion.regression, penalties, guess)
+        matrices[is_learned] = solve_on_host(expansion.regression, penalty, guess, factors)
         return matrices, np.full(members.size, np.inf, guess.dtype)
     is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > HEAVY
     return compiled(_solve, is_heavy)(task.problem, step, grid, members, wanted, task.search)
@@ -189,7 +192,7 @@ def refit(problem: Problem, at: Place, filling: Matrix, penalty: Penalty, is_tri
     if not solves_on_host(problem, is_trial):
         return np.asarray(compiled(_refit, optimised=False)(problem, at, filling, penalty))
     guess = problem.pad(at.before, at.known, at.level, filling)
-    (matrix,) = solve_on_host(problem.regression, [penalty], guess)
+    (matrix,) = solve_on_host(problem.regression, penalty, guess, [1])
     return matrix
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jopinf.data.runs import Runs
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
+from jopinf.model.table import tabulate_features
 from jopinf.model.tracing import Array, namespace
 
 Matrix = Float[Array, "r n"]
@@ -61,6 +62,15 @@ def _list_linear(model: Model) -> list[int]:
 def evaluate_linear_thetas(model: Model, at: Moment) -> Float[Array, "nodes q"]:
     thetas = [jax.vmap(model.coefficients[j])(at) for j in _list_linear(model)]
     return jnp.hstack([jnp.zeros((at.t.size, 0), at.t.dtype), *thetas])
+
+
+def tabulate_linear_thetas(
+    model: Model, runs: Int[np.ndarray, " nodes"], at: Moment
+) -> Float[np.ndarray, "nodes q"]:
+    """Do the same on the host, for a form that `fits_table`."""
+    scalar = model.resize(1)
+    features = tabulate_features(scalar, np.ones((runs.size, 1), at.t.dtype), runs, at)
+    return features[np.isin(scalar.columns.term, _list_linear(model))].T
 
 
 def measure_rates(runs: Runs) -> Float[Array, " r"]:

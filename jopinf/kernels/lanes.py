@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 from jopinf.compute import Compute
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.settings import Search
+from jopinf.model.table import FEW_MODES, fits_table
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -37,9 +38,18 @@ def with_lanes(search: Search, problem: Any, compute: Compute, groups: int = 1) 
     )
 
 
-def share_scorer(reference: Reference, search: Search) -> Reference:
-    """Let runs of other sizes share the scorer. Lanes would be wasted on padding runs."""
-    return reference.but(sharing="runs" if search.lanes == 1 else "snapshots")
+def share_scorer(problem: Any, search: Search, compute: Compute, highest: int = 0) -> Reference:
+    """Return the judged runs, laid out so that other data can share the scorer's program.
+
+    In a search of forms up to a `highest` rank, those forms share it too.
+    """
+    reference = problem.reference
+    if with_lanes(search, problem, compute).lanes != 1:  # Lanes would be wasted on padding.
+        return reference.but(sharing="snapshots")
+    is_plain = highest and search.integrator.solver == "auto" and search.mesh is None
+    if is_plain and fits_table(reference.model, reference.runs.inputs.shape[1]):
+        return reference.but(sharing="small forms" if highest <= FEW_MODES else "forms")
+    return reference.but(sharing="runs")
 
 
 def has_lanes(compute: Compute) -> bool:

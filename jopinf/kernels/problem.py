@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,13 +13,21 @@ from jopinf.data.stencil import Rows
 from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.guesses import Matrix, Pace, evaluate_linear_thetas, measure_rates
+from jopinf.kernels.guesses import (
+    Matrix,
+    Pace,
+    evaluate_linear_thetas,
+    measure_rates,
+    tabulate_linear_thetas,
+)
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.regression import Regression, at_nodes, design
+from jopinf.kernels.screening import factor_on_host
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
+from jopinf.model.table import fits_table
 from jopinf.model.tracing import Array, kernel, namespace, on_host
 
 
@@ -105,17 +112,20 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
 
     Those are the `judged` runs; or else the selection's holdout; or else the training runs.
     """
-    model, (data, judged) = (
-        data.model,
-        on_host((data._replace(model=data.model.anonymous()), judged)),
-    )
+    nameless, judged = on_host((data._replace(model=data.model.anonymous()), judged))
+    problem = factor(nameless, *divide_runs(nameless, selection, judged))
+    named = problem.data._replace(model=data.model)
+    return problem._replace(data=named, selection=selection, judged=judged)
+
+
+def divide_runs(
+    data: Data, selection: Selection, judged: Runs | None = None
+) -> tuple[Bool[Array, " k"], Reference]:
+    """Return the snapshots that stay out of the regression, and the runs that are scored."""
     held = held_out(data.runs, selection.holdout)
     counted = held if judged is None and selection.holdout else True
     scored = data.runs if judged is None else judged
-    problem = factor(data, held, Reference.of(data.model, scored, counted, selection.segments or 1))
-    return problem._replace(
-        data=problem.data._replace(model=model), selection=selection, judged=judged
-    )
+    return held, Reference.of(data.model, scored, counted, selection.segments or 1)
 
 
 def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
@@ -154,10 +164,18 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
     return held
 
 
-def factor(data: Data, held: Bool[Array, " k"], reference: Reference) -> Problem:
+def factor(
+    data: Data, held: Bool[Array, " k"], reference: Reference, is_trial: bool = False
+) -> Problem:
     """Return the problem of the data without the `held` snapshots."""
-    data, factor_rows = data.without(held), compiled(_factor, optimised=False)
-    regression, norms, thetas = on_host(factor_rows(data.model, data.stencil.rows, *at_nodes(data)))
+    data = data.without(held)
+    model, (nodes, rows), (states, at) = data.model, data.stencil, at_nodes(data)
+    if is_trial and fits_table(model, at.inputs.shape[1]):
+        regression = factor_on_host(data)
+        norms, thetas = _norms(model, regression), tabulate_linear_thetas(model, nodes.run, at)
+    else:
+        factor_rows = compiled(_factor, optimised=False)
+        regression, norms, thetas = on_host(factor_rows(model, rows, states, at))
     pace = Pace(thetas, measure_rates(data.runs))
     keeper, damped = pace.guess(data.model, np.ones(norms.size, bool))
     return Problem(data, regression, norms, keeper, damped, pace, reference)
@@ -172,10 +190,11 @@ def _factor(
 
 
 def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
-    theta = model.columns.theta
+    xp, theta = namespace(regression), model.columns.theta
     same = theta[:, None] == theta[None]
-    peaks = jnp.where(same, jnp.abs(regression.matrix).max(0)[None], 0).max(1)
+    peaks = xp.where(same, abs(regression.matrix).max(0)[None], 0).max(1)
     # The squares of cubic columns could leave the range of floats.
-    units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1))
-    squares = jnp.where(same, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(1)
-    return units * jnp.sqrt(jnp.where(peaks > 0, squares, 1))
+    units = xp.where(peaks > 0, peaks, 1)
+    units = units if xp is np else jax.lax.stop_gradient(units)
+    squares = xp.where(same, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(1)
+    return units * xp.sqrt(xp.where(peaks > 0, squares, 1))

@@ -15,12 +15,12 @@ from jopinf.integrate.system import BLOCK, Clock
 from jopinf.kernels.settings import Selection
 from jopinf.model.drive import Cubics, Drive, join_samples
 from jopinf.model.model import Model
-from jopinf.model.table import Table, evaluate_coefficients
+from jopinf.model.table import FEW_MODES, Table, evaluate_coefficients
 from jopinf.model.tracing import Array, Tree, keep_on_device, namespace
 
 # What one compiled scorer serves: these very sizes; other counts of snapshots too; other counts of
-# runs too; or other forms and ranks too.
-Sharing = Literal["nothing", "snapshots", "runs", "forms"]
+# runs too; or other forms and ranks too, of few modes or of any number.
+Sharing = Literal["nothing", "snapshots", "runs", "small forms", "forms"]
 
 
 class Box(NamedTuple):
@@ -143,6 +143,15 @@ class Reference(Tree):
             model=self.model.resize(rank), runs=runs, box=self.box._replace(center=center)
         )
 
+    @property
+    def has_table(self) -> bool:
+        return self.sharing in ("small forms", "forms")
+
+    def tabulate(self, used: Bool[np.ndarray, " n"] | None = None) -> Table:
+        step = FEW_MODES if self.sharing == "small forms" else 2 * FEW_MODES
+        room = -(-self.model.rank // step) * step
+        return Table.of(self.model, self.runs.inputs.shape[1], room, used)
+
     @functools.cached_property
     def course(self) -> Course:
         """The course on the device, for calls that no transformation encloses."""
@@ -154,15 +163,13 @@ class Reference(Tree):
         snapshots, room, rank, inputs = k + BLOCK + 1, count, model.rank, m
         if self.sharing != "nothing":
             snapshots = _round_up(snapshots, 4096, 2)
-        if self.sharing in ("runs", "forms"):
+        if self.sharing not in ("nothing", "snapshots"):
             room = _round_up(count, 16, 8)
         params = runs.params[np.minimum(np.arange(room), count - 1)]
         form: Model | Table = model
-        if self.sharing == "forms":
-            form, inputs = Table.of(model, m), m and _round_up(m, 4, 2)
-            thetas = np.asarray(
-                evaluate_coefficients(model.terms, params, np.ones(m, params.dtype))
-            )
+        if self.has_table:
+            form, inputs = self.tabulate(), m and _round_up(m, 4, 2)
+            thetas = evaluate_coefficients(model.terms, runs.params, m)
             params, rank = _pad(thetas, room, _round_up(thetas.shape[1], 64, 4)), form.rank
 
         gaps, powers = runs.gaps, None

@@ -54,7 +54,7 @@ class Penalty(NamedTuple):
 
     @property
     def free(self) -> Bool[Array, "r n"]:
-        return jnp.isfinite(self.entries)
+        return namespace(self).isfinite(self.entries)
 
 
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:

@@ -1,36 +1,65 @@
-"""Algorithm 3 on the host, for the trials of a model search.
+"""The regression on the host, for the trials of a model search.
 
 A search solves dozens of forms for a few weights each, and compiling for a form would take far
 longer than its solves. The winner is solved again by the kernels.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+import scipy.sparse
+from jaxtyping import Float, Int
 
-from jopinf.kernels.regression import Penalty, Regression
+from jopinf.data.packing import Data
+from jopinf.kernels.regression import Penalty, Regression, at_nodes
+from jopinf.model.table import tabulate_features
 
 BLOCK = 16  # LAPACK reflects this many columns at a time.
 
 
+def factor_on_host(data: Data) -> Regression:
+    """Return the compressed regression of a form that `fits_table`."""
+    (model, _, (nodes, rows)), (states, at) = data, at_nodes(data)
+    is_counted = rows.weight > 0
+
+    def combine(values: np.ndarray, places: Int[np.ndarray, "rows a"], shares: Any) -> np.ndarray:
+        row, entry = np.nonzero(shares := shares[is_counted])
+        where, shape = (row, places[is_counted][row, entry]), (len(shares), len(values))
+        return scipy.sparse.csr_array((shares[row, entry], where), shape) @ values
+
+    features = combine(tabulate_features(model, states, nodes.run, at).T, rows.at, rows.mix)
+    rates = combine(states, rows.of, rows.diff) + rows.given[is_counted]
+    triangle = _triangulate(np.sqrt(rows.weight[is_counted, None]) * np.hstack([features, rates]))
+    return Regression.of(triangle, model.rank)
+
+
+def _triangulate(rows: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "n n"]:
+    triangle = np.zeros((rows.shape[1],) * 2, rows.dtype, "F")
+    triangle[: len(rows)] = np.linalg.qr(rows, "r")
+    return triangle
+
+
 def solve_on_host(
-    regression: Regression, penalties: Sequence[Penalty], guess: Float[np.ndarray, "r n"]
-) -> Float[np.ndarray, "penalties r n"]:
-    """Return the operators for each penalty. All must free the same entries, in one group."""
-    (matrix, targets), matrices = regression, np.repeat(guess[None], len(penalties), axis=0)
-    is_free = np.any([penalty.free for penalty in penalties[:1]], axis=0) & matrix.any(0)
-    if not is_free.any():
+    regression: Regression,
+    penalty: Penalty,
+    guess: Float[np.ndarray, "r n"],
+    factors: Sequence[float],
+) -> Float[np.ndarray, "factors r n"]:
+    """Return the operators for multiples of a penalty that all learned rows share."""
+    (matrix, targets), (weights,) = regression, penalty.weights
+    matrices, is_free = np.repeat(guess[None], len(factors), axis=0), penalty.free & matrix.any(0)
+    if not (is_free.any() and len(factors)):
         return matrices
     rows, columns = np.flatnonzero(is_free.any(1)), np.flatnonzero(is_free.any(0))
     misfit, count = targets[:, rows] - matrix @ guess[rows].T, columns.size
-    triangle = np.asfortranarray(np.linalg.qr(np.hstack([matrix[:, columns], misfit]), "r"))
+    triangle = _triangulate(np.hstack([matrix[:, columns], misfit]))
     add_rows, substitute = scipy.linalg.get_lapack_funcs(("tpqrt", "trtrs"), (triangle,))
-    for solved, penalty in zip(matrices, penalties, strict=True):
-        (weights,), diagonal = penalty.weights, np.zeros_like(triangle[:count], order="F")
-        np.fill_diagonal(diagonal, weights[columns])
-        factor, *_ = add_rows(count, min(BLOCK, count), triangle, diagonal, overwrite_b=True)
-        change, _ = substitute(factor[:count, :count], factor[:count, count:])
+    for solved, factor in zip(matrices, factors, strict=True):
+        diagonal = np.zeros_like(triangle[:count], order="F")
+        np.fill_diagonal(diagonal, factor * weights[columns])
+        stacked, *_ = add_rows(count, min(BLOCK, count), triangle, diagonal, overwrite_b=True)
+        change, _ = substitute(stacked[:count, :count], stacked[:count, count:])
         solved[np.ix_(rows, columns)] += change.T
     return matrices

@@ -94,7 +94,7 @@ def _from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, 
     devices = None if mesh is None else list(mesh.devices.flat)
     compute = Compute(devices=devices, lanes=task.search.lanes)
     search = with_lanes(task.search, problem, compute)
-    course = share_scorer(problem.reference, search).course
+    course = share_scorer(problem, search, compute).course
     with one_blas_thread(start.shape[1] < 1000), Workers(compute) as workers:
         search = in_batches(search, problem, task.grid, compute, workers.count)
         task = task._replace(course=course, search=search).on_device()

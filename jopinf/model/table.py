@@ -20,6 +20,10 @@ from jopinf.model.tracing import Array, Tree, kernel
 
 GROUP = 8  # The loop adds this many products in a pass.
 PRODUCTS, COLUMNS = 640, 1280  # A table has room for this many.
+FEW_MODES = (
+    8  # A search of no more modes has a program of this size, and others of multiples of 16.
+)
+RUNS = 128  # One program evaluates the coefficients of up to this many runs.
 DEGREE, MOST_VALUES = 3, 256  # A byte numbers the entries of [x, 1, inputs].
 
 
@@ -80,10 +84,15 @@ class Table(Tree):
     known: ClassVar[tuple[Any, ...]] = ()
 
     @classmethod
-    def of(cls, model: Model, inputs: int, used: Bool[np.ndarray, " n"] | None = None) -> "Table":
-        """Tabulate the `used` columns of a form that `fits_table`, for runs with these inputs."""
-        rank, tops = round_rank(model.rank), model.columns.top
-        factors = _list_factors(model.terms, model.widths, model.rank, inputs)
+    def of(
+        cls, model: Model, inputs: int, rank: int, used: Bool[np.ndarray, " n"] | None = None
+    ) -> "Table":
+        """Tabulate the `used` columns of a form that `fits_table`, with room for `rank` modes."""
+        tops, factors = (
+            model.columns.top,
+            _list_factors(model.terms, model.widths, model.rank, inputs),
+        )
+        factors = np.where(factors < model.rank, factors, factors + rank - model.rank)
         columns = np.argsort(tops, kind="stable")
         columns = columns if used is None else columns[used[columns]]
         keys = (
@@ -141,11 +150,6 @@ class Table(Tree):
         return Products(operator.reshape(-1, GROUP, self.rank), self.factors, groups)
 
 
-def round_rank(rank: int) -> int:
-    """Return the modes of the program that holds this rank."""
-    return -(-rank // 16) * 16
-
-
 def fits_table(model: Model, inputs: int) -> bool:
     """Tell whether a form is a polynomial in the state and the inputs that a table can hold."""
     for term in model.terms:
@@ -165,7 +169,7 @@ def _list_factors(
     terms: tuple[Term, ...], widths: tuple[int, ...], rank: int, inputs: int
 ) -> Int[np.ndarray, "n 3"]:
     """List for each column its three places in [x, 1, inputs]."""
-    one, blocks = round_rank(rank), []
+    one, blocks = rank, []
     for term, width in zip(terms, widths, strict=True):
         modes, last = monomial_modes(rank, term.degree), term.by.factors[-1]
         block = np.full((width, len(modes), DEGREE), one)
@@ -177,12 +181,35 @@ def _list_factors(
     return np.vstack(blocks)
 
 
-@kernel
+def tabulate_features(
+    model: Model, states: Float[np.ndarray, "k r"], runs: Int[np.ndarray, " k"], at: Moment
+) -> Float[np.ndarray, "n k"]:
+    """Return the columns of a form that `fits_table`, at states from these runs."""
+    (count, inputs), (_, firsts, owners) = at.inputs.shape, np.unique(runs, True, True)
+    thetas = evaluate_coefficients(model.terms, at.params[firsts], inputs)
+    ones = np.ones((1, count), states.dtype)
+    values, features = (
+        np.vstack([states.T, ones, at.inputs.T]),
+        thetas[owners].T[model.columns.theta],
+    )
+    for places in _list_factors(model.terms, model.widths, model.rank, inputs).T:
+        features *= values[places]
+    return features
+
+
 def evaluate_coefficients(
+    terms: tuple[Term, ...], params: Float[np.ndarray, "runs p"], inputs: int
+) -> Float[np.ndarray, "runs q"]:
+    """Return each run's coefficients θ_i, with every input set to 1."""
+    rows = np.arange(-(-len(params) // RUNS) * RUNS) % len(params)
+    thetas = _evaluate_coefficients(terms, params[rows], np.ones(inputs, params.dtype))
+    return np.asarray(thetas)[: len(params)]
+
+
+@kernel
+def _evaluate_coefficients(
     terms: tuple[Term, ...], params: Float[Array, "runs p"], ones: Float[Array, " m"]
 ) -> Float[Array, "runs q"]:
-    """Return each run's coefficients θ_i, with every input set to 1."""
-
     def evaluate(own: Array) -> Array:
         zero = jnp.zeros((), own.dtype)
         return jnp.concatenate([term.by(Moment(zero, zero, own, ones)) for term in terms])

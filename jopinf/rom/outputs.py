@@ -34,7 +34,7 @@ def choose_output_forms(
     enough = EXACT["float64"] / 10 * typical(rows.totals(np.tile(spread, (len(outputs), 1))).T)
     best, forms = np.full(outputs.shape[1], np.inf), dict[int, OutputForm]()
     for terms in [given] if given else _list_forms(rows, with_params):
-        errors = typical(Ridge(terms, rows, outputs).misses.transpose(2, 0, 1))
+        errors = typical(Ridge(terms, rows, outputs).cross_validate().transpose(2, 0, 1))
         # A richer form extrapolates worse, so it must do clearly better.
         for j in np.flatnonzero(CLEARLY * np.maximum(errors.min(1), enough) < best).tolist():
             best[j], forms[j] = errors[j].min(), OutputForm(tuple(terms), int(errors[j].argmin()))

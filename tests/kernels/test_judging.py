@@ -11,7 +11,7 @@ from jopinf import Compute, Inputs, Params, Selection, Status, Term, Trajectory,
 from jopinf.compute import Workers
 from jopinf.kernels.judging import score
 from jopinf.kernels.scoring import Batch, Scores
-from jopinf.model.table import Table, fits_table
+from jopinf.model.table import fits_table
 from tests.systems import TS, A, B, pulse, quadratic_runs, solve
 
 LANES = kernels.Search(lanes=4)
@@ -135,14 +135,14 @@ FORMS = [
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("level", [2, 3])
-def test_a_table_scores_as_its_form_predicts(form, level):
+@pytest.mark.parametrize(("level", "sharing"), [(2, "forms"), (3, "small forms")])
+def test_a_table_scores_as_its_form_predicts(form, level, sharing):
     problem, rng = kernels.prepare(kernels.pack(DRIVEN, form)), np.random.default_rng(0)
-    model, reference = problem.data.model, problem.reference.but(sharing="forms")
+    model, reference = problem.data.model, problem.reference.but(sharing=sharing)
     used = rng.random(model.matrix.shape[1]) < 0.8
     is_learned = used & (model.columns.top <= level) & (np.arange(3) < level)[:, None]
     matrices = 0.03 * rng.normal(size=(2, *model.matrix.shape)) * is_learned
-    course = reference.course._replace(model=Table.of(model, 2, used))
+    course = reference.course._replace(model=reference.tabulate(used))
     everyone = np.ones(2, bool)
     batch = Batch(matrices, Scores.ask(everyone, float), everyone, np.int32(level), np.float64(9e9))
     search = kernels.Search(Selection(exhaustive=True, margin=None, horizon=0), lanes=1)
