@@ -12,7 +12,7 @@ CLEARLY = 2.0
 """A change that costs the user something, such as following advice, must gain this factor."""
 SURCHARGE = 3.0
 """A score grows by this factor for each thing that the user would not expect: a map, a second
-order, a smooth input that is held, or a model that blows up between the runs."""
+order, a smooth input that is held, too few modes for an output, or a blow-up between the runs."""
 RICHNESS = 0.25
 """Richer forms extrapolate worse, so a score grows as this power of the entries for each mode."""
 OVERFIT = 30.0

@@ -133,6 +133,13 @@ def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray
     return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
 
 
+def measure_spread(rows: Rows, values: Float[np.ndarray, "k q"]) -> Float[np.ndarray, " q"]:
+    """Return the typical error on a group of a guess that is off by the values' deviation."""
+    mean = np.average(values, 0, rows.weights)
+    variance = np.average((values - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
+    return typical(rows.totals(np.tile(variance, (len(values), 1))).T)
+
+
 def gather_rows(runs: Sequence[Trajectory]) -> Rows:
     """Gather reduced runs, to be left out by groups; or by fifths, where there are too few.
 

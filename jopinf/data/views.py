@@ -15,6 +15,7 @@ from jopinf.data.packing import Data, pack, pack_runs
 from jopinf.data.patterns import Group, inputs_hide_constant
 from jopinf.data.quantities import Spread, like_scales
 from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
+from jopinf.data.ridge import Ridge, gather_rows, measure_spread, typical
 from jopinf.data.runs import Runs
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import (
@@ -24,8 +25,8 @@ from jopinf.data.trajectory import (
     inputs_of,
     move_inputs_forward,
 )
-from jopinf.model.terms import Form
-from jopinf.thresholds import CONSTANT, OFFSET, RANKS
+from jopinf.model.terms import Form, Term
+from jopinf.thresholds import CLEARLY, CONSTANT, FOLLOWS, OFFSET, RANKS
 
 
 class View:
@@ -55,6 +56,7 @@ class View:
         self.variation = float(variation if variation > CONSTANT * size else size or 1)
         self.floors = np.sqrt(missed) / self.variation
         self._schemes: dict[tuple[int, int], dict[Scheme, float]] = {}
+        self._output_floors: dict[int, Float[np.ndarray, " q"]] = {}
 
     @functools.cached_property
     def noise_and_useful_modes(self) -> tuple[float, int]:
@@ -77,6 +79,23 @@ class View:
         _, useful = self.noise_and_useful_modes
         top = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
         return [*(rank for rank in (*RANKS, *range(RANKS[-1] + 16, top, 16)) if rank < top), top]
+
+    def hides_output(self, rank: int) -> bool:
+        """Tell whether the first modes cannot follow some output, and more of them clearly can."""
+        if self.reduction.runs[0].outputs is None:
+            return False
+        floors, least = self._find_output_floors(rank), self._find_output_floors(self.rank)
+        return bool((floors > np.maximum(FOLLOWS, CLEARLY * least)).any())
+
+    def _find_output_floors(self, rank: int) -> Float[np.ndarray, " q"]:
+        """Return what a linear map of the first modes misses of each output, on data left out."""
+        if rank not in self._output_floors:
+            runs = self.reduction.runs
+            rows, outputs = gather_rows(runs), np.vstack([run.outputs for run in runs])
+            rows = rows._replace(states=np.hstack([rows.states[:, :rank], rows.at.inputs]))
+            misses = Ridge([Term(0), Term(1)], rows, outputs).cross_validate().transpose(2, 0, 1)
+            self._output_floors[rank] = typical(misses).min(1) / measure_spread(rows, outputs)
+        return self._output_floors[rank]
 
     def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
         """Return the POD of all runs but a group, as combinations of this view's modes."""

@@ -28,7 +28,7 @@ from jopinf.kernels.problem import Problem, divide_runs, factor
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Updates
-from jopinf.kernels.weights import Grid, Weights
+from jopinf.kernels.weights import Grid, plan_grid
 from jopinf.model.carrying import carry_over
 from jopinf.model.letters import find_columns, lay_out, shared_params, shared_terms
 from jopinf.model.model import Model
@@ -262,7 +262,10 @@ class Evaluator:
         if key not in self._grids:
             if weights.values is None:
                 weights = dataclasses.replace(weights, least=candidate.least)
-            self._grids[key] = _make_grid(weights, empty, candidate)
+            self._grids[key] = plan_grid(weights, empty, candidate.warm)
+            if is_screened:
+                coarse = Grid.coarse(empty, candidate.least)
+                self._grids[key] = lambda first: coarse
         return self._grids[key]
 
     def specialise(self, candidate: Candidate, base: CompiledForm | None = None) -> CompiledForm:
@@ -327,16 +330,3 @@ class Evaluator:
         light_fail = not is_good[strengths <= np.quantile(strengths, 1 / 3)].any()
         weights = (last.weights / form.weight_units).min(), shares.max(1).min() < 0.1, light_fail
         return Trained(tuple(levels), error, at_least, floor, start, *weights)
-
-
-def _make_grid(weights: Weights, empty: Model, candidate: Candidate) -> Callable[[int], Grid]:
-    """Return the function that gives the grid of a search from its first dimension."""
-
-    @functools.cache
-    def make(first: int) -> Grid:
-        if candidate.stage == "screen":
-            return Grid.coarse(empty, candidate.least)
-        levels = range(first, empty.rank + 1, empty.stack)
-        return Grid.of(weights, empty, levels, candidate.warm)
-
-    return lambda first: make(first if callable(weights.values) else empty.rank)

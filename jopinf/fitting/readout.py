@@ -6,7 +6,6 @@ model's bias too.
 """
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,7 +27,7 @@ from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.terms import Term, factors
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
-from jopinf.rom.following import follow_run
+from jopinf.rom.following import follow_runs
 from jopinf.rom.outputs import choose_output_forms, learn_readout
 from jopinf.rom.record import Decoding, Output, Record
 from jopinf.rom.rom import ROM
@@ -55,10 +54,7 @@ def fit_decoder(
 
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)
-    follower = rom
-    if form.is_stiff(on_host(rom.model)):  # This spares the other's compilation.
-        follower = dataclasses.replace(rom, integrator=rom.integrator.attempts[-1])
-    everything = gather_rows([*map(functools.partial(follow_run, follower), runs, reduced)])
+    everything = gather_rows(follow_runs(rom, runs, reduced, form.is_stiff(on_host(rom.model))))
     rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     size = (targets**2).sum(1) + lost

@@ -117,8 +117,9 @@ class Table:
 
     def surcharge(self, candidate: Candidate) -> float:
         """Return the factor on a score for what the errors do not show."""
-        given = self.options.given
+        given, view = self.options.given, self.evaluator.view(candidate)
         surprises = [
+            "rank" in self.options.open and view.hides_output(candidate.rank),
             candidate.discrete != given.discrete,
             candidate.memory.order != given.memory.order,
             (np.array(candidate.held, bool) & ~self.stepped_inputs).any(),

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -264,6 +264,16 @@ class Grid(NamedTuple):
 
     def at(self, level: Any) -> Candidates:
         return self.candidates[level - 1] if self.candidates.values.ndim == 3 else self.candidates
+
+
+def plan_grid(weights: Weights, model: Model, warm: bool) -> Callable[[int], Grid]:
+    """Return the function that gives the grid of a search from its first dimension."""
+
+    @functools.cache
+    def make(first: int) -> Grid:
+        return Grid.of(weights, model, range(first, model.rank + 1, model.stack), warm)
+
+    return lambda first: make(first if callable(weights.values) else model.rank)
 
 
 def _also_afresh(grid: Candidates) -> Candidates:

@@ -186,7 +186,7 @@ def tabulate_features(
 ) -> Float[np.ndarray, "n k"]:
     """Return the columns of a form that `fits_table`, at states from these runs."""
     (count, inputs), (_, firsts, owners) = at.inputs.shape, np.unique(runs, True, True)
-    thetas = evaluate_coefficients(model.terms, at.params[firsts], inputs)
+    thetas = evaluate_coefficients(model.terms, np.asarray(at.params)[firsts], inputs)
     ones = np.ones((1, count), states.dtype)
     values, features = (
         np.vstack([states.T, ones, at.inputs.T]),

@@ -99,8 +99,16 @@ def count_missing_runs(rom: ROM, runs: Sequence[Trajectory]) -> int:
     return sum(not is_among(row) for row in firsts)
 
 
-def follow_run(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
-    """Return the ROM's coordinates along a run; or the data's, where it loses the run."""
+def follow_runs(
+    rom: ROM, runs: Sequence[Trajectory], reduced: Sequence[Trajectory], is_stiff: bool
+) -> list[Trajectory]:
+    """Return the ROM's coordinates along each run; or the data's, where it loses the run."""
+    if is_stiff:  # The explicit solver would be compiled only to give up.
+        rom = dataclasses.replace(rom, integrator=rom.integrator.attempts[-1])
+    return [_follow_run(rom, *pair) for pair in zip(runs, reduced, strict=True)]
+
+
+def _follow_run(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
     with silence():
         states = np.asarray(predicted(rom, run).reduced, float)
     data, weights = reduced.states[:, : rom.rank], snapshot_weights(run)

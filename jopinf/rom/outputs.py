@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.ridge import Ridge, Rows, typical
+from jopinf.data.ridge import Ridge, Rows, measure_spread, typical
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Inputs, Params, product
@@ -29,9 +29,7 @@ class OutputForm(NamedTuple):
 def choose_output_forms(
     rows: Rows, outputs: Outputs, given: Sequence[Term] | None, with_params: bool
 ) -> list[OutputForm]:
-    mean = np.average(outputs, 0, rows.weights)
-    spread = np.average((outputs - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
-    enough = EXACT["float64"] / 10 * typical(rows.totals(np.tile(spread, (len(outputs), 1))).T)
+    enough = EXACT["float64"] / 10 * measure_spread(rows, outputs)
     best, forms = np.full(outputs.shape[1], np.inf), dict[int, OutputForm]()
     for terms in [given] if given else _list_forms(rows, with_params):
         errors = typical(Ridge(terms, rows, outputs).cross_validate().transpose(2, 0, 1))

@@ -14,8 +14,12 @@ import jopinf
 from bench import problems, unseen
 from jopinf import FitWarning, Selection, Term, Trajectory, Transform
 from jopinf.cli.session import in_options
+from jopinf.fitting import neighbours
+from jopinf.fitting.advice import Advisor
+from jopinf.fitting.assembly import assemble
 from jopinf.messages import WARNINGS
 from jopinf.wording import in_python
+from tests.fitting.test_selection import make_table
 from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
 
 SPRING, STEPS = np.array([[0, 1.0], [-4, -0.4]]), np.arange(81.0)
@@ -109,6 +113,13 @@ def test_a_structure_is_named_where_it_helps():
     with warnings.catch_warnings(action="ignore"):
         cured = unseen.jopinf_fit(problem, form=form, method="standard")
         assert unseen.jopinf_error(problem, cured) < 0.7 * unseen.jopinf_error(problem, plain)
+
+
+@pytest.mark.parametrize(("form", "remedies"), [("AH", 1), ("AHG", 0)])
+def test_no_structure_is_tried_where_a_cubic_term_could_still_gain_energy(form, remedies):
+    table = make_table(quadratic_runs(), form=form, basis=False, method="standard", derivative=4)
+    winner = neighbours.select(table)
+    assert len([*Advisor(table, winner, *assemble(table, winner))._add_structure()]) == remedies
 
 
 def balanced(noise):

@@ -83,6 +83,15 @@ def test_all_forms_and_batches_of_a_choice_share_their_scorers(compilations, mon
     assert compilations.count("jit(score_in_turn)") == scorers
 
 
+def test_the_trials_of_other_data_compile_no_regression_and_no_scorer(compilations):
+    jopinf.fit(RUNS)
+    compilations.clear()
+    rom = jopinf.fit([Trajectory(TS[:50], run.states[:50, :2]) for run in (*RUNS, RUNS[0][9:])])
+    finals = {(trial.form, trial.rank) for trial in rom.record.trials if trial.chosen}
+    assert compilations.count("jit(_factor)") <= len(finals) < len(rom.record.trials) / 5
+    assert "jit(score_in_turn)" not in compilations
+
+
 @pytest.mark.slow
 def test_a_stiff_model_is_found_and_scored_as_it_predicts():
     problem = problems.load("heat")

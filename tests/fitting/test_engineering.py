@@ -177,3 +177,22 @@ def test_a_warm_start_keeps_its_curved_decoder_or_says_that_it_is_worse():
     with pytest.warns(FitWarning) as said:
         jopinf.fit(runs, start=first, decoder=1)
     assert "worse-than-start" in {one.message.advice.code for one in said}
+
+
+def test_an_output_keeps_the_weak_modes_that_it_reads():
+    field = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 4)))[0]
+
+    def rate(t, x):  # No linear form follows the first spring to within the second one's size.
+        return [x[1], -4 * x[0] - 0.3 * x[1] - 0.1 * x[0] ** 3, 3.3 * x[3], -3.3 * x[2]]
+
+    def run(seed):
+        start = np.random.default_rng(seed).normal(size=4) * [1, 1, 0.02, 0.02]
+        states = solve(rate, start, TS).states
+        return Trajectory(TS, states @ field.T, outputs=states[:, 2])
+
+    runs = [*map(run, range(5))]
+    with warnings.catch_warnings(action="ignore"):
+        plain = jopinf.fit([Trajectory(TS, one.states) for one in runs], "A")
+        rom = jopinf.fit(runs, "A")
+        assert plain.rank == 2 and rom.rank == 4
+        assert jopinf.evaluate(rom, run(9)).accuracy[-1].error < 0.2

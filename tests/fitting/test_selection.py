@@ -175,6 +175,26 @@ def test_heavier_weights_are_tried_for_a_model_that_overfits(unseen, leasts):
     assert [one.least for one in propose(neighbours.raise_weights, table)] == leasts
 
 
+@pytest.mark.parametrize(
+    ("weights_fail", "methods"), [(False, {"standard"}), (True, {"standard", "nested"})]
+)
+def test_a_choice_is_nested_only_where_a_guess_has_a_say(weights_fail, methods):
+    table = make_table()
+    final = enter(table, 0.9, 0.9, rank=10, stage="final")
+    table.trained[final] = table.trained[final]._replace(light_weights_fail=weights_fail)
+    assert {one.method for one in neighbours.solve(table, final)} == methods
+
+
+@pytest.mark.parametrize(("share", "factor"), [(0.03, 1), (0.5, 3)])
+def test_a_rank_is_surcharged_for_an_output_that_more_modes_would_follow(share, factor):
+    modes = np.linalg.svd(WAVES, full_matrices=False).U
+    run = dataclasses.replace(RUN, outputs=modes[:, 1] + share * modes[:, 6])
+    assert score(0.01, 0.01, runs=run) == pytest.approx(0.01 * factor)
+    assert score(0.01, 0.01, runs=run, rank=8) == pytest.approx(0.01)
+    noisy = dataclasses.replace(RUN, outputs=modes[:, 1] + share * RNG.normal(size=81) / 9)
+    assert score(0.01, 0.01, runs=noisy) == pytest.approx(0.01)
+
+
 def test_a_logarithm_never_goes_without_its_plain_term():
     first = make_table().evaluator.first
     assert first.with_parts({Part("H", "log p0")}).parts == {Part("H"), Part("H", "log p0")}
