@@ -168,7 +168,8 @@ class CompiledForm:
         """Learn the last level's model from this data, with the weights that each level chose."""
         model, known = start or self.empty, start.rank if start else 0
         is_nested, candidates = len(levels) > 1 or bool(start), self.grid(self.rank).candidates
-        for level in levels:
+        first = max((i for i, level in enumerate(levels) if level.afresh), default=0)
+        for level in levels[first:]:  # A level that began afresh needs none before it.
             problem, s = self.problem_for(level.rank).without_runs(), level.rank
             empty = self.empty.resize(len(problem.keeper))
             learned = np.isfinite(level.penalty).any(1) & level.accepted

@@ -16,7 +16,7 @@ from jopinf.kernels.settings import Selection
 from jopinf.model.drive import Cubics, Drive, join_samples
 from jopinf.model.model import Model
 from jopinf.model.table import FEW_MODES, Table, evaluate_coefficients
-from jopinf.model.tracing import Array, Tree, keep_on_device, namespace
+from jopinf.model.tracing import Array, Tree, namespace
 
 # What one compiled scorer serves: these very sizes; other counts of snapshots too; other counts of
 # runs too; or other forms and ranks too, of few modes or of any number.
@@ -155,7 +155,7 @@ class Reference(Tree):
     @functools.cached_property
     def course(self) -> Course:
         """The course on the device, for calls that no transformation encloses."""
-        return keep_on_device(self.lay_out())
+        return jax.device_put(self.lay_out())
 
     def lay_out(self) -> Course:
         runs, model, xp = self.runs, self.model, namespace(self)
