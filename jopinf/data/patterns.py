@@ -20,7 +20,8 @@ def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
         The first snapshot after that passage, from which on the run makes a whole number of
         periods, and the distance at which it passed.
     """
-    places = np.linspace(0, 3 * len(states) // 4, max(len(states), 512))
+    latest = min(3 * len(states) // 4, len(states) - 2)  # The orbit must keep a snapshot.
+    places = np.linspace(0, latest, max(len(states), 512))
     path = scipy.interpolate.CubicSpline(np.arange(len(states)), states)(places) - states[-1]
     origins, moves = path[:-1], np.diff(path, axis=0)
     shares = -np.vecdot(origins, moves) / np.maximum(np.vecdot(moves, moves), 1e-300)

@@ -25,7 +25,7 @@ from jopinf.data.trajectory import (
     inputs_of,
     move_inputs_forward,
 )
-from jopinf.model.terms import Form, Term
+from jopinf.model.terms import Form, parse_form
 from jopinf.thresholds import CLEARLY, CONSTANT, FOLLOWS, OFFSET, RANKS
 
 
@@ -92,8 +92,9 @@ class View:
         if rank not in self._output_floors:
             runs = self.reduction.runs
             rows, outputs = gather_rows(runs), np.vstack([run.outputs for run in runs])
-            rows = rows._replace(states=np.hstack([rows.states[:, :rank], rows.at.inputs]))
-            misses = Ridge([Term(0), Term(1)], rows, outputs).cross_validate().transpose(2, 0, 1)
+            terms, _ = parse_form("cAB" if rows.at.inputs.size else "cA")
+            ridge = Ridge(terms, rows._replace(states=rows.states[:, :rank]), outputs)
+            misses = ridge.cross_validate().transpose(2, 0, 1)
             self._output_floors[rank] = typical(misses).min(1) / measure_spread(rows, outputs)
         return self._output_floors[rank]
 

@@ -259,13 +259,13 @@ class Evaluator:
     def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
         is_screened, weights = candidate.stage == "screen", candidate.weights
         key = empty.terms, empty.rank, is_screened, weights, candidate.least, candidate.warm
-        if key not in self._grids:
+        if key not in self._grids and is_screened:
+            coarse = Grid.coarse(empty, candidate.least)
+            self._grids[key] = lambda first: coarse
+        elif key not in self._grids:
             if weights.values is None:
                 weights = dataclasses.replace(weights, least=candidate.least)
             self._grids[key] = plan_grid(weights, empty, candidate.warm)
-            if is_screened:
-                coarse = Grid.coarse(empty, candidate.least)
-                self._grids[key] = lambda first: coarse
         return self._grids[key]
 
     def specialise(self, candidate: Candidate, base: CompiledForm | None = None) -> CompiledForm:

@@ -314,8 +314,8 @@ def solve(table: Table, base: Candidate) -> Proposals:
             break
     first, *others = options.methods
     yield best.but(stage="final", method=first)
-    # With form and rank given, a nested search is wanted for its levels even if it cannot win.
-    # It only brings a better guess, which has no say where the lightest weights are good.
+    # A nested search only brings a better guess, which has no say where light weights are good.
+    # With form and rank given, it is wanted for its levels even if it cannot win.
     needs_guess = best not in table.trained or table.trained[best].light_weights_fail
     cannot_win = options.chooses and (table.is_at_floor(best, t.SURCHARGE) or not needs_guess)
     if base.warm or not (cannot_win or is_costly(evaluator.prepare(best).compiled_form.empty)):

@@ -196,3 +196,11 @@ def test_an_output_keeps_the_weak_modes_that_it_reads():
         rom = jopinf.fit(runs, "A")
         assert plain.rank == 2 and rom.rank == 4
         assert jopinf.evaluate(rom, run(9)).accuracy[-1].error < 0.2
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_many_runs_of_very_few_snapshots_are_enough(count):
+    starts = np.random.default_rng(0).normal(size=(6, 3))
+    runs = [solve(lambda t, x: A @ x, start, TS[:count]) for start in starts]
+    rom = jopinf.fit(runs, "A", basis=False)
+    np.testing.assert_allclose(rom.operators[0], A, atol=2e-3)
