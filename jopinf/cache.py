@@ -88,6 +88,12 @@ class Entry:
 
     def load(self) -> tuple[Any, Any] | None:
         """Return the executable and the structure of its results, if the file is sound."""
+        constants = self.constants
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, number: int) -> Any:
+                return constants[number]
+
         with contextlib.suppress(Exception), open(self.path, "rb") as file:
             if not (_is_private(self.path.parent.stat()) and _is_private(os.fstat(file.fileno()))):
                 return None
@@ -98,9 +104,7 @@ class Entry:
                 os.utime(self.path)
             if b"lapack" in body:
                 _link_lapack()
-            reader = pickle.Unpickler(io.BytesIO(body))
-            reader.persistent_load = self.constants.__getitem__  # type: ignore[method-assign]
-            (code, arguments, returned), results = reader.load()
+            (code, arguments, returned), results = Reader(io.BytesIO(body)).load()
             device, *_ = jax.local_devices()
             return serialize_executable.deserialize_and_load(
                 code, arguments, returned, None, [device]
