@@ -32,9 +32,10 @@ def by_diffeqsolve(
         controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest)
     else:
         controller = _Grid(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
-    inputs, jumps = ode.field.drive.inputs, [] if ode.edges is None else [ode.edges]
-    if ode.sampled and isinstance(inputs, Cubics):
-        jumps.append(jax.lax.stop_gradient(inputs.knots))
+    jumps = [] if ode.edges is None else [ode.edges]
+    for part in ode.field.drive:
+        if ode.sampled and isinstance(part, Cubics):
+            jumps.append(jax.lax.stop_gradient(part.knots))
     if jumps:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
     solution = diffrax.diffeqsolve(

@@ -224,7 +224,9 @@ def _next_stop(
     system: System, t: Float[Array, ""], end: Float[Array, ""], ts: Array | None
 ) -> tuple[Float[Array, ""], Stretch]:
     """The first time after `t` that a step must not cross, and what holds until then."""
-    inputs, stops, gap = system.field.drive.inputs, [ts, system.edges], None
+    (params, inputs), stops, gap = system.field.drive, [ts, system.edges], None
+    if system.sampled and isinstance(params, Cubics):
+        stops.append(params.only(params.gap(t)).knots)
     if system.sampled and isinstance(inputs, Cubics):
         stops.append(inputs.only(gap := inputs.gap(t)).knots)
     for times in stops:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.integrate.explicit import EndpointEuler, LeanTsit5
 from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.settings import Integrator
-from jopinf.model.coefficients import Function
+from jopinf.model.coefficients import Function, Interpolated, Params
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
@@ -130,7 +130,7 @@ class System(NamedTuple):
         dt: The fixed step, or None.
         longest: The longest adaptive step, or None.
         edges: The times at which the right-hand side jumps, or None.
-        sampled: Whether adaptive steps must stop at each sample of the inputs.
+        sampled: Whether adaptive steps must stop at each sample of the inputs or parameters.
         lands: Whether they must stop at each output time, as interpolating would cost more.
         yields: Whether to give up on a stiff run.
     """
@@ -164,12 +164,13 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
     rtol, atol = integrator.rtol, integrator.atol * size
     steady, varying = _operators(model, drive._replace(inputs=None), start)
+    is_linear = _is_linear(model) and not drive.params_vary
     products = model.multiply_out(drive.params) if isinstance(model, Table) else None
     solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
         solver, dt = diffrax.Euler(), step  # one step on (f(x) − x) / step is the map itself
-    elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and _is_linear(model):
+    elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and is_linear:
         # Implicit Euler on x' = A x + b(t) is explicit Euler on (I − dt A)⁻¹ (A x + b(t + dt)).
         inverse = jnp.linalg.inv(jnp.eye(x0.size, dtype=x0.dtype) - dt * steady[1])
         steady, varying = jax.tree.map(
@@ -184,12 +185,12 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
         drive = drive._replace(inputs=None)
     drive, edges = drive.tabulated(), jumps(model.terms if step is None else ())
     # A long step from rest could pass over a short pulse of forcing without seeing it.
-    forced = free_form or isinstance(drive.inputs, Signal)
+    forced = free_form or any(isinstance(part, Signal) for part in drive)
     longest = 2 * clock.longest_gap if forced else None
     steady = {degree: _in_whole_vectors(operator) for degree, operator in steady.items()}
     limit = integrator.limit * reach
     field = Field(model, products, steady, varying, drive, active, limit, end, differentiable)
-    sampled = isinstance(drive.inputs, Cubics) and dt is None
+    sampled = any(isinstance(part, Cubics) for part in drive) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
     lands = dt is None and isinstance(solver, Exponential)
     yields = dt is None and integrator.yields
@@ -215,7 +216,7 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
     varying: dict[int, Array] = {}
     for j, term in enumerate(model.terms):
         blocks = model.operators[j].reshape(model.rank, model.widths[j], -1).swapaxes(0, 1)
-        if term.by.steady:
+        if term.by.steady and not (drive.params_vary and factors([term], (Params, Interpolated))):
             operator = term.by.combine(blocks, drive.at(t))
             steady[term.degree] = steady.get(term.degree, 0) + operator
         else:

@@ -124,26 +124,33 @@ def join_samples(
     return xp.where(held[: knots.size - 1, None], constant, powers)
 
 
-class Drive(NamedTuple):
-    """The parameters and inputs of one run."""
+Varying = Samples | Cubics | Signal
 
-    params: Float[Array, " p"]
-    inputs: Samples | Cubics | Signal | None = None
+
+class Drive(NamedTuple):
+    """The parameters and inputs of one run. The parameters may vary in time as the inputs do."""
+
+    params: Any
+    inputs: Varying | None = None
+
+    @property
+    def params_vary(self) -> bool:
+        return isinstance(self.params, Varying)
 
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of parameters and of inputs."""
-        return np.shape(self.params)[-1], 0 if self.inputs is None else self.inputs.count
+        params = self.params.count if self.params_vary else np.shape(self.params)[-1]
+        return params, 0 if self.inputs is None else self.inputs.count
 
     def tabulated(self) -> "Drive":
         """The same drive, in the form that is quickest to evaluate."""
-        inputs = self.inputs
-        return Drive(self.params, inputs.cubics() if isinstance(inputs, Samples) else inputs)
+        return Drive(*(part.cubics() if isinstance(part, Samples) else part for part in self))
 
     def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
         side = t if side is None else side
         inputs = jnp.zeros(0, t.dtype) if self.inputs is None else self.inputs(t, side)
-        return Moment(t, side, self.params, inputs)
+        return Moment(t, side, self.params(t, side) if self.params_vary else self.params, inputs)
 
     def on_step(self, t: Float[Array, ""], step: Float[Array, ""]) -> Moment:
         """At a step of a map: in the interval that it enters, whatever the round-off in `t`."""
@@ -151,9 +158,26 @@ class Drive(NamedTuple):
 
     def at_output(self, t: Float[Array, ""], step: Float[Array, ""] | None) -> Moment:
         """Return what an output sees at `t`, where a sample that acts before its time is valid."""
-        now, samples = self.at(t) if step is None else self.on_step(t, step), self.inputs
-        if not isinstance(samples, Samples) or samples.before is None:
-            return now
-        earlier = (samples.ts < t - SLACK * (0 if step is None else step)).sum()
-        acted = jnp.asarray(samples.values)[jnp.minimum(earlier, len(samples.values) - 1)]
-        return now._replace(inputs=jnp.where(samples.before, acted, now.inputs))
+        now = self.at(t) if step is None else self.on_step(t, step)
+
+        def look_back(samples: Any, present: Array) -> Array:
+            if not isinstance(samples, Samples) or samples.before is None:
+                return present
+            earlier = (samples.ts < t - SLACK * (0 if step is None else step)).sum()
+            acted = jnp.asarray(samples.values)[jnp.minimum(earlier, len(samples.values) - 1)]
+            return jnp.where(samples.before, acted, present)
+
+        params, inputs = look_back(self.params, now.params), look_back(self.inputs, now.inputs)
+        return now._replace(params=params, inputs=inputs)
+
+
+def list_values(part: Any, ts: Float[Array, " k"]) -> Float[Array, "rows m"]:
+    """List the values that parameters or inputs take in a run. Samples outside it become NaN."""
+    if isinstance(part, Signal):
+        return jax.vmap(part)(ts)
+    if not isinstance(part, Samples):
+        return jnp.asarray(part)[None]
+    # The nearest sample on each side of the run still shapes it.
+    around = jnp.pad(part.ts, 1, constant_values=(-np.inf, np.inf))
+    acts = (around[2:] > ts[0]) & (around[:-2] < ts[-1])
+    return jnp.where(acts[:, None], part.values, jnp.nan)

@@ -80,17 +80,17 @@ def _in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 class Signal(Tree):
-    """Inputs as a function of time."""
+    """Inputs or parameters as a function of time."""
 
     function: Closure
 
     @classmethod
-    def of(cls, function: Callable[..., Any], dtype: Any) -> "Signal":
+    def of(cls, function: Callable[..., Any], dtype: Any, name: str = "inputs") -> "Signal":
         try:
             return cls(Closure.of(function, dtype, ()))
         except jax.errors.JAXTypeError as error:
             raise ValueError(
-                "inputs is a function that JAX cannot trace; write it with jax.numpy "
+                f"{name} is a function that JAX cannot trace; write it with jax.numpy "
                 "(jnp.where for branches), or pass its samples at ts."
             ) from error
 
