@@ -17,6 +17,7 @@ from jopinf.data.layout import Layout
 from jopinf.data.matching import agreeing, aligned
 from jopinf.data.trajectory import Trajectory, real
 from jopinf.errors import MissingFile, notice, one_of, require
+from jopinf.io import foam
 from jopinf.io.arrays import from_arrays
 from jopinf.io.atomic import Path
 from jopinf.io.choices import Choices, Unclear, listed
@@ -26,6 +27,7 @@ from jopinf.io.ensembles import members
 from jopinf.io.formats import survey
 from jopinf.io.points import by_point
 from jopinf.io.series import folded, from_steps, numbers_in
+from jopinf.io.signals import Signals, add_signals, find_table, list_post_processing
 from jopinf.io.tables import Table
 
 Source = Path | Sequence[Path]
@@ -48,6 +50,7 @@ def read(
     run: int | None = None,
     run_axis: int | bool | None = None,
     like: Layout | None = None,
+    table: Source | None = None,
 ) -> Trajectory:
     """Read a run from a file, a solver's case folder, or a series with one file for each time.
 
@@ -71,11 +74,13 @@ def read(
         run: Which to read, if the file holds several.
         run_axis: The axis of the states that counts runs; False if the file holds only one.
         like: A ROM's or another run's `layout`, whose names choose and order what is read.
+        table: Another file, or a list of them, that holds the `inputs` or `outputs`. They are
+            matched by time. An OpenFOAM case's `postProcessing` is searched without this.
     """
     choices = Choices(
         states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
     )
-    found = _Reader(choices, decimal, held, like).runs(path)
+    found = _Reader(choices, decimal, held, like, table).runs(path)
     require(
         run is not None or len(found) == 1,
         f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=.",
@@ -92,7 +97,7 @@ def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Traject
         runs: Their numbers, or a slice; by default all.
         options: As in `read`.
     """
-    settings = [options.pop(name, None) for name in ("decimal", "held", "like")]
+    settings = [options.pop(name, None) for name in ("decimal", "held", "like", "table")]
     found = _Reader(Choices(**options), *settings).runs(path)
     every = range(len(found))
     numbers = every if runs is None else every[runs] if isinstance(runs, slice) else listed(runs)
@@ -195,6 +200,7 @@ class _Reader:
     decimal: str | None
     held: Any
     like: Layout | None
+    table: Source | None = None
 
     def __post_init__(self) -> None:
         dt, decimal = self.choices.dt, self.decimal
@@ -220,6 +226,10 @@ class _Reader:
         given = params is not None and not all(isinstance(p, str) for p in listed(params))
         if given:
             choices = dataclasses.replace(choices, params=None)
+        elsewhere = self._find_elsewhere(label, contents)
+        for role, (names, sources) in elsewhere.items():
+            own: Any = {role: [name for name in names if name not in sources] or None}
+            choices = dataclasses.replace(choices, **own)
         if given and isinstance(contents, Contents):
             contents.params = []
 
@@ -231,25 +241,59 @@ class _Reader:
             if given:
                 found["params"] = params
                 found["layout"] = dataclasses.replace(found["layout"], params=())
-            return Trajectory(held=self.held, **found)
+            run = Trajectory(**found)
+            for role, (names, sources) in elsewhere.items():
+                unasked: Any = {} if choices.named.get(role) else {role: None}
+                run = dataclasses.replace(run, **unasked)
+                run = add_signals(run, role, names, sources, self.held)
+            return run if self.held is None else dataclasses.replace(run, held=self.held)
 
         run = _explained(label, contents, build)
         return run if self.like is None else aligned(run, self.like, label)
+
+    def _find_elsewhere(
+        self, label: str, contents: Contents | Table
+    ) -> dict[str, tuple[list[Any], dict[Any, Signals]]]:
+        """Return the names of the inputs and outputs of which other tables hold any, with those."""
+        case, found = pathlib.Path(label), {}
+        case = case.parent if case.suffix.lower() in (".foam", ".openfoam") else case
+        paths = [] if self.table is None else listed(self.table)
+        paths = [
+            case / path if case.is_dir() and glob.glob(path, root_dir=case) else path
+            for path in map(str, paths)
+        ]
+        tables = [Signals(files_of(path), decimal=self.decimal) for path in paths]
+        for role in ("inputs", "outputs"):
+            names = listed(self.choices.named.get(role, getattr(self.like, role, ())))
+            sources = {name: table for name in names if (table := find_table(name, tables))}
+            missing = [n for n in names if n not in sources and not _has(contents, (str(n),), role)]
+            if missing and foam.is_case(case):
+                written = list_post_processing(case)
+                sources |= {name: table for name in missing if (table := find_table(name, written))}
+            if len(tables) == 1 and role in self.choices.named:  # Numbers and ranges are its too.
+                sources |= {name: tables[0] for name in missing if name not in sources}
+            if sources:
+                found[role] = names, sources
+        if tables and not found:
+            held = "; ".join(f"{table} holds {table.parts[0]}" for table in tables)
+            raise ValueError(f"{held}; name what to take from there with inputs= or outputs=.")
+        return found
 
     def _settled(self, contents: Contents | Table) -> Choices:
         """The choices, with the names in `like` for those that are open and that the file has."""
         if self.like is None:
             return self.choices
-
-        def has(names: tuple[str, ...], role: str) -> bool:
-            if isinstance(contents, Table):
-                return has_columns(contents, names, role)
-            return all(len(contents.matching(name)) == 1 for name in names)
-
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
         names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
-        found = {r: n for r, n in names.items() if n and r not in self.choices.named and has(n, r)}
+        names = {role: own for role, own in names.items() if own and role not in self.choices.named}
+        found = {role: own for role, own in names.items() if _has(contents, own, role)}
         return dataclasses.replace(self.choices, **found)
+
+
+def _has(contents: Contents | Table, names: tuple[str, ...], role: str) -> bool:
+    if isinstance(contents, Table):
+        return has_columns(contents, names, role)
+    return all(len(contents.matching(name)) == 1 for name in names)
 
 
 def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
