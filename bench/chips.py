@@ -68,6 +68,8 @@ def list_cases(dtype):
     runs = [jopinf.Trajectory(ts, p * states, params=p * one, inputs=inputs) for p in (1, 2, 3)]
     problem = kernels.prepare(kernels.pack(runs, "ApHB"))
     rom = jopinf.ROM(problem.data.model, jopinf.pod(runs, rank=5)[0])
+    with warnings.catch_warnings(action="ignore"):  # Only the shapes of this fit matter.
+        fitted = jopinf.fit(runs, "ApB", rank=5, method="standard", dtype=dtype)
     weights = np.logspace(-6, 3, 3 * 500, dtype=dtype).reshape(-1, 3)
     matrices = np.zeros((len(weights), *rom.model.matrix.shape), dtype)
     updates = kernels.Search(updates=jopinf.Updates(2))
@@ -75,6 +77,9 @@ def list_cases(dtype):
 
     def predict(x0):
         return rom.predict(x0, ts, params=one, inputs=inputs).states
+
+    def find_std(params):
+        return fitted.predict(states[0], ts, params=params, inputs=inputs, std=True).std
 
     def fit_whole(snapshots):
         reduced = jopinf.Trajectory(ts, snapshots @ kernels.pod(snapshots, 3))
@@ -98,6 +103,7 @@ def list_cases(dtype):
         "predict": (predict, states[0]),
         "predict, vmap": (jax.vmap(predict), states),
         "predict, grad": (jax.grad(lambda x0: predict(x0).sum()), states[0]),
+        "predict, std, varying params": (find_std, 1 + ts[:, None]),
         "steady_state": (lambda x0: rom.steady_state(x0, **at_rest), states[0]),
         "eigenvalues": (lambda x0: rom.eigenvalues(at=x0, **at_rest), states[0]),
     }

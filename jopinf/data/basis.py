@@ -41,6 +41,7 @@ class Basis(Tree):
         gaps: The entries of a flattened state that are missing at all times, or None.
         lift: The maps of a lift as they were traced, there and back.
         curve: That of a curved decoder, or None.
+        error_shape: The share of each scaled entry in the training error of a ROM, or None.
     """
 
     vectors: Float[Array, "n r"]
@@ -54,6 +55,7 @@ class Basis(Tree):
     gaps: Bool[Array, " n"] | None = None
     lift: tuple[Closure, Closure] | None = dataclasses.field(default=None, metadata=UNSAVED)
     curve: Curve | None = None
+    error_shape: Float[Array, " n"] | None = None
 
     @property
     def rank(self) -> int:
@@ -109,9 +111,9 @@ class Basis(Tree):
         return dataclasses.replace(self, transform=transform, lift=maps)
 
     def truncate(self, rank: int) -> "Basis":
-        """The first modes, with no curve: that was learned for one model."""
+        """The first modes, without the curve and the error, which belong to one model."""
         vectors, dual = self.vectors[:, :rank], self.dual[:, :rank]
-        return dataclasses.replace(self, vectors=vectors, dual=dual, curve=None)
+        return dataclasses.replace(self, vectors=vectors, dual=dual, curve=None, error_shape=None)
 
     def snapshots(self, runs: Sequence[Trajectory], memory: float) -> Snapshots:
         """The runs as this basis sees them."""

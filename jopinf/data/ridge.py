@@ -83,15 +83,15 @@ class Ridge:
             np.linalg.qr(stacked[rows.group == group], "r") for group in groups
         ]
 
-    def cross_validate(self, each: Any = map) -> Float[np.ndarray, "strengths groups q"]:
-        """Return the squared error on each group when it is left out. `each` maps over them."""
+    def cross_validate(self) -> Float[np.ndarray, "strengths groups q"]:
+        """Return the squared error on each group when it is left out."""
 
         def leave_out(i: int) -> Float[np.ndarray, "strengths q"]:
             solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
             features, targets = np.split(self._factors[i], [self.columns], axis=1)
             return ((features @ solutions - targets) ** 2).sum(1)
 
-        return np.stack([*each(leave_out, range(len(self._factors) - 1))], 1)
+        return np.stack([*map(leave_out, range(len(self._factors) - 1))], 1)
 
     @property
     def columns(self) -> int:

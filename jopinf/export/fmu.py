@@ -62,13 +62,17 @@ def _variables(source: Source, seconds: float | None, nominal: float) -> list[Va
     time = Signal("time", "s" if seconds else rom.layout.time_unit)
     found = [Variable(time, "time", {"causality": "independent"}, {})]
     for j, (signal, value) in enumerate(zip(signals["param"], start.params, strict=True)):
-        attributes = {"causality": "parameter", "variability": "fixed"}
+        attributes = {"causality": "parameter", "variability": "tunable"}
         if rom.domain.params is not None:
             low, high = rom.domain.params[:, j]
             attributes["description"] = f"trained from {low:g} to {high:g}"
         found.append(Variable(signal, "param", attributes, {"start": value}))
-    for signal, value in zip(signals["input"], start.inputs[-1], strict=True):
-        found.append(Variable(signal, "input", {"causality": "input"}, {"start": value}))
+    for j, (signal, value) in enumerate(zip(signals["input"], start.inputs[-1], strict=True)):
+        attributes = {"causality": "input"}
+        if rom.domain.ranges is not None:
+            low, high = rom.domain.ranges.inputs[:, j]
+            attributes["description"] = f"trained from {low:g} to {high:g}"
+        found.append(Variable(signal, "input", attributes, {"start": value}))
     for role in ("output", "entry"):
         found += [Variable(signal, role, {"causality": "output"}, {}) for signal in signals[role]]
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.basis import check_entries
 from jopinf.data.layout import Layout
-from jopinf.errors import listing, notice, require
+from jopinf.errors import notice, require
 from jopinf.export.polynomials import count_inputs
 from jopinf.io.headers import unit_in
 from jopinf.model.terms import first_time
 from jopinf.rom.domain import Start
+from jopinf.rom.entries import check_unmasked, find_entries, list_variables
 from jopinf.rom.forecast import coordinates
 from jopinf.rom.rom import ROM
 
@@ -59,12 +59,7 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
     layout, size = rom.layout, math.prod(rom.basis.field)
     gaps = np.zeros(size, bool) if rom.basis.gaps is None else np.asarray(rom.basis.gaps)
     if at is not None:
-        entries = _chosen(at, _variables(rom), size)
-        require(
-            not gaps[entries].any(),
-            f"at picks the entries {listing(entries[gaps[entries]], 8)}, which are masked and "
-            "have no values; pick others.",
-        )
+        entries = check_unmasked(find_entries(at, rom.basis, layout), rom.basis)
     elif whole:
         entries = np.arange(size)
     else:
@@ -103,43 +98,17 @@ def _unit(layout: Layout, name: str) -> str:
     return layout.units.get(name) or unit_in(name)
 
 
-def _variables(rom: ROM) -> dict[str, Int[np.ndarray, " entries"]]:
-    """The entries of each column or variable: those of a `Transform`, and those of the data."""
-    basis, layout = rom.basis, rom.layout
-    labels = basis.transform.labels(basis.field)
-    declared = {name: np.flatnonzero(labels == j) for j, name in enumerate(basis.transform.names)}
-    return declared | (layout.split(np.arange(labels.size), 0) if layout.names else {})
-
-
 def _entry_signals(rom: ROM, entries: Int[np.ndarray, " entries"]) -> list[Signal]:
     """An entry has the name of its variable, and its number within that unless it is alone."""
     layout = rom.layout
     if layout.columns:
         return [Signal(layout.columns[i], _unit(layout, layout.columns[i])) for i in entries]
     found = {entry: Signal(f"states_{entry}", "") for entry in entries.tolist()}
-    for owner, own in _variables(rom).items():
+    for owner, own in list_variables(rom.basis, layout).items():
         for j in np.flatnonzero(np.isin(own, entries)).tolist():
             name = f"{owner}_{j}" if own.size > 1 else owner
             found[own.flat[j]] = Signal(name, _unit(layout, owner))
     return [found[entry] for entry in entries.tolist()]
-
-
-def _chosen(at: Any, named: dict[str, Any], size: int) -> Int[np.ndarray, " entries"]:
-    """Indices into a flattened state; or names of columns or variables, for all their entries."""
-    others = f", or one of {listing(map(repr, named), 8)}" * bool(named)
-    found = []
-    for item in at if isinstance(at, list | tuple) else [at]:
-        if isinstance(item, str):
-            require(
-                item in named,
-                f"at names {item!r}, which is no column or variable of this ROM; give indices "
-                f"into a flattened state{others}.",
-            )
-            item = named[item]
-        entries = np.arange(size)[item] if isinstance(item, slice) else item
-        found.append(check_entries(entries, size).ravel())
-    require(sum(map(len, found)), "at is empty; pick some entries, or leave it out.")
-    return np.concatenate(found).astype(int) % size
 
 
 def _beginning(rom: ROM, x0: Any, velocity: Any, params: Any) -> Beginning:

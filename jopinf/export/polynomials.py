@@ -72,7 +72,7 @@ class Thetas:
             return [f"(at.t >= {a} && at.t < {b})" for a, b in itertools.pairwise(edges)]
         *_, values = by.pieces
         place = self.interpolated.index(by)
-        return [f"at.model->interpolated_{place}[{j}]" for j in range(values.shape[-1])]
+        return [f"at.setting->interpolated_{place}[{j}]" for j in range(values.shape[-1])]
 
     def interpolations(self) -> list[Interpolation]:
         return [self._interpolation(by, str(n)) for n, by in enumerate(self.interpolated)]

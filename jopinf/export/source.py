@@ -8,11 +8,12 @@ import functools
 import importlib.resources
 import math
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 import jopinf
 from jopinf.errors import require
@@ -23,11 +24,13 @@ from jopinf.integrate.rollout import MOST_FIXED_STEPS
 from jopinf.model.coefficients import Intervals, Params, loosened
 from jopinf.model.drive import SLACK
 from jopinf.model.terms import factors, jumps
+from jopinf.model.tracing import on_host
 from jopinf.rom.readout import all_terms
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import facts
 
 MOST_NUMBERS = 10**7  # in the tables of the basis, which is what compilers bear
+SEARCHED_NUMBERS = 10**6  # The maximum of a larger field is sought among the likeliest entries.
 FEW_NUMBERS = 2**16  # an encoder up to this size is kept where only some entries are decoded
 TOLD = ("equation", "rank", "time step", "timing", "decoder", "training error", "unseen error")
 
@@ -110,6 +113,7 @@ class Source:
         blocks = [block for polynomial in polynomials.values() for block in polynomial]
         edges = jumps(model.terms if model.step is None else ())
         basis, basis_tables = self._basis()
+        statistics = [*self._list_statistics()]
         arrays = [
             Table.of("start_x", "the exported start", start.x),
             Table.of("start_p", "its parameters", start.params),
@@ -119,6 +123,8 @@ class Source:
             *(table for interpolation in tables for table in interpolation.tables),
             *(block.table for block in blocks),
             *basis_tables,
+            *(table for *_, table in statistics),
+            *self._tabulate_ranges(),
         ]
         symbols = {
             role: distinct(_symbol(one.name) or str(j) for j, one in enumerate(group))
@@ -143,6 +149,8 @@ class Source:
             "edges": edges.size,
             "tables": tables,
             "arrays": arrays,
+            "statistics": statistics,
+            "ranges": rom.domain.ranges,
             **polynomials,
             **basis,
             **self._ranges(),
@@ -159,15 +167,54 @@ class Source:
             "curve": thetas.blocks("curve", terms, operators, self.rom.rank),
         }
 
-    def _basis(self) -> tuple[dict[str, Any], list[Table]]:
-        """With the scales multiplied in."""
-        basis, at, size = self.rom.basis, self.interface.at, math.prod(self.rom.basis.field)
+    def _find_decoder(self, at: Int[np.ndarray, " entries"]) -> Decoder:
+        """Return the decoder of some entries, with the scales multiplied in."""
+        basis = on_host(self.rom.basis)
         center, scale = (
-            np.broadcast_to(np.asarray(a, float), size) for a in (basis.center, basis.scale)
+            np.broadcast_to(a, len(basis.vectors)) for a in (basis.center, basis.scale)
         )
         center = center if basis.gaps is None else np.where(basis.gaps, np.nan, center)
         modes = [basis.vectors, *([basis.curve.vectors] if basis.curve else [])]
-        shapes = scale[at, None] * np.hstack([np.asarray(vectors)[at] for vectors in modes])
+        shapes = np.hstack([vectors[at] for vectors in modes], dtype=float)
+        return Decoder(center[at].astype(float), scale[at, None] * shapes)
+
+    def _list_statistics(self) -> Iterator[tuple[int, int, Table]]:
+        """Yield each output that is the greatest of some entries, times a sign, with those."""
+        for one in self.rom.readout.statistics if self.rom.readout else ():
+            rows = np.column_stack(self._find_decoder(np.arange(*one.entries)))
+            rows, sign = rows[np.isfinite(rows[:, 0])], -1 if one.kind == "min" else 1
+            if one.kind == "mean":
+                rows = rows.mean(0, keepdims=True)
+            elif rows.size > SEARCHED_NUMBERS:
+                rows = rows[self._find_contenders(sign * rows)]
+            meaning = f"the entries for output {one.output}, a {one.kind}"
+            yield one.output, sign, Table.of(f"statistic_{one.output}", meaning, rows)
+
+    def _find_contenders(self, rows: Float[np.ndarray, "entries 1+shapes"]) -> np.ndarray:
+        """Return as many rows as fit, of those that came nearest to the greatest in training."""
+        sample, gaps = self.rom.record and self.rom.record.sample, np.full(len(rows), np.inf)
+        states = sample.states if sample else np.eye(self.rom.rank) * float(self.rom.model.scale)
+        for state in states[:: len(states) // 256 + 1]:
+            values = rows[:, : state.size + 1] @ np.append(1, state)
+            gaps = np.fmin(gaps, (values.max() - values) / (np.ptp(values) or np.nan))
+        return np.sort(np.argsort(gaps)[: SEARCHED_NUMBERS // rows.shape[1]])
+
+    def _tabulate_ranges(self) -> list[Table]:
+        if (ranges := on_host(self.rom.domain.ranges)) is None:
+            return []
+        watched = np.column_stack([*(ranges.allowed_entries - ranges.offsets), ranges.shapes])
+        return [
+            Table.of(
+                "input_ends", "how low and how high each input may be", ranges.allowed_inputs.T
+            ),
+            Table.of(
+                "watched", "for a few entries the same, and their shares in the modes", watched
+            ),
+        ]
+
+    def _basis(self) -> tuple[dict[str, Any], list[Table]]:
+        basis, at, size = self.rom.basis, self.interface.at, math.prod(self.rom.basis.field)
+        decoder = center, shapes = self._find_decoder(at)
         is_whole = np.array_equal(at, np.arange(size))
         encodes = is_whole or basis.dual.size <= FEW_NUMBERS
         require(
@@ -176,16 +223,17 @@ class Source:
             "file should hold; pick fewer with at=.",
         )
         tables = [
-            Table.of("center", "the entries where x is zero", center[at]),
+            Table.of("center", "the entries where x is zero", center),
             Table.of("shapes", "for each entry, its share in each mode", shapes),
         ]
         if encodes:
-            duals = np.asarray(basis.dual, float) / scale[:, None]
+            duals = np.asarray(basis.dual, float) / np.reshape(basis.scale, (-1, 1))
             tables.append(Table.of("duals", "for each entry of a state, what it adds to x", duals))
         if encodes and not is_whole:
-            tables.append(Table.of("whole_center", "the state where x is zero", center))
+            whole, _ = self._find_decoder(np.arange(size))
+            tables.append(Table.of("whole_center", "the state where x is zero", whole))
         encoder = {"center": "center" if is_whole else "whole_center"} if encodes else None
-        values = {"decoder": Decoder(center[at], shapes), "encoder": encoder, "state_size": size}
+        values = {"decoder": decoder, "encoder": encoder, "state_size": size}
         return values, tables
 
     def _ranges(self) -> dict[str, Any]:

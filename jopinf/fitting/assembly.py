@@ -1,6 +1,7 @@
 """From the winning candidate to the ROM: its checked improvements, its parts and its record."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
 from jopinf.rom.record import Level, Record, Sample, Searches, Trial
+from jopinf.rom.refits import Refits
+from jopinf.rom.residual import add_error_bars
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit
 from jopinf.wording import Advice
@@ -44,25 +47,35 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
     given = options.given
     is_surprise = winner.discrete != given.discrete or winner.memory.order != given.memory.order
-    domain = dataclasses.replace(
-        Domain.of(runs, data, reduction.basis), start=start, chosen=is_surprise
-    )
+    domain = dataclasses.replace(Domain.of(runs, data, reduction), start=start, chosen=is_surprise)
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
     integrator, layout = options.search.integrator, runs[0].layout
     rom = ROM(model, reduction.basis, integrator, domain=domain, layout=layout)
 
+    refits = [] if record.unseen_error is None else table.validated[winner].reported
+    readouts: list[Any] = [None] * len(refits)
     if runs[0].outputs is not None:
-        refits = [] if record.unseen_error is None else table.validated[winner].reported
-        rom, outputs = fit_outputs(rom, runs, prepared, refits, options)
+        rom, outputs, readouts = fit_outputs(rom, runs, prepared, refits, options)
         record = dataclasses.replace(record, outputs=tuple(outputs))
     rom = on_device(rom, options.dtype)
     if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
-    if degree != 1 and (degree or "rank" in options.open or (earlier and earlier.basis.curve)):
-        rom, record = fit_decoder(rom, record, runs, degree, prepared.compiled_form, options)
-    record = assess(rom, record, runs, reduction, options.search.selection)
+    is_open = degree != 1 and bool(
+        degree or "rank" in options.open or (earlier and earlier.basis.curve)
+    )
+    if is_open:
+        if prepared.compiled_form.is_stiff(model):  # The explicit solver would only give up.
+            rom = dataclasses.replace(rom, integrator=integrator.attempts[-1])
+        rom, record = fit_decoder(rom, record, runs, degree, options)
+    record = assess(rom, record, runs, reduction, options.search.selection, is_open)
+    members = [(one.model, one.rotation, own) for one, own in zip(refits, readouts, strict=True)]
+    noise, _ = prepared.view.noise_and_useful_modes
+    noise *= share_unit(record) / (record.error or 1)
+    stacked = Refits.of(model, rom.readout, members)
+    rom, record = add_error_bars(rom, record, reduction, runs, stacked, noise)
+    rom = dataclasses.replace(rom, integrator=integrator)
     trials = _list_trials(table, winner, rom, record) if options.chooses else ()
     return rom, dataclasses.replace(record, trials=trials, advice=tuple(advice))
 

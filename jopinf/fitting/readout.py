@@ -20,7 +20,6 @@ from jopinf.data.ridge import Ridge, gather_rows, typical, values
 from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import Prepared
-from jopinf.fitting.search import CompiledForm
 from jopinf.fitting.validation import Refit
 from jopinf.kernels.problem import held_out
 from jopinf.model.coefficients import Interpolated, Params
@@ -28,19 +27,15 @@ from jopinf.model.terms import Term, factors
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
 from jopinf.rom.following import follow_runs
-from jopinf.rom.outputs import choose_output_forms, learn_readout
+from jopinf.rom.outputs import choose_output_forms, find_statistics, learn_readout
+from jopinf.rom.readout import Readout
 from jopinf.rom.record import Decoding, Output, Record
 from jopinf.rom.rom import ROM
 from jopinf.thresholds import EXACT, NEARLY
 
 
 def fit_decoder(
-    rom: ROM,
-    record: Record,
-    runs: Sequence[Trajectory],
-    degree: int | None,
-    form: CompiledForm,
-    options: Options,
+    rom: ROM, record: Record, runs: Sequence[Trajectory], degree: int | None, options: Options
 ) -> tuple[ROM, Record]:
     """Add a curve of this degree; or, for None, of degree 2 or 3 if it helps on data left out."""
     basis, compute, rank, exact = on_host(rom.basis), options.compute, rom.rank, EXACT["float64"]
@@ -54,7 +49,7 @@ def fit_decoder(
 
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)
-    everything = gather_rows(follow_runs(rom, runs, reduced, form.is_stiff(on_host(rom.model))))
+    everything = gather_rows(follow_runs(rom, runs, reduced))
     rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     size = (targets**2).sum(1) + lost
@@ -64,7 +59,7 @@ def fit_decoder(
     ridge, strength, error, kept = None, 0, np.inf, 0
     for tried in (degree,) if degree else (2, 3):
         other = Ridge([Term(d) for d in range(tried + 1)], rows, targets)
-        errors = typical(other.cross_validate(form.workers.map).sum(-1) + rows.totals(lost))
+        errors = typical(other.cross_validate().sum(-1) + rows.totals(lost))
         if ridge is None or NEARLY * errors.min() < error:
             ridge, strength, error, kept = other, int(errors.argmin()), errors.min(), tried
         if not other.is_whole or NEARLY * error > plain:
@@ -99,8 +94,8 @@ def fit_outputs(
     prepared: Prepared,
     refits: Sequence[Refit],
     options: Options,
-) -> tuple[ROM, list[Output]]:
-    """Add the outputs, and measure them where the ROM of each refit predicts its unseen runs."""
+) -> tuple[ROM, list[Output], list[Readout]]:
+    """Add the outputs. Each refit gets its own, which are measured on its unseen runs."""
     training, wide, model = prepared.training, prepared.view.reduction, rom.model
     rows, outputs = gather_rows(training.runs), np.vstack([run.outputs for run in training.runs])
     inputs: Any = rows.at.inputs * np.repeat(np.array(model.lags) >= 0, rom.domain.inputs or 0)
@@ -110,6 +105,7 @@ def fit_outputs(
     # A program that gives a form without parameters need not pass any to `predict`.
     has_params = "form" in options.open or factors(model.terms, (Params, Interpolated))
     forms = choose_output_forms(rows, outputs, options.readout, bool(has_params))
+    statistics, readouts = find_statistics(runs, rom.basis), []
 
     def measure_left_out(refit: Refit) -> np.ndarray:
         own, basis = rows, rom.basis
@@ -120,11 +116,12 @@ def fit_outputs(
             modes = {"vectors": wide.basis.vectors @ turn, "dual": wide.basis.dual @ turn}
             basis = dataclasses.replace(basis, **modes)
         is_seen = ~np.concatenate(mask_of(refit.group, training.runs))
-        readout = learn_readout(own._replace(weights=own.weights * is_seen), outputs, forms)
-        other = dataclasses.replace(rom, model=refit.model, basis=basis, readout=readout)
+        own = own._replace(weights=own.weights * is_seen)
+        readouts.append(learn_readout(own, outputs, forms, statistics))
+        other = dataclasses.replace(rom, model=refit.model, basis=basis, readout=readouts[-1])
         return measure_outputs(on_device(other, options.dtype), runs, mask_of(refit.group, runs))
 
     errors = np.sort([*map(measure_left_out, refits)] or [np.full(len(forms), np.nan)], axis=0)
     pairs = zip(forms, errors[len(errors) // 2].tolist(), strict=True)
-    rom = dataclasses.replace(rom, readout=learn_readout(rows, outputs, forms))
-    return rom, [Output(form.terms, np.nan, unseen_error) for form, unseen_error in pairs]
+    rom = dataclasses.replace(rom, readout=learn_readout(rows, outputs, forms, statistics))
+    return rom, [Output(form.terms, np.nan, unseen_error) for form, unseen_error in pairs], readouts

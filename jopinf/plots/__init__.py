@@ -12,9 +12,10 @@ from jopinf.plots.figures import (
     trials,
     weight_landscape,
 )
-from jopinf.plots.states import fields, modes, signals
+from jopinf.plots.states import error_bars, fields, modes, signals
 
 __all__ = [
-    "bands", "comparison", "eigenvalues", "error_by_dimension", "error_map", "error_over_time",
-    "fields", "history", "modes", "signals", "singular_values", "trials", "weight_landscape",
+    "bands", "comparison", "eigenvalues", "error_bars", "error_by_dimension", "error_map",
+    "error_over_time", "fields", "history", "modes", "signals", "singular_values", "trials",
+    "weight_landscape",
 ]  # fmt: skip

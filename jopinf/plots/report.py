@@ -124,6 +124,8 @@ def _predictions(rom: ROM, tests: Sequence[Tested]) -> list[str]:
             parts.append(_wide(states.fields, rom, test.run, variable=name))
         if states.signal_names(rom) or test.run.inputs is not None:
             parts.append(_wide(states.signals, rom, test.run))
+        if not test.prediction.std_reason:
+            parts.append(_wide(states.error_bars, rom, test.run))
         if names:
             parts.append(_image(figures.comparison, rom, test.run))
         if test.errors.ok:

@@ -12,7 +12,10 @@ from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.errors import one_of, require
 from jopinf.plots.axes import literal, new_figure
 from jopinf.plots.pictures import SIGNALS, Picture, pictures
-from jopinf.rom.following import matched, predicted
+from jopinf.rom.coverage import WIDTH_OF_BAND
+from jopinf.rom.entries import find_entries
+from jopinf.rom.error_bars import decode_std
+from jopinf.rom.following import matched, predict_after_history, predicted
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import output_names
 
@@ -160,12 +163,52 @@ def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> Figu
         _signal(ax, run.ts, truth, model)
         ax.set_title(literal(name), fontsize="medium")
     axes[0, 0].legend(fontsize="small")
-    for ax in axes.flat[max(len(shown) - columns, 0) :]:
-        ax.set_xlabel(literal(_time_label(rom)))
-    for ax in axes.flat[len(shown) :]:
-        ax.remove()
+    _finish_panels(rom, axes, len(shown))
     figure.suptitle("Signals" if found.ok else "Data only: the ROM diverged")
     return figure
+
+
+def error_bars(
+    rom: ROM, run: Trajectory, figure: FigureBase | None = None, *, at: Any = None
+) -> FigureBase:
+    """The true error of some entries and of the outputs, within ±1.96 std of the prediction.
+
+    The entries are `at`, as in `export`. By default they are those at which the first modes peak.
+    """
+    run = matched(rom, run)
+    found, run = predict_after_history(rom, run, std=True), run[rom.model.delays :]
+    require(not found.std_reason, f"there are no error bars, because {found.std_reason}.")
+    peaks = np.abs(np.nan_to_num(rom.basis.shapes(np.eye(min(3, rom.rank), rom.rank))))
+    entries = np.unique(peaks.reshape(len(peaks), -1).argmax(1))
+    entries = entries if at is None else find_entries(at, rom.basis, rom.layout)
+    truth = np.array([np.ravel(run.states[k])[entries] for k in range(len(run))])
+    misses = [*(truth - np.asarray(rom.basis.decode(found.reduced, entries))).T]
+    stds = [*np.asarray(decode_std(rom.basis.current(), found._variance, found.reduced, entries)).T]  # type: ignore[arg-type]
+    names = [rom.layout.entries[i] if rom.layout.entries else f"entry {i}" for i in entries]
+    if found.outputs is not None and np.shape(run.outputs) == found.outputs.shape:
+        misses += [*(run.outputs - np.asarray(found.outputs)).T]
+        stds, names = [*stds, *np.asarray(found.outputs_std).T], names + output_names(rom)
+    shown = [*zip(names, misses, stds, strict=True)][:SIGNALS]
+    columns = min(len(shown), 3)
+    figure, axes = _panels(figure, math.ceil(len(shown) / columns), columns, 2.1, shared=False)
+    for ax, (name, miss, std) in zip(axes.flat, shown, strict=False):
+        ax.fill_between(
+            run.ts, -WIDTH_OF_BAND * std, WIDTH_OF_BAND * std, alpha=0.25, lw=0, label="±1.96 std"
+        )
+        ax.plot(run.ts, miss, color="k", lw=1, label="data − ROM")
+        ax.set_title(literal(name), fontsize="medium")
+    axes[0, 0].legend(fontsize="small")
+    _finish_panels(rom, axes, len(shown))
+    figure.suptitle("Errors and error bars")
+    return figure
+
+
+def _finish_panels(rom: ROM, axes: np.ndarray, used: int) -> None:
+    """Label the time below each column, and remove the panels that are left over."""
+    for ax in axes.flat[max(used - axes.shape[1], 0) :]:
+        ax.set_xlabel(literal(_time_label(rom)))
+    for ax in axes.flat[used:]:
+        ax.remove()
 
 
 def _signal(ax: Axes, ts: np.ndarray, truth: np.ndarray, model: np.ndarray) -> None:

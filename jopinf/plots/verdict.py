@@ -7,11 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf.data.trajectory import Trajectory
-from jopinf.rom.following import matched, timed
+from jopinf.errors import silence
+from jopinf.rom.coverage import Coverage, measure_coverage
+from jopinf.rom.entries import list_quantities
+from jopinf.rom.following import matched, predict_after_history, timed
 from jopinf.rom.measures import Errors, evaluate, pooled
 from jopinf.rom.record import Accuracy
-from jopinf.rom.rom import ROM
-from jopinf.rom.summary import blending_verdict, losses, share, unit
+from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.summary import (
+    blending_verdict,
+    describe_largest_error,
+    losses,
+    share,
+    unit,
+    write_equation,
+)
+from jopinf.rom.timescales import describe_time_constants
 from jopinf.wording import percent
 
 
@@ -20,6 +31,8 @@ class Tested(NamedTuple):
 
     Attributes:
         seen_until: The time up to which the fit saw the run: −inf for none of it, NaN if unknown.
+        prediction: The prediction with its error bars, from the end of any history on.
+        coverage: That of those bars, on the times that the fit has not seen.
     """
 
     name: str
@@ -27,6 +40,8 @@ class Tested(NamedTuple):
     errors: Errors
     seen_until: float
     warnings: list[str]
+    prediction: Prediction
+    coverage: Coverage
 
     @classmethod
     def of(cls, rom: ROM, name: str, run: Trajectory) -> "Tested":
@@ -37,7 +52,11 @@ class Tested(NamedTuple):
         notes += (
             losses(name, errors.accuracy) if errors.ok else [f"the ROM {errors.failure} on {name}."]
         )
-        return cls(name, run, errors, _seen_until(rom, run), notes)
+        seen_until, predicted = _seen_until(rom, run), run[rom.model.delays :]
+        with silence():
+            prediction = predict_after_history(rom, run, std=True)
+        coverage = measure_coverage(rom, prediction, predicted, predicted.ts > seen_until)
+        return cls(name, run, errors, seen_until, notes, prediction, coverage)
 
     @property
     def unseen(self) -> np.ndarray:
@@ -61,9 +80,9 @@ def _worst(accuracy: Sequence[Accuracy]) -> Accuracy:
 
 
 def _in_words(one: Accuracy) -> str:
-    return (
-        f"{one.name} is off by {percent(one.error)} of its variation, or {one.rms:.3g} in its units"
-    )
+    largest = f", and at most by {one.largest:.3g}" if np.isfinite(one.largest) else ""
+    share = f"{percent(one.error)} of its variation"
+    return f"{one.name} is off by {share}, or {one.rms:.3g} in its units{largest}"
 
 
 def _seen_until(rom: ROM, run: Trajectory) -> float:
@@ -86,12 +105,19 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
 
 
 def verdict(rom: ROM, tests: Sequence[Tested]) -> dict[str, str]:
-    found = {"Error on unseen data": _unseen(rom, tests), "Trained for": _ranges(rom)}
+    found = {
+        "Error on unseen data": _unseen(rom, tests),
+        "Error bars": _describe_coverage(tests),
+        "Trained for": _ranges(rom),
+        "Equation": write_equation(rom),
+        "Time constants": describe_time_constants(rom),
+    }
     if record := rom.record:
         whole = f"{share(record, record.error)} of {unit(record)}"
         found["Training error"] = (
             f"{_in_words(_worst(record.accuracy)) if record.accuracy else whole}."
         )
+        found["Largest training error"] = describe_largest_error(record)
         if record.blending_error is not None:
             found["Without a ROM"] = (
                 f"{blending_verdict(record).capitalize().replace('rom', 'ROM')}."
@@ -114,7 +140,21 @@ def _unseen(rom: ROM, tests: Sequence[Tested]) -> str:
         left = "whole runs" if rom.record.unseen_runs else "the end of each run"
         outcome = f"was off by {share(rom.record, estimate)} of {unit(rom.record)}"
         outcome = outcome if np.isfinite(estimate) else "diverged"
-        sentences.append(f"When the fit left out {left} as a check, it {outcome} there.")
+        sentences.append(f"When the fit left out {left} as a check, the state {outcome} there.")
+    return " ".join(sentences)
+
+
+def _describe_coverage(tests: Sequence[Tested]) -> str:
+    sentences = []
+    for test in (test for test in tests if test.unseen.any() and test.errors.ok):
+        share, ratio = test.coverage
+        if reason := test.prediction.std_reason:
+            sentences.append(f"On {test.name} there are none, because {reason}.")
+        else:
+            sentences.append(
+                f"On {test.name}, ±1.96 std holds {share:.0%} of the true values, and std is "
+                f"{ratio:.2g} times the true error."
+            )
     return " ".join(sentences)
 
 
@@ -130,12 +170,18 @@ def _ranges(rom: ROM) -> str:
 
     params = np.zeros((1, 0)) if rom.domain.params is None else np.asarray(rom.domain.params)
     parts = spans(params, layout.params, "parameter")
-    if sample:
+    if (ranges := rom.domain.ranges) is not None:
+        (names, _), ends = list_quantities(rom.basis, layout), ranges.list_quantities()
+        parts += spans(np.transpose([*ends.values()]), [names[j] for j in ends], "")
+        parts += spans(np.asarray(ranges.inputs), layout.inputs, "input")
+    elif sample:
         parts += spans(sample.inputs, layout.inputs, "input")
+    if sample:
         count, (times,) = sample.run.max() + 1, spans(sample.ts[:, None], ["t"], "")
         times = f"{times} {layout.time_unit}".strip()
         parts.append(f"{times}, in {count} run{'s' * int(count > 1)}")
-    return "; ".join(parts) + ". Outside these ranges it extrapolates." if parts else ""
+    flagged = "" if ranges is None else ", and far outside them a prediction is flagged"
+    return f"{'; '.join(parts)}. Outside these ranges it extrapolates{flagged}." if parts else ""
 
 
 def _speed(rom: ROM, tests: Sequence[Tested]) -> str:

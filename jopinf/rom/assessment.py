@@ -14,8 +14,9 @@ from jopinf.errors import listing, silence
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
+from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import predicted
-from jopinf.rom.measures import accuracy_of, evaluate, pooled, quantities
+from jopinf.rom.measures import accuracy_of, evaluate, pooled
 from jopinf.rom.record import Accuracy, Output, Record
 from jopinf.rom.rom import ROM
 from jopinf.thresholds import CONSTANT, FAR, POOR
@@ -34,14 +35,22 @@ def measure_whole_runs(
 
 
 def assess(
-    rom: ROM, record: Record, runs: Sequence[Trajectory], reduction: Reduction, selection: Selection
+    rom: ROM,
+    record: Record,
+    runs: Sequence[Trajectory],
+    reduction: Reduction,
+    selection: Selection,
+    is_compiled: bool,
 ) -> Record:
-    """Add to the record the accuracy of each quantity, and what a blend of the runs would reach."""
+    """Add to the record the accuracy of each quantity, and what a blend of the runs would reach.
+
+    `is_compiled` says that the fit has predicted its runs already, so that doing it costs little.
+    """
     basis, size = reduction.basis, _size(reduction)
-    (name, *others), _ = quantities(rom)
+    (name, *others), _ = list_quantities(rom.basis, rom.layout)
     is_total = selection.holdout is None and selection.combine == "sum" and not rom.model.delays
     # For one quantity the reduced runs tell all, and large data needs no further pass.
-    if others or rom.readout or np.ptp(basis.scale) or (rom.basis.curve and not is_total):
+    if is_compiled or others or rom.readout or np.ptp(basis.scale):
         counted = [run for run in runs if snapshot_weights(run).any()]
         with silence():
             errors = [evaluate(rom, run) for run in counted]

@@ -11,17 +11,19 @@ from jaxtyping import Bool, Float, Int
 from jopinf import limits
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
+from jopinf.data.layout import Layout
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, require, silence
 from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
 from jopinf.model.tracing import Array, kernel
+from jopinf.rom.entries import find_entries
+from jopinf.rom.error_bars import RUNAWAY
 from jopinf.rom.forecast import Forecast, Query, forecast
 from jopinf.rom.rom import ROM, record_of
 
 BATCH = 50
-RUNAWAY = 100.0  # a draw that outgrows the ROM's own prediction this many times has diverged
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Ensemble:
     outputs: Float[np.ndarray, "draws k q"] | None
     _basis: Basis = dataclasses.field(repr=False)
     status: Int[np.ndarray, " draws"]
+    _layout: Layout = dataclasses.field(repr=False, default=Layout())
 
     @property
     def diverged(self) -> float:
@@ -49,7 +52,10 @@ class Ensemble:
         return float(np.mean(self.status == Status.DIVERGED))
 
     def band(self, level: float = 0.95, at: Any = None) -> Float[np.ndarray, "3 k ..."]:
-        """The lower edge, median and upper edge of full states, or of flattened entries `at`."""
+        """The lower edge, median and upper edge of full states, or of some entries `at`."""
+        kinds = {np.asarray(item).dtype.kind for item in np.ravel(np.array(at, object))}
+        if at is not None and not kinds <= {*"iu"}:  # Indices keep their shape.
+            at = find_entries(at, self._basis, self._layout)
         require(0 < level < 1, f"level must lie between 0 and 1, such as 0.95; found {level}.")
         if not self.ok.any():
             raise FitError(
@@ -77,7 +83,12 @@ def ensemble(
     draws: int = 1000,
     seed: int = 0,
 ) -> Ensemble:
-    """Predict with `draws` models from the posterior of Bayesian OpInf, in one compiled batch."""
+    """Predict with `draws` models from the posterior of Bayesian OpInf, in one compiled batch.
+
+    The draws show only how loosely the regression fixes the operators. They leave out what the
+    basis misses and what the form lacks, so their band is often far too narrow. For the error of
+    a prediction, use `predict(std=True)`.
+    """
     record = record_of(rom, "posterior")
     limits.draws(draws, np.size(ts), rom.model.rank)
     own = rom.predict(x0, ts, params=params, inputs=inputs, velocity=velocity, held=held)
@@ -93,7 +104,7 @@ def ensemble(
     found = _run_draws(query, belief, jax.random.key(seed), numbers)
     found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
     ts, reduced = np.asarray(query.ts), found.reduced[..., :: rom.model.stack]
-    return Ensemble(ts, reduced, found.ok, found.outputs, rom.basis, found.status)
+    return Ensemble(ts, reduced, found.ok, found.outputs, rom.basis, found.status, rom.layout)
 
 
 @kernel

@@ -35,13 +35,16 @@ from jopinf.model.terms import Known, Term
 from jopinf.model.tracing import UNSAVED
 from jopinf.rom.domain import Domain, Start
 from jopinf.rom.information import Information
-from jopinf.rom.readout import Readout
+from jopinf.rom.ranges import Ranges
+from jopinf.rom.readout import Readout, Statistic
 from jopinf.rom.record import Accuracy, Decoding, Descent, Level, Output, Record, Sample, Trial
+from jopinf.rom.refits import Refits
 from jopinf.wording import Advice
 
 FORMAT, VERSION = "jopinf ROM", 4
 KINDS: dict[str, Any] = {
     "Readout": Readout, "Domain": Domain, "Start": Start, "Information": Information,
+    "Ranges": Ranges, "Refits": Refits, "Statistic": Statistic,
     "Model": Model, "Term": Term, "Known": Known,
     "One": coefficients.Coefficient, "Params": coefficients.Params, "Inputs": coefficients.Inputs,
     "Intervals": coefficients.Intervals, "Interpolated": coefficients.Interpolated,

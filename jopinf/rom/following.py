@@ -61,14 +61,18 @@ def _velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, "..."]:
     return basis.shapes(rate, states[0])
 
 
+def predict_after_history(rom: ROM, run: Trajectory, std: bool = False) -> Prediction:
+    """Predict a run from the last of the states that make its start."""
+    drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
+    return rom.predict(ts=run.ts[rom.model.delays :], **start_of(rom, run), **drive, std=std)
+
+
 def predicted(rom: ROM, run: Trajectory) -> Prediction:
     """The ROM's version of a run. The states that only serve as its history are the run's own."""
-    start, delays = start_of(rom, run), rom.model.delays
-    drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
-    found = rom.predict(ts=run.ts[delays:], **start, **drive)
+    found, delays = predict_after_history(rom, run), rom.model.delays
     if not delays:
         return found
-    reduced = jnp.vstack([rom.basis.encode(start["x0"][:-1]), found.reduced])
+    reduced = jnp.vstack([rom.basis.encode(np.asarray(run.states[:delays])), found.reduced])
     outputs = found.outputs
     if outputs is not None:
         outputs = jnp.pad(outputs, ((delays, 0), (0, 0)), constant_values=np.nan)
@@ -100,11 +104,9 @@ def count_missing_runs(rom: ROM, runs: Sequence[Trajectory]) -> int:
 
 
 def follow_runs(
-    rom: ROM, runs: Sequence[Trajectory], reduced: Sequence[Trajectory], is_stiff: bool
+    rom: ROM, runs: Sequence[Trajectory], reduced: Sequence[Trajectory]
 ) -> list[Trajectory]:
     """Return the ROM's coordinates along each run; or the data's, where it loses the run."""
-    if is_stiff:  # The explicit solver would be compiled only to give up.
-        rom = dataclasses.replace(rom, integrator=rom.integrator.attempts[-1])
     return [_follow_run(rom, *pair) for pair in zip(runs, reduced, strict=True)]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,8 +72,8 @@ def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     defined = is_defined(model, ts, drive, query.domain.chosen)
     ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
-        at = functools.partial(drive.at_output, step=model.step)
-        outputs = jax.vmap(readout)(jnp.where(ok, found.states, 0), jax.vmap(at)(ts))
+        finite = jnp.where(ok, found.states, 0)
+        outputs = compute_outputs(query, finite, finite[:, :: model.stack])
     results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
     reduced, outputs = defined_where(ok, results, (run, readout))
 
@@ -90,13 +90,30 @@ def _finish(query: Query, run: Run, found: Solution) -> Forecast:
     )
 
 
+def compute_outputs(
+    query: Query, states: Float[Array, "k s"], reduced: Float[Array, "k r"]
+) -> Float[Array, "k q"]:
+    """Return the outputs of the model's `states`, whose fields have the coordinates `reduced`."""
+    assert query.readout is not None
+    at = functools.partial(query.drive.at_output, step=query.model.step)
+    learned = jax.vmap(query.readout)(states, jax.vmap(at)(query.ts))
+    return query.readout.add_statistics(learned, query.basis, reduced)
+
+
+def pad_query(query: Query) -> Query:
+    """Repeat the last times and samples, so that nearby numbers of them can share a program."""
+
+    def pad(part: Any) -> Any:
+        if not isinstance(part, Samples):
+            return part
+        return dataclasses.replace(part, ts=extended(part.ts), values=extended(part.values))
+
+    return query._replace(ts=extended(query.ts), drive=Drive(*map(pad, query.drive)))
+
+
 def forecast_eagerly(query: Query) -> Forecast:
-    """`forecast` outside any transformation, where nearby numbers of times can share a program."""
-    count, drive = query.ts.size, query.drive
-    if isinstance(given := drive.inputs, Samples):
-        longer = dataclasses.replace(given, ts=extended(given.ts), values=extended(given.values))
-        drive = drive._replace(inputs=longer)
-    query = query._replace(ts=extended(query.ts), drive=drive)
+    """Run `forecast` outside any transformation, and compile only the solver that it needs."""
+    count, query = query.ts.size, pad_query(query)
     found: Forecast = in_turn(
         query.integrator, lambda one, _: compiled(forecast)(query._replace(integrator=one))
     )

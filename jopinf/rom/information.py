@@ -86,12 +86,7 @@ class Information(Tree):
         )
 
     def leverage(
-        self,
-        model: Model,
-        ts: Float[Array, " k"],
-        drive: Drive,
-        states: Float[Array, "k r"],
-        decoder: int,
+        self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
     ) -> Float[Array, ""]:
         """The root of a run's largest leverage, over that of the training rows."""
         shares = np.linspace(0, 1, TIMES, dtype=np.float32)
@@ -100,21 +95,15 @@ class Information(Tree):
         index = jnp.append((shares * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
         inside = jnp.minimum(times, ts[-1] - 1e-6 * (ts[-1] - ts[0]))
-        return self.leverage_at(model, states, jax.vmap(drive.at)(times, inside), decoder)
+        return self.leverage_at(model, states, jax.vmap(drive.at)(times, inside))
 
     def leverage_at(
-        self, model: Model, states: Float[Array, "rows r"], at: Moment, decoder: int
+        self, model: Model, states: Float[Array, "rows r"], at: Moment
     ) -> Float[Array, ""]:
-        """Where solutions scale, their size does not matter, so it is brought to the data's."""
-        degrees, sizes = (
-            {term.degree for term in model.terms},
-            jnp.abs(states).max(1, keepdims=True),
-        )
-        if decoder == 1 and not model.known and degrees == {1}:
-            states /= jnp.maximum(sizes / model.scale, 1)
-        if not model.known and max(degrees) <= 1 and self.peaks is not None:
+        """Return the largest. A small run of a linear model is first scaled to the data's size."""
+        if model.is_linear and self.peaks is not None:
             shares = jnp.abs(at.inputs) / jnp.where(self.peaks > 0, self.peaks, 1)[None]
-            share = jnp.maximum(sizes.max() / model.scale, shares.max(initial=0))
+            share = jnp.maximum(jnp.abs(states).max() / model.scale, shares.max(initial=0))
             factor = 1 / jnp.where(share > 0, jnp.minimum(share, 1), 1)
             states, at = factor * states, at._replace(inputs=factor * at.inputs)
         return self._leverages(model, states, at).max()

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jopinf.compute import Compute
-from jopinf.data.quantities import COLUMNS
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import Trajectory, snapshot_weights
 from jopinf.errors import require
@@ -18,6 +17,7 @@ from jopinf.kernels.scoring import Status
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom import blending
+from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import matched, predicted
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM, Prediction
@@ -45,6 +45,7 @@ class Errors:
         blending: That of blending the nearest training runs, as far as the basis holds them; NaN
             unless they lie around this run's parameters, with its start and inputs.
         extent: The squared norm of a state that is 1 everywhere.
+        largest: The largest error of any entry.
     """
 
     ts: Float[np.ndarray, " k"]
@@ -59,6 +60,7 @@ class Errors:
     holding: Any = np.nan
     blending: Any = np.nan
     extent: float = 1.0
+    largest: Any = np.nan
 
     @property
     def ok(self) -> bool:
@@ -94,7 +96,9 @@ class Errors:
             for group in ("variables", "outputs", "quantities")
         }
         extent = self.extent * np.size(self.absolute)
-        return dataclasses.replace(self, **norms, **groups, extent=extent)
+        return dataclasses.replace(
+            self, **norms, **groups, extent=extent, largest=np.max(self.largest)
+        )
 
     @property
     def accuracy(self) -> tuple[Accuracy, ...]:
@@ -115,7 +119,9 @@ def pooled(errors: Sequence[Errors], weights: Sequence[np.ndarray]) -> tuple[Acc
             squares = [
                 counts @ np.hstack([getattr(part, norm) for part in parts]) ** 2 for norm in _NORMS
             ]
-            found.append(accuracy_of(name, np.sqrt(squares), parts[0].extent * counts.sum()))
+            accuracy = accuracy_of(name, np.sqrt(squares), parts[0].extent * counts.sum())
+            largest = np.hstack([part.largest for part in parts]).max(initial=0, where=counts > 0)
+            found.append(dataclasses.replace(accuracy, largest=float(largest)))
     return tuple(found)
 
 
@@ -128,23 +134,12 @@ def accuracy_of(name: str, norms: Float[np.ndarray, " 6"], extent: float) -> Acc
     return Accuracy(name, share, float(error / np.sqrt(extent)), *others)
 
 
-def quantities(rom: ROM) -> tuple[Sequence[str], Int[np.ndarray, " n"]]:
-    """Their names, and the one to which each entry of a flattened state belongs."""
-    basis, layout = rom.basis, rom.layout
-    n, is_own = len(basis.vectors), basis.transform.lift is None
-    if basis.transform.names:
-        return basis.transform.names, basis.transform.labels(basis.shape)
-    if 1 < n <= COLUMNS and not layout.mesh:
-        return (is_own and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
-    return (is_own and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
-
-
 def evaluate(rom: ROM, run: Trajectory) -> Errors:
     """Predict `run` from its first state, and compare."""
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
     run = matched(rom, run)
     snapshots, prediction = rom.basis.snapshots([run], Compute().memory / 8), predicted(rom, run)
-    names, labels = quantities(rom)
+    names, labels = list_quantities(rom.basis, rom.layout)
     units = snapshots.scale * (1 if snapshots.gaps is None else ~snapshots.gaps)
     inner, members = (
         rom.basis.inner_product,
@@ -163,13 +158,18 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
         return np.array([whole, *(parts or [whole])])
 
     norms = np.full((1 + len(names), len(_NORMS), len(run)), np.nan)
+    largest, groups = np.zeros((len(names), len(run))), [labels == v for v in range(len(names))]
     for times, fields in _differences(rom, run, snapshots, prediction):
+        misses = np.abs(fields[0] * units)
+        largest[:, times] = [misses.max(1, initial=0, where=own) for own in groups]
         for i, field in enumerate(fields):
             norms[:, i, times] = np.sqrt(squares(field * units))
     extents = squares(np.broadcast_to(units != 0, (1, labels.size)).astype(float)).ravel()
     whole, *parts = (
-        Errors(run.ts, **dict(zip(_NORMS, own, strict=True)), extent=float(extent) or 1.0)
-        for own, extent in zip(norms, extents, strict=True)
+        Errors(
+            run.ts, **dict(zip(_NORMS, own, strict=True)), extent=float(extent) or 1.0, largest=peak
+        )
+        for own, extent, peak in zip(norms, extents, [largest.max(0), *largest], strict=True)
     )
     named = dict(zip(names, parts, strict=True))
     return dataclasses.replace(
@@ -226,6 +226,8 @@ def _output_errors(rom: ROM, run: Trajectory, prediction: Prediction) -> dict[st
     misses[: rom.model.delays] = 0  # these only serve as history
     norms = np.abs([misses, unknown, data, data - _shares(run) @ data, data - data[0], unknown])
     return {
-        name: Errors(run.ts, **dict(zip(_NORMS, norms[..., j], strict=True)))
+        name: Errors(
+            run.ts, **dict(zip(_NORMS, norms[..., j], strict=True)), largest=norms[0, :, j]
+        )
         for j, name in enumerate(output_names(rom))
     }

@@ -1,11 +1,15 @@
-"""The form of each output: the simplest of those that do nearly best on data left out."""
+"""The form of each output: a statistic of the field, or the simplest polynomial that does well."""
 
+import dataclasses
+import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jopinf.data.basis import Basis
 from jopinf.data.ridge import Ridge, Rows, measure_spread, typical
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
@@ -13,10 +17,13 @@ from jopinf.model.coefficients import Coefficient, Inputs, Params, product
 from jopinf.model.letters import list_factors
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
-from jopinf.rom.readout import Readout
+from jopinf.rom.entries import list_variables
+from jopinf.rom.readout import Readout, Statistic
+from jopinf.rom.residual import pick_snapshots, spread_snapshots
 from jopinf.thresholds import CLEARLY, EXACT
 
 Outputs = Float[np.ndarray, "k q"]
+_HINTS = {"max": "max|hot|peak|high", "min": "min|cold|low", "mean": "mean|av[eg]"}
 
 
 class OutputForm(NamedTuple):
@@ -41,13 +48,51 @@ def choose_output_forms(
     return [forms[j] for j in sorted(forms)]
 
 
-def learn_readout(rows: Rows, outputs: Outputs, forms: Sequence[OutputForm]) -> Readout:
+def learn_readout(
+    rows: Rows, outputs: Outputs, forms: Sequence[OutputForm], statistics: tuple[Statistic, ...]
+) -> Readout:
     solved = {one: Ridge(one.terms, rows, outputs).polynomial(one.strength) for one in set(forms)}
     each = [
         Polynomial(form.terms, tuple(operator[[j]] for operator in solved[form].operators))
         for j, form in enumerate(forms)
     ]
-    return Readout.of(each, rows.states.shape[1], rows.at.inputs.shape[1])
+    readout = Readout.of(each, rows.states.shape[1], rows.at.inputs.shape[1])
+    return dataclasses.replace(readout, statistics=statistics)
+
+
+def find_statistics(runs: Sequence[Trajectory], basis: Basis) -> tuple[Statistic, ...]:
+    """Find the outputs that are the maximum, the minimum or the mean of a variable."""
+    few, layout = pick_snapshots(runs, spread_snapshots(runs)), runs[0].layout
+    states, found = np.reshape(few.states, (len(few), -1)).astype(float), []
+    spans = _list_spans(
+        {"state": np.arange(math.prod(basis.field))} | list_variables(basis, layout)
+    )
+    for j, values in enumerate(few.outputs.T):
+        # Files round the field and the output, often to single precision or six digits.
+        tolerance = 1e-4 * np.ptp(values) + 1e-5 * np.abs(values).max()
+        is_sensor = (np.abs(states - values[:, None]) <= tolerance).all(0).any()
+        label = layout.outputs[j] if layout.outputs else ""
+        # A sensor at the hottest point is no maximum, since other loads may move that point.
+        kinds = [k for k, hint in _HINTS.items() if not is_sensor or re.search(hint, label, re.I)]
+        options = [Statistic(j, kind, *pair) for pair in spans.items() for kind in kinds]
+        options = [one for one in options if np.isfinite(states[0, slice(*one.entries)]).any()]
+        matches = [one for one in options if np.abs(one(states, np) - values).max() <= tolerance]
+        found += matches[-1:] if np.ptp(values) > 10 * tolerance else []
+    return tuple(found)
+
+
+def _list_spans(variables: dict[str, np.ndarray]) -> dict[str, tuple[int, int, int]]:
+    """Return the variables and their components whose entries are several and evenly spaced."""
+    parts = dict(variables)
+    for name, entries in variables.items():
+        if entries.ndim > 1 and entries.shape[-1] <= 3:
+            parts |= {f"{name}[{c}]": entries[..., c] for c in range(entries.shape[-1])}
+    steps = {name: np.unique(np.diff(entries.ravel())) for name, entries in parts.items()}
+    return {
+        name: (int(entries.min()), int(entries.max()) + 1, int(steps[name][0]))
+        for name, entries in parts.items()
+        if steps[name].size == 1
+    }
 
 
 def _list_forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:

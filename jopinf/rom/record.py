@@ -174,6 +174,7 @@ class Accuracy:
         projection: The share that the linear basis misses.
         holding: The share by which holding the first state errs.
         blending: That of blending the nearest training runs.
+        largest: The largest error of any entry at any time, in its own units.
     """
 
     name: str
@@ -182,6 +183,7 @@ class Accuracy:
     projection: float
     holding: float
     blending: float
+    largest: float = np.nan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -254,6 +256,7 @@ class Record:
         accuracy: Of each variable and output on the training runs. Formats 1 and 2 have none.
         variation: That of the training runs, as a share of their norm, like the errors above.
         blending_error: On the runs left out, that of blending their neighbours, if all start alike.
+        largest_miss: The most that the basis misses of any entry in a few snapshots.
     """
 
     method: str
@@ -280,6 +283,7 @@ class Record:
     variation: float | None = None
     blending_error: float | None = None
     advice: tuple[Advice, ...] = ()
+    largest_miss: float | None = None
 
     @property
     def chosen(self) -> Trial | None:

@@ -17,7 +17,7 @@ from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
 from jopinf.data.rounding import snapped
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
-from jopinf.errors import require
+from jopinf.errors import notice, require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
 from jopinf.kernels.posterior import grouped
@@ -29,9 +29,13 @@ from jopinf.model.terms import first_time
 from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, on_host, require_precision
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
+from jopinf.rom.doubts import warn_of
+from jopinf.rom.driving import make_drive
+from jopinf.rom.error_bars import REASONS, Variance, decode_std, estimate_variance, take_root
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
+from jopinf.rom.refits import Refits
 from jopinf.rom.steady import steady_state
 from jopinf.rom.summary import summary
 
@@ -53,6 +57,7 @@ class Prediction(Tree):
         extrapolated: Whether the run asks what the training runs cannot answer.
         outputs: The learned outputs, or None.
         status: `Status.DIVERGED`, `Status.OUT_OF_STEPS`, or else `Status.ADMISSIBLE`.
+        outputs_std: The expected error of the outputs, if `std=True` asked for it.
     """
 
     reduced: Float[Array, "*batch k r"]
@@ -63,11 +68,35 @@ class Prediction(Tree):
     status: Int[Array, "*batch"]
     _layout: Layout = eqx.field(static=True, repr=False)
     _rates: Float[Array, "*batch k r"] | None = eqx.field(repr=False)
+    outputs_std: Float[Array, "*batch k q"] | None = None
+    _variance: Variance | None = eqx.field(repr=False, default=None)
 
     @property
     def states(self) -> Float[Array, "..."]:
         """The full states, decoded now."""
         return self._batched(Basis.decode, self.reduced)
+
+    @property
+    def std(self) -> Float[Array, "..."] | None:
+        """The expected error of `states`, if `std=True` asked for it; NaN if it is unknown."""
+        if self._variance is None:
+            return None
+
+        def decode(basis: Basis, variance: Variance, reduced: Array) -> Array:
+            if reduced.ndim == 2:
+                return decode_std(basis.current(), variance, reduced)
+            return jax.vmap(functools.partial(decode, basis))(variance, reduced)
+
+        return self._batched(decode, self._variance, self.reduced)
+
+    @property
+    def std_reason(self) -> str:
+        """Why `std` is NaN, in any run of a batch; or an empty text."""
+        return "" if self._variance is None else REASONS[np.max(np.asarray(self._variance.reason))]
+
+    def with_variance(self, variance: Variance) -> "Prediction":
+        outputs_std = None if variance.outputs is None else take_root(variance.outputs)
+        return dataclasses.replace(self, outputs_std=outputs_std, _variance=variance)
 
     @property
     def velocities(self) -> Float[Array, "..."]:
@@ -89,7 +118,7 @@ class Prediction(Tree):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["model", "basis", "readout", "domain"],
+    data_fields=["model", "basis", "readout", "domain", "refits"],
     meta_fields=["integrator", "layout"],
     drop_fields=["record"],
 )
@@ -105,6 +134,7 @@ class ROM:
         domain: What the training runs covered.
         record: What the fit did. A ROM that JAX has transformed has none.
         layout: The names and the mesh of the training data.
+        refits: The models of the fit's cross-validation, from which error bars are made.
     """
 
     model: Model
@@ -114,6 +144,7 @@ class ROM:
     domain: Domain = dataclasses.field(default_factory=Domain)
     record: Record | None = None
     layout: Layout = Layout()  # noqa: RUF009 (frozen)
+    refits: Refits | None = None
 
     @property
     def rank(self) -> int:
@@ -134,19 +165,22 @@ class ROM:
         velocity: Any = None,
         held: Any = None,
         integrator: Integrator | None = None,
+        std: bool = False,
     ) -> Prediction:
         """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
 
         Args:
             x0: The initial state. With `delays=d`, the d + 1 last ones, oldest first.
             ts: The increasing times at which states are wanted.
-            params: The parameters, if the form depends on them.
+            params: The parameters, if the form depends on them. They may vary in time as the
+                inputs do: as `(k, p)` samples at `ts`, a function of t, or `kernels.Samples`.
             inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
                 times. With `delays=d`, put the d samples before `ts[0]` first.
             velocity: With `order=2`, that of the initial state. By default it is at rest.
             held: How the samples hold, as in `Trajectory`. By default they hold as the training
                 runs' did, and else until the next if they only jump between constant levels.
             integrator: Other settings than those of the fit.
+            std: Also estimate the error of this prediction, as `std` and `outputs_std`.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
         query = self._query(x0, ts, params, inputs, velocity, held, integrator)
@@ -155,17 +189,25 @@ class ROM:
             defined, *doubts = np.asarray(found.flags).tolist()
             if not defined:
                 raise undefined(self.model, query.drive)
-            self.domain.warn_of(Doubts(*doubts), query.drive)
+            warn_of(Doubts(*doubts), self, query.ts, query.drive, found.reduced)
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         reduced, rates = found.reduced, None
         if self.model.stack > 1:
             whole, rate = on_host((reduced, self.model.rate))
             rates = None if rate is None else rate * whole[:, 1::2]
             reduced, rates = jax.device_put((whole[:, :: self.model.stack], rates))
-        return Prediction(
+        prediction = Prediction(
             reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
             self.layout, rates,
         )  # fmt: skip
+        if not std:
+            return prediction
+        prediction = prediction.with_variance(
+            variance := estimate_variance(query, self.refits, found)
+        )
+        if not is_traced(variance.reason, found.ok) and found.ok and prediction.std_reason:
+            notice(f"std is NaN, because {prediction.std_reason}.")
+        return prediction
 
     def eigenvalues(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
@@ -203,7 +245,7 @@ class ROM:
         NaN.
         """
         point = self._point(guess, params, inputs, t, doubted=False)
-        reduced = steady_state(point, self.basis, self.domain)
+        reduced = steady_state(point, self.basis, self.domain, self.refits and self.refits.error)
         self._doubt(point._replace(x=reduced), None, slopes=False)
         return self.basis.decode(reduced[:: self.model.stack])
 
@@ -227,10 +269,12 @@ class ROM:
         )
         size = rank * self.model.stack
         readout = self.readout and self.readout.truncate(size)
-        domain = dataclasses.replace(self.domain, information=None)  # it is of all modes
+        ranges = self.domain.ranges and self.domain.ranges.truncate(rank)
+        # The information is that of all modes.
+        domain = dataclasses.replace(self.domain, information=None, ranges=ranges)
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
         return dataclasses.replace(
-            self, model=model, basis=basis, readout=readout, domain=domain, record=None
+            self, model=model, basis=basis, readout=readout, domain=domain, record=None, refits=None
         )
 
     def save(self, path: Path, *, overwrite: bool = True) -> None:
@@ -251,8 +295,9 @@ class ROM:
 
         Args:
             path: Its stem is the prefix of the names in C.
-            at: The entries of the state to give: indices into a flattened state, or names of
-                columns or variables. By default C gives all, and an FMU those of a small state.
+            at: The entries of the state to give: indices into a flattened state, names of
+                columns or variables, or the coordinates of points. By default C gives all, and an
+                FMU those of a small state.
             x0, velocity, params: Where a run begins unless it is told otherwise, as in `predict`.
                 By default `x0` and `params` are the first training run's.
             overwrite: Whether to replace files that exist.
@@ -268,6 +313,12 @@ class ROM:
     @functools.cached_property
     def _pinned(self) -> _Pinned:
         return _Pinned(self.basis)
+
+    @functools.cached_property
+    def _bare_basis(self) -> Basis:
+        """The basis without what a run does not need, so that adding it compiles nothing anew."""
+        curve = self.basis.curve if self.readout and self.readout.statistics else None
+        return dataclasses.replace(self.basis, curve=curve, error_shape=None)
 
     def _states(self, values: Any, name: str, count: int | None = None) -> Any:
         """One full state of the user's, or `count` of them, checked."""
@@ -303,7 +354,7 @@ class ROM:
             inputs = np.zeros(self.domain.inputs)
         ts = real(t, "t").astype(dtype).reshape(1)
         inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
-        drive = self.domain.drive(model, ts, params, inputs, True, readout)
+        drive = make_drive(model, readout, self.domain, ts, params, inputs, True)
         if not (is_traced(defined := is_defined(model, ts, drive)) or defined):
             raise undefined(model, drive)
         reduced = jnp.zeros(self.rank, dtype)
@@ -324,7 +375,9 @@ class ROM:
         if not is_traced(point, self.basis, self.domain):
             doubts = self.domain.doubts_at(point, self.basis.current(), given, np.bool_(slopes))
             if not is_traced(doubts):
-                self.domain.warn_of(doubts, Drive(point.at.params), "this state")
+                ts, inputs = point.at.t[None], point.at.inputs[None]
+                drive = Drive(point.at.params, Samples(ts, inputs))
+                warn_of(doubts, self, ts, drive, point.x[None], "this state")
 
     def _query(
         self,
@@ -348,8 +401,7 @@ class ROM:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
         if model.step is not None and not is_traced(ts, model.step):
             ts = snapped(ts, step := float(model.step), ts[0])
-            if isinstance(inputs, Samples) and not is_traced(inputs.ts):
-                inputs = dataclasses.replace(inputs, ts=snapped(np.asarray(inputs.ts), step, ts[0]))
+            params, inputs = (_snap_samples(part, step, ts[0]) for part in (params, inputs))
             require(
                 domain.chosen or is_on_steps(ts, step),
                 f"ts must advance by whole steps of this discrete model, {step:g}.",
@@ -359,16 +411,23 @@ class ROM:
         limits.prediction(ts.size, self.rank)
         ts = ts.astype(dtype)
         inputs = history.with_times(model, ts, inputs) if model.delays else inputs
-        drive = self.domain.drive(model, ts, params, inputs, held, self.readout)
+        drive = make_drive(model, self.readout, domain, ts, params, inputs, held)
         unknown = history.unknown(model, x0, ts, drive)
         drive = history.delayed(model, ts, drive) if len(model.lags) > 1 else drive
         parts = (
             self.model.current(*drive.sizes).anonymous(),
-            self.basis.current(),
+            self._bare_basis.current(),
             self.readout,
             self.domain,
         )
         return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown, no_velocity)
+
+
+def _snap_samples(given: Any, step: float, origin: float) -> Any:
+    """Move the times of samples onto the steps of a map, where they miss them by round-off."""
+    if not isinstance(given, Samples) or is_traced(given.ts):
+        return given
+    return dataclasses.replace(given, ts=snapped(np.asarray(given.ts), step, origin))
 
 
 def _solve_again(record: Record, size: int) -> Model:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Complex, Float
 from jopinf.data.basis import Basis
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, kernel
+from jopinf.model.tracing import Array, kernel, namespace, on_host
 from jopinf.rom.readout import Readout
 
 
@@ -23,9 +23,10 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, reduced: Float[Array, " modes"], at: Moment) -> "Point":
+        xp, (reduced, at) = namespace(reduced, at), on_host((reduced, at))
         past = reduced if model.delays else 0 * reduced
-        x = jnp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
-        at = at._replace(inputs=jnp.tile(at.inputs, len(model.lags)))
+        x = xp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
+        at = at._replace(inputs=xp.tile(at.inputs, len(model.lags)))
         return cls(model.current(at.params.size, at.inputs.size).anonymous(), x, at)
 
     def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
@@ -66,9 +67,24 @@ class Spectrum(NamedTuple):
     @property
     def growing(self) -> Bool[np.ndarray, " s"]:
         """The modes that grow by more than a learned neutral one may."""
-        sizes = np.abs(self.rates)
-        slowest = sizes[sizes >= 1e-6 * np.quantile(sizes, 0.75)].min()
-        return self.rates.real > 1e-4 * (sizes + slowest)
+        return find_growing(self.rates)
+
+
+def find_growing(rates: Complex[np.ndarray, " s"]) -> Bool[np.ndarray, " s"]:
+    sizes = np.abs(rates)
+    slowest = sizes[sizes >= 1e-6 * np.quantile(sizes, 0.75)].min()
+    return rates.real > 1e-4 * (sizes + slowest)
+
+
+def find_rates(point: Point) -> Complex[np.ndarray, " _"]:
+    """Return the eigenvalues as exponents in time, without those that a map ends in one step."""
+    (jacobian, _), step = on_host(_jacobians(point)), point.model.step
+    values: Any = np.linalg.eigvals(jacobian).astype(complex) if np.isfinite(jacobian).all() else []
+    return (
+        np.asarray(values)
+        if step is None
+        else np.log([v for v in values if abs(v) > 1e-9]) / float(step)
+    )
 
 
 @kernel
@@ -77,9 +93,10 @@ def _jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
 
 
 @kernel
-def _output_jacobians(point: Point, readout: Readout) -> tuple[Array, Array]:
+def _output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Array, Array]:
     def outputs(x: Array, inputs: Array) -> Array:
-        return readout(x, point.at._replace(inputs=inputs))
+        learned = readout(x, point.at._replace(inputs=inputs))
+        return readout.add_statistics(learned[None], basis, x[None, :: point.model.stack])[0]
 
     return jax.jacfwd(outputs, (0, 1))(point.x, point.at.inputs)
 
@@ -134,7 +151,8 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
         c = np.nan_to_num(np.asarray(shapes, float).reshape(model.rank, -1).T)
         d = np.zeros((len(c), b.shape[1]))
     else:
-        c, d = (np.asarray(part, float) for part in _output_jacobians(point, readout))
+        slopes = _output_jacobians(point, basis.current(), readout)
+        c, d = (np.asarray(part, float) for part in slopes)
     order = np.arange(model.rank).reshape(-1, model.stack).T.ravel()
     units = model.units[order]
     a = units[:, None] * a[np.ix_(order, order)] / units

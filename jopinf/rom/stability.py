@@ -1,14 +1,13 @@
 """A ROM's spectrum at the middle of its training data, in words and as a table."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jopinf.errors import silence
-from jopinf.model.coefficients import Inputs, Interpolated, Params
-from jopinf.model.terms import factors
 from jopinf.rom.rom import ROM
 from jopinf.rom.spectra import Spectrum
+from jopinf.rom.timescales import find_middle
 
 ROWS = 8
 
@@ -22,22 +21,12 @@ class Stability(NamedTuple):
     @classmethod
     def of(cls, rom: ROM) -> "Stability | None":
         """None for a ROM that does not know its training runs' params or inputs, and needs them."""
-        unknown = (Params, Interpolated) * (rom.domain.params is None)
-        if factors(rom.model.terms, unknown + (Inputs,) * (rom.domain.inputs is None)):
+        if (middle := find_middle(rom)) is None:
             return None
-        sample, point = rom.record and rom.record.sample, dict[str, Any]()
-        if rom.domain.params is not None and rom.domain.params.size:
-            point["params"] = np.mean(sample.params if sample else rom.domain.params, axis=0)
-        if sample:
-            point |= {"at": rom.basis.decode(sample.states.mean(0)), "t": sample.ts.mean()}
-            point["inputs"] = sample.inputs.mean(0) if sample.inputs.size else None
-        state = "the mean training state" if sample else "the zero state"
-        places = [] if rom.model.is_linear else [state]
-        if "params" in point:
-            places.append(f"params {', '.join(f'{p:.4g}' for p in point['params'])}")
+        reduced, (t, _, params, inputs), where = middle
+        at = rom.basis.decode(reduced) if rom.record and rom.record.sample else None
         with silence():  # the data's mean may lie off its paths
-            found = rom.spectrum(**point)
-        where = f" at {' and '.join(places)}" * bool(places)
+            found = rom.spectrum(at=at, params=params, inputs=inputs if inputs.size else None, t=t)
         return cls(found, where, rom.model.is_linear, rom.model.step is None)
 
     @property

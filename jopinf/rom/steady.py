@@ -1,7 +1,7 @@
 """A steady state by Newton's method, which keeps what the model conserves and obeys a lift."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jopinf.data.basis import Basis
-from jopinf.errors import FitError
+from jopinf.errors import ExtrapolationWarning, FitError, warn
 from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Array, is_traced, kernel
 from jopinf.rom.domain import Domain
 from jopinf.rom.spectra import Point
 
-NEUTRAL = 0.01  # a mode that changes by less over a training run cannot be told from a constant
+# Over a training run, a mode must change by this multiple of the fit's error to be told from a
+# constant. A change of `NEUTRAL` always counts, and one near round-off never does.
+RESOLVED, NEUTRAL = 10.0, 0.01
 STEPS = 50
 State = Float[Array, " r"]
 
@@ -38,8 +40,10 @@ class Linearised(NamedTuple):
         return jnp.linalg.pinv(moving @ self.jacobian + self.conserved) @ (moving @ self.rate)
 
 
-def steady_state(point: Point, basis: Basis, domain: Domain) -> State:
-    x, is_state = _newton(point, basis.current() if basis.transform.lift else None, domain)
+def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None) -> State:
+    """Find a steady state. `error` is the norm of the model's error on its training runs."""
+    lifting = basis.current() if basis.transform.lift else None
+    x, is_state, is_drifting = _newton(point, lifting, domain, error)
     if not is_traced(x) and not np.isfinite(x).all():
         raise FitError(
             "Newton's method found no steady state; there may be none for these params and inputs, "
@@ -48,11 +52,19 @@ def steady_state(point: Point, basis: Basis, domain: Domain) -> State:
             else "Newton's method ended where the lifted variables belong to no state; give a "
             "nearer guess, such as the end of a long prediction."
         )
+    if not is_traced(is_drifting) and is_drifting:
+        warn(
+            "a mode is so slow that the training runs cannot tell it from a constant, so it was "
+            "kept at the value of the guess; if it is not conserved, train on longer runs.",
+            ExtrapolationWarning,
+        )
     return x
 
 
 @kernel
-def _newton(point: Point, lifting: Basis | None, domain: Domain) -> tuple[State, Bool[Array, ""]]:
+def _newton(
+    point: Point, lifting: Basis | None, domain: Domain, error: Array | None
+) -> tuple[State, Bool[Array, ""], Bool[Array, ""]]:
     model, eps = point.model, float(jnp.finfo(point.x).eps)
 
     def rate(x: State) -> State:
@@ -60,13 +72,18 @@ def _newton(point: Point, lifting: Basis | None, domain: Domain) -> tuple[State,
         return change if model.step is None else (change - x) / model.step
 
     duration = domain.duration
-    if duration is None:  # then only what is far slower than the fastest mode counts as constant
-        fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
-        duration = 1e4 / jnp.where(fastest > 0, fastest, 1)
+    fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
+    neutral: Any = NEUTRAL  # A lifted model has neutral modes by design, and far off the data.
+    if error is not None and lifting is None:
+        neutral = jnp.minimum(RESOLVED * error / model.scale, NEUTRAL)
+    if duration is None:  # A model that was not fitted is taken to be exact.
+        duration, neutral = 1 / jnp.where(fastest > 0, fastest, 1), 0
+    round_off = jnp.minimum(eps**0.75 * jnp.maximum(duration * fastest, 1), NEUTRAL)
+    neutral = jax.lax.stop_gradient(jnp.maximum(neutral, round_off))
 
     def near(x: State) -> Linearised:
         jacobian = duration * jax.jacfwd(rate)(x)
-        return Linearised(duration * rate(x), jacobian, _conserved(jacobian))
+        return Linearised(duration * rate(x), jacobian, _conserved(jacobian / neutral))
 
     def unlifted(x: State) -> Array:
         """How far the lifted variables are from those of any state."""
@@ -99,18 +116,21 @@ def _newton(point: Point, lifting: Basis | None, domain: Domain) -> tuple[State,
     cancels = jnp.linalg.norm(last.rate - drift) <= eps**0.6 * size
     lost = 0 if domain.information is None else 3 * domain.information.lost
     is_state = jnp.linalg.norm(unlifted(x)) <= lost + NEUTRAL * scale
-    steady = cancels & (jnp.linalg.norm(drift) <= NEUTRAL * scale) & is_state
-    return defined_where(steady, jnp.where(steady, x, jnp.nan), point), is_state | ~cancels
+    steady = cancels & (jnp.linalg.norm(drift) <= neutral * scale) & is_state
+    is_drifting = jnp.linalg.norm(drift) > jnp.maximum(round_off, neutral / RESOLVED) * scale
+    x = defined_where(steady, jnp.where(steady, x, jnp.nan), point)
+    return x, is_state | ~cancels, is_drifting
 
 
 def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """Singular values alone would take a small unit for a slow mode, so eigenvalues count them."""
+    """Project on the combinations whose rates are below 1.
+
+    Singular values alone would take a small unit for a slow mode, so eigenvalues count them.
+    """
     jacobian = jax.lax.stop_gradient(jnp.nan_to_num(jacobian))
     left, values, _ = jnp.linalg.svd(jacobian)
-    is_counted = np.arange(values.size, dtype=values.dtype)[::-1] + 0.5 < _count_small(
-        jacobian / NEUTRAL
-    )
-    return jnp.where((is_counted & (values < NEUTRAL))[None], left, 0) @ left.T
+    is_counted = np.arange(values.size, dtype=values.dtype)[::-1] + 0.5 < _count_small(jacobian)
+    return jnp.where((is_counted & (values < 1))[None], left, 0) @ left.T
 
 
 def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:

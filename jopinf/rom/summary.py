@@ -9,6 +9,7 @@ from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing, table
+from jopinf.integrate.settings import Integrator
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
@@ -17,6 +18,7 @@ from jopinf.rom.domain import Domain
 from jopinf.rom.guarantee import bound
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Accuracy, Level, Record, Trial
+from jopinf.rom.timescales import describe_time_constants
 from jopinf.thresholds import CONSTANT, POOR
 from jopinf.wording import Spelling, in_python, percent
 
@@ -27,6 +29,7 @@ _SYMBOLS = {
     Interpolated: "θ(μ)",
     Function: "θ(t,μ,u)",
 }
+_NAMELESS = Layout()
 _SPELLED_OUT = 12  # the most columns for which each equation fits a line
 
 
@@ -45,16 +48,32 @@ class Parts(Protocol):
     def record(self) -> Record | None: ...
     @property
     def layout(self) -> Layout: ...
+    @property
+    def integrator(self) -> Integrator: ...
 
 
-def equation(model: Model) -> str:
-    """The form, such as `dx/dt = μ·A x + G x³`."""
-    parts = [_name(term) for term in model.form] + ["f(t,x,μ,u)"] * bool(model.known)
+def equation(model: Model, layout: Layout = _NAMELESS) -> str:
+    """The form, such as `dx/dt = μ·A x + G x³`, with any names of the parameters and inputs."""
     if model.stack == 1:
+        parts = [_name(term, layout) for term in model.form] + ["f(t,x,μ,u)"] * bool(model.known)
         return f"{_left(model, 'x')} = {' + '.join(parts)}"
-    parts = [_name(term, "x" if term.positions_only else "z") for term in model.form]
+    parts = [_name(term, layout, "x" if term.positions_only else "z") for term in model.form]
     memory = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
     return f"{_left(model, 'x')} = {' + '.join(parts)}, with z = ({memory})"
+
+
+def write_equation(rom: Parts) -> str:
+    """Write the equation in the data's names, with what its state is and the form's letters."""
+    text, names = equation(rom.model, rom.layout), rom.basis.transform.names or rom.layout.names
+    symbols = {"μ": rom.layout.params, "u": rom.layout.inputs}
+    meanings = [f"{s} = ({listing(own, 8)})" for s, own in symbols.items() if len(own) > 1]
+    if rom.layout.columns and coordinates(rom)[0] == rom.layout.columns[0]:
+        meanings.insert(0, f"x = ({listing(coordinates(rom), 8)})")
+    elif names:
+        meanings.insert(0, f"x holds the modes of {listing(names, 8)}")
+    text += f", where {' and '.join(meanings)}" if meanings else ""
+    trial = rom.record and rom.record.chosen
+    return f'{text}; the form "{trial.form}"' if trial and trial.form else text
 
 
 def _left(model: Model, state: str) -> str:
@@ -63,11 +82,18 @@ def _left(model: Model, state: str) -> str:
     return f"d{state}/dt" if model.step is None else f"{state}(k+1)"
 
 
-def _symbols(term: Term) -> list[str]:
-    return [_symbol(by) for by in term.by.factors if type(by) in _SYMBOLS]
+def _symbols(term: Term, layout: Layout = _NAMELESS) -> list[str]:
+    return [_symbol(by, layout) for by in term.by.factors if type(by) in _SYMBOLS]
 
 
-def _symbol(by: Any) -> str:
+def _symbol(by: Any, layout: Layout) -> str:
+    names = {Params: layout.params, Interpolated: layout.params, Inputs: layout.inputs}.get(
+        type(by)
+    )
+    if names and (by.index or len(names) == 1):
+        picked = [names[i] for i in by.index or [0]]
+        text = listing((_through(by, name) for name in picked), 6)
+        return f"θ({text})" if isinstance(by, Interpolated) else f"({text})" if picked[1:] else text
     if not isinstance(by, Params):
         return _SYMBOLS[type(by)]
     return _through(by, "μ" + (str(by.index[0]) if len(by.index or ()) == 1 else ""))
@@ -78,12 +104,12 @@ def _through(by: Any, name: str) -> str:
     return formats[getattr(by, "through", None)].format(name)
 
 
-def _name(term: Term, state: str = "x") -> str:
+def _name(term: Term, layout: Layout = _NAMELESS, state: str = "x") -> str:
     letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
     if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
         letter = "BN"[term.degree]
     power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
-    return "·".join([*_symbols(term), letter]) + power.replace("x", state)
+    return "·".join([*_symbols(term, layout), letter]) + power.replace("x", state)
 
 
 def coordinates(rom: Parts) -> list[str]:
@@ -144,11 +170,11 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
     model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = ", ".join(
-        f"{_name(t)}: {o.shape[-2]}×{o.shape[-1]}" + f" ({t.structure})" * bool(t.structure)
+        f"{_name(t, layout)}: {o.shape[-2]}×{o.shape[-1]}" + f" ({t.structure})" * bool(t.structure)
         for t, o in zip(model.form, model.operators, strict=False)
     )
     found = {
-        "equation": equation(model),
+        "equation": write_equation(rom),
         "rank": f"{basis.rank}, for states of shape {basis.field}",
         "operators": shapes,
     }
@@ -167,13 +193,16 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
         found["mesh"] = ", ".join(f"{len(xs):,} {p}s" for p, xs in layout.mesh.positions.items())
     if basis.gaps is not None:
         found["mask"] = f"{np.count_nonzero(basis.gaps):,} of the entries are missing at all times"
-    if promise := bound(model, rom.domain.params):
+    # Fixed steps need not keep what the equation does.
+    if rom.integrator.dt is None and (promise := bound(model, rom.domain.params)):
         found["bound"] = promise
     if basis.curve is not None:
         found["decoder"] = f"of degree {basis.degree}"
     if record is None:
         return found
-    forms = [" + ".join(map(_name, output.form)) for output in record.outputs]
+    forms = [" + ".join(_name(term, layout) for term in one.form) for one in record.outputs]
+    for one in rom.readout.statistics if rom.readout else ():
+        forms[one.output] = f"{one.kind}({one.variable})"
     if forms:
         pairs = zip(output_names(rom), forms, strict=True)
         found["outputs"] = listing((f"{name} = {form}" for name, form in pairs), 12)
@@ -250,8 +279,10 @@ def _fit_facts(record: Record) -> dict[str, str]:
         "method": record.method + f" (against {listing(others)})" * bool(others),
         "weights": weights(last),
         "training error": f"{share(record, record.error)} of {unit(record)} ({limit})",
+        "largest error": describe_largest_error(record),
         "unseen error": _unseen(record),
     }
+    found = {name: text for name, text in found.items() if text}
     if record.blending_error is not None:
         found["without a ROM"] = blending_verdict(record)
     if last.model.step is None:
@@ -260,6 +291,16 @@ def _fit_facts(record: Record) -> dict[str, str]:
         change = " → ".join(share(record, s / record.norm) for s in (descent.before, descent.after))
         found[descent.stage] = f"kept: {change}" if descent.kept else "not kept: it was no better"
     return found
+
+
+def describe_largest_error(record: Record) -> str:
+    """Word the largest error of any entry on the training runs, in the data's own units."""
+    states = record.accuracy[: len(record.accuracy) - len(record.outputs)]
+    if measured := [one for one in states if np.isfinite(one.largest)]:
+        return listing((f"{one.largest:.3g} in {one.name}" for one in measured), 8)
+    if record.largest_miss is None or not np.isfinite(record.error):
+        return ""
+    return f"at least {record.largest_miss:.3g}, which the basis misses; evaluate measures it"
 
 
 def weights(level: Level) -> str:
@@ -308,6 +349,7 @@ def accuracy_rows(
             title,
             "error, of its variation",
             "in its units",
+            "largest",
             "projection",
             "holding the start",
             "blending runs",
@@ -315,8 +357,9 @@ def accuracy_rows(
     ]
     worst = sorted(accuracy, key=lambda one: -np.nan_to_num(one.error))[:most]
     for one in accuracy if len(accuracy) <= most else worst:
-        error = percent(one.error), f"{one.rms:.3g}" if np.isfinite(one.rms) else "–"
-        rows.append((one.name, *error, *map(percent, (one.projection, one.holding, one.blending))))
+        sizes = [f"{size:.3g}" if np.isfinite(size) else "–" for size in (one.rms, one.largest)]
+        rivals = map(percent, (one.projection, one.holding, one.blending))
+        rows.append((one.name, percent(one.error), *sizes, *rivals))
     known = [
         j for j, column in enumerate(zip(*rows[1:], strict=True)) if j < 3 or {*column} != {"–"}
     ]
@@ -353,7 +396,8 @@ def summary(rom: Parts, spell: Spelling = in_python) -> str:
     model, record = rom.model, rom.record
     if np.ndim(model.scale):
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
-    lines = [f"  {name:<15} {text}" for name, text in facts(rom, spell).items()]
+    told = facts(rom, spell) | {"time constants": describe_time_constants(rom)}
+    lines = [f"  {name:<15} {text}" for name, text in told.items() if text]
     lines += [f"    {line}" for line in entries(rom)]
     if record and record.accuracy:
         rows = table(accuracy_rows("on the training runs", record.accuracy)).splitlines()

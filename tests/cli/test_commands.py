@@ -114,7 +114,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
     page = (folder / "report.html").read_text()
     assert name not in page and html.escape(name) in page
     assert (
-        page.count("<img") == page.count('src="data:image/png') == 6
+        page.count("<img") == page.count('src="data:image/png') == 7
         and "http" not in page.split("<img")[0]
     )
 

@@ -213,7 +213,7 @@ def test_a_co_simulation_can_be_rolled_back_reset_and_not_misused(tmp_path):
             assert gap(fmu.getReal(places["states_0"]), (x0 or 1) * np.exp(-2 * h)) < 1e-7
             fmu.setFMUstate(fmu.deSerializeFMUstate(saved))
         for misuse in (
-            lambda: fmu.setReal(places["params_0"], [1]),
+            lambda: fmu.setReal(places["reduced_0"], [1]),
             lambda: fmu.getReal([99]),
             lambda: fmu.doStep(7, 1),
         ):

@@ -117,7 +117,7 @@ def test_held_inputs_in_training_and_prediction():
     rng, wanted = np.random.default_rng(0), np.c_[SPIRAL, [0, 1]]
     rom = jopinf.fit(stepped(np.repeat(rng.normal(size=9), 9), held=True), "AB", basis=False)
     np.testing.assert_allclose(rom.model.matrix, wanted, atol=0.02)
-    other = stepped(rng.normal(size=81))
+    other = stepped(0.5 * rng.normal(size=81))
     held, joined = (
         rom.predict([0, 0], TS, inputs=other.inputs, held=h).states for h in (None, False)
     )

@@ -108,10 +108,9 @@ def test_a_growing_system_is_learned():
         [solve(lambda t, x: grows @ x, x0, TS) for x0 in STARTS], "A", basis=False, derivative=6
     )
     np.testing.assert_allclose(rom.operators[0], grows, atol=1e-4)
-    assert (
-        gap(rom.predict(STARTS[0], 1.5 * TS).states[-1], scipy.linalg.expm(6 * grows) @ STARTS[0])
-        < 1e-4
-    )
+    with pytest.warns(jopinf.ExtrapolationWarning, match="states lie far outside"):
+        last = rom.predict(STARTS[0], 1.5 * TS).states[-1]
+    assert gap(last, scipy.linalg.expm(6 * grows) @ STARTS[0]) < 1e-4
 
 
 def test_parameters_inputs_and_uneven_grids_are_recovered():

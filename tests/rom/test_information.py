@@ -70,6 +70,6 @@ def test_a_discrete_model_needs_an_input_for_every_step():
 def test_a_start_that_the_basis_cannot_hold():
     shapes = np.sin(np.pi * np.outer([1, 2, 3], np.linspace(0, 1, 20)))
     rom = jopinf.fit(Trajectory(TS, spiral(TS) @ shapes[:2]), "A", rank=2)
-    assert not rom.predict([0.3, -2, 0.01] @ shapes, TS).extrapolated
+    assert not rom.predict([0.3, -1, 0.01] @ shapes, TS).extrapolated
     with pytest.warns(ExtrapolationWarning, match="cannot hold x0"):
         assert rom.predict([0.1, 0, 1] @ shapes, TS).extrapolated

@@ -71,7 +71,7 @@ def test_an_input_function_is_not_remembered_with_stale_values():
     gain = np.ones(2)
     inputs = lambda t: gain * pulse(t, jnp)  # noqa: E731
     first = driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states
-    gain = 2 * gain
+    gain = -gain
     assert (
         gap(driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states, first) > 0.1
     )

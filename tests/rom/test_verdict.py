@@ -109,7 +109,8 @@ def test_a_blow_at_the_start_is_learned_and_a_noisy_start_does_not_spoil_the_err
     np.testing.assert_allclose(rom.linearize().B, [[0], [1]], atol=0.01)
     clean = spiral(4 * TS, speed=(4 - 0.01) ** 0.5)[:, 0]
     noise = 0.02 * np.random.default_rng(0).normal(size=81) * (TS > 0)
-    found = jopinf.evaluate(rom, Trajectory(4 * TS, clean + noise, inputs=0 * TS)).total
+    with pytest.warns(ExtrapolationWarning, match="states lie far outside"):
+        found = jopinf.evaluate(rom, Trajectory(4 * TS, clean + noise, inputs=0 * TS)).total
     assert found.absolute < 1.1 * np.linalg.norm(noise)
 
 

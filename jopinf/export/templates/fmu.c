@@ -64,8 +64,8 @@ static fmi2Status report(instance *self)
     if (status & ROM_DIVERGED)
         return say(self, fmi2Error, "The ROM diverged. Keep closer to its training runs.");
     if (news & ROM_EXTRAPOLATED)
-        say(self, fmi2Warning, "The parameters or the time lie outside the trained range. Check "
-                               "the result, or train the ROM there.");
+        say(self, fmi2Warning, "The parameters, inputs, states or time lie outside the trained "
+                               "range. Check the result, or train the ROM there.");
     if (news & ROM_INACCURATE)
         say(self, fmi2Warning, "A step missed its tolerance. Take shorter steps.");
     return news ? fmi2Warning : fmi2OK;
@@ -99,6 +99,7 @@ static void update(instance *self)
     if (self->type == fmi2CoSimulation || now->phase != RUNNING)
         now->side = t + {{ blur | number }};
 //% endif
+    rom_set_params(model, values + FIRST_PARAM);
     rom_set_inputs(model, values + FIRST_INPUT);
 }
 
@@ -113,7 +114,7 @@ static const double *results(instance *self)
 //% if step
         copy(now->values + FIRST_COORDINATE, model->x, N);
 //% else
-        const moment at = {model, now->side, model->inputs};
+        const moment at = {&model->setting, now->side, model->inputs};
         evaluate(at, model->x, now->values + FIRST_RATE, NULL);
         for (int i = 0; i < N; i++)
             now->values[FIRST_RATE + i] /= SECONDS;
@@ -218,11 +219,10 @@ fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t co
     instance *self = c;
     const int is_early = self->now.phase == INITIALISING;
     for (size_t i = 0; i < count; i++) {
-        const int is_param = is_among(vr[i], FIRST_PARAM, ROM_PARAMS);
         const int is_state = is_among(vr[i], FIRST_COORDINATE, CONTINUOUS);
-        if (!(is_among(vr[i], FIRST_INPUT, ROM_INPUTS) || (is_param && is_early)
+        if (!(is_among(vr[i], FIRST_PARAM, ROM_PARAMS + ROM_INPUTS)
               || (is_state && (is_early || self->type == fmi2ModelExchange))))
-            return say(c, fmi2Error, "Only inputs can be set; and parameters and states until "
+            return say(c, fmi2Error, "Only parameters and inputs can be set; and states until "
                                      "the initialisation ends.");
         self->now.values[vr[i]] = from[i];
         self->now.is_stale = 1;

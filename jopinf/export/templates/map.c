@@ -12,14 +12,15 @@ static double time_of(const rom_model *model, double steps)
 /* A step belongs to the interval that it enters. */
 static moment present(const rom_model *model)
 {
-    const moment at = {model, time_of(model, model->steps + 0.5), model->samples};
+    const moment at = {&model->sampled, time_of(model, model->steps + 0.5), model->samples};
     return at;
 }
 
 /* Find the present state from the one before. */
 static void follow(rom_model *model)
 {
-    const moment at = {model, time_of(model, model->steps - 0.5), model->samples + ROM_INPUTS};
+    const double t = time_of(model, model->steps - 0.5);
+    const moment at = {&model->sampled_before, t, model->samples + ROM_INPUTS};
     evaluate(at, model->before, model->x, NULL);
     judge(model, model->t);
 }
@@ -44,6 +45,7 @@ static void sample(rom_model *model, const double inputs[])
 static void prepare(rom_model *model)
 {
     model->origin = model->t;
+    model->sampled = model->setting;
     record(model, model->inputs);
 }
 
@@ -60,6 +62,8 @@ static void advance(rom_model *model, double h)
         for (int i = SAMPLES * ROM_INPUTS - 1; i >= ROM_INPUTS; i--)
             model->samples[i] = model->samples[i - ROM_INPUTS];
         copy(model->before, model->x, N);
+        model->sampled_before = model->sampled;
+        model->sampled = model->setting;
         model->steps++;
         model->substeps++;
         extrapolate(model, (double)model->substeps * ROM_STEP - before, inputs);

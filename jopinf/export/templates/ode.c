@@ -87,7 +87,7 @@ static void rate_at(const rom_model *model, stretch part, double elapsed, const 
                     double rate[], double jacobian[])
 {
     double inputs[ROM_ROOM(ROM_INPUTS)] = {0};
-    const moment at = {model, model->t + (part.from + part.to) / 2, inputs};
+    const moment at = {&model->setting, model->t + (part.from + part.to) / 2, inputs};
     extrapolate(model, elapsed, inputs);
     evaluate(at, x, rate, jacobian);
 }
@@ -195,7 +195,7 @@ static void advance(rom_model *model, double h)
 
 static moment present(const rom_model *model)
 {
-    const moment at = {model, model->t, model->inputs};
+    const moment at = {&model->setting, model->t, model->inputs};
     return at;
 }
 

@@ -109,12 +109,12 @@ static int are_finite(const double values[], int count)
 
 /* What a term may depend on. Its time only picks an interval. */
 typedef struct {
-    const rom_model *model;
+    const rom_setting *setting;
     double t;
     const double *inputs;
 } moment;
 
-#define P(i) at.model->params[i]
+#define P(i) at.setting->params[i]
 //% if step
 #define U(i, lag) at.inputs[((lag) + 1) * ROM_INPUTS + (i)] /* `lag` steps ago; -1 is the next */
 //% else
@@ -134,6 +134,25 @@ static void evaluate(moment at, const double x[], double value[], double jacobia
 {{ terms(rhs) }}    (void)at;
 }
 
+//% if ranges
+/* Whether the inputs, or the few entries that stand for the state, lie far outside their ranges. */
+static int is_far(const rom_model *model)
+{
+    enum { WATCHED = {{ ranges.owners | length }} };
+    int far_out = 0;
+    for (int i = 0; i < ROM_INPUTS; i++)
+        far_out |= model->inputs[i] < input_ends[2 * i] || model->inputs[i] > input_ends[2 * i + 1];
+    for (int i = 0; i < WATCHED; i++) {
+        const double *row = watched + i * (RANK + 2);
+        double value = 0;
+        for (int j = 0; j < RANK; j++)
+            value += row[j + 2] * model->x[j * STACK];
+        far_out |= value < row[0] || value > row[1];
+    }
+    return far_out;
+}
+
+//% endif
 /* Flag what has gone wrong since the time `since`, and leave no numbers in a failed run. */
 static int judge(rom_model *model, double since)
 {
@@ -147,6 +166,10 @@ static int judge(rom_model *model, double since)
     if (model->t > {{ low | number }} && since < {{ high | number }})
         model->status |= ROM_EXTRAPOLATED;
 //% endfor
+//% if ranges
+    if (is_far(model))
+        model->status |= ROM_EXTRAPOLATED;
+//% endif
     for (int i = 0; i < N && !(model->status & ROM_FAILED); i++)
         if (!(fabs(model->x[i]) <= {{ limit | number }} * {{ "model->size" if scale else "fmax(model->size, 1)" }}))
             model->status |= ROM_DIVERGED;
@@ -172,15 +195,16 @@ static void extrapolate(const rom_model *model, double elapsed, double inputs[])
 
 static void take_params(rom_model *model, const double params[])
 {
-    const moment at = {model, 0, NULL};
+    const moment at = {&model->setting, 0, NULL};
     int defined = are_finite(params, ROM_PARAMS);
     copy(model->params, params, ROM_PARAMS);
+    copy(model->setting.params, params, ROM_PARAMS);
 //% for theta in singular
     defined &= is_finite({{ theta }});
 //% endfor
 //% for table in tables
     defined &= {{ table.call }},
-                      model->interpolated_{{ loop.index0 }}, {{ table.width }});
+                      model->setting.interpolated_{{ loop.index0 }}, {{ table.width }});
 //% endfor
     if (!defined)
         model->status |= ROM_UNDEFINED;
@@ -226,6 +250,15 @@ void rom_set_inputs(rom_model *model, const double inputs[])
 //% endif
 }
 
+void rom_set_params(rom_model *model, const double params[])
+{
+    take_params(model, params);
+//% if step
+    if (model->elapsed == 0)
+        model->sampled = model->setting;
+//% endif
+}
+
 int rom_step(rom_model *model, double h)
 {
     const double since = model->t;
@@ -250,29 +283,60 @@ void rom_rhs(const rom_model *model, const double x[], double result[])
     copy(result, value, N);
 }
 
-void rom_outputs(const rom_model *model, double outputs[])
+/* Find how much of each shape the full state holds. */
+static void unfold(const double x[], double amounts[])
 {
-    const moment at = present(model);
-    const polynomial sum = {model->x, N, ROM_OUTPUTS, outputs, NULL};
-    fill(outputs, ROM_OUTPUTS, model->status & ROM_FAILED ? NAN : 0);
-{{ terms(readout) }}    (void)at, (void)sum;
-}
-
-void rom_decode(const double x[], double entries[])
-{
-    double own[RANK], amounts[SHAPES] = {0};
+    double own[RANK];
+    fill(amounts, SHAPES, 0);
     for (int j = 0; j < RANK; j++)
         amounts[j] = own[j] = x[j * STACK];
 //% if curve
     const polynomial sum = {own, RANK, SHAPES, amounts, NULL};
 {{ terms(curve) -}}
 //% endif
-    for (int i = 0; i < ROM_ENTRIES; i++) {
-        double entry = center[i];
-        for (int j = 0; j < SHAPES; j++)
-            entry += shapes[i * SHAPES + j] * amounts[j];
-        entries[i] = entry;
-    }
+}
+
+static double combine(double entry, const double shares[], const double amounts[])
+{
+    for (int j = 0; j < SHAPES; j++)
+        entry += shares[j] * amounts[j];
+    return entry;
+}
+//% if statistics
+
+/* The greatest of some entries, each of which has its center and its shares in a row. With a sign
+ * of -1, the least. */
+static double extreme(double sign, const double rows[], int count, const double amounts[])
+{
+    double best = sign * combine(rows[0], rows + 1, amounts);
+    for (const double *row = rows; count-- > 0; row += SHAPES + 1)
+        best = fmax(best, sign * combine(row[0], row + 1, amounts));
+    return sign * best;
+}
+//% endif
+
+void rom_outputs(const rom_model *model, double outputs[])
+{
+    const moment at = present(model);
+    const polynomial sum = {model->x, N, ROM_OUTPUTS, outputs, NULL};
+    fill(outputs, ROM_OUTPUTS, model->status & ROM_FAILED ? NAN : 0);
+{{ terms(readout) -}}
+//% if statistics
+    double amounts[SHAPES];
+    unfold(model->x, amounts);
+//% for output, sign, table in statistics
+    outputs[{{ output }}] = extreme({{ sign }}, {{ table.name }}, {{ table.values | length }}, amounts);
+//% endfor
+//% endif
+    (void)at, (void)sum;
+}
+
+void rom_decode(const double x[], double entries[])
+{
+    double amounts[SHAPES];
+    unfold(x, amounts);
+    for (int i = 0; i < ROM_ENTRIES; i++)
+        entries[i] = combine(center[i], shapes + i * SHAPES, amounts);
 }
 //% if encoder
 

@@ -60,12 +60,20 @@ extern const char rom_{{ role }}_units[{{ group | length }}][{{ group | map(attr
 /* A status is a sum of these flags. Each stays set until the next start. */
 enum {
     ROM_OK = 0,
-    ROM_EXTRAPOLATED = 1, /* a parameter, or an interval of time, that the training runs lack */
+    ROM_EXTRAPOLATED = 1, /* a parameter, an input, a state or a time that the training runs lack */
     ROM_INACCURATE = 2,   /* a step used up most_substeps, and missed the tolerance */
     ROM_DIVERGED = 4,
     ROM_UNDEFINED = 8,    /* outside the model's intervals or nodes; a NaN; a negative step */
     ROM_FAILED = ROM_DIVERGED | ROM_UNDEFINED /* the state, and all that follows from it, is NaN */
 };
+
+/* Parameters, with the coefficients that are interpolated for them. */
+typedef struct {
+    double params[ROM_ROOM(ROM_PARAMS)];
+//% for table in tables
+    double interpolated_{{ loop.index0 }}[{{ table.width }}];
+//% endfor
+} rom_setting;
 
 /* One run. A copy of it is a checkpoint. */
 typedef struct {
@@ -86,10 +94,9 @@ typedef struct {
 
     /* The model's own. */
     double size; /* of a typical coordinate */
-//% for table in tables
-    double interpolated_{{ loop.index0 }}[{{ table.width }}];
-//% endfor
+    rom_setting setting;
 //% if step
+    rom_setting sampled, sampled_before; /* at the latest step, and at the one before it */
     double origin, steps, elapsed; /* the last since the latest step */
     double before[ROM_COORDINATES]; /* x, one step ago */
     double samples[{{ stack + 2 }} * ROM_ROOM(ROM_INPUTS)];
@@ -111,6 +118,9 @@ int rom_start(rom_model *model, double t, const double x[], const double params[
 /* Set the inputs from now on. */
 //% endif
 void rom_set_inputs(rom_model *model, const double inputs[]);
+
+/* Set the parameters from now on. They hold, and count from the same time as inputs do. */
+void rom_set_params(rom_model *model, const double params[]);
 //% if step and stack > 1
 
 /* Right after a start, give the inputs at its {{ stack - 1 }} earlier states, oldest first. Otherwise they

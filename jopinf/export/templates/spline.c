@@ -7,6 +7,7 @@ static int spline(double p, double low, double high, const double starts[], int 
     while (piece + 1 < pieces && p >= starts[piece + 1])
         piece++;
     double power = 1;
+    fill(theta, width, 0);
     for (int order = 0; order < orders; order++) {
         add_multiple(theta, power, slopes + (piece * orders + order) * width, width);
         power *= (p - starts[piece]) / (order + 1);

@@ -1,0 +1,101 @@
+"""The parameters and inputs of a question, checked against those of the training runs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jopinf.data.trajectory import (
+    acts_before,
+    are_steps,
+    check_finite,
+    check_held,
+    check_params,
+    check_samples,
+    real,
+)
+from jopinf.errors import require
+from jopinf.model.coefficients import Function, Inputs, Interpolated, Params
+from jopinf.model.drive import Drive, Samples
+from jopinf.model.functions import Signal
+from jopinf.model.model import Model
+from jopinf.model.terms import factors
+from jopinf.model.tracing import is_traced, native
+from jopinf.rom.domain import Domain
+from jopinf.rom.readout import Readout, all_terms
+
+
+def make_drive(
+    model: Model,
+    readout: Readout | None,
+    domain: Domain,
+    ts: Any,
+    params: Any,
+    inputs: Any,
+    held: Any,
+) -> Drive:
+    """Turn what the user gave as `params`, `inputs` and `held` into the drive of a run."""
+    dtype, trained = model.scale.dtype, None if domain.params is None else domain.params.shape[-1]
+    if inputs is not None:
+        inputs = _make_signal("inputs", inputs, ts, held, domain.held, domain.inputs, dtype)
+    if _varies(params, np.size(ts), trained):
+        # The parameters hold as the inputs do, where all of those hold alike.
+        timings = _find_common(held), _find_common(domain.held) or False
+        params = _make_signal("params", params, ts, *timings, trained, dtype)
+    else:
+        params = (np.zeros(0) if params is None else check_params(params)).astype(dtype)
+    drive, reads_all = Drive(params, inputs), factors(model.terms, Function) or model.known
+    needed = (
+        factors(all_terms(model, readout), (Params, Interpolated)),
+        (readout or factors(model.terms, Inputs)),
+    )
+    counts = trained, domain.inputs
+    for name, part, found, count, is_needed in zip(
+        drive._fields, drive, drive.sizes, counts, needed, strict=True
+    ):
+        require(
+            count is None or found == count or not (found or is_needed or reads_all),
+            f"{name} has {found} values, but the ROM was trained with {count}; "
+            + (f"pass {name}= as in its training runs." if count else "leave them out."),
+        )
+        values: Any = part.values if isinstance(part, Samples) else part
+        if not (values is None or isinstance(values, Signal) or is_traced(values)):
+            check_finite(values, name)
+    return drive
+
+
+def _varies(params: Any, times: int, trained: int | None) -> bool:
+    """Tell whether `params` is a function or samples, and not one value for each parameter."""
+    if params is None or callable(params):
+        return params is not None
+    values = real(params, "params")
+    has_rows = values.ndim == 2 or (values.ndim == 1 and trained == 1)
+    return has_rows and len(values) == times > 1 and values.size != trained
+
+
+def _find_common(held: Any) -> Any:
+    if not np.ndim(held):
+        return held
+    answers = () if is_traced(held) else set(np.array(held, object).tolist())
+    return next(iter(answers)) if len(answers) == 1 else None
+
+
+def _make_signal(
+    name: str, given: Any, ts: Any, held: Any, trained_held: Any, trained: int | None, dtype: Any
+) -> Samples | Signal:
+    if callable(given) and not isinstance(given, Samples):
+        return Signal.of(given, dtype, name)
+    samples = given if isinstance(given, Samples) else Samples(ts, given)
+    held, times = samples.held if held is None else held, native(real(samples.ts, "ts"))
+    values = check_samples(samples.values, times.size, name)
+    count = values.shape[1]
+    trained_held = trained_held if count == trained else False
+    before = acts_before(trained_held if held is None else held, count)
+    if held is None:
+        held = np.array(check_held(trained_held, count), bool) | are_steps(values)
+    elif not is_traced(held):
+        held = np.array(check_held(held, count), bool)
+    signal = Samples(
+        times.astype(dtype), values.astype(dtype), held, before if before.any() else None
+    )
+    return signal if samples.before is None else dataclasses.replace(signal, before=samples.before)

@@ -1,0 +1,133 @@
+"""The entries of a flattened state: the quantities that they form, and how a user picks them."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jopinf.data.basis import Basis, check_entries
+from jopinf.data.layout import Layout, Variable
+from jopinf.data.quantities import COLUMNS
+from jopinf.errors import listing, require
+
+Entries = Int[np.ndarray, " entries"]
+_NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
+_POINT = re.compile(rf"(?P<name>.*?)\s*\((?P<coordinates>{_NUMBER}(?:,{_NUMBER})*)\)")
+
+
+def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np.ndarray, " n"]]:
+    """Return the names of the quantities, and the one to which each lifted entry belongs."""
+    n, is_own = len(basis.vectors), basis.transform.lift is None
+    if basis.transform.names:
+        return basis.transform.names, basis.transform.labels(basis.shape)
+    if 1 < n <= COLUMNS and not layout.mesh:
+        return (is_own and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
+    return (is_own and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
+
+
+def list_variables(basis: Basis, layout: Layout) -> dict[str, Entries]:
+    """Return the entries of each column or variable, as the data or a `Transform` names them."""
+    transform, numbers = basis.transform, np.arange(math.prod(basis.field))
+    names = () if transform.lift else transform.names
+    declared = {name: numbers[transform.labels(basis.field) == j] for j, name in enumerate(names)}
+    return declared | (layout.split(numbers, 0) if layout.names else {})
+
+
+def find_entries(at: Any, basis: Basis, layout: Layout) -> Entries:
+    """Return the entries that `at` picks by their indices, slices, names or coordinates."""
+    named, size = list_variables(basis, layout), math.prod(basis.field)
+    found: list[Any] = []
+    for item in at if isinstance(at, list | tuple) and not _are_coordinates(at) else [at]:
+        if isinstance(item, slice):
+            item = np.arange(size)[item]
+        elif isinstance(item, str) and item in named:
+            item = named[item]
+        elif isinstance(item, str):
+            item = _find_written_point(item, named, layout)
+        elif _are_coordinates(item):
+            points = np.atleast_2d(np.asarray(item, float))
+            item = np.concatenate([_find_point(point, "", layout) for point in points])
+        found.append(check_entries(item, size).ravel() if np.size(item) else [])
+    require(any(map(len, found)), "at is empty; pick some entries, or leave it out.")
+    return np.concatenate(found).astype(int) % size
+
+
+def check_unmasked(entries: Entries, basis: Basis) -> Entries:
+    masked = entries[:0] if basis.gaps is None else entries[np.asarray(basis.gaps)[entries]]
+    require(
+        not masked.size,
+        f"at picks the entries {listing(masked, 8)}, which are masked and have no values; pick "
+        "others.",
+    )
+    return entries
+
+
+def _are_coordinates(item: Any) -> bool:
+    """Tell whether these are the numbers of a point. Whole numbers alone are indices."""
+    if not isinstance(item, list | tuple):
+        return np.asarray(item).dtype.kind == "f"
+    are_numbers = all(isinstance(one, int | float | np.number) for one in item)
+    return are_numbers and any(isinstance(one, float | np.floating) for one in item)
+
+
+def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) -> Entries:
+    written = _POINT.fullmatch(text)
+    if written is None or (written["name"] and written["name"] not in named):
+        others = f", or one of {listing(map(repr, named), 8)}" if named else ""
+        raise ValueError(
+            f"at names {text!r}, which is no column or variable of this ROM; give indices into a "
+            f"flattened state{others}."
+        )
+    point = np.array(written["coordinates"].split(","), float)
+    return _find_point(point, written["name"], layout)
+
+
+def _find_point(point: Float[np.ndarray, " d"], name: str, layout: Layout) -> Entries:
+    """Return the entries nearest to a point: those of the named variable, or of all."""
+    entries = layout.split(np.arange(sum(layout.sizes)), 0) if layout.variables else {}
+    found = []
+    for variable in layout.variables:
+        if name in ("", variable.name) and (located := _locate(variable, layout)):
+            positions, axes = located
+            own = np.moveaxis(entries[variable.name], axes, range(len(axes)))
+            found.append(own.reshape(len(positions), -1)[_find_nearest(positions, point)])
+    require(
+        found,
+        f"at holds the coordinates {point.tolist()}, but this ROM's data had no mesh; give whole "
+        "numbers, which are indices into a flattened state.",
+    )
+    return np.concatenate(found)
+
+
+def _locate(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]] | None:
+    """Return the positions of a variable's values, and the axes along which these lie."""
+    if layout.mesh and variable.place:
+        return layout.mesh.positions[variable.place], [0]
+    axes = [a for a, name in enumerate(variable.axes) if name in layout.coordinates]
+    if all(variable.axes[a].lower() in "xyz" for a in axes):
+        axes.sort(key=lambda a: variable.axes[a].lower())
+    grids = np.meshgrid(*(layout.coordinates[variable.axes[a]] for a in axes), indexing="ij")
+    return (np.column_stack([grid.ravel() for grid in grids]), axes) if axes else None
+
+
+def _find_nearest(positions: Float[np.ndarray, "places d"], point: Float[np.ndarray, " _"]) -> int:
+    low, high = positions.min(0), positions.max(0)
+    varies = high - low > 1e-9 * (high - low).max()  # A flat mesh needs no third coordinate.
+    require(
+        point.size in (varies.size, varies.sum()),
+        f"at holds the point {point.tolist()}, but the mesh has {varies.sum()} dimensions; give "
+        "a coordinate for each.",
+    )
+    places, wanted = positions[:, varies], point[varies] if point.size == varies.size else point
+    distances = np.linalg.norm(places - wanted, axis=1)
+    nearest = int(distances.argmin())
+    spacing = np.sort(np.linalg.norm(places - places[nearest], axis=1))[:8].max()
+    require(
+        distances[nearest] <= max(spacing, 0.05 * np.linalg.norm(high - low)),
+        f"at holds the point {point.tolist()}, which lies outside the mesh, from {low.tolist()} "
+        f"to {high.tolist()}; check its unit.",
+    )
+    return nearest

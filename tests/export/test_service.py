@@ -1,0 +1,82 @@
+"""C and FMUs flag, vary their parameters and find their maxima as `predict` does."""
+
+import dataclasses
+import warnings
+
+import fmpy
+import numpy as np
+import pytest
+
+from jopinf.export import source
+from jopinf.rom.readout import Statistic
+from tests.export.kinds import PARAMS, TS, Compiled, case, predicted
+from tests.export.test_fmu import MODES, exported, simulated, variables
+from tests.rod import ask, duty, rod_rom, unseen_run
+
+EXTRAPOLATED = 1
+
+
+def test_c_flags_the_same_runs_and_computes_the_same_extremes(tmp_path):
+    rom, run = rod_rom(), unseen_run()
+    compiled = Compiled(rom, tmp_path, at=[[0.5]])
+    questions = [
+        (duty(9), 1.1, 1), (1.4 * duty(9), 1.1, 1), (duty(9) - [0, 0.8], 1.1, 1),
+        (np.full((81, 2), 1.3), 0.4, 3), (np.full((81, 2), 0.7), 0.4, 3),
+    ]  # fmt: skip
+    flags = []
+    for loads, h, stretch in questions:
+        with warnings.catch_warnings(action="ignore"):
+            wanted = rom.predict(**ask(run, inputs=loads, params=h, ts=stretch * run.ts))
+        found = compiled(stretch * run.ts, loads, params=[h])
+        flags.append((found.status[-1] == EXTRAPOLATED, bool(wanted.extrapolated)))
+        np.testing.assert_allclose(found.outputs, wanted.outputs, atol=1e-4)
+    assert flags == [(flag, flag) for flag in (False, False, True, True, False)]
+
+
+def test_the_maximum_of_a_large_field_is_sought_among_the_likeliest_entries(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "SEARCHED_NUMBERS", 16 * 7)
+    run, compiled = unseen_run(), Compiled(rod_rom(), tmp_path, at=0)
+    assert "statistic_0[112]" in (tmp_path / "rom.c").read_text()
+    found = compiled(run.ts, run.inputs, params=run.params).outputs[:, 0]
+    np.testing.assert_allclose(found, rod_rom().predict(**ask(run)).outputs[:, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_an_fmu_logs_states_far_outside_their_range(mode, tmp_path, capfd):
+    path, ts = exported(rod_rom(), tmp_path / "rom.fmu", at=0), 3 * unseen_run().ts
+    assert variables(path, "input")["left"].description.startswith("trained from 0.0")
+    for level, count in ((0.7, 0), (1.3, 1)):
+        simulated(path, mode, ts, np.full((81, 2), level), [0.4])
+        assert capfd.readouterr().out.count("outside the trained range") == count
+
+
+@pytest.mark.parametrize("kind", ["driven", "interpolated", "delays", "feedthrough"])
+def test_parameters_are_tunable(kind, tmp_path):
+    rom, start, inputs = case(kind)
+    statistics = (Statistic(1, "min", "state", (1, 7, 1)),)  # It passes over the masked entry.
+    rom = dataclasses.replace(rom, readout=dataclasses.replace(rom.readout, statistics=statistics))
+    params = PARAMS + np.outer(np.arange(TS.size) // 4 % 3, [0.2, -0.1])
+    wanted = rom.predict(
+        ts=TS,
+        **start,
+        params=params,
+        held=True,
+        inputs=np.vstack([inputs[[0] * rom.model.delays], inputs]),
+    ).outputs
+    assert np.abs(wanted - predicted(rom, start, inputs).outputs).max() > 1e-3
+
+    path = exported(rom, tmp_path / "rom.fmu", **start)
+    assert {one.variability for one in variables(path, "parameter").values()} == {"tunable"}
+    roles = ("parameter", "input", "output")
+    places = {role: [v.valueReference for v in variables(path, role).values()] for role in roles}
+    folder = fmpy.extract(path, tmp_path / "rom")
+    fmu, found = fmpy.instantiate_fmu(folder, fmpy.read_model_description(path), MODES[1]), []
+    fmu.enterInitializationMode()
+    fmu.setupExperiment(startTime=TS[0])
+    fmu.exitInitializationMode()
+    for t, own, loads in zip(TS, params, inputs, strict=True):
+        fmu.setReal(places["parameter"] + places["input"], [*own, *loads])
+        found.append(fmu.getReal(places["output"][:2]))
+        fmu.doStep(t, 0.1 * (t < TS[-1]))
+    fmu.freeInstance()
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
