@@ -31,6 +31,7 @@ from .model.coefficients import Params as Params
 from .model.model import Model as Model
 from .model.terms import Known as Known
 from .model.terms import Term as Term
+from .rom.assimilation import assimilate as assimilate
 from .rom.bands import ensemble as ensemble
 from .rom.exchange import from_opinf as from_opinf
 from .rom.exchange import to_opinf as to_opinf
