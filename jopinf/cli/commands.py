@@ -74,7 +74,8 @@ def fit(
     Args:
         files: Data files, OpenFOAM cases, or patterns such as 'u_*.vtu' with a file for each time.
     """
-    _check_output(output, force, [*files, reducing.inner_product, learning.weights, learning.start])
+    others = [reducing.inner_product, learning.weights, learning.start, *reading.list_tables()]
+    _check_output(output, force, [*files, *others])
     session.start_jax()
     from jopinf.cli.inspection import describe, in_words
 
@@ -103,6 +104,7 @@ def predict(
     times: str | None = None,
     initial: str | None = None,
     velocity: str | None = None,
+    std: bool = False,
     draws: int = 0,
     reading: Reading = Reading(),
     force: Force = False,
@@ -114,19 +116,22 @@ def predict(
     ```
     jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
     jopinf predict heat.h5 --initial x0.npy --times 0:1:101 --params 0.02 -o heat.npz
+    jopinf predict sink.h5 loads.csv --params 42 --std -o out.npz
     jopinf predict flow.h5 cases/a --params 0.0014 -o flow.pvd
     ```
 
     Args:
         rom: The ROM file.
-        data: A run that gives the initial state, and the times, parameters and inputs.
+        data: A run that gives the initial state, and the times, parameters and inputs. Or a
+            table of loads with no states, whose parameters may vary in time.
         until: Go on to this time, at the run's mean step.
         times: Other times: 0,1,3 or START:STOP:COUNT.
         initial: Another initial state, as FILE or FILE:NAME; with delays, the last ones.
         velocity: Another initial velocity for a second-order ROM, likewise.
-        draws: Add a 95% credible band from this many posterior draws.
+        std: Add the expected error of the states and the outputs.
+        draws: Add the band of this many posterior draws, often far narrower than the error.
     """
-    _check_output(output, force, [rom, data, initial, velocity])
+    _check_output(output, force, [rom, data, initial, velocity, *reading.list_tables()])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
     require(until is None or times is None, "--until and --times both set the times; give one.")
     session.start_jax()
@@ -135,7 +140,56 @@ def predict(
 
     check_suffix(output, force)
     request = Request(data, until, times, initial, velocity, reading)
-    session.finish(*run_prediction(jopinf.load(rom), request, draws, output, force))
+    session.finish(*run_prediction(jopinf.load(rom), request, draws, std, output, force))
+
+
+@app.command(sort_key=2.5)
+def assimilate(
+    rom: File,
+    readings: File,
+    /,
+    *,
+    output: Annotated[File | None, Parameter(alias="-o")] = None,
+    sensors: str | None = None,
+    at: str | None = None,
+    noise: str | None = None,
+    initial: Annotated[str | None, Parameter(alias="--x0")] = None,
+    velocity: str | None = None,
+    reading: Reading = Reading(),
+    force: Force = False,
+    json: Json = False,
+    session: Own,
+) -> None:
+    """Find the parameters, the start or both from a few sensors, and so the whole field.
+
+    ```
+    jopinf assimilate sink.h5 log.csv --at 135,346,507 --noise 0.2 -o field.npz
+    jopinf assimilate sink.h5 log.csv --sensors T_cpu,T_fin --initial cold.npy
+    ```
+
+    Args:
+        rom: The ROM file.
+        readings: A table of the times, the inputs, any known parameters, and the sensors.
+        output: A file for the field and its expected error, as `predict --std` writes them.
+        sensors: The columns of the readings. By default they are those that are named like the
+            ROM's outputs or columns, or else all that are left.
+        at: The entries of the state that they measure, as in `export`. By default they measure
+            outputs.
+        noise: The standard deviation of the noise, for all sensors or for each. By default it is
+            estimated.
+        initial: The initial state if it is known, as FILE or FILE:NAME.
+        velocity: Its velocity in a second-order ROM, likewise.
+    """
+    if output is not None:
+        _check_output(output, force, [rom, readings, initial, velocity])
+    session.start_jax()
+    from jopinf.cli.assimilating import Request, run_assimilation
+    from jopinf.io.writing import check_suffix
+
+    if output is not None:
+        check_suffix(output, force)
+    request = Request(readings, sensors, at, noise, initial, velocity, reading)
+    session.finish(*run_assimilation(jopinf.load(rom), request, output, force))
 
 
 @app.command(sort_key=3)
@@ -210,7 +264,7 @@ def report(
         files: Runs to compare with.
     """
     files = files or []
-    _check_output(output, force, [rom, *files])
+    _check_output(output, force, [rom, *files, *reading.list_tables()])
     require(output.suffix.lower() in (".html", ".htm"), f"{output} must end in .html.")
     session.start_jax()
     from jopinf.plots.report import page
@@ -272,8 +326,8 @@ def export(
 
     Args:
         rom: The ROM file.
-        at: The entries of the state to give: numbers from 0, ranges such as 0:100:10, or names of
-            columns or variables, with commas between.
+        at: The entries of the state to give: numbers from 0, ranges such as 0:100:10, names of
+            columns or variables, or points such as (0.1,0.2) or T(0.1,0.2), with commas between.
         initial: The initial state, as FILE or FILE:NAME. By default the first training run's.
         velocity: The initial velocity of a second-order ROM, likewise. By default it is at rest.
         params: The default parameters, with commas between. By default the first training run's.

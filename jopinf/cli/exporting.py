@@ -24,7 +24,7 @@ def run_export(
     """Write the export, and return what it offers as data and as text."""
     start = {name: read_state(spec, rom) if spec else None for name, spec in files.items()}
     start["params"] = None if params is None else numbers(params, "--params")
-    entries = None if at is None else [_entry(item, rom.layout.names) for item in at.split(",")]
+    entries = None if at is None else parse_entries(at, rom.layout.names)
     signals = export(rom, output, entries, start, force).signals
     written = list(map(str, targets(output)))
     result = {HEADINGS[role]: [one.name for one in group] for role, group in signals.items()}
@@ -35,6 +35,13 @@ def run_export(
     ]
     text = f"Saved {' and '.join(written)}\n{table(rows)}".rstrip()
     return {"output": str(output), "files": written} | result, text
+
+
+def parse_entries(text: str, names: tuple[str, ...]) -> list[Any]:
+    """Turn --at into `at`. Commas within brackets belong to a point, as do bare fractions."""
+    items = [_entry(item, names) for item in re.split(r",(?![^(]*\))", text)]
+    is_point = re.fullmatch(r"[-+\d.eE, ]+", text) and any(isinstance(one, str) for one in items)
+    return [f"({text})"] if is_point and not set(items) & set(names) else items
 
 
 def _entry(item: str, names: tuple[str, ...]) -> str | int | slice:

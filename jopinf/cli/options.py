@@ -37,7 +37,7 @@ def numbers(text: str, option: str) -> Any:
     return np.linspace(*ends, size)
 
 
-def _names(text: str | None) -> list[str] | None:
+def split_names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
@@ -65,6 +65,10 @@ class Reading:
     "Each sample acts over the step that ends at its time, as implicit solvers log their loads."
     outputs: str | None = None
     "The arrays or columns of quantities of interest."
+    table: Many = None
+    """Another file that holds the inputs or outputs, which are matched by time. Give it once, or
+    once for each run; several for one run have commas between. An OpenFOAM case's postProcessing is
+    searched without it."""
     derivatives: str | None = None
     "The arrays or columns of the states' time derivatives."
     decimal: Literal[".", ","] | None = None
@@ -83,7 +87,7 @@ class Reading:
             try:
                 found.append(numbers(text, "--params"))
             except ValueError:
-                found.append(_names(text))
+                found.append(split_names(text))
         return found
 
     def read(self, files: Sequence[pathlib.Path], like: Any = None) -> list[tuple[str, Any]]:
@@ -97,7 +101,7 @@ class Reading:
                 f"{file} is a ROM, where a data file belongs; see the command's --help.",
             )
         roles = ("states", "inputs", "outputs", "derivatives")
-        options: dict[str, Any] = {role: _names(getattr(self, role)) for role in roles}
+        options: dict[str, Any] = {role: split_names(getattr(self, role)) for role in roles}
         options |= {
             name: getattr(self, name) for name in ("dt", "time_axis", "decimal", "day_first")
         }
@@ -106,7 +110,14 @@ class Reading:
         options |= {"run_axis": self._axis(), "runs": self._picked()}
         sources, given, found = sources_of(files, self.decimal), self.parameters() or [None], []
         by_source = len(given) in (1, len(sources))
+        tables = [[t] if pathlib.Path(t).exists() else split_names(t) for t in self.table or ()]
+        require(
+            len(tables) in (0, 1, len(sources)),
+            f"--table was given {len(tables)} times for {len(sources)} files; give it once, or "
+            "once for each.",
+        )
         for i, source in enumerate(sources):
+            options["table"] = tables[i % len(tables)] if tables else None
             params = given[i % len(given)] if by_source else given[0]
             runs = jopinf.read_runs(source, params=params, **options)
             name = f"{source[0]}, …" if isinstance(source, list) else str(source)
@@ -121,9 +132,13 @@ class Reading:
         pairs = zip(found, given, strict=True)
         return [(name, dataclasses.replace(run, params=params)) for (name, run), params in pairs]
 
+    def list_tables(self) -> list[str]:
+        """List the files that --table may name."""
+        return [name for text in self.table or () for name in (text, *text.split(","))]
+
     def holding(self) -> Any:
         """As `held` takes it."""
-        names, held = _names(self.inputs) or [], _names(self.held_inputs)
+        names, held = split_names(self.inputs) or [], split_names(self.held_inputs)
         require(
             held is None or (self.held is None and set(held) <= set(names)),
             f"--held-inputs takes some of the names in --inputs, and goes without --held; found "
@@ -184,7 +199,7 @@ class Reducing:
         from jopinf.data import requests
         from jopinf.io.reading import read_array
 
-        variables: Any = _names(self.variables)
+        variables: Any = split_names(self.variables)
         if variables and all("=" in name for name in variables):
             pairs = [name.rpartition("=") for name in variables]
             require(
@@ -261,7 +276,7 @@ class Modelling:
         )
         letters, terms = parse_form(self.form).terms, []
         linear = sum(term.degree == 1 for term in letters)
-        given = _names(self.structure) or ["none"]
+        given = split_names(self.structure) or ["none"]
         require(
             len(given) == linear or (len(given) == 1 and (linear or not self.structure)),
             f"--structure has {len(given)} words for {linear} linear terms; give one, or one each.",

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf import limits
+from jopinf.cli.loads import holds_states, open_table, read_loads
 from jopinf.cli.options import Reading, numbers
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import FitError, require
+from jopinf.errors import FitError, notice, require
 from jopinf.io.reading import contents_of, read_array, split_spec
 from jopinf.io.writing import by_rows, write_arrays
 from jopinf.kernels.scoring import Status
 from jopinf.model.drive import Samples
 from jopinf.model.tracing import on_host
 from jopinf.rom.bands import ensemble
+from jopinf.rom.error_bars import decode_std
 from jopinf.rom.following import matched, start_of
-from jopinf.rom.rom import ROM
+from jopinf.rom.rom import ROM, Prediction
 
 
 class Request(NamedTuple):
@@ -32,41 +34,58 @@ class Request(NamedTuple):
 
     def arguments(self, rom: ROM) -> dict[str, Any]:
         """Those of `predict`."""
-        run, delays = self.data and _one_run(self.reading, self.data, rom), rom.model.delays
-        found: dict[str, Any] = {"held": run.held if run else self.reading.holding()}
-        if not run:
+        found: dict[str, Any] = {"held": self.reading.holding()}
+        if not self.data:
             found["ts"] = numbers(str(self.times), "--times")
             found["params"] = next(iter(self.reading.parameters()), None)
-        else:
-            found |= {"params": run.params} | ({} if self.initial else start_of(rom, run))
-            found["ts"], found["inputs"] = ts, _ = self._schedule(run, delays)
+        elif holds_states(self.data, rom, self.reading):
+            run, delays = _one_run(self.reading, self.data, rom), rom.model.delays
+            found |= {"held": run.held, "params": run.params}
+            found |= {} if self.initial else start_of(rom, run)
+            found["ts"] = ts = self._schedule(run.ts, delays)
+            found["inputs"] = None if run.inputs is None else Samples(run.ts, run.inputs)
             require(
                 self.initial
                 or np.isclose(ts[0], run.ts[delays], rtol=1e-12, atol=1e-9 * np.ptp(ts)),
                 "--times must begin where the data file does, or --initial must give the state at "
                 "its first time.",
             )
+        else:
+            loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
+            found |= {"params": loads.params, "inputs": loads.inputs}
+            found["ts"] = self._schedule(loads.ts, rom.model.delays)
+            found |= {} if self.initial else {"x0": _recall_start(rom, self.data)}
         given = {"x0": self.initial, "velocity": self.velocity}
         return found | {name: read_state(spec, rom) for name, spec in given.items() if spec}
 
-    def _schedule(self, run: Trajectory, delays: int) -> tuple[np.ndarray, Any]:
-        """The times of a prediction, and the run's inputs."""
-        inputs = None if run.inputs is None else Samples(run.ts, run.inputs)
+    def _schedule(self, ts: np.ndarray, delays: int) -> np.ndarray:
+        """Return the times of a prediction, from those of the file."""
         if self.times is not None:
-            return numbers(self.times, "--times"), inputs
+            return numbers(self.times, "--times")
         if self.until is None:
-            return run.ts[delays:], inputs
-        step, span = np.ptp(run.ts) / max(len(run) - 1, 1), self.until - run.ts[0]
+            return ts[delays:]
+        step, span = np.ptp(ts) / max(ts.size - 1, 1), self.until - ts[0]
         require(
             (delays + 0.999) * step < span < limits.MOST_TIMES * step,
             f"--until must lie between one and 10⁷ steps of {step:g} after the run's start, "
-            f"{run.ts[0]:g}.",
+            f"{ts[0]:g}.",
         )
-        return run.ts[0] + step * np.arange(delays, int(span / step + 1e-6) + 1), inputs
+        return ts[0] + step * np.arange(delays, int(span / step + 1e-6) + 1)
+
+
+def _recall_start(rom: ROM, data: pathlib.Path) -> Any:
+    """Return the state from which the first training run began."""
+    start = rom.domain.start
+    if start is None:
+        raise ValueError(f"{data} holds no states; give the start with --initial.")
+    notice(f"{data} holds no states, so the run starts as the first training run did; or give x0=.")
+    return rom.basis.truncate(rom.rank).decode(
+        start.states[slice(None) if rom.model.delays else 0, : rom.rank]
+    )
 
 
 def run_prediction(
-    rom: ROM, request: Request, draws: int, output: pathlib.Path, force: bool
+    rom: ROM, request: Request, draws: int, std: bool, output: pathlib.Path, force: bool
 ) -> tuple[dict[str, Any], str]:
     """Write the prediction, and return what was done as data and as text."""
     arguments = request.arguments(rom)
@@ -74,7 +93,7 @@ def run_prediction(
     if draws:
         limits.prediction(ts.size, 3 * math.prod(rom.basis.field))
         limits.draws(draws, ts.size, rom.model.rank)
-    found = rom.predict(**arguments)
+    found = rom.predict(**arguments, std=std)
     if not found.ok:
         raise FitError(
             "the prediction ran out of steps, so nothing was written; shorten it."
@@ -82,10 +101,9 @@ def run_prediction(
             else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
-    reduced, outputs = np.asarray(found.reduced), on_host(found.outputs)
-    states = by_rows(lambda rows: _decoded(rom, reduced[rows]), ts.size)
-    arrays: dict[str, Any] = {"states": states, "outputs": outputs}
+    arrays = list_arrays(rom, found)
     result = {"output": str(output), "times": ts.size, "state_shape": rom.basis.field, "ok": True}
+    result["extrapolated"] = bool(found.extrapolated)
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
         drawn = ensemble(rom, draws=draws, **arguments)
@@ -94,6 +112,20 @@ def run_prediction(
         text += f"; {drawn.diverged:.1%} of the draws diverged"
     write_arrays(output, ts, arrays, rom.layout, force)
     return result, text
+
+
+def list_arrays(rom: ROM, found: Prediction) -> dict[str, Any]:
+    """Return what there is to write of a prediction. Fields are decoded a few rows at a time."""
+    reduced, variance = np.asarray(found.reduced), found._variance
+    states = by_rows(lambda rows: _decoded(rom, reduced[rows]), len(reduced))
+    arrays: dict[str, Any] = {"states": states, "outputs": on_host(found.outputs)}
+    if variance is not None:
+        arrays["std"] = by_rows(
+            lambda rows: decode_std(rom.basis.current(), variance.take(rows), reduced[rows]),
+            len(reduced),
+        )
+        arrays["outputs_std"] = on_host(found.outputs_std)
+    return arrays
 
 
 def _decoded(rom: ROM, reduced: np.ndarray) -> Any:

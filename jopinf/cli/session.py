@@ -29,7 +29,7 @@ _FLAGS = {
     r"(?<![\w-])(time|run)_axis=": r"--\1-axis ",
     r"(?<![\w-])(states|time|dt|params|inputs|outputs|decimal|velocity|derivatives)=": r"--\1 ",
     r"(?<![\w-])(rank|energy|derivative|weights|variables|order|delays)=": r"--\1 ",
-    r"(?<![\w-])(form|decoder|readout|start|at)=": r"--\1 ",
+    r"(?<![\w-])(form|decoder|readout|start|at|table|noise)=": r"--\1 ",
     r"\bx0=": "--initial ",
     r"^at (?=must|names|picks|is)": "--at ",
     r"; see by how much with predict.*": ".",

@@ -241,6 +241,9 @@ def _guess_states(header: _Header, spare: np.ndarray, clock: list[int], counters
         "a prediction's band": [
             j for j in header.with_role("lower", "upper") if _is_band(header, j)
         ],
+        "a prediction's error bars": [
+            j for j in header.with_role("std") if header.names[j][len("std_") :] in header.places
+        ],
         "the solver's bookkeeping": {*header.where(_BOOKKEEPING.fullmatch), *steps} - {*measured},
         "text": table.words,
         "holding only a marker for no value": table.empty,

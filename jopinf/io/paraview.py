@@ -14,7 +14,7 @@ from jopinf.errors import require
 from jopinf.io import atomic, vtu
 from jopinf.io.meshes import grid_of, pyvista
 
-FIELDS = ("states", "lower", "upper")
+FIELDS = ("states", "lower", "upper", "std")
 
 
 def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:

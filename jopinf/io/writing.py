@@ -26,7 +26,10 @@ from jopinf.io.contents import Lazy
 
 BLOCK = 2**21  # numbers that are written at once
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv", ".pvd")
-_TAKEN = ("t", "states", "state_names", "inputs", "outputs", "params", "lower", "upper", "file")
+_TAKEN = (
+    "t", "states", "state_names", "inputs", "outputs", "params", "lower", "upper", "std",
+    "outputs_std", "file",
+)  # fmt: skip
 
 
 def check_suffix(path: Path, overwrite: bool) -> str:
@@ -181,6 +184,8 @@ def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout
     header = ["t"]
     for role, array in arrays.items():
         names = getattr(layout, role, layout.entries)
+        if role == "outputs_std":  # A column that begins with "outputs" would be read as one.
+            role, names = "std_outputs", layout.outputs
         own = role == "states" and names and "t" not in names
         header += (
             names if own else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
