@@ -22,6 +22,7 @@ examples: $(VENV)/installed
 	$(BIN)/python examples/cubic_heat.py --paper --quick
 	$(BIN)/python examples/ice_sheet.py --quick
 	$(BIN)/python examples/recover_kappa.py
+	$(BIN)/python examples/digital_twin.py
 	$(BIN)/python examples/steer_heat.py
 	$(BIN)/python examples/learn_lift.py
 
