@@ -62,17 +62,14 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
-    is_open = degree != 1 and bool(
-        degree or "rank" in options.open or (earlier and earlier.basis.curve)
-    )
-    if is_open:
+    wants_curve = degree or "rank" in options.open or (earlier and earlier.basis.curve)
+    if tries_curve := bool(wants_curve) and degree != 1:
         if prepared.compiled_form.is_stiff(model):  # The explicit solver would only give up.
             rom = dataclasses.replace(rom, integrator=integrator.attempts[-1])
         rom, record = fit_decoder(rom, record, runs, degree, options)
-    record = assess(rom, record, runs, reduction, options.search.selection, is_open)
+    record = assess(rom, record, runs, reduction, options.search.selection, tries_curve)
     members = [(one.model, one.rotation, own) for one, own in zip(refits, readouts, strict=True)]
     noise, _ = prepared.view.noise_and_useful_modes
-    noise *= share_unit(record) / (record.error or 1)
     stacked = Refits.of(model, rom.readout, members)
     rom, record = add_error_bars(rom, record, reduction, runs, stacked, noise)
     rom = dataclasses.replace(rom, integrator=integrator)

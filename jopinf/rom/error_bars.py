@@ -6,6 +6,7 @@ ROM's error on its training runs, plus the square of the median distance of the 
 The first grows with the last modes, since those that were cut off are stirred together with them.
 """
 
+import enum
 import functools
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from jopinf.data.packing import extended
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.loops import each
 from jopinf.integrate.rollout import in_turn, integrate
+from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import End
 from jopinf.integrate.system import Run
 from jopinf.model.tracing import Array, is_tracing, kernel, on_host
@@ -28,16 +30,28 @@ from jopinf.rom.refits import Refits
 SMOOTHING = 0.05  # Distances are averaged over this share of a training run, to either side.
 LEAST_SHARE = 0.1  # This share of the training error's variance stays when the last modes rest.
 RUNAWAY = 100.0  # A model that outgrows the ROM's own prediction this many times has diverged.
-REASONS = (
-    "",
-    "the run failed",
-    "this ROM has no refits, as it is from an older file or was truncated or converted; fit it "
-    "again",
-    "the fit could not leave out data that tests this ROM; add runs, with at least three values of "
-    "a parameter, and fit without holdout or a start that is kept",
-    "most of the models that were refitted without some runs diverge here; add a training run "
-    "like this one, or lower the rank",
-)
+
+
+class Lack(enum.IntEnum):
+    """Why a prediction has no error bars."""
+
+    NOTHING = 0
+    RUN = 1
+    REFITS = 2
+    FOLDS = 3
+    STABILITY = 4
+
+
+REASONS = {
+    Lack.NOTHING: "",
+    Lack.RUN: "the run failed",
+    Lack.REFITS: "this ROM has no refits, as it is from an older file or was truncated or "
+    "converted; fit it again",
+    Lack.FOLDS: "the fit could not leave out data that tests this ROM; add runs, with at least "
+    "three values of a parameter, and fit without holdout or a start that is kept",
+    Lack.STABILITY: "the models that were refitted without some runs diverge here; add a training "
+    "run like this one, or lower the rank",
+}
 
 
 class Variance(NamedTuple):
@@ -48,7 +62,7 @@ class Variance(NamedTuple):
         shapes: The covariance of its reduced state, at a size of 1.
         outside: The squared norm of the part that has the shape of the training error.
         outputs: The variance of each output.
-        reason: The place in `REASONS` of why the variance is NaN, or 0.
+        reason: The `Lack` for which the variance is NaN.
     """
 
     sizes: Float[Array, "k parts"]
@@ -74,31 +88,31 @@ class Departures(NamedTuple):
 
 def estimate_variance(query: Query, refits: Refits | None, found: Forecast) -> Variance:
     """Roll the refits out at the ROM's question. The result is NaN if there is no estimate."""
-    count, rank, outputs = query.ts.size, query.basis.rank, found.outputs
+    count, rank, dtype = query.ts.size, query.basis.rank, query.ts.dtype
+    reduced, outputs = found.reduced, found.outputs
     if refits is None:
-        shapes = (count, 1), (1, rank, rank), (count,), None if outputs is None else outputs.shape
-        unknown = (shape and np.full(shape, np.nan, query.ts.dtype) for shape in shapes)
-        return Variance(*unknown, np.int32(2))  # type: ignore[call-arg, arg-type]
-    if is_tracing():
-        return _summarise(
-            query, refits, _roll_out(query, refits, found.reduced, outputs), found.reduced
+        return Variance(
+            sizes=np.full((count, 1), np.nan, dtype),
+            shapes=np.zeros((1, rank, rank), dtype),
+            outside=np.full(count, np.nan, dtype),
+            outputs=None if outputs is None else np.full(outputs.shape, np.nan, dtype),
+            reason=np.int32(Lack.REFITS),
         )
-    query, answer = pad_query(query), jax.tree.map(extended, (found.reduced, outputs))
+    if is_tracing():
+        return _summarise(query, refits, _roll_out(query, refits, reduced, outputs), reduced)
+    query, (reduced, outputs) = pad_query(query), jax.tree.map(extended, (reduced, outputs))
 
-    def attempt(integrator: object, _: object) -> Departures:
-        return compiled(_roll_out)(query._replace(integrator=integrator), refits, *answer)  # type: ignore[arg-type]
+    def attempt(integrator: Integrator, _earlier: Departures | None) -> Departures:
+        return compiled(_roll_out)(query._replace(integrator=integrator), refits, reduced, outputs)
 
-    variance = _summarise(
-        query, refits, in_turn(query.integrator, attempt), extended(found.reduced)
-    )
-    return variance.take(slice(count))
+    departures = in_turn(query.integrator, attempt)
+    return _summarise(query, refits, departures, reduced).take(slice(count))
 
 
 def _roll_out(query: Query, refits: Refits, reduced: Array, outputs: Array | None) -> Departures:
     model, rank, is_known = query.model, query.basis.rank, jnp.isfinite(reduced).all()
     reduced = jnp.where(is_known, reduced, 0)
     own = jnp.pad(reduced[:, :: model.stack], ((0, 0), (0, rank)))
-
     largest = RUNAWAY * jnp.maximum(jnp.abs(reduced).max(), model.scale)
 
     def depart(refit: Refits) -> Departures:
@@ -112,9 +126,8 @@ def _roll_out(query: Query, refits: Refits, reduced: Array, outputs: Array | Non
         turned = states[:, :: model.stack] @ refit.modes.T
         misses = jnp.zeros((len(states), 0), states.dtype)
         if outputs is not None:
-            theirs = compute_outputs(
-                query._replace(readout=refit.readouts), states, turned[:, :rank]
-            )
+            with_readout = query._replace(readout=refit.readouts)
+            theirs = compute_outputs(with_readout, states, turned[:, :rank])
             misses = theirs - jnp.where(is_known, outputs, 0)
         away, misses = (jnp.where(counts, part, 0) for part in (turned - own, misses))
         return Departures(away, misses, counts, found.end == End.STIFF)
@@ -145,11 +158,14 @@ def _summarise(
     stirring = LEAST_SHARE + (1 - LEAST_SHARE) * smooth(modes**2 @ refits.last_modes[:, None])
     outside = (refits.error**2 * stirring + sizes * jnp.trace(shape[rank:, rank:])).ravel()
     # An output's error may be that of its own form, which no rest of the last modes lowers.
-    of_outputs = refits.output_errors[None] ** 2 * jnp.maximum(stirring, 1) + find_median(
-        outputs**2
-    )
-    failures = [~ok, False, refits.counts.sum() == 0, jnp.isnan(outside).any()]
-    reason = jnp.array([False, *failures]).argmax().astype(jnp.int32)
+    of_outputs = refits.output_errors[None] ** 2 * jnp.maximum(stirring, 1)
+    of_outputs += find_median(outputs**2)
+    lacks = {
+        Lack.RUN: ~ok,
+        Lack.FOLDS: refits.counts.sum() == 0,
+        Lack.STABILITY: jnp.isnan(outside).any(),
+    }
+    reason = jnp.select([*lacks.values()], [*map(np.int32, lacks)], np.int32(Lack.NOTHING))
     return Variance(sizes, shape[None, :rank, :rank], outside, query.readout and of_outputs, reason)
 
 

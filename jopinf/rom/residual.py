@@ -15,6 +15,7 @@ from jopinf.rom.entries import list_quantities
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.refits import Refits
 from jopinf.rom.rom import ROM
+from jopinf.rom.summary import share_unit
 from jopinf.thresholds import NOISY
 
 SNAPSHOTS = 48  # This many show the shape of what the basis misses, and no large run is read again.
@@ -47,7 +48,7 @@ def add_error_bars(
 ) -> tuple[ROM, Record]:
     """Give an assessed ROM its refits, with the size and the shape of its training error.
 
-    `noise` is the share of that error which looks like noise in the data.
+    `noise` is the share of the data's variation that looks like noise.
     """
     basis, (names, labels) = reduction.basis, list_quantities(rom.basis, rom.layout)
     misses, outputs = _measure_misses(runs, reduction), record.accuracy[len(names) :]
@@ -55,27 +56,28 @@ def add_error_bars(
         errors = _find_training_error(basis, misses, labels, record.accuracy[: len(names)])
         size = np.sqrt(basis.inner_product.diagonal(labels.size) @ errors**2)
         shape = np.nan_to_num(errors / (size or 1))
-    # What a model can follow was no noise.
-    own_share = max(1 - noise**2, LEAST_OWN**2) ** 0.5 if NOISY * noise < 1 else 1
-    squares = np.average(
-        np.vstack([run.states for run in reduction.runs]) ** 2, 0, all_weights(runs)
-    )
-    is_last = (np.arange(rom.rank) >= int(0.75 * rom.rank)) & (squares > 1e-24 * squares.max())
+    noise_share = noise * share_unit(record) / (record.error or 1)
+    is_noise = NOISY * noise_share < 1  # What a model can follow was no noise.
+    own_share = np.sqrt(max(1 - noise_share**2, LEAST_OWN**2)) if is_noise else 1
     refits = dataclasses.replace(
         refits,
         counts=refits.counts * np.isfinite(size),
         error=np.nan_to_num(own_share * size, posinf=0),
         output_errors=np.array([one.rms for one in outputs]),
-        last_modes=is_last / np.where(is_last, squares * is_last.sum(), 1),
+        last_modes=_weigh_last_modes(reduction.runs),
     )
     shape, refits = on_device((shape, refits), rom.model.scale.dtype)
-    basis, largest = (
-        dataclasses.replace(rom.basis, error_shape=shape),
-        np.abs(misses * basis.scale).max(),
-    )
-    return dataclasses.replace(rom, basis=basis, refits=refits), dataclasses.replace(
-        record, largest_miss=float(largest)
-    )
+    record = dataclasses.replace(record, largest_miss=float(np.abs(misses * basis.scale).max()))
+    shaped = dataclasses.replace(rom.basis, error_shape=shape)
+    return dataclasses.replace(rom, basis=shaped, refits=refits), record
+
+
+def _weigh_last_modes(runs: Sequence[Trajectory]) -> Float[np.ndarray, " r"]:
+    """Return weights on the last quarter of the squared modes, whose sum is 1 on average."""
+    states = np.vstack([run.states for run in runs])
+    squares = np.average(states**2, 0, all_weights(runs))
+    is_last = (np.arange(squares.size) >= 3 * squares.size // 4) & (squares > 1e-24 * squares.max())
+    return is_last / np.where(is_last, squares * is_last.sum(), 1)
 
 
 def _measure_misses(runs: Sequence[Trajectory], reduction: Reduction) -> Float[np.ndarray, "k n"]:
@@ -96,10 +98,8 @@ def _find_training_error(
 
     One part is what the basis misses. The rest lies within the modes, and is spread over them.
     """
-    scale, masses = (
-        np.broadcast_to(basis.scale, labels.size),
-        basis.inner_product.diagonal(labels.size),
-    )
+    scale = np.broadcast_to(basis.scale, labels.size)
+    masses = basis.inner_product.diagonal(labels.size)
     masses = masses if basis.gaps is None else masses * ~basis.gaps
     outside, inside = (misses**2).mean(0), (basis.vectors**2).mean(1)
     squares = np.zeros(labels.size)
@@ -108,7 +108,6 @@ def _find_training_error(
             share = np.nan_to_num(min(one.projection / (one.error or 1), 1) ** 2)
             for part, weight in ((outside, share), (inside, 1 - share)):
                 mean = np.average((scale**2 * part)[own], weights=masses[own])
-                squares[own] += (
-                    weight * one.rms**2 * (part[own] / mean if mean else scale[own] ** -2)
-                )
+                profile = part[own] / mean if mean else scale[own] ** -2
+                squares[own] += weight * one.rms**2 * profile
     return np.sqrt(squares)

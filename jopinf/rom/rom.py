@@ -31,7 +31,7 @@ from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.doubts import warn_of
 from jopinf.rom.driving import make_drive
-from jopinf.rom.error_bars import REASONS, Variance, decode_std, estimate_variance, take_root
+from jopinf.rom.error_bars import REASONS, Lack, Variance, decode_std, estimate_variance, take_root
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
@@ -92,7 +92,8 @@ class Prediction(Tree):
     @property
     def std_reason(self) -> str:
         """Why `std` is NaN, in any run of a batch; or an empty text."""
-        return "" if self._variance is None else REASONS[np.max(np.asarray(self._variance.reason))]
+        lacks = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
+        return REASONS[Lack(np.max(lacks))]
 
     def with_variance(self, variance: Variance) -> "Prediction":
         outputs_std = None if variance.outputs is None else take_root(variance.outputs)
