@@ -1,5 +1,6 @@
 """The work of `jopinf assimilate`."""
 
+import dataclasses
 import pathlib
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jopinf.cli.exporting import parse_entries
 from jopinf.cli.loads import open_table, read_loads
 from jopinf.cli.options import Reading, numbers, split_names
 from jopinf.cli.prediction import list_arrays, read_state
+from jopinf.data.layout import Layout
 from jopinf.errors import listing, require, table
 from jopinf.io.writing import write_arrays
 from jopinf.rom.assimilation import assimilate
@@ -35,24 +37,29 @@ def run_assimilation(
     loads, at = read_loads(signals, rom, request.reading, sensors or ()), None
     outputs, columns = rom.layout.outputs, rom.layout.columns
     if request.at is not None:
-        sensors, at = sensors or loads.others, parse_entries(request.at, rom.layout.names)
-    elif not sensors:
-        named = [name for name in outputs or columns if signals.has(name)]
-        sensors = named or loads.others
+        at = parse_entries(request.at, rom.layout.names)
+    # The ROM's outputs or columns that the table has, by the table's names for them.
+    known = {signals.find(name): name for name in (*columns, *outputs) if signals.has(name)}
+    if not sensors:
+        sensors = [name for name in loads.others if name in known and at is None] or loads.others
     require(sensors, f"{signals} has no column of readings; add one for each sensor.")
-    readings = signals.read(sensors).states
+    readings = dataclasses.replace(signals, has_gaps=True).read(sensors).states
     noise = None if request.noise is None else numbers(request.noise, "--noise").squeeze()
-    if at is None and set(sensors) <= set(columns):
-        at = sensors
-    elif at is None and set(sensors) <= set(outputs):
-        places = [*map(outputs.index, sensors)]
+    places = [*range(readings.shape[1])]
+    measured: list[Any] = [known.get(signals.find(name)) for name in sensors]
+    if at is None and all(measured):
+        signals.check_units(sensors, Layout((*measured,), units=rom.layout.units))
+    if at is None and set(measured) <= set(columns):
+        at = measured
+    elif at is None and set(measured) <= set(outputs):
+        places = [*map(outputs.index, measured)]
         readings = _widen(readings, places, len(outputs), np.nan)
         if noise is not None and noise.shape == (len(sensors),):
             noise = _widen(noise, places, len(outputs), 0.0)
     files = {"x0": request.initial, "velocity": request.velocity}
-    known = {name: read_state(spec, rom) for name, spec in files.items() if spec}
+    start = {name: read_state(spec, rom) for name, spec in files.items() if spec}
     drive = {"params": loads.params, "inputs": loads.inputs, "held": request.reading.holding()}
-    estimate = assimilate(rom, loads.ts, readings, at=at, noise=noise, **known, **drive)
+    estimate = assimilate(rom, loads.ts, readings, at=at, noise=noise, **start, **drive)
 
     count = 0 if loads.params is not None else estimate.params_std.size
     names = [*rom.layout.params][:count] or [f"parameter {j}" for j in range(count)]
@@ -63,12 +70,13 @@ def run_assimilation(
             names, values, estimate.params_std, estimate.identified, strict=False
         )
     ]
-    noises = estimate.noise[np.isfinite(readings).any(0)]
+    noises = estimate.noise[places]
+    rows.append(("sensors", listing(sensors, 12), ""))
     rows.append(("noise", listing((f"{one:.3g}" for one in noises), 12), ""))
     result = {
-        "names": names, "params": values, "params_std": estimate.params_std[:count],
-        "identified": estimate.identified[:count], "noise": noises,
-        "output": output and str(output), "extrapolated": bool(estimate.prediction.extrapolated),
+        "sensors": sensors, "names": names, "params": values,
+        "params_std": estimate.params_std[:count], "identified": estimate.identified[:count],
+        "noise": noises, "output": output and str(output), "extrapolated": bool(estimate.prediction.extrapolated),
     }  # fmt: skip
     if output is None:
         return result, table(rows)

@@ -1,5 +1,6 @@
 """A table of loads or of sensors' readings, which has times and inputs but no states."""
 
+import dataclasses
 import math
 import pathlib
 from typing import Any, NamedTuple
@@ -8,7 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.cli.options import Reading, split_names
-from jopinf.errors import listing, require
+from jopinf.data.layout import Layout
+from jopinf.data.matching import in_seconds
+from jopinf.data.trajectory import BEFORE
+from jopinf.errors import listing, notice, require
 from jopinf.io.choices import Choices
 from jopinf.io.signals import Signals
 from jopinf.io.tables import Table
@@ -24,6 +28,34 @@ class Loads(NamedTuple):
     inputs: Samples | None
     others: list[Any]
 
+    def list_arguments(self, rom: ROM, ts: np.ndarray, held: Any) -> dict[str, Any]:
+        """Return the drive of `predict` for these times. A last row that holds goes on."""
+        timings = np.array(rom.domain.held if held is None else held, object)
+        spacing = np.inf if rom.domain.start is None else float(rom.domain.start.spacing)
+        if (
+            held is None
+            and (timings == BEFORE).any()
+            and np.diff(self.ts).max(initial=0) > 2 * spacing
+        ):
+            notice(
+                "each row of the table acts until its own time, as in the training runs; pass "
+                "held=True if it acts from its time on, as in a table of switch times."
+            )
+        drive = {"params": self.params, "inputs": self.inputs}
+        if ts[-1] <= self.ts[-1] + 1e-6 * np.ptp(self.ts):
+            return drive
+        for name, part in drive.items():
+            if isinstance(part, Samples):
+                require(
+                    timings.astype(bool).all() or self.ts.size == 1,
+                    f"the table ends at t = {self.ts[-1]:g}, before {ts[-1]:g}; add a row, or pass "
+                    "held=True if each row holds until the next and the last goes on.",
+                )
+                drive[name] = Samples(
+                    np.append(part.ts, ts[-1]), np.vstack([part.values, part.values[-1]])
+                )
+        return drive
+
 
 def open_table(path: pathlib.Path, reading: Reading) -> Signals:
     time = False if reading.time == "none" else reading.time
@@ -37,35 +69,48 @@ def holds_states(path: pathlib.Path, rom: ROM, reading: Reading) -> bool:
         return True
     signals, layout, size = open_table(path, reading), rom.layout, math.prod(rom.basis.field)
     (contents,) = signals.parts
-    if getattr(contents, "places", None) or any(map(signals.has, layout.entries or layout.names)):
+    is_table = isinstance(contents, Table)
+    own_names = layout.entries if is_table else layout.names
+    if getattr(contents, "places", None) or any(map(signals.has, own_names)):
         return True
     inputs = split_names(reading.inputs) or layout.inputs
-    drive = {*inputs, *layout.outputs, *(_name_params(rom, reading, signals) or ()), "inputs"}
-    spare = [name for name in signals.names if name not in drive]
-    if not isinstance(contents, Table):
-        arrays = [contents.arrays[name] for name in spare]
-        return size == 1 or any(array.size > max(array.shape, default=1) for array in arrays)
-    # A table without names may have a column for each time.
-    is_turned = not any(contents.names) and len(contents.values) - size in (0, 1)
-    return is_turned or len(spare) - (0 if inputs else rom.domain.inputs or 0) >= size
+    spare = _list_others(
+        signals, *inputs, *layout.outputs, *_name_params(rom, reading, signals), "inputs"
+    )
+    if isinstance(contents, Table):
+        # A table without names may have a column for each time.
+        if not any(contents.names) and len(contents.values) - size in (0, 1):
+            return True
+    elif any(a.size > max(a.shape, default=1) for a in map(contents.arrays.__getitem__, spare)):
+        return True
+    has_inputs = inputs or signals.has("inputs")
+    return len(spare) - (0 if has_inputs else rom.domain.inputs or 0) >= size
 
 
-def _name_params(rom: ROM, reading: Reading, signals: Signals) -> list[str] | None:
+def _list_others(signals: Signals, *taken: Any) -> list[Any]:
+    """List the signals but those that have these names."""
+    found = {*taken, *map(signals.find, taken)}
+    return [name for name in signals.names if name not in found]
+
+
+def _name_params(rom: ROM, reading: Reading, signals: Signals) -> list[str]:
     given = next(iter(reading.parameters()), None)
     if given is None and rom.layout.params and all(map(signals.has, rom.layout.params)):
         return [*rom.layout.params]
-    return given if isinstance(given, list) else None
+    return given if isinstance(given, list) else []
 
 
 def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) -> Loads:
     """Read the ROM's inputs and parameters. Unnamed inputs are the columns that are left."""
     layout, count = rom.layout, rom.domain.inputs or 0
-    params = _name_params(rom, reading, signals) or []
-    spare = [name for name in signals.names if name not in (*params, *sensors, *layout.outputs)]
+    params = _name_params(rom, reading, signals)
+    spare = _list_others(signals, *params, *sensors, *layout.outputs)
     inputs = split_names(reading.inputs) or [*layout.inputs]
     if count and not inputs:
         inputs = [name for name in spare if str(name).split("_")[0] == "inputs"] or spare
-    elif layout.inputs and set(inputs) == set(layout.inputs):
+    elif layout.inputs and {*map(signals.find, inputs)} == {*map(signals.find, layout.inputs)} - {
+        None
+    }:
         inputs = [*layout.inputs]
     if not reading.inputs:
         missing = [name for name in layout.inputs if not signals.has(name)]
@@ -75,7 +120,15 @@ def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) 
             "rename its columns, or name them in this order with --inputs.",
         )
     require(signals.names, f"{signals} holds only times; give those with --times.")
-    ts, drive = signals.read(signals.names[:1], layout.time_unit).ts, None
+    clock = dataclasses.replace(signals, has_gaps=True).read(signals.names[:1], layout.time_unit)
+    ts, drive = clock.ts, None
+    if not layout.time_unit and in_seconds(clock.layout.time_unit) not in (None, 1):
+        notice(
+            f"the times of {signals} are in {clock.layout.time_unit!r}, and the ROM does not know "
+            "its own unit; make sure that its runs had the same."
+        )
+    for names, wanted in ((inputs, layout.inputs), (params, layout.params)):
+        signals.check_units(names, Layout(wanted, units=layout.units))
     if inputs:
         values = signals.read(inputs, layout.time_unit).states
         require(
@@ -84,7 +137,7 @@ def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) 
             "inputs; name them with --inputs.",
         )
         drive = Samples(ts, values)
-    others = [name for name in signals.names if name not in (*params, *inputs)]
+    others = _list_others(signals, *params, *inputs)
     loads = Loads(ts, next(iter(reading.parameters()), None), drive, others)
     return loads._replace(params=_read_params(signals, params, ts)) if params else loads
 

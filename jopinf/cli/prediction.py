@@ -52,8 +52,8 @@ class Request(NamedTuple):
             )
         else:
             loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
-            found |= {"params": loads.params, "inputs": loads.inputs}
-            found["ts"] = self._schedule(loads.ts, rom.model.delays)
+            found["ts"] = ts = self._schedule(loads.ts, rom.model.delays)
+            found |= loads.list_arguments(rom, ts, found["held"])
             found |= {} if self.initial else {"x0": _recall_start(rom, self.data)}
         given = {"x0": self.initial, "velocity": self.velocity}
         return found | {name: read_state(spec, rom) for name, spec in given.items() if spec}

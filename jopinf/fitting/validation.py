@@ -135,8 +135,8 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
         for mask in (~left_out, left_out)
     )
     form = dataclasses.replace(whole, problem=factor(data, left_out, seen, whole.is_shared))
-    stand_ins, emptied = {}, form.problem.idle_columns & ~whole.problem.idle_columns
-    for j in np.unique(whole.empty.columns.term[emptied]).tolist():
+    stand_ins = {}
+    for j in form.problem.list_emptied_terms(whole.problem):
         by, *_ = whole.empty.terms[j].by.factors
         if not isinstance(by, Interpolated) or by.values is not None or not group:
             return None

@@ -245,7 +245,7 @@ class _Reader:
             for role, (names, sources) in elsewhere.items():
                 unasked: Any = {} if choices.named.get(role) else {role: None}
                 run = dataclasses.replace(run, **unasked)
-                run = add_signals(run, role, names, sources, self.held)
+                run = add_signals(run, role, names, sources, self.held, self.like)
             return run if self.held is None else dataclasses.replace(run, held=self.held)
 
         run = _explained(label, contents, build)

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import pathlib
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,8 +20,11 @@ from jopinf.io.choices import Choices, Unclear
 from jopinf.io.columns import from_table, has_columns
 from jopinf.io.contents import Contents
 from jopinf.io.formats import survey
+from jopinf.io.headers import unit_in
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
+
+_GAP = re.compile(r"is empty|holds 'nan'|a missing value", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +34,14 @@ class Signals:
     Attributes:
         choices: What the user said about the times.
         folder: A name that may stand before that of a signal, as in "forces/total_x".
+        has_gaps: Whether a cell may be empty or NaN, as where a sensor failed.
     """
 
     files: Sequence[pathlib.Path]
     choices: Choices = Choices()  # noqa: RUF009 (frozen)
     decimal: str | None = None
     folder: str = ""
+    has_gaps: bool = False
 
     @functools.cached_property
     def parts(self) -> list[Contents | Table]:
@@ -54,14 +60,41 @@ class Signals:
         return [name for name in names if name not in (times or names[:has_clock])]
 
     def has(self, name: Any) -> bool:
+        return self.find(name) is not None
+
+    def find(self, name: Any) -> str | None:
+        """Return what the file calls a signal. One of the two names may end in a unit."""
         first, name = self.parts[0], str(name).removeprefix(f"{self.folder}/")
         if isinstance(first, Contents):
-            return len(first.matching(name)) == 1
-        return any(has_columns(first, (name,), role) for role in ("inputs", "outputs"))
+            return name if len(first.matching(name)) == 1 else None
+        spellings = [name, f"inputs_{name}", f"outputs_{name}"]
+        exact = (own for own in spellings if has_columns(first, (own,), ""))
+        alike = [own for own in first.names if _drop_unit(own) == _drop_unit(name)]
+        return next(exact, alike[0] if len(alike) == 1 else None)
+
+    def check_units(self, names: Sequence[Any], layout: Layout) -> None:
+        """Refuse signals whose unit is not the one that the layout has for them."""
+        first, *_ = self.parts
+        units = (
+            dict(zip(first.names, first.units, strict=False))
+            if isinstance(first, Table)
+            else first.units
+        )
+        for name, wanted in zip(names, layout.columns, strict=False):
+            own = self.find(name) or ""
+            found, needed = (
+                units.get(own) or unit_in(own),
+                layout.units.get(wanted) or unit_in(wanted),
+            )
+            require(
+                not (found and needed) or found == needed,
+                f"{self}: {own!r} is in {found}, but the ROM has {wanted!r} in {needed}; convert "
+                "its values.",
+            )
 
     def read(self, names: Sequence[Any], time_unit: str = "") -> Trajectory:
         """Return signals as the states of a run, with its times in this unit if both are known."""
-        names = [n.removeprefix(f"{self.folder}/") if isinstance(n, str) else n for n in names]
+        names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
         runs = sorted((self._read(part, names) for part in self.parts), key=lambda run: run.ts[0])
         # A restart repeats the times since the last saved step, and its values count.
         ends = [*(run.ts[0] for run in runs[1:]), np.inf]
@@ -71,11 +104,15 @@ class Signals:
             for part in ("ts", "states")
         )
         run = Trajectory(ts, states, layout=runs[0].layout)
-        return aligned(run, dataclasses.replace(run.layout, time_unit=time_unit), str(self))
+        unit = time_unit or run.layout.time_unit
+        return aligned(run, dataclasses.replace(run.layout, time_unit=unit), str(self))
 
     def _read(self, part: Contents | Table, names: list[Any]) -> Trajectory:
         # As inputs, the signals may be arrays of any width, and keep their names and units.
         choices = dataclasses.replace(self.choices, states=names[-1:], inputs=names)
+        if self.has_gaps and isinstance(part, Table):
+            faults = {j: text for j, text in part.faults.items() if not _GAP.search(text)}
+            part = dataclasses.replace(part, faults=faults)
         try:
             found = (from_table if isinstance(part, Table) else from_arrays)(part, choices)  # type: ignore[arg-type]
             own, values = found["layout"], np.asarray(found["inputs"], float)
@@ -87,6 +124,10 @@ class Signals:
 
     def __str__(self) -> str:
         return str(self.files[0])
+
+
+def _drop_unit(name: str) -> str:
+    return re.sub(r"\s*[(\[][^(\[]*$", "", name) if unit_in(name) else name
 
 
 def _name_probes(table: Any, field: str) -> Any:
@@ -167,7 +208,12 @@ def match_times(
 
 
 def add_signals(
-    run: Trajectory, role: str, names: Sequence[Any], sources: dict[Any, Signals], held: Any
+    run: Trajectory,
+    role: str,
+    names: Sequence[Any],
+    sources: dict[Any, Signals],
+    held: Any,
+    like: Layout | None,
 ) -> Trajectory:
     """Give a run the inputs or outputs `names`: its own, and those that `sources` hold."""
     present, layout = getattr(run, role), run.layout
@@ -178,8 +224,14 @@ def add_signals(
         if name not in sources:
             continue
         signal = sources[name].read([name], layout.time_unit)
+        if like is not None and name in getattr(like, role):
+            sources[name].check_units([name], Layout((name,), units=like.units))
+            signal = dataclasses.replace(
+                signal, layout=dataclasses.replace(signal.layout, columns=(name,))
+            )
         timing = (held[place] if np.ndim(held) else held) if role == "inputs" else False
-        own = [name] if isinstance(name, str) and sources[name].has(name) else []
+        # The table's own name may end in a unit. Its folder stays, as it tells names apart.
+        own = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
         own = own if len(own) == signal.states.shape[1] else [*signal.layout.columns]
         for j, values in reversed([*enumerate(signal.states.T)]):
             label = own[j] if own else f"{name}_{j}"
@@ -187,6 +239,7 @@ def add_signals(
             columns.insert(place, match_times(one, run.ts, timing, where, role == "inputs"))
             labels.insert(place, label)
         units |= signal.layout.units
+        layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
     named: Any = {role: tuple(labels)}
     stacked: Any = {role: np.column_stack(columns)}
     return dataclasses.replace(

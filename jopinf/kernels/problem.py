@@ -72,6 +72,18 @@ class Problem(NamedTuple):
         theta = self.data.model.columns.theta
         return (np.bincount(theta, self.regression.matrix.any(0)) == 0)[theta]
 
+    def list_emptied_terms(self, whole: "Problem") -> list[int]:
+        """List the terms with a coefficient that has data in the `whole` problem, and none here.
+
+        An interpolated coefficient is zero at the other nodes only up to round-off.
+        """
+        terms, thetas, _ = self.data.model.columns
+        own, all_of = (
+            np.bincount(thetas, (one.regression.matrix**2).sum(0)) for one in (self, whole)
+        )
+        is_emptied = own < np.finfo(self.regression.matrix.dtype).eps ** 1.2 * all_of
+        return np.unique(terms[is_emptied[thetas]]).tolist()
+
     def measure_unexplained(self, level: int) -> float:
         """Return the share of the derivatives, or of a map's steps, that no operators explain."""
         matrix, targets = self.regression

@@ -85,11 +85,15 @@ def assimilate(
     )
     require(x0 is not None or velocity is None, "velocity= goes with x0=; give both or neither.")
     ts, prior = check_times(ts), Prior.of(rom, params is None, x0 is None)
-    require(prior.size, "x0 and any params are given, so nothing is left to estimate; omit one.")
+    require(prior.free, "x0 and any params are given, so nothing is left to estimate; omit one.")
     entries = None
     if at is not None:
         entries = check_unmasked(find_entries(at, rom.basis, rom.layout), rom.basis)
     readings, noise = _check_readings(rom, ts, readings, entries, noise)
+    require(
+        noise is not None or np.isfinite(readings).sum() > 2 * prior.free + readings.shape[1],
+        "there are too few readings to estimate their noise too; give it with noise=.",
+    )
     given = {"x0": x0, "velocity": velocity, "params": params, "inputs": inputs, "held": held}
     sensors = Sensors(rom, ts, given, prior, entries, readings)
 
@@ -107,7 +111,10 @@ def assimilate(
     prediction = rom.predict(ts=ts, **arguments, std=True)
     moves = (np.moveaxis(slope @ root, -1, 0) for slope in (slopes.reduced, slopes.outputs))
     prediction = prediction.with_variance(add_uncertainty(prediction._variance, ts, *moves))
-    shares, found = np.linalg.norm(root[:count], axis=1), prior.find_params(best)
+    shares, found = (
+        np.linalg.norm(root[:count], axis=1) * (prior.width > 0),
+        prior.find_params(best),
+    )
     std = shares * prior.width * np.where(prior.is_positive, found, 1)
     _warn_of(rom, shares > VAGUE, errors)
     if not count:

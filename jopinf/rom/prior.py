@@ -43,7 +43,7 @@ class Prior(Tree):
                 "this ROM does not know the range of its parameters, as it was not fitted here; "
                 "give params=.",
             )
-        is_positive = ends.min(0) > 0
+        is_positive = (ends.min(0) > 0) & (np.ptp(ends, axis=0) > 0)
         low, high = np.log(ends, out=ends.copy(), where=is_positive[None])
         if wants_start:
             states, stack = _list_states(rom), rom.model.stack
@@ -51,11 +51,16 @@ class Prior(Tree):
             mean = np.outer(states.mean(0), [1, *[rom.model.delays > 0] * (stack - 1)]).ravel()
             _, sizes, directions = scipy.linalg.svd(states - states.mean(0), full_matrices=False)
             spread = np.kron(directions.T * sizes / len(states) ** 0.5, np.eye(stack))
-        return cls((low + high) / 2, np.where(high > low, high - low, 1), is_positive, mean, spread)
+        return cls((low + high) / 2, high - low, is_positive, mean, spread)
 
     @property
     def size(self) -> int:
         return self.middle.size + self.spread.shape[1]
+
+    @property
+    def free(self) -> int:
+        """The number of unknowns that move anything, which a parameter with one value does not."""
+        return int(np.count_nonzero(self.width)) + self.spread.shape[1]
 
     def find_params(self, unknowns: Float[Array, " unknowns"]) -> Float[Array, " p"]:
         xp, values = (

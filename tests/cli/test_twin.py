@@ -1,6 +1,9 @@
 """The whole job on the command line: from fields and tables to a calibrated twin."""
 
+import dataclasses
 import json
+import pathlib
+import re
 
 import numpy as np
 import pytest
@@ -92,6 +95,8 @@ def test_loads_without_names_serve_a_small_state(run):
 def test_sensors_give_the_parameter_and_the_field(run):
     test = unseen_run()[40:]
     write_table("t,left,right,a,b,c", test.ts, *test.inputs.T, *test.states[:, SENSORS].T)
+    table = pathlib.Path("loads.csv")
+    table.write_text(re.sub(r"(?m)^(2\.5,.*,)[\d.]+$", r"\1", table.read_text()))  # A sensor fails.
     line = "assimilate rom.h5 loads.csv --at (0.13),12,T(0.83) --noise 0.05 -o out.npz --json"
     found = json.loads(run(line).out)
     assert found["names"] == ["h"] and found["identified"] == [True]
@@ -105,7 +110,34 @@ def test_sensors_give_the_parameter_and_the_field(run):
 def test_columns_that_are_named_like_outputs_are_their_sensors(run):
     test = unseen_run()
     write_table(
-        "t,gauge,left,right,hottest", TS, test.outputs[:, 3], *test.inputs.T, test.outputs[:, 0]
+        "t,gauge [K],left,right,hottest", TS, test.outputs[:, 3], *test.inputs.T, test.outputs[:, 0]
     )
-    words = run("assimilate rom.h5 loads.csv --initial cold.npy --noise 0.1,0.2").out.split()
+    words = run(
+        "assimilate rom.h5 loads.csv --initial cold.npy --sensors gauge,hottest --noise 0.1,0.2"
+    ).out.split()
     assert words[0] == "h" and abs(float(words[1]) - 1.1) < 3 * float(words[3]) < 0.1
+
+
+def test_names_match_with_or_without_units_and_other_units_are_refused(run):
+    layout = dataclasses.replace(rod_rom().layout, inputs=("left [W]", "right"), time_unit="")
+    dataclasses.replace(rod_rom(), layout=layout).save("rom.h5")
+    wanted = rod_rom().predict(**ask(unseen_run())).states
+    write_table("t,T,right [W],left,h [1/s]", TS, TS, *duty(9).T[::-1], 1.1 + 0 * TS)
+    run("predict rom.h5 loads.csv -o out.npz")
+    np.testing.assert_allclose(np.load("out.npz")["states"], wanted, rtol=1e-6)
+    write_table("t [min],left [kW],right", TS, *duty(9).T)
+    said = run("predict rom.h5 loads.csv --params 1.1 -o x.npz", 2).err
+    assert "is in kW, but the ROM has 'left [W]' in W" in said and "are in 'min'" in said
+
+
+def test_the_last_row_of_switch_times_goes_on_if_it_holds(run):
+    loads = np.where(TS[:, None] < 2, [0.8, 0], [0, 0.5])
+    write_table("t,left,right", [0, 2], [0.8, 0], [0, 0.5])
+    line = "predict rom.h5 loads.csv --params 1.1 --times 0:4:81 -o out.npz --force"
+    run(line)
+    wanted = rod_rom().predict(**ask(unseen_run(), inputs=loads)).states
+    np.testing.assert_allclose(np.load("out.npz")["states"], wanted, rtol=1e-6)
+    assert "the table ends at t = 2, before 4" in run(f"{line} --not-held", 2).err
+    late = dataclasses.replace(rod_rom().domain, held="before")
+    dataclasses.replace(rod_rom(), domain=late).save("rom.h5")
+    assert "pass --held if it acts from its time on" in run(line).err

@@ -136,3 +136,11 @@ def test_chaos_is_not_periodic_but_a_cycle_after_a_transient_is():
     assert is_periodic(
         solve(lambda t, x: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], [0.01, 0], ts).states
     )
+
+
+def test_a_node_is_left_out_though_round_off_keeps_a_trace_of_it():
+    """A spline gives these nodes a coefficient of 1e-17 at their neighbours."""
+    rates = 0.005, 0.01, 0.02, 0.05, 0.1
+    runs = [Trajectory(TS, np.exp(-10 * rate * TS)[:, None], params=rate) for rate in rates]
+    rom = jopinf.fit(runs, "A[~p0]", basis=False)
+    assert rom.record.unseen_error < 1e-4

@@ -70,6 +70,7 @@ def test_sensors_that_cannot_tell_a_parameter_or_do_not_fit_are_said_to():
         ({"at": None}, "3 columns, but the ROM has 4 outputs"),
         ({"readings": np.full((41, 3), np.nan)}, "only NaN"),
         ({"readings": np.ones((3, 41))}, "with time first"),
+        ({"readings": np.where(np.eye(41, 3), 300, np.nan)}, "too few readings"),
         ({"noise": -1}, "noise must be"),
         ({"x0": np.full(24, 300.0), "params": 1}, "nothing is left"),
         ({"inputs": None}, "pass inputs="),
@@ -131,3 +132,18 @@ def test_of_two_parameters_only_the_product_is_told_and_an_old_rom_says_what_it_
     with pytest.warns(UserWarning) as said:
         jopinf.assimilate(dataclasses.replace(rom, refits=None), TS, readings, at=0, x0=[1.0])
     assert "std is NaN" in str(said[0].message)
+
+
+@pytest.mark.slow
+def test_a_parameter_with_one_value_is_kept_and_nodes_bound_the_guesses():
+    def decay(first, second):
+        states = np.exp(-np.outer(TS, [first, second]))
+        return Trajectory(TS, states, params=[first, 7.0, second])
+
+    nodes = [(0.2, 0.2), (1, 0.2), (0.2, 1), (0.4, 0.4), (0.3, 0.6), (0.6, 0.3)]
+    form = [jopinf.Term(1, jopinf.Interpolated(index=[0, 2]))]
+    rom = jopinf.fit([decay(*node) for node in nodes], form, basis=False, method="standard")
+    readings = add_noise(decay(0.5, 0.35).states, 0.005)
+    found = jopinf.assimilate(rom, TS, readings, at=[0, 1], x0=[1.0, 1.0])
+    np.testing.assert_allclose(found.params, [0.5, 7, 0.35], atol=0.02)
+    assert found.params_std[1] == 0 and found.identified.all()
