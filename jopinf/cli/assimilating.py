@@ -76,7 +76,8 @@ def run_assimilation(
     result = {
         "sensors": sensors, "names": names, "params": values,
         "params_std": estimate.params_std[:count], "identified": estimate.identified[:count],
-        "noise": noises, "output": output and str(output), "extrapolated": bool(estimate.prediction.extrapolated),
+        "noise": noises, "output": output and str(output),
+        "extrapolated": bool(estimate.prediction.extrapolated),
     }  # fmt: skip
     if output is None:
         return result, table(rows)
