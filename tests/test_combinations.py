@@ -129,6 +129,7 @@ def test_the_exact_answer_or_a_clear_refusal(features):
     assert max(one.error for one in jopinf.evaluate(rom, test).accuracy) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedthrough", [False, True])
 def test_the_matrices_of_a_map_with_memory_reproduce_its_outputs(feedthrough):
     u, v = np.random.default_rng(0).normal(size=(2, COUNT, 2))

@@ -38,18 +38,10 @@ def measure_coverage(
         rows = slice(first, first + step)
         reduced, variance = np.asarray(prediction.reduced)[rows], prediction._variance.take(rows)
         states, std = rom.basis.decode(reduced), decode_std(rom.basis.current(), variance, reduced)
-        truth = np.asarray(run.states[rows], float)[counted[rows]]
-        misses, std = (
-            np.abs(np.asarray(states)[counted[rows]] - truth),
-            np.asarray(std)[counted[rows]],
-        )
-        # An entry that is constant is exact but for round-off, and has no error bar.
+        truth, states, std = (np.asarray(a)[counted[rows]] for a in (run.states[rows], states, std))
+        misses = np.abs(states - truth)
+        # An entry that is constant is exact but for round-off, and may have no error bar.
         is_within = misses <= WIDTH_OF_BAND * std + 10 * np.finfo(std.dtype).eps * np.abs(truth)
-        totals += (
-            is_within.sum(),
-            np.isfinite(misses).sum(),
-            np.nansum(std**2),
-            np.nansum(misses**2),
-        )
+        totals += [np.nansum(part) for part in (is_within, ~np.isnan(misses), std**2, misses**2)]
     within, count, variances, squares = totals
     return Coverage(within / count, np.sqrt(variances / squares) if squares else np.inf)

@@ -169,12 +169,10 @@ class Domain(Tree):
         doubts = Doubts(outside, untrained, start, uninformed, sparse, between)
         if self.ranges is None:
             return doubts
-        has_inputs = drive.inputs is not None and self.inputs
-        return doubts._replace(
-            far_states=self.ranges.excludes_states(states[:, :: model.stack]),
-            far_inputs=bool(has_inputs)
-            and self.ranges.excludes_inputs(list_values(drive.inputs, ts)),
-        )
+        if drive.inputs is not None and self.inputs:
+            inputs = list_values(drive.inputs, ts)
+            doubts = doubts._replace(far_inputs=self.ranges.excludes_inputs(inputs))
+        return doubts._replace(far_states=self.ranges.excludes_states(states[:, :: model.stack]))
 
     @kernel
     def doubts_at(self, point: Point, basis: Basis, given: Array | None, slopes: Any) -> Doubts:
@@ -188,11 +186,10 @@ class Domain(Tree):
             doubts = doubts._replace(gap=((starts <= at.t) & (at.t < ends)).any())
         # The Jacobian of a linear model is the same at the zero state as where the data is.
         matters = given is not None or ~slopes | (not model.is_linear)
-        if self.ranges is not None:
-            far_inputs = bool(self.inputs) and ~slopes & self.ranges.excludes_inputs(
-                at.inputs[None]
-            )
-            doubts = doubts._replace(far_states=matters & doubts.far_states, far_inputs=far_inputs)
+        doubts = doubts._replace(far_states=matters & doubts.far_states)
+        if self.ranges is not None and self.inputs:
+            far_inputs = self.ranges.excludes_inputs(at.inputs[None])
+            doubts = doubts._replace(far_inputs=~slopes & far_inputs)
         if (known := self.information) is None:
             return doubts
         moment = jax.tree.map(lambda a: a[None], at)

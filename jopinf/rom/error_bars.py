@@ -3,7 +3,7 @@
 A refit has not seen some of the training runs. Where the runs determine the answer to a question,
 the refits agree with the ROM, and elsewhere they part from it. So the variance is the square of the
 ROM's error on its training runs, plus the square of the median distance of the refits from it.
-The first grows with the last modes, since those that were cut off are stirred together with them.
+The first grows with the last modes, since those that were cut off move together with them.
 """
 
 import enum
@@ -25,10 +25,9 @@ from jopinf.integrate.stepping import End
 from jopinf.integrate.system import Run
 from jopinf.model.tracing import Array, is_tracing, kernel, on_host
 from jopinf.rom.forecast import Forecast, Query, compute_outputs, pad_query
-from jopinf.rom.refits import Refits
+from jopinf.rom.refits import EVEN, Refits
 
 SMOOTHING = 0.05  # Distances are averaged over this share of a training run, to either side.
-LEAST_SHARE = 0.1  # This share of the training error's variance stays when the last modes rest.
 RUNAWAY = 100.0  # A model that outgrows the ROM's own prediction this many times has diverged.
 
 
@@ -141,8 +140,8 @@ def _summarise(
     query: Query, refits: Refits, departures: Departures, reduced: Float[Array, "k s"]
 ) -> Variance:
     rank, (states, outputs, counts, _) = query.basis.rank, departures
-    assert query.domain.duration is not None
-    smooth = functools.partial(_smooth_over_time, query.ts, SMOOTHING * query.domain.duration)
+    duration = jnp.ptp(query.ts) if query.domain.duration is None else query.domain.duration
+    smooth = functools.partial(_smooth_over_time, query.ts, SMOOTHING * duration)
 
     def find_median(squares: Float[Array, "refits k q"]) -> Float[Array, "k q"]:
         """A refit that diverged is the farthest. Of two in the middle, the farther is taken."""
@@ -155,8 +154,10 @@ def _summarise(
     shapes = jax.vmap(functools.partial(_find_shape, query.ts))(states).sum(0)
     shape = shapes / jnp.maximum(counts.sum(dtype=shapes.dtype), 1)
     modes = jnp.where(ok, reduced[:, :: query.model.stack], 0)
-    stirring = LEAST_SHARE + (1 - LEAST_SHARE) * smooth(modes**2 @ refits.last_modes[:, None])
-    outside = (refits.error**2 * stirring + sizes * jnp.trace(shape[rank:, rank:])).ravel()
+    last_modes = smooth(modes**2 @ refits.last_modes[:, None])
+    stirring = last_modes + refits.lasting * jnp.maximum(1 - last_modes, 0)
+    inside = (1 - EVEN) * shape[:rank, :rank]
+    outside = (refits.error**2 * stirring + sizes * (jnp.trace(shape) - jnp.trace(inside))).ravel()
     # An output's error may be that of its own form, which no rest of the last modes lowers.
     of_outputs = refits.output_errors[None] ** 2 * jnp.maximum(stirring, 1)
     of_outputs += find_median(outputs**2)
@@ -166,7 +167,7 @@ def _summarise(
         Lack.STABILITY: jnp.isnan(outside).any(),
     }
     reason = jnp.select([*lacks.values()], [*map(np.int32, lacks)], np.int32(Lack.NOTHING))
-    return Variance(sizes, shape[None, :rank, :rank], outside, query.readout and of_outputs, reason)
+    return Variance(sizes, inside[None], outside, query.readout and of_outputs, reason)
 
 
 def add_uncertainty(

@@ -83,10 +83,12 @@ def find_statistics(runs: Sequence[Trajectory], basis: Basis) -> tuple[Statistic
 
 def _list_spans(variables: dict[str, np.ndarray]) -> dict[str, tuple[int, int, int]]:
     """Return the variables and their components whose entries are several and evenly spaced."""
-    parts = dict(variables)
+    # A later one wins where several match, so a variable follows its components.
+    parts: dict[str, np.ndarray] = {}
     for name, entries in variables.items():
         if entries.ndim > 1 and entries.shape[-1] <= 3:
             parts |= {f"{name}[{c}]": entries[..., c] for c in range(entries.shape[-1])}
+        parts[name] = entries
     steps = {name: np.unique(np.diff(entries.ravel())) for name, entries in parts.items()}
     return {
         name: (int(entries.min()), int(entries.max()) + 1, int(steps[name][0]))

@@ -59,10 +59,8 @@ class Ranges(Tree):
         ends = np.transpose([_find_ends(values[:, owners == owner].ravel()) for owner in owners])
         blur = np.abs(shapes) @ (BLUR * np.ptp(reduced, axis=0) + 1e-6 * np.abs(reduced).max())
         margins = np.maximum(BEYOND * np.ptp(ends, axis=0), blur + 1e-6 * np.abs(values).max(0))
-        return cls(
-            (*owners.tolist(),), center[watched], shapes, ends, margins,
-            _find_ends(inputs),
-        )  # fmt: skip
+        offsets = center[watched]
+        return cls((*owners.tolist(),), offsets, shapes, ends, margins, _find_ends(inputs))
 
     @property
     def allowed_entries(self) -> Float[Array, "2 watched"]:

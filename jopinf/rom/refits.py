@@ -13,6 +13,8 @@ from jopinf.model.tracing import Array, Tree
 from jopinf.rom.readout import Readout
 from jopinf.thresholds import FOLDS
 
+EVEN = 0.3  # The place of an error is known only roughly, so this share of it is spread out.
+
 
 class Refits(Tree):
     """The models that were fitted without some runs, and the ROM's own error on all of them.
@@ -27,6 +29,7 @@ class Refits(Tree):
         error: The root mean square norm of the ROM's training error, in the scaled variables.
         output_errors: That of each output.
         last_modes: Weights on the squares of the last modes, whose sum is 1 on average in training.
+        lasting: The share of the training error's variance that stays when those modes rest.
     """
 
     counts: Float[Array, " refits"]
@@ -36,6 +39,7 @@ class Refits(Tree):
     error: Any = None
     output_errors: Any = None
     last_modes: Any = None
+    lasting: Any = None
 
     @classmethod
     def of(
@@ -61,4 +65,4 @@ class Refits(Tree):
 
     def without_errors(self) -> "Refits":
         """Return only the parts that have a row for each refit."""
-        return dataclasses.replace(self, error=None, output_errors=None, last_modes=None)
+        return Refits(self.counts, self.matrices, self.modes, self.readouts)

@@ -13,12 +13,13 @@ from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.model.tracing import on_device
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.record import Accuracy, Record
-from jopinf.rom.refits import Refits
+from jopinf.rom.refits import EVEN, Refits
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit
 from jopinf.thresholds import NOISY
 
 SNAPSHOTS = 48  # This many show the shape of what the basis misses, and no large run is read again.
+LEAST_LASTING = 0.1  # At least this share of the variance stays when the last modes rest.
 LEAST_OWN = 1 / 3  # Noise is only estimated, so at least this share of an error is the ROM's own.
 
 
@@ -59,12 +60,14 @@ def add_error_bars(
     noise_share = noise * share_unit(record) / (record.error or 1)
     is_noise = NOISY * noise_share < 1  # What a model can follow was no noise.
     own_share = np.sqrt(max(1 - noise_share**2, LEAST_OWN**2)) if is_noise else 1
+    missed_share = min(record.projection_error / (record.error or 1), 1) ** 2
     refits = dataclasses.replace(
         refits,
         counts=refits.counts * np.isfinite(size),
         error=np.nan_to_num(own_share * size, posinf=0),
         output_errors=np.array([one.rms for one in outputs]),
         last_modes=_weigh_last_modes(reduction.runs),
+        lasting=np.array(max(1 - missed_share, LEAST_LASTING)),
     )
     shape, refits = on_device((shape, refits), rom.model.scale.dtype)
     record = dataclasses.replace(record, largest_miss=float(np.abs(misses * basis.scale).max()))
@@ -108,6 +111,7 @@ def _find_training_error(
             share = np.nan_to_num(min(one.projection / (one.error or 1), 1) ** 2)
             for part, weight in ((outside, share), (inside, 1 - share)):
                 mean = np.average((scale**2 * part)[own], weights=masses[own])
-                profile = part[own] / mean if mean else scale[own] ** -2
+                even = scale[own] ** -2
+                profile = EVEN * even + (1 - EVEN) * (part[own] / mean if mean else even)
                 squares[own] += weight * one.rms**2 * profile
     return np.sqrt(squares)

@@ -54,6 +54,7 @@ def test_from_files_to_a_rom_and_its_errors(run):
     )
 
 
+@pytest.mark.slow
 def test_loads_that_were_logged_late_are_named_as_advice_and_read_so(run):
     late = logged_late(1)
     np.savez("late.npz", t=TS, x=late.states, load=late.inputs)
@@ -107,6 +108,7 @@ def test_predictions_read_back(run, suffix):
     assert gap(found.states, RUNS[0].states) < 1e-4 and gap(found.ts, TS) < 1e-14
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
     name = "<img src=x onerror=alert(1)>$\\.npz"
     os.rename("a.npz", name)

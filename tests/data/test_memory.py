@@ -64,6 +64,7 @@ def test_positions_alone_give_the_frequencies_and_the_matrices():
     assert not found.growing.any()
 
 
+@pytest.mark.slow
 def test_a_second_order_prediction_with_its_velocity_and_gradient(tmp_path):
     chain_rom().save(tmp_path / "rom.h5")
     rom = jopinf.load(tmp_path / "rom.h5")
@@ -82,6 +83,7 @@ def test_a_second_order_prediction_with_its_velocity_and_gradient(tmp_path):
     assert rom.rank == 3 and rom.truncate(2).predict(np.zeros(3), TS, inputs=force(TS)).ok
 
 
+@pytest.mark.slow
 def test_nonlinear_stiffness_from_given_velocities():
     data = simulate([1, 0, -0.5, 0, 1, 0], hardening=2.0)
     run = jopinf.Trajectory(TS, data[:, :3], inputs=force(TS), derivatives=data[:, 3:])
@@ -136,6 +138,7 @@ def test_newton_finds_the_nearer_steady_state_and_its_slope():
         rom.steady_state(np.ones(1), params=-1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--order 2 --structure symmetric", "--delays 1 --discrete"])
 def test_the_commands_take_a_memory_and_flag_growth(options, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

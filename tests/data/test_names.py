@@ -68,6 +68,7 @@ def test_what_is_written_reads_back_with_its_names(rom, suffix, tmp_path, monkey
     np.testing.assert_array_equal(jopinf.read(f"copy.{suffix}", like=run.layout).states, run.states)
 
 
+@pytest.mark.slow
 def test_gaps_are_left_out_and_come_back(tmp_path):
     sea = X @ np.random.default_rng(0).normal(size=(2, 9)) + 5
     states = np.insert(sea, [0, 4, 4], np.nan, axis=1).reshape(-1, 3, 4)

@@ -22,6 +22,7 @@ EXTRAPOLATED, INACCURATE, DIVERGED, UNDEFINED = 1, 2, 4, 8
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_agrees_with_predict(kind, tmp_path):
     rom, start, inputs = case(kind)
@@ -36,6 +37,7 @@ def test_every_kind_agrees_with_predict(kind, tmp_path):
         assert gap(found.rates[:12], rates[:12]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ode", "order 2", "delays", "feedthrough"])
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_a_fitted_rom_begins_as_its_first_training_run(kind, tmp_path):
@@ -134,6 +136,7 @@ def test_divergence_leaves_no_numbers(step, tmp_path):
     assert np.isfinite(found.states[:5]).all() and np.isnan(found.states[5:]).all()
 
 
+@pytest.mark.slow
 def test_what_lies_outside_the_training_or_the_model_is_reported(tmp_path):
     def status(kind, params=PARAMS, ts=TS, inputs=0.0):
         if not (folder := tmp_path / kind).exists():
@@ -156,6 +159,7 @@ def test_what_lies_outside_the_training_or_the_model_is_reported(tmp_path):
     assert status("intervals", ts=[0.9, 2]) == UNDEFINED
 
 
+@pytest.mark.slow
 def test_entries_of_a_large_state_keep_the_source_small(heat, heat_rom, tmp_path):
     ts, at = np.linspace(0, 1, 11), [500, 3, -200]
     wanted = heat_rom.predict(heat.initial_state, ts, params=0.02).states[:, np.array(at)]
@@ -199,6 +203,7 @@ def test_two_models_link_together_and_have_no_state_or_allocation(tmp_path):
     assert b"without -ffast-math" in fast.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_roms_of_earlier_formats_truncated_and_single_ones_export(heat, heat_runs, tmp_path):
     nested = jopinf.fit(heat_runs, heat.form, rank=5, inner_product=heat.mass, method="nested")
@@ -217,6 +222,7 @@ def test_roms_of_earlier_formats_truncated_and_single_ones_export(heat, heat_run
         )
 
 
+@pytest.mark.slow
 def test_what_cannot_be_exported_is_refused_by_name(tmp_path):
     def drag(t, x, params, inputs):
         return -x

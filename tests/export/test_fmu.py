@@ -75,6 +75,7 @@ def test_both_modes_of_every_kind_agree_with_predict(kind, tmp_path):
     subprocess.run(command, cwd=tmp_path / "sources", check=True)
 
 
+@pytest.mark.slow
 def test_names_and_units_come_from_the_file_and_time_is_in_seconds(tmp_path):
     ts, u = np.arange(0, 4000.0, 20), np.sin(np.arange(200) / 9) + np.arange(200) / 200
     x = np.asarray(plain("AB", [[[-2e-3]], [[3e-3]]]).predict([1], ts, inputs=u).states)
@@ -180,6 +181,7 @@ def test_names_stay_text(tmp_path):
     assert np.isfinite(simulated(path, MODES[1], TS, inputs, PARAMS)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_divergence_is_an_error_and_extrapolation_a_warning(mode, tmp_path, capfd):
     path = exported(plain("Ap", [[[1]]]), tmp_path / "rom.fmu", x0=[1], params=30)

@@ -50,6 +50,7 @@ def test_an_fmu_logs_states_far_outside_their_range(mode, tmp_path, capfd):
         assert capfd.readouterr().out.count("outside the trained range") == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["driven", "interpolated", "delays", "feedthrough"])
 def test_parameters_are_tunable(kind, tmp_path):
     rom, start, inputs = case(kind)

@@ -115,6 +115,7 @@ def test_a_structure_is_named_where_it_helps():
         assert unseen.jopinf_error(problem, cured) < 0.7 * unseen.jopinf_error(problem, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "remedies"), [("AH", 1), ("AHG", 0)])
 def test_no_structure_is_tried_where_a_cubic_term_could_still_gain_energy(form, remedies):
     table = make_table(quadratic_runs(), form=form, basis=False, method="standard", derivative=4)
@@ -154,6 +155,7 @@ def test_an_unstable_plant_is_found_on_stretches_or_these_are_named():
     )
 
 
+@pytest.mark.slow
 def test_fine_sampling_gets_lighter_weights():
     masses = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-2, 1, -0.1, 0], [1, -2, 0, -0.1]])
     ts, valve = 0.002 * np.arange(6000), np.repeat(NOISE[3, :24], 250)
@@ -161,6 +163,7 @@ def test_fine_sampling_gets_lighter_weights():
     assert jopinf.evaluate(jopinf.fit(run, **MAP | {"delays": 3}), run).total.relative < 0.01
 
 
+@pytest.mark.slow
 def test_times_rounded_in_print_suit_a_map_and_truly_uneven_ones_do_not():
     run = dataclasses.replace(SENSOR, ts=(STEPS / 30).round(3))
     with pytest.warns(UserWarning, match="look rounded"):

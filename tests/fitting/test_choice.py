@@ -56,6 +56,7 @@ def test_the_terms_the_parameter_and_its_inverse_are_found():
     assert typed.model.terms == rom.model.terms and not typed.record.trials
 
 
+@pytest.mark.slow
 def test_a_logarithm_is_found_beside_its_plain_term():
     rom, test = jopinf.fit(runs_with(np.log), choose=QUADRATIC), driven_by(np.log, [1, 2.0, 1], 10)
     assert rom.record.chosen.form == "AHH[log p1]"
@@ -64,6 +65,7 @@ def test_a_logarithm_is_found_beside_its_plain_term():
         rom.predict(test.states[0], TS, params=[1, -2.0, 1])
 
 
+@pytest.mark.slow
 def test_no_unit_changes_the_choice():
     runs = [
         Trajectory(1e-3 * TS, 1e5 * run.states, params=run.params * [1, 1e-6, 1e3])
@@ -190,6 +192,7 @@ def test_neither_the_order_of_runs_nor_a_duplicate_changes_the_choice():
     assert [run.weights is None for run in without_duplicates([*runs[:2], runs[0][:]])] == [1, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_win_is_not_run_and_smaller_ranks_are_still_there():
     rom, test = chosen_rom(), runs_with(np.reciprocal)[0]
     with warnings.catch_warnings(action="ignore"):

@@ -33,6 +33,7 @@ def test_tuning_two_weights_beats_a_fine_grid_and_records_it():
     np.testing.assert_allclose(again.model.matrix, rom.model.matrix, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_users_optimiser_tunes_each_column_at_every_level():
     tune = Tune(per="column", levels="all", steps=20, optimizer=optax.adam(0.2))
     rom = jopinf.fit(

@@ -73,6 +73,7 @@ def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
     assert work(75, 0.02, 1e-6).shape == (68, 3) and not compilations
 
 
+@pytest.mark.slow
 def test_all_forms_and_batches_of_a_choice_share_their_scorers(compilations, monkeypatch):
     monkeypatch.setenv("JOPINF_CACHE", "off")
     programs.forget()

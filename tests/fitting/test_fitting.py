@@ -61,6 +61,7 @@ def test_units_do_not_change_a_default_prediction(heat, heat_runs, heat_rom, siz
     assert gap(found, heat_rom.predict(heat.initial_state, ts, params=0.02).states) < 1e-7
 
 
+@pytest.mark.slow
 def test_single_precision_from_end_to_end(heat, heat_runs):
     with jax.enable_x64(False):
         with pytest.raises(ValueError, match=r'jax.config.update\("jax_enable_x64", True\)'):
@@ -122,6 +123,7 @@ def test_parameters_inputs_and_uneven_grids_are_recovered():
         assert gap(found.outputs[:, 0], run.states @ [1, 2, 3] + run.inputs @ [0.5, 0]) < 1e-4
 
 
+@pytest.mark.slow
 def test_intervals_and_interpolated_operators_combine_and_refuse_to_extrapolate():
     edges, pushes = np.array([0, 1, 2.53, 4]), np.c_[B, -B[:, 0]]
 
@@ -232,6 +234,7 @@ def test_given_derivatives_on_a_jump_and_an_interval_without_data():
         rom.predict(0.0, TS + 1)
 
 
+@pytest.mark.slow
 def test_a_held_out_run_is_no_node_and_a_node_without_data_is_reported():
     runs = [Trajectory(TS, np.exp(-k * TS), params=k) for k in (1.0, 1.5, 2.0)]
     options = {"basis": False, "selection": jopinf.Selection(holdout=[1])}

@@ -29,6 +29,7 @@ LAYOUTS = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @given(dtype=DTYPES, layout=LAYOUTS)
 def test_any_storage_gives_the_result_of_native_float64(dtype, layout):
     def work(stored):
@@ -57,6 +58,7 @@ def test_the_kernels_take_any_storage(dtype):
     np.testing.assert_allclose(model(0, x0), [2, 0])
 
 
+@pytest.mark.slow
 @given(memory=st.sampled_from([2e3, 3e4, 1e6]), cores=st.integers(1, 2))
 def test_the_memory_budget_changes_no_prediction(memory, cores):
     rom = jopinf.fit(

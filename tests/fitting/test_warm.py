@@ -77,6 +77,7 @@ def decays(rates, ts=TS):
     ]
 
 
+@pytest.mark.slow
 def test_operators_at_old_nodes_survive_a_fit_to_new_ones():
     form = [Term(1, Interpolated())]
     rom = jopinf.fit(decays([3, 4]), form, start=jopinf.fit(decays([1, 2]), form, basis=False))

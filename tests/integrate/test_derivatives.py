@@ -66,6 +66,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(**CASES)
 def test_reverse_mode_in_every_argument(seed, start, fastest):

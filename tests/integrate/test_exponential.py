@@ -45,6 +45,7 @@ def test_it_converges_at_fourth_order_on_a_pytree_and_backwards():
     assert 13 < error(1 / 16) / error(1 / 32) < 19
 
 
+@pytest.mark.slow
 def test_its_gradients_hold_for_the_operator_the_start_and_both_times():
     def loss(a):
         rate = lambda t, y, _: a[0] * (A - np.diag([0, 0, 1e4])) @ y - y**3 + jnp.sin(t)  # noqa: E731

@@ -12,6 +12,7 @@ from tests.reference import monomials
 from tests.systems import STARTS, TS, A, H, gap, quadratic_runs
 
 
+@pytest.mark.slow
 def test_a_diverging_member_neither_stops_nor_changes_the_others_or_their_gradient():
     model = Model.of("AH", [A, H])
     matrices = jnp.stack([model.matrix, 50 * jnp.abs(model.matrix), jnp.nan * model.matrix])

@@ -45,6 +45,7 @@ def driven_arguments():
     }
 
 
+@pytest.mark.slow
 def test_predictions_in_reverse_mode():
     check(driven_loss, driven_arguments())
 

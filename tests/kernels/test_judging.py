@@ -82,6 +82,7 @@ def test_a_model_that_drifts_under_a_held_input_is_tried_with_the_input_played_a
     assert status == Status.ADMISSIBLE
 
 
+@pytest.mark.slow
 def test_a_fit_in_lanes_makes_the_choice_of_the_cpu_within_its_memory(monkeypatch):
     options = {"basis": False, "method": "standard", "derivative": 4}
     weights = np.logspace(-6, 2, 400)[:, None] * [1, 3]
@@ -105,6 +106,7 @@ def test_a_cpu_runs_one_batch_of_lanes_at_a_time_since_two_can_deadlock():
     assert counts == [2, 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
 def test_a_search_that_admits_no_candidate_gives_no_model(transform):
     search = kernels.Search(integrator=jopinf.Integrator("Tsit5"))
@@ -134,6 +136,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("level", "sharing"), [(2, "forms"), (3, "small forms")])
 def test_a_table_scores_as_its_form_predicts(form, level, sharing):

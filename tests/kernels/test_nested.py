@@ -99,6 +99,7 @@ def fit_many(**options):
     ).record.levels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

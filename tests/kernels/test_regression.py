@@ -82,6 +82,7 @@ def test_a_known_operator_is_kept_as_in_opinf():
     )
 
 
+@pytest.mark.slow
 def test_a_mask_and_a_known_function_hold_through_nesting():
     blocks = A * np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
     runs = [solve(lambda t, x: blocks @ x + np.sin(x[::-1] + t), x0, TS) for x0 in np.eye(3)]

@@ -21,6 +21,7 @@ def fit(**options):
     return jopinf.fit(RUNS, "AH", basis=False, derivative=4, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nested", "standard"])
 def test_without_weights_they_give_the_model_of_fit(method):
     search, problem = getattr(kernels, method), kernels.prepare(kernels.pack(RUNS, "AH"))
@@ -87,6 +88,7 @@ def test_pod_gives_the_modes_of_fit():
     np.testing.assert_allclose(found, jopinf.pod(runs, rank=2)[0].vectors, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [[3, 2, 1, 1, 0, 0], [2, 2, 1, 0.5, 0, 0]], ids=["cut", "kept"])
 @pytest.mark.parametrize("shape", [(6, 9), (9, 6)])
 def test_pod_has_two_derivatives_despite_repeated_singular_values(values, shape):

@@ -47,6 +47,7 @@ def test_the_draws_have_opinfs_mean_and_covariance():
         np.testing.assert_allclose(white.T @ white / 20_000, np.eye(9), atol=0.035)
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth_as_often_as_they_claim():
     truth, inside = quadratic_runs()[0].states, []
     for seed in range(40):
@@ -56,6 +57,7 @@ def test_bands_cover_the_truth_as_often_as_they_claim():
     assert 0.72 < np.mean(inside) < 0.88 and found.diverged == 0
 
 
+@pytest.mark.slow
 def test_diverged_draws_are_counted_and_left_out():
     # x′ = −x + x² runs away from any start above 1, and the draws disagree on where that is.
     states = 1 / (1 + np.exp(TS) / 9)

@@ -47,6 +47,7 @@ def test_a_quadratic_manifold_is_recovered():
     np.testing.assert_allclose(rom.basis.decode(out.reduced, at=[3, 7]), out.states[:, [3, 7]])
 
 
+@pytest.mark.slow
 def test_gradients_and_mode_shapes_follow_the_curve():
     rom, x = curved(), np.array([0.5, -0.2])
     slopes = np.array([state(x + 1e-6 * e) - state(x - 1e-6 * e) for e in np.eye(2)]).T / 2e-6

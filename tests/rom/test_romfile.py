@@ -51,6 +51,7 @@ def test_a_users_function_is_asked_for_by_name(tmp_path):
     np.testing.assert_array_equal(before, after)
 
 
+@pytest.mark.slow
 def test_a_loaded_rom_with_a_function_can_warm_start(tmp_path):
     form = [jopinf.Term(1, lambda t, params, inputs: 2.0), "H"]
     jopinf.fit(quadratic_runs(), form, basis=False, method="standard").save(tmp_path / "rom.h5")

@@ -31,6 +31,7 @@ def cooling(rate):
     return Trajectory(TS, states, layout=["hot", "mild"])
 
 
+@pytest.mark.slow
 def test_each_column_is_measured_by_its_own_variation_and_beside_holding_the_start():
     rom, test = jopinf.fit(cooling(1.0), "cA", basis=False), cooling(0.02)
     misses = np.asarray(rom.predict(test.states[0], TS).states) - test.states
@@ -100,6 +101,7 @@ def swing(push):
     return solve(lambda t, x: [x[1], -4 * x[0] - 0.2 * x[1] + push(t)], [0, 0.0], 4 * TS).states
 
 
+@pytest.mark.slow
 def test_a_blow_at_the_start_is_learned_and_a_noisy_start_does_not_spoil_the_error():
     def blow(t):
         return np.exp(-(((t - 1.3) / 0.5) ** 2))
@@ -153,6 +155,7 @@ def test_a_steady_state_keeps_the_total_and_a_drift_has_none():
     np.testing.assert_allclose(motor.steady_state([0.5, 0.2], inputs=0.0), [0.6, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_a_steady_state_and_the_default_point_obey_a_lift():
     def pendulum(t, x):
