@@ -14,6 +14,7 @@ from jopinf.data.matching import in_seconds
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing, notice, require
 from jopinf.io.choices import Choices
+from jopinf.io.points import by_point
 from jopinf.io.signals import Signals
 from jopinf.io.tables import Table
 from jopinf.model.drive import Samples
@@ -32,11 +33,8 @@ class Loads(NamedTuple):
         """Return the drive of `predict` for these times. A last row that holds goes on."""
         timings = np.array(rom.domain.held if held is None else held, object)
         spacing = np.inf if rom.domain.start is None else float(rom.domain.start.spacing)
-        if (
-            held is None
-            and (timings == BEFORE).any()
-            and np.diff(self.ts).max(initial=0) > 2 * spacing
-        ):
+        is_sparse = np.diff(self.ts).max(initial=0) > 2 * spacing
+        if held is None and (timings == BEFORE).any() and is_sparse:
             notice(
                 "each row of the table acts until its own time, as in the training runs; pass "
                 "held=True if it acts from its time on, as in a table of switch times."
@@ -68,23 +66,23 @@ def holds_states(path: pathlib.Path, rom: ROM, reading: Reading) -> bool:
     if not path.is_file() or reading.states or reading.time_axis is not None or reading.table:
         return True
     signals, layout, size = open_table(path, reading), rom.layout, math.prod(rom.basis.field)
-    (contents,) = signals.parts
-    is_table = isinstance(contents, Table)
-    own_names = layout.entries if is_table else layout.names
-    if getattr(contents, "places", None) or any(map(signals.has, own_names)):
+    (contents,), params = signals.parts, _name_params(rom, reading, signals)
+    count = (rom.domain.inputs or 0) if rom.model.reads_inputs or rom.readout else 0
+    own_names = layout.entries[:1] if isinstance(contents, Table) else layout.names
+    if not (count or params) or any(map(signals.has, own_names)):
         return True
     inputs = split_names(reading.inputs) or layout.inputs
-    spare = _list_others(
-        signals, *inputs, *layout.outputs, *_name_params(rom, reading, signals), "inputs"
-    )
+    spare = _list_others(signals, *inputs, *layout.outputs, *params, "inputs")
     if isinstance(contents, Table):
-        # A table without names may have a column for each time.
-        if not any(contents.names) and len(contents.values) - size in (0, 1):
-            return True
-    elif any(a.size > max(a.shape, default=1) for a in map(contents.arrays.__getitem__, spare)):
-        return True
+        # A table may have a row for each entry, and a column for each time.
+        is_turned = not any(contents.names) and len(contents.values) - size in (0, 1)
+        has_field = is_turned or by_point(contents, False) is not None
+    else:
+        arrays = [contents.arrays[name] for name in spare]
+        is_field = (a.size == size or a.size > max(a.shape, default=1) for a in arrays)
+        has_field = bool(contents.places) or any(is_field)
     has_inputs = inputs or signals.has("inputs")
-    return len(spare) - (0 if has_inputs else rom.domain.inputs or 0) >= size
+    return has_field or len(spare) - (0 if has_inputs else count) >= size
 
 
 def _list_others(signals: Signals, *taken: Any) -> list[Any]:
@@ -106,11 +104,10 @@ def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) 
     params = _name_params(rom, reading, signals)
     spare = _list_others(signals, *params, *sensors, *layout.outputs)
     inputs = split_names(reading.inputs) or [*layout.inputs]
+    columns = {*map(signals.find, inputs)} - {None}
     if count and not inputs:
         inputs = [name for name in spare if str(name).split("_")[0] == "inputs"] or spare
-    elif layout.inputs and {*map(signals.find, inputs)} == {*map(signals.find, layout.inputs)} - {
-        None
-    }:
+    elif layout.inputs and all(signals.find(name) in columns for name in layout.inputs):
         inputs = [*layout.inputs]
     if not reading.inputs:
         missing = [name for name in layout.inputs if not signals.has(name)]

@@ -56,7 +56,8 @@ class Signals:
             return [n for n in first.visible if not (first.is_clock(n) or n == self.choices.time)]
         names = [name or j for j, name in enumerate(first.names) if j not in first.words]
         times = [n for n in names if is_time_name(str(n)) or str(n) == str(self.choices.time)]
-        has_clock = self.choices.time is not False and self.choices.dt is None and not first.stamps
+        has_clock = self.choices.time is not False and self.choices.dt is None
+        has_clock &= not (first.stamps or first.step)
         return [name for name in names if name not in (times or names[:has_clock])]
 
     def has(self, name: Any) -> bool:
@@ -75,17 +76,13 @@ class Signals:
     def check_units(self, names: Sequence[Any], layout: Layout) -> None:
         """Refuse signals whose unit is not the one that the layout has for them."""
         first, *_ = self.parts
-        units = (
-            dict(zip(first.names, first.units, strict=False))
-            if isinstance(first, Table)
-            else first.units
-        )
+        units: Any = first.units
+        if isinstance(first, Table):
+            units = dict(zip(first.names, units, strict=False))
         for name, wanted in zip(names, layout.columns, strict=False):
             own = self.find(name) or ""
-            found, needed = (
-                units.get(own) or unit_in(own),
-                layout.units.get(wanted) or unit_in(wanted),
-            )
+            found = units.get(own) or unit_in(own)
+            needed = layout.units.get(wanted) or unit_in(wanted)
             require(
                 not (found and needed) or found == needed,
                 f"{self}: {own!r} is in {found}, but the ROM has {wanted!r} in {needed}; convert "

@@ -5,6 +5,7 @@ import json
 import pathlib
 import re
 
+import h5py
 import numpy as np
 import pytest
 
@@ -141,3 +142,12 @@ def test_the_last_row_of_switch_times_goes_on_if_it_holds(run):
     late = dataclasses.replace(rod_rom().domain, held="before")
     dataclasses.replace(rod_rom(), domain=late).save("rom.h5")
     assert "pass --held if it acts from its time on" in run(line).err
+
+
+def test_a_run_with_a_dataset_for_each_time_is_no_table_of_loads(run):
+    test = unseen_run()[40:]
+    with h5py.File("steps.h5", "w") as file:
+        file.update({"t": test.ts, "left": test.inputs[:, 0], "right": test.inputs[:, 1]})
+        file.update({f"step_{k}/T": state for k, state in enumerate(test.states)})
+    run("predict rom.h5 steps.h5 --params 1.1 -o out.npz")
+    np.testing.assert_allclose(np.load("out.npz")["states"], test.states, atol=0.1)
