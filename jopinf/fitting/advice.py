@@ -139,7 +139,7 @@ class Advisor:
         which = listing((f"{one.name} by {percent(one.error)}" for one in poor), 8)
         if self.winner.scale == "level":
             yield Advice.of("constant-quantity", scale="deviation")
-        elif neglected := find_neglected(self.rom, self.evaluator.runs[0], states):
+        elif neglected := find_neglected(self.rom, self.evaluator.runs, states):
             yield Advice.of("small-quantity", which=neglected, scale=True)
         elif poor and self.winner.segments == 1:
             yield self._advise("poor-quantity", which=which)

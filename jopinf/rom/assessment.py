@@ -18,6 +18,7 @@ from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import predicted
 from jopinf.rom.measures import accuracy_of, evaluate, pooled
 from jopinf.rom.record import Accuracy, Output, Record
+from jopinf.rom.residual import pick_snapshots, spread_snapshots
 from jopinf.rom.rom import ROM
 from jopinf.thresholds import CONSTANT, FAR, POOR
 
@@ -144,9 +145,9 @@ def _blending_error(runs: Sequence[Trajectory], basis: Basis, inner: Sequence[in
     return float(np.median(errors)) if errors else None
 
 
-def find_neglected(rom: ROM, run: Trajectory, accuracy: Sequence[Accuracy]) -> str:
+def find_neglected(rom: ROM, runs: Sequence[Trajectory], accuracy: Sequence[Accuracy]) -> str:
     """Say which entries, far smaller than the rest, were not learned; or return an empty text."""
-    transform = rom.basis.transform
+    transform, run = rom.basis.transform, runs[0]
     sizes = {one: one.rms / one.error for one in accuracy if one.error}
     index = np.unique(np.linspace(0, len(run) - 1, 32).astype(int))
     if transform.variables or transform.lift:  # declared ones are checked before the fit
@@ -154,6 +155,10 @@ def find_neglected(rom: ROM, run: Trajectory, accuracy: Sequence[Accuracy]) -> s
     states = np.stack([np.asarray(run.states[i], float).ravel() for i in index])
     spread = np.nan_to_num(states.std(0))
     small = _small_parts(spread / np.asarray(rom.basis.scale, float))
+    if small.any():  # Entries that other runs move are a quiet part of a field.
+        pooled_states = pick_snapshots(runs, spread_snapshots(runs)).states
+        overall = np.nan_to_num(pooled_states.reshape(-1, spread.size).std(0))
+        small &= _small_parts(overall / np.asarray(rom.basis.scale, float))
     if not small.any():
         poor = [
             one.name for one in sizes if one.error > POOR and FAR * sizes[one] < max(sizes.values())

@@ -50,7 +50,7 @@ def test_positions_alone_give_the_frequencies_and_the_matrices():
         control.dcgain(control.ss(a, b, c, d)), np.linalg.solve(K, PUSH), rtol=1e-3
     )
     np.testing.assert_allclose(
-        rom.steady_state(inputs=2.0), np.linalg.solve(K, 2 * PUSH)[:, 0], rtol=1e-3
+        rom.steady_state(inputs=1.5), np.linalg.solve(K, 1.5 * PUSH)[:, 0], rtol=1e-3
     )
 
     found, (squares, shapes) = rom.spectrum(), np.linalg.eigh(K)

@@ -113,7 +113,6 @@ def moved_source(place):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the training error.*is far above")
 def test_a_source_that_a_parameter_moves_is_interpolated_and_may_be_extrapolated():
     rom = jopinf.fit([*map(moved_source, np.linspace(0.2, 0.8, 7))], choose=LINEAR)
     assert "[~p0]" in rom.record.chosen.form and error(rom, moved_source(0.45)) < 0.01
@@ -146,7 +145,8 @@ def test_a_quantity_that_only_drifts_does_not_spoil_the_rest(level):
 
     with pytest.warns(FitWarning, match="constant but for the solver's drift"):
         rom = jopinf.fit([*map(run, range(5))], choose=LINEAR)
-    assert error(rom, run(9)) < 1e-4
+    with pytest.warns(jopinf.ExtrapolationWarning, match="states lie far outside"):
+        assert error(rom, run(9)) < 1e-4
 
 
 def cooling(start):
