@@ -78,6 +78,10 @@ def test_parameters_are_tunable(kind, tmp_path):
     for t, own, loads in zip(TS, params, inputs, strict=True):
         fmu.setReal(places["parameter"] + places["input"], [*own, *loads])
         found.append(fmu.getReal(places["output"][:2]))
-        fmu.doStep(t, 0.1 * (t < TS[-1]))
+        half = 0.05 * (t < TS[-1])
+        fmu.doStep(t, half)
+        if rom.model.step is not None:  # A map keeps the parameters of its last step.
+            fmu.setReal(places["parameter"], 1.05 * own)
+        fmu.doStep(t + half, half)
     fmu.freeInstance()
     np.testing.assert_allclose(found, wanted, atol=1e-6)
