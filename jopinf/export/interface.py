@@ -120,8 +120,7 @@ def _beginning(rom: ROM, x0: Any, velocity: Any, params: Any) -> Beginning:
             len(first.states) > model.delays,
             "this ROM does not know where its first training run began; give the start as x0=.",
         )
-        linear = basis.truncate(rom.rank)  # a curve would move the state off its coordinates
-        x0 = linear.decode(first.states[slice(None) if model.delays else 0, : rom.rank])
+        x0 = first.decode(basis, model.delays)
     params = first.params if params is None else params
     t, inputs = float(first.t), np.asarray(first.inputs, float)
     given: Any = {"params": params, "inputs": inputs}

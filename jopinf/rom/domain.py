@@ -74,6 +74,11 @@ class Start(Tree):
             t, spacing, run.states[: delays + 1], params_of(run), inputs_of(run)[: delays + 1]
         )
 
+    def decode(self, basis: Basis, delays: int) -> Array:
+        """Return the full start, without a curve, which would move it off its coordinates."""
+        rows = self.states[slice(None) if delays else 0, : basis.rank]
+        return basis.truncate(basis.rank).decode(rows)
+
 
 class Domain(Tree):
     """What the training runs covered. None stands for unknown.

@@ -47,9 +47,9 @@ class Prior(Tree):
         low, high = np.log(ends, out=ends.copy(), where=is_positive[None])
         if wants_start:
             states, stack = _list_states(rom), rom.model.stack
-            # A velocity has the size of a position, and each earlier state is as free as the last.
-            mean = np.outer(states.mean(0), [1, *[rom.model.delays > 0] * (stack - 1)]).ravel()
+            mean = _put_at_rest(rom, states.mean(0))
             _, sizes, directions = scipy.linalg.svd(states - states.mean(0), full_matrices=False)
+            # A velocity has the size of a position, and each earlier state is as free as the last.
             spread = np.kron(directions.T * sizes / len(states) ** 0.5, np.eye(stack))
         return cls((low + high) / 2, high - low, is_positive, mean, spread)
 
@@ -80,10 +80,14 @@ class Prior(Tree):
         if self.mean.size:
             states = _list_states(rom)
             states = states[np.random.default_rng(0).integers(len(states), size=GUESSES)]
-            history = [1, *[rom.model.delays > 0] * (rom.model.stack - 1)]
-            away = np.kron(states, history) - self.mean
+            away = _put_at_rest(rom, states) - self.mean
             guesses[:, count:] = away @ np.linalg.pinv(self.spread).T
         return np.vstack([np.zeros(self.size), guesses])
+
+
+def _put_at_rest(rom: ROM, reduced: Float[np.ndarray, "*rows r"]) -> Float[np.ndarray, "*rows s"]:
+    """Return the model's states that have no velocity, or a constant history."""
+    return np.kron(reduced, [1, *[rom.model.delays > 0] * (rom.model.stack - 1)])
 
 
 def _list_states(rom: ROM) -> Float[np.ndarray, "rows r"]:
