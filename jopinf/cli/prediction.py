@@ -19,7 +19,8 @@ from jopinf.model.tracing import on_host
 from jopinf.rom.bands import ensemble
 from jopinf.rom.error_bars import decode_std
 from jopinf.rom.following import matched, start_of
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.prediction import Prediction
+from jopinf.rom.rom import ROM
 
 
 class Request(NamedTuple):
@@ -79,9 +80,7 @@ def _recall_start(rom: ROM, data: pathlib.Path) -> Any:
     if start is None:
         raise ValueError(f"{data} holds no states; give the start with --initial.")
     notice(f"{data} holds no states, so the run starts as the first training run did; or give x0=.")
-    return rom.basis.truncate(rom.rank).decode(
-        start.states[slice(None) if rom.model.delays else 0, : rom.rank]
-    )
+    return start.decode(rom.basis, rom.model.delays)
 
 
 def run_prediction(

@@ -12,8 +12,9 @@ from jopinf.rom.coverage import Coverage, measure_coverage
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import matched, predict_after_history, timed
 from jopinf.rom.measures import Errors, evaluate, pooled
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.rom import ROM
 from jopinf.rom.summary import (
     blending_verdict,
     describe_largest_error,

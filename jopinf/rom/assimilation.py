@@ -15,8 +15,9 @@ from jopinf.errors import listing, require, silence, warn
 from jopinf.model.tracing import is_traced
 from jopinf.rom.entries import check_unmasked, find_entries
 from jopinf.rom.error_bars import add_uncertainty
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.prior import Prior
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.rom import ROM
 from jopinf.rom.sensors import Readings, Sensors, Weighting
 
 SEARCHES = 4  # The descent begins at this many of the best guesses, as a phase has many minima.

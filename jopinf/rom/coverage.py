@@ -8,8 +8,9 @@ from jaxtyping import Bool
 
 from jopinf.data.trajectory import Trajectory
 from jopinf.rom.error_bars import decode_std
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.readout import BLOCK
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.rom import ROM
 
 WIDTH_OF_BAND = 1.96  # So many standard deviations hold 95% of a normal error.
 

@@ -13,7 +13,8 @@ from jopinf.data.matching import aligned
 from jopinf.data.memory import velocities
 from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
 from jopinf.errors import require, silence
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.prediction import Prediction
+from jopinf.rom.rom import ROM
 from jopinf.thresholds import POOR
 
 OPENING = 64  # the most snapshots from which a starting velocity is estimated

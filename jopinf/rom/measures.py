@@ -19,8 +19,9 @@ from jopinf.model.tracing import Array, kernel
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import matched, predicted
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.rom import ROM
 from jopinf.rom.summary import output_names
 from jopinf.thresholds import CONSTANT
 

@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from jopinf import limits
 from jopinf.data.basis import Basis
@@ -26,95 +25,19 @@ from jopinf.kernels.updates import opinf
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import first_time
-from jopinf.model.tracing import Tree, is_traced, is_tracing, namespace, on_host, require_precision
+from jopinf.model.tracing import is_traced, is_tracing, namespace, on_host, require_precision
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.doubts import warn_of
 from jopinf.rom.driving import make_drive
-from jopinf.rom.error_bars import REASONS, Lack, Variance, decode_std, estimate_variance, take_root
+from jopinf.rom.error_bars import estimate_variance
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
+from jopinf.rom.prediction import PinnedBasis, Prediction
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
 from jopinf.rom.refits import Refits
 from jopinf.rom.steady import steady_state
 from jopinf.rom.summary import summary
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Pinned:
-    """A basis that `vmap` will not copy for every member of a batch."""
-
-    basis: Basis
-
-
-class Prediction(Tree):
-    """A run of a ROM.
-
-    Attributes:
-        reduced: The reduced states; all NaN unless `ok`.
-        ok: False if the run diverged, ran out of steps, or left the form's intervals or nodes.
-        extrapolated: Whether the run asks what the training runs cannot answer.
-        outputs: The learned outputs, or None.
-        status: `Status.DIVERGED`, `Status.OUT_OF_STEPS`, or else `Status.ADMISSIBLE`.
-        outputs_std: The expected error of the outputs, if `std=True` asked for it.
-    """
-
-    reduced: Float[Array, "*batch k r"]
-    ok: Bool[Array, "*batch"]
-    extrapolated: Bool[Array, "*batch"]
-    outputs: Float[Array, "*batch k q"] | None
-    _basis: Basis | _Pinned = eqx.field(repr=False)
-    status: Int[Array, "*batch"]
-    _layout: Layout = eqx.field(static=True, repr=False)
-    _rates: Float[Array, "*batch k r"] | None = eqx.field(repr=False)
-    outputs_std: Float[Array, "*batch k q"] | None = None
-    _variance: Variance | None = eqx.field(repr=False, default=None)
-
-    @property
-    def states(self) -> Float[Array, "..."]:
-        """The full states, decoded now."""
-        return self._batched(Basis.decode, self.reduced)
-
-    @property
-    def std(self) -> Float[Array, "..."] | None:
-        """The expected error of `states`, if `std=True` asked for it; NaN if it is unknown."""
-        if self._variance is None:
-            return None
-
-        def decode(basis: Basis, variance: Variance, reduced: Array) -> Array:
-            if reduced.ndim == 2:
-                return decode_std(basis.current(), variance, reduced)
-            return jax.vmap(functools.partial(decode, basis))(variance, reduced)
-
-        return self._batched(decode, self._variance, self.reduced)
-
-    @property
-    def std_reason(self) -> str:
-        """Why `std` is NaN, in any run of a batch; or an empty text."""
-        lacks = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
-        return REASONS[Lack(np.max(lacks))]
-
-    def with_variance(self, variance: Variance) -> "Prediction":
-        outputs_std = None if variance.outputs is None else take_root(variance.outputs)
-        return dataclasses.replace(self, outputs_std=outputs_std, _variance=variance)
-
-    @property
-    def velocities(self) -> Float[Array, "..."]:
-        """Those of a second-order model's full states."""
-        require(self._rates is not None, "only a ROM of order=2 has velocities.")
-        return self._batched(Basis.shapes, self._rates, self.reduced)
-
-    def _batched(self, method: Callable[..., Array], *arrays: Any) -> Array:
-        basis = self._basis.basis if isinstance(self._basis, _Pinned) else self._basis
-        for _ in range(basis.vectors.ndim - 2):
-            method = jax.vmap(method)
-        return method(basis, *arrays)
-
-    @property
-    def variables(self) -> dict[str, Float[Array, "..."]]:
-        """The full states by the names of the training data's columns or variables."""
-        return self._layout.split(self.states, self.reduced.ndim - 1)
 
 
 @functools.partial(
@@ -312,8 +235,8 @@ class ROM:
         return summary(self) if concrete else "ROM(traced)"
 
     @functools.cached_property
-    def _pinned(self) -> _Pinned:
-        return _Pinned(self.basis)
+    def _pinned(self) -> PinnedBasis:
+        return PinnedBasis(self.basis)
 
     @functools.cached_property
     def _bare_basis(self) -> Basis:

@@ -19,8 +19,9 @@ from jopinf.model.terms import factors
 from jopinf.model.tracing import Array, kernel, on_device, on_host
 from jopinf.rom.error_bars import decode_std
 from jopinf.rom.forecast import Query, forecast, pad_query
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.prior import Prior
-from jopinf.rom.rom import ROM, Prediction
+from jopinf.rom.rom import ROM
 
 PATTERNS = 4  # A ROM's error is no noise: over all readings it averages out like this many numbers.
 MISFIT = 3.0  # Readings may differ from the ROM by this many times the error that is expected.
