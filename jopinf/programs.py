@@ -9,14 +9,15 @@ import contextvars
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jopinf import cache
-from jopinf.compute import Workers
+from jopinf.compute import Workers, with_own_settings
 
+T = TypeVar("T")
 MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux allows.
 # Our loops run as fast at the first level of optimisation as at the third, and compile sooner.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -70,14 +71,22 @@ class _Program:
             self._has_run = True
         return self._results.unflatten(results)
 
+    @property
+    def is_new(self) -> bool:
+        return self._executable is None and self._lowered is None
+
+    def load(self) -> None:
+        """Take the program from the disk, if it is there."""
+        with self._lock:
+            if loaded := self.is_new and self._entry and self._entry.load():
+                self._executable, self._results = loaded
+
     def prepare(self, leaves: list[Any]) -> Any:
         """Load the program, or else trace it and return what is left to compile."""
         with self._lock:
-            if self._executable is None and self._lowered is None:
-                if loaded := self._entry and self._entry.load():
-                    self._executable, self._results = loaded
-                else:
-                    self._lowered = self._lower(leaves)
+            self.load()
+            if self.is_new:
+                self._lowered = self._lower(leaves)
             return self._lowered
 
     def compile(self) -> Any:
@@ -114,7 +123,7 @@ class _Program:
 
 _lock = threading.Lock()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_rehearsal: contextvars.ContextVar[Any] = contextvars.ContextVar("rehearsal", default=None)
+_stand_in: contextvars.ContextVar[Any] = contextvars.ContextVar("stand_in", default=None)
 
 
 def run(recipe: Recipe, *args: Any, **kwargs: Any) -> Any:
@@ -124,7 +133,7 @@ def run(recipe: Recipe, *args: Any, **kwargs: Any) -> Any:
     leaves, structure = jax.tree.flatten((args, kwargs))
     types = describe_types(leaves)
     program = _find((recipe, structure, types), lambda: _Program(recipe, structure, types))
-    stand_in = _rehearsal.get()
+    stand_in = _stand_in.get()
     return program(leaves) if stand_in is None else stand_in(program, leaves)
 
 
@@ -175,11 +184,33 @@ def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> Non
         return zeros[program]
 
     with np.errstate(all="ignore"):
-        token = _rehearsal.set(stand_in)
-        try:
-            work()
-        finally:
-            _rehearsal.reset(token)
+        _intercept(stand_in, work)
+
+
+def run_and_preload(work: Callable[[], T], fallback: Callable[[], object]) -> T:
+    """Do some work. If its program is new, another thread loads that of `fallback` from the disk.
+
+    Loading a program takes up to a tenth of a second, and two programs can load at once.
+    """
+
+    def preload(program: _Program, leaves: list[Any]) -> None:
+        threading.Thread(target=with_own_settings(program.load)).start()
+
+    def call(program: _Program, leaves: list[Any]) -> Any:
+        if program.is_new:
+            _intercept(preload, fallback)
+        return _intercept(None, lambda: program(leaves))
+
+    return _intercept(call, work)
+
+
+def _intercept(stand_in: Callable[[_Program, list[Any]], Any] | None, work: Callable[[], T]) -> T:
+    """Do some work, during which `stand_in` is called in place of each program."""
+    token = _stand_in.set(stand_in)
+    try:
+        return work()
+    finally:
+        _stand_in.reset(token)
 
 
 def _list_options(optimised: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import os
 import pathlib
 import subprocess
 import sys
+import threading
 
 import diffrax
 import jax
@@ -16,6 +17,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jopinf
 from jopinf import Trajectory, cache, kernels, programs
+from jopinf.integrate.fusion import compiled
+from jopinf.rom.error_bars import take_root
 from tests.systems import TS
 
 SCORES, SIGMAS = np.array([1.0, 1.001, 2.0]), np.array([1.0, 3.0, 9.0])
@@ -139,6 +142,25 @@ def test_code_that_may_change_under_its_name_is_not_kept(folder):
     assert cache.Entry.of(jopinf.Integrator(diffrax.Euler(), dt=0.1))
     assert not cache.Entry.of(jopinf.Integrator(OwnSolver(), dt=0.1))
     assert not cache.Entry.of(jopinf.Lift(np.linalg.inv, lambda x: x))
+
+
+def test_a_fallback_is_loaded_ahead_but_never_compiled_or_run(folder, compilations):
+    def call():
+        programs._programs.clear()
+        compilations.clear()
+        threads, results = set(threading.enumerate()), []
+        chosen = programs.run_and_preload(
+            lambda: kernels.select(SCORES, SIGMAS),
+            lambda: results.append(compiled(take_root)(SCORES)),
+        )
+        for thread in set(threading.enumerate()) - threads:
+            thread.join()
+        assert chosen == 0 and results == [None] and "jit(take_root)" not in compilations
+        return [not program.is_new for program in programs._programs.values()]
+
+    assert call() == [True, False]
+    compiled(take_root)(SCORES)
+    assert call() == [True, True]
 
 
 def test_threads_that_need_one_program_build_it_once(folder, compilations):

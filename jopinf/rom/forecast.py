@@ -20,6 +20,7 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Array, kernel
+from jopinf.programs import run_and_preload
 from jopinf.rom.domain import Domain, is_defined
 from jopinf.rom.readout import Readout
 
@@ -114,8 +115,16 @@ def pad_query(query: Query) -> Query:
 def forecast_eagerly(query: Query) -> Forecast:
     """Run `forecast` outside any transformation, and compile only the solver that it needs."""
     count, query = query.ts.size, pad_query(query)
-    found: Forecast = in_turn(
-        query.integrator, lambda one, _: compiled(forecast)(query._replace(integrator=one))
-    )
+    *_, stiff_integrator = query.integrator.attempts
+
+    def solve(integrator: Integrator) -> Forecast:
+        return compiled(forecast)(query._replace(integrator=integrator))
+
+    def attempt(integrator: Integrator, _: Any) -> Forecast:
+        if not integrator.yields:
+            return solve(integrator)
+        return run_and_preload(lambda: solve(integrator), lambda: solve(stiff_integrator))
+
+    found = in_turn(query.integrator, attempt)
     outputs = None if found.outputs is None else shortened(found.outputs, count)
     return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)
