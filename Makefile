@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples bench chips
+.PHONY: demo test test-slow lint examples bench chips modelica
 
 demo: $(VENV)/installed
 	$(BIN)/jopinf demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 --dist loadfile -q -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -q -m "not slow and not modelica"
 
 test-slow: $(VENV)/installed
 	$(BIN)/pytest -n 2 -q -m slow
@@ -28,6 +28,15 @@ examples: $(VENV)/installed
 
 bench: $(VENV)/installed
 	$(BIN)/python -m bench
+
+# OpenModelica imports every kind of ROM. Unless omc is on the path, micromamba installs it (1.4 GB).
+OMC_ENV := $(if $(shell command -v omc),,$(VENV)/modelica)
+modelica: $(VENV)/installed $(OMC_ENV)
+	$(if $(OMC_ENV),micromamba run --prefix $(abspath $(OMC_ENV))) $(BIN)/pytest -n 2 -q -rP -m modelica
+
+$(VENV)/modelica:
+	@command -v micromamba >/dev/null || { echo "Put OpenModelica's omc, or micromamba, on the path."; exit 1; }
+	micromamba create --yes --quiet --prefix $(abspath $@) --channel conda-forge omcompiler
 
 # These compile for an H100 and a TPU, on Linux and without a chip. CHIPS=--quick takes a few cases.
 chips: $(VENV)/gpu $(VENV)/tpu

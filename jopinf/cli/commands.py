@@ -313,6 +313,7 @@ def export(
     initial: Annotated[str | None, Parameter(alias="--x0")] = None,
     velocity: str | None = None,
     params: str | None = None,
+    start_params: bool = False,
     force: Force = False,
     json: Json = False,
     session: Own,
@@ -329,8 +330,10 @@ def export(
         at: The entries of the state to give: numbers from 0, ranges such as 0:100:10, names of
             columns or variables, or points such as (0.1,0.2) or T(0.1,0.2), with commas between.
         initial: The initial state, as FILE or FILE:NAME. By default the first training run's.
-        velocity: The initial velocity of a second-order ROM, likewise. By default it is at rest.
+        velocity: The initial velocity of a second-order ROM, likewise. With --initial alone it is
+            at rest.
         params: The default parameters, with commas between. By default the first training run's.
+        start_params: Offer an FMU's start as parameters, such as start_T, as OpenModelica needs.
     """
     session.start_jax()
     from jopinf.cli.exporting import run_export
@@ -339,7 +342,7 @@ def export(
     for file in targets(output):
         _check_output(file, force, [rom, initial, velocity])
     start = {"x0": initial, "velocity": velocity}
-    session.finish(*run_export(jopinf.load(rom), output, at, start, params, force))
+    session.finish(*run_export(jopinf.load(rom), output, at, start, params, start_params, force))
 
 
 @app.command(sort_key=7)

@@ -19,13 +19,14 @@ def run_export(
     at: str | None,
     files: dict[str, str | None],
     params: str | None,
+    start_params: bool,
     force: bool,
 ) -> tuple[dict[str, Any], str]:
     """Write the export, and return what it offers as data and as text."""
     start = {name: read_state(spec, rom) if spec else None for name, spec in files.items()}
     start["params"] = None if params is None else numbers(params, "--params")
     entries = None if at is None else parse_entries(at, rom.layout.names)
-    signals = export(rom, output, entries, start, force).signals
+    signals = export(rom, output, entries, start, start_params, force)
     written = list(map(str, targets(output)))
     result = {HEADINGS[role]: [one.name for one in group] for role, group in signals.items()}
     rows = [

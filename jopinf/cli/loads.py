@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jopinf.cli.options import Reading, split_names
 from jopinf.data.layout import Layout
-from jopinf.data.matching import in_seconds
 from jopinf.data.trajectory import BEFORE
+from jopinf.data.units import in_seconds
 from jopinf.errors import listing, notice, require
 from jopinf.io.choices import Choices
 from jopinf.io.points import by_point

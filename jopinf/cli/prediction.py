@@ -55,7 +55,7 @@ class Request(NamedTuple):
             loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
             found["ts"] = ts = self._schedule(loads.ts, rom.model.delays)
             found |= loads.list_arguments(rom, ts, found["held"])
-            found |= {} if self.initial else {"x0": _recall_start(rom, self.data)}
+            found |= {} if self.initial else _recall_start(rom, self.data)
         given = {"x0": self.initial, "velocity": self.velocity}
         return found | {name: read_state(spec, rom) for name, spec in given.items() if spec}
 
@@ -74,13 +74,14 @@ class Request(NamedTuple):
         return ts[0] + step * np.arange(delays, int(span / step + 1e-6) + 1)
 
 
-def _recall_start(rom: ROM, data: pathlib.Path) -> Any:
-    """Return the state from which the first training run began."""
+def _recall_start(rom: ROM, data: pathlib.Path) -> dict[str, Any]:
+    """Return the state and any velocity with which the first training run began."""
     start = rom.domain.start
     if start is None:
         raise ValueError(f"{data} holds no states; give the start with --initial.")
     notice(f"{data} holds no states, so the run starts as the first training run did; or give x0=.")
-    return start.decode(rom.basis, rom.model.delays)
+    x0, velocity = start.decode(rom.basis, rom.model.delays)
+    return {"x0": x0, "velocity": velocity}
 
 
 def run_prediction(

@@ -31,6 +31,7 @@ _FLAGS = {
     r"(?<![\w-])(rank|energy|derivative|weights|variables|order|delays)=": r"--\1 ",
     r"(?<![\w-])(form|decoder|readout|start|at|table|noise)=": r"--\1 ",
     r"\bx0=": "--initial ",
+    r"^start_params ": "--start-params ",
     r"^at (?=must|names|picks|is)": "--at ",
     r"; see by how much with predict.*": ".",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",

@@ -7,17 +7,12 @@ from typing import Any
 
 import numpy as np
 import scipy.spatial
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.trajectory import Trajectory, check_runs, listed_runs
+from jopinf.data.units import convert_times
 from jopinf.errors import listing, notice, require
-
-_UNITS = {
-    1e-9: "ns nanosecond", 1e-6: "us µs μs microsecond", 1e-3: "ms msec millisecond",
-    1.0: "s sec second", 60.0: "min minute", 3600.0: "h hr hour", 86400.0: "d day",
-}  # fmt: skip
-SECONDS = {name: size for size, names in _UNITS.items() for name in names.split()}
 
 
 def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
@@ -75,7 +70,7 @@ def aligned(
         for role in arrays:
             changes[role] = np.reshape(changes.get(role, getattr(run, role)), (-1, *field))
     if own.time_unit and like.time_unit and own.time_unit != like.time_unit:
-        ts = converted(run.ts, own.time_unit, like.time_unit)
+        ts = convert_times(run.ts, own.time_unit, like.time_unit)
         if not np.array_equal(ts, run.ts):
             notice(
                 f"the times of {label} are in {own.time_unit!r}, and were converted to "
@@ -143,49 +138,3 @@ def _places(
             "matched by their numbers; make sure that both are numbered alike."
         )
     return None
-
-
-def converted(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:
-    """Times in another unit, and from another date if both units name one."""
-    (own, origin), (other, new_origin) = _parse(unit), _parse(target)
-    require(
-        own == other or (own in SECONDS and other in SECONDS),
-        f"times in {unit!r} cannot be converted to {target!r}; export all runs in one unit, or "
-        "pass time=False and give the step with dt=.",
-    )
-    ts = ts if own == other else ts * SECONDS[own] / SECONDS[other]
-    if not (origin and new_origin) or origin == new_origin:
-        return ts
-    import netCDF4
-
-    (origin, _, own_calendar), (new_origin, _, other_calendar) = (
-        o.partition(", ") for o in (origin, new_origin)
-    )
-    require(
-        own_calendar == other_calendar,
-        f"times in {unit!r} and {target!r} differ in their calendars; use one.",
-    )
-    calendar: Any = own_calendar or "standard"
-    date = netCDF4.num2date([0], f"seconds since {origin}", calendar)
-    (seconds,) = np.ravel(netCDF4.date2num(date, f"seconds since {new_origin}", calendar))
-    require(other in SECONDS, f"times in {unit!r} and {target!r} differ in their dates; use one.")
-    return ts + float(seconds) / SECONDS[other]
-
-
-def in_seconds(unit: str) -> float | None:
-    """The length of a unit of time, if it is a known one."""
-    word, _ = _parse(unit)
-    return SECONDS.get(word)
-
-
-def dated(unit: str, calendar: Any) -> str:
-    """A unit with its calendar, unless that is the usual one."""
-    name = {"365_day": "noleap", "366_day": "all_leap"}.get(name := str(calendar).lower(), name)
-    is_usual = name in ("none", "standard", "gregorian", "proleptic_gregorian")
-    return unit if is_usual or " since " not in unit else f"{unit}, {name}"
-
-
-def _parse(unit: str) -> tuple[str, str]:
-    word, _, origin = unit.partition(" since ")
-    word = word.strip().lower()
-    return word if word in SECONDS else word.removesuffix("s"), origin.strip()

@@ -22,7 +22,7 @@ PAGE = 14  # the slices of a universal binary begin at multiples of 2 to this po
 # All that an FMU takes from Windows. Zig would spend two minutes on building MinGW's runtime.
 IMPORTS = {
     "ucrtbase": "calloc ceil fabs floor fmax fmin free log malloc memcpy memmove memset pow sqrt "
-    "strcmp strcpy strlen",
+    "strcmp strlen",
     "ntdll": "___chkstk_ms==__chkstk",
 }
 
@@ -37,21 +37,9 @@ def own_compiler() -> list[str]:
     return next((command for command in commands if command and shutil.which(command[0])), [])
 
 
-def fmi_headers() -> pathlib.Path:
-    """Where FMPy keeps the standard's headers. Importing it would take longer than compiling."""
-    spec = importlib.util.find_spec("fmpy")
-    found = (
-        pathlib.Path(spec.origin).parent.rglob("fmi2Functions.h") if spec and spec.origin else ()
-    )
-    header = next(iter(found), None)
-    if header is None:
-        raise ValueError("an FMU needs the FMI headers, which FMPy brings; run pip install fmpy.")
-    return header.parent
-
-
 def binaries(sources: dict[str, bytes], main: str, name: str) -> dict[str, bytes]:
     """Each library by its place in the FMU's folder of binaries."""
-    compiling = [*FLAGS, f"-I{fmi_headers()}", f"../{main}"]
+    compiling = [*FLAGS, f"../{main}"]
     with tempfile.TemporaryDirectory() as root, ThreadPoolExecutor(os.cpu_count()) as pool:
         for file, code in sources.items():
             pathlib.Path(root, file).write_bytes(code)

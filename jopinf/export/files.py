@@ -9,7 +9,7 @@ import numpy as np
 
 from jopinf.errors import listing, notice, require
 from jopinf.export import fmu
-from jopinf.export.interface import Interface, interface_of
+from jopinf.export.interface import Signal, interface_of
 from jopinf.export.source import Source, identifier
 from jopinf.io.atomic import Path, check_target, replacing
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params
@@ -34,24 +34,44 @@ def targets(path: Path) -> list[pathlib.Path]:
     return [path, path.with_suffix(".h")]
 
 
-def export(rom: ROM, path: Path, at: Any, start: dict[str, Any], overwrite: bool) -> Interface:
-    """`start` holds arguments of `predict`."""
+def export(
+    rom: ROM, path: Path, at: Any, start: dict[str, Any], start_params: bool, overwrite: bool
+) -> dict[str, list[Signal]]:
+    """Write an export, and return its signals by role. `start` holds arguments of `predict`."""
     main, *headers = files = targets(path)
     for file in files:
         check_target(file, overwrite)
     _check_exportable(rom)
+    require(
+        not (headers and start_params), "start_params is for FMUs; C takes a start by …_encode."
+    )
     interface = interface_of(rom, at, start, whole=bool(headers))
     source = Source(rom, interface, identifier(main.stem))
+    _notice_idle_params(source)
     if headers:
         contents = [source.body(*(file.name for file in headers)), source.header()]
+        signals = interface.signals
     else:
-        contents = [fmu.archive(source, main.stem)]
+        archive, signals = fmu.build_archive(source, main.stem, start_params)
+        contents = [archive]
     with contextlib.ExitStack() as stack:  # neither file takes its name before both are whole
         for file, content in zip(files, contents, strict=True):
             target = stack.enter_context(replacing(file, overwrite))
             target.write(content)
             target.flush()
-    return interface
+    return signals
+
+
+def _notice_idle_params(source: Source) -> None:
+    """Warn of the parameters that differed between the training runs, and yet do nothing."""
+    ranges, signals = source.rom.domain.params, source.interface.signals["param"]
+    varied = [j for j in source.idle_params if ranges is not None and np.ptp(ranges[:, j])]
+    if varied:
+        names = listing(repr(signals[j].name) for j in varied)
+        notice(
+            f"no term of this ROM uses the parameters {names}, so an FMU leaves them out and C "
+            "ignores them; if they shaped the start, set that."
+        )
 
 
 def _check_exportable(rom: ROM) -> None:

@@ -2,52 +2,87 @@
 
 import hashlib
 import io
+import math
+import re
 import uuid
 import xml.etree.ElementTree as ET
 import zipfile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import jopinf
-from jopinf.data.matching import in_seconds
+from jopinf.data.units import find_base_unit
 from jopinf.export.compilers import binaries
-from jopinf.export.interface import Signal, distinct
+from jopinf.export.interface import SMALL, Signal
+from jopinf.export.polynomials import Table
 from jopinf.export.source import Source, about
+from jopinf.export.start import StartValues, offer_start_values
 from jopinf.export.text import plain
-from jopinf.model.coefficients import Inputs
+from jopinf.export.variables import Variable, list_variables
+from jopinf.model.coefficients import Inputs, Interpolated, Params
 from jopinf.model.terms import factors, jumps
 
-TOLERANCE = 1e-10  # at which an importer's solver follows `predict` through an undamped wave
+TOLERANCE = 1e-10  # At this tolerance an importer's solver follows `predict` through a wave.
 
 
-class Variable(NamedTuple):
-    """Its place in the list is its value reference, as in templates/fmu.c."""
-
-    signal: Signal
-    role: str
-    attributes: dict[str, Any]
-    real: dict[str, Any]
-
-
-def archive(source: Source, title: str) -> bytes:
-    prefix, rom, start = source.prefix, source.rom, source.interface.start
-    files = {"model.h": source.header(), "model.c": source.body("model.h")}
-    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(b''.join(files.values())).digest()[:16])}}}"
-    seconds = in_seconds(rom.layout.time_unit)
+def build_archive(
+    source: Source, title: str, start_params: bool
+) -> tuple[bytes, dict[str, list[Signal]]]:
+    """Return the bytes of an FMU, and the signals that it offers, by their roles."""
+    prefix, rom, (_, at, start) = source.prefix, source.rom, source.interface
+    gaps = 0 if rom.basis.gaps is None else np.count_nonzero(rom.basis.gaps)
+    is_small = math.prod(rom.basis.field) - gaps <= SMALL
+    starts = offer_start_values(rom, start, None if is_small else at[:SMALL])
     nominal = max(float(rom.model.scale), np.abs(start.x).max()) or 1.0
-    # An importer's time of an event may fall short of ours by its round-off.
-    edges = np.r_[start.t, jumps(rom.model.terms)]
-    blur = 1e-9 * np.ptp(edges) + 1e-15 * np.abs(edges).max()
-    main = f"{prefix}_fmu.c"
-    files[main] = source.render(
-        "fmu.c", identifier=prefix, guid=guid, seconds=seconds or 1, nominal=nominal, blur=blur
-    )
-    variables = _variables(source, seconds, nominal)
-    members = {"modelDescription.xml": _description(source, title, guid, main, variables, seconds)}
+    variables = list_variables(source, starts, nominal, start_params)
+
+    files = {"model.h": source.header(), "model.c": source.body("model.h")}
+    digest = hashlib.sha256(b"".join([*files.values(), bytes([start_params])])).digest()
+    guid, main = f"{{{uuid.UUID(bytes=digest[:16])}}}", f"{prefix}_fmu.c"
+    files[main] = _write_wrapper(source, guid, variables, starts)
+    functions = re.findall(r"(?m)^(?:FMI2_Export .*?|[A-Z_]+\()(fmi2\w+)[(,]", files[main].decode())
+    files["fmi.h"] = source.render("fmi.h", functions=functions)
+    members = {"modelDescription.xml": _describe(source, title, guid, main, variables)}
     members |= {f"sources/{name}": code for name, code in files.items()}
     members |= {f"binaries/{name}": code for name, code in binaries(files, main, prefix).items()}
 
+    signals: dict[str, list[Signal]] = {role: [] for role in source.interface.signals}
+    for one in variables:
+        if one.attributes and one.attributes.get("causality", "local") != "local":
+            is_mode = one.signal.name.startswith("reduced_") and not at.size
+            role = "param" if one.role == "start" else one.role
+            signals.get(role, []).extend([] if is_mode else [one.signal])
+    return _pack(members), signals
+
+
+def _write_wrapper(
+    source: Source, guid: str, variables: list[Variable], starts: StartValues
+) -> bytes:
+    model, seconds = source.rom.model, source.seconds or 1
+    # An importer's time of an event may miss ours by its round-off.
+    edges = np.r_[source.interface.start.t, jumps(model.terms)]
+    blur = 1e-9 * np.ptp(edges) + 1e-15 * np.abs(edges).max()
+    defaults = [one.start or 0 for one in variables]
+    tables = [
+        Table.of("defaults", "each variable's value until it is set", defaults),
+        Table.of("nominals", "each variable's usual size", [one.nominal for one in variables]),
+        Table.of("gains", "how far each start value moves each mode", starts.gains),
+    ]
+    return source.render(
+        "fmu.c",
+        identifier=source.prefix,
+        guid=guid,
+        seconds=seconds,
+        blur=blur,
+        end=min((by.edges[-1] for by in source.intervals), default=math.inf),
+        settable=starts.entries.size,
+        slots=[-1 if one.slot is None else one.slot for one in variables],
+        variable_tables=tables,
+    )
+
+
+def _pack(members: dict[str, bytes]) -> bytes:
     image = io.BytesIO()
     with zipfile.ZipFile(image, "w") as target:
         for name, content in members.items():
@@ -57,81 +92,55 @@ def archive(source: Source, title: str) -> bytes:
     return image.getvalue()
 
 
-def _variables(source: Source, seconds: float | None, nominal: float) -> list[Variable]:
-    rom, (signals, _, start) = source.rom, source.interface
-    time = Signal("time", "s" if seconds else rom.layout.time_unit)
-    found = [Variable(time, "time", {"causality": "independent"}, {})]
-    for j, (signal, value) in enumerate(zip(signals["param"], start.params, strict=True)):
-        attributes = {"causality": "parameter", "variability": "tunable"}
-        if rom.domain.params is not None:
-            low, high = rom.domain.params[:, j]
-            attributes["description"] = f"trained from {low:g} to {high:g}"
-        found.append(Variable(signal, "param", attributes, {"start": value}))
-    for j, (signal, value) in enumerate(zip(signals["input"], start.inputs[-1], strict=True)):
-        attributes = {"causality": "input"}
-        if rom.domain.ranges is not None:
-            low, high = rom.domain.ranges.inputs[:, j]
-            attributes["description"] = f"trained from {low:g} to {high:g}"
-        found.append(Variable(signal, "input", attributes, {"start": value}))
-    for role in ("output", "entry"):
-        found += [Variable(signal, role, {"causality": "output"}, {}) for signal in signals[role]]
-
-    causality, first = "local" if signals["output"] or signals["entry"] else "output", len(found)
-    names = [f"reduced_{j}" for j in range(start.x.size)]
-    if source.step:
-        return found + [
-            Variable(Signal(n, ""), "entry", {"causality": causality}, {}) for n in names
-        ]
-    for name, value in zip(names, start.x, strict=True):
-        attributes = {"causality": causality, "initial": "exact"}
-        found.append(
-            Variable(Signal(name, ""), "state", attributes, {"start": value, "nominal": nominal})
-        )
-    for index, name in enumerate(names, first + 1):
-        found.append(Variable(Signal(f"der({name})", ""), "rate", {}, {"derivative": index}))
-    return found
-
-
-def _description(
-    source: Source,
-    title: str,
-    guid: str,
-    main: str,
-    variables: list[Variable],
-    seconds: float | None,
-) -> bytes:
+def _describe(source: Source, title: str, guid: str, main: str, variables: list[Variable]) -> bytes:
     root = _element(
         None,
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=title,
         guid=guid,
-        description="; ".join(about(source.rom)),
+        description="; ".join(about(source.rom, source.interface.start)),
         generationTool=f"jopinf {jopinf.__version__}",
         variableNamingConvention="flat",
-        numberOfEventIndicators=0,
+        numberOfEventIndicators=1,
     )
     both = ["canNotUseMemoryManagementFunctions", "canGetAndSetFMUstate", "canSerializeFMUstate"]
+    both.append("providesDirectionalDerivative")
     stepping = ["canHandleVariableCommunicationStepSize", "canInterpolateInputs"]
     for mode, flags in (("ModelExchange", both), ("CoSimulation", both + stepping)):
         kind = _element(root, mode, modelIdentifier=source.prefix, **dict.fromkeys(flags, "true"))
         _element(_element(kind, "SourceFiles"), "File", name=main)
-    units = dict.fromkeys(plain(one.signal.unit) for one in variables if one.signal.unit)
-    _listed(root, "UnitDefinitions", "Unit", [{"name": unit} for unit in units])
+    described = {j: one for j, one in enumerate(variables) if one.attributes is not None}
+    _define_units(root, [plain(one.signal.unit) for one in described.values()])
     categories = [{"name": "logStatusWarning"}, {"name": "logStatusError"}]
     _listed(root, "LogCategories", "Category", categories)
-    _element(root, "DefaultExperiment", **_experiment(source, seconds or 1))
+    _element(root, "DefaultExperiment", **_experiment(source, source.seconds or 1))
 
     parent = _element(root, "ModelVariables")
-    names = distinct(plain(one.signal.name) or one.role for one in variables)
-    for reference, (name, one) in enumerate(zip(names, variables, strict=True)):
-        node = _element(
-            parent, "ScalarVariable", name=name, valueReference=reference, **one.attributes
+    states = (index for index, one in enumerate(described.values(), 1) if one.role == "state")
+    for reference, one in described.items():
+        attributes = {"name": one.signal.name, "valueReference": reference} | (one.attributes or {})
+        _element(
+            _element(parent, "ScalarVariable", **attributes),
+            "Real",
+            unit=one.signal.unit or None,
+            start=one.start,
+            nominal=one.nominal if one.role == "state" else None,
+            derivative=next(states) if one.role == "rate" else None,
         )
-        _element(node, "Real", unit=one.signal.unit or None, **one.real)
-    _structure(_element(root, "ModelStructure"), source, variables)
+    _structure(_element(root, "ModelStructure"), source, [*described.values()])
     ET.indent(root)
     return ET.tostring(root, "UTF-8", xml_declaration=True)
+
+
+def _define_units(root: ET.Element, units: list[str]) -> None:
+    """Define each unit by SI's base units, where it is known, so that importers can convert it."""
+    parent = _element(root, "UnitDefinitions") if any(units) else None
+    for unit in dict.fromkeys(filter(None, units)):
+        node = _element(parent, "Unit", name=unit)
+        if base := find_base_unit(unit):
+            factor = None if base.factor == 1 else base.factor
+            _element(node, "BaseUnit", **base.powers, factor=factor, offset=base.offset or None)
 
 
 def _experiment(source: Source, seconds: float) -> dict[str, Any]:
@@ -148,23 +157,26 @@ def _experiment(source: Source, seconds: float) -> dict[str, Any]:
 
 
 def _structure(parent: ET.Element, source: Source, variables: list[Variable]) -> None:
-    """An output that needs no input says so, as else it would close algebraic loops."""
+    """List what each output needs. A needless input there would close algebraic loops."""
     model, readout = source.rom.model, source.rom.readout
-    numbered = list(enumerate(variables, 1))
-    is_direct = dict.fromkeys(("entry", "output"), model.feedthrough)
+    direct = ("input",) if model.feedthrough else ()
+    needs = {role: {"state", *direct} for role in ("output", "entry", "state")}
     if readout is not None and (np.any(readout.D) or factors(readout.terms, Inputs)):
-        is_direct["output"] = True
-
-    def output(index: int, role: str) -> dict[str, Any]:
-        roles = ("state", "input") if is_direct.get(role) else ("state",)
-        needs = " ".join(str(other) for other, one in numbered if one.role in roles)
-        return {"index": index, "dependencies": needs}
-
-    shown = [(i, one.role) for i, one in numbered if one.attributes.get("causality") == "output"]
-    rates = [(index, one.role) for index, one in numbered if one.role == "rate"]
-    _listed(parent, "Outputs", "Unknown", [output(index, role) for index, role in shown])
-    _listed(parent, "Derivatives", "Unknown", [{"index": index} for index, _ in rates])
-    computed = [{"index": index} for index, role in shown + rates if role != "state"]
+        needs["output"].add("input")
+    if readout is not None and factors(readout.terms, (Params, Interpolated)):
+        needs["output"].add("param")
+    outputs, rates, computed = [], [], []
+    for index, one in enumerate(variables, 1):
+        is_output = (one.attributes or {}).get("causality") == "output"
+        if is_output:
+            known = (i for i, other in enumerate(variables, 1) if other.role in needs[one.role])
+            outputs.append({"index": index, "dependencies": " ".join(map(str, known))})
+        if one.role == "rate":
+            rates.append({"index": index})
+        if (is_output or one.role == "rate") and one.start is None:
+            computed.append({"index": index})
+    _listed(parent, "Outputs", "Unknown", outputs)
+    _listed(parent, "Derivatives", "Unknown", rates)
     _listed(parent, "InitialUnknowns", "Unknown", computed)
 
 

@@ -74,6 +74,14 @@ class Thetas:
         place = self.interpolated.index(by)
         return [f"at.setting->interpolated_{place}[{j}]" for j in range(values.shape[-1])]
 
+    def find_params(self, thetas: Iterable[str]) -> set[int]:
+        """Return the parameters that these expressions read, directly or by an interpolation."""
+        text = " ".join(thetas)
+        for place, by in enumerate(self.interpolated):
+            if f"interpolated_{place}[" in text:
+                text += " ".join(_picked(self.params, by.index))
+        return {j for j, param in enumerate(self.params) if param in text}
+
     def interpolations(self) -> list[Interpolation]:
         return [self._interpolation(by, str(n)) for n, by in enumerate(self.interpolated)]
 

@@ -16,10 +16,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jopinf
+from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.export import text
 from jopinf.export.interface import Interface, distinct
 from jopinf.export.polynomials import Block, Table, Thetas
+from jopinf.export.start import Beginning
 from jopinf.integrate.rollout import MOST_FIXED_STEPS
 from jopinf.model.coefficients import Intervals, Params, loosened
 from jopinf.model.drive import SLACK
@@ -32,7 +34,8 @@ from jopinf.rom.summary import facts
 MOST_NUMBERS = 10**7  # in the tables of the basis, which is what compilers bear
 SEARCHED_NUMBERS = 10**6  # The maximum of a larger field is sought among the likeliest entries.
 FEW_NUMBERS = 2**16  # an encoder up to this size is kept where only some entries are decoded
-TOLD = ("equation", "rank", "time step", "timing", "decoder", "training error", "unseen error")
+TOLD = ("equation", "rank", "time step", "timing", "decoder")
+ERRORS = ("training error", "unseen error")
 
 
 class Decoder(NamedTuple):
@@ -62,9 +65,17 @@ def _symbol(name: str) -> str:
     return re.sub(r"^(PARAM|INPUT|OUTPUT|STATE)S_(?=\d+$)", "", text.symbol(name).upper())
 
 
-def about(rom: ROM) -> list[str]:
-    """What someone who gets only the exported file should know."""
-    lines = [f"{name}: {fact}" for name, fact in facts(rom).items() if name in TOLD]
+def about(rom: ROM, start: Beginning) -> list[str]:
+    """List what someone who gets only the exported file should know."""
+    known = facts(rom)
+    lines = [f"{name}: {fact}" for name, fact in known.items() if name in TOLD]
+    errors = [f"{name}: {fact}" for name, fact in known.items() if name in ERRORS]
+    if start.is_recalled:
+        lines += ["start: that of the first training run", *errors]
+    elif start.lacks_velocity:  # The fit's errors are those of runs that begin with a velocity.
+        lines.append("start: at rest, for which the error is unknown")
+    elif errors:
+        lines += ["start: as given; the errors are those of the training runs' own starts", *errors]
     lines += [
         f"defined from t = {by.edges[0]:g} to {by.edges[-1]:g}"
         for by in dict.fromkeys(factors(rom.model.terms, Intervals))
@@ -80,9 +91,10 @@ class Source:
         _, inputs = interface.start.inputs.shape
         self.thetas = Thetas(rom.model, self.terms, interface.start.params.size, inputs)
         self.step = None if rom.model.step is None else _meant(np.asarray(rom.model.step))
+        self.seconds = in_seconds(rom.layout.time_unit)
         self.intervals = list(dict.fromkeys(factors(self.terms, Intervals)))
         self.templates = jinja2.Environment(
-            loader=jinja2.FunctionLoader(self._template),
+            loader=jinja2.FunctionLoader(self.read_template),
             line_statement_prefix="//%",
             keep_trailing_newline=True,
             undefined=jinja2.StrictUndefined,
@@ -100,7 +112,7 @@ class Source:
     def render(self, template: str, **values: Any) -> bytes:
         return self.templates.get_template(template).render(self._values | values).encode()
 
-    def _template(self, name: str) -> str:
+    def read_template(self, name: str) -> str:
         code = (importlib.resources.files("jopinf.export") / "templates" / name).read_text()
         code = re.sub(r"(?m)^(//%.*\n)\n", r"\1{{ '' }}\n", code)  # Jinja would drop that line
         prefixes = {"rom_": f"{self.prefix}_", "ROM_": f"{self.prefix.upper()}_"}
@@ -109,7 +121,7 @@ class Source:
     @functools.cached_property
     def _values(self) -> dict[str, Any]:
         rom, model, (signals, _, start) = self.rom, self.rom.model, self.interface
-        polynomials, tables = self._polynomials(), self.thetas.interpolations()
+        polynomials, tables = self._polynomials, self.thetas.interpolations()
         blocks = [block for polynomial in polynomials.values() for block in polynomial]
         edges = jumps(model.terms if model.step is None else ())
         basis, basis_tables = self._basis()
@@ -132,8 +144,9 @@ class Source:
         }
         return {
             "version": jopinf.__version__,
-            "about": [line for fact in about(rom) for line in text.paragraph(fact)],
+            "about": [line for fact in about(rom, start) for line in text.paragraph(fact)],
             "signals": signals,
+            "idle_params": self.idle_params,
             "symbols": symbols,
             "start": start,
             "rank": rom.rank,
@@ -156,6 +169,14 @@ class Source:
             **self._ranges(),
         }
 
+    @functools.cached_property
+    def idle_params(self) -> list[int]:
+        """The parameters on which neither the dynamics nor the outputs depend."""
+        blocks = [*self._polynomials["rhs"], *self._polynomials["readout"]]
+        used = self.thetas.find_params(one.theta for one in blocks if one.table.values.any())
+        return [j for j in range(self.interface.start.params.size) if j not in used]
+
+    @functools.cached_property
     def _polynomials(self) -> dict[str, list[Block]]:
         model, curve, thetas = self.rom.model, self.rom.basis.curve, self.thetas
         terms, operators = (

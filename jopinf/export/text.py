@@ -17,7 +17,8 @@ def number(value: Any) -> str:
     value = float(value)
     if math.isfinite(value):
         return repr(value)
-    return "NAN" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
+    # NAN is no constant in some versions of Microsoft's headers.
+    return "(0 * HUGE_VAL)" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
 
 
 def rows(values: Iterable[Sequence[float]], labels: Sequence[str]) -> str:

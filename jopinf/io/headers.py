@@ -3,16 +3,11 @@
 import re
 from typing import NamedTuple
 
-from jopinf.data.matching import SECONDS
+from jopinf.data.units import in_seconds, is_unit
 from jopinf.io.text import NUMBER, cells_of, number, width_of
 from jopinf.io.times import is_time_name
 
 _PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
-_UNIT = re.compile(
-    r"[\[(].*[\])]|-|%|°.*|[Dd]eg\.? ?\w*|.*[/^].*|[kMmcµun]?(m|s|g|Pa|V|A|N|W|J|Hz|bar|Nm|Ohm|Ω)"
-    r"|K|min|h|rad|rpm|psi|(?i:(volt|amp|ampere|sec|second|minute|hour|watt|met(er|re))s?|sequence)"
-    r"|TS|RN"
-)
 _STEP = re.compile(
     r"delta[_ ]?[xt]|dt|x?[_ ]?incr(ement)?|time[_ ]?(step|increment)"
     r"|(sampl(e|ing)|scan|log(ging)?)[_ ]?(interval|period)|interval"
@@ -23,7 +18,11 @@ _SETTING = re.compile(
     r"(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
     r"(?P<value>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ ,;\t]*(?P<after>[a-zµμ/]*)"
 )
-_HERTZ = {"": 1.0, "hz": 1.0, "s/s": 1.0, "sa/s": 1.0, "khz": 1e3, "ks/s": 1e3, "mhz": 1e6}
+_HERTZ = {
+    prefix + unit: size
+    for prefix, size in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}.items()
+    for unit in ("hz", "s/s", "sa/s")
+}
 
 
 class Head(NamedTuple):
@@ -55,17 +54,9 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     return Head(names, (units + [""] * len(names))[: len(names)], step, next(iter(starts), 0.0))
 
 
-def unit_in(name: str) -> str:
-    """The unit at the end of a name such as `force [N]` or `T (K)`, but not `u[0]` or `f(x)`."""
-    if found := re.search(r"\[\s*([^][]*[^][\d\s,][^][]*?)\s*\]$", name):
-        return found[1]
-    found = re.search(r"\(([^()]+)\)$", name)
-    return found[1].strip() if found and all(map(_UNIT.fullmatch, found[1].split())) else ""
-
-
 def _are_units(cells: list[str]) -> bool:
     words = [cell for cell in cells if cell and not NUMBER.fullmatch(cell)]
-    return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words) > 0
+    return 2 * sum(map(is_unit, words)) >= len(words) > 0
 
 
 def _candidates(above: list[str], width: int, delimiter: str | None) -> list[list[str]]:
@@ -106,7 +97,7 @@ def _settings(lines: list[str]) -> list[tuple[str, float]]:
             unit = match["unit"] or (
                 match["after"] if text == match["value"].replace(",", ".") else ""
             )
-            sizes = _HERTZ if _RATE.fullmatch(match["key"]) else SECONDS | {"": 1.0}
-            if size := sizes.get(unit, sizes.get(unit.removesuffix("s"))):
+            find_size = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
+            if size := find_size(unit) if unit else 1.0:
                 found.append((match["key"], size * number(text, ".")))
     return found

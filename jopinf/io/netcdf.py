@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jopinf import limits
-from jopinf.data.matching import dated
+from jopinf.data.units import add_calendar
 from jopinf.io.contents import Contents, Lazy, damaged, is_large
 
 _SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # of the classic types, by their numbers
@@ -90,7 +90,9 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         contents.axis_names[name] = [d * (not d.startswith("phony_")) for d in variable.dimensions]
         if "units" in attributes:
-            contents.units[name] = dated(str(attributes["units"]), attributes.get("calendar"))
+            contents.units[name] = add_calendar(
+                str(attributes["units"]), attributes.get("calendar")
+            )
         asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()
         contents.hidden |= {prefix + n for n in asides if n in matrices}
     for key, value in group.__dict__.items():

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.matching import converted
+from jopinf.data.units import convert_times
 from jopinf.errors import require
 from jopinf.io.contents import Contents, Steps
 from jopinf.io.times import is_time_name, is_uniform
@@ -55,7 +55,7 @@ def from_steps(
         )
         values = np.asarray(step.arrays[name])
         if is_time_name(name) and step.units.get(name) and first.units.get(name):
-            values = converted(values.astype(float), step.units[name], first.units[name])
+            values = convert_times(values.astype(float), step.units[name], first.units[name])
         return values
 
     series = dataclasses.replace(last, arrays={}, axis_names={}, numbers={}, units=first.units)

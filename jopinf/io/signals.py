@@ -14,13 +14,13 @@ from jaxtyping import Float
 from jopinf.data.layout import Layout
 from jopinf.data.matching import aligned
 from jopinf.data.trajectory import BEFORE, Trajectory, check_held
+from jopinf.data.units import drop_unit, unit_in
 from jopinf.errors import listing, notice, require, silence
 from jopinf.io.arrays import from_arrays
 from jopinf.io.choices import Choices, Unclear
 from jopinf.io.columns import from_table, has_columns
 from jopinf.io.contents import Contents
 from jopinf.io.formats import survey
-from jopinf.io.headers import unit_in
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
@@ -70,7 +70,7 @@ class Signals:
             return name if len(first.matching(name)) == 1 else None
         spellings = [name, f"inputs_{name}", f"outputs_{name}"]
         exact = (own for own in spellings if has_columns(first, (own,), ""))
-        alike = [own for own in first.names if _drop_unit(own) == _drop_unit(name)]
+        alike = [own for own in first.names if drop_unit(own) == drop_unit(name)]
         return next(exact, alike[0] if len(alike) == 1 else None)
 
     def check_units(self, names: Sequence[Any], layout: Layout) -> None:
@@ -121,10 +121,6 @@ class Signals:
 
     def __str__(self) -> str:
         return str(self.files[0])
-
-
-def _drop_unit(name: str) -> str:
-    return re.sub(r"\s*[(\[][^(\[]*$", "", name) if unit_in(name) else name
 
 
 def _name_probes(table: Any, field: str) -> Any:

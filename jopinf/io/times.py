@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.matching import SECONDS
 from jopinf.data.rounding import increases, unrounded
+from jopinf.data.units import in_seconds
 
 _TIME = re.compile(
-    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|t_(m?s|sec)|secs?|seconds"
+    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|secs?|seconds"
     r"|(sim|flow|physical|elapsed|solution|cur|current|valid)?[_ -]?times?"
-    r"(_?(steps?|points|values?|vec(tor)?|s|ms|sec|seconds|whole))?|t-coordinate"
+    r"(_?(steps?|points|values?|vec(tor)?|whole))?|t-coordinate"
     r"|x_value|time_?stamp|date[_ ]?time|zeit|temps|tiempo|tempo"
 )
 _PLACE = re.compile(
@@ -26,7 +26,8 @@ def plain_name(name: str) -> str:
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME.fullmatch(plain_name(re.sub(r"/([mµun]?s|min|h)$", "", name))))
+    stem, _ = _split_time_unit(name)
+    return any(_TIME.fullmatch(plain_name(one)) for one in (name, stem))
 
 
 def is_place_name(name: str) -> bool:
@@ -34,9 +35,25 @@ def is_place_name(name: str) -> bool:
 
 
 def time_unit(name: str) -> str:
-    """The unit in a name such as `time (ms)` or `t/s`."""
-    found = re.search(r"[(\[/]\s*([^\W\d]+)\s*[)\]]?\s*$", name)
-    return found[1] if found and found[1].lower().removesuffix("s") in {*SECONDS, "", "m"} else ""
+    """Return the unit of time in a name such as `time (ms)`, `t/s`, `t_us` or `Time in h`."""
+    _, unit = _split_time_unit(name)
+    return unit
+
+
+def _split_time_unit(name: str) -> tuple[str, str]:
+    if found := re.fullmatch(r"(.*?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]\s*", name):
+        stem, unit = found.groups()
+        # Whatever unit the times have is kept, so that runs in two units are never mixed.
+        is_kept = in_seconds(unit) or (_TIME.fullmatch(plain_name(stem)) and unit.isalpha())
+        return (stem, unit) if is_kept else (name, "")
+    found = re.fullmatch(r"(.+?)(\s*/\s*| in |[_ ])([^\W\d_]+)", name)
+    if not (found and in_seconds(found[3])):
+        return name, ""
+    stem, mark, unit = found.groups()
+    # Names such as T_s, T_min or t_h have an index, and no unit.
+    is_index = mark in "_ " and re.search(r"\b(T .*|t [adhy])$", f"{stem} {unit}")
+    is_unit = "/" in mark or (_TIME.fullmatch(plain_name(stem)) and not is_index)
+    return (stem, unit) if is_unit else (name, "")
 
 
 def holds_times(name: str, values: Any) -> bool:

@@ -57,6 +57,7 @@ class Start(Tree):
         t: The time, after any delays.
         spacing: The usual time between its snapshots.
         states, inputs: A row for that time, after those for any delays. The states are reduced.
+        velocity: The reduced velocity of a second-order ROM, if it is known.
     """
 
     t: Float[Array, ""]
@@ -64,6 +65,7 @@ class Start(Tree):
     states: Float[Array, "rows r"]
     params: Float[Array, " p"]
     inputs: Float[Array, "rows m"]
+    velocity: Float[Array, " r"] | None = None
 
     @classmethod
     def of(cls, run: Trajectory, delays: int) -> "Start":
@@ -74,10 +76,13 @@ class Start(Tree):
             t, spacing, run.states[: delays + 1], params_of(run), inputs_of(run)[: delays + 1]
         )
 
-    def decode(self, basis: Basis, delays: int) -> Array:
-        """Return the full start, without a curve, which would move it off its coordinates."""
+    def decode(self, basis: Basis, delays: int) -> tuple[Array, Array | None]:
+        """Return the full start and any velocity. A curve would move them off their coordinates."""
         rows = self.states[slice(None) if delays else 0, : basis.rank]
-        return basis.truncate(basis.rank).decode(rows)
+        basis = basis.truncate(basis.rank)
+        if self.velocity is None:
+            return basis.decode(rows), None
+        return basis.decode(rows), basis.shapes(self.velocity[: basis.rank], rows)
 
 
 class Domain(Tree):

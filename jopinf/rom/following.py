@@ -35,13 +35,18 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
     if run.derivatives is not None:
         return {"x0": run.states[0], "velocity": run.derivatives[0]}
     require(len(run) > 4, "this ROM also starts from a velocity; give the run derivatives=.")
-    with silence():
-        return {"x0": run.states[0], "velocity": _velocity(rom, run)}
+    basis = rom.basis.truncate(rom.rank)  # A velocity is encoded without the curve.
+    velocity = basis.shapes(estimate_velocity(rom, run), basis.encode(np.asarray(run.states[0])))
+    return {"x0": run.states[0], "velocity": velocity}
 
 
-def _velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, "..."]:
-    """A spline's slope, which is poor at an end, corrected so that the opening is followed."""
-    basis = rom.basis.truncate(rom.rank)  # a velocity is encoded without the curve
+@silence()
+def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
+    """Return the reduced velocity with which a run begins.
+
+    A spline's slope is poor at an end, so it is corrected until the ROM follows the run's opening.
+    """
+    basis = rom.basis.truncate(rom.rank)
     states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING])), float)
     slopes = velocities(Trajectory(run.ts[: 2 * OPENING], states))
     opening = run[: int(np.clip(len(run) // 4, 5, OPENING))]
@@ -59,7 +64,7 @@ def _velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, "..."]:
         correction, *_ = np.linalg.lstsq(changes.T, before, rcond=1e-3)
         is_better = np.linalg.norm(misses(rate - correction)) < np.linalg.norm(before)
         rate = rate - correction * is_better
-    return basis.shapes(rate, states[0])
+    return rate
 
 
 def predict_after_history(rom: ROM, run: Trajectory, std: bool = False) -> Prediction:

@@ -46,7 +46,7 @@ class Prior(Tree):
         is_positive = (ends.min(0) > 0) & (np.ptp(ends, axis=0) > 0)
         low, high = np.log(ends, out=ends.copy(), where=is_positive[None])
         if wants_start:
-            states, stack = _list_states(rom), rom.model.stack
+            states, stack = list_training_states(rom), rom.model.stack
             mean = _put_at_rest(rom, states.mean(0))
             _, sizes, directions = scipy.linalg.svd(states - states.mean(0), full_matrices=False)
             # A velocity has the size of a position, and each earlier state is as free as the last.
@@ -78,7 +78,7 @@ class Prior(Tree):
         if count:
             guesses[:, :count] = scipy.stats.qmc.Halton(count, scramble=False).random(GUESSES) - 0.5
         if self.mean.size:
-            states = _list_states(rom)
+            states = list_training_states(rom)
             states = states[np.random.default_rng(0).integers(len(states), size=GUESSES)]
             away = _put_at_rest(rom, states) - self.mean
             guesses[:, count:] = away @ np.linalg.pinv(self.spread).T
@@ -90,7 +90,7 @@ def _put_at_rest(rom: ROM, reduced: Float[np.ndarray, "*rows r"]) -> Float[np.nd
     return np.kron(reduced, [1, *[rom.model.delays > 0] * (rom.model.stack - 1)])
 
 
-def _list_states(rom: ROM) -> Float[np.ndarray, "rows r"]:
+def list_training_states(rom: ROM) -> Float[np.ndarray, "rows r"]:
     """List reduced training states; or, if the ROM has none, states of its typical size."""
     if rom.record is not None and rom.record.sample is not None:
         return np.asarray(rom.record.sample.states, float)

@@ -213,6 +213,7 @@ class ROM:
         x0: Any = None,
         velocity: Any = None,
         params: Any = None,
+        start_params: bool = False,
         overwrite: bool = False,
     ) -> None:
         """Write the ROM as C99, if `path` ends in .c, with its .h; or as an FMU, for .fmu.
@@ -223,12 +224,15 @@ class ROM:
                 columns or variables, or the coordinates of points. By default C gives all, and an
                 FMU those of a small state.
             x0, velocity, params: Where a run begins unless it is told otherwise, as in `predict`.
-                By default `x0` and `params` are the first training run's.
+                By default it begins as the first training run did.
+            start_params: Offer an FMU's start as parameters, such as `start_T`, for an importer
+                that cannot set start values. OpenModelica is one.
             overwrite: Whether to replace files that exist.
         """
         from jopinf.export.files import export  # it builds on this module
 
-        export(self, path, at, {"x0": x0, "velocity": velocity, "params": params}, overwrite)
+        start = {"x0": x0, "velocity": velocity, "params": params}
+        export(self, path, at, start, start_params, overwrite)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)

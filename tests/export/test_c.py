@@ -14,6 +14,7 @@ import scipy.linalg
 
 import jopinf
 from jopinf import Intervals, Term
+from jopinf.rom.following import predict_after_history
 from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, plain, predicted
 from tests.systems import STARTS, driven_rom, gap, quadratic_rom
 from tests.test_combinations import Features, fitted
@@ -43,8 +44,8 @@ def test_every_kind_agrees_with_predict(kind, tmp_path):
 def test_a_fitted_rom_begins_as_its_first_training_run(kind, tmp_path):
     rom, (first, *_) = fitted(Features(kind, *[True] * 6))
     delays = rom.model.delays
-    ts, x0 = first.ts[delays:], first.states[:2] if delays else first.states[0]
-    wanted = rom.predict(x0, ts, params=first.params, inputs=first.inputs)
+    ts = first.ts[delays:]
+    wanted = predict_after_history(rom, first)
     found = Compiled(rom, tmp_path)(ts, first.inputs[delays:])
     assert gap(found.states - 5, wanted.states - 5) < 1e-6
     assert gap(found.outputs, wanted.outputs) < 1e-6
@@ -205,6 +206,7 @@ def test_two_models_link_together_and_have_no_state_or_allocation(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore:this ROM does not know the velocity")
 def test_roms_of_earlier_formats_truncated_and_single_ones_export(heat, heat_runs, tmp_path):
     nested = jopinf.fit(heat_runs, heat.form, rank=5, inner_product=heat.mass, method="nested")
     single = jax.tree.map(lambda a: a.astype(np.float32), nested)

@@ -2,6 +2,7 @@ import ctypes
 import dataclasses
 import os
 import pathlib
+import re
 import shutil
 import struct
 import subprocess
@@ -22,6 +23,7 @@ from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, pl
 from tests.systems import gap
 
 MODES = ("ModelExchange", "CoSimulation")
+HEADERS = next(pathlib.Path(fmpy.__file__).parent.rglob("fmi2Functions.h")).parent
 
 
 def exported(rom, path, **options):
@@ -38,6 +40,8 @@ def variables(path, causality):
 def simulated(path, mode, ts, held=None, params=(), **options):
     """The outputs at each time, after the inputs of that time have been set."""
     names, signals = list(variables(path, "input")), None
+    start_values = dict(zip(variables(path, "parameter"), params, strict=False))
+    start_values |= options.pop("start_values", {})
     if names:
         rows = np.c_[np.repeat(np.r_[ts, 2 * ts[-1] - ts[-2]], 2)[1:-1], np.repeat(held, 2, axis=0)]
         signals = np.rec.fromarrays(rows.T, names=["time", *names])
@@ -52,8 +56,7 @@ def simulated(path, mode, ts, held=None, params=(), **options):
 
     found = fmpy.simulate_fmu(
         path, fmi_type=mode, start_time=ts[0], stop_time=ts[-1], output_interval=ts[1] - ts[0],
-        input=signals, record_events=False,
-        start_values=dict(zip(variables(path, "parameter"), params, strict=False)),
+        input=signals, record_events=False, start_values=start_values,
         step_finished=record_anew if names and mode == "CoSimulation" else None, **options,
     )  # fmt: skip
     np.testing.assert_allclose(found["time"], ts)
@@ -71,7 +74,10 @@ def test_both_modes_of_every_kind_agree_with_predict(kind, tmp_path):
             simulated(path, mode, TS, inputs, PARAMS), wanted, atol=2e-6, rtol=0
         )
     zipfile.ZipFile(path).extractall(tmp_path)
-    command = [*CC, *STRICT, "-O2", f"-I{compilers.fmi_headers()}", "-c", "rom_fmu.c"]
+    # MSVC knows neither keyword by default, nor arrays of variable length.
+    command = [*CC, *STRICT, "-Wvla", "-O2", "-c", "rom_fmu.c"]
+    for file in (tmp_path / "sources").iterdir():
+        assert not re.search(r"\b(restrict|inline|strcpy)\b", file.read_text())
     subprocess.run(command, cwd=tmp_path / "sources", check=True)
 
 
@@ -90,9 +96,9 @@ def test_names_and_units_come_from_the_file_and_time_is_in_seconds(tmp_path):
     run = jopinf.read(tmp_path / "rig.csv", inputs="heater", outputs="flux", params="length")
     jopinf.fit(run, "ApB", basis=False, readout="A").save(tmp_path / "rig.h5")
     path = exported(rom := jopinf.load(tmp_path / "rig.h5"), tmp_path / "rig.fmu")
-    roles = ("independent", "parameter", "input", "output")
+    roles = ("parameter", "input", "output")
     units = {name: one.unit for role in roles for name, one in variables(path, role).items()}
-    assert units == {"time": "s", "length": "m", "heater": "W", "flux": "W/m^2", "T": "K"}
+    assert units == {"length": "m", "heater": "W", "flux": "W/m^2", "T": "K"}
     description = fmpy.read_model_description(path)
     assert not any(d.causality == "input" for one in description.outputs for d in one.dependencies)
 
@@ -165,18 +171,20 @@ def test_names_stay_text(tmp_path):
 
     path = exported(rom, tmp_path / "<a & b>.fmu", **start)
     outputs = variables(path, "output")
-    assert list(outputs) == [
+    respelled = [
         "a b",
-        "a-b",
-        columns[0],
-        "a??/_2",
-        *columns[2:4],
+        "a_b_3",
+        "error_x",
+        "a_2",
+        "b_amp_s_n",
+        "entry_7_7_rom_x",
         "entry",
         "time_2",
-        columns[6],
     ]
-    assert (outputs["a b"].unit, outputs[columns[6]].unit) == (layout.units["a b"], "°C")
-    assert list(variables(path, "input")) == ["a b\ufffd\ufffd", "a??/"]
+    assert list(outputs) == [*respelled, "Theta"]
+    assert [outputs[name].description for name in respelled[2:6]] == list(columns[:4])
+    assert (outputs["a b"].unit, outputs["Theta"].unit) == (layout.units["a b"], "°C")
+    assert list(variables(path, "input")) == ["a_b_2", "a"]
     assert variables(path, "parameter")["f(x)"].unit is None
     assert np.isfinite(simulated(path, MODES[1], TS, inputs, PARAMS)).all()
 
@@ -255,7 +263,7 @@ def test_the_windows_binary_under_wine(kind, tmp_path, tmp_path_factory):
         "importer.exe",
     ]
     source = pathlib.Path(__file__).with_name("importer.c")
-    subprocess.run([*build, f"-I{compilers.fmi_headers()}", source], cwd=tmp_path, check=True)
+    subprocess.run([*build, f"-I{HEADERS}", source], cwd=tmp_path, check=True)
     first, *_ = variables(path, "output").values()
     command = [
         "rom/binaries/win64/rom.dll",

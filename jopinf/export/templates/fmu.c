@@ -3,7 +3,7 @@
 #ifndef FMI2_OVERRIDE_FUNCTION_PREFIX
 #define FMI2_FUNCTION_PREFIX {{ identifier }}_
 #endif
-#include "fmi2Functions.h"
+#include "fmi.h"
 
 #include <stdlib.h>
 
@@ -11,6 +11,7 @@
 
 #define GUID "{{ guid }}"
 #define SECONDS {{ seconds | number }} /* in a unit of the ROM's time */
+#define BLUR {{ blur | number }} /* by which round-off may move the time of an event */
 
 /* A value reference is a place in one array of all variables. */
 enum {
@@ -22,8 +23,24 @@ enum {
     FIRST_COORDINATE = FIRST_ENTRY + ROM_ENTRIES,
     FIRST_RATE = FIRST_COORDINATE + N,
     CONTINUOUS = {{ "0" if step else "N" }}, /* states; a map has time events instead */
-    VARIABLES = FIRST_RATE + CONTINUOUS
+    FIRST_START = FIRST_RATE + CONTINUOUS,
+    SETTABLE = {{ settable }}, /* entries have a start value, for each coordinate of a mode */
+    VARIABLES = FIRST_START + STACK * SETTABLE
 };
+
+/* For each variable, the start value that setting it changes, or -1. */
+static const int slots[VARIABLES] = {
+//% for row in slots | batch(16)
+    {{ row | join(", ") }},
+//% endfor
+};
+//% for table in variable_tables
+
+/* This is {{ table.meaning }}. */
+static const double {{ table.name }}[{{ table.values.size }}] = {
+{{ table | rows }}
+};
+//% endfor
 
 typedef enum { INITIALISING, IN_EVENT, RUNNING } phase;
 
@@ -32,10 +49,15 @@ typedef struct {
     rom_model model;
     double values[VARIABLES];
     double rates[3][ROM_ROOM(ROM_INPUTS)];
-    double side;  /* in model exchange, a time in the interval that the last event entered */
+    double inputs_before[ROM_ROOM(ROM_INPUTS)]; /* the latest event */
+    double origin[N]; /* the start, before the start values move it */
+    double event;     /* in model exchange, the importer's time of the latest event */
+    double start_time;
     phase phase;
-    int is_stale; /* whether something was set since the results were computed */
-    int reported; /* the flags of the status that have been logged */
+    int has_run;   /* whether the phase has ever been RUNNING */
+    int has_moved; /* whether the time has gone on; until then, all that is set counts for the start */
+    int is_stale;  /* whether something was set since the results were computed */
+    int reported;  /* the flags of the status that have been logged */
 } snapshot;
 
 typedef struct {
@@ -43,7 +65,7 @@ typedef struct {
     fmi2Type type;
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
-    char name[];
+    char *name; /* It lies right behind the instance. */
 } instance;
 
 static fmi2Status say(const instance *self, fmi2Status status, const char *message)
@@ -54,6 +76,7 @@ static fmi2Status say(const instance *self, fmi2Status status, const char *messa
     return status;
 }
 
+/* A doubt is only logged, since some importers stop at any status but fmi2OK. */
 static fmi2Status report(instance *self)
 {
     const int status = self->now.model.status, news = status & ~self->now.reported;
@@ -68,7 +91,7 @@ static fmi2Status report(instance *self)
                                "range. Check the result, or train the ROM there.");
     if (news & ROM_INACCURATE)
         say(self, fmi2Warning, "A step missed its tolerance. Take shorter steps.");
-    return news ? fmi2Warning : fmi2OK;
+    return fmi2OK;
 }
 
 static void advance_to(snapshot *now, double seconds)
@@ -77,31 +100,87 @@ static void advance_to(snapshot *now, double seconds)
     rom_step(&now->model, h > 1e-15 * fabs(t) ? h : 0); /* round-off must not leave a map's step */
 }
 
+/* Move the start by as much as the start values differ from their defaults. */
+static void place_start(snapshot *now)
+{
+    const double *values = now->values + FIRST_START, *usual = defaults + FIRST_START;
+    double *x = now->values + FIRST_COORDINATE;
+    copy(x, now->origin, N);
+    for (int s = 0; s < STACK; s++)
+        for (int i = 0; i < SETTABLE; i++) {
+            const double away = {{ "(s ? SECONDS / %s : 1) * " % (rate | number) if rate }}(*values++ - *usual++);
+            for (int j = 0; j < RANK; j++)
+                x[j * STACK + s] += gains[i * RANK + j] * away;
+        }
+}
+
+/* The ROM's time of the next event. The end of its intervals is one, so that a solver stops there. */
+static double next_event(const snapshot *now)
+{
+//% if step
+    return time_of(&now->model, now->model.steps + 1);
+//% else
+    const double side = now->event / SECONDS + BLUR, end = {{ end | number }};
+    return fmin(next_jump(side), side < end ? end : HUGE_VAL);
+//% endif
+}
+
+//% if step
+/* In model exchange a map holds, except at the time of an event. Some importers let a controller
+ * answer only after the event has ended. Others then set the inputs from before it once more. */
+static int is_sampling(const snapshot *now)
+{
+    int is_new = now->phase == IN_EVENT;
+    for (int i = 0; i < ROM_INPUTS; i++)
+        is_new |= now->values[FIRST_INPUT + i] != now->inputs_before[i];
+    return is_new && now->values[TIME] == now->event;
+}
+
+//% endif
 /* Hand the model what the importer has set. */
 static void update(instance *self)
 {
     snapshot *now = &self->now;
     rom_model *model = &now->model;
-    const double *values = now->values, t = values[TIME] / SECONDS;
-    if (now->phase == INITIALISING)
-        rom_start(model, t, CONTINUOUS ? values + FIRST_COORDINATE : NULL, values + FIRST_PARAM);
+    const double *values = now->values, *x = values + FIRST_COORDINATE, t = values[TIME] / SECONDS;
+    if (!now->has_moved) {
 //% if step
-    if (self->type == fmi2ModelExchange && now->phase == RUNNING)
-        return; /* between its events a map holds */
-    if (now->phase == IN_EVENT)
-        advance_to(now, values[TIME]);
-//% else
-    model->most_substeps = 1000000; /* an importer's step may be a whole run */
-    if (self->type == fmi2ModelExchange) {
-        model->t = t;
-        copy(model->x, values + FIRST_COORDINATE, N);
+        place_start(now);
+//% endif
+        int is_exported = 1; /* Only the exported start knows the inputs before it. */
+        for (int i = 0; i < N; i++)
+            is_exported &= x[i] == start_x[i];
+        rom_start(model, t, is_exported ? NULL : x, values + FIRST_PARAM);
+        now->event = values[TIME];
     }
+//% if step
+    if (self->type == fmi2ModelExchange && now->has_moved && !is_sampling(now))
+        return;
+//% else
+    model->most_substeps = 1000000; /* An importer's step may be a whole run. */
+    copy(model->x, x, N);
+    if (self->type == fmi2ModelExchange)
+        model->t = t;
     if (self->type == fmi2CoSimulation || now->phase != RUNNING)
-        now->side = t + {{ blur | number }};
+        now->event = values[TIME];
 //% endif
     rom_set_params(model, values + FIRST_PARAM);
     rom_set_inputs(model, values + FIRST_INPUT);
 }
+//% if not step
+
+/* At a jump of the operators, the latest event decides the side. Elsewhere the time does, so that
+ * an event may come late or never. */
+static void differentiate(snapshot *now, double jacobian[])
+{
+    const rom_model *model = &now->model;
+    const double t = now->values[TIME] / SECONDS, side = now->event / SECONDS + BLUR;
+    const moment at = {&model->setting, fmax(t - BLUR, fmin(side, t + BLUR)), model->inputs};
+    evaluate(at, model->x, now->values + FIRST_RATE, jacobian);
+    for (int i = 0; i < N; i++)
+        now->values[FIRST_RATE + i] /= SECONDS;
+}
+//% endif
 
 static const double *results(instance *self)
 {
@@ -114,39 +193,88 @@ static const double *results(instance *self)
 //% if step
         copy(now->values + FIRST_COORDINATE, model->x, N);
 //% else
-        const moment at = {&model->setting, now->side, model->inputs};
-        evaluate(at, model->x, now->values + FIRST_RATE, NULL);
-        for (int i = 0; i < N; i++)
-            now->values[FIRST_RATE + i] /= SECONDS;
+        differentiate(now, NULL);
 //% endif
     }
     now->is_stale = 0;
     return now->values;
 }
 
+static int is_among(fmi2ValueReference vr, int first, int count)
+{
+    return vr >= (unsigned)first && vr < (unsigned)(first + count);
+}
+
+/* The place of the number that setting a variable changes. */
+static double *target(snapshot *now, fmi2ValueReference vr)
+{
+    if (slots[vr] >= 0)
+        return now->values + FIRST_START + slots[vr];
+    if (now->phase == INITIALISING && is_among(vr, FIRST_COORDINATE, CONTINUOUS))
+        return now->origin + (vr - FIRST_COORDINATE);
+    return now->values + vr;
+}
+
+static void assign(snapshot *now, fmi2ValueReference vr, double value)
+{
+    double *place = target(now, vr);
+    *place = value;
+    if (!now->has_moved && (slots[vr] >= 0 || place != now->values + vr))
+        place_start(now);
+    now->is_stale = 1;
+}
+
+static fmi2Status set_time(instance *self, double time)
+{
+    snapshot *now = &self->now;
+    if (!now->has_moved && now->phase != INITIALISING && time != now->values[TIME]) {
+        update(self);
+        now->has_moved = 1;
+    }
+    now->values[TIME] = time;
+    now->is_stale = 1;
+    return fmi2OK;
+}
+
 static fmi2Status enter(instance *self, phase next)
 {
     update(self);
+    if (self->now.phase == INITIALISING)
+        self->now.start_time = self->now.values[TIME];
     self->now.phase = next;
+    self->now.has_run |= next == RUNNING;
     self->now.is_stale = 1;
     return report(self);
 }
 
 /* ---- Both modes ----------------------------------------------------------------------------- */
 
-const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
+FMI2_Export const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 
-const char *fmi2GetVersion(void) { return fmi2Version; }
+FMI2_Export const char *fmi2GetVersion(void) { return fmi2Version; }
 
-fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
-                              const fmi2CallbackFunctions *callbacks, fmi2Boolean visible,
-                              fmi2Boolean logging)
+FMI2_Export fmi2Status fmi2Reset(fmi2Component c)
+{
+    snapshot *now = &((instance *)c)->now;
+    memset(now, 0, sizeof *now);
+    copy(now->values, defaults, VARIABLES);
+    now->values[TIME] = ROM_START_TIME * SECONDS;
+    copy(now->origin, start_x, N);
+    place_start(now);
+    now->is_stale = 1;
+    return fmi2OK;
+}
+
+FMI2_Export fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid,
+                                          fmi2String resources,
+                                          const fmi2CallbackFunctions *callbacks,
+                                          fmi2Boolean visible, fmi2Boolean logging)
 {
     instance *self = name && callbacks ? calloc(1, sizeof *self + strlen(name) + 1) : NULL;
     (void)resources, (void)visible, (void)logging;
     if (!self)
         return NULL;
-    strcpy(self->name, name);
+    self->name = memcpy(self + 1, name, strlen(name) + 1);
     self->type = type;
     self->logger = callbacks->logger;
     self->environment = callbacks->componentEnvironment;
@@ -159,45 +287,34 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     return self;
 }
 
-void fmi2FreeInstance(fmi2Component c) { free(c); }
+FMI2_Export void fmi2FreeInstance(fmi2Component c) { free(c); }
 
-fmi2Status fmi2Reset(fmi2Component c)
-{
-    snapshot *now = &((instance *)c)->now;
-    memset(now, 0, sizeof *now);
-    rom_start(&now->model, ROM_START_TIME, NULL, NULL);
-    now->values[TIME] = ROM_START_TIME * SECONDS;
-    copy(now->values + FIRST_PARAM, start_p, ROM_PARAMS);
-    copy(now->values + FIRST_INPUT, now->model.inputs, ROM_INPUTS);
-    copy(now->values + FIRST_COORDINATE, start_x, N);
-    now->is_stale = 1;
-    return fmi2OK;
-}
-
-fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
-                               const fmi2String categories[])
+FMI2_Export fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
+                                           const fmi2String categories[])
 {
     (void)c, (void)on, (void)count, (void)categories; /* only warnings and errors are logged */
     return fmi2OK;
 }
 
-fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
-                               fmi2Real start, fmi2Boolean has_stop, fmi2Real stop)
+FMI2_Export fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance,
+                                           fmi2Real tolerance, fmi2Real start, fmi2Boolean has_stop,
+                                           fmi2Real stop)
 {
     (void)has_tolerance, (void)tolerance, (void)has_stop, (void)stop;
-    return fmi2SetTime(c, start);
+    return set_time(c, start);
 }
 
-fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return (void)c, fmi2OK; }
+FMI2_Export fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return (void)c, fmi2OK; }
 
-fmi2Status fmi2ExitInitializationMode(fmi2Component c)
+FMI2_Export fmi2Status fmi2ExitInitializationMode(fmi2Component c)
 {
     return enter(c, ((instance *)c)->type == fmi2ModelExchange ? IN_EVENT : RUNNING);
 }
 
-fmi2Status fmi2Terminate(fmi2Component c) { return (void)c, fmi2OK; }
+FMI2_Export fmi2Status fmi2Terminate(fmi2Component c) { return (void)c, fmi2OK; }
 
-fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real to[])
+FMI2_Export fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
+                                   fmi2Real to[])
 {
     const double *values = results(c);
     for (size_t i = 0; i < count; i++) {
@@ -208,31 +325,29 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t co
     return fmi2OK;
 }
 
-static int is_among(fmi2ValueReference vr, int first, int count)
-{
-    return vr >= (unsigned)first && vr < (unsigned)(first + count);
-}
-
-fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
-                       const fmi2Real from[])
+FMI2_Export fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
+                                   const fmi2Real from[])
 {
     instance *self = c;
-    const int is_early = self->now.phase == INITIALISING;
+    snapshot *now = &self->now;
+    const int takes_states = now->phase == INITIALISING || self->type == fmi2ModelExchange;
     for (size_t i = 0; i < count; i++) {
-        const int is_state = is_among(vr[i], FIRST_COORDINATE, CONTINUOUS);
+        /* Some importers send every parameter again at each step, those of the start too. */
+        const int is_start = vr[i] < VARIABLES && slots[vr[i]] >= 0;
         if (!(is_among(vr[i], FIRST_PARAM, ROM_PARAMS + ROM_INPUTS)
-              || (is_state && (is_early || self->type == fmi2ModelExchange))))
-            return say(c, fmi2Error, "Only parameters and inputs can be set; and states until "
-                                     "the initialisation ends.");
-        self->now.values[vr[i]] = from[i];
-        self->now.is_stale = 1;
+              || (is_among(vr[i], FIRST_COORDINATE, CONTINUOUS) && takes_states)
+              || (is_start && (!now->has_moved || from[i] == *target(now, vr[i])))))
+            return say(c, fmi2Error, "Only parameters and inputs can be set; and the start until "
+                                     "the run begins.");
+        assign(now, vr[i], from[i]);
     }
     return fmi2OK;
 }
 
 /* Every variable is real. */
 #define NONE_OF(Name, type)                                                                        \
-    fmi2Status Name(fmi2Component c, const fmi2ValueReference vr[], size_t count, type values[])   \
+    FMI2_Export fmi2Status Name(fmi2Component c, const fmi2ValueReference vr[], size_t count,      \
+                                type values[])                                                     \
     {                                                                                              \
         (void)vr, (void)values;                                                                    \
         return count ? say(c, fmi2Error, "This FMU has real variables alone.") : fmi2OK;           \
@@ -253,12 +368,12 @@ static fmi2Status store(fmi2Component c, const void *from, fmi2FMUstate *state)
     return fmi2OK;
 }
 
-fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state)
+FMI2_Export fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state)
 {
     return store(c, &((instance *)c)->now, state);
 }
 
-fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state)
+FMI2_Export fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state)
 {
     if (!state)
         return say(c, fmi2Error, "The state is NULL.");
@@ -266,7 +381,7 @@ fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state)
     return fmi2OK;
 }
 
-fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state)
+FMI2_Export fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state)
 {
     if (state) {
         free(*state);
@@ -275,13 +390,14 @@ fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state)
     return (void)c, fmi2OK;
 }
 
-fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_t *size)
+FMI2_Export fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_t *size)
 {
     *size = sizeof(snapshot);
     return (void)c, (void)state, fmi2OK;
 }
 
-fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size)
+FMI2_Export fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[],
+                                             size_t size)
 {
     if (!state || size < sizeof(snapshot))
         return say(c, fmi2Error, "The state is NULL, or its buffer is too small.");
@@ -289,8 +405,8 @@ fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte b
     return fmi2OK;
 }
 
-fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size_t size,
-                                   fmi2FMUstate *state)
+FMI2_Export fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size_t size,
+                                               fmi2FMUstate *state)
 {
     if (size != sizeof(snapshot))
         return say(c, fmi2Error, "These bytes are no state of this FMU.");
@@ -298,56 +414,148 @@ fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size
     return store(c, bytes, state);
 }
 
-fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknowns[],
-                                        size_t unknown_count, const fmi2ValueReference knowns[],
-                                        size_t known_count, const fmi2Real seed[], fmi2Real to[])
+/* A question about derivatives: how do some variables change as others move along a seed? */
+typedef struct {
+    const fmi2ValueReference *unknowns, *knowns;
+    size_t unknown_count, known_count;
+    const fmi2Real *seed;
+} direction;
+
+/* Take differences with a step of h, and say whether the ROM is defined all along them. They are
+ * exact for cubics, and one-sided because a parameter often lies at the end of its range. */
+static int difference(instance *self, const snapshot *saved, direction along, double h, double to[])
 {
-    (void)unknowns, (void)unknown_count, (void)knowns, (void)known_count, (void)seed, (void)to;
-    return say(c, fmi2Error, "This FMU gives no directional derivatives.");
+    static const double weights[] = {-11 / 6.0, 3, -1.5, 1 / 3.0};
+    snapshot *now = &self->now;
+    int is_defined = 1;
+    fill(to, (int)along.unknown_count, 0);
+    for (int k = 0; k < 4; k++) {
+        for (size_t i = 0; i < along.known_count; i++)
+            assign(now, along.knowns[i], *target(now, along.knowns[i]) + k * h * along.seed[i]);
+        const double *values = results(self);
+        for (size_t i = 0; i < along.unknown_count; i++) {
+            const fmi2ValueReference vr = along.unknowns[i];
+            to[i] += weights[k] / h * (values[vr] - saved->values[vr]);
+        }
+        is_defined &= !(now->model.status & ROM_FAILED);
+        memcpy(now, saved, sizeof *now);
+    }
+    return is_defined;
+}
+//% if not step
+
+/* Answer from the Jacobian if only rates and states are asked for, as by a solver. */
+static int use_jacobian(snapshot *now, direction along, double to[])
+{
+    double *jacobian = now->model.matrix;
+    for (size_t i = 0; i < along.unknown_count; i++)
+        if (!is_among(along.unknowns[i], FIRST_RATE, N))
+            return 0;
+    for (size_t j = 0; j < along.known_count; j++)
+        if (!is_among(along.knowns[j], FIRST_COORDINATE, N))
+            return 0;
+    differentiate(now, jacobian);
+    for (size_t i = 0; i < along.unknown_count; i++) {
+        const double *row = jacobian + (along.unknowns[i] - FIRST_RATE);
+        to[i] = 0;
+        for (size_t j = 0; j < along.known_count; j++)
+            to[i] += row[(along.knowns[j] - FIRST_COORDINATE) * N] * along.seed[j] / SECONDS;
+    }
+    return 1;
+}
+//% endif
+
+FMI2_Export fmi2Status fmi2GetDirectionalDerivative(fmi2Component c,
+    const fmi2ValueReference unknowns[], size_t unknown_count, const fmi2ValueReference knowns[],
+    size_t known_count, const fmi2Real seed[], fmi2Real to[])
+{
+    const direction along = {unknowns, knowns, unknown_count, known_count, seed};
+    snapshot *now = &((instance *)c)->now;
+    fmi2FMUstate saved = NULL;
+    double speed = 0; /* of the known that moves fastest for its size */
+    for (size_t i = 0; i < unknown_count; i++)
+        if (unknowns[i] >= VARIABLES)
+            return say(c, fmi2Error, "No variable has this value reference.");
+    for (size_t j = 0; j < known_count; j++) {
+        const fmi2ValueReference vr = knowns[j];
+        if (!(is_among(vr, FIRST_PARAM, ROM_PARAMS + ROM_INPUTS)
+              || is_among(vr, FIRST_COORDINATE, CONTINUOUS) || (vr < VARIABLES && slots[vr] >= 0)))
+            return say(c, fmi2Error, "Derivatives are in states, inputs, parameters or the start.");
+        speed = fmax(speed, fabs(seed[j]) / fmax(fabs(*target(now, vr)), nominals[vr]));
+    }
+    results(c);
+//% if not step
+    if (use_jacobian(now, along, to))
+        return fmi2OK;
+//% endif
+    if (store(c, now, &saved) != fmi2OK)
+        return fmi2Error;
+    const double h = speed > 0 ? 1e-4 / speed : 1;
+    const int is_done = difference(c, saved, along, h, to) || difference(c, saved, along, -h, to);
+    free(saved);
+    return is_done ? fmi2OK : say(c, fmi2Error, "The ROM is not defined in this direction.");
 }
 
 /* ---- Model exchange ------------------------------------------------------------------------- */
 
-fmi2Status fmi2EnterEventMode(fmi2Component c) { return enter(c, IN_EVENT); }
-
-fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info)
+static fmi2Status enter_event(instance *self)
 {
-    const fmi2Status status = enter(c, IN_EVENT);
-    const snapshot *now = &((instance *)c)->now;
-    const double next = {{ "time_of(&now->model, now->model.steps + 1)" if step else "next_jump(now->side)" }};
+//% if step
+    snapshot *now = &self->now;
+    rom_model *model = &now->model;
+    if (now->has_moved && now->values[TIME] != now->event) {
+        const double steps = model->steps;
+        advance_to(now, now->values[TIME]);
+        if (model->steps > steps) { /* An event that comes late still samples for its step. */
+            model->t = time_of(model, model->steps);
+            model->elapsed = 0;
+        }
+        now->event = now->values[TIME];
+        copy(now->inputs_before, now->values + FIRST_INPUT, ROM_INPUTS);
+    }
+//% endif
+    return enter(self, IN_EVENT);
+}
+
+FMI2_Export fmi2Status fmi2EnterEventMode(fmi2Component c) { return enter_event(c); }
+
+FMI2_Export fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info)
+{
+    const fmi2Status status = enter_event(c);
+    const double next = next_event(&((instance *)c)->now);
     memset(info, 0, sizeof *info);
     info->nextEventTimeDefined = is_finite(next);
     info->nextEventTime = is_finite(next) ? next * SECONDS : 0;
     return status;
 }
 
-fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) { return enter(c, RUNNING); }
+FMI2_Export fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) { return enter(c, RUNNING); }
 
-/* Only here is a state the solver's result, and not one of its trials. */
-fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean is_final, fmi2Boolean *event,
-                                       fmi2Boolean *terminate)
+/* Only here is a state the solver's result, and not one of its trials. A solver may have stepped
+ * past an event. It is then asked for that event, and the time beyond does not count yet. */
+FMI2_Export fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean is_final,
+                                                   fmi2Boolean *event, fmi2Boolean *terminate)
 {
     instance *self = c;
+    rom_model *model = &self->now.model;
     update(self);
-    judge(&self->now.model, self->now.model.t);
-    *event = *terminate = fmi2False;
+    const double next = next_event(&self->now), t = model->t;
+    model->t = fmin(t, next);
+    judge(model, model->t);
+    model->t = t;
+    *event = self->now.values[TIME] / SECONDS > next;
+    *terminate = fmi2False;
     return (void)is_final, report(self);
 }
 
-fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time)
-{
-    snapshot *now = &((instance *)c)->now;
-    now->values[TIME] = time;
-    now->is_stale = 1;
-    return fmi2OK;
-}
+FMI2_Export fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) { return set_time(c, time); }
 
 static fmi2Status checked_count(fmi2Component c, size_t count)
 {
     return count == CONTINUOUS ? fmi2OK : say(c, fmi2Error, "The number of states is wrong.");
 }
 
-fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t count)
+FMI2_Export fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t count)
 {
     snapshot *now = &((instance *)c)->now;
     copy(now->values + FIRST_COORDINATE, x, count == CONTINUOUS ? CONTINUOUS : 0);
@@ -355,34 +563,40 @@ fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t c
     return checked_count(c, count);
 }
 
-fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t count)
+FMI2_Export fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t count)
 {
     copy(x, results(c) + FIRST_COORDINATE, count == CONTINUOUS ? CONTINUOUS : 0);
     return checked_count(c, count);
 }
 
-fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real rates[], size_t count)
+FMI2_Export fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real rates[], size_t count)
 {
     copy(rates, results(c) + FIRST_RATE, count == CONTINUOUS ? CONTINUOUS : 0);
     return checked_count(c, count);
 }
 
-fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real nominals[], size_t count)
+FMI2_Export fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real sizes[],
+    size_t count)
 {
-    fill(nominals, count == CONTINUOUS ? CONTINUOUS : 0, {{ nominal | number }});
+    copy(sizes, nominals + FIRST_COORDINATE, count == CONTINUOUS ? CONTINUOUS : 0);
     return checked_count(c, count);
 }
 
-fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t count)
+/* The one indicator changes only if the time moves before the first event has ended. That wakes
+ * OpenModelica, which otherwise never begins to integrate unless its start time is 0. */
+FMI2_Export fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t count)
 {
-    (void)indicators;
-    return count ? say(c, fmi2Error, "This FMU has time events alone.") : fmi2OK;
+    const snapshot *now = &((instance *)c)->now;
+    const int is_waiting = now->phase == IN_EVENT && !now->has_run;
+    fill(indicators, count > 0, is_waiting && now->values[TIME] > now->start_time ? -1 : 1);
+    return count <= 1 ? fmi2OK : say(c, fmi2Error, "This FMU has one event indicator.");
 }
 
 /* ---- Co-simulation -------------------------------------------------------------------------- */
 
-fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t count,
-                                       const fmi2Integer orders[], const fmi2Real from[])
+FMI2_Export fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[],
+                                                   size_t count, const fmi2Integer orders[],
+                                                   const fmi2Real from[])
 {
     snapshot *now = &((instance *)c)->now;
     for (size_t i = 0; i < count; i++) {
@@ -393,14 +607,14 @@ fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference
     return fmi2OK;
 }
 
-fmi2Status fmi2GetRealOutputDerivatives(fmi2Component c, const fmi2ValueReference vr[],
-                                        size_t count, const fmi2Integer orders[], fmi2Real to[])
+FMI2_Export fmi2Status fmi2GetRealOutputDerivatives(fmi2Component c, const fmi2ValueReference vr[],
+    size_t count, const fmi2Integer orders[], fmi2Real to[])
 {
     (void)vr, (void)orders, (void)to;
     return count ? say(c, fmi2Error, "This FMU gives no derivatives of outputs.") : fmi2OK;
 }
 
-fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean is_final)
+FMI2_Export fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean is_final)
 {
     instance *self = c;
     snapshot *now = &self->now;
@@ -408,20 +622,24 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean is_fi
         return say(c, fmi2Error, "A step must go forward, from where the initialisation or the "
                                  "step before it ended.");
     update(self);
+    now->has_moved = 1;
     memcpy(now->model.input_rates, now->rates, sizeof now->rates);
     memset(now->rates, 0, sizeof now->rates);
     advance_to(now, t + h);
     copy(now->values + FIRST_INPUT, now->model.inputs, ROM_INPUTS);
     copy(now->values + FIRST_COORDINATE, now->model.x, N);
-    fmi2SetTime(c, t + h);
+    set_time(self, t + h);
     return (void)is_final, report(self);
 }
 
-fmi2Status fmi2CancelStep(fmi2Component c) { return say(c, fmi2Error, "No step is pending."); }
+FMI2_Export fmi2Status fmi2CancelStep(fmi2Component c)
+{
+    return say(c, fmi2Error, "No step is pending.");
+}
 
 /* Steps are neither pending nor discarded, so there is no status to give. */
 #define UNKNOWN(Name, type)                                                                        \
-    fmi2Status Name(fmi2Component c, const fmi2StatusKind kind, type *value)                       \
+    FMI2_Export fmi2Status Name(fmi2Component c, const fmi2StatusKind kind, type *value)           \
     {                                                                                              \
         return (void)c, (void)kind, (void)value, fmi2Discard;                                      \
     }

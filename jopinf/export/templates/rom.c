@@ -9,6 +9,13 @@
 #error "A failed run is told by NaN: compile this file without -ffast-math or -Ofast."
 #endif
 
+/* C99's keyword for pointers that do not overlap is unknown to MSVC by default. */
+#if defined(_MSC_VER) || defined(__GNUC__)
+#define APART __restrict
+#else
+#define APART
+#endif
+
 enum {
     RANK = {{ rank }}, /* the modes */
     STACK = ROM_START_STATES, /* the coordinates of each mode, which lie together */
@@ -30,7 +37,7 @@ typedef struct {
     double *value, *jacobian;
 } polynomial;
 
-static void add_multiple(double *restrict sum, double factor, const double *restrict v, int count)
+static void add_multiple(double *APART sum, double factor, const double *APART v, int count)
 {
     for (int i = 0; i < count; i++)
         sum[i] += factor * v[i];

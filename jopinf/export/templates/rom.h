@@ -50,7 +50,7 @@ extern "C" {
 /* The place of each {{ role }} in its array, with its name and unit in UTF-8. */
 enum {
 //% for signal in group
-    ROM_{{ role | upper }}_{{ symbols[role][loop.index0] }}, /* {{ signal.label | comment }} */
+    ROM_{{ role | upper }}_{{ symbols[role][loop.index0] }}, /* {{ signal.label | comment }}{{ "; it has no effect" if role == "param" and loop.index0 in idle_params }} */
 //% endfor
 };
 extern const char rom_{{ role }}_names[{{ group | length }}][{{ group | map(attribute="name") | room }}];

@@ -1,0 +1,165 @@
+"""The variables of an FMU, with names that importers accept."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jopinf.data.units import drop_unit
+from jopinf.export.interface import Signal, distinct, name_entries
+from jopinf.export.source import Source
+from jopinf.export.start import StartValues
+from jopinf.export.text import plain, symbol
+
+# OpenModelica declares each variable in a model of its own, with "_" in place of these characters.
+_REPLACED = re.compile(r"[][(),. ]")
+# That model cannot redeclare Modelica's keywords, nor any name that it uses itself.
+_TAKEN = re.compile(
+    "algorithm|and|annotation|block|break|class|connect|connector|constant|constrainedby|der"
+    "|discrete|each|else|elseif|elsewhen|encapsulated|end|enumeration|equation|expandable|extends"
+    "|external|false|final|flow|for|function|if|import|impure|in|initial|inner|input|loop|model|not"
+    "|operator|or|outer|output|package|parameter|partial|protected|public|pure|record|redeclare"
+    "|replaceable|return|stream|then|true|type|when|while|within|time|Real|Integer|Boolean|String"
+    "|size|pre|reinit|terminal|noEvent|Modelica|ExternalObject|fmuWorkingDir|logLevel|debugLogging"
+    "|FMI2ModelExchange|fmi2(me|Functions)|fmi_(x|x_new|z|z_positive|input_.*)|callEventUpdate"
+    "|numberOf(ContinuousStates|EventIndicators)|real(Event)?InputVariables|newStatesAvailable"
+    "|flow(StartTime|Time|EnterInitialization|Initialized|ParamsStart|InitInputs|StatesInputs)"
+    "|triggerDSSEvent|nextEventTime"
+)
+
+
+class Variable(NamedTuple):
+    """One real variable. Its place in the list is its value reference, as in templates/fmu.c.
+
+    Attributes:
+        attributes: Those of its element in the description; None if it is not described.
+        start: Its default value, if an importer may set it.
+        nominal: The size of a change that is neither lost in round-off nor large.
+        slot: The place among the start values that setting it changes, if any.
+    """
+
+    signal: Signal
+    role: str
+    attributes: dict[str, str] | None
+    start: float | None = None
+    nominal: float = 1.0
+    slot: int | None = None
+
+
+def list_variables(
+    source: Source, starts: StartValues, nominal: float, start_params: bool
+) -> list[Variable]:
+    """List all variables. With `start_params` the start values are parameters of their own."""
+    signals, at, start = source.interface
+    # FMI implies the time, and OpenModelica fails on a variable of that name.
+    variables = [Variable(Signal("time", ""), "time", None), *_list_drive(source)]
+    variables += [Variable(one, "output", {"causality": "output"}) for one in signals["output"]]
+    start_values = _list_start_values(source, starts, nominal, start_params)
+    for signal, entry in zip(signals["entry"], at.tolist(), strict=True):
+        variable = Variable(signal, "entry", {"causality": "output"})
+        (slots,) = np.nonzero(starts.entries == entry)
+        if slots.size and not start_params and (own := start_values[slots[0]]).attributes:
+            attributes = {"causality": "output", "initial": "exact"}
+            variable = own._replace(signal=signal, role="entry", attributes=attributes)
+            start_values[slots[0]] = own._replace(attributes=None)
+        variables.append(variable)
+
+    causality = {"causality": "local" if signals["output"] or signals["entry"] else "output"}
+    modes = [Signal(f"reduced_{j}", "") for j in range(start.x.size)]
+    if source.step:
+        variables += [Variable(signal, "entry", causality) for signal in modes]
+    else:
+        attributes = causality | {"initial": "exact"}
+        for signal, value in zip(modes, start.x.tolist(), strict=True):
+            variables.append(Variable(signal, "state", attributes, value, nominal))
+        variables += [Variable(Signal(f"der({name})", ""), "rate", {}) for name, _ in modes]
+    return _rename(variables + start_values)
+
+
+def _list_drive(source: Source) -> list[Variable]:
+    """List the parameters and the inputs. A parameter that no term uses is not described."""
+    domain, (signals, _, start) = source.rom.domain, source.interface
+    groups: dict[str, tuple[Any, Any, dict[str, str]]] = {
+        "param": (
+            start.params,
+            domain.params,
+            {"causality": "parameter", "variability": "tunable"},
+        ),
+        "input": (start.inputs[-1], domain.ranges and domain.ranges.inputs, {"causality": "input"}),
+    }
+    variables = []
+    for role, (values, ranges, common) in groups.items():
+        for j, (signal, value) in enumerate(zip(signals[role], values.tolist(), strict=True)):
+            low, high = (value, value) if ranges is None else np.asarray(ranges, float)[:, j]
+            trained = {} if ranges is None else {"description": f"trained from {low:g} to {high:g}"}
+            is_idle = role == "param" and j in source.idle_params
+            # A parameter of one sign may span decades, and act through its logarithm.
+            pick = min if role == "param" and low * high > 0 else max
+            nominal = pick(abs(low), abs(high)) or 1.0
+            attributes = None if is_idle else common | trained
+            variables.append(Variable(signal, role, attributes, value, nominal))
+    return variables
+
+
+def _list_start_values(
+    source: Source, starts: StartValues, nominal: float, are_params: bool
+) -> list[Variable]:
+    model, signals = source.rom.model, name_entries(source.rom, starts.entries)
+    time_unit = "s" if source.seconds else source.rom.layout.time_unit
+    kind = (
+        {"causality": "parameter", "variability": "fixed"} if are_params else {"initial": "exact"}
+    )
+    variables: list[Variable] = []
+    for row, values in enumerate(starts.values.tolist()):
+        is_velocity = row > 0 and not model.delays
+        prefix = "start_velocity" if is_velocity else f"start_lag{row}" if row else "start"
+        per_second = 1 / (source.seconds or 1) if is_velocity else 1
+        for (name, unit), value, gains in zip(signals, values, starts.gains, strict=True):
+            if is_velocity:  # The unit in the name is that of the position.
+                name, unit = drop_unit(name), f"{unit}/{time_unit}" if unit and time_unit else ""
+            size = nominal / np.abs(gains).max() * (float(model.rate) if is_velocity else 1)  # type: ignore[arg-type]
+            signal, slot = Signal(f"{prefix}_{name}", unit), len(variables)
+            variables.append(
+                Variable(signal, "start", kind, value * per_second, size * per_second, slot)
+            )
+    return variables
+
+
+def _rename(variables: Sequence[Variable]) -> list[Variable]:
+    """Make the names distinct, and respell those that an importer would reject."""
+    names = distinct(plain(one.signal.name) or one.role for one in variables)
+    declared = [_REPLACED.sub("_", name) for name in names]
+    # A name that needs no change has the first claim on its spelling.
+    owners = {own: j for j, own in reversed([*enumerate(declared)]) if _is_allowed(own)}
+    owners |= {name: j for j, name in enumerate(names) if name in owners}
+    renamed = []
+    for j, (one, name) in enumerate(zip(variables, names, strict=True)):
+        attributes = one.attributes
+        if attributes is not None and owners.get(declared[j]) != j:
+            stem = _respell(name, one.role)
+            options = (stem, *(f"{stem}_{number}" for number in range(2, len(names) + 2)))
+            name = next(option for option in options if _REPLACED.sub("_", option) not in owners)
+            owners[_REPLACED.sub("_", name)] = j
+            notes = filter(None, [one.signal.name, attributes.get("description")])
+            attributes = attributes | {"description": ", ".join(notes)}
+        renamed.append(one._replace(signal=one.signal._replace(name=name), attributes=attributes))
+    return renamed
+
+
+def _is_allowed(name: str) -> bool:
+    name = _REPLACED.sub("_", name)
+    return name.isascii() and name.isidentifier() and not _TAKEN.fullmatch(name)
+
+
+def _respell(name: str, role: str) -> str:
+    """Return the name without its unit; and if that is not enough, in plain letters."""
+
+    def spell_greek(letter: re.Match[str]) -> str:
+        *_, word = unicodedata.name(letter[0], "_").replace("LAMDA", "LAMBDA").split()
+        return word.title() if letter[0].isupper() else word.lower()
+
+    name = drop_unit(name)
+    letters = symbol(re.sub("[Α-Ωα-ω]", spell_greek, unicodedata.normalize("NFKD", name)))
+    return next(filter(_is_allowed, (name, letters or role, f"{role}_{letters}".rstrip("_"), "_x")))

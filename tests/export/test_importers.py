@@ -1,0 +1,223 @@
+"""An FMU bears with what importers do, and gives them all that they can use."""
+
+import dataclasses
+import pathlib
+import re
+import subprocess
+import zipfile
+
+import fmpy
+import jax
+import numpy as np
+import pytest
+from fmpy.fmi1 import FMICallException
+
+import jopinf
+from jopinf.data.layout import Layout
+from jopinf.export import compilers
+from tests.export.kinds import CC, PARAMS, STRICT, TS, case, plain, predicted
+from tests.export.test_fmu import HEADERS, MODES, exported, simulated, variables
+from tests.systems import gap
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if compilers.own_compiler():  # One binary is enough here.
+        monkeypatch.setattr(compilers, "has_zig", lambda: False)
+
+
+class Importer:
+    """An FMU that has been initialised, with its variables by name."""
+
+    def __init__(self, path, mode, t=0.0, **start_values):
+        description = fmpy.read_model_description(path)
+        self.places = {one.name: one.valueReference for one in description.modelVariables}
+        folder = fmpy.extract(path, pathlib.Path(path + mode).absolute())
+        self.fmu = fmpy.instantiate_fmu(folder, description, mode)
+        self.fmu.setupExperiment(startTime=t)
+        self.set(**start_values)
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+
+    def find(self, pattern):
+        return [place for name, place in self.places.items() if re.fullmatch(pattern, name)]
+
+    def set(self, **values):
+        self.fmu.setReal([self.places[name] for name in values], list(values.values()))
+
+    def get(self, pattern):
+        return np.array(self.fmu.getReal(self.find(pattern)))
+
+    def handle_event(self):
+        self.fmu.enterEventMode()
+        *_, due = self.fmu.newDiscreteStates()
+        self.fmu.enterContinuousTimeMode()
+        return due
+
+
+def test_our_declarations_compile_to_the_same_code_as_the_standards():
+    zipfile.ZipFile(exported(plain("AB", [[[-1]], [[1]]]), "rom.fmu", x0=[1])).extractall()
+
+    def assemble(*options):
+        command = [*CC, *STRICT, "-O1", "-g0", "-fvisibility=hidden", "-S", "-o", "-", *options]
+        code = subprocess.check_output([*command, "sources/rom_fmu.c"], text=True)
+        return re.sub(r"\.L\w+", "LABEL", code)
+
+    # FMPy's copy of the headers never puts the model's name before a function's.
+    assert assemble("-DFMI2_OVERRIDE_FUNCTION_PREFIX") == assemble(f"-I{HEADERS}")
+    wanted = re.findall(r"FMI2_Export \w+ +(\w+);", (HEADERS / "fmi2Functions.h").read_text())
+    linked = assemble()
+    assert len(wanted) == 44 and all(f"rom_{name}:" in linked for name in wanted)
+
+
+def test_a_doubt_is_logged_and_no_status(capfd):
+    rom, start, _ = case("driven")
+    plant = Importer(exported(rom, "rom.fmu", **start), MODES[1], 1.0)
+    plant.set(params_0=2.5)
+    assert plant.fmu.fmi2DoStep(plant.fmu.component, 1.0, 0.1, True) == 0
+    assert "outside the trained range" in capfd.readouterr().out
+
+
+def test_a_map_takes_late_parameters_and_late_events():
+    path = exported(plain("ApB", [[[0.8]], [[1]]], step=0.1), "rom.fmu", x0=[1], params=1)
+    plant, inputs = Importer(path, MODES[0]), np.random.default_rng(0).normal(size=9)
+    plant.handle_event()
+    plant.set(params_0=0.5, inputs_0=inputs[0])  # OpenModelica sets these only now.
+    found, wanted = [], [1.0]
+    for k in range(1, 9):
+        for t in (0.1 * k - 0.01, 0.1 * k + 0.02):
+            plant.fmu.setTime(t)
+            plant.set(inputs_0=inputs[int(t / 0.1)])
+            is_due, _ = plant.fmu.completedIntegratorStep()
+            assert is_due == (t > 0.1 * k)
+        assert plant.handle_event() == pytest.approx(0.1 * (k + 1))
+        plant.fmu.setTime(0.1 * k + 0.03)  # Another event within the step samples nothing.
+        plant.set(inputs_0=99)
+        plant.handle_event()
+        found += [*plant.get("states_0")]
+        wanted.append(0.4 * wanted[-1] + inputs[k - 1])
+    np.testing.assert_allclose(found, wanted[1:])
+
+
+def test_an_ode_follows_the_time_past_a_late_event_and_fails_only_beyond_its_last():
+    rom = plain([jopinf.Term(0, jopinf.Intervals([0, 1, 2]))], [[[3, 5]]])
+    plant = Importer(exported(rom, "rom.fmu", x0=[0]), MODES[0])
+    assert plant.handle_event() == 1
+    for t, rate in ((1, 3), (1.1, 5)):
+        plant.fmu.setTime(t)
+        assert plant.get(r"der\(.*") == rate
+    assert plant.handle_event() == 2
+    plant.fmu.setTime(2.1)
+    assert plant.fmu.completedIntegratorStep() == (True, False)
+    plant.handle_event()
+    with pytest.raises(FMICallException):
+        plant.fmu.completedIntegratorStep()
+
+
+def test_names_change_only_where_an_importer_rejects_them_and_units_have_their_bases():
+    names = {
+        "wall [°C]": "wall", "force [N]": "force [N]", "flux [W/m^2]": "flux", "a.b": "a.b_2",
+        "a_b": "a_b", "T[2]": "T[2]", "1st": "entry_1st", "ΔT": "DeltaT", "flow": "entry_flow",
+        "time": "time_2", "n [furlongs per whim]": "n [furlongs per whim]",
+    }  # fmt: skip
+    rom = dataclasses.replace(plain("A", [-np.eye(len(names))]), layout=Layout(tuple(names)))
+    outputs = variables(exported(rom, "rom.fmu", x0=np.ones(len(names))), "output")
+    assert list(outputs) == list(names.values())
+    assert (outputs["wall"].description, outputs["wall"].unit) == ("wall [°C]", "°C")
+    units = {
+        one.name: one.baseUnit for one in fmpy.read_model_description("rom.fmu").unitDefinitions
+    }
+    assert (units["°C"].K, units["°C"].offset, units["furlongs per whim"]) == (1, 273.15, None)
+    assert (units["W/m^2"].kg, units["W/m^2"].m, units["W/m^2"].s) == (1, 0, -3)
+
+
+def test_a_parameter_that_no_term_uses_is_not_offered():
+    rom, start, inputs = case("driven")
+    first, *others = rom.model.operators  # Only the first term reads the first parameter.
+    rom = dataclasses.replace(rom, readout=None)
+    assert len(variables(exported(rom, "all.fmu", **start), "parameter")) == 2
+    operators = [first.at[:, :3].set(0), *others]
+    operators[2] = operators[2].at[:, :2].set(0)
+    rom = dataclasses.replace(rom, model=dataclasses.replace(rom.model, operators=(*operators,)))
+    with pytest.warns(UserWarning, match="uses the parameters 'params_0', so"):
+        path = exported(rom, "rom.fmu", **start)
+    assert list(variables(path, "parameter")) == ["params_1"]
+    wanted = np.delete(predicted(rom, start, inputs).states, 4, axis=1)
+    assert gap(simulated(path, MODES[1], TS, inputs, PARAMS[1:]), wanted) < 1e-6
+
+
+@pytest.mark.parametrize("has_derivatives", [False, True])
+def test_a_second_order_starts_as_its_run_did_and_quotes_errors_only_then(has_derivatives):
+    ts = np.linspace(0, 10, 201)
+    x = np.exp((2j - 0.1) * ts)[:, None] * (0.2 - 1j)
+    rates = (x * (2j - 0.1)).real if has_derivatives else None
+    jopinf.fit(jopinf.Trajectory(ts, x.real, derivatives=rates), "A", rank=1, order=2).save("a.h5")
+    path = exported(rom := jopinf.load("a.h5"), "rom.fmu")
+    assert gap(simulated(path, MODES[1], ts), x.real) < 1e-3
+    assert "training error" in fmpy.read_model_description(path).description
+
+    start = dataclasses.replace(rom.domain.start, velocity=None)  # Format 3 saved none.
+    rom = dataclasses.replace(rom, domain=dataclasses.replace(rom.domain, start=start))
+    with pytest.warns(UserWarning, match="starts at rest; give one with velocity="):
+        path = exported(rom, "old.fmu")
+    assert "training error" not in fmpy.read_model_description(path).description
+
+
+@pytest.mark.parametrize("kind", ["second order", "delays"])
+@pytest.mark.parametrize("mode", MODES)
+def test_the_start_can_be_set_in_physical_terms(kind, mode):
+    rom, start, inputs = case(kind)
+    rom = dataclasses.replace(rom, readout=None, layout=Layout(tuple("abcdefg"), time_unit="ms"))
+    path = exported(rom, "rom.fmu", at=[5, 1], **{name: 0.5 * one for name, one in start.items()})
+    if kind == "delays":
+        rows = dict(zip(("start_lag2_", "start_lag1_", "start_"), start["x0"], strict=True))
+    else:
+        rows = {"start_": start["x0"], "start_velocity_": 1000 * start["velocity"]}
+    values = {prefix + n: row[j] for prefix, row in rows.items() for j, n in enumerate("abcdefg")}
+    values = {name: value for name, value in values.items() if not name.endswith("_e")}
+    values |= {name: values.pop(f"start_{name}") for name in "fb"}
+    found = simulated(path, mode, TS / 1000, inputs, PARAMS, start_values=values)
+    assert gap(found, predicted(rom, start, inputs).states[:, [5, 1]]) < 1e-6
+
+
+def test_a_large_field_follows_the_start_of_its_outputs_as_it_did_in_training():
+    ts, grid = np.linspace(0, 1, 30), np.linspace(0, 1, 300)
+    states = np.outer(np.exp(-ts), 1 + grid) + np.outer(np.exp(-5 * ts), grid**2)
+    rom = jopinf.fit(jopinf.Trajectory(ts, states), "A", rank=2)
+    path = exported(rom, "rom.fmu", at=[250, 7], start_params=True)
+    assert list(variables(path, "parameter")) == ["start_states_7", "start_states_250"]
+    plant = Importer(path, MODES[1])
+    plant.set(start_states_7=states[9, 7], start_states_250=states[9, 250])
+    plant.fmu.doStep(0, ts[5])
+    assert gap(plant.get(r"states_\d+"), states[14, [250, 7]]) < 1e-3
+    with pytest.raises(FMICallException):
+        plant.set(start_states_7=0)
+    with pytest.raises(ValueError, match="start_params is for FMUs"):
+        rom.export("rom.c", start_params=True)
+
+
+@pytest.mark.parametrize(("kind", "mode"), [("driven", MODES[0]), ("interpolated", MODES[1])])
+def test_directional_derivatives_are_those_of_the_rom(kind, mode):
+    rom, start, (u, *_) = case(kind)
+    rom = dataclasses.replace(rom, layout=Layout(time_unit="min"))
+    params = np.array([1.0, 0.6])  # The first lies on the last node.
+    plant = Importer(exported(rom, "rom.fmu", params=params, **start), mode, 60.0)
+    plant.set(inputs_0=u[0], inputs_1=u[1])
+    knowns = [plant.find(name) for name in (r"reduced_\d", r"inputs_\d", r"params_\d")]
+    unknowns = [plant.find(name) for name in (r"der\(.*", r"outputs_\d", r"states_\d")]
+
+    def compute(x, u, params):
+        at = jopinf.kernels.Drive(params).at(np.array(1.0))._replace(inputs=u)
+        entries = rom.basis.decode(x, np.array([0, 1, 2, 3, 5, 6]))
+        return rom.model(1.0, x, params, u) / 60, rom.readout(x, at), entries
+
+    point, before = (plant.get(r"reduced_\d"), u, params), plant.get(".*")
+    for j, seed in enumerate(([0.3, -1, 2], [1, -0.5], [-1e-3, 0])):
+        tangents = [np.array(seed, float) if i == j else 0 * one for i, one in enumerate(point)]
+        inside = (*point[:2], params + [1e-12, 0])
+        _, changes = jax.jvp(compute, inside, tuple(tangents))
+        for places, wanted in zip(unknowns, changes, strict=True):
+            found = plant.fmu.getDirectionalDerivative(places, knowns[j], seed)
+            np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-10)
+    np.testing.assert_array_equal(plant.get(".*"), before)
