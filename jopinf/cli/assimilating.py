@@ -43,12 +43,13 @@ def run_assimilation(
     if not sensors:
         sensors = [name for name in loads.others if name in known and at is None] or loads.others
     require(sensors, f"{signals} has no column of readings; add one for each sensor.")
-    readings = dataclasses.replace(signals, has_gaps=True).read(sensors).states
+    measured: list[Any] = [known.get(signals.find(name)) for name in sensors]
+    like = Layout((*measured,) if at is None and all(measured) else (), units=rom.layout.units)
+    readings = (
+        dataclasses.replace(signals, has_gaps=True).read(sensors, like).merge_repeats().values
+    )
     noise = None if request.noise is None else numbers(request.noise, "--noise").squeeze()
     places = [*range(readings.shape[1])]
-    measured: list[Any] = [known.get(signals.find(name)) for name in sensors]
-    if at is None and all(measured):
-        signals.check_units(sensors, Layout((*measured,), units=rom.layout.units))
     if at is None and set(measured) <= set(columns):
         at = measured
     elif at is None and set(measured) <= set(outputs):

@@ -117,17 +117,16 @@ def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) 
             "rename its columns, or name them in this order with --inputs.",
         )
     require(signals.names, f"{signals} holds only times; give those with --times.")
-    clock = dataclasses.replace(signals, has_gaps=True).read(signals.names[:1], layout.time_unit)
+    timed = Layout(time_unit=layout.time_unit)
+    clock = dataclasses.replace(signals, has_gaps=True).read(signals.names[:1], timed)
     ts, drive = clock.ts, None
     if not layout.time_unit and in_seconds(clock.layout.time_unit) not in (None, 1):
         notice(
             f"the times of {signals} are in {clock.layout.time_unit!r}, and the ROM does not know "
             "its own unit; make sure that its runs had the same."
         )
-    for names, wanted in ((inputs, layout.inputs), (params, layout.params)):
-        signals.check_units(names, Layout(wanted, units=layout.units))
     if inputs:
-        values = signals.read(inputs, layout.time_unit).states
+        values = signals.read(inputs, layout.of_role("inputs")).values
         require(
             values.shape[1] == count or rom.domain.inputs is None,
             f"{signals} has the columns {listing(map(repr, inputs))}, but the ROM has {count} "
@@ -135,18 +134,19 @@ def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) 
         )
         drive = Samples(ts, values)
     others = _list_others(signals, *params, *inputs)
-    loads = Loads(ts, next(iter(reading.parameters()), None), drive, others)
-    return loads._replace(params=_read_params(signals, params, ts)) if params else loads
+    loads = Loads(np.unique(ts), next(iter(reading.parameters()), None), drive, others)
+    return loads._replace(params=_read_params(signals, params, ts, layout)) if params else loads
 
 
-def _read_params(signals: Signals, names: list[str], ts: np.ndarray) -> Any:
+def _read_params(signals: Signals, names: list[str], ts: np.ndarray, layout: Layout) -> Any:
     """Return parameters as numbers, or as samples if any changes."""
     (contents,), columns = signals.parts, []
-    for name in names:
+    for j, name in enumerate(names):
+        like = Layout(layout.params[j : j + 1], units=layout.units)
         arrays = [] if isinstance(contents, Table) else contents.matching(name)
         if len(arrays) == 1 and (array := contents.arrays[arrays[0]]).size != ts.size:  # type: ignore[union-attr]
             columns.append(np.tile(np.ravel(array), (ts.size, 1)))
         else:
-            columns.append(signals.read([name]).states)
+            columns.append(signals.read([name], like).values)
     values = np.hstack(columns)
     return Samples(ts, values) if np.ptp(values, axis=0).any() else values[0]

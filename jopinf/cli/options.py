@@ -92,6 +92,7 @@ class Reading:
 
     def read(self, files: Sequence[pathlib.Path], like: Any = None) -> list[tuple[str, Any]]:
         """The runs in these files, each with a name."""
+        from jopinf.io.modelica import choose_varied_params
         from jopinf.io.reading import sources_of
         from jopinf.rom.file import is_rom
 
@@ -108,7 +109,8 @@ class Reading:
         options["held"] = self.holding()
         options |= {"time": False if self.time == "none" else self.time, "like": like}
         options |= {"run_axis": self._axis(), "runs": self._picked()}
-        sources, given, found = sources_of(files, self.decimal), self.parameters() or [None], []
+        sources, found = sources_of(files, self.decimal), []
+        given = self.parameters() or [None if like else choose_varied_params(files)]
         by_source = len(given) in (1, len(sources))
         tables = [[t] if pathlib.Path(t).exists() else split_names(t) for t in self.table or ()]
         require(

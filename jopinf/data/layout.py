@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
+from jopinf.data.units import unit_in
 from jopinf.errors import require
 from jopinf.model.tracing import Static
 
@@ -85,6 +86,14 @@ class Layout(Static):
         """A name for each entry, as a table needs. A lone variable has none."""
         several = self.variables if len(self.variables) > 1 else ()
         return self.columns or tuple(f"{v.name}_{j}" for v in several for j in range(v.size))
+
+    def find_unit(self, name: str) -> str:
+        """Return the unit that the data gave beside a name, or at its end; or an empty text."""
+        return self.units.get(name) or unit_in(name)
+
+    def of_role(self, role: str) -> "Layout":
+        """Return the layout of the "states", or that of the "inputs", "outputs" or "params"."""
+        return self if role == "states" else Layout(getattr(self, role), units=self.units)
 
     def split(self, states: Any, batch: int = 1) -> dict[str, Any]:
         """Each column or variable of states with `batch` leading axes, by name."""

@@ -14,7 +14,7 @@ import scipy.interpolate
 from jaxtyping import Float
 
 from jopinf.data.derivatives import gaps, stretches
-from jopinf.data.trajectory import Trajectory, inputs_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, inputs_of, jumps_in, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Inputs, Product
 from jopinf.model.model import Model, lags_of
@@ -159,7 +159,7 @@ def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
     if run.derivatives is not None:
         return run.derivatives
     found = np.gradient(run.states, run.ts, axis=0)
-    for part in stretches(run.ts, np.zeros(0), gaps(run.ts)):
+    for part in stretches(run.ts, jumps_in(run), gaps(run.ts)):
         found[part] = _slopes(run.ts[part], run.states[part])
     return found
 

@@ -1,5 +1,6 @@
 """What a user's arguments ask of the runs, checked; and the basis alone, as `jopinf.pod`."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +13,12 @@ from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
 from jopinf.data.matching import agreeing
 from jopinf.data.reduction import Wanted, find_basis
-from jopinf.data.trajectory import Trajectory, check_resolution
+from jopinf.data.trajectory import Trajectory, check_resolution, jumps_in
 from jopinf.data.transform import Transform
-from jopinf.errors import ENABLE_X64, check_settings, one_of, require
+from jopinf.errors import ENABLE_X64, check_settings, notice, one_of, require
 from jopinf.model.tracing import is_traced, on_device, on_host, require_precision
+
+SHORTEST = 7  # A stretch of this many snapshots suits every derivative.
 
 
 def want_basis(
@@ -116,6 +119,30 @@ def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool)
         any(run.weights is None or run.weights.any() for run in runs),
         "weights are zero on every snapshot; give some of them a positive weight.",
     )
+
+
+def cut_at_jumps(runs: Sequence[Trajectory], delays: int) -> tuple[list[Trajectory], list[int]]:
+    """Cut the runs where their values jump between two snapshots, as no roll-out can follow that.
+
+    Return the stretches and the number of each one's run. A run's first stretch takes its place,
+    and the others follow all runs.
+    """
+    lags = delays if isinstance(delays, numbers.Integral) else 0  # A bad one is refused later.
+    firsts, others, owners = [], [], []
+    for number, run in enumerate(runs):
+        breaks = np.setdiff1d(jumps_in(run), run.ts)
+        ends = [0, *np.searchsorted(run.ts, breaks), len(run)]
+        spans = [slice(a, b) for a, b in itertools.pairwise(ends) if b - a - SHORTEST >= lags]
+        first, *later = [run[span] for span in spans] if len(breaks) and spans else [run]
+        if later:
+            notice(
+                f"the values of trajectory {number} jump, which a ROM cannot follow; its "
+                f"{len(spans)} stretches between the jumps count as runs of their own."
+            )
+        firsts.append(first)
+        others += later
+        owners += [number] * len(later)
+    return firsts + others, [*range(len(runs)), *owners]
 
 
 def pod(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.derivatives import Scheme, gaps, rules, stretches, trust
-from jopinf.data.trajectory import Trajectory, inputs_of, jumps_of, snapshot_weights
+from jopinf.data.trajectory import Trajectory, inputs_of, jumps_in, jumps_of, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.tracing import Array, is_traced, namespace
 
@@ -42,7 +42,7 @@ class Stencil(NamedTuple):
 def stencil(
     runs: Sequence[Trajectory], scheme: Scheme, edges: Float[np.ndarray, " edges"], dtype: Any
 ) -> Stencil:
-    """No row reaches across an edge, a gap in the times, or a jump of the inputs."""
+    """No row reaches across an edge, an event, a gap in the times, or a jump of the inputs."""
     pieces, count = [], 0
     for number, run in enumerate(runs):
         own = "given" if run.derivatives is not None and scheme != "next" else scheme
@@ -74,9 +74,9 @@ def widened(part: Array, width: int) -> Array:
 def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
     skipped = np.zeros(len(run) - 1, bool)
     if scheme == "next":
-        return [slice(0, len(run))]
+        return stretches(run.ts, jumps_in(run), skipped)
     if scheme != "given":
-        skipped = gaps(run.ts)
+        skipped, edges = gaps(run.ts), np.r_[edges, jumps_in(run)]
         if run.held is not None:
             edges = np.r_[edges, run.ts[1:][run.held_changes]]
         elif not is_traced(run.inputs):  # a jump may lie anywhere in its step

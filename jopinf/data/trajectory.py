@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jopinf.data.labels import arrange, is_labelled, is_xarray, split_labels
 from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
 from jopinf.model.tracing import frozen_array, is_traced, namespace
@@ -35,8 +36,12 @@ class Trajectory:
             step that ends at its time, as implicit solvers log their loads; False if the samples
             are joined by cubics. Give one answer, or a list with one for each input. By default
             `fit` finds out.
-        layout: The names of the columns of `states`, or another run's or a ROM's `layout`. A data
-            frame brings its own names.
+        jumps: The times of events, across which no derivative is taken. One at a snapshot's time
+            only changes the rates. At one between two snapshots the values themselves jump, and
+            `fit` takes the stretches on either side for runs of their own.
+        layout: The names of the columns of `states`, or another run's or a ROM's `layout`.
+
+    Mappings and the objects of pandas and xarray bring their own names and units.
     """
 
     ts: Any
@@ -48,10 +53,13 @@ class Trajectory:
     weights: Any = None
     outputs: Any = None
     held: Any = None
+    jumps: Any = None
     layout: Any = None
 
     def __post_init__(self) -> None:
-        ts, states = _evened(check_times(self.ts)), real(self.states, "states")
+        ts = _evened(check_times(self.ts))
+        self._take_labels()
+        states = real(self.states, "states")
         k, shape = ts.size, tuple(states.shape)
         if shape[:1] != (k,):
             remedy = "give one snapshot for each time"
@@ -83,21 +91,54 @@ class Trajectory:
                 f"weights must be a number or {k} numbers, none negative; found {weights}.",
             )
             fields["weights"] = frozen_array(np.broadcast_to(weights, k))
+        if self.jumps is not None:
+            fields["jumps"] = _snap_jumps(self.jumps, ts)
         self.__dict__.update(fields, layout=self._layout(fields))
+
+    def _take_labels(self) -> None:
+        """Move the arguments' own names into the layout, or else obey those of a given layout."""
+        clock = self.ts if is_xarray(self.ts) else np.ravel(self.ts)
+        layout = self.layout if isinstance(self.layout, Layout) else Layout()
+        for role in ("states", "inputs", "outputs", "params"):
+            given, ts = getattr(self, role), None if role == "params" else clock
+            if not is_labelled(given):
+                continue
+            values, own = split_labels(given, role, ts)
+            like = layout.of_role(role)
+            if sum(like.sizes) == math.prod(np.shape(values)[ts is not None :]):
+                self.__dict__[role] = arrange(given, like, role, ts)
+                continue
+            self.__dict__[role] = values
+            parts: Any = {role: own.entries, "units": own.units | layout.units}
+            if role == "states":
+                parts = {"units": parts["units"]}
+                parts |= {
+                    name: getattr(own, name) for name in ("columns", "variables", "coordinates")
+                }
+            layout = dataclasses.replace(layout, **parts)
+        if is_labelled(rates := self.derivatives):
+            # Rates often have names of their own, such as "dx/dt".
+            values, own = split_labels(rates, "derivatives", clock)
+            if {*own.names} == {*layout.names} or len(own.variables) == len(layout.variables) == 1:
+                values = arrange(rates, layout, "derivatives", clock, is_rate=True)
+            self.__dict__["derivatives"] = values
+        if not layout.time_unit and (unit := getattr(self.ts, "attrs", {}).get("units")):
+            layout = dataclasses.replace(layout, time_unit=str(unit))
+        if not (self.layout is None or isinstance(self.layout, Layout)):
+            names, size = tuple(map(str, self.layout)), math.prod(np.shape(self.states)[1:])
+            require(
+                len(names) in (0, size) or np.shape(self.states)[:1] != (len(clock),),
+                f"layout has {len(names)} names for {size} entries; give one each.",
+            )
+            layout = dataclasses.replace(layout, columns=names, variables=(), coordinates={})
+        self.__dict__["layout"] = layout
 
     def _layout(self, checked: dict[str, Any]) -> Layout:
         counts = {
             role: math.prod(checked[role].shape[role != "params" :]) if role in checked else 0
             for role in ("states", "inputs", "outputs", "params")
         }
-        if isinstance(self.layout, Layout):
-            return self.layout.fitted_to(counts)
-        names = _labels(self.states) if self.layout is None else tuple(map(str, self.layout))
-        require(
-            len(names) in (0, counts["states"]),
-            f"layout has {len(names)} names for {counts['states']} entries; give one each.",
-        )
-        return Layout(names, inputs=_labels(self.inputs), outputs=_labels(self.outputs))
+        return self.layout.fitted_to(counts)
 
     def __len__(self) -> int:
         return self.ts.size
@@ -131,9 +172,14 @@ class Trajectory:
         )
 
 
-def _labels(frame: Any) -> tuple[str, ...]:
-    names = tuple(getattr(frame, "columns", ()))
-    return names if all(isinstance(name, str) for name in names) else ()
+def _snap_jumps(given: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " jumps"]:
+    """Return the jumps within a run. Those that miss a snapshot by round-off move onto it."""
+    jumps = np.ravel(np.asarray(real(given, "jumps"), float))
+    check_finite(jumps, "jumps")
+    jumps = jumps[(jumps > ts[0]) & (jumps < ts[-1])]
+    places = np.interp(jumps, ts, np.arange(ts.size))
+    nearest = places.round().astype(int)
+    return frozen_array(np.unique(np.where(abs(places - nearest) < 0.01, ts[nearest], jumps)))
 
 
 def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
@@ -155,6 +201,10 @@ def params_of(run: Trajectory) -> Float[np.ndarray, " p"]:
 
 def inputs_of(run: Trajectory) -> Float[np.ndarray, "k m"]:
     return np.zeros((len(run), 0)) if run.inputs is None else run.inputs
+
+
+def jumps_in(run: Trajectory) -> Float[np.ndarray, " jumps"]:
+    return np.zeros(0) if run.jumps is None else run.jumps
 
 
 def real(values: Any, name: str) -> Any:
@@ -255,9 +305,12 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
     check_finite(ts, "ts")
     if (stalls := ts[1:] <= ts[:-1]).any():
         i = stalls.argmax()
+        remedy = "sort the times, or give each run its own if several follow one another"
+        if ts[i + 1] == ts[i]:
+            remedy = "keep the last of the repeated times, and name an event's time in jumps="
         raise ValueError(
-            f"ts must increase, but ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; sort "
-            "the snapshots and drop repeated times."
+            f"ts must increase, but ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}; "
+            f"{remedy}."
         )
     return ts
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jopinf.data.layout import Layout
 from jopinf.data.units import unit_in
 from jopinf.errors import notice
 from jopinf.export.start import Beginning, find_beginning
@@ -56,7 +55,7 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
     signals = {}
     for role, count in counts.items():
         names = getattr(layout, f"{role}s") or [f"{role}s_{j}" for j in range(count)]
-        signals[role] = [Signal(name, _unit(layout, name)) for name in names]
+        signals[role] = [Signal(name, layout.find_unit(name)) for name in names]
     is_named = at is not None or entries.size <= SMALL
     signals["entry"] = name_entries(rom, entries) if is_named else []
     return Interface(signals, entries, start)
@@ -74,18 +73,14 @@ def distinct(names: Iterable[str]) -> list[str]:
     return list(found)
 
 
-def _unit(layout: Layout, name: str) -> str:
-    return layout.units.get(name) or unit_in(name)
-
-
 def name_entries(rom: ROM, entries: Int[np.ndarray, " entries"]) -> list[Signal]:
     """Name each entry after its variable, with its number within that unless it is alone."""
     layout = rom.layout
     if layout.columns:
-        return [Signal(layout.columns[i], _unit(layout, layout.columns[i])) for i in entries]
+        return [Signal(layout.columns[i], layout.find_unit(layout.columns[i])) for i in entries]
     found = {entry: Signal(f"states_{entry}", "") for entry in entries.tolist()}
     for owner, own in list_variables(rom.basis, layout).items():
         for j in np.flatnonzero(np.isin(own, entries)).tolist():
             name = f"{owner}_{j}" if own.size > 1 else owner
-            found[own.flat[j]] = Signal(name, _unit(layout, owner))
+            found[own.flat[j]] = Signal(name, layout.find_unit(owner))
     return [found[entry] for entry in entries.tolist()]

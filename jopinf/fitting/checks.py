@@ -12,7 +12,7 @@ from jopinf.data.matching import agreeing, without_duplicates
 from jopinf.data.memory import Memory
 from jopinf.data.packing import keeps_step, resolve
 from jopinf.data.reduction import Wanted
-from jopinf.data.requests import check_precision, check_trainable, want_basis
+from jopinf.data.requests import check_precision, check_trainable, cut_at_jumps, want_basis
 from jopinf.data.rounding import on_one_step
 from jopinf.data.trajectory import Trajectory, counted_runs, params_of
 from jopinf.data.views import time_inputs
@@ -78,7 +78,12 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     inherited, reopened = describe_start(earlier, start, asked)
     own = asked if "form" in reopened else asked | inherited
     weights = _check_weights(asked["weights"], asked["method"])
-    runs = _check_runs(runs, own, earlier, weights)
+    runs, owners = cut_at_jumps(_check_runs(runs, own, earlier, weights), own["delays"])
+    if isinstance(holdout := getattr(asked["selection"], "holdout", None), tuple) and holdout:
+        is_held = held_runs(max(owners) + 1, holdout)[owners]
+        stretches = tuple(np.flatnonzero(is_held).tolist())
+        selection = {"selection": dataclasses.replace(asked["selection"], holdout=stretches)}
+        asked, own = asked | selection, own | selection
     dtype, caps = check_precision(runs, asked["dtype"]), _check_settings(asked, "choose", Choose)
     one_of("decoder", asked["decoder"], 1, 2, 3, None)
 

@@ -11,13 +11,16 @@ from jopinf.data.rounding import increases, unrounded
 from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
 from jopinf.io.contents import Contents, is_stepped, reorder, stacked
-from jopinf.io.times import is_place_name, plain_name
+from jopinf.io.events import take_rows
+from jopinf.io.modelica import find_derivatives
+from jopinf.io.times import is_place_name, plain_name, time_unit
 
 
 def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     """The arguments of a `Trajectory`."""
     arrays, dt = contents.dense, choices.dt
-    clear(arrays, "there is no dense array of numbers, and pickles are never loaded; save arrays.")
+    clear(contents.arrays or contents.skipped, "it is empty; write or copy it again.")
+    clear(arrays, "there is no dense array of numbers; save the snapshots as plain arrays.")
     picks = _picks(contents, choices)
     taken = {name for pick in picks.values() for name in pick}
     spare = {name: array for name, array in contents.visible.items() if name not in taken}
@@ -29,6 +32,10 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     ts = None if clock is None else checked_times(arrays[clock], repr(clock), dt)
     if "states" not in picks:
         picks["states"] = _guess_states(contents, spare, clock)
+    names = [*arrays]
+    rates = {names[state]: names[rate] for state, rate in find_derivatives(names).items()}
+    if "derivatives" not in picks and all(name in rates for name in picks["states"]):
+        picks["derivatives"] = [rates[name] for name in picks["states"]]
     main = picks["states"][0]
 
     def axes(name: str, count: int | None, axis: int | None) -> list[int]:
@@ -65,8 +72,11 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
         ts = _counted_times(contents.numbers.get(main), main, count, dt)
         if choices.time is None and dt and not stepped:
             _notice_times(found["states"], dt)
-    layout = _layout(contents, picks, orders, found, contents.units.get(clock or "", ""))
-    return found | {"ts": ts[first:], "layout": layout}
+    unit = "" if clock is None else contents.find_unit(clock) or time_unit(clock)
+    found |= {"ts": ts[first:], "layout": _layout(contents, picks, orders, found, unit)}
+    # The files of a series follow their own times, whatever their names say.
+    is_shuffled = stepped and not increases(ts) and increases(np.sort(ts))
+    return take_rows(found, np.argsort(found["ts"])) if is_shuffled else found
 
 
 def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
@@ -83,9 +93,10 @@ def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
 def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
     picks = {role: _resolve(contents, choice, role) for role, choice in choices.named.items()}
     written = contents.strings.get("state_names", ())
-    if "states" not in picks and written and set(written) <= contents.arrays.keys():
-        picks["states"] = list(written)
     taken = {name for pick in picks.values() for name in pick}
+    if "states" not in picks and {*written} - taken and {*written} <= contents.arrays.keys():
+        picks["states"] = [name for name in written if name not in taken]
+        taken |= {*written}
     for role in USUAL.keys() - picks.keys():
         usual = [n for n in contents.visible if plain_name(n) in USUAL[role] and n not in taken]
         if len(usual) == 1:
@@ -115,6 +126,7 @@ def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) 
         for name, array in spare.items()
         if name not in (clock, f"{clock}_bnds", f"{clock}_bounds")
         and array.size > 1
+        and not (clock and contents.is_clock(name) and np.array_equal(array, arrays[clock]))
         and (count is None or count in array.shape)
     ]
     fields = [n for n in fitting if n in contents.places or not _is_vector(arrays[n])] or fitting
@@ -122,8 +134,15 @@ def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) 
     steps = [n for n in fields if is_stepped(arrays[n])]
     fields = [n for n in steps if n in contents.places or not is_place_name(n)] or steps or fields
     clear(fields, "no array has a snapshot for each time; choose with states= and time=.")
-    _unrivalled(fields, "states", "states")
+    fields = [fields[j] for j in find_derivatives(fields)] or fields
     matrices = any(a.size > 1 and not _is_vector(a) for a in contents.arrays.values())
+    if clock and len(fields) > 1 and not (matrices or steps):
+        notice(
+            f"took the signals {listing(map(repr, fields), 20)} for the states; choose among them "
+            "with states=, inputs= or outputs=."
+        )
+        return fields
+    _unrivalled(fields, "states", "states")
     if _is_vector(arrays[fields[0]]) and (contents.skipped or matrices) and not steps:
         notice(
             f"took the vector {fields[0]!r} for the states, as no other array fits the times; "
@@ -179,7 +198,7 @@ def _layout(
     picks: dict[str, list[str]],
     orders: dict[str, list[int]],
     found: dict[str, Any],
-    time_unit: str,
+    unit_of_time: str,
 ) -> Layout:
     def short(names: list[str]) -> tuple[str, ...]:
         """Without groups and structs, if they stay distinct."""
@@ -202,7 +221,11 @@ def _layout(
         variables.append(Variable(label, shape, place, labels))
     columns = names if not any(variable.shape for variable in variables) else ()
     written = contents.strings.get("state_names", ())
-    if picks["states"] == ["states"] and len(written) == variables[0].size:
+    (main, *others), (_, *axes) = picks["states"], orders[picks["states"][0]]
+    if main != "states":  # An axis may have a coordinate of names.
+        dimensions = contents.axis_names.get(main)
+        written = contents.strings.get(dimensions[axes[0]], ()) if dimensions and axes else ()
+    if not others and len(written) == variables[0].size:
         columns = written
     meshed = any(variable.place for variable in variables)
     signals: dict[str, Any] = {
@@ -214,12 +237,16 @@ def _layout(
     mesh = contents.mesh() if contents.mesh and meshed else None
     fields = () if columns else tuple(variables)
     units = {
-        label: contents.units[name]
+        label: contents.find_unit(name)
         for role, labels in {"states": names, **signals}.items()
         for name, label in zip(picks[role], labels, strict=True)
-        if contents.units.get(name)
+        if contents.find_unit(name)
     }
-    return Layout(columns, fields, coordinates, mesh, time_unit=time_unit, units=units, **signals)
+    if columns is written and (unit := contents.find_unit(main)):
+        units |= dict.fromkeys(columns, unit)
+    return Layout(
+        columns, fields, coordinates, mesh, time_unit=unit_of_time, units=units, **signals
+    )
 
 
 def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:

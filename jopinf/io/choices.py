@@ -1,6 +1,7 @@
 """What the readers of tables and of arrays share: settling a choice, or asking for one."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from jopinf.data.trajectory import real
 from jopinf.errors import notice
 from jopinf.io.times import is_broken
 
+_RUNS = re.compile(
+    r"(runs?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?|number|samples?|cases?|batch"
+    r"|traj(ectory|ectories)?|sim(ulation)?s?|experiments?|scenarios?|trials?|episodes?)"
+    r"([_ -]?(id|no\.?|nr|number|name|index|\d+))?",
+    re.IGNORECASE,
+)
 USUAL = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
 USUAL["params"].append("parameters")
 
@@ -49,17 +56,30 @@ def clear(condition: object, message: str) -> None:
         raise Unclear(message)
 
 
+def is_run_name(name: str) -> bool:
+    """Tell whether the name of a column, an axis or a group says that it counts runs."""
+    return bool(_RUNS.fullmatch(name))
+
+
 def listed(choice: Any) -> list[Any]:
     return list(choice) if isinstance(choice, list | tuple | range) else [choice]
 
 
 def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
+    """Return a file's times, which must agree with any step that the user gave."""
     ts = unrounded(np.ravel(real(np.asarray(values), "time")))
+    if dt is None:
+        return ts
+    gaps, even = np.diff(ts), ts[0] + dt * np.arange(ts.size)
+    if np.allclose(gaps[gaps > 0], dt, rtol=1e-3, atol=0):
+        return ts
+    # Times that were rounded so far that they repeat still lie near the given grid.
     clear(
-        dt is None or np.allclose(np.diff(ts), dt, rtol=1e-3, atol=0),
-        f"dt is {dt}, but {name} holds other times; drop dt=, or pass time=False to ignore them.",
+        (gaps == 0).any() and np.ptp(ts - even) <= 1.01 * gaps[gaps > 0].min(initial=np.ptp(even)),
+        f"dt is {dt}, but {name} holds other times; drop dt=, or ignore them with time=False and "
+        "choose the states with states=.",
     )
-    return ts
+    return even
 
 
 def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -> int:

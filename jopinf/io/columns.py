@@ -3,16 +3,19 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jopinf.data.layout import Layout
+from jopinf.data.names import locate
 from jopinf.data.rounding import increases, unrounded
+from jopinf.data.units import drop_unit
 from jopinf.errors import as_slice, listing, notice, require
 from jopinf.io import dates
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
+from jopinf.io.modelica import find_derivatives
 from jopinf.io.tables import Table
 from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
 
@@ -29,6 +32,7 @@ _BOOKKEEPING = re.compile(
     re.IGNORECASE,
 )
 _AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
+MOST_PARAMS = 32  # A model with more constants than this needs the user to choose among them.
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
@@ -55,21 +59,29 @@ class _Header:
             found.setdefault(_unguarded(name), []).append(j)
         return found
 
+    def find(self, name: str, option: str) -> list[int]:
+        """List the columns that a name may mean. Its unit, its case and its component may lack."""
+        exact = self.places.get(name) or self.places.get(f"{option}_{name}")
+        stems = (drop_unit(name), f"{option}_{drop_unit(name)}")
+        loose = exact or [j for j, own in enumerate(self.names) if drop_unit(own) in stems]
+        return loose or [j for j, own in enumerate(self.names) if plain_name(own) == name.lower()]
+
     def chosen(self, choice: Any, option: str) -> list[int]:
-        """Columns by name, by number from 0, or by a range."""
+        """List columns by name, by number from 0, or by a range. `T` stands for T[1], T[2], …."""
         every, found = range(len(self.names)), list[int]()
         for item in listed(choice):
-            matches = []
-            if isinstance(item, str):
-                matches = self.places.get(item) or self.places.get(f"{option}_{item}", [])
-                matches = matches or [j for j in every if plain_name(self.names[j]) == item.lower()]
+            matches = self.find(item, option) if isinstance(item, str) else []
             if not matches and (span := as_slice(item)):
                 found += every[span]
                 continue
             if not matches and re.fullmatch(r"-?\d+", str(item)):
                 matches = [j for j in every if int(item) in (j, j - len(every))]
-            problem = f"{option}={item!r} matches {len(matches)} columns"
-            clear(len(matches) == 1, f"{problem}; give a name or a number from 0.")
+            if len(matches) != 1:
+                element = re.compile(rf"{re.escape(str(item))}\[[\d, ]+\]")
+                elements = [j for j in every if element.fullmatch(drop_unit(self.names[j]))]
+                problem = f"{option}={item!r} matches {len(matches)} columns"
+                clear(elements, f"{problem}; give a name or a number from 0.")
+                matches = elements
             found += matches
         return found
 
@@ -89,9 +101,16 @@ def _unguarded(name: str) -> str:
     return name[1:] if name.startswith(("'=", "'+", "'-", "'@")) else name
 
 
-def has_columns(table: Table, names: tuple[str, ...], option: str) -> bool:
-    places = _Header(table).places
-    return all(len(places.get(n) or places.get(f"{option}_{n}", ())) == 1 for n in names)
+def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | None]:
+    """Return what the table calls each name, with or without a unit; or None if that is unclear."""
+    own = [*map(_unguarded, table.names), *table.constants]
+    plain, marked = (
+        locate(own, [f"{mark}{name}" for name in names]) for mark in ("", f"{option}_")
+    )
+    places = [
+        second if first is None else first for first, second in zip(plain, marked, strict=True)
+    ]
+    return [None if place is None else own[place] for place in places]
 
 
 def from_table(table: Table, choices: Choices) -> dict[str, Any]:
@@ -100,25 +119,31 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
-    header = _Header(table := _with_seconds(_without_coordinates(table), choices))
+    table = _with_seconds(_without_coordinates(_with_params(table, choices)), choices)
+    header = _Header(table)
     if dt is None and choices.time is None and table.step and not _has_times(header):
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
     picks: dict[str, Any] = {r: header.chosen(choice, r) for r, choice in choices.named.items()}
-    for role in USUAL.keys() - picks.keys():
-        if usual := header.with_role(*USUAL[role]):
+    for role in USUAL:
+        if not picks.get(role) and (usual := header.with_role(*USUAL[role])):
             picks[role] = usual
     spare = np.ones(len(table.names), bool)
     spare[[j for pick in picks.values() for j in pick]] = False
-    counters = _counters(header)
-    spare[counters] = False
+    if "params" not in picks and (params := [j for j in table.params if spare[j]]):
+        picks["params"] = params
+        listed_names = listing((repr(table.names[j] or j) for j in params), 12)
+        notice(f"took {listed_names} for the parameters; say so, or choose others, with params=.")
+    labels = [j for j, reason in table.asides.items() if not reason]
+    counters = [j for j in _counters(header) if j not in (*labels, *table.params)]
+    spare[[*counters, *labels, *table.params]] = False
 
     if dt != choices.dt:
         clock = []
         counters += [0] * (0 not in counters and _counts(table.values[:, 0]))
         spare[counters] = False
     elif choices.time is None:
-        clock = _time_column(header, spare, counters, dt, axis)
+        clock = _time_column(header, spare, [*counters, *labels, *table.params], dt, axis)
     else:
         clock = [] if choices.time is False else header.chosen(choices.time, "time")
     clear(len(clock) <= 1, "several columns could be the times; choose one with time=.")
@@ -128,8 +153,11 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         f"no times were found; give their column with time=, or the step with dt={along}.",
     )
     spare[clock] = False
+    rates = find_derivatives(table.names)
     if "states" not in picks:
-        picks["states"] = _guess_states(header, spare, clock, counters)
+        picks["states"] = _guess_states(header, spare, clock, counters, rates)
+    if rates and "derivatives" not in picks and all(j in rates for j in picks["states"]):
+        picks["derivatives"] = [rates[j] for j in picks["states"]]
     clear(len(picks["states"]), "no column is left for the states; choose them with states=.")
 
     if table.faults:
@@ -138,6 +166,8 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     if axis is None and not any(table.names) and spare.all():
         axis = find_time_axis("table", table.values, None, None)
         found["states"] = np.moveaxis(table.values, axis, 0)
+    if "params" in found and not found["params"].size:
+        del found["params"]
     if "params" in found:
         clear(
             not np.ptp(found["params"], axis=0).any(),
@@ -146,15 +176,10 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         found["params"] = found["params"][0]
     ts = table.start * (dt != choices.dt) + (dt or 0) * np.arange(len(found["states"]))
     if clock:
-        ts = table.columns(clock)[:, 0]
-        if ts.size > 2 and ts[-1] == ts[-2]:
-            notice(f"the last time, {ts[-1]:g}, is there twice; left out its first row.")
-            rows = np.r_[: ts.size - 2, -1]
-            ts, found = ts[rows], {r: a if r == "params" else a[rows] for r, a in found.items()}
-        ts = checked_times(ts, f"column {clock[0]}", dt)
+        ts = checked_times(table.columns(clock)[:, 0], f"column {clock[0]}", dt)
     labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
     names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
-    unit = _time_unit(table, clock[0]) if clock else "s" * (dt != choices.dt)
+    unit = table.find_time_unit(clock[0]) if clock else "s" * (dt != choices.dt)
     units = {
         name: table.units[j]
         for role in labelled * bool(table.units)
@@ -165,8 +190,21 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     return found | {"ts": ts, "layout": layout}
 
 
-def _time_unit(table: Table, j: int) -> str:
-    return time_unit(table.names[j]) or time_unit(f"({table.units[j]})" if table.units else "")
+def _with_params(table: Table, choices: Choices) -> Table:
+    """Add the constants that were chosen as columns; or else all, as the parameters."""
+    table = table.add_constants(
+        name for choice in choices.named.values() for name in listed(choice)
+    )
+    names = [n for n, one in table.constants.items() if np.isfinite(one.value) and not one.is_alias]
+    if choices.params is not None or not names:
+        return table
+    if len(names) > MOST_PARAMS:
+        notice(
+            f"left out the {len(names)} constants; choose the parameters among them with params=."
+        )
+        return table
+    params = range(len(table.names), len(table.names) + len(names))
+    return dataclasses.replace(table.add_constants(names), params=params)
 
 
 def _with_seconds(table: Table, choices: Choices) -> Table:
@@ -192,15 +230,22 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
         names=names,
         units=units,
         faults={j: fault for j, fault in table.faults.items() if j not in used},
-        words=[j for j in table.words if j not in used],
+        texts={j: cells for j, cells in table.texts.items() if j not in used},
+        asides={j: reason for j, reason in table.asides.items() if j not in used},
         stamps={j: table.stamps[j] for j in used},
     )
 
 
 def _has_times(header: _Header) -> bool:
     table = header.table
-    timelike = [*header.where(is_time_name), *[0] * bool(_time_unit(table, 0))]
-    return any(increases(table.values[:-1, j]) for j in timelike)
+    timelike = [*header.where(is_time_name), *[0] * bool(table.find_time_unit(0))]
+    return any(_advances(table.values[:, j]) for j in timelike)
+
+
+def _advances(column: np.ndarray) -> bool:
+    """Tell whether values can be times, of which a few may repeat."""
+    gaps = np.diff(column)
+    return bool((gaps >= 0).all() and 2 * np.count_nonzero(gaps) > gaps.size)
 
 
 def _counts(column: np.ndarray) -> bool:
@@ -226,14 +271,19 @@ def _without_coordinates(table: Table) -> Table:
     return Table(table.names, table.values[1:], faults)
 
 
-def _guess_states(header: _Header, spare: np.ndarray, clock: list[int], counters: list[int]) -> Any:
+def _guess_states(
+    header: _Header, spare: np.ndarray, clock: list[int], counters: list[int], rates: dict[int, int]
+) -> Any:
     """The spare columns, but for those that are announced as left out."""
     table, values = header.table, header.table.values
     if named := [j for j in header.with_role("states") if spare[j]]:
         return named
     spare, ts = spare.copy(), values[:, clock]
     spare[[j for j in counters if j not in clock]] = True
-    spare[[j for j in table.stamps if j not in table.words]] = False  # they have become the times
+    spare[[j for j in table.stamps if j not in table.texts]] = False  # they have become the times
+    # A simulator that writes derivatives has thereby named its states.
+    has_rates = any(spare[j] for j in rates)
+    spare[[*rates.values()]] = False
     steps = header.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
     measured = [j for j in steps if clock and not _is_step(values[:, j], ts[:, 0])]
     asides: dict[str, Iterable[int]] = {
@@ -245,14 +295,18 @@ def _guess_states(header: _Header, spare: np.ndarray, clock: list[int], counters
             j for j in header.with_role("std") if header.names[j][len("std_") :] in header.places
         ],
         "the solver's bookkeeping": {*header.where(_BOOKKEEPING.fullmatch), *steps} - {*measured},
-        "text": table.words,
-        "holding only a marker for no value": table.empty,
     }
+    for j, reason in table.asides.items():
+        asides[reason] = [*asides.get(reason, ()), j]
+    if has_rates:
+        asides["having no derivative"] = {*range(spare.size)} - rates.keys()
     for what, columns in asides.items():
         if found := sorted({int(j) for j in columns if spare[j]}):
             spare[found] = False
             names = listing((repr(table.names[j] or j) for j in found), 20)
-            notice(f"left out {names} as {what}; choose the columns with states=.")
+            notice(
+                f"left out {names} as {what}; choose the columns with states=, inputs= or outputs=."
+            )
     if clock:
         _doubt_states(table, spare, ts)
     return np.flatnonzero(spare)
@@ -301,21 +355,21 @@ def _time_column(
     header: _Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
     table, names = header.table, header.names
-    timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.words]
+    timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.texts]
     if len(timelike) > 1 and not np.ptp(table.values[:, timelike], axis=1).any():
         timelike = timelike[:1]  # one for each channel
     if named := [j for j in timelike if holds_times(names[j], table.values[:, j])]:
-        plain = [j for j in named if re.match(r"(t|time)\b", names[j])]
+        plain = [j for j in named if re.match(r"(t|[Tt]ime)\b(?!\.| ?[sS]tep)", names[j])]
         # A time step beside a time is a counter.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
     if spare[first] and table.units and time_unit(f"({table.units[first]})"):
         return [first]
     if (
-        first in table.words
+        first in table.texts
         or not spare[first]
         or spare.sum() < 2
-        or not increases(ts := table.columns([first])[:, 0])
+        or not (increases if dt else _advances)(ts := table.columns([first])[:, 0])
     ):
         return []
     uniform, step = is_uniform(ts), np.diff(unrounded(ts))[0]

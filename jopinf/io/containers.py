@@ -13,8 +13,10 @@ import scipy.sparse
 
 from jopinf.data.rounding import increases
 from jopinf.io.contents import Contents, is_large
+from jopinf.io.times import is_time_name
 
 Found = Iterator[tuple[str, Any]]
+_PICKLE = object()
 
 
 def read_npy(path: pathlib.Path) -> Contents:
@@ -27,8 +29,13 @@ def read_npz(path: pathlib.Path) -> Contents:
 
 
 def read_mat(path: pathlib.Path) -> Contents:
-    variables = {k: v for k, v in scipy.io.loadmat(path).items() if not k.startswith("__")}
-    return from_matlab(variables)
+    with open(path, "rb") as file:
+        variables = {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
+    objects = [n for n, v in variables.items() if isinstance(v, scipy.io.matlab.MatlabOpaque)]
+    contents = from_matlab({name: v for name, v in variables.items() if name not in objects})
+    if objects:
+        contents.skipped["objects"] = "such as a table or a timeseries, which only MATLAB can open"
+    return contents
 
 
 def from_matlab(variables: dict[str, Any]) -> Contents:
@@ -43,6 +50,12 @@ def from_matlab(variables: dict[str, Any]) -> Contents:
 def _members(name: str, value: Any, clocks: set[int]) -> Found:
     if not isinstance(value, np.ndarray) or not (value.dtype.hasobject and value.size):
         yield name, value
+    elif _are_signals(value):
+        labels = [_find_label(signal) for signal in value.ravel()]
+        if not all(labels) or len({*labels}) < len(labels):
+            labels = [f"{name}_{i}" for i in range(1, value.size + 1)]
+        yield from zip(labels, value["values"].ravel(), strict=True)
+        yield "state_names", np.array(labels)
     elif value.dtype.names:
         for i, member in enumerate(value.ravel(), 1):
             yield from _fields(f"run{i}.", {field: member[field] for field in value.dtype.names})
@@ -60,6 +73,18 @@ def _members(name: str, value: Any, clocks: set[int]) -> Found:
         labels += [f"{name}_{j}" for j in range(len(labels) + 1, rows.shape[1] + 1)]
         for i, row in enumerate(rows, 1):
             yield from _fields(f"run{i}." * (len(rows) > 1), dict(zip(labels, row, strict=True)))
+
+
+def _are_signals(value: Any) -> bool:
+    """Tell whether structs are the signals that Simulink logs beside one vector of times."""
+    fields = getattr(getattr(value, "dtype", None), "names", None) or ()
+    return "values" in fields and not any(map(is_time_name, fields))
+
+
+def _find_label(signal: Any) -> str:
+    fields = [field for field in ("label", "name", "blockName") if field in signal.dtype.names]
+    texts = ["".join(map(str, np.ravel(signal[field]))).strip() for field in fields]
+    return next(filter(None, texts), "")
 
 
 def _are_times(cells: np.ndarray) -> bool:
@@ -80,6 +105,8 @@ def _collect(found: Iterable[tuple[str, Any]]) -> Contents:
     contents = Contents()
     for name, array in found:
         contents.add(name, array)
+        if array is _PICKLE:
+            contents.skipped[name] = "a pickle, which is never loaded"
     return contents
 
 
@@ -91,7 +118,7 @@ def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> 
         file
     )
     if dtype.hasobject:
-        return None
+        return _PICKLE
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
     if place and is_large(size):
@@ -121,7 +148,8 @@ def _npz(path: pathlib.Path) -> Found:
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:
     for name, value in variables.items():
-        if (fields := getattr(getattr(value, "dtype", None), "names", None)) and value.size == 1:
+        fields = getattr(getattr(value, "dtype", None), "names", None)
+        if fields and value.size == 1 and not (_are_signals(value) and "label" in fields):
             yield from _fields(f"{prefix}{name}.", {field: value[field].item() for field in fields})
         else:
             yield prefix + name, value

@@ -184,7 +184,7 @@ class Contents:
         if dtype.kind in "biufc" and array.size:
             self.arrays[name] = array
             return
-        self.skipped[name] = "not numbers"
+        self.skipped[name] = "empty" if dtype.kind in "biufc" else "not numbers"
         if dtype.kind == "U":
             self.strings[name] = tuple(text.rstrip() for text in array.ravel().tolist())
 
@@ -196,8 +196,15 @@ class Contents:
     def visible(self) -> dict[str, Any]:
         return {name: a for name, a in self.dense.items() if name not in self.hidden}
 
+    def find_unit(self, name: str) -> str:
+        """Return an array's unit, which may also be a text of its own, such as `t_unit`."""
+        texts = (self.strings.get(f"{name}_{word}", ()) for word in ("unit", "units"))
+        return self.units.get(name) or next((text[0] for text in texts if len(text) == 1), "")
+
     def is_clock(self, name: str) -> bool:
-        """Whether an array's name or unit says that it holds the times."""
+        """Whether an array's name or unit says that it holds the times. A field holds none."""
+        if name in self.places:
+            return False
         return holds_times(name, self.arrays[name]) or " since " in self.units.get(name, "")
 
     def clocks(self, names: Iterable[str]) -> set[int]:

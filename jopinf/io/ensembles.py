@@ -2,40 +2,46 @@
 
 import collections
 import dataclasses
-import functools
 import re
-from collections.abc import Callable
 
 import numpy as np
 
 from jopinf.errors import notice
-from jopinf.io.choices import USUAL, Choices, clear, listed
+from jopinf.io.choices import USUAL, Choices, clear, is_run_name, listed
 from jopinf.io.contents import Contents, reorder
-from jopinf.io.times import is_place_name, plain_name
+from jopinf.io.times import is_place_name, is_time_name, plain_name
 
-_RUNS = re.compile(
-    r"(runs?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?|number|samples?|cases?|batch"
-    r"|traj(ectory|ectories)?|sim(ulation)?s?|experiments?)([_-]?(id|\d+))?",
+_PARAMETER = re.compile(
+    r"(nu|mu|kappa|alpha|beta|gamma|epsilon|re|ra|pr|pe|mach|reynolds|rayleigh|viscosity"
+    r"|diffusivity|conductivity|param(eter)?s?)_?\d*",
     re.IGNORECASE,
 )
+_COMPONENT = re.compile(r"(var(iable)?|comp(onent)?|field|species|channel|dim|mode)s?_?\d*")
+_VALUES = re.compile(r"data|values?|signal|y", re.IGNORECASE)
 COMPONENTS = 3  # a leading axis up to this length may well count the parts of one state
-Member = Callable[[], Contents]
 
 
-def members(contents: Contents, choices: Choices) -> list[Member]:
-    """For each run, what makes its own contents."""
+def members(contents: Contents, choices: Choices) -> list[Contents]:
+    """Return the contents of each run. Their arrays are views, so nothing is read yet."""
     wanted = [] if choices.states is None else listed(choices.states)
     if choices.run_axis is False or not contents.visible:
-        return [lambda: contents]
+        return [contents]
     named = all(str(name).lstrip("/") in contents.arrays for name in wanted)
     largest = max(contents.visible, key=lambda name: contents.arrays[name].size)
-    if not (wanted and named) and (found := _by_group(contents, contents.arrays[largest].size)):
+    if not (wanted and named) and (
+        found := _by_group(contents, contents.arrays[largest].size, choices)
+    ):
         return found
-    main = (contents.matching(wanted[0]) if wanted else []) or [largest]
-    return _by_axis(contents, _run_axes(contents, main[0], choices), main[0])
+    (main, *_) = (contents.matching(wanted[0]) if wanted else []) or [largest]
+    parts = [contents]
+    # Taking the last axis first leaves the numbers of the others as they are.
+    for axis in sorted(_find_run_axes(contents, main, choices), reverse=True):
+        split = [_by_axis(part, main, axis, contents.params) for part in parts]
+        parts = [part for alike in zip(*split, strict=True) for part in alike]
+    return parts
 
 
-def _by_group(contents: Contents, largest: int) -> list[Member]:
+def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Contents]:
     """Groups that hold the same arrays, and either times of their own or the name of a run."""
     groups = collections.defaultdict(list)
     for name in contents.arrays:
@@ -43,7 +49,7 @@ def _by_group(contents: Contents, largest: int) -> list[Member]:
             groups[name[: cut.start()]].append(name)
     alike = collections.defaultdict(list)
     for group, names in groups.items():
-        runlike = _RUNS.fullmatch(plain_name(group)) and group[-1].isdigit()
+        runlike = is_run_name(plain_name(group)) and group[-1].isdigit()
         if runlike or (contents.clocks(names) and names != [group]):
             inner = () if runlike else tuple(n.removeprefix(group) for n in names)
             alike[group.count("/"), inner].append(group)
@@ -52,15 +58,19 @@ def _by_group(contents: Contents, largest: int) -> list[Member]:
     taken = {name for group in found for name in groups[group]}
     if not any(2 * contents.arrays[name].size >= largest for name in taken):
         return []  # they are asides of some other array
+    if choices.run_axis is None and (
+        joined := _join_signals(contents, {g: groups[g] for g in found})
+    ):
+        return [joined]
     shared = {name: name for name in contents.arrays if name not in taken}
 
-    def member(group: str) -> Member:
+    def member(group: str) -> Contents:
         names = shared | {name: name[len(group) + 1 :] or "states" for name in groups[group]}
 
         def renamed(table: dict) -> dict:
             return {new: table[old] for old, new in names.items() if old in table}
 
-        return lambda: Contents(
+        return Contents(
             renamed(contents.arrays),
             renamed(contents.axis_names),
             renamed(contents.units),
@@ -72,70 +82,127 @@ def _by_group(contents: Contents, largest: int) -> list[Member]:
     return [member(group) for group in found]
 
 
-def _run_axes(contents: Contents, main: str, choices: Choices) -> dict[str, int]:
-    """The axis of runs in each array that has one."""
-    arrays, shape, axis = contents.dense, contents.arrays[main].shape, choices.run_axis
-    labels = contents.axis_names.get(main, [])
-    if axis is not None:
+def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents | None:
+    """Return groups as the signals of one run, if each holds one signal, and all the same times."""
+    arrays, signals, clocks = contents.arrays, {}, []
+    for group, names in groups.items():
+        clocks += [name for name in names if contents.is_clock(name)]
+        others = [name for name in names if name not in clocks and name not in contents.hidden]
+        if len(others) != 1 or is_run_name(plain_name(group)):
+            return None
+        (signals[group],) = others
+    if len(clocks) != len(groups) or not all(
+        np.array_equal(arrays[n], arrays[clocks[0]]) for n in clocks
+    ):
+        return None
+    widths = {arrays[name].size // arrays[clocks[0]].size for name in signals.values()}
+    is_anonymous = all(_VALUES.fullmatch(plain_name(name)) for name in signals.values())
+    # Groups such as Re100 and Re200 are runs, unless only they can name the quantities.
+    is_numbered = len({re.sub(r"[\d.]+", "", group) for group in groups}) == 1
+    is_narrow = max(widths) <= (COMPONENTS if is_anonymous else 1)
+    is_counted = all(group.isdigit() for group in groups)
+    if is_counted or not (len(widths) > 1 or (is_narrow and (is_anonymous or not is_numbered))):
+        return None
+    notice(
+        f"took {len(groups)} groups on one clock for the signals of one run; pass "
+        "run_axis=0 if each is a run."
+    )
+    units = {group: contents.find_unit(name) for group, name in signals.items()}
+    return dataclasses.replace(
+        contents,
+        arrays=arrays | {group: arrays[name] for group, name in signals.items()},
+        units=contents.units | units,
+        hidden=contents.hidden | {*signals.values(), *clocks[1:]},
+        strings={"state_names": tuple(signals)},
+    )
+
+
+def _find_run_axes(contents: Contents, main: str, choices: Choices) -> list[int]:
+    """List the axes of the main array that count runs, or the values of a parameter."""
+    shape, labels = contents.arrays[main].shape, contents.axis_names.get(main, [])
+    if (axis := choices.run_axis) is not None:
         clear(-len(shape) <= axis < len(shape), f"run_axis={axis} does not fit {main!r} {shape}.")
-        axis %= len(shape)
-    elif any(labels):
-        marked = [a for a, label in enumerate(labels) if _RUNS.fullmatch(label)]
-        axis = marked[0] if marked and len(shape) > 2 else None
-    else:
-        axis = _guess(contents, main, choices)
-    if axis is None:
-        return {}
-    if any(labels) and (label := labels[axis]):
-        return {n: names.index(label) for n, names in contents.axis_names.items() if label in names}
+        return [axis % len(shape)]
+    asked = [] if choices.params is None else listed(choices.params)
+    asked = [n for name in asked if isinstance(name, str) for n in contents.matching(name)]
+    if not any(labels):
+        return _guess_run_axis(contents, main, asked, choices)
+    clocks = [n for n in contents.axis_names if n in contents.dense and contents.is_clock(n)]
+    clocks = contents.matching(choices.time) if isinstance(choices.time, str) else clocks
+    timed = {label for name in clocks for label in contents.axis_names.get(name, [name])[-1:]}
+    times = [a for a, label in enumerate(labels) if label in timed or is_time_name(label)]
+    along = {label for name in asked for label in contents.axis_names.get(name, ())}
+    axes = []
+    for axis, label in enumerate(labels):
+        if not label or axis in times or label == "step" or is_place_name(label):
+            continue
+        leads, name = bool(times) and axis < times[0] and shape[axis] > 1, plain_name(label)
+        ticks = np.asarray(contents.dense.get(label, 0))
+        if is_run_name(name) or _PARAMETER.fullmatch(name) or label in asked:
+            axes += [axis] if times or len(shape) > 2 else []
+        elif leads and len(shape) > 2 and label in along:
+            axes.append(axis)
+        elif leads and len(shape) > 2 and not _COMPONENT.fullmatch(name):
+            # Values that are no whole numbers are those of a parameter, and count no components.
+            is_swept = bool((ticks % 1).any())
+            _announce(f"{label!r} of {main!r}", axis, is_swept)
+            axes += [axis] if is_swept else []
+    return axes
 
-    def is_shared(name: str) -> bool:
-        return arrays[name].ndim == 1 and (is_place_name(name) or contents.is_clock(name))
 
-    places = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
-    fitting = {name: a for name, a in places.items() if arrays[name].shape[a] == shape[axis]}
-    return {name: a for name, a in fitting.items() if not is_shared(name)}
-
-
-def _guess(contents: Contents, main: str, choices: Choices) -> int | None:
-    """Runs lie before the time axis, where that is neither the first nor the last."""
+def _guess_run_axis(contents: Contents, main: str, asked: list[str], choices: Choices) -> list[int]:
+    """Find the runs by an axis as long as the parameters, or else announce one before the times."""
     arrays, shape = contents.visible, contents.arrays[main].shape
     clocks = [a.size for n, a in arrays.items() if n == choices.time or contents.is_clock(n)]
-    if len(shape) < 3 or choices.time_axis is not None or shape[0] in (1, *clocks):
-        return None
-    if shape[1] not in clocks:
-        return None
-    asked = [] if choices.params is None else listed(choices.params)
+    if len(shape) < 3 or choices.time_axis is not None or not {*clocks} & {*shape}:
+        return []
     params = [a for n, a in arrays.items() if n in asked or plain_name(n) in USUAL["params"]]
-    each = params and all(a.shape[:1] == shape[:1] or a.shape == (1, shape[0]) for a in params)
-    if each and shape[0] > COMPONENTS:
-        notice(f"took axis 0 of {main!r} {shape} for runs; say so with run_axis=0.")
-        return 0
-    if each or not params:
-        notice(
-            f"took axis 0 of {main!r} {shape} for a part of the state; pass run_axis=0 if it "
-            "counts runs, or run_axis=False if not."
-        )
-    return None
+    lengths = {a.size if a.ndim == 2 and len(a) == 1 else (*a.shape, 1)[0] for a in params}
+    places = [a.size for n, a in arrays.items() if is_place_name(n) and n not in asked]
+    leads = shape[0] not in (1, *clocks) and shape[1] in clocks
+    fitting = [a for a, n in enumerate(shape) if lengths == {n} and n not in (1, *clocks)]
+    fitting = [a for a in fitting if (leads and a == 0) or (asked and shape[a] not in places)]
+    for axis in fitting[:1] or ([0] if leads and not params else []):
+        is_runs = bool(fitting) and shape[axis] > COMPONENTS
+        _announce(f"{axis} of {main!r} {shape}", axis, is_runs)
+        return [axis] if is_runs else []
+    return []
 
 
-def _by_axis(contents: Contents, axes: dict[str, int], main: str) -> list[Member]:
-    if main not in axes:
-        return [lambda: contents]
-    count, labels = contents.arrays[main].shape[axes[main]], contents.axis_names
-    for name, array in contents.dense.items():  # MATLAB's vectors are rows
+def _announce(what: str, axis: int, is_runs: bool) -> None:
+    notice(
+        f"took axis {what} for {'runs' if is_runs else 'a part of the state'}; pass "
+        f"run_axis={axis} if it counts runs, or run_axis=False if not."
+    )
+
+
+def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> list[Contents]:
+    """Split all arrays that share an axis of the main one. Those left with one value are params."""
+    arrays, labels = contents.dense, contents.axis_names
+    shape = arrays[main].shape
+    count = shape[axis]
+    if label := (labels.get(main) or [""] * len(shape))[axis]:
+        axes = {n: own.index(label) for n, own in labels.items() if label in own and n in arrays}
+    else:
+        places = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
+        shared = [
+            n
+            for n, a in arrays.items()
+            if a.ndim == 1 and (is_place_name(n) or contents.is_clock(n))
+        ]
+        axes = {n: a for n, a in places.items() if arrays[n].shape[a] == count and n not in shared}
+    for name, array in arrays.items():  # MATLAB's vectors are rows.
         if array.shape == (1, count) and name not in labels and not is_place_name(name):
-            axes.setdefault(name, 1)
-    axes = {name: axis for name, axis in axes.items() if name in contents.arrays}
-    scalars = [n for n in axes if contents.arrays[n].size == count and not _RUNS.fullmatch(n)]
+            axes[name] = 1
+    scalars = [n for n in axes if arrays[n].size == count and not is_run_name(n)]
+    params = declared or [*(n for n in scalars if np.ptp(arrays[n])), *contents.params]
 
-    def member(index: int) -> Contents:
-        arrays, names = dict(contents.arrays), dict(labels)
-        for name, axis in axes.items():
-            others = [a for a in range(arrays[name].ndim) if a != axis]
-            arrays[name] = reorder(arrays[name], others, index)
-            names[name] = [labels[name][a] for a in others] if name in labels else []
-        params = contents.params or [n for n in scalars if np.ptp(contents.arrays[n])]
-        return dataclasses.replace(contents, arrays=arrays, axis_names=names, params=params)
+    def take(index: int) -> Contents:
+        own, names = dict(contents.arrays), dict(labels)
+        for name, place in axes.items():
+            others = [a for a in range(own[name].ndim) if a != place]
+            own[name] = reorder(own[name], others, index)
+            names[name] = [labels[name][a] for a in others] if labels.get(name) else []
+        return dataclasses.replace(contents, arrays=own, axis_names=names, params=params)
 
-    return [functools.partial(member, index) for index in range(count)]
+    return [*map(take, range(count))]

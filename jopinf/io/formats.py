@@ -15,7 +15,7 @@ import h5py
 import scipy.io
 
 from jopinf.errors import MissingFile, require
-from jopinf.io import containers, foam, meshes
+from jopinf.io import containers, foam, meshes, modelica
 from jopinf.io.contents import Contents, damaged
 from jopinf.io.exodus import is_exodus, read_exodus
 from jopinf.io.hdf5 import read_hdf5
@@ -46,6 +46,13 @@ _FOREIGN = {
     rb" {4}-1\s+\d+b?\s": "a universal file (UFF); load it with pyuff",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
     rb"\s*[{\[]\s*[\"\[{]": "a JSON file; save it as CSV",
+    rb"#1\s+char Aclass": "a Modelica result in Dymola's text format; save it as .mat",
+    rb"#Ptolemy Plot": "a Modelica result for Ptolemy; simulate again with the format mat or csv",
+    rb"version https://git-lfs": "a pointer of Git LFS, and not the data; run git lfs pull",
+    rb"(?is)\W*<(!doctype html|html)": "a web page, perhaps from a failed download; fetch the data",
+    rb"\W*<\?xml": "an XML file of neither VTK's nor XDMF's; save its numbers as CSV",
+    rb"%PDF|\x89PNG|\xff\xd8\xff": "a document or a picture; name the file that holds its numbers",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "an archive that jopinf cannot open; unpack it",
 }
 _FOREIGN_NAMES = {
     r".*\.odb": "an Abaqus", r".*\.(rst|rth)": "an Ansys", r".*\.cas(\.gz)?": "a Fluent",
@@ -53,6 +60,12 @@ _FOREIGN_NAMES = {
     r".*\.frd": "a CalculiX", r".*\.sim": "a STAR-CCM+", r".*\.f\d{5}": "a Nek5000",
     r".*\.(wfm|isf|trc)": "an oscilloscope's", r".*\.h3d": "an Altair", r".*\.res": "a CFX",
 }  # fmt: skip
+_ENDINGS = (
+    ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".xlsx", ".xdmf", ".xmf", ".pvd", ".vtk", ".vtu",
+    ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".vtkhdf", ".pvtu",
+)  # fmt: skip
+# MATLAB 4 has no mark, but begins with five integers of which three are small, and then a name.
+_MATLAB_4 = re.compile(rb"(?s)([\0-4]\0{3}|\0\0[\3\4].).{8}[\0\1]\0\0[\0\1].\0\0.[A-Za-z]\w*\0")
 _OF_THE_SYSTEM = (errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EFBIG, errno.ENOMEM)
 _DAMAGE = (
     OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
@@ -97,6 +110,7 @@ def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
         head = file.read(4096)
     with open(path, "rb") as file:
         packed = file.read(16) != head[:16]
+    require(head, f"{path} is empty, so it holds no table or array; write or copy it again.")
     suffix, read = path.suffix.lower(), _binary_reader(path, head)
     require(not (packed and read), f"{path} is a compressed binary file; unpack it first.")
     if read:
@@ -109,14 +123,19 @@ def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
     for name, whose in _FOREIGN_NAMES.items():
         foreign = re.fullmatch(name, path.name.lower()) and (b"\0" in head or suffix == ".frd")
         require(not foreign, f"{path} is {whose} file, which jopinf cannot read; {_EXPORT}.")
-    return read_table(path, decimal)
+    try:
+        return read_table(path, decimal)
+    except ValueError as error:
+        if suffix in _ENDINGS and "is empty" not in str(error):
+            raise damaged(path, f"it does not begin as a {suffix} file does") from error
+        raise
 
 
 def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
     suffix = path.suffix.lower()
-    if suffix in meshes.READERS:
-        return meshes.READERS[suffix]
-    if suffix in (".xdmf", ".xmf") or b"<Xdmf" in head:
+    if read := meshes.choose_reader(head):
+        return read
+    if b"<Xdmf" in head:
         return read_xdmf
     if head.startswith(b"\x93NUMPY"):
         return containers.read_npy
@@ -124,6 +143,10 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
         require("content.xml" not in names, f"{path} is an OpenDocument file; save it as .xlsx.")
+        require(
+            "modelDescription.xml" not in names,
+            f"{path} is an FMU, which is a model and no result; simulate it, and save that as CSV.",
+        )
         if "xl/workbook.xml" in names:
             return read_workbook
         require(
@@ -132,9 +155,18 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
         )
         return containers.read_npz
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            kind, is_vtk = str(file.attrs.get("format")), "VTKHDF" in file
+        require(
+            kind != "jopinf ROM", f"{path} is a ROM, and holds no runs; open it with jopinf.load."
+        )
+        if is_vtk and suffix not in (".h5", ".hdf5"):  # These endings ask for the bare arrays.
+            return meshes.read_vtkhdf
         return functools.partial(read_hdf5, matlab=head.startswith(b"MATLAB"))
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return read_netcdf
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or (suffix == ".mat" and b"\0" in head[:4]):
+    if _MATLAB_4.match(head) and head[20:27] == b"Aclass\0":
+        return modelica.read_result
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _MATLAB_4.match(head):
         return containers.read_mat
     return None

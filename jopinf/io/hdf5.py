@@ -87,8 +87,8 @@ def _walk(
 def _dataset(name: str, dataset: h5py.Dataset, matlab: bool) -> Any:
     kind = _text(dataset.attrs.get("MATLAB_class", ""))
     pairs = dataset.dtype.names == ("real", "imag")
-    if name == "state_names" and h5py.check_string_dtype(dataset.dtype):
-        return np.array(dataset.asstr()[()], str)
+    if name.endswith(("state_names", "_unit", "_units")) and h5py.check_string_dtype(dataset.dtype):
+        return np.array(dataset.asstr(errors="replace")[()], str)
     numeric = (pairs or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(kind)
     if not numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):  # that holds a shape
         return None
@@ -123,8 +123,9 @@ def _is_decodable(dataset: h5py.Dataset) -> bool:
 def _describe(name: str, dataset: h5py.Dataset, contents: Contents) -> None:
     if "DIMENSION_LIST" in dataset.attrs:
         contents.axis_names[name] = [d[0].name.lstrip("/") if len(d) else "" for d in dataset.dims]
-    if "units" in dataset.attrs:
-        contents.units[name] = _text(dataset.attrs["units"])
+    for key in dataset.attrs:
+        if key.lower() in ("unit", "units") and np.size(unit := dataset.attrs[key]) == 1:
+            contents.units[name] = _text(*np.ravel(unit))
 
 
 def _attributes(prefix: str, item: Any, contents: Contents) -> None:

@@ -18,6 +18,11 @@ _SETTING = re.compile(
     r"(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
     r"(?P<value>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ ,;\t]*(?P<after>[a-zµμ/]*)"
 )
+_MOMENT = re.compile(
+    r"(?i)\W*(?:(?-i:t)|(?:(?:solution|flow|physical|simulation)[ _-]?)?time)"
+    r" *(?:[\[(](\w+)[\])])? *[:=] *"
+    r"([-+]?\d*\.?\d+(?:e[-+]?\d+)?) *\[?([^\W\d]*)\]?[\s,;\"]*"
+)
 _HERTZ = {
     prefix + unit: size
     for prefix, size in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}.items()
@@ -26,15 +31,22 @@ _HERTZ = {
 
 
 class Head(NamedTuple):
-    """With a name and a unit for each column, and any step and start in seconds."""
+    """With a name and a unit for each column, and any step and start in seconds.
+
+    `time` is that of the whole table, with its unit, as in the snapshot of a series.
+    """
 
     names: list[str]
     units: list[str]
     step: float | None = None
     start: float = 0.0
+    time: tuple[float, str] | None = None
 
 
 def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
+    moments = [_MOMENT.fullmatch(line) if len(line) < 80 else None for line in above]
+    time = next(((number(m[2], "."), m[1] or m[3]) for m in moments if m), None)
+    above = [line for line, moment in zip(above, moments, strict=True) if not moment]
     rows = _candidates(above, width, delimiter)
     timed = [cells for cells in rows if any(map(is_time_name, cells))]
     are_units = [i > 0 and _are_units(cells) for i, cells in enumerate(rows)]
@@ -51,7 +63,8 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     steps += [1 / value for key, value in settings if _RATE.fullmatch(key) and value]
     starts = [value for key, value in settings if _START.fullmatch(key)]
     step = next((step for step in steps if step > 0), None)
-    return Head(names, (units + [""] * len(names))[: len(names)], step, next(iter(starts), 0.0))
+    units = (units + [""] * len(names))[: len(names)]
+    return Head(names, units, step, next(iter(starts), 0.0), time)
 
 
 def _are_units(cells: list[str]) -> bool:

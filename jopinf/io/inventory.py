@@ -26,7 +26,9 @@ class Item(NamedTuple):
 
 def inventory(source: Contents | Table) -> list[Item]:
     if isinstance(source, Table):
-        return [_column(source, j) for j in range(min(len(source.names), MOST))]
+        table = source.add_constants([*source.constants][:MOST])
+        places = [*range(len(source.names))][:MOST]
+        return [_column(table, j) for j in (*places, *range(len(source.names), len(table.names)))]
     arrays = source.visible
     lazy = {name: a for name, a in arrays.items() if isinstance(a, Lazy) and a.ndim}
     seen: dict[str, list[Any]] = {n: [*_range(a)] for n, a in arrays.items() if n not in lazy}
@@ -54,9 +56,7 @@ def inventory(source: Contents | Table) -> list[Item]:
 
 
 def _column(table: Table, j: int) -> Item:
-    reason = "text" * (j in table.words and j not in table.stamps) + "no values" * (
-        j in table.empty
-    )
+    reason = "" if j in table.stamps else table.asides.get(j, "")
     unit = "dates or clock times" if j in table.stamps else table.units[j] if table.units else ""
     values = table.values[:, j]
     return Item(table.names[j] or f"column {j}", values.shape, unit, *_range(values), False, reason)

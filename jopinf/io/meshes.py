@@ -23,6 +23,10 @@ from jopinf.io.series import from_steps
 from jopinf.io.times import is_time_name
 
 _BOOKKEEPING = re.compile(r"vtk.*|ObjectId|(Global|Pedigree)\w*Id|(cell|patch|proc)ID")
+_ENDINGS = {
+    "UnstructuredGrid": "vtu", "PolyData": "vtp", "ImageData": "vti", "RectilinearGrid": "vtr",
+    "StructuredGrid": "vts", "vtkMultiBlockDataSet": "vtm",
+}  # fmt: skip
 
 
 def pyvista(purpose: str) -> Any:
@@ -63,29 +67,54 @@ def reading(path: pathlib.Path) -> Iterator[Any]:
         raise damaged(path, error.strerror or error) from error
 
 
+def choose_reader(head: bytes) -> Callable[[pathlib.Path], Contents] | None:
+    """Return the reader of a file that begins with these bytes, if VTK's readers know it."""
+    if re.search(rb'<Collection\b|"file-series-version"', head):
+        return read_collection
+    if re.search(rb"(?im)^\s*FORMAT\s+type:\s*ensight", head):
+        return read_ensight
+    return read_snapshot if _find_ending(head) else None
+
+
+def _find_ending(head: bytes) -> str | None:
+    """Return the ending by which pyvista knows the kind of VTK file that begins so."""
+    if re.match(rb"(?i)\s*# vtk DataFile", head):
+        return ".vtk"
+    found = re.search(rb"<VTKFile[^>]*\stype=[\"'](P(?=[A-Z]))?(\w+)", head)
+    ending = found and _ENDINGS.get(found[2].decode())
+    return f".{'p' if found[1] else ''}{ending}" if found and ending else None
+
+
+def _open(pv: Any, path: pathlib.Path) -> Any:
+    with open(path, "rb") as file:
+        return pv.get_reader(path, force_ext=_find_ending(file.read(4096)))
+
+
 def read_snapshot(*paths: pathlib.Path) -> Contents:
     """One time step, perhaps in several parts."""
     for path in paths:
         require(path.exists(), f"{path} does not exist; copy the steps along with their index.")
+        require(path.stat().st_size, f"{path} is empty; write or copy it again.")
         for piece in _pieces(path):
             require(
                 piece.exists(), f"{path} has a piece in {piece}, which is missing; copy it too."
             )
     with reading(paths[0]) as pv:
-        parts = pv.MultiBlock([pv.get_reader(path).read() for path in paths])
+        parts = pv.MultiBlock([_open(pv, path).read() for path in paths])
     return of_blocks(parts, paths[0])
 
 
 def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
-    if not path.suffix.lower().startswith((".vtm", ".pvt")):
-        return []
+    with open(path, "rb") as file:
+        if not (_find_ending(file.read(4096)) or "").startswith((".vtm", ".pvt")):
+            return []
     names = (entry.get("file") or entry.get("Source") for entry in ET.parse(path).iter())
     return [path.parent / name for name in names if name]
 
 
 def read_collection(path: pathlib.Path) -> Contents:
     """ParaView's index of the files of a series."""
-    if path.suffix.lower() == ".pvd":
+    if b"<Collection" in path.read_bytes():
         entries = ET.parse(path).iter("DataSet")
         files = [(float(e.get("timestep", i)), e.attrib["file"]) for i, e in enumerate(entries)]
     else:
@@ -99,7 +128,7 @@ def read_collection(path: pathlib.Path) -> Contents:
 
 def read_ensight(path: pathlib.Path) -> Contents:
     with reading(path) as pv:
-        reader = pv.get_reader(path)
+        reader = pv.get_reader(path, force_ext=".case")
 
     def load(i: int) -> Contents:
         with reading(path):
@@ -117,7 +146,7 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
     def load(i: int) -> Contents:
         try:
             with watched(f"reading {path}") as pv:
-                reader = pv.get_reader(path).reader
+                reader = pv.get_reader(path, force_ext=".vtkhdf").reader
                 reader.UpdateTimeStep(ts[i]) if ts else reader.Update()
                 blocks = pv.wrap(reader.GetOutputDataObject(0)).copy()
         except OSError as error:  # HDF5 itself has found the file whole
@@ -140,23 +169,46 @@ def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Content
 
 
 def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
-    """The snapshot in a data set. Blocks of lower dimension are boundaries, and no cells."""
+    """Return the snapshot in a data set, without its boundaries and cuts.
+
+    Those are the blocks of a lower dimension that do not stick out of the others.
+    """
     pv = pyvista(f"reading {path}")
     blocks = blocks if isinstance(blocks, pv.MultiBlock) else pv.MultiBlock([blocks])
     leaves = [(n, b) for n, b in blocks.recursive_iterator("items", skip_none=True) if b.n_points]
     require(leaves, f"{path} holds no mesh: it is empty, damaged or cut short; export it again.")
     dimension = max(leaf.max_cell_dimensionality for _, leaf in leaves)
-    inner = [leaf for _, leaf in leaves if leaf.max_cell_dimensionality == dimension]
+    boxes = [
+        np.reshape(b.bounds, (3, 2)) for _, b in leaves if b.max_cell_dimensionality == dimension
+    ]
+    low, high = np.min(boxes, (0, 2)), np.max(boxes, (0, 2))
+    slack = 1e-3 * (high - low).max()
+
+    def is_boundary(leaf: Any) -> bool:
+        own_low, own_high = np.reshape(leaf.bounds, (3, 2)).T
+        is_inside = (own_low >= low - slack).all() and (own_high <= high + slack).all()
+        return bool(is_inside and leaf.max_cell_dimensionality < dimension)
+
+    inner = [leaf for _, leaf in leaves if not is_boundary(leaf)]
     for leaf in inner:
         for fields, count in ((leaf.cell_data, leaf.n_cells), (leaf.point_data, leaf.n_points)):
             if wrong := [name for name, values in fields.items() if len(values) != count]:
                 raise damaged(path, f"{wrong[0]!r} has not one value for each of {count} places")
     contents = snapshot(whole(inner))
-    lacking = {name for leaf in inner for name in leaf.point_data} - contents.arrays.keys()
-    contents.skipped |= dict.fromkeys(sorted(lacking), "on the points of only some blocks")
-    contents.skipped |= {
-        n: "a boundary" for n, b in leaves if b.max_cell_dimensionality < dimension
-    }
+    lacking = {name for leaf in inner for name in (*leaf.point_data, *leaf.cell_data)}
+    contents.skipped |= dict.fromkeys(
+        sorted(lacking - {*contents.arrays}), "unlike from block to block"
+    )
+    # A field on the points of only some blocks can be chosen, but is no likely state.
+    fields = [name for name in contents.places if name in contents.visible]
+    partial = [n for n in fields if not all(n in leaf.point_data for leaf in inner)]
+    gaps = [
+        n for n in partial if contents.places[n] == "point" and np.isnan(contents.arrays[n]).any()
+    ]
+    if len(gaps) < len(fields):
+        contents.hidden.update(gaps)
+        contents.skipped |= dict.fromkeys(gaps, "on the points of only some blocks, unless chosen")
+    contents.skipped |= {name: "a boundary" for name, leaf in leaves if is_boundary(leaf)}
     return contents
 
 
@@ -168,24 +220,64 @@ def _own_cells(leaf: Any) -> Any:
 
 
 def whole(leaves: Sequence[Any]) -> Any:
-    """The blocks as one grid. Where a block lacks a field of cells, that has gaps."""
-    pv, grids = pyvista("reading a mesh"), [_own_cells(leaf) for leaf in leaves]
-    first = grids[0]
-    if len(grids) == 1:
+    """Return blocks as one grid, each with its own values. A field that one lacks has gaps."""
+    pv, grids = pyvista("reading a mesh"), list[Any]()
+    for grid in map(_own_cells, leaves):
+        # Some solvers write each field with a copy of the mesh.
+        if twin := [other for other in grids if _has_other_fields(grid, other)]:
+            twin[0].point_data.update(grid.point_data)
+            twin[0].cell_data.update(grid.cell_data)
+        else:
+            grids.append(grid)
+    first, *others = grids
+    shares_points = all(_shares_points(grid, first) for grid in others)
+    if not others:
         joined = first
-    elif all(np.array_equal(grid.points, first.points) for grid in grids):
+    elif shares_points:
         cells = (np.concatenate([getattr(g, n) for g in grids]) for n in ("cells", "celltypes"))
         joined = pv.UnstructuredGrid(*cells, first.points)
-        joined.point_data.update(first.point_data)
+        for grid in grids:
+            joined.point_data.update(grid.point_data)
     else:
-        joined = pv.MultiBlock(grids).combine()
-    fields = {name: array for grid in grids for name, array in grid.cell_data.items()}
-    for name, like in fields.items():
-        if name not in joined.cell_data:
-            gaps = [np.full((grid.n_cells, *like.shape[1:]), np.nan) for grid in grids]
-            parts = [g.cell_data.get(name, gap) for g, gap in zip(grids, gaps, strict=True)]
-            joined.cell_data[name] = np.concatenate(parts)
+        # VTK would drop the fields that differ between blocks, and mix those that are active.
+        bare = [grid.copy(deep=False) for grid in grids]
+        for grid in bare:
+            grid.clear_data()
+        joined = pv.MultiBlock(bare).combine()
+        joined.point_data.update(_join_fields([(g.point_data, g.n_points) for g in grids]))
+    if others:
+        joined.cell_data.update(_join_fields([(g.cell_data, g.n_cells) for g in grids]))
     joined.field_data.update(leaves[0].field_data)
+    return joined
+
+
+def _shares_points(grid: Any, other: Any) -> bool:
+    """Tell whether two blocks have the same points, with the same values on them."""
+    return np.array_equal(grid.points, other.points) and all(
+        np.array_equal(values, other.point_data[name], equal_nan=values.dtype.kind == "f")
+        for name, values in grid.point_data.items()
+        if name in other.point_data
+    )
+
+
+def _has_other_fields(grid: Any, other: Any) -> bool:
+    """Tell whether two blocks are the same mesh, and have no field in common."""
+    own, theirs = ({*g.point_data, *g.cell_data} for g in (grid, other))
+    is_apart = own and theirs and all(map(_BOOKKEEPING.fullmatch, own & theirs))
+    parts = ("points", "cell_connectivity")
+    return bool(is_apart) and all(
+        np.array_equal(getattr(grid, p), getattr(other, p)) for p in parts
+    )
+
+
+def _join_fields(blocks: list[tuple[Any, int]]) -> dict[str, np.ndarray]:
+    """Join the fields of blocks with so many places each, except those whose shapes differ."""
+    joined = {}
+    for name, like in {n: a for fields, _ in blocks for n, a in fields.items()}.items():
+        shape = like.shape[1:]
+        parts = [own[name] if name in own else np.full((n, *shape), np.nan) for own, n in blocks]
+        if all(part.shape[1:] == shape and part.dtype.kind in "biuf" for part in parts):
+            joined[name] = np.concatenate(parts)
     return joined
 
 
@@ -238,25 +330,3 @@ def grid_of(mesh: Mesh, purpose: str) -> Any:
         reader.SetInputString(mesh.grid.tobytes().decode())
         reader.Update()
     return pv.wrap(reader.GetOutput())
-
-
-_SNAPSHOTS = (
-    ".vtk",
-    ".vtu",
-    ".vtp",
-    ".vti",
-    ".vtr",
-    ".vts",
-    ".vtm",
-    ".pvtu",
-    ".pvti",
-    ".pvtr",
-    ".pvtp",
-    ".pvts",
-)
-READERS: dict[str, Callable[[pathlib.Path], Contents]] = {
-    **dict.fromkeys(_SNAPSHOTS, read_snapshot),
-    **dict.fromkeys((".pvd", ".series"), read_collection),
-    ".case": read_ensight,
-    ".vtkhdf": read_vtkhdf,
-}

@@ -75,8 +75,12 @@ def _check_length(path: pathlib.Path) -> None:
 def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
     matrices = {key for key, variable in group.variables.items() if variable.ndim > 1}
     for key, variable in group.variables.items():
-        name, attributes = prefix + key, variable.__dict__
-        if variable.dtype == "S1" and variable.ndim == 2 and key.startswith("name_"):
+        name, attributes = prefix + key, {k.lower(): v for k, v in variable.__dict__.items()}
+        is_axis = variable.dimensions[:1] == (key,)
+        if variable.dtype is str and is_axis:
+            contents.add(name, np.array(variable[:], str))
+            continue
+        if variable.dtype == "S1" and variable.ndim == 2 and (is_axis or key.startswith("name_")):
             variable.set_auto_chartostring(False)
             rows = (row.tobytes().partition(b"\0")[0] for row in np.ma.filled(variable[:], b""))
             contents.add(name, np.array([row.decode(errors="replace") for row in rows], str))
@@ -89,10 +93,8 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         array = Lazy(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         contents.axis_names[name] = [d * (not d.startswith("phony_")) for d in variable.dimensions]
-        if "units" in attributes:
-            contents.units[name] = add_calendar(
-                str(attributes["units"]), attributes.get("calendar")
-            )
+        if unit := attributes.get("units", attributes.get("unit")):
+            contents.units[name] = add_calendar(str(unit), attributes.get("calendar"))
         asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()
         contents.hidden |= {prefix + n for n in asides if n in matrices}
     for key, value in group.__dict__.items():

@@ -7,17 +7,19 @@ import zlib
 import numpy as np
 
 from jopinf.data.layout import Mesh
+from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.io.contents import Contents
 from jopinf.io.series import from_steps
+from jopinf.io.stacks import list_clocks
 from jopinf.io.tables import Table
-from jopinf.io.times import is_time_name, plain_name
+from jopinf.io.times import is_place_name, plain_name
 
 _MARKED = re.compile(
     r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
     r"|(?P<before>[xyz])[-_ ]?coord\w*"
 )
-_LABEL = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?|vtk.*|block ?name|")
+_LABEL = re.compile(r"vtk.*|block ?name|")
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 MOST_COLUMNS = 500
 
@@ -29,13 +31,12 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     """
     if steps := _by_column(table):
         return steps
-    if len(table.names) > MOST_COLUMNS or table.stamps:
+    if len(table.names) > MOST_COLUMNS or table.stamps or table.constants:
         return None
     names = [plain_name(name) for name in table.names]
-    timelike = [j for j, name in enumerate(table.names) if is_time_name(name)]
-    clocks = [j for j in timelike if not re.match(r"Ts?\b", table.names[j])]  # a temperature
-    clocks.sort(key=lambda j: "step" in names[j])
-    ts = table.values[:, clocks[0]] if clocks else np.zeros(len(table.values))
+    clocks = list_clocks(table)
+    clock = next(iter(clocks), None)
+    ts = np.zeros(len(table.values)) if clock is None else table.values[:, clock]
     times, counts = np.unique(ts, return_counts=True)
     if (counts.min() < 2 and (clocks or not in_series)) or np.ptp(counts):
         return None
@@ -43,17 +44,29 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}
     if not axes and (in_series or clocks):
         axes = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
-    if not (axes or in_series):
+    numbered = [j for j in range(len(names)) if table.numbers_places(j)]
+    if not axes and times.size > 1:
+        places = [j for j, name in enumerate(names) if is_place_name(name) and j not in numbered]
+        axes = dict(enumerate(places[:3]))
+    if not (axes or in_series or (numbered and clocks)):
         return None
     labels = [j for j, name in enumerate(names) if _LABEL.fullmatch(name) and any(names)]
-    others = sorted(set(range(len(names))) - {*axes.values(), *clocks, *labels, *table.words})
+    labels += [*numbered, *table.asides]
+    others = sorted(set(range(len(names))) - {*axes.values(), *clocks, *labels, *table.params})
+    time = table.time if clock is None else (0.0, table.find_time_unit(clock))
 
     def step(i: int) -> Contents:
-        rows = Table(table.names, table.values[ts == times[i]], _real_faults(table))
+        rows = _with_gaps(table.take(ts == times[i]))
         contents = _snapshot(rows, axes, others)
-        contents.skipped |= {table.names[j]: "labels or text" for j in [*labels, *table.words]}
-        if clocks:
-            contents.arrays["time"] = np.array(times[i])
+        contents.skipped |= {table.names[j]: "labels or text" for j in labels}
+        contents.units |= {
+            n: unit for n, unit in zip(table.names, table.units, strict=False) if unit
+        }
+        contents.params = [table.names[j] for j in table.params]
+        contents.arrays |= {table.names[j]: np.array(table.values[0, j]) for j in table.params}
+        if time is not None:
+            value, contents.units["time"] = time
+            contents.arrays["time"] = np.array(value if clock is None else times[i])
         return contents
 
     return step(0) if times.size == 1 else from_steps(step, [f"t = {t:g}" for t in times])
@@ -64,14 +77,16 @@ def _by_column(table: Table) -> Contents | None:
     # A wide header would be searched for minutes.
     title = table.title if " @ t=" in table.title else ""
     stamps = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", title)
-    count = len(table.names) - len(stamps)
+    count, time_unit = len(table.names) - len(stamps), ""
     if not stamps:
         count = next((j for j, n in enumerate(table.names) if not _is_axis(n)), len(table.names))
         names = table.names[count:] if 0 < count <= 3 else []
         found = [
-            re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?s?", n) for n in names
+            re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?(\w*)", n) for n in names
         ]
+        found = [m if m and (not m[3] or in_seconds(m[3])) else None for m in found]
         stamps = [(m[1] or "states", m[2]) for m in found if m] * all(found)
+        time_unit = next((m[3] for m in found if m), "")
     ts = np.unique([float(time) for _, time in stamps])
     if ts.size < 2 or count < 0:
         return None
@@ -90,6 +105,7 @@ def _by_column(table: Table) -> Contents | None:
     if count:
         _place(contents, table.columns(range(min(count, 3))), list(range(min(count, 3))))
     contents.arrays["time"], contents.axis_names["time"] = ts, ["time"]
+    contents.units["time"] = time_unit
     return contents
 
 

@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 import glob
+import itertools
 import math
 import pathlib
 import re
@@ -15,20 +17,25 @@ import scipy.sparse
 
 from jopinf.data.layout import Layout
 from jopinf.data.matching import agreeing, aligned
-from jopinf.data.trajectory import Trajectory, real
-from jopinf.errors import MissingFile, notice, one_of, require
+from jopinf.data.rounding import increases
+from jopinf.data.trajectory import Trajectory, jumps_in, real
+from jopinf.errors import MissingFile, notice, one_of, require, silence
 from jopinf.io import foam
 from jopinf.io.arrays import from_arrays
 from jopinf.io.atomic import Path
 from jopinf.io.choices import Choices, Unclear, listed
-from jopinf.io.columns import from_table, has_columns
+from jopinf.io.columns import from_table
 from jopinf.io.contents import Contents, Lazy, gathered, is_stepped
 from jopinf.io.ensembles import members
+from jopinf.io.events import merge_events
 from jopinf.io.formats import survey
+from jopinf.io.modelica import choose_varied_params
 from jopinf.io.points import by_point
 from jopinf.io.series import folded, from_steps, numbers_in
-from jopinf.io.signals import Signals, add_signals, find_table, list_post_processing
+from jopinf.io.signals import Signals, add_signals, find_names, find_table, list_post_processing
+from jopinf.io.stacks import find_clock, join_signals, split_runs
 from jopinf.io.tables import Table
+from jopinf.io.times import is_time_name
 
 Source = Path | Sequence[Path]
 
@@ -72,7 +79,8 @@ def read(
         day_first: Whether a date such as 01/02/2024 begins with its day.
         held: As in `Trajectory`.
         run: Which to read, if the file holds several.
-        run_axis: The axis of the states that counts runs; False if the file holds only one.
+        run_axis: The axis of the states that counts runs; False if the file holds only one. With 0,
+            tables or groups that share one clock are runs, and not the signals of one.
         like: A ROM's or another run's `layout`, whose names choose and order what is read.
         table: Another file, or a list of them, that holds the `inputs` or `outputs`. They are
             matched by time. An OpenFOAM case's `postProcessing` is searched without this.
@@ -128,19 +136,20 @@ def files_of(path: Source) -> list[pathlib.Path]:
 
 
 def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
-    """The files, with those that a shell has listed from a series of snapshots together again."""
+    """Return the files, with those that a shell has listed from one series together again."""
     groups = collections.defaultdict(list)
     for file in files:
         groups[file.parent, re.sub(r"[\d.]+(?=\D*$)", "", file.stem), file.suffix].append(file)
     series: dict[pathlib.Path, Source] = {}
     for first, *others in groups.values():
-        with warnings.catch_warnings(action="ignore"):  # the first file is read again
+        with warnings.catch_warnings(action="ignore"):  # The first file is read again.
             found = contents_of(first, decimal) if others and first.is_file() else None
-        if not isinstance(found, Contents):
+        if not isinstance(found, Contents) or found.clocks(found.dense):
             continue
-        if found.places and found.numbers:
+        has_time_axis = any(map(is_time_name, itertools.chain(*found.axis_names.values())))
+        if found.places or has_time_axis:
             series |= {first: [first, *others]} | {other: [] for other in others}
-        elif len(others) > 1 and not found.clocks(found.dense):
+        elif len(others) > 1:
             notice(
                 f"took each of {first}, … for a run; if each is one time step, put a pattern such "
                 "as 'u_*.npy' in quotes."
@@ -149,22 +158,24 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
 
 
 def contents_of(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
-    """What a file or a series of snapshots holds. None for several files that each hold times."""
+    """Return what a file or a series of snapshots holds; None if several files each hold times."""
     files, wanted = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
 
     def load(i: int) -> Contents | Table:
         found = survey(files[i], decimal, wanted)
-        by_rows = len(files) == 1 if choices.time is False else choices.time is not None
-        if isinstance(found, Table) and not (by_rows and _increases(found, choices.time)):
-            return by_point(found, len(files) > 1) or found
-        return found
+        if not isinstance(found, Table):
+            return found
+        with silence():
+            has_runs = len(files) == 1 and split_runs(found, choices)[0] is not found
+        return found if has_runs else _find_points(found, choices, len(files) > 1)
 
     first = load(0)
     if _is_snapshot(first, len(files) > 1, choices):
         labels = [str(file) for file in files]
         numbers = numbers_in(labels) if len(files) > 1 else np.zeros(1)
+        has_time = isinstance(first, Contents) and any(map(first.is_clock, first.dense))
         require(
-            numbers is not None or len(files) == 1 or isinstance(path, list | tuple),
+            numbers is not None or has_time or isinstance(path, list | tuple),
             f"the names that match {path} differ in more than one number, so their order in time "
             "is unclear; give a pattern for each run.",
         )
@@ -176,13 +187,28 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             return found
 
         return from_steps(step, labels, numbers)
-    return first if len(files) == 1 else None
+    if len(files) == 1 or not isinstance(first, Table) or choices.run_axis is not None:
+        return first if len(files) == 1 else None
+    tables = [first]
+    for i in range(1, len(files)):
+        if not (isinstance(table := load(i), Table) and join_signals([first, table], choices)):
+            return None
+        tables.append(table)
+    if joined := join_signals(tables, choices):
+        notice(
+            f"took {len(files)} tables on one clock for the signals of one run; pass "
+            "run_axis=0 if each is a run."
+        )
+    return joined
 
 
-def _increases(table: Table, time: Any) -> bool:
-    """Whether the user has named a column of times that makes each row a snapshot."""
-    columns = [j for j, name in enumerate(table.names) if time in (name, j, str(j))]
-    return time is False or bool(columns and (np.diff(table.values[:, columns[0]]) > 0).all())
+def _find_points(table: Table, choices: Choices, in_series: bool = False) -> Contents | Table:
+    """Return a table's points, unless the user has named times that make each row a snapshot."""
+    clock = None if choices.time is None else find_clock(table, choices)
+    is_timed = clock is not None and increases(table.values[:, clock])
+    if is_timed or (choices.time is False and not in_series):
+        return table
+    return by_point(table, in_series) or table
 
 
 def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> bool:
@@ -211,21 +237,34 @@ class _Reader:
         """For each run, what reads it."""
         contents = contents_of(path, self.decimal, self.choices)
         if contents is None:
-            parts = [run() for file in files_of(path) for run in self.runs(file)]
+            params = self.choices.params
+            if params is None and self.like is None:
+                params = choose_varied_params(files_of(path))
+            reader = dataclasses.replace(
+                self, choices=dataclasses.replace(self.choices, params=params)
+            )
+            parts = [run() for file in files_of(path) for run in reader.runs(file)]
             return [lambda run=run: run for run in _joined(parts)]  # type: ignore[misc]
         if isinstance(contents, Contents) and str(self.choices.time).isdigit():
             contents = _as_table(contents, str(self.choices.time))
         label = f"{path[0]}, …" if isinstance(path, list | tuple) else str(path)
-        if isinstance(contents, Table):
-            return [lambda: self._run(label, contents)]
-        parts = _explained(label, contents, lambda: members(contents, self.choices))
-        return [lambda part=part: self._run(label, folded(part())) for part in parts]  # type: ignore[misc]
+        split: Any = split_runs if isinstance(contents, Table) else members
+        parts = _explained(label, contents, lambda: split(contents, self.choices))
+
+        def read_part(part: Any) -> Trajectory:
+            if isinstance(part, Table) and len(parts) > 1:
+                part = _find_points(part, self.choices)
+            return self._run(label, part if isinstance(part, Table) else folded(part))
+
+        return [functools.partial(read_part, part) for part in parts]
 
     def _run(self, label: str, contents: Contents | Table) -> Trajectory:
         choices, params = self._settled(contents), self.choices.params
         given = params is not None and not all(isinstance(p, str) for p in listed(params))
         if given:
-            choices = dataclasses.replace(choices, params=None)
+            choices = dataclasses.replace(
+                choices, params=[] if isinstance(contents, Table) else None
+            )
         elsewhere = self._find_elsewhere(label, contents)
         for role, (names, sources) in elsewhere.items():
             own: Any = {role: [name for name in names if name not in sources] or None}
@@ -238,6 +277,7 @@ class _Reader:
             found = find(contents, choices)
             if isinstance(found["states"], Lazy):
                 found["states"].check()
+            found = merge_events(found)
             if given:
                 found["params"] = params
                 found["layout"] = dataclasses.replace(found["layout"], params=())
@@ -266,7 +306,8 @@ class _Reader:
         for role in ("inputs", "outputs"):
             names = listed(self.choices.named.get(role, getattr(self.like, role, ())))
             sources = {name: table for name in names if (table := find_table(name, tables))}
-            missing = [n for n in names if n not in sources and not _has(contents, (str(n),), role)]
+            places = zip(names, find_names(contents, [*map(str, names)], role), strict=True)
+            missing = [name for name, own in places if own is None and name not in sources]
             if missing and foam.is_case(case):
                 written = list_post_processing(case)
                 sources |= {name: table for name in missing if (table := find_table(name, written))}
@@ -286,14 +327,9 @@ class _Reader:
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
         names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
         names = {role: own for role, own in names.items() if own and role not in self.choices.named}
-        found = {role: own for role, own in names.items() if _has(contents, own, role)}
-        return dataclasses.replace(self.choices, **found)
-
-
-def _has(contents: Contents | Table, names: tuple[str, ...], role: str) -> bool:
-    if isinstance(contents, Table):
-        return has_columns(contents, names, role)
-    return all(len(contents.matching(name)) == 1 for name in names)
+        found = {role: find_names(contents, own, role) for role, own in names.items()}
+        complete: Any = {role: own for role, own in found.items() if None not in own}
+        return dataclasses.replace(self.choices, **complete)
 
 
 def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
@@ -320,6 +356,8 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:
             whole[role] = gathered((np.asarray(getattr(part, role)) for part in parts), count)
+    if any(part.jumps is not None for part in parts):
+        whole["jumps"] = np.concatenate([*map(jumps_in, parts)])
     return [dataclasses.replace(first, **whole)]
 
 

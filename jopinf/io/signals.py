@@ -6,25 +6,46 @@ import functools
 import pathlib
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.layout import Layout
-from jopinf.data.matching import aligned
-from jopinf.data.trajectory import BEFORE, Trajectory, check_held
-from jopinf.data.units import drop_unit, unit_in
+from jopinf.data.matching import express_times
+from jopinf.data.names import Arrangement, find_conversion
+from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, jumps_in
 from jopinf.errors import listing, notice, require, silence
 from jopinf.io.arrays import from_arrays
 from jopinf.io.choices import Choices, Unclear
-from jopinf.io.columns import from_table, has_columns
+from jopinf.io.columns import find_columns, from_table
 from jopinf.io.contents import Contents
+from jopinf.io.events import check_order
 from jopinf.io.formats import survey
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
 _GAP = re.compile(r"is empty|holds 'nan'|a missing value", re.IGNORECASE)
+
+
+class Readings(NamedTuple):
+    """Signals at their own times. At a time that repeats, they jump."""
+
+    ts: Float[np.ndarray, " k"]
+    values: Float[np.ndarray, "k m"]
+    layout: Layout
+
+    def merge_repeats(self) -> "Readings":
+        """Return the samples with only the last of each time."""
+        is_last = np.append(np.diff(self.ts) > 0, True)
+        return Readings(self.ts[is_last], self.values[is_last], self.layout)
+
+
+def find_names(contents: Contents | Table, names: Sequence[str], role: str) -> list[str | None]:
+    """Return what a file calls each name; None for one that it lacks, or has several times."""
+    if isinstance(contents, Table):
+        return find_columns(contents, names, role)
+    return [name if len(contents.matching(name)) == 1 else None for name in names]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +75,7 @@ class Signals:
         first, *_ = self.parts
         if isinstance(first, Contents):
             return [n for n in first.visible if not (first.is_clock(n) or n == self.choices.time)]
-        names = [name or j for j, name in enumerate(first.names) if j not in first.words]
+        names = [name or j for j, name in enumerate(first.names) if j not in first.texts]
         times = [n for n in names if is_time_name(str(n)) or str(n) == str(self.choices.time)]
         has_clock = self.choices.time is not False and self.choices.dt is None
         has_clock &= not (first.stamps or first.step)
@@ -64,60 +85,46 @@ class Signals:
         return self.find(name) is not None
 
     def find(self, name: Any) -> str | None:
-        """Return what the file calls a signal. One of the two names may end in a unit."""
-        first, name = self.parts[0], str(name).removeprefix(f"{self.folder}/")
-        if isinstance(first, Contents):
-            return name if len(first.matching(name)) == 1 else None
-        spellings = [name, f"inputs_{name}", f"outputs_{name}"]
-        exact = (own for own in spellings if has_columns(first, (own,), ""))
-        alike = [own for own in first.names if drop_unit(own) == drop_unit(name)]
-        return next(exact, alike[0] if len(alike) == 1 else None)
+        """Return what the file calls a signal."""
+        names = [str(name).removeprefix(f"{self.folder}/")]
+        found = (find_names(self.parts[0], names, role)[0] for role in ("inputs", "outputs"))
+        return next(filter(None, found), None)
 
-    def check_units(self, names: Sequence[Any], layout: Layout) -> None:
-        """Refuse signals whose unit is not the one that the layout has for them."""
-        first, *_ = self.parts
-        units: Any = first.units
-        if isinstance(first, Table):
-            units = dict(zip(first.names, units, strict=False))
-        for name, wanted in zip(names, layout.columns, strict=False):
-            own = self.find(name) or ""
-            found = units.get(own) or unit_in(own)
-            needed = layout.units.get(wanted) or unit_in(wanted)
-            require(
-                not (found and needed) or found == needed,
-                f"{self}: {own!r} is in {found}, but the ROM has {wanted!r} in {needed}; convert "
-                "its values.",
-            )
-
-    def read(self, names: Sequence[Any], time_unit: str = "") -> Trajectory:
-        """Return signals as the states of a run, with its times in this unit if both are known."""
+    def read(self, names: Sequence[Any], like: Layout = Layout()) -> Readings:
+        """Return signals in the unit of time of a layout, and in the units of its columns."""
         names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
-        runs = sorted((self._read(part, names) for part in self.parts), key=lambda run: run.ts[0])
+        parts = sorted((self._read(part, names) for part in self.parts), key=lambda one: one.ts[0])
         # A restart repeats the times since the last saved step, and its values count.
-        ends = [*(run.ts[0] for run in runs[1:]), np.inf]
-        kept = [run.ts < end for run, end in zip(runs, ends, strict=True)]
-        ts, states = (
-            np.concatenate([getattr(run, part)[own] for run, own in zip(runs, kept, strict=True)])
-            for part in ("ts", "states")
-        )
-        run = Trajectory(ts, states, layout=runs[0].layout)
-        unit = time_unit or run.layout.time_unit
-        return aligned(run, dataclasses.replace(run.layout, time_unit=unit), str(self))
+        ends = [*(part.ts[0] for part in parts[1:]), np.inf]
+        kept = [(part, part.ts < end) for part, end in zip(parts, ends, strict=True)]
+        ts = np.concatenate([part.ts[rows] for part, rows in kept])
+        values, layout = np.vstack([part.values[rows] for part, rows in kept]), parts[0].layout
+        if layout.time_unit and like.time_unit:
+            ts = express_times(ts, layout.time_unit, like.time_unit, str(self))
+        if len(layout.columns) == len(like.columns) > 0:
+            conversion = find_conversion(layout, like, None, f"columns of {self}")
+            values = Arrangement(conversion=conversion).apply(values, 1)
+            layout = dataclasses.replace(layout, columns=like.columns, units=like.units)
+        return Readings(ts, values, layout)
 
-    def _read(self, part: Contents | Table, names: list[Any]) -> Trajectory:
+    def _read(self, part: Contents | Table, names: list[Any]) -> Readings:
         # As inputs, the signals may be arrays of any width, and keep their names and units.
         choices = dataclasses.replace(self.choices, states=names[-1:], inputs=names)
-        if self.has_gaps and isinstance(part, Table):
-            faults = {j: text for j, text in part.faults.items() if not _GAP.search(text)}
+        if isinstance(part, Table):
+            faults = {
+                j: t for j, t in part.faults.items() if not (self.has_gaps and _GAP.search(t))
+            }
             part = dataclasses.replace(part, faults=faults)
+            choices = dataclasses.replace(choices, params=[])
         try:
             found = (from_table if isinstance(part, Table) else from_arrays)(part, choices)  # type: ignore[arg-type]
-            own, values = found["layout"], np.asarray(found["inputs"], float)
-            layout = Layout(own.inputs, time_unit=own.time_unit, units=own.units)
-            return Trajectory(found["ts"], values, layout=layout)
+            check_order(found["ts"])
         except ValueError as error:
             contents = f" The file holds {part}." if isinstance(error, Unclear) else ""
             raise ValueError(f"{self}: {error}{contents}") from None
+        own = found["layout"]
+        layout = Layout(own.inputs, time_unit=own.time_unit, units=own.units)
+        return Readings(found["ts"], np.asarray(found["inputs"], float), layout)
 
     def __str__(self) -> str:
         return str(self.files[0])
@@ -160,11 +167,11 @@ def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
 
 
 def match_times(
-    signal: Trajectory, ts: Float[np.ndarray, " k"], held: Any, label: str, is_input: bool
+    signal: Readings, ts: Float[np.ndarray, " k"], held: Any, label: str, is_input: bool
 ) -> Float[np.ndarray, " k"]:
     """Return one signal at the times of a run. `held` says what it does between its own times."""
-    own, values = signal.ts, np.ravel(signal.states)
-    gaps = np.diff(own) if own.size > 1 else np.zeros(1)
+    own, values = signal.ts, np.ravel(signal.values)
+    gaps = np.diff(np.unique(own)) if np.ptp(own) else np.zeros(1)
     # Files round their times, often to six digits.
     nearest = own[np.searchsorted((own[1:] + own[:-1]) / 2, ts)]
     is_same = np.abs(nearest - ts) <= min(1e-5 * np.abs(ts).max(), gaps.min() / 4)
@@ -186,6 +193,7 @@ def match_times(
         return levels[rows.clip(0, knots.size - 1)]
 
     sampled, inside = sample(own, values, times), (own > times[0]) & (own < times[-1])
+    inside &= np.append(np.diff(own) > 0, True)  # The value before a jump has no time of its own.
     lost = np.abs(sample(times, sampled, own[inside]) - values[inside]).max(initial=0)
     if is_input and lost > 0.1 * np.ptp(values):
         notice(
@@ -212,29 +220,37 @@ def add_signals(
     present, layout = getattr(run, role), run.layout
     columns = [] if present is None else list(present.T)
     labels = [*(getattr(layout, role) or (f"{role}_{j}" for j in range(len(columns))))]
-    units = dict(layout.units)
+    units, jumps = dict(layout.units), np.zeros(0)
     for place, name in enumerate(names):
         if name not in sources:
             continue
-        signal = sources[name].read([name], layout.time_unit)
-        if like is not None and name in getattr(like, role):
-            sources[name].check_units([name], Layout((name,), units=like.units))
-            signal = dataclasses.replace(
-                signal, layout=dataclasses.replace(signal.layout, columns=(name,))
-            )
+        columns_like = (name,) if like is not None and name in getattr(like, role) else ()
+        wanted = Layout(columns_like, time_unit=layout.time_unit, units=like.units if like else {})
+        signal = sources[name].read([name], wanted)
+        if role == "inputs":
+            is_jump = (np.diff(signal.ts) == 0) & np.diff(signal.values, axis=0).any(1)
+            jumps = np.r_[jumps, signal.ts[1:][is_jump]]
         timing = (held[place] if np.ndim(held) else held) if role == "inputs" else False
         # The table's own name may end in a unit. Its folder stays, as it tells names apart.
         own = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
-        own = own if len(own) == signal.states.shape[1] else [*signal.layout.columns]
-        for j, values in reversed([*enumerate(signal.states.T)]):
+        own = own if len(own) == signal.values.shape[1] else [*signal.layout.columns]
+        for j, values in reversed([*enumerate(signal.values.T)]):
             label = own[j] if own else f"{name}_{j}"
-            one, where = Trajectory(signal.ts, values), f"{label!r} in {sources[name]}"
+            one, where = signal._replace(values=values), f"{label!r} in {sources[name]}"
             columns.insert(place, match_times(one, run.ts, timing, where, role == "inputs"))
             labels.insert(place, label)
-        units |= signal.layout.units
+        units |= {n: unit for n, unit in signal.layout.units.items() if n in signal.layout.columns}
         layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
     named: Any = {role: tuple(labels)}
     stacked: Any = {role: np.column_stack(columns)}
+    if role == "inputs":  # What the run's own events said of its inputs no longer covers them all.
+        stacked["held"] = None
+    if (jumps := jumps[(jumps > run.ts[0]) & (jumps <= run.ts[-1])]).size:
+        # A snapshot has the value after its jump, so the step before is usable only if inputs hold.
+        steps = np.searchsorted(run.ts, jumps - 1e-3 * np.diff(run.ts).min()).clip(1, len(run) - 1)
+        middles = (run.ts[steps - 1] + run.ts[steps]) / 2
+        holds = all(check_held(held, len(columns))) if held else are_steps(stacked[role]).all()
+        stacked["jumps"] = np.r_[jumps_in(run), run.ts[steps] if holds else middles]
     return dataclasses.replace(
         run, **stacked, layout=dataclasses.replace(layout, **named, units=units)
     )

@@ -8,8 +8,8 @@ import pathlib
 import re
 import statistics
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -28,14 +28,23 @@ from jopinf.io.text import (
     tidied,
     width_of,
 )
-from jopinf.io.times import is_time_name
+from jopinf.io.times import is_time_name, plain_name, time_unit
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
+_PLACE_NUMBER = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?")
 _DELIMITERS = (";", "\t", ",", "|", None)
 # What OpenFOAM, instruments, NetCDF and others write where they have no value.
 _MARKERS = np.array([1e300, 1.79769e308, 9.9e37, 9.91e37, 9.96921e36, 3.40282e38])
 _SMALL_MARKERS = (-999, -9999, -99999)
+
+
+class Constant(NamedTuple):
+    """A number that a file holds beside its columns. An alias repeats another."""
+
+    value: float
+    unit: str
+    is_alias: bool
 
 
 @dataclasses.dataclass
@@ -43,28 +52,69 @@ class Table:
     """Columns of numbers. A column with a bad cell has its first one described in `faults`.
 
     Attributes:
-        words: The columns that hold no number at all.
-        empty: Those that hold only a marker for "no value".
+        texts: The cells of the columns that hold no number at all.
+        asides: Why a column is no state unless it is chosen; empty where that needs no saying.
+        params: The columns that hold the parameters of this run.
+        constants: By name, the numbers that have no column.
         stamps: The cells of those that hold dates or clock times.
         units: Of each column, if a row gives them.
         step, start: Of the times, if settings above the names give them.
+        time: That of the whole table, with its unit, if a setting gives it.
         title: The last line above the numbers.
     """
 
     names: list[str]
     values: Float[np.ndarray, "rows columns"]
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
-    words: Sequence[int] = ()
-    empty: Sequence[int] = ()
+    texts: dict[int, Sequence[str]] = dataclasses.field(default_factory=dict)
+    asides: dict[int, str] = dataclasses.field(default_factory=dict)
     stamps: dict[int, Sequence[str]] = dataclasses.field(default_factory=dict)
     units: Sequence[str] = ()
     step: float | None = None
     start: float = 0.0
+    time: tuple[float, str] | None = None
     title: str = ""
+    params: Sequence[int] = ()
+    constants: dict[str, Constant] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         names = f" ({listing(map(repr, self.names), 20)})" * any(self.names)
-        return f"{len(self.values)} rows of {len(self.names)} columns{names}"
+        constants = listing(map(repr, self.constants), 20)
+        constants = f", and the constants {constants}" if constants else ""
+        return f"{len(self.values)} rows of {len(self.names)} columns{names}{constants}"
+
+    def take(self, rows: Any) -> "Table":
+        """Return the table with only these rows."""
+        stamps, texts = (
+            {j: np.array(cells)[rows].tolist() for j, cells in columns.items()}
+            for columns in (self.stamps, self.texts)
+        )
+        return dataclasses.replace(self, values=self.values[rows], stamps=stamps, texts=texts)
+
+    def add_constants(self, names: Iterable[Any]) -> "Table":
+        """Return the table with a column for each of these names that is one of its constants."""
+        added = {name: self.constants[name] for name in names if name in self.constants}
+        if not added:
+            return self
+        values = np.tile([one.value for one in added.values()], (len(self.values), 1))
+        return dataclasses.replace(
+            self,
+            names=[*self.names, *added],
+            values=np.hstack([self.values, values]),
+            units=[*self.units, *(one.unit for one in added.values())],
+            constants={name: one for name, one in self.constants.items() if name not in added},
+        )
+
+    def find_time_unit(self, j: int) -> str:
+        """Return the unit of time that a column has in the row of units, or in its name."""
+        stem = "time" if is_time_name(self.names[j]) else ""
+        return time_unit(f"{stem} ({self.units[j] if self.units else ''})") or time_unit(
+            self.names[j]
+        )
+
+    def numbers_places(self, j: int) -> bool:
+        """Tell whether a column's name says that it numbers the nodes or cells of a mesh."""
+        return bool(_PLACE_NUMBER.fullmatch(plain_name(self.names[j])))
 
     def columns(self, index: Any) -> Float[np.ndarray, "rows chosen"]:
         index = np.asarray(index, int)
@@ -78,8 +128,7 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     table = (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
     if _ends_within_a_number(path):
         notice(f"left out the last row of {path}, which ends in the middle of a number.")
-        stamps = {j: cells[:-1] for j, cells in table.stamps.items()}
-        table = dataclasses.replace(table, values=table.values[:-1], stamps=stamps)
+        table = table.take(slice(-1))
     return table
 
 
@@ -145,11 +194,10 @@ def _plain_table(path: pathlib.Path) -> Table | None:
             if any(cells) and not is_time_name(cells[0]) and _is_data(cells, width, []):
                 return None
         above = [_COMMENT.sub("", line) for line in above]
-        names, units, step, start = head_of(above, width, delimiter)
+        names, units, step, start, time = head_of(above, width, delimiter)
         if len(names) == width and (any(names) or not above):
-            return Table(
-                names, values, units=units, step=step, start=start, title="".join(above[-1:])
-            )
+            title = "".join(above[-1:])
+            return Table(names, values, units=units, step=step, start=start, time=time, title=title)
     return None
 
 
@@ -167,6 +215,11 @@ def _any_table(
     delimiter = max(delimiters, key=lambda mark: _fitness(last, mark, decimal))
     rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
     widths = [width_of(cells) for _, cells in rows if _has_number(cells)]
+    require(text.strip(), f"{path} is empty, so it holds no table; write or copy it again.")
+    require(
+        widths or len(lines) > 2,
+        f"{path} is empty but for a header, so it holds no table; write or copy it again.",
+    )
     require(widths, f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.")
     width = statistics.mode(widths)
 
@@ -220,8 +273,9 @@ def _parsed(
     columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
     used = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
     values = np.array([[number(cell, mark) for cell in cells] for _, cells in used]).T
-    faults, words, empty = {}, [], []
+    faults, empty = {}, []
     stamps: dict[int, Sequence[str]] = {}
+    words: dict[int, Sequence[str]] = {}
     for place, (j, texts) in enumerate(used):
         if (marked := _is_marker(values[:, place])).all():
             empty.append(place)
@@ -244,9 +298,15 @@ def _parsed(
                 f"{path}, column {j + 1}{name} holds no numbers but {cell!r} and the like; choose "
                 "other columns."
             )
-        words += [place] * bool(np.isnan(values[:, place]).all() and place not in empty)
+        if np.isnan(values[:, place]).all() and place not in empty:
+            words[place] = texts
     names, units = ([[*labels, ""][j] for j, _ in used] for labels in (names, head.units))
-    return Table(names, values, faults, words, empty, stamps, units, head.step, head.start)
+    asides = dict.fromkeys(empty, "holding only a marker for no value") | dict.fromkeys(
+        words, "text"
+    )
+    return Table(
+        names, values, faults, words, asides, stamps, units, head.step, head.start, head.time
+    )
 
 
 def _is_marker(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

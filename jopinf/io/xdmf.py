@@ -1,11 +1,13 @@
 """XDMF: an XML index of a mesh and its fields. VTK's own reader can crash on sound files."""
 
-import dataclasses
+import collections
+import contextlib
 import functools
 import itertools
 import pathlib
 import re
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from typing import Any
 
 import h5py
@@ -13,7 +15,7 @@ import numpy as np
 
 from jopinf.errors import require
 from jopinf.io.contents import Contents
-from jopinf.io.meshes import pyvista, snapshot, timed
+from jopinf.io.meshes import of_blocks, pyvista, timed
 
 # For each kind of cell: its number in a mixed topology, VTK's number, and its count of points.
 _CELLS = {
@@ -26,55 +28,95 @@ _CELLS = {
 
 
 def read_xdmf(path: pathlib.Path) -> Contents:
+    """Return the series in a file, or its one snapshot with any time that it has."""
     index = _Index(path)
-    steps: dict[float, list[ET.Element]] = {}
-    for series in index.root.iterfind(".//Grid[@CollectionType='Temporal']"):
-        listed = series.find("Time/DataItem")
-        times = None if listed is None else index.values(listed).ravel()
-        if times is not None and series.find("Time[@TimeType='HyperSlab']") is not None:
-            start, stride, count = times
-            times = start + stride * np.arange(count)
-        for i, grid in enumerate(series.findall("Grid")):
-            own = grid.find(".//Time[@Value]")
-            require(own is not None or times is not None, f"{path} has a step without a <Time>.")
-            time = times[i] if own is None else own.attrib["Value"]  # type: ignore[index]
-            steps.setdefault(float(time), []).append(grid)
-    steps = steps or {0.0: index.root.findall("Domain/Grid")}
-    ts = sorted(steps)
-    return timed(path, ts, lambda i: index.snapshot(steps[ts[i]]))
+    steps: dict[float | None, list[ET.Element]] = collections.defaultdict(list)
+    for grid in index.root.iterfind("Domain/Grid"):
+        for time, block in index.list_blocks(grid, None):
+            steps[time].append(block)
+    timeless = steps.pop(None, [])
+    if len(ts := sorted(time for time in steps if time is not None)) > 1:
+        contents = timed(path, ts, lambda i: index.snapshot(steps[ts[i]]))
+    else:
+        contents = index.snapshot(steps[ts[0]] if ts else timeless)
+        if ts:
+            contents.add("time", np.array(ts[0]))
+    names = (field.get("Name", "") for grid in timeless for field in grid.iter("Attribute"))
+    contents.skipped |= {name: "without a time" for name in names if name not in contents.arrays}
+    return contents
 
 
 class _Index:
     def __init__(self, path: pathlib.Path) -> None:
         self.path, self.root, self.pv = path, ET.parse(path).getroot(), pyvista(f"reading {path}")
-        self.grid = functools.lru_cache(1)(self._grid)
+        self.grid = functools.lru_cache(64)(self._grid)
 
     def refuse_unless(self, condition: object, what: str) -> None:
         require(condition, f"{self.path} is XDMF with {what}; save it from ParaView as .pvd.")
 
-    def snapshot(self, grids: list[ET.Element]) -> Contents:
-        self.refuse_unless(all(len(g.findall(".//Topology")) < 2 for g in grids), "several blocks")
-        parts = (self.part(grids[0], tag) for tag in ("Topology", "Geometry"))
-        grid, skipped = self.grid(*parts).copy(deep=False), {}
-        for attribute in (a for g in grids for a in g.iter("Attribute")):
-            on_cells = attribute.get("Center") == "Cell"
-            if attribute.get("Center", "Node") == "Node" or on_cells:
-                (item, *others), name = attribute.findall("DataItem"), attribute.get("Name", "")
-                self.refuse_unless(not others, f"{name!r} as a checkpoint, not as values")
-                values = self.values(item).reshape(grid.n_cells if on_cells else grid.n_points, -1)
-                fields = grid.cell_data if on_cells else grid.point_data
-                fields[name] = values[:, 0] if values.shape[1] == 1 else values
-            else:
-                skipped[attribute.get("Name", "")] = f"centred on {attribute.get('Center')}"
-        return dataclasses.replace(snapshot(grid), skipped=skipped)
+    def list_blocks(
+        self, grid: ET.Element, time: float | None
+    ) -> Iterator[tuple[float | None, ET.Element]]:
+        """Yield the uniform grids within a grid, each with its own time or that of its parents."""
+        own, listed = grid.find("Time[@Value]"), grid.find("Time/DataItem")
+        times = None if listed is None else self.values(listed).ravel()
+        if times is not None and grid.find("Time[@TimeType='HyperSlab']") is not None:
+            start, stride, count = times
+            times = start + stride * np.arange(count)
+        is_series, children = grid.get("CollectionType") == "Temporal", grid.findall("Grid")
+        if own is not None:
+            time = float(own.attrib["Value"])
+        elif times is not None and not is_series:
+            time = float(times[0])
+        if not (children or is_series):
+            yield time, grid
+        for i, child in enumerate(children):
+            inherited = float(times[i]) if is_series and times is not None else time
+            for own_time, block in self.list_blocks(child, inherited):
+                require(
+                    own_time is not None or not is_series,
+                    f"{self.path} has a step without a <Time>; add one to each.",
+                )
+                yield own_time, block
 
-    def part(self, grid: ET.Element, tag: str) -> ET.Element:
-        """A grid's own topology or geometry, or else that of the grid which it includes."""
-        pointers = " ".join(child.get("xpointer", "") for child in grid)
-        names = re.findall(r"@Name=.(.*?).\]", pointers)
-        others = [g for g in self.root.iter("Grid") if g.get("Name") in names]
-        parts = (part for g in (grid, *others, self.root) for part in g.iter(tag))
-        found = list(itertools.islice((p for p in parts if not p.get("Reference")), 1))
+    def snapshot(self, blocks: list[ET.Element]) -> Contents:
+        blocks = [block for block in blocks if block.find("Attribute") is not None] or blocks
+        grids, skipped = [], {}
+        for block in blocks:
+            parts = (self.part(block, tag, len(blocks) == 1) for tag in ("Topology", "Geometry"))
+            grids.append(grid := self.grid(*parts).copy(deep=False))
+            for attribute in block.iter("Attribute"):
+                name, center = attribute.get("Name", ""), attribute.get("Center", "Node")
+                if center not in ("Node", "Cell"):
+                    skipped[name] = f"centred on {center}"
+                    continue
+                item, *others = attribute.findall("DataItem")
+                self.refuse_unless(not others, f"{name!r} as a checkpoint, not as values")
+                count = grid.n_cells if center == "Cell" else grid.n_points
+                values = self.values(item).reshape(count, -1)
+                fields = grid.cell_data if center == "Cell" else grid.point_data
+                fields[name] = values[:, 0] if values.shape[1] == 1 else values
+        contents = of_blocks(self.pv.MultiBlock(grids), self.path)
+        contents.skipped |= skipped
+        return contents
+
+    def part(self, grid: ET.Element, tag: str, is_alone: bool) -> ET.Element:
+        """Return a grid's own topology or geometry, or else the one that it refers to."""
+        owners = [grid]
+        for child in grid:
+            reference = child.get("Reference", "") if child.tag == tag else ""
+            pointer = (child.text or "") if reference == "XML" else reference
+            pointer = pointer or child.get("xpointer", "").removeprefix("xpointer(")[:-1]
+            place = re.sub(r"^(//?Xdmf|(?=//))", ".", pointer.strip().partition("/*[")[0])
+            with contextlib.suppress(SyntaxError, KeyError, TypeError):  # XPath has more than ours.
+                owners += self.root.findall(place) if place.startswith(".") else []
+            names = re.findall(r"@Name=.(.*?).\]", pointer)
+            grids = self.root.iter("Grid") if names else ()
+            owners += [other for other in grids if other.get("Name") in names]
+        parts = (p for owner in owners for p in owner.iter(tag) if not p.get("Reference"))
+        if not (found := [*itertools.islice(parts, 1)]):
+            found = [p for p in self.root.iter(tag) if not p.get("Reference")]
+            self.refuse_unless(is_alone or len(found) < 2, f"a block whose {tag} is unclear")
         self.refuse_unless(found, f"no {tag}")
         return found[0]
 

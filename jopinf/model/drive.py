@@ -58,7 +58,7 @@ class Cubics(Tree):
 class Samples(Tree):
     """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
 
-    That is one answer, or one for each input. Repeats of the last time are padding. Past the end
+    That is one answer, or one for each input. The values jump at a time that repeats. Past the end
     the last value holds. The held inputs that `before` marks take the value of the next sample.
     """
 
@@ -79,10 +79,11 @@ class Samples(Tree):
         held, before = (
             a if a is None else jnp.reshape(a, (1, -1)) for a in (self.held, self.before)
         )
-        first, last = (
-            np.zeros(knots.size, np.int32),
-            jnp.full(knots.size, (knots < knots[-1]).sum()),
-        )
+        # A time that repeats ends one stretch of cubics, and begins the next.
+        places, repeats = np.arange(knots.size), knots[1:] == knots[:-1]
+        first = jax.lax.cummax(jnp.where(jnp.append(True, repeats), places, 0))
+        ends = jnp.where(jnp.append(repeats, True), places, knots.size)
+        last = jax.lax.cummin(ends, reverse=True)
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:

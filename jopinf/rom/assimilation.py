@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jopinf.data.labels import split_labels
+from jopinf.data.layout import Layout
+from jopinf.data.names import find_arrangement, locate
 from jopinf.data.trajectory import check_samples, check_times, real
-from jopinf.errors import listing, require, silence, warn
+from jopinf.errors import listing, notice, require, silence, warn
 from jopinf.model.tracing import is_traced
 from jopinf.rom.entries import check_unmasked, find_entries
 from jopinf.rom.error_bars import add_uncertainty
@@ -125,6 +128,24 @@ def assimilate(
     return Estimate(found, std, shares <= VAGUE, x0, velocity, prediction, errors.noise)
 
 
+def _match_readings(rom: ROM, ts: np.ndarray, given: Any, at: np.ndarray | None) -> Readings:
+    """Put readings that bring names in the sensors' order. A sensor without any gets NaN."""
+    values, own = split_labels(given, "readings", ts)
+    readings = np.asarray(check_samples(values, ts.size, "readings"), float)
+    columns = rom.layout.columns
+    names = rom.layout.outputs if at is None else [columns[i] for i in at if columns]
+    places = locate(own.columns, names)
+    if not (found := {j: place for j, place in enumerate(places) if place is not None}):
+        return readings
+    like = Layout(tuple(names[j] for j in found), units=rom.layout.units)
+    matched = np.full((ts.size, len(names)), np.nan)
+    matched[:, [*found]] = find_arrangement(own, like, "readings").apply(readings, 1)
+    if len(found) < min(len(own.columns), len(names)):
+        unused = (repr(name) for j, name in enumerate(own.columns) if j not in places)
+        notice(f"left out the readings {listing(unused)}, as no sensor has such a name.")
+    return matched
+
+
 def _check_readings(
     rom: ROM, ts: np.ndarray, readings: Any, at: np.ndarray | None, noise: Any
 ) -> tuple[Readings, Any]:
@@ -132,7 +153,7 @@ def _check_readings(
         at is not None or rom.readout is not None,
         "this ROM has no outputs; name the entries that the sensors measure with at=.",
     )
-    readings = np.asarray(check_samples(readings, ts.size, "readings"), float)
+    readings = _match_readings(rom, ts, readings, at)
     count = rom.readout.offset.size if at is None else at.size  # type: ignore[union-attr]
     wanted = f"the ROM has {count} outputs" if at is None else f"at picks {count} entries"
     require(

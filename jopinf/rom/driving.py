@@ -1,10 +1,15 @@
 """The parameters and inputs of a question, checked against those of the training runs."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jopinf.data.labels import arrange, is_labelled, is_xarray, split_labels
+from jopinf.data.names import locate
 from jopinf.data.trajectory import (
     acts_before,
     are_steps,
@@ -14,7 +19,7 @@ from jopinf.data.trajectory import (
     check_samples,
     real,
 )
-from jopinf.errors import require
+from jopinf.errors import listing, require
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Params
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.functions import Signal
@@ -23,6 +28,75 @@ from jopinf.model.terms import factors
 from jopinf.model.tracing import is_traced, native
 from jopinf.rom.domain import Domain
 from jopinf.rom.readout import Readout, all_terms
+from jopinf.rom.summary import Parts
+
+
+def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any]:
+    """Return the parameters and the inputs in the ROM's order, if they bring names.
+
+    `ts` are the times of the run, or None for a question about one moment.
+    """
+    if isinstance(params, Mapping) and not is_xarray(params):
+        params = _complete(params, rom)
+    return _match(params, rom, "params", ts), _match(inputs, rom, "inputs", ts)
+
+
+def _list_names(rom: Parts, role: str) -> tuple[str, ...]:
+    """List the names of the parameters or inputs, or else those that an export gives them."""
+    ranges = rom.domain.params
+    count = rom.domain.inputs if role == "inputs" else None if ranges is None else ranges.shape[-1]
+    return getattr(rom.layout, role) or tuple(f"{role}_{j}" for j in range(count or 0))
+
+
+def _complete(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
+    """Add the parameters that a mapping leaves out, and that had one value in all training runs."""
+    names, ranges = _list_names(rom, "params"), rom.domain.params
+    known = locate(names, [*map(str, params)])
+    unknown = [repr(key) for key, place in zip(params, known, strict=True) if place is None]
+    require(
+        not unknown,
+        f"params has {listing(unknown)}, but the ROM's are {listing(map(repr, names)) or 'none'}; "
+        "use these names.",
+    )
+    missing = [j for j in range(len(names)) if j not in known]
+    if missing and ranges is not None and not is_traced(ranges):
+        low, high = np.asarray(ranges)
+        return {**params} | {names[j]: low[j] for j in missing if low[j] == high[j]}
+    return {**params}
+
+
+def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
+    if isinstance(given, Samples) and is_labelled(given.values):
+        return dataclasses.replace(given, values=_match(given.values, rom, role, given.ts))
+    if not is_labelled(given):
+        return given
+    like = rom.layout.of_role(role)
+    if isinstance(given, Mapping):
+        # A mapping has no order of its own, so each name must be found.
+        names, keys = _list_names(rom, role), [*given]
+        places = locate([*map(str, keys)], names)
+        missing = [repr(name) for name, place in zip(names, places, strict=True) if place is None]
+        require(not missing, f"{role} lacks {listing(missing)}; give a value for each of these.")
+        given = {keys[place]: given[keys[place]] for place in places if place is not None}
+        if any(map(callable, given.values())):
+            return functools.partial(_evaluate_all, [*given.values()])
+        lengths = {len(value) for value in given.values() if np.ndim(value)}
+        ts = None if role == "params" and lengths <= {1} else ts
+    elif role == "params" and not _has_rows(given, ts):
+        ts = None
+    return arrange(given, like, role, ts)
+
+
+def _has_rows(params: Any, ts: Any) -> bool:
+    """Tell whether labelled parameters are samples in time, and not one value for each name."""
+    _, own = split_labels(params, "params")
+    return (
+        ts is not None and (np.ndim(params) > 1 or not own.columns) and len(params) == len(ts) > 1
+    )
+
+
+def _evaluate_all(signals: list[Any], t: Any) -> Any:
+    return jnp.stack([jnp.reshape(one(t) if callable(one) else one, ()) for one in signals])
 
 
 def make_drive(

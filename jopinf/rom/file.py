@@ -152,7 +152,10 @@ def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
     try:
         with open(path, "rb") as raw:
             require(
-                raw.read(4) == b"\x89HDF",
+                head := raw.read(4), f"{path} is empty, and not a whole jopinf ROM; save it again."
+            )
+            require(
+                head == b"\x89HDF",
                 f"{path} is not a whole jopinf ROM, nor any HDF5 file; name the file that was "
                 "saved from a fit.",
             )

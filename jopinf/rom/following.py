@@ -48,7 +48,7 @@ def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
     """
     basis = rom.basis.truncate(rom.rank)
     states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING])), float)
-    slopes = velocities(Trajectory(run.ts[: 2 * OPENING], states))
+    slopes = velocities(Trajectory(run.ts[: 2 * OPENING], states, jumps=run.jumps))
     opening = run[: int(np.clip(len(run) // 4, 5, OPENING))]
     drive: Any = {"params": run.params, "inputs": opening.inputs, "held": run.held}
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from jopinf import limits
 from jopinf.data.basis import Basis
+from jopinf.data.labels import arrange
 from jopinf.data.layout import Layout
 from jopinf.data.rounding import snapped
 from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
@@ -29,7 +30,7 @@ from jopinf.model.tracing import is_traced, is_tracing, namespace, on_host, requ
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.doubts import warn_of
-from jopinf.rom.driving import make_drive
+from jopinf.rom.driving import make_drive, match_drive
 from jopinf.rom.error_bars import estimate_variance
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.prediction import PinnedBasis, Prediction
@@ -105,6 +106,9 @@ class ROM:
                 runs' did, and else until the next if they only jump between constant levels.
             integrator: Other settings than those of the fit.
             std: Also estimate the error of this prediction, as `std` and `outputs_std`.
+
+        Mappings and the objects of pandas and xarray are matched by their names. A mapping of
+        parameters may leave out those that were the same in all training runs.
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
         query = self._query(x0, ts, params, inputs, velocity, held, integrator)
@@ -250,8 +254,9 @@ class ROM:
 
     def _states(self, values: Any, name: str, count: int | None = None) -> Any:
         """One full state of the user's, or `count` of them, checked."""
+        leading, times = ((), None) if count is None else ((count,), np.arange(count))
+        values = arrange(values, self.layout, name, times, is_rate=name == "velocity")
         values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
-        leading = () if count is None else (count,)
         shape = (*leading, *field)
         flat = (*leading, math.prod(field))
         if values.shape not in (shape, flat, leading if math.prod(field) == 1 else flat):
@@ -278,6 +283,7 @@ class ROM:
     ) -> spectra.Point:
         model, dtype = self.model, require_precision(self.model.scale.dtype)
         t = first_time(model.terms) if t is None else t
+        params, inputs = match_drive(self, params, inputs, None)
         if inputs is None and self.domain.inputs:
             inputs = np.zeros(self.domain.inputs)
         ts = real(t, "t").astype(dtype).reshape(1)
@@ -319,6 +325,7 @@ class ROM:
     ) -> Query:
         model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
         x0 = self._states(x0, "x0", model.stack if model.delays else None)
+        params, inputs = match_drive(self, params, inputs, ts)
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
         no_velocity = np.bool_(model.rate is not None and velocity is None and domain.chosen)
         if model.rate is not None:

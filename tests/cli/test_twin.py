@@ -119,16 +119,19 @@ def test_columns_that_are_named_like_outputs_are_their_sensors(run):
     assert words[0] == "h" and abs(float(words[1]) - 1.1) < 3 * float(words[3]) < 0.1
 
 
-def test_names_match_with_or_without_units_and_other_units_are_refused(run):
+def test_names_match_with_or_without_units_and_other_units_are_converted(run):
     layout = dataclasses.replace(rod_rom().layout, inputs=("left [W]", "right"), time_unit="")
     dataclasses.replace(rod_rom(), layout=layout).save("rom.h5")
     wanted = rod_rom().predict(**ask(unseen_run())).states
     write_table("t,T,right [W],left,h [1/s]", TS, TS, *duty(9).T[::-1], 1.1 + 0 * TS)
     run("predict rom.h5 loads.csv -o out.npz")
     np.testing.assert_allclose(np.load("out.npz")["states"], wanted, rtol=1e-6)
-    write_table("t [min],left [kW],right", TS, *duty(9).T)
-    said = run("predict rom.h5 loads.csv --params 1.1 -o x.npz", 2).err
-    assert "is in kW, but the ROM has 'left [W]' in W" in said and "are in 'min'" in said
+    write_table("t [min],left [kW],right", TS, *(duty(9) / [1000, 1]).T)
+    said = run("predict rom.h5 loads.csv --params 1.1 -o kW.npz").err
+    assert "is in kW, where W is needed, so it was converted" in said and "are in 'min'" in said
+    np.testing.assert_allclose(np.load("kW.npz")["states"], wanted, rtol=1e-6)
+    write_table("t,left [V],right", TS, *duty(9).T)
+    assert "is in V, where W" in run("predict rom.h5 loads.csv --params 1.1 -o x.npz", 2).err
 
 
 def test_the_last_row_of_switch_times_goes_on_if_it_holds(run):

@@ -215,7 +215,7 @@ def test_directional_derivatives_are_those_of_the_rom(kind, mode):
     point, before = (plant.get(r"reduced_\d"), u, params), plant.get(".*")
     for j, seed in enumerate(([0.3, -1, 2], [1, -0.5], [-1e-3, 0])):
         tangents = [np.array(seed, float) if i == j else 0 * one for i, one in enumerate(point)]
-        inside = (*point[:2], params + [1e-12, 0])
+        inside = (*point[:2], np.add(params, [1e-12, 0]))
         _, changes = jax.jvp(compute, inside, tuple(tangents))
         for places, wanted in zip(unknowns, changes, strict=True):
             found = plant.fmu.getDirectionalDerivative(places, knowns[j], seed)

@@ -48,7 +48,7 @@ def run_script(model, *lines):
 
 
 def simulate(ts, modifiers=(), equations=(), steps=2):
-    """Import rom.fmu into a model. Return its times and variables, with the last row of an event."""
+    """Import rom.fmu into a model, and return its times and variables."""
     pathlib.Path("connectors.mo").write_text(CONNECTORS)
     body = "".join(f"rom.{equation};" for equation in equations)
     run_script(
@@ -129,8 +129,9 @@ def test_any_name_unit_and_description_imports():
 def test_the_loop_from_a_simulation_to_an_imported_rom(suffix):
     conductances, names = (2.0, 3.0, 5.0, 4.0), ("T[1]", "T[2]", "T[3]")
     run_script(WALL, 'loadFile("model.mo")', *(
-        f'simulate(Wall, stopTime=20, numberOfIntervals=200, tolerance=1e-9, fileNamePrefix="w{j}", '
-        f'outputFormat="{suffix}", simflags="-override G={value},period={3.33 + j}")'
+        f'simulate(Wall, stopTime=20, numberOfIntervals=200, tolerance=1e-9, '
+        f'fileNamePrefix="w{j}", outputFormat="{suffix}", '
+        f'simflags="-override G={value},period={3.33 + j}")'
         for j, value in enumerate(conductances)
     ))  # fmt: skip
     with warnings.catch_warnings(action="ignore"):

@@ -13,6 +13,7 @@ import pyvista as pv
 
 import jopinf
 from jopinf.cli import main
+from jopinf.io.reading import sources_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:(vtk|meshio|netCDF4)")
 TS = 0.1 * np.arange(12)
@@ -321,3 +322,64 @@ def test_a_grid_goes_to_paraview_with_its_coordinates():
 )
 def test_real_solvers_output(name, states, shape, public_data):
     assert jopinf.read(public_data / "solver-output" / name, states=states).states.shape == shape
+
+
+def describe_block(t, shift, name="T"):
+    def item(values):
+        shape, text = (" ".join(map(str, part)) for part in (np.shape(values), np.ravel(values)))
+        return f'<DataItem Dimensions="{shape}">{text}</DataItem>'
+
+    time = "" if t is None else f'<Time Value="{t}"/>'
+    values = item(100 * shift + (t or 0) + np.arange(3))
+    return f"""<Grid>{time}<Topology TopologyType="Triangle">{item([[0, 1, 2]])}</Topology>
+    <Geometry GeometryType="XY">{item(np.eye(3, 2) + shift)}</Geometry>
+    <Attribute Name="{name}">{values}</Attribute></Grid>"""
+
+
+def collect(kind, grids):
+    return f'<Grid GridType="Collection" CollectionType="{kind}">{"".join(grids)}</Grid>'
+
+
+def write_domain(name, *grids):
+    pathlib.Path(name).write_text(f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>")
+
+
+def test_each_xdmf_file_of_a_series_has_its_own_time(capsys):
+    for i, t in enumerate((0.5, 0.75, 2.0)):
+        write_domain(f"a{i}.xmf", describe_block(t, 0))
+        write_domain(f"b{i}.xmf", describe_block(None, 0))
+    assert jopinf.read("a?.xmf").ts.tolist() == [0.5, 0.75, 2]
+    assert jopinf.read("b?.xmf", dt=2).ts.tolist() == [0, 2, 4]
+    assert len(sources_of(sorted(pathlib.Path().glob("a?.xmf")), None)) == 1
+
+
+@pytest.mark.parametrize("outer", ["Temporal", "Spatial"])
+def test_each_xdmf_block_keeps_its_values(outer):
+    blocks = np.array([[describe_block(t, shift) for shift in (0, 5)] for t in (1, 2)])
+    inner, rows = ("Spatial", blocks) if outer == "Temporal" else ("Temporal", blocks.T)
+    write_domain("a.xmf", collect(outer, (collect(inner, row) for row in rows)))
+    run = jopinf.read("a.xmf")
+    np.testing.assert_array_equal(run.states[1], [2, 3, 4, 502, 503, 504])
+    assert run.layout.mesh.positions["point"][3:, :2].min() == 5
+    fields = (collect("Temporal", (describe_block(t, 0, n) for t in (1, 2))) for n in "uv")
+    write_domain("b.xmf", *fields)
+    assert jopinf.read("b.xmf", states=["u", "v"]).states.shape == (2, 2, 3)
+
+
+def test_each_vtk_block_keeps_its_values_under_any_ending():
+    first, twin, other = GRID.copy(), GRID.copy(), GRID.translate([9, 0, 0])
+    fin, wall = pv.Line((0, 0, 0), (-3, 0, 0)), pv.Line((0, 0, 0), (1, 0, 0))
+    first["T"], twin["T"], other["p"] = np.arange(36.0).reshape(3, 12)
+    fin["T"], wall["T"] = [50, 51], [98, 99]
+    pv.MultiBlock([first, twin, other, fin, wall]).save("a.vtm")
+    os.rename("a.vtm", "a.xml")
+    gaps = np.full(12, np.nan)
+    np.testing.assert_array_equal(
+        jopinf.read("a.xml", states="T").states[0], [*range(24), *gaps, 50, 51]
+    )
+    np.testing.assert_array_equal(
+        jopinf.read("a.xml", states="p").states[0, 12:36], [*gaps, *range(24, 36)]
+    )
+    first.save("b.vtk")
+    os.rename("b.vtk", "b.dat")
+    np.testing.assert_array_equal(jopinf.read("b.dat").states, [range(12)])

@@ -1,0 +1,114 @@
+"""Times that repeat, as at a simulator's events, and times that go back."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jopinf.data.rounding import unrounded
+from jopinf.errors import listing, notice, require
+from jopinf.io.contents import gathered
+
+Rows = Int[np.ndarray, " rows"]
+TIMED = ("states", "inputs", "outputs", "derivatives")
+ORDINARY = 3.0  # A change up to this many times those around it may be that of an ordinary step.
+
+
+def check_order(ts: Float[np.ndarray, " k"]) -> None:
+    """Refuse times that go back, by the likeliest cause."""
+    (backs,) = np.nonzero(ts[1:] < ts[:-1])
+    if not backs.size:
+        return
+    cause = "so the rows are out of order; sort them by time"
+    if 4 * backs.size < ts.size and ts[backs[0] + 1] <= ts[0]:
+        cause = "so there are several runs; put each into a file of its own"
+    elif 4 * backs.size < ts.size:
+        cause = "as after a restart; remove the snapshots that the restart has replaced"
+    raise ValueError(f"the times go back from {ts[backs[0]]:g} to {ts[backs[0] + 1]:g}, {cause}.")
+
+
+def take_rows(found: dict[str, Any], rows: Rows) -> dict[str, Any]:
+    """Return the arguments of a `Trajectory` with only these snapshots."""
+    return found | {role: _take(found[role], rows) for role in ("ts", *TIMED) if role in found}
+
+
+def _take(values: Any, rows: Rows) -> np.ndarray:
+    if type(values) is np.ndarray:
+        return values[rows]
+    return gathered((np.asarray(values[i : i + 1]) for i in rows.tolist()), rows.size)
+
+
+def merge_events(found: dict[str, Any]) -> dict[str, Any]:
+    """Keep the last row of each time in the arguments of a `Trajectory`, and mark the jumps.
+
+    A simulator writes the values before an event and after it. An input that changes only at
+    events holds. Where a state or any other input jumps, the step before the event is unusable.
+    """
+    check_order(ts := found["ts"])
+    is_repeat = _find_repeats(ts)
+    if not is_repeat.any():
+        return found
+    firsts, lasts = (np.flatnonzero(~np.insert(is_repeat, end, False)) for end in (0, ts.size - 1))
+    (events,) = np.nonzero(lasts > firsts)
+    breaks = _find_changes(found["states"], firsts[events], lasts[events]).any(1)
+    _check_events(ts, found["states"], lasts[events][breaks], lasts.size)
+    merged = take_rows(found, lasts)
+    if "inputs" in found:
+        holds = ~np.diff(found["inputs"], axis=0)[~is_repeat].any(0)
+        jumps = _find_changes(found["inputs"], firsts[events], lasts[events])
+        breaks |= jumps[:, ~holds].any(1)
+        if jumps[:, holds].any():
+            merged["held"] = True if holds.all() else holds.tolist()
+    times = merged["ts"].copy()
+    # An event may miss an output time by the solver's tolerance. The rounder time is the meant one.
+    for j in events:
+        times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
+    some = listing((f"{t:g}" for t in times[events]), 4)
+    notice(
+        f"took the times that are there twice ({some}) for events, and kept the last row of each."
+    )
+    times = unrounded(times)
+    middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
+    return merged | {"ts": times, "jumps": np.where(breaks, middles, times[events])}
+
+
+def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
+    """Tell which steps stay at one time, or are a mere round-off right beside one that does."""
+    gaps = np.diff(ts)
+    is_repeat = gaps == 0
+    if is_repeat.all():
+        require(not gaps.size, f"all {ts.size} times are {ts[0]:g}; choose others with time=.")
+        return is_repeat
+    is_beside = np.append(is_repeat[1:], False) | np.append(False, is_repeat[:-1])
+    return is_repeat | (is_beside & (gaps < 1e-5 * np.quantile(gaps[~is_repeat], 0.75)))
+
+
+def _measure(values: Any, rows: Rows, others: Rows) -> Float[np.ndarray, "rows n"]:
+    """Return the change of each entry from some rows to others, which may lie past the ends."""
+    before, after = (_take(values, at.clip(0, len(values) - 1)) for at in (rows, others))
+    return np.nan_to_num((after.real - before.real.astype(float)).reshape(rows.size, -1))
+
+
+def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "rows n"]:
+    """Tell which entries jump at each event. A solver's tolerance is no jump."""
+    usual = abs(_measure(values, firsts - 1, firsts)) + abs(_measure(values, lasts, lasts + 1))
+    return abs(_measure(values, firsts, lasts)) > 1e-3 * usual
+
+
+def _check_events(ts: np.ndarray, states: Any, lasts: Rows, count: int) -> None:
+    """Refuse repeated times at which the states change, if events cannot explain them."""
+    lasts = lasts[lasts < ts.size - 1]  # A solver may well write its last time twice.
+    if lasts.size < 2:
+        return
+    change, following = (_measure(states, rows - 1, rows) for rows in (lasts, lasts + 1))
+    goes_on = (change * following > 0) & (abs(change) < ORDINARY * abs(following))
+    require(
+        goes_on.sum() < 0.7 * np.count_nonzero(change),
+        f"times such as {ts[lasts[0]]:g} repeat while the states go on, so they were rounded too "
+        "far; give the step between the rows with dt=.",
+    )
+    require(
+        2 * lasts.size < count,
+        f"most times, such as {ts[lasts[0]]:g}, have several rows with other states, so a row is "
+        "no snapshot; add a column that tells these rows apart, such as run, signal or x.",
+    )

@@ -1,0 +1,168 @@
+"""Tables that stack several runs or signals, and tables of signals that share one clock."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from jopinf.errors import notice, require
+from jopinf.io.choices import Choices, is_run_name, listed
+from jopinf.io.tables import Table
+from jopinf.io.times import is_place_name, is_time_name, plain_name
+
+Rows = Int[np.ndarray, " rows"]
+# A column of such a name may count anything, so it tells runs apart only where the times do too.
+_VAGUE = re.compile(r"(samples?|number|batch)(_?id)?|id|", re.IGNORECASE)
+
+
+def find_clock(table: Table, choices: Choices) -> int | None:
+    """Return the column that the user or the header names as the times."""
+    if choices.time is not None:
+        named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
+        return None if choices.time is False else next(iter(named), None)
+    return next(iter(list_clocks(table)), None)
+
+
+def list_clocks(table: Table) -> list[int]:
+    """List the columns that are named like times, with any counts of steps last."""
+    # Wide tables have their times near the front. T is more likely a temperature.
+    names = [name if j not in table.texts else "" for j, name in enumerate(table.names[:500])]
+    clocks = [j for j, n in enumerate(names) if is_time_name(n) and not re.search(r"\bTs?\b", n)]
+    return sorted(clocks, key=lambda j: "step" in names[j].lower())
+
+
+def split_runs(table: Table, choices: Choices) -> list[Table]:
+    """Return a table for each run. Those of one run are the table itself, or its signals joined.
+
+    Runs are told apart by a column such as `run`, by times that start again, or by any column that
+    distinguishes the rows of one time. The columns that only differ between runs are parameters.
+    """
+    if choices.run_axis is False or choices.time_axis or len(table.values) < 4:
+        return [table]
+    clock = find_clock(table, choices)
+    if clock is None and choices.time is None and choices.dt is None:
+        candidates = range(min(2, len(table.names)))
+        clock = next((j for j in candidates if _starts_alike(table.values[:, j])), None)
+    ts = np.arange(len(table.values)) if clock is None else table.values[:, clock]
+    keys = _find_labels(table, choices) or _find_interleaved(table, ts)
+    groups = [part for rows in _group(table, keys) for part in _split_at_restarts(rows, ts)]
+    if len(groups) == 1 or min(map(len, groups)) < 2:
+        return [table]
+
+    codes = _encode(table, range(len(table.names)))
+    is_fixed = np.all([(codes[rows] == codes[rows[0]]).all(0) for rows in groups], axis=0)
+    differing = np.flatnonzero(is_fixed & (codes != codes[0]).any(0)).tolist()
+    labels = [j for j in differing if _is_label(table, j)]
+    params = [j for j in differing if j not in labels]
+    is_labelled = any(is_run_name(table.names[j]) for j in labels)
+    has_places = any(is_place_name(table.names[j]) or table.numbers_places(j) for j in differing)
+    if has_places and not is_labelled:
+        return [table]  # Its rows are points.
+    marks = {"asides": table.asides | dict.fromkeys(labels, ""), "params": params}
+    runs = [dataclasses.replace(table.take(rows), **marks) for rows in groups]  # type: ignore[arg-type]
+    signals = None if params or clock is None else _name_signals(runs, clock, labels)
+    if signals and choices.run_axis is None:
+        joined = join_signals(signals, Choices(time=0))
+        require(joined, "its signals have times of their own; resample them onto one clock.")
+        return [joined]  # type: ignore[list-item]
+    if not is_labelled and choices.run_axis is None:
+        notice(f"took the rows for {len(runs)} runs, as their times start again or interleave.")
+    return runs
+
+
+def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
+    """Return tables as one, if they have the same times and no other name in common."""
+    first, names, units, columns = tables[0], list[str](), list[str](), list[np.ndarray]()
+    for table in tables:
+        clock = find_clock(table, choices)
+        if clock is None or table.faults or table.constants:
+            return None
+        if table is first:
+            ts = table.values[:, clock]
+        elif not (ts.size == len(table.values) and np.array_equal(table.values[:, clock], ts)):
+            return None
+        own = [j for j in range(len(table.names)) if j != clock or table is first]
+        names += [table.names[j] for j in own]
+        units += [table.units[j] if table.units else "" for j in own]
+        columns.append(table.values[:, own])
+    return Table(names, np.hstack(columns), units=units) if len({*names}) == len(names) else None
+
+
+def _is_label(table: Table, j: int) -> bool:
+    name, values = table.names[j], np.unique(table.values[:, j])
+    counts = values[0] in (0, 1) and (np.diff(values) == 1).all()
+    return bool(j in table.texts or is_run_name(name) or (counts and _VAGUE.fullmatch(name)))
+
+
+def _find_labels(table: Table, choices: Choices) -> list[int]:
+    """List the columns whose names say that they number or name the runs."""
+    chosen = {str(one) for choice in choices.named.values() for one in listed(choice)}
+    named = enumerate(table.names[:500])
+    return [j for j, n in named if is_run_name(n) and not _VAGUE.fullmatch(n) and n not in chosen]
+
+
+def _find_interleaved(table: Table, ts: np.ndarray) -> list[int]:
+    """List the columns that tell the rows of one time apart, if nearly every time has several."""
+    _, counts = np.unique(ts, return_counts=True)
+    if (np.diff(ts) < 0).any() or np.mean(counts > 1) < 0.9:
+        return []
+    if np.ptp(counts):
+        return [*table.texts]
+    by_time = table.values.reshape(counts.size, counts[0], -1)
+    repeats = (by_time == by_time[0]).all((0, 1)) & np.ptp(by_time[0], axis=0).astype(bool)
+    return [*table.texts, *np.flatnonzero(repeats).tolist()]
+
+
+def _encode(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """Return some columns, with a number in place of each text."""
+    codes = np.nan_to_num(table.values[:, list(columns)])
+    for place, j in enumerate(columns):
+        if j in table.texts:
+            _, codes[:, place] = np.unique(table.texts[j], return_inverse=True)
+    return codes
+
+
+def _group(table: Table, keys: list[int]) -> list[Rows]:
+    """List the rows of each value of these columns, in the order in which the values appear."""
+    if not keys:
+        return [np.arange(len(table.values))]
+    _, owners, counts = np.unique(_encode(table, keys), False, True, True, axis=0)
+    groups = np.split(np.argsort(owners.ravel(), kind="stable"), counts.cumsum()[:-1])
+    return sorted(groups, key=min)
+
+
+def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Rows]:
+    """Split rows where the time goes back to its beginning, and not only to a later checkpoint."""
+    own = ts[rows]
+    (backs,) = np.nonzero(own[1:] < own[:-1])
+    is_restart = own[backs + 1] <= own[0] + 0.1 * (own[backs] - own[0])
+    return np.split(rows, backs + 1) if is_restart.all() else [rows]
+
+
+def _starts_alike(column: np.ndarray) -> bool:
+    """Tell whether a column without a name rises several times, each from the same beginning."""
+    (backs,) = np.nonzero(column[1:] <= column[:-1])
+    return bool(0 < 4 * backs.size < column.size and (column[backs + 1] == column[0]).all())
+
+
+def _name_signals(parts: list[Table], clock: int, labels: list[int]) -> list[Table] | None:
+    """Return each part as a named signal, if a text names it and it has one column of values."""
+    first = parts[0]
+    units = [j for j in first.texts if plain_name(first.names[j]) in ("unit", "units")]
+    names = [j for j in labels if j not in units]
+    values = [j for j in range(len(first.names)) if j not in (clock, *first.texts, *labels)]
+    if len(values) != 1 or len(names) != 1 or names[0] not in first.texts:
+        return None
+    if is_run_name(first.names[names[0]]):
+        return None
+    time_unit, unit = (first.units[j] if first.units else "" for j in (clock, *values))
+    return [
+        Table(
+            [first.names[clock], part.texts[names[0]][0]],
+            part.columns([clock, *values]),
+            units=[time_unit, part.texts[units[0]][0] if units else unit],
+        )
+        for part in parts
+    ]

@@ -1,0 +1,125 @@
+"""Mappings and the objects of pandas and xarray are matched by their names."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import xarray as xr
+
+import jopinf
+from tests.systems import gap
+
+TS = np.linspace(0, 10, 101)
+INPUTS = np.c_[1 + np.sin(TS**2 / 5), np.cos(TS)]
+PARAMS = {"k": 1.2, "gain": 0.9, "size": 3.0}
+
+
+def simulate(k, gain, size):
+    system = [[-k, 0.5], [0.5, -1]], np.diag([gain, 1]), np.eye(2), np.zeros((2, 2))
+    *_, states = scipy.signal.lsim(system, INPUTS, TS, X0=[1, 0])
+    columns = ["wall", "core", "heater [W]", "fan", "sum"]
+    return pd.DataFrame(np.c_[states, INPUTS, states.sum(1)], columns=columns)
+
+
+@functools.cache
+def fitted():
+    runs = []
+    for i, (k, gain) in enumerate([(1, 1), (1.5, 0.7), (0.8, 0.6), (1.3, 1.2)]):
+        params, turn = {"k": k, "gain": gain, "size": 3.0}, slice(None, None, (-1) ** i)
+        frame = simulate(**params)
+        runs.append(
+            jopinf.Trajectory(
+                TS, frame[["wall", "core"][turn]], inputs=frame[["heater [W]", "fan"][turn]],
+                outputs=frame["sum"], params=pd.Series(params)[turn],
+            )
+        )  # fmt: skip
+    return jopinf.fit(runs, "AA[p0]BB[p1]", basis=False, readout="A")
+
+
+FRAME = simulate(**PARAMS)
+DATASET = xr.Dataset.from_dataframe(FRAME.set_index(pd.Index(TS, name="time")))
+
+
+def ask(**changes):
+    plain = {"x0": [1, 0], "ts": TS, "params": [*PARAMS.values()], "inputs": INPUTS}
+    return fitted().predict(**plain | changes).states
+
+
+def test_runs_in_any_order_of_names_make_one_rom():
+    layout = fitted().layout
+    assert (layout.params, layout.outputs) == (("k", "gain", "size"), ("sum",))
+    assert gap(ask(), FRAME[["wall", "core"]].to_numpy()) < 5e-3
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"x0": FRAME.iloc[0, ::-1], "inputs": FRAME.iloc[:, ::-1]},
+        {"x0": {"core": 0, "wall": 1}, "inputs": {"fan": INPUTS[:, 1], "heater": INPUTS[:, 0]}},
+        {"x0": DATASET.isel(time=0), "inputs": DATASET, "ts": DATASET.time},
+        {"inputs": DATASET[["fan", "heater [W]"]].to_array()},
+        {"inputs": jopinf.kernels.Samples(TS, FRAME[["fan", "heater [W]"]])},
+        {"inputs": FRAME.to_records(index=False)},
+        {"inputs": {"fan": jnp.cos, "heater": lambda t: 1 + jnp.sin(t**2 / 5)}},
+        {"params": {"gain": 0.9, "k": 1.2}},
+        {"params": pd.Series(PARAMS)[::-1]},
+        {"params": {"gain": np.full(TS.size, 0.9), "k": 1.2}},
+        {"params": pd.DataFrame(PARAMS, TS).iloc[:, ::-1]},
+    ],
+)
+def test_predict_matches_names(changes):
+    assert gap(ask(**changes), ask()) < 1e-4
+
+
+def test_a_mapping_works_under_grad_and_in_other_questions():
+    def end(params):
+        return ask(params=params)[-1, 0]
+
+    named, plain = jax.grad(end)({"k": 1.2, "gain": 0.9}), jax.grad(end)(np.array([1.2, 0.9, 3]))
+    np.testing.assert_allclose([named["k"], named["gain"]], plain[:2])
+    steady = fitted().steady_state(params={"gain": 0.9, "k": 1.2}, inputs={"fan": 0, "heater": 1})
+    assert gap(steady, np.linalg.solve([[1.2, -0.5], [-0.5, 1]], [0.9, 0])) < 5e-3
+
+
+def test_other_units_are_converted():
+    with pytest.warns(UserWarning, match="in kW, where W is needed, so it was converted"):
+        found = ask(inputs={"heater [kW]": INPUTS[:, 0] / 1000, "fan": INPUTS[:, 1]})
+    assert gap(found, ask()) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"params": {"k": 1.2}}, "params lacks 'gain'"),
+        ({"params": {"k": 1.2, "gain": 1, "sise": 3}}, "params has 'sise', but the ROM's are 'k'"),
+        ({"inputs": FRAME[["fan", "sum"]]}, "where 'heater .W.', 'fan' are needed"),
+        ({"x0": {"wall": 1}}, "where 'wall', 'core' are needed"),
+    ],
+)
+def test_names_that_do_not_fit_are_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        ask(**changes)
+
+
+@pytest.mark.slow
+def test_readings_are_matched_to_their_sensors():
+    readings = FRAME[["core", "wall"]]
+    given = {"at": ["wall", "core"], "x0": [1, 0], "inputs": FRAME, "noise": 1e-3}
+    assert gap(jopinf.assimilate(fitted(), TS, readings, **given).params, [1.2, 0.9, 3]) < 0.01
+
+
+def test_a_field_is_matched_by_its_dimensions_and_coordinates():
+    xs, ys = np.arange(3.0), np.arange(3.0) + 5
+    values = np.exp(-TS / 9)[:, None, None] * (xs[:, None] + ys**2)
+    field = xr.DataArray(values, {"time": TS, "x": xs, "y": ys}, name="T", attrs={"units": "K"})
+    field.time.attrs["units"] = "ms"
+    turned = field.transpose("y", "time", "x").sortby("x", ascending=False)
+    runs = [jopinf.Trajectory(one.time, one) for one in (field, turned)]
+    rom = jopinf.fit(runs, "A", rank=1)
+    assert (rom.layout.units, rom.layout.time_unit) == ({"T": "K"}, "ms")
+    assert rom.record.projection_error < 1e-9
+    assert gap(rom.predict(turned.isel(time=0), TS).states, values) < 1e-5
