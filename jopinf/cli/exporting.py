@@ -4,7 +4,7 @@ import pathlib
 import re
 from typing import Any
 
-from jopinf.cli.options import numbers
+from jopinf.cli.options import parse_params
 from jopinf.cli.prediction import read_state
 from jopinf.errors import as_slice, listing, table
 from jopinf.export.files import export, targets
@@ -24,7 +24,7 @@ def run_export(
 ) -> tuple[dict[str, Any], str]:
     """Write the export, and return what it offers as data and as text."""
     start = {name: read_state(spec, rom) if spec else None for name, spec in files.items()}
-    start["params"] = None if params is None else numbers(params, "--params")
+    start["params"] = None if params is None else parse_params(params)
     entries = None if at is None else parse_entries(at, rom.layout.names)
     signals = export(rom, output, entries, start, start_params, force)
     written = list(map(str, targets(output)))

@@ -37,6 +37,15 @@ def numbers(text: str, option: str) -> Any:
     return np.linspace(*ends, size)
 
 
+def parse_params(text: str) -> Any:
+    """Return the values in `1,2.5`, or the mapping in `k=1,h=2.5`."""
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    if not all(name for name, *_ in pairs):
+        return numbers(text, "--params")
+    values = numbers(",".join(value for *_, value in pairs), "--params")
+    return {name.strip(): value for (name, *_), value in zip(pairs, values, strict=True)}
+
+
 def split_names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",")]
 
@@ -54,7 +63,7 @@ class Reading:
     time_axis: int | None = None
     "The axis of the states that is time."
     params: Many = None
-    "The parameters: names in the file, or numbers. Give it once, or once for each run."
+    "The parameters: names in the file, numbers, or k=2,h=5. Give it once, or once for each run."
     inputs: str | None = None
     "The arrays or columns of the inputs."
     held: Annotated[bool | None, Parameter(negative="--not-held")] = None
@@ -81,11 +90,11 @@ class Reading:
     "The axis of the states that counts runs; `none` if a file holds only one."
 
     def parameters(self) -> list[Any]:
-        """Each --params, as numbers or as names."""
+        """Return each --params as numbers, as a mapping, or as a list of names."""
         found = []
         for text in self.params or ():
             try:
-                found.append(numbers(text, "--params"))
+                found.append(parse_params(text))
             except ValueError:
                 found.append(split_names(text))
         return found

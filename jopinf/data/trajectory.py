@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.labels import arrange, is_labelled, is_xarray, split_labels
+from jopinf.data.labels import (
+    arrange,
+    arrange_rates,
+    find_time_unit,
+    is_labelled,
+    is_xarray,
+    split_labels,
+)
 from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
 from jopinf.model.tracing import frozen_array, is_traced, namespace
@@ -116,14 +123,10 @@ class Trajectory:
                     name: getattr(own, name) for name in ("columns", "variables", "coordinates")
                 }
             layout = dataclasses.replace(layout, **parts)
-        if is_labelled(rates := self.derivatives):
-            # Rates often have names of their own, such as "dx/dt".
-            values, own = split_labels(rates, "derivatives", clock)
-            if {*own.names} == {*layout.names} or len(own.variables) == len(layout.variables) == 1:
-                values = arrange(rates, layout, "derivatives", clock, is_rate=True)
-            self.__dict__["derivatives"] = values
-        if not layout.time_unit and (unit := getattr(self.ts, "attrs", {}).get("units")):
-            layout = dataclasses.replace(layout, time_unit=str(unit))
+        if is_labelled(self.derivatives):
+            self.__dict__["derivatives"] = arrange_rates(self.derivatives, layout, clock)
+        if not layout.time_unit and (unit := find_time_unit(self.ts)):
+            layout = dataclasses.replace(layout, time_unit=unit)
         if not (self.layout is None or isinstance(self.layout, Layout)):
             names, size = tuple(map(str, self.layout)), math.prod(np.shape(self.states)[1:])
             require(

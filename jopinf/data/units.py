@@ -36,7 +36,7 @@ _SECONDS = (
     | _SIZES
     | {"s": 1.0, "h": 3600.0, "d": 86400.0, "a": _YEAR, "y": _YEAR}
 )
-_SCALED = re.compile(r"[x×*]?\s*(?:1(?:\.0*)?[eE]|10\s*(?:\^|\*\*))\(?([-+]?\d\d?)\)?[\s*·]*(.+)")
+_SCALED = re.compile(r"[x×*]?\s*(\d*\.?\d+(?:[eE][-+]?\d\d?)?)[\s*·]*([^\W\d].*)")
 _USUAL = re.compile(
     r"[\[(].*[\])]|-|%|°.*|[Dd]eg\.? ?\w*|.*[/^].*|K|rad|rpm|psi|TS|RN"
     r"|[kMGmcµμunp]?(m|g|Pa|V|A|N|W|J|Hz|bar|Nm|Ohm|Ω)"
@@ -50,12 +50,15 @@ _RESPELLINGS = {
     r"℃": "°C",
     r"Ohm": "ohm",
     r"\brev\b": "revolution",
+    r"(Pa|Nm?|A|V|W)s\b": r"\1 s",
     r"Nm": "N m",
     r"(?<=/)(m[23²³]?|kg|mol)K\b": r"\1 K",
     r"(?<=[\w)])\.(?=[^\W\d])": " ",  # Modelica writes a product with a dot.
     r"\b([^\W\d]+)(-?\d)\b": r"\1^\2",
     r"/([^/()]+)(?=/|$)": r"/(\1)",  # In W/m^2 K, the kelvin divides too.
 }
+# C and F are often degrees, Nm3 is a volume of gas, and bar(g) has an offset that nobody knows.
+_DOUBTFUL = re.compile(r"^(C|F|D|PS|Ma|mil)$|Nm\^?[3³]|\w\(")
 _SI_SYMBOLS = {
     "kilogram": "kg", "meter": "m", "second": "s", "ampere": "A", "kelvin": "K", "mole": "mol",
     "candela": "cd", "radian": "rad",
@@ -85,9 +88,9 @@ def drop_unit(name: str) -> str:
 def in_seconds(unit: str) -> float | None:
     """Return the length of a unit of time, or None for any other unit."""
     word, _ = _split_origin(unit)
-    if scaled := _SCALED.fullmatch(word):
+    if scaled := _SCALED.fullmatch(re.sub(r"\b10\s*(?:\^|\*\*)\(?([-+]?\d+)\)?", r"1e\1", word)):
         size = in_seconds(scaled[2])
-        return size and size * float(f"1e{scaled[1]}")
+        return size and size * float(scaled[1])
     word = re.sub(r"[-_ .]", "", word)
     # The case only matters where it tells two units apart, as in Ms and ms, or A and a.
     exact = word if len(word) == 2 or word[1:3] == "yr" or word == "A" else word.lower()
@@ -146,9 +149,9 @@ class BaseUnit(NamedTuple):
 @functools.cache
 def find_base_unit(unit: str) -> BaseUnit | None:
     """Return a unit in terms of SI's base units, or None if it is unknown or doubtful."""
-    if unit in ("C", "F"):  # These are degrees as often as they are coulombs and farads.
+    if _DOUBTFUL.search(unit):
         return None
-    if seconds := in_seconds(unit) if unit != "H" and unit[-1:] != "S" else None:
+    if seconds := in_seconds(unit) if unit.islower() or len(unit) > 3 else None:
         return BaseUnit({"s": 1}, seconds, 0.0)
     for pattern, replacement in _RESPELLINGS.items():
         unit = re.sub(pattern, replacement, unit)  # type: ignore[call-overload]
@@ -168,6 +171,14 @@ def find_base_unit(unit: str) -> BaseUnit | None:
         return None
     whole = {name: int(power) for name, power in powers.items()}
     return BaseUnit(whole, float(f"{factor:.13g}"), float(f"{zero.magnitude:.15g}"))
+
+
+def find_rate_factor(unit: str, rate_unit: str, time_unit: str) -> float:
+    """Return what turns a rate into `unit` per `time_unit`; or 1 if any of these is unknown."""
+    base, rate = (find_base_unit(one) if one else None for one in (unit, rate_unit))
+    if base is None or rate is None or rate.powers.get("s", 0) != base.powers.get("s", 0) - 1:
+        return 1.0
+    return rate.factor / base.factor * (in_seconds(time_unit) or 1)
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from jopinf.export.source import Source, about
 from jopinf.export.start import StartValues, offer_start_values
 from jopinf.export.text import plain
 from jopinf.export.variables import Variable, list_variables
-from jopinf.model.coefficients import Inputs, Interpolated, Params
+from jopinf.model.coefficients import Inputs
 from jopinf.model.terms import factors, jumps
 
 TOLERANCE = 1e-10  # At this tolerance an importer's solver follows `predict` through a wave.
@@ -59,7 +59,7 @@ def build_archive(
 def _write_wrapper(
     source: Source, guid: str, variables: list[Variable], starts: StartValues
 ) -> bytes:
-    model, seconds = source.rom.model, source.seconds or 1
+    model, seconds, at = source.rom.model, source.seconds or 1, source.interface.at.tolist()
     # An importer's time of an event may miss ours by its round-off.
     edges = np.r_[source.interface.start.t, jumps(model.terms)]
     blur = 1e-9 * np.ptp(edges) + 1e-15 * np.abs(edges).max()
@@ -77,6 +77,7 @@ def _write_wrapper(
         blur=blur,
         end=min((by.edges[-1] for by in source.intervals), default=math.inf),
         settable=starts.entries.size,
+        rows=None if starts.is_whole else [at.index(entry) for entry in starts.entries.tolist()],
         slots=[-1 if one.slot is None else one.slot for one in variables],
         variable_tables=tables,
     )
@@ -163,8 +164,6 @@ def _structure(parent: ET.Element, source: Source, variables: list[Variable]) ->
     needs = {role: {"state", *direct} for role in ("output", "entry", "state")}
     if readout is not None and (np.any(readout.D) or factors(readout.terms, Inputs)):
         needs["output"].add("input")
-    if readout is not None and factors(readout.terms, (Params, Interpolated)):
-        needs["output"].add("param")
     outputs, rates, computed = [], [], []
     for index, one in enumerate(variables, 1):
         is_output = (one.attributes or {}).get("causality") == "output"

@@ -14,14 +14,11 @@ from jopinf.rom.forecast import coordinates
 from jopinf.rom.prior import list_training_states
 from jopinf.rom.rom import ROM
 
-LEAST_SHARE = 1e-3  # Entries that are nearly alike in training are not forced to differ.
-
 
 class Beginning(NamedTuple):
     """Where a run begins unless it is told otherwise.
 
     Attributes:
-        states: The flat full states of `x`: the present one, then its velocity or earlier ones.
         inputs: A row for each of the states that make the start, oldest first.
         is_recalled: Whether this is the start of the first training run.
         knows_history: Whether the earlier rows of the inputs are true ones.
@@ -31,7 +28,6 @@ class Beginning(NamedTuple):
 
     t: float
     x: Float[np.ndarray, " coordinates"]
-    states: Float[np.ndarray, "stack n"]
     params: Float[np.ndarray, " p"]
     inputs: Float[np.ndarray, "rows m"]
     is_recalled: bool
@@ -64,11 +60,9 @@ def find_beginning(rom: ROM, x0: Any, velocity: Any, params: Any) -> Beginning:
     rom.predict(x0, [t], velocity=velocity, **drive)  # This checks the start, and warns of doubts.
 
     query = rom._query(x0, [t], drive["params"], drive["inputs"], velocity, None, rom.integrator)
-    states = np.asarray(query.x0, float).reshape(model.stack, -1)
     return Beginning(
         t=t,
         x=np.asarray(coordinates(model, rom.basis, query.x0), float),
-        states=states[::-1] if model.delays else states,
         params=np.asarray(query.drive.params, float),
         inputs=inputs,
         is_recalled=not (has_x0 or has_velocity or lacks_velocity),
@@ -98,38 +92,37 @@ class StartValues(NamedTuple):
     """The entries of the state whose start an importer may set.
 
     Attributes:
-        values: Their default start, with the rows of `Beginning.states`.
+        values: Their default start, and in further rows their velocities or earlier values.
         gains: How far each mode moves if an entry's start is raised by one.
+        is_whole: Whether they are the whole state, so that the gains encode it as `predict` does.
     """
 
     entries: Int[np.ndarray, " entries"]
     values: Float[np.ndarray, "stack entries"]
     gains: Float[np.ndarray, "entries r"]
+    is_whole: bool
 
 
 def offer_start_values(rom: ROM, start: Beginning, at: Int[np.ndarray, " m"] | None) -> StartValues:
-    """Offer the whole state, which is encoded as in `predict`; or else only the entries `at`.
-
-    The rest of the field then moves as it did with those entries in the training runs.
-    """
-    basis = on_host(rom.basis)
+    """Offer the start of the whole state, or else that of the entries `at`."""
+    basis, modes = on_host(rom.basis), start.x.reshape(rom.rank, -1).T
     scale = np.broadcast_to(basis.scale, len(basis.vectors))[:, None]
+    entries = np.arange(len(scale)) if at is None else np.unique(at)
+    # Encoding does not undo a curve, so the whole state is given without it.
+    decoder = rom.basis.truncate(rom.rank) if at is None else rom.basis
+    values = np.array(decoder.decode(modes, entries), float)
+    if rom.model.rate is not None:
+        values[1] = float(rom.model.rate) * (scale * basis.vectors)[entries] @ modes[1]
     if at is None:
-        entries, values, gains = np.arange(len(scale)), start.states, basis.dual / scale
+        gains = np.asarray(basis.dual / scale, float)
+        effects = np.abs(gains * scale).max(1)
     else:
-        entries, training = np.unique(at), list_training_states(rom)
-        spread = np.linalg.qr(training - training.mean(0), "r")
-        moves = spread @ (scale * basis.vectors)[entries].T
-        sizes = np.linalg.norm(moves, axis=0)
-        weights = np.divide(
-            1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes.max(initial=0)
-        )
-        gains = weights[:, None] * np.linalg.pinv(moves * weights, LEAST_SHARE) @ spread
-        # The start values are the ROM's own, so that an output begins where it is told to.
-        modes = start.x.reshape(rom.rank, -1).T
-        values = np.array(rom.basis.decode(modes, entries), float)
-        if rom.model.rate is not None:
-            values[1] = float(rom.model.rate) * (scale * basis.vectors)[entries] @ modes[1]
-    sizes = np.abs(gains * scale[entries]).max(1, initial=0)
-    acts = sizes > 1e-12 * sizes.max(initial=0)
-    return StartValues(entries[acts], values[:, acts], np.asarray(gains[acts], float))
+        # Each row regresses the modes on one entry, over the training states.
+        training = list_training_states(rom)
+        seen = np.asarray(decoder.decode(training, entries), float)
+        training, seen = training - training.mean(0), seen - seen.mean(0)
+        variances = (seen**2).sum(0)
+        gains = seen.T @ training / np.where(variances > 0, variances, 1)[:, None]
+        effects = np.sqrt(variances) / scale[entries, 0]
+    acts = effects > 1e-9 * effects.max(initial=0)
+    return StartValues(entries[acts], values[:, acts], gains[acts], at is None)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf.data.units import drop_unit
+from jopinf.errors import listing, notice
 from jopinf.export.interface import Signal, distinct, name_entries
 from jopinf.export.source import Source
 from jopinf.export.start import StartValues
@@ -26,7 +27,7 @@ _TAKEN = re.compile(
     "|FMI2ModelExchange|fmi2(me|Functions)|fmi_(x|x_new|z|z_positive|input_.*)|callEventUpdate"
     "|numberOf(ContinuousStates|EventIndicators)|real(Event)?InputVariables|newStatesAvailable"
     "|flow(StartTime|Time|EnterInitialization|Initialized|ParamsStart|InitInputs|StatesInputs)"
-    "|triggerDSSEvent|nextEventTime"
+    "|triggerDSSEvent|nextEventTime|change"
 )
 
 
@@ -134,7 +135,7 @@ def _rename(variables: Sequence[Variable]) -> list[Variable]:
     # A name that needs no change has the first claim on its spelling.
     owners = {own: j for j, own in reversed([*enumerate(declared)]) if _is_allowed(own)}
     owners |= {name: j for j, name in enumerate(names) if name in owners}
-    renamed = []
+    renamed, changes = [], []
     for j, (one, name) in enumerate(zip(variables, names, strict=True)):
         attributes = one.attributes
         if attributes is not None and owners.get(declared[j]) != j:
@@ -144,7 +145,10 @@ def _rename(variables: Sequence[Variable]) -> list[Variable]:
             owners[_REPLACED.sub("_", name)] = j
             notes = filter(None, [one.signal.name, attributes.get("description")])
             attributes = attributes | {"description": ", ".join(notes)}
+            changes += [] if one.role == "start" else [f"{one.signal.name!r} as {name}"]
         renamed.append(one._replace(signal=one.signal._replace(name=name), attributes=attributes))
+    if changes:
+        notice(f"the FMU spells {listing(changes, 8)}, since OpenModelica rejects other spellings.")
     return renamed
 
 

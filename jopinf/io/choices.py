@@ -23,7 +23,7 @@ USUAL["params"].append("parameters")
 
 @dataclasses.dataclass(frozen=True)
 class Choices:
-    """What the user said about reading a file, as in `read`."""
+    """What the user said about reading a file, as in `read`. That also `wants_one` run."""
 
     states: Any = None
     time: Any = None
@@ -35,6 +35,7 @@ class Choices:
     derivatives: Any = None
     run_axis: Any = None
     day_first: bool | None = None
+    wants_one: bool = False
 
     @property
     def named(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from jopinf.data.layout import Layout
 from jopinf.data.names import locate
 from jopinf.data.rounding import increases, unrounded
-from jopinf.data.units import drop_unit
+from jopinf.data.units import drop_unit, find_rate_factor, in_seconds
 from jopinf.errors import as_slice, listing, notice, require
 from jopinf.io import dates
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
@@ -186,6 +186,13 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         for name, j in zip(names[role], picks[role], strict=False)
         if table.units[j]
     }
+    if "derivatives" in found and in_seconds(unit) not in (None, 1):
+        pairs = zip(picks["states"], picks["derivatives"], strict=False)
+        factors = [
+            find_rate_factor(table.find_unit(x), table.find_unit(dx), unit) for x, dx in pairs
+        ]
+        if len(factors) == found["derivatives"].shape[1]:
+            found["derivatives"] = found["derivatives"] * factors
     layout = Layout(names.pop("states"), time_unit=unit, units=units, **names)
     return found | {"ts": ts, "layout": layout}
 

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jopinf.errors import notice
+from jopinf.errors import listing, notice
 from jopinf.io.choices import USUAL, Choices, clear, is_run_name, listed
 from jopinf.io.contents import Contents, reorder
 from jopinf.io.times import is_place_name, is_time_name, plain_name
@@ -79,7 +79,12 @@ def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Conten
             has_structs=contents.has_structs,
         )
 
-    return [member(group) for group in found]
+    runs = [member(group) for group in found]
+    numbers = [n for n, array in runs[0].dense.items() if array.size == 1 and n not in shared]
+    varied = [n for n in numbers if len({np.asarray(r.dense.get(n)).tobytes() for r in runs}) > 1]
+    if choices.params is None and varied and not {*map(plain_name, varied)} & {*USUAL["params"]}:
+        notice(f"{listing(map(repr, varied), 8)} differ between the runs; choose any with params=.")
+    return runs
 
 
 def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents | None:
@@ -97,11 +102,9 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
         return None
     widths = {arrays[name].size // arrays[clocks[0]].size for name in signals.values()}
     is_anonymous = all(_VALUES.fullmatch(plain_name(name)) for name in signals.values())
-    # Groups such as Re100 and Re200 are runs, unless only they can name the quantities.
-    is_numbered = len({re.sub(r"[\d.]+", "", group) for group in groups}) == 1
-    is_narrow = max(widths) <= (COMPONENTS if is_anonymous else 1)
-    is_counted = all(group.isdigit() for group in groups)
-    if is_counted or not (len(widths) > 1 or (is_narrow and (is_anonymous or not is_numbered))):
+    # Groups such as hot/T and cold/T are runs, but only the group can name its "data".
+    is_named = is_anonymous and max(widths) <= COMPONENTS and not any(map(str.isdigit, groups))
+    if len({*map(contents.find_unit, clocks)}) > 1 or not (is_named or len(widths) > 1):
         return None
     notice(
         f"took {len(groups)} groups on one clock for the signals of one run; pass "

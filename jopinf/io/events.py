@@ -11,7 +11,7 @@ from jopinf.io.contents import gathered
 
 Rows = Int[np.ndarray, " rows"]
 TIMED = ("states", "inputs", "outputs", "derivatives")
-ORDINARY = 3.0  # A change up to this many times those around it may be that of an ordinary step.
+ORDINARY = 3.0  # A change within this factor of the next one may be that of an ordinary step.
 
 
 def check_order(ts: Float[np.ndarray, " k"]) -> None:
@@ -50,8 +50,9 @@ def merge_events(found: dict[str, Any]) -> dict[str, Any]:
         return found
     firsts, lasts = (np.flatnonzero(~np.insert(is_repeat, end, False)) for end in (0, ts.size - 1))
     (events,) = np.nonzero(lasts > firsts)
-    breaks = _find_changes(found["states"], firsts[events], lasts[events]).any(1)
-    _check_events(ts, found["states"], lasts[events][breaks], lasts.size)
+    moved = _find_changes(found["states"], firsts[events], lasts[events])
+    _check_events(ts, found["states"], firsts[events], lasts[events], moved)
+    breaks = moved.any(1)
     merged = take_rows(found, lasts)
     if "inputs" in found:
         holds = ~np.diff(found["inputs"], axis=0)[~is_repeat].any(0)
@@ -63,10 +64,9 @@ def merge_events(found: dict[str, Any]) -> dict[str, Any]:
     # An event may miss an output time by the solver's tolerance. The rounder time is the meant one.
     for j in events:
         times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
-    some = listing((f"{t:g}" for t in times[events]), 4)
-    notice(
-        f"took the times that are there twice ({some}) for events, and kept the last row of each."
-    )
+    # A solver may well write its last row twice.
+    if some := listing((f"{t:g}" for t in times[events[breaks | (events < times.size - 1)]]), 4):
+        notice(f"took the times that are there twice ({some}) for events, and kept the last rows.")
     times = unrounded(times)
     middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
     return merged | {"ts": times, "jumps": np.where(breaks, middles, times[events])}
@@ -95,20 +95,24 @@ def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "r
     return abs(_measure(values, firsts, lasts)) > 1e-3 * usual
 
 
-def _check_events(ts: np.ndarray, states: Any, lasts: Rows, count: int) -> None:
-    """Refuse repeated times at which the states change, if events cannot explain them."""
-    lasts = lasts[lasts < ts.size - 1]  # A solver may well write its last time twice.
+def _check_events(
+    ts: np.ndarray, states: Any, firsts: Rows, lasts: Rows, moved: np.ndarray
+) -> None:
+    """Refuse repeated times at which some states have `moved`, if events cannot explain that."""
+    counts = moved.any(1) & (lasts < ts.size - 1)
+    firsts, lasts, moved = firsts[counts], lasts[counts], moved[counts]
     if lasts.size < 2:
         return
-    change, following = (_measure(states, rows - 1, rows) for rows in (lasts, lasts + 1))
-    goes_on = (change * following > 0) & (abs(change) < ORDINARY * abs(following))
+    change = _measure(states, firsts, lasts) / (lasts - firsts)[:, None]
+    with np.errstate(all="ignore"):
+        shares = (change / _measure(states, lasts, lasts + 1))[moved]
     require(
-        goes_on.sum() < 0.7 * np.count_nonzero(change),
+        np.mean((shares > 1 / ORDINARY) & (shares < ORDINARY)) < 0.7,
         f"times such as {ts[lasts[0]]:g} repeat while the states go on, so they were rounded too "
         "far; give the step between the rows with dt=.",
     )
     require(
-        2 * lasts.size < count,
+        2 * lasts.size < np.unique(ts).size,
         f"most times, such as {ts[lasts[0]]:g}, have several rows with other states, so a row is "
         "no snapshot; add a column that tells these rows apart, such as run, signal or x.",
     )

@@ -115,8 +115,12 @@ def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
 def read_collection(path: pathlib.Path) -> Contents:
     """ParaView's index of the files of a series."""
     if b"<Collection" in path.read_bytes():
-        entries = ET.parse(path).iter("DataSet")
+        entries = [*ET.parse(path).iter("DataSet")]
         files = [(float(e.get("timestep", i)), e.attrib["file"]) for i, e in enumerate(entries)]
+        # Every step gets its parts in one order.
+        order = [*dict.fromkeys(entry.get("part") for entry in entries)]
+        ranks = [order.index(entry.get("part")) for entry in entries]
+        files = [files[i] for i in np.argsort(ranks, kind="stable")]
     else:
         files = [(float(e["time"]), e["name"]) for e in json.loads(path.read_bytes())["files"]]
     parts: dict[float, list[pathlib.Path]] = {}

@@ -88,6 +88,7 @@ def read(
     choices = Choices(
         states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
     )
+    choices = dataclasses.replace(choices, wants_one=run is None)
     found = _Reader(choices, decimal, held, like, table).runs(path)
     require(
         run is not None or len(found) == 1,
@@ -345,13 +346,15 @@ def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) 
 
 def _joined(runs: list[Trajectory]) -> list[Trajectory]:
     """One run if each goes on where the one before ended, as after restarts; else the runs."""
-    parts = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
+    with silence():  # Separate runs are returned as they were read.
+        parts = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
     first = parts[0]
     for i in range(1, len(parts)):
         end, run = parts[i - 1].ts[-1], parts[i]
         if run.ts[0] < end or run.ts[-1] == end or not np.array_equal(run.params, first.params):
             return runs
         parts[i] = run[1:] if run.ts[0] == end else run
+    agreeing(runs, None)  # This warns of what the joining has converted.
     count, whole = sum(map(len, parts)), dict[str, Any]()
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:

@@ -45,7 +45,8 @@ def from_steps(
         require(
             step.geometry == last.geometry,
             f"the mesh changes over time: {labels[i]} has other points or cells than "
-            f"{labels[-1]}. A ROM needs one mesh; resample all steps onto it.",
+            f"{labels[-1]}, or lacks a block. A ROM needs one mesh; write every block at every "
+            "step, or resample all steps onto one mesh.",
         )
         found = getattr(step.arrays.get(name), "shape", "nothing")
         require(

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jopinf.errors import notice, require
+from jopinf.errors import listing, notice, require
 from jopinf.io.choices import Choices, is_run_name, listed
 from jopinf.io.tables import Table
 from jopinf.io.times import is_place_name, is_time_name, plain_name
@@ -15,6 +15,7 @@ from jopinf.io.times import is_place_name, is_time_name, plain_name
 Rows = Int[np.ndarray, " rows"]
 # A column of such a name may count anything, so it tells runs apart only where the times do too.
 _VAGUE = re.compile(r"(samples?|number|batch)(_?id)?|id|", re.IGNORECASE)
+_SIGNAL = re.compile(r"(sensor|channel|probe|signal|thermocouple)[_ ]?(id|no)?", re.IGNORECASE)
 
 
 def find_clock(table: Table, choices: Choices) -> int | None:
@@ -51,6 +52,10 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     if len(groups) == 1 or min(map(len, groups)) < 2:
         return [table]
 
+    is_one_clock = (np.diff(ts) >= 0).all() and not _is_interleaved(ts)
+    if is_one_clock and clock is not None and not _splits_one_clock(table, keys, groups, choices):
+        return [table]
+
     codes = _encode(table, range(len(table.names)))
     is_fixed = np.all([(codes[rows] == codes[rows[0]]).all(0) for rows in groups], axis=0)
     differing = np.flatnonzero(is_fixed & (codes != codes[0]).any(0)).tolist()
@@ -80,20 +85,48 @@ def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
         if clock is None or table.faults or table.constants:
             return None
         if table is first:
-            ts = table.values[:, clock]
-        elif not (ts.size == len(table.values) and np.array_equal(table.values[:, clock], ts)):
+            ts, unit = table.values[:, clock], table.find_time_unit(clock)
+        if not (np.array_equal(table.values[:, clock], ts) and table.find_time_unit(clock) == unit):
             return None
         own = [j for j in range(len(table.names)) if j != clock or table is first]
         names += [table.names[j] for j in own]
         units += [table.units[j] if table.units else "" for j in own]
         columns.append(table.values[:, own])
-    return Table(names, np.hstack(columns), units=units) if len({*names}) == len(names) else None
+    are_runs = any(is_run_name(word) for name in names for word in re.split("[_ ]", name)[1:])
+    if len({*names}) < len(names) or are_runs:
+        return None
+    return Table(names, np.hstack(columns), units=units)
+
+
+def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices: Choices) -> bool:
+    """Tell whether labels split rows whose times go on. They may as well be a flag or a reading."""
+    never_return = all(np.ptp(rows) < rows.size for rows in groups)
+    if not (never_return and all(j in table.texts or _counts(table, j) for j in keys)):
+        return False
+    names = listing(repr(table.names[j]) for j in keys)
+    notice(
+        f"read one run, though {names} may count several; jopinf.read_runs tells them apart."
+        if choices.wants_one
+        else f"took {names} for the runs, though the times go on; pass run_axis=False if it is one."
+    )
+    return not choices.wants_one
+
+
+def _counts(table: Table, j: int) -> bool:
+    values = np.unique(table.values[:, j])
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def _is_interleaved(ts: np.ndarray) -> bool:
+    """Tell whether the rows are sorted by time, and nearly every time has several."""
+    _, counts = np.unique(ts, return_counts=True)
+    return bool((np.diff(ts) >= 0).all() and np.mean(counts > 1) >= 0.9)
 
 
 def _is_label(table: Table, j: int) -> bool:
-    name, values = table.names[j], np.unique(table.values[:, j])
-    counts = values[0] in (0, 1) and (np.diff(values) == 1).all()
-    return bool(j in table.texts or is_run_name(name) or (counts and _VAGUE.fullmatch(name)))
+    name = table.names[j]
+    is_named = is_run_name(name) or _SIGNAL.fullmatch(name)
+    return bool(j in table.texts or is_named or (_VAGUE.fullmatch(name) and _counts(table, j)))
 
 
 def _find_labels(table: Table, choices: Choices) -> list[int]:
@@ -105,9 +138,9 @@ def _find_labels(table: Table, choices: Choices) -> list[int]:
 
 def _find_interleaved(table: Table, ts: np.ndarray) -> list[int]:
     """List the columns that tell the rows of one time apart, if nearly every time has several."""
-    _, counts = np.unique(ts, return_counts=True)
-    if (np.diff(ts) < 0).any() or np.mean(counts > 1) < 0.9:
+    if not _is_interleaved(ts):
         return []
+    _, counts = np.unique(ts, return_counts=True)
     if np.ptp(counts):
         return [*table.texts]
     by_time = table.values.reshape(counts.size, counts[0], -1)
@@ -148,19 +181,26 @@ def _starts_alike(column: np.ndarray) -> bool:
 
 
 def _name_signals(parts: list[Table], clock: int, labels: list[int]) -> list[Table] | None:
-    """Return each part as a named signal, if a text names it and it has one column of values."""
+    """Return each part as a named signal, if a label names it and it has one column of values."""
     first = parts[0]
     units = [j for j in first.texts if plain_name(first.names[j]) in ("unit", "units")]
     names = [j for j in labels if j not in units]
     values = [j for j in range(len(first.names)) if j not in (clock, *first.texts, *labels)]
-    if len(values) != 1 or len(names) != 1 or names[0] not in first.texts:
+    if len(values) != 1 or len(names) != 1:
         return None
-    if is_run_name(first.names[names[0]]):
+    (label,), heading = names, first.names[names[0]]
+    if is_run_name(heading) or not (label in first.texts or _SIGNAL.fullmatch(heading)):
         return None
+
+    def name(part: Table) -> str:
+        return (
+            part.texts[label][0] if label in part.texts else f"{heading}_{part.values[0, label]:g}"
+        )
+
     time_unit, unit = (first.units[j] if first.units else "" for j in (clock, *values))
     return [
         Table(
-            [first.names[clock], part.texts[names[0]][0]],
+            [first.names[clock], name(part)],
             part.columns([clock, *values]),
             units=[time_unit, part.texts[units[0]][0] if units else unit],
         )

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jopinf.data.units import unit_in
 from jopinf.errors import listing, notice, require
 from jopinf.io.dates import STAMP
 from jopinf.io.headers import Head, head_of
@@ -104,6 +105,9 @@ class Table:
             units=[*self.units, *(one.unit for one in added.values())],
             constants={name: one for name, one in self.constants.items() if name not in added},
         )
+
+    def find_unit(self, j: int) -> str:
+        return (self.units[j] if self.units else "") or unit_in(self.names[j])
 
     def find_time_unit(self, j: int) -> str:
         """Return the unit of time that a column has in the row of units, or in its name."""
@@ -239,6 +243,12 @@ def _any_table(
         )
     repeated = [cells_of(line, delimiter) for line in above[-2:]]
     rows = [(n, cells) for n, cells in rows[first:] if cells not in repeated]
+    known = {*filter(None, names)}
+    for n, cells in rows:
+        require(
+            cells[0] not in known or sorted(cells) != sorted(names),
+            f"{path}, row {n} names the columns again in another order; split the file there.",
+        )
     table = _parsed(path, head._replace(names=names), rows, delimiter, decimal)
     return dataclasses.replace(table, title="".join(above[-1:]))
 

@@ -9,7 +9,7 @@ from jopinf.data.rounding import increases, unrounded
 from jopinf.data.units import in_seconds
 
 _TIME = re.compile(
-    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|secs?|seconds"
+    r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|secs?|seconds|elapsed"
     r"|(sim|flow|physical|elapsed|solution|cur|current|valid)?[_ -]?times?"
     r"(_?(steps?|points|values?|vec(tor)?|whole))?|t-coordinate"
     r"|x_value|time_?stamp|date[_ ]?time|zeit|temps|tiempo|tempo"
@@ -44,8 +44,11 @@ def _split_time_unit(name: str) -> tuple[str, str]:
     if found := re.fullmatch(r"(.*?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]\s*", name):
         stem, unit = found.groups()
         # Whatever unit the times have is kept, so that runs in two units are never mixed.
-        is_kept = in_seconds(unit) or (_TIME.fullmatch(plain_name(stem)) and unit.isalpha())
+        is_kept = in_seconds(unit) or (
+            _TIME.fullmatch(plain_name(stem)) and re.search(r"[^\W\d]", unit)
+        )
         return (stem, unit) if is_kept else (name, "")
+    name = re.sub(r"^([tT]ime)([A-Z][a-z]+)$", lambda found: f"time_{found[2].lower()}", name)
     found = re.fullmatch(r"(.+?)(\s*/\s*| in |[_ ])([^\W\d_]+)", name)
     if not (found and in_seconds(found[3])):
         return name, ""

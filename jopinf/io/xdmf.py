@@ -35,6 +35,9 @@ def read_xdmf(path: pathlib.Path) -> Contents:
         for time, block in index.list_blocks(grid, None):
             steps[time].append(block)
     timeless = steps.pop(None, [])
+    order = {block.get("Name"): place for place, block in enumerate(next(iter(steps.values()), []))}
+    for blocks in steps.values():  # Every step gets its blocks in one order.
+        blocks.sort(key=lambda block: order.get(block.get("Name"), len(order)))
     if len(ts := sorted(time for time in steps if time is not None)) > 1:
         contents = timed(path, ts, lambda i: index.snapshot(steps[ts[i]]))
     else:

@@ -79,11 +79,15 @@ class Samples(Tree):
         held, before = (
             a if a is None else jnp.reshape(a, (1, -1)) for a in (self.held, self.before)
         )
-        # A time that repeats ends one stretch of cubics, and begins the next.
-        places, repeats = np.arange(knots.size), knots[1:] == knots[:-1]
-        first = jax.lax.cummax(jnp.where(jnp.append(True, repeats), places, 0))
-        ends = jnp.where(jnp.append(repeats, True), places, knots.size)
-        last = jax.lax.cummin(ends, reverse=True)
+        # A time that repeats ends one stretch of cubics. A cubic reaches over at most three gaps.
+        is_open, count = jnp.pad(knots[1:] > knots[:-1], 3), knots.size
+        first = last = np.arange(count)
+        goes_back: Any = True
+        goes_on: Any = True
+        for reach in range(3):
+            goes_back &= is_open[2 - reach :][:count]
+            goes_on &= is_open[3 + reach :][:count]
+            first, last = first - 1 * goes_back, last + 1 * goes_on
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:

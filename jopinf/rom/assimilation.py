@@ -16,6 +16,7 @@ from jopinf.data.names import find_arrangement, locate
 from jopinf.data.trajectory import check_samples, check_times, real
 from jopinf.errors import listing, notice, require, silence, warn
 from jopinf.model.tracing import is_traced
+from jopinf.rom.driving import match_clock, match_drive
 from jopinf.rom.entries import check_unmasked, find_entries
 from jopinf.rom.error_bars import add_uncertainty
 from jopinf.rom.prediction import Prediction
@@ -88,12 +89,13 @@ def assimilate(
         "assimilate does not run under jit, vmap or grad; call it outside, once for each run.",
     )
     require(x0 is not None or velocity is None, "velocity= goes with x0=; give both or neither.")
-    ts, prior = check_times(ts), Prior.of(rom, params is None, x0 is None)
+    clock, (params, inputs) = ts, match_drive(rom, params, inputs, ts)
+    ts, prior = check_times(match_clock(rom, ts)), Prior.of(rom, params is None, x0 is None)
     require(prior.free, "x0 and any params are given, so nothing is left to estimate; omit one.")
     entries = None
     if at is not None:
         entries = check_unmasked(find_entries(at, rom.basis, rom.layout), rom.basis)
-    readings, noise = _check_readings(rom, ts, readings, entries, noise)
+    readings, noise = _check_readings(rom, clock, readings, entries, noise)
     require(
         noise is not None or np.isfinite(readings).sum() > 2 * prior.free + readings.shape[1],
         "there are too few readings to estimate their noise too; give it with noise=.",
@@ -128,17 +130,17 @@ def assimilate(
     return Estimate(found, std, shares <= VAGUE, x0, velocity, prediction, errors.noise)
 
 
-def _match_readings(rom: ROM, ts: np.ndarray, given: Any, at: np.ndarray | None) -> Readings:
+def _match_readings(rom: ROM, ts: Any, given: Any, at: np.ndarray | None) -> Readings:
     """Put readings that bring names in the sensors' order. A sensor without any gets NaN."""
     values, own = split_labels(given, "readings", ts)
-    readings = np.asarray(check_samples(values, ts.size, "readings"), float)
+    readings = np.asarray(check_samples(values, np.size(ts), "readings"), float)
     columns = rom.layout.columns
     names = rom.layout.outputs if at is None else [columns[i] for i in at if columns]
     places = locate(own.columns, names)
     if not (found := {j: place for j, place in enumerate(places) if place is not None}):
         return readings
     like = Layout(tuple(names[j] for j in found), units=rom.layout.units)
-    matched = np.full((ts.size, len(names)), np.nan)
+    matched = np.full((len(readings), len(names)), np.nan)
     matched[:, [*found]] = find_arrangement(own, like, "readings").apply(readings, 1)
     if len(found) < min(len(own.columns), len(names)):
         unused = (repr(name) for j, name in enumerate(own.columns) if j not in places)
@@ -147,7 +149,7 @@ def _match_readings(rom: ROM, ts: np.ndarray, given: Any, at: np.ndarray | None)
 
 
 def _check_readings(
-    rom: ROM, ts: np.ndarray, readings: Any, at: np.ndarray | None, noise: Any
+    rom: ROM, ts: Any, readings: Any, at: np.ndarray | None, noise: Any
 ) -> tuple[Readings, Any]:
     require(
         at is not None or rom.readout is not None,

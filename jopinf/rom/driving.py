@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jopinf.data.labels import arrange, is_labelled, is_xarray, split_labels
+from jopinf.data.labels import arrange, find_time_unit, is_labelled, is_xarray, select, split_labels
+from jopinf.data.matching import express_times
 from jopinf.data.names import locate
 from jopinf.data.trajectory import (
     acts_before,
@@ -41,6 +42,13 @@ def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any
     return _match(params, rom, "params", ts), _match(inputs, rom, "inputs", ts)
 
 
+def match_clock(rom: Parts, ts: Any) -> Any:
+    """Return times in the ROM's unit, if they bring a unit of their own."""
+    if not ((unit := find_time_unit(ts)) and rom.layout.time_unit):
+        return ts
+    return express_times(np.asarray(ts, float), unit, rom.layout.time_unit, "this question")
+
+
 def _list_names(rom: Parts, role: str) -> tuple[str, ...]:
     """List the names of the parameters or inputs, or else those that an export gives them."""
     ranges = rom.domain.params
@@ -66,18 +74,14 @@ def _complete(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
 
 
 def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
-    if isinstance(given, Samples) and is_labelled(given.values):
-        return dataclasses.replace(given, values=_match(given.values, rom, role, given.ts))
+    if isinstance(given, Samples):
+        values = _match(given.values, rom, role, given.ts)
+        return dataclasses.replace(given, ts=match_clock(rom, given.ts), values=values)
     if not is_labelled(given):
         return given
     like = rom.layout.of_role(role)
     if isinstance(given, Mapping):
-        # A mapping has no order of its own, so each name must be found.
-        names, keys = _list_names(rom, role), [*given]
-        places = locate([*map(str, keys)], names)
-        missing = [repr(name) for name, place in zip(names, places, strict=True) if place is None]
-        require(not missing, f"{role} lacks {listing(missing)}; give a value for each of these.")
-        given = {keys[place]: given[keys[place]] for place in places if place is not None}
+        given = select(given, _list_names(rom, role), role)
         if any(map(callable, given.values())):
             return functools.partial(_evaluate_all, [*given.values()])
         lengths = {len(value) for value in given.values() if np.ndim(value)}

@@ -30,7 +30,7 @@ from jopinf.model.tracing import is_traced, is_tracing, namespace, on_host, requ
 from jopinf.rom import file, history, spectra
 from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
 from jopinf.rom.doubts import warn_of
-from jopinf.rom.driving import make_drive, match_drive
+from jopinf.rom.driving import make_drive, match_clock, match_drive
 from jopinf.rom.error_bars import estimate_variance
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.prediction import PinnedBasis, Prediction
@@ -254,7 +254,7 @@ class ROM:
 
     def _states(self, values: Any, name: str, count: int | None = None) -> Any:
         """One full state of the user's, or `count` of them, checked."""
-        leading, times = ((), None) if count is None else ((count,), np.arange(count))
+        leading, times = ((), None) if count is None else ((count,), range(count))
         values = arrange(values, self.layout, name, times, is_rate=name == "velocity")
         values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
         shape = (*leading, *field)
@@ -326,6 +326,7 @@ class ROM:
         model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
         x0 = self._states(x0, "x0", model.stack if model.delays else None)
         params, inputs = match_drive(self, params, inputs, ts)
+        ts = match_clock(self, ts)
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
         no_velocity = np.bool_(model.rate is not None and velocity is None and domain.chosen)
         if model.rate is not None:

@@ -146,6 +146,7 @@ def test_declared_variables_name_the_entries_of_a_single_precision_map(tmp_path)
         )
 
 
+@pytest.mark.filterwarnings("ignore:the FMU spells")
 def test_names_stay_text(tmp_path):
     columns = (
         '*/ #error "x" /*',

@@ -4,6 +4,7 @@ import dataclasses
 import pathlib
 import re
 import subprocess
+import warnings
 import zipfile
 
 import fmpy
@@ -122,7 +123,8 @@ def test_names_change_only_where_an_importer_rejects_them_and_units_have_their_b
         "time": "time_2", "n [furlongs per whim]": "n [furlongs per whim]",
     }  # fmt: skip
     rom = dataclasses.replace(plain("A", [-np.eye(len(names))]), layout=Layout(tuple(names)))
-    outputs = variables(exported(rom, "rom.fmu", x0=np.ones(len(names))), "output")
+    with pytest.warns(UserWarning, match=r"spells 'wall \[°C\]' as wall, 'flux"):
+        outputs = variables(exported(rom, "rom.fmu", x0=np.ones(len(names))), "output")
     assert list(outputs) == list(names.values())
     assert (outputs["wall"].description, outputs["wall"].unit) == ("wall [°C]", "°C")
     units = {
@@ -195,6 +197,52 @@ def test_a_large_field_follows_the_start_of_its_outputs_as_it_did_in_training():
         plant.set(start_states_7=0)
     with pytest.raises(ValueError, match="start_params is for FMUs"):
         rom.export("rom.c", start_params=True)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_one_start_value_of_a_curved_field_is_met_and_takes_its_neighbour_along(order):
+    ts, grid = np.linspace(0, 6, 90), np.linspace(0, 1, 300)
+    x, y = np.exp(-ts / 5) * [np.cos(ts), np.sin(ts)]
+    states = np.c_[x, y, 0.3 * x**2] @ [1 + grid, np.sin(5 * grid), np.cos(9 * grid)]
+    with warnings.catch_warnings(action="ignore"):
+        rom = jopinf.fit(jopinf.Trajectory(ts, states), "cA", rank=2, decoder=2, order=order)
+    path = exported(rom, "rom.fmu", at=[40, 41])
+    usual = Importer(path, MODES[0]).get(r"states_\d+")
+    speeds = {"start_velocity_states_41": 0.2} if order == 2 else {}
+    plant = Importer(path, MODES[1], states_40=usual[0] - 0.1, **speeds)
+    first, second = plant.get(r"states_\d+") - usual
+    assert first == pytest.approx(-0.1, abs=1e-8) and second == pytest.approx(-0.1, abs=0.01)
+    if speeds:
+        velocity = rom.model.rate * plant.get(r"reduced_\d")[1::2]
+        assert (rom.basis.vectors @ velocity)[41] == pytest.approx(0.2)
+
+
+def test_a_restart_from_all_variables_counts_its_move_once_and_keeps_the_history():
+    rom, start, _ = case("polynomial")
+    plant = Importer(path := exported(rom, "rom.fmu", **start), MODES[1])
+    plant.fmu.doStep(0, 1)
+    ends = {name: plant.get(re.escape(name))[0] for name in plant.places if "(" not in name}
+    np.testing.assert_allclose(Importer(path, MODES[0], **ends).get(".*"), plant.get(".*"))
+
+    inputs, x = np.random.default_rng(0).normal(size=40), [0.3, -0.6]
+    for k in range(1, 39):
+        x.append(1.2 * x[k] - 0.5 * x[k - 1] + 0.1 * inputs[k] + inputs[k - 1])
+    run = jopinf.Trajectory(np.arange(40), np.c_[x], inputs=inputs)
+    rom = jopinf.fit(run, "AB", basis=False, delays=1, discrete=True)
+    plant = Importer(exported(rom, "lag.fmu"), MODES[1], 1, states_0=x[1] + 0.1)
+    plant.fmu.doStep(1, 1)
+    assert gap(plant.get("states_0"), x[2] + 0.12) < 1e-4
+
+
+def test_a_parameter_that_is_only_tried_fails_no_run():
+    rom, start, _ = case("interpolated")
+    plant = Importer(exported(rom, "rom.fmu", **start), MODES[1], 1.0)
+    plant.fmu.doStep(1, 0.1)
+    plant.set(params_0=9)
+    assert np.isnan(plant.get("outputs_0"))
+    plant.set(params_0=1.3)
+    plant.fmu.doStep(1.1, 0.1)
+    assert np.isfinite(plant.get("outputs_0"))
 
 
 @pytest.mark.parametrize(("kind", "mode"), [("driven", MODES[0]), ("interpolated", MODES[1])])

@@ -110,11 +110,12 @@ def test_a_controller_closes_a_loop_around_a_rom(step):
     assert result["states_0"][-1] == pytest.approx(wanted, abs=TOLERANCE)
 
 
+@pytest.mark.filterwarnings("ignore:the FMU spells")
 def test_any_name_unit_and_description_imports():
     names = (
         "wall [°C]", "flux [W/m^2]", "force [N]", "a.b", "a_b", "a-b", "1st", "ΔT", "温度", "in",
         "time", "size", "pre", "Real", "Modelica", "fmi_x", "logLevel", "i", "sin", 'say "\\"', "",
-        "Placement", "terminal", "x'", "_", "start", "each",
+        "Placement", "terminal", "x'", "_", "start", "each", "change",
     )  # fmt: skip
     rom = plain(["Ap", "B"], [-np.eye(len(names)), np.ones((len(names), 1))])
     layout = Layout(names, inputs=("flow",), params=('k "\\',), units={"flow": 'in"'})

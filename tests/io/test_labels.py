@@ -69,7 +69,13 @@ def test_runs_without_a_header_on_one_long_clock_or_with_points():
     np.testing.assert_allclose(jopinf.read("a.csv", run=2).states, RUNS[2, :, :2])
     stack(run=range(4)).assign(t=np.arange(48)).to_csv("a.csv", index=False)
     assert jopinf.read("a.csv", run=1).ts[0] == 12
-    assert len(jopinf.read("a.csv", run_axis=False)) == 48
+    with pytest.warns(UserWarning, match="read one run, though 'run' may count several"):
+        assert len(jopinf.read("a.csv")) == 48
+    for labels in ([0, 1, 0, 1], [40, 41, 42, 43]):  # These are a switch and a temperature.
+        stack(case=labels).assign(t=np.arange(48)).to_csv("a.csv", index=False)
+        assert len(jopinf.read_runs("a.csv")) == 1
+    stack(sensor=[5, 6, 7, 9]).drop(columns="v").to_csv("a.csv", index=False)
+    assert jopinf.read("a.csv").layout.names == ("sensor_5", "sensor_6", "sensor_7", "sensor_9")
     field = xr.DataArray(RUNS, {"run": range(4), "t": TS, "x": XS}, name="u")
     field.to_dataframe().to_csv("a.csv")
     np.testing.assert_allclose(jopinf.read("a.csv", run=3).states, RUNS[3])
@@ -173,6 +179,7 @@ def test_a_series_takes_each_files_own_time():
         ("Time in hours", 3600), ("t [ps]", 1e-12), ("time [Ms]", 1e6), ("TIME [MS]", 1e-3),
         ("time (microsecs)", 1e-6), ("t [1e-3 s]", 1e-3), ("time [kyr]", 1e3 * 31557600),
         ("Zeit [Sek.]", 1), ("time,a\nμs", 1e-6), ("time [weeks]", 604800),
+        ("Time (x1000 s)", 1e3), ("timeMs", 1e-3), ("t [10^-6 s]", 1e-6),
     ],
 )  # fmt: skip
 def test_units_of_time_are_read_whole(header, seconds):
@@ -189,7 +196,8 @@ def test_units_of_time_are_read_whole(header, seconds):
         ("kNm", {"kg": 1, "m": 2, "s": -2}, 1e3), ("mm s-1", {"m": 1, "s": -1}, 1e-3),
         ("rpm", {"rad": 1, "s": -1}, np.pi / 30), ("mS", {"kg": -1, "m": -2, "s": 3, "A": 2}, 1e-3),
         ("deg F", {"K": 1}, 5 / 9), ("%", {}, 0.01), ("dB", None, 0), ("C", None, 0),
-        ("9**9**9**9", None, 0),
+        ("9**9**9**9", None, 0), ("mPas", {"kg": 1, "m": -1, "s": -1}, 1e-3), ("Nm3/h", None, 0),
+        ("As", {"A": 1, "s": 1}, 1), ("bar(g)", None, 0), ("days", {"s": 1}, 86400),
     ],
 )  # fmt: skip
 def test_base_units(unit, powers, factor):
@@ -211,13 +219,15 @@ def test_runs_in_other_units_are_converted_or_refused():
     np.testing.assert_allclose(run.inputs[:, 0], 1000 * (1 - TS))
     with pytest.raises(ValueError, match="is in bar, where K is needed"):
         read("t,T [bar],power", TS**2, 1 - TS, like=like)
+    run = read("t [ms],x [mm],der(x) [m/min],power", TS**2, 120 * TS, 1 - TS)
+    np.testing.assert_allclose(run.derivatives[:, 0], 2 * TS)
 
 
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
         *((f"a.{ending}", b"", "is empty") for ending in ("csv", "npz", "mat", "h5", "vtu", "xmf")),
-        ("a.csv.gz", gzip.compress(b""), "is empty"),
+        ("a.csv.gz", gzip.compress(b"", mtime=0), "is empty"),
         ("a.csv", b"\n \n", "is empty"),
         ("a.csv", b"time,x\n", "empty but for a header"),
         ("a.nc", b"<!DOCTYPE html>\n<p>404</p>", "web page"),

@@ -106,6 +106,8 @@ def test_several_results_have_the_parameters_that_differ(capsys):
     rom = jopinf.load("rom.h5")
     assert rom.layout.params == ("k",) and gap(rom.operators[0], -1) < 1e-5
     assert jopinf.evaluate(rom, jopinf.read("res_2.mat")).total.relative < 1e-5
+    assert main(["predict", "rom.h5", "res_1.mat", "--params", "k=1.5", "-o", "out.npz"]) == 0
+    assert gap(np.load("out.npz")["states"].ravel(), np.exp(-1.5 * TS)) < 1e-5
     assert main(["inspect", "res_1.mat"]) == 0
     assert "k 0.5 to 0.5 1/s" in " ".join(capsys.readouterr().out.split())
 
@@ -163,6 +165,17 @@ def test_an_event_beside_an_output_time_is_one_snapshot():
     pathlib.Path("res.csv").write_text(f"time,x,u\n{rows}")
     run = jopinf.read("res.csv", inputs="u")
     assert (run.ts.tolist(), run.inputs.ravel().tolist()) == ([0, 1, 2, 3, 4], [0, 0, 1, 1, 1])
+
+
+def test_a_ball_bounces_in_four_rows():
+    rows = []
+    for start in range(3):
+        ts = np.linspace(0, 1, 11)
+        rows += [[start + t, t - t**2, 1 - 2 * t] for t in ts[start > 0 :]]
+        rows += [[start + 1, -1e-11, -1], [start + 1 + 6e-11, -1e-11, 1], [start + 1 + 6e-11, 0, 1]]
+    np.savetxt("ball.csv", rows, header="time h v")
+    run = jopinf.read("ball.csv")
+    np.testing.assert_allclose([*run.ts, *run.jumps], [*np.linspace(0, 3, 31), 0.95, 1.95, 2.95])
 
 
 def test_an_event_at_every_step_and_a_table_of_loads_with_a_jump():

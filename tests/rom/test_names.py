@@ -33,7 +33,8 @@ def fitted():
         frame = simulate(**params)
         runs.append(
             jopinf.Trajectory(
-                TS, frame[["wall", "core"][turn]], inputs=frame[["heater [W]", "fan"][turn]],
+                pd.Index(TS, name="t [s]"),
+                frame[["wall", "core"][turn]], inputs=frame[["heater [W]", "fan"][turn]],
                 outputs=frame["sum"], params=pd.Series(params)[turn],
             )
         )  # fmt: skip
@@ -89,6 +90,16 @@ def test_other_units_are_converted():
     with pytest.warns(UserWarning, match="in kW, where W is needed, so it was converted"):
         found = ask(inputs={"heater [kW]": INPUTS[:, 0] / 1000, "fan": INPUTS[:, 1]})
     assert gap(found, ask()) < 1e-9
+    with pytest.warns(UserWarning, match="are in 'ms', and were converted to 's'"):
+        assert gap(ask(ts=pd.Series(1000 * TS, name="time_ms")), ask()) < 1e-9
+    with pytest.warns(UserWarning, match="rows of inputs are labelled from 0 to 20"):
+        ask(inputs=FRAME.set_index(2 * TS))
+
+
+def test_derivatives_follow_their_states():
+    rates = {"der(core)": TS, "dwall/dt": -TS}
+    run = jopinf.Trajectory(TS, FRAME[["wall", "core"]], derivatives=rates)
+    np.testing.assert_array_equal(run.derivatives, np.c_[-TS, TS])
 
 
 @pytest.mark.parametrize(
@@ -97,7 +108,7 @@ def test_other_units_are_converted():
         ({"params": {"k": 1.2}}, "params lacks 'gain'"),
         ({"params": {"k": 1.2, "gain": 1, "sise": 3}}, "params has 'sise', but the ROM's are 'k'"),
         ({"inputs": FRAME[["fan", "sum"]]}, "where 'heater .W.', 'fan' are needed"),
-        ({"x0": {"wall": 1}}, "where 'wall', 'core' are needed"),
+        ({"x0": {"wall": 1}}, "x0 lacks 'core'"),
     ],
 )
 def test_names_that_do_not_fit_are_refused(changes, message):

@@ -56,6 +56,7 @@ typedef struct {
     phase phase;
     int has_run;   /* whether the phase has ever been RUNNING */
     int has_moved; /* whether the time has gone on; until then, all that is set counts for the start */
+    int is_placed; /* whether the coordinates agree with the start values */
     int is_stale;  /* whether something was set since the results were computed */
     int reported;  /* the flags of the status that have been logged */
 } snapshot;
@@ -100,18 +101,67 @@ static void advance_to(snapshot *now, double seconds)
     rom_step(&now->model, h > 1e-15 * fabs(t) ? h : 0); /* round-off must not leave a map's step */
 }
 
-/* Move the start by as much as the start values differ from their defaults. */
+//% if rows
+/* The row of the decoder that belongs to each entry with a start value. */
+static const int start_rows[SETTABLE] = {
+//% for some in rows | batch(16)
+    {{ some | join(", ") }},
+//% endfor
+};
+
+/* An entry of the state in x; for an s above 0, its velocity or an earlier value. */
+static double find_entry(const double x[], int s, int i)
+{
+    const double *shares = shapes + start_rows[i] * SHAPES;
+    double amounts[SHAPES] = {0};
+//% if rate
+    if (s > 0) {
+        for (int j = 0; j < RANK; j++)
+            amounts[j] = x[j * STACK + s] * {{ rate | number }} / SECONDS;
+        return combine(0, shares, amounts);
+    }
+//% endif
+    unfold(x + s, amounts);
+    return combine(center[start_rows[i]], shares, amounts);
+}
+
+//% endif
+/* Move the modes as the start value in a slot asks, if that lies `away` from where it is. */
+static void move_start(double x[], int slot, double away)
+{
+    const int s = slot / ROM_ROOM(SETTABLE), i = slot % ROM_ROOM(SETTABLE);
+    for (int j = 0; j < RANK; j++)
+        x[j * STACK + s] += gains[i * RANK + j] * away{{ " * (s ? SECONDS / %s : 1)" % (rate | number) if rate }};
+}
+
+/* Find the start from the start values. Reduced coordinates that were set overrule them. */
 static void place_start(snapshot *now)
 {
     const double *values = now->values + FIRST_START, *usual = defaults + FIRST_START;
     double *x = now->values + FIRST_COORDINATE;
+    now->is_placed = 1;
     copy(x, now->origin, N);
-    for (int s = 0; s < STACK; s++)
-        for (int i = 0; i < SETTABLE; i++) {
-            const double away = {{ "(s ? SECONDS / %s : 1) * " % (rate | number) if rate }}(*values++ - *usual++);
-            for (int j = 0; j < RANK; j++)
-                x[j * STACK + s] += gains[i * RANK + j] * away;
+    for (int i = 0; i < N; i++)
+        if (fabs(x[i] - start_x[i]) > 1e-9 * nominals[FIRST_COORDINATE + i])
+            return;
+//% if rows
+    /* Each entry that was set is met in turn, by Kaczmarz's method. The others move along. */
+    for (int count = 0, is_met = 0; count < 10000 && !is_met;) {
+        is_met = 1;
+        for (int slot = 0; slot < STACK * SETTABLE; slot++) {
+            const double least = 1e-10 * nominals[FIRST_START + slot];
+            if (fabs(values[slot] - usual[slot]) < 10 * least)
+                continue;
+            const double away = values[slot] - find_entry(x, slot / SETTABLE, slot % SETTABLE);
+            move_start(x, slot, away / 2); /* A curved decoder may be steeper than the gains know. */
+            is_met &= fabs(away) < least;
+            count++;
         }
+    }
+//% else
+    for (int slot = 0; slot < STACK * SETTABLE; slot++)
+        move_start(x, slot, values[slot] - usual[slot]);
+//% endif
 }
 
 /* The ROM's time of the next event. The end of its intervals is one, so that a solver stops there. */
@@ -144,13 +194,12 @@ static void update(instance *self)
     rom_model *model = &now->model;
     const double *values = now->values, *x = values + FIRST_COORDINATE, t = values[TIME] / SECONDS;
     if (!now->has_moved) {
-//% if step
-        place_start(now);
+        if (!now->is_placed{{ " || model->status & ROM_FAILED" if step }})
+            place_start(now);
+        rom_start(model, t, x, values + FIRST_PARAM);
+//% if start.knows_history
+        rom_set_history(model, start_u);
 //% endif
-        int is_exported = 1; /* Only the exported start knows the inputs before it. */
-        for (int i = 0; i < N; i++)
-            is_exported &= x[i] == start_x[i];
-        rom_start(model, t, is_exported ? NULL : x, values + FIRST_PARAM);
         now->event = values[TIME];
     }
 //% if step
@@ -185,7 +234,8 @@ static void differentiate(snapshot *now, double jacobian[])
 static const double *results(instance *self)
 {
     snapshot *now = &self->now;
-    const rom_model *model = &now->model;
+    rom_model *model = &now->model;
+    const int status = model->status;
     if (now->is_stale) {
         update(self);
         rom_outputs(model, now->values + FIRST_OUTPUT);
@@ -196,6 +246,8 @@ static const double *results(instance *self)
         differentiate(now, NULL);
 //% endif
     }
+    if (now->has_moved) /* A parameter that is only tried, and then put back, fails no run. */
+        model->status = status;
     now->is_stale = 0;
     return now->values;
 }
@@ -218,9 +270,9 @@ static double *target(snapshot *now, fmi2ValueReference vr)
 static void assign(snapshot *now, fmi2ValueReference vr, double value)
 {
     double *place = target(now, vr);
+    if (*place != value && (slots[vr] >= 0 || place != now->values + vr))
+        now->is_placed = 0;
     *place = value;
-    if (!now->has_moved && (slots[vr] >= 0 || place != now->values + vr))
-        place_start(now);
     now->is_stale = 1;
 }
 
@@ -260,7 +312,6 @@ FMI2_Export fmi2Status fmi2Reset(fmi2Component c)
     copy(now->values, defaults, VARIABLES);
     now->values[TIME] = ROM_START_TIME * SECONDS;
     copy(now->origin, start_x, N);
-    place_start(now);
     now->is_stale = 1;
     return fmi2OK;
 }
@@ -427,7 +478,6 @@ static int difference(instance *self, const snapshot *saved, direction along, do
 {
     static const double weights[] = {-11 / 6.0, 3, -1.5, 1 / 3.0};
     snapshot *now = &self->now;
-    int is_defined = 1;
     fill(to, (int)along.unknown_count, 0);
     for (int k = 0; k < 4; k++) {
         for (size_t i = 0; i < along.known_count; i++)
@@ -437,10 +487,9 @@ static int difference(instance *self, const snapshot *saved, direction along, do
             const fmi2ValueReference vr = along.unknowns[i];
             to[i] += weights[k] / h * (values[vr] - saved->values[vr]);
         }
-        is_defined &= !(now->model.status & ROM_FAILED);
         memcpy(now, saved, sizeof *now);
     }
-    return is_defined;
+    return are_finite(to, (int)along.unknown_count);
 }
 //% if not step
 
@@ -559,6 +608,7 @@ FMI2_Export fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x
 {
     snapshot *now = &((instance *)c)->now;
     copy(now->values + FIRST_COORDINATE, x, count == CONTINUOUS ? CONTINUOUS : 0);
+    now->is_placed |= CONTINUOUS > 0;
     now->is_stale = 1;
     return checked_count(c, count);
 }
