@@ -47,12 +47,13 @@ def build_archive(
     members |= {f"sources/{name}": code for name, code in files.items()}
     members |= {f"binaries/{name}": code for name, code in binaries(files, main, prefix).items()}
 
-    signals: dict[str, list[Signal]] = {role: [] for role in source.interface.signals}
-    for one in variables:
-        if one.attributes and one.attributes.get("causality", "local") != "local":
-            is_mode = one.signal.name.startswith("reduced_") and not at.size
-            role = "param" if one.role == "start" else one.role
-            signals.get(role, []).extend([] if is_mode else [one.signal])
+    offered = [one for one in variables if one.attributes is not None]
+    starts_as = "param" if start_params else "start"
+    roles = [starts_as if one.role == "start" else one.role for one in offered]
+    signals = {
+        role: [one.signal for one, own in zip(offered, roles, strict=True) if own == role]
+        for role in source.interface.signals
+    }
     return _pack(members), signals
 
 
@@ -161,7 +162,7 @@ def _structure(parent: ET.Element, source: Source, variables: list[Variable]) ->
     """List what each output needs. A needless input there would close algebraic loops."""
     model, readout = source.rom.model, source.rom.readout
     direct = ("input",) if model.feedthrough else ()
-    needs = {role: {"state", *direct} for role in ("output", "entry", "state")}
+    needs = {role: {"state", *direct} for role in ("output", "entry", "state", "mode")}
     if readout is not None and (np.any(readout.D) or factors(readout.terms, Inputs)):
         needs["output"].add("input")
     outputs, rates, computed = [], [], []

@@ -70,7 +70,7 @@ def list_variables(
     causality = {"causality": "local" if signals["output"] or signals["entry"] else "output"}
     modes = [Signal(f"reduced_{j}", "") for j in range(start.x.size)]
     if source.step:
-        variables += [Variable(signal, "entry", causality) for signal in modes]
+        variables += [Variable(signal, "mode", causality) for signal in modes]
     else:
         attributes = causality | {"initial": "exact"}
         for signal, value in zip(modes, start.x.tolist(), strict=True):

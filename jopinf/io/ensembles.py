@@ -12,9 +12,7 @@ from jopinf.io.contents import Contents, reorder
 from jopinf.io.times import is_place_name, is_time_name, plain_name
 
 _PARAMETER = re.compile(
-    r"(nu|mu|kappa|alpha|beta|gamma|epsilon|re|ra|pr|pe|mach|reynolds|rayleigh|viscosity"
-    r"|diffusivity|conductivity|param(eter)?s?)_?\d*",
-    re.IGNORECASE,
+    r"(nu|kappa|re|mach|reynolds|rayleigh|viscosity|diffusivity|conductivity|param(eter)?s?)_?\d*"
 )
 _COMPONENT = re.compile(r"(var(iable)?|comp(onent)?|field|species|channel|dim|mode)s?_?\d*")
 _VALUES = re.compile(r"data|values?|signal|y", re.IGNORECASE)
@@ -32,7 +30,7 @@ def members(contents: Contents, choices: Choices) -> list[Contents]:
         found := _by_group(contents, contents.arrays[largest].size, choices)
     ):
         return found
-    (main, *_) = (contents.matching(wanted[0]) if wanted else []) or [largest]
+    main, *_ = (contents.matching(wanted[0]) if wanted else []) or [largest]
     parts = [contents]
     # Taking the last axis first leaves the numbers of the others as they are.
     for axis in sorted(_find_run_axes(contents, main, choices), reverse=True):
@@ -146,8 +144,7 @@ def _find_run_axes(contents: Contents, main: str, choices: Choices) -> list[int]
         elif leads and len(shape) > 2 and label in along:
             axes.append(axis)
         elif leads and len(shape) > 2 and not _COMPONENT.fullmatch(name):
-            # Values that are no whole numbers are those of a parameter, and count no components.
-            is_swept = bool((ticks % 1).any())
+            is_swept = bool((np.diff(ticks.ravel()) != 1).any())  # Components are only counted.
             _announce(f"{label!r} of {main!r}", axis, is_swept)
             axes += [axis] if is_swept else []
     return axes

@@ -12,13 +12,9 @@ from jopinf.errors import require
 from jopinf.io.contents import Contents
 from jopinf.io.series import from_steps
 from jopinf.io.stacks import list_clocks
-from jopinf.io.tables import Table
-from jopinf.io.times import is_place_name, plain_name
+from jopinf.io.tables import COORDINATE, Table
+from jopinf.io.times import plain_name
 
-_MARKED = re.compile(
-    r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
-    r"|(?P<before>[xyz])[-_ ]?coord\w*"
-)
 _LABEL = re.compile(r"vtk.*|block ?name|")
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 MOST_COLUMNS = 500
@@ -40,13 +36,13 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     times, counts = np.unique(ts, return_counts=True)
     if (counts.min() < 2 and (clocks or not in_series)) or np.ptp(counts):
         return None
-    marks = {j: found for j, name in enumerate(names) if (found := _MARKED.fullmatch(name))}
+    marks = {j: found for j, name in enumerate(names) if (found := COORDINATE.fullmatch(name))}
     axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}
     if not axes and (in_series or clocks):
         axes = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
     numbered = [j for j in range(len(names)) if table.numbers_places(j)]
     if not axes and times.size > 1:
-        places = [j for j, name in enumerate(names) if is_place_name(name) and j not in numbered]
+        places = [j for j in range(len(names)) if table.locates(j) and j not in numbered]
         axes = dict(enumerate(places[:3]))
     if not (axes or in_series or (numbered and clocks)):
         return None
@@ -110,7 +106,7 @@ def _by_column(table: Table) -> Contents | None:
 
 
 def _is_axis(name: str) -> bool:
-    return plain_name(name) in ("x", "y", "z", "r") or bool(_MARKED.fullmatch(plain_name(name)))
+    return plain_name(name) in ("x", "y", "z", "r") or bool(COORDINATE.fullmatch(plain_name(name)))
 
 
 def _with_gaps(table: Table) -> Table:

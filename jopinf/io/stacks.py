@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
+from jopinf.data.units import drop_unit
 from jopinf.errors import listing, notice, require
 from jopinf.io.choices import Choices, is_run_name, listed
 from jopinf.io.tables import Table
-from jopinf.io.times import is_place_name, is_time_name, plain_name
+from jopinf.io.times import is_time_name, plain_name
 
 Rows = Int[np.ndarray, " rows"]
 # A column of such a name may count anything, so it tells runs apart only where the times do too.
@@ -21,7 +22,8 @@ _SIGNAL = re.compile(r"(sensor|channel|probe|signal|thermocouple)[_ ]?(id|no)?",
 def find_clock(table: Table, choices: Choices) -> int | None:
     """Return the column that the user or the header names as the times."""
     if choices.time is not None:
-        named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
+        names = enumerate(table.names)
+        named = [j for j, name in names if choices.time in (name, drop_unit(name), j, str(j))]
         return None if choices.time is False else next(iter(named), None)
     return next(iter(list_clocks(table)), None)
 
@@ -53,7 +55,7 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
         return [table]
 
     is_one_clock = (np.diff(ts) >= 0).all() and not _is_interleaved(ts)
-    if is_one_clock and clock is not None and not _splits_one_clock(table, keys, groups, choices):
+    if is_one_clock and not _splits_one_clock(table, keys, groups, choices):
         return [table]
 
     codes = _encode(table, range(len(table.names)))
@@ -62,7 +64,7 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     labels = [j for j in differing if _is_label(table, j)]
     params = [j for j in differing if j not in labels]
     is_labelled = any(is_run_name(table.names[j]) for j in labels)
-    has_places = any(is_place_name(table.names[j]) or table.numbers_places(j) for j in differing)
+    has_places = any(table.locates(j) for j in differing if not _is_chosen(table, j, choices))
     if has_places and not is_labelled:
         return [table]  # Its rows are points.
     marks = {"asides": table.asides | dict.fromkeys(labels, ""), "params": params}
@@ -131,9 +133,15 @@ def _is_label(table: Table, j: int) -> bool:
 
 def _find_labels(table: Table, choices: Choices) -> list[int]:
     """List the columns whose names say that they number or name the runs."""
+    named = [
+        j for j, n in enumerate(table.names[:500]) if is_run_name(n) and not _VAGUE.fullmatch(n)
+    ]
+    return [j for j in named if not _is_chosen(table, j, choices)]
+
+
+def _is_chosen(table: Table, j: int, choices: Choices) -> bool:
     chosen = {str(one) for choice in choices.named.values() for one in listed(choice)}
-    named = enumerate(table.names[:500])
-    return [j for j, n in named if is_run_name(n) and not _VAGUE.fullmatch(n) and n not in chosen]
+    return bool(chosen & {table.names[j], drop_unit(table.names[j]), str(j)})
 
 
 def _find_interleaved(table: Table, ts: np.ndarray) -> list[int]:

@@ -29,10 +29,14 @@ from jopinf.io.text import (
     tidied,
     width_of,
 )
-from jopinf.io.times import is_time_name, plain_name, time_unit
+from jopinf.io.times import is_place_name, is_time_name, plain_name, time_unit
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
+COORDINATE = re.compile(
+    r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
+    r"|(?P<before>[xyz])[-_ ]?coord\w*"
+)
 _PLACE_NUMBER = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?")
 _DELIMITERS = (";", "\t", ",", "|", None)
 # What OpenFOAM, instruments, NetCDF and others write where they have no value.
@@ -115,6 +119,12 @@ class Table:
         return time_unit(f"{stem} ({self.units[j] if self.units else ''})") or time_unit(
             self.names[j]
         )
+
+    def locates(self, j: int) -> bool:
+        """Tell whether a column's name says where its row lies. x0 is more likely a start."""
+        name = plain_name(self.names[j])
+        is_position = is_place_name(name) and not name.endswith("0")
+        return bool(is_position or COORDINATE.fullmatch(name) or self.numbers_places(j))
 
     def numbers_places(self, j: int) -> bool:
         """Tell whether a column's name says that it numbers the nodes or cells of a mesh."""

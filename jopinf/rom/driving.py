@@ -94,9 +94,8 @@ def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
 def _has_rows(params: Any, ts: Any) -> bool:
     """Tell whether labelled parameters are samples in time, and not one value for each name."""
     _, own = split_labels(params, "params")
-    return (
-        ts is not None and (np.ndim(params) > 1 or not own.columns) and len(params) == len(ts) > 1
-    )
+    has_rows = np.ndim(params) > (1 if own.columns else 0)
+    return ts is not None and has_rows and len(params) == len(ts) > 1
 
 
 def _evaluate_all(signals: list[Any], t: Any) -> Any:

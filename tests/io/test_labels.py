@@ -46,7 +46,7 @@ def interleave(frame):
         (stack(run=[1, 2, 3, 4]), None),
         (stack(), None),
         (stack((12, 9, 12, 5), case=["hot", "cold", "mild", "odd"], nu=NUS), NUS),
-        (stack(id=range(4), nu=NUS), NUS),
+        (stack(id=range(4), x0=NUS), NUS),
         (interleave(stack(nu=NUS)), NUS),
         (interleave(stack((12, 9, 12, 12), setup=list("dcba"))), None),
         (interleave(stack(**{"Run ID": [7, 3, 9, 4]})), None),
@@ -81,6 +81,8 @@ def test_runs_without_a_header_on_one_long_clock_or_with_points():
     np.testing.assert_allclose(jopinf.read("a.csv", run=3).states, RUNS[3])
     field[1].T.rename(x="depth").drop_vars("run").to_dataframe().to_csv("a.csv")
     np.testing.assert_allclose(jopinf.read("a.csv").states, RUNS[1])
+    field[2].rename(x="Points:0").drop_vars("run").to_dataframe().to_csv("a.csv")
+    np.testing.assert_allclose(jopinf.read("a.csv").states, RUNS[2])
 
 
 def write_long_table():
@@ -154,12 +156,12 @@ def test_a_dimension_of_a_parameter_counts_runs(name, order):
 
 
 def test_two_dimensions_of_parameters_and_one_of_components():
-    coordinates = {"nu": [0.1, 0.2], "mu": [3, 4], "time": TS, "x": XS}
+    coordinates = {"nu": [0.1, 0.2], "mu": [3, 5], "time": TS, "x": XS}
     field = xr.DataArray(RUNS.reshape(2, 2, 12, 7), coordinates, name="u")
     field.to_netcdf("a.nc")
     runs = jopinf.read_runs("a.nc")
     np.testing.assert_allclose([run.states for run in runs], RUNS)
-    assert (runs[1].layout.params, runs[1].params.tolist()) == (("nu", "mu"), [0.1, 4])
+    assert (runs[1].layout.params, runs[1].params.tolist()) == (("nu", "mu"), [0.1, 5])
     field.rename(mu="species").to_netcdf("b.nc")
     assert [run.states.shape for run in jopinf.read_runs("b.nc")] == [(12, 2, 7)] * 2
 

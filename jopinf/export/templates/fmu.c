@@ -49,13 +49,13 @@ typedef struct {
     rom_model model;
     double values[VARIABLES];
     double rates[3][ROM_ROOM(ROM_INPUTS)];
-    double inputs_before[ROM_ROOM(ROM_INPUTS)]; /* the latest event */
+    double inputs_before[ROM_ROOM(ROM_INPUTS)]; /* as they were before the latest event */
     double origin[N]; /* the start, before the start values move it */
     double event;     /* in model exchange, the importer's time of the latest event */
     double start_time;
     phase phase;
     int has_run;   /* whether the phase has ever been RUNNING */
-    int has_moved; /* whether the time has gone on; until then, all that is set counts for the start */
+    int has_moved; /* whether the time has gone on; until then, all counts for the start */
     int is_placed; /* whether the coordinates agree with the start values */
     int is_stale;  /* whether something was set since the results were computed */
     int reported;  /* the flags of the status that have been logged */
@@ -153,7 +153,7 @@ static void place_start(snapshot *now)
             if (fabs(values[slot] - usual[slot]) < 10 * least)
                 continue;
             const double away = values[slot] - find_entry(x, slot / SETTABLE, slot % SETTABLE);
-            move_start(x, slot, away / 2); /* A curved decoder may be steeper than the gains know. */
+            move_start(x, slot, away / 2); /* A curved decoder may be steeper here. */
             is_met &= fabs(away) < least;
             count++;
         }
@@ -164,7 +164,7 @@ static void place_start(snapshot *now)
 //% endif
 }
 
-/* The ROM's time of the next event. The end of its intervals is one, so that a solver stops there. */
+/* The ROM's time of the next event. The end of the intervals is one, so a solver stops there. */
 static double next_event(const snapshot *now)
 {
 //% if step
