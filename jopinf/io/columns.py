@@ -103,7 +103,7 @@ def _unguarded(name: str) -> str:
 
 def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | None]:
     """Return what the table calls each name, with or without a unit; or None if that is unclear."""
-    own = [*map(_unguarded, table.names), *table.constants]
+    own = [*map(_unguarded, table.names), *table.constants] if names else []
     plain, marked = (
         locate(own, [f"{mark}{name}" for name in names]) for mark in ("", f"{option}_")
     )

@@ -92,8 +92,8 @@ def read(
     found = _Reader(choices, decimal, held, like, table).runs(path)
     require(
         run is not None or len(found) == 1,
-        f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=. If "
-        "they are parts of one run, pass run_axis=False.",
+        f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=. "
+        "If they are parts of one run, pass run_axis=False.",
     )
     (only,) = _pick(found, [run or 0], path)
     return only

@@ -1,5 +1,6 @@
 """Knowing times by name, mending rounded ones, and telling a time axis from the others."""
 
+import functools
 import re
 from typing import Any
 
@@ -25,6 +26,7 @@ def plain_name(name: str) -> str:
     return re.split(r"[/.]", re.sub(r"\s*([(\[].*| / .*)", "", name))[-1].strip(" '\"").lower()
 
 
+@functools.lru_cache(1024)
 def is_time_name(name: str) -> bool:
     stem, _ = _split_time_unit(name)
     return any(_TIME.fullmatch(plain_name(one)) for one in (name, stem))

@@ -67,6 +67,7 @@ def test_a_result_of_openmodelica_has_its_names_units_parameters_and_derivatives
 
     chosen = jopinf.read(WALL, states=["T", "loss"], params="G")
     assert (chosen.states.shape[1], chosen.derivatives, chosen.params.tolist()) == (4, None, [2])
+    np.testing.assert_array_equal(chosen.states[:, 3], -run.outputs[:, 0])
     assert jopinf.read(WALL, like=layout).layout == layout
     assert jopinf.read(WALL, params=5).params.tolist() == [5]
 
@@ -158,6 +159,14 @@ def test_a_run_that_is_held_out_stays_so_with_all_its_stretches():
     options = {"weights": [[1e-9, 1e-9]], "method": "standard", "basis": False}
     rom = jopinf.fit([bad, good], "AB", selection=jopinf.Selection(holdout=[-2]), **options)
     assert gap(np.ravel(rom.operators), [-1, 1]) < 1e-4
+
+
+def test_no_step_of_a_map_crosses_a_jump():
+    states = 0.9 ** (np.arange(41) % 20)
+    run = jopinf.Trajectory(TS, states[:, None], jumps=[1.95, 3.95])
+    problem = jopinf.kernels.prepare(jopinf.kernels.pack(run, "A", discrete=True))
+    operator, *_ = np.linalg.lstsq(*problem.regression)
+    assert gap(operator, 0.9) < 1e-12
 
 
 def test_an_event_beside_an_output_time_is_one_snapshot():
