@@ -32,8 +32,10 @@ def build_archive(
     """Return the bytes of an FMU, and the signals that it offers, by their roles."""
     prefix, rom, (_, at, start) = source.prefix, source.rom, source.interface
     gaps = 0 if rom.basis.gaps is None else np.count_nonzero(rom.basis.gaps)
-    is_small = math.prod(rom.basis.field) - gaps <= SMALL
-    starts = offer_start_values(rom, start, None if is_small else at[:SMALL])
+    size = math.prod(rom.basis.field) - gaps
+    # Projecting a change of only a few entries would lose most of it, unless the modes span all.
+    is_whole = size <= min(SMALL, max(np.unique(at).size, rom.rank))
+    starts = offer_start_values(rom, start, None if is_whole else at[:SMALL])
     nominal = max(float(rom.model.scale), np.abs(start.x).max()) or 1.0
     variables = list_variables(source, starts, nominal, start_params)
 

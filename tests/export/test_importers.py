@@ -171,16 +171,25 @@ def test_a_second_order_starts_as_its_run_did_and_quotes_errors_only_then(has_de
 def test_the_start_can_be_set_in_physical_terms(kind, mode):
     rom, start, inputs = case(kind)
     rom = dataclasses.replace(rom, readout=None, layout=Layout(tuple("abcdefg"), time_unit="ms"))
-    path = exported(rom, "rom.fmu", at=[5, 1], **{name: 0.5 * one for name, one in start.items()})
+    path = exported(
+        rom, "rom.fmu", at=[6, 5, 3, 2, 1, 0], **{name: 0.5 * one for name, one in start.items()}
+    )
     if kind == "delays":
         rows = dict(zip(("start_lag2_", "start_lag1_", "start_"), start["x0"], strict=True))
     else:
         rows = {"start_": start["x0"], "start_velocity_": 1000 * start["velocity"]}
     values = {prefix + n: row[j] for prefix, row in rows.items() for j, n in enumerate("abcdefg")}
     values = {name: value for name, value in values.items() if not name.endswith("_e")}
-    values |= {name: values.pop(f"start_{name}") for name in "fb"}
+    values |= {name: values.pop(f"start_{name}") for name in "abcdfg"}
     found = simulated(path, mode, TS / 1000, inputs, PARAMS, start_values=values)
-    assert gap(found, predicted(rom, start, inputs).states[:, [5, 1]]) < 1e-6
+    assert gap(found, predicted(rom, start, inputs).states[:, [6, 5, 3, 2, 1, 0]]) < 1e-6
+
+
+def test_a_state_without_a_basis_offers_the_start_of_every_entry():
+    path = exported(plain("A", [[[0, 1], [0, 0]]]), "rom.fmu", at=0, x0=[1, 0])
+    plant = Importer(path, MODES[1], states_0=2, start_states_1=3)
+    plant.fmu.doStep(0, 1)
+    assert plant.get("states_0") == pytest.approx(5)
 
 
 def test_a_large_field_follows_the_start_of_its_outputs_as_it_did_in_training():
