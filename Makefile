@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples bench chips modelica
+.PHONY: demo test test-slow lint examples bench chips chips-gpu chips-tpu modelica
 
 demo: $(VENV)/installed
 	$(BIN)/jopinf demo
@@ -39,8 +39,12 @@ $(VENV)/modelica:
 	micromamba create --yes --quiet --prefix $(abspath $@) --channel conda-forge omcompiler
 
 # These compile for an H100 and a TPU, on Linux and without a chip. CHIPS=--quick takes a few cases.
-chips: $(VENV)/gpu $(VENV)/tpu
+chips: chips-gpu chips-tpu
+
+chips-gpu: $(VENV)/gpu
 	PYTHONPATH=$(VENV)/gpu PATH=$(abspath $(VENV))/gpu/nvidia/cu13/bin:$$PATH $(BIN)/python -m bench.chips gpu $(CHIPS)
+
+chips-tpu: $(VENV)/tpu
 	PYTHONPATH=$(VENV)/tpu $(BIN)/python -m bench.chips tpu $(CHIPS)
 
 # The compilers stay in folders of their own, so that nothing else loads them.
