@@ -62,7 +62,7 @@ def test_runs_in_any_order_of_names_make_one_rom():
         {"x0": FRAME.iloc[0, ::-1], "inputs": FRAME.iloc[:, ::-1]},
         {"x0": {"core": 0, "wall": 1}, "inputs": {"fan": INPUTS[:, 1], "heater": INPUTS[:, 0]}},
         {"x0": DATASET.isel(time=0), "inputs": DATASET, "ts": DATASET.time},
-        {"inputs": DATASET[["fan", "heater [W]"]].to_array()},
+        {"inputs": DATASET[["fan", "heater [W]"]].to_dataarray()},
         {"inputs": jopinf.kernels.Samples(TS, FRAME[["fan", "heater [W]"]])},
         {"inputs": FRAME.to_records(index=False)},
         {"inputs": {"fan": jnp.cos, "heater": lambda t: 1 + jnp.sin(t**2 / 5)}},
