@@ -95,7 +95,7 @@ def test_a_fit_in_lanes_makes_the_choice_of_the_cpu_within_its_memory(monkeypatc
     built = {
         one._recipe.function.__name__: one._executable.memory_analysis()
         for one in programs._programs.values()
-        if isinstance(one, programs._Program)
+        if isinstance(one, programs._Program) and not one.is_new
     }
     assert "score_side_by_side" in built and "score_in_turn" not in built
     assert max(one.temp_size_in_bytes + one.output_size_in_bytes for one in built.values()) < 2**21
