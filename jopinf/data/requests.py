@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jopinf.compute import Compute
@@ -16,7 +17,7 @@ from jopinf.data.reduction import Wanted, find_basis
 from jopinf.data.trajectory import Trajectory, check_resolution, jumps_in
 from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, check_settings, notice, one_of, require
-from jopinf.model.tracing import is_traced, on_device, on_host, require_precision
+from jopinf.model.tracing import is_traced, is_tracing, on_device, on_host, require_precision
 
 SHORTEST = 7  # A stretch of this many snapshots suits every derivative.
 
@@ -105,6 +106,7 @@ def check_untraced(values: Any) -> None:
 
 def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
     check_untraced([(run.states, run.params, run.inputs) for run in runs])
+    check_untraced(is_tracing() and jnp.arange(2) + 1)  # Under jit, even constants are traced.
     check_scheme(4 if derivative is None else derivative)
     for i, run in enumerate(runs):
         least = 2 if discrete or run.derivatives is not None else 3

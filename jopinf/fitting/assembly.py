@@ -19,7 +19,7 @@ from jopinf.model.terms import factors
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
-from jopinf.rom.following import estimate_velocity
+from jopinf.rom.following import remember_velocity
 from jopinf.rom.record import Level, Record, Sample, Searches, Trial
 from jopinf.rom.refits import Refits
 from jopinf.rom.residual import add_error_bars
@@ -60,11 +60,7 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
         rom, outputs, readouts = fit_outputs(rom, runs, prepared, refits, options)
         record = dataclasses.replace(record, outputs=tuple(outputs))
     rom = on_device(rom, options.dtype)
-    if model.rate is not None:
-        rates = reduction.runs[0].derivatives
-        velocity = estimate_velocity(rom, runs[0]) if rates is None else rates[0]
-        domain = dataclasses.replace(domain, start=dataclasses.replace(start, velocity=velocity))
-        rom = dataclasses.replace(rom, domain=on_device(domain, options.dtype))
+    rom = remember_velocity(rom, runs[0], reduction.runs[0])
     if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)

@@ -21,7 +21,7 @@ from jopinf.fitting.candidates import Candidate, Choose
 from jopinf.fitting.warm import check_start, describe_start, reopen_basis
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.feasibility import check_size, check_terms
-from jopinf.kernels.problem import held_runs
+from jopinf.kernels.problem import held_runs, hold_out_stretches
 from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.tuning import Tune
@@ -79,11 +79,8 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     own = asked if "form" in reopened else asked | inherited
     weights = _check_weights(asked["weights"], asked["method"])
     runs, owners = cut_at_jumps(_check_runs(runs, own, earlier, weights), own["delays"])
-    if isinstance(holdout := getattr(asked["selection"], "holdout", None), tuple) and holdout:
-        is_held = held_runs(max(owners) + 1, holdout)[owners]
-        stretches = tuple(np.flatnonzero(is_held).tolist())
-        selection = {"selection": dataclasses.replace(asked["selection"], holdout=stretches)}
-        asked, own = asked | selection, own | selection
+    selection = hold_out_stretches(_check_settings(asked, "selection", Selection), owners)
+    asked, own = asked | {"selection": selection}, own | {"selection": selection}
     dtype, caps = check_precision(runs, asked["dtype"]), _check_settings(asked, "choose", Choose)
     one_of("decoder", asked["decoder"], 1, 2, 3, None)
 
@@ -99,8 +96,7 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
         _check_settings(asked, name, kind) if asked[name] else None
         for name, kind in (("tune", Tune), ("refine", Refine))
     )
-    selection, updates = _check_settings(asked, "selection", Selection), asked["updates"]
-    compute = _check_settings(asked, "compute", Compute)
+    compute, updates = _check_settings(asked, "compute", Compute), asked["updates"]
     integrator = asked["integrator"] or (earlier and earlier.integrator)
     search = Search(
         # Tuning starts from the best few candidates, so it needs the losers' scores.
@@ -129,7 +125,7 @@ def _describe(
     form, discrete, order = asked["form"], bool(asked["discrete"]), asked["order"]
     memory = Memory.of(1 if order is None else order, asked["delays"], asked["feedthrough"], start)
     memory.check("A" if form is None else form, runs, discrete, start)
-    selection = _check_settings(asked, "selection", Selection)
+    selection = asked["selection"]
     if form is not None:
         is_kept = ~held_runs(len(runs), selection.holdout)
         training, (terms, known) = counted_runs([*compress(runs, is_kept)]), parse_form(form)
@@ -182,7 +178,7 @@ def _list_open(
         "method": asked["method"] == "auto",
         "least": weights.plain and weights.least is None,
         "damping": is_default and weights.damping is None and weights.guess is None,
-        "segments": getattr(asked["selection"], "segments", None) is None,
+        "segments": asked["selection"].segments is None,
     }
     return frozenset(name for name, holds in is_open.items() if holds)
 

@@ -1,6 +1,7 @@
 """Everything that the candidates of a search share, computed once."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -174,6 +175,14 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
     held = np.isin(np.arange(count), numbers % count)
     require(not held.all(), "holdout leaves nothing to train on; hold out less.")
     return held
+
+
+def hold_out_stretches(selection: Selection, owners: Sequence[int]) -> Selection:
+    """Return the selection for runs that were cut into stretches, of which each has an owner."""
+    if not isinstance(selection.holdout, tuple):
+        return selection
+    is_held = held_runs(max(owners) + 1, selection.holdout)[list(owners)]
+    return dataclasses.replace(selection, holdout=tuple(np.flatnonzero(is_held).tolist()))
 
 
 def factor(

@@ -40,6 +40,18 @@ def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
     return {"x0": run.states[0], "velocity": velocity}
 
 
+def remember_velocity(rom: ROM, run: Trajectory, reduced: Trajectory) -> ROM:
+    """Add to the start of a second-order ROM the velocity of its first training run."""
+    if rom.model.rate is None or rom.domain.start is None:
+        return rom
+    rates = reduced.derivatives
+    velocity = estimate_velocity(rom, run) if rates is None else rates[0]
+    start = dataclasses.replace(
+        rom.domain.start, velocity=jnp.asarray(velocity, rom.model.scale.dtype)
+    )
+    return dataclasses.replace(rom, domain=dataclasses.replace(rom.domain, start=start))
+
+
 @silence()
 def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
     """Return the reduced velocity with which a run begins.

@@ -50,19 +50,18 @@ def test_predictions_in_reverse_mode():
     check(driven_loss, driven_arguments())
 
 
+def test_fit_refuses_jit_even_on_constant_data():
+    run = jopinf.Trajectory(TS, np.exp(-TS)[:, None])
+    with pytest.raises(ValueError, match="fit cannot run under jit"):
+        jax.jit(lambda: jopinf.fit(run, "A", basis=False).operators)()
+
+
 def test_predictions_in_forward_mode_through_a_function_of_time():
+    rom = driven_rom()
+
     def end(gain):
-        return (
-            driven_rom()
-            .predict(
-                STARTS[0],
-                TS,
-                params=[0.5, 1],
-                inputs=lambda t: gain * pulse(t, jnp),
-                integrator=TIGHT,
-            )
-            .states[-1]
-        )
+        drive = {"params": [0.5, 1], "inputs": lambda t: gain * pulse(t, jnp)}
+        return rom.predict(STARTS[0], TS, **drive, integrator=TIGHT).states[-1]
 
     end = jax.jit(end)
     np.testing.assert_allclose(
