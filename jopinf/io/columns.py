@@ -1,20 +1,19 @@
 """Finding the states and the times among the columns of a table."""
 
 import dataclasses
-import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.data.names import locate
 from jopinf.data.rounding import increases, unrounded
-from jopinf.data.units import drop_unit, find_rate_factor, in_seconds
-from jopinf.errors import as_slice, listing, notice, require
+from jopinf.data.units import find_rate_factor, in_seconds
+from jopinf.errors import listing, notice, require
 from jopinf.io import dates
 from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
+from jopinf.io.column_names import Header
 from jopinf.io.modelica import find_derivatives
 from jopinf.io.tables import Table
 from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
@@ -33,84 +32,6 @@ _BOOKKEEPING = re.compile(
 )
 _AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
 MOST_PARAMS = 32  # A model with more constants than this needs the user to choose among them.
-_ZEROS = str.maketrans("123456789", "0" * 9)
-
-
-class _Header:
-    """A table's names. Wide tables number theirs, so each pattern of names is judged only once."""
-
-    def __init__(self, table: Table) -> None:
-        self.table, self.names = table, table.names
-        self.patterns = "\n".join(self.names).translate(_ZEROS).split("\n")
-        self.distinct = set(self.patterns)
-
-    def where(self, test: Any) -> list[int]:
-        passed = set(filter(test, self.distinct))
-        return [j for j, pattern in enumerate(self.patterns) if pattern in passed] if passed else []
-
-    def with_role(self, *roles: str) -> list[int]:
-        """Columns such as `inputs`, `states_12` or `lower_u`, as in a prediction."""
-        return self.where(lambda name: plain_name(name).split("_")[0] in roles)
-
-    @functools.cached_property
-    def places(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for j, name in enumerate(self.names):
-            found.setdefault(_unguarded(name), []).append(j)
-        return found
-
-    def find(self, name: str, option: str) -> list[int]:
-        """List the columns that a name may mean. Its unit, its case and its component may lack."""
-        exact = self.places.get(name) or self.places.get(f"{option}_{name}")
-        stems = (drop_unit(name), f"{option}_{drop_unit(name)}")
-        loose = exact or [j for j, own in enumerate(self.names) if drop_unit(own) in stems]
-        return loose or [j for j, own in enumerate(self.names) if plain_name(own) == name.lower()]
-
-    def chosen(self, choice: Any, option: str) -> list[int]:
-        """List columns by name, by number from 0, or by a range. `T` stands for T[1], T[2], …."""
-        every, found = range(len(self.names)), list[int]()
-        for item in listed(choice):
-            matches = self.find(item, option) if isinstance(item, str) else []
-            if not matches and (span := as_slice(item)):
-                found += every[span]
-                continue
-            if not matches and re.fullmatch(r"-?\d+", str(item)):
-                matches = [j for j in every if int(item) in (j, j - len(every))]
-            if len(matches) != 1:
-                element = re.compile(rf"{re.escape(str(item))}\[[\d, ]+\]")
-                elements = [j for j in every if element.fullmatch(drop_unit(self.names[j]))]
-                problem = f"{option}={item!r} matches {len(matches)} columns"
-                clear(elements, f"{problem}; give a name or a number from 0.")
-                matches = elements
-            found += matches
-        return found
-
-    def labels(self, index: Any, role: str) -> tuple[str, ...]:
-        """The names of these columns, if they say more than their role and number."""
-        first = self.names[index[0]]
-        if not first or re.fullmatch(rf"({'|'.join(USUAL.get(role, [role]))})(_\d+)?", first):
-            return ()
-        names = [self.names[j] for j in np.asarray(index).tolist()]
-        if role != "states":
-            names = [name.removeprefix(f"{role}_") for name in names]
-        return tuple(map(_unguarded, names) if "'" in "".join(names) else names)
-
-
-def _unguarded(name: str) -> str:
-    """Without the mark that keeps a spreadsheet from taking a name for a formula."""
-    return name[1:] if name.startswith(("'=", "'+", "'-", "'@")) else name
-
-
-def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | None]:
-    """Return what the table calls each name, with or without a unit; or None if that is unclear."""
-    own = [*map(_unguarded, table.names), *table.constants] if names else []
-    plain, marked = (
-        locate(own, [f"{mark}{name}" for name in names]) for mark in ("", f"{option}_")
-    )
-    places = [
-        second if first is None else first for first, second in zip(plain, marked, strict=True)
-    ]
-    return [None if place is None else own[place] for place in places]
 
 
 def from_table(table: Table, choices: Choices) -> dict[str, Any]:
@@ -120,7 +41,7 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
     table = _with_seconds(_without_coordinates(_with_params(table, choices)), choices)
-    header = _Header(table)
+    header = Header(table)
     if dt is None and choices.time is None and table.step and not _has_times(header):
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
@@ -217,7 +138,7 @@ def _with_params(table: Table, choices: Choices) -> Table:
 def _with_seconds(table: Table, choices: Choices) -> Table:
     """With dates and clock times as a column of seconds, unless numbers give the times."""
     named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
-    is_open = choices.time is None and not _has_times(_Header(table))
+    is_open = choices.time is None and not _has_times(Header(table))
     if not table.stamps or choices.time is False or not (is_open or table.stamps.keys() & named):
         return table
     clocks = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
@@ -243,7 +164,7 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
     )
 
 
-def _has_times(header: _Header) -> bool:
+def _has_times(header: Header) -> bool:
     table = header.table
     timelike = [*header.where(is_time_name), *[0] * bool(table.find_time_unit(0))]
     return any(_advances(table.values[:, j]) for j in timelike)
@@ -279,7 +200,7 @@ def _without_coordinates(table: Table) -> Table:
 
 
 def _guess_states(
-    header: _Header, spare: np.ndarray, clock: list[int], counters: list[int], rates: dict[int, int]
+    header: Header, spare: np.ndarray, clock: list[int], counters: list[int], rates: dict[int, int]
 ) -> Any:
     """The spare columns, but for those that are announced as left out."""
     table, values = header.table, header.table.values
@@ -339,7 +260,7 @@ def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
     return bool(((column[1:] > 0) & (column[1:] <= 1.01 * longest[1:])).all())
 
 
-def _is_band(header: _Header, j: int) -> bool:
+def _is_band(header: Header, j: int) -> bool:
     _, _, name = header.names[j].partition("_")
     places = [header.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
     if not all(places):
@@ -348,7 +269,7 @@ def _is_band(header: _Header, j: int) -> bool:
     return bool((lower <= upper).all() and ((lower <= middle) & (middle <= upper)).mean() > 0.5)
 
 
-def _counters(header: _Header) -> list[int]:
+def _counters(header: Header) -> list[int]:
     """The columns that are a data frame's index, or a solver's count of steps."""
     names, values = header.names, header.table.values
     if not any(names):
@@ -359,7 +280,7 @@ def _counters(header: _Header) -> list[int]:
 
 
 def _time_column(
-    header: _Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
+    header: Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
     table, names = header.table, header.names
     timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.texts]

@@ -18,7 +18,8 @@ from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, ju
 from jopinf.errors import listing, notice, require, silence
 from jopinf.io.arrays import from_arrays
 from jopinf.io.choices import Choices, Unclear
-from jopinf.io.columns import find_columns, from_table
+from jopinf.io.column_names import find_columns
+from jopinf.io.columns import from_table
 from jopinf.io.contents import Contents
 from jopinf.io.events import check_order
 from jopinf.io.formats import survey
