@@ -83,12 +83,12 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
 
     if table.faults:
         table.columns(np.concatenate([clock, *picks.values()]))  # reports the first bad cell
+    if not picks.get("params"):  # An empty choice keeps a file's constants from being taken.
+        picks.pop("params", None)
     found = {role: table.columns(pick) for role, pick in picks.items()}
     if axis is None and not any(table.names) and spare.all():
         axis = find_time_axis("table", table.values, None, None)
         found["states"] = np.moveaxis(table.values, axis, 0)
-    if "params" in found and not found["params"].size:
-        del found["params"]
     if "params" in found:
         clear(
             not np.ptp(found["params"], axis=0).any(),
@@ -137,9 +137,11 @@ def _with_params(table: Table, choices: Choices) -> Table:
 
 def _with_seconds(table: Table, choices: Choices) -> Table:
     """With dates and clock times as a column of seconds, unless numbers give the times."""
+    if not table.stamps or choices.time is False:
+        return table
     named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
     is_open = choices.time is None and not _has_times(Header(table))
-    if not table.stamps or choices.time is False or not (is_open or table.stamps.keys() & named):
+    if not (is_open or table.stamps.keys() & named):
         return table
     clocks = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
     days = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]

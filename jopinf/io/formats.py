@@ -165,7 +165,7 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
         return functools.partial(read_hdf5, matlab=head.startswith(b"MATLAB"))
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return read_netcdf
-    if _MATLAB_4.match(head) and head[20:27] == b"Aclass\0":
+    if _MATLAB_4.match(head) and modelica.begins_result(head):
         return modelica.read_result
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _MATLAB_4.match(head):
         return containers.read_mat

@@ -25,7 +25,12 @@ def is_result(path: pathlib.Path) -> bool:
     if not path.is_file():
         return False
     with open(path, "rb") as file:
-        return file.read(27)[20:] == b"Aclass\0"
+        return begins_result(file.read(27))
+
+
+def begins_result(head: bytes) -> bool:
+    """Tell whether the first matrix of a MATLAB 4 file has the name that Modelica tools give it."""
+    return head[20:27] == b"Aclass\0"
 
 
 def read_result(path: pathlib.Path) -> Table:

@@ -103,7 +103,7 @@ def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
 def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices: Choices) -> bool:
     """Tell whether labels split rows whose times go on. They may as well be a flag or a reading."""
     never_return = all(np.ptp(rows) < rows.size for rows in groups)
-    if not (never_return and all(j in table.texts or _counts(table, j) for j in keys)):
+    if not (never_return and all(j in table.texts or _numbers_runs(table, j) for j in keys)):
         return False
     names = listing(repr(table.names[j]) for j in keys)
     notice(
@@ -114,7 +114,8 @@ def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices
     return not choices.wants_one
 
 
-def _counts(table: Table, j: int) -> bool:
+def _numbers_runs(table: Table, j: int) -> bool:
+    """Tell whether a column holds 0, 1, 2, … or 1, 2, 3, …, and no other values."""
     values = np.unique(table.values[:, j])
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
@@ -128,7 +129,9 @@ def _is_interleaved(ts: np.ndarray) -> bool:
 def _is_label(table: Table, j: int) -> bool:
     name = table.names[j]
     is_named = is_run_name(name) or _SIGNAL.fullmatch(name)
-    return bool(j in table.texts or is_named or (_VAGUE.fullmatch(name) and _counts(table, j)))
+    return bool(
+        j in table.texts or is_named or (_VAGUE.fullmatch(name) and _numbers_runs(table, j))
+    )
 
 
 def _find_labels(table: Table, choices: Choices) -> list[int]:
