@@ -18,8 +18,9 @@ from jopinf.model.tracing import is_traced, namespace
 
 
 def is_labelled(given: Any) -> bool:
-    has_fields = isinstance(given, np.ndarray | np.void) and given.dtype.names is not None
-    return has_fields or isinstance(given, Mapping) or hasattr(type(given), "loc")
+    if isinstance(given, (np.ndarray, np.void)):  # Every prediction asks this of plain arrays.
+        return given.dtype.names is not None
+    return isinstance(given, Mapping) or hasattr(type(given), "loc")
 
 
 def is_xarray(given: Any) -> bool:
@@ -32,9 +33,11 @@ def _is_frame(given: Any) -> bool:
 
 def find_time_unit(ts: Any) -> str:
     """Return the unit of times that xarray holds, or that ends their name in pandas."""
+    if not hasattr(ts, "to_numpy"):
+        return ""
     if unit := ts.attrs.get("units") if is_xarray(ts) else None:
         return str(unit)
-    name = getattr(ts, "name", None) if hasattr(ts, "to_numpy") else None
+    name = getattr(ts, "name", None)
     ending = re.search(r"(?:[\[(/_]| in )\s*([^][()/_]+?)\s*[\])]?$", str(name or ""))
     return ending[1] if ending and in_seconds(ending[1]) else ""
 
