@@ -1,4 +1,7 @@
-"""A run by `diffeqsolve`, for an adjoint of the user's choice."""
+"""Integration by `diffrax.diffeqsolve`, for users who choose a diffrax adjoint.
+
+`rollout.integrate` comes here only if `Integrator.adjoint` is set.
+"""
 
 from typing import Any
 
@@ -18,8 +21,12 @@ from jopinf.model.drive import Cubics
 def by_diffeqsolve(
     run: Run, wanted: Bool[Array, ""]
 ) -> tuple[Float[Array, "k r"], Bool[Array, ""]]:
-    """The states, and whether they were found."""
-    # The adjoint does not tell in what a derivative will be taken, so all but the settings may be.
+    """Return the states at the run's times, and whether `diffeqsolve` succeeded.
+
+    Unless `is_requested`, the span of time is made empty, so that no work is done.
+    """
+    # The adjoint does not reveal which derivatives will be taken, so every floating-point array but
+    # the integrator's settings counts as moving.
     moving = jax.tree.map(eqx.is_inexact_array, run)
     moving = moving._replace(integrator=jax.tree.map(lambda _: False, run.integrator))
     ode = probed(run, jax.tree.leaves(moving))
@@ -55,7 +62,11 @@ def by_diffeqsolve(
 
 
 class _Grid(diffrax.AbstractAdaptiveStepSizeController):
-    """Steps to t0 + k·dt. Unlike diffrax's constant steps, they can be cut at jumps."""
+    """A step-size controller that steps to the times t0 + k·dt.
+
+    Unlike diffrax's `ConstantStepSize`, it can be wrapped so that steps are cut at jumps. It holds
+    tolerances and a norm only because diffrax expects those of an adaptive controller.
+    """
 
     dt: Float[Array, ""]
     rtol: Any
@@ -69,6 +80,7 @@ class _Grid(diffrax.AbstractAdaptiveStepSizeController):
         return t0 + self.dt, t0
 
     def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+        # The last argument is the controller's state, which `init` set to the start of the grid.
         *_, origin = rest
         following = stepping.next_on_grid(origin, t1, self.dt)
         return True, t1, following, False, origin, diffrax.RESULTS.successful

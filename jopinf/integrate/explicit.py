@@ -1,4 +1,7 @@
-"""Explicit diffrax solvers for a vector state, written to compile to little code."""
+"""Explicit diffrax solvers for a vector state, written to compile to little code.
+
+`system` substitutes them for `diffrax.Tsit5`, and for `diffrax.ImplicitEuler` on a linear model.
+"""
 
 from typing import Any, ClassVar
 
@@ -11,17 +14,20 @@ from jaxtyping import Bool, Float
 from jopinf.model.tracing import Array
 
 _TABLEAU = diffrax.Tsit5.tableau
+# These are the vector c and the matrix A of the Butcher tableau, with the first stage included.
 _NODES = np.r_[0, _TABLEAU.c]
 _MIXES = np.zeros((_NODES.size, _NODES.size))
 _MIXES[np.tril_indices(_NODES.size, -1)] = np.concatenate(_TABLEAU.a_lower)
 
 
 def _dense_weights() -> Float[np.ndarray, "4 stages"]:
-    """The stages' weights in θ, …, θ⁴ of Tsitouras's interpolant.
+    """Return the stages' weights for s, …, s⁴ in Tsitouras's interpolant.
 
-    Order four and a continuous slope leave one weight free, the last, which he sets to 2.5.
+    Here s is the fraction of the step. The conditions for order four and for a continuous slope
+    leave the last weight free, and Tsitouras sets it to 2.5.
     """
     a, c = _MIXES, _NODES
+    # Each rooted tree up to order four gives one order condition.
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     orders, densities = np.array([1, 2, 3, 3, 4, 4, 4, 4]), np.array([1, 2, 3, 6, 4, 8, 12, 24])
     wanted = (orders == np.arange(1, 5)[:, None]) / densities
@@ -33,14 +39,24 @@ def _dense_weights() -> Float[np.ndarray, "4 stages"]:
     return weights.reshape(4, -1)
 
 
+# The rows combine the stages into the step's increment, its error estimate, the difference between
+# the states of the last two stages, and the four coefficients of the interpolant.
 _ENDS = np.vstack([_MIXES[-1], _TABLEAU.b_error, _MIXES[-1] - _MIXES[-2], _dense_weights()])
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
+    """The interpolant within one step of `LeanTsit5`.
+
+    Attributes:
+        powers: The coefficients of 1, s, …, s⁴, where s is the fraction of the step.
+        stiffness_pair: The data for `is_stability_limited`. The interpolant does not use it, but
+            diffrax passes it all of a step's dense output.
+    """
+
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]
     powers: tuple[Float[Array, " r"], ...]
-    twins: Any  # for `strains`
+    twins: Any
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " r"]:
         share, (c0, c1, c2, c3, c4) = (t0 - self.t0) / (self.t1 - self.t0), self.powers
@@ -48,7 +64,10 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
 
 
 class LeanTsit5(diffrax.AbstractAdaptiveSolver):
-    """`diffrax.Tsit5`, with its stages in a plain loop, and a sign of stiffness."""
+    """The method of `diffrax.Tsit5`, with its stages in a plain loop and a test for stiffness.
+
+    The solver's state is the right-hand side at the end of the last step.
+    """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Quartic
@@ -74,12 +93,14 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Array, Array, dict[str, Any], Array, Any]:
         h, dtype = t1 - t0, y0.dtype
 
-        # With y0 as the last row, each stage's state is one sum, which XLA computes only once.
+        # `rows` holds h times each stage's rate, and y0 as its last row. Each stage's state is then
+        # a single sum, which XLA computes only once.
         def stage(rows: Array, plan: tuple[Array, Array, Array]) -> tuple[Array, None]:
             place, node, mix = plan
             rate = terms.vf(t0 + node * h, (mix[:, None] * rows).sum(0), args)
             return jax.lax.dynamic_update_index_in_dim(rows, h * rate, place, 0), None
 
+        # The first stage equals the last stage of the step before, unless a jump may lie between.
         first = 1 if made_jump is False else 0
         places, mixes = np.arange(_NODES.size, dtype=np.uint32), np.c_[_MIXES, np.ones(_NODES.size)]
         plans = places[first:], _NODES[first:].astype(dtype), mixes[first:].astype(dtype)
@@ -92,16 +113,18 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
 
 
 def strains(dense: dict[str, Any]) -> Bool[Array, ""]:
-    """Whether stability, and not accuracy, kept a step of `LeanTsit5` short (Hairer's test).
+    """Return whether stability rather than accuracy limited a step of `LeanTsit5` (Hairer's test).
 
-    The last two stages share their time, so their differences show the Jacobian at work.
+    The last two stages share their time. So the ratio of h times the difference of their rates to
+    the difference of their states estimates h |λ|, for the Jacobian's dominant eigenvalue λ. The
+    step counts as limited if that ratio exceeds 1.
     """
     of_states, of_moves = dense["twins"]
     return (of_moves**2).sum() > (of_states**2).sum()
 
 
 class EndpointEuler(diffrax.Euler):
-    """Euler's method with the forcing taken at the end of the step."""
+    """The explicit Euler method, with the forcing evaluated at the end of the step."""
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, *_: Any) -> Any:
         y1 = y0 + terms.contr(t0, t1) * terms.vf(t1, y0, args)

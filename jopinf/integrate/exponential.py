@@ -1,4 +1,14 @@
-"""An exponential Runge–Kutta method, as a diffrax solver."""
+"""An exponential Runge–Kutta method for stiff models, as a diffrax solver.
+
+Around the start y₀ of a step of size h, the ODE is written as y′ = f₀ + J (y − y₀) + g(t, y), with
+the rate f₀, the Jacobian J and the remainder g. Each stage approximates f₀ + g by a polynomial in
+time, and solves the resulting linear ODE exactly:
+
+    y(c h) = y₀ + h Σ_k c^k φ_k(c h J) v_k,    k = 1, 2, 3.
+
+Here c is the stage's fraction of the step, the v_k are the polynomial's value and scaled
+derivatives at the start, φ_0(z) = exp(z), and φ_(k+1)(z) = (φ_k(z) − 1/k!) / z.
+"""
 
 import functools
 import math
@@ -15,9 +25,8 @@ from jopinf.integrate.fusion import fused
 from jopinf.integrate.loops import anywhere, choose, each, repeat
 from jopinf.model.tracing import Array, precise
 
-# Around the step's start, y′ = f₀ + J (y − y₀) + g(t, y). Each stage takes g for a polynomial in
-# time and solves that exactly: y(c h) = y₀ + h Σ c^k φ_k(c h J) v_k. A row below gives one v_k as a
-# mix of f₀ and the stages' g. The fourth stage is the result; the fifth tests its polynomial.
+# Each row of six weights gives one v_k as a combination of f₀ and the remainders g of the five
+# stages. The fourth stage is the result, and the fifth tests the polynomial of the fourth.
 _START, _SLOPE, _BEND = np.array([[1, 0, 0, 0, 0, 0], [0, 2, 2, -1, 0, 0], [0, -4, -4, 4, 0, 0]])
 _NONE, _TWICE = np.zeros(6), 2 * np.eye(6)
 _NODES = np.array([0.5, 0.5, 1, 1, 0.25])
@@ -29,22 +38,34 @@ _POLYNOMIALS = np.array([
     [_START, _SLOPE, _BEND],
 ])  # fmt: skip
 _MIXES = _POLYNOMIALS * (_NODES[:, None] ** np.arange(1, 4))[..., None]
+# Each stage takes the φ of a quarter (0), a half (1) or the whole (2) of the step.
 _RUNGS = np.log2(4 * _NODES).astype(np.int32)
 _RESULT = 3
+# The error estimate has two parts: how far the fifth stage's g misses the polynomial, and how far
+# the g of the third and fourth stages, both at the end of the step, differ.
 _DEFECTS = np.array([np.eye(6)[5] - _SLOPE / 4 - _BEND / 32, np.array([0, 0, 0, -1, 1, 0]) / 3])
 
 _TERMS, _MOST_DOUBLINGS = 14, 64
 
 
 class _Ladder(NamedTuple):
-    """φ_0 − I, φ_1, φ_2 and φ_3 of the last three matrices in a row of doublings."""
+    """The state of the loop that doubles the argument of the φ functions.
+
+    Attributes:
+        phis: φ_0 − I, φ_1, φ_2 and φ_3 of the last three arguments, of which the largest is last.
+        remaining: The number of doublings that are still to be done.
+    """
 
     rungs: Float[Array, "3 4 r r"]
     left: Int[Array, ""]
 
 
 def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
-    """φ_1, φ_2 and φ_3 side by side, of a quarter, a half and the whole of the matrix."""
+    """Return φ_1, φ_2 and φ_3 side by side, for a quarter, a half and the whole of the matrix.
+
+    The method is scaling and squaring. The matrix is halved until its norm is at most 1/2, the
+    Taylor series is summed there, and the argument is then doubled back.
+    """
     dtype, eye = matrix.dtype, jnp.eye(len(matrix), dtype=matrix.dtype)
     norm = jnp.abs(jax.lax.stop_gradient(matrix)).sum(1).max()
     doublings = jnp.fmin(jnp.fmax(jnp.ceil(jnp.log2(2 * norm)), 2), _MOST_DOUBLINGS)
@@ -56,7 +77,8 @@ def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
 
     factors = [1 / math.factorial(k) for k in range(_TERMS, 0, -1)] + [0]
     _, series = jax.lax.scan(horner, jnp.zeros_like(small), jnp.asarray(factors, dtype))
-    largest = float(jnp.finfo(dtype).max) ** 0.25  # an overflow would spoil every gradient
+    # The entries are clipped to this size, because an overflow would spoil every gradient.
+    largest = float(jnp.finfo(dtype).max) ** 0.25
 
     def double(ladder: _Ladder) -> _Ladder:
         top = ladder.rungs[-1]
@@ -73,23 +95,34 @@ def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
 
 
 def _product(left: Float[Array, "m r"], right: Float[Array, "r r"]) -> Float[Array, "m r"]:
-    """Row by row, which a fused loop can hold."""
+    """Multiply two matrices row by row, since a fused loop cannot hold a matrix product."""
     return each(lambda row: row @ right, left)
 
 
 class _Linearisation(NamedTuple):
+    """A Jacobian and its φ functions, which are reused while the step size stays the same.
+
+    Attributes:
+        step: The step size h for which they were computed, or NaN before the first step.
+        jacobian: The Jacobian J.
+        phis: The results of `phi_functions` for h J. They are three separate arrays, so that
+            picking one copies nothing.
+    """
+
     step: Float[Array, ""]
     jacobian: Float[Array, "r r"]
-    phis: tuple[Float[Array, "r 3*r"], ...]  # apart, so that picking one copies nothing
+    phis: tuple[Float[Array, "r 3*r"], ...]
 
 
 class _State(NamedTuple):
+    """The solver's state: the rate at the end of the last step, and the linearisation."""
+
     rate: Float[Array, " r"]
     linear: _Linearisation
 
 
 class _Path(diffrax.AbstractLocalInterpolation):
-    """The step's own formula, for any time within it."""
+    """The interpolant within a step, which evaluates the step's own formula at any time."""
 
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]
@@ -113,10 +146,20 @@ class _Path(diffrax.AbstractLocalInterpolation):
 class Exponential(diffrax.AbstractAdaptiveSolver):
     """A diffrax solver for stiff ODEs of up to a few hundred real unknowns.
 
-    It is Krogstad's fourth-order exponential method, with one more stage to estimate the error.
-    The Jacobian is treated exactly, so a linear system with a forcing that is quadratic in time
-    is solved without error by steps of any length. The Jacobian is renewed when the step's length
-    changes, so equal steps are the cheapest.
+    This is Krogstad's fourth-order exponential Runge–Kutta method, with one more stage to estimate
+    the error. The Jacobian is treated exactly, so a linear system whose forcing is quadratic in
+    time is solved without error by steps of any size. The Jacobian is recomputed whenever the step
+    size changes, so equal steps are the cheapest.
+
+    The solver takes no arguments. Pass it to `Integrator` or to `diffrax.diffeqsolve`. The default
+    `Integrator` switches to it when a run proves stiff.
+
+    Attributes:
+        term_structure: The terms that diffrax may pass: a single term.
+        interpolation_cls: The class that interpolates within a step.
+        frozen: True in a subclass whose derivatives treat the Jacobian and its matrix functions as
+            constants.
+        renews: False in a subclass that never recomputes the Jacobian.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -125,12 +168,43 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     renews: ClassVar[bool] = True
 
     def order(self, terms: Any) -> int:
+        """Return the order of the method.
+
+        Args:
+            terms: The diffrax term of the ODE, which is ignored.
+
+        Returns:
+            The order, 4.
+        """
         return 4
 
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+        """Evaluate the vector field.
+
+        Args:
+            terms: The diffrax term of the ODE.
+            t0: The time.
+            y0: The state.
+            args: The extra arguments of the vector field.
+
+        Returns:
+            The vector field, with the structure of `y0`.
+        """
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> _State:
+        """Create the solver's state before the first step.
+
+        Args:
+            terms: The diffrax term of the ODE.
+            t0: The initial time.
+            t1: The end of the first step, which is ignored.
+            y0: The initial state.
+            args: The extra arguments of the vector field.
+
+        Returns:
+            The solver's state, which holds no Jacobian yet.
+        """
         rate, _ = ravel_pytree(terms.vf_prod(t0, y0, args, terms.contr(0, 1)))
         square = jnp.zeros((rate.size, rate.size), rate.dtype)
         phis = (jnp.zeros_like(square, shape=(rate.size, 3 * rate.size)),) * 3
@@ -147,11 +221,27 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         solver_state: _State,
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Any], _State, Any]:
+        """Take one step.
+
+        Args:
+            terms: The diffrax term of the ODE.
+            t0: The start of the step.
+            t1: The end of the step.
+            y0: The state at `t0`.
+            args: The extra arguments of the vector field.
+            solver_state: The solver's state from `init` or from the step before.
+            made_jump: Ignored, since every step evaluates the vector field at its start.
+
+        Returns:
+            The state at `t1`, its error estimate, the data for interpolation, the solver's new
+            state, and diffrax's result code.
+        """
         start, unravel = ravel_pytree(y0)
         dtype = start.dtype
         begin, end = jax.lax.stop_gradient((t0, t1))
         h = jnp.asarray(end - begin, dtype)
-        # The φ may stem from another step, so the times get their derivatives from the rates.
+        # The φ may come from an earlier step, so h carries no derivative. The derivatives with
+        # respect to t0 and t1 come from this term and its like in y1, whose values are zero.
         start = start - jnp.asarray(t0 - begin, dtype) * solver_state.rate
 
         def rate(t: Any, x: Array) -> Array:
@@ -170,6 +260,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         linear = jax.lax.cond(anywhere(~same), renew, lambda: old) if self.renews else old
         first, rungs = rate(begin, start), [functools.partial(jnp.matmul, p) for p in linear.phis]
 
+        # Row 0 of `remainders` is f₀, and row i receives the remainder g of stage i.
         def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             place, node, rung, mix = row
             powers = jnp.concatenate([shares @ parts for shares in mix])
@@ -190,15 +281,15 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 
 
 class FrozenExponential(Exponential):
-    """The same steps, with derivatives that leave the φ alone and so compile much sooner.
+    """`Exponential`, with derivatives that treat the φ as constants and so compile much faster.
 
-    They are then the same method's steps on the sensitivity equations.
+    The derivatives are then steps of the same method on the sensitivity equations.
     """
 
     frozen: ClassVar[bool] = True
 
 
 class RepeatedExponential(Exponential):
-    """Takes a step again, with the φ that it had."""
+    """A variant that never recomputes the φ in its state, so that `probes` can repeat a step."""
 
     renews: ClassVar[bool] = False

@@ -1,4 +1,9 @@
-"""What makes small loops quick on a CPU. Where JAX lacks a part of this, they only run slower."""
+"""Fusion of a loop of small operations into one CPU kernel.
+
+XLA otherwise dispatches each operation of a loop separately, which costs more than the arithmetic
+of a small model. The stepping loop and many of `kernels` are fused. This relies on experimental
+parts of JAX; where those are missing, the results are the same and only slower.
+"""
 
 import functools
 import itertools
@@ -16,10 +21,13 @@ from jopinf.model.tracing import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
-LONG = 4096  # XLA hands a sum of this many terms to a library
-OLDER_JAX = jax.__version_info__ < (0, 11)  # later ones make one kernel of a small loop unasked
+# XLA hands a sum of this many terms to a library, which a fused kernel cannot call.
+LONG = 4096
+# Later versions of JAX fuse a small loop without being asked.
+OLDER_JAX = jax.__version_info__ < (0, 11)
 
-# What XLA can put into one CPU kernel. LAPACK, sorts, scatters, FFTs and callbacks are not.
+# XLA can put these primitives into one CPU kernel. It cannot do so with LAPACK calls, sorts,
+# scatters, FFTs or callbacks.
 _PLAIN = frozenset({
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "broadcast_in_dim", "ceil",
     "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
@@ -35,10 +43,13 @@ _PLAIN = frozenset({
 
 
 def fused(work: Callable[[], T], batched: bool = True) -> T:
-    """Run a loop of small operations as one CPU kernel, where XLA allows it. It has no derivative.
+    """Return `work()`, computed as one CPU kernel if XLA allows it. The result has no derivative.
 
-    If it is `batched` by `vmap`, a CPU runs it for one member after another, so none waits for a
-    slower one. Other devices run the members side by side.
+    Args:
+        work: A function without arguments, which may capture traced values.
+        batched: Set this to False only if the call is never under `vmap`. Under `vmap`, a CPU runs
+            the members of the batch one after another, so that none waits for a slower one. Other
+            devices run them side by side.
     """
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
     unknown = [isinstance(constant, jax.core.Tracer) for constant in traced.consts]
@@ -52,8 +63,8 @@ def fused(work: Callable[[], T], batched: bool = True) -> T:
         return plain(*arrays), [a[(0,) * a.ndim] for a in arrays if a.size]
 
     def one_kernel(*arrays: Array) -> list[Array]:
-        # XLA aborts on an argument that it finds unused, so an entry of each is handed back; and on
-        # one that it finds to be a large constant. The barriers keep it from finding either.
+        # XLA aborts if it finds that an argument is unused, or is a large constant. So one entry of
+        # each argument is returned, and the barriers hide both facts from XLA.
         hidden = jax.lax.optimization_barrier(arrays)
         marked = _marker()(using_all, xla_cpu_small_call="true", inlineable="false")
         results, _ = jax.lax.optimization_barrier(marked(*hidden))
@@ -66,9 +77,11 @@ def fused(work: Callable[[], T], batched: bool = True) -> T:
 
 
 def compiled(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
-    """Return the kernel as one fused program, which is quicker to build, outside any trace.
+    """Return a version of a kernel that runs as one fused program, which is quicker to compile.
 
-    A kernel that only keeps books between calls of LAPACK need not be `optimised`.
+    The result is meant to be called from the host. Inside a JAX transformation, the kernel itself
+    is returned. With `optimised=False` the program is neither fused nor optimised, which suits a
+    kernel that does little besides calling LAPACK.
     """
     if is_tracing():
         return kernel
@@ -83,7 +96,7 @@ def _call_fused(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
 
 @functools.cache
 def _marker() -> Any:
-    """What marks a call for XLA, or None."""
+    """Return JAX's function that marks a call for fusion, or None if it is absent or not needed."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
         from jax.extend.core import jaxprs_in_params  # noqa: F401 (`_is_plain` needs it)
@@ -93,6 +106,7 @@ def _marker() -> Any:
 
 
 def _mapped(single: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `unbatched`, for which `vmap` is a loop on a CPU and `vmap(unfused)` elsewhere."""
     function = jax.custom_batching.custom_vmap(single)
 
     @function.def_vmap
@@ -111,12 +125,16 @@ def _mapped(single: Callable[..., Any], plain: Callable[..., Any]) -> Callable[.
 
 
 def _is_plain(jaxpr: Any) -> bool:
-    """Whether XLA emits all of this itself. It hands matrix products and long sums to a library."""
+    """Return whether XLA emits code for the whole jaxpr itself, without calling a library.
+
+    XLA hands matrix products and long sums to a library.
+    """
     for equation in jaxpr.eqns:
         name, shapes = equation.primitive.name, [value.aval.shape for value in equation.invars]
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         if equation.params.get("branches_platforms"):
-            inner = inner[:1]  # `each` names the CPU first
+            # Only the CPU's branch matters, and `loops.each` lists that one first.
+            inner = inner[:1]
         if name not in _PLAIN or not all(map(_is_plain, inner)):
             return False
         if name == "dot_general" and (min(map(len, shapes)) > 1 or max(sum(shapes, (0,))) >= LONG):

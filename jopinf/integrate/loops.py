@@ -1,4 +1,8 @@
-"""Loops that run well on every device, under `vmap`, and in reverse mode."""
+"""Loops and branches that run well on every device, under `vmap`, and in reverse mode.
+
+A lane is one element of a batch under `vmap`. If a condition differs between lanes, JAX runs both
+branches and selects every result. The helpers here give all lanes one condition, which avoids that.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,7 +16,7 @@ T = TypeVar("T")
 
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether the flag is set in any lane of a `vmap`, so that all lanes take the same branch."""
+    """Return whether the flag is set in any lane, so that all lanes take the same branch."""
     return flag
 
 
@@ -22,7 +26,7 @@ def _any_lane(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 def each(function: Callable[[Any], T], members: Any) -> T:
-    """A loop on a CPU, and `vmap` on other devices.
+    """Map a function over the first axis of `members`, by a loop on a CPU and `vmap` elsewhere.
 
     A CPU gains nothing from a batch of LAPACK calls, and two such batches at once can deadlock it.
     """
@@ -35,16 +39,19 @@ def each(function: Callable[[Any], T], members: Any) -> T:
 
 
 def choose(flag: Bool[Array, ""], chosen: T, other: T) -> T:
+    """Select one of two pytrees of the same structure, leaf by leaf."""
     return jax.tree.map(lambda a, b: jax.lax.select(flag, a, b), chosen, other)
 
 
 def repeat(
     going: Callable[[T], Array], body: Callable[[T], T], state: T, lengths: Sequence[int] = ()
 ) -> T:
-    """Apply `body` while any lane is `going`. It must leave the other lanes as they are.
+    """Apply `body` to the state while any lane `is_running`, and return the final state.
 
-    With `lengths`, the loop is a nest of scans of those lengths. Reverse mode can follow these,
-    and keeps as many states as their sum.
+    `body` must leave the lanes that have finished unchanged. Without `lengths` this is a
+    `while_loop`, which has no reverse mode. With `lengths` it is a nest of checkpointed scans of
+    those lengths. It then makes at most their product of iterations, and reverse mode stores only
+    as many states as their sum.
     """
     if not lengths:
         return jax.lax.while_loop(lambda now: anywhere(going(now)), body, state)

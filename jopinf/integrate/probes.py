@@ -1,8 +1,10 @@
-"""Step control for derivatives.
+"""Step-size control for the derivatives of a roll-out.
 
-Steps that suit the state need not suit its derivatives: a run at rest takes a few huge ones, on
-which they explode. Reverse mode cannot let the true tangents steer, so probes stand in for them.
-Each is a tangent in a generic direction, and its error counts like the state's own.
+Steps that suit the state need not suit its derivatives: a run at rest takes a few huge steps, on
+which the derivatives explode. In reverse mode the true tangents are not available to control the
+step size, so probes take their place. A probe is a tangent in a fixed, generic direction, which is
+carried along with the state and whose error counts like the state's own. `rollout` and `adjoints`
+use probes whenever they integrate for derivatives.
 """
 
 from collections.abc import Sequence
@@ -22,28 +24,43 @@ from jopinf.integrate.system import Field, Run, System, system
 from jopinf.model.tangents import moved_by
 from jopinf.model.tracing import Array
 
-# An exponential step is exact for a linear model, but not for its derivatives in the operators. On
-# a slightly faster clock the probes' steps are not exact either, and so show that error.
+# An exponential step is exact for a linear model, but not for its derivatives with respect to the
+# operators. The probes use a right-hand side that is larger by this factor, for which the step's φ
+# functions are not exact either, so that their error estimate reveals that error.
 HASTE = 1 + 1 / 64
 
 
 class _Probes(NamedTuple):
-    """The first follows a change of the start; the others, changes of the right-hand side."""
+    """The probes at one time.
+
+    Attributes:
+        tangents: The tangent of the state for each probe. The first probe follows a change of the
+            initial state, and the others follow changes of the right-hand side.
+        peaks: The largest size that each probe has reached, to which its error is compared. It is 0
+            for the first probe, which is rescaled at every step.
+    """
 
     tangents: Float[Array, "probes r"]
-    peaks: Float[Array, " probes"]  # the size to which each one's error is compared
+    peaks: Float[Array, " probes"]
 
 
 class _Memory(NamedTuple):
+    """The state of the wrapped solver, and the probes."""
+
     solver: PyTree
     probes: _Probes
 
 
 def probed(run: Run, moving: Sequence[bool]) -> System:
-    """The run's system, with steps that suit the derivatives in the leaves that are `moving`."""
+    """Set up a run so that its step sizes suit its derivatives too.
+
+    `moving` tells, for each leaf of `run`, whether a derivative is taken with respect to it.
+    """
     ode = system(run, differentiable=True)
     if ode.dt is not None or isinstance(run.integrator.adjoint, diffrax.BacksolveAdjoint):
-        return ode  # fixed steps are the model's definition, and that adjoint steers its own
+        # Fixed steps are part of the model's definition, and `BacksolveAdjoint` controls the steps
+        # of its own backward solve.
+        return ode
     run, rtol, atol = jax.lax.stop_gradient((run, ode.rtol, ode.atol))
     gap = jnp.diff(run.ts).max(initial=0)
     field = system(run, differentiable=True).field
@@ -56,11 +73,15 @@ def _constant(leaf: Any) -> Any:
 
 
 def _directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int]:
-    """For each probe a change of those leaves of the field that move; and the number of probes.
+    """Return the directions in which the probes change the right-hand side, and their number.
 
-    Operators, parameters, inputs and captured values have other units, so each kind has its own.
+    Operators, parameters, inputs and captured values have different units, so each kind that moves
+    has its own probe. The directions map the index of a leaf of the `Field` to its tangents, with
+    one row for each probe.
     """
     named, structure = jax.tree.flatten_with_path(run)
+    # The first two keys of a leaf's path, such as `model.operators`, name its kind. The initial
+    # state and the times have shorter paths, and need no direction.
     kinds = {i: path[:2] for i, (path, _) in enumerate(named) if moving[i] and len(path) > 1}
     leaves, probes = [leaf for _, leaf in named], [None, *dict.fromkeys(kinds.values())]
 
@@ -73,7 +94,8 @@ def _directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int
         field = system(jax.tree.unflatten(structure, moved), differentiable=True).field
         return jax.tree.leaves(field)
 
-    # The others must stay constants: a function may have no derivative in them, like √t at 0.
+    # Leaves that no probe affects must stay constants, because a function may have no derivative
+    # with respect to them, like √t at 0.
     zeros = jnp.zeros(len(probes), run.x0.dtype)
     moves = moved_by(field_leaves, zeros)
     changes = jax.jacfwd(
@@ -83,13 +105,23 @@ def _directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int
 
 
 def _generic(like: Array) -> Array:
-    """Numbers between −1 and 1 with no pattern that a model could share."""
+    """Return numbers in [−1, 1], shaped as `like`, with no pattern that a model could share."""
     count = jnp.arange(1, like.size + 1, dtype=like.dtype).reshape(like.shape)
     return jnp.sin(count * jnp.sqrt(count + 1))
 
 
 class _Probed(diffrax.AbstractAdaptiveSolver):
-    """A solver whose error estimate covers the probes too."""
+    """A wrapper of a solver, whose error estimate covers the probes too.
+
+    Attributes:
+        solver: The wrapped solver.
+        field: The right-hand side, without derivatives.
+        directions: The tangents of the leaves of `field`, from `_make_directions`.
+        count: The number of probes.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
+        gap: The longest gap between output times.
+    """
 
     solver: Any
     field: Field
@@ -97,7 +129,7 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
     count: int = eqx.field(static=True)
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
-    gap: Float[Array, ""]  # between output times
+    gap: Float[Array, ""]
 
     term_structure: ClassVar = diffrax.AbstractTerm
 
@@ -137,7 +169,13 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
     def _follow(
         self, probes: _Probes, t0: Any, t1: Any, y0: Array, args: Any, memory: PyTree
     ) -> tuple[_Probes, Float[Array, ""], Any]:
-        """The probes after a step, their largest error over its tolerance, and any `twins`."""
+        """Carry the probes over one step.
+
+        Returns:
+            The new probes, the largest ratio of a probe's error to its tolerance, and the first
+            probe's stiffness pair if the solver gives one. That pair replaces the state's own,
+            which shows no stiffness while the run is at rest.
+        """
         leaves, structure = jax.tree.flatten(self.field)
 
         def step(moved: dict[int, Array], x: Array) -> tuple[Array, Array, Any]:
@@ -156,12 +194,14 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
         ends, errors, twins = each(tangents, (self.directions, probes.tangents))
         is_first, errors = np.arange(len(ends)) == 0, jnp.abs(errors).max(1)
         peaks = jnp.maximum(probes.peaks, jnp.abs(ends).max(1))
-        # A forcing that sets in from nothing is compared with what it makes by the next output.
+        # A probe that starts from zero has no size yet. Its error is compared with the size that it
+        # would reach by the next output time.
         ahead = jnp.maximum(self.gap, 1e3 * jnp.finfo(y0).eps * abs(t1) / self.rtol) / (t1 - t0)
         onset = (jnp.abs(ends - probes.tangents).max(1) + errors) * ahead
         sizes = jnp.where(is_first, jnp.minimum(peaks, 1), jnp.maximum(peaks, onset))
         shares = errors / (self.rtol * jnp.where(is_first, jnp.maximum(sizes, 1e-3), sizes))
-        # The first is rescaled, so that it keeps watch however far the run's own tangents decay.
+        # The first probe is rescaled to size 1, so that it goes on controlling the step size
+        # however far the run's own tangents decay.
         ends = jnp.where(is_first[:, None], ends / jnp.maximum(peaks, 1e-20)[:, None], ends)
         share = jnp.where(is_first | (shares >= 0), shares, 0).max()
         first_twins = jax.tree.map(lambda twin: twin[0], twins)

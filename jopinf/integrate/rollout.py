@@ -1,4 +1,9 @@
-"""The states of a run at given times, differentiable in forward and reverse mode."""
+"""Roll-outs: the states of a run at given times, differentiable in forward and reverse mode.
+
+`rollout` is the public function. Predictions and refinement call `integrate` and `integrate_all`,
+which also tell why a run ended. A fast loop computes the states, and a second, checkpointed loop
+runs only if derivatives are taken. Scoring needs no states, and calls `stepping` directly.
+"""
 
 import functools
 import math
@@ -30,30 +35,44 @@ from jopinf.model.tracing import (
     require_precision,
 )
 
-MOST_STEPS = 10**7  # adaptive ones, unless `max_steps` says otherwise
+# These are the caps on adaptive and on fixed steps, unless `Integrator.max_steps` is set.
+MOST_STEPS = 10**7
 MOST_FIXED_STEPS = 10**9
 T = TypeVar("T")
 
 
 class Rollout(NamedTuple):
-    """Reduced states, all NaN unless `ok`."""
+    """The result of `rollout`.
+
+    Attributes:
+        states: The reduced states, of shape `(k, r)`, with a row for each time. All are NaN unless
+            `ok`.
+        ok: True if the run reached its last time, and False if it diverged or ran out of steps.
+    """
 
     states: Float[Array, "*batch k r"]
     ok: Bool[Array, "*batch"]
 
 
 class Solution(NamedTuple):
-    """Reduced states, all NaN unless the run arrived, and its `End`."""
+    """The result of `integrate`.
+
+    Attributes:
+        states: The reduced states, which are all NaN unless the run reached its last time.
+        end: The reason why the run ended, as a value of `End`.
+    """
 
     states: Float[Array, "*batch k r"]
     end: Int[Array, "*batch"]
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """True if the run reached its last time."""
         return self.end == End.ARRIVED
 
     @property
     def stiff(self) -> Bool[Array, ""]:
+        """True if the solver gave up because the run is stiff, so that the next one should try."""
         return on_host(self.end) == End.STIFF
 
 
@@ -65,10 +84,42 @@ def rollout(
     integrator: Integrator = Integrator(),
     active: Bool[Array, " r"] | None = None,
 ) -> Rollout:
-    """Integrate from `x0` at `ts[0]`. `vmap` it over models, states or drives.
+    """Integrate a model from one initial state, and return its states at the given times.
 
-    A run that diverges neither stops nor changes the others in its batch, and adds zero to the
-    gradient of a loss that masks it. Modes outside `active` are held at zero.
+    The function works under `jit` and `grad`, and under `vmap` over models, states or drives. A run
+    that diverges neither stops nor changes the others in its batch. Its derivatives are NaN, but it
+    adds zero to the gradient of a loss that masks it with `ok`.
+
+    Args:
+        model: The model.
+        x0: The reduced state at `ts[0]`, as an array of shape `(r,)`.
+        ts: The increasing output times, as an array of shape `(k,)`. For a discrete-time model they
+            should lie whole steps after `ts[0]`.
+        drive: The parameters and inputs. By default there are none.
+        integrator: The solver and its tolerances. The default is `Integrator()`.
+        active: A boolean mask of shape `(r,)`. The other modes start at zero, and known functions
+            do not act on them. They stay at zero if their rows of the operators are zero, as in a
+            model that `resize` has padded. By default all modes are active.
+
+    Returns:
+        A named tuple of `states`, of shape `(k, r)`, and the boolean `ok`. If the run diverged or
+        ran out of steps, `ok` is False and all states are NaN.
+
+    Raises:
+        ValueError: The form uses parameters or inputs that `drive` lacks, or the model is float64
+            and JAX's 64-bit mode is off.
+
+    Examples:
+        The model dx/dt = -p x has the solution exp(-p t).
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> model = jopinf.Model.of("Ap", [[[-1.0]]])
+        >>> drive = jopinf.kernels.Drive(np.array([2.0]))
+        >>> states, ok = jopinf.kernels.rollout(model, np.ones(1), np.linspace(0, 1, 3), drive)
+        >>> bool(ok), np.round(np.asarray(states[:, 0]), 4).tolist()
+        (True, [1.0, 0.3679, 0.1353])
     """
     dtype = require_precision(model.scale.dtype)
     x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
@@ -79,14 +130,21 @@ def rollout(
 
 
 def integrate(run: Run) -> Solution:
-    """A run that fails has derivatives of zero here."""
+    """Integrate a run whose integrator is `typed`, with each of its solvers in turn.
+
+    The derivatives of a run that fails are zero here. `rollout` turns them into NaN.
+    """
     if run.integrator.adjoint is None:
         return _stepped(run)
     return in_turn(run.integrator, functools.partial(_attempt, run, True, _Adjoint()))
 
 
 def integrate_all(run_of: Callable[..., Run], integrator: Integrator, *members: Any) -> Solution:
-    """A batch of runs. Implicit solvers call LAPACK, which only `each` may be trusted with."""
+    """Integrate a batch of runs, each made by `make_run(*member, integrator=integrator)`.
+
+    The `members` are batched along their first axis. Implicit solvers call LAPACK, which is unsafe
+    under `vmap` on a CPU, so their batches go through `each`.
+    """
 
     def one(member: tuple[Any, ...]) -> Solution:
         return integrate(run_of(*member, integrator=integrator))
@@ -95,9 +153,11 @@ def integrate_all(run_of: Callable[..., Run], integrator: Integrator, *members: 
 
 
 def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
-    """Let each of `settings.attempts` redo what the one before left `result.stiff`.
+    """Call `work(attempt, result)` for each of `settings.attempts`, and return the last result.
 
-    Outside `jit` that is known, so a solver that is not needed is never compiled.
+    `settings` is an `Integrator`, or settings that hold one. Each attempt has the next solver, and
+    should redo only what the one before left `result.stiff`. Outside `jit` the loop stops as soon
+    as nothing is stiff, so a solver that is not needed is never compiled.
     """
     for attempt in settings.attempts:
         result = work(attempt, result)
@@ -110,7 +170,7 @@ def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) ->
 
 @jax.custom_jvp
 def _stepped(run: Run) -> Solution:
-    """A plain loop gives the values; a slower one, with checkpoints, gives only derivatives."""
+    """Integrate a run by the plain loop. Its derivatives come from the slower checkpointed loop."""
     return in_turn(run.integrator, functools.partial(_attempt, run, True, _Plain()))
 
 
@@ -121,6 +181,7 @@ def _stepped_jvp(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Solution, S
     def states(run: Run) -> Array:
         attempt = functools.partial(_attempt, run, found.ok, _Differentiable(moving))
         followed = in_turn(run.integrator, attempt)
+        # The checkpointed loop has fewer steps. If it alone fails, the derivatives are NaN.
         return defined_where(followed.ok | ~found.ok, followed.states, run)
 
     change = tangent_of(states, primals, tangents)
@@ -128,15 +189,24 @@ def _stepped_jvp(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Solution, S
 
 
 class _Plain(Static):
+    """Integration by a fused `while_loop`, which is fast but has no derivatives."""
+
     def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
         return _march(system(run), run, wanted, ())
 
 
 class _Differentiable(Static):
-    moving: tuple[bool, ...]  # for each leaf of the run
+    """Integration by nested, checkpointed scans, with steps that suit the derivatives.
+
+    Attributes:
+        moving: For each leaf of the run, whether a derivative is taken with respect to it.
+    """
+
+    moving: tuple[bool, ...]
 
     def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
         steps = max(run.integrator.capacity, 16 * run.ts.size)
+        # The scans are nested deeply enough that none is longer than 2⁹.
         levels = max(2, math.ceil(math.log2(steps) / 9))
         run = _unless_failed(run, wanted)
         lengths = [math.ceil(steps ** (1 / levels))] * levels
@@ -144,8 +214,10 @@ class _Differentiable(Static):
 
 
 class _Adjoint(Static):
+    """Integration by `diffeqsolve`, with the adjoint that the user chose."""
+
     def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
-        """Our own loop first tells whether the run can be solved, and by this solver."""
+        """Run the plain loop first, to find out whether this solver can solve the run at all."""
         plain = _Plain()(jax.lax.stop_gradient(run), wanted)
         states, solved = by_diffeqsolve(_unless_failed(run, plain.ok), plain.ok)
         failure = jnp.int32(End.STIFF if run.integrator.yields else End.OUT_OF_STEPS)
@@ -156,7 +228,11 @@ class _Adjoint(Static):
 def _attempt(
     run: Run, wanted: Any, loop: Any, integrator: Integrator, earlier: Solution | None
 ) -> Solution:
-    """Integrate by one solver, unless an earlier one has settled the run."""
+    """Integrate a run with one solver, unless the `earlier` solution ended other than as stiff.
+
+    `loop` is one of the three classes above. Without an earlier solution, no step is taken unless
+    `is_requested`.
+    """
     dtype = run.model.scale.dtype
     x0 = run.x0 if run.active is None else jnp.where(run.active, run.x0, 0)
     run = run._replace(x0=x0.astype(dtype), ts=run.ts.astype(dtype), integrator=integrator)
@@ -174,7 +250,10 @@ def _attempt(
 
 
 def _unless_failed(run: Run, ok: Bool[Array, ""]) -> Run:
-    """The same run, whose NaN cannot reach the gradients of the other runs in its batch."""
+    """Return the run with zero tangents unless `ok`, so that its NaN cannot reach other runs.
+
+    The runs of a batch may share arrays, whose gradients sum over the batch.
+    """
 
     def guarded(leaf: Array) -> Array:
         return _passed(ok, leaf) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
@@ -184,6 +263,7 @@ def _unless_failed(run: Run, ok: Bool[Array, ""]) -> Run:
 
 @jax.custom_jvp
 def _passed(ok: Bool[Array, ""], value: Array) -> Array:
+    """Return `value`, whose tangent is set to zero unless `ok`."""
     return value
 
 
@@ -194,6 +274,7 @@ def _passed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solution:
+    """Run the stepping loop and store the output states. See `repeat` for `lengths`."""
     x0, ts, cap = run.x0, run.ts, run.integrator.max_steps
     cap = jnp.where(cap > 0, cap, MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS)
     ivp = IVP(
@@ -202,19 +283,21 @@ def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solu
         x0=x0,
         center=jnp.zeros_like(x0),
         radius=ode.field.limit,
-        budget=jnp.full_like(cap, jnp.inf) if lengths else cap,  # the lengths are a cap too
+        # The lengths of the scans already limit the number of steps.
+        budget=jnp.full_like(cap, jnp.inf) if lengths else cap,
         pace=jnp.zeros_like(cap),
         patience=stepping.PATIENCE,
         wanted=wanted,
     )
 
     def record(states: Array, block: Block) -> tuple[Array, bool]:
-        # What is not yet due is written over by a later step.
+        # Rows that are not yet due are overwritten by a later step.
         return jax.lax.dynamic_update_slice_in_dim(states, block.states, block.first, 0), True
 
     blank = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
     last = stepping.solve(ode, ivp, record, blank, lengths)
-    states = last.observed[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]  # the last may repeat
+    # The last time may be repeated as padding, and its repeats take the last stored state.
+    states = last.observed[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]
     return Solution(
         states, jnp.where(last.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), last.end)
     )

@@ -1,4 +1,4 @@
-"""How a model is integrated."""
+"""`Integrator`, the user's settings for the integration of a model."""
 
 import dataclasses
 import functools
@@ -16,17 +16,29 @@ _TSIT5, _EXPONENTIAL = diffrax.Tsit5(), Exponential()
 
 
 class Integrator(Settings):
-    """How a model is integrated, while it is fitted and when it predicts.
+    """The settings with which a model is integrated, both in a fit and in its predictions.
 
-    Args:
-        solver: "auto" takes Tsit5, and `Exponential` for a run that proves stiff. Or any diffrax
-            solver, or its name, such as "Kvaerno5".
-        rtol: The relative tolerance. It is raised to what the precision allows.
-        atol: The absolute tolerance, as a share of the largest reduced training or initial state.
-        dt: A fixed step, in place of adaptive ones. "auto" then means Tsit5.
-        max_steps: The cap on steps. By default it grows with the number of times.
-        limit: A state this many times larger than the training and initial states has diverged.
-        adjoint: A diffrax adjoint. The default serves forward and reverse mode.
+    Attributes:
+        solver: `"auto"` (the default) starts with Tsit5, and switches to `Exponential` for a run
+            that proves stiff. Otherwise it is a diffrax solver or its name, such as `"Kvaerno5"`. A
+            discrete-time model uses no solver.
+        rtol: The relative tolerance, 1e-7 by default. It is raised to at least 30 times the machine
+            epsilon.
+        atol: The absolute tolerance, as a fraction of the largest reduced training or initial
+            state. It is 1e-9 by default, and at least the machine epsilon.
+        dt: A fixed step size, in the unit of the runs' times. With it, `"auto"` means Tsit5. By
+            default the steps are adaptive.
+        max_steps: The cap on the steps of one run. By default a prediction may take 10⁷ adaptive or
+            10⁹ fixed steps, and the caps for derivatives and for a fit's candidates grow with the
+            number of times.
+        limit: A run counts as diverged once its state is this many times larger than the training
+            and initial states. The default is 1e8.
+        adjoint: A diffrax adjoint, with which roll-outs go through `diffrax.diffeqsolve`. The
+            default, None, uses jopinf's own loop, which has both forward and reverse mode.
+        yields: Internal, and no argument. True if the solver should give up on a stiff run, because
+            another solver follows.
+        capacity: Internal, and no argument. The number of steps that a derivative can follow,
+            however few the output times are.
     """
 
     solver: Any = "auto"
@@ -36,9 +48,7 @@ class Integrator(Settings):
     max_steps: Any = None
     limit: Any = 1e8
     adjoint: Any = None
-    # Whether to give up on a stiff run, because another solver follows.
     yields: bool = dataclasses.field(default=False, init=False, repr=False, metadata=UNSAVED)
-    # The steps that a derivative can follow, however few the times.
     capacity: int = dataclasses.field(default=2**16, init=False, repr=False, metadata=UNSAVED)
 
     def __post_init__(self) -> None:
@@ -70,7 +80,15 @@ class Integrator(Settings):
 
     @functools.lru_cache(64)  # noqa: B019 (settings are small)
     def typed(self, dtype: Any) -> "Integrator":
-        """As the kernels take it: within what the precision allows, and with 0 for no cap."""
+        """Convert the numbers to arrays, so that other values of them compile nothing.
+
+        Args:
+            dtype: The model's floating-point type.
+
+        Returns:
+            The settings as the kernels take them. The tolerances and `limit` are within what
+            `dtype` allows, and `max_steps` is 0 if it was not set.
+        """
         info = np.finfo(dtype)
         return self.but(
             rtol=frozen_array(max(self.rtol, 30 * float(info.eps)), dtype),
@@ -83,11 +101,12 @@ class Integrator(Settings):
 
     @property
     def is_implicit(self) -> bool:
+        """True if the solver is one of diffrax's implicit solvers."""
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     @functools.cached_property
     def attempts(self) -> tuple["Integrator", ...]:
-        """The same settings with each solver that is to be tried in turn."""
+        """A copy of these settings for each solver that is to be tried, in order."""
         if not isinstance(self.solver, str):
             return (self,)
         if self.dt is not None:

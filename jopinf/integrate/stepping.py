@@ -1,10 +1,11 @@
-"""The one stepping loop: any diffrax solver's steps, shown to an observer as they are taken.
+"""The stepping loop, which takes any diffrax solver's steps and passes the states to an observer.
 
-`diffeqsolve` shows its states only at the end, and is a large program. This loop is small enough to
-become one CPU kernel, and an observer can stop it as soon as a candidate cannot win.
+`diffeqsolve` returns its states only at the end, and compiles to a large program. This loop is
+small enough to become one CPU kernel, and its observer can stop it as soon as a candidate cannot
+win. The observer in `rollout` stores the states, and those in `kernels` add up their error.
 
-Each step is compared with a block of output times. One that reaches beyond the block is taken again
-for the next, so the block's width never changes the steps.
+Each step is interpolated at a block of output times of fixed width. A step that passes more times
+than that is taken again for the next block, so the width never changes the steps.
 """
 
 import enum
@@ -26,16 +27,27 @@ from jopinf.integrate.system import BLOCK, Stretch, System
 from jopinf.model.drive import Cubics
 from jopinf.model.tracing import Array
 
-PATIENCE = 2000  # strained steps that are cheaper than compiling another solver
+# This many stability-limited steps cost less than compiling the solver for stiff runs.
+PATIENCE = 2000
 
 
 class End(enum.IntEnum):
-    """How a run ended."""
+    """The reason why a run ended.
+
+    Attributes:
+        RUNNING: The run has not ended.
+        ARRIVED: The run reached its last time.
+        STOPPED: The observer stopped the run, or the run was not requested.
+        LEFT: The state left its bounds or is not finite, the step size fell to round-off, or the
+            solver failed.
+        OUT_OF_STEPS: The run used up its steps.
+        STIFF: The solver gave up, so that the solver for stiff runs can take over.
+    """
 
     RUNNING = -1
     ARRIVED = 0
-    STOPPED = 1  # by its observer, or before it began
-    LEFT = 2  # the box, or the finite numbers
+    STOPPED = 1
+    LEFT = 2
     OUT_OF_STEPS = 3
     STIFF = 4
 
@@ -44,11 +56,17 @@ class IVP(NamedTuple):
     """An initial value problem, and the limits within which to solve it.
 
     Attributes:
-        t0: The start of the system's clock, whose later times are then observed; or its end.
-        center, radius: The box that the state must keep within.
-        budget, pace: The steps allowed at the start, and those added by `t1`.
-        patience: A system that yields does so once stability is seen to cost this many steps more
-            than the exponential method would take.
+        t0: The initial time. If it is the start of the system's clock, the clock's later times are
+            observed. If it is the clock's end, no time is observed.
+        t1: The final time.
+        x0: The initial state.
+        center: The centre of the box within which the state must stay.
+        radius: The half-width of that box, for all coordinates or for each.
+        budget: The number of steps that are allowed from the start.
+        pace: The number of further steps that are allowed by `t1`, in proportion to the time
+            passed.
+        patience: A solver that may give up on a stiff run does so once it is seen to need this many
+            steps more than the exponential method would cost.
         wanted: If False, no step is taken.
     """
 
@@ -64,7 +82,13 @@ class IVP(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The states at the output times from `first` on. Only those that are `due` are valid."""
+    """The states at consecutive output times, as an observer receives them.
+
+    Attributes:
+        first: The index of the first of these times.
+        due: True for the times that the step has reached. Only their states are valid.
+        states: A row for each time.
+    """
 
     first: Int[Array, ""]
     due: Bool[Array, " width"]
@@ -72,35 +96,67 @@ class Block(NamedTuple):
 
 
 class State(NamedTuple):
+    """The state of the stepping loop.
+
+    Attributes:
+        t: The time reached.
+        x: The reduced state at that time.
+        solver_state: The diffrax solver's own state.
+        h: The step size that the tolerance allows.
+        steps: The number of steps so far, both accepted and rejected.
+        limited_steps: The number of accepted steps whose size stability limited.
+        next_output: The index of the next output time.
+        end: A value of `End`.
+        observed: The observer's result so far.
+    """
+
     t: Float[Array, ""]
     x: Float[Array, " r"]
-    memory: PyTree  # the solver's
-    h: Float[Array, ""]  # the step that the tolerance allows
+    memory: PyTree
+    h: Float[Array, ""]
     steps: Int[Array, ""]
-    strained: Int[Array, ""]  # steps that stability kept short
-    seen: Int[Array, ""]  # the place of the next output time
+    strained: Int[Array, ""]
+    seen: Int[Array, ""]
     end: Int[Array, ""]
     observed: PyTree
 
 
 class Step(NamedTuple):
+    """The result of one attempted step.
+
+    Attributes:
+        t: The time at the end of the step.
+        x: The reduced state at that time.
+        solver_state: The diffrax solver's state after the step.
+        dense: The solver's data for interpolation within the step.
+        solved: True if the solver reported success.
+        accepted: True if the run is still going and the error is within the tolerance.
+        h: The size proposed for the next step.
+    """
+
     t: Float[Array, ""]
     x: Float[Array, " r"]
     memory: PyTree
     dense: dict[str, Any]
     solved: Bool[Array, ""]
     accepted: Bool[Array, ""]
-    h: Float[Array, ""]  # of the next
+    h: Float[Array, ""]
 
 
-# An observer adds a block to what it has observed, and says whether to go on.
+# An observer takes its result so far and a block. It returns its new result, and whether the run
+# should continue.
 Observer = Callable[[PyTree, Block], tuple[PyTree, Any]]
 
 
 def solve(
     system: System, ivp: IVP, observe: Observer, observed: PyTree, lengths: Sequence[int] = ()
 ) -> State:
-    """Step until the run ends. See `repeat` for `lengths`."""
+    """Step until the run ends, and return the final state of the loop.
+
+    `observed` is the observer's initial result. Without `lengths` the loop is fused and has no
+    derivatives. With them it is differentiable, as `repeat` explains, and its result is still
+    `End.RUNNING` if it needs more steps than they allow.
+    """
     stepper = Stepper(system, ivp, observe)
     first, advance = stepper.init(observed), stepper.advance
     loop = functools.partial(repeat, lambda now: now.end == End.RUNNING, advance, first, lengths)
@@ -108,7 +164,14 @@ def solve(
 
 
 class Stepper:
-    """Takes the steps of one run. `advance` leaves a run that has ended as it is."""
+    """The steps of one run, for a loop that calls `init` once and then `advance` repeatedly.
+
+    Attributes:
+        width: The number of output times in a block. Steps that stop at each output time pass one,
+            and fixed steps or steps that stop at each sample rarely pass more than two.
+        span: The length of the run in time.
+        exponential_cost: The cost of an exponential step, counted in explicit steps.
+    """
 
     def __init__(self, system: System, ivp: IVP, observe: Observer) -> None:
         self.system, self.ivp, self.observe, self.clock = system, ivp, observe, system.clock
@@ -118,6 +181,8 @@ class Stepper:
         self.price = _price(system) if system.yields else 0
 
     def advance(self, now: State) -> State:
+        """Attempt one step and report it to the observer. A run that has ended stays as it is."""
+        # One time beyond the block is read, to detect a step that passes more than a block.
         clock, places = self.clock, now.seen + np.arange(self.width + 1, dtype=np.int32)
         ts = jax.lax.dynamic_slice_in_dim(
             clock.ts, now.seen, self.width + 1, 0, allow_negative_indices=False
@@ -131,6 +196,7 @@ class Stepper:
         return later._replace(end=self.terminate(later, step, hopeful))
 
     def init(self, observed: PyTree) -> State:
+        """Return the state before the first step, with the observer's initial result."""
         system, ivp, clock = self.system, self.ivp, self.clock
         usual = jnp.where(clock.gap > 0, clock.gap, jnp.where(self.span > 0, self.span, 1))
         h: Array = usual if self.adaptive else system.dt
@@ -142,10 +208,12 @@ class Stepper:
         return State(ivp.t0, ivp.x0, memory, h, zero, zero, seen, end.astype(jnp.int32), observed)
 
     def step(self, now: State, ts: Float[Array, " width+1"]) -> Step:
+        """Attempt a step, which ends at the next stop at the latest. `ts` are the next outputs."""
         system, slack, running = self.system, self._slack(now.t), now.end == End.RUNNING
         stop, near = _next_stop(system, now.t + slack, self.ivp.t1, ts if system.lands else None)
         t = _next_time(system, self.ivp.t0, now.t, now.h, stop, slack)
-        t = jax.lax.select(running, t, now.t + now.h)  # an idle lane must not divide by zero
+        # A run that has ended still steps with its batch, and must not divide by a step of zero.
+        t = jax.lax.select(running, t, now.t + now.h)
         jumps = system.edges is not None or system.sampled
         x, error, dense, memory, result = system.solver.step(
             system.terms, now.t, t, now.x, near, now.memory, jumps
@@ -160,7 +228,7 @@ class Stepper:
     def interpolate(
         self, now: State, step: Step, ts: Array, real: Array
     ) -> tuple[Block, Bool[Array, ""]]:
-        """The states at the times that the step passes, and whether it reaches beyond them."""
+        """Return the block of states that the step passes, and whether it passes further times."""
         due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & real
         if self.system.lands:
             states = jax.lax.select(ts[0] > now.t, step.x, now.x)[None]
@@ -170,8 +238,11 @@ class Stepper:
         return Block(now.seen, due[:-1], states), due[-1]
 
     def update(self, now: State, step: Step, block: Block, again: Bool[Array, ""]) -> State:
+        """Return the state after a step. Time advances if the step is accepted and not repeated."""
         moves, counts = step.accepted & ~again, (now.end == End.RUNNING) & ~again
-        if isinstance(self.system.solver, Exponential):  # any linearisation serves: spare its copy
+        # The newest linearisation is valid even after a rejected step. Keeping it in both cases
+        # avoids copying its matrices in the selection below.
+        if isinstance(self.system.solver, Exponential):
             now = now._replace(memory=now.memory._replace(linear=step.memory.linear))
         t, x, memory = choose(moves, (step.t, step.x, step.memory), (now.t, now.x, now.memory))
         strained = moves & (self.system.yields and strains(step.dense))
@@ -186,7 +257,7 @@ class Stepper:
         )
 
     def terminate(self, now: State, step: Step, hopeful: Any) -> Int[Array, ""]:
-        """The first reason to end that holds."""
+        """Return the first reason for the run to end that applies, or else its present `end`."""
         ivp = self.ivp
         inside = (jnp.abs(step.x - ivp.center) <= ivp.radius).all()
         stalled = self.adaptive and ~(step.h > self._slack(now.t) / 2)
@@ -208,7 +279,8 @@ class Stepper:
         return end
 
     def _is_stiff(self, now: State, patience: Any) -> Bool[Array, ""]:
-        # A run that has been strained for most of its steps will stay so.
+        """Return whether the exponential method is predicted, or has proved, to be cheaper."""
+        # If stability has limited most steps so far, it is expected to go on limiting them.
         lasting = (now.strained > 32) & (2 * now.strained > now.steps)
         count, seen = self.clock.last + 1 - self.clock.first, now.seen - self.clock.first
         allowed = (patience + self.price * count).astype(now.h.dtype)
@@ -216,14 +288,17 @@ class Stepper:
         return foreseen | (now.strained > 2 * patience + self.price * seen)
 
     def _slack(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        """The round-off in a time."""
+        """Return the round-off error to allow for in the time `t`."""
         return 4 * self.eps * (jnp.abs(t) + self.eps * self.span)
 
 
 def _next_stop(
     system: System, t: Float[Array, ""], end: Float[Array, ""], ts: Array | None
 ) -> tuple[Float[Array, ""], Stretch]:
-    """The first time after `t` that a step must not cross, and what holds until then."""
+    """Return the first time after `t` that a step must not cross, and the `Stretch` up to it.
+
+    The stops are `end`, any times `ts`, the edges of intervals, and the samples of the drive.
+    """
     (params, inputs), stops, gap = system.field.drive, [ts, system.edges], None
     if system.sampled and isinstance(params, Cubics):
         stops.append(params.only(params.gap(t)).knots)
@@ -239,7 +314,11 @@ def _next_stop(
 def _next_time(
     system: System, origin: Array, t: Array, h: Array, stop: Array, slack: Array
 ) -> Array:
-    """The next point of a fixed grid; or of equal adaptive steps up to the stop."""
+    """Return the time at which the next step ends, which is `stop` at the latest.
+
+    Fixed steps go to the next point of their grid. Adaptive steps divide the time up to the stop
+    into equal parts, which avoids a tiny last step.
+    """
     if system.dt is not None:
         following = next_on_grid(origin, t, h)
     else:
@@ -250,11 +329,12 @@ def _next_time(
 
 
 def next_on_grid(origin: Array, t: Array, dt: Array) -> Array:
+    """Return the next time `origin + k * dt` after `t`, skipping one that is within 5% of `dt`."""
     return origin + (jnp.floor((t - origin) / dt + 0.05) + 1) * dt
 
 
 def _error_size(system: System, x0: Array, x1: Array, error: Array) -> Float[Array, ""]:
-    """The mean square of the error over its tolerance; inf if it is no number."""
+    """Return the mean square of the error divided by its tolerance, or inf if that is NaN."""
     x0, x1, error = jax.lax.stop_gradient((x0, x1, error))
     squares = (error / (system.atol + system.rtol * jnp.maximum(abs(x0), abs(x1)))) ** 2
     size = squares.sum() / jnp.asarray(system.field.model.own_rank, squares.dtype)
@@ -262,17 +342,29 @@ def _error_size(system: System, x0: Array, x1: Array, error: Array) -> Float[Arr
 
 
 def _next_step(h: Array, taken: Array, size: Array, order: Any, reluctant: bool) -> Array:
-    """The step that the tolerance allows next. A `reluctant` one changes only by a good factor."""
+    """Return the size of the next step.
+
+    Args:
+        h: The step size that the tolerance allowed before this step.
+        taken: The size of this step, which a stop may have made smaller than `h`.
+        squared_error: The result of `_measure_error`. The step was accepted if it is at most 1.
+        order: The order of the solver's error estimate.
+        prefers_equal_steps: If True, the size changes only after a rejection, or if it can more
+            than double. Each change makes the exponential method recompute its φ functions.
+    """
     factor = jnp.clip(0.9 * size ** (-0.5 / order), 0.2, 10)
     if reluctant:
         grown = jnp.where(factor > 2, jnp.maximum(h, 0.8 * factor * taken), h)
         return jnp.where(size <= 1, grown, 0.7 * factor * taken)
-    # A step that a stop cut short says nothing against the length before it.
+    # An accurate step that a stop cut short is no reason to reduce the step size.
     return jnp.where((factor < 1) | (2 * taken > h), factor * taken, jnp.maximum(h, factor * taken))
 
 
 def _price(system: System) -> Int[Array, ""]:
-    """The explicit steps that cost as much as an exponential one, which uneven times make dear."""
+    """Return the number of explicit steps that cost as much as one exponential step.
+
+    Uneven output times cost more, because the φ functions are then recomputed at every step.
+    """
     model = system.field.model
     renewal = 8 * jnp.int32(model.own_rank) ** 2 // (model.steady_columns + 32)
     return jnp.where(system.clock.is_even, 2, 2 + renewal).astype(jnp.int32)

@@ -1,4 +1,9 @@
-"""One run of a model, set up for a diffrax solver."""
+"""The set-up of one run of a model for a diffrax solver.
+
+`system` turns a `Run` into a `System`: a right-hand side in which everything that is constant along
+the run is computed once, the solver that will really be used, and the times at which steps must
+stop. `rollout`, `probes` and the scoring in `kernels` call it.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -22,17 +27,23 @@ from jopinf.model.table import Products, Table
 from jopinf.model.terms import factors, jumps, monomials, padded_monomials
 from jopinf.model.tracing import Array, Tree
 
-BLOCK = 16  # A step is compared with at most this many output times at once.
+# A step is interpolated at no more than this many output times at once.
+BLOCK = 16
 
 
 class Clock(NamedTuple):
     """The output times of a run.
 
     Attributes:
-        ts: The times from `first` to `last`. Other numbers may precede them, and more than a block
-            must follow.
-        gap, longest_gap: The first and the longest gap between the times.
-        is_even: Whether all gaps are equal.
+        ts: An array that holds the times, perhaps among those of other runs. More than `BLOCK`
+            entries must follow the last time, so that a block can always be sliced.
+        first: The index in `ts` of the first time.
+        last: The index in `ts` of the last time.
+        start: The first time.
+        end: The last time.
+        gap: The gap between the first two times.
+        longest_gap: The longest gap between two consecutive times.
+        is_even: True if all gaps are equal.
     """
 
     ts: Float[Array, " k"]
@@ -46,7 +57,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, ts: Float[Array, " k"]) -> "Clock":
-        """Make the clock of times that may end in repeats of the last."""
+        """Make the clock for the times `ts`, which may be padded with repeats of the last time."""
         padded = jnp.concatenate([ts, jnp.repeat(ts[-1:], BLOCK + 1)])
         gaps, last = jax.lax.stop_gradient(jnp.diff(padded)), (ts < ts[-1]).sum(dtype=jnp.int32)
         is_even = ((gaps == 0) | (jnp.abs(gaps - gaps[0]) <= 1e-9 * gaps[0])).all()
@@ -54,9 +65,20 @@ class Clock(NamedTuple):
 
 
 class Run(NamedTuple):
-    """What to integrate. Modes that are not `active` stay at zero; None means that all are."""
+    """All that defines one roll-out.
 
-    model: Any  # This is a `Model`, or a `Table` whose drive holds coefficients for parameters.
+    Attributes:
+        model: A `Model`, or a `Table`. The drive of a table holds the coefficients θ_i in place of
+            the parameters.
+        x0: The initial reduced state.
+        ts: The output times, of which the first is that of `x0`.
+        drive: The parameters and inputs.
+        active: A mask of the modes in use, or None for all. The others start at zero, and stay
+            there provided that their rows of the operators are zero.
+        integrator: The settings, as `Integrator.typed` returns them.
+    """
+
+    model: Any
     x0: Float[Array, " r"]
     ts: Float[Array, " k"]
     drive: Drive
@@ -65,22 +87,39 @@ class Run(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Where a step lies: a time on its side of any jump, and its gap between any samples."""
+    """The smooth stretch of the forcing in which a step lies. The solver passes it on as `args`.
+
+    Attributes:
+        side: A time within the stretch, which selects the side of a jump at either end of the step.
+        gap: The index of the gap between the inputs' samples, or None if it must be searched for.
+    """
 
     side: Float[Array, ""]
     gap: Int[Array, ""] | None
 
 
 class Field(Tree):
-    """The right-hand side of one run, with all that is constant along it multiplied out.
+    """The right-hand side of one run, in which the constant coefficients are multiplied out.
 
-    After the time `last`, the forcing stays as it was then. If it is `guarded`, a step that
-    overshoots stays finite, and so does every gradient that passes through it.
+    For a discrete-time model f it is (f(x) − x) / step, so that one Euler step applies f.
+
+    Attributes:
+        model: The `Model` or `Table`.
+        products: The right-hand side of a `Table`, which replaces `steady` and `varying`; or None.
+        steady: For each degree, the sum of the operators that are constant along the run, padded
+            with columns of zeros.
+        varying: For the index of each other term, its operators, one for each coefficient.
+        drive: The parameters and inputs.
+        active: A mask of the modes on which the known functions act.
+        limit: The size beyond which a state has diverged.
+        last: The last time of the run. After it, the forcing keeps the value that it had then.
+        guarded: If True, the state is clipped to twice `limit`. A step that overshoots then stays
+            finite, and so does every gradient that passes through it.
     """
 
     model: Any
-    products: Products | None  # A table has these in place of the operators below.
-    steady: dict[int, Float[Array, "r _"]]  # by degree, in whole vectors
+    products: Products | None
+    steady: dict[int, Float[Array, "r _"]]
     varying: dict[int, Float[Array, "q r _"]]
     drive: Drive
     active: Bool[Array, " r"]
@@ -116,23 +155,29 @@ class Field(Tree):
 
     @property
     def is_forced(self) -> bool:
-        """Whether the right-hand side may depend on the time."""
+        """True if the right-hand side may depend on the time."""
         return bool(self.varying or self.model.known) or self.drive.inputs is not None
 
     def _inside(self, side: Array) -> Array:
+        """Return `side`, limited to just before `last`, so that a jump at the end has no effect."""
         return jnp.minimum(side, self.last - jnp.finfo(side).eps * jnp.abs(self.last))
 
 
 class System(NamedTuple):
-    """A right-hand side, its solver, and the numbers that steer the steps.
+    """A right-hand side with its solver and the numbers that control the steps.
 
     Attributes:
-        dt: The fixed step, or None.
-        longest: The longest adaptive step, or None.
-        edges: The times at which the right-hand side jumps, or None.
-        sampled: Whether adaptive steps must stop at each sample of the inputs or parameters.
-        lands: Whether they must stop at each output time, as interpolating would cost more.
-        yields: Whether to give up on a stiff run.
+        field: The right-hand side.
+        clock: The output times.
+        solver: The diffrax solver that takes the steps.
+        rtol: The relative tolerance.
+        atol: The absolute tolerance, in the units of the reduced state.
+        dt: The fixed step size, or None for adaptive steps.
+        longest: The largest adaptive step size, or None.
+        edges: The times at which a coefficient jumps, or None.
+        sampled: True if adaptive steps must stop at each sample of the inputs or parameters.
+        lands: True if steps must stop at each output time, because interpolating would cost more.
+        yields: True if the solver should give up on a stiff run.
     """
 
     field: Field
@@ -149,11 +194,18 @@ class System(NamedTuple):
 
     @property
     def terms(self) -> diffrax.AbstractTerm:
+        """The right-hand side as a diffrax term."""
         return diffrax.ODETerm(self.field)
 
 
 def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -> System:
-    """Set a run up. A `clock` takes the place of its times."""
+    """Set up a run for the stepping loop or for `diffeqsolve`.
+
+    Args:
+        run: The run. Its integrator must hold one solver, as each of `Integrator.attempts` does.
+        differentiable: True if derivatives will be taken through the steps.
+        clock: The output times, to be used in place of `run.ts`.
+    """
     model, x0, ts, drive, active, integrator = run
     clock = clock or Clock.of(ts)
     active = jnp.ones(model.rank, bool) if active is None else active
@@ -161,7 +213,8 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     start, end = jax.lax.stop_gradient((clock.start, clock.end))
     size = jnp.maximum(scale, jnp.abs(x0).max())
     size = jnp.where(size > 0, size, 1)
-    reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))  # x0 alone may be far too small
+    # If the model has no scale, x0 alone may be far too small to tell what divergence is.
+    reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))
     rtol, atol = integrator.rtol, integrator.atol * size
     steady, varying = _operators(model, drive._replace(inputs=None), start)
     is_linear = _is_linear(model) and not drive.params_vary
@@ -169,7 +222,8 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
-        solver, dt = diffrax.Euler(), step  # one step on (f(x) − x) / step is the map itself
+        # One Euler step on (f(x) − x) / step is the map f itself.
+        solver, dt = diffrax.Euler(), step
     elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and is_linear:
         # Implicit Euler on x' = A x + b(t) is explicit Euler on (I − dt A)⁻¹ (A x + b(t + dt)).
         inverse = jnp.linalg.inv(jnp.eye(x0.size, dtype=x0.dtype) - dt * steady[1])
@@ -195,12 +249,13 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     lands = dt is None and isinstance(solver, Exponential)
     yields = dt is None and integrator.yields
     if not (differentiable and isinstance(integrator.adjoint, diffrax.BacksolveAdjoint)):
-        solver = _steppable(solver)  # that adjoint would hand it a pytree
+        # `BacksolveAdjoint` is excepted because it hands the solver a pytree, not a vector.
+        solver = _steppable(solver)
     return System(field, clock, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
 
 
 def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    """The same method, with stages that have derivatives in both modes."""
+    """Return a solver of the same method whose stages have derivatives in both modes."""
     if type(solver) is diffrax.Tsit5:
         return LeanTsit5()
     if isinstance(solver, diffrax.HalfSolver):
@@ -211,7 +266,7 @@ def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
 
 
 def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], dict[int, Array]]:
-    """The operators that stay constant along the run, summed by degree; the others, by term."""
+    """Return the `steady` and the `varying` operators of `Field`, for a run that starts at `t`."""
     steady: dict[int, Array] = {}
     varying: dict[int, Array] = {}
     for j, term in enumerate(model.terms):
@@ -225,19 +280,22 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
 
 
 def _in_whole_vectors(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
-    """With columns of zeros up to a multiple of 8: XLA sums a row's remainder one by one."""
+    """Pad an operator of six or more columns with zeros, to a multiple of eight columns.
+
+    XLA sums a row in SIMD vectors, but adds any remainder one entry at a time.
+    """
     _, count = operator.shape
     return operator if count < 6 else jnp.pad(operator, ((0, 0), (0, -count % 8)))
 
 
 def _is_linear(model: Model) -> bool:
-    """Whether the Jacobian is constant along a run."""
+    """Return whether the Jacobian is constant along a run whose parameters are constant."""
     kinds = {(term.degree, term.by.steady) for term in model.terms if term.degree}
     return kinds == {(1, True)} and not model.known
 
 
 def _with_tolerances(solver: Any, rtol: Array, atol: Array) -> diffrax.AbstractSolver:
-    """Hand the tolerances to an implicit solver whose root finder has none of its own."""
+    """Return the solver with these tolerances in its root finder, if that has none of its own."""
     if isinstance(solver, diffrax.HalfSolver):
         return dataclasses.replace(solver, solver=_with_tolerances(solver.solver, rtol, atol))
     finder = getattr(solver, "root_finder", None)

@@ -1,4 +1,7 @@
-"""The operators of an earlier model, carried over to a richer form or to other nodes."""
+"""Transfer of an earlier model's operators to a richer form, or to other nodes or edges.
+
+`fitting` calls this module for warm starts, and for folds that leave out a node of `Interpolated`.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +19,14 @@ from jopinf.model.terms import Term
 
 
 def carry_over(start: Model, empty: Model) -> Model:
-    """`start` in the form of `empty`, at the lower of their ranks. New terms are zero."""
+    """Return `start` in the form of `empty`, at the lower of their two ranks.
+
+    `empty` is a model of the new form whose operators are zero. Terms that `start` lacks stay zero.
+
+    Raises:
+        ValueError: The time steps differ, `start` is not finite, or one of its terms has no
+            counterpart in the new form.
+    """
     before, now = (0.0 if model.step is None else float(model.step) for model in (start, empty))
     require(
         np.isclose(before, now, rtol=1e-5, atol=0),
@@ -33,6 +43,7 @@ def carry_over(start: Model, empty: Model) -> Model:
             f"start has a term of degree {term.degree} with {type(term.by).__name__} coefficients "
             "that the form lacks; keep every term of the earlier form.",
         )
+        # A term with exactly the same coefficients is the best match.
         j = max(heirs, key=lambda j: empty.terms[j].by == term.by)
         shares = _shares(term.by, empty.terms[j].by, width, empty.widths[j])
         moved = np.einsum("ji,rim->rjm", shares, operator.reshape(rank, width, -1))
@@ -41,7 +52,10 @@ def carry_over(start: Model, empty: Model) -> Model:
 
 
 def keep_nodes(terms: Sequence[Term], start: Model, params: np.ndarray) -> list[Term]:
-    """Let `Interpolated()` keep the start's nodes beside the new runs' parameters."""
+    """Return the terms, in which each `Interpolated()` has the nodes of `start` and `params`.
+
+    `params` has a row for each new run. Nodes or values that the user gave are left as they are.
+    """
 
     def widened(new: Coefficient, old: Coefficient) -> Coefficient:
         if isinstance(new, Product):
@@ -61,7 +75,7 @@ def keep_nodes(terms: Sequence[Term], start: Model, params: np.ndarray) -> list[
 
 
 def _succeeds(new: Term, old: Term) -> bool:
-    """Whether the new term has the old one's coefficients, with other edges or nodes at most."""
+    """Return whether two terms have the same degree and coefficients, up to edges or nodes."""
     if new.degree != old.degree or len(new.by.factors) != len(old.by.factors):
         return False
     return all(
@@ -71,12 +85,12 @@ def _succeeds(new: Term, old: Term) -> bool:
 
 
 def _is_cardinal(by: Coefficient) -> bool:
-    """Whether each θ_i is 1 at a place of its own, where all others are 0."""
+    """Return whether each θ_i is 1 at its own node or interval, where all the others are 0."""
     return isinstance(by, Intervals) or (isinstance(by, Interpolated) and by.values is None)
 
 
 def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) -> np.ndarray:
-    """The matrix that takes the operators of the old coefficients to those of the new."""
+    """Return the matrix T for which the new operators are O'_j = Σ_i T[j, i] O_i."""
     changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if a != b]
     tables = {id(b): _table(a, b) for a, b in changed}
     rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
@@ -96,7 +110,7 @@ def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) 
 
 
 def _table(old: Any, new: Any) -> np.ndarray:
-    """The old θ at the place of each new one."""
+    """Return the old coefficients θ, with a row for each new node or interval's midpoint."""
     none, zero = jnp.zeros(0), jnp.zeros(())
     if isinstance(new, Intervals):
         middles = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
@@ -106,7 +120,14 @@ def _table(old: Any, new: Any) -> np.ndarray:
 
 
 def interpolate_node(by: Interpolated, params: np.ndarray) -> np.ndarray:
-    """Return the matrix that replaces the operators of one node by those between the others."""
+    """Return the matrix that replaces one node's operators by interpolating the other nodes'.
+
+    The node is the one at the parameters `params`. The matrix is the identity but for that node's
+    row, which holds the interpolation weights.
+
+    Raises:
+        ValueError: The other nodes do not span the parameters.
+    """
     nodes, node = np.unique(by.nodes, axis=0), params[[*(by.index or range(params.size))]]
     is_other = (nodes != node).any(1)
     others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)

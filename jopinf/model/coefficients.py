@@ -1,4 +1,9 @@
-"""The coefficients θ(t, params, inputs): all that tells one kind of term from another."""
+"""The coefficients θ(t, params, inputs) that multiply the monomials of a term.
+
+A coefficient returns a vector of q numbers, and its term has one operator for each of them. Terms
+of the same degree differ only in their coefficients. The docstring of `jopinf.model` lists the
+places that must learn of a new kind.
+"""
 
 import functools
 import operator
@@ -17,7 +22,15 @@ from jopinf.model.tracing import Static, frozen_array
 
 
 class Moment(NamedTuple):
-    """What a coefficient may depend on. `side` is a time on the meant side of any jump at `t`."""
+    """The values at which a coefficient is evaluated.
+
+    Attributes:
+        t: The time.
+        side: A time that tells which side of a jump at `t` is meant, by lying on that side. If it
+            equals `t`, the later side is meant.
+        params: The parameters at that time.
+        inputs: The inputs at that time.
+    """
 
     t: Float[Array, ""]
     side: Float[Array, ""]
@@ -26,27 +39,58 @@ class Moment(NamedTuple):
 
 
 class Coefficient(Static):
-    """θ = 1, and the base of the other coefficients. `a * b` is every product of their entries."""
+    """The constant coefficient θ = 1, and the base class of all other coefficients.
 
-    steady: ClassVar[bool] = True  # constant along a run, so a roll-out applies it only once
+    `a * b` is the coefficient that holds every product of an entry of `a` and an entry of `b`.
+
+    Attributes:
+        steady: True if θ is constant along a run whose parameters are constant. A roll-out then
+            combines θ with the operators only once.
+    """
+
+    steady: ClassVar[bool] = True
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
+        """Return the q values of θ."""
         return jnp.ones(1, at.t.dtype)
 
     def combine(self, operators: Float[Array, "q r m"], at: Moment) -> Float[Array, "r m"]:
-        """Σ θ_i O_i."""
+        """Return the sum Σ θ_i O_i of a term's operators.
+
+        Args:
+            operators: One operator for each entry of θ, of shape `(q, r, m)`.
+            at: The time, parameters and inputs.
+
+        Returns:
+            The combined operator, of shape `(r, m)`.
+        """
         return (self(at) @ operators.reshape(len(operators), -1)).reshape(operators.shape[1:])
 
     def covers(self, at: Moment) -> Bool[Array, ""]:
-        """Whether θ is defined here."""
+        """Return whether θ is defined at the given time, parameters and inputs.
+
+        Args:
+            at: The time, parameters and inputs.
+
+        Returns:
+            A boolean scalar. A product always returns True, so test each of its `factors`.
+        """
         return jnp.array(True)
 
     @property
     def factors(self) -> tuple["Coefficient", ...]:
+        """The factors of a product, or else this coefficient alone."""
         return (self,)
 
     def with_functions(self, functions: Iterator[Any]) -> "Coefficient":
-        """With the next of these in place of each function of the user's."""
+        """Return a copy in which each user's function is replaced.
+
+        Args:
+            functions: The replacements. One is consumed for each function, in order.
+
+        Returns:
+            The new coefficient, or this one if it holds no function.
+        """
         return self
 
     def __mul__(self, other: Any) -> "Product":
@@ -57,7 +101,26 @@ class Coefficient(Static):
 
 
 class Params(Coefficient):
-    """θ = the run's parameters, or those at `index`; `through` "inverse" or "log", 1/p or log p."""
+    """The coefficients θ = p, the parameters of the run.
+
+    A term with these coefficients has one operator for each selected parameter.
+
+    Attributes:
+        index: The position of one parameter, or a sequence of positions, counted from 0. The
+            default, None, selects all parameters.
+        through: A function to apply to each parameter: `"inverse"` for 1/p, `"log"` for log p, or
+            None (the default) for p itself.
+
+    Examples:
+        The model dx/dt = -2 x / p₁ ignores the parameter p₀.
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> term = jopinf.Term(1, by=jopinf.Params(1, through="inverse"))
+        >>> model = jopinf.Model.of([term], [[[-2.0]]])
+        >>> model(0.0, [1.0], params=[7.0, 4.0]).tolist()
+        [-0.5]
+    """
 
     index: Any = None
     through: str | None = None
@@ -77,7 +140,14 @@ class Params(Coefficient):
 
 
 class Inputs(Coefficient):
-    """θ = the inputs at time t: all of them, or those at `index`."""
+    """The coefficients θ = u(t), the inputs at the present time.
+
+    `Term(0, by=Inputs())` is the input term B u, and `Term(1, by=Inputs())` is the bilinear term.
+
+    Attributes:
+        index: The position of one input, or a sequence of positions, counted from 0. The default,
+            None, selects all inputs.
+    """
 
     steady = False
     index: Any = None
@@ -90,7 +160,14 @@ class Inputs(Coefficient):
 
 
 class Intervals(Coefficient):
-    """θ_j = 1 between `edges[j]` and `edges[j + 1]`, else 0: one operator for each interval."""
+    """Coefficients that give a term one operator for each interval of time.
+
+    θ_j is 1 from `edges[j]` up to `edges[j + 1]`, and 0 elsewhere. An inner edge belongs to the
+    later interval. The model is undefined before the first edge and after the last.
+
+    Attributes:
+        edges: Two or more increasing times, in the unit of the runs' times.
+    """
 
     steady = False
     edges: Any
@@ -105,7 +182,8 @@ class Intervals(Coefficient):
 
     def _interval(self, at: Moment) -> Array:
         passed = jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
-        return jax.lax.optimization_barrier(passed)  # or XLA counts again for each entry it picks
+        # Without the barrier, XLA would count the edges again for each entry that it picks.
+        return jax.lax.optimization_barrier(passed)
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return (jnp.arange(self.edges.size - 1) == self._interval(at)).astype(at.t.dtype)
@@ -118,13 +196,23 @@ class Intervals(Coefficient):
 
 
 class Interpolated(Coefficient):
-    """θ interpolated between the parameters `nodes`, by default those of the training runs.
+    """Coefficients that are interpolated between nodes in the space of parameters.
 
-    `values` is a table with a row of coefficients for each node. Without it each distinct node has
-    an operator of its own, so that the operators are interpolated. Rows of a repeated node are
-    averaged. `kind` is "linear" (on a Delaunay mesh for several parameters) or "cubic" (a spline
-    in one parameter). `index` picks the parameters that matter. With `extrapolate`, the outermost
-    pieces go on beyond the nodes, where θ is otherwise undefined.
+    By default each distinct node has an operator of its own, so that the operators themselves are
+    interpolated. With `values`, the rows of that table are interpolated instead, and the term has
+    one operator for each column.
+
+    Attributes:
+        nodes: The parameters at the nodes, of shape `(nodes, p)` or `(nodes,)`, with a column for
+            each selected parameter. By default `fit` takes those of the training runs.
+        values: An optional table of shape `(nodes, q)`, with the coefficients at each node. The
+            rows of a repeated node are averaged.
+        kind: `"linear"` (the default), on a Delaunay mesh if there are several parameters; or
+            `"cubic"`, a spline in one parameter, whose degree is lower with under four nodes.
+        index: The position of one parameter, or a sequence of positions, counted from 0. The
+            default, None, selects all parameters.
+        extrapolate: If True, the outermost pieces continue beyond the nodes. By default θ is
+            undefined there.
     """
 
     nodes: Any = None
@@ -146,7 +234,13 @@ class Interpolated(Coefficient):
 
     @functools.cached_property
     def pieces(self) -> tuple[np.ndarray, ...]:
-        """A spline's starts and slopes; or the origins, maps and corners' values of simplices."""
+        """The arrays that define the piecewise interpolant.
+
+        For one parameter they are `(starts, derivatives)`: the left end of each piece, and the
+        derivatives of θ there, from order 0 up. For several they are `(origins, maps, corners)`:
+        for each simplex its last vertex, the matrix that takes an offset from that vertex to
+        barycentric coordinates, and θ at every vertex.
+        """
         nodes, owner = np.unique(self.nodes, axis=0, return_inverse=True)
         table = np.eye(len(nodes))
         if self.values is not None:
@@ -168,7 +262,8 @@ class Interpolated(Coefficient):
             starts = nodes[:-1, 0]
             return starts, np.stack([spline(starts, nu) for nu in range(degree + 1)], axis=1)
         require(self.kind == "linear", f"kind='cubic' takes one parameter, not {p}; use 'linear'.")
-        mesh = scipy.spatial.Delaunay((nodes - nodes[0]) / span)  # no parameter's unit matters
+        # Dividing by the span makes the mesh independent of the parameters' units.
+        mesh = scipy.spatial.Delaunay((nodes - nodes[0]) / span)
         solid = np.isfinite(mesh.transform).all(axis=(1, 2))
         corners = mesh.simplices[solid]
         return nodes[corners[:, -1]], mesh.transform[solid, :p] / span, table[corners]
@@ -184,6 +279,10 @@ class Interpolated(Coefficient):
         return params
 
     def _barycentric(self, params: Array) -> tuple[Array, Array]:
+        """Return the simplex that holds the point, and the point's barycentric coordinates.
+
+        For a point outside the mesh, it is the simplex whose lowest coordinate is least negative.
+        """
         origins, maps, _ = (jnp.asarray(a, params.dtype) for a in self.pieces)
         shares = jnp.einsum("sij,sj->si", maps, params[None] - origins)
         shares = jnp.concatenate([shares, 1 - shares.sum(1, keepdims=True)], axis=1)
@@ -199,7 +298,8 @@ class Interpolated(Coefficient):
         starts, slopes = (jnp.asarray(a, params.dtype) for a in self.pieces)
         piece = jnp.sum(params[0] >= starts[1:])
         theta = jnp.zeros_like(slopes[0, 0])
-        for order in reversed(range(slopes.shape[1])):  # Horner on the Taylor series
+        # Horner's rule sums the Taylor series about the start of the piece.
+        for order in reversed(range(slopes.shape[1])):
             theta = slopes[piece, order] + theta * (params[0] - starts[piece]) / (order + 1)
         return theta
 
@@ -214,7 +314,7 @@ class Interpolated(Coefficient):
 
 
 class Function(Coefficient):
-    """θ = a user's function of `(t, params, inputs)`, written with `jax.numpy`."""
+    """Coefficients that a user's function of `(t, params, inputs)` computes with `jax.numpy`."""
 
     steady = False
     function: Callable[..., Any]
@@ -227,7 +327,7 @@ class Function(Coefficient):
 
 
 class Product(Coefficient):
-    """Every product of one entry from each part; the last part varies fastest."""
+    """The Kronecker product of several coefficients, in which the last factor varies fastest."""
 
     parts: tuple[Coefficient, ...]
 
@@ -246,13 +346,13 @@ class Product(Coefficient):
 
 
 def product(parts: Iterable[Coefficient]) -> Coefficient:
-    """In its simplest form."""
+    """Return the product of the coefficients, leaving out factors that are the constant 1."""
     kept = [part for part in parts if part != Coefficient()]
     return functools.reduce(operator.mul, kept) if kept else Coefficient()
 
 
 def as_coefficient(by: Any) -> Coefficient:
-    """What the user gave as `by`."""
+    """Convert the `by` of a `Term`, which may be None or a function, to a `Coefficient`."""
     if by is None or isinstance(by, Coefficient):
         return by or Coefficient()
     require(
@@ -268,6 +368,7 @@ def _indices(index: Any) -> tuple[int, ...] | None:
 
 
 def _pick(values: Array, index: tuple[int, ...] | None, name: str) -> Array:
+    """Return the selected parameters or inputs. `name` is what an error calls them."""
     require(values.size, f"the form depends on {name}, but none were given; pass {name}=.")
     if index is None:
         return values
@@ -279,7 +380,7 @@ def _pick(values: Array, index: tuple[int, ...] | None, name: str) -> Array:
 
 
 def loosened(low: float, high: float, dtype: Any) -> tuple[float, float]:
-    """The ends of a range, moved apart by what round-off could cross."""
+    """Return the ends of a range, widened so that round-off cannot put a value outside it."""
     slack = 1e-9 * (high - low) + 4 * float(jnp.finfo(dtype).eps) * max(abs(low), abs(high))
     return float(low - slack), float(high + slack)
 

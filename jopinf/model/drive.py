@@ -1,4 +1,9 @@
-"""What drives one run: its parameters and its inputs over time."""
+"""The drive of a run: its parameters and its inputs over time.
+
+Values that vary in time are `Samples`, a traced function (`Signal`), or `Cubics`, the piecewise
+polynomials to which samples are converted for integration. `Drive.at` evaluates them and returns
+the `Moment` that coefficients take.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,13 +16,19 @@ from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
 from jopinf.model.tracing import Array, Tree, kernel, namespace
 
-SLACK = 2e-3  # of a step, by which the time of a sample may miss it
+# In a discrete-time model, the time of a sample may miss a step by this fraction of the step.
+SLACK = 2e-3
 
 
 class Cubics(Tree):
-    """A cubic for each gap between knots, in powers of the share of that gap.
+    """A piecewise cubic function of time, with one cubic for each gap between two knots.
 
-    Where the knots of many runs lie one after another, `first` and `last` are those of this run.
+    Attributes:
+        knots: The times at which the pieces meet. A repeated time marks a jump.
+        powers: For each gap, the coefficients of 1, s, s² and s³, where s runs from 0 to 1 over the
+            gap.
+        first: The index of this run's first knot, if the arrays hold many runs one after another.
+        last: The index of this run's last knot, likewise.
     """
 
     knots: Float[Array, " k"]
@@ -27,10 +38,11 @@ class Cubics(Tree):
 
     @property
     def count(self) -> int:
+        """The number of inputs or parameters."""
         return self.powers.shape[-1]
 
     def gap(self, t: Float[Array, ""]) -> Int[Array, ""]:
-        """The number of the cubic that holds just after `t`."""
+        """Return the index of the cubic that applies just after `t`, or else of the nearest one."""
         first = np.int32(0) if self.first is None else self.first
         last = np.int32(len(self.powers)) if self.last is None else self.last
         end = jax.lax.dynamic_index_in_dim(self.knots, last, 0, False)
@@ -45,10 +57,12 @@ class Cubics(Tree):
         return gap
 
     def only(self, gap: Int[Array, ""]) -> "Cubics":
+        """Return the cubic of one gap alone, which can be evaluated without a search."""
         cut = jax.lax.dynamic_slice_in_dim
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
     def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
+        """Evaluate at `t` the cubic that applies at `side`, up to one gap beyond either end."""
         piece = self if len(self.powers) == 1 else self.only(self.gap(side))
         (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
         share = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
@@ -56,10 +70,20 @@ class Cubics(Tree):
 
 
 class Samples(Tree):
-    """Inputs at given times, joined by cubics through the four nearest samples, or `held`.
+    """Inputs or parameters that are given at sample times.
 
-    That is one answer, or one for each input. The values jump at a time that repeats. Past the end
-    the last value holds. The held inputs that `before` marks take the value of the next sample.
+    Between two samples a value follows the cubic through the four nearest samples, unless it is
+    held. The values jump at a time that is repeated, and no cubic reaches across such a jump. The
+    samples should cover the times of a roll-out, which continues the outermost cubics for one more
+    gap and is constant from there on.
+
+    Attributes:
+        ts: The times of the samples, of shape `(k,)`, in non-decreasing order.
+        values: The samples, of shape `(k, m)`.
+        held: True where each sample holds until the next: one boolean for all columns, or an array
+            with one for each. The default, None, holds none.
+        before: True where a held column takes the value of the next sample instead, so that each
+            sample acts over the gap that ends at its time. It is given like `held`.
     """
 
     ts: Float[Array, " k"]
@@ -69,17 +93,24 @@ class Samples(Tree):
 
     @property
     def count(self) -> int:
+        """The number of inputs or parameters, m."""
         return self.values.shape[-1]
 
     @kernel
     def cubics(self) -> Cubics:
+        """Convert the samples to piecewise cubics.
+
+        Returns:
+            The cubics, which are quicker to evaluate than the samples.
+        """
         knots, values = jnp.asarray(self.ts), jnp.asarray(self.values)
         if knots.size == 1:
             knots, values = jnp.repeat(knots, 2), jnp.repeat(values, 2, axis=0)
         held, before = (
             a if a is None else jnp.reshape(a, (1, -1)) for a in (self.held, self.before)
         )
-        # A time that repeats ends one stretch of cubics. A cubic reaches over at most three gaps.
+        # Find the first and the last sample that each knot's cubic may use. It reaches over at most
+        # three gaps, and never across a repeated time.
         is_open, count = jnp.pad(knots[1:] > knots[:-1], 3), knots.size
         first = last = np.arange(count)
         goes_back: Any = True
@@ -91,6 +122,15 @@ class Samples(Tree):
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
+        """Return the values at one time. After the last sample, that sample holds.
+
+        Args:
+            t: The time.
+            side: A time on the intended side of a jump at `t`. By default the later side is taken.
+
+        Returns:
+            The values, of shape `(m,)`.
+        """
         t = jnp.minimum(t, self.ts[-1])
         side = t if side is None else side
         return jnp.where(side >= self.ts[-1], self.values[-1], self.cubics()(t, side))
@@ -104,14 +144,23 @@ def join_samples(
     held: Bool[Array, "#k #m"] | None,
     before: Bool[Array, "1 #m"] | None = None,
 ) -> Float[Array, "k-1 4 m"]:
-    """Return the powers of each gap's cubic, from the samples between its `first` and `last`."""
+    """Return `Cubics.powers` for the cubics that interpolate the samples.
+
+    Args:
+        knots: The times of the samples.
+        values: The samples.
+        first: For each knot, the first sample that the cubic which starts there may use.
+        last: The last such sample. With fewer than four samples the degree is lower.
+        held: True where the value is constant over a gap, by knot, by column or both.
+        before: True for the held columns that take the sample at the end of the gap.
+    """
     xp, first, last = namespace(knots, values, last, held), first[:-1, None], last[:-1, None]
     lowest = xp.maximum(xp.minimum(np.arange(knots.size - 1)[:, None] - 1, last - 3), first)
     index = lowest + np.arange(4)[None]
     real, index = (index <= last)[..., None], xp.minimum(index, last)
     knots, values, gaps = xp.asarray(knots), xp.asarray(values), xp.diff(knots)[:, None]
     nodes = ((knots[index] - knots[:-1, None]) / xp.where(gaps > 0, gaps, 1))[..., None]
-    # Newton's divided differences come first, and then his form is multiplied out.
+    # Compute the divided differences, and then expand Newton's form into powers.
     table, leading = values[index], []
     for order in range(1, 5):
         leading.append(table[:, :1])
@@ -133,36 +182,78 @@ Varying = Samples | Cubics | Signal
 
 
 class Drive(NamedTuple):
-    """The parameters and inputs of one run. The parameters may vary in time as the inputs do."""
+    """The parameters and inputs of one run, as `rollout` takes them.
+
+    Attributes:
+        params: The parameters, as an array of shape `(p,)`, which is empty if the model has none.
+            Parameters that vary in time are given as `Samples`.
+        inputs: The inputs as `Samples`, or None (the default) if there are none.
+    """
 
     params: Any
     inputs: Varying | None = None
 
     @property
     def params_vary(self) -> bool:
+        """True if the parameters vary in time."""
         return isinstance(self.params, Varying)
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """The numbers of parameters and of inputs."""
+        """The number of parameters and the number of inputs."""
         params = self.params.count if self.params_vary else np.shape(self.params)[-1]
         return params, 0 if self.inputs is None else self.inputs.count
 
     def tabulated(self) -> "Drive":
-        """The same drive, in the form that is quickest to evaluate."""
+        """Convert any `Samples` to piecewise cubics, which are quicker to evaluate.
+
+        Returns:
+            The converted drive.
+        """
         return Drive(*(part.cubics() if isinstance(part, Samples) else part for part in self))
 
     def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
+        """Evaluate the drive at one time.
+
+        Args:
+            t: The time, as a scalar array.
+            side: A time on the intended side of a jump at `t`. By default the later side is taken.
+
+        Returns:
+            The time, side, parameters and inputs, as a coefficient takes them.
+        """
         side = t if side is None else side
         inputs = jnp.zeros(0, t.dtype) if self.inputs is None else self.inputs(t, side)
         return Moment(t, side, self.params(t, side) if self.params_vary else self.params, inputs)
 
     def on_step(self, t: Float[Array, ""], step: Float[Array, ""]) -> Moment:
-        """At a step of a map: in the interval that it enters, whatever the round-off in `t`."""
+        """Evaluate the drive for the step of a discrete-time model that starts at `t`.
+
+        The result belongs to the interval and the sample that the step enters, even if round-off
+        puts `t` slightly before their start.
+
+        Args:
+            t: The time at which the step starts.
+            step: The model's time step.
+
+        Returns:
+            The time, side, parameters and inputs, as a coefficient takes them.
+        """
         return self.at(t, t + SLACK * step)._replace(side=t + step / 2)
 
     def at_output(self, t: Float[Array, ""], step: Float[Array, ""] | None) -> Moment:
-        """Return what an output sees at `t`, where a sample that acts before its time is valid."""
+        """Evaluate the drive for the outputs at `t`.
+
+        At the time of a sample that is marked `before`, the dynamics already use the next sample.
+        An output uses the sample of its own time, as it was logged.
+
+        Args:
+            t: The time of the output.
+            step: The time step of a discrete-time model, or None for an ODE.
+
+        Returns:
+            The time, side, parameters and inputs, as a coefficient takes them.
+        """
         now = self.at(t) if step is None else self.on_step(t, step)
 
         def look_back(samples: Any, present: Array) -> Array:
@@ -177,12 +268,16 @@ class Drive(NamedTuple):
 
 
 def list_values(part: Any, ts: Float[Array, " k"]) -> Float[Array, "rows m"]:
-    """List the values that parameters or inputs take in a run. Samples outside it become NaN."""
+    """Return the values that a drive's parameters or inputs take over the times `ts`.
+
+    A function gives a row for each time, and constants give one row. Samples give a row each, which
+    is NaN if the sample lies outside the run.
+    """
     if isinstance(part, Signal):
         return jax.vmap(part)(ts)
     if not isinstance(part, Samples):
         return jnp.asarray(part)[None]
-    # The nearest sample on each side of the run still shapes it.
+    # The nearest sample beyond each end of the run still affects the values within it.
     around = jnp.pad(part.ts, 1, constant_values=(-np.inf, np.inf))
     acts = (around[2:] > ts[0]) & (around[:-2] < ts[-1])
     return jnp.where(acts[:, None], part.values, jnp.nan)

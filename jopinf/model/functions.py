@@ -1,7 +1,8 @@
-"""Users' functions, split into a program that `jit` compares and the values that it captures.
+"""Users' functions, each split into a program that `jit` compares and the values that it captures.
 
-`jit` would otherwise go on using the values of a function's first call, and compile again for each
-new lambda. As arrays in a pytree, captured values also get their gradients.
+If a function were passed to `jit` as a constant, `jit` would keep using the values that it captured
+at its first call, and would compile again for each new lambda. As leaves of a pytree, captured
+values also receive gradients. Coefficients, `Known` terms, lifts and inputs are all traced here.
 """
 
 import contextlib
@@ -19,14 +20,23 @@ from jaxtyping import Float
 from jopinf.model.tangents import tangent_of
 from jopinf.model.tracing import Array, Static, Tree, content
 
-# JAX makes these anew in every trace, so they say nothing about what a program computes.
+# These parameters of a jaxpr's equations hold custom derivative rules. JAX creates them anew in
+# every trace, so they cannot be used to compare programs.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 
 
 class _Program(Static):
+    """A traced function without the values that it captures.
+
+    Attributes:
+        key: The fingerprint by which programs are compared.
+        jaxpr: The traced function.
+        reverse_only: True if the function contains a `custom_vjp`, and so has no forward mode.
+    """
+
     key: Hashable
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
-    reverse_only: bool = False  # it holds a `custom_vjp`
+    reverse_only: bool = False
 
     def __call__(self, captured: list[Array], arguments: tuple[Array, ...]) -> Array:
         (result,) = jax.core.eval_jaxpr(self.jaxpr, captured, *arguments)
@@ -34,22 +44,27 @@ class _Program(Static):
 
 
 class Closure(Tree):
-    """A function as it was when it was traced. Other captured values compile nothing."""
+    """A user's function as it was when it was traced: its program and the values that it captured.
+
+    Closures that differ only in their captured values share compiled code.
+    """
 
     program: _Program
     captured: list[Array]
 
     @classmethod
     def of(cls, function: Callable[..., Any], dtype: Any, *shapes: tuple[int, ...]) -> "Closure":
-        """Trace a function of arrays of these shapes."""
+        """Trace a function whose arguments are arrays of these shapes and this dtype."""
         arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
-        def result(*values: Array) -> Array:  # a new function keeps JAX's own caches out of it
+        # JAX caches traces by function, so only a new function sees the present captured values.
+        def result(*values: Array) -> Array:
             return jnp.asarray(function(*values), dtype)
 
         traced = jax.make_jaxpr(result)(*arguments)
         jaxpr, captured = traced.jaxpr, list(traced.consts)
-        with contextlib.suppress(AttributeError, TypeError):  # then each new number compiles
+        # This step relies on JAX's internals. If it fails, each new number costs a compilation.
+        with contextlib.suppress(AttributeError, TypeError):
             jaxpr, captured = _with_literals_captured(jaxpr, captured)
         key, rules = _fingerprint(jaxpr), _rules_in(jaxpr)
         if rules:
@@ -58,7 +73,7 @@ class Closure(Tree):
 
     @property
     def size(self) -> int:
-        """Of the result."""
+        """The number of entries in the function's result."""
         (result,) = self.program.jaxpr.outvars
         return cast(Any, result.aval).size
 
@@ -70,7 +85,10 @@ class Closure(Tree):
 
 @jax.custom_jvp
 def _in_both_modes(program: _Program, captured: list[Array], arguments: tuple[Array, ...]) -> Array:
-    """The solvers take Jacobians in forward mode, which a `custom_vjp` refuses."""
+    """Call a program that contains a `custom_vjp`, so that it has forward derivatives too.
+
+    The stiff solvers compute their Jacobians in forward mode, which a `custom_vjp` does not allow.
+    """
     return program(captured, arguments)
 
 
@@ -80,12 +98,13 @@ def _in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 class Signal(Tree):
-    """Inputs or parameters as a function of time."""
+    """Inputs or parameters that are given as a function of time."""
 
     function: Closure
 
     @classmethod
     def of(cls, function: Callable[..., Any], dtype: Any, name: str = "inputs") -> "Signal":
+        """Trace a function of time. `name` is what the error calls it if JAX cannot trace it."""
         try:
             return cls(Closure.of(function, dtype, ()))
         except jax.errors.JAXTypeError as error:
@@ -96,6 +115,7 @@ class Signal(Tree):
 
     @property
     def count(self) -> int:
+        """The number of inputs or parameters."""
         return self.function.size
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
@@ -103,7 +123,11 @@ class Signal(Tree):
 
 
 def _with_literals_captured(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[core.Jaxpr, Any]:
-    """JAX writes Python's numbers into a program, and captures only arrays."""
+    """Turn the floating-point literals of a jaxpr into captured values, and return both.
+
+    JAX captures only arrays. It writes Python's numbers into the program, so that each new number
+    would make a new program.
+    """
     names, values = list(jaxpr.constvars), list(captured)
 
     def lifted(atom: Any) -> Any:
@@ -120,12 +144,17 @@ def _with_literals_captured(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[c
 
 
 def _fingerprint(part: Any) -> Hashable:
-    """A value that is equal for programs that compute the same, with the same inner constants."""
+    """Return a hashable value that is equal for programs with equal operations and constants.
+
+    `value` is a jaxpr, or anything that a jaxpr's equations hold as a parameter.
+    """
     if isinstance(part, tuple | list):
         return tuple(map(_fingerprint, part))
     if isinstance(part, jax.core.Tracer):
-        return object()  # its value is unknown, so it equals nothing
-    if hasattr(part, "eqns"):  # a program, with constants or without
+        # The value of a tracer is unknown, so its fingerprint must equal no other.
+        return object()
+    # Jaxprs have equations, whether or not they are closed over constants.
+    if hasattr(part, "eqns"):
         return _structure(getattr(part, "jaxpr", part)), _fingerprint(getattr(part, "consts", ()))
     if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
         return _fingerprint(jax.random.key_data(part))
@@ -135,6 +164,7 @@ def _fingerprint(part: Any) -> Hashable:
 
 
 def _structure(jaxpr: core.Jaxpr) -> Hashable:
+    """Return the fingerprint of a jaxpr, with its variables numbered in order of appearance."""
     numbers: dict[Any, int] = {}
 
     def names(atoms: Any) -> Hashable:
@@ -155,7 +185,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 
 
 def _rules_in(part: Any) -> set[str]:
-    """The kinds of custom derivatives that a program holds."""
+    """Return the names of the custom derivative rules in a jaxpr and in those nested within it."""
     if isinstance(part, tuple | list):
         return set().union(*map(_rules_in, part))
     settings = [equation.params for equation in getattr(part, "eqns", ())]
@@ -163,10 +193,13 @@ def _rules_in(part: Any) -> set[str]:
 
 
 def _derivative_fingerprint(function: Any, arguments: list[Any], captured: list[Array]) -> Hashable:
-    """A custom derivative may capture values that the function's own program does not show."""
+    """Return the fingerprint of a function's derivative, or None if it has no derivative.
+
+    A custom derivative may capture values that do not appear in the function's own program.
+    """
     for mode in (jax.jacrev, jax.jacfwd):
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             traced = jax.make_jaxpr(mode(function, range(len(arguments))))(*arguments)
             hidden = [c for c in traced.consts if not any(c is known for known in captured)]
             return _structure(traced.jaxpr), _fingerprint(hidden)
-    return None  # it has no derivative that could be stale
+    return None

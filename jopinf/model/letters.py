@@ -1,4 +1,8 @@
-"""Forms as sets of letters with factors, which a search can change one at a time."""
+"""Forms as sets of letters with factors, which the model search changes one at a time.
+
+The first half of this module names such forms and lists the factors that `fitting.neighbours` may
+try. The second half lets `fitting.evaluation` screen many forms with one compiled program.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +20,13 @@ from jopinf.model.terms import LETTERS, Term, parse_factor
 
 
 class Part(NamedTuple):
-    """A term of a chosen form: a letter, and a factor such as "p0", "p0/p1" or "~p0", or none."""
+    """One term of a form that the search chooses.
+
+    Attributes:
+        letter: A key of `LETTERS`.
+        factor: The function of the parameters that multiplies the term, such as "p0" or "p0/p1".
+            "~p0" interpolates the operator along a parameter, and "" means no factor.
+    """
 
     letter: str
     factor: str = ""
@@ -27,15 +37,17 @@ class Part(NamedTuple):
 
 
 def combine(letters: Iterable[str], factors: Iterable[str]) -> set[Part]:
+    """Return a part for every pair of a letter and a factor."""
     return set(itertools.starmap(Part, itertools.product(letters, factors)))
 
 
 def spell_form(parts: frozenset[Part], params: int) -> str:
-    """Return a chosen form as letters for `fit`, for runs with this many parameters."""
+    """Return the form as a string that `fit` accepts, for runs with `params` parameters."""
     words = []
     for letter in LETTERS:
         factors = sorted(part.factor for part in parts if part.letter == letter)
         for way in ("p", "1/p", "log p"):
+            # A factor that is present for every parameter is written once, without a number.
             each = [f"{way}{j}" for j in range(params)]
             if each and set(each) <= set(factors):
                 factors = [*(factor for factor in factors if factor not in each), way]
@@ -45,7 +57,11 @@ def spell_form(parts: frozenset[Part], params: int) -> str:
 
 
 def list_factors(j: Any, params: Float[np.ndarray, "runs p"], products: bool) -> list[str]:
-    """List the functions of parameter j that exist all through the range of the runs."""
+    """List the factors in parameter `j` that are finite over the whole range of the runs.
+
+    These are p, 1/p and log p. With `products` they are instead p², 1/p², and the products and
+    ratios with each other parameter that varies.
+    """
     low, high = params.min(0), params.max(0)
     inverts, others = low * high > 0, [k for k in np.flatnonzero(low < high) if k != j]
     defined = {f"p{j}": True, f"1/p{j}": inverts[j], f"log p{j}": low[j] > 0}
@@ -58,7 +74,11 @@ def list_factors(j: Any, params: Float[np.ndarray, "runs p"], products: bool) ->
 
 
 def interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
-    """Return the factor that interpolates between these runs, if a run can be left out of it."""
+    """Return the factor that interpolates the operators between the runs' parameters.
+
+    Return None if there are too few distinct parameters to leave one out in cross-validation, or if
+    several parameters vary but the runs do not span the space of all parameters.
+    """
     nodes = np.unique(params, axis=0)
     varied = np.flatnonzero(spans := np.ptp(nodes, axis=0))
     if not varied.size or len(nodes) < varied.size + 3:
@@ -70,19 +90,22 @@ def interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
 
 
 def params_in(factor: str) -> list[int]:
+    """Return the indices of the parameters that a factor names."""
     return [int(number) for number in re.findall(r"p(\d+)", factor)]
 
 
-# Screening shares one compiled program among many forms. The program has some room for each
-# letter, and gets the value of each part's factor as a further parameter of the runs. A leaner form
-# is then a mask on its columns, and another factor is other data.
+# Screening shares one compiled program among many forms. The program has a number of slots for each
+# letter, and a layout is the set of parts that fill those slots. The value of each part's factor is
+# passed as an extra parameter of the runs. A smaller form is then only a mask on the program's
+# columns, and a different factor is only different data.
 
 
 @functools.lru_cache(1024)
 def lay_out(parts: frozenset[Part], host: frozenset[Part]) -> frozenset[Part] | None:
-    """Fill the room that the `host` form has with these parts; None if they do not fit.
+    """Return a layout that puts `parts` into the slots of `shared_form`, or None if none can.
 
-    The room that is left goes to the parts that the search may add next, and then to zeros.
+    The remaining slots go first to factors that the form uses elsewhere, which the search may add
+    next, and then to the placeholders "00", "01", …, whose value is zero.
     """
     layout = {part for part in host if part.is_interpolated}
     formulas = sorted({"", *(part.factor for part in parts if not part.is_interpolated)})
@@ -94,11 +117,15 @@ def lay_out(parts: frozenset[Part], host: frozenset[Part]) -> frozenset[Part] | 
 
 
 def _in_order(layout: frozenset[Part]) -> list[Part]:
+    """Sort a layout into the order of the shared program's columns."""
     return sorted(layout, key=lambda p: (p.is_interpolated, [*LETTERS].index(p.letter), p.factor))
 
 
 def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
-    """Return the terms of the shared program, which read what `shared_params` gives."""
+    """Return the terms of the shared program, for runs with `params` parameters of their own.
+
+    The terms read the extended parameters that `shared_params` returns.
+    """
     places: dict[str, list[int]] = {}
     interpolated = []
     for place, part in enumerate(_in_order(layout), params):
@@ -115,7 +142,7 @@ def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
 def shared_params(
     layout: frozenset[Part], params: Float[np.ndarray, "runs p"]
 ) -> Float[np.ndarray, "runs q"]:
-    """Return the runs' parameters, followed by the value of each part's factor."""
+    """Return the runs' parameters, followed by a column with the value of each part's factor."""
 
     def evaluate(factor: str) -> np.ndarray:
         if factor.startswith(("0", "~")):
@@ -124,7 +151,8 @@ def shared_params(
         by: Any
         for by in parse_factor(f"[{factor}]").factors if factor else ():
             (column,) = params[:, by.index].T
-            if by.through == "log":  # It is taken about its mean, so that no unit sways a choice.
+            # The logarithm is centred, so that the parameter's unit cannot affect a choice.
+            if by.through == "log":
                 return np.log(column) - np.log(np.unique(column)).mean()
             values = values / column if by.through else values * column
         return values
@@ -135,7 +163,7 @@ def shared_params(
 def find_columns(
     parts: frozenset[Part], layout: frozenset[Part], empty: Model
 ) -> Bool[np.ndarray, " n"]:
-    """Tell which columns of the shared program's model belong to these parts."""
+    """Return a mask of the columns of the shared program's model, `empty`, that `parts` use."""
     used = np.ones(empty.columns.term.size, bool)
     terms = itertools.groupby(_in_order(layout), lambda p: p if p.is_interpolated else p.letter)
     for j, (_, group) in enumerate(terms):

@@ -1,4 +1,7 @@
-"""The model pytree: a form and its operators."""
+"""The model pytree, which holds a form and its operators.
+
+The kernels fill in its operators, `integrate` rolls it out, and a ROM holds one as `rom.model`.
+"""
 
 import dataclasses
 import functools
@@ -37,29 +40,61 @@ from jopinf.model.tracing import (
 
 
 class Columns(NamedTuple):
-    """For each column of the operator matrix: its term, its coefficient θ_i, its highest mode."""
+    """A description of each column of the operator matrix.
+
+    Attributes:
+        term: The index of the column's term.
+        theta: The index of its coefficient θ_i, counted through all terms.
+        top: The highest mode in its monomial, counted from 1, or 0 for a constant. A model of rank
+            s has the columns with `top <= s`.
+    """
 
     term: Int[np.ndarray, " n"]
     theta: Int[np.ndarray, " n"]
-    top: Int[np.ndarray, " n"]  # counted from 1; 0 for a constant
+    top: Int[np.ndarray, " n"]
 
 
 class Model(Tree):
-    """dx/dt = Σ O_j (θ_j ⊗ m_j(x)), or x(t + step) = the same sum.
+    """A reduced model: a form and its operators.
+
+    The model is the ODE dx/dt = Σ O_j (θ_j ⊗ m_j(x)), plus any known functions. Term j has the
+    operator O_j, the coefficients θ_j and the monomials m_j of the reduced state x. In a
+    discrete-time model the same sum is x(t + step).
+
+    Take a model from `rom.model`, or build one with `Model.of`. Call it to evaluate the right-hand
+    side. It is an immutable pytree, so it can pass through `jit`, `vmap` and `grad`.
 
     Attributes:
-        terms: The form.
-        operators: A matrix for each term: the blocks of θ_1, θ_2, … side by side.
-        scale: The size of a typical state, which sets the absolute tolerance; 0 if unknown.
-        step: The time between states of a discrete model; None for an ODE.
-        known: Known parts of the right-hand side.
-        known_rank: The rank that those expect, which stays when the model is resized.
-        stack: The coordinates for each mode, which lie together: a position and a velocity, or
-            the present value and the delayed ones. Above 1, a last term says how they follow from
-            each other.
-        rate: What the velocities of a second-order model are divided by.
-        closures: The user's functions as they were traced: those of the terms, then the known ones.
-        feedthrough: Whether a map's next state depends on the next input too.
+        terms: The terms of the form.
+        operators: A matrix with r rows for each term. It holds the blocks for θ_1, θ_2, … side by
+            side, and each block has a column for each monomial.
+        scale: The size of a typical reduced state, which sets the absolute tolerance of the
+            integration. It is 0 if unknown.
+        step: The time step of a discrete-time model, or None for an ODE.
+        known: The known functions that are added to the right-hand side.
+        known_rank: The size of the state that the known functions take. `resize` leaves it as it
+            is.
+        stack: The number of consecutive coordinates for each mode: 2 for a position and a velocity,
+            or 1 plus the number of delays. If it is above 1, the last term is a fixed one that
+            links those coordinates.
+        rate: The number by which a second-order model's velocities are divided, in units of 1/time.
+            It is None for other models.
+        closures: The user's functions as they were traced: first those of the terms, and then the
+            known functions. They are not saved.
+        feedthrough: True if the next state of a discrete-time model depends on the next input too.
+
+    Examples:
+        The logistic equation dx/dt = 2 x - x² has a linear and a quadratic term.
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = jopinf.Model.of("AH", [[[2.0]], [[-1.0]]])
+        >>> model(0.0, [0.5]).tolist()
+        [0.75]
+        >>> model.matrix.tolist()
+        [[2.0, -1.0]]
+        >>> model.resize(3).matrix.shape
+        (3, 9)
     """
 
     terms: tuple[Term, ...] = eqx.field(static=True)
@@ -77,7 +112,25 @@ class Model(Tree):
     def of(
         cls, form: Form, operators: Sequence[Any], *, scale: Any = 0.0, step: Any = None
     ) -> "Model":
-        """A model from a form and one matrix for each of its terms."""
+        """Build a model from a form and one operator for each of its terms.
+
+        Args:
+            form: Letters such as `"cAH"`, a `Term`, or a list of letters, `Term` and `Known`.
+            operators: For each term, a matrix of shape `(r, q * m)`, where q is the number of the
+                term's coefficients and m that of its monomials. A vector is taken as one column.
+            scale: The size of a typical reduced state. The default, 0, means that it is unknown,
+                and tolerances then refer to the initial state.
+            step: The time step of a discrete-time model. The default, None, gives an ODE.
+
+        Returns:
+            The model, whose rank r is the number of rows of the operators.
+
+        Raises:
+            ValueError: The form is invalid, or the operators' number or shapes do not match it.
+
+        Warns:
+            UserWarning: The operators are float64, but JAX's 64-bit mode is off.
+        """
         terms, known = parse_form(form)
         require(
             len(operators) == len(terms),
@@ -101,50 +154,53 @@ class Model(Tree):
 
     @property
     def rank(self) -> int:
+        """The size r of the reduced state, including any velocities and delayed values."""
         return self.operators[0].shape[-2]
 
     @property
     def form(self) -> tuple[Term, ...]:
-        """The terms that the user asked for."""
+        """The terms without the fixed last one that a second order or delays add."""
         return self.terms[:-1] if self.stack > 1 else self.terms
 
     @property
     def is_linear(self) -> bool:
-        """In the state."""
+        """True if no term has a degree above 1 in the state, and there is no known function."""
         return all(term.degree < 2 for term in self.terms) and not self.known
 
     @property
     def own_rank(self) -> int:
-        """The rank, which for a `Table` is less than that of its arrays."""
+        """The rank. The integrator reads this name, since a `Table` pads its `rank`."""
         return self.rank
 
     @property
     def reads_inputs(self) -> bool:
+        """True if the right-hand side may depend on the inputs."""
         return bool(self.known or factors(self.terms, (Function, Inputs)))
 
     @property
     def steady_columns(self) -> int:
-        """The columns that remain once a run's constant coefficients are multiplied out."""
+        """The number of columns of the steady terms, once they are summed by degree for a run."""
         degrees = {term.degree for term in self.terms if term.by.steady}
         return sum(count_monomials(self.rank, degree) for degree in degrees)
 
     @property
     def delays(self) -> int:
+        """The number of earlier states that a discrete-time model uses, or 0 for an ODE."""
         return 0 if self.step is None else self.stack - 1
 
     @property
     def lags(self) -> tuple[int, ...]:
-        """The steps back at which the inputs act, in the order of their columns."""
+        """The lags of the inputs in steps, in the order of their columns; -1 is the next input."""
         return lags_of(self.delays, self.feedthrough)
 
     @property
     def observed(self) -> Bool[np.ndarray, " r"]:
-        """The coordinates that are the runs' present states."""
+        """A mask of the coordinates that are present states, not velocities or delayed values."""
         return np.arange(self.rank) % self.stack == 0
 
     @property
     def units(self) -> Float[np.ndarray, " r"]:
-        """What brings each coordinate to the runs' units: 1, or the rate for a velocity."""
+        """The factor from each coordinate to the runs' units: `rate` for a velocity, or else 1."""
         return np.where(self.observed, 1, float(1 if self.rate is None else self.rate))
 
     @functools.cached_property
@@ -155,22 +211,37 @@ class Model(Tree):
 
     @functools.cached_property
     def columns(self) -> Columns:
+        """The term, the coefficient and the highest mode of each column of `matrix`."""
         return _columns(self.rank, tuple(term.degree for term in self.terms), self.widths)
 
     @property
     def matrix(self) -> Float[Array, "r n"]:
-        """All operators side by side: the paper's Ô."""
+        """All operators side by side, of shape `(r, n)`. This is Ô in the paper."""
         on_host = all(isinstance(o, np.ndarray) for o in self.operators)
         return (np if on_host else jnp).concatenate(self.operators, axis=-1)
 
     def with_matrix(self, matrix: Any) -> "Model":
-        """The same form with other entries."""
+        """Return a model of the same form with other operators.
+
+        Args:
+            matrix: The operators side by side, of shape `(r, n)` like the model's own `matrix`.
+
+        Returns:
+            The new model.
+        """
         matrix, cuts = native(matrix), np.cumsum([o.shape[-1] for o in self.operators])
         operators = tuple(matrix[..., a:b] for a, b in zip([0, *cuts], cuts, strict=False))
         return dataclasses.replace(self, operators=operators)
 
     def resize(self, rank: int) -> "Model":
-        """Cut to the first modes, or pad with zeros for further ones."""
+        """Truncate the model to its first modes, or pad it with zeros for further modes.
+
+        Args:
+            rank: The new size of the reduced state.
+
+        Returns:
+            A model of the same form and that rank.
+        """
         if rank == self.rank:
             return self
         operators = []
@@ -185,7 +256,15 @@ class Model(Tree):
         return dataclasses.replace(self, operators=tuple(operators))
 
     def current(self, params: int, inputs: int) -> "Model":
-        """With the user's functions traced as they are now, at these sizes."""
+        """Trace the user's functions, with the values that they capture at this moment.
+
+        Args:
+            params: The number of parameters.
+            inputs: The number of inputs.
+
+        Returns:
+            The model with new `closures`, or this model if it holds no function.
+        """
         drive, dtype = ((params,), (inputs,)), self.scale.dtype
         closures = [
             Closure.of(by.function, dtype, (), *drive) for by in factors(self.terms, Function)
@@ -196,7 +275,14 @@ class Model(Tree):
         return dataclasses.replace(self, closures=tuple(closures)) if closures else self
 
     def anonymous(self) -> "Model":
-        """With the closures alone, so that a function that computes alike compiles nothing."""
+        """Drop the user's Python functions, and keep only their traced `closures`.
+
+        `jit` compares Python functions by identity. Without them, models whose functions compute
+        the same thing share a compiled program.
+
+        Returns:
+            The model with None in place of each function, or this model if it has no closures.
+        """
         if not self.closures:
             return self
         nothing: Any = itertools.repeat(None)
@@ -206,18 +292,38 @@ class Model(Tree):
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        """The θ of each term."""
+        """The coefficients θ of each term, with any closures in place of the user's functions."""
         closures = iter(self.closures)
         return [t.by.with_functions(closures) if self.closures else t.by for t in self.terms]
 
     def features(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " n"]:
-        """One row of the data matrix."""
+        """Return one row of the data matrix: θ_j ⊗ m_j(x) for all terms j.
+
+        Args:
+            x: The reduced state, of shape `(r,)`.
+            at: The time, parameters and inputs.
+
+        Returns:
+            The row, of shape `(n,)`.
+        """
         pairs = zip(self.coefficients, self.terms, strict=True)
         return jnp.concatenate(
             [jnp.outer(by(at), monomials(x, t.degree)).ravel() for by, t in pairs]
         )
 
     def known_part(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " r"]:
+        """Return the sum of the known functions, which is zero if there are none.
+
+        Args:
+            x: The reduced state, of shape `(r,)`. It is padded with zeros to `known_rank`.
+            at: The time, parameters and inputs.
+
+        Returns:
+            The first r entries of the sum.
+
+        Raises:
+            ValueError: A function's result does not have the shape of its state.
+        """
         total, traced = jnp.zeros_like(x), self.closures[len(factors(self.terms, Function)) :]
         for function in traced or [part.function for part in self.known]:
             whole = jnp.pad(x, (0, self.known_rank - x.size))
@@ -231,17 +337,42 @@ class Model(Tree):
         return total
 
     def rhs(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " r"]:
+        """Return the right-hand side, without converting or checking the arguments.
+
+        Args:
+            x: The reduced state, of shape `(r,)`.
+            at: The time, parameters and inputs.
+
+        Returns:
+            dx/dt, or the next state of a discrete-time model, of shape `(r,)`.
+        """
         return self.matrix @ self.features(x, at) + self.known_part(x, at)
 
     @precise
     def __call__(self, t: Any, x: Any, params: Any = (), inputs: Any = ()) -> Float[Array, " r"]:
-        """The right-hand side."""
+        """Evaluate the right-hand side.
+
+        Args:
+            t: The time.
+            x: The reduced state, of shape `(r,)`.
+            params: The parameters, if the form uses any.
+            inputs: The values of the inputs at time `t`, if the form uses any. A model with delays
+                or feedthrough takes those of each of its `lags`, one after another.
+
+        Returns:
+            dx/dt, or the next state of a discrete-time model, of shape `(r,)`.
+
+        Raises:
+            ValueError: The form uses parameters or inputs that are not given, or the model is
+                float64 and JAX's 64-bit mode is off.
+        """
         dtype = require_precision(self.scale.dtype)
         t, x, params, inputs = (jnp.asarray(native(a), dtype) for a in (t, x, params, inputs))
         return self.rhs(x, Moment(t, t, params.ravel(), inputs.ravel()))
 
 
 def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
+    """Return the steps by which a model's inputs lag: 0 to `delays`, and -1 for feedthrough."""
     return (*range(delays + 1), *[-1] * feedthrough)
 
 

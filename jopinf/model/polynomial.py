@@ -1,4 +1,4 @@
-"""A sum of terms that is no right-hand side: the curve of a decoder, or the outputs."""
+"""A sum of terms that is not a right-hand side, as used by nonlinear decoders and by outputs."""
 
 import dataclasses
 
@@ -12,22 +12,30 @@ from jopinf.model.tracing import Array, Tree
 
 
 class Polynomial(Tree):
-    """Σ O_j (θ_j ⊗ m_j(x)), with any number of rows."""
+    """The function Σ O_j (θ_j ⊗ m_j(x)), whose result may have any number of rows.
+
+    Attributes:
+        terms: The terms, each with its coefficients θ_j and the degree of its monomials m_j.
+        operators: The O_j, each indexed by row, by coefficient and by monomial.
+    """
 
     terms: tuple[Term, ...] = eqx.field(static=True)
-    operators: tuple[Float[Array, "rows _ _"], ...]  # by coefficient, then by monomial
+    operators: tuple[Float[Array, "rows _ _"], ...]
 
     @property
     def degree(self) -> int:
+        """The highest degree among the terms."""
         return max(term.degree for term in self.terms)
 
     def __call__(self, x: Float[Array, " r"], at: Moment | None = None) -> Float[Array, " rows"]:
+        """Evaluate the sum. `at` may be omitted if every coefficient is the constant 1."""
         at = at or Moment(*(jnp.zeros(shape, x.dtype) for shape in ((), (), 0, 0)))
         pairs = zip(self.terms, self.operators, strict=True)
         parts = [operator @ monomials(x, term.degree) @ term.by(at) for term, operator in pairs]
         return jnp.stack(parts).sum(0)
 
     def truncate(self, rank: int) -> "Polynomial":
+        """Return the polynomial in the first `rank` modes alone."""
         pairs = zip(self.terms, self.operators, strict=True)
         operators = tuple(o[..., : count_monomials(rank, term.degree)] for term, o in pairs)
         return dataclasses.replace(self, operators=operators)

@@ -1,7 +1,10 @@
-"""A form as data, so that one compiled program rolls out every form that a search tries.
+"""A form stored as arrays, so that one compiled program rolls out every form that a search tries.
 
-Each column of the right-hand side is a product of three entries of [x, 1, inputs]. The parameters
-are multiplied out for each run, and the count of columns is the bound of a loop.
+A `Model` holds its form as a constant, so each form compiles its own program. In a `Table`, each
+column of the right-hand side is instead a product of three entries of the vector [x, 1, inputs],
+given by their indices. The parameters are multiplied into the operators once for each run, and the
+number of products is only the bound of a loop. The scoring in `kernels` uses a table for every form
+that `fits_table`, if the search allows it.
 """
 
 import dataclasses
@@ -18,17 +21,27 @@ from jopinf.model.model import Model
 from jopinf.model.terms import Term, monomial_modes
 from jopinf.model.tracing import Array, Tree, kernel
 
-GROUP = 8  # The loop adds this many products in a pass.
-PRODUCTS, COLUMNS = 640, 1280  # A table has room for this many.
-FEW_MODES = (
-    8  # A search of no more modes has a program of this size, and others of multiples of 16.
-)
-RUNS = 128  # One program evaluates the coefficients of up to this many runs.
-DEGREE, MOST_VALUES = 3, 256  # A byte numbers the entries of [x, 1, inputs].
+# The loop adds this many products in each pass.
+GROUP = 8
+# A table has room for this many distinct products, and this many columns of the operator matrix.
+PRODUCTS, COLUMNS = 640, 1280
+# Searches of up to this many modes share a program of this size. Larger searches are padded to a
+# multiple of 16 modes.
+FEW_MODES = 8
+# Runs are padded to a multiple of this number, so that one program evaluates their coefficients.
+RUNS = 128
+# A product has three factors, and the index of each in [x, 1, inputs] must fit in a byte.
+DEGREE, MOST_VALUES = 3, 256
 
 
 class Products(NamedTuple):
-    """The right-hand side of one run: an operator's column and three factors for each product."""
+    """The right-hand side of one run, as a sum of products that each multiply a column.
+
+    Attributes:
+        operator: The column for each product, in groups of `GROUP_SIZE`.
+        factors: The indices in [x, 1, inputs] of the three factors of each product.
+        groups: The number of groups in use.
+    """
 
     operator: Float[Array, "groups group r"]
     factors: Int[Array, "groups group 3"]
@@ -57,15 +70,25 @@ def _pick(values: Array, index: Array) -> Array:
 
 
 class Table(Tree):
-    """A form, which stands in for a `Model` with more modes than it has.
+    """A form as arrays, which takes the place of a `Model` in a roll-out and is padded in rank.
 
     Attributes:
-        factors: The factors of each product. Those that lower dimensions use come first.
-        sources: For each column that is used: its place, its coefficient θ_i, and its product.
-        counts: The numbers of sources and of groups of products in each dimension.
-        shape: The shape of the form's own operator matrix.
-        entries, offset, level: `select` sets them: the operators of many candidates one after
-            another, where those of one begin, and its dimension.
+        factors: The indices in [x, 1, inputs] of each product's factors. The products are sorted by
+            their highest mode, so those of a lower level come first.
+        sources: For each column in use, in the same order: its index in the operator matrix, the
+            index of its coefficient θ_i, and the index of its product.
+        counts: For each level from 0 to r, the number of sources and of groups of products in use.
+        shape: The shape of the form's operator matrix, without padding.
+        observed: `Model.observed`, padded with False.
+        steady_columns: The same as in `Model`.
+        scale: The same as in `Model`.
+        step: The same as in `Model`.
+        entries: The flattened operator matrices of a batch of candidates. `select` sets this field
+            and the next two.
+        offset: The index in `entries` at which the selected candidate starts.
+        level: The number of modes that the selected candidate uses.
+        terms: Always empty, so that the integrator finds no terms to evaluate.
+        known: Always empty, likewise.
     """
 
     factors: Int[Array, "groups group 3"]
@@ -87,14 +110,23 @@ class Table(Tree):
     def of(
         cls, model: Model, inputs: int, rank: int, used: Bool[np.ndarray, " n"] | None = None
     ) -> "Table":
-        """Tabulate the `used` columns of a form that `fits_table`, with room for `rank` modes."""
+        """Tabulate a model's form, which must pass `fits_table`.
+
+        Args:
+            model: A model of the form. Its operators are not used.
+            inputs: The number of inputs.
+            rank: The number of modes to which the table is padded.
+            used: A mask of the columns to include. By default all are.
+        """
         tops, factors = (
             model.columns.top,
             _list_factors(model.terms, model.widths, model.rank, inputs),
         )
+        # Padding x moves the 1 and the inputs further back in [x, 1, inputs].
         factors = np.where(factors < model.rank, factors, factors + rank - model.rank)
         columns = np.argsort(tops, kind="stable")
         columns = columns if used is None else columns[used[columns]]
+        # Columns with the same factors share a product. The key sorts products by highest mode.
         keys = (
             factors[columns] @ MOST_VALUES ** np.arange(DEGREE)
             + tops[columns].astype(np.int64) * 2**24
@@ -121,19 +153,22 @@ class Table(Tree):
 
     @property
     def rank(self) -> int:
+        """The number of modes, including the padding."""
         return self.observed.size
 
     @property
     def own_rank(self) -> Int[Array, ""]:
+        """The number of modes without the padding."""
         rank, _ = self.shape
         return rank
 
     def select(self, entries: Float[Array, " entries"], member: Any, level: Any) -> "Table":
+        """Return the table for candidate number `member` of a batch, in its first `level` modes."""
         offset = member.astype(np.uint32) * self.shape.prod(dtype=np.uint32)
         return dataclasses.replace(self, entries=entries, offset=offset, level=level)
 
     def multiply_out(self, coefficients: Float[Array, " q"]) -> Products:
-        """Sum the columns of each product, with the coefficients θ_i of one run."""
+        """Return one run's right-hand side, by summing θ_i times the columns of each product."""
         (rank, width), (sources, groups) = self.shape, _pick(self.counts, self.level)
         rows = np.arange(self.rank, dtype=np.uint32)
         starts = self.offset + jnp.minimum(rows, rank - 1) * width
@@ -151,13 +186,18 @@ class Table(Tree):
 
 
 def fits_table(model: Model, inputs: int) -> bool:
-    """Tell whether a form is a polynomial in the state and the inputs that a table can hold."""
+    """Return whether a table can hold the model's form, for runs with this many inputs.
+
+    Each term must have steady coefficients, times at most one `Inputs` as the last factor, and a
+    degree of at most three in the state and the inputs together.
+    """
     for term in model.terms:
         varying = [by for by in term.by.factors if not by.steady]
         if len(varying) > 1 or not all(isinstance(by, Inputs) for by in varying):
             return False
         if term.degree + len(varying) > DEGREE or (varying and varying[0] != term.by.factors[-1]):
             return False
+    # The margin of 32 leaves room for the entry 1 and for the padding of the rank.
     if model.known or model.columns.top.size > COLUMNS or model.rank + inputs > MOST_VALUES - 32:
         return False
     factors = _list_factors(model.terms, model.widths, model.rank, inputs)
@@ -168,13 +208,14 @@ def fits_table(model: Model, inputs: int) -> bool:
 def _list_factors(
     terms: tuple[Term, ...], widths: tuple[int, ...], rank: int, inputs: int
 ) -> Int[np.ndarray, "n 3"]:
-    """List for each column its three places in [x, 1, inputs]."""
+    """Return, for each column, the indices of its three factors in [x, 1, inputs]."""
     one, blocks = rank, []
     for term, width in zip(terms, widths, strict=True):
         modes, last = monomial_modes(rank, term.degree), term.by.factors[-1]
         block = np.full((width, len(modes), DEGREE), one)
         block[..., : term.degree] = modes
-        if isinstance(last, Inputs):  # The last factor of a product varies fastest.
+        # The last factor of a product of coefficients varies fastest.
+        if isinstance(last, Inputs):
             numbers = np.arange(inputs) if last.index is None else np.array(last.index) % inputs
             block[..., -1] = one + 1 + np.resize(numbers, width)[:, None]
         blocks.append(block.reshape(-1, DEGREE))
@@ -184,7 +225,10 @@ def _list_factors(
 def tabulate_features(
     model: Model, states: Float[np.ndarray, "k r"], runs: Int[np.ndarray, " k"], at: Moment
 ) -> Float[np.ndarray, "n k"]:
-    """Return the columns of a form that `fits_table`, at states from these runs."""
+    """Return the transposed data matrix of a form that `fits_table`, computed in NumPy.
+
+    `runs` holds the index of the run of each state, and `at` its parameters and inputs.
+    """
     (count, inputs), (_, firsts, owners) = at.inputs.shape, np.unique(runs, True, True)
     thetas = evaluate_coefficients(model.terms, np.asarray(at.params)[firsts], inputs)
     ones = np.ones((1, count), states.dtype)

@@ -1,4 +1,9 @@
-"""For custom derivatives. Those that do not exist come out as NaN, and never as a false zero."""
+"""Helpers for custom derivatives, used by roll-outs, the search and predictions.
+
+A derivative that does not exist, such as that of a diverged run, must come out as NaN and never as
+a false zero. A value is called "moving" here if a derivative is being taken with respect to it, so
+that its tangent is not a symbolic zero.
+"""
 
 import functools
 import itertools
@@ -18,9 +23,9 @@ T = TypeVar("T")
 
 @jax.custom_jvp
 def defined_where(defined: Bool[Array, ""], values: T, causes: PyTree) -> T:
-    """The values. Unless `defined`, their derivatives in all `causes` are NaN.
+    """Return `values`, whose derivatives with respect to all `causes` are NaN unless `defined`.
 
-    A loss that masks such values still has a gradient: they add zero to it.
+    A loss that masks the undefined values still has a gradient, to which they add zero.
     """
     return values
 
@@ -33,6 +38,7 @@ def _defined_where_jvp(primals: Any, tangents: Any) -> Any:
     def marked(value: Array, change: Any) -> Array:
         if not (moving and jnp.issubdtype(value.dtype, np.floating)):
             return change
+        # This sum makes the result depend on every cause, so that a NaN can reach them all.
         link = jnp.broadcast_to(sum(moving), value.shape).astype(value.dtype)
         own = jnp.where(defined, change, 0) if is_moving(change) else 0
         return own + _nan_unless(defined, link)
@@ -44,9 +50,10 @@ def _defined_where_jvp(primals: Any, tangents: Any) -> Any:
 def tangent_of(
     function: Callable[..., T], primals: PyTree, tangents: PyTree, reverse: bool = False
 ) -> T:
-    """The `jvp` of a function, in which what does not move is a constant and so costs nothing.
+    """Return the `jvp` of a function, treating arguments that do not move as constants.
 
-    With `reverse` it comes from the function's derivatives in reverse mode alone.
+    Constants cost nothing to differentiate. With `reverse`, the tangent is computed from Jacobians
+    in reverse mode, for a function that returns one array and has no forward mode.
     """
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = list(map(is_moving, changes))
@@ -67,7 +74,7 @@ def tangent_of(
 
 
 def moved_by(function: Callable[[Array], list[Array]], argument: Array) -> list[bool]:
-    """Which of a function's results have a derivative in its argument, as JAX sees it."""
+    """Return, for each result of a function, whether JAX sees it depend on the argument."""
     moving: list[bool] = []
 
     def note(primals: Any, tangents: Any) -> Any:
@@ -83,18 +90,24 @@ def moved_by(function: Callable[[Array], list[Array]], argument: Array) -> list[
 
 
 def is_moving(tangent: Any) -> bool:
-    """Whether a derivative is being taken in the value that has this tangent."""
+    """Return whether a derivative is being taken with respect to the value with this tangent."""
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, np.floating)
 
 
 def _nan_unless(defined: Bool[Array, ""], tangent: Array) -> Array:
-    """A linear solve is JAX's one public way to give a linear map a transpose of our own."""
+    """Map a tangent to zero if `defined`, and else to NaN, but keep a zero cotangent at zero.
+
+    This is written as a linear solve, which is JAX's only public way to give a linear map a custom
+    transpose.
+    """
 
     def forward(_: Any, change: Array) -> Array:
         return jnp.where(defined, 0, jnp.full_like(change, jnp.nan))
 
     def backward(_: Any, cotangent: Array) -> Array:
-        used = jnp.abs(cotangent) > 0  # a mask leaves zero, or the NaN of zero times NaN
+        # A mask in the loss leaves a cotangent of zero, or NaN from zero times NaN. Both count as
+        # unused.
+        used = jnp.abs(cotangent) > 0
         return jnp.where(used, forward(None, cotangent), 0)
 
     return jax.lax.custom_linear_solve(lambda same: same, tangent, forward, backward)

@@ -1,4 +1,8 @@
-"""Terms, forms and monomials."""
+"""Terms, the forms that list them, and the monomials of the reduced state.
+
+A term is O (θ ⊗ m(x)), with an operator O, coefficients θ and the monomials m(x) of one degree.
+This module also parses forms that are written as letters, such as "cAH" or "A[1/p0]B".
+"""
 
 import functools
 import itertools
@@ -24,23 +28,44 @@ from jopinf.model.coefficients import (
 )
 from jopinf.model.tracing import Static, frozen_array
 
-FEW = 6  # modes, up to which a sum picks one of them sooner than an index does
+# Up to this many modes, a masked sum picks an entry of the state faster than indexing does.
+FEW = 6
 
 
 class Term(Static):
-    """Coefficients θ(t, params, inputs) times the monomials of one degree.
+    """One term of a form: coefficients θ(t, params, inputs) times the monomials of one degree.
 
-    Args:
-        degree: 0 for a constant, 1 for a linear term, and so on.
-        by: `Params()`, `Inputs()`, `Intervals(edges)`, `Interpolated(…)`, a function of
-            `(t, params, inputs)`, or a product of these.
-        entries: The operator, where it is known. Without `mask` none of it is learned.
-        mask: True where an entry is learned. The others are held at `entries`, or at zero.
-        energy_preserving: Constrain the operator so that xᵀ O m(x) = 0 for every x.
-        structure: Of a linear term: "symmetric", "skew", or "dissipative" (A + Aᵀ has no positive
-            eigenvalue). With `order=2` it binds the stiffness and the damping each, and
-            "dissipative" makes them symmetric too.
-        positions_only: With `order=2`, leave the velocities out of this term.
+    The term is O (θ ⊗ m(x)). Its operator O has r rows, and a block of columns for each of the q
+    entries of θ. Each block has one column for each of the m monomials.
+
+    Attributes:
+        degree: The degree in the state: 0 for a constant term, 1 for a linear one, and so on.
+        by: The coefficients: `Params()`, `Inputs()`, `Intervals(edges)`, `Interpolated()`, a
+            function of `(t, params, inputs)` written with `jax.numpy`, or a product of these made
+            with `*`. The default is θ = 1.
+        entries: The known entries of the operator, in reduced coordinates, of shape `(r, q * m)`.
+            Unless `mask` is given too, no entry is learned.
+        mask: A boolean array of that shape, which is True where an entry is learned. The other
+            entries are held at `entries`, or at zero.
+        energy_preserving: If True, the operator is constrained so that xᵀ O m(x) = 0 for every x.
+            The default is False.
+        structure: A constraint on the operator A of a linear term: `"symmetric"`, `"skew"`,
+            `"dissipative"` (A + Aᵀ has no positive eigenvalue), or None (the default). With
+            `order=2` it applies to the stiffness and the damping separately, and `"dissipative"`
+            makes them symmetric too.
+        positions_only: If True, a model with `order=2` leaves the velocities out of this term. The
+            default is False.
+
+    Examples:
+        The cubic heat equation has the form dx/dt = κ A x + G m₃(x).
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> heat = jopinf.problems.CubicHeat(nodes=101)
+        >>> form = [jopinf.Term(1, by=jopinf.Params()), jopinf.Term(3)]
+        >>> rom = jopinf.fit(heat.training_runs(), form, rank=3)
+        >>> [operator.shape for operator in rom.operators]
+        [(3, 3), (3, 10)]
     """
 
     degree: int
@@ -79,12 +104,17 @@ class Term(Static):
 
     @property
     def is_plain(self) -> bool:
-        """Whether all its entries are free."""
+        """True if the term has no known entries, no mask and no constraint."""
         return self == Term(self.degree, self.by)
 
 
 class Known(Static):
-    """A known part of the right-hand side: `function(t, x, params, inputs)`, with x reduced."""
+    """A known function that is added to the right-hand side, and is not learned.
+
+    Attributes:
+        function: A function of `(t, x, params, inputs)`, written with `jax.numpy`. It takes the
+            reduced state x, of shape `(r,)`, and returns an array of the same shape.
+    """
 
     function: Callable[..., Any]
 
@@ -102,12 +132,18 @@ LETTERS = {
 
 
 class Parts(NamedTuple):
+    """A form, split into its terms and its known functions."""
+
     terms: tuple[Term, ...]
     known: tuple[Known, ...]
 
 
 def parse_form(form: Form) -> Parts:
-    """The terms and known parts of a form. A `p` multiplies its letter by the parameters."""
+    """Split a form into its terms and its known functions, expanding any letters.
+
+    Raises:
+        ValueError: The form has no term, the same term twice, or an item that cannot be read.
+    """
     parts: list[Term | Known] = []
     items: Any = form if isinstance(form, list | tuple) else [form]
     for item in items:
@@ -123,6 +159,7 @@ def parse_form(form: Form) -> Parts:
 
 
 def _spell(letters: str) -> list[Term]:
+    """Return the terms of a string of letters, each of which may be followed by a factor."""
     terms = []
     for letter, factor in re.findall(r"(\S)(p|\[[^]]*\])?", letters):
         require(
@@ -137,7 +174,8 @@ def _spell(letters: str) -> list[Term]:
 
 
 def parse_factor(factor: str) -> Coefficient:
-    """Return the coefficient that follows a letter, such as `p`, `[1/p0]` or `[p0*p1]`."""
+    """Return the coefficient for the text after a letter, such as `p`, `[1/p0]` or `[p0*p1]`."""
+    # Squares are rewritten as repeated factors.
     text = re.sub(r"/(p\d+)\^2", r"/\1/\1", factor.strip("[]").replace(" ", ""))
     text = re.sub(r"(p\d+)\^2", r"\1*\1", text)
 
@@ -161,39 +199,65 @@ def parse_factor(factor: str) -> Coefficient:
 
 
 def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:
-    """The coefficients of one kind in a form, products taken apart."""
+    """List the coefficients of the class or classes `kind` in the terms, splitting products."""
     return [f for term in terms for f in term.by.factors if isinstance(f, kind)]
 
 
 def jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
-    """The times at which some coefficient jumps."""
+    """Return the sorted times at which a coefficient jumps: the inner edges of `Intervals`."""
     return np.unique([edge for by in factors(terms, Intervals) for edge in by.edges[1:-1]])
 
 
 def first_time(terms: Sequence[Term]) -> float:
-    """Where a form's intervals begin, or else 0."""
+    """Return the earliest time that all `Intervals` of the terms cover, or 0 if there are none."""
     return max((by.edges[0] for by in factors(terms, Intervals)), default=0.0)
 
 
 def count_monomials(rank: int, degree: int) -> int:
+    """Return the number of distinct monomials of one degree in `rank` variables."""
     return math.comb(rank + degree - 1, degree)
 
 
 @functools.cache
 def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"]:
-    """The modes in each monomial, highest first, so that a lower rank's monomials are a prefix."""
+    """Return a row for each monomial, with the indices of its modes from highest to lowest.
+
+    The rows are sorted by their highest mode, so the monomials of a lower rank are a prefix. Nested
+    Operator Inference relies on this order.
+    """
     rows = list(itertools.combinations_with_replacement(range(rank - 1, -1, -1), degree))[::-1]
     return frozen_array(rows, np.int32).reshape(len(rows), degree)
 
 
 def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
-    """The condensed Kronecker power of x, in the order of the paper and of `opinf`."""
+    """Return the distinct monomials of one degree: the condensed Kronecker power of `x`.
+
+    The order is that of the paper and of `opinf`. For degree 2 it is x₁², x₁x₂, x₂², x₁x₃, …, so
+    the monomials of the first s modes always come first.
+
+    Args:
+        x: A reduced state, of shape `(r,)`. Use `jax.vmap` for many states.
+        degree: The degree, as a Python integer. Degree 0 gives the single value 1.
+
+    Returns:
+        A vector of `math.comb(r + degree - 1, degree)` monomials.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> x = jax.numpy.array([2.0, 3.0, 5.0])
+        >>> jopinf.kernels.monomials(x, 2).tolist()
+        [4.0, 6.0, 9.0, 10.0, 15.0, 25.0]
+    """
     x = jnp.asarray(x)
     return _products(x, monomial_modes(x.size, degree))
 
 
 def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:
-    """`monomials` within a stepping loop, and then numbers that mean nothing."""
+    """Return the monomials, padded to `count` entries, for use in the stepping loop.
+
+    The padding holds arbitrary values, so it must meet columns of zeros in the operator.
+    """
     if degree < 2:
         return jnp.pad(x, (0, count - x.size)) if degree else jnp.ones(count, x.dtype)
     modes = np.resize(monomial_modes(x.size, degree), (count, degree))
@@ -204,7 +268,9 @@ def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Ar
 
 
 def _products(x: Float[Array, " r"], modes: Int[np.ndarray, "count degree"]) -> Array:
+    """Return the product of the entries of `x` that each row of `modes` selects."""
     if modes.shape[1] < 2:
         return x if modes.size else jnp.ones(1, x.dtype)
-    indices = modes.T.astype(np.min_scalar_type(x.size))  # unsigned ones are the quickest
+    # Unsigned indices are the quickest.
+    indices = modes.T.astype(np.min_scalar_type(x.size))
     return functools.reduce(jnp.multiply, (x.at[i].get(mode="promise_in_bounds") for i in indices))

@@ -1,4 +1,9 @@
-"""How jopinf's objects and functions meet JAX's tracing."""
+"""The base classes and helpers with which jopinf's objects pass through JAX's transformations.
+
+`Static` objects are constants to `jit`, `Tree` objects are pytrees of arrays, and `Settings` can be
+either. `kernel` compiles a function. The other helpers let the same code run on traced values and,
+without compiling anything, on NumPy arrays on the host. All later packages build on these.
+"""
 
 import dataclasses
 import functools
@@ -24,11 +29,12 @@ else:
 
 P = ParamSpec("P")
 T = TypeVar("T")
-UNSAVED = {"saved": False}  # marks a field that a ROM file leaves out
+# This metadata marks a dataclass field that the ROM file leaves out.
+UNSAVED = {"saved": False}
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Multiply matrices at full precision, which accelerators do only when asked."""
+    """Wrap a function so that its matrix products use full precision on accelerators too."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -39,7 +45,11 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile a pure function of arrays, pytrees and `Static` objects."""
+    """Compile a pure function of arrays, pytrees and `Static` objects, at full precision.
+
+    Inside a JAX transformation the result acts like `jax.jit`. Outside, it runs through
+    `jopinf.programs`, which caches compiled programs in memory and on disk.
+    """
     exact = precise(function)
     traced, recipe = jax.jit(exact), programs.Recipe(exact)
 
@@ -51,17 +61,18 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any value is unknown, as under `jit`, `vmap` or `grad`."""
+    """Return whether any leaf of the trees is a tracer, as under `jit`, `vmap` or `grad`."""
     return is_tracing() and any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
     )
 
 
 def is_tracing() -> bool:
-    """Whether a transformation may enclose this call, even one that none of its values enter."""
+    """Return whether a JAX transformation may enclose this call, even if no argument is traced."""
     try:
         return jax.extend.core.get_opaque_trace_state() != _outside_any_trace()
-    except AttributeError:  # the answer only opens shortcuts, so True is always safe
+    except AttributeError:
+        # This JAX lacks the function. False only enables shortcuts, so True is always safe.
         return True
 
 
@@ -72,12 +83,12 @@ def _outside_any_trace() -> Any:
 
 
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` for traced values, else NumPy, which compiles nothing for data being packed."""
+    """Return `jax.numpy` if any value is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(*trees) else np
 
 
 def put(table: Array, row: Any, value: Array) -> Array:
-    """Set a row of a table that the caller owns. NumPy's changes in place."""
+    """Set one row of an array and return the array. A NumPy array is changed in place."""
     if isinstance(table, jax.Array):
         return table.at[row].set(value)
     table[row] = value
@@ -85,24 +96,27 @@ def put(table: Array, row: Any, value: Array) -> Array:
 
 
 def on_device(tree: T, dtype: Any) -> T:
-    """Return the tree with its numbers in this precision, on the device."""
+    """Return the tree on the device, with all arrays but boolean ones converted to `dtype`."""
     typed = jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else dtype), tree)
     return jax.device_put(typed)
 
 
 def keep_on_device(tree: T) -> T:
-    """Send arrays that many calls will take to an accelerator. A CPU reads them where they are."""
+    """Move arrays that many calls will use to the accelerator. On a CPU, leave them as they are."""
     return tree if jax.default_backend() == "cpu" else jax.device_put(tree)
 
 
 def on_host(tree: T) -> T:
-    """NumPy arrays for the values that are known: JAX would compile each operation on them."""
+    """Convert all leaves but tracers to NumPy arrays, on which operations compile nothing."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), tree)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Static:
-    """A frozen dataclass that `jit` treats as a constant and compares by content."""
+    """The base of frozen dataclasses that `jit` treats as constants and compares by content.
+
+    Each subclass becomes a dataclass without a decorator. Its fields may hold NumPy arrays.
+    """
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -113,11 +127,12 @@ class Static:
         jax.tree_util.register_static(cls)
 
     def _set(self, **fields: Any) -> None:
-        """Normalise fields in `__post_init__`."""
+        """Set fields in spite of the class being frozen, as `__post_init__` must."""
         self.__dict__.update(fields)
 
     @functools.cached_property
     def _key(self) -> Hashable:
+        """The class and the content of its fields. `jopinf.cache` relies on this attribute too."""
         fields = dataclasses.fields(cast(Any, self))
         return type(self), *(content(getattr(self, f.name)) for f in fields if f.compare)
 
@@ -136,9 +151,11 @@ class Static:
 
 
 class Settings(Static):
-    """Settings whose numbers a kernel takes as arrays, so that other values compile nothing.
+    """The base of settings whose numbers a kernel can take as arrays.
 
-    As the user makes them they hold no array, and are constants like any `Static`.
+    Settings that a user creates hold no arrays, and are constants like any `Static`. A field that
+    `but` sets to an array becomes a leaf of the pytree, so that other values of it compile nothing.
+    The static half of the pytree is a template: a copy with `...` in each such field.
     """
 
     @classmethod
@@ -146,7 +163,14 @@ class Settings(Static):
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._filled)
 
     def but(self, **changes: Any) -> Self:
-        """A copy with other values, unchecked. Arrays and settings among them become leaves."""
+        """Return a copy with some fields changed, without validating them.
+
+        Args:
+            **changes: The new values. Arrays and `Settings` among them become leaves.
+
+        Returns:
+            The changed copy.
+        """
         names = [field.name for field in dataclasses.fields(cast(Any, self))]
         values, blank = {n: getattr(self, n) for n in names} | changes, object.__new__(type(self))
         blank._set(**{n: getattr(self._blank, n) for n in names})
@@ -155,17 +179,19 @@ class Settings(Static):
 
     @property
     def _blank(self) -> Self:
-        """With an ellipsis for each leaf."""
+        """These settings with `...` in place of each leaf."""
         return vars(self).get("_source", self)
 
     @functools.cached_property
     def _leaves(self) -> list[str]:
+        """The names of the fields of a template that stand for leaves."""
         return [name for name, value in vars(self).items() if value is ...]
 
     def _flatten(self) -> tuple[list[Any], Self]:
         return [getattr(self, name) for name in self._blank._leaves], self._blank
 
     def _filled(self, leaves: Any) -> Self:
+        """Return the settings that result from putting these leaves into this template."""
         if not self._leaves:
             return self
         filled = object.__new__(type(self))
@@ -177,15 +203,15 @@ class Settings(Static):
 
 @functools.lru_cache(256)
 def _interned(value: T) -> T:
-    """`jit` compares the very same objects much faster than equal ones."""
+    """Return the first object seen that equals `value`, as `jit` compares identical ones faster."""
     return value
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
 class Tree:
-    """A frozen dataclass that is a pytree, but for its `eqx.field(static=True)`.
+    """The base of frozen dataclasses that are pytrees, apart from any `eqx.field(static=True)`.
 
-    It stands for `eqx.Module`, whose every method call costs as much as a small prediction.
+    It replaces `eqx.Module`, each of whose method calls costs as much as a small prediction.
     """
 
     def __init_subclass__(cls) -> None:
@@ -201,7 +227,7 @@ class Tree:
         return eqx.tree_pformat(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """NumPy's arrays, since JAX's own would be truncated by a process without x64."""
+        """Pickle NumPy arrays, since a process without 64-bit mode would truncate JAX's arrays."""
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(cast(Any, self))}
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, fields)
 
@@ -214,27 +240,34 @@ class Tree:
 
 
 def native(values: T) -> T:
-    """A NumPy array of any byte order or numeric type as one that JAX takes; all else as it is."""
+    """Convert a NumPy array to float64, unless it is float32 or float64 in native byte order.
+
+    JAX rejects other byte orders and some numeric types. All other values are returned unchanged.
+    """
     if isinstance(values, np.ndarray | np.generic) and values.dtype not in (np.float64, np.float32):
         return cast(T, np.asarray(values, float))
     return values
 
 
 def require_precision(dtype: np.dtype, what: str = "this model") -> np.dtype:
-    """Refuse to let JAX truncate a float64 model, however that reached this process."""
+    """Return `dtype`, or raise a `ValueError` if it is float64 and JAX's 64-bit mode is off.
+
+    `subject` is what the error calls the object, which may have come from a file or a pickle.
+    """
     if dtype == np.float64 and not jax.enable_x64.value:
         raise ValueError(f"{what} is float64, which JAX would truncate; {ENABLE_X64}.")
     return dtype
 
 
 def frozen_array(values: Any, dtype: Any = float) -> np.ndarray:
-    """A read-only copy, so that the caller's later edits cannot reach a `Static` object."""
+    """Return a read-only copy, so that the caller's later edits cannot change a `Static` object."""
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
 
 
 def content(value: Any) -> Hashable:
+    """Return a hashable value that is equal for equal arrays, and for containers of equal items."""
     if scipy.sparse.issparse(value):
         return content((value.data, value.indices, value.indptr))
     if isinstance(value, np.ndarray):
@@ -245,13 +278,16 @@ def content(value: Any) -> Hashable:
         return tuple(content(item) for item in value)
     try:
         hash(value)
-    except TypeError:  # such as a network that holds its weights
+    except TypeError:
+        # An unhashable object, such as a network that holds its weights, is compared by identity.
         return _Itself(value)
     return value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Itself:
+    """A hashable wrapper that compares the wrapped objects by identity."""
+
     value: Any
 
     def __eq__(self, other: object) -> bool:
@@ -262,7 +298,11 @@ class _Itself:
 
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each kind of row, and the kind of every row; far quicker than `np.unique`."""
+    """Group the equal rows of an array, far faster than `np.unique` does.
+
+    Returns:
+        The index of the first row of each group, and the index of the group of each row.
+    """
     firsts: dict[bytes, int] = {}
     places = [firsts.setdefault(row.tobytes(), i) for i, row in enumerate(table)]
     leaders = np.array(list(firsts.values()))
