@@ -19,7 +19,7 @@ from jopinf.model.drive import Cubics
 
 
 def by_diffeqsolve(
-    run: Run, wanted: Bool[Array, ""]
+    run: Run, is_requested: Bool[Array, ""]
 ) -> tuple[Float[Array, "k r"], Bool[Array, ""]]:
     """Return the states at the run's times, and whether `diffeqsolve` succeeded.
 
@@ -30,19 +30,19 @@ def by_diffeqsolve(
     moving = jax.tree.map(eqx.is_inexact_array, run)
     moving = moving._replace(integrator=jax.tree.map(lambda _: False, run.integrator))
     ode = probed(run, jax.tree.leaves(moving))
-    ts = jnp.where(wanted, run.ts, run.ts[0])
-    gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
-    gap = jnp.where(gap > 0, gap, 1)
+    ts = jnp.where(is_requested, run.ts, run.ts[0])
+    longest_gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
+    longest_gap = jnp.where(longest_gap > 0, longest_gap, 1)
     controller: Any
     if ode.dt is None:
-        longest = 2 * gap if ode.sampled or ode.longest is not None else None
-        controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest)
+        longest_step = 2 * longest_gap if ode.sampled or ode.longest is not None else None
+        controller = diffrax.PIDController(ode.rtol, ode.atol, dtmax=longest_step)
     else:
-        controller = _Grid(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
+        controller = _FixedGridController(ode.dt, ode.rtol, ode.atol, optimistix.rms_norm)
     jumps = [] if ode.edges is None else [ode.edges]
-    for part in ode.field.drive:
-        if ode.sampled and isinstance(part, Cubics):
-            jumps.append(jax.lax.stop_gradient(part.knots))
+    for source in ode.field.drive:
+        if ode.sampled and isinstance(source, Cubics):
+            jumps.append(jax.lax.stop_gradient(source.knots))
     if jumps:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
     solution = diffrax.diffeqsolve(
@@ -50,7 +50,7 @@ def by_diffeqsolve(
         ode.solver,
         ts[0],
         ts[-1],
-        gap,
+        longest_gap,
         run.x0,
         saveat=diffrax.SaveAt(ts=ts),
         stepsize_controller=controller,
@@ -61,7 +61,7 @@ def by_diffeqsolve(
     return solution.ys, solution.result == diffrax.RESULTS.successful
 
 
-class _Grid(diffrax.AbstractAdaptiveStepSizeController):
+class _FixedGridController(diffrax.AbstractAdaptiveStepSizeController):
     """A step-size controller that steps to the times t0 + k·dt.
 
     Unlike diffrax's `ConstantStepSize`, it can be wrapped so that steps are cut at jumps. It holds
@@ -79,8 +79,8 @@ class _Grid(diffrax.AbstractAdaptiveStepSizeController):
     def init(self, terms: Any, t0: Any, *_: Any) -> Any:
         return t0 + self.dt, t0
 
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+    def adapt_step_size(self, t0: Any, t1: Any, *arguments: Any) -> Any:
         # The last argument is the controller's state, which `init` set to the start of the grid.
-        *_, origin = rest
-        following = stepping.next_on_grid(origin, t1, self.dt)
-        return True, t1, following, False, origin, diffrax.RESULTS.successful
+        *_, origin = arguments
+        next_time = stepping.next_on_grid(origin, t1, self.dt)
+        return True, t1, next_time, False, origin, diffrax.RESULTS.successful

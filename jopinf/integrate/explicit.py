@@ -16,32 +16,39 @@ from jopinf.model.tracing import Array
 _TABLEAU = diffrax.Tsit5.tableau
 # These are the vector c and the matrix A of the Butcher tableau, with the first stage included.
 _NODES = np.r_[0, _TABLEAU.c]
-_MIXES = np.zeros((_NODES.size, _NODES.size))
-_MIXES[np.tril_indices(_NODES.size, -1)] = np.concatenate(_TABLEAU.a_lower)
+_STAGE_WEIGHTS = np.zeros((_NODES.size, _NODES.size))
+_STAGE_WEIGHTS[np.tril_indices(_NODES.size, -1)] = np.concatenate(_TABLEAU.a_lower)
 
 
-def _dense_weights() -> Float[np.ndarray, "4 stages"]:
+def _compute_dense_weights() -> Float[np.ndarray, "4 stages"]:
     """Return the stages' weights for s, …, s⁴ in Tsitouras's interpolant.
 
     Here s is the fraction of the step. The conditions for order four and for a continuous slope
     leave the last weight free, and Tsitouras sets it to 2.5.
     """
-    a, c = _MIXES, _NODES
+    a, c = _STAGE_WEIGHTS, _NODES
     # Each rooted tree up to order four gives one order condition.
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     orders, densities = np.array([1, 2, 3, 3, 4, 4, 4, 4]), np.array([1, 2, 3, 6, 4, 8, 12, 24])
-    wanted = (orders == np.arange(1, 5)[:, None]) / densities
+    order_conditions = (orders == np.arange(1, 5)[:, None]) / densities
     stages = np.eye(c.size)
     ends = np.kron([[1, 0, 0, 0], [1, 1, 1, 1], [1, 2, 3, 4]], stages)
     system = np.vstack([np.kron(np.eye(4), trees), ends, np.eye(4 * c.size)[-1]])
-    values = np.r_[wanted.ravel(), stages[0], a[-1], stages[-1], 2.5]
+    values = np.r_[order_conditions.ravel(), stages[0], a[-1], stages[-1], 2.5]
     weights, *_ = np.linalg.lstsq(system, values)
     return weights.reshape(4, -1)
 
 
 # The rows combine the stages into the step's increment, its error estimate, the difference between
 # the states of the last two stages, and the four coefficients of the interpolant.
-_ENDS = np.vstack([_MIXES[-1], _TABLEAU.b_error, _MIXES[-1] - _MIXES[-2], _dense_weights()])
+_RESULT_WEIGHTS = np.vstack(
+    [
+        _STAGE_WEIGHTS[-1],
+        _TABLEAU.b_error,
+        _STAGE_WEIGHTS[-1] - _STAGE_WEIGHTS[-2],
+        _compute_dense_weights(),
+    ]
+)
 
 
 class _Quartic(diffrax.AbstractLocalInterpolation):
@@ -56,11 +63,11 @@ class _Quartic(diffrax.AbstractLocalInterpolation):
     t0: Any  # type: ignore[misc]
     t1: Any  # type: ignore[misc]
     powers: tuple[Float[Array, " r"], ...]
-    twins: Any
+    stiffness_pair: Any
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " r"]:
-        share, (c0, c1, c2, c3, c4) = (t0 - self.t0) / (self.t1 - self.t0), self.powers
-        return c0 + share * (c1 + share * (c2 + share * (c3 + share * c4)))
+        fraction, (c0, c1, c2, c3, c4) = (t0 - self.t0) / (self.t1 - self.t0), self.powers
+        return c0 + fraction * (c1 + fraction * (c2 + fraction * (c3 + fraction * c4)))
 
 
 class LeanTsit5(diffrax.AbstractAdaptiveSolver):
@@ -96,31 +103,43 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         # `rows` holds h times each stage's rate, and y0 as its last row. Each stage's state is then
         # a single sum, which XLA computes only once.
         def stage(rows: Array, plan: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            place, node, mix = plan
-            rate = terms.vf(t0 + node * h, (mix[:, None] * rows).sum(0), args)
-            return jax.lax.dynamic_update_index_in_dim(rows, h * rate, place, 0), None
+            index, node, weights = plan
+            rate = terms.vf(t0 + node * h, (weights[:, None] * rows).sum(0), args)
+            return jax.lax.dynamic_update_index_in_dim(rows, h * rate, index, 0), None
 
         # The first stage equals the last stage of the step before, unless a jump may lie between.
-        first = 1 if made_jump is False else 0
-        places, mixes = np.arange(_NODES.size, dtype=np.uint32), np.c_[_MIXES, np.ones(_NODES.size)]
-        plans = places[first:], _NODES[first:].astype(dtype), mixes[first:].astype(dtype)
-        blank = jnp.broadcast_to(h * solver_state, (_NODES.size, y0.size))
-        rows, _ = jax.lax.scan(stage, jnp.concatenate([blank, y0[None]]), plans)
-        moves = rows[:-1]
-        rise, error, apart, *powers = (_ENDS.astype(dtype)[..., None] * moves[None]).sum(1)
-        dense = {"powers": (y0, *powers), "twins": (apart, moves[-1] - moves[-2])}
-        return y0 + rise, error, dense, moves[-1] / h, diffrax.RESULTS.successful
+        first_stage = 1 if made_jump is False else 0
+        indices, stage_weights = (
+            np.arange(_NODES.size, dtype=np.uint32),
+            np.c_[_STAGE_WEIGHTS, np.ones(_NODES.size)],
+        )
+        plans = (
+            indices[first_stage:],
+            _NODES[first_stage:].astype(dtype),
+            stage_weights[first_stage:].astype(dtype),
+        )
+        initial_rows = jnp.broadcast_to(h * solver_state, (_NODES.size, y0.size))
+        rows, _ = jax.lax.scan(stage, jnp.concatenate([initial_rows, y0[None]]), plans)
+        increments = rows[:-1]
+        increment, error, state_difference, *powers = (
+            _RESULT_WEIGHTS.astype(dtype)[..., None] * increments[None]
+        ).sum(1)
+        dense = {
+            "powers": (y0, *powers),
+            "stiffness_pair": (state_difference, increments[-1] - increments[-2]),
+        }
+        return y0 + increment, error, dense, increments[-1] / h, diffrax.RESULTS.successful
 
 
-def strains(dense: dict[str, Any]) -> Bool[Array, ""]:
+def is_stability_limited(dense: dict[str, Any]) -> Bool[Array, ""]:
     """Return whether stability rather than accuracy limited a step of `LeanTsit5` (Hairer's test).
 
     The last two stages share their time. So the ratio of h times the difference of their rates to
     the difference of their states estimates h |λ|, for the Jacobian's dominant eigenvalue λ. The
     step counts as limited if that ratio exceeds 1.
     """
-    of_states, of_moves = dense["twins"]
-    return (of_moves**2).sum() > (of_states**2).sum()
+    state_difference, increment_difference = dense["stiffness_pair"]
+    return (increment_difference**2).sum() > (state_difference**2).sum()
 
 
 class EndpointEuler(diffrax.Euler):

@@ -27,28 +27,32 @@ from jopinf.model.tracing import Array, precise
 
 # Each row of six weights gives one v_k as a combination of f₀ and the remainders g of the five
 # stages. The fourth stage is the result, and the fifth tests the polynomial of the fourth.
-_START, _SLOPE, _BEND = np.array([[1, 0, 0, 0, 0, 0], [0, 2, 2, -1, 0, 0], [0, -4, -4, 4, 0, 0]])
+_START, _SLOPE, _CURVATURE = np.array(
+    [[1, 0, 0, 0, 0, 0], [0, 2, 2, -1, 0, 0], [0, -4, -4, 4, 0, 0]]
+)
 _NONE, _TWICE = np.zeros(6), 2 * np.eye(6)
 _NODES = np.array([0.5, 0.5, 1, 1, 0.25])
 _POLYNOMIALS = np.array([
     [_START, _NONE, _NONE],
     [_START, 2 * _TWICE[1], _NONE],
     [_START, _TWICE[2], _NONE],
-    [_START, _SLOPE, _BEND],
-    [_START, _SLOPE, _BEND],
+    [_START, _SLOPE, _CURVATURE],
+    [_START, _SLOPE, _CURVATURE],
 ])  # fmt: skip
-_MIXES = _POLYNOMIALS * (_NODES[:, None] ** np.arange(1, 4))[..., None]
+_STAGE_WEIGHTS = _POLYNOMIALS * (_NODES[:, None] ** np.arange(1, 4))[..., None]
 # Each stage takes the φ of a quarter (0), a half (1) or the whole (2) of the step.
-_RUNGS = np.log2(4 * _NODES).astype(np.int32)
-_RESULT = 3
+_PHI_INDICES = np.log2(4 * _NODES).astype(np.int32)
+_RESULT_STAGE = 3
 # The error estimate has two parts: how far the fifth stage's g misses the polynomial, and how far
 # the g of the third and fourth stages, both at the end of the step, differ.
-_DEFECTS = np.array([np.eye(6)[5] - _SLOPE / 4 - _BEND / 32, np.array([0, 0, 0, -1, 1, 0]) / 3])
+_DEFECTS = np.array(
+    [np.eye(6)[5] - _SLOPE / 4 - _CURVATURE / 32, np.array([0, 0, 0, -1, 1, 0]) / 3]
+)
 
-_TERMS, _MOST_DOUBLINGS = 14, 64
+_TAYLOR_TERMS, _MOST_DOUBLINGS = 14, 64
 
 
-class _Ladder(NamedTuple):
+class _Doublings(NamedTuple):
     """The state of the loop that doubles the argument of the φ functions.
 
     Attributes:
@@ -56,8 +60,8 @@ class _Ladder(NamedTuple):
         remaining: The number of doublings that are still to be done.
     """
 
-    rungs: Float[Array, "3 4 r r"]
-    left: Int[Array, ""]
+    phis: Float[Array, "3 4 r r"]
+    remaining: Int[Array, ""]
 
 
 def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
@@ -69,32 +73,40 @@ def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
     dtype, eye = matrix.dtype, jnp.eye(len(matrix), dtype=matrix.dtype)
     norm = jnp.abs(jax.lax.stop_gradient(matrix)).sum(1).max()
     doublings = jnp.fmin(jnp.fmax(jnp.ceil(jnp.log2(2 * norm)), 2), _MOST_DOUBLINGS)
-    small = matrix * 2**-doublings
+    scaled = matrix * 2**-doublings
 
     def horner(higher: Array, factor: Array) -> tuple[Array, Array]:
-        lower = _product(higher, small) + factor * eye
+        lower = _multiply_by_rows(higher, scaled) + factor * eye
         return lower, lower
 
-    factors = [1 / math.factorial(k) for k in range(_TERMS, 0, -1)] + [0]
-    _, series = jax.lax.scan(horner, jnp.zeros_like(small), jnp.asarray(factors, dtype))
+    factors = [1 / math.factorial(k) for k in range(_TAYLOR_TERMS, 0, -1)] + [0]
+    _, series = jax.lax.scan(horner, jnp.zeros_like(scaled), jnp.asarray(factors, dtype))
     # The entries are clipped to this size, because an overflow would spoil every gradient.
     largest = float(jnp.finfo(dtype).max) ** 0.25
 
-    def double(ladder: _Ladder) -> _Ladder:
-        top = ladder.rungs[-1]
-        growth, phi1, phi2, _ = top
-        lower = jnp.stack([0 * eye, 0 * eye, phi1, phi1 / 2 + phi2])
-        twice = _product(top.reshape(-1, len(eye)), growth).reshape(top.shape) + 2 * top + lower
-        twice = jnp.clip(twice / 2 ** np.arange(4, dtype=dtype)[:, None, None], -largest, largest)
-        higher = _Ladder(jnp.concatenate([ladder.rungs[1:], twice[None]]), ladder.left - 1)
-        return choose(ladder.left > 0, higher, ladder)
+    def double(state: _Doublings) -> _Doublings:
+        latest = state.phis[-1]
+        expm1, phi1, phi2, _ = latest
+        lower_orders = jnp.stack([0 * eye, 0 * eye, phi1, phi1 / 2 + phi2])
+        doubled = (
+            _multiply_by_rows(latest.reshape(-1, len(eye)), expm1).reshape(latest.shape)
+            + 2 * latest
+            + lower_orders
+        )
+        doubled = jnp.clip(
+            doubled / 2 ** np.arange(4, dtype=dtype)[:, None, None], -largest, largest
+        )
+        next_state = _Doublings(
+            jnp.concatenate([state.phis[1:], doubled[None]]), state.remaining - 1
+        )
+        return choose(state.remaining > 0, next_state, state)
 
-    first = _Ladder(jnp.stack([series[:-5:-1]] * 3), doublings.astype(jnp.int32))
-    rungs, _ = repeat(lambda ladder: ladder.left > 0, double, first, [_MOST_DOUBLINGS])
-    return rungs[:, 1:].swapaxes(1, 2).reshape(3, len(eye), -1)
+    initial = _Doublings(jnp.stack([series[:-5:-1]] * 3), doublings.astype(jnp.int32))
+    phis, _ = repeat(lambda state: state.remaining > 0, double, initial, [_MOST_DOUBLINGS])
+    return phis[:, 1:].swapaxes(1, 2).reshape(3, len(eye), -1)
 
 
-def _product(left: Float[Array, "m r"], right: Float[Array, "r r"]) -> Float[Array, "m r"]:
+def _multiply_by_rows(left: Float[Array, "m r"], right: Float[Array, "r r"]) -> Float[Array, "m r"]:
     """Multiply two matrices row by row, since a fused loop cannot hold a matrix product."""
     return each(lambda row: row @ right, left)
 
@@ -121,7 +133,7 @@ class _State(NamedTuple):
     linear: _Linearisation
 
 
-class _Path(diffrax.AbstractLocalInterpolation):
+class _Interpolant(diffrax.AbstractLocalInterpolation):
     """The interpolant within a step, which evaluates the step's own formula at any time."""
 
     t0: Any  # type: ignore[misc]
@@ -136,9 +148,9 @@ class _Path(diffrax.AbstractLocalInterpolation):
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         start, unravel = ravel_pytree(self.y0)
         elapsed = jnp.asarray(t0 - self.t0, start.dtype)
-        whole = jax.lax.stop_gradient(jnp.asarray(self.t1 - self.t0, start.dtype))
-        share = elapsed / jnp.where(whole == 0, 1, whole)
-        powers = jnp.stack([elapsed, elapsed * share, elapsed * share**2])
+        step_size = jax.lax.stop_gradient(jnp.asarray(self.t1 - self.t0, start.dtype))
+        fraction = elapsed / jnp.where(step_size == 0, 1, step_size)
+        powers = jnp.stack([elapsed, elapsed * fraction, elapsed * fraction**2])
         phis = phi_functions(elapsed * self.jacobian)[-1]
         return unravel(start + phis @ (powers[:, None] * self.polynomial).ravel())
 
@@ -163,7 +175,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = _Path
+    interpolation_cls: ClassVar = _Interpolant
     frozen: ClassVar[bool] = False
     renews: ClassVar[bool] = True
 
@@ -252,31 +264,52 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
             jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
             phis = tuple(phi_functions(h * jacobian))
-            return choose(same, old, _Linearisation(h, jacobian, phis))
+            return choose(is_same_size, previous, _Linearisation(h, jacobian, phis))
 
-        old = solver_state.linear
-        same = jnp.abs(h - old.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
+        previous = solver_state.linear
+        is_same_size = jnp.abs(h - previous.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
         renew = functools.partial(fused, linearise) if self.frozen else linearise
-        linear = jax.lax.cond(anywhere(~same), renew, lambda: old) if self.renews else old
-        first, rungs = rate(begin, start), [functools.partial(jnp.matmul, p) for p in linear.phis]
+        linear = (
+            jax.lax.cond(anywhere(~is_same_size), renew, lambda: previous)
+            if self.renews
+            else previous
+        )
+        first_rate, apply_phis = (
+            rate(begin, start),
+            [functools.partial(jnp.matmul, p) for p in linear.phis],
+        )
 
         # Row 0 of `remainders` is f₀, and row i receives the remainder g of stage i.
-        def stage(parts: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            place, node, rung, mix = row
-            powers = jnp.concatenate([shares @ parts for shares in mix])
-            move = h * jax.lax.switch(rung, rungs, powers)
-            found = rate(begin + node * h, start + move)
-            rest = found - first - linear.jacobian @ move
-            return jax.lax.dynamic_update_index_in_dim(parts, rest, place, 0), (move, found)
+        def stage(remainders: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            index, node, phi_index, stage_weights = row
+            powers = jnp.concatenate([weights @ remainders for weights in stage_weights])
+            increment = h * jax.lax.switch(phi_index, apply_phis, powers)
+            stage_rate = rate(begin + node * h, start + increment)
+            remainder = stage_rate - first_rate - linear.jacobian @ increment
+            return jax.lax.dynamic_update_index_in_dim(remainders, remainder, index, 0), (
+                increment,
+                stage_rate,
+            )
 
-        rows = np.arange(1, 6, dtype=np.int32), _NODES.astype(dtype), _RUNGS, _MIXES.astype(dtype)
-        parts, (moves, rates) = jax.lax.scan(stage, jnp.broadcast_to(first, (6, first.size)), rows)
-        y1 = start + moves[_RESULT] + jnp.asarray(t1 - end, dtype) * rates[_RESULT]
+        rows = (
+            np.arange(1, 6, dtype=np.int32),
+            _NODES.astype(dtype),
+            _PHI_INDICES,
+            _STAGE_WEIGHTS.astype(dtype),
+        )
+        remainders, (increments, rates) = jax.lax.scan(
+            stage, jnp.broadcast_to(first_rate, (6, first_rate.size)), rows
+        )
+        y1 = start + increments[_RESULT_STAGE] + jnp.asarray(t1 - end, dtype) * rates[_RESULT_STAGE]
         phi2 = linear.phis[-1][:, start.size : 2 * start.size]
-        error = h * sum(jnp.abs(phi2 @ (shares @ parts)) for shares in _DEFECTS.astype(dtype))
-        polynomial = (_POLYNOMIALS[_RESULT, ..., None].astype(dtype) * parts[None]).sum(1)
+        error = h * sum(
+            jnp.abs(phi2 @ (weights @ remainders)) for weights in _DEFECTS.astype(dtype)
+        )
+        polynomial = (_POLYNOMIALS[_RESULT_STAGE, ..., None].astype(dtype) * remainders[None]).sum(
+            1
+        )
         dense = {"y0": y0, "jacobian": linear.jacobian, "polynomial": polynomial}
-        state = _State(rates[_RESULT], linear)
+        state = _State(rates[_RESULT_STAGE], linear)
         return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful
 
 

@@ -22,13 +22,13 @@ from jopinf.model.tracing import is_tracing
 P = ParamSpec("P")
 T = TypeVar("T")
 # XLA hands a sum of this many terms to a library, which a fused kernel cannot call.
-LONG = 4096
+LONG_SUM = 4096
 # Later versions of JAX fuse a small loop without being asked.
-OLDER_JAX = jax.__version_info__ < (0, 11)
+NEEDS_MARKER = jax.__version_info__ < (0, 11)
 
 # XLA can put these primitives into one CPU kernel. It cannot do so with LAPACK calls, sorts,
 # scatters, FFTs or callbacks.
-_PLAIN = frozenset({
+_FUSABLE_PRIMITIVES = frozenset({
     "abs", "add", "add_any", "and", "argmax", "argmin", "atan", "atan2", "broadcast_in_dim", "ceil",
     "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh",
     "custom_jvp_call", "custom_vmap_call", "div", "dot_general", "dynamic_slice",
@@ -52,27 +52,30 @@ def fused(work: Callable[[], T], batched: bool = True) -> T:
             devices run them side by side.
     """
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    unknown = [isinstance(constant, jax.core.Tracer) for constant in traced.consts]
+    is_tracer = [isinstance(constant, jax.core.Tracer) for constant in traced.consts]
 
-    def plain(*arrays: Array) -> list[Array]:
-        given = iter(arrays)
-        pairs = zip(traced.consts, unknown, strict=True)
-        return jax.core.eval_jaxpr(traced.jaxpr, [next(given) if own else c for c, own in pairs])
+    def evaluate(*arrays: Array) -> list[Array]:
+        tracers = iter(arrays)
+        pairs = zip(traced.consts, is_tracer, strict=True)
+        return jax.core.eval_jaxpr(
+            traced.jaxpr,
+            [next(tracers) if is_traced else constant for constant, is_traced in pairs],
+        )
 
-    def using_all(*arrays: Array) -> tuple[list[Array], list[Array]]:
-        return plain(*arrays), [a[(0,) * a.ndim] for a in arrays if a.size]
+    def evaluate_using_all(*arrays: Array) -> tuple[list[Array], list[Array]]:
+        return evaluate(*arrays), [a[(0,) * a.ndim] for a in arrays if a.size]
 
-    def one_kernel(*arrays: Array) -> list[Array]:
+    def evaluate_as_one_kernel(*arrays: Array) -> list[Array]:
         # XLA aborts if it finds that an argument is unused, or is a large constant. So one entry of
         # each argument is returned, and the barriers hide both facts from XLA.
         hidden = jax.lax.optimization_barrier(arrays)
-        marked = _marker()(using_all, xla_cpu_small_call="true", inlineable="false")
+        marked = _marker()(evaluate_using_all, xla_cpu_small_call="true", inlineable="false")
         results, _ = jax.lax.optimization_barrier(marked(*hidden))
         return results
 
-    single = one_kernel if _marker() and _is_plain(traced.jaxpr) else plain
-    function = _mapped(single, plain) if batched else single
-    results = function(*jax.lax.stop_gradient(list(itertools.compress(traced.consts, unknown))))
+    unbatched = evaluate_as_one_kernel if _marker() and _is_fusable(traced.jaxpr) else evaluate
+    function = _add_batching_rule(unbatched, evaluate) if batched else unbatched
+    results = function(*jax.lax.stop_gradient(list(itertools.compress(traced.consts, is_tracer))))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -102,29 +105,32 @@ def _marker() -> Any:
         from jax.extend.core import jaxprs_in_params  # noqa: F401 (`_is_plain` needs it)
     except ImportError:
         return None
-    return xla_metadata_call if OLDER_JAX else None
+    return xla_metadata_call if NEEDS_MARKER else None
 
 
-def _mapped(single: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+def _add_batching_rule(
+    unbatched: Callable[..., Any], unfused: Callable[..., Any]
+) -> Callable[..., Any]:
     """Return `unbatched`, for which `vmap` is a loop on a CPU and `vmap(unfused)` elsewhere."""
-    function = jax.custom_batching.custom_vmap(single)
+    function = jax.custom_batching.custom_vmap(unbatched)
 
     @function.def_vmap
     def batch(size: int, batched: list[bool], *arrays: Array) -> Any:
-        def member(i: Array) -> Any:
+        def call_member(i: Array) -> Any:
             pairs = zip(arrays, batched, strict=True)
-            return function(*(jnp.asarray(a)[i] if own else a for a, own in pairs))
+            return function(*(jnp.asarray(a)[i] if is_batched else a for a, is_batched in pairs))
 
-        side_by_side = jax.vmap(plain, tuple(0 if own else None for own in batched))
+        side_by_side = jax.vmap(unfused, tuple(0 if is_batched else None for is_batched in batched))
         results = jax.lax.platform_dependent(
-            cpu=lambda: jax.lax.map(member, jnp.arange(size)), default=lambda: side_by_side(*arrays)
+            cpu=lambda: jax.lax.map(call_member, jnp.arange(size)),
+            default=lambda: side_by_side(*arrays),
         )
         return results, [True] * len(results)
 
     return function
 
 
-def _is_plain(jaxpr: Any) -> bool:
+def _is_fusable(jaxpr: Any) -> bool:
     """Return whether XLA emits code for the whole jaxpr itself, without calling a library.
 
     XLA hands matrix products and long sums to a library.
@@ -135,10 +141,12 @@ def _is_plain(jaxpr: Any) -> bool:
         if equation.params.get("branches_platforms"):
             # Only the CPU's branch matters, and `loops.each` lists that one first.
             inner = inner[:1]
-        if name not in _PLAIN or not all(map(_is_plain, inner)):
+        if name not in _FUSABLE_PRIMITIVES or not all(map(_is_fusable, inner)):
             return False
-        if name == "dot_general" and (min(map(len, shapes)) > 1 or max(sum(shapes, (0,))) >= LONG):
+        if name == "dot_general" and (
+            min(map(len, shapes)) > 1 or max(sum(shapes, (0,))) >= LONG_SUM
+        ):
             return False
-        if name.startswith("reduce_") and math.prod(shapes[0]) >= LONG:
+        if name.startswith("reduce_") and math.prod(shapes[0]) >= LONG_SUM:
             return False
     return True

@@ -21,7 +21,7 @@ def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @anywhere.def_vmap
-def _any_lane(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+def _reduce_over_lanes(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(flags.any()), False
 
 
@@ -38,13 +38,13 @@ def each(function: Callable[[Any], T], members: Any) -> T:
     )
 
 
-def choose(flag: Bool[Array, ""], chosen: T, other: T) -> T:
+def choose(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """Select one of two pytrees of the same structure, leaf by leaf."""
-    return jax.tree.map(lambda a, b: jax.lax.select(flag, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: jax.lax.select(flag, a, b), if_true, if_false)
 
 
 def repeat(
-    going: Callable[[T], Array], body: Callable[[T], T], state: T, lengths: Sequence[int] = ()
+    is_running: Callable[[T], Array], body: Callable[[T], T], state: T, lengths: Sequence[int] = ()
 ) -> T:
     """Apply `body` to the state while any lane `is_running`, and return the final state.
 
@@ -54,14 +54,16 @@ def repeat(
     as many states as their sum.
     """
     if not lengths:
-        return jax.lax.while_loop(lambda now: anywhere(going(now)), body, state)
-    length, *inner = lengths
+        return jax.lax.while_loop(lambda current: anywhere(is_running(current)), body, state)
+    length, *inner_lengths = lengths
 
-    def work(now: T) -> T:
-        return repeat(going, body, now, inner) if inner else body(now)
+    def advance(current: T) -> T:
+        return repeat(is_running, body, current, inner_lengths) if inner_lengths else body(current)
 
-    def attempt(now: T, _: None) -> tuple[T, None]:
-        return jax.lax.cond(anywhere(going(now)), work, lambda same: same, now), None
+    def attempt(current: T, _: None) -> tuple[T, None]:
+        return jax.lax.cond(
+            anywhere(is_running(current)), advance, lambda unchanged: unchanged, current
+        ), None
 
     state, _ = jax.lax.scan(jax.checkpoint(attempt, prevent_cse=False), state, length=length)
     return state

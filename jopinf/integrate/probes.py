@@ -27,7 +27,7 @@ from jopinf.model.tracing import Array
 # An exponential step is exact for a linear model, but not for its derivatives with respect to the
 # operators. The probes use a right-hand side that is larger by this factor, for which the step's φ
 # functions are not exact either, so that their error estimate reveals that error.
-HASTE = 1 + 1 / 64
+PROBE_SPEEDUP = 1 + 1 / 64
 
 
 class _Probes(NamedTuple):
@@ -44,7 +44,7 @@ class _Probes(NamedTuple):
     peaks: Float[Array, " probes"]
 
 
-class _Memory(NamedTuple):
+class _ProbedState(NamedTuple):
     """The state of the wrapped solver, and the probes."""
 
     solver: PyTree
@@ -62,55 +62,59 @@ def probed(run: Run, moving: Sequence[bool]) -> System:
         # of its own backward solve.
         return ode
     run, rtol, atol = jax.lax.stop_gradient((run, ode.rtol, ode.atol))
-    gap = jnp.diff(run.ts).max(initial=0)
+    longest_gap = jnp.diff(run.ts).max(initial=0)
     field = system(run, differentiable=True).field
-    solver = jax.tree.map(_constant, ode.solver)
-    return ode._replace(solver=_Probed(solver, field, *_directions(run, moving), rtol, atol, gap))
+    solver = jax.tree.map(_stop_gradient, ode.solver)
+    return ode._replace(
+        solver=_ProbedSolver(solver, field, *_make_directions(run, moving), rtol, atol, longest_gap)
+    )
 
 
-def _constant(leaf: Any) -> Any:
+def _stop_gradient(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
 
-def _directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int]:
+def _make_directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array], int]:
     """Return the directions in which the probes change the right-hand side, and their number.
 
     Operators, parameters, inputs and captured values have different units, so each kind that moves
     has its own probe. The directions map the index of a leaf of the `Field` to its tangents, with
     one row for each probe.
     """
-    named, structure = jax.tree.flatten_with_path(run)
+    paths_and_leaves, structure = jax.tree.flatten_with_path(run)
     # The first two keys of a leaf's path, such as `model.operators`, name its kind. The initial
     # state and the times have shorter paths, and need no direction.
-    kinds = {i: path[:2] for i, (path, _) in enumerate(named) if moving[i] and len(path) > 1}
-    leaves, probes = [leaf for _, leaf in named], [None, *dict.fromkeys(kinds.values())]
+    kinds = {
+        i: path[:2] for i, (path, _) in enumerate(paths_and_leaves) if moving[i] and len(path) > 1
+    }
+    leaves, probes = [leaf for _, leaf in paths_and_leaves], [None, *dict.fromkeys(kinds.values())]
 
-    def field_leaves(shares: Float[Array, " probes"]) -> list[Array]:
-        moved = list(leaves)
+    def field_leaves(amounts: Float[Array, " probes"]) -> list[Array]:
+        perturbed = list(leaves)
         for i, kind in kinds.items():
             size = jnp.abs(leaves[i]).max(initial=0)
             size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
-            moved[i] += shares[probes.index(kind)] * size * _generic(leaves[i])
-        field = system(jax.tree.unflatten(structure, moved), differentiable=True).field
+            perturbed[i] += amounts[probes.index(kind)] * size * _make_generic(leaves[i])
+        field = system(jax.tree.unflatten(structure, perturbed), differentiable=True).field
         return jax.tree.leaves(field)
 
     # Leaves that no probe affects must stay constants, because a function may have no derivative
     # with respect to them, like √t at 0.
     zeros = jnp.zeros(len(probes), run.x0.dtype)
-    moves = moved_by(field_leaves, zeros)
-    changes = jax.jacfwd(
-        lambda shares: {i: a for i, a in enumerate(field_leaves(shares)) if moves[i]}
+    is_affected = moved_by(field_leaves, zeros)
+    differentiate = jax.jacfwd(
+        lambda amounts: {i: a for i, a in enumerate(field_leaves(amounts)) if is_affected[i]}
     )
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), changes(zeros)), len(probes)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), differentiate(zeros)), len(probes)
 
 
-def _generic(like: Array) -> Array:
+def _make_generic(like: Array) -> Array:
     """Return numbers in [−1, 1], shaped as `like`, with no pattern that a model could share."""
     count = jnp.arange(1, like.size + 1, dtype=like.dtype).reshape(like.shape)
     return jnp.sin(count * jnp.sqrt(count + 1))
 
 
-class _Probed(diffrax.AbstractAdaptiveSolver):
+class _ProbedSolver(diffrax.AbstractAdaptiveSolver):
     """A wrapper of a solver, whose error estimate covers the probes too.
 
     Attributes:
@@ -146,28 +150,30 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return self.solver.func(terms, t0, y0, args)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _Memory:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _ProbedState:
         is_first = (np.arange(self.count) == 0).astype(y0.dtype)
-        tangents = jnp.outer(is_first, jnp.where(self.field.active, _generic(y0), 0))
+        tangents = jnp.outer(is_first, jnp.where(self.field.active, _make_generic(y0), 0))
         probes = _Probes(tangents, jnp.zeros_like(is_first))
-        return _Memory(self.solver.init(terms, t0, t1, y0, args), probes)
+        return _ProbedState(self.solver.init(terms, t0, t1, y0, args), probes)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Array, Array, dict[str, Any], _Memory, Any]:
-        memory, probes = solver_state
-        y1, error, dense, memory, result = self.solver.step(
-            terms, t0, t1, y0, args, memory, made_jump
+    ) -> tuple[Array, Array, dict[str, Any], _ProbedState, Any]:
+        inner_state, probes = solver_state
+        y1, error, dense, inner_state, result = self.solver.step(
+            terms, t0, t1, y0, args, inner_state, made_jump
         )
-        same_step = jax.lax.stop_gradient((t0, t1, y0, args, memory))
-        probes, share, twins = fused(lambda: self._follow(probes, *same_step))
+        same_step = jax.lax.stop_gradient((t0, t1, y0, args, inner_state))
+        probes, error_ratio, stiffness_pair = fused(
+            lambda: self._advance_probes(probes, *same_step)
+        )
         tolerance = self.atol + self.rtol * jnp.maximum(abs(y0), abs(y1))
-        error = jax.lax.stop_gradient(jnp.maximum(abs(error), share * tolerance))
-        dense = dense if twins is None else dense | {"twins": twins}
-        return y1, error, dense, _Memory(memory, probes), result
+        error = jax.lax.stop_gradient(jnp.maximum(abs(error), error_ratio * tolerance))
+        dense = dense if stiffness_pair is None else dense | {"stiffness_pair": stiffness_pair}
+        return y1, error, dense, _ProbedState(inner_state, probes), result
 
-    def _follow(
-        self, probes: _Probes, t0: Any, t1: Any, y0: Array, args: Any, memory: PyTree
+    def _advance_probes(
+        self, probes: _Probes, t0: Any, t1: Any, y0: Array, args: Any, inner_state: PyTree
     ) -> tuple[_Probes, Float[Array, ""], Any]:
         """Carry the probes over one step.
 
@@ -178,31 +184,35 @@ class _Probed(diffrax.AbstractAdaptiveSolver):
         """
         leaves, structure = jax.tree.flatten(self.field)
 
-        def step(moved: dict[int, Array], x: Array) -> tuple[Array, Array, Any]:
-            field = jax.tree.unflatten(structure, [moved.get(i, a) for i, a in enumerate(leaves)])
-            terms, solver = diffrax.ODETerm(lambda *a: HASTE * field(*a)), self.solver
+        def step(perturbed: dict[int, Array], x: Array) -> tuple[Array, Array, Any]:
+            field = jax.tree.unflatten(
+                structure, [perturbed.get(i, a) for i, a in enumerate(leaves)]
+            )
+            terms, solver = diffrax.ODETerm(lambda *a: PROBE_SPEEDUP * field(*a)), self.solver
             start = solver.init(terms, t0, t1, x, args)
             if isinstance(solver, Exponential):
-                solver, start = RepeatedExponential(), start._replace(linear=memory.linear)
+                solver, start = RepeatedExponential(), start._replace(linear=inner_state.linear)
             end, error, dense, *_ = solver.step(terms, t0, t1, x, args, start, False)
-            return end, error, dense.get("twins")
+            return end, error, dense.get("stiffness_pair")
 
-        def tangents(probe: tuple[dict[int, Array], Array]) -> Any:
+        def step_tangents(probe: tuple[dict[int, Array], Array]) -> Any:
             _, changes = jax.jvp(step, ({i: leaves[i] for i in self.directions}, y0), probe)
             return changes
 
-        ends, errors, twins = each(tangents, (self.directions, probes.tangents))
+        ends, errors, stiffness_pairs = each(step_tangents, (self.directions, probes.tangents))
         is_first, errors = np.arange(len(ends)) == 0, jnp.abs(errors).max(1)
         peaks = jnp.maximum(probes.peaks, jnp.abs(ends).max(1))
         # A probe that starts from zero has no size yet. Its error is compared with the size that it
         # would reach by the next output time.
-        ahead = jnp.maximum(self.gap, 1e3 * jnp.finfo(y0).eps * abs(t1) / self.rtol) / (t1 - t0)
-        onset = (jnp.abs(ends - probes.tangents).max(1) + errors) * ahead
+        steps_ahead = jnp.maximum(self.gap, 1e3 * jnp.finfo(y0).eps * abs(t1) / self.rtol) / (
+            t1 - t0
+        )
+        onset = (jnp.abs(ends - probes.tangents).max(1) + errors) * steps_ahead
         sizes = jnp.where(is_first, jnp.minimum(peaks, 1), jnp.maximum(peaks, onset))
-        shares = errors / (self.rtol * jnp.where(is_first, jnp.maximum(sizes, 1e-3), sizes))
+        error_ratios = errors / (self.rtol * jnp.where(is_first, jnp.maximum(sizes, 1e-3), sizes))
         # The first probe is rescaled to size 1, so that it goes on controlling the step size
         # however far the run's own tangents decay.
         ends = jnp.where(is_first[:, None], ends / jnp.maximum(peaks, 1e-20)[:, None], ends)
-        share = jnp.where(is_first | (shares >= 0), shares, 0).max()
-        first_twins = jax.tree.map(lambda twin: twin[0], twins)
-        return _Probes(ends, jnp.where(is_first, 0, peaks)), share, first_twins
+        error_ratio = jnp.where(is_first | (error_ratios >= 0), error_ratios, 0).max()
+        stiffness_pair = jax.tree.map(lambda rows: rows[0], stiffness_pairs)
+        return _Probes(ends, jnp.where(is_first, 0, peaks)), error_ratio, stiffness_pair

@@ -125,8 +125,8 @@ def rollout(
     x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
     model = model if model.closures else model.current(*drive.sizes)
     run = Run(model.anonymous(), x0, ts, drive, active, integrator.typed(dtype))
-    found = integrate(run)
-    return Rollout(defined_where(found.ok, found.states, run), found.ok)
+    solution = integrate(run)
+    return Rollout(defined_where(solution.ok, solution.states, run), solution.ok)
 
 
 def integrate(run: Run) -> Solution:
@@ -135,21 +135,25 @@ def integrate(run: Run) -> Solution:
     The derivatives of a run that fails are zero here. `rollout` turns them into NaN.
     """
     if run.integrator.adjoint is None:
-        return _stepped(run)
-    return in_turn(run.integrator, functools.partial(_attempt, run, True, _Adjoint()))
+        return _integrate_by_stepping(run)
+    return in_turn(run.integrator, functools.partial(_try_solver, run, True, _DiffeqsolveLoop()))
 
 
-def integrate_all(run_of: Callable[..., Run], integrator: Integrator, *members: Any) -> Solution:
+def integrate_all(make_run: Callable[..., Run], integrator: Integrator, *members: Any) -> Solution:
     """Integrate a batch of runs, each made by `make_run(*member, integrator=integrator)`.
 
     The `members` are batched along their first axis. Implicit solvers call LAPACK, which is unsafe
     under `vmap` on a CPU, so their batches go through `each`.
     """
 
-    def one(member: tuple[Any, ...]) -> Solution:
-        return integrate(run_of(*member, integrator=integrator))
+    def integrate_member(member: tuple[Any, ...]) -> Solution:
+        return integrate(make_run(*member, integrator=integrator))
 
-    return each(one, members) if integrator.is_implicit else jax.vmap(one)(members)
+    return (
+        each(integrate_member, members)
+        if integrator.is_implicit
+        else jax.vmap(integrate_member)(members)
+    )
 
 
 def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
@@ -169,33 +173,38 @@ def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) ->
 
 
 @jax.custom_jvp
-def _stepped(run: Run) -> Solution:
+def _integrate_by_stepping(run: Run) -> Solution:
     """Integrate a run by the plain loop. Its derivatives come from the slower checkpointed loop."""
-    return in_turn(run.integrator, functools.partial(_attempt, run, True, _Plain()))
+    return in_turn(run.integrator, functools.partial(_try_solver, run, True, _PlainLoop()))
 
 
-@functools.partial(_stepped.defjvp, symbolic_zeros=True)
-def _stepped_jvp(primals: tuple[Run], tangents: tuple[Run]) -> tuple[Solution, Solution]:
-    found, moving = _stepped(*primals), tuple(map(is_moving, jax.tree.leaves(tangents)))
+@functools.partial(_integrate_by_stepping.defjvp, symbolic_zeros=True)
+def _integrate_by_stepping_jvp(
+    primals: tuple[Run], tangents: tuple[Run]
+) -> tuple[Solution, Solution]:
+    solution, moving = (
+        _integrate_by_stepping(*primals),
+        tuple(map(is_moving, jax.tree.leaves(tangents))),
+    )
 
-    def states(run: Run) -> Array:
-        attempt = functools.partial(_attempt, run, found.ok, _Differentiable(moving))
-        followed = in_turn(run.integrator, attempt)
+    def differentiable_states(run: Run) -> Array:
+        attempt = functools.partial(_try_solver, run, solution.ok, _DifferentiableLoop(moving))
+        repeated = in_turn(run.integrator, attempt)
         # The checkpointed loop has fewer steps. If it alone fails, the derivatives are NaN.
-        return defined_where(followed.ok | ~found.ok, followed.states, run)
+        return defined_where(repeated.ok | ~solution.ok, repeated.states, run)
 
-    change = tangent_of(states, primals, tangents)
-    return found, Solution(change, np.zeros((), jax.dtypes.float0))
+    states_tangent = tangent_of(differentiable_states, primals, tangents)
+    return solution, Solution(states_tangent, np.zeros((), jax.dtypes.float0))
 
 
-class _Plain(Static):
+class _PlainLoop(Static):
     """Integration by a fused `while_loop`, which is fast but has no derivatives."""
 
-    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
-        return _march(system(run), run, wanted, ())
+    def __call__(self, run: Run, is_requested: Bool[Array, ""]) -> Solution:
+        return _collect_states(system(run), run, is_requested, ())
 
 
-class _Differentiable(Static):
+class _DifferentiableLoop(Static):
     """Integration by nested, checkpointed scans, with steps that suit the derivatives.
 
     Attributes:
@@ -204,29 +213,29 @@ class _Differentiable(Static):
 
     moving: tuple[bool, ...]
 
-    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
+    def __call__(self, run: Run, is_requested: Bool[Array, ""]) -> Solution:
         steps = max(run.integrator.capacity, 16 * run.ts.size)
         # The scans are nested deeply enough that none is longer than 2⁹.
-        levels = max(2, math.ceil(math.log2(steps) / 9))
-        run = _unless_failed(run, wanted)
-        lengths = [math.ceil(steps ** (1 / levels))] * levels
-        return _march(probed(run, self.moving), run, wanted, lengths)
+        depth = max(2, math.ceil(math.log2(steps) / 9))
+        run = _block_gradients_if_failed(run, is_requested)
+        lengths = [math.ceil(steps ** (1 / depth))] * depth
+        return _collect_states(probed(run, self.moving), run, is_requested, lengths)
 
 
-class _Adjoint(Static):
+class _DiffeqsolveLoop(Static):
     """Integration by `diffeqsolve`, with the adjoint that the user chose."""
 
-    def __call__(self, run: Run, wanted: Bool[Array, ""]) -> Solution:
+    def __call__(self, run: Run, is_requested: Bool[Array, ""]) -> Solution:
         """Run the plain loop first, to find out whether this solver can solve the run at all."""
-        plain = _Plain()(jax.lax.stop_gradient(run), wanted)
-        states, solved = by_diffeqsolve(_unless_failed(run, plain.ok), plain.ok)
+        plain = _PlainLoop()(jax.lax.stop_gradient(run), is_requested)
+        states, solved = by_diffeqsolve(_block_gradients_if_failed(run, plain.ok), plain.ok)
         failure = jnp.int32(End.STIFF if run.integrator.yields else End.OUT_OF_STEPS)
         return Solution(states, jnp.where(plain.ok & ~solved, failure, plain.end))
 
 
 @kernel
-def _attempt(
-    run: Run, wanted: Any, loop: Any, integrator: Integrator, earlier: Solution | None
+def _try_solver(
+    run: Run, is_requested: Any, loop: Any, integrator: Integrator, earlier: Solution | None
 ) -> Solution:
     """Integrate a run with one solver, unless the `earlier` solution ended other than as stiff.
 
@@ -237,43 +246,43 @@ def _attempt(
     x0 = run.x0 if run.active is None else jnp.where(run.active, run.x0, 0)
     run = run._replace(x0=x0.astype(dtype), ts=run.ts.astype(dtype), integrator=integrator)
 
-    def solve(wanted: Bool[Array, ""]) -> Solution:
-        found = loop(run, wanted)
-        return found._replace(states=jnp.where(found.ok, found.states, jnp.nan))
+    def solve(is_requested: Bool[Array, ""]) -> Solution:
+        solution = loop(run, is_requested)
+        return solution._replace(states=jnp.where(solution.ok, solution.states, jnp.nan))
 
     if earlier is None:
-        return solve(wanted)
-    stiff = earlier.end == End.STIFF
+        return solve(is_requested)
+    is_stiff = earlier.end == End.STIFF
     return jax.lax.cond(
-        anywhere(stiff), lambda: choose(stiff, solve(stiff), earlier), lambda: earlier
+        anywhere(is_stiff), lambda: choose(is_stiff, solve(is_stiff), earlier), lambda: earlier
     )
 
 
-def _unless_failed(run: Run, ok: Bool[Array, ""]) -> Run:
+def _block_gradients_if_failed(run: Run, ok: Bool[Array, ""]) -> Run:
     """Return the run with zero tangents unless `ok`, so that its NaN cannot reach other runs.
 
     The runs of a batch may share arrays, whose gradients sum over the batch.
     """
 
-    def guarded(leaf: Array) -> Array:
-        return _passed(ok, leaf) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
+    def gate(leaf: Array) -> Array:
+        return _gate_tangent(ok, leaf) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
 
-    return jax.tree.map(guarded, run)
+    return jax.tree.map(gate, run)
 
 
 @jax.custom_jvp
-def _passed(ok: Bool[Array, ""], value: Array) -> Array:
+def _gate_tangent(ok: Bool[Array, ""], value: Array) -> Array:
     """Return `value`, whose tangent is set to zero unless `ok`."""
     return value
 
 
-@functools.partial(_passed.defjvp, symbolic_zeros=True)
-def _passed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (ok, value), (_, change) = primals, tangents
-    return _passed(ok, value), jnp.where(ok, change, 0) if is_moving(change) else change
+@functools.partial(_gate_tangent.defjvp, symbolic_zeros=True)
+def _gate_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (ok, value), (_, tangent) = primals, tangents
+    return _gate_tangent(ok, value), jnp.where(ok, tangent, 0) if is_moving(tangent) else tangent
 
 
-def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solution:
+def _collect_states(ode: System, run: Run, is_requested: Array, lengths: Sequence[int]) -> Solution:
     """Run the stepping loop and store the output states. See `repeat` for `lengths`."""
     x0, ts, cap = run.x0, run.ts, run.integrator.max_steps
     cap = jnp.where(cap > 0, cap, MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS)
@@ -287,17 +296,17 @@ def _march(ode: System, run: Run, wanted: Array, lengths: Sequence[int]) -> Solu
         budget=jnp.full_like(cap, jnp.inf) if lengths else cap,
         pace=jnp.zeros_like(cap),
         patience=stepping.PATIENCE,
-        wanted=wanted,
+        wanted=is_requested,
     )
 
     def record(states: Array, block: Block) -> tuple[Array, bool]:
         # Rows that are not yet due are overwritten by a later step.
         return jax.lax.dynamic_update_slice_in_dim(states, block.states, block.first, 0), True
 
-    blank = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
-    last = stepping.solve(ode, ivp, record, blank, lengths)
+    buffer = jnp.broadcast_to(x0, (ts.size + BLOCK, x0.size))
+    final = stepping.solve(ode, ivp, record, buffer, lengths)
     # The last time may be repeated as padding, and its repeats take the last stored state.
-    states = last.observed[jnp.minimum(jnp.arange(ts.size), last.seen - 1)]
+    states = final.observed[jnp.minimum(jnp.arange(ts.size), final.next_output - 1)]
     return Solution(
-        states, jnp.where(last.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), last.end)
+        states, jnp.where(final.end == End.RUNNING, jnp.int32(End.OUT_OF_STEPS), final.end)
     )

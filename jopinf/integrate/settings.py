@@ -53,11 +53,11 @@ class Integrator(Settings):
 
     def __post_init__(self) -> None:
         if isinstance(self.solver, str):
-            names = {name.lower(): getattr(diffrax, name) for name in dir(diffrax)}
-            names["exponential"] = Exponential
-            found = names.get(self.solver.lower().replace("_", ""))
-            if isinstance(found, type) and issubclass(found, diffrax.AbstractSolver):
-                self._set(solver=found())
+            by_name = {name.lower(): getattr(diffrax, name) for name in dir(diffrax)}
+            by_name["exponential"] = Exponential
+            solver_class = by_name.get(self.solver.lower().replace("_", ""))
+            if isinstance(solver_class, type) and issubclass(solver_class, diffrax.AbstractSolver):
+                self._set(solver=solver_class())
         require(
             self.solver == "auto" or isinstance(self.solver, diffrax.AbstractSolver),
             "solver must be 'auto', a diffrax solver or its name, such as 'Tsit5'; found "

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jopinf.integrate.explicit import strains
+from jopinf.integrate.explicit import is_stability_limited
 from jopinf.integrate.exponential import Exponential
 from jopinf.integrate.fusion import fused
 from jopinf.integrate.loops import choose, repeat
@@ -112,11 +112,11 @@ class State(NamedTuple):
 
     t: Float[Array, ""]
     x: Float[Array, " r"]
-    memory: PyTree
+    solver_state: PyTree
     h: Float[Array, ""]
     steps: Int[Array, ""]
-    strained: Int[Array, ""]
-    seen: Int[Array, ""]
+    limited_steps: Int[Array, ""]
+    next_output: Int[Array, ""]
     end: Int[Array, ""]
     observed: PyTree
 
@@ -136,7 +136,7 @@ class Step(NamedTuple):
 
     t: Float[Array, ""]
     x: Float[Array, " r"]
-    memory: PyTree
+    solver_state: PyTree
     dense: dict[str, Any]
     solved: Bool[Array, ""]
     accepted: Bool[Array, ""]
@@ -158,8 +158,10 @@ def solve(
     `End.RUNNING` if it needs more steps than they allow.
     """
     stepper = Stepper(system, ivp, observe)
-    first, advance = stepper.init(observed), stepper.advance
-    loop = functools.partial(repeat, lambda now: now.end == End.RUNNING, advance, first, lengths)
+    initial, advance = stepper.init(observed), stepper.advance
+    loop = functools.partial(
+        repeat, lambda state: state.end == End.RUNNING, advance, initial, lengths
+    )
     return loop() if lengths else fused(loop)
 
 
@@ -175,124 +177,158 @@ class Stepper:
 
     def __init__(self, system: System, ivp: IVP, observe: Observer) -> None:
         self.system, self.ivp, self.observe, self.clock = system, ivp, observe, system.clock
-        self.eps, self.adaptive = float(jnp.finfo(ivp.x0).eps), system.dt is None
-        self.width = 1 if system.lands else BLOCK if self.adaptive and not system.sampled else 2
+        self.eps, self.is_adaptive = float(jnp.finfo(ivp.x0).eps), system.dt is None
+        self.width = 1 if system.lands else BLOCK if self.is_adaptive and not system.sampled else 2
         self.span = jax.lax.stop_gradient(ivp.t1 - ivp.t0)
-        self.price = _price(system) if system.yields else 0
+        self.exponential_cost = _estimate_exponential_cost(system) if system.yields else 0
 
-    def advance(self, now: State) -> State:
+    def advance(self, state: State) -> State:
         """Attempt one step and report it to the observer. A run that has ended stays as it is."""
         # One time beyond the block is read, to detect a step that passes more than a block.
-        clock, places = self.clock, now.seen + np.arange(self.width + 1, dtype=np.int32)
+        clock, indices = self.clock, state.next_output + np.arange(self.width + 1, dtype=np.int32)
         ts = jax.lax.dynamic_slice_in_dim(
-            clock.ts, now.seen, self.width + 1, 0, allow_negative_indices=False
+            clock.ts, state.next_output, self.width + 1, 0, allow_negative_indices=False
         )
-        real = places <= clock.last
-        ts = jax.lax.select(real, ts, jnp.full_like(ts, clock.end))
-        step = self.step(now, ts)
-        block, again = self.interpolate(now, step, ts, real)
-        observed, hopeful = self.observe(now.observed, block)
-        later = self.update(now, step, block, again)._replace(observed=observed)
-        return later._replace(end=self.terminate(later, step, hopeful))
+        is_output = indices <= clock.last
+        ts = jax.lax.select(is_output, ts, jnp.full_like(ts, clock.end))
+        step = self.step(state, ts)
+        block, needs_repeat = self.interpolate(state, step, ts, is_output)
+        observed, should_continue = self.observe(state.observed, block)
+        updated = self.update(state, step, block, needs_repeat)._replace(observed=observed)
+        return updated._replace(end=self.terminate(updated, step, should_continue))
 
     def init(self, observed: PyTree) -> State:
         """Return the state before the first step, with the observer's initial result."""
         system, ivp, clock = self.system, self.ivp, self.clock
-        usual = jnp.where(clock.gap > 0, clock.gap, jnp.where(self.span > 0, self.span, 1))
-        h: Array = usual if self.adaptive else system.dt
-        _, near = _next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
-        memory = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, near)
-        memory, zero = jax.tree.map(jnp.asarray, memory), jnp.int32(0)
+        first_gap = jnp.where(clock.gap > 0, clock.gap, jnp.where(self.span > 0, self.span, 1))
+        h: Array = first_gap if self.is_adaptive else system.dt
+        _, stretch = _find_next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
+        solver_state = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, stretch)
+        solver_state, zero = jax.tree.map(jnp.asarray, solver_state), jnp.int32(0)
         end = jnp.where(ivp.wanted, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
-        seen = 1 + jnp.where(ivp.t0 < clock.end, clock.first, clock.last)
-        return State(ivp.t0, ivp.x0, memory, h, zero, zero, seen, end.astype(jnp.int32), observed)
+        next_output = 1 + jnp.where(ivp.t0 < clock.end, clock.first, clock.last)
+        return State(
+            ivp.t0,
+            ivp.x0,
+            solver_state,
+            h,
+            zero,
+            zero,
+            next_output,
+            end.astype(jnp.int32),
+            observed,
+        )
 
-    def step(self, now: State, ts: Float[Array, " width+1"]) -> Step:
+    def step(self, state: State, ts: Float[Array, " width+1"]) -> Step:
         """Attempt a step, which ends at the next stop at the latest. `ts` are the next outputs."""
-        system, slack, running = self.system, self._slack(now.t), now.end == End.RUNNING
-        stop, near = _next_stop(system, now.t + slack, self.ivp.t1, ts if system.lands else None)
-        t = _next_time(system, self.ivp.t0, now.t, now.h, stop, slack)
+        system, slack, is_running = self.system, self._slack(state.t), state.end == End.RUNNING
+        stop, stretch = _find_next_stop(
+            system, state.t + slack, self.ivp.t1, ts if system.lands else None
+        )
+        t = _find_next_time(system, self.ivp.t0, state.t, state.h, stop, slack)
         # A run that has ended still steps with its batch, and must not divide by a step of zero.
-        t = jax.lax.select(running, t, now.t + now.h)
-        jumps = system.edges is not None or system.sampled
-        x, error, dense, memory, result = system.solver.step(
-            system.terms, now.t, t, now.x, near, now.memory, jumps
+        t = jax.lax.select(is_running, t, state.t + state.h)
+        may_jump = system.edges is not None or system.sampled
+        x, error, dense, solver_state, result = system.solver.step(
+            system.terms, state.t, t, state.x, stretch, state.solver_state, may_jump
         )
         solved = result == diffrax.RESULTS.successful
-        if not self.adaptive:
-            return Step(t, x, memory, dense, solved, running, now.h)
-        size, order = _error_size(system, now.x, x, error), system.solver.error_order(system.terms)
-        h = _next_step(now.h, jax.lax.stop_gradient(t - now.t), size, order, system.lands)
-        return Step(t, x, memory, dense, solved, running & (size <= 1), h)
+        if not self.is_adaptive:
+            return Step(t, x, solver_state, dense, solved, is_running, state.h)
+        squared_error, order = (
+            _measure_error(system, state.x, x, error),
+            system.solver.error_order(system.terms),
+        )
+        h = _adapt_step_size(
+            state.h, jax.lax.stop_gradient(t - state.t), squared_error, order, system.lands
+        )
+        return Step(t, x, solver_state, dense, solved, is_running & (squared_error <= 1), h)
 
     def interpolate(
-        self, now: State, step: Step, ts: Array, real: Array
+        self, state: State, step: Step, ts: Array, is_output: Array
     ) -> tuple[Block, Bool[Array, ""]]:
         """Return the block of states that the step passes, and whether it passes further times."""
-        due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & real
+        due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & is_output
         if self.system.lands:
-            states = jax.lax.select(ts[0] > now.t, step.x, now.x)[None]
+            states = jax.lax.select(ts[0] > state.t, step.x, state.x)[None]
         else:
-            path = self.system.solver.interpolation_cls(t0=now.t, t1=step.t, **step.dense)
-            states = jax.vmap(path.evaluate)(jax.lax.select(due, ts, jnp.full_like(ts, now.t))[:-1])
-        return Block(now.seen, due[:-1], states), due[-1]
+            interpolant = self.system.solver.interpolation_cls(t0=state.t, t1=step.t, **step.dense)
+            states = jax.vmap(interpolant.evaluate)(
+                jax.lax.select(due, ts, jnp.full_like(ts, state.t))[:-1]
+            )
+        return Block(state.next_output, due[:-1], states), due[-1]
 
-    def update(self, now: State, step: Step, block: Block, again: Bool[Array, ""]) -> State:
+    def update(
+        self, state: State, step: Step, block: Block, needs_repeat: Bool[Array, ""]
+    ) -> State:
         """Return the state after a step. Time advances if the step is accepted and not repeated."""
-        moves, counts = step.accepted & ~again, (now.end == End.RUNNING) & ~again
+        advances, is_counted = (
+            step.accepted & ~needs_repeat,
+            (state.end == End.RUNNING) & ~needs_repeat,
+        )
         # The newest linearisation is valid even after a rejected step. Keeping it in both cases
         # avoids copying its matrices in the selection below.
         if isinstance(self.system.solver, Exponential):
-            now = now._replace(memory=now.memory._replace(linear=step.memory.linear))
-        t, x, memory = choose(moves, (step.t, step.x, step.memory), (now.t, now.x, now.memory))
-        strained = moves & (self.system.yields and strains(step.dense))
-        return now._replace(
+            state = state._replace(
+                solver_state=state.solver_state._replace(linear=step.solver_state.linear)
+            )
+        t, x, solver_state = choose(
+            advances, (step.t, step.x, step.solver_state), (state.t, state.x, state.solver_state)
+        )
+        is_limited = advances & (self.system.yields and is_stability_limited(step.dense))
+        return state._replace(
             t=t,
             x=x,
-            memory=memory,
-            h=jax.lax.select(counts, step.h, now.h),
-            steps=now.steps + counts.astype(jnp.int32),
-            strained=now.strained + strained.astype(jnp.int32),
-            seen=now.seen + block.due.sum(dtype=jnp.int32),
+            solver_state=solver_state,
+            h=jax.lax.select(is_counted, step.h, state.h),
+            steps=state.steps + is_counted.astype(jnp.int32),
+            limited_steps=state.limited_steps + is_limited.astype(jnp.int32),
+            next_output=state.next_output + block.due.sum(dtype=jnp.int32),
         )
 
-    def terminate(self, now: State, step: Step, hopeful: Any) -> Int[Array, ""]:
+    def terminate(self, state: State, step: Step, should_continue: Any) -> Int[Array, ""]:
         """Return the first reason for the run to end that applies, or else its present `end`."""
         ivp = self.ivp
-        inside = (jnp.abs(step.x - ivp.center) <= ivp.radius).all()
-        stalled = self.adaptive and ~(step.h > self._slack(now.t) / 2)
-        spent = (
-            now.steps.astype(now.t.dtype) >= ivp.budget + ivp.pace * (now.t - ivp.t0) / self.span
+        is_inside = (jnp.abs(step.x - ivp.center) <= ivp.radius).all()
+        is_stalled = self.is_adaptive and ~(step.h > self._slack(state.t) / 2)
+        is_out_of_steps = (
+            state.steps.astype(state.t.dtype)
+            >= ivp.budget + ivp.pace * (state.t - ivp.t0) / self.span
         )
         reasons = {
-            End.LEFT: stalled | step.accepted & ~(inside & step.solved),
-            End.STOPPED: jnp.logical_not(hopeful),
-            End.ARRIVED: now.t >= ivp.t1,
+            End.LEFT: is_stalled | step.accepted & ~(is_inside & step.solved),
+            End.STOPPED: jnp.logical_not(should_continue),
+            End.ARRIVED: state.t >= ivp.t1,
         }
         if self.system.yields:
-            reasons[End.STIFF] = spent | self._is_stiff(now, ivp.patience)
+            reasons[End.STIFF] = is_out_of_steps | self._is_stiff(state, ivp.patience)
         else:
-            reasons[End.OUT_OF_STEPS] = spent
-        end = now.end
+            reasons[End.OUT_OF_STEPS] = is_out_of_steps
+        end = state.end
         for reason, holds in reversed(reasons.items()):
-            end = jax.lax.select((now.end == End.RUNNING) & holds, np.int32(reason), end)
+            end = jax.lax.select((state.end == End.RUNNING) & holds, np.int32(reason), end)
         return end
 
-    def _is_stiff(self, now: State, patience: Any) -> Bool[Array, ""]:
+    def _is_stiff(self, state: State, patience: Any) -> Bool[Array, ""]:
         """Return whether the exponential method is predicted, or has proved, to be cheaper."""
         # If stability has limited most steps so far, it is expected to go on limiting them.
-        lasting = (now.strained > 32) & (2 * now.strained > now.steps)
-        count, seen = self.clock.last + 1 - self.clock.first, now.seen - self.clock.first
-        allowed = (patience + self.price * count).astype(now.h.dtype)
-        foreseen = lasting & ((self.ivp.t1 - now.t) / now.h > allowed)
-        return foreseen | (now.strained > 2 * patience + self.price * seen)
+        is_lasting = (state.limited_steps > 32) & (2 * state.limited_steps > state.steps)
+        outputs, outputs_passed = (
+            self.clock.last + 1 - self.clock.first,
+            state.next_output - self.clock.first,
+        )
+        allowed = (patience + self.exponential_cost * outputs).astype(state.h.dtype)
+        is_predicted = is_lasting & ((self.ivp.t1 - state.t) / state.h > allowed)
+        return is_predicted | (
+            state.limited_steps > 2 * patience + self.exponential_cost * outputs_passed
+        )
 
     def _slack(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """Return the round-off error to allow for in the time `t`."""
         return 4 * self.eps * (jnp.abs(t) + self.eps * self.span)
 
 
-def _next_stop(
+def _find_next_stop(
     system: System, t: Float[Array, ""], end: Float[Array, ""], ts: Array | None
 ) -> tuple[Float[Array, ""], Stretch]:
     """Return the first time after `t` that a step must not cross, and the `Stretch` up to it.
@@ -301,9 +337,9 @@ def _next_stop(
     """
     (params, inputs), stops, gap = system.field.drive, [ts, system.edges], None
     if system.sampled and isinstance(params, Cubics):
-        stops.append(params.only(params.gap(t)).knots)
+        stops.append(params.select_gap(params.find_gap(t)).knots)
     if system.sampled and isinstance(inputs, Cubics):
-        stops.append(inputs.only(gap := inputs.gap(t)).knots)
+        stops.append(inputs.select_gap(gap := inputs.find_gap(t)).knots)
     for times in stops:
         if times is not None:
             nearest = jnp.where(times > t, times, jnp.inf).min()
@@ -311,7 +347,7 @@ def _next_stop(
     return end, Stretch(t, gap)
 
 
-def _next_time(
+def _find_next_time(
     system: System, origin: Array, t: Array, h: Array, stop: Array, slack: Array
 ) -> Array:
     """Return the time at which the next step ends, which is `stop` at the latest.
@@ -320,12 +356,12 @@ def _next_time(
     into equal parts, which avoids a tiny last step.
     """
     if system.dt is not None:
-        following = next_on_grid(origin, t, h)
+        next_time = next_on_grid(origin, t, h)
     else:
         h = h if system.longest is None else jnp.minimum(h, system.longest)
-        left = jax.lax.stop_gradient(stop - t)
-        following = t + left / jnp.maximum(jnp.ceil(left / h - 0.01), 1)
-    return jax.lax.select(following < stop - slack - 4 * jnp.finfo(t).eps * h, following, stop)
+        remaining = jax.lax.stop_gradient(stop - t)
+        next_time = t + remaining / jnp.maximum(jnp.ceil(remaining / h - 0.01), 1)
+    return jax.lax.select(next_time < stop - slack - 4 * jnp.finfo(t).eps * h, next_time, stop)
 
 
 def next_on_grid(origin: Array, t: Array, dt: Array) -> Array:
@@ -333,15 +369,17 @@ def next_on_grid(origin: Array, t: Array, dt: Array) -> Array:
     return origin + (jnp.floor((t - origin) / dt + 0.05) + 1) * dt
 
 
-def _error_size(system: System, x0: Array, x1: Array, error: Array) -> Float[Array, ""]:
+def _measure_error(system: System, x0: Array, x1: Array, error: Array) -> Float[Array, ""]:
     """Return the mean square of the error divided by its tolerance, or inf if that is NaN."""
     x0, x1, error = jax.lax.stop_gradient((x0, x1, error))
     squares = (error / (system.atol + system.rtol * jnp.maximum(abs(x0), abs(x1)))) ** 2
-    size = squares.sum() / jnp.asarray(system.field.model.own_rank, squares.dtype)
-    return jnp.where(size >= 0, size, jnp.inf)
+    mean_square = squares.sum() / jnp.asarray(system.field.model.own_rank, squares.dtype)
+    return jnp.where(mean_square >= 0, mean_square, jnp.inf)
 
 
-def _next_step(h: Array, taken: Array, size: Array, order: Any, reluctant: bool) -> Array:
+def _adapt_step_size(
+    h: Array, taken: Array, squared_error: Array, order: Any, prefers_equal_steps: bool
+) -> Array:
     """Return the size of the next step.
 
     Args:
@@ -352,15 +390,15 @@ def _next_step(h: Array, taken: Array, size: Array, order: Any, reluctant: bool)
         prefers_equal_steps: If True, the size changes only after a rejection, or if it can more
             than double. Each change makes the exponential method recompute its φ functions.
     """
-    factor = jnp.clip(0.9 * size ** (-0.5 / order), 0.2, 10)
-    if reluctant:
+    factor = jnp.clip(0.9 * squared_error ** (-0.5 / order), 0.2, 10)
+    if prefers_equal_steps:
         grown = jnp.where(factor > 2, jnp.maximum(h, 0.8 * factor * taken), h)
-        return jnp.where(size <= 1, grown, 0.7 * factor * taken)
+        return jnp.where(squared_error <= 1, grown, 0.7 * factor * taken)
     # An accurate step that a stop cut short is no reason to reduce the step size.
     return jnp.where((factor < 1) | (2 * taken > h), factor * taken, jnp.maximum(h, factor * taken))
 
 
-def _price(system: System) -> Int[Array, ""]:
+def _estimate_exponential_cost(system: System) -> Int[Array, ""]:
     """Return the number of explicit steps that cost as much as one exponential step.
 
     Uneven output times cost more, because the φ functions are then recomputed at every step.

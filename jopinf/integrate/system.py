@@ -127,7 +127,9 @@ class Field(Tree):
     last: Float[Array, ""]
     guarded: bool = eqx.field(static=True)
 
-    def __call__(self, t: Any, x: Float[Array, " r"], near: Stretch | None) -> Float[Array, " r"]:
+    def __call__(
+        self, t: Any, x: Float[Array, " r"], stretch: Stretch | None
+    ) -> Float[Array, " r"]:
         model, t = self.model, jnp.asarray(t, x.dtype)
         if self.guarded:
             x = jnp.clip(x, -2 * self.limit, 2 * self.limit)
@@ -135,16 +137,16 @@ class Field(Tree):
         for degree, operator in self.steady.items():
             rate += operator @ padded_monomials(x, degree, operator.shape[1])
         if self.is_forced:
-            (side, gap), drive = near or Stretch(t, None), self.drive
+            (side, gap), drive = stretch or Stretch(t, None), self.drive
             if gap is not None and isinstance(drive.inputs, Cubics):
-                drive = drive._replace(inputs=drive.inputs.only(gap))
-            now = jnp.where(t > self.last, self.last, t)
+                drive = drive._replace(inputs=drive.inputs.select_gap(gap))
+            forcing_time = jnp.where(t > self.last, self.last, t)
             at = (
-                drive.at(now, self._inside(side))
+                drive.at(forcing_time, self._limit_side(side))
                 if model.step is None
-                else drive.on_step(now, model.step)
+                else drive.on_step(forcing_time, model.step)
             )
-            at, inputs = at._replace(side=self._inside(at.side)), at.inputs
+            at, inputs = at._replace(side=self._limit_side(at.side)), at.inputs
             for j, blocks in self.varying.items():
                 operator = model.coefficients[j].combine(blocks, at)
                 rate += (operator * monomials(x, model.terms[j].degree)[None]).sum(1)
@@ -158,7 +160,7 @@ class Field(Tree):
         """True if the right-hand side may depend on the time."""
         return bool(self.varying or self.model.known) or self.drive.inputs is not None
 
-    def _inside(self, side: Array) -> Array:
+    def _limit_side(self, side: Array) -> Array:
         """Return `side`, limited to just before `last`, so that a jump at the end has no effect."""
         return jnp.minimum(side, self.last - jnp.finfo(side).eps * jnp.abs(self.last))
 
@@ -211,20 +213,20 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     active = jnp.ones(model.rank, bool) if active is None else active
     x0, scale, step = jax.lax.stop_gradient((x0, model.scale, model.step))
     start, end = jax.lax.stop_gradient((clock.start, clock.end))
-    size = jnp.maximum(scale, jnp.abs(x0).max())
-    size = jnp.where(size > 0, size, 1)
+    state_size = jnp.maximum(scale, jnp.abs(x0).max())
+    state_size = jnp.where(state_size > 0, state_size, 1)
     # If the model has no scale, x0 alone may be far too small to tell what divergence is.
-    reach = jnp.where(scale > 0, size, jnp.maximum(size, 1))
-    rtol, atol = integrator.rtol, integrator.atol * size
-    steady, varying = _operators(model, drive._replace(inputs=None), start)
-    is_linear = _is_linear(model) and not drive.params_vary
+    divergence_scale = jnp.where(scale > 0, state_size, jnp.maximum(state_size, 1))
+    rtol, atol = integrator.rtol, integrator.atol * state_size
+    steady, varying = _split_operators(model, drive._replace(inputs=None), start)
+    has_constant_jacobian = _has_constant_jacobian(model) and not drive.params_vary
     products = model.multiply_out(drive.params) if isinstance(model, Table) else None
     solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
         # One Euler step on (f(x) − x) / step is the map f itself.
         solver, dt = diffrax.Euler(), step
-    elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and is_linear:
+    elif dt is not None and isinstance(solver, diffrax.ImplicitEuler) and has_constant_jacobian:
         # Implicit Euler on x' = A x + b(t) is explicit Euler on (I − dt A)⁻¹ (A x + b(t + dt)).
         inverse = jnp.linalg.inv(jnp.eye(x0.size, dtype=x0.dtype) - dt * steady[1])
         steady, varying = jax.tree.map(
@@ -234,38 +236,40 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     elif dt is None and differentiable and type(solver) is Exponential and not integrator.adjoint:
         solver = FrozenExponential()
 
-    free_form = bool(factors(model.terms, Function) or model.known)
+    has_functions = bool(factors(model.terms, Function) or model.known)
     if products is None and not model.reads_inputs:
         drive = drive._replace(inputs=None)
     drive, edges = drive.tabulated(), jumps(model.terms if step is None else ())
     # A long step from rest could pass over a short pulse of forcing without seeing it.
-    forced = free_form or any(isinstance(part, Signal) for part in drive)
-    longest = 2 * clock.longest_gap if forced else None
-    steady = {degree: _in_whole_vectors(operator) for degree, operator in steady.items()}
-    limit = integrator.limit * reach
+    may_have_pulses = has_functions or any(isinstance(source, Signal) for source in drive)
+    longest = 2 * clock.longest_gap if may_have_pulses else None
+    steady = {degree: _pad_columns(operator) for degree, operator in steady.items()}
+    limit = integrator.limit * divergence_scale
     field = Field(model, products, steady, varying, drive, active, limit, end, differentiable)
-    sampled = any(isinstance(part, Cubics) for part in drive) and dt is None
+    sampled = any(isinstance(source, Cubics) for source in drive) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
     lands = dt is None and isinstance(solver, Exponential)
     yields = dt is None and integrator.yields
     if not (differentiable and isinstance(integrator.adjoint, diffrax.BacksolveAdjoint)):
         # `BacksolveAdjoint` is excepted because it hands the solver a pytree, not a vector.
-        solver = _steppable(solver)
+        solver = _make_steppable(solver)
     return System(field, clock, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
 
 
-def _steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+def _make_steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """Return a solver of the same method whose stages have derivatives in both modes."""
     if type(solver) is diffrax.Tsit5:
         return LeanTsit5()
     if isinstance(solver, diffrax.HalfSolver):
-        return dataclasses.replace(solver, solver=_steppable(solver.solver))
+        return dataclasses.replace(solver, solver=_make_steppable(solver.solver))
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         return dataclasses.replace(solver, scan_kind="bounded")
     return solver
 
 
-def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+def _split_operators(
+    model: Model, drive: Drive, t: Array
+) -> tuple[dict[int, Array], dict[int, Array]]:
     """Return the `steady` and the `varying` operators of `Field`, for a run that starts at `t`."""
     steady: dict[int, Array] = {}
     varying: dict[int, Array] = {}
@@ -279,7 +283,7 @@ def _operators(model: Model, drive: Drive, t: Array) -> tuple[dict[int, Array], 
     return steady, varying
 
 
-def _in_whole_vectors(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
+def _pad_columns(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
     """Pad an operator of six or more columns with zeros, to a multiple of eight columns.
 
     XLA sums a row in SIMD vectors, but adds any remainder one entry at a time.
@@ -288,7 +292,7 @@ def _in_whole_vectors(operator: Float[Array, "r _"]) -> Float[Array, "r _"]:
     return operator if count < 6 else jnp.pad(operator, ((0, 0), (0, -count % 8)))
 
 
-def _is_linear(model: Model) -> bool:
+def _has_constant_jacobian(model: Model) -> bool:
     """Return whether the Jacobian is constant along a run whose parameters are constant."""
     kinds = {(term.degree, term.by.steady) for term in model.terms if term.degree}
     return kinds == {(1, True)} and not model.known

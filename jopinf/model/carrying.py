@@ -27,9 +27,11 @@ def carry_over(start: Model, empty: Model) -> Model:
         ValueError: The time steps differ, `start` is not finite, or one of its terms has no
             counterpart in the new form.
     """
-    before, now = (0.0 if model.step is None else float(model.step) for model in (start, empty))
+    start_step, new_step = (
+        0.0 if model.step is None else float(model.step) for model in (start, empty)
+    )
     require(
-        np.isclose(before, now, rtol=1e-5, atol=0),
+        np.isclose(start_step, new_step, rtol=1e-5, atol=0),
         "start and this fit differ in discrete= or in the time step; make them agree.",
     )
     rank = min(start.rank, empty.rank)
@@ -37,17 +39,17 @@ def carry_over(start: Model, empty: Model) -> Model:
     require(np.isfinite(start.matrix).all(), "start holds NaN or inf; pass finite operators.")
     operators: Any = list(empty.operators)
     for term, width, operator in zip(start.terms, start.widths, start.operators, strict=True):
-        heirs = [j for j, new in enumerate(empty.terms) if _succeeds(new, term)]
+        matches = [j for j, new in enumerate(empty.terms) if _can_replace(new, term)]
         require(
-            heirs,
+            matches,
             f"start has a term of degree {term.degree} with {type(term.by).__name__} coefficients "
             "that the form lacks; keep every term of the earlier form.",
         )
         # A term with exactly the same coefficients is the best match.
-        j = max(heirs, key=lambda j: empty.terms[j].by == term.by)
-        shares = _shares(term.by, empty.terms[j].by, width, empty.widths[j])
-        moved = np.einsum("ji,rim->rjm", shares, operator.reshape(rank, width, -1))
-        operators[j] = operators[j] + moved.reshape(rank, -1).astype(operators[j].dtype)
+        j = max(matches, key=lambda j: empty.terms[j].by == term.by)
+        transfer = _build_transfer_matrix(term.by, empty.terms[j].by, width, empty.widths[j])
+        transferred = np.einsum("ji,rim->rjm", transfer, operator.reshape(rank, width, -1))
+        operators[j] = operators[j] + transferred.reshape(rank, -1).astype(operators[j].dtype)
     return dataclasses.replace(empty, operators=tuple(operators))
 
 
@@ -57,24 +59,28 @@ def keep_nodes(terms: Sequence[Term], start: Model, params: np.ndarray) -> list[
     `params` has a row for each new run. Nodes or values that the user gave are left as they are.
     """
 
-    def widened(new: Coefficient, old: Coefficient) -> Coefficient:
+    def merge_nodes(new: Coefficient, old: Coefficient) -> Coefficient:
         if isinstance(new, Product):
-            return Product(tuple(map(widened, new.factors, old.factors)))
+            return Product(tuple(map(merge_nodes, new.factors, old.factors)))
         if not (isinstance(new, Interpolated) and isinstance(old, Interpolated)):
             return new
         if new.nodes is not None or new.values is not None or not params.size:
             return new
-        added = params[:, new.index or slice(None)]
-        return dataclasses.replace(new, nodes=np.unique(np.vstack([old.nodes, added]), axis=0))
+        new_nodes = params[:, new.index or slice(None)]
+        return dataclasses.replace(new, nodes=np.unique(np.vstack([old.nodes, new_nodes]), axis=0))
 
-    def one(part: Term) -> Term:
-        olds = [old for old in start.terms if _succeeds(part, old)]
-        return dataclasses.replace(part, by=widened(part.by, olds[0].by)) if olds else part
+    def update_term(term: Term) -> Term:
+        old_terms = [old for old in start.terms if _can_replace(term, old)]
+        return (
+            dataclasses.replace(term, by=merge_nodes(term.by, old_terms[0].by))
+            if old_terms
+            else term
+        )
 
-    return [one(part) for part in terms]
+    return [update_term(term) for term in terms]
 
 
-def _succeeds(new: Term, old: Term) -> bool:
+def _can_replace(new: Term, old: Term) -> bool:
     """Return whether two terms have the same degree and coefficients, up to edges or nodes."""
     if new.degree != old.degree or len(new.by.factors) != len(old.by.factors):
         return False
@@ -89,34 +95,38 @@ def _is_cardinal(by: Coefficient) -> bool:
     return isinstance(by, Intervals) or (isinstance(by, Interpolated) and by.values is None)
 
 
-def _shares(old: Coefficient, new: Coefficient, old_width: int, new_width: int) -> np.ndarray:
+def _build_transfer_matrix(
+    old: Coefficient, new: Coefficient, old_width: int, new_width: int
+) -> np.ndarray:
     """Return the matrix T for which the new operators are O'_j = Σ_i T[j, i] O_i."""
     changed = [(a, b) for a, b in zip(old.factors, new.factors, strict=True) if a != b]
-    tables = {id(b): _table(a, b) for a, b in changed}
-    rest = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
-    same = len(old.factors) - len(changed)
+    tables = {id(b): _evaluate_old_coefficients(a, b) for a, b in changed}
+    unchanged_width = old_width // int(np.prod([table.shape[1] for table in tables.values()]))
+    unchanged_count = len(old.factors) - len(changed)
     require(
-        same < 2 or not changed,
+        unchanged_count < 2 or not changed,
         "start's coefficients cannot be matched to the form's; keep their edges and nodes.",
     )
     if not changed:
         require(
-            old_width == new_width or (old_width < new_width and same == 1),
+            old_width == new_width or (old_width < new_width and unchanged_count == 1),
             f"a term of start has {old_width} coefficients, but {new_width} with these runs; give "
             "the runs the params and inputs that start was trained with.",
         )
         return np.eye(new_width, old_width)
-    return functools.reduce(np.kron, [tables.get(id(b), np.eye(rest)) for b in new.factors])
+    return functools.reduce(
+        np.kron, [tables.get(id(b), np.eye(unchanged_width)) for b in new.factors]
+    )
 
 
-def _table(old: Any, new: Any) -> np.ndarray:
+def _evaluate_old_coefficients(old: Any, new: Any) -> np.ndarray:
     """Return the old coefficients θ, with a row for each new node or interval's midpoint."""
-    none, zero = jnp.zeros(0), jnp.zeros(())
+    empty, zero = jnp.zeros(0), jnp.zeros(())
     if isinstance(new, Intervals):
-        middles = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
-        return np.stack([old(Moment(t, t, none, none)) for t in middles])
+        midpoints = jnp.asarray((new.edges[:-1] + new.edges[1:]) / 2)
+        return np.stack([old(Moment(t, t, empty, empty)) for t in midpoints])
     old, nodes = dataclasses.replace(old, index=None), jnp.asarray(np.unique(new.nodes, axis=0))
-    return np.stack([old(Moment(zero, zero, params, none)) for params in nodes])
+    return np.stack([old(Moment(zero, zero, params, empty)) for params in nodes])
 
 
 def interpolate_node(by: Interpolated, params: np.ndarray) -> np.ndarray:
@@ -131,7 +141,7 @@ def interpolate_node(by: Interpolated, params: np.ndarray) -> np.ndarray:
     nodes, node = np.unique(by.nodes, axis=0), params[[*(by.index or range(params.size))]]
     is_other = (nodes != node).any(1)
     others = Interpolated(nodes[is_other], kind=by.kind, extrapolate=True)
-    zero, table = np.zeros(()), np.diag(1.0 * is_other)
+    zero, transfer = np.zeros(()), np.diag(1.0 * is_other)
     at: Any = zero, zero, node, node[:0]
-    table[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(*at))
-    return table
+    transfer[np.ix_(~is_other, is_other)] = jax.jit(others)(Moment(*at))
+    return transfer

@@ -127,7 +127,7 @@ class Params(Coefficient):
 
     def __post_init__(self) -> None:
         one_of("through", self.through, "inverse", "log", None)
-        self._set(index=_indices(self.index))
+        self._set(index=_normalise_index(self.index))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         params = _pick(at.params, self.index, "params")
@@ -153,7 +153,7 @@ class Inputs(Coefficient):
     index: Any = None
 
     def __post_init__(self) -> None:
-        self._set(index=_indices(self.index))
+        self._set(index=_normalise_index(self.index))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         return _pick(at.inputs, self.index, "inputs")
@@ -180,19 +180,19 @@ class Intervals(Coefficient):
         )
         self._set(edges=edges)
 
-    def _interval(self, at: Moment) -> Array:
-        passed = jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
+    def _find_interval(self, at: Moment) -> Array:
+        edges_passed = jnp.sum(at.side >= jnp.asarray(self.edges[1:-1], at.t.dtype))
         # Without the barrier, XLA would count the edges again for each entry that it picks.
-        return jax.lax.optimization_barrier(passed)
+        return jax.lax.optimization_barrier(edges_passed)
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
-        return (jnp.arange(self.edges.size - 1) == self._interval(at)).astype(at.t.dtype)
+        return (jnp.arange(self.edges.size - 1) == self._find_interval(at)).astype(at.t.dtype)
 
     def combine(self, operators: Float[Array, "q r m"], at: Moment) -> Float[Array, "r m"]:
-        return operators[self._interval(at)]
+        return operators[self._find_interval(at)]
 
     def covers(self, at: Moment) -> Bool[Array, ""]:
-        return _between(at.t, self.edges[0], self.edges[-1])
+        return _is_between(at.t, self.edges[0], self.edges[-1])
 
 
 class Interpolated(Coefficient):
@@ -223,7 +223,7 @@ class Interpolated(Coefficient):
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind, "linear", "cubic")
-        self._set(index=_indices(self.index))
+        self._set(index=_normalise_index(self.index))
         for name in ("nodes", "values"):
             if (table := getattr(self, name)) is not None:
                 table = frozen_array(np.reshape(table, (len(table), -1)))
@@ -241,14 +241,16 @@ class Interpolated(Coefficient):
         for each simplex its last vertex, the matrix that takes an offset from that vertex to
         barycentric coordinates, and θ at every vertex.
         """
-        nodes, owner = np.unique(self.nodes, axis=0, return_inverse=True)
+        nodes, node_of_row = np.unique(self.nodes, axis=0, return_inverse=True)
         table = np.eye(len(nodes))
         if self.values is not None:
             require(
                 len(self.values) == len(self.nodes),
                 f"values has {len(self.values)} rows for {len(self.nodes)} nodes; give one each.",
             )
-            table = np.stack([self.values[owner.ravel() == i].mean(0) for i in range(len(nodes))])
+            table = np.stack(
+                [self.values[node_of_row.ravel() == i].mean(0) for i in range(len(nodes))]
+            )
         count, p = nodes.shape
         span = np.ptp(nodes, axis=0)
         require(
@@ -264,11 +266,11 @@ class Interpolated(Coefficient):
         require(self.kind == "linear", f"kind='cubic' takes one parameter, not {p}; use 'linear'.")
         # Dividing by the span makes the mesh independent of the parameters' units.
         mesh = scipy.spatial.Delaunay((nodes - nodes[0]) / span)
-        solid = np.isfinite(mesh.transform).all(axis=(1, 2))
-        corners = mesh.simplices[solid]
-        return nodes[corners[:, -1]], mesh.transform[solid, :p] / span, table[corners]
+        has_volume = np.isfinite(mesh.transform).all(axis=(1, 2))
+        corners = mesh.simplices[has_volume]
+        return nodes[corners[:, -1]], mesh.transform[has_volume, :p] / span, table[corners]
 
-    def _params(self, at: Moment) -> Float[Array, " p"]:
+    def _select_params(self, at: Moment) -> Float[Array, " p"]:
         require(self.nodes is not None, "Interpolated has no nodes; give them, or go through fit.")
         params = _pick(at.params, self.index, "params")
         require(
@@ -278,39 +280,39 @@ class Interpolated(Coefficient):
         )
         return params
 
-    def _barycentric(self, params: Array) -> tuple[Array, Array]:
+    def _locate_in_mesh(self, params: Array) -> tuple[Array, Array]:
         """Return the simplex that holds the point, and the point's barycentric coordinates.
 
         For a point outside the mesh, it is the simplex whose lowest coordinate is least negative.
         """
         origins, maps, _ = (jnp.asarray(a, params.dtype) for a in self.pieces)
-        shares = jnp.einsum("sij,sj->si", maps, params[None] - origins)
-        shares = jnp.concatenate([shares, 1 - shares.sum(1, keepdims=True)], axis=1)
-        simplex = jnp.argmax(shares.min(1))
-        return simplex, shares[simplex]
+        weights = jnp.einsum("sij,sj->si", maps, params[None] - origins)
+        weights = jnp.concatenate([weights, 1 - weights.sum(1, keepdims=True)], axis=1)
+        simplex = jnp.argmax(weights.min(1))
+        return simplex, weights[simplex]
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
-        params = self._params(at)
+        params = self._select_params(at)
         if params.size > 1:
-            simplex, shares = self._barycentric(params)
+            simplex, weights = self._locate_in_mesh(params)
             *_, corners = self.pieces
-            return shares @ jnp.asarray(corners, params.dtype)[simplex]
-        starts, slopes = (jnp.asarray(a, params.dtype) for a in self.pieces)
+            return weights @ jnp.asarray(corners, params.dtype)[simplex]
+        starts, derivatives = (jnp.asarray(a, params.dtype) for a in self.pieces)
         piece = jnp.sum(params[0] >= starts[1:])
-        theta = jnp.zeros_like(slopes[0, 0])
+        theta = jnp.zeros_like(derivatives[0, 0])
         # Horner's rule sums the Taylor series about the start of the piece.
-        for order in reversed(range(slopes.shape[1])):
-            theta = slopes[piece, order] + theta * (params[0] - starts[piece]) / (order + 1)
+        for order in reversed(range(derivatives.shape[1])):
+            theta = derivatives[piece, order] + theta * (params[0] - starts[piece]) / (order + 1)
         return theta
 
     def covers(self, at: Moment) -> Bool[Array, ""]:
-        params = self._params(at)
+        params = self._select_params(at)
         if self.extrapolate:
             return jnp.array(True)
         if params.size > 1:
-            _, shares = self._barycentric(params)
-            return shares.min() >= -(float(jnp.finfo(params).eps) ** 0.5)
-        return _between(params[0], self.nodes.min(), self.nodes.max())
+            _, weights = self._locate_in_mesh(params)
+            return weights.min() >= -(float(jnp.finfo(params).eps) ** 0.5)
+        return _is_between(params[0], self.nodes.min(), self.nodes.max())
 
 
 class Function(Coefficient):
@@ -332,23 +334,23 @@ class Product(Coefficient):
     parts: tuple[Coefficient, ...]
 
     def __post_init__(self) -> None:
-        self._set(steady=all(part.steady for part in self.parts))
+        self._set(steady=all(factor.steady for factor in self.parts))
 
     @property
     def factors(self) -> tuple[Coefficient, ...]:
         return self.parts
 
     def with_functions(self, functions: Iterator[Any]) -> Coefficient:
-        return Product(tuple(part.with_functions(functions) for part in self.parts))
+        return Product(tuple(factor.with_functions(functions) for factor in self.parts))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
-        return functools.reduce(jnp.kron, (part(at) for part in self.parts))
+        return functools.reduce(jnp.kron, (factor(at) for factor in self.parts))
 
 
-def product(parts: Iterable[Coefficient]) -> Coefficient:
+def product(coefficients: Iterable[Coefficient]) -> Coefficient:
     """Return the product of the coefficients, leaving out factors that are the constant 1."""
-    kept = [part for part in parts if part != Coefficient()]
-    return functools.reduce(operator.mul, kept) if kept else Coefficient()
+    factors = [by for by in coefficients if by != Coefficient()]
+    return functools.reduce(operator.mul, factors) if factors else Coefficient()
 
 
 def as_coefficient(by: Any) -> Coefficient:
@@ -363,7 +365,7 @@ def as_coefficient(by: Any) -> Coefficient:
     return Function(by)
 
 
-def _indices(index: Any) -> tuple[int, ...] | None:
+def _normalise_index(index: Any) -> tuple[int, ...] | None:
     return None if index is None else tuple(int(i) for i in np.atleast_1d(index))
 
 
@@ -385,6 +387,6 @@ def loosened(low: float, high: float, dtype: Any) -> tuple[float, float]:
     return float(low - slack), float(high + slack)
 
 
-def _between(x: Array, low: float, high: float) -> Bool[Array, ""]:
+def _is_between(x: Array, low: float, high: float) -> Bool[Array, ""]:
     low, high = loosened(low, high, x.dtype)
     return (x >= low) & (x <= high)

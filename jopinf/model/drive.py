@@ -41,7 +41,7 @@ class Cubics(Tree):
         """The number of inputs or parameters."""
         return self.powers.shape[-1]
 
-    def gap(self, t: Float[Array, ""]) -> Int[Array, ""]:
+    def find_gap(self, t: Float[Array, ""]) -> Int[Array, ""]:
         """Return the index of the cubic that applies just after `t`, or else of the nearest one."""
         first = np.int32(0) if self.first is None else self.first
         last = np.int32(len(self.powers)) if self.last is None else self.last
@@ -56,17 +56,17 @@ class Cubics(Tree):
         gap, _ = jax.lax.scan(bisect, first, strides)
         return gap
 
-    def only(self, gap: Int[Array, ""]) -> "Cubics":
+    def select_gap(self, gap: Int[Array, ""]) -> "Cubics":
         """Return the cubic of one gap alone, which can be evaluated without a search."""
         cut = jax.lax.dynamic_slice_in_dim
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
     def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
         """Evaluate at `t` the cubic that applies at `side`, up to one gap beyond either end."""
-        piece = self if len(self.powers) == 1 else self.only(self.gap(side))
+        piece = self if len(self.powers) == 1 else self.select_gap(self.find_gap(side))
         (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
-        share = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
-        return c0 + share * (c1 + share * (c2 + share * c3))
+        fraction = jnp.clip((t - start) / jnp.where(end > start, end - start, 1), -1, 2)
+        return c0 + fraction * (c1 + fraction * (c2 + fraction * c3))
 
 
 class Samples(Tree):
@@ -111,14 +111,14 @@ class Samples(Tree):
         )
         # Find the first and the last sample that each knot's cubic may use. It reaches over at most
         # three gaps, and never across a repeated time.
-        is_open, count = jnp.pad(knots[1:] > knots[:-1], 3), knots.size
+        has_length, count = jnp.pad(knots[1:] > knots[:-1], 3), knots.size
         first = last = np.arange(count)
-        goes_back: Any = True
-        goes_on: Any = True
+        extends_back: Any = True
+        extends_forward: Any = True
         for reach in range(3):
-            goes_back &= is_open[2 - reach :][:count]
-            goes_on &= is_open[3 + reach :][:count]
-            first, last = first - 1 * goes_back, last + 1 * goes_on
+            extends_back &= has_length[2 - reach :][:count]
+            extends_forward &= has_length[3 + reach :][:count]
+            first, last = first - 1 * extends_back, last + 1 * extends_forward
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
@@ -157,16 +157,16 @@ def join_samples(
     xp, first, last = namespace(knots, values, last, held), first[:-1, None], last[:-1, None]
     lowest = xp.maximum(xp.minimum(np.arange(knots.size - 1)[:, None] - 1, last - 3), first)
     index = lowest + np.arange(4)[None]
-    real, index = (index <= last)[..., None], xp.minimum(index, last)
+    is_usable, index = (index <= last)[..., None], xp.minimum(index, last)
     knots, values, gaps = xp.asarray(knots), xp.asarray(values), xp.diff(knots)[:, None]
     nodes = ((knots[index] - knots[:-1, None]) / xp.where(gaps > 0, gaps, 1))[..., None]
     # Compute the divided differences, and then expand Newton's form into powers.
-    table, leading = values[index], []
+    differences, leading = values[index], []
     for order in range(1, 5):
-        leading.append(table[:, :1])
+        leading.append(differences[:, :1])
         spans = nodes[:, order:] - nodes[:, :-order]
-        spans = xp.where(real[:, order:] & (spans != 0), spans, 1)
-        table = xp.where(real[:, order:], xp.diff(table, axis=1) / spans, 0)
+        spans = xp.where(is_usable[:, order:] & (spans != 0), spans, 1)
+        differences = xp.where(is_usable[:, order:], xp.diff(differences, axis=1) / spans, 0)
     powers = leading.pop()
     for order in (2, 1, 0):
         lowered = xp.pad(nodes[:, order, None] * powers, ((0, 0), (0, 1), (0, 0)))
@@ -210,7 +210,9 @@ class Drive(NamedTuple):
         Returns:
             The converted drive.
         """
-        return Drive(*(part.cubics() if isinstance(part, Samples) else part for part in self))
+        return Drive(
+            *(source.cubics() if isinstance(source, Samples) else source for source in self)
+        )
 
     def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
         """Evaluate the drive at one time.
@@ -254,30 +256,35 @@ class Drive(NamedTuple):
         Returns:
             The time, side, parameters and inputs, as a coefficient takes them.
         """
-        now = self.at(t) if step is None else self.on_step(t, step)
+        moment = self.at(t) if step is None else self.on_step(t, step)
 
         def look_back(samples: Any, present: Array) -> Array:
             if not isinstance(samples, Samples) or samples.before is None:
                 return present
-            earlier = (samples.ts < t - SLACK * (0 if step is None else step)).sum()
-            acted = jnp.asarray(samples.values)[jnp.minimum(earlier, len(samples.values) - 1)]
-            return jnp.where(samples.before, acted, present)
+            earlier_count = (samples.ts < t - SLACK * (0 if step is None else step)).sum()
+            acting = jnp.asarray(samples.values)[
+                jnp.minimum(earlier_count, len(samples.values) - 1)
+            ]
+            return jnp.where(samples.before, acting, present)
 
-        params, inputs = look_back(self.params, now.params), look_back(self.inputs, now.inputs)
-        return now._replace(params=params, inputs=inputs)
+        params, inputs = (
+            look_back(self.params, moment.params),
+            look_back(self.inputs, moment.inputs),
+        )
+        return moment._replace(params=params, inputs=inputs)
 
 
-def list_values(part: Any, ts: Float[Array, " k"]) -> Float[Array, "rows m"]:
+def list_values(source: Any, ts: Float[Array, " k"]) -> Float[Array, "rows m"]:
     """Return the values that a drive's parameters or inputs take over the times `ts`.
 
     A function gives a row for each time, and constants give one row. Samples give a row each, which
     is NaN if the sample lies outside the run.
     """
-    if isinstance(part, Signal):
-        return jax.vmap(part)(ts)
-    if not isinstance(part, Samples):
-        return jnp.asarray(part)[None]
+    if isinstance(source, Signal):
+        return jax.vmap(source)(ts)
+    if not isinstance(source, Samples):
+        return jnp.asarray(source)[None]
     # The nearest sample beyond each end of the run still affects the values within it.
-    around = jnp.pad(part.ts, 1, constant_values=(-np.inf, np.inf))
-    acts = (around[2:] > ts[0]) & (around[:-2] < ts[-1])
-    return jnp.where(acts[:, None], part.values, jnp.nan)
+    padded_ts = jnp.pad(source.ts, 1, constant_values=(-np.inf, np.inf))
+    is_used = (padded_ts[2:] > ts[0]) & (padded_ts[:-2] < ts[-1])
+    return jnp.where(is_used[:, None], source.values, jnp.nan)

@@ -22,7 +22,7 @@ from jopinf.model.tracing import Array, Static, Tree, content
 
 # These parameters of a jaxpr's equations hold custom derivative rules. JAX creates them anew in
 # every trace, so they cannot be used to compare programs.
-_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
+_CUSTOM_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 
 
 class _Program(Static):
@@ -58,17 +58,17 @@ class Closure(Tree):
         arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
 
         # JAX caches traces by function, so only a new function sees the present captured values.
-        def result(*values: Array) -> Array:
+        def call(*values: Array) -> Array:
             return jnp.asarray(function(*values), dtype)
 
-        traced = jax.make_jaxpr(result)(*arguments)
+        traced = jax.make_jaxpr(call)(*arguments)
         jaxpr, captured = traced.jaxpr, list(traced.consts)
         # This step relies on JAX's internals. If it fails, each new number costs a compilation.
         with contextlib.suppress(AttributeError, TypeError):
-            jaxpr, captured = _with_literals_captured(jaxpr, captured)
-        key, rules = _fingerprint(jaxpr), _rules_in(jaxpr)
+            jaxpr, captured = _capture_literals(jaxpr, captured)
+        key, rules = _fingerprint(jaxpr), _find_custom_rules(jaxpr)
         if rules:
-            key = key, _derivative_fingerprint(result, arguments, captured)
+            key = key, _fingerprint_derivative(call, arguments, captured)
         return cls(_Program(key, jaxpr, "bwd" in rules), captured)
 
     @property
@@ -79,12 +79,14 @@ class Closure(Tree):
 
     def __call__(self, *arguments: Array) -> Array:
         if self.program.reverse_only:
-            return _in_both_modes(self.program, self.captured, arguments)
+            return _call_in_both_modes(self.program, self.captured, arguments)
         return self.program(self.captured, arguments)
 
 
 @jax.custom_jvp
-def _in_both_modes(program: _Program, captured: list[Array], arguments: tuple[Array, ...]) -> Array:
+def _call_in_both_modes(
+    program: _Program, captured: list[Array], arguments: tuple[Array, ...]
+) -> Array:
     """Call a program that contains a `custom_vjp`, so that it has forward derivatives too.
 
     The stiff solvers compute their Jacobians in forward mode, which a `custom_vjp` does not allow.
@@ -92,9 +94,11 @@ def _in_both_modes(program: _Program, captured: list[Array], arguments: tuple[Ar
     return program(captured, arguments)
 
 
-@functools.partial(_in_both_modes.defjvp, symbolic_zeros=True)
-def _in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _in_both_modes(*primals), tangent_of(_Program.__call__, primals, tangents, reverse=True)
+@functools.partial(_call_in_both_modes.defjvp, symbolic_zeros=True)
+def _call_in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _call_in_both_modes(*primals), tangent_of(
+        _Program.__call__, primals, tangents, reverse=True
+    )
 
 
 class Signal(Tree):
@@ -122,52 +126,54 @@ class Signal(Tree):
         return self.function(t).ravel()
 
 
-def _with_literals_captured(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[core.Jaxpr, Any]:
+def _capture_literals(jaxpr: core.Jaxpr, captured: list[Array]) -> tuple[core.Jaxpr, Any]:
     """Turn the floating-point literals of a jaxpr into captured values, and return both.
 
     JAX captures only arrays. It writes Python's numbers into the program, so that each new number
     would make a new program.
     """
-    names, values = list(jaxpr.constvars), list(captured)
+    variables, values = list(jaxpr.constvars), list(captured)
 
-    def lifted(atom: Any) -> Any:
+    def capture(atom: Any) -> Any:
         dtype = atom.aval.dtype
         if not (isinstance(atom, core.Literal) and jnp.issubdtype(dtype, np.floating)):
             return atom
-        names.append(core.Var(atom.aval))
+        variables.append(core.Var(atom.aval))
         values.append(np.asarray(atom.val, dtype))
-        return names[-1]
+        return variables[-1]
 
-    equations = [e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
-    results = list(map(lifted, jaxpr.outvars))
-    return jaxpr.replace(constvars=names, eqns=equations, outvars=results), values
+    equations = [e.replace(invars=list(map(capture, e.invars))) for e in jaxpr.eqns]
+    results = list(map(capture, jaxpr.outvars))
+    return jaxpr.replace(constvars=variables, eqns=equations, outvars=results), values
 
 
-def _fingerprint(part: Any) -> Hashable:
+def _fingerprint(value: Any) -> Hashable:
     """Return a hashable value that is equal for programs with equal operations and constants.
 
     `value` is a jaxpr, or anything that a jaxpr's equations hold as a parameter.
     """
-    if isinstance(part, tuple | list):
-        return tuple(map(_fingerprint, part))
-    if isinstance(part, jax.core.Tracer):
+    if isinstance(value, tuple | list):
+        return tuple(map(_fingerprint, value))
+    if isinstance(value, jax.core.Tracer):
         # The value of a tracer is unknown, so its fingerprint must equal no other.
         return object()
     # Jaxprs have equations, whether or not they are closed over constants.
-    if hasattr(part, "eqns"):
-        return _structure(getattr(part, "jaxpr", part)), _fingerprint(getattr(part, "consts", ()))
-    if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
-        return _fingerprint(jax.random.key_data(part))
-    if hasattr(part, "__array__") and not isinstance(part, type):
-        return content(np.asarray(part))
-    return content(part)
+    if hasattr(value, "eqns"):
+        return _fingerprint_jaxpr(getattr(value, "jaxpr", value)), _fingerprint(
+            getattr(value, "consts", ())
+        )
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return _fingerprint(jax.random.key_data(value))
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return content(np.asarray(value))
+    return content(value)
 
 
-def _structure(jaxpr: core.Jaxpr) -> Hashable:
+def _fingerprint_jaxpr(jaxpr: core.Jaxpr) -> Hashable:
     """Return the fingerprint of a jaxpr, with its variables numbered in order of appearance."""
     numbers: dict[Any, int] = {}
 
-    def names(atoms: Any) -> Hashable:
+    def describe_atoms(atoms: Any) -> Hashable:
         return tuple(
             (a.aval, _fingerprint(np.asarray(a.val)))
             if isinstance(a, core.Literal)
@@ -175,24 +181,34 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
             for a in atoms
         )
 
-    def settings(equation: core.JaxprEqn) -> Hashable:
+    def describe_params(equation: core.JaxprEqn) -> Hashable:
         items = sorted(equation.params.items())
-        return tuple((name, _fingerprint(value)) for name, value in items if name not in _RULES)
+        return tuple(
+            (name, _fingerprint(value)) for name, value in items if name not in _CUSTOM_RULES
+        )
 
-    arguments = names([*jaxpr.constvars, *jaxpr.invars])
-    body = [(e.primitive, names(e.invars), names(e.outvars), settings(e)) for e in jaxpr.eqns]
-    return arguments, tuple(body), names(jaxpr.outvars)
+    arguments = describe_atoms([*jaxpr.constvars, *jaxpr.invars])
+    body = [
+        (e.primitive, describe_atoms(e.invars), describe_atoms(e.outvars), describe_params(e))
+        for e in jaxpr.eqns
+    ]
+    return arguments, tuple(body), describe_atoms(jaxpr.outvars)
 
 
-def _rules_in(part: Any) -> set[str]:
+def _find_custom_rules(value: Any) -> set[str]:
     """Return the names of the custom derivative rules in a jaxpr and in those nested within it."""
-    if isinstance(part, tuple | list):
-        return set().union(*map(_rules_in, part))
-    settings = [equation.params for equation in getattr(part, "eqns", ())]
-    return set().union(*(_RULES & set(own) | _rules_in([*own.values()]) for own in settings))
+    if isinstance(value, tuple | list):
+        return set().union(*map(_find_custom_rules, value))
+    all_params = [equation.params for equation in getattr(value, "eqns", ())]
+    return set().union(
+        *(
+            _CUSTOM_RULES & set(params) | _find_custom_rules([*params.values()])
+            for params in all_params
+        )
+    )
 
 
-def _derivative_fingerprint(function: Any, arguments: list[Any], captured: list[Array]) -> Hashable:
+def _fingerprint_derivative(function: Any, arguments: list[Any], captured: list[Array]) -> Hashable:
     """Return the fingerprint of a function's derivative, or None if it has no derivative.
 
     A custom derivative may capture values that do not appear in the function's own program.
@@ -201,5 +217,5 @@ def _derivative_fingerprint(function: Any, arguments: list[Any], captured: list[
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             traced = jax.make_jaxpr(mode(function, range(len(arguments))))(*arguments)
             hidden = [c for c in traced.consts if not any(c is known for known in captured)]
-            return _structure(traced.jaxpr), _fingerprint(hidden)
+            return _fingerprint_jaxpr(traced.jaxpr), _fingerprint(hidden)
     return None

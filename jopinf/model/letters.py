@@ -46,11 +46,11 @@ def spell_form(parts: frozenset[Part], params: int) -> str:
     words = []
     for letter in LETTERS:
         factors = sorted(part.factor for part in parts if part.letter == letter)
-        for way in ("p", "1/p", "log p"):
+        for prefix in ("p", "1/p", "log p"):
             # A factor that is present for every parameter is written once, without a number.
-            each = [f"{way}{j}" for j in range(params)]
-            if each and set(each) <= set(factors):
-                factors = [*(factor for factor in factors if factor not in each), way]
+            for_all_params = [f"{prefix}{j}" for j in range(params)]
+            if for_all_params and set(for_all_params) <= set(factors):
+                factors = [*(factor for factor in factors if factor not in for_all_params), prefix]
         for factor in sorted(factors):
             words.append(f"{letter}{factor}" if factor in ("", "p") else f"{letter}[{factor}]")
     return "".join(words)
@@ -63,13 +63,13 @@ def list_factors(j: Any, params: Float[np.ndarray, "runs p"], products: bool) ->
     ratios with each other parameter that varies.
     """
     low, high = params.min(0), params.max(0)
-    inverts, others = low * high > 0, [k for k in np.flatnonzero(low < high) if k != j]
-    defined = {f"p{j}": True, f"1/p{j}": inverts[j], f"log p{j}": low[j] > 0}
+    is_invertible, other_varied = low * high > 0, [k for k in np.flatnonzero(low < high) if k != j]
+    defined = {f"p{j}": True, f"1/p{j}": is_invertible[j], f"log p{j}": low[j] > 0}
     if products:
-        defined = {f"p{j}^2": True, f"1/p{j}^2": inverts[j]}
-        for k in others:
+        defined = {f"p{j}^2": True, f"1/p{j}^2": is_invertible[j]}
+        for k in other_varied:
             defined |= {f"p{min(j, k)}*p{max(j, k)}": True}
-            defined |= {f"p{j}/p{k}": inverts[k], f"p{k}/p{j}": inverts[j]}
+            defined |= {f"p{j}/p{k}": is_invertible[k], f"p{k}/p{j}": is_invertible[j]}
     return [factor for factor, is_defined in defined.items() if is_defined]
 
 
@@ -101,22 +101,22 @@ def params_in(factor: str) -> list[int]:
 
 
 @functools.lru_cache(1024)
-def lay_out(parts: frozenset[Part], host: frozenset[Part]) -> frozenset[Part] | None:
+def lay_out(parts: frozenset[Part], shared_form: frozenset[Part]) -> frozenset[Part] | None:
     """Return a layout that puts `parts` into the slots of `shared_form`, or None if none can.
 
     The remaining slots go first to factors that the form uses elsewhere, which the search may add
     next, and then to the placeholders "00", "01", …, whose value is zero.
     """
-    layout = {part for part in host if part.is_interpolated}
+    layout = {part for part in shared_form if part.is_interpolated}
     formulas = sorted({"", *(part.factor for part in parts if not part.is_interpolated)})
     for letter in LETTERS:
-        room = sum(part.letter == letter and not part.is_interpolated for part in host)
-        wanted = sorted(formulas, key=lambda factor: Part(letter, factor) not in parts)
-        layout |= combine([letter], [*wanted, *(f"0{i}" for i in range(room))][:room])
+        slots = sum(part.letter == letter and not part.is_interpolated for part in shared_form)
+        by_priority = sorted(formulas, key=lambda factor: Part(letter, factor) not in parts)
+        layout |= combine([letter], [*by_priority, *(f"0{i}" for i in range(slots))][:slots])
     return frozenset(layout) if parts <= layout else None
 
 
-def _in_order(layout: frozenset[Part]) -> list[Part]:
+def _sort_parts(layout: frozenset[Part]) -> list[Part]:
     """Sort a layout into the order of the shared program's columns."""
     return sorted(layout, key=lambda p: (p.is_interpolated, [*LETTERS].index(p.letter), p.factor))
 
@@ -126,17 +126,21 @@ def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
 
     The terms read the extended parameters that `shared_params` returns.
     """
-    places: dict[str, list[int]] = {}
+    indices_by_letter: dict[str, list[int]] = {}
     interpolated = []
-    for place, part in enumerate(_in_order(layout), params):
+    for position, part in enumerate(_sort_parts(layout), params):
         if part.is_interpolated:
             by: Any = parse_factor(f"[{part.factor}]")
             by = dataclasses.replace(by, index=params_in(part.factor) or range(params))
             interpolated.append((part.letter, by))
         else:
-            places.setdefault(part.letter, []).append(place)
-    factors = [(letter, Params(index)) for letter, index in places.items()] + interpolated
-    return [Term(LETTERS[a].degree, product([by, LETTERS[a].by])) for a, by in factors]
+            indices_by_letter.setdefault(part.letter, []).append(position)
+    factors = [
+        (letter, Params(index)) for letter, index in indices_by_letter.items()
+    ] + interpolated
+    return [
+        Term(LETTERS[letter].degree, product([by, LETTERS[letter].by])) for letter, by in factors
+    ]
 
 
 def shared_params(
@@ -157,7 +161,7 @@ def shared_params(
             values = values / column if by.through else values * column
         return values
 
-    return np.column_stack([params, *(evaluate(part.factor) for part in _in_order(layout))])
+    return np.column_stack([params, *(evaluate(part.factor) for part in _sort_parts(layout))])
 
 
 def find_columns(
@@ -165,7 +169,7 @@ def find_columns(
 ) -> Bool[np.ndarray, " n"]:
     """Return a mask of the columns of the shared program's model, `empty`, that `parts` use."""
     used = np.ones(empty.columns.term.size, bool)
-    terms = itertools.groupby(_in_order(layout), lambda p: p if p.is_interpolated else p.letter)
+    terms = itertools.groupby(_sort_parts(layout), lambda p: p if p.is_interpolated else p.letter)
     for j, (_, group) in enumerate(terms):
         is_unused = [part not in parts for part in group]
         columns = np.flatnonzero(empty.columns.term == j).reshape(len(is_unused), -1)

@@ -136,8 +136,8 @@ class Model(Tree):
             len(operators) == len(terms),
             f"operators has {len(operators)} matrices for {len(terms)} terms; give one each.",
         )
-        double = any(getattr(o, "dtype", 0) == np.float64 for o in operators)
-        if double and not jax.enable_x64.value:
+        is_double = any(getattr(o, "dtype", 0) == np.float64 for o in operators)
+        if is_double and not jax.enable_x64.value:
             notice(f"the operators are float64, which JAX truncates; {ENABLE_X64}.")
         arrays = [jnp.asarray(native(o)) for o in operators]
         dtype, rank = jnp.result_type(float, *arrays), len(arrays[0])
@@ -212,13 +212,13 @@ class Model(Tree):
     @functools.cached_property
     def columns(self) -> Columns:
         """The term, the coefficient and the highest mode of each column of `matrix`."""
-        return _columns(self.rank, tuple(term.degree for term in self.terms), self.widths)
+        return _describe_columns(self.rank, tuple(term.degree for term in self.terms), self.widths)
 
     @property
     def matrix(self) -> Float[Array, "r n"]:
         """All operators side by side, of shape `(r, n)`. This is Ô in the paper."""
-        on_host = all(isinstance(o, np.ndarray) for o in self.operators)
-        return (np if on_host else jnp).concatenate(self.operators, axis=-1)
+        is_on_host = all(isinstance(o, np.ndarray) for o in self.operators)
+        return (np if is_on_host else jnp).concatenate(self.operators, axis=-1)
 
     def with_matrix(self, matrix: Any) -> "Model":
         """Return a model of the same form with other operators.
@@ -229,8 +229,8 @@ class Model(Tree):
         Returns:
             The new model.
         """
-        matrix, cuts = native(matrix), np.cumsum([o.shape[-1] for o in self.operators])
-        operators = tuple(matrix[..., a:b] for a, b in zip([0, *cuts], cuts, strict=False))
+        matrix, ends = native(matrix), np.cumsum([o.shape[-1] for o in self.operators])
+        operators = tuple(matrix[..., a:b] for a, b in zip([0, *ends], ends, strict=False))
         return dataclasses.replace(self, operators=operators)
 
     def resize(self, rank: int) -> "Model":
@@ -250,8 +250,8 @@ class Model(Tree):
             blocks = operator.reshape(self.rank, width, -1)[:rank, :, :count]
             if rank > self.rank:
                 xp = np if isinstance(operator, np.ndarray) else jnp
-                missing = (0, rank - self.rank), (0, 0), (0, count - blocks.shape[2])
-                blocks = xp.pad(blocks, missing)
+                padding = (0, rank - self.rank), (0, 0), (0, count - blocks.shape[2])
+                blocks = xp.pad(blocks, padding)
             operators.append(blocks.reshape(rank, -1))
         return dataclasses.replace(self, operators=tuple(operators))
 
@@ -265,12 +265,13 @@ class Model(Tree):
         Returns:
             The model with new `closures`, or this model if it holds no function.
         """
-        drive, dtype = ((params,), (inputs,)), self.scale.dtype
+        drive_shapes, dtype = ((params,), (inputs,)), self.scale.dtype
         closures = [
-            Closure.of(by.function, dtype, (), *drive) for by in factors(self.terms, Function)
+            Closure.of(by.function, dtype, (), *drive_shapes)
+            for by in factors(self.terms, Function)
         ]
         closures += [
-            Closure.of(k.function, dtype, (), (self.known_rank,), *drive) for k in self.known
+            Closure.of(k.function, dtype, (), (self.known_rank,), *drive_shapes) for k in self.known
         ]
         return dataclasses.replace(self, closures=tuple(closures)) if closures else self
 
@@ -285,9 +286,9 @@ class Model(Tree):
         """
         if not self.closures:
             return self
-        nothing: Any = itertools.repeat(None)
-        terms = [dataclasses.replace(t, by=t.by.with_functions(nothing)) for t in self.terms]
-        known = [Known(next(nothing)) for _ in self.known]
+        nones: Any = itertools.repeat(None)
+        terms = [dataclasses.replace(t, by=t.by.with_functions(nones)) for t in self.terms]
+        known = [Known(next(nones)) for _ in self.known]
         return dataclasses.replace(self, terms=tuple(terms), known=tuple(known))
 
     @property
@@ -325,13 +326,13 @@ class Model(Tree):
             ValueError: A function's result does not have the shape of its state.
         """
         total, traced = jnp.zeros_like(x), self.closures[len(factors(self.terms, Function)) :]
-        for function in traced or [part.function for part in self.known]:
-            whole = jnp.pad(x, (0, self.known_rank - x.size))
-            value = jnp.asarray(function(at.t, whole, at.params, at.inputs), x.dtype)
+        for function in traced or [known.function for known in self.known]:
+            padded = jnp.pad(x, (0, self.known_rank - x.size))
+            value = jnp.asarray(function(at.t, padded, at.params, at.inputs), x.dtype)
             require(
-                value.shape == whole.shape,
+                value.shape == padded.shape,
                 f"a Known function returned shape {value.shape}; it must take and return a "
-                f"reduced state, shape {whole.shape}.",
+                f"reduced state, shape {padded.shape}.",
             )
             total += value[: x.size]
         return total
@@ -377,9 +378,13 @@ def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
 
 
 @functools.lru_cache(256)
-def _columns(rank: int, degrees: tuple[int, ...], widths: tuple[int, ...]) -> Columns:
-    owners = np.repeat(np.arange(len(widths)), widths)
-    tops = [monomial_modes(rank, degrees[j]).max(1, initial=-1) + 1 for j in owners]
+def _describe_columns(rank: int, degrees: tuple[int, ...], widths: tuple[int, ...]) -> Columns:
+    term_of_theta = np.repeat(np.arange(len(widths)), widths)
+    tops = [monomial_modes(rank, degrees[j]).max(1, initial=-1) + 1 for j in term_of_theta]
     sizes = [top.size for top in tops]
-    parts = np.repeat(owners, sizes), np.repeat(np.arange(owners.size), sizes), np.concatenate(tops)
-    return Columns(*(frozen_array(part, np.int32) for part in parts))
+    fields = (
+        np.repeat(term_of_theta, sizes),
+        np.repeat(np.arange(term_of_theta.size), sizes),
+        np.concatenate(tops),
+    )
+    return Columns(*(frozen_array(field, np.int32) for field in fields))

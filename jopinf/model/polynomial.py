@@ -31,8 +31,8 @@ class Polynomial(Tree):
         """Evaluate the sum. `at` may be omitted if every coefficient is the constant 1."""
         at = at or Moment(*(jnp.zeros(shape, x.dtype) for shape in ((), (), 0, 0)))
         pairs = zip(self.terms, self.operators, strict=True)
-        parts = [operator @ monomials(x, term.degree) @ term.by(at) for term, operator in pairs]
-        return jnp.stack(parts).sum(0)
+        summands = [operator @ monomials(x, term.degree) @ term.by(at) for term, operator in pairs]
+        return jnp.stack(summands).sum(0)
 
     def truncate(self, rank: int) -> "Polynomial":
         """Return the polynomial in the first `rank` modes alone."""

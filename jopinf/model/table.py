@@ -22,16 +22,16 @@ from jopinf.model.terms import Term, monomial_modes
 from jopinf.model.tracing import Array, Tree, kernel
 
 # The loop adds this many products in each pass.
-GROUP = 8
+GROUP_SIZE = 8
 # A table has room for this many distinct products, and this many columns of the operator matrix.
-PRODUCTS, COLUMNS = 640, 1280
+MOST_PRODUCTS, MOST_COLUMNS = 640, 1280
 # Searches of up to this many modes share a program of this size. Larger searches are padded to a
 # multiple of 16 modes.
 FEW_MODES = 8
 # Runs are padded to a multiple of this number, so that one program evaluates their coefficients.
-RUNS = 128
+RUNS_PER_PROGRAM = 128
 # A product has three factors, and the index of each in [x, 1, inputs] must fit in a byte.
-DEGREE, MOST_VALUES = 3, 256
+HIGHEST_DEGREE, MOST_VALUES = 3, 256
 
 
 class Products(NamedTuple):
@@ -54,14 +54,15 @@ class Products(NamedTuple):
             group, rate = state
             factors = _pick(self.factors, group)
             a, b, c = (
-                values.at[factors[:, i]].get(mode="promise_in_bounds") for i in range(DEGREE)
+                values.at[factors[:, i]].get(mode="promise_in_bounds")
+                for i in range(HIGHEST_DEGREE)
             )
             # Without the barrier XLA would form the products again for each row.
             products, columns = jax.lax.optimization_barrier(a * b * c), _pick(self.operator, group)
             return group + 1, rate + (products[:, None] * columns).sum(0)
 
-        first = np.uint32(0), jnp.zeros_like(x)
-        _, rate = jax.lax.while_loop(lambda state: state[0] < self.groups, add_group, first)
+        initial = np.uint32(0), jnp.zeros_like(x)
+        _, rate = jax.lax.while_loop(lambda state: state[0] < self.groups, add_group, initial)
         return rate
 
 
@@ -120,7 +121,7 @@ class Table(Tree):
         """
         tops, factors = (
             model.columns.top,
-            _list_factors(model.terms, model.widths, model.rank, inputs),
+            _locate_factors(model.terms, model.widths, model.rank, inputs),
         )
         # Padding x moves the 1 and the inputs further back in [x, 1, inputs].
         factors = np.where(factors < model.rank, factors, factors + rank - model.rank)
@@ -128,22 +129,22 @@ class Table(Tree):
         columns = columns if used is None else columns[used[columns]]
         # Columns with the same factors share a product. The key sorts products by highest mode.
         keys = (
-            factors[columns] @ MOST_VALUES ** np.arange(DEGREE)
+            factors[columns] @ MOST_VALUES ** np.arange(HIGHEST_DEGREE)
             + tops[columns].astype(np.int64) * 2**24
         )
         _, firsts, products = np.unique(keys, return_index=True, return_inverse=True)
-        leaders, levels = columns[firsts], np.arange(rank + 1)
-        ones = np.full((PRODUCTS, DEGREE), rank, np.uint8)
-        ones[: leaders.size] = factors[leaders]
-        sources = np.zeros((COLUMNS, 3), np.uint32)
+        first_columns, levels = columns[firsts], np.arange(rank + 1)
+        padded_factors = np.full((MOST_PRODUCTS, HIGHEST_DEGREE), rank, np.uint8)
+        padded_factors[: first_columns.size] = factors[first_columns]
+        sources = np.zeros((MOST_COLUMNS, 3), np.uint32)
         sources[: columns.size] = np.c_[columns, model.columns.theta[columns], products]
         used_sources, used_products = (
-            np.searchsorted(tops[some], levels, "right") for some in (columns, leaders)
+            np.searchsorted(tops[subset], levels, "right") for subset in (columns, first_columns)
         )
         return cls(
-            factors=ones.reshape(-1, GROUP, DEGREE),
+            factors=padded_factors.reshape(-1, GROUP_SIZE, HIGHEST_DEGREE),
             sources=sources,
-            counts=np.c_[used_sources, -(-used_products // GROUP)].astype(np.uint32),
+            counts=np.c_[used_sources, -(-used_products // GROUP_SIZE)].astype(np.uint32),
             shape=np.array([model.rank, tops.size], np.uint32),
             observed=np.pad(model.observed, (0, rank - model.rank)),
             steady_columns=np.int32(model.steady_columns),
@@ -180,9 +181,9 @@ class Table(Tree):
             total = _pick(operator, product) + added
             return jax.lax.dynamic_update_index_in_dim(operator, total, product, 0)
 
-        zeros = jnp.zeros((PRODUCTS, self.rank), coefficients.dtype)
+        zeros = jnp.zeros((MOST_PRODUCTS, self.rank), coefficients.dtype)
         operator = jax.lax.fori_loop(np.uint32(0), sources, add_column, zeros)
-        return Products(operator.reshape(-1, GROUP, self.rank), self.factors, groups)
+        return Products(operator.reshape(-1, GROUP_SIZE, self.rank), self.factors, groups)
 
 
 def fits_table(model: Model, inputs: int) -> bool:
@@ -195,30 +196,38 @@ def fits_table(model: Model, inputs: int) -> bool:
         varying = [by for by in term.by.factors if not by.steady]
         if len(varying) > 1 or not all(isinstance(by, Inputs) for by in varying):
             return False
-        if term.degree + len(varying) > DEGREE or (varying and varying[0] != term.by.factors[-1]):
+        if term.degree + len(varying) > HIGHEST_DEGREE or (
+            varying and varying[0] != term.by.factors[-1]
+        ):
             return False
     # The margin of 32 leaves room for the entry 1 and for the padding of the rank.
-    if model.known or model.columns.top.size > COLUMNS or model.rank + inputs > MOST_VALUES - 32:
+    if (
+        model.known
+        or model.columns.top.size > MOST_COLUMNS
+        or model.rank + inputs > MOST_VALUES - 32
+    ):
         return False
-    factors = _list_factors(model.terms, model.widths, model.rank, inputs)
-    return np.unique(factors @ MOST_VALUES ** np.arange(DEGREE)).size <= PRODUCTS
+    factors = _locate_factors(model.terms, model.widths, model.rank, inputs)
+    return np.unique(factors @ MOST_VALUES ** np.arange(HIGHEST_DEGREE)).size <= MOST_PRODUCTS
 
 
 @functools.lru_cache(64)
-def _list_factors(
+def _locate_factors(
     terms: tuple[Term, ...], widths: tuple[int, ...], rank: int, inputs: int
 ) -> Int[np.ndarray, "n 3"]:
     """Return, for each column, the indices of its three factors in [x, 1, inputs]."""
-    one, blocks = rank, []
+    index_of_one, blocks = rank, []
     for term, width in zip(terms, widths, strict=True):
         modes, last = monomial_modes(rank, term.degree), term.by.factors[-1]
-        block = np.full((width, len(modes), DEGREE), one)
+        block = np.full((width, len(modes), HIGHEST_DEGREE), index_of_one)
         block[..., : term.degree] = modes
         # The last factor of a product of coefficients varies fastest.
         if isinstance(last, Inputs):
-            numbers = np.arange(inputs) if last.index is None else np.array(last.index) % inputs
-            block[..., -1] = one + 1 + np.resize(numbers, width)[:, None]
-        blocks.append(block.reshape(-1, DEGREE))
+            input_indices = (
+                np.arange(inputs) if last.index is None else np.array(last.index) % inputs
+            )
+            block[..., -1] = index_of_one + 1 + np.resize(input_indices, width)[:, None]
+        blocks.append(block.reshape(-1, HIGHEST_DEGREE))
     return np.vstack(blocks)
 
 
@@ -229,15 +238,15 @@ def tabulate_features(
 
     `runs` holds the index of the run of each state, and `at` its parameters and inputs.
     """
-    (count, inputs), (_, firsts, owners) = at.inputs.shape, np.unique(runs, True, True)
+    (count, inputs), (_, firsts, run_of_state) = at.inputs.shape, np.unique(runs, True, True)
     thetas = evaluate_coefficients(model.terms, np.asarray(at.params)[firsts], inputs)
     ones = np.ones((1, count), states.dtype)
     values, features = (
         np.vstack([states.T, ones, at.inputs.T]),
-        thetas[owners].T[model.columns.theta],
+        thetas[run_of_state].T[model.columns.theta],
     )
-    for places in _list_factors(model.terms, model.widths, model.rank, inputs).T:
-        features *= values[places]
+    for indices in _locate_factors(model.terms, model.widths, model.rank, inputs).T:
+        features *= values[indices]
     return features
 
 
@@ -245,7 +254,7 @@ def evaluate_coefficients(
     terms: tuple[Term, ...], params: Float[np.ndarray, "runs p"], inputs: int
 ) -> Float[np.ndarray, "runs q"]:
     """Return each run's coefficients θ_i, with every input set to 1."""
-    rows = np.arange(-(-len(params) // RUNS) * RUNS) % len(params)
+    rows = np.arange(-(-len(params) // RUNS_PER_PROGRAM) * RUNS_PER_PROGRAM) % len(params)
     thetas = _evaluate_coefficients(terms, params[rows], np.ones(inputs, params.dtype))
     return np.asarray(thetas)[: len(params)]
 
@@ -254,8 +263,8 @@ def evaluate_coefficients(
 def _evaluate_coefficients(
     terms: tuple[Term, ...], params: Float[Array, "runs p"], ones: Float[Array, " m"]
 ) -> Float[Array, "runs q"]:
-    def evaluate(own: Array) -> Array:
-        zero = jnp.zeros((), own.dtype)
-        return jnp.concatenate([term.by(Moment(zero, zero, own, ones)) for term in terms])
+    def evaluate(run_params: Array) -> Array:
+        zero = jnp.zeros((), run_params.dtype)
+        return jnp.concatenate([term.by(Moment(zero, zero, run_params, ones)) for term in terms])
 
     return jax.vmap(evaluate)(params)

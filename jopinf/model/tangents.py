@@ -32,18 +32,20 @@ def defined_where(defined: Bool[Array, ""], values: T, causes: PyTree) -> T:
 
 @functools.partial(defined_where.defjvp, symbolic_zeros=True)
 def _defined_where_jvp(primals: Any, tangents: Any) -> Any:
-    (defined, values, causes), (_, changes, moves) = primals, tangents
-    moving = [move.sum() for move in jax.tree.leaves(moves) if is_moving(move)]
+    (defined, values, causes), (_, value_tangents, cause_tangents) = primals, tangents
+    moving_sums = [
+        tangent.sum() for tangent in jax.tree.leaves(cause_tangents) if is_moving(tangent)
+    ]
 
-    def marked(value: Array, change: Any) -> Array:
-        if not (moving and jnp.issubdtype(value.dtype, np.floating)):
-            return change
+    def mark(value: Array, value_tangent: Any) -> Array:
+        if not (moving_sums and jnp.issubdtype(value.dtype, np.floating)):
+            return value_tangent
         # This sum makes the result depend on every cause, so that a NaN can reach them all.
-        link = jnp.broadcast_to(sum(moving), value.shape).astype(value.dtype)
-        own = jnp.where(defined, change, 0) if is_moving(change) else 0
-        return own + _nan_unless(defined, link)
+        link = jnp.broadcast_to(sum(moving_sums), value.shape).astype(value.dtype)
+        defined_tangent = jnp.where(defined, value_tangent, 0) if is_moving(value_tangent) else 0
+        return defined_tangent + _zero_or_nan(defined, link)
 
-    return defined_where(defined, values, causes), jax.tree.map(marked, values, changes)
+    return defined_where(defined, values, causes), jax.tree.map(mark, values, value_tangents)
 
 
 @precise
@@ -55,21 +57,31 @@ def tangent_of(
     Constants cost nothing to differentiate. With `reverse`, the tangent is computed from Jacobians
     in reverse mode, for a function that returns one array and has no forward mode.
     """
-    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = list(map(is_moving, changes))
+    (leaves, structure), leaf_tangents = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = list(map(is_moving, leaf_tangents))
 
-    def of_moving(*moved: Array) -> T:
-        given = iter(moved)
+    def call_with_moving(*moving_leaves: Array) -> T:
+        replacements = iter(moving_leaves)
         merged = [
-            next(given) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)
+            next(replacements) if moves else leaf
+            for leaf, moves in zip(leaves, moving, strict=True)
         ]
         return function(*jax.tree.unflatten(structure, merged))
 
-    moved, moves = (tuple(itertools.compress(parts, moving)) for parts in (leaves, changes))
+    moving_leaves, moves = (
+        tuple(itertools.compress(values, moving)) for values in (leaves, leaf_tangents)
+    )
     if reverse:
-        pairs = zip(jax.jacrev(lambda values: of_moving(*values))(moved), moves, strict=True)
-        return cast(T, sum(jnp.tensordot(jacobian, move, move.ndim) for jacobian, move in pairs))
-    _, tangent = jax.jvp(of_moving, moved, moves)
+        pairs = zip(
+            jax.jacrev(lambda values: call_with_moving(*values))(moving_leaves), moves, strict=True
+        )
+        return cast(
+            T,
+            sum(
+                jnp.tensordot(jacobian, direction, direction.ndim) for jacobian, direction in pairs
+            ),
+        )
+    _, tangent = jax.jvp(call_with_moving, moving_leaves, moves)
     return tangent
 
 
@@ -77,14 +89,14 @@ def moved_by(function: Callable[[Array], list[Array]], argument: Array) -> list[
     """Return, for each result of a function, whether JAX sees it depend on the argument."""
     moving: list[bool] = []
 
-    def note(primals: Any, tangents: Any) -> Any:
+    def record_moving(primals: Any, tangents: Any) -> Any:
         moving.extend(map(is_moving, tangents))
         return primals, tangents
 
-    watch = jax.custom_jvp(lambda *results: results)
-    watch.defjvp(note, symbolic_zeros=True)
+    identity = jax.custom_jvp(lambda *results: results)
+    identity.defjvp(record_moving, symbolic_zeros=True)
     _, results = jax.eval_shape(
-        lambda a: jax.jvp(lambda a: watch(*function(a)), (a,), (a,)), argument
+        lambda a: jax.jvp(lambda a: identity(*function(a)), (a,), (a,)), argument
     )
     return moving or [False] * len(results)
 
@@ -94,7 +106,7 @@ def is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, np.floating)
 
 
-def _nan_unless(defined: Bool[Array, ""], tangent: Array) -> Array:
+def _zero_or_nan(defined: Bool[Array, ""], tangent: Array) -> Array:
     """Map a tangent to zero if `defined`, and else to NaN, but keep a zero cotangent at zero.
 
     This is written as a linear solve, which is JAX's only public way to give a linear map a custom
@@ -107,7 +119,7 @@ def _nan_unless(defined: Bool[Array, ""], tangent: Array) -> Array:
     def backward(_: Any, cotangent: Array) -> Array:
         # A mask in the loss leaves a cotangent of zero, or NaN from zero times NaN. Both count as
         # unused.
-        used = jnp.abs(cotangent) > 0
-        return jnp.where(used, forward(None, cotangent), 0)
+        is_used = jnp.abs(cotangent) > 0
+        return jnp.where(is_used, forward(None, cotangent), 0)
 
-    return jax.lax.custom_linear_solve(lambda same: same, tangent, forward, backward)
+    return jax.lax.custom_linear_solve(lambda vector: vector, tangent, forward, backward)

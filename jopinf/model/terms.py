@@ -29,7 +29,7 @@ from jopinf.model.coefficients import (
 from jopinf.model.tracing import Static, frozen_array
 
 # Up to this many modes, a masked sum picks an entry of the state faster than indexing does.
-FEW = 6
+MOST_MODES_FOR_MASKS = 6
 
 
 class Term(Static):
@@ -131,34 +131,34 @@ LETTERS = {
 }
 
 
-class Parts(NamedTuple):
+class ParsedForm(NamedTuple):
     """A form, split into its terms and its known functions."""
 
     terms: tuple[Term, ...]
     known: tuple[Known, ...]
 
 
-def parse_form(form: Form) -> Parts:
+def parse_form(form: Form) -> ParsedForm:
     """Split a form into its terms and its known functions, expanding any letters.
 
     Raises:
         ValueError: The form has no term, the same term twice, or an item that cannot be read.
     """
-    parts: list[Term | Known] = []
+    members: list[Term | Known] = []
     items: Any = form if isinstance(form, list | tuple) else [form]
     for item in items:
         require(
             isinstance(item, str | Term | Known),
             f"form holds {item!r}; give letters such as 'cAH', or a list of Term.",
         )
-        parts += _spell(item) if isinstance(item, str) else [item]
-    terms = tuple(part for part in parts if isinstance(part, Term))
+        members += _parse_letters(item) if isinstance(item, str) else [item]
+    terms = tuple(member for member in members if isinstance(member, Term))
     require(terms, "form has no term; give letters such as 'cAH', or a list of Term.")
     require(len(set(terms)) == len(terms), "form holds the same term twice; remove one.")
-    return Parts(terms, tuple(part for part in parts if isinstance(part, Known)))
+    return ParsedForm(terms, tuple(member for member in members if isinstance(member, Known)))
 
 
-def _spell(letters: str) -> list[Term]:
+def _parse_letters(letters: str) -> list[Term]:
     """Return the terms of a string of letters, each of which may be followed by a factor."""
     terms = []
     for letter, factor in re.findall(r"(\S)(p|\[[^]]*\])?", letters):
@@ -179,23 +179,25 @@ def parse_factor(factor: str) -> Coefficient:
     text = re.sub(r"/(p\d+)\^2", r"/\1/\1", factor.strip("[]").replace(" ", ""))
     text = re.sub(r"(p\d+)\^2", r"\1*\1", text)
 
-    def index(number: str) -> int | None:
+    def parse_index(number: str) -> int | None:
         return int(number) if number else None
 
     if not factor:
         return Coefficient()
-    if found := re.fullmatch(r"~p(\d*)", text):
-        kind = "cubic" if found[1] else "linear"
-        return Interpolated(kind=kind, index=index(found[1]), extrapolate=True)
-    if found := re.fullmatch(r"(1/|log)?p(\d*)", text):
-        return Params(index(found[2]), {"1/": "inverse", "log": "log"}.get(found[1]))
+    if match := re.fullmatch(r"~p(\d*)", text):
+        kind = "cubic" if match[1] else "linear"
+        return Interpolated(kind=kind, index=parse_index(match[1]), extrapolate=True)
+    if match := re.fullmatch(r"(1/|log)?p(\d*)", text):
+        return Params(parse_index(match[2]), {"1/": "inverse", "log": "log"}.get(match[1]))
     require(
         re.fullmatch(r"(1/)?p\d+([*/]p\d+)+", text),
         f"form has the unknown factor {factor}; write [p], [1/p], [log p] or [~p] for all "
         "parameters, or number them, as in [1/p0], [p0^2], [p0*p1] or [p0/p1].",
     )
-    parts = re.findall(r"(/?)p(\d+)", text)
-    return product(Params(int(number), "inverse" if divides else None) for divides, number in parts)
+    operands = re.findall(r"(/?)p(\d+)", text)
+    return product(
+        Params(int(number), "inverse" if divides else None) for divides, number in operands
+    )
 
 
 def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:
@@ -250,7 +252,7 @@ def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
         [4.0, 6.0, 9.0, 10.0, 15.0, 25.0]
     """
     x = jnp.asarray(x)
-    return _products(x, monomial_modes(x.size, degree))
+    return _multiply_modes(x, monomial_modes(x.size, degree))
 
 
 def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:
@@ -261,13 +263,13 @@ def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Ar
     if degree < 2:
         return jnp.pad(x, (0, count - x.size)) if degree else jnp.ones(count, x.dtype)
     modes = np.resize(monomial_modes(x.size, degree), (count, degree))
-    if x.size > FEW:
-        return _products(x, modes)
-    picks = (np.arange(x.size)[:, None] == modes.T[:, None]).astype(x.dtype)
-    return functools.reduce(jnp.multiply, ((x[:, None] * pick).sum(0) for pick in picks))
+    if x.size > MOST_MODES_FOR_MASKS:
+        return _multiply_modes(x, modes)
+    masks = (np.arange(x.size)[:, None] == modes.T[:, None]).astype(x.dtype)
+    return functools.reduce(jnp.multiply, ((x[:, None] * mask).sum(0) for mask in masks))
 
 
-def _products(x: Float[Array, " r"], modes: Int[np.ndarray, "count degree"]) -> Array:
+def _multiply_modes(x: Float[Array, " r"], modes: Int[np.ndarray, "count degree"]) -> Array:
     """Return the product of the entries of `x` that each row of `modes` selects."""
     if modes.shape[1] < 2:
         return x if modes.size else jnp.ones(1, x.dtype)

@@ -50,12 +50,12 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     Inside a JAX transformation the result acts like `jax.jit`. Outside, it runs through
     `jopinf.programs`, which caches compiled programs in memory and on disk.
     """
-    exact = precise(function)
-    traced, recipe = jax.jit(exact), programs.Recipe(exact)
+    precise_function = precise(function)
+    jitted, recipe = jax.jit(precise_function), programs.Recipe(precise_function)
 
-    @functools.wraps(exact)
+    @functools.wraps(precise_function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return traced(*args, **kwargs) if is_tracing() else programs.run(recipe, *args, **kwargs)
+        return jitted(*args, **kwargs) if is_tracing() else programs.run(recipe, *args, **kwargs)
 
     return call
 
@@ -70,14 +70,14 @@ def is_traced(*trees: Any) -> bool:
 def is_tracing() -> bool:
     """Return whether a JAX transformation may enclose this call, even if no argument is traced."""
     try:
-        return jax.extend.core.get_opaque_trace_state() != _outside_any_trace()
+        return jax.extend.core.get_opaque_trace_state() != _get_untraced_state()
     except AttributeError:
         # This JAX lacks the function. False only enables shortcuts, so True is always safe.
         return True
 
 
 @functools.cache
-def _outside_any_trace() -> Any:
+def _get_untraced_state() -> Any:
     with jax.core.eval_context():
         return jax.extend.core.get_opaque_trace_state()
 
@@ -160,7 +160,7 @@ class Settings(Static):
 
     @classmethod
     def _register(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._filled)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._fill)
 
     def but(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, without validating them.
@@ -172,37 +172,42 @@ class Settings(Static):
             The changed copy.
         """
         names = [field.name for field in dataclasses.fields(cast(Any, self))]
-        values, blank = {n: getattr(self, n) for n in names} | changes, object.__new__(type(self))
-        blank._set(**{n: getattr(self._blank, n) for n in names})
-        blank._set(**{n: ... if isinstance(v, Array | Settings) else v for n, v in changes.items()})
-        return _interned(blank)._filled([values[name] for name in blank._leaves])
+        values, template = (
+            {n: getattr(self, n) for n in names} | changes,
+            object.__new__(type(self)),
+        )
+        template._set(**{n: getattr(self._template, n) for n in names})
+        template._set(
+            **{n: ... if isinstance(v, Array | Settings) else v for n, v in changes.items()}
+        )
+        return _intern(template)._fill([values[name] for name in template._leaf_names])
 
     @property
-    def _blank(self) -> Self:
+    def _template(self) -> Self:
         """These settings with `...` in place of each leaf."""
         return vars(self).get("_source", self)
 
     @functools.cached_property
-    def _leaves(self) -> list[str]:
+    def _leaf_names(self) -> list[str]:
         """The names of the fields of a template that stand for leaves."""
         return [name for name, value in vars(self).items() if value is ...]
 
     def _flatten(self) -> tuple[list[Any], Self]:
-        return [getattr(self, name) for name in self._blank._leaves], self._blank
+        return [getattr(self, name) for name in self._template._leaf_names], self._template
 
-    def _filled(self, leaves: Any) -> Self:
+    def _fill(self, leaves: Any) -> Self:
         """Return the settings that result from putting these leaves into this template."""
-        if not self._leaves:
+        if not self._leaf_names:
             return self
         filled = object.__new__(type(self))
         filled._set(
-            **self.__getstate__() | dict(zip(self._leaves, leaves, strict=True)), _source=self
+            **self.__getstate__() | dict(zip(self._leaf_names, leaves, strict=True)), _source=self
         )
         return filled
 
 
 @functools.lru_cache(256)
-def _interned(value: T) -> T:
+def _intern(value: T) -> T:
     """Return the first object seen that equals `value`, as `jit` compares identical ones faster."""
     return value
 
@@ -232,11 +237,13 @@ class Tree:
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, fields)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        def placed(leaf: Any) -> Any:
-            safe = isinstance(leaf, np.ndarray) and (leaf.itemsize <= 4 or jax.enable_x64.value)
-            return jax.device_put(leaf) if safe else leaf
+        def to_device(leaf: Any) -> Any:
+            keeps_precision = isinstance(leaf, np.ndarray) and (
+                leaf.itemsize <= 4 or jax.enable_x64.value
+            )
+            return jax.device_put(leaf) if keeps_precision else leaf
 
-        vars(self).update(jax.tree.map(placed, fields))
+        vars(self).update(jax.tree.map(to_device, fields))
 
 
 def native(values: T) -> T:
@@ -249,13 +256,13 @@ def native(values: T) -> T:
     return values
 
 
-def require_precision(dtype: np.dtype, what: str = "this model") -> np.dtype:
+def require_precision(dtype: np.dtype, subject: str = "this model") -> np.dtype:
     """Return `dtype`, or raise a `ValueError` if it is float64 and JAX's 64-bit mode is off.
 
     `subject` is what the error calls the object, which may have come from a file or a pickle.
     """
     if dtype == np.float64 and not jax.enable_x64.value:
-        raise ValueError(f"{what} is float64, which JAX would truncate; {ENABLE_X64}.")
+        raise ValueError(f"{subject} is float64, which JAX would truncate; {ENABLE_X64}.")
     return dtype
 
 
@@ -280,18 +287,18 @@ def content(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         # An unhashable object, such as a network that holds its weights, is compared by identity.
-        return _Itself(value)
+        return _ByIdentity(value)
     return value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Itself:
+class _ByIdentity:
     """A hashable wrapper that compares the wrapped objects by identity."""
 
     value: Any
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and other.value is self.value
+        return isinstance(other, _ByIdentity) and other.value is self.value
 
     def __hash__(self) -> int:
         return id(self.value)
@@ -303,7 +310,7 @@ def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         The index of the first row of each group, and the index of the group of each row.
     """
-    firsts: dict[bytes, int] = {}
-    places = [firsts.setdefault(row.tobytes(), i) for i, row in enumerate(table)]
-    leaders = np.array(list(firsts.values()))
-    return leaders, np.searchsorted(leaders, places)
+    first_by_content: dict[bytes, int] = {}
+    first_of_row = [first_by_content.setdefault(row.tobytes(), i) for i, row in enumerate(table)]
+    first_rows = np.array(list(first_by_content.values()))
+    return first_rows, np.searchsorted(first_rows, first_of_row)
