@@ -13,7 +13,7 @@ import optimistix
 from jaxtyping import Array, Bool, Float
 
 from jopinf.integrate import stepping
-from jopinf.integrate.probes import probed
+from jopinf.integrate.probes import build_probed_system
 from jopinf.integrate.system import Run
 from jopinf.model.drive import Cubics
 
@@ -29,7 +29,7 @@ def by_diffeqsolve(
     # the integrator's settings counts as moving.
     moving = jax.tree.map(eqx.is_inexact_array, run)
     moving = moving._replace(integrator=jax.tree.map(lambda _: False, run.integrator))
-    ode = probed(run, jax.tree.leaves(moving))
+    ode = build_probed_system(run, jax.tree.leaves(moving))
     ts = jnp.where(is_requested, run.ts, run.ts[0])
     longest_gap = jax.lax.stop_gradient(jnp.diff(run.ts).max(initial=0))
     longest_gap = jnp.where(longest_gap > 0, longest_gap, 1)
@@ -73,7 +73,7 @@ class _FixedGridController(diffrax.AbstractAdaptiveStepSizeController):
     atol: Any
     norm: Any = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "_Grid":
+    def wrap(self, direction: Any) -> "_FixedGridController":
         return self
 
     def init(self, terms: Any, t0: Any, *_: Any) -> Any:

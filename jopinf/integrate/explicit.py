@@ -109,10 +109,8 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
 
         # The first stage equals the last stage of the step before, unless a jump may lie between.
         first_stage = 1 if made_jump is False else 0
-        indices, stage_weights = (
-            np.arange(_NODES.size, dtype=np.uint32),
-            np.c_[_STAGE_WEIGHTS, np.ones(_NODES.size)],
-        )
+        indices = np.arange(_NODES.size, dtype=np.uint32)
+        stage_weights = np.c_[_STAGE_WEIGHTS, np.ones(_NODES.size)]
         plans = (
             indices[first_stage:],
             _NODES[first_stage:].astype(dtype),
@@ -121,9 +119,8 @@ class LeanTsit5(diffrax.AbstractAdaptiveSolver):
         initial_rows = jnp.broadcast_to(h * solver_state, (_NODES.size, y0.size))
         rows, _ = jax.lax.scan(stage, jnp.concatenate([initial_rows, y0[None]]), plans)
         increments = rows[:-1]
-        increment, error, state_difference, *powers = (
-            _RESULT_WEIGHTS.astype(dtype)[..., None] * increments[None]
-        ).sum(1)
+        results = (_RESULT_WEIGHTS.astype(dtype)[..., None] * increments[None]).sum(1)
+        increment, error, state_difference, *powers = results
         dense = {
             "powers": (y0, *powers),
             "stiffness_pair": (state_difference, increments[-1] - increments[-2]),

@@ -88,11 +88,8 @@ def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
         latest = state.phis[-1]
         expm1, phi1, phi2, _ = latest
         lower_orders = jnp.stack([0 * eye, 0 * eye, phi1, phi1 / 2 + phi2])
-        doubled = (
-            _multiply_by_rows(latest.reshape(-1, len(eye)), expm1).reshape(latest.shape)
-            + 2 * latest
-            + lower_orders
-        )
+        products = _multiply_by_rows(latest.reshape(-1, len(eye)), expm1).reshape(latest.shape)
+        doubled = products + 2 * latest + lower_orders
         doubled = jnp.clip(
             doubled / 2 ** np.arange(4, dtype=dtype)[:, None, None], -largest, largest
         )
@@ -253,7 +250,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         begin, end = jax.lax.stop_gradient((t0, t1))
         h = jnp.asarray(end - begin, dtype)
         # The φ may come from an earlier step, so h carries no derivative. The derivatives with
-        # respect to t0 and t1 come from this term and its like in y1, whose values are zero.
+        # respect to t0 and t1 come from this term and a similar one in y1. Both have the value 0.
         start = start - jnp.asarray(t0 - begin, dtype) * solver_state.rate
 
         def rate(t: Any, x: Array) -> Array:
@@ -274,10 +271,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             if self.renews
             else previous
         )
-        first_rate, apply_phis = (
-            rate(begin, start),
-            [functools.partial(jnp.matmul, p) for p in linear.phis],
-        )
+        first_rate = rate(begin, start)
+        apply_phis = [functools.partial(jnp.matmul, phis) for phis in linear.phis]
 
         # Row 0 of `remainders` is f₀, and row i receives the remainder g of stage i.
         def stage(remainders: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -286,10 +281,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
             increment = h * jax.lax.switch(phi_index, apply_phis, powers)
             stage_rate = rate(begin + node * h, start + increment)
             remainder = stage_rate - first_rate - linear.jacobian @ increment
-            return jax.lax.dynamic_update_index_in_dim(remainders, remainder, index, 0), (
-                increment,
-                stage_rate,
-            )
+            remainders = jax.lax.dynamic_update_index_in_dim(remainders, remainder, index, 0)
+            return remainders, (increment, stage_rate)
 
         rows = (
             np.arange(1, 6, dtype=np.int32),
@@ -305,9 +298,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         error = h * sum(
             jnp.abs(phi2 @ (weights @ remainders)) for weights in _DEFECTS.astype(dtype)
         )
-        polynomial = (_POLYNOMIALS[_RESULT_STAGE, ..., None].astype(dtype) * remainders[None]).sum(
-            1
-        )
+        result_weights = _POLYNOMIALS[_RESULT_STAGE, ..., None].astype(dtype)
+        polynomial = (result_weights * remainders[None]).sum(1)
         dense = {"y0": y0, "jacobian": linear.jacobian, "polynomial": polynomial}
         state = _State(rates[_RESULT_STAGE], linear)
         return unravel(y1), unravel(error), dense, state, diffrax.RESULTS.successful

@@ -1,8 +1,8 @@
 """Fusion of a loop of small operations into one CPU kernel.
 
 XLA otherwise dispatches each operation of a loop separately, which costs more than the arithmetic
-of a small model. The stepping loop and many of `kernels` are fused. This relies on experimental
-parts of JAX; where those are missing, the results are the same and only slower.
+of a small model. The stepping loop and many functions in `kernels` are fused. This relies on
+experimental parts of JAX; where those are missing, the results are the same and only slower.
 """
 
 import functools
@@ -102,7 +102,7 @@ def _marker() -> Any:
     """Return JAX's function that marks a call for fusion, or None if it is absent or not needed."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
-        from jax.extend.core import jaxprs_in_params  # noqa: F401 (`_is_plain` needs it)
+        from jax.extend.core import jaxprs_in_params  # noqa: F401 (`_is_fusable` needs it)
     except ImportError:
         return None
     return xla_metadata_call if NEEDS_MARKER else None

@@ -21,7 +21,7 @@ from jopinf.integrate.exponential import Exponential, RepeatedExponential
 from jopinf.integrate.fusion import fused
 from jopinf.integrate.loops import each
 from jopinf.integrate.system import Field, Run, System, system
-from jopinf.model.tangents import moved_by
+from jopinf.model.tangents import find_dependent_results
 from jopinf.model.tracing import Array
 
 # An exponential step is exact for a linear model, but not for its derivatives with respect to the
@@ -51,7 +51,7 @@ class _ProbedState(NamedTuple):
     probes: _Probes
 
 
-def probed(run: Run, moving: Sequence[bool]) -> System:
+def build_probed_system(run: Run, moving: Sequence[bool]) -> System:
     """Set up a run so that its step sizes suit its derivatives too.
 
     `moving` tells, for each leaf of `run`, whether a derivative is taken with respect to it.
@@ -65,9 +65,9 @@ def probed(run: Run, moving: Sequence[bool]) -> System:
     longest_gap = jnp.diff(run.ts).max(initial=0)
     field = system(run, differentiable=True).field
     solver = jax.tree.map(_stop_gradient, ode.solver)
-    return ode._replace(
-        solver=_ProbedSolver(solver, field, *_make_directions(run, moving), rtol, atol, longest_gap)
-    )
+    directions, count = _make_directions(run, moving)
+    solver = _ProbedSolver(solver, field, directions, count, rtol, atol, longest_gap)
+    return ode._replace(solver=solver)
 
 
 def _stop_gradient(leaf: Any) -> Any:
@@ -101,7 +101,7 @@ def _make_directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array]
     # Leaves that no probe affects must stay constants, because a function may have no derivative
     # with respect to them, like √t at 0.
     zeros = jnp.zeros(len(probes), run.x0.dtype)
-    is_affected = moved_by(field_leaves, zeros)
+    is_affected = find_dependent_results(field_leaves, zeros)
     differentiate = jax.jacfwd(
         lambda amounts: {i: a for i, a in enumerate(field_leaves(amounts)) if is_affected[i]}
     )
@@ -204,9 +204,8 @@ class _ProbedSolver(diffrax.AbstractAdaptiveSolver):
         peaks = jnp.maximum(probes.peaks, jnp.abs(ends).max(1))
         # A probe that starts from zero has no size yet. Its error is compared with the size that it
         # would reach by the next output time.
-        steps_ahead = jnp.maximum(self.gap, 1e3 * jnp.finfo(y0).eps * abs(t1) / self.rtol) / (
-            t1 - t0
-        )
+        time_ahead = jnp.maximum(self.gap, 1e3 * jnp.finfo(y0).eps * abs(t1) / self.rtol)
+        steps_ahead = time_ahead / (t1 - t0)
         onset = (jnp.abs(ends - probes.tangents).max(1) + errors) * steps_ahead
         sizes = jnp.where(is_first, jnp.minimum(peaks, 1), jnp.maximum(peaks, onset))
         error_ratios = errors / (self.rtol * jnp.where(is_first, jnp.maximum(sizes, 1e-3), sizes))

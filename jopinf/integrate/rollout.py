@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.integrate import stepping
 from jopinf.integrate.adjoints import by_diffeqsolve
 from jopinf.integrate.loops import anywhere, choose, each
-from jopinf.integrate.probes import probed
+from jopinf.integrate.probes import build_probed_system
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import IVP, Block, End
 from jopinf.integrate.system import BLOCK, Run, System, system
@@ -149,11 +149,9 @@ def integrate_all(make_run: Callable[..., Run], integrator: Integrator, *members
     def integrate_member(member: tuple[Any, ...]) -> Solution:
         return integrate(make_run(*member, integrator=integrator))
 
-    return (
-        each(integrate_member, members)
-        if integrator.is_implicit
-        else jax.vmap(integrate_member)(members)
-    )
+    if integrator.is_implicit:
+        return each(integrate_member, members)
+    return jax.vmap(integrate_member)(members)
 
 
 def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
@@ -182,15 +180,13 @@ def _integrate_by_stepping(run: Run) -> Solution:
 def _integrate_by_stepping_jvp(
     primals: tuple[Run], tangents: tuple[Run]
 ) -> tuple[Solution, Solution]:
-    solution, moving = (
-        _integrate_by_stepping(*primals),
-        tuple(map(is_moving, jax.tree.leaves(tangents))),
-    )
+    solution = _integrate_by_stepping(*primals)
+    moving = tuple(map(is_moving, jax.tree.leaves(tangents)))
 
     def differentiable_states(run: Run) -> Array:
         attempt = functools.partial(_try_solver, run, solution.ok, _DifferentiableLoop(moving))
         repeated = in_turn(run.integrator, attempt)
-        # The checkpointed loop has fewer steps. If it alone fails, the derivatives are NaN.
+        # The checkpointed loop allows fewer steps. If it alone fails, the derivatives are NaN.
         return defined_where(repeated.ok | ~solution.ok, repeated.states, run)
 
     states_tangent = tangent_of(differentiable_states, primals, tangents)
@@ -219,7 +215,7 @@ class _DifferentiableLoop(Static):
         depth = max(2, math.ceil(math.log2(steps) / 9))
         run = _block_gradients_if_failed(run, is_requested)
         lengths = [math.ceil(steps ** (1 / depth))] * depth
-        return _collect_states(probed(run, self.moving), run, is_requested, lengths)
+        return _collect_states(build_probed_system(run, self.moving), run, is_requested, lengths)
 
 
 class _DiffeqsolveLoop(Static):
@@ -237,7 +233,7 @@ class _DiffeqsolveLoop(Static):
 def _try_solver(
     run: Run, is_requested: Any, loop: Any, integrator: Integrator, earlier: Solution | None
 ) -> Solution:
-    """Integrate a run with one solver, unless the `earlier` solution ended other than as stiff.
+    """Integrate a run with one solver, if there is no `earlier` solution or that one was stiff.
 
     `loop` is one of the three classes above. Without an earlier solution, no step is taken unless
     `is_requested`.

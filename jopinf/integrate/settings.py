@@ -21,7 +21,7 @@ class Integrator(Settings):
     Attributes:
         solver: `"auto"` (the default) starts with Tsit5, and switches to `Exponential` for a run
             that proves stiff. Otherwise it is a diffrax solver or its name, such as `"Kvaerno5"`. A
-            discrete-time model uses no solver.
+            discrete-time model ignores it.
         rtol: The relative tolerance, 1e-7 by default. It is raised to at least 30 times the machine
             epsilon.
         atol: The absolute tolerance, as a fraction of the largest reduced training or initial
@@ -35,9 +35,9 @@ class Integrator(Settings):
             and initial states. The default is 1e8.
         adjoint: A diffrax adjoint, with which roll-outs go through `diffrax.diffeqsolve`. The
             default, None, uses jopinf's own loop, which has both forward and reverse mode.
-        yields: Internal, and no argument. True if the solver should give up on a stiff run, because
+        yields: Set internally. True if the solver should give up on a stiff run, because
             another solver follows.
-        capacity: Internal, and no argument. The number of steps that a derivative can follow,
+        capacity: Set internally. The number of steps that a derivative can follow,
             however few the output times are.
     """
 

@@ -178,7 +178,10 @@ class Stepper:
     def __init__(self, system: System, ivp: IVP, observe: Observer) -> None:
         self.system, self.ivp, self.observe, self.clock = system, ivp, observe, system.clock
         self.eps, self.is_adaptive = float(jnp.finfo(ivp.x0).eps), system.dt is None
-        self.width = 1 if system.lands else BLOCK if self.is_adaptive and not system.sampled else 2
+        if system.lands:
+            self.width = 1
+        else:
+            self.width = BLOCK if self.is_adaptive and not system.sampled else 2
         self.span = jax.lax.stop_gradient(ivp.t1 - ivp.t0)
         self.exponential_cost = _estimate_exponential_cost(system) if system.yields else 0
 
@@ -207,17 +210,8 @@ class Stepper:
         solver_state, zero = jax.tree.map(jnp.asarray, solver_state), jnp.int32(0)
         end = jnp.where(ivp.wanted, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
         next_output = 1 + jnp.where(ivp.t0 < clock.end, clock.first, clock.last)
-        return State(
-            ivp.t0,
-            ivp.x0,
-            solver_state,
-            h,
-            zero,
-            zero,
-            next_output,
-            end.astype(jnp.int32),
-            observed,
-        )
+        end = end.astype(jnp.int32)
+        return State(ivp.t0, ivp.x0, solver_state, h, zero, zero, next_output, end, observed)
 
     def step(self, state: State, ts: Float[Array, " width+1"]) -> Step:
         """Attempt a step, which ends at the next stop at the latest. `ts` are the next outputs."""
@@ -235,13 +229,10 @@ class Stepper:
         solved = result == diffrax.RESULTS.successful
         if not self.is_adaptive:
             return Step(t, x, solver_state, dense, solved, is_running, state.h)
-        squared_error, order = (
-            _measure_error(system, state.x, x, error),
-            system.solver.error_order(system.terms),
-        )
-        h = _adapt_step_size(
-            state.h, jax.lax.stop_gradient(t - state.t), squared_error, order, system.lands
-        )
+        squared_error = _measure_error(system, state.x, x, error)
+        order = system.solver.error_order(system.terms)
+        taken = jax.lax.stop_gradient(t - state.t)
+        h = _adapt_step_size(state.h, taken, squared_error, order, system.lands)
         return Step(t, x, solver_state, dense, solved, is_running & (squared_error <= 1), h)
 
     def interpolate(
@@ -253,19 +244,16 @@ class Stepper:
             states = jax.lax.select(ts[0] > state.t, step.x, state.x)[None]
         else:
             interpolant = self.system.solver.interpolation_cls(t0=state.t, t1=step.t, **step.dense)
-            states = jax.vmap(interpolant.evaluate)(
-                jax.lax.select(due, ts, jnp.full_like(ts, state.t))[:-1]
-            )
+            due_ts = jax.lax.select(due, ts, jnp.full_like(ts, state.t))
+            states = jax.vmap(interpolant.evaluate)(due_ts[:-1])
         return Block(state.next_output, due[:-1], states), due[-1]
 
     def update(
         self, state: State, step: Step, block: Block, needs_repeat: Bool[Array, ""]
     ) -> State:
         """Return the state after a step. Time advances if the step is accepted and not repeated."""
-        advances, is_counted = (
-            step.accepted & ~needs_repeat,
-            (state.end == End.RUNNING) & ~needs_repeat,
-        )
+        advances = step.accepted & ~needs_repeat
+        is_counted = (state.end == End.RUNNING) & ~needs_repeat
         # The newest linearisation is valid even after a rejected step. Keeping it in both cases
         # avoids copying its matrices in the selection below.
         if isinstance(self.system.solver, Exponential):
@@ -291,10 +279,8 @@ class Stepper:
         ivp = self.ivp
         is_inside = (jnp.abs(step.x - ivp.center) <= ivp.radius).all()
         is_stalled = self.is_adaptive and ~(step.h > self._slack(state.t) / 2)
-        is_out_of_steps = (
-            state.steps.astype(state.t.dtype)
-            >= ivp.budget + ivp.pace * (state.t - ivp.t0) / self.span
-        )
+        steps = state.steps.astype(state.t.dtype)
+        is_out_of_steps = steps >= ivp.budget + ivp.pace * (state.t - ivp.t0) / self.span
         reasons = {
             End.LEFT: is_stalled | step.accepted & ~(is_inside & step.solved),
             End.STOPPED: jnp.logical_not(should_continue),
@@ -313,15 +299,12 @@ class Stepper:
         """Return whether the exponential method is predicted, or has proved, to be cheaper."""
         # If stability has limited most steps so far, it is expected to go on limiting them.
         is_lasting = (state.limited_steps > 32) & (2 * state.limited_steps > state.steps)
-        outputs, outputs_passed = (
-            self.clock.last + 1 - self.clock.first,
-            state.next_output - self.clock.first,
-        )
+        outputs = self.clock.last + 1 - self.clock.first
+        outputs_passed = state.next_output - self.clock.first
         allowed = (patience + self.exponential_cost * outputs).astype(state.h.dtype)
         is_predicted = is_lasting & ((self.ivp.t1 - state.t) / state.h > allowed)
-        return is_predicted | (
-            state.limited_steps > 2 * patience + self.exponential_cost * outputs_passed
-        )
+        is_proved = state.limited_steps > 2 * patience + self.exponential_cost * outputs_passed
+        return is_predicted | is_proved
 
     def _slack(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """Return the round-off error to allow for in the time `t`."""

@@ -27,13 +27,13 @@ relative to `jopinf/`:
    `Thetas` in `export/polynomials.py`. Range checks go into `export/source.py`. A class that is not
    in `WRITABLE` is refused.
 5. Summary: give it a symbol in `rom/summary.py`, or the printed equation silently omits it.
-6. Extend the tests of type that ask what a form depends on. They fail silently if forgotten.
-    - Parameters, tested as `(Params, Interpolated)`: `integrate/system.py`, `rom/driving.py`,
+6. Extend the type checks that tell what a form depends on. Nothing reports one that is missed.
+    - Parameters, checked as `(Params, Interpolated)`: `integrate/system.py`, `rom/driving.py`,
       `rom/prior.py`, `rom/timescales.py`, `fitting/assembly.py` and `fitting/readout.py`.
-    - Inputs, tested as `Inputs`: `Model.reads_inputs` (without which a roll-out drops the inputs),
+    - Inputs, checked as `Inputs`: `Model.reads_inputs` (without which a roll-out drops the inputs),
       `data/memory.py`, `rom/driving.py`, `rom/timescales.py`, `rom/exchange.py`,
       `fitting/advice.py` and `export/polynomials.py`.
-    - Time, tested as `Intervals` or `Function`: `jumps` and `first_time` in `model/terms.py`, the
+    - Time, checked as `Intervals` or `Function`: `jumps` and `first_time` in `model/terms.py`, the
       longest step in `integrate/system.py`, `rom/exchange.py` and `rom/timescales.py`.
     - A limited range: `kernels/feasibility.py` for the training runs, and `rom/domain.py` for
       predictions.

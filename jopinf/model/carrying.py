@@ -71,11 +71,9 @@ def keep_nodes(terms: Sequence[Term], start: Model, params: np.ndarray) -> list[
 
     def update_term(term: Term) -> Term:
         old_terms = [old for old in start.terms if _can_replace(term, old)]
-        return (
-            dataclasses.replace(term, by=merge_nodes(term.by, old_terms[0].by))
-            if old_terms
-            else term
-        )
+        if not old_terms:
+            return term
+        return dataclasses.replace(term, by=merge_nodes(term.by, old_terms[0].by))
 
     return [update_term(term) for term in terms]
 

@@ -122,7 +122,7 @@ class Samples(Tree):
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
     def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
-        """Return the values at one time. After the last sample, that sample holds.
+        """Return the values at one time. Here the last sample holds after its time.
 
         Args:
             t: The time.

@@ -135,9 +135,8 @@ def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
             interpolated.append((part.letter, by))
         else:
             indices_by_letter.setdefault(part.letter, []).append(position)
-    factors = [
-        (letter, Params(index)) for letter, index in indices_by_letter.items()
-    ] + interpolated
+    factors = [(letter, Params(index)) for letter, index in indices_by_letter.items()]
+    factors += interpolated
     return [
         Term(LETTERS[letter].degree, product([by, LETTERS[letter].by])) for letter, by in factors
     ]

@@ -150,7 +150,8 @@ class Model(Tree):
                 f"for each coefficient; found {o.shape}.",
             )
         step = None if step is None else jnp.asarray(step, dtype)
-        return cls(terms, tuple(arrays), jnp.asarray(scale, dtype), step, known, rank * bool(known))
+        known_rank = rank if known else 0
+        return cls(terms, tuple(arrays), jnp.asarray(scale, dtype), step, known, known_rank)
 
     @property
     def rank(self) -> int:
@@ -374,7 +375,8 @@ class Model(Tree):
 
 def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
     """Return the steps by which a model's inputs lag: 0 to `delays`, and -1 for feedthrough."""
-    return (*range(delays + 1), *[-1] * feedthrough)
+    lags = tuple(range(delays + 1))
+    return (*lags, -1) if feedthrough else lags
 
 
 @functools.lru_cache(256)

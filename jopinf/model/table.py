@@ -119,10 +119,8 @@ class Table(Tree):
             rank: The number of modes to which the table is padded.
             used: A mask of the columns to include. By default all are.
         """
-        tops, factors = (
-            model.columns.top,
-            _locate_factors(model.terms, model.widths, model.rank, inputs),
-        )
+        tops = model.columns.top
+        factors = _locate_factors(model.terms, model.widths, model.rank, inputs)
         # Padding x moves the 1 and the inputs further back in [x, 1, inputs].
         factors = np.where(factors < model.rank, factors, factors + rank - model.rank)
         columns = np.argsort(tops, kind="stable")
@@ -241,10 +239,8 @@ def tabulate_features(
     (count, inputs), (_, firsts, run_of_state) = at.inputs.shape, np.unique(runs, True, True)
     thetas = evaluate_coefficients(model.terms, np.asarray(at.params)[firsts], inputs)
     ones = np.ones((1, count), states.dtype)
-    values, features = (
-        np.vstack([states.T, ones, at.inputs.T]),
-        thetas[run_of_state].T[model.columns.theta],
-    )
+    values = np.vstack([states.T, ones, at.inputs.T])
+    features = thetas[run_of_state].T[model.columns.theta]
     for indices in _locate_factors(model.terms, model.widths, model.rank, inputs).T:
         features *= values[indices]
     return features

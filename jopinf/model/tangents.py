@@ -68,24 +68,18 @@ def tangent_of(
         ]
         return function(*jax.tree.unflatten(structure, merged))
 
-    moving_leaves, moves = (
-        tuple(itertools.compress(values, moving)) for values in (leaves, leaf_tangents)
-    )
+    moving_leaves = tuple(itertools.compress(leaves, moving))
+    directions = tuple(itertools.compress(leaf_tangents, moving))
     if reverse:
-        pairs = zip(
-            jax.jacrev(lambda values: call_with_moving(*values))(moving_leaves), moves, strict=True
-        )
-        return cast(
-            T,
-            sum(
-                jnp.tensordot(jacobian, direction, direction.ndim) for jacobian, direction in pairs
-            ),
-        )
-    _, tangent = jax.jvp(call_with_moving, moving_leaves, moves)
+        jacobians = jax.jacrev(lambda values: call_with_moving(*values))(moving_leaves)
+        pairs = zip(jacobians, directions, strict=True)
+        summands = (jnp.tensordot(jacobian, vector, vector.ndim) for jacobian, vector in pairs)
+        return cast(T, sum(summands))
+    _, tangent = jax.jvp(call_with_moving, moving_leaves, directions)
     return tangent
 
 
-def moved_by(function: Callable[[Array], list[Array]], argument: Array) -> list[bool]:
+def find_dependent_results(function: Callable[[Array], list[Array]], argument: Array) -> list[bool]:
     """Return, for each result of a function, whether JAX sees it depend on the argument."""
     moving: list[bool] = []
 
