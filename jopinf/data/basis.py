@@ -69,9 +69,9 @@ class Basis(Tree):
     def encode(self, states: Any) -> Float[Array, "*batch r"]:
         """The coordinates of states of shape `(*batch, *field)`."""
         states = real(states, "states")
-        batch = len(states.shape) - len(self.field)
+        batch_axes = len(states.shape) - len(self.field)
         require(
-            batch >= 0 and states.shape[batch:] == self.field,
+            batch_axes >= 0 and states.shape[batch_axes:] == self.field,
             f"a state has shape {self.field}, but found {states.shape}; pass full states, time "
             "first.",
         )
@@ -117,10 +117,10 @@ class Basis(Tree):
 
     def snapshots(self, runs: Sequence[Trajectory], memory: float) -> Snapshots:
         """The runs as this basis sees them."""
-        found = tuple(runs[0].states.shape[1:])
+        run_field = tuple(runs[0].states.shape[1:])
         require(
-            found == self.field,
-            f"the runs have states of shape {found}, but the basis is for {self.field}; use runs "
+            run_field == self.field,
+            f"the runs have states of shape {run_field}, but the basis is for {self.field}; use runs "
             "on the same grid.",
         )
         snapshots = Snapshots(runs, memory, self.transform.lift)
@@ -163,17 +163,21 @@ def _unfolded(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> F
     if basis.curve is None:
         return reduced @ basis.vectors[rows].T
     reduced = reduced.astype(jnp.result_type(reduced, basis.vectors))
-    own, further = jnp.split(jax.vmap(basis.curve.polynomial)(reduced), [basis.rank], axis=1)
-    return (reduced + own) @ basis.vectors[rows].T + further @ basis.curve.vectors[rows].T
+    corrections, further_coefficients = jnp.split(
+        jax.vmap(basis.curve.polynomial)(reduced), [basis.rank], axis=1
+    )
+    return (reduced + corrections) @ basis.vectors[
+        rows
+    ].T + further_coefficients @ basis.curve.vectors[rows].T
 
 
 @kernel
 def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
-    lift, parts = basis.lift, (basis.center, basis.scale, basis.gaps)
+    lift, per_entry = basis.lift, (basis.center, basis.scale, basis.gaps)
     rows = None if at is None or lift else at.ravel()
     if rows is not None:
-        parts = jax.tree.map(lambda part: part[rows] if part.ndim else part, parts)
-    center, scale, gaps = parts
+        per_entry = jax.tree.map(lambda array: array[rows] if array.ndim else array, per_entry)
+    center, scale, gaps = per_entry
     flat = center[None] + scale[None] * _unfolded(basis, reduced.reshape(-1, basis.rank), rows)
     if gaps is not None:
         flat = jnp.where(gaps[None], jnp.nan, flat)
@@ -190,5 +194,7 @@ def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
 def _find_shapes(basis: Basis, changes: Array, at: Array) -> Array:
     changes = changes.astype(basis.dual.dtype)
     at = jnp.broadcast_to(at, changes.shape).astype(changes.dtype)
-    states, moves = jax.jvp(lambda reduced: _decode(basis, reduced, None), (at,), (changes,))
-    return jnp.where(jnp.isnan(states), jnp.nan, moves)
+    states, state_changes = jax.jvp(
+        lambda reduced: _decode(basis, reduced, None), (at,), (changes,)
+    )
+    return jnp.where(jnp.isnan(states), jnp.nan, state_changes)

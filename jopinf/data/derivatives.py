@@ -44,21 +44,24 @@ def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
     pairs each state with the one after it.
     """
     k = ts.size
-    each = np.arange(k)[:, None]
-    here, before = Rule(each, np.ones((k, 1))), Rule(each[:-1], np.ones((k - 1, 1)))
+    indices = np.arange(k)[:, None]
+    at_every, at_all_but_last = (
+        Rule(indices, np.ones((k, 1))),
+        Rule(indices[:-1], np.ones((k - 1, 1))),
+    )
     if scheme == "given":
-        return here, Rule(each, np.zeros((k, 1)))
+        return at_every, Rule(indices, np.zeros((k, 1)))
     if scheme == "next":
-        return before, Rule(each[1:], before.weight)
+        return at_all_but_last, Rule(indices[1:], at_all_but_last.weight)
     if scheme == "forward":
         _, slopes = _compact(ts, 2)
-        return before, slopes
+        return at_all_but_last, slopes
     if scheme in COMPACT_WIDTHS or k == 2:
         # A short stretch gets a narrower stencil, which leaves it more rows.
         return _compact(ts, min(COMPACT_WIDTHS.get(str(scheme), 2), k // 2 + 1 + k % 2))
     if scheme == "weak":
         return _weak_form(ts)
-    return here, _differences(ts, int(scheme))
+    return at_every, _differences(ts, int(scheme))
 
 
 def _separations(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,11 +76,11 @@ def _compact(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
 
     It sets the divided difference with every time taken twice to zero.
     """
-    index, spans, apart = _separations(ts, width)
-    apart = apart + np.eye(width)
-    mix = apart.prod(2) ** -2.0
+    index, spans, separations = _separations(ts, width)
+    separations = separations + np.eye(width)
+    mix = separations.prod(2) ** -2.0
     mix /= mix.sum(1, keepdims=True)
-    return Rule(index, mix), Rule(index, 2 * mix * (1 / apart - np.eye(width)).sum(2) / spans)
+    return Rule(index, mix), Rule(index, 2 * mix * (1 / separations - np.eye(width)).sum(2) / spans)
 
 
 def _differences(ts: np.ndarray, order: int) -> Rule:
@@ -88,12 +91,16 @@ def _differences(ts: np.ndarray, order: int) -> Rule:
     span = ts[index[:, -1:]] - ts[index[:, :1]]
     offsets = (ts[index] - ts[:, None]) / span
     # These are the slopes of Lagrange's polynomials in barycentric form, which sum to zero.
-    products, is_own = (
+    products, is_center = (
         (offsets[:, :, None] - offsets[:, None] + np.eye(width)).prod(2),
         offsets == 0,
     )
-    others = np.where(is_own, 0, -products[is_own][:, None] / (products * (offsets + is_own)))
-    return Rule(index, (others - is_own * others.sum(1, keepdims=True)) / span)
+    neighbour_weights = np.where(
+        is_center, 0, -products[is_center][:, None] / (products * (offsets + is_center))
+    )
+    return Rule(
+        index, (neighbour_weights - is_center * neighbour_weights.sum(1, keepdims=True)) / span
+    )
 
 
 def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
@@ -110,17 +117,17 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
     first = diff.at[index[:, 0], :1]
     weight = np.zeros((len(index), bump.size + diff.at.shape[1] - 1))
     for rows, shares in zip(index.T, mix.T, strict=True):
-        part = np.zeros_like(weight)
-        np.put_along_axis(part, diff.at[rows] - first, diff.weight[rows], 1)
-        weight += shares[:, None] * part
-    reach = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
+        aligned_weights = np.zeros_like(weight)
+        np.put_along_axis(aligned_weights, diff.at[rows] - first, diff.weight[rows], 1)
+        weight += shares[:, None] * aligned_weights
+    snapshots = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
     if not _is_even(ts):
         # Close samples leave spikes in the weights. Their low moments alone carry the accuracy.
-        times = ts[reach]
+        times = ts[snapshots]
         offsets = (times - times.mean(1, keepdims=True)) / np.ptp(times, axis=1, keepdims=True)
-        smooth, _ = np.linalg.qr(offsets[..., None] ** np.arange(min(6, reach.shape[1])))
-        weight = (smooth @ (smooth.mT @ weight[..., None]))[..., 0]
-    return Rule(index, mix), Rule(reach, weight)
+        polynomials, _ = np.linalg.qr(offsets[..., None] ** np.arange(min(6, snapshots.shape[1])))
+        weight = (polynomials @ (polynomials.mT @ weight[..., None]))[..., 0]
+    return Rule(index, mix), Rule(snapshots, weight)
 
 
 def _is_even(ts: np.ndarray) -> bool:
@@ -129,10 +136,10 @@ def _is_even(ts: np.ndarray) -> bool:
 
 def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
     """Each row's weight: less where close samples make it noisier than its neighbours."""
-    gains = np.linalg.norm(diff.weight, axis=1)
+    noise_gains = np.linalg.norm(diff.weight, axis=1)
     if _is_even(ts):
-        return np.ones(gains.size)
-    return np.minimum(_nearby(gains, 1 / 4) / gains, 1) ** 2
+        return np.ones(noise_gains.size)
+    return np.minimum(_nearby(noise_gains, 1 / 4) / noise_gains, 1) ** 2
 
 
 def _nearby(values: np.ndarray, quantile: float) -> np.ndarray:
@@ -155,7 +162,9 @@ def stretches(
     slack, cuts = 1e-6 * np.diff(ts).min(), np.sort(np.r_[jumps, (ts[:-1] + ts[1:])[skipped] / 2])
     starts = np.searchsorted(ts, np.r_[-np.inf, cuts - slack])
     stops = np.searchsorted(ts, np.r_[cuts + slack, np.inf], side="right")
-    return [slice(a, b) for a, b in np.column_stack([starts, stops]) if b - a > 1]
+    return [
+        slice(start, stop) for start, stop in np.column_stack([starts, stops]) if stop - start > 1
+    ]
 
 
 def noise(run: Trajectory, stack: int = 1) -> float:
@@ -164,7 +173,7 @@ def noise(run: Trajectory, stack: int = 1) -> float:
 
 
 def noise_and_useful_modes(
-    runs: Sequence[Trajectory], missed: Float[np.ndarray, " r+1"]
+    runs: Sequence[Trajectory], projection_errors: Float[np.ndarray, " r+1"]
 ) -> tuple[float, int]:
     """Estimate the norm of a snapshot's noise, and count the modes that hold more than that.
 
@@ -172,16 +181,18 @@ def noise_and_useful_modes(
     Coarse sampling makes modes rough too, but only noise gives them all one size.
     """
     states, weights = np.vstack([run.states for run in runs]), all_weights(runs)
-    sizes = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
-    rough = np.median([roughness(run) for run in runs], axis=0)
-    smooth = int(np.flatnonzero(sizes > 1.5 * rough).max(initial=-1)) + 1
-    if smooth + 4 > sizes.size or not smooth:  # too few modes to tell by
-        is_white = is_noisy(runs) and sizes[-1] > FLAT * rough.max()
-        return float(np.linalg.norm(rough)) * is_white, sizes.size
-    if sizes[min(2 * smooth + 8, sizes.size) - 1] < FLAT * sizes[smooth]:
-        return 0.0, sizes.size
-    within = np.minimum(rough[:smooth], sizes[smooth])
-    return float(np.sqrt(missed[smooth] ** 2 + within @ within)), smooth + 4
+    deviations = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
+    mode_noise = np.median([roughness(run) for run in runs], axis=0)
+    signal_modes = int(np.flatnonzero(deviations > 1.5 * mode_noise).max(initial=-1)) + 1
+    if signal_modes + 4 > deviations.size or not signal_modes:  # too few modes to tell by
+        is_white = is_noisy(runs) and deviations[-1] > FLAT * mode_noise.max()
+        return float(np.linalg.norm(mode_noise)) * is_white, deviations.size
+    if deviations[min(2 * signal_modes + 8, deviations.size) - 1] < FLAT * deviations[signal_modes]:
+        return 0.0, deviations.size
+    signal_noise = np.minimum(mode_noise[:signal_modes], deviations[signal_modes])
+    return float(
+        np.sqrt(projection_errors[signal_modes] ** 2 + signal_noise @ signal_noise)
+    ), signal_modes + 4
 
 
 def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
@@ -189,8 +200,8 @@ def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
     states = run.states.reshape(len(run), -1)
     if len(run) < 8:
         return np.zeros(states.shape[1])
-    index, _, apart = _separations(run.ts, 7)
-    weight = 1 / (apart + np.eye(7)).prod(2)
+    index, _, separations = _separations(run.ts, 7)
+    weight = 1 / (separations + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
     return np.median(np.abs(Rule(index, weight)(states)), axis=0) / 0.6745
 
@@ -213,9 +224,9 @@ def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
 
 def is_coarse(runs: Sequence[Trajectory]) -> bool:
     """Whether some mode turns by more than a fifth of a period from one snapshot to the next."""
-    steps = sum((np.diff(run.states, axis=0) ** 2).sum(0) for run in runs)
-    spread = sum(((run.states - run.states.mean(0)) ** 2).sum(0) for run in runs)
-    return bool(np.any(steps > (2 * np.sin(np.pi / 5)) ** 2 * spread))
+    squared_steps = sum((np.diff(run.states, axis=0) ** 2).sum(0) for run in runs)
+    squared_deviations = sum(((run.states - run.states.mean(0)) ** 2).sum(0) for run in runs)
+    return bool(np.any(squared_steps > (2 * np.sin(np.pi / 5)) ** 2 * squared_deviations))
 
 
 def is_noisy(runs: Sequence[Trajectory]) -> bool:
@@ -223,12 +234,16 @@ def is_noisy(runs: Sequence[Trajectory]) -> bool:
 
     From order 2 to 4 to 6, the estimates of a smooth signal close in fast; those of noise do not.
     """
-    sizes = []
+    norms = []
     for run in runs:
         if len(run) >= 16 and run.derivatives is None:
-            a, b, c = (_differences(run.ts, order)(run.states) for order in (2, 4, 6))
-            sizes.append(np.linalg.norm([b - a, c - b, c], axis=2)[:, 3:-3])
-    if not sizes:
+            order2, order4, order6 = (
+                _differences(run.ts, order)(run.states) for order in (2, 4, 6)
+            )
+            norms.append(
+                np.linalg.norm([order4 - order2, order6 - order4, order6], axis=2)[:, 3:-3]
+            )
+    if not norms:
         return False
-    first, second, size = np.median(np.hstack(sizes), axis=1)
-    return bool(second > 0.35 * first and second > 1e-3 * size)
+    first_change, second_change, slope = np.median(np.hstack(norms), axis=1)
+    return bool(second_change > 0.35 * first_change and second_change > 1e-3 * slope)

@@ -40,6 +40,11 @@ def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r co
             return (operator.T @ dual).T.reshape(basis.rank, -1)
         matrix = operator
         operator = lambda *states: matrix @ functools.reduce(np.kron, states)  # noqa: E731
-    orders = [set(itertools.permutations(m)) for m in monomial_modes(basis.rank, degree).tolist()]
-    columns = [sum(np.ravel(operator(*modes.T[list(one)])) for one in every) for every in orders]
+    orderings = [
+        set(itertools.permutations(m)) for m in monomial_modes(basis.rank, degree).tolist()
+    ]
+    columns = [
+        sum(np.ravel(operator(*modes.T[list(ordering)])) for ordering in of_monomial)
+        for of_monomial in orderings
+    ]
     return dual.T @ np.stack(columns, axis=1)

@@ -38,12 +38,15 @@ class InnerProduct(Static):
         if gaps is not None and matrix.ndim == 1:
             matrix = frozen_array(np.where(gaps, matrix[~gaps].max(), matrix))
         remedy = "it must be symmetric positive definite, as a mass matrix is."
-        size = abs(matrix).max()
-        require(np.isfinite(size), f"inner_product holds NaN or inf; {remedy}")
-        gap = abs(matrix - matrix.T).max()
-        require(gap <= 1e-7 * size, f"inner_product is not symmetric (by {gap:.2g}); {remedy}")
+        largest = abs(matrix).max()
+        require(np.isfinite(largest), f"inner_product holds NaN or inf; {remedy}")
+        asymmetry = abs(matrix - matrix.T).max()
+        require(
+            asymmetry <= 1e-7 * largest,
+            f"inner_product is not symmetric (by {asymmetry:.2g}); {remedy}",
+        )
         require(_is_positive(matrix), f"inner_product is not positive definite; {remedy}")
-        return cls((matrix + matrix.T) / 2 if gap else matrix)
+        return cls((matrix + matrix.T) / 2 if asymmetry else matrix)
 
     @property
     def is_diagonal(self) -> bool:
@@ -68,21 +71,25 @@ def _is_positive(matrix: Any) -> bool:
     diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
     if matrix.ndim == 1 or not (diagonal > 0).all():
         return bool((diagonal > 0).all())
-    unit = scipy.sparse.diags_array(diagonal**-0.5)
-    scaled = unit @ matrix @ unit
+    scaling = scipy.sparse.diags_array(diagonal**-0.5)
+    scaled = scaling @ matrix @ scaling
     if (abs(scaled).sum(axis=1) < 2 - 1e-9).all():  # Gershgorin's discs settle it
         return True
-    floor = 100 * np.finfo(float).eps
+    min_pivot = 100 * np.finfo(float).eps
     try:
         if not scipy.sparse.issparse(matrix):
-            return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > floor)
+            return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > min_pivot)
         if len(diagonal) > 50_000:  # a factor could outgrow the snapshots themselves
             start = np.random.default_rng(0).normal(size=len(diagonal))
-            shifted = scaled + scipy.sparse.eye_array(len(diagonal))
-            (lowest,), _ = scipy.sparse.linalg.eigsh(shifted, 1, which="SA", tol=1e-3, v0=start)
+            plus_identity = scaled + scipy.sparse.eye_array(len(diagonal))
+            (lowest,), _ = scipy.sparse.linalg.eigsh(
+                plus_identity, 1, which="SA", tol=1e-3, v0=start
+            )
             return bool(lowest > 1)
         # Without pivoting, the pivots have the signs of the eigenvalues.
         factor = scipy.sparse.linalg.splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        return bool((factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > floor)
+        return bool(
+            (factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > min_pivot
+        )
     except (np.linalg.LinAlgError, RuntimeError):
         return False

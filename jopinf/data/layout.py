@@ -84,8 +84,8 @@ class Layout(Static):
     @property
     def entries(self) -> tuple[str, ...]:
         """A name for each entry, as a table needs. A lone variable has none."""
-        several = self.variables if len(self.variables) > 1 else ()
-        return self.columns or tuple(f"{v.name}_{j}" for v in several for j in range(v.size))
+        variables = self.variables if len(self.variables) > 1 else ()
+        return self.columns or tuple(f"{v.name}_{j}" for v in variables for j in range(v.size))
 
     def find_unit(self, name: str) -> str:
         """Return the unit that the data gave beside a name, or at its end; or an empty text."""
@@ -107,14 +107,14 @@ class Layout(Static):
 
     def volumes(self) -> Float[np.ndarray, " n"]:
         """For each entry of a flattened state, the volume that it stands for."""
-        known = self.mesh.volumes if self.mesh else {}
+        by_place = self.mesh.volumes if self.mesh else {}
         require(
-            self.variables and all(variable.place in known for variable in self.variables),
+            self.variables and all(variable.place in by_place for variable in self.variables),
             "inner_product='volumes' needs states that were read from a mesh with cells; give "
             "the weights as an array.",
         )
-        parts = [np.repeat(known[v.place], math.prod(v.shape[1:])) for v in self.variables]
-        return np.concatenate(parts)
+        by_variable = [np.repeat(by_place[v.place], math.prod(v.shape[1:])) for v in self.variables]
+        return np.concatenate(by_variable)
 
     def fitted_to(self, counts: dict[str, int]) -> "Layout":
         """Without the names that no longer fit, as after some columns were cut away."""

@@ -16,31 +16,40 @@ from jopinf.errors import notice
 
 def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
     """The runs in the layout `like`, or else in that of the first one with names."""
-    found = listed_runs(runs)
+    run_list = listed_runs(runs)
     if like is None or not like.names:
-        like = next((run.layout for run in found if run.layout.names), found[0].layout)
-    return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(found)])
+        like = next((run.layout for run in run_list if run.layout.names), run_list[0].layout)
+    return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(run_list)])
 
 
 def without_duplicates(runs: Sequence[Trajectory]) -> list[Trajectory]:
     """Give a weight of zero to each run that repeats an earlier one, and so tells nothing new."""
     seen: dict[Any, list[Trajectory]] = {}
-    distinct = []
+    weighted_runs = []
     for run in runs:
-        marks = run.ts, run.params, run.inputs, run.outputs, run.weights, run.states[len(run) - 1]
-        key = tuple(None if mark is None else hash(np.asarray(mark).tobytes()) for mark in marks)
-        alike = seen.setdefault(key, [])
-        if any(_has_same_states(run, other) for other in alike):
+        fingerprint = (
+            run.ts,
+            run.params,
+            run.inputs,
+            run.outputs,
+            run.weights,
+            run.states[len(run) - 1],
+        )
+        key = tuple(
+            None if array is None else hash(np.asarray(array).tobytes()) for array in fingerprint
+        )
+        similar_runs = seen.setdefault(key, [])
+        if any(_has_same_states(run, other) for other in similar_runs):
             run = dataclasses.replace(run, weights=0)
         else:
-            alike.append(run)
-        distinct.append(run)
-    return distinct
+            similar_runs.append(run)
+        weighted_runs.append(run)
+    return weighted_runs
 
 
 def _has_same_states(run: Trajectory, other: Trajectory) -> bool:
     pairs = ((run.states[k], other.states[k]) for k in range(len(run)))
-    return all(np.array_equal(own, theirs, equal_nan=True) for own, theirs in pairs)
+    return all(np.array_equal(state, other_state, equal_nan=True) for state, other_state in pairs)
 
 
 def aligned(
@@ -50,10 +59,12 @@ def aligned(
 
     Flat states take the shape `field`, as those of a table that was written from a grid must.
     """
-    own, changes = run.layout, dict[str, Any]()
-    for role in ("states", "inputs", "outputs", "params") if own != like else ():
-        kind = {"states": "variables" if own.variables else "columns"}.get(role, role)
-        arrangement = find_arrangement(own.of_role(role), like.of_role(role), f"{kind} of {label}")
+    layout, changes = run.layout, dict[str, Any]()
+    for role in ("states", "inputs", "outputs", "params") if layout != like else ():
+        kind = {"states": "variables" if layout.variables else "columns"}.get(role, role)
+        arrangement = find_arrangement(
+            layout.of_role(role), like.of_role(role), f"{kind} of {label}"
+        )
         if (values := getattr(run, role)) is not None:
             changes[role] = arrangement.apply(values, int(role != "params"))
         if role == "states" and run.derivatives is not None:
@@ -64,11 +75,13 @@ def aligned(
         for role in ("states", "derivatives"):
             if (values := changes.get(role, getattr(run, role))) is not None:
                 changes[role] = np.reshape(values, (-1, *field))
-    changes = {role: new for role, new in changes.items() if new is not getattr(run, role)}
-    if own.time_unit and like.time_unit and own.time_unit != like.time_unit:
-        changes["ts"] = ts = express_times(run.ts, own.time_unit, like.time_unit, label)
+    changes = {
+        role: changed for role, changed in changes.items() if changed is not getattr(run, role)
+    }
+    if layout.time_unit and like.time_unit and layout.time_unit != like.time_unit:
+        changes["ts"] = ts = express_times(run.ts, layout.time_unit, like.time_unit, label)
         if run.jumps is not None:
-            changes["jumps"] = convert_times(run.jumps, own.time_unit, like.time_unit)
+            changes["jumps"] = convert_times(run.jumps, layout.time_unit, like.time_unit)
         if run.derivatives is not None:
             rates = np.asarray(changes.get("derivatives", run.derivatives))
             changes["derivatives"] = rates * np.ptp(run.ts) / np.ptp(ts)

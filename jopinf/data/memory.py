@@ -48,8 +48,8 @@ class Memory(NamedTuple):
         self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
     ) -> None:
         (terms, known), (order, delays, feedthrough, _) = parse_form(form), self
-        whole = isinstance(order, numbers.Integral)
-        require(whole and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
+        is_integer = isinstance(order, numbers.Integral)
+        require(is_integer and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
         require(
             isinstance(delays, numbers.Integral) and delays >= 0,
             f"delays must be a whole number of steps, 0 or more; found {delays!r}.",
@@ -85,10 +85,10 @@ class Memory(NamedTuple):
             "with delays= or order=2 the energy is no sum of squares, so this structure keeps "
             "nothing; drop it, or with order=2 use 'symmetric' or 'dissipative'.",
         )
-        shortest, least = min(map(len, runs)), delays + 2 if delays else 5
+        shortest, min_length = min(map(len, runs)), delays + 2 if delays else 5
         require(
-            shortest >= least,
-            f"a run has {shortest} snapshots, where order= and delays= need {least}; leave it out.",
+            shortest >= min_length,
+            f"a run has {shortest} snapshots, where order= and delays= need {min_length}; leave it out.",
         )
 
     def kept(self, run: Trajectory) -> slice:
@@ -97,22 +97,22 @@ class Memory(NamedTuple):
             return slice(self.delays, None)
         edge = min(len(run) // 8, max(4, min(len(run) // 25, 20)))
         # Unless most of what happens is there, as after a blow.
-        moves = (np.diff(inputs_of(run), axis=0) ** 2).sum(1)
-        edge = min(edge, 2) if moves[edge:-edge].sum() < 0.5 * moves.sum() else edge
+        input_changes = (np.diff(inputs_of(run), axis=0) ** 2).sum(1)
+        edge = min(edge, 2) if input_changes[edge:-edge].sum() < 0.5 * input_changes.sum() else edge
         return slice(edge, len(run) - edge)
 
     def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
         """This memory with its rate, and the reduced runs with all their coordinates."""
         if self.order == 1:
             return self, [self._delayed(run) if len(self.lags) > 1 else run for run in runs]
-        moving = [velocities(run)[self.kept(run)] for run in runs]
+        run_velocities = [velocities(run)[self.kept(run)] for run in runs]
         runs = [run[self.kept(run)] for run in runs]
-        speed = np.linalg.norm(np.vstack(moving))
-        swing = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
-        rate = self.rate or (speed / swing if speed and swing else 1 / np.ptp(runs[0].ts))
+        speed = np.linalg.norm(np.vstack(run_velocities))
+        amplitude = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
+        rate = self.rate or (speed / amplitude if speed and amplitude else 1 / np.ptp(runs[0].ts))
         return self._replace(rate=float(rate)), [
             dataclasses.replace(run, states=interleaved([run.states, v / rate]), derivatives=None)
-            for run, v in zip(runs, moving, strict=True)
+            for run, v in zip(runs, run_velocities, strict=True)
         ]
 
     def terms(self, form: Form, rank: int, inputs: int) -> Form:
@@ -124,13 +124,15 @@ class Memory(NamedTuple):
         shift = np.eye(self.stack, k=1 if self.order == 2 else -1)
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
-    def _lagged(self, by: Any, count: int) -> Any:
+    def _lagged(self, by: Any, input_count: int) -> Any:
         if isinstance(by, Product):
-            return Product(tuple(self._lagged(part, count) for part in by.parts))
-        if not isinstance(by, Inputs) or by.index is None or not count:
+            return Product(tuple(self._lagged(factor, input_count) for factor in by.parts))
+        if not isinstance(by, Inputs) or by.index is None or not input_count:
             return by
-        present = dict.fromkeys(i % count for i in by.index)
-        return Inputs([i + place * count for place in range(len(self.lags)) for i in present])
+        selected = dict.fromkeys(i % input_count for i in by.index)
+        return Inputs(
+            [i + block * input_count for block in range(len(self.lags)) for i in selected]
+        )
 
     def marked(self, model: Model) -> Model:
         rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)
@@ -139,29 +141,29 @@ class Memory(NamedTuple):
     def _delayed(self, run: Trajectory) -> Trajectory:
         present, weights = np.arange(self.delays, len(run)), snapshot_weights(run)
         past = [present - lag for lag in range(self.delays + 1)]
-        acting = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
+        input_rows = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
         return dataclasses.replace(
             run[self.delays :],
             states=interleaved([run.states[at] for at in past]),
-            inputs=None if run.inputs is None else np.hstack([run.inputs[at] for at in acting]),
+            inputs=None if run.inputs is None else np.hstack([run.inputs[at] for at in input_rows]),
             derivatives=None,
             weights=weights[present] * (weights[past].min(0) > 0),
             held=True,
         )
 
 
-def interleaved(parts: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
-    return np.stack(parts, axis=-1).reshape(len(parts[0]), -1)
+def interleaved(arrays: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
+    return np.stack(arrays, axis=-1).reshape(len(arrays[0]), -1)
 
 
 def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
     """Those of a reduced run: as given, or from splines."""
     if run.derivatives is not None:
         return run.derivatives
-    found = np.gradient(run.states, run.ts, axis=0)
-    for part in stretches(run.ts, jumps_in(run), gaps(run.ts)):
-        found[part] = _slopes(run.ts[part], run.states[part])
-    return found
+    slopes = np.gradient(run.states, run.ts, axis=0)
+    for stretch in stretches(run.ts, jumps_in(run), gaps(run.ts)):
+        slopes[stretch] = _slopes(run.ts[stretch], run.states[stretch])
+    return slopes
 
 
 def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np.ndarray:
@@ -171,13 +173,16 @@ def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np
     """
     k, degree = ts.size, min(DEGREE, ts.size - 1 - ts.size % 2)
     slopes = scipy.interpolate.make_interp_spline(ts, states, degree)(ts, 1)
-    least, count, half = None, 2 * k // 3, (degree + 1) // 2
+    best_risk, count, half = None, 2 * k // 3, (degree + 1) // 2
     while count > degree:
         sites = np.interp(np.linspace(0, k - 1, count), np.arange(k), ts)
         knots = np.r_[[ts[0]] * (degree + 1), sites[half:-half], [ts[-1]] * (degree + 1)]
         spline = scipy.interpolate.make_lsq_spline(ts, states, knots, degree)
         risk = ((spline(ts) - states) ** 2).sum(0) / (k - count) ** 2
-        if least is not None:  # where the finest is the best, it is all signal
-            slopes = np.where(risk < least, spline(ts, 1), slopes)
-        least, count = risk if least is None else np.minimum(least, risk), 5 * count // 6
+        if best_risk is not None:  # where the finest is the best, it is all signal
+            slopes = np.where(risk < best_risk, spline(ts, 1), slopes)
+        best_risk, count = (
+            risk if best_risk is None else np.minimum(best_risk, risk),
+            5 * count // 6,
+        )
     return slopes

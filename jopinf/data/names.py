@@ -13,7 +13,7 @@ from jopinf.errors import listing, notice, require
 from jopinf.model.tracing import namespace
 
 
-def locate(found: Sequence[str], wanted: Sequence[str]) -> list[int | None]:
+def locate(available: Sequence[str], required: Sequence[str]) -> list[int | None]:
     """Return the one place of each wanted name, if any. Either name may end in a unit."""
 
     def index(names: Sequence[str]) -> dict[str, int | None]:
@@ -22,9 +22,11 @@ def locate(found: Sequence[str], wanted: Sequence[str]) -> list[int | None]:
             places[name] = None if name in places else j
         return places
 
-    exact = index(found)
-    loose = {} if exact.keys() >= {*wanted} else index([*map(drop_unit, found)])
-    return [exact[name] if name in exact else loose.get(drop_unit(name)) for name in wanted]
+    exact = index(available)
+    without_units = {} if exact.keys() >= {*required} else index([*map(drop_unit, available)])
+    return [
+        exact[name] if name in exact else without_units.get(drop_unit(name)) for name in required
+    ]
 
 
 class Arrangement(NamedTuple):
@@ -55,56 +57,66 @@ class Arrangement(NamedTuple):
         return arranged.reshape(values.shape) if arranged.size == values.size else arranged
 
 
-def find_arrangement(own: Layout, like: Layout, what: str, converts: bool = True) -> Arrangement:
+def find_arrangement(
+    source: Layout, like: Layout, label: str, converts: bool = True
+) -> Arrangement:
     """Match the entries of `own` to those of `like`. `what` names them in messages."""
-    if own == like:
+    if source == like:
         return Arrangement()
-    if not (own.variables and like.variables):
-        order = _find_order(own.entries, like.entries, what)
-        is_named = converts and own.columns and like.columns
-        conversion = find_conversion(own, like, order, what) if is_named else None
+    if not (source.variables and like.variables):
+        order = _find_order(source.entries, like.entries, label)
+        is_named = converts and source.columns and like.columns
+        conversion = find_conversion(source, like, order, label) if is_named else None
         return Arrangement(None if order is None else np.array(order), None, conversion)
     order = None
-    if like.mesh or max(len(own.names), len(like.names)) > 1:  # A lone array's name is a habit.
-        order = _find_order(own.names, like.names, what)
-    entries, parts = list(own.split(np.arange(sum(own.sizes)), 0).values()), []
-    for i, wanted in zip(order or range(len(entries)), like.variables, strict=True):
-        parts.append(_match_places(entries[i], own, own.variables[i], like, wanted, what))
-    index, shapes = np.concatenate([*map(np.ravel, parts)]), {part.shape for part in parts}
-    fits = converts and index.size == sum(like.sizes)
-    conversion = find_conversion(own, like, order, what) if fits else None
-    if np.array_equal(index, np.arange(sum(own.sizes))):
+    if like.mesh or max(len(source.names), len(like.names)) > 1:  # A lone array's name is a habit.
+        order = _find_order(source.names, like.names, label)
+    entries, matched = list(source.split(np.arange(sum(source.sizes)), 0).values()), []
+    for i, target in zip(order or range(len(entries)), like.variables, strict=True):
+        matched.append(_match_places(entries[i], source, source.variables[i], like, target, label))
+    index, shapes = (
+        np.concatenate([*map(np.ravel, matched)]),
+        {indices.shape for indices in matched},
+    )
+    can_convert = converts and index.size == sum(like.sizes)
+    conversion = find_conversion(source, like, order, label) if can_convert else None
+    if np.array_equal(index, np.arange(sum(source.sizes))):
         return Arrangement(conversion=conversion)
-    shape = parts[0].shape if len(parts) == 1 else (len(parts), *parts[0].shape)
+    shape = matched[0].shape if len(matched) == 1 else (len(matched), *matched[0].shape)
     return Arrangement(index, shape if len(shapes) == 1 else (index.size,), conversion)
 
 
-def _find_order(found: Sequence[str], wanted: Sequence[str], what: str) -> list[int] | None:
+def _find_order(available: Sequence[str], required: Sequence[str], label: str) -> list[int] | None:
     """Return where each wanted name is; or None if the order stays as it is."""
-    if not (found and wanted) or found == wanted:
+    if not (available and required) or available == required:
         return None
-    places = locate(found, wanted)
+    places = locate(available, required)
     if None not in places and len(set(places)) == len(places):
         return [place for place in places if place is not None]
-    have, want = (listing(map(repr, names), 8) for names in (found, wanted))
-    require(
-        len(found) == len(wanted) and all(place in (None, j) for j, place in enumerate(places)),
-        f"the {what} are {have}, where {want} are needed; rename them, or choose others.",
+    available_text, required_text = (
+        listing(map(repr, names), 8) for names in (available, required)
     )
-    notice(f"the {what} are {have}, and were taken for {want}, in this order.")
+    require(
+        len(available) == len(required)
+        and all(place in (None, j) for j, place in enumerate(places)),
+        f"the {label} are {available_text}, where {required_text} are needed; rename them, or choose others.",
+    )
+    notice(f"the {label} are {available_text}, and were taken for {required_text}, in this order.")
     return None
 
 
 def find_conversion(
-    own: Layout, like: Layout, order: Sequence[int] | None, what: str
+    source: Layout, like: Layout, order: Sequence[int] | None, label: str
 ) -> Float[np.ndarray, "2 n"] | None:
     """Return a factor and an offset for each entry of `like`, if any unit differs."""
     conversions = np.tile([1.0, 0.0], (len(like.names), 1))
-    for j, (i, wanted) in enumerate(zip(order or range(len(own.names)), like.names, strict=True)):
-        unit, target = own.find_unit(name := own.names[i]), like.find_unit(wanted)
+    for j, (i, target_name) in enumerate(
+        zip(order or range(len(source.names)), like.names, strict=True)
+    ):
+        unit, target = source.find_unit(name := source.names[i]), like.find_unit(target_name)
         if not (unit and target) or unit == target:
             continue
-        finding = f"among the {what}, {name!r} is in {unit}, where {target} is needed"
+        finding = f"among the {label}, {name!r} is in {unit}, where {target} is needed"
         base, new_base = find_base_unit(unit), find_base_unit(target)
         if base is None or new_base is None:
             notice(f"{finding}; make sure that both are the same unit.")
@@ -119,31 +131,39 @@ def find_conversion(
 
 
 def _match_places(
-    entries: np.ndarray, own: Layout, found: Variable, like: Layout, wanted: Variable, what: str
+    entries: np.ndarray,
+    source: Layout,
+    variable: Variable,
+    like: Layout,
+    target: Variable,
+    label: str,
 ) -> np.ndarray:
     """Put a variable's entries in the order of the wanted axes, and of the places along them."""
-    axes = found.axes
-    if all(axes) and sorted(axes) == sorted(wanted.axes) and len(set(axes)) == entries.ndim:
-        entries = entries.transpose([axes.index(name) for name in wanted.axes])
-    if entries.shape != wanted.shape:
+    axes = variable.axes
+    if all(axes) and sorted(axes) == sorted(target.axes) and len(set(axes)) == entries.ndim:
+        entries = entries.transpose([axes.index(name) for name in target.axes])
+    if entries.shape != target.shape:
         return entries
     pairs = {
-        axis: (own.coordinates[name][:, None], like.coordinates[name][:, None])
-        for axis, name in enumerate(wanted.axes)
-        if name in own.coordinates and name in like.coordinates
+        axis: (source.coordinates[name][:, None], like.coordinates[name][:, None])
+        for axis, name in enumerate(target.axes)
+        if name in source.coordinates and name in like.coordinates
     }
-    if own.mesh and like.mesh and found.place and wanted.place:
-        pairs = {0: (own.mesh.positions[found.place], like.mesh.positions[wanted.place])}
-    for axis, (here, there) in pairs.items():
-        tolerance = 1e-5 * np.ptp(there, axis=0).max()
-        if here.shape != there.shape or np.abs(here - there).max() <= tolerance:
+    if source.mesh and like.mesh and variable.place and target.place:
+        pairs = {0: (source.mesh.positions[variable.place], like.mesh.positions[target.place])}
+    for axis, (positions, target_positions) in pairs.items():
+        tolerance = 1e-5 * np.ptp(target_positions, axis=0).max()
+        if (
+            positions.shape != target_positions.shape
+            or np.abs(positions - target_positions).max() <= tolerance
+        ):
             continue
-        distances, nearest = scipy.spatial.KDTree(here).query(there)
-        if distances.max() <= tolerance and np.unique(nearest).size == len(here):
+        distances, nearest = scipy.spatial.KDTree(positions).query(target_positions)
+        if distances.max() <= tolerance and np.unique(nearest).size == len(positions):
             entries = entries.take(nearest, axis)
         else:
             notice(
-                f"among the {what}, {found.name!r} lies on other points than in the first training "
+                f"among the {label}, {variable.name!r} lies on other points than in the first training "
                 "run, and was matched entry by entry; make sure that both are numbered alike."
             )
     return entries

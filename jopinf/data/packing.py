@@ -38,8 +38,8 @@ class Data(NamedTuple):
     def truncate(self, rank: int) -> "Data":
         """The same data in the first modes."""
         nodes, rows = self.stencil
-        lower = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
-        return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), lower)
+        truncated = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
+        return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), truncated)
 
     @property
     def places(self) -> Int[Array, " nodes"]:
@@ -47,21 +47,21 @@ class Data(NamedTuple):
         nodes = self.stencil.nodes
         return self.runs.first[nodes.run] + nodes.snapshot
 
-    def without(self, held: Bool[Array, " k"]) -> "Data":
+    def without(self, held_out: Bool[Array, " k"]) -> "Data":
         """Return it with no weight on these snapshots, nor on any row that touches one."""
         nodes, rows = self.stencil
-        touches = namespace(self.places).asarray(held)[self.places]
-        spoiled = touches[rows.at].any(1) | touches[rows.of].any(1)
-        stencil = Stencil(nodes, rows._replace(weight=rows.weight * ~spoiled))
-        return Data(self.model, self.runs._replace(weights=self.runs.weights * ~held), stencil)
+        is_held_out = namespace(self.places).asarray(held_out)[self.places]
+        uses_held_out = is_held_out[rows.at].any(1) | is_held_out[rows.of].any(1)
+        masked = Stencil(nodes, rows._replace(weight=rows.weight * ~uses_held_out))
+        return Data(self.model, self.runs._replace(weights=self.runs.weights * ~held_out), masked)
 
     def in_size_class(self, width: int = 1) -> "Data":
         """The same data, padded with snapshots and rows of weight zero, and rows this wide."""
         nodes, rows = self.stencil
-        wide = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
-        rows = rows._replace(**{n: widened(a, max(width, a.shape[1])) for n, a in wide.items()})
-        missing = size_class(nodes.run.size) - rows.weight.size
-        rows = jax.tree.map(lambda a: np.r_[a, np.zeros((missing, *a.shape[1:]), a.dtype)], rows)
+        per_node = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
+        rows = rows._replace(**{n: widened(a, max(width, a.shape[1])) for n, a in per_node.items()})
+        padding = size_class(nodes.run.size) - rows.weight.size
+        rows = jax.tree.map(lambda a: np.r_[a, np.zeros((padding, *a.shape[1:]), a.dtype)], rows)
         padded = Stencil(jax.tree.map(extended, nodes), rows)
         return Data(self.model, self.runs.in_size_class(), padded)
 
@@ -82,8 +82,8 @@ def pack(
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)
     model = model.current(packed.params.shape[1], packed.inputs.shape[1])
-    size = abs(packed.states).max()
-    model = dataclasses.replace(model, scale=(size + (size == 0).astype(dtype))[...])
+    largest = abs(packed.states).max()
+    model = dataclasses.replace(model, scale=(largest + (largest == 0).astype(dtype))[...])
     if discrete:
         step: Any = np.asarray(_common_step(runs), dtype)
         model = dataclasses.replace(model, step=step)
@@ -119,10 +119,10 @@ def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -
     for j, (term, width) in enumerate(zip(terms, widths, strict=True)):
         zeros.append(np.zeros(shape := (rank, width * count_monomials(rank, term.degree)), dtype))
         for name in ("entries", "mask"):
-            found = getattr(getattr(term, name), "shape", shape)
+            actual_shape = getattr(getattr(term, name), "shape", shape)
             require(
-                found == shape,
-                f"{name} of term {j} has shape {found}; at rank {rank} give {shape}.",
+                actual_shape == shape,
+                f"{name} of term {j} has shape {actual_shape}; at rank {rank} give {shape}.",
             )
     return Model(terms, tuple(zeros), np.ones((), dtype), None, known, rank * bool(known))
 
@@ -144,8 +144,8 @@ def resolve(
 
 
 def _width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
-    changeable = any(isinstance(part, Function) for part in by.factors)
-    return (_traced_width.__wrapped__ if changeable else _traced_width)(by, params, inputs, dtype)
+    has_function = any(isinstance(factor, Function) for factor in by.factors)
+    return (_traced_width.__wrapped__ if has_function else _traced_width)(by, params, inputs, dtype)
 
 
 @functools.lru_cache(256)
@@ -157,7 +157,7 @@ def _traced_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
 def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
     """Give `Interpolated()` the training parameters as its nodes."""
     if isinstance(by, Product):
-        return Product(tuple(_with_nodes(part, runs) for part in by.parts))
+        return Product(tuple(_with_nodes(factor, runs) for factor in by.parts))
     if not isinstance(by, Interpolated) or by.nodes is not None:
         return by
     require(

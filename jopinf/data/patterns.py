@@ -21,21 +21,23 @@ def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
         periods, and the distance at which it passed.
     """
     latest = min(3 * len(states) // 4, len(states) - 2)  # The orbit must keep a snapshot.
-    places = np.linspace(0, latest, max(len(states), 512))
-    path = scipy.interpolate.CubicSpline(np.arange(len(states)), states)(places) - states[-1]
-    origins, moves = path[:-1], np.diff(path, axis=0)
-    shares = -np.vecdot(origins, moves) / np.maximum(np.vecdot(moves, moves), 1e-300)
-    gaps = np.linalg.norm(origins + shares.clip(0, 1)[:, None] * moves, axis=1)
-    passage = places[np.flatnonzero(gaps <= 2 * gaps.min())[-1]]
-    return round(passage) + 1, float(gaps.min())
+    positions = np.linspace(0, latest, max(len(states), 512))
+    path = scipy.interpolate.CubicSpline(np.arange(len(states)), states)(positions) - states[-1]
+    segment_starts, segments = path[:-1], np.diff(path, axis=0)
+    fractions = -np.vecdot(segment_starts, segments) / np.maximum(
+        np.vecdot(segments, segments), 1e-300
+    )
+    distances = np.linalg.norm(segment_starts + fractions.clip(0, 1)[:, None] * segments, axis=1)
+    passage = positions[np.flatnonzero(distances <= 2 * distances.min())[-1]]
+    return round(passage) + 1, float(distances.min())
 
 
 def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
     """Tell whether a run's end repeats an earlier stretch. Chaos returns, but does not stay."""
     first, _ = find_last_orbit(states)
     count = min(len(states) // 8 + 1, first)
-    misses = states[-count:] - states[first - count : first]
-    return bool((misses**2).sum(1).mean() < RETURNS**2 * states.var(0).sum())
+    differences = states[-count:] - states[first - count : first]
+    return bool((differences**2).sum(1).mean() < RETURNS**2 * states.var(0).sum())
 
 
 def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
@@ -47,14 +49,14 @@ def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
     if not inputs.any():
         return False
     inputs = inputs[:, inputs.any(0)] / np.abs(inputs).max(0)[inputs.any(0)]
-    shares, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=HIDDEN)
-    return bool(np.sqrt(np.mean((inputs @ shares - 1) ** 2)) < HIDDEN)
+    coefficients, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=HIDDEN)
+    return bool(np.sqrt(np.mean((inputs @ coefficients - 1) ** 2)) < HIDDEN)
 
 
 def has_only_steps(runs: Sequence[Trajectory]) -> bool:
     """Tell whether the runs have inputs, and these stay the same all through each run."""
     inputs = [inputs_of(run)[1:-1] for run in counted_runs(runs)]
-    return any(map(np.any, inputs)) and all((own == own[:1]).all() for own in inputs)
+    return any(map(np.any, inputs)) and all((samples == samples[:1]).all() for samples in inputs)
 
 
 def sort_runs(runs: Sequence[Trajectory]) -> list[int]:
@@ -88,5 +90,5 @@ def mask_of(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, "
     """Return for each run the snapshots that this group leaves out."""
     if group != TAILS:
         return [np.full(len(run), i in group) for i, run in enumerate(runs)]
-    places = [np.cumsum(snapshot_weights(run) > 0) for run in runs]
-    return [place > np.floor((1 - TAIL) * place[-1]) for place in places]
+    counts = [np.cumsum(snapshot_weights(run) > 0) for run in runs]
+    return [count > np.floor((1 - TAIL) * count[-1]) for count in counts]

@@ -44,11 +44,11 @@ class _Matrix:
         dual = self.inner(vectors)
         return self.roots * np.concatenate([block @ dual for _, block in self.snapshots.rows()])
 
-    def combinations(self, mixes: np.ndarray) -> np.ndarray:
+    def combinations(self, temporal: np.ndarray) -> np.ndarray:
         """Xᵀ Z."""
-        total, weighted = -(mixes.T @ self.explained) @ self.old.T, self.roots * mixes
-        for part, block in self.snapshots.rows():
-            total += weighted[part].T @ block
+        total, weighted = -(temporal.T @ self.explained) @ self.old.T, self.roots * temporal
+        for rows, block in self.snapshots.rows():
+            total += weighted[rows].T @ block
         return total.T
 
     def columns(self, start: int, stop: int) -> np.ndarray:
@@ -57,19 +57,19 @@ class _Matrix:
 
     def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
         roots = np.sqrt(self.inner.diagonal(len(vectors)))[:, None]
-        both = np.hstack([self.old, vectors])
-        both *= roots
-        both, _ = scipy.linalg.qr(both, mode="economic", overwrite_a=True, check_finite=False)
-        both /= roots
+        joined = np.hstack([self.old, vectors])
+        joined *= roots
+        joined, _ = scipy.linalg.qr(joined, mode="economic", overwrite_a=True, check_finite=False)
+        joined /= roots
         for _ in range(0 if self.inner.is_diagonal else 2):  # the second pass removes round-off
-            both = both @ np.linalg.inv(np.linalg.cholesky(both.T @ self.inner(both))).T
-        return both[:, self.old.shape[1] :]
+            joined = joined @ np.linalg.inv(np.linalg.cholesky(joined.T @ self.inner(joined))).T
+        return joined[:, self.old.shape[1] :]
 
     @functools.cached_property
     def energy(self) -> float:
         """Of the whole snapshots, the old modes' share included."""
-        weights, rows = self.snapshots.weights, self.snapshots.rows()
-        return float(sum(weights[part] @ self.inner.squared_norms(block) for part, block in rows))
+        weights, blocks = self.snapshots.weights, self.snapshots.rows()
+        return float(sum(weights[rows] @ self.inner.squared_norms(block) for rows, block in blocks))
 
 
 def pod(
@@ -86,87 +86,87 @@ def pod(
     With `at_most`, data that has fewer modes than the rank gives those.
     """
     old = np.zeros((snapshots.size, 0)) if old is None else old
-    matrix, kept = _Matrix(snapshots, inner, old), old.shape[1]
-    most = min(snapshots.count, snapshots.size - kept)
+    matrix, old_count = _Matrix(snapshots, inner, old), old.shape[1]
+    max_count = min(snapshots.count, snapshots.size - old_count)
     old_values = np.linalg.norm(matrix.explained, axis=0)
-    count = min(most, 16) if rank is None else rank - kept
-    count = min(count, most) if at_most else count
+    count = min(max_count, 16) if rank is None else rank - old_count
+    count = min(count, max_count) if at_most else count
     require(
-        count <= most,
+        count <= max_count,
         f"rank is {rank}, but {snapshots.count} snapshots of {snapshots.size} entries give at most "
-        f"{most + kept} modes; lower the rank.",
+        f"{max_count + old_count} modes; lower the rank.",
     )
     vectors, values = np.zeros((snapshots.size, 0)), np.zeros(0)
     while count > 0:
-        vectors, values, _ = _leading(matrix, count, most, compute)
+        vectors, values, _ = _leading(matrix, count, max_count, compute)
         largest = np.r_[old_values, values].max()
         require(largest > 0, "the states are all zero (after any centring): nothing to learn.")
-        floor = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
-        usable = int((values > floor).sum())
+        round_off = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
+        usable = int((values > round_off).sum())
         if energy is None:
             count = min(count, usable) if at_most else count
             require(
                 count <= usable,
-                f"rank is {rank}, but the snapshots have numerical rank {usable + kept}; lower the "
+                f"rank is {rank}, but the snapshots have numerical rank {usable + old_count}; lower the "
                 "rank, or add runs that differ more.",
             )
             break
-        held = np.cumsum(np.r_[old_values @ old_values, values**2])
-        needed = min(int((held < energy * matrix.energy).sum()), usable)
-        if needed <= count and (needed < values.size or count == most or usable < values.size):
+        captured = np.cumsum(np.r_[old_values @ old_values, values**2])
+        needed = min(int((captured < energy * matrix.energy).sum()), usable)
+        if needed <= count and (needed < values.size or count == max_count or usable < values.size):
             count = needed
             break
-        count = min(most, max(needed, 2 * count) if needed >= values.size else needed)
+        count = min(max_count, max(needed, 2 * count) if needed >= values.size else needed)
     spare = vectors[:, count : count + SPARE].copy()
     return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values], spare)
 
 
-def _leading(matrix: _Matrix, count: int, most: int, compute: Compute) -> Modes:
+def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> Modes:
     snapshots = matrix.snapshots
-    width = min(most, count + max(16, count))
+    width = min(max_count, count + max(16, count))
     short, long = sorted((snapshots.count, snapshots.size))
-    affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
+    is_exact_affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
     states = snapshots.runs[0].states
-    streamed = not (
+    is_streamed = not (
         snapshots.fits if isinstance(states, np.memmap) else isinstance(states, np.ndarray)
     )
-    exact = compute.pod == "exact" or (
+    starts_exact = compute.pod == "exact" or (
         compute.pod == "auto"
-        and affordable
+        and is_exact_affordable
         and (snapshots.fits or snapshots.lift is None)
-        and (compute.devices is not None or streamed or short * short * long < 3e7)
+        and (compute.devices is not None or is_streamed or short * short * long < 3e7)
     )
-    if not exact:
-        mixes = np.random.default_rng(0).normal(size=(snapshots.count, width))
-        rounds = 3 if compute.pod == "randomized" else 8 if affordable else 40
-        modes, settled = _iterate(matrix, mixes, count, rounds)
-        if settled or compute.pod == "randomized" or not affordable:
+    if not starts_exact:
+        temporal = np.random.default_rng(0).normal(size=(snapshots.count, width))
+        rounds = 3 if compute.pod == "randomized" else 8 if is_exact_affordable else 40
+        modes, has_converged = _iterate(matrix, temporal, count, rounds)
+        if has_converged or compute.pod == "randomized" or not is_exact_affordable:
             return modes
-    mixes, values = _exact_start(matrix, compute)
+    temporal, values = _exact_start(matrix, compute)
     if snapshots.fits and not matrix.inner.is_diagonal:
-        width = most  # the whole range, in which one round is exact whatever M is
-    modes, _ = _iterate(matrix, mixes[:, :width], count, 40)
+        width = max_count  # the whole range, in which one round is exact whatever M is
+    modes, _ = _iterate(matrix, temporal[:, :width], count, 40)
     if matrix.inner.is_diagonal and values.dtype == float:
-        return Modes(modes.vectors, values[:most])
+        return Modes(modes.vectors, values[:max_count])
     return modes
 
 
-def _iterate(matrix: _Matrix, mixes: np.ndarray, count: int, rounds: int) -> tuple[Modes, bool]:
+def _iterate(matrix: _Matrix, temporal: np.ndarray, count: int, rounds: int) -> tuple[Modes, bool]:
     """Subspace iteration, until the first `count` singular triplets satisfy Xᵀ z = σ v."""
-    image = matrix.combinations(mixes)
+    image = matrix.combinations(temporal)
     for _ in range(rounds):
         vectors = matrix.orthonormalise(image)
         del image
-        mixes, values, turn = np.linalg.svd(matrix.coordinates(vectors), full_matrices=False)
-        signs = np.sign(sign_weights(len(mixes)) @ mixes + 1e-300)
-        vectors, image = vectors @ (turn.T * signs), matrix.combinations(mixes * signs)
+        temporal, values, rotation = np.linalg.svd(matrix.coordinates(vectors), full_matrices=False)
+        signs = np.sign(sign_weights(len(temporal)) @ temporal + 1e-300)
+        vectors, image = vectors @ (rotation.T * signs), matrix.combinations(temporal * signs)
         misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
-        noise = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
-        settled = bool((misfit <= 1e-7 * values + noise)[:count].all())
-        if settled:
+        round_off = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
+        has_converged = bool((misfit <= 1e-7 * values + round_off)[:count].all())
+        if has_converged:
             break
-    trusted = max(count, int(np.cumprod(misfit <= 0.01 * values + noise).sum()))
-    return Modes(vectors, values[:trusted]), settled
+    accurate_count = max(count, int(np.cumprod(misfit <= 0.01 * values + round_off).sum()))
+    return Modes(vectors, values[:accurate_count]), has_converged
 
 
 def sign_weights(count: int) -> Float[np.ndarray, " count"]:
@@ -183,9 +183,11 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
 
     def block(start: int) -> np.ndarray:
         start, stop = min(start, n), min(start + height, n)
-        found = matrix.columns(start, stop) if start < stop else np.zeros((k, 0))
-        found *= roots[start:stop]
-        return found.T if mesh is None else np.pad(found.T, ((0, height - stop + start), (0, 0)))
+        columns = matrix.columns(start, stop) if start < stop else np.zeros((k, 0))
+        columns *= roots[start:stop]
+        return (
+            columns.T if mesh is None else np.pad(columns.T, ((0, height - stop + start), (0, 0)))
+        )
 
     for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
         pass  # names any NaN by its place, before LAPACK meets it
@@ -201,16 +203,16 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
             )
             rows = np.asarray(_triangles(shards, mesh))
         triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
-    _, values, mixes = np.linalg.svd(triangle, full_matrices=False)
-    return mixes.T.astype(float), values
+    _, values, temporal = np.linalg.svd(triangle, full_matrices=False)
+    return temporal.T.astype(float), values
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _triangles(rows: Any, mesh: jax.sharding.Mesh) -> Any:
     """Each device's R factor of its own rows, gathered on all."""
 
-    def factor(own: Any) -> Any:
-        return jax.lax.all_gather(jnp.linalg.qr(own, mode="r"), "work", tiled=True)
+    def factor(local_rows: Any) -> Any:
+        return jax.lax.all_gather(jnp.linalg.qr(local_rows, mode="r"), "work", tiled=True)
 
     return jax.shard_map(
         factor, mesh=mesh, in_specs=jax.P("work"), out_specs=jax.P(), check_vma=False

@@ -26,13 +26,13 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, snapshots: Snapshots) -> "Spread":
         shares = snapshots.weights / snapshots.weights.sum()
-        mean = sum(shares[part] @ block for part, block in snapshots.rows())
+        mean = sum(shares[rows] @ block for rows, block in snapshots.rows())
         variance, change = np.zeros((2, snapshots.size))
-        for part, block in snapshots.rows():
-            variance += shares[part] @ (block - mean) ** 2
-            change += shares[part][1:] @ np.diff(block, axis=0) ** 2
-        single = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
-        is_constant = variance <= ((2.0**-22 if single else 1e-13) * mean) ** 2
+        for rows, block in snapshots.rows():
+            variance += shares[rows] @ (block - mean) ** 2
+            change += shares[rows][1:] @ np.diff(block, axis=0) ** 2
+        is_float32 = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
+        is_constant = variance <= ((2.0**-22 if is_float32 else 1e-13) * mean) ** 2
         return cls(np.asarray(mean), np.where(is_constant, 0, variance), change)
 
 
@@ -46,18 +46,18 @@ def like_scales(
     labels = _quantities(snapshots, transform, spread)
     if not labels.any():
         return None
-    variance, change, level = (
-        np.bincount(labels, part) / np.bincount(labels)
-        for part in (spread.variance, spread.change, spread.mean**2)
+    variance, change, squared_mean = (
+        np.bincount(labels, statistic) / np.bincount(labels)
+        for statistic in (spread.variance, spread.change, spread.mean**2)
     )
     # Noise that lies beside a larger signal stays as small as it is.
     is_signal = change < ROUGH**2 * variance
     variance = np.where(
         is_signal, variance, np.maximum(variance, variance[is_signal].max(initial=0))
     )
-    scales = np.sqrt(np.where(np.bincount(labels, spread.variance) > 0, variance, level))
+    scales = np.sqrt(np.where(np.bincount(labels, spread.variance) > 0, variance, squared_mean))
     if isinstance(transform.scale, str) and transform.scale == "level":
-        sizes = np.sqrt(level)
+        sizes = np.sqrt(squared_mean)
         if not (scales < DRIFT * sizes).any():  # A quantity that should be zero has no level.
             sizes = np.full_like(sizes, scales.max())
         is_faint = scales < DRIFT * sizes
@@ -80,12 +80,12 @@ def _quantities(
         return (
             np.arange(n) // (n // shape[0]) if shape[0] <= shape[-1] else np.arange(n) % shape[-1]
         )
-    sizes = np.log(np.where(spread.variance > 0, spread.variance, np.nan)) / 2
+    log_deviations = np.log(np.where(spread.variance > 0, spread.variance, np.nan)) / 2
     for count in range(2, MOST + 1):
-        if n % count == 0 and _take_turns(sizes.reshape(-1, count)):
+        if n % count == 0 and _take_turns(log_deviations.reshape(-1, count)):
             return np.arange(n) % count
-    varies = np.flatnonzero(spread.variance)
-    return np.searchsorted(varies[_steps(sizes[varies])], np.arange(n), "right")
+    varying = np.flatnonzero(spread.variance)
+    return np.searchsorted(varying[_steps(log_deviations[varying])], np.arange(n), "right")
 
 
 def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
@@ -103,6 +103,6 @@ def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
     if logs.size < 4:
         return np.zeros(0, int)
     jumps = np.abs(np.diff(scipy.ndimage.median_filter(logs, logs.size // 64 * 2 + 1)))
-    around = np.maximum(np.r_[0, jumps[:-1]], np.r_[jumps[1:], 0])
-    steps = np.flatnonzero(jumps > np.maximum(np.log(STEP), 2 * around)) + 1
+    adjacent_jumps = np.maximum(np.r_[0, jumps[:-1]], np.r_[jumps[1:], 0])
+    steps = np.flatnonzero(jumps > np.maximum(np.log(STEP), 2 * adjacent_jumps)) + 1
     return steps if steps.size < COLUMNS else steps[:0]

@@ -73,21 +73,21 @@ class Reduction(NamedTuple):
         if rank >= self.basis.rank and self.basis.curve is None:
             return self
         runs, residuals = [], []
-        for run, lost in zip(self.runs, self.residuals, strict=True):
+        for run, run_residuals in zip(self.runs, self.residuals, strict=True):
             rates = None if run.derivatives is None else run.derivatives[:, :rank]
             runs.append(dataclasses.replace(run, states=run.states[:, :rank], derivatives=rates))
-            residuals.append(lost + (run.states[:, rank:] ** 2).sum(1))
+            residuals.append(run_residuals + (run.states[:, rank:] ** 2).sum(1))
         return self._replace(basis=self.basis.truncate(rank), runs=runs, residuals=residuals)
 
 
 def find_basis(
-    runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
+    runs: Sequence[Trajectory], request: Wanted, compute: Compute
 ) -> tuple[Basis, Snapshots, Modes]:
     """Return the basis in float64 on the host, the snapshots as it sees them, and its modes."""
-    rank, energy, given, inner_product, transform, extend, at_most = wanted
-    if isinstance(given, Basis):
-        inner, transform = given.inner_product, given.transform
-        snapshots = given.snapshots(runs, compute.memory)
+    rank, energy, given_basis, inner_product, transform, extend, at_most = request
+    if isinstance(given_basis, Basis):
+        inner, transform = given_basis.inner_product, given_basis.transform
+        snapshots = given_basis.snapshots(runs, compute.memory)
     else:
         snapshots = Snapshots(runs, compute.memory, transform.lift)
         inner = InnerProduct.checked(inner_product, snapshots.shape, snapshots.gaps)
@@ -96,12 +96,12 @@ def find_basis(
             scale = like_scales(snapshots, transform, Spread.of(snapshots))
         snapshots = normalised(snapshots, transform.but(scale=scale))
 
-    if given is None and transform.separate:
-        modes = _separate_modes(snapshots, inner, wanted, compute)
-    elif given is None:
+    if given_basis is None and transform.separate:
+        modes = _separate_modes(snapshots, inner, request, compute)
+    elif given_basis is None:
         modes = pod(snapshots, inner, rank, energy, compute, at_most=at_most)
     else:
-        modes = _given_modes(given, snapshots, inner, rank)
+        modes = _given_modes(given_basis, snapshots, inner, rank)
         size = modes.vectors.shape[1]
         if transform.separate and rank is not None:  # it counts the modes of each variable
             rank = int(np.sum(np.resize(rank, len(transform.names))))
@@ -119,15 +119,15 @@ def find_basis(
 
     dual = inner(modes.vectors)
     gram = modes.vectors.T @ dual
-    gap = np.abs(gram - np.eye(len(gram))).max()
+    gram_error = np.abs(gram - np.eye(len(gram))).max()
     remedy = "orthonormalise it, or pass the inner_product that it was made for"
-    if given is None:
+    if given_basis is None:
         remedy = "variables with modes of their own need an inner_product that does not couple them"
     require(
-        gap < 1e-4,
-        f"the basis is not orthonormal in the inner product (VᵀMV is off by {gap:.2g}); {remedy}.",
+        gram_error < 1e-4,
+        f"the basis is not orthonormal in the inner product (VᵀMV is off by {gram_error:.2g}); {remedy}.",
     )
-    dual = dual @ np.linalg.inv(gram) if gap > 1e-12 else dual
+    dual = dual @ np.linalg.inv(gram) if gram_error > 1e-12 else dual
     basis = Basis(
         modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
         inner, transform, snapshots.gaps,
@@ -135,15 +135,15 @@ def find_basis(
     return basis, snapshots, modes
 
 
-def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
-    if isinstance(given, Basis):
-        return Modes(np.asarray(given.vectors, float), np.zeros(0))
-    if given is False:
+def _given_modes(given_basis: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
+    if isinstance(given_basis, Basis):
+        return Modes(np.asarray(given_basis.vectors, float), np.zeros(0))
+    if given_basis is False:
         require(inner.matrix is None, "basis=False takes reduced states; drop inner_product=.")
         gaps = np.zeros(snapshots.size, bool) if snapshots.gaps is None else snapshots.gaps
-        units = np.arange(snapshots.size)[:, None] == np.flatnonzero(~gaps)[:rank]
-        return Modes(units.astype(float), np.zeros(0))
-    vectors = np.array(real(given, "basis"), float, order="C")
+        unit_vectors = np.arange(snapshots.size)[:, None] == np.flatnonzero(~gaps)[:rank]
+        return Modes(unit_vectors.astype(float), np.zeros(0))
+    vectors = np.array(real(given_basis, "basis"), float, order="C")
     require(
         vectors.ndim > 1 and vectors.shape[:-1] in (snapshots.shape, (snapshots.size,)),
         f"basis has shape {vectors.shape}; give ({snapshots.size}, r), with a mode in each column.",
@@ -155,10 +155,10 @@ def _given_modes(given: Any, snapshots: Snapshots, inner: InnerProduct, rank: An
 
 
 def _separate_modes(
-    snapshots: Snapshots, inner: InnerProduct, wanted: Wanted, compute: Compute
+    snapshots: Snapshots, inner: InnerProduct, request: Wanted, compute: Compute
 ) -> Modes:
     """A POD of each variable, merged by singular value: nesting wants the strongest first."""
-    rank, transform = wanted.rank, wanted.transform
+    rank, transform = request.rank, request.transform
     labels, count = transform.labels(snapshots.shape), len(transform.names)
     ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
     require(
@@ -166,8 +166,10 @@ def _separate_modes(
     )
     vectors, values = [], []
     for v, size in enumerate(ranks):
-        alone = snapshots.shifted(snapshots.center, np.where(labels == v, snapshots.scale, np.inf))
-        modes = pod(alone, inner, size, wanted.energy, compute, at_most=wanted.at_most)
+        one_variable = snapshots.shifted(
+            snapshots.center, np.where(labels == v, snapshots.scale, np.inf)
+        )
+        modes = pod(one_variable, inner, size, request.energy, compute, at_most=request.at_most)
         vectors.append(modes.vectors * (labels == v)[:, None])
         values.append(modes.singular_values[: modes.vectors.shape[1]])
     order = np.argsort(-np.concatenate(values), kind="stable")
@@ -176,32 +178,43 @@ def _separate_modes(
 
 def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
-    norms, weights = basis.inner_product.squared_norms, snapshots.weights
+    squared_norms, weights = basis.inner_product.squared_norms, snapshots.weights
     states, rates = np.zeros((2, snapshots.count, basis.rank))
-    lost, ends = np.zeros(snapshots.count), np.cumsum([0, *map(len, snapshots.runs)])
+    residuals, ends = np.zeros(snapshots.count), np.cumsum([0, *map(len, snapshots.runs)])
     variation = holding = 0.0
-    for part, block in snapshots.rows():
-        states[part] = block @ dual
-        whole = norms(block)
-        lost[part] = whole - (states[part] ** 2).sum(1)
-        if (small := lost[part] < 1e-5 * whole).any():  # where that difference loses its digits
-            missed = states[part][small] @ vectors.T
-            missed -= block if small.all() else block[small]
-            lost[part][small] = norms(missed)
-        if part.start in ends:
-            start, first, total = part.start, block[0], np.zeros(snapshots.size)
-        total += weights[part] @ block
-        if part.stop in ends and (mass := weights[own := slice(start, part.stop)].sum()):
-            mean = total / mass
-            static, drift = mass * norms(np.stack([mean - vectors @ (mean @ dual), mean - first]))
-            spread = weights[own] @ (((states[own] - mean @ dual) ** 2).sum(1) + lost[own]) - static
-            variation, holding = variation + max(spread, 0), holding + max(spread, 0) + drift
-    for part, block in snapshots.rows(rates=True):
-        rates[part] = block @ dual
+    for rows, block in snapshots.rows():
+        states[rows] = block @ dual
+        full_norms = squared_norms(block)
+        residuals[rows] = full_norms - (states[rows] ** 2).sum(1)
+        if (
+            is_small := residuals[rows] < 1e-5 * full_norms
+        ).any():  # where that difference loses its digits
+            errors = states[rows][is_small] @ vectors.T
+            errors -= block if is_small.all() else block[is_small]
+            residuals[rows][is_small] = squared_norms(errors)
+        if rows.start in ends:
+            start, first, total = rows.start, block[0], np.zeros(snapshots.size)
+        total += weights[rows] @ block
+        if rows.stop in ends and (run_weight := weights[run_rows := slice(start, rows.stop)].sum()):
+            mean = total / run_weight
+            mean_residual, drift = run_weight * squared_norms(
+                np.stack([mean - vectors @ (mean @ dual), mean - first])
+            )
+            run_variation = (
+                weights[run_rows]
+                @ (((states[run_rows] - mean @ dual) ** 2).sum(1) + residuals[run_rows])
+                - mean_residual
+            )
+            variation, holding = (
+                variation + max(run_variation, 0),
+                holding + max(run_variation, 0) + drift,
+            )
+    for rows, block in snapshots.rows(rates=True):
+        rates[rows] = block @ dual
     runs, cuts = [], ends[1:-1]
     for run, x, dx in zip(
         snapshots.runs, np.split(states, cuts), np.split(rates, cuts), strict=True
     ):
         derivatives = None if run.derivatives is None else dx
         runs.append(dataclasses.replace(run, states=x, derivatives=derivatives, layout=None))
-    return Reduction(basis, runs, np.split(lost, cuts), variation, holding)
+    return Reduction(basis, runs, np.split(residuals, cuts), variation, holding)

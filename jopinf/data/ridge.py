@@ -70,13 +70,13 @@ class Ridge:
         self._rank, self._shapes = rank, list(zip(widths, counts(modes), strict=True))
         self.is_whole = counts(modes) == counts(rank)
 
-        blocks, units, roots = [], [], np.sqrt(rows.weights)[:, None]
+        blocks, norms, roots = [], [], np.sqrt(rows.weights)[:, None]
         for term, theta, (_, count) in zip(terms, thetas, self._shapes, strict=True):
-            products = rows.states[:, monomial_modes(rank, term.degree)[:count]].prod(-1)
+            monomials = rows.states[:, monomial_modes(rank, term.degree)[:count]].prod(-1)
             for column in theta.T:
-                blocks.append(roots * column[:, None] * products)
-                units += [np.linalg.norm(blocks[-1]) or 1.0] * count
-        self._units = np.array(units)
+                blocks.append(roots * column[:, None] * monomials)
+                norms += [np.linalg.norm(blocks[-1]) or 1.0] * count
+        self._units = np.array(norms)
         stacked = np.hstack([np.hstack(blocks) / self._units, roots * targets])
         groups = [*rows.groups, NEVER]
         self._factors: list[Any] = [
@@ -103,16 +103,18 @@ class Ridge:
         gains = values / (values**2 + strengths[:, None] ** 2)
         return right.T @ (gains[..., None] * (left.T @ targets))
 
-    def polynomial(self, strength: int) -> Polynomial:
+    def polynomial(self, strength_index: int) -> Polynomial:
         """Learned from all the data."""
-        (solution,) = self._solved(self._factors, STRENGTHS[[strength]])
+        (solution,) = self._solved(self._factors, STRENGTHS[[strength_index]])
         cuts = np.cumsum([width * count for width, count in self._shapes])[:-1]
         operators = []
-        for term, part, (width, count) in zip(
+        for term, block, (width, count) in zip(
             self._terms, np.split(solution.T / self._units, cuts, axis=1), self._shapes, strict=True
         ):
-            missing = count_monomials(self._rank, term.degree) - count
-            operators.append(np.pad(part.reshape(-1, width, count), ((0, 0), (0, 0), (0, missing))))
+            padding = count_monomials(self._rank, term.degree) - count
+            operators.append(
+                np.pad(block.reshape(-1, width, count), ((0, 0), (0, 0), (0, padding)))
+            )
         return Polynomial(self._terms, tuple(operators))
 
 
@@ -121,9 +123,9 @@ def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
     total = np.zeros(())
     for term, operator in zip(polynomial.terms, polynomial.operators, strict=True):
         used = np.flatnonzero(operator.any((0, 1)))
-        products = rows.states[:, monomial_modes(rows.states.shape[1], term.degree)[used]].prod(-1)
+        monomials = rows.states[:, monomial_modes(rows.states.shape[1], term.degree)[used]].prod(-1)
         total = total + np.einsum(
-            "kj,jkq->kq", rows.thetas(term), products @ operator[..., used].transpose(1, 2, 0)
+            "kj,jkq->kq", rows.thetas(term), monomials @ operator[..., used].transpose(1, 2, 0)
         )
     return total
 
@@ -133,11 +135,11 @@ def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray
     return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
 
 
-def measure_spread(rows: Rows, values: Float[np.ndarray, "k q"]) -> Float[np.ndarray, " q"]:
+def measure_spread(rows: Rows, targets: Float[np.ndarray, "k q"]) -> Float[np.ndarray, " q"]:
     """Return the typical error on a group of a guess that is off by the values' deviation."""
-    mean = np.average(values, 0, rows.weights)
-    variance = np.average((values - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
-    return typical(rows.totals(np.tile(variance, (len(values), 1))).T)
+    mean = np.average(targets, 0, rows.weights)
+    variance = np.average((targets - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
+    return typical(rows.totals(np.tile(variance, (len(targets), 1))).T)
 
 
 def gather_rows(runs: Sequence[Trajectory]) -> Rows:
@@ -147,6 +149,6 @@ def gather_rows(runs: Sequence[Trajectory]) -> Rows:
     """
     labels = [np.arange(len(run)) * GROUPS // len(run) for run in runs]
     if sum(snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):
-        places = {i: place % GROUPS for place, group in enumerate(groups) for i in group}
-        labels = [np.full(len(run), places.get(i, NEVER)) for i, run in enumerate(runs)]
+        fold_of_run = {i: position % GROUPS for position, group in enumerate(groups) for i in group}
+        labels = [np.full(len(run), fold_of_run.get(i, NEVER)) for i, run in enumerate(runs)]
     return Rows.of(runs, np.concatenate(labels))

@@ -20,10 +20,10 @@ def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
         return list(runs)
     longest = unrounded(max(runs, key=len).ts)
     step = np.ptp(longest) / (longest.size - 1)
-    mended = [dataclasses.replace(run, ts=snapped(run.ts, step, run.ts[0])) for run in runs]
-    if all(keeps_step(run, mended[0]) for run in mended):
+    snapped_runs = [dataclasses.replace(run, ts=snapped(run.ts, step, run.ts[0])) for run in runs]
+    if all(keeps_step(run, snapped_runs[0]) for run in snapped_runs):
         notice(f"the times look rounded, and were taken to advance by steps of {step:.6g}.")
-    return mended
+    return snapped_runs
 
 
 def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np.ndarray, " k"]:
@@ -31,15 +31,15 @@ def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np
     if ts.size < FEWEST or ts[-1] - ts[0] < step:
         return ts
     even = unrounded(ts)
-    count, first = round(np.ptp(even) / (ts.size - 1) / step), round((even[0] - origin) / step)
-    whole = origin + step * (first + count * np.arange(ts.size))
+    stride, first = round(np.ptp(even) / (ts.size - 1) / step), round((even[0] - origin) / step)
+    grid = origin + step * (first + stride * np.arange(ts.size))
     # The step and the origin may themselves come from rounded times.
     slack = 4 * np.abs(ts - even).max() + min(1e-4 * np.ptp(ts), 0.1 * step)
     return (
-        whole
-        if count
-        and np.abs(even - whole).max() <= slack
-        and not np.allclose(ts, whole, 0, 1e-6 * step)
+        grid
+        if stride
+        and np.abs(even - grid).max() <= slack
+        and not np.allclose(ts, grid, 0, 1e-6 * step)
         else ts
     )
 
@@ -60,9 +60,13 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
         return ts
     decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
-    places = _last_digit(ts, np.full_like(ts, decades.max()))  # as by %f, and else as by %g
+    fixed_resolution = _last_digit(
+        ts, np.full_like(ts, decades.max())
+    )  # as by %f, and else as by %g
     eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
-    slack = 0.6 * np.maximum(places, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
+    slack = (
+        0.6 * np.maximum(fixed_resolution, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
+    )
     for grid in (
         ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
         np.polynomial.Polynomial.fit(steps, ts, 1)(steps),

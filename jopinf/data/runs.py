@@ -50,8 +50,10 @@ class Runs(NamedTuple):
     @property
     def gaps(self) -> Float[Array, " k"]:
         """The time from each snapshot to the next of its run, which is zero at the last."""
-        xp, places = namespace(self.last), np.arange(self.ts.size)
-        return self.ts[xp.minimum(places + 1, xp.maximum(self.last[self.owner], places))] - self.ts
+        xp, indices = namespace(self.last), np.arange(self.ts.size)
+        return (
+            self.ts[xp.minimum(indices + 1, xp.maximum(self.last[self.owner], indices))] - self.ts
+        )
 
     def sum_by_run(self, values: Float[Array, "k *rest"]) -> Float[Array, "runs *rest"]:
         if namespace(self.first, values) is np:
@@ -65,20 +67,22 @@ class Runs(NamedTuple):
 
     def truncate(self, rank: int, stack: int = 1) -> "Runs":
         """Return the same runs in the first modes."""
-        missed = self.residuals + (self.states[:, rank::stack] ** 2).sum(1)
-        return self._replace(states=self.states[:, :rank], residuals=missed)
+        residuals = self.residuals + (self.states[:, rank::stack] ** 2).sum(1)
+        return self._replace(states=self.states[:, :rank], residuals=residuals)
 
-    def _take(self, places: Int[Array, "*shape"], counts: Bool[Array, "*shape"]) -> dict[str, Any]:
+    def _take(
+        self, indices: Int[Array, "*shape"], keeps_weight: Bool[Array, "*shape"]
+    ) -> dict[str, Any]:
         """Return the snapshots at these places, with a weight only where one `counts`."""
         names = ("ts", "states", "weights", "residuals", "inputs")
-        taken = {name: getattr(self, name)[places] for name in names}
-        return taken | {"weights": taken["weights"] * counts}
+        taken = {name: getattr(self, name)[indices] for name in names}
+        return taken | {"weights": taken["weights"] * keeps_weight}
 
     def extend(self, count: int) -> "Runs":
         """Return the runs with repeats of the very last snapshot, up to this count."""
-        wanted = np.arange(count)
-        places = np.minimum(wanted, self.ts.size - 1)
-        return self._replace(**self._take(places, places == wanted), owner=self.owner[places])
+        indices = np.arange(count)
+        sources = np.minimum(indices, self.ts.size - 1)
+        return self._replace(**self._take(sources, sources == indices), owner=self.owner[sources])
 
     def in_size_class(self) -> "Runs":
         longer = self.extend(size_class(self.ts.size))
@@ -91,20 +95,20 @@ class Runs(NamedTuple):
         origin, steps, repeats = self.first[run], self.lengths[run] - 1, numbers - run
         first = origin + steps * stretch // count + repeats
         last = origin + steps * (stretch + 1) // count + repeats
-        places = np.arange(self.ts.size + repeats[-1], dtype=np.int32)
-        owner = (xp.searchsorted(first, places, "right") - 1).astype(np.int32)
-        is_new = (places > first[owner]) | (owner % count == 0)
-        timed = self._take(places - xp.asarray(repeats)[owner], is_new)
+        indices = np.arange(self.ts.size + repeats[-1], dtype=np.int32)
+        owner = (xp.searchsorted(first, indices, "right") - 1).astype(np.int32)
+        is_new = (indices > first[owner]) | (owner % count == 0)
+        per_snapshot = self._take(indices - xp.asarray(repeats)[owner], is_new)
         longest = Size(-(-(self.longest.value - 1) // count) + 1)
-        own = {"params": self.params[run], "held": self.held[run], "first": first, "last": last}
-        return Runs(**timed, **own, owner=owner, longest=longest)
+        per_run = {"params": self.params[run], "held": self.held[run], "first": first, "last": last}
+        return Runs(**per_snapshot, **per_run, owner=owner, longest=longest)
 
     def pad(self) -> "PaddedRuns":
         """Return the runs side by side, as `vmap` takes them."""
-        wanted = self.first[:, None] + np.arange(self.longest.value, dtype=np.int32)[None]
-        places = namespace(self.last).minimum(wanted, self.last[:, None])
+        indices = self.first[:, None] + np.arange(self.longest.value, dtype=np.int32)[None]
+        sources = namespace(self.last).minimum(indices, self.last[:, None])
         return PaddedRuns(
-            **self._take(places, places == wanted), params=self.params, held=self.held
+            **self._take(sources, sources == indices), params=self.params, held=self.held
         )
 
 

@@ -57,15 +57,15 @@ class Snapshots:
         return iter(self._blocks)
 
     def _read_rows(self, rates: bool) -> Iterator[Block]:
-        most, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
+        max_rows, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
         for i, run in enumerate(self.runs):
             in_memory = type(run.states) is np.ndarray and self.lift is None
-            step = min(most, max(32, CACHED // self.size)) if in_memory else most
-            for a in range(0, len(run) * (not rates or run.derivatives is not None), step):
-                part = slice(a, min(a + step, len(run)))
-                block = self._read(run, i, part, rates)
+            step = min(max_rows, max(32, CACHED // self.size)) if in_memory else max_rows
+            for first in range(0, len(run) * (not rates or run.derivatives is not None), step):
+                rows = slice(first, min(first + step, len(run)))
+                block = self._read(run, i, rows, rates)
                 block = self._normalise(block.reshape(len(block), -1), slice(None), rates)
-                yield slice(start + a, start + part.stop), block
+                yield slice(start + first, start + rows.stop), block
             start += len(run)
         self.checked |= not rates
 
@@ -73,43 +73,45 @@ class Snapshots:
         """Some entries of every snapshot."""
         if self.lift is not None:
             return np.concatenate([block[:, start:stop] for _, block in self.rows()])
-        parts = [_entries(run.states, (slice(None),), self.field, start, stop) for run in self.runs]
-        return self._normalise(np.concatenate(parts), slice(start, stop), False)
+        by_run = [
+            _entries(run.states, (slice(None),), self.field, start, stop) for run in self.runs
+        ]
+        return self._normalise(np.concatenate(by_run), slice(start, stop), False)
 
-    def _read(self, run: Trajectory, number: int, part: slice, rates: bool) -> np.ndarray:
+    def _read(self, run: Trajectory, number: int, rows: slice, rates: bool) -> np.ndarray:
         name = f"{'derivatives' if rates else 'states'} of trajectory {number}"
-        block = _load(run.derivatives if rates else run.states, part)
-        check = rates or not self.checked
-        if check and self.gaps is not None:
+        block = _load(run.derivatives if rates else run.states, rows)
+        needs_check = rates or not self.checked
+        if needs_check and self.gaps is not None:
             gaps = self.gaps.reshape(1, *self.field)
             if not rates and (filled := gaps & ~np.isnan(block)).any():
                 time, *entry = np.argwhere(filled)[0].tolist()
                 raise ValueError(
-                    f"{name} has a value at index {[time + part.start, *entry]}, but that entry "
+                    f"{name} has a value at index {[time + rows.start, *entry]}, but that entry "
                     "is NaN where the training data begins; a mask must be the same at all times "
                     "and in all runs, so repair that value, or make the entry NaN throughout."
                 )
             block = np.where(gaps, 0, block)
-        if check:
-            check_finite(block, name, part.start)
+        if needs_check:
+            check_finite(block, name, rows.start)
         if self.lift is None:
             return block
         forward = jax.vmap(self.lift.forward)
         if rates:
-            _, lifted = jax.jvp(forward, (_load(run.states, part),), (block,))
+            _, lifted = jax.jvp(forward, (_load(run.states, rows),), (block,))
         else:
             lifted = forward(block)
         block = np.asarray(lifted, float)
-        if check:
-            check_finite(block, f"the lift of the {name}", part.start)
+        if needs_check:
+            check_finite(block, f"the lift of the {name}", rows.start)
         return block
 
-    def _normalise(self, block: np.ndarray, part: slice, rates: bool) -> np.ndarray:
-        center, scale = (a[part] if a.ndim else a for a in (self.center, self.scale))
+    def _normalise(self, block: np.ndarray, entries: slice, rates: bool) -> np.ndarray:
+        center, scale = (a[entries] if a.ndim else a for a in (self.center, self.scale))
         if not rates and center.any():
             block = block - center
         block = block / scale if (scale != 1).any() else block
-        return block if self.gaps is None else np.where(self.gaps[part], 0, block)
+        return block if self.gaps is None else np.where(self.gaps[entries], 0, block)
 
 
 def _gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
@@ -138,11 +140,11 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         center = spread(transform.center, "center")
     elif transform.center == "start":
         firsts = np.cumsum([0, *map(len, snapshots.runs)])[:-1]
-        counts = np.add.reduceat(shares, firsts) > 0
-        is_start = np.isin(np.arange(snapshots.count), firsts[counts])
-        center = sum(is_start[part] @ block for part, block in snapshots.rows()) / counts.sum()
+        has_weight = np.add.reduceat(shares, firsts) > 0
+        is_start = np.isin(np.arange(snapshots.count), firsts[has_weight])
+        center = sum(is_start[rows] @ block for rows, block in snapshots.rows()) / has_weight.sum()
     elif transform.center:
-        center = sum(shares[part] @ block for part, block in snapshots.rows())
+        center = sum(shares[rows] @ block for rows, block in snapshots.rows())
         if transform.center == "variable":
             center = (np.bincount(labels, center) / sizes)[labels]
     if isinstance(transform.scale, np.ndarray):
@@ -150,29 +152,32 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
     if not transform.scale and sizes.size == 1:
         return snapshots.shifted(center, 1.0)
 
-    peak, norms = np.zeros(sizes.size), np.zeros((snapshots.count, sizes.size))
-    counted = shares > 0
-    for part, block in snapshots.shifted(center, 1.0).rows():
+    peak, squared_norms = np.zeros(sizes.size), np.zeros((snapshots.count, sizes.size))
+    is_counted = shares > 0
+    for rows, block in snapshots.shifted(center, 1.0).rows():
         for v in range(sizes.size):
             values = block.compress(labels == v, 1) if sizes.size > 1 else block
-            peak[v] = np.abs(values).max(1)[counted[part]].max(initial=peak[v])
-            norms[part, v] = np.vecdot(values, values) * counted[part]
+            peak[v] = np.abs(values).max(1)[is_counted[rows]].max(initial=peak[v])
+            squared_norms[rows, v] = np.vecdot(values, values) * is_counted[rows]
     # All that centring leaves of a constant variable is round-off, which must not be scaled up.
     level = np.bincount(labels, np.abs(np.broadcast_to(center, labels.shape))) / sizes
-    single = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
-    constant = peak <= (4 * 2.0**-23 if single else 1e-13) * level
-    peak[constant] = 0
+    is_float32 = any(run.states.dtype.itemsize == 4 for run in snapshots.runs)
+    is_constant = peak <= (4 * 2.0**-23 if is_float32 else 1e-13) * level
+    peak[is_constant] = 0
     if transform.scale:
-        found = {"rms": np.sqrt(shares @ norms / sizes), "norm": np.sqrt(norms.max(0))}
-        scale = np.where(constant, level, found.get(transform.scale, peak))
+        by_rule = {
+            "rms": np.sqrt(shares @ squared_norms / sizes),
+            "norm": np.sqrt(squared_norms.max(0)),
+        }
+        scale = np.where(is_constant, level, by_rule.get(transform.scale, peak))
         return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
         found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
-        which = (
+        finding = (
             f"the variables differ by orders of magnitude ({found_sizes}), so the fit will neglect "
             "the small ones"
         )
-        Advice.of("small-quantity", which=which, scale=True).warn()
+        Advice.of("small-quantity", which=finding, scale=True).warn()
     return snapshots.shifted(center, 1.0)
 
 
@@ -180,12 +185,12 @@ def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
     states = _load(run.states, slice(0, len(run), max(1, len(run) // 4)))
     try:
         lifted = jax.vmap(lift.forward)(states)
-        back = np.asarray(jax.vmap(lift.inverse)(lifted))
+        restored = np.asarray(jax.vmap(lift.inverse)(lifted))
     except jax.errors.JAXTypeError as error:
         raise ValueError("JAX cannot trace the lift; write both maps with jax.numpy.") from error
     require(
-        back.shape == states.shape
-        and not np.abs(back - states).max() > 1e-4 * np.abs(states).max(),
+        restored.shape == states.shape
+        and not np.abs(restored - states).max() > 1e-4 * np.abs(states).max(),
         "the lift's inverse does not give back the states; make inverse(forward(x)) equal x.",
     )
     return tuple(lifted.shape[1:])
@@ -201,28 +206,36 @@ def _load(array: Any, key: Any) -> np.ndarray:
     axis = int(np.argmax(np.abs(view.strides)))
     source, target = np.moveaxis(view, axis, 0), np.moveaxis(block, axis, 0)
     step = max(1, 2**26 // max(1, abs(source.strides[0])))
-    for a in range(0, len(source), step):
-        target[a : a + step] = source[a : a + step]
+    for start in range(0, len(source), step):
+        target[start : start + step] = source[start : start + step]
         array._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
     return block
 
 
 def _entries(
-    array: Any, key: tuple[Any, ...], field: tuple[int, ...], a: int, b: int
+    array: Any, key: tuple[Any, ...], field: tuple[int, ...], start: int, stop: int
 ) -> np.ndarray:
     """Entries a to b of each flattened snapshot, read by slices alone."""
     if len(field) < 2:
-        block = _load(array, (*key, slice(a, b)) if field else key)
+        block = _load(array, (*key, slice(start, stop)) if field else key)
         return block.reshape(len(block), -1)
-    inner = math.prod(field[1:])
-    first, last = -(-a // inner), b // inner
+    slab_size = math.prod(field[1:])
+    first, last = -(-start // slab_size), stop // slab_size
     if first > last:
-        return _entries(array, (*key, slice(last, first)), field[1:], a % inner, b % inner)
-    parts = []
-    if a % inner:
-        parts.append(_entries(array, (*key, slice(first - 1, first)), field[1:], a % inner, inner))
+        return _entries(
+            array, (*key, slice(last, first)), field[1:], start % slab_size, stop % slab_size
+        )
+    pieces = []
+    if start % slab_size:
+        pieces.append(
+            _entries(
+                array, (*key, slice(first - 1, first)), field[1:], start % slab_size, slab_size
+            )
+        )
     if first < last:
-        parts.append(_load(array, (*key, slice(first, last))).reshape(array.shape[0], -1))
-    if b % inner:
-        parts.append(_entries(array, (*key, slice(last, last + 1)), field[1:], 0, b % inner))
-    return np.concatenate(parts, axis=1)
+        pieces.append(_load(array, (*key, slice(first, last))).reshape(array.shape[0], -1))
+    if stop % slab_size:
+        pieces.append(
+            _entries(array, (*key, slice(last, last + 1)), field[1:], 0, stop % slab_size)
+        )
+    return np.concatenate(pieces, axis=1)

@@ -43,32 +43,37 @@ def stencil(
     runs: Sequence[Trajectory], scheme: Scheme, edges: Float[np.ndarray, " edges"], dtype: Any
 ) -> Stencil:
     """No row reaches across an edge, an event, a gap in the times, or a jump of the inputs."""
-    pieces, count = [], 0
+    pieces, node_count = [], 0
     for number, run in enumerate(runs):
-        own = "given" if run.derivatives is not None and scheme != "next" else scheme
-        for part in _parts(run, own, edges):
-            pieces.append((_nodes(run, number, part, own), _rows(run, part, own, edges, count)))
-            count += part.stop - part.start
+        run_scheme = "given" if run.derivatives is not None and scheme != "next" else scheme
+        for stretch in _parts(run, run_scheme, edges):
+            pieces.append(
+                (
+                    _nodes(run, number, stretch, run_scheme),
+                    _rows(run, stretch, run_scheme, edges, node_count),
+                )
+            )
+            node_count += stretch.stop - stretch.start
     require(
         pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots."
     )
 
     def join(*arrays: Array) -> Array:
-        xp, index = namespace(arrays), np.issubdtype(arrays[0].dtype, np.integer)
+        xp, are_indices = namespace(arrays), np.issubdtype(arrays[0].dtype, np.integer)
         if arrays[0].ndim == 2:
             width = max(a.shape[1] for a in arrays)
             arrays = tuple(widened(a, width) for a in arrays)
-        return xp.concatenate(arrays).astype(np.int32 if index else dtype)
+        return xp.concatenate(arrays).astype(np.int32 if are_indices else dtype)
 
     return Stencil(*jax.tree.map(join, *pieces))
 
 
-def widened(part: Array, width: int) -> Array:
+def widened(array: Array, width: int) -> Array:
     """Indices or coefficients of rows, with further ones that add nothing."""
-    if part.shape[1] == width:
-        return part
-    mode: Any = "edge" if np.issubdtype(part.dtype, np.integer) else "constant"
-    return np.pad(part, ((0, 0), (0, width - part.shape[1])), mode)
+    if array.shape[1] == width:
+        return array
+    mode: Any = "edge" if np.issubdtype(array.dtype, np.integer) else "constant"
+    return np.pad(array, ((0, 0), (0, width - array.shape[1])), mode)
 
 
 def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
@@ -88,18 +93,20 @@ def _guessed_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
     return (jumps_of(inputs_of(run)) & run.holds_inputs[None]).any(1)
 
 
-def _nodes(run: Trajectory, number: int, part: slice, scheme: Scheme) -> Nodes:
-    snapshots, ts = np.arange(part.start, part.stop), run.ts[part]
+def _nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Nodes:
+    snapshots, ts = np.arange(stretch.start, stretch.stop), run.ts[stretch]
     may_hold = run.held is not None and scheme not in ("given", "next")
     holds = run.holds_inputs if may_hold else np.zeros(inputs_of(run).shape[1], bool)
-    fed = np.where(holds[None], part.start, snapshots[:, None])
+    input_sample = np.where(holds[None], stretch.start, snapshots[:, None])
     middle = np.full(ts.size, (ts[0] + ts[-1]) / 2)
     side = ts + (ts[1] - ts[0]) / 2 if scheme == "next" else middle
-    return Nodes(np.full(ts.size, number), snapshots, fed, side)
+    return Nodes(np.full(ts.size, number), snapshots, input_sample, side)
 
 
-def _rows(run: Trajectory, part: slice, scheme: Scheme, edges: np.ndarray, first: int) -> Rows:
-    ts, weights = run.ts[part], snapshot_weights(run)[part]
+def _rows(
+    run: Trajectory, stretch: slice, scheme: Scheme, edges: np.ndarray, first_node: int
+) -> Rows:
+    ts, weights = run.ts[stretch], snapshot_weights(run)[stretch]
     mix, diff = rules(ts, scheme)
     # A snapshot of weight zero must not reach the regression through its neighbours.
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
@@ -107,10 +114,10 @@ def _rows(run: Trajectory, part: slice, scheme: Scheme, edges: np.ndarray, first
         weight *= trust(ts, diff)
     if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):
         # Such inputs cannot cut the run into stretches, so the rows across a jump are dropped.
-        passed = jnp.append(0, _guessed_jumps(run)[part.start : part.stop - 1].cumsum())
-        weight = weight * (passed[diff.at.min(1)] == passed[diff.at.max(1)])
+        jumps_so_far = jnp.append(0, _guessed_jumps(run)[stretch.start : stretch.stop - 1].cumsum())
+        weight = weight * (jumps_so_far[diff.at.min(1)] == jumps_so_far[diff.at.max(1)])
     rates = np.zeros((weight.size, run.states.size // len(run)))
     if scheme == "given":  # on an edge, a given derivative may belong to either side
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)
-        rates = run.derivatives[part].reshape(ts.size, -1)
-    return Rows(weight, first + mix.at, mix.weight, first + diff.at, diff.weight, rates)
+        rates = run.derivatives[stretch].reshape(ts.size, -1)
+    return Rows(weight, first_node + mix.at, mix.weight, first_node + diff.at, diff.weight, rates)

@@ -37,10 +37,10 @@ def postpone_last_orbit(
     ts, states = runs.ts[begin:end], runs.states[begin:end, :rank]
     first, gap = find_last_orbit(states)
     center = states[first:].mean(0)
-    size = np.linalg.norm((states[first:] - center)[:, ::stack]) / (len(ts) - first) ** 0.5
-    blank = {name: 0 * getattr(runs, name) for name in ("ts", "states", "weights", "residuals")}
-    later = runs._replace(**blank, last=np.where(runs.first == begin, runs.last, runs.first))
+    radius = np.linalg.norm((states[first:] - center)[:, ::stack]) / (len(ts) - first) ** 0.5
+    zeroed = {name: 0 * getattr(runs, name) for name in ("ts", "states", "weights", "residuals")}
+    later = runs._replace(**zeroed, last=np.where(runs.first == begin, runs.last, runs.first))
     later.ts[begin:end] = np.r_[ts[0], ts[1:] + LONG * np.ptp(ts)]
     later.weights[begin + first : end] = 1 / (len(ts) - first)
     later.states[begin:end, :rank], later.states[begin, :rank] = center, states[0]
-    return later, float(size), gap
+    return later, float(radius), gap

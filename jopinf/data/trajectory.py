@@ -80,17 +80,18 @@ class Trajectory:
             fields["params"] = check_params(self.params)
         if self.derivatives is not None:
             fields["derivatives"] = real(self.derivatives, "derivatives")
-            found = tuple(fields["derivatives"].shape)
+            rates_shape = tuple(fields["derivatives"].shape)
             require(
-                found == shape, f"derivatives has shape {found}; give it that of states, {shape}."
+                rates_shape == shape,
+                f"derivatives has shape {rates_shape}; give it that of states, {shape}.",
             )
         for name in ("inputs", "outputs"):
             if (values := getattr(self, name)) is not None:
                 values = [values(t) for t in ts] if callable(values) else values
                 fields[name] = check_samples(values, k, name)
         if np.ndim(self.held) or isinstance(self.held, str):
-            answers = check_held(self.held, fields.get("inputs", np.zeros((k, 0))).shape[1])
-            fields["held"] = answers if np.ndim(self.held) else self.held
+            per_input = check_held(self.held, fields.get("inputs", np.zeros((k, 0))).shape[1])
+            fields["held"] = per_input if np.ndim(self.held) else self.held
         if self.weights is not None:
             weights = np.asarray(self.weights, float)
             require(
@@ -104,33 +105,33 @@ class Trajectory:
 
     def _take_labels(self) -> None:
         """Move the arguments' own names into the layout, or else obey those of a given layout."""
-        clock = self.ts if is_xarray(self.ts) else np.ravel(self.ts)
+        times = self.ts if is_xarray(self.ts) else np.ravel(self.ts)
         layout = self.layout if isinstance(self.layout, Layout) else Layout()
         for role in ("states", "inputs", "outputs", "params"):
-            given, ts = getattr(self, role), None if role == "params" else clock
-            if not is_labelled(given):
+            argument, ts = getattr(self, role), None if role == "params" else times
+            if not is_labelled(argument):
                 continue
-            values, own = split_labels(given, role, ts)
+            values, labels = split_labels(argument, role, ts)
             like = layout.of_role(role)
             if sum(like.sizes) == math.prod(np.shape(values)[ts is not None :]):
-                self.__dict__[role] = arrange(given, like, role, ts)
+                self.__dict__[role] = arrange(argument, like, role, ts)
                 continue
             self.__dict__[role] = values
-            parts: Any = {role: own.entries, "units": own.units | layout.units}
+            changes: Any = {role: labels.entries, "units": labels.units | layout.units}
             if role == "states":
-                parts = {"units": parts["units"]}
-                parts |= {
-                    name: getattr(own, name) for name in ("columns", "variables", "coordinates")
+                changes = {"units": changes["units"]}
+                changes |= {
+                    name: getattr(labels, name) for name in ("columns", "variables", "coordinates")
                 }
-            layout = dataclasses.replace(layout, **parts)
+            layout = dataclasses.replace(layout, **changes)
         if is_labelled(self.derivatives):
-            self.__dict__["derivatives"] = arrange_rates(self.derivatives, layout, clock)
+            self.__dict__["derivatives"] = arrange_rates(self.derivatives, layout, times)
         if not layout.time_unit and (unit := find_time_unit(self.ts)):
             layout = dataclasses.replace(layout, time_unit=unit)
         if not (self.layout is None or isinstance(self.layout, Layout)):
             names, size = tuple(map(str, self.layout)), math.prod(np.shape(self.states)[1:])
             require(
-                len(names) in (0, size) or np.shape(self.states)[:1] != (len(clock),),
+                len(names) in (0, size) or np.shape(self.states)[:1] != (len(times),),
                 f"layout has {len(names)} names for {size} entries; give one each.",
             )
             layout = dataclasses.replace(layout, columns=names, variables=(), coordinates={})
@@ -165,8 +166,8 @@ class Trajectory:
         if not isinstance(snapshots, slice):
             raise TypeError("a Trajectory takes a slice, such as run[:150].")
         names = ("ts", "states", "inputs", "derivatives", "weights", "outputs")
-        parts = {n: getattr(self, n)[snapshots] for n in names if getattr(self, n) is not None}
-        return dataclasses.replace(self, **parts)
+        sliced = {n: getattr(self, n)[snapshots] for n in names if getattr(self, n) is not None}
+        return dataclasses.replace(self, **sliced)
 
     def __repr__(self) -> str:
         return (
@@ -175,14 +176,14 @@ class Trajectory:
         )
 
 
-def _snap_jumps(given: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " jumps"]:
+def _snap_jumps(times: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " jumps"]:
     """Return the jumps within a run. Those that miss a snapshot by round-off move onto it."""
-    jumps = np.ravel(np.asarray(real(given, "jumps"), float))
+    jumps = np.ravel(np.asarray(real(times, "jumps"), float))
     check_finite(jumps, "jumps")
     jumps = jumps[(jumps > ts[0]) & (jumps < ts[-1])]
-    places = np.interp(jumps, ts, np.arange(ts.size))
-    nearest = places.round().astype(int)
-    return frozen_array(np.unique(np.where(abs(places - nearest) < 0.01, ts[nearest], jumps)))
+    positions = np.interp(jumps, ts, np.arange(ts.size))
+    nearest = positions.round().astype(int)
+    return frozen_array(np.unique(np.where(abs(positions - nearest) < 0.01, ts[nearest], jumps)))
 
 
 def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
@@ -247,22 +248,24 @@ def _unboxed(values: np.ndarray) -> np.ndarray:
 
 
 def _real_part(values: np.ndarray, name: str) -> np.ndarray:
-    imaginary, size = (np.fmax.reduce(np.abs(np.atleast_1d(a))) for a in (values.imag, values.real))
-    largest, peak = np.nanmax(imaginary, initial=0), np.nanmax(size, initial=0)
+    imaginary_size, real_size = (
+        np.fmax.reduce(np.abs(np.atleast_1d(a))) for a in (values.imag, values.real)
+    )
+    largest, peak = np.nanmax(imaginary_size, initial=0), np.nanmax(real_size, initial=0)
     # Beside one large quantity, the imaginary parts of all the others could pass for noise.
-    noise = largest <= (1e-2 if np.mean(imaginary > 0.1 * size) < 0.5 else 1e-4) * peak
-    found = f"{name} is complex (imaginary part up to {largest:.2g}, real part up to {peak:.2g})"
+    is_noise = largest <= (1e-2 if np.mean(imaginary_size > 0.1 * real_size) < 0.5 else 1e-4) * peak
+    finding = f"{name} is complex (imaginary part up to {largest:.2g}, real part up to {peak:.2g})"
     remedy = "model both parts as real variables: np.stack([x.real, x.imag], axis=1)."
-    require(noise, f"{found}; {remedy}")
+    require(is_noise, f"{finding}; {remedy}")
     if largest > 1e-6 * peak:
-        notice(f"{found}, and the imaginary part was dropped as noise; or {remedy}")
+        notice(f"{finding}, and the imaginary part was dropped as noise; or {remedy}")
     return values.real
 
 
 def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
     """The changes of each signal that are no ripple beside its largest."""
-    moves = abs(samples[1:] - samples[:-1])
-    return moves > 1e-3 * moves.max(0, initial=0) + 1e-9 * abs(samples).max(0)
+    changes = abs(samples[1:] - samples[:-1])
+    return changes > 1e-3 * changes.max(0, initial=0) + 1e-9 * abs(samples).max(0)
 
 
 def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
@@ -273,20 +276,21 @@ def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
 
 def check_held(held: Any, inputs: int) -> tuple[bool | str, ...]:
     """Check what the user gave as `held`, and return one answer for each input."""
-    answers = np.array(held, object)
+    settings = np.array(held, object)
     require(
-        answers.shape in ((), (inputs,)) and all(a in (False, True, BEFORE) for a in answers.flat),
+        settings.shape in ((), (inputs,))
+        and all(a in (False, True, BEFORE) for a in settings.flat),
         f'held must be True, False, "before", or one of these for each of the {inputs} inputs; '
         f"found {held!r}.",
     )
-    return tuple(BEFORE if a == BEFORE else bool(a) for a in np.broadcast_to(answers, inputs))
+    return tuple(BEFORE if a == BEFORE else bool(a) for a in np.broadcast_to(settings, inputs))
 
 
 def acts_before(held: Any, inputs: int) -> Bool[np.ndarray, " m"]:
     """Tell for each input whether its samples act over the step before their time."""
     if held is None or is_traced(held):
         return np.zeros(inputs, bool)
-    return np.array([answer == BEFORE for answer in check_held(held, inputs)], bool)
+    return np.array([setting == BEFORE for setting in check_held(held, inputs)], bool)
 
 
 def move_inputs_forward(run: Trajectory) -> Trajectory:
@@ -321,16 +325,19 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
 def _evened(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """The even grid of which these times are the rounding to float32; or else the times."""
     even, spacing = np.linspace(ts[0], ts[-1], ts.size), 2.0**-23 * np.abs(ts).max()
-    single = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
-    rounded = single and np.abs(ts - even).max() <= spacing < 0.1 * np.ptp(ts) / ts.size
-    return frozen_array(even) if rounded else ts
+    is_float32 = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
+    is_rounded = is_float32 and np.abs(ts - even).max() <= spacing < 0.1 * np.ptp(ts) / ts.size
+    return frozen_array(even) if is_rounded else ts
 
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
-    gap, size = (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf, max(-ts[0], ts[-1])
-    if not np.finfo(dtype).eps * size < 0.01 * gap:
+    mean_step, largest = (
+        (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf,
+        max(-ts[0], ts[-1]),
+    )
+    if not np.finfo(dtype).eps * largest < 0.01 * mean_step:
         raise ValueError(
-            f"{np.dtype(dtype)} cannot resolve steps of {gap:g} at t = {size:g} in {name}; "
+            f"{np.dtype(dtype)} cannot resolve steps of {mean_step:g} at t = {largest:g} in {name}; "
             "subtract the starting time from ts."
         )
 
@@ -364,26 +371,29 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
 
 
 def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
-    found: Any = list(runs) if isinstance(runs, Iterable) else [runs]
+    run_list: Any = list(runs) if isinstance(runs, Iterable) else [runs]
     require(
-        found and all(isinstance(run, Trajectory) for run in found),
+        run_list and all(isinstance(run, Trajectory) for run in run_list),
         "runs must be a Trajectory or a list of them; wrap arrays as Trajectory(ts, states).",
     )
-    return found
+    return run_list
 
 
 def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     """One run or several, as a list of runs that agree with each other."""
-    found = listed_runs(runs)
-    for i, run in enumerate(found):
-        for name, skip in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
-            first, this = (getattr(r, name) for r in (found[0], run))
-            a, b = ("none" if v is None else f"shape {v.shape[skip:]}" for v in (first, this))
+    run_list = listed_runs(runs)
+    for i, run in enumerate(run_list):
+        for name, time_axes in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
+            first_values, values = (getattr(r, name) for r in (run_list[0], run))
+            expected, actual = (
+                "none" if v is None else f"shape {v.shape[time_axes:]}"
+                for v in (first_values, values)
+            )
             require(
-                a == b,
-                f"{name} differ between runs: trajectory 0 has {a}, trajectory {i} has {b}; "
+                expected == actual,
+                f"{name} differ between runs: trajectory 0 has {expected}, trajectory {i} has {actual}; "
                 f"give every run the same kind of {name}.",
             )
-            if name != "states" and this is not None and not is_traced(this):
-                check_finite(this, f"{name} of trajectory {i}")
-    return found
+            if name != "states" and values is not None and not is_traced(values):
+                check_finite(values, f"{name} of trajectory {i}")
+    return run_list

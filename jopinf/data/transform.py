@@ -109,7 +109,7 @@ class Transform(Static):
             f"variables of sizes {sizes} do not fill axis {self.axis} of a state of shape {shape}; "
             "give their sizes as a mapping, or set axis=.",
         )
-        along = [1] * len(shape)
-        along[self.axis] = length
+        broadcast_shape = [1] * len(shape)
+        broadcast_shape[self.axis] = length
         owners = np.repeat(np.arange(len(sizes)), sizes)
-        return np.broadcast_to(owners.reshape(along), shape).ravel()
+        return np.broadcast_to(owners.reshape(broadcast_shape), shape).ravel()

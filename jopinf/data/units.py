@@ -74,10 +74,10 @@ def is_unit(text: str) -> bool:
 
 def unit_in(name: str) -> str:
     """Return the unit that ends a name such as `force [N]` or `T (K)`, but not `u[0]` or `f(x)`."""
-    if found := re.search(r"\[\s*([^][]*[^][\d\s,][^][]*?)\s*\]$", name):
-        return found[1]
-    found = re.search(r"(?<!\bder)\(([^()]+)\)$", name)
-    return found[1].strip() if found and all(map(is_unit, found[1].split())) else ""
+    if match := re.search(r"\[\s*([^][]*[^][\d\s,][^][]*?)\s*\]$", name):
+        return match[1]
+    match = re.search(r"(?<!\bder)\(([^()]+)\)$", name)
+    return match[1].strip() if match and all(map(is_unit, match[1].split())) else ""
 
 
 def drop_unit(name: str) -> str:
@@ -96,15 +96,15 @@ def in_seconds(unit: str) -> float | None:
     exact = word if len(word) == 2 or word[1:3] == "yr" or word == "A" else word.lower()
     spellings = [exact, exact.removesuffix("s") if len(word) > 2 else exact]
     spellings += [word.lower()] if word.lower().endswith("s") else []
-    return next((_SECONDS[one] for one in spellings if one in _SECONDS), None)
+    return next((_SECONDS[spelling] for spelling in spellings if spelling in _SECONDS), None)
 
 
 def convert_times(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:
     """Return times in another unit, and from another date if both units name one."""
-    (own, origin), (other, new_origin) = _split_origin(unit), _split_origin(target)
-    size, new_size = in_seconds(own), in_seconds(other)
+    (word, origin), (new_word, new_origin) = _split_origin(unit), _split_origin(target)
+    size, new_size = in_seconds(word), in_seconds(new_word)
     require(
-        (size and new_size) or own.lower().removesuffix("s") == other.lower().removesuffix("s"),
+        (size and new_size) or word.lower().removesuffix("s") == new_word.lower().removesuffix("s"),
         f"times in {unit!r} cannot be converted to {target!r}; export all runs in one unit.",
     )
     ts = ts * size / new_size if size and new_size and size != new_size else ts
@@ -112,14 +112,14 @@ def convert_times(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[
         return ts
     import netCDF4
 
-    (origin, _, own_calendar), (new_origin, _, other_calendar) = (
+    (origin, _, calendar_name), (new_origin, _, new_calendar_name) = (
         o.partition(", ") for o in (origin, new_origin)
     )
     require(
-        own_calendar == other_calendar,
+        calendar_name == new_calendar_name,
         f"times in {unit!r} and {target!r} differ in their calendars; use one.",
     )
-    calendar: Any = own_calendar or "standard"
+    calendar: Any = calendar_name or "standard"
     date = netCDF4.num2date([0], f"seconds since {origin}", calendar)
     (seconds,) = np.ravel(netCDF4.date2num(date, f"seconds since {new_origin}", calendar))
     require(new_size, f"times in {unit!r} and {target!r} differ in their dates; use one.")
@@ -160,22 +160,22 @@ def find_base_unit(unit: str) -> BaseUnit | None:
         return None
     try:
         registry = _load_registry()
-        zero, one = (registry.Quantity(value, unit).to_base_units() for value in (0.0, 1.0))
-        two = registry.Quantity(2.0, unit).to_base_units()
-        powers = {_SI_SYMBOLS[name]: power for name, power in one.unit_items()}
+        at_zero, at_one = (registry.Quantity(value, unit).to_base_units() for value in (0.0, 1.0))
+        at_two = registry.Quantity(2.0, unit).to_base_units()
+        powers = {_SI_SYMBOLS[name]: power for name, power in at_one.unit_items()}
     except Exception:  # Pint raises errors of many kinds for text that is no unit.
         return None
-    factor = one.magnitude - zero.magnitude
-    is_linear = np.isclose(two.magnitude - one.magnitude, factor, 1e-9, 0)
+    factor = at_one.magnitude - at_zero.magnitude
+    is_linear = np.isclose(at_two.magnitude - at_one.magnitude, factor, 1e-9, 0)
     if not is_linear or any(power % 1 for power in powers.values()):
         return None
-    whole = {name: int(power) for name, power in powers.items()}
-    return BaseUnit(whole, float(f"{factor:.13g}"), float(f"{zero.magnitude:.15g}"))
+    integer_powers = {name: int(power) for name, power in powers.items()}
+    return BaseUnit(integer_powers, float(f"{factor:.13g}"), float(f"{at_zero.magnitude:.15g}"))
 
 
 def find_rate_factor(unit: str, rate_unit: str, time_unit: str) -> float:
     """Return what turns a rate into `unit` per `time_unit`; or 1 if any of these is unknown."""
-    base, rate = (find_base_unit(one) if one else None for one in (unit, rate_unit))
+    base, rate = (find_base_unit(text) if text else None for text in (unit, rate_unit))
     if base is None or rate is None or rate.powers.get("s", 0) != base.powers.get("s", 0) - 1:
         return 1.0
     return rate.factor / base.factor * (in_seconds(time_unit) or 1)

@@ -40,10 +40,10 @@ class View:
         floors: What the first r modes miss, at r, as a share of that variation.
     """
 
-    def __init__(self, runs: Sequence[Trajectory], wanted: Wanted, compute: Compute) -> None:
-        basis, snapshots, modes = find_basis(runs, wanted, compute)
+    def __init__(self, runs: Sequence[Trajectory], request: Wanted, compute: Compute) -> None:
+        basis, snapshots, modes = find_basis(runs, request, compute)
         self.rank, self.singular_values = basis.rank, modes.singular_values
-        self.is_pod = wanted.given is None and not wanted.transform.separate
+        self.is_pod = request.given is None and not request.transform.separate
         if self.is_pod and modes.spare is not None:
             vectors = np.hstack([basis.vectors, modes.spare])
             dual = np.hstack([basis.dual, basis.inner_product(modes.spare)])
@@ -51,10 +51,14 @@ class View:
         self.reduction = reduction = reduce(basis, snapshots)
         mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
         squares = mean(np.vstack([run.states for run in reduction.runs]) ** 2)
-        missed = mean(np.concatenate(reduction.residuals)) + np.cumsum([0, *squares[::-1]])[::-1]
-        size, variation = np.sqrt([missed[0], reduction.variation / snapshots.weights.sum()])
+        squared_errors = (
+            mean(np.concatenate(reduction.residuals)) + np.cumsum([0, *squares[::-1]])[::-1]
+        )
+        size, variation = np.sqrt(
+            [squared_errors[0], reduction.variation / snapshots.weights.sum()]
+        )
         self.variation = float(variation if variation > CONSTANT * size else size or 1)
-        self.floors = np.sqrt(missed) / self.variation
+        self.floors = np.sqrt(squared_errors) / self.variation
         self._schemes: dict[tuple[int, int], dict[Scheme, float]] = {}
         self._output_floors: dict[int, Float[np.ndarray, " q"]] = {}
 
@@ -77,15 +81,21 @@ class View:
     def list_ranks(self, exact: float) -> list[int]:
         """List ranks up to that beyond which the modes hold only noise, or next to nothing."""
         _, useful = self.noise_and_useful_modes
-        top = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
-        return [*(rank for rank in (*RANKS, *range(RANKS[-1] + 16, top, 16)) if rank < top), top]
+        highest = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
+        return [
+            *(rank for rank in (*RANKS, *range(RANKS[-1] + 16, highest, 16)) if rank < highest),
+            highest,
+        ]
 
     def hides_output(self, rank: int) -> bool:
         """Tell whether the first modes cannot follow some output, and more of them clearly can."""
         if self.reduction.runs[0].outputs is None:
             return False
-        floors, least = self._find_output_floors(rank), self._find_output_floors(self.rank)
-        return bool((floors > np.maximum(FOLLOWS, CLEARLY * least)).any())
+        errors, full_rank_errors = (
+            self._find_output_floors(rank),
+            self._find_output_floors(self.rank),
+        )
+        return bool((errors > np.maximum(FOLLOWS, CLEARLY * full_rank_errors)).any())
 
     def _find_output_floors(self, rank: int) -> Float[np.ndarray, " q"]:
         """Return what a linear map of the first modes misses of each output, on data left out."""
@@ -94,8 +104,10 @@ class View:
             rows, outputs = gather_rows(runs), np.vstack([run.outputs for run in runs])
             terms, _ = parse_form("cAB" if rows.at.inputs.size else "cA")
             ridge = Ridge(terms, rows._replace(states=rows.states[:, :rank]), outputs)
-            misses = ridge.cross_validate().transpose(2, 0, 1)
-            self._output_floors[rank] = typical(misses).min(1) / measure_spread(rows, outputs)
+            squared_errors = ridge.cross_validate().transpose(2, 0, 1)
+            self._output_floors[rank] = typical(squared_errors).min(1) / measure_spread(
+                rows, outputs
+            )
         return self._output_floors[rank]
 
     def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
@@ -111,29 +123,35 @@ class View:
 
 
 def list_transforms(
-    runs: Sequence[Trajectory], wanted: Wanted, compute: Compute
+    runs: Sequence[Trajectory], request: Wanted, compute: Compute
 ) -> tuple[list[Any], list[Any]]:
     """List the centres and the scales that are open to the search, the likeliest first."""
-    transform = wanted.transform
+    transform = request.transform
     centers: list[Any] = [None]
     scales: list[Any] = [None]
-    if wanted.given is not None or not any(map(transform.leaves_open, ("center", "scale"))):
+    if request.given is not None or not any(map(transform.leaves_open, ("center", "scale"))):
         return centers, scales
     snapshots = Snapshots(runs, compute.memory, transform.lift)
-    spread, units = Spread.of(snapshots), None
+    spread, deviations = Spread.of(snapshots), None
     if transform.leaves_open("scale"):
-        units = like_scales(snapshots, transform, spread)
-    if units is not None:
-        has_drift = np.any(like_scales(snapshots, transform.but(scale="level"), spread) != units)
+        deviations = like_scales(snapshots, transform, spread)
+    if deviations is not None:
+        has_drift = np.any(
+            like_scales(snapshots, transform.but(scale="level"), spread) != deviations
+        )
         scales = ["deviation", "level"] if has_drift else ["deviation"]
     if transform.leaves_open("center") and spread.variance.any():
-        squares = 1 if units is None else units**2
+        squares = 1 if deviations is None else deviations**2
         offset, variance = (spread.mean**2 / squares).sum(), (spread.variance / squares).sum()
         centers = [True, False] if offset > OFFSET**2 * variance else [False, True]
         starts = np.nan_to_num([np.asarray(run.states[0], float) for run in counted_runs(runs)])
         if runs[0].inputs is not None and np.allclose(starts, starts[0], 1e-6, 0):
-            rest = "start" if starts.any() else False
-            centers = [rest] if inputs_hide_constant(runs) else [*dict.fromkeys([*centers, rest])]
+            rest_center = "start" if starts.any() else False
+            centers = (
+                [rest_center]
+                if inputs_hide_constant(runs)
+                else [*dict.fromkeys([*centers, rest_center])]
+            )
     return centers, scales
 
 
@@ -195,23 +213,26 @@ class Training(NamedTuple):
 
     def in_basis(self, wide: Reduction, rotation: Float[np.ndarray, "R R"]) -> Data:
         """Return the data in other modes, which are combinations of the `wide` ones."""
-        turned = wide.rotate(rotation).truncate(self.reduction.basis.rank)
-        pairs = zip(self.reduction.runs, turned.runs, strict=True)
+        rotated = wide.rotate(rotation).truncate(self.reduction.basis.rank)
+        pairs = zip(self.reduction.runs, rotated.runs, strict=True)
         runs = [
-            dataclasses.replace(a, states=b.states, derivatives=b.derivatives) for a, b in pairs
+            dataclasses.replace(run, states=rotated_run.states, derivatives=rotated_run.derivatives)
+            for run, rotated_run in pairs
         ]
-        _, runs, residuals = _add_memory(turned._replace(runs=runs), self.memory)
+        _, runs, residuals = _add_memory(rotated._replace(runs=runs), self.memory)
         packed = pack_runs(runs, residuals, self.data.model.scale.dtype).in_size_class()
         rows = self.data.stencil.rows
         if runs[0].derivatives is not None or rows.given.any():
             rates = np.zeros_like(packed.states)
             for first, run in zip(packed.first, runs, strict=True):
                 rates[first : first + len(run)] = 0 if run.derivatives is None else run.derivatives
-            given = rates[self.data.places[rows.at[:, 0]]] * rows.given.any(1, keepdims=True)
-            rows = rows._replace(given=given)
+            derivatives = rates[self.data.places[rows.at[:, 0]]] * rows.given.any(1, keepdims=True)
+            rows = rows._replace(given=derivatives)
         return Data(self.data.model, packed, self.data.stencil._replace(rows=rows))
 
 
 def _add_memory(reduction: Reduction, memory: Memory) -> tuple[Memory, list[Trajectory], list[Any]]:
     pairs = zip(reduction.residuals, reduction.runs, strict=True)
-    return *memory.applied(reduction.runs), [lost[memory.kept(run)] for lost, run in pairs]
+    return *memory.applied(reduction.runs), [
+        residuals[memory.kept(run)] for residuals, run in pairs
+    ]
