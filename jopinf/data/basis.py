@@ -1,4 +1,8 @@
-"""The map between full and reduced states."""
+"""The map between full and reduced states.
+
+`find_basis` builds a `Basis` from the training runs. A ROM keeps its basis in order to encode
+initial states and to decode predictions.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,26 +26,40 @@ from jopinf.model.tracing import UNSAVED, Array, Tree, is_tracing, kernel, nativ
 
 
 class Curve(Tree):
-    """What a curved decoder adds to V x̂: [V W] p(x̂), with further modes W."""
+    """The nonlinear part of a curved decoder, which adds [V W] p(x̂) to V x̂.
+
+    Attributes:
+        vectors: W, the further modes that only the decoder uses.
+        polynomial: p, which maps the reduced state x̂ to coefficients of the modes V and W.
+    """
 
     vectors: Float[Array, "n further"]
     polynomial: Polynomial
 
 
 class Basis(Tree):
-    """x ≈ center + scale · V x̂, with any curve, and after any lift.
+    """A reduced basis, which maps between full states x and reduced states x̂.
+
+    A flattened state of n entries is approximated as x ≈ center + scale · V x̂, where V holds r
+    modes. If the transform has a `Lift`, x is the lifted state. A curved decoder adds a polynomial
+    of x̂ to V x̂. Get a basis from `jopinf.pod` or as `rom.basis`.
 
     Attributes:
-        vectors: V, orthonormal in the inner product.
-        dual: M V, which takes a state to its coordinates.
-        center: What is subtracted from a flattened state.
-        scale: What it is then divided by.
-        field: The shape of a state.
-        shape: The shape of a lifted state.
-        gaps: The entries of a flattened state that are missing at all times, or None.
-        lift: The maps of a lift as they were traced, there and back.
-        curve: That of a curved decoder, or None.
-        error_shape: The share of each scaled entry in the training error of a ROM, or None.
+        vectors: The modes V, of shape `(n, r)`. They are orthonormal in the inner product.
+        dual: The product M V with the inner product's matrix M, of shape `(n, r)`. A centred and
+            scaled state times `dual` is its reduced state.
+        center: The values subtracted from a flattened state, of shape `()` or `(n,)`.
+        scale: The values by which a centred state is divided, of shape `()` or `(n,)`.
+        field: The shape of a full state.
+        shape: The shape of a lifted state, which equals `field` if there is no lift.
+        inner_product: The inner product in which the modes are orthonormal.
+        transform: The `Transform` with which the basis was computed.
+        gaps: A mask of shape `(n,)` of the entries that are missing at all times, or `None`.
+        lift: The traced forward and inverse maps of the lift. It is `None` except in the copy that
+            `current` returns.
+        curve: The nonlinear part of a curved decoder, or `None`.
+        error_shape: The share of each scaled entry in a ROM's training error, of shape `(n,)`, or
+            `None`.
     """
 
     vectors: Float[Array, "n r"]
@@ -59,15 +77,28 @@ class Basis(Tree):
 
     @property
     def rank(self) -> int:
+        """The number of modes, r."""
         return self.vectors.shape[-1]
 
     @property
     def degree(self) -> int:
-        """Of the decoder."""
+        """The polynomial degree of the decoder, which is 1 unless the decoder is curved."""
         return 1 if self.curve is None else self.curve.polynomial.degree
 
     def encode(self, states: Any) -> Float[Array, "*batch r"]:
-        """The coordinates of states of shape `(*batch, *field)`."""
+        """Project full states onto the basis.
+
+        Args:
+            states: Full states of shape `(*batch, *field)`, in the units of the training data. Any
+                lift, centring and scaling are applied here.
+
+        Returns:
+            The reduced states, of shape `(*batch, r)`.
+
+        Raises:
+            ValueError: If `states` does not hold real numbers, or its last axes are not the shape
+                of a full state.
+        """
         states = real(states, "states")
         batch_axes = len(states.shape) - len(self.field)
         require(
@@ -78,7 +109,21 @@ class Basis(Tree):
         return _encode(self.current(), native(states))
 
     def decode(self, reduced: Any, at: Any = None) -> Float[Array, "..."]:
-        """The states of coordinates `(*batch, r)`; or only the flattened entries `at`."""
+        """Reconstruct full states from reduced states.
+
+        Args:
+            reduced: Reduced states of shape `(*batch, r)`.
+            at: Indices into a flattened full state, to reconstruct only those entries. By default
+                all entries are reconstructed.
+
+        Returns:
+            The full states, of shape `(*batch, *field)`, or `(*batch, *at.shape)` if `at` is given.
+            Entries that are missing in the training data are NaN.
+
+        Raises:
+            ValueError: If the last axis of `reduced` is not the rank, or if `at` does not hold
+                valid indices. Indices in a JAX array are not checked.
+        """
         reduced = native(real(reduced, "reduced"))
         require(
             reduced.shape[-1:] == (self.rank,),
@@ -88,18 +133,26 @@ class Basis(Tree):
             at = check_entries(at, int(np.prod(self.field)))
         if is_tracing() or reduced.ndim != 2 or len(reduced) * len(self.vectors) > 2**23:
             return _decode(self.current(), reduced, at)
-        # For small results, compiling anew for each number of times would be most of the work.
+        # A small result is padded to a size class, because compiling again for each number of times
+        # would be most of the work.
         return shortened(_decode(self.current(), extended(reduced), at), len(reduced))
 
     def shapes(self, changes: Any, at: Any = None) -> Float[Array, "..."]:
-        """How the full state moves with real `changes` of the coordinates `at`, by default zero."""
+        """Return the first-order changes of the full state for real `changes` of the reduced state.
+
+        The decoder is linearised at the reduced state `at`, which is zero by default.
+        """
         return _find_shapes(
             self.current(),
             *(native(real(a, "changes")) for a in (changes, 0 if at is None else at)),
         )
 
     def current(self) -> "Basis":
-        """With any lift traced as it is now, which is how the kernels below take a basis."""
+        """Return a copy whose lift is freshly traced, as this module's kernels require.
+
+        The copy holds the traced maps in `lift`, in place of the user's functions in
+        `transform.lift`. A basis without a lift is returned as it is.
+        """
         lift, dtype = self.transform.lift, require_precision(self.dual.dtype)
         if lift is None:
             return self
@@ -111,17 +164,20 @@ class Basis(Tree):
         return dataclasses.replace(self, transform=transform, lift=maps)
 
     def truncate(self, rank: int) -> "Basis":
-        """The first modes, without the curve and the error, which belong to one model."""
+        """Return the basis of the first `rank` modes.
+
+        `curve` and `error_shape` are dropped, because they were fitted for one particular model.
+        """
         vectors, dual = self.vectors[:, :rank], self.dual[:, :rank]
         return dataclasses.replace(self, vectors=vectors, dual=dual, curve=None, error_shape=None)
 
     def snapshots(self, runs: Sequence[Trajectory], memory: float) -> Snapshots:
-        """The runs as this basis sees them."""
+        """Return the runs' snapshot matrix with this basis's lift, centre, scale and gaps."""
         run_field = tuple(runs[0].states.shape[1:])
         require(
             run_field == self.field,
-            f"the runs have states of shape {run_field}, but the basis is for {self.field}; use runs "
-            "on the same grid.",
+            f"the runs have states of shape {run_field}, but the basis is for {self.field}; "
+            "use runs on the same grid.",
         )
         snapshots = Snapshots(runs, memory, self.transform.lift)
         snapshots.gaps = None if self.gaps is None else np.asarray(self.gaps)
@@ -129,6 +185,7 @@ class Basis(Tree):
 
 
 def check_entries(at: Any, size: int) -> Int[np.ndarray, "..."]:
+    """Check that `at` indexes a flattened state of `size` entries, and return it as an array."""
     at = np.asarray(at)
     require(
         at.dtype.kind in "iu" and (-size <= at).all() and (at < size).all(),
@@ -139,7 +196,7 @@ def check_entries(at: Any, size: int) -> Int[np.ndarray, "..."]:
 
 @kernel
 def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
-    """States lifted, flattened, centred and scaled, as the modes see them."""
+    """Lift, flatten, centre and scale full states. Missing entries become zero."""
     batch = states.shape[: states.ndim - len(basis.field)]
     states = states.astype(basis.dual.dtype).reshape(-1, *basis.field)
     if basis.lift:
@@ -158,7 +215,7 @@ def _encode(basis: Basis, states: Array) -> Array:
 
 
 def _unfolded(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> Float[Array, "k n"]:
-    """The inverse of `scaled`, from coordinates: its entries `at`, or all."""
+    """Return the centred and scaled states of reduced states: all entries, or those in `at`."""
     rows = slice(None) if at is None else at
     if basis.curve is None:
         return reduced @ basis.vectors[rows].T

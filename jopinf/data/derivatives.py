@@ -1,4 +1,10 @@
-"""Time derivatives. Every scheme is a stencil: Σ mix·f(x) = Σ diff·x over a few snapshots."""
+"""Schemes for time derivatives, and estimates of noise that help to choose among them.
+
+Every scheme gives equations Σ mix·f(x) = Σ diff·x, where x′ = f(x) is the model and each sum runs
+over a few neighbouring snapshots. A finite difference has a single `mix` coefficient of 1; the
+compact and weak schemes also average the right-hand side f. Each equation becomes a row of the
+regression in `jopinf.data.stencil`.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -14,14 +20,23 @@ from jopinf.errors import require
 Scheme = str | int
 COMPACT_WIDTHS = {"trapezoid": 2, "compact": 5, "compact16": 9}
 NAMES = ("forward", *COMPACT_WIDTHS, "weak")
+# The weak form averages this many equations.
 WEAK_WIDTH = 9
-WIDEST = WEAK_WIDTH + 4  # of any stencil
-FLAT = 0.3  # the last of the modes that hold only noise is at least this share of the first
-GAP = 4.0  # a step this many times longer than those around it is a gap in the record
+# No scheme combines more snapshots than this in one row.
+WIDEST = WEAK_WIDTH + 4
+# Modes count as white noise only if the last of them has at least this share of the first's size.
+FLAT = 0.3
+# A time step this many times longer than its neighbours is a gap in the data.
+GAP = 4.0
 
 
 class Rule(NamedTuple):
-    """For each row, the snapshots that it combines and their coefficients."""
+    """A linear combination of a few snapshots for each row. Call it on states to evaluate it.
+
+    Attributes:
+        at: The indices of the snapshots that each row combines.
+        weight: The coefficients of those snapshots.
+    """
 
     at: Int[np.ndarray, "rows width"]
     weight: Float[np.ndarray, "rows width"]
@@ -31,6 +46,7 @@ class Rule(NamedTuple):
 
 
 def check_scheme(scheme: Scheme) -> None:
+    """Raise a `ValueError` unless `scheme` is a valid value of the argument `derivative`."""
     require(
         scheme in NAMES or (isinstance(scheme, numbers.Integral) and 1 <= scheme <= 6),
         f"derivative must be an order from 1 to 6 or one of {NAMES}; found {scheme!r}.",
@@ -38,10 +54,11 @@ def check_scheme(scheme: Scheme) -> None:
 
 
 def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
-    """The rules `(mix, diff)` on a stretch of two or more times without a jump.
+    """Return the rules `(mix, diff)` of a scheme on a stretch of two or more times without a jump.
 
-    Beside the public schemes, "given" has a row for each snapshot and no differences, and "next"
-    pairs each state with the one after it.
+    Two schemes are internal. "given" is for runs that come with derivatives: it has a row for each
+    snapshot, and its `diff` is zero. "next" is for discrete-time models: it pairs each state with
+    the following one.
     """
     k = ts.size
     indices = np.arange(k)[:, None]
@@ -65,16 +82,22 @@ def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
 
 
 def _separations(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each window of times: its indices, its span, and its pairwise differences over that."""
+    """Describe every window of `width` consecutive times.
+
+    Returns:
+        The indices of each window, its duration, and the pairwise differences of its times divided
+        by that duration.
+    """
     index = np.arange(ts.size - width + 1)[:, None] + np.arange(width)
     spans = ts[index[:, -1:]] - ts[index[:, :1]]
     return index, spans, (ts[index][:, :, None] - ts[index][:, None]) / spans[..., None]
 
 
 def _compact(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
-    """The identity between values and slopes that holds up to degree 2 (width − 1), at any spacing.
+    """Return the rules `(mix, diff)` of the compact scheme on `width` snapshots, at any spacing.
 
-    It sets the divided difference with every time taken twice to zero.
+    The scheme sets the divided difference in which every time is taken twice to zero. This relates
+    values to slopes, exactly for polynomials up to degree 2 (width − 1).
     """
     index, spans, separations = _separations(ts, width)
     separations = separations + np.eye(width)
@@ -84,7 +107,7 @@ def _compact(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
 
 
 def _differences(ts: np.ndarray, order: int) -> Rule:
-    """The slope of the polynomial through the nearest `order + 1` snapshots, at any spacing."""
+    """Return the rule for the slope of the polynomial through the nearest `order + 1` snapshots."""
     width = min(order + 1, ts.size)
     first = np.clip(np.arange(ts.size) - (width - 1) // 2, 0, ts.size - width)
     index = first[:, None] + np.arange(width)
@@ -104,10 +127,10 @@ def _differences(ts: np.ndarray, order: int) -> Rule:
 
 
 def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
-    """Average both sides of the fourth-order equations under a bump, which cancels most noise.
+    """Return the rules `(mix, diff)` that average the fourth-order equations under a bump.
 
-    This is the weak form after summation by parts. It keeps the order on uneven grids, where a
-    quadrature of the bump's own derivative would not.
+    Averaging both sides cancels most noise. This is the weak form after summation by parts. It
+    keeps the order on uneven grids, where a quadrature of the bump's own derivative would not.
     """
     diff = _differences(ts, 4)
     bump = np.sin(np.linspace(0, np.pi, min(WEAK_WIDTH, (ts.size + 3) // 4) + 2)[1:-1]) ** 2
@@ -122,7 +145,8 @@ def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
         weight += shares[:, None] * aligned_weights
     snapshots = np.minimum(first + np.arange(weight.shape[1]), ts.size - 1)
     if not _is_even(ts):
-        # Close samples leave spikes in the weights. Their low moments alone carry the accuracy.
+        # Close samples leave spikes in the weights. The accuracy depends only on the weights' low
+        # moments, so projecting onto polynomials removes the spikes and keeps the order.
         times = ts[snapshots]
         offsets = (times - times.mean(1, keepdims=True)) / np.ptp(times, axis=1, keepdims=True)
         polynomials, _ = np.linalg.qr(offsets[..., None] ** np.arange(min(6, snapshots.shape[1])))
@@ -135,7 +159,10 @@ def _is_even(ts: np.ndarray) -> bool:
 
 
 def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
-    """Each row's weight: less where close samples make it noisier than its neighbours."""
+    """Return a weight for each row, below 1 where it amplifies noise more than its neighbours.
+
+    Close samples on an uneven grid cause such rows. On an even grid all weights are 1.
+    """
     noise_gains = np.linalg.norm(diff.weight, axis=1)
     if _is_even(ts):
         return np.ones(noise_gains.size)
@@ -143,12 +170,16 @@ def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]
 
 
 def _nearby(values: np.ndarray, quantile: float) -> np.ndarray:
-    """A quantile of the values around each."""
+    """Return for each value a quantile of the 13 values around it."""
     return scipy.ndimage.percentile_filter(values, 100 * quantile, 13, mode="mirror")
 
 
 def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
-    """Which steps are gaps. The upper quartile around each is the yardstick, even among pairs."""
+    """Return a mask of the time steps that are much longer than their neighbours.
+
+    Each step is compared with the upper quartile of the steps around it, which is an ordinary step
+    even if the samples come in close pairs.
+    """
     steps = np.diff(ts)
     return steps > GAP * _nearby(steps, 3 / 4)
 
@@ -158,7 +189,11 @@ def stretches(
     jumps: Float[np.ndarray, " jumps"],
     skipped: Bool[np.ndarray, " k-1"],
 ) -> list[slice]:
-    """The parts of a run between jumps and `skipped` steps. A snapshot on a jump is in both."""
+    """Return the slices of a run that lie between the times `jumps` and the `skipped` steps.
+
+    A snapshot exactly on a jump belongs to the stretches on both sides. Stretches of a single
+    snapshot are dropped.
+    """
     slack, cuts = 1e-6 * np.diff(ts).min(), np.sort(np.r_[jumps, (ts[:-1] + ts[1:])[skipped] / 2])
     starts = np.searchsorted(ts, np.r_[-np.inf, cuts - slack])
     stops = np.searchsorted(ts, np.r_[cuts + slack, np.inf], side="right")
@@ -168,23 +203,36 @@ def stretches(
 
 
 def noise(run: Trajectory, stack: int = 1) -> float:
-    """The norm of one snapshot's noise, from sixth differences. Coarse sampling inflates it."""
+    """Estimate the norm of one snapshot's noise from sixth differences.
+
+    Coarse sampling inflates the estimate. If each mode has `stack` coordinates, only the first of
+    them counts.
+    """
     return float(np.linalg.norm(roughness(run)[::stack]))
 
 
 def noise_and_useful_modes(
     runs: Sequence[Trajectory], projection_errors: Float[np.ndarray, " r+1"]
 ) -> tuple[float, int]:
-    """Estimate the norm of a snapshot's noise, and count the modes that hold more than that.
+    """Estimate the norm of a snapshot's noise, and count the modes that are worth keeping.
 
-    `missed` is the root mean square of what the first r modes miss, at r.
-    Coarse sampling makes modes rough too, but only noise gives them all one size.
+    Coarse sampling also gives a mode large differences, but only noise gives all trailing modes
+    about the same size.
+
+    Args:
+        runs: Reduced runs.
+        projection_errors: At index s, the root mean square projection error of the first s modes.
+
+    Returns:
+        The norm of the noise, or zero if none is detected; and the number of modes that stand out
+        from the noise plus a margin of four, or the number of all modes if that cannot be told.
     """
     states, weights = np.vstack([run.states for run in runs]), all_weights(runs)
     deviations = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
     mode_noise = np.median([roughness(run) for run in runs], axis=0)
     signal_modes = int(np.flatnonzero(deviations > 1.5 * mode_noise).max(initial=-1)) + 1
-    if signal_modes + 4 > deviations.size or not signal_modes:  # too few modes to tell by
+    # Without some modes of signal and four of noise, the trailing modes cannot be compared.
+    if signal_modes + 4 > deviations.size or not signal_modes:
         is_white = is_noisy(runs) and deviations[-1] > FLAT * mode_noise.max()
         return float(np.linalg.norm(mode_noise)) * is_white, deviations.size
     if deviations[min(2 * signal_modes + 8, deviations.size) - 1] < FLAT * deviations[signal_modes]:
@@ -196,21 +244,26 @@ def noise_and_useful_modes(
 
 
 def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
-    """The deviation of the white noise that would explain each entry's sixth differences."""
+    """Estimate each entry's noise, as the standard deviation that explains its sixth differences.
+
+    The noise is taken to be white. A run of fewer than 8 snapshots gives zeros.
+    """
     states = run.states.reshape(len(run), -1)
     if len(run) < 8:
         return np.zeros(states.shape[1])
     index, _, separations = _separations(run.ts, 7)
     weight = 1 / (separations + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
+    # The median magnitude of a normal variable is 0.6745 standard deviations.
     return np.median(np.abs(Rule(index, weight)(states)), axis=0) / 0.6745
 
 
 def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
-    """The schemes worth trying, in order, each with the factor by which its score must be better.
+    """Return the schemes worth trying on these runs, in order, each with a handicap.
 
-    A scheme of low order can fit a window slightly better and still drift in a forecast, hence the
-    factors. Order 4 goes first on clean data, since it alone has a row for every snapshot.
+    The search multiplies a candidate's training error by the handicap, because a scheme of low
+    order can fit the training window slightly better and still drift in a forecast. Order 4 goes
+    first on clean data, since it alone has a row for every snapshot.
     """
     if all(run.derivatives is not None for run in runs):
         return {4: 1.0}
@@ -223,16 +276,18 @@ def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
 
 
 def is_coarse(runs: Sequence[Trajectory]) -> bool:
-    """Whether some mode turns by more than a fifth of a period from one snapshot to the next."""
+    """Tell whether some mode advances by over a fifth of a period from snapshot to snapshot."""
     squared_steps = sum((np.diff(run.states, axis=0) ** 2).sum(0) for run in runs)
     squared_deviations = sum(((run.states - run.states.mean(0)) ** 2).sum(0) for run in runs)
+    # For a sinusoid whose phase advances by φ in a step, the ratio of these sums is (2 sin(φ/2))².
     return bool(np.any(squared_steps > (2 * np.sin(np.pi / 5)) ** 2 * squared_deviations))
 
 
 def is_noisy(runs: Sequence[Trajectory]) -> bool:
-    """Whether noise spoils differences.
+    """Tell whether noise spoils the finite differences of the runs.
 
-    From order 2 to 4 to 6, the estimates of a smooth signal close in fast; those of noise do not.
+    From order 2 to 4 to 6, the differences of a smooth signal converge fast, and those of noise do
+    not. Runs with given derivatives or fewer than 16 snapshots are ignored.
     """
     norms = []
     for run in runs:

@@ -1,4 +1,4 @@
-"""Galerkin projection of known full operators onto a basis."""
+"""Galerkin projection of known full operators onto a basis, exported as `jopinf.project`."""
 
 import functools
 import itertools
@@ -13,14 +13,41 @@ from jopinf.model.terms import monomial_modes
 
 
 def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r columns"]:
-    """The entries of a term, from the full operator of x′ = … + operator(x, …, x).
+    """Project a known operator of the full model onto a basis.
+
+    The full model is x′ = … + operator(x, …, x), with `degree` arguments x. Pass the result as
+    `Term(degree, entries=...)` to fix that term instead of learning it. The basis's scale and inner
+    product are taken into account.
 
     Args:
-        basis: `rom.basis`, or one from `jopinf.pod`. It must not be centred, unless `degree` is 0.
-        degree: The term's degree.
-        operator: For degree 0 a vector, or a matrix with a column for each input. Otherwise a dense
-            or sparse matrix that acts on x ⊗ … ⊗ x, or a function of `degree` flattened states that
-            is linear in each.
+        basis: A basis of rank r for states of n entries: `rom.basis`, or one from `jopinf.pod`. It
+            must not be centred, unless `degree` is 0.
+        degree: The degree of the term in the state.
+        operator: For degree 0, a vector of shape `(n,)`, or a matrix of shape `(n, inputs)`. For
+            higher degrees, a dense or sparse matrix of shape `(n, n**degree)` that acts on x ⊗ … ⊗
+            x, or a function of `degree` flattened states that is linear in each.
+
+    Returns:
+        The reduced operator, with r rows. It has a column for each monomial of this degree, in the
+        order of `jopinf.kernels.monomials`. For degree 0 it has a column for each input, or a
+        single column.
+
+    Raises:
+        ValueError: If the basis is centred and `degree` is not 0, or if `operator` has the wrong
+            shape.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> runs = jopinf.problems.CubicHeat(nodes=101).training_runs()
+        >>> basis, _ = jopinf.pod(runs, rank=3)
+        >>> decay = jopinf.project(basis, 1, -2 * np.eye(101))
+        >>> np.allclose(decay, -2 * np.eye(3))
+        True
+        >>> cubic = jopinf.project(basis, 3, lambda x, y, z: -x * y * z)
+        >>> cubic.shape  # Three modes have ten cubic monomials.
+        (3, 10)
     """
     require(
         degree == 0 or not np.any(basis.center),
@@ -40,6 +67,7 @@ def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r co
             return (operator.T @ dual).T.reshape(basis.rank, -1)
         matrix = operator
         operator = lambda *states: matrix @ functools.reduce(np.kron, states)  # noqa: E731
+    # The column of a monomial sums the operator over all distinct orderings of its modes.
     orderings = [
         set(itertools.permutations(m)) for m in monomial_modes(basis.rank, degree).tolist()
     ]

@@ -1,4 +1,7 @@
-"""The inner product in which the basis is orthonormal and errors are measured."""
+"""The inner product in which the basis is orthonormal and errors are measured.
+
+`find_basis` builds it from the user's argument `inner_product`, and the `Basis` keeps it.
+"""
 
 from typing import Any
 
@@ -13,13 +16,22 @@ from jopinf.model.tracing import Static, frozen_array
 
 
 class InnerProduct(Static):
-    """⟨x, y⟩ = xᵀ M y. `matrix` is None (Euclidean), a diagonal, a dense or a sparse matrix."""
+    """The inner product ⟨x, y⟩ = xᵀ M y of flattened states.
+
+    Attributes:
+        matrix: M as a dense or sparse matrix, as the vector of its diagonal, or None for the
+            identity.
+    """
 
     matrix: Any = None
 
     @classmethod
     def checked(cls, matrix: Any, shape: tuple[int, ...], gaps: Any = None) -> "InnerProduct":
-        """The user's `inner_product` for states of this shape. Weights on `gaps` do not count."""
+        """Check the user's `inner_product` for states of this shape, and build an instance.
+
+        The matrix must be symmetric positive definite. Diagonal weights on the missing entries
+        `gaps` are ignored, so they may be zero or NaN.
+        """
         if matrix is None:
             return cls()
         n = int(np.prod(shape))
@@ -50,36 +62,43 @@ class InnerProduct(Static):
 
     @property
     def is_diagonal(self) -> bool:
+        """True if M is the identity, or is stored as the vector of its diagonal."""
         return self.matrix is None or self.matrix.ndim == 1
 
     def diagonal(self, n: int) -> Float[np.ndarray, " n"]:
+        """Return the diagonal of M for states of `n` entries."""
         if self.matrix is None:
             return np.ones(n)
         return self.matrix if self.is_diagonal else self.matrix.diagonal()
 
     def __call__(self, columns: Float[np.ndarray, "n q"]) -> Float[np.ndarray, "n q"]:
-        """M times the columns."""
+        """Return M times the columns."""
         if self.matrix is None:
             return columns
         return self.matrix[:, None] * columns if self.is_diagonal else self.matrix @ columns
 
     def squared_norms(self, rows: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
+        """Return the squared norm of each row."""
         return np.maximum(np.einsum("nk,nk->k", rows.T, self(rows.T)), 0)
 
 
 def _is_positive(matrix: Any) -> bool:
+    """Tell whether a symmetric matrix, or a diagonal given as a vector, is positive definite."""
     diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
     if matrix.ndim == 1 or not (diagonal > 0).all():
         return bool((diagonal > 0).all())
     scaling = scipy.sparse.diags_array(diagonal**-0.5)
     scaled = scaling @ matrix @ scaling
-    if (abs(scaled).sum(axis=1) < 2 - 1e-9).all():  # Gershgorin's discs settle it
+    # A diagonally dominant matrix is positive definite, by Gershgorin's theorem.
+    if (abs(scaled).sum(axis=1) < 2 - 1e-9).all():
         return True
     min_pivot = 100 * np.finfo(float).eps
     try:
         if not scipy.sparse.issparse(matrix):
             return bool(np.linalg.cholesky(scaled).diagonal().min() ** 2 > min_pivot)
-        if len(diagonal) > 50_000:  # a factor could outgrow the snapshots themselves
+        # The factor of a large matrix could need more memory than the snapshots, so the lowest
+        # eigenvalue is estimated instead.
+        if len(diagonal) > 50_000:
             start = np.random.default_rng(0).normal(size=len(diagonal))
             plus_identity = scaled + scipy.sparse.eye_array(len(diagonal))
             (lowest,), _ = scipy.sparse.linalg.eigsh(

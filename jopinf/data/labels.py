@@ -1,6 +1,9 @@
-"""Numbers that bring their own names: mappings, and the objects of pandas and xarray.
+"""Arguments that carry their own names: mappings, record arrays, and pandas and xarray objects.
 
-These are known by their attributes, so neither library is imported.
+`Trajectory` and the methods of a ROM use this module to split such an argument into plain numbers
+and a `Layout`, and to bring the numbers into the order and the units of another layout. Objects of
+pandas and xarray are recognised by their attributes, so neither library is imported. Throughout,
+`name` is the name of the user's argument, for messages.
 """
 
 import dataclasses
@@ -18,13 +21,17 @@ from jopinf.model.tracing import is_traced, namespace
 
 
 def is_labelled(argument: Any) -> bool:
-    if isinstance(argument, (np.ndarray, np.void)):  # Every prediction asks this of plain arrays.
+    """Tell whether an argument is a mapping, a record array, or an object of pandas or xarray."""
+    # Plain arrays are tested first, because every prediction passes some.
+    if isinstance(argument, (np.ndarray, np.void)):
         return argument.dtype.names is not None
     return isinstance(argument, Mapping) or hasattr(type(argument), "loc")
 
 
 def is_xarray(argument: Any) -> bool:
-    return hasattr(type(argument), "dims")  # A data frame offers each column as its own attribute.
+    """Tell whether an argument is an object of xarray."""
+    # The type is tested, because a data frame with a column "dims" has that attribute too.
+    return hasattr(type(argument), "dims")
 
 
 def _is_frame(argument: Any) -> bool:
@@ -32,7 +39,7 @@ def _is_frame(argument: Any) -> bool:
 
 
 def find_time_unit(ts: Any) -> str:
-    """Return the unit of times that xarray holds, or that ends their name in pandas."""
+    """Return the unit of times from xarray's attributes or the end of their name, or else ""."""
     if not hasattr(ts, "to_numpy"):
         return ""
     if unit := ts.attrs.get("units") if is_xarray(ts) else None:
@@ -43,7 +50,10 @@ def find_time_unit(ts: Any) -> str:
 
 
 def _check_clock(argument: Any, name: str, ts: Any) -> None:
-    """Warn if rows that are taken for the times `ts` are labelled with other times."""
+    """Warn if the rows of an argument are labelled with times other than `ts`.
+
+    A constant offset is accepted, and labels that are not floats are ignored.
+    """
     row_times = argument.coords.get(argument.dims[0]) if is_xarray(argument) else argument.index
     if (
         row_times is None
@@ -56,15 +66,16 @@ def _check_clock(argument: Any, name: str, ts: Any) -> None:
         row_times, ts = np.asarray(row_times), np.asarray(ts)
         if np.ptp(row_times - ts) > 1e-3 * np.ptp(ts):
             notice(
-                f"the rows of {name} are labelled from {row_times[0]:g} to {row_times[-1]:g}, but were taken "
-                f"for the times from {ts[0]:g} to {ts[-1]:g}; resample them if need be."
+                f"the rows of {name} are labelled from {row_times[0]:g} to {row_times[-1]:g}, "
+                f"but were taken for the times from {ts[0]:g} to {ts[-1]:g}; resample them if need be."
             )
 
 
 def split_labels(argument: Any, name: str, ts: Any = None) -> tuple[Any, Layout]:
-    """Return the numbers in the argument `name`, and the layout that their labels describe.
+    """Return the numbers in an argument, and the layout that its labels describe.
 
-    With `ts`, the numbers have a first axis of time, and a constant is repeated along that.
+    With `ts`, the numbers have time as their first axis, and a constant in a mapping is repeated
+    along that axis. An argument without labels is returned as it is, with an empty layout.
     """
     if not is_labelled(argument):
         return argument, Layout()
@@ -89,9 +100,9 @@ def split_labels(argument: Any, name: str, ts: Any = None) -> tuple[Any, Layout]
 
 
 def arrange(argument: Any, like: Layout, name: str, ts: Any = None, is_rate: bool = False) -> Any:
-    """Return the numbers in the argument `name` in the order and the units of a layout.
+    """Return the numbers in an argument in the order and the units of the layout `like`.
 
-    The layout does not know the units of a rate of change, which therefore keeps its own.
+    A rate of change (`is_rate`) is only reordered, since the layout does not know its units.
     """
     if not is_labelled(argument):
         return argument
@@ -103,7 +114,10 @@ def arrange(argument: Any, like: Layout, name: str, ts: Any = None, is_rate: boo
 
 
 def arrange_rates(derivatives: Any, like: Layout, ts: Any) -> Any:
-    """Return derivatives in the order of the states, if they are named like x, der(x) or dx/dt."""
+    """Return derivatives in the order of the states, if they are named like x, der(x) or dx/dt.
+
+    Derivatives with other names keep their order.
+    """
     values, layout = split_labels(derivatives, "derivatives", ts)
     names = [re.sub(r"^der\((.+)\)$|^d(.+)/dt$", r"\1\2", drop_unit(name)) for name in layout.names]
     if None in locate(names, like.names) and not len(layout.variables) == len(like.variables) == 1:
@@ -117,7 +131,11 @@ def arrange_rates(derivatives: Any, like: Layout, ts: Any) -> Any:
 
 
 def select(mapping: Mapping[Any, Any], names: Sequence[str], name: str) -> Mapping[Any, Any]:
-    """Return the items with these names, in this order. A mapping's own order means nothing."""
+    """Return the items of a mapping that have these `names`, in the order of `names`.
+
+    A mapping's own order carries no meaning, so a missing name raises a `ValueError`. If `names` is
+    empty, the whole mapping is returned.
+    """
     keys = [*mapping]
     places = locate([*map(str, keys)], names)
     missing = [repr(label) for label, place in zip(names, places, strict=True) if place is None]
@@ -126,6 +144,11 @@ def select(mapping: Mapping[Any, Any], names: Sequence[str], name: str) -> Mappi
 
 
 def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any, Layout]:
+    """Split a mapping from names to numbers, arrays or functions of time.
+
+    Values of one shape are stacked along a new axis. Values of different shapes are flattened and
+    concatenated.
+    """
     require(len(mapping), f"{name} is empty; give a value for each name, or leave it out.")
     arrays, variables, coordinates, units = [], [], dict[str, Any](), dict[str, str]()
     for key, value in mapping.items():
@@ -143,8 +166,8 @@ def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any,
     leading, xp = int(ts is not None), namespace(arrays)
     require(
         len({array.shape[:leading] for array in arrays}) == 1,
-        f"the values in {name} have the shapes {listing(array.shape for array in arrays)}; give each "
-        "one row for each time.",
+        f"the values in {name} have the shapes {listing(array.shape for array in arrays)}; "
+        "give each one row for each time.",
     )
     if len({array.shape for array in arrays}) > 1:
         values = xp.concatenate(
@@ -158,7 +181,7 @@ def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any,
 
 
 def _split_array(array: Any, name: str, ts: Any) -> tuple[Any, Layout]:
-    """Split an xarray `DataArray`, whose dimension of time may be any of its dimensions."""
+    """Split an xarray `DataArray`, in which time may be any of the dimensions."""
     if ts is not None and array.dims:
         time_dims = [*(ts.dims if is_xarray(ts) else ()), "time", "Time", "t", array.dims[0]]
         array = array.transpose(next(dim for dim in time_dims if dim in array.dims), ...)
@@ -168,7 +191,8 @@ def _split_array(array: Any, name: str, ts: Any) -> tuple[Any, Layout]:
     shape, unit = array.shape[array.ndim - len(dims) :], str(array.attrs.get("units", ""))
     labels = ticks.get(str(dims[0]), ()) if dims else [array.name]
     names = tuple(map(str, labels)) if all(isinstance(label, str) for label in labels) else ()
-    if names and dims:  # The first dimension counts named variables.
+    # If the first dimension has names as its coordinates, it enumerates the variables.
+    if names and dims:
         dims, shape = dims[1:], shape[1:]
     elif dims:
         names = (array.name if isinstance(array.name, str) else name,)

@@ -1,4 +1,8 @@
-"""What the entries of a state are called, and where they lie."""
+"""The names, units and positions of the numbers in a run.
+
+The readers in `jopinf.io` and labelled arguments fill a `Layout`. A ROM keeps the layout of its
+training runs, in order to match later data by name and to label its results.
+"""
 
 import dataclasses
 import functools
@@ -14,11 +18,13 @@ from jopinf.model.tracing import Static
 
 
 class Mesh(Static):
-    """An unstructured mesh, or a cloud of points. A place is "point" or "cell".
+    """An unstructured mesh, or a cloud of points.
+
+    Values lie on points or on cells, so the dictionaries have the keys "point" and "cell".
 
     Attributes:
-        positions: Of the points and of the cells' centres, by place.
-        volumes: The volume, area or length that each stands for. A cloud has none.
+        positions: The positions of the points and of the cells' centres.
+        volumes: The volume, area or length that each point or cell represents. A cloud has none.
         grid: The cells, as the bytes of a .vtu file. A cloud has none.
     """
 
@@ -28,13 +34,13 @@ class Mesh(Static):
 
 
 class Variable(Static):
-    """A field within a state.
+    """A named field within a state, such as a pressure or a velocity.
 
     Attributes:
-        name: What the data called it.
-        shape: Of one snapshot; on a mesh, `(places,)` or `(places, components)`.
-        place: "point" or "cell" on a mesh, or else empty.
-        axes: The name of each axis of a grid, or empty ones.
+        name: The variable's name in the data.
+        shape: The shape of one snapshot. On a mesh it is `(places,)` or `(places, components)`.
+        place: "point" or "cell" on a mesh, and otherwise empty.
+        axes: The name of each axis of a grid. Unknown names are empty.
     """
 
     name: str
@@ -44,22 +50,28 @@ class Variable(Static):
 
     @property
     def size(self) -> int:
+        """The number of entries in one snapshot."""
         return math.prod(self.shape)
 
 
 class Layout(Static):
-    """The names and places of a run's numbers. Whatever is unknown is empty.
+    """The names, units and positions of the numbers in a run.
+
+    Get a layout as `run.layout` or `rom.layout`. A state is described either by `columns` or by
+    `variables`. Any attribute that the data did not provide is empty.
 
     Attributes:
         columns: The name of each entry of a state, as in a table.
-        variables: Or the fields that a flattened state holds, one after another.
-        coordinates: The positions along the axes of a grid, by name.
-        mesh: What the variables lie on.
+        variables: The fields that a flattened state holds one after another, each with a `name` and
+            a `shape`.
+        coordinates: The positions along each axis of a grid, by the name of the axis.
+        mesh: The mesh on which the variables lie, or `None`.
         inputs: The names of the inputs.
         outputs: The names of the outputs.
         params: The names of the parameters.
-        time_unit: Such as "ms" or "days since 1950-01-01".
-        units: By name, those that the file gave beside the names.
+        time_unit: The unit of the times, such as `"ms"` or `"days since 1950-01-01"`.
+        units: The units that the data gave separately from the names, by name. A unit that is part
+            of a name, as in `"force [N]"`, need not be listed.
     """
 
     columns: tuple[str, ...] = ()
@@ -74,29 +86,44 @@ class Layout(Static):
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """Of the columns, or of the variables."""
+        """The names of the state's columns, or else those of its variables."""
         return self.columns or tuple(variable.name for variable in self.variables)
 
     @property
     def sizes(self) -> list[int]:
+        """The number of entries of each column or variable."""
         return [1] * len(self.columns) or [variable.size for variable in self.variables]
 
     @property
     def entries(self) -> tuple[str, ...]:
-        """A name for each entry, as a table needs. A lone variable has none."""
+        """A name for each entry of a state, as a table needs. A single variable gives no names."""
         variables = self.variables if len(self.variables) > 1 else ()
         return self.columns or tuple(f"{v.name}_{j}" for v in variables for j in range(v.size))
 
     def find_unit(self, name: str) -> str:
-        """Return the unit that the data gave beside a name, or at its end; or an empty text."""
+        """Return the unit of a name, from `units` or from the end of the name, or else `""`."""
         return self.units.get(name) or unit_in(name)
 
     def of_role(self, role: str) -> "Layout":
-        """Return the layout of the "states", or that of the "inputs", "outputs" or "params"."""
+        """Return a layout whose `names` are those of one role.
+
+        The role is "states", "inputs", "outputs" or "params".
+        """
         return self if role == "states" else Layout(getattr(self, role), units=self.units)
 
     def split(self, states: Any, batch: int = 1) -> dict[str, Any]:
-        """Each column or variable of states with `batch` leading axes, by name."""
+        """Split states into their columns or variables.
+
+        Args:
+            states: An array whose leading axes are followed by those of one state, which may be
+                flattened.
+            batch: The number of leading axes. The default, 1, suits the states of a run; pass 0 for
+                a single state.
+
+        Returns:
+            A dictionary from each of `names` to its values. These have the leading axes, followed
+            by the shape of the variable; a column has only the leading axes.
+        """
         leading, ends = states.shape[:batch], np.cumsum(self.sizes)
         flat = states.reshape(*leading, -1)
         shapes: list[Any] = [()] * len(self.columns) or [v.shape for v in self.variables]
@@ -106,7 +133,18 @@ class Layout(Static):
         }
 
     def volumes(self) -> Float[np.ndarray, " n"]:
-        """For each entry of a flattened state, the volume that it stands for."""
+        """Return the volume that each entry of a flattened state represents.
+
+        These are the weights that `inner_product="volumes"` uses. On a surface they are areas, and
+        on a line they are lengths.
+
+        Returns:
+            An array of shape `(n,)`. All components of a vector at one point or cell have the same
+            volume.
+
+        Raises:
+            ValueError: If the states were not read from a mesh with cells.
+        """
         by_place = self.mesh.volumes if self.mesh else {}
         require(
             self.variables and all(variable.place in by_place for variable in self.variables),
@@ -117,7 +155,11 @@ class Layout(Static):
         return np.concatenate(by_variable)
 
     def fitted_to(self, counts: dict[str, int]) -> "Layout":
-        """Without the names that no longer fit, as after some columns were cut away."""
+        """Return a copy without the names that do not match the number of entries of their role.
+
+        `counts` gives that number for "states", "inputs", "outputs" and "params". Names become
+        stale when, for example, a user cuts some columns from a run.
+        """
         stale: dict[str, Any] = {
             role: ()
             for role in ("inputs", "outputs", "params")

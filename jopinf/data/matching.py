@@ -1,4 +1,8 @@
-"""Bringing runs into one order of names and one set of units."""
+"""Alignment of whole runs to one order of names and one set of units.
+
+`fit`, `pod` and the readers align all runs with each other, and a ROM aligns a test run with its
+training data. `jopinf.data.names` does the matching of the names.
+"""
 
 import dataclasses
 import math
@@ -15,7 +19,10 @@ from jopinf.errors import notice
 
 
 def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
-    """The runs in the layout `like`, or else in that of the first one with names."""
+    """Align all runs with the layout `like`, and check that their shapes agree.
+
+    If `like` is None or has no names, the layout of the first run with names is used.
+    """
     run_list = listed_runs(runs)
     if like is None or not like.names:
         like = next((run.layout for run in run_list if run.layout.names), run_list[0].layout)
@@ -23,7 +30,7 @@ def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> li
 
 
 def without_duplicates(runs: Sequence[Trajectory]) -> list[Trajectory]:
-    """Give a weight of zero to each run that repeats an earlier one, and so tells nothing new."""
+    """Return the runs, with a weight of zero on each that repeats an earlier one."""
     seen: dict[Any, list[Trajectory]] = {}
     weighted_runs = []
     for run in runs:
@@ -57,7 +64,12 @@ def aligned(
 ) -> Trajectory:
     """Return the run with its numbers in the order and the units of the layout `like`.
 
-    Flat states take the shape `field`, as those of a table that was written from a grid must.
+    Args:
+        run: The run to align.
+        like: The layout to align it with.
+        label: The name of the run in messages.
+        field: The shape to give flat states of the same size. A run from a grid needs it after
+            being written to a table.
     """
     layout, changes = run.layout, dict[str, Any]()
     for role in ("states", "inputs", "outputs", "params") if layout != like else ():
@@ -89,7 +101,7 @@ def aligned(
 
 
 def express_times(ts: np.ndarray, unit: str, target: str, label: str) -> np.ndarray:
-    """Return the times of `label` in another unit, with a warning if that changes them."""
+    """Convert times from `unit` to `target`, with a warning about `label` if they change."""
     converted = convert_times(ts, unit, target)
     if not np.array_equal(converted, ts):
         notice(f"the times of {label} are in {unit!r}, and were converted to {target!r}.")

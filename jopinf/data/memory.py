@@ -1,7 +1,9 @@
-"""States with a memory: each mode's coordinate with its velocity, or with its earlier values.
+"""Reduced states augmented with velocities (`order=2`) or with earlier values (`delays=`).
 
-A model of these is of first order, so everything else treats it as any other. The coordinates of
-one mode lie together, which keeps the models of fewer modes nested.
+A model of the augmented state is of first order, so the other modules treat it like any other
+model. The coordinates of one mode are adjacent, as in (x₁, v₁, x₂, v₂, …), so that a model of fewer
+modes is a leading block of a larger one, as the nested search requires. `Training.of` applies the
+augmentation to the reduced runs and to the form.
 """
 
 import dataclasses
@@ -20,11 +22,20 @@ from jopinf.model.coefficients import Inputs, Product
 from jopinf.model.model import Model, lags_of
 from jopinf.model.terms import Form, Term, parse_form
 
-DEGREE = 7  # of the splines for velocities
+# Velocities are estimated with splines of this degree.
+DEGREE = 7
 
 
 class Memory(NamedTuple):
-    """What `fit` was told; and what velocities are divided by, to be of the positions' size."""
+    """The settings by which a reduced state is augmented.
+
+    Attributes:
+        order: 2 if each mode has a velocity as well as a position, and otherwise 1.
+        delays: The number of earlier values of each mode that a discrete-time model keeps.
+        feedthrough: True if the next input acts on the next state of a discrete-time model.
+        rate: The number by which velocities are divided, to give them the size of the positions. It
+            is None for order 1, and until `applied` or a warm start sets it.
+    """
 
     order: int = 1
     delays: int = 0
@@ -33,20 +44,24 @@ class Memory(NamedTuple):
 
     @classmethod
     def of(cls, order: int, delays: int, feedthrough: bool, start: Model | None) -> "Memory":
+        """Build the settings from the arguments of `fit`, with the rate of any starting model."""
         rate = None if start is None or start.rate is None else float(start.rate)
         return cls(order, delays, bool(feedthrough), rate)
 
     @property
     def lags(self) -> tuple[int, ...]:
+        """The steps by which the inputs of a map are delayed. A lag of -1 is the next input."""
         return lags_of(self.delays, self.feedthrough)
 
     @property
     def stack(self) -> int:
+        """The number of coordinates of each mode."""
         return self.order + self.delays
 
     def check(
         self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
     ) -> None:
+        """Raise a `ValueError` if these settings are invalid, or conflict with the fit."""
         (terms, known), (order, delays, feedthrough, _) = parse_form(form), self
         is_integer = isinstance(order, numbers.Integral)
         require(is_integer and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
@@ -88,21 +103,26 @@ class Memory(NamedTuple):
         shortest, min_length = min(map(len, runs)), delays + 2 if delays else 5
         require(
             shortest >= min_length,
-            f"a run has {shortest} snapshots, where order= and delays= need {min_length}; leave it out.",
+            f"a run has {shortest} snapshots, where order= and delays= need {min_length}; "
+            "leave it out.",
         )
 
     def kept(self, run: Trajectory) -> slice:
-        """The snapshots that get all their coordinates. A spline's slope is poor near its ends."""
+        """Return the slice of a run's snapshots for which all coordinates are available.
+
+        Delays use up the first snapshots. Estimated velocities lose some at both ends, where the
+        slope of a spline is inaccurate.
+        """
         if self.order == 1 or run.derivatives is not None:
             return slice(self.delays, None)
         edge = min(len(run) // 8, max(4, min(len(run) // 25, 20)))
-        # Unless most of what happens is there, as after a blow.
+        # If the inputs change mostly near the ends, as in an impact test, the ends are needed.
         input_changes = (np.diff(inputs_of(run), axis=0) ** 2).sum(1)
         edge = min(edge, 2) if input_changes[edge:-edge].sum() < 0.5 * input_changes.sum() else edge
         return slice(edge, len(run) - edge)
 
     def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
-        """This memory with its rate, and the reduced runs with all their coordinates."""
+        """Return these settings with their `rate` filled in, and the augmented reduced runs."""
         if self.order == 1:
             return self, [self._delayed(run) if len(self.lags) > 1 else run for run in runs]
         run_velocities = [velocities(run)[self.kept(run)] for run in runs]
@@ -116,7 +136,11 @@ class Memory(NamedTuple):
         ]
 
     def terms(self, form: Form, rank: int, inputs: int) -> Form:
-        """The form, and a known term that takes positions or delayed values onward."""
+        """Return the form for the augmented state of `rank` modes and this number of `inputs`.
+
+        The form gains a known linear term, which links each position to its velocity, or shifts the
+        delayed values by one step. Coefficients that select inputs select them at every lag.
+        """
         terms, known = parse_form(form)
         terms = tuple(dataclasses.replace(t, by=self._lagged(t.by, inputs)) for t in terms)
         if self.stack == 1:
@@ -125,6 +149,7 @@ class Memory(NamedTuple):
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
     def _lagged(self, by: Any, input_count: int) -> Any:
+        """Return a coefficient that reads its inputs at every lag, as `_delayed` arranges them."""
         if isinstance(by, Product):
             return Product(tuple(self._lagged(factor, input_count) for factor in by.parts))
         if not isinstance(by, Inputs) or by.index is None or not input_count:
@@ -135,10 +160,15 @@ class Memory(NamedTuple):
         )
 
     def marked(self, model: Model) -> Model:
+        """Return a copy of the model that records these settings."""
         rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)
         return dataclasses.replace(model, stack=self.stack, rate=rate, feedthrough=self.feedthrough)
 
     def _delayed(self, run: Trajectory) -> Trajectory:
+        """Return a run with its delayed states, and with a block of inputs for each lag.
+
+        A snapshot has weight zero if any of the snapshots in its augmented state has.
+        """
         present, weights = np.arange(self.delays, len(run)), snapshot_weights(run)
         past = [present - lag for lag in range(self.delays + 1)]
         input_rows = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
@@ -153,11 +183,15 @@ class Memory(NamedTuple):
 
 
 def interleaved(arrays: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
+    """Merge arrays so that their columns for the same mode are adjacent."""
     return np.stack(arrays, axis=-1).reshape(len(arrays[0]), -1)
 
 
 def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
-    """Those of a reduced run: as given, or from splines."""
+    """Return a reduced run's given derivatives, or else estimate them with splines.
+
+    No spline crosses a jump or a gap in the times.
+    """
     if run.derivatives is not None:
         return run.derivatives
     slopes = np.gradient(run.states, run.ts, axis=0)
@@ -167,9 +201,9 @@ def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
 
 
 def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np.ndarray:
-    """Of the spline through each mode; or, under noise, of a coarser one that predicts it better.
+    """Return each mode's slopes, from an interpolating spline or, under noise, a smoothing one.
 
-    Generalised cross-validation chooses the number of coefficients.
+    Generalised cross-validation chooses the number of spline coefficients for each mode.
     """
     k, degree = ts.size, min(DEGREE, ts.size - 1 - ts.size % 2)
     slopes = scipy.interpolate.make_interp_spline(ts, states, degree)(ts, 1)
@@ -179,7 +213,9 @@ def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np
         knots = np.r_[[ts[0]] * (degree + 1), sites[half:-half], [ts[-1]] * (degree + 1)]
         spline = scipy.interpolate.make_lsq_spline(ts, states, knots, degree)
         risk = ((spline(ts) - states) ** 2).sum(0) / (k - count) ** 2
-        if best_risk is not None:  # where the finest is the best, it is all signal
+        # A mode for which the finest smoothing spline is best has no noise to remove, so it keeps
+        # the slopes of the interpolating spline.
+        if best_risk is not None:
             slopes = np.where(risk < best_risk, spline(ts, 1), slopes)
         best_risk, count = (
             risk if best_risk is None else np.minimum(best_risk, risk),

@@ -1,4 +1,10 @@
-"""Matching the numbers of one layout to those of another, by their names, places and units."""
+"""Matching of the entries of one layout to those of another, by names, positions and units.
+
+`find_arrangement` compares two layouts, and returns an `Arrangement` that reorders and converts
+arrays. It serves whole runs (`jopinf.data.matching`) and single arguments (`jopinf.data.labels`).
+Throughout, `source` is the layout that the values have, `like` is the one that they should get, and
+`label` names the values in messages.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,7 +20,10 @@ from jopinf.model.tracing import namespace
 
 
 def locate(available: Sequence[str], required: Sequence[str]) -> list[int | None]:
-    """Return the one place of each wanted name, if any. Either name may end in a unit."""
+    """Return the index in `available` of each `required` name, or None if absent or ambiguous.
+
+    A name without an exact match is compared without any unit at its end, on both sides.
+    """
 
     def index(names: Sequence[str]) -> dict[str, int | None]:
         places: dict[str, int | None] = {}
@@ -30,12 +39,14 @@ def locate(available: Sequence[str], required: Sequence[str]) -> list[int | None
 
 
 class Arrangement(NamedTuple):
-    """How to bring the values of one layout into another. None stands for no change.
+    """The reordering and conversion that bring values from one layout into another.
+
+    An attribute that is None changes nothing.
 
     Attributes:
-        order: Where each wanted entry is among the flattened values.
-        shape: That of the wanted entries.
-        conversion: The factor and the offset that give each wanted entry its unit.
+        order: The index of each target entry among the flattened values.
+        shape: The shape of the target entries.
+        conversion: The factors and the offsets that convert the entries to the target units.
     """
 
     order: Int[np.ndarray, " n"] | None = None
@@ -43,7 +54,7 @@ class Arrangement(NamedTuple):
     conversion: Float[np.ndarray, "2 n"] | None = None
 
     def apply(self, values: Any, leading: int, is_rate: bool = False) -> Any:
-        """Arrange values with this many leading axes. A rate of change takes no offset."""
+        """Arrange values that have `leading` batch axes. A rate of change gets no offset."""
         if self.order is None and self.conversion is None:
             return values
         values = namespace(values).asarray(values)
@@ -60,7 +71,7 @@ class Arrangement(NamedTuple):
 def find_arrangement(
     source: Layout, like: Layout, label: str, converts: bool = True
 ) -> Arrangement:
-    """Match the entries of `own` to those of `like`. `what` names them in messages."""
+    """Match the entries of `source` to those of `like`, and their units too if `converts`."""
     if source == like:
         return Arrangement()
     if not (source.variables and like.variables):
@@ -69,7 +80,9 @@ def find_arrangement(
         conversion = find_conversion(source, like, order, label) if is_named else None
         return Arrangement(None if order is None else np.array(order), None, conversion)
     order = None
-    if like.mesh or max(len(source.names), len(like.names)) > 1:  # A lone array's name is a habit.
+    # The name of a single array on a grid is arbitrary, such as "u" or "data", so it need not
+    # match.
+    if like.mesh or max(len(source.names), len(like.names)) > 1:
         order = _find_order(source.names, like.names, label)
     entries, matched = list(source.split(np.arange(sum(source.sizes)), 0).values()), []
     for i, target in zip(order or range(len(entries)), like.variables, strict=True):
@@ -87,7 +100,11 @@ def find_arrangement(
 
 
 def _find_order(available: Sequence[str], required: Sequence[str], label: str) -> list[int] | None:
-    """Return where each wanted name is; or None if the order stays as it is."""
+    """Return the index in `available` of each `required` name, or None to keep the order.
+
+    Names that differ are matched by position, with a warning. That is an error if their numbers
+    differ, or if a shared name is at another position.
+    """
     if not (available and required) or available == required:
         return None
     places = locate(available, required)
@@ -99,7 +116,8 @@ def _find_order(available: Sequence[str], required: Sequence[str], label: str) -
     require(
         len(available) == len(required)
         and all(place in (None, j) for j, place in enumerate(places)),
-        f"the {label} are {available_text}, where {required_text} are needed; rename them, or choose others.",
+        f"the {label} are {available_text}, where {required_text} are needed; "
+        "rename them, or choose others.",
     )
     notice(f"the {label} are {available_text}, and were taken for {required_text}, in this order.")
     return None
@@ -108,7 +126,11 @@ def _find_order(available: Sequence[str], required: Sequence[str], label: str) -
 def find_conversion(
     source: Layout, like: Layout, order: Sequence[int] | None, label: str
 ) -> Float[np.ndarray, "2 n"] | None:
-    """Return a factor and an offset for each entry of `like`, if any unit differs."""
+    """Return a factor and an offset for each entry of `like`, or None if no unit differs.
+
+    `order` gives the index in `source` of each name of `like`; None means the same order.
+    Conversions and unknown units cause a warning, and incompatible units an error.
+    """
     conversions = np.tile([1.0, 0.0], (len(like.names), 1))
     for j, (i, target_name) in enumerate(
         zip(order or range(len(source.names)), like.names, strict=True)
@@ -138,7 +160,10 @@ def _match_places(
     target: Variable,
     label: str,
 ) -> np.ndarray:
-    """Put a variable's entries in the order of the wanted axes, and of the places along them."""
+    """Reorder the indices `entries` of a variable to match the axes and the points of `target`.
+
+    Points that cannot be paired by their positions keep their order, with a warning.
+    """
     axes = variable.axes
     if all(axes) and sorted(axes) == sorted(target.axes) and len(set(axes)) == entries.ndim:
         entries = entries.transpose([axes.index(name) for name in target.axes])
@@ -163,7 +188,7 @@ def _match_places(
             entries = entries.take(nearest, axis)
         else:
             notice(
-                f"among the {label}, {variable.name!r} lies on other points than in the first training "
-                "run, and was matched entry by entry; make sure that both are numbered alike."
+                f"among the {label}, {variable.name!r} lies on other points than in the first "
+                "training run, and was matched entry by entry; make sure that both are numbered alike."
             )
     return entries

@@ -1,4 +1,9 @@
-"""Reduced trajectories packed into arrays, which is what the kernels take."""
+"""Packing of reduced runs into the arrays that the kernels take.
+
+`pack`, which is exported as `jopinf.kernels.pack`, joins the runs, builds the stencils of their
+derivatives, and sizes an empty model for the form. Arrays can be padded to a size class (see
+`size_class`), so that data of similar lengths shares one compiled program.
+"""
 
 import dataclasses
 import functools
@@ -29,26 +34,32 @@ from jopinf.model.tracing import Array, namespace
 
 
 class Data(NamedTuple):
-    """What a fit learns from: an empty model, the regression's rows, and the runs they refer to."""
+    """The packed training data of one form.
+
+    Attributes:
+        model: The form as a model whose operators are zero.
+        runs: The snapshots of all reduced runs.
+        stencil: The rows of the regression, which refer to those snapshots.
+    """
 
     model: Model
     runs: Runs
     stencil: Stencil
 
     def truncate(self, rank: int) -> "Data":
-        """The same data in the first modes."""
+        """Return the same data in the first `rank` coordinates."""
         nodes, rows = self.stencil
         truncated = Stencil(nodes, rows._replace(given=rows.given[:, :rank]))
         return Data(self.model.resize(rank), self.runs.truncate(rank, self.model.stack), truncated)
 
     @property
     def places(self) -> Int[Array, " nodes"]:
-        """Where each node's snapshot lies among those of all runs."""
+        """The index of each stencil node's snapshot among the snapshots of all runs."""
         nodes = self.stencil.nodes
         return self.runs.first[nodes.run] + nodes.snapshot
 
     def without(self, held_out: Bool[Array, " k"]) -> "Data":
-        """Return it with no weight on these snapshots, nor on any row that touches one."""
+        """Return a copy with zero weight on the held-out snapshots and on all rows that use one."""
         nodes, rows = self.stencil
         is_held_out = namespace(self.places).asarray(held_out)[self.places]
         uses_held_out = is_held_out[rows.at].any(1) | is_held_out[rows.of].any(1)
@@ -56,7 +67,10 @@ class Data(NamedTuple):
         return Data(self.model, self.runs._replace(weights=self.runs.weights * ~held_out), masked)
 
     def in_size_class(self, width: int = 1) -> "Data":
-        """The same data, padded with snapshots and rows of weight zero, and rows this wide."""
+        """Return a copy padded to its size class with snapshots and rows of weight zero.
+
+        The rows are also padded to combine at least `width` nodes.
+        """
         nodes, rows = self.stencil
         per_node = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
         rows = rows._replace(**{n: widened(a, max(width, a.shape[1])) for n, a in per_node.items()})
@@ -75,7 +89,33 @@ def pack(
     residuals: Sequence[Any] | None = None,
     dtype: Any = None,
 ) -> Data:
-    """Pack runs of reduced states. Times must be concrete; all else may be traced."""
+    """Pack reduced runs and a form into the arrays that `prepare` takes.
+
+    The function works under `jit`, `vmap` and `grad`. The runs' times must be concrete, but their
+    states, derivatives, parameters and inputs may be traced.
+
+    Args:
+        runs: One `Trajectory` or several, whose states are reduced states of shape `(k, r)`.
+        form: The terms of the model, as `fit` takes them: letters such as `"cAH"`, or a sequence of
+            `Term` and `Known`.
+        derivative: The scheme for the time derivatives: an order of finite differences from 1 to 6,
+            `"forward"`, `"trapezoid"`, `"compact"`, `"compact16"` or `"weak"`. The default is order
+            4. Runs that have `derivatives` use those instead.
+        discrete: If true, pack for a discrete-time model, which maps each snapshot to the next and
+            needs no derivatives. The default is a continuous model.
+        residuals: For each run, an array of shape `(k,)` with the squared norm of each snapshot's
+            projection error. With these, scores measure the error of the full state. The default is
+            zero.
+        dtype: The floating-point type of the arrays. The default is JAX's: float64 if 64-bit mode
+            is on, and otherwise float32.
+
+    Returns:
+        A pytree that holds the runs, the rows of the regression and a model with zero operators.
+
+    Raises:
+        ValueError: If the runs disagree in their shapes, the form does not suit them, `derivative`
+            is unknown, or `discrete` is true and the time step varies.
+    """
     runs = [move_inputs_forward(run) for run in check_runs(runs)]
     dtype = dtype or jnp.result_type(float)
     check_scheme(derivative := derivative or 4)
@@ -92,6 +132,8 @@ def pack(
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
+    """Concatenate reduced runs into `Runs`. The arguments are those of `pack`."""
+
     def join(arrays: Sequence[Any]) -> Any:
         return namespace(arrays).concatenate(arrays).astype(dtype)
 
@@ -113,7 +155,7 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
 
 
 def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
-    """The form with zero operators, sized for these runs."""
+    """Return the form as a model with zero operators, sized for these runs and this rank."""
     terms, known = parse_form(form)
     (terms, widths), zeros = resolve(terms, runs, dtype), []
     for j, (term, width) in enumerate(zip(terms, widths, strict=True)):
@@ -130,7 +172,12 @@ def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -
 def resolve(
     terms: Sequence[Term], runs: Sequence[Trajectory], dtype: Any
 ) -> tuple[tuple[Term, ...], list[int]]:
-    """The terms for these runs, and the number of θ_i in each."""
+    """Complete the terms' coefficients from the runs.
+
+    Returns:
+        The terms, in which every `Interpolated` has nodes, and the number of entries in each term's
+        coefficient θ.
+    """
     terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
     p, m = params_of(runs[0]).size, inputs_of(runs[0]).shape[1]
     try:
@@ -144,7 +191,9 @@ def resolve(
 
 
 def _width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
+    """Return the number of entries of a coefficient, for these numbers of params and inputs."""
     has_function = any(isinstance(factor, Function) for factor in by.factors)
+    # A user's function may change between calls, so its width bypasses the cache.
     return (_traced_width.__wrapped__ if has_function else _traced_width)(by, params, inputs, dtype)
 
 
@@ -155,7 +204,7 @@ def _traced_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
 
 
 def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
-    """Give `Interpolated()` the training parameters as its nodes."""
+    """Give each `Interpolated` without nodes the training parameters as its nodes."""
     if isinstance(by, Product):
         return Product(tuple(_with_nodes(factor, runs) for factor in by.parts))
     if not isinstance(by, Interpolated) or by.nodes is not None:
@@ -172,12 +221,13 @@ def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
 
 
 def keeps_step(run: Trajectory, first: Trajectory) -> bool:
-    """Whether a run's times advance by the mean step of the first run."""
+    """Tell whether a run's times advance evenly, by the mean step of the run `first`."""
     steps = (run.ts - run.ts[0]) / np.ptp(first.ts) * (len(first) - 1)
     return bool(np.abs(steps - np.arange(len(run))).max() < 1e-3)
 
 
 def _common_step(runs: Sequence[Trajectory]) -> float:
+    """Return the time step that all runs share, or raise a `ValueError`."""
     step = np.ptp(runs[0].ts) / (len(runs[0]) - 1)
     for i, run in enumerate(runs):
         require(
@@ -189,12 +239,15 @@ def _common_step(runs: Sequence[Trajectory]) -> float:
 
 
 def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:
-    """Padded to its size class with repeats of the last entry, or with zeros."""
+    """Pad an axis to its size class, with repeats of the last entry or else with zeros."""
     values, count = np.asarray(values), values.shape[axis]
     padding = values.take([-1], axis) if repeat else np.zeros_like(values.take([-1], axis))
     return np.concatenate([values, padding.repeat(size_class(count) - count, axis)], axis)
 
 
 def shortened(values: Array, count: int) -> Array:
-    """The first entries, cut on the host: JAX would compile a slice for each count."""
+    """Return the first `count` entries, which undoes `extended`.
+
+    The array is cut on the host, because JAX would compile a slice for each count.
+    """
     return values if len(values) == count else jax.device_put(np.asarray(values)[:count])

@@ -1,4 +1,8 @@
-"""Patterns in the runs: what they can tell a model, and which of them belong together."""
+"""Properties of the training runs that guide the model search.
+
+These functions detect periodic runs and uninformative inputs, and form the groups of runs that
+cross-validation leaves out. They are called from `jopinf.fitting` and `jopinf.data.ridge`.
+"""
 
 from collections.abc import Sequence
 
@@ -9,21 +13,25 @@ from jaxtyping import Bool, Float
 from jopinf.data.trajectory import Trajectory, counted_runs, inputs_of, params_of, snapshot_weights
 from jopinf.thresholds import HIDDEN, RETURNS, TAIL
 
-Group = tuple[int, ...]  # The numbers of runs that are left out together.
-TAILS: Group = ()  # In place of whole runs, this leaves out the end of each.
+# A group holds the indices of the runs that one fold of cross-validation leaves out.
+Group = tuple[int, ...]
+# This special group leaves out the end of every run instead of whole runs.
+TAILS: Group = ()
 
 
 def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
-    """Find where a run, in its first three quarters, last passed the state in which it ends.
+    """Find where a run, within its first three quarters, last passed close to its final state.
 
     Returns:
-        The first snapshot after that passage, from which on the run makes a whole number of
-        periods, and the distance at which it passed.
+        The index of the first snapshot after that passage, from which on a periodic run makes a
+        whole number of periods; and the closest distance to the final state.
     """
-    latest = min(3 * len(states) // 4, len(states) - 2)  # The orbit must keep a snapshot.
+    # At least one snapshot must remain after the passage.
+    latest = min(3 * len(states) // 4, len(states) - 2)
     positions = np.linspace(0, latest, max(len(states), 512))
     path = scipy.interpolate.CubicSpline(np.arange(len(states)), states)(positions) - states[-1]
     segment_starts, segments = path[:-1], np.diff(path, axis=0)
+    # The path is relative to the final state, so each segment's point nearest to zero is sought.
     fractions = -np.vecdot(segment_starts, segments) / np.maximum(
         np.vecdot(segments, segments), 1e-300
     )
@@ -33,7 +41,11 @@ def find_last_orbit(states: Float[np.ndarray, "k r"]) -> tuple[int, float]:
 
 
 def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
-    """Tell whether a run's end repeats an earlier stretch. Chaos returns, but does not stay."""
+    """Tell whether the end of a run repeats an earlier stretch.
+
+    A whole stretch is compared, because a chaotic run also returns close to earlier states, but
+    soon departs from them again.
+    """
     first, _ = find_last_orbit(states)
     count = min(len(states) // 8 + 1, first)
     differences = states[-count:] - states[first - count : first]
@@ -41,9 +53,10 @@ def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
 
 
 def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
-    """Tell whether the inputs add up to a constant, as those of step responses do.
+    """Tell whether a linear combination of the inputs is constant, as in step responses.
 
-    A run's first and last samples are left out, since either may not act at all.
+    The regression then cannot separate the input term from a constant term. A run's first and last
+    samples are left out, since either may not act at all.
     """
     inputs = np.vstack([inputs_of(run)[1:-1] for run in counted_runs(runs)])
     if not inputs.any():
@@ -54,23 +67,27 @@ def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
 
 
 def has_only_steps(runs: Sequence[Trajectory]) -> bool:
-    """Tell whether the runs have inputs, and these stay the same all through each run."""
+    """Tell whether the inputs are constant within each run, and not all zero."""
     inputs = [inputs_of(run)[1:-1] for run in counted_runs(runs)]
     return any(map(np.any, inputs)) and all((samples == samples[:1]).all() for samples in inputs)
 
 
 def sort_runs(runs: Sequence[Trajectory]) -> list[int]:
-    """Order the reduced runs that count by their data, so that their places in a list do not."""
+    """Return the indices of the reduced runs that have weight, by parameters and then by norm.
+
+    Sorting by the data makes results independent of the order in which the user listed the runs.
+    """
     counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
     return sorted(counted, key=lambda i: (*params_of(runs[i]), np.linalg.norm(runs[i].states)))
 
 
 def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
-    """List the groups of reduced runs that may be left out.
+    """List the groups of reduced runs that cross-validation may leave out.
 
-    Runs that share their parameters go together, and only groups that lie within the others are
-    taken, if there are any. With fewer than three values no parameter can be spared, so single
-    runs are taken whose value stays in.
+    Runs with the same parameters form a group. If some groups lie within the range of the others'
+    parameters, only those are listed, so that a fold does not extrapolate. With fewer than three
+    distinct parameter values, no value can be left out; the groups are then single runs whose
+    parameters another run shares.
     """
     order, by_params = sort_runs(runs), dict[tuple[float, ...], Group]()
     for i in order:
@@ -87,7 +104,7 @@ def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
 
 
 def mask_of(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, " k"]]:
-    """Return for each run the snapshots that this group leaves out."""
+    """Return for each run a mask of the snapshots that this group leaves out."""
     if group != TAILS:
         return [np.full(len(run), i in group) for i, run in enumerate(runs)]
     counts = [np.cumsum(snapshot_weights(run) > 0) for run in runs]

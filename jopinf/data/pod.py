@@ -1,8 +1,10 @@
-"""Proper orthogonal decomposition in any inner product, from blocks of snapshots.
+"""Proper orthogonal decomposition (POD) in any inner product, from blocks of snapshots.
 
-A start (the exact one from a streamed QR, or a random sketch) is polished by subspace iteration.
-That needs products with M only, never a factor of it, and no Gram matrix of the snapshots, which
-would lose the small singular values.
+The rows of X are the snapshots times the square roots of their weights, and M is the matrix of the
+inner product. The modes v, singular values σ and temporal vectors z satisfy X M v = σ z and Xᵀ z =
+σ v. Subspace iteration finds them, starting from a random sketch or from a streamed QR
+factorisation. It needs only products with M, never a factor of M, and it forms no Gram matrix of
+the snapshots, which would lose the small singular values. The main caller is `find_basis`.
 """
 
 import functools
@@ -20,17 +22,35 @@ from jopinf.data.snapshots import Snapshots
 from jopinf.errors import require
 
 EPS = float(np.finfo(float).eps)
-SPARE = 8  # modes beyond the rank, among which the POD of a part of the data finds its own
+# This many modes are kept beyond the rank. Cross-validation computes the POD of a subset of the
+# runs within the span of all the kept modes.
+SPARE = 8
 
 
 class Modes(NamedTuple):
+    """The result of a POD.
+
+    Attributes:
+        vectors: The modes, as columns.
+        singular_values: The leading singular values. A computed POD has at least one for each mode
+            of the requested rank, and a basis that the user gave has none.
+        extra_vectors: The modes that follow `vectors`, which may be less accurate, or None.
+    """
+
     vectors: Float[np.ndarray, "n r"]
-    singular_values: Float[np.ndarray, " q"]  # the leading ones, at least r
-    spare: Float[np.ndarray, "n spare"] | None = None  # the next modes, which may be less accurate
+    singular_values: Float[np.ndarray, " q"]
+    spare: Float[np.ndarray, "n spare"] | None = None
 
 
 class _Matrix:
-    """The weighted snapshots X, less their parts along `old` modes."""
+    """The weighted snapshot matrix X, with its components along the modes `old` removed.
+
+    The matrix is never formed: each product reads the snapshots block by block.
+
+    Attributes:
+        roots: The square roots of the snapshots' weights, as a column.
+        explained: The weighted snapshots' coordinates in the old modes.
+    """
 
     def __init__(self, snapshots: Snapshots, inner: InnerProduct, old: np.ndarray) -> None:
         self.snapshots, self.inner, self.old = snapshots, inner, old
@@ -40,34 +60,41 @@ class _Matrix:
             self.explained = self.coordinates(old)
 
     def coordinates(self, vectors: np.ndarray) -> np.ndarray:
-        """X M V, for V orthogonal to the old modes; or the snapshots' parts along those."""
+        """Return the weighted snapshots' coordinates in the `vectors` V.
+
+        These equal X M V if V is orthogonal to the old modes.
+        """
         dual = self.inner(vectors)
         return self.roots * np.concatenate([block @ dual for _, block in self.snapshots.rows()])
 
     def combinations(self, temporal: np.ndarray) -> np.ndarray:
-        """Xᵀ Z."""
+        """Return Xᵀ Z, the combinations of the snapshots with the `temporal` vectors Z."""
         total, weighted = -(temporal.T @ self.explained) @ self.old.T, self.roots * temporal
         for rows, block in self.snapshots.rows():
             total += weighted[rows].T @ block
         return total.T
 
     def columns(self, start: int, stop: int) -> np.ndarray:
+        """Return the columns of X from `start` to `stop`."""
         block = self.roots * self.snapshots.columns(start, stop)
         return block - self.explained @ self.old[start:stop].T if self.old.size else block
 
     def orthonormalise(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the vectors made orthonormal in M, and orthogonal to the old modes."""
         roots = np.sqrt(self.inner.diagonal(len(vectors)))[:, None]
         joined = np.hstack([self.old, vectors])
         joined *= roots
         joined, _ = scipy.linalg.qr(joined, mode="economic", overwrite_a=True, check_finite=False)
         joined /= roots
-        for _ in range(0 if self.inner.is_diagonal else 2):  # the second pass removes round-off
+        # The QR accounts only for M's diagonal. Cholesky QR corrects for the rest of M, and its
+        # second pass removes round-off.
+        for _ in range(0 if self.inner.is_diagonal else 2):
             joined = joined @ np.linalg.inv(np.linalg.cholesky(joined.T @ self.inner(joined))).T
         return joined[:, self.old.shape[1] :]
 
     @functools.cached_property
     def energy(self) -> float:
-        """Of the whole snapshots, the old modes' share included."""
+        """The weighted sum of the snapshots' squared norms, including the old modes' share."""
         weights, blocks = self.snapshots.weights, self.snapshots.rows()
         return float(sum(weights[rows] @ self.inner.squared_norms(block) for rows, block in blocks))
 
@@ -81,9 +108,16 @@ def pod(
     old: Float[np.ndarray, "n old"] | None = None,
     at_most: bool = False,
 ) -> Modes:
-    """The leading modes after any `old` ones, up to `rank` or to the share `energy`.
+    """Compute the leading POD modes.
 
-    With `at_most`, data that has fewer modes than the rank gives those.
+    Args:
+        snapshots: The transformed snapshots.
+        inner: The inner product.
+        rank: The number of modes, including the old ones; or None if `energy` is given.
+        energy: The share of the squared singular values to capture; or None if `rank` is given.
+        compute: The settings for memory, devices and the POD's algorithm.
+        old: Existing modes to extend. They become the first columns of the result.
+        at_most: If true, data with fewer modes than `rank` gives those instead of an error.
     """
     old = np.zeros((snapshots.size, 0)) if old is None else old
     matrix, old_count = _Matrix(snapshots, inner, old), old.shape[1]
@@ -97,6 +131,7 @@ def pod(
         f"{max_count + old_count} modes; lower the rank.",
     )
     vectors, values = np.zeros((snapshots.size, 0)), np.zeros(0)
+    # For a given energy, the count grows until the computed modes capture that energy.
     while count > 0:
         vectors, values, _ = _leading(matrix, count, max_count, compute)
         largest = np.r_[old_values, values].max()
@@ -107,8 +142,8 @@ def pod(
             count = min(count, usable) if at_most else count
             require(
                 count <= usable,
-                f"rank is {rank}, but the snapshots have numerical rank {usable + old_count}; lower the "
-                "rank, or add runs that differ more.",
+                f"rank is {rank}, but the snapshots have numerical rank {usable + old_count}; "
+                "lower the rank, or add runs that differ more.",
             )
             break
         captured = np.cumsum(np.r_[old_values @ old_values, values**2])
@@ -122,6 +157,11 @@ def pod(
 
 
 def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> Modes:
+    """Compute at least `count` leading modes, from the start that suits the size of the data.
+
+    If the iteration from a random start does not converge, the exact start is used after all,
+    provided that it fits in memory and the user did not ask for the randomised POD.
+    """
     snapshots = matrix.snapshots
     width = min(max_count, count + max(16, count))
     short, long = sorted((snapshots.count, snapshots.size))
@@ -144,7 +184,8 @@ def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> M
             return modes
     temporal, values = _exact_start(matrix, compute)
     if snapshots.fits and not matrix.inner.is_diagonal:
-        width = max_count  # the whole range, in which one round is exact whatever M is
+        # On the whole range of the snapshots, one round is exact whatever M is.
+        width = max_count
     modes, _ = _iterate(matrix, temporal[:, :width], count, 40)
     if matrix.inner.is_diagonal and values.dtype == float:
         return Modes(modes.vectors, values[:max_count])
@@ -152,7 +193,12 @@ def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> M
 
 
 def _iterate(matrix: _Matrix, temporal: np.ndarray, count: int, rounds: int) -> tuple[Modes, bool]:
-    """Subspace iteration, until the first `count` singular triplets satisfy Xᵀ z = σ v."""
+    """Run subspace iteration from the `temporal` vectors, for at most `rounds` rounds.
+
+    Returns:
+        The modes of the whole subspace, with the first `count` singular values and any further ones
+        that are accurate to 1%; and whether the first `count` modes satisfy Xᵀ z = σ v.
+    """
     image = matrix.combinations(temporal)
     for _ in range(rounds):
         vectors = matrix.orthonormalise(image)
@@ -170,12 +216,20 @@ def _iterate(matrix: _Matrix, temporal: np.ndarray, count: int, rounds: int) -> 
 
 
 def sign_weights(count: int) -> Float[np.ndarray, " count"]:
-    """A mode's coordinates are positive under these, whichever way the mode was found."""
+    """Return the weights of `count` snapshots that fix the sign of a mode.
+
+    The sign is chosen to make the weighted sum of the mode's coordinates positive, so that every
+    algorithm gives the same sign.
+    """
     return np.cos(np.arange(count) / count) ** 9
 
 
 def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndarray]:
-    """The temporal singular vectors and values in M's diagonal, by a QR over blocks of entries."""
+    """Return the temporal vectors and the singular values of X, with M replaced by its diagonal.
+
+    The triangular factor of Xᵀ is accumulated by QR over blocks of entries, which several devices
+    can share.
+    """
     k, n = matrix.snapshots.count, matrix.snapshots.size
     roots, mesh = np.sqrt(matrix.inner.diagonal(n)), compute.mesh
     devices = 1 if mesh is None else mesh.size
@@ -189,8 +243,9 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
             columns.T if mesh is None else np.pad(columns.T, ((0, height - stop + start), (0, 0)))
         )
 
+    # A first pass over the rows reports any NaN with its index, before LAPACK fails on it.
     for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
-        pass  # names any NaN by its place, before LAPACK meets it
+        pass
     triangle: Any = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
     for start in range(0, n, height * devices):
         if mesh is None:
@@ -209,7 +264,7 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
 
 @functools.partial(jax.jit, static_argnums=1)
 def _triangles(rows: Any, mesh: jax.sharding.Mesh) -> Any:
-    """Each device's R factor of its own rows, gathered on all."""
+    """Factor each device's rows by QR, and return the stacked R factors on every device."""
 
     def factor(local_rows: Any) -> Any:
         return jax.lax.all_gather(jnp.linalg.qr(local_rows, mode="r"), "work", tiled=True)

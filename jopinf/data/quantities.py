@@ -1,4 +1,9 @@
-"""The physical quantities in a state, told from its data, and the scales that make them alike."""
+"""Detection of the physical quantities in a state, and of scales that make them comparable.
+
+A state may mix quantities of very different sizes, such as pressures and velocities, and a POD
+would then neglect the small ones. This module implements `Transform(scale="deviation")` and
+`scale="level"`, which the model search also tries by itself.
+"""
 
 from typing import NamedTuple
 
@@ -10,14 +15,25 @@ from jopinf.data.snapshots import Snapshots
 from jopinf.data.transform import Transform
 from jopinf.thresholds import DRIFT
 
-COLUMNS = 16  # up to here each entry of a state is a quantity of its own
-MOST = 8  # quantities along an axis, or taking turns
-STEP = 10.0  # a field does not change its size by this factor from one entry to the next
-ROUGH = 1.0  # successive snapshots of noise differ by √2 deviations, and those of a signal by few
+# In a state of at most this many entries, each entry is a quantity of its own.
+COLUMNS = 16
+# At most this many quantities are recognised along an axis, or interleaved.
+MOST = 8
+# Within one field, the size is assumed to change by less than this factor between adjacent entries.
+STEP = 10.0
+# A quantity is noise if its successive snapshots differ by this many standard deviations. White
+# noise differs by √2, and a resolved signal by much less.
+ROUGH = 1.0
 
 
 class Spread(NamedTuple):
-    """Of each entry: its mean, its variance, and the mean square of its change in one step."""
+    """The weighted statistics of each entry of a state, over all snapshots.
+
+    Attributes:
+        mean: The mean.
+        variance: The variance, which is zero where the entry is constant up to round-off.
+        change: The mean square of the change from one snapshot to the next.
+    """
 
     mean: Float[np.ndarray, " n"]
     variance: Float[np.ndarray, " n"]
@@ -25,6 +41,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, snapshots: Snapshots) -> "Spread":
+        """Compute the statistics in two passes over the snapshots."""
         shares = snapshots.weights / snapshots.weights.sum()
         mean = sum(shares[rows] @ block for rows, block in snapshots.rows())
         variance, change = np.zeros((2, snapshots.size))
@@ -39,9 +56,12 @@ class Spread(NamedTuple):
 def like_scales(
     snapshots: Snapshots, transform: Transform, spread: Spread
 ) -> Float[np.ndarray, " n"] | None:
-    """Return for each entry the deviation of its quantity, or None if the state holds only one.
+    """Return for each entry the standard deviation of its quantity, or None for a single quantity.
 
-    With `scale="level"`, a quantity that hardly varies gets the size beside which it does so.
+    A constant quantity gets its magnitude instead. With `scale="level"`, a quantity that hardly
+    varies beside its mean is also scaled by its magnitude, so that a solver's drift is not
+    amplified. If there is no such quantity, one that hardly varies beside the largest deviation
+    gets that deviation.
     """
     labels = _quantities(snapshots, transform, spread)
     if not labels.any():
@@ -50,7 +70,7 @@ def like_scales(
         np.bincount(labels, statistic) / np.bincount(labels)
         for statistic in (spread.variance, spread.change, spread.mean**2)
     )
-    # Noise that lies beside a larger signal stays as small as it is.
+    # A quantity that is only noise is scaled like the largest signal, so that it stays small.
     is_signal = change < ROUGH**2 * variance
     variance = np.where(
         is_signal, variance, np.maximum(variance, variance[is_signal].max(initial=0))
@@ -58,7 +78,8 @@ def like_scales(
     scales = np.sqrt(np.where(np.bincount(labels, spread.variance) > 0, variance, squared_mean))
     if isinstance(transform.scale, str) and transform.scale == "level":
         sizes = np.sqrt(squared_mean)
-        if not (scales < DRIFT * sizes).any():  # A quantity that should be zero has no level.
+        # A quantity that should be zero has no mean to be compared with.
+        if not (scales < DRIFT * sizes).any():
             sizes = np.full_like(sizes, scales.max())
         is_faint = scales < DRIFT * sizes
         scales = np.where(is_faint & ~is_faint.all(), sizes, scales)
@@ -68,12 +89,19 @@ def like_scales(
 def _quantities(
     snapshots: Snapshots, transform: Transform, spread: Spread
 ) -> Int[np.ndarray, " n"]:
+    """Return for each entry of a flattened state the index of its quantity.
+
+    Declared variables are used if there are any. Otherwise the quantities are the entries of a
+    small state, the slices along a short first or last axis, interleaved entries of different
+    sizes, or blocks between which the size jumps, in this order of preference.
+    """
     shape, n, layout = snapshots.shape, snapshots.size, snapshots.runs[0].layout
     if transform.variables:
         return transform.labels(shape)
     if n <= COLUMNS:
         return np.arange(n)
-    if layout.variables and layout.mesh and transform.lift is None:  # one field, as it was read
+    # A variable that was read from a mesh is known to be one field.
+    if layout.variables and layout.mesh and transform.lift is None:
         return np.zeros(n, int)
     shape = tuple(length for length in shape if length > 1)
     if len(shape) > 1 and min(shape[0], shape[-1]) <= MOST:
@@ -89,7 +117,10 @@ def _quantities(
 
 
 def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
-    """Whether sizes differ far more within most places than from one place to the next."""
+    """Tell whether the columns of these log deviations are interleaved quantities.
+
+    They are if the sizes differ far more within most rows than from one row to the next.
+    """
     logs = logs[:, np.isfinite(logs).any(0)]
     logs = logs[np.isfinite(logs).all(1)]
     if min(logs.shape) < 2:
@@ -99,7 +130,11 @@ def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
 
 
 def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
-    """Where a profile jumps once. A field that fades away changes as fast at the next entry."""
+    """Return the indices at which a profile of log deviations has an isolated jump.
+
+    A field that decays steeply changes as fast at the adjacent entries, so it has no such jump. If
+    there are very many jumps, none is returned.
+    """
     if logs.size < 4:
         return np.zeros(0, int)
     jumps = np.abs(np.diff(scipy.ndimage.median_filter(logs, logs.size // 64 * 2 + 1)))

@@ -1,4 +1,8 @@
-"""Finding the basis that a fit asks for, and the runs in its coordinates."""
+"""Construction of the basis that a fit asks for, and projection of the runs onto it.
+
+`find_basis` transforms the snapshots, and computes their POD or checks a given basis. `reduce` then
+computes the reduced runs and their projection errors. `View` calls both for the model search.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,9 +23,17 @@ from jopinf.errors import require
 
 
 class Wanted(NamedTuple):
-    """The basis that `fit` was asked for. With `extend`, a given one gains modes as needed.
+    """The checked arguments of `fit` or `pod` that describe a basis.
 
-    With `at_most`, the rank is a cap on a rank that is still to be chosen.
+    Attributes:
+        rank: The number of modes, or a number for each variable, or None.
+        energy: The share of the squared singular values to capture, or None.
+        given: The user's `Basis` or array of modes; False if the states are already reduced; or
+            None to compute a POD.
+        inner_product: The user's weights or matrix, or None.
+        transform: The lift, centring and scaling.
+        extend: True if a given basis gains modes as needed to reach `rank` or `energy`.
+        at_most: True if `rank` is only a cap on a rank that is still to be chosen.
     """
 
     rank: Any
@@ -34,10 +46,11 @@ class Wanted(NamedTuple):
 
     @property
     def has_size(self) -> bool:
+        """True if a rank, an energy or a given basis determines the number of modes."""
         return not (self.rank is None and self.energy is None and self.given is None)
 
     def foreseen_rank(self, runs: Sequence[Trajectory]) -> int:
-        """The rank, where it is clear before the POD and the data can supply it; else 0."""
+        """Return the rank if it is known before the POD and the data can supply it, or else 0."""
         rank, entries = self.rank, int(np.prod(runs[0].states.shape[1:]))
         if self.transform.lift or self.transform.separate:
             return 0
@@ -47,11 +60,15 @@ class Wanted(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """A basis, the runs in its coordinates, and the squared norm that each snapshot loses.
+    """A basis, with the runs projected onto it.
 
     Attributes:
-        variation, holding: The weighted sum of the snapshots' squared distances from the mean of
-            their run, and from its first snapshot.
+        basis: The basis.
+        runs: The reduced runs.
+        residuals: For each run, the squared norm of each snapshot's projection error.
+        variation: The weighted sum of the snapshots' squared distances from the mean of their run.
+        holding: The same sum for the distances from the first snapshot of their run, which is the
+            squared error of holding the initial state.
     """
 
     basis: Basis
@@ -61,7 +78,7 @@ class Reduction(NamedTuple):
     holding: float
 
     def rotate(self, rotation: Float[np.ndarray, "r r"]) -> "Reduction":
-        """Return the runs in other combinations of the modes. The basis stays as it was."""
+        """Return a copy with the reduced states times `rotation`. The basis is unchanged."""
         runs = []
         for run in self.runs:
             rates = None if run.derivatives is None else run.derivatives @ rotation
@@ -69,7 +86,7 @@ class Reduction(NamedTuple):
         return self._replace(runs=runs)
 
     def truncate(self, rank: int) -> "Reduction":
-        """The same in the first modes."""
+        """Return the reduction to the first `rank` modes, with the residuals grown to match."""
         if rank >= self.basis.rank and self.basis.curve is None:
             return self
         runs, residuals = [], []
@@ -83,7 +100,12 @@ class Reduction(NamedTuple):
 def find_basis(
     runs: Sequence[Trajectory], request: Wanted, compute: Compute
 ) -> tuple[Basis, Snapshots, Modes]:
-    """Return the basis in float64 on the host, the snapshots as it sees them, and its modes."""
+    """Compute the requested basis, in float64 on the host.
+
+    Returns:
+        The basis; the snapshots with its lift, centre and scale; and its modes with their singular
+        values.
+    """
     rank, energy, given_basis, inner_product, transform, extend, at_most = request
     if isinstance(given_basis, Basis):
         inner, transform = given_basis.inner_product, given_basis.transform
@@ -103,7 +125,8 @@ def find_basis(
     else:
         modes = _given_modes(given_basis, snapshots, inner, rank)
         size = modes.vectors.shape[1]
-        if transform.separate and rank is not None:  # it counts the modes of each variable
+        # The rank counts the modes of each variable, so the basis has their sum.
+        if transform.separate and rank is not None:
             rank = int(np.sum(np.resize(rank, len(transform.names))))
         if extend and (energy is not None or (rank or 0) > size):
             require(
@@ -125,8 +148,10 @@ def find_basis(
         remedy = "variables with modes of their own need an inner_product that does not couple them"
     require(
         gram_error < 1e-4,
-        f"the basis is not orthonormal in the inner product (VᵀMV is off by {gram_error:.2g}); {remedy}.",
+        f"the basis is not orthonormal in the inner product (VᵀMV is off by {gram_error:.2g}); "
+        f"{remedy}.",
     )
+    # Correcting the dual keeps encoding the inverse of decoding for a nearly orthonormal basis.
     dual = dual @ np.linalg.inv(gram) if gram_error > 1e-12 else dual
     basis = Basis(
         modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
@@ -136,6 +161,7 @@ def find_basis(
 
 
 def _given_modes(given_basis: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
+    """Return the modes of the user's `basis`: a `Basis`, an array, or False for unit vectors."""
     if isinstance(given_basis, Basis):
         return Modes(np.asarray(given_basis.vectors, float), np.zeros(0))
     if given_basis is False:
@@ -157,7 +183,10 @@ def _given_modes(given_basis: Any, snapshots: Snapshots, inner: InnerProduct, ra
 def _separate_modes(
     snapshots: Snapshots, inner: InnerProduct, request: Wanted, compute: Compute
 ) -> Modes:
-    """A POD of each variable, merged by singular value: nesting wants the strongest first."""
+    """Compute a POD of each variable, and merge the modes in the order of their singular values.
+
+    The nested search needs the most energetic modes first.
+    """
     rank, transform = request.rank, request.transform
     labels, count = transform.labels(snapshots.shape), len(transform.names)
     ranks = [rank] * count if np.ndim(rank) == 0 else list(rank)
@@ -166,6 +195,7 @@ def _separate_modes(
     )
     vectors, values = [], []
     for v, size in enumerate(ranks):
+        # An infinite scale turns the entries of the other variables into zeros.
         one_variable = snapshots.shifted(
             snapshots.center, np.where(labels == v, snapshots.scale, np.inf)
         )
@@ -177,6 +207,7 @@ def _separate_modes(
 
 
 def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
+    """Project the snapshots and any given derivatives onto the basis, block by block."""
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
     squared_norms, weights = basis.inner_product.squared_norms, snapshots.weights
     states, rates = np.zeros((2, snapshots.count, basis.rank))
@@ -188,12 +219,14 @@ def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
         residuals[rows] = full_norms - (states[rows] ** 2).sum(1)
         if (
             is_small := residuals[rows] < 1e-5 * full_norms
-        ).any():  # where that difference loses its digits
+            # Where that difference loses its digits, the projection error is computed explicitly.
+        ).any():
             errors = states[rows][is_small] @ vectors.T
             errors -= block if is_small.all() else block[is_small]
             residuals[rows][is_small] = squared_norms(errors)
         if rows.start in ends:
             start, first, total = rows.start, block[0], np.zeros(snapshots.size)
+        # No block spans two runs, so each run's mean can be accumulated in this same pass.
         total += weights[rows] @ block
         if rows.stop in ends and (run_weight := weights[run_rows := slice(start, rows.stop)].sum()):
             mean = total / run_weight

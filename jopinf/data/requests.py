@@ -1,4 +1,8 @@
-"""What a user's arguments ask of the runs, checked; and the basis alone, as `jopinf.pod`."""
+"""Checks of the arguments that describe the basis and the training runs, and `jopinf.pod`.
+
+`jopinf.fitting.checks` calls these checks before a fit begins. `pod` applies those that concern the
+basis, and computes the basis alone.
+"""
 
 import itertools
 import numbers
@@ -19,7 +23,8 @@ from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, check_settings, notice, one_of, require
 from jopinf.model.tracing import is_traced, is_tracing, on_device, on_host, require_precision
 
-SHORTEST = 7  # A stretch of this many snapshots suits every derivative.
+# A stretch of this many snapshots is long enough for every derivative scheme.
+SHORTEST = 7
 
 
 def want_basis(
@@ -31,7 +36,11 @@ def want_basis(
     transform: Transform | None,
     extend: bool = False,
 ) -> Wanted:
-    """Check the arguments that describe a basis. With `extend`, a given one may gain modes."""
+    """Check the arguments that describe a basis, and collect them in a `Wanted`.
+
+    `run` is any training run, whose layout supplies the volumes and the variables. With `extend`, a
+    given basis may gain modes.
+    """
     if isinstance(inner_product, str):
         one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
         inner_product = run.layout.volumes()
@@ -55,7 +64,11 @@ def _size(rank: Any, energy: Any, separate: bool) -> None:
 def _transform(
     transform: Transform | None, basis: Any, inner_product: Any, run: Trajectory
 ) -> Transform:
-    """A `Basis` brings its transform and inner product, which may be repeated, not changed."""
+    """Return the transform to use, with the run's variables filled in if it declares none.
+
+    A given `Basis` brings its own transform and inner product. The user may repeat these, but not
+    change them.
+    """
     named = check_settings(transform, Transform, "transform")
     if named.variables is None and named.lift is None and (run_variables := variables(run)):
         named = named.but(variables=run_variables, axis=0)
@@ -71,7 +84,7 @@ def _transform(
 
 
 def variables(run: Trajectory) -> dict[str, int | None] | None:
-    """Those of a run that was read from several arrays, as a `Transform` takes them."""
+    """Return the variables of a run read from several arrays, for a `Transform`, or None."""
     fields, is_flat = run.layout.variables, len(run.states.shape) == 2
     if len(fields) < 2 or not (is_flat or run.states.shape[1] == len(fields)):
         return None
@@ -79,7 +92,10 @@ def variables(run: Trajectory) -> dict[str, int | None] | None:
 
 
 def check_precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
-    """Return the precision of the fit, in which no data is truncated unasked."""
+    """Return the floating-point type of a fit, and check that it resolves the runs' times.
+
+    The default is JAX's precision, but 64-bit states are truncated only if `dtype` asks for it.
+    """
     has_x64 = jax.enable_x64.value
     if dtype is None:
         are_32_bit = all(run.states.dtype.itemsize <= 4 for run in runs)
@@ -98,6 +114,7 @@ def check_precision(runs: Sequence[Trajectory], dtype: Any) -> np.dtype:
 
 
 def check_untraced(values: Any) -> None:
+    """Raise a `ValueError` if JAX is tracing any of the values."""
     require(
         not is_traced(values),
         "fit cannot run under jit, vmap or grad; use the pure functions in jopinf.kernels.",
@@ -105,6 +122,7 @@ def check_untraced(values: Any) -> None:
 
 
 def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool) -> None:
+    """Check that the runs are concrete, long enough for the scheme, and not all of weight zero."""
     check_untraced([(run.states, run.params, run.inputs) for run in runs])
     check_untraced(is_tracing() and jnp.arange(2) + 1)  # Under jit, even constants are traced.
     check_scheme(4 if derivative is None else derivative)
@@ -124,12 +142,17 @@ def check_trainable(runs: Sequence[Trajectory], derivative: Any, discrete: bool)
 
 
 def cut_at_jumps(runs: Sequence[Trajectory], delays: int) -> tuple[list[Trajectory], list[int]]:
-    """Cut the runs where their values jump between two snapshots, as no roll-out can follow that.
+    """Cut the runs where their values jump between two snapshots, which no roll-out can follow.
 
-    Return the stretches and the number of each one's run. A run's first stretch takes its place,
-    and the others follow all runs.
+    Stretches that are too short to train on are dropped, unless a run has no others, in which case
+    it stays whole.
+
+    Returns:
+        The stretches, and the index of the run that each came from. A run's first stretch takes the
+        run's place in the list, and all later stretches follow at the end.
     """
-    lags = delays if isinstance(delays, numbers.Integral) else 0  # A bad one is refused later.
+    # An invalid `delays` is reported later, by `Memory.check`.
+    lags = delays if isinstance(delays, numbers.Integral) else 0
     first_stretches, later_stretches, owners = [], [], []
     for number, run in enumerate(runs):
         breaks = np.setdiff1d(jumps_in(run), run.ts)
@@ -157,7 +180,53 @@ def pod(
     compute: Compute | None = None,
     dtype: Any = None,
 ) -> tuple[Basis, np.ndarray]:
-    """Return the basis that `fit` would compute from these arguments, and its singular values."""
+    """Compute a basis by proper orthogonal decomposition (POD), without fitting a model.
+
+    The result is the basis that `fit` would compute from these arguments, and can be passed to it
+    as `basis=`. The snapshots count by their weights. Give either `rank` or `energy`.
+
+    Args:
+        runs: One `Trajectory` or several. Runs with names are matched to the first of them, by name
+            and unit.
+        rank: The number of modes. With `Transform(separate=True)` it is the number for each
+            variable, and may be a sequence with one number for each.
+        energy: The share of the sum of the squared singular values that the modes must capture,
+            above 0 and at most 1, such as 0.9999.
+        inner_product: The inner product for states of n entries: weights of shape `(n,)` or of the
+            shape of a state; a dense or sparse, symmetric positive definite matrix of shape
+            `(n, n)`; or `"volumes"` for the volumes of the runs' mesh. The default is the Euclidean
+            inner product.
+        transform: The lift, centring and scaling of the states. By default there is none.
+        compute: The settings for memory, devices and the POD's algorithm. The default is
+            `Compute()`.
+        dtype: The type of the basis's arrays, float32 or float64. The default is float64 if JAX's
+            64-bit mode is on, and otherwise float32.
+
+    Returns:
+        The `Basis`, and a vector of the leading singular values of the transformed and weighted
+        snapshots. The vector is in descending order, and has at least one value for each mode.
+
+    Raises:
+        ValueError: If not exactly one of `rank` and `energy` is given, the snapshots have fewer
+            modes than `rank`, the runs or another argument are invalid, or the states are 64-bit
+            while JAX is in 32-bit mode and no `dtype` is given.
+
+    Warns:
+        FitWarning: If variables that are not scaled differ by orders of magnitude.
+        UserWarning: If units were converted, or runs with different names were matched by position.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> heat = jopinf.problems.CubicHeat(nodes=101)
+        >>> runs = heat.training_runs()
+        >>> basis, singular_values = jopinf.pod(runs, rank=5, inner_product=heat.mass)
+        >>> reduced = basis.encode(runs[0].states)
+        >>> reduced.shape
+        (201, 5)
+        >>> bool(abs(basis.decode(reduced) - runs[0].states).max() < 0.01)
+        True
+    """
     runs = agreeing(runs, None)
     request = want_basis(runs[0], rank, energy, None, inner_product, transform)
     require(request.has_size, "the basis has no size; give rank= or energy=.")

@@ -1,4 +1,9 @@
-"""A polynomial of the reduced state by ridge regression, with its error on data left out."""
+"""Ridge regression of any targets on a polynomial of the reduced state, with cross-validation.
+
+The regression minimises ‖D c − y‖² + λ² ‖c‖², where y holds the weighted targets, D the weighted
+monomials with each block of columns scaled to unit norm, and λ is one of `STRENGTHS`. It fits a
+ROM's outputs and its curved decoder, and runs in NumPy on the host.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,14 +18,25 @@ from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Term, count_monomials, monomial_modes
 
-STRENGTHS = np.logspace(1, -11, 25)  # the heaviest first, so that it wins a tie
+# The regularisation weights descend, so that the strongest wins a tie.
+STRENGTHS = np.logspace(1, -11, 25)
+# Cross-validation has at most this many folds.
 GROUPS = 5
-NEVER = -1  # the group of the rows that are never left out
-MOST_COLUMNS = 700  # beyond them, nonlinear terms take only the first modes
+# This is the group of the rows that are never left out.
+NEVER = -1
+# If the data matrix would have more columns than this, nonlinear terms use only the first modes.
+MOST_COLUMNS = 700
 
 
 class Rows(NamedTuple):
-    """The snapshots of all runs, and the group in which each is left out."""
+    """The snapshots of all runs, as the rows of a ridge regression.
+
+    Attributes:
+        states: The reduced states.
+        at: The time, parameters and inputs of each row, on which coefficients may depend.
+        weights: The weight of each row.
+        group: The fold of cross-validation in which each row is left out, or `NEVER`.
+    """
 
     states: Float[np.ndarray, "k r"]
     at: Moment
@@ -29,31 +45,37 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], group: Int[np.ndarray, " k"]) -> "Rows":
+        """Stack reduced runs, given the group of each snapshot."""
         ts = np.concatenate([run.ts for run in runs])
         params: Any = np.vstack([np.tile(params_of(run), (len(run), 1)) for run in runs])
         at = Moment(ts, ts, params, np.vstack([inputs_of(run) for run in runs]))  # type: ignore[arg-type]
         return cls(np.vstack([run.states for run in runs]), at, all_weights(runs), group)
 
     def thetas(self, term: Term) -> Float[np.ndarray, "k q"]:
+        """Evaluate a term's coefficient θ at every row."""
         if term.by == Coefficient():
             return np.ones((len(self.states), 1))
         return np.asarray(jax.vmap(term.by)(self.at), float)
 
     @property
     def groups(self) -> Int[np.ndarray, " groups"]:
+        """The groups that can be left out and have some weight."""
         return np.unique(self.group[(self.weights > 0) & (self.group != NEVER)])
 
     def totals(self, values: Float[np.ndarray, "k *q"]) -> Float[np.ndarray, "groups *q"]:
-        """The weighted sum over each group."""
+        """Return the weighted sum of the values over each group."""
         members = self.groups[:, None] == self.group
         return (members * self.weights) @ values
 
 
 class Ridge:
-    """The regression of targets on the terms of a form, at every strength.
+    """A ridge regression of targets on the terms of a form, factored once for all strengths.
+
+    Each group of rows is compressed to a triangular factor, so that a fold costs the same however
+    many snapshots there are.
 
     Attributes:
-        is_whole: Whether every term has all the modes.
+        is_whole: True if every term uses all the modes, and False if `MOST_COLUMNS` cut some off.
     """
 
     def __init__(
@@ -84,7 +106,7 @@ class Ridge:
         ]
 
     def cross_validate(self) -> Float[np.ndarray, "strengths groups q"]:
-        """Return the squared error on each group when it is left out."""
+        """Return each target's squared error on each left-out group, at every strength."""
 
         def leave_out(i: int) -> Float[np.ndarray, "strengths q"]:
             solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
@@ -95,16 +117,18 @@ class Ridge:
 
     @property
     def columns(self) -> int:
+        """The number of columns of the data matrix."""
         return self._units.size
 
     def _solved(self, factors: list[np.ndarray], strengths: np.ndarray) -> np.ndarray:
+        """Return a solution for each strength, from the triangular factors of some groups."""
         matrix, targets = np.split(np.linalg.qr(np.vstack(factors), "r"), [self.columns], axis=1)
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         gains = values / (values**2 + strengths[:, None] ** 2)
         return right.T @ (gains[..., None] * (left.T @ targets))
 
     def polynomial(self, strength_index: int) -> Polynomial:
-        """Learned from all the data."""
+        """Fit the polynomial to all rows, with the weight `STRENGTHS[strength_index]`."""
         (solution,) = self._solved(self._factors, STRENGTHS[[strength_index]])
         cuts = np.cumsum([width * count for width, count in self._shapes])[:-1]
         operators = []
@@ -119,7 +143,7 @@ class Ridge:
 
 
 def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
-    """At every row, in NumPy."""
+    """Evaluate a polynomial at every row, in NumPy."""
     total = np.zeros(())
     for term, operator in zip(polynomial.terms, polynomial.operators, strict=True):
         used = np.flatnonzero(operator.any((0, 1)))
@@ -131,21 +155,29 @@ def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
 
 
 def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray, "*strengths"]:
-    """The geometric mean of the groups' errors, which one outlying run cannot sway."""
+    """Return the geometric mean of the groups' errors, given their squares.
+
+    One outlying run affects a geometric mean far less than it does a sum.
+    """
     return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
 
 
 def measure_spread(rows: Rows, targets: Float[np.ndarray, "k q"]) -> Float[np.ndarray, " q"]:
-    """Return the typical error on a group of a guess that is off by the values' deviation."""
+    """Return for each target the `typical` error of a prediction that is off by one deviation.
+
+    This standard deviation is at least 1e-5 of the mean, so that a constant target has a scale too.
+    """
     mean = np.average(targets, 0, rows.weights)
     variance = np.average((targets - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
     return typical(rows.totals(np.tile(variance, (len(targets), 1))).T)
 
 
 def gather_rows(runs: Sequence[Trajectory]) -> Rows:
-    """Gather reduced runs, to be left out by groups; or by fifths, where there are too few.
+    """Stack reduced runs into rows, and assign the rows to folds.
 
-    A regression is cheap, and a run's end alone may be at rest, so all of each run takes a turn.
+    The folds are groups of whole runs. If there are too few runs, fold j is the j-th fifth of every
+    run. Every fifth is left out in turn, because a regression is cheap and the end of a run alone
+    may be at rest.
     """
     labels = [np.arange(len(run)) * GROUPS // len(run) for run in runs]
     if sum(snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):

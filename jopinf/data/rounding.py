@@ -1,4 +1,9 @@
-"""Even times that were rounded in print, put back on their grid or on the steps of a map."""
+"""Recovery of evenly spaced times that were rounded when they were written to a file.
+
+Finite differences would turn the rounding into noise on every derivative, and a discrete-time model
+needs one exact step. The readers call `unrounded`; `fit` and a ROM's predictions also snap times to
+the step of a discrete-time model.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,11 +16,16 @@ from jopinf.data.packing import keeps_step
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice
 
-FEWEST = 12  # times, from which an even spacing can be told
+# Fewer times than this are too few to recognise an even spacing.
+FEWEST = 12
 
 
 def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
-    """The runs, with any times that stray from one step by no more than their rounding mended."""
+    """Return the runs with their times snapped to one common step, where only rounding differs.
+
+    The step is that of the longest run. A warning is issued if the snapping gives all runs that
+    step.
+    """
     if all(keeps_step(run, runs[0]) for run in runs):
         return list(runs)
     longest = unrounded(max(runs, key=len).ts)
@@ -27,7 +37,10 @@ def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
 
 
 def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np.ndarray, " k"]:
-    """Whole steps from the origin, if the times are a rounding of such; or else the times."""
+    """Snap times to whole multiples of `step` from `origin`, if they are a rounding of such times.
+
+    Consecutive times may be several steps apart. Any other times are returned unchanged.
+    """
     if ts.size < FEWEST or ts[-1] - ts[0] < step:
         return ts
     even = unrounded(ts)
@@ -45,14 +58,12 @@ def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np
 
 
 def increases(values: Any) -> bool:
+    """Tell whether there are at least two values, and they strictly increase."""
     return len(values) > 1 and bool((np.diff(np.asarray(values).real.astype(float)) > 0).all())
 
 
 def unrounded(times: Any) -> Float[np.ndarray, " k"]:
-    """The uniform grid of which these times are the rounded print, or else the times themselves.
-
-    Differences would turn a rounding of the times into noise on every derivative.
-    """
+    """Return the even grid of which these times are a rounding, or else the times as floats."""
     ts = np.asarray(times, float)
     if ts.size < 4 or not increases(ts):
         return ts
@@ -61,12 +72,16 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
         return ts
     decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
     fixed_resolution = _last_digit(
-        ts, np.full_like(ts, decades.max())
-    )  # as by %f, and else as by %g
+        ts,
+        np.full_like(ts, decades.max()),
+        # The times may have been printed with fixed decimals (%f) or with fixed significant digits
+        # (%g). The slack allows for the coarser of the two.
+    )
     eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
     slack = (
         0.6 * np.maximum(fixed_resolution, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
     )
+    # The first grid passes through the first time, which is often exact. The second is a free fit.
     for grid in (
         ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),
         np.polynomial.Polynomial.fit(steps, ts, 1)(steps),
@@ -77,7 +92,7 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
 
 
 def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """The largest of units, units / 10, … of which every time is a whole multiple."""
+    """Return the largest of units, units / 10, … of which every time is a multiple, or zeros."""
     for digits in range(12):
         counts = ts / units * 10.0**digits
         if (np.abs(counts - counts.round()) <= 1e-14 * np.abs(counts).max()).all():

@@ -1,4 +1,9 @@
-"""The snapshots of all runs as one matrix that is read in blocks."""
+"""The snapshots of all runs as one matrix that is read in blocks.
+
+The POD and the projection make several passes over this matrix. Reading it in blocks lets them work
+on memory-mapped and HDF5 arrays that are larger than the memory. This module also computes the
+centre and the scales that a `Transform` asks for.
+"""
 
 import copy
 import math
@@ -15,15 +20,32 @@ from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require
 from jopinf.wording import Advice
 
-CACHED = 2**16  # the numbers in a block that stays in the cache, where reading is free
-SMALL = 2**25  # bytes, up to which the blocks are kept from one pass to the next
+# Runs that are in memory are read in blocks of about this many numbers, which fit the CPU's cache.
+CACHED = 2**16
+# A matrix of at most this many bytes keeps its blocks from one pass to the next.
+SMALL = 2**25
+# A block is a slice of the matrix's rows, with the values in those rows.
 Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
 
 class Snapshots:
-    """The K × n matrix of lifted, centred and scaled snapshots. Only a block is ever in memory.
+    """The K × n matrix of lifted, centred and scaled snapshots, one in each row.
 
-    Its `gaps`, the entries that are missing at all times, are zero.
+    Unless the matrix is small, only one block of it is in memory at a time.
+
+    Attributes:
+        runs: The runs, whose snapshots follow one another.
+        lift: The lift, or None.
+        memory: The memory budget, in bytes.
+        weights: The weight of each snapshot.
+        field: The shape of a full state.
+        shape: The shape of a lifted state.
+        count: K, the number of snapshots.
+        size: n, the number of entries of a lifted state.
+        center: The values subtracted from each row.
+        scale: The values by which each row is then divided.
+        gaps: A mask of the entries that are missing at all times, or None. They are read as zero.
+        is_checked: True once a whole pass has found no invalid value in the states.
     """
 
     def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
@@ -40,17 +62,22 @@ class Snapshots:
 
     @property
     def fits(self) -> bool:
-        """Whether a few whole copies would stay within the memory budget."""
+        """True if four whole copies of the matrix would stay within the memory budget."""
         return 4 * 8 * self.count * self.size <= self.memory
 
     def shifted(self, center: Any, scale: Any) -> "Snapshots":
+        """Return a copy with this centre and scale in place of the present ones."""
         other = copy.copy(self)
         other.center, other.scale = np.asarray(center, float), np.asarray(scale, float)
         other._blocks = None
         return other
 
     def rows(self, rates: bool = False) -> Iterator[Block]:
-        """Blocks of whole snapshots, or of the derivatives where runs have them. Read only."""
+        """Iterate over blocks of whole snapshots. A block never spans two runs.
+
+        With `rates`, the blocks hold the derivatives of those runs that have them, lifted and
+        scaled but not centred. The blocks may be views of the user's data, so do not modify them.
+        """
         if rates or 8 * self.count * self.size > min(SMALL, self.memory / 8):
             return self._read_rows(rates)
         self._blocks = self._blocks or list(self._read_rows(rates))
@@ -70,7 +97,7 @@ class Snapshots:
         self.checked |= not rates
 
     def columns(self, start: int, stop: int) -> Float[np.ndarray, "K width"]:
-        """Some entries of every snapshot."""
+        """Return the entries from `start` to `stop` of every snapshot."""
         if self.lift is not None:
             return np.concatenate([block[:, start:stop] for _, block in self.rows()])
         by_run = [
@@ -79,6 +106,7 @@ class Snapshots:
         return self._normalise(np.concatenate(by_run), slice(start, stop), False)
 
     def _read(self, run: Trajectory, number: int, rows: slice, rates: bool) -> np.ndarray:
+        """Load and lift some states or derivatives of run `number`, checking them if need be."""
         name = f"{'derivatives' if rates else 'states'} of trajectory {number}"
         block = _load(run.derivatives if rates else run.states, rows)
         needs_check = rates or not self.checked
@@ -107,6 +135,7 @@ class Snapshots:
         return block
 
     def _normalise(self, block: np.ndarray, entries: slice, rates: bool) -> np.ndarray:
+        """Centre and scale a block that holds these entries. Derivatives are not centred."""
         center, scale = (a[entries] if a.ndim else a for a in (self.center, self.scale))
         if not rates and center.any():
             block = block - center
@@ -115,14 +144,21 @@ class Snapshots:
 
 
 def _gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
-    """The entries that are missing in the first snapshot and in the last."""
+    """Return a mask of the entries that are NaN in both the first and the last snapshot.
+
+    The result is None if there are no such entries, or no others.
+    """
     first, last = (_load(run.states, slice(i, i + 1)).ravel() for i in (0, len(run) - 1))
     gaps = np.isnan(first) & np.isnan(last)
     return gaps if gaps.any() and not gaps.all() else None
 
 
 def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
-    """Find the centre and the scales that the transform asks for, and apply them."""
+    """Return the snapshots with the centre and the scales that the transform asks for.
+
+    The caller must first replace the scales "deviation" and "level" by numbers. A warning is issued
+    if variables that are not scaled differ by orders of magnitude.
+    """
     labels = transform.labels(snapshots.shape)
     present = None if snapshots.gaps is None else ~snapshots.gaps
     sizes = np.maximum(np.bincount(labels, present), 1)
@@ -182,6 +218,7 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
 
 
 def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
+    """Test on a few snapshots that the lift's inverse undoes it, and return the lifted shape."""
     states = _load(run.states, slice(0, len(run), max(1, len(run) // 4)))
     try:
         lifted = jax.vmap(lift.forward)(states)
@@ -197,6 +234,7 @@ def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
 
 
 def _load(array: Any, key: Any) -> np.ndarray:
+    """Return `array[key]` in float64, without keeping a memory-mapped file's pages resident."""
     if not (isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED")):
         return np.asarray(array[key], float)
     # Pages of a mapped file count as the process's memory until they are handed back, and the
@@ -215,7 +253,12 @@ def _load(array: Any, key: Any) -> np.ndarray:
 def _entries(
     array: Any, key: tuple[Any, ...], field: tuple[int, ...], start: int, stop: int
 ) -> np.ndarray:
-    """Entries a to b of each flattened snapshot, read by slices alone."""
+    """Return the entries from `start` to `stop` of each flattened snapshot, reading only slices.
+
+    Flattening a lazy array would load all of it. The range is therefore split along the first axis
+    of `field` into whole slabs and up to two partial ones, which are read recursively. `key` holds
+    the slices of the axes before `field`.
+    """
     if len(field) < 2:
         block = _load(array, (*key, slice(start, stop)) if field else key)
         return block.reshape(len(block), -1)

@@ -1,4 +1,9 @@
-"""The rows of the regression: which snapshots each combines, and how much it counts."""
+"""The rows of the regression: which snapshots each row combines, and how much it counts.
+
+Each run is cut into stretches on which it is smooth, and a scheme of `jopinf.data.derivatives` is
+applied to each stretch. `pack` stores the result, from which the kernels assemble the data matrix
+and its targets.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,16 +20,35 @@ from jopinf.model.tracing import Array, is_traced, namespace
 
 
 class Nodes(NamedTuple):
-    """The snapshots of every stretch between jumps, so that one on a jump is there twice."""
+    """The points at which the regression evaluates the model: the snapshots of every stretch.
+
+    A snapshot on the border between two stretches gives a node in each.
+
+    Attributes:
+        run: The index of the node's run.
+        snapshot: The index of its snapshot within that run.
+        input_sample: For each input, the index within the run of the sample that acts at the node.
+        side: A time that tells on which side of a jump a coefficient is evaluated: the middle of
+            the stretch, or for a discrete-time model the middle of the following step.
+    """
 
     run: Int[Array, " nodes"]
     snapshot: Int[Array, " nodes"]
-    fed: Int[Array, "nodes m"]  # the sample of each input that holds there
-    side: Float[Array, " nodes"]  # a time on this stretch's side of any jump
+    fed: Int[Array, "nodes m"]
+    side: Float[Array, " nodes"]
 
 
 class Rows(NamedTuple):
-    """Σ mix·f(x[at]) = Σ diff·x[of] + given, where `at` and `of` count nodes."""
+    """The equations Σ mix·f(x[at]) = Σ diff·x[of] + given, for a model with right-hand side f.
+
+    Attributes:
+        weight: The weight of each equation in the regression.
+        at: The indices of the nodes at which f is evaluated.
+        mix: The coefficients of those values of f.
+        of: The indices of the nodes whose states are combined.
+        diff: The coefficients of those states.
+        given: The derivative that the user gave, or else zero.
+    """
 
     weight: Float[Array, " rows"]
     at: Int[Array, "rows a"]
@@ -35,6 +59,8 @@ class Rows(NamedTuple):
 
 
 class Stencil(NamedTuple):
+    """The rows of the regression, with the nodes that they refer to."""
+
     nodes: Nodes
     rows: Rows
 
@@ -42,7 +68,12 @@ class Stencil(NamedTuple):
 def stencil(
     runs: Sequence[Trajectory], scheme: Scheme, edges: Float[np.ndarray, " edges"], dtype: Any
 ) -> Stencil:
-    """No row reaches across an edge, an event, a gap in the times, or a jump of the inputs."""
+    """Build the rows of the regression for all runs.
+
+    No difference reaches across an event, a gap in the times, a jump of the inputs, or one of the
+    `edges`, which are the times at which the form's coefficients jump. A run that has derivatives
+    uses those, unless the scheme is "next".
+    """
     pieces, node_count = [], 0
     for number, run in enumerate(runs):
         run_scheme = "given" if run.derivatives is not None and scheme != "next" else scheme
@@ -69,7 +100,7 @@ def stencil(
 
 
 def widened(array: Array, width: int) -> Array:
-    """Indices or coefficients of rows, with further ones that add nothing."""
+    """Pad the rows' indices or coefficients to `width` columns, without changing their sums."""
     if array.shape[1] == width:
         return array
     mode: Any = "edge" if np.issubdtype(array.dtype, np.integer) else "constant"
@@ -77,6 +108,7 @@ def widened(array: Array, width: int) -> Array:
 
 
 def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
+    """Return the stretches of a run within which the scheme may combine snapshots."""
     skipped = np.zeros(len(run) - 1, bool)
     if scheme == "next":
         return stretches(run.ts, jumps_in(run), skipped)
@@ -84,19 +116,23 @@ def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
         skipped, edges = gaps(run.ts), np.r_[edges, jumps_in(run)]
         if run.held is not None:
             edges = np.r_[edges, run.ts[1:][run.held_changes]]
-        elif not is_traced(run.inputs):  # a jump may lie anywhere in its step
+        # A guessed jump may lie anywhere within its step, so the whole step is skipped.
+        elif not is_traced(run.inputs):
             skipped |= _guessed_jumps(run)
     return stretches(run.ts, edges, skipped)
 
 
 def _guessed_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
+    """Return a mask of the steps in which an input that appears to be held jumps."""
     return (jumps_of(inputs_of(run)) & run.holds_inputs[None]).any(1)
 
 
 def _nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Nodes:
+    """Return the nodes of one stretch of run `number`."""
     snapshots, ts = np.arange(stretch.start, stretch.stop), run.ts[stretch]
     may_hold = run.held is not None and scheme not in ("given", "next")
     holds = run.holds_inputs if may_hold else np.zeros(inputs_of(run).shape[1], bool)
+    # A held input keeps the stretch's first value up to its last node, where the next value begins.
     input_sample = np.where(holds[None], stretch.start, snapshots[:, None])
     middle = np.full(ts.size, (ts[0] + ts[-1]) / 2)
     side = ts + (ts[1] - ts[0]) / 2 if scheme == "next" else middle
@@ -106,18 +142,21 @@ def _nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Node
 def _rows(
     run: Trajectory, stretch: slice, scheme: Scheme, edges: np.ndarray, first_node: int
 ) -> Rows:
+    """Return the rows of one stretch, whose nodes are numbered from `first_node`."""
     ts, weights = run.ts[stretch], snapshot_weights(run)[stretch]
     mix, diff = rules(ts, scheme)
     # A snapshot of weight zero must not reach the regression through its neighbours.
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
-    if scheme not in ("given", "next", "forward"):  # the last is the paper's, taken as printed
+    # Forward differences are the paper's scheme, so they are not reweighted either.
+    if scheme not in ("given", "next", "forward"):
         weight *= trust(ts, diff)
     if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):
-        # Such inputs cannot cut the run into stretches, so the rows across a jump are dropped.
+        # Traced inputs cannot cut the run into stretches, so rows across a jump get zero weight.
         jumps_so_far = jnp.append(0, _guessed_jumps(run)[stretch.start : stretch.stop - 1].cumsum())
         weight = weight * (jumps_so_far[diff.at.min(1)] == jumps_so_far[diff.at.max(1)])
     rates = np.zeros((weight.size, run.states.size // len(run)))
-    if scheme == "given":  # on an edge, a given derivative may belong to either side
+    # On an edge, a given derivative may belong to either side, so its row gets zero weight.
+    if scheme == "given":
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)
         rates = run.derivatives[stretch].reshape(ts.size, -1)
     return Rows(weight, first_node + mix.at, mix.weight, first_node + diff.at, diff.weight, rates)

@@ -1,4 +1,8 @@
-"""Runs that have no data, on which a model is tested where its training runs say nothing."""
+"""Synthetic runs that test a model where there is no training data.
+
+`jopinf.fitting.validation` rolls out candidates on these runs, to find those that blow up between
+the training runs, or that drift long after the training window.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +14,13 @@ from jopinf.thresholds import LONG
 
 
 def mix_runs(runs: Runs, order: Sequence[int]) -> Iterator[Runs]:
-    """Yield runs from between two starts, between two other runs' parameters, at extreme inputs."""
+    """Yield runs that lie between the training runs, with weights of zero.
+
+    Each run in `order`, a sorted list of indices, starts halfway between its own initial state and
+    that of its predecessor. Its parameters lie halfway between those of its two predecessors. The
+    list wraps around. If there are inputs, they are held at each run's maximum in the first result,
+    and at its minimum in the second.
+    """
 
     def mix(values: np.ndarray, shift: int) -> np.ndarray:
         mixed = np.array(values)
@@ -27,11 +37,16 @@ def mix_runs(runs: Runs, order: Sequence[int]) -> Iterator[Runs]:
 def postpone_last_orbit(
     runs: Runs, number: int, rank: int, stack: int
 ) -> tuple[Runs, float, float]:
-    """Ask how far a model is from the centre of a run's last orbit, many windows later.
+    """Build runs that measure a model's distance from the centre of an orbit, much later.
+
+    Run `number` keeps its initial state, but its other times are delayed by `LONG` times its
+    duration, and its other states are replaced by the centre of its last orbit. Only the snapshots
+    of that orbit have weight. All other runs shrink to one snapshot. The model has `rank`
+    coordinates, `stack` for each mode.
 
     Returns:
-        Runs on which a model's score is that distance, as a root mean square; the same distance
-        in the run itself; and the gap by which its last orbit failed to close.
+        The runs, on which a model's score is its root mean square distance from the centre; the
+        same distance in the training run; and the gap by which the last orbit failed to close.
     """
     begin, end = runs.first[number], runs.last[number] + 1
     ts, states = runs.ts[begin:end], runs.states[begin:end, :rank]

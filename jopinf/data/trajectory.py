@@ -1,4 +1,8 @@
-"""One run of the user's simulator."""
+"""`Trajectory`, which holds one run of the user's simulator, and the checks of its arrays.
+
+A ROM's methods apply the same checks to their times, parameters and inputs. The accessors here
+return an empty or neutral array for a field that the user left out.
+"""
 
 import contextlib
 import dataclasses
@@ -23,32 +27,66 @@ from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
 from jopinf.model.tracing import frozen_array, is_traced, namespace
 
-BEFORE = "before"  # As `held`, each sample acts over the step that ends at its time.
+# This value of `held` means that each sample acts over the step that ends at its time.
+BEFORE = "before"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One run. Time is the first axis of every array.
+    """One run of a simulator or an experiment: its snapshots, and what drove them.
 
-    Args:
-        ts: The `(k,)` increasing times.
-        states: `(k, *field)`. Memory-mapped and HDF5 arrays are read in blocks, never whole.
-            Entries that are NaN at all times are gaps, which a fit leaves out.
-        params: A number or `(p,)`.
-        inputs: `(k,)` or `(k, m)` samples at `ts`, or a function of t to sample.
-        derivatives: Time derivatives of the states, if the simulator gives them.
-        weights: How much the run counts (a number), or each of its snapshots (`(k,)`).
-        outputs: `(k,)` or `(k, q)` quantities of interest, which are learned from the states.
-        held: True if each sample of the inputs holds until the next; "before" if it acts over the
-            step that ends at its time, as implicit solvers log their loads; False if the samples
-            are joined by cubics. Give one answer, or a list with one for each input. By default
-            `fit` finds out.
-        jumps: The times of events, across which no derivative is taken. One at a snapshot's time
-            only changes the rates. At one between two snapshots the values themselves jump, and
-            `fit` takes the stretches on either side for runs of their own.
-        layout: The names of the columns of `states`, or another run's or a ROM's `layout`.
+    Time is the first axis of every array, and k is the number of snapshots. All arguments after
+    `states` are optional, and are given by keyword. Mappings and the objects of pandas and xarray
+    may stand in for arrays; their names and units go into `layout`. `len(run)` is k, and `run[a:b]`
+    is a stretch of the run.
 
-    Mappings and the objects of pandas and xarray bring their own names and units.
+    Attributes:
+        ts: The strictly increasing times, of shape `(k,)`. They need not be evenly spaced.
+        states: The snapshots, of shape `(k, *field)`, where `field` is the shape of one state.
+            Memory-mapped and HDF5 arrays are read in blocks, so they may exceed the memory. Entries
+            that are NaN at all times are gaps, which a fit leaves out.
+        params: The parameters, which are constant over the run: a number or a vector. They are
+            stored with shape `(p,)`.
+        inputs: The inputs, as samples at `ts` of shape `(k,)` or `(k, m)`, or as a function of time
+            to sample. They are stored with shape `(k, m)`.
+        derivatives: The time derivatives of the states, in the same shape, if the simulator gives
+            them. By default a fit estimates them.
+        weights: The non-negative weight of the run (a number) or of each snapshot (shape `(k,)`).
+            By default every snapshot has weight 1.
+        outputs: Quantities of interest, of shape `(k,)` or `(k, q)`, which a fit learns from the
+            states. They are stored with shape `(k, q)`.
+        held: The behaviour of the inputs between samples. `True` means that each sample holds until
+            the next; `"before"` that it acts over the step that ends at its time, as implicit
+            solvers log their loads; and `False` that cubics join the samples. Give one value, or a
+            list with one for each input. By default `fit` infers it from the data.
+        jumps: The times of events, across which no derivative is taken. An event at a snapshot's
+            time changes only the rates. At an event between two snapshots the states themselves
+            jump, and `fit` treats the stretches on either side as separate runs.
+        layout: The names of the columns of `states`, or the `layout` of another run or of a ROM. It
+            is stored as a `Layout`.
+
+    Raises:
+        ValueError: If the times do not increase, the shapes disagree, an array does not hold real
+            numbers, or `weights`, `held`, `jumps` or `layout` is invalid.
+
+    Warns:
+        UserWarning: If a small imaginary part is dropped, if rows are labelled with times other
+            than `ts`, or if labelled values are converted or matched by position to suit `layout`.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> ts = np.linspace(0, 1, 11)
+        >>> run = jopinf.Trajectory(ts, np.exp(-np.outer(ts, [1, 2, 3])), params=0.5)
+        >>> run[:6]
+        Trajectory(6 snapshots of shape (3,), t from 0 to 0.5, params=[0.5])
+
+        A mapping names the columns:
+
+        >>> run = jopinf.Trajectory(ts, {"x": np.sin(ts), "v": np.cos(ts)}, inputs={"force": ts})
+        >>> run.states.shape, run.layout.names, run.layout.inputs
+        ((11, 2), ('x', 'v'), ('force',))
     """
 
     ts: Any
@@ -104,7 +142,11 @@ class Trajectory:
         self.__dict__.update(fields, layout=self._layout(fields))
 
     def _take_labels(self) -> None:
-        """Move the arguments' own names into the layout, or else obey those of a given layout."""
+        """Replace labelled arguments by their numbers, and set `layout` to a `Layout`.
+
+        If a given layout names as many entries as an argument has, the argument is arranged to
+        match it. Otherwise the argument's own names go into the layout.
+        """
         times = self.ts if is_xarray(self.ts) else np.ravel(self.ts)
         layout = self.layout if isinstance(self.layout, Layout) else Layout()
         for role in ("states", "inputs", "outputs", "params"):
@@ -138,6 +180,7 @@ class Trajectory:
         self.__dict__["layout"] = layout
 
     def _layout(self, checked: dict[str, Any]) -> Layout:
+        """Return the layout without any names that do not match the sizes of the checked arrays."""
         counts = {
             role: math.prod(checked[role].shape[role != "params" :]) if role in checked else 0
             for role in ("states", "inputs", "outputs", "params")
@@ -149,20 +192,38 @@ class Trajectory:
 
     @property
     def holds_inputs(self) -> Bool[Any, " m"]:
-        """For each input `held`, or the guess at it, which is traced if the inputs are."""
+        """A mask of shape `(m,)` of the inputs that are held between their samples.
+
+        If `held` is not set, the inputs that look like steps count as held. That guess is traced if
+        the inputs are.
+        """
         if self.held is not None or self.inputs is None:
             return np.broadcast_to(np.array(self.held, bool), inputs_of(self).shape[1])
         return are_steps(self.inputs)
 
     @property
     def held_changes(self) -> Bool[np.ndarray, " k-1"]:
-        """The steps over which a held input changes. Traced inputs may do so in any."""
+        """A mask of shape `(k - 1,)` of the steps over which a held input changes.
+
+        Traced inputs that are held are assumed to change in every step.
+        """
         if is_traced(self.inputs):
             return np.full(len(self) - 1, self.holds_inputs.any())
         return np.diff(inputs_of(self), axis=0)[:, self.holds_inputs].astype(bool).sum(1) > 0
 
     def __getitem__(self, snapshots: slice) -> "Trajectory":
-        """A stretch of the run, such as `run[:150]`."""
+        """Return a stretch of the run, such as `run[:150]`.
+
+        Args:
+            snapshots: A slice of the snapshots.
+
+        Returns:
+            A `Trajectory` of those snapshots, with the same parameters and layout.
+
+        Raises:
+            TypeError: If the index is not a slice.
+            ValueError: If the slice is empty, or reverses time.
+        """
         if not isinstance(snapshots, slice):
             raise TypeError("a Trajectory takes a slice, such as run[:150].")
         names = ("ts", "states", "inputs", "derivatives", "weights", "outputs")
@@ -177,7 +238,7 @@ class Trajectory:
 
 
 def _snap_jumps(times: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " jumps"]:
-    """Return the jumps within a run. Those that miss a snapshot by round-off move onto it."""
+    """Return the sorted jumps within a run. One within 1% of a step of a snapshot moves onto it."""
     jumps = np.ravel(np.asarray(real(times, "jumps"), float))
     check_finite(jumps, "jumps")
     jumps = jumps[(jumps > ts[0]) & (jumps < ts[-1])]
@@ -187,32 +248,41 @@ def _snap_jumps(times: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " 
 
 
 def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
+    """Return the weight of each snapshot of a run, which is 1 by default."""
     return np.ones(len(run)) if run.weights is None else run.weights
 
 
 def counted_runs(runs: Sequence[Trajectory]) -> list[Trajectory]:
-    """List the runs that have any weight."""
+    """List the runs in which some snapshot has a positive weight."""
     return [run for run in runs if snapshot_weights(run).any()]
 
 
 def all_weights(runs: Sequence[Trajectory]) -> Float[np.ndarray, " snapshots"]:
+    """Return the weights of the snapshots of all runs, one run after another."""
     return np.concatenate([snapshot_weights(run) for run in runs])
 
 
 def params_of(run: Trajectory) -> Float[np.ndarray, " p"]:
+    """Return a run's parameters, or an empty vector."""
     return np.zeros(0) if run.params is None else run.params
 
 
 def inputs_of(run: Trajectory) -> Float[np.ndarray, "k m"]:
+    """Return a run's inputs, or an array without columns."""
     return np.zeros((len(run), 0)) if run.inputs is None else run.inputs
 
 
 def jumps_in(run: Trajectory) -> Float[np.ndarray, " jumps"]:
+    """Return the times of a run's events, or an empty vector."""
     return np.zeros(0) if run.jumps is None else run.jumps
 
 
 def real(values: Any, name: str) -> Any:
-    """Real numbers, without loading a lazy array. An imaginary part that is noise is dropped."""
+    """Return the argument `name` as an array of real numbers, without loading a lazy array.
+
+    Masked and missing values become NaN. An imaginary part that is only noise is dropped, and a
+    larger one raises a `ValueError`.
+    """
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
     elif isinstance(values, float):
@@ -237,7 +307,10 @@ def real(values: Any, name: str) -> Any:
 
 
 def _unboxed(values: np.ndarray) -> np.ndarray:
-    """Numbers that are held as objects, as in a data frame of mixed or nullable columns."""
+    """Convert an array of objects to numbers, if all its cells are numbers or missing.
+
+    A data frame with mixed or nullable columns gives such an array.
+    """
     missing = np.vectorize(lambda cell: cell is None or str(cell) == "<NA>", [bool])(values)
     values = np.where(missing, np.nan, values)
     if all(isinstance(cell, numbers.Number | np.bool_) for cell in values.flat):
@@ -248,11 +321,13 @@ def _unboxed(values: np.ndarray) -> np.ndarray:
 
 
 def _real_part(values: np.ndarray, name: str) -> np.ndarray:
+    """Return the real part of complex values, if their imaginary part is only noise."""
     imaginary_size, real_size = (
         np.fmax.reduce(np.abs(np.atleast_1d(a))) for a in (values.imag, values.real)
     )
     largest, peak = np.nanmax(imaginary_size, initial=0), np.nanmax(real_size, initial=0)
-    # Beside one large quantity, the imaginary parts of all the others could pass for noise.
+    # Beside one large quantity, the imaginary parts of all the others could pass for noise. So the
+    # tolerance is tighter if half of the entries or more have a sizeable imaginary part.
     is_noise = largest <= (1e-2 if np.mean(imaginary_size > 0.1 * real_size) < 0.5 else 1e-4) * peak
     finding = f"{name} is complex (imaginary part up to {largest:.2g}, real part up to {peak:.2g})"
     remedy = "model both parts as real variables: np.stack([x.real, x.imag], axis=1)."
@@ -263,19 +338,19 @@ def _real_part(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
-    """The changes of each signal that are no ripple beside its largest."""
+    """Return a mask of the steps in which a signal changes by over 0.1% of its largest change."""
     changes = abs(samples[1:] - samples[:-1])
     return changes > 1e-3 * changes.max(0, initial=0) + 1e-9 * abs(samples).max(0)
 
 
 def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
-    """Which signals change, and only by lone jumps between stretches that are constant."""
+    """Tell for each signal whether it consists of single jumps between constant stretches."""
     jumps = jumps_of(samples)
     return jumps.any(0) & ~(jumps[1:] & jumps[:-1]).any(0) & (len(samples) > 4)
 
 
 def check_held(held: Any, inputs: int) -> tuple[bool | str, ...]:
-    """Check what the user gave as `held`, and return one answer for each input."""
+    """Check the user's `held`, and return True, False or "before" for each of the `inputs`."""
     settings = np.array(held, object)
     require(
         settings.shape in ((), (inputs,))
@@ -294,7 +369,11 @@ def acts_before(held: Any, inputs: int) -> Bool[np.ndarray, " m"]:
 
 
 def move_inputs_forward(run: Trajectory) -> Trajectory:
-    """Return the same run with each held sample at the start of the step that it acts over."""
+    """Return the run with each `held="before"` sample moved to the start of the step it acts over.
+
+    The result describes the same inputs with `held=True`, as the regression and the integrator
+    expect.
+    """
     if run.inputs is None or not (before := acts_before(run.held, run.inputs.shape[1])).any():
         return run
     following = run.inputs[np.minimum(np.arange(1, len(run) + 1), len(run) - 1)]
@@ -303,6 +382,7 @@ def move_inputs_forward(run: Trajectory) -> Trajectory:
 
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:
+    """Check that times are finite and strictly increase, and return them as a read-only vector."""
     ts = np.asarray(real(values, "ts"), float)
     require(
         ts.size and ts.ndim and ts.size == max(ts.shape),
@@ -323,7 +403,7 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
 
 
 def _evened(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """The even grid of which these times are the rounding to float32; or else the times."""
+    """Return the even grid of which these times are the float32 rounding, or else the times."""
     even, spacing = np.linspace(ts[0], ts[-1], ts.size), 2.0**-23 * np.abs(ts).max()
     is_float32 = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
     is_rounded = is_float32 and np.abs(ts - even).max() <= spacing < 0.1 * np.ptp(ts) / ts.size
@@ -331,18 +411,20 @@ def _evened(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
 
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
+    """Raise a `ValueError` unless `dtype` resolves the times to 1% of their mean step."""
     mean_step, largest = (
         (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf,
         max(-ts[0], ts[-1]),
     )
     if not np.finfo(dtype).eps * largest < 0.01 * mean_step:
         raise ValueError(
-            f"{np.dtype(dtype)} cannot resolve steps of {mean_step:g} at t = {largest:g} in {name}; "
-            "subtract the starting time from ts."
+            f"{np.dtype(dtype)} cannot resolve steps of {mean_step:g} at t = {largest:g} "
+            f"in {name}; subtract the starting time from ts."
         )
 
 
 def check_params(values: Any) -> Any:
+    """Check the parameters of one run, and return them as a vector."""
     params = real(values, "params")
     require(
         params.size == max(params.shape, default=1),
@@ -352,7 +434,7 @@ def check_params(values: Any) -> Any:
 
 
 def check_samples(values: Any, count: int, name: str) -> Any:
-    """`(k,)` or `(k, m)` samples as `(k, m)`."""
+    """Check samples of shape `(count,)` or `(count, m)`, and return them as `(count, m)`."""
     samples = real(values, name)
     require(
         len(samples.shape) in (1, 2) and samples.shape[0] == count,
@@ -362,7 +444,10 @@ def check_samples(values: Any, count: int, name: str) -> Any:
 
 
 def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
-    """Name the first NaN or inf. `offset` is where a block starts along the first axis."""
+    """Raise a `ValueError` that gives the index of the first NaN or inf, if there is one.
+
+    If `values` is a block of a larger array, `offset` is where it starts along the first axis.
+    """
     if not (finite := np.isfinite(values)).all():
         index = np.unravel_index(np.argmin(finite), finite.shape)
         place = ", ".join(str(i) for i in (index[0] + offset, *index[1:]))
@@ -371,6 +456,7 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
 
 
 def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
+    """Check that `runs` is a `Trajectory` or holds at least one, and return a list."""
     run_list: Any = list(runs) if isinstance(runs, Iterable) else [runs]
     require(
         run_list and all(isinstance(run, Trajectory) for run in run_list),
@@ -380,7 +466,11 @@ def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
 
 
 def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
-    """One run or several, as a list of runs that agree with each other."""
+    """Return one run or several as a list, after checking that their shapes agree.
+
+    Parameters, inputs and outputs must also be finite. The states are checked later, when
+    `Snapshots` reads them.
+    """
     run_list = listed_runs(runs)
     for i, run in enumerate(run_list):
         for name, time_axes in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
@@ -391,8 +481,8 @@ def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
             )
             require(
                 expected == actual,
-                f"{name} differ between runs: trajectory 0 has {expected}, trajectory {i} has {actual}; "
-                f"give every run the same kind of {name}.",
+                f"{name} differ between runs: trajectory 0 has {expected}, trajectory {i} has "
+                f"{actual}; give every run the same kind of {name}.",
             )
             if name != "states" and values is not None and not is_traced(values):
                 check_finite(values, f"{name} of trajectory {i}")

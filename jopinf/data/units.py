@@ -1,7 +1,8 @@
-"""Units as data spells them: where they stand in a name, how large they are, and conversions.
+"""Parsing and conversion of units, as files and column names spell them.
 
-Units of time are looked up for every table, so they have a small table of their own. All other
-units are left to Pint, which takes half a second to load.
+The readers, the matching of layouts and the FMU export use this module. Units of time are looked up
+for every table, so they have a small table of their own. All other units are left to Pint, which
+takes half a second to load.
 """
 
 import functools
@@ -36,7 +37,9 @@ _SECONDS = (
     | _SIZES
     | {"s": 1.0, "h": 3600.0, "d": 86400.0, "a": _YEAR, "y": _YEAR}
 )
+# This matches a unit with a numerical factor, such as "1e-3 s".
 _SCALED = re.compile(r"[x×*]?\s*(\d*\.?\d+(?:[eE][-+]?\d\d?)?)[\s*·]*([^\W\d].*)")
+# This matches text that is commonly a unit, and seldom the name of a column.
 _USUAL = re.compile(
     r"[\[(].*[\])]|-|%|°.*|[Dd]eg\.? ?\w*|.*[/^].*|K|rad|rpm|psi|TS|RN"
     r"|[kMGmcµμunp]?(m|g|Pa|V|A|N|W|J|Hz|bar|Nm|Ohm|Ω)"
@@ -57,7 +60,8 @@ _RESPELLINGS = {
     r"\b([^\W\d]+)(-?\d)\b": r"\1^\2",
     r"/([^/()]+)(?=/|$)": r"/(\1)",  # In W/m^2 K, the kelvin divides too.
 }
-# C and F are often degrees, Nm3 is a volume of gas, and bar(g) has an offset that nobody knows.
+# These units are ambiguous, and are never converted. For example, C and F are often degrees, Nm3 is
+# a volume of gas, and bar(g) has an unknown offset.
 _DOUBTFUL = re.compile(r"^(C|F|D|PS|Ma|mil)$|Nm\^?[3³]|\w\(")
 _SI_SYMBOLS = {
     "kilogram": "kg", "meter": "m", "second": "s", "ampere": "A", "kelvin": "K", "mole": "mol",
@@ -73,7 +77,10 @@ def is_unit(text: str) -> bool:
 
 
 def unit_in(name: str) -> str:
-    """Return the unit that ends a name such as `force [N]` or `T (K)`, but not `u[0]` or `f(x)`."""
+    """Return the unit that ends a name such as `force [N]` or `T (K)`, or else "".
+
+    The brackets in names such as `u[0]` and `f(x)` are not taken for units.
+    """
     if match := re.search(r"\[\s*([^][]*[^][\d\s,][^][]*?)\s*\]$", name):
         return match[1]
     match = re.search(r"(?<!\bder)\(([^()]+)\)$", name)
@@ -86,7 +93,7 @@ def drop_unit(name: str) -> str:
 
 
 def in_seconds(unit: str) -> float | None:
-    """Return the length of a unit of time, or None for any other unit."""
+    """Return the length of a unit of time in seconds, or None for any other unit."""
     word, _ = _split_origin(unit)
     if scaled := _SCALED.fullmatch(re.sub(r"\b10\s*(?:\^|\*\*)\(?([-+]?\d+)\)?", r"1e\1", word)):
         size = in_seconds(scaled[2])
@@ -100,7 +107,11 @@ def in_seconds(unit: str) -> float | None:
 
 
 def convert_times(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:
-    """Return times in another unit, and from another date if both units name one."""
+    """Convert times from `unit` to `target`.
+
+    If both units have an origin, as in "days since 1950-01-01", the times are also shifted to the
+    origin of `target`.
+    """
     (word, origin), (new_word, new_origin) = _split_origin(unit), _split_origin(target)
     size, new_size = in_seconds(word), in_seconds(new_word)
     require(
@@ -127,19 +138,26 @@ def convert_times(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[
 
 
 def add_calendar(unit: str, calendar: Any) -> str:
-    """Return a unit of time with its calendar, unless that is the usual one."""
+    """Append a non-standard calendar to a unit with an origin: "days since 1950-01-01, noleap"."""
     name = {"365_day": "noleap", "366_day": "all_leap"}.get(name := str(calendar).lower(), name)
     is_usual = name in ("none", "standard", "gregorian", "proleptic_gregorian")
     return unit if is_usual or " since " not in unit else f"{unit}, {name}"
 
 
 def _split_origin(unit: str) -> tuple[str, str]:
+    """Split "days since 1950-01-01" into the unit and its origin, which may be empty."""
     word, _, origin = unit.partition(" since ")
     return word.strip(), origin.strip()
 
 
 class BaseUnit(NamedTuple):
-    """A unit in SI: a value times `factor`, plus `offset`, is in the product of these powers."""
+    """A unit expressed in SI base units: the SI value is value · factor + offset.
+
+    Attributes:
+        powers: The exponent of each base unit, by its symbol.
+        factor: The size of the unit in those base units.
+        offset: The SI value of the unit's zero, such as 273.15 for °C.
+    """
 
     powers: dict[str, int]
     factor: float
@@ -148,7 +166,7 @@ class BaseUnit(NamedTuple):
 
 @functools.cache
 def find_base_unit(unit: str) -> BaseUnit | None:
-    """Return a unit in terms of SI's base units, or None if it is unknown or doubtful."""
+    """Express a unit in SI base units, or return None if it is unknown, ambiguous or nonlinear."""
     if _DOUBTFUL.search(unit):
         return None
     if seconds := in_seconds(unit) if unit.islower() or len(unit) > 3 else None:
@@ -174,7 +192,11 @@ def find_base_unit(unit: str) -> BaseUnit | None:
 
 
 def find_rate_factor(unit: str, rate_unit: str, time_unit: str) -> float:
-    """Return what turns a rate into `unit` per `time_unit`; or 1 if any of these is unknown."""
+    """Return the factor that converts a rate from `rate_unit` to `unit` per `time_unit`.
+
+    The factor is 1 if `unit` or `rate_unit` is unknown, or if the rate is not per time. An unknown
+    `time_unit` counts as seconds.
+    """
     base, rate = (find_base_unit(text) if text else None for text in (unit, rate_unit))
     if base is None or rate is None or rate.powers.get("s", 0) != base.powers.get("s", 0) - 1:
         return 1.0

@@ -1,4 +1,8 @@
-"""The runs as a model sees them: transformed, reduced, and packed for the kernels."""
+"""The training runs as the model search uses them: transformed, reduced and packed.
+
+`jopinf.fitting.evaluation` builds a `View` for each centring and scaling that it tries, which costs
+one POD. From a view it builds a `Training` for each form, rank and derivative scheme.
+"""
 
 import dataclasses
 import functools
@@ -30,14 +34,19 @@ from jopinf.thresholds import CLEARLY, CONSTANT, FOLLOWS, OFFSET, RANKS
 
 
 class View:
-    """The runs in the modes of one basis.
+    """The runs projected onto one basis, with the statistics that guide the model search.
 
     Attributes:
-        reduction: The runs in the modes that a model may use, and in a few spare ones.
+        reduction: The runs in the modes that a model may use. A POD adds a few extra modes, for
+            `find_modes_without`.
         rank: The number of modes that a model may use.
-        is_pod: Whether the basis is the POD of these runs alone.
-        variation: The root mean square distance of a snapshot from the mean of its run.
-        floors: What the first r modes miss, at r, as a share of that variation.
+        singular_values: The leading singular values of the snapshots.
+        is_pod: True if the basis is one POD of these runs, and not given or split by variable.
+        variation: The root mean square distance of a snapshot from the mean of its run. For
+            constant runs it is the root mean square norm of a snapshot instead, or 1 if that is
+            zero.
+        floors: At index s, the root mean square projection error of the first s modes, divided by
+            `variation`.
     """
 
     def __init__(self, runs: Sequence[Trajectory], request: Wanted, compute: Compute) -> None:
@@ -64,13 +73,13 @@ class View:
 
     @functools.cached_property
     def noise_and_useful_modes(self) -> tuple[float, int]:
-        """The share of the variation that looks like noise, and the modes that hold more."""
+        """The norm of the noise divided by `variation`, and the number of modes worth keeping."""
         runs = counted_runs(self.reduction.truncate(self.rank).runs)
         noise, useful = noise_and_useful_modes(runs, self.floors * self.variation)
         return noise / self.variation, useful
 
     def list_schemes(self, rank: int, order: int) -> dict[Scheme, float]:
-        """List the derivatives that suit the first modes, each with its handicap."""
+        """Return the derivative schemes that suit the first `rank` modes, with their handicaps."""
         if (rank, order) not in self._schemes:
             runs = counted_runs(self.reduction.truncate(rank).runs)
             if order == 2:  # Given derivatives are velocities, and the accelerations are unknown.
@@ -79,7 +88,11 @@ class View:
         return self._schemes[rank, order]
 
     def list_ranks(self, exact: float) -> list[int]:
-        """List ranks up to that beyond which the modes hold only noise, or next to nothing."""
+        """List the ranks to try, in ascending order.
+
+        The list ends where further modes hold only noise, or where the projection error falls to a
+        third of `exact`, the relative error at which a model counts as exact.
+        """
         _, useful = self.noise_and_useful_modes
         highest = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
         return [
@@ -88,7 +101,7 @@ class View:
         ]
 
     def hides_output(self, rank: int) -> bool:
-        """Tell whether the first modes cannot follow some output, and more of them clearly can."""
+        """Tell whether `rank` modes predict some output poorly, and all modes clearly better."""
         if self.reduction.runs[0].outputs is None:
             return False
         errors, full_rank_errors = (
@@ -98,7 +111,7 @@ class View:
         return bool((errors > np.maximum(FOLLOWS, CLEARLY * full_rank_errors)).any())
 
     def _find_output_floors(self, rank: int) -> Float[np.ndarray, " q"]:
-        """Return what a linear map of the first modes misses of each output, on data left out."""
+        """Return each output's relative held-out error, for a linear fit on `rank` modes."""
         if rank not in self._output_floors:
             runs = self.reduction.runs
             rows, outputs = gather_rows(runs), np.vstack([run.outputs for run in runs])
@@ -111,13 +124,14 @@ class View:
         return self._output_floors[rank]
 
     def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
-        """Return the POD of all runs but a group, as combinations of this view's modes."""
+        """Return the POD of the runs outside a group, as combinations of this view's modes."""
         runs = [run for i, run in enumerate(self.reduction.runs) if i not in group]
         rows = np.vstack([run.states for run in runs]) * np.sqrt(all_weights(runs))[:, None]
         return np.linalg.svd(np.linalg.qr(rows, "r")).Vh.T
 
     @property
     def starts_at_zero(self) -> bool:
+        """True if every run that has weight starts at a reduced state of nearly zero."""
         starts = [run.states[0] for run in counted_runs(self.reduction.runs)]
         return bool(np.linalg.norm(starts, axis=1).max() < 1e-4 * self.variation)
 
@@ -125,7 +139,11 @@ class View:
 def list_transforms(
     runs: Sequence[Trajectory], request: Wanted, compute: Compute
 ) -> tuple[list[Any], list[Any]]:
-    """List the centres and the scales that are open to the search, the likeliest first."""
+    """List the values of `center` and of `scale` for the search to try, the likeliest first.
+
+    Returns:
+        The centres and the scales. Either list is `[None]` if there is nothing to choose.
+    """
     transform = request.transform
     centers: list[Any] = [None]
     scales: list[Any] = [None]
@@ -145,6 +163,8 @@ def list_transforms(
         offset, variance = (spread.mean**2 / squares).sum(), (spread.variance / squares).sum()
         centers = [True, False] if offset > OFFSET**2 * variance else [False, True]
         starts = np.nan_to_num([np.asarray(run.states[0], float) for run in counted_runs(runs)])
+        # Driven runs that share one initial state probably start at rest. Centring there needs no
+        # constant term, which matters if the inputs cannot be told from a constant.
         if runs[0].inputs is not None and np.allclose(starts, starts[0], 1e-6, 0):
             rest_center = "start" if starts.any() else False
             centers = (
@@ -156,7 +176,7 @@ def list_transforms(
 
 
 def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
-    """Return the run with its inputs' samples held in this way, and acting `lag` samples later."""
+    """Return the run with its inputs delayed by `lag` samples, and `held` set unless it is None."""
     if lag:
         rows = np.clip(np.arange(len(run)) - lag, 0, len(run) - 1)
         run = dataclasses.replace(run, inputs=run.inputs[rows])
@@ -164,13 +184,14 @@ def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
 
 
 class Training(NamedTuple):
-    """What one model learns from, on the host.
+    """The data from which one model learns, on the host.
 
     Attributes:
-        reduction: The runs in its modes, with each input's sample at the start of its step.
-        memory: The model's, with the rate by which velocities are divided.
-        runs: Those runs with any velocities or delayed values.
-        data: The same, packed with the rows of the regression and an empty model.
+        reduction: The runs in the model's modes. Each held sample of an input is at the start of
+            the step over which it acts.
+        memory: The settings for velocities and delays, with their `rate` filled in.
+        runs: The reduced runs, augmented with any velocities or delayed values.
+        data: The augmented runs, packed with the rows of the regression and an empty model.
     """
 
     reduction: Reduction
@@ -189,7 +210,11 @@ class Training(NamedTuple):
         wide: bool,
         dtype: Any,
     ) -> "Training":
-        """Pack the runs. `wide` rows have room for any derivative, so that all share a program."""
+        """Augment and pack the reduced runs for a form.
+
+        With `wide`, the rows are padded to the widest stencil, so that all derivative schemes share
+        one compiled program.
+        """
         reduction = reduction._replace(runs=[*map(move_inputs_forward, reduction.runs)])
         form = memory.terms(form, reduction.basis.rank, inputs_of(reduction.runs[0]).shape[1])
         memory, runs, residuals = _add_memory(reduction, memory)
@@ -200,7 +225,10 @@ class Training(NamedTuple):
         return cls(reduction, memory, runs, data._replace(model=memory.marked(data.model)))
 
     def start_at_rest(self) -> Runs:
-        """Return the whole runs of a second-order model, each with no velocity at its start."""
+        """Pack the untrimmed runs for a second-order model, so that each starts with zero velocity.
+
+        All velocities are set to zero, not only the first.
+        """
         runs = [
             dataclasses.replace(
                 run, states=interleaved([run.states, 0 * run.states]), derivatives=None
@@ -212,7 +240,11 @@ class Training(NamedTuple):
         ).in_size_class()
 
     def in_basis(self, wide: Reduction, rotation: Float[np.ndarray, "R R"]) -> Data:
-        """Return the data in other modes, which are combinations of the `wide` ones."""
+        """Return the packed data in other modes, such as those of a fold of cross-validation.
+
+        The new modes are the first columns of `rotation`, as combinations of the modes of `wide`, a
+        reduction that includes the extra modes. The stencils are reused.
+        """
         rotated = wide.rotate(rotation).truncate(self.reduction.basis.rank)
         pairs = zip(self.reduction.runs, rotated.runs, strict=True)
         runs = [
@@ -232,6 +264,7 @@ class Training(NamedTuple):
 
 
 def _add_memory(reduction: Reduction, memory: Memory) -> tuple[Memory, list[Trajectory], list[Any]]:
+    """Return the memory with its rate, the augmented runs, and the residuals trimmed to match."""
     pairs = zip(reduction.residuals, reduction.runs, strict=True)
     return *memory.applied(reduction.runs), [
         residuals[memory.kept(run)] for residuals, run in pairs
