@@ -181,7 +181,7 @@ class Basis(Tree):
         )
         snapshots = Snapshots(runs, memory, self.transform.lift)
         snapshots.gaps = None if self.gaps is None else np.asarray(self.gaps)
-        return snapshots.shifted(self.center, self.scale)
+        return snapshots.with_normalisation(self.center, self.scale)
 
 
 def check_entries(at: Any, size: int) -> Int[np.ndarray, "..."]:
@@ -214,7 +214,7 @@ def _encode(basis: Basis, states: Array) -> Array:
     return scaled(basis, states) @ basis.dual
 
 
-def _unfolded(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> Float[Array, "k n"]:
+def _expand(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> Float[Array, "k n"]:
     """Return the centred and scaled states of reduced states: all entries, or those in `at`."""
     rows = slice(None) if at is None else at
     if basis.curve is None:
@@ -235,7 +235,7 @@ def _decode(basis: Basis, reduced: Array, at: Array | None) -> Array:
     if rows is not None:
         per_entry = jax.tree.map(lambda array: array[rows] if array.ndim else array, per_entry)
     center, scale, gaps = per_entry
-    flat = center[None] + scale[None] * _unfolded(basis, reduced.reshape(-1, basis.rank), rows)
+    flat = center[None] + scale[None] * _expand(basis, reduced.reshape(-1, basis.rank), rows)
     if gaps is not None:
         flat = jnp.where(gaps[None], jnp.nan, flat)
     if lift:

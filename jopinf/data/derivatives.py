@@ -19,15 +19,15 @@ from jopinf.errors import require
 
 Scheme = str | int
 COMPACT_WIDTHS = {"trapezoid": 2, "compact": 5, "compact16": 9}
-NAMES = ("forward", *COMPACT_WIDTHS, "weak")
+SCHEME_NAMES = ("forward", *COMPACT_WIDTHS, "weak")
 # The weak form averages this many equations.
 WEAK_WIDTH = 9
 # No scheme combines more snapshots than this in one row.
-WIDEST = WEAK_WIDTH + 4
+MAX_STENCIL_WIDTH = WEAK_WIDTH + 4
 # Modes count as white noise only if the last of them has at least this share of the first's size.
-FLAT = 0.3
+NOISE_FLATNESS = 0.3
 # A time step this many times longer than its neighbours is a gap in the data.
-GAP = 4.0
+GAP_FACTOR = 4.0
 
 
 class Rule(NamedTuple):
@@ -48,8 +48,8 @@ class Rule(NamedTuple):
 def check_scheme(scheme: Scheme) -> None:
     """Raise a `ValueError` unless `scheme` is a valid value of the argument `derivative`."""
     require(
-        scheme in NAMES or (isinstance(scheme, numbers.Integral) and 1 <= scheme <= 6),
-        f"derivative must be an order from 1 to 6 or one of {NAMES}; found {scheme!r}.",
+        scheme in SCHEME_NAMES or (isinstance(scheme, numbers.Integral) and 1 <= scheme <= 6),
+        f"derivative must be an order from 1 to 6 or one of {SCHEME_NAMES}; found {scheme!r}.",
     )
 
 
@@ -71,17 +71,17 @@ def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
     if scheme == "next":
         return at_all_but_last, Rule(indices[1:], at_all_but_last.weight)
     if scheme == "forward":
-        _, slopes = _compact(ts, 2)
+        _, slopes = _make_compact_rules(ts, 2)
         return at_all_but_last, slopes
     if scheme in COMPACT_WIDTHS or k == 2:
         # A short stretch gets a narrower stencil, which leaves it more rows.
-        return _compact(ts, min(COMPACT_WIDTHS.get(str(scheme), 2), k // 2 + 1 + k % 2))
+        return _make_compact_rules(ts, min(COMPACT_WIDTHS.get(str(scheme), 2), k // 2 + 1 + k % 2))
     if scheme == "weak":
-        return _weak_form(ts)
-    return at_every, _differences(ts, int(scheme))
+        return _make_weak_rules(ts)
+    return at_every, _make_difference_rule(ts, int(scheme))
 
 
-def _separations(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _describe_windows(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Describe every window of `width` consecutive times.
 
     Returns:
@@ -93,20 +93,20 @@ def _separations(ts: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np
     return index, spans, (ts[index][:, :, None] - ts[index][:, None]) / spans[..., None]
 
 
-def _compact(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
+def _make_compact_rules(ts: np.ndarray, width: int) -> tuple[Rule, Rule]:
     """Return the rules `(mix, diff)` of the compact scheme on `width` snapshots, at any spacing.
 
     The scheme sets the divided difference in which every time is taken twice to zero. This relates
     values to slopes, exactly for polynomials up to degree 2 (width − 1).
     """
-    index, spans, separations = _separations(ts, width)
+    index, spans, separations = _describe_windows(ts, width)
     separations = separations + np.eye(width)
     mix = separations.prod(2) ** -2.0
     mix /= mix.sum(1, keepdims=True)
     return Rule(index, mix), Rule(index, 2 * mix * (1 / separations - np.eye(width)).sum(2) / spans)
 
 
-def _differences(ts: np.ndarray, order: int) -> Rule:
+def _make_difference_rule(ts: np.ndarray, order: int) -> Rule:
     """Return the rule for the slope of the polynomial through the nearest `order + 1` snapshots."""
     width = min(order + 1, ts.size)
     first = np.clip(np.arange(ts.size) - (width - 1) // 2, 0, ts.size - width)
@@ -126,13 +126,13 @@ def _differences(ts: np.ndarray, order: int) -> Rule:
     )
 
 
-def _weak_form(ts: np.ndarray) -> tuple[Rule, Rule]:
+def _make_weak_rules(ts: np.ndarray) -> tuple[Rule, Rule]:
     """Return the rules `(mix, diff)` that average the fourth-order equations under a bump.
 
     Averaging both sides cancels most noise. This is the weak form after summation by parts. It
     keeps the order on uneven grids, where a quadrature of the bump's own derivative would not.
     """
-    diff = _differences(ts, 4)
+    diff = _make_difference_rule(ts, 4)
     bump = np.sin(np.linspace(0, np.pi, min(WEAK_WIDTH, (ts.size + 3) // 4) + 2)[1:-1]) ** 2
     index = np.arange(ts.size - bump.size + 1)[:, None] + np.arange(bump.size)
     mix = bump * np.gradient(ts)[index]
@@ -158,7 +158,7 @@ def _is_even(ts: np.ndarray) -> bool:
     return bool(np.ptp(np.diff(ts)) < 0.01 * (ts[1] - ts[0]))
 
 
-def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
+def weigh_rows(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]:
     """Return a weight for each row, below 1 where it amplifies noise more than its neighbours.
 
     Close samples on an uneven grid cause such rows. On an even grid all weights are 1.
@@ -166,10 +166,10 @@ def trust(ts: Float[np.ndarray, " k"], diff: Rule) -> Float[np.ndarray, " rows"]
     noise_gains = np.linalg.norm(diff.weight, axis=1)
     if _is_even(ts):
         return np.ones(noise_gains.size)
-    return np.minimum(_nearby(noise_gains, 1 / 4) / noise_gains, 1) ** 2
+    return np.minimum(_find_local_quantile(noise_gains, 1 / 4) / noise_gains, 1) ** 2
 
 
-def _nearby(values: np.ndarray, quantile: float) -> np.ndarray:
+def _find_local_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     """Return for each value a quantile of the 13 values around it."""
     return scipy.ndimage.percentile_filter(values, 100 * quantile, 13, mode="mirror")
 
@@ -181,7 +181,7 @@ def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     even if the samples come in close pairs.
     """
     steps = np.diff(ts)
-    return steps > GAP * _nearby(steps, 3 / 4)
+    return steps > GAP_FACTOR * _find_local_quantile(steps, 3 / 4)
 
 
 def stretches(
@@ -208,10 +208,10 @@ def noise(run: Trajectory, stack: int = 1) -> float:
     Coarse sampling inflates the estimate. If each mode has `stack` coordinates, only the first of
     them counts.
     """
-    return float(np.linalg.norm(roughness(run)[::stack]))
+    return float(np.linalg.norm(estimate_entry_noise(run)[::stack]))
 
 
-def noise_and_useful_modes(
+def estimate_noise_and_useful_modes(
     runs: Sequence[Trajectory], projection_errors: Float[np.ndarray, " r+1"]
 ) -> tuple[float, int]:
     """Estimate the norm of a snapshot's noise, and count the modes that are worth keeping.
@@ -229,13 +229,16 @@ def noise_and_useful_modes(
     """
     states, weights = np.vstack([run.states for run in runs]), all_weights(runs)
     deviations = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
-    mode_noise = np.median([roughness(run) for run in runs], axis=0)
+    mode_noise = np.median([estimate_entry_noise(run) for run in runs], axis=0)
     signal_modes = int(np.flatnonzero(deviations > 1.5 * mode_noise).max(initial=-1)) + 1
     # Without some modes of signal and four of noise, the trailing modes cannot be compared.
     if signal_modes + 4 > deviations.size or not signal_modes:
-        is_white = is_noisy(runs) and deviations[-1] > FLAT * mode_noise.max()
+        is_white = is_noisy(runs) and deviations[-1] > NOISE_FLATNESS * mode_noise.max()
         return float(np.linalg.norm(mode_noise)) * is_white, deviations.size
-    if deviations[min(2 * signal_modes + 8, deviations.size) - 1] < FLAT * deviations[signal_modes]:
+    if (
+        deviations[min(2 * signal_modes + 8, deviations.size) - 1]
+        < NOISE_FLATNESS * deviations[signal_modes]
+    ):
         return 0.0, deviations.size
     signal_noise = np.minimum(mode_noise[:signal_modes], deviations[signal_modes])
     return float(
@@ -243,7 +246,7 @@ def noise_and_useful_modes(
     ), signal_modes + 4
 
 
-def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
+def estimate_entry_noise(run: Trajectory) -> Float[np.ndarray, " r"]:
     """Estimate each entry's noise, as the standard deviation that explains its sixth differences.
 
     The noise is taken to be white. A run of fewer than 8 snapshots gives zeros.
@@ -251,7 +254,7 @@ def roughness(run: Trajectory) -> Float[np.ndarray, " r"]:
     states = run.states.reshape(len(run), -1)
     if len(run) < 8:
         return np.zeros(states.shape[1])
-    index, _, separations = _separations(run.ts, 7)
+    index, _, separations = _describe_windows(run.ts, 7)
     weight = 1 / (separations + np.eye(7)).prod(2)
     weight /= np.linalg.norm(weight, axis=1, keepdims=True)
     # The median magnitude of a normal variable is 0.6745 standard deviations.
@@ -293,7 +296,7 @@ def is_noisy(runs: Sequence[Trajectory]) -> bool:
     for run in runs:
         if len(run) >= 16 and run.derivatives is None:
             order2, order4, order6 = (
-                _differences(run.ts, order)(run.states) for order in (2, 4, 6)
+                _make_difference_rule(run.ts, order)(run.states) for order in (2, 4, 6)
             )
             norms.append(
                 np.linalg.norm([order4 - order2, order6 - order4, order6], axis=2)[:, 3:-3]

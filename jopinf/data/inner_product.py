@@ -57,7 +57,7 @@ class InnerProduct(Static):
             asymmetry <= 1e-7 * largest,
             f"inner_product is not symmetric (by {asymmetry:.2g}); {remedy}",
         )
-        require(_is_positive(matrix), f"inner_product is not positive definite; {remedy}")
+        require(_is_positive_definite(matrix), f"inner_product is not positive definite; {remedy}")
         return cls((matrix + matrix.T) / 2 if asymmetry else matrix)
 
     @property
@@ -82,7 +82,7 @@ class InnerProduct(Static):
         return np.maximum(np.einsum("nk,nk->k", rows.T, self(rows.T)), 0)
 
 
-def _is_positive(matrix: Any) -> bool:
+def _is_positive_definite(matrix: Any) -> bool:
     """Tell whether a symmetric matrix, or a diagonal given as a vector, is positive definite."""
     diagonal = matrix if matrix.ndim == 1 else matrix.diagonal()
     if matrix.ndim == 1 or not (diagonal > 0).all():

@@ -49,7 +49,7 @@ def find_time_unit(ts: Any) -> str:
     return ending[1] if ending and in_seconds(ending[1]) else ""
 
 
-def _check_clock(argument: Any, name: str, ts: Any) -> None:
+def _check_row_times(argument: Any, name: str, ts: Any) -> None:
     """Warn if the rows of an argument are labelled with times other than `ts`.
 
     A constant offset is accepted, and labels that are not floats are ignored.
@@ -86,7 +86,7 @@ def split_labels(argument: Any, name: str, ts: Any = None) -> tuple[Any, Layout]
     if is_xarray(argument):
         return _split_array(argument, name, ts)
     if ts is not None:
-        _check_clock(argument, name, ts)
+        _check_row_times(argument, name, ts)
     labels = (
         argument.columns
         if _is_frame(argument)
@@ -154,7 +154,7 @@ def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any,
     for key, value in mapping.items():
         value, layout = _split_array(value, key, ts) if is_xarray(value) else (value, Layout())
         if is_labelled(value) and hasattr(value, "index") and ts is not None:
-            _check_clock(value, name, ts)
+            _check_row_times(value, name, ts)
         if callable(value) and ts is not None:
             value = [value(t) for t in np.asarray(ts)]
         array = namespace(value).asarray(value)
@@ -185,7 +185,7 @@ def _split_array(array: Any, name: str, ts: Any) -> tuple[Any, Layout]:
     if ts is not None and array.dims:
         time_dims = [*(ts.dims if is_xarray(ts) else ()), "time", "Time", "t", array.dims[0]]
         array = array.transpose(next(dim for dim in time_dims if dim in array.dims), ...)
-        _check_clock(array, name, ts)
+        _check_row_times(array, name, ts)
     dims = array.dims[ts is not None :]
     ticks = {str(dim): array[dim].to_numpy() for dim in dims if dim in array.coords}
     shape, unit = array.shape[array.ndim - len(dims) :], str(array.attrs.get("units", ""))

@@ -13,7 +13,7 @@ import numpy as np
 
 from jopinf.data.layout import Layout
 from jopinf.data.names import find_arrangement
-from jopinf.data.trajectory import Trajectory, check_runs, listed_runs
+from jopinf.data.trajectory import Trajectory, check_runs, list_runs
 from jopinf.data.units import convert_times
 from jopinf.errors import notice
 
@@ -23,7 +23,7 @@ def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> li
 
     If `like` is None or has no names, the layout of the first run with names is used.
     """
-    run_list = listed_runs(runs)
+    run_list = list_runs(runs)
     if like is None or not like.names:
         like = next((run.layout for run in run_list if run.layout.names), run_list[0].layout)
     return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(run_list)])

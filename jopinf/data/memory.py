@@ -23,7 +23,7 @@ from jopinf.model.model import Model, lags_of
 from jopinf.model.terms import Form, Term, parse_form
 
 # Velocities are estimated with splines of this degree.
-DEGREE = 7
+SPLINE_DEGREE = 7
 
 
 class Memory(NamedTuple):
@@ -124,14 +124,14 @@ class Memory(NamedTuple):
     def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
         """Return these settings with their `rate` filled in, and the augmented reduced runs."""
         if self.order == 1:
-            return self, [self._delayed(run) if len(self.lags) > 1 else run for run in runs]
+            return self, [self._add_delays(run) if len(self.lags) > 1 else run for run in runs]
         run_velocities = [velocities(run)[self.kept(run)] for run in runs]
         runs = [run[self.kept(run)] for run in runs]
         speed = np.linalg.norm(np.vstack(run_velocities))
         amplitude = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
         rate = self.rate or (speed / amplitude if speed and amplitude else 1 / np.ptp(runs[0].ts))
         return self._replace(rate=float(rate)), [
-            dataclasses.replace(run, states=interleaved([run.states, v / rate]), derivatives=None)
+            dataclasses.replace(run, states=interleave([run.states, v / rate]), derivatives=None)
             for run, v in zip(runs, run_velocities, strict=True)
         ]
 
@@ -142,16 +142,16 @@ class Memory(NamedTuple):
         delayed values by one step. Coefficients that select inputs select them at every lag.
         """
         terms, known = parse_form(form)
-        terms = tuple(dataclasses.replace(t, by=self._lagged(t.by, inputs)) for t in terms)
+        terms = tuple(dataclasses.replace(t, by=self._add_lags(t.by, inputs)) for t in terms)
         if self.stack == 1:
             return [*terms, *known] if self.feedthrough else form
         shift = np.eye(self.stack, k=1 if self.order == 2 else -1)
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
-    def _lagged(self, by: Any, input_count: int) -> Any:
-        """Return a coefficient that reads its inputs at every lag, as `_delayed` arranges them."""
+    def _add_lags(self, by: Any, input_count: int) -> Any:
+        """Return a coefficient that reads its inputs at every lag, as `_add_delays` arranges them."""
         if isinstance(by, Product):
-            return Product(tuple(self._lagged(factor, input_count) for factor in by.parts))
+            return Product(tuple(self._add_lags(factor, input_count) for factor in by.parts))
         if not isinstance(by, Inputs) or by.index is None or not input_count:
             return by
         selected = dict.fromkeys(i % input_count for i in by.index)
@@ -159,12 +159,12 @@ class Memory(NamedTuple):
             [i + block * input_count for block in range(len(self.lags)) for i in selected]
         )
 
-    def marked(self, model: Model) -> Model:
+    def mark_model(self, model: Model) -> Model:
         """Return a copy of the model that records these settings."""
         rate = None if self.rate is None else np.asarray(self.rate, model.scale.dtype)
         return dataclasses.replace(model, stack=self.stack, rate=rate, feedthrough=self.feedthrough)
 
-    def _delayed(self, run: Trajectory) -> Trajectory:
+    def _add_delays(self, run: Trajectory) -> Trajectory:
         """Return a run with its delayed states, and with a block of inputs for each lag.
 
         A snapshot has weight zero if any of the snapshots in its augmented state has.
@@ -174,7 +174,7 @@ class Memory(NamedTuple):
         input_rows = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
         return dataclasses.replace(
             run[self.delays :],
-            states=interleaved([run.states[at] for at in past]),
+            states=interleave([run.states[at] for at in past]),
             inputs=None if run.inputs is None else np.hstack([run.inputs[at] for at in input_rows]),
             derivatives=None,
             weights=weights[present] * (weights[past].min(0) > 0),
@@ -182,7 +182,7 @@ class Memory(NamedTuple):
         )
 
 
-def interleaved(arrays: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
+def interleave(arrays: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, "k _"]:
     """Merge arrays so that their columns for the same mode are adjacent."""
     return np.stack(arrays, axis=-1).reshape(len(arrays[0]), -1)
 
@@ -196,16 +196,16 @@ def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
         return run.derivatives
     slopes = np.gradient(run.states, run.ts, axis=0)
     for stretch in stretches(run.ts, jumps_in(run), gaps(run.ts)):
-        slopes[stretch] = _slopes(run.ts[stretch], run.states[stretch])
+        slopes[stretch] = _estimate_slopes(run.ts[stretch], run.states[stretch])
     return slopes
 
 
-def _slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np.ndarray:
+def _estimate_slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r"]) -> np.ndarray:
     """Return each mode's slopes, from an interpolating spline or, under noise, a smoothing one.
 
     Generalised cross-validation chooses the number of spline coefficients for each mode.
     """
-    k, degree = ts.size, min(DEGREE, ts.size - 1 - ts.size % 2)
+    k, degree = ts.size, min(SPLINE_DEGREE, ts.size - 1 - ts.size % 2)
     slopes = scipy.interpolate.make_interp_spline(ts, states, degree)(ts, 1)
     best_risk, count, half = None, 2 * k // 3, (degree + 1) // 2
     while count > degree:

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
 from jopinf.data.runs import Runs, Size, size_class
-from jopinf.data.stencil import Stencil, stencil, widened
+from jopinf.data.stencil import Stencil, build_stencil, widen
 from jopinf.data.trajectory import (
     Trajectory,
     check_runs,
@@ -73,7 +73,7 @@ class Data(NamedTuple):
         """
         nodes, rows = self.stencil
         per_node = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
-        rows = rows._replace(**{n: widened(a, max(width, a.shape[1])) for n, a in per_node.items()})
+        rows = rows._replace(**{n: widen(a, max(width, a.shape[1])) for n, a in per_node.items()})
         padding = size_class(nodes.run.size) - rows.weight.size
         rows = jax.tree.map(lambda a: np.r_[a, np.zeros((padding, *a.shape[1:]), a.dtype)], rows)
         padded = Stencil(jax.tree.map(extended, nodes), rows)
@@ -125,10 +125,10 @@ def pack(
     largest = abs(packed.states).max()
     model = dataclasses.replace(model, scale=(largest + (largest == 0).astype(dtype))[...])
     if discrete:
-        step: Any = np.asarray(_common_step(runs), dtype)
+        step: Any = np.asarray(_find_common_step(runs), dtype)
         model = dataclasses.replace(model, step=step)
     scheme = "next" if discrete else derivative
-    return Data(model, packed, stencil(runs, scheme, jumps(model.terms), dtype))
+    return Data(model, packed, build_stencil(runs, scheme, jumps(model.terms), dtype))
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
@@ -178,10 +178,10 @@ def resolve(
         The terms, in which every `Interpolated` has nodes, and the number of entries in each term's
         coefficient θ.
     """
-    terms = tuple(dataclasses.replace(term, by=_with_nodes(term.by, runs)) for term in terms)
+    terms = tuple(dataclasses.replace(term, by=_fill_nodes(term.by, runs)) for term in terms)
     p, m = params_of(runs[0]).size, inputs_of(runs[0]).shape[1]
     try:
-        return terms, [_width(term.by, p, m, dtype) for term in terms]
+        return terms, [_find_width(term.by, p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"a coefficient function of the form failed on {p} params and {m} inputs "
@@ -190,23 +190,23 @@ def resolve(
         ) from error
 
 
-def _width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
+def _find_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
     """Return the number of entries of a coefficient, for these numbers of params and inputs."""
     has_function = any(isinstance(factor, Function) for factor in by.factors)
     # A user's function may change between calls, so its width bypasses the cache.
-    return (_traced_width.__wrapped__ if has_function else _traced_width)(by, params, inputs, dtype)
+    return (_trace_width.__wrapped__ if has_function else _trace_width)(by, params, inputs, dtype)
 
 
 @functools.lru_cache(256)
-def _traced_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
+def _trace_width(by: Coefficient, params: int, inputs: int, dtype: Any) -> int:
     at: Any = [jax.ShapeDtypeStruct(shape, dtype) for shape in ((), (), (params,), (inputs,))]
     return jax.eval_shape(lambda at: by(at), Moment(*at)).size
 
 
-def _with_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
+def _fill_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
     """Give each `Interpolated` without nodes the training parameters as its nodes."""
     if isinstance(by, Product):
-        return Product(tuple(_with_nodes(factor, runs) for factor in by.parts))
+        return Product(tuple(_fill_nodes(factor, runs) for factor in by.parts))
     if not isinstance(by, Interpolated) or by.nodes is not None:
         return by
     require(
@@ -226,7 +226,7 @@ def keeps_step(run: Trajectory, first: Trajectory) -> bool:
     return bool(np.abs(steps - np.arange(len(run))).max() < 1e-3)
 
 
-def _common_step(runs: Sequence[Trajectory]) -> float:
+def _find_common_step(runs: Sequence[Trajectory]) -> float:
     """Return the time step that all runs share, or raise a `ValueError`."""
     step = np.ptp(runs[0].ts) / (len(runs[0]) - 1)
     for i, run in enumerate(runs):

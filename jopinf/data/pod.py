@@ -24,7 +24,7 @@ from jopinf.errors import require
 EPS = float(np.finfo(float).eps)
 # This many modes are kept beyond the rank. Cross-validation computes the POD of a subset of the
 # runs within the span of all the kept modes.
-SPARE = 8
+EXTRA_MODES = 8
 
 
 class Modes(NamedTuple):
@@ -39,10 +39,10 @@ class Modes(NamedTuple):
 
     vectors: Float[np.ndarray, "n r"]
     singular_values: Float[np.ndarray, " q"]
-    spare: Float[np.ndarray, "n spare"] | None = None
+    extra_vectors: Float[np.ndarray, "n spare"] | None = None
 
 
-class _Matrix:
+class _WeightedSnapshots:
     """The weighted snapshot matrix X, with its components along the modes `old` removed.
 
     The matrix is never formed: each product reads the snapshots block by block.
@@ -57,9 +57,9 @@ class _Matrix:
         self.roots = np.sqrt(snapshots.weights)[:, None]
         self.explained = np.zeros((snapshots.count, 0))
         if old.size:
-            self.explained = self.coordinates(old)
+            self.explained = self.project(old)
 
-    def coordinates(self, vectors: np.ndarray) -> np.ndarray:
+    def project(self, vectors: np.ndarray) -> np.ndarray:
         """Return the weighted snapshots' coordinates in the `vectors` V.
 
         These equal X M V if V is orthogonal to the old modes.
@@ -67,7 +67,7 @@ class _Matrix:
         dual = self.inner(vectors)
         return self.roots * np.concatenate([block @ dual for _, block in self.snapshots.rows()])
 
-    def combinations(self, temporal: np.ndarray) -> np.ndarray:
+    def combine(self, temporal: np.ndarray) -> np.ndarray:
         """Return Xᵀ Z, the combinations of the snapshots with the `temporal` vectors Z."""
         total, weighted = -(temporal.T @ self.explained) @ self.old.T, self.roots * temporal
         for rows, block in self.snapshots.rows():
@@ -120,7 +120,7 @@ def pod(
         at_most: If true, data with fewer modes than `rank` gives those instead of an error.
     """
     old = np.zeros((snapshots.size, 0)) if old is None else old
-    matrix, old_count = _Matrix(snapshots, inner, old), old.shape[1]
+    matrix, old_count = _WeightedSnapshots(snapshots, inner, old), old.shape[1]
     max_count = min(snapshots.count, snapshots.size - old_count)
     old_values = np.linalg.norm(matrix.explained, axis=0)
     count = min(max_count, 16) if rank is None else rank - old_count
@@ -133,7 +133,7 @@ def pod(
     vectors, values = np.zeros((snapshots.size, 0)), np.zeros(0)
     # For a given energy, the count grows until the computed modes capture that energy.
     while count > 0:
-        vectors, values, _ = _leading(matrix, count, max_count, compute)
+        vectors, values, _ = _compute_leading_modes(matrix, count, max_count, compute)
         largest = np.r_[old_values, values].max()
         require(largest > 0, "the states are all zero (after any centring): nothing to learn.")
         round_off = 2 * EPS * np.sqrt(max(snapshots.count, snapshots.size)) * largest
@@ -152,11 +152,13 @@ def pod(
             count = needed
             break
         count = min(max_count, max(needed, 2 * count) if needed >= values.size else needed)
-    spare = vectors[:, count : count + SPARE].copy()
-    return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values], spare)
+    extra_vectors = vectors[:, count : count + EXTRA_MODES].copy()
+    return Modes(np.hstack([old, vectors[:, :count]]), np.r_[old_values, values], extra_vectors)
 
 
-def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> Modes:
+def _compute_leading_modes(
+    matrix: _WeightedSnapshots, count: int, max_count: int, compute: Compute
+) -> Modes:
     """Compute at least `count` leading modes, from the start that suits the size of the data.
 
     If the iteration from a random start does not converge, the exact start is used after all,
@@ -168,12 +170,14 @@ def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> M
     is_exact_affordable = 4 * 8 * snapshots.count * short <= max(compute.memory, 2**30)
     states = snapshots.runs[0].states
     is_streamed = not (
-        snapshots.fits if isinstance(states, np.memmap) else isinstance(states, np.ndarray)
+        snapshots.fits_in_memory
+        if isinstance(states, np.memmap)
+        else isinstance(states, np.ndarray)
     )
     starts_exact = compute.pod == "exact" or (
         compute.pod == "auto"
         and is_exact_affordable
-        and (snapshots.fits or snapshots.lift is None)
+        and (snapshots.fits_in_memory or snapshots.lift is None)
         and (compute.devices is not None or is_streamed or short * short * long < 3e7)
     )
     if not starts_exact:
@@ -182,8 +186,8 @@ def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> M
         modes, has_converged = _iterate(matrix, temporal, count, rounds)
         if has_converged or compute.pod == "randomized" or not is_exact_affordable:
             return modes
-    temporal, values = _exact_start(matrix, compute)
-    if snapshots.fits and not matrix.inner.is_diagonal:
+    temporal, values = _compute_exact_start(matrix, compute)
+    if snapshots.fits_in_memory and not matrix.inner.is_diagonal:
         # On the whole range of the snapshots, one round is exact whatever M is.
         width = max_count
     modes, _ = _iterate(matrix, temporal[:, :width], count, 40)
@@ -192,20 +196,22 @@ def _leading(matrix: _Matrix, count: int, max_count: int, compute: Compute) -> M
     return modes
 
 
-def _iterate(matrix: _Matrix, temporal: np.ndarray, count: int, rounds: int) -> tuple[Modes, bool]:
+def _iterate(
+    matrix: _WeightedSnapshots, temporal: np.ndarray, count: int, rounds: int
+) -> tuple[Modes, bool]:
     """Run subspace iteration from the `temporal` vectors, for at most `rounds` rounds.
 
     Returns:
         The modes of the whole subspace, with the first `count` singular values and any further ones
         that are accurate to 1%; and whether the first `count` modes satisfy Xᵀ z = σ v.
     """
-    image = matrix.combinations(temporal)
+    image = matrix.combine(temporal)
     for _ in range(rounds):
         vectors = matrix.orthonormalise(image)
         del image
-        temporal, values, rotation = np.linalg.svd(matrix.coordinates(vectors), full_matrices=False)
+        temporal, values, rotation = np.linalg.svd(matrix.project(vectors), full_matrices=False)
         signs = np.sign(sign_weights(len(temporal)) @ temporal + 1e-300)
-        vectors, image = vectors @ (rotation.T * signs), matrix.combinations(temporal * signs)
+        vectors, image = vectors @ (rotation.T * signs), matrix.combine(temporal * signs)
         misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
         round_off = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
         has_converged = bool((misfit <= 1e-7 * values + round_off)[:count].all())
@@ -224,7 +230,9 @@ def sign_weights(count: int) -> Float[np.ndarray, " count"]:
     return np.cos(np.arange(count) / count) ** 9
 
 
-def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndarray]:
+def _compute_exact_start(
+    matrix: _WeightedSnapshots, compute: Compute
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the temporal vectors and the singular values of X, with M replaced by its diagonal.
 
     The triangular factor of Xᵀ is accumulated by QR over blocks of entries, which several devices
@@ -244,7 +252,7 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
         )
 
     # A first pass over the rows reports any NaN with its index, before LAPACK fails on it.
-    for _ in matrix.snapshots.rows() if not matrix.snapshots.checked else ():
+    for _ in matrix.snapshots.rows() if not matrix.snapshots.is_checked else ():
         pass
     triangle: Any = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
     for start in range(0, n, height * devices):
@@ -256,14 +264,14 @@ def _exact_start(matrix: _Matrix, compute: Compute) -> tuple[np.ndarray, np.ndar
                 jax.NamedSharding(mesh, jax.P("work")),
                 lambda index, start=start: block(start + (index[0].start or 0)),  # type: ignore[misc]
             )
-            rows = np.asarray(_triangles(shards, mesh))
+            rows = np.asarray(_factor_shards(shards, mesh))
         triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
     _, values, temporal = np.linalg.svd(triangle, full_matrices=False)
     return temporal.T.astype(float), values
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _triangles(rows: Any, mesh: jax.sharding.Mesh) -> Any:
+def _factor_shards(rows: Any, mesh: jax.sharding.Mesh) -> Any:
     """Factor each device's rows by QR, and return the stacked R factors on every device."""
 
     def factor(local_rows: Any) -> Any:

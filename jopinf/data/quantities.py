@@ -18,12 +18,12 @@ from jopinf.thresholds import DRIFT
 # In a state of at most this many entries, each entry is a quantity of its own.
 COLUMNS = 16
 # At most this many quantities are recognised along an axis, or interleaved.
-MOST = 8
+MAX_QUANTITIES = 8
 # Within one field, the size is assumed to change by less than this factor between adjacent entries.
-STEP = 10.0
+JUMP_FACTOR = 10.0
 # A quantity is noise if its successive snapshots differ by this many standard deviations. White
 # noise differs by √2, and a resolved signal by much less.
-ROUGH = 1.0
+NOISE_CHANGE = 1.0
 
 
 class Spread(NamedTuple):
@@ -63,7 +63,7 @@ def like_scales(
     amplified. If there is no such quantity, one that hardly varies beside the largest deviation
     gets that deviation.
     """
-    labels = _quantities(snapshots, transform, spread)
+    labels = _label_quantities(snapshots, transform, spread)
     if not labels.any():
         return None
     variance, change, squared_mean = (
@@ -71,7 +71,7 @@ def like_scales(
         for statistic in (spread.variance, spread.change, spread.mean**2)
     )
     # A quantity that is only noise is scaled like the largest signal, so that it stays small.
-    is_signal = change < ROUGH**2 * variance
+    is_signal = change < NOISE_CHANGE**2 * variance
     variance = np.where(
         is_signal, variance, np.maximum(variance, variance[is_signal].max(initial=0))
     )
@@ -86,7 +86,7 @@ def like_scales(
     return np.where(scales > 0, scales, 1)[labels]
 
 
-def _quantities(
+def _label_quantities(
     snapshots: Snapshots, transform: Transform, spread: Spread
 ) -> Int[np.ndarray, " n"]:
     """Return for each entry of a flattened state the index of its quantity.
@@ -104,19 +104,19 @@ def _quantities(
     if layout.variables and layout.mesh and transform.lift is None:
         return np.zeros(n, int)
     shape = tuple(length for length in shape if length > 1)
-    if len(shape) > 1 and min(shape[0], shape[-1]) <= MOST:
+    if len(shape) > 1 and min(shape[0], shape[-1]) <= MAX_QUANTITIES:
         return (
             np.arange(n) // (n // shape[0]) if shape[0] <= shape[-1] else np.arange(n) % shape[-1]
         )
     log_deviations = np.log(np.where(spread.variance > 0, spread.variance, np.nan)) / 2
-    for count in range(2, MOST + 1):
-        if n % count == 0 and _take_turns(log_deviations.reshape(-1, count)):
+    for count in range(2, MAX_QUANTITIES + 1):
+        if n % count == 0 and _are_interleaved(log_deviations.reshape(-1, count)):
             return np.arange(n) % count
     varying = np.flatnonzero(spread.variance)
-    return np.searchsorted(varying[_steps(log_deviations[varying])], np.arange(n), "right")
+    return np.searchsorted(varying[_find_jumps(log_deviations[varying])], np.arange(n), "right")
 
 
-def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
+def _are_interleaved(logs: Float[np.ndarray, "places count"]) -> bool:
     """Tell whether the columns of these log deviations are interleaved quantities.
 
     They are if the sizes differ far more within most rows than from one row to the next.
@@ -126,10 +126,10 @@ def _take_turns(logs: Float[np.ndarray, "places count"]) -> bool:
     if min(logs.shape) < 2:
         return False
     within, between = np.ptp(logs[1:], axis=1), np.abs(np.diff(logs, axis=0)).max(1)
-    return bool(np.median(within - 2 * between) > np.log(STEP))
+    return bool(np.median(within - 2 * between) > np.log(JUMP_FACTOR))
 
 
-def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
+def _find_jumps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
     """Return the indices at which a profile of log deviations has an isolated jump.
 
     A field that decays steeply changes as fast at the adjacent entries, so it has no such jump. If
@@ -139,5 +139,5 @@ def _steps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
         return np.zeros(0, int)
     jumps = np.abs(np.diff(scipy.ndimage.median_filter(logs, logs.size // 64 * 2 + 1)))
     adjacent_jumps = np.maximum(np.r_[0, jumps[:-1]], np.r_[jumps[1:], 0])
-    steps = np.flatnonzero(jumps > np.maximum(np.log(STEP), 2 * adjacent_jumps)) + 1
+    steps = np.flatnonzero(jumps > np.maximum(np.log(JUMP_FACTOR), 2 * adjacent_jumps)) + 1
     return steps if steps.size < COLUMNS else steps[:0]

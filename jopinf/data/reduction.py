@@ -16,7 +16,7 @@ from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
 from jopinf.data.pod import Modes, pod
 from jopinf.data.quantities import Spread, like_scales
-from jopinf.data.snapshots import Snapshots, normalised
+from jopinf.data.snapshots import Snapshots, normalise
 from jopinf.data.trajectory import Trajectory, check_finite, real
 from jopinf.data.transform import Transform
 from jopinf.errors import require
@@ -116,14 +116,14 @@ def find_basis(
         scale: Any = transform.scale
         if isinstance(scale, str) and scale in ("deviation", "level"):
             scale = like_scales(snapshots, transform, Spread.of(snapshots))
-        snapshots = normalised(snapshots, transform.but(scale=scale))
+        snapshots = normalise(snapshots, transform.but(scale=scale))
 
     if given_basis is None and transform.separate:
-        modes = _separate_modes(snapshots, inner, request, compute)
+        modes = _compute_separate_modes(snapshots, inner, request, compute)
     elif given_basis is None:
         modes = pod(snapshots, inner, rank, energy, compute, at_most=at_most)
     else:
-        modes = _given_modes(given_basis, snapshots, inner, rank)
+        modes = _check_given_modes(given_basis, snapshots, inner, rank)
         size = modes.vectors.shape[1]
         # The rank counts the modes of each variable, so the basis has their sum.
         if transform.separate and rank is not None:
@@ -160,7 +160,9 @@ def find_basis(
     return basis, snapshots, modes
 
 
-def _given_modes(given_basis: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any) -> Modes:
+def _check_given_modes(
+    given_basis: Any, snapshots: Snapshots, inner: InnerProduct, rank: Any
+) -> Modes:
     """Return the modes of the user's `basis`: a `Basis`, an array, or False for unit vectors."""
     if isinstance(given_basis, Basis):
         return Modes(np.asarray(given_basis.vectors, float), np.zeros(0))
@@ -180,7 +182,7 @@ def _given_modes(given_basis: Any, snapshots: Snapshots, inner: InnerProduct, ra
     return Modes(vectors.reshape(snapshots.size, -1), np.zeros(0))
 
 
-def _separate_modes(
+def _compute_separate_modes(
     snapshots: Snapshots, inner: InnerProduct, request: Wanted, compute: Compute
 ) -> Modes:
     """Compute a POD of each variable, and merge the modes in the order of their singular values.
@@ -196,7 +198,7 @@ def _separate_modes(
     vectors, values = [], []
     for v, size in enumerate(ranks):
         # An infinite scale turns the entries of the other variables into zeros.
-        one_variable = snapshots.shifted(
+        one_variable = snapshots.with_normalisation(
             snapshots.center, np.where(labels == v, snapshots.scale, np.inf)
         )
         modes = pod(one_variable, inner, size, request.energy, compute, at_most=request.at_most)

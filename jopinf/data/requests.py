@@ -24,7 +24,7 @@ from jopinf.errors import ENABLE_X64, check_settings, notice, one_of, require
 from jopinf.model.tracing import is_traced, is_tracing, on_device, on_host, require_precision
 
 # A stretch of this many snapshots is long enough for every derivative scheme.
-SHORTEST = 7
+MIN_STRETCH = 7
 
 
 def want_basis(
@@ -44,12 +44,12 @@ def want_basis(
     if isinstance(inner_product, str):
         one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
         inner_product = run.layout.volumes()
-    transform = _transform(transform, basis, inner_product, run)
-    _size(rank, energy, transform.separate)
+    transform = _resolve_transform(transform, basis, inner_product, run)
+    _check_size(rank, energy, transform.separate)
     return Wanted(rank, energy, basis, inner_product, transform, extend)
 
 
-def _size(rank: Any, energy: Any, separate: bool) -> None:
+def _check_size(rank: Any, energy: Any, separate: bool) -> None:
     require(rank is None or energy is None, "rank and energy both size the basis; give only one.")
     ranks = rank if separate and np.ndim(rank) else [rank]
     are_valid = all(isinstance(r, int | np.integer) and r is not True and r > 0 for r in ranks)
@@ -61,7 +61,7 @@ def _size(rank: Any, energy: Any, separate: bool) -> None:
     )
 
 
-def _transform(
+def _resolve_transform(
     transform: Transform | None, basis: Any, inner_product: Any, run: Trajectory
 ) -> Transform:
     """Return the transform to use, with the run's variables filled in if it declares none.
@@ -157,7 +157,7 @@ def cut_at_jumps(runs: Sequence[Trajectory], delays: int) -> tuple[list[Trajecto
     for number, run in enumerate(runs):
         breaks = np.setdiff1d(jumps_in(run), run.ts)
         ends = [0, *np.searchsorted(run.ts, breaks), len(run)]
-        spans = [slice(a, b) for a, b in itertools.pairwise(ends) if b - a - SHORTEST >= lags]
+        spans = [slice(a, b) for a, b in itertools.pairwise(ends) if b - a - MIN_STRETCH >= lags]
         first, *later = [run[span] for span in spans] if len(breaks) and spans else [run]
         if later:
             notice(

@@ -21,11 +21,11 @@ from jopinf.model.terms import Term, count_monomials, monomial_modes
 # The regularisation weights descend, so that the strongest wins a tie.
 STRENGTHS = np.logspace(1, -11, 25)
 # Cross-validation has at most this many folds.
-GROUPS = 5
+MAX_FOLDS = 5
 # This is the group of the rows that are never left out.
 NEVER = -1
 # If the data matrix would have more columns than this, nonlinear terms use only the first modes.
-MOST_COLUMNS = 700
+MAX_COLUMNS = 700
 
 
 class Rows(NamedTuple):
@@ -75,7 +75,7 @@ class Ridge:
     many snapshots there are.
 
     Attributes:
-        is_whole: True if every term uses all the modes, and False if `MOST_COLUMNS` cut some off.
+        is_whole: True if every term uses all the modes, and False if `MAX_COLUMNS` cut some off.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class Ridge:
             return [count_monomials(modes if t.degree > 1 else rank, t.degree) for t in terms]
 
         widths = [theta.shape[1] for theta in thetas]
-        modes = max([1, *(r for r in range(rank + 1) if np.dot(widths, counts(r)) <= MOST_COLUMNS)])
+        modes = max([1, *(r for r in range(rank + 1) if np.dot(widths, counts(r)) <= MAX_COLUMNS)])
         self._rank, self._shapes = rank, list(zip(widths, counts(modes), strict=True))
         self.is_whole = counts(modes) == counts(rank)
 
@@ -98,8 +98,8 @@ class Ridge:
             for column in theta.T:
                 blocks.append(roots * column[:, None] * monomials)
                 norms += [np.linalg.norm(blocks[-1]) or 1.0] * count
-        self._units = np.array(norms)
-        stacked = np.hstack([np.hstack(blocks) / self._units, roots * targets])
+        self._column_norms = np.array(norms)
+        stacked = np.hstack([np.hstack(blocks) / self._column_norms, roots * targets])
         groups = [*rows.groups, NEVER]
         self._factors: list[Any] = [
             np.linalg.qr(stacked[rows.group == group], "r") for group in groups
@@ -109,7 +109,7 @@ class Ridge:
         """Return each target's squared error on each left-out group, at every strength."""
 
         def leave_out(i: int) -> Float[np.ndarray, "strengths q"]:
-            solutions = self._solved(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
+            solutions = self._solve(self._factors[:i] + self._factors[i + 1 :], STRENGTHS)
             features, targets = np.split(self._factors[i], [self.columns], axis=1)
             return ((features @ solutions - targets) ** 2).sum(1)
 
@@ -118,9 +118,9 @@ class Ridge:
     @property
     def columns(self) -> int:
         """The number of columns of the data matrix."""
-        return self._units.size
+        return self._column_norms.size
 
-    def _solved(self, factors: list[np.ndarray], strengths: np.ndarray) -> np.ndarray:
+    def _solve(self, factors: list[np.ndarray], strengths: np.ndarray) -> np.ndarray:
         """Return a solution for each strength, from the triangular factors of some groups."""
         matrix, targets = np.split(np.linalg.qr(np.vstack(factors), "r"), [self.columns], axis=1)
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
@@ -129,11 +129,14 @@ class Ridge:
 
     def polynomial(self, strength_index: int) -> Polynomial:
         """Fit the polynomial to all rows, with the weight `STRENGTHS[strength_index]`."""
-        (solution,) = self._solved(self._factors, STRENGTHS[[strength_index]])
+        (solution,) = self._solve(self._factors, STRENGTHS[[strength_index]])
         cuts = np.cumsum([width * count for width, count in self._shapes])[:-1]
         operators = []
         for term, block, (width, count) in zip(
-            self._terms, np.split(solution.T / self._units, cuts, axis=1), self._shapes, strict=True
+            self._terms,
+            np.split(solution.T / self._column_norms, cuts, axis=1),
+            self._shapes,
+            strict=True,
         ):
             padding = count_monomials(self._rank, term.degree) - count
             operators.append(
@@ -179,8 +182,10 @@ def gather_rows(runs: Sequence[Trajectory]) -> Rows:
     run. Every fifth is left out in turn, because a regression is cheap and the end of a run alone
     may be at rest.
     """
-    labels = [np.arange(len(run)) * GROUPS // len(run) for run in runs]
+    labels = [np.arange(len(run)) * MAX_FOLDS // len(run) for run in runs]
     if sum(snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):
-        fold_of_run = {i: position % GROUPS for position, group in enumerate(groups) for i in group}
+        fold_of_run = {
+            i: position % MAX_FOLDS for position, group in enumerate(groups) for i in group
+        }
         labels = [np.full(len(run), fold_of_run.get(i, NEVER)) for i, run in enumerate(runs)]
     return Rows.of(runs, np.concatenate(labels))

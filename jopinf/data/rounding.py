@@ -17,7 +17,7 @@ from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice
 
 # Fewer times than this are too few to recognise an even spacing.
-FEWEST = 12
+MIN_TIMES = 12
 
 
 def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
@@ -41,7 +41,7 @@ def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np
 
     Consecutive times may be several steps apart. Any other times are returned unchanged.
     """
-    if ts.size < FEWEST or ts[-1] - ts[0] < step:
+    if ts.size < MIN_TIMES or ts[-1] - ts[0] < step:
         return ts
     even = unrounded(ts)
     stride, first = round(np.ptp(even) / (ts.size - 1) / step), round((even[0] - origin) / step)
@@ -71,7 +71,7 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
         return ts
     decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
-    fixed_resolution = _last_digit(
+    fixed_resolution = _find_resolution(
         ts,
         np.full_like(ts, decades.max()),
         # The times may have been printed with fixed decimals (%f) or with fixed significant digits
@@ -79,7 +79,8 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     )
     eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
     slack = (
-        0.6 * np.maximum(fixed_resolution, _last_digit(ts, decades)) + 4 * eps * np.abs(ts).max()
+        0.6 * np.maximum(fixed_resolution, _find_resolution(ts, decades))
+        + 4 * eps * np.abs(ts).max()
     )
     # The first grid passes through the first time, which is often exact. The second is a free fit.
     for grid in (
@@ -91,7 +92,7 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     return ts
 
 
-def _last_digit(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _find_resolution(ts: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Return the largest of units, units / 10, … of which every time is a multiple, or zeros."""
     for digits in range(12):
         counts = ts / units * 10.0**digits

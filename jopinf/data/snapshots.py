@@ -21,9 +21,9 @@ from jopinf.errors import require
 from jopinf.wording import Advice
 
 # Runs that are in memory are read in blocks of about this many numbers, which fit the CPU's cache.
-CACHED = 2**16
+BLOCK_ENTRIES = 2**16
 # A matrix of at most this many bytes keeps its blocks from one pass to the next.
-SMALL = 2**25
+MAX_KEPT_BYTES = 2**25
 # A block is a slice of the matrix's rows, with the values in those rows.
 Block = tuple[slice, Float[np.ndarray, "rows n"]]
 
@@ -56,16 +56,16 @@ class Snapshots:
         self.count, self.size = self.weights.size, math.prod(self.shape)
         self.center: np.ndarray = np.zeros(())
         self.scale: np.ndarray = np.ones(())
-        self.gaps = None if lift else _gaps(runs[0])
-        self.checked = False
+        self.gaps = None if lift else _find_gaps(runs[0])
+        self.is_checked = False
         self._blocks: list[Block] | None = None
 
     @property
-    def fits(self) -> bool:
+    def fits_in_memory(self) -> bool:
         """True if four whole copies of the matrix would stay within the memory budget."""
         return 4 * 8 * self.count * self.size <= self.memory
 
-    def shifted(self, center: Any, scale: Any) -> "Snapshots":
+    def with_normalisation(self, center: Any, scale: Any) -> "Snapshots":
         """Return a copy with this centre and scale in place of the present ones."""
         other = copy.copy(self)
         other.center, other.scale = np.asarray(center, float), np.asarray(scale, float)
@@ -78,7 +78,7 @@ class Snapshots:
         With `rates`, the blocks hold the derivatives of those runs that have them, lifted and
         scaled but not centred. The blocks may be views of the user's data, so do not modify them.
         """
-        if rates or 8 * self.count * self.size > min(SMALL, self.memory / 8):
+        if rates or 8 * self.count * self.size > min(MAX_KEPT_BYTES, self.memory / 8):
             return self._read_rows(rates)
         self._blocks = self._blocks or list(self._read_rows(rates))
         return iter(self._blocks)
@@ -87,29 +87,29 @@ class Snapshots:
         max_rows, start = max(1, int(self.memory / (8 * 8 * self.size))), 0
         for i, run in enumerate(self.runs):
             in_memory = type(run.states) is np.ndarray and self.lift is None
-            step = min(max_rows, max(32, CACHED // self.size)) if in_memory else max_rows
+            step = min(max_rows, max(32, BLOCK_ENTRIES // self.size)) if in_memory else max_rows
             for first in range(0, len(run) * (not rates or run.derivatives is not None), step):
                 rows = slice(first, min(first + step, len(run)))
                 block = self._read(run, i, rows, rates)
-                block = self._normalise(block.reshape(len(block), -1), slice(None), rates)
+                block = self._normalise_block(block.reshape(len(block), -1), slice(None), rates)
                 yield slice(start + first, start + rows.stop), block
             start += len(run)
-        self.checked |= not rates
+        self.is_checked |= not rates
 
     def columns(self, start: int, stop: int) -> Float[np.ndarray, "K width"]:
         """Return the entries from `start` to `stop` of every snapshot."""
         if self.lift is not None:
             return np.concatenate([block[:, start:stop] for _, block in self.rows()])
         by_run = [
-            _entries(run.states, (slice(None),), self.field, start, stop) for run in self.runs
+            _load_entries(run.states, (slice(None),), self.field, start, stop) for run in self.runs
         ]
-        return self._normalise(np.concatenate(by_run), slice(start, stop), False)
+        return self._normalise_block(np.concatenate(by_run), slice(start, stop), False)
 
     def _read(self, run: Trajectory, number: int, rows: slice, rates: bool) -> np.ndarray:
         """Load and lift some states or derivatives of run `number`, checking them if need be."""
         name = f"{'derivatives' if rates else 'states'} of trajectory {number}"
         block = _load(run.derivatives if rates else run.states, rows)
-        needs_check = rates or not self.checked
+        needs_check = rates or not self.is_checked
         if needs_check and self.gaps is not None:
             gaps = self.gaps.reshape(1, *self.field)
             if not rates and (filled := gaps & ~np.isnan(block)).any():
@@ -134,7 +134,7 @@ class Snapshots:
             check_finite(block, f"the lift of the {name}", rows.start)
         return block
 
-    def _normalise(self, block: np.ndarray, entries: slice, rates: bool) -> np.ndarray:
+    def _normalise_block(self, block: np.ndarray, entries: slice, rates: bool) -> np.ndarray:
         """Centre and scale a block that holds these entries. Derivatives are not centred."""
         center, scale = (a[entries] if a.ndim else a for a in (self.center, self.scale))
         if not rates and center.any():
@@ -143,7 +143,7 @@ class Snapshots:
         return block if self.gaps is None else np.where(self.gaps[entries], 0, block)
 
 
-def _gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
+def _find_gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
     """Return a mask of the entries that are NaN in both the first and the last snapshot.
 
     The result is None if there are no such entries, or no others.
@@ -153,7 +153,7 @@ def _gaps(run: Trajectory) -> Bool[np.ndarray, " n"] | None:
     return gaps if gaps.any() and not gaps.all() else None
 
 
-def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
+def normalise(snapshots: Snapshots, transform: Transform) -> Snapshots:
     """Return the snapshots with the centre and the scales that the transform asks for.
 
     The caller must first replace the scales "deviation" and "level" by numbers. A warning is issued
@@ -184,13 +184,13 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
         if transform.center == "variable":
             center = (np.bincount(labels, center) / sizes)[labels]
     if isinstance(transform.scale, np.ndarray):
-        return snapshots.shifted(center, spread(transform.scale, "scale"))
+        return snapshots.with_normalisation(center, spread(transform.scale, "scale"))
     if not transform.scale and sizes.size == 1:
-        return snapshots.shifted(center, 1.0)
+        return snapshots.with_normalisation(center, 1.0)
 
     peak, squared_norms = np.zeros(sizes.size), np.zeros((snapshots.count, sizes.size))
     is_counted = shares > 0
-    for rows, block in snapshots.shifted(center, 1.0).rows():
+    for rows, block in snapshots.with_normalisation(center, 1.0).rows():
         for v in range(sizes.size):
             values = block.compress(labels == v, 1) if sizes.size > 1 else block
             peak[v] = np.abs(values).max(1)[is_counted[rows]].max(initial=peak[v])
@@ -206,7 +206,7 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
             "norm": np.sqrt(squared_norms.max(0)),
         }
         scale = np.where(is_constant, level, by_rule.get(transform.scale, peak))
-        return snapshots.shifted(center, np.where(scale > 0, scale, 1)[labels])
+        return snapshots.with_normalisation(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
         found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
         finding = (
@@ -214,7 +214,7 @@ def normalised(snapshots: Snapshots, transform: Transform) -> Snapshots:
             "the small ones"
         )
         Advice.of("small-quantity", which=finding, scale=True).warn()
-    return snapshots.shifted(center, 1.0)
+    return snapshots.with_normalisation(center, 1.0)
 
 
 def _check_lift(lift: Lift, run: Trajectory) -> tuple[int, ...]:
@@ -250,7 +250,7 @@ def _load(array: Any, key: Any) -> np.ndarray:
     return block
 
 
-def _entries(
+def _load_entries(
     array: Any, key: tuple[Any, ...], field: tuple[int, ...], start: int, stop: int
 ) -> np.ndarray:
     """Return the entries from `start` to `stop` of each flattened snapshot, reading only slices.
@@ -265,13 +265,13 @@ def _entries(
     slab_size = math.prod(field[1:])
     first, last = -(-start // slab_size), stop // slab_size
     if first > last:
-        return _entries(
+        return _load_entries(
             array, (*key, slice(last, first)), field[1:], start % slab_size, stop % slab_size
         )
     pieces = []
     if start % slab_size:
         pieces.append(
-            _entries(
+            _load_entries(
                 array, (*key, slice(first - 1, first)), field[1:], start % slab_size, slab_size
             )
         )
@@ -279,6 +279,6 @@ def _entries(
         pieces.append(_load(array, (*key, slice(first, last))).reshape(array.shape[0], -1))
     if stop % slab_size:
         pieces.append(
-            _entries(array, (*key, slice(last, last + 1)), field[1:], 0, stop % slab_size)
+            _load_entries(array, (*key, slice(last, last + 1)), field[1:], 0, stop % slab_size)
         )
     return np.concatenate(pieces, axis=1)

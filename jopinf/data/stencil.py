@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.derivatives import Scheme, gaps, rules, stretches, trust
-from jopinf.data.trajectory import Trajectory, inputs_of, jumps_in, jumps_of, snapshot_weights
+from jopinf.data.derivatives import Scheme, gaps, rules, stretches, weigh_rows
+from jopinf.data.trajectory import Trajectory, detect_jumps, inputs_of, jumps_in, snapshot_weights
 from jopinf.errors import require
 from jopinf.model.tracing import Array, is_traced, namespace
 
@@ -34,7 +34,7 @@ class Nodes(NamedTuple):
 
     run: Int[Array, " nodes"]
     snapshot: Int[Array, " nodes"]
-    fed: Int[Array, "nodes m"]
+    input_sample: Int[Array, "nodes m"]
     side: Float[Array, " nodes"]
 
 
@@ -65,7 +65,7 @@ class Stencil(NamedTuple):
     rows: Rows
 
 
-def stencil(
+def build_stencil(
     runs: Sequence[Trajectory], scheme: Scheme, edges: Float[np.ndarray, " edges"], dtype: Any
 ) -> Stencil:
     """Build the rows of the regression for all runs.
@@ -77,11 +77,11 @@ def stencil(
     pieces, node_count = [], 0
     for number, run in enumerate(runs):
         run_scheme = "given" if run.derivatives is not None and scheme != "next" else scheme
-        for stretch in _parts(run, run_scheme, edges):
+        for stretch in _find_stretches(run, run_scheme, edges):
             pieces.append(
                 (
-                    _nodes(run, number, stretch, run_scheme),
-                    _rows(run, stretch, run_scheme, edges, node_count),
+                    _build_nodes(run, number, stretch, run_scheme),
+                    _build_rows(run, stretch, run_scheme, edges, node_count),
                 )
             )
             node_count += stretch.stop - stretch.start
@@ -93,13 +93,13 @@ def stencil(
         xp, are_indices = namespace(arrays), np.issubdtype(arrays[0].dtype, np.integer)
         if arrays[0].ndim == 2:
             width = max(a.shape[1] for a in arrays)
-            arrays = tuple(widened(a, width) for a in arrays)
+            arrays = tuple(widen(a, width) for a in arrays)
         return xp.concatenate(arrays).astype(np.int32 if are_indices else dtype)
 
     return Stencil(*jax.tree.map(join, *pieces))
 
 
-def widened(array: Array, width: int) -> Array:
+def widen(array: Array, width: int) -> Array:
     """Pad the rows' indices or coefficients to `width` columns, without changing their sums."""
     if array.shape[1] == width:
         return array
@@ -107,7 +107,7 @@ def widened(array: Array, width: int) -> Array:
     return np.pad(array, ((0, 0), (0, width - array.shape[1])), mode)
 
 
-def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
+def _find_stretches(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
     """Return the stretches of a run within which the scheme may combine snapshots."""
     skipped = np.zeros(len(run) - 1, bool)
     if scheme == "next":
@@ -118,16 +118,16 @@ def _parts(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[slice]:
             edges = np.r_[edges, run.ts[1:][run.held_changes]]
         # A guessed jump may lie anywhere within its step, so the whole step is skipped.
         elif not is_traced(run.inputs):
-            skipped |= _guessed_jumps(run)
+            skipped |= _guess_jumps(run)
     return stretches(run.ts, edges, skipped)
 
 
-def _guessed_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
+def _guess_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
     """Return a mask of the steps in which an input that appears to be held jumps."""
-    return (jumps_of(inputs_of(run)) & run.holds_inputs[None]).any(1)
+    return (detect_jumps(inputs_of(run)) & run.holds_inputs[None]).any(1)
 
 
-def _nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Nodes:
+def _build_nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Nodes:
     """Return the nodes of one stretch of run `number`."""
     snapshots, ts = np.arange(stretch.start, stretch.stop), run.ts[stretch]
     may_hold = run.held is not None and scheme not in ("given", "next")
@@ -139,7 +139,7 @@ def _nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Node
     return Nodes(np.full(ts.size, number), snapshots, input_sample, side)
 
 
-def _rows(
+def _build_rows(
     run: Trajectory, stretch: slice, scheme: Scheme, edges: np.ndarray, first_node: int
 ) -> Rows:
     """Return the rows of one stretch, whose nodes are numbered from `first_node`."""
@@ -149,10 +149,10 @@ def _rows(
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
     # Forward differences are the paper's scheme, so they are not reweighted either.
     if scheme not in ("given", "next", "forward"):
-        weight *= trust(ts, diff)
+        weight *= weigh_rows(ts, diff)
     if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):
         # Traced inputs cannot cut the run into stretches, so rows across a jump get zero weight.
-        jumps_so_far = jnp.append(0, _guessed_jumps(run)[stretch.start : stretch.stop - 1].cumsum())
+        jumps_so_far = jnp.append(0, _guess_jumps(run)[stretch.start : stretch.stop - 1].cumsum())
         weight = weight * (jumps_so_far[diff.at.min(1)] == jumps_so_far[diff.at.max(1)])
     rates = np.zeros((weight.size, run.states.size // len(run)))
     # On an edge, a given derivative may belong to either side, so its row gets zero weight.

@@ -102,7 +102,7 @@ class Trajectory:
     layout: Any = None
 
     def __post_init__(self) -> None:
-        ts = _evened(check_times(self.ts))
+        ts = _undo_float32_rounding(check_times(self.ts))
         self._take_labels()
         states = real(self.states, "states")
         k, shape = ts.size, tuple(states.shape)
@@ -139,7 +139,7 @@ class Trajectory:
             fields["weights"] = frozen_array(np.broadcast_to(weights, k))
         if self.jumps is not None:
             fields["jumps"] = _snap_jumps(self.jumps, ts)
-        self.__dict__.update(fields, layout=self._layout(fields))
+        self.__dict__.update(fields, layout=self._trim_layout(fields))
 
     def _take_labels(self) -> None:
         """Replace labelled arguments by their numbers, and set `layout` to a `Layout`.
@@ -179,7 +179,7 @@ class Trajectory:
             layout = dataclasses.replace(layout, columns=names, variables=(), coordinates={})
         self.__dict__["layout"] = layout
 
-    def _layout(self, checked: dict[str, Any]) -> Layout:
+    def _trim_layout(self, checked: dict[str, Any]) -> Layout:
         """Return the layout without any names that do not match the sizes of the checked arrays."""
         counts = {
             role: math.prod(checked[role].shape[role != "params" :]) if role in checked else 0
@@ -299,14 +299,14 @@ def real(values: Any, name: str) -> Any:
                 f"{name} has rows of different lengths; give a regular array."
             ) from error
     if values.dtype == object:
-        values = _unboxed(values)
+        values = _convert_objects(values)
     kind = np.dtype(values.dtype).kind
     if kind not in "biufc":
         raise ValueError(f"{name} holds {values.dtype} values; give numbers.")
-    return _real_part(np.asarray(values), name) if kind == "c" else values
+    return _take_real_part(np.asarray(values), name) if kind == "c" else values
 
 
-def _unboxed(values: np.ndarray) -> np.ndarray:
+def _convert_objects(values: np.ndarray) -> np.ndarray:
     """Convert an array of objects to numbers, if all its cells are numbers or missing.
 
     A data frame with mixed or nullable columns gives such an array.
@@ -320,7 +320,7 @@ def _unboxed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _real_part(values: np.ndarray, name: str) -> np.ndarray:
+def _take_real_part(values: np.ndarray, name: str) -> np.ndarray:
     """Return the real part of complex values, if their imaginary part is only noise."""
     imaginary_size, real_size = (
         np.fmax.reduce(np.abs(np.atleast_1d(a))) for a in (values.imag, values.real)
@@ -337,7 +337,7 @@ def _real_part(values: np.ndarray, name: str) -> np.ndarray:
     return values.real
 
 
-def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
+def detect_jumps(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
     """Return a mask of the steps in which a signal changes by over 0.1% of its largest change."""
     changes = abs(samples[1:] - samples[:-1])
     return changes > 1e-3 * changes.max(0, initial=0) + 1e-9 * abs(samples).max(0)
@@ -345,7 +345,7 @@ def jumps_of(samples: Float[Any, "k m"]) -> Bool[Any, "k-1 m"]:
 
 def are_steps(samples: Float[Any, "k m"]) -> Bool[Any, " m"]:
     """Tell for each signal whether it consists of single jumps between constant stretches."""
-    jumps = jumps_of(samples)
+    jumps = detect_jumps(samples)
     return jumps.any(0) & ~(jumps[1:] & jumps[:-1]).any(0) & (len(samples) > 4)
 
 
@@ -402,7 +402,7 @@ def check_times(values: Any) -> Float[np.ndarray, " k"]:
     return ts
 
 
-def _evened(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+def _undo_float32_rounding(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """Return the even grid of which these times are the float32 rounding, or else the times."""
     even, spacing = np.linspace(ts[0], ts[-1], ts.size), 2.0**-23 * np.abs(ts).max()
     is_float32 = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
@@ -455,7 +455,7 @@ def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:
         raise ValueError(f"{name} holds {value} at index [{place}]; remove or repair that value.")
 
 
-def listed_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
+def list_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     """Check that `runs` is a `Trajectory` or holds at least one, and return a list."""
     run_list: Any = list(runs) if isinstance(runs, Iterable) else [runs]
     require(
@@ -471,7 +471,7 @@ def check_runs(runs: Trajectory | Sequence[Trajectory]) -> list[Trajectory]:
     Parameters, inputs and outputs must also be finite. The states are checked later, when
     `Snapshots` reads them.
     """
-    run_list = listed_runs(runs)
+    run_list = list_runs(runs)
     for i, run in enumerate(run_list):
         for name, time_axes in (("states", 1), ("params", 0), ("inputs", 1), ("outputs", 1)):
             first_values, values = (getattr(r, name) for r in (run_list[0], run))

@@ -40,7 +40,7 @@ _SECONDS = (
 # This matches a unit with a numerical factor, such as "1e-3 s".
 _SCALED = re.compile(r"[x×*]?\s*(\d*\.?\d+(?:[eE][-+]?\d\d?)?)[\s*·]*([^\W\d].*)")
 # This matches text that is commonly a unit, and seldom the name of a column.
-_USUAL = re.compile(
+_COMMON_UNIT = re.compile(
     r"[\[(].*[\])]|-|%|°.*|[Dd]eg\.? ?\w*|.*[/^].*|K|rad|rpm|psi|TS|RN"
     r"|[kMGmcµμunp]?(m|g|Pa|V|A|N|W|J|Hz|bar|Nm|Ohm|Ω)"
     r"|(?i:(volt|amp|ampere|watt|met(er|re))s?|sequence)"
@@ -62,7 +62,7 @@ _RESPELLINGS = {
 }
 # These units are ambiguous, and are never converted. For example, C and F are often degrees, Nm3 is
 # a volume of gas, and bar(g) has an unknown offset.
-_DOUBTFUL = re.compile(r"^(C|F|D|PS|Ma|mil)$|Nm\^?[3³]|\w\(")
+_AMBIGUOUS = re.compile(r"^(C|F|D|PS|Ma|mil)$|Nm\^?[3³]|\w\(")
 _SI_SYMBOLS = {
     "kilogram": "kg", "meter": "m", "second": "s", "ampere": "A", "kelvin": "K", "mole": "mol",
     "candela": "cd", "radian": "rad",
@@ -73,7 +73,7 @@ def is_unit(text: str) -> bool:
     """Tell whether a cell or a word looks like a unit rather than a name."""
     is_name_too = text in ("a", "d", "y", "as", "std", "tag", "ka", "ky") or text[:1].isupper()
     is_time = in_seconds(text) is not None and not (is_name_too and len(text) < 4)
-    return is_time or bool(_USUAL.fullmatch(text))
+    return is_time or bool(_COMMON_UNIT.fullmatch(text))
 
 
 def unit_in(name: str) -> str:
@@ -167,7 +167,7 @@ class BaseUnit(NamedTuple):
 @functools.cache
 def find_base_unit(unit: str) -> BaseUnit | None:
     """Express a unit in SI base units, or return None if it is unknown, ambiguous or nonlinear."""
-    if _DOUBTFUL.search(unit):
+    if _AMBIGUOUS.search(unit):
         return None
     if seconds := in_seconds(unit) if unit.islower() or len(unit) > 3 else None:
         return BaseUnit({"s": 1}, seconds, 0.0)

@@ -13,8 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.compute import Compute
-from jopinf.data.derivatives import WIDEST, Scheme, noise_and_useful_modes, rivals
-from jopinf.data.memory import Memory, interleaved
+from jopinf.data.derivatives import (
+    MAX_STENCIL_WIDTH,
+    Scheme,
+    estimate_noise_and_useful_modes,
+    rivals,
+)
+from jopinf.data.memory import Memory, interleave
 from jopinf.data.packing import Data, pack, pack_runs
 from jopinf.data.patterns import Group, inputs_hide_constant
 from jopinf.data.quantities import Spread, like_scales
@@ -53,9 +58,9 @@ class View:
         basis, snapshots, modes = find_basis(runs, request, compute)
         self.rank, self.singular_values = basis.rank, modes.singular_values
         self.is_pod = request.given is None and not request.transform.separate
-        if self.is_pod and modes.spare is not None:
-            vectors = np.hstack([basis.vectors, modes.spare])
-            dual = np.hstack([basis.dual, basis.inner_product(modes.spare)])
+        if self.is_pod and modes.extra_vectors is not None:
+            vectors = np.hstack([basis.vectors, modes.extra_vectors])
+            dual = np.hstack([basis.dual, basis.inner_product(modes.extra_vectors)])
             basis = dataclasses.replace(basis, vectors=vectors, dual=dual)
         self.reduction = reduction = reduce(basis, snapshots)
         mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
@@ -69,13 +74,13 @@ class View:
         self.variation = float(variation if variation > CONSTANT * size else size or 1)
         self.floors = np.sqrt(squared_errors) / self.variation
         self._schemes: dict[tuple[int, int], dict[Scheme, float]] = {}
-        self._output_floors: dict[int, Float[np.ndarray, " q"]] = {}
+        self._output_errors: dict[int, Float[np.ndarray, " q"]] = {}
 
     @functools.cached_property
     def noise_and_useful_modes(self) -> tuple[float, int]:
         """The norm of the noise divided by `variation`, and the number of modes worth keeping."""
         runs = counted_runs(self.reduction.truncate(self.rank).runs)
-        noise, useful = noise_and_useful_modes(runs, self.floors * self.variation)
+        noise, useful = estimate_noise_and_useful_modes(runs, self.floors * self.variation)
         return noise / self.variation, useful
 
     def list_schemes(self, rank: int, order: int) -> dict[Scheme, float]:
@@ -105,23 +110,23 @@ class View:
         if self.reduction.runs[0].outputs is None:
             return False
         errors, full_rank_errors = (
-            self._find_output_floors(rank),
-            self._find_output_floors(self.rank),
+            self._find_output_errors(rank),
+            self._find_output_errors(self.rank),
         )
         return bool((errors > np.maximum(FOLLOWS, CLEARLY * full_rank_errors)).any())
 
-    def _find_output_floors(self, rank: int) -> Float[np.ndarray, " q"]:
+    def _find_output_errors(self, rank: int) -> Float[np.ndarray, " q"]:
         """Return each output's relative held-out error, for a linear fit on `rank` modes."""
-        if rank not in self._output_floors:
+        if rank not in self._output_errors:
             runs = self.reduction.runs
             rows, outputs = gather_rows(runs), np.vstack([run.outputs for run in runs])
             terms, _ = parse_form("cAB" if rows.at.inputs.size else "cA")
             ridge = Ridge(terms, rows._replace(states=rows.states[:, :rank]), outputs)
             squared_errors = ridge.cross_validate().transpose(2, 0, 1)
-            self._output_floors[rank] = typical(squared_errors).min(1) / measure_spread(
+            self._output_errors[rank] = typical(squared_errors).min(1) / measure_spread(
                 rows, outputs
             )
-        return self._output_floors[rank]
+        return self._output_errors[rank]
 
     def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
         """Return the POD of the runs outside a group, as combinations of this view's modes."""
@@ -221,8 +226,8 @@ class Training(NamedTuple):
         data = pack(
             runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype
         )
-        data = data.in_size_class(WIDEST if wide else 1)
-        return cls(reduction, memory, runs, data._replace(model=memory.marked(data.model)))
+        data = data.in_size_class(MAX_STENCIL_WIDTH if wide else 1)
+        return cls(reduction, memory, runs, data._replace(model=memory.mark_model(data.model)))
 
     def start_at_rest(self) -> Runs:
         """Pack the untrimmed runs for a second-order model, so that each starts with zero velocity.
@@ -231,7 +236,7 @@ class Training(NamedTuple):
         """
         runs = [
             dataclasses.replace(
-                run, states=interleaved([run.states, 0 * run.states]), derivatives=None
+                run, states=interleave([run.states, 0 * run.states]), derivatives=None
             )
             for run in self.reduction.runs
         ]
