@@ -62,10 +62,8 @@ def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
     """
     k = ts.size
     indices = np.arange(k)[:, None]
-    at_every, at_all_but_last = (
-        Rule(indices, np.ones((k, 1))),
-        Rule(indices[:-1], np.ones((k - 1, 1))),
-    )
+    at_every = Rule(indices, np.ones((k, 1)))
+    at_all_but_last = Rule(indices[:-1], np.ones((k - 1, 1)))
     if scheme == "given":
         return at_every, Rule(indices, np.zeros((k, 1)))
     if scheme == "next":
@@ -114,10 +112,8 @@ def _make_difference_rule(ts: np.ndarray, order: int) -> Rule:
     span = ts[index[:, -1:]] - ts[index[:, :1]]
     offsets = (ts[index] - ts[:, None]) / span
     # These are the slopes of Lagrange's polynomials in barycentric form, which sum to zero.
-    products, is_center = (
-        (offsets[:, :, None] - offsets[:, None] + np.eye(width)).prod(2),
-        offsets == 0,
-    )
+    products = (offsets[:, :, None] - offsets[:, None] + np.eye(width)).prod(2)
+    is_center = offsets == 0
     neighbour_weights = np.where(
         is_center, 0, -products[is_center][:, None] / (products * (offsets + is_center))
     )
@@ -234,16 +230,13 @@ def estimate_noise_and_useful_modes(
     # Without some modes of signal and four of noise, the trailing modes cannot be compared.
     if signal_modes + 4 > deviations.size or not signal_modes:
         is_white = is_noisy(runs) and deviations[-1] > NOISE_FLATNESS * mode_noise.max()
-        return float(np.linalg.norm(mode_noise)) * is_white, deviations.size
-    if (
-        deviations[min(2 * signal_modes + 8, deviations.size) - 1]
-        < NOISE_FLATNESS * deviations[signal_modes]
-    ):
+        return float(np.linalg.norm(mode_noise)) if is_white else 0.0, deviations.size
+    last = min(2 * signal_modes + 8, deviations.size) - 1
+    if deviations[last] < NOISE_FLATNESS * deviations[signal_modes]:
         return 0.0, deviations.size
     signal_noise = np.minimum(mode_noise[:signal_modes], deviations[signal_modes])
-    return float(
-        np.sqrt(projection_errors[signal_modes] ** 2 + signal_noise @ signal_noise)
-    ), signal_modes + 4
+    squared_noise = projection_errors[signal_modes] ** 2 + signal_noise @ signal_noise
+    return float(np.sqrt(squared_noise)), signal_modes + 4
 
 
 def estimate_entry_noise(run: Trajectory) -> Float[np.ndarray, " r"]:

@@ -67,7 +67,8 @@ def _check_row_times(argument: Any, name: str, ts: Any) -> None:
         if np.ptp(row_times - ts) > 1e-3 * np.ptp(ts):
             notice(
                 f"the rows of {name} are labelled from {row_times[0]:g} to {row_times[-1]:g}, "
-                f"but were taken for the times from {ts[0]:g} to {ts[-1]:g}; resample them if need be."
+                f"but were taken for the times from {ts[0]:g} to {ts[-1]:g}; "
+                "resample them if need be."
             )
 
 
@@ -87,16 +88,12 @@ def split_labels(argument: Any, name: str, ts: Any = None) -> tuple[Any, Layout]
         return _split_array(argument, name, ts)
     if ts is not None:
         _check_row_times(argument, name, ts)
-    labels = (
-        argument.columns
-        if _is_frame(argument)
-        else argument.index
-        if ts is None
-        else [argument.name]
-    )
-    return argument, Layout(
-        tuple(labels) if all(isinstance(label, str) for label in labels) else ()
-    )
+    if _is_frame(argument):
+        labels = argument.columns
+    else:
+        labels = argument.index if ts is None else [argument.name]
+    are_names = all(isinstance(label, str) for label in labels)
+    return argument, Layout(tuple(labels) if are_names else ())
 
 
 def arrange(argument: Any, like: Layout, name: str, ts: Any = None, is_rate: bool = False) -> Any:
@@ -158,7 +155,9 @@ def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any,
         if callable(value) and ts is not None:
             value = [value(t) for t in np.asarray(ts)]
         array = namespace(value).asarray(value)
-        arrays.append(array := array if array.ndim or ts is None else array.repeat(len(ts)))
+        if ts is not None and not array.ndim:
+            array = array.repeat(len(ts))
+        arrays.append(array)
         axes = layout.variables[0].axes if len(layout.variables) == 1 else ()
         variables.append(Variable(str(key), array.shape[ts is not None :], "", axes))
         coordinates |= layout.coordinates

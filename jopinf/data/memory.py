@@ -62,7 +62,8 @@ class Memory(NamedTuple):
         self, form: Form, runs: Sequence[Trajectory], discrete: bool, start: Model | None
     ) -> None:
         """Raise a `ValueError` if these settings are invalid, or conflict with the fit."""
-        (terms, known), (order, delays, feedthrough, _) = parse_form(form), self
+        terms, known = parse_form(form)
+        order, delays, feedthrough, _ = self
         is_integer = isinstance(order, numbers.Integral)
         require(is_integer and order in (1, 2), f"order must be 1 or 2; found {order!r}.")
         require(
@@ -149,7 +150,7 @@ class Memory(NamedTuple):
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
     def _add_lags(self, by: Any, input_count: int) -> Any:
-        """Return a coefficient that reads its inputs at every lag, as `_add_delays` arranges them."""
+        """Return a coefficient that reads its inputs at every lag, in the order of `_add_delays`."""
         if isinstance(by, Product):
             return Product(tuple(self._add_lags(factor, input_count) for factor in by.parts))
         if not isinstance(by, Inputs) or by.index is None or not input_count:

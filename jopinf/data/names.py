@@ -80,17 +80,14 @@ def find_arrangement(
         conversion = find_conversion(source, like, order, label) if is_named else None
         return Arrangement(None if order is None else np.array(order), None, conversion)
     order = None
-    # The name of a single array on a grid is arbitrary, such as "u" or "data", so it need not
-    # match.
+    # A single array on a grid has an arbitrary name, such as "data", which need not match.
     if like.mesh or max(len(source.names), len(like.names)) > 1:
         order = _find_order(source.names, like.names, label)
     entries, matched = list(source.split(np.arange(sum(source.sizes)), 0).values()), []
     for i, target in zip(order or range(len(entries)), like.variables, strict=True):
         matched.append(_match_places(entries[i], source, source.variables[i], like, target, label))
-    index, shapes = (
-        np.concatenate([*map(np.ravel, matched)]),
-        {indices.shape for indices in matched},
-    )
+    index = np.concatenate([*map(np.ravel, matched)])
+    shapes = {indices.shape for indices in matched}
     can_convert = converts and index.size == sum(like.sizes)
     conversion = find_conversion(source, like, order, label) if can_convert else None
     if np.array_equal(index, np.arange(sum(source.sizes))):
@@ -189,6 +186,7 @@ def _match_places(
         else:
             notice(
                 f"among the {label}, {variable.name!r} lies on other points than in the first "
-                "training run, and was matched entry by entry; make sure that both are numbered alike."
+                "training run, and was matched entry by entry; "
+                "make sure that both are numbered alike."
             )
     return entries

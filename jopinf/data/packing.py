@@ -118,7 +118,8 @@ def pack(
     """
     runs = [move_inputs_forward(run) for run in check_runs(runs)]
     dtype = dtype or jnp.result_type(float)
-    check_scheme(derivative := derivative or 4)
+    derivative = derivative or 4
+    check_scheme(derivative)
     packed = pack_runs(runs, residuals, dtype)
     model = empty_model(form, runs, packed.states.shape[-1], dtype)
     model = model.current(packed.params.shape[1], packed.inputs.shape[1])
@@ -157,16 +158,18 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
 def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
     """Return the form as a model with zero operators, sized for these runs and this rank."""
     terms, known = parse_form(form)
-    (terms, widths), zeros = resolve(terms, runs, dtype), []
+    terms, widths = resolve(terms, runs, dtype)
+    zeros = []
     for j, (term, width) in enumerate(zip(terms, widths, strict=True)):
-        zeros.append(np.zeros(shape := (rank, width * count_monomials(rank, term.degree)), dtype))
+        shape = (rank, width * count_monomials(rank, term.degree))
+        zeros.append(np.zeros(shape, dtype))
         for name in ("entries", "mask"):
             actual_shape = getattr(getattr(term, name), "shape", shape)
             require(
                 actual_shape == shape,
                 f"{name} of term {j} has shape {actual_shape}; at rank {rank} give {shape}.",
             )
-    return Model(terms, tuple(zeros), np.ones((), dtype), None, known, rank * bool(known))
+    return Model(terms, tuple(zeros), np.ones((), dtype), None, known, rank if known else 0)
 
 
 def resolve(

@@ -252,8 +252,9 @@ def _compute_exact_start(
         )
 
     # A first pass over the rows reports any NaN with its index, before LAPACK fails on it.
-    for _ in matrix.snapshots.rows() if not matrix.snapshots.is_checked else ():
-        pass
+    if not matrix.snapshots.is_checked:
+        for _ in matrix.snapshots.rows():
+            pass
     triangle: Any = np.zeros((0, k), float if mesh is None else jnp.result_type(float))
     for start in range(0, n, height * devices):
         if mesh is None:

@@ -151,7 +151,8 @@ def find_basis(
         f"the basis is not orthonormal in the inner product (VᵀMV is off by {gram_error:.2g}); "
         f"{remedy}.",
     )
-    # Correcting the dual keeps encoding the inverse of decoding for a nearly orthonormal basis.
+    # If the basis is only nearly orthonormal, the dual is corrected so that encoding still undoes
+    # decoding.
     dual = dual @ np.linalg.inv(gram) if gram_error > 1e-12 else dual
     basis = Basis(
         modes.vectors, dual, snapshots.center, snapshots.scale, snapshots.field, snapshots.shape,
@@ -219,10 +220,9 @@ def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
         states[rows] = block @ dual
         full_norms = squared_norms(block)
         residuals[rows] = full_norms - (states[rows] ** 2).sum(1)
-        if (
-            is_small := residuals[rows] < 1e-5 * full_norms
-            # Where that difference loses its digits, the projection error is computed explicitly.
-        ).any():
+        # Where that difference loses its digits, the projection error is computed explicitly.
+        is_small = residuals[rows] < 1e-5 * full_norms
+        if is_small.any():
             errors = states[rows][is_small] @ vectors.T
             errors -= block if is_small.all() else block[is_small]
             residuals[rows][is_small] = squared_norms(errors)
@@ -232,18 +232,13 @@ def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
         total += weights[rows] @ block
         if rows.stop in ends and (run_weight := weights[run_rows := slice(start, rows.stop)].sum()):
             mean = total / run_weight
-            mean_residual, drift = run_weight * squared_norms(
-                np.stack([mean - vectors @ (mean @ dual), mean - first])
-            )
-            run_variation = (
-                weights[run_rows]
-                @ (((states[run_rows] - mean @ dual) ** 2).sum(1) + residuals[run_rows])
-                - mean_residual
-            )
-            variation, holding = (
-                variation + max(run_variation, 0),
-                holding + max(run_variation, 0) + drift,
-            )
+            offsets = np.stack([mean - vectors @ (mean @ dual), mean - first])
+            mean_residual, drift = run_weight * squared_norms(offsets)
+            # The residuals are measured from zero, so the mean's own residual is subtracted.
+            squares = ((states[run_rows] - mean @ dual) ** 2).sum(1) + residuals[run_rows]
+            run_variation = max(weights[run_rows] @ squares - mean_residual, 0)
+            variation = variation + run_variation
+            holding = holding + run_variation + drift
     for rows, block in snapshots.rows(rates=True):
         rates[rows] = block @ dual
     runs, cuts = [], ends[1:-1]

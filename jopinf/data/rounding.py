@@ -48,13 +48,8 @@ def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np
     grid = origin + step * (first + stride * np.arange(ts.size))
     # The step and the origin may themselves come from rounded times.
     slack = 4 * np.abs(ts - even).max() + min(1e-4 * np.ptp(ts), 0.1 * step)
-    return (
-        grid
-        if stride
-        and np.abs(even - grid).max() <= slack
-        and not np.allclose(ts, grid, 0, 1e-6 * step)
-        else ts
-    )
+    is_near = stride and np.abs(even - grid).max() <= slack
+    return grid if is_near and not np.allclose(ts, grid, 0, 1e-6 * step) else ts
 
 
 def increases(values: Any) -> bool:
@@ -71,17 +66,12 @@ def unrounded(times: Any) -> Float[np.ndarray, " k"]:
     if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:
         return ts
     decades = 10.0 ** np.floor(np.log10(np.where(ts == 0, np.abs(ts).max(), np.abs(ts))))
-    fixed_resolution = _find_resolution(
-        ts,
-        np.full_like(ts, decades.max()),
-        # The times may have been printed with fixed decimals (%f) or with fixed significant digits
-        # (%g). The slack allows for the coarser of the two.
-    )
+    # The times may have been printed with fixed decimals (%f) or with fixed significant digits
+    # (%g). The slack allows for the coarser of the two.
+    fixed_resolution = _find_resolution(ts, np.full_like(ts, decades.max()))
+    resolution = np.maximum(fixed_resolution, _find_resolution(ts, decades))
     eps = np.finfo(times.dtype if times.dtype.kind == "f" else float).eps
-    slack = (
-        0.6 * np.maximum(fixed_resolution, _find_resolution(ts, decades))
-        + 4 * eps * np.abs(ts).max()
-    )
+    slack = 0.6 * resolution + 4 * eps * np.abs(ts).max()
     # The first grid passes through the first time, which is often exact. The second is a free fit.
     for grid in (
         ts[0] + steps * (steps @ (ts - ts[0])) / (steps @ steps),

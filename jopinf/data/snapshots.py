@@ -88,7 +88,8 @@ class Snapshots:
         for i, run in enumerate(self.runs):
             in_memory = type(run.states) is np.ndarray and self.lift is None
             step = min(max_rows, max(32, BLOCK_ENTRIES // self.size)) if in_memory else max_rows
-            for first in range(0, len(run) * (not rates or run.derivatives is not None), step):
+            has_values = not rates or run.derivatives is not None
+            for first in range(0, len(run) if has_values else 0, step):
                 rows = slice(first, min(first + step, len(run)))
                 block = self._read(run, i, rows, rates)
                 block = self._normalise_block(block.reshape(len(block), -1), slice(None), rates)
@@ -164,7 +165,7 @@ def normalise(snapshots: Snapshots, transform: Transform) -> Snapshots:
     sizes = np.maximum(np.bincount(labels, present), 1)
     shares = snapshots.weights / snapshots.weights.sum()
 
-    def spread(value: np.ndarray, name: str) -> np.ndarray:
+    def per_entry(value: np.ndarray, name: str) -> np.ndarray:
         require(
             value.size in (1, sizes.size, labels.size),
             f"{name} has shape {value.shape}; give a number, one for each variable, or a state.",
@@ -173,7 +174,7 @@ def normalise(snapshots: Snapshots, transform: Transform) -> Snapshots:
 
     center: Any = 0.0
     if isinstance(transform.center, np.ndarray):
-        center = spread(transform.center, "center")
+        center = per_entry(transform.center, "center")
     elif transform.center == "start":
         firsts = np.cumsum([0, *map(len, snapshots.runs)])[:-1]
         has_weight = np.add.reduceat(shares, firsts) > 0
@@ -184,7 +185,7 @@ def normalise(snapshots: Snapshots, transform: Transform) -> Snapshots:
         if transform.center == "variable":
             center = (np.bincount(labels, center) / sizes)[labels]
     if isinstance(transform.scale, np.ndarray):
-        return snapshots.with_normalisation(center, spread(transform.scale, "scale"))
+        return snapshots.with_normalisation(center, per_entry(transform.scale, "scale"))
     if not transform.scale and sizes.size == 1:
         return snapshots.with_normalisation(center, 1.0)
 
@@ -208,9 +209,9 @@ def normalise(snapshots: Snapshots, transform: Transform) -> Snapshots:
         scale = np.where(is_constant, level, by_rule.get(transform.scale, peak))
         return snapshots.with_normalisation(center, np.where(scale > 0, scale, 1)[labels])
     if peak.max() > 100 * peak[peak > 0].min(initial=np.inf):
-        found_sizes = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
+        peaks = ", ".join(f"{n} {p:.2g}" for n, p in zip(transform.names, peak, strict=True))
         finding = (
-            f"the variables differ by orders of magnitude ({found_sizes}), so the fit will neglect "
+            f"the variables differ by orders of magnitude ({peaks}), so the fit will neglect "
             "the small ones"
         )
         Advice.of("small-quantity", which=finding, scale=True).warn()

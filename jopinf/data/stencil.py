@@ -78,12 +78,9 @@ def build_stencil(
     for number, run in enumerate(runs):
         run_scheme = "given" if run.derivatives is not None and scheme != "next" else scheme
         for stretch in _find_stretches(run, run_scheme, edges):
-            pieces.append(
-                (
-                    _build_nodes(run, number, stretch, run_scheme),
-                    _build_rows(run, stretch, run_scheme, edges, node_count),
-                )
-            )
+            nodes = _build_nodes(run, number, stretch, run_scheme)
+            rows = _build_rows(run, stretch, run_scheme, edges, node_count)
+            pieces.append((nodes, rows))
             node_count += stretch.stop - stretch.start
     require(
         pieces, "no interval of the form holds two snapshots; use fewer edges or more snapshots."
@@ -116,8 +113,8 @@ def _find_stretches(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[
         skipped, edges = gaps(run.ts), np.r_[edges, jumps_in(run)]
         if run.held is not None:
             edges = np.r_[edges, run.ts[1:][run.held_changes]]
-        # A guessed jump may lie anywhere within its step, so the whole step is skipped.
         elif not is_traced(run.inputs):
+            # A guessed jump may lie anywhere within its step, so the whole step is skipped.
             skipped |= _guess_jumps(run)
     return stretches(run.ts, edges, skipped)
 
@@ -147,7 +144,7 @@ def _build_rows(
     mix, diff = rules(ts, scheme)
     # A snapshot of weight zero must not reach the regression through its neighbours.
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
-    # Forward differences are the paper's scheme, so they are not reweighted either.
+    # Forward differences stay as the paper prints them, without any reweighting.
     if scheme not in ("given", "next", "forward"):
         weight *= weigh_rows(ts, diff)
     if scheme not in ("given", "next") and run.held is None and is_traced(run.inputs):

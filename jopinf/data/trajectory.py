@@ -412,10 +412,8 @@ def _undo_float32_rounding(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
     """Raise a `ValueError` unless `dtype` resolves the times to 1% of their mean step."""
-    mean_step, largest = (
-        (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf,
-        max(-ts[0], ts[-1]),
-    )
+    mean_step = (ts[-1] - ts[0]) / (ts.size - 1) if ts.size > 1 else np.inf
+    largest = max(-ts[0], ts[-1])
     if not np.finfo(dtype).eps * largest < 0.01 * mean_step:
         raise ValueError(
             f"{np.dtype(dtype)} cannot resolve steps of {mean_step:g} at t = {largest:g} "

@@ -69,8 +69,8 @@ class Transform(Static):
         variables: The physical variables in a state: a count or a list of names, for equal parts
             along `axis`, or a mapping from names to sizes. By default these are the variables of a
             run that was read from several arrays, and any other state is one variable.
-        axis: The axis of one state along which the variables lie, not counting time. The default is
-            0.
+        axis: The axis of one state along which the variables lie, not counting time. The default
+            is the first axis.
         separate: If true, each variable gets modes of its own, which requires `variables`. By
             default all variables share the modes.
         lift: A `Lift`, or `None` (the default). With a lift, the other settings and the inner

@@ -109,10 +109,8 @@ class View:
         """Tell whether `rank` modes predict some output poorly, and all modes clearly better."""
         if self.reduction.runs[0].outputs is None:
             return False
-        errors, full_rank_errors = (
-            self._find_output_errors(rank),
-            self._find_output_errors(self.rank),
-        )
+        errors = self._find_output_errors(rank)
+        full_rank_errors = self._find_output_errors(self.rank)
         return bool((errors > np.maximum(FOLLOWS, CLEARLY * full_rank_errors)).any())
 
     def _find_output_errors(self, rank: int) -> Float[np.ndarray, " q"]:
