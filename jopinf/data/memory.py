@@ -150,7 +150,7 @@ class Memory(NamedTuple):
         return [*terms, Term(1, entries=np.kron(np.eye(rank), shift))]
 
     def _add_lags(self, by: Any, input_count: int) -> Any:
-        """Return a coefficient that reads its inputs at every lag, in the order of `_add_delays`."""
+        """Return a coefficient that reads its inputs at every lag, ordered as in `_add_delays`."""
         if isinstance(by, Product):
             return Product(tuple(self._add_lags(factor, input_count) for factor in by.parts))
         if not isinstance(by, Inputs) or by.index is None or not input_count:
@@ -218,8 +218,6 @@ def _estimate_slopes(ts: Float[np.ndarray, " k"], states: Float[np.ndarray, "k r
         # the slopes of the interpolating spline.
         if best_risk is not None:
             slopes = np.where(risk < best_risk, spline(ts, 1), slopes)
-        best_risk, count = (
-            risk if best_risk is None else np.minimum(best_risk, risk),
-            5 * count // 6,
-        )
+        best_risk = risk if best_risk is None else np.minimum(best_risk, risk)
+        count = 5 * count // 6
     return slopes
