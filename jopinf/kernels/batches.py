@@ -1,4 +1,8 @@
-"""The halves of a sweep as public kernels: solve for many weights, and score many models."""
+"""The public kernels `solve` and `judge`, which learn and score a batch of candidates.
+
+They are the two halves of the loop over weights in Algorithm 1, for users who write a search of
+their own.
+"""
 
 import dataclasses
 import functools
@@ -27,12 +31,47 @@ from jopinf.model.tracing import Array, is_tracing, kernel, namespace, native, o
 def solve(
     problem: Problem, weights: Float[Array, "candidates terms"], guess: Model | None = None
 ) -> Model:
-    """Algorithm 3 for a batch of weights. The result's arrays have a leading axis of candidates."""
+    """Solve the regularised regression (Algorithm 3) once for each row of weights.
+
+    Each operator matrix O minimises ‖D Oᵀ − R‖² + ‖diag(ω) (O − O⁰)ᵀ‖², where D is the data matrix,
+    R holds the time derivatives and O⁰ is the initial guess. Known entries, masks and structure of
+    the form are obeyed. The operators have derivatives in the data, the weights and the guess.
+
+    Args:
+        problem: The result of `prepare`.
+        weights: The regularisation weights ω, of shape `(candidates, terms)`.
+        guess: The model towards which the operators are shrunk. A model of lower rank is padded
+            with zeros. By default the guess is zero.
+
+    Returns:
+        A `Model` whose arrays have a leading axis of candidates, so that its `matrix` has shape
+        `(candidates, r, n)`.
+
+    Raises:
+        ValueError: If `weights` does not have one column for each term.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> from jopinf import kernels
+        >>> ts = np.linspace(0, 1, 51)
+        >>> run = jopinf.Trajectory(ts, np.exp(-2 * ts)[:, None])  # dx/dt = -2 x
+        >>> problem = kernels.prepare(kernels.pack(run, "A"))
+        >>> models = kernels.solve(problem, np.array([[1e-8], [1e3]]))
+        >>> models.matrix.shape
+        (2, 1, 1)
+
+        The light weight recovers the rate, and the heavy one shrinks it to zero.
+
+        >>> [round(abs(float(rate)), 3) for rate in models.matrix.ravel()]
+        [2.0, 0.0]
+    """
     model, (problem, _) = problem.data.model, obeying(problem, Search())
     start = (guess or model).resize(model.rank).matrix.astype(model.scale.dtype)
     grid, known = Grid.literal(weights, model).candidates, guess.rank if guess else 0
-    found = compiled(_solve)(problem, grid, start, np.int32(known))
-    return dataclasses.replace(found, terms=model.terms, known=model.known)
+    models = compiled(_solve)(problem, grid, start, np.int32(known))
+    return dataclasses.replace(models, terms=model.terms, known=model.known)
 
 
 @kernel
@@ -42,40 +81,45 @@ def _solve(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Mod
 
 
 def _expansion(problem: Problem, start: Matrix, known: Any) -> Expansion:
+    """Return the level at full rank whose guess is `start`, a model of `known` modes."""
     guess = problem.pad(start, known, len(start))
     return Expansion(guess, len(start), 0, problem.regression, problem.norms)
 
 
 @jax.custom_jvp
 def _solutions(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
-    def solve_all(search: Search) -> Array:
-        model, step, used = (
-            problem.data.model,
-            _expansion(problem, start, known),
-            np.ones(len(grid), bool),
-        )
-        families = find_families(model, step, grid, used) if search.lanes == 1 else None
+    """Return the operator matrices of all candidates, sharing an SVD within each family."""
+
+    def solve_in_lanes(search: Search) -> Array:
+        model, expansion = problem.data.model, _expansion(problem, start, known)
+        used = np.ones(len(grid), bool)
+        families = find_families(model, expansion, grid, used) if search.lanes == 1 else None
         return map_in_lanes(
-            lambda i: first_update(model, step, grid, families, i), len(grid), search
+            lambda i: first_update(model, expansion, grid, families, i), len(grid), search
         )
 
-    return fused(lambda: on_any_platform(solve_all, problem, Search()))
+    return fused(lambda: on_any_platform(solve_in_lanes, problem, Search()))
 
 
 @functools.partial(_solutions.defjvp, symbolic_zeros=True)
 def _solutions_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A family is one only at these very weights, so each candidate is differentiated alone."""
+    """Differentiate each candidate's own solve.
 
-    def singly(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
-        model, step = problem.data.model, _expansion(problem.differentiable(), start, known)
+    The shared SVD cannot be used, because a perturbation of the weights breaks up their family.
+    """
+
+    def solve_separately(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
+        model, expansion = problem.data.model, _expansion(problem.differentiable(), start, known)
 
         @jax.checkpoint
-        def one(candidate: Candidates) -> Matrix:
-            return opinf(model, step.regression, step.penalty(model, candidate), step.guess).matrix
+        def solve_candidate(candidate: Candidates) -> Matrix:
+            return opinf(
+                model, expansion.regression, expansion.penalty(model, candidate), expansion.guess
+            ).matrix
 
-        return each(one, grid)
+        return each(solve_candidate, grid)
 
-    return _solutions(*primals), tangent_of(singly, primals, tangents)
+    return _solutions(*primals), tangent_of(solve_separately, primals, tangents)
 
 
 def judge(
@@ -85,19 +129,38 @@ def judge(
     level: Any = None,
     best: Any = np.inf,
 ) -> tuple[Float[Array, " candidates"], Int[Array, " candidates"]]:
-    """The score and the `Status` of each of a batch of operator matrices.
+    """Score a batch of operator matrices by their roll-out error.
 
-    The scores' derivatives are NaN; `rollout_score` has them.
+    A roll-out is stopped as soon as its candidate can no longer come within the selection's
+    threshold of the best score. `Selection(exhaustive=True)` finishes every roll-out instead. The
+    derivatives of the scores are NaN; use `rollout_score` for gradients.
+
+    Args:
+        problem: The result of `prepare`, which holds the runs on which to score.
+        matrices: The operator matrices, of shape `(candidates, r, n)`.
+        search: The settings of the selection, the integrator and the devices.
+        level: The number of leading modes that are integrated. The others stay zero, and their data
+            counts as error. By default all modes are integrated.
+        best: A score that other candidates have already reached, which lets roll-outs stop sooner.
+            By default there is none.
+
+    Returns:
+        The scores and the `Status` codes, each of shape `(candidates,)`. A score is a lower bound
+        where the status is `DROPPED`, and infinite where the roll-out failed.
+
+    Raises:
+        ValueError: If the problem was prepared with a holdout, and `search` asks for another
+            holdout or other segments.
     """
     problem, search = obeying(problem, search)
-    given = problem, native(matrices), len(problem.keeper) if level is None else level, best
+    arguments = problem, native(matrices), len(problem.keeper) if level is None else level, best
     if is_tracing():
-        values, status = _judge_in_one_program(*jax.lax.stop_gradient(given), search)
-        return defined_where(False, values, given), status
+        values, status = _judge_in_one_program(*jax.lax.stop_gradient(arguments), search)
+        return defined_where(False, values, arguments), status
     compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
     search = with_lanes(search, problem, compute)
     course = share_scorer(problem, search, compute).course
-    values, status = jax.device_put(score(course, _ask(*on_host(given)), search))
+    values, status = jax.device_put(score(course, _ask(*on_host(arguments)), search))
     return values, status
 
 
@@ -110,7 +173,8 @@ def _judge_in_one_program(
 
 
 def _ask(problem: Problem, matrices: Array, level: Any, best: Any) -> Batch:
+    """Return a batch in which every matrix is still to be scored, and may become the best."""
     xp, dtype = namespace(matrices), problem.keeper.dtype
-    everyone, level = xp.ones(len(matrices), bool), xp.asarray(level, np.int32)
-    scores, best = Scores.ask(everyone, dtype), xp.asarray(best, dtype)
-    return Batch(matrices.astype(dtype), scores, everyone, level, best)
+    all_true, level = xp.ones(len(matrices), bool), xp.asarray(level, np.int32)
+    scores, best = Scores.ask(all_true, dtype), xp.asarray(best, dtype)
+    return Batch(matrices.astype(dtype), scores, all_true, level, best)

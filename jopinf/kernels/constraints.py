@@ -1,7 +1,9 @@
-"""What a form prescribes: known entries, masks, and the structure of its terms.
+"""The constraints that a form puts on its operators: known entries, masks and structure.
 
-Every structure is a set of signed sums of entries. Those of a symmetric, skew or energy-preserving
-term must vanish. Those of a dissipative one are the entries of A + Aᵀ.
+Every structure is written as a set of signed sums of operator entries. The sums of a symmetric,
+skew or energy-preserving term must vanish. The sums of a dissipative term are the entries of A +
+Aᵀ, which must have no positive eigenvalue. This file lists the constraints in NumPy, and
+`structure.py` solves the regression under them.
 """
 
 import functools
@@ -16,10 +18,13 @@ from jopinf.model.model import Model
 from jopinf.model.terms import Term, count_monomials, monomial_modes
 from jopinf.model.tracing import frozen_array
 
-COSTLY = 1000  # sums, above which one solve takes longer than a whole plain sweep
+# With more sums than this, one constrained solve takes longer than a whole unconstrained sweep.
+COSTLY = 1000
 
 
 class _Shape(NamedTuple):
+    """The properties of a model on which its constraints depend, as a key for caching."""
+
     terms: tuple[Term, ...]
     rank: int
     widths: tuple[int, ...]
@@ -32,11 +37,20 @@ class _Shape(NamedTuple):
 
 
 class Prescribed(NamedTuple):
-    free: Bool[np.ndarray, "r n"]  # the entries that are learned
-    values: Float[np.ndarray, "r n"]  # of the others, which any `rate` multiplies
+    """The operator entries that are learned, and the values of the others.
+
+    Attributes:
+        free: True for each entry that is learned.
+        values: The values of the other entries, still to be multiplied by the model's `rate` if it
+            has one.
+    """
+
+    free: Bool[np.ndarray, "r n"]
+    values: Float[np.ndarray, "r n"]
 
 
 def prescribed(model: Model) -> Prescribed:
+    """Return which entries of the model's operators are learned, and the values of the others."""
     return _prescribed(_Shape.of(model))
 
 
@@ -50,21 +64,27 @@ def _prescribed(shape: _Shape) -> Prescribed:
         if term.positions_only:
             mask = mask & np.tile(~(monomial_modes(rank, term.degree) % 2).any(1), width)
         entries = np.zeros(size) if term.entries is None else term.entries
-        for found, array in ((free, mask), (values, entries)):
-            found.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(size))
-    driven = np.arange(rank) % shape.stack == shape.second_order  # a velocity, or the present
-    learned = frozen_array(np.hstack(free) & driven[:, None], bool)
+        for blocks, array in ((free, mask), (values, entries)):
+            blocks.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(size))
+    # Of each mode's coordinates, only one has a learned equation: the velocity in a second-order
+    # model, and otherwise the present value.
+    is_learned_row = np.arange(rank) % shape.stack == shape.second_order
+    learned = frozen_array(np.hstack(free) & is_learned_row[:, None], bool)
     return Prescribed(learned, frozen_array(np.hstack(values)))
 
 
 class Sums(NamedTuple):
-    """For each row of the operators, the entries that take part in a sum.
+    """A sparse table of signed sums of operator entries, with one row for each operator row.
+
+    Rows with fewer than m entries are padded with the sign zero.
 
     Attributes:
-        columns, labels, signs: Each entry's place, its sum, and its sign there.
-        vanishing: How many sums must be zero. They come first.
-        squares: For each dissipative matrix, the label of A_ij + A_ji, or of A_ii.
-        places: The flat index of each entry of those matrices.
+        columns: The column of each entry that takes part in a sum.
+        labels: The number of the sum to which the entry belongs.
+        signs: The entry's sign in that sum.
+        vanishing: The number of sums that must be zero. They have the lowest labels.
+        squares: For each dissipative matrix A, the label of A_ij + A_ji, or of A_ii.
+        places: For each entry of those matrices, its index in the flattened operator matrix.
     """
 
     columns: Int[np.ndarray, "r m"]
@@ -76,18 +96,22 @@ class Sums(NamedTuple):
 
     @property
     def total(self) -> int:
+        """The number of sums."""
         return int(self.labels.max(initial=-1)) + 1
 
 
 def sums(model: Model) -> Sums:
+    """Return the sums of entries that the structure of the model's terms constrains."""
     return _sums(_Shape.of(model))
 
 
 def is_constrained(model: Model) -> bool:
+    """Tell whether any term has a structure or preserves energy."""
     return any(term.energy_preserving or term.structure for term in model.terms)
 
 
 def is_costly(model: Model) -> bool:
+    """Tell whether the constraints are so many that only a few candidates can be afforded."""
     return is_constrained(model) and sums(model).total > COSTLY
 
 
@@ -98,6 +122,7 @@ def _sums(shape: _Shape) -> Sums:
     labels: dict[Any, int] = {}
 
     def add(key: Any, place: int, sign: int) -> int:
+        """Add the entry at a flat index to the sum named `key`, and return that sum's label."""
         rows[place // n].append((place % n, labels.setdefault(key, len(labels)), sign))
         return labels[key]
 
@@ -107,11 +132,13 @@ def _sums(shape: _Shape) -> Sums:
         if term.energy_preserving or term.structure == "skew":
             monomials = monomial_modes(rank, term.degree).tolist()
             for i, (j, modes) in itertools.product(range(rank), enumerate(monomials)):
-                add((block, *sorted([i, *modes])), places[i, j], 1)  # its part of xᵀ O m(x)
+                # The coefficient of each monomial in xᵀ O m(x) must vanish.
+                add((block, *sorted([i, *modes])), places[i, j], 1)
         elif term.structure == "symmetric" or (dissipates and shape.second_order):
             for i, j in itertools.permutations(range(len(places)), 2):
                 add((block, min(i, j), max(i, j)), places[i, j], 1 if i < j else -1)
-        dissipative += [places] * dissipates
+        if dissipates:
+            dissipative.append(places)
     vanishing, size = len(labels), rank // shape.stack
     places = np.array(dissipative, int).reshape(-1, size, size)
     squares = np.zeros_like(places)
@@ -124,12 +151,15 @@ def _sums(shape: _Shape) -> Sums:
 
 
 def _blocks(shape: _Shape, n: int) -> Iterator[tuple[Term, Int[np.ndarray, "rows columns"]]]:
-    """The flat places of the matrix of each coefficient; or of its stiffness and its damping."""
-    every, start = np.arange(shape.rank * n).reshape(shape.rank, n), 0
+    """Yield the term and the flat indices of the operator block of each coefficient θ_i.
+
+    A structured term of a second-order model yields two blocks: its stiffness and its damping.
+    """
+    indices, start = np.arange(shape.rank * n).reshape(shape.rank, n), 0
     for term, width in zip(shape.terms, shape.widths, strict=True):
         for _ in range(width):
-            block = every[:, start : (start := start + count_monomials(shape.rank, term.degree))]
+            block = indices[:, start : (start := start + count_monomials(shape.rank, term.degree))]
             if shape.second_order and term.structure:
-                yield from ((term, block[1::2, part::2]) for part in (0, 1))
+                yield from ((term, block[1::2, offset::2]) for offset in (0, 1))
             else:
                 yield term, block

@@ -1,4 +1,9 @@
-"""The nearest symmetric matrices without a positive eigenvalue, in any metric."""
+"""The projection of symmetric matrices onto those without a positive eigenvalue.
+
+`structure.py` uses it for dissipative terms, whose A + Aᵀ must be negative semidefinite. The
+projection in the regression's own metric is a small semidefinite program. In the Frobenius norm it
+only clips eigenvalues.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +18,13 @@ MOST_STEPS = 60
 
 
 class _Interior(NamedTuple):
-    """The prices Λ and the slack Z = G Λ − values, both positive definite."""
+    """An iterate of the interior-point method.
+
+    Attributes:
+        prices: The Lagrange multipliers Λ, which form positive definite matrices.
+        slack: The slack Z = G Λ − values, which does too.
+        steps: The number of steps taken.
+    """
 
     prices: Float[Array, " sums"]
     slack: Float[Array, " sums"]
@@ -25,84 +36,106 @@ def nearest(
     gram: Float[Array, "sums sums"],
     squares: Int[np.ndarray, "b s s"],
 ) -> Float[Array, " sums"]:
-    """The nearest to `values` in the metric G⁻¹; `squares` places each A_ij + A_ji and A_ii.
+    """Return the sums nearest to `values` whose matrices have no positive eigenvalue.
 
-    G is as ill-conditioned as the data, so this takes the Newton steps of a primal–dual
-    interior-point method (Helmberg, Rendl, Vanderbei and Wolkowicz, 1996).
+    Distance is measured in the metric G⁻¹. G is as ill-conditioned as the data, so this function
+    takes the Newton steps of a primal–dual interior-point method (Helmberg, Rendl, Vanderbei and
+    Wolkowicz, 1996).
+
+    Args:
+        values: The sums A_ij + A_ji and A_ii of all matrices, in one vector.
+        gram: The matrix G.
+        squares: For each of the b matrices, the index in `values` of the sum at (i, j).
     """
     size, dtype = squares.shape[-1], values.dtype
-    share = np.where(np.eye(size), 1, 0.5**0.5).astype(dtype)[None]
+    # With these factors, the dot product of two vectors of sums is the Frobenius product of their
+    # matrices.
+    factors = np.where(np.eye(size), 1, 0.5**0.5).astype(dtype)[None]
     tolerance = float(jnp.finfo(dtype).eps) ** 0.6
 
-    def matrices(vector: Array) -> Float[Array, "b s s"]:
-        return vector[squares] * share
+    def unpack(vector: Array) -> Float[Array, "b s s"]:
+        return vector[squares] * factors
 
-    def packed(blocks: Array) -> Float[Array, " sums"]:
-        return jnp.zeros_like(values).at[squares].set((blocks + blocks.mT) / 2 / share)
+    def pack(blocks: Array) -> Float[Array, " sums"]:
+        return jnp.zeros_like(values).at[squares].set((blocks + blocks.mT) / 2 / factors)
 
-    # Scaling a matrix alike from both sides keeps its signs, and evens out the metric.
+    # The scaling A → S A S, with S diagonal, keeps the signs of the eigenvalues and evens out the
+    # metric.
     roots = gram.diagonal()[squares.diagonal(0, 1, 2)] ** -0.25
-    scale = jax.lax.stop_gradient(packed(roots[:, None] * roots[..., None] * share**2))
+    scale = jax.lax.stop_gradient(pack(roots[:, None] * roots[..., None] * factors**2))
     unit = jax.lax.stop_gradient(jnp.abs(scale * values).max() + jnp.finfo(dtype).tiny)
     start, metric = scale * values / unit, jnp.outer(scale, scale) * gram
     fixed_start, fixed_metric = jax.lax.stop_gradient((start, metric))
 
-    def system(now: _Interior) -> tuple[Array, Array]:
-        inverse, slack = each(jnp.linalg.inv, matrices(now.prices)), matrices(now.slack)
-        curvature = jax.jacfwd(lambda change: packed(inverse @ matrices(change) @ slack))
-        return fixed_metric + curvature(now.prices), packed(inverse)
+    def linearise(iterate: _Interior) -> tuple[Array, Array]:
+        """Return the matrix of the Newton step, and Λ⁻¹ as a vector."""
+        inverse, slack = each(jnp.linalg.inv, unpack(iterate.prices)), unpack(iterate.slack)
+        curvature = jax.jacfwd(lambda change: pack(inverse @ unpack(change) @ slack))
+        return fixed_metric + curvature(iterate.prices), pack(inverse)
 
-    def room(point: Array, change: Array) -> Array:
-        """The share of a step that keeps a point positive definite."""
+    def find_step_length(point: Array, change: Array) -> Array:
+        """Return a fraction of the step, at most 1, that keeps the point positive definite."""
 
-        def least(pair: tuple[Array, Array]) -> Array:
+        def find_least_eigenvalue(pair: tuple[Array, Array]) -> Array:
             block, move = pair
             root = jnp.linalg.inv(jnp.linalg.cholesky(block))
             return jnp.linalg.eigvalsh(root @ move @ root.T).min()
 
-        return 0.9 / jnp.maximum(-each(least, (matrices(point), matrices(change))).min(), 0.9)
-
-    def step(now: _Interior) -> _Interior:
-        (prices, slack, steps), (matrix, inverse) = now, system(now)
-        aim = 0.15 * (prices @ slack) / (len(squares) * size)
-        change = jnp.linalg.solve(matrix, aim * inverse + fixed_start - fixed_metric @ prices)
-        move = fixed_metric @ (prices + change) - fixed_start - slack
-        length = jnp.minimum(room(prices, change), room(slack, move))
-        onward = _Interior(prices + length * change, slack + length * move, steps + 1)
-        ended = now._replace(steps=jnp.full_like(steps, MOST_STEPS))  # round-off has taken over
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(length), a, b), onward, ended)
-
-    def going(now: _Interior) -> Array:
-        gap, worth = now.prices @ now.slack, now.prices @ fixed_metric @ now.prices
-        return (now.steps < MOST_STEPS) & (gap > tolerance * (worth + tolerance))
-
-    def solved() -> Array:
-        eye = packed(jnp.broadcast_to(jnp.eye(size, dtype=dtype), squares.shape))
-        end = jax.lax.while_loop(going, step, _Interior(eye, eye, jnp.int32(0)))
-
-        def product(prices: Array) -> Array:
-            return packed(matrices(prices) @ matrices(metric @ prices - start))
-
-        def newton(linear: Any, side: Array) -> Array:
-            return jnp.linalg.solve(jax.jacfwd(linear)(side), side)
-
-        # As the data moves, Λ Z stays as near to zero as it is. That gives the derivatives.
-        reached = jax.lax.stop_gradient(product(end.prices))
-        prices = jax.lax.custom_root(
-            lambda p: product(p) - reached, end.prices, lambda _, p: p, newton
+        return 0.9 / jnp.maximum(
+            -each(find_least_eigenvalue, (unpack(point), unpack(change))).min(), 0.9
         )
-        return (start - metric @ prices) * unit / scale
 
-    grows = each(jnp.linalg.eigvalsh, matrices(fixed_start)).max() > 0
-    return jax.lax.cond(grows, solved, lambda: values)
+    def step(iterate: _Interior) -> _Interior:
+        (multipliers, slack, steps), (matrix, inverse) = iterate, linearise(iterate)
+        barrier = 0.15 * (multipliers @ slack) / (len(squares) * size)
+        change = jnp.linalg.solve(
+            matrix, barrier * inverse + fixed_start - fixed_metric @ multipliers
+        )
+        move = fixed_metric @ (multipliers + change) - fixed_start - slack
+        length = jnp.minimum(find_step_length(multipliers, change), find_step_length(slack, move))
+        advanced = _Interior(multipliers + length * change, slack + length * move, steps + 1)
+        # A step length that is not finite shows that round-off dominates, so the iteration ends.
+        ended = iterate._replace(steps=jnp.full_like(steps, MOST_STEPS))
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(length), a, b), advanced, ended)
+
+    def is_unconverged(iterate: _Interior) -> Array:
+        gap, squared_distance = (
+            iterate.prices @ iterate.slack,
+            iterate.prices @ fixed_metric @ iterate.prices,
+        )
+        return (iterate.steps < MOST_STEPS) & (gap > tolerance * (squared_distance + tolerance))
+
+    def solve() -> Array:
+        eye = pack(jnp.broadcast_to(jnp.eye(size, dtype=dtype), squares.shape))
+        end = jax.lax.while_loop(is_unconverged, step, _Interior(eye, eye, jnp.int32(0)))
+
+        def complementarity(multipliers: Array) -> Array:
+            return pack(unpack(multipliers) @ unpack(metric @ multipliers - start))
+
+        def solve_tangent(linear: Any, right_side: Array) -> Array:
+            return jnp.linalg.solve(jax.jacfwd(linear)(right_side), right_side)
+
+        # The derivatives follow from holding the product Λ Z fixed as the data changes.
+        reached = jax.lax.stop_gradient(complementarity(end.prices))
+        multipliers = jax.lax.custom_root(
+            lambda p: complementarity(p) - reached, end.prices, lambda _, p: p, solve_tangent
+        )
+        return (start - metric @ multipliers) * unit / scale
+
+    grows = each(jnp.linalg.eigvalsh, unpack(fixed_start)).max() > 0
+    return jax.lax.cond(grows, solve, lambda: values)
 
 
 def positive_part(symmetric: Float[Array, "s s"], size: Float[Array, ""]) -> Float[Array, "s s"]:
-    """A part that is only round-off beside `size` is a constant: its derivatives are noise."""
+    """Return the symmetric matrix with its negative eigenvalues set to zero.
+
+    A result that is only round-off compared with `size` is treated as a constant, because its
+    derivatives would be noise.
+    """
     fixed = jax.lax.stop_gradient(symmetric)
-    real = jnp.linalg.eigvalsh(fixed).max() > jnp.finfo(fixed).eps ** 0.5 * size
-    part = _positive_part(jnp.where(real, symmetric, fixed))
-    return jnp.where(real, part, jax.lax.stop_gradient(part))
+    is_significant = jnp.linalg.eigvalsh(fixed).max() > jnp.finfo(fixed).eps ** 0.5 * size
+    positive = _positive_part(jnp.where(is_significant, symmetric, fixed))
+    return jnp.where(is_significant, positive, jax.lax.stop_gradient(positive))
 
 
 @jax.custom_jvp
@@ -116,8 +149,8 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The eigenvectors have no derivative where eigenvalues meet, as those clipped to zero do.
     (symmetric,), (change,) = primals, tangents
     values, vectors = jnp.linalg.eigh(symmetric)
-    kept = jnp.maximum(values, 0)
+    clipped = jnp.maximum(values, 0)
     sizes = jnp.abs(values)[:, None] + jnp.abs(values)[None]
-    slopes = (kept[:, None] + kept[None]) / jnp.where(sizes > 0, sizes, 1)
-    turned = slopes * (vectors.T @ change @ vectors)
-    return (vectors * kept[None]) @ vectors.T, vectors @ turned @ vectors.T
+    slopes = (clipped[:, None] + clipped[None]) / jnp.where(sizes > 0, sizes, 1)
+    rotated = slopes * (vectors.T @ change @ vectors)
+    return (vectors * clipped[None]) @ vectors.T, vectors @ rotated @ vectors.T

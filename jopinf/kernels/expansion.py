@@ -1,4 +1,9 @@
-"""The step from one dimension of Algorithm 1 to the next: its guess and its solutions."""
+"""One level of Algorithm 1: the expansion of the previous model into a guess, and the solves.
+
+`nested.py` calls `expand` once for each dimension s, and then `solve_members` for each batch of
+candidates. Arrays keep the shape of the full rank r at every level, with zeros beyond s, so that
+all levels share one compiled program. The records that describe a search are defined here too.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -23,21 +28,29 @@ from jopinf.kernels.updates import Expansion, iterative_updates, opinf, rolled_o
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel, namespace
 
-TALL = 2 * 10**7  # rows times squared columns, from which a QR is worth sharing between cores
-# Optimised code pays for a grid of more entries than this, where a candidate counts as 1,000 more.
+# A QR is split between cores once its rows times its squared columns exceed this number.
+TALL = 2 * 10**7
+# Optimised compilation pays off for a grid with more operator entries than this. Each candidate
+# counts as 1,000 further entries.
 HEAVY = 10**6
 
 
 class Span(NamedTuple):
-    """Which dimensions to learn. All may be traced: one compilation serves every span.
+    """The dimensions that a search learns.
+
+    All fields may be traced, and one compilation serves every span. The last three are needed only
+    to continue an earlier search or to compete with one.
 
     Attributes:
-        first: The paper's r₀.
-        last: The final dimension; by default the rank.
-        earlier: The modes whose entries count as learned before `first`.
-        guess_competes: Whether the guess at `first` is a candidate. Standard OpInf has none.
-        score: The score of the dimension before `first`, for the fall-back from frozen entries.
-        best: The best score that other candidates reached at `first`.
+        first: The first dimension, which is the paper's r₀. The default is 1.
+        last: The last dimension. The default is the rank.
+        earlier: The number of modes whose entries count as learned before `first`, and so take the
+            weights of `Weights.earlier`. The default is 0.
+        guess_competes: True, the default, if the initial guess at `first` is itself a candidate. In
+            standard Operator Inference it is not.
+        score: The score of the dimension before `first`, which `Search.fallback` compares with. The
+            default is infinity.
+        best: The best score that other candidates have reached at `first`. The default is infinity.
     """
 
     first: Any = 1
@@ -48,13 +61,32 @@ class Span(NamedTuple):
     best: Any = jnp.inf
 
     def typed(self, dtype: Any) -> "Span":
-        """With the types for which the kernels are compiled."""
+        """Return the span with the array types for which the kernels are compiled.
+
+        Args:
+            dtype: The floating-point type of the scores.
+
+        Returns:
+            A span of arrays. Its `last` must have been set before.
+        """
         pairs = zip(self, (np.int32, np.int32, np.int32, bool, dtype, dtype), strict=True)
-        return Span(*(a.astype(t) if is_traced(a) else np.asarray(a, t) for a, t in pairs))
+        return Span(
+            *(
+                value.astype(field_type) if is_traced(value) else np.asarray(value, field_type)
+                for value, field_type in pairs
+            )
+        )
 
 
 class Place(NamedTuple):
-    """A dimension, the model of `known` modes before it, and whether frozen entries `thaw`."""
+    """The starting point of one level.
+
+    Attributes:
+        level: The dimension s.
+        previous: The operators of the previous model, padded to the full rank.
+        known: The number of modes of that model.
+        unfreeze: True if entries learned earlier take the same weights as new ones.
+    """
 
     level: Int[Array, ""]
     before: Matrix
@@ -63,15 +95,22 @@ class Place(NamedTuple):
 
 
 def solves_on_host(problem: Problem, is_trial: bool) -> bool:
+    """Tell whether NumPy solves the regressions, as it does for trials without constraints."""
     return is_trial and not is_constrained(problem.data.model)
 
 
 class Task(NamedTuple):
-    """What a search is to do.
+    """The inputs of a search that are the same at every level.
 
     Attributes:
-        is_trial: Whether the search only screens a form. It then measures neither the conditioning
-            nor σ, since among multiples of one weight the heaviest has the largest.
+        problem: The training data and its regression.
+        reference: The runs on which candidates are scored.
+        grid: The candidate weights of every dimension.
+        span: The dimensions to learn.
+        search: The settings.
+        is_trial: True if the search only serves to compare forms and ranks. It then measures
+            neither the conditioning nor σ: its weights are multiples of one row, so the heaviest
+            has the largest σ.
     """
 
     problem: Problem
@@ -86,34 +125,43 @@ class Task(NamedTuple):
         return solves_on_host(self.problem, self.is_trial)
 
     def on_device(self) -> "Task":
-        """Return the task for a search from the host, which then sends only its weights."""
+        """Return the task with the arrays that many calls need already on the device.
+
+        A search from the host then transfers only its weights.
+        """
         problem = self.problem.without_runs()
         if self.search.updates.count:
             problem = problem._replace(data=self.problem.data)
         problem = problem if self.is_on_host else keep_on_device(problem)
         return self._replace(problem=problem, search=keep_on_device(self.search))
 
-    def list_weights(self, at: Place) -> tuple[Candidates, Int[Array, ""]]:
-        """Return the grid of a dimension, and the number of its rows that are tried first."""
-        return self.grid.at(at.level).thawed(at.thaw), self.grid.counts[at.level - 1]
+    def list_weights(self, origin: Place) -> tuple[Candidates, Int[Array, ""]]:
+        """Return the candidates of a level, and how many of them the first pass tries."""
+        return self.grid.at(origin.level).thawed(origin.thaw), self.grid.counts[origin.level - 1]
 
 
 class Step(NamedTuple):
-    """What the candidates of a dimension share, with the factorisations of their families."""
+    """The data that the candidates of a level share, with the SVDs of their families, if any."""
 
     expansion: Expansion
     families: Families | None
 
 
-def expand(task: Task, at: Place, schedule: Schedule) -> Step:
-    """Pad the model before into a guess, and factor what the weights can share."""
-    (grid, count), added = task.list_weights(at), None
+def expand(task: Task, origin: Place, schedule: Schedule) -> Step:
+    """Pad the previous model into a guess, and factor what the candidates can share.
+
+    The first update of Algorithm 2 rolls out the guess, so its rows are added here, once for all
+    candidates.
+    """
+    (grid, count), rollout_rows = task.list_weights(origin), None
     if task.is_on_host:
-        return Step(pad_guess(task.problem, grid, task.span, at), None)
-    given = task.problem, grid, task.span, at, task.search
+        return Step(pad_guess(task.problem, grid, task.span, origin), None)
+    arguments = task.problem, grid, task.span, origin, task.search
     if task.search.updates.count:
-        added = schedule.map(functools.partial(compiled(_first_rows), *given), _parts(task.problem))
-    return compiled(_expand, optimised=False)(*given, count, added)
+        rollout_rows = schedule.map(
+            functools.partial(compiled(_first_rows), *arguments), _parts(task.problem)
+        )
+    return compiled(_expand, optimised=False)(*arguments, count, rollout_rows)
 
 
 @kernel
@@ -121,60 +169,70 @@ def _expand(
     problem: Problem,
     grid: Candidates,
     span: Span,
-    at: Place,
+    origin: Place,
     search: Search,
     count: Int[Array, ""],
-    added: Regression | None,
+    rollout_rows: Regression | None,
 ) -> Step:
-    step = pad_guess(problem, grid, span, at)
-    if added is not None:
-        step = step._replace(regression=step.regression.joined(added).compressed())
-    if search.lanes != 1:  # Families are factored one after another, while lanes solve all at once.
-        return Step(step, None)
-    return Step(step, find_families(problem.data.model, step, grid, np.arange(len(grid)) < count))
+    expansion = pad_guess(problem, grid, span, origin)
+    if rollout_rows is not None:
+        expansion = expansion._replace(
+            regression=expansion.regression.joined(rollout_rows).compressed()
+        )
+    # Families are factored one after another, whereas lanes solve all candidates at once.
+    if search.lanes != 1:
+        return Step(expansion, None)
+    return Step(
+        expansion, find_families(problem.data.model, expansion, grid, np.arange(len(grid)) < count)
+    )
 
 
-def pad_guess(problem: Problem, grid: Candidates, span: Span, at: Place) -> Expansion:
-    """Return the expansion before any rows of Algorithm 2."""
-    new = find_filling(problem, grid, span.guess_competes | (at.level > span.first))
-    guess = problem.pad(at.before, at.known, at.level, new)
-    damped = None if grid.afresh is None else problem.pad(at.before, 0, at.level, new)
-    earlier = namespace(span, at).where(at.level == span.first, span.earlier, at.known)
+def pad_guess(problem: Problem, grid: Candidates, span: Span, origin: Place) -> Expansion:
+    """Return the level's guesses and regression, without the rows that Algorithm 2 adds."""
+    filling = find_filling(problem, grid, span.guess_competes | (origin.level > span.first))
+    guess = problem.pad(origin.before, origin.known, origin.level, filling)
+    damped = None if grid.afresh is None else problem.pad(origin.before, 0, origin.level, filling)
+    earlier = namespace(span, origin).where(origin.level == span.first, span.earlier, origin.known)
     return Expansion(
-        guess, at.level, earlier.astype(np.int32), problem.regression, problem.norms, damped
+        guess, origin.level, earlier.astype(np.int32), problem.regression, problem.norms, damped
     )
 
 
 def solve(
-    task: Task, step: Step, grid: Candidates, members: Int[Array, " m"], wanted: Bool[Array, " m"]
+    task: Task, setup: Step, grid: Candidates, members: Int[Array, " m"], pending: Bool[Array, " m"]
 ) -> tuple[Float[Array, "m r n"], Float[Array, " m"]]:
-    """Return the operators of the wanted members, and the least σ of their later updates.
+    """Learn the operators of the `pending` members of a batch; the others get the guess.
 
-    Member 0 is the guess, and member i + 1 has the weights of the grid's row i.
+    Member 0 is the guess itself, and member i + 1 has the weights in row i of the grid.
+
+    Returns:
+        The operator matrices, and for each the smallest σ of the updates after the first, which is
+        infinite if there are none.
     """
-    (r, n), model, expansion = task.problem.keeper.shape, task.problem.data.model, step.expansion
-    if task.is_on_host:  # A trial's weights are all multiples of its first.
-        is_learned, guess = wanted & (members > 0), expansion.guess
+    (r, n), model, expansion = task.problem.keeper.shape, task.problem.data.model, setup.expansion
+    # The weights of a trial are all multiples of its first row.
+    if task.is_on_host:
+        is_learned, guess = pending & (members > 0), expansion.guess
         factors = grid.values[members[is_learned] - 1, 0] / grid.values[0, 0]
         penalty = expansion.penalty(model, grid[0])
         matrices = np.repeat(guess[None], members.size, axis=0)
         matrices[is_learned] = solve_on_host(expansion.regression, penalty, guess, factors)
         return matrices, np.full(members.size, np.inf, guess.dtype)
     is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > HEAVY
-    return compiled(_solve, is_heavy)(task.problem, step, grid, members, wanted, task.search)
+    return compiled(_solve, is_heavy)(task.problem, setup, grid, members, pending, task.search)
 
 
 @kernel
 @on_every_device
 def _solve(
-    problem: Problem, step: Step, grid: Candidates, members: Array, wanted: Array, search: Search
+    problem: Problem, setup: Step, grid: Candidates, members: Array, pending: Array, search: Search
 ) -> tuple[Array, Array]:
-    model, (expansion, families) = problem.data.model, step
+    model, (expansion, families) = problem.data.model, setup
     unchanged = expansion.guess, jnp.full((), jnp.inf, expansion.guess.dtype)
 
-    def solve_member(place: Array) -> tuple[Matrix, Array]:
-        row = jnp.maximum(members[place] - 1, 0)
-        is_needed = (place >= 0) & wanted[place] & (members[place] > 0)
+    def solve_member(index: Array) -> tuple[Matrix, Array]:
+        row = jnp.maximum(members[index] - 1, 0)
+        is_needed = (index >= 0) & pending[index] & (members[index] > 0)
 
         def learn() -> tuple[Matrix, Array]:
             first = first_update(model, expansion, grid, families, row)
@@ -187,42 +245,54 @@ def _solve(
     return map_in_lanes(solve_member, members.size, search)
 
 
-def refit(problem: Problem, at: Place, filling: Matrix, penalty: Penalty, is_trial: bool) -> Matrix:
-    """Algorithm 3 in one dimension, for one penalty."""
+def refit(
+    problem: Problem, origin: Place, filling: Matrix, penalty: Penalty, is_trial: bool
+) -> Matrix:
+    """Solve Algorithm 3 at one level for one penalty, to repeat a search's choice on other data."""
     if not solves_on_host(problem, is_trial):
-        return np.asarray(compiled(_refit, optimised=False)(problem, at, filling, penalty))
-    guess = problem.pad(at.before, at.known, at.level, filling)
+        return np.asarray(compiled(_refit, optimised=False)(problem, origin, filling, penalty))
+    guess = problem.pad(origin.before, origin.known, origin.level, filling)
     (matrix,) = solve_on_host(problem.regression, penalty, guess, [1])
     return matrix
 
 
 @kernel
-def _refit(problem: Problem, at: Place, filling: Matrix, penalty: Penalty) -> Matrix:
-    guess = problem.pad(at.before, at.known, at.level, filling)
+def _refit(problem: Problem, origin: Place, filling: Matrix, penalty: Penalty) -> Matrix:
+    guess = problem.pad(origin.before, origin.known, origin.level, filling)
     return opinf(problem.data.model, problem.regression, penalty, guess).matrix
 
 
 def find_filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Matrix:
-    """Return the guess for entries that no earlier model has."""
+    """Return the guess for the entries that the previous model does not have."""
     if candidates.afresh is not None:
         return problem.damped
-    # Literal weights without a start pull towards zero, as `opinf`'s do, in a map too.
+    # Without a start, given weights pull towards zero even in a map, as in the `opinf` package.
     return namespace(problem, is_nested).where(is_nested | candidates.relative, problem.keeper, 0)
 
 
 def _parts(problem: Problem) -> int:
-    """A tall QR is taken in halves, whatever the cores, so that they never change a result."""
+    """Return the number of parts, 1 or 2, in which the rows of a roll-out are factored.
+
+    The number does not depend on the cores, so that they never change a result.
+    """
     rows, width = len(problem.data.stencil.rows.weight), len(problem.regression.matrix)
     return 2 if rows % 2 == 0 and rows >= 16 * width and rows * width**2 > TALL else 1
 
 
 @kernel
 def _first_rows(
-    problem: Problem, grid: Candidates, span: Span, at: Place, search: Search, part: Int[Array, ""]
+    problem: Problem,
+    grid: Candidates,
+    span: Span,
+    origin: Place,
+    search: Search,
+    part_index: Int[Array, ""],
 ) -> Regression:
-    """A part of the rows that the first update adds for all candidates, compressed."""
-    stencil, guess = problem.data.stencil, pad_guess(problem, grid, span, at).guess
+    """Return one part of the rows that the guess's roll-out adds in Algorithm 2, compressed."""
+    stencil, guess = problem.data.stencil, pad_guess(problem, grid, span, origin).guess
     size = len(stencil.rows.weight) // _parts(problem)
-    rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, part * size, size), stencil.rows)
+    rows = jax.tree.map(
+        lambda a: jax.lax.dynamic_slice_in_dim(a, part_index * size, size), stencil.rows
+    )
     problem = problem._replace(data=problem.data._replace(stencil=stencil._replace(rows=rows)))
-    return rolled_out(problem, guess, at.level, search).compressed()
+    return rolled_out(problem, guess, origin.level, search).compressed()

@@ -1,6 +1,9 @@
-"""Candidates whose weights are multiples of each other, and so share one SVD.
+"""Families of candidates whose weights are multiples of each other, and so share one SVD.
 
-With D W⁻¹ = U S Vᵀ, the penalty λW changes the guess by W⁻¹ V S (S² + λ²)⁻¹ Uᵀ times its misfit.
+Let W be the diagonal matrix of one member's weights, and D W⁻¹ = U S Vᵀ. For the weights λW, the
+update of Algorithm 3 is W⁻¹ V S (S² + λ²)⁻¹ Uᵀ R_Δ, where R_Δ is the residual of the guess. Each
+further λ therefore costs a matrix product instead of a factorisation. `expansion.py` and
+`batches.py` use this when they solve candidates one after another.
 """
 
 from typing import Any, NamedTuple
@@ -19,35 +22,63 @@ from jopinf.kernels.weights import TILTS, Candidates, floor
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array
 
-SMALLEST = 5  # an SVD costs about as much as this many QRs
-MOST, MEMORY = 256, 2**27  # of families, and of the bytes of their SVDs
+# A family needs this many members, because an SVD costs about as much as this many QRs.
+SMALLEST = 5
+# These limit the number of families, and the bytes of their SVDs.
+MOST, MEMORY = 256, 2**27
+# This is the family number of a candidate that belongs to none.
 ALONE = -1
 
 
 class SVD(NamedTuple):
-    size: Float[Array, "*families"]  # the first weight of W
-    values: Float[Array, "*families r n"]  # S, for each row of the operators
-    misfit: Float[Array, "*families guesses r n"]  # times Uᵀ
-    right: Float[Array, "*families groups n n"]  # Vᵀ W⁻¹
+    """The factorisation that a family shares.
 
-    def change(self, one: Candidates, penalty: Penalty) -> Float[Array, "r n"]:
-        """Algorithm 3's, for a member of this family."""
-        factor = one.values[0] / self.size
-        misfit = self.misfit[0 if one.afresh is None else one.afresh.astype(int)]
-        mix = misfit * self.values / (self.values**2 + factor**2)
-        if len(self.right) == len(mix):
-            change = (mix[:, None] @ self.right)[:, 0]
+    Attributes:
+        size: The first weight in W, from which a member's λ follows.
+        values: The singular values S, for each row of the operators.
+        misfit: Uᵀ R_Δ, for each guess and each row of the operators.
+        right: Vᵀ W⁻¹, for each group of rows in the penalty.
+    """
+
+    size: Float[Array, "*families"]
+    values: Float[Array, "*families r n"]
+    misfit: Float[Array, "*families guesses r n"]
+    right: Float[Array, "*families groups n n"]
+
+    def change(self, candidate: Candidates, penalty: Penalty) -> Float[Array, "r n"]:
+        """Return Algorithm 3's update of the guess for a member of this family."""
+        factor = candidate.values[0] / self.size
+        misfit = self.misfit[0 if candidate.afresh is None else candidate.afresh.astype(int)]
+        coefficients = misfit * self.values / (self.values**2 + factor**2)
+        if len(self.right) == len(coefficients):
+            change = (coefficients[:, None] @ self.right)[:, 0]
         else:
-            change = (mix[None] @ self.right)[penalty.group, np.arange(len(mix))]
+            change = (coefficients[None] @ self.right)[penalty.group, np.arange(len(coefficients))]
         return jnp.where(penalty.free, change, 0)
 
 
 class Families(NamedTuple):
-    number: Int[Array, " candidates"]  # of each one's family, or ALONE
+    """The families of a grid.
+
+    Attributes:
+        number: The family of each candidate, or `ALONE`.
+        svds: The SVDs, stacked along a leading axis of families.
+    """
+
+    number: Int[Array, " candidates"]
     svds: SVD
 
 
 class _Finding(NamedTuple):
+    """The state of the loop that sorts candidates into families.
+
+    Attributes:
+        families: The families so far.
+        unplaced: True for each candidate that has not been examined.
+        count: The number of families so far.
+        tries: The number of sets of proportional candidates examined, including those too small.
+    """
+
     families: Families
     unplaced: Bool[Array, " candidates"]
     found: Int[Array, ""]
@@ -55,81 +86,87 @@ class _Finding(NamedTuple):
 
 
 def find_families(
-    model: Model, step: Expansion, grid: Candidates, used: Bool[Array, " candidates"]
+    model: Model, expansion: Expansion, grid: Candidates, used: Bool[Array, " candidates"]
 ) -> Families | None:
-    """The families among the `used` candidates, with their SVDs; None if there can be none."""
+    """Return the families among the `used` candidates, or None if there can be none."""
     (r, n), groups, dtype = model.matrix.shape, grid.groups(model), grid.values.dtype
-    room = min(len(grid) // SMALLEST, MOST, 1 + MEMORY // (8 * groups * n * n))
-    room = min(room, len(TILTS)) if grid.default else room
-    if is_constrained(model) or not room:
+    capacity = min(len(grid) // SMALLEST, MOST, 1 + MEMORY // (8 * groups * n * n))
+    capacity = min(capacity, len(TILTS)) if grid.default else capacity
+    if is_constrained(model) or not capacity:
         return None
     weights = grid.values if grid.earlier is None else jnp.hstack([grid.values, grid.earlier])
     ratios = weights / weights[:, :1]
     ratios = ratios if grid.rows is None else jnp.hstack([ratios, grid.rows])
     tolerance = float(jnp.finfo(dtype).eps) ** 0.65
 
-    def going(now: _Finding) -> Array:
-        return now.unplaced.any() & (now.found < room) & (now.tries < 4 * room)
+    def is_unfinished(state: _Finding) -> Array:
+        return state.unplaced.any() & (state.found < capacity) & (state.tries < 4 * capacity)
 
-    def gather(now: _Finding) -> _Finding:
-        leader = now.unplaced.argmax()
-        alike = jnp.isclose(ratios, ratios[leader][None], tolerance, 0).all(1) & exact
-        is_family = (alike & used).sum() >= SMALLEST
+    def place_next(state: _Finding) -> _Finding:
+        leader = state.unplaced.argmax()
+        is_multiple = jnp.isclose(ratios, ratios[leader][None], tolerance, 0).all(1) & is_unclipped
+        is_family = (is_multiple & used).sum() >= SMALLEST
 
-        def with_family() -> Families:
-            number, svds = now.families
-            svd = _decomposed(step, grid[leader], step.penalty(model, grid[leader]))
-            svds = jax.tree.map(lambda all, one: all.at[now.found].set(one), svds, svd)
-            return Families(jnp.where(alike, now.found, number), svds)
+        def add_family() -> Families:
+            number, svds = state.families
+            svd = _decomposed(expansion, grid[leader], expansion.penalty(model, grid[leader]))
+            svds = jax.tree.map(lambda stack, item: stack.at[state.found].set(item), svds, svd)
+            return Families(jnp.where(is_multiple, state.found, number), svds)
 
-        families = jax.lax.cond(is_family, with_family, lambda: now.families)
-        return _Finding(families, now.unplaced & ~alike, now.found + is_family, now.tries + 1)
+        families = jax.lax.cond(is_family, add_family, lambda: state.families)
+        return _Finding(
+            families, state.unplaced & ~is_multiple, state.found + is_family, state.tries + 1
+        )
 
-    exact = _above_floor(model, step, grid, weights)
-    shapes = (), (r, n), step.guesses.shape, (groups, n, n)
-    blank = SVD(*(jnp.zeros((room, *shape), dtype) for shape in shapes))
-    nobody = Families(jnp.full(len(grid), ALONE, jnp.int32), blank)
-    first = _Finding(nobody, used & exact, jnp.int32(0), jnp.int32(0))
-    return jax.lax.while_loop(going, gather, first).families
+    is_unclipped = _above_floor(model, expansion, grid, weights)
+    shapes = (), (r, n), expansion.guesses.shape, (groups, n, n)
+    blank = SVD(*(jnp.zeros((capacity, *shape), dtype) for shape in shapes))
+    no_families = Families(jnp.full(len(grid), ALONE, jnp.int32), blank)
+    first = _Finding(no_families, used & is_unclipped, jnp.int32(0), jnp.int32(0))
+    return jax.lax.while_loop(is_unfinished, place_next, first).families
 
 
 def first_update(
-    model: Model, step: Expansion, grid: Candidates, families: Families | None, i: Any
+    model: Model, expansion: Expansion, grid: Candidates, families: Families | None, i: Any
 ) -> Matrix:
-    """Algorithm 3 for row i of a grid: by the SVD of its family, or else by a QR."""
-    step, penalty = step.of(grid[i]), step.penalty(model, grid[i])
+    """Solve Algorithm 3 for row i of a grid, by the SVD of its family or else by a QR."""
+    expansion, penalty = expansion.of(grid[i]), expansion.penalty(model, grid[i])
 
-    def alone() -> Matrix:
-        return opinf(model, step.regression, penalty, step.guess).matrix
+    def solve_by_qr() -> Matrix:
+        return opinf(model, expansion.regression, penalty, expansion.guess).matrix
 
     if families is None:
-        return alone()
+        return solve_by_qr()
     number = families.number[i]
-    svd = jax.tree.map(lambda part: part[number], families.svds)
-    shared = step.guess + svd.change(grid[i], penalty)
+    svd = jax.tree.map(lambda leaf: leaf[number], families.svds)
+    shared = expansion.guess + svd.change(grid[i], penalty)
     is_alone = number == ALONE
     return jax.lax.cond(
-        anywhere(is_alone), lambda: jnp.where(is_alone, alone(), shared), lambda: shared
+        anywhere(is_alone), lambda: jnp.where(is_alone, solve_by_qr(), shared), lambda: shared
     )
 
 
-def _above_floor(model: Model, step: Expansion, grid: Candidates, weights: Array) -> Array:
-    """A weight that the floor raises is no multiple of any other."""
-    owns = model.columns.term[None] == np.arange(len(model.terms))[:, None]
-    shares = jnp.where(owns, (step.norms / grid.units(step.norms))[None], 0).max(1)
+def _above_floor(model: Model, expansion: Expansion, grid: Candidates, weights: Array) -> Array:
+    """Tell which candidates have finite weights that `smallest_weight` does not raise.
+
+    A candidate with a raised weight is no longer a multiple of the others.
+    """
+    is_in_term = model.columns.term[None] == np.arange(len(model.terms))[:, None]
+    shares = jnp.where(is_in_term, (expansion.norms / grid.units(expansion.norms))[None], 0).max(1)
     least = floor(weights.dtype) * jnp.resize(shares, weights.shape[1])
     lightest = weights if grid.rows is None else weights * grid.rows.min(1, keepdims=True)
     return (lightest >= least[None]).all(1) & jnp.isfinite(grid.values).all(1)
 
 
-def _decomposed(step: Expansion, leader: Candidates, penalty: Penalty) -> SVD:
-    matrix, targets = step.regression
-    misfits, rows = targets.T[None] - step.guesses @ matrix.T, np.arange(len(step.guess))
+def _decomposed(expansion: Expansion, leader: Candidates, penalty: Penalty) -> SVD:
+    """Return the SVD of the family whose W is the penalty of the candidate `leader`."""
+    matrix, targets = expansion.regression
+    misfits, rows = targets.T[None] - expansion.guesses @ matrix.T, np.arange(len(expansion.guess))
 
-    def one(weights: Array) -> tuple[Array, Array, Array]:
+    def decompose_group(weights: Array) -> tuple[Array, Array, Array]:
         left, values, right = jnp.linalg.svd(matrix / weights[None], full_matrices=False)
         return values, misfits @ left, right / weights[None]
 
-    values, rotated, right = each(one, penalty.weights)
+    values, rotated, right = each(decompose_group, penalty.weights)
     misfit = rotated.swapaxes(0, 1)[:, penalty.group, rows]
     return SVD(leader.values[0], values[penalty.group], misfit, right)

@@ -1,4 +1,8 @@
-"""Whether a form can be learned from these runs at all, which is checked before any long work."""
+"""Checks that a form can be learned from the runs at all.
+
+`fit` calls them on the host before any long work. Unlike the kernels, they look at the data's
+values, and raise a `ValueError` that names the remedy.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,35 +34,41 @@ def check_terms(
         not dissipates or weights.earlier is None or np.isfinite(weights.earlier).all(),
         "a dissipative term must be free to move all its entries; give earlier= finite weights.",
     )
-    for by in dict.fromkeys(factors(terms, Params)):
-        params = np.stack([params_of(run) for run in runs])[:, by.index or slice(None)]
+    for coefficient in dict.fromkeys(factors(terms, Params)):
+        params = np.stack([params_of(run) for run in runs])[:, coefficient.index or slice(None)]
         require(
-            {"inverse": params != 0, "log": params > 0}.get(by.through, np.True_).all(),
-            f"the form takes the {by.through} of params, of which one is {params.min():g}; use "
-            "them plainly, or shift them.",
+            {"inverse": params != 0, "log": params > 0}.get(coefficient.through, np.True_).all(),
+            f"the form takes the {coefficient.through} of params, of which one is "
+            f"{params.min():g}; use them plainly, or shift them.",
         )
-    for by in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
+    for coefficient in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
         params = np.repeat([params_of(run) for run in runs], 2, axis=0)
-        at: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
-        inside = np.asarray(_covers(by, Moment(*at)))
-        what = "edges of Intervals" if isinstance(by, Intervals) else "nodes of Interpolated"
+        moment_fields: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
+        inside = np.asarray(_covers(coefficient, Moment(*moment_fields)))
+        limits = (
+            "edges of Intervals" if isinstance(coefficient, Intervals) else "nodes of Interpolated"
+        )
         run = runs[i := int(inside.argmin()) // 2]
         require(
             inside.all(),
-            f"trajectory {i}, {run}, lies outside the {what}; widen them or cut the run.",
+            f"trajectory {i}, {run}, lies outside the {limits}; widen them or cut the run.",
         )
 
 
 @kernel
-def _covers(by: Any, at: Moment) -> Any:
-    return jax.vmap(by.covers)(at)
+def _covers(coefficient: Any, at: Moment) -> Any:
+    """Tell for each moment whether the coefficient is defined there."""
+    return jax.vmap(coefficient.covers)(at)
 
 
 def check_size(
     form: Form, weights: Weights, stack: int, runs: Sequence[Trajectory], rank: int, dtype: Any
 ) -> None:
-    """Check that the regression fits in memory at this rank, and that the weights suit it."""
+    """Check that the regression fits in memory at this rank, and that the weights suit it.
+
+    `stack` is the number of coordinates for each mode. A `rank` of 0 skips the check.
+    """
     if not rank:
         return
     rows = sum(map(len, runs))
@@ -67,22 +77,28 @@ def check_size(
     rowwise = masked or weights.rows is not None or weights.ageing != 1
     pairs = list(zip(terms, widths, strict=True))
 
-    def columns(r: int) -> int:
-        return sum(q * count_monomials(r, term.degree) for term, q in pairs)
+    def count_columns(r: int) -> int:
+        return sum(width * count_monomials(r, term.degree) for term, width in pairs)
 
-    def needs(modes: int) -> int:
-        r, bound = stack * modes, [(t, q) for t, q in pairs if t.energy_preserving or t.structure]
-        n, sums = columns(r), sum(q * count_monomials(r, term.degree + 1) for term, q in bound)
+    def estimate_bytes(modes: int) -> int:
+        r, constrained = (
+            stack * modes,
+            [(t, width) for t, width in pairs if t.energy_preserving or t.structure],
+        )
+        n, sums = (
+            count_columns(r),
+            sum(width * count_monomials(r, term.degree + 1) for term, width in constrained),
+        )
         solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
         return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
 
-    if needs(rank) > (limit := machine_memory()):
-        most = next(r for r in range(rank) if needs(r + 1) > limit)
+    if estimate_bytes(rank) > (limit := machine_memory()):
+        largest_rank = next(r for r in range(rank) if estimate_bytes(r + 1) > limit)
         raise ValueError(
             f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
-            f"{columns(stack * rank):,} columns, which needs about {needs(rank) / 2**30:,.0f} GiB "
-            f"of memory; the limit here is {limit / 2**30:.0f} GiB. Lower the degree, or the rank "
-            f"to {most} at most."
+            f"{count_columns(stack * rank):,} columns, which needs about "
+            f"{estimate_bytes(rank) / 2**30:,.0f} GiB of memory; the limit here is "
+            f"{limit / 2**30:.0f} GiB. Lower the degree, or the rank to {largest_rank} at most."
         )
     if stack == 1 and form:
         candidates(weights, empty_model(form, runs, rank, dtype), rank)

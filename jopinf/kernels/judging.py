@@ -1,4 +1,8 @@
-"""The scoring of a batch: on a CPU one roll-out after another, and elsewhere all side by side."""
+"""The scoring of a batch of candidates, and the CPU's way to do it: one roll-out after another.
+
+`score` is the entry point for every device, and passes the batch to `lane_scoring.py` where
+candidates run side by side. `scoring.py` defines the score itself.
+"""
 
 from typing import NamedTuple
 
@@ -18,11 +22,15 @@ from jopinf.kernels.side_by_side import score_side_by_side
 from jopinf.model.table import Table
 from jopinf.model.tracing import Array, is_traced, kernel, on_host
 
-MEMBERS, ENTRIES = 128, 2**20  # A table's program takes batches of up to this size.
+# The program for a `Table` takes batches padded to multiples of these sizes.
+MEMBERS, ENTRIES = 128, 2**20
 
 
 def score(course: Course, batch: Batch, search: Search) -> Scores:
-    """Score the candidates that are pending."""
+    """Return the batch's scores, with those of its pending candidates filled in.
+
+    A candidate that is too stiff for one of the integrator's solvers is passed on to the next.
+    """
     if search.lanes != 1:
         return on_host(compiled(score_side_by_side)(course, batch, search))
     count, is_table = batch.competes.size, isinstance(course.model, Table)
@@ -31,11 +39,15 @@ def score(course: Course, batch: Batch, search: Search) -> Scores:
     def attempt(search: Search, so_far: Scores) -> Scores:
         scores = on_host(compiled(score_in_turn)(course, batch._replace(scores=so_far), search))
         if search.yields and not (is_table or is_traced(scores)):
-            # For one form, a few wild candidates cost less to wait for than a solver to compile.
-            left, asked = ((one.status == PENDING).sum() for one in (scores, so_far))
-            if 0 < 4 * left <= asked:
-                again = batch._replace(scores=scores, patient=np.True_)
-                return on_host(compiled(score_in_turn)(course, again, search))
+            # If at most a quarter of the candidates proved stiff, they are probably unstable. For a
+            # single form it is cheaper to integrate them until they fail than to compile the stiff
+            # solver.
+            still_pending, were_pending = (
+                (result.status == PENDING).sum() for result in (scores, so_far)
+            )
+            if 0 < 4 * still_pending <= were_pending:
+                retry = batch._replace(scores=scores, patient=np.True_)
+                return on_host(compiled(score_in_turn)(course, retry, search))
         return scores
 
     values, status = in_turn(search, attempt, batch.scores)
@@ -43,14 +55,15 @@ def score(course: Course, batch: Batch, search: Search) -> Scores:
 
 
 def _flatten(batch: Batch) -> Batch:
-    """Pad a batch to the sizes that a table's program takes."""
+    """Flatten and pad a batch to the sizes that the program for a `Table` takes."""
     entries, count = np.asarray(batch.matrices).ravel(), batch.competes.size
     members, size = (
-        room * -(-n // room) for n, room in ((count, MEMBERS), (entries.size, ENTRIES))
+        multiple * -(-n // multiple) for n, multiple in ((count, MEMBERS), (entries.size, ENTRIES))
     )
-    # XLA takes memory that begins at a multiple of 64 bytes without a copy. It reads no padding.
-    spare = np.empty(size + 16, entries.dtype)
-    flat = spare[-spare.ctypes.data % 64 // spare.itemsize :][:size]
+    # XLA uses memory without a copy if it is aligned to 64 bytes. The padding is never read, so it
+    # stays uninitialised.
+    buffer = np.empty(size + 16, entries.dtype)
+    flat = buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][:size]
     flat[: entries.size] = entries
     scores, competes = Scores.ask(np.zeros(members, bool), entries.dtype), np.zeros(members, bool)
     scores.values[:count], scores.status[:count] = batch.scores
@@ -59,7 +72,11 @@ def _flatten(batch: Batch) -> Batch:
 
 
 class _Leader(NamedTuple):
-    """The best score so far, and the run that it found hardest, where others will fail soonest."""
+    """The best score so far, and the run that added most to it.
+
+    Later candidates begin with that run, because they are likely to exceed the cutoff there
+    soonest.
+    """
 
     score: Float[Array, ""]
     hardest: Int[Array, ""]
@@ -68,7 +85,7 @@ class _Leader(NamedTuple):
 @kernel
 @on_every_device
 def score_in_turn(course: Course, batch: Batch, search: Search) -> Scores:
-    """Score one candidate after another. One that is too stiff for the solver stays pending."""
+    """Score one candidate after another. Those too stiff for the solver stay pending."""
 
     def score_one(leader: _Leader, members: Array) -> tuple[_Leader, Scores]:
         (i,) = members
@@ -89,58 +106,67 @@ def score_in_turn(course: Course, batch: Batch, search: Search) -> Scores:
 
 
 class _Trial(NamedTuple):
-    """A candidate on its way through every run, and then past the end of each."""
+    """The progress of one candidate through the data of every run, and then past the end of each.
 
-    done: Int[Array, ""]  # This counts the roll-outs, of which each run has two.
-    errors: Float[Array, " runs"]  # These are squared.
-    states: Float[Array, "runs r"]  # Each run has got this far.
-    end: Int[Array, ""]  # The last roll-out ended in this way.
+    Attributes:
+        done: The number of finished roll-outs. Each run has two, or one if the horizon is zero.
+        errors: The squared error of each run so far.
+        states: The state that each run has reached.
+        end: The `End` of the last roll-out.
+        phase: The `Phase` of the next roll-out.
+    """
+
+    done: Int[Array, ""]
+    errors: Float[Array, " runs"]
+    states: Float[Array, "runs r"]
+    end: Int[Array, ""]
     leg: Int[Array, ""]
 
 
 def _try_candidate(
     course: Course, batch: Batch, member: Array, leader: _Leader, search: Search
 ) -> tuple[Scores, Int[Array, ""]]:
-    """Return a candidate's score, and the run that added most to it."""
+    """Return a candidate's score and status, and the run that added most to the score."""
     selection, count = search.selection, course.count
     cutoff = find_cutoff(selection, leader.score)
-    floors = course.find_floors(np.arange(course.model.rank) < batch.level)
+    projection_errors = course.find_floors(np.arange(course.model.rank) < batch.level)
     total = jnp.where(selection.horizon > 0, 2 * count, count)
 
-    def roll_out(now: _Trial) -> _Trial:
-        run = jax.lax.rem(now.done + leader.hardest, count)
-        track, error, x = (
-            Track(course, batch, member, run, search),
-            *(pick(a, run) for a in (now.errors, now.states)),
-        )
-        allowed = cutoff**2 - (0 if selection.combine == "max" else now.errors.sum() - error)
+    def roll_out(state: _Trial) -> _Trial:
+        run = jax.lax.rem(state.done + leader.hardest, count)
+        rollout = Track(course, batch, member, run, search)
+        error, x = pick(state.errors, run), pick(state.states, run)
+        allowed = cutoff**2 - (0 if selection.combine == "max" else state.errors.sum() - error)
 
         def compare(error: Array, block: Block) -> tuple[Array, Array]:
-            error = track.add_error(error, block, now.leg)
-            return error, (now.leg != Leg.WINDOW) | (error <= allowed)
+            error = rollout.add_error(error, block, state.leg)
+            return error, (state.leg != Leg.WINDOW) | (error <= allowed)
 
-        arrival = solve(track.system, track.plan(now.leg, x, True), compare, error)
-        is_replayed = track.is_replayed(now.leg, arrival.end)
-        done = now.done + ~is_replayed
+        arrival = solve(rollout.system, rollout.plan(state.leg, x, True), compare, error)
+        is_replayed = rollout.is_replayed(state.leg, arrival.end)
+        done = state.done + ~is_replayed
         leg = jnp.where(is_replayed, Leg.REPLAY, jnp.where(done < count, Leg.WINDOW, Leg.BEYOND))
         put = jax.lax.dynamic_update_index_in_dim
         return _Trial(
             done=done,
-            errors=put(now.errors, arrival.observed, run, 0),
-            states=put(now.states, jnp.where(is_replayed, x, arrival.x), run, 0),
-            end=jnp.where(is_replayed, now.end, arrival.end),
+            errors=put(state.errors, arrival.observed, run, 0),
+            states=put(state.states, jnp.where(is_replayed, x, arrival.x), run, 0),
+            end=jnp.where(is_replayed, state.end, arrival.end),
             leg=leg.astype(jnp.int32),
         )
 
-    is_hopeful = selection.squared_score(floors) <= cutoff**2
-    end = jnp.where(is_hopeful, End.ARRIVED, End.STOPPED).astype(jnp.int32)
-    first = _Trial(jnp.int32(0), floors, jnp.zeros_like(course.squares), end, jnp.int32(Leg.WINDOW))
+    can_win = selection.squared_score(projection_errors) <= cutoff**2
+    end = jnp.where(can_win, End.ARRIVED, End.STOPPED).astype(jnp.int32)
+    first = _Trial(
+        jnp.int32(0), projection_errors, jnp.zeros_like(course.squares), end, jnp.int32(Leg.WINDOW)
+    )
     last = jax.lax.while_loop(
-        lambda now: (now.done < total) & (now.end == End.ARRIVED), roll_out, first
+        lambda state: (state.done < total) & (state.end == End.ARRIVED), roll_out, first
     )
     value = jnp.sqrt(selection.squared_score(last.errors))
     value, status = Scores.of(value, last.end, last.done > count)
-    # What a batch holds must not decide which solver scores a winner.
+    # A candidate that survives the patient attempt goes on to the stiff solver, so that the rest of
+    # its batch cannot decide which solver scores it.
     status = jnp.where(batch.patient & (status == Status.ADMISSIBLE), PENDING, status)
-    added = last.errors - floors if selection.combine == "sum" else last.errors
+    added = last.errors - projection_errors if selection.combine == "sum" else last.errors
     return Scores(value, status), added.argmax().astype(jnp.int32)

@@ -1,4 +1,10 @@
-"""How candidates are spread over batches, over the lanes of a device, and over devices."""
+"""The distribution of candidates over batches, lanes and devices.
+
+A batch is the set of candidates in one call of a compiled program; a CPU gives different batches to
+different cores. A lane is one element of a vectorised computation: an accelerator works on
+thousands of a batch's candidates side by side, and a CPU on one at a time. With a mesh, each device
+takes an equal share of every batch.
+"""
 
 import functools
 import math
@@ -17,12 +23,17 @@ from jopinf.model.table import FEW_MODES, fits_table
 
 T = TypeVar("T")
 S = TypeVar("S")
-WIDE = 8192  # An accelerator takes up to this many candidates at once, unless it is told otherwise.
-LARGEST_BATCH = 2048  # A CPU's batch lets a progress bar move, and lets Ctrl-C be heard.
+# By default an accelerator takes up to this many candidates at once.
+WIDE = 8192
+# A CPU's batches are limited so that the progress bar moves and Ctrl-C takes effect.
+LARGEST_BATCH = 2048
 
 
 def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
-    """Return the search, with a grid's candidates and the guess dealt to suit memory and cores."""
+    """Return the search with a number of `batches` that suits the memory and the cores.
+
+    The batches hold the grid's candidates and the guess.
+    """
     (r, n), count, lanes = problem.keeper.shape, len(grid.candidates) + 1, search.lanes or 1
     cores = cores if lanes == 1 else 1
     largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, max(LARGEST_BATCH, lanes)))
@@ -30,7 +41,7 @@ def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores:
 
 
 def with_lanes(search: Search, problem: Any, compute: Compute, groups: int = 1) -> Search:
-    """Return the search with the lanes that suit the device, unless it names its own."""
+    """Return the search with the number of lanes that suits the device, unless it sets one."""
     if search.lanes:
         return search
     return search.but(
@@ -39,15 +50,17 @@ def with_lanes(search: Search, problem: Any, compute: Compute, groups: int = 1) 
 
 
 def share_scorer(problem: Any, search: Search, compute: Compute, highest: int = 0) -> Reference:
-    """Return the judged runs, laid out so that other data can share the scorer's program.
+    """Return the problem's reference with the widest `Sharing` that suits the search.
 
-    In a search of forms up to a `highest` rank, those forms share it too.
+    `highest` is the highest rank in a search over forms, whose trials can then share one compiled
+    scorer. It is 0 outside such a search.
     """
     reference = problem.reference
-    if with_lanes(search, problem, compute).lanes != 1:  # Lanes would be wasted on padding.
+    # Padded runs would waste lanes, so only the snapshots are padded.
+    if with_lanes(search, problem, compute).lanes != 1:
         return reference.but(sharing="snapshots")
-    is_plain = highest and search.integrator.solver == "auto" and search.mesh is None
-    if is_plain and fits_table(reference.model, reference.runs.inputs.shape[1]):
+    may_use_table = highest and search.integrator.solver == "auto" and search.mesh is None
+    if may_use_table and fits_table(reference.model, reference.runs.inputs.shape[1]):
         return reference.but(sharing="small forms" if highest <= FEW_MODES else "forms")
     return reference.but(sharing="runs")
 
@@ -59,30 +72,34 @@ def has_lanes(compute: Compute) -> bool:
 
 
 def count_lanes(problem: Any, search: Search, compute: Compute, groups: int = 1) -> int:
-    """Count the candidates that fit in memory side by side, with their `groups` of solves."""
+    """Count the candidates that fit in memory side by side, each with `groups` factorisations."""
     (r, n), runs = problem.keeper.shape, problem.reference.runs
-    rows, replays = 2 * n + r, 0
+    rows, rollout_entries = 2 * n + r, 0
     if search.updates.count:
         rows += 2 * problem.data.stencil.rows.weight.size
-        replays = problem.data.runs.first.size * problem.data.runs.longest.value * r
-    solving = groups * 4 * rows * (n + r) + 4 * replays
+        rollout_entries = problem.data.runs.first.size * problem.data.runs.longest.value * r
+    solving = groups * 4 * rows * (n + r) + 4 * rollout_entries
     stepping = runs.first.size * (4 * r * n + 128 * r * r + 256 * r)
     size = problem.keeper.dtype.itemsize * (max(solving, stepping) + 4 * r * n)
     return int(np.clip(compute.memory // size, 2, compute.lanes or WIDE))
 
 
 def on_any_platform(work: Callable[[Search], T], problem: Any, search: Search) -> T:
-    """Do traced work with the lanes that suit the device for which it will be compiled."""
+    """Trace `work(search)` with the lanes that suit the device for which it is later compiled."""
     if search.lanes:
         return work(search)
-    wide = count_lanes(problem, search, Compute())
+    lanes = count_lanes(problem, search, Compute())
     return jax.lax.platform_dependent(
-        cpu=lambda: work(search.but(lanes=1)), default=lambda: work(search.but(lanes=wide))
+        cpu=lambda: work(search.but(lanes=1)), default=lambda: work(search.but(lanes=lanes))
     )
 
 
 def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
-    """Share out a kernel that calls `in_lanes`, and whose last argument is the search."""
+    """Decorate a kernel so that it runs on all devices of the search's mesh, if there is one.
+
+    The kernel must take the search as its last argument, and divide its work by `scan_in_lanes` or
+    `map_in_lanes`.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> T:
@@ -95,18 +112,19 @@ def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_lanes(
-    work: Callable[[S, Int[Array, " lanes"]], tuple[S, T]], known: S, count: int, search: Search
+    work: Callable[[S, Int[Array, " lanes"]], tuple[S, T]], carry: S, count: int, search: Search
 ) -> T:
-    """Stack the results of all candidates, of which `work` takes `search.lanes` at a time.
+    """Stack the results of `count` candidates, which are processed `search.lanes` at a time.
 
-    It is given their numbers, with −1 for an idle lane, and may add to what is `known`.
+    `work(carry, members)` gets the numbers of the candidates, with −1 for an idle lane. It returns
+    the new carry, such as the best score so far, and a result for each lane.
     """
     mesh, devices = search.mesh, 1 if search.mesh is None else search.mesh.size
-    order = _order(count, search.lanes or 1, devices, known is not None)
+    order = _order(count, search.lanes or 1, devices, carry is not None)
     chunks = jnp.asarray(order)
     if mesh is not None:
         chunks = chunks.reshape(devices, -1, order.shape[1])[jax.lax.axis_index("work")]
-    _, results = jax.lax.scan(work, known, chunks)
+    _, results = jax.lax.scan(work, carry, chunks)
     results = results if mesh is None else jax.lax.all_gather(results, "work", tiled=True)
     results = jax.tree.map(lambda a: a.reshape(order.size, *a.shape[2:]), results)
     places = np.argsort(order.ravel())[-count:]
@@ -115,10 +133,11 @@ def in_lanes(
 
 
 def map_in_lanes(work: Callable[[Int[Array, ""]], T], count: int, search: Search) -> T:
-    """Stack `work(i)` for candidates that need not know of each other."""
+    """Stack `work(i)` for `count` independent candidates. An idle lane calls `work(-1)`."""
 
     def do_chunk(_: None, members: Array) -> tuple[None, T]:
-        if members.size == 1:  # Without `vmap`, its branches and loops stay its own.
+        # Without `vmap`, a `cond` in the work runs only the branch that it takes.
+        if members.size == 1:
             return None, jax.tree.map(lambda a: a[None], work(members[0]))
         return None, jax.vmap(work)(members)
 
@@ -126,13 +145,16 @@ def map_in_lanes(work: Callable[[Int[Array, ""]], T], count: int, search: Search
 
 
 @functools.lru_cache(64)
-def _order(count: int, lanes: int, devices: int, learns: bool) -> Int[np.ndarray, "chunks lanes"]:
-    """List equal chunks, those of one device after those of another.
+def _order(
+    count: int, lanes: int, devices: int, is_shuffled: bool
+) -> Int[np.ndarray, "chunks lanes"]:
+    """Divide the candidates into equal chunks, padded with −1 and listed device by device.
 
-    To learn early, every stretch of the order samples the whole grid.
+    In the shuffled order, which follows the golden ratio, every stretch samples the whole grid. A
+    good score is then found early, and stops the later roll-outs sooner.
     """
     members = np.arange(count, dtype=np.int32)
-    if learns:
+    if is_shuffled:
         members = members[np.argsort(members * (math.sqrt(5) - 1) / 2 % 1)]
     chunks = -(-count // (lanes * devices))
     lanes = -(-count // (chunks * devices))

@@ -1,4 +1,8 @@
-"""One stage of refinement by Levenberg–Marquardt steps."""
+"""One stage of refinement by Levenberg–Marquardt steps.
+
+The loop and its linear algebra run on the host. `refinement.py` supplies the roll-outs, and
+`gauss_newton.py` the equations.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -9,50 +13,69 @@ from jopinf.kernels.gauss_newton import Normal, normal_equations
 from jopinf.kernels.refinement import KEPT, Point, Refine, Stage, Steps, shoot
 from jopinf.model.tracing import on_host
 
+# Models with more operator entries than this are refined by L-BFGS instead.
 MOST_ENTRIES = 2500
-TRIES = 8  # of ever shorter steps
+# An iteration tries up to this many steps, each with more damping.
+TRIES = 8
 
 
 def marquardt(
     stage: Stage, point: Point, settings: Refine, moves: Float[np.ndarray, "r n p"]
 ) -> Steps:
-    """Descend until a step gains little of the full-space error; on short windows, sooner."""
-    missed = (stage.runs.weights * stage.runs.residuals).sum()
-    whole = stage.length >= len(stage.windows.ts)
-    shot, damping = on_host(compiled(shoot)(stage, point)), 1e-8
-    matrices, errors = [shot.matrix], [shot.squared_error]
-    while len(errors) <= settings.steps and np.isfinite(shot.squared_error):
-        normal = on_host(compiled(normal_equations)(stage, point, shot, moves))
-        if not all(np.isfinite(part).all() for part in normal):
+    """Descend from `point` until a step gains little, or `settings.steps` are taken.
+
+    A step must lower the squared full-space error by 0.5% on whole runs, and by 10% on shorter
+    windows. `moves` is the result of `directions`.
+    """
+    projection_error = (stage.runs.weights * stage.runs.residuals).sum()
+    is_whole_run = stage.length >= len(stage.windows.ts)
+    rollouts, damping = on_host(compiled(shoot)(stage, point)), 1e-8
+    matrices, errors = [rollouts.matrix], [rollouts.squared_error]
+    while len(errors) <= settings.steps and np.isfinite(rollouts.squared_error):
+        normal = on_host(compiled(normal_equations)(stage, point, rollouts, moves))
+        if not all(np.isfinite(block).all() for block in normal):
             break
-        system = _System(stage, point, normal, shot.squared_error)
-        loss = compiled(Stage.loss)(stage, shot.squared_error, point.operators)
+        system = _System(stage, point, normal, rollouts.squared_error)
+        loss = compiled(Stage.loss)(stage, rollouts.squared_error, point.operators)
         for attempt in range(TRIES):
             trial = system.step(damping)
-            found = on_host(compiled(shoot)(stage, trial))
-            if compiled(Stage.loss)(stage, found.squared_error, trial.operators) < loss:
-                point, shot, damping = trial, found, damping / 10
+            trial_rollouts = on_host(compiled(shoot)(stage, trial))
+            if compiled(Stage.loss)(stage, trial_rollouts.squared_error, trial.operators) < loss:
+                point, rollouts, damping = trial, trial_rollouts, damping / 10
                 break
             damping *= 10 * (1 + attempt)
         else:
             break
-        matrices.append(shot.matrix)
-        errors.append(shot.squared_error)
-        if errors[-1] + missed > (0.995 if whole else 0.9) * (errors[-2] + missed):
+        matrices.append(rollouts.matrix)
+        errors.append(rollouts.squared_error)
+        if errors[-1] + projection_error > (0.995 if is_whole_run else 0.9) * (
+            errors[-2] + projection_error
+        ):
             break
     history = np.pad(errors, (0, settings.steps + 1 - len(errors)), "edge")[1:]
     return Steps(point, np.stack(matrices[-KEPT:]), history)
 
 
 class _System:
-    """The equations of one step, with the windows' offsets eliminated."""
+    """The Gauss–Newton equations of one step, with the offsets eliminated by a Schur complement.
+
+    Attributes:
+        starts: The windows at which a roll-out restarts, and which therefore have an offset.
+        matrix: The reduced Hessian of the loss in the operators, without the prior.
+        slope: The reduced gradient of the loss.
+        drift: The negative of the offsets' step if the operators do not change.
+        response: The matrix that adds the effect of the operators' step to `drift`.
+        size: The scale of the Hessian's diagonal, which multiplies the damping.
+    """
 
     def __init__(self, stage: Stage, point: Point, normal: Normal, squared_error: float) -> None:
         self.point, self.starts = point, np.flatnonzero(stage.restarts)
         blocks = normal.cross, normal.offsets, normal.offset_slopes
-        cross, own, own_slopes = (np.add.reduceat(b, self.starts, dtype=float) for b in blocks)
-        inverse = np.linalg.pinv(own, hermitian=True)
-        self.response, self.drift = inverse @ cross.mT, (inverse @ own_slopes[..., None])[..., 0]
+        cross, offset_blocks, offset_slopes = (
+            np.add.reduceat(b, self.starts, dtype=float) for b in blocks
+        )
+        inverse = np.linalg.pinv(offset_blocks, hermitian=True)
+        self.response, self.drift = inverse @ cross.mT, (inverse @ offset_slopes[..., None])[..., 0]
         flat = cross.mT.reshape(-1, normal.slope.size)
         weight = stage.count / squared_error
         self.matrix = weight * (normal.operators - flat.T @ self.response.reshape(flat.shape))
@@ -61,10 +84,12 @@ class _System:
         self.pull, self.size = stage.pull, np.abs(self.matrix.diagonal()).mean() + 1
 
     def step(self, damping: float) -> Point:
+        """Return the point after one step with this relative damping."""
         shifted = self.matrix + (self.pull + damping * self.size) * np.eye(self.slope.size)
         try:
             change = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(shifted), self.slope)
-        except np.linalg.LinAlgError:  # round-off outweighs the damping, which will grow
+        # Round-off outweighs the damping. The caller rejects this step and damps more.
+        except np.linalg.LinAlgError:
             return self.point
         operators, offsets = self.point.operators, self.point.offsets.copy()
         offsets[self.starts] -= (self.drift + self.response @ change) / (1 + damping)

@@ -1,4 +1,8 @@
-"""Proper orthogonal decomposition, with derivatives that leave the cut-off modes out of it."""
+"""Proper orthogonal decomposition (POD) as a kernel, with a derivative that is safe to take.
+
+The derivative of a full SVD divides by the gap between every two singular values, and the discarded
+ones are often equal to round-off. The rule here needs only the gaps that involve a kept mode.
+"""
 
 import functools
 from typing import Any
@@ -16,10 +20,33 @@ from jopinf.model.tracing import Array, kernel, native, precise
 
 
 def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
-    """The leading modes of the snapshots, with the signs that `fit` gives them.
+    """Return the leading POD modes of the snapshots, with the signs that `fit` gives them.
 
-    Modes with equal singular values can turn freely among each other, and so have no derivative.
-    They are then held from turning, which is right for any loss that depends on their span alone.
+    The snapshots are neither centred nor scaled, and the inner product is Euclidean. Modes with
+    equal singular values can rotate freely among each other, and so have no derivative. That
+    rotation is taken as zero, which is right for any loss that depends on their span alone.
+
+    Args:
+        snapshots: The full states, of shape `(k, n)`: k snapshots of n values each.
+        rank: The number of modes r, from 1 to `min(k, n)`. It must not be traced.
+
+    Returns:
+        The modes, as the orthonormal columns of an array of shape `(n, r)`.
+
+    Raises:
+        ValueError: If `snapshots` is not a matrix, or `rank` is not a whole number in range.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> snapshots = jopinf.problems.CubicHeat(nodes=101).solve(0.1, 0.2).states
+        >>> modes = np.asarray(jopinf.kernels.pod(snapshots, 3))
+        >>> modes.shape
+        (101, 3)
+        >>> residual = snapshots - snapshots @ modes @ modes.T
+        >>> bool(np.linalg.norm(residual) < 0.01 * np.linalg.norm(snapshots))
+        True
     """
     shape = np.shape(snapshots)
     require(len(shape) == 2, f"snapshots has shape {shape}; give (k, n), with time first.")
@@ -50,34 +77,43 @@ def _find_modes(snapshots: Float[Array, "k n"], rank: Size) -> Float[Array, "n r
 @_modes.defjvp
 @precise
 def _modes_jvp(rank: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Each mode v of C = XᵀX moves by (σ² − C)⁺ C′ v. Only the kept modes are told apart."""
+    """Differentiate the kept modes.
+
+    A mode v is an eigenvector of C = XᵀX, where X holds the snapshots, and has the eigenvalue σ². A
+    change C′ moves it by (σ² − C)⁺ C′ v. Gaps between singular values that are only round-off
+    contribute nothing.
+    """
     (x,), (change,), (_, values, right) = primals, tangents, _decomposed(*primals)
     modes = _modes(x, rank)
     squares = ((x @ modes) ** 2).sum(0)
-    pushes = change.T @ (x @ modes) + x.T @ (change @ modes)
-    blur = 100 * jnp.finfo(x).eps * values[0]
+    forcing = change.T @ (x @ modes) + x.T @ (change @ modes)
+    resolution = 100 * jnp.finfo(x).eps * values[0]
 
-    def inverse(gaps: Array, first: Array, second: Array) -> Array:
-        apart = jnp.abs(first[:, None] - second[None]) > blur
-        return jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    def invert_gaps(gaps: Array, first: Array, second: Array) -> Array:
+        is_distinct = jnp.abs(first[:, None] - second[None]) > resolution
+        return jnp.where(is_distinct, 1 / jnp.where(is_distinct, gaps, 1), 0)
 
-    kept, cut = values[:rank], values[rank:]
-    turns = inverse(squares[None] - squares[:, None], kept, kept) * (modes.T @ pushes)
+    leading, trailing = values[:rank], values[rank:]
+    # The derivative has one part within the span of the kept modes, and one outside it.
+    rotation = invert_gaps(squares[None] - squares[:, None], leading, leading) * (modes.T @ forcing)
 
-    def outside(vectors: Array) -> Array:
+    def project_out(vectors: Array) -> Array:
         return vectors - modes @ (modes.T @ vectors)
 
-    def shifted(vectors: Array) -> Array:
-        """σ² − C outside the kept modes, and the identity within them."""
-        part = outside(vectors)
-        return outside(part * squares[None] - x.T @ (x @ part)) + vectors - part
+    def apply_shifted(vectors: Array) -> Array:
+        """Apply σ² − C outside the span of the kept modes, and the identity within it."""
+        projected = project_out(vectors)
+        return project_out(projected * squares[None] - x.T @ (x @ projected)) + vectors - projected
 
     def solve(_: Any, vectors: Array) -> Array:
+        """Invert `apply_shifted` with the SVD."""
         within, along = right[:rank] @ vectors, right[rank:] @ vectors
         beyond = vectors - right[:rank].T @ within - right[rank:].T @ along
-        along *= inverse(kept[None] ** 2 - cut[:, None] ** 2, cut, kept)
-        beyond *= inverse(kept[None] ** 2, jnp.zeros_like(kept, shape=1), kept)
+        along *= invert_gaps(leading[None] ** 2 - trailing[:, None] ** 2, trailing, leading)
+        beyond *= invert_gaps(leading[None] ** 2, jnp.zeros_like(leading, shape=1), leading)
         return right[:rank].T @ within + right[rank:].T @ along + beyond
 
-    tilts = jax.lax.custom_linear_solve(shifted, outside(pushes), solve, symmetric=True)
-    return modes, modes @ turns + tilts
+    out_of_span = jax.lax.custom_linear_solve(
+        apply_shifted, project_out(forcing), solve, symmetric=True
+    )
+    return modes, modes @ rotation + out_of_span

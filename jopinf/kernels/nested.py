@@ -1,7 +1,15 @@
-"""Algorithm 1. Standard Operator Inference is its case of one level.
+"""Algorithm 1, Nested Operator Inference. Standard Operator Inference is the case of one level.
 
-The heavy steps are compiled kernels. What lies between them works on JAX's arrays within a program,
-and on NumPy's from the host, where it then compiles nothing.
+For each dimension s = r₀, …, r:
+
+1. Expand the operators of dimension s − 1 into an initial guess, which is candidate 0.
+2. For each row i of weights ω, learn operators from that guess by Algorithm 3 or 2.
+3. Roll out each candidate, and compute its error δ_i, which the code calls its score.
+4. Among the candidates with δ_i ≤ (1 + δ̄) min δ, keep the one with the largest σ_i.
+
+Here σ_i is the smallest singular value of the regularised data matrix, and is infinite for the
+guess. The heavy steps are compiled kernels. The code between them runs under a `Schedule`: on JAX's
+arrays within one program, or on NumPy's from the host, where it compiles nothing.
 """
 
 from typing import Any, NamedTuple
@@ -22,25 +30,48 @@ from jopinf.model.tracing import Array, namespace, on_host, put
 
 
 class Outcome(NamedTuple):
-    """The result of the search in one dimension.
+    """The result of the search at one dimension s, or of all dimensions along a leading axis.
 
-    Candidate 0 is the guess, so the weights of row i are those of candidate i + 1.
+    Candidate 0 is the guess, so row i of the weights belongs to candidate i + 1.
+
+    Attributes:
+        matrix: The chosen operators, padded to the full rank.
+        penalty: The chosen candidate's weight on each entry. If the guess was chosen, these are the
+            weights of the other candidate with the best score.
+        choice: The number i* of the chosen candidate. It is −1 if none is admissible, and `matrix`
+            is then the guess.
+        afresh: True if the chosen candidate began from the damped guess instead of the previous
+            model.
+        score: The chosen candidate's score, which is infinite if there is none.
+        scores: The score of every candidate.
+        sigmas: The σ of every candidate, or NaN where the choice did not need it.
+        status: The `Status` of every candidate, or −1 for a row of the grid that was not used.
+        weights: The rows of weights, with one column for each term.
+        conditioning: The smallest and the largest singular value of the data matrix D_s.
     """
 
     matrix: Float[Array, "*levels r n"]
-    penalty: Float[Array, "*levels r n"]  # of the choice; if that is the guess, of the runner-up
-    choice: Int[Array, "*levels"]  # -1 if none is admissible; the matrix is then the guess
-    afresh: Bool[Array, "*levels"]  # whether the choice left the model before aside
+    penalty: Float[Array, "*levels r n"]
+    choice: Int[Array, "*levels"]
+    afresh: Bool[Array, "*levels"]
     score: Float[Array, "*levels"]
     scores: Float[Array, "*levels candidates"]
-    sigmas: Float[Array, "*levels candidates"]  # NaN where the choice did not need it
-    status: Int[Array, "*levels candidates"]  # -1 for a row of the grid that was not used
+    sigmas: Float[Array, "*levels candidates"]
+    status: Int[Array, "*levels candidates"]
     weights: Float[Array, "*levels rows terms"]
     conditioning: Float[Array, "*levels 2"]
 
 
 class Progress(NamedTuple):
-    """The model so far, with the number of its modes and its score; and what led to it."""
+    """The state of Algorithm 1 between two levels.
+
+    Attributes:
+        matrix: The operators of the latest model, padded to the full rank.
+        known: The number of modes of that model.
+        score: Its score.
+        outcomes: The outcome of each dimension s, at index s − 1.
+        thawed: True for each dimension that was searched again with its frozen entries free.
+    """
 
     matrix: Matrix
     known: Int[Array, ""]
@@ -50,17 +81,26 @@ class Progress(NamedTuple):
 
 
 def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Progress:
-    """Search each dimension of the span, from a `start` of `known` modes."""
+    """Search each dimension of the task's span, and return the state after the last.
+
+    `start` holds the operators of a model of `known` modes, padded to the full rank. It is expanded
+    into the first initial guess.
+    """
     span = task.span
 
     def add_level(s: Array, previous: Progress) -> Progress:
-        at = Place(s, previous.matrix, previous.known, thaw=np.False_)
-        outcome, is_stuck = search_level(task, at, task.grid.passes(s), schedule), np.False_
-        if task.search.fallback:  # Section 4.1 frees the frozen entries if the error did not fall.
+        origin = Place(s, previous.matrix, previous.known, thaw=np.False_)
+        outcome, is_stuck = search_level(task, origin, task.grid.passes(s), schedule), np.False_
+        # Section 4.1: if the error did not fall, search again with the frozen entries free.
+        if task.search.fallback:
             is_stuck = ((s > span.first) | (span.earlier > 0)) & ~(outcome.score < previous.score)
-            at = at._replace(thaw=np.True_)
-            outcome = schedule.when(is_stuck, lambda: search_level(task, at, 1, schedule), outcome)
-        outcomes = jax.tree.map(lambda all, one: put(all, s - 1, one), previous.outcomes, outcome)
+            origin = origin._replace(thaw=np.True_)
+            outcome = schedule.when(
+                is_stuck, lambda: search_level(task, origin, 1, schedule), outcome
+            )
+        outcomes = jax.tree.map(
+            lambda stack, value: put(stack, s - 1, value), previous.outcomes, outcome
+        )
         return Progress(
             outcome.matrix, s, outcome.score, outcomes, put(previous.thawed, s - 1, is_stuck)
         )
@@ -69,34 +109,36 @@ def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Pr
     return schedule.loop(span.first, span.last + 1, task.problem.data.model.stack, add_level, first)
 
 
-def search_level(task: Task, at: Place, passes: Any, schedule: Schedule) -> Outcome:
-    """Search one dimension. A second pass tries a finer grid around the best of the first."""
-    step = expand(task, at, schedule)  # The guess is the previous model, padded.
+def search_level(task: Task, origin: Place, passes: Any, schedule: Schedule) -> Outcome:
+    """Search one dimension, in 1 or 2 `passes`. The second tries a finer grid around the best."""
+    # Expand the previous operators into the initial guess.
+    setup = expand(task, origin, schedule)
 
-    def try_weights(number: Array, sweep: Sweep) -> Sweep:
+    def try_weights(pass_number: Array, sweep: Sweep) -> Sweep:
         def try_batch(batch: Array) -> tuple[Scores, Array]:
-            members, wanted = sweep.deal(batch, task.search.batches)
-            matrices, sigmas = solve(task, step, sweep.grid, members, wanted)  # Algorithm 3, or 2
-            return score(task.course, sweep.ask(matrices, members, wanted), task.search), sigmas
+            members, pending = sweep.deal(batch, task.search.batches)
+            # Learn each candidate by Algorithm 3, or 2, and compute its error δ.
+            matrices, sigmas = solve(task, setup, sweep.grid, members, pending)
+            return score(task.course, sweep.ask(matrices, members, pending), task.search), sigmas
 
         sweep = sweep.add(*schedule.map(try_batch, task.search.batches))
-        return schedule.when(number < passes, sweep.refine, sweep)
+        return schedule.when(pass_number < passes, sweep.refine, sweep)
 
-    sweep = schedule.loop(1, passes + 1, 1, try_weights, Sweep.begin(task, at))
-    return _describe(task, step, sweep, choose(task, step, sweep, schedule))
+    sweep = schedule.loop(1, passes + 1, 1, try_weights, Sweep.begin(task, origin))
+    # Choose i*, the candidate of largest σ among those within δ̄ of the smallest error.
+    choice = choose(task, setup, sweep, schedule)
+    return _describe(task, setup, sweep, choice)
 
 
-def _describe(task: Task, step: Step, sweep: Sweep, choice: Choice) -> Outcome:
+def _describe(task: Task, setup: Step, sweep: Sweep, choice: Choice) -> Outcome:
+    """Return the outcome of a level whose candidate has been chosen."""
     xp, (number, sigmas), (values, status) = namespace(sweep), choice, sweep.scores
-    model, expansion, batches = (
-        task.problem.data.model,
-        on_host(step.expansion),
-        task.search.batches,
-    )
-    # The choice is learned again, since all candidates' operators may not fit in memory.
-    place, batch = xp.divmod(xp.maximum(number, 0), batches)
+    model, expansion = task.problem.data.model, on_host(setup.expansion)
+    batches = task.search.batches
+    # The chosen candidate is solved again, because the operators of all may not fit in memory.
+    index, batch = xp.divmod(xp.maximum(number, 0), batches)
     members, _ = sweep.deal(batch, batches)
-    matrices, _ = solve(task, step, sweep.grid, members, members == number)
+    matrices, _ = solve(task, setup, sweep.grid, members, members == number)
     runner_up = xp.where(status == ABSENT, np.inf, values)[1:].argmin()
     weights = sweep.grid[xp.where(number > 0, number - 1, runner_up)]
     extremes = np.full(2, np.nan, values.dtype)
@@ -104,7 +146,7 @@ def _describe(task: Task, step: Step, sweep: Sweep, choice: Choice) -> Outcome:
         measure = compiled(conditioning, optimised=False)
         extremes = measure(task.problem.regression.matrix, model.columns.top <= expansion.level)
     return Outcome(
-        matrix=on_host(matrices)[place],
+        matrix=on_host(matrices)[index],
         penalty=expansion.penalty(model, weights).entries,
         choice=number,
         afresh=(number > 0) & (False if weights.afresh is None else weights.afresh),
@@ -118,6 +160,7 @@ def _describe(task: Task, step: Step, sweep: Sweep, choice: Choice) -> Outcome:
 
 
 def _begin_progress(task: Task, start: Matrix, known: Any) -> Progress:
+    """Return the state before the first level, with placeholders for every outcome."""
     xp, rank, (rows, terms) = namespace(start), len(start), task.grid.candidates.values.shape[-2:]
 
     def fill(value: Any, *shape: int, dtype: Any = start.dtype) -> Array:

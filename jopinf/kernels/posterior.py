@@ -1,6 +1,8 @@
 """The regression read as Bayesian inference (Guo, McQuarrie and Willcox, 2022).
 
-Row i of the operators is Gaussian, with covariance σ_i² (DᵀD + W²)⁻¹.
+Row i of the operators is Gaussian with covariance σ_i² (DᵀD + W²)⁻¹, where D is the data matrix, W
+the diagonal matrix of that row's weights, and σ_i the noise of its residual. Ensembles draw models
+from this posterior, and refinement uses it to whiten its variables.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +20,15 @@ from jopinf.model.tracing import distinct_rows, kernel
 
 
 class Posterior(NamedTuple):
-    """A Gaussian around a model: row i has covariance noise_i² (TᵀT)⁻¹, T its group's factor."""
+    """A Gaussian distribution of operators, whose row i has the covariance σ_i² (TᵀT)⁻¹.
+
+    Attributes:
+        model: The mean.
+        penalty: The regularisation weights. Entries of infinite weight do not vary.
+        factors: The triangular T with TᵀT = DᵀD + W², for each group of rows.
+        noise: The σ_i of each row.
+        metric: The metric in which samples are projected onto the form's structure, if it has one.
+    """
 
     model: Model
     penalty: Penalty
@@ -27,7 +37,7 @@ class Posterior(NamedTuple):
     cost: Metric | None
 
     def matrix(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
-        """The operators that standard normal numbers stand for; zeros give the model's own."""
+        """Map standard normal numbers to operators. Zeros give the mean."""
         free, group = self.penalty.free, self.penalty.group
         scaled = jnp.where(free, self.noise[:, None] * normal, 0)
         if len(self.factors) == 1:
@@ -39,30 +49,37 @@ class Posterior(NamedTuple):
 
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
-    """A weight for every entry, with equal rows sharing a group."""
+    """Return the penalty with these weights on the entries, in which equal rows share a group."""
     leaders, group = distinct_rows(weights)
     return Penalty(weights[leaders], group)
 
 
 @kernel
 def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any) -> Posterior:
-    """The posterior around `model`, with the noise of each row estimated as `opinf` does."""
+    """Return the posterior around `model`, with each row's noise estimated as `opinf` does.
+
+    `rows` is the number of rows of the regression before it was compressed, counted by their
+    weights.
+    """
     matrix, weights = model.matrix, penalty.entries
     held = jnp.where(jnp.isfinite(weights), 0, matrix)
     change, factors = solve_update(regression, penalty, held)
     misfit = ((regression.targets - regression.matrix @ (held + change).T) ** 2).sum(0)
-    price = (jnp.where(jnp.isfinite(weights), weights, 0) * change) ** 2
-    noise = jnp.sqrt((misfit + price.sum(1)) / rows)
+    penalty_terms = (jnp.where(jnp.isfinite(weights), weights, 0) * change) ** 2
+    noise = jnp.sqrt((misfit + penalty_terms.sum(1)) / rows)
     return Posterior(model, penalty, factors, noise, metric(model, factors, penalty))
 
 
 @kernel
 def draw(posterior: Posterior, key: PRNGKeyArray, numbers: Int[Array, " draws"]) -> Model:
-    """One model for each of `numbers`, along a leading axis."""
+    """Draw one model for each of `numbers`, stacked along a leading axis.
+
+    A draw depends only on the key and its number, and so not on how the draws are batched.
+    """
     matrix = posterior.model.matrix
 
-    def one(number: Array) -> Model:
+    def draw_model(number: Array) -> Model:
         normal = jax.random.normal(jax.random.fold_in(key, number), matrix.shape, matrix.dtype)
         return posterior.model.with_matrix(posterior.matrix(normal))
 
-    return jax.vmap(one)(numbers)
+    return jax.vmap(draw_model)(numbers)

@@ -1,4 +1,8 @@
-"""Everything that the candidates of a search share, computed once."""
+"""The `Problem`: everything that the candidates of a search share, computed once.
+
+`prepare` sets any held-out data aside, factors the regression and makes the default guesses. It is
+the preparation step of Algorithm 1, and its result is the first argument of most kernels.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -36,10 +40,17 @@ class Problem(NamedTuple):
     """The training data with its regression, and the runs on which candidates are scored.
 
     Attributes:
-        norms: For each column, the norm of the block of its term and θ_i.
-        keeper: The operator under which a state stays as it is.
-        damped: That under which each mode decays as fast as its data changes.
-        selection, judged: What `prepare` was given.
+        data: The packed runs, in which held-out snapshots have the weight zero.
+        regression: The data matrix D and the targets R at the full rank, compressed by a QR.
+        norms: For each column of D, the norm of the block of columns with the same term and
+            coefficient θ_i. The default weights are multiples of these norms.
+        keeper: The operators under which every state stays as it is: zero for an ODE, and the
+            identity for a map.
+        damped: The operators under which each mode decays as fast as its data changes.
+        guess_statistics: The statistics from which those two guesses are made.
+        reference: The runs on which candidates are scored.
+        selection: The selection that `prepare` was given.
+        judged: The separate runs for scoring that `prepare` was given, if any.
     """
 
     data: Data
@@ -53,55 +64,64 @@ class Problem(NamedTuple):
     judged: Runs | None = None
 
     def pad(self, matrix: Matrix, known: Any, level: Any, filling: Any = 0) -> Matrix:
-        """The guess for `level` from a model of `known` modes, and a `filling` for the others."""
+        """Expand the operators of `known` modes into the initial guess for dimension `level`.
+
+        New entries are taken from `filling`, and entries beyond the level are zero. The guess obeys
+        the form's known entries and structure.
+        """
         xp, model = namespace(self, matrix, known, level, filling), self.data.model
         free, values = prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
-        born = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
-        guess = xp.where(born <= known, matrix, filling + values)
-        guess = xp.where(born <= level, xp.where(free, guess, values), 0)
-        return project(model, guess, free & (born <= level))
+        # An entry first exists at the dimension that includes its row and all modes of its column.
+        entry_level = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
+        guess = xp.where(entry_level <= known, matrix, filling + values)
+        guess = xp.where(entry_level <= level, xp.where(free, guess, values), 0)
+        return project(model, guess, free & (entry_level <= level))
 
     def differentiable(self) -> "Problem":
-        """With the regression's own rows, which alone have derivatives in the data."""
+        """Return the problem with the uncompressed regression, which has derivatives."""
         rows = design(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
         return self._replace(regression=rows, norms=_norms(self.data.model, rows))
 
     @property
     def idle_columns(self) -> Bool[np.ndarray, " n"]:
-        """The columns of each coefficient θ_i that is zero on all training data."""
+        """A mask of the columns whose coefficient θ_i is zero on all training data."""
         theta = self.data.model.columns.theta
         return (np.bincount(theta, self.regression.matrix.any(0)) == 0)[theta]
 
     def list_emptied_terms(self, whole: "Problem") -> list[int]:
-        """List the terms with a coefficient that has data in the `whole` problem, and none here.
+        """List the terms with a coefficient that has data in the `whole` problem, but none here.
 
-        An interpolated coefficient is zero at the other nodes only up to round-off.
+        The test has a tolerance, because an interpolated coefficient is zero at the other nodes
+        only up to round-off.
         """
         terms, thetas, _ = self.data.model.columns
-        own, all_of = (
-            np.bincount(thetas, (one.regression.matrix**2).sum(0)) for one in (self, whole)
+        squares, whole_squares = (
+            np.bincount(thetas, (problem.regression.matrix**2).sum(0)) for problem in (self, whole)
         )
-        is_emptied = own < np.finfo(self.regression.matrix.dtype).eps ** 1.2 * all_of
+        is_emptied = squares < np.finfo(self.regression.matrix.dtype).eps ** 1.2 * whole_squares
         return np.unique(terms[is_emptied[thetas]]).tolist()
 
     def measure_unexplained(self, level: int) -> float:
-        """Return the share of the derivatives, or of a map's steps, that no operators explain."""
+        """Return the relative residual of the unregularised regression at dimension `level`.
+
+        It is a share of the time derivatives, or for a map of the changes from step to step.
+        """
         matrix, targets = self.regression
         changes = (targets - matrix @ self.keeper.T)[:, :level]
         used = matrix[:, (self.data.model.columns.top <= level) & matrix.any(0)]
-        spanned, _ = np.linalg.qr(used)
-        left = changes - spanned @ (spanned.T @ changes)
-        return float(np.linalg.norm(left) / (np.linalg.norm(changes) or 1))
+        column_basis, _ = np.linalg.qr(used)
+        residual = changes - column_basis @ (column_basis.T @ changes)
+        return float(np.linalg.norm(residual) / (np.linalg.norm(changes) or 1))
 
     def without_runs(self) -> "Problem":
-        """Return what Algorithm 3 needs, so that its programs serve runs of any size."""
+        """Return only what Algorithm 3 needs, so that its programs serve runs of any size."""
         nothing: Any = None
         data = Data(self.data.model, nothing, nothing)
         return self._replace(data=data, pace=nothing, reference=nothing)
 
     def truncate(self, rank: int) -> "Problem":
-        """Return the same problem in the first modes, with the same norms."""
+        """Return the problem in the first `rank` modes. The `norms` keep their values."""
         (matrix, targets), used = self.regression, self.data.model.columns.top <= rank
         compress = compiled(Regression.compressed, optimised=False)
         return self._replace(
@@ -121,9 +141,23 @@ class Problem(NamedTuple):
 
 
 def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
-    """Factor the regression, and choose the runs on which candidates are scored.
+    """Factor the regression once, and choose the runs on which candidates are scored.
 
-    Those are the `judged` runs; or else the selection's holdout; or else the training runs.
+    Candidates are scored on the `judged` runs if there are any, otherwise on the selection's
+    holdout if it has one, and otherwise on the training runs.
+
+    Args:
+        data: The result of `pack`.
+        selection: The settings of the scoring. Its `holdout` stays out of the regression. Later
+            kernels take from it whatever their own `Search.selection` leaves at the default.
+        judged: Other runs to score on, in the same basis, as given by `pack(...).runs`. By default
+            there are none.
+
+    Returns:
+        The problem, a pytree that `solve`, `judge`, `rollout_score`, `nested` and `standard` take.
+
+    Raises:
+        ValueError: If the holdout names a run that does not exist, or all runs.
     """
     nameless, judged = on_host((data._replace(model=data.model.anonymous()), judged))
     problem = factor(nameless, *divide_runs(nameless, selection, judged))
@@ -134,7 +168,7 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
 def divide_runs(
     data: Data, selection: Selection, judged: Runs | None = None
 ) -> tuple[Bool[Array, " k"], Reference]:
-    """Return the snapshots that stay out of the regression, and the runs that are scored."""
+    """Return a mask of the snapshots that stay out of the regression, and the runs to score on."""
     held = held_out(data.runs, selection.holdout)
     counted = held if judged is None and selection.holdout else True
     scored = data.runs if judged is None else judged
@@ -142,31 +176,38 @@ def divide_runs(
 
 
 def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
-    """What a public kernel was given, as the inner ones take it, with both selections obeyed."""
-    given = problem.selection or Selection()
-    wanted = search.selection.over(given)
-    if (wanted.holdout, wanted.segments) != (given.holdout, given.segments):
+    """Merge the selections of the problem and the search, and return both in their internal form.
+
+    Every public kernel begins with this. The problem is prepared again if the search asks for
+    another holdout or other segments, and the search's numbers become arrays.
+    """
+    prepared = problem.selection or Selection()
+    merged = search.selection.over(prepared)
+    if (merged.holdout, merged.segments) != (prepared.holdout, prepared.segments):
         require(
-            given.holdout is None,
-            f"the problem was prepared with holdout={given.holdout} and segments={given.segments}, "
-            "but the search asks for others; give prepare the search's selection.",
+            prepared.holdout is None,
+            f"the problem was prepared with holdout={prepared.holdout} and "
+            f"segments={prepared.segments}, but the search asks for others; give prepare the "
+            "search's selection.",
         )
-        problem = prepare(problem.data, wanted, problem.judged)
+        problem = prepare(problem.data, merged, problem.judged)
     data = problem.data._replace(model=problem.data.model.anonymous())
-    search = dataclasses.replace(search, selection=wanted).typed(data.model.scale.dtype)
+    search = dataclasses.replace(search, selection=merged).typed(data.model.scale.dtype)
     return on_host(problem._replace(data=data, selection=None, judged=None)), search
 
 
 def held_out(runs: Runs, holdout: float | tuple[int, ...] | None) -> Bool[Array, " k"]:
-    """The snapshots that a `Selection` keeps out of the regression."""
+    """Return a mask of the snapshots that `Selection.holdout` keeps out of the regression."""
     if isinstance(holdout, float):
-        kept = ((1 - holdout) * runs.lengths).round().clip(max=runs.lengths - 1)
-        return np.arange(runs.ts.size) >= (runs.first + kept.astype(np.int32))[runs.owner]
+        training_lengths = ((1 - holdout) * runs.lengths).round().clip(max=runs.lengths - 1)
+        return (
+            np.arange(runs.ts.size) >= (runs.first + training_lengths.astype(np.int32))[runs.owner]
+        )
     return namespace(runs.owner).asarray(held_runs(runs.first.size, holdout))[runs.owner]
 
 
 def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.ndarray, " runs"]:
-    """The runs that it keeps out whole."""
+    """Return a mask of the runs, of which there are `count`, that are held out whole."""
     numbers = np.array(holdout if isinstance(holdout, tuple) else (), int)
     require(
         ((-count <= numbers) & (numbers < count)).all(),
@@ -178,7 +219,10 @@ def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.nd
 
 
 def hold_out_stretches(selection: Selection, owners: Sequence[int]) -> Selection:
-    """Return the selection for runs that were cut into stretches, of which each has an owner."""
+    """Translate the run numbers in the holdout for runs that were cut into stretches.
+
+    `owners` gives the number of the original run for each stretch.
+    """
     if not isinstance(selection.holdout, tuple):
         return selection
     is_held = held_runs(max(owners) + 1, selection.holdout)[list(owners)]
@@ -188,7 +232,10 @@ def hold_out_stretches(selection: Selection, owners: Sequence[int]) -> Selection
 def factor(
     data: Data, held: Bool[Array, " k"], reference: Reference, is_trial: bool = False
 ) -> Problem:
-    """Return the problem of the data without the `held` snapshots."""
+    """Build the problem of the data without the `held` snapshots.
+
+    A trial is factored in NumPy if its form allows, which compiles nothing.
+    """
     data = data.without(held)
     model, (nodes, rows), (states, at) = data.model, data.stencil, at_nodes(data)
     if is_trial and fits_table(model, at.inputs.shape[1]):
@@ -197,25 +244,29 @@ def factor(
     else:
         factor_rows = compiled(_factor, optimised=False)
         regression, norms, thetas = on_host(factor_rows(model, rows, states, at))
-    pace = Pace(thetas, measure_rates(data.runs))
-    keeper, damped = pace.guess(data.model, np.ones(norms.size, bool))
-    return Problem(data, regression, norms, keeper, damped, pace, reference)
+    statistics = Pace(thetas, measure_rates(data.runs))
+    keeper, damped = statistics.guess(data.model, np.ones(norms.size, bool))
+    return Problem(data, regression, norms, keeper, damped, statistics, reference)
 
 
 @kernel
 def _factor(
     model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment
 ) -> tuple[Regression, Float[Array, " n"], Float[Array, "nodes q"]]:
+    """Return the compressed regression, its `norms`, and the coefficients of the linear terms."""
     regression = design(model, rows, states, at).compressed()
     return regression, _norms(model, regression), evaluate_linear_thetas(model, at)
 
 
 def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
+    """Return for each column the Frobenius norm of all columns of its coefficient θ_i."""
     xp, theta = namespace(regression), model.columns.theta
-    same = theta[:, None] == theta[None]
-    peaks = xp.where(same, abs(regression.matrix).max(0)[None], 0).max(1)
-    # The squares of cubic columns could leave the range of floats.
+    is_same_block = theta[:, None] == theta[None]
+    peaks = xp.where(is_same_block, abs(regression.matrix).max(0)[None], 0).max(1)
+    # The columns are scaled first, because the squares of cubic columns could overflow.
     units = xp.where(peaks > 0, peaks, 1)
     units = units if xp is np else jax.lax.stop_gradient(units)
-    squares = xp.where(same, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(1)
+    squares = xp.where(is_same_block, ((regression.matrix / units[None]) ** 2).sum(0)[None], 0).sum(
+        1
+    )
     return units * xp.sqrt(xp.where(peaks > 0, squares, 1))

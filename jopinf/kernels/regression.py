@@ -1,7 +1,15 @@
-"""Algorithm 3: regularised least squares, with the data factored once and no normal equations.
+"""Algorithm 3: the regularised least-squares problem of Operator Inference.
 
-A penalty is the weight of each entry. An infinite one holds the entry at its guess (Remark 1),
-which is all that smaller dimensions, frozen entries, masks and known operators need.
+Given the data matrix D, the time derivatives R, the weights w and an initial guess O⁰, it finds
+
+    O = O⁰ + O_Δ,   where O_Δ minimises ‖D O_Δᵀ − R_Δ‖² + ‖diag(w) O_Δᵀ‖²,   R_Δ = R − D O⁰ᵀ.
+
+The paper takes an SVD of the stacked matrix [D; diag(w)], whose smallest singular value is σ. Here
+[D, R] is compressed once by a QR, each solve takes another QR, and σ is computed only where the
+choice needs it. The normal equations are never formed.
+
+Every entry of O has its own weight, and an infinite weight holds the entry at its guess (Remark 1).
+That one device gives smaller dimensions, frozen entries, masks and known operators.
 """
 
 from typing import Any, NamedTuple
@@ -20,45 +28,67 @@ from jopinf.model.tracing import Array, kernel, namespace, precise
 
 
 class Regression(NamedTuple):
-    """The data matrix D and the targets; or n + r rows that have the same least squares."""
+    """The data matrix D and the targets R, or n + r rows with the same least-squares residuals.
+
+    The targets are the time derivatives, or for a map the next states.
+    """
 
     matrix: Float[Array, "rows n"]
     targets: Float[Array, "rows r"]
 
     @classmethod
     def of(cls, rows: Float[Array, "rows _"], rank: int) -> "Regression":
+        """Split the rows [D, R], whose last `rank` columns are the targets."""
         return cls(rows[:, :-rank], rows[:, -rank:])
 
     def compressed(self) -> "Regression":
-        """By a QR, which has no derivative at deficient rank: take those of the rows themselves."""
+        """Return the equivalent regression of n + r rows: the triangular factor of [D, R].
+
+        The result has no derivatives, because a QR has none at deficient rank. To differentiate,
+        use the uncompressed rows.
+        """
         rows = jax.lax.stop_gradient(jnp.hstack(self))
         count, width = rows.shape
-        spare = 8 * (count % 512 == 0)  # columns of such a length crowd each other out of the cache
-        rows = jnp.pad(rows, ((0, max(spare, width - count)), (0, 0)))
+        # Columns whose length is a multiple of 512 evict each other from the CPU's cache.
+        extra_rows = 8 * (count % 512 == 0)
+        rows = jnp.pad(rows, ((0, max(extra_rows, width - count)), (0, 0)))
         return Regression.of(jnp.linalg.qr(rows, mode="r"), self.targets.shape[1])
 
     def joined(self, other: "Regression") -> "Regression":
-        """Return the rows of both. Those of the other may come in stacked parts."""
+        """Return the rows of both regressions. `other` may have a leading axis of parts."""
         return jax.tree.map(lambda a, b: jnp.vstack([a, b.reshape(-1, a.shape[1])]), self, other)
 
 
 class Penalty(NamedTuple):
-    """The weight of every entry. Rows of the operator that share their weights share a solve."""
+    """The regularisation weight of every operator entry.
+
+    Rows of the operators that have the same weights form a group, and share one factorisation.
+
+    Attributes:
+        weights: The weight vector w of each group.
+        group: The group of each row. It is −1 for a row that is held whole, such as one beyond the
+            dimension s.
+    """
 
     weights: Float[Array, "groups n"]
-    group: Int[Array, " r"]  # -1 for a row beyond the dimension, which is held whole
+    group: Int[Array, " r"]
 
     @property
     def entries(self) -> Float[Array, "r n"]:
+        """The weights in the shape of the operator matrix."""
         return namespace(self).where(self.group[:, None] < 0, np.inf, self.weights[self.group])
 
     @property
     def free(self) -> Bool[Array, "r n"]:
+        """A mask of the entries that are learned, which are those of finite weight."""
         return namespace(self).isfinite(self.entries)
 
 
 def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
-    """The state at each node, and what the coefficients see there."""
+    """Return the state at each node of the stencil, and the time, parameters and inputs there.
+
+    The nodes are the snapshots that the regression's rows combine.
+    """
     runs, (run, _, fed, side), places = data.runs, data.stencil.nodes, data.places
     inputs = runs.inputs[runs.first[run][:, None] + fed, np.arange(fed.shape[1])[None]]
     return runs.states[places], Moment(runs.ts[places], side, runs.params[run], inputs)
@@ -67,29 +97,35 @@ def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
 def design(
     model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment, x: Array | None = None
 ) -> Regression:
-    """The weighted rows, with the features taken at the nodes' states, or else at `x`."""
+    """Assemble D and R, with each row multiplied by the square root of its weight.
+
+    The targets come from `states`, less the form's known part. The monomials and the known part are
+    evaluated at `x` if it is given, which is how Algorithm 2 passes a roll-out.
+    """
     x = states if x is None else x
-    terms = jax.vmap(model.features)(x, at)
-    terms = jnp.hstack([terms, -jax.vmap(model.known_part)(x, at)]) if model.known else terms
-    combined, n = _combined(terms, rows.at, rows.mix), model.columns.term.size
-    rates = _combined(states, rows.of, rows.diff) + rows.given
-    targets, roots = (
-        rates + combined[:, n:] if model.known else rates,
-        jnp.sqrt(rows.weight)[:, None],
+    features = jax.vmap(model.features)(x, at)
+    features = (
+        jnp.hstack([features, -jax.vmap(model.known_part)(x, at)]) if model.known else features
     )
+    combined, n = _combined(features, rows.at, rows.mix), model.columns.term.size
+    rates = _combined(states, rows.of, rows.diff) + rows.given
+    targets = rates + combined[:, n:] if model.known else rates
+    roots = jnp.sqrt(rows.weight)[:, None]
     return Regression(roots * combined[:, :n], roots * targets)
 
 
 def _combined(
     values: Float[Array, "nodes n"], at: Int[Array, "rows a"], shares: Float[Array, "rows a"]
 ) -> Float[Array, "rows n"]:
-    if at.shape[1] <= 2:  # XLA would hand a sum over an axis to a library, which is slower here.
+    """Return Σ_a `shares[i, a] * values[at[i, a]]` for each row i."""
+    # The sum is written out, because XLA would pass a reduction to a library that is slower here.
+    if at.shape[1] <= 2:
         first, *others = (shares[:, i, None] * values[at[:, i]] for i in range(at.shape[1]))
         return sum(others, first)
 
     def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
         nodes, share = column
-        # Rows are padded to the width of the widest derivative, which must cost nothing.
+        # Rows are padded to the widest stencil. A column that is all padding is skipped.
         return jax.lax.cond(
             share.any(), lambda: total + share[:, None] * values[nodes], lambda: total
         ), None
@@ -100,9 +136,10 @@ def _combined(
 
 
 def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"]) -> Float[Array, "_ n"]:
-    """[diag(w); D], where a column of infinite weight is cut loose and given the weight 1.
+    """Return the stacked matrix [diag(w); D].
 
-    In this order such a column is already triangular, so a QR passes over it.
+    A column of infinite weight becomes a unit vector, which decouples it from the others. With the
+    weights on top, such a column is already triangular, so a QR passes over it.
     """
     free = jnp.isfinite(weights)
     return jnp.vstack([jnp.diag(jnp.where(free, weights, 1)), jnp.where(free[None], matrix, 0)])
@@ -111,11 +148,12 @@ def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"]) -> Floa
 def solve_update(
     regression: Regression, penalty: Penalty, guess: Float[Array, "r n"]
 ) -> tuple[Float[Array, "r n"], Float[Array, "groups n n"]]:
-    """The change to `guess`, and the triangular factor of each group's stacked matrix."""
-    misfit = regression.targets - regression.matrix @ guess.T
-    misfit = jnp.pad(misfit, ((guess.shape[1], 0), (0, 0)))
+    """Return the update O_Δ, and the triangular factor of each group's stacked matrix."""
+    residual = regression.targets - regression.matrix @ guess.T
+    residual = jnp.pad(residual, ((guess.shape[1], 0), (0, 0)))
     changes, factors = each(
-        lambda weights: _least_squares(stacked(regression.matrix, weights), misfit), penalty.weights
+        lambda weights: _least_squares(stacked(regression.matrix, weights), residual),
+        penalty.weights,
     )
     change = changes[penalty.group, :, np.arange(len(guess))]
     return jnp.where(penalty.free, change, 0), factors
@@ -123,49 +161,57 @@ def solve_update(
 
 @jax.custom_jvp
 def _least_squares(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return the x that minimises ‖a x − b‖, and the triangular factor of a."""
     n = a.shape[1]
-    r = jnp.linalg.qr(jnp.concatenate([a, b], axis=1), mode="r")  # carrying b along spares Q
+    # Factoring [a, b] gives Qᵀb without forming Q.
+    r = jnp.linalg.qr(jnp.concatenate([a, b], axis=1), mode="r")
     return jax.scipy.linalg.solve_triangular(r[:n, :n], r[:n, n:]), r[:n, :n]
 
 
 @_least_squares.defjvp
 @precise
 def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
-    def explicit(a: Array, b: Array) -> tuple[Array, Array]:
+    """Differentiate through the QR of `a` alone, since [a, b] may not have full rank."""
+
+    def solve_with_q(a: Array, b: Array) -> tuple[Array, Array]:
         q, r = jnp.linalg.qr(a)
         return jax.scipy.linalg.solve_triangular(r, q.T @ b), r
 
-    return jax.jvp(explicit, primals, tangents)
+    return jax.jvp(solve_with_q, primals, tangents)
 
 
 def sigma(
     matrices: Float[Array, "groups rows n"], penalty: Penalty, units: Float[Array, " n"]
 ) -> Float[Array, ""]:
-    """The paper's σ, in the weights' units, from each group's stacked matrix or its factor.
+    """Return the paper's σ, the smallest singular value of the stacked matrix, over all groups.
 
-    It counts the entries that are learned, and is infinite if there is none.
+    `matrices` holds each group's stacked matrix or its triangular factor, whose columns are divided
+    by the weights' `units`. Only learned columns count, and σ is infinite if there are none.
     """
 
-    def least(group: tuple[Array, Array]) -> Array:
+    def measure_group(group: tuple[Array, Array]) -> Array:
         matrix, free = group
         learned = jnp.where(free[None], matrix / units[None], 0)
+        # A held column gets a singular value so large that it cannot be the smallest.
         above_all = jnp.where(free, 0, jnp.abs(learned).max() * len(matrix))
         values = jnp.linalg.svdvals(learned.at[: free.size].add(jnp.diag(above_all)))
         return jnp.where(free.any(), values[-1], jnp.inf)
 
-    return each(least, jax.lax.stop_gradient((matrices, jnp.isfinite(penalty.weights)))).min()
+    return each(
+        measure_group, jax.lax.stop_gradient((matrices, jnp.isfinite(penalty.weights)))
+    ).min()
 
 
 @kernel
 def measure_sigma(
     matrix: Float[Array, "rows n"], penalty: Penalty, units: Float[Array, " n"]
 ) -> Float[Array, ""]:
-    """Return the σ of one candidate's first update."""
+    """Return the σ of one candidate's first update, from the data matrix and its penalty."""
     return sigma(each(lambda weights: stacked(matrix, weights), penalty.weights), penalty, units)
 
 
 @kernel
 def conditioning(matrix: Float[Array, "rows n"], used: Bool[Array, " n"]) -> Float[Array, " 2"]:
-    """The smallest and the largest singular value of the columns that are `used`."""
+    """Return the smallest and the largest singular value of the `used` columns (Section 3.4)."""
     values = jnp.linalg.svdvals(jnp.where(used[None], matrix, 0))
     return jnp.stack([values[used.sum() - 1], values[0]])

@@ -1,7 +1,7 @@
-"""The regression on the host, for the trials of a model search.
+"""The regression and Algorithm 3 in NumPy, for the trials in which `fit` compares forms.
 
-A search solves dozens of forms for a few weights each, and compiling for a form would take far
-longer than its solves. The winner is solved again by the kernels.
+`fit` solves dozens of forms for a few weights each, and compiling for a form would take far longer
+than its solves. The winning form is solved again by the compiled kernels.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,8 @@ from jopinf.data.packing import Data
 from jopinf.kernels.regression import Penalty, Regression, at_nodes
 from jopinf.model.table import tabulate_features
 
-BLOCK = 16  # LAPACK reflects this many columns at a time.
+# LAPACK applies its Householder reflections to this many columns at a time.
+BLOCK = 16
 
 
 def factor_on_host(data: Data) -> Regression:
@@ -25,6 +26,7 @@ def factor_on_host(data: Data) -> Regression:
     is_counted = rows.weight > 0
 
     def combine(values: np.ndarray, places: Int[np.ndarray, "rows a"], shares: Any) -> np.ndarray:
+        """Return Σ_a `shares[i, a] * values[places[i, a]]` for each row i that has a weight."""
         row, entry = np.nonzero(shares := shares[is_counted])
         where, shape = (row, places[is_counted][row, entry]), (len(shares), len(values))
         return scipy.sparse.csr_array((shares[row, entry], where), shape) @ values
@@ -36,6 +38,7 @@ def factor_on_host(data: Data) -> Regression:
 
 
 def _triangulate(rows: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "n n"]:
+    """Return the triangular factor of a QR, padded with zero rows to a square."""
     triangle = np.zeros((rows.shape[1],) * 2, rows.dtype, "F")
     triangle[: len(rows)] = np.linalg.qr(rows, "r")
     return triangle
@@ -47,7 +50,11 @@ def solve_on_host(
     guess: Float[np.ndarray, "r n"],
     factors: Sequence[float],
 ) -> Float[np.ndarray, "factors r n"]:
-    """Return the operators for multiples of a penalty that all learned rows share."""
+    """Solve Algorithm 3 for each multiple `factors[i]` of a penalty that has one group.
+
+    The data is triangulated once. LAPACK's `tpqrt` then adds each diagonal of weights to that
+    triangle.
+    """
     (matrix, targets), (weights,) = regression, penalty.weights
     matrices, is_free = np.repeat(guess[None], len(factors), axis=0), penalty.free & matrix.any(0)
     if not (is_free.any() and len(factors)):

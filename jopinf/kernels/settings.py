@@ -1,4 +1,8 @@
-"""The settings of a search."""
+"""The settings of a search: `Selection`, `Updates`, and `Search`, which bundles them.
+
+Users give plain numbers. `Search.typed` turns those into arrays, so that other values need no new
+compilation.
+"""
 
 import dataclasses
 import functools
@@ -14,21 +18,29 @@ from jopinf.model.tracing import Settings, frozen_array
 
 
 class Selection(Settings):
-    """How candidates are judged.
+    """Settings for scoring the candidates and choosing among them.
 
-    Args:
-        threshold: The paper's δ̄. Of the candidates within this share of the best score, the one
-            with the largest σ wins. The default weights take 0.4 of it.
-        combine: The score is the full-space error of all runs together ("sum") or of the worst
-            run ("max").
-        margin: A candidate must stay within this multiple of the data's deviation from its mean,
-            allowing for the data's growth. None admits every candidate that stays finite.
-        horizon: It must do so past the end of each run too, for this share of the run's length.
-        holdout: Data to keep out of the regression and to judge on instead: a share of each run,
-            taken from its end, or a list of run numbers.
-        segments: Score on this many stretches of each run, each started from the data. By default
-            runs are scored whole, unless they prove chaotic.
-        exhaustive: Finish the roll-outs of candidates that can no longer win, for their scores.
+    Attributes:
+        threshold: The paper's δ̄, applied to the norm of the error. Of the candidates within this
+            share of the best score, the one with the largest σ wins. The default is 0.005. The
+            default weights use 0.4 times the threshold.
+        combine: `"sum"`, the default, scores the full-space error of all runs together, and `"max"`
+            that of the worst run.
+        margin: A candidate must stay within this multiple of the data's largest deviation from its
+            mean, allowing for the data's growth. The default is 5. None admits every candidate that
+            stays finite.
+        horizon: A candidate must also stay within the margin past the end of each run, for this
+            share of the run's length. The default is 1.
+        holdout: Data to keep out of the regression and to score on instead: a share of each run,
+            such as 0.2, which is taken from its end, or a list of run numbers. By default no data
+            is held out.
+        segments: The number of stretches of each run on which to score, each started from the data.
+            By default runs are scored whole, unless `fit` finds them chaotic.
+        exhaustive: True to finish the roll-outs of candidates that can no longer win, so that their
+            scores are exact. The default is False.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     threshold: Any = 0.005
@@ -60,23 +72,45 @@ class Selection(Settings):
             self._set(holdout=tuple(int(i) for i in self.holdout))
 
     def squared_score(self, squared_errors: Any) -> Any:
-        """From the squared error of each run."""
+        """Combine the errors of the runs as `combine` says.
+
+        Args:
+            squared_errors: The squared error of each run.
+
+        Returns:
+            The square of the score.
+        """
         return squared_errors.max() if self.combine == "max" else squared_errors.sum()
 
     def over(self, other: "Selection") -> "Selection":
-        """These settings, and the other's where these are the defaults."""
+        """Lay these settings over those of another selection.
+
+        Args:
+            other: The selection that supplies each setting that is at its default here.
+
+        Returns:
+            The merged selection.
+        """
         names = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) != f.default]
         return dataclasses.replace(other, **{name: getattr(self, name) for name in names})
 
 
 class Updates(Settings):
-    """Algorithm 2: add the model's own roll-out to the regression, and solve again.
+    """Settings for iterative updates (Algorithm 2).
 
-    Args:
-        count: The most updates for each candidate.
-        tolerance: Stop once an update changes the fitted derivatives by less than this share.
-        shift: Pair the roll-out at t(k+1) with the row of t(k). With forward differences this
-            makes a trapezoid rule, and reproduces the paper.
+    An update rolls out the model, adds the rows of that roll-out to the regression, and solves
+    again.
+
+    Attributes:
+        count: The largest number of updates for each candidate, the paper's i_max. The default of 0
+            solves the plain regression.
+        tolerance: Updates stop once one changes the fitted derivatives by less than this share of
+            the data's derivatives. The default is 0.
+        shift: True to pair the roll-out at t(k+1) with the row of t(k). With forward differences
+            this makes a trapezoid rule, and reproduces the paper. The default is False.
+
+    Raises:
+        ValueError: If `count` is not a whole number, or `count` or `tolerance` is negative.
     """
 
     count: int = 0
@@ -93,16 +127,22 @@ class Updates(Settings):
 
 
 class Search(Settings):
-    """The settings of the search kernels.
+    """Settings for the kernels that search and score.
 
-    Args:
-        selection: How candidates are judged. What it leaves at the default is as in `prepare`.
-        integrator: How they are rolled out.
-        updates: Algorithm 2, if its count is above zero.
-        fallback: Search a level again with free earlier entries if its error did not fall.
-        lanes: How many candidates run side by side. By default one on a CPU, and up to 8,192 on
-            other devices. Above 1, a CPU runs the accelerators' program.
-        mesh: A one-axis mesh named "work", whose devices share the candidates.
+    Attributes:
+        selection: How candidates are scored and chosen. Settings that it leaves at their defaults
+            are taken from the selection given to `prepare`.
+        integrator: How candidates are rolled out.
+        updates: The settings of Algorithm 2, which is off by default.
+        fallback: True to search a level again, with the entries of earlier levels free, if its
+            error did not fall. The default is False.
+        lanes: The number of candidates that run side by side. By default it is one on a CPU, and up
+            to 8,192 on other devices. With more than one, a CPU runs the program that is meant for
+            accelerators.
+        mesh: A mesh with the single axis `"work"`, whose devices share the candidates. By default
+            one device is used.
+        batches: The number of batches into which the candidates are divided, to suit the cores and
+            the memory. The kernels set it; it is not an argument.
     """
 
     selection: Selection = Selection()
@@ -111,17 +151,23 @@ class Search(Settings):
     fallback: bool = False
     lanes: int | None = None
     mesh: jax.sharding.Mesh | None = None
-    # The candidates are dealt into this many batches, for the cores and for the memory.
     batches: int = dataclasses.field(default=1, init=False, repr=False)
 
     def typed(self, dtype: Any) -> "Search":
-        """As the kernels take it. The holdout and the segments are part of their problem."""
-        asked, updates = self.selection, self.updates
-        selection = Selection(combine=asked.combine).but(
-            threshold=frozen_array(asked.threshold, dtype),
-            margin=frozen_array(asked.margin or np.inf, dtype),
-            horizon=frozen_array(asked.horizon, dtype),
-            exhaustive=frozen_array(asked.exhaustive, bool),
+        """Return the settings with their numbers as arrays, as the compiled kernels take them.
+
+        Args:
+            dtype: The floating-point type of the model.
+
+        Returns:
+            The settings without the holdout and the segments, which belong to the problem.
+        """
+        untyped, updates = self.selection, self.updates
+        selection = Selection(combine=untyped.combine).but(
+            threshold=frozen_array(untyped.threshold, dtype),
+            margin=frozen_array(untyped.margin or np.inf, dtype),
+            horizon=frozen_array(untyped.horizon, dtype),
+            exhaustive=frozen_array(untyped.exhaustive, bool),
         )
         updates = updates.but(tolerance=frozen_array(updates.tolerance, dtype))
         return self.but(
@@ -130,9 +176,12 @@ class Search(Settings):
 
     @functools.cached_property
     def attempts(self) -> tuple["Search", ...]:
-        """The search with each solver to be tried in turn. Any batches share its programs."""
-        return tuple(self.but(integrator=one, batches=1) for one in self.integrator.attempts)
+        """One search for each solver to try in turn, with `batches` reset to share programs."""
+        return tuple(
+            self.but(integrator=integrator, batches=1) for integrator in self.integrator.attempts
+        )
 
     @property
     def yields(self) -> bool:
+        """True if the solver gives up on a stiff roll-out, because another solver follows."""
         return self.integrator.yields

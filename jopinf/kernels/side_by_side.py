@@ -1,8 +1,9 @@
-"""Scoring on an accelerator: every candidate and run has a lane, and all lanes step together.
+"""Scoring on an accelerator, where all roll-outs of a batch step together.
 
-After each step the lanes of a candidate pool their errors, and the candidates share the best score.
-A candidate goes past the window once all its runs have arrived, if it can still win. One that
-proves stiff starts again with the next solver, as on a CPU, while the others go on.
+Each pair of a candidate and a run has a lane, which is one element of a `vmap`. After each step the
+lanes of a candidate pool their errors, and all candidates share the best score. A candidate goes
+past the end of the data once all its runs have arrived there, if it can still win. One that proves
+stiff starts again with the next solver, as on a CPU, while the others go on.
 """
 
 import functools
@@ -25,15 +26,19 @@ CANDIDATES, RUNS = "candidates", "runs"  # These name the two axes of the lanes.
 
 
 class _Lane(NamedTuple):
-    """One candidate on one run.
+    """The state of one candidate on one run.
 
     Attributes:
-        solver: The number of the candidate's solver.
-        states: The state of each solver, of which only that one moves.
-        begins: Whether the next pass begins the leg, from `x` and with this squared `error`.
-        end: How the leg has ended.
-        verdict: How the candidate has ended, and its `score` so far.
-        best: The best score of all candidates that have been admitted.
+        solver: The index of the solver that the candidate uses.
+        phase: The `Phase` of the roll-out.
+        states: The stepping state of each solver. Only the solver in use advances.
+        begins: True if the next pass begins the phase, from `x` and `error`.
+        x: The state from which a phase past the end of the data begins.
+        error: The squared error of this run so far.
+        end: The `End` of this lane's phase.
+        candidate_end: The `End` of the candidate as a whole.
+        score: The candidate's score so far, over all runs.
+        best: The best score of all admissible candidates so far.
     """
 
     solver: Int[Array, ""]
@@ -52,17 +57,19 @@ class _Lane(NamedTuple):
 @on_every_device
 def score_side_by_side(course: Course, batch: Batch, search: Search) -> Scores:
     """Score the candidates that are pending, `search.lanes` of them at a time."""
-    floors = course.find_floors(np.arange(course.model.rank) < batch.level)
+    projection_errors = course.find_floors(np.arange(course.model.rank) < batch.level)
 
-    def score_some(best: Array, members: Array) -> tuple[Array, Scores]:
-        follow = functools.partial(_follow, course, batch, search, best)
-        each_run = jax.vmap(follow, (None, 0, 0), axis_name=RUNS)
+    def score_chunk(best: Array, members: Array) -> tuple[Array, Scores]:
+        run_lane = functools.partial(_follow, course, batch, search, best)
+        each_run = jax.vmap(run_lane, (None, 0, 0), axis_name=RUNS)
         each_lane = jax.vmap(each_run, (0, None, None), axis_name=CANDIDATES)
-        best, scores = each_lane(members, jnp.arange(floors.size, dtype=jnp.int32), floors)
+        best, scores = each_lane(
+            members, jnp.arange(projection_errors.size, dtype=jnp.int32), projection_errors
+        )
         return best.min(), Scores(scores.values[:, 0], scores.status[:, 0])
 
     best = jnp.minimum(batch.best, jnp.where(batch.competes, batch.scores.admitted, jnp.inf).min())
-    return in_lanes(score_some, best, batch.competes.size, search)
+    return in_lanes(score_chunk, best, batch.competes.size, search)
 
 
 def _follow(
@@ -72,72 +79,95 @@ def _follow(
     best: Array,
     member: Array,
     run: Array,
-    floor: Array,
+    projection_error: Array,
 ) -> tuple[Float[Array, ""], Scores]:
-    """Step one lane until all candidates have verdicts. Return the best score, and its own."""
+    """Step one lane until all candidates have ended.
+
+    Returns:
+        The best score of all candidates, and the score and status of this lane's candidate.
+    """
     earlier = Scores(batch.scores.values[member], batch.scores.status[member])
-    is_wanted, member = (member >= 0) & (earlier.status == PENDING), jnp.maximum(member, 0)
-    tracks = [Track(course, batch, member, run, attempt) for attempt in search.attempts]
-    first, *_ = tracks
-    tracks = tracks if first.system.yields else [first]
+    is_pending, member = (member >= 0) & (earlier.status == PENDING), jnp.maximum(member, 0)
+    rollouts = [Track(course, batch, member, run, attempt) for attempt in search.attempts]
+    first, *_ = rollouts
+    rollouts = rollouts if first.system.yields else [first]
 
     def take_pass(lane: _Lane) -> _Lane:
-        lane = _step(lane, tracks)
-        later = _confer(lane, first, search.selection, floor, batch.competes[member])
-        # The candidates that have their verdicts must still hear of the best score.
-        kept = lane._replace(states=(), best=later.best)
-        later = choose(lane.verdict == End.RUNNING, later._replace(states=()), kept)
+        lane = _step(lane, rollouts)
+        later = _confer(lane, first, search.selection, projection_error, batch.competes[member])
+        # A finished candidate keeps its state, but still takes over the best score.
+        unchanged = lane._replace(states=(), best=later.best)
+        later = choose(lane.verdict == End.RUNNING, later._replace(states=()), unchanged)
         return later._replace(states=lane.states)
 
     zero, running = jnp.int32(0), jnp.int32(End.RUNNING)
-    idle = [_make_stepper(track, zero, first.start, False).init(floor) for track in tracks]
-    verdict = jnp.where(is_wanted, running, End.STOPPED)
+    idle = [
+        _make_stepper(rollout, zero, first.start, False).init(projection_error)
+        for rollout in rollouts
+    ]
+    verdict = jnp.where(is_pending, running, End.STOPPED)
     start = _Lane(
-        zero, zero, tuple(idle), is_wanted, first.start, floor, running, verdict, floor, best
+        zero,
+        zero,
+        tuple(idle),
+        is_pending,
+        first.start,
+        projection_error,
+        running,
+        verdict,
+        projection_error,
+        best,
     )
     last = repeat(lambda lane: lane.verdict == End.RUNNING, take_pass, start)
     scores = Scores.of(last.score, last.verdict, last.leg != Leg.WINDOW)
-    return last.best, choose(is_wanted, scores, earlier)
+    return last.best, choose(is_pending, scores, earlier)
 
 
-def _make_stepper(track: Track, leg: Array, x: Array, wanted: Array | bool) -> Stepper:
+def _make_stepper(rollout: Track, leg: Array, x: Array, is_enabled: Array | bool) -> Stepper:
+    """Return a stepper that sums the error of a phase. `_synchronise` decides when to stop it."""
+
     def observe(error: Array, block: Block) -> tuple[Array, bool]:
-        return track.add_error(error, block, leg), True
+        return rollout.add_error(error, block, leg), True
 
-    return Stepper(track.system, track.plan(leg, x, wanted), observe)
+    return Stepper(rollout.system, rollout.plan(leg, x, is_enabled), observe)
 
 
-def _step(lane: _Lane, tracks: list[Track]) -> _Lane:
-    """Take one step. A solver that no lane uses costs nothing."""
+def _step(lane: _Lane, rollouts: list[Track]) -> _Lane:
+    """Take one step with the lane's solver. A solver that no lane uses is skipped."""
     states, is_going = [], (lane.verdict == End.RUNNING) & (lane.end == End.RUNNING)
-    for number, (track, state) in enumerate(zip(tracks, lane.states, strict=True)):
-        moves = is_going & (lane.solver == number)
-        stepper = _make_stepper(track, lane.leg, lane.x, True)
-        advance = functools.partial(_advance, stepper, lane, moves)
-        states.append(state := jax.lax.cond(anywhere(moves), advance, lambda same: same, state))
-        error, end = choose(moves, (state.observed, state.end), (lane.error, lane.end))
+    for number, (rollout, state) in enumerate(zip(rollouts, lane.states, strict=True)):
+        is_moving = is_going & (lane.solver == number)
+        stepper = _make_stepper(rollout, lane.leg, lane.x, True)
+        advance = functools.partial(_advance, stepper, lane, is_moving)
+        states.append(state := jax.lax.cond(anywhere(is_moving), advance, lambda same: same, state))
+        error, end = choose(is_moving, (state.observed, state.end), (lane.error, lane.end))
         lane = lane._replace(error=error, end=end)
     return lane._replace(states=tuple(states))
 
 
-def _advance(stepper: Stepper, lane: _Lane, moves: Array, state: State) -> State:
-    state = choose(moves & lane.begins, stepper.init(lane.error), state)
-    state = state._replace(end=jnp.where(moves, state.end, End.STOPPED))
+def _advance(stepper: Stepper, lane: _Lane, is_moving: Array, state: State) -> State:
+    """Advance one solver's state if `is_moving`, first resetting it if a phase begins."""
+    state = choose(is_moving & lane.begins, stepper.init(lane.error), state)
+    state = state._replace(end=jnp.where(is_moving, state.end, End.STOPPED))
     return stepper.advance(state)
 
 
 def _confer(
-    lane: _Lane, track: Track, selection: Selection, floor: Array, competes: Array
+    lane: _Lane, rollout: Track, selection: Selection, projection_error: Array, competes: Array
 ) -> _Lane:
-    """Judge the candidate by all its lanes and by the other candidates, and plan the next pass."""
+    """Pool the results of all lanes, decide if the candidate has ended, and plan the next pass."""
 
     def on_any_run(flag: Array) -> Array:
         return jax.lax.pmax(flag.astype(jnp.int32), RUNS) > 0
 
     pool = jax.lax.pmax if selection.combine == "max" else jax.lax.psum
     score = jnp.sqrt(pool(jnp.where(jnp.isnan(lane.error), jnp.inf, lane.error), RUNS))
-    is_replayed, is_stiff = track.is_replayed(lane.leg, lane.end), on_any_run(lane.end == End.STIFF)
+    is_replayed, is_stiff = (
+        rollout.is_replayed(lane.leg, lane.end),
+        on_any_run(lane.end == End.STIFF),
+    )
     has_failed = ((lane.end == End.LEFT) & ~is_replayed) | (lane.end == End.OUT_OF_STEPS)
+    # `End.RUNNING` is the smallest code, so this maximum finds a failure on any run.
     failure = jax.lax.pmax(jnp.where(has_failed, lane.end, End.RUNNING), RUNS)
     has_arrived = ~on_any_run(lane.end != End.ARRIVED)
     is_done = has_arrived & ((lane.leg != Leg.WINDOW) | (selection.horizon == 0))
@@ -158,7 +188,7 @@ def _confer(
         leg=jnp.where(begins, leg, lane.leg),
         begins=begins,
         x=jnp.where(has_arrived, reached, lane.x),
-        error=jnp.where(is_stiff, floor, lane.error),
+        error=jnp.where(is_stiff, projection_error, lane.error),
         end=jnp.where(begins, End.RUNNING, lane.end),
         verdict=verdict.astype(jnp.int32),
         score=score,

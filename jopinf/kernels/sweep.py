@@ -1,4 +1,8 @@
-"""The scores of all weights in one dimension, and the choice among them."""
+"""The sweep over the weights at one level of Algorithm 1, and the choice of a candidate.
+
+`nested.py` fills a `Sweep` with scores batch by batch, in one or two passes, and then calls
+`choose_candidate`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,17 +19,23 @@ from jopinf.kernels.selection import pick_steadiest, within
 from jopinf.kernels.weights import Candidates, is_narrow, with_finer
 from jopinf.model.tracing import Array, namespace, on_host
 
-DAMPED_SHARE = 0.4  # of δ̄, since a pull towards a damped model biases a forecast sooner
+# The default weights use this share of δ̄, because their damped guess biases a forecast sooner.
+DAMPED_SHARE = 0.4
 
 
 class Sweep(NamedTuple):
-    """What a dimension has found. Candidate 0 is the guess, and i + 1 has the grid's row i.
+    """The candidates of one level, with their scores so far.
+
+    Candidate 0 is the guess, and candidate i + 1 has the weights in row i of the grid.
 
     Attributes:
-        wanted: The candidates to try next.
-        competes: The candidates that may be chosen.
-        sigmas: The least σ of each candidate's later updates.
-        best: The best score of other candidates for the same choice.
+        level: The dimension s.
+        grid: The weights.
+        pending: True for each candidate that the next pass tries.
+        competes: True for each candidate that may be chosen.
+        scores: The score and status of each candidate.
+        sigmas: The smallest σ of each candidate's updates after the first.
+        best: The best score of candidates outside this sweep for the same choice.
         threshold: The paper's δ̄.
     """
 
@@ -39,13 +49,14 @@ class Sweep(NamedTuple):
     threshold: Float[Array, ""]
 
     @classmethod
-    def begin(cls, task: Task, at: Place) -> "Sweep":
-        xp, span, (grid, count) = namespace(at), task.span, task.list_weights(at)
-        numbers, is_first = xp.arange(len(grid) + 1), at.level == span.first
+    def begin(cls, task: Task, origin: Place) -> "Sweep":
+        """Return the sweep of a level before any candidate has been tried."""
+        xp, span, (grid, count) = namespace(origin), task.span, task.list_weights(origin)
+        numbers, is_first = xp.arange(len(grid) + 1), origin.level == span.first
         unknown = xp.full(numbers.size, np.nan, grid.values.dtype)
         share = 1 if grid.afresh is None else DAMPED_SHARE
         return cls(
-            level=at.level,
+            level=origin.level,
             grid=grid,
             wanted=numbers <= count,
             competes=(numbers > 0) | span.guess_competes | ~is_first,
@@ -57,30 +68,38 @@ class Sweep(NamedTuple):
 
     @property
     def admitted(self) -> Float[Array, " candidates"]:
-        """The scores of those that may be chosen, and inf for the others."""
+        """The scores of the admissible candidates that compete, with infinity for the others."""
         return namespace(self.scores).where(self.competes, self.scores.admitted, np.inf)
 
     @property
     def close(self) -> Bool[Array, " candidates"]:
-        """Those within δ̄ of the best. The guess has the largest σ, so it leaves no others."""
+        """A mask of the candidates within δ̄ of the best score.
+
+        If the guess is among them it is the only one, because its infinite σ always wins.
+        """
         near = within(self.threshold, self.admitted, self.best)
         return near & ((np.arange(near.size) == 0) | ~near[0])
 
     def deal(
         self, batch: Any, batches: int
     ) -> tuple[Int[Array, " members"], Bool[Array, " members"]]:
-        """Return the members of a batch, and which of them are wanted."""
+        """Return the candidates in batch number `batch`, and a mask of those that are pending.
+
+        Batch b holds the candidates b, b + `batches`, and so on. All batches have the same size, so
+        a last member may lie past the end of the grid; it is never pending.
+        """
         count = self.wanted.size
         members = batch + np.arange(0, count, batches, dtype=np.int32)
         return members, (members < count) & self.wanted[members % count]
 
-    def ask(self, matrices: Array, members: Array, wanted: Array) -> Batch:
+    def ask(self, matrices: Array, members: Array, pending: Array) -> Batch:
+        """Return the batch that the scorer takes for these members and their operators."""
         best = namespace(self.scores).minimum(self.best, self.admitted.min())
         competes = self.competes[members % self.competes.size]
-        return Batch(matrices, Scores.ask(wanted, matrices.dtype), competes, self.level, best)
+        return Batch(matrices, Scores.ask(pending, matrices.dtype), competes, self.level, best)
 
     def add(self, scores: Scores, sigmas: Float[Array, "batches members"]) -> "Sweep":
-        """Add what each batch has found for the candidates that were wanted."""
+        """Record the results of the pending candidates, given with a leading axis of batches."""
 
         def merge(old: Array, new: Array) -> Array:
             return namespace(old, new).where(self.wanted, new.T.ravel()[: old.size], old)
@@ -89,46 +108,64 @@ class Sweep(NamedTuple):
         return self._replace(scores=scores, sigmas=sigmas)
 
     def refine(self) -> "Sweep":
-        """Fill a default grid's second half, which is wanted if the good range is narrow."""
+        """Fill the second half of a default grid with finer weights around the best candidate.
+
+        They become pending only if the range of good weights is narrow.
+        """
         if not self.grid.default:
             return self
-        center, close = self.admitted[1:].argmin(), self.close[1:]
+        center, near_best = self.admitted[1:].argmin(), self.close[1:]
         is_finer = np.arange(self.wanted.size) > len(self.grid) // 2
-        wanted = is_finer & close.any() & is_narrow(close, center)
-        return self._replace(grid=with_finer(self.grid, center), wanted=wanted)
+        pending = is_finer & near_best.any() & is_narrow(near_best, center)
+        return self._replace(grid=with_finer(self.grid, center), wanted=pending)
 
 
 class Choice(NamedTuple):
-    """The number of the chosen candidate, or −1; and the σ of those that had to be compared."""
+    """The choice at one level.
+
+    Attributes:
+        number: The number of the chosen candidate, or −1 if none is admissible.
+        sigmas: The σ of each candidate, or NaN where it was not needed.
+    """
 
     number: Int[Array, ""]
     sigmas: Float[Array, " candidates"]
 
 
-def choose(task: Task, step: Step, sweep: Sweep, schedule: Schedule) -> Choice:
+def choose(task: Task, setup: Step, sweep: Sweep, schedule: Schedule) -> Choice:
     """Choose the candidate of largest σ among those within δ̄ of the best score.
 
-    Heavier weights never lower σ, so a candidate that another outweighs in every term needs none.
+    Each σ costs an SVD, so candidates are measured from the heaviest down. Heavier weights never
+    lower σ, so a candidate is skipped if a measured one outweighs it in every term.
     """
     xp, grid, numbers = namespace(sweep), sweep.grid, np.arange(sweep.wanted.size)
-    model, expansion, strengths = task.problem.data.model, on_host(step.expansion), grid.strengths()
+    model, expansion, strengths = (
+        task.problem.data.model,
+        on_host(setup.expansion),
+        grid.strengths(),
+    )
+
+    def has_unsettled(state: tuple[Array, Array]) -> Array:
+        unsettled, _ = state
+        return unsettled.any()
 
     def measure_strongest(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, sigmas = state
-        i = xp.where(left, strengths, -np.inf).argmax()
+        unsettled, sigmas = state
+        i = xp.where(unsettled, strengths, -np.inf).argmax()
         sigma = np.zeros((), sigmas.dtype)
         if not task.is_trial:
             penalty, units = expansion.penalty(model, grid[i - 1]), grid.units(expansion.norms)
             measure = compiled(measure_sigma, optimised=False)
-            first = on_host(measure(step.expansion.regression.matrix, penalty, units))
-            sigma = xp.nan_to_num(xp.minimum(first, sweep.sigmas[i]), posinf=np.inf)
+            first_sigma = on_host(measure(setup.expansion.regression.matrix, penalty, units))
+            sigma = xp.nan_to_num(xp.minimum(first_sigma, sweep.sigmas[i]), posinf=np.inf)
         is_settled = numbers == i
-        if task.search.updates.count < 2:  # Later updates give each candidate a matrix of its own.
+        # With later updates each candidate has its own data matrix, so the weights do not order σ.
+        if task.search.updates.count < 2:
             is_settled |= xp.append(False, grid.outweighed_by(i - 1))
-        return left & ~is_settled, xp.where(numbers == i, sigma, sigmas)
+        return unsettled & ~is_settled, xp.where(numbers == i, sigma, sigmas)
 
-    close, unknown = sweep.close, xp.full_like(sweep.sigmas, np.nan)
-    first = close & (numbers > 0), xp.where(numbers == 0, np.inf, unknown)
-    _, sigmas = schedule.repeat(lambda state: state[0].any(), measure_strongest, first)
-    number = pick_steadiest(close, sigmas, grid.resolution(expansion.norms), strengths)
+    near_best, unknown = sweep.close, xp.full_like(sweep.sigmas, np.nan)
+    first = near_best & (numbers > 0), xp.where(numbers == 0, np.inf, unknown)
+    _, sigmas = schedule.repeat(has_unsettled, measure_strongest, first)
+    number = pick_steadiest(near_best, sigmas, grid.resolution(expansion.norms), strengths)
     return Choice(number.astype(np.int32), sigmas)

@@ -1,4 +1,8 @@
-"""Gradient descent on the logarithms of the weights, through the regression and the roll-out."""
+"""Tuning: gradient descent on the logarithms of the weights, through regression and roll-out.
+
+`fit(tune=...)` calls `tune` from the best candidates of the grid. The differentiable score that it
+descends on is public as `rollout_score`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,14 +23,22 @@ from jopinf.model.tracing import Static, kernel, native
 
 
 class Tune(Static):
-    """Gradient tuning of the weights.
+    """Settings for tuning the regularisation weights by gradient descent on the roll-out error.
 
-    Args:
-        per: One weight for each "term" or for each "column".
-        levels: Tune the "last" dimension, or "all" of a nested fit.
-        steps: Steps of the optimiser.
-        starts: How many of the grid's best candidates to start from.
-        optimizer: An optax optimiser. By default Adam, with a rate that decays from 0.3.
+    Pass them as `fit(tune=...)`.
+
+    Attributes:
+        per: `"term"`, the default, tunes one weight for each term, and `"column"` one for each
+            column of the data matrix.
+        levels: `"last"`, the default, tunes the last dimension, and `"all"` every dimension of a
+            nested fit.
+        steps: The largest number of steps of the optimiser from each start. The default is 100.
+        starts: The number of the grid's best candidates to start from. The default is 3.
+        optimizer: An optax optimiser. The default is Adam, with a learning rate that decays from
+            0.3.
+
+    Raises:
+        ValueError: If a setting is out of range, or `optimizer` does not come from optax.
     """
 
     per: str = "term"
@@ -48,7 +60,7 @@ class Tune(Static):
 
 
 class Path(NamedTuple):
-    """Every step of a descent: its operators, its weight on each entry, and its score."""
+    """The operators, the weight on each entry, and the score at every step of a descent."""
 
     matrices: Float[Array, "*steps r n"]
     penalties: Float[Array, "*steps r n"]
@@ -56,28 +68,40 @@ class Path(NamedTuple):
 
 
 class _Descent(NamedTuple):
+    """The state of `run_until_stalled`.
+
+    Attributes:
+        state: The state of the caller's optimiser.
+        result: The result of the latest step.
+        best: The loss at the last step that gained enough.
+        idle: The number of steps since then.
+    """
+
     state: Any
     result: Any
     best: Float[Array, ""]
-    idle: Int[Array, ""]  # steps since the best
+    idle: Int[Array, ""]
 
 
 def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
-    """Stack the results of `state, result, loss = step(state)`.
+    """Repeat `state, result, loss = step(state)`, and stack the results of all `steps`.
 
-    Once the loss has not fallen by `gain` for `patience` steps, the last result is repeated for
-    free.
+    Once the loss has not fallen by `gain` for `patience` steps, `step` is no longer called and the
+    last result is repeated. `blank` is a placeholder with the shapes of a result.
     """
 
-    def work(now: _Descent) -> _Descent:
-        state, result, loss = step(now.state)
-        fell = loss < now.best - gain
-        best, idle = jnp.where(fell, loss, now.best), jnp.where(fell, 0, now.idle + 1)
+    def take_step(descent: _Descent) -> _Descent:
+        state, result, loss = step(descent.state)
+        has_fallen = loss < descent.best - gain
+        best, idle = (
+            jnp.where(has_fallen, loss, descent.best),
+            jnp.where(has_fallen, 0, descent.idle + 1),
+        )
         return _Descent(state, result, best, idle)
 
-    def body(now: _Descent, _: None) -> tuple[_Descent, Any]:
-        now = jax.lax.cond(now.idle < patience, work, lambda same: same, now)
-        return now, now.result
+    def body(descent: _Descent, _: None) -> tuple[_Descent, Any]:
+        descent = jax.lax.cond(descent.idle < patience, take_step, lambda same: same, descent)
+        return descent, descent.result
 
     inf = jnp.full((), jnp.inf, jnp.result_type(*jax.tree.leaves(blank)))
     _, results = jax.lax.scan(body, _Descent(state, blank, inf, jnp.int32(0)), length=steps)
@@ -87,7 +111,40 @@ def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, 
 def rollout_score(
     problem: Problem, matrix: Matrix, search: Search = Search(), level: Any = None
 ) -> Float[Array, ""]:
-    """The score of an operator matrix, with derivatives. It is inf if a run diverges."""
+    """Return the score of one operator matrix, with derivatives.
+
+    The score is the norm of the roll-out error over the problem's runs, as in `judge`. Unlike
+    `judge`, this function never stops early, and does not test the selection's margin or horizon.
+
+    Args:
+        problem: The result of `prepare`, which holds the runs on which to score.
+        matrix: The operators side by side, of shape `(r, n)`, as in `Model.matrix`.
+        search: The settings of the selection and the integrator.
+        level: The number of leading modes that are integrated. The others stay zero, and their data
+            counts as error. By default all modes are integrated.
+
+    Returns:
+        The score, a scalar. If a roll-out fails, it is infinite and its derivatives are NaN.
+
+    Raises:
+        ValueError: If the problem was prepared with a holdout, and `search` asks for another
+            holdout or other segments.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> from jopinf import kernels
+        >>> ts = np.linspace(0, 1, 51)
+        >>> run = jopinf.Trajectory(ts, np.exp(-2 * ts)[:, None])  # dx/dt = -2 x
+        >>> problem = kernels.prepare(kernels.pack(run, "A"))
+        >>> search = kernels.Search(integrator=jopinf.Integrator("Tsit5"))
+        >>> def score(rate):
+        ...     return kernels.rollout_score(problem, rate * np.ones((1, 1)), search)
+        >>> value, slope = jax.value_and_grad(score)(-1.0)
+        >>> round(float(value), 1), bool(slope > 0)  # A lower rate would fit better.
+        (1.5, True)
+    """
     problem, search = obeying(problem, search)
     level = len(matrix) if level is None else level
     return _rollout_score(problem.reference, native(matrix), level, search)
@@ -97,49 +154,61 @@ def rollout_score(
 def _rollout_score(reference: Reference, matrix: Matrix, level: Any, search: Search) -> Array:
     runs, model = reference.runs.pad(), reference.model.with_matrix(matrix)
     active = jnp.arange(model.rank) < level
-    found = replay(model, runs, active, search.integrator)
-    counted = found.ok[:, None, None] & (active & model.observed)[None, None]
-    squares = (jnp.where(counted, found.states - runs.states, 0) ** 2).sum(-1)
+    solution = replay(model, runs, active, search.integrator)
+    counted = solution.ok[:, None, None] & (active & model.observed)[None, None]
+    squares = (jnp.where(counted, solution.states - runs.states, 0) ** 2).sum(-1)
     errors = (runs.weights * squares).sum(-1) + reference.unreachable(level)
     total = search.selection.squared_score(errors)
-    score = jnp.where(found.ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf)
-    return defined_where(found.ok.all(), score, (model, runs))
+    score = jnp.where(
+        solution.ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf
+    )
+    return defined_where(solution.ok.all(), score, (model, runs))
 
 
 @kernel
 def tune(
-    problem: Problem, step: Expansion, start: Candidates, search: Search, settings: Tune
+    problem: Problem, expansion: Expansion, start: Candidates, search: Search, settings: Tune
 ) -> Path:
-    """Descend from one candidate. Which step to keep is left to the caller, and to the bound."""
-    step = step.of(start)
-    model, guess = problem.data.model, step.guess
+    """Tune the weights from the candidate `start`, and return every step of the descent.
+
+    The descent ignores the bound on the states, so the caller must score the steps again to choose
+    an admissible one.
+    """
+    expansion = expansion.of(start)
+    model, guess = problem.data.model, expansion.guess
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)
     owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
-    base, group = step.penalty(model, start)
+    base, group = expansion.penalty(model, start)
     free = jnp.isfinite(base)
 
-    def attempt(logs: Array) -> Path:
+    def evaluate(logs: Array) -> Path:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
         weights = jnp.maximum(weights, floor(base.dtype) * problem.norms[None])
         penalty = Penalty(jnp.where(free, weights, jnp.inf), group)
-        matrix = learn_one(problem, step, penalty, search)
-        score = _rollout_score(problem.reference, matrix, step.level, search)
+        matrix = learn_one(problem, expansion, penalty, search)
+        score = _rollout_score(problem.reference, matrix, expansion.level, search)
         return Path(matrix, penalty.entries, score)
 
     def loss(logs: Array) -> tuple[Array, Path]:
-        point = attempt(logs)
+        point = evaluate(logs)
         return jnp.log(point.scores), point
 
     def descend(state: Any) -> tuple[Any, Path, Array]:
-        logs, sound, memory = state
+        logs, last_finite, memory = state
         (value, point), slope = jax.value_and_grad(loss, has_aux=True)(logs)
-        extras = {"value": value, "grad": slope, "value_fn": lambda x: jnp.log(attempt(x).scores)}
+        extras = {"value": value, "grad": slope, "value_fn": lambda x: jnp.log(evaluate(x).scores)}
         change, moved = optimizer.update(slope, memory, logs, **extras)
-        onward = (logs + change.astype(logs.dtype), logs, moved)
-        back = ((logs + sound) / 2, sound, memory)  # a diverged roll-out has no slope to follow
-        ok = jnp.isfinite(value) & jnp.isfinite(change).all()
-        return jax.tree.map(lambda a, b: jnp.where(ok, a, b), onward, back), point, value
+        advanced = (logs + change.astype(logs.dtype), logs, moved)
+        # A diverged roll-out has no gradient, so the step goes halfway back to the last finite
+        # point.
+        retreated = ((logs + last_finite) / 2, last_finite, memory)
+        is_finite = jnp.isfinite(value) & jnp.isfinite(change).all()
+        return (
+            jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), advanced, retreated),
+            point,
+            value,
+        )
 
     zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
     blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))

@@ -1,4 +1,10 @@
-"""One candidate's operators: a plain solve (Algorithm 3), or iterative updates (Algorithm 2)."""
+"""The operators of one candidate: `opinf` is Algorithm 3, and `iterative_updates` Algorithm 2.
+
+An update of Algorithm 2 rolls out the present model, and builds a data matrix D_itr from that
+roll-out. It then solves Algorithm 3 for [D_s; D_itr] and [R_s; R_s], with the present model as the
+initial guess. The first update rolls out the level's guess, so `expansion.py` builds its rows once
+for all candidates; the later updates are made here.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -22,15 +28,16 @@ from jopinf.model.tracing import Array
 
 
 class Expansion(NamedTuple):
-    """What the candidates of one dimension of Algorithm 1 share.
+    """The inputs of Algorithm 3 that all candidates of one level share.
 
     Attributes:
-        guess: The model before, padded.
+        guess: The initial guess, which is the previous model expanded to this dimension.
         level: The dimension s.
-        earlier: The modes whose entries count as learned before.
-        regression: That of the first update.
-        norms: As in the problem.
-        damped: The guess of the candidates that begin afresh, if there are any.
+        earlier: The number of modes whose entries count as learned before this level.
+        regression: The regression of the first solve. Under Algorithm 2 it includes the rows of the
+            guess's roll-out.
+        norms: The `norms` of the problem.
+        damped: The guess of the candidates that begin afresh, or None if the grid has no `afresh`.
     """
 
     guess: Matrix
@@ -42,63 +49,77 @@ class Expansion(NamedTuple):
 
     @property
     def guesses(self) -> Float[Array, "guesses r n"]:
+        """The guess and, if there is one, the damped guess, stacked."""
         return jnp.stack([self.guess] if self.damped is None else [self.guess, self.damped])
 
-    def of(self, one: Candidates) -> "Expansion":
-        """With the guess of this candidate."""
-        if one.afresh is None or self.damped is None:
+    def of(self, candidate: Candidates) -> "Expansion":
+        """Return the expansion whose `guess` is the one that this candidate begins from."""
+        if candidate.afresh is None or self.damped is None:
             return self
-        return self._replace(guess=jnp.where(one.afresh, self.damped, self.guess))
+        return self._replace(guess=jnp.where(candidate.afresh, self.damped, self.guess))
 
-    def penalty(self, model: Model, one: Candidates) -> Penalty:
-        return one.penalty(model, self.norms, self.level, self.earlier)
+    def penalty(self, model: Model, candidate: Candidates) -> Penalty:
+        """Return the candidate's weight on every entry at this level."""
+        return candidate.penalty(model, self.norms, self.level, self.earlier)
 
 
 class Solved(NamedTuple):
+    """The operators from Algorithm 3, and the triangular factor of each group's stacked matrix."""
+
     matrix: Matrix
     factors: Float[Array, "groups n n"]
 
 
 def opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix) -> Solved:
-    """Algorithm 3, under the form's constraints."""
+    """Solve Algorithm 3, the paper's OpInf, under the constraints of the model's form."""
     change, factors = solve_update(regression, penalty, guess)
-    cost = metric(model, factors, penalty)
-    return Solved(constrain(model, guess + change, cost, penalty), factors)
+    structure_metric = metric(model, factors, penalty)
+    return Solved(constrain(model, guess + change, structure_metric, penalty), factors)
 
 
 def replay(
     model: Model, runs: PaddedRuns, active: Array | None, integrator: Integrator
 ) -> Solution:
-    """Differentiable roll-outs from the first snapshot of every run."""
-    run_of = functools.partial(Run, model, active=active)
-    return integrate_all(run_of, integrator, runs.states[:, 0], runs.ts, runs.drive)
+    """Roll out the `active` modes from the first snapshot of every run, with derivatives."""
+    make_run = functools.partial(Run, model, active=active)
+    return integrate_all(make_run, integrator, runs.states[:, 0], runs.ts, runs.drive)
 
 
 def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> Regression:
-    """The rows that a model's own roll-out adds in Algorithm 2; zeros unless it is finite."""
+    """Return the rows D_itr and R_s that the roll-out of `matrix` adds in Algorithm 2.
+
+    If the roll-out fails on any run, the rows are zero and so add nothing.
+    """
     data, integrator = problem.data, search.integrator
     if integrator.dt is None:
-        cap, usual = (
-            integrator.max_steps,
-            STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.longest.value,
-        )
-        integrator = integrator.but(max_steps=jnp.where(cap > 0, cap, usual))
+        cap = integrator.max_steps
+        default_cap = STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.longest.value
+        integrator = integrator.but(max_steps=jnp.where(cap > 0, cap, default_cap))
     model, (nodes, rows) = data.model.with_matrix(matrix), data.stencil
-    found = replay(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
+    solution = replay(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
     snapshots = jnp.minimum(nodes.snapshot + int(search.updates.shift), data.runs.longest.value - 1)
-    states, (observed, now) = found.states[nodes.run, snapshots], at_nodes(data)
+    states, (observed, moments) = solution.states[nodes.run, snapshots], at_nodes(data)
     zeros = jax.tree.map(
         lambda a: jnp.zeros((len(rows.weight), a.shape[1]), a.dtype), problem.regression
     )
-    # With `where`, XLA would look each state up anew for every feature.
+    # This is a `cond` because, with `where`, XLA would gather each state anew for every feature.
     return jax.lax.cond(
-        found.ok.all(), lambda: design(model, rows, observed, now, states), lambda: zeros
+        solution.ok.all(), lambda: design(model, rows, observed, moments, states), lambda: zeros
     )
 
 
 class Updated(NamedTuple):
+    """The state of Algorithm 2.
+
+    Attributes:
+        matrix: The present operators.
+        sigma: The smallest σ of the updates after the first, which is infinite until one is
+            measured.
+        moving: True while the last update changed the fit by at least the tolerance.
+    """
+
     matrix: Matrix
-    sigma: Float[Array, ""]  # the least of these updates
+    sigma: Float[Array, ""]
     moving: Bool[Array, ""]
 
 
@@ -110,29 +131,38 @@ def iterative_updates(
     search: Search,
     units: Float[Array, " n"] | None = None,
 ) -> Updated:
-    """Algorithm 2 after its `first` update. With `units` it measures σ, and has no derivative."""
+    """Continue Algorithm 2, the paper's IterativeUpdates, from the result of its `first` update.
+
+    If the `units` of the weights are given, σ is measured too, and the result must not be
+    differentiated.
+    """
     model, (data_matrix, targets) = problem.data.model, problem.regression
 
-    def update(now: Updated) -> Updated:
-        regression = problem.regression.joined(rolled_out(problem, now.matrix, level, search))
+    def update(state: Updated) -> Updated:
+        regression = problem.regression.joined(rolled_out(problem, state.matrix, level, search))
         if units is not None and len(penalty.weights) > 1:
-            regression = regression.compressed()  # once for all groups
-        matrix, factors = opinf(model, regression, penalty, now.matrix)
-        move = ((data_matrix @ (matrix - now.matrix).T) ** 2).sum()
-        least = (
-            now.sigma if units is None else jnp.minimum(now.sigma, sigma(factors, penalty, units))
+            # Compressing once makes the solve of each group cheaper.
+            regression = regression.compressed()
+        matrix, factors = opinf(model, regression, penalty, state.matrix)
+        squared_change = ((data_matrix @ (matrix - state.matrix).T) ** 2).sum()
+        sigma_min = (
+            state.sigma
+            if units is None
+            else jnp.minimum(state.sigma, sigma(factors, penalty, units))
         )
-        return Updated(matrix, least, move >= search.updates.tolerance**2 * (targets**2).sum())
+        return Updated(
+            matrix, sigma_min, squared_change >= search.updates.tolerance**2 * (targets**2).sum()
+        )
 
-    def attempt(_: int, now: Updated) -> Updated:
-        return jax.lax.cond(now.moving, update, lambda same: same, now)
+    def update_if_moving(_: int, state: Updated) -> Updated:
+        return jax.lax.cond(state.moving, update, lambda same: same, state)
 
     start = Updated(first, jnp.full((), jnp.inf, first.dtype), jnp.array(True))
     count = int(search.updates.count) - 1
-    return jax.lax.fori_loop(0, count, attempt, start) if count > 0 else start
+    return jax.lax.fori_loop(0, count, update_if_moving, start) if count > 0 else start
 
 
-def learn_one(problem: Problem, step: Expansion, penalty: Penalty, search: Search) -> Matrix:
-    """The operators for one penalty, by a path that has derivatives."""
-    first, _ = opinf(problem.data.model, step.regression, penalty, step.guess)
-    return iterative_updates(problem, step.level, penalty, first, search).matrix
+def learn_one(problem: Problem, expansion: Expansion, penalty: Penalty, search: Search) -> Matrix:
+    """Learn the operators for one penalty by Algorithm 3 or 2, by a path that has derivatives."""
+    first, _ = opinf(problem.data.model, expansion.regression, penalty, expansion.guess)
+    return iterative_updates(problem, expansion.level, penalty, first, search).matrix
