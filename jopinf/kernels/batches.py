@@ -15,10 +15,10 @@ from jaxtyping import Float, Int
 from jopinf.compute import Compute
 from jopinf.integrate.fusion import compiled, fused
 from jopinf.integrate.loops import each
-from jopinf.kernels.families import find_families, first_update
+from jopinf.kernels.families import find_families, solve_first_update
 from jopinf.kernels.judging import score
 from jopinf.kernels.lanes import map_in_lanes, on_any_platform, share_scorer, with_lanes
-from jopinf.kernels.problem import Matrix, Problem, obeying
+from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.scoring import Batch, Scores
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, opinf
@@ -67,9 +67,9 @@ def solve(
         >>> [round(abs(float(rate)), 3) for rate in models.matrix.ravel()]
         [2.0, 0.0]
     """
-    model, (problem, _) = problem.data.model, obeying(problem, Search())
+    model, (problem, _) = problem.data.model, merge_selection(problem, Search())
     start = (guess or model).resize(model.rank).matrix.astype(model.scale.dtype)
-    grid, known = Grid.literal(weights, model).candidates, guess.rank if guess else 0
+    grid, known = Grid.from_array(weights, model).candidates, guess.rank if guess else 0
     models = compiled(_solve)(problem, grid, start, np.int32(known))
     return dataclasses.replace(models, terms=model.terms, known=model.known)
 
@@ -77,49 +77,55 @@ def solve(
 @kernel
 def _solve(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Model:
     model = problem.data.model
-    return jax.vmap(model.with_matrix)(_solutions(problem, grid, start, known))
+    return jax.vmap(model.with_matrix)(_solve_all(problem, grid, start, known))
 
 
-def _expansion(problem: Problem, start: Matrix, known: Any) -> Expansion:
+def _make_expansion(problem: Problem, start: Matrix, known: Any) -> Expansion:
     """Return the level at full rank whose guess is `start`, a model of `known` modes."""
     guess = problem.pad(start, known, len(start))
     return Expansion(guess, len(start), 0, problem.regression, problem.norms)
 
 
 @jax.custom_jvp
-def _solutions(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
+def _solve_all(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
     """Return the operator matrices of all candidates, sharing an SVD within each family."""
 
     def solve_in_lanes(search: Search) -> Array:
-        model, expansion = problem.data.model, _expansion(problem, start, known)
+        model, expansion = problem.data.model, _make_expansion(problem, start, known)
         used = np.ones(len(grid), bool)
         families = find_families(model, expansion, grid, used) if search.lanes == 1 else None
         return map_in_lanes(
-            lambda i: first_update(model, expansion, grid, families, i), len(grid), search
+            lambda i: solve_first_update(model, expansion, grid, families, i), len(grid), search
         )
 
     return fused(lambda: on_any_platform(solve_in_lanes, problem, Search()))
 
 
-@functools.partial(_solutions.defjvp, symbolic_zeros=True)
-def _solutions_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@functools.partial(_solve_all.defjvp, symbolic_zeros=True)
+def _solve_all_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Differentiate each candidate's own solve.
 
     The shared SVD cannot be used, because a perturbation of the weights breaks up their family.
     """
 
     def solve_separately(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
-        model, expansion = problem.data.model, _expansion(problem.differentiable(), start, known)
+        model, expansion = (
+            problem.data.model,
+            _make_expansion(problem.differentiable(), start, known),
+        )
 
         @jax.checkpoint
         def solve_candidate(candidate: Candidates) -> Matrix:
             return opinf(
-                model, expansion.regression, expansion.penalty(model, candidate), expansion.guess
+                model,
+                expansion.regression,
+                expansion.make_penalty(model, candidate),
+                expansion.guess,
             ).matrix
 
         return each(solve_candidate, grid)
 
-    return _solutions(*primals), tangent_of(solve_separately, primals, tangents)
+    return _solve_all(*primals), tangent_of(solve_separately, primals, tangents)
 
 
 def judge(
@@ -152,15 +158,15 @@ def judge(
         ValueError: If the problem was prepared with a holdout, and `search` asks for another
             holdout or other segments.
     """
-    problem, search = obeying(problem, search)
+    problem, search = merge_selection(problem, search)
     arguments = problem, native(matrices), len(problem.keeper) if level is None else level, best
     if is_tracing():
         values, status = _judge_in_one_program(*jax.lax.stop_gradient(arguments), search)
         return defined_where(False, values, arguments), status
     compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
     search = with_lanes(search, problem, compute)
-    course = share_scorer(problem, search, compute).course
-    values, status = jax.device_put(score(course, _ask(*on_host(arguments)), search))
+    reference = share_scorer(problem, search, compute).course
+    values, status = jax.device_put(score(reference, _make_batch(*on_host(arguments)), search))
     return values, status
 
 
@@ -168,11 +174,13 @@ def judge(
 def _judge_in_one_program(
     problem: Problem, matrices: Array, level: Any, best: Any, search: Search
 ) -> Scores:
-    course, batch = problem.reference.lay_out(), _ask(problem, matrices, level, best)
-    return fused(lambda: on_any_platform(functools.partial(score, course, batch), problem, search))
+    reference, batch = problem.reference.lay_out(), _make_batch(problem, matrices, level, best)
+    return fused(
+        lambda: on_any_platform(functools.partial(score, reference, batch), problem, search)
+    )
 
 
-def _ask(problem: Problem, matrices: Array, level: Any, best: Any) -> Batch:
+def _make_batch(problem: Problem, matrices: Array, level: Any, best: Any) -> Batch:
     """Return a batch in which every matrix is still to be scored, and may become the best."""
     xp, dtype = namespace(matrices), problem.keeper.dtype
     all_true, level = xp.ones(len(matrices), bool), xp.asarray(level, np.int32)

@@ -19,10 +19,10 @@ from jopinf.model.terms import Term, count_monomials, monomial_modes
 from jopinf.model.tracing import frozen_array
 
 # With more sums than this, one constrained solve takes longer than a whole unconstrained sweep.
-COSTLY = 1000
+COSTLY_SUMS = 1000
 
 
-class _Shape(NamedTuple):
+class _FormKey(NamedTuple):
     """The properties of a model on which its constraints depend, as a key for caching."""
 
     terms: tuple[Term, ...]
@@ -32,7 +32,7 @@ class _Shape(NamedTuple):
     second_order: bool
 
     @classmethod
-    def of(cls, model: Model) -> "_Shape":
+    def of(cls, model: Model) -> "_FormKey":
         return cls(model.terms, model.rank, model.widths, model.stack, model.rate is not None)
 
 
@@ -51,11 +51,11 @@ class Prescribed(NamedTuple):
 
 def prescribed(model: Model) -> Prescribed:
     """Return which entries of the model's operators are learned, and the values of the others."""
-    return _prescribed(_Shape.of(model))
+    return _find_prescribed(_FormKey.of(model))
 
 
 @functools.lru_cache(16)
-def _prescribed(shape: _Shape) -> Prescribed:
+def _find_prescribed(shape: _FormKey) -> Prescribed:
     rank, free, values = shape.rank, list[np.ndarray](), list[np.ndarray]()
     for term, width in zip(shape.terms, shape.widths, strict=True):
         count = count_monomials(rank, term.degree)
@@ -100,9 +100,9 @@ class Sums(NamedTuple):
         return int(self.labels.max(initial=-1)) + 1
 
 
-def sums(model: Model) -> Sums:
+def list_sums(model: Model) -> Sums:
     """Return the sums of entries that the structure of the model's terms constrains."""
-    return _sums(_Shape.of(model))
+    return _list_sums(_FormKey.of(model))
 
 
 def is_constrained(model: Model) -> bool:
@@ -112,12 +112,12 @@ def is_constrained(model: Model) -> bool:
 
 def is_costly(model: Model) -> bool:
     """Tell whether the constraints are so many that only a few candidates can be afforded."""
-    return is_constrained(model) and sums(model).total > COSTLY
+    return is_constrained(model) and list_sums(model).total > COSTLY_SUMS
 
 
 @functools.lru_cache(16)
-def _sums(shape: _Shape) -> Sums:
-    rank, n = _prescribed(shape).free.shape
+def _list_sums(shape: _FormKey) -> Sums:
+    rank, n = _find_prescribed(shape).free.shape
     rows: list[list[tuple[int, int, int]]] = [[] for _ in range(rank)]
     labels: dict[Any, int] = {}
 
@@ -127,7 +127,7 @@ def _sums(shape: _Shape) -> Sums:
         return labels[key]
 
     dissipative = []
-    for block, (term, places) in enumerate(_blocks(shape, n)):
+    for block, (term, places) in enumerate(_list_blocks(shape, n)):
         dissipates = term.structure == "dissipative"
         if term.energy_preserving or term.structure == "skew":
             monomials = monomial_modes(rank, term.degree).tolist()
@@ -150,7 +150,7 @@ def _sums(shape: _Shape) -> Sums:
     return Sums(columns, numbers, signs, vanishing, squares, places)
 
 
-def _blocks(shape: _Shape, n: int) -> Iterator[tuple[Term, Int[np.ndarray, "rows columns"]]]:
+def _list_blocks(shape: _FormKey, n: int) -> Iterator[tuple[Term, Int[np.ndarray, "rows columns"]]]:
     """Yield the term and the flat indices of the operator block of each coefficient θ_i.
 
     A structured term of a second-order model yields two blocks: its stiffness and its damping.

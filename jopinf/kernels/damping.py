@@ -23,7 +23,7 @@ RATE = 3.0
 @kernel
 def with_prior(regression: Regression, prior: Regression, share: Any) -> Regression:
     """Return the compressed regression with the rows of `prior` added, multiplied by `share`."""
-    return regression.joined(jax.tree.map(lambda rows: share * rows, prior)).compressed()
+    return regression.join(jax.tree.map(lambda rows: share * rows, prior)).compress()
 
 
 @kernel
@@ -45,4 +45,4 @@ def damping_rows(data: Data, regression: Regression) -> Regression:
     rate = RATE * jnp.linalg.norm(regression.targets) / size
     targets = jnp.tile(-rate * jnp.eye(model.rank, dtype=size.dtype), (SAMPLES, 1))
     stacked = jnp.hstack([jacobians.mT.reshape(len(targets), -1), targets])
-    return Regression.of(stacked * size / len(targets) ** 0.5, model.rank).compressed()
+    return Regression.of(stacked * size / len(targets) ** 0.5, model.rank).compress()

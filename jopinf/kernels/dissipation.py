@@ -17,7 +17,7 @@ from jopinf.integrate.loops import each
 MOST_STEPS = 60
 
 
-class _Interior(NamedTuple):
+class _InteriorPoint(NamedTuple):
     """An iterate of the interior-point method.
 
     Attributes:
@@ -26,12 +26,12 @@ class _Interior(NamedTuple):
         steps: The number of steps taken.
     """
 
-    prices: Float[Array, " sums"]
+    multipliers: Float[Array, " sums"]
     slack: Float[Array, " sums"]
     steps: Int[Array, ""]
 
 
-def nearest(
+def project_in_metric(
     values: Float[Array, " sums"],
     gram: Float[Array, "sums sums"],
     squares: Int[np.ndarray, "b s s"],
@@ -67,11 +67,11 @@ def nearest(
     start, metric = scale * values / unit, jnp.outer(scale, scale) * gram
     fixed_start, fixed_metric = jax.lax.stop_gradient((start, metric))
 
-    def linearise(iterate: _Interior) -> tuple[Array, Array]:
+    def linearise(iterate: _InteriorPoint) -> tuple[Array, Array]:
         """Return the matrix of the Newton step, and Λ⁻¹ as a vector."""
-        inverse, slack = each(jnp.linalg.inv, unpack(iterate.prices)), unpack(iterate.slack)
+        inverse, slack = each(jnp.linalg.inv, unpack(iterate.multipliers)), unpack(iterate.slack)
         curvature = jax.jacfwd(lambda change: pack(inverse @ unpack(change) @ slack))
-        return fixed_metric + curvature(iterate.prices), pack(inverse)
+        return fixed_metric + curvature(iterate.multipliers), pack(inverse)
 
     def find_step_length(point: Array, change: Array) -> Array:
         """Return a fraction of the step, at most 1, that keeps the point positive definite."""
@@ -85,7 +85,7 @@ def nearest(
             -each(find_least_eigenvalue, (unpack(point), unpack(change))).min(), 0.9
         )
 
-    def step(iterate: _Interior) -> _Interior:
+    def step(iterate: _InteriorPoint) -> _InteriorPoint:
         (multipliers, slack, steps), (matrix, inverse) = iterate, linearise(iterate)
         barrier = 0.15 * (multipliers @ slack) / (len(squares) * size)
         change = jnp.linalg.solve(
@@ -93,21 +93,21 @@ def nearest(
         )
         move = fixed_metric @ (multipliers + change) - fixed_start - slack
         length = jnp.minimum(find_step_length(multipliers, change), find_step_length(slack, move))
-        advanced = _Interior(multipliers + length * change, slack + length * move, steps + 1)
+        advanced = _InteriorPoint(multipliers + length * change, slack + length * move, steps + 1)
         # A step length that is not finite shows that round-off dominates, so the iteration ends.
         ended = iterate._replace(steps=jnp.full_like(steps, MOST_STEPS))
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(length), a, b), advanced, ended)
 
-    def is_unconverged(iterate: _Interior) -> Array:
+    def is_unconverged(iterate: _InteriorPoint) -> Array:
         gap, squared_distance = (
-            iterate.prices @ iterate.slack,
-            iterate.prices @ fixed_metric @ iterate.prices,
+            iterate.multipliers @ iterate.slack,
+            iterate.multipliers @ fixed_metric @ iterate.multipliers,
         )
         return (iterate.steps < MOST_STEPS) & (gap > tolerance * (squared_distance + tolerance))
 
     def solve() -> Array:
         eye = pack(jnp.broadcast_to(jnp.eye(size, dtype=dtype), squares.shape))
-        end = jax.lax.while_loop(is_unconverged, step, _Interior(eye, eye, jnp.int32(0)))
+        end = jax.lax.while_loop(is_unconverged, step, _InteriorPoint(eye, eye, jnp.int32(0)))
 
         def complementarity(multipliers: Array) -> Array:
             return pack(unpack(multipliers) @ unpack(metric @ multipliers - start))
@@ -116,9 +116,9 @@ def nearest(
             return jnp.linalg.solve(jax.jacfwd(linear)(right_side), right_side)
 
         # The derivatives follow from holding the product Λ Z fixed as the data changes.
-        reached = jax.lax.stop_gradient(complementarity(end.prices))
+        reached = jax.lax.stop_gradient(complementarity(end.multipliers))
         multipliers = jax.lax.custom_root(
-            lambda p: complementarity(p) - reached, end.prices, lambda _, p: p, solve_tangent
+            lambda p: complementarity(p) - reached, end.multipliers, lambda _, p: p, solve_tangent
         )
         return (start - metric @ multipliers) * unit / scale
 

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.loops import anywhere
 from jopinf.kernels.constraints import is_constrained
-from jopinf.kernels.families import Families, find_families, first_update
+from jopinf.kernels.families import Families, find_families, solve_first_update
 from jopinf.kernels.lanes import map_in_lanes, on_every_device
 from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.reference import Course
@@ -24,7 +24,7 @@ from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.screening import solve_on_host
 from jopinf.kernels.settings import Search
-from jopinf.kernels.updates import Expansion, iterative_updates, opinf, rolled_out
+from jopinf.kernels.updates import Expansion, iterative_updates, make_rollout_rows, opinf
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel, namespace
 
@@ -32,7 +32,7 @@ from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel, names
 TALL = 2 * 10**7
 # Optimised compilation pays off for a grid with more operator entries than this. Each candidate
 # counts as 1,000 further entries.
-HEAVY = 10**6
+LARGE_GRID = 10**6
 
 
 class Span(NamedTuple):
@@ -89,9 +89,9 @@ class Place(NamedTuple):
     """
 
     level: Int[Array, ""]
-    before: Matrix
+    previous: Matrix
     known: Int[Array, ""]
-    thaw: Bool[Array, ""]
+    unfreeze: Bool[Array, ""]
 
 
 def solves_on_host(problem: Problem, is_trial: bool) -> bool:
@@ -114,7 +114,7 @@ class Task(NamedTuple):
     """
 
     problem: Problem
-    course: Course
+    reference: Course
     grid: Grid
     span: Span
     search: Search
@@ -137,17 +137,19 @@ class Task(NamedTuple):
 
     def list_weights(self, origin: Place) -> tuple[Candidates, Int[Array, ""]]:
         """Return the candidates of a level, and how many of them the first pass tries."""
-        return self.grid.at(origin.level).thawed(origin.thaw), self.grid.counts[origin.level - 1]
+        return self.grid.at(origin.level).unfreeze(origin.unfreeze), self.grid.counts[
+            origin.level - 1
+        ]
 
 
-class Step(NamedTuple):
+class LevelSetup(NamedTuple):
     """The data that the candidates of a level share, with the SVDs of their families, if any."""
 
     expansion: Expansion
     families: Families | None
 
 
-def expand(task: Task, origin: Place, schedule: Schedule) -> Step:
+def expand(task: Task, origin: Place, schedule: Schedule) -> LevelSetup:
     """Pad the previous model into a guess, and factor what the candidates can share.
 
     The first update of Algorithm 2 rolls out the guess, so its rows are added here, once for all
@@ -155,11 +157,11 @@ def expand(task: Task, origin: Place, schedule: Schedule) -> Step:
     """
     (grid, count), rollout_rows = task.list_weights(origin), None
     if task.is_on_host:
-        return Step(pad_guess(task.problem, grid, task.span, origin), None)
+        return LevelSetup(pad_guess(task.problem, grid, task.span, origin), None)
     arguments = task.problem, grid, task.span, origin, task.search
     if task.search.updates.count:
         rollout_rows = schedule.map(
-            functools.partial(compiled(_first_rows), *arguments), _parts(task.problem)
+            functools.partial(compiled(_factor_guess_rows), *arguments), _count_parts(task.problem)
         )
     return compiled(_expand, optimised=False)(*arguments, count, rollout_rows)
 
@@ -173,16 +175,16 @@ def _expand(
     search: Search,
     count: Int[Array, ""],
     rollout_rows: Regression | None,
-) -> Step:
+) -> LevelSetup:
     expansion = pad_guess(problem, grid, span, origin)
     if rollout_rows is not None:
         expansion = expansion._replace(
-            regression=expansion.regression.joined(rollout_rows).compressed()
+            regression=expansion.regression.join(rollout_rows).compress()
         )
     # Families are factored one after another, whereas lanes solve all candidates at once.
     if search.lanes != 1:
-        return Step(expansion, None)
-    return Step(
+        return LevelSetup(expansion, None)
+    return LevelSetup(
         expansion, find_families(problem.data.model, expansion, grid, np.arange(len(grid)) < count)
     )
 
@@ -190,16 +192,20 @@ def _expand(
 def pad_guess(problem: Problem, grid: Candidates, span: Span, origin: Place) -> Expansion:
     """Return the level's guesses and regression, without the rows that Algorithm 2 adds."""
     filling = find_filling(problem, grid, span.guess_competes | (origin.level > span.first))
-    guess = problem.pad(origin.before, origin.known, origin.level, filling)
-    damped = None if grid.afresh is None else problem.pad(origin.before, 0, origin.level, filling)
+    guess = problem.pad(origin.previous, origin.known, origin.level, filling)
+    damped = None if grid.afresh is None else problem.pad(origin.previous, 0, origin.level, filling)
     earlier = namespace(span, origin).where(origin.level == span.first, span.earlier, origin.known)
     return Expansion(
         guess, origin.level, earlier.astype(np.int32), problem.regression, problem.norms, damped
     )
 
 
-def solve(
-    task: Task, setup: Step, grid: Candidates, members: Int[Array, " m"], pending: Bool[Array, " m"]
+def solve_members(
+    task: Task,
+    setup: LevelSetup,
+    grid: Candidates,
+    members: Int[Array, " m"],
+    pending: Bool[Array, " m"],
 ) -> tuple[Float[Array, "m r n"], Float[Array, " m"]]:
     """Learn the operators of the `pending` members of a batch; the others get the guess.
 
@@ -214,18 +220,23 @@ def solve(
     if task.is_on_host:
         is_learned, guess = pending & (members > 0), expansion.guess
         factors = grid.values[members[is_learned] - 1, 0] / grid.values[0, 0]
-        penalty = expansion.penalty(model, grid[0])
+        penalty = expansion.make_penalty(model, grid[0])
         matrices = np.repeat(guess[None], members.size, axis=0)
         matrices[is_learned] = solve_on_host(expansion.regression, penalty, guess, factors)
         return matrices, np.full(members.size, np.inf, guess.dtype)
-    is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > HEAVY
+    is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > LARGE_GRID
     return compiled(_solve, is_heavy)(task.problem, setup, grid, members, pending, task.search)
 
 
 @kernel
 @on_every_device
 def _solve(
-    problem: Problem, setup: Step, grid: Candidates, members: Array, pending: Array, search: Search
+    problem: Problem,
+    setup: LevelSetup,
+    grid: Candidates,
+    members: Array,
+    pending: Array,
+    search: Search,
 ) -> tuple[Array, Array]:
     model, (expansion, families) = problem.data.model, setup
     unchanged = expansion.guess, jnp.full((), jnp.inf, expansion.guess.dtype)
@@ -235,8 +246,11 @@ def _solve(
         is_needed = (index >= 0) & pending[index] & (members[index] > 0)
 
         def learn() -> tuple[Matrix, Array]:
-            first = first_update(model, expansion, grid, families, row)
-            penalty, units = expansion.penalty(model, grid[row]), grid.units(expansion.norms)
+            first = solve_first_update(model, expansion, grid, families, row)
+            penalty, units = (
+                expansion.make_penalty(model, grid[row]),
+                grid.get_units(expansion.norms),
+            )
             last = iterative_updates(problem, expansion.level, penalty, first, search, units)
             return jnp.where(is_needed, last.matrix, expansion.guess), last.sigma
 
@@ -251,14 +265,14 @@ def refit(
     """Solve Algorithm 3 at one level for one penalty, to repeat a search's choice on other data."""
     if not solves_on_host(problem, is_trial):
         return np.asarray(compiled(_refit, optimised=False)(problem, origin, filling, penalty))
-    guess = problem.pad(origin.before, origin.known, origin.level, filling)
+    guess = problem.pad(origin.previous, origin.known, origin.level, filling)
     (matrix,) = solve_on_host(problem.regression, penalty, guess, [1])
     return matrix
 
 
 @kernel
 def _refit(problem: Problem, origin: Place, filling: Matrix, penalty: Penalty) -> Matrix:
-    guess = problem.pad(origin.before, origin.known, origin.level, filling)
+    guess = problem.pad(origin.previous, origin.known, origin.level, filling)
     return opinf(problem.data.model, problem.regression, penalty, guess).matrix
 
 
@@ -270,7 +284,7 @@ def find_filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Ma
     return namespace(problem, is_nested).where(is_nested | candidates.relative, problem.keeper, 0)
 
 
-def _parts(problem: Problem) -> int:
+def _count_parts(problem: Problem) -> int:
     """Return the number of parts, 1 or 2, in which the rows of a roll-out are factored.
 
     The number does not depend on the cores, so that they never change a result.
@@ -280,7 +294,7 @@ def _parts(problem: Problem) -> int:
 
 
 @kernel
-def _first_rows(
+def _factor_guess_rows(
     problem: Problem,
     grid: Candidates,
     span: Span,
@@ -290,9 +304,9 @@ def _first_rows(
 ) -> Regression:
     """Return one part of the rows that the guess's roll-out adds in Algorithm 2, compressed."""
     stencil, guess = problem.data.stencil, pad_guess(problem, grid, span, origin).guess
-    size = len(stencil.rows.weight) // _parts(problem)
+    size = len(stencil.rows.weight) // _count_parts(problem)
     rows = jax.tree.map(
         lambda a: jax.lax.dynamic_slice_in_dim(a, part_index * size, size), stencil.rows
     )
     problem = problem._replace(data=problem.data._replace(stencil=stencil._replace(rows=rows)))
-    return rolled_out(problem, guess, origin.level, search).compressed()
+    return make_rollout_rows(problem, guess, origin.level, search).compress()

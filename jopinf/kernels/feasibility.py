@@ -13,7 +13,7 @@ import numpy as np
 from jopinf.data.packing import empty_model, resolve
 from jopinf.data.trajectory import Trajectory, params_of
 from jopinf.errors import require
-from jopinf.kernels.weights import Weights, candidates
+from jopinf.kernels.weights import Weights, make_candidates
 from jopinf.limits import machine_memory
 from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
 from jopinf.model.terms import Form, Term, count_monomials, factors, parse_form
@@ -101,4 +101,4 @@ def check_size(
             f"{limit / 2**30:.0f} GiB. Lower the degree, or the rank to {largest_rank} at most."
         )
     if stack == 1 and form:
-        candidates(weights, empty_model(form, runs, rank, dtype), rank)
+        make_candidates(weights, empty_model(form, runs, rank, dtype), rank)

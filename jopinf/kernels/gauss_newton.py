@@ -14,13 +14,13 @@ from jaxtyping import Float
 from jopinf.data.runs import PaddedRuns
 from jopinf.integrate.exponential import phi_functions
 from jopinf.kernels.posterior import Posterior
-from jopinf.kernels.refinement import Point, Shot, Stage, start_weights
+from jopinf.kernels.refinement import Point, Stage, WindowRollouts, weigh_offsets
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """The blocks of JᵀJ and Jᵀe, where e is the weighted roll-out error and J its Jacobian.
 
     The variables are the p whitened operator entries, and an offset of the initial state for each
@@ -53,7 +53,9 @@ class _Interval(NamedTuple):
     features: Float[Array, "3 n"]
 
 
-def _interval(model: Model, drive: Drive, start: Array, end: Array, states: Array) -> _Interval:
+def _linearise_interval(
+    model: Model, drive: Drive, start: Array, end: Array, states: Array
+) -> _Interval:
     """Linearise the model over an interval, given the states at its start, midpoint and end."""
     middle, eye = (start + end) / 2, jnp.eye(model.rank, dtype=states.dtype)
     moments = jax.vmap(drive.at, (0, None))(jnp.stack([start, middle, end]), middle)
@@ -75,13 +77,13 @@ def _interval(model: Model, drive: Drive, start: Array, end: Array, states: Arra
 def directions(posterior: Posterior) -> Float[Array, "r n p"]:
     """Return the derivative of the operators with respect to each whitened variable."""
     zeros = jnp.zeros_like(posterior.model.matrix)
-    return jax.jacfwd(posterior.matrix)(zeros).reshape(*zeros.shape, -1)
+    return jax.jacfwd(posterior.unwhiten)(zeros).reshape(*zeros.shape, -1)
 
 
 @kernel
 def normal_equations(
-    stage: Stage, point: Point, rollouts: Shot, operator_directions: Float[Array, "r n p"]
-) -> Normal:
+    stage: Stage, point: Point, rollouts: WindowRollouts, operator_directions: Float[Array, "r n p"]
+) -> NormalEquations:
     """Return the Gauss–Newton equations at `point`.
 
     Args:
@@ -94,12 +96,14 @@ def normal_equations(
     drives, (r, _, p) = jax.vmap(Drive.tabulated)(stage.runs.drive), operator_directions.shape
     eye = jnp.eye(r, dtype=operator_directions.dtype)
     # At a restart, the state depends on its own offset and not on the operators.
-    at_restart = jnp.pad(jnp.where(stage.estimate, model.scale, 0) * eye, ((0, 0), (p, 0)))
+    at_restart = jnp.pad(jnp.where(stage.estimates_starts, model.scale, 0) * eye, ((0, 0), (p, 0)))
 
     def propagate(first: Array, drive: Drive, ts: Array, states: Array) -> Float[Array, "k r p+r"]:
         """Return the sensitivities at the snapshots of one window of one run."""
         triples = jnp.stack([states[:-2:2], states[1::2], states[2::2]], axis=1)
-        steps = jax.vmap(_interval, (None, None, 0, 0, 0))(model, drive, ts[:-1], ts[1:], triples)
+        steps = jax.vmap(_linearise_interval, (None, None, 0, 0, 0))(
+            model, drive, ts[:-1], ts[1:], triples
+        )
         rates = jnp.einsum("kan,jnp->kajp", steps.features, operator_directions)
         forcings = jnp.pad(
             jnp.einsum("kaij,kajp->kip", steps.gains, rates), ((0, 0), (0, 0), (0, r))
@@ -114,7 +118,7 @@ def normal_equations(
 
     def add_window(
         carry: tuple[Array, Array], inputs: tuple[PaddedRuns, Array, Array, Array]
-    ) -> tuple[tuple[Array, Array], Normal]:
+    ) -> tuple[tuple[Array, Array], NormalEquations]:
         """Add one window's terms, and pass its final sensitivities on to the next window."""
         (total, ends), (data, states, offset, restart) = carry, inputs
         sensitivities = jax.vmap(propagate)(
@@ -126,9 +130,9 @@ def normal_equations(
         errors = (roots * (states[:, ::2] - data.states)).reshape(len(rows), -1)
         by_operators, by_offset = rows[..., :p].reshape(-1, p), rows[..., p:]
         offset_weights = jnp.where(
-            stage.estimate & restart, start_weights(data) * model.scale**2, 0
+            stage.estimates_starts & restart, weigh_offsets(data) * model.scale**2, 0
         )
-        blocks = Normal(
+        blocks = NormalEquations(
             operators=None,
             slope=errors.ravel() @ by_operators,
             cross=rows[..., :p].mT @ by_offset,

@@ -22,7 +22,7 @@ from jopinf.model.tracing import Array, namespace
 Matrix = Float[Array, "r n"]
 
 
-class Pace(NamedTuple):
+class GuessStatistics(NamedTuple):
     """The statistics of the data from which the guesses are made.
 
     Attributes:
@@ -34,7 +34,7 @@ class Pace(NamedTuple):
     thetas: Float[Array, "nodes q"]
     rates: Float[Array, " r"]
 
-    def guess(self, model: Model, used: Bool[np.ndarray, " n"]) -> tuple[Matrix, Matrix]:
+    def make_guesses(self, model: Model, used: Bool[np.ndarray, " n"]) -> tuple[Matrix, Matrix]:
         """Return the operators of the hold guess and of the damped guess.
 
         Each is the nearest that the linear terms among the `used` columns can express.

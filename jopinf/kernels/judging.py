@@ -14,30 +14,38 @@ from jaxtyping import Float, Int
 from jopinf.integrate.fusion import compiled
 from jopinf.integrate.rollout import in_turn
 from jopinf.integrate.stepping import Block, End, solve
-from jopinf.kernels.lanes import in_lanes, on_every_device
+from jopinf.kernels.lane_scoring import score_side_by_side
+from jopinf.kernels.lanes import on_every_device, scan_in_lanes
 from jopinf.kernels.reference import Course, pick
-from jopinf.kernels.scoring import PENDING, Batch, Leg, Scores, Status, Track, find_cutoff
+from jopinf.kernels.scoring import (
+    PENDING,
+    Batch,
+    CandidateRollout,
+    Phase,
+    Scores,
+    Status,
+    find_cutoff,
+)
 from jopinf.kernels.settings import Search
-from jopinf.kernels.side_by_side import score_side_by_side
 from jopinf.model.table import Table
 from jopinf.model.tracing import Array, is_traced, kernel, on_host
 
 # The program for a `Table` takes batches padded to multiples of these sizes.
-MEMBERS, ENTRIES = 128, 2**20
+TABLE_MEMBERS, TABLE_ENTRIES = 128, 2**20
 
 
-def score(course: Course, batch: Batch, search: Search) -> Scores:
+def score(reference: Course, batch: Batch, search: Search) -> Scores:
     """Return the batch's scores, with those of its pending candidates filled in.
 
     A candidate that is too stiff for one of the integrator's solvers is passed on to the next.
     """
     if search.lanes != 1:
-        return on_host(compiled(score_side_by_side)(course, batch, search))
-    count, is_table = batch.competes.size, isinstance(course.model, Table)
+        return on_host(compiled(score_side_by_side)(reference, batch, search))
+    count, is_table = batch.competes.size, isinstance(reference.model, Table)
     batch = _flatten(batch) if is_table else batch
 
     def attempt(search: Search, so_far: Scores) -> Scores:
-        scores = on_host(compiled(score_in_turn)(course, batch._replace(scores=so_far), search))
+        scores = on_host(compiled(score_in_turn)(reference, batch._replace(scores=so_far), search))
         if search.yields and not (is_table or is_traced(scores)):
             # If at most a quarter of the candidates proved stiff, they are probably unstable. For a
             # single form it is cheaper to integrate them until they fail than to compile the stiff
@@ -47,7 +55,7 @@ def score(course: Course, batch: Batch, search: Search) -> Scores:
             )
             if 0 < 4 * still_pending <= were_pending:
                 retry = batch._replace(scores=scores, patient=np.True_)
-                return on_host(compiled(score_in_turn)(course, retry, search))
+                return on_host(compiled(score_in_turn)(reference, retry, search))
         return scores
 
     values, status = in_turn(search, attempt, batch.scores)
@@ -58,7 +66,8 @@ def _flatten(batch: Batch) -> Batch:
     """Flatten and pad a batch to the sizes that the program for a `Table` takes."""
     entries, count = np.asarray(batch.matrices).ravel(), batch.competes.size
     members, size = (
-        multiple * -(-n // multiple) for n, multiple in ((count, MEMBERS), (entries.size, ENTRIES))
+        multiple * -(-n // multiple)
+        for n, multiple in ((count, TABLE_MEMBERS), (entries.size, TABLE_ENTRIES))
     )
     # XLA uses memory without a copy if it is aligned to 64 bytes. The padding is never read, so it
     # stays uninitialised.
@@ -71,7 +80,7 @@ def _flatten(batch: Batch) -> Batch:
     return batch._replace(matrices=flat, scores=scores, competes=competes)
 
 
-class _Leader(NamedTuple):
+class _Best(NamedTuple):
     """The best score so far, and the run that added most to it.
 
     Later candidates begin with that run, because they are likely to exceed the cutoff there
@@ -84,28 +93,28 @@ class _Leader(NamedTuple):
 
 @kernel
 @on_every_device
-def score_in_turn(course: Course, batch: Batch, search: Search) -> Scores:
+def score_in_turn(reference: Course, batch: Batch, search: Search) -> Scores:
     """Score one candidate after another. Those too stiff for the solver stay pending."""
 
-    def score_one(leader: _Leader, members: Array) -> tuple[_Leader, Scores]:
+    def score_one(leader: _Best, members: Array) -> tuple[_Best, Scores]:
         (i,) = members
         earlier = Scores(batch.scores.values[i], batch.scores.status[i])
         scores, hardest = jax.lax.cond(
             (i >= 0) & (earlier.status == PENDING),
-            lambda: _try_candidate(course, batch, i, leader, search),
+            lambda: _try_candidate(reference, batch, i, leader, search),
             lambda: (earlier, leader.hardest),
         )
         leads = (i >= 0) & batch.competes[i] & (scores.admitted < leader.score)
         leader = jax.tree.map(
-            lambda new, old: jnp.where(leads, new, old), _Leader(scores.values, hardest), leader
+            lambda new, old: jnp.where(leads, new, old), _Best(scores.values, hardest), leader
         )
         return leader, Scores(scores.values[None], scores.status[None])
 
     best = jnp.minimum(batch.best, jnp.where(batch.competes, batch.scores.admitted, jnp.inf).min())
-    return in_lanes(score_one, _Leader(best, jnp.int32(0)), batch.competes.size, search)
+    return scan_in_lanes(score_one, _Best(best, jnp.int32(0)), batch.competes.size, search)
 
 
-class _Trial(NamedTuple):
+class _RolloutState(NamedTuple):
     """The progress of one candidate through the data of every run, and then past the end of each.
 
     Attributes:
@@ -120,45 +129,53 @@ class _Trial(NamedTuple):
     errors: Float[Array, " runs"]
     states: Float[Array, "runs r"]
     end: Int[Array, ""]
-    leg: Int[Array, ""]
+    phase: Int[Array, ""]
 
 
 def _try_candidate(
-    course: Course, batch: Batch, member: Array, leader: _Leader, search: Search
+    reference: Course, batch: Batch, member: Array, leader: _Best, search: Search
 ) -> tuple[Scores, Int[Array, ""]]:
     """Return a candidate's score and status, and the run that added most to the score."""
-    selection, count = search.selection, course.count
+    selection, count = search.selection, reference.count
     cutoff = find_cutoff(selection, leader.score)
-    projection_errors = course.find_floors(np.arange(course.model.rank) < batch.level)
+    projection_errors = reference.find_projection_errors(
+        np.arange(reference.model.rank) < batch.level
+    )
     total = jnp.where(selection.horizon > 0, 2 * count, count)
 
-    def roll_out(state: _Trial) -> _Trial:
+    def roll_out(state: _RolloutState) -> _RolloutState:
         run = jax.lax.rem(state.done + leader.hardest, count)
-        rollout = Track(course, batch, member, run, search)
+        rollout = CandidateRollout(reference, batch, member, run, search)
         error, x = pick(state.errors, run), pick(state.states, run)
         allowed = cutoff**2 - (0 if selection.combine == "max" else state.errors.sum() - error)
 
         def compare(error: Array, block: Block) -> tuple[Array, Array]:
-            error = rollout.add_error(error, block, state.leg)
-            return error, (state.leg != Leg.WINDOW) | (error <= allowed)
+            error = rollout.add_error(error, block, state.phase)
+            return error, (state.phase != Phase.WINDOW) | (error <= allowed)
 
-        arrival = solve(rollout.system, rollout.plan(state.leg, x, True), compare, error)
-        is_replayed = rollout.is_replayed(state.leg, arrival.end)
+        arrival = solve(rollout.system, rollout.plan(state.phase, x, True), compare, error)
+        is_replayed = rollout.is_replayed(state.phase, arrival.end)
         done = state.done + ~is_replayed
-        leg = jnp.where(is_replayed, Leg.REPLAY, jnp.where(done < count, Leg.WINDOW, Leg.BEYOND))
+        phase = jnp.where(
+            is_replayed, Phase.REPLAY, jnp.where(done < count, Phase.WINDOW, Phase.BEYOND)
+        )
         put = jax.lax.dynamic_update_index_in_dim
-        return _Trial(
+        return _RolloutState(
             done=done,
             errors=put(state.errors, arrival.observed, run, 0),
             states=put(state.states, jnp.where(is_replayed, x, arrival.x), run, 0),
             end=jnp.where(is_replayed, state.end, arrival.end),
-            leg=leg.astype(jnp.int32),
+            phase=phase.astype(jnp.int32),
         )
 
     can_win = selection.squared_score(projection_errors) <= cutoff**2
     end = jnp.where(can_win, End.ARRIVED, End.STOPPED).astype(jnp.int32)
-    first = _Trial(
-        jnp.int32(0), projection_errors, jnp.zeros_like(course.squares), end, jnp.int32(Leg.WINDOW)
+    first = _RolloutState(
+        jnp.int32(0),
+        projection_errors,
+        jnp.zeros_like(reference.squares),
+        end,
+        jnp.int32(Phase.WINDOW),
     )
     last = jax.lax.while_loop(
         lambda state: (state.done < total) & (state.end == End.ARRIVED), roll_out, first

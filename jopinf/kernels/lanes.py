@@ -24,7 +24,7 @@ from jopinf.model.table import FEW_MODES, fits_table
 T = TypeVar("T")
 S = TypeVar("S")
 # By default an accelerator takes up to this many candidates at once.
-WIDE = 8192
+MOST_LANES = 8192
 # A CPU's batches are limited so that the progress bar moves and Ctrl-C takes effect.
 LARGEST_BATCH = 2048
 
@@ -81,7 +81,7 @@ def count_lanes(problem: Any, search: Search, compute: Compute, groups: int = 1)
     solving = groups * 4 * rows * (n + r) + 4 * rollout_entries
     stepping = runs.first.size * (4 * r * n + 128 * r * r + 256 * r)
     size = problem.keeper.dtype.itemsize * (max(solving, stepping) + 4 * r * n)
-    return int(np.clip(compute.memory // size, 2, compute.lanes or WIDE))
+    return int(np.clip(compute.memory // size, 2, compute.lanes or MOST_LANES))
 
 
 def on_any_platform(work: Callable[[Search], T], problem: Any, search: Search) -> T:
@@ -111,7 +111,7 @@ def on_every_device(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def in_lanes(
+def scan_in_lanes(
     work: Callable[[S, Int[Array, " lanes"]], tuple[S, T]], carry: S, count: int, search: Search
 ) -> T:
     """Stack the results of `count` candidates, which are processed `search.lanes` at a time.
@@ -120,7 +120,7 @@ def in_lanes(
     the new carry, such as the best score so far, and a result for each lane.
     """
     mesh, devices = search.mesh, 1 if search.mesh is None else search.mesh.size
-    order = _order(count, search.lanes or 1, devices, carry is not None)
+    order = _order_chunks(count, search.lanes or 1, devices, carry is not None)
     chunks = jnp.asarray(order)
     if mesh is not None:
         chunks = chunks.reshape(devices, -1, order.shape[1])[jax.lax.axis_index("work")]
@@ -141,11 +141,11 @@ def map_in_lanes(work: Callable[[Int[Array, ""]], T], count: int, search: Search
             return None, jax.tree.map(lambda a: a[None], work(members[0]))
         return None, jax.vmap(work)(members)
 
-    return in_lanes(do_chunk, None, count, search)
+    return scan_in_lanes(do_chunk, None, count, search)
 
 
 @functools.lru_cache(64)
-def _order(
+def _order_chunks(
     count: int, lanes: int, devices: int, is_shuffled: bool
 ) -> Int[np.ndarray, "chunks lanes"]:
     """Divide the candidates into equal chunks, padded with −1 and listed device by device.

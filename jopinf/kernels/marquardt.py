@@ -9,14 +9,14 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.gauss_newton import Normal, normal_equations
-from jopinf.kernels.refinement import KEPT, Point, Refine, Stage, Steps, shoot
+from jopinf.kernels.gauss_newton import NormalEquations, normal_equations
+from jopinf.kernels.refinement import RETURNED_STEPS, Point, Refine, Stage, Steps, shoot
 from jopinf.model.tracing import on_host
 
 # Models with more operator entries than this are refined by L-BFGS instead.
 MOST_ENTRIES = 2500
 # An iteration tries up to this many steps, each with more damping.
-TRIES = 8
+MOST_TRIES = 8
 
 
 def marquardt(
@@ -37,7 +37,7 @@ def marquardt(
             break
         system = _System(stage, point, normal, rollouts.squared_error)
         loss = compiled(Stage.loss)(stage, rollouts.squared_error, point.operators)
-        for attempt in range(TRIES):
+        for attempt in range(MOST_TRIES):
             trial = system.step(damping)
             trial_rollouts = on_host(compiled(shoot)(stage, trial))
             if compiled(Stage.loss)(stage, trial_rollouts.squared_error, trial.operators) < loss:
@@ -53,7 +53,7 @@ def marquardt(
         ):
             break
     history = np.pad(errors, (0, settings.steps + 1 - len(errors)), "edge")[1:]
-    return Steps(point, np.stack(matrices[-KEPT:]), history)
+    return Steps(point, np.stack(matrices[-RETURNED_STEPS:]), history)
 
 
 class _System:
@@ -68,7 +68,9 @@ class _System:
         size: The scale of the Hessian's diagonal, which multiplies the damping.
     """
 
-    def __init__(self, stage: Stage, point: Point, normal: Normal, squared_error: float) -> None:
+    def __init__(
+        self, stage: Stage, point: Point, normal: NormalEquations, squared_error: float
+    ) -> None:
         self.point, self.starts = point, np.flatnonzero(stage.restarts)
         blocks = normal.cross, normal.offsets, normal.offset_slopes
         cross, offset_blocks, offset_slopes = (

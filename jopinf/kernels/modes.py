@@ -57,14 +57,14 @@ def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
     return _find_modes(native(snapshots), Size(int(rank)))
 
 
-def _decomposed(snapshots: Float[Array, "k n"]) -> Any:
+def _decompose(snapshots: Float[Array, "k n"]) -> Any:
     return fused(lambda: tuple(jnp.linalg.svd(snapshots, full_matrices=False)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def _modes(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
-    left, _, right = _decomposed(snapshots)
+    left, _, right = _decompose(snapshots)
     weights = sign_weights(len(left)).astype(left.dtype)
     return right[:rank].T * jnp.where(weights @ left[:, :rank] < 0, -1, 1)[None]
 
@@ -83,7 +83,7 @@ def _modes_jvp(rank: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     change C′ moves it by (σ² − C)⁺ C′ v. Gaps between singular values that are only round-off
     contribute nothing.
     """
-    (x,), (change,), (_, values, right) = primals, tangents, _decomposed(*primals)
+    (x,), (change,), (_, values, right) = primals, tangents, _decompose(*primals)
     modes = _modes(x, rank)
     squares = ((x @ modes) ** 2).sum(0)
     forcing = change.T @ (x @ modes) + x.T @ (change @ modes)

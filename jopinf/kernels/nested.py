@@ -19,13 +19,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import Place, Step, Task, expand, solve
+from jopinf.kernels.expansion import LevelSetup, Place, Task, expand, solve_members
 from jopinf.kernels.judging import score
 from jopinf.kernels.problem import Matrix
 from jopinf.kernels.regression import conditioning
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.scoring import ABSENT, Scores
-from jopinf.kernels.sweep import Choice, Sweep, choose
+from jopinf.kernels.sweep import Choice, Sweep, choose_candidate
 from jopinf.model.tracing import Array, namespace, on_host, put
 
 
@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
     conditioning: Float[Array, "*levels 2"]
 
 
-class Progress(NamedTuple):
+class SearchState(NamedTuple):
     """The state of Algorithm 1 between two levels.
 
     Attributes:
@@ -80,7 +80,7 @@ class Progress(NamedTuple):
     thawed: Bool[Array, " r"]
 
 
-def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Progress:
+def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> SearchState:
     """Search each dimension of the task's span, and return the state after the last.
 
     `start` holds the operators of a model of `known` modes, padded to the full rank. It is expanded
@@ -88,24 +88,24 @@ def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Pr
     """
     span = task.span
 
-    def add_level(s: Array, previous: Progress) -> Progress:
-        origin = Place(s, previous.matrix, previous.known, thaw=np.False_)
+    def add_level(s: Array, previous: SearchState) -> SearchState:
+        origin = Place(s, previous.matrix, previous.known, unfreeze=np.False_)
         outcome, is_stuck = search_level(task, origin, task.grid.passes(s), schedule), np.False_
         # Section 4.1: if the error did not fall, search again with the frozen entries free.
         if task.search.fallback:
             is_stuck = ((s > span.first) | (span.earlier > 0)) & ~(outcome.score < previous.score)
-            origin = origin._replace(thaw=np.True_)
+            origin = origin._replace(unfreeze=np.True_)
             outcome = schedule.when(
                 is_stuck, lambda: search_level(task, origin, 1, schedule), outcome
             )
         outcomes = jax.tree.map(
             lambda stack, value: put(stack, s - 1, value), previous.outcomes, outcome
         )
-        return Progress(
+        return SearchState(
             outcome.matrix, s, outcome.score, outcomes, put(previous.thawed, s - 1, is_stuck)
         )
 
-    first = _begin_progress(task, start, known)
+    first = _make_initial_state(task, start, known)
     return schedule.loop(span.first, span.last + 1, task.problem.data.model.stack, add_level, first)
 
 
@@ -116,29 +116,31 @@ def search_level(task: Task, origin: Place, passes: Any, schedule: Schedule) -> 
 
     def try_weights(pass_number: Array, sweep: Sweep) -> Sweep:
         def try_batch(batch: Array) -> tuple[Scores, Array]:
-            members, pending = sweep.deal(batch, task.search.batches)
+            members, pending = sweep.list_members(batch, task.search.batches)
             # Learn each candidate by Algorithm 3, or 2, and compute its error δ.
-            matrices, sigmas = solve(task, setup, sweep.grid, members, pending)
-            return score(task.course, sweep.ask(matrices, members, pending), task.search), sigmas
+            matrices, sigmas = solve_members(task, setup, sweep.grid, members, pending)
+            return score(
+                task.reference, sweep.make_batch(matrices, members, pending), task.search
+            ), sigmas
 
         sweep = sweep.add(*schedule.map(try_batch, task.search.batches))
         return schedule.when(pass_number < passes, sweep.refine, sweep)
 
     sweep = schedule.loop(1, passes + 1, 1, try_weights, Sweep.begin(task, origin))
     # Choose i*, the candidate of largest σ among those within δ̄ of the smallest error.
-    choice = choose(task, setup, sweep, schedule)
-    return _describe(task, setup, sweep, choice)
+    choice = choose_candidate(task, setup, sweep, schedule)
+    return _make_outcome(task, setup, sweep, choice)
 
 
-def _describe(task: Task, setup: Step, sweep: Sweep, choice: Choice) -> Outcome:
+def _make_outcome(task: Task, setup: LevelSetup, sweep: Sweep, choice: Choice) -> Outcome:
     """Return the outcome of a level whose candidate has been chosen."""
     xp, (number, sigmas), (values, status) = namespace(sweep), choice, sweep.scores
     model, expansion = task.problem.data.model, on_host(setup.expansion)
     batches = task.search.batches
     # The chosen candidate is solved again, because the operators of all may not fit in memory.
     index, batch = xp.divmod(xp.maximum(number, 0), batches)
-    members, _ = sweep.deal(batch, batches)
-    matrices, _ = solve(task, setup, sweep.grid, members, members == number)
+    members, _ = sweep.list_members(batch, batches)
+    matrices, _ = solve_members(task, setup, sweep.grid, members, members == number)
     runner_up = xp.where(status == ABSENT, np.inf, values)[1:].argmin()
     weights = sweep.grid[xp.where(number > 0, number - 1, runner_up)]
     extremes = np.full(2, np.nan, values.dtype)
@@ -147,7 +149,7 @@ def _describe(task: Task, setup: Step, sweep: Sweep, choice: Choice) -> Outcome:
         extremes = measure(task.problem.regression.matrix, model.columns.top <= expansion.level)
     return Outcome(
         matrix=on_host(matrices)[index],
-        penalty=expansion.penalty(model, weights).entries,
+        penalty=expansion.make_penalty(model, weights).entries,
         choice=number,
         afresh=(number > 0) & (False if weights.afresh is None else weights.afresh),
         score=xp.where(number < 0, np.inf, values[number]),
@@ -159,7 +161,7 @@ def _describe(task: Task, setup: Step, sweep: Sweep, choice: Choice) -> Outcome:
     )
 
 
-def _begin_progress(task: Task, start: Matrix, known: Any) -> Progress:
+def _make_initial_state(task: Task, start: Matrix, known: Any) -> SearchState:
     """Return the state before the first level, with placeholders for every outcome."""
     xp, rank, (rows, terms) = namespace(start), len(start), task.grid.candidates.values.shape[-2:]
 
@@ -178,6 +180,6 @@ def _begin_progress(task: Task, start: Matrix, known: Any) -> Progress:
         weights=fill(np.nan, rows, terms),
         conditioning=fill(np.nan, 2),
     )
-    return Progress(
+    return SearchState(
         start, xp.asarray(known, np.int32), task.span.score, outcomes, fill(False, dtype=bool)
     )

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jopinf.kernels.regression import Penalty, Regression, solve_update
-from jopinf.kernels.structure import Metric, constrain, metric
+from jopinf.kernels.structure import Metric, constrain, make_metric
 from jopinf.model.model import Model
 from jopinf.model.tracing import distinct_rows, kernel
 
@@ -34,9 +34,9 @@ class Posterior(NamedTuple):
     penalty: Penalty
     factors: Float[Array, "groups n n"]
     noise: Float[Array, " r"]
-    cost: Metric | None
+    metric: Metric | None
 
-    def matrix(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
+    def unwhiten(self, normal: Float[Array, "r n"]) -> Float[Array, "r n"]:
         """Map standard normal numbers to operators. Zeros give the mean."""
         free, group = self.penalty.free, self.penalty.group
         scaled = jnp.where(free, self.noise[:, None] * normal, 0)
@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
         else:
             move = solve_triangular(self.factors[group], scaled[..., None])[..., 0]
         moved = self.model.matrix + jnp.where(free, move, 0)
-        return constrain(self.model, moved, self.cost, self.penalty)
+        return constrain(self.model, moved, self.metric, self.penalty)
 
 
 def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
@@ -67,7 +67,7 @@ def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any)
     misfit = ((regression.targets - regression.matrix @ (held + change).T) ** 2).sum(0)
     penalty_terms = (jnp.where(jnp.isfinite(weights), weights, 0) * change) ** 2
     noise = jnp.sqrt((misfit + penalty_terms.sum(1)) / rows)
-    return Posterior(model, penalty, factors, noise, metric(model, factors, penalty))
+    return Posterior(model, penalty, factors, noise, make_metric(model, factors, penalty))
 
 
 @kernel
@@ -80,6 +80,6 @@ def draw(posterior: Posterior, key: PRNGKeyArray, numbers: Int[Array, " draws"])
 
     def draw_model(number: Array) -> Model:
         normal = jax.random.normal(jax.random.fold_in(key, number), matrix.shape, matrix.dtype)
-        return posterior.model.with_matrix(posterior.matrix(normal))
+        return posterior.model.with_matrix(posterior.unwhiten(normal))
 
     return jax.vmap(draw_model)(numbers)

@@ -19,14 +19,14 @@ from jopinf.errors import require
 from jopinf.integrate.fusion import compiled
 from jopinf.kernels.constraints import prescribed
 from jopinf.kernels.guesses import (
+    GuessStatistics,
     Matrix,
-    Pace,
     evaluate_linear_thetas,
     measure_rates,
     tabulate_linear_thetas,
 )
 from jopinf.kernels.reference import Reference
-from jopinf.kernels.regression import Regression, at_nodes, design
+from jopinf.kernels.regression import Regression, assemble_regression, at_nodes
 from jopinf.kernels.screening import factor_on_host
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     norms: Float[Array, " n"]
     keeper: Matrix
     damped: Matrix
-    pace: Pace
+    guess_statistics: GuessStatistics
     reference: Reference
     selection: Selection | None = None
     judged: Runs | None = None
@@ -80,8 +80,8 @@ class Problem(NamedTuple):
 
     def differentiable(self) -> "Problem":
         """Return the problem with the uncompressed regression, which has derivatives."""
-        rows = design(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
-        return self._replace(regression=rows, norms=_norms(self.data.model, rows))
+        rows = assemble_regression(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
+        return self._replace(regression=rows, norms=_measure_norms(self.data.model, rows))
 
     @property
     def idle_columns(self) -> Bool[np.ndarray, " n"]:
@@ -118,12 +118,12 @@ class Problem(NamedTuple):
         """Return only what Algorithm 3 needs, so that its programs serve runs of any size."""
         nothing: Any = None
         data = Data(self.data.model, nothing, nothing)
-        return self._replace(data=data, pace=nothing, reference=nothing)
+        return self._replace(data=data, guess_statistics=nothing, reference=nothing)
 
     def truncate(self, rank: int) -> "Problem":
         """Return the problem in the first `rank` modes. The `norms` keep their values."""
         (matrix, targets), used = self.regression, self.data.model.columns.top <= rank
-        compress = compiled(Regression.compressed, optimised=False)
+        compress = compiled(Regression.compress, optimised=False)
         return self._replace(
             data=self.data.truncate(rank),
             regression=on_host(compress(Regression(matrix[:, used], targets[:, :rank]))),
@@ -135,7 +135,7 @@ class Problem(NamedTuple):
 
     def restrict(self, used: Bool[np.ndarray, " n"]) -> "Problem":
         """Return the problem of a form that has only the `used` columns. The others stay zero."""
-        keeper, damped = self.pace.guess(self.data.model, used)
+        keeper, damped = self.guess_statistics.make_guesses(self.data.model, used)
         regression = self.regression._replace(matrix=self.regression.matrix * used)
         return self._replace(regression=regression, keeper=keeper, damped=damped)
 
@@ -175,7 +175,7 @@ def divide_runs(
     return held, Reference.of(data.model, scored, counted, selection.segments or 1)
 
 
-def obeying(problem: Problem, search: Search) -> tuple[Problem, Search]:
+def merge_selection(problem: Problem, search: Search) -> tuple[Problem, Search]:
     """Merge the selections of the problem and the search, and return both in their internal form.
 
     Every public kernel begins with this. The problem is prepared again if the search asks for
@@ -240,12 +240,15 @@ def factor(
     model, (nodes, rows), (states, at) = data.model, data.stencil, at_nodes(data)
     if is_trial and fits_table(model, at.inputs.shape[1]):
         regression = factor_on_host(data)
-        norms, thetas = _norms(model, regression), tabulate_linear_thetas(model, nodes.run, at)
+        norms, thetas = (
+            _measure_norms(model, regression),
+            tabulate_linear_thetas(model, nodes.run, at),
+        )
     else:
         factor_rows = compiled(_factor, optimised=False)
         regression, norms, thetas = on_host(factor_rows(model, rows, states, at))
-    statistics = Pace(thetas, measure_rates(data.runs))
-    keeper, damped = statistics.guess(data.model, np.ones(norms.size, bool))
+    statistics = GuessStatistics(thetas, measure_rates(data.runs))
+    keeper, damped = statistics.make_guesses(data.model, np.ones(norms.size, bool))
     return Problem(data, regression, norms, keeper, damped, statistics, reference)
 
 
@@ -254,11 +257,11 @@ def _factor(
     model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment
 ) -> tuple[Regression, Float[Array, " n"], Float[Array, "nodes q"]]:
     """Return the compressed regression, its `norms`, and the coefficients of the linear terms."""
-    regression = design(model, rows, states, at).compressed()
-    return regression, _norms(model, regression), evaluate_linear_thetas(model, at)
+    regression = assemble_regression(model, rows, states, at).compress()
+    return regression, _measure_norms(model, regression), evaluate_linear_thetas(model, at)
 
 
-def _norms(model: Model, regression: Regression) -> Float[Array, " n"]:
+def _measure_norms(model: Model, regression: Regression) -> Float[Array, " n"]:
     """Return for each column the Frobenius norm of all columns of its coefficient θ_i."""
     xp, theta = namespace(regression), model.columns.theta
     is_same_block = theta[:, None] == theta[None]

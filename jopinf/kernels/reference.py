@@ -29,7 +29,7 @@ from jopinf.model.tracing import Array, Tree, namespace
 Sharing = Literal["nothing", "snapshots", "runs", "small forms", "forms"]
 
 
-class Box(NamedTuple):
+class Extent(NamedTuple):
     """The extent of the runs, from which follows the bound on a model's states.
 
     Attributes:
@@ -44,7 +44,7 @@ class Box(NamedTuple):
     growth: Float[Array, ""]
 
     @classmethod
-    def of(cls, runs: Runs) -> "Box":
+    def of(cls, runs: Runs) -> "Extent":
         """Measure the extent of the runs. The result has no derivatives."""
         xp, real, owner, ts = namespace(runs), runs.real[:, None], runs.owner, runs.ts
         states = runs.states if xp is np else jax.lax.stop_gradient(runs.states)
@@ -81,7 +81,7 @@ class Course(NamedTuple):
             None if the model reads no inputs.
         lost: The squared projection error of the whole basis, for each run.
         squares: The weighted sum of squares of each mode, for each run.
-        bound: The extent of the runs.
+        extent: The extent of the runs.
     """
 
     model: Model | Table
@@ -93,7 +93,7 @@ class Course(NamedTuple):
     powers: Float[Array, "k-1 4 m"] | None
     lost: Float[Array, " runs"]
     squares: Float[Array, "runs r"]
-    box: Box
+    extent: Extent
 
     def find_clock(self, run: Int[Array, ""]) -> Clock:
         """Return the clock of one run."""
@@ -107,7 +107,7 @@ class Course(NamedTuple):
         )
         return Drive(pick(self.params, run), inputs)
 
-    def find_floors(self, active: Bool[Array, " r"]) -> Float[Array, " runs"]:
+    def find_projection_errors(self, active: Bool[Array, " r"]) -> Float[Array, " runs"]:
         """Return each run's squared projection error onto the `active` modes."""
         return self.lost + self.squares @ (~active).astype(self.squares.dtype)
 
@@ -123,13 +123,13 @@ class Reference(Tree):
     Attributes:
         model: An empty model of the candidates' form.
         runs: The runs, in which snapshots that are not scored have the weight zero.
-        bound: The extent of the runs.
+        extent: The extent of the runs.
         sharing: What may change without compiling the scorer again, which sets the padding.
     """
 
     model: Model
     runs: Runs
-    box: Box
+    extent: Extent
     sharing: Sharing = eqx.field(static=True, default="nothing")
 
     @classmethod
@@ -154,7 +154,7 @@ class Reference(Tree):
                 runs.sum_by_run(runs.weights).reshape(-1, segments).any(1), segments
             )
             runs = runs._replace(last=np.where(is_scored, runs.last, runs.first))
-        return cls(model, runs, Box.of(runs), sharing)
+        return cls(model, runs, Extent.of(runs), sharing)
 
     def but(self, **changes: Any) -> "Reference":
         """Return a copy with other values in some fields."""
@@ -178,9 +178,9 @@ class Reference(Tree):
 
     def truncate(self, rank: int) -> "Reference":
         """Return the reference in the first `rank` modes."""
-        runs, center = self.runs.truncate(rank, self.model.stack), self.box.center[:, :rank]
+        runs, center = self.runs.truncate(rank, self.model.stack), self.extent.center[:, :rank]
         return self.but(
-            model=self.model.resize(rank), runs=runs, box=self.box._replace(center=center)
+            model=self.model.resize(rank), runs=runs, extent=self.extent._replace(center=center)
         )
 
     @property
@@ -246,7 +246,7 @@ class Reference(Tree):
             powers=powers,
             lost=_pad(lost, padded_runs),
             squares=_pad(squares, padded_runs, rank),
-            box=self.box._replace(center=_pad(self.box.center, padded_runs, rank)),
+            extent=self.extent._replace(center=_pad(self.extent.center, padded_runs, rank)),
         )
 
 

@@ -22,12 +22,12 @@ from jopinf.integrate.rollout import integrate_all
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
 from jopinf.kernels.posterior import Posterior
-from jopinf.kernels.tuning import until_stalled
+from jopinf.kernels.tuning import run_until_stalled
 from jopinf.model.drive import Drive
 from jopinf.model.tracing import Array, Static, kernel, precise
 
 # Each stage returns the operators of up to this many steps, for the caller to score.
-KEPT = 10
+RETURNED_STEPS = 10
 
 
 class Refine(Static):
@@ -123,7 +123,7 @@ class Stage(NamedTuple):
     runs: PaddedRuns
     windows: PaddedRuns
     length: Int[Array, ""]
-    estimate: Bool[Array, ""]
+    estimates_starts: Bool[Array, ""]
     pull: Float[Array, ""]
     integrator: Integrator
 
@@ -138,7 +138,7 @@ class Stage(NamedTuple):
         return self.runs.weights.sum() * int(self.posterior.model.observed.sum())
 
     @property
-    def tiny(self) -> Float[Array, ""]:
+    def smallest_error(self) -> Float[Array, ""]:
         """The squared error below which the integrator's tolerance hides any difference."""
         return self.count * (self.integrator.rtol * self.posterior.model.scale) ** 2
 
@@ -148,7 +148,7 @@ class Stage(NamedTuple):
         With N values, the squared error E and whitened operators z, it is (N log E + pull ‖z‖²) /
         2, up to a constant.
         """
-        misfit = self.count * jnp.log(squared_error / self.tiny)
+        misfit = self.count * jnp.log(squared_error / self.smallest_error)
         return (misfit + self.pull * (operators**2).sum()) / 2
 
 
@@ -158,7 +158,7 @@ def windows_of(runs: Runs, count: int) -> PaddedRuns:
     return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]).swapaxes(0, 1), windows)
 
 
-def start_weights(window: PaddedRuns) -> Float[Array, " runs"]:
+def weigh_offsets(window: PaddedRuns) -> Float[Array, " runs"]:
     """Return the weight of the penalty on the offset of a window's initial state.
 
     A window's first snapshot is usually counted by the window before it, and has no weight here.
@@ -167,7 +167,7 @@ def start_weights(window: PaddedRuns) -> Float[Array, " runs"]:
     return jnp.where(window.weights[:, 0] > 0, 0, window.weights.max(1))
 
 
-class Shot(NamedTuple):
+class WindowRollouts(NamedTuple):
     """The roll-outs over all windows at one point of the descent.
 
     Attributes:
@@ -183,13 +183,13 @@ class Shot(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="halves")
 @precise
-def shoot(stage: Stage, point: Point, halves: bool = True) -> Shot:
+def shoot(stage: Stage, point: Point, halves: bool = True) -> WindowRollouts:
     """Roll out the model at `point` over all windows.
 
     With `halves`, the states midway between the snapshots are returned too, as the Gauss–Newton
     equations need.
     """
-    model = stage.posterior.model.with_matrix(stage.posterior.matrix(point.operators))
+    model = stage.posterior.model.with_matrix(stage.posterior.unwhiten(point.operators))
     drives = jax.vmap(Drive.tabulated)(stage.runs.drive)
 
     def make_run(x0: Array, ts: Array, drive: Drive, integrator: Integrator) -> Run:
@@ -202,14 +202,14 @@ def shoot(stage: Stage, point: Point, halves: bool = True) -> Shot:
         x: Array, inputs: tuple[PaddedRuns, Array, Array]
     ) -> tuple[Array, tuple[Array, Array]]:
         data, offset, restart = inputs
-        offset = jnp.where(stage.estimate & restart, offset * model.scale, 0)
+        offset = jnp.where(stage.estimates_starts & restart, offset * model.scale, 0)
         starts = jnp.where(restart, data.states[:, 0] + offset, x)
         solution = integrate_all(make_run, stage.integrator, starts, data.ts, drives)
         ok = solution.ok
         trajectories = jnp.where(ok[:, None, None], solution.states, data.states[:, :1])
         deviations = (trajectories[:, :: 1 + halves] - data.states)[..., :: model.stack]
         error = (data.weights * (deviations**2).sum(-1)).sum()
-        error += (start_weights(data) * (offset**2).sum(-1)).sum()
+        error += (weigh_offsets(data) * (offset**2).sum(-1)).sum()
         # A held-out window may diverge without making the error infinite.
         counted = (data.weights > 0).any(1)
         return trajectories[:, -1], (
@@ -219,7 +219,7 @@ def shoot(stage: Stage, point: Point, halves: bool = True) -> Shot:
 
     per_window = stage.windows, point.offsets, stage.restarts
     _, (errors, states) = jax.lax.scan(roll_out_window, stage.runs.states[:, 0], per_window)
-    return Shot(errors.sum() + stage.tiny, model.matrix, states)
+    return WindowRollouts(errors.sum() + stage.smallest_error, model.matrix, states)
 
 
 class Steps(NamedTuple):
@@ -243,7 +243,7 @@ def quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
     posterior, scale = stage.posterior, stage.posterior.model.scale
     # The offsets are whitened too, by the noise of one snapshot averaged over the snapshots that an
     # offset affects.
-    noise = _roughness(stage.runs) + stage.integrator.rtol * scale
+    noise = _estimate_noise(stage.runs) + stage.integrator.rtol * scale
     reach = jnp.asarray(stage.length, noise.dtype) * stage.windows.ts.shape[2]
     spread = noise / scale / jnp.sqrt(reach)
 
@@ -252,12 +252,12 @@ def quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
         return stage.loss(error, x.operators), error
 
     path, errors = _lbfgs(loss, point._replace(offsets=point.offsets / spread), settings.steps)
-    returned = np.linspace(0, settings.steps - 1, KEPT + 1)[1:].round().astype(int)
+    returned = np.linspace(0, settings.steps - 1, RETURNED_STEPS + 1)[1:].round().astype(int)
     last = Point(path.operators[-1], path.offsets[-1] * spread)
-    return Steps(last, jax.vmap(posterior.matrix)(path.operators[returned]), errors)
+    return Steps(last, jax.vmap(posterior.unwhiten)(path.operators[returned]), errors)
 
 
-def _roughness(runs: PaddedRuns) -> Array:
+def _estimate_noise(runs: PaddedRuns) -> Array:
     """Estimate the standard deviation of the noise in one value, from second differences."""
     squares = (jnp.diff(runs.states, 2, axis=1) ** 2).mean(-1)
     weights = runs.weights[:, 2:]
@@ -306,4 +306,4 @@ def _lbfgs(loss: Any, start: Point, steps: int) -> tuple[Point, Array]:
 
     inf, unit_size = jnp.array([jnp.inf, 1], start.operators.dtype)
     first = _Iterate(start, inf, inf, tree.zeros_like(start), optimizer.init(start), unit_size)
-    return until_stalled(step, first, (start, inf), steps, patience=12, gain=0.1)
+    return run_until_stalled(step, first, (start, inf), steps, patience=12, gain=0.1)

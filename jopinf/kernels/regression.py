@@ -41,7 +41,7 @@ class Regression(NamedTuple):
         """Split the rows [D, R], whose last `rank` columns are the targets."""
         return cls(rows[:, :-rank], rows[:, -rank:])
 
-    def compressed(self) -> "Regression":
+    def compress(self) -> "Regression":
         """Return the equivalent regression of n + r rows: the triangular factor of [D, R].
 
         The result has no derivatives, because a QR has none at deficient rank. To differentiate,
@@ -54,7 +54,7 @@ class Regression(NamedTuple):
         rows = jnp.pad(rows, ((0, max(extra_rows, width - count)), (0, 0)))
         return Regression.of(jnp.linalg.qr(rows, mode="r"), self.targets.shape[1])
 
-    def joined(self, other: "Regression") -> "Regression":
+    def join(self, other: "Regression") -> "Regression":
         """Return the rows of both regressions. `other` may have a leading axis of parts."""
         return jax.tree.map(lambda a, b: jnp.vstack([a, b.reshape(-1, a.shape[1])]), self, other)
 
@@ -94,7 +94,7 @@ def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
     return runs.states[places], Moment(runs.ts[places], side, runs.params[run], inputs)
 
 
-def design(
+def assemble_regression(
     model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment, x: Array | None = None
 ) -> Regression:
     """Assemble D and R, with each row multiplied by the square root of its weight.
@@ -107,14 +107,14 @@ def design(
     features = (
         jnp.hstack([features, -jax.vmap(model.known_part)(x, at)]) if model.known else features
     )
-    combined, n = _combined(features, rows.at, rows.mix), model.columns.term.size
-    rates = _combined(states, rows.of, rows.diff) + rows.given
+    combined, n = _combine(features, rows.at, rows.mix), model.columns.term.size
+    rates = _combine(states, rows.of, rows.diff) + rows.given
     targets = rates + combined[:, n:] if model.known else rates
     roots = jnp.sqrt(rows.weight)[:, None]
     return Regression(roots * combined[:, :n], roots * targets)
 
 
-def _combined(
+def _combine(
     values: Float[Array, "nodes n"], at: Int[Array, "rows a"], shares: Float[Array, "rows a"]
 ) -> Float[Array, "rows n"]:
     """Return Σ_a `shares[i, a] * values[at[i, a]]` for each row i."""

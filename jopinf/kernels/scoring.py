@@ -32,7 +32,7 @@ ROUND_OFF = 1e-5
 STEPS_AT_START, STEPS_PER_SNAPSHOT = 2**14, 256
 # The exponential method's true error is a tenth of its tolerance or less. With the tolerance
 # multiplied by this factor, a score is still accurate enough, and takes a third fewer steps.
-LENIENCE = 5
+TOLERANCE_FACTOR = 5
 
 
 class Status(enum.IntEnum):
@@ -61,7 +61,7 @@ STATUS_OF_END = np.array(
 )
 
 
-class Leg(enum.IntEnum):
+class Phase(enum.IntEnum):
     """The phases of the roll-out of a candidate on one run.
 
     Attributes:
@@ -139,7 +139,7 @@ def find_cutoff(selection: Selection, best: Float[Array, ""]) -> Float[Array, ""
     return jnp.where(selection.exhaustive, jnp.inf, ratio * best)
 
 
-class Track:
+class CandidateRollout:
     """The roll-out of one candidate on one run with one solver, as the stepping loop needs it.
 
     Attributes:
@@ -151,39 +151,44 @@ class Track:
     """
 
     def __init__(
-        self, course: Course, batch: Batch, member: Array, run: Array, search: Search
+        self, reference: Course, batch: Batch, member: Array, run: Array, search: Search
     ) -> None:
-        self.course, self.run, self.search = course, run, search
-        self.active, self.clock = np.arange(course.model.rank) < batch.level, course.find_clock(run)
-        self.start = jnp.where(self.active, pick(course.states, self.clock.first), 0)
-        self.patience = jnp.where(batch.patient, 10, 1) * (PATIENCE // course.count + 1)
-        model: Any = course.model
+        self.reference, self.run, self.search = reference, run, search
+        self.active, self.clock = (
+            np.arange(reference.model.rank) < batch.level,
+            reference.find_clock(run),
+        )
+        self.start = jnp.where(self.active, pick(reference.states, self.clock.first), 0)
+        self.patience = jnp.where(batch.patient, 10, 1) * (PATIENCE // reference.count + 1)
+        model: Any = reference.model
         if isinstance(model, Table):
             model = model.select(batch.matrices, member, batch.level)
         else:
             model = model.with_matrix(pick(batch.matrices, member))
-        drive = course.find_drive(run, self.clock)
+        drive = reference.find_drive(run, self.clock)
         full_run = Run(model, self.start, self.clock.ts, drive, self.active, search.integrator)
         ode = system(full_run, clock=self.clock)
         self.system = (
-            ode._replace(rtol=LENIENCE * ode.rtol, atol=LENIENCE * ode.atol) if ode.lands else ode
+            ode._replace(rtol=TOLERANCE_FACTOR * ode.rtol, atol=TOLERANCE_FACTOR * ode.atol)
+            if ode.lands
+            else ode
         )
 
-    def plan(self, leg: Int[Array, ""], x: Float[Array, " r"], is_enabled: Any) -> IVP:
+    def plan(self, phase: Int[Array, ""], x: Float[Array, " r"], is_enabled: Any) -> IVP:
         """Return the initial value problem of a phase, which takes no step unless `is_enabled`.
 
         A phase past the end of the data begins at `x`, the state in which the window ended.
         """
-        clock, horizon, box = self.clock, self.search.selection.horizon, self.course.box
-        t0 = jnp.where(leg == Leg.BEYOND, clock.end, clock.start)
-        share = jnp.where(leg == Leg.REPLAY, jnp.minimum(horizon, 1), horizon)
-        radius = jnp.minimum(box.find_radius(self.search.selection), self.system.field.limit)
+        clock, horizon, extent = self.clock, self.search.selection.horizon, self.reference.extent
+        t0 = jnp.where(phase == Phase.BEYOND, clock.end, clock.start)
+        share = jnp.where(phase == Phase.REPLAY, jnp.minimum(horizon, 1), horizon)
+        radius = jnp.minimum(extent.find_radius(self.search.selection), self.system.field.limit)
         budget, pace = self._count_steps()
         return IVP(
             t0=t0,
-            t1=jnp.where(leg == Leg.WINDOW, clock.end, t0 + share * (clock.end - clock.start)),
-            x0=jnp.where(leg == Leg.WINDOW, self.start, x),
-            center=pick(box.center, self.run),
+            t1=jnp.where(phase == Phase.WINDOW, clock.end, t0 + share * (clock.end - clock.start)),
+            x0=jnp.where(phase == Phase.WINDOW, self.start, x),
+            center=pick(extent.center, self.run),
             radius=jnp.where(self.active, radius, jnp.inf),
             budget=budget,
             pace=pace,
@@ -191,20 +196,20 @@ class Track:
             wanted=is_enabled,
         )
 
-    def add_error(self, error: Array, block: Block, leg: Int[Array, ""]) -> Float[Array, ""]:
+    def add_error(self, error: Array, block: Block, phase: Int[Array, ""]) -> Float[Array, ""]:
         """Add a block of states to the run's squared error, if the phase is the window."""
-        course, width = self.course, len(block.states)
+        reference, width = self.reference, len(block.states)
         data, weights = (
             jax.lax.dynamic_slice_in_dim(values, block.first, width, allow_negative_indices=False)
-            for values in (course.states, course.weights)
+            for values in (reference.states, reference.weights)
         )
-        counted = (self.active & course.model.observed).astype(data.dtype)
+        counted = (self.active & reference.model.observed).astype(data.dtype)
         squares = (block.states - data) ** 2 @ counted
-        return error + jnp.where(block.due & (leg == Leg.WINDOW), weights * squares, 0).sum()
+        return error + jnp.where(block.due & (phase == Phase.WINDOW), weights * squares, 0).sum()
 
-    def is_replayed(self, leg: Int[Array, ""], end: Int[Array, ""]) -> Bool[Array, ""]:
+    def is_replayed(self, phase: Int[Array, ""], end: Int[Array, ""]) -> Bool[Array, ""]:
         """Tell whether a phase that ended in this way is followed by `Phase.REPLAY`."""
-        return (leg == Leg.BEYOND) & (end == End.LEFT) & self.system.field.is_forced
+        return (phase == Phase.BEYOND) & (end == End.LEFT) & self.system.field.is_forced
 
     def _count_steps(self) -> tuple[Array, Array]:
         """Return the steps allowed at the start of a phase, and those added by its end."""

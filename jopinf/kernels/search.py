@@ -19,11 +19,11 @@ from jopinf.errors import require
 from jopinf.integrate.fusion import fused
 from jopinf.kernels.expansion import Place, Span, Task, pad_guess
 from jopinf.kernels.lanes import in_batches, on_any_platform, share_scorer, with_lanes
-from jopinf.kernels.nested import Outcome, Progress, algorithm_1
-from jopinf.kernels.problem import Matrix, Problem, obeying
+from jopinf.kernels.nested import Outcome, SearchState, algorithm_1
+from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.schedules import FromHost, InOneProgram
 from jopinf.kernels.settings import Search
-from jopinf.kernels.updates import learn_one, rolled_out
+from jopinf.kernels.updates import learn_operators, make_rollout_rows
 from jopinf.kernels.weights import Grid, Weights
 from jopinf.model.model import Model
 from jopinf.model.tangents import defined_where, tangent_of
@@ -99,21 +99,21 @@ def nested(
         >>> second_score < first_score
         True
     """
-    model, (problem, search) = problem.data.model, obeying(problem, search)
+    model, (problem, search) = problem.data.model, merge_selection(problem, search)
     require(
         not isinstance(weights, Weights) or (weights.guess != "hold" and not weights.damping),
         "the kernels take no Weights(guess=, damping=); leave those out, or use fit.",
     )
     span = span._replace(last=model.rank if span.last is None else span.last)
     if getattr(weights, "ndim", 0) > 1:
-        grid = Grid.literal(weights, model)
+        grid = Grid.from_array(weights, model)
     else:
         levels = range(1 if is_traced(span) else span.first, model.rank + 1)
         grid = Grid.of(weights, model, levels, warm=start is not None)
     known = (0 if start is None else start.rank) if start_rank is None else start_rank
     start_matrix = (start or model).resize(model.rank).matrix.astype(model.scale.dtype)
     task = Task(problem, None, grid, span.typed(start_matrix.dtype), search)  # type: ignore[arg-type]
-    run_search = _in_one_program if is_tracing() else _from_host
+    run_search = _search_in_one_program if is_tracing() else _search_from_host
     matrix, outcomes, thawed = run_search(task, start_matrix, np.int32(0) + known)
     return Levels(model.with_matrix(matrix), outcomes, thawed)
 
@@ -143,27 +143,27 @@ def standard(
     return nested(problem, weights, search, Span(problem.data.model.rank, guess_competes=False))
 
 
-def _from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
+def _search_from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
     """Run the search kernel by kernel. Return the final operators, the outcomes and `thawed`."""
     task, start, known = on_host((task, start, known))
     mesh, problem = task.search.mesh, task.problem
     devices = None if mesh is None else list(mesh.devices.flat)
     compute = Compute(devices=devices, lanes=task.search.lanes)
     search = with_lanes(task.search, problem, compute)
-    course = share_scorer(problem, search, compute).course
+    reference = share_scorer(problem, search, compute).course
     with one_blas_thread(start.shape[1] < 1000), Workers(compute) as workers:
         search = in_batches(search, problem, task.grid, compute, workers.count)
-        task = task._replace(course=course, search=search).on_device()
+        task = task._replace(reference=reference, search=search).on_device()
         final = algorithm_1(task, start, known, FromHost(workers))
     matrix = np.where(final.outcomes.choice[final.known - 1] < 0, np.nan, final.matrix)
     return jax.device_put((matrix, final.outcomes, final.thawed))
 
 
 @kernel
-def _in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
+def _search_in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outcome, Array]:
     """Run the search as one differentiable program, with the results of `_search_from_host`."""
 
-    def search_with(search: Search) -> Progress:
+    def search_with(search: Search) -> SearchState:
         search = in_batches(search, task.problem, task.grid, Compute(), 1)
         laid_out = Task(
             task.problem, task.problem.reference.lay_out(), task.grid, task.span, search
@@ -171,7 +171,7 @@ def _in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outc
         return algorithm_1(laid_out, start, known, InOneProgram())
 
     final = fused(lambda: on_any_platform(search_with, task.problem, task.search))
-    matrices, last = _operators(final, task, start, known), task.span.last - 1
+    matrices, last = _get_operators(final, task, start, known), task.span.last - 1
     outcomes = defined_where(False, final.outcomes, (task, start))._replace(matrix=matrices)
     is_admissible = outcomes.choice[last] >= 0
     matrix = defined_where(
@@ -181,17 +181,19 @@ def _in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Outc
 
 
 @jax.custom_jvp
-def _operators(final: Progress, task: Task, start: Matrix, known: Any) -> Float[Array, "r r n"]:
+def _get_operators(
+    final: SearchState, task: Task, start: Matrix, known: Any
+) -> Float[Array, "r r n"]:
     """Return the operators of all levels, with the derivatives of `_relearn`."""
     return final.outcomes.matrix
 
 
-@functools.partial(_operators.defjvp, symbolic_zeros=True)
-def _operators_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _operators(*primals), tangent_of(_relearned, primals, tangents)
+@functools.partial(_get_operators.defjvp, symbolic_zeros=True)
+def _get_operators_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _get_operators(*primals), tangent_of(_relearn, primals, tangents)
 
 
-def _relearned(final: Progress, task: Task, start: Matrix, known: Any) -> Float[Array, "r r n"]:
+def _relearn(final: SearchState, task: Task, start: Matrix, known: Any) -> Float[Array, "r r n"]:
     """Learn the chosen candidate of each level again, by a path that has derivatives.
 
     The other candidates are left out, so that none that diverged can put NaN into a gradient.
@@ -199,21 +201,21 @@ def _relearned(final: Progress, task: Task, start: Matrix, known: Any) -> Float[
     problem, grids, span, search = task.problem.differentiable(), task.grid, task.span, task.search
 
     def learn_level(previous: Matrix, s: Array) -> Matrix:
-        choice, grid = final.outcomes.choice[s - 1], grids.at(s).thawed(final.thawed[s - 1])
+        choice, grid = final.outcomes.choice[s - 1], grids.at(s).unfreeze(final.thawed[s - 1])
         # The finer half of a default grid was filled in during the search.
         if grid.default:
             grid = dataclasses.replace(grid, values=final.outcomes.weights[s - 1])
         origin = Place(s, previous, jnp.where(s == span.first, known, s - 1), False)
         expansion = pad_guess(problem, grid, span, origin)
         if search.updates.count:
-            rollout_rows = rolled_out(problem, expansion.guess, s, search)
-            expansion = expansion._replace(regression=expansion.regression.joined(rollout_rows))
+            rollout_rows = make_rollout_rows(problem, expansion.guess, s, search)
+            expansion = expansion._replace(regression=expansion.regression.join(rollout_rows))
         # If the guess was chosen, row 0 stands in for it, since that row never begins afresh.
         # Infinite weights then hold every entry.
         chosen = grid[jnp.maximum(choice - 1, 0)]
-        penalty = expansion.penalty(problem.data.model, chosen)
+        penalty = expansion.make_penalty(problem.data.model, chosen)
         penalty = penalty._replace(weights=jnp.where(choice > 0, penalty.weights, jnp.inf))
-        return learn_one(problem, expansion.of(chosen), penalty, search)
+        return learn_operators(problem, expansion.for_candidate(chosen), penalty, search)
 
     # The roll-outs of Algorithm 2 have checkpoints of their own.
     if not search.updates.count:

@@ -50,16 +50,18 @@ def select(
     """
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
     strengths = -scores if strengths is None else strengths
-    return pick_steadiest(within(threshold, scores), sigmas, resolution, strengths)
+    return pick_largest_sigma(is_within_threshold(threshold, scores), sigmas, resolution, strengths)
 
 
-def within(threshold: Any, scores: Float[Array, " c"], best: Any = np.inf) -> Bool[Array, " c"]:
+def is_within_threshold(
+    threshold: Any, scores: Float[Array, " c"], best: Any = np.inf
+) -> Bool[Array, " c"]:
     """Tell which finite scores are within δ̄ of the smallest among them and `best`."""
     xp = namespace(threshold, scores, best)
     return xp.isfinite(scores) & (scores <= (1 + threshold) * xp.minimum(scores.min(), best))
 
 
-def pick_steadiest(
+def pick_largest_sigma(
     near_best: Bool[Array, " c"], sigmas: Float[Array, " c"], resolution: Any, strengths: Array
 ) -> Int[Array, ""]:
     """Return the `near_best` candidate of largest σ, or −1 if there is none.

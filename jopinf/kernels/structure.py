@@ -16,8 +16,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jopinf.integrate.loops import each
-from jopinf.kernels.constraints import Sums, is_constrained, sums
-from jopinf.kernels.dissipation import nearest, positive_part
+from jopinf.kernels.constraints import Sums, is_constrained, list_sums
+from jopinf.kernels.dissipation import positive_part, project_in_metric
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
 
@@ -41,15 +41,15 @@ class Metric(NamedTuple):
     root: Float[Array, "sums sums"]
 
 
-def _totals(table: Sums, addends: Float[Array, "r m"]) -> Float[Array, " sums"]:
+def _add_up(table: Sums, addends: Float[Array, "r m"]) -> Float[Array, " sums"]:
     """Add up one value for each entry of the table into the sums."""
     return jnp.zeros(table.total, addends.dtype).at[table.labels].add(addends)
 
 
-def _summed(table: Sums, matrix: Float[Array, "r n"]) -> Float[Array, " sums"]:
+def _sum_entries(table: Sums, matrix: Float[Array, "r n"]) -> Float[Array, " sums"]:
     """Return the signed sums of a matrix's entries."""
     entries = jnp.take_along_axis(matrix, table.columns, 1)
-    return _totals(table, table.signs.astype(matrix.dtype) * entries)
+    return _add_up(table, table.signs.astype(matrix.dtype) * entries)
 
 
 def _spread(table: Sums, signs: Any, values: Float[Array, " sums"], n: int) -> Float[Array, "r n"]:
@@ -59,7 +59,7 @@ def _spread(table: Sums, signs: Any, values: Float[Array, " sums"], n: int) -> F
     return blank.at[rows, table.columns].add(signs * values[table.labels])
 
 
-def _movable(table: Sums, free: Bool[Array, "r n"], dtype: Any) -> Float[Array, "r m"]:
+def _mask_signs(table: Sums, free: Bool[Array, "r n"], dtype: Any) -> Float[Array, "r m"]:
     """Return the table's signs, with zero for each entry that is not `free`."""
     return (table.signs * jnp.take_along_axis(free, table.columns, 1)).astype(dtype)
 
@@ -69,10 +69,10 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
 
     This is the plain projection in the Frobenius norm, which takes no account of the data.
     """
-    if not is_constrained(model) or not (table := sums(model)).total:
+    if not is_constrained(model) or not (table := list_sums(model)).total:
         return matrix
-    signs = _movable(table, free, matrix.dtype) * (table.labels < table.vanishing)
-    excess = _summed(table, matrix) / jnp.maximum(_totals(table, signs**2), 1)
+    signs = _mask_signs(table, free, matrix.dtype) * (table.labels < table.vanishing)
+    excess = _sum_entries(table, matrix) / jnp.maximum(_add_up(table, signs**2), 1)
     matrix -= _spread(table, signs, excess, matrix.shape[1])
     if not table.places.size:
         return matrix
@@ -82,18 +82,20 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
     return matrix - jnp.where(free, moves.reshape(matrix.shape), 0)
 
 
-def metric(model: Model, factors: Float[Array, "groups n n"], penalty: Penalty) -> Metric | None:
+def make_metric(
+    model: Model, factors: Float[Array, "groups n n"], penalty: Penalty
+) -> Metric | None:
     """Factor G from the regression's triangular `factors`; return None without constraints."""
-    if not is_constrained(model) or not (table := sums(model)).total:
+    if not is_constrained(model) or not (table := list_sums(model)).total:
         return None
     theta, count, n = model.columns.theta, table.total, factors.shape[-1]
     inverses = each(lambda t: solve_triangular(t, jnp.eye(n, dtype=t.dtype)), factors)
     inverses = jnp.where(jnp.isfinite(penalty.weights)[..., None], inverses, 0)
     peaks = jax.ops.segment_max(jnp.abs(inverses).max((0, 2)), theta, theta[-1] + 1)
     units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1)[theta])
-    inverses, signs = inverses / units[None, :, None], _movable(table, penalty.free, units.dtype)
+    inverses, signs = inverses / units[None, :, None], _mask_signs(table, penalty.free, units.dtype)
     # A sum whose entries are all held gets a 1 on the diagonal, so that G is not singular.
-    idle = (_totals(table, signs**2) == 0).astype(signs.dtype)
+    idle = (_add_up(table, signs**2) == 0).astype(signs.dtype)
     group, rows = penalty.group, np.arange(model.rank)[:, None]
 
     if count <= EXACT:
@@ -124,11 +126,11 @@ def constrain(
     """Move the unconstrained minimiser of a regression to its minimiser under the structure."""
     if metric is None:
         return matrix
-    table, (inverses, units, signs, root) = sums(model), metric
-    movable = _totals(table, signs**2) > 0
+    table, (inverses, units, signs, root) = list_sums(model), metric
+    movable = _add_up(table, signs**2) > 0
 
     def sum_movable(scaled: Array) -> Array:
-        return jnp.where(movable, _summed(table, scaled), 0)
+        return jnp.where(movable, _sum_entries(table, scaled), 0)
 
     scaled, first = matrix / units[None], table.vanishing
     target = jnp.zeros(table.total, matrix.dtype)
@@ -137,7 +139,9 @@ def constrain(
             solve_triangular(root, sum_movable(scaled), trans="T"),
             root[first:, first:],
         )
-        allowed = nearest(whitened[first:] @ corner, corner.T @ corner, table.squares - first)
+        allowed = project_in_metric(
+            whitened[first:] @ corner, corner.T @ corner, table.squares - first
+        )
         target = target.at[first:].set(allowed)
 
     def correct(_: int, current: Array) -> Array:

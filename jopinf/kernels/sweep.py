@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import Place, Step, Task
+from jopinf.kernels.expansion import LevelSetup, Place, Task
 from jopinf.kernels.regression import measure_sigma
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.scoring import ABSENT, Batch, Scores
-from jopinf.kernels.selection import pick_steadiest, within
+from jopinf.kernels.selection import is_within_threshold, pick_largest_sigma
 from jopinf.kernels.weights import Candidates, is_narrow, with_finer
 from jopinf.model.tracing import Array, namespace, on_host
 
@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
 
     level: Int[Array, ""]
     grid: Candidates
-    wanted: Bool[Array, " candidates"]
+    pending: Bool[Array, " candidates"]
     competes: Bool[Array, " candidates"]
     scores: Scores
     sigmas: Float[Array, " candidates"]
@@ -58,7 +58,7 @@ class Sweep(NamedTuple):
         return cls(
             level=origin.level,
             grid=grid,
-            wanted=numbers <= count,
+            pending=numbers <= count,
             competes=(numbers > 0) | span.guess_competes | ~is_first,
             scores=Scores(unknown, xp.full(numbers.size, ABSENT, np.int32)),
             sigmas=unknown,
@@ -72,15 +72,15 @@ class Sweep(NamedTuple):
         return namespace(self.scores).where(self.competes, self.scores.admitted, np.inf)
 
     @property
-    def close(self) -> Bool[Array, " candidates"]:
+    def near_best(self) -> Bool[Array, " candidates"]:
         """A mask of the candidates within δ̄ of the best score.
 
         If the guess is among them it is the only one, because its infinite σ always wins.
         """
-        near = within(self.threshold, self.admitted, self.best)
+        near = is_within_threshold(self.threshold, self.admitted, self.best)
         return near & ((np.arange(near.size) == 0) | ~near[0])
 
-    def deal(
+    def list_members(
         self, batch: Any, batches: int
     ) -> tuple[Int[Array, " members"], Bool[Array, " members"]]:
         """Return the candidates in batch number `batch`, and a mask of those that are pending.
@@ -88,11 +88,11 @@ class Sweep(NamedTuple):
         Batch b holds the candidates b, b + `batches`, and so on. All batches have the same size, so
         a last member may lie past the end of the grid; it is never pending.
         """
-        count = self.wanted.size
+        count = self.pending.size
         members = batch + np.arange(0, count, batches, dtype=np.int32)
-        return members, (members < count) & self.wanted[members % count]
+        return members, (members < count) & self.pending[members % count]
 
-    def ask(self, matrices: Array, members: Array, pending: Array) -> Batch:
+    def make_batch(self, matrices: Array, members: Array, pending: Array) -> Batch:
         """Return the batch that the scorer takes for these members and their operators."""
         best = namespace(self.scores).minimum(self.best, self.admitted.min())
         competes = self.competes[members % self.competes.size]
@@ -102,7 +102,7 @@ class Sweep(NamedTuple):
         """Record the results of the pending candidates, given with a leading axis of batches."""
 
         def merge(old: Array, new: Array) -> Array:
-            return namespace(old, new).where(self.wanted, new.T.ravel()[: old.size], old)
+            return namespace(old, new).where(self.pending, new.T.ravel()[: old.size], old)
 
         scores, sigmas = jax.tree.map(merge, (self.scores, self.sigmas), (scores, sigmas))
         return self._replace(scores=scores, sigmas=sigmas)
@@ -114,10 +114,10 @@ class Sweep(NamedTuple):
         """
         if not self.grid.default:
             return self
-        center, near_best = self.admitted[1:].argmin(), self.close[1:]
-        is_finer = np.arange(self.wanted.size) > len(self.grid) // 2
+        center, near_best = self.admitted[1:].argmin(), self.near_best[1:]
+        is_finer = np.arange(self.pending.size) > len(self.grid) // 2
         pending = is_finer & near_best.any() & is_narrow(near_best, center)
-        return self._replace(grid=with_finer(self.grid, center), wanted=pending)
+        return self._replace(grid=with_finer(self.grid, center), pending=pending)
 
 
 class Choice(NamedTuple):
@@ -132,17 +132,17 @@ class Choice(NamedTuple):
     sigmas: Float[Array, " candidates"]
 
 
-def choose(task: Task, setup: Step, sweep: Sweep, schedule: Schedule) -> Choice:
+def choose_candidate(task: Task, setup: LevelSetup, sweep: Sweep, schedule: Schedule) -> Choice:
     """Choose the candidate of largest σ among those within δ̄ of the best score.
 
     Each σ costs an SVD, so candidates are measured from the heaviest down. Heavier weights never
     lower σ, so a candidate is skipped if a measured one outweighs it in every term.
     """
-    xp, grid, numbers = namespace(sweep), sweep.grid, np.arange(sweep.wanted.size)
+    xp, grid, numbers = namespace(sweep), sweep.grid, np.arange(sweep.pending.size)
     model, expansion, strengths = (
         task.problem.data.model,
         on_host(setup.expansion),
-        grid.strengths(),
+        grid.compute_strengths(),
     )
 
     def has_unsettled(state: tuple[Array, Array]) -> Array:
@@ -154,18 +154,21 @@ def choose(task: Task, setup: Step, sweep: Sweep, schedule: Schedule) -> Choice:
         i = xp.where(unsettled, strengths, -np.inf).argmax()
         sigma = np.zeros((), sigmas.dtype)
         if not task.is_trial:
-            penalty, units = expansion.penalty(model, grid[i - 1]), grid.units(expansion.norms)
+            penalty, units = (
+                expansion.make_penalty(model, grid[i - 1]),
+                grid.get_units(expansion.norms),
+            )
             measure = compiled(measure_sigma, optimised=False)
             first_sigma = on_host(measure(setup.expansion.regression.matrix, penalty, units))
             sigma = xp.nan_to_num(xp.minimum(first_sigma, sweep.sigmas[i]), posinf=np.inf)
         is_settled = numbers == i
         # With later updates each candidate has its own data matrix, so the weights do not order σ.
         if task.search.updates.count < 2:
-            is_settled |= xp.append(False, grid.outweighed_by(i - 1))
+            is_settled |= xp.append(False, grid.is_outweighed_by(i - 1))
         return unsettled & ~is_settled, xp.where(numbers == i, sigma, sigmas)
 
-    near_best, unknown = sweep.close, xp.full_like(sweep.sigmas, np.nan)
+    near_best, unknown = sweep.near_best, xp.full_like(sweep.sigmas, np.nan)
     first = near_best & (numbers > 0), xp.where(numbers == 0, np.inf, unknown)
     _, sigmas = schedule.repeat(has_unsettled, measure_strongest, first)
-    number = pick_steadiest(near_best, sigmas, grid.resolution(expansion.norms), strengths)
+    number = pick_largest_sigma(near_best, sigmas, grid.find_resolution(expansion.norms), strengths)
     return Choice(number.astype(np.int32), sigmas)

@@ -12,12 +12,12 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jopinf.errors import one_of, require
-from jopinf.kernels.problem import Matrix, Problem, obeying
+from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.settings import Search
-from jopinf.kernels.updates import Expansion, learn_one, replay
-from jopinf.kernels.weights import Candidates, floor
+from jopinf.kernels.updates import Expansion, learn_operators, roll_out_runs
+from jopinf.kernels.weights import Candidates, smallest_weight
 from jopinf.model.tangents import defined_where
 from jopinf.model.tracing import Static, kernel, native
 
@@ -83,7 +83,9 @@ class _Descent(NamedTuple):
     idle: Int[Array, ""]
 
 
-def until_stalled(step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float) -> Any:
+def run_until_stalled(
+    step: Any, state: Any, blank: Any, steps: int, patience: int, gain: float
+) -> Any:
     """Repeat `state, result, loss = step(state)`, and stack the results of all `steps`.
 
     Once the loss has not fallen by `gain` for `patience` steps, `step` is no longer called and the
@@ -145,7 +147,7 @@ def rollout_score(
         >>> round(float(value), 1), bool(slope > 0)  # A lower rate would fit better.
         (1.5, True)
     """
-    problem, search = obeying(problem, search)
+    problem, search = merge_selection(problem, search)
     level = len(matrix) if level is None else level
     return _rollout_score(problem.reference, native(matrix), level, search)
 
@@ -154,7 +156,7 @@ def rollout_score(
 def _rollout_score(reference: Reference, matrix: Matrix, level: Any, search: Search) -> Array:
     runs, model = reference.runs.pad(), reference.model.with_matrix(matrix)
     active = jnp.arange(model.rank) < level
-    solution = replay(model, runs, active, search.integrator)
+    solution = roll_out_runs(model, runs, active, search.integrator)
     counted = solution.ok[:, None, None] & (active & model.observed)[None, None]
     squares = (jnp.where(counted, solution.states - runs.states, 0) ** 2).sum(-1)
     errors = (runs.weights * squares).sum(-1) + reference.unreachable(level)
@@ -174,19 +176,19 @@ def tune(
     The descent ignores the bound on the states, so the caller must score the steps again to choose
     an admissible one.
     """
-    expansion = expansion.of(start)
+    expansion = expansion.for_candidate(start)
     model, guess = problem.data.model, expansion.guess
     default = optax.adam(optax.cosine_decay_schedule(0.3, settings.steps, 0.01), b1=0.8, b2=0.9)
     optimizer = optax.with_extra_args_support(settings.optimizer or default)
     owner = model.columns.term if settings.per == "term" else jnp.arange(guess.shape[1])
-    base, group = expansion.penalty(model, start)
+    base, group = expansion.make_penalty(model, start)
     free = jnp.isfinite(base)
 
     def evaluate(logs: Array) -> Path:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
-        weights = jnp.maximum(weights, floor(base.dtype) * problem.norms[None])
+        weights = jnp.maximum(weights, smallest_weight(base.dtype) * problem.norms[None])
         penalty = Penalty(jnp.where(free, weights, jnp.inf), group)
-        matrix = learn_one(problem, expansion, penalty, search)
+        matrix = learn_operators(problem, expansion, penalty, search)
         score = _rollout_score(problem.reference, matrix, expansion.level, search)
         return Path(matrix, penalty.entries, score)
 
@@ -213,4 +215,4 @@ def tune(
     zeros = jnp.zeros(len(model.terms) if settings.per == "term" else guess.shape[1], base.dtype)
     blank = Path(guess, guess, jnp.full((), jnp.inf, base.dtype))
     first = zeros, zeros, optimizer.init(zeros)
-    return until_stalled(descend, first, blank, settings.steps, patience=25, gain=1e-5)
+    return run_until_stalled(descend, first, blank, settings.steps, patience=25, gain=1e-5)

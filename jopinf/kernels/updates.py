@@ -18,10 +18,17 @@ from jopinf.integrate.rollout import Solution, integrate_all
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
 from jopinf.kernels.problem import Matrix, Problem
-from jopinf.kernels.regression import Penalty, Regression, at_nodes, design, sigma, solve_update
+from jopinf.kernels.regression import (
+    Penalty,
+    Regression,
+    assemble_regression,
+    at_nodes,
+    sigma,
+    solve_update,
+)
 from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
 from jopinf.kernels.settings import Search
-from jopinf.kernels.structure import constrain, metric
+from jopinf.kernels.structure import constrain, make_metric
 from jopinf.kernels.weights import Candidates
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array
@@ -52,15 +59,15 @@ class Expansion(NamedTuple):
         """The guess and, if there is one, the damped guess, stacked."""
         return jnp.stack([self.guess] if self.damped is None else [self.guess, self.damped])
 
-    def of(self, candidate: Candidates) -> "Expansion":
+    def for_candidate(self, candidate: Candidates) -> "Expansion":
         """Return the expansion whose `guess` is the one that this candidate begins from."""
         if candidate.afresh is None or self.damped is None:
             return self
         return self._replace(guess=jnp.where(candidate.afresh, self.damped, self.guess))
 
-    def penalty(self, model: Model, candidate: Candidates) -> Penalty:
+    def make_penalty(self, model: Model, candidate: Candidates) -> Penalty:
         """Return the candidate's weight on every entry at this level."""
-        return candidate.penalty(model, self.norms, self.level, self.earlier)
+        return candidate.make_penalty(model, self.norms, self.level, self.earlier)
 
 
 class Solved(NamedTuple):
@@ -73,11 +80,11 @@ class Solved(NamedTuple):
 def opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix) -> Solved:
     """Solve Algorithm 3, the paper's OpInf, under the constraints of the model's form."""
     change, factors = solve_update(regression, penalty, guess)
-    structure_metric = metric(model, factors, penalty)
+    structure_metric = make_metric(model, factors, penalty)
     return Solved(constrain(model, guess + change, structure_metric, penalty), factors)
 
 
-def replay(
+def roll_out_runs(
     model: Model, runs: PaddedRuns, active: Array | None, integrator: Integrator
 ) -> Solution:
     """Roll out the `active` modes from the first snapshot of every run, with derivatives."""
@@ -85,7 +92,7 @@ def replay(
     return integrate_all(make_run, integrator, runs.states[:, 0], runs.ts, runs.drive)
 
 
-def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> Regression:
+def make_rollout_rows(problem: Problem, matrix: Matrix, level: Any, search: Search) -> Regression:
     """Return the rows D_itr and R_s that the roll-out of `matrix` adds in Algorithm 2.
 
     If the roll-out fails on any run, the rows are zero and so add nothing.
@@ -96,7 +103,7 @@ def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> 
         default_cap = STEPS_AT_START + STEPS_PER_SNAPSHOT * data.runs.longest.value
         integrator = integrator.but(max_steps=jnp.where(cap > 0, cap, default_cap))
     model, (nodes, rows) = data.model.with_matrix(matrix), data.stencil
-    solution = replay(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
+    solution = roll_out_runs(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
     snapshots = jnp.minimum(nodes.snapshot + int(search.updates.shift), data.runs.longest.value - 1)
     states, (observed, moments) = solution.states[nodes.run, snapshots], at_nodes(data)
     zeros = jax.tree.map(
@@ -104,11 +111,13 @@ def rolled_out(problem: Problem, matrix: Matrix, level: Any, search: Search) -> 
     )
     # This is a `cond` because, with `where`, XLA would gather each state anew for every feature.
     return jax.lax.cond(
-        solution.ok.all(), lambda: design(model, rows, observed, moments, states), lambda: zeros
+        solution.ok.all(),
+        lambda: assemble_regression(model, rows, observed, moments, states),
+        lambda: zeros,
     )
 
 
-class Updated(NamedTuple):
+class UpdateState(NamedTuple):
     """The state of Algorithm 2.
 
     Attributes:
@@ -130,7 +139,7 @@ def iterative_updates(
     first: Matrix,
     search: Search,
     units: Float[Array, " n"] | None = None,
-) -> Updated:
+) -> UpdateState:
     """Continue Algorithm 2, the paper's IterativeUpdates, from the result of its `first` update.
 
     If the `units` of the weights are given, σ is measured too, and the result must not be
@@ -138,11 +147,13 @@ def iterative_updates(
     """
     model, (data_matrix, targets) = problem.data.model, problem.regression
 
-    def update(state: Updated) -> Updated:
-        regression = problem.regression.joined(rolled_out(problem, state.matrix, level, search))
+    def update(state: UpdateState) -> UpdateState:
+        regression = problem.regression.join(
+            make_rollout_rows(problem, state.matrix, level, search)
+        )
         if units is not None and len(penalty.weights) > 1:
             # Compressing once makes the solve of each group cheaper.
-            regression = regression.compressed()
+            regression = regression.compress()
         matrix, factors = opinf(model, regression, penalty, state.matrix)
         squared_change = ((data_matrix @ (matrix - state.matrix).T) ** 2).sum()
         sigma_min = (
@@ -150,19 +161,21 @@ def iterative_updates(
             if units is None
             else jnp.minimum(state.sigma, sigma(factors, penalty, units))
         )
-        return Updated(
+        return UpdateState(
             matrix, sigma_min, squared_change >= search.updates.tolerance**2 * (targets**2).sum()
         )
 
-    def update_if_moving(_: int, state: Updated) -> Updated:
+    def update_if_moving(_: int, state: UpdateState) -> UpdateState:
         return jax.lax.cond(state.moving, update, lambda same: same, state)
 
-    start = Updated(first, jnp.full((), jnp.inf, first.dtype), jnp.array(True))
+    start = UpdateState(first, jnp.full((), jnp.inf, first.dtype), jnp.array(True))
     count = int(search.updates.count) - 1
     return jax.lax.fori_loop(0, count, update_if_moving, start) if count > 0 else start
 
 
-def learn_one(problem: Problem, expansion: Expansion, penalty: Penalty, search: Search) -> Matrix:
+def learn_operators(
+    problem: Problem, expansion: Expansion, penalty: Penalty, search: Search
+) -> Matrix:
     """Learn the operators for one penalty by Algorithm 3 or 2, by a path that has derivatives."""
     first, _ = opinf(problem.data.model, expansion.regression, penalty, expansion.guess)
     return iterative_updates(problem, expansion.level, penalty, first, search).matrix

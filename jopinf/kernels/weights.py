@@ -135,7 +135,7 @@ class Candidates(Tree):
     def __getitem__(self, index: Any) -> "Candidates":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def thawed(self, is_unfrozen: Bool[Array, ""]) -> "Candidates":
+    def unfreeze(self, is_unfrozen: Bool[Array, ""]) -> "Candidates":
         """Return the candidates, with earlier entries weighted like new ones if `is_unfrozen`."""
         if self.earlier is None:
             return self
@@ -155,15 +155,15 @@ class Candidates(Tree):
             return model.rank
         return 1 if self.earlier is None else min(2, model.rank)
 
-    def units(self, norms: Float[Array, " n"]) -> Float[Array, " n"]:
+    def get_units(self, norms: Float[Array, " n"]) -> Float[Array, " n"]:
         """Return the ω that a weight of 1 stands for in each column. σ has these units too."""
         return norms if self.relative else np.ones(norms.shape, norms.dtype)
 
-    def resolution(self, norms: Float[Array, " n"]) -> Float[Array, ""]:
+    def find_resolution(self, norms: Float[Array, " n"]) -> Float[Array, ""]:
         """Return the difference in σ that round-off can cause."""
-        return 10 * floor(norms.dtype) * (norms / self.units(norms)).max()
+        return 10 * smallest_weight(norms.dtype) * (norms / self.get_units(norms)).max()
 
-    def strengths(self) -> Float[Array, " candidates+1"]:
+    def compute_strengths(self) -> Float[Array, " candidates+1"]:
         """Return the sum of each candidate's log weights, after a largest value for the guess.
 
         Where one candidate outweighs another in every term, this orders the two as σ does.
@@ -172,7 +172,7 @@ class Candidates(Tree):
         total = xp.log(xp.clip(self._join(), info.tiny, info.max)).sum(1).round(3)
         return xp.append(info.max, total)
 
-    def outweighed_by(self, row: Any) -> Bool[Array, " candidates"]:
+    def is_outweighed_by(self, row: Any) -> Bool[Array, " candidates"]:
         """Tell which candidates have no weight above the matching one of candidate `row`."""
         weights = self._join()
         return (weights <= weights[row][None]).all(1)
@@ -182,7 +182,9 @@ class Candidates(Tree):
         blocks = [a for a in (self.values, self.earlier, self.rows) if a is not None]
         return namespace(self).hstack(blocks) if len(blocks) > 1 else self.values
 
-    def penalty(self, model: Model, norms: Float[Array, " n"], level: Any, known: Any) -> Penalty:
+    def make_penalty(
+        self, model: Model, norms: Float[Array, " n"], level: Any, known: Any
+    ) -> Penalty:
         """Return a single candidate's weight on each entry at dimension `level`.
 
         Entries within the first `known` modes take the `earlier` weights. Entries that the form
@@ -214,23 +216,25 @@ class Candidates(Tree):
         if self.rows is not None:
             weights = weights * self.rows[:r, None]
         # A lighter weight would be lost in round-off, and dependent columns would divide by zero.
-        weights = xp.maximum(weights * self.units(norms)[None], floor(norms.dtype) * norms[None])
+        weights = xp.maximum(
+            weights * self.get_units(norms)[None], smallest_weight(norms.dtype) * norms[None]
+        )
         group = xp.where((rows < level) & free.any(1), group, -1)
         return Penalty(xp.where(learned, weights, np.inf), group)
 
 
-def floor(dtype: Any) -> float:
+def smallest_weight(dtype: Any) -> float:
     """Return the lightest weight that is used, as a share of the norm of its columns."""
     return 10 * float(np.finfo(dtype).eps)
 
 
 # The default grid has a family for each of these ratios of nonlinear to other weights.
-TILTS = (0.1, 1.0, 10.0)
+NONLINEAR_RATIOS = (0.1, 1.0, 10.0)
 # A family has `SIZES` members. If `PLATEAU` of them are near the best, no finer grid is tried.
 SIZES, PLATEAU = 15, 3
 
 
-def default_grid(
+def make_default_grid(
     model: Model, is_last: bool, least: float | None
 ) -> Float[np.ndarray, "candidates terms"]:
     """Return relative weights from `least` up to 1, in one family for each nonlinear ratio.
@@ -240,13 +244,17 @@ def default_grid(
     constraints tries just one.
     """
     degrees = tuple(term.degree for term in model.form)
-    ratios = TILTS if is_last and not is_costly(model) else (1.0,)
+    ratios = NONLINEAR_RATIOS if is_last and not is_costly(model) else (1.0,)
     least = least or (1e-10 if model.scale.dtype == np.float64 else 1e-5)
-    return _tilted(degrees, ratios, math.log10(max(least, 2 * floor(model.scale.dtype))))
+    return _make_families(
+        degrees, ratios, math.log10(max(least, 2 * smallest_weight(model.scale.dtype)))
+    )
 
 
 @functools.cache
-def _tilted(degrees: tuple[int, ...], ratios: tuple[float, ...], lightest: float) -> np.ndarray:
+def _make_families(
+    degrees: tuple[int, ...], ratios: tuple[float, ...], lightest: float
+) -> np.ndarray:
     """Return `SIZES` candidates for each ratio, whose smallest weights run from 10^lightest to 1.
 
     If all terms are nonlinear, or none is, the ratio applies to those above the lowest degree.
@@ -298,14 +306,14 @@ class Grid(NamedTuple):
         """
         spec = weights if isinstance(weights, Weights) else Weights(weights)
         if spec.values is not None and not callable(spec.values):
-            same = candidates(spec, model, model.rank)
+            same = make_candidates(spec, model, model.rank)
             return cls(same, np.full(model.rank, len(same), np.int32))
         # A default grid differs in the last dimension alone.
         levels = levels if callable(spec.values) else (0, model.rank)
-        grids = [candidates(spec, model, s) for s in levels]
+        grids = [make_candidates(spec, model, s) for s in levels]
         if spec.plain and not warm:
             lower, last = grids
-            grids = [_also_afresh(lower), last]
+            grids = [_append_afresh(lower), last]
         grid_of_level = np.maximum(
             np.searchsorted(levels, np.arange(1, model.rank + 1), "right") - 1, 0
         )
@@ -315,7 +323,7 @@ class Grid(NamedTuple):
         return cls(table, np.array(list(map(len, grids)), np.int32)[grid_of_level])
 
     @classmethod
-    def literal(cls, values: Float[Array, "*levels candidates terms"], model: Model) -> "Grid":
+    def from_array(cls, values: Float[Array, "*levels candidates terms"], model: Model) -> "Grid":
         """Make the grid from an array of weights, which may be traced, checking its shape."""
         fixed = Candidates(native(values).astype(model.scale.dtype))
         require(
@@ -328,7 +336,7 @@ class Grid(NamedTuple):
     @classmethod
     def coarse(cls, model: Model, least: float | None) -> "Grid":
         """Make a grid of one default family, which is enough to compare forms and ranks."""
-        grid = dataclasses.replace(candidates(Weights(least=least), model, 0), default=False)
+        grid = dataclasses.replace(make_candidates(Weights(least=least), model, 0), default=False)
         return cls(grid, np.full(model.rank, len(grid), np.int32))
 
     def passes(self, level: Any) -> Any:
@@ -350,7 +358,7 @@ def plan_grid(weights: Weights, model: Model, warm: bool) -> Callable[[int], Gri
     return lambda first: make(first if callable(weights.values) else model.rank)
 
 
-def _also_afresh(grid: Candidates) -> Candidates:
+def _append_afresh(grid: Candidates) -> Candidates:
     """Append the heavier half of a family once more, as candidates that begin afresh.
 
     The lighter half is left out, because under light weights the guess hardly matters.
@@ -359,15 +367,15 @@ def _also_afresh(grid: Candidates) -> Candidates:
     return dataclasses.replace(grid[rows], afresh=np.arange(rows.size) >= SIZES)
 
 
-def candidates(weights: Any, model: Model, level: int) -> Candidates:
+def make_candidates(weights: Any, model: Model, level: int) -> Candidates:
     """Check what the user gave as `weights`, and return the candidates of one dimension."""
     spec = weights if isinstance(weights, Weights) else Weights(weights)
     terms, relative = len(model.form), spec.values is None
     raw_values = spec.values(level // model.stack) if callable(spec.values) else spec.values
     values = (
-        default_grid(model, level == model.rank, spec.least)
+        make_default_grid(model, level == model.rank, spec.least)
         if relative
-        else _checked(raw_values, "weights")
+        else _check_non_negative(raw_values, "weights")
     )
     # A single number stands for the same weight on all terms.
     if values.ndim < 2:
@@ -381,7 +389,7 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     )
     rows = earlier = ageing = None
     if spec.rows is not None:
-        rows = _checked(spec.rows, "rows")
+        rows = _check_non_negative(spec.rows, "rows")
         require(
             rows.shape in ((model.rank,), (len(values), model.rank)) and np.isfinite(rows).all(),
             f"rows has shape {rows.shape}; give finite factors of shape ({model.rank},) or "
@@ -389,7 +397,7 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
         )
         rows = np.broadcast_to(rows, (len(values), model.rank))
     if spec.earlier is not None or spec.ageing != 1:
-        earlier = _checked(1.0 if spec.earlier is None else spec.earlier, "earlier")
+        earlier = _check_non_negative(1.0 if spec.earlier is None else spec.earlier, "earlier")
         if earlier.ndim < 2:
             trust = np.repeat(earlier.ravel(), len(values))[:, None]
             rows = None if rows is None else np.tile(rows, (earlier.size, 1))
@@ -411,7 +419,7 @@ def candidates(weights: Any, model: Model, level: int) -> Candidates:
     return dataclasses.replace(grid, afresh=np.zeros(len(grid), bool)) if spec.plain else grid
 
 
-def _checked(values: Any, name: str) -> np.ndarray:
+def _check_non_negative(values: Any, name: str) -> np.ndarray:
     """Return the values as an array of floats, after checking that none is negative or NaN."""
     array = np.asarray(values, float)
     least = array.min(initial=0)

@@ -16,9 +16,9 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.loops import anywhere, choose, repeat
 from jopinf.integrate.stepping import Block, End, State, Stepper
-from jopinf.kernels.lanes import in_lanes, on_every_device
+from jopinf.kernels.lanes import on_every_device, scan_in_lanes
 from jopinf.kernels.reference import Course
-from jopinf.kernels.scoring import PENDING, Batch, Leg, Scores, Track, find_cutoff
+from jopinf.kernels.scoring import PENDING, Batch, CandidateRollout, Phase, Scores, find_cutoff
 from jopinf.kernels.settings import Search, Selection
 from jopinf.model.tracing import Array, kernel
 
@@ -42,25 +42,27 @@ class _Lane(NamedTuple):
     """
 
     solver: Int[Array, ""]
-    leg: Int[Array, ""]
+    phase: Int[Array, ""]
     states: tuple[State, ...]
     begins: Bool[Array, ""]
     x: Float[Array, " r"]
     error: Float[Array, ""]
     end: Int[Array, ""]
-    verdict: Int[Array, ""]
+    candidate_end: Int[Array, ""]
     score: Float[Array, ""]
     best: Float[Array, ""]
 
 
 @kernel
 @on_every_device
-def score_side_by_side(course: Course, batch: Batch, search: Search) -> Scores:
+def score_side_by_side(reference: Course, batch: Batch, search: Search) -> Scores:
     """Score the candidates that are pending, `search.lanes` of them at a time."""
-    projection_errors = course.find_floors(np.arange(course.model.rank) < batch.level)
+    projection_errors = reference.find_projection_errors(
+        np.arange(reference.model.rank) < batch.level
+    )
 
     def score_chunk(best: Array, members: Array) -> tuple[Array, Scores]:
-        run_lane = functools.partial(_follow, course, batch, search, best)
+        run_lane = functools.partial(_run_lane, reference, batch, search, best)
         each_run = jax.vmap(run_lane, (None, 0, 0), axis_name=RUNS)
         each_lane = jax.vmap(each_run, (0, None, None), axis_name=CANDIDATES)
         best, scores = each_lane(
@@ -69,11 +71,11 @@ def score_side_by_side(course: Course, batch: Batch, search: Search) -> Scores:
         return best.min(), Scores(scores.values[:, 0], scores.status[:, 0])
 
     best = jnp.minimum(batch.best, jnp.where(batch.competes, batch.scores.admitted, jnp.inf).min())
-    return in_lanes(score_chunk, best, batch.competes.size, search)
+    return scan_in_lanes(score_chunk, best, batch.competes.size, search)
 
 
-def _follow(
-    course: Course,
+def _run_lane(
+    reference: Course,
     batch: Batch,
     search: Search,
     best: Array,
@@ -88,16 +90,20 @@ def _follow(
     """
     earlier = Scores(batch.scores.values[member], batch.scores.status[member])
     is_pending, member = (member >= 0) & (earlier.status == PENDING), jnp.maximum(member, 0)
-    rollouts = [Track(course, batch, member, run, attempt) for attempt in search.attempts]
+    rollouts = [
+        CandidateRollout(reference, batch, member, run, attempt) for attempt in search.attempts
+    ]
     first, *_ = rollouts
     rollouts = rollouts if first.system.yields else [first]
 
     def take_pass(lane: _Lane) -> _Lane:
         lane = _step(lane, rollouts)
-        later = _confer(lane, first, search.selection, projection_error, batch.competes[member])
+        later = _synchronise(
+            lane, first, search.selection, projection_error, batch.competes[member]
+        )
         # A finished candidate keeps its state, but still takes over the best score.
         unchanged = lane._replace(states=(), best=later.best)
-        later = choose(lane.verdict == End.RUNNING, later._replace(states=()), unchanged)
+        later = choose(lane.candidate_end == End.RUNNING, later._replace(states=()), unchanged)
         return later._replace(states=lane.states)
 
     zero, running = jnp.int32(0), jnp.int32(End.RUNNING)
@@ -105,7 +111,7 @@ def _follow(
         _make_stepper(rollout, zero, first.start, False).init(projection_error)
         for rollout in rollouts
     ]
-    verdict = jnp.where(is_pending, running, End.STOPPED)
+    candidate_end = jnp.where(is_pending, running, End.STOPPED)
     start = _Lane(
         zero,
         zero,
@@ -114,30 +120,32 @@ def _follow(
         first.start,
         projection_error,
         running,
-        verdict,
+        candidate_end,
         projection_error,
         best,
     )
-    last = repeat(lambda lane: lane.verdict == End.RUNNING, take_pass, start)
-    scores = Scores.of(last.score, last.verdict, last.leg != Leg.WINDOW)
+    last = repeat(lambda lane: lane.candidate_end == End.RUNNING, take_pass, start)
+    scores = Scores.of(last.score, last.candidate_end, last.phase != Phase.WINDOW)
     return last.best, choose(is_pending, scores, earlier)
 
 
-def _make_stepper(rollout: Track, leg: Array, x: Array, is_enabled: Array | bool) -> Stepper:
+def _make_stepper(
+    rollout: CandidateRollout, phase: Array, x: Array, is_enabled: Array | bool
+) -> Stepper:
     """Return a stepper that sums the error of a phase. `_synchronise` decides when to stop it."""
 
     def observe(error: Array, block: Block) -> tuple[Array, bool]:
-        return rollout.add_error(error, block, leg), True
+        return rollout.add_error(error, block, phase), True
 
-    return Stepper(rollout.system, rollout.plan(leg, x, is_enabled), observe)
+    return Stepper(rollout.system, rollout.plan(phase, x, is_enabled), observe)
 
 
-def _step(lane: _Lane, rollouts: list[Track]) -> _Lane:
+def _step(lane: _Lane, rollouts: list[CandidateRollout]) -> _Lane:
     """Take one step with the lane's solver. A solver that no lane uses is skipped."""
-    states, is_going = [], (lane.verdict == End.RUNNING) & (lane.end == End.RUNNING)
+    states, is_going = [], (lane.candidate_end == End.RUNNING) & (lane.end == End.RUNNING)
     for number, (rollout, state) in enumerate(zip(rollouts, lane.states, strict=True)):
         is_moving = is_going & (lane.solver == number)
-        stepper = _make_stepper(rollout, lane.leg, lane.x, True)
+        stepper = _make_stepper(rollout, lane.phase, lane.x, True)
         advance = functools.partial(_advance, stepper, lane, is_moving)
         states.append(state := jax.lax.cond(anywhere(is_moving), advance, lambda same: same, state))
         error, end = choose(is_moving, (state.observed, state.end), (lane.error, lane.end))
@@ -152,8 +160,12 @@ def _advance(stepper: Stepper, lane: _Lane, is_moving: Array, state: State) -> S
     return stepper.advance(state)
 
 
-def _confer(
-    lane: _Lane, rollout: Track, selection: Selection, projection_error: Array, competes: Array
+def _synchronise(
+    lane: _Lane,
+    rollout: CandidateRollout,
+    selection: Selection,
+    projection_error: Array,
+    competes: Array,
 ) -> _Lane:
     """Pool the results of all lanes, decide if the candidate has ended, and plan the next pass."""
 
@@ -163,34 +175,34 @@ def _confer(
     pool = jax.lax.pmax if selection.combine == "max" else jax.lax.psum
     score = jnp.sqrt(pool(jnp.where(jnp.isnan(lane.error), jnp.inf, lane.error), RUNS))
     is_replayed, is_stiff = (
-        rollout.is_replayed(lane.leg, lane.end),
+        rollout.is_replayed(lane.phase, lane.end),
         on_any_run(lane.end == End.STIFF),
     )
     has_failed = ((lane.end == End.LEFT) & ~is_replayed) | (lane.end == End.OUT_OF_STEPS)
     # `End.RUNNING` is the smallest code, so this maximum finds a failure on any run.
     failure = jax.lax.pmax(jnp.where(has_failed, lane.end, End.RUNNING), RUNS)
     has_arrived = ~on_any_run(lane.end != End.ARRIVED)
-    is_done = has_arrived & ((lane.leg != Leg.WINDOW) | (selection.horizon == 0))
+    is_done = has_arrived & ((lane.phase != Phase.WINDOW) | (selection.horizon == 0))
 
-    is_admitted = is_done & competes & (lane.verdict == End.RUNNING)
+    is_admitted = is_done & competes & (lane.candidate_end == End.RUNNING)
     best = jnp.minimum(lane.best, jax.lax.pmin(jnp.where(is_admitted, score, jnp.inf), CANDIDATES))
-    verdict = jnp.where(score > find_cutoff(selection, best), End.STOPPED, End.RUNNING)
-    verdict = jnp.where(is_done, End.ARRIVED, verdict)
-    verdict = jnp.where((failure != End.RUNNING) & ~is_stiff, failure, verdict)
+    candidate_end = jnp.where(score > find_cutoff(selection, best), End.STOPPED, End.RUNNING)
+    candidate_end = jnp.where(is_done, End.ARRIVED, candidate_end)
+    candidate_end = jnp.where((failure != End.RUNNING) & ~is_stiff, failure, candidate_end)
 
     reached, *others = (state.x for state in lane.states)
     for number, other in enumerate(others, 1):
         reached = jnp.where(lane.solver == number, other, reached)
-    begins = (verdict == End.RUNNING) & (is_stiff | has_arrived | is_replayed)
-    leg = jnp.where(is_stiff, Leg.WINDOW, lane.leg + 1)
+    begins = (candidate_end == End.RUNNING) & (is_stiff | has_arrived | is_replayed)
+    phase = jnp.where(is_stiff, Phase.WINDOW, lane.phase + 1)
     return lane._replace(
         solver=lane.solver + is_stiff,
-        leg=jnp.where(begins, leg, lane.leg),
+        phase=jnp.where(begins, phase, lane.phase),
         begins=begins,
         x=jnp.where(has_arrived, reached, lane.x),
         error=jnp.where(is_stiff, projection_error, lane.error),
         end=jnp.where(begins, End.RUNNING, lane.end),
-        verdict=verdict.astype(jnp.int32),
+        candidate_end=candidate_end.astype(jnp.int32),
         score=score,
         best=best,
     )
