@@ -109,10 +109,8 @@ def _solve_all_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """
 
     def solve_separately(problem: Problem, grid: Candidates, start: Matrix, known: Any) -> Array:
-        model, expansion = (
-            problem.data.model,
-            _make_expansion(problem.differentiable(), start, known),
-        )
+        model = problem.data.model
+        expansion = _make_expansion(problem.differentiable(), start, known)
 
         @jax.checkpoint
         def solve_candidate(candidate: Candidates) -> Matrix:

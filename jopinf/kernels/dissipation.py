@@ -48,8 +48,7 @@ def project_in_metric(
         squares: For each of the b matrices, the index in `values` of the sum at (i, j).
     """
     size, dtype = squares.shape[-1], values.dtype
-    # With these factors, the dot product of two vectors of sums is the Frobenius product of their
-    # matrices.
+    # With these factors, the dot product of two packed matrices is their Frobenius product.
     factors = np.where(np.eye(size), 1, 0.5**0.5).astype(dtype)[None]
     tolerance = float(jnp.finfo(dtype).eps) ** 0.6
 
@@ -99,10 +98,8 @@ def project_in_metric(
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(length), a, b), advanced, ended)
 
     def is_unconverged(iterate: _InteriorPoint) -> Array:
-        gap, squared_distance = (
-            iterate.multipliers @ iterate.slack,
-            iterate.multipliers @ fixed_metric @ iterate.multipliers,
-        )
+        gap = iterate.multipliers @ iterate.slack
+        squared_distance = iterate.multipliers @ fixed_metric @ iterate.multipliers
         return (iterate.steps < MOST_STEPS) & (gap > tolerance * (squared_distance + tolerance))
 
     def solve() -> Array:
@@ -146,7 +143,8 @@ def _positive_part(symmetric: Float[Array, "s s"]) -> Float[Array, "s s"]:
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The eigenvectors have no derivative where eigenvalues meet, as those clipped to zero do.
+    # This rule avoids the derivatives of the eigenvectors, which do not exist where eigenvalues
+    # coincide, as those that were clipped to zero do.
     (symmetric,), (change,) = primals, tangents
     values, vectors = jnp.linalg.eigh(symmetric)
     clipped = jnp.maximum(values, 0)

@@ -38,8 +38,8 @@ LARGE_GRID = 10**6
 class Span(NamedTuple):
     """The dimensions that a search learns.
 
-    All fields may be traced, and one compilation serves every span. The last three are needed only
-    to continue an earlier search or to compete with one.
+    All fields may be traced, and one compilation serves every span. The fields `earlier`, `score`
+    and `best` are needed only to continue an earlier search, or to compete with one.
 
     Attributes:
         first: The first dimension, which is the paper's r₀. The default is 1.
@@ -67,13 +67,13 @@ class Span(NamedTuple):
             dtype: The floating-point type of the scores.
 
         Returns:
-            A span of arrays. Its `last` must have been set before.
+            A span whose fields are arrays. `last` must not be None.
         """
         pairs = zip(self, (np.int32, np.int32, np.int32, bool, dtype, dtype), strict=True)
         return Span(
             *(
-                value.astype(field_type) if is_traced(value) else np.asarray(value, field_type)
-                for value, field_type in pairs
+                field.astype(kind) if is_traced(field) else np.asarray(field, kind)
+                for field, kind in pairs
             )
         )
 
@@ -137,9 +137,8 @@ class Task(NamedTuple):
 
     def list_weights(self, origin: Place) -> tuple[Candidates, Int[Array, ""]]:
         """Return the candidates of a level, and how many of them the first pass tries."""
-        return self.grid.at(origin.level).unfreeze(origin.unfreeze), self.grid.counts[
-            origin.level - 1
-        ]
+        candidates = self.grid.at(origin.level).unfreeze(origin.unfreeze)
+        return candidates, self.grid.counts[origin.level - 1]
 
 
 class LevelSetup(NamedTuple):
@@ -247,10 +246,8 @@ def _solve(
 
         def learn() -> tuple[Matrix, Array]:
             first = solve_first_update(model, expansion, grid, families, row)
-            penalty, units = (
-                expansion.make_penalty(model, grid[row]),
-                grid.get_units(expansion.norms),
-            )
+            penalty = expansion.make_penalty(model, grid[row])
+            units = grid.get_units(expansion.norms)
             last = iterative_updates(problem, expansion.level, penalty, first, search, units)
             return jnp.where(is_needed, last.matrix, expansion.guess), last.sigma
 

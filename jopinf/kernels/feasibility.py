@@ -81,14 +81,10 @@ def check_size(
         return sum(width * count_monomials(r, term.degree) for term, width in pairs)
 
     def estimate_bytes(modes: int) -> int:
-        r, constrained = (
-            stack * modes,
-            [(t, width) for t, width in pairs if t.energy_preserving or t.structure],
-        )
-        n, sums = (
-            count_columns(r),
-            sum(width * count_monomials(r, term.degree + 1) for term, width in constrained),
-        )
+        r = stack * modes
+        constrained = [(term, q) for term, q in pairs if term.energy_preserving or term.structure]
+        n = count_columns(r)
+        sums = sum(width * count_monomials(r, term.degree + 1) for term, width in constrained)
         solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
         return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
 

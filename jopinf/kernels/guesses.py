@@ -89,10 +89,8 @@ def measure_rates(runs: Runs) -> Float[Array, " r"]:
     variance = weights @ (states - (weights @ states)[None]) ** 2
     pair_weights = xp.where(gaps > 0, xp.minimum(weights[1:], weights[:-1]), 0)
     span = (runs.ts[runs.last] - runs.ts[runs.first]).max()
-    squared_changes, normaliser = (
-        pair_weights @ xp.diff(states, axis=0) ** 2,
-        variance * (pair_weights @ (gaps / span) ** 2),
-    )
+    squared_changes = pair_weights @ xp.diff(states, axis=0) ** 2
+    normaliser = variance * (pair_weights @ (gaps / span) ** 2)
     varies = (squared_changes > 0) & (normaliser > 0)
     rates = xp.sqrt(xp.where(varies, squared_changes, 1) / xp.where(varies, normaliser, 1)) / span
     return xp.where(varies, rates, 0)

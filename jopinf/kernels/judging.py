@@ -171,11 +171,11 @@ def _try_candidate(
     can_win = selection.squared_score(projection_errors) <= cutoff**2
     end = jnp.where(can_win, End.ARRIVED, End.STOPPED).astype(jnp.int32)
     first = _RolloutState(
-        jnp.int32(0),
-        projection_errors,
-        jnp.zeros_like(reference.squares),
-        end,
-        jnp.int32(Phase.WINDOW),
+        done=jnp.int32(0),
+        errors=projection_errors,
+        states=jnp.zeros_like(reference.squares),
+        end=end,
+        phase=jnp.int32(Phase.WINDOW),
     )
     last = jax.lax.while_loop(
         lambda state: (state.done < total) & (state.end == End.ARRIVED), roll_out, first

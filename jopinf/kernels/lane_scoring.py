@@ -113,16 +113,16 @@ def _run_lane(
     ]
     candidate_end = jnp.where(is_pending, running, End.STOPPED)
     start = _Lane(
-        zero,
-        zero,
-        tuple(idle),
-        is_pending,
-        first.start,
-        projection_error,
-        running,
-        candidate_end,
-        projection_error,
-        best,
+        solver=zero,
+        phase=zero,
+        states=tuple(idle),
+        begins=is_pending,
+        x=first.start,
+        error=projection_error,
+        end=running,
+        candidate_end=candidate_end,
+        score=projection_error,
+        best=best,
     )
     last = repeat(lambda lane: lane.candidate_end == End.RUNNING, take_pass, start)
     scores = Scores.of(last.score, last.candidate_end, last.phase != Phase.WINDOW)
@@ -174,10 +174,8 @@ def _synchronise(
 
     pool = jax.lax.pmax if selection.combine == "max" else jax.lax.psum
     score = jnp.sqrt(pool(jnp.where(jnp.isnan(lane.error), jnp.inf, lane.error), RUNS))
-    is_replayed, is_stiff = (
-        rollout.is_replayed(lane.phase, lane.end),
-        on_any_run(lane.end == End.STIFF),
-    )
+    is_replayed = rollout.is_replayed(lane.phase, lane.end)
+    is_stiff = on_any_run(lane.end == End.STIFF)
     has_failed = ((lane.end == End.LEFT) & ~is_replayed) | (lane.end == End.OUT_OF_STEPS)
     # `End.RUNNING` is the smallest code, so this maximum finds a failure on any run.
     failure = jax.lax.pmax(jnp.where(has_failed, lane.end, End.RUNNING), RUNS)

@@ -48,9 +48,8 @@ def marquardt(
             break
         matrices.append(rollouts.matrix)
         errors.append(rollouts.squared_error)
-        if errors[-1] + projection_error > (0.995 if is_whole_run else 0.9) * (
-            errors[-2] + projection_error
-        ):
+        required_ratio = 0.995 if is_whole_run else 0.9
+        if errors[-1] + projection_error > required_ratio * (errors[-2] + projection_error):
             break
     history = np.pad(errors, (0, settings.steps + 1 - len(errors)), "edge")[1:]
     return Steps(point, np.stack(matrices[-RETURNED_STEPS:]), history)
@@ -90,8 +89,8 @@ class _System:
         shifted = self.matrix + (self.pull + damping * self.size) * np.eye(self.slope.size)
         try:
             change = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(shifted), self.slope)
-        # Round-off outweighs the damping. The caller rejects this step and damps more.
         except np.linalg.LinAlgError:
+            # Round-off outweighs the damping. The caller rejects this step and damps more.
             return self.point
         operators, offsets = self.point.operators, self.point.offsets.copy()
         offsets[self.starts] -= (self.drift + self.response @ change) / (1 + damping)

@@ -117,11 +117,10 @@ def search_level(task: Task, origin: Place, passes: Any, schedule: Schedule) -> 
     def try_weights(pass_number: Array, sweep: Sweep) -> Sweep:
         def try_batch(batch: Array) -> tuple[Scores, Array]:
             members, pending = sweep.list_members(batch, task.search.batches)
-            # Learn each candidate by Algorithm 3, or 2, and compute its error δ.
+            # Learn each candidate by Algorithm 3 or 2, and compute its error δ.
             matrices, sigmas = solve_members(task, setup, sweep.grid, members, pending)
-            return score(
-                task.reference, sweep.make_batch(matrices, members, pending), task.search
-            ), sigmas
+            candidates = sweep.make_batch(matrices, members, pending)
+            return score(task.reference, candidates, task.search), sigmas
 
         sweep = sweep.add(*schedule.map(try_batch, task.search.batches))
         return schedule.when(pass_number < passes, sweep.refine, sweep)

@@ -240,10 +240,8 @@ def factor(
     model, (nodes, rows), (states, at) = data.model, data.stencil, at_nodes(data)
     if is_trial and fits_table(model, at.inputs.shape[1]):
         regression = factor_on_host(data)
-        norms, thetas = (
-            _measure_norms(model, regression),
-            tabulate_linear_thetas(model, nodes.run, at),
-        )
+        norms = _measure_norms(model, regression)
+        thetas = tabulate_linear_thetas(model, nodes.run, at)
     else:
         factor_rows = compiled(_factor, optimised=False)
         regression, norms, thetas = on_host(factor_rows(model, rows, states, at))

@@ -154,10 +154,8 @@ class CandidateRollout:
         self, reference: Course, batch: Batch, member: Array, run: Array, search: Search
     ) -> None:
         self.reference, self.run, self.search = reference, run, search
-        self.active, self.clock = (
-            np.arange(reference.model.rank) < batch.level,
-            reference.find_clock(run),
-        )
+        self.active = np.arange(reference.model.rank) < batch.level
+        self.clock = reference.find_clock(run)
         self.start = jnp.where(self.active, pick(reference.states, self.clock.first), 0)
         self.patience = jnp.where(batch.patient, 10, 1) * (PATIENCE // reference.count + 1)
         model: Any = reference.model

@@ -112,7 +112,9 @@ def nested(
         grid = Grid.of(weights, model, levels, warm=start is not None)
     known = (0 if start is None else start.rank) if start_rank is None else start_rank
     start_matrix = (start or model).resize(model.rank).matrix.astype(model.scale.dtype)
-    task = Task(problem, None, grid, span.typed(start_matrix.dtype), search)  # type: ignore[arg-type]
+    # The reference is laid out later, in the way that suits the schedule.
+    span = span.typed(start_matrix.dtype)
+    task = Task(problem, None, grid, span, search)  # type: ignore[arg-type]
     run_search = _search_in_one_program if is_tracing() else _search_from_host
     matrix, outcomes, thawed = run_search(task, start_matrix, np.int32(0) + known)
     return Levels(model.with_matrix(matrix), outcomes, thawed)

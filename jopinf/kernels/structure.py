@@ -135,10 +135,8 @@ def constrain(
     scaled, first = matrix / units[None], table.vanishing
     target = jnp.zeros(table.total, matrix.dtype)
     if table.squares.size:
-        whitened, corner = (
-            solve_triangular(root, sum_movable(scaled), trans="T"),
-            root[first:, first:],
-        )
+        whitened = solve_triangular(root, sum_movable(scaled), trans="T")
+        corner = root[first:, first:]
         allowed = project_in_metric(
             whitened[first:] @ corner, corner.T @ corner, table.squares - first
         )

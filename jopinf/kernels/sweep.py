@@ -139,11 +139,9 @@ def choose_candidate(task: Task, setup: LevelSetup, sweep: Sweep, schedule: Sche
     lower σ, so a candidate is skipped if a measured one outweighs it in every term.
     """
     xp, grid, numbers = namespace(sweep), sweep.grid, np.arange(sweep.pending.size)
-    model, expansion, strengths = (
-        task.problem.data.model,
-        on_host(setup.expansion),
-        grid.compute_strengths(),
-    )
+    model = task.problem.data.model
+    expansion = on_host(setup.expansion)
+    strengths = grid.compute_strengths()
 
     def has_unsettled(state: tuple[Array, Array]) -> Array:
         unsettled, _ = state
@@ -154,10 +152,8 @@ def choose_candidate(task: Task, setup: LevelSetup, sweep: Sweep, schedule: Sche
         i = xp.where(unsettled, strengths, -np.inf).argmax()
         sigma = np.zeros((), sigmas.dtype)
         if not task.is_trial:
-            penalty, units = (
-                expansion.make_penalty(model, grid[i - 1]),
-                grid.get_units(expansion.norms),
-            )
+            penalty = expansion.make_penalty(model, grid[i - 1])
+            units = grid.get_units(expansion.norms)
             measure = compiled(measure_sigma, optimised=False)
             first_sigma = on_host(measure(setup.expansion.regression.matrix, penalty, units))
             sigma = xp.nan_to_num(xp.minimum(first_sigma, sweep.sigmas[i]), posinf=np.inf)

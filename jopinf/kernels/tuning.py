@@ -95,10 +95,8 @@ def run_until_stalled(
     def take_step(descent: _Descent) -> _Descent:
         state, result, loss = step(descent.state)
         has_fallen = loss < descent.best - gain
-        best, idle = (
-            jnp.where(has_fallen, loss, descent.best),
-            jnp.where(has_fallen, 0, descent.idle + 1),
-        )
+        best = jnp.where(has_fallen, loss, descent.best)
+        idle = jnp.where(has_fallen, 0, descent.idle + 1)
         return _Descent(state, result, best, idle)
 
     def body(descent: _Descent, _: None) -> tuple[_Descent, Any]:

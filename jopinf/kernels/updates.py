@@ -148,22 +148,18 @@ def iterative_updates(
     model, (data_matrix, targets) = problem.data.model, problem.regression
 
     def update(state: UpdateState) -> UpdateState:
-        regression = problem.regression.join(
-            make_rollout_rows(problem, state.matrix, level, search)
-        )
+        rollout_rows = make_rollout_rows(problem, state.matrix, level, search)
+        regression = problem.regression.join(rollout_rows)
         if units is not None and len(penalty.weights) > 1:
             # Compressing once makes the solve of each group cheaper.
             regression = regression.compress()
         matrix, factors = opinf(model, regression, penalty, state.matrix)
         squared_change = ((data_matrix @ (matrix - state.matrix).T) ** 2).sum()
-        sigma_min = (
-            state.sigma
-            if units is None
-            else jnp.minimum(state.sigma, sigma(factors, penalty, units))
-        )
-        return UpdateState(
-            matrix, sigma_min, squared_change >= search.updates.tolerance**2 * (targets**2).sum()
-        )
+        sigma_min = state.sigma
+        if units is not None:
+            sigma_min = jnp.minimum(sigma_min, sigma(factors, penalty, units))
+        is_moving = squared_change >= search.updates.tolerance**2 * (targets**2).sum()
+        return UpdateState(matrix, sigma_min, is_moving)
 
     def update_if_moving(_: int, state: UpdateState) -> UpdateState:
         return jax.lax.cond(state.moving, update, lambda same: same, state)
