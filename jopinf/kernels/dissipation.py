@@ -21,7 +21,7 @@ class _InteriorPoint(NamedTuple):
     """An iterate of the interior-point method.
 
     Attributes:
-        prices: The Lagrange multipliers Λ, which form positive definite matrices.
+        multipliers: The Lagrange multipliers Λ, which form positive definite matrices.
         slack: The slack Z = G Λ − values, which does too.
         steps: The number of steps taken.
     """

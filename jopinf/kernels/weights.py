@@ -44,7 +44,7 @@ class Weights:
         rows: A factor for each row of the operators, of shape `(rank,)` or `(candidates, rank)`. By
             default there is none.
         fallback: True, the default, to update frozen entries after all in a dimension where the
-            error did not fall.
+            error did not fall. The kernels ignore this, and follow `Search.fallback`.
         least: The lightest weight of the default grid, as a share of the norm of a term's columns,
             such as 1e-6. The default is 1e-10, or 1e-5 in single precision. It cannot be combined
             with `values`.
