@@ -1,4 +1,8 @@
-"""Finding the states and the times among named arrays."""
+"""The choice of the times, the states and the other roles among named arrays.
+
+`reading` and `signals` call `interpret_arrays` on the `Contents` of one run. `columns` does the
+same work for a table.
+"""
 
 import math
 import re
@@ -17,7 +21,12 @@ from jopinf.io.times import is_place_name, plain_name, time_unit
 
 
 def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
-    """The arguments of a `Trajectory`."""
+    """Return the keyword arguments of a `Trajectory` for the arrays of one run.
+
+    The user's choices are followed, and the rest is guessed. The arrays get time as their first
+    axis, and lose their other axes of length 1. Times may still repeat, which `merge_events`
+    resolves.
+    """
     arrays, dt = contents.dense, choices.dt
     clear(contents.arrays or contents.skipped, "it is empty; write or copy it again.")
     clear(arrays, "there is no dense array of numbers; save the snapshots as plain arrays.")
@@ -39,8 +48,9 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     main = picks["states"][0]
 
     def axes(name: str, count: int | None, axis: int | None) -> list[int]:
-        """Time first, and then the axes that are longer than 1."""
+        """Return an array's time axis, followed by its other axes that are longer than 1."""
         array, labels = arrays[name], contents.axis_names.get(name, [])
+        # The time axis has the same name as the axis of the times, or as the times themselves.
         dimension = (contents.axis_names.get(clock or "") or [str(clock)])[0] or "step"
         if is_stepped(array) and axis is None and count in (None, len(array)):
             axis = 0
@@ -74,12 +84,13 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
             _notice_times(found["states"], dt)
     unit = "" if clock is None else contents.find_unit(clock) or time_unit(clock)
     found |= {"ts": ts[first:], "layout": _layout(contents, picks, orders, found, unit)}
-    # The files of a series follow their own times, whatever their names say.
+    # The files of a series are sorted by their own times if the numbers in their names disagree.
     is_shuffled = stepped and not increases(ts) and increases(np.sort(ts))
     return take_rows(found, np.argsort(found["ts"])) if is_shuffled else found
 
 
 def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
+    """Return the full name of each array in a choice. `option` names the choice in errors."""
     clear(listed(choice), f"{option}= is empty; name an array, or leave the option out.")
     found = []
     for name in listed(choice):
@@ -91,6 +102,11 @@ def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
 
 
 def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
+    """Return the names of the arrays for each role that is known without looking at shapes.
+
+    The user's choices come first. Then follow the file's `state_names`, arrays with a default name
+    such as `inputs`, and the parameters that the file marks.
+    """
     picks = {role: _resolve(contents, choice, role) for role, choice in choices.named.items()}
     written = contents.strings.get("state_names", ())
     taken = {name for pick in picks.values() for name in pick}
@@ -109,6 +125,7 @@ def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
 
 
 def _clock(contents: Contents, spare: dict[str, Any], choices: Choices) -> str | None:
+    """Return the name of the array of times, or None if there is none or the user ignores it."""
     if choices.time is False:
         return None
     if choices.time is None:
@@ -120,6 +137,13 @@ def _clock(contents: Contents, spare: dict[str, Any], choices: Choices) -> str |
 
 
 def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) -> list[str]:
+    """Return the names of the arrays that are most likely the states.
+
+    The candidates have an axis as long as the times. Preference goes in turn to fields over
+    vectors, to the names `states` and `snapshots`, to series of steps, and to arrays that have a
+    `der(…)`. In a file that holds only vectors, all remaining ones are states. Otherwise exactly
+    one array must remain.
+    """
     arrays, count = contents.dense, contents.arrays[clock].size if clock else None
     fitting = [
         name
@@ -152,18 +176,24 @@ def _guess_states(contents: Contents, spare: dict[str, Any], clock: str | None) 
 
 
 def _unrivalled(names: list[str], role: str, option: str) -> None:
+    """Raise `Unclear` if more than one array could fill a role."""
     rivals = listing(map(repr, names))
     clear(len(names) < 2, f"{rivals} could each be the {role}; choose with {option}=.")
 
 
 def _constant(array: Any) -> np.ndarray:
+    """Return the values of a parameter as a vector, taken from the first step of a series."""
     return np.ravel(array[0] if is_stepped(array) else array)
 
 
 def _counted_times(
     numbers: np.ndarray | None, name: str, count: int, dt: float | None
 ) -> np.ndarray:
-    """Times from `dt`, from the numbers in the names of the steps, or from both."""
+    """Return `count` times for an array that has none.
+
+    The times come from `dt`, from the `numbers` in the names of the array's steps, or from both.
+    With both, the smallest difference between the numbers corresponds to `dt`.
+    """
     if numbers is None or count == 1:
         clear(dt or count == 1, "no times were found; name them with time=, or give dt=.")
         return (dt or 0.0) * np.arange(count)
@@ -184,6 +214,7 @@ def _counted_times(
 
 
 def _notice_times(states: Any, dt: float) -> None:
+    """Warn if the first column of a matrix of states starts by rising in steps of `dt`."""
     if states.ndim != 2 or len(states) < 3:
         return
     if np.allclose(np.diff(np.asarray(states[:3, 0]).real), dt, rtol=1e-3, atol=0):
@@ -200,8 +231,17 @@ def _layout(
     found: dict[str, Any],
     unit_of_time: str,
 ) -> Layout:
+    """Build the `Layout` with the names, units, coordinates and mesh of the chosen arrays.
+
+    Args:
+        contents: The arrays of the run.
+        roles: The names of the arrays in each role.
+        axis_orders: For each array, its time axis followed by the other axes that are kept.
+        arguments: The values in each role.
+        time_unit: The unit of the times.
+    """
     def short(names: list[str]) -> tuple[str, ...]:
-        """Without groups and structs, if they stay distinct."""
+        """Return the names without their groups and structs, if they then remain distinct."""
         groups = r"^([^\[(]*/|.*\.(?=\D))" if contents.has_structs else r"^[^\[(]*/"
         leaves = tuple(re.sub("^point/" if n in contents.places else groups, "", n) for n in names)
         return leaves if len(set(leaves)) == len(leaves) else tuple(names)
@@ -219,15 +259,19 @@ def _layout(
             if n
         }
         variables.append(Variable(label, shape, place, labels))
+    # States that are all scalars are columns. So are the entries of a single array, if the file
+    # stores a name for each.
     columns = names if not any(variable.shape for variable in variables) else ()
     written = contents.strings.get("state_names", ())
     (main, *others), (_, *axes) = picks["states"], orders[picks["states"][0]]
-    if main != "states":  # An axis may have a coordinate of names.
+    # The array's first axis after time may have a coordinate that consists of names.
+    if main != "states":
         dimensions = contents.axis_names.get(main)
         written = contents.strings.get(dimensions[axes[0]], ()) if dimensions and axes else ()
     if not others and len(written) == variables[0].size:
         columns = written
     meshed = any(variable.place for variable in variables)
+    # The arrays' names serve as labels only if each array is one signal, and has no default name.
     signals: dict[str, Any] = {
         role: short(picks[role])
         for role in ("inputs", "outputs", "params")
@@ -250,7 +294,7 @@ def _layout(
 
 
 def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
-    """For each of these axes, the array of the positions along it, or an empty name."""
+    """Return for each of these axes the name of the vector of positions along it, or ""."""
     shape, labels = contents.arrays[name].shape, contents.axis_names.get(name)
     vectors = {n: a.size for n, a in contents.visible.items() if _is_vector(a) and n != name}
     spare, found = sorted(filter(is_place_name, vectors)), []
@@ -262,12 +306,14 @@ def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
 
 
 def _stored_step(spare: dict[str, Any]) -> float | None:
+    """Return the value of the only scalar that is called `dt`, or None if there is no such one."""
     names = [name for name, array in spare.items() if plain_name(name) == "dt" and array.size == 1]
     if len(names) != 1:
         return None
     dt = float(np.ravel(spare[names[0]])[0].real)
     clear(0 < dt < math.inf, f"{names[0]!r} is {dt}, which is no time step; give one with dt=.")
-    notice(  # a solver often saves only some of its steps
+    # The user is warned because a solver often saves only some of its steps.
+    notice(
         f"took {names[0]!r} = {dt:g} for the step between snapshots; say so, or give another, "
         "with dt=."
     )
@@ -275,12 +321,20 @@ def _stored_step(spare: dict[str, Any]) -> float | None:
 
 
 def _is_vector(array: Any) -> bool:
+    """Return whether an array has exactly one axis longer than 1, or is a series of scalars."""
     if is_stepped(array):
         return array.size == len(array)
     return math.prod(array.shape) == max(array.shape, default=0) > 1
 
 
 def _time_array(spare: dict[str, Any], contents: Contents, dt: float | None) -> str | None:
+    """Return the name of the array that most likely holds the times, or None.
+
+    Arrays with a name or a unit of times come first. Among several, preference goes in turn to
+    those that increase, that are as long as an axis of a field, and that do not count steps. If no
+    array has such a name and no step is known, an increasing vector of a fitting length is taken.
+    """
+    # A pair such as `tspan` holds only the ends of the interval.
     ends = [name for name, array in spare.items() if array.size == 2 and "span" in name.lower()]
     vectors = [name for name, array in spare.items() if _is_vector(array) and name not in ends]
     fields = [array for array in contents.visible.values() if not _is_vector(array)]

@@ -1,4 +1,8 @@
-"""What the readers of tables and of arrays share: settling a choice, or asking for one."""
+"""The user's options for reading a file, and the checks that arrays and tables have in common.
+
+`arrays` and `columns` use this module to settle the times and the time axis, and raise `Unclear`
+where the user has to decide.
+"""
 
 import dataclasses
 import re
@@ -17,13 +21,22 @@ _RUNS = re.compile(
     r"([_ -]?(id|no\.?|nr|number|name|index|\d+))?",
     re.IGNORECASE,
 )
+# The names by which an array or a column gets a role without being chosen.
 USUAL = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
 USUAL["params"].append("parameters")
 
 
 @dataclasses.dataclass(frozen=True)
 class Choices:
-    """What the user said about reading a file, as in `read`. That also `wants_one` run."""
+    """The options that tell how to interpret a file.
+
+    All attributes but the last are the arguments of `read` with the same names, and None leaves a
+    choice open.
+
+    Attributes:
+        wants_one: Whether the caller expects a single run. A table whose times keep increasing is
+            then not split by a column that may number runs.
+    """
 
     states: Any = None
     time: Any = None
@@ -39,13 +52,19 @@ class Choices:
 
     @property
     def named(self) -> dict[str, Any]:
-        """The choice for each part of a run that has one."""
+        """The user's choice for each role that has one."""
         found = {role: getattr(self, role) for role in ("states", *USUAL)}
         return {role: choice for role, choice in found.items() if choice is not None}
 
 
 class Unclear(ValueError):
-    """More than one reading, or none. `read` adds the file's contents to the question."""
+    """An error for a file that can be interpreted in several ways, or in none.
+
+    `read` adds the file's name and a list of its contents to the message.
+
+    Attributes:
+        question: The message without those additions.
+    """
 
     def __init__(self, question: str) -> None:
         super().__init__(question)
@@ -53,21 +72,27 @@ class Unclear(ValueError):
 
 
 def clear(condition: object, message: str) -> None:
+    """Raise `Unclear` with the message unless the condition holds."""
     if not condition:
         raise Unclear(message)
 
 
 def is_run_name(name: str) -> bool:
-    """Tell whether the name of a column, an axis or a group says that it counts runs."""
+    """Return whether the name of a column, an axis or a group suggests that it counts runs."""
     return bool(_RUNS.fullmatch(name))
 
 
 def listed(choice: Any) -> list[Any]:
+    """Return a list, a tuple or a range as a list, and any other value as a list of one item."""
     return list(choice) if isinstance(choice, list | tuple | range) else [choice]
 
 
 def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
-    """Return a file's times, which must agree with any step that the user gave."""
+    """Return a file's times as a vector, after checking them against any `dt` of the user's.
+
+    Times that are a uniform grid rounded in print are restored to that grid. `name` describes the
+    array or the column in the error.
+    """
     ts = unrounded(np.ravel(real(np.asarray(values), "time")))
     if dt is None:
         return ts
@@ -84,6 +109,18 @@ def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
 
 
 def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -> int:
+    """Return the axis of an array along which time runs, counted from 0.
+
+    If several axes could be time, the first and the last of them are considered. Without times, the
+    first is taken unless the values leap along it alone. `Unclear` is raised if the two have the
+    same length.
+
+    Args:
+        name: The array's name, for messages.
+        array: The array.
+        count: The number of times, or None if that is unknown.
+        axis: The user's `time_axis`, which is checked, or None to find the axis.
+    """
     shape = tuple(array.shape)
     fitting = [a for a, n in enumerate(shape) if (n == count if count else n > 1)]
     if axis is not None:

@@ -1,4 +1,8 @@
-"""Finding a table's columns by the names, numbers and ranges that a user or a ROM gives."""
+"""The lookup of a table's columns by the names, numbers and ranges that a user or a ROM gives.
+
+`columns` uses `ColumnLookup` while it assigns the roles, and `signals` uses `find_columns` to learn
+which names a table holds.
+"""
 
 import functools
 import re
@@ -18,7 +22,17 @@ _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 class Header:
-    """A table's names. Wide tables number theirs, so each pattern of names is judged only once."""
+    """An index of the names of a table's columns.
+
+    A wide table has thousands of names that differ only in their digits. Each name is therefore
+    reduced to a pattern, in which all digits are zeros, and a test runs once for each pattern.
+
+    Attributes:
+        table: The table.
+        names: The name of each column.
+        patterns: The pattern of each column.
+        distinct: The set of the patterns.
+    """
 
     def __init__(self, table: Table) -> None:
         self.table, self.names = table, table.names
@@ -26,29 +40,39 @@ class Header:
         self.distinct = set(self.patterns)
 
     def where(self, test: Any) -> list[int]:
+        """List the columns whose names pass a test, which must treat all digits alike."""
         passed = set(filter(test, self.distinct))
         return [j for j, pattern in enumerate(self.patterns) if pattern in passed] if passed else []
 
     def with_role(self, *roles: str) -> list[int]:
-        """Columns such as `inputs`, `states_12` or `lower_u`, as in a prediction."""
+        """List the columns named after these roles, such as `inputs`, `states_12` or `lower_u`."""
         return self.where(lambda name: plain_name(name).split("_")[0] in roles)
 
     @functools.cached_property
     def places(self) -> dict[str, list[int]]:
+        """The numbers of the columns that have each name."""
         found: dict[str, list[int]] = {}
         for j, name in enumerate(self.names):
             found.setdefault(_unguarded(name), []).append(j)
         return found
 
     def find(self, name: str, option: str) -> list[int]:
-        """List the columns that a name may mean. Its unit, its case and its component may lack."""
+        """List the columns that a name may mean.
+
+        An exact match comes first, with or without the prefix `option_` that `write` adds. Then the
+        units are ignored, and at last the case and any prefix such as `wall.`.
+        """
         exact = self.places.get(name) or self.places.get(f"{option}_{name}")
         stems = (drop_unit(name), f"{option}_{drop_unit(name)}")
         loose = exact or [j for j, own in enumerate(self.names) if drop_unit(own) in stems]
         return loose or [j for j, own in enumerate(self.names) if plain_name(own) == name.lower()]
 
     def chosen(self, choice: Any, option: str) -> list[int]:
-        """List columns by name, by number from 0, or by a range. `T` stands for T[1], T[2], …."""
+        """List the columns that a choice means, or raise `Unclear` if an item matches none or many.
+
+        Each item is a name, a number from 0, or a range such as "1:8". The name `T` also stands for
+        all of `T[1]`, `T[2]`, …. `option` is the argument of `read` that gave the choice.
+        """
         every, found = range(len(self.names)), list[int]()
         for item in listed(choice):
             matches = self.find(item, option) if isinstance(item, str) else []
@@ -67,7 +91,7 @@ class Header:
         return found
 
     def labels(self, index: Any, role: str) -> tuple[str, ...]:
-        """The names of these columns, if they say more than their role and number."""
+        """Return the names of these columns, or nothing if they are empty or like `states_0`."""
         first = self.names[index[0]]
         if not first or re.fullmatch(rf"({'|'.join(USUAL.get(role, [role]))})(_\d+)?", first):
             return ()
@@ -78,12 +102,15 @@ class Header:
 
 
 def _unguarded(name: str) -> str:
-    """Without the mark that keeps a spreadsheet from taking a name for a formula."""
+    """Remove the apostrophe that keeps a spreadsheet from taking a name for a formula."""
     return name[1:] if name.startswith(("'=", "'+", "'-", "'@")) else name
 
 
 def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | None]:
-    """Return what the table calls each name, with or without a unit; or None if that is unclear."""
+    """Return the table's own spelling of each name, or None if it has no single match.
+
+    A name matches with or without its unit and the prefix `option_`. Constants are searched too.
+    """
     own = [*map(_unguarded, table.names), *table.constants] if names else []
     plain, marked = (
         locate(own, [f"{mark}{name}" for name in names]) for mark in ("", f"{option}_")

@@ -1,4 +1,9 @@
-"""Finding the states and the times among the columns of a table."""
+"""The choice of the times, the states and the other roles among the columns of a table.
+
+`reading` and `signals` call `interpret_table` on the `Table` of one run. `arrays` does the same
+work for named arrays. By default the states are all columns that have no other role and are not
+recognised as counters or a solver's diagnostics.
+"""
 
 import dataclasses
 import re
@@ -18,24 +23,32 @@ from jopinf.io.modelica import find_derivatives
 from jopinf.io.tables import Table
 from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
 
+# The names that a data frame gives to its index, which include the empty name.
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)
 _COUNTER = re.compile(
     r"[ijkn]|it|idx?|n[or]\.?|row|record|scan|cycle|frame|sample"
     r"|(time|[in])?[_ -]?(steps?|iter(ation)?s?)",
     re.IGNORECASE,
 )
+# The names of a solver's diagnostics, such as step sizes, iterations, CFL numbers and residuals.
 _BOOKKEEPING = re.compile(
     r"delta[_ -]?t(ime)?|time_step|step[_ -]?size|(\w+[_ -])?n?iter(ation)?s?([_ -][\w-]+)?"
     r"|((avg|mean|max|min)[_ -]?)?(cfl|courant)([_ -]?(number|max|mean))?|(rms|max|bgs)\[.*\]"
     r"|(wall|cpu|clock|execution|wall[_ -]?clock)[_ -]?time.*|(\w+[_ -])?residuals?([_ -]\w+)?",
     re.IGNORECASE,
 )
+# A first column with such a name holds positions, and cannot be the times.
 _AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
-MOST_PARAMS = 32  # A model with more constants than this needs the user to choose among them.
+# If a file has more constants than this, the user must choose the parameters among them.
+MOST_PARAMS = 32
 
 
 def from_table(table: Table, choices: Choices) -> dict[str, Any]:
-    """The arguments of a `Trajectory`."""
+    """Return the keyword arguments of a `Trajectory` for the table of one run.
+
+    The user's choices are followed, and the rest is guessed. Times may still repeat, which
+    `merge_events` resolves.
+    """
     axis, dt = choices.time_axis, choices.dt
     clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
     if axis:
@@ -81,11 +94,14 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         picks["derivatives"] = [rates[j] for j in picks["states"]]
     clear(len(picks["states"]), "no column is left for the states; choose them with states=.")
 
+    # This reports the leftmost bad cell among all the columns in use.
     if table.faults:
         table.columns(np.concatenate([clock, *picks.values()]))  # reports the first bad cell
-    if not picks.get("params"):  # An empty choice keeps a file's constants from being taken.
+    # The choice `params=[]` only keeps the file's constants from being taken.
+    if not picks.get("params"):
         picks.pop("params", None)
     found = {role: table.columns(pick) for role, pick in picks.items()}
+    # In a bare matrix without names or times, time may run along either axis.
     if axis is None and not any(table.names) and spare.all():
         axis = find_time_axis("table", table.values, None, None)
         found["states"] = np.moveaxis(table.values, axis, 0)
@@ -119,7 +135,11 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
 
 
 def _with_params(table: Table, choices: Choices) -> Table:
-    """Add the constants that were chosen as columns; or else all, as the parameters."""
+    """Return the table with a column for each constant that the user has chosen.
+
+    If the user has chosen no parameters, the other finite constants that are not aliases are added
+    as the parameters, unless there are more than `MAX_PARAMS`.
+    """
     table = table.add_constants(
         name for choice in choices.named.values() for name in listed(choice)
     )
@@ -136,7 +156,11 @@ def _with_params(table: Table, choices: Choices) -> Table:
 
 
 def _with_seconds(table: Table, choices: Choices) -> Table:
-    """With dates and clock times as a column of seconds, unless numbers give the times."""
+    """Return the table with its time stamps converted into seconds from the first.
+
+    This happens only if the user has chosen a column of stamps for the times, or if no numeric
+    column gives them. A column of dates is combined with a column of times of day.
+    """
     if not table.stamps or choices.time is False:
         return table
     named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
@@ -167,28 +191,36 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
 
 
 def _has_times(header: Header) -> bool:
+    """Return whether a column has a name for times, or is first with a unit of time, and rises."""
     table = header.table
     timelike = [*header.where(is_time_name), *[0] * bool(table.find_time_unit(0))]
     return any(_advances(table.values[:, j]) for j in timelike)
 
 
 def _advances(column: np.ndarray) -> bool:
-    """Tell whether values can be times, of which a few may repeat."""
+    """Return whether values never fall, and rise in more than half of the steps."""
     gaps = np.diff(column)
     return bool((gaps >= 0).all() and 2 * np.count_nonzero(gaps) > gaps.size)
 
 
 def _counts(column: np.ndarray) -> bool:
+    """Return whether a column holds three or more consecutive whole numbers."""
     return bool(column.size > 2 and (np.diff(column) == 1).all() and column[0] % 1 == 0)
 
 
 def _is_smooth(rows: np.ndarray) -> bool:
+    """Return whether the second differences along the rows are small beside the first ones."""
     slopes = np.diff(rows)
     return bool(np.linalg.norm(np.diff(slopes)) < 0.7 * np.linalg.norm(slopes))
 
 
 def _without_coordinates(table: Table) -> Table:
-    """A matrix with the times down its side may have the positions along its top."""
+    """Return a table without its first row, if that holds the positions of the columns.
+
+    This concerns a matrix without names that has the times down its side. The first row is taken
+    for positions if it increases, and differs far more from the second row than the next rows
+    differ from each other.
+    """
     if any(table.names) or min(table.values.shape) < 5 or not increases(table.values[0, 1:]):
         return table
     leap, *steps = np.linalg.norm(np.diff(table.values[:4, 1:], axis=0), axis=1)
@@ -196,6 +228,7 @@ def _without_coordinates(table: Table) -> Table:
     if not leap > max(sudden * max(steps), 0.3 * np.linalg.norm(table.values[1, 1:])):
         return table
     notice("took the first row for coordinates, and left it out.")
+    # The corner above the times is often empty or holds a label, which is then not a fault.
     corner = np.isnan(table.values[0, 0]) and np.isfinite(table.values[1:, 0]).all()
     faults = {j: fault for j, fault in table.faults.items() if j or not corner}
     return Table(table.names, table.values[1:], faults)
@@ -204,14 +237,27 @@ def _without_coordinates(table: Table) -> Table:
 def _guess_states(
     header: Header, spare: np.ndarray, clock: list[int], counters: list[int], rates: dict[int, int]
 ) -> Any:
-    """The spare columns, but for those that are announced as left out."""
+    """Return the numbers of the columns that are taken for the states.
+
+    These are the columns called `states` or `states_0`, …, if there are any. Otherwise they are all
+    unassigned columns, except for those that a warning lists as left out.
+
+    Args:
+        lookup: The table's columns.
+        is_unassigned: For each column, whether it is still free to be a state.
+        time_columns: A list with the column of times, or an empty list.
+        counters: The columns that count rows or steps.
+        rates: The column of `der(x)` for the column of each `x` that has one.
+    """
     table, values = header.table, header.table.values
     if named := [j for j in header.with_role("states") if spare[j]]:
         return named
     spare, ts = spare.copy(), values[:, clock]
+    # The counters are put back, so that a warning below names them as left out.
     spare[[j for j in counters if j not in clock]] = True
-    spare[[j for j in table.stamps if j not in table.texts]] = False  # they have become the times
-    # A simulator that writes derivatives has thereby named its states.
+    # These columns of time stamps have been converted into the times.
+    spare[[j for j in table.stamps if j not in table.texts]] = False
+    # If a simulator writes derivatives, only the variables that have one are states.
     has_rates = any(spare[j] for j in rates)
     spare[[*rates.values()]] = False
     steps = header.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
@@ -243,7 +289,10 @@ def _guess_states(
 
 
 def _doubt_states(table: Table, states: np.ndarray, ts: np.ndarray) -> None:
-    """A true state may rise evenly too, so these stay."""
+    """Warn about states that look like a copy of the times or like a counter.
+
+    They are kept, because a true state may rise evenly too.
+    """
     values, ends = table.values, table.values[[0, -1]]
     like_times = np.flatnonzero(states & (ends == ts[[0, -1]]).all(0))
     rising = np.flatnonzero(states & (ends[1] - ends[0] == len(values) - 1))
@@ -256,13 +305,14 @@ def _doubt_states(table: Table, states: np.ndarray, ts: np.ndarray) -> None:
 
 
 def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
-    """Whether these can be a solver's steps, which are no longer than those between the rows."""
+    """Return whether a column can hold a solver's step sizes, which fit between adjacent rows."""
     gaps = np.diff(ts)
     longest = np.maximum(np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]])
     return bool(((column[1:] > 0) & (column[1:] <= 1.01 * longest[1:])).all())
 
 
 def _is_band(header: Header, j: int) -> bool:
+    """Return whether column `j` is `lower_x` or `upper_x` of a band around a column `x`."""
     _, _, name = header.names[j].partition("_")
     places = [header.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
     if not all(places):
@@ -272,7 +322,7 @@ def _is_band(header: Header, j: int) -> bool:
 
 
 def _counters(header: Header) -> list[int]:
-    """The columns that are a data frame's index, or a solver's count of steps."""
+    """List the columns that are a data frame's index or a solver's count of steps."""
     names, values = header.names, header.table.values
     if not any(names):
         return []
@@ -284,13 +334,20 @@ def _counters(header: Header) -> list[int]:
 def _time_column(
     header: Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
+    """List the columns that may hold the times. More than one means that the user must choose.
+
+    Columns with a name for times come first. Otherwise the first column that is not a counter is
+    taken, if it has a unit of time or its values rise. That last guess gives a warning, unless it
+    concerns an unnamed, uniform first column and nothing else could be the times.
+    """
     table, names = header.table, header.names
     timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.texts]
+    # Some instruments repeat the times for each channel.
     if len(timelike) > 1 and not np.ptp(table.values[:, timelike], axis=1).any():
-        timelike = timelike[:1]  # one for each channel
+        timelike = timelike[:1]
     if named := [j for j in timelike if holds_times(names[j], table.values[:, j])]:
         plain = [j for j in named if re.match(r"(t|[Tt]ime)\b(?!\.| ?[sS]tep)", names[j])]
-        # A time step beside a time is a counter.
+        # Beside a column of times, a column called "time step" only counts.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
     if spare[first] and table.units and time_unit(f"({table.units[first]})"):
@@ -317,6 +374,7 @@ def _time_column(
             f"states='{first + 1}:' if it is not.",
         )
         return [first] * uniform
+    # Whole numbers before another increasing column may be a counter before the times.
     rival = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]

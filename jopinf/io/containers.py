@@ -1,4 +1,8 @@
-"""NumPy's, MATLAB's older and Matrix Market files. Nothing is unpickled."""
+"""Readers of NumPy's files, MATLAB's files before v7.3, and Matrix Market files.
+
+`formats` calls these readers. `hdf5` also uses `from_matlab`, for the cell arrays of MATLAB v7.3.
+Nothing is ever unpickled.
+"""
 
 import math
 import pathlib
@@ -16,19 +20,23 @@ from jopinf.io.contents import Contents, is_large
 from jopinf.io.times import is_time_name
 
 Found = Iterator[tuple[str, Any]]
+# This object stands in for an array of Python objects, which could only be loaded by unpickling.
 _PICKLE = object()
 
 
 def read_npy(path: pathlib.Path) -> Contents:
+    """Read a .npy file, whose array gets the name "array"."""
     with open(path, "rb") as file:
         return _collect([("array", _npy(file, path.stat().st_size, (path, 0)))])
 
 
 def read_npz(path: pathlib.Path) -> Contents:
+    """Read the arrays of a .npz file, or the sparse matrix that SciPy has saved in one."""
     return _collect(_npz(path))
 
 
 def read_mat(path: pathlib.Path) -> Contents:
+    """Read a MATLAB file of a version before 7.3."""
     with open(path, "rb") as file:
         variables = {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
     objects = [n for n, v in variables.items() if isinstance(v, scipy.io.matlab.MatlabOpaque)]
@@ -39,7 +47,11 @@ def read_mat(path: pathlib.Path) -> Contents:
 
 
 def from_matlab(variables: dict[str, Any]) -> Contents:
-    """With a struct's fields as `name.field`, and the members of cells as runs or as steps."""
+    """Convert MATLAB variables, in the form that SciPy loads them, into named arrays.
+
+    The field of a struct is named `name.field`. The members of cell arrays and struct arrays become
+    runs, steps or signals, as `_expand_variable` describes.
+    """
     plain = _collect(found := list(_fields("", variables)))
     clocks = plain.clocks(plain.dense)
     contents = _collect(item for name, value in found for item in _members(name, value, clocks))
@@ -48,6 +60,14 @@ def from_matlab(variables: dict[str, Any]) -> Contents:
 
 
 def _members(name: str, value: Any, clocks: set[int]) -> Found:
+    """Yield the named arrays in a cell array or a struct array, and any other value unchanged.
+
+    - Simulink's logged signals are named by their labels, and listed in `state_names`.
+    - The elements of any other struct array are runs, with the prefixes `run1.`, `run2.` and so on.
+    - Cells of text become one array of strings.
+    - A vector of cells whose length is in `time_lengths` holds the steps `name_0`, `name_1`, ….
+    - In any other cell array each row is a run, or each cell if it is a vector without times.
+    """
     if not isinstance(value, np.ndarray) or not (value.dtype.hasobject and value.size):
         yield name, value
     elif _are_signals(value):
@@ -64,7 +84,7 @@ def _members(name: str, value: Any, clocks: set[int]) -> Found:
     elif value.size in clocks and value.size == max(value.shape):
         yield from ((f"{name}_{i}", np.squeeze(cell)) for i, cell in enumerate(value.flat))
     else:
-        # A first column of increasing vectors holds the times of what stands beside it.
+        # A first column of increasing vectors holds the times of the cells beside it.
         turned = len(value) == 2 and _are_times(value[0]) and not _are_times(value[:, 0])
         rows = value.T if turned else value.reshape(len(value), -1)
         is_timed = rows.shape[1] > 1 and _are_times(rows[:, 0]) and not _are_times(rows[:, 1])
@@ -76,18 +96,20 @@ def _members(name: str, value: Any, clocks: set[int]) -> Found:
 
 
 def _are_signals(value: Any) -> bool:
-    """Tell whether structs are the signals that Simulink logs beside one vector of times."""
+    """Return whether structs are the signals that Simulink logs beside one vector of times."""
     fields = getattr(getattr(value, "dtype", None), "names", None) or ()
     return "values" in fields and not any(map(is_time_name, fields))
 
 
 def _find_label(signal: Any) -> str:
+    """Return the label, name or block name of a Simulink signal, or an empty string."""
     fields = [field for field in ("label", "name", "blockName") if field in signal.dtype.names]
     texts = ["".join(map(str, np.ravel(signal[field]))).strip() for field in fields]
     return next(filter(None, texts), "")
 
 
 def _are_times(cells: np.ndarray) -> bool:
+    """Return whether every cell holds an increasing vector of numbers."""
     def is_times(cell: Any) -> bool:
         is_vector = isinstance(cell, np.ndarray) and cell.size == max(cell.shape, default=0)
         return is_vector and cell.dtype.kind in "iuf" and increases(cell.ravel())
@@ -96,6 +118,7 @@ def _are_times(cells: np.ndarray) -> bool:
 
 
 def read_matrix_market(file: IO[bytes]) -> Contents:
+    """Read a Matrix Market file, whose matrix gets the name "array"."""
     matrix = scipy.io.mmread(file, spmatrix=False)
     sparse = scipy.sparse.issparse(matrix)
     return _collect([("array", scipy.sparse.csr_array(matrix) if sparse else matrix)])
@@ -111,7 +134,14 @@ def _collect(found: Iterable[tuple[str, Any]]) -> Contents:
 
 
 def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> Any:
-    """An array of this many bytes. A large one is mapped, if it lies plain at a `place`."""
+    """Read an array in the .npy format, or return `_PICKLE` for an array of objects.
+
+    Args:
+        file: The open file or member of an archive.
+        size: The length of `file` in bytes.
+        location: The path and the offset at which `file` lies uncompressed on the disk, so that a
+            large array can be memory-mapped. It is None for a compressed member.
+    """
     npy = np.lib.format
     first = npy.read_magic(file) == (1, 0)
     shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
@@ -129,6 +159,7 @@ def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> 
 
 
 def _npz(path: pathlib.Path) -> Found:
+    """Yield the name and the array of each member, with None for a member that is not .npy."""
     with zipfile.ZipFile(path) as archive, open(path, "rb") as raw:
         names = {name.removesuffix(".npy") for name in archive.namelist()}
         if {"format", "data", "shape"} <= names and names & {"indptr", "row", "coords", "offsets"}:
@@ -139,7 +170,9 @@ def _npz(path: pathlib.Path) -> Found:
             if name == member.filename:
                 yield name, None
                 continue
-            raw.seek(member.header_offset + 26)  # the lengths of the name and the extra field
+            # A member's data follow its local header. That has 30 bytes, of which the last four
+            # give the lengths of the name and the extra field that come next.
+            raw.seek(member.header_offset + 26)
             start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
             place = (path, start) if member.compress_type == zipfile.ZIP_STORED else None
             with archive.open(member) as file:
@@ -147,6 +180,10 @@ def _npz(path: pathlib.Path) -> Found:
 
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:
+    """Yield the variables, with each single struct replaced by its fields as `name.field`.
+
+    A single labelled Simulink signal stays whole, so that `_expand_variable` can use its label.
+    """
     for name, value in variables.items():
         fields = getattr(getattr(value, "dtype", None), "names", None)
         if fields and value.size == 1 and not (_are_signals(value) and "label" in fields):

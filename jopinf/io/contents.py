@@ -1,4 +1,9 @@
-"""A file as named arrays, of which the large ones stay on the disk."""
+"""A file as named arrays, of which the large ones stay on the disk.
+
+`Contents` is what the readers of all formats but tables return. Its arrays are NumPy arrays, sparse
+matrices or `LazyArray` views. The functions here rearrange and join such arrays without holding a
+large one in memory.
+"""
 
 import dataclasses
 import itertools
@@ -15,26 +20,35 @@ from jopinf.data.layout import Mesh
 from jopinf.errors import listing
 from jopinf.io.times import holds_times
 
+# Arrays of more bytes than this (32 MiB) are kept on the disk.
 LAZY_BYTES = 2**25
 
 
 def damaged(path: object, cause: object) -> ValueError:
+    """Return the error to raise for a file that is damaged or cut short."""
     return ValueError(f"{path} is damaged or cut short ({cause}); export or copy it again.")
 
 
 def is_large(size: int) -> bool:
+    """Return whether an array of `size` bytes should stay on the disk."""
     return size > LAZY_BYTES
 
 
 @dataclasses.dataclass(frozen=True)
 class Lazy:
-    """A stored array, seen through a choice and order of its axes, and read slice by slice.
+    """A view of a stored array, which reads only the slices that are asked for.
+
+    The view may reorder the axes of its source, and hold some of them at a fixed index. Indexing
+    with anything but integers and slices reads the whole view.
 
     Attributes:
-        source: Takes an integer or a slice for each of its axes.
-        axes: Those of the source that are seen.
-        fixed: The index on any of the others; by default 0.
-        check: Refuses a source that cannot be read.
+        source: The stored array. It has a `shape` and a `dtype`, and takes a tuple with an integer
+            or a slice for each of its axes.
+        axes: For each axis of the view, the corresponding axis of the source.
+        decode: A function that converts a block of the source into numbers.
+        fixed: The index on each axis of the source that is not in `axes`. The default is 0.
+        check: A function that raises an error if the source cannot be read. It is called before
+            every read.
     """
 
     source: Any
@@ -79,7 +93,13 @@ class Lazy:
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """The source of an array whose entries along the first axis are each stored apart."""
+    """The source of a `LazyArray` whose time steps are stored separately, as in one file each.
+
+    Attributes:
+        load: A function that returns the array of step `i`.
+        shape: The shape of the whole array, with the steps along the first axis.
+        dtype: The type of the result.
+    """
 
     load: Callable[[int], Any]
     shape: tuple[int, ...]
@@ -87,6 +107,10 @@ class Steps:
 
     @classmethod
     def array(cls, load: Callable[[int], Any], count: int, like: Any) -> Lazy:
+        """Return a lazy array of `count` steps that each have the shape of `like`.
+
+        The type is that of `like`, promoted to floating point of at least single precision.
+        """
         source = cls(load, (count, *like.shape), np.result_type(like.dtype, np.float32))
         return Lazy(source, tuple(range(like.ndim + 1)))
 
@@ -98,11 +122,12 @@ class Steps:
 
 
 def is_stepped(array: Any) -> bool:
+    """Return whether an array is a series of separately stored steps."""
     return isinstance(array, Lazy) and isinstance(array.source, Steps)
 
 
 def reorder(array: Any, axes: Sequence[int], index: int = 0) -> Any:
-    """A view with these axes, in this order, at `index` on the others."""
+    """Return a view that has only these axes, in this order, and is at `index` on the others."""
     rest = [axis for axis in range(array.ndim) if axis not in axes]
     if isinstance(array, Lazy):
         fixed = array.fixed | {array.axes[axis]: index for axis in rest}
@@ -111,11 +136,16 @@ def reorder(array: Any, axes: Sequence[int], index: int = 0) -> Any:
 
 
 def stacked(parts: Sequence[Any], first: int = 0) -> Any:
-    """Arrays as the variables of one, from snapshot `first` on; flat if they differ in shape."""
+    """Stack arrays that have time first as the variables of one state, from snapshot `first` on.
+
+    Arrays of one shape are stacked along a new second axis. Otherwise each snapshot is flattened,
+    and the variables follow one another. A single array that is not a series of steps is returned
+    unchanged, regardless of `first`.
+    """
     stepped, count = any(map(is_stepped, parts)), len(parts[0])
     if len(parts) == 1 and not stepped:
         return parts[0]
-    # Parts that share the file of a step are read from it together.
+    # A series is read one step at a time, so that variables in one file need only one reading.
     length = 1 if stepped else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in parts)))
 
     def block(start: int) -> np.ndarray:
@@ -130,9 +160,10 @@ def stacked(parts: Sequence[Any], first: int = 0) -> Any:
 
 
 def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
-    """Blocks of `count` snapshots in all, as one array. A large one lies in a temporary file.
+    """Concatenate blocks that hold `count` snapshots in all.
 
-    A fit passes over its snapshots several times, which must not parse each file as often.
+    A large result is written to a temporary file and memory-mapped. It is not left lazy, because a
+    fit passes over its snapshots several times and would parse each source file as often.
     """
     first = next(blocks := iter(blocks))
     dtype, every = np.result_type(first.dtype, np.float32), itertools.chain([first], blocks)
@@ -147,22 +178,25 @@ def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
 
 @dataclasses.dataclass
 class Contents:
-    """What a file, a case folder or a series of files holds.
+    """The named arrays in a file, a case folder or a series of files.
 
     Attributes:
-        arrays: The numbers, by name.
-        axis_names: Of the arrays whose axes have names.
-        units: Of the arrays that have one.
-        places: "point" or "cell", for the fields on a mesh.
-        numbers: For an array that was put together from steps, the number in each one's name.
-        skipped: Why each of the rest was left out.
-        hidden: Arrays that can be chosen by name, but are never guessed or listed.
-        late: Fields that the first step lacks, as a solver's initial conditions often do.
+        arrays: The numeric arrays, by name. A name includes its groups, as in "wall/T".
+        axis_names: The names of an array's axes, where the file gives any. An unnamed axis has an
+            empty string, and the time axis of a series is called "step".
+        units: The unit of each array that has one.
+        places: For each field on a mesh, whether its values lie on each "point" or each "cell".
+        step_numbers: For an array that was assembled from steps, the number in each step's name.
+        skipped: For each item of the file that was left out, the reason.
+        hidden: The arrays that can be chosen by name, but are never guessed or listed.
+        missing_at_start: The fields that the first step lacks, as a solver's initial conditions
+            often do.
         params: The arrays that the file's own convention marks as parameters.
-        strings: Lists of names, such as the `state_names` that jopinf writes.
-        mesh: Builds the mesh.
-        geometry: Equal for equal meshes.
-        has_structs: Whether a dot in a name parts a struct from its field.
+        strings: The arrays of text, such as the `state_names` that jopinf writes.
+        mesh: A function that builds the mesh, or None if there is no mesh.
+        mesh_checksum: A value that is equal for equal meshes, by which the steps of a series are
+            compared.
+        has_structs: Whether a dot in a name separates a MATLAB struct from its field.
     """
 
     arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -180,6 +214,7 @@ class Contents:
     has_structs: bool = False
 
     def add(self, name: str, array: Any) -> None:
+        """Add an array of numbers, or record why the item is skipped. Text goes to `strings`."""
         dtype = getattr(array, "dtype", np.dtype(object))
         if dtype.kind in "biufc" and array.size:
             self.arrays[name] = array
@@ -190,29 +225,31 @@ class Contents:
 
     @property
     def dense(self) -> dict[str, Any]:
+        """The arrays that are not sparse matrices."""
         return {name: a for name, a in self.arrays.items() if not scipy.sparse.issparse(a)}
 
     @property
     def visible(self) -> dict[str, Any]:
+        """The dense arrays that are not hidden, among which the readers may guess."""
         return {name: a for name, a in self.dense.items() if name not in self.hidden}
 
     def find_unit(self, name: str) -> str:
-        """Return an array's unit, which may also be a text of its own, such as `t_unit`."""
+        """Return an array's unit, which may also be stored as a text such as `t_unit`, or ""."""
         texts = (self.strings.get(f"{name}_{word}", ()) for word in ("unit", "units"))
         return self.units.get(name) or next((text[0] for text in texts if len(text) == 1), "")
 
     def is_clock(self, name: str) -> bool:
-        """Whether an array's name or unit says that it holds the times. A field holds none."""
+        """Return whether an array's name or unit marks it as times. A mesh field is never times."""
         if name in self.places:
             return False
         return holds_times(name, self.arrays[name]) or " since " in self.units.get(name, "")
 
     def clocks(self, names: Iterable[str]) -> set[int]:
-        """The lengths of those of these arrays that are vectors of times."""
+        """Return the lengths of those named arrays that hold more than one time."""
         return {self.arrays[name].size for name in names if self.is_clock(name)} - {1}
 
     def matching(self, name: Any) -> list[str]:
-        """The array of this name; or else those whose names end so, within a group."""
+        """List the array of this name, or else the arrays of this name within groups or structs."""
         name = str(name).lstrip("/")
         if name in self.arrays:
             return [name]

@@ -1,4 +1,8 @@
-"""Dates and clock times, as seconds from the first."""
+"""The conversion of dates and times of day into seconds.
+
+`tables` recognises such cells (time stamps) with `STAMP`, and `columns` converts a column of them
+into the times of a run.
+"""
 
 import datetime
 import re
@@ -17,19 +21,27 @@ _DATE = (
 )
 _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
 STAMP = re.compile(rf"(?:{_DATE})(?:[T ]+{_CLOCK})?|{_CLOCK}")
+# In a date such as 01/02/2024, either the day or the month may come first.
 _DOUBTFUL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
 DAY = 86400.0
 
 
 def is_clock(cell: str) -> bool:
-    """Whether it has no date."""
+    """Return whether a cell holds a time of day without a date."""
     return bool(re.fullmatch(_CLOCK, cell))
 
 
 def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, " k"]:
+    """Return the seconds from the first time stamp to each one.
+
+    If `day_first` is None, the order of day and month is inferred. A number above 12 must be the
+    day, and dates with dots begin with the day. If neither rule applies and the day or the month
+    changes, `Unclear` is raised.
+    """
     if is_clock(stamps[0]):
         ts = np.array([_of_the_day(stamp) for stamp in stamps])
-        return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)  # past midnight
+        # A time of day that falls by more than twelve hours has passed midnight.
+        return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)
     parts = [found.groups() for stamp in stamps if (found := _DOUBTFUL.match(stamp))]
     if day_first is None and parts:
         firsts, marks, seconds = zip(*parts, strict=True)
@@ -45,7 +57,10 @@ def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, 
 
 
 def _of_the_day(stamp: str) -> float:
-    """Hours may run on past 24, and a lone colon before a fraction follows the minutes."""
+    """Return the seconds since midnight. The hours may exceed 24.
+
+    A stamp with one colon and a fraction, such as 12:30.5, holds minutes and seconds.
+    """
     if not re.fullmatch(r"[\d:.,]+", stamp):
         moment = dateutil.parser.parse(stamp)
         return (moment - moment.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
@@ -55,6 +70,8 @@ def _of_the_day(stamp: str) -> float:
 
 
 def _moment(stamp: str, day_first: bool) -> datetime.datetime:
+    """Parse a date with an optional time of day. A stamp without a time zone is taken as UTC."""
+    # The time 24:00 is the start of the next day.
     if midnight := re.fullmatch(r"(.*[T ])24:00(:00)?", stamp):
         return _moment(f"{midnight[1]}00:00", day_first) + datetime.timedelta(1)
     try:

@@ -1,4 +1,9 @@
-"""Many runs in one file: along an axis of its arrays, or in groups of their own."""
+"""The splitting of named arrays into runs, along an axis or by groups.
+
+`reading` calls `split_array_runs` on every `Contents`, and `table_runs` does the same work for a
+table. The axes of runs are found on the main array, which is the first one that the user has chosen
+for the states, or else the largest.
+"""
 
 import collections
 import dataclasses
@@ -11,16 +16,20 @@ from jopinf.io.choices import USUAL, Choices, clear, is_run_name, listed
 from jopinf.io.contents import Contents, reorder
 from jopinf.io.times import is_place_name, is_time_name, plain_name
 
+# An axis with such a name counts the values of a parameter, and therefore runs.
 _PARAMETER = re.compile(
     r"(nu|kappa|re|mach|reynolds|rayleigh|viscosity|diffusivity|conductivity|param(eter)?s?)_?\d*"
 )
+# An axis with such a name counts the components of one state.
 _COMPONENT = re.compile(r"(var(iable)?|comp(onent)?|field|species|channel|dim|mode)s?_?\d*")
+# Such a name tells nothing about a signal, which is then named after its group.
 _VALUES = re.compile(r"data|values?|signal|y", re.IGNORECASE)
-COMPONENTS = 3  # a leading axis up to this length may well count the parts of one state
+# An axis up to this length more likely counts the components of one state than runs.
+COMPONENTS = 3
 
 
 def members(contents: Contents, choices: Choices) -> list[Contents]:
-    """Return the contents of each run. Their arrays are views, so nothing is read yet."""
+    """Return the contents of each run. Their arrays are views, so no states are read yet."""
     wanted = [] if choices.states is None else listed(choices.states)
     if choices.run_axis is False or not contents.visible:
         return [contents]
@@ -32,7 +41,7 @@ def members(contents: Contents, choices: Choices) -> list[Contents]:
         return found
     main, *_ = (contents.matching(wanted[0]) if wanted else []) or [largest]
     parts = [contents]
-    # Taking the last axis first leaves the numbers of the others as they are.
+    # Splitting along the last axis first leaves the numbers of the other axes valid.
     for axis in sorted(_find_run_axes(contents, main, choices), reverse=True):
         split = [_by_axis(part, main, axis, contents.params) for part in parts]
         parts = [part for alike in zip(*split, strict=True) for part in alike]
@@ -40,7 +49,17 @@ def members(contents: Contents, choices: Choices) -> list[Contents]:
 
 
 def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Contents]:
-    """Groups that hold the same arrays, and either times of their own or the name of a run."""
+    """Return a run for each of several similar groups, or an empty list if there are none.
+
+    Groups are similar if they lie at the same depth, and either have names such as `run1`, or hold
+    the same arrays with times of their own. Each run gets the arrays of its group without the
+    prefix, and all arrays outside the groups. Groups that turn out to be signals give one run.
+
+    Args:
+        contents: The arrays of the file.
+        largest_size: The number of entries in the file's largest array.
+        choices: The user's options.
+    """
     groups = collections.defaultdict(list)
     for name in contents.arrays:
         for cut in re.finditer("[/.]|$", name):
@@ -52,8 +71,10 @@ def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Conten
             inner = () if runlike else tuple(n.removeprefix(group) for n in names)
             alike[group.count("/"), inner].append(group)
     found = next((names for _, names in sorted(alike.items()) if len(names) > 1), [])
+    # Padding the numbers with zeros sorts "run2" before "run10".
     found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     taken = {name for group in found for name in groups[group]}
+    # Groups of only small arrays are auxiliary data of a larger array elsewhere in the file.
     if not any(2 * contents.arrays[name].size >= largest for name in taken):
         return []  # they are asides of some other array
     if choices.run_axis is None and (
@@ -86,7 +107,11 @@ def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Conten
 
 
 def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents | None:
-    """Return groups as the signals of one run, if each holds one signal, and all the same times."""
+    """Return the groups as the signals of one run, or None if they are more likely runs.
+
+    Each group must hold one signal and the same times. In addition the signals must either differ
+    in width, or be narrow and have generic names such as `data` in groups that are not numbers.
+    """
     arrays, signals, clocks = contents.arrays, {}, []
     for group, names in groups.items():
         clocks += [name for name in names if contents.is_clock(name)]
@@ -100,7 +125,8 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
         return None
     widths = {arrays[name].size // arrays[clocks[0]].size for name in signals.values()}
     is_anonymous = all(_VALUES.fullmatch(plain_name(name)) for name in signals.values())
-    # Groups such as hot/T and cold/T are runs, but only the group can name its "data".
+    # The groups in hot/T and cold/T are runs, whereas those in wall/data and core/data name
+    # signals.
     is_named = is_anonymous and max(widths) <= COMPONENTS and not any(map(str.isdigit, groups))
     if len({*map(contents.find_unit, clocks)}) > 1 or not (is_named or len(widths) > 1):
         return None
@@ -119,7 +145,11 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
 
 
 def _find_run_axes(contents: Contents, main: str, choices: Choices) -> list[int]:
-    """List the axes of the main array that count runs, or the values of a parameter."""
+    """List the axes of the main array that count runs, or the values of a parameter.
+
+    The user's `run_axis` decides if it is given. Otherwise the names of the axes do, or their
+    lengths if they have no names.
+    """
     shape, labels = contents.arrays[main].shape, contents.axis_names.get(main, [])
     if (axis := choices.run_axis) is not None:
         clear(-len(shape) <= axis < len(shape), f"run_axis={axis} does not fit {main!r} {shape}.")
@@ -144,14 +174,21 @@ def _find_run_axes(contents: Contents, main: str, choices: Choices) -> list[int]
         elif leads and len(shape) > 2 and label in along:
             axes.append(axis)
         elif leads and len(shape) > 2 and not _COMPONENT.fullmatch(name):
-            is_swept = bool((np.diff(ticks.ravel()) != 1).any())  # Components are only counted.
+            # A coordinate that rises in steps of 1 only numbers components. Any other coordinate
+            # holds the values of a swept parameter.
+            is_swept = bool((np.diff(ticks.ravel()) != 1).any())
             _announce(f"{label!r} of {main!r}", axis, is_swept)
             axes += [axis] if is_swept else []
     return axes
 
 
 def _guess_run_axis(contents: Contents, main: str, asked: list[str], choices: Choices) -> list[int]:
-    """Find the runs by an axis as long as the parameters, or else announce one before the times."""
+    """Return a list with the unnamed axis that counts runs, or an empty list.
+
+    An axis counts runs if it is as long as the parameters and longer than `MAX_COMPONENTS`. The
+    user is warned of that guess. A warning is also given if a shorter such axis, or a leading axis
+    before time in a file without parameters, is kept as a part of the state.
+    """
     arrays, shape = contents.visible, contents.arrays[main].shape
     clocks = [a.size for n, a in arrays.items() if n == choices.time or contents.is_clock(n)]
     if len(shape) < 3 or choices.time_axis is not None or not {*clocks} & {*shape}:
@@ -177,7 +214,12 @@ def _announce(what: str, axis: int, is_runs: bool) -> None:
 
 
 def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> list[Contents]:
-    """Split all arrays that share an axis of the main one. Those left with one value are params."""
+    """Split the main array along an axis, together with every array that shares this axis.
+
+    A named axis is shared by name, and an unnamed one by length. The arrays that are left with one
+    value for each run, and that differ between runs, become the parameters, unless the file marks
+    its own (`declared_params`).
+    """
     arrays, labels = contents.dense, contents.axis_names
     shape = arrays[main].shape
     count = shape[axis]
@@ -191,7 +233,8 @@ def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> l
             if a.ndim == 1 and (is_place_name(n) or contents.is_clock(n))
         ]
         axes = {n: a for n, a in places.items() if arrays[n].shape[a] == count and n not in shared}
-    for name, array in arrays.items():  # MATLAB's vectors are rows.
+    # MATLAB stores a vector as a matrix of one row.
+    for name, array in arrays.items():
         if array.shape == (1, count) and name not in labels and not is_place_name(name):
             axes[name] = 1
     scalars = [n for n in axes if arrays[n].size == count and not is_run_name(n)]

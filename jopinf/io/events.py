@@ -1,4 +1,8 @@
-"""Times that repeat, as at a simulator's events, and times that go back."""
+"""The treatment of times that repeat, as at a simulator's events, and of times that go back.
+
+`reading` passes the keyword arguments of each `Trajectory` through `merge_events`, since a
+`Trajectory` needs strictly increasing times.
+"""
 
 from typing import Any
 
@@ -10,12 +14,14 @@ from jopinf.errors import listing, notice, require
 from jopinf.io.contents import gathered
 
 Rows = Int[np.ndarray, " rows"]
+# The roles whose arrays have a row for each time.
 TIMED = ("states", "inputs", "outputs", "derivatives")
-ORDINARY = 3.0  # A change within this factor of the next one may be that of an ordinary step.
+# A change that is within this factor of the next step's change may be an ordinary time step.
+ORDINARY = 3.0
 
 
 def check_order(ts: Float[np.ndarray, " k"]) -> None:
-    """Refuse times that go back, by the likeliest cause."""
+    """Raise `ValueError` if the times go back, and name the most likely cause."""
     (backs,) = np.nonzero(ts[1:] < ts[:-1])
     if not backs.size:
         return
@@ -28,26 +34,30 @@ def check_order(ts: Float[np.ndarray, " k"]) -> None:
 
 
 def take_rows(found: dict[str, Any], rows: Rows) -> dict[str, Any]:
-    """Return the arguments of a `Trajectory` with only these snapshots."""
+    """Return the keyword arguments of a `Trajectory` with only these snapshots."""
     return found | {role: _take(found[role], rows) for role in ("ts", *TIMED) if role in found}
 
 
 def _take(values: Any, rows: Rows) -> np.ndarray:
+    """Return some rows of an array. One on the disk is copied row by row, to save memory."""
     if type(values) is np.ndarray:
         return values[rows]
     return gathered((np.asarray(values[i : i + 1]) for i in rows.tolist()), rows.size)
 
 
 def merge_events(found: dict[str, Any]) -> dict[str, Any]:
-    """Keep the last row of each time in the arguments of a `Trajectory`, and mark the jumps.
+    """Keep only the last row of each time in the arguments of a `Trajectory`, and add `jumps`.
 
-    A simulator writes the values before an event and after it. An input that changes only at
-    events holds. Where a state or any other input jumps, the step before the event is unusable.
+    A simulator writes the values both before and after an event. Inputs that change only at events
+    are marked as `held`. Where a state or any other input jumps, the step before the event is
+    unusable, so the jump is recorded at the middle of that step. Any other event is recorded at its
+    own time.
     """
     check_order(ts := found["ts"])
     is_repeat = _find_repeats(ts)
     if not is_repeat.any():
         return found
+    # These are the first and the last row of each distinct time.
     firsts, lasts = (np.flatnonzero(~np.insert(is_repeat, end, False)) for end in (0, ts.size - 1))
     (events,) = np.nonzero(lasts > firsts)
     moved = _find_changes(found["states"], firsts[events], lasts[events])
@@ -61,10 +71,11 @@ def merge_events(found: dict[str, Any]) -> dict[str, Any]:
         if jumps[:, holds].any():
             merged["held"] = True if holds.all() else holds.tolist()
     times = merged["ts"].copy()
-    # An event may miss an output time by the solver's tolerance. The rounder time is the meant one.
+    # An event may miss an output time by the solver's tolerance. The time with the fewest digits is
+    # the intended one.
     for j in events:
         times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
-    # A solver may well write its last row twice.
+    # Solvers often write their last row twice, which deserves no warning.
     if some := listing((f"{t:g}" for t in times[events[breaks | (events < times.size - 1)]]), 4):
         notice(f"took the times that are there twice ({some}) for events, and kept the last rows.")
     times = unrounded(times)
@@ -73,7 +84,10 @@ def merge_events(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
-    """Tell which steps stay at one time, or are a mere round-off right beside one that does."""
+    """Return for each step whether it stays at one time.
+
+    A step of round-off size counts too, if it is next to a step of exactly zero.
+    """
     gaps = np.diff(ts)
     is_repeat = gaps == 0
     if is_repeat.all():
@@ -84,13 +98,17 @@ def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
 
 
 def _measure(values: Any, rows: Rows, others: Rows) -> Float[np.ndarray, "rows n"]:
-    """Return the change of each entry from some rows to others, which may lie past the ends."""
+    """Return the change of each entry between pairs of rows, which are clipped to the array."""
     before, after = (_take(values, at.clip(0, len(values) - 1)) for at in (rows, others))
     return np.nan_to_num((after.real - before.real.astype(float)).reshape(rows.size, -1))
 
 
 def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "rows n"]:
-    """Tell which entries jump at each event. A solver's tolerance is no jump."""
+    """Return for each event, from row `firsts` to row `lasts`, which entries jump.
+
+    A change below a thousandth of those in the adjacent steps is put down to the solver's
+    tolerance.
+    """
     usual = abs(_measure(values, firsts - 1, firsts)) + abs(_measure(values, lasts, lasts + 1))
     return abs(_measure(values, firsts, lasts)) > 1e-3 * usual
 
@@ -98,7 +116,11 @@ def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "r
 def _check_events(
     ts: np.ndarray, states: Any, firsts: Rows, lasts: Rows, moved: np.ndarray
 ) -> None:
-    """Refuse repeated times at which some states have `moved`, if events cannot explain that."""
+    """Raise `ValueError` if events cannot explain how the states change at repeated times.
+
+    If the changes resemble ordinary steps, the times were rounded too far. If the states jump at
+    most of the times, the rows are not snapshots.
+    """
     counts = moved.any(1) & (lasts < ts.size - 1)
     firsts, lasts, moved = firsts[counts], lasts[counts], moved[counts]
     if lasts.size < 2:

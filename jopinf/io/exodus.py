@@ -1,4 +1,8 @@
-"""Exodus II, which is NetCDF with numbered arrays. VTK invents values for some sound files."""
+"""The reader of Exodus II, which is NetCDF with numbered arrays.
+
+`formats` reads such a file as NetCDF first, and this module gives the arrays their meaning. VTK
+supplies only the mesh, because it invents field values for some valid files.
+"""
 
 import collections
 import functools
@@ -15,11 +19,16 @@ from jopinf.io.meshes import mesh_of, reading, whole
 
 
 def is_exodus(raw: Contents) -> bool:
+    """Return whether the arrays of a NetCDF file follow the Exodus convention."""
     return {"time_whole", "connect1"} <= raw.arrays.keys()
 
 
 def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
-    """The variables of the NetCDF file `raw`, under their own names."""
+    """Return the nodal, element and global variables of an Exodus file under their own names.
+
+    `raw` holds the file's NetCDF arrays. Components such as `VEL_X` and `VEL_Y` are also combined
+    into a vector `VEL` with three components.
+    """
     arrays, contents = raw.arrays, Contents(mesh=functools.partial(_mesh, path, raw))
     count, blocks = arrays["time_whole"].size, range(1, len(arrays["eb_prop1"]) + 1)
 
@@ -28,7 +37,7 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
         contents.axis_names[name] = ["step"] + [""] * (contents.arrays[name].ndim - 1)
 
     def on_cells(variable: int, i: int) -> np.ndarray:
-        """A block without the variable has gaps."""
+        """Return an element variable at step `i`, with NaN in the blocks that lack it."""
         sizes = {b: len(arrays[f"connect{b}"]) for b in blocks if f"connect{b}" in arrays}
         parts = {b: arrays.get(f"vals_elem_var{variable}eb{b}") for b in sizes}
         values = [np.full(sizes[b], np.nan) if p is None else p[i] for b, p in parts.items()]
@@ -41,12 +50,14 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     for j, name in enumerate(raw.strings.get("name_elem_var", ())):
         add(name, "cell", functools.partial(on_cells, j + 1))
     for j, name in enumerate(raw.strings.get("name_nod_var", ())):
+        # A file stores its nodal variables either in one array, or in one array each.
         joint = arrays.get("vals_nod_var")
         values = arrays[f"vals_nod_var{j + 1}"] if joint is None else reorder(joint, [0, 2], j)
         add(f"point/{name}" if name in contents.arrays else name, "point", values.__getitem__)
     vectors = collections.defaultdict(list)
     for name, place in contents.places.items():
-        # Two letters of axes at the end, as in stress_xy, make the entry of a tensor.
+        # A name that ends in two axes, such as stress_xy, is the entry of a tensor and not of a
+        # vector.
         if found := re.fullmatch(r"(.*[^xyz_])[xyz]|(.*[^_])_+[xyz]", name, re.IGNORECASE):
             vectors[found[1] or found[2], place].append(name)
     for (stem, place), names in vectors.items():
@@ -69,15 +80,18 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
 
 
 def _mesh(path: pathlib.Path, raw: Contents) -> Mesh:
-    """The elements in the file's order, which is that of their values. VTK sorts them by ID."""
+    """Read the mesh with its elements in the file's order, which is that of their values."""
     with reading(path) as pv:
         reader = pv.ExodusIIReader(path)
-        reader.disable_displacements()  # they are a field on a mesh that stays as it is
+        # Displacements are treated as a field on a mesh that does not move.
+        reader.disable_displacements()
         reader.disable_all_point_arrays()
         reader.disable_all_cell_arrays()
-        reader.reader.SetSqueezePoints(False)  # which keeps the nodes in the file's order
+        # This keeps the nodes in the file's order.
+        reader.reader.SetSqueezePoints(False)
         blocks = reader.read()["Element Blocks"]
     ids, grids = np.asarray(raw.arrays["eb_prop1"]), []
+    # VTK sorts the blocks by their IDs, which is undone here.
     for number, place in enumerate(ids.argsort().argsort().tolist(), 1):
         if (nodes := raw.arrays.get(f"connect{number}")) is not None:
             grids.append(grid := blocks[place])

@@ -1,6 +1,8 @@
-"""OpenFOAM cases. VTK reads a temporary view of links, which holds only what the solver reads.
+"""The reader of OpenFOAM case folders.
 
-On the case itself it would take a backup for its field, and could not open collated files.
+VTK reads the fields, but from a temporary copy of the case that consists mostly of links and holds
+only what the solver would read. On the case itself, VTK would mistake a backup for its field, and
+could not open collated files. `foam_entries` reads the units and the parameters.
 """
 
 import collections
@@ -20,16 +22,18 @@ from jopinf.io.contents import Contents, damaged
 
 _BACKUP = re.compile(r".*(\.(orig|org|bak|old|save|template|swp)|~)(\.gz)?|\..*")
 _TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
+# The start of a block in a collated file, which is its length in bytes and an opening parenthesis.
 _BLOCK = re.compile(rb"(?:\s|//[^\n]*\n)*(\d+)\s*\(")
 _HEADER = re.compile(rb"FoamFile\s*\{.*?\}", re.S)
 
 
 def is_case(folder: pathlib.Path) -> bool:
+    """Return whether a folder is an OpenFOAM case."""
     return (folder / "system" / "controlDict").is_file()
 
 
 def read_case(folder: pathlib.Path) -> Contents:
-    """The fields in the cells of all regions, and the numbers in the constant dictionaries."""
+    """Read the cell fields of all regions, and the numbers in `constant/*Properties`."""
     view = _View(folder)
     with meshes.reading(folder) as pv:
         reader = pv.POpenFOAMReader(view.root / "system" / "controlDict")
@@ -43,13 +47,15 @@ def read_case(folder: pathlib.Path) -> Contents:
 
     def load(i: int) -> Contents:
         try:
-            with meshes.reading(view.case):  # which keeps the view for as long as it is read
+            # This use of `view` keeps its temporary folder alive for as long as steps can be read.
+            with meshes.reading(view.case):
                 reader.set_active_time_point(i)
                 blocks = reader.read()
         except ValueError:
             if i or len(reader.time_values) < 3:
                 raise
-            return Contents()  # initial conditions may hold code that only the solver can run
+            # The initial conditions may hold code that only the solver can run.
+            return Contents()
         return meshes.of_blocks(blocks, folder)
 
     contents = meshes.timed(folder, reader.time_values, load)
@@ -64,7 +70,10 @@ def read_case(folder: pathlib.Path) -> Contents:
 
 
 def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
-    """A name on which two files disagree needs that of its file too."""
+    """Add the numbers in the case's `*Properties` files to `contents`, as scalars.
+
+    If two files disagree on a name, or a field has it too, the name gets its file as a prefix.
+    """
     entries: dict[str, foam_entries.Entries] = collections.defaultdict(dict)
     constant = folder / "constant"
     for file in sorted([*constant.glob("*Properties"), *constant.glob("*/*Properties")]):
@@ -81,12 +90,18 @@ def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
 
 
 class _View:
-    """Of the whole case or of its pieces, whichever has the most times.
+    """A temporary folder that presents a case in the form that VTK reads correctly.
+
+    A case may hold its results whole, decomposed into `processorN` folders, or collated in
+    `processorsN` folders. The view shows the form that has the most times. It is removed when this
+    object is garbage-collected.
 
     Attributes:
-        part: The root, or the folder of the first piece.
-        regions: Those that have fields at the last time; an empty name for the main mesh.
-        skipped: What the case holds beyond these, and why.
+        case: The real case folder.
+        root: The temporary folder.
+        first_piece: The folder `processor0` in the view, or `root` if the case is whole.
+        regions: The regions that have fields at the last time. The main mesh has an empty name.
+        skipped: The backups and the regions that are left out, each with the reason.
     """
 
     def __init__(self, case: pathlib.Path) -> None:
@@ -126,11 +141,13 @@ class _View:
         self.skipped |= {name or "the unsplit mesh": "a region without fields" for name in idle}
 
     def last_files(self) -> dict[str, pathlib.Path]:
+        """Return the files of the last time, and any folder of particles, by name."""
         files = [file for name in self.regions for file in _files(self._last / name)]
         clouds = self._last.glob("lagrangian")
         return {file.name.removesuffix(".gz"): file for file in [*files, *clouds]}
 
     def _mirror(self, source: pathlib.Path, target: pathlib.Path) -> None:
+        """Recreate a folder in the view with links to its files, but without backups."""
         target.mkdir(parents=True)
         names = {path.name.removesuffix(".gz") for path in source.glob("*")}
         for path in source.glob("*"):
@@ -139,11 +156,13 @@ class _View:
                 self._mirror(path, target / name)
                 continue
             if ".orig" in name and name.removesuffix(".gz").removesuffix(".orig") not in names:
-                name = name.replace(".orig", "")  # the solver falls back on it
+                # The solver falls back on NAME.orig if there is no file NAME.
+                name = name.replace(".orig", "")
             elif _BACKUP.fullmatch(name):
                 self.skipped[path.relative_to(self.case).as_posix()] = "a backup"
                 continue
-            # The solver goes by a file's name, and VTK by what its header says.
+            # The solver identifies a field by its file's name, but VTK by the `object` in its
+            # header.
             said = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.head(path))
             if said and said[1] != name and path.suffix != ".gz":
                 text = path.read_bytes().replace(said[0].encode(), f"object {name};".encode(), 1)
@@ -152,7 +171,8 @@ class _View:
                 _link(path, target / name)
 
     def _split(self, source: pathlib.Path, name: str) -> None:
-        """A collated file holds a block for each piece, of which only the first has a header."""
+        """Write the collated files of the folder `source/name` as one file for each processor."""
+        # A folder such as processors8_4-7 holds the pieces from number 4 on.
         offset = re.search(r"_(\d+)-", source.name)
         for path in (path for path in (source / name).rglob("*") if path.is_file()):
             for piece, block in enumerate(_blocks(path), int(offset[1]) if offset else 0):
@@ -162,6 +182,11 @@ class _View:
 
 
 def _blocks(path: pathlib.Path) -> list[bytes]:
+    """Return each processor's block of a collated file as a complete file.
+
+    At most the first block has a header, which is added to the others. A file that is not collated
+    gives an empty list.
+    """
     raw = path.read_bytes()
     outer = _HEADER.search(raw)
     if outer is None or b"decomposedBlockData" not in outer[0]:
@@ -180,6 +205,7 @@ def _blocks(path: pathlib.Path) -> list[bytes]:
 
 
 def _times(folder: pathlib.Path) -> dict[float, pathlib.Path]:
+    """Return the time folders within a folder, by their times."""
     found = [path for path in folder.glob("*") if _TIME.fullmatch(path.name) and path.is_dir()]
     return {float(path.name): path for path in found}
 
@@ -189,7 +215,8 @@ def _files(folder: pathlib.Path) -> list[pathlib.Path]:
 
 
 def _link(source: pathlib.Path, target: pathlib.Path) -> None:
+    """Make `target` a symbolic link to `source`, or else a copy of it."""
     try:
         target.symlink_to(os.path.abspath(source), source.is_dir())
-    except OSError:  # Windows allows links only on request
+    except OSError:
         shutil.copytree(source, target) if source.is_dir() else shutil.copyfile(source, target)

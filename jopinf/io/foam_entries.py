@@ -1,4 +1,7 @@
-"""The numbers in OpenFOAM's dictionaries, as its solvers read them."""
+"""A small parser of OpenFOAM's dictionaries, for the parameters and the units that `foam` needs.
+
+The parser follows `#include` and `$name` as the solvers do, but does not run embedded code.
+"""
 
 import gzip
 import pathlib
@@ -8,31 +11,39 @@ from collections.abc import Iterator
 _COMMENT = re.compile(r'("[^"\n]*")|/\*.*?\*/|//[^\n]*', re.S)
 _TOKEN = re.compile(r'"[^"\n]*"|#\{.*?#\}|\$\{[^}]*\}|\[[^]]*\]|[{};()]|[^\s{};()]+', re.S)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# The base units, in the order of the exponents in a `dimensions` entry.
 _UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
-DEEPEST = 8  # files that include each other
-Entries = dict[str, float | None]  # None for one that only the solver can compute
+# Includes are followed only to this depth, since files may include each other.
+DEEPEST = 8
+# The value of each entry by name, with None for one that only the solver can compute.
+Entries = dict[str, float | None]
 
 
 def head(path: pathlib.Path, size: int = 4096) -> str:
+    """Return the first `size` bytes of a file as text, decompressed if its suffix is .gz."""
     with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
         return file.read(size).decode(errors="replace")
 
 
 def unit_of(field: pathlib.Path) -> str:
-    """Such as `m s^-1`."""
+    """Return the unit in the `dimensions` entry of a field's file, such as `m s^-1`, or ""."""
     found = re.search(r"\bdimensions\s*\[([-\d.\s]*)\]", head(field))
     powers = zip(_UNITS, found[1].split() if found else (), strict=False)
     return " ".join(unit + f"^{power}" * (power != "1") for unit, power in powers if float(power))
 
 
 def numbers_of(path: pathlib.Path) -> Entries:
-    """By name, such as `nu` or `water/nu`. Of two entries of one name, the later one holds."""
+    """Return the numeric entries of a dictionary file, by names such as `nu` or `water/nu`.
+
+    Of two entries with the same name, the later one counts.
+    """
     found: Entries = {}
     scope: list[str] = []
     words: list[str] = []
     depth = 0
     for token in _tokens(path, DEEPEST):
         depth += (token == "(") - (token == ")")
+        # Within lists and embedded code, braces and semicolons do not end an entry.
         is_code = depth > 0 or (token == "{" and any(word.startswith("#") for word in words))
         if is_code or token not in "{};":
             words.append(token)
@@ -50,6 +61,11 @@ def numbers_of(path: pathlib.Path) -> Entries:
 
 
 def _enter(found: Entries, scope: list[str], words: list[str]) -> None:
+    """Record the entry made of `words`, within the subdictionaries `scope`, if it is a number.
+
+    An entry that holds code, or ends in a unit in brackets, is recorded as None. A reference
+    `$name` is looked up from the innermost subdictionary outwards.
+    """
     name, *values = words
     key = "/".join([*scope, name])
     found.pop(key, None)
@@ -66,6 +82,7 @@ def _enter(found: Entries, scope: list[str], words: list[str]) -> None:
 
 
 def _tokens(path: pathlib.Path, depth: int) -> Iterator[str]:
+    """Yield a file's tokens without comments, and follow includes up to `depth` levels."""
     text = _COMMENT.sub(lambda found: found[1] or " ", path.read_text(errors="replace"))
     tokens = iter(_TOKEN.findall(text))
     for token in tokens:

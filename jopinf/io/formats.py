@@ -1,4 +1,9 @@
-"""Knowing a file's format by its first bytes, and opening it with the right reader."""
+"""Detection of a file's format, and the call of the matching reader.
+
+`read_file` is the one way into the readers, for `reading` and `signals`. A format is recognised by
+the file's first bytes (its head), whatever its suffix. A known format that jopinf cannot read is
+refused with advice on how to convert it, and anything else is tried as a text table.
+"""
 
 import errno
 import functools
@@ -25,6 +30,7 @@ from jopinf.io.text import opened
 from jopinf.io.xdmf import read_xdmf
 
 _EXPORT = "export its fields as VTK, HDF5 or text"
+# Patterns for the heads of unsupported formats. Each text completes the sentence "FILE is ...".
 _FOREIGN = {
     rb"(?s).{0,2000}?FoamFile\s*\{": "one file of an OpenFOAM case; name the case's folder",
     rb"(?ism)#!TDV|#!SZPLT|.*^\s*ZONE\b[^\n]*(SOLUTIONTIME|BLOCK|\b[NEJ]\s*=)": (
@@ -54,19 +60,24 @@ _FOREIGN = {
     rb"%PDF|\x89PNG|\xff\xd8\xff": "a document or a picture; name the file that holds its numbers",
     rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "an archive that jopinf cannot open; unpack it",
 }
+# Proprietary formats that are recognised by the file's name, with the program that writes them.
 _FOREIGN_NAMES = {
     r".*\.odb": "an Abaqus", r".*\.(rst|rth)": "an Ansys", r".*\.cas(\.gz)?": "a Fluent",
     r"d3plot\d*": "an LS-DYNA", r".*\.op2": "a Nastran", r".*\.mph": "a COMSOL",
     r".*\.frd": "a CalculiX", r".*\.sim": "a STAR-CCM+", r".*\.f\d{5}": "a Nek5000",
     r".*\.(wfm|isf|trc)": "an oscilloscope's", r".*\.h3d": "an Altair", r".*\.res": "a CFX",
 }  # fmt: skip
+# A file with one of these suffixes that is neither recognised nor a table is reported as damaged.
 _ENDINGS = (
     ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".xlsx", ".xdmf", ".xmf", ".pvd", ".vtk", ".vtu",
     ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".vtkhdf", ".pvtu",
 )  # fmt: skip
-# MATLAB 4 has no mark, but begins with five integers of which three are small, and then a name.
+# A MATLAB 4 file has no signature. It begins with five integers, of which three are small, and then
+# the name of a matrix.
 _MATLAB_4 = re.compile(rb"(?s)([\0-4]\0{3}|\0\0[\3\4].).{8}[\0\1]\0\0[\0\1].\0\0.[A-Za-z]\w*\0")
+# These errors are the system's and not the file's, so they are passed on unchanged.
 _OF_THE_SYSTEM = (errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EFBIG, errno.ENOMEM)
+# The libraries raise these exceptions for damaged files.
 _DAMAGE = (
     OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
     lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError, struct.error,
@@ -76,7 +87,14 @@ _DAMAGE = (
 def survey(
     path: pathlib.Path, decimal: str | None = None, wanted: Sequence[str] = ()
 ) -> Contents | Table:
-    """What a file or a case folder holds. `wanted` are any names that the user has chosen."""
+    """Read a file or an OpenFOAM case folder, in whichever format it has.
+
+    Args:
+        path: The file or the folder. `book.xlsx:SHEET` names one sheet of a workbook.
+        decimal: The decimal mark of a text table, or None to infer it.
+        state_names: The names that the user has chosen for the states. If they are all raw NetCDF
+            variables of an Exodus file, that file is read as plain NetCDF.
+    """
     book, _, sheet = path.name.rpartition(":")
     if not path.exists() and book.lower().endswith(".xlsx") and path.with_name(book).exists():
         return read_workbook(path.with_name(book), sheet)
@@ -96,6 +114,7 @@ def survey(
     except (ValueError, *_DAMAGE) as error:
         if getattr(error, "errno", None) in _OF_THE_SYSTEM:
             raise
+        # An error of the form "problem; remedy." is one of jopinf's own, and needs no rewording.
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
             raise  # one of ours, with its remedy
         raise damaged(path, error) from error
@@ -106,6 +125,7 @@ def survey(
 
 
 def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
+    """Call the reader for the file's format, or refuse the format, or else read a text table."""
     with opened(path) as file:
         head = file.read(4096)
     with open(path, "rb") as file:
@@ -132,6 +152,11 @@ def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
 
 
 def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
+    """Return the reader for a file that begins with `head`, or None if no reader claims it.
+
+    These readers open the path themselves, so they cannot read a file that is compressed as a
+    whole.
+    """
     suffix = path.suffix.lower()
     if read := meshes.choose_reader(head):
         return read
@@ -160,7 +185,8 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
         require(
             kind != "jopinf ROM", f"{path} is a ROM, and holds no runs; open it with jopinf.load."
         )
-        if is_vtk and suffix not in (".h5", ".hdf5"):  # These endings ask for the bare arrays.
+        # With the suffix .h5 or .hdf5, a VTKHDF file is read as bare arrays without its mesh.
+        if is_vtk and suffix not in (".h5", ".hdf5"):
             return meshes.read_vtkhdf
         return functools.partial(read_hdf5, matlab=head.startswith(b"MATLAB"))
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):

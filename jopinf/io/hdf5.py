@@ -1,4 +1,8 @@
-"""HDF5 files, MATLAB's newer ones among them."""
+"""The reader of HDF5 files, which include MATLAB's files of v7.3.
+
+Each dataset becomes an array that is named by its path, and so do numeric attributes. Large
+datasets stay on the disk. A file that follows NetCDF's conventions is passed on to `netcdf`.
+"""
 
 import functools
 import pathlib
@@ -17,12 +21,20 @@ from jopinf.io.contents import Contents, Lazy, is_large
 from jopinf.io.netcdf import read_netcdf
 from jopinf.io.times import is_time_name
 
+# A file with one of these attributes needs NetCDF's conventions for packed and missing values.
 _NETCDF = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Netcdf4Dimid")
-_MATLAB = re.compile(r"|double|single|logical|u?int\d+")  # its classes of numbers
-SMALL = 4096  # bytes that are read at once, however much has been already
+# MATLAB's numeric classes, and the empty class of a dataset that MATLAB did not write.
+_MATLAB = re.compile(r"|double|single|logical|u?int\d+")
+# A dataset of up to this many bytes is always loaded at once.
+SMALL = 4096
 
 
 def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
+    """Read an HDF5 file, which stays open if any array is left on the disk.
+
+    Datasets that are not large are loaded, until they add up to four times `LAZY_BYTES`. After that
+    only the tiny ones are.
+    """
     file, contents, loaded = h5py.File(path, "r"), Contents(has_structs=matlab), 0
     items = dict(_walk(file, "", contents, (file,)))
     if "_NCProperties" in file.attrs or any(n in i.attrs for i in items.values() for n in _NETCDF):
@@ -31,7 +43,8 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
         file.close()
         found = read_netcdf(path)
         partly = {name: axes for name, axes in contents.axis_names.items() if not all(axes)}
-        found.axis_names |= partly  # HDF5 can name some axes and not others, and NetCDF cannot
+        # HDF5 can name some axes of an array and not others, which NetCDF cannot express.
+        found.axis_names |= partly
         return found
     first_names: dict[Any, str] = {}
     for name, item in items.items():
@@ -49,13 +62,15 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
             if isinstance(array, Lazy) and (item.nbytes <= SMALL or not is_large(loaded // 4)):
                 try:
                     array = array if is_large(item.nbytes) else np.asarray(array)
-                except OSError as error:  # which need not be one that is wanted
+                except OSError as error:
+                    # The user may not need this dataset, so the rest of the file stays readable.
                     contents.skipped[name] = f"damaged: {error}"
                     continue
                 loaded += item.nbytes * isinstance(array, np.ndarray)
             contents.add(name, array)
             _describe(name, item, contents)
-            if first_names.setdefault(item.id, name) != name:  # a second link to the same data
+            # A second link to the same data is hidden.
+            if first_names.setdefault(item.id, name) != name:
                 contents.hidden.add(name)
         _attributes(f"{name}/", item, contents)
     _attributes("", file, contents)
@@ -68,7 +83,11 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
 def _walk(
     group: h5py.Group, prefix: str, contents: Contents, above: tuple[Any, ...]
 ) -> Iterator[tuple[str, Any]]:
-    """Every object, through soft and external links too."""
+    """Yield the path and the object of everything in a group, following soft and external links.
+
+    Broken links are recorded in `contents.skipped`. Links back to one of the `ancestors` are
+    ignored, and so are MATLAB's internal groups, whose names begin with "#".
+    """
     for key in group:
         try:
             item = group[key]
@@ -85,25 +104,29 @@ def _walk(
 
 
 def _dataset(name: str, dataset: h5py.Dataset, matlab: bool) -> Any:
+    """Return a numeric dataset as a `LazyArray`, names or units as strings, and otherwise None."""
     kind = _text(dataset.attrs.get("MATLAB_class", ""))
     pairs = dataset.dtype.names == ("real", "imag")
     if name.endswith(("state_names", "_unit", "_units")) and h5py.check_string_dtype(dataset.dtype):
         return np.array(dataset.asstr(errors="replace")[()], str)
     numeric = (pairs or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(kind)
-    if not numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):  # that holds a shape
+    # The dataset of an empty MATLAB array holds its shape in place of values.
+    if not numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):
         return None
     axes = tuple(range(dataset.ndim))
     return Lazy(
         dataset,
-        axes[::-1] if matlab or kind else axes,  # MATLAB stores column-major
+        # MATLAB stores arrays in column-major order.
+        axes[::-1] if matlab or kind else axes,
         (lambda a: a["real"] + 1j * a["imag"]) if pairs else np.asarray,
         check=functools.cache(functools.partial(_check_stored, name, dataset)),
     )
 
 
 def _check_stored(name: str, dataset: h5py.Dataset) -> None:
-    """Refuse an array that is vast only in name, or that stands for files which are gone."""
-    if dataset.is_virtual:  # HDF5 would fill in zeros
+    """Refuse a dataset that declares far more bytes than it stores, or whose source is missing."""
+    # HDF5 would silently fill in zeros for a missing source file of a virtual dataset.
+    if dataset.is_virtual:
         folder = pathlib.Path(dataset.file.filename).parent
         for source in {source.file_name for source in dataset.virtual_sources()} - {"."}:
             require(
@@ -115,12 +138,14 @@ def _check_stored(name: str, dataset: h5py.Dataset) -> None:
 
 
 def _is_decodable(dataset: h5py.Dataset) -> bool:
+    """Return whether all of the filters of a dataset, such as compression, are installed."""
     settings = dataset.id.get_create_plist()
     filters = (settings.get_filter(i) for i in range(settings.get_nfilters()))
     return all(h5py.h5z.filter_avail(code) for code, *_ in filters)
 
 
 def _describe(name: str, dataset: h5py.Dataset, contents: Contents) -> None:
+    """Record the names of a dataset's axes, from its dimension scales, and its unit."""
     if "DIMENSION_LIST" in dataset.attrs:
         contents.axis_names[name] = [d[0].name.lstrip("/") if len(d) else "" for d in dataset.dims]
     for key in dataset.attrs:
@@ -129,7 +154,10 @@ def _describe(name: str, dataset: h5py.Dataset, contents: Contents) -> None:
 
 
 def _attributes(prefix: str, item: Any, contents: Contents) -> None:
-    """The numeric attributes of a group, and the time of a dataset, as arrays."""
+    """Add the numeric attributes of a group, or the time attribute of a dataset, as arrays.
+
+    Attributes below the root are hidden, unless they have a name for times.
+    """
     for key in item.attrs:
         wanted = is_time_name(key) or isinstance(item, h5py.Group)
         if wanted and not key.startswith(("_", "MATLAB")) and prefix + key not in contents.arrays:
@@ -141,7 +169,10 @@ def _attributes(prefix: str, item: Any, contents: Contents) -> None:
 
 
 def _label_runs(file: h5py.File, contents: Contents) -> None:
-    """Name the axes of runs and of time where The Well and PDEBench have them."""
+    """Name the axes of runs, time and space in files of the data sets The Well and PDEBench.
+
+    The parameters that these conventions mark are recorded too.
+    """
     arrays = contents.arrays
     if "n_trajectories" in file.attrs and "dimensions/time" in arrays:
         count = int(file.attrs["n_trajectories"])
@@ -162,7 +193,8 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
             if array.ndim > 2 and arrays["t-coordinate"].size - array.shape[1] in (0, 1):
                 space = [f"{axis}-coordinate" for axis in "xyz"]
                 contents.axis_names[name] = ["run", "t-coordinate", *space, ""][: array.ndim]
-                arrays["t-coordinate"] = arrays["t-coordinate"][: array.shape[1]]  # one too many
+                # Some files of PDEBench have one more time than they have snapshots.
+                arrays["t-coordinate"] = arrays["t-coordinate"][: array.shape[1]]
         contents.params = [name for name in file.attrs if name in arrays and arrays[name].size == 1]
 
 
@@ -171,6 +203,7 @@ def _text(value: Any) -> str:
 
 
 def _matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
+    """Return a MATLAB cell array as an array of objects, with None for cells without numbers."""
     if not h5py.check_ref_dtype(dataset.dtype):
         return None
     cells = np.empty(dataset.shape, object)
@@ -182,6 +215,7 @@ def _matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
 
 
 def _matlab_sparse(group: Any) -> Any:
+    """Return the sparse matrix that MATLAB has stored in a group, or None if it has no entries."""
     if "data" not in group:
         return None
     data, rows, starts = (group[name][()] for name in ("data", "ir", "jc"))

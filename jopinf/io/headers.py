@@ -1,4 +1,8 @@
-"""The lines above a table's numbers: its names, their units, and an instrument's settings."""
+"""The interpretation of the lines above a table's numbers.
+
+These lines may hold titles, comments, an instrument's settings, the names of the columns and a row
+of units. Both parsers in `tables` call `parse_header`.
+"""
 
 import re
 from typing import NamedTuple
@@ -7,17 +11,22 @@ from jopinf.data.units import in_seconds, is_unit
 from jopinf.io.text import NUMBER, cells_of, number, width_of
 from jopinf.io.times import is_time_name
 
+# A line with one of these words is a sentence, and is not split into names at its spaces.
 _PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")
+# The names of settings that give the time step, the sample rate and the first time.
 _STEP = re.compile(
     r"delta[_ ]?[xt]|dt|x?[_ ]?incr(ement)?|time[_ ]?(step|increment)"
     r"|(sampl(e|ing)|scan|log(ging)?)[_ ]?(interval|period)|interval"
 )
 _RATE = re.compile(r"(sampl(e|ing)|scan)[_ ]?(rate|freq(uency)?)|fs")
 _START = re.compile(r"[xt]0|start|x[_ ]?origin")
+# A setting in lower case, such as "sample rate (khz): 2.5" or "dt = 10 ms".
 _SETTING = re.compile(
     r"(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
     r"(?P<value>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ ,;\t]*(?P<after>[a-zµμ/]*)"
 )
+# The time of a whole table, such as "time = 0.5 s". The groups are a unit before the value, the
+# value, and a unit after it.
 _MOMENT = re.compile(
     r"(?i)\W*(?:(?-i:t)|(?:(?:solution|flow|physical|simulation)[ _-]?)?time)"
     r" *(?:[\[(](\w+)[\])])? *[:=] *"
@@ -31,9 +40,14 @@ _HERTZ = {
 
 
 class Head(NamedTuple):
-    """With a name and a unit for each column, and any step and start in seconds.
+    """The information in the lines above a table's numbers.
 
-    `time` is that of the whole table, with its unit, as in the snapshot of a series.
+    Attributes:
+        names: The name of each column, or an empty string.
+        units: The unit of each column, or an empty string.
+        step: The time step in seconds, if a setting gives it or the sample rate.
+        start: The first time in seconds, if a setting gives it.
+        time: The time of the whole table and its unit, as in one snapshot of a series.
     """
 
     names: list[str]
@@ -44,6 +58,11 @@ class Head(NamedTuple):
 
 
 def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
+    """Interpret the lines above a table of `width` columns.
+
+    The names are the last row that is not a row of units, with preference for a row that has a name
+    for times. The units are the first row of units below the names.
+    """
     moments = [_MOMENT.fullmatch(line) if len(line) < 80 else None for line in above]
     time = next(((number(m[2], "."), m[1] or m[3]) for m in moments if m), None)
     above = [line for line, moment in zip(above, moments, strict=True) if not moment]
@@ -68,12 +87,13 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
 
 
 def _are_units(cells: list[str]) -> bool:
+    """Return whether at least half of the cells that hold words are units."""
     words = [cell for cell in cells if cell and not NUMBER.fullmatch(cell)]
     return 2 * sum(map(is_unit, words)) >= len(words) > 0
 
 
 def _candidates(above: list[str], width: int, delimiter: str | None) -> list[list[str]]:
-    """The lines that have a cell for each column, among titles and comments."""
+    """List the rows that have a cell for each column, and so may hold names or units."""
     headers = []
     for i, line in enumerate(above):
         cells = cells_of(line, delimiter)
@@ -81,24 +101,30 @@ def _candidates(above: list[str], width: int, delimiter: str | None) -> list[lis
         if len(above) == 1 and len(cells) == width > 100 and all(cells):
             return [cells]
         is_last = i >= len(above) - 2 and len(above) > 1
-        if delimiter is None or len(cells) == 1:  # a comment need not use the table's delimiter
+        # A header within a comment need not use the table's delimiter.
+        if delimiter is None or len(cells) == 1:
+            # A unit in brackets is not a name of its own, so "time (s)" counts once.
             words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
             readings = [
                 re.findall(r'"([^"]*)"', line),
                 re.split(r"\s{2,}|\t", line.strip()),
                 *(cells_of(line, other) for other in ",;"),
-                [] if any(map(_PROSE.fullmatch, words)) else words,  # "time (s)" is one name
+                [] if any(map(_PROSE.fullmatch, words)) else words,
             ]
         elif width_of(cells) > width and (is_last or any(map(is_time_name, cells))):
             headers.append(cells[: width_of(cells)])
         elif is_last and headers and len(cells) >= width > width_of(cells) and _are_units(cells):
-            headers.append(cells[:width])  # the last columns have none
+            # In this row of units, the last columns have no unit.
+            headers.append(cells[:width])
         headers += [cells[:width] for cells in readings if width_of(cells) == width][:1]
     return headers
 
 
 def _settings(lines: list[str]) -> list[tuple[str, float]]:
-    """Each name with its number, in seconds or hertz. One in an unknown unit is passed over."""
+    """List the name and the value of each setting, with times in seconds and rates in hertz.
+
+    A setting in an unknown unit is ignored.
+    """
     found = []
     for line in lines:
         line = line.replace('"', "").strip().lower()

@@ -1,4 +1,4 @@
-"""All that a source holds, item by item, for a person to check."""
+"""A list of the arrays or columns in a file, with their ranges, for `jopinf inspect`."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -8,12 +8,24 @@ import numpy as np
 from jopinf.io.contents import Contents, Lazy
 from jopinf.io.tables import Table
 
-STEPS = 12  # of an array on the disk, whose range is looked at
-MOST = 200  # columns
+# The range of an array that stays on the disk is taken from this many slices along its first axis.
+STEPS = 12
+# At most this many columns are listed, and as many constants.
+MOST = 200
 
 
 class Item(NamedTuple):
-    """An array or a column. Its range is NaN if it has none, and may be `partial`."""
+    """The description of one array or column.
+
+    Attributes:
+        name: The name, with "on points" or "on cells" for a field on a mesh.
+        shape: The shape as stored.
+        unit: The unit, or an empty string.
+        least: The smallest value, or NaN if there are no values.
+        greatest: The largest value, or NaN if there are no values.
+        partial: Whether the range comes from only `STEPS` slices of the array.
+        left_out: The reason why the item is not read, or an empty string.
+    """
 
     name: str
     shape: tuple[int, ...] = ()
@@ -25,6 +37,7 @@ class Item(NamedTuple):
 
 
 def inventory(source: Contents | Table) -> list[Item]:
+    """Describe each array or column of a file, including those that are left out."""
     if isinstance(source, Table):
         table = source.add_constants([*source.constants][:MOST])
         places = [*range(len(source.names))][:MOST]
@@ -34,7 +47,8 @@ def inventory(source: Contents | Table) -> list[Item]:
     seen: dict[str, list[Any]] = {n: [*_range(a)] for n, a in arrays.items() if n not in lazy}
     seen |= {name: [] for name in lazy}
     reasons = dict(source.skipped)
-    for share in np.linspace(0, 1, STEPS):  # all arrays of one step, which may share its file
+    # All arrays are read for one step before the next, since they may share that step's file.
+    for share in np.linspace(0, 1, STEPS):
         for name, array in lazy.items():
             first = int(name in source.late)
             try:
@@ -63,6 +77,8 @@ def _column(table: Table, j: int) -> Item:
 
 
 def _range(values: Any) -> tuple[float, float]:
+    """Return the smallest and the largest real part, ignoring NaN."""
     values = np.asarray(values).real.astype(float)
-    with warnings.catch_warnings(action="ignore"):  # about arrays that are all gaps
+    # NumPy would warn about an array that holds only NaN.
+    with warnings.catch_warnings(action="ignore"):
         return float(np.nanmin(values)), float(np.nanmax(values))

@@ -1,4 +1,10 @@
-"""Fields on meshes, through pyvista: EnSight, VTK's own files, and what other readers share."""
+"""Fields on meshes, read through pyvista.
+
+This module has the readers of VTK's own formats and of EnSight, which `formats` calls. It also has
+the steps that `foam`, `xdmf` and `exodus` share with them: catching VTK's errors, joining the
+blocks of a data set into one grid, and converting that into `Contents` and a `Mesh`. pyvista is
+optional, and is imported only when it is needed.
+"""
 
 import contextlib
 import errno
@@ -22,7 +28,9 @@ from jopinf.io.contents import Contents, damaged
 from jopinf.io.series import from_steps
 from jopinf.io.times import is_time_name
 
+# The names of arrays that VTK or a solver adds for its own use, and that are not physical fields.
 _BOOKKEEPING = re.compile(r"vtk.*|ObjectId|(Global|Pedigree)\w*Id|(cell|patch|proc)ID")
+# The suffix that belongs to each type of VTK's XML files.
 _ENDINGS = {
     "UnstructuredGrid": "vtu", "PolyData": "vtp", "ImageData": "vti", "RectilinearGrid": "vtr",
     "StructuredGrid": "vts", "vtkMultiBlockDataSet": "vtm",
@@ -30,6 +38,7 @@ _ENDINGS = {
 
 
 def pyvista(purpose: str) -> Any:
+    """Import and return pyvista, or raise a `ValueError` which says that `purpose` needs it."""
     try:
         import pyvista
     except ImportError:
@@ -42,13 +51,14 @@ def pyvista(purpose: str) -> Any:
 
 @contextlib.contextmanager
 def watched(purpose: str) -> Iterator[Any]:
-    """pyvista, with an `OSError` for any of VTK's errors, which VTK itself only prints."""
+    """Yield pyvista, and raise `OSError` for any error of VTK's, which VTK itself only prints."""
     pv, level = pyvista(purpose), logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
         with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(raise_errors=True) as caught:
             yield pv
-        # Of a legacy file that is cut short VTK only warns, and leaves the rest of its array unset.
+        # For a legacy file that is cut short, VTK only warns and leaves the rest of the array
+        # unset.
         if cut := re.search(r"Error reading[^\n]*", "\n".join(map(str, caught.events))):
             raise OSError(errno.EIO, cut[0])
     except pv.VTKExecutionError as error:
@@ -60,6 +70,7 @@ def watched(purpose: str) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def reading(path: pathlib.Path) -> Iterator[Any]:
+    """Yield pyvista, and report any error of VTK's as damage to the file at `path`."""
     try:
         with watched(f"reading {path}") as pv:
             yield pv
@@ -68,7 +79,7 @@ def reading(path: pathlib.Path) -> Iterator[Any]:
 
 
 def choose_reader(head: bytes) -> Callable[[pathlib.Path], Contents] | None:
-    """Return the reader of a file that begins with these bytes, if VTK's readers know it."""
+    """Return the reader for a VTK or EnSight file that begins with `head`, or else None."""
     if re.search(rb'<Collection\b|"file-series-version"', head):
         return read_collection
     if re.search(rb"(?im)^\s*FORMAT\s+type:\s*ensight", head):
@@ -77,7 +88,7 @@ def choose_reader(head: bytes) -> Callable[[pathlib.Path], Contents] | None:
 
 
 def _find_ending(head: bytes) -> str | None:
-    """Return the ending by which pyvista knows the kind of VTK file that begins so."""
+    """Return the suffix by which pyvista knows a VTK file that begins with `head`, or None."""
     if re.match(rb"(?i)\s*# vtk DataFile", head):
         return ".vtk"
     found = re.search(rb"<VTKFile[^>]*\stype=[\"'](P(?=[A-Z]))?(\w+)", head)
@@ -86,12 +97,13 @@ def _find_ending(head: bytes) -> str | None:
 
 
 def _open(pv: Any, path: pathlib.Path) -> Any:
+    """Return pyvista's reader for a file, chosen by the content and not by the suffix."""
     with open(path, "rb") as file:
         return pv.get_reader(path, force_ext=_find_ending(file.read(4096)))
 
 
 def read_snapshot(*paths: pathlib.Path) -> Contents:
-    """One time step, perhaps in several parts."""
+    """Read one time step from a VTK file, or from several that each hold a part of the mesh."""
     for path in paths:
         require(path.exists(), f"{path} does not exist; copy the steps along with their index.")
         require(path.stat().st_size, f"{path} is empty; write or copy it again.")
@@ -105,6 +117,7 @@ def read_snapshot(*paths: pathlib.Path) -> Contents:
 
 
 def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
+    """List the files to which a multiblock or parallel VTK file refers."""
     with open(path, "rb") as file:
         if not (_find_ending(file.read(4096)) or "").startswith((".vtm", ".pvt")):
             return []
@@ -113,11 +126,11 @@ def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
 
 
 def read_collection(path: pathlib.Path) -> Contents:
-    """ParaView's index of the files of a series."""
+    """Read the series that a ParaView index (.pvd or .series) lists."""
     if b"<Collection" in path.read_bytes():
         entries = [*ET.parse(path).iter("DataSet")]
         files = [(float(e.get("timestep", i)), e.attrib["file"]) for i, e in enumerate(entries)]
-        # Every step gets its parts in one order.
+        # The parts of the mesh must come in the same order in every step.
         order = [*dict.fromkeys(entry.get("part") for entry in entries)]
         ranks = [order.index(entry.get("part")) for entry in entries]
         files = [files[i] for i in np.argsort(ranks, kind="stable")]
@@ -131,6 +144,7 @@ def read_collection(path: pathlib.Path) -> Contents:
 
 
 def read_ensight(path: pathlib.Path) -> Contents:
+    """Read the series of an EnSight case file."""
     with reading(path) as pv:
         reader = pv.get_reader(path, force_ext=".case")
 
@@ -144,6 +158,7 @@ def read_ensight(path: pathlib.Path) -> Contents:
 
 
 def read_vtkhdf(path: pathlib.Path) -> Contents:
+    """Read the series or the single snapshot in a VTKHDF file."""
     with h5py.File(path, "r") as file:
         ts = file["VTKHDF/Steps/Values"][()].tolist() if "VTKHDF/Steps" in file else None
 
@@ -153,7 +168,8 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
                 reader = pv.get_reader(path, force_ext=".vtkhdf").reader
                 reader.UpdateTimeStep(ts[i]) if ts else reader.Update()
                 blocks = pv.wrap(reader.GetOutputDataObject(0)).copy()
-        except OSError as error:  # HDF5 itself has found the file whole
+        except OSError as error:
+            # h5py has opened the file already, so it is not reported as damaged.
             raise ValueError(
                 f"{error.strerror}; name the file .h5 to read its arrays without the mesh, or "
                 "save it from ParaView as .pvd."
@@ -164,6 +180,10 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
 
 
 def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Contents]) -> Contents:
+    """Return the series whose snapshot at time `ts[i]` is `load(i)`.
+
+    The times become the array "time", and replace any times that the snapshots hold themselves.
+    """
     require(len(ts), f"{path} holds no time steps; run the solver, or check that it wrote them.")
     contents = from_steps(load, [f"{path} at t = {t:g}" for t in ts])
     for name in [n for n in contents.arrays if is_time_name(n) and n not in contents.places]:
@@ -173,9 +193,10 @@ def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Content
 
 
 def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
-    """Return the snapshot in a data set, without its boundaries and cuts.
+    """Convert a pyvista data set, which may have several blocks, into the `Contents` of a snapshot.
 
-    Those are the blocks of a lower dimension that do not stick out of the others.
+    Boundaries and cuts are left out. These are the blocks of a lower dimension that lie within the
+    bounding box of the blocks of the highest dimension. `path` serves only for messages.
     """
     pv = pyvista(f"reading {path}")
     blocks = blocks if isinstance(blocks, pv.MultiBlock) else pv.MultiBlock([blocks])
@@ -203,7 +224,7 @@ def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     contents.skipped |= dict.fromkeys(
         sorted(lacking - {*contents.arrays}), "unlike from block to block"
     )
-    # A field on the points of only some blocks can be chosen, but is no likely state.
+    # A field on the points of only some blocks can be chosen, but is unlikely to be the state.
     fields = [name for name in contents.places if name in contents.visible]
     partial = [n for n in fields if not all(n in leaf.point_data for leaf in inner)]
     gaps = [
@@ -217,14 +238,18 @@ def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
 
 
 def _own_cells(leaf: Any) -> Any:
-    """Without the copies of its neighbours' cells that a piece of a parallel run may hold."""
+    """Return a block as an unstructured grid, without the ghost cells of a parallel run."""
     grid = leaf.cast_to_unstructured_grid()
     is_copy = np.asarray(grid.cell_data.get("vtkGhostType", np.zeros(0, np.uint8))) & 1
     return grid.extract_cells(is_copy == 0) if is_copy.any() else grid
 
 
 def whole(leaves: Sequence[Any]) -> Any:
-    """Return blocks as one grid, each with its own values. A field that one lacks has gaps."""
+    """Join blocks into one unstructured grid. A field is NaN in the blocks that lack it.
+
+    If all blocks have the same points, with the same values on them, these are stored once.
+    Otherwise each block keeps its own points, even where they coincide with those of another.
+    """
     pv, grids = pyvista("reading a mesh"), list[Any]()
     for grid in map(_own_cells, leaves):
         # Some solvers write each field with a copy of the mesh.
@@ -243,7 +268,8 @@ def whole(leaves: Sequence[Any]) -> Any:
         for grid in grids:
             joined.point_data.update(grid.point_data)
     else:
-        # VTK would drop the fields that differ between blocks, and mix those that are active.
+        # The fields are joined separately, because VTK would drop those that some blocks lack, and
+        # would mix up those that it marks as active.
         bare = [grid.copy(deep=False) for grid in grids]
         for grid in bare:
             grid.clear_data()
@@ -256,7 +282,7 @@ def whole(leaves: Sequence[Any]) -> Any:
 
 
 def _shares_points(grid: Any, other: Any) -> bool:
-    """Tell whether two blocks have the same points, with the same values on them."""
+    """Return whether two blocks have the same points, with the same values on them."""
     return np.array_equal(grid.points, other.points) and all(
         np.array_equal(values, other.point_data[name], equal_nan=values.dtype.kind == "f")
         for name, values in grid.point_data.items()
@@ -265,7 +291,7 @@ def _shares_points(grid: Any, other: Any) -> bool:
 
 
 def _has_other_fields(grid: Any, other: Any) -> bool:
-    """Tell whether two blocks are the same mesh, and have no field in common."""
+    """Return whether two blocks have the same mesh, and no physical field in common."""
     own, theirs = ({*g.point_data, *g.cell_data} for g in (grid, other))
     is_apart = own and theirs and all(map(_BOOKKEEPING.fullmatch, own & theirs))
     parts = ("points", "cell_connectivity")
@@ -275,7 +301,11 @@ def _has_other_fields(grid: Any, other: Any) -> bool:
 
 
 def _join_fields(blocks: list[tuple[Any, int]]) -> dict[str, np.ndarray]:
-    """Join the fields of blocks with so many places each, except those whose shapes differ."""
+    """Concatenate the fields of several blocks, with NaN where a block lacks a field.
+
+    Each block is given as its fields and its number of points or cells. A field is dropped if it is
+    not numeric, or if its number of components differs between the blocks.
+    """
     joined = {}
     for name, like in {n: a for fields, _ in blocks for n, a in fields.items()}.items():
         shape = like.shape[1:]
@@ -286,6 +316,10 @@ def _join_fields(blocks: list[tuple[Any, int]]) -> dict[str, np.ndarray]:
 
 
 def snapshot(grid: Any) -> Contents:
+    """Return the fields of one grid, and its scalars such as the time, as `Contents`.
+
+    A point field that has the same name as a cell field is hidden under the name `point/NAME`.
+    """
     parts = grid.points.astype(float), grid.cell_connectivity
     geometry = tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
     contents = Contents(mesh=functools.partial(mesh_of, grid), geometry=geometry)
@@ -304,6 +338,11 @@ def snapshot(grid: Any) -> Contents:
 
 
 def mesh_of(grid: Any) -> Mesh:
+    """Build the `Mesh` of a grid, with the positions and the volumes of its points and cells.
+
+    In two or one dimensions, areas or lengths serve as volumes. Each cell's volume is shared
+    equally among its points.
+    """
     bare = grid.copy()
     bare.clear_data()
     sizes = bare.compute_cell_sizes().cell_data
@@ -322,7 +361,7 @@ def mesh_of(grid: Any) -> Mesh:
 
 
 def grid_of(mesh: Mesh, purpose: str) -> Any:
-    """A mesh as pyvista has it."""
+    """Return a `Mesh` as a pyvista grid. `purpose` describes the caller's work in errors."""
     pv = pyvista(purpose)
     if mesh.grid is None:
         return pv.PolyData(mesh.positions["point"]).cast_to_unstructured_grid()

@@ -1,7 +1,9 @@
-"""The results of Dymola and OpenModelica, and Modelica's names for derivatives.
+"""The reader of Dymola's and OpenModelica's results, and Modelica's names for derivatives.
 
-A result is a file of MATLAB 4. `dataInfo` says for each name whether its values lie among the
-constants in `data_1` or among the signals in `data_2`, in which column, and with which sign.
+A result is a MATLAB 4 file. For each name, its matrix `dataInfo` gives the block (1 for the
+constants in `data_1`, 2 for the signals in `data_2`), the column, and the sign. Several names may
+point to the same column, and all but one of them are then aliases. `find_derivatives` also serves
+`arrays` and `columns`, for files of any format.
 """
 
 import pathlib
@@ -16,12 +18,14 @@ from jopinf.data.units import drop_unit
 from jopinf.errors import listing, notice, require
 from jopinf.io.tables import Constant, Table
 
-# Dymola adds a unit for display or a type, as in "Wall [K|degC]" or "Count [:#(type=Integer)]".
+# A description ends in the unit. Dymola may add a unit for display or a type, as in "Wall [K|degC]"
+# or "Count [:#(type=Integer)]".
 _UNIT = re.compile(r"\[([^][|:]*)(\|[^][]*)?(:#[^][]*)?\](:#\(.*\))?$")
 _DERIVATIVE = re.compile(r"(.*\.)?der\((.+)\)")
 
 
 def is_result(path: pathlib.Path) -> bool:
+    """Return whether a path is a file in the binary format of Modelica results."""
     if not path.is_file():
         return False
     with open(path, "rb") as file:
@@ -29,12 +33,12 @@ def is_result(path: pathlib.Path) -> bool:
 
 
 def begins_result(head: bytes) -> bool:
-    """Tell whether the first matrix of a MATLAB 4 file has the name that Modelica tools give it."""
+    """Return whether a MATLAB 4 file's first matrix has the name that Modelica tools give it."""
     return head[20:27] == b"Aclass\0"
 
 
 def read_result(path: pathlib.Path) -> Table:
-    """Return the signals of a result as columns, and its parameters as constants."""
+    """Read a result as a table, with its signals as columns and its parameters as constants."""
     matrices = _load(path)
     names, units, places = _list_variables(path, matrices)
     signals = matrices["data_2" if "dataInfo" in matrices else "data"]
@@ -63,7 +67,10 @@ def read_result(path: pathlib.Path) -> Table:
 
 
 def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
-    """List the parameters that differ between several results; or None for any other files."""
+    """List the constants that differ between several results, and warn that they are taken.
+
+    The result is None unless there are at least two paths, and all are Modelica results.
+    """
     if len(paths) < 2 or not all(map(is_result, paths)):
         return None
     first, *others = (read_result(path).constants for path in paths)
@@ -79,7 +86,11 @@ def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
 
 
 def find_derivatives(names: Sequence[str]) -> dict[int, int]:
-    """Return the place of der(x) by that of x, for each x that has one."""
+    """Map the index of each name `x` to the index of `der(x)`, if the names include that.
+
+    `a.der(x)` counts as the derivative of `a.x`. A derivative is not listed as an `x` itself, even
+    if a second derivative is present.
+    """
     rates = {j: _DERIVATIVE.fullmatch(drop_unit(n)) for j, n in enumerate(names) if "der(" in n}
     places = {drop_unit(name): j for j, name in enumerate(names)} if rates else {}
     owners = {j: "".join(found.groups("")) for j, found in rates.items() if found}
@@ -88,7 +99,10 @@ def find_derivatives(names: Sequence[str]) -> dict[int, int]:
 
 
 def _load(path: pathlib.Path) -> dict[str, Any]:
-    """Return the matrices with a row for each name or time, and their texts as lists."""
+    """Load the named matrices of a result, or all of them.
+
+    Each matrix is returned with a row for each name or time, and a matrix of text as a list.
+    """
     with open(path, "rb") as file:
         matrices = scipy.io.loadmat(file, chars_as_strings=False)
     kind, *_, order = (*_decode(matrices.pop("Aclass")), "")[:4]
@@ -101,7 +115,7 @@ def _load(path: pathlib.Path) -> dict[str, Any]:
 
 
 def _decode(letters: np.ndarray) -> list[str]:
-    """Join the rows of a matrix of bytes, which SciPy has read as Latin-1."""
+    """Return the rows of a character matrix, which SciPy has read as Latin-1, as UTF-8 if valid."""
     rows = ["".join(row).strip() for row in letters.tolist()]
     try:
         return [row.encode("latin-1").decode() for row in rows]

@@ -1,4 +1,8 @@
-"""NetCDF files, through the library that applies their conventions."""
+"""The reader of NetCDF files, through the library netCDF4.
+
+That library applies the format's conventions, so packed values are unpacked and missing ones become
+NaN. `formats` calls the reader for classic files, and `hdf5` for NetCDF-4.
+"""
 
 import functools
 import math
@@ -14,13 +18,17 @@ from jopinf import limits
 from jopinf.data.units import add_calendar
 from jopinf.io.contents import Contents, Lazy, damaged, is_large
 
-_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # of the classic types, by their numbers
+# The size in bytes of each type of the classic format, indexed by the type's code.
+_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
+# These attributes name other variables that only describe a field, such as the bounds of its cells.
 _ASIDES = ("bounds", "climatology", "coordinates", "ancillary_variables")
 
 
 def read_netcdf(path: pathlib.Path) -> Contents:
+    """Read a NetCDF file, which stays open if any array is left on the disk."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "numpy.* size changed")  # as NumPy itself does
+        # NumPy itself ignores this harmless warning from compiled extensions.
+        warnings.filterwarnings("ignore", "numpy.* size changed")
         import netCDF4
 
     _check_length(path)
@@ -32,7 +40,11 @@ def read_netcdf(path: pathlib.Path) -> Contents:
 
 
 def _check_length(path: pathlib.Path) -> None:
-    """The library reads zeros past the end of a classic file, so its header is measured here."""
+    """Raise `ValueError` if a classic NetCDF file is shorter than its header declares.
+
+    The library would silently read zeros past the end. The header lists the dimensions, the global
+    attributes and the variables. A variable has either a fixed size, or one slice in each record.
+    """
     with open(path, "rb") as file:
         magic = file.read(4)
         if magic[:3] != b"CDF":
@@ -44,9 +56,11 @@ def _check_length(path: pathlib.Path) -> None:
             return int.from_bytes(raw)
 
         def skip(count: int) -> None:
+            """Skip `count` bytes, and their padding to a multiple of four."""
             file.seek(count + -count % 4, os.SEEK_CUR)
 
         def named() -> Iterator[None]:
+            """Yield once for each entry of a list in the header, after skipping its name."""
             number(4)
             for _ in range(number()):
                 skip(number())
@@ -66,13 +80,18 @@ def _check_length(path: pathlib.Path) -> None:
             end = number(4 if magic[3] == 1 else 8) + size
             growing.append((end, size)) if shape[:1] == [0] else fixed.append(end)
     stride = sum(size + -size % 4 * (len(growing) > 1) for _, size in growing)
-    is_counted = 0 < records < 2**32 - 1  # a file that is being streamed gives no count
+    # A file that is still being streamed does not give its number of records.
+    is_counted = 0 < records < 2**32 - 1
     needed = max(fixed + [end + (records - 1) * stride for end, _ in growing if is_counted])
     if (missing := needed - path.stat().st_size) > 0:
         raise damaged(path, f"{missing:,} bytes are missing at its end")
 
 
 def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
+    """Add the variables and the numeric attributes of a group and its subgroups to `contents`.
+
+    Text is kept only if it labels an axis, or holds the names of an Exodus file's variables.
+    """
     matrices = {key for key, variable in group.variables.items() if variable.ndim > 1}
     for key, variable in group.variables.items():
         name, attributes = prefix + key, {k.lower(): v for k, v in variable.__dict__.items()}
@@ -92,6 +111,7 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         check = functools.partial(limits.declared, name, size, stored)
         array = Lazy(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
+        # The library invents names that begin with "phony_" for the unnamed axes of an HDF5 file.
         contents.axis_names[name] = [d * (not d.startswith("phony_")) for d in variable.dimensions]
         if unit := attributes.get("units", attributes.get("unit")):
             contents.units[name] = add_calendar(str(unit), attributes.get("calendar"))
@@ -105,7 +125,7 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
 
 
 class _Variable:
-    """A variable's unpacked values, with NaN for those that are missing."""
+    """The source of a `LazyArray` for a NetCDF variable, with NaN for missing values."""
 
     def __init__(self, variable: Any) -> None:
         self.variable, self.shape = variable, variable.shape
@@ -116,7 +136,7 @@ class _Variable:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*missing_value not used")
             values = np.ma.filled(np.ma.asarray(self.variable[key or ...], self.dtype), np.nan)
-        # The library passes over a marker of a wider type, such as 1e20 beside single precision.
+        # The library ignores a marker of a wider type, such as a double 1e20 in single precision.
         marker = np.asarray(getattr(self.variable, "missing_value", ()))
         if marker.dtype.kind == "f" and self.dtype == self.variable.dtype:
             values = np.where(np.isin(values, marker.astype(self.dtype)), np.nan, values)

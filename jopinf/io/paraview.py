@@ -1,4 +1,8 @@
-"""A series for ParaView: a .pvd index, and a folder with a .vtu file for each time."""
+"""The writer of a series for ParaView, which is a .pvd index and a .vtu file for each time.
+
+`writing` calls this module for the suffix .pvd. The steps of `NAME.pvd` go into the folder
+`NAME_steps`, and `vtu` encodes each of them.
+"""
 
 import math
 import pathlib
@@ -14,11 +18,15 @@ from jopinf.errors import require
 from jopinf.io import atomic, vtu
 from jopinf.io.meshes import grid_of, pyvista
 
+# The arrays that have the shape of the states, and can therefore be written as fields.
 FIELDS = ("states", "lower", "upper", "std")
 
 
 def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
-    """The folder of the steps, which is replaced only if it holds nothing else."""
+    """Check that a series may be written at `path`, and return the folder for its steps.
+
+    An existing folder may be replaced only if it holds nothing but the steps of an earlier series.
+    """
     pyvista(f"writing {path}")
     index = atomic.check_target(path, overwrite)
     folder = index.with_name(f"{index.stem}_steps")
@@ -34,6 +42,11 @@ def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
 def write_series(
     path: atomic.Path, ts: Any, arrays: dict[str, Any], layout: Layout, overwrite: bool
 ) -> None:
+    """Write the states and any bands or error bars in `arrays` as fields on the layout's mesh.
+
+    A variable `T` gives the field `T`, and further fields such as `T_std`. The index and the folder
+    replace earlier ones only when all steps are written.
+    """
     folder, pv = check_target(path, overwrite), pyvista(f"writing {path}")
     if not layout.variables:
         layout = Layout(variables=(Variable("states", arrays["states"].shape[1:] or (1,)),))
@@ -41,6 +54,7 @@ def write_series(
     encoded = vtu.Writer(grid)
     root = ET.Element("VTKFile", type="Collection", version="0.1")
     collection = ET.SubElement(root, "Collection")
+    # The earlier folder is renamed to `old`, and is thereby removed on exit.
     with atomic.beside(folder, path) as partial, atomic.beside(folder, path) as old:
         partial.mkdir()
         for i, t in enumerate(np.asarray(ts, float).tolist()):
@@ -65,7 +79,11 @@ def write_series(
 
 
 def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
-    """The user's mesh or grid, and what brings a variable's values into the order of its points."""
+    """Return the grid to write on, and a function that puts a variable's values into its order.
+
+    The grid is the layout's mesh if all variables lie on that. Otherwise it is a rectilinear grid
+    over up to three axes of the variables, and any further axes become components.
+    """
     if layout.mesh and all(variable.place for variable in layout.variables):
         return grid_of(layout.mesh, "writing"), np.asarray
     first = min(layout.variables, key=lambda variable: len(variable.shape))
@@ -76,7 +94,8 @@ def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarr
     )
     names = (*first.axes, "", "", "")[: len(shape)]
     axes = [layout.coordinates.get(n, np.arange(float(shape[a]))) for a, n in enumerate(names)]
-    # VTK's first direction runs fastest, as an array's last axis does, unless names say otherwise.
+    # VTK's x direction varies fastest, as an array's last axis does. The axes are therefore
+    # reversed, unless the first one is named like x or a longitude.
     order = list(range(len(shape)))[:: 1 if names[0].lower().startswith(("x", "lon")) else -1]
     grid = pv.RectilinearGrid(*(axes[a] for a in order)).cast_to_unstructured_grid()
 

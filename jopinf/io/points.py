@@ -1,4 +1,8 @@
-"""Tables with a row for each point of a mesh, as ParaView, Fluent and COMSOL export them."""
+"""Tables with a row for each point of a mesh, as ParaView, Fluent and COMSOL export them.
+
+`reading` calls `by_point` to convert such a table into `Contents` with fields on a cloud of points.
+The table may hold one snapshot, the rows of all points for each time, or a column for each time.
+"""
 
 import collections
 import re
@@ -15,15 +19,19 @@ from jopinf.io.stacks import list_clocks
 from jopinf.io.tables import COORDINATE, Table
 from jopinf.io.times import plain_name
 
+# Columns with such a name, or without a name among named ones, hold labels and not fields.
 _LABEL = re.compile(r"vtk.*|block ?name|")
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+# A wider table more likely has a column for each entry of the state.
 MOST_COLUMNS = 500
 
 
 def by_point(table: Table, in_series: bool = False) -> Contents | None:
-    """The snapshot in a table of points, or its steps if a column of times repeats each.
+    """Return the fields in a table of points, or None if the rows are not points.
 
-    Plain x, y and z could be states, and count as coordinates only where the rows cannot be times.
+    A column of times must repeat each time equally often, and then gives a series of steps. Columns
+    called just x, y and z could be states. They count as coordinates only if the table has such a
+    column of times, or is one file of a series (`in_series`).
     """
     if steps := _by_column(table):
         return steps
@@ -37,6 +45,7 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     if (counts.min() < 2 and (clocks or not in_series)) or np.ptp(counts):
         return None
     marks = {j: found for j, name in enumerate(names) if (found := COORDINATE.fullmatch(name))}
+    # This maps each axis of space (0, 1 or 2) to its column.
     axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}
     if not axes and (in_series or clocks):
         axes = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
@@ -69,8 +78,12 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
 
 
 def _by_column(table: Table) -> Contents | None:
-    """Coordinates, and then a column for each field and time: `T (K) @ t=0.1`, `t=0.1` or `0.1`."""
-    # A wide header would be searched for minutes.
+    """Return the series in a table that has a column for each field and time, or else None.
+
+    The coordinates come first. The other columns have names such as `T (K) @ t=0.1`, `t=0.1` or
+    `0.1`. COMSOL's names contain spaces, so they are taken from the whole title line.
+    """
+    # Without this test, the pattern below would take minutes on a wide header.
     title = table.title if " @ t=" in table.title else ""
     stamps = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", title)
     count, time_unit = len(table.names) - len(stamps), ""
@@ -110,10 +123,12 @@ def _is_axis(name: str) -> bool:
 
 
 def _with_gaps(table: Table) -> Table:
+    """Return the bare table, in which NaN is not a fault but marks a point without a value."""
     return Table(table.names, table.values, _real_faults(table))
 
 
 def _place(contents: Contents, coordinates: np.ndarray, axes: list[int]) -> None:
+    """Put all arrays of `contents` on points that have these coordinates along these axes."""
     points = np.zeros((len(coordinates), 3))
     points[:, axes] = coordinates
     contents.places = dict.fromkeys(contents.arrays, "point")
@@ -126,6 +141,13 @@ def _real_faults(table: Table) -> dict[int, str]:
 
 
 def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents:
+    """Return the fields in the rows of one time.
+
+    Args:
+        table: The rows.
+        axis_columns: The column of coordinates for each axis of space.
+        field_columns: The columns that hold fields.
+    """
     contents = Contents()
     if not any(table.names):
         contents.add("array", table.columns(others).squeeze())
@@ -135,7 +157,8 @@ def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents
         groups.setdefault(re.sub(r":\d$", "", table.names[j]), []).append(j)
         contents.arrays[table.names[j]] = table.columns([j])[:, 0]
     for name, columns in groups.items():
-        if len(columns) > 1:  # ParaView's U:0, U:1 and U:2
+        # ParaView writes the components of a vector as U:0, U:1 and U:2.
+        if len(columns) > 1:
             contents.arrays[name] = table.columns(columns)
             contents.hidden.update(table.names[j] for j in columns)
     if axes:

@@ -1,4 +1,9 @@
-"""Files as runs."""
+"""The entry points `read` and `read_runs`, which turn files into `Trajectory` objects.
+
+This module leads a file through the stages that the docstring of `jopinf.io` describes. It also
+handles what spans several files: patterns, series of snapshots, and runs that a restart has split.
+The commands use its helpers to inspect files and to read single arrays.
+"""
 
 import collections
 import dataclasses
@@ -37,6 +42,7 @@ from jopinf.io.stacks import find_clock, join_signals, split_runs
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
+# A file, a case folder, a glob pattern, or a list of files.
 Source = Path | Sequence[Path]
 
 
@@ -59,31 +65,80 @@ def read(
     like: Layout | None = None,
     table: Source | None = None,
 ) -> Trajectory:
-    """Read a run from a file, a solver's case folder, or a series with one file for each time.
+    """Read one run from a file, a solver's case folder, or a series with one file for each time.
 
-    Options are needed only where a file can be read in more than one way; the error then lists what
-    it holds. Arrays and fields are chosen by name. Columns are chosen by name, by number from 0, or
-    by a range such as "1:8". Several go in a list.
+    The format is recognised by the file's content: NumPy, MATLAB, HDF5, NetCDF, text tables, Excel,
+    and the results of Dymola and OpenModelica. The extra `mesh` adds OpenFOAM, VTK, EnSight, Exodus
+    II and XDMF.
+
+    Options are needed only where a file can be read in more than one way. The error then lists what
+    the file holds. Arrays and fields are chosen by name. Columns are chosen by name, by number from
+    0, or by a range such as `"1:8"`. To choose several, pass a list.
 
     Args:
-        path: The file or folder; or a series, as a list of files or a pattern like "u_*.vtu".
-        states: The states. Several arrays are stacked as the variables of one state.
-        time: The times; False if the file has none, whatever it seems to hold.
-        dt: The time step of a file without times.
-        time_axis: The axis of the states that is time.
-        params: The parameters in the file, or their values.
-        inputs: The inputs.
-        outputs: Quantities of interest.
-        derivatives: The time derivatives of the states.
-        decimal: The decimal mark of a text table, "." or ",".
-        day_first: Whether a date such as 01/02/2024 begins with its day.
-        held: As in `Trajectory`.
-        run: Which to read, if the file holds several.
-        run_axis: The axis of the states that counts runs; False if the file holds only one. With 0,
-            tables or groups that share one clock are runs, and not the signals of one.
-        like: A ROM's or another run's `layout`, whose names choose and order what is read.
-        table: Another file, or a list of them, that holds the `inputs` or `outputs`. They are
-            matched by time. An OpenFOAM case's `postProcessing` is searched without this.
+        path: The file or the case folder, or several files as a list or as a pattern such as
+            `"u_*.vtu"`. Several files may each hold one time step, one stretch of time (as after
+            restarts), or different signals at the same times.
+        states: The arrays or columns that hold the states. Several arrays become the variables of
+            one state. By default the states are guessed from the names and shapes.
+        time: The array or column that holds the times, or `False` to ignore anything in the file
+            that looks like times. By default the times are found by a name such as `t` or `time`,
+            or else as the only increasing vector or an increasing first column.
+        dt: The time between snapshots, for a file without times. If the file has times, they must
+            agree with `dt`, which then restores times that were rounded until they repeat.
+        time_axis: The axis of the stored states along which time runs. Pass 1 for a table with a
+            column for each time. By default the axis is found by its name or its length.
+        params: The names of the parameters in the file, or the values of the parameters. By default
+            these are the array or columns called `params` or `parameters`, or the values that the
+            file marks as parameters.
+        inputs: The arrays or columns that hold the inputs. By default these are the ones called
+            `inputs`, if there are any.
+        outputs: The arrays or columns that hold the quantities of interest. By default these are
+            the ones called `outputs`, if there are any.
+        derivatives: The arrays or columns that hold the time derivatives of the states. By default
+            these are the ones called `derivatives`, or `der(x)` for each state `x`.
+        decimal: The decimal mark of a text table, `"."` or `","`. By default it is inferred.
+        day_first: Whether a date such as 01/02/2024 begins with its day. By default the order is
+            inferred from the dates.
+        held: How the inputs behave between their samples, as in `Trajectory`.
+        run: The number of the run to read, from 0, if the file holds several.
+        run_axis: The axis of the states that counts runs, or `False` if the file holds only one
+            run. With 0, tables or groups that have the same times are taken for separate runs, and
+            not for the signals of one run.
+        like: The `layout` of a ROM or of another run. Its names choose what is read, and the result
+            is put into its order and converted to its units.
+        table: Another file, a pattern or a list of files, from which the named `inputs` and
+            `outputs` are taken at the times of the snapshots. The folder `postProcessing` of an
+            OpenFOAM case is searched even without this option.
+
+    Returns:
+        The run, with time as the first axis of its arrays. Its `layout` holds the names, the units
+            and the mesh that the file gives. States of more than 32 MiB stay on the disk if the
+            format allows it.
+
+    Raises:
+        FileNotFoundError: If the file does not exist, or no file matches the pattern. This error is
+            also a `ValueError`.
+        ValueError: If the file is empty, damaged or in an unsupported format, if it can be read in
+            more than one way, if an option does not fit it, or if it holds several runs and `run`
+            is not given.
+
+    Warns:
+        UserWarning: If a guess is uncertain, or if a part of the file is left out or converted.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> with open("rig.csv", "w") as file:
+        ...     print("time,wall,core,heater", file=file)
+        ...     print("0.0,20.0,20.0,5.0", file=file)
+        ...     print("0.5,21.2,20.1,5.0", file=file)
+        ...     print("1.0,22.1,20.4,2.5", file=file)
+        >>> run = jopinf.read("rig.csv", inputs="heater")
+        >>> run.ts.tolist()
+        [0.0, 0.5, 1.0]
+        >>> run.layout.names, run.states.shape, run.inputs.shape
+        (('wall', 'core'), (3, 2), (3, 1))
     """
     choices = Choices(
         states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
@@ -100,12 +155,45 @@ def read(
 
 
 def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Trajectory]:
-    """Read the runs of a file that holds many, or of the files that match a pattern.
+    """Read the runs of a file that holds many, or of several files.
+
+    A table is split into runs by a column such as `run` or `case`, by times that start again, or by
+    a column that tells the rows of each time apart. Arrays are split along a dimension such as
+    `member` or `run`, along that of a parameter, or along `run_axis`. Groups that each have their
+    own times are runs too. A column or an array that has one value for each run, and differs
+    between the runs, is taken for a parameter.
 
     Args:
-        path: As in `read`.
-        runs: Their numbers, or a slice; by default all.
-        options: As in `read`.
+        path: The file or the case folder, or several files as a list or a pattern, as in `read`.
+        runs: The runs to read, as a number from 0, a list of numbers or a slice. By default all
+            runs are read.
+        **options: Any keyword arguments of `read` except `run`. They apply to every run.
+
+    Returns:
+        A list with one `Trajectory` for each chosen run.
+
+    Raises:
+        FileNotFoundError: If the file does not exist, or no file matches the pattern. This error is
+            also a `ValueError`.
+        ValueError: If a file cannot be read, as in `read`, or if `runs` chooses no run or one that
+            does not exist.
+
+    Warns:
+        UserWarning: If a guess is uncertain, or if a part of a file is left out or converted.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> with open("sweep.csv", "w") as file:
+        ...     print("run,rate,t,x", file=file)
+        ...     for number, rate in enumerate([0.1, 0.2, 0.4]):
+        ...         for t in range(5):
+        ...             print(number, rate, t, (1 - rate) ** t, sep=",", file=file)
+        >>> runs = jopinf.read_runs("sweep.csv", params="rate")
+        >>> [run.params.tolist() for run in runs]
+        [[0.1], [0.2], [0.4]]
+        >>> runs[0].states.shape
+        (5, 1)
     """
     settings = [options.pop(name, None) for name in ("decimal", "held", "like", "table")]
     found = _Reader(Choices(**options), *settings).runs(path)
@@ -115,6 +203,7 @@ def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Traject
 
 
 def _pick(found: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> list[Trajectory]:
+    """Call the loaders with these numbers, and return their runs."""
     require(
         len(numbers) and all(-len(found) <= number < len(found) for number in numbers),
         f"{path} holds {len(found)} runs, so it has none at {list(numbers)}; count from 0.",
@@ -123,7 +212,11 @@ def _pick(found: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> 
 
 
 def files_of(path: Source) -> list[pathlib.Path]:
-    """The files that a name, a pattern or a list stands for, in the order of their numbers."""
+    """List the files that a name, a pattern or a list stands for.
+
+    The files are sorted by the number in their names, if one number tells them apart. The name of
+    an existing file is never taken for a pattern.
+    """
     if isinstance(path, list | tuple):
         names = [str(name) for name in path]
     elif pathlib.Path(name := str(path)).exists() or not any(mark in name for mark in "*?["):
@@ -138,13 +231,19 @@ def files_of(path: Source) -> list[pathlib.Path]:
 
 
 def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
-    """Return the files, with those that a shell has listed from one series together again."""
+    """Return one source for each run, where a shell may have expanded a pattern into `files`.
+
+    Files whose names differ only in their last number are grouped into a list if the first of them
+    is a single snapshot, on a mesh or with a named time axis. Every other file is a source of its
+    own.
+    """
     groups = collections.defaultdict(list)
     for file in files:
         groups[file.parent, re.sub(r"[\d.]+(?=\D*$)", "", file.stem), file.suffix].append(file)
     series: dict[pathlib.Path, Source] = {}
     for first, *others in groups.values():
-        with warnings.catch_warnings(action="ignore"):  # The first file is read again.
+        # The first file is read again later, and gives its warnings then.
+        with warnings.catch_warnings(action="ignore"):
             found = contents_of(first, decimal) if others and first.is_file() else None
         if not isinstance(found, Contents) or found.clocks(found.dense):
             continue
@@ -160,13 +259,20 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
 
 
 def contents_of(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
-    """Return what a file or a series of snapshots holds; None if several files each hold times."""
+    """Return what a file holds, or what several files hold together.
+
+    Returns:
+        A `Contents` or a `Table`. Files with one snapshot each become one `Contents` with a first
+            axis of time, and tables of different signals at the same times become one `Table`. The
+            result is None for any other set of files, which the caller must read one by one.
+    """
     files, wanted = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
 
     def load(i: int) -> Contents | Table:
         found = survey(files[i], decimal, wanted)
         if not isinstance(found, Table):
             return found
+        # The table is split again later, and gives its warnings then.
         with silence():
             has_runs = len(files) == 1 and split_runs(found, choices)[0] is not found
         return found if has_runs else _find_points(found, choices, len(files) > 1)
@@ -205,7 +311,11 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
 
 
 def _find_points(table: Table, choices: Choices, in_series: bool = False) -> Contents | Table:
-    """Return a table's points, unless the user has named times that make each row a snapshot."""
+    """Convert a table with a row for each point into `Contents`, and return any other unchanged.
+
+    The rows remain snapshots if the user has named a column of increasing times, or has passed
+    `time=False` for a single file.
+    """
     clock = None if choices.time is None else find_clock(table, choices)
     is_timed = clock is not None and increases(table.values[:, clock])
     if is_timed or (choices.time is False and not in_series):
@@ -214,6 +324,11 @@ def _find_points(table: Table, choices: Choices, in_series: bool = False) -> Con
 
 
 def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> bool:
+    """Return whether a file holds the state at a single time.
+
+    A single file does so if it has fields on a mesh and no vector of times. One of several files
+    (`in_series`) needs no mesh, unless the user has named a time axis or a vector of times.
+    """
     if isinstance(found, Table) or any(map(is_stepped, found.arrays.values())):
         return False
     if found.places or not in_series:
@@ -224,6 +339,10 @@ def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> 
 
 @dataclasses.dataclass(frozen=True)
 class _Reader:
+    """The options of one call of `read` or `read_runs`, and the steps that apply them.
+
+    The attributes other than `choices` are the arguments of `read` with the same names.
+    """
     choices: Choices
     decimal: str | None
     held: Any
@@ -236,7 +355,11 @@ class _Reader:
         one_of("decimal", decimal, ".", ",", None)
 
     def runs(self, path: Source) -> list[Callable[[], Trajectory]]:
-        """For each run, what reads it."""
+        """Return a loader for each run, which is a function that builds its `Trajectory`.
+
+        The runs within one file are built only on demand. Separate files are read at once, because
+        their times decide whether they are the stretches of one run.
+        """
         contents = contents_of(path, self.decimal, self.choices)
         if contents is None:
             params = self.choices.params
@@ -261,8 +384,10 @@ class _Reader:
         return [functools.partial(read_part, part) for part in parts]
 
     def _run(self, label: str, contents: Contents | Table) -> Trajectory:
+        """Build the `Trajectory` of contents that hold one run. `label` names the file."""
         choices, params = self._settled(contents), self.choices.params
         given = params is not None and not all(isinstance(p, str) for p in listed(params))
+        # Values that the user gives replace any parameters in the file.
         if given:
             choices = dataclasses.replace(
                 choices, params=[] if isinstance(contents, Table) else None
@@ -285,6 +410,8 @@ class _Reader:
                 found["layout"] = dataclasses.replace(found["layout"], params=())
             run = Trajectory(**found)
             for role, (names, sources) in elsewhere.items():
+                # Unless the user has chosen names for this role, the file's own signals in it give
+                # way to those that `like` names.
                 unasked: Any = {} if choices.named.get(role) else {role: None}
                 run = dataclasses.replace(run, **unasked)
                 run = add_signals(run, role, names, sources, self.held, self.like)
@@ -296,9 +423,15 @@ class _Reader:
     def _find_elsewhere(
         self, label: str, contents: Contents | Table
     ) -> dict[str, tuple[list[Any], dict[Any, Signals]]]:
-        """Return the names of the inputs and outputs of which other tables hold any, with those."""
+        """Find the inputs and outputs that must be taken from other tables.
+
+        Returns:
+            For each of "inputs" and "outputs" that has such a signal, a pair. It holds all the
+                names that are wanted for the role, and the table of each name that is external.
+        """
         case, found = pathlib.Path(label), {}
         case = case.parent if case.suffix.lower() in (".foam", ".openfoam") else case
+        # A relative path is looked for within the case folder first.
         paths = [] if self.table is None else listed(self.table)
         paths = [
             case / path if case.is_dir() and glob.glob(path, root_dir=case) else path
@@ -313,7 +446,8 @@ class _Reader:
             if missing and foam.is_case(case):
                 written = list_post_processing(case)
                 sources |= {name: table for name in missing if (table := find_table(name, written))}
-            if len(tables) == 1 and role in self.choices.named:  # Numbers and ranges are its too.
+            # Column numbers and ranges match no name, but a single table must be the one meant.
+            if len(tables) == 1 and role in self.choices.named:
                 sources |= {name: tables[0] for name in missing if name not in sources}
             if sources:
                 found[role] = names, sources
@@ -323,7 +457,10 @@ class _Reader:
         return found
 
     def _settled(self, contents: Contents | Table) -> Choices:
-        """The choices, with the names in `like` for those that are open and that the file has."""
+        """Return the choices, completed from the names in `like`.
+
+        A role is filled in only if the user has left it open and the file has all its names.
+        """
         if self.like is None:
             return self.choices
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
@@ -335,7 +472,7 @@ class _Reader:
 
 
 def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
-    """Name the file in any error, and what it holds in a question."""
+    """Call `work`, and add the file's name to any `ValueError`, and its contents to `Unclear`."""
     try:
         return work()
     except Unclear as unclear:
@@ -346,8 +483,13 @@ def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) 
 
 
 def _joined(runs: list[Trajectory]) -> list[Trajectory]:
-    """One run if each goes on where the one before ended, as after restarts; else the runs."""
-    with silence():  # Separate runs are returned as they were read.
+    """Join runs into one if each continues the one before, as after restarts.
+
+    The stretches must have the same parameters, and may overlap only in their end points. Otherwise
+    the runs are returned unchanged.
+    """
+    # A conversion of units deserves a warning only if the runs are joined in the end.
+    with silence():
         parts = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
     first = parts[0]
     for i in range(1, len(parts)):
@@ -355,7 +497,8 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
         if run.ts[0] < end or run.ts[-1] == end or not np.array_equal(run.params, first.params):
             return runs
         parts[i] = run[1:] if run.ts[0] == end else run
-    agreeing(runs, None)  # This warns of what the joining has converted.
+    # This call gives the warnings that were silenced above.
+    agreeing(runs, None)
     count, whole = sum(map(len, parts)), dict[str, Any]()
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:
@@ -366,7 +509,10 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
 
 
 def _as_table(contents: Contents, time: str) -> Contents | Table:
-    """A lone matrix is a table if a number says which of its columns holds the times."""
+    """Return a file's only matrix as a table, so that the number `time` can choose a column.
+
+    Any other contents are returned unchanged, as are those with an array that is called `time`.
+    """
     arrays = list(contents.dense.values())
     if time in contents.arrays or len(arrays) != 1 or arrays[0].ndim != 2:
         return contents
@@ -375,14 +521,21 @@ def _as_table(contents: Contents, time: str) -> Contents | Table:
 
 
 def split_spec(spec: str) -> tuple[str, str]:
-    """The two parts of `FILE:NAME`; the name is empty for a plain `FILE`."""
+    """Split `FILE:NAME` into the file and the name, which is empty for a plain `FILE`.
+
+    `book.xlsx:SHEET` stays whole, because the sheet belongs to the path.
+    """
     path, _, name = spec.rpartition(":")
     whole = pathlib.Path(spec).exists() or not path or path.lower().endswith(".xlsx")
     return (spec, "") if whole else (path, name)
 
 
 def read_array(spec: str) -> Any:
-    """The one array in `FILE`, or the one named in `FILE:NAME`. It may be sparse."""
+    """Return the only array in `FILE`, or the array that `FILE:NAME` names.
+
+    A dense array loses its axes of length 1, and a sparse matrix stays sparse. A table gives all
+    its columns as one array.
+    """
     path, name = split_spec(spec)
     contents = survey(pathlib.Path(path))
     if isinstance(contents, Table):

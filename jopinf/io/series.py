@@ -1,4 +1,8 @@
-"""One file, or one array, for each time step."""
+"""Series in which each time step is a file or an array of its own.
+
+`from_steps` joins the steps into `Contents` whose arrays are read on demand. `reading`, `meshes`
+and `points` call it. The order of the steps comes from the numbers in their names.
+"""
 
 import collections
 import dataclasses
@@ -14,13 +18,20 @@ from jopinf.errors import require
 from jopinf.io.contents import Contents, Steps
 from jopinf.io.times import is_time_name, is_uniform
 
-# A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.
+# The ways to read a number in a name: as a decimal, as an integer, or as a decimal with "_" or "p"
+# for its point. A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.
 _READINGS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:e[+-]\d+)?")
-LEAST_STEPS = 3  # numbered arrays, below which they are more likely components
+# Fewer numbered arrays than this are more likely components than steps.
+LEAST_STEPS = 3
 
 
 def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
-    """The number that tells each name from the others; of several readings, an even one."""
+    """Return for each name the number that tells it from the others, or None if there is none.
+
+    The names must be equal apart from their numbers. If several numbers vary, they must give the
+    same order, and the last is taken. If the digits can be read in several ways, one that gives
+    evenly spaced numbers is preferred.
+    """
     readings = []
     for pattern in _READINGS:
         if len({re.sub(pattern, "*", name) for name in names}) > 1:
@@ -36,7 +47,16 @@ def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
 def from_steps(
     load: Callable[[int], Contents], labels: Sequence[str], numbers: np.ndarray | None = None
 ) -> Contents:
-    """Snapshots as one series, whose arrays have a first axis of time and are read on demand."""
+    """Join snapshots into one series, whose arrays have time first and are read on demand.
+
+    The last step defines the arrays and the mesh, since initial conditions often lack some fields.
+    Every other step is checked against it when it is read.
+
+    Args:
+        load: A function that returns the contents of step `i`. The latest result is cached.
+        labels: The description of each step in errors.
+        numbers: The number in each step's name, which can stand in for missing times.
+    """
     load, count = functools.lru_cache(1)(load), len(labels)
     last, first = load(count - 1), load(0)
 
@@ -65,7 +85,8 @@ def from_steps(
     series.skipped = last.skipped | dict.fromkeys(sorted(gone), "missing from the last step")
     axes = {axis for names in last.axis_names.values() for axis in names}
     for name, array in last.dense.items():
-        if name in axes and array.size > 1:  # a grid's coordinate
+        # The coordinates of a grid are the same in every step, and get no axis of time.
+        if name in axes and array.size > 1:
             series.arrays[name] = array
             continue
         series.arrays[name] = Steps.array(functools.partial(part, name), count, array)
@@ -76,7 +97,12 @@ def from_steps(
 
 
 def folded(contents: Contents) -> Contents:
-    """With numbered arrays of one shape, such as u_0, u_1, …, as the steps of one array."""
+    """Add an array of steps for each family of numbered arrays, such as `u_0`, `u_1`, ….
+
+    The members of the family are hidden. A family is left alone if its members have an axis as long
+    as the times, unless there is also one member for each time. `contents` is changed in place and
+    returned.
+    """
     families = collections.defaultdict(list)
     for name in contents.visible:
         for pattern in _READINGS[1:]:

@@ -1,4 +1,9 @@
-"""Signals that lie in a file of their own, such as loads or sensors, at the times of a run."""
+"""Inputs and outputs that lie in a file of their own, such as a table of loads or of sensors.
+
+`reading` uses this module for the option `table=` and for OpenFOAM's `postProcessing`, and
+resamples the signals at the times of the snapshots. The commands also use `Signals` to read loads
+and sensors at their own times.
+"""
 
 import collections
 import dataclasses
@@ -26,11 +31,18 @@ from jopinf.io.formats import survey
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
+# This matches those messages in `Table.faults` that describe a missing value.
 _GAP = re.compile(r"is empty|holds 'nan'|a missing value", re.IGNORECASE)
 
 
 class Readings(NamedTuple):
-    """Signals at their own times. At a time that repeats, they jump."""
+    """Samples of signals at their own times.
+
+    Attributes:
+        ts: The times, which never decrease. A time that repeats marks a jump.
+        values: The samples, with a column for each signal.
+        layout: The names and the units of the columns, and the unit of the times.
+    """
 
     ts: Float[np.ndarray, " k"]
     values: Float[np.ndarray, "k m"]
@@ -43,7 +55,7 @@ class Readings(NamedTuple):
 
 
 def find_names(contents: Contents | Table, names: Sequence[str], role: str) -> list[str | None]:
-    """Return what a file calls each name; None for one that it lacks, or has several times."""
+    """Return the file's own spelling of each name, or None if it has no single match."""
     if isinstance(contents, Table):
         return find_columns(contents, names, role)
     return [name if len(contents.matching(name)) == 1 else None for name in names]
@@ -51,11 +63,14 @@ def find_names(contents: Contents | Table, names: Sequence[str], role: str) -> l
 
 @dataclasses.dataclass(frozen=True)
 class Signals:
-    """The named signals of a file, or of the files of one table that a restart has split.
+    """The named signals in a file, or in the files into which restarts have split one table.
 
     Attributes:
-        choices: What the user said about the times.
-        folder: A name that may stand before that of a signal, as in "forces/total_x".
+        files: The files, which all hold the same signals.
+        choices: The user's options for the times.
+        decimal: The decimal mark of a text table, or None to infer it.
+        folder: The folder of an OpenFOAM function object, which may precede a signal's name as in
+            "forces/total_x". It is empty for other tables.
         has_gaps: Whether a cell may be empty or NaN, as where a sensor failed.
     """
 
@@ -67,12 +82,13 @@ class Signals:
 
     @functools.cached_property
     def parts(self) -> list[Contents | Table]:
+        """The contents of each file, which are read on first use."""
         parts = [survey(file, self.decimal) for file in self.files]
         return [_name_probes(part, self.files[0].stem) if self.folder else part for part in parts]
 
     @property
     def names(self) -> list[Any]:
-        """The signals, without the times. A column without a name has its number."""
+        """The names of the signals, without the times. An unnamed column has its number."""
         first, *_ = self.parts
         if isinstance(first, Contents):
             return [n for n in first.visible if not (first.is_clock(n) or n == self.choices.time)]
@@ -83,19 +99,24 @@ class Signals:
         return [name for name in names if name not in (times or names[:has_clock])]
 
     def has(self, name: Any) -> bool:
+        """Return whether exactly one signal of the file matches a name."""
         return self.find(name) is not None
 
     def find(self, name: Any) -> str | None:
-        """Return what the file calls a signal."""
+        """Return the file's own spelling of a signal's name, or None if it has no single match."""
         names = [str(name).removeprefix(f"{self.folder}/")]
         found = (find_names(self.parts[0], names, role)[0] for role in ("inputs", "outputs"))
         return next(filter(None, found), None)
 
     def read(self, names: Sequence[Any], like: Layout = Layout()) -> Readings:
-        """Return signals in the unit of time of a layout, and in the units of its columns."""
+        """Read the named signals from all files, in the order of their times.
+
+        The times are converted to the unit of time of `like`, and the values to the units of its
+        columns if it has one for each signal.
+        """
         names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
         parts = sorted((self._read(part, names) for part in self.parts), key=lambda one: one.ts[0])
-        # A restart repeats the times since the last saved step, and its values count.
+        # A restart repeats the times since the last saved step, and its values replace the old.
         ends = [*(part.ts[0] for part in parts[1:]), np.inf]
         kept = [(part, part.ts < end) for part, end in zip(parts, ends, strict=True)]
         ts = np.concatenate([part.ts[rows] for part, rows in kept])
@@ -109,7 +130,9 @@ class Signals:
         return Readings(ts, values, layout)
 
     def _read(self, part: Contents | Table, names: list[Any]) -> Readings:
-        # As inputs, the signals may be arrays of any width, and keep their names and units.
+        """Read the named signals from the contents of one file."""
+        # The signals are read as inputs, which may have any width and keep their names and units.
+        # The last one also stands in for the states, which a run must have.
         choices = dataclasses.replace(self.choices, states=names[-1:], inputs=names)
         if isinstance(part, Table):
             faults = {
@@ -140,7 +163,10 @@ def _name_probes(table: Any, field: str) -> Any:
 
 
 def list_post_processing(case: pathlib.Path) -> list[Signals]:
-    """List the tables that OpenFOAM's function objects have written for a case."""
+    """List the tables that OpenFOAM's function objects have written for a case.
+
+    Each lies in `postProcessing/FOLDER/START_TIME/FILE`, with a start time for each restart.
+    """
     tables = collections.defaultdict(list)
     for file in sorted((case / "postProcessing").rglob("*")):
         if file.is_file() and file.suffix in ("", ".dat", ".csv"):
@@ -150,13 +176,15 @@ def list_post_processing(case: pathlib.Path) -> list[Signals]:
         try:
             with silence():
                 return all(isinstance(part, Table) for part in signals.parts)
-        except ValueError:  # Function objects write much else.
+        except ValueError:
+            # Function objects also write files that are not tables.
             return False
 
     return [*filter(is_readable, (Signals(own, folder=name) for (name, _), own in tables.items()))]
 
 
 def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
+    """Return the table that holds a signal, or None. Raise `ValueError` if several hold it."""
     holders = [table for table in tables if table.has(name)]
     remedy = f"put its folder first, as in {holders[0].folder}/{name}" if holders else ""
     require(
@@ -170,14 +198,24 @@ def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
 def match_times(
     signal: Readings, ts: Float[np.ndarray, " k"], held: Any, label: str, is_input: bool
 ) -> Float[np.ndarray, " k"]:
-    """Return one signal at the times of a run. `held` says what it does between its own times."""
+    """Resample one signal at the times of a run, which the signal must cover.
+
+    Args:
+        signal: The signal, with a single column of values.
+        ts: The times of the run.
+        held: True if each value holds until the next, "before" if it acts over the step that ends
+            at its time, and False or None to interpolate linearly.
+        label: The description of the signal in messages.
+        is_input: Whether to warn if the resampling loses changes of the signal, or interpolates
+            between sparse values while `held` is None.
+    """
     own, values = signal.ts, np.ravel(signal.values)
     gaps = np.diff(np.unique(own)) if np.ptp(own) else np.zeros(1)
-    # Files round their times, often to six digits.
+    # Files round their times, often to six digits, so nearly equal times are taken as equal.
     nearest = own[np.searchsorted((own[1:] + own[:-1]) / 2, ts)]
     is_same = np.abs(nearest - ts) <= min(1e-5 * np.abs(ts).max(), gaps.min() / 4)
     times, (timing,) = np.where(is_same, nearest, ts), check_held(held or False, 1)
-    # A solver writes its first row only after one step.
+    # A solver writes its first row only after one step, so the signal may start that much later.
     step = 1.001 * np.diff(ts).max(initial=0)
     first = -np.inf if timing == BEFORE else own[0] - min(1.001 * gaps[0], step)
     require(
@@ -194,7 +232,8 @@ def match_times(
         return levels[rows.clip(0, knots.size - 1)]
 
     sampled, inside = sample(own, values, times), (own > times[0]) & (own < times[-1])
-    inside &= np.append(np.diff(own) > 0, True)  # The value before a jump has no time of its own.
+    # The value before a jump has no time of its own, so it is not compared.
+    inside &= np.append(np.diff(own) > 0, True)
     lost = np.abs(sample(times, sampled, own[inside]) - values[inside]).max(initial=0)
     if is_input and lost > 0.1 * np.ptp(values):
         notice(
@@ -217,7 +256,16 @@ def add_signals(
     held: Any,
     like: Layout | None,
 ) -> Trajectory:
-    """Give a run the inputs or outputs `names`: its own, and those that `sources` hold."""
+    """Return the run with signals from other tables added to its inputs or its outputs.
+
+    Args:
+        run: The run, which has those of the signals that its own file holds.
+        role: "inputs" or "outputs".
+        names: All signals of the role, in the order that the result is to have.
+        sources: The table of each name that the run's own file does not supply.
+        held: The user's `held`, for all inputs or as a list with an item for each name.
+        like: The layout to whose units the signals are converted, or None.
+    """
     present, layout = getattr(run, role), run.layout
     columns = [] if present is None else list(present.T)
     labels = [*(getattr(layout, role) or (f"{role}_{j}" for j in range(len(columns))))]
@@ -232,7 +280,8 @@ def add_signals(
             is_jump = (np.diff(signal.ts) == 0) & np.diff(signal.values, axis=0).any(1)
             jumps = np.r_[jumps, signal.ts[1:][is_jump]]
         timing = (held[place] if np.ndim(held) else held) if role == "inputs" else False
-        # The table's own name may end in a unit. Its folder stays, as it tells names apart.
+        # The label is the table's own name, which may end in a unit. A name that the user gave with
+        # its folder is kept, since the folder tells it from others.
         own = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
         own = own if len(own) == signal.values.shape[1] else [*signal.layout.columns]
         for j, values in reversed([*enumerate(signal.values.T)]):
@@ -244,10 +293,13 @@ def add_signals(
         layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
     named: Any = {role: tuple(labels)}
     stacked: Any = {role: np.column_stack(columns)}
-    if role == "inputs":  # What the run's own events said of its inputs no longer covers them all.
+    # The value of `held` that the run's own events gave does not apply to the added inputs.
+    if role == "inputs":
         stacked["held"] = None
     if (jumps := jumps[(jumps > run.ts[0]) & (jumps <= run.ts[-1])]).size:
-        # A snapshot has the value after its jump, so the step before is usable only if inputs hold.
+        # A snapshot has the value after its jump, so the step before it is usable only if the
+        # inputs are held. Otherwise the jump is put between the snapshots, where `fit` splits the
+        # run.
         steps = np.searchsorted(run.ts, jumps - 1e-3 * np.diff(run.ts).min()).clip(1, len(run) - 1)
         middles = (run.ts[steps - 1] + run.ts[steps]) / 2
         holds = all(check_held(held, len(columns))) if held else are_steps(stacked[role]).all()

@@ -1,4 +1,8 @@
-"""Tables that stack several runs or signals, and tables of signals that share one clock."""
+"""The splitting of a table into runs, and the joining of signals that have the same times.
+
+A table in long format stacks the rows of several runs, or of several signals. `reading` calls
+`split_table_runs` on every `Table`, and `array_runs` does the same work for named arrays.
+"""
 
 import dataclasses
 import re
@@ -14,13 +18,14 @@ from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name, plain_name
 
 Rows = Int[np.ndarray, " rows"]
-# A column of such a name may count anything, so it tells runs apart only where the times do too.
+# A column with such a name may count anything, so it separates runs only where the times do too.
 _VAGUE = re.compile(r"(samples?|number|batch)(_?id)?|id|", re.IGNORECASE)
+# A column with such a name tells which signal a row belongs to.
 _SIGNAL = re.compile(r"(sensor|channel|probe|signal|thermocouple)[_ ]?(id|no)?", re.IGNORECASE)
 
 
 def find_clock(table: Table, choices: Choices) -> int | None:
-    """Return the column that the user or the header names as the times."""
+    """Return the column that the user or the header names as the times, or None."""
     if choices.time is not None:
         names = enumerate(table.names)
         named = [j for j, name in names if choices.time in (name, drop_unit(name), j, str(j))]
@@ -29,18 +34,22 @@ def find_clock(table: Table, choices: Choices) -> int | None:
 
 
 def list_clocks(table: Table) -> list[int]:
-    """List the columns that are named like times, with any counts of steps last."""
-    # Wide tables have their times near the front. T is more likely a temperature.
+    """List the columns that have a name for times, with any counts of steps last."""
+    # A wide table has its times near the front. A capital T is more likely a temperature.
     names = [name if j not in table.texts else "" for j, name in enumerate(table.names[:500])]
     clocks = [j for j, n in enumerate(names) if is_time_name(n) and not re.search(r"\bTs?\b", n)]
     return sorted(clocks, key=lambda j: "step" in names[j].lower())
 
 
 def split_runs(table: Table, choices: Choices) -> list[Table]:
-    """Return a table for each run. Those of one run are the table itself, or its signals joined.
+    """Return a table for each run.
 
     Runs are told apart by a column such as `run`, by times that start again, or by any column that
-    distinguishes the rows of one time. The columns that only differ between runs are parameters.
+    distinguishes the rows of one time. Columns that are constant within each run and differ between
+    runs become parameters, unless they are labels.
+
+    A table of one run is returned as the same object, which callers test by identity. If the groups
+    of rows are signals and not runs, they are joined into one new table.
     """
     if choices.run_axis is False or choices.time_axis or len(table.values) < 4:
         return [table]
@@ -65,8 +74,9 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     params = [j for j in differing if j not in labels]
     is_labelled = any(is_run_name(table.names[j]) for j in labels)
     has_places = any(table.locates(j) for j in differing if not _is_chosen(table, j, choices))
+    # The groups differ in their positions, so they are the points of a mesh and not runs.
     if has_places and not is_labelled:
-        return [table]  # Its rows are points.
+        return [table]
     marks = {"asides": table.asides | dict.fromkeys(labels, ""), "params": params}
     runs = [dataclasses.replace(table.take(rows), **marks) for rows in groups]  # type: ignore[arg-type]
     signals = None if params or clock is None else _name_signals(runs, clock, labels)
@@ -80,7 +90,11 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
 
 
 def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
-    """Return tables as one, if they have the same times and no other name in common."""
+    """Join tables side by side, or return None if they are not the signals of one run.
+
+    The tables must have the same times, no bad cells or constants, and no other name in common.
+    Names such as `T_run1` suggest runs, and prevent the joining too.
+    """
     first, names, units, columns = tables[0], list[str](), list[str](), list[np.ndarray]()
     for table in tables:
         clock = find_clock(table, choices)
@@ -101,7 +115,12 @@ def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
 
 
 def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices: Choices) -> bool:
-    """Tell whether labels split rows whose times go on. They may as well be a flag or a reading."""
+    """Return whether to split a table by its key columns although its times keep increasing.
+
+    Such a column may as well be a flag or a measurement. It counts only if it is text or a
+    numbering, and if each of its values covers one contiguous block of rows. The user is then
+    warned, and the table is split unless a single run is wanted.
+    """
     never_return = all(np.ptp(rows) < rows.size for rows in groups)
     if not (never_return and all(j in table.texts or _numbers_runs(table, j) for j in keys)):
         return False
@@ -115,18 +134,19 @@ def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices
 
 
 def _numbers_runs(table: Table, j: int) -> bool:
-    """Tell whether a column holds 0, 1, 2, … or 1, 2, 3, …, and no other values."""
+    """Return whether the distinct values of column `j` are 0, 1, 2, … or 1, 2, 3, …."""
     values = np.unique(table.values[:, j])
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
 def _is_interleaved(ts: np.ndarray) -> bool:
-    """Tell whether the rows are sorted by time, and nearly every time has several."""
+    """Return whether the rows are sorted by time, and nearly every time has several."""
     _, counts = np.unique(ts, return_counts=True)
     return bool((np.diff(ts) >= 0).all() and np.mean(counts > 1) >= 0.9)
 
 
 def _is_label(table: Table, j: int) -> bool:
+    """Return whether column `j` names or numbers runs or signals, and so is not a parameter."""
     name = table.names[j]
     is_named = is_run_name(name) or _SIGNAL.fullmatch(name)
     return bool(
@@ -135,7 +155,7 @@ def _is_label(table: Table, j: int) -> bool:
 
 
 def _find_labels(table: Table, choices: Choices) -> list[int]:
-    """List the columns whose names say that they number or name the runs."""
+    """List the columns whose names mark them as the labels of runs, unless the user chose them."""
     named = [
         j for j, n in enumerate(table.names[:500]) if is_run_name(n) and not _VAGUE.fullmatch(n)
     ]
@@ -143,6 +163,7 @@ def _find_labels(table: Table, choices: Choices) -> list[int]:
 
 
 def _is_chosen(table: Table, j: int, choices: Choices) -> bool:
+    """Return whether the user has chosen column `j` for a role."""
     chosen = {str(one) for choice in choices.named.values() for one in listed(choice)}
     return bool(chosen & {table.names[j], drop_unit(table.names[j]), str(j)})
 
@@ -160,7 +181,7 @@ def _find_interleaved(table: Table, ts: np.ndarray) -> list[int]:
 
 
 def _encode(table: Table, columns: Sequence[int]) -> np.ndarray:
-    """Return some columns, with a number in place of each text."""
+    """Return these columns with each text replaced by a number, and NaN by 0."""
     codes = np.nan_to_num(table.values[:, list(columns)])
     for place, j in enumerate(columns):
         if j in table.texts:
@@ -169,7 +190,7 @@ def _encode(table: Table, columns: Sequence[int]) -> np.ndarray:
 
 
 def _group(table: Table, keys: list[int]) -> list[Rows]:
-    """List the rows of each value of these columns, in the order in which the values appear."""
+    """List the rows for each value of the key columns, in the order of first appearance."""
     if not keys:
         return [np.arange(len(table.values))]
     _, owners, counts = np.unique(_encode(table, keys), False, True, True, axis=0)
@@ -178,7 +199,10 @@ def _group(table: Table, keys: list[int]) -> list[Rows]:
 
 
 def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Rows]:
-    """Split rows where the time goes back to its beginning, and not only to a later checkpoint."""
+    """Split rows wherever the time goes back, provided that it always returns to its beginning.
+
+    A return to a later checkpoint is a solver's restart and not a new run, so nothing is split.
+    """
     own = ts[rows]
     (backs,) = np.nonzero(own[1:] < own[:-1])
     is_restart = own[backs + 1] <= own[0] + 0.1 * (own[backs] - own[0])
@@ -186,13 +210,17 @@ def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Rows]:
 
 
 def _starts_alike(column: np.ndarray) -> bool:
-    """Tell whether a column without a name rises several times, each from the same beginning."""
+    """Return whether a column rises several times, each time from the same first value."""
     (backs,) = np.nonzero(column[1:] <= column[:-1])
     return bool(0 < 4 * backs.size < column.size and (column[backs + 1] == column[0]).all())
 
 
 def _name_signals(parts: list[Table], clock: int, labels: list[int]) -> list[Table] | None:
-    """Return each part as a named signal, if a label names it and it has one column of values."""
+    """Return each group of rows as a table of one named signal, or None if they are not signals.
+
+    The groups are signals if they have one column of values, and one label that is text or has a
+    heading such as `sensor`, but not one such as `run`. A column called `unit` gives their units.
+    """
     first = parts[0]
     units = [j for j in first.texts if plain_name(first.names[j]) in ("unit", "units")]
     names = [j for j in labels if j not in units]

@@ -1,4 +1,9 @@
-"""Text tables as people save them."""
+"""The class `Table`, and the readers of text tables and Excel workbooks.
+
+A plain table of finite numbers is read by NumPy. Any other goes through a slower parser, which
+finds the delimiter and the first row of data, and records bad cells without refusing the file.
+`text` splits the lines and parses the numbers, and `headers` interprets the lines above the data.
+"""
 
 import contextlib
 import dataclasses
@@ -33,19 +38,28 @@ from jopinf.io.times import is_place_name, is_time_name, plain_name, time_unit
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
+# The name of a column of coordinates, such as "Points:0" or "x-coordinate". The group that matches
+# gives the axis.
 COORDINATE = re.compile(
     r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
     r"|(?P<before>[xyz])[-_ ]?coord\w*"
 )
 _PLACE_NUMBER = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?")
+# None stands for any white space.
 _DELIMITERS = (";", "\t", ",", "|", None)
-# What OpenFOAM, instruments, NetCDF and others write where they have no value.
+# OpenFOAM, instruments, NetCDF and others write these numbers in place of a missing value.
 _MARKERS = np.array([1e300, 1.79769e308, 9.9e37, 9.91e37, 9.96921e36, 3.40282e38])
 _SMALL_MARKERS = (-999, -9999, -99999)
 
 
 class Constant(NamedTuple):
-    """A number that a file holds beside its columns. An alias repeats another."""
+    """A number that a file holds beside its columns, such as a parameter of a Modelica model.
+
+    Attributes:
+        value: The number.
+        unit: The unit, or an empty string.
+        is_alias: Whether the constant is only another name for one that the file also holds.
+    """
 
     value: float
     unit: str
@@ -54,18 +68,26 @@ class Constant(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
-    """Columns of numbers. A column with a bad cell has its first one described in `faults`.
+    """Columns of numbers, with their names and the information in the file's header.
+
+    Columns are identified by their number from 0. A bad cell raises an error only when `columns` is
+    asked for its column, so that unused columns may hold anything.
 
     Attributes:
-        texts: The cells of the columns that hold no number at all.
-        asides: Why a column is no state unless it is chosen; empty where that needs no saying.
-        params: The columns that hold the parameters of this run.
-        constants: By name, the numbers that have no column.
-        stamps: The cells of those that hold dates or clock times.
-        units: Of each column, if a row gives them.
-        step, start: Of the times, if settings above the names give them.
-        time: That of the whole table, with its unit, if a setting gives it.
+        names: The name of each column, or an empty string.
+        values: The numbers, with NaN for cells that hold none.
+        faults: For each column with a bad cell, the error message that describes the first.
+        texts: The cells of each column that holds no number at all.
+        excluded: The columns that are not states unless the user chooses them, each with the
+            reason. The reason is empty for the labels of runs, which need no warning.
+        stamps: The cells of each column that holds dates or times of day.
+        units: The unit of each column. The sequence may be empty if the file gives no units.
+        step: The time step in seconds, if a setting in the header gives one.
+        start: The first time in seconds that goes with `step`.
+        time: The time of the whole table and its unit, if the header gives one.
         title: The last line above the numbers.
+        params: The columns that hold the parameters of the run.
+        constants: The numbers that have no column, by name.
     """
 
     names: list[str]
@@ -111,34 +133,39 @@ class Table:
         )
 
     def find_unit(self, j: int) -> str:
+        """Return the unit of column `j` from the row of units or from its name, or else ""."""
         return (self.units[j] if self.units else "") or unit_in(self.names[j])
 
     def find_time_unit(self, j: int) -> str:
-        """Return the unit of time that a column has in the row of units, or in its name."""
+        """Return the unit of time of column `j` from the row of units or its name, or else ""."""
         stem = "time" if is_time_name(self.names[j]) else ""
         return time_unit(f"{stem} ({self.units[j] if self.units else ''})") or time_unit(
             self.names[j]
         )
 
     def locates(self, j: int) -> bool:
-        """Tell whether a column's name says where its row lies. x0 is more likely a start."""
+        """Return whether the name of column `j` suggests a coordinate or a node's number."""
         name = plain_name(self.names[j])
+        # A name such as x0 more likely stands for an initial value.
         is_position = is_place_name(name) and not name.endswith("0")
         return bool(is_position or COORDINATE.fullmatch(name) or self.numbers_places(j))
 
     def numbers_places(self, j: int) -> bool:
-        """Tell whether a column's name says that it numbers the nodes or cells of a mesh."""
+        """Return whether the name of column `j` suggests that it numbers nodes or cells."""
         return bool(_PLACE_NUMBER.fullmatch(plain_name(self.names[j])))
 
     def columns(self, index: Any) -> Float[np.ndarray, "rows chosen"]:
+        """Return the columns with these numbers, or raise `ValueError` if one has a bad cell."""
         index = np.asarray(index, int)
         for j in sorted(self.faults):
             require(j not in index, self.faults[j])
-        adjacent = index.size and (np.diff(index) == 1).all()  # which spares a copy
+        # Adjacent columns are taken as a slice, which avoids a copy.
+        adjacent = index.size and (np.diff(index) == 1).all()
         return self.values[:, slice(index[0], index[-1] + 1) if adjacent else index]
 
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
+    """Read a text table, which may be compressed. A last row that is cut short is left out."""
     table = (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
     if _ends_within_a_number(path):
         notice(f"left out the last row of {path}, which ends in the middle of a number.")
@@ -147,7 +174,11 @@ def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
 
 
 def _ends_within_a_number(path: pathlib.Path) -> bool:
-    """Whether the last line is open, and its last number shorter than all those above it."""
+    """Return whether the file seems to be cut off in the middle of its last number.
+
+    The last line must lack a line end. Its last number must also have fewer characters from the
+    decimal point on than those of the eight lines above, which must all have equally many.
+    """
     with open(path, "rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         *lines, last = file.read().splitlines(keepends=True)[-9:] or [b""]
@@ -159,11 +190,12 @@ def _ends_within_a_number(path: pathlib.Path) -> bool:
 
 
 def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
-    """The named sheet of an Excel workbook, or the first with numbers."""
+    """Read the named sheet of an Excel workbook, or else the first that holds numbers."""
     import openpyxl
 
     try:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:  # about styles
+        # openpyxl warns about styles, which do not matter here.
+        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = {page.title: list(page.values) for page in book.worksheets}
     except (OSError, KeyError, TypeError) as error:
@@ -185,7 +217,11 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
 
 
 def _plain_table(path: pathlib.Path) -> Table | None:
-    """Finite numbers under a header or none, at NumPy's speed. None for any other file."""
+    """Read a table of finite numbers with NumPy, or return None if it needs the general parser.
+
+    The general parser is needed for bad cells, for markers of missing values, for a first row that
+    may number the columns, and for lines above the numbers that may be data or give no names.
+    """
     above: list[str] = []
     with contextlib.suppress(ValueError), io.TextIOWrapper(opened(path), "utf-8-sig") as file:
         for line in itertools.islice(file, 200):
@@ -218,6 +254,11 @@ def _plain_table(path: pathlib.Path) -> Table | None:
 def _any_table(
     path: pathlib.Path, text: str, decimal: str | None, delimiters: Sequence[Any] = _DELIMITERS
 ) -> Table:
+    """Parse a table cell by cell, whatever its delimiter, its header and its bad cells.
+
+    `path` serves only for messages. The table's width is the most common one among the rows that
+    hold a number.
+    """
     lines = list(enumerate(re.split(r"\r\n|\r|\n", text), 1))
     require(
         len(re.findall(r"(?im)^\s*ZONE\b", text)) < 2,
@@ -251,6 +292,7 @@ def _any_table(
             f"took row {before} of {path} for the columns' numbers; if it is data, write its "
             "first cell as 0.0."
         )
+    # Logs that were appended to one another repeat their header among the data.
     repeated = [cells_of(line, delimiter) for line in above[-2:]]
     rows = [(n, cells) for n, cells in rows[first:] if cells not in repeated]
     known = {*filter(None, names)}
@@ -264,7 +306,11 @@ def _any_table(
 
 
 def _first_row(rows: list[Row], width: int) -> int | None:
-    """Rows that begin with a word are settings, if names still follow them."""
+    """Return the index of the first row of data, or None if there is none.
+
+    A row that begins with a word may be data or a setting. It is taken for a setting if a row
+    without numbers, such as the names, follows within about 50 rows.
+    """
     first = None
     for i, (_, cells) in enumerate(rows):
         if not _has_number(cells):
@@ -279,7 +325,11 @@ def _first_row(rows: list[Row], width: int) -> int | None:
 def _parsed(
     path: pathlib.Path, head: Head, rows: list[Row], delimiter: Any, decimal: str | None
 ) -> Table:
-    """The numbers in the rows below the header, without columns that are blank throughout."""
+    """Convert the rows of data into a `Table`, without the columns that are entirely blank.
+
+    Markers of missing values and time stamps become NaN. The first bad cell of each column is
+    described in the table's `faults`.
+    """
     names, width = head.names, len(head.names)
     for n, cells in rows:
         require(
@@ -299,11 +349,13 @@ def _parsed(
     for place, (j, texts) in enumerate(used):
         if (marked := _is_marker(values[:, place])).all():
             empty.append(place)
+        # A column holds time stamps if most of its last nine cells do.
         if 2 * sum(map(bool, map(STAMP.fullmatch, texts[-9:]))) > len(texts[-9:]):
             stamps[place], marked = texts, np.ones_like(marked)
         values[marked, place] = np.nan
         finite = np.isfinite(values[:, place])
-        if finite.all() or all(cell.lower() == "nan" for cell in texts):  # the latter is a gap
+        # A column that holds "nan" throughout is a gap in the field, which a fit leaves out.
+        if finite.all() or all(cell.lower() == "nan" for cell in texts):
             continue
         (n, _), cell = rows[finite.argmin()], texts[finite.argmin()]
         what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
@@ -330,7 +382,10 @@ def _parsed(
 
 
 def _is_marker(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """A small marker counts as one only where it lies far from all other values."""
+    """Return for each value whether it is a marker for a missing value.
+
+    A small marker such as -999 counts only if it is more than twice as large as all other values.
+    """
     is_huge = np.isclose(np.abs(column[:, None]) / _MARKERS, 1, 1e-4).any(1)
     is_small = np.isin(column, _SMALL_MARKERS)
     others = np.abs(column[~is_huge & ~is_small & np.isfinite(column)])
@@ -338,6 +393,7 @@ def _is_marker(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
 
 
 def _is_value(cell: str) -> bool:
+    """Return whether a cell holds a number or a time stamp."""
     return bool(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
@@ -346,15 +402,21 @@ def _numeric(cells: list[str]) -> int:
 
 
 def _has_number(cells: list[str]) -> bool:
+    """Return whether any cell holds a number or a time stamp."""
     return any(map(_is_value, cells))
 
 
 def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
-    """The share of cells that are numbers, and a little more if the delimiter occurs at all."""
+    """Return a score of how well a delimiter splits these lines. The highest score wins.
+
+    The score is the share of cells that are numbers or time stamps. It rises by 0.5 if the lines
+    split into several cells, and by 0.2 for a semicolon or a tab, which rarely occur by chance.
+    """
     rows = [[cell for cell in cells_of(line, delimiter) if cell] for line in lines]
     cells = [cell for row in rows for cell in row]
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
+    # A cell that cannot be parsed gives NaN, which differs from itself.
     good = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
     good += sum(bool(STAMP.fullmatch(cell)) for cell in cells)
     splits = np.median([len(row) for row in rows]) > 1
@@ -363,7 +425,11 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
 
 
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
-    """Whether a row starts the data. One with a bad cell does, so that it is reported."""
+    """Return whether a row can be the first row of data.
+
+    A row with a bad cell can, so that the cell is reported and not dropped with the header.
+    `following` holds the next row, if there is one.
+    """
     filled = [cell for cell in cells if cell]
     numbers, labels = _numeric(filled), [str(j) for j in range(len(filled) * (filled[0] == "0"))]
     counts = all(cell.isdigit() for _, row in following for cell in row if cell)

@@ -1,4 +1,8 @@
-"""Lines, cells and numbers as people save them."""
+"""The decoding of text files, and the parsing of their cells and numbers.
+
+These helpers of `tables` and `headers` cope with compression, encodings, decimal commas, grouped
+thousands and the habits of Fortran and of spreadsheets.
+"""
 
 import bz2
 import codecs
@@ -19,14 +23,17 @@ from jopinf.errors import require
 NUMBER = re.compile(
     r"[+-]?(nan|inf(inity)?|(\d[\d.,' ]*|[.,]\d+)([edq][+-]?\d+|[+-]\d{3})?)", re.IGNORECASE
 )
+# For each separator of thousands, the pattern of an integer that is grouped by it.
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+# Typographic minus signs, apostrophes and spaces become ASCII, and invisible marks are removed.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\xa0\u202f", "--'  ", "\ufeff\u200b")
-Row = tuple[int, list[str]]  # the line's number, and its cells
+# A row is the number of its line in the file, from 1, and its cells.
+Row = tuple[int, list[str]]
 
 
 def opened(path: pathlib.Path) -> IO[bytes]:
-    """A file's bytes, unpacked as they are read."""
+    """Open a file for reading bytes, and decompress them if it is in gzip, bzip2 or xz format."""
     with open(path, "rb") as file:
         head = file.read(6)
     packers = [packer.open for mark, packer in _PACKERS.items() if head.startswith(mark)]
@@ -34,6 +41,7 @@ def opened(path: pathlib.Path) -> IO[bytes]:
 
 
 def decoded(path: pathlib.Path) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, or else in Windows-1252."""
     with opened(path) as file:
         raw = file.read()
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -46,7 +54,8 @@ def decoded(path: pathlib.Path) -> str:
         encoding = "utf-8"
     try:
         text = raw.decode(encoding)
-    except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
+    except UnicodeDecodeError:
+        # Digits are the same in every code page, so a wrong guess can only spoil names.
         text = raw.decode("cp1252", "replace")
     text = text.rstrip("\0\x1a")
     require(
@@ -57,38 +66,52 @@ def decoded(path: pathlib.Path) -> str:
 
 
 def tidied(text: str) -> str:
-    """Without the typography that word processors and spreadsheets bring."""
+    """Return the text without the special characters that word processors and spreadsheets add."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into its cells, without any comment that follows the last number.
+
+    A `delimiter` of None splits at white space. Quoted cells may contain the delimiter.
+    """
     if any(mark in line for mark in "#%/!"):
         line = re.sub(r"(?<=[\d.])\s+(#|%|//|!)\s.*|(?<=[\d.])\s+#[^N].*", "", line)
     if delimiter is None and not any(mark in line for mark in '("-'):
         return line.split()
     if delimiter is None:
         if re.search(r"\([\d.eE+-]+\s+[\d.+-]", line) and not re.search(r"[^\d\s().eE+-]", line):
-            line = re.sub(r"[()]", " ", line)  # OpenFOAM's vectors
-        line = re.sub(r"(?<=\d)-(?=\d*\.\d)", " -", line)  # Fortran's full fields touch
+            # OpenFOAM puts the components of a vector in parentheses.
+            line = re.sub(r"[()]", " ", line)
+        # In Fortran's output, a negative number that fills its field touches the one before.
+        line = re.sub(r"(?<=\d)-(?=\d*\.\d)", " -", line)
         return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
     cells = line.split(delimiter)
     if '"' in line:
-        with contextlib.suppress(csv.Error):  # an endless quotation stays a bad cell
+        # A quotation that never ends is left as it is, and becomes a bad cell.
+        with contextlib.suppress(csv.Error):
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     cells = [cell.strip() for cell in cells]
-    if "'" in line or "=" in line:  # a spreadsheet's marks of a number that is kept as text
+    # A spreadsheet writes '1.5 or ="1.5" for a number that it stores as text.
+    if "'" in line or "=" in line:
         cells = [re.sub(r"^(?:'|=\"?)([-+]?[\d.,]+(?:[eE][-+]?\d+)?)\"?$", r"\1", c) for c in cells]
     return cells
 
 
 def width_of(cells: list[str]) -> int:
+    """Return the number of cells up to the last one that is not empty."""
     return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
 def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
-    """The decimal mark, as proved by cells in which it cannot be grouping thousands."""
+    """Return the decimal mark of a table, which is "." or ",".
+
+    The cells decide in which the mark cannot be a separator of thousands. If all cells with a comma
+    look like 1,234, the comma is taken as decimal only in a table that has semicolons as delimiters
+    and no number with a point. Otherwise the user is asked.
+    """
     if not any("," in "".join(row) for _, row in rows):
         return "."
     marked = ((n, cell) for n, row in rows for cell in row if "," in cell or "." in cell)
@@ -107,6 +130,7 @@ def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> 
 
 
 def number(cell: str, mark: str) -> float:
+    """Return the number in a cell with the decimal mark `mark`, or NaN if there is none."""
     if mark == "." and "_" not in cell:
         with contextlib.suppress(ValueError):
             return float(cell)
@@ -121,8 +145,9 @@ def number(cell: str, mark: str) -> float:
     text = whole + "." * bool(point) + rest
     try:
         return float(text)
-    except ValueError:  # Fortran writes 1.0D-03, and 1.0-100 when the exponent fills the field
+    except ValueError:
         try:
+            # Fortran writes 1.0D-03, and 1.0-100 when the exponent fills its field.
             return float(re.sub(r"[dDqQ]|(?<=\d)(?=[+-]\d{3}$)", "e", text))
         except ValueError:
             return np.nan

@@ -1,4 +1,8 @@
-"""Knowing times by name, mending rounded ones, and telling a time axis from the others."""
+"""Heuristics that recognise times and positions by their names and their values.
+
+The modules that interpret arrays and tables share these rules. They also extract the unit of time
+from a name, and tell a time axis from an axis of stacked variables.
+"""
 
 import functools
 import re
@@ -22,47 +26,55 @@ _PLACE = re.compile(
 
 
 def plain_name(name: str) -> str:
-    """A name without its group, struct, unit or case."""
+    """Return a name in lower case, without its groups, its structs and its unit."""
     return re.split(r"[/.]", re.sub(r"\s*([(\[].*| / .*)", "", name))[-1].strip(" '\"").lower()
 
 
 @functools.lru_cache(1024)
 def is_time_name(name: str) -> bool:
+    """Return whether a name is a common one for times, such as `t`, `Time [s]` or `time_ms`."""
     stem, _ = _split_time_unit(name)
     return any(_TIME.fullmatch(plain_name(one)) for one in (name, stem))
 
 
 def is_place_name(name: str) -> bool:
+    """Return whether a name is a common one for positions, such as `x`, `lat` or `nodes`."""
     return bool(_PLACE.fullmatch(plain_name(name)))
 
 
 def time_unit(name: str) -> str:
-    """Return the unit of time in a name such as `time (ms)`, `t/s`, `t_us` or `Time in h`."""
+    """Return the unit in a name such as `time (ms)`, `t/s`, `t_us` or `Time in h`, or else ""."""
     _, unit = _split_time_unit(name)
     return unit
 
 
 def _split_time_unit(name: str) -> tuple[str, str]:
+    """Split a name into its stem and its unit of time, or return the whole name and ""."""
     if found := re.fullmatch(r"(.*?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]\s*", name):
         stem, unit = found.groups()
-        # Whatever unit the times have is kept, so that runs in two units are never mixed.
+        # A bracketed unit after a name for times is kept even if it is unknown, so that runs in two
+        # different units are never mixed.
         is_kept = in_seconds(unit) or (
             _TIME.fullmatch(plain_name(stem)) and re.search(r"[^\W\d]", unit)
         )
         return (stem, unit) if is_kept else (name, "")
+    # Camel case such as "timeSec" is rewritten as "time_sec".
     name = re.sub(r"^([tT]ime)([A-Z][a-z]+)$", lambda found: f"time_{found[2].lower()}", name)
     found = re.fullmatch(r"(.+?)(\s*/\s*| in |[_ ])([^\W\d_]+)", name)
     if not (found and in_seconds(found[3])):
         return name, ""
     stem, mark, unit = found.groups()
-    # Names such as T_s, T_min or t_h have an index, and no unit.
+    # In names such as T_s, T_min or t_h the ending is a subscript, and not a unit.
     is_index = mark in "_ " and re.search(r"\b(T .*|t [adhy])$", f"{stem} {unit}")
     is_unit = "/" in mark or (_TIME.fullmatch(plain_name(stem)) and not is_index)
     return (stem, unit) if is_unit else (name, "")
 
 
 def holds_times(name: str, values: Any) -> bool:
-    """Whether a vector's name says that it is the times. T may be a temperature, unless uniform."""
+    """Return whether an array is a vector with a name for times.
+
+    A capital `T`, `Ts` or `Tt` may be a temperature, so it counts only if its values are uniform.
+    """
     if not is_time_name(name) or values.size != max(values.shape, default=1):
         return False
     if re.search(r"(^|[/.])T[st]?\s*($|[(\[/])", name):
@@ -71,6 +83,7 @@ def holds_times(name: str, values: Any) -> bool:
 
 
 def is_uniform(values: Any) -> bool:
+    """Return whether values increase in equal steps, apart from their rounding in print."""
     if not increases(values):
         return False
     gaps = np.diff(unrounded(np.asarray(values).real))
@@ -78,7 +91,13 @@ def is_uniform(values: Any) -> bool:
 
 
 def is_broken(array: Any, axis: int) -> bool:
-    """Whether values leap along an axis as between variables or modes, and not as in time."""
+    """Return whether the values leap along an axis, as they do between variables but not in time.
+
+    A leap is the norm of the difference between neighbouring slices, relative to the largest norm
+    of a slice. The axis has leaps if their median exceeds 0.3, or if one exceeds both 0.5 and ten
+    times its neighbours. An axis of fewer than four slices always counts as having leaps.
+    """
+    # At most 16 entries are sampled along each other axis, so that a large array is not read whole.
     strides = [1 if a == axis else -(-n // 16) for a, n in enumerate(array.shape)]
     sample = np.asarray(array[tuple(slice(None, None, stride) for stride in strides)])
     lines = np.moveaxis(sample.real.astype(float), axis, 0).reshape(array.shape[axis], -1)

@@ -1,6 +1,8 @@
-"""VTK's unstructured XML, written here in a version that every ParaView reads.
+"""An encoder of VTK's XML format for unstructured grids, in a version that every ParaView reads.
 
-VTK's own writer stores polyhedra in a way that ParaView 5.11 drops, and crashes on a full disk.
+VTK's own writer stores polyhedra in a way that ParaView 5.11 drops, and it crashes on a full disk.
+`paraview` uses this encoder for the steps of a series, and `meshes` uses it to store the cells in a
+`Mesh`.
 """
 
 import base64
@@ -11,11 +13,12 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+# VTK's code for the cell type of general polyhedra.
 POLYHEDRON = 42
 
 
 class Writer:
-    """For one mesh, which is encoded only once."""
+    """An encoder of .vtu files on one pyvista grid, which it encodes only once."""
 
     def __init__(self, grid: Any) -> None:
         cells = {
@@ -30,7 +33,7 @@ class Writer:
     def __call__(
         self, on_points: Mapping[str, Any], on_cells: Mapping[str, Any], whole: Mapping[str, Any]
     ) -> bytes:
-        """The file, with fields on the points, on the cells, and of the whole mesh."""
+        """Return the bytes of a file with arrays on the points, on the cells, and on neither."""
         return (
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
             'version="2.2" byte_order="LittleEndian" header_type="UInt64" '
@@ -46,10 +49,13 @@ def _section(tag: str, arrays: Mapping[str, Any]) -> str:
 
 
 def _array(name: str, values: Any) -> str:
+    """Return a `DataArray` element with the values compressed by zlib and encoded in base 64."""
     values = np.asarray(values)
     raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
     packed = zlib.compress(raw, 1)
-    sizes = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()  # of the one block
+    # The header gives the number of blocks, the raw sizes of a block and of the last block, and the
+    # compressed size of each. There is only one block.
+    sizes = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
     label = quoteattr("".join(letter if letter.isprintable() else " " for letter in name))
     return (
@@ -60,7 +66,12 @@ def _array(name: str, values: Any) -> str:
 
 
 def _faces(grid: Any) -> dict[str, np.ndarray]:
-    """For each polyhedron the number of its faces, and for each of these its count and points."""
+    """Return the arrays `faces` and `faceoffsets`, which describe the polyhedra of a grid.
+
+    For each polyhedron, `faces` holds its number of faces, and then for each face its number of
+    points and those points. `faceoffsets` holds the end of each cell's entries, or -1 for a cell
+    that is not a polyhedron.
+    """
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     def lists(array: Any) -> list[np.ndarray]:

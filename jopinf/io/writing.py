@@ -1,4 +1,9 @@
-"""Runs as .npz, .mat, .h5, .csv or .pvd, with time first and under the data's own names."""
+"""The writers of runs and predictions as .npz, .mat, .h5, .csv or .pvd.
+
+`write` is the public entry point, and the commands call `write_arrays`. Every array has time as its
+first axis. The arrays are written a block of rows at a time, so that a prediction which is larger
+than the memory can be decoded while it is written.
+"""
 
 import csv
 import dataclasses
@@ -24,8 +29,10 @@ from jopinf.io import paraview
 from jopinf.io.atomic import Path, replacing
 from jopinf.io.contents import Lazy
 
-BLOCK = 2**21  # numbers that are written at once
+# About this many numbers are written at once.
+BLOCK = 2**21
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv", ".pvd")
+# A variable with one of these names cannot be written as an array of its own.
 _TAKEN = (
     "t", "states", "state_names", "inputs", "outputs", "params", "lower", "upper", "std",
     "outputs_std", "file",
@@ -33,6 +40,10 @@ _TAKEN = (
 
 
 def check_suffix(path: Path, overwrite: bool) -> str:
+    """Return the suffix of `path` in lower case, or raise `ValueError` if it cannot be written.
+
+    For .pvd this also checks that pyvista is installed and that the targets are free.
+    """
     suffix = pathlib.Path(path).suffix.lower()
     require(suffix in SUFFIXES, f"{path} must end in one of {', '.join(SUFFIXES)}.")
     if suffix == ".pvd":
@@ -41,9 +52,45 @@ def check_suffix(path: Path, overwrite: bool) -> str:
 
 
 def write(path: Path, run: Trajectory, *, overwrite: bool = True) -> None:
-    """Write a run's times, states, inputs and outputs as .npz, .mat, .h5, .csv or ParaView's .pvd.
+    """Write a run's times, states, inputs and outputs to a file.
 
-    For a prediction, pass `Trajectory(ts, out.states, layout=rom.layout)`.
+    The suffix of `path` chooses the format:
+
+    - `.npz`, `.mat`, `.h5` or `.hdf5`: the arrays `t`, `states`, `inputs` and `outputs`, with time
+      as the first axis. The names of the columns are stored as `state_names`. Each of several
+      variables is also stored under its own name, if all names are valid in MATLAB.
+    - `.csv`: a header, and a row for each time. Columns without names are called `states_0`,
+      `states_1` and so on.
+    - `.pvd`: a series for ParaView, with the steps in a folder `NAME_steps` beside it. It holds the
+      states on their mesh or grid, but no inputs or outputs, and needs the extra `mesh`.
+
+    The run's parameters, derivatives and weights are not written. An existing file is replaced only
+    once the new one is complete. To write a prediction `out`, pass
+    `Trajectory(ts, out.states, layout=rom.layout)`.
+
+    Args:
+        path: The file to write. Its folder must exist.
+        run: The run.
+        overwrite: Whether an existing file may be replaced. The default is `True`.
+
+    Raises:
+        ValueError: If the suffix is unknown, the folder does not exist, the file exists and
+            `overwrite` is `False`, or the format cannot hold the run. A .mat file holds at most 2
+            GiB, and a .pvd file only variables on one mesh or grid.
+        OSError: If the system fails to write the file, as on a full disk.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np
+        >>> ts = np.linspace(0.0, 1.0, 11)
+        >>> states = np.column_stack([np.cos(ts), -np.sin(ts)])
+        >>> jopinf.write("swing.csv", jopinf.Trajectory(ts, states, layout=["x", "v"]))
+        >>> run = jopinf.read("swing.csv")
+        >>> run.layout.names
+        ('x', 'v')
+        >>> np.array_equal(run.states, states)
+        True
     """
     arrays = {role: getattr(run, role) for role in ("states", "inputs", "outputs")}
     write_arrays(path, run.ts, arrays, run.layout, overwrite)
@@ -52,9 +99,11 @@ def write(path: Path, run: Trajectory, *, overwrite: bool = True) -> None:
 def write_arrays(
     path: Path, ts: Any, arrays: dict[str, Any], layout: Layout, overwrite: bool
 ) -> None:
-    """Write `states` and other arrays that each have a row for every time, or are None.
+    """Write arrays that each have a row for every time, in the format that the suffix names.
 
-    They need only take slices of those rows, so none is whole in memory, except for MATLAB.
+    `arrays` maps "states" and other names, such as "outputs" or "std", to an array or to None,
+    which is skipped. The arrays are only asked for slices of rows, so a lazy one is never whole in
+    memory, except for a .mat file.
     """
     suffix = check_suffix(path, overwrite)
     arrays = {name: a for name, a in arrays.items() if a is not None}
@@ -68,13 +117,14 @@ def write_arrays(
 
 
 def by_rows(make: Callable[[slice], Any], count: int) -> Lazy:
-    """An array of `count` rows, of which `make` gives a slice when it is wanted."""
+    """Return a lazy array of `count` rows, where `make_rows` computes a slice of them on demand."""
     like = np.asarray(make(slice(0, 1)))
     return Lazy(_Rows(make, (count, *like.shape[1:]), like.dtype), tuple(range(like.ndim)))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Rows:
+    """The source of a `LazyArray` whose rows are computed on demand."""
     make: Callable[[slice], Any]
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -87,6 +137,7 @@ class _Rows:
 
 
 def _blocks(*arrays: Any) -> list[slice]:
+    """List slices of rows that each hold about `BLOCK` numbers of all these arrays together."""
     count, entries = len(arrays[0]), sum(math.prod(array.shape[1:]) for array in arrays)
     step = max(1, BLOCK // entries)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
@@ -111,7 +162,12 @@ def _write_mat(file: BinaryIO, arrays: dict[str, Any]) -> None:
 
 
 def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
-    """HDF5 copes badly with a full disk, so it only lays the file out, and never sees an error."""
+    """Write an HDF5 file in such a way that a full disk raises an ordinary `OSError`.
+
+    The HDF5 library copes badly with a failed write. It therefore only lays out the file in memory,
+    with space reserved for each numeric array. That skeleton and the arrays' bytes are then written
+    to the real file directly.
+    """
     skeleton, places = _Sparse(), {}
     with h5py.File(skeleton, "w") as hdf5:
         for name, array in arrays.items():
@@ -135,7 +191,7 @@ def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
 
 
 class _Sparse(io.RawIOBase):
-    """A file that keeps only the pieces that are written to it."""
+    """A file in memory that stores only the pieces written to it, and reads as zeros elsewhere."""
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
@@ -166,7 +222,10 @@ class _Sparse(io.RawIOBase):
 
 
 def _named(states: Any, layout: Layout) -> dict[str, Any]:
-    """The names of the columns; or each of several variables, where the formats allow its name."""
+    """Return `state_names`, and a lazy array for each variable if there are several.
+
+    Variables are returned only if all their names are valid in MATLAB and not reserved.
+    """
     if layout.columns:
         return {"state_names": np.array(layout.columns)}
     allowed = [re.fullmatch(r"[A-Za-z]\w{0,30}", n, re.A) and n not in _TAKEN for n in layout.names]
@@ -181,16 +240,18 @@ def _named(states: Any, layout: Layout) -> dict[str, Any]:
 
 
 def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout) -> None:
+    """Write a CSV file with the times, and then a column for each entry of each array."""
     header = ["t"]
     for role, array in arrays.items():
         names = getattr(layout, role, layout.entries)
-        if role == "outputs_std":  # A column that begins with "outputs" would be read as one.
+        # A column whose name begins with "outputs" would be read back as an output.
+        if role == "outputs_std":
             role, names = "std_outputs", layout.outputs
         own = role == "states" and names and "t" not in names
         header += (
             names if own else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
         )
-    # A spreadsheet would run a name that begins like a formula.
+    # A spreadsheet would execute a name that begins like a formula, so it gets an apostrophe.
     header = [re.sub(r"^(?=[=+@-])", "'", " ".join(name.split())) for name in header]
     line, plain = io.StringIO(), all(re.fullmatch(r"[\w.]+", name) for name in header)
     quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL

@@ -1,4 +1,8 @@
-"""XDMF: an XML index of a mesh and its fields. VTK's own reader can crash on sound files."""
+"""The reader of XDMF, which is an XML index of a mesh and its fields.
+
+The numbers lie in the XML itself or in HDF5 files. The index is parsed here, because VTK's own
+reader can crash on valid files. The grids that result go through `meshes.convert_blocks`.
+"""
 
 import collections
 import contextlib
@@ -17,7 +21,8 @@ from jopinf.errors import require
 from jopinf.io.contents import Contents
 from jopinf.io.meshes import of_blocks, pyvista, timed
 
-# For each kind of cell: its number in a mixed topology, VTK's number, and its count of points.
+# Each kind of cell has its code in a mixed XDMF topology, its code in VTK, and its number of
+# points.
 _CELLS = {
     "polyvertex": (1, 1, 1), "polyline": (2, 4, 2), "polygon": (3, 7, 0), "triangle": (4, 5, 3),
     "quadrilateral": (5, 9, 4), "tetrahedron": (6, 10, 4), "pyramid": (7, 14, 5),
@@ -28,7 +33,7 @@ _CELLS = {
 
 
 def read_xdmf(path: pathlib.Path) -> Contents:
-    """Return the series in a file, or its one snapshot with any time that it has."""
+    """Read the series in an XDMF file, or its single snapshot together with any time it has."""
     index = _Index(path)
     steps: dict[float | None, list[ET.Element]] = collections.defaultdict(list)
     for grid in index.root.iterfind("Domain/Grid"):
@@ -36,7 +41,8 @@ def read_xdmf(path: pathlib.Path) -> Contents:
             steps[time].append(block)
     timeless = steps.pop(None, [])
     order = {block.get("Name"): place for place, block in enumerate(next(iter(steps.values()), []))}
-    for blocks in steps.values():  # Every step gets its blocks in one order.
+    # The blocks must come in the same order in every step.
+    for blocks in steps.values():
         blocks.sort(key=lambda block: order.get(block.get("Name"), len(order)))
     if len(ts := sorted(time for time in steps if time is not None)) > 1:
         contents = timed(path, ts, lambda i: index.snapshot(steps[ts[i]]))
@@ -50,17 +56,29 @@ def read_xdmf(path: pathlib.Path) -> Contents:
 
 
 class _Index:
+    """The parsed XML of an XDMF file, with the methods that follow its references.
+
+    Attributes:
+        path: The file.
+        root: The root element.
+        pv: The pyvista module.
+        get_grid: `_build_grid` with a cache, since the steps of a series usually share one mesh.
+    """
     def __init__(self, path: pathlib.Path) -> None:
         self.path, self.root, self.pv = path, ET.parse(path).getroot(), pyvista(f"reading {path}")
         self.grid = functools.lru_cache(64)(self._grid)
 
     def refuse_unless(self, condition: object, what: str) -> None:
+        """Raise `ValueError` about an unsupported feature unless the condition holds."""
         require(condition, f"{self.path} is XDMF with {what}; save it from ParaView as .pvd.")
 
     def list_blocks(
         self, grid: ET.Element, time: float | None
     ) -> Iterator[tuple[float | None, ET.Element]]:
-        """Yield the uniform grids within a grid, each with its own time or that of its parents."""
+        """Yield the time and the element of each block within a grid.
+
+        A block is a grid without child grids. It inherits `time` unless it has a time of its own.
+        """
         own, listed = grid.find("Time[@Value]"), grid.find("Time/DataItem")
         times = None if listed is None else self.values(listed).ravel()
         if times is not None and grid.find("Time[@TimeType='HyperSlab']") is not None:
@@ -83,6 +101,7 @@ class _Index:
                 yield own_time, block
 
     def snapshot(self, blocks: list[ET.Element]) -> Contents:
+        """Read the blocks of one time step. Those without fields are ignored if any has fields."""
         blocks = [block for block in blocks if block.find("Attribute") is not None] or blocks
         grids, skipped = [], {}
         for block in blocks:
@@ -104,14 +123,20 @@ class _Index:
         return contents
 
     def part(self, grid: ET.Element, tag: str, is_alone: bool) -> ET.Element:
-        """Return a grid's own topology or geometry, or else the one that it refers to."""
+        """Return a grid's own `Topology` or `Geometry` element, or the one that it refers to.
+
+        If no reference can be followed, the first such element in the file is taken. That is
+        allowed only if the file has no other, or if the grid is the only block of its step
+        (`is_alone`).
+        """
         owners = [grid]
         for child in grid:
             reference = child.get("Reference", "") if child.tag == tag else ""
             pointer = (child.text or "") if reference == "XML" else reference
             pointer = pointer or child.get("xpointer", "").removeprefix("xpointer(")[:-1]
             place = re.sub(r"^(//?Xdmf|(?=//))", ".", pointer.strip().partition("/*[")[0])
-            with contextlib.suppress(SyntaxError, KeyError, TypeError):  # XPath has more than ours.
+            # ElementTree understands only a part of XPath, so the grid is also sought by name.
+            with contextlib.suppress(SyntaxError, KeyError, TypeError):
                 owners += self.root.findall(place) if place.startswith(".") else []
             names = re.findall(r"@Name=.(.*?).\]", pointer)
             grids = self.root.iter("Grid") if names else ()
@@ -124,6 +149,7 @@ class _Index:
         return found[0]
 
     def values(self, item: ET.Element) -> np.ndarray:
+        """Read the numbers of a `DataItem`, which may be a reference or a slab of another item."""
         text, kind = (item.text or "").strip(), item.get("Format", "XML")
         if reference := item.get("Reference"):
             where = (text if reference == "XML" else reference).replace("/Xdmf", ".")
@@ -137,6 +163,7 @@ class _Index:
         return self._stored(item, ())
 
     def _stored(self, item: ET.Element, key: tuple[slice, ...]) -> np.ndarray:
+        """Read the slices `key` of a `DataItem` whose numbers lie in the XML or in an HDF5 file."""
         text = (item.text or "").strip()
         if item.get("Format") != "HDF":
             shape = [int(n) for n in item.get("Dimensions", "-1").split()]
@@ -148,6 +175,7 @@ class _Index:
             return stored[dataset][key]
 
     def _grid(self, topology: ET.Element, geometry: ET.Element) -> Any:
+        """Build the unstructured pyvista grid for a topology and a geometry."""
         kind = topology.get("TopologyType", topology.get("Type", "")).lower().replace("_", "")
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         arrays = [self.values(item).astype(float).ravel() for item in geometry.findall("DataItem")]
@@ -175,11 +203,13 @@ class _Index:
         return self.pv.UnstructuredGrid(listed, np.full(len(cells), code, np.uint8), points)
 
     def _mixed(self, stream: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Convert a mixed topology into VTK's connectivity list and its cell types."""
         kinds = {number: (code, count) for number, code, count in _CELLS.values()}
         cells, codes, numbers = [], [], iter(stream)
         for number in numbers:
             self.refuse_unless(number in kinds, f"cells of the kind {number}")
             code, count = kinds[number]
+            # Polyvertices, polylines and polygons state their own number of points.
             count = next(numbers) if number <= 3 else count
             cells += [count, *(next(numbers) for _ in range(count))]
             codes.append(code)
