@@ -69,7 +69,9 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
         orders |= {name: axes(name, count, axis) for name in picks[role]}
     timed = {name: reorder(arrays[name], order) for name, order in orders.items()}
 
-    if first := int(bool(late := contents.late.intersection(timed))):
+    late = contents.late.intersection(timed)
+    first = 1 if late else 0
+    if late:
         notice(f"left out the first step, which lacks {listing(map(repr, late))}.")
     found: dict[str, Any] = {}
     for role in picks.keys() & {"states", "derivatives"}:

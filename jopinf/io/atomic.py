@@ -35,7 +35,10 @@ def check_target(path: Path, overwrite: bool, remedy: str = "pass overwrite=True
 def discard(path: pathlib.Path) -> None:
     """Remove a file or a whole folder, and ignore any failure to do so."""
     with contextlib.suppress(OSError):
-        shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
 
 
 @contextlib.contextmanager

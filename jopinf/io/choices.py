@@ -138,10 +138,10 @@ def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -
         f"more than one axis of {name!r} could be time; choose with time_axis={first} or "
         f"time_axis={last}.",
     )
-    broken = is_broken(array, first), is_broken(array, last)
-    if broken[0] == broken[1]:
+    leaps_along_first, leaps_along_last = is_broken(array, first), is_broken(array, last)
+    if leaps_along_first == leaps_along_last:
         notice(
             f"took axis {first} of {name!r} {shape} for time, which makes {shape[first]} "
             f"snapshots; say so with time_axis={first}, or pass time_axis={last}."
         )
-    return last if broken == (True, False) else first
+    return last if leaps_along_first and not leaps_along_last else first

@@ -55,7 +55,9 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
     table = _with_seconds(_without_coordinates(_with_params(table, choices)), choices)
     header = Header(table)
-    if dt is None and choices.time is None and table.step and not _has_times(header):
+    is_time_open = dt is None and choices.time is None
+    uses_header_step = is_time_open and bool(table.step) and not _has_times(header)
+    if uses_header_step:
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
     picks: dict[str, Any] = {r: header.chosen(choice, r) for r, choice in choices.named.items()}
@@ -72,16 +74,20 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     counters = [j for j in _counters(header) if j not in (*labels, *table.params)]
     spare[[*counters, *labels, *table.params]] = False
 
-    if dt != choices.dt:
+    if uses_header_step:
         clock = []
-        counters += [0] * (0 not in counters and _counts(table.values[:, 0]))
+        # Instruments that give a step in their header often number the samples in the first column.
+        if 0 not in counters and _counts(table.values[:, 0]):
+            counters.append(0)
         spare[counters] = False
     elif choices.time is None:
         clock = _time_column(header, spare, [*counters, *labels, *table.params], dt, axis)
     else:
         clock = [] if choices.time is False else header.chosen(choices.time, "time")
     clear(len(clock) <= 1, "several columns could be the times; choose one with time=.")
-    along = ", or pass time_axis=1 if they run along the first row" * increases(table.values[0])
+    along = ""
+    if increases(table.values[0]):
+        along = ", or pass time_axis=1 if they run along the first row"
     clear(
         clock or dt,
         f"no times were found; give their column with time=, or the step with dt={along}.",
@@ -96,7 +102,7 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
 
     # This reports the leftmost bad cell among all the columns in use.
     if table.faults:
-        table.columns(np.concatenate([clock, *picks.values()]))  # reports the first bad cell
+        table.columns(np.concatenate([clock, *picks.values()]))
     # The choice `params=[]` only keeps the file's constants from being taken.
     if not picks.get("params"):
         picks.pop("params", None)
@@ -111,27 +117,35 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
             "params changes along the run; pass it as inputs=, or split the file.",
         )
         found["params"] = found["params"][0]
-    ts = table.start * (dt != choices.dt) + (dt or 0) * np.arange(len(found["states"]))
+    start = table.start if uses_header_step else 0.0
+    ts = start + (dt or 0) * np.arange(len(found["states"]))
     if clock:
         ts = checked_times(table.columns(clock)[:, 0], f"column {clock[0]}", dt)
-    labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
-    names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
-    unit = table.find_time_unit(clock[0]) if clock else "s" * (dt != choices.dt)
-    units = {
-        name: table.units[j]
-        for role in labelled * bool(table.units)
-        for name, j in zip(names[role], picks[role], strict=False)
-        if table.units[j]
-    }
-    if "derivatives" in found and in_seconds(unit) not in (None, 1):
+    time_unit = table.find_time_unit(clock[0]) if clock else "s" if uses_header_step else ""
+    layout = _build_layout(header, picks, time_unit)
+    # A simulator may write its rates per second beside times in another unit.
+    if "derivatives" in found and in_seconds(time_unit) not in (None, 1):
         pairs = zip(picks["states"], picks["derivatives"], strict=False)
         factors = [
-            find_rate_factor(table.find_unit(x), table.find_unit(dx), unit) for x, dx in pairs
+            find_rate_factor(table.find_unit(x), table.find_unit(dx), time_unit) for x, dx in pairs
         ]
         if len(factors) == found["derivatives"].shape[1]:
             found["derivatives"] = found["derivatives"] * factors
-    layout = Layout(names.pop("states"), time_unit=unit, units=units, **names)
     return found | {"ts": ts, "layout": layout}
+
+
+def _build_layout(header: Header, picks: dict[str, Any], time_unit: str) -> Layout:
+    """Build the `Layout` with the names and the units of the columns in each role."""
+    table = header.table
+    labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
+    names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
+    units = {
+        name: table.units[j]
+        for role in labelled
+        for name, j in zip(names[role], picks[role], strict=False)
+        if table.units and table.units[j]
+    }
+    return Layout(names.pop("states"), time_unit=time_unit, units=units, **names)
 
 
 def _with_params(table: Table, choices: Choices) -> Table:
@@ -177,7 +191,9 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
     values, names, units = table.values.copy(), list(table.names), list(table.units)
     values[:, used] = dates.seconds(stamps, choices.day_first)[:, None]
     for j in used:
-        names[j], units[j] = names[j] if named else "time" * (j == first), "s"
+        units[j] = "s"
+        if not named:
+            names[j] = "time" if j == first else ""
     return dataclasses.replace(
         table,
         values=values,
@@ -193,7 +209,9 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
 def _has_times(header: Header) -> bool:
     """Return whether a column has a name for times, or is first with a unit of time, and rises."""
     table = header.table
-    timelike = [*header.where(is_time_name), *[0] * bool(table.find_time_unit(0))]
+    timelike = header.where(is_time_name)
+    if table.find_time_unit(0):
+        timelike.append(0)
     return any(_advances(table.values[:, j]) for j in timelike)
 
 
@@ -272,8 +290,8 @@ def _guess_states(
         ],
         "the solver's bookkeeping": {*header.where(_BOOKKEEPING.fullmatch), *steps} - {*measured},
     }
-    for j, reason in table.asides.items():
-        asides[reason] = [*asides.get(reason, ()), j]
+    for j, what in table.asides.items():
+        asides[what] = [*asides.get(what, ()), j]
     if has_rates:
         asides["having no derivative"] = {*range(spare.size)} - rates.keys()
     for what, columns in asides.items():
@@ -293,6 +311,7 @@ def _doubt_states(table: Table, states: np.ndarray, ts: np.ndarray) -> None:
 
     They are kept, because a true state may rise evenly too.
     """
+    # A test of the first and the last row rules out most columns of a wide table cheaply.
     values, ends = table.values, table.values[[0, -1]]
     like_times = np.flatnonzero(states & (ends == ts[[0, -1]]).all(0))
     rising = np.flatnonzero(states & (ends[1] - ends[0] == len(values) - 1))
@@ -373,16 +392,17 @@ def _time_column(
             "or pass time=False if that column is a state, and leave it out with "
             f"states='{first + 1}:' if it is not.",
         )
-        return [first] * uniform
+        return [first] if uniform else []
     # Whole numbers before another increasing column may be a counter before the times.
     rival = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
     either = axis is None and len(names) > 8 and _is_smooth(rows)
     if not uniform or names[first] or first or rival or either:
-        name = f" ({table.names[first]!r})" * bool(table.names[first])
+        name = f" ({names[first]!r})" if names[first] else ""
+        transposed = ", or time_axis=1 if each column is a time" if either else ""
         notice(
             f"took column {first}{name} for the times; say so with time={first}, choose another, "
-            "or pass dt=" + ", or time_axis=1 if each column is a time" * either + "."
+            f"or pass dt={transposed}."
         )
     return [first]

@@ -89,10 +89,11 @@ def _members(name: str, value: Any, clocks: set[int]) -> Found:
         rows = value.T if turned else value.reshape(len(value), -1)
         is_timed = rows.shape[1] > 1 and _are_times(rows[:, 0]) and not _are_times(rows[:, 1])
         rows = rows if is_timed or min(rows.shape) > 1 else rows.reshape(-1, 1)
-        labels = ["t"] * is_timed + [name]
+        labels = ["t", name] if is_timed else [name]
         labels += [f"{name}_{j}" for j in range(len(labels) + 1, rows.shape[1] + 1)]
         for i, row in enumerate(rows, 1):
-            yield from _fields(f"run{i}." * (len(rows) > 1), dict(zip(labels, row, strict=True)))
+            prefix = f"run{i}." if len(rows) > 1 else ""
+            yield from _fields(prefix, dict(zip(labels, row, strict=True)))
 
 
 def _are_signals(value: Any) -> bool:
@@ -143,17 +144,16 @@ def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> 
             large array can be memory-mapped. It is None for a compressed member.
     """
     npy = np.lib.format
-    first = npy.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-        file
-    )
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+    shape, is_fortran, dtype = read_header(file)
     if dtype.hasobject:
         return _PICKLE
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
     if place and is_large(size):
         path, offset = place
-        return np.memmap(path, dtype, "r", offset + file.tell(), shape, "F" if fortran else "C")
+        return np.memmap(path, dtype, "r", offset + file.tell(), shape, "F" if is_fortran else "C")
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 

@@ -148,7 +148,7 @@ def stacked(parts: Sequence[Any], first: int = 0) -> Any:
     # A series is read one step at a time, so that variables in one file need only one reading.
     length = 1 if stepped else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in parts)))
 
-    def block(start: int) -> np.ndarray:
+    def read_block(start: int) -> np.ndarray:
         blocks = [np.asarray(part[start : start + length]) for part in parts]
         if len(blocks) == 1:
             return blocks[0]
@@ -156,7 +156,7 @@ def stacked(parts: Sequence[Any], first: int = 0) -> Any:
             return np.stack(blocks, axis=1)
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
-    return gathered(map(block, range(first, count, length)), count - first)
+    return gathered(map(read_block, range(first, count, length)), count - first)
 
 
 def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:

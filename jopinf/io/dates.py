@@ -44,14 +44,14 @@ def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, 
         return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)
     parts = [found.groups() for stamp in stamps if (found := _DOUBTFUL.match(stamp))]
     if day_first is None and parts:
-        firsts, marks, seconds = zip(*parts, strict=True)
-        proofs = max(map(int, firsts)) > 12 or marks[0] == ".", max(map(int, seconds)) > 12
+        leading, separators, middle = zip(*parts, strict=True)
+        day_first = max(map(int, leading)) > 12 or separators[0] == "."
+        month_first = max(map(int, middle)) > 12
         clear(
-            any(proofs) or len({*zip(firsts, seconds, strict=True)}) == 1,
+            day_first or month_first or len({*zip(leading, middle, strict=True)}) == 1,
             f"in dates such as {stamps[0]!r} the day or the month may come first; say which with "
             "day_first=True or day_first=False.",
         )
-        day_first, _ = proofs
     moments = [_moment(stamp, bool(parts and day_first)) for stamp in stamps]
     return np.array([(moment - moments[0]).total_seconds() for moment in moments])
 

@@ -35,10 +35,11 @@ def members(contents: Contents, choices: Choices) -> list[Contents]:
         return [contents]
     named = all(str(name).lstrip("/") in contents.arrays for name in wanted)
     largest = max(contents.visible, key=lambda name: contents.arrays[name].size)
-    if not (wanted and named) and (
-        found := _by_group(contents, contents.arrays[largest].size, choices)
-    ):
-        return found
+    # A full name such as "run1/u" chooses one group, so the other groups are not read as runs.
+    if not (wanted and named):
+        found = _by_group(contents, contents.arrays[largest].size, choices)
+        if found:
+            return found
     main, *_ = (contents.matching(wanted[0]) if wanted else []) or [largest]
     parts = [contents]
     # Splitting along the last axis first leaves the numbers of the other axes valid.
@@ -76,7 +77,7 @@ def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Conten
     taken = {name for group in found for name in groups[group]}
     # Groups of only small arrays are auxiliary data of a larger array elsewhere in the file.
     if not any(2 * contents.arrays[name].size >= largest for name in taken):
-        return []  # they are asides of some other array
+        return []
     if choices.run_axis is None and (
         joined := _join_signals(contents, {g: groups[g] for g in found})
     ):
@@ -199,11 +200,12 @@ def _guess_run_axis(contents: Contents, main: str, asked: list[str], choices: Ch
     leads = shape[0] not in (1, *clocks) and shape[1] in clocks
     fitting = [a for a, n in enumerate(shape) if lengths == {n} and n not in (1, *clocks)]
     fitting = [a for a in fitting if (leads and a == 0) or (asked and shape[a] not in places)]
-    for axis in fitting[:1] or ([0] if leads and not params else []):
-        is_runs = bool(fitting) and shape[axis] > COMPONENTS
-        _announce(f"{axis} of {main!r} {shape}", axis, is_runs)
-        return [axis] if is_runs else []
-    return []
+    if not fitting and (params or not leads):
+        return []
+    axis = fitting[0] if fitting else 0
+    is_runs = bool(fitting) and shape[axis] > COMPONENTS
+    _announce(f"{axis} of {main!r} {shape}", axis, is_runs)
+    return [axis] if is_runs else []
 
 
 def _announce(what: str, axis: int, is_runs: bool) -> None:
@@ -224,7 +226,7 @@ def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> l
     shape = arrays[main].shape
     count = shape[axis]
     if label := (labels.get(main) or [""] * len(shape))[axis]:
-        axes = {n: own.index(label) for n, own in labels.items() if label in own and n in arrays}
+        axes = {n: dims.index(label) for n, dims in labels.items() if label in dims and n in arrays}
     else:
         places = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
         shared = [
@@ -241,11 +243,11 @@ def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> l
     params = declared or [*(n for n in scalars if np.ptp(arrays[n])), *contents.params]
 
     def take(index: int) -> Contents:
-        own, names = dict(contents.arrays), dict(labels)
+        run_arrays, run_labels = dict(contents.arrays), dict(labels)
         for name, place in axes.items():
-            others = [a for a in range(own[name].ndim) if a != place]
-            own[name] = reorder(own[name], others, index)
-            names[name] = [labels[name][a] for a in others] if labels.get(name) else []
-        return dataclasses.replace(contents, arrays=own, axis_names=names, params=params)
+            others = [a for a in range(run_arrays[name].ndim) if a != place]
+            run_arrays[name] = reorder(run_arrays[name], others, index)
+            run_labels[name] = [labels[name][a] for a in others] if labels.get(name) else []
+        return dataclasses.replace(contents, arrays=run_arrays, axis_names=run_labels, params=params)
 
     return [*map(take, range(count))]

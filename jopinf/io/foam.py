@@ -32,6 +32,11 @@ def is_case(folder: pathlib.Path) -> bool:
     return (folder / "system" / "controlDict").is_file()
 
 
+def get_case_folder(path: pathlib.Path) -> pathlib.Path:
+    """Return the folder that a .foam file for ParaView stands for, or else the path itself."""
+    return path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
+
+
 def read_case(folder: pathlib.Path) -> Contents:
     """Read the cell fields of all regions, and the numbers in `constant/*Properties`."""
     view = _View(folder)
@@ -219,4 +224,8 @@ def _link(source: pathlib.Path, target: pathlib.Path) -> None:
     try:
         target.symlink_to(os.path.abspath(source), source.is_dir())
     except OSError:
-        shutil.copytree(source, target) if source.is_dir() else shutil.copyfile(source, target)
+        # Windows allows links only with a special permission.
+        if source.is_dir():
+            shutil.copytree(source, target)
+        else:
+            shutil.copyfile(source, target)

@@ -29,7 +29,9 @@ def unit_of(field: pathlib.Path) -> str:
     """Return the unit in the `dimensions` entry of a field's file, such as `m s^-1`, or ""."""
     found = re.search(r"\bdimensions\s*\[([-\d.\s]*)\]", head(field))
     powers = zip(_UNITS, found[1].split() if found else (), strict=False)
-    return " ".join(unit + f"^{power}" * (power != "1") for unit, power in powers if float(power))
+    return " ".join(
+        unit if power == "1" else f"{unit}^{power}" for unit, power in powers if float(power)
+    )
 
 
 def numbers_of(path: pathlib.Path) -> Entries:

@@ -100,7 +100,7 @@ def survey(
         return read_workbook(path.with_name(book), sheet)
     if not path.exists():
         raise MissingFile(f"{path} does not exist; check the path.")
-    folder = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
+    folder = foam.get_case_folder(path)
     if foam.is_case(folder):
         return foam.read_case(folder)
     require(path.is_file() or path.suffix != ".zarr", f"{path} is a Zarr store; save it as NetCDF.")
@@ -116,7 +116,7 @@ def survey(
             raise
         # An error of the form "problem; remedy." is one of jopinf's own, and needs no rewording.
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
-            raise  # one of ours, with its remedy
+            raise
         raise damaged(path, error) from error
     if isinstance(found, Contents) and is_exodus(found):
         as_netcdf = wanted and all(name in found.arrays for name in wanted)
@@ -188,7 +188,7 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
         # With the suffix .h5 or .hdf5, a VTKHDF file is read as bare arrays without its mesh.
         if is_vtk and suffix not in (".h5", ".hdf5"):
             return meshes.read_vtkhdf
-        return functools.partial(read_hdf5, matlab=head.startswith(b"MATLAB"))
+        return functools.partial(read_hdf5, is_matlab=head.startswith(b"MATLAB"))
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return read_netcdf
     if _MATLAB_4.match(head) and modelica.begins_result(head):

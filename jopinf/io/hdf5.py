@@ -66,7 +66,8 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
                     # The user may not need this dataset, so the rest of the file stays readable.
                     contents.skipped[name] = f"damaged: {error}"
                     continue
-                loaded += item.nbytes * isinstance(array, np.ndarray)
+                if isinstance(array, np.ndarray):
+                    loaded += item.nbytes
             contents.add(name, array)
             _describe(name, item, contents)
             # A second link to the same data is hidden.
@@ -180,7 +181,7 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
         for name, array in contents.dense.items():
             flags = file[name].attrs if name in file else {}
             leads = array.shape[:1] == (count,) and (array.ndim > 1 or name.startswith("scalars/"))
-            labels = ["run"] * bool(flags.get("sample_varying", leads))
+            labels = ["run"] if flags.get("sample_varying", leads) else []
             if "_fields/" in name and flags.get("time_varying", True):
                 labels += ["dimensions/time", *(f"dimensions/{_text(axis)}" for axis in space)]
             contents.axis_names[name] = (labels + [""] * array.ndim)[: array.ndim]

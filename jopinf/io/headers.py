@@ -77,7 +77,9 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     # Settings may also stand beside the names, with their values below them.
     for name, value in zip(names[width:], units[width:], strict=False):
         settings += _settings([f"{name}={value}"])
-    names = names[: width + any(names[width:]) * (len(names) - width) * (not any(units[width:]))]
+    # Extra names with nothing below them are not settings, but belong to further columns.
+    if not any(names[width:]) or any(units[width:]):
+        names = names[:width]
     steps = [value for key, value in settings if _STEP.fullmatch(key)]
     steps += [1 / value for key, value in settings if _RATE.fullmatch(key) and value]
     starts = [value for key, value in settings if _START.fullmatch(key)]
@@ -128,15 +130,16 @@ def _settings(lines: list[str]) -> list[tuple[str, float]]:
     found = []
     for line in lines:
         line = line.replace('"', "").strip().lower()
-        if match := _SETTING.match(line[:200]):
-            text = match["value"]
-            text = (
-                text.partition(",")[0] if re.match(r"[^:=;\t]*,", line) else text.replace(",", ".")
-            )
-            unit = match["unit"] or (
-                match["after"] if text == match["value"].replace(",", ".") else ""
-            )
-            find_size = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
-            if size := find_size(unit) if unit else 1.0:
-                found.append((match["key"], size * number(text, ".")))
+        match = _SETTING.match(line[:200])
+        if not match:
+            continue
+        # If a comma follows the name, commas separate cells and are not decimal marks.
+        is_comma_separated = re.match(r"[^:=;\t]*,", line)
+        whole_value = match["value"].replace(",", ".")
+        value = match["value"].partition(",")[0] if is_comma_separated else whole_value
+        unit = match["unit"] or (match["after"] if value == whole_value else "")
+        find_factor = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
+        factor = find_factor(unit) if unit else 1.0
+        if factor:
+            found.append((match["key"], factor * number(value, ".")))
     return found

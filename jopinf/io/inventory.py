@@ -33,7 +33,7 @@ class Item(NamedTuple):
     least: float = np.nan
     greatest: float = np.nan
     partial: bool = False
-    left_out: str = ""  # the reason
+    left_out: str = ""
 
 
 def inventory(source: Contents | Table) -> list[Item]:
@@ -57,7 +57,7 @@ def inventory(source: Contents | Table) -> list[Item]:
                 reasons[name] = str(error)
     items = [
         Item(
-            name + f" on {source.places.get(name)}s" * (name in source.places),
+            f"{name} on {source.places[name]}s" if name in source.places else name,
             tuple(array.shape),
             source.units.get(name, ""),
             *_range(seen[name] or np.nan),

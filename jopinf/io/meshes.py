@@ -166,7 +166,10 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
         try:
             with watched(f"reading {path}") as pv:
                 reader = pv.get_reader(path, force_ext=".vtkhdf").reader
-                reader.UpdateTimeStep(ts[i]) if ts else reader.Update()
+                if ts:
+                    reader.UpdateTimeStep(ts[i])
+                else:
+                    reader.Update()
                 blocks = pv.wrap(reader.GetOutputDataObject(0)).copy()
         except OSError as error:
             # h5py has opened the file already, so it is not reported as damaged.

@@ -9,7 +9,7 @@ point to the same column, and all but one of them are then aliases. `find_deriva
 import pathlib
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -22,6 +22,35 @@ from jopinf.io.tables import Constant, Table
 # or "Count [:#(type=Integer)]".
 _UNIT = re.compile(r"\[([^][|:]*)(\|[^][]*)?(:#[^][]*)?\](:#\(.*\))?$")
 _DERIVATIVE = re.compile(r"(.*\.)?der\((.+)\)")
+
+
+# The matrices that suffice to read the constants. The large `data_2` is not among them.
+_CONSTANT_MATRICES = ("Aclass", "name", "description", "dataInfo", "data_1")
+
+
+class _Variable(NamedTuple):
+    """A name in a result, and the place of its values.
+
+    Attributes:
+        name: The full name, such as "wall.T[1]".
+        unit: The unit, or an empty string.
+        is_fixed: Whether the value lies in `data_1`, and so does not change with time.
+        column: The column in its block, from 1. It is negative if the values must be negated.
+        is_rate: Whether the variable is the `der(x)` of another one.
+        is_alias: Whether another variable is the main name for the same column.
+    """
+
+    name: str
+    unit: str
+    is_fixed: bool
+    column: int
+    is_rate: bool
+    is_alias: bool
+
+    @property
+    def is_constant(self) -> bool:
+        """True for a parameter. A fixed derivative is not one, since it needs a column."""
+        return self.is_fixed and not self.is_rate
 
 
 def is_result(path: pathlib.Path) -> bool:
@@ -40,29 +69,22 @@ def begins_result(head: bytes) -> bool:
 def read_result(path: pathlib.Path) -> Table:
     """Read a result as a table, with its signals as columns and its parameters as constants."""
     matrices = _load(path)
-    names, units, places = _list_variables(path, matrices)
-    signals = matrices["data_2" if "dataInfo" in matrices else "data"]
-    rates = find_derivatives(names)
-    is_rate = np.isin(np.arange(len(names)), [*rates.values()])
-    # Of several names for the same numbers, that of the time or of a state is the real one.
-    order = sorted(np.flatnonzero(~is_rate).tolist(), key=lambda j: j > 0 and j not in rates)
-    sources = [(block, abs(column)) for block, column in places]
-    real = {sources[j]: j for j in reversed(order)}
-    columns, constants, aliases = dict[int, np.ndarray](), {}, []
-    for j, (block, column) in enumerate(places):
-        stored = (matrices["data_1"][:1] if block == 1 and j else signals)[:, abs(column) - 1]
-        values, is_alias = np.sign(column) * stored, not is_rate[j] and real[sources[j]] != j
-        if block == 1 and j and not is_rate[j]:
-            constants[names[j]] = Constant(values.item(), units[j], is_alias)
-        else:
-            aliases += [len(columns)] if is_alias else []
-            columns[j] = np.broadcast_to(values.astype(stored.dtype), len(signals))
+    require(
+        "dataInfo" not in matrices or len(matrices.get("data_2", ())),
+        f"{path} is a Modelica result without any snapshots; see why its simulation stopped.",
+    )
+    variables = _list_variables(matrices)
+    signals = [variable for variable in variables if not variable.is_constant]
+    count = len(_get_signals(matrices))
+    columns = [np.broadcast_to(_get_values(signal, matrices), count) for signal in signals]
+    aliases = [j for j, signal in enumerate(signals) if signal.is_alias]
+    time, *others = signals
     return Table(
-        ["time", *(names[j] for j in columns if j)],
-        np.column_stack([*columns.values()]),
-        units=[units[0] or "s", *(units[j] for j in columns if j)],
+        ["time", *(signal.name for signal in others)],
+        np.column_stack(columns),
+        units=[time.unit or "s", *(signal.unit for signal in others)],
         asides=dict.fromkeys(aliases, "other names for the same signals"),
-        constants=constants,
+        constants=_collect_constants(variables, matrices),
     )
 
 
@@ -73,7 +95,7 @@ def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
     """
     if len(paths) < 2 or not all(map(is_result, paths)):
         return None
-    first, *others = (read_result(path).constants for path in paths)
+    first, *others = map(_read_constants, paths)
     shared = [name for name, own in first.items() if not own.is_alias and np.isfinite(own.value)]
     shared = [name for name in shared if all(name in other for other in others)]
     varied = [name for name in shared if any(o[name].value != first[name].value for o in others)]
@@ -98,13 +120,13 @@ def find_derivatives(names: Sequence[str]) -> dict[int, int]:
     return {state: rate for state, rate in sorted(pairs.items()) if state not in owners}
 
 
-def _load(path: pathlib.Path) -> dict[str, Any]:
+def _load(path: pathlib.Path, names: Sequence[str] | None = None) -> dict[str, Any]:
     """Load the named matrices of a result, or all of them.
 
     Each matrix is returned with a row for each name or time, and a matrix of text as a list.
     """
     with open(path, "rb") as file:
-        matrices = scipy.io.loadmat(file, chars_as_strings=False)
+        matrices = scipy.io.loadmat(file, chars_as_strings=False, variable_names=names)
     kind, *_, order = (*_decode(matrices.pop("Aclass")), "")[:4]
     require(
         kind == "Atrajectory",
@@ -123,21 +145,57 @@ def _decode(letters: np.ndarray) -> list[str]:
         return rows
 
 
-def _list_variables(
-    path: pathlib.Path, matrices: dict[str, Any]
-) -> tuple[list[str], list[str], list[tuple[int, int]]]:
-    """List the names, the units, and the block and signed column of each. The time comes first."""
-    if "dataInfo" not in matrices:  # Version 1.0 has one block, and no descriptions.
+def _list_variables(matrices: dict[str, Any]) -> list[_Variable]:
+    """List the variables of a result, of which the first is the time."""
+    if "dataInfo" in matrices:
+        names = matrices["name"]
+        descriptions = matrices.get("description") or [""] * len(names)
+        units = [match[1] if (match := _UNIT.search(text)) else "" for text in descriptions]
+        rows = matrices["dataInfo"].astype(int).tolist()
+        places = [(block or 2, column) for block, column, *_ in rows]
+    else:
+        # Version 1.0 of the format has only one block, and no descriptions.
         names = matrices["names"]
-        return names, [""] * len(names), [(2, j + 1) for j in range(len(names))]
-    require(
-        len(matrices.get("data_2", ())),
-        f"{path} is a Modelica result without any snapshots; see why its simulation stopped.",
-    )
-    names = matrices["name"]
-    descriptions = matrices.get("description") or [""] * len(names)
-    units = [found[1] if (found := _UNIT.search(text)) else "" for text in descriptions]
-    places = [
-        (block or 2, column) for block, column, *_ in matrices["dataInfo"].astype(int).tolist()
-    ]
-    return names, units, places
+        units, places = [""] * len(names), [(2, j + 1) for j in range(len(names))]
+    rates = find_derivatives(names)
+    rate_indices = {*rates.values()}
+    # Among the names for one column, that of the time or a state is the main one, or else the first.
+    order = [j for j in range(len(names)) if j not in rate_indices]
+    order.sort(key=lambda j: j > 0 and j not in rates)
+    sources = [(block, abs(column)) for block, column in places]
+    main_index = {sources[j]: j for j in reversed(order)}
+    variables = []
+    for j, (block, column) in enumerate(places):
+        is_fixed, is_rate = block == 1 and j > 0, j in rate_indices
+        is_alias = not is_rate and main_index[sources[j]] != j
+        variables.append(_Variable(names[j], units[j], is_fixed, column, is_rate, is_alias))
+    return variables
+
+
+def _get_values(variable: _Variable, matrices: dict[str, Any]) -> np.ndarray:
+    """Return a variable's value at each time, or its single value if it is fixed."""
+    block = matrices["data_1"][:1] if variable.is_fixed else _get_signals(matrices)
+    stored = block[:, abs(variable.column) - 1]
+    return (np.sign(variable.column) * stored).astype(stored.dtype)
+
+
+def _get_signals(matrices: dict[str, Any]) -> np.ndarray:
+    return matrices["data_2" if "dataInfo" in matrices else "data"]
+
+
+def _collect_constants(variables: list[_Variable], matrices: dict[str, Any]) -> dict[str, Constant]:
+    return {
+        variable.name: Constant(
+            _get_values(variable, matrices).item(), variable.unit, variable.is_alias
+        )
+        for variable in variables
+        if variable.is_constant
+    }
+
+
+def _read_constants(path: pathlib.Path) -> dict[str, Constant]:
+    """Read the constants of a result, without loading its signals."""
+    matrices = _load(path, _CONSTANT_MATRICES)
+    if "dataInfo" not in matrices or not len(matrices.get("data_1", ())):
+        return {}
+    return _collect_constants(_list_variables(matrices), matrices)

@@ -76,10 +76,17 @@ def _check_length(path: pathlib.Path) -> None:
         for _ in named():
             shape = [lengths[number()] for _ in range(number())]
             skip_attributes()
-            size, _ = _SIZES[number(4)] * math.prod(n or 1 for n in shape), number()
+            size = _SIZES[number(4)] * math.prod(n or 1 for n in shape)
+            # The header's own figure for the size is skipped, and the offset follows it.
+            number()
             end = number(4 if magic[3] == 1 else 8) + size
-            growing.append((end, size)) if shape[:1] == [0] else fixed.append(end)
-    stride = sum(size + -size % 4 * (len(growing) > 1) for _, size in growing)
+            # The dimension of the records has the length 0 in the header.
+            if shape[:1] == [0]:
+                growing.append((end, size))
+            else:
+                fixed.append(end)
+    # The slices in a record are padded to four bytes, unless there is only one.
+    stride = sum(size + -size % 4 if len(growing) > 1 else size for _, size in growing)
     # A file that is still being streamed does not give its number of records.
     is_counted = 0 < records < 2**32 - 1
     needed = max(fixed + [end + (records - 1) * stride for end, _ in growing if is_counted])
@@ -112,7 +119,7 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
         array = Lazy(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         # The library invents names that begin with "phony_" for the unnamed axes of an HDF5 file.
-        contents.axis_names[name] = [d * (not d.startswith("phony_")) for d in variable.dimensions]
+        contents.axis_names[name] = ["" if d.startswith("phony_") else d for d in variable.dimensions]
         if unit := attributes.get("units", attributes.get("unit")):
             contents.units[name] = add_calendar(str(unit), attributes.get("calendar"))
         asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()

@@ -58,16 +58,16 @@ def write_series(
     with atomic.beside(folder, path) as partial, atomic.beside(folder, path) as old:
         partial.mkdir()
         for i, t in enumerate(np.asarray(ts, float).tolist()):
-            fields: dict[bool, dict[str, np.ndarray]] = {False: {}, True: {}}
+            on_points: dict[str, np.ndarray] = {}
+            on_cells: dict[str, np.ndarray] = {}
             for role in filter(arrays.__contains__, FIELDS):
                 parts = layout.split(np.asarray(arrays[role][i]), 0).values()
                 for variable, values in zip(layout.variables, parts, strict=True):
-                    label = variable.name + f"_{role}" * (role != "states")
-                    fields[variable.place == "cell"][label] = arranged(
-                        values.astype(np.result_type(values, "f4"))
-                    )
+                    label = variable.name if role == "states" else f"{variable.name}_{role}"
+                    fields = on_cells if variable.place == "cell" else on_points
+                    fields[label] = arranged(values.astype(np.result_type(values, "f4")))
             name = f"step_{i:06}.vtu"
-            (partial / name).write_bytes(encoded(fields[False], fields[True], {"TimeValue": [t]}))
+            (partial / name).write_bytes(encoded(on_points, on_cells, {"TimeValue": [t]}))
             ET.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{name}")
         ET.indent(root)
         with atomic.replacing(path, overwrite) as file:

@@ -94,7 +94,8 @@ def _by_column(table: Table) -> Contents | None:
             re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?(\w*)", n) for n in names
         ]
         found = [m if m and (not m[3] or in_seconds(m[3])) else None for m in found]
-        stamps = [(m[1] or "states", m[2]) for m in found if m] * all(found)
+        if all(found):
+            stamps = [(m[1] or "states", m[2]) for m in found if m]
         time_unit = next((m[3] for m in found if m), "")
     ts = np.unique([float(time) for _, time in stamps])
     if ts.size < 2 or count < 0:
@@ -124,7 +125,8 @@ def _is_axis(name: str) -> bool:
 
 def _with_gaps(table: Table) -> Table:
     """Return the bare table, in which NaN is not a fault but marks a point without a value."""
-    return Table(table.names, table.values, _real_faults(table))
+    faults = {j: fault for j, fault in table.faults.items() if "'nan'" not in fault.lower()}
+    return Table(table.names, table.values, faults)
 
 
 def _place(contents: Contents, coordinates: np.ndarray, axes: list[int]) -> None:
@@ -133,11 +135,6 @@ def _place(contents: Contents, coordinates: np.ndarray, axes: list[int]) -> None
     points[:, axes] = coordinates
     contents.places = dict.fromkeys(contents.arrays, "point")
     contents.mesh, contents.geometry = lambda: Mesh({"point": points}), zlib.crc32(points.data)
-
-
-def _real_faults(table: Table) -> dict[int, str]:
-    """Here NaN marks a point without a value, which may be a gap."""
-    return {j: fault for j, fault in table.faults.items() if "'nan'" not in fault.lower()}
 
 
 def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents:

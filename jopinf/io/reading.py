@@ -195,10 +195,14 @@ def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Traject
         >>> runs[0].states.shape
         (5, 1)
     """
-    settings = [options.pop(name, None) for name in ("decimal", "held", "like", "table")]
-    found = _Reader(Choices(**options), *settings).runs(path)
+    decimal, held, like, table = (
+        options.pop(name, None) for name in ("decimal", "held", "like", "table")
+    )
+    found = _Reader(Choices(**options), decimal, held, like, table).runs(path)
     every = range(len(found))
-    numbers = every if runs is None else every[runs] if isinstance(runs, slice) else listed(runs)
+    if runs is None:
+        return _pick(found, every, path)
+    numbers = every[runs] if isinstance(runs, slice) else listed(runs)
     return _pick(found, numbers, path)
 
 
@@ -295,8 +299,10 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             return found
 
         return from_steps(step, labels, numbers)
-    if len(files) == 1 or not isinstance(first, Table) or choices.run_axis is not None:
-        return first if len(files) == 1 else None
+    if len(files) == 1:
+        return first
+    if not isinstance(first, Table) or choices.run_axis is not None:
+        return None
     tables = [first]
     for i in range(1, len(files)):
         if not (isinstance(table := load(i), Table) and join_signals([first, table], choices)):
@@ -368,8 +374,8 @@ class _Reader:
             reader = dataclasses.replace(
                 self, choices=dataclasses.replace(self.choices, params=params)
             )
-            parts = [run() for file in files_of(path) for run in reader.runs(file)]
-            return [lambda run=run: run for run in _joined(parts)]  # type: ignore[misc]
+            runs = [load() for file in files_of(path) for load in reader.runs(file)]
+            return [lambda run=run: run for run in _joined(runs)]  # type: ignore[misc]
         if isinstance(contents, Contents) and str(self.choices.time).isdigit():
             contents = _as_table(contents, str(self.choices.time))
         label = f"{path[0]}, …" if isinstance(path, list | tuple) else str(path)
@@ -429,8 +435,7 @@ class _Reader:
             For each of "inputs" and "outputs" that has such a signal, a pair. It holds all the
                 names that are wanted for the role, and the table of each name that is external.
         """
-        case, found = pathlib.Path(label), {}
-        case = case.parent if case.suffix.lower() in (".foam", ".openfoam") else case
+        case, found = foam.get_case_folder(pathlib.Path(label)), {}
         # A relative path is looked for within the case folder first.
         paths = [] if self.table is None else listed(self.table)
         paths = [

@@ -94,9 +94,11 @@ class Signals:
             return [n for n in first.visible if not (first.is_clock(n) or n == self.choices.time)]
         names = [name or j for j, name in enumerate(first.names) if j not in first.texts]
         times = [n for n in names if is_time_name(str(n)) or str(n) == str(self.choices.time)]
-        has_clock = self.choices.time is not False and self.choices.dt is None
-        has_clock &= not (first.stamps or first.step)
-        return [name for name in names if name not in (times or names[:has_clock])]
+        has_step = self.choices.dt is not None or first.step
+        if not (times or self.choices.time is False or has_step or first.stamps):
+            # Nothing else gives the times, so the first column must hold them.
+            times = names[:1]
+        return [name for name in names if name not in times]
 
     def has(self, name: Any) -> bool:
         """Return whether exactly one signal of the file matches a name."""
@@ -115,7 +117,8 @@ class Signals:
         columns if it has one for each signal.
         """
         names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
-        parts = sorted((self._read(part, names) for part in self.parts), key=lambda one: one.ts[0])
+        parts = [self._read(contents, names) for contents in self.parts]
+        parts.sort(key=lambda part: part.ts[0])
         # A restart repeats the times since the last saved step, and its values replace the old.
         ends = [*(part.ts[0] for part in parts[1:]), np.inf]
         kept = [(part, part.ts < end) for part, end in zip(parts, ends, strict=True)]
@@ -141,11 +144,14 @@ class Signals:
             part = dataclasses.replace(part, faults=faults)
             choices = dataclasses.replace(choices, params=[])
         try:
-            found = (from_table if isinstance(part, Table) else from_arrays)(part, choices)  # type: ignore[arg-type]
+            if isinstance(part, Table):
+                found = from_table(part, choices)
+            else:
+                found = from_arrays(part, choices)
             check_order(found["ts"])
         except ValueError as error:
-            contents = f" The file holds {part}." if isinstance(error, Unclear) else ""
-            raise ValueError(f"{self}: {error}{contents}") from None
+            summary = f" The file holds {part}." if isinstance(error, Unclear) else ""
+            raise ValueError(f"{self}: {error}{summary}") from None
         own = found["layout"]
         layout = Layout(own.inputs, time_unit=own.time_unit, units=own.units)
         return Readings(found["ts"], np.asarray(found["inputs"], float), layout)

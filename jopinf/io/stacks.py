@@ -77,8 +77,8 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     # The groups differ in their positions, so they are the points of a mesh and not runs.
     if has_places and not is_labelled:
         return [table]
-    marks = {"asides": table.asides | dict.fromkeys(labels, ""), "params": params}
-    runs = [dataclasses.replace(table.take(rows), **marks) for rows in groups]  # type: ignore[arg-type]
+    excluded = table.asides | dict.fromkeys(labels, "")
+    runs = [dataclasses.replace(table.take(rows), asides=excluded, params=params) for rows in groups]
     signals = None if params or clock is None else _name_signals(runs, clock, labels)
     if signals and choices.run_axis is None:
         joined = join_signals(signals, Choices(time=0))
@@ -193,7 +193,7 @@ def _group(table: Table, keys: list[int]) -> list[Rows]:
     """List the rows for each value of the key columns, in the order of first appearance."""
     if not keys:
         return [np.arange(len(table.values))]
-    _, owners, counts = np.unique(_encode(table, keys), False, True, True, axis=0)
+    _, owners, counts = np.unique(_encode(table, keys), return_inverse=True, return_counts=True, axis=0)
     groups = np.split(np.argsort(owners.ravel(), kind="stable"), counts.cumsum()[:-1])
     return sorted(groups, key=min)
 

@@ -105,7 +105,7 @@ class Table:
     constants: dict[str, Constant] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
-        names = f" ({listing(map(repr, self.names), 20)})" * any(self.names)
+        names = f" ({listing(map(repr, self.names), 20)})" if any(self.names) else ""
         constants = listing(map(repr, self.constants), 20)
         constants = f", and the constants {constants}" if constants else ""
         return f"{len(self.values)} rows of {len(self.names)} columns{names}{constants}"
@@ -138,10 +138,10 @@ class Table:
 
     def find_time_unit(self, j: int) -> str:
         """Return the unit of time of column `j` from the row of units or its name, or else ""."""
+        # With a name for times as the stem, `parse_time_unit` accepts unknown units too.
         stem = "time" if is_time_name(self.names[j]) else ""
-        return time_unit(f"{stem} ({self.units[j] if self.units else ''})") or time_unit(
-            self.names[j]
-        )
+        unit = self.units[j] if self.units else ""
+        return time_unit(f"{stem} ({unit})") or time_unit(self.names[j])
 
     def locates(self, j: int) -> bool:
         """Return whether the name of column `j` suggests a coordinate or a node's number."""
@@ -280,16 +280,22 @@ def _any_table(
 
     if (first := _first_row(rows, width)) is None:
         raise ValueError(f"{path} holds no row of {width} numbers; check its delimiters.")
-    (begin, _), (before, heads) = rows[first], rows[first - 1] if first else (0, [])
-    above = [line for n, line in sorted([*lines, *comments.items()]) if n < begin]
-    head = head_of(above, width, delimiter)
-    names = head.names
-    short = not any(names) and len(heads) == width - 1 and any(map(is_time_name, heads))
-    if short and all(cells[0].isdigit() for _, cells in rows[first:]):
-        names = ["", *heads]  # R and data frames print no name above the row numbers
-    if heads == names == [str(j) for j in range(width)]:
+    first_line, _ = rows[first]
+    previous_line, previous_cells = rows[first - 1] if first else (0, [])
+    above = [line for n, line in sorted([*lines, *comments.items()]) if n < first_line]
+    header = head_of(above, width, delimiter)
+    names = header.names
+    lacks_one_name = not any(names) and len(previous_cells) == width - 1
+    if (
+        lacks_one_name
+        and any(map(is_time_name, previous_cells))
+        and all(cells[0].isdigit() for _, cells in rows[first:])
+    ):
+        # R and data frames print no name above their row numbers.
+        names = ["", *previous_cells]
+    if previous_cells == names == [str(j) for j in range(width)]:
         notice(
-            f"took row {before} of {path} for the columns' numbers; if it is data, write its "
+            f"took row {previous_line} of {path} for the columns' numbers; if it is data, write its "
             "first cell as 0.0."
         )
     # Logs that were appended to one another repeat their header among the data.
@@ -301,7 +307,7 @@ def _any_table(
             cells[0] not in known or sorted(cells) != sorted(names),
             f"{path}, row {n} names the columns again in another order; split the file there.",
         )
-    table = _parsed(path, head._replace(names=names), rows, delimiter, decimal)
+    table = _parsed(path, header._replace(names=names), rows, delimiter, decimal)
     return dataclasses.replace(table, title="".join(above[-1:]))
 
 
@@ -357,11 +363,12 @@ def _parsed(
         # A column that holds "nan" throughout is a gap in the field, which a fit leaves out.
         if finite.all() or all(cell.lower() == "nan" for cell in texts):
             continue
-        (n, _), cell = rows[finite.argmin()], texts[finite.argmin()]
+        bad_row = finite.argmin()
+        (n, _), cell = rows[bad_row], texts[bad_row]
         what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-        if marked[finite.argmin()] and place not in stamps:
+        if marked[bad_row] and place not in stamps:
             what = f"holds {cell!r}, which marks a missing value"
-        name = f" ({names[j]!r})" * bool(names[j])
+        name = f" ({names[j]!r})" if names[j] else ""
         faults[place] = (
             f"{path}, row {n}, column {j + 1}{name} {what}; fill it in, or remove the row."
         )
@@ -373,9 +380,8 @@ def _parsed(
         if np.isnan(values[:, place]).all() and place not in empty:
             words[place] = texts
     names, units = ([[*labels, ""][j] for j, _ in used] for labels in (names, head.units))
-    asides = dict.fromkeys(empty, "holding only a marker for no value") | dict.fromkeys(
-        words, "text"
-    )
+    asides = dict.fromkeys(empty, "holding only a marker for no value")
+    asides |= dict.fromkeys(words, "text")
     return Table(
         names, values, faults, words, asides, stamps, units, head.step, head.start, head.time
     )
@@ -431,12 +437,15 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     `following` holds the next row, if there is one.
     """
     filled = [cell for cell in cells if cell]
-    numbers, labels = _numeric(filled), [str(j) for j in range(len(filled) * (filled[0] == "0"))]
-    counts = all(cell.isdigit() for _, row in following for cell in row if cell)
-    if width_of(cells) > 2 and filled == labels and not counts:
-        return False  # a data frame's default column names
-    if numbers == len(filled):
-        return numbers > 1 or width == 1 or bool(following and _numeric(following[0][1]) >= width)
+    next_cells = [cell for _, row in following for cell in row]
+    value_count = _numeric(filled)
+    # A data frame names its columns 0, 1, 2, … by default. Above whole numbers, that may be data.
+    is_numbering = filled[0] == "0" and filled == [str(j) for j in range(len(filled))]
+    precedes_integers = all(cell.isdigit() for cell in next_cells if cell)
+    if width_of(cells) > 2 and is_numbering and not precedes_integers:
+        return False
+    if value_count == len(filled):
+        return value_count > 1 or width == 1 or _numeric(next_cells) >= width
     if not _is_value(filled[0]):
-        return 2 * numbers > width >= width_of(cells) and not is_time_name(filled[0])
+        return 2 * value_count > width >= width_of(cells) and not is_time_name(filled[0])
     return width_of(cells) == width and not any(map(is_time_name, filled))

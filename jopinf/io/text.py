@@ -142,7 +142,7 @@ def number(cell: str, mark: str) -> float:
             if not pattern.fullmatch(whole):
                 return np.nan
             whole = whole.replace(group, "")
-    text = whole + "." * bool(point) + rest
+    text = f"{whole}.{rest}" if point else whole
     try:
         return float(text)
     except ValueError:

@@ -113,7 +113,8 @@ def write_arrays(
         if suffix == ".csv":
             return _write_table(file, ts, arrays, layout)
         arrays = {"t": np.asarray(ts)} | arrays | _named(arrays["states"], layout)
-        {".npz": _write_npz, ".mat": _write_mat}.get(suffix, _write_hdf5)(file, arrays)
+        writer = {".npz": _write_npz, ".mat": _write_mat}.get(suffix, _write_hdf5)
+        writer(file, arrays)
 
 
 def by_rows(make: Callable[[slice], Any], count: int) -> Lazy:

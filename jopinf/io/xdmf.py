@@ -40,7 +40,7 @@ def read_xdmf(path: pathlib.Path) -> Contents:
         for time, block in index.list_blocks(grid, None):
             steps[time].append(block)
     timeless = steps.pop(None, [])
-    order = {block.get("Name"): place for place, block in enumerate(next(iter(steps.values()), []))}
+    order = {block.get("Name"): i for i, block in enumerate(next(iter(steps.values()), []))}
     # The blocks must come in the same order in every step.
     for blocks in steps.values():
         blocks.sort(key=lambda block: order.get(block.get("Name"), len(order)))
