@@ -53,8 +53,8 @@ class Choices:
     @property
     def named(self) -> dict[str, Any]:
         """The user's choice for each role that has one."""
-        found = {role: getattr(self, role) for role in ("states", *USUAL)}
-        return {role: choice for role, choice in found.items() if choice is not None}
+        by_role = {role: getattr(self, role) for role in ("states", *USUAL)}
+        return {role: choice for role, choice in by_role.items() if choice is not None}
 
 
 class Unclear(ValueError):
@@ -96,16 +96,16 @@ def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
     ts = unrounded(np.ravel(real(np.asarray(values), "time")))
     if dt is None:
         return ts
-    gaps, even = np.diff(ts), ts[0] + dt * np.arange(ts.size)
+    gaps, uniform_ts = np.diff(ts), ts[0] + dt * np.arange(ts.size)
     if np.allclose(gaps[gaps > 0], dt, rtol=1e-3, atol=0):
         return ts
     # Times that were rounded so far that they repeat still lie near the given grid.
     clear(
-        (gaps == 0).any() and np.ptp(ts - even) <= 1.01 * gaps[gaps > 0].min(initial=np.ptp(even)),
+        (gaps == 0).any() and np.ptp(ts - uniform_ts) <= 1.01 * gaps[gaps > 0].min(initial=np.ptp(uniform_ts)),
         f"dt is {dt}, but {name} holds other times; drop dt=, or ignore them with time=False and "
         "choose the states with states=.",
     )
-    return even
+    return uniform_ts
 
 
 def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -> int:
@@ -122,15 +122,15 @@ def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -
         axis: The user's `time_axis`, which is checked, or None to find the axis.
     """
     shape = tuple(array.shape)
-    fitting = [a for a, n in enumerate(shape) if (n == count if count else n > 1)]
+    candidates = [a for a, n in enumerate(shape) if (n == count if count else n > 1)]
     if axis is not None:
         clear(
-            -len(shape) <= axis < len(shape) and axis % len(shape) in fitting,
+            -len(shape) <= axis < len(shape) and axis % len(shape) in candidates,
             f"time_axis={axis} does not fit {name!r} and its times.",
         )
         return axis % len(shape)
-    clear(fitting, f"{name!r} has no axis as long as the {count} times; check states= and time=.")
-    first, last = fitting[0], fitting[-1]
+    clear(candidates, f"{name!r} has no axis as long as the {count} times; check states= and time=.")
+    first, last = candidates[0], candidates[-1]
     if first == last:
         return first
     clear(

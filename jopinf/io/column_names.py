@@ -51,10 +51,10 @@ class Header:
     @functools.cached_property
     def places(self) -> dict[str, list[int]]:
         """The numbers of the columns that have each name."""
-        found: dict[str, list[int]] = {}
+        columns: dict[str, list[int]] = {}
         for j, name in enumerate(self.names):
-            found.setdefault(_unguarded(name), []).append(j)
-        return found
+            columns.setdefault(_unguarded(name), []).append(j)
+        return columns
 
     def find(self, name: str, option: str) -> list[int]:
         """List the columns that a name may mean.
@@ -64,8 +64,8 @@ class Header:
         """
         exact = self.places.get(name) or self.places.get(f"{option}_{name}")
         stems = (drop_unit(name), f"{option}_{drop_unit(name)}")
-        loose = exact or [j for j, own in enumerate(self.names) if drop_unit(own) in stems]
-        return loose or [j for j, own in enumerate(self.names) if plain_name(own) == name.lower()]
+        loose = exact or [j for j, column_name in enumerate(self.names) if drop_unit(column_name) in stems]
+        return loose or [j for j, column_name in enumerate(self.names) if plain_name(column_name) == name.lower()]
 
     def chosen(self, choice: Any, option: str) -> list[int]:
         """List the columns that a choice means, or raise `Unclear` if an item matches none or many.
@@ -73,22 +73,22 @@ class Header:
         Each item is a name, a number from 0, or a range such as "1:8". The name `T` also stands for
         all of `T[1]`, `T[2]`, …. `option` is the argument of `read` that gave the choice.
         """
-        every, found = range(len(self.names)), list[int]()
+        all_columns, columns = range(len(self.names)), list[int]()
         for item in listed(choice):
             matches = self.find(item, option) if isinstance(item, str) else []
             if not matches and (span := as_slice(item)):
-                found += every[span]
+                columns += all_columns[span]
                 continue
             if not matches and re.fullmatch(r"-?\d+", str(item)):
-                matches = [j for j in every if int(item) in (j, j - len(every))]
+                matches = [j for j in all_columns if int(item) in (j, j - len(all_columns))]
             if len(matches) != 1:
                 element = re.compile(rf"{re.escape(str(item))}\[[\d, ]+\]")
-                elements = [j for j in every if element.fullmatch(drop_unit(self.names[j]))]
+                elements = [j for j in all_columns if element.fullmatch(drop_unit(self.names[j]))]
                 problem = f"{option}={item!r} matches {len(matches)} columns"
                 clear(elements, f"{problem}; give a name or a number from 0.")
                 matches = elements
-            found += matches
-        return found
+            columns += matches
+        return columns
 
     def labels(self, index: Any, role: str) -> tuple[str, ...]:
         """Return the names of these columns, or nothing if they are empty or like `states_0`."""
@@ -111,11 +111,11 @@ def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | 
 
     A name matches with or without its unit and the prefix `option_`. Constants are searched too.
     """
-    own = [*map(_unguarded, table.names), *table.constants] if names else []
-    plain, marked = (
-        locate(own, [f"{mark}{name}" for name in names]) for mark in ("", f"{option}_")
+    table_names = [*map(_unguarded, table.names), *table.constants] if names else []
+    plain, prefixed = (
+        locate(table_names, [f"{prefix}{name}" for name in names]) for prefix in ("", f"{option}_")
     )
-    places = [
-        second if first is None else first for first, second in zip(plain, marked, strict=True)
+    indices = [
+        second if first is None else first for first, second in zip(plain, prefixed, strict=True)
     ]
-    return [None if place is None else own[place] for place in places]
+    return [None if index is None else table_names[index] for index in indices]

@@ -54,95 +54,95 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
     table = _with_seconds(_without_coordinates(_with_params(table, choices)), choices)
-    header = Header(table)
+    lookup = Header(table)
     is_time_open = dt is None and choices.time is None
-    uses_header_step = is_time_open and bool(table.step) and not _has_times(header)
+    uses_header_step = is_time_open and bool(table.step) and not _has_times(lookup)
     if uses_header_step:
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
-    picks: dict[str, Any] = {r: header.chosen(choice, r) for r, choice in choices.named.items()}
+    roles: dict[str, Any] = {r: lookup.chosen(choice, r) for r, choice in choices.named.items()}
     for role in USUAL:
-        if not picks.get(role) and (usual := header.with_role(*USUAL[role])):
-            picks[role] = usual
-    spare = np.ones(len(table.names), bool)
-    spare[[j for pick in picks.values() for j in pick]] = False
-    if "params" not in picks and (params := [j for j in table.params if spare[j]]):
-        picks["params"] = params
+        if not roles.get(role) and (usual := lookup.with_role(*USUAL[role])):
+            roles[role] = usual
+    is_unassigned = np.ones(len(table.names), bool)
+    is_unassigned[[j for chosen_columns in roles.values() for j in chosen_columns]] = False
+    if "params" not in roles and (params := [j for j in table.params if is_unassigned[j]]):
+        roles["params"] = params
         listed_names = listing((repr(table.names[j] or j) for j in params), 12)
         notice(f"took {listed_names} for the parameters; say so, or choose others, with params=.")
-    labels = [j for j, reason in table.asides.items() if not reason]
-    counters = [j for j in _counters(header) if j not in (*labels, *table.params)]
-    spare[[*counters, *labels, *table.params]] = False
+    run_labels = [j for j, reason in table.asides.items() if not reason]
+    counters = [j for j in _counters(lookup) if j not in (*run_labels, *table.params)]
+    is_unassigned[[*counters, *run_labels, *table.params]] = False
 
     if uses_header_step:
-        clock = []
+        time_columns = []
         # Instruments that give a step in their header often number the samples in the first column.
         if 0 not in counters and _counts(table.values[:, 0]):
             counters.append(0)
-        spare[counters] = False
+        is_unassigned[counters] = False
     elif choices.time is None:
-        clock = _time_column(header, spare, [*counters, *labels, *table.params], dt, axis)
+        time_columns = _time_column(lookup, is_unassigned, [*counters, *run_labels, *table.params], dt, axis)
     else:
-        clock = [] if choices.time is False else header.chosen(choices.time, "time")
-    clear(len(clock) <= 1, "several columns could be the times; choose one with time=.")
+        time_columns = [] if choices.time is False else lookup.chosen(choices.time, "time")
+    clear(len(time_columns) <= 1, "several columns could be the times; choose one with time=.")
     along = ""
     if increases(table.values[0]):
         along = ", or pass time_axis=1 if they run along the first row"
     clear(
-        clock or dt,
+        time_columns or dt,
         f"no times were found; give their column with time=, or the step with dt={along}.",
     )
-    spare[clock] = False
+    is_unassigned[time_columns] = False
     rates = find_derivatives(table.names)
-    if "states" not in picks:
-        picks["states"] = _guess_states(header, spare, clock, counters, rates)
-    if rates and "derivatives" not in picks and all(j in rates for j in picks["states"]):
-        picks["derivatives"] = [rates[j] for j in picks["states"]]
-    clear(len(picks["states"]), "no column is left for the states; choose them with states=.")
+    if "states" not in roles:
+        roles["states"] = _guess_states(lookup, is_unassigned, time_columns, counters, rates)
+    if rates and "derivatives" not in roles and all(j in rates for j in roles["states"]):
+        roles["derivatives"] = [rates[j] for j in roles["states"]]
+    clear(len(roles["states"]), "no column is left for the states; choose them with states=.")
 
     # This reports the leftmost bad cell among all the columns in use.
     if table.faults:
-        table.columns(np.concatenate([clock, *picks.values()]))
+        table.columns(np.concatenate([time_columns, *roles.values()]))
     # The choice `params=[]` only keeps the file's constants from being taken.
-    if not picks.get("params"):
-        picks.pop("params", None)
-    found = {role: table.columns(pick) for role, pick in picks.items()}
+    if not roles.get("params"):
+        roles.pop("params", None)
+    arguments = {role: table.columns(chosen_columns) for role, chosen_columns in roles.items()}
     # In a bare matrix without names or times, time may run along either axis.
-    if axis is None and not any(table.names) and spare.all():
+    if axis is None and not any(table.names) and is_unassigned.all():
         axis = find_time_axis("table", table.values, None, None)
-        found["states"] = np.moveaxis(table.values, axis, 0)
-    if "params" in found:
+        arguments["states"] = np.moveaxis(table.values, axis, 0)
+    if "params" in arguments:
         clear(
-            not np.ptp(found["params"], axis=0).any(),
+            not np.ptp(arguments["params"], axis=0).any(),
             "params changes along the run; pass it as inputs=, or split the file.",
         )
-        found["params"] = found["params"][0]
+        arguments["params"] = arguments["params"][0]
     start = table.start if uses_header_step else 0.0
-    ts = start + (dt or 0) * np.arange(len(found["states"]))
-    if clock:
-        ts = checked_times(table.columns(clock)[:, 0], f"column {clock[0]}", dt)
-    time_unit = table.find_time_unit(clock[0]) if clock else "s" if uses_header_step else ""
-    layout = _build_layout(header, picks, time_unit)
+    ts = start + (dt or 0) * np.arange(len(arguments["states"]))
+    if time_columns:
+        ts = checked_times(table.columns(time_columns)[:, 0], f"column {time_columns[0]}", dt)
+    time_unit = table.find_time_unit(time_columns[0]) if time_columns else "s" if uses_header_step else ""
+    layout = _build_layout(lookup, roles, time_unit)
     # A simulator may write its rates per second beside times in another unit.
-    if "derivatives" in found and in_seconds(time_unit) not in (None, 1):
-        pairs = zip(picks["states"], picks["derivatives"], strict=False)
+    if "derivatives" in arguments and in_seconds(time_unit) not in (None, 1):
+        pairs = zip(roles["states"], roles["derivatives"], strict=False)
         factors = [
             find_rate_factor(table.find_unit(x), table.find_unit(dx), time_unit) for x, dx in pairs
         ]
-        if len(factors) == found["derivatives"].shape[1]:
-            found["derivatives"] = found["derivatives"] * factors
-    return found | {"ts": ts, "layout": layout}
+        if len(factors) == arguments["derivatives"].shape[1]:
+            arguments["derivatives"] = arguments["derivatives"] * factors
+    return arguments | {"ts": ts, "layout": layout}
 
 
-def _build_layout(header: Header, picks: dict[str, Any], time_unit: str) -> Layout:
+def _build_layout(lookup: Header, roles: dict[str, Any], time_unit: str) -> Layout:
     """Build the `Layout` with the names and the units of the columns in each role."""
-    table = header.table
-    labelled = [role for role in picks if role != "derivatives" and len(picks[role])]
-    names: dict[str, Any] = {role: header.labels(picks[role], role) for role in labelled}
+    table = lookup.table
+    labelled = [role for role in roles if role != "derivatives" and len(roles[role])]
+    names: dict[str, Any] = {role: lookup.labels(roles[role], role) for role in labelled}
     units = {
         name: table.units[j]
         for role in labelled
-        for name, j in zip(names[role], picks[role], strict=False)
+        for name, j in zip(names[role], roles[role], strict=False)
         if table.units and table.units[j]
     }
     return Layout(names.pop("states"), time_unit=time_unit, units=units, **names)
@@ -157,7 +157,7 @@ def _with_params(table: Table, choices: Choices) -> Table:
     table = table.add_constants(
         name for choice in choices.named.values() for name in listed(choice)
     )
-    names = [n for n, one in table.constants.items() if np.isfinite(one.value) and not one.is_alias]
+    names = [n for n, constant in table.constants.items() if np.isfinite(constant.value) and not constant.is_alias]
     if choices.params is not None or not names:
         return table
     if len(names) > MOST_PARAMS:
@@ -177,22 +177,22 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
     """
     if not table.stamps or choices.time is False:
         return table
-    named = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
-    is_open = choices.time is None and not _has_times(Header(table))
-    if not (is_open or table.stamps.keys() & named):
+    chosen = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
+    needs_times = choices.time is None and not _has_times(Header(table))
+    if not (needs_times or table.stamps.keys() & chosen):
         return table
-    clocks = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
-    days = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]
-    first = next((j for j in named if j in table.stamps), min(table.stamps))
-    used = [days[0], clocks[0]] if clocks and days and first in days + clocks else [first]
+    time_of_day_columns = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
+    date_columns = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]
+    first = next((j for j in chosen if j in table.stamps), min(table.stamps))
+    used = [date_columns[0], time_of_day_columns[0]] if time_of_day_columns and date_columns and first in date_columns + time_of_day_columns else [first]
     stamps = [" ".join(cells) for cells in zip(*(table.stamps[j] for j in used), strict=True)]
-    bad = next((i for i, stamp in enumerate(stamps) if not dates.STAMP.fullmatch(stamp)), None)
-    require(bad is None, f"snapshot {bad} has {stamps[bad or 0]!r} for its time; mend that cell.")
+    bad_row = next((i for i, stamp in enumerate(stamps) if not dates.STAMP.fullmatch(stamp)), None)
+    require(bad_row is None, f"snapshot {bad_row} has {stamps[bad_row or 0]!r} for its time; mend that cell.")
     values, names, units = table.values.copy(), list(table.names), list(table.units)
     values[:, used] = dates.seconds(stamps, choices.day_first)[:, None]
     for j in used:
         units[j] = "s"
-        if not named:
+        if not chosen:
             names[j] = "time" if j == first else ""
     return dataclasses.replace(
         table,
@@ -206,10 +206,10 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
     )
 
 
-def _has_times(header: Header) -> bool:
+def _has_times(lookup: Header) -> bool:
     """Return whether a column has a name for times, or is first with a unit of time, and rises."""
-    table = header.table
-    timelike = header.where(is_time_name)
+    table = lookup.table
+    timelike = lookup.where(is_time_name)
     if table.find_time_unit(0):
         timelike.append(0)
     return any(_advances(table.values[:, j]) for j in timelike)
@@ -241,9 +241,9 @@ def _without_coordinates(table: Table) -> Table:
     """
     if any(table.names) or min(table.values.shape) < 5 or not increases(table.values[0, 1:]):
         return table
-    leap, *steps = np.linalg.norm(np.diff(table.values[:4, 1:], axis=0), axis=1)
-    sudden = 5 if is_uniform(table.values[0, 1:]) else 20
-    if not leap > max(sudden * max(steps), 0.3 * np.linalg.norm(table.values[1, 1:])):
+    leap, *changes = np.linalg.norm(np.diff(table.values[:4, 1:], axis=0), axis=1)
+    factor = 5 if is_uniform(table.values[0, 1:]) else 20
+    if not leap > max(factor * max(changes), 0.3 * np.linalg.norm(table.values[1, 1:])):
         return table
     notice("took the first row for coordinates, and left it out.")
     # The corner above the times is often empty or holds a label, which is then not a fault.
@@ -253,7 +253,7 @@ def _without_coordinates(table: Table) -> Table:
 
 
 def _guess_states(
-    header: Header, spare: np.ndarray, clock: list[int], counters: list[int], rates: dict[int, int]
+    lookup: Header, is_unassigned: np.ndarray, time_columns: list[int], counters: list[int], rates: dict[int, int]
 ) -> Any:
     """Return the numbers of the columns that are taken for the states.
 
@@ -267,60 +267,60 @@ def _guess_states(
         counters: The columns that count rows or steps.
         rates: The column of `der(x)` for the column of each `x` that has one.
     """
-    table, values = header.table, header.table.values
-    if named := [j for j in header.with_role("states") if spare[j]]:
+    table, values = lookup.table, lookup.table.values
+    if named := [j for j in lookup.with_role("states") if is_unassigned[j]]:
         return named
-    spare, ts = spare.copy(), values[:, clock]
+    is_unassigned, ts = is_unassigned.copy(), values[:, time_columns]
     # The counters are put back, so that a warning below names them as left out.
-    spare[[j for j in counters if j not in clock]] = True
+    is_unassigned[[j for j in counters if j not in time_columns]] = True
     # These columns of time stamps have been converted into the times.
-    spare[[j for j in table.stamps if j not in table.texts]] = False
+    is_unassigned[[j for j in table.stamps if j not in table.texts]] = False
     # If a simulator writes derivatives, only the variables that have one are states.
-    has_rates = any(spare[j] for j in rates)
-    spare[[*rates.values()]] = False
-    steps = header.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
-    measured = [j for j in steps if clock and not _is_step(values[:, j], ts[:, 0])]
-    asides: dict[str, Iterable[int]] = {
+    has_rates = any(is_unassigned[j] for j in rates)
+    is_unassigned[[*rates.values()]] = False
+    step_columns = lookup.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
+    not_steps = [j for j in step_columns if time_columns and not _is_step(values[:, j], ts[:, 0])]
+    by_reason: dict[str, Iterable[int]] = {
         "counters": counters,
         "a prediction's band": [
-            j for j in header.with_role("lower", "upper") if _is_band(header, j)
+            j for j in lookup.with_role("lower", "upper") if _is_band(lookup, j)
         ],
         "a prediction's error bars": [
-            j for j in header.with_role("std") if header.names[j][len("std_") :] in header.places
+            j for j in lookup.with_role("std") if lookup.names[j][len("std_") :] in lookup.places
         ],
-        "the solver's bookkeeping": {*header.where(_BOOKKEEPING.fullmatch), *steps} - {*measured},
+        "the solver's bookkeeping": {*lookup.where(_BOOKKEEPING.fullmatch), *step_columns} - {*not_steps},
     }
-    for j, what in table.asides.items():
-        asides[what] = [*asides.get(what, ()), j]
+    for j, reason in table.asides.items():
+        by_reason[reason] = [*by_reason.get(reason, ()), j]
     if has_rates:
-        asides["having no derivative"] = {*range(spare.size)} - rates.keys()
-    for what, columns in asides.items():
-        if found := sorted({int(j) for j in columns if spare[j]}):
-            spare[found] = False
-            names = listing((repr(table.names[j] or j) for j in found), 20)
+        by_reason["having no derivative"] = {*range(is_unassigned.size)} - rates.keys()
+    for reason, columns in by_reason.items():
+        if left_out := sorted({int(j) for j in columns if is_unassigned[j]}):
+            is_unassigned[left_out] = False
+            names = listing((repr(table.names[j] or j) for j in left_out), 20)
             notice(
-                f"left out {names} as {what}; choose the columns with states=, inputs= or outputs=."
+                f"left out {names} as {reason}; choose the columns with states=, inputs= or outputs=."
             )
-    if clock:
-        _doubt_states(table, spare, ts)
-    return np.flatnonzero(spare)
+    if time_columns:
+        _doubt_states(table, is_unassigned, ts)
+    return np.flatnonzero(is_unassigned)
 
 
-def _doubt_states(table: Table, states: np.ndarray, ts: np.ndarray) -> None:
+def _doubt_states(table: Table, is_state: np.ndarray, ts: np.ndarray) -> None:
     """Warn about states that look like a copy of the times or like a counter.
 
     They are kept, because a true state may rise evenly too.
     """
     # A test of the first and the last row rules out most columns of a wide table cheaply.
     values, ends = table.values, table.values[[0, -1]]
-    like_times = np.flatnonzero(states & (ends == ts[[0, -1]]).all(0))
-    rising = np.flatnonzero(states & (ends[1] - ends[0] == len(values) - 1))
+    like_times = np.flatnonzero(is_state & (ends == ts[[0, -1]]).all(0))
+    rising = np.flatnonzero(is_state & (ends[1] - ends[0] == len(values) - 1))
     copies = [j for j in like_times if np.array_equal(values[:, [j]], ts)]
     counters = [j for j in rising if j not in copies and _counts(values[:, j])]
-    for what, columns in {"a copy of the times": copies, "a counter": counters}.items():
+    for description, columns in {"a copy of the times": copies, "a counter": counters}.items():
         if columns:
             names = listing((repr(table.names[j] or int(j)) for j in columns), 20)
-            notice(f"took {names} for a state, though it looks like {what}; choose with states=.")
+            notice(f"took {names} for a state, though it looks like {description}; choose with states=.")
 
 
 def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
@@ -330,28 +330,28 @@ def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
     return bool(((column[1:] > 0) & (column[1:] <= 1.01 * longest[1:])).all())
 
 
-def _is_band(header: Header, j: int) -> bool:
+def _is_band(lookup: Header, j: int) -> bool:
     """Return whether column `j` is `lower_x` or `upper_x` of a band around a column `x`."""
-    _, _, name = header.names[j].partition("_")
-    places = [header.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
-    if not all(places):
+    _, _, name = lookup.names[j].partition("_")
+    columns = [lookup.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
+    if not all(columns):
         return False
-    lower, middle, upper = (header.table.values[:, place] for place in places)
+    lower, middle, upper = (lookup.table.values[:, column] for column in columns)
     return bool((lower <= upper).all() and ((lower <= middle) & (middle <= upper)).mean() > 0.5)
 
 
-def _counters(header: Header) -> list[int]:
+def _counters(lookup: Header) -> list[int]:
     """List the columns that are a data frame's index or a solver's count of steps."""
-    names, values = header.names, header.table.values
+    names, values = lookup.names, lookup.table.values
     if not any(names):
         return []
     leading = next((j for j, name in enumerate(names) if not _INDEX.fullmatch(name)), len(names))
-    counting = [j for j in header.where(_COUNTER.fullmatch) if is_uniform(values[:, j])]
+    counting = [j for j in lookup.where(_COUNTER.fullmatch) if is_uniform(values[:, j])]
     return [j for j in [*range(leading), *counting] if (values[:, j] == values[:, j].round()).all()]
 
 
 def _time_column(
-    header: Header, spare: np.ndarray, counters: list[int], dt: float | None, axis: int | None
+    lookup: Header, is_unassigned: np.ndarray, counters: list[int], dt: float | None, axis: int | None
 ) -> list[int]:
     """List the columns that may hold the times. More than one means that the user must choose.
 
@@ -359,8 +359,8 @@ def _time_column(
     taken, if it has a unit of time or its values rise. That last guess gives a warning, unless it
     concerns an unnamed, uniform first column and nothing else could be the times.
     """
-    table, names = header.table, header.names
-    timelike = [j for j in header.where(is_time_name) if spare[j] and j not in table.texts]
+    table, names = lookup.table, lookup.names
+    timelike = [j for j in lookup.where(is_time_name) if is_unassigned[j] and j not in table.texts]
     # Some instruments repeat the times for each channel.
     if len(timelike) > 1 and not np.ptp(table.values[:, timelike], axis=1).any():
         timelike = timelike[:1]
@@ -369,38 +369,38 @@ def _time_column(
         # Beside a column of times, a column called "time step" only counts.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
-    if spare[first] and table.units and time_unit(f"({table.units[first]})"):
+    if is_unassigned[first] and table.units and time_unit(f"({table.units[first]})"):
         return [first]
     if (
         first in table.texts
-        or not spare[first]
-        or spare.sum() < 2
+        or not is_unassigned[first]
+        or is_unassigned.sum() < 2
         or not (increases if dt else _advances)(ts := table.columns([first])[:, 0])
     ):
         return []
-    uniform, step = is_uniform(ts), np.diff(unrounded(ts))[0]
+    has_uniform_steps, step = is_uniform(ts), np.diff(unrounded(ts))[0]
     clear(
-        not _AXIS.fullmatch(plain_name(names[first])) or (dt and not uniform),
+        not _AXIS.fullmatch(plain_name(names[first])) or (dt and not has_uniform_steps),
         f"column {first} ({names[first]!r}) holds coordinates, so a row is a place and not a time; "
         "for one file for each time give a pattern such as 'u_*.csv', and for one column for each "
         "time pass time_axis=1.",
     )
     if dt is not None:
         clear(
-            not uniform or np.isclose(step, dt, rtol=1e-3, atol=0),
+            not has_uniform_steps or np.isclose(step, dt, rtol=1e-3, atol=0),
             f"column {first} looks like times with a step of {step:g}, but dt is {dt}; drop dt=, "
             "or pass time=False if that column is a state, and leave it out with "
             f"states='{first + 1}:' if it is not.",
         )
-        return [first] if uniform else []
+        return [first] if has_uniform_steps else []
     # Whole numbers before another increasing column may be a counter before the times.
-    rival = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
+    has_second_candidate = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
-    either = axis is None and len(names) > 8 and _is_smooth(rows)
-    if not uniform or names[first] or first or rival or either:
+    may_be_transposed = axis is None and len(names) > 8 and _is_smooth(rows)
+    if not has_uniform_steps or names[first] or first or has_second_candidate or may_be_transposed:
         name = f" ({names[first]!r})" if names[first] else ""
-        transposed = ", or time_axis=1 if each column is a time" if either else ""
+        transposed = ", or time_axis=1 if each column is a time" if may_be_transposed else ""
         notice(
             f"took column {first}{name} for the times; say so with time={first}, choose another, "
             f"or pass dt={transposed}."

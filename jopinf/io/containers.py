@@ -52,14 +52,14 @@ def from_matlab(variables: dict[str, Any]) -> Contents:
     The field of a struct is named `name.field`. The members of cell arrays and struct arrays become
     runs, steps or signals, as `_expand_variable` describes.
     """
-    plain = _collect(found := list(_fields("", variables)))
-    clocks = plain.clocks(plain.dense)
-    contents = _collect(item for name, value in found for item in _members(name, value, clocks))
+    plain = _collect(flattened := list(_fields("", variables)))
+    time_lengths = plain.clocks(plain.dense)
+    contents = _collect(item for name, value in flattened for item in _members(name, value, time_lengths))
     contents.has_structs = True
     return contents
 
 
-def _members(name: str, value: Any, clocks: set[int]) -> Found:
+def _members(name: str, value: Any, time_lengths: set[int]) -> Found:
     """Yield the named arrays in a cell array or a struct array, and any other value unchanged.
 
     - Simulink's logged signals are named by their labels, and listed in `state_names`.
@@ -81,15 +81,15 @@ def _members(name: str, value: Any, clocks: set[int]) -> Found:
             yield from _fields(f"run{i}.", {field: member[field] for field in value.dtype.names})
     elif all(getattr(cell, "dtype", np.dtype(object)).kind == "U" for cell in value.flat):
         yield name, np.array(["".join(cell.ravel()) for cell in value.flat])
-    elif value.size in clocks and value.size == max(value.shape):
+    elif value.size in time_lengths and value.size == max(value.shape):
         yield from ((f"{name}_{i}", np.squeeze(cell)) for i, cell in enumerate(value.flat))
     else:
         # A first column of increasing vectors holds the times of the cells beside it.
-        turned = len(value) == 2 and _are_times(value[0]) and not _are_times(value[:, 0])
-        rows = value.T if turned else value.reshape(len(value), -1)
-        is_timed = rows.shape[1] > 1 and _are_times(rows[:, 0]) and not _are_times(rows[:, 1])
-        rows = rows if is_timed or min(rows.shape) > 1 else rows.reshape(-1, 1)
-        labels = ["t", name] if is_timed else [name]
+        is_transposed = len(value) == 2 and _are_times(value[0]) and not _are_times(value[:, 0])
+        rows = value.T if is_transposed else value.reshape(len(value), -1)
+        has_times = rows.shape[1] > 1 and _are_times(rows[:, 0]) and not _are_times(rows[:, 1])
+        rows = rows if has_times or min(rows.shape) > 1 else rows.reshape(-1, 1)
+        labels = ["t", name] if has_times else [name]
         labels += [f"{name}_{j}" for j in range(len(labels) + 1, rows.shape[1] + 1)]
         for i, row in enumerate(rows, 1):
             prefix = f"run{i}." if len(rows) > 1 else ""
@@ -121,20 +121,20 @@ def _are_times(cells: np.ndarray) -> bool:
 def read_matrix_market(file: IO[bytes]) -> Contents:
     """Read a Matrix Market file, whose matrix gets the name "array"."""
     matrix = scipy.io.mmread(file, spmatrix=False)
-    sparse = scipy.sparse.issparse(matrix)
-    return _collect([("array", scipy.sparse.csr_array(matrix) if sparse else matrix)])
+    is_sparse = scipy.sparse.issparse(matrix)
+    return _collect([("array", scipy.sparse.csr_array(matrix) if is_sparse else matrix)])
 
 
-def _collect(found: Iterable[tuple[str, Any]]) -> Contents:
+def _collect(named_values: Iterable[tuple[str, Any]]) -> Contents:
     contents = Contents()
-    for name, array in found:
+    for name, array in named_values:
         contents.add(name, array)
         if array is _PICKLE:
             contents.skipped[name] = "a pickle, which is never loaded"
     return contents
 
 
-def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> Any:
+def _npy(file: IO[bytes], size: int, location: tuple[pathlib.Path, int] | None) -> Any:
     """Read an array in the .npy format, or return `_PICKLE` for an array of objects.
 
     Args:
@@ -151,8 +151,8 @@ def _npy(file: IO[bytes], size: int, place: tuple[pathlib.Path, int] | None) -> 
         return _PICKLE
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"an array of shape {shape} has only {size:,} bytes")
-    if place and is_large(size):
-        path, offset = place
+    if location and is_large(size):
+        path, offset = location
         return np.memmap(path, dtype, "r", offset + file.tell(), shape, "F" if is_fortran else "C")
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
@@ -174,9 +174,9 @@ def _npz(path: pathlib.Path) -> Found:
             # give the lengths of the name and the extra field that come next.
             raw.seek(member.header_offset + 26)
             start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
-            place = (path, start) if member.compress_type == zipfile.ZIP_STORED else None
+            location = (path, start) if member.compress_type == zipfile.ZIP_STORED else None
             with archive.open(member) as file:
-                yield name, _npy(file, member.file_size, place)
+                yield name, _npy(file, member.file_size, location)
 
 
 def _fields(prefix: str, variables: dict[str, Any]) -> Found:

@@ -82,10 +82,10 @@ class Lazy:
             return np.asarray(self)[key]
         self.check()
         keys += (slice(None),) * (self.ndim - len(keys))
-        wanted = self.fixed | dict(zip(self.axes, keys, strict=True))
-        block = self.source[tuple(wanted.get(axis, 0) for axis in range(len(self.source.shape)))]
-        kept = [axis for axis in self.axes if isinstance(wanted[axis], slice)]
-        return np.transpose(self.decode(block), [sorted(kept).index(axis) for axis in kept])
+        key_by_axis = self.fixed | dict(zip(self.axes, keys, strict=True))
+        block = self.source[tuple(key_by_axis.get(axis, 0) for axis in range(len(self.source.shape)))]
+        sliced_axes = [axis for axis in self.axes if isinstance(key_by_axis[axis], slice)]
+        return np.transpose(self.decode(block), [sorted(sliced_axes).index(axis) for axis in sliced_axes])
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[()], dtype)
@@ -115,10 +115,10 @@ class Steps:
         return Lazy(source, tuple(range(like.ndim + 1)))
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        first, *rest = key
-        numbers = np.arange(self.shape[0])[first]
-        parts = [np.asarray(self.load(i))[tuple(rest)] for i in numbers.ravel().tolist()]
-        return np.stack(parts, dtype=self.dtype).reshape(numbers.shape + parts[0].shape)
+        step_key, *inner_key = key
+        numbers = np.arange(self.shape[0])[step_key]
+        steps = [np.asarray(self.load(i))[tuple(inner_key)] for i in numbers.ravel().tolist()]
+        return np.stack(steps, dtype=self.dtype).reshape(numbers.shape + steps[0].shape)
 
 
 def is_stepped(array: Any) -> bool:
@@ -128,35 +128,35 @@ def is_stepped(array: Any) -> bool:
 
 def reorder(array: Any, axes: Sequence[int], index: int = 0) -> Any:
     """Return a view that has only these axes, in this order, and is at `index` on the others."""
-    rest = [axis for axis in range(array.ndim) if axis not in axes]
+    other_axes = [axis for axis in range(array.ndim) if axis not in axes]
     if isinstance(array, Lazy):
-        fixed = array.fixed | {array.axes[axis]: index for axis in rest}
+        fixed = array.fixed | {array.axes[axis]: index for axis in other_axes}
         return dataclasses.replace(array, axes=tuple(array.axes[a] for a in axes), fixed=fixed)
-    return array.transpose([*rest, *axes])[(index,) * len(rest) + (...,)]
+    return array.transpose([*other_axes, *axes])[(index,) * len(other_axes) + (...,)]
 
 
-def stacked(parts: Sequence[Any], first: int = 0) -> Any:
+def stacked(variables: Sequence[Any], first: int = 0) -> Any:
     """Stack arrays that have time first as the variables of one state, from snapshot `first` on.
 
     Arrays of one shape are stacked along a new second axis. Otherwise each snapshot is flattened,
     and the variables follow one another. A single array that is not a series of steps is returned
     unchanged, regardless of `first`.
     """
-    stepped, count = any(map(is_stepped, parts)), len(parts[0])
-    if len(parts) == 1 and not stepped:
-        return parts[0]
+    has_steps, count = any(map(is_stepped, variables)), len(variables[0])
+    if len(variables) == 1 and not has_steps:
+        return variables[0]
     # A series is read one step at a time, so that variables in one file need only one reading.
-    length = 1 if stepped else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in parts)))
+    block_length = 1 if has_steps else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in variables)))
 
     def read_block(start: int) -> np.ndarray:
-        blocks = [np.asarray(part[start : start + length]) for part in parts]
+        blocks = [np.asarray(variable[start : start + block_length]) for variable in variables]
         if len(blocks) == 1:
             return blocks[0]
         if len({block.shape for block in blocks}) == 1:
             return np.stack(blocks, axis=1)
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
-    return gathered(map(read_block, range(first, count, length)), count - first)
+    return gathered(map(read_block, range(first, count, block_length)), count - first)
 
 
 def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
@@ -166,11 +166,11 @@ def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
     fit passes over its snapshots several times and would parse each source file as often.
     """
     first = next(blocks := iter(blocks))
-    dtype, every = np.result_type(first.dtype, np.float32), itertools.chain([first], blocks)
+    dtype, all_blocks = np.result_type(first.dtype, np.float32), itertools.chain([first], blocks)
     if not is_large(count * first[0].nbytes):
-        return np.concatenate(list(every))
+        return np.concatenate(list(all_blocks))
     with tempfile.TemporaryFile() as file:
-        for block in every:
+        for block in all_blocks:
             file.write(np.ascontiguousarray(block, dtype).data)
         file.flush()
         return np.memmap(file, dtype, "r", shape=(count, *first.shape[1:]))
@@ -260,6 +260,6 @@ class Contents:
         shapes = {
             name: tuple(a.shape) for name, a in self.arrays.items() if name not in self.hidden
         }
-        found = [f"{name!r} {shape}{places.get(name, '')}" for name, shape in shapes.items()]
-        found += [f"{name!r} ({reason})" for name, reason in self.skipped.items()]
-        return listing(found) or "nothing"
+        descriptions = [f"{name!r} {shape}{places.get(name, '')}" for name, shape in shapes.items()]
+        descriptions += [f"{name!r} ({reason})" for name, reason in self.skipped.items()]
+        return listing(descriptions) or "nothing"

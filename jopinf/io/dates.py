@@ -42,9 +42,9 @@ def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, 
         ts = np.array([_of_the_day(stamp) for stamp in stamps])
         # A time of day that falls by more than twelve hours has passed midnight.
         return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)
-    parts = [found.groups() for stamp in stamps if (found := _DOUBTFUL.match(stamp))]
-    if day_first is None and parts:
-        leading, separators, middle = zip(*parts, strict=True)
+    date_fields = [match.groups() for stamp in stamps if (match := _DOUBTFUL.match(stamp))]
+    if day_first is None and date_fields:
+        leading, separators, middle = zip(*date_fields, strict=True)
         day_first = max(map(int, leading)) > 12 or separators[0] == "."
         month_first = max(map(int, middle)) > 12
         clear(
@@ -52,7 +52,7 @@ def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, 
             f"in dates such as {stamps[0]!r} the day or the month may come first; say which with "
             "day_first=True or day_first=False.",
         )
-    moments = [_moment(stamp, bool(parts and day_first)) for stamp in stamps]
+    moments = [_moment(stamp, bool(date_fields and day_first)) for stamp in stamps]
     return np.array([(moment - moments[0]).total_seconds() for moment in moments])
 
 
@@ -64,9 +64,9 @@ def _of_the_day(stamp: str) -> float:
     if not re.fullmatch(r"[\d:.,]+", stamp):
         moment = dateutil.parser.parse(stamp)
         return (moment - moment.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
-    parts = [float(part) for part in stamp.replace(",", ".").split(":")]
-    units = (60, 1) if len(parts) == 2 and re.search("[.,]", stamp) else (3600, 60, 1)
-    return sum(part * unit for part, unit in zip(parts, units, strict=False))
+    fields = [float(field) for field in stamp.replace(",", ".").split(":")]
+    units = (60, 1) if len(fields) == 2 and re.search("[.,]", stamp) else (3600, 60, 1)
+    return sum(field * unit for field, unit in zip(fields, units, strict=False))
 
 
 def _moment(stamp: str, day_first: bool) -> datetime.datetime:

@@ -30,26 +30,26 @@ COMPONENTS = 3
 
 def members(contents: Contents, choices: Choices) -> list[Contents]:
     """Return the contents of each run. Their arrays are views, so no states are read yet."""
-    wanted = [] if choices.states is None else listed(choices.states)
+    state_names = [] if choices.states is None else listed(choices.states)
     if choices.run_axis is False or not contents.visible:
         return [contents]
-    named = all(str(name).lstrip("/") in contents.arrays for name in wanted)
+    has_full_names = all(str(name).lstrip("/") in contents.arrays for name in state_names)
     largest = max(contents.visible, key=lambda name: contents.arrays[name].size)
     # A full name such as "run1/u" chooses one group, so the other groups are not read as runs.
-    if not (wanted and named):
-        found = _by_group(contents, contents.arrays[largest].size, choices)
-        if found:
-            return found
-    main, *_ = (contents.matching(wanted[0]) if wanted else []) or [largest]
-    parts = [contents]
+    if not (state_names and has_full_names):
+        groups = _by_group(contents, contents.arrays[largest].size, choices)
+        if groups:
+            return groups
+    main_name, *_ = (contents.matching(state_names[0]) if state_names else []) or [largest]
+    runs = [contents]
     # Splitting along the last axis first leaves the numbers of the other axes valid.
-    for axis in sorted(_find_run_axes(contents, main, choices), reverse=True):
-        split = [_by_axis(part, main, axis, contents.params) for part in parts]
-        parts = [part for alike in zip(*split, strict=True) for part in alike]
-    return parts
+    for axis in sorted(_find_run_axes(contents, main_name, choices), reverse=True):
+        split = [_by_axis(run, main_name, axis, contents.params) for run in runs]
+        runs = [run for slices in zip(*split, strict=True) for run in slices]
+    return runs
 
 
-def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Contents]:
+def _by_group(contents: Contents, largest_size: int, choices: Choices) -> list[Contents]:
     """Return a run for each of several similar groups, or an empty list if there are none.
 
     Groups are similar if they lie at the same depth, and either have names such as `run1`, or hold
@@ -63,45 +63,45 @@ def _by_group(contents: Contents, largest: int, choices: Choices) -> list[Conten
     """
     groups = collections.defaultdict(list)
     for name in contents.arrays:
-        for cut in re.finditer("[/.]|$", name):
-            groups[name[: cut.start()]].append(name)
-    alike = collections.defaultdict(list)
+        for separator in re.finditer("[/.]|$", name):
+            groups[name[: separator.start()]].append(name)
+    by_structure = collections.defaultdict(list)
     for group, names in groups.items():
-        runlike = is_run_name(plain_name(group)) and group[-1].isdigit()
-        if runlike or (contents.clocks(names) and names != [group]):
-            inner = () if runlike else tuple(n.removeprefix(group) for n in names)
-            alike[group.count("/"), inner].append(group)
-    found = next((names for _, names in sorted(alike.items()) if len(names) > 1), [])
+        is_numbered_run = is_run_name(plain_name(group)) and group[-1].isdigit()
+        if is_numbered_run or (contents.clocks(names) and names != [group]):
+            inner_names = () if is_numbered_run else tuple(n.removeprefix(group) for n in names)
+            by_structure[group.count("/"), inner_names].append(group)
+    run_groups = next((names for _, names in sorted(by_structure.items()) if len(names) > 1), [])
     # Padding the numbers with zeros sorts "run2" before "run10".
-    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    taken = {name for group in found for name in groups[group]}
+    run_groups.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    taken = {name for group in run_groups for name in groups[group]}
     # Groups of only small arrays are auxiliary data of a larger array elsewhere in the file.
-    if not any(2 * contents.arrays[name].size >= largest for name in taken):
+    if not any(2 * contents.arrays[name].size >= largest_size for name in taken):
         return []
     if choices.run_axis is None and (
-        joined := _join_signals(contents, {g: groups[g] for g in found})
+        joined := _join_signals(contents, {g: groups[g] for g in run_groups})
     ):
         return [joined]
     shared = {name: name for name in contents.arrays if name not in taken}
 
-    def member(group: str) -> Contents:
+    def extract_run(group: str) -> Contents:
         names = shared | {name: name[len(group) + 1 :] or "states" for name in groups[group]}
 
-        def renamed(table: dict) -> dict:
-            return {new: table[old] for old, new in names.items() if old in table}
+        def rename_keys(mapping: dict) -> dict:
+            return {new: mapping[old] for old, new in names.items() if old in mapping}
 
         return Contents(
-            renamed(contents.arrays),
-            renamed(contents.axis_names),
-            renamed(contents.units),
+            rename_keys(contents.arrays),
+            rename_keys(contents.axis_names),
+            rename_keys(contents.units),
             hidden={names[name] for name in names.keys() & contents.hidden},
             skipped=contents.skipped,
             has_structs=contents.has_structs,
         )
 
-    runs = [member(group) for group in found]
-    numbers = [n for n, array in runs[0].dense.items() if array.size == 1 and n not in shared]
-    varied = [n for n in numbers if len({np.asarray(r.dense.get(n)).tobytes() for r in runs}) > 1]
+    runs = [extract_run(group) for group in run_groups]
+    scalars = [n for n, array in runs[0].dense.items() if array.size == 1 and n not in shared]
+    varied = [n for n in scalars if len({np.asarray(r.dense.get(n)).tobytes() for r in runs}) > 1]
     if choices.params is None and varied and not {*map(plain_name, varied)} & {*USUAL["params"]}:
         notice(f"{listing(map(repr, varied), 8)} differ between the runs; choose any with params=.")
     return runs
@@ -113,23 +113,23 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
     Each group must hold one signal and the same times. In addition the signals must either differ
     in width, or be narrow and have generic names such as `data` in groups that are not numbers.
     """
-    arrays, signals, clocks = contents.arrays, {}, []
+    arrays, signals, time_names = contents.arrays, {}, []
     for group, names in groups.items():
-        clocks += [name for name in names if contents.is_clock(name)]
-        others = [name for name in names if name not in clocks and name not in contents.hidden]
+        time_names += [name for name in names if contents.is_clock(name)]
+        others = [name for name in names if name not in time_names and name not in contents.hidden]
         if len(others) != 1 or is_run_name(plain_name(group)):
             return None
         (signals[group],) = others
-    if len(clocks) != len(groups) or not all(
-        np.array_equal(arrays[n], arrays[clocks[0]]) for n in clocks
+    if len(time_names) != len(groups) or not all(
+        np.array_equal(arrays[n], arrays[time_names[0]]) for n in time_names
     ):
         return None
-    widths = {arrays[name].size // arrays[clocks[0]].size for name in signals.values()}
+    widths = {arrays[name].size // arrays[time_names[0]].size for name in signals.values()}
     is_anonymous = all(_VALUES.fullmatch(plain_name(name)) for name in signals.values())
     # The groups in hot/T and cold/T are runs, whereas those in wall/data and core/data name
     # signals.
-    is_named = is_anonymous and max(widths) <= COMPONENTS and not any(map(str.isdigit, groups))
-    if len({*map(contents.find_unit, clocks)}) > 1 or not (is_named or len(widths) > 1):
+    is_named_by_group = is_anonymous and max(widths) <= COMPONENTS and not any(map(str.isdigit, groups))
+    if len({*map(contents.find_unit, time_names)}) > 1 or not (is_named_by_group or len(widths) > 1):
         return None
     notice(
         f"took {len(groups)} groups on one clock for the signals of one run; pass "
@@ -140,82 +140,82 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
         contents,
         arrays=arrays | {group: arrays[name] for group, name in signals.items()},
         units=contents.units | units,
-        hidden=contents.hidden | {*signals.values(), *clocks[1:]},
+        hidden=contents.hidden | {*signals.values(), *time_names[1:]},
         strings={"state_names": tuple(signals)},
     )
 
 
-def _find_run_axes(contents: Contents, main: str, choices: Choices) -> list[int]:
+def _find_run_axes(contents: Contents, main_name: str, choices: Choices) -> list[int]:
     """List the axes of the main array that count runs, or the values of a parameter.
 
     The user's `run_axis` decides if it is given. Otherwise the names of the axes do, or their
     lengths if they have no names.
     """
-    shape, labels = contents.arrays[main].shape, contents.axis_names.get(main, [])
+    shape, labels = contents.arrays[main_name].shape, contents.axis_names.get(main_name, [])
     if (axis := choices.run_axis) is not None:
-        clear(-len(shape) <= axis < len(shape), f"run_axis={axis} does not fit {main!r} {shape}.")
+        clear(-len(shape) <= axis < len(shape), f"run_axis={axis} does not fit {main_name!r} {shape}.")
         return [axis % len(shape)]
-    asked = [] if choices.params is None else listed(choices.params)
-    asked = [n for name in asked if isinstance(name, str) for n in contents.matching(name)]
+    param_names = [] if choices.params is None else listed(choices.params)
+    param_names = [n for name in param_names if isinstance(name, str) for n in contents.matching(name)]
     if not any(labels):
-        return _guess_run_axis(contents, main, asked, choices)
-    clocks = [n for n in contents.axis_names if n in contents.dense and contents.is_clock(n)]
-    clocks = contents.matching(choices.time) if isinstance(choices.time, str) else clocks
-    timed = {label for name in clocks for label in contents.axis_names.get(name, [name])[-1:]}
-    times = [a for a, label in enumerate(labels) if label in timed or is_time_name(label)]
-    along = {label for name in asked for label in contents.axis_names.get(name, ())}
+        return _guess_run_axis(contents, main_name, param_names, choices)
+    time_names = [n for n in contents.axis_names if n in contents.dense and contents.is_clock(n)]
+    time_names = contents.matching(choices.time) if isinstance(choices.time, str) else time_names
+    time_labels = {label for name in time_names for label in contents.axis_names.get(name, [name])[-1:]}
+    time_axes = [a for a, label in enumerate(labels) if label in time_labels or is_time_name(label)]
+    param_labels = {label for name in param_names for label in contents.axis_names.get(name, ())}
     axes = []
     for axis, label in enumerate(labels):
-        if not label or axis in times or label == "step" or is_place_name(label):
+        if not label or axis in time_axes or label == "step" or is_place_name(label):
             continue
-        leads, name = bool(times) and axis < times[0] and shape[axis] > 1, plain_name(label)
+        precedes_time, name = bool(time_axes) and axis < time_axes[0] and shape[axis] > 1, plain_name(label)
         ticks = np.asarray(contents.dense.get(label, 0))
-        if is_run_name(name) or _PARAMETER.fullmatch(name) or label in asked:
-            axes += [axis] if times or len(shape) > 2 else []
-        elif leads and len(shape) > 2 and label in along:
+        if is_run_name(name) or _PARAMETER.fullmatch(name) or label in param_names:
+            axes += [axis] if time_axes or len(shape) > 2 else []
+        elif precedes_time and len(shape) > 2 and label in param_labels:
             axes.append(axis)
-        elif leads and len(shape) > 2 and not _COMPONENT.fullmatch(name):
+        elif precedes_time and len(shape) > 2 and not _COMPONENT.fullmatch(name):
             # A coordinate that rises in steps of 1 only numbers components. Any other coordinate
             # holds the values of a swept parameter.
             is_swept = bool((np.diff(ticks.ravel()) != 1).any())
-            _announce(f"{label!r} of {main!r}", axis, is_swept)
+            _announce(f"{label!r} of {main_name!r}", axis, is_swept)
             axes += [axis] if is_swept else []
     return axes
 
 
-def _guess_run_axis(contents: Contents, main: str, asked: list[str], choices: Choices) -> list[int]:
+def _guess_run_axis(contents: Contents, main_name: str, param_names: list[str], choices: Choices) -> list[int]:
     """Return a list with the unnamed axis that counts runs, or an empty list.
 
     An axis counts runs if it is as long as the parameters and longer than `MAX_COMPONENTS`. The
     user is warned of that guess. A warning is also given if a shorter such axis, or a leading axis
     before time in a file without parameters, is kept as a part of the state.
     """
-    arrays, shape = contents.visible, contents.arrays[main].shape
-    clocks = [a.size for n, a in arrays.items() if n == choices.time or contents.is_clock(n)]
-    if len(shape) < 3 or choices.time_axis is not None or not {*clocks} & {*shape}:
+    arrays, shape = contents.visible, contents.arrays[main_name].shape
+    time_lengths = [a.size for n, a in arrays.items() if n == choices.time or contents.is_clock(n)]
+    if len(shape) < 3 or choices.time_axis is not None or not {*time_lengths} & {*shape}:
         return []
-    params = [a for n, a in arrays.items() if n in asked or plain_name(n) in USUAL["params"]]
-    lengths = {a.size if a.ndim == 2 and len(a) == 1 else (*a.shape, 1)[0] for a in params}
-    places = [a.size for n, a in arrays.items() if is_place_name(n) and n not in asked]
-    leads = shape[0] not in (1, *clocks) and shape[1] in clocks
-    fitting = [a for a, n in enumerate(shape) if lengths == {n} and n not in (1, *clocks)]
-    fitting = [a for a in fitting if (leads and a == 0) or (asked and shape[a] not in places)]
-    if not fitting and (params or not leads):
+    params = [a for n, a in arrays.items() if n in param_names or plain_name(n) in USUAL["params"]]
+    param_lengths = {a.size if a.ndim == 2 and len(a) == 1 else (*a.shape, 1)[0] for a in params}
+    position_lengths = [a.size for n, a in arrays.items() if is_place_name(n) and n not in param_names]
+    precedes_time = shape[0] not in (1, *time_lengths) and shape[1] in time_lengths
+    candidates = [a for a, n in enumerate(shape) if param_lengths == {n} and n not in (1, *time_lengths)]
+    candidates = [a for a in candidates if (precedes_time and a == 0) or (param_names and shape[a] not in position_lengths)]
+    if not candidates and (params or not precedes_time):
         return []
-    axis = fitting[0] if fitting else 0
-    is_runs = bool(fitting) and shape[axis] > COMPONENTS
-    _announce(f"{axis} of {main!r} {shape}", axis, is_runs)
+    axis = candidates[0] if candidates else 0
+    is_runs = bool(candidates) and shape[axis] > COMPONENTS
+    _announce(f"{axis} of {main_name!r} {shape}", axis, is_runs)
     return [axis] if is_runs else []
 
 
-def _announce(what: str, axis: int, is_runs: bool) -> None:
+def _announce(description: str, axis: int, is_runs: bool) -> None:
     notice(
-        f"took axis {what} for {'runs' if is_runs else 'a part of the state'}; pass "
+        f"took axis {description} for {'runs' if is_runs else 'a part of the state'}; pass "
         f"run_axis={axis} if it counts runs, or run_axis=False if not."
     )
 
 
-def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> list[Contents]:
+def _by_axis(contents: Contents, main_name: str, axis: int, declared_params: list[str]) -> list[Contents]:
     """Split the main array along an axis, together with every array that shares this axis.
 
     A named axis is shared by name, and an unnamed one by length. The arrays that are left with one
@@ -223,31 +223,31 @@ def _by_axis(contents: Contents, main: str, axis: int, declared: list[str]) -> l
     its own (`declared_params`).
     """
     arrays, labels = contents.dense, contents.axis_names
-    shape = arrays[main].shape
+    shape = arrays[main_name].shape
     count = shape[axis]
-    if label := (labels.get(main) or [""] * len(shape))[axis]:
+    if label := (labels.get(main_name) or [""] * len(shape))[axis]:
         axes = {n: dims.index(label) for n, dims in labels.items() if label in dims and n in arrays}
     else:
-        places = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
+        likely_axes = {name: axis if a.ndim == len(shape) else 0 for name, a in arrays.items() if a.ndim}
         shared = [
             n
             for n, a in arrays.items()
             if a.ndim == 1 and (is_place_name(n) or contents.is_clock(n))
         ]
-        axes = {n: a for n, a in places.items() if arrays[n].shape[a] == count and n not in shared}
+        axes = {n: a for n, a in likely_axes.items() if arrays[n].shape[a] == count and n not in shared}
     # MATLAB stores a vector as a matrix of one row.
     for name, array in arrays.items():
         if array.shape == (1, count) and name not in labels and not is_place_name(name):
             axes[name] = 1
     scalars = [n for n in axes if arrays[n].size == count and not is_run_name(n)]
-    params = declared or [*(n for n in scalars if np.ptp(arrays[n])), *contents.params]
+    params = declared_params or [*(n for n in scalars if np.ptp(arrays[n])), *contents.params]
 
-    def take(index: int) -> Contents:
+    def extract_run(index: int) -> Contents:
         run_arrays, run_labels = dict(contents.arrays), dict(labels)
-        for name, place in axes.items():
-            others = [a for a in range(run_arrays[name].ndim) if a != place]
+        for name, run_axis in axes.items():
+            others = [a for a in range(run_arrays[name].ndim) if a != run_axis]
             run_arrays[name] = reorder(run_arrays[name], others, index)
             run_labels[name] = [labels[name][a] for a in others] if labels.get(name) else []
         return dataclasses.replace(contents, arrays=run_arrays, axis_names=run_labels, params=params)
 
-    return [*map(take, range(count))]
+    return [*map(extract_run, range(count))]

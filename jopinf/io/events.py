@@ -22,20 +22,20 @@ ORDINARY = 3.0
 
 def check_order(ts: Float[np.ndarray, " k"]) -> None:
     """Raise `ValueError` if the times go back, and name the most likely cause."""
-    (backs,) = np.nonzero(ts[1:] < ts[:-1])
-    if not backs.size:
+    (reversals,) = np.nonzero(ts[1:] < ts[:-1])
+    if not reversals.size:
         return
     cause = "so the rows are out of order; sort them by time"
-    if 4 * backs.size < ts.size and ts[backs[0] + 1] <= ts[0]:
+    if 4 * reversals.size < ts.size and ts[reversals[0] + 1] <= ts[0]:
         cause = "so there are several runs; put each into a file of its own"
-    elif 4 * backs.size < ts.size:
+    elif 4 * reversals.size < ts.size:
         cause = "as after a restart; remove the snapshots that the restart has replaced"
-    raise ValueError(f"the times go back from {ts[backs[0]]:g} to {ts[backs[0] + 1]:g}, {cause}.")
+    raise ValueError(f"the times go back from {ts[reversals[0]]:g} to {ts[reversals[0] + 1]:g}, {cause}.")
 
 
-def take_rows(found: dict[str, Any], rows: Rows) -> dict[str, Any]:
+def take_rows(arguments: dict[str, Any], rows: Rows) -> dict[str, Any]:
     """Return the keyword arguments of a `Trajectory` with only these snapshots."""
-    return found | {role: _take(found[role], rows) for role in ("ts", *TIMED) if role in found}
+    return arguments | {role: _take(arguments[role], rows) for role in ("ts", *TIMED) if role in arguments}
 
 
 def _take(values: Any, rows: Rows) -> np.ndarray:
@@ -45,7 +45,7 @@ def _take(values: Any, rows: Rows) -> np.ndarray:
     return gathered((np.asarray(values[i : i + 1]) for i in rows.tolist()), rows.size)
 
 
-def merge_events(found: dict[str, Any]) -> dict[str, Any]:
+def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     """Keep only the last row of each time in the arguments of a `Trajectory`, and add `jumps`.
 
     A simulator writes the values both before and after an event. Inputs that change only at events
@@ -53,34 +53,34 @@ def merge_events(found: dict[str, Any]) -> dict[str, Any]:
     unusable, so the jump is recorded at the middle of that step. Any other event is recorded at its
     own time.
     """
-    check_order(ts := found["ts"])
+    check_order(ts := arguments["ts"])
     is_repeat = _find_repeats(ts)
     if not is_repeat.any():
-        return found
+        return arguments
     # These are the first and the last row of each distinct time.
     firsts, lasts = (np.flatnonzero(~np.insert(is_repeat, end, False)) for end in (0, ts.size - 1))
     (events,) = np.nonzero(lasts > firsts)
-    moved = _find_changes(found["states"], firsts[events], lasts[events])
-    _check_events(ts, found["states"], firsts[events], lasts[events], moved)
-    breaks = moved.any(1)
-    merged = take_rows(found, lasts)
-    if "inputs" in found:
-        holds = ~np.diff(found["inputs"], axis=0)[~is_repeat].any(0)
-        jumps = _find_changes(found["inputs"], firsts[events], lasts[events])
-        breaks |= jumps[:, ~holds].any(1)
-        if jumps[:, holds].any():
-            merged["held"] = True if holds.all() else holds.tolist()
+    state_jumps = _find_changes(arguments["states"], firsts[events], lasts[events])
+    _check_events(ts, arguments["states"], firsts[events], lasts[events], state_jumps)
+    is_break = state_jumps.any(1)
+    merged = take_rows(arguments, lasts)
+    if "inputs" in arguments:
+        is_held = ~np.diff(arguments["inputs"], axis=0)[~is_repeat].any(0)
+        input_jumps = _find_changes(arguments["inputs"], firsts[events], lasts[events])
+        is_break |= input_jumps[:, ~is_held].any(1)
+        if input_jumps[:, is_held].any():
+            merged["held"] = True if is_held.all() else is_held.tolist()
     times = merged["ts"].copy()
     # An event may miss an output time by the solver's tolerance. The time with the fewest digits is
     # the intended one.
     for j in events:
         times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
     # Solvers often write their last row twice, which deserves no warning.
-    if some := listing((f"{t:g}" for t in times[events[breaks | (events < times.size - 1)]]), 4):
-        notice(f"took the times that are there twice ({some}) for events, and kept the last rows.")
+    if listed_times := listing((f"{t:g}" for t in times[events[is_break | (events < times.size - 1)]]), 4):
+        notice(f"took the times that are there twice ({listed_times}) for events, and kept the last rows.")
     times = unrounded(times)
     middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
-    return merged | {"ts": times, "jumps": np.where(breaks, middles, times[events])}
+    return merged | {"ts": times, "jumps": np.where(is_break, middles, times[events])}
 
 
 def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
@@ -97,10 +97,10 @@ def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     return is_repeat | (is_beside & (gaps < 1e-5 * np.quantile(gaps[~is_repeat], 0.75)))
 
 
-def _measure(values: Any, rows: Rows, others: Rows) -> Float[np.ndarray, "rows n"]:
+def _measure(values: Any, from_rows: Rows, to_rows: Rows) -> Float[np.ndarray, "rows n"]:
     """Return the change of each entry between pairs of rows, which are clipped to the array."""
-    before, after = (_take(values, at.clip(0, len(values) - 1)) for at in (rows, others))
-    return np.nan_to_num((after.real - before.real.astype(float)).reshape(rows.size, -1))
+    before, after = (_take(values, at.clip(0, len(values) - 1)) for at in (from_rows, to_rows))
+    return np.nan_to_num((after.real - before.real.astype(float)).reshape(from_rows.size, -1))
 
 
 def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "rows n"]:
@@ -114,22 +114,22 @@ def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "r
 
 
 def _check_events(
-    ts: np.ndarray, states: Any, firsts: Rows, lasts: Rows, moved: np.ndarray
+    ts: np.ndarray, states: Any, firsts: Rows, lasts: Rows, state_jumps: np.ndarray
 ) -> None:
     """Raise `ValueError` if events cannot explain how the states change at repeated times.
 
     If the changes resemble ordinary steps, the times were rounded too far. If the states jump at
     most of the times, the rows are not snapshots.
     """
-    counts = moved.any(1) & (lasts < ts.size - 1)
-    firsts, lasts, moved = firsts[counts], lasts[counts], moved[counts]
+    is_relevant = state_jumps.any(1) & (lasts < ts.size - 1)
+    firsts, lasts, state_jumps = firsts[is_relevant], lasts[is_relevant], state_jumps[is_relevant]
     if lasts.size < 2:
         return
     change = _measure(states, firsts, lasts) / (lasts - firsts)[:, None]
     with np.errstate(all="ignore"):
-        shares = (change / _measure(states, lasts, lasts + 1))[moved]
+        ratios = (change / _measure(states, lasts, lasts + 1))[state_jumps]
     require(
-        np.mean((shares > 1 / ORDINARY) & (shares < ORDINARY)) < 0.7,
+        np.mean((ratios > 1 / ORDINARY) & (ratios < ORDINARY)) < 0.7,
         f"times such as {ts[lasts[0]]:g} repeat while the states go on, so they were rounded too "
         "far; give the step between the rows with dt=.",
     )

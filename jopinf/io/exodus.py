@@ -36,19 +36,19 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
         contents.arrays[name], contents.places[name] = Steps.array(load, count, load(0)), place
         contents.axis_names[name] = ["step"] + [""] * (contents.arrays[name].ndim - 1)
 
-    def on_cells(variable: int, i: int) -> np.ndarray:
+    def read_cell_values(variable: int, i: int) -> np.ndarray:
         """Return an element variable at step `i`, with NaN in the blocks that lack it."""
         sizes = {b: len(arrays[f"connect{b}"]) for b in blocks if f"connect{b}" in arrays}
-        parts = {b: arrays.get(f"vals_elem_var{variable}eb{b}") for b in sizes}
-        values = [np.full(sizes[b], np.nan) if p is None else p[i] for b, p in parts.items()]
+        pieces = {b: arrays.get(f"vals_elem_var{variable}eb{b}") for b in sizes}
+        values = [np.full(sizes[b], np.nan) if p is None else p[i] for b, p in pieces.items()]
         return np.hstack(values)
 
-    def vector(names: list[str], i: int) -> np.ndarray:
-        parts = {name[-1].lower(): contents.arrays[name][i] for name in names}
-        return np.stack([parts.get(axis, 0 * contents.arrays[names[0]][i]) for axis in "xyz"], 1)
+    def read_vector(names: list[str], i: int) -> np.ndarray:
+        pieces = {name[-1].lower(): contents.arrays[name][i] for name in names}
+        return np.stack([pieces.get(axis, 0 * contents.arrays[names[0]][i]) for axis in "xyz"], 1)
 
     for j, name in enumerate(raw.strings.get("name_elem_var", ())):
-        add(name, "cell", functools.partial(on_cells, j + 1))
+        add(name, "cell", functools.partial(read_cell_values, j + 1))
     for j, name in enumerate(raw.strings.get("name_nod_var", ())):
         # A file stores its nodal variables either in one array, or in one array each.
         joint = arrays.get("vals_nod_var")
@@ -58,11 +58,11 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     for name, place in contents.places.items():
         # A name that ends in two axes, such as stress_xy, is the entry of a tensor and not of a
         # vector.
-        if found := re.fullmatch(r"(.*[^xyz_])[xyz]|(.*[^_])_+[xyz]", name, re.IGNORECASE):
-            vectors[found[1] or found[2], place].append(name)
+        if match := re.fullmatch(r"(.*[^xyz_])[xyz]|(.*[^_])_+[xyz]", name, re.IGNORECASE):
+            vectors[match[1] or match[2], place].append(name)
     for (stem, place), names in vectors.items():
         if len(names) > 1 and stem not in contents.arrays:
-            add(stem, place, functools.partial(vector, names))
+            add(stem, place, functools.partial(read_vector, names))
             contents.hidden.update(names)
     for key, kind in (("name_sset_var", "side"), ("name_nset_var", "node")):
         names = list(raw.strings.get(key, ()))
@@ -92,9 +92,9 @@ def _mesh(path: pathlib.Path, raw: Contents) -> Mesh:
         blocks = reader.read()["Element Blocks"]
     ids, grids = np.asarray(raw.arrays["eb_prop1"]), []
     # VTK sorts the blocks by their IDs, which is undone here.
-    for number, place in enumerate(ids.argsort().argsort().tolist(), 1):
+    for number, vtk_index in enumerate(ids.argsort().argsort().tolist(), 1):
         if (nodes := raw.arrays.get(f"connect{number}")) is not None:
-            grids.append(grid := blocks[place])
+            grids.append(grid := blocks[vtk_index])
             corners = np.reshape(grid.cell_connectivity, (len(nodes), -1))
             require(
                 (corners[:, 0] == np.asarray(nodes)[:, 0] - 1).all(),

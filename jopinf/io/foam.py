@@ -85,9 +85,9 @@ def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
         for name, value in foam_entries.numbers_of(file).items():
             entries[name][file.relative_to(constant).as_posix()] = value
     for name, values in entries.items():
-        agree = len(set(values.values())) == 1 and name not in contents.arrays
-        for place, value in values.items():
-            key = name if agree else f"{place}/{name}"
+        is_unambiguous = len(set(values.values())) == 1 and name not in contents.arrays
+        for file_name, value in values.items():
+            key = name if is_unambiguous else f"{file_name}/{name}"
             if value is None:
                 contents.skipped[key] = "computed by the solver; give its value"
             else:
@@ -168,9 +168,9 @@ class _View:
                 continue
             # The solver identifies a field by its file's name, but VTK by the `object` in its
             # header.
-            said = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.head(path))
-            if said and said[1] != name and path.suffix != ".gz":
-                text = path.read_bytes().replace(said[0].encode(), f"object {name};".encode(), 1)
+            object_entry = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.head(path))
+            if object_entry and object_entry[1] != name and path.suffix != ".gz":
+                text = path.read_bytes().replace(object_entry[0].encode(), f"object {name};".encode(), 1)
                 (target / name).write_bytes(text)
             else:
                 _link(path, target / name)
@@ -196,12 +196,12 @@ def _blocks(path: pathlib.Path) -> list[bytes]:
     outer = _HEADER.search(raw)
     if outer is None or b"decomposedBlockData" not in outer[0]:
         return []
-    blocks, place = [], outer.end()
-    while found := _BLOCK.match(raw, place):
-        place = found.end() + int(found[1]) + 1
-        if place > len(raw):
+    blocks, position = [], outer.end()
+    while match := _BLOCK.match(raw, position):
+        position = match.end() + int(match[1]) + 1
+        if position > len(raw):
             raise damaged(path, "a block is incomplete")
-        blocks.append(raw[found.end() : place - 1])
+        blocks.append(raw[match.end() : position - 1])
     inner = _HEADER.search(blocks[0][:4096]) if blocks else None
     # Later versions keep the pieces' format and class in the outer header.
     header = re.sub(rb"(?<!data\.)\b(format|class)\s[^;]*;", b"", outer[0]).replace(b"data.", b"")
@@ -211,8 +211,8 @@ def _blocks(path: pathlib.Path) -> list[bytes]:
 
 def _times(folder: pathlib.Path) -> dict[float, pathlib.Path]:
     """Return the time folders within a folder, by their times."""
-    found = [path for path in folder.glob("*") if _TIME.fullmatch(path.name) and path.is_dir()]
-    return {float(path.name): path for path in found}
+    folders = [path for path in folder.glob("*") if _TIME.fullmatch(path.name) and path.is_dir()]
+    return {float(path.name): path for path in folders}
 
 
 def _files(folder: pathlib.Path) -> list[pathlib.Path]:

@@ -27,8 +27,8 @@ def head(path: pathlib.Path, size: int = 4096) -> str:
 
 def unit_of(field: pathlib.Path) -> str:
     """Return the unit in the `dimensions` entry of a field's file, such as `m s^-1`, or ""."""
-    found = re.search(r"\bdimensions\s*\[([-\d.\s]*)\]", head(field))
-    powers = zip(_UNITS, found[1].split() if found else (), strict=False)
+    match = re.search(r"\bdimensions\s*\[([-\d.\s]*)\]", head(field))
+    powers = zip(_UNITS, match[1].split() if match else (), strict=False)
     return " ".join(
         unit if power == "1" else f"{unit}^{power}" for unit, power in powers if float(power)
     )
@@ -39,7 +39,7 @@ def numbers_of(path: pathlib.Path) -> Entries:
 
     Of two entries with the same name, the later one counts.
     """
-    found: Entries = {}
+    entries: Entries = {}
     scope: list[str] = []
     words: list[str] = []
     depth = 0
@@ -57,12 +57,12 @@ def numbers_of(path: pathlib.Path) -> Entries:
         elif token == "}":
             scope = scope[:-1]
         elif words and scope[:1] != ["FoamFile"]:
-            _enter(found, scope, words)
+            _enter(entries, scope, words)
         words = []
-    return found
+    return entries
 
 
-def _enter(found: Entries, scope: list[str], words: list[str]) -> None:
+def _enter(entries: Entries, scope: list[str], words: list[str]) -> None:
     """Record the entry made of `words`, within the subdictionaries `scope`, if it is a number.
 
     An entry that holds code, or ends in a unit in brackets, is recorded as None. A reference
@@ -70,22 +70,22 @@ def _enter(found: Entries, scope: list[str], words: list[str]) -> None:
     """
     name, *values = words
     key = "/".join([*scope, name])
-    found.pop(key, None)
+    entries.pop(key, None)
     # A number may follow a name and dimensions, as in `nu nu [0 2 -1 0 0 0 0] 1e-5`.
     *labels, last = values or [""]
     if any(value.startswith("#") for value in values) or re.fullmatch(r"\[.*[a-zA-Z].*\]", last):
-        found[key] = None
+        entries[key] = None
     elif last.startswith("$"):
         target = re.sub(r"[.:]", "/", last.strip("${}")).lstrip("/")
-        places = ("/".join([*scope[:i], target]) for i in range(len(scope), -1, -1))
-        found[key] = next((found[place] for place in places if place in found), None)
+        candidates = ("/".join([*scope[:i], target]) for i in range(len(scope), -1, -1))
+        entries[key] = next((entries[candidate] for candidate in candidates if candidate in entries), None)
     elif _NUMBER.fullmatch(last) and all(label == name or label[0] == "[" for label in labels[-1:]):
-        found[key] = float(last)
+        entries[key] = float(last)
 
 
 def _tokens(path: pathlib.Path, depth: int) -> Iterator[str]:
     """Yield a file's tokens without comments, and follow includes up to `depth` levels."""
-    text = _COMMENT.sub(lambda found: found[1] or " ", path.read_text(errors="replace"))
+    text = _COMMENT.sub(lambda match: match[1] or " ", path.read_text(errors="replace"))
     tokens = iter(_TOKEN.findall(text))
     for token in tokens:
         if not re.fullmatch(r"#s?include\w*|#inputMode", token):
@@ -94,8 +94,8 @@ def _tokens(path: pathlib.Path, depth: int) -> Iterator[str]:
         case = next(
             (folder for folder in path.parents if (folder / "system").is_dir()), path.parent
         )
-        name = re.sub(r"^(<case>|\$\{?FOAM_CASE\}?)", "", given := next(tokens, "").strip('"'))
+        name = re.sub(r"^(<case>|\$\{?FOAM_CASE\}?)", "", written_name := next(tokens, "").strip('"'))
         name = re.sub(r"^<(constant|system)>", r"/\1", name)
-        other = path.parent / name if name == given else case / name.lstrip("/")
-        if depth and other.is_file():
-            yield from _tokens(other, depth - 1)
+        included = path.parent / name if name == written_name else case / name.lstrip("/")
+        if depth and included.is_file():
+            yield from _tokens(included, depth - 1)

@@ -85,7 +85,7 @@ _DAMAGE = (
 
 
 def survey(
-    path: pathlib.Path, decimal: str | None = None, wanted: Sequence[str] = ()
+    path: pathlib.Path, decimal: str | None = None, state_names: Sequence[str] = ()
 ) -> Contents | Table:
     """Read a file or an OpenFOAM case folder, in whichever format it has.
 
@@ -110,7 +110,7 @@ def survey(
         f"them by a pattern such as '{path}/*.vtu'.",
     )
     try:
-        found = _read(path, decimal)
+        contents = _read(path, decimal)
     except (ValueError, *_DAMAGE) as error:
         if getattr(error, "errno", None) in _OF_THE_SYSTEM:
             raise
@@ -118,10 +118,10 @@ def survey(
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
             raise
         raise damaged(path, error) from error
-    if isinstance(found, Contents) and is_exodus(found):
-        as_netcdf = wanted and all(name in found.arrays for name in wanted)
-        return found if as_netcdf else read_exodus(path, found)
-    return found
+    if isinstance(contents, Contents) and is_exodus(contents):
+        wants_raw_arrays = state_names and all(name in contents.arrays for name in state_names)
+        return contents if wants_raw_arrays else read_exodus(path, contents)
+    return contents
 
 
 def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
@@ -129,20 +129,20 @@ def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
     with opened(path) as file:
         head = file.read(4096)
     with open(path, "rb") as file:
-        packed = file.read(16) != head[:16]
+        is_compressed = file.read(16) != head[:16]
     require(head, f"{path} is empty, so it holds no table or array; write or copy it again.")
-    suffix, read = path.suffix.lower(), _binary_reader(path, head)
-    require(not (packed and read), f"{path} is a compressed binary file; unpack it first.")
-    if read:
-        return read(path)
+    suffix, reader = path.suffix.lower(), _binary_reader(path, head)
+    require(not (is_compressed and reader), f"{path} is a compressed binary file; unpack it first.")
+    if reader:
+        return reader(path)
     if head.startswith(b"%%MatrixMarket"):
         with opened(path) as file:
             return containers.read_matrix_market(file)
-    for pattern, what in _FOREIGN.items():
-        require(not re.match(pattern, head), f"{path} is {what}.")
-    for name, whose in _FOREIGN_NAMES.items():
-        foreign = re.fullmatch(name, path.name.lower()) and (b"\0" in head or suffix == ".frd")
-        require(not foreign, f"{path} is {whose} file, which jopinf cannot read; {_EXPORT}.")
+    for pattern, description in _FOREIGN.items():
+        require(not re.match(pattern, head), f"{path} is {description}.")
+    for name_pattern, program in _FOREIGN_NAMES.items():
+        is_unsupported = re.fullmatch(name_pattern, path.name.lower()) and (b"\0" in head or suffix == ".frd")
+        require(not is_unsupported, f"{path} is {program} file, which jopinf cannot read; {_EXPORT}.")
     try:
         return read_table(path, decimal)
     except ValueError as error:
@@ -158,8 +158,8 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
     whole.
     """
     suffix = path.suffix.lower()
-    if read := meshes.choose_reader(head):
-        return read
+    if reader := meshes.choose_reader(head):
+        return reader
     if b"<Xdmf" in head:
         return read_xdmf
     if head.startswith(b"\x93NUMPY"):

@@ -29,23 +29,23 @@ _MATLAB = re.compile(r"|double|single|logical|u?int\d+")
 SMALL = 4096
 
 
-def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
+def read_hdf5(path: pathlib.Path, is_matlab: bool) -> Contents:
     """Read an HDF5 file, which stays open if any array is left on the disk.
 
     Datasets that are not large are loaded, until they add up to four times `LAZY_BYTES`. After that
     only the tiny ones are.
     """
-    file, contents, loaded = h5py.File(path, "r"), Contents(has_structs=matlab), 0
+    file, contents, loaded_bytes = h5py.File(path, "r"), Contents(has_structs=is_matlab), 0
     items = dict(_walk(file, "", contents, (file,)))
     if "_NCProperties" in file.attrs or any(n in i.attrs for i in items.values() for n in _NETCDF):
         for name, item in items.items():
             _describe(name, item, contents)
         file.close()
-        found = read_netcdf(path)
-        partly = {name: axes for name, axes in contents.axis_names.items() if not all(axes)}
+        netcdf_contents = read_netcdf(path)
+        partly_named = {name: axes for name, axes in contents.axis_names.items() if not all(axes)}
         # HDF5 can name some axes of an array and not others, which NetCDF cannot express.
-        found.axis_names |= partly
-        return found
+        netcdf_contents.axis_names |= partly_named
+        return netcdf_contents
     first_names: dict[Any, str] = {}
     for name, item in items.items():
         if "MATLAB_sparse" in item.attrs:
@@ -55,11 +55,11 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
             contents.arrays |= cells.arrays
             contents.skipped |= cells.skipped
         elif isinstance(item, h5py.Dataset):
-            array = _dataset(name, item, matlab)
+            array = _dataset(name, item, is_matlab)
             if isinstance(array, Lazy) and not _is_decodable(item):
                 contents.skipped[name] = "compressed by a filter that needs `import hdf5plugin`"
                 continue
-            if isinstance(array, Lazy) and (item.nbytes <= SMALL or not is_large(loaded // 4)):
+            if isinstance(array, Lazy) and (item.nbytes <= SMALL or not is_large(loaded_bytes // 4)):
                 try:
                     array = array if is_large(item.nbytes) else np.asarray(array)
                 except OSError as error:
@@ -67,7 +67,7 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
                     contents.skipped[name] = f"damaged: {error}"
                     continue
                 if isinstance(array, np.ndarray):
-                    loaded += item.nbytes
+                    loaded_bytes += item.nbytes
             contents.add(name, array)
             _describe(name, item, contents)
             # A second link to the same data is hidden.
@@ -82,7 +82,7 @@ def read_hdf5(path: pathlib.Path, matlab: bool) -> Contents:
 
 
 def _walk(
-    group: h5py.Group, prefix: str, contents: Contents, above: tuple[Any, ...]
+    group: h5py.Group, prefix: str, contents: Contents, ancestors: tuple[Any, ...]
 ) -> Iterator[tuple[str, Any]]:
     """Yield the path and the object of everything in a group, following soft and external links.
 
@@ -97,29 +97,29 @@ def _walk(
             target = getattr(link, "filename", link.path)
             contents.skipped[prefix + key] = f"a broken link to {target}"
             continue
-        if key.startswith("#") or item in above:
+        if key.startswith("#") or item in ancestors:
             continue
         yield prefix + key, item
         if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
-            yield from _walk(item, f"{prefix}{key}/", contents, (*above, item))
+            yield from _walk(item, f"{prefix}{key}/", contents, (*ancestors, item))
 
 
-def _dataset(name: str, dataset: h5py.Dataset, matlab: bool) -> Any:
+def _dataset(name: str, dataset: h5py.Dataset, is_matlab: bool) -> Any:
     """Return a numeric dataset as a `LazyArray`, names or units as strings, and otherwise None."""
-    kind = _text(dataset.attrs.get("MATLAB_class", ""))
-    pairs = dataset.dtype.names == ("real", "imag")
+    matlab_class = _text(dataset.attrs.get("MATLAB_class", ""))
+    is_complex_pair = dataset.dtype.names == ("real", "imag")
     if name.endswith(("state_names", "_unit", "_units")) and h5py.check_string_dtype(dataset.dtype):
         return np.array(dataset.asstr(errors="replace")[()], str)
-    numeric = (pairs or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(kind)
+    is_numeric = (is_complex_pair or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(matlab_class)
     # The dataset of an empty MATLAB array holds its shape in place of values.
-    if not numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):
+    if not is_numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):
         return None
     axes = tuple(range(dataset.ndim))
     return Lazy(
         dataset,
         # MATLAB stores arrays in column-major order.
-        axes[::-1] if matlab or kind else axes,
-        (lambda a: a["real"] + 1j * a["imag"]) if pairs else np.asarray,
+        axes[::-1] if is_matlab or matlab_class else axes,
+        (lambda a: a["real"] + 1j * a["imag"]) if is_complex_pair else np.asarray,
         check=functools.cache(functools.partial(_check_stored, name, dataset)),
     )
 
@@ -160,8 +160,8 @@ def _attributes(prefix: str, item: Any, contents: Contents) -> None:
     Attributes below the root are hidden, unless they have a name for times.
     """
     for key in item.attrs:
-        wanted = is_time_name(key) or isinstance(item, h5py.Group)
-        if wanted and not key.startswith(("_", "MATLAB")) and prefix + key not in contents.arrays:
+        is_relevant = is_time_name(key) or isinstance(item, h5py.Group)
+        if is_relevant and not key.startswith(("_", "MATLAB")) and prefix + key not in contents.arrays:
             value = item.attrs[key]
             if isinstance(value, np.number | np.ndarray) and value.dtype.kind in "iuf":
                 contents.add(prefix + key, np.asarray(value))
@@ -180,8 +180,8 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
         space = file["dimensions"].attrs.get("spatial_dims", ())
         for name, array in contents.dense.items():
             flags = file[name].attrs if name in file else {}
-            leads = array.shape[:1] == (count,) and (array.ndim > 1 or name.startswith("scalars/"))
-            labels = ["run"] if flags.get("sample_varying", leads) else []
+            starts_with_runs = array.shape[:1] == (count,) and (array.ndim > 1 or name.startswith("scalars/"))
+            labels = ["run"] if flags.get("sample_varying", starts_with_runs) else []
             if "_fields/" in name and flags.get("time_varying", True):
                 labels += ["dimensions/time", *(f"dimensions/{_text(axis)}" for axis in space)]
             contents.axis_names[name] = (labels + [""] * array.ndim)[: array.ndim]
@@ -208,10 +208,10 @@ def _matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
     if not h5py.check_ref_dtype(dataset.dtype):
         return None
     cells = np.empty(dataset.shape, object)
-    for place, reference in np.ndenumerate(dataset[()]):
+    for index, reference in np.ndenumerate(dataset[()]):
         item = dataset.file[reference]
-        found = _dataset(item.name, item, True) if isinstance(item, h5py.Dataset) else None
-        cells[place] = None if found is None else np.asarray(found)
+        array = _dataset(item.name, item, True) if isinstance(item, h5py.Dataset) else None
+        cells[index] = None if array is None else np.asarray(array)
     return cells.T
 
 

@@ -63,16 +63,16 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     The names are the last row that is not a row of units, with preference for a row that has a name
     for times. The units are the first row of units below the names.
     """
-    moments = [_MOMENT.fullmatch(line) if len(line) < 80 else None for line in above]
-    time = next(((number(m[2], "."), m[1] or m[3]) for m in moments if m), None)
-    above = [line for line, moment in zip(above, moments, strict=True) if not moment]
+    time_matches = [_MOMENT.fullmatch(line) if len(line) < 80 else None for line in above]
+    time = next(((number(m[2], "."), m[1] or m[3]) for m in time_matches if m), None)
+    above = [line for line, time_match in zip(above, time_matches, strict=True) if not time_match]
     rows = _candidates(above, width, delimiter)
-    timed = [cells for cells in rows if any(map(is_time_name, cells))]
+    rows_with_time = [cells for cells in rows if any(map(is_time_name, cells))]
     are_units = [i > 0 and _are_units(cells) for i, cells in enumerate(rows)]
-    named = [cells for cells, is_units in zip(rows, are_units, strict=True) if not is_units]
-    names = ([cells for cells in timed if cells in named] or named or [[""] * width])[-1]
-    below = [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
-    units = [unit.strip("[]()") for unit in (below[0] if below else [])]
+    name_rows = [cells for cells, is_units in zip(rows, are_units, strict=True) if not is_units]
+    names = ([cells for cells in rows_with_time if cells in name_rows] or name_rows or [[""] * width])[-1]
+    unit_rows = [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
+    units = [unit.strip("[]()") for unit in (unit_rows[0] if unit_rows else [])]
     settings = _settings(above)
     # Settings may also stand beside the names, with their values below them.
     for name, value in zip(names[width:], units[width:], strict=False):
@@ -99,26 +99,26 @@ def _candidates(above: list[str], width: int, delimiter: str | None) -> list[lis
     headers = []
     for i, line in enumerate(above):
         cells = cells_of(line, delimiter)
-        readings = [cells]
+        splittings = [cells]
         if len(above) == 1 and len(cells) == width > 100 and all(cells):
             return [cells]
-        is_last = i >= len(above) - 2 and len(above) > 1
+        is_near_data = i >= len(above) - 2 and len(above) > 1
         # A header within a comment need not use the table's delimiter.
         if delimiter is None or len(cells) == 1:
             # A unit in brackets is not a name of its own, so "time (s)" counts once.
             words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
-            readings = [
+            splittings = [
                 re.findall(r'"([^"]*)"', line),
                 re.split(r"\s{2,}|\t", line.strip()),
                 *(cells_of(line, other) for other in ",;"),
                 [] if any(map(_PROSE.fullmatch, words)) else words,
             ]
-        elif width_of(cells) > width and (is_last or any(map(is_time_name, cells))):
+        elif width_of(cells) > width and (is_near_data or any(map(is_time_name, cells))):
             headers.append(cells[: width_of(cells)])
-        elif is_last and headers and len(cells) >= width > width_of(cells) and _are_units(cells):
+        elif is_near_data and headers and len(cells) >= width > width_of(cells) and _are_units(cells):
             # In this row of units, the last columns have no unit.
             headers.append(cells[:width])
-        headers += [cells[:width] for cells in readings if width_of(cells) == width][:1]
+        headers += [cells[:width] for cells in splittings if width_of(cells) == width][:1]
     return headers
 
 
@@ -127,7 +127,7 @@ def _settings(lines: list[str]) -> list[tuple[str, float]]:
 
     A setting in an unknown unit is ignored.
     """
-    found = []
+    settings = []
     for line in lines:
         line = line.replace('"', "").strip().lower()
         match = _SETTING.match(line[:200])
@@ -141,5 +141,5 @@ def _settings(lines: list[str]) -> list[tuple[str, float]]:
         find_factor = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
         factor = find_factor(unit) if unit else 1.0
         if factor:
-            found.append((match["key"], factor * number(value, ".")))
-    return found
+            settings.append((match["key"], factor * number(value, ".")))
+    return settings

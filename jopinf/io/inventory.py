@@ -40,19 +40,19 @@ def inventory(source: Contents | Table) -> list[Item]:
     """Describe each array or column of a file, including those that are left out."""
     if isinstance(source, Table):
         table = source.add_constants([*source.constants][:MOST])
-        places = [*range(len(source.names))][:MOST]
-        return [_column(table, j) for j in (*places, *range(len(source.names), len(table.names)))]
+        columns = [*range(len(source.names))][:MOST]
+        return [_column(table, j) for j in (*columns, *range(len(source.names), len(table.names)))]
     arrays = source.visible
     lazy = {name: a for name, a in arrays.items() if isinstance(a, Lazy) and a.ndim}
-    seen: dict[str, list[Any]] = {n: [*_range(a)] for n, a in arrays.items() if n not in lazy}
-    seen |= {name: [] for name in lazy}
+    extremes: dict[str, list[Any]] = {n: [*_range(a)] for n, a in arrays.items() if n not in lazy}
+    extremes |= {name: [] for name in lazy}
     reasons = dict(source.skipped)
     # All arrays are read for one step before the next, since they may share that step's file.
-    for share in np.linspace(0, 1, STEPS):
+    for fraction in np.linspace(0, 1, STEPS):
         for name, array in lazy.items():
             first = int(name in source.late)
             try:
-                seen[name] += _range(array[first + round(share * (len(array) - 1 - first))])
+                extremes[name] += _range(array[first + round(fraction * (len(array) - 1 - first))])
             except ValueError as error:
                 reasons[name] = str(error)
     items = [
@@ -60,7 +60,7 @@ def inventory(source: Contents | Table) -> list[Item]:
             f"{name} on {source.places[name]}s" if name in source.places else name,
             tuple(array.shape),
             source.units.get(name, ""),
-            *_range(seen[name] or np.nan),
+            *_range(extremes[name] or np.nan),
             partial=name in lazy and len(array) > STEPS,
             left_out=reasons.pop(name, ""),
         )

@@ -59,8 +59,8 @@ def watched(purpose: str) -> Iterator[Any]:
             yield pv
         # For a legacy file that is cut short, VTK only warns and leaves the rest of the array
         # unset.
-        if cut := re.search(r"Error reading[^\n]*", "\n".join(map(str, caught.events))):
-            raise OSError(errno.EIO, cut[0])
+        if truncation := re.search(r"Error reading[^\n]*", "\n".join(map(str, caught.events))):
+            raise OSError(errno.EIO, truncation[0])
     except pv.VTKExecutionError as error:
         cause = str(error).partition("): ")[2].partition("\n")[0]
         raise OSError(errno.EIO, f"VTK failed at {purpose}: {cause[:200]}") from error
@@ -91,9 +91,9 @@ def _find_ending(head: bytes) -> str | None:
     """Return the suffix by which pyvista knows a VTK file that begins with `head`, or None."""
     if re.match(rb"(?i)\s*# vtk DataFile", head):
         return ".vtk"
-    found = re.search(rb"<VTKFile[^>]*\stype=[\"'](P(?=[A-Z]))?(\w+)", head)
-    ending = found and _ENDINGS.get(found[2].decode())
-    return f".{'p' if found[1] else ''}{ending}" if found and ending else None
+    match = re.search(rb"<VTKFile[^>]*\stype=[\"'](P(?=[A-Z]))?(\w+)", head)
+    ending = match and _ENDINGS.get(match[2].decode())
+    return f".{'p' if match[1] else ''}{ending}" if match and ending else None
 
 
 def _open(pv: Any, path: pathlib.Path) -> Any:
@@ -112,8 +112,8 @@ def read_snapshot(*paths: pathlib.Path) -> Contents:
                 piece.exists(), f"{path} has a piece in {piece}, which is missing; copy it too."
             )
     with reading(paths[0]) as pv:
-        parts = pv.MultiBlock([_open(pv, path).read() for path in paths])
-    return of_blocks(parts, paths[0])
+        blocks = pv.MultiBlock([_open(pv, path).read() for path in paths])
+    return of_blocks(blocks, paths[0])
 
 
 def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
@@ -136,11 +136,11 @@ def read_collection(path: pathlib.Path) -> Contents:
         files = [files[i] for i in np.argsort(ranks, kind="stable")]
     else:
         files = [(float(e["time"]), e["name"]) for e in json.loads(path.read_bytes())["files"]]
-    parts: dict[float, list[pathlib.Path]] = {}
+    files_by_time: dict[float, list[pathlib.Path]] = {}
     for time, name in dict.fromkeys(sorted(files, key=lambda entry: entry[0])):
-        parts.setdefault(time, []).append(path.parent / name.replace("\\", "/"))
-    steps = list(parts.values())
-    return timed(path, list(parts), lambda i: read_snapshot(*steps[i]))
+        files_by_time.setdefault(time, []).append(path.parent / name.replace("\\", "/"))
+    steps = list(files_by_time.values())
+    return timed(path, list(files_by_time), lambda i: read_snapshot(*steps[i]))
 
 
 def read_ensight(path: pathlib.Path) -> Contents:
@@ -213,19 +213,19 @@ def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     slack = 1e-3 * (high - low).max()
 
     def is_boundary(leaf: Any) -> bool:
-        own_low, own_high = np.reshape(leaf.bounds, (3, 2)).T
-        is_inside = (own_low >= low - slack).all() and (own_high <= high + slack).all()
+        leaf_low, leaf_high = np.reshape(leaf.bounds, (3, 2)).T
+        is_inside = (leaf_low >= low - slack).all() and (leaf_high <= high + slack).all()
         return bool(is_inside and leaf.max_cell_dimensionality < dimension)
 
     inner = [leaf for _, leaf in leaves if not is_boundary(leaf)]
     for leaf in inner:
         for fields, count in ((leaf.cell_data, leaf.n_cells), (leaf.point_data, leaf.n_points)):
-            if wrong := [name for name, values in fields.items() if len(values) != count]:
-                raise damaged(path, f"{wrong[0]!r} has not one value for each of {count} places")
+            if mismatched := [name for name, values in fields.items() if len(values) != count]:
+                raise damaged(path, f"{mismatched[0]!r} has not one value for each of {count} places")
     contents = snapshot(whole(inner))
-    lacking = {name for leaf in inner for name in (*leaf.point_data, *leaf.cell_data)}
+    all_names = {name for leaf in inner for name in (*leaf.point_data, *leaf.cell_data)}
     contents.skipped |= dict.fromkeys(
-        sorted(lacking - {*contents.arrays}), "unlike from block to block"
+        sorted(all_names - {*contents.arrays}), "unlike from block to block"
     )
     # A field on the points of only some blocks can be chosen, but is unlikely to be the state.
     fields = [name for name in contents.places if name in contents.visible]
@@ -256,9 +256,9 @@ def whole(leaves: Sequence[Any]) -> Any:
     pv, grids = pyvista("reading a mesh"), list[Any]()
     for grid in map(_own_cells, leaves):
         # Some solvers write each field with a copy of the mesh.
-        if twin := [other for other in grids if _has_other_fields(grid, other)]:
-            twin[0].point_data.update(grid.point_data)
-            twin[0].cell_data.update(grid.cell_data)
+        if same_mesh := [other for other in grids if _has_other_fields(grid, other)]:
+            same_mesh[0].point_data.update(grid.point_data)
+            same_mesh[0].cell_data.update(grid.cell_data)
         else:
             grids.append(grid)
     first, *others = grids
@@ -295,11 +295,11 @@ def _shares_points(grid: Any, other: Any) -> bool:
 
 def _has_other_fields(grid: Any, other: Any) -> bool:
     """Return whether two blocks have the same mesh, and no physical field in common."""
-    own, theirs = ({*g.point_data, *g.cell_data} for g in (grid, other))
-    is_apart = own and theirs and all(map(_BOOKKEEPING.fullmatch, own & theirs))
-    parts = ("points", "cell_connectivity")
-    return bool(is_apart) and all(
-        np.array_equal(getattr(grid, p), getattr(other, p)) for p in parts
+    names, other_names = ({*g.point_data, *g.cell_data} for g in (grid, other))
+    are_disjoint = names and other_names and all(map(_BOOKKEEPING.fullmatch, names & other_names))
+    attributes = ("points", "cell_connectivity")
+    return bool(are_disjoint) and all(
+        np.array_equal(getattr(grid, p), getattr(other, p)) for p in attributes
     )
 
 
@@ -312,9 +312,9 @@ def _join_fields(blocks: list[tuple[Any, int]]) -> dict[str, np.ndarray]:
     joined = {}
     for name, like in {n: a for fields, _ in blocks for n, a in fields.items()}.items():
         shape = like.shape[1:]
-        parts = [own[name] if name in own else np.full((n, *shape), np.nan) for own, n in blocks]
-        if all(part.shape[1:] == shape and part.dtype.kind in "biuf" for part in parts):
-            joined[name] = np.concatenate(parts)
+        pieces = [block_fields[name] if name in block_fields else np.full((n, *shape), np.nan) for block_fields, n in blocks]
+        if all(piece.shape[1:] == shape and piece.dtype.kind in "biuf" for piece in pieces):
+            joined[name] = np.concatenate(pieces)
     return joined
 
 
@@ -323,9 +323,9 @@ def snapshot(grid: Any) -> Contents:
 
     A point field that has the same name as a cell field is hidden under the name `point/NAME`.
     """
-    parts = grid.points.astype(float), grid.cell_connectivity
-    geometry = tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
-    contents = Contents(mesh=functools.partial(mesh_of, grid), geometry=geometry)
+    mesh_arrays = grid.points.astype(float), grid.cell_connectivity
+    checksum = tuple(zlib.crc32(np.ascontiguousarray(array).data) for array in mesh_arrays)
+    contents = Contents(mesh=functools.partial(mesh_of, grid), geometry=checksum)
     for place, fields in (("cell", grid.cell_data), ("point", grid.point_data)):
         for name, values in fields.items():
             if name in contents.arrays:
@@ -357,8 +357,8 @@ def mesh_of(grid: Any) -> Mesh:
         shares = np.repeat(cells / corners, corners)
         points = np.bincount(bare.cell_connectivity, shares, bare.n_points)
         # A point in no cell, or a boundary face among volumes, still needs a positive weight.
-        for place, found in (("point", points), ("cell", cells)):
-            volumes[place] = np.maximum(found, 1e-6 * found[found > 0].min())
+        for place, weights in (("point", points), ("cell", cells)):
+            volumes[place] = np.maximum(weights, 1e-6 * weights[weights > 0].min())
     stored = np.frombuffer(vtu.Writer(bare)({}, {}, {}), np.uint8)
     return Mesh({place: np.array(xs, float) for place, xs in positions.items()}, volumes, stored)
 

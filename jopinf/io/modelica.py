@@ -96,7 +96,7 @@ def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
     if len(paths) < 2 or not all(map(is_result, paths)):
         return None
     first, *others = map(_read_constants, paths)
-    shared = [name for name, own in first.items() if not own.is_alias and np.isfinite(own.value)]
+    shared = [name for name, constant in first.items() if not constant.is_alias and np.isfinite(constant.value)]
     shared = [name for name in shared if all(name in other for other in others)]
     varied = [name for name in shared if any(o[name].value != first[name].value for o in others)]
     if varied:
@@ -114,10 +114,10 @@ def find_derivatives(names: Sequence[str]) -> dict[int, int]:
     if a second derivative is present.
     """
     rates = {j: _DERIVATIVE.fullmatch(drop_unit(n)) for j, n in enumerate(names) if "der(" in n}
-    places = {drop_unit(name): j for j, name in enumerate(names)} if rates else {}
-    owners = {j: "".join(found.groups("")) for j, found in rates.items() if found}
-    pairs = {places[owner]: j for j, owner in owners.items() if owner in places}
-    return {state: rate for state, rate in sorted(pairs.items()) if state not in owners}
+    indices = {drop_unit(name): j for j, name in enumerate(names)} if rates else {}
+    state_names = {j: "".join(match.groups("")) for j, match in rates.items() if match}
+    pairs = {indices[owner]: j for j, owner in state_names.items() if owner in indices}
+    return {state: rate for state, rate in sorted(pairs.items()) if state not in state_names}
 
 
 def _load(path: pathlib.Path, names: Sequence[str] | None = None) -> dict[str, Any]:

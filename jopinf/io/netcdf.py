@@ -50,7 +50,7 @@ def _check_length(path: pathlib.Path) -> None:
         if magic[:3] != b"CDF":
             return
 
-        def number(size: int = 8 if magic[3] == 5 else 4) -> int:
+        def read_integer(size: int = 8 if magic[3] == 5 else 4) -> int:
             if len(raw := file.read(size)) < size:
                 raise damaged(path, "its header is incomplete")
             return int.from_bytes(raw)
@@ -59,42 +59,42 @@ def _check_length(path: pathlib.Path) -> None:
             """Skip `count` bytes, and their padding to a multiple of four."""
             file.seek(count + -count % 4, os.SEEK_CUR)
 
-        def named() -> Iterator[None]:
+        def iterate_entries() -> Iterator[None]:
             """Yield once for each entry of a list in the header, after skipping its name."""
-            number(4)
-            for _ in range(number()):
-                skip(number())
+            read_integer(4)
+            for _ in range(read_integer()):
+                skip(read_integer())
                 yield
 
         def skip_attributes() -> None:
-            for _ in named():
-                skip(_SIZES[number(4)] * number())
+            for _ in iterate_entries():
+                skip(_SIZES[read_integer(4)] * read_integer())
 
-        records, lengths = number(), [number() for _ in named()]
+        records, lengths = read_integer(), [read_integer() for _ in iterate_entries()]
         skip_attributes()
-        fixed, growing = [0], []
-        for _ in named():
-            shape = [lengths[number()] for _ in range(number())]
+        fixed_ends, record_variables = [0], []
+        for _ in iterate_entries():
+            shape = [lengths[read_integer()] for _ in range(read_integer())]
             skip_attributes()
-            size = _SIZES[number(4)] * math.prod(n or 1 for n in shape)
+            size = _SIZES[read_integer(4)] * math.prod(n or 1 for n in shape)
             # The header's own figure for the size is skipped, and the offset follows it.
-            number()
-            end = number(4 if magic[3] == 1 else 8) + size
+            read_integer()
+            end = read_integer(4 if magic[3] == 1 else 8) + size
             # The dimension of the records has the length 0 in the header.
             if shape[:1] == [0]:
-                growing.append((end, size))
+                record_variables.append((end, size))
             else:
-                fixed.append(end)
+                fixed_ends.append(end)
     # The slices in a record are padded to four bytes, unless there is only one.
-    stride = sum(size + -size % 4 if len(growing) > 1 else size for _, size in growing)
+    stride = sum(size + -size % 4 if len(record_variables) > 1 else size for _, size in record_variables)
     # A file that is still being streamed does not give its number of records.
     is_counted = 0 < records < 2**32 - 1
-    needed = max(fixed + [end + (records - 1) * stride for end, _ in growing if is_counted])
+    needed = max(fixed_ends + [end + (records - 1) * stride for end, _ in record_variables if is_counted])
     if (missing := needed - path.stat().st_size) > 0:
         raise damaged(path, f"{missing:,} bytes are missing at its end")
 
 
-def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
+def _group(group: Any, prefix: str, contents: Contents, file_size: int) -> None:
     """Add the variables and the numeric attributes of a group and its subgroups to `contents`.
 
     Text is kept only if it labels an axis, or holds the names of an Exodus file's variables.
@@ -115,20 +115,20 @@ def _group(group: Any, prefix: str, contents: Contents, stored: int) -> None:
             contents.add(name, None)
             continue
         size = int(variable.size) * variable.dtype.itemsize
-        check = functools.partial(limits.declared, name, size, stored)
+        check = functools.partial(limits.declared, name, size, file_size)
         array = Lazy(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         # The library invents names that begin with "phony_" for the unnamed axes of an HDF5 file.
         contents.axis_names[name] = ["" if d.startswith("phony_") else d for d in variable.dimensions]
         if unit := attributes.get("units", attributes.get("unit")):
             contents.units[name] = add_calendar(str(unit), attributes.get("calendar"))
-        asides = " ".join(str(attributes.get(aside, "")) for aside in _ASIDES).split()
-        contents.hidden |= {prefix + n for n in asides if n in matrices}
+        auxiliary = " ".join(str(attributes.get(attribute, "")) for attribute in _ASIDES).split()
+        contents.hidden |= {prefix + n for n in auxiliary if n in matrices}
     for key, value in group.__dict__.items():
         if isinstance(value, np.number | np.ndarray) and prefix + key not in contents.arrays:
             contents.add(prefix + key, np.asarray(value))
     for key, child in group.groups.items():
-        _group(child, f"{prefix}{key}/", contents, stored)
+        _group(child, f"{prefix}{key}/", contents, file_size)
 
 
 class _Variable:

@@ -50,8 +50,8 @@ def write_series(
     folder, pv = check_target(path, overwrite), pyvista(f"writing {path}")
     if not layout.variables:
         layout = Layout(variables=(Variable("states", arrays["states"].shape[1:] or (1,)),))
-    grid, arranged = _grid(layout, pv)
-    encoded = vtu.Writer(grid)
+    grid, arrange = _grid(layout, pv)
+    encode = vtu.Writer(grid)
     root = ET.Element("VTKFile", type="Collection", version="0.1")
     collection = ET.SubElement(root, "Collection")
     # The earlier folder is renamed to `old`, and is thereby removed on exit.
@@ -61,13 +61,13 @@ def write_series(
             on_points: dict[str, np.ndarray] = {}
             on_cells: dict[str, np.ndarray] = {}
             for role in filter(arrays.__contains__, FIELDS):
-                parts = layout.split(np.asarray(arrays[role][i]), 0).values()
-                for variable, values in zip(layout.variables, parts, strict=True):
+                variable_values = layout.split(np.asarray(arrays[role][i]), 0).values()
+                for variable, values in zip(layout.variables, variable_values, strict=True):
                     label = variable.name if role == "states" else f"{variable.name}_{role}"
                     fields = on_cells if variable.place == "cell" else on_points
-                    fields[label] = arranged(values.astype(np.result_type(values, "f4")))
+                    fields[label] = arrange(values.astype(np.result_type(values, "f4")))
             name = f"step_{i:06}.vtu"
-            (partial / name).write_bytes(encoded(on_points, on_cells, {"TimeValue": [t]}))
+            (partial / name).write_bytes(encode(on_points, on_cells, {"TimeValue": [t]}))
             ET.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{name}")
         ET.indent(root)
         with atomic.replacing(path, overwrite) as file:
@@ -99,8 +99,8 @@ def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarr
     order = list(range(len(shape)))[:: 1 if names[0].lower().startswith(("x", "lon")) else -1]
     grid = pv.RectilinearGrid(*(axes[a] for a in order)).cast_to_unstructured_grid()
 
-    def arranged(values: np.ndarray) -> np.ndarray:
+    def arrange(values: np.ndarray) -> np.ndarray:
         values = values.reshape(*shape, -1).transpose(*order[::-1], len(shape))
         return values.reshape(math.prod(shape), -1).squeeze(1 if values.shape[-1] == 1 else ())
 
-    return grid, arranged
+    return grid, arrange

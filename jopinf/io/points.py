@@ -33,36 +33,36 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
     called just x, y and z could be states. They count as coordinates only if the table has such a
     column of times, or is one file of a series (`in_series`).
     """
-    if steps := _by_column(table):
-        return steps
+    if series := _by_column(table):
+        return series
     if len(table.names) > MOST_COLUMNS or table.stamps or table.constants:
         return None
     names = [plain_name(name) for name in table.names]
-    clocks = list_clocks(table)
-    clock = next(iter(clocks), None)
-    ts = np.zeros(len(table.values)) if clock is None else table.values[:, clock]
+    time_columns = list_clocks(table)
+    time_column = next(iter(time_columns), None)
+    ts = np.zeros(len(table.values)) if time_column is None else table.values[:, time_column]
     times, counts = np.unique(ts, return_counts=True)
-    if (counts.min() < 2 and (clocks or not in_series)) or np.ptp(counts):
+    if (counts.min() < 2 and (time_columns or not in_series)) or np.ptp(counts):
         return None
-    marks = {j: found for j, name in enumerate(names) if (found := COORDINATE.fullmatch(name))}
+    coordinate_matches = {j: match for j, name in enumerate(names) if (match := COORDINATE.fullmatch(name))}
     # This maps each axis of space (0, 1 or 2) to its column.
-    axes = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in marks.items()}
-    if not axes and (in_series or clocks):
-        axes = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
+    axis_columns = {"012xyz".index(m["after"] or m["before"]) % 3: j for j, m in coordinate_matches.items()}
+    if not axis_columns and (in_series or time_columns):
+        axis_columns = {"xyz".index(name): j for j, name in enumerate(names) if name in ("x", "y", "z")}
     numbered = [j for j in range(len(names)) if table.numbers_places(j)]
-    if not axes and times.size > 1:
-        places = [j for j in range(len(names)) if table.locates(j) and j not in numbered]
-        axes = dict(enumerate(places[:3]))
-    if not (axes or in_series or (numbered and clocks)):
+    if not axis_columns and times.size > 1:
+        position_columns = [j for j in range(len(names)) if table.locates(j) and j not in numbered]
+        axis_columns = dict(enumerate(position_columns[:3]))
+    if not (axis_columns or in_series or (numbered and time_columns)):
         return None
     labels = [j for j, name in enumerate(names) if _LABEL.fullmatch(name) and any(names)]
     labels += [*numbered, *table.asides]
-    others = sorted(set(range(len(names))) - {*axes.values(), *clocks, *labels, *table.params})
-    time = table.time if clock is None else (0.0, table.find_time_unit(clock))
+    field_columns = sorted(set(range(len(names))) - {*axis_columns.values(), *time_columns, *labels, *table.params})
+    time = table.time if time_column is None else (0.0, table.find_time_unit(time_column))
 
-    def step(i: int) -> Contents:
+    def build_step(i: int) -> Contents:
         rows = _with_gaps(table.take(ts == times[i]))
-        contents = _snapshot(rows, axes, others)
+        contents = _snapshot(rows, axis_columns, field_columns)
         contents.skipped |= {table.names[j]: "labels or text" for j in labels}
         contents.units |= {
             n: unit for n, unit in zip(table.names, table.units, strict=False) if unit
@@ -71,10 +71,10 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
         contents.arrays |= {table.names[j]: np.array(table.values[0, j]) for j in table.params}
         if time is not None:
             value, contents.units["time"] = time
-            contents.arrays["time"] = np.array(value if clock is None else times[i])
+            contents.arrays["time"] = np.array(value if time_column is None else times[i])
         return contents
 
-    return step(0) if times.size == 1 else from_steps(step, [f"t = {t:g}" for t in times])
+    return build_step(0) if times.size == 1 else from_steps(build_step, [f"t = {t:g}" for t in times])
 
 
 def _by_column(table: Table) -> Contents | None:
@@ -85,35 +85,35 @@ def _by_column(table: Table) -> Contents | None:
     """
     # Without this test, the pattern below would take minutes on a wide header.
     title = table.title if " @ t=" in table.title else ""
-    stamps = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", title)
-    count, time_unit = len(table.names) - len(stamps), ""
-    if not stamps:
-        count = next((j for j, n in enumerate(table.names) if not _is_axis(n)), len(table.names))
-        names = table.names[count:] if 0 < count <= 3 else []
-        found = [
+    headings = re.findall(rf"(\S+(?: \([^@]*?\))?) @ t=({_NUMBER})", title)
+    coordinate_count, time_unit = len(table.names) - len(headings), ""
+    if not headings:
+        coordinate_count = next((j for j, n in enumerate(table.names) if not _is_axis(n)), len(table.names))
+        names = table.names[coordinate_count:] if 0 < coordinate_count <= 3 else []
+        matches = [
             re.fullmatch(rf"(?:(.*?)[ _@]*\b(?:t|time) ?= ?)?({_NUMBER}) ?(\w*)", n) for n in names
         ]
-        found = [m if m and (not m[3] or in_seconds(m[3])) else None for m in found]
-        if all(found):
-            stamps = [(m[1] or "states", m[2]) for m in found if m]
-        time_unit = next((m[3] for m in found if m), "")
-    ts = np.unique([float(time) for _, time in stamps])
-    if ts.size < 2 or count < 0:
+        matches = [m if m and (not m[3] or in_seconds(m[3])) else None for m in matches]
+        if all(matches):
+            headings = [(m[1] or "states", m[2]) for m in matches if m]
+        time_unit = next((m[3] for m in matches if m), "")
+    ts = np.unique([float(time) for _, time in headings])
+    if ts.size < 2 or coordinate_count < 0:
         return None
     contents, columns = Contents(), collections.defaultdict(list)
-    for j, (label, _) in enumerate(stamps, count):
+    for j, (label, _) in enumerate(headings, coordinate_count):
         columns[label].append(j)
     for label, index in columns.items():
         require(
-            np.array_equal([float(stamps[j - count][1]) for j in index], ts),
+            np.array_equal([float(headings[j - coordinate_count][1]) for j in index], ts),
             f"the times of {label!r} in the header do not increase; export one run to each file.",
         )
         name, _, unit = label.removesuffix(")").partition(" (")
         contents.arrays[name], contents.units[name] = _with_gaps(table).columns(index).T, unit
         contents.axis_names[name] = ["time", ""]
     contents.strings["state_names"] = tuple(contents.arrays)
-    if count:
-        _place(contents, table.columns(range(min(count, 3))), list(range(min(count, 3))))
+    if coordinate_count:
+        _place(contents, table.columns(range(min(coordinate_count, 3))), list(range(min(coordinate_count, 3))))
     contents.arrays["time"], contents.axis_names["time"] = ts, ["time"]
     contents.units["time"] = time_unit
     return contents
@@ -137,7 +137,7 @@ def _place(contents: Contents, coordinates: np.ndarray, axes: list[int]) -> None
     contents.mesh, contents.geometry = lambda: Mesh({"point": points}), zlib.crc32(points.data)
 
 
-def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents:
+def _snapshot(table: Table, axis_columns: dict[int, int], field_columns: list[int]) -> Contents:
     """Return the fields in the rows of one time.
 
     Args:
@@ -147,10 +147,10 @@ def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents
     """
     contents = Contents()
     if not any(table.names):
-        contents.add("array", table.columns(others).squeeze())
+        contents.add("array", table.columns(field_columns).squeeze())
         return contents
     groups: dict[str, list[int]] = {}
-    for j in others:
+    for j in field_columns:
         groups.setdefault(re.sub(r":\d$", "", table.names[j]), []).append(j)
         contents.arrays[table.names[j]] = table.columns([j])[:, 0]
     for name, columns in groups.items():
@@ -158,6 +158,6 @@ def _snapshot(table: Table, axes: dict[int, int], others: list[int]) -> Contents
         if len(columns) > 1:
             contents.arrays[name] = table.columns(columns)
             contents.hidden.update(table.names[j] for j in columns)
-    if axes:
-        _place(contents, table.columns(list(axes.values())), list(axes))
+    if axis_columns:
+        _place(contents, table.columns(list(axis_columns.values())), list(axis_columns))
     return contents

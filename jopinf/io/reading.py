@@ -144,14 +144,14 @@ def read(
         states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
     )
     choices = dataclasses.replace(choices, wants_one=run is None)
-    found = _Reader(choices, decimal, held, like, table).runs(path)
+    loaders = _Reader(choices, decimal, held, like, table).runs(path)
     require(
-        run is not None or len(found) == 1,
-        f"{path} holds {len(found)} runs; read them all with jopinf.read_runs, or one with run=. "
+        run is not None or len(loaders) == 1,
+        f"{path} holds {len(loaders)} runs; read them all with jopinf.read_runs, or one with run=. "
         "If they are parts of one run, pass run_axis=False.",
     )
-    (only,) = _pick(found, [run or 0], path)
-    return only
+    (trajectory,) = _pick(loaders, [run or 0], path)
+    return trajectory
 
 
 def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Trajectory]:
@@ -198,21 +198,21 @@ def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Traject
     decimal, held, like, table = (
         options.pop(name, None) for name in ("decimal", "held", "like", "table")
     )
-    found = _Reader(Choices(**options), decimal, held, like, table).runs(path)
-    every = range(len(found))
+    loaders = _Reader(Choices(**options), decimal, held, like, table).runs(path)
+    all_numbers = range(len(loaders))
     if runs is None:
-        return _pick(found, every, path)
-    numbers = every[runs] if isinstance(runs, slice) else listed(runs)
-    return _pick(found, numbers, path)
+        return _pick(loaders, all_numbers, path)
+    numbers = all_numbers[runs] if isinstance(runs, slice) else listed(runs)
+    return _pick(loaders, numbers, path)
 
 
-def _pick(found: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> list[Trajectory]:
+def _pick(loaders: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> list[Trajectory]:
     """Call the loaders with these numbers, and return their runs."""
     require(
-        len(numbers) and all(-len(found) <= number < len(found) for number in numbers),
-        f"{path} holds {len(found)} runs, so it has none at {list(numbers)}; count from 0.",
+        len(numbers) and all(-len(loaders) <= number < len(loaders) for number in numbers),
+        f"{path} holds {len(loaders)} runs, so it has none at {list(numbers)}; count from 0.",
     )
-    return [found[number]() for number in numbers]
+    return [loaders[number]() for number in numbers]
 
 
 def files_of(path: Source) -> list[pathlib.Path]:
@@ -248,11 +248,11 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
     for first, *others in groups.values():
         # The first file is read again later, and gives its warnings then.
         with warnings.catch_warnings(action="ignore"):
-            found = contents_of(first, decimal) if others and first.is_file() else None
-        if not isinstance(found, Contents) or found.clocks(found.dense):
+            contents = contents_of(first, decimal) if others and first.is_file() else None
+        if not isinstance(contents, Contents) or contents.clocks(contents.dense):
             continue
-        has_time_axis = any(map(is_time_name, itertools.chain(*found.axis_names.values())))
-        if found.places or has_time_axis:
+        has_time_axis = any(map(is_time_name, itertools.chain(*contents.axis_names.values())))
+        if contents.places or has_time_axis:
             series |= {first: [first, *others]} | {other: [] for other in others}
         elif len(others) > 1:
             notice(
@@ -270,18 +270,18 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             axis of time, and tables of different signals at the same times become one `Table`. The
             result is None for any other set of files, which the caller must read one by one.
     """
-    files, wanted = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
+    files, state_names = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
 
-    def load(i: int) -> Contents | Table:
-        found = survey(files[i], decimal, wanted)
-        if not isinstance(found, Table):
-            return found
+    def load_file(i: int) -> Contents | Table:
+        contents = survey(files[i], decimal, state_names)
+        if not isinstance(contents, Table):
+            return contents
         # The table is split again later, and gives its warnings then.
         with silence():
-            has_runs = len(files) == 1 and split_runs(found, choices)[0] is not found
-        return found if has_runs else _find_points(found, choices, len(files) > 1)
+            has_runs = len(files) == 1 and split_runs(contents, choices)[0] is not contents
+        return contents if has_runs else _find_points(contents, choices, len(files) > 1)
 
-    first = load(0)
+    first = load_file(0)
     if _is_snapshot(first, len(files) > 1, choices):
         labels = [str(file) for file in files]
         numbers = numbers_in(labels) if len(files) > 1 else np.zeros(1)
@@ -292,20 +292,20 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             "is unclear; give a pattern for each run.",
         )
 
-        def step(i: int) -> Contents:
-            found = first if i == 0 else load(i)
-            if not isinstance(found, Contents):
+        def load_step(i: int) -> Contents:
+            contents = first if i == 0 else load_file(i)
+            if not isinstance(contents, Contents):
                 raise ValueError(f"{files[i]} is no snapshot; leave it out.")
-            return found
+            return contents
 
-        return from_steps(step, labels, numbers)
+        return from_steps(load_step, labels, numbers)
     if len(files) == 1:
         return first
     if not isinstance(first, Table) or choices.run_axis is not None:
         return None
     tables = [first]
     for i in range(1, len(files)):
-        if not (isinstance(table := load(i), Table) and join_signals([first, table], choices)):
+        if not (isinstance(table := load_file(i), Table) and join_signals([first, table], choices)):
             return None
         tables.append(table)
     if joined := join_signals(tables, choices):
@@ -322,25 +322,25 @@ def _find_points(table: Table, choices: Choices, in_series: bool = False) -> Con
     The rows remain snapshots if the user has named a column of increasing times, or has passed
     `time=False` for a single file.
     """
-    clock = None if choices.time is None else find_clock(table, choices)
-    is_timed = clock is not None and increases(table.values[:, clock])
-    if is_timed or (choices.time is False and not in_series):
+    time_column = None if choices.time is None else find_clock(table, choices)
+    has_row_per_time = time_column is not None and increases(table.values[:, time_column])
+    if has_row_per_time or (choices.time is False and not in_series):
         return table
     return by_point(table, in_series) or table
 
 
-def _is_snapshot(found: Contents | Table, in_series: bool, choices: Choices) -> bool:
+def _is_snapshot(contents: Contents | Table, in_series: bool, choices: Choices) -> bool:
     """Return whether a file holds the state at a single time.
 
     A single file does so if it has fields on a mesh and no vector of times. One of several files
     (`in_series`) needs no mesh, unless the user has named a time axis or a vector of times.
     """
-    if isinstance(found, Table) or any(map(is_stepped, found.arrays.values())):
+    if isinstance(contents, Table) or any(map(is_stepped, contents.arrays.values())):
         return False
-    if found.places or not in_series:
-        return bool(found.places) and not found.clocks(found.dense)
-    timed = any(name == choices.time and a.size > 1 for name, a in found.dense.items())
-    return choices.time_axis is None and not (timed or found.clocks(found.dense))
+    if contents.places or not in_series:
+        return bool(contents.places) and not contents.clocks(contents.dense)
+    has_chosen_times = any(name == choices.time and a.size > 1 for name, a in contents.dense.items())
+    return choices.time_axis is None and not (has_chosen_times or contents.clocks(contents.dense))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -380,46 +380,46 @@ class _Reader:
             contents = _as_table(contents, str(self.choices.time))
         label = f"{path[0]}, …" if isinstance(path, list | tuple) else str(path)
         split: Any = split_runs if isinstance(contents, Table) else members
-        parts = _explained(label, contents, lambda: split(contents, self.choices))
+        run_contents = _explained(label, contents, lambda: split(contents, self.choices))
 
-        def read_part(part: Any) -> Trajectory:
-            if isinstance(part, Table) and len(parts) > 1:
-                part = _find_points(part, self.choices)
-            return self._run(label, part if isinstance(part, Table) else folded(part))
+        def read_run(single_run: Any) -> Trajectory:
+            if isinstance(single_run, Table) and len(run_contents) > 1:
+                single_run = _find_points(single_run, self.choices)
+            return self._run(label, single_run if isinstance(single_run, Table) else folded(single_run))
 
-        return [functools.partial(read_part, part) for part in parts]
+        return [functools.partial(read_run, single_run) for single_run in run_contents]
 
     def _run(self, label: str, contents: Contents | Table) -> Trajectory:
         """Build the `Trajectory` of contents that hold one run. `label` names the file."""
         choices, params = self._settled(contents), self.choices.params
-        given = params is not None and not all(isinstance(p, str) for p in listed(params))
+        has_param_values = params is not None and not all(isinstance(p, str) for p in listed(params))
         # Values that the user gives replace any parameters in the file.
-        if given:
+        if has_param_values:
             choices = dataclasses.replace(
                 choices, params=[] if isinstance(contents, Table) else None
             )
-        elsewhere = self._find_elsewhere(label, contents)
-        for role, (names, sources) in elsewhere.items():
-            own: Any = {role: [name for name in names if name not in sources] or None}
-            choices = dataclasses.replace(choices, **own)
-        if given and isinstance(contents, Contents):
+        external = self._find_elsewhere(label, contents)
+        for role, (names, sources) in external.items():
+            in_file: Any = {role: [name for name in names if name not in sources] or None}
+            choices = dataclasses.replace(choices, **in_file)
+        if has_param_values and isinstance(contents, Contents):
             contents.params = []
 
         def build() -> Trajectory:
-            find: Any = from_table if isinstance(contents, Table) else from_arrays
-            found = find(contents, choices)
-            if isinstance(found["states"], Lazy):
-                found["states"].check()
-            found = merge_events(found)
-            if given:
-                found["params"] = params
-                found["layout"] = dataclasses.replace(found["layout"], params=())
-            run = Trajectory(**found)
-            for role, (names, sources) in elsewhere.items():
+            interpret: Any = from_table if isinstance(contents, Table) else from_arrays
+            arguments = interpret(contents, choices)
+            if isinstance(arguments["states"], Lazy):
+                arguments["states"].check()
+            arguments = merge_events(arguments)
+            if has_param_values:
+                arguments["params"] = params
+                arguments["layout"] = dataclasses.replace(arguments["layout"], params=())
+            run = Trajectory(**arguments)
+            for role, (names, sources) in external.items():
                 # Unless the user has chosen names for this role, the file's own signals in it give
                 # way to those that `like` names.
-                unasked: Any = {} if choices.named.get(role) else {role: None}
-                run = dataclasses.replace(run, **unasked)
+                dropped: Any = {} if choices.named.get(role) else {role: None}
+                run = dataclasses.replace(run, **dropped)
                 run = add_signals(run, role, names, sources, self.held, self.like)
             return run if self.held is None else dataclasses.replace(run, held=self.held)
 
@@ -435,7 +435,7 @@ class _Reader:
             For each of "inputs" and "outputs" that has such a signal, a pair. It holds all the
                 names that are wanted for the role, and the table of each name that is external.
         """
-        case, found = foam.get_case_folder(pathlib.Path(label)), {}
+        case, external = foam.get_case_folder(pathlib.Path(label)), {}
         # A relative path is looked for within the case folder first.
         paths = [] if self.table is None else listed(self.table)
         paths = [
@@ -446,20 +446,20 @@ class _Reader:
         for role in ("inputs", "outputs"):
             names = listed(self.choices.named.get(role, getattr(self.like, role, ())))
             sources = {name: table for name in names if (table := find_table(name, tables))}
-            places = zip(names, find_names(contents, [*map(str, names)], role), strict=True)
-            missing = [name for name, own in places if own is None and name not in sources]
+            matches = zip(names, find_names(contents, [*map(str, names)], role), strict=True)
+            missing = [name for name, match in matches if match is None and name not in sources]
             if missing and foam.is_case(case):
-                written = list_post_processing(case)
-                sources |= {name: table for name in missing if (table := find_table(name, written))}
+                case_tables = list_post_processing(case)
+                sources |= {name: table for name in missing if (table := find_table(name, case_tables))}
             # Column numbers and ranges match no name, but a single table must be the one meant.
             if len(tables) == 1 and role in self.choices.named:
                 sources |= {name: tables[0] for name in missing if name not in sources}
             if sources:
-                found[role] = names, sources
-        if tables and not found:
-            held = "; ".join(f"{table} holds {table.parts[0]}" for table in tables)
-            raise ValueError(f"{held}; name what to take from there with inputs= or outputs=.")
-        return found
+                external[role] = names, sources
+        if tables and not external:
+            descriptions = "; ".join(f"{table} holds {table.parts[0]}" for table in tables)
+            raise ValueError(f"{descriptions}; name what to take from there with inputs= or outputs=.")
+        return external
 
     def _settled(self, contents: Contents | Table) -> Choices:
         """Return the choices, completed from the names in `like`.
@@ -470,9 +470,9 @@ class _Reader:
             return self.choices
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
         names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
-        names = {role: own for role, own in names.items() if own and role not in self.choices.named}
-        found = {role: find_names(contents, own, role) for role, own in names.items()}
-        complete: Any = {role: own for role, own in found.items() if None not in own}
+        names = {role: role_names for role, role_names in names.items() if role_names and role not in self.choices.named}
+        matches = {role: find_names(contents, role_names, role) for role, role_names in names.items()}
+        complete: Any = {role: role_names for role, role_names in matches.items() if None not in role_names}
         return dataclasses.replace(self.choices, **complete)
 
 
@@ -495,22 +495,22 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
     """
     # A conversion of units deserves a warning only if the runs are joined in the end.
     with silence():
-        parts = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
-    first = parts[0]
-    for i in range(1, len(parts)):
-        end, run = parts[i - 1].ts[-1], parts[i]
+        stretches = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
+    first = stretches[0]
+    for i in range(1, len(stretches)):
+        end, run = stretches[i - 1].ts[-1], stretches[i]
         if run.ts[0] < end or run.ts[-1] == end or not np.array_equal(run.params, first.params):
             return runs
-        parts[i] = run[1:] if run.ts[0] == end else run
+        stretches[i] = run[1:] if run.ts[0] == end else run
     # This call gives the warnings that were silenced above.
     agreeing(runs, None)
-    count, whole = sum(map(len, parts)), dict[str, Any]()
+    count, joined = sum(map(len, stretches)), dict[str, Any]()
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:
-            whole[role] = gathered((np.asarray(getattr(part, role)) for part in parts), count)
-    if any(part.jumps is not None for part in parts):
-        whole["jumps"] = np.concatenate([*map(jumps_in, parts)])
-    return [dataclasses.replace(first, **whole)]
+            joined[role] = gathered((np.asarray(getattr(stretch, role)) for stretch in stretches), count)
+    if any(stretch.jumps is not None for stretch in stretches):
+        joined["jumps"] = np.concatenate([*map(jumps_in, stretches)])
+    return [dataclasses.replace(first, **joined)]
 
 
 def _as_table(contents: Contents, time: str) -> Contents | Table:
@@ -531,8 +531,8 @@ def split_spec(spec: str) -> tuple[str, str]:
     `book.xlsx:SHEET` stays whole, because the sheet belongs to the path.
     """
     path, _, name = spec.rpartition(":")
-    whole = pathlib.Path(spec).exists() or not path or path.lower().endswith(".xlsx")
-    return (spec, "") if whole else (path, name)
+    is_plain_path = pathlib.Path(spec).exists() or not path or path.lower().endswith(".xlsx")
+    return (spec, "") if is_plain_path else (path, name)
 
 
 def read_array(spec: str) -> Any:

@@ -32,16 +32,16 @@ def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
     same order, and the last is taken. If the digits can be read in several ways, one that gives
     evenly spaced numbers is preferred.
     """
-    readings = []
+    candidates = []
     for pattern in _READINGS:
         if len({re.sub(pattern, "*", name) for name in names}) > 1:
             continue
-        table = [[re.sub("[_p]", ".", n) for n in re.findall(pattern, name)] for name in names]
-        varying = [column for column in np.array(table, float).T if np.ptp(column)]
+        digits = [[re.sub("[_p]", ".", n) for n in re.findall(pattern, name)] for name in names]
+        varying = [column for column in np.array(digits, float).T if np.ptp(column)]
         orders = {tuple(np.argsort(column)) for column in varying}
         if len(orders) == 1 and all(np.unique(column).size == len(names) for column in varying):
-            readings.append(varying[-1])
-    return max(readings, key=lambda numbers: is_uniform(np.sort(numbers)), default=None)
+            candidates.append(varying[-1])
+    return max(candidates, key=lambda numbers: is_uniform(np.sort(numbers)), default=None)
 
 
 def from_steps(
@@ -60,7 +60,7 @@ def from_steps(
     load, count = functools.lru_cache(1)(load), len(labels)
     last, first = load(count - 1), load(0)
 
-    def part(name: str, i: int) -> np.ndarray:
+    def read_step(name: str, i: int) -> np.ndarray:
         step, shape = load(i), last.arrays[name].shape
         require(
             step.geometry == last.geometry,
@@ -68,10 +68,10 @@ def from_steps(
             f"{labels[-1]}, or lacks a block. A ROM needs one mesh; write every block at every "
             "step, or resample all steps onto one mesh.",
         )
-        found = getattr(step.arrays.get(name), "shape", "nothing")
+        step_shape = getattr(step.arrays.get(name), "shape", "nothing")
         require(
-            found == shape,
-            f"{name!r} is {found} in {labels[i]} and {shape} in {labels[-1]}; every step needs "
+            step_shape == shape,
+            f"{name!r} is {step_shape} in {labels[i]} and {shape} in {labels[-1]}; every step needs "
             "the same mesh and fields, so resample them, or leave steps out.",
         )
         values = np.asarray(step.arrays[name])
@@ -89,7 +89,7 @@ def from_steps(
         if name in axes and array.size > 1:
             series.arrays[name] = array
             continue
-        series.arrays[name] = Steps.array(functools.partial(part, name), count, array)
+        series.arrays[name] = Steps.array(functools.partial(read_step, name), count, array)
         series.axis_names[name] = ["step", *last.axis_names.get(name, [""] * array.ndim)]
         if numbers is not None:
             series.numbers[name] = numbers
@@ -106,22 +106,22 @@ def folded(contents: Contents) -> Contents:
     families = collections.defaultdict(list)
     for name in contents.visible:
         for pattern in _READINGS[1:]:
-            for found in re.finditer(pattern, name):
-                families[name[: found.start()], name[found.end() :], pattern].append(name)
-    clocks = contents.clocks(contents.visible)
-    for (head, tail, _), names in sorted(families.items(), key=lambda item: -len(item[1])):
+            for match in re.finditer(pattern, name):
+                families[name[: match.start()], name[match.end() :], pattern].append(name)
+    time_lengths = contents.clocks(contents.visible)
+    for (prefix, suffix, _), names in sorted(families.items(), key=lambda item: -len(item[1])):
         array = contents.arrays[names[0]]
         if (
             len(names) < LEAST_STEPS
             or contents.hidden.intersection(names)
-            or (len(names) not in clocks and clocks.intersection(array.shape))
+            or (len(names) not in time_lengths and time_lengths.intersection(array.shape))
             or (numbers := numbers_in(names)) is None
         ):
             continue
         ordered = [names[i] for i in np.argsort(numbers)]
         members = [Contents({"": contents.arrays[name]}) for name in ordered]
-        name = (head.rstrip("/_-.= ") + tail).strip("/") or "steps"
-        name = f"{head}*{tail}" if name in contents.arrays else name
+        name = (prefix.rstrip("/_-.= ") + suffix).strip("/") or "steps"
+        name = f"{prefix}*{suffix}" if name in contents.arrays else name
         contents.arrays[name] = from_steps(members.__getitem__, ordered).arrays[""]
         contents.axis_names[name] = ["step", *[""] * array.ndim]
         contents.numbers[name] = np.sort(numbers)

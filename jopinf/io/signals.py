@@ -107,8 +107,8 @@ class Signals:
     def find(self, name: Any) -> str | None:
         """Return the file's own spelling of a signal's name, or None if it has no single match."""
         names = [str(name).removeprefix(f"{self.folder}/")]
-        found = (find_names(self.parts[0], names, role)[0] for role in ("inputs", "outputs"))
-        return next(filter(None, found), None)
+        matches = (find_names(self.parts[0], names, role)[0] for role in ("inputs", "outputs"))
+        return next(filter(None, matches), None)
 
     def read(self, names: Sequence[Any], like: Layout = Layout()) -> Readings:
         """Read the named signals from all files, in the order of their times.
@@ -117,13 +117,13 @@ class Signals:
         columns if it has one for each signal.
         """
         names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
-        parts = [self._read(contents, names) for contents in self.parts]
-        parts.sort(key=lambda part: part.ts[0])
+        stretches = [self._read(contents, names) for contents in self.parts]
+        stretches.sort(key=lambda stretch: stretch.ts[0])
         # A restart repeats the times since the last saved step, and its values replace the old.
-        ends = [*(part.ts[0] for part in parts[1:]), np.inf]
-        kept = [(part, part.ts < end) for part, end in zip(parts, ends, strict=True)]
-        ts = np.concatenate([part.ts[rows] for part, rows in kept])
-        values, layout = np.vstack([part.values[rows] for part, rows in kept]), parts[0].layout
+        ends = [*(stretch.ts[0] for stretch in stretches[1:]), np.inf]
+        valid_rows = [(stretch, stretch.ts < end) for stretch, end in zip(stretches, ends, strict=True)]
+        ts = np.concatenate([stretch.ts[rows] for stretch, rows in valid_rows])
+        values, layout = np.vstack([stretch.values[rows] for stretch, rows in valid_rows]), stretches[0].layout
         if layout.time_unit and like.time_unit:
             ts = express_times(ts, layout.time_unit, like.time_unit, str(self))
         if len(layout.columns) == len(like.columns) > 0:
@@ -132,29 +132,29 @@ class Signals:
             layout = dataclasses.replace(layout, columns=like.columns, units=like.units)
         return Readings(ts, values, layout)
 
-    def _read(self, part: Contents | Table, names: list[Any]) -> Readings:
+    def _read(self, contents: Contents | Table, names: list[Any]) -> Readings:
         """Read the named signals from the contents of one file."""
         # The signals are read as inputs, which may have any width and keep their names and units.
         # The last one also stands in for the states, which a run must have.
         choices = dataclasses.replace(self.choices, states=names[-1:], inputs=names)
-        if isinstance(part, Table):
+        if isinstance(contents, Table):
             faults = {
-                j: t for j, t in part.faults.items() if not (self.has_gaps and _GAP.search(t))
+                j: t for j, t in contents.faults.items() if not (self.has_gaps and _GAP.search(t))
             }
-            part = dataclasses.replace(part, faults=faults)
+            contents = dataclasses.replace(contents, faults=faults)
             choices = dataclasses.replace(choices, params=[])
         try:
-            if isinstance(part, Table):
-                found = from_table(part, choices)
+            if isinstance(contents, Table):
+                arguments = from_table(contents, choices)
             else:
-                found = from_arrays(part, choices)
-            check_order(found["ts"])
+                arguments = from_arrays(contents, choices)
+            check_order(arguments["ts"])
         except ValueError as error:
-            summary = f" The file holds {part}." if isinstance(error, Unclear) else ""
+            summary = f" The file holds {contents}." if isinstance(error, Unclear) else ""
             raise ValueError(f"{self}: {error}{summary}") from None
-        own = found["layout"]
-        layout = Layout(own.inputs, time_unit=own.time_unit, units=own.units)
-        return Readings(found["ts"], np.asarray(found["inputs"], float), layout)
+        run_layout = arguments["layout"]
+        layout = Layout(run_layout.inputs, time_unit=run_layout.time_unit, units=run_layout.units)
+        return Readings(arguments["ts"], np.asarray(arguments["inputs"], float), layout)
 
     def __str__(self) -> str:
         return str(self.files[0])
@@ -186,7 +186,7 @@ def list_post_processing(case: pathlib.Path) -> list[Signals]:
             # Function objects also write files that are not tables.
             return False
 
-    return [*filter(is_readable, (Signals(own, folder=name) for (name, _), own in tables.items()))]
+    return [*filter(is_readable, (Signals(files, folder=name) for (name, _), files in tables.items()))]
 
 
 def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
@@ -215,38 +215,38 @@ def match_times(
         is_input: Whether to warn if the resampling loses changes of the signal, or interpolates
             between sparse values while `held` is None.
     """
-    own, values = signal.ts, np.ravel(signal.values)
-    gaps = np.diff(np.unique(own)) if np.ptp(own) else np.zeros(1)
+    signal_ts, values = signal.ts, np.ravel(signal.values)
+    gaps = np.diff(np.unique(signal_ts)) if np.ptp(signal_ts) else np.zeros(1)
     # Files round their times, often to six digits, so nearly equal times are taken as equal.
-    nearest = own[np.searchsorted((own[1:] + own[:-1]) / 2, ts)]
-    is_same = np.abs(nearest - ts) <= min(1e-5 * np.abs(ts).max(), gaps.min() / 4)
-    times, (timing,) = np.where(is_same, nearest, ts), check_held(held or False, 1)
+    nearest = signal_ts[np.searchsorted((signal_ts[1:] + signal_ts[:-1]) / 2, ts)]
+    is_same_time = np.abs(nearest - ts) <= min(1e-5 * np.abs(ts).max(), gaps.min() / 4)
+    times, (hold,) = np.where(is_same_time, nearest, ts), check_held(held or False, 1)
     # A solver writes its first row only after one step, so the signal may start that much later.
     step = 1.001 * np.diff(ts).max(initial=0)
-    first = -np.inf if timing == BEFORE else own[0] - min(1.001 * gaps[0], step)
+    earliest = -np.inf if hold == BEFORE else signal_ts[0] - min(1.001 * gaps[0], step)
     require(
-        first <= times[0] and (times[-1] <= own[-1] or timing is True),
-        f"{label} goes from t = {own[0]:g} to {own[-1]:g}, but the run from {ts[0]:g} to "
+        earliest <= times[0] and (times[-1] <= signal_ts[-1] or hold is True),
+        f"{label} goes from t = {signal_ts[0]:g} to {signal_ts[-1]:g}, but the run from {ts[0]:g} to "
         f"{ts[-1]:g}; give a table that covers the run, on the same clock.",
     )
 
-    def sample(knots: np.ndarray, levels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        if not timing:
-            return np.interp(wanted, knots, levels)
-        rows = np.searchsorted(knots, wanted, "right") - 1
-        rows = np.searchsorted(knots, wanted) if timing == BEFORE else rows
+    def sample(knots: np.ndarray, levels: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        if not hold:
+            return np.interp(targets, knots, levels)
+        rows = np.searchsorted(knots, targets, "right") - 1
+        rows = np.searchsorted(knots, targets) if hold == BEFORE else rows
         return levels[rows.clip(0, knots.size - 1)]
 
-    sampled, inside = sample(own, values, times), (own > times[0]) & (own < times[-1])
+    sampled, inside = sample(signal_ts, values, times), (signal_ts > times[0]) & (signal_ts < times[-1])
     # The value before a jump has no time of its own, so it is not compared.
-    inside &= np.append(np.diff(own) > 0, True)
-    lost = np.abs(sample(times, sampled, own[inside]) - values[inside]).max(initial=0)
-    if is_input and lost > 0.1 * np.ptp(values):
+    inside &= np.append(np.diff(signal_ts) > 0, True)
+    lost_detail = np.abs(sample(times, sampled, signal_ts[inside]) - values[inside]).max(initial=0)
+    if is_input and lost_detail > 0.1 * np.ptp(values):
         notice(
             f"{label} changes between the snapshots, and only its values at their times are used; "
             "save the states more often, or say how it holds with held=True."
         )
-    elif is_input and held is None and own.size < ts.size and np.ptp(values):
+    elif is_input and held is None and signal_ts.size < ts.size and np.ptp(values):
         notice(
             f"{label} has fewer times than the run, and was joined by straight lines; pass "
             "held=True if each value holds until the next."
@@ -272,44 +272,44 @@ def add_signals(
         held: The user's `held`, for all inputs or as a list with an item for each name.
         like: The layout to whose units the signals are converted, or None.
     """
-    present, layout = getattr(run, role), run.layout
-    columns = [] if present is None else list(present.T)
+    own_values, layout = getattr(run, role), run.layout
+    columns = [] if own_values is None else list(own_values.T)
     labels = [*(getattr(layout, role) or (f"{role}_{j}" for j in range(len(columns))))]
     units, jumps = dict(layout.units), np.zeros(0)
-    for place, name in enumerate(names):
+    for position, name in enumerate(names):
         if name not in sources:
             continue
         columns_like = (name,) if like is not None and name in getattr(like, role) else ()
-        wanted = Layout(columns_like, time_unit=layout.time_unit, units=like.units if like else {})
-        signal = sources[name].read([name], wanted)
+        target_layout = Layout(columns_like, time_unit=layout.time_unit, units=like.units if like else {})
+        signal = sources[name].read([name], target_layout)
         if role == "inputs":
             is_jump = (np.diff(signal.ts) == 0) & np.diff(signal.values, axis=0).any(1)
             jumps = np.r_[jumps, signal.ts[1:][is_jump]]
-        timing = (held[place] if np.ndim(held) else held) if role == "inputs" else False
+        hold = (held[position] if np.ndim(held) else held) if role == "inputs" else False
         # The label is the table's own name, which may end in a unit. A name that the user gave with
         # its folder is kept, since the folder tells it from others.
-        own = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
-        own = own if len(own) == signal.values.shape[1] else [*signal.layout.columns]
+        column_names = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
+        column_names = column_names if len(column_names) == signal.values.shape[1] else [*signal.layout.columns]
         for j, values in reversed([*enumerate(signal.values.T)]):
-            label = own[j] if own else f"{name}_{j}"
-            one, where = signal._replace(values=values), f"{label!r} in {sources[name]}"
-            columns.insert(place, match_times(one, run.ts, timing, where, role == "inputs"))
-            labels.insert(place, label)
+            label = column_names[j] if column_names else f"{name}_{j}"
+            column, description = signal._replace(values=values), f"{label!r} in {sources[name]}"
+            columns.insert(position, match_times(column, run.ts, hold, description, role == "inputs"))
+            labels.insert(position, label)
         units |= {n: unit for n, unit in signal.layout.units.items() if n in signal.layout.columns}
         layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
-    named: Any = {role: tuple(labels)}
-    stacked: Any = {role: np.column_stack(columns)}
+    layout_changes: Any = {role: tuple(labels)}
+    run_changes: Any = {role: np.column_stack(columns)}
     # The value of `held` that the run's own events gave does not apply to the added inputs.
     if role == "inputs":
-        stacked["held"] = None
+        run_changes["held"] = None
     if (jumps := jumps[(jumps > run.ts[0]) & (jumps <= run.ts[-1])]).size:
         # A snapshot has the value after its jump, so the step before it is usable only if the
         # inputs are held. Otherwise the jump is put between the snapshots, where `fit` splits the
         # run.
         steps = np.searchsorted(run.ts, jumps - 1e-3 * np.diff(run.ts).min()).clip(1, len(run) - 1)
         middles = (run.ts[steps - 1] + run.ts[steps]) / 2
-        holds = all(check_held(held, len(columns))) if held else are_steps(stacked[role]).all()
-        stacked["jumps"] = np.r_[jumps_in(run), run.ts[steps] if holds else middles]
+        inputs_hold = all(check_held(held, len(columns))) if held else are_steps(run_changes[role]).all()
+        run_changes["jumps"] = np.r_[jumps_in(run), run.ts[steps] if inputs_hold else middles]
     return dataclasses.replace(
-        run, **stacked, layout=dataclasses.replace(layout, **named, units=units)
+        run, **run_changes, layout=dataclasses.replace(layout, **layout_changes, units=units)
     )

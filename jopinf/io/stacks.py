@@ -37,8 +37,8 @@ def list_clocks(table: Table) -> list[int]:
     """List the columns that have a name for times, with any counts of steps last."""
     # A wide table has its times near the front. A capital T is more likely a temperature.
     names = [name if j not in table.texts else "" for j, name in enumerate(table.names[:500])]
-    clocks = [j for j, n in enumerate(names) if is_time_name(n) and not re.search(r"\bTs?\b", n)]
-    return sorted(clocks, key=lambda j: "step" in names[j].lower())
+    columns = [j for j, n in enumerate(names) if is_time_name(n) and not re.search(r"\bTs?\b", n)]
+    return sorted(columns, key=lambda j: "step" in names[j].lower())
 
 
 def split_runs(table: Table, choices: Choices) -> list[Table]:
@@ -53,18 +53,18 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     """
     if choices.run_axis is False or choices.time_axis or len(table.values) < 4:
         return [table]
-    clock = find_clock(table, choices)
-    if clock is None and choices.time is None and choices.dt is None:
+    time_column = find_clock(table, choices)
+    if time_column is None and choices.time is None and choices.dt is None:
         candidates = range(min(2, len(table.names)))
-        clock = next((j for j in candidates if _starts_alike(table.values[:, j])), None)
-    ts = np.arange(len(table.values)) if clock is None else table.values[:, clock]
-    keys = _find_labels(table, choices) or _find_interleaved(table, ts)
-    groups = [part for rows in _group(table, keys) for part in _split_at_restarts(rows, ts)]
+        time_column = next((j for j in candidates if _starts_alike(table.values[:, j])), None)
+    ts = np.arange(len(table.values)) if time_column is None else table.values[:, time_column]
+    key_columns = _find_labels(table, choices) or _find_interleaved(table, ts)
+    groups = [stretch for rows in _group(table, key_columns) for stretch in _split_at_restarts(rows, ts)]
     if len(groups) == 1 or min(map(len, groups)) < 2:
         return [table]
 
-    is_one_clock = (np.diff(ts) >= 0).all() and not _is_interleaved(ts)
-    if is_one_clock and not _splits_one_clock(table, keys, groups, choices):
+    times_continue = (np.diff(ts) >= 0).all() and not _is_interleaved(ts)
+    if times_continue and not _splits_one_clock(table, key_columns, groups, choices):
         return [table]
 
     codes = _encode(table, range(len(table.names)))
@@ -73,13 +73,13 @@ def split_runs(table: Table, choices: Choices) -> list[Table]:
     labels = [j for j in differing if _is_label(table, j)]
     params = [j for j in differing if j not in labels]
     is_labelled = any(is_run_name(table.names[j]) for j in labels)
-    has_places = any(table.locates(j) for j in differing if not _is_chosen(table, j, choices))
+    has_positions = any(table.locates(j) for j in differing if not _is_chosen(table, j, choices))
     # The groups differ in their positions, so they are the points of a mesh and not runs.
-    if has_places and not is_labelled:
+    if has_positions and not is_labelled:
         return [table]
     excluded = table.asides | dict.fromkeys(labels, "")
     runs = [dataclasses.replace(table.take(rows), asides=excluded, params=params) for rows in groups]
-    signals = None if params or clock is None else _name_signals(runs, clock, labels)
+    signals = None if params or time_column is None else _name_signals(runs, time_column, labels)
     if signals and choices.run_axis is None:
         joined = join_signals(signals, Choices(time=0))
         require(joined, "its signals have times of their own; resample them onto one clock.")
@@ -97,34 +97,34 @@ def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
     """
     first, names, units, columns = tables[0], list[str](), list[str](), list[np.ndarray]()
     for table in tables:
-        clock = find_clock(table, choices)
-        if clock is None or table.faults or table.constants:
+        time_column = find_clock(table, choices)
+        if time_column is None or table.faults or table.constants:
             return None
         if table is first:
-            ts, unit = table.values[:, clock], table.find_time_unit(clock)
-        if not (np.array_equal(table.values[:, clock], ts) and table.find_time_unit(clock) == unit):
+            ts, unit = table.values[:, time_column], table.find_time_unit(time_column)
+        if not (np.array_equal(table.values[:, time_column], ts) and table.find_time_unit(time_column) == unit):
             return None
-        own = [j for j in range(len(table.names)) if j != clock or table is first]
-        names += [table.names[j] for j in own]
-        units += [table.units[j] if table.units else "" for j in own]
-        columns.append(table.values[:, own])
+        taken = [j for j in range(len(table.names)) if j != time_column or table is first]
+        names += [table.names[j] for j in taken]
+        units += [table.units[j] if table.units else "" for j in taken]
+        columns.append(table.values[:, taken])
     are_runs = any(is_run_name(word) for name in names for word in re.split("[_ ]", name)[1:])
     if len({*names}) < len(names) or are_runs:
         return None
     return Table(names, np.hstack(columns), units=units)
 
 
-def _splits_one_clock(table: Table, keys: list[int], groups: list[Rows], choices: Choices) -> bool:
+def _splits_one_clock(table: Table, key_columns: list[int], groups: list[Rows], choices: Choices) -> bool:
     """Return whether to split a table by its key columns although its times keep increasing.
 
     Such a column may as well be a flag or a measurement. It counts only if it is text or a
     numbering, and if each of its values covers one contiguous block of rows. The user is then
     warned, and the table is split unless a single run is wanted.
     """
-    never_return = all(np.ptp(rows) < rows.size for rows in groups)
-    if not (never_return and all(j in table.texts or _numbers_runs(table, j) for j in keys)):
+    are_contiguous = all(np.ptp(rows) < rows.size for rows in groups)
+    if not (are_contiguous and all(j in table.texts or _numbers_runs(table, j) for j in key_columns)):
         return False
-    names = listing(repr(table.names[j]) for j in keys)
+    names = listing(repr(table.names[j]) for j in key_columns)
     notice(
         f"read one run, though {names} may count several; jopinf.read_runs tells them apart."
         if choices.wants_one
@@ -164,7 +164,7 @@ def _find_labels(table: Table, choices: Choices) -> list[int]:
 
 def _is_chosen(table: Table, j: int, choices: Choices) -> bool:
     """Return whether the user has chosen column `j` for a role."""
-    chosen = {str(one) for choice in choices.named.values() for one in listed(choice)}
+    chosen = {str(item) for choice in choices.named.values() for item in listed(choice)}
     return bool(chosen & {table.names[j], drop_unit(table.names[j]), str(j)})
 
 
@@ -183,18 +183,18 @@ def _find_interleaved(table: Table, ts: np.ndarray) -> list[int]:
 def _encode(table: Table, columns: Sequence[int]) -> np.ndarray:
     """Return these columns with each text replaced by a number, and NaN by 0."""
     codes = np.nan_to_num(table.values[:, list(columns)])
-    for place, j in enumerate(columns):
+    for position, j in enumerate(columns):
         if j in table.texts:
-            _, codes[:, place] = np.unique(table.texts[j], return_inverse=True)
+            _, codes[:, position] = np.unique(table.texts[j], return_inverse=True)
     return codes
 
 
-def _group(table: Table, keys: list[int]) -> list[Rows]:
+def _group(table: Table, key_columns: list[int]) -> list[Rows]:
     """List the rows for each value of the key columns, in the order of first appearance."""
-    if not keys:
+    if not key_columns:
         return [np.arange(len(table.values))]
-    _, owners, counts = np.unique(_encode(table, keys), return_inverse=True, return_counts=True, axis=0)
-    groups = np.split(np.argsort(owners.ravel(), kind="stable"), counts.cumsum()[:-1])
+    _, group_of_row, counts = np.unique(_encode(table, key_columns), return_inverse=True, return_counts=True, axis=0)
+    groups = np.split(np.argsort(group_of_row.ravel(), kind="stable"), counts.cumsum()[:-1])
     return sorted(groups, key=min)
 
 
@@ -203,45 +203,45 @@ def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Rows]:
 
     A return to a later checkpoint is a solver's restart and not a new run, so nothing is split.
     """
-    own = ts[rows]
-    (backs,) = np.nonzero(own[1:] < own[:-1])
-    is_restart = own[backs + 1] <= own[0] + 0.1 * (own[backs] - own[0])
-    return np.split(rows, backs + 1) if is_restart.all() else [rows]
+    times = ts[rows]
+    (reversals,) = np.nonzero(times[1:] < times[:-1])
+    is_restart = times[reversals + 1] <= times[0] + 0.1 * (times[reversals] - times[0])
+    return np.split(rows, reversals + 1) if is_restart.all() else [rows]
 
 
 def _starts_alike(column: np.ndarray) -> bool:
     """Return whether a column rises several times, each time from the same first value."""
-    (backs,) = np.nonzero(column[1:] <= column[:-1])
-    return bool(0 < 4 * backs.size < column.size and (column[backs + 1] == column[0]).all())
+    (reversals,) = np.nonzero(column[1:] <= column[:-1])
+    return bool(0 < 4 * reversals.size < column.size and (column[reversals + 1] == column[0]).all())
 
 
-def _name_signals(parts: list[Table], clock: int, labels: list[int]) -> list[Table] | None:
+def _name_signals(groups: list[Table], time_column: int, labels: list[int]) -> list[Table] | None:
     """Return each group of rows as a table of one named signal, or None if they are not signals.
 
     The groups are signals if they have one column of values, and one label that is text or has a
     heading such as `sensor`, but not one such as `run`. A column called `unit` gives their units.
     """
-    first = parts[0]
-    units = [j for j in first.texts if plain_name(first.names[j]) in ("unit", "units")]
-    names = [j for j in labels if j not in units]
-    values = [j for j in range(len(first.names)) if j not in (clock, *first.texts, *labels)]
-    if len(values) != 1 or len(names) != 1:
+    first = groups[0]
+    unit_columns = [j for j in first.texts if plain_name(first.names[j]) in ("unit", "units")]
+    name_columns = [j for j in labels if j not in unit_columns]
+    value_columns = [j for j in range(len(first.names)) if j not in (time_column, *first.texts, *labels)]
+    if len(value_columns) != 1 or len(name_columns) != 1:
         return None
-    (label,), heading = names, first.names[names[0]]
+    (label,), heading = name_columns, first.names[name_columns[0]]
     if is_run_name(heading) or not (label in first.texts or _SIGNAL.fullmatch(heading)):
         return None
 
-    def name(part: Table) -> str:
+    def get_name(group: Table) -> str:
         return (
-            part.texts[label][0] if label in part.texts else f"{heading}_{part.values[0, label]:g}"
+            group.texts[label][0] if label in group.texts else f"{heading}_{group.values[0, label]:g}"
         )
 
-    time_unit, unit = (first.units[j] if first.units else "" for j in (clock, *values))
+    time_unit, unit = (first.units[j] if first.units else "" for j in (time_column, *value_columns))
     return [
         Table(
-            [first.names[clock], name(part)],
-            part.columns([clock, *values]),
-            units=[time_unit, part.texts[units[0]][0] if units else unit],
+            [first.names[time_column], get_name(group)],
+            group.columns([time_column, *value_columns]),
+            units=[time_unit, group.texts[unit_columns[0]][0] if unit_columns else unit],
         )
-        for part in parts
+        for group in groups
     ]

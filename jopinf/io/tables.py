@@ -123,13 +123,13 @@ class Table:
         added = {name: self.constants[name] for name in names if name in self.constants}
         if not added:
             return self
-        values = np.tile([one.value for one in added.values()], (len(self.values), 1))
+        values = np.tile([constant.value for constant in added.values()], (len(self.values), 1))
         return dataclasses.replace(
             self,
             names=[*self.names, *added],
             values=np.hstack([self.values, values]),
-            units=[*self.units, *(one.unit for one in added.values())],
-            constants={name: one for name, one in self.constants.items() if name not in added},
+            units=[*self.units, *(constant.unit for constant in added.values())],
+            constants={name: constant for name, constant in self.constants.items() if name not in added},
         )
 
     def find_unit(self, j: int) -> str:
@@ -160,8 +160,8 @@ class Table:
         for j in sorted(self.faults):
             require(j not in index, self.faults[j])
         # Adjacent columns are taken as a slice, which avoids a copy.
-        adjacent = index.size and (np.diff(index) == 1).all()
-        return self.values[:, slice(index[0], index[-1] + 1) if adjacent else index]
+        are_adjacent = index.size and (np.diff(index) == 1).all()
+        return self.values[:, slice(index[0], index[-1] + 1) if are_adjacent else index]
 
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
@@ -182,11 +182,11 @@ def _ends_within_a_number(path: pathlib.Path) -> bool:
     with open(path, "rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         *lines, last = file.read().splitlines(keepends=True)[-9:] or [b""]
-    ends = [re.search(rb"\d(\.\d*(?:[eE][-+]?\d*)?)?\s*$", line) for line in [*lines, last]]
-    if len(lines) < 8 or last[-1:].isspace() or not all(ends):
+    last_numbers = [re.search(rb"\d(\.\d*(?:[eE][-+]?\d*)?)?\s*$", line) for line in [*lines, last]]
+    if len(lines) < 8 or last[-1:].isspace() or not all(last_numbers):
         return False
-    *usual, own = (len(end[1] or b"") for end in ends if end)
-    return len(set(usual)) == 1 and own < usual[0] > 3
+    *usual_lengths, last_length = (len(end[1] or b"") for end in last_numbers if end)
+    return len(set(usual_lengths)) == 1 and last_length < usual_lengths[0] > 3
 
 
 def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
@@ -197,22 +197,22 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
         # openpyxl warns about styles, which do not matter here.
         with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {page.title: list(page.values) for page in book.worksheets}
+            sheets = {worksheet.title: list(worksheet.values) for worksheet in book.worksheets}
     except (OSError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is a damaged Excel workbook ({error}); save it again.") from error
     texts = {
         name: [[" ".join(str("" if c is None else c).split()) for c in row] for row in rows]
         for name, rows in sheets.items()
     }
-    filled = [name for name, rows in texts.items() if sum(map(_has_number, rows)) > 1]
+    numeric_sheets = [name for name, rows in texts.items() if sum(map(_has_number, rows)) > 1]
     require(
-        sheet in sheets if sheet else filled,
+        sheet in sheets if sheet else numeric_sheets,
         f"the Excel workbook {path} has the sheets {list(sheets)}; name one that holds numbers, as "
         f"{path}:SHEET.",
     )
-    if not sheet and len(filled) > 1:
-        notice(f"took the first of the sheets {filled}; choose one as {path}:SHEET.")
-    rows = texts[sheet or filled[0]]
+    if not sheet and len(numeric_sheets) > 1:
+        notice(f"took the first of the sheets {numeric_sheets}; choose one as {path}:SHEET.")
+    rows = texts[sheet or numeric_sheets[0]]
     return _any_table(path, tidied("\n".join(map("\t".join, rows))), None, ["\t"])
 
 
@@ -234,8 +234,8 @@ def _plain_table(path: pathlib.Path) -> Table | None:
         lines = itertools.chain([line], file)
         values = np.loadtxt(lines, comments=None, delimiter=delimiter, ndmin=2)
         width, above = values.shape[1], [line for line in above if line.strip()]
-        numbered = width > 2 and (values[0] == np.arange(width)).all()
-        if numbered or not np.abs([values.min(), values.max()]).max() < 1e30:
+        has_column_numbers = width > 2 and (values[0] == np.arange(width)).all()
+        if has_column_numbers or not np.abs([values.min(), values.max()]).max() < 1e30:
             return None
         if values.min() in _SMALL_MARKERS:
             return None
@@ -266,8 +266,8 @@ def _any_table(
     )
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
     lines = [(n, line) for n, line in lines if n not in comments and line.strip()]
-    last = [line for _, line in lines[-50:]]
-    delimiter = max(delimiters, key=lambda mark: _fitness(last, mark, decimal))
+    last_lines = [line for _, line in lines[-50:]]
+    delimiter = max(delimiters, key=lambda mark: _fitness(last_lines, mark, decimal))
     rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
     widths = [width_of(cells) for _, cells in rows if _has_number(cells)]
     require(text.strip(), f"{path} is empty, so it holds no table; write or copy it again.")
@@ -299,12 +299,12 @@ def _any_table(
             "first cell as 0.0."
         )
     # Logs that were appended to one another repeat their header among the data.
-    repeated = [cells_of(line, delimiter) for line in above[-2:]]
-    rows = [(n, cells) for n, cells in rows[first:] if cells not in repeated]
-    known = {*filter(None, names)}
+    header_rows = [cells_of(line, delimiter) for line in above[-2:]]
+    rows = [(n, cells) for n, cells in rows[first:] if cells not in header_rows]
+    known_names = {*filter(None, names)}
     for n, cells in rows:
         require(
-            cells[0] not in known or sorted(cells) != sorted(names),
+            cells[0] not in known_names or sorted(cells) != sorted(names),
             f"{path}, row {n} names the columns again in another order; split the file there.",
         )
     table = _parsed(path, header._replace(names=names), rows, delimiter, decimal)
@@ -329,14 +329,14 @@ def _first_row(rows: list[Row], width: int) -> int | None:
 
 
 def _parsed(
-    path: pathlib.Path, head: Head, rows: list[Row], delimiter: Any, decimal: str | None
+    path: pathlib.Path, header: Head, rows: list[Row], delimiter: Any, decimal: str | None
 ) -> Table:
     """Convert the rows of data into a `Table`, without the columns that are entirely blank.
 
     Markers of missing values and time stamps become NaN. The first bad cell of each column is
     described in the table's `faults`.
     """
-    names, width = head.names, len(head.names)
+    names, width = header.names, len(header.names)
     for n, cells in rows:
         require(
             width_of(cells) <= width
@@ -345,45 +345,45 @@ def _parsed(
             f"{path}, row {n} has {width_of(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
-    mark = decimal or decimal_mark(path, rows, delimiter)
+    decimal_point = decimal or decimal_mark(path, rows, delimiter)
     columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
-    used = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
-    values = np.array([[number(cell, mark) for cell in cells] for _, cells in used]).T
-    faults, empty = {}, []
+    used_columns = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
+    values = np.array([[number(cell, decimal_point) for cell in cells] for _, cells in used_columns]).T
+    faults, marker_columns = {}, []
     stamps: dict[int, Sequence[str]] = {}
-    words: dict[int, Sequence[str]] = {}
-    for place, (j, texts) in enumerate(used):
-        if (marked := _is_marker(values[:, place])).all():
-            empty.append(place)
+    text_columns: dict[int, Sequence[str]] = {}
+    for column, (j, texts) in enumerate(used_columns):
+        if (is_marked := _is_marker(values[:, column])).all():
+            marker_columns.append(column)
         # A column holds time stamps if most of its last nine cells do.
         if 2 * sum(map(bool, map(STAMP.fullmatch, texts[-9:]))) > len(texts[-9:]):
-            stamps[place], marked = texts, np.ones_like(marked)
-        values[marked, place] = np.nan
-        finite = np.isfinite(values[:, place])
+            stamps[column], is_marked = texts, np.ones_like(is_marked)
+        values[is_marked, column] = np.nan
+        is_finite = np.isfinite(values[:, column])
         # A column that holds "nan" throughout is a gap in the field, which a fit leaves out.
-        if finite.all() or all(cell.lower() == "nan" for cell in texts):
+        if is_finite.all() or all(cell.lower() == "nan" for cell in texts):
             continue
-        bad_row = finite.argmin()
+        bad_row = is_finite.argmin()
         (n, _), cell = rows[bad_row], texts[bad_row]
-        what = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
-        if marked[bad_row] and place not in stamps:
-            what = f"holds {cell!r}, which marks a missing value"
+        problem = f"holds {cell!r}, which is not a finite number" if cell else "is empty"
+        if is_marked[bad_row] and column not in stamps:
+            problem = f"holds {cell!r}, which marks a missing value"
         name = f" ({names[j]!r})" if names[j] else ""
-        faults[place] = (
-            f"{path}, row {n}, column {j + 1}{name} {what}; fill it in, or remove the row."
+        faults[column] = (
+            f"{path}, row {n}, column {j + 1}{name} {problem}; fill it in, or remove the row."
         )
-        if place in empty or place in stamps:
-            faults[place] = (
+        if column in marker_columns or column in stamps:
+            faults[column] = (
                 f"{path}, column {j + 1}{name} holds no numbers but {cell!r} and the like; choose "
                 "other columns."
             )
-        if np.isnan(values[:, place]).all() and place not in empty:
-            words[place] = texts
-    names, units = ([[*labels, ""][j] for j, _ in used] for labels in (names, head.units))
-    asides = dict.fromkeys(empty, "holding only a marker for no value")
-    asides |= dict.fromkeys(words, "text")
+        if np.isnan(values[:, column]).all() and column not in marker_columns:
+            text_columns[column] = texts
+    names, units = ([[*labels, ""][j] for j, _ in used_columns] for labels in (names, header.units))
+    excluded = dict.fromkeys(marker_columns, "holding only a marker for no value")
+    excluded |= dict.fromkeys(text_columns, "text")
     return Table(
-        names, values, faults, words, asides, stamps, units, head.step, head.start, head.time
+        names, values, faults, text_columns, excluded, stamps, units, header.step, header.start, header.time
     )
 
 
@@ -423,11 +423,11 @@ def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> fl
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
     # A cell that cannot be parsed gives NaN, which differs from itself.
-    good = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
-    good += sum(bool(STAMP.fullmatch(cell)) for cell in cells)
-    splits = np.median([len(row) for row in rows]) > 1
-    deliberate = delimiter in (";", "\t") and delimiter in lines[-1]
-    return good / len(cells) + 0.5 * splits + 0.2 * deliberate
+    readable = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
+    readable += sum(bool(STAMP.fullmatch(cell)) for cell in cells)
+    does_split = np.median([len(row) for row in rows]) > 1
+    is_deliberate = delimiter in (";", "\t") and delimiter in lines[-1]
+    return readable / len(cells) + 0.5 * does_split + 0.2 * is_deliberate
 
 
 def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:

@@ -36,8 +36,8 @@ def opened(path: pathlib.Path) -> IO[bytes]:
     """Open a file for reading bytes, and decompress them if it is in gzip, bzip2 or xz format."""
     with open(path, "rb") as file:
         head = file.read(6)
-    packers = [packer.open for mark, packer in _PACKERS.items() if head.startswith(mark)]
-    return (packers[0] if packers else open)(path, "rb")
+    openers = [module.open for signature, module in _PACKERS.items() if head.startswith(signature)]
+    return (openers[0] if openers else open)(path, "rb")
 
 
 def decoded(path: pathlib.Path) -> str:
@@ -116,13 +116,13 @@ def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> 
         return "."
     marked = ((n, cell) for n, row in rows for cell in row if "," in cell or "." in cell)
     cells = [(n, cell) for n, cell in marked if NUMBER.fullmatch(cell)]
-    proofs = [cell for _, cell in cells if not any(_GROUPED[m].fullmatch(cell) for m in ".,")]
-    doubtful = [(n, cell) for n, cell in cells if "," in cell]
-    if proofs or not doubtful:
-        return statistics.mode([max(".,", key=cell.rfind) for cell in proofs] or ["."])
-    (n, cell), *_ = doubtful
+    unambiguous = [cell for _, cell in cells if not any(_GROUPED[m].fullmatch(cell) for m in ".,")]
+    with_comma = [(n, cell) for n, cell in cells if "," in cell]
+    if unambiguous or not with_comma:
+        return statistics.mode([max(".,", key=cell.rfind) for cell in unambiguous] or ["."])
+    (n, cell), *_ = with_comma
     require(
-        delimiter == ";" and len(doubtful) == len(cells),
+        delimiter == ";" and len(with_comma) == len(cells),
         f"{path}, row {n}: the comma in {cell!r} may mark decimals or "
         "thousands; say which with decimal=',' or decimal='.'.",
     )
@@ -136,13 +136,13 @@ def number(cell: str, mark: str) -> float:
             return float(cell)
     if not NUMBER.fullmatch(cell):
         return np.nan
-    whole, point, rest = cell.partition(mark)
-    for group, pattern in _GROUPED.items():
-        if group in whole:
-            if not pattern.fullmatch(whole):
+    integer_part, point, fraction = cell.partition(mark)
+    for separator, pattern in _GROUPED.items():
+        if separator in integer_part:
+            if not pattern.fullmatch(integer_part):
                 return np.nan
-            whole = whole.replace(group, "")
-    text = f"{whole}.{rest}" if point else whole
+            integer_part = integer_part.replace(separator, "")
+    text = f"{integer_part}.{fraction}" if point else integer_part
     try:
         return float(text)
     except ValueError:

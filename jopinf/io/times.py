@@ -34,7 +34,7 @@ def plain_name(name: str) -> str:
 def is_time_name(name: str) -> bool:
     """Return whether a name is a common one for times, such as `t`, `Time [s]` or `time_ms`."""
     stem, _ = _split_time_unit(name)
-    return any(_TIME.fullmatch(plain_name(one)) for one in (name, stem))
+    return any(_TIME.fullmatch(plain_name(spelling)) for spelling in (name, stem))
 
 
 def is_place_name(name: str) -> bool:
@@ -50,20 +50,20 @@ def time_unit(name: str) -> str:
 
 def _split_time_unit(name: str) -> tuple[str, str]:
     """Split a name into its stem and its unit of time, or return the whole name and ""."""
-    if found := re.fullmatch(r"(.*?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]\s*", name):
-        stem, unit = found.groups()
+    if match := re.fullmatch(r"(.*?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]\s*", name):
+        stem, unit = match.groups()
         # A bracketed unit after a name for times is kept even if it is unknown, so that runs in two
         # different units are never mixed.
-        is_kept = in_seconds(unit) or (
+        is_accepted = in_seconds(unit) or (
             _TIME.fullmatch(plain_name(stem)) and re.search(r"[^\W\d]", unit)
         )
-        return (stem, unit) if is_kept else (name, "")
+        return (stem, unit) if is_accepted else (name, "")
     # Camel case such as "timeSec" is rewritten as "time_sec".
-    name = re.sub(r"^([tT]ime)([A-Z][a-z]+)$", lambda found: f"time_{found[2].lower()}", name)
-    found = re.fullmatch(r"(.+?)(\s*/\s*| in |[_ ])([^\W\d_]+)", name)
-    if not (found and in_seconds(found[3])):
+    name = re.sub(r"^([tT]ime)([A-Z][a-z]+)$", lambda match: f"time_{match[2].lower()}", name)
+    match = re.fullmatch(r"(.+?)(\s*/\s*| in |[_ ])([^\W\d_]+)", name)
+    if not (match and in_seconds(match[3])):
         return name, ""
-    stem, mark, unit = found.groups()
+    stem, mark, unit = match.groups()
     # In names such as T_s, T_min or t_h the ending is a subscript, and not a unit.
     is_index = mark in "_ " and re.search(r"\b(T .*|t [adhy])$", f"{stem} {unit}")
     is_unit = "/" in mark or (_TIME.fullmatch(plain_name(stem)) and not is_index)
@@ -100,10 +100,10 @@ def is_broken(array: Any, axis: int) -> bool:
     # At most 16 entries are sampled along each other axis, so that a large array is not read whole.
     strides = [1 if a == axis else -(-n // 16) for a, n in enumerate(array.shape)]
     sample = np.asarray(array[tuple(slice(None, None, stride) for stride in strides)])
-    lines = np.moveaxis(sample.real.astype(float), axis, 0).reshape(array.shape[axis], -1)
-    size = np.linalg.norm(lines, axis=1).max() or 1
-    leaps = np.linalg.norm(np.diff(lines, axis=0), axis=1) / size
+    slices = np.moveaxis(sample.real.astype(float), axis, 0).reshape(array.shape[axis], -1)
+    largest_norm = np.linalg.norm(slices, axis=1).max() or 1
+    leaps = np.linalg.norm(np.diff(slices, axis=0), axis=1) / largest_norm
     if leaps.size < 3:
         return True
-    alone = (leaps[1:-1] > 0.5) & (leaps[1:-1] > 10 * np.maximum(leaps[:-2], leaps[2:]))
-    return bool(alone.any() or np.median(leaps) > 0.3)
+    is_isolated = (leaps[1:-1] > 0.5) & (leaps[1:-1] > 10 * np.maximum(leaps[:-2], leaps[2:]))
+    return bool(is_isolated.any() or np.median(leaps) > 0.3)

@@ -31,14 +31,14 @@ class Writer:
         self._mesh = _section("Points", {"Points": grid.points}) + _section("Cells", cells)
 
     def __call__(
-        self, on_points: Mapping[str, Any], on_cells: Mapping[str, Any], whole: Mapping[str, Any]
+        self, on_points: Mapping[str, Any], on_cells: Mapping[str, Any], field_data: Mapping[str, Any]
     ) -> bytes:
         """Return the bytes of a file with arrays on the points, on the cells, and on neither."""
         return (
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
             'version="2.2" byte_order="LittleEndian" header_type="UInt64" '
             'compressor="vtkZLibDataCompressor">\n'
-            f"<UnstructuredGrid>\n{_section('FieldData', whole)}<Piece {self._counts}>\n"
+            f"<UnstructuredGrid>\n{_section('FieldData', field_data)}<Piece {self._counts}>\n"
             f"{_section('PointData', on_points)}{_section('CellData', on_cells)}{self._mesh}"
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         ).encode(errors="replace")
@@ -57,7 +57,7 @@ def _array(name: str, values: Any) -> str:
     # compressed size of each. There is only one block.
     sizes = np.array([1, len(raw), len(raw), len(packed)], "<u8").tobytes()
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
-    label = quoteattr("".join(letter if letter.isprintable() else " " for letter in name))
+    label = quoteattr("".join(character if character.isprintable() else " " for character in name))
     return (
         f'<DataArray type="{kind}" Name={label} NumberOfTuples="{len(values)}" '
         f'NumberOfComponents="{values[:1].size or 1}" format="binary">'
@@ -74,15 +74,15 @@ def _faces(grid: Any) -> dict[str, np.ndarray]:
     """
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    def lists(array: Any) -> list[np.ndarray]:
+    def split_lists(array: Any) -> list[np.ndarray]:
         ends = vtk_to_numpy(array.GetOffsetsArray())
         return np.split(vtk_to_numpy(array.GetConnectivityArray()), ends[1:-1])
 
-    faces, owned = lists(grid.GetPolyhedronFaces()), lists(grid.GetPolyhedronFaceLocations())
+    faces, cell_faces = split_lists(grid.GetPolyhedronFaces()), split_lists(grid.GetPolyhedronFaceLocations())
     stream, ends = [], np.full(grid.n_cells, -1)
     for cell in np.flatnonzero(grid.celltypes == POLYHEDRON):
-        stream.append(len(owned[cell]))
-        for face in owned[cell]:
+        stream.append(len(cell_faces[cell]))
+        for face in cell_faces[cell]:
             stream += [len(faces[face]), *faces[face].tolist()]
         ends[cell] = len(stream)
     return {"faces": np.array(stream), "faceoffsets": ends}

@@ -117,10 +117,10 @@ def write_arrays(
         writer(file, arrays)
 
 
-def by_rows(make: Callable[[slice], Any], count: int) -> Lazy:
+def by_rows(make_rows: Callable[[slice], Any], count: int) -> Lazy:
     """Return a lazy array of `count` rows, where `make_rows` computes a slice of them on demand."""
-    like = np.asarray(make(slice(0, 1)))
-    return Lazy(_Rows(make, (count, *like.shape[1:]), like.dtype), tuple(range(like.ndim)))
+    like = np.asarray(make_rows(slice(0, 1)))
+    return Lazy(_Rows(make_rows, (count, *like.shape[1:]), like.dtype), tuple(range(like.ndim)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,10 +131,10 @@ class _Rows:
     dtype: np.dtype
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        rows, *rest = key
+        rows, *inner_key = key
         if isinstance(rows, slice):
-            return np.asarray(self.make(rows))[(slice(None), *rest)]
-        return np.asarray(self.make(slice(rows, rows + 1)))[(0, *rest)]
+            return np.asarray(self.make(rows))[(slice(None), *inner_key)]
+        return np.asarray(self.make(slice(rows, rows + 1)))[(0, *inner_key)]
 
 
 def _blocks(*arrays: Any) -> list[slice]:
@@ -169,7 +169,7 @@ def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
     with space reserved for each numeric array. That skeleton and the arrays' bytes are then written
     to the real file directly.
     """
-    skeleton, places = _Sparse(), {}
+    skeleton, offsets = _Sparse(), {}
     with h5py.File(skeleton, "w") as hdf5:
         for name, array in arrays.items():
             if array.dtype.kind == "U":
@@ -180,12 +180,12 @@ def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
             dataset = hdf5.create_dataset(
                 name, array.shape, array.dtype, dcpl=settings, fill_time="never"
             )
-            places[name] = dataset.id.get_offset()
-    for place, piece in skeleton.pieces:
-        file.seek(place)
+            offsets[name] = dataset.id.get_offset()
+    for offset, piece in skeleton.pieces:
+        file.seek(offset)
         file.write(piece)
-    for name, place in places.items():
-        file.seek(place)
+    for name, offset in offsets.items():
+        file.seek(offset)
         for rows in _blocks(arrays[name]):
             file.write(np.asarray(arrays[name][rows]).tobytes())
     file.truncate(skeleton.size)
@@ -208,14 +208,14 @@ class _Sparse(io.RawIOBase):
         return len(piece)
 
     def readinto(self, buffer: Any) -> int:
-        wanted, start = memoryview(buffer).cast("B"), self.place
-        wanted[:] = bytes(len(wanted))
-        for place, piece in self.pieces:
-            low, high = max(place, start), min(place + len(piece), start + len(wanted))
+        target, start = memoryview(buffer).cast("B"), self.place
+        target[:] = bytes(len(target))
+        for offset, piece in self.pieces:
+            low, high = max(offset, start), min(offset + len(piece), start + len(target))
             if low < high:
-                wanted[low - start : high - start] = piece[low - place : high - place]
-        self.place += len(wanted)
-        return len(wanted)
+                target[low - start : high - start] = piece[low - offset : high - offset]
+        self.place += len(target)
+        return len(target)
 
     def truncate(self, size: int | None = None) -> int:
         self.size = self.place if size is None else size
@@ -233,11 +233,11 @@ def _named(states: Any, layout: Layout) -> dict[str, Any]:
     if len(allowed) < 2 or not all(allowed):
         return {}
 
-    def variable(name: str, rows: slice) -> np.ndarray:
+    def slice_variable(name: str, rows: slice) -> np.ndarray:
         return layout.split(np.asarray(states[rows]))[name]
 
-    parts = {n: by_rows(functools.partial(variable, n), len(states)) for n in layout.names}
-    return {"state_names": np.array(layout.names)} | parts
+    variables = {n: by_rows(functools.partial(slice_variable, n), len(states)) for n in layout.names}
+    return {"state_names": np.array(layout.names)} | variables
 
 
 def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout) -> None:
@@ -248,14 +248,14 @@ def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout
         # A column whose name begins with "outputs" would be read back as an output.
         if role == "outputs_std":
             role, names = "std_outputs", layout.outputs
-        own = role == "states" and names and "t" not in names
+        uses_bare_names = role == "states" and names and "t" not in names
         header += (
-            names if own else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
+            names if uses_bare_names else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
         )
     # A spreadsheet would execute a name that begins like a formula, so it gets an apostrophe.
     header = [re.sub(r"^(?=[=+@-])", "'", " ".join(name.split())) for name in header]
-    line, plain = io.StringIO(), all(re.fullmatch(r"[\w.]+", name) for name in header)
-    quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL
+    line, has_plain_names = io.StringIO(), all(re.fullmatch(r"[\w.]+", name) for name in header)
+    quoting: Any = csv.QUOTE_MINIMAL if has_plain_names else csv.QUOTE_ALL
     csv.writer(line, lineterminator="\n", quoting=quoting).writerow(header)
     file.write(line.getvalue().encode(errors="replace"))
     for rows in _blocks(*arrays.values()):

@@ -68,9 +68,9 @@ class _Index:
         self.path, self.root, self.pv = path, ET.parse(path).getroot(), pyvista(f"reading {path}")
         self.grid = functools.lru_cache(64)(self._grid)
 
-    def refuse_unless(self, condition: object, what: str) -> None:
+    def refuse_unless(self, condition: object, feature: str) -> None:
         """Raise `ValueError` about an unsupported feature unless the condition holds."""
-        require(condition, f"{self.path} is XDMF with {what}; save it from ParaView as .pvd.")
+        require(condition, f"{self.path} is XDMF with {feature}; save it from ParaView as .pvd.")
 
     def list_blocks(
         self, grid: ET.Element, time: float | None
@@ -79,34 +79,34 @@ class _Index:
 
         A block is a grid without child grids. It inherits `time` unless it has a time of its own.
         """
-        own, listed = grid.find("Time[@Value]"), grid.find("Time/DataItem")
-        times = None if listed is None else self.values(listed).ravel()
+        time_element, time_list = grid.find("Time[@Value]"), grid.find("Time/DataItem")
+        times = None if time_list is None else self.values(time_list).ravel()
         if times is not None and grid.find("Time[@TimeType='HyperSlab']") is not None:
             start, stride, count = times
             times = start + stride * np.arange(count)
         is_series, children = grid.get("CollectionType") == "Temporal", grid.findall("Grid")
-        if own is not None:
-            time = float(own.attrib["Value"])
+        if time_element is not None:
+            time = float(time_element.attrib["Value"])
         elif times is not None and not is_series:
             time = float(times[0])
         if not (children or is_series):
             yield time, grid
         for i, child in enumerate(children):
             inherited = float(times[i]) if is_series and times is not None else time
-            for own_time, block in self.list_blocks(child, inherited):
+            for block_time, block in self.list_blocks(child, inherited):
                 require(
-                    own_time is not None or not is_series,
+                    block_time is not None or not is_series,
                     f"{self.path} has a step without a <Time>; add one to each.",
                 )
-                yield own_time, block
+                yield block_time, block
 
     def snapshot(self, blocks: list[ET.Element]) -> Contents:
         """Read the blocks of one time step. Those without fields are ignored if any has fields."""
         blocks = [block for block in blocks if block.find("Attribute") is not None] or blocks
         grids, skipped = [], {}
         for block in blocks:
-            parts = (self.part(block, tag, len(blocks) == 1) for tag in ("Topology", "Geometry"))
-            grids.append(grid := self.grid(*parts).copy(deep=False))
+            mesh_elements = (self.part(block, tag, len(blocks) == 1) for tag in ("Topology", "Geometry"))
+            grids.append(grid := self.grid(*mesh_elements).copy(deep=False))
             for attribute in block.iter("Attribute"):
                 name, center = attribute.get("Name", ""), attribute.get("Center", "Node")
                 if center not in ("Node", "Cell"):
@@ -134,31 +134,31 @@ class _Index:
             reference = child.get("Reference", "") if child.tag == tag else ""
             pointer = (child.text or "") if reference == "XML" else reference
             pointer = pointer or child.get("xpointer", "").removeprefix("xpointer(")[:-1]
-            place = re.sub(r"^(//?Xdmf|(?=//))", ".", pointer.strip().partition("/*[")[0])
+            xpath = re.sub(r"^(//?Xdmf|(?=//))", ".", pointer.strip().partition("/*[")[0])
             # ElementTree understands only a part of XPath, so the grid is also sought by name.
             with contextlib.suppress(SyntaxError, KeyError, TypeError):
-                owners += self.root.findall(place) if place.startswith(".") else []
+                owners += self.root.findall(xpath) if xpath.startswith(".") else []
             names = re.findall(r"@Name=.(.*?).\]", pointer)
             grids = self.root.iter("Grid") if names else ()
             owners += [other for other in grids if other.get("Name") in names]
-        parts = (p for owner in owners for p in owner.iter(tag) if not p.get("Reference"))
-        if not (found := [*itertools.islice(parts, 1)]):
-            found = [p for p in self.root.iter(tag) if not p.get("Reference")]
-            self.refuse_unless(is_alone or len(found) < 2, f"a block whose {tag} is unclear")
-        self.refuse_unless(found, f"no {tag}")
-        return found[0]
+        elements = (p for owner in owners for p in owner.iter(tag) if not p.get("Reference"))
+        if not (candidates := [*itertools.islice(elements, 1)]):
+            candidates = [p for p in self.root.iter(tag) if not p.get("Reference")]
+            self.refuse_unless(is_alone or len(candidates) < 2, f"a block whose {tag} is unclear")
+        self.refuse_unless(candidates, f"no {tag}")
+        return candidates[0]
 
     def values(self, item: ET.Element) -> np.ndarray:
         """Read the numbers of a `DataItem`, which may be a reference or a slab of another item."""
         text, kind = (item.text or "").strip(), item.get("Format", "XML")
         if reference := item.get("Reference"):
-            where = (text if reference == "XML" else reference).replace("/Xdmf", ".")
-            self.refuse_unless(targets := self.root.findall(where), "a reference to nowhere")
+            xpath = (text if reference == "XML" else reference).replace("/Xdmf", ".")
+            self.refuse_unless(targets := self.root.findall(xpath), "a reference to nowhere")
             return self.values(targets[0])
         if item.get("ItemType") == "HyperSlab":
-            slab, whole = item.findall("DataItem")
+            slab, source = item.findall("DataItem")
             bounds = self.values(slab).astype(int).reshape(3, -1).T
-            return self._stored(whole, tuple(slice(a, a + b * n, b) for a, b, n in bounds))
+            return self._stored(source, tuple(slice(a, a + b * n, b) for a, b, n in bounds))
         self.refuse_unless(text and kind in ("XML", "HDF"), "data neither in XML nor in HDF5")
         return self._stored(item, ())
 
@@ -199,8 +199,8 @@ class _Index:
         _, code, count = _CELLS[kind]
         cells = corners.reshape(-1, int(topology.get("NodesPerElement", count)))
         cells = cells - int(topology.get("BaseOffset", 0))
-        listed = np.c_[np.full(len(cells), cells.shape[1]), cells].ravel()
-        return self.pv.UnstructuredGrid(listed, np.full(len(cells), code, np.uint8), points)
+        connectivity = np.c_[np.full(len(cells), cells.shape[1]), cells].ravel()
+        return self.pv.UnstructuredGrid(connectivity, np.full(len(cells), code, np.uint8), points)
 
     def _mixed(self, stream: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Convert a mixed topology into VTK's connectivity list and its cell types."""
