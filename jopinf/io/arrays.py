@@ -13,14 +13,21 @@ import numpy as np
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.rounding import increases, unrounded
 from jopinf.errors import listing, notice
-from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
-from jopinf.io.contents import Contents, is_stepped, reorder, stacked
+from jopinf.io.choices import (
+    DEFAULT_NAMES,
+    Choices,
+    as_list,
+    check_file_times,
+    find_time_axis,
+    require_clear,
+)
+from jopinf.io.contents import Contents, is_stepped, reorder, stack_variables
 from jopinf.io.events import take_rows
 from jopinf.io.modelica import find_derivatives
-from jopinf.io.times import is_place_name, plain_name, time_unit
+from jopinf.io.times import is_position_name, parse_time_unit, simplify_name
 
 
-def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
+def interpret_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     """Return the keyword arguments of a `Trajectory` for the arrays of one run.
 
     The user's choices are followed, and the rest is guessed. The arrays get time as their first
@@ -28,21 +35,23 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     resolves.
     """
     arrays, dt = contents.dense, choices.dt
-    clear(contents.arrays or contents.skipped, "it is empty; write or copy it again.")
-    clear(arrays, "there is no dense array of numbers; save the snapshots as plain arrays.")
-    roles = _picks(contents, choices)
+    require_clear(contents.arrays or contents.skipped, "it is empty; write or copy it again.")
+    require_clear(arrays, "there is no dense array of numbers; save the snapshots as plain arrays.")
+    roles = _assign_roles(contents, choices)
     taken = {name for chosen_names in roles.values() for name in chosen_names}
     unassigned = {name: array for name, array in contents.visible.items() if name not in taken}
-    time_name = _clock(contents, unassigned, choices)
+    time_name = _choose_time_array(contents, unassigned, choices)
     is_series = any(is_stepped(arrays[name]) for name in roles.get("states", unassigned))
     if dt is None and time_name is None and not is_series:
-        dt = _stored_step(unassigned)
-        clear(dt, "no times were found; name them with time=, or give the step with dt=.")
-    ts = None if time_name is None else checked_times(arrays[time_name], repr(time_name), dt)
+        dt = _find_stored_step(unassigned)
+        require_clear(dt, "no times were found; name them with time=, or give the step with dt=.")
+    ts = None if time_name is None else check_file_times(arrays[time_name], repr(time_name), dt)
     if "states" not in roles:
         roles["states"] = _guess_states(contents, unassigned, time_name)
     names = [*arrays]
-    derivative_names = {names[state]: names[rate] for state, rate in find_derivatives(names).items()}
+    derivative_names = {
+        names[state]: names[rate] for state, rate in find_derivatives(names).items()
+    }
     if "derivatives" not in roles and all(name in derivative_names for name in roles["states"]):
         roles["derivatives"] = [derivative_names[name] for name in roles["states"]]
     first_state = roles["states"][0]
@@ -63,29 +72,36 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     axis_orders = {name: order_axes(name, count, choices.time_axis) for name in roles["states"]}
     count = arrays[first_state].shape[axis_orders[first_state][0]]
     for name in roles["states"]:
-        clear(arrays[name].shape[axis_orders[name][0]] == count, "the states differ in their times.")
+        require_clear(
+            arrays[name].shape[axis_orders[name][0]] == count, "the states differ in their times."
+        )
     for role in roles.keys() & {"derivatives", "inputs", "outputs"}:
         axis = choices.time_axis if role == "derivatives" else None
         axis_orders |= {name: order_axes(name, count, axis) for name in roles[role]}
     time_first = {name: reorder(arrays[name], order) for name, order in axis_orders.items()}
 
-    lacking = contents.late.intersection(time_first)
+    lacking = contents.missing_at_start.intersection(time_first)
     first = 1 if lacking else 0
     if lacking:
         notice(f"left out the first step, which lacks {listing(map(repr, lacking))}.")
     arguments: dict[str, Any] = {}
     for role in roles.keys() & {"states", "derivatives"}:
-        arguments[role] = stacked([time_first[name] for name in roles[role]], first)
+        arguments[role] = stack_variables([time_first[name] for name in roles[role]], first)
     for role in roles.keys() & {"inputs", "outputs"}:
         arguments[role] = np.column_stack([time_first[name][first:] for name in roles[role]])
     if "params" in roles:
-        arguments["params"] = np.concatenate([_constant(arrays[name]) for name in roles["params"]])
+        arguments["params"] = np.concatenate(
+            [_read_constant(arrays[name]) for name in roles["params"]]
+        )
     if ts is None:
-        ts = _counted_times(contents.numbers.get(first_state), first_state, count, dt)
+        ts = _generate_times(contents.step_numbers.get(first_state), first_state, count, dt)
         if choices.time is None and dt and not is_series:
-            _notice_times(arguments["states"], dt)
-    unit = "" if time_name is None else contents.find_unit(time_name) or time_unit(time_name)
-    arguments |= {"ts": ts[first:], "layout": _layout(contents, roles, axis_orders, arguments, unit)}
+            _warn_if_first_state_is_time(arguments["states"], dt)
+    unit = "" if time_name is None else contents.find_unit(time_name) or parse_time_unit(time_name)
+    arguments |= {
+        "ts": ts[first:],
+        "layout": _build_layout(contents, roles, axis_orders, arguments, unit),
+    }
     # The files of a series are sorted by their own times if the numbers in their names disagree.
     is_shuffled = is_series and not increases(ts) and increases(np.sort(ts))
     return take_rows(arguments, np.argsort(arguments["ts"])) if is_shuffled else arguments
@@ -93,17 +109,17 @@ def from_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
 
 def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
     """Return the full name of each array in a choice. `option` names the choice in errors."""
-    clear(listed(choice), f"{option}= is empty; name an array, or leave the option out.")
+    require_clear(as_list(choice), f"{option}= is empty; name an array, or leave the option out.")
     names = []
-    for name in listed(choice):
+    for name in as_list(choice):
         matches = [match for match in contents.matching(name) if match in contents.dense]
         problem = "several arrays" if matches else "no array"
-        clear(len(matches) == 1, f"{option}={name!r} names {problem}.")
+        require_clear(len(matches) == 1, f"{option}={name!r} names {problem}.")
         names += matches
     return names
 
 
-def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
+def _assign_roles(contents: Contents, choices: Choices) -> dict[str, list[str]]:
     """Return the names of the arrays for each role that is known without looking at shapes.
 
     The user's choices come first. Then follow the file's `state_names`, arrays with a default name
@@ -112,11 +128,19 @@ def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
     roles = {role: _resolve(contents, choice, role) for role, choice in choices.named.items()}
     stored_names = contents.strings.get("state_names", ())
     taken = {name for chosen_names in roles.values() for name in chosen_names}
-    if "states" not in roles and {*stored_names} - taken and {*stored_names} <= contents.arrays.keys():
+    if (
+        "states" not in roles
+        and {*stored_names} - taken
+        and {*stored_names} <= contents.arrays.keys()
+    ):
         roles["states"] = [name for name in stored_names if name not in taken]
         taken |= {*stored_names}
-    for role in USUAL.keys() - roles.keys():
-        matches = [n for n in contents.visible if plain_name(n) in USUAL[role] and n not in taken]
+    for role in DEFAULT_NAMES.keys() - roles.keys():
+        matches = [
+            n
+            for n in contents.visible
+            if simplify_name(n) in DEFAULT_NAMES[role] and n not in taken
+        ]
         if len(matches) == 1:
             roles[role] = matches
     if "params" not in roles and contents.params:
@@ -126,19 +150,25 @@ def _picks(contents: Contents, choices: Choices) -> dict[str, list[str]]:
     return roles
 
 
-def _clock(contents: Contents, unassigned: dict[str, Any], choices: Choices) -> str | None:
+def _choose_time_array(
+    contents: Contents, unassigned: dict[str, Any], choices: Choices
+) -> str | None:
     """Return the name of the array of times, or None if there is none or the user ignores it."""
     if choices.time is False:
         return None
     if choices.time is None:
-        off_mesh = {name: array for name, array in unassigned.items() if name not in contents.places}
-        return _time_array(off_mesh, contents, choices.dt)
+        off_mesh = {
+            name: array for name, array in unassigned.items() if name not in contents.places
+        }
+        return _guess_time_array(off_mesh, contents, choices.dt)
     time_name, *_ = _resolve(contents, choices.time, "time")
-    clear(_is_vector(contents.arrays[time_name]), f"time={time_name!r} is not a vector.")
+    require_clear(_is_vector(contents.arrays[time_name]), f"time={time_name!r} is not a vector.")
     return time_name
 
 
-def _guess_states(contents: Contents, unassigned: dict[str, Any], time_name: str | None) -> list[str]:
+def _guess_states(
+    contents: Contents, unassigned: dict[str, Any], time_name: str | None
+) -> list[str]:
     """Return the names of the arrays that are most likely the states.
 
     The candidates have an axis as long as the times. Preference goes in turn to fields over
@@ -152,14 +182,20 @@ def _guess_states(contents: Contents, unassigned: dict[str, Any], time_name: str
         for name, array in unassigned.items()
         if name not in (time_name, f"{time_name}_bnds", f"{time_name}_bounds")
         and array.size > 1
-        and not (time_name and contents.is_clock(name) and np.array_equal(array, arrays[time_name]))
+        and not (
+            time_name and contents.is_time_array(name) and np.array_equal(array, arrays[time_name])
+        )
         and (count is None or count in array.shape)
     ]
-    fields = [n for n in candidates if n in contents.places or not _is_vector(arrays[n])] or candidates
-    fields = [n for n in fields if plain_name(n) in ("states", "snapshots")] or fields
+    fields = [
+        n for n in candidates if n in contents.places or not _is_vector(arrays[n])
+    ] or candidates
+    fields = [n for n in fields if simplify_name(n) in ("states", "snapshots")] or fields
     series = [n for n in fields if is_stepped(arrays[n])]
-    fields = [n for n in series if n in contents.places or not is_place_name(n)] or series or fields
-    clear(fields, "no array has a snapshot for each time; choose with states= and time=.")
+    fields = (
+        [n for n in series if n in contents.places or not is_position_name(n)] or series or fields
+    )
+    require_clear(fields, "no array has a snapshot for each time; choose with states= and time=.")
     fields = [fields[j] for j in find_derivatives(fields)] or fields
     has_matrices = any(a.size > 1 and not _is_vector(a) for a in contents.arrays.values())
     if time_name and len(fields) > 1 and not (has_matrices or series):
@@ -168,7 +204,7 @@ def _guess_states(contents: Contents, unassigned: dict[str, Any], time_name: str
             "with states=, inputs= or outputs=."
         )
         return fields
-    _unrivalled(fields, "states", "states")
+    _require_single(fields, "states", "states")
     if _is_vector(arrays[fields[0]]) and (contents.skipped or has_matrices) and not series:
         notice(
             f"took the vector {fields[0]!r} for the states, as no other array fits the times; "
@@ -177,18 +213,18 @@ def _guess_states(contents: Contents, unassigned: dict[str, Any], time_name: str
     return fields
 
 
-def _unrivalled(names: list[str], role: str, option: str) -> None:
+def _require_single(names: list[str], role: str, option: str) -> None:
     """Raise `Unclear` if more than one array could fill a role."""
     candidates = listing(map(repr, names))
-    clear(len(names) < 2, f"{candidates} could each be the {role}; choose with {option}=.")
+    require_clear(len(names) < 2, f"{candidates} could each be the {role}; choose with {option}=.")
 
 
-def _constant(array: Any) -> np.ndarray:
+def _read_constant(array: Any) -> np.ndarray:
     """Return the values of a parameter as a vector, taken from the first step of a series."""
     return np.ravel(array[0] if is_stepped(array) else array)
 
 
-def _counted_times(
+def _generate_times(
     numbers: np.ndarray | None, name: str, count: int, dt: float | None
 ) -> np.ndarray:
     """Return `count` times for an array that has none.
@@ -197,7 +233,7 @@ def _counted_times(
     With both, the smallest difference between the numbers corresponds to `dt`.
     """
     if numbers is None or count == 1:
-        clear(dt or count == 1, "no times were found; name them with time=, or give dt=.")
+        require_clear(dt or count == 1, "no times were found; name them with time=, or give dt=.")
         return (dt or 0.0) * np.arange(count)
     if dt is None:
         notice(
@@ -206,7 +242,7 @@ def _counted_times(
         )
         return unrounded(numbers)
     steps = (numbers - numbers[0]) / np.diff(numbers).min()
-    clear(
+    require_clear(
         np.allclose(steps, steps.round(), rtol=1e-3, atol=0),
         f"the steps of {name!r} are not evenly numbered; drop dt= to take their numbers for times.",
     )
@@ -215,7 +251,7 @@ def _counted_times(
     return dt * steps.round()
 
 
-def _notice_times(states: Any, dt: float) -> None:
+def _warn_if_first_state_is_time(states: Any, dt: float) -> None:
     """Warn if the first column of a matrix of states starts by rising in steps of `dt`."""
     if states.ndim != 2 or len(states) < 3:
         return
@@ -226,7 +262,7 @@ def _notice_times(states: Any, dt: float) -> None:
         )
 
 
-def _layout(
+def _build_layout(
     contents: Contents,
     roles: dict[str, list[str]],
     axis_orders: dict[str, list[int]],
@@ -242,6 +278,7 @@ def _layout(
         arguments: The values in each role.
         time_unit: The unit of the times.
     """
+
     def shorten(names: list[str]) -> tuple[str, ...]:
         """Return the names without their groups and structs, if they then remain distinct."""
         groups = r"^([^\[(]*/|.*\.(?=\D))" if contents.has_structs else r"^[^\[(]*/"
@@ -253,7 +290,7 @@ def _layout(
         _, *axes = axis_orders[name]
         shape = tuple(contents.arrays[name].shape[a] for a in axes)
         place = contents.places.get(name, "")
-        coordinate_names = [] if place else _coordinates(contents, name, axes)
+        coordinate_names = [] if place else _find_coordinates(contents, name, axes)
         labels = shorten(coordinate_names) if all(coordinate_names) else tuple(coordinate_names)
         coordinates |= {
             label: np.ravel(contents.arrays[n]).real.astype(float)
@@ -278,7 +315,7 @@ def _layout(
         role: shorten(roles[role])
         for role in ("inputs", "outputs", "params")
         if role in roles and len(roles[role]) == arguments[role].shape[-1]
-        and plain_name(roles[role][0]) not in USUAL[role]
+        and simplify_name(roles[role][0]) not in DEFAULT_NAMES[role]
     }  # fmt: skip
     mesh = contents.mesh() if contents.mesh and is_on_mesh else None
     fields = () if columns else tuple(variables)
@@ -295,11 +332,11 @@ def _layout(
     )
 
 
-def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
+def _find_coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
     """Return for each of these axes the name of the vector of positions along it, or ""."""
     shape, labels = contents.arrays[name].shape, contents.axis_names.get(name)
     vectors = {n: a.size for n, a in contents.visible.items() if _is_vector(a) and n != name}
-    position_names, chosen = sorted(filter(is_place_name, vectors)), []
+    position_names, chosen = sorted(filter(is_position_name, vectors)), []
     for axis in axes:
         candidates = contents.matching(labels[axis]) if labels and labels[axis] else position_names
         matches = (n for n in candidates if vectors.get(n) == shape[axis] and n not in chosen)
@@ -307,13 +344,19 @@ def _coordinates(contents: Contents, name: str, axes: list[int]) -> list[str]:
     return chosen
 
 
-def _stored_step(unassigned: dict[str, Any]) -> float | None:
+def _find_stored_step(unassigned: dict[str, Any]) -> float | None:
     """Return the value of the only scalar that is called `dt`, or None if there is no such one."""
-    names = [name for name, array in unassigned.items() if plain_name(name) == "dt" and array.size == 1]
+    names = [
+        name
+        for name, array in unassigned.items()
+        if simplify_name(name) == "dt" and array.size == 1
+    ]
     if len(names) != 1:
         return None
     dt = float(np.ravel(unassigned[names[0]])[0].real)
-    clear(0 < dt < math.inf, f"{names[0]!r} is {dt}, which is no time step; give one with dt=.")
+    require_clear(
+        0 < dt < math.inf, f"{names[0]!r} is {dt}, which is no time step; give one with dt=."
+    )
     # The user is warned because a solver often saves only some of its steps.
     notice(
         f"took {names[0]!r} = {dt:g} for the step between snapshots; say so, or give another, "
@@ -329,7 +372,9 @@ def _is_vector(array: Any) -> bool:
     return math.prod(array.shape) == max(array.shape, default=0) > 1
 
 
-def _time_array(unassigned: dict[str, Any], contents: Contents, dt: float | None) -> str | None:
+def _guess_time_array(
+    unassigned: dict[str, Any], contents: Contents, dt: float | None
+) -> str | None:
     """Return the name of the array that most likely holds the times, or None.
 
     Arrays with a name or a unit of times come first. Among several, preference goes in turn to
@@ -337,26 +382,36 @@ def _time_array(unassigned: dict[str, Any], contents: Contents, dt: float | None
     array has such a name and no step is known, an increasing vector of a fitting length is taken.
     """
     # A pair such as `tspan` holds only the ends of the interval.
-    spans = [name for name, array in unassigned.items() if array.size == 2 and "span" in name.lower()]
-    vectors = [name for name, array in unassigned.items() if _is_vector(array) and name not in spans]
+    spans = [
+        name for name, array in unassigned.items() if array.size == 2 and "span" in name.lower()
+    ]
+    vectors = [
+        name for name, array in unassigned.items() if _is_vector(array) and name not in spans
+    ]
     fields = [array for array in contents.visible.values() if not _is_vector(array)]
     lengths, is_series = {n for array in fields for n in array.shape}, any(map(is_stepped, fields))
     candidates = [
         name
         for name in unassigned
         if (name in vectors or (is_series and contents.axis_names.get(name) == ["step"]))
-        and contents.is_clock(name)
+        and contents.is_time_array(name)
     ]
     if len(candidates) > 1:
-        candidates = [name for name in candidates if increases(np.ravel(unassigned[name]))] or candidates
+        candidates = [
+            name for name in candidates if increases(np.ravel(unassigned[name]))
+        ] or candidates
         candidates = [name for name in candidates if unassigned[name].size in lengths] or candidates
-        candidates = [name for name in candidates if "step" not in plain_name(name)] or candidates
+        candidates = [
+            name for name in candidates if "step" not in simplify_name(name)
+        ] or candidates
         if all(np.array_equal(unassigned[name], unassigned[candidates[0]]) for name in candidates):
             candidates = candidates[:1]
-    if not (candidates or dt or is_series) and "dt" not in map(plain_name, unassigned):
-        sized = [n for n in vectors if unassigned[n].size in lengths and not is_place_name(n)]
+    if not (candidates or dt or is_series) and "dt" not in map(simplify_name, unassigned):
+        sized = [n for n in vectors if unassigned[n].size in lengths and not is_position_name(n)]
         candidates = [name for name in sized if increases(np.ravel(unassigned[name]))]
         if len(candidates) == 1:
-            notice(f"took {candidates[0]!r} for the times; say so with time={candidates[0]!r}, or pass dt=.")
-    _unrivalled(candidates, "times", "time")
+            notice(
+                f"took {candidates[0]!r} for the times; say so with time={candidates[0]!r}, or pass dt=."
+            )
+    _require_single(candidates, "times", "time")
     return candidates[0] if candidates else None

@@ -42,7 +42,7 @@ def discard(path: pathlib.Path) -> None:
 
 
 @contextlib.contextmanager
-def beside(target: pathlib.Path, reported_path: Path) -> Iterator[pathlib.Path]:
+def reserve_temporary_path(target: pathlib.Path, reported_path: Path) -> Iterator[pathlib.Path]:
     """Yield an unused path in the folder of `target`, and remove anything left there on exit.
 
     An `OSError` is raised again with `reported_path` as its file name, because the user does not
@@ -55,7 +55,9 @@ def beside(target: pathlib.Path, reported_path: Path) -> Iterator[pathlib.Path]:
     except OSError as error:
         # A nested use of this function has added the ending already.
         cause = str(error.strerror or error).removesuffix("; nothing was written")
-        raise OSError(error.errno, f"{cause}; nothing was written", os.fspath(reported_path)) from error
+        raise OSError(
+            error.errno, f"{cause}; nothing was written", os.fspath(reported_path)
+        ) from error
     finally:
         UNFINISHED.discard(partial)
         discard(partial)
@@ -68,7 +70,7 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     The new file keeps the permissions of the file that it replaces.
     """
     target = check_target(path, overwrite)
-    with beside(target, path) as partial:
+    with reserve_temporary_path(target, path) as partial:
         with open(partial, "xb") as file:
             yield file
             file.flush()

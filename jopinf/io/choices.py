@@ -13,17 +13,17 @@ import numpy as np
 from jopinf.data.rounding import unrounded
 from jopinf.data.trajectory import real
 from jopinf.errors import notice
-from jopinf.io.times import is_broken
+from jopinf.io.times import has_leaps
 
-_RUNS = re.compile(
+_RUN_NAME = re.compile(
     r"(runs?|(ens(emble)?_?)?members?|ens(emble)?|reali[sz]ations?|number|samples?|cases?|batch"
     r"|traj(ectory|ectories)?|sim(ulation)?s?|experiments?|scenarios?|trials?|episodes?)"
     r"([_ -]?(id|no\.?|nr|number|name|index|\d+))?",
     re.IGNORECASE,
 )
 # The names by which an array or a column gets a role without being chosen.
-USUAL = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
-USUAL["params"].append("parameters")
+DEFAULT_NAMES = {role: [role] for role in ("params", "inputs", "outputs", "derivatives")}
+DEFAULT_NAMES["params"].append("parameters")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Choices:
     @property
     def named(self) -> dict[str, Any]:
         """The user's choice for each role that has one."""
-        by_role = {role: getattr(self, role) for role in ("states", *USUAL)}
+        by_role = {role: getattr(self, role) for role in ("states", *DEFAULT_NAMES)}
         return {role: choice for role, choice in by_role.items() if choice is not None}
 
 
@@ -71,7 +71,7 @@ class Unclear(ValueError):
         self.question = question
 
 
-def clear(condition: object, message: str) -> None:
+def require_clear(condition: object, message: str) -> None:
     """Raise `Unclear` with the message unless the condition holds."""
     if not condition:
         raise Unclear(message)
@@ -79,15 +79,15 @@ def clear(condition: object, message: str) -> None:
 
 def is_run_name(name: str) -> bool:
     """Return whether the name of a column, an axis or a group suggests that it counts runs."""
-    return bool(_RUNS.fullmatch(name))
+    return bool(_RUN_NAME.fullmatch(name))
 
 
-def listed(choice: Any) -> list[Any]:
+def as_list(choice: Any) -> list[Any]:
     """Return a list, a tuple or a range as a list, and any other value as a list of one item."""
     return list(choice) if isinstance(choice, list | tuple | range) else [choice]
 
 
-def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
+def check_file_times(values: Any, name: str, dt: float | None) -> np.ndarray:
     """Return a file's times as a vector, after checking them against any `dt` of the user's.
 
     Times that are a uniform grid rounded in print are restored to that grid. `name` describes the
@@ -100,8 +100,9 @@ def checked_times(values: Any, name: str, dt: float | None) -> np.ndarray:
     if np.allclose(gaps[gaps > 0], dt, rtol=1e-3, atol=0):
         return ts
     # Times that were rounded so far that they repeat still lie near the given grid.
-    clear(
-        (gaps == 0).any() and np.ptp(ts - uniform_ts) <= 1.01 * gaps[gaps > 0].min(initial=np.ptp(uniform_ts)),
+    require_clear(
+        (gaps == 0).any()
+        and np.ptp(ts - uniform_ts) <= 1.01 * gaps[gaps > 0].min(initial=np.ptp(uniform_ts)),
         f"dt is {dt}, but {name} holds other times; drop dt=, or ignore them with time=False and "
         "choose the states with states=.",
     )
@@ -124,21 +125,23 @@ def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -
     shape = tuple(array.shape)
     candidates = [a for a, n in enumerate(shape) if (n == count if count else n > 1)]
     if axis is not None:
-        clear(
+        require_clear(
             -len(shape) <= axis < len(shape) and axis % len(shape) in candidates,
             f"time_axis={axis} does not fit {name!r} and its times.",
         )
         return axis % len(shape)
-    clear(candidates, f"{name!r} has no axis as long as the {count} times; check states= and time=.")
+    require_clear(
+        candidates, f"{name!r} has no axis as long as the {count} times; check states= and time=."
+    )
     first, last = candidates[0], candidates[-1]
     if first == last:
         return first
-    clear(
+    require_clear(
         count is None and shape[first] != shape[last],
         f"more than one axis of {name!r} could be time; choose with time_axis={first} or "
         f"time_axis={last}.",
     )
-    leaps_along_first, leaps_along_last = is_broken(array, first), is_broken(array, last)
+    leaps_along_first, leaps_along_last = has_leaps(array, first), has_leaps(array, last)
     if leaps_along_first == leaps_along_last:
         notice(
             f"took axis {first} of {name!r} {shape} for time, which makes {shape[first]} "

@@ -17,11 +17,18 @@ from jopinf.data.rounding import increases, unrounded
 from jopinf.data.units import find_rate_factor, in_seconds
 from jopinf.errors import listing, notice, require
 from jopinf.io import dates
-from jopinf.io.choices import USUAL, Choices, checked_times, clear, find_time_axis, listed
-from jopinf.io.column_names import Header
+from jopinf.io.choices import (
+    DEFAULT_NAMES,
+    Choices,
+    as_list,
+    check_file_times,
+    find_time_axis,
+    require_clear,
+)
+from jopinf.io.column_names import ColumnLookup
 from jopinf.io.modelica import find_derivatives
 from jopinf.io.tables import Table
-from jopinf.io.times import holds_times, is_time_name, is_uniform, plain_name, time_unit
+from jopinf.io.times import holds_times, is_time_name, is_uniform, parse_time_unit, simplify_name
 
 # The names that a data frame gives to its index, which include the empty name.
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)
@@ -40,29 +47,31 @@ _BOOKKEEPING = re.compile(
 # A first column with such a name holds positions, and cannot be the times.
 _AXIS = re.compile(r"[xyzr]|[xyz][_ -]?(coord\w*|pos\w*)|coord\w*|arc_length|node\w*")
 # If a file has more constants than this, the user must choose the parameters among them.
-MOST_PARAMS = 32
+MAX_PARAMS = 32
 
 
-def from_table(table: Table, choices: Choices) -> dict[str, Any]:
+def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
     """Return the keyword arguments of a `Trajectory` for the table of one run.
 
     The user's choices are followed, and the rest is guessed. Times may still repeat, which
     `merge_events` resolves.
     """
     axis, dt = choices.time_axis, choices.dt
-    clear(axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1.")
+    require_clear(
+        axis in (None, 0, 1, -1), f"time_axis is {axis}, but a table has the axes 0 and 1."
+    )
     if axis:
         table = Table([""] * len(table.values), table.columns(range(len(table.names))).T)
-    table = _with_seconds(_without_coordinates(_with_params(table, choices)), choices)
-    lookup = Header(table)
+    table = _convert_stamps(_drop_coordinate_row(_add_constant_columns(table, choices)), choices)
+    lookup = ColumnLookup(table)
     is_time_open = dt is None and choices.time is None
     uses_header_step = is_time_open and bool(table.step) and not _has_times(lookup)
     if uses_header_step:
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
-    roles: dict[str, Any] = {r: lookup.chosen(choice, r) for r, choice in choices.named.items()}
-    for role in USUAL:
-        if not roles.get(role) and (usual := lookup.with_role(*USUAL[role])):
+    roles: dict[str, Any] = {r: lookup.resolve(choice, r) for r, choice in choices.named.items()}
+    for role in DEFAULT_NAMES:
+        if not roles.get(role) and (usual := lookup.find_by_role(*DEFAULT_NAMES[role])):
             roles[role] = usual
     is_unassigned = np.ones(len(table.names), bool)
     is_unassigned[[j for chosen_columns in roles.values() for j in chosen_columns]] = False
@@ -70,25 +79,29 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         roles["params"] = params
         listed_names = listing((repr(table.names[j] or j) for j in params), 12)
         notice(f"took {listed_names} for the parameters; say so, or choose others, with params=.")
-    run_labels = [j for j, reason in table.asides.items() if not reason]
-    counters = [j for j in _counters(lookup) if j not in (*run_labels, *table.params)]
+    run_labels = [j for j, reason in table.excluded.items() if not reason]
+    counters = [j for j in _find_counters(lookup) if j not in (*run_labels, *table.params)]
     is_unassigned[[*counters, *run_labels, *table.params]] = False
 
     if uses_header_step:
         time_columns = []
         # Instruments that give a step in their header often number the samples in the first column.
-        if 0 not in counters and _counts(table.values[:, 0]):
+        if 0 not in counters and _is_counter(table.values[:, 0]):
             counters.append(0)
         is_unassigned[counters] = False
     elif choices.time is None:
-        time_columns = _time_column(lookup, is_unassigned, [*counters, *run_labels, *table.params], dt, axis)
+        time_columns = _guess_time_column(
+            lookup, is_unassigned, [*counters, *run_labels, *table.params], dt, axis
+        )
     else:
-        time_columns = [] if choices.time is False else lookup.chosen(choices.time, "time")
-    clear(len(time_columns) <= 1, "several columns could be the times; choose one with time=.")
+        time_columns = [] if choices.time is False else lookup.resolve(choices.time, "time")
+    require_clear(
+        len(time_columns) <= 1, "several columns could be the times; choose one with time=."
+    )
     along = ""
     if increases(table.values[0]):
         along = ", or pass time_axis=1 if they run along the first row"
-    clear(
+    require_clear(
         time_columns or dt,
         f"no times were found; give their column with time=, or the step with dt={along}.",
     )
@@ -98,7 +111,9 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         roles["states"] = _guess_states(lookup, is_unassigned, time_columns, counters, rates)
     if rates and "derivatives" not in roles and all(j in rates for j in roles["states"]):
         roles["derivatives"] = [rates[j] for j in roles["states"]]
-    clear(len(roles["states"]), "no column is left for the states; choose them with states=.")
+    require_clear(
+        len(roles["states"]), "no column is left for the states; choose them with states=."
+    )
 
     # This reports the leftmost bad cell among all the columns in use.
     if table.faults:
@@ -112,7 +127,7 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
         axis = find_time_axis("table", table.values, None, None)
         arguments["states"] = np.moveaxis(table.values, axis, 0)
     if "params" in arguments:
-        clear(
+        require_clear(
             not np.ptp(arguments["params"], axis=0).any(),
             "params changes along the run; pass it as inputs=, or split the file.",
         )
@@ -120,8 +135,10 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     start = table.start if uses_header_step else 0.0
     ts = start + (dt or 0) * np.arange(len(arguments["states"]))
     if time_columns:
-        ts = checked_times(table.columns(time_columns)[:, 0], f"column {time_columns[0]}", dt)
-    time_unit = table.find_time_unit(time_columns[0]) if time_columns else "s" if uses_header_step else ""
+        ts = check_file_times(table.columns(time_columns)[:, 0], f"column {time_columns[0]}", dt)
+    time_unit = (
+        table.find_time_unit(time_columns[0]) if time_columns else "s" if uses_header_step else ""
+    )
     layout = _build_layout(lookup, roles, time_unit)
     # A simulator may write its rates per second beside times in another unit.
     if "derivatives" in arguments and in_seconds(time_unit) not in (None, 1):
@@ -134,11 +151,11 @@ def from_table(table: Table, choices: Choices) -> dict[str, Any]:
     return arguments | {"ts": ts, "layout": layout}
 
 
-def _build_layout(lookup: Header, roles: dict[str, Any], time_unit: str) -> Layout:
+def _build_layout(lookup: ColumnLookup, roles: dict[str, Any], time_unit: str) -> Layout:
     """Build the `Layout` with the names and the units of the columns in each role."""
     table = lookup.table
     labelled = [role for role in roles if role != "derivatives" and len(roles[role])]
-    names: dict[str, Any] = {role: lookup.labels(roles[role], role) for role in labelled}
+    names: dict[str, Any] = {role: lookup.get_labels(roles[role], role) for role in labelled}
     units = {
         name: table.units[j]
         for role in labelled
@@ -148,19 +165,23 @@ def _build_layout(lookup: Header, roles: dict[str, Any], time_unit: str) -> Layo
     return Layout(names.pop("states"), time_unit=time_unit, units=units, **names)
 
 
-def _with_params(table: Table, choices: Choices) -> Table:
+def _add_constant_columns(table: Table, choices: Choices) -> Table:
     """Return the table with a column for each constant that the user has chosen.
 
     If the user has chosen no parameters, the other finite constants that are not aliases are added
     as the parameters, unless there are more than `MAX_PARAMS`.
     """
     table = table.add_constants(
-        name for choice in choices.named.values() for name in listed(choice)
+        name for choice in choices.named.values() for name in as_list(choice)
     )
-    names = [n for n, constant in table.constants.items() if np.isfinite(constant.value) and not constant.is_alias]
+    names = [
+        n
+        for n, constant in table.constants.items()
+        if np.isfinite(constant.value) and not constant.is_alias
+    ]
     if choices.params is not None or not names:
         return table
-    if len(names) > MOST_PARAMS:
+    if len(names) > MAX_PARAMS:
         notice(
             f"left out the {len(names)} constants; choose the parameters among them with params=."
         )
@@ -169,7 +190,7 @@ def _with_params(table: Table, choices: Choices) -> Table:
     return dataclasses.replace(table.add_constants(names), params=params)
 
 
-def _with_seconds(table: Table, choices: Choices) -> Table:
+def _convert_stamps(table: Table, choices: Choices) -> Table:
     """Return the table with its time stamps converted into seconds from the first.
 
     This happens only if the user has chosen a column of stamps for the times, or if no numeric
@@ -178,18 +199,27 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
     if not table.stamps or choices.time is False:
         return table
     chosen = [j for j, name in enumerate(table.names) if choices.time in (name, j, str(j))]
-    needs_times = choices.time is None and not _has_times(Header(table))
+    needs_times = choices.time is None and not _has_times(ColumnLookup(table))
     if not (needs_times or table.stamps.keys() & chosen):
         return table
-    time_of_day_columns = [j for j, cells in table.stamps.items() if dates.is_clock(cells[-1])]
+    time_of_day_columns = [
+        j for j, cells in table.stamps.items() if dates.is_time_of_day(cells[-1])
+    ]
     date_columns = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]
     first = next((j for j in chosen if j in table.stamps), min(table.stamps))
-    used = [date_columns[0], time_of_day_columns[0]] if time_of_day_columns and date_columns and first in date_columns + time_of_day_columns else [first]
+    used = (
+        [date_columns[0], time_of_day_columns[0]]
+        if time_of_day_columns and date_columns and first in date_columns + time_of_day_columns
+        else [first]
+    )
     stamps = [" ".join(cells) for cells in zip(*(table.stamps[j] for j in used), strict=True)]
     bad_row = next((i for i, stamp in enumerate(stamps) if not dates.STAMP.fullmatch(stamp)), None)
-    require(bad_row is None, f"snapshot {bad_row} has {stamps[bad_row or 0]!r} for its time; mend that cell.")
+    require(
+        bad_row is None,
+        f"snapshot {bad_row} has {stamps[bad_row or 0]!r} for its time; mend that cell.",
+    )
     values, names, units = table.values.copy(), list(table.names), list(table.units)
-    values[:, used] = dates.seconds(stamps, choices.day_first)[:, None]
+    values[:, used] = dates.convert_to_seconds(stamps, choices.day_first)[:, None]
     for j in used:
         units[j] = "s"
         if not chosen:
@@ -201,27 +231,27 @@ def _with_seconds(table: Table, choices: Choices) -> Table:
         units=units,
         faults={j: fault for j, fault in table.faults.items() if j not in used},
         texts={j: cells for j, cells in table.texts.items() if j not in used},
-        asides={j: reason for j, reason in table.asides.items() if j not in used},
+        excluded={j: reason for j, reason in table.excluded.items() if j not in used},
         stamps={j: table.stamps[j] for j in used},
     )
 
 
-def _has_times(lookup: Header) -> bool:
+def _has_times(lookup: ColumnLookup) -> bool:
     """Return whether a column has a name for times, or is first with a unit of time, and rises."""
     table = lookup.table
-    timelike = lookup.where(is_time_name)
+    timelike = lookup.find_matching(is_time_name)
     if table.find_time_unit(0):
         timelike.append(0)
-    return any(_advances(table.values[:, j]) for j in timelike)
+    return any(_could_be_times(table.values[:, j]) for j in timelike)
 
 
-def _advances(column: np.ndarray) -> bool:
+def _could_be_times(column: np.ndarray) -> bool:
     """Return whether values never fall, and rise in more than half of the steps."""
     gaps = np.diff(column)
     return bool((gaps >= 0).all() and 2 * np.count_nonzero(gaps) > gaps.size)
 
 
-def _counts(column: np.ndarray) -> bool:
+def _is_counter(column: np.ndarray) -> bool:
     """Return whether a column holds three or more consecutive whole numbers."""
     return bool(column.size > 2 and (np.diff(column) == 1).all() and column[0] % 1 == 0)
 
@@ -232,7 +262,7 @@ def _is_smooth(rows: np.ndarray) -> bool:
     return bool(np.linalg.norm(np.diff(slopes)) < 0.7 * np.linalg.norm(slopes))
 
 
-def _without_coordinates(table: Table) -> Table:
+def _drop_coordinate_row(table: Table) -> Table:
     """Return a table without its first row, if that holds the positions of the columns.
 
     This concerns a matrix without names that has the times down its side. The first row is taken
@@ -253,7 +283,11 @@ def _without_coordinates(table: Table) -> Table:
 
 
 def _guess_states(
-    lookup: Header, is_unassigned: np.ndarray, time_columns: list[int], counters: list[int], rates: dict[int, int]
+    lookup: ColumnLookup,
+    is_unassigned: np.ndarray,
+    time_columns: list[int],
+    counters: list[int],
+    rates: dict[int, int],
 ) -> Any:
     """Return the numbers of the columns that are taken for the states.
 
@@ -268,7 +302,7 @@ def _guess_states(
         rates: The column of `der(x)` for the column of each `x` that has one.
     """
     table, values = lookup.table, lookup.table.values
-    if named := [j for j in lookup.with_role("states") if is_unassigned[j]]:
+    if named := [j for j in lookup.find_by_role("states") if is_unassigned[j]]:
         return named
     is_unassigned, ts = is_unassigned.copy(), values[:, time_columns]
     # The counters are put back, so that a warning below names them as left out.
@@ -278,19 +312,24 @@ def _guess_states(
     # If a simulator writes derivatives, only the variables that have one are states.
     has_rates = any(is_unassigned[j] for j in rates)
     is_unassigned[[*rates.values()]] = False
-    step_columns = lookup.where(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
-    not_steps = [j for j in step_columns if time_columns and not _is_step(values[:, j], ts[:, 0])]
+    step_columns = lookup.find_matching(re.compile(r"dt|delta[_ -]?t", re.IGNORECASE).fullmatch)
+    not_steps = [
+        j for j in step_columns if time_columns and not _is_step_size(values[:, j], ts[:, 0])
+    ]
     by_reason: dict[str, Iterable[int]] = {
         "counters": counters,
         "a prediction's band": [
-            j for j in lookup.with_role("lower", "upper") if _is_band(lookup, j)
+            j for j in lookup.find_by_role("lower", "upper") if _is_band(lookup, j)
         ],
         "a prediction's error bars": [
-            j for j in lookup.with_role("std") if lookup.names[j][len("std_") :] in lookup.places
+            j
+            for j in lookup.find_by_role("std")
+            if lookup.names[j][len("std_") :] in lookup.columns_by_name
         ],
-        "the solver's bookkeeping": {*lookup.where(_BOOKKEEPING.fullmatch), *step_columns} - {*not_steps},
+        "the solver's bookkeeping": {*lookup.find_matching(_BOOKKEEPING.fullmatch), *step_columns}
+        - {*not_steps},
     }
-    for j, reason in table.asides.items():
+    for j, reason in table.excluded.items():
         by_reason[reason] = [*by_reason.get(reason, ()), j]
     if has_rates:
         by_reason["having no derivative"] = {*range(is_unassigned.size)} - rates.keys()
@@ -302,11 +341,11 @@ def _guess_states(
                 f"left out {names} as {reason}; choose the columns with states=, inputs= or outputs=."
             )
     if time_columns:
-        _doubt_states(table, is_unassigned, ts)
+        _warn_about_suspect_states(table, is_unassigned, ts)
     return np.flatnonzero(is_unassigned)
 
 
-def _doubt_states(table: Table, is_state: np.ndarray, ts: np.ndarray) -> None:
+def _warn_about_suspect_states(table: Table, is_state: np.ndarray, ts: np.ndarray) -> None:
     """Warn about states that look like a copy of the times or like a counter.
 
     They are kept, because a true state may rise evenly too.
@@ -316,42 +355,50 @@ def _doubt_states(table: Table, is_state: np.ndarray, ts: np.ndarray) -> None:
     like_times = np.flatnonzero(is_state & (ends == ts[[0, -1]]).all(0))
     rising = np.flatnonzero(is_state & (ends[1] - ends[0] == len(values) - 1))
     copies = [j for j in like_times if np.array_equal(values[:, [j]], ts)]
-    counters = [j for j in rising if j not in copies and _counts(values[:, j])]
+    counters = [j for j in rising if j not in copies and _is_counter(values[:, j])]
     for description, columns in {"a copy of the times": copies, "a counter": counters}.items():
         if columns:
             names = listing((repr(table.names[j] or int(j)) for j in columns), 20)
-            notice(f"took {names} for a state, though it looks like {description}; choose with states=.")
+            notice(
+                f"took {names} for a state, though it looks like {description}; choose with states=."
+            )
 
 
-def _is_step(column: np.ndarray, ts: np.ndarray) -> bool:
+def _is_step_size(column: np.ndarray, ts: np.ndarray) -> bool:
     """Return whether a column can hold a solver's step sizes, which fit between adjacent rows."""
     gaps = np.diff(ts)
     longest = np.maximum(np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]])
     return bool(((column[1:] > 0) & (column[1:] <= 1.01 * longest[1:])).all())
 
 
-def _is_band(lookup: Header, j: int) -> bool:
+def _is_band(lookup: ColumnLookup, j: int) -> bool:
     """Return whether column `j` is `lower_x` or `upper_x` of a band around a column `x`."""
     _, _, name = lookup.names[j].partition("_")
-    columns = [lookup.places.get(label) for label in (f"lower_{name}", name, f"upper_{name}")]
+    columns = [
+        lookup.columns_by_name.get(label) for label in (f"lower_{name}", name, f"upper_{name}")
+    ]
     if not all(columns):
         return False
     lower, middle, upper = (lookup.table.values[:, column] for column in columns)
     return bool((lower <= upper).all() and ((lower <= middle) & (middle <= upper)).mean() > 0.5)
 
 
-def _counters(lookup: Header) -> list[int]:
+def _find_counters(lookup: ColumnLookup) -> list[int]:
     """List the columns that are a data frame's index or a solver's count of steps."""
     names, values = lookup.names, lookup.table.values
     if not any(names):
         return []
     leading = next((j for j, name in enumerate(names) if not _INDEX.fullmatch(name)), len(names))
-    counting = [j for j in lookup.where(_COUNTER.fullmatch) if is_uniform(values[:, j])]
+    counting = [j for j in lookup.find_matching(_COUNTER.fullmatch) if is_uniform(values[:, j])]
     return [j for j in [*range(leading), *counting] if (values[:, j] == values[:, j].round()).all()]
 
 
-def _time_column(
-    lookup: Header, is_unassigned: np.ndarray, counters: list[int], dt: float | None, axis: int | None
+def _guess_time_column(
+    lookup: ColumnLookup,
+    is_unassigned: np.ndarray,
+    counters: list[int],
+    dt: float | None,
+    axis: int | None,
 ) -> list[int]:
     """List the columns that may hold the times. More than one means that the user must choose.
 
@@ -360,7 +407,9 @@ def _time_column(
     concerns an unnamed, uniform first column and nothing else could be the times.
     """
     table, names = lookup.table, lookup.names
-    timelike = [j for j in lookup.where(is_time_name) if is_unassigned[j] and j not in table.texts]
+    timelike = [
+        j for j in lookup.find_matching(is_time_name) if is_unassigned[j] and j not in table.texts
+    ]
     # Some instruments repeat the times for each channel.
     if len(timelike) > 1 and not np.ptp(table.values[:, timelike], axis=1).any():
         timelike = timelike[:1]
@@ -369,24 +418,24 @@ def _time_column(
         # Beside a column of times, a column called "time step" only counts.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
-    if is_unassigned[first] and table.units and time_unit(f"({table.units[first]})"):
+    if is_unassigned[first] and table.units and parse_time_unit(f"({table.units[first]})"):
         return [first]
     if (
         first in table.texts
         or not is_unassigned[first]
         or is_unassigned.sum() < 2
-        or not (increases if dt else _advances)(ts := table.columns([first])[:, 0])
+        or not (increases if dt else _could_be_times)(ts := table.columns([first])[:, 0])
     ):
         return []
     has_uniform_steps, step = is_uniform(ts), np.diff(unrounded(ts))[0]
-    clear(
-        not _AXIS.fullmatch(plain_name(names[first])) or (dt and not has_uniform_steps),
+    require_clear(
+        not _AXIS.fullmatch(simplify_name(names[first])) or (dt and not has_uniform_steps),
         f"column {first} ({names[first]!r}) holds coordinates, so a row is a place and not a time; "
         "for one file for each time give a pattern such as 'u_*.csv', and for one column for each "
         "time pass time_axis=1.",
     )
     if dt is not None:
-        clear(
+        require_clear(
             not has_uniform_steps or np.isclose(step, dt, rtol=1e-3, atol=0),
             f"column {first} looks like times with a step of {step:g}, but dt is {dt}; drop dt=, "
             "or pass time=False if that column is a state, and leave it out with "
@@ -394,7 +443,9 @@ def _time_column(
         )
         return [first] if has_uniform_steps else []
     # Whole numbers before another increasing column may be a counter before the times.
-    has_second_candidate = (ts == ts.round()).all() and increases(table.values[:, first + 1 :][:, :1].ravel())
+    has_second_candidate = (ts == ts.round()).all() and increases(
+        table.values[:, first + 1 :][:, :1].ravel()
+    )
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
     may_be_transposed = axis is None and len(names) > 8 and _is_smooth(rows)

@@ -19,7 +19,7 @@ from jopinf.data.rounding import increases
 from jopinf.io.contents import Contents, is_large
 from jopinf.io.times import is_time_name
 
-Found = Iterator[tuple[str, Any]]
+NamedValues = Iterator[tuple[str, Any]]
 # This object stands in for an array of Python objects, which could only be loaded by unpickling.
 _PICKLE = object()
 
@@ -27,12 +27,12 @@ _PICKLE = object()
 def read_npy(path: pathlib.Path) -> Contents:
     """Read a .npy file, whose array gets the name "array"."""
     with open(path, "rb") as file:
-        return _collect([("array", _npy(file, path.stat().st_size, (path, 0)))])
+        return _collect([("array", _read_npy_array(file, path.stat().st_size, (path, 0)))])
 
 
 def read_npz(path: pathlib.Path) -> Contents:
     """Read the arrays of a .npz file, or the sparse matrix that SciPy has saved in one."""
-    return _collect(_npz(path))
+    return _collect(_iterate_npz(path))
 
 
 def read_mat(path: pathlib.Path) -> Contents:
@@ -52,14 +52,16 @@ def from_matlab(variables: dict[str, Any]) -> Contents:
     The field of a struct is named `name.field`. The members of cell arrays and struct arrays become
     runs, steps or signals, as `_expand_variable` describes.
     """
-    plain = _collect(flattened := list(_fields("", variables)))
-    time_lengths = plain.clocks(plain.dense)
-    contents = _collect(item for name, value in flattened for item in _members(name, value, time_lengths))
+    plain = _collect(flattened := list(_flatten_structs("", variables)))
+    time_lengths = plain.find_time_lengths(plain.dense)
+    contents = _collect(
+        item for name, value in flattened for item in _expand_variable(name, value, time_lengths)
+    )
     contents.has_structs = True
     return contents
 
 
-def _members(name: str, value: Any, time_lengths: set[int]) -> Found:
+def _expand_variable(name: str, value: Any, time_lengths: set[int]) -> NamedValues:
     """Yield the named arrays in a cell array or a struct array, and any other value unchanged.
 
     - Simulink's logged signals are named by their labels, and listed in `state_names`.
@@ -78,7 +80,9 @@ def _members(name: str, value: Any, time_lengths: set[int]) -> Found:
         yield "state_names", np.array(labels)
     elif value.dtype.names:
         for i, member in enumerate(value.ravel(), 1):
-            yield from _fields(f"run{i}.", {field: member[field] for field in value.dtype.names})
+            yield from _flatten_structs(
+                f"run{i}.", {field: member[field] for field in value.dtype.names}
+            )
     elif all(getattr(cell, "dtype", np.dtype(object)).kind == "U" for cell in value.flat):
         yield name, np.array(["".join(cell.ravel()) for cell in value.flat])
     elif value.size in time_lengths and value.size == max(value.shape):
@@ -93,7 +97,7 @@ def _members(name: str, value: Any, time_lengths: set[int]) -> Found:
         labels += [f"{name}_{j}" for j in range(len(labels) + 1, rows.shape[1] + 1)]
         for i, row in enumerate(rows, 1):
             prefix = f"run{i}." if len(rows) > 1 else ""
-            yield from _fields(prefix, dict(zip(labels, row, strict=True)))
+            yield from _flatten_structs(prefix, dict(zip(labels, row, strict=True)))
 
 
 def _are_signals(value: Any) -> bool:
@@ -111,6 +115,7 @@ def _find_label(signal: Any) -> str:
 
 def _are_times(cells: np.ndarray) -> bool:
     """Return whether every cell holds an increasing vector of numbers."""
+
     def is_times(cell: Any) -> bool:
         is_vector = isinstance(cell, np.ndarray) and cell.size == max(cell.shape, default=0)
         return is_vector and cell.dtype.kind in "iuf" and increases(cell.ravel())
@@ -134,7 +139,7 @@ def _collect(named_values: Iterable[tuple[str, Any]]) -> Contents:
     return contents
 
 
-def _npy(file: IO[bytes], size: int, location: tuple[pathlib.Path, int] | None) -> Any:
+def _read_npy_array(file: IO[bytes], size: int, location: tuple[pathlib.Path, int] | None) -> Any:
     """Read an array in the .npy format, or return `_PICKLE` for an array of objects.
 
     Args:
@@ -158,7 +163,7 @@ def _npy(file: IO[bytes], size: int, location: tuple[pathlib.Path, int] | None) 
     return npy.read_array(file, allow_pickle=False)
 
 
-def _npz(path: pathlib.Path) -> Found:
+def _iterate_npz(path: pathlib.Path) -> NamedValues:
     """Yield the name and the array of each member, with None for a member that is not .npy."""
     with zipfile.ZipFile(path) as archive, open(path, "rb") as raw:
         names = {name.removesuffix(".npy") for name in archive.namelist()}
@@ -176,10 +181,10 @@ def _npz(path: pathlib.Path) -> Found:
             start = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
             location = (path, start) if member.compress_type == zipfile.ZIP_STORED else None
             with archive.open(member) as file:
-                yield name, _npy(file, member.file_size, location)
+                yield name, _read_npy_array(file, member.file_size, location)
 
 
-def _fields(prefix: str, variables: dict[str, Any]) -> Found:
+def _flatten_structs(prefix: str, variables: dict[str, Any]) -> NamedValues:
     """Yield the variables, with each single struct replaced by its fields as `name.field`.
 
     A single labelled Simulink signal stays whole, so that `_expand_variable` can use its label.
@@ -187,6 +192,8 @@ def _fields(prefix: str, variables: dict[str, Any]) -> Found:
     for name, value in variables.items():
         fields = getattr(getattr(value, "dtype", None), "names", None)
         if fields and value.size == 1 and not (_are_signals(value) and "label" in fields):
-            yield from _fields(f"{prefix}{name}.", {field: value[field].item() for field in fields})
+            yield from _flatten_structs(
+                f"{prefix}{name}.", {field: value[field].item() for field in fields}
+            )
         else:
             yield prefix + name, value

@@ -24,7 +24,7 @@ from jopinf.io.times import holds_times
 LAZY_BYTES = 2**25
 
 
-def damaged(path: object, cause: object) -> ValueError:
+def make_damage_error(path: object, cause: object) -> ValueError:
     """Return the error to raise for a file that is damaged or cut short."""
     return ValueError(f"{path} is damaged or cut short ({cause}); export or copy it again.")
 
@@ -35,7 +35,7 @@ def is_large(size: int) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Lazy:
+class LazyArray:
     """A view of a stored array, which reads only the slices that are asked for.
 
     The view may reorder the axes of its source, and hold some of them at a fixed index. Indexing
@@ -83,16 +83,20 @@ class Lazy:
         self.check()
         keys += (slice(None),) * (self.ndim - len(keys))
         key_by_axis = self.fixed | dict(zip(self.axes, keys, strict=True))
-        block = self.source[tuple(key_by_axis.get(axis, 0) for axis in range(len(self.source.shape)))]
+        block = self.source[
+            tuple(key_by_axis.get(axis, 0) for axis in range(len(self.source.shape)))
+        ]
         sliced_axes = [axis for axis in self.axes if isinstance(key_by_axis[axis], slice)]
-        return np.transpose(self.decode(block), [sorted(sliced_axes).index(axis) for axis in sliced_axes])
+        return np.transpose(
+            self.decode(block), [sorted(sliced_axes).index(axis) for axis in sliced_axes]
+        )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[()], dtype)
 
 
 @dataclasses.dataclass(frozen=True)
-class Steps:
+class StepSource:
     """The source of a `LazyArray` whose time steps are stored separately, as in one file each.
 
     Attributes:
@@ -106,13 +110,13 @@ class Steps:
     dtype: np.dtype
 
     @classmethod
-    def array(cls, load: Callable[[int], Any], count: int, like: Any) -> Lazy:
+    def make_array(cls, load: Callable[[int], Any], count: int, like: Any) -> LazyArray:
         """Return a lazy array of `count` steps that each have the shape of `like`.
 
         The type is that of `like`, promoted to floating point of at least single precision.
         """
         source = cls(load, (count, *like.shape), np.result_type(like.dtype, np.float32))
-        return Lazy(source, tuple(range(like.ndim + 1)))
+        return LazyArray(source, tuple(range(like.ndim + 1)))
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         step_key, *inner_key = key
@@ -123,19 +127,19 @@ class Steps:
 
 def is_stepped(array: Any) -> bool:
     """Return whether an array is a series of separately stored steps."""
-    return isinstance(array, Lazy) and isinstance(array.source, Steps)
+    return isinstance(array, LazyArray) and isinstance(array.source, StepSource)
 
 
 def reorder(array: Any, axes: Sequence[int], index: int = 0) -> Any:
     """Return a view that has only these axes, in this order, and is at `index` on the others."""
     other_axes = [axis for axis in range(array.ndim) if axis not in axes]
-    if isinstance(array, Lazy):
+    if isinstance(array, LazyArray):
         fixed = array.fixed | {array.axes[axis]: index for axis in other_axes}
         return dataclasses.replace(array, axes=tuple(array.axes[a] for a in axes), fixed=fixed)
     return array.transpose([*other_axes, *axes])[(index,) * len(other_axes) + (...,)]
 
 
-def stacked(variables: Sequence[Any], first: int = 0) -> Any:
+def stack_variables(variables: Sequence[Any], first: int = 0) -> Any:
     """Stack arrays that have time first as the variables of one state, from snapshot `first` on.
 
     Arrays of one shape are stacked along a new second axis. Otherwise each snapshot is flattened,
@@ -146,7 +150,9 @@ def stacked(variables: Sequence[Any], first: int = 0) -> Any:
     if len(variables) == 1 and not has_steps:
         return variables[0]
     # A series is read one step at a time, so that variables in one file need only one reading.
-    block_length = 1 if has_steps else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in variables)))
+    block_length = (
+        1 if has_steps else max(1, count * LAZY_BYTES // (8 * sum(p.size for p in variables)))
+    )
 
     def read_block(start: int) -> np.ndarray:
         blocks = [np.asarray(variable[start : start + block_length]) for variable in variables]
@@ -156,10 +162,10 @@ def stacked(variables: Sequence[Any], first: int = 0) -> Any:
             return np.stack(blocks, axis=1)
         return np.hstack([block.reshape(len(block), -1) for block in blocks])
 
-    return gathered(map(read_block, range(first, count, block_length)), count - first)
+    return concatenate_blocks(map(read_block, range(first, count, block_length)), count - first)
 
 
-def gathered(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
+def concatenate_blocks(blocks: Iterable[np.ndarray], count: int) -> np.ndarray:
     """Concatenate blocks that hold `count` snapshots in all.
 
     A large result is written to a temporary file and memory-mapped. It is not left lazy, because a
@@ -203,14 +209,14 @@ class Contents:
     axis_names: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     units: dict[str, str] = dataclasses.field(default_factory=dict)
     places: dict[str, str] = dataclasses.field(default_factory=dict)
-    numbers: dict[str, Float[np.ndarray, " k"]] = dataclasses.field(default_factory=dict)
+    step_numbers: dict[str, Float[np.ndarray, " k"]] = dataclasses.field(default_factory=dict)
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)
     hidden: set[str] = dataclasses.field(default_factory=set)
-    late: set[str] = dataclasses.field(default_factory=set)
+    missing_at_start: set[str] = dataclasses.field(default_factory=set)
     params: list[str] = dataclasses.field(default_factory=list)
     strings: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     mesh: Callable[[], Mesh] | None = None
-    geometry: Hashable = None
+    mesh_checksum: Hashable = None
     has_structs: bool = False
 
     def add(self, name: str, array: Any) -> None:
@@ -238,15 +244,15 @@ class Contents:
         texts = (self.strings.get(f"{name}_{word}", ()) for word in ("unit", "units"))
         return self.units.get(name) or next((text[0] for text in texts if len(text) == 1), "")
 
-    def is_clock(self, name: str) -> bool:
+    def is_time_array(self, name: str) -> bool:
         """Return whether an array's name or unit marks it as times. A mesh field is never times."""
         if name in self.places:
             return False
         return holds_times(name, self.arrays[name]) or " since " in self.units.get(name, "")
 
-    def clocks(self, names: Iterable[str]) -> set[int]:
+    def find_time_lengths(self, names: Iterable[str]) -> set[int]:
         """Return the lengths of those named arrays that hold more than one time."""
-        return {self.arrays[name].size for name in names if self.is_clock(name)} - {1}
+        return {self.arrays[name].size for name in names if self.is_time_array(name)} - {1}
 
     def matching(self, name: Any) -> list[str]:
         """List the array of this name, or else the arrays of this name within groups or structs."""

@@ -12,51 +12,55 @@ import dateutil.parser
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.io.choices import clear
+from jopinf.io.choices import require_clear
 
 _MONTH = r"[A-Za-z]{3,9}"
 _DATE = (
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)"
     rf"|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
 )
-_CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
-STAMP = re.compile(rf"(?:{_DATE})(?:[T ]+{_CLOCK})?|{_CLOCK}")
+_TIME_OF_DAY = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?"
+STAMP = re.compile(rf"(?:{_DATE})(?:[T ]+{_TIME_OF_DAY})?|{_TIME_OF_DAY}")
 # In a date such as 01/02/2024, either the day or the month may come first.
-_DOUBTFUL = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
-DAY = 86400.0
+_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d")
+SECONDS_PER_DAY = 86400.0
 
 
-def is_clock(cell: str) -> bool:
+def is_time_of_day(cell: str) -> bool:
     """Return whether a cell holds a time of day without a date."""
-    return bool(re.fullmatch(_CLOCK, cell))
+    return bool(re.fullmatch(_TIME_OF_DAY, cell))
 
 
-def seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, " k"]:
+def convert_to_seconds(stamps: Sequence[str], day_first: bool | None) -> Float[np.ndarray, " k"]:
     """Return the seconds from the first time stamp to each one.
 
     If `day_first` is None, the order of day and month is inferred. A number above 12 must be the
     day, and dates with dots begin with the day. If neither rule applies and the day or the month
     changes, `Unclear` is raised.
     """
-    if is_clock(stamps[0]):
-        ts = np.array([_of_the_day(stamp) for stamp in stamps])
+    if is_time_of_day(stamps[0]):
+        ts = np.array([_parse_time_of_day(stamp) for stamp in stamps])
         # A time of day that falls by more than twelve hours has passed midnight.
-        return ts - ts[0] + DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -DAY / 2)
-    date_fields = [match.groups() for stamp in stamps if (match := _DOUBTFUL.match(stamp))]
+        return (
+            ts
+            - ts[0]
+            + SECONDS_PER_DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -SECONDS_PER_DAY / 2)
+        )
+    date_fields = [match.groups() for stamp in stamps if (match := _DAY_AND_MONTH.match(stamp))]
     if day_first is None and date_fields:
         leading, separators, middle = zip(*date_fields, strict=True)
         day_first = max(map(int, leading)) > 12 or separators[0] == "."
         month_first = max(map(int, middle)) > 12
-        clear(
+        require_clear(
             day_first or month_first or len({*zip(leading, middle, strict=True)}) == 1,
             f"in dates such as {stamps[0]!r} the day or the month may come first; say which with "
             "day_first=True or day_first=False.",
         )
-    moments = [_moment(stamp, bool(date_fields and day_first)) for stamp in stamps]
+    moments = [_parse_datetime(stamp, bool(date_fields and day_first)) for stamp in stamps]
     return np.array([(moment - moments[0]).total_seconds() for moment in moments])
 
 
-def _of_the_day(stamp: str) -> float:
+def _parse_time_of_day(stamp: str) -> float:
     """Return the seconds since midnight. The hours may exceed 24.
 
     A stamp with one colon and a fraction, such as 12:30.5, holds minutes and seconds.
@@ -69,11 +73,11 @@ def _of_the_day(stamp: str) -> float:
     return sum(field * unit for field, unit in zip(fields, units, strict=False))
 
 
-def _moment(stamp: str, day_first: bool) -> datetime.datetime:
+def _parse_datetime(stamp: str, day_first: bool) -> datetime.datetime:
     """Parse a date with an optional time of day. A stamp without a time zone is taken as UTC."""
     # The time 24:00 is the start of the next day.
     if midnight := re.fullmatch(r"(.*[T ])24:00(:00)?", stamp):
-        return _moment(f"{midnight[1]}00:00", day_first) + datetime.timedelta(1)
+        return _parse_datetime(f"{midnight[1]}00:00", day_first) + datetime.timedelta(1)
     try:
         moment = datetime.datetime.fromisoformat(stamp)
     except ValueError:

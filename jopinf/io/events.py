@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.data.rounding import unrounded
 from jopinf.errors import listing, notice, require
-from jopinf.io.contents import gathered
+from jopinf.io.contents import concatenate_blocks
 
 Rows = Int[np.ndarray, " rows"]
 # The roles whose arrays have a row for each time.
-TIMED = ("states", "inputs", "outputs", "derivatives")
+TIMED_ROLES = ("states", "inputs", "outputs", "derivatives")
 # A change that is within this factor of the next step's change may be an ordinary time step.
-ORDINARY = 3.0
+ORDINARY_STEP_FACTOR = 3.0
 
 
 def check_order(ts: Float[np.ndarray, " k"]) -> None:
@@ -30,19 +30,23 @@ def check_order(ts: Float[np.ndarray, " k"]) -> None:
         cause = "so there are several runs; put each into a file of its own"
     elif 4 * reversals.size < ts.size:
         cause = "as after a restart; remove the snapshots that the restart has replaced"
-    raise ValueError(f"the times go back from {ts[reversals[0]]:g} to {ts[reversals[0] + 1]:g}, {cause}.")
+    raise ValueError(
+        f"the times go back from {ts[reversals[0]]:g} to {ts[reversals[0] + 1]:g}, {cause}."
+    )
 
 
 def take_rows(arguments: dict[str, Any], rows: Rows) -> dict[str, Any]:
     """Return the keyword arguments of a `Trajectory` with only these snapshots."""
-    return arguments | {role: _take(arguments[role], rows) for role in ("ts", *TIMED) if role in arguments}
+    return arguments | {
+        role: _take(arguments[role], rows) for role in ("ts", *TIMED_ROLES) if role in arguments
+    }
 
 
 def _take(values: Any, rows: Rows) -> np.ndarray:
     """Return some rows of an array. One on the disk is copied row by row, to save memory."""
     if type(values) is np.ndarray:
         return values[rows]
-    return gathered((np.asarray(values[i : i + 1]) for i in rows.tolist()), rows.size)
+    return concatenate_blocks((np.asarray(values[i : i + 1]) for i in rows.tolist()), rows.size)
 
 
 def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -60,13 +64,13 @@ def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     # These are the first and the last row of each distinct time.
     firsts, lasts = (np.flatnonzero(~np.insert(is_repeat, end, False)) for end in (0, ts.size - 1))
     (events,) = np.nonzero(lasts > firsts)
-    state_jumps = _find_changes(arguments["states"], firsts[events], lasts[events])
+    state_jumps = _find_jumps(arguments["states"], firsts[events], lasts[events])
     _check_events(ts, arguments["states"], firsts[events], lasts[events], state_jumps)
     is_break = state_jumps.any(1)
     merged = take_rows(arguments, lasts)
     if "inputs" in arguments:
         is_held = ~np.diff(arguments["inputs"], axis=0)[~is_repeat].any(0)
-        input_jumps = _find_changes(arguments["inputs"], firsts[events], lasts[events])
+        input_jumps = _find_jumps(arguments["inputs"], firsts[events], lasts[events])
         is_break |= input_jumps[:, ~is_held].any(1)
         if input_jumps[:, is_held].any():
             merged["held"] = True if is_held.all() else is_held.tolist()
@@ -76,8 +80,12 @@ def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     for j in events:
         times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
     # Solvers often write their last row twice, which deserves no warning.
-    if listed_times := listing((f"{t:g}" for t in times[events[is_break | (events < times.size - 1)]]), 4):
-        notice(f"took the times that are there twice ({listed_times}) for events, and kept the last rows.")
+    if listed_times := listing(
+        (f"{t:g}" for t in times[events[is_break | (events < times.size - 1)]]), 4
+    ):
+        notice(
+            f"took the times that are there twice ({listed_times}) for events, and kept the last rows."
+        )
     times = unrounded(times)
     middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
     return merged | {"ts": times, "jumps": np.where(is_break, middles, times[events])}
@@ -97,20 +105,22 @@ def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     return is_repeat | (is_beside & (gaps < 1e-5 * np.quantile(gaps[~is_repeat], 0.75)))
 
 
-def _measure(values: Any, from_rows: Rows, to_rows: Rows) -> Float[np.ndarray, "rows n"]:
+def _compute_changes(values: Any, from_rows: Rows, to_rows: Rows) -> Float[np.ndarray, "rows n"]:
     """Return the change of each entry between pairs of rows, which are clipped to the array."""
     before, after = (_take(values, at.clip(0, len(values) - 1)) for at in (from_rows, to_rows))
     return np.nan_to_num((after.real - before.real.astype(float)).reshape(from_rows.size, -1))
 
 
-def _find_changes(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "rows n"]:
+def _find_jumps(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "rows n"]:
     """Return for each event, from row `firsts` to row `lasts`, which entries jump.
 
     A change below a thousandth of those in the adjacent steps is put down to the solver's
     tolerance.
     """
-    usual = abs(_measure(values, firsts - 1, firsts)) + abs(_measure(values, lasts, lasts + 1))
-    return abs(_measure(values, firsts, lasts)) > 1e-3 * usual
+    usual = abs(_compute_changes(values, firsts - 1, firsts)) + abs(
+        _compute_changes(values, lasts, lasts + 1)
+    )
+    return abs(_compute_changes(values, firsts, lasts)) > 1e-3 * usual
 
 
 def _check_events(
@@ -125,11 +135,11 @@ def _check_events(
     firsts, lasts, state_jumps = firsts[is_relevant], lasts[is_relevant], state_jumps[is_relevant]
     if lasts.size < 2:
         return
-    change = _measure(states, firsts, lasts) / (lasts - firsts)[:, None]
+    change = _compute_changes(states, firsts, lasts) / (lasts - firsts)[:, None]
     with np.errstate(all="ignore"):
-        ratios = (change / _measure(states, lasts, lasts + 1))[state_jumps]
+        ratios = (change / _compute_changes(states, lasts, lasts + 1))[state_jumps]
     require(
-        np.mean((ratios > 1 / ORDINARY) & (ratios < ORDINARY)) < 0.7,
+        np.mean((ratios > 1 / ORDINARY_STEP_FACTOR) & (ratios < ORDINARY_STEP_FACTOR)) < 0.7,
         f"times such as {ts[lasts[0]]:g} repeat while the states go on, so they were rounded too "
         "far; give the step between the rows with dt=.",
     )

@@ -14,8 +14,8 @@ import numpy as np
 
 from jopinf.data.layout import Mesh
 from jopinf.errors import require
-from jopinf.io.contents import Contents, Steps, reorder
-from jopinf.io.meshes import mesh_of, reading, whole
+from jopinf.io.contents import Contents, StepSource, reorder
+from jopinf.io.meshes import build_mesh, catch_read_errors, join_blocks
 
 
 def is_exodus(raw: Contents) -> bool:
@@ -29,11 +29,14 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     `raw` holds the file's NetCDF arrays. Components such as `VEL_X` and `VEL_Y` are also combined
     into a vector `VEL` with three components.
     """
-    arrays, contents = raw.arrays, Contents(mesh=functools.partial(_mesh, path, raw))
+    arrays, contents = raw.arrays, Contents(mesh=functools.partial(_read_mesh, path, raw))
     count, blocks = arrays["time_whole"].size, range(1, len(arrays["eb_prop1"]) + 1)
 
     def add(name: str, place: str, load: Any) -> None:
-        contents.arrays[name], contents.places[name] = Steps.array(load, count, load(0)), place
+        contents.arrays[name], contents.places[name] = (
+            StepSource.make_array(load, count, load(0)),
+            place,
+        )
         contents.axis_names[name] = ["step"] + [""] * (contents.arrays[name].ndim - 1)
 
     def read_cell_values(variable: int, i: int) -> np.ndarray:
@@ -79,9 +82,9 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     return contents
 
 
-def _mesh(path: pathlib.Path, raw: Contents) -> Mesh:
+def _read_mesh(path: pathlib.Path, raw: Contents) -> Mesh:
     """Read the mesh with its elements in the file's order, which is that of their values."""
-    with reading(path) as pv:
+    with catch_read_errors(path) as pv:
         reader = pv.ExodusIIReader(path)
         # Displacements are treated as a field on a mesh that does not move.
         reader.disable_displacements()
@@ -101,4 +104,4 @@ def _mesh(path: pathlib.Path, raw: Contents) -> Mesh:
                 f"VTK reads other elements than block {number} of {path} has; save the file from "
                 "ParaView as .pvd.",
             )
-    return mesh_of(whole(grids))
+    return build_mesh(join_blocks(grids))

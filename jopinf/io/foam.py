@@ -18,7 +18,7 @@ import numpy as np
 from jopinf.errors import listing, notice
 from jopinf.io import foam_entries, meshes
 from jopinf.io.atomic import UNFINISHED, discard
-from jopinf.io.contents import Contents, damaged
+from jopinf.io.contents import Contents, make_damage_error
 
 _BACKUP = re.compile(r".*(\.(orig|org|bak|old|save|template|swp)|~)(\.gz)?|\..*")
 _TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
@@ -39,11 +39,11 @@ def get_case_folder(path: pathlib.Path) -> pathlib.Path:
 
 def read_case(folder: pathlib.Path) -> Contents:
     """Read the cell fields of all regions, and the numbers in `constant/*Properties`."""
-    view = _View(folder)
-    with meshes.reading(folder) as pv:
+    view = _CaseView(folder)
+    with meshes.catch_read_errors(folder) as pv:
         reader = pv.POpenFOAMReader(view.root / "system" / "controlDict")
         reader.skip_zero_time, reader.cell_to_point_creation = False, False
-        reader.case_type = "reconstructed" if view.part == view.root else "decomposed"
+        reader.case_type = "reconstructed" if view.first_piece == view.root else "decomposed"
         reader.disable_all_patch_arrays()
         for name in reader.patch_array_names:
             region, _, patch = name.strip("/").rpartition("/")
@@ -53,7 +53,7 @@ def read_case(folder: pathlib.Path) -> Contents:
     def load(i: int) -> Contents:
         try:
             # This use of `view` keeps its temporary folder alive for as long as steps can be read.
-            with meshes.reading(view.case):
+            with meshes.catch_read_errors(view.case):
                 reader.set_active_time_point(i)
                 blocks = reader.read()
         except ValueError:
@@ -61,13 +61,13 @@ def read_case(folder: pathlib.Path) -> Contents:
                 raise
             # The initial conditions may hold code that only the solver can run.
             return Contents()
-        return meshes.of_blocks(blocks, folder)
+        return meshes.convert_blocks(blocks, folder)
 
-    contents = meshes.timed(folder, reader.time_values, load)
+    contents = meshes.build_timed_series(folder, reader.time_values, load)
     contents.skipped |= view.skipped
-    for name, file in view.last_files().items():
+    for name, file in view.list_last_files().items():
         if name in contents.places:
-            contents.units[name] = foam_entries.unit_of(file)
+            contents.units[name] = foam_entries.read_unit(file)
         elif name not in ("uniform", "polyMesh"):
             contents.skipped[name] = "no field of cells"
     _add_parameters(folder, contents)
@@ -82,7 +82,7 @@ def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
     entries: dict[str, foam_entries.Entries] = collections.defaultdict(dict)
     constant = folder / "constant"
     for file in sorted([*constant.glob("*Properties"), *constant.glob("*/*Properties")]):
-        for name, value in foam_entries.numbers_of(file).items():
+        for name, value in foam_entries.read_numbers(file).items():
             entries[name][file.relative_to(constant).as_posix()] = value
     for name, values in entries.items():
         is_unambiguous = len(set(values.values())) == 1 and name not in contents.arrays
@@ -94,7 +94,7 @@ def _add_parameters(folder: pathlib.Path, contents: Contents) -> None:
                 contents.arrays[key] = np.array(value)
 
 
-class _View:
+class _CaseView:
     """A temporary folder that presents a case in the form that VTK reads correctly.
 
     A case may hold its results whole, decomposed into `processorN` folders, or collated in
@@ -120,34 +120,34 @@ class _View:
         for path in sorted(case.glob("processors[0-9]*")):
             collated[path.name.partition("_")[0]].append(path)
         layouts = [layout for layout in [*layouts, *collated.values()] if layout]
-        chosen = max(layouts, key=lambda layout: len(_times(layout[0])))
-        times = _times(chosen[0])
+        chosen = max(layouts, key=lambda layout: len(_find_time_folders(layout[0])))
+        times = _find_time_folders(chosen[0])
         for first, *_ in layouts:
-            if others := sorted(_times(first).keys() - times.keys()):
+            if others := sorted(_find_time_folders(first).keys() - times.keys()):
                 notice(
                     f"left out the times {listing((f'{t:g}' for t in others), 6)} in {first}, as "
                     f"{chosen[0]} has more; run reconstructPar to read all."
                 )
 
         _link(case / "system", self.root / "system")
-        self.part = self.root if chosen == [case] else self.root / "processor0"
+        self.first_piece = self.root if chosen == [case] else self.root / "processor0"
         _link(case / "constant", self.root / "constant")
         for source in chosen:
             target = self.root if source == case else self.root / source.name
-            for name in [*(path.name for path in _times(source).values()), "constant"]:
+            for name in [*(path.name for path in _find_time_folders(source).values()), "constant"]:
                 if source.name.startswith("processors"):
-                    self._split(source, name)
+                    self._split_collated(source, name)
                 elif not (target / name).exists():
                     self._mirror(source / name, target / name)
-        self._last = self.part / times[max(times)].name if times else self.part / "0"
-        regions = [path.parent.name for path in self.part.glob("constant/*/polyMesh")]
-        self.regions = [name for name in ("", *regions) if _files(self._last / name)]
+        self._last = self.first_piece / times[max(times)].name if times else self.first_piece / "0"
+        regions = [path.parent.name for path in self.first_piece.glob("constant/*/polyMesh")]
+        self.regions = [name for name in ("", *regions) if _list_files(self._last / name)]
         idle = [name for name in ("", *regions) if name not in self.regions and self.regions]
         self.skipped |= {name or "the unsplit mesh": "a region without fields" for name in idle}
 
-    def last_files(self) -> dict[str, pathlib.Path]:
+    def list_last_files(self) -> dict[str, pathlib.Path]:
         """Return the files of the last time, and any folder of particles, by name."""
-        files = [file for name in self.regions for file in _files(self._last / name)]
+        files = [file for name in self.regions for file in _list_files(self._last / name)]
         clouds = self._last.glob("lagrangian")
         return {file.name.removesuffix(".gz"): file for file in [*files, *clouds]}
 
@@ -168,25 +168,29 @@ class _View:
                 continue
             # The solver identifies a field by its file's name, but VTK by the `object` in its
             # header.
-            object_entry = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.head(path))
+            object_entry = re.search(r"\bobject\s+([^\s;]+)\s*;", foam_entries.read_head(path))
             if object_entry and object_entry[1] != name and path.suffix != ".gz":
-                text = path.read_bytes().replace(object_entry[0].encode(), f"object {name};".encode(), 1)
+                text = path.read_bytes().replace(
+                    object_entry[0].encode(), f"object {name};".encode(), 1
+                )
                 (target / name).write_bytes(text)
             else:
                 _link(path, target / name)
 
-    def _split(self, source: pathlib.Path, name: str) -> None:
+    def _split_collated(self, source: pathlib.Path, name: str) -> None:
         """Write the collated files of the folder `source/name` as one file for each processor."""
         # A folder such as processors8_4-7 holds the pieces from number 4 on.
         offset = re.search(r"_(\d+)-", source.name)
         for path in (path for path in (source / name).rglob("*") if path.is_file()):
-            for piece, block in enumerate(_blocks(path), int(offset[1]) if offset else 0):
+            for piece, block in enumerate(
+                _read_collated_blocks(path), int(offset[1]) if offset else 0
+            ):
                 target = self.root / f"processor{piece}" / path.relative_to(source)
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_bytes(block)
 
 
-def _blocks(path: pathlib.Path) -> list[bytes]:
+def _read_collated_blocks(path: pathlib.Path) -> list[bytes]:
     """Return each processor's block of a collated file as a complete file.
 
     At most the first block has a header, which is added to the others. A file that is not collated
@@ -200,7 +204,7 @@ def _blocks(path: pathlib.Path) -> list[bytes]:
     while match := _BLOCK.match(raw, position):
         position = match.end() + int(match[1]) + 1
         if position > len(raw):
-            raise damaged(path, "a block is incomplete")
+            raise make_damage_error(path, "a block is incomplete")
         blocks.append(raw[match.end() : position - 1])
     inner = _HEADER.search(blocks[0][:4096]) if blocks else None
     # Later versions keep the pieces' format and class in the outer header.
@@ -209,13 +213,13 @@ def _blocks(path: pathlib.Path) -> list[bytes]:
     return [block if _HEADER.search(block[:4096]) else header + b"\n" + block for block in blocks]
 
 
-def _times(folder: pathlib.Path) -> dict[float, pathlib.Path]:
+def _find_time_folders(folder: pathlib.Path) -> dict[float, pathlib.Path]:
     """Return the time folders within a folder, by their times."""
     folders = [path for path in folder.glob("*") if _TIME.fullmatch(path.name) and path.is_dir()]
     return {float(path.name): path for path in folders}
 
 
-def _files(folder: pathlib.Path) -> list[pathlib.Path]:
+def _list_files(folder: pathlib.Path) -> list[pathlib.Path]:
     return sorted(path for path in folder.glob("*") if path.is_file())
 
 

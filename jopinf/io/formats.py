@@ -21,27 +21,27 @@ import scipy.io
 
 from jopinf.errors import MissingFile, require
 from jopinf.io import containers, foam, meshes, modelica
-from jopinf.io.contents import Contents, damaged
+from jopinf.io.contents import Contents, make_damage_error
 from jopinf.io.exodus import is_exodus, read_exodus
 from jopinf.io.hdf5 import read_hdf5
 from jopinf.io.netcdf import read_netcdf
 from jopinf.io.tables import Table, read_table, read_workbook
-from jopinf.io.text import opened
+from jopinf.io.text import open_unpacked
 from jopinf.io.xdmf import read_xdmf
 
-_EXPORT = "export its fields as VTK, HDF5 or text"
+_EXPORT_REMEDY = "export its fields as VTK, HDF5 or text"
 # Patterns for the heads of unsupported formats. Each text completes the sentence "FILE is ...".
-_FOREIGN = {
+_UNSUPPORTED_HEADS = {
     rb"(?s).{0,2000}?FoamFile\s*\{": "one file of an OpenFOAM case; name the case's folder",
     rb"(?ism)#!TDV|#!SZPLT|.*^\s*ZONE\b[^\n]*(SOLUTIONTIME|BLOCK|\b[NEJ]\s*=)": (
-        f"a Tecplot file of zones; {_EXPORT}"
+        f"a Tecplot file of zones; {_EXPORT_REMEDY}"
     ),
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as .xlsx",
     rb"PAR1|ARROW1": "a Parquet or Arrow file; load it with pandas, or save it as CSV",
     rb"GRIB": "a GRIB file; convert it to NetCDF",
     rb"\x0e\x03\x13\x01": "an HDF4 file; convert it to HDF5",
     rb"\x80[\x02-\x05]": "a pickle, which is never loaded; save plain arrays with numpy.savez",
-    rb"\$MeshFormat": f"a Gmsh file; {_EXPORT}",
+    rb"\$MeshFormat": f"a Gmsh file; {_EXPORT_REMEDY}",
     rb"TDSm": "a TDMS file of LabVIEW; export it as CSV, or load it with npTDMS",
     rb"MDF     |UnFinMF ": "an MDF measurement; export it as CSV, or load it with asammdf",
     rb"(?s)RIFF.{4}WAVE": "a WAV file; load it with scipy.io.wavfile",
@@ -61,14 +61,14 @@ _FOREIGN = {
     rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "an archive that jopinf cannot open; unpack it",
 }
 # Proprietary formats that are recognised by the file's name, with the program that writes them.
-_FOREIGN_NAMES = {
+_UNSUPPORTED_NAMES = {
     r".*\.odb": "an Abaqus", r".*\.(rst|rth)": "an Ansys", r".*\.cas(\.gz)?": "a Fluent",
     r"d3plot\d*": "an LS-DYNA", r".*\.op2": "a Nastran", r".*\.mph": "a COMSOL",
     r".*\.frd": "a CalculiX", r".*\.sim": "a STAR-CCM+", r".*\.f\d{5}": "a Nek5000",
     r".*\.(wfm|isf|trc)": "an oscilloscope's", r".*\.h3d": "an Altair", r".*\.res": "a CFX",
 }  # fmt: skip
 # A file with one of these suffixes that is neither recognised nor a table is reported as damaged.
-_ENDINGS = (
+_NON_TABLE_SUFFIXES = (
     ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".xlsx", ".xdmf", ".xmf", ".pvd", ".vtk", ".vtu",
     ".vtp", ".vti", ".vtr", ".vts", ".vtm", ".vtkhdf", ".pvtu",
 )  # fmt: skip
@@ -76,15 +76,15 @@ _ENDINGS = (
 # the name of a matrix.
 _MATLAB_4 = re.compile(rb"(?s)([\0-4]\0{3}|\0\0[\3\4].).{8}[\0\1]\0\0[\0\1].\0\0.[A-Za-z]\w*\0")
 # These errors are the system's and not the file's, so they are passed on unchanged.
-_OF_THE_SYSTEM = (errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EFBIG, errno.ENOMEM)
+_SYSTEM_ERRNOS = (errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EFBIG, errno.ENOMEM)
 # The libraries raise these exceptions for damaged files.
-_DAMAGE = (
+_DAMAGE_ERRORS = (
     OSError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error,
     lzma.LZMAError, ET.ParseError, scipy.io.matlab.MatReadError, struct.error,
 )  # fmt: skip
 
 
-def survey(
+def read_file(
     path: pathlib.Path, decimal: str | None = None, state_names: Sequence[str] = ()
 ) -> Contents | Table:
     """Read a file or an OpenFOAM case folder, in whichever format it has.
@@ -110,48 +110,53 @@ def survey(
         f"them by a pattern such as '{path}/*.vtu'.",
     )
     try:
-        contents = _read(path, decimal)
-    except (ValueError, *_DAMAGE) as error:
-        if getattr(error, "errno", None) in _OF_THE_SYSTEM:
+        contents = _read_by_format(path, decimal)
+    except (ValueError, *_DAMAGE_ERRORS) as error:
+        if getattr(error, "errno", None) in _SYSTEM_ERRNOS:
             raise
         # An error of the form "problem; remedy." is one of jopinf's own, and needs no rewording.
         if isinstance(error, ValueError) and str(error).endswith(".") and "; " in str(error):
             raise
-        raise damaged(path, error) from error
+        raise make_damage_error(path, error) from error
     if isinstance(contents, Contents) and is_exodus(contents):
         wants_raw_arrays = state_names and all(name in contents.arrays for name in state_names)
         return contents if wants_raw_arrays else read_exodus(path, contents)
     return contents
 
 
-def _read(path: pathlib.Path, decimal: str | None) -> Contents | Table:
+def _read_by_format(path: pathlib.Path, decimal: str | None) -> Contents | Table:
     """Call the reader for the file's format, or refuse the format, or else read a text table."""
-    with opened(path) as file:
+    with open_unpacked(path) as file:
         head = file.read(4096)
     with open(path, "rb") as file:
         is_compressed = file.read(16) != head[:16]
     require(head, f"{path} is empty, so it holds no table or array; write or copy it again.")
-    suffix, reader = path.suffix.lower(), _binary_reader(path, head)
+    suffix, reader = path.suffix.lower(), _choose_reader(path, head)
     require(not (is_compressed and reader), f"{path} is a compressed binary file; unpack it first.")
     if reader:
         return reader(path)
     if head.startswith(b"%%MatrixMarket"):
-        with opened(path) as file:
+        with open_unpacked(path) as file:
             return containers.read_matrix_market(file)
-    for pattern, description in _FOREIGN.items():
+    for pattern, description in _UNSUPPORTED_HEADS.items():
         require(not re.match(pattern, head), f"{path} is {description}.")
-    for name_pattern, program in _FOREIGN_NAMES.items():
-        is_unsupported = re.fullmatch(name_pattern, path.name.lower()) and (b"\0" in head or suffix == ".frd")
-        require(not is_unsupported, f"{path} is {program} file, which jopinf cannot read; {_EXPORT}.")
+    for name_pattern, program in _UNSUPPORTED_NAMES.items():
+        is_unsupported = re.fullmatch(name_pattern, path.name.lower()) and (
+            b"\0" in head or suffix == ".frd"
+        )
+        require(
+            not is_unsupported,
+            f"{path} is {program} file, which jopinf cannot read; {_EXPORT_REMEDY}.",
+        )
     try:
         return read_table(path, decimal)
     except ValueError as error:
-        if suffix in _ENDINGS and "is empty" not in str(error):
-            raise damaged(path, f"it does not begin as a {suffix} file does") from error
+        if suffix in _NON_TABLE_SUFFIXES and "is empty" not in str(error):
+            raise make_damage_error(path, f"it does not begin as a {suffix} file does") from error
         raise
 
 
-def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
+def _choose_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
     """Return the reader for a file that begins with `head`, or None if no reader claims it.
 
     These readers open the path themselves, so they cannot read a file that is compressed as a
@@ -176,7 +181,7 @@ def _binary_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
             return read_workbook
         require(
             any(name.endswith(".npy") for name in names),
-            f"{path} is a zip archive of neither NumPy's nor Excel's; unpack it, or {_EXPORT}.",
+            f"{path} is a zip archive of neither NumPy's nor Excel's; unpack it, or {_EXPORT_REMEDY}.",
         )
         return containers.read_npz
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):

@@ -17,16 +17,16 @@ import scipy.sparse
 from jopinf import limits
 from jopinf.errors import require
 from jopinf.io.containers import from_matlab
-from jopinf.io.contents import Contents, Lazy, is_large
+from jopinf.io.contents import Contents, LazyArray, is_large
 from jopinf.io.netcdf import read_netcdf
 from jopinf.io.times import is_time_name
 
 # A file with one of these attributes needs NetCDF's conventions for packed and missing values.
-_NETCDF = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Netcdf4Dimid")
+_NETCDF_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Netcdf4Dimid")
 # MATLAB's numeric classes, and the empty class of a dataset that MATLAB did not write.
-_MATLAB = re.compile(r"|double|single|logical|u?int\d+")
+_MATLAB_NUMERIC_CLASS = re.compile(r"|double|single|logical|u?int\d+")
 # A dataset of up to this many bytes is always loaded at once.
-SMALL = 4096
+SMALL_BYTES = 4096
 
 
 def read_hdf5(path: pathlib.Path, is_matlab: bool) -> Contents:
@@ -37,9 +37,11 @@ def read_hdf5(path: pathlib.Path, is_matlab: bool) -> Contents:
     """
     file, contents, loaded_bytes = h5py.File(path, "r"), Contents(has_structs=is_matlab), 0
     items = dict(_walk(file, "", contents, (file,)))
-    if "_NCProperties" in file.attrs or any(n in i.attrs for i in items.values() for n in _NETCDF):
+    if "_NCProperties" in file.attrs or any(
+        n in i.attrs for i in items.values() for n in _NETCDF_ATTRIBUTES
+    ):
         for name, item in items.items():
-            _describe(name, item, contents)
+            _add_axes_and_unit(name, item, contents)
         file.close()
         netcdf_contents = read_netcdf(path)
         partly_named = {name: axes for name, axes in contents.axis_names.items() if not all(axes)}
@@ -49,17 +51,19 @@ def read_hdf5(path: pathlib.Path, is_matlab: bool) -> Contents:
     first_names: dict[Any, str] = {}
     for name, item in items.items():
         if "MATLAB_sparse" in item.attrs:
-            contents.add(name, _matlab_sparse(item))
-        elif _text(item.attrs.get("MATLAB_class", "")) == "cell":
-            cells = from_matlab({name: _matlab_cells(item)})
+            contents.add(name, _read_matlab_sparse(item))
+        elif _as_text(item.attrs.get("MATLAB_class", "")) == "cell":
+            cells = from_matlab({name: _read_matlab_cells(item)})
             contents.arrays |= cells.arrays
             contents.skipped |= cells.skipped
         elif isinstance(item, h5py.Dataset):
-            array = _dataset(name, item, is_matlab)
-            if isinstance(array, Lazy) and not _is_decodable(item):
+            array = _wrap_dataset(name, item, is_matlab)
+            if isinstance(array, LazyArray) and not _is_decodable(item):
                 contents.skipped[name] = "compressed by a filter that needs `import hdf5plugin`"
                 continue
-            if isinstance(array, Lazy) and (item.nbytes <= SMALL or not is_large(loaded_bytes // 4)):
+            if isinstance(array, LazyArray) and (
+                item.nbytes <= SMALL_BYTES or not is_large(loaded_bytes // 4)
+            ):
                 try:
                     array = array if is_large(item.nbytes) else np.asarray(array)
                 except OSError as error:
@@ -69,14 +73,14 @@ def read_hdf5(path: pathlib.Path, is_matlab: bool) -> Contents:
                 if isinstance(array, np.ndarray):
                     loaded_bytes += item.nbytes
             contents.add(name, array)
-            _describe(name, item, contents)
+            _add_axes_and_unit(name, item, contents)
             # A second link to the same data is hidden.
             if first_names.setdefault(item.id, name) != name:
                 contents.hidden.add(name)
-        _attributes(f"{name}/", item, contents)
-    _attributes("", file, contents)
-    _label_runs(file, contents)
-    if not any(isinstance(array, Lazy) for array in contents.arrays.values()):
+        _add_attributes(f"{name}/", item, contents)
+    _add_attributes("", file, contents)
+    _label_benchmark_axes(file, contents)
+    if not any(isinstance(array, LazyArray) for array in contents.arrays.values()):
         file.close()
     return contents
 
@@ -104,18 +108,20 @@ def _walk(
             yield from _walk(item, f"{prefix}{key}/", contents, (*ancestors, item))
 
 
-def _dataset(name: str, dataset: h5py.Dataset, is_matlab: bool) -> Any:
+def _wrap_dataset(name: str, dataset: h5py.Dataset, is_matlab: bool) -> Any:
     """Return a numeric dataset as a `LazyArray`, names or units as strings, and otherwise None."""
-    matlab_class = _text(dataset.attrs.get("MATLAB_class", ""))
+    matlab_class = _as_text(dataset.attrs.get("MATLAB_class", ""))
     is_complex_pair = dataset.dtype.names == ("real", "imag")
     if name.endswith(("state_names", "_unit", "_units")) and h5py.check_string_dtype(dataset.dtype):
         return np.array(dataset.asstr(errors="replace")[()], str)
-    is_numeric = (is_complex_pair or dataset.dtype.kind in "biufc") and _MATLAB.fullmatch(matlab_class)
+    is_numeric = (
+        is_complex_pair or dataset.dtype.kind in "biufc"
+    ) and _MATLAB_NUMERIC_CLASS.fullmatch(matlab_class)
     # The dataset of an empty MATLAB array holds its shape in place of values.
     if not is_numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):
         return None
     axes = tuple(range(dataset.ndim))
-    return Lazy(
+    return LazyArray(
         dataset,
         # MATLAB stores arrays in column-major order.
         axes[::-1] if is_matlab or matlab_class else axes,
@@ -145,23 +151,27 @@ def _is_decodable(dataset: h5py.Dataset) -> bool:
     return all(h5py.h5z.filter_avail(code) for code, *_ in filters)
 
 
-def _describe(name: str, dataset: h5py.Dataset, contents: Contents) -> None:
+def _add_axes_and_unit(name: str, dataset: h5py.Dataset, contents: Contents) -> None:
     """Record the names of a dataset's axes, from its dimension scales, and its unit."""
     if "DIMENSION_LIST" in dataset.attrs:
         contents.axis_names[name] = [d[0].name.lstrip("/") if len(d) else "" for d in dataset.dims]
     for key in dataset.attrs:
         if key.lower() in ("unit", "units") and np.size(unit := dataset.attrs[key]) == 1:
-            contents.units[name] = _text(*np.ravel(unit))
+            contents.units[name] = _as_text(*np.ravel(unit))
 
 
-def _attributes(prefix: str, item: Any, contents: Contents) -> None:
+def _add_attributes(prefix: str, item: Any, contents: Contents) -> None:
     """Add the numeric attributes of a group, or the time attribute of a dataset, as arrays.
 
     Attributes below the root are hidden, unless they have a name for times.
     """
     for key in item.attrs:
         is_relevant = is_time_name(key) or isinstance(item, h5py.Group)
-        if is_relevant and not key.startswith(("_", "MATLAB")) and prefix + key not in contents.arrays:
+        if (
+            is_relevant
+            and not key.startswith(("_", "MATLAB"))
+            and prefix + key not in contents.arrays
+        ):
             value = item.attrs[key]
             if isinstance(value, np.number | np.ndarray) and value.dtype.kind in "iuf":
                 contents.add(prefix + key, np.asarray(value))
@@ -169,7 +179,7 @@ def _attributes(prefix: str, item: Any, contents: Contents) -> None:
                     contents.hidden.add(prefix + key)
 
 
-def _label_runs(file: h5py.File, contents: Contents) -> None:
+def _label_benchmark_axes(file: h5py.File, contents: Contents) -> None:
     """Name the axes of runs, time and space in files of the data sets The Well and PDEBench.
 
     The parameters that these conventions mark are recorded too.
@@ -180,14 +190,16 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
         space = file["dimensions"].attrs.get("spatial_dims", ())
         for name, array in contents.dense.items():
             flags = file[name].attrs if name in file else {}
-            starts_with_runs = array.shape[:1] == (count,) and (array.ndim > 1 or name.startswith("scalars/"))
+            starts_with_runs = array.shape[:1] == (count,) and (
+                array.ndim > 1 or name.startswith("scalars/")
+            )
             labels = ["run"] if flags.get("sample_varying", starts_with_runs) else []
             if "_fields/" in name and flags.get("time_varying", True):
-                labels += ["dimensions/time", *(f"dimensions/{_text(axis)}" for axis in space)]
+                labels += ["dimensions/time", *(f"dimensions/{_as_text(axis)}" for axis in space)]
             contents.axis_names[name] = (labels + [""] * array.ndim)[: array.ndim]
             if name.startswith("boundary_conditions/"):
                 contents.hidden.add(name)
-        for name in map(_text, file.attrs.get("simulation_parameters", ())):
+        for name in map(_as_text, file.attrs.get("simulation_parameters", ())):
             contents.params += [n for n in (f"scalars/{name}", name) if n in arrays][:1]
     elif "t-coordinate" in arrays:
         for name, array in contents.dense.items():
@@ -199,23 +211,23 @@ def _label_runs(file: h5py.File, contents: Contents) -> None:
         contents.params = [name for name in file.attrs if name in arrays and arrays[name].size == 1]
 
 
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
+def _read_matlab_cells(dataset: h5py.Dataset) -> np.ndarray | None:
     """Return a MATLAB cell array as an array of objects, with None for cells without numbers."""
     if not h5py.check_ref_dtype(dataset.dtype):
         return None
     cells = np.empty(dataset.shape, object)
     for index, reference in np.ndenumerate(dataset[()]):
         item = dataset.file[reference]
-        array = _dataset(item.name, item, True) if isinstance(item, h5py.Dataset) else None
+        array = _wrap_dataset(item.name, item, True) if isinstance(item, h5py.Dataset) else None
         cells[index] = None if array is None else np.asarray(array)
     return cells.T
 
 
-def _matlab_sparse(group: Any) -> Any:
+def _read_matlab_sparse(group: Any) -> Any:
     """Return the sparse matrix that MATLAB has stored in a group, or None if it has no entries."""
     if "data" not in group:
         return None

@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 
 from jopinf.data.units import in_seconds, is_unit
-from jopinf.io.text import NUMBER, cells_of, number, width_of
+from jopinf.io.text import NUMBER, measure_width, parse_number, split_cells
 from jopinf.io.times import is_time_name
 
 # A line with one of these words is a sentence, and is not split into names at its spaces.
@@ -27,7 +27,7 @@ _SETTING = re.compile(
 )
 # The time of a whole table, such as "time = 0.5 s". The groups are a unit before the value, the
 # value, and a unit after it.
-_MOMENT = re.compile(
+_SNAPSHOT_TIME = re.compile(
     r"(?i)\W*(?:(?-i:t)|(?:(?:solution|flow|physical|simulation)[ _-]?)?time)"
     r" *(?:[\[(](\w+)[\])])? *[:=] *"
     r"([-+]?\d*\.?\d+(?:e[-+]?\d+)?) *\[?([^\W\d]*)\]?[\s,;\"]*"
@@ -39,7 +39,7 @@ _HERTZ = {
 }
 
 
-class Head(NamedTuple):
+class TableHeader(NamedTuple):
     """The information in the lines above a table's numbers.
 
     Attributes:
@@ -57,26 +57,30 @@ class Head(NamedTuple):
     time: tuple[float, str] | None = None
 
 
-def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
+def parse_header(above: list[str], width: int, delimiter: str | None) -> TableHeader:
     """Interpret the lines above a table of `width` columns.
 
     The names are the last row that is not a row of units, with preference for a row that has a name
     for times. The units are the first row of units below the names.
     """
-    time_matches = [_MOMENT.fullmatch(line) if len(line) < 80 else None for line in above]
-    time = next(((number(m[2], "."), m[1] or m[3]) for m in time_matches if m), None)
+    time_matches = [_SNAPSHOT_TIME.fullmatch(line) if len(line) < 80 else None for line in above]
+    time = next(((parse_number(m[2], "."), m[1] or m[3]) for m in time_matches if m), None)
     above = [line for line, time_match in zip(above, time_matches, strict=True) if not time_match]
-    rows = _candidates(above, width, delimiter)
+    rows = _list_header_rows(above, width, delimiter)
     rows_with_time = [cells for cells in rows if any(map(is_time_name, cells))]
     are_units = [i > 0 and _are_units(cells) for i, cells in enumerate(rows)]
     name_rows = [cells for cells, is_units in zip(rows, are_units, strict=True) if not is_units]
-    names = ([cells for cells in rows_with_time if cells in name_rows] or name_rows or [[""] * width])[-1]
-    unit_rows = [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
+    names = (
+        [cells for cells in rows_with_time if cells in name_rows] or name_rows or [[""] * width]
+    )[-1]
+    unit_rows = (
+        [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
+    )
     units = [unit.strip("[]()") for unit in (unit_rows[0] if unit_rows else [])]
-    settings = _settings(above)
+    settings = _parse_settings(above)
     # Settings may also stand beside the names, with their values below them.
     for name, value in zip(names[width:], units[width:], strict=False):
-        settings += _settings([f"{name}={value}"])
+        settings += _parse_settings([f"{name}={value}"])
     # Extra names with nothing below them are not settings, but belong to further columns.
     if not any(names[width:]) or any(units[width:]):
         names = names[:width]
@@ -85,7 +89,7 @@ def head_of(above: list[str], width: int, delimiter: str | None) -> Head:
     starts = [value for key, value in settings if _START.fullmatch(key)]
     step = next((step for step in steps if step > 0), None)
     units = (units + [""] * len(names))[: len(names)]
-    return Head(names, units, step, next(iter(starts), 0.0), time)
+    return TableHeader(names, units, step, next(iter(starts), 0.0), time)
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -94,11 +98,11 @@ def _are_units(cells: list[str]) -> bool:
     return 2 * sum(map(is_unit, words)) >= len(words) > 0
 
 
-def _candidates(above: list[str], width: int, delimiter: str | None) -> list[list[str]]:
+def _list_header_rows(above: list[str], width: int, delimiter: str | None) -> list[list[str]]:
     """List the rows that have a cell for each column, and so may hold names or units."""
     headers = []
     for i, line in enumerate(above):
-        cells = cells_of(line, delimiter)
+        cells = split_cells(line, delimiter)
         splittings = [cells]
         if len(above) == 1 and len(cells) == width > 100 and all(cells):
             return [cells]
@@ -106,23 +110,28 @@ def _candidates(above: list[str], width: int, delimiter: str | None) -> list[lis
         # A header within a comment need not use the table's delimiter.
         if delimiter is None or len(cells) == 1:
             # A unit in brackets is not a name of its own, so "time (s)" counts once.
-            words = [w for w in cells_of(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
+            words = [w for w in split_cells(line, None) if not re.fullmatch(r"[(\[].*[)\]]", w)]
             splittings = [
                 re.findall(r'"([^"]*)"', line),
                 re.split(r"\s{2,}|\t", line.strip()),
-                *(cells_of(line, other) for other in ",;"),
+                *(split_cells(line, other) for other in ",;"),
                 [] if any(map(_PROSE.fullmatch, words)) else words,
             ]
-        elif width_of(cells) > width and (is_near_data or any(map(is_time_name, cells))):
-            headers.append(cells[: width_of(cells)])
-        elif is_near_data and headers and len(cells) >= width > width_of(cells) and _are_units(cells):
+        elif measure_width(cells) > width and (is_near_data or any(map(is_time_name, cells))):
+            headers.append(cells[: measure_width(cells)])
+        elif (
+            is_near_data
+            and headers
+            and len(cells) >= width > measure_width(cells)
+            and _are_units(cells)
+        ):
             # In this row of units, the last columns have no unit.
             headers.append(cells[:width])
-        headers += [cells[:width] for cells in splittings if width_of(cells) == width][:1]
+        headers += [cells[:width] for cells in splittings if measure_width(cells) == width][:1]
     return headers
 
 
-def _settings(lines: list[str]) -> list[tuple[str, float]]:
+def _parse_settings(lines: list[str]) -> list[tuple[str, float]]:
     """List the name and the value of each setting, with times in seconds and rates in hertz.
 
     A setting in an unknown unit is ignored.
@@ -141,5 +150,5 @@ def _settings(lines: list[str]) -> list[tuple[str, float]]:
         find_factor = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
         factor = find_factor(unit) if unit else 1.0
         if factor:
-            settings.append((match["key"], factor * number(value, ".")))
+            settings.append((match["key"], factor * parse_number(value, ".")))
     return settings

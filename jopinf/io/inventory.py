@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jopinf.io.contents import Contents, Lazy
+from jopinf.io.contents import Contents, LazyArray
 from jopinf.io.tables import Table
 
 # The range of an array that stays on the disk is taken from this many slices along its first axis.
 STEPS = 12
 # At most this many columns are listed, and as many constants.
-MOST = 200
+MAX_COLUMNS = 200
 
 
 class Item(NamedTuple):
@@ -39,20 +39,27 @@ class Item(NamedTuple):
 def inventory(source: Contents | Table) -> list[Item]:
     """Describe each array or column of a file, including those that are left out."""
     if isinstance(source, Table):
-        table = source.add_constants([*source.constants][:MOST])
-        columns = [*range(len(source.names))][:MOST]
-        return [_column(table, j) for j in (*columns, *range(len(source.names), len(table.names)))]
+        table = source.add_constants([*source.constants][:MAX_COLUMNS])
+        columns = [*range(len(source.names))][:MAX_COLUMNS]
+        return [
+            _describe_column(table, j)
+            for j in (*columns, *range(len(source.names), len(table.names)))
+        ]
     arrays = source.visible
-    lazy = {name: a for name, a in arrays.items() if isinstance(a, Lazy) and a.ndim}
-    extremes: dict[str, list[Any]] = {n: [*_range(a)] for n, a in arrays.items() if n not in lazy}
+    lazy = {name: a for name, a in arrays.items() if isinstance(a, LazyArray) and a.ndim}
+    extremes: dict[str, list[Any]] = {
+        n: [*_find_range(a)] for n, a in arrays.items() if n not in lazy
+    }
     extremes |= {name: [] for name in lazy}
     reasons = dict(source.skipped)
     # All arrays are read for one step before the next, since they may share that step's file.
     for fraction in np.linspace(0, 1, STEPS):
         for name, array in lazy.items():
-            first = int(name in source.late)
+            first = int(name in source.missing_at_start)
             try:
-                extremes[name] += _range(array[first + round(fraction * (len(array) - 1 - first))])
+                extremes[name] += _find_range(
+                    array[first + round(fraction * (len(array) - 1 - first))]
+                )
             except ValueError as error:
                 reasons[name] = str(error)
     items = [
@@ -60,7 +67,7 @@ def inventory(source: Contents | Table) -> list[Item]:
             f"{name} on {source.places[name]}s" if name in source.places else name,
             tuple(array.shape),
             source.units.get(name, ""),
-            *_range(extremes[name] or np.nan),
+            *_find_range(extremes[name] or np.nan),
             partial=name in lazy and len(array) > STEPS,
             left_out=reasons.pop(name, ""),
         )
@@ -69,14 +76,16 @@ def inventory(source: Contents | Table) -> list[Item]:
     return items + [Item(name, left_out=reason) for name, reason in reasons.items()]
 
 
-def _column(table: Table, j: int) -> Item:
-    reason = "" if j in table.stamps else table.asides.get(j, "")
+def _describe_column(table: Table, j: int) -> Item:
+    reason = "" if j in table.stamps else table.excluded.get(j, "")
     unit = "dates or clock times" if j in table.stamps else table.units[j] if table.units else ""
     values = table.values[:, j]
-    return Item(table.names[j] or f"column {j}", values.shape, unit, *_range(values), False, reason)
+    return Item(
+        table.names[j] or f"column {j}", values.shape, unit, *_find_range(values), False, reason
+    )
 
 
-def _range(values: Any) -> tuple[float, float]:
+def _find_range(values: Any) -> tuple[float, float]:
     """Return the smallest and the largest real part, ignoring NaN."""
     values = np.asarray(values).real.astype(float)
     # NumPy would warn about an array that holds only NaN.

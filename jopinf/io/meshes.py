@@ -24,7 +24,7 @@ import numpy as np
 from jopinf.data.layout import Mesh
 from jopinf.errors import require
 from jopinf.io import vtu
-from jopinf.io.contents import Contents, damaged
+from jopinf.io.contents import Contents, make_damage_error
 from jopinf.io.series import from_steps
 from jopinf.io.times import is_time_name
 
@@ -37,7 +37,7 @@ _ENDINGS = {
 }  # fmt: skip
 
 
-def pyvista(purpose: str) -> Any:
+def import_pyvista(purpose: str) -> Any:
     """Import and return pyvista, or raise a `ValueError` which says that `purpose` needs it."""
     try:
         import pyvista
@@ -50,9 +50,9 @@ def pyvista(purpose: str) -> Any:
 
 
 @contextlib.contextmanager
-def watched(purpose: str) -> Iterator[Any]:
+def catch_vtk_errors(purpose: str) -> Iterator[Any]:
     """Yield pyvista, and raise `OSError` for any error of VTK's, which VTK itself only prints."""
-    pv, level = pyvista(purpose), logging.root.manager.disable
+    pv, level = import_pyvista(purpose), logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
         with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(raise_errors=True) as caught:
@@ -69,13 +69,13 @@ def watched(purpose: str) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def reading(path: pathlib.Path) -> Iterator[Any]:
+def catch_read_errors(path: pathlib.Path) -> Iterator[Any]:
     """Yield pyvista, and report any error of VTK's as damage to the file at `path`."""
     try:
-        with watched(f"reading {path}") as pv:
+        with catch_vtk_errors(f"reading {path}") as pv:
             yield pv
     except OSError as error:
-        raise damaged(path, error.strerror or error) from error
+        raise make_damage_error(path, error.strerror or error) from error
 
 
 def choose_reader(head: bytes) -> Callable[[pathlib.Path], Contents] | None:
@@ -96,7 +96,7 @@ def _find_ending(head: bytes) -> str | None:
     return f".{'p' if match[1] else ''}{ending}" if match and ending else None
 
 
-def _open(pv: Any, path: pathlib.Path) -> Any:
+def _make_reader(pv: Any, path: pathlib.Path) -> Any:
     """Return pyvista's reader for a file, chosen by the content and not by the suffix."""
     with open(path, "rb") as file:
         return pv.get_reader(path, force_ext=_find_ending(file.read(4096)))
@@ -107,16 +107,16 @@ def read_snapshot(*paths: pathlib.Path) -> Contents:
     for path in paths:
         require(path.exists(), f"{path} does not exist; copy the steps along with their index.")
         require(path.stat().st_size, f"{path} is empty; write or copy it again.")
-        for piece in _pieces(path):
+        for piece in _list_pieces(path):
             require(
                 piece.exists(), f"{path} has a piece in {piece}, which is missing; copy it too."
             )
-    with reading(paths[0]) as pv:
-        blocks = pv.MultiBlock([_open(pv, path).read() for path in paths])
-    return of_blocks(blocks, paths[0])
+    with catch_read_errors(paths[0]) as pv:
+        blocks = pv.MultiBlock([_make_reader(pv, path).read() for path in paths])
+    return convert_blocks(blocks, paths[0])
 
 
-def _pieces(path: pathlib.Path) -> list[pathlib.Path]:
+def _list_pieces(path: pathlib.Path) -> list[pathlib.Path]:
     """List the files to which a multiblock or parallel VTK file refers."""
     with open(path, "rb") as file:
         if not (_find_ending(file.read(4096)) or "").startswith((".vtm", ".pvt")):
@@ -140,21 +140,21 @@ def read_collection(path: pathlib.Path) -> Contents:
     for time, name in dict.fromkeys(sorted(files, key=lambda entry: entry[0])):
         files_by_time.setdefault(time, []).append(path.parent / name.replace("\\", "/"))
     steps = list(files_by_time.values())
-    return timed(path, list(files_by_time), lambda i: read_snapshot(*steps[i]))
+    return build_timed_series(path, list(files_by_time), lambda i: read_snapshot(*steps[i]))
 
 
 def read_ensight(path: pathlib.Path) -> Contents:
     """Read the series of an EnSight case file."""
-    with reading(path) as pv:
+    with catch_read_errors(path) as pv:
         reader = pv.get_reader(path, force_ext=".case")
 
     def load(i: int) -> Contents:
-        with reading(path):
+        with catch_read_errors(path):
             reader.set_active_time_point(i)
             blocks = reader.read()
-        return of_blocks(blocks, path)
+        return convert_blocks(blocks, path)
 
-    return timed(path, reader.time_values, load)
+    return build_timed_series(path, reader.time_values, load)
 
 
 def read_vtkhdf(path: pathlib.Path) -> Contents:
@@ -164,7 +164,7 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
 
     def load(i: int) -> Contents:
         try:
-            with watched(f"reading {path}") as pv:
+            with catch_vtk_errors(f"reading {path}") as pv:
                 reader = pv.get_reader(path, force_ext=".vtkhdf").reader
                 if ts:
                     reader.UpdateTimeStep(ts[i])
@@ -177,12 +177,14 @@ def read_vtkhdf(path: pathlib.Path) -> Contents:
                 f"{error.strerror}; name the file .h5 to read its arrays without the mesh, or "
                 "save it from ParaView as .pvd."
             ) from error
-        return of_blocks(blocks, path)
+        return convert_blocks(blocks, path)
 
-    return timed(path, ts, load) if ts else load(0)
+    return build_timed_series(path, ts, load) if ts else load(0)
 
 
-def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Contents]) -> Contents:
+def build_timed_series(
+    path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Contents]
+) -> Contents:
     """Return the series whose snapshot at time `ts[i]` is `load(i)`.
 
     The times become the array "time", and replace any times that the snapshots hold themselves.
@@ -195,13 +197,13 @@ def timed(path: pathlib.Path, ts: Sequence[float], load: Callable[[int], Content
     return contents
 
 
-def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
+def convert_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     """Convert a pyvista data set, which may have several blocks, into the `Contents` of a snapshot.
 
     Boundaries and cuts are left out. These are the blocks of a lower dimension that lie within the
     bounding box of the blocks of the highest dimension. `path` serves only for messages.
     """
-    pv = pyvista(f"reading {path}")
+    pv = import_pyvista(f"reading {path}")
     blocks = blocks if isinstance(blocks, pv.MultiBlock) else pv.MultiBlock([blocks])
     leaves = [(n, b) for n, b in blocks.recursive_iterator("items", skip_none=True) if b.n_points]
     require(leaves, f"{path} holds no mesh: it is empty, damaged or cut short; export it again.")
@@ -221,8 +223,10 @@ def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     for leaf in inner:
         for fields, count in ((leaf.cell_data, leaf.n_cells), (leaf.point_data, leaf.n_points)):
             if mismatched := [name for name, values in fields.items() if len(values) != count]:
-                raise damaged(path, f"{mismatched[0]!r} has not one value for each of {count} places")
-    contents = snapshot(whole(inner))
+                raise make_damage_error(
+                    path, f"{mismatched[0]!r} has not one value for each of {count} places"
+                )
+    contents = _convert_grid(join_blocks(inner))
     all_names = {name for leaf in inner for name in (*leaf.point_data, *leaf.cell_data)}
     contents.skipped |= dict.fromkeys(
         sorted(all_names - {*contents.arrays}), "unlike from block to block"
@@ -240,21 +244,21 @@ def of_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     return contents
 
 
-def _own_cells(leaf: Any) -> Any:
+def _drop_ghost_cells(leaf: Any) -> Any:
     """Return a block as an unstructured grid, without the ghost cells of a parallel run."""
     grid = leaf.cast_to_unstructured_grid()
     is_copy = np.asarray(grid.cell_data.get("vtkGhostType", np.zeros(0, np.uint8))) & 1
     return grid.extract_cells(is_copy == 0) if is_copy.any() else grid
 
 
-def whole(leaves: Sequence[Any]) -> Any:
+def join_blocks(leaves: Sequence[Any]) -> Any:
     """Join blocks into one unstructured grid. A field is NaN in the blocks that lack it.
 
     If all blocks have the same points, with the same values on them, these are stored once.
     Otherwise each block keeps its own points, even where they coincide with those of another.
     """
-    pv, grids = pyvista("reading a mesh"), list[Any]()
-    for grid in map(_own_cells, leaves):
+    pv, grids = import_pyvista("reading a mesh"), list[Any]()
+    for grid in map(_drop_ghost_cells, leaves):
         # Some solvers write each field with a copy of the mesh.
         if same_mesh := [other for other in grids if _has_other_fields(grid, other)]:
             same_mesh[0].point_data.update(grid.point_data)
@@ -312,20 +316,23 @@ def _join_fields(blocks: list[tuple[Any, int]]) -> dict[str, np.ndarray]:
     joined = {}
     for name, like in {n: a for fields, _ in blocks for n, a in fields.items()}.items():
         shape = like.shape[1:]
-        pieces = [block_fields[name] if name in block_fields else np.full((n, *shape), np.nan) for block_fields, n in blocks]
+        pieces = [
+            block_fields[name] if name in block_fields else np.full((n, *shape), np.nan)
+            for block_fields, n in blocks
+        ]
         if all(piece.shape[1:] == shape and piece.dtype.kind in "biuf" for piece in pieces):
             joined[name] = np.concatenate(pieces)
     return joined
 
 
-def snapshot(grid: Any) -> Contents:
+def _convert_grid(grid: Any) -> Contents:
     """Return the fields of one grid, and its scalars such as the time, as `Contents`.
 
     A point field that has the same name as a cell field is hidden under the name `point/NAME`.
     """
     mesh_arrays = grid.points.astype(float), grid.cell_connectivity
     checksum = tuple(zlib.crc32(np.ascontiguousarray(array).data) for array in mesh_arrays)
-    contents = Contents(mesh=functools.partial(mesh_of, grid), geometry=checksum)
+    contents = Contents(mesh=functools.partial(build_mesh, grid), mesh_checksum=checksum)
     for place, fields in (("cell", grid.cell_data), ("point", grid.point_data)):
         for name, values in fields.items():
             if name in contents.arrays:
@@ -340,7 +347,7 @@ def snapshot(grid: Any) -> Contents:
     return contents
 
 
-def mesh_of(grid: Any) -> Mesh:
+def build_mesh(grid: Any) -> Mesh:
     """Build the `Mesh` of a grid, with the positions and the volumes of its points and cells.
 
     In two or one dimensions, areas or lengths serve as volumes. Each cell's volume is shared
@@ -365,13 +372,13 @@ def mesh_of(grid: Any) -> Mesh:
 
 def grid_of(mesh: Mesh, purpose: str) -> Any:
     """Return a `Mesh` as a pyvista grid. `purpose` describes the caller's work in errors."""
-    pv = pyvista(purpose)
+    pv = import_pyvista(purpose)
     if mesh.grid is None:
         return pv.PolyData(mesh.positions["point"]).cast_to_unstructured_grid()
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     reader = vtkXMLUnstructuredGridReader()
-    with watched(purpose):
+    with catch_vtk_errors(purpose):
         reader.ReadFromInputStringOn()
         reader.SetInputString(mesh.grid.tobytes().decode())
         reader.Update()

@@ -83,7 +83,7 @@ def read_result(path: pathlib.Path) -> Table:
         ["time", *(signal.name for signal in others)],
         np.column_stack(columns),
         units=[time.unit or "s", *(signal.unit for signal in others)],
-        asides=dict.fromkeys(aliases, "other names for the same signals"),
+        excluded=dict.fromkeys(aliases, "other names for the same signals"),
         constants=_collect_constants(variables, matrices),
     )
 
@@ -96,7 +96,11 @@ def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
     if len(paths) < 2 or not all(map(is_result, paths)):
         return None
     first, *others = map(_read_constants, paths)
-    shared = [name for name, constant in first.items() if not constant.is_alias and np.isfinite(constant.value)]
+    shared = [
+        name
+        for name, constant in first.items()
+        if not constant.is_alias and np.isfinite(constant.value)
+    ]
     shared = [name for name in shared if all(name in other for other in others)]
     varied = [name for name in shared if any(o[name].value != first[name].value for o in others)]
     if varied:

@@ -16,12 +16,12 @@ import numpy as np
 
 from jopinf import limits
 from jopinf.data.units import add_calendar
-from jopinf.io.contents import Contents, Lazy, damaged, is_large
+from jopinf.io.contents import Contents, LazyArray, is_large, make_damage_error
 
 # The size in bytes of each type of the classic format, indexed by the type's code.
-_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
+_TYPE_SIZES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
 # These attributes name other variables that only describe a field, such as the bounds of its cells.
-_ASIDES = ("bounds", "climatology", "coordinates", "ancillary_variables")
+_AUXILIARY_ATTRIBUTES = ("bounds", "climatology", "coordinates", "ancillary_variables")
 
 
 def read_netcdf(path: pathlib.Path) -> Contents:
@@ -33,8 +33,8 @@ def read_netcdf(path: pathlib.Path) -> Contents:
 
     _check_length(path)
     file, contents = netCDF4.Dataset(path), Contents()
-    _group(file, "", contents, path.stat().st_size)
-    if not any(isinstance(array, Lazy) for array in contents.arrays.values()):
+    _add_group(file, "", contents, path.stat().st_size)
+    if not any(isinstance(array, LazyArray) for array in contents.arrays.values()):
         file.close()
     return contents
 
@@ -52,7 +52,7 @@ def _check_length(path: pathlib.Path) -> None:
 
         def read_integer(size: int = 8 if magic[3] == 5 else 4) -> int:
             if len(raw := file.read(size)) < size:
-                raise damaged(path, "its header is incomplete")
+                raise make_damage_error(path, "its header is incomplete")
             return int.from_bytes(raw)
 
         def skip(count: int) -> None:
@@ -68,7 +68,7 @@ def _check_length(path: pathlib.Path) -> None:
 
         def skip_attributes() -> None:
             for _ in iterate_entries():
-                skip(_SIZES[read_integer(4)] * read_integer())
+                skip(_TYPE_SIZES[read_integer(4)] * read_integer())
 
         records, lengths = read_integer(), [read_integer() for _ in iterate_entries()]
         skip_attributes()
@@ -76,7 +76,7 @@ def _check_length(path: pathlib.Path) -> None:
         for _ in iterate_entries():
             shape = [lengths[read_integer()] for _ in range(read_integer())]
             skip_attributes()
-            size = _SIZES[read_integer(4)] * math.prod(n or 1 for n in shape)
+            size = _TYPE_SIZES[read_integer(4)] * math.prod(n or 1 for n in shape)
             # The header's own figure for the size is skipped, and the offset follows it.
             read_integer()
             end = read_integer(4 if magic[3] == 1 else 8) + size
@@ -86,15 +86,19 @@ def _check_length(path: pathlib.Path) -> None:
             else:
                 fixed_ends.append(end)
     # The slices in a record are padded to four bytes, unless there is only one.
-    stride = sum(size + -size % 4 if len(record_variables) > 1 else size for _, size in record_variables)
+    stride = sum(
+        size + -size % 4 if len(record_variables) > 1 else size for _, size in record_variables
+    )
     # A file that is still being streamed does not give its number of records.
     is_counted = 0 < records < 2**32 - 1
-    needed = max(fixed_ends + [end + (records - 1) * stride for end, _ in record_variables if is_counted])
+    needed = max(
+        fixed_ends + [end + (records - 1) * stride for end, _ in record_variables if is_counted]
+    )
     if (missing := needed - path.stat().st_size) > 0:
-        raise damaged(path, f"{missing:,} bytes are missing at its end")
+        raise make_damage_error(path, f"{missing:,} bytes are missing at its end")
 
 
-def _group(group: Any, prefix: str, contents: Contents, file_size: int) -> None:
+def _add_group(group: Any, prefix: str, contents: Contents, file_size: int) -> None:
     """Add the variables and the numeric attributes of a group and its subgroups to `contents`.
 
     Text is kept only if it labels an axis, or holds the names of an Exodus file's variables.
@@ -116,19 +120,23 @@ def _group(group: Any, prefix: str, contents: Contents, file_size: int) -> None:
             continue
         size = int(variable.size) * variable.dtype.itemsize
         check = functools.partial(limits.declared, name, size, file_size)
-        array = Lazy(_Variable(variable), tuple(range(variable.ndim)), check=check)
+        array = LazyArray(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         # The library invents names that begin with "phony_" for the unnamed axes of an HDF5 file.
-        contents.axis_names[name] = ["" if d.startswith("phony_") else d for d in variable.dimensions]
+        contents.axis_names[name] = [
+            "" if d.startswith("phony_") else d for d in variable.dimensions
+        ]
         if unit := attributes.get("units", attributes.get("unit")):
             contents.units[name] = add_calendar(str(unit), attributes.get("calendar"))
-        auxiliary = " ".join(str(attributes.get(attribute, "")) for attribute in _ASIDES).split()
+        auxiliary = " ".join(
+            str(attributes.get(attribute, "")) for attribute in _AUXILIARY_ATTRIBUTES
+        ).split()
         contents.hidden |= {prefix + n for n in auxiliary if n in matrices}
     for key, value in group.__dict__.items():
         if isinstance(value, np.number | np.ndarray) and prefix + key not in contents.arrays:
             contents.add(prefix + key, np.asarray(value))
     for key, child in group.groups.items():
-        _group(child, f"{prefix}{key}/", contents, file_size)
+        _add_group(child, f"{prefix}{key}/", contents, file_size)
 
 
 class _Variable:

@@ -16,10 +16,10 @@ import numpy as np
 from jopinf.data.layout import Layout, Variable
 from jopinf.errors import require
 from jopinf.io import atomic, vtu
-from jopinf.io.meshes import grid_of, pyvista
+from jopinf.io.meshes import grid_of, import_pyvista
 
 # The arrays that have the shape of the states, and can therefore be written as fields.
-FIELDS = ("states", "lower", "upper", "std")
+FIELD_ROLES = ("states", "lower", "upper", "std")
 
 
 def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
@@ -27,7 +27,7 @@ def check_target(path: atomic.Path, overwrite: bool) -> pathlib.Path:
 
     An existing folder may be replaced only if it holds nothing but the steps of an earlier series.
     """
-    pyvista(f"writing {path}")
+    import_pyvista(f"writing {path}")
     index = atomic.check_target(path, overwrite)
     folder = index.with_name(f"{index.stem}_steps")
     if folder.exists():
@@ -47,20 +47,23 @@ def write_series(
     A variable `T` gives the field `T`, and further fields such as `T_std`. The index and the folder
     replace earlier ones only when all steps are written.
     """
-    folder, pv = check_target(path, overwrite), pyvista(f"writing {path}")
+    folder, pv = check_target(path, overwrite), import_pyvista(f"writing {path}")
     if not layout.variables:
         layout = Layout(variables=(Variable("states", arrays["states"].shape[1:] or (1,)),))
-    grid, arrange = _grid(layout, pv)
+    grid, arrange = _build_grid(layout, pv)
     encode = vtu.Writer(grid)
     root = ET.Element("VTKFile", type="Collection", version="0.1")
     collection = ET.SubElement(root, "Collection")
     # The earlier folder is renamed to `old`, and is thereby removed on exit.
-    with atomic.beside(folder, path) as partial, atomic.beside(folder, path) as old:
+    with (
+        atomic.reserve_temporary_path(folder, path) as partial,
+        atomic.reserve_temporary_path(folder, path) as old,
+    ):
         partial.mkdir()
         for i, t in enumerate(np.asarray(ts, float).tolist()):
             on_points: dict[str, np.ndarray] = {}
             on_cells: dict[str, np.ndarray] = {}
-            for role in filter(arrays.__contains__, FIELDS):
+            for role in filter(arrays.__contains__, FIELD_ROLES):
                 variable_values = layout.split(np.asarray(arrays[role][i]), 0).values()
                 for variable, values in zip(layout.variables, variable_values, strict=True):
                     label = variable.name if role == "states" else f"{variable.name}_{role}"
@@ -78,7 +81,7 @@ def write_series(
             partial.rename(folder)
 
 
-def _grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
+def _build_grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
     """Return the grid to write on, and a function that puts a variable's values into its order.
 
     The grid is the layout's mesh if all variables lie on that. Otherwise it is a rectilinear grid

@@ -26,19 +26,19 @@ from jopinf.data.rounding import increases
 from jopinf.data.trajectory import Trajectory, jumps_in, real
 from jopinf.errors import MissingFile, notice, one_of, require, silence
 from jopinf.io import foam
-from jopinf.io.arrays import from_arrays
+from jopinf.io.array_runs import split_array_runs
+from jopinf.io.arrays import interpret_arrays
 from jopinf.io.atomic import Path
-from jopinf.io.choices import Choices, Unclear, listed
-from jopinf.io.columns import from_table
-from jopinf.io.contents import Contents, Lazy, gathered, is_stepped
-from jopinf.io.ensembles import members
+from jopinf.io.choices import Choices, Unclear, as_list
+from jopinf.io.columns import interpret_table
+from jopinf.io.contents import Contents, LazyArray, concatenate_blocks, is_stepped
 from jopinf.io.events import merge_events
-from jopinf.io.formats import survey
+from jopinf.io.formats import read_file
 from jopinf.io.modelica import choose_varied_params
 from jopinf.io.points import by_point
-from jopinf.io.series import folded, from_steps, numbers_in
+from jopinf.io.series import from_steps, merge_numbered_arrays, numbers_in
 from jopinf.io.signals import Signals, add_signals, find_names, find_table, list_post_processing
-from jopinf.io.stacks import find_clock, join_signals, split_runs
+from jopinf.io.table_runs import find_time_column, join_signals, split_table_runs
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
@@ -144,13 +144,13 @@ def read(
         states, time, dt, time_axis, params, inputs, outputs, derivatives, run_axis, day_first
     )
     choices = dataclasses.replace(choices, wants_one=run is None)
-    loaders = _Reader(choices, decimal, held, like, table).runs(path)
+    loaders = _Reader(choices, decimal, held, like, table).list_runs(path)
     require(
         run is not None or len(loaders) == 1,
         f"{path} holds {len(loaders)} runs; read them all with jopinf.read_runs, or one with run=. "
         "If they are parts of one run, pass run_axis=False.",
     )
-    (trajectory,) = _pick(loaders, [run or 0], path)
+    (trajectory,) = _read_selected(loaders, [run or 0], path)
     return trajectory
 
 
@@ -198,15 +198,17 @@ def read_runs(path: Source, *, runs: Any = None, **options: Any) -> list[Traject
     decimal, held, like, table = (
         options.pop(name, None) for name in ("decimal", "held", "like", "table")
     )
-    loaders = _Reader(Choices(**options), decimal, held, like, table).runs(path)
+    loaders = _Reader(Choices(**options), decimal, held, like, table).list_runs(path)
     all_numbers = range(len(loaders))
     if runs is None:
-        return _pick(loaders, all_numbers, path)
-    numbers = all_numbers[runs] if isinstance(runs, slice) else listed(runs)
-    return _pick(loaders, numbers, path)
+        return _read_selected(loaders, all_numbers, path)
+    numbers = all_numbers[runs] if isinstance(runs, slice) else as_list(runs)
+    return _read_selected(loaders, numbers, path)
 
 
-def _pick(loaders: list[Callable[[], Trajectory]], numbers: Any, path: Source) -> list[Trajectory]:
+def _read_selected(
+    loaders: list[Callable[[], Trajectory]], numbers: Any, path: Source
+) -> list[Trajectory]:
     """Call the loaders with these numbers, and return their runs."""
     require(
         len(numbers) and all(-len(loaders) <= number < len(loaders) for number in numbers),
@@ -249,7 +251,7 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
         # The first file is read again later, and gives its warnings then.
         with warnings.catch_warnings(action="ignore"):
             contents = contents_of(first, decimal) if others and first.is_file() else None
-        if not isinstance(contents, Contents) or contents.clocks(contents.dense):
+        if not isinstance(contents, Contents) or contents.find_time_lengths(contents.dense):
             continue
         has_time_axis = any(map(is_time_name, itertools.chain(*contents.axis_names.values())))
         if contents.places or has_time_axis:
@@ -270,22 +272,22 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             axis of time, and tables of different signals at the same times become one `Table`. The
             result is None for any other set of files, which the caller must read one by one.
     """
-    files, state_names = files_of(path), [str(n) for n in listed(choices.states) if n is not None]
+    files, state_names = files_of(path), [str(n) for n in as_list(choices.states) if n is not None]
 
     def load_file(i: int) -> Contents | Table:
-        contents = survey(files[i], decimal, state_names)
+        contents = read_file(files[i], decimal, state_names)
         if not isinstance(contents, Table):
             return contents
         # The table is split again later, and gives its warnings then.
         with silence():
-            has_runs = len(files) == 1 and split_runs(contents, choices)[0] is not contents
-        return contents if has_runs else _find_points(contents, choices, len(files) > 1)
+            has_runs = len(files) == 1 and split_table_runs(contents, choices)[0] is not contents
+        return contents if has_runs else _convert_point_table(contents, choices, len(files) > 1)
 
     first = load_file(0)
     if _is_snapshot(first, len(files) > 1, choices):
         labels = [str(file) for file in files]
         numbers = numbers_in(labels) if len(files) > 1 else np.zeros(1)
-        has_time = isinstance(first, Contents) and any(map(first.is_clock, first.dense))
+        has_time = isinstance(first, Contents) and any(map(first.is_time_array, first.dense))
         require(
             numbers is not None or has_time or isinstance(path, list | tuple),
             f"the names that match {path} differ in more than one number, so their order in time "
@@ -316,13 +318,15 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
     return joined
 
 
-def _find_points(table: Table, choices: Choices, in_series: bool = False) -> Contents | Table:
+def _convert_point_table(
+    table: Table, choices: Choices, in_series: bool = False
+) -> Contents | Table:
     """Convert a table with a row for each point into `Contents`, and return any other unchanged.
 
     The rows remain snapshots if the user has named a column of increasing times, or has passed
     `time=False` for a single file.
     """
-    time_column = None if choices.time is None else find_clock(table, choices)
+    time_column = None if choices.time is None else find_time_column(table, choices)
     has_row_per_time = time_column is not None and increases(table.values[:, time_column])
     if has_row_per_time or (choices.time is False and not in_series):
         return table
@@ -338,9 +342,13 @@ def _is_snapshot(contents: Contents | Table, in_series: bool, choices: Choices) 
     if isinstance(contents, Table) or any(map(is_stepped, contents.arrays.values())):
         return False
     if contents.places or not in_series:
-        return bool(contents.places) and not contents.clocks(contents.dense)
-    has_chosen_times = any(name == choices.time and a.size > 1 for name, a in contents.dense.items())
-    return choices.time_axis is None and not (has_chosen_times or contents.clocks(contents.dense))
+        return bool(contents.places) and not contents.find_time_lengths(contents.dense)
+    has_chosen_times = any(
+        name == choices.time and a.size > 1 for name, a in contents.dense.items()
+    )
+    return choices.time_axis is None and not (
+        has_chosen_times or contents.find_time_lengths(contents.dense)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -349,6 +357,7 @@ class _Reader:
 
     The attributes other than `choices` are the arguments of `read` with the same names.
     """
+
     choices: Choices
     decimal: str | None
     held: Any
@@ -360,7 +369,7 @@ class _Reader:
         require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
         one_of("decimal", decimal, ".", ",", None)
 
-    def runs(self, path: Source) -> list[Callable[[], Trajectory]]:
+    def list_runs(self, path: Source) -> list[Callable[[], Trajectory]]:
         """Return a loader for each run, which is a function that builds its `Trajectory`.
 
         The runs within one file are built only on demand. Separate files are read at once, because
@@ -374,31 +383,36 @@ class _Reader:
             reader = dataclasses.replace(
                 self, choices=dataclasses.replace(self.choices, params=params)
             )
-            runs = [load() for file in files_of(path) for load in reader.runs(file)]
-            return [lambda run=run: run for run in _joined(runs)]  # type: ignore[misc]
+            runs = [load() for file in files_of(path) for load in reader.list_runs(file)]
+            return [lambda run=run: run for run in _join_restarts(runs)]  # type: ignore[misc]
         if isinstance(contents, Contents) and str(self.choices.time).isdigit():
-            contents = _as_table(contents, str(self.choices.time))
+            contents = _convert_lone_matrix(contents, str(self.choices.time))
         label = f"{path[0]}, …" if isinstance(path, list | tuple) else str(path)
-        split: Any = split_runs if isinstance(contents, Table) else members
-        run_contents = _explained(label, contents, lambda: split(contents, self.choices))
+        split: Any = split_table_runs if isinstance(contents, Table) else split_array_runs
+        run_contents = _call_naming_file(label, contents, lambda: split(contents, self.choices))
 
         def read_run(single_run: Any) -> Trajectory:
             if isinstance(single_run, Table) and len(run_contents) > 1:
-                single_run = _find_points(single_run, self.choices)
-            return self._run(label, single_run if isinstance(single_run, Table) else folded(single_run))
+                single_run = _convert_point_table(single_run, self.choices)
+            return self._build_run(
+                label,
+                single_run if isinstance(single_run, Table) else merge_numbered_arrays(single_run),
+            )
 
         return [functools.partial(read_run, single_run) for single_run in run_contents]
 
-    def _run(self, label: str, contents: Contents | Table) -> Trajectory:
+    def _build_run(self, label: str, contents: Contents | Table) -> Trajectory:
         """Build the `Trajectory` of contents that hold one run. `label` names the file."""
-        choices, params = self._settled(contents), self.choices.params
-        has_param_values = params is not None and not all(isinstance(p, str) for p in listed(params))
+        choices, params = self._complete_choices(contents), self.choices.params
+        has_param_values = params is not None and not all(
+            isinstance(p, str) for p in as_list(params)
+        )
         # Values that the user gives replace any parameters in the file.
         if has_param_values:
             choices = dataclasses.replace(
                 choices, params=[] if isinstance(contents, Table) else None
             )
-        external = self._find_elsewhere(label, contents)
+        external = self._find_external_signals(label, contents)
         for role, (names, sources) in external.items():
             in_file: Any = {role: [name for name in names if name not in sources] or None}
             choices = dataclasses.replace(choices, **in_file)
@@ -406,9 +420,9 @@ class _Reader:
             contents.params = []
 
         def build() -> Trajectory:
-            interpret: Any = from_table if isinstance(contents, Table) else from_arrays
+            interpret: Any = interpret_table if isinstance(contents, Table) else interpret_arrays
             arguments = interpret(contents, choices)
-            if isinstance(arguments["states"], Lazy):
+            if isinstance(arguments["states"], LazyArray):
                 arguments["states"].check()
             arguments = merge_events(arguments)
             if has_param_values:
@@ -423,10 +437,10 @@ class _Reader:
                 run = add_signals(run, role, names, sources, self.held, self.like)
             return run if self.held is None else dataclasses.replace(run, held=self.held)
 
-        run = _explained(label, contents, build)
+        run = _call_naming_file(label, contents, build)
         return run if self.like is None else aligned(run, self.like, label)
 
-    def _find_elsewhere(
+    def _find_external_signals(
         self, label: str, contents: Contents | Table
     ) -> dict[str, tuple[list[Any], dict[Any, Signals]]]:
         """Find the inputs and outputs that must be taken from other tables.
@@ -437,20 +451,22 @@ class _Reader:
         """
         case, external = foam.get_case_folder(pathlib.Path(label)), {}
         # A relative path is looked for within the case folder first.
-        paths = [] if self.table is None else listed(self.table)
+        paths = [] if self.table is None else as_list(self.table)
         paths = [
             case / path if case.is_dir() and glob.glob(path, root_dir=case) else path
             for path in map(str, paths)
         ]
         tables = [Signals(files_of(path), decimal=self.decimal) for path in paths]
         for role in ("inputs", "outputs"):
-            names = listed(self.choices.named.get(role, getattr(self.like, role, ())))
+            names = as_list(self.choices.named.get(role, getattr(self.like, role, ())))
             sources = {name: table for name in names if (table := find_table(name, tables))}
             matches = zip(names, find_names(contents, [*map(str, names)], role), strict=True)
             missing = [name for name, match in matches if match is None and name not in sources]
             if missing and foam.is_case(case):
                 case_tables = list_post_processing(case)
-                sources |= {name: table for name in missing if (table := find_table(name, case_tables))}
+                sources |= {
+                    name: table for name in missing if (table := find_table(name, case_tables))
+                }
             # Column numbers and ranges match no name, but a single table must be the one meant.
             if len(tables) == 1 and role in self.choices.named:
                 sources |= {name: tables[0] for name in missing if name not in sources}
@@ -458,10 +474,12 @@ class _Reader:
                 external[role] = names, sources
         if tables and not external:
             descriptions = "; ".join(f"{table} holds {table.parts[0]}" for table in tables)
-            raise ValueError(f"{descriptions}; name what to take from there with inputs= or outputs=.")
+            raise ValueError(
+                f"{descriptions}; name what to take from there with inputs= or outputs=."
+            )
         return external
 
-    def _settled(self, contents: Contents | Table) -> Choices:
+    def _complete_choices(self, contents: Contents | Table) -> Choices:
         """Return the choices, completed from the names in `like`.
 
         A role is filled in only if the user has left it open and the file has all its names.
@@ -470,13 +488,21 @@ class _Reader:
             return self.choices
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
         names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
-        names = {role: role_names for role, role_names in names.items() if role_names and role not in self.choices.named}
-        matches = {role: find_names(contents, role_names, role) for role, role_names in names.items()}
-        complete: Any = {role: role_names for role, role_names in matches.items() if None not in role_names}
+        names = {
+            role: role_names
+            for role, role_names in names.items()
+            if role_names and role not in self.choices.named
+        }
+        matches = {
+            role: find_names(contents, role_names, role) for role, role_names in names.items()
+        }
+        complete: Any = {
+            role: role_names for role, role_names in matches.items() if None not in role_names
+        }
         return dataclasses.replace(self.choices, **complete)
 
 
-def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
+def _call_naming_file(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
     """Call `work`, and add the file's name to any `ValueError`, and its contents to `Unclear`."""
     try:
         return work()
@@ -487,7 +513,7 @@ def _explained(label: str, contents: Contents | Table, work: Callable[[], Any]) 
         raise ValueError(str(error) if label in str(error) else f"{label}: {error}") from None
 
 
-def _joined(runs: list[Trajectory]) -> list[Trajectory]:
+def _join_restarts(runs: list[Trajectory]) -> list[Trajectory]:
     """Join runs into one if each continues the one before, as after restarts.
 
     The stretches must have the same parameters, and may overlap only in their end points. Otherwise
@@ -507,13 +533,15 @@ def _joined(runs: list[Trajectory]) -> list[Trajectory]:
     count, joined = sum(map(len, stretches)), dict[str, Any]()
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:
-            joined[role] = gathered((np.asarray(getattr(stretch, role)) for stretch in stretches), count)
+            joined[role] = concatenate_blocks(
+                (np.asarray(getattr(stretch, role)) for stretch in stretches), count
+            )
     if any(stretch.jumps is not None for stretch in stretches):
         joined["jumps"] = np.concatenate([*map(jumps_in, stretches)])
     return [dataclasses.replace(first, **joined)]
 
 
-def _as_table(contents: Contents, time: str) -> Contents | Table:
+def _convert_lone_matrix(contents: Contents, time: str) -> Contents | Table:
     """Return a file's only matrix as a table, so that the number `time` can choose a column.
 
     Any other contents are returned unchanged, as are those with an array that is called `time`.
@@ -542,7 +570,7 @@ def read_array(spec: str) -> Any:
     its columns as one array.
     """
     path, name = split_spec(spec)
-    contents = survey(pathlib.Path(path))
+    contents = read_file(pathlib.Path(path))
     if isinstance(contents, Table):
         return contents.columns(range(len(contents.names))).squeeze()
     names = contents.matching(name) if name else list(contents.arrays.keys() - contents.hidden)

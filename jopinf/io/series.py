@@ -15,14 +15,14 @@ from jaxtyping import Float
 
 from jopinf.data.units import convert_times
 from jopinf.errors import require
-from jopinf.io.contents import Contents, Steps
+from jopinf.io.contents import Contents, StepSource
 from jopinf.io.times import is_time_name, is_uniform
 
 # The ways to read a number in a name: as a decimal, as an integer, or as a decimal with "_" or "p"
 # for its point. A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.
-_READINGS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:e[+-]\d+)?")
+_NUMBER_PATTERNS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:e[+-]\d+)?")
 # Fewer numbered arrays than this are more likely components than steps.
-LEAST_STEPS = 3
+MIN_STEPS = 3
 
 
 def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
@@ -33,7 +33,7 @@ def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
     evenly spaced numbers is preferred.
     """
     candidates = []
-    for pattern in _READINGS:
+    for pattern in _NUMBER_PATTERNS:
         if len({re.sub(pattern, "*", name) for name in names}) > 1:
             continue
         digits = [[re.sub("[_p]", ".", n) for n in re.findall(pattern, name)] for name in names]
@@ -63,7 +63,7 @@ def from_steps(
     def read_step(name: str, i: int) -> np.ndarray:
         step, shape = load(i), last.arrays[name].shape
         require(
-            step.geometry == last.geometry,
+            step.mesh_checksum == last.mesh_checksum,
             f"the mesh changes over time: {labels[i]} has other points or cells than "
             f"{labels[-1]}, or lacks a block. A ROM needs one mesh; write every block at every "
             "step, or resample all steps onto one mesh.",
@@ -79,8 +79,8 @@ def from_steps(
             values = convert_times(values.astype(float), step.units[name], first.units[name])
         return values
 
-    series = dataclasses.replace(last, arrays={}, axis_names={}, numbers={}, units=first.units)
-    series.late = set(last.arrays) - set(first.arrays) if count > 2 else set()
+    series = dataclasses.replace(last, arrays={}, axis_names={}, step_numbers={}, units=first.units)
+    series.missing_at_start = set(last.arrays) - set(first.arrays) if count > 2 else set()
     gone = first.arrays.keys() - last.arrays.keys() - first.hidden
     series.skipped = last.skipped | dict.fromkeys(sorted(gone), "missing from the last step")
     axes = {axis for names in last.axis_names.values() for axis in names}
@@ -89,14 +89,16 @@ def from_steps(
         if name in axes and array.size > 1:
             series.arrays[name] = array
             continue
-        series.arrays[name] = Steps.array(functools.partial(read_step, name), count, array)
+        series.arrays[name] = StepSource.make_array(
+            functools.partial(read_step, name), count, array
+        )
         series.axis_names[name] = ["step", *last.axis_names.get(name, [""] * array.ndim)]
         if numbers is not None:
-            series.numbers[name] = numbers
+            series.step_numbers[name] = numbers
     return series
 
 
-def folded(contents: Contents) -> Contents:
+def merge_numbered_arrays(contents: Contents) -> Contents:
     """Add an array of steps for each family of numbered arrays, such as `u_0`, `u_1`, ….
 
     The members of the family are hidden. A family is left alone if its members have an axis as long
@@ -105,14 +107,14 @@ def folded(contents: Contents) -> Contents:
     """
     families = collections.defaultdict(list)
     for name in contents.visible:
-        for pattern in _READINGS[1:]:
+        for pattern in _NUMBER_PATTERNS[1:]:
             for match in re.finditer(pattern, name):
                 families[name[: match.start()], name[match.end() :], pattern].append(name)
-    time_lengths = contents.clocks(contents.visible)
+    time_lengths = contents.find_time_lengths(contents.visible)
     for (prefix, suffix, _), names in sorted(families.items(), key=lambda item: -len(item[1])):
         array = contents.arrays[names[0]]
         if (
-            len(names) < LEAST_STEPS
+            len(names) < MIN_STEPS
             or contents.hidden.intersection(names)
             or (len(names) not in time_lengths and time_lengths.intersection(array.shape))
             or (numbers := numbers_in(names)) is None
@@ -124,6 +126,6 @@ def folded(contents: Contents) -> Contents:
         name = f"{prefix}*{suffix}" if name in contents.arrays else name
         contents.arrays[name] = from_steps(members.__getitem__, ordered).arrays[""]
         contents.axis_names[name] = ["step", *[""] * array.ndim]
-        contents.numbers[name] = np.sort(numbers)
+        contents.step_numbers[name] = np.sort(numbers)
         contents.hidden.update(names)
     return contents

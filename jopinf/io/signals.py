@@ -21,13 +21,13 @@ from jopinf.data.matching import express_times
 from jopinf.data.names import Arrangement, find_conversion
 from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, jumps_in
 from jopinf.errors import listing, notice, require, silence
-from jopinf.io.arrays import from_arrays
+from jopinf.io.arrays import interpret_arrays
 from jopinf.io.choices import Choices, Unclear
 from jopinf.io.column_names import find_columns
-from jopinf.io.columns import from_table
+from jopinf.io.columns import interpret_table
 from jopinf.io.contents import Contents
 from jopinf.io.events import check_order
-from jopinf.io.formats import survey
+from jopinf.io.formats import read_file
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name
 
@@ -83,7 +83,7 @@ class Signals:
     @functools.cached_property
     def parts(self) -> list[Contents | Table]:
         """The contents of each file, which are read on first use."""
-        parts = [survey(file, self.decimal) for file in self.files]
+        parts = [read_file(file, self.decimal) for file in self.files]
         return [_name_probes(part, self.files[0].stem) if self.folder else part for part in parts]
 
     @property
@@ -91,7 +91,9 @@ class Signals:
         """The names of the signals, without the times. An unnamed column has its number."""
         first, *_ = self.parts
         if isinstance(first, Contents):
-            return [n for n in first.visible if not (first.is_clock(n) or n == self.choices.time)]
+            return [
+                n for n in first.visible if not (first.is_time_array(n) or n == self.choices.time)
+            ]
         names = [name or j for j, name in enumerate(first.names) if j not in first.texts]
         times = [n for n in names if is_time_name(str(n)) or str(n) == str(self.choices.time)]
         has_step = self.choices.dt is not None or first.step
@@ -121,9 +123,14 @@ class Signals:
         stretches.sort(key=lambda stretch: stretch.ts[0])
         # A restart repeats the times since the last saved step, and its values replace the old.
         ends = [*(stretch.ts[0] for stretch in stretches[1:]), np.inf]
-        valid_rows = [(stretch, stretch.ts < end) for stretch, end in zip(stretches, ends, strict=True)]
+        valid_rows = [
+            (stretch, stretch.ts < end) for stretch, end in zip(stretches, ends, strict=True)
+        ]
         ts = np.concatenate([stretch.ts[rows] for stretch, rows in valid_rows])
-        values, layout = np.vstack([stretch.values[rows] for stretch, rows in valid_rows]), stretches[0].layout
+        values, layout = (
+            np.vstack([stretch.values[rows] for stretch, rows in valid_rows]),
+            stretches[0].layout,
+        )
         if layout.time_unit and like.time_unit:
             ts = express_times(ts, layout.time_unit, like.time_unit, str(self))
         if len(layout.columns) == len(like.columns) > 0:
@@ -145,9 +152,9 @@ class Signals:
             choices = dataclasses.replace(choices, params=[])
         try:
             if isinstance(contents, Table):
-                arguments = from_table(contents, choices)
+                arguments = interpret_table(contents, choices)
             else:
-                arguments = from_arrays(contents, choices)
+                arguments = interpret_arrays(contents, choices)
             check_order(arguments["ts"])
         except ValueError as error:
             summary = f" The file holds {contents}." if isinstance(error, Unclear) else ""
@@ -186,7 +193,9 @@ def list_post_processing(case: pathlib.Path) -> list[Signals]:
             # Function objects also write files that are not tables.
             return False
 
-    return [*filter(is_readable, (Signals(files, folder=name) for (name, _), files in tables.items()))]
+    return [
+        *filter(is_readable, (Signals(files, folder=name) for (name, _), files in tables.items()))
+    ]
 
 
 def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
@@ -237,7 +246,10 @@ def match_times(
         rows = np.searchsorted(knots, targets) if hold == BEFORE else rows
         return levels[rows.clip(0, knots.size - 1)]
 
-    sampled, inside = sample(signal_ts, values, times), (signal_ts > times[0]) & (signal_ts < times[-1])
+    sampled, inside = (
+        sample(signal_ts, values, times),
+        (signal_ts > times[0]) & (signal_ts < times[-1]),
+    )
     # The value before a jump has no time of its own, so it is not compared.
     inside &= np.append(np.diff(signal_ts) > 0, True)
     lost_detail = np.abs(sample(times, sampled, signal_ts[inside]) - values[inside]).max(initial=0)
@@ -280,7 +292,9 @@ def add_signals(
         if name not in sources:
             continue
         columns_like = (name,) if like is not None and name in getattr(like, role) else ()
-        target_layout = Layout(columns_like, time_unit=layout.time_unit, units=like.units if like else {})
+        target_layout = Layout(
+            columns_like, time_unit=layout.time_unit, units=like.units if like else {}
+        )
         signal = sources[name].read([name], target_layout)
         if role == "inputs":
             is_jump = (np.diff(signal.ts) == 0) & np.diff(signal.values, axis=0).any(1)
@@ -288,12 +302,20 @@ def add_signals(
         hold = (held[position] if np.ndim(held) else held) if role == "inputs" else False
         # The label is the table's own name, which may end in a unit. A name that the user gave with
         # its folder is kept, since the folder tells it from others.
-        column_names = [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
-        column_names = column_names if len(column_names) == signal.values.shape[1] else [*signal.layout.columns]
+        column_names = (
+            [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
+        )
+        column_names = (
+            column_names
+            if len(column_names) == signal.values.shape[1]
+            else [*signal.layout.columns]
+        )
         for j, values in reversed([*enumerate(signal.values.T)]):
             label = column_names[j] if column_names else f"{name}_{j}"
             column, description = signal._replace(values=values), f"{label!r} in {sources[name]}"
-            columns.insert(position, match_times(column, run.ts, hold, description, role == "inputs"))
+            columns.insert(
+                position, match_times(column, run.ts, hold, description, role == "inputs")
+            )
             labels.insert(position, label)
         units |= {n: unit for n, unit in signal.layout.units.items() if n in signal.layout.columns}
         layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
@@ -308,7 +330,9 @@ def add_signals(
         # run.
         steps = np.searchsorted(run.ts, jumps - 1e-3 * np.diff(run.ts).min()).clip(1, len(run) - 1)
         middles = (run.ts[steps - 1] + run.ts[steps]) / 2
-        inputs_hold = all(check_held(held, len(columns))) if held else are_steps(run_changes[role]).all()
+        inputs_hold = (
+            all(check_held(held, len(columns))) if held else are_steps(run_changes[role]).all()
+        )
         run_changes["jumps"] = np.r_[jumps_in(run), run.ts[steps] if inputs_hold else middles]
     return dataclasses.replace(
         run, **run_changes, layout=dataclasses.replace(layout, **layout_changes, units=units)

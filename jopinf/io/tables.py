@@ -22,19 +22,19 @@ from jaxtyping import Bool, Float
 from jopinf.data.units import unit_in
 from jopinf.errors import listing, notice, require
 from jopinf.io.dates import STAMP
-from jopinf.io.headers import Head, head_of
+from jopinf.io.headers import TableHeader, parse_header
 from jopinf.io.text import (
     NUMBER,
     Row,
-    cells_of,
-    decimal_mark,
-    decoded,
-    number,
-    opened,
-    tidied,
-    width_of,
+    find_decimal_mark,
+    measure_width,
+    normalise_typography,
+    open_unpacked,
+    parse_number,
+    read_text,
+    split_cells,
 )
-from jopinf.io.times import is_place_name, is_time_name, plain_name, time_unit
+from jopinf.io.times import is_position_name, is_time_name, parse_time_unit, simplify_name
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")
@@ -44,11 +44,11 @@ COORDINATE = re.compile(
     r"(points?|cell ?centers?|coordinates?|coords?)[:_ ]?(?P<after>[012xyz])"
     r"|(?P<before>[xyz])[-_ ]?coord\w*"
 )
-_PLACE_NUMBER = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?")
+_NODE_NUMBER = re.compile(r"(node|cell|point|element)[_ ]?(number|id|label|type)?")
 # None stands for any white space.
 _DELIMITERS = (";", "\t", ",", "|", None)
 # OpenFOAM, instruments, NetCDF and others write these numbers in place of a missing value.
-_MARKERS = np.array([1e300, 1.79769e308, 9.9e37, 9.91e37, 9.96921e36, 3.40282e38])
+_HUGE_MARKERS = np.array([1e300, 1.79769e308, 9.9e37, 9.91e37, 9.96921e36, 3.40282e38])
 _SMALL_MARKERS = (-999, -9999, -99999)
 
 
@@ -94,7 +94,7 @@ class Table:
     values: Float[np.ndarray, "rows columns"]
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
     texts: dict[int, Sequence[str]] = dataclasses.field(default_factory=dict)
-    asides: dict[int, str] = dataclasses.field(default_factory=dict)
+    excluded: dict[int, str] = dataclasses.field(default_factory=dict)
     stamps: dict[int, Sequence[str]] = dataclasses.field(default_factory=dict)
     units: Sequence[str] = ()
     step: float | None = None
@@ -129,7 +129,9 @@ class Table:
             names=[*self.names, *added],
             values=np.hstack([self.values, values]),
             units=[*self.units, *(constant.unit for constant in added.values())],
-            constants={name: constant for name, constant in self.constants.items() if name not in added},
+            constants={
+                name: constant for name, constant in self.constants.items() if name not in added
+            },
         )
 
     def find_unit(self, j: int) -> str:
@@ -141,18 +143,18 @@ class Table:
         # With a name for times as the stem, `parse_time_unit` accepts unknown units too.
         stem = "time" if is_time_name(self.names[j]) else ""
         unit = self.units[j] if self.units else ""
-        return time_unit(f"{stem} ({unit})") or time_unit(self.names[j])
+        return parse_time_unit(f"{stem} ({unit})") or parse_time_unit(self.names[j])
 
-    def locates(self, j: int) -> bool:
+    def is_position_column(self, j: int) -> bool:
         """Return whether the name of column `j` suggests a coordinate or a node's number."""
-        name = plain_name(self.names[j])
+        name = simplify_name(self.names[j])
         # A name such as x0 more likely stands for an initial value.
-        is_position = is_place_name(name) and not name.endswith("0")
-        return bool(is_position or COORDINATE.fullmatch(name) or self.numbers_places(j))
+        is_position = is_position_name(name) and not name.endswith("0")
+        return bool(is_position or COORDINATE.fullmatch(name) or self.is_node_number_column(j))
 
-    def numbers_places(self, j: int) -> bool:
+    def is_node_number_column(self, j: int) -> bool:
         """Return whether the name of column `j` suggests that it numbers nodes or cells."""
-        return bool(_PLACE_NUMBER.fullmatch(plain_name(self.names[j])))
+        return bool(_NODE_NUMBER.fullmatch(simplify_name(self.names[j])))
 
     def columns(self, index: Any) -> Float[np.ndarray, "rows chosen"]:
         """Return the columns with these numbers, or raise `ValueError` if one has a bad cell."""
@@ -166,7 +168,9 @@ class Table:
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     """Read a text table, which may be compressed. A last row that is cut short is left out."""
-    table = (decimal != "," and _plain_table(path)) or _any_table(path, decoded(path), decimal)
+    table = (decimal != "," and _read_plain_table(path)) or _read_general_table(
+        path, read_text(path), decimal
+    )
     if _ends_within_a_number(path):
         notice(f"left out the last row of {path}, which ends in the middle of a number.")
         table = table.take(slice(-1))
@@ -213,21 +217,26 @@ def read_workbook(path: pathlib.Path, sheet: str | None = None) -> Table:
     if not sheet and len(numeric_sheets) > 1:
         notice(f"took the first of the sheets {numeric_sheets}; choose one as {path}:SHEET.")
     rows = texts[sheet or numeric_sheets[0]]
-    return _any_table(path, tidied("\n".join(map("\t".join, rows))), None, ["\t"])
+    return _read_general_table(
+        path, normalise_typography("\n".join(map("\t".join, rows))), None, ["\t"]
+    )
 
 
-def _plain_table(path: pathlib.Path) -> Table | None:
+def _read_plain_table(path: pathlib.Path) -> Table | None:
     """Read a table of finite numbers with NumPy, or return None if it needs the general parser.
 
     The general parser is needed for bad cells, for markers of missing values, for a first row that
     may number the columns, and for lines above the numbers that may be data or give no names.
     """
     above: list[str] = []
-    with contextlib.suppress(ValueError), io.TextIOWrapper(opened(path), "utf-8-sig") as file:
+    with (
+        contextlib.suppress(ValueError),
+        io.TextIOWrapper(open_unpacked(path), "utf-8-sig") as file,
+    ):
         for line in itertools.islice(file, 200):
             if re.match(r"\s*[+-]?\.?\d", line):
                 break
-            above.append(tidied(line.rstrip("\n")))
+            above.append(normalise_typography(line.rstrip("\n")))
         else:
             return None
         delimiter = next((d for d in _DELIMITERS[:-1] if d in line), None)
@@ -240,18 +249,18 @@ def _plain_table(path: pathlib.Path) -> Table | None:
         if values.min() in _SMALL_MARKERS:
             return None
         for line in above:
-            cells = [] if _COMMENT.match(line) else cells_of(line, delimiter)
+            cells = [] if _COMMENT.match(line) else split_cells(line, delimiter)
             if any(cells) and not is_time_name(cells[0]) and _is_data(cells, width, []):
                 return None
         above = [_COMMENT.sub("", line) for line in above]
-        names, units, step, start, time = head_of(above, width, delimiter)
+        names, units, step, start, time = parse_header(above, width, delimiter)
         if len(names) == width and (any(names) or not above):
             title = "".join(above[-1:])
             return Table(names, values, units=units, step=step, start=start, time=time, title=title)
     return None
 
 
-def _any_table(
+def _read_general_table(
     path: pathlib.Path, text: str, decimal: str | None, delimiters: Sequence[Any] = _DELIMITERS
 ) -> Table:
     """Parse a table cell by cell, whatever its delimiter, its header and its bad cells.
@@ -267,9 +276,9 @@ def _any_table(
     comments = {n: line[match.end() :] for n, line in lines if (match := _COMMENT.match(line))}
     lines = [(n, line) for n, line in lines if n not in comments and line.strip()]
     last_lines = [line for _, line in lines[-50:]]
-    delimiter = max(delimiters, key=lambda mark: _fitness(last_lines, mark, decimal))
-    rows = [(n, cells) for n, line in lines if any(cells := cells_of(line, delimiter))]
-    widths = [width_of(cells) for _, cells in rows if _has_number(cells)]
+    delimiter = max(delimiters, key=lambda mark: _score_delimiter(last_lines, mark, decimal))
+    rows = [(n, cells) for n, line in lines if any(cells := split_cells(line, delimiter))]
+    widths = [measure_width(cells) for _, cells in rows if _has_number(cells)]
     require(text.strip(), f"{path} is empty, so it holds no table; write or copy it again.")
     require(
         widths or len(lines) > 2,
@@ -278,12 +287,12 @@ def _any_table(
     require(widths, f"{path} holds no table of numbers; export it as VTK, HDF5, NetCDF or text.")
     width = statistics.mode(widths)
 
-    if (first := _first_row(rows, width)) is None:
+    if (first := _find_first_data_row(rows, width)) is None:
         raise ValueError(f"{path} holds no row of {width} numbers; check its delimiters.")
     first_line, _ = rows[first]
     previous_line, previous_cells = rows[first - 1] if first else (0, [])
     above = [line for n, line in sorted([*lines, *comments.items()]) if n < first_line]
-    header = head_of(above, width, delimiter)
+    header = parse_header(above, width, delimiter)
     names = header.names
     lacks_one_name = not any(names) and len(previous_cells) == width - 1
     if (
@@ -299,7 +308,7 @@ def _any_table(
             "first cell as 0.0."
         )
     # Logs that were appended to one another repeat their header among the data.
-    header_rows = [cells_of(line, delimiter) for line in above[-2:]]
+    header_rows = [split_cells(line, delimiter) for line in above[-2:]]
     rows = [(n, cells) for n, cells in rows[first:] if cells not in header_rows]
     known_names = {*filter(None, names)}
     for n, cells in rows:
@@ -307,11 +316,11 @@ def _any_table(
             cells[0] not in known_names or sorted(cells) != sorted(names),
             f"{path}, row {n} names the columns again in another order; split the file there.",
         )
-    table = _parsed(path, header._replace(names=names), rows, delimiter, decimal)
+    table = _parse_rows(path, header._replace(names=names), rows, delimiter, decimal)
     return dataclasses.replace(table, title="".join(above[-1:]))
 
 
-def _first_row(rows: list[Row], width: int) -> int | None:
+def _find_first_data_row(rows: list[Row], width: int) -> int | None:
     """Return the index of the first row of data, or None if there is none.
 
     A row that begins with a word may be data or a setting. It is taken for a setting if a row
@@ -328,8 +337,8 @@ def _first_row(rows: list[Row], width: int) -> int | None:
     return first
 
 
-def _parsed(
-    path: pathlib.Path, header: Head, rows: list[Row], delimiter: Any, decimal: str | None
+def _parse_rows(
+    path: pathlib.Path, header: TableHeader, rows: list[Row], delimiter: Any, decimal: str | None
 ) -> Table:
     """Convert the rows of data into a `Table`, without the columns that are entirely blank.
 
@@ -339,16 +348,18 @@ def _parsed(
     names, width = header.names, len(header.names)
     for n, cells in rows:
         require(
-            width_of(cells) <= width
+            measure_width(cells) <= width
             and (delimiter or len(cells) == width)
             and (len(cells) >= width or _has_number(cells)),
-            f"{path}, row {n} has {width_of(cells)} cells where the table has {width}; complete or "
+            f"{path}, row {n} has {measure_width(cells)} cells where the table has {width}; complete or "
             "remove that row, or start it with #.",
         )
-    decimal_point = decimal or decimal_mark(path, rows, delimiter)
+    decimal_point = decimal or find_decimal_mark(path, rows, delimiter)
     columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
     used_columns = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
-    values = np.array([[number(cell, decimal_point) for cell in cells] for _, cells in used_columns]).T
+    values = np.array(
+        [[parse_number(cell, decimal_point) for cell in cells] for _, cells in used_columns]
+    ).T
     faults, marker_columns = {}, []
     stamps: dict[int, Sequence[str]] = {}
     text_columns: dict[int, Sequence[str]] = {}
@@ -383,7 +394,16 @@ def _parsed(
     excluded = dict.fromkeys(marker_columns, "holding only a marker for no value")
     excluded |= dict.fromkeys(text_columns, "text")
     return Table(
-        names, values, faults, text_columns, excluded, stamps, units, header.step, header.start, header.time
+        names,
+        values,
+        faults,
+        text_columns,
+        excluded,
+        stamps,
+        units,
+        header.step,
+        header.start,
+        header.time,
     )
 
 
@@ -392,7 +412,7 @@ def _is_marker(column: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
 
     A small marker such as -999 counts only if it is more than twice as large as all other values.
     """
-    is_huge = np.isclose(np.abs(column[:, None]) / _MARKERS, 1, 1e-4).any(1)
+    is_huge = np.isclose(np.abs(column[:, None]) / _HUGE_MARKERS, 1, 1e-4).any(1)
     is_small = np.isin(column, _SMALL_MARKERS)
     others = np.abs(column[~is_huge & ~is_small & np.isfinite(column)])
     return is_huge | (is_small & (np.abs(column) > 2 * others.max(initial=0)))
@@ -403,7 +423,7 @@ def _is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
-def _numeric(cells: list[str]) -> int:
+def _count_values(cells: list[str]) -> int:
     return sum(map(_is_value, cells))
 
 
@@ -412,18 +432,20 @@ def _has_number(cells: list[str]) -> bool:
     return any(map(_is_value, cells))
 
 
-def _fitness(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
+def _score_delimiter(lines: list[str], delimiter: str | None, decimal: str | None) -> float:
     """Return a score of how well a delimiter splits these lines. The highest score wins.
 
     The score is the share of cells that are numbers or time stamps. It rises by 0.5 if the lines
     split into several cells, and by 0.2 for a semicolon or a tab, which rarely occur by chance.
     """
-    rows = [[cell for cell in cells_of(line, delimiter) if cell] for line in lines]
+    rows = [[cell for cell in split_cells(line, delimiter) if cell] for line in lines]
     cells = [cell for row in rows for cell in row]
     if not cells or (delimiter and delimiter == decimal and not any('"' in line for line in lines)):
         return -1
     # A cell that cannot be parsed gives NaN, which differs from itself.
-    readable = sum(any(number(cell, mark) == number(cell, mark) for mark in ".,") for cell in cells)
+    readable = sum(
+        any(parse_number(cell, mark) == parse_number(cell, mark) for mark in ".,") for cell in cells
+    )
     readable += sum(bool(STAMP.fullmatch(cell)) for cell in cells)
     does_split = np.median([len(row) for row in rows]) > 1
     is_deliberate = delimiter in (";", "\t") and delimiter in lines[-1]
@@ -438,14 +460,14 @@ def _is_data(cells: list[str], width: int, following: list[Row]) -> bool:
     """
     filled = [cell for cell in cells if cell]
     next_cells = [cell for _, row in following for cell in row]
-    value_count = _numeric(filled)
+    value_count = _count_values(filled)
     # A data frame names its columns 0, 1, 2, … by default. Above whole numbers, that may be data.
     is_numbering = filled[0] == "0" and filled == [str(j) for j in range(len(filled))]
     precedes_integers = all(cell.isdigit() for cell in next_cells if cell)
-    if width_of(cells) > 2 and is_numbering and not precedes_integers:
+    if measure_width(cells) > 2 and is_numbering and not precedes_integers:
         return False
     if value_count == len(filled):
-        return value_count > 1 or width == 1 or _numeric(next_cells) >= width
+        return value_count > 1 or width == 1 or _count_values(next_cells) >= width
     if not _is_value(filled[0]):
-        return 2 * value_count > width >= width_of(cells) and not is_time_name(filled[0])
-    return width_of(cells) == width and not any(map(is_time_name, filled))
+        return 2 * value_count > width >= measure_width(cells) and not is_time_name(filled[0])
+    return measure_width(cells) == width and not any(map(is_time_name, filled))

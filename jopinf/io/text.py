@@ -25,24 +25,26 @@ NUMBER = re.compile(
 )
 # For each separator of thousands, the pattern of an integer that is grouped by it.
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,' "}
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 # Typographic minus signs, apostrophes and spaces become ASCII, and invisible marks are removed.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\xa0\u202f", "--'  ", "\ufeff\u200b")
 # A row is the number of its line in the file, from 1, and its cells.
 Row = tuple[int, list[str]]
 
 
-def opened(path: pathlib.Path) -> IO[bytes]:
+def open_unpacked(path: pathlib.Path) -> IO[bytes]:
     """Open a file for reading bytes, and decompress them if it is in gzip, bzip2 or xz format."""
     with open(path, "rb") as file:
         head = file.read(6)
-    openers = [module.open for signature, module in _PACKERS.items() if head.startswith(signature)]
+    openers = [
+        module.open for signature, module in _COMPRESSORS.items() if head.startswith(signature)
+    ]
     return (openers[0] if openers else open)(path, "rb")
 
 
-def decoded(path: pathlib.Path) -> str:
+def read_text(path: pathlib.Path) -> str:
     """Return the text of a file in UTF-8, UTF-16 or UTF-32, or else in Windows-1252."""
-    with opened(path) as file:
+    with open_unpacked(path) as file:
         raw = file.read()
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -62,17 +64,17 @@ def decoded(path: pathlib.Path) -> str:
         "\0" not in text,
         f"{path} is not in a format that jopinf reads; export it as VTK, HDF5, NetCDF or text.",
     )
-    return tidied(text)
+    return normalise_typography(text)
 
 
-def tidied(text: str) -> str:
+def normalise_typography(text: str) -> str:
     """Return the text without the special characters that word processors and spreadsheets add."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
-def cells_of(line: str, delimiter: str | None) -> list[str]:
+def split_cells(line: str, delimiter: str | None) -> list[str]:
     """Split a line into its cells, without any comment that follows the last number.
 
     A `delimiter` of None splits at white space. Quoted cells may contain the delimiter.
@@ -100,12 +102,12 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def width_of(cells: list[str]) -> int:
+def measure_width(cells: list[str]) -> int:
     """Return the number of cells up to the last one that is not empty."""
     return next((j for j in range(len(cells), 0, -1) if cells[j - 1]), 0)
 
 
-def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
+def find_decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> str:
     """Return the decimal mark of a table, which is "." or ",".
 
     The cells decide in which the mark cannot be a separator of thousands. If all cells with a comma
@@ -129,7 +131,7 @@ def decimal_mark(path: pathlib.Path, rows: list[Row], delimiter: str | None) -> 
     return ","
 
 
-def number(cell: str, mark: str) -> float:
+def parse_number(cell: str, mark: str) -> float:
     """Return the number in a cell with the decimal mark `mark`, or NaN if there is none."""
     if mark == "." and "_" not in cell:
         with contextlib.suppress(ValueError):

@@ -13,19 +13,19 @@ import numpy as np
 from jopinf.data.rounding import increases, unrounded
 from jopinf.data.units import in_seconds
 
-_TIME = re.compile(
+_TIME_NAME = re.compile(
     r"t[ts]?|t_?(span|out|eval|vec|grid|star|data|values?)|secs?|seconds|elapsed"
     r"|(sim|flow|physical|elapsed|solution|cur|current|valid)?[_ -]?times?"
     r"(_?(steps?|points|values?|vec(tor)?|whole))?|t-coordinate"
     r"|x_value|time_?stamp|date[_ ]?time|zeit|temps|tiempo|tempo"
 )
-_PLACE = re.compile(
+_POSITION_NAME = re.compile(
     r"([xyzr])\1?s?\d?|[xyz][_-]\w+|lon\w*|lat\w*|lev\w*|depth|grid|mesh|nodes?|coord\w*|space"
     r"|pos\w*|points|geometry|topology"
 )
 
 
-def plain_name(name: str) -> str:
+def simplify_name(name: str) -> str:
     """Return a name in lower case, without its groups, its structs and its unit."""
     return re.split(r"[/.]", re.sub(r"\s*([(\[].*| / .*)", "", name))[-1].strip(" '\"").lower()
 
@@ -34,15 +34,15 @@ def plain_name(name: str) -> str:
 def is_time_name(name: str) -> bool:
     """Return whether a name is a common one for times, such as `t`, `Time [s]` or `time_ms`."""
     stem, _ = _split_time_unit(name)
-    return any(_TIME.fullmatch(plain_name(spelling)) for spelling in (name, stem))
+    return any(_TIME_NAME.fullmatch(simplify_name(spelling)) for spelling in (name, stem))
 
 
-def is_place_name(name: str) -> bool:
+def is_position_name(name: str) -> bool:
     """Return whether a name is a common one for positions, such as `x`, `lat` or `nodes`."""
-    return bool(_PLACE.fullmatch(plain_name(name)))
+    return bool(_POSITION_NAME.fullmatch(simplify_name(name)))
 
 
-def time_unit(name: str) -> str:
+def parse_time_unit(name: str) -> str:
     """Return the unit in a name such as `time (ms)`, `t/s`, `t_us` or `Time in h`, or else ""."""
     _, unit = _split_time_unit(name)
     return unit
@@ -55,7 +55,7 @@ def _split_time_unit(name: str) -> tuple[str, str]:
         # A bracketed unit after a name for times is kept even if it is unknown, so that runs in two
         # different units are never mixed.
         is_accepted = in_seconds(unit) or (
-            _TIME.fullmatch(plain_name(stem)) and re.search(r"[^\W\d]", unit)
+            _TIME_NAME.fullmatch(simplify_name(stem)) and re.search(r"[^\W\d]", unit)
         )
         return (stem, unit) if is_accepted else (name, "")
     # Camel case such as "timeSec" is rewritten as "time_sec".
@@ -66,7 +66,7 @@ def _split_time_unit(name: str) -> tuple[str, str]:
     stem, mark, unit = match.groups()
     # In names such as T_s, T_min or t_h the ending is a subscript, and not a unit.
     is_index = mark in "_ " and re.search(r"\b(T .*|t [adhy])$", f"{stem} {unit}")
-    is_unit = "/" in mark or (_TIME.fullmatch(plain_name(stem)) and not is_index)
+    is_unit = "/" in mark or (_TIME_NAME.fullmatch(simplify_name(stem)) and not is_index)
     return (stem, unit) if is_unit else (name, "")
 
 
@@ -90,7 +90,7 @@ def is_uniform(values: Any) -> bool:
     return bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
 
 
-def is_broken(array: Any, axis: int) -> bool:
+def has_leaps(array: Any, axis: int) -> bool:
     """Return whether the values leap along an axis, as they do between variables but not in time.
 
     A leap is the norm of the difference between neighbouring slices, relative to the largest norm

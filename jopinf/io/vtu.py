@@ -26,29 +26,34 @@ class Writer:
             "offsets": grid.cell_offsets[1:],
             "types": grid.celltypes,
         }
-        cells |= _faces(grid) if (grid.celltypes == POLYHEDRON).any() else {}
+        cells |= _list_faces(grid) if (grid.celltypes == POLYHEDRON).any() else {}
         self._counts = f'NumberOfPoints="{grid.n_points}" NumberOfCells="{grid.n_cells}"'
-        self._mesh = _section("Points", {"Points": grid.points}) + _section("Cells", cells)
+        self._mesh = _encode_section("Points", {"Points": grid.points}) + _encode_section(
+            "Cells", cells
+        )
 
     def __call__(
-        self, on_points: Mapping[str, Any], on_cells: Mapping[str, Any], field_data: Mapping[str, Any]
+        self,
+        on_points: Mapping[str, Any],
+        on_cells: Mapping[str, Any],
+        field_data: Mapping[str, Any],
     ) -> bytes:
         """Return the bytes of a file with arrays on the points, on the cells, and on neither."""
         return (
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
             'version="2.2" byte_order="LittleEndian" header_type="UInt64" '
             'compressor="vtkZLibDataCompressor">\n'
-            f"<UnstructuredGrid>\n{_section('FieldData', field_data)}<Piece {self._counts}>\n"
-            f"{_section('PointData', on_points)}{_section('CellData', on_cells)}{self._mesh}"
+            f"<UnstructuredGrid>\n{_encode_section('FieldData', field_data)}<Piece {self._counts}>\n"
+            f"{_encode_section('PointData', on_points)}{_encode_section('CellData', on_cells)}{self._mesh}"
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         ).encode(errors="replace")
 
 
-def _section(tag: str, arrays: Mapping[str, Any]) -> str:
-    return f"<{tag}>\n{''.join(_array(*item) for item in arrays.items())}</{tag}>\n"
+def _encode_section(tag: str, arrays: Mapping[str, Any]) -> str:
+    return f"<{tag}>\n{''.join(_encode_array(*item) for item in arrays.items())}</{tag}>\n"
 
 
-def _array(name: str, values: Any) -> str:
+def _encode_array(name: str, values: Any) -> str:
     """Return a `DataArray` element with the values compressed by zlib and encoded in base 64."""
     values = np.asarray(values)
     raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
@@ -65,7 +70,7 @@ def _array(name: str, values: Any) -> str:
     )
 
 
-def _faces(grid: Any) -> dict[str, np.ndarray]:
+def _list_faces(grid: Any) -> dict[str, np.ndarray]:
     """Return the arrays `faces` and `faceoffsets`, which describe the polyhedra of a grid.
 
     For each polyhedron, `faces` holds its number of faces, and then for each face its number of
@@ -78,7 +83,10 @@ def _faces(grid: Any) -> dict[str, np.ndarray]:
         ends = vtk_to_numpy(array.GetOffsetsArray())
         return np.split(vtk_to_numpy(array.GetConnectivityArray()), ends[1:-1])
 
-    faces, cell_faces = split_lists(grid.GetPolyhedronFaces()), split_lists(grid.GetPolyhedronFaceLocations())
+    faces, cell_faces = (
+        split_lists(grid.GetPolyhedronFaces()),
+        split_lists(grid.GetPolyhedronFaceLocations()),
+    )
     stream, ends = [], np.full(grid.n_cells, -1)
     for cell in np.flatnonzero(grid.celltypes == POLYHEDRON):
         stream.append(len(cell_faces[cell]))

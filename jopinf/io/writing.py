@@ -27,13 +27,13 @@ from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.io import paraview
 from jopinf.io.atomic import Path, replacing
-from jopinf.io.contents import Lazy
+from jopinf.io.contents import LazyArray
 
 # About this many numbers are written at once.
 BLOCK = 2**21
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5", ".csv", ".pvd")
 # A variable with one of these names cannot be written as an array of its own.
-_TAKEN = (
+_RESERVED_NAMES = (
     "t", "states", "state_names", "inputs", "outputs", "params", "lower", "upper", "std",
     "outputs_std", "file",
 )  # fmt: skip
@@ -112,32 +112,35 @@ def write_arrays(
     with replacing(path, overwrite) as file:
         if suffix == ".csv":
             return _write_table(file, ts, arrays, layout)
-        arrays = {"t": np.asarray(ts)} | arrays | _named(arrays["states"], layout)
+        arrays = {"t": np.asarray(ts)} | arrays | _build_named_arrays(arrays["states"], layout)
         writer = {".npz": _write_npz, ".mat": _write_mat}.get(suffix, _write_hdf5)
         writer(file, arrays)
 
 
-def by_rows(make_rows: Callable[[slice], Any], count: int) -> Lazy:
+def by_rows(make_rows: Callable[[slice], Any], count: int) -> LazyArray:
     """Return a lazy array of `count` rows, where `make_rows` computes a slice of them on demand."""
     like = np.asarray(make_rows(slice(0, 1)))
-    return Lazy(_Rows(make_rows, (count, *like.shape[1:]), like.dtype), tuple(range(like.ndim)))
+    return LazyArray(
+        _RowSource(make_rows, (count, *like.shape[1:]), like.dtype), tuple(range(like.ndim))
+    )
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rows:
+class _RowSource:
     """The source of a `LazyArray` whose rows are computed on demand."""
-    make: Callable[[slice], Any]
+
+    make_rows: Callable[[slice], Any]
     shape: tuple[int, ...]
     dtype: np.dtype
 
     def __getitem__(self, key: Any) -> np.ndarray:
         rows, *inner_key = key
         if isinstance(rows, slice):
-            return np.asarray(self.make(rows))[(slice(None), *inner_key)]
-        return np.asarray(self.make(slice(rows, rows + 1)))[(0, *inner_key)]
+            return np.asarray(self.make_rows(rows))[(slice(None), *inner_key)]
+        return np.asarray(self.make_rows(slice(rows, rows + 1)))[(0, *inner_key)]
 
 
-def _blocks(*arrays: Any) -> list[slice]:
+def _list_blocks(*arrays: Any) -> list[slice]:
     """List slices of rows that each hold about `BLOCK` numbers of all these arrays together."""
     count, entries = len(arrays[0]), sum(math.prod(array.shape[1:]) for array in arrays)
     step = max(1, BLOCK // entries)
@@ -150,7 +153,7 @@ def _write_npz(file: BinaryIO, arrays: dict[str, Any]) -> None:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
                 np.lib.format.write_array_header_1_0(member, header)
-                for rows in _blocks(array):
+                for rows in _list_blocks(array):
                     member.write(np.asarray(array[rows]).tobytes())
 
 
@@ -169,7 +172,7 @@ def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
     with space reserved for each numeric array. That skeleton and the arrays' bytes are then written
     to the real file directly.
     """
-    skeleton, offsets = _Sparse(), {}
+    skeleton, offsets = _SparseFile(), {}
     with h5py.File(skeleton, "w") as hdf5:
         for name, array in arrays.items():
             if array.dtype.kind == "U":
@@ -186,57 +189,62 @@ def _write_hdf5(file: BinaryIO, arrays: dict[str, Any]) -> None:
         file.write(piece)
     for name, offset in offsets.items():
         file.seek(offset)
-        for rows in _blocks(arrays[name]):
+        for rows in _list_blocks(arrays[name]):
             file.write(np.asarray(arrays[name][rows]).tobytes())
     file.truncate(skeleton.size)
 
 
-class _Sparse(io.RawIOBase):
+class _SparseFile(io.RawIOBase):
     """A file in memory that stores only the pieces written to it, and reads as zeros elsewhere."""
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
-        self.place = self.size = 0
+        self.position = self.size = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.place = offset + (0, self.place, self.size)[whence]
-        return self.place
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
 
     def write(self, piece: Any) -> int:
-        self.pieces.append((self.place, bytes(piece)))
+        self.pieces.append((self.position, bytes(piece)))
         self.size = max(self.size, self.seek(len(piece), os.SEEK_CUR))
         return len(piece)
 
     def readinto(self, buffer: Any) -> int:
-        target, start = memoryview(buffer).cast("B"), self.place
+        target, start = memoryview(buffer).cast("B"), self.position
         target[:] = bytes(len(target))
         for offset, piece in self.pieces:
             low, high = max(offset, start), min(offset + len(piece), start + len(target))
             if low < high:
                 target[low - start : high - start] = piece[low - offset : high - offset]
-        self.place += len(target)
+        self.position += len(target)
         return len(target)
 
     def truncate(self, size: int | None = None) -> int:
-        self.size = self.place if size is None else size
+        self.size = self.position if size is None else size
         return self.size
 
 
-def _named(states: Any, layout: Layout) -> dict[str, Any]:
+def _build_named_arrays(states: Any, layout: Layout) -> dict[str, Any]:
     """Return `state_names`, and a lazy array for each variable if there are several.
 
     Variables are returned only if all their names are valid in MATLAB and not reserved.
     """
     if layout.columns:
         return {"state_names": np.array(layout.columns)}
-    allowed = [re.fullmatch(r"[A-Za-z]\w{0,30}", n, re.A) and n not in _TAKEN for n in layout.names]
+    allowed = [
+        re.fullmatch(r"[A-Za-z]\w{0,30}", n, re.A) and n not in _RESERVED_NAMES
+        for n in layout.names
+    ]
     if len(allowed) < 2 or not all(allowed):
         return {}
 
     def slice_variable(name: str, rows: slice) -> np.ndarray:
         return layout.split(np.asarray(states[rows]))[name]
 
-    variables = {n: by_rows(functools.partial(slice_variable, n), len(states)) for n in layout.names}
+    variables = {
+        n: by_rows(functools.partial(slice_variable, n), len(states)) for n in layout.names
+    }
     return {"state_names": np.array(layout.names)} | variables
 
 
@@ -250,7 +258,9 @@ def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout
             role, names = "std_outputs", layout.outputs
         uses_bare_names = role == "states" and names and "t" not in names
         header += (
-            names if uses_bare_names else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
+            names
+            if uses_bare_names
+            else [f"{role}_{n}" for n in names or range(math.prod(array.shape[1:]))]
         )
     # A spreadsheet would execute a name that begins like a formula, so it gets an apostrophe.
     header = [re.sub(r"^(?=[=+@-])", "'", " ".join(name.split())) for name in header]
@@ -258,7 +268,7 @@ def _write_table(file: BinaryIO, ts: Any, arrays: dict[str, Any], layout: Layout
     quoting: Any = csv.QUOTE_MINIMAL if has_plain_names else csv.QUOTE_ALL
     csv.writer(line, lineterminator="\n", quoting=quoting).writerow(header)
     file.write(line.getvalue().encode(errors="replace"))
-    for rows in _blocks(*arrays.values()):
+    for rows in _list_blocks(*arrays.values()):
         columns = [
             np.reshape(array[rows], (rows.stop - rows.start, -1)) for array in arrays.values()
         ]

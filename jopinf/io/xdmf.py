@@ -19,7 +19,7 @@ import numpy as np
 
 from jopinf.errors import require
 from jopinf.io.contents import Contents
-from jopinf.io.meshes import of_blocks, pyvista, timed
+from jopinf.io.meshes import build_timed_series, convert_blocks, import_pyvista
 
 # Each kind of cell has its code in a mixed XDMF topology, its code in VTK, and its number of
 # points.
@@ -45,9 +45,9 @@ def read_xdmf(path: pathlib.Path) -> Contents:
     for blocks in steps.values():
         blocks.sort(key=lambda block: order.get(block.get("Name"), len(order)))
     if len(ts := sorted(time for time in steps if time is not None)) > 1:
-        contents = timed(path, ts, lambda i: index.snapshot(steps[ts[i]]))
+        contents = build_timed_series(path, ts, lambda i: index.read_snapshot(steps[ts[i]]))
     else:
-        contents = index.snapshot(steps[ts[0]] if ts else timeless)
+        contents = index.read_snapshot(steps[ts[0]] if ts else timeless)
         if ts:
             contents.add("time", np.array(ts[0]))
     names = (field.get("Name", "") for grid in timeless for field in grid.iter("Attribute"))
@@ -64,9 +64,14 @@ class _Index:
         pv: The pyvista module.
         get_grid: `_build_grid` with a cache, since the steps of a series usually share one mesh.
     """
+
     def __init__(self, path: pathlib.Path) -> None:
-        self.path, self.root, self.pv = path, ET.parse(path).getroot(), pyvista(f"reading {path}")
-        self.grid = functools.lru_cache(64)(self._grid)
+        self.path, self.root, self.pv = (
+            path,
+            ET.parse(path).getroot(),
+            import_pyvista(f"reading {path}"),
+        )
+        self.get_grid = functools.lru_cache(64)(self._build_grid)
 
     def refuse_unless(self, condition: object, feature: str) -> None:
         """Raise `ValueError` about an unsupported feature unless the condition holds."""
@@ -80,7 +85,7 @@ class _Index:
         A block is a grid without child grids. It inherits `time` unless it has a time of its own.
         """
         time_element, time_list = grid.find("Time[@Value]"), grid.find("Time/DataItem")
-        times = None if time_list is None else self.values(time_list).ravel()
+        times = None if time_list is None else self.read_values(time_list).ravel()
         if times is not None and grid.find("Time[@TimeType='HyperSlab']") is not None:
             start, stride, count = times
             times = start + stride * np.arange(count)
@@ -100,13 +105,16 @@ class _Index:
                 )
                 yield block_time, block
 
-    def snapshot(self, blocks: list[ET.Element]) -> Contents:
+    def read_snapshot(self, blocks: list[ET.Element]) -> Contents:
         """Read the blocks of one time step. Those without fields are ignored if any has fields."""
         blocks = [block for block in blocks if block.find("Attribute") is not None] or blocks
         grids, skipped = [], {}
         for block in blocks:
-            mesh_elements = (self.part(block, tag, len(blocks) == 1) for tag in ("Topology", "Geometry"))
-            grids.append(grid := self.grid(*mesh_elements).copy(deep=False))
+            mesh_elements = (
+                self.find_mesh_element(block, tag, len(blocks) == 1)
+                for tag in ("Topology", "Geometry")
+            )
+            grids.append(grid := self.get_grid(*mesh_elements).copy(deep=False))
             for attribute in block.iter("Attribute"):
                 name, center = attribute.get("Name", ""), attribute.get("Center", "Node")
                 if center not in ("Node", "Cell"):
@@ -115,14 +123,14 @@ class _Index:
                 item, *others = attribute.findall("DataItem")
                 self.refuse_unless(not others, f"{name!r} as a checkpoint, not as values")
                 count = grid.n_cells if center == "Cell" else grid.n_points
-                values = self.values(item).reshape(count, -1)
+                values = self.read_values(item).reshape(count, -1)
                 fields = grid.cell_data if center == "Cell" else grid.point_data
                 fields[name] = values[:, 0] if values.shape[1] == 1 else values
-        contents = of_blocks(self.pv.MultiBlock(grids), self.path)
+        contents = convert_blocks(self.pv.MultiBlock(grids), self.path)
         contents.skipped |= skipped
         return contents
 
-    def part(self, grid: ET.Element, tag: str, is_alone: bool) -> ET.Element:
+    def find_mesh_element(self, grid: ET.Element, tag: str, is_alone: bool) -> ET.Element:
         """Return a grid's own `Topology` or `Geometry` element, or the one that it refers to.
 
         If no reference can be followed, the first such element in the file is taken. That is
@@ -148,21 +156,21 @@ class _Index:
         self.refuse_unless(candidates, f"no {tag}")
         return candidates[0]
 
-    def values(self, item: ET.Element) -> np.ndarray:
+    def read_values(self, item: ET.Element) -> np.ndarray:
         """Read the numbers of a `DataItem`, which may be a reference or a slab of another item."""
         text, kind = (item.text or "").strip(), item.get("Format", "XML")
         if reference := item.get("Reference"):
             xpath = (text if reference == "XML" else reference).replace("/Xdmf", ".")
             self.refuse_unless(targets := self.root.findall(xpath), "a reference to nowhere")
-            return self.values(targets[0])
+            return self.read_values(targets[0])
         if item.get("ItemType") == "HyperSlab":
             slab, source = item.findall("DataItem")
-            bounds = self.values(slab).astype(int).reshape(3, -1).T
-            return self._stored(source, tuple(slice(a, a + b * n, b) for a, b, n in bounds))
+            bounds = self.read_values(slab).astype(int).reshape(3, -1).T
+            return self._read_stored(source, tuple(slice(a, a + b * n, b) for a, b, n in bounds))
         self.refuse_unless(text and kind in ("XML", "HDF"), "data neither in XML nor in HDF5")
-        return self._stored(item, ())
+        return self._read_stored(item, ())
 
-    def _stored(self, item: ET.Element, key: tuple[slice, ...]) -> np.ndarray:
+    def _read_stored(self, item: ET.Element, key: tuple[slice, ...]) -> np.ndarray:
         """Read the slices `key` of a `DataItem` whose numbers lie in the XML or in an HDF5 file."""
         text = (item.text or "").strip()
         if item.get("Format") != "HDF":
@@ -174,11 +182,13 @@ class _Index:
         with h5py.File(file, "r") as stored:
             return stored[dataset][key]
 
-    def _grid(self, topology: ET.Element, geometry: ET.Element) -> Any:
+    def _build_grid(self, topology: ET.Element, geometry: ET.Element) -> Any:
         """Build the unstructured pyvista grid for a topology and a geometry."""
         kind = topology.get("TopologyType", topology.get("Type", "")).lower().replace("_", "")
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-        arrays = [self.values(item).astype(float).ravel() for item in geometry.findall("DataItem")]
+        arrays = [
+            self.read_values(item).astype(float).ravel() for item in geometry.findall("DataItem")
+        ]
         dimensions = topology.get("Dimensions", topology.get("NumberOfElements", ""))
         sizes = [int(n) for n in dimensions.split()]
         if layout.startswith("ORIGIN"):
@@ -192,9 +202,9 @@ class _Index:
             grid = self.pv.StructuredGrid()
             grid.points, grid.dimensions = points, [*sizes[::-1], 1][:3]
             return grid.cast_to_unstructured_grid()
-        corners = self.values(topology.findall("DataItem")[0]).astype(int).ravel()
+        corners = self.read_values(topology.findall("DataItem")[0]).astype(int).ravel()
         if kind == "mixed":
-            return self.pv.UnstructuredGrid(*self._mixed(corners.tolist()), points)
+            return self.pv.UnstructuredGrid(*self._parse_mixed_cells(corners.tolist()), points)
         self.refuse_unless(kind in _CELLS, f"cells of the kind {kind!r}")
         _, code, count = _CELLS[kind]
         cells = corners.reshape(-1, int(topology.get("NodesPerElement", count)))
@@ -202,7 +212,7 @@ class _Index:
         connectivity = np.c_[np.full(len(cells), cells.shape[1]), cells].ravel()
         return self.pv.UnstructuredGrid(connectivity, np.full(len(cells), code, np.uint8), points)
 
-    def _mixed(self, stream: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    def _parse_mixed_cells(self, stream: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Convert a mixed topology into VTK's connectivity list and its cell types."""
         kinds = {number: (code, count) for number, code, count in _CELLS.values()}
         cells, codes, numbers = [], [], iter(stream)
