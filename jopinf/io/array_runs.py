@@ -135,9 +135,8 @@ def _join_signals(contents: Contents, groups: dict[str, list[str]]) -> Contents 
     is_named_by_group = (
         is_anonymous and max(widths) <= MAX_COMPONENTS and not any(map(str.isdigit, groups))
     )
-    if len({*map(contents.find_unit, time_names)}) > 1 or not (
-        is_named_by_group or len(widths) > 1
-    ):
+    has_mixed_units = len({*map(contents.find_unit, time_names)}) > 1
+    if has_mixed_units or not (is_named_by_group or len(widths) > 1):
         return None
     notice(
         f"took {len(groups)} groups on one clock for the signals of one run; pass "
@@ -184,10 +183,8 @@ def _find_run_axes(contents: Contents, main_name: str, choices: Choices) -> list
     for axis, label in enumerate(labels):
         if not label or axis in time_axes or label == "step" or is_position_name(label):
             continue
-        precedes_time, name = (
-            bool(time_axes) and axis < time_axes[0] and shape[axis] > 1,
-            simplify_name(label),
-        )
+        precedes_time = bool(time_axes) and axis < time_axes[0] and shape[axis] > 1
+        name = simplify_name(label)
         ticks = np.asarray(contents.dense.get(label, 0))
         if is_run_name(name) or _PARAMETER_NAME.fullmatch(name) or label in param_names:
             axes += [axis] if time_axes or len(shape) > 2 else []

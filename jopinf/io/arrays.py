@@ -6,6 +6,7 @@ same work for a table.
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,11 @@ def interpret_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     return take_rows(arguments, np.argsort(arguments["ts"])) if is_shuffled else arguments
 
 
+def _prefer(names: list[str], test: Callable[[str], object]) -> list[str]:
+    """Return the names that pass a test, or all of them if none does."""
+    return [name for name in names if test(name)] or names
+
+
 def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
     """Return the full name of each array in a choice. `option` names the choice in errors."""
     require_clear(as_list(choice), f"{option}= is empty; name an array, or leave the option out.")
@@ -187,14 +193,11 @@ def _guess_states(
         )
         and (count is None or count in array.shape)
     ]
-    fields = [
-        n for n in candidates if n in contents.places or not _is_vector(arrays[n])
-    ] or candidates
-    fields = [n for n in fields if simplify_name(n) in ("states", "snapshots")] or fields
+    fields = _prefer(candidates, lambda n: n in contents.places or not _is_vector(arrays[n]))
+    fields = _prefer(fields, lambda n: simplify_name(n) in ("states", "snapshots"))
     series = [n for n in fields if is_stepped(arrays[n])]
-    fields = (
-        [n for n in series if n in contents.places or not is_position_name(n)] or series or fields
-    )
+    if series:
+        fields = _prefer(series, lambda n: n in contents.places or not is_position_name(n))
     require_clear(fields, "no array has a snapshot for each time; choose with states= and time=.")
     fields = [fields[j] for j in find_derivatives(fields)] or fields
     has_matrices = any(a.size > 1 and not _is_vector(a) for a in contents.arrays.values())
@@ -345,7 +348,7 @@ def _find_coordinates(contents: Contents, name: str, axes: list[int]) -> list[st
 
 
 def _find_stored_step(unassigned: dict[str, Any]) -> float | None:
-    """Return the value of the only scalar that is called `dt`, or None if there is no such one."""
+    """Return the value of the scalar called `dt`, or None unless there is exactly one."""
     names = [
         name
         for name, array in unassigned.items()
@@ -397,21 +400,16 @@ def _guess_time_array(
         and contents.is_time_array(name)
     ]
     if len(candidates) > 1:
-        candidates = [
-            name for name in candidates if increases(np.ravel(unassigned[name]))
-        ] or candidates
-        candidates = [name for name in candidates if unassigned[name].size in lengths] or candidates
-        candidates = [
-            name for name in candidates if "step" not in simplify_name(name)
-        ] or candidates
+        candidates = _prefer(candidates, lambda name: increases(np.ravel(unassigned[name])))
+        candidates = _prefer(candidates, lambda name: unassigned[name].size in lengths)
+        candidates = _prefer(candidates, lambda name: "step" not in simplify_name(name))
         if all(np.array_equal(unassigned[name], unassigned[candidates[0]]) for name in candidates):
             candidates = candidates[:1]
     if not (candidates or dt or is_series) and "dt" not in map(simplify_name, unassigned):
         sized = [n for n in vectors if unassigned[n].size in lengths and not is_position_name(n)]
         candidates = [name for name in sized if increases(np.ravel(unassigned[name]))]
         if len(candidates) == 1:
-            notice(
-                f"took {candidates[0]!r} for the times; say so with time={candidates[0]!r}, or pass dt=."
-            )
+            (name,) = candidates
+            notice(f"took {name!r} for the times; say so with time={name!r}, or pass dt=.")
     _require_single(candidates, "times", "time")
     return candidates[0] if candidates else None

@@ -99,9 +99,8 @@ class ColumnLookup:
     def get_labels(self, index: Any, role: str) -> tuple[str, ...]:
         """Return the names of these columns, or nothing if they are empty or like `states_0`."""
         first = self.names[index[0]]
-        if not first or re.fullmatch(
-            rf"({'|'.join(DEFAULT_NAMES.get(role, [role]))})(_\d+)?", first
-        ):
+        default_names = "|".join(DEFAULT_NAMES.get(role, [role]))
+        if not first or re.fullmatch(rf"({default_names})(_\d+)?", first):
             return ()
         names = [self.names[j] for j in np.asarray(index).tolist()]
         if role != "states":
@@ -124,6 +123,7 @@ def find_columns(table: Table, names: Sequence[str], option: str) -> list[str | 
         locate(table_names, [f"{prefix}{name}" for name in names]) for prefix in ("", f"{option}_")
     )
     indices = [
-        second if first is None else first for first, second in zip(plain, prefixed, strict=True)
+        fallback if index is None else index
+        for index, fallback in zip(plain, prefixed, strict=True)
     ]
     return [None if index is None else table_names[index] for index in indices]

@@ -69,12 +69,9 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
     if uses_header_step:
         notice(f"took the step of {table.step:g} s from the header; give another with dt=.")
         dt = table.step
-    roles: dict[str, Any] = {r: lookup.resolve(choice, r) for r, choice in choices.named.items()}
-    for role in DEFAULT_NAMES:
-        if not roles.get(role) and (usual := lookup.find_by_role(*DEFAULT_NAMES[role])):
-            roles[role] = usual
+    roles = _assign_roles(lookup, choices)
     is_unassigned = np.ones(len(table.names), bool)
-    is_unassigned[[j for chosen_columns in roles.values() for j in chosen_columns]] = False
+    is_unassigned[[j for columns in roles.values() for j in columns]] = False
     if "params" not in roles and (params := [j for j in table.params if is_unassigned[j]]):
         roles["params"] = params
         listed_names = listing((repr(table.names[j] or j) for j in params), 12)
@@ -98,12 +95,12 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
     require_clear(
         len(time_columns) <= 1, "several columns could be the times; choose one with time=."
     )
-    along = ""
+    hint = ""
     if increases(table.values[0]):
-        along = ", or pass time_axis=1 if they run along the first row"
+        hint = ", or pass time_axis=1 if they run along the first row"
     require_clear(
         time_columns or dt,
-        f"no times were found; give their column with time=, or the step with dt={along}.",
+        f"no times were found; give their column with time=, or the step with dt={hint}.",
     )
     is_unassigned[time_columns] = False
     rates = find_derivatives(table.names)
@@ -121,7 +118,7 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
     # The choice `params=[]` only keeps the file's constants from being taken.
     if not roles.get("params"):
         roles.pop("params", None)
-    arguments = {role: table.columns(chosen_columns) for role, chosen_columns in roles.items()}
+    arguments = {role: table.columns(columns) for role, columns in roles.items()}
     # In a bare matrix without names or times, time may run along either axis.
     if axis is None and not any(table.names) and is_unassigned.all():
         axis = find_time_axis("table", table.values, None, None)
@@ -132,23 +129,42 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
             "params changes along the run; pass it as inputs=, or split the file.",
         )
         arguments["params"] = arguments["params"][0]
-    start = table.start if uses_header_step else 0.0
-    ts = start + (dt or 0) * np.arange(len(arguments["states"]))
     if time_columns:
-        ts = check_file_times(table.columns(time_columns)[:, 0], f"column {time_columns[0]}", dt)
-    time_unit = (
-        table.find_time_unit(time_columns[0]) if time_columns else "s" if uses_header_step else ""
-    )
+        (column,) = time_columns
+        ts = check_file_times(table.columns([column])[:, 0], f"column {column}", dt)
+        time_unit = table.find_time_unit(column)
+    else:
+        start, time_unit = (table.start, "s") if uses_header_step else (0.0, "")
+        ts = start + (dt or 0) * np.arange(len(arguments["states"]))
     layout = _build_layout(lookup, roles, time_unit)
-    # A simulator may write its rates per second beside times in another unit.
-    if "derivatives" in arguments and in_seconds(time_unit) not in (None, 1):
-        pairs = zip(roles["states"], roles["derivatives"], strict=False)
-        factors = [
-            find_rate_factor(table.find_unit(x), table.find_unit(dx), time_unit) for x, dx in pairs
-        ]
-        if len(factors) == arguments["derivatives"].shape[1]:
-            arguments["derivatives"] = arguments["derivatives"] * factors
+    if "derivatives" in arguments:
+        arguments["derivatives"] = _convert_rates(arguments["derivatives"], table, roles, time_unit)
     return arguments | {"ts": ts, "layout": layout}
+
+
+def _assign_roles(lookup: ColumnLookup, choices: Choices) -> dict[str, Any]:
+    """Return the columns of each role that the user has chosen, or that has its default name."""
+    roles = {role: lookup.resolve(choice, role) for role, choice in choices.named.items()}
+    for role, names in DEFAULT_NAMES.items():
+        if not roles.get(role) and (columns := lookup.find_by_role(*names)):
+            roles[role] = columns
+    return roles
+
+
+def _convert_rates(
+    derivatives: np.ndarray, table: Table, roles: dict[str, Any], time_unit: str
+) -> np.ndarray:
+    """Return the derivatives per `time_unit`, if that is a known unit other than the second.
+
+    A simulator may write its rates per second beside times in another unit.
+    """
+    if in_seconds(time_unit) in (None, 1):
+        return derivatives
+    pairs = zip(roles["states"], roles["derivatives"], strict=False)
+    factors = [
+        find_rate_factor(table.find_unit(x), table.find_unit(dx), time_unit) for x, dx in pairs
+    ]
+    return derivatives * factors if len(factors) == derivatives.shape[1] else derivatives
 
 
 def _build_layout(lookup: ColumnLookup, roles: dict[str, Any], time_unit: str) -> Layout:
@@ -207,11 +223,9 @@ def _convert_stamps(table: Table, choices: Choices) -> Table:
     ]
     date_columns = [j for j, cells in table.stamps.items() if ":" not in cells[-1]]
     first = next((j for j in chosen if j in table.stamps), min(table.stamps))
-    used = (
-        [date_columns[0], time_of_day_columns[0]]
-        if time_of_day_columns and date_columns and first in date_columns + time_of_day_columns
-        else [first]
-    )
+    used = [first]
+    if time_of_day_columns and date_columns and first in date_columns + time_of_day_columns:
+        used = [date_columns[0], time_of_day_columns[0]]
     stamps = [" ".join(cells) for cells in zip(*(table.stamps[j] for j in used), strict=True)]
     bad_row = next((i for i, stamp in enumerate(stamps) if not dates.STAMP.fullmatch(stamp)), None)
     require(
@@ -237,7 +251,7 @@ def _convert_stamps(table: Table, choices: Choices) -> Table:
 
 
 def _has_times(lookup: ColumnLookup) -> bool:
-    """Return whether a column has a name for times, or is first with a unit of time, and rises."""
+    """Return whether a rising column has a name for times, or is first and has a unit of time."""
     table = lookup.table
     timelike = lookup.find_matching(is_time_name)
     if table.find_time_unit(0):
@@ -277,8 +291,8 @@ def _drop_coordinate_row(table: Table) -> Table:
         return table
     notice("took the first row for coordinates, and left it out.")
     # The corner above the times is often empty or holds a label, which is then not a fault.
-    corner = np.isnan(table.values[0, 0]) and np.isfinite(table.values[1:, 0]).all()
-    faults = {j: fault for j, fault in table.faults.items() if j or not corner}
+    has_bad_corner = np.isnan(table.values[0, 0]) and np.isfinite(table.values[1:, 0]).all()
+    faults = {j: fault for j, fault in table.faults.items() if j or not has_bad_corner}
     return Table(table.names, table.values[1:], faults)
 
 
@@ -316,6 +330,7 @@ def _guess_states(
     not_steps = [
         j for j in step_columns if time_columns and not _is_step_size(values[:, j], ts[:, 0])
     ]
+    bookkeeping = {*lookup.find_matching(_BOOKKEEPING.fullmatch), *step_columns} - {*not_steps}
     by_reason: dict[str, Iterable[int]] = {
         "counters": counters,
         "a prediction's band": [
@@ -326,8 +341,7 @@ def _guess_states(
             for j in lookup.find_by_role("std")
             if lookup.names[j][len("std_") :] in lookup.columns_by_name
         ],
-        "the solver's bookkeeping": {*lookup.find_matching(_BOOKKEEPING.fullmatch), *step_columns}
-        - {*not_steps},
+        "the solver's bookkeeping": bookkeeping,
     }
     for j, reason in table.excluded.items():
         by_reason[reason] = [*by_reason.get(reason, ()), j]
@@ -338,7 +352,8 @@ def _guess_states(
             is_unassigned[left_out] = False
             names = listing((repr(table.names[j] or j) for j in left_out), 20)
             notice(
-                f"left out {names} as {reason}; choose the columns with states=, inputs= or outputs=."
+                f"left out {names} as {reason}; choose the columns with states=, inputs= or "
+                "outputs=."
             )
     if time_columns:
         _warn_about_suspect_states(table, is_unassigned, ts)
@@ -360,7 +375,8 @@ def _warn_about_suspect_states(table: Table, is_state: np.ndarray, ts: np.ndarra
         if columns:
             names = listing((repr(table.names[j] or int(j)) for j in columns), 20)
             notice(
-                f"took {names} for a state, though it looks like {description}; choose with states=."
+                f"took {names} for a state, though it looks like {description}; choose with "
+                "states=."
             )
 
 
@@ -415,7 +431,7 @@ def _guess_time_column(
         timelike = timelike[:1]
     if named := [j for j in timelike if holds_times(names[j], table.values[:, j])]:
         plain = [j for j in named if re.match(r"(t|[Tt]ime)\b(?!\.| ?[sS]tep)", names[j])]
-        # Beside a column of times, a column called "time step" only counts.
+        # Beside a column of times, a column called "time step" is only a counter.
         return plain or [j for j in named if "step" not in names[j].lower()] or named
     first = next((j for j in range(len(names)) if j not in counters), 0)
     if is_unassigned[first] and table.units and parse_time_unit(f"({table.units[first]})"):
@@ -443,9 +459,8 @@ def _guess_time_column(
         )
         return [first] if has_uniform_steps else []
     # Whole numbers before another increasing column may be a counter before the times.
-    has_second_candidate = (ts == ts.round()).all() and increases(
-        table.values[:, first + 1 :][:, :1].ravel()
-    )
+    next_column = table.values[:, first + 1 :][:, :1].ravel()
+    has_second_candidate = (ts == ts.round()).all() and increases(next_column)
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
     may_be_transposed = axis is None and len(names) > 8 and _is_smooth(rows)

@@ -251,7 +251,7 @@ class Contents:
         return holds_times(name, self.arrays[name]) or " since " in self.units.get(name, "")
 
     def find_time_lengths(self, names: Iterable[str]) -> set[int]:
-        """Return the lengths of those named arrays that hold more than one time."""
+        """Return the lengths of the time vectors among these arrays, except for length 1."""
         return {self.arrays[name].size for name in names if self.is_time_array(name)} - {1}
 
     def matching(self, name: Any) -> list[str]:

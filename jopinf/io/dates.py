@@ -41,11 +41,8 @@ def convert_to_seconds(stamps: Sequence[str], day_first: bool | None) -> Float[n
     if is_time_of_day(stamps[0]):
         ts = np.array([_parse_time_of_day(stamp) for stamp in stamps])
         # A time of day that falls by more than twelve hours has passed midnight.
-        return (
-            ts
-            - ts[0]
-            + SECONDS_PER_DAY * np.cumsum(np.diff(ts, prepend=ts[0]) < -SECONDS_PER_DAY / 2)
-        )
+        days = np.cumsum(np.diff(ts, prepend=ts[0]) < -SECONDS_PER_DAY / 2)
+        return ts - ts[0] + SECONDS_PER_DAY * days
     date_fields = [match.groups() for stamp in stamps if (match := _DAY_AND_MONTH.match(stamp))]
     if day_first is None and date_fields:
         leading, separators, middle = zip(*date_fields, strict=True)

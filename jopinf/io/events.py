@@ -80,11 +80,11 @@ def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     for j in events:
         times[j] = min(ts[firsts[j] : lasts[j] + 1].tolist(), key=lambda t: len(repr(t)))
     # Solvers often write their last row twice, which deserves no warning.
-    if listed_times := listing(
-        (f"{t:g}" for t in times[events[is_break | (events < times.size - 1)]]), 4
-    ):
+    reported = events[is_break | (events < times.size - 1)]
+    if reported.size:
+        examples = listing((f"{t:g}" for t in times[reported]), 4)
         notice(
-            f"took the times that are there twice ({listed_times}) for events, and kept the last rows."
+            f"took the times that are there twice ({examples}) for events, and kept the last rows."
         )
     times = unrounded(times)
     middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
@@ -117,10 +117,9 @@ def _find_jumps(values: Any, firsts: Rows, lasts: Rows) -> Bool[np.ndarray, "row
     A change below a thousandth of those in the adjacent steps is put down to the solver's
     tolerance.
     """
-    usual = abs(_compute_changes(values, firsts - 1, firsts)) + abs(
-        _compute_changes(values, lasts, lasts + 1)
-    )
-    return abs(_compute_changes(values, firsts, lasts)) > 1e-3 * usual
+    before = abs(_compute_changes(values, firsts - 1, firsts))
+    after = abs(_compute_changes(values, lasts, lasts + 1))
+    return abs(_compute_changes(values, firsts, lasts)) > 1e-3 * (before + after)
 
 
 def _check_events(

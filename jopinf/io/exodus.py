@@ -33,10 +33,8 @@ def read_exodus(path: pathlib.Path, raw: Contents) -> Contents:
     count, blocks = arrays["time_whole"].size, range(1, len(arrays["eb_prop1"]) + 1)
 
     def add(name: str, place: str, load: Any) -> None:
-        contents.arrays[name], contents.places[name] = (
-            StepSource.make_array(load, count, load(0)),
-            place,
-        )
+        contents.arrays[name] = StepSource.make_array(load, count, load(0))
+        contents.places[name] = place
         contents.axis_names[name] = ["step"] + [""] * (contents.arrays[name].ndim - 1)
 
     def read_cell_values(variable: int, i: int) -> np.ndarray:

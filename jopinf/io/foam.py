@@ -181,10 +181,9 @@ class _CaseView:
         """Write the collated files of the folder `source/name` as one file for each processor."""
         # A folder such as processors8_4-7 holds the pieces from number 4 on.
         offset = re.search(r"_(\d+)-", source.name)
+        first_number = int(offset[1]) if offset else 0
         for path in (path for path in (source / name).rglob("*") if path.is_file()):
-            for piece, block in enumerate(
-                _read_collated_blocks(path), int(offset[1]) if offset else 0
-            ):
+            for piece, block in enumerate(_read_collated_blocks(path), first_number):
                 target = self.root / f"processor{piece}" / path.relative_to(source)
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_bytes(block)
@@ -207,7 +206,7 @@ def _read_collated_blocks(path: pathlib.Path) -> list[bytes]:
             raise make_damage_error(path, "a block is incomplete")
         blocks.append(raw[match.end() : position - 1])
     inner = _HEADER.search(blocks[0][:4096]) if blocks else None
-    # Later versions keep the pieces' format and class in the outer header.
+    # Later versions of OpenFOAM keep the pieces' format and class in the outer header.
     header = re.sub(rb"(?<!data\.)\b(format|class)\s[^;]*;", b"", outer[0]).replace(b"data.", b"")
     header = inner[0] if inner else header
     return [block if _HEADER.search(block[:4096]) else header + b"\n" + block for block in blocks]

@@ -157,10 +157,9 @@ def _read_by_format(path: pathlib.Path, decimal: str | None) -> Contents | Table
 
 
 def _choose_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | Table] | None:
-    """Return the reader for a file that begins with `head`, or None if no reader claims it.
+    """Return the reader for a file that begins with `head`, or None if the format has none here.
 
-    These readers open the path themselves, so they cannot read a file that is compressed as a
-    whole.
+    These readers open the path themselves, so they cannot read a compressed file such as .gz.
     """
     suffix = path.suffix.lower()
     if reader := meshes.choose_reader(head):
@@ -181,7 +180,8 @@ def _choose_reader(path: pathlib.Path, head: bytes) -> Callable[..., Contents | 
             return read_workbook
         require(
             any(name.endswith(".npy") for name in names),
-            f"{path} is a zip archive of neither NumPy's nor Excel's; unpack it, or {_EXPORT_REMEDY}.",
+            f"{path} is a zip archive of neither NumPy's nor Excel's; unpack it, or "
+            f"{_EXPORT_REMEDY}.",
         )
         return containers.read_npz
     if head.startswith(b"\x89HDF") or h5py.is_hdf5(path):

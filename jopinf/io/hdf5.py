@@ -114,9 +114,8 @@ def _wrap_dataset(name: str, dataset: h5py.Dataset, is_matlab: bool) -> Any:
     is_complex_pair = dataset.dtype.names == ("real", "imag")
     if name.endswith(("state_names", "_unit", "_units")) and h5py.check_string_dtype(dataset.dtype):
         return np.array(dataset.asstr(errors="replace")[()], str)
-    is_numeric = (
-        is_complex_pair or dataset.dtype.kind in "biufc"
-    ) and _MATLAB_NUMERIC_CLASS.fullmatch(matlab_class)
+    has_numeric_type = is_complex_pair or dataset.dtype.kind in "biufc"
+    is_numeric = has_numeric_type and _MATLAB_NUMERIC_CLASS.fullmatch(matlab_class)
     # The dataset of an empty MATLAB array holds its shape in place of values.
     if not is_numeric or not dataset.size or dataset.attrs.get("MATLAB_empty"):
         return None

@@ -70,9 +70,8 @@ def parse_header(above: list[str], width: int, delimiter: str | None) -> TableHe
     rows_with_time = [cells for cells in rows if any(map(is_time_name, cells))]
     are_units = [i > 0 and _are_units(cells) for i, cells in enumerate(rows)]
     name_rows = [cells for cells, is_units in zip(rows, are_units, strict=True) if not is_units]
-    names = (
-        [cells for cells in rows_with_time if cells in name_rows] or name_rows or [[""] * width]
-    )[-1]
+    preferred = [cells for cells in rows_with_time if cells in name_rows]
+    names = (preferred or name_rows or [[""] * width])[-1]
     unit_rows = (
         [cells for cells in rows[rows.index(names) + 1 :] if _are_units(cells)] if rows else []
     )

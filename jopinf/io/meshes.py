@@ -205,6 +205,7 @@ def convert_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     """
     pv = import_pyvista(f"reading {path}")
     blocks = blocks if isinstance(blocks, pv.MultiBlock) else pv.MultiBlock([blocks])
+    # Blocks may be nested, and the leaves of that tree are the grids.
     leaves = [(n, b) for n, b in blocks.recursive_iterator("items", skip_none=True) if b.n_points]
     require(leaves, f"{path} holds no mesh: it is empty, damaged or cut short; export it again.")
     dimension = max(leaf.max_cell_dimensionality for _, leaf in leaves)
@@ -234,12 +235,14 @@ def convert_blocks(blocks: Any, path: pathlib.Path) -> Contents:
     # A field on the points of only some blocks can be chosen, but is unlikely to be the state.
     fields = [name for name in contents.places if name in contents.visible]
     partial = [n for n in fields if not all(n in leaf.point_data for leaf in inner)]
-    gaps = [
+    with_gaps = [
         n for n in partial if contents.places[n] == "point" and np.isnan(contents.arrays[n]).any()
     ]
-    if len(gaps) < len(fields):
-        contents.hidden.update(gaps)
-        contents.skipped |= dict.fromkeys(gaps, "on the points of only some blocks, unless chosen")
+    if len(with_gaps) < len(fields):
+        contents.hidden.update(with_gaps)
+        contents.skipped |= dict.fromkeys(
+            with_gaps, "on the points of only some blocks, unless chosen"
+        )
     contents.skipped |= {name: "a boundary" for name, leaf in leaves if is_boundary(leaf)}
     return contents
 
@@ -247,8 +250,8 @@ def convert_blocks(blocks: Any, path: pathlib.Path) -> Contents:
 def _drop_ghost_cells(leaf: Any) -> Any:
     """Return a block as an unstructured grid, without the ghost cells of a parallel run."""
     grid = leaf.cast_to_unstructured_grid()
-    is_copy = np.asarray(grid.cell_data.get("vtkGhostType", np.zeros(0, np.uint8))) & 1
-    return grid.extract_cells(is_copy == 0) if is_copy.any() else grid
+    is_ghost = np.asarray(grid.cell_data.get("vtkGhostType", np.zeros(0, np.uint8))) & 1
+    return grid.extract_cells(is_ghost == 0) if is_ghost.any() else grid
 
 
 def join_blocks(leaves: Sequence[Any]) -> Any:

@@ -22,8 +22,6 @@ from jopinf.io.tables import Constant, Table
 # or "Count [:#(type=Integer)]".
 _UNIT = re.compile(r"\[([^][|:]*)(\|[^][]*)?(:#[^][]*)?\](:#\(.*\))?$")
 _DERIVATIVE = re.compile(r"(.*\.)?der\((.+)\)")
-
-
 # The matrices that suffice to read the constants. The large `data_2` is not among them.
 _CONSTANT_MATRICES = ("Aclass", "name", "description", "dataInfo", "data_1")
 
@@ -163,7 +161,7 @@ def _list_variables(matrices: dict[str, Any]) -> list[_Variable]:
         units, places = [""] * len(names), [(2, j + 1) for j in range(len(names))]
     rates = find_derivatives(names)
     rate_indices = {*rates.values()}
-    # Among the names for one column, that of the time or a state is the main one, or else the first.
+    # The main name for a column is that of the time or of a state, or else the first.
     order = [j for j in range(len(names)) if j not in rate_indices]
     order.sort(key=lambda j: j > 0 and j not in rates)
     sources = [(block, abs(column)) for block, column in places]
@@ -184,10 +182,12 @@ def _get_values(variable: _Variable, matrices: dict[str, Any]) -> np.ndarray:
 
 
 def _get_signals(matrices: dict[str, Any]) -> np.ndarray:
+    """Return the matrix of signals, which has a row for each time."""
     return matrices["data_2" if "dataInfo" in matrices else "data"]
 
 
 def _collect_constants(variables: list[_Variable], matrices: dict[str, Any]) -> dict[str, Constant]:
+    """Return the parameters among the variables, by name."""
     return {
         variable.name: Constant(
             _get_values(variable, matrices).item(), variable.unit, variable.is_alias

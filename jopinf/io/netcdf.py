@@ -144,8 +144,8 @@ class _Variable:
 
     def __init__(self, variable: Any) -> None:
         self.variable, self.shape = variable, variable.shape
-        packed = {"scale_factor", "add_offset"} & set(variable.ncattrs())
-        self.dtype = np.dtype(float) if packed else np.result_type(variable.dtype, np.float32)
+        is_packed = {"scale_factor", "add_offset"} & set(variable.ncattrs())
+        self.dtype = np.dtype(float) if is_packed else np.result_type(variable.dtype, np.float32)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with warnings.catch_warnings():

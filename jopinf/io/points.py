@@ -84,9 +84,9 @@ def by_point(table: Table, in_series: bool = False) -> Contents | None:
             contents.arrays["time"] = np.array(value if time_column is None else times[i])
         return contents
 
-    return (
-        build_step(0) if times.size == 1 else from_steps(build_step, [f"t = {t:g}" for t in times])
-    )
+    if times.size == 1:
+        return build_step(0)
+    return from_steps(build_step, [f"t = {t:g}" for t in times])
 
 
 def _read_time_columns(table: Table) -> Contents | None:
@@ -127,20 +127,17 @@ def _read_time_columns(table: Table) -> Contents | None:
         contents.axis_names[name] = ["time", ""]
     contents.strings["state_names"] = tuple(contents.arrays)
     if coordinate_count:
-        _attach_points(
-            contents,
-            table.columns(range(min(coordinate_count, 3))),
-            list(range(min(coordinate_count, 3))),
-        )
+        axes = list(range(min(coordinate_count, 3)))
+        _attach_points(contents, table.columns(axes), axes)
     contents.arrays["time"], contents.axis_names["time"] = ts, ["time"]
     contents.units["time"] = time_unit
     return contents
 
 
 def _is_axis(name: str) -> bool:
-    return simplify_name(name) in ("x", "y", "z", "r") or bool(
-        COORDINATE.fullmatch(simplify_name(name))
-    )
+    """Return whether a column's name is that of a coordinate."""
+    name = simplify_name(name)
+    return name in ("x", "y", "z", "r") or bool(COORDINATE.fullmatch(name))
 
 
 def _allow_gaps(table: Table) -> Table:

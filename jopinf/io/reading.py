@@ -237,7 +237,7 @@ def files_of(path: Source) -> list[pathlib.Path]:
 
 
 def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
-    """Return one source for each run, where a shell may have expanded a pattern into `files`.
+    """Return the sources to read, where a shell may have expanded a pattern into `files`.
 
     Files whose names differ only in their last number are grouped into a list if the first of them
     is a single snapshot, on a mesh or with a named time axis. Every other file is a source of its
@@ -336,8 +336,8 @@ def _convert_point_table(
 def _is_snapshot(contents: Contents | Table, in_series: bool, choices: Choices) -> bool:
     """Return whether a file holds the state at a single time.
 
-    A single file does so if it has fields on a mesh and no vector of times. One of several files
-    (`in_series`) needs no mesh, unless the user has named a time axis or a vector of times.
+    Such a file has no vector of times, and has fields on a mesh. One of several files (`in_series`)
+    needs no mesh, unless the user has named a time axis or a vector of times.
     """
     if isinstance(contents, Table) or any(map(is_stepped, contents.arrays.values())):
         return False
@@ -346,9 +346,8 @@ def _is_snapshot(contents: Contents | Table, in_series: bool, choices: Choices) 
     has_chosen_times = any(
         name == choices.time and a.size > 1 for name, a in contents.dense.items()
     )
-    return choices.time_axis is None and not (
-        has_chosen_times or contents.find_time_lengths(contents.dense)
-    )
+    has_times = has_chosen_times or contents.find_time_lengths(contents.dense)
+    return choices.time_axis is None and not has_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -394,10 +393,9 @@ class _Reader:
         def read_run(single_run: Any) -> Trajectory:
             if isinstance(single_run, Table) and len(run_contents) > 1:
                 single_run = _convert_point_table(single_run, self.choices)
-            return self._build_run(
-                label,
-                single_run if isinstance(single_run, Table) else merge_numbered_arrays(single_run),
-            )
+            if isinstance(single_run, Contents):
+                single_run = merge_numbered_arrays(single_run)
+            return self._build_run(label, single_run)
 
         return [functools.partial(read_run, single_run) for single_run in run_contents]
 
@@ -488,17 +486,12 @@ class _Reader:
             return self.choices
         names = {role: getattr(self.like, role) for role in ("inputs", "outputs", "params")}
         names["states"] = self.like.entries if isinstance(contents, Table) else self.like.names
-        names = {
-            role: role_names
-            for role, role_names in names.items()
-            if role_names and role not in self.choices.named
-        }
-        matches = {
-            role: find_names(contents, role_names, role) for role, role_names in names.items()
-        }
-        complete: Any = {
-            role: role_names for role, role_names in matches.items() if None not in role_names
-        }
+        complete: dict[str, Any] = {}
+        for role, role_names in names.items():
+            if role_names and role not in self.choices.named:
+                matches = find_names(contents, role_names, role)
+                if None not in matches:
+                    complete[role] = matches
         return dataclasses.replace(self.choices, **complete)
 
 

@@ -71,8 +71,8 @@ def from_steps(
         step_shape = getattr(step.arrays.get(name), "shape", "nothing")
         require(
             step_shape == shape,
-            f"{name!r} is {step_shape} in {labels[i]} and {shape} in {labels[-1]}; every step needs "
-            "the same mesh and fields, so resample them, or leave steps out.",
+            f"{name!r} is {step_shape} in {labels[i]} and {shape} in {labels[-1]}; every step "
+            "needs the same mesh and fields, so resample them, or leave steps out.",
         )
         values = np.asarray(step.arrays[name])
         if is_time_name(name) and step.units.get(name) and first.units.get(name):

@@ -84,7 +84,10 @@ class Signals:
     def parts(self) -> list[Contents | Table]:
         """The contents of each file, which are read on first use."""
         parts = [read_file(file, self.decimal) for file in self.files]
-        return [_name_probes(part, self.files[0].stem) if self.folder else part for part in parts]
+        return [
+            _name_probes(contents, self.files[0].stem) if self.folder else contents
+            for contents in parts
+        ]
 
     @property
     def names(self) -> list[Any]:
@@ -127,10 +130,8 @@ class Signals:
             (stretch, stretch.ts < end) for stretch, end in zip(stretches, ends, strict=True)
         ]
         ts = np.concatenate([stretch.ts[rows] for stretch, rows in valid_rows])
-        values, layout = (
-            np.vstack([stretch.values[rows] for stretch, rows in valid_rows]),
-            stretches[0].layout,
-        )
+        values = np.vstack([stretch.values[rows] for stretch, rows in valid_rows])
+        layout = stretches[0].layout
         if layout.time_unit and like.time_unit:
             ts = express_times(ts, layout.time_unit, like.time_unit, str(self))
         if len(layout.columns) == len(like.columns) > 0:
@@ -188,7 +189,7 @@ def list_post_processing(case: pathlib.Path) -> list[Signals]:
     def is_readable(signals: Signals) -> bool:
         try:
             with silence():
-                return all(isinstance(part, Table) for part in signals.parts)
+                return all(isinstance(contents, Table) for contents in signals.parts)
         except ValueError:
             # Function objects also write files that are not tables.
             return False
@@ -235,8 +236,8 @@ def match_times(
     earliest = -np.inf if hold == BEFORE else signal_ts[0] - min(1.001 * gaps[0], step)
     require(
         earliest <= times[0] and (times[-1] <= signal_ts[-1] or hold is True),
-        f"{label} goes from t = {signal_ts[0]:g} to {signal_ts[-1]:g}, but the run from {ts[0]:g} to "
-        f"{ts[-1]:g}; give a table that covers the run, on the same clock.",
+        f"{label} goes from t = {signal_ts[0]:g} to {signal_ts[-1]:g}, but the run from "
+        f"{ts[0]:g} to {ts[-1]:g}; give a table that covers the run, on the same clock.",
     )
 
     def sample(knots: np.ndarray, levels: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -246,10 +247,8 @@ def match_times(
         rows = np.searchsorted(knots, targets) if hold == BEFORE else rows
         return levels[rows.clip(0, knots.size - 1)]
 
-    sampled, inside = (
-        sample(signal_ts, values, times),
-        (signal_ts > times[0]) & (signal_ts < times[-1]),
-    )
+    sampled = sample(signal_ts, values, times)
+    inside = (signal_ts > times[0]) & (signal_ts < times[-1])
     # The value before a jump has no time of its own, so it is not compared.
     inside &= np.append(np.diff(signal_ts) > 0, True)
     lost_detail = np.abs(sample(times, sampled, signal_ts[inside]) - values[inside]).max(initial=0)
@@ -302,14 +301,9 @@ def add_signals(
         hold = (held[position] if np.ndim(held) else held) if role == "inputs" else False
         # The label is the table's own name, which may end in a unit. A name that the user gave with
         # its folder is kept, since the folder tells it from others.
-        column_names = (
-            [name] if isinstance(name, str) and "/" in name and sources[name].folder else []
-        )
-        column_names = (
-            column_names
-            if len(column_names) == signal.values.shape[1]
-            else [*signal.layout.columns]
-        )
+        has_folder = isinstance(name, str) and "/" in name and sources[name].folder
+        is_single = signal.values.shape[1] == 1
+        column_names = [name] if has_folder and is_single else [*signal.layout.columns]
         for j, values in reversed([*enumerate(signal.values.T)]):
             label = column_names[j] if column_names else f"{name}_{j}"
             column, description = signal._replace(values=values), f"{label!r} in {sources[name]}"

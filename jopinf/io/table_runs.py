@@ -68,9 +68,7 @@ def split_table_runs(table: Table, choices: Choices) -> list[Table]:
         return [table]
 
     times_continue = (np.diff(ts) >= 0).all() and not _is_interleaved(ts)
-    if times_continue and not _decide_split_of_continuous_times(
-        table, key_columns, groups, choices
-    ):
+    if times_continue and not _decide_split(table, key_columns, groups, choices):
         return [table]
 
     codes = _encode_columns(table, range(len(table.names)))
@@ -127,7 +125,7 @@ def join_signals(tables: Sequence[Table], choices: Choices) -> Table | None:
     return Table(names, np.hstack(columns), units=units)
 
 
-def _decide_split_of_continuous_times(
+def _decide_split(
     table: Table, key_columns: list[int], groups: list[Rows], choices: Choices
 ) -> bool:
     """Return whether to split a table by its key columns although its times keep increasing.

@@ -168,9 +168,9 @@ class Table:
 
 def read_table(path: pathlib.Path, decimal: str | None = None) -> Table:
     """Read a text table, which may be compressed. A last row that is cut short is left out."""
-    table = (decimal != "," and _read_plain_table(path)) or _read_general_table(
-        path, read_text(path), decimal
-    )
+    table = None if decimal == "," else _read_plain_table(path)
+    if table is None:
+        table = _read_general_table(path, read_text(path), decimal)
     if _ends_within_a_number(path):
         notice(f"left out the last row of {path}, which ends in the middle of a number.")
         table = table.take(slice(-1))
@@ -304,8 +304,8 @@ def _read_general_table(
         names = ["", *previous_cells]
     if previous_cells == names == [str(j) for j in range(width)]:
         notice(
-            f"took row {previous_line} of {path} for the columns' numbers; if it is data, write its "
-            "first cell as 0.0."
+            f"took row {previous_line} of {path} for the columns' numbers; if it is data, write "
+            "its first cell as 0.0."
         )
     # Logs that were appended to one another repeat their header among the data.
     header_rows = [split_cells(line, delimiter) for line in above[-2:]]
@@ -351,15 +351,13 @@ def _parse_rows(
             measure_width(cells) <= width
             and (delimiter or len(cells) == width)
             and (len(cells) >= width or _has_number(cells)),
-            f"{path}, row {n} has {measure_width(cells)} cells where the table has {width}; complete or "
-            "remove that row, or start it with #.",
+            f"{path}, row {n} has {measure_width(cells)} cells where the table has {width}; "
+            "complete or remove that row, or start it with #.",
         )
-    decimal_point = decimal or find_decimal_mark(path, rows, delimiter)
+    mark = decimal or find_decimal_mark(path, rows, delimiter)
     columns = zip(*((cells + [""] * width)[:width] for _, cells in rows), strict=True)
     used_columns = [(j, cells) for j, cells in enumerate(columns) if names[j] or any(cells)]
-    values = np.array(
-        [[parse_number(cell, decimal_point) for cell in cells] for _, cells in used_columns]
-    ).T
+    values = np.array([[parse_number(cell, mark) for cell in cells] for _, cells in used_columns]).T
     faults, marker_columns = {}, []
     stamps: dict[int, Sequence[str]] = {}
     text_columns: dict[int, Sequence[str]] = {}
@@ -396,14 +394,14 @@ def _parse_rows(
     return Table(
         names,
         values,
-        faults,
-        text_columns,
-        excluded,
-        stamps,
-        units,
-        header.step,
-        header.start,
-        header.time,
+        faults=faults,
+        texts=text_columns,
+        excluded=excluded,
+        stamps=stamps,
+        units=units,
+        step=header.step,
+        start=header.start,
+        time=header.time,
     )
 
 

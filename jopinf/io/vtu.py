@@ -43,8 +43,9 @@ class Writer:
             '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
             'version="2.2" byte_order="LittleEndian" header_type="UInt64" '
             'compressor="vtkZLibDataCompressor">\n'
-            f"<UnstructuredGrid>\n{_encode_section('FieldData', field_data)}<Piece {self._counts}>\n"
-            f"{_encode_section('PointData', on_points)}{_encode_section('CellData', on_cells)}{self._mesh}"
+            f"<UnstructuredGrid>\n{_encode_section('FieldData', field_data)}"
+            f"<Piece {self._counts}>\n{_encode_section('PointData', on_points)}"
+            f"{_encode_section('CellData', on_cells)}{self._mesh}"
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         ).encode(errors="replace")
 

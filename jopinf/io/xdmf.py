@@ -66,11 +66,8 @@ class _Index:
     """
 
     def __init__(self, path: pathlib.Path) -> None:
-        self.path, self.root, self.pv = (
-            path,
-            ET.parse(path).getroot(),
-            import_pyvista(f"reading {path}"),
-        )
+        self.path, self.root = path, ET.parse(path).getroot()
+        self.pv = import_pyvista(f"reading {path}")
         self.get_grid = functools.lru_cache(64)(self._build_grid)
 
     def refuse_unless(self, condition: object, feature: str) -> None:
