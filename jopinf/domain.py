@@ -1,4 +1,7 @@
-"""`Domain` at the place from which programs import it to build a `ROM` by hand."""
+"""A re-export of `jopinf.rom.domain.Domain`.
+
+Programs that build a `ROM` by hand import the class from here, so this path must keep working.
+"""
 
 from jopinf.rom.domain import Domain
 

@@ -1,4 +1,9 @@
-"""Where a ROM was trained, and the checks that keep a prediction from leaving it silently."""
+"""The region that the training runs covered, and the checks that a prediction stays within it.
+
+A fit stores a `Domain` in its ROM. `forecast` and the ROM's linearisations compare their arguments
+and states with it and get `Doubts`, which `jopinf.rom.doubts` turns into warnings. `is_defined` is
+the stricter check that the model can be evaluated at all.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,7 +39,23 @@ from jopinf.rom.spectra import Point
 
 
 class Doubts(NamedTuple):
-    """Why a run may lie beyond what the training runs can tell."""
+    """One flag for each way in which a run or a point can go beyond the training data.
+
+    Attributes:
+        params: A parameter lies outside its training range.
+        gap: The time enters an interval of the form that had no training data.
+        start: The basis represents the given full state much worse than the training snapshots.
+        uninformed: The leverage is high, so the regression did not determine the model here.
+        sparse_inputs: The input samples are too far apart to be interpolated reliably.
+        between_steps: The fit chose a discrete model, and a time falls between its steps.
+        no_velocity: The fit chose a second order, and the caller gave no velocity.
+        no_history: A delay model lacks the inputs before the start of the run.
+        skipped_inputs: The input samples skip steps of a model with delays or feedthrough.
+        fed_back: A training input was a linear function of the state, so the Jacobians with respect
+            to the state and to the inputs cannot be told apart.
+        far_states: A quantity of the state lies far outside its training range.
+        far_inputs: An input lies far outside its training range.
+    """
 
     params: Bool[Array, ""]
     gap: Bool[Array, ""]
@@ -51,12 +72,14 @@ class Doubts(NamedTuple):
 
 
 class Start(Tree):
-    """How the first training run began, which is where an exported ROM begins.
+    """The beginning of the first training run, which is the default start of an exported ROM.
 
     Attributes:
-        t: The time, after any delays.
-        spacing: The usual time between its snapshots.
-        states, inputs: A row for that time, after those for any delays. The states are reduced.
+        t: The initial time. For a model with d delays, this is the time of snapshot d.
+        spacing: The median time between the run's snapshots.
+        states: The reduced states up to and including the time `t`, oldest first.
+        params: The parameters of the run.
+        inputs: The inputs at the times of `states`.
         velocity: The reduced velocity of a second-order ROM, if it is known.
     """
 
@@ -69,7 +92,7 @@ class Start(Tree):
 
     @classmethod
     def of(cls, run: Trajectory, delays: int) -> "Start":
-        """Of a reduced run."""
+        """Take the start from a run whose states are reduced."""
         run = move_inputs_forward(run)
         t, spacing = np.asarray(run.ts[delays]), np.asarray(np.median(np.diff(run.ts)))
         return cls(
@@ -77,7 +100,11 @@ class Start(Tree):
         )
 
     def decode(self, basis: Basis, delays: int) -> tuple[Array, Array | None]:
-        """Return the full start and any velocity. A curve would move them off their coordinates."""
+        """Return the initial full state (with delays, all rows) and the velocity, or None.
+
+        The linear decoder is used, because the result of a curved one might not encode to the same
+        reduced state again.
+        """
         rows = self.states[slice(None) if delays else 0, : basis.rank]
         basis = basis.truncate(basis.rank)
         if self.velocity is None:
@@ -86,19 +113,24 @@ class Start(Tree):
 
 
 class Domain(Tree):
-    """What the training runs covered. None stands for unknown.
+    """The parameters, times, states and inputs that the training runs covered.
+
+    A field is None if it is unknown, as for a ROM that was not fitted here, and the checks that
+    need it are then skipped.
 
     Attributes:
-        params: The least and the greatest parameters, as two rows.
-        gaps: The start and end of each interval of the form in which there was no data.
+        params: The least and the greatest value of each parameter, as two rows.
+        gaps: The start and end of each interval of the form that had no training data.
         inputs: The number of inputs.
-        held: How their samples are known to hold, as in `Trajectory`: for all, or for each.
-        information: Where the regression had any.
-        chosen: Whether the fit chose a map or a second order, for which a caller is not prepared.
-            Times between the steps, or a missing velocity, are then a doubt.
-        duration: That of the longest run.
-        start: That of the first run.
-        ranges: Those of the states and the inputs.
+        held: The behaviour of the inputs between samples, as in `Trajectory`: one value for all
+            inputs, or one for each.
+        information: The data for the check by leverage.
+        chosen: True if the fit itself chose a discrete model or a second order, which the caller
+            may not expect. Times between the steps then give a warning in place of an error, and a
+            missing velocity gives a warning too.
+        duration: The duration of the longest run.
+        start: The beginning of the first run.
+        ranges: The ranges of the states and the inputs.
     """
 
     params: Float[Array, "2 p"] | None = None
@@ -113,6 +145,7 @@ class Domain(Tree):
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], data: Data, reduction: Reduction) -> "Domain":
+        """Measure the domain of the training runs. The caller sets `start` and `chosen`."""
         (model, _, stencil), basis = on_host(data), reduction.basis
         _, labels = list_quantities(basis, runs[0].layout)
         is_counted = all_weights(runs) > 0
@@ -135,14 +168,16 @@ class Domain(Tree):
         )
 
     def widened(self, earlier: "Domain", model: Model) -> "Domain":
-        """This domain together with that of a warm start, whose model is given.
+        """Return the union of this domain and that of a warm start, whose model is `model`.
 
-        The start knows of runs that this fit has not seen, so the information is unknown.
+        The warm start was trained on runs that this fit has not seen, so the leverage cannot be
+        computed, and the result has no `information`.
         """
         params, gaps = np.asarray(self.params), np.asarray(self.gaps)
         if earlier.params is not None and earlier.params.shape == params.shape:
             both = np.vstack([params, earlier.params])
             params = np.stack([both.min(0), both.max(0)])
+        # A gap is closed if it lies within the warm start's intervals, and was no gap there.
         spans = [by.edges[[0, -1]] for by in factors(model.terms, Intervals)]
         middles = gaps.mean(1)
         learned = _inside(middles, np.reshape(spans, (-1, 2)))
@@ -152,7 +187,7 @@ class Domain(Tree):
         return dataclasses.replace(self, **known, information=None, chosen=earlier.chosen)
 
     def allowed_params(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-        """The least and the greatest that count as trained."""
+        """Return the lower and upper limits of the parameters, with slack for round-off."""
         low, high = params = cast(Array, self.params)
         slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(params.dtype).eps) * abs(params).max(0)
         return low - slack, high + slack
@@ -160,7 +195,11 @@ class Domain(Tree):
     def doubts(
         self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
     ) -> Doubts:
-        """Those of a run from the full state `x0`, which gave these reduced states."""
+        """Check a run for extrapolation.
+
+        The run began at the full state `x0`, and `states` holds the model's coordinates at `ts`.
+        The flags for a missing velocity and for missing inputs are left to the caller.
+        """
         outside = untrained = start = uninformed = sparse = between = jnp.array(False)
         if self.params is not None and drive.sizes[0]:
             (low, high), params = self.allowed_params(), list_values(drive.params, ts)
@@ -186,15 +225,25 @@ class Domain(Tree):
 
     @kernel
     def doubts_at(self, point: Point, basis: Basis, given: Array | None, slopes: Any) -> Doubts:
-        """Those of a point, at the full state that was `given`; with `slopes`, of its Jacobians."""
+        """Check a single point for extrapolation.
+
+        Args:
+            point: The model, its coordinates and its drive.
+            basis: The basis of the ROM.
+            full_state: The full state that the user gave, or None.
+            for_jacobians: True if the Jacobians at the point are to be used, and False if the point
+                itself is the result, as a steady state is.
+        """
         model, x, at = point
         ts, never = at.t[None], jnp.array(False)
         bare = dataclasses.replace(self, information=None)
         doubts = bare.doubts(model, basis, x, ts, Drive(at.params), x[None])
+        # A single instant overlaps no interval, so the test for gaps differs from that of a run.
         if self.gaps is not None:
             starts, ends = self.gaps.T
             doubts = doubts._replace(gap=((starts <= at.t) & (at.t < ends)).any())
-        # The Jacobian of a linear model is the same at the zero state as where the data is.
+        # The Jacobian of a linear model does not depend on the state, so the default zero state is
+        # no extrapolation, however far it lies from the data.
         matters = given is not None or ~slopes | (not model.is_linear)
         doubts = doubts._replace(far_states=matters & doubts.far_states)
         if self.ranges is not None and self.inputs:
@@ -212,7 +261,7 @@ class Domain(Tree):
 
 
 def _common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str, ...]:
-    """Return how all runs say that their inputs hold, as one answer if the inputs are alike."""
+    """Return the `held` on which all runs agree: one value, or a tuple if the inputs differ."""
     count = inputs_of(runs[0]).shape[1]
     said = [check_held(False if run.held is None else run.held, count) for run in runs]
     answers = tuple(
@@ -223,7 +272,7 @@ def _common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str,
 
 
 def undefined(model: Model, drive: Drive) -> ValueError:
-    """The refusal of a run that `is_defined` fails."""
+    """Return the error to raise for a run that fails `is_defined`, which lists the limits."""
     intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
     limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
     limits += [
@@ -246,7 +295,10 @@ def undefined(model: Model, drive: Drive) -> ValueError:
 def is_defined(
     model: Model, ts: Float[Array, " k"], drive: Drive, any_times: bool = False
 ) -> Bool[Array, ""]:
-    """Whether the coefficients and any samples exist all along a run."""
+    """Return True if the coefficients and any samples exist along the whole run.
+
+    The times must also lie on the steps of a discrete model, unless `any_times` is True.
+    """
     checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
     if drive.params_vary:
         moments = jax.vmap(Drive(drive.params).at)(ts)
@@ -261,12 +313,13 @@ def is_defined(
 
 
 def is_on_steps(ts: Float[Array, " k"], step: Any) -> Bool[Array, ""]:
-    """Whether the times advance by whole steps of a discrete model."""
+    """Return True if the times advance by whole steps of a discrete model, up to round-off."""
     steps = (ts - ts[0]) / step
     blur = 4 * np.finfo(ts.dtype).eps * abs(ts).max() / step
     return abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1] + blur
 
 
 def _inside(times: np.ndarray, spans: Any) -> np.ndarray:
+    """Return for each time whether it lies strictly inside any of the (start, end) `spans`."""
     starts, ends = np.asarray(spans).T
     return ((starts < times[:, None]) & (times[:, None] < ends)).any(1)

@@ -1,4 +1,7 @@
-"""The warnings of a question that the training runs cannot answer."""
+"""The texts of the extrapolation warnings, and the choice of which ones to give.
+
+The methods of `ROM` call `warn_of` with the flags that `Domain` has computed.
+"""
 
 from typing import Any
 
@@ -37,14 +40,19 @@ _WORDS = {
     "skipped_inputs": "the inputs skip steps of the model, and were interpolated there; pass one "
     "for each step, a function of t, or held=True if they hold.",
 }
-# Each of these explains those after it, which then need no warning of their own.
+# Each of these flags can cause the later ones, so only the first that is set gives a warning. The
+# exceptions are "gap" and "start", which always do.
 _CAUSES = ("params", "gap", "start", "far_inputs", "far_states", "uninformed")
 
 
 def warn_of(
     doubts: Doubts, rom: Any, ts: Any, drive: Drive, states: Any, state: str = "x0"
 ) -> None:
-    """Warn of the doubts of a run, whose model had these `states` at the times `ts`."""
+    """Give an `ExtrapolationWarning` for each flag that is set and that no other flag explains.
+
+    `states` holds the model's coordinates at the times `ts`. `state_name` is the name that the
+    warning uses for the user's full state.
+    """
     raised = [name for name in _WORDS if getattr(doubts, name)]
     if not raised:
         return

@@ -1,4 +1,9 @@
-"""The parameters and inputs of a question, checked against those of the training runs."""
+"""Conversion of the user's `params` and `inputs` to a `Drive`, checked against the training runs.
+
+`match_drive` orders labelled values (mappings, pandas and xarray objects) by the ROM's names, and
+`match_clock` converts times to the ROM's unit. `make_drive` then builds the drive from plain
+arrays, samples or functions. The methods of `ROM` call all three, and `assimilate` the first two.
+"""
 
 import dataclasses
 import functools
@@ -33,9 +38,9 @@ from jopinf.rom.summary import Parts
 
 
 def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any]:
-    """Return the parameters and the inputs in the ROM's order, if they bring names.
+    """Return the parameters and the inputs, each put in the ROM's order if it has names.
 
-    `ts` are the times of the run, or None for a question about one moment.
+    `ts` holds the times of the run, or is None if the values belong to a single instant.
     """
     if isinstance(params, Mapping) and not is_xarray(params):
         params = _complete(params, rom)
@@ -43,21 +48,21 @@ def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any
 
 
 def match_clock(rom: Parts, ts: Any) -> Any:
-    """Return times in the ROM's unit, if they bring a unit of their own."""
+    """Convert times that carry a unit to the ROM's time unit, if the ROM has one."""
     if not ((unit := find_time_unit(ts)) and rom.layout.time_unit):
         return ts
     return express_times(np.asarray(ts, float), unit, rom.layout.time_unit, "this question")
 
 
 def _list_names(rom: Parts, role: str) -> tuple[str, ...]:
-    """List the names of the parameters or inputs, or else those that an export gives them."""
+    """List the names of the "params" or "inputs"; unnamed ones are named as in an export."""
     ranges = rom.domain.params
     count = rom.domain.inputs if role == "inputs" else None if ranges is None else ranges.shape[-1]
     return getattr(rom.layout, role) or tuple(f"{role}_{j}" for j in range(count or 0))
 
 
 def _complete(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
-    """Add the parameters that a mapping leaves out, and that had one value in all training runs."""
+    """Add the parameters that a mapping omits, if they had one value in all training runs."""
     names, ranges = _list_names(rom, "params"), rom.domain.params
     known = locate(names, [*map(str, params)])
     unknown = [repr(key) for key, place in zip(params, known, strict=True) if place is None]
@@ -74,6 +79,7 @@ def _complete(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
 
 
 def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
+    """Put labelled values in the ROM's order. `role` is "params" or "inputs"."""
     if isinstance(given, Samples):
         values = _match(given.values, rom, role, given.ts)
         return dataclasses.replace(given, ts=match_clock(rom, given.ts), values=values)
@@ -92,13 +98,14 @@ def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
 
 
 def _has_rows(params: Any, ts: Any) -> bool:
-    """Tell whether labelled parameters are samples in time, and not one value for each name."""
+    """Return True if labelled parameters are samples in time, not one value for each name."""
     _, own = split_labels(params, "params")
     has_rows = np.ndim(params) > (1 if own.columns else 0)
     return ts is not None and has_rows and len(params) == len(ts) > 1
 
 
 def _evaluate_all(signals: list[Any], t: Any) -> Any:
+    """Evaluate a list of constants and functions of time at `t`, as one vector."""
     return jnp.stack([jnp.reshape(one(t) if callable(one) else one, ()) for one in signals])
 
 
@@ -111,12 +118,16 @@ def make_drive(
     inputs: Any,
     held: Any,
 ) -> Drive:
-    """Turn what the user gave as `params`, `inputs` and `held` into the drive of a run."""
+    """Check the user's `params`, `inputs` and `held`, and return the drive of a run.
+
+    The numbers of parameters and inputs must equal those of the training runs. Either may be
+    omitted altogether if neither the model nor its outputs can depend on it.
+    """
     dtype, trained = model.scale.dtype, None if domain.params is None else domain.params.shape[-1]
     if inputs is not None:
         inputs = _make_signal("inputs", inputs, ts, held, domain.held, domain.inputs, dtype)
     if _varies(params, np.size(ts), trained):
-        # The parameters hold as the inputs do, where all of those hold alike.
+        # Sampled parameters are held like the inputs, provided that all inputs are held alike.
         timings = _find_common(held), _find_common(domain.held) or False
         params = _make_signal("params", params, ts, *timings, trained, dtype)
     else:
@@ -142,7 +153,7 @@ def make_drive(
 
 
 def _varies(params: Any, times: int, trained: int | None) -> bool:
-    """Tell whether `params` is a function or samples, and not one value for each parameter."""
+    """Return True if `params` is a function or samples, not one value for each parameter."""
     if params is None or callable(params):
         return params is not None
     values = real(params, "params")
@@ -151,6 +162,7 @@ def _varies(params: Any, times: int, trained: int | None) -> bool:
 
 
 def _find_common(held: Any) -> Any:
+    """Return the value of `held` that all inputs share, or None if they differ."""
     if not np.ndim(held):
         return held
     answers = () if is_traced(held) else set(np.array(held, object).tolist())
@@ -160,6 +172,18 @@ def _find_common(held: Any) -> Any:
 def _make_signal(
     name: str, given: Any, ts: Any, held: Any, trained_held: Any, trained: int | None, dtype: Any
 ) -> Samples | Signal:
+    """Wrap time-dependent parameters or inputs as a `Signal` (a function) or as `Samples`.
+
+    Args:
+        name: "params" or "inputs", for error messages.
+        source: A function of time, `Samples`, or an array of samples at `ts`.
+        ts: The times of the run.
+        held: The caller's `held`. If this and that of the `Samples` are None, a column is held if
+            it was held in training, or if it only jumps between constant levels.
+        trained_held: The `held` of the training runs.
+        trained_count: The number of columns in the training runs, or None if it is unknown.
+        dtype: The floating-point type of the model.
+    """
     if callable(given) and not isinstance(given, Samples):
         return Signal.of(given, dtype, name)
     samples = given if isinstance(given, Samples) else Samples(ts, given)

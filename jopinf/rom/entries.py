@@ -1,4 +1,9 @@
-"""The entries of a flattened state: the quantities that they form, and how a user picks them."""
+"""The entries of a flattened full state: their grouping into quantities, and their selection.
+
+Errors and ranges are reported for each quantity, which is a variable, a column of a small state, or
+the whole state. `find_entries` interprets the argument `at=` of exports, assimilation, ensembles
+and plots.
+"""
 
 import math
 import re
@@ -19,7 +24,10 @@ _POINT = re.compile(rf"(?P<name>.*?)\s*\((?P<coordinates>{_NUMBER}(?:,{_NUMBER})
 
 
 def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np.ndarray, " n"]]:
-    """Return the names of the quantities, and the one to which each lifted entry belongs."""
+    """Return the names of the quantities, and each entry's index into those names.
+
+    For a ROM with a lift, the entries are those of the lifted state.
+    """
     n, is_own = len(basis.vectors), basis.transform.lift is None
     if basis.transform.names:
         return basis.transform.names, basis.transform.labels(basis.shape)
@@ -29,7 +37,7 @@ def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np
 
 
 def list_variables(basis: Basis, layout: Layout) -> dict[str, Entries]:
-    """Return the entries of each column or variable, as the data or a `Transform` names them."""
+    """Return the entries of each column or variable that the data or a `Transform` names."""
     transform, numbers = basis.transform, np.arange(math.prod(basis.field))
     names = () if transform.lift else transform.names
     declared = {name: numbers[transform.labels(basis.field) == j] for j, name in enumerate(names)}
@@ -37,7 +45,12 @@ def list_variables(basis: Basis, layout: Layout) -> dict[str, Entries]:
 
 
 def find_entries(at: Any, basis: Basis, layout: Layout) -> Entries:
-    """Return the entries that `at` picks by their indices, slices, names or coordinates."""
+    """Return the indices into a flattened state that `at` selects.
+
+    `at` is one item or a list of items. An item is an index, a slice, the name of a column or
+    variable, the coordinates of a point (with at least one float), or a point written as text, such
+    as "(0.1, 0.5)" or "T(0.1, 0.5)". Negative indices count from the end.
+    """
     named, size = list_variables(basis, layout), math.prod(basis.field)
     found: list[Any] = []
     for item in at if isinstance(at, list | tuple) and not _are_coordinates(at) else [at]:
@@ -56,6 +69,7 @@ def find_entries(at: Any, basis: Basis, layout: Layout) -> Entries:
 
 
 def check_unmasked(entries: Entries, basis: Basis) -> Entries:
+    """Return `entries`, or raise a `ValueError` if any of them is masked in the data."""
     masked = entries[:0] if basis.gaps is None else entries[np.asarray(basis.gaps)[entries]]
     require(
         not masked.size,
@@ -66,7 +80,7 @@ def check_unmasked(entries: Entries, basis: Basis) -> Entries:
 
 
 def _are_coordinates(item: Any) -> bool:
-    """Tell whether these are the numbers of a point. Whole numbers alone are indices."""
+    """Return True if `item` holds coordinates. Numbers that are all integers are indices."""
     if not isinstance(item, list | tuple):
         return np.asarray(item).dtype.kind == "f"
     are_numbers = all(isinstance(one, int | float | np.number) for one in item)
@@ -74,6 +88,7 @@ def _are_coordinates(item: Any) -> bool:
 
 
 def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) -> Entries:
+    """Return the entries nearest to a point written as "name(x, y)" or "(x, y)"."""
     written = _POINT.fullmatch(text)
     if written is None or (written["name"] and written["name"] not in named):
         others = f", or one of {listing(map(repr, named), 8)}" if named else ""
@@ -86,7 +101,7 @@ def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) ->
 
 
 def _find_point(point: Float[np.ndarray, " d"], name: str, layout: Layout) -> Entries:
-    """Return the entries nearest to a point: those of the named variable, or of all."""
+    """Return the entries nearest to a point, for the variable `name`, or for all if it is empty."""
     entries = layout.split(np.arange(sum(layout.sizes)), 0) if layout.variables else {}
     found = []
     for variable in layout.variables:
@@ -103,7 +118,7 @@ def _find_point(point: Float[np.ndarray, " d"], name: str, layout: Layout) -> En
 
 
 def _locate(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]] | None:
-    """Return the positions of a variable's values, and the axes along which these lie."""
+    """Return the positions of a variable's values and the array axes that they span, or None."""
     if layout.mesh and variable.place:
         return layout.mesh.positions[variable.place], [0]
     axes = [a for a, name in enumerate(variable.axes) if name in layout.coordinates]
@@ -114,8 +129,10 @@ def _locate(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]] 
 
 
 def _find_nearest(positions: Float[np.ndarray, "places d"], point: Float[np.ndarray, " _"]) -> int:
+    """Return the index of the position nearest to `point`, which must not be far off the mesh."""
     low, high = positions.min(0), positions.max(0)
-    varies = high - low > 1e-9 * (high - low).max()  # A flat mesh needs no third coordinate.
+    # The point may omit coordinates along which the mesh is flat.
+    varies = high - low > 1e-9 * (high - low).max()
     require(
         point.size in (varies.size, varies.sum()),
         f"at holds the point {point.tolist()}, but the mesh has {varies.sum()} dimensions; give "

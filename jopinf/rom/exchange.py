@@ -1,4 +1,8 @@
-"""Models to and from the `opinf` package, which is imported only when one is converted."""
+"""Conversion of models to and from the `opinf` package.
+
+Both packages order monomials alike, so operator entries are copied without permutation. `opinf` is
+an optional dependency, which is imported only by `to_opinf`.
+"""
 
 from typing import Any
 
@@ -27,7 +31,7 @@ from jopinf.model.tracing import on_host, require_precision
 from jopinf.rom.domain import Domain
 from jopinf.rom.rom import ROM
 
-# opinf's name for each (degree, whether the inputs multiply it)
+# These are opinf's names of operators, keyed by the degree and by whether the inputs multiply them.
 _NAMES = {
     (0, False): "Constant", (1, False): "Linear", (2, False): "Quadratic", (3, False): "Cubic",
     (4, False): "Quartic", (0, True): "Input", (1, True): "StateInput",
@@ -43,12 +47,38 @@ def _opinf() -> Any:
 
 
 def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM:
-    """A fitted `opinf` model or ROM as a jopinf ROM.
+    """Convert a fitted `opinf` model or ROM to a jopinf ROM.
+
+    The basis, its inner product, and any shift and scale are converted too. The result can be
+    differentiated, exported, or passed to `fit` as `start`.
 
     Args:
-        source: A model, whose states are then taken as already reduced, or a ROM with its basis.
-        dt: The time step of a discrete model, which `opinf` does not record.
-        lift: The source's lifter, if it has one, written again with `jax.numpy`.
+        source: An `opinf` ROM, or a bare model. The states of a bare model are taken as already
+            reduced, so the result has the identity as its basis.
+        dt: The time step of a discrete model, which `opinf` does not record. The default is 1. A
+            continuous model ignores it.
+        lift: The source's lifter, if it has one, rewritten as a `Lift` with `jax.numpy`.
+
+    Returns:
+        A float64 ROM with the same operators. It has no record and no error bars, and does not know
+        the range of its training data.
+
+    Raises:
+        ValueError: If `source` is not fitted, if `jax_enable_x64` is off, or if a part cannot be
+            converted: a custom operator, interpolation other than by `CubicSpline`, coefficients
+            that JAX cannot trace, a transformer that does more than shift and scale each entry, or
+            a lifter without `lift`.
+
+    Examples:
+        Convert the model x′ = −x, and integrate it from x = 1 to the time 1:
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import numpy as np, opinf
+        >>> decay = opinf.operators.LinearOperator(np.array([[-1.0]]))
+        >>> rom = jopinf.from_opinf(opinf.models.ContinuousModel([decay]))
+        >>> round(float(rom.predict([1.0], [0.0, 1.0]).states[-1, 0]), 3)
+        0.368
     """
     model = getattr(source, "model", source)
     require_precision(np.dtype(float), "the model from opinf")
@@ -68,6 +98,7 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
 
 
 def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
+    """Return the term that corresponds to an `opinf` operator, and its entries as one matrix."""
     name = type(operator).__name__.removesuffix("Operator")
     plain = name.removeprefix("Affine").removeprefix("Interpolated").removeprefix("Interp")
     kinds = {text: key for key, text in _NAMES.items()}
@@ -94,6 +125,11 @@ def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
 
 
 def _affine(coefficients: Any, count: int) -> Coefficient:
+    """Convert the coefficient function of an affine operator, which takes `count` parameters.
+
+    A function that returns the parameters themselves becomes `Params()`, which needs no Python code
+    when the ROM is saved or exported.
+    """
     probes = np.random.default_rng(0).normal(size=(3, count))
     with np.errstate(all="ignore"):
         if all(np.array_equal(np.ravel(coefficients(mu)), mu) for mu in probes):
@@ -113,6 +149,7 @@ def _affine(coefficients: Any, count: int) -> Coefficient:
 
 
 def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
+    """Convert the basis and transformer of an `opinf` ROM; without a basis, use the identity."""
     basis, transformer = getattr(source, "basis", None), getattr(source, "transformer", None)
     require(
         getattr(source, "lifter", None) is None or lift is not None,
@@ -127,6 +164,7 @@ def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
         matrix = scipy.sparse.block_diag(blocks)
     inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
     if transformer is not None:
+        # The images of 0 and 1 give the shift and the scale, and a random vector verifies them.
         probe = np.random.default_rng(0).normal(size=n)
         center, far, check = transformer.inverse_transform(np.c_[np.zeros(n), np.ones(n), probe]).T
         scale = far - center
@@ -139,7 +177,24 @@ def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
 
 
 def to_opinf(rom: ROM) -> Any:
-    """A ROM as an `opinf.ROM` or `opinf.ParametricROM`, whose states are flattened columns."""
+    """Convert a ROM to the `opinf` package.
+
+    The basis, its inner product, and any centring and scaling are converted too. Learned outputs
+    are left out.
+
+    Args:
+        rom: The ROM to convert.
+
+    Returns:
+        An `opinf.ParametricROM` if the model depends on parameters, and otherwise an `opinf.ROM`.
+        Its states are flattened, with one column for each time.
+
+    Raises:
+        ImportError: If `opinf` is not installed.
+        ValueError: If the ROM has something that `opinf` lacks: a `Known` term, a lift, masked
+            entries, a curved decoder, `order=2`, `delays=`, `feedthrough=`, a term of too high a
+            degree, or coefficients that depend on time or are not linear in the inputs.
+    """
     opinf, model, basis = _opinf(), jax.device_get(rom.model), jax.device_get(rom.basis)
     require(
         not model.known and basis.transform.lift is None and basis.gaps is None,
@@ -166,6 +221,7 @@ def to_opinf(rom: ROM) -> Any:
 
 
 def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
+    """Return the `opinf` operator for one term of the ROM, whose matrix is `entries`."""
     parts = [by for by in term.by.factors if by != Coefficient()]
     driven = bool(parts) and parts[-1] == Inputs()
     parts = parts[:-1] if driven else parts
@@ -185,7 +241,8 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
 
     def coefficients(mu: Any) -> Any:
         params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())
-        return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))  # from_opinf traces it
+        # `from_opinf` may trace this function, so the result cannot be forced to a NumPy array.
+        return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))
 
     size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
     blocks = [block[columns] for block in np.split(entries, entries.shape[1] // size, axis=1)]
@@ -197,7 +254,7 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
 
 
 def _varies(by: Coefficient, p: int, m: int) -> bool:
-    """Whether a coefficient reads the time or the inputs."""
+    """Return True if a coefficient of p parameters and m inputs reads the time or the inputs."""
     if not isinstance(by, Function):
         return isinstance(by, Inputs | Intervals)
     program = jax.make_jaxpr(by.function)(0.0, np.ones(p), np.ones(m)).jaxpr

@@ -1,4 +1,7 @@
-"""The ROM file: HDF5 arrays, and a JSON tree that says how they fit together. See docs/files.md.
+"""The ROM file format, behind `ROM.save` and `load`. See docs/files.md.
+
+A file is HDF5. It holds one dataset for each array, and a JSON tree, in the dataset "structure",
+that describes how the arrays and plain values make up the ROM.
 
 The names in `KINDS` and the fields of their classes are the format. A new field needs a default, so
 that older files still open; any other change needs a new `VERSION` and a migration in `read`.
@@ -56,13 +59,16 @@ KINDS: dict[str, Any] = {
     "Decoding": Decoding, "Output": Output, "Accuracy": Accuracy, "Advice": Advice,
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
+# A file may name these diffrax classes, which are rebuilt with their default settings.
 _STOCK = {
     n: k for n, k in vars(diffrax).items() if isinstance(k, type) and issubclass(k, eqx.Module)
 }
+# Reading a damaged file can raise any of these errors.
 _DAMAGE = OSError, KeyError, TypeError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError
 
 
 def write(rom: Any, path: Path, overwrite: bool) -> None:
+    """Write a ROM to `path`, where the file appears only once it is complete."""
     # HDF5 copes badly with a full disk, so the file is built in memory and written as plain bytes.
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
@@ -76,17 +82,35 @@ def write(rom: Any, path: Path, overwrite: bool) -> None:
 
 
 class _Writer:
+    """An encoder of objects as JSON nodes, which stores their arrays in an HDF5 file.
+
+    The argument `place` of its methods is the value's path within the ROM, such as
+    "/basis/vectors", which is also the name of an array's dataset.
+
+    Attributes:
+        file: The open HDF5 file.
+        functions: The name under which each of the user's functions is stored, keyed by its `id`.
+        arrays: Each array that has been written, with its place, keyed by its `id`. An array is
+            stored only once, which matters because every level repeats the form's tables. Holding
+            the array prevents the reuse of its `id`.
+    """
+
     def __init__(self, file: h5py.File) -> None:
         self.file = file
         self.functions: dict[int, str] = {}
-        self.arrays: dict[int, tuple[Any, str]] = {}  # every level repeats the form's tables
+        self.arrays: dict[int, tuple[Any, str]] = {}
 
     def record(self, kind: str, value: Any, place: str) -> dict[str, Any]:
+        """Return the node of a dataclass, without the fields that are marked as `UNSAVED`."""
         names = [field.name for field in dataclasses.fields(value) if field.metadata != UNSAVED]
         fields = {name: self.node(getattr(value, name), f"{place}/{name}") for name in names}
         return {"kind": kind, "fields": fields}
 
     def node(self, value: Any, place: str) -> Any:
+        """Return the JSON node of any value, which `_build` turns back into that value.
+
+        A value of an unknown type is taken to be the user's code, and only a name is stored.
+        """
         if type(value) is str:
             return value
         kinds = [name for name, kind in KINDS.items() if type(value) is kind]
@@ -115,7 +139,10 @@ class _Writer:
         return {"function": self._name(value, place.rpartition("/")[2])}
 
     def _name(self, function: Any, role: str) -> str:
-        """A function's own name; for a lambda its role, numbered if it repeats."""
+        """Return a unique name for a function: its own, or for a lambda the field name `role`.
+
+        A name that is already taken gets the suffix "_2", "_3" and so on.
+        """
         if id(function) not in self.functions:
             name = getattr(function, "__name__", "")
             stem, taken = name if name.isidentifier() else role, set(self.functions.values())
@@ -125,13 +152,16 @@ class _Writer:
 
 
 def _checksum(array: np.ndarray) -> int:
-    """Of the numbers, their type and their shape. HDF5's own misses scalars and the last two."""
+    """Return a checksum of an array's values, type and shape.
+
+    HDF5's own checksum covers neither the type nor the shape, and is not available for scalars.
+    """
     little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
     return zlib.crc32(little.data, zlib.crc32(f"{little.dtype.str}{array.shape}".encode()))
 
 
 def _is_stock(value: Any) -> bool:
-    """Whether this is a diffrax solver or adjoint with its default settings."""
+    """Return True if `value` is a diffrax solver or adjoint with its default settings."""
     kind = type(value)
     try:
         return _STOCK.get(kind.__name__) is kind and eqx.tree_equal(value, kind()) is True
@@ -140,6 +170,7 @@ def _is_stock(value: Any) -> bool:
 
 
 def is_rom(path: Path) -> bool:
+    """Return True if `path` is a readable HDF5 file that is marked as a jopinf ROM."""
     try:
         with h5py.File(path, "r") as file:
             return str(file.attrs.get("format")) == FORMAT
@@ -148,7 +179,10 @@ def is_rom(path: Path) -> bool:
 
 
 def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a saved ROM."""
+    """Return the fields of a saved ROM, as keyword arguments for `ROM`.
+
+    `functions` supplies the user's functions by name. `load` lists the errors that are raised.
+    """
     try:
         with open(path, "rb") as raw:
             require(
@@ -190,6 +224,7 @@ def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _provides(functions: Mapping[str, Any], name: str) -> bool:
+    """Return True if looking up `name` succeeds, which `in` misses for a mapping with defaults."""
     try:
         functions[name]
     except KeyError:
@@ -202,6 +237,7 @@ def _fields(nodes: dict[str, Any], file: h5py.File, functions: Mapping[str, Any]
 
 
 def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
+    """Rebuild the value that a JSON node describes. Lists become tuples."""
     match node:
         case list():
             return tuple(_build(item, file, functions) for item in node)
@@ -209,7 +245,8 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
             return KINDS[kind](**_fields(fields, file, functions))
         case {"array": place}:
             array = np.asarray(file[place][()])
-            if "crc32" in node and node["crc32"] != _checksum(array):  # format 1 has none
+            # Files of format 1 have no checksums.
+            if "crc32" in node and node["crc32"] != _checksum(array):
                 raise OSError(f"the checksum of {place} does not match")
             return array
         case {"csr": parts}:

@@ -1,4 +1,9 @@
-"""One run of a ROM, from checked arguments: the pure part of `predict`."""
+"""The roll-out behind `ROM.predict`, as a pure function of checked arguments.
+
+`forecast` encodes the initial state, integrates the model, evaluates the outputs and checks for
+extrapolation. It raises no errors and gives no warnings, but returns flags, so JAX can transform
+it. Ensembles and assimilation call it too.
+"""
 
 import dataclasses
 import functools
@@ -26,32 +31,67 @@ from jopinf.rom.readout import Readout
 
 
 class Query(NamedTuple):
+    """The checked arguments of one prediction, with the parts of the ROM that it needs.
+
+    Attributes:
+        model: The model, with the user's functions already traced.
+        basis: The basis, with any lift already traced.
+        readout: The learned outputs, or None.
+        domain: The region that the training runs covered.
+        x0: The initial full state. For a second-order model a leading axis holds the position and
+            the velocity, and for a delay model the last states, oldest first.
+        ts: The times at which states are returned.
+        drive: The parameters and inputs.
+        integrator: The settings of the integration.
+        unknown: The two flags of `history.unknown`, or an empty tuple if they do not apply.
+        no_velocity: True if the fit itself chose a second order, and the caller gave no velocity.
+    """
+
     model: Model
     basis: Basis
     readout: Readout | None
     domain: Domain
-    x0: Array  # with a leading axis for a position and its velocity, or for a history
+    x0: Array
     ts: Float[Array, " k"]
     drive: Drive
     integrator: Integrator
-    unknown: tuple[Array, ...]  # what `history.unknown` gives, for a model with delays and inputs
-    no_velocity: Bool[Array, ""]  # whether a second order that the user never asked for lacks one
+    unknown: tuple[Array, ...]
+    no_velocity: Bool[Array, ""]
 
 
 class Forecast(NamedTuple):
+    """The result of `forecast`.
+
+    Attributes:
+        reduced: The model's coordinates at each time, including any velocities or delayed values.
+            They are NaN unless `ok`.
+        outputs: The learned outputs, likewise; or None.
+        ok: True if the integration succeeded, and the model is defined along the whole run.
+        extrapolated: True if any check for extrapolation failed.
+        status: A `Status`, or `PENDING` if the explicit solver stopped because the model is stiff.
+        flags: The result of `is_defined`, followed by the fields of `Doubts`. They share one array
+            so that the host can fetch them at once.
+    """
+
     reduced: Float[Array, "k r"]
     outputs: Float[Array, "k q"] | None
     ok: Bool[Array, ""]
     extrapolated: Bool[Array, ""]
     status: Int[Array, ""]
-    flags: Bool[Array, " flags"]  # whether the form is defined, and then the `Doubts`
+    flags: Bool[Array, " flags"]
 
     @property
     def stiff(self) -> Bool[np.ndarray, ""]:
+        """True if the run must be repeated with the stiff solver. `in_turn` reads this."""
         return np.asarray(self.status) == PENDING
 
 
 def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
+    """Encode `x0`, laid out as in `Query`, as the model's coordinates.
+
+    The coordinates of each mode lie together: its position and its velocity divided by
+    `model.rate`, or its present value and its delayed values, newest first.
+    """
     if model.stack == 1:
         return basis.encode(x0)
     if model.rate is None:
@@ -62,6 +102,7 @@ def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
 
 
 def forecast(query: Query) -> Forecast:
+    """Integrate the model of a query, evaluate its outputs, and check for extrapolation."""
     x0 = coordinates(query.model, query.basis, query.x0)
     run = Run(query.model, x0, query.ts, query.drive, None, query.integrator)
     return _finish(query, run, integrate(run))
@@ -69,6 +110,7 @@ def forecast(query: Query) -> Forecast:
 
 @kernel
 def _finish(query: Query, run: Run, found: Solution) -> Forecast:
+    """Turn an integration's solution into a `Forecast`, with NaN if the run failed."""
     model, ts, drive, readout = query.model, query.ts, query.drive, query.readout
     defined = is_defined(model, ts, drive, query.domain.chosen)
     ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
@@ -102,7 +144,7 @@ def compute_outputs(
 
 
 def pad_query(query: Query) -> Query:
-    """Repeat the last times and samples, so that nearby numbers of them can share a program."""
+    """Repeat the last times and samples, so that runs of similar length share one program."""
 
     def pad(part: Any) -> Any:
         if not isinstance(part, Samples):
@@ -113,7 +155,10 @@ def pad_query(query: Query) -> Query:
 
 
 def forecast_eagerly(query: Query) -> Forecast:
-    """Run `forecast` outside any transformation, and compile only the solver that it needs."""
+    """Run `forecast` outside any JAX transformation, and compile only the solvers it needs.
+
+    The explicit solver is tried first. The stiff solver is compiled only if the explicit one stops.
+    """
     count, query = query.ts.size, pad_query(query)
     *_, stiff_integrator = query.integrator.attempts
 

@@ -1,4 +1,9 @@
-"""The inputs at other steps that a model with delays or feedthrough needs."""
+"""The inputs at earlier and later steps, which a discrete model with delays or feedthrough needs.
+
+Such a model reads the inputs at each of `model.lags`: lag 0 is the present step, lag j is j steps
+earlier, and lag -1 is the next step. `ROM.predict` uses this module to lay those values side by
+side, so that the integrator can treat them as one wider input.
+"""
 
 from typing import Any, cast
 
@@ -13,7 +18,10 @@ from jopinf.model.tracing import Array, is_traced, kernel, namespace, on_host
 
 
 def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
-    """Samples that begin with those of the history, as `Samples`; other inputs as they are."""
+    """Turn samples that include the `model.delays` steps before `ts[0]` into `Samples`.
+
+    Such samples are recognised by their number. Any other inputs are returned unchanged.
+    """
     if inputs is None or callable(inputs) or np.shape(inputs)[:1] != (ts.size + model.delays,):
         return inputs
     xp, step = namespace(ts, model.step), cast(Any, on_host(model.step))
@@ -21,7 +29,10 @@ def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
 
 
 def delayed(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
-    """The drive with the inputs of every step, and beside them those at the other lags."""
+    """Return a drive whose inputs are held over each step, with a block of columns for each lag.
+
+    Where the samples do not reach back to the start of the history, the first sample is used.
+    """
     signal, step = drive.inputs, model.step
     if signal is None or step is None:
         return drive
@@ -36,7 +47,14 @@ def delayed(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
 
 
 def unknown(model: Model, x0: Array, ts: Float[Array, " k"], drive: Drive) -> tuple[Array, ...]:
-    """Whether samples are missing before the run, and within it; nothing if none can be."""
+    """Detect input samples that the model needs, but that the caller did not give.
+
+    Returns:
+        Two flags, or an empty tuple if the model has only lag 0 or the inputs are not samples. The
+        first flag is set if the samples begin after the oldest state in `x0`, unless the run starts
+        at rest with zero inputs. The second is set if an input that is not held changes between
+        samples that are more than a step apart.
+    """
     if not (len(model.lags) > 1 and isinstance(drive.inputs, Samples)):
         return ()
     x0 = x0 if model.delays else x0[None]

@@ -1,9 +1,17 @@
-"""Whether a prediction stays where the regression had information.
+"""The check that a prediction stays where the regression determined the model.
 
-A row of the data matrix, φ, has the leverage φᵀ (DᵀD + τ²)⁻¹ φ. That is small where the training
-rows spread, and large in any direction that they never took or took only faintly: with parameters
-that were varied together, with an input that was constant or fed back, or far from the trained
-sizes. One number thus covers them all, by comparison with the largest of any training row.
+A state and a drive give a row φ, like those of the data matrix D. Its leverage is
+
+    φᵀ (DᵀD / k + τ² I)⁻¹ φ,
+
+where k is the number of rows of D, the columns of each coefficient are scaled to unit size, and τ
+is a small constant. The leverage is small in directions in which the training rows spread, and
+large in directions that they never or hardly took. One number, compared with the largest leverage
+of a training row, therefore detects parameters that were only varied together, inputs that were
+constant or fed back, and values far from the trained sizes.
+
+`Domain` calls this check, and the checks of the initial state and of the spacing of input samples,
+which are also here.
 """
 
 import jax
@@ -23,24 +31,34 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree, on_host
 
-FAINT = 0.02  # τ, as a share of the size of each term's columns
-FAR = 5.0  # a row's leverage may have this many times the root of any training row's
-TIED = 1e-3  # an input of which the state leaves less than this share follows from it
-ROWS, TIMES = 2048, 12  # the most that are looked at, in training and in a prediction
-LOST, LOST_SHARE = 3.0, 0.05  # a start may lose this multiple of any snapshot's loss, or this share
+# This is τ of the formula above, as a fraction of the size of each coefficient's columns.
+FAINT = 0.02
+# A relative leverage above this value counts as extrapolation.
+FAR = 5.0
+# An input counts as fed back if the state explains all but this fraction of its variation.
+TIED = 1e-3
+# These are the numbers of rows that are sampled from the training data, and from a prediction.
+ROWS, TIMES = 2048, 12
+# The projection error of an initial state may reach this multiple of the largest in training, or
+# this fraction of the state's norm, whichever is greater.
+LOST, LOST_SHARE = 3.0, 0.05
 
 
 class Information(Tree):
-    """What the training runs tell of the states and drives at which the model is known.
+    """A summary of the training data, from which the leverage of new rows is computed.
+
+    The methods return relative leverages: the square root of a row's leverage, divided by that of
+    the largest training row. Fields that may be None are missing from older files.
 
     Attributes:
-        whitening: Takes a row to a vector whose norm is at most 1 for the training rows.
-        lost: The largest Euclidean norm that the basis missed of a scaled training snapshot,
-            and at least the round-off of single precision.
-        spacing: The usual time between training snapshots.
-        peaks: The largest size of each input.
-        states, inputs: Those of a few rows.
-        fed_back: 1 if some input was a linear function of the state, and else 0.
+        whitening: The matrix W for which the norm of W φ is the relative leverage of the row φ.
+        lost: The largest projection error of a scaled training snapshot, as a Euclidean norm. It is
+            at least the round-off of single precision.
+        spacing: The median time between training snapshots.
+        peaks: The largest absolute value of each input.
+        states: The model's coordinates in a few training rows.
+        inputs: The inputs in the same rows.
+        fed_back: 1 if some input was a linear function of the state, and otherwise 0.
     """
 
     whitening: Float[Array, "n n"]
@@ -53,6 +71,7 @@ class Information(Tree):
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
+        """Summarise the training data, from at most `ROWS` evenly spaced rows."""
         model, runs, (nodes, stencil) = on_host(data)
         counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
         places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
@@ -62,6 +81,8 @@ class Information(Tree):
             at.inputs,
         )
         rows, few = rows.astype(float) * learned, np.linspace(0, len(rows) - 1, TIMES).astype(int)
+        # The columns of each coefficient θ are scaled together, to a root mean square norm of 1.
+        # Dividing by their peak first keeps the squares from overflowing.
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]
@@ -71,7 +92,8 @@ class Information(Tree):
         factor = np.linalg.cholesky(rows.T @ rows / len(rows) + FAINT**2 * np.eye(theta.size))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(theta.size), lower=True)
         largest = np.linalg.norm(rows @ inverse.T, axis=1).max() or 1.0
-        # In the inner product the modes have norm 1, which converts its norms to Euclidean ones.
+        # The modes have norm 1 in the inner product, so their typical Euclidean norm converts norms
+        # in that product to Euclidean ones.
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
         steps = runs.gaps
         lost = euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale)
@@ -88,8 +110,12 @@ class Information(Tree):
     def leverage(
         self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
     ) -> Float[Array, ""]:
-        """The root of a run's largest leverage, over that of the training rows."""
+        """Return the largest relative leverage along a run.
+
+        Only `TIMES` evenly spaced states are tested, and the state of largest norm.
+        """
         shares = np.linspace(0, 1, TIMES, dtype=np.float32)
+        # Padding repeats the final time, so the last true index is that of its first occurrence.
         last = (ts < ts[-1]).sum(dtype=np.float32)
         peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
         index = jnp.append((shares * last).astype(np.int32), peak)
@@ -100,7 +126,11 @@ class Information(Tree):
     def leverage_at(
         self, model: Model, states: Float[Array, "rows r"], at: Moment
     ) -> Float[Array, ""]:
-        """Return the largest. A small run of a linear model is first scaled to the data's size."""
+        """Return the largest relative leverage of some states, each with its own drive.
+
+        A linear model behaves alike at every amplitude. So if its states and inputs are smaller
+        than the training data, they are first scaled up to that size.
+        """
         if model.is_linear and self.peaks is not None:
             shares = jnp.abs(at.inputs) / jnp.where(self.peaks > 0, self.peaks, 1)[None]
             share = jnp.maximum(jnp.abs(states).max() / model.scale, shares.max(initial=0))
@@ -109,7 +139,11 @@ class Information(Tree):
         return self._leverages(model, states, at).max()
 
     def leverage_of_params(self, model: Model, at: Moment) -> Float[Array, ""]:
-        """The least that they have with any of a few training states."""
+        """Return the least relative leverage that the parameters and time of `at` can have.
+
+        They are combined with the stored training states and inputs, so a high value is due to the
+        parameters or the time alone.
+        """
         if self.states is None:
             return jnp.zeros(())
         rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (TIMES, *a.shape)), at)
@@ -123,19 +157,25 @@ class Information(Tree):
         return jnp.sqrt(each(size, (states, at)))
 
     def cannot_hold(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
-        """Whether the basis misses much more of a start than of any training snapshot."""
+        """Return True if the projection error of `x0` far exceeds that of any training snapshot."""
         state = scaled(basis, x0)
         missed = state - basis.vectors @ (state @ basis.dual)
         allowed = jnp.maximum(LOST * self.lost, LOST_SHARE * jnp.sqrt(state @ state))
         return missed @ missed > allowed**2
 
     def invents(self, model: Model, samples: Samples) -> Bool[Array, ""]:
-        """Whether the inputs between these samples would be a guess."""
+        """Return True if interpolating these input samples would be unreliable.
+
+        That is so if an input that is not held has samples much further apart than the training
+        snapshots, and bends strongly between them. For a discrete model, or with fewer than four
+        samples, any change between such samples counts.
+        """
         gaps, moves = jnp.diff(samples.ts), jnp.abs(jnp.diff(samples.values, axis=0))
         size = jnp.abs(samples.values).max(0, keepdims=True)
         usual, doubtful = model.step, moves > 1e-9 * size
         if usual is None:
-            # A cubic that stays near its chord is well determined; one from few samples never is.
+            # A cubic that stays near its chord is well determined, unless there are too few samples
+            # to define one.
             bends, usual = jnp.abs(samples.cubics().powers[:, 2:]).sum(1), self.spacing
             doubtful = jnp.where((gaps > 0).sum() < 3, doubtful, bends > 0.2 * size)
         joined = samples.held is None or jnp.logical_not(samples.held)
@@ -145,11 +185,16 @@ class Information(Tree):
 def _list_features(
     model: Model, states: Float[Array, "rows r"], at: Moment
 ) -> Float[Array, "rows n"]:
+    """Return the rows of the data matrix for these states and drives."""
     return jax.vmap(model.features)(states, at)
 
 
 def _follow_from(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k r"]) -> bool:
-    """Faint modes are left out, since enough of them explain any smooth signal."""
+    """Return True if some input is an affine function of the states, as under feedback.
+
+    Directions in which the states hardly vary are left out, because enough of them can explain any
+    smooth signal. With too few distinct states for a test, the result is False.
+    """
     if not inputs.size or len(np.unique(states, axis=0)) < 3 * states.shape[1]:
         return False
     inputs, states = inputs - inputs.mean(0), states - states.mean(0)

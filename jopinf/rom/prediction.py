@@ -1,4 +1,7 @@
-"""What `predict` returns: one run of a ROM, whose full states are decoded on request."""
+"""The result of `ROM.predict`.
+
+A `Prediction` stores reduced states, and decodes the much larger full states only on request.
+"""
 
 import dataclasses
 import functools
@@ -20,21 +23,28 @@ from jopinf.rom.error_bars import REASONS, Lack, Variance, decode_std, take_root
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class PinnedBasis:
-    """A basis that `vmap` will not copy for every member of a batch."""
+    """A basis held as static pytree data, so that `vmap` does not copy it for every run."""
 
     basis: Basis
 
 
 class Prediction(Tree):
-    """A run of a ROM.
+    """One run of a ROM, as `ROM.predict` returns it.
+
+    A prediction is a pytree. Under `vmap`, each array gains leading batch axes. In the shapes
+    below, k is the number of times, r the rank and q the number of outputs.
 
     Attributes:
-        reduced: The reduced states; all NaN unless `ok`.
-        ok: False if the run diverged, ran out of steps, or left the form's intervals or nodes.
-        extrapolated: Whether the run asks what the training runs cannot answer.
-        outputs: The learned outputs, or None.
-        status: `Status.DIVERGED`, `Status.OUT_OF_STEPS`, or else `Status.ADMISSIBLE`.
-        outputs_std: The expected error of the outputs, if `std=True` asked for it.
+        reduced: The `(k, r)` reduced states. They are all NaN unless `ok` is True.
+        ok: False if the run diverged, ran out of steps, or left the times and parameters for which
+            the model is defined.
+        extrapolated: True if any check for extrapolation failed. Outside JAX's transformations,
+            `predict` then also gives an `ExtrapolationWarning`.
+        outputs: The `(k, q)` learned outputs, or None if the ROM has none.
+        status: The outcome of the integration, as an integer that equals `Status.ADMISSIBLE`,
+            `Status.DIVERGED` or `Status.OUT_OF_STEPS`.
+        outputs_std: The `(k, q)` expected error of the outputs, in their own units. It is None
+            unless the ROM has outputs and `predict` was called with `std=True`.
     """
 
     reduced: Float[Array, "*batch k r"]
@@ -50,12 +60,19 @@ class Prediction(Tree):
 
     @property
     def states(self) -> Float[Array, "..."]:
-        """The full states, decoded now."""
+        """The full states: one for each time, shaped like a training snapshot.
+
+        Every access decodes them again, so keep the result if you need it more than once.
+        """
         return self._batched(Basis.decode, self.reduced)
 
     @property
     def std(self) -> Float[Array, "..."] | None:
-        """The expected error of `states`, if `std=True` asked for it; NaN if it is unknown."""
+        """The expected error of each entry of `states`, with the same shape and units.
+
+        It is None unless `predict` was called with `std=True`. It is NaN if the error cannot be
+        estimated, and `std_reason` then explains why.
+        """
         if self._variance is None:
             return None
 
@@ -68,21 +85,36 @@ class Prediction(Tree):
 
     @property
     def std_reason(self) -> str:
-        """Why `std` is NaN, in any run of a batch; or an empty text."""
+        """The reason why `std` is NaN (for a batch, in any run), or else an empty string."""
         lacks = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
         return REASONS[Lack(np.max(lacks))]
 
     def with_variance(self, variance: Variance) -> "Prediction":
+        """Return a copy with the error bars that follow from `variance`.
+
+        This method is internal: `ROM.predict` and `assimilate` call it.
+
+        Args:
+            variance: The estimated variance of this prediction.
+
+        Returns:
+            A prediction that has `std`, and `outputs_std` if there are outputs.
+        """
         outputs_std = None if variance.outputs is None else take_root(variance.outputs)
         return dataclasses.replace(self, outputs_std=outputs_std, _variance=variance)
 
     @property
     def velocities(self) -> Float[Array, "..."]:
-        """Those of a second-order model's full states."""
+        """The time derivatives of `states`, for a ROM with `order=2`.
+
+        Raises:
+            ValueError: If the ROM is not of second order.
+        """
         require(self._rates is not None, "only a ROM of order=2 has velocities.")
         return self._batched(Basis.shapes, self._rates, self.reduced)
 
     def _batched(self, method: Callable[..., Array], *arrays: Any) -> Array:
+        """Call `method(basis, *arrays)`, mapped over the batch axes of a batched basis."""
         basis = self._basis.basis if isinstance(self._basis, PinnedBasis) else self._basis
         for _ in range(basis.vectors.ndim - 2):
             method = jax.vmap(method)
@@ -90,5 +122,5 @@ class Prediction(Tree):
 
     @property
     def variables(self) -> dict[str, Float[Array, "..."]]:
-        """The full states by the names of the training data's columns or variables."""
+        """The full states, split by the names of the training data's columns or variables."""
         return self._layout.split(self.states, self.reduced.ndim - 1)

@@ -1,7 +1,9 @@
-"""The ranges of the training runs' states and inputs, which Python, C and FMUs test alike.
+"""The check that states and inputs stay near their ranges in the training runs.
 
-A few entries stand for each quantity: those at which a mode peaks, and those that hold its least
-and its greatest value. So the test needs no full state, and speaks in the data's own units.
+`Domain` applies the check in Python, and exported C and FMUs apply the same one. It watches only a
+few entries of each quantity (a variable or a column of the state): those at which a mode peaks, and
+those that hold the least and the greatest value. So it needs no full state, and can still report
+values in the data's own units.
 """
 
 import dataclasses
@@ -16,19 +18,25 @@ from jopinf.data.basis import Basis
 from jopinf.integrate.loops import each
 from jopinf.model.tracing import Array, Tree, on_host
 
-BEYOND = 0.5  # A value is far outside a range once it passes an end by this share of the width.
-BLUR = 0.01  # A constant entry may move by this share of what its modes could add.
+# A value is far outside a range once it passes an end by this fraction of the width.
+BEYOND = 0.5
+# An entry that was constant in training may still move by this fraction of the change that its
+# modes could cause over their training ranges.
+BLUR = 0.01
 
 
 class Ranges(Tree):
-    """The least and the greatest values in the training runs, as two rows.
+    """The ranges of the watched entries of the state, and of the inputs, in the training runs.
+
+    Each range is a column that holds the least and the greatest value.
 
     Attributes:
-        owners: The quantity to which each watched entry belongs.
-        offsets, shapes: The watched entries are `offsets + shapes @ reduced`.
-        entries: The range of each one's quantity.
-        margins: How far each may pass its range.
-        inputs: The ranges of the inputs.
+        owners: The index of the quantity to which each watched entry belongs.
+        offsets: The values of the watched entries at the zero reduced state.
+        shapes: The modes at the watched entries, whose values are `offsets + shapes @ reduced`.
+        entries: For each watched entry, the range of its quantity.
+        margins: The distance by which each watched entry may leave that range.
+        inputs: The range of each input.
     """
 
     owners: tuple[int, ...] = eqx.field(static=True)
@@ -46,7 +54,10 @@ class Ranges(Tree):
         reduced: Float[np.ndarray, "k r"],
         inputs: Float[np.ndarray, "k m"],
     ) -> "Ranges":
-        """Find the ranges of reduced snapshots, whose entries have the quantities `labels`."""
+        """Measure the ranges of the training data's reduced states and inputs.
+
+        `labels` holds the index of the quantity to which each entry of the state belongs.
+        """
         center, scale = (np.broadcast_to(part, labels.size) for part in (basis.center, basis.scale))
         present = np.ones(labels.size, bool) if basis.gaps is None else ~basis.gaps
         groups = [np.flatnonzero(present & (labels == j)) for j in np.unique(labels[present])]
@@ -64,20 +75,22 @@ class Ranges(Tree):
 
     @property
     def allowed_entries(self) -> Float[Array, "2 watched"]:
+        """The lower and upper limits of the watched entries, including their margins."""
         return self.entries + np.array([[-1], [1]], self.entries.dtype) * self.margins[None]
 
     @property
     def allowed_inputs(self) -> Float[Array, "2 m"]:
+        """The lower and upper limits of the inputs, including their margins."""
         low, high = self.inputs
         margins = BEYOND * (high - low) + 1e-6 * abs(self.inputs).max(0)
         return self.inputs + np.array([[-1], [1]], self.inputs.dtype) * margins[None]
 
     def list_quantities(self) -> dict[int, Float[np.ndarray, " 2"]]:
-        """Return the range of each quantity, by its number."""
+        """Return the range of each quantity, keyed by its index."""
         return dict(zip(self.owners, np.asarray(self.entries).T, strict=True))
 
     def widen(self, earlier: "Ranges") -> "Ranges":
-        """Add the ranges of a warm start's runs, whose watched entries may be others."""
+        """Return the union with the ranges of a warm start, which may watch other entries."""
         own, known = on_host(self), earlier.list_quantities()
         pairs = zip(self.owners, own.entries.T, strict=True)
         before = np.transpose([known.get(owner, ends) for owner, ends in pairs])
@@ -89,9 +102,12 @@ class Ranges(Tree):
         return dataclasses.replace(own, entries=entries, margins=margins, inputs=inputs)
 
     def truncate(self, rank: int) -> "Ranges":
+        """Return the same ranges for a basis of the first `rank` modes."""
         return dataclasses.replace(self, shapes=self.shapes[:, :rank])
 
     def excludes_states(self, reduced: Float[Array, "k r"]) -> Bool[Array, ""]:
+        """Return True if any watched entry passes its limits in any of the reduced states."""
+
         def is_outside(entry: tuple[Array, Array, Array]) -> Array:
             offset, shape, (low, high) = entry
             values = offset + reduced @ shape
@@ -100,25 +116,27 @@ class Ranges(Tree):
         return each(is_outside, (self.offsets, self.shapes, self.allowed_entries.T)).any()
 
     def excludes_inputs(self, inputs: Float[Array, "k lags*m"]) -> Bool[Array, ""]:
+        """Return True if any input passes its limits, at any time and lag."""
         low, high = self.allowed_inputs[:, None]
         inputs = jnp.reshape(inputs, (-1, low.size))
         return ((inputs < low) | (inputs > high)).any()
 
     def describe_states(self, reduced: Float[np.ndarray, "k r"], names: Sequence[str]) -> str:
-        """Say which quantity lies farthest outside its range."""
+        """Describe, for a warning, the quantity that lies farthest outside its range."""
         own = on_host(self)
         values = own.offsets + reduced @ own.shapes.T
         labels = [names[j] for j in self.owners]
         return _describe(values, own.entries, own.allowed_entries, labels)
 
     def describe_inputs(self, inputs: Float[np.ndarray, "k lags*m"], names: Sequence[str]) -> str:
-        """Say which input lies farthest outside its range."""
+        """Describe, for a warning, the input that lies farthest outside its range."""
         own, count = on_host(self), self.inputs.shape[1]
         names = names or [f"input {j}" for j in range(count)]
         return _describe(inputs.reshape(-1, count), own.inputs, own.allowed_inputs, names)
 
 
 def _find_ends(values: np.ndarray) -> np.ndarray:
+    """Return the minimum and the maximum along the first axis, stacked."""
     return np.stack([values.min(0), values.max(0)])
 
 
@@ -127,7 +145,11 @@ def _pick_entries(
     shapes: Float[np.ndarray, "n r"],
     reduced: Float[np.ndarray, "k r"],
 ) -> Int[np.ndarray, " watched"]:
-    """Pick the entries of one quantity. Their number depends on the sizes alone."""
+    """Pick the entries of one quantity to watch: each mode's peak, and the two extremes.
+
+    Their number depends only on the sizes of the arrays, not on their values. The extremes are
+    sought only in the snapshots in which some peak entry is least or greatest.
+    """
     count, rank = shapes.shape
     if count <= rank + 2:
         return np.arange(count)
@@ -140,6 +162,7 @@ def _pick_entries(
 def _describe(
     values: np.ndarray, trained: np.ndarray, allowed: np.ndarray, names: Sequence[str]
 ) -> str:
+    """Describe the value that lies farthest outside its limits, relative to their width."""
     excess = np.abs(values - allowed.mean(0)) / np.maximum(np.ptp(allowed, axis=0), 1e-300)
     row, j = np.unravel_index(np.nanargmax(excess), values.shape)
     low, high = trained[:, j]

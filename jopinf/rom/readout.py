@@ -1,4 +1,8 @@
-"""Outputs: quantities of interest that follow from the reduced state and the drive."""
+"""The learned outputs of a ROM: quantities of interest that follow from the state and the drive.
+
+A fit builds a `Readout` if the training runs have outputs. Predictions and linearisations evaluate
+it, and an export writes it as C.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,17 +21,20 @@ from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Term
 from jopinf.model.tracing import Array, Static, Tree
 
-LINEAR = [LETTERS[letter] for letter in "cAB"]  # the terms of the offset, C and D
-BLOCK = 2**22  # This many entries of full states are decoded at once.
+# These are the terms of the offset, C and D.
+LINEAR = [LETTERS[letter] for letter in "cAB"]
+# This many entries of full states are decoded at once.
+BLOCK = 2**22
 
 
 class Statistic(Static):
-    """An output that is the "max", "min" or "mean" of a variable.
+    """An output that is the maximum, the minimum or the mean of a variable of the full state.
 
     Attributes:
-        output: The number of the output.
+        output: The index of the output.
+        kind: "max", "min" or "mean".
         variable: The name of the variable.
-        entries: The start, stop and step of its entries in a flattened state.
+        entries: The start, stop and step of the variable's entries in a flattened state.
     """
 
     output: int
@@ -36,11 +43,23 @@ class Statistic(Static):
     entries: tuple[int, int, int]
 
     def __call__(self, states: Float[Array, "*k n"], xp: Any = jnp) -> Float[Array, "*k"]:
+        """Evaluate the statistic of flattened states, ignoring NaN, with the array module `xp`."""
         return getattr(xp, f"nan{self.kind}")(states[..., slice(*self.entries)], axis=-1)
 
 
 class Readout(Tree):
-    """y = offset + C x̂ + D u, and any `further` terms. `statistics` replace some of these."""
+    """The map from the model's coordinates x̂ and the inputs u to the outputs y.
+
+    The outputs are y = offset + C x̂ + D u, plus any further polynomial terms.
+
+    Attributes:
+        offset: The constant part of each output.
+        C: The matrix that multiplies the coordinates.
+        D: The matrix that multiplies the inputs.
+        further: The remaining terms, such as quadratic or parametric ones, or None.
+        statistics: The outputs that are computed from the decoded full state instead.
+            `add_statistics` puts them in the place of the polynomial's values.
+    """
 
     offset: Float[Array, " q"]
     C: Float[Array, "q r"]
@@ -50,7 +69,10 @@ class Readout(Tree):
 
     @classmethod
     def of(cls, outputs: Sequence[Polynomial], rank: int, inputs: int) -> "Readout":
-        """Join single outputs. Each has zeros in the terms that it lacks."""
+        """Join the polynomials of single outputs, with zeros for the terms that an output lacks.
+
+        `rank` and `inputs` are the numbers of columns of `C` and `D`.
+        """
         shapes = zip(LINEAR, ((1, 1), (1, rank), (inputs, 1)), strict=True)
         merged = {term: np.zeros((len(outputs), *shape)) for term, shape in shapes}
         for j, output in enumerate(outputs):
@@ -62,17 +84,21 @@ class Readout(Tree):
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """The further ones."""
+        """The terms beyond the offset, `C` and `D`."""
         return () if self.further is None else self.further.terms
 
     def __call__(self, x: Float[Array, " r"], at: Moment) -> Float[Array, " q"]:
+        """Evaluate the polynomial outputs at one state, without the statistics."""
         linear = self.offset + self.C @ x + self.D @ at.inputs
         return linear if self.further is None else linear + self.further(x, at)
 
     def add_statistics(
         self, outputs: Float[Array, "k q"], basis: Basis, reduced: Float[Array, "k modes"]
     ) -> Float[Array, "k q"]:
-        """Replace the learned outputs that follow from the field, a few states at a time."""
+        """Return `outputs` with the columns of the statistics computed from the full states.
+
+        The states are decoded a few at a time, to limit the memory.
+        """
         if not self.statistics:
             return outputs
 
@@ -84,10 +110,11 @@ class Readout(Tree):
         return outputs.at[:, np.array([one.output for one in self.statistics])].set(values)
 
     def truncate(self, rank: int) -> "Readout":
+        """Return the readout of the first `rank` coordinates."""
         further = self.further and self.further.truncate(rank)
         return dataclasses.replace(self, C=self.C[:, :rank], further=further)
 
 
 def all_terms(model: Model, readout: Readout | None) -> tuple[Term, ...]:
-    """Those of the model, and the further ones of its outputs."""
+    """Return the model's terms, followed by the further terms of its outputs."""
     return model.terms + (readout.terms if readout else ())

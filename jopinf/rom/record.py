@@ -1,4 +1,8 @@
-"""The record of a fit."""
+"""The record of a fit: the candidates that it tried, the choices that it made, and the errors.
+
+`jopinf.fitting` fills these classes, and the summary, the plots and `ROM.truncate` read them. Their
+fields are part of the file format; see `jopinf.rom.file`.
+"""
 
 import dataclasses
 import itertools
@@ -19,14 +23,15 @@ from jopinf.wording import Advice, Settings
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Descent:
-    """One use of gradients: tuning at one level, or refinement.
+    """One optimisation by gradients: the tuning of one level, or the refinement of the operators.
 
     Attributes:
-        stage: "tune" or "refine".
-        history: The loss at each step: a row for each start of tuning, or each window length.
-        before: The score that it set out to beat.
-        after: The best admissible score that it found; inf if none came close.
-        kept: Whether its model replaced the one before.
+        stage: `"tune"` or `"refine"`.
+        history: The loss at each step, with a row for each starting point of tuning, or for each
+            window length of refinement.
+        before: The level's score before the descent.
+        after: The best admissible score that the descent found, or inf if none came close.
+        kept: True if the descent's model replaced the earlier one.
     """
 
     stage: str
@@ -38,25 +43,39 @@ class Descent:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Level:
-    """The search in one dimension.
+    """The result of the search for regularisation weights at one dimension s.
+
+    Each candidate is a set of weights ω, with the model that the regression gives for them. The
+    initial guess competes too; in a nested search it is the previous level's model, padded with
+    zeros. A score is the norm of the full-space error of the roll-outs over the scored data: the
+    training runs, or the held-out data if `Selection` names any.
 
     Attributes:
-        rank: The dimension s: the number of `modes`, times the coordinates of each.
-        model: The model that it ended with.
-        score: That model's full-space error on the judged data; inf if none was admissible.
-        accepted: Whether an update replaced the padded guess.
-        weights: The chosen ω of each term (the geometric mean, where entries differ).
-        sigma: The chosen candidate's σ; inf for the guess.
-        candidates: The ω of every candidate.
-        scores: Their scores; a lower bound where `status` is `DROPPED`.
-        status: The `Status` of each.
-        guess_score: The padded guess's score; a lower bound if it was dropped.
-        thawed: Whether frozen entries were updated after all.
-        conditioning: The smallest and largest singular values of the data matrix D_s.
-        growth_bound: From the data alone, the most that padding adds to the squared error (§3.3).
-        penalty: The weight on every entry; inf where it was held.
-        descents: What tuning and refinement did.
-        afresh: Whether the update began from the damped guess, and not from the model before.
+        rank: The dimension s. It equals `modes`, except in a second-order or delay model, which has
+            several coordinates for each mode.
+        model: The model with which this level ended.
+        score: The score of that model, or inf if no candidate was admissible.
+        accepted: True if a candidate replaced the initial guess.
+        weights: The chosen ω of each term, or the geometric mean where a term's entries have
+            different weights. It is inf if the guess was kept.
+        sigma: The smallest singular value σ of the chosen candidate's regularised data matrix, or
+            inf if the guess was kept.
+        candidates: The ω of every candidate, with shape `(candidates, terms)`.
+        scores: The score of every candidate. It is a lower bound where `status` is
+            `Status.DROPPED`.
+        status: The `Status` of every candidate, as integers.
+        guess_score: The score of the initial guess, or a lower bound if its roll-out was stopped
+            early.
+        thawed: True if entries that `Weights` had frozen were updated nevertheless.
+        conditioning: The smallest and the largest singular value of the data matrix at this
+            dimension.
+        growth_bound: A bound, from the data alone, on the squared error that padding the previous
+            model with zeros adds (§3.3 of the paper).
+        penalty: The regularisation weight of every operator entry, with s rows. It is inf where an
+            entry was held fixed.
+        descents: The tuning and refinement that were applied at this level.
+        afresh: True if the chosen candidate was regularised towards the damped guess, and not
+            towards the previous model.
     """
 
     rank: int
@@ -80,7 +99,21 @@ class Level:
     def of(
         cls, empty: Model, s: int, outcome: Outcome, thawed: bool, units: Any, runs: Runs
     ) -> "Level":
-        """Record the kernels' outcome in dimension s, whose weights are multiples of `units`."""
+        """Convert the outcome of the search kernels at one dimension to a level.
+
+        This constructor is internal to `fit`.
+
+        Args:
+            empty: A model of the right form, whose operators are replaced.
+            s: The dimension.
+            outcome: The result of the search, in which candidate 0 is the initial guess.
+            thawed: True if frozen entries were updated.
+            units: The factor for each term that turns the outcome's weights into ω.
+            runs: The reduced runs that were scored, from which `growth_bound` is computed.
+
+        Returns:
+            The level, with its arrays cut to the dimension s.
+        """
         model = empty.resize(len(outcome.matrix))
         tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
         weights = outcome.weights.astype(float) * units
@@ -107,6 +140,7 @@ class Level:
 
     @property
     def modes(self) -> int:
+        """The number of basis modes at this level."""
         return self.rank // self.model.stack
 
     def __repr__(self) -> str:
@@ -118,21 +152,30 @@ class Level:
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """A form and a rank that a fit tried. Errors are shares of the data's variation.
+    """One combination of form, rank and other settings that a fit tried.
+
+    The errors are fractions of the data's variation about each run's mean.
 
     Attributes:
-        form: As letters; empty if it was given.
+        form: The form as letters, or an empty string if the form was given to `fit`.
         rank: The number of modes.
-        centred, discrete, order, derivative: The other settings.
-        least: As in `Weights`.
-        entries: The number of operator entries that it learned.
-        error: On the training data; inf if no weights were admissible.
-        unseen_error: On data that was left out, as in the record; inf if it was dropped for its
-            training error, which may then be a lower bound.
-        bounded: False if it blew up between the runs or in the long run. Only leaders are tested.
-        score: What the choice went by.
-        chosen: Whether this is the one.
-        settings: The names and values of the settings with which `fit` gives it again.
+        centred: True if the snapshots were centred.
+        discrete: True for a discrete-time model, and False for an ODE.
+        order: The order of the model in time, 1 or 2.
+        derivative: The scheme for the time derivatives, as in `fit`.
+        least: The lower end of the grid of regularisation weights, as in `Weights`, or None for the
+            default.
+        entries: The number of operator entries that were learned.
+        error: The error on the training data, or inf if no candidate was admissible.
+        unseen_error: The cross-validation error, which is NaN if it could not be estimated. It is
+            inf if the trial was dropped for its training error, and `error` may then be a lower
+            bound.
+        bounded: False if the model diverged between the training runs or over a long time. Only the
+            leading trials are tested for this.
+        score: The number by which the trials were compared; lower is better. It combines both
+            errors with penalties, such as that for a rich form.
+        chosen: True for the trial that became the ROM.
+        settings: The arguments with which `fit` reproduces this trial, as (name, value) pairs.
     """
 
     form: str
@@ -153,7 +196,17 @@ class Trial:
 
 @dataclasses.dataclass(frozen=True)
 class Decoding:
-    """A curved decoder that was tried, with the unseen error without it and with it."""
+    """The outcome of trying a curved (polynomial) decoder.
+
+    The errors are fractions of the data's norm, like `Record.unseen_error`.
+
+    Attributes:
+        degree: The polynomial degree of the decoder.
+        before: The error on unseen data with the linear decoder, or the training error if there is
+            no such estimate.
+        after: The estimate of that error with the curved decoder.
+        kept: True if the ROM uses the curved decoder.
+    """
 
     degree: int
     before: float
@@ -163,18 +216,20 @@ class Decoding:
 
 @dataclasses.dataclass(frozen=True)
 class Accuracy:
-    """The error of one variable, column or output, along whole runs from their own starts.
+    """The error of one variable, column or output, over whole runs from their initial states.
 
-    Shares are of its variation about each run's mean, or of its size if it is constant. What is
-    not known is NaN.
+    Relative errors are fractions of the quantity's variation about each run's mean, or of its size
+    if it is constant. Values that are not known are NaN.
 
     Attributes:
-        error: The share; inf if a run diverged.
-        rms: The root mean square, in its own units.
-        projection: The share that the linear basis misses.
-        holding: The share by which holding the first state errs.
-        blending: That of blending the nearest training runs.
-        largest: The largest error of any entry at any time, in its own units.
+        name: The name of the quantity.
+        error: The relative error of the ROM, or inf if a run diverged.
+        rms: The root mean square error, in the quantity's own units.
+        projection: The relative projection error of the linear basis.
+        holding: The relative error of a baseline that keeps the initial state for all time.
+        blending: The relative error of a baseline that interpolates the nearest training runs. It
+            is known only if they share the run's initial state and inputs.
+        largest: The largest error of any entry at any time, in the quantity's own units.
     """
 
     name: str
@@ -188,12 +243,15 @@ class Accuracy:
 
 @dataclasses.dataclass(frozen=True)
 class Output:
-    """A learned output. Errors are shares of its variation.
+    """The form and the errors of one learned output.
+
+    The errors are fractions of the output's variation.
 
     Attributes:
-        form: Its terms.
-        error: Along the ROM's predictions of the training runs.
-        unseen_error: Along the predictions of the runs that were left out; NaN if none were.
+        form: The terms of the output's polynomial.
+        error: The error along the ROM's predictions of the training runs.
+        unseen_error: The error along the predictions of data that cross-validation left out, or NaN
+            if none was left out. It is never below `error`.
     """
 
     form: tuple[Term, ...]
@@ -206,7 +264,18 @@ Searches = dict[str, tuple[Level, ...]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sample:
-    """Some reduced snapshots of every training run, with its ends and its extreme inputs."""
+    """A subset of the reduced training snapshots, which shows what the training runs were like.
+
+    Each run contributes evenly spaced snapshots, including its first and last, and those at which
+    an input is least or greatest.
+
+    Attributes:
+        run: The index of the run from which each row comes.
+        ts: The time of each row.
+        states: The reduced state of each row.
+        params: The parameters of each row.
+        inputs: The inputs of each row.
+    """
 
     run: Int[np.ndarray, " rows"]
     ts: Float[np.ndarray, " rows"]
@@ -216,6 +285,7 @@ class Sample:
 
     @classmethod
     def of(cls, runs: Sequence[Trajectory], rank: int) -> "Sample":
+        """Sample reduced runs, keeping the first `rank` modes."""
         parts, count = [], int(np.clip(4096 // len(runs), 3, 128))
         for number, run in enumerate(runs):
             inputs, spread = inputs_of(run), np.linspace(0, len(run) - 1, count).astype(int)
@@ -227,36 +297,48 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
-    """What a fit did.
+    """The record of a fit, which a ROM has as `rom.record`.
+
+    `error`, `projection_error`, `unseen_error` and `blending_error` are fractions of the data's
+    norm, in the scaled variables. Divide them by `variation` to compare them with the errors in
+    `accuracy` and `trials`. The scored data is the training runs, or the held-out data if
+    `Selection` names any.
 
     Attributes:
-        method: The search whose model was kept: "nested", "standard", "damped" or "undamped"; or
-            "start" if none improved on a warm start.
-        searches: The levels of every search that ran, by method.
-        error: The model's error along whole runs, as a share of the norm of the judged data, in
-            the scaled variables.
-        projection_error: The part of it that the basis allows no model to avoid.
-        norm: The norm of the judged data, which turns a score into a relative error.
-        singular_values: The leading ones of the snapshots; empty for a given basis.
-        unlisted_energy: The sum of the squares of all later ones.
-        derivative: The scheme for time derivatives.
-        inherits: Whether the model descends from a warm start.
-        unseen_error: An estimate of the relative error on data that the fit has not seen: inf if
-            the refitted model diverged there, and None if no data could be spared.
-        unseen_runs: The runs that were left out in turn for it; none if it was the last stretch of
-            each run.
-        warnings: What the fit warned of, in words.
-        advice: The same as data. Files before format 4 have none.
-        regression: The factored data matrix and targets, for the posterior.
-        rows: The number of rows behind them.
-        sample: What the training runs were like. Files of format 1 have none.
-        trials: What was tried in order to choose the form or the rank, in that order.
-        decoding: What a curved decoder gave, if one was tried. The errors above include a kept one.
-        outputs: How each output was learned.
-        accuracy: Of each variable and output on the training runs. Formats 1 and 2 have none.
-        variation: That of the training runs, as a share of their norm, like the errors above.
-        blending_error: On the runs left out, that of blending their neighbours, if all start alike.
-        largest_miss: The most that the basis misses of any entry in a few snapshots.
+        method: The search whose model was kept: `"nested"`, `"standard"`, `"damped"` or
+            `"undamped"`; or `"start"` if no search improved on a warm start.
+        searches: The levels of every search that ran, keyed by method.
+        error: The model's relative error over whole runs of the scored data.
+        projection_error: The relative projection error of the scored data, which no model with a
+            linear decoder can avoid.
+        norm: The norm of the scored data. Dividing a level's score by it gives a relative error.
+        warnings: The texts of the fit's warnings.
+        regression: The factored data matrix and its targets, which `ensemble` and `ROM.truncate`
+            use.
+        rows: The weighted number of rows that the data matrix had before it was factored.
+        singular_values: The leading singular values of the snapshot matrix. The array is empty if
+            the basis was given.
+        unlisted_energy: The sum of the squares of all later singular values.
+        derivative: The scheme for the time derivatives, as in `fit`.
+        inherits: True if the model descends from a warm start.
+        unseen_error: An estimate of the relative error on data that the fit has not seen. It is inf
+            if the refitted model diverged there, and None if no data could be left out.
+        unseen_runs: The indices of the runs that were left out for that estimate. The tuple is
+            empty if the end of each run was left out instead.
+        sample: A subset of the reduced training snapshots. Files of format 1 have none.
+        trials: The trials by which the form or the rank was chosen, in the order in which they ran.
+        decoding: The outcome of trying a curved decoder, or None if none was tried. If the decoder
+            was kept, `error` and `unseen_error` include its effect.
+        outputs: The form and the errors of each learned output.
+        accuracy: The errors of each variable, and then of each output, on the training runs. Files
+            of formats 1 and 2 have none.
+        variation: The variation of the training runs about their means, as a fraction of their
+            norm.
+        blending_error: The relative error of interpolating each left-out run from its neighbours,
+            without a ROM. It is None unless those runs share their initial state and inputs.
+        advice: The fit's warnings as `Advice` objects. Files before format 4 have none.
+        largest_miss: The largest projection error of any entry in a sample of the snapshots, in the
+            data's own units.
     """
 
     method: str
@@ -287,21 +369,22 @@ class Record:
 
     @property
     def chosen(self) -> Trial | None:
-        """The trial that won, if the fit chose its form or rank."""
+        """The trial that became the ROM, or None if the fit chose neither form nor rank."""
         return next((trial for trial in self.trials if trial.chosen), None)
 
     @property
     def levels(self) -> tuple[Level, ...]:
-        """The levels of the search that was kept."""
+        """The levels of the search whose model was kept, in order of increasing dimension."""
         return self.searches[self.method]
 
     @property
     def descents(self) -> tuple[Descent, ...]:
+        """The tuning and refinement of all `levels`, in order."""
         return tuple(descent for level in self.levels for descent in level.descents)
 
     @property
     def idle_modes(self) -> int:
-        """How many of the last modes a nested search left at their guess."""
+        """The number of trailing levels at which a nested search kept the initial guess."""
         if self.method != "nested" or any(descent.kept for descent in self.levels[-1].descents):
             return 0
         levels = reversed(self.levels[1:] if self.inherits else self.levels)

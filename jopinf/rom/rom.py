@@ -1,4 +1,8 @@
-"""The reduced-order model: a basis, a model and the record of its fit."""
+"""The class `ROM`, which `fit` returns, and the function `load`.
+
+The methods of `ROM` check and convert the user's arguments, call the modules of this package that
+do the numerical work, and raise errors and warnings where the results are not traced by JAX.
+"""
 
 import dataclasses
 import functools
@@ -49,17 +53,27 @@ from jopinf.rom.summary import summary
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ROM:
-    """A learned model with its basis. It is a pytree, of which the record is no part.
+    """A reduced-order model: learned dynamics, with the basis that maps them to full states.
+
+    A ROM comes from `fit`, `load` or `from_opinf`, and printing it shows a summary. It is an
+    immutable pytree, so it can be passed through `jit`, `vmap` and `grad`. The record is not part
+    of the pytree.
+
+    In the shapes below, r is the rank, k the number of times, p the number of parameters and m the
+    number of inputs.
 
     Attributes:
-        model: The form and the operators.
+        model: The form and the operators of the reduced dynamics.
         basis: The map between full and reduced states.
-        integrator: How predictions are integrated.
-        readout: The learned outputs, if the runs had any.
-        domain: What the training runs covered.
-        record: What the fit did. A ROM that JAX has transformed has none.
-        layout: The names and the mesh of the training data.
-        refits: The models of the fit's cross-validation, from which error bars are made.
+        integrator: The settings with which predictions are integrated.
+        readout: The learned outputs, or None if the training runs had no outputs.
+        domain: The parameters, inputs and states that the training runs covered, against which
+            predictions are checked for extrapolation.
+        record: The record of the fit. It is None for a ROM that was truncated, converted from
+            `opinf`, or transformed by JAX.
+        layout: The names, the units and the mesh of the training data.
+        refits: The models of the fit's cross-validation, from which error bars are computed, or
+            None.
     """
 
     model: Model
@@ -73,11 +87,17 @@ class ROM:
 
     @property
     def rank(self) -> int:
+        """The number of modes in the basis."""
         return self.basis.rank
 
     @property
     def operators(self) -> tuple[Float[Array, "r _"], ...]:
-        """One matrix for each term of the form."""
+        """The operators of the model, as one matrix for each term.
+
+        A matrix has a row for each coordinate of the model, and a column for each product of a
+        coefficient and a monomial. A second-order or delay model has several coordinates for each
+        mode, and a last operator that links them.
+        """
         return self.model.operators
 
     def predict(
@@ -92,23 +112,64 @@ class ROM:
         integrator: Integrator | None = None,
         std: bool = False,
     ) -> Prediction:
-        """Run the ROM from the full state `x0` at `ts[0]`. Works under `jit`, `vmap` and `grad`.
+        """Integrate the ROM from the full state `x0` at the time `ts[0]`.
+
+        This method works under `jit`, `vmap` and `grad`. A run that fails raises no error: its `ok`
+        is False, and its states are NaN. Checks on traced values cannot raise or warn either, so
+        under a transformation test the result's `ok` and `extrapolated`.
+
+        Mappings and the objects of pandas and xarray are matched with the training data by their
+        names. A mapping of parameters may omit those that were the same in all training runs.
 
         Args:
-            x0: The initial state. With `delays=d`, the d + 1 last ones, oldest first.
-            ts: The increasing times at which states are wanted.
-            params: The parameters, if the form depends on them. They may vary in time as the
-                inputs do: as `(k, p)` samples at `ts`, a function of t, or `kernels.Samples`.
-            inputs: Samples at `ts`, a `jax.numpy` function of t, or `kernels.Samples` at other
-                times. With `delays=d`, put the d samples before `ts[0]` first.
-            velocity: With `order=2`, that of the initial state. By default it is at rest.
-            held: How the samples hold, as in `Trajectory`. By default they hold as the training
-                runs' did, and else until the next if they only jump between constant levels.
-            integrator: Other settings than those of the fit.
-            std: Also estimate the error of this prediction, as `std` and `outputs_std`.
+            x0: The initial full state, shaped like a training snapshot or flattened. For a ROM with
+                `delays=d`, pass the last d + 1 states, oldest first.
+            ts: The `(k,)` increasing times at which to return states, in the time unit of the
+                training runs.
+            params: The `(p,)` parameters, if the form depends on them. Parameters that vary in time
+                are given as `(k, p)` samples at `ts`, a function of t, or `kernels.Samples`.
+            inputs: The inputs, as `(k, m)` samples at `ts`, a `jax.numpy` function of t, or
+                `kernels.Samples` at other times. For a ROM with `delays=d`, put the d samples
+                before `ts[0]` first.
+            velocity: The time derivative of `x0`, for a ROM with `order=2`. The default is zero.
+            held: The behaviour of the inputs between samples, as in `Trajectory`: True, False,
+                `"before"`, or one of these for each input. By default an input is held if it was
+                held in the training runs, or if its samples only jump between constant levels.
+            integrator: The settings of the integration. The default is the ROM's own `integrator`.
+            std: If True, also estimate the error of this prediction, which the result then has as
+                `std` and `outputs_std`. The default is False.
 
-        Mappings and the objects of pandas and xarray are matched by their names. A mapping of
-        parameters may leave out those that were the same in all training runs.
+        Returns:
+            A `Prediction`, whose `states` are the full states at `ts`, with time along the first
+            axis.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or is not finite, or if the model or the
+                samples are not defined at these times and parameters.
+
+        Warns:
+            ExtrapolationWarning: If the run leaves the region that the training runs covered, or
+                needs information that was not given, such as the inputs between sparse samples.
+            UserWarning: If `std` is True, but the error cannot be estimated.
+
+        Examples:
+            Predict at a new diffusivity:
+
+            >>> import jax, jopinf
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> heat = jopinf.problems.CubicHeat(nodes=101)
+            >>> rom = jopinf.fit(heat.training_runs(), heat.form, rank=3)
+            >>> ts = jax.numpy.linspace(0, 0.2, 21)
+            >>> prediction = rom.predict(heat.initial_state, ts, params=0.05)
+            >>> prediction.states.shape, bool(prediction.ok)
+            ((21, 101), True)
+
+            Differentiate the final temperature in the middle with respect to the diffusivity:
+
+            >>> def final_temperature(kappa):
+            ...     return rom.predict(heat.initial_state, ts, params=kappa).states[-1, 50]
+            >>> round(float(jax.grad(final_temperature)(0.05)), 1)
+            -1.0
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
         query = self._query(x0, ts, params, inputs, velocity, held, integrator)
@@ -121,6 +182,8 @@ class ROM:
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned
         reduced, rates = found.reduced, None
         if self.model.stack > 1:
+            # Each mode has several coordinates. The first is its present value, and in a
+            # second-order model the second is its scaled velocity.
             whole, rate = on_host((reduced, self.model.rate))
             rates = None if rate is None else rate * whole[:, 1::2]
             reduced, rates = jax.device_put((whole[:, :: self.model.stack], rates))
@@ -140,37 +203,139 @@ class ROM:
     def eigenvalues(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
     ) -> Complex[Array, " r"]:
-        """Those of the model's Jacobian, the fastest growing first. Works under `jit` and `grad`.
+        """Return the eigenvalues of the model's Jacobian at a state.
+
+        This method works under `jit` and `grad`.
 
         Args:
-            at: A full state, at rest. By default the zero of the reduced space.
-            params: The parameters, if the form depends on them.
-            inputs: The values of the inputs; by default zero.
-            t: The time, if the form depends on it. By default 0, or where its intervals begin.
+            at: The full state at which to linearise. A second-order or delay model is taken to be
+                at rest there. The default is the zero of the reduced space.
+            params: The `(p,)` parameters, if the form depends on them.
+            inputs: The `(m,)` values of the inputs. The default is zero.
+            t: The time, if the form depends on it. The default is 0, or the start of the form's
+                `Intervals`.
+
+        Returns:
+            A complex eigenvalue for each coordinate of the model, the fastest growing first. For an
+            ODE these are rates, in the inverse of the time unit, sorted by real part. For a
+            discrete-time model they are the factors of one step, sorted by modulus.
+
+        Raises:
+            ValueError: If an argument does not match the ROM, or the model is not defined at this
+                time and these parameters.
+
+        Warns:
+            ExtrapolationWarning: If the training runs do not determine the model at this point.
+
+        Examples:
+            All modes of the heat equation decay:
+
+            >>> import jax, jopinf
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> heat = jopinf.problems.CubicHeat(nodes=101)
+            >>> rom = jopinf.fit(heat.training_runs(), heat.form, rank=3)
+            >>> eigenvalues = rom.eigenvalues(at=heat.initial_state, params=0.05)
+            >>> eigenvalues.shape, bool((eigenvalues.real < 0).all())
+            ((3,), True)
         """
         return spectra.eigenvalues(self._point(at, params, inputs, t))
 
     def spectrum(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
     ) -> spectra.Spectrum:
-        """The eigenvalues, frequencies, damping and mode shapes at a point as in `eigenvalues`."""
+        """Return the eigenvalues, frequencies, damping ratios and mode shapes at a state.
+
+        This method computes with NumPy. Under `jit` or `grad`, use `eigenvalues`.
+
+        Args:
+            at: The full state at which to linearise. A second-order or delay model is taken to be
+                at rest there. The default is the zero of the reduced space.
+            params: The `(p,)` parameters, if the form depends on them.
+            inputs: The `(m,)` values of the inputs. The default is zero.
+            t: The time, if the form depends on it. The default is 0, or the start of the form's
+                `Intervals`.
+
+        Returns:
+            A `Spectrum`, with the fastest growing mode first.
+
+        Raises:
+            ValueError: If an argument does not match the ROM, or the model is not defined at this
+                time and these parameters.
+
+        Warns:
+            ExtrapolationWarning: If the training runs do not determine the model at this point.
+        """
         return spectra.spectrum(self._point(at, params, inputs, t), self.basis)
 
     def linearize(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
     ) -> spectra.Linear:
-        """The matrices (A, B, C, D) at a point as in `eigenvalues`, for SciPy or python-control."""
+        """Return the state-space matrices of the model, linearised at a state.
+
+        The matrices suit `scipy.signal` and python-control. They are NumPy arrays, so this method
+        does not work under `jit` or `grad`.
+
+        Args:
+            at: The full state at which to linearise. A second-order or delay model is taken to be
+                at rest there. The default is the zero of the reduced space.
+            params: The `(p,)` parameters, if the form depends on them.
+            inputs: The `(m,)` values of the inputs. The default is zero.
+            t: The time, if the form depends on it. The default is 0, or the start of the form's
+                `Intervals`.
+
+        Returns:
+            A `Linear`, which is the named tuple `(A, B, C, D)`. Its outputs are the ROM's learned
+            outputs, or the flattened full state if the ROM has none.
+
+        Raises:
+            ValueError: If an argument does not match the ROM, or the model is not defined at this
+                time and these parameters.
+
+        Warns:
+            ExtrapolationWarning: If the training runs do not determine the model at this point.
+
+        Examples:
+            This ROM has three modes, no inputs, and a full state of 101 entries:
+
+            >>> import jax, jopinf
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> heat = jopinf.problems.CubicHeat(nodes=101)
+            >>> rom = jopinf.fit(heat.training_runs(), heat.form, rank=3)
+            >>> A, B, C, D = rom.linearize(at=heat.initial_state, params=0.05)
+            >>> A.shape, B.shape, C.shape, D.shape
+            ((3, 3), (3, 0), (101, 3), (101, 0))
+        """
         point = self._point(at, params, inputs, t, self.readout)
         return spectra.linearize(point, self.basis, self.readout)
 
     def steady_state(
         self, guess: Any = None, *, params: Any = None, inputs: Any = None, t: Any = None
     ) -> Float[Array, "..."]:
-        """A full state that stays as it is, by Newton's method from the full state `guess`.
+        """Find a steady state by Newton's method.
 
-        It keeps what the model conserves at the guess's value. It may be unstable, as its
-        `spectrum` tells. If there is none nearby, this raises a `FitError`; under `jit` it gives
-        NaN.
+        Quantities that the model conserves keep the values that they have in the guess. The steady
+        state may be unstable, which `spectrum` shows. This method works under `jit` and `grad`.
+
+        Args:
+            guess: The full state from which Newton's method starts. The default is the zero of the
+                reduced space.
+            params: The `(p,)` parameters, if the form depends on them.
+            inputs: The `(m,)` constant values of the inputs. The default is zero.
+            t: The time, if the form depends on it. The default is 0, or the start of the form's
+                `Intervals`.
+
+        Returns:
+            The steady full state, shaped like a training snapshot. Under `jit` it is NaN if no
+            steady state was found.
+
+        Raises:
+            FitError: If Newton's method finds no steady state near the guess.
+            ValueError: If an argument does not match the ROM, or the model is not defined at this
+                time and these parameters.
+
+        Warns:
+            ExtrapolationWarning: If the steady state lies outside the region that the training runs
+                covered, or if a mode is so slow that it was treated as conserved.
         """
         point = self._point(guess, params, inputs, t, doubted=False)
         reduced = steady_state(point, self.basis, self.domain, self.refits and self.refits.error)
@@ -178,10 +343,22 @@ class ROM:
         return self.basis.decode(reduced[:: self.model.stack])
 
     def truncate(self, rank: int) -> "ROM":
-        """Return the ROM that the nested search found for a smaller dimension.
+        """Return a ROM with fewer modes.
 
-        A fit that chooses its form or rank runs that search only where it may win. Otherwise the
-        regression is solved again in fewer modes, with the same weights, and is not tested.
+        The result has the model that the nested search found at that rank. A fit that chooses its
+        form or rank may skip the nested search. In that case the regression is solved again in
+        fewer modes, with the same regularisation weights, and the new model is not tested.
+
+        Args:
+            rank: The number of modes to keep.
+
+        Returns:
+            A ROM of that rank, which has no record, no error bars and no curved decoder. If `rank`
+            is the present rank, the ROM itself is returned.
+
+        Raises:
+            ValueError: If `rank` exceeds the present rank, or the record offers no model of that
+                rank.
         """
         if rank == self.rank:
             return self
@@ -198,7 +375,7 @@ class ROM:
         size = rank * self.model.stack
         readout = self.readout and self.readout.truncate(size)
         ranges = self.domain.ranges and self.domain.ranges.truncate(rank)
-        # The information is that of all modes.
+        # The leverage was computed for all modes, and does not apply to fewer.
         domain = dataclasses.replace(self.domain, information=None, ranges=ranges)
         model, basis = jax.device_put(models[rank]), self.basis.truncate(rank)
         return dataclasses.replace(
@@ -206,7 +383,19 @@ class ROM:
         )
 
     def save(self, path: Path, *, overwrite: bool = True) -> None:
-        """Write the ROM to an HDF5 file, whole or not at all."""
+        """Write the ROM and its record to an HDF5 file, which `load` reads.
+
+        The file appears only once it is complete. Your own functions are stored by name only, and
+        must be passed to `load` again.
+
+        Args:
+            path: The name of the file, such as `"rom.h5"`.
+            overwrite: If True (the default), replace an existing file.
+
+        Raises:
+            ValueError: If the folder does not exist, or if the file exists and `overwrite` is
+                False.
+        """
         file.write(self, path, overwrite)
 
     def export(
@@ -220,20 +409,50 @@ class ROM:
         start_params: bool = False,
         overwrite: bool = False,
     ) -> None:
-        """Write the ROM as C99, if `path` ends in .c, with its .h; or as an FMU, for .fmu.
+        """Write the ROM as C99 source or as an FMU (FMI 2.0), which run without Python.
 
         Args:
-            path: Its stem is the prefix of the names in C.
-            at: The entries of the state to give: indices into a flattened state, names of
-                columns or variables, or the coordinates of points. By default C gives all, and an
-                FMU those of a small state.
-            x0, velocity, params: Where a run begins unless it is told otherwise, as in `predict`.
-                By default it begins as the first training run did.
-            start_params: Offer an FMU's start as parameters, such as `start_T`, for an importer
-                that cannot set start values. OpenModelica is one.
-            overwrite: Whether to replace files that exist.
+            path: The name of the file. The ending `.c` writes C, with a header of the same stem,
+                and `.fmu` writes an FMU. The stem is the prefix of the names in C.
+            at: The entries of the full state that the export returns: indices into a flattened
+                state, slices, names of columns or variables, or the coordinates of points. By
+                default C returns all entries, and an FMU does so for a state of up to 256 entries.
+            x0: The default initial state of the export, as in `predict`. If it is omitted, the
+                export starts as the first training run did.
+            velocity: The default initial velocity, for a ROM with `order=2`. If it is omitted, the
+                velocity is zero with `x0`, and otherwise that of the first training run.
+            params: The default parameters of the export. If they are omitted, those of the first
+                training run are used.
+            start_params: If True, offer an FMU's initial state as parameters, such as `start_T`,
+                for importers that cannot set start values, such as OpenModelica. The default is
+                False.
+            overwrite: If True, replace existing files. The default is False.
+
+        Raises:
+            ValueError: If the ROM holds a Python function (a coefficient function, a `Known` term
+                or a `Lift`), if it is traced or batched, if a file exists and `overwrite` is False,
+                or if an argument does not match the ROM.
+
+        Warns:
+            UserWarning: If no term uses a parameter that varied in training, if the ROM predicts
+                with fixed steps, which the export does not, or if the initial velocity is unknown.
+            ExtrapolationWarning: If the initial state or the parameters lie outside the region that
+                the training runs covered.
+
+        Examples:
+            Export the temperature in the middle of the rod:
+
+            >>> import jax, jopinf
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> heat = jopinf.problems.CubicHeat(nodes=101)
+            >>> rom = jopinf.fit(heat.training_runs(), heat.form, rank=3)
+            >>> rom.export("heat.c", at=[50], params=0.05, overwrite=True)
+            >>> from pathlib import Path
+            >>> "heat_start" in Path("heat.h").read_text()
+            True
         """
-        from jopinf.export.files import export  # it builds on this module
+        # The export package imports this module, so it cannot be imported at the top.
+        from jopinf.export.files import export
 
         start = {"x0": x0, "velocity": velocity, "params": params}
         export(self, path, at, start, start_params, overwrite)
@@ -244,16 +463,22 @@ class ROM:
 
     @functools.cached_property
     def _pinned(self) -> PinnedBasis:
+        """The basis, wrapped once so that all predictions share one pytree structure."""
         return PinnedBasis(self.basis)
 
     @functools.cached_property
     def _bare_basis(self) -> Basis:
-        """The basis without what a run does not need, so that adding it compiles nothing anew."""
+        """The basis without the parts that a roll-out does not need.
+
+        A fit adds the curved decoder and the shape of the error bars late. Leaving them out here
+        means that adding them causes no recompilation. Outputs that are statistics of the full
+        state do need the curved decoder.
+        """
         curve = self.basis.curve if self.readout and self.readout.statistics else None
         return dataclasses.replace(self.basis, curve=curve, error_shape=None)
 
     def _states(self, values: Any, name: str, count: int | None = None) -> Any:
-        """One full state of the user's, or `count` of them, checked."""
+        """Check and reshape the argument `name`, which is one full state, or `count` of them."""
         leading, times = ((), None) if count is None else ((count,), range(count))
         values = arrange(values, self.layout, name, times, is_rate=name == "velocity")
         values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
@@ -281,6 +506,11 @@ class ROM:
         readout: Readout | None = None,
         doubted: bool = True,
     ) -> spectra.Point:
+        """Check the arguments of `eigenvalues` and similar methods, and return their point.
+
+        Pass `readout` if the outputs will be evaluated, so that the drive is checked for them too.
+        With `warns`, warn if the Jacobians at the point are an extrapolation.
+        """
         model, dtype = self.model, require_precision(self.model.scale.dtype)
         t = first_time(model.terms) if t is None else t
         params, inputs = match_drive(self, params, inputs, None)
@@ -294,7 +524,8 @@ class ROM:
         reduced = jnp.zeros(self.rank, dtype)
         if at is not None:
             reduced = self.basis.encode(at := self._states(at, "at"))
-        elif self.basis.transform.lift:  # the zero of the lifted variables may be no state
+        elif self.basis.transform.lift:
+            # The zero of the lifted variables need not be the lift of any full state.
             reduced = self.basis.encode(self.basis.decode(reduced))
             require(
                 is_traced(reduced) or np.isfinite(reduced).all(),
@@ -306,6 +537,10 @@ class ROM:
         return point
 
     def _doubt(self, point: spectra.Point, given: Any, slopes: bool) -> None:
+        """Warn if a point is an extrapolation, unless values are traced.
+
+        The arguments are those of `Domain.doubts_at`.
+        """
         if not is_traced(point, self.basis, self.domain):
             doubts = self.domain.doubts_at(point, self.basis.current(), given, np.bool_(slopes))
             if not is_traced(doubts):
@@ -323,6 +558,7 @@ class ROM:
         held: Any,
         integrator: Integrator,
     ) -> Query:
+        """Check the arguments of `predict`, and convert them to the argument of `forecast`."""
         model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
         x0 = self._states(x0, "x0", model.stack if model.delays else None)
         params, inputs = match_drive(self, params, inputs, ts)
@@ -360,14 +596,17 @@ class ROM:
 
 
 def _snap_samples(given: Any, step: float, origin: float) -> Any:
-    """Move the times of samples onto the steps of a map, where they miss them by round-off."""
+    """Move sample times onto the steps of a discrete model, if they miss them by round-off."""
     if not isinstance(given, Samples) or is_traced(given.ts):
         return given
     return dataclasses.replace(given, ts=snapped(np.asarray(given.ts), step, origin))
 
 
 def _solve_again(record: Record, size: int) -> Model:
-    """Solve the record's regression in its first coordinates, from the operators that it has."""
+    """Solve the recorded regression again in its first `size` coordinates.
+
+    The regularisation weights are those of the fit, and the guess is the truncated final model.
+    """
     level, (matrix, targets) = record.levels[-1], record.regression
     model, used = level.model.resize(size), level.model.columns.top <= size
     regression = Regression(matrix[:, used], targets[:, :size])
@@ -376,6 +615,7 @@ def _solve_again(record: Record, size: int) -> Model:
 
 
 def record_of(rom: ROM, wanted: str) -> Record:
+    """Return the ROM's record, or raise a `ValueError` that names the `purpose` that needs it."""
     if rom.record is None:
         raise ValueError(
             f"this ROM has no record of a fit, so no {wanted}; use one that fit or load returned."
@@ -384,7 +624,34 @@ def record_of(rom: ROM, wanted: str) -> Record:
 
 
 def load(path: Path, *, functions: Mapping[str, Any] | None = None) -> ROM:
-    """Open a saved ROM. Code is never stored: pass your own functions again, by their names."""
+    """Read a ROM that `ROM.save` or the command `jopinf fit` wrote.
+
+    The file holds no code. If the ROM uses functions of your own, pass them again; the error
+    message lists the names that are needed.
+
+    Args:
+        path: The name of the file.
+        functions: Your coefficient functions, `Known` functions and lifts, by name. A function is
+            stored under its `__name__`, and a lambda under the name of the field that holds it.
+
+    Returns:
+        The ROM, with the record that it had when it was saved.
+
+    Raises:
+        FileNotFoundError: If the file does not exist. This error is also a `ValueError`.
+        ValueError: If the file is damaged, is not a ROM or has a newer format, if a function is
+            missing, or if the ROM is float64 and `jax_enable_x64` is off.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> heat = jopinf.problems.CubicHeat(nodes=101)
+        >>> rom = jopinf.fit(heat.training_runs(), heat.form, rank=3)
+        >>> rom.save("heat.h5")
+        >>> loaded = jopinf.load("heat.h5")
+        >>> loaded.rank, loaded.record.error == rom.record.error
+        (3, True)
+    """
     rom = ROM(**file.read(path, {} if functions is None else functions))
     require_precision(rom.model.scale.dtype, f"the ROM in {path}")
     return dataclasses.replace(jax.device_put(rom), record=rom.record)

@@ -1,4 +1,8 @@
-"""A model near one state: its linearisation and its spectrum."""
+"""The linearisation of a model at one state, and the spectrum of its Jacobian.
+
+This module does the work of `ROM.eigenvalues`, `ROM.spectrum` and `ROM.linearize`. Its `Point` also
+serves the search for steady states and the ROM's summary.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +19,13 @@ from jopinf.rom.readout import Readout
 
 
 class Point(NamedTuple):
-    """A model, and coordinates at rest under a constant drive."""
+    """A model together with the state and the constant drive at which it is examined.
+
+    Attributes:
+        model: The model, with the user's functions already traced.
+        x: The model's coordinates.
+        at: The time, the parameters and the inputs, with the inputs repeated for each lag.
+    """
 
     model: Model
     x: Float[Array, " r"]
@@ -23,6 +33,7 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, reduced: Float[Array, " modes"], at: Moment) -> "Point":
+        """Return the point that rests at a reduced state: no velocity, and a constant past."""
         xp, (reduced, at) = namespace(reduced, at), on_host((reduced, at))
         past = reduced if model.delays else 0 * reduced
         x = xp.stack([reduced, *[past] * (model.stack - 1)], axis=1).ravel()
@@ -30,15 +41,27 @@ class Point(NamedTuple):
         return cls(model.current(at.params.size, at.inputs.size).anonymous(), x, at)
 
     def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
+        """Evaluate the model's right-hand side, which for a discrete model is the next state."""
         return self.model.rhs(x, self.at._replace(inputs=inputs))
 
 
 class Linear(NamedTuple):
-    """x′ = A x + B u and y = C x + D u, for deviations from a point; for a map, x(k+1) = A x + B u.
+    """The state-space matrices of a ROM at a point, as `ROM.linearize` returns them.
 
-    x holds the reduced state; then its velocity, or its delayed values and the delayed inputs. y is
-    the learned outputs, or else the flattened full state. With feedthrough, x is less the present
-    input's share in it, which D holds.
+    The deviations x, u and y of the state, the inputs and the outputs from their values at the
+    point obey x′ = A x + B u and y = C x + D u. For a discrete-time model, the first equation is
+    x(k+1) = A x(k) + B u(k).
+
+    The s entries of x are the reduced state, followed by its velocity for a second-order model, or
+    by its delayed values and the delayed inputs for a delay model. The q entries of y are the
+    learned outputs, or the flattened full state if there are none. With feedthrough, the direct
+    effect of the present input is subtracted from x, and appears in D.
+
+    Attributes:
+        A: The `(s, s)` state matrix.
+        B: The `(s, m)` input matrix.
+        C: The `(q, s)` output matrix.
+        D: The `(q, m)` feedthrough matrix.
     """
 
     A: Float[np.ndarray, "s s"]
@@ -48,14 +71,20 @@ class Linear(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The modes of a model at a point, the fastest growing first.
+    """The eigenmodes of a ROM at a point, as `ROM.spectrum` returns them.
+
+    Each array has one entry for each coordinate of the model, the fastest growing mode first.
 
     Attributes:
-        eigenvalues: Of the Jacobian; for a map, the factors of one step.
-        rates: The same as exponents in continuous time: a mode goes as exp(rate · t).
-        frequencies: In cycles for each unit of time.
-        damping: The ratio −Re(rate) / |rate|: 1 for a plain decay, and negative for growth.
-        shapes: Each mode as a complex full state, whose largest entry is 1.
+        eigenvalues: The complex eigenvalues of the Jacobian. For a discrete-time model they are the
+            factors by which one step multiplies the modes.
+        rates: The complex exponents in continuous time, so that a mode evolves as exp(rate · t).
+            For an ODE they equal the eigenvalues.
+        frequencies: The frequencies |Im(rate)| / 2π, in cycles per unit of time.
+        damping: The damping ratios −Re(rate) / |rate|, which are 1 for decay without oscillation,
+            and negative for growth.
+        shapes: The mode shapes, as complex full states along the first axis. Each is scaled so that
+            its entry of largest modulus is 1.
     """
 
     eigenvalues: Complex[np.ndarray, " s"]
@@ -66,18 +95,27 @@ class Spectrum(NamedTuple):
 
     @property
     def growing(self) -> Bool[np.ndarray, " s"]:
-        """The modes that grow by more than a learned neutral one may."""
+        """A boolean mask of the modes that grow.
+
+        A learned neutral mode is never exactly neutral, so growth counts only if it exceeds 1e-4
+        times the sum of the mode's own |rate| and the slowest non-zero |rate|.
+        """
         return find_growing(self.rates)
 
 
 def find_growing(rates: Complex[np.ndarray, " s"]) -> Bool[np.ndarray, " s"]:
+    """Return a mask of the rates that grow, with the tolerance of `Spectrum.growing`."""
     sizes = np.abs(rates)
     slowest = sizes[sizes >= 1e-6 * np.quantile(sizes, 0.75)].min()
     return rates.real > 1e-4 * (sizes + slowest)
 
 
 def find_rates(point: Point) -> Complex[np.ndarray, " _"]:
-    """Return the eigenvalues as exponents in time, without those that a map ends in one step."""
+    """Return the Jacobian's eigenvalues as exponents in continuous time, in no particular order.
+
+    Modes that a discrete model removes in one step have no finite exponent, and are omitted. The
+    result is empty if the Jacobian is not finite.
+    """
     (jacobian, _), step = on_host(_jacobians(point)), point.model.step
     values: Any = np.linalg.eigvals(jacobian).astype(complex) if np.isfinite(jacobian).all() else []
     return (
@@ -89,11 +127,14 @@ def find_rates(point: Point) -> Complex[np.ndarray, " _"]:
 
 @kernel
 def _jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
+    """Return the Jacobians of the right-hand side with respect to the state and the inputs."""
     return jax.jacfwd(point.rate, (0, 1))(point.x, point.at.inputs)
 
 
 @kernel
 def _output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Array, Array]:
+    """Return the Jacobians of the outputs with respect to the state and the inputs."""
+
     def outputs(x: Array, inputs: Array) -> Array:
         learned = readout(x, point.at._replace(inputs=inputs))
         return readout.add_statistics(learned[None], basis, x[None, :: point.model.stack])[0]
@@ -102,18 +143,25 @@ def _output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Arr
 
 
 def _order(model: Model, values: Any) -> Any:
+    """Return the indices that sort eigenvalues with the fastest growing first."""
     return (-(values.real if model.step is None else abs(values))).argsort(stable=True)
 
 
 @kernel
 def eigenvalues(point: Point) -> Complex[Array, " r"]:
+    """Return the differentiable eigenvalues of the Jacobian, the fastest growing first."""
     jacobian, _ = _jacobians(point)
     values = jax.lax.platform_dependent(jacobian, tpu=_ask_the_host, default=jnp.linalg.eigvals)
     return values[_order(point.model, jax.lax.stop_gradient(values))]
 
 
 def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
-    """Return the eigenvalues with their first derivatives, for a TPU, which has no `eig`."""
+    """Compute eigenvalues by a callback to NumPy, for a TPU, which has no `eig`.
+
+    A callback cannot be differentiated. So the result includes the first-order perturbation wᵀ ΔM v
+    of each eigenvalue, where w and v are its left and right eigenvectors. The change ΔM of the
+    matrix is zero in value, but carries the first derivatives.
+    """
 
     def decompose(matrix: Array) -> np.ndarray:
         if not np.isfinite(matrix).all():
@@ -130,6 +178,7 @@ def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
 
 
 def spectrum(point: Point, basis: Basis) -> Spectrum:
+    """Compute the eigenmodes at a point with NumPy, and decode their shapes as full states."""
     model, (jacobian, _) = point.model, _jacobians(point)
     values, vectors = (a.astype(complex) for a in np.linalg.eig(np.asarray(jacobian, float)))
     order = _order(model, values)
@@ -145,6 +194,7 @@ def spectrum(point: Point, basis: Basis) -> Spectrum:
 
 
 def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
+    """Return the state-space matrices at a point, in the coordinates that `Linear` describes."""
     model, (a, b) = point.model, (np.asarray(part, float) for part in _jacobians(point))
     if readout is None:
         shapes = basis.shapes(np.eye(model.rank)[:, :: model.stack], point.x[:: model.stack])
@@ -153,13 +203,19 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     else:
         slopes = _output_jacobians(point, basis.current(), readout)
         c, d = (np.asarray(part, float) for part in slopes)
+
+    # The model keeps the coordinates of each mode together. `Linear` has all present values first,
+    # and its velocities are not scaled.
     order = np.arange(model.rank).reshape(-1, model.stack).T.ravel()
     units = model.units[order]
     a = units[:, None] * a[np.ix_(order, order)] / units
     b = units[:, None] * b[order]
     c = c[:, order] / units
+
+    # B and D have a block of columns for each lag. The delayed inputs become further states, which
+    # shift by one block in each step.
     m = b.shape[1] // len(model.lags)
-    past = model.delays * m  # the delayed inputs are further states
+    past = model.delays * m
     (now, before, after), (direct, delayed, _) = (
         np.split(a, [m, m + past], axis=1) for a in (b, d)
     )
@@ -167,5 +223,7 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     b, c = np.vstack([now, np.eye(past, m)]), np.hstack([c, delayed])
     if not model.feedthrough:
         return Linear(a, b, c, direct)
+
+    # The next input acts through a matrix E. Using x − E u as the state removes that term.
     after = np.pad(after, ((0, past), (0, 0)))
     return Linear(a, b + a @ after, c, direct + c @ after)

@@ -1,4 +1,9 @@
-"""A steady state by Newton's method, which keeps what the model conserves and obeys a lift."""
+"""The search for a steady state by Newton's method, behind `ROM.steady_state`.
+
+A model that conserves a quantity has a singular Jacobian and a whole family of steady states.
+Newton's method is therefore restricted to steps that leave the conserved combinations of
+coordinates unchanged. For a lifted model, the result must also be the lift of some full state.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,18 +20,22 @@ from jopinf.model.tracing import Array, is_traced, kernel
 from jopinf.rom.domain import Domain
 from jopinf.rom.spectra import Point
 
-# Over a training run, a mode must change by this multiple of the fit's error to be told from a
-# constant. A change of `NEUTRAL` always counts, and one near round-off never does.
+# A mode counts as conserved unless it changes, over a training run, by `RESOLVED` times the fit's
+# relative error. A relative change above `NEUTRAL` always counts as a change, and one near
+# round-off never does.
 RESOLVED, NEUTRAL = 10.0, 0.01
 STEPS = 50
 State = Float[Array, " r"]
 
 
 class Linearised(NamedTuple):
-    """The rates near a state, times the length of a training run.
+    """The model's linearisation at a state, with the length of a training run as unit of time.
 
     Attributes:
-        conserved: Projects on the combinations of coordinates whose rate no state changes.
+        rate: The rate of change of the coordinates.
+        jacobian: The Jacobian of that rate.
+        conserved: The projector onto the combinations of coordinates whose rate does not depend on
+            the state.
     """
 
     rate: State
@@ -35,13 +44,17 @@ class Linearised(NamedTuple):
 
     @property
     def step(self) -> State:
-        """Newton's, which moves no conserved combination."""
+        """The Newton step to subtract from the state, which changes no conserved combination."""
         moving = jnp.eye(self.rate.size, dtype=self.rate.dtype) - self.conserved
         return jnp.linalg.pinv(moving @ self.jacobian + self.conserved) @ (moving @ self.rate)
 
 
 def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None) -> State:
-    """Find a steady state. `error` is the norm of the model's error on its training runs."""
+    """Return the coordinates of a steady state near `point`; raise or warn unless traced.
+
+    `error` is the root mean square norm of the model's error on its training runs, or None if it is
+    unknown.
+    """
     lifting = basis.current() if basis.transform.lift else None
     x, is_state, is_drifting = _newton(point, lifting, domain, error)
     if not is_traced(x) and not np.isfinite(x).all():
@@ -65,6 +78,13 @@ def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None
 def _newton(
     point: Point, lifting: Basis | None, domain: Domain, error: Array | None
 ) -> tuple[State, Bool[Array, ""], Bool[Array, ""]]:
+    """Run Newton's method from `point`. `lifting` is the basis if it has a lift, or else None.
+
+    Returns:
+        The steady coordinates, which are NaN if none were found; a flag that is False if the method
+        converged to lifted variables that belong to no full state; and a flag that is True if a
+        combination that was treated as conserved drifts noticeably.
+    """
     model, eps = point.model, float(jnp.finfo(point.x).eps)
 
     def rate(x: State) -> State:
@@ -73,10 +93,13 @@ def _newton(
 
     duration = domain.duration
     fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
-    neutral: Any = NEUTRAL  # A lifted model has neutral modes by design, and far off the data.
+    # A lifted model has neutral modes by design, which point far away from the data. The training
+    # error does not measure their accuracy, so such a model keeps the widest threshold.
+    neutral: Any = NEUTRAL
     if error is not None and lifting is None:
         neutral = jnp.minimum(RESOLVED * error / model.scale, NEUTRAL)
-    if duration is None:  # A model that was not fitted is taken to be exact.
+    if duration is None:
+        # A model that was not fitted is taken to be exact.
         duration, neutral = 1 / jnp.where(fastest > 0, fastest, 1), 0
     round_off = jnp.minimum(eps**0.75 * jnp.maximum(duration * fastest, 1), NEUTRAL)
     neutral = jax.lax.stop_gradient(jnp.maximum(neutral, round_off))
@@ -86,7 +109,7 @@ def _newton(
         return Linearised(duration * rate(x), jacobian, _conserved(jacobian / neutral))
 
     def unlifted(x: State) -> Array:
-        """How far the lifted variables are from those of any state."""
+        """Return the deviation of lifted variables from the lift of the state they decode to."""
         present = x[:: model.stack]
         return (
             jnp.zeros(0, x.dtype)
@@ -98,16 +121,21 @@ def _newton(
         return jnp.concatenate([duration * rate(x), unlifted(x)])
 
     x = point.x
-    if lifting is not None:  # lifted models are steady on whole surfaces, of which few points count
+    if lifting is not None:
+        # A lifted model is steady on whole surfaces, on which few points are lifts of full states.
+        # Gauss-Newton steps on both conditions approach such a point first.
         x = _descend(both, lambda x: jnp.linalg.pinv(jax.jacfwd(both)(x), 1e-6) @ both(x), x)
     first = near(x)
     x = _descend(lambda x: rate(x) - first.conserved @ rate(x), lambda x: near(x).step, x)
-    # An isolated steady state does not depend on the way there; one of many does.
+    # An isolated steady state does not depend on the guess, so no derivative needs to pass through
+    # the iterations. A member of a family of steady states does depend on it.
     x = jnp.where(near(x).conserved.any(), x, jax.lax.stop_gradient(x))
-    # Whole steps from the solution make its first derivatives exact, and then two more orders.
+    # One full Newton step from the solution makes its first derivatives exact, and a second step
+    # makes two more orders exact.
     x = jax.lax.fori_loop(0, 2, lambda _, x: x - near(x).step, x)
 
-    # It is steady if the terms cancel, which holds in any units, and if nothing drifts.
+    # The state is steady if the rate is tiny beside the terms that sum to it, a test that does not
+    # depend on units, and if the conserved combinations do not drift.
     features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
     terms = jnp.abs(model.matrix) @ jnp.abs(features) + jnp.abs(model.known_part(x, point.at))
     size = duration * jnp.linalg.norm(terms) / (1 if model.step is None else model.step)
@@ -123,9 +151,10 @@ def _newton(
 
 
 def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """Project on the combinations whose rates are below 1.
+    """Return the projector onto the combinations of coordinates whose rates are below 1.
 
-    Singular values alone would take a small unit for a slow mode, so eigenvalues count them.
+    The combinations are the last left singular vectors. Their number is limited by a count of the
+    small eigenvalues, because singular values alone would mistake a small unit for a slow mode.
     """
     jacobian = jax.lax.stop_gradient(jnp.nan_to_num(jacobian))
     left, values, _ = jnp.linalg.svd(jacobian)
@@ -134,10 +163,11 @@ def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
 
 
 def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
-    """Count the eigenvalues within the unit circle, without `eig`, which a TPU lacks.
+    """Count the eigenvalues of a matrix M within the unit circle, without `eig`, which a TPU lacks.
 
-    Each QR squares the pencil (A, B) without overflow (Malyshev; Bai, Demmel and Gu, 1997). In the
-    end (A + B)⁻¹ B = (I + M²⁵⁶)⁻¹, which projects on those eigenvalues.
+    Starting from (A, B) = (M, I), each QR factorisation squares B⁻¹ A without overflow (Malyshev;
+    Bai, Demmel and Gu, 1997). After eight of them, (A + B)⁻¹ B = (I + M²⁵⁶)⁻¹, which approximates
+    the projector onto those eigenvalues. Its trace is the count, which is not rounded.
     """
 
     def square(_: int, pencil: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -152,7 +182,11 @@ def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
 
 
 def _descend(misses: Callable[[State], Array], step: Callable[[State], State], x: State) -> State:
-    """Each step is shortened until it helps."""
+    """Take `STEPS` damped Newton steps from `x`.
+
+    Each step is tried at the lengths 1, 1/2, 1/4 and so on, and the trial with the smallest norm of
+    `residual` is taken.
+    """
     shares = 0.5 ** jnp.arange(12, dtype=x.dtype)
 
     def improve(_: int, x: State) -> State:
