@@ -13,8 +13,8 @@ The ROM and its parts:
 
 Prediction:
 
-- `driving`: the user's parameters and inputs, checked and turned into a `Drive`.
-- `history`: the inputs at other steps, for a model with delays or feedthrough.
+- `drive_arguments`: the user's parameters and inputs, checked and turned into a `Drive`.
+- `input_lags`: the inputs at other steps, for a model with delays or feedthrough.
 - `forecast`: the roll-out itself, which is a pure function.
 - `prediction`: the result of `ROM.predict`.
 
@@ -22,8 +22,8 @@ Detection of extrapolation:
 
 - `domain`: the region that the training runs covered, and the checks against it.
 - `ranges`: the check that states and inputs stay near their training ranges.
-- `information`: the check that the regression determined the model along a run.
-- `doubts`: the warnings for failed checks.
+- `leverage`: the check that the regression determined the model along a run.
+- `extrapolation`: the warnings for failed checks.
 
 Errors against data:
 

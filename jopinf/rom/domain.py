@@ -1,8 +1,8 @@
 """The region that the training runs covered, and the checks that a prediction stays within it.
 
 A fit stores a `Domain` in its ROM. `forecast` and the ROM's linearisations compare their arguments
-and states with it and get `Doubts`, which `jopinf.rom.doubts` turns into warnings. `is_defined` is
-the stricter check that the model can be evaluated at all.
+and states with it. The result is a set of `ExtrapolationFlags`, which `jopinf.rom.extrapolation`
+turns into warnings. `is_defined` is the stricter check that the model can be evaluated at all.
 """
 
 import dataclasses
@@ -33,19 +33,19 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import Array, Tree, kernel, on_host
 from jopinf.rom.entries import list_quantities
-from jopinf.rom.information import FAR, Information
+from jopinf.rom.leverage import MAX_LEVERAGE, Information
 from jopinf.rom.ranges import Ranges
 from jopinf.rom.spectra import Point
 
 
-class Doubts(NamedTuple):
+class ExtrapolationFlags(NamedTuple):
     """One flag for each way in which a run or a point can go beyond the training data.
 
     Attributes:
         params: A parameter lies outside its training range.
         gap: The time enters an interval of the form that had no training data.
         start: The basis represents the given full state much worse than the training snapshots.
-        uninformed: The leverage is high, so the regression did not determine the model here.
+        high_leverage: The leverage is high, so the regression did not determine the model here.
         sparse_inputs: The input samples are too far apart to be interpolated reliably.
         between_steps: The fit chose a discrete model, and a time falls between its steps.
         no_velocity: The fit chose a second order, and the caller gave no velocity.
@@ -60,7 +60,7 @@ class Doubts(NamedTuple):
     params: Bool[Array, ""]
     gap: Bool[Array, ""]
     start: Bool[Array, ""]
-    uninformed: Bool[Array, ""]
+    high_leverage: Bool[Array, ""]
     sparse_inputs: Bool[Array, ""]
     between_steps: Bool[Array, ""]
     no_velocity: Bool[Array, ""] | bool = False
@@ -152,16 +152,16 @@ class Domain(Tree):
         reduced = np.vstack([run.states for run in reduction.runs])[is_counted]
         inputs = np.vstack([inputs_of(run) for run in runs])[is_counted]
         params = np.stack([params_of(run) for run in runs])
-        seen = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
+        training_times = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
         gaps = [np.zeros((0, 2))]
         for by in dict.fromkeys(factors(model.terms, Intervals)):
-            counts, edges = np.histogram(seen, by.edges)
+            counts, edges = np.histogram(training_times, by.edges)
             gaps.append(np.column_stack([edges[:-1], edges[1:]])[counts == 0])
         return cls(
             params=np.stack([params.min(0), params.max(0)]),
             gaps=np.vstack(gaps),
             inputs=inputs_of(runs[0]).shape[1],
-            held=_common_timing(runs),
+            held=_find_common_timing(runs),
             information=Information.of(data, basis),
             duration=np.array(max(np.ptp(run.ts) for run in runs)),
             ranges=Ranges.of(basis, labels, reduced, inputs),
@@ -180,11 +180,13 @@ class Domain(Tree):
         # A gap is closed if it lies within the warm start's intervals, and was no gap there.
         spans = [by.edges[[0, -1]] for by in factors(model.terms, Intervals)]
         middles = gaps.mean(1)
-        learned = _inside(middles, np.reshape(spans, (-1, 2)))
-        learned &= ~_inside(middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps)
+        is_closed = _is_inside(middles, np.reshape(spans, (-1, 2)))
+        is_closed &= ~_is_inside(
+            middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps
+        )
         ranges = self.ranges and earlier.ranges and self.ranges.widen(earlier.ranges)
-        known = {"params": params, "gaps": gaps[~learned], "ranges": ranges}
-        return dataclasses.replace(self, **known, information=None, chosen=earlier.chosen)
+        merged = {"params": params, "gaps": gaps[~is_closed], "ranges": ranges}
+        return dataclasses.replace(self, **merged, information=None, chosen=earlier.chosen)
 
     def allowed_params(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """Return the lower and upper limits of the parameters, with slack for round-off."""
@@ -192,39 +194,47 @@ class Domain(Tree):
         slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(params.dtype).eps) * abs(params).max(0)
         return low - slack, high + slack
 
-    def doubts(
+    def check_run(
         self, model: Model, basis: Basis, x0: Array, ts: Array, drive: Drive, states: Array
-    ) -> Doubts:
+    ) -> ExtrapolationFlags:
         """Check a run for extrapolation.
 
         The run began at the full state `x0`, and `states` holds the model's coordinates at `ts`.
         The flags for a missing velocity and for missing inputs are left to the caller.
         """
-        outside = untrained = start = uninformed = sparse = between = jnp.array(False)
+        params_outside = enters_gap = poor_start = high_leverage = sparse_inputs = between_steps = (
+            jnp.array(False)
+        )
         if self.params is not None and drive.sizes[0]:
             (low, high), params = self.allowed_params(), list_values(drive.params, ts)
-            outside = ((params < low[None]) | (params > high[None])).any()
+            params_outside = ((params < low[None]) | (params > high[None])).any()
         if self.gaps is not None:
             starts, ends = self.gaps.T
             overlap = jnp.minimum(ends, ts[-1]) - jnp.maximum(starts, ts[0])
-            untrained = (overlap > 1e-6 * (ends - starts)).any()
-        if (known := self.information) is not None:
-            start = known.cannot_hold(basis, x0)
-            uninformed = known.leverage(model, ts, drive.tabulated(), states) > FAR
+            enters_gap = (overlap > 1e-6 * (ends - starts)).any()
+        if (information := self.information) is not None:
+            poor_start = information.is_poorly_represented(basis, x0)
+            high_leverage = (
+                information.measure_run(model, ts, drive.tabulated(), states) > MAX_LEVERAGE
+            )
             if isinstance(drive.inputs, Samples) and drive.inputs.ts.size > 1:
-                sparse = known.invents(model, drive.inputs)
+                sparse_inputs = information.is_undersampled(model, drive.inputs)
         if self.chosen and model.step is not None:
-            between = ~is_on_steps(ts, model.step)
-        doubts = Doubts(outside, untrained, start, uninformed, sparse, between)
+            between_steps = ~is_on_steps(ts, model.step)
+        flags = ExtrapolationFlags(
+            params_outside, enters_gap, poor_start, high_leverage, sparse_inputs, between_steps
+        )
         if self.ranges is None:
-            return doubts
+            return flags
         if drive.inputs is not None and self.inputs:
             inputs = list_values(drive.inputs, ts)
-            doubts = doubts._replace(far_inputs=self.ranges.excludes_inputs(inputs))
-        return doubts._replace(far_states=self.ranges.excludes_states(states[:, :: model.stack]))
+            flags = flags._replace(far_inputs=self.ranges.excludes_inputs(inputs))
+        return flags._replace(far_states=self.ranges.excludes_states(states[:, :: model.stack]))
 
     @kernel
-    def doubts_at(self, point: Point, basis: Basis, given: Array | None, slopes: Any) -> Doubts:
+    def check_point(
+        self, point: Point, basis: Basis, full_state: Array | None, for_jacobians: Any
+    ) -> ExtrapolationFlags:
         """Check a single point for extrapolation.
 
         Args:
@@ -236,42 +246,47 @@ class Domain(Tree):
         """
         model, x, at = point
         ts, never = at.t[None], jnp.array(False)
-        bare = dataclasses.replace(self, information=None)
-        doubts = bare.doubts(model, basis, x, ts, Drive(at.params), x[None])
+        without_leverage = dataclasses.replace(self, information=None)
+        flags = without_leverage.check_run(model, basis, x, ts, Drive(at.params), x[None])
         # A single instant overlaps no interval, so the test for gaps differs from that of a run.
         if self.gaps is not None:
             starts, ends = self.gaps.T
-            doubts = doubts._replace(gap=((starts <= at.t) & (at.t < ends)).any())
+            flags = flags._replace(gap=((starts <= at.t) & (at.t < ends)).any())
         # The Jacobian of a linear model does not depend on the state, so the default zero state is
         # no extrapolation, however far it lies from the data.
-        matters = given is not None or ~slopes | (not model.is_linear)
-        doubts = doubts._replace(far_states=matters & doubts.far_states)
+        state_matters = full_state is not None or ~for_jacobians | (not model.is_linear)
+        flags = flags._replace(far_states=state_matters & flags.far_states)
         if self.ranges is not None and self.inputs:
             far_inputs = self.ranges.excludes_inputs(at.inputs[None])
-            doubts = doubts._replace(far_inputs=~slopes & far_inputs)
-        if (known := self.information) is None:
-            return doubts
+            flags = flags._replace(far_inputs=~for_jacobians & far_inputs)
+        if (information := self.information) is None:
+            return flags
         moment = jax.tree.map(lambda a: a[None], at)
-        far = matters & (known.leverage_at(model, x[None], moment) > FAR)
-        return doubts._replace(
-            start=never if given is None else known.cannot_hold(basis, given),
-            uninformed=far | (known.leverage_of_params(model, at) > FAR),
-            fed_back=slopes & (known.fed_back is not None and known.fed_back > 0),
+        high_leverage = state_matters & (
+            information.measure_states(model, x[None], moment) > MAX_LEVERAGE
+        )
+        return flags._replace(
+            start=never
+            if full_state is None
+            else information.is_poorly_represented(basis, full_state),
+            high_leverage=high_leverage | (information.measure_params(model, at) > MAX_LEVERAGE),
+            fed_back=for_jacobians
+            & (information.fed_back is not None and information.fed_back > 0),
         )
 
 
-def _common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str, ...]:
+def _find_common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str, ...]:
     """Return the `held` on which all runs agree: one value, or a tuple if the inputs differ."""
     count = inputs_of(runs[0]).shape[1]
-    said = [check_held(False if run.held is None else run.held, count) for run in runs]
-    answers = tuple(
+    timings_by_run = [check_held(False if run.held is None else run.held, count) for run in runs]
+    timings = tuple(
         BEFORE if set(of_input) == {BEFORE} else all(of_input)
-        for of_input in zip(*said, strict=True)
+        for of_input in zip(*timings_by_run, strict=True)
     )
-    return answers if len(set(answers)) > 1 else next(iter(answers), False)
+    return timings if len(set(timings)) > 1 else next(iter(timings), False)
 
 
-def undefined(model: Model, drive: Drive) -> ValueError:
+def make_undefined_error(model: Model, drive: Drive) -> ValueError:
     """Return the error to raise for a run that fails `is_defined`, which lists the limits."""
     intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
     limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
@@ -283,8 +298,8 @@ def undefined(model: Model, drive: Drive) -> ValueError:
     limits += [
         f"params whose {by.through} is finite" for by in factors(model.terms, Params) if by.through
     ]
-    for name, part in zip(drive._fields, drive, strict=True):
-        if isinstance(part, Samples):
+    for name, signal in zip(drive._fields, drive, strict=True):
+        if isinstance(signal, Samples):
             limits.append(f"times at which the {name} are sampled")
     return ValueError(
         f"the model is defined only for {', and for '.join(dict.fromkeys(limits))}; keep ts and "
@@ -305,7 +320,7 @@ def is_defined(
         checks += [jax.vmap(by.covers)(moments).all() for by in factors(model.terms)]
     if model.step is not None and not any_times:
         checks.append(is_on_steps(ts, model.step))
-    for samples in (part for part in drive if isinstance(part, Samples)):
+    for samples in (signal for signal in drive if isinstance(signal, Samples)):
         first, last = samples.ts[0], samples.ts[-1]
         slack = 1e-6 * (last - first)
         checks.append((ts[0] >= first - slack) & (ts[-1] <= last + slack))
@@ -315,11 +330,11 @@ def is_defined(
 def is_on_steps(ts: Float[Array, " k"], step: Any) -> Bool[Array, ""]:
     """Return True if the times advance by whole steps of a discrete model, up to round-off."""
     steps = (ts - ts[0]) / step
-    blur = 4 * np.finfo(ts.dtype).eps * abs(ts).max() / step
-    return abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1] + blur
+    round_off = 4 * np.finfo(ts.dtype).eps * abs(ts).max() / step
+    return abs(steps - steps.round()).max() < 1e-3 + 1e-6 * steps[-1] + round_off
 
 
-def _inside(times: np.ndarray, spans: Any) -> np.ndarray:
+def _is_inside(times: np.ndarray, spans: Any) -> np.ndarray:
     """Return for each time whether it lies strictly inside any of the (start, end) `spans`."""
     starts, ends = np.asarray(spans).T
     return ((starts < times[:, None]) & (times[:, None] < ends)).any(1)

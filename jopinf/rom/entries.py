@@ -28,12 +28,12 @@ def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np
 
     For a ROM with a lift, the entries are those of the lifted state.
     """
-    n, is_own = len(basis.vectors), basis.transform.lift is None
+    n, is_unlifted = len(basis.vectors), basis.transform.lift is None
     if basis.transform.names:
         return basis.transform.names, basis.transform.labels(basis.shape)
     if 1 < n <= COLUMNS and not layout.mesh:
-        return (is_own and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
-    return (is_own and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
+        return (is_unlifted and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
+    return (is_unlifted and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
 
 
 def list_variables(basis: Basis, layout: Layout) -> dict[str, Entries]:
@@ -52,7 +52,7 @@ def find_entries(at: Any, basis: Basis, layout: Layout) -> Entries:
     as "(0.1, 0.5)" or "T(0.1, 0.5)". Negative indices count from the end.
     """
     named, size = list_variables(basis, layout), math.prod(basis.field)
-    found: list[Any] = []
+    selections: list[Any] = []
     for item in at if isinstance(at, list | tuple) and not _are_coordinates(at) else [at]:
         if isinstance(item, slice):
             item = np.arange(size)[item]
@@ -63,9 +63,9 @@ def find_entries(at: Any, basis: Basis, layout: Layout) -> Entries:
         elif _are_coordinates(item):
             points = np.atleast_2d(np.asarray(item, float))
             item = np.concatenate([_find_point(point, "", layout) for point in points])
-        found.append(check_entries(item, size).ravel() if np.size(item) else [])
-    require(any(map(len, found)), "at is empty; pick some entries, or leave it out.")
-    return np.concatenate(found).astype(int) % size
+        selections.append(check_entries(item, size).ravel() if np.size(item) else [])
+    require(any(map(len, selections)), "at is empty; pick some entries, or leave it out.")
+    return np.concatenate(selections).astype(int) % size
 
 
 def check_unmasked(entries: Entries, basis: Basis) -> Entries:
@@ -83,8 +83,8 @@ def _are_coordinates(item: Any) -> bool:
     """Return True if `item` holds coordinates. Numbers that are all integers are indices."""
     if not isinstance(item, list | tuple):
         return np.asarray(item).dtype.kind == "f"
-    are_numbers = all(isinstance(one, int | float | np.number) for one in item)
-    return are_numbers and any(isinstance(one, float | np.floating) for one in item)
+    are_numbers = all(isinstance(value, int | float | np.number) for value in item)
+    return are_numbers and any(isinstance(value, float | np.floating) for value in item)
 
 
 def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) -> Entries:
@@ -103,18 +103,20 @@ def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) ->
 def _find_point(point: Float[np.ndarray, " d"], name: str, layout: Layout) -> Entries:
     """Return the entries nearest to a point, for the variable `name`, or for all if it is empty."""
     entries = layout.split(np.arange(sum(layout.sizes)), 0) if layout.variables else {}
-    found = []
+    selections = []
     for variable in layout.variables:
         if name in ("", variable.name) and (located := _locate(variable, layout)):
             positions, axes = located
-            own = np.moveaxis(entries[variable.name], axes, range(len(axes)))
-            found.append(own.reshape(len(positions), -1)[_find_nearest(positions, point)])
+            variable_entries = np.moveaxis(entries[variable.name], axes, range(len(axes)))
+            selections.append(
+                variable_entries.reshape(len(positions), -1)[_find_nearest(positions, point)]
+            )
     require(
-        found,
+        selections,
         f"at holds the coordinates {point.tolist()}, but this ROM's data had no mesh; give whole "
         "numbers, which are indices into a flattened state.",
     )
-    return np.concatenate(found)
+    return np.concatenate(selections)
 
 
 def _locate(variable: Variable, layout: Layout) -> tuple[np.ndarray, list[int]] | None:
@@ -138,8 +140,8 @@ def _find_nearest(positions: Float[np.ndarray, "places d"], point: Float[np.ndar
         f"at holds the point {point.tolist()}, but the mesh has {varies.sum()} dimensions; give "
         "a coordinate for each.",
     )
-    places, wanted = positions[:, varies], point[varies] if point.size == varies.size else point
-    distances = np.linalg.norm(places - wanted, axis=1)
+    places, target = positions[:, varies], point[varies] if point.size == varies.size else point
+    distances = np.linalg.norm(places - target, axis=1)
     nearest = int(distances.argmin())
     spacing = np.sort(np.linalg.norm(places - places[nearest], axis=1))[:8].max()
     require(

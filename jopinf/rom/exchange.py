@@ -32,13 +32,13 @@ from jopinf.rom.domain import Domain
 from jopinf.rom.rom import ROM
 
 # These are opinf's names of operators, keyed by the degree and by whether the inputs multiply them.
-_NAMES = {
+_OPERATOR_NAMES = {
     (0, False): "Constant", (1, False): "Linear", (2, False): "Quadratic", (3, False): "Cubic",
     (4, False): "Quartic", (0, True): "Input", (1, True): "StateInput",
 }  # fmt: skip
 
 
-def _opinf() -> Any:
+def _import_opinf() -> Any:
     try:
         import opinf
     except ImportError as error:
@@ -87,44 +87,48 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
         and all(getattr(op, "entries", 0) is not None for op in model.operators),
         "source must be an opinf model or ROM that has been fitted.",
     )
-    found: dict[Term, np.ndarray] = {}
+    entries_by_term: dict[Term, np.ndarray] = {}
     for operator in model.operators:
-        term, entries = _term(operator, model)
-        found[term] = found.get(term, 0) + entries
-    discrete = "Discrete" in type(model).__name__
-    ours = Model.of(list(found), list(found.values()), step=dt if discrete else None)
-    basis = jax.device_put(_basis(source, ours.rank, lift))
-    return ROM(ours, basis, domain=Domain(inputs=model.input_dimension or 0))
+        term, entries = _import_operator(operator, model)
+        entries_by_term[term] = entries_by_term.get(term, 0) + entries
+    is_discrete = "Discrete" in type(model).__name__
+    converted = Model.of(
+        list(entries_by_term), list(entries_by_term.values()), step=dt if is_discrete else None
+    )
+    basis = jax.device_put(_import_basis(source, converted.rank, lift))
+    return ROM(converted, basis, domain=Domain(inputs=model.input_dimension or 0))
 
 
-def _term(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
+def _import_operator(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
     """Return the term that corresponds to an `opinf` operator, and its entries as one matrix."""
     name = type(operator).__name__.removesuffix("Operator")
-    plain = name.removeprefix("Affine").removeprefix("Interpolated").removeprefix("Interp")
-    kinds = {text: key for key, text in _NAMES.items()}
+    base_name = name.removeprefix("Affine").removeprefix("Interpolated").removeprefix("Interp")
+    kinds = {text: key for key, text in _OPERATOR_NAMES.items()}
     require(
-        plain in kinds or plain == "Polynomial",
+        base_name in kinds or base_name == "Polynomial",
         f"{type(operator).__name__} has no counterpart; give it to fit as a jopinf.Known function.",
     )
-    degree, driven = kinds.get(plain) or (operator.polynomial_order, False)
-    blocks = [operator.entries] if name == plain else operator.entries
-    parts: list[Coefficient] = [Inputs()] * driven
+    degree, has_inputs = kinds.get(base_name) or (operator.polynomial_order, False)
+    blocks = [operator.entries] if name == base_name else operator.entries
+    factors: list[Coefficient] = [Inputs()] if has_inputs else []
     if name.startswith("Affine"):
-        parts.insert(0, _affine(operator.coeffs, model.parameter_dimension or operator.nterms))
-    elif name != plain:
+        factors.insert(
+            0, _import_coefficients(operator.coeffs, model.parameter_dimension or operator.nterms)
+        )
+    elif name != base_name:
         nodes = np.reshape(operator.training_parameters, (len(blocks), -1))
         require(
             type(operator.interpolator).__name__ == "CubicSpline",
             "only operators interpolated by CubicSpline convert exactly; fit this model in jopinf "
             "with by=Interpolated() instead.",
         )
-        parts.insert(0, Interpolated(nodes, kind="cubic"))
+        factors.insert(0, Interpolated(nodes, kind="cubic"))
         blocks = [blocks[i] for i in np.argsort(nodes[:, 0])]
-    by = product(parts)
+    by = product(factors)
     return Term(degree, by), np.hstack([np.reshape(block, (len(block), -1)) for block in blocks])
 
 
-def _affine(coefficients: Any, count: int) -> Coefficient:
+def _import_coefficients(coefficients: Any, count: int) -> Coefficient:
     """Convert the coefficient function of an affine operator, which takes `count` parameters.
 
     A function that returns the parameters themselves becomes `Params()`, which needs no Python code
@@ -148,7 +152,7 @@ def _affine(coefficients: Any, count: int) -> Coefficient:
     return Function(theta)
 
 
-def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
+def _import_basis(source: Any, rank: int, lift: Lift | None) -> Basis:
     """Convert the basis and transformer of an `opinf` ROM; without a basis, use the identity."""
     basis, transformer = getattr(source, "basis", None), getattr(source, "transformer", None)
     require(
@@ -156,20 +160,30 @@ def _basis(source: Any, rank: int, lift: Lift | None) -> Basis:
         "source has a lifter, which JAX cannot trace; write it again as lift=jopinf.Lift(…).",
     )
     vectors = np.eye(rank) if basis is None else basis.decompress(np.eye(rank))
-    n, parts = len(vectors), getattr(basis, "bases", [basis])
+    n, bases = len(vectors), getattr(basis, "bases", [basis])
     matrix = None
-    if any(getattr(part, "weights", None) is not None for part in parts):
+    if any(getattr(sub_basis, "weights", None) is not None for sub_basis in bases):
         eye = scipy.sparse.eye_array
-        blocks = [eye(p.full_state_dimension) if p.weights is None else p.weights for p in parts]
+        blocks = [
+            eye(sub_basis.full_state_dimension) if sub_basis.weights is None else sub_basis.weights
+            for sub_basis in bases
+        ]
         matrix = scipy.sparse.block_diag(blocks)
     inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
     if transformer is not None:
         # The images of 0 and 1 give the shift and the scale, and a random vector verifies them.
         probe = np.random.default_rng(0).normal(size=n)
-        center, far, check = transformer.inverse_transform(np.c_[np.zeros(n), np.ones(n), probe]).T
-        scale = far - center
+        center, image_of_ones, image_of_probe = transformer.inverse_transform(
+            np.c_[np.zeros(n), np.ones(n), probe]
+        ).T
+        scale = image_of_ones - center
         require(
-            np.allclose(check, center + scale * probe, rtol=1e-9, atol=1e-9 * np.abs(check).max()),
+            np.allclose(
+                image_of_probe,
+                center + scale * probe,
+                rtol=1e-9,
+                atol=1e-9 * np.abs(image_of_probe).max(),
+            ),
             "source's transformer does more than shift and scale each entry; express it as a lift.",
         )
     field = (n,) if lift is None else jax.eval_shape(lift.inverse, np.ones(n)).shape
@@ -195,7 +209,7 @@ def to_opinf(rom: ROM) -> Any:
             entries, a curved decoder, `order=2`, `delays=`, `feedthrough=`, a term of too high a
             degree, or coefficients that depend on time or are not linear in the inputs.
     """
-    opinf, model, basis = _opinf(), jax.device_get(rom.model), jax.device_get(rom.basis)
+    opinf, model, basis = _import_opinf(), jax.device_get(rom.model), jax.device_get(rom.basis)
     require(
         not model.known and basis.transform.lift is None and basis.gaps is None,
         "opinf cannot take a Known function, a lift or a mask; convert a ROM without them.",
@@ -206,45 +220,48 @@ def to_opinf(rom: ROM) -> Any:
     )
     require(basis.curve is None, "opinf has no curved decoder; fit with decoder=1.")
     pairs = zip(model.terms, model.operators, strict=True)
-    operators = [_operator(term, np.asarray(o, float), rom, opinf) for term, o in pairs]
-    parametric = "Parametric" * any(type(op).__name__.startswith("Affine") for op in operators)
-    kind = f"{parametric}{'Continuous' if model.step is None else 'Discrete'}Model"
+    operators = [
+        _export_operator(term, np.asarray(entries, float), rom, opinf) for term, entries in pairs
+    ]
+    is_parametric = any(type(op).__name__.startswith("Affine") for op in operators)
+    prefix = "Parametric" if is_parametric else ""
+    kind = f"{prefix}{'Continuous' if model.step is None else 'Discrete'}Model"
     vectors, weights = np.asarray(basis.vectors, float), basis.inner_product.matrix
     center, scale = (np.full(len(vectors), a, float) for a in (basis.center, basis.scale))
     steps = [opinf.pre.ShiftTransformer(center), opinf.pre.ScaleTransformer(1 / scale)]
-    transformed = center.any() or (scale != 1).any()
-    return getattr(opinf, f"{parametric}ROM")(
+    is_transformed = center.any() or (scale != 1).any()
+    return getattr(opinf, f"{prefix}ROM")(
         model=getattr(opinf.models, kind)(operators),
-        transformer=opinf.pre.TransformerPipeline(steps) if transformed else None,
+        transformer=opinf.pre.TransformerPipeline(steps) if is_transformed else None,
         basis=opinf.basis.LinearBasis(vectors, weights, check_orthogonality=False),
     )
 
 
-def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
+def _export_operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
     """Return the `opinf` operator for one term of the ROM, whose matrix is `entries`."""
-    parts = [by for by in term.by.factors if by != Coefficient()]
-    driven = bool(parts) and parts[-1] == Inputs()
-    parts = parts[:-1] if driven else parts
-    name = _NAMES.get((term.degree, driven))
+    factors = [by for by in term.by.factors if by != Coefficient()]
+    has_inputs = bool(factors) and factors[-1] == Inputs()
+    factors = factors[:-1] if has_inputs else factors
+    name = _OPERATOR_NAMES.get((term.degree, has_inputs))
     p = 1 if rom.domain.params is None else rom.domain.params.shape[1]
     require(
         name
-        and not (parts and term.degree == 4)
-        and not any(_varies(by, p, rom.domain.inputs or 0) for by in parts),
+        and not (factors and term.degree == 4)
+        and not any(_reads_time_or_inputs(by, p, rom.domain.inputs or 0) for by in factors),
         f"opinf has no operator of degree {term.degree} with the coefficients "
         f"{type(term.by).__name__}; it takes functions of the parameters alone, times all inputs.",
     )
     columns: Any = np.s_[:, 0] if name == "Constant" else np.s_[:]
-    if not parts:
+    if not factors:
         return getattr(opinf.operators, f"{name}Operator")(entries[columns])
-    by = product(parts)
+    by = product(factors)
 
     def coefficients(mu: Any) -> Any:
         params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())
         # `from_opinf` may trace this function, so the result cannot be forced to a NumPy array.
         return on_host(by(Moment(zero, zero, params, jnp.zeros(0))))
 
-    size = count_monomials(rom.rank, term.degree) * (rom.domain.inputs or 1) ** driven
+    size = count_monomials(rom.rank, term.degree) * ((rom.domain.inputs or 1) if has_inputs else 1)
     blocks = [block[columns] for block in np.split(entries, entries.shape[1] // size, axis=1)]
     affine = getattr(opinf.operators, f"Affine{name}Operator")
     operator = affine(coefficients, nterms=len(blocks), entries=blocks)
@@ -253,10 +270,13 @@ def _operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> Any:
     return operator
 
 
-def _varies(by: Coefficient, p: int, m: int) -> bool:
+def _reads_time_or_inputs(by: Coefficient, p: int, m: int) -> bool:
     """Return True if a coefficient of p parameters and m inputs reads the time or the inputs."""
     if not isinstance(by, Function):
         return isinstance(by, Inputs | Intervals)
     program = jax.make_jaxpr(by.function)(0.0, np.ones(p), np.ones(m)).jaxpr
-    read = [v for equation in program.eqns for v in equation.invars] + list(program.outvars)
-    return any(v is program.invars[0] or v is program.invars[2] for v in read)
+    used_variables = [v for equation in program.eqns for v in equation.invars] + list(
+        program.outvars
+    )
+    time, _, inputs = program.invars
+    return any(v is time or v is inputs for v in used_variables)

@@ -37,7 +37,7 @@ from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import Known, Term
 from jopinf.model.tracing import UNSAVED
 from jopinf.rom.domain import Domain, Start
-from jopinf.rom.information import Information
+from jopinf.rom.leverage import Information
 from jopinf.rom.ranges import Ranges
 from jopinf.rom.readout import Readout, Statistic
 from jopinf.rom.record import Accuracy, Decoding, Descent, Level, Output, Record, Sample, Trial
@@ -60,11 +60,20 @@ KINDS: dict[str, Any] = {
     "Layout": Layout, "Variable": Variable, "Mesh": Mesh,
 }  # fmt: skip
 # A file may name these diffrax classes, which are rebuilt with their default settings.
-_STOCK = {
-    n: k for n, k in vars(diffrax).items() if isinstance(k, type) and issubclass(k, eqx.Module)
+_DIFFRAX_CLASSES = {
+    name: kind
+    for name, kind in vars(diffrax).items()
+    if isinstance(kind, type) and issubclass(kind, eqx.Module)
 }
 # Reading a damaged file can raise any of these errors.
-_DAMAGE = OSError, KeyError, TypeError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError
+_DAMAGE_ERRORS = (
+    OSError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    json.JSONDecodeError,
+    UnicodeDecodeError,
+)
 
 
 def write(rom: Any, path: Path, overwrite: bool) -> None:
@@ -74,7 +83,10 @@ def write(rom: Any, path: Path, overwrite: bool) -> None:
     with h5py.File(image, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, written_by=f"jopinf {jopinf.__version__}")
         writer = _Writer(file)
-        tree = {"rom": writer.record("ROM", rom, ""), "functions": list(writer.functions.values())}
+        tree = {
+            "rom": writer.encode_dataclass("ROM", rom, ""),
+            "functions": list(writer.functions.values()),
+        }
         text = np.frombuffer(json.dumps(tree).encode(), np.uint8)
         file.create_dataset("structure", data=text, fletcher32=True)
     with replacing(path, overwrite) as target:
@@ -100,13 +112,13 @@ class _Writer:
         self.functions: dict[int, str] = {}
         self.arrays: dict[int, tuple[Any, str]] = {}
 
-    def record(self, kind: str, value: Any, place: str) -> dict[str, Any]:
+    def encode_dataclass(self, kind: str, value: Any, place: str) -> dict[str, Any]:
         """Return the node of a dataclass, without the fields that are marked as `UNSAVED`."""
         names = [field.name for field in dataclasses.fields(value) if field.metadata != UNSAVED]
-        fields = {name: self.node(getattr(value, name), f"{place}/{name}") for name in names}
+        fields = {name: self.encode(getattr(value, name), f"{place}/{name}") for name in names}
         return {"kind": kind, "fields": fields}
 
-    def node(self, value: Any, place: str) -> Any:
+    def encode(self, value: Any, place: str) -> Any:
         """Return the JSON node of any value, which `_build` turns back into that value.
 
         A value of an unknown type is taken to be the user's code, and only a name is stored.
@@ -115,30 +127,30 @@ class _Writer:
             return value
         kinds = [name for name, kind in KINDS.items() if type(value) is kind]
         if kinds:
-            return self.record(kinds[0], value, place)
+            return self.encode_dataclass(kinds[0], value, place)
         if isinstance(value, np.ndarray | jax.Array):
             if id(value) not in self.arrays:
-                checked = bool(value.ndim and value.size)
-                self.file.create_dataset(place, data=np.asarray(value), fletcher32=checked)
+                has_checksum = bool(value.ndim and value.size)
+                self.file.create_dataset(place, data=np.asarray(value), fletcher32=has_checksum)
                 self.arrays[id(value)] = value, place
-            _, first = self.arrays[id(value)]
-            return {"array": first, "crc32": _checksum(np.asarray(value))}
+            _, stored_place = self.arrays[id(value)]
+            return {"array": stored_place, "crc32": _compute_checksum(np.asarray(value))}
         if scipy.sparse.issparse(value):
-            return {"csr": self.node((value.data, value.indices, value.indptr), place)}
+            return {"csr": self.encode((value.data, value.indices, value.indptr), place)}
         if isinstance(value, tuple | list):
-            return [self.node(item, f"{place}/{i}") for i, item in enumerate(value)]
+            return [self.encode(item, f"{place}/{i}") for i, item in enumerate(value)]
         if isinstance(value, dict):
-            return {"mapping": self.node(tuple(value.items()), place)}
+            return {"mapping": self.encode(tuple(value.items()), place)}
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": str(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if _is_stock(value):
+        if _is_default_diffrax(value):
             return {"diffrax": type(value).__name__}
-        return {"function": self._name(value, place.rpartition("/")[2])}
+        return {"function": self._name_function(value, place.rpartition("/")[2])}
 
-    def _name(self, function: Any, role: str) -> str:
+    def _name_function(self, function: Any, role: str) -> str:
         """Return a unique name for a function: its own, or for a lambda the field name `role`.
 
         A name that is already taken gets the suffix "_2", "_3" and so on.
@@ -151,20 +163,22 @@ class _Writer:
         return self.functions[id(function)]
 
 
-def _checksum(array: np.ndarray) -> int:
+def _compute_checksum(array: np.ndarray) -> int:
     """Return a checksum of an array's values, type and shape.
 
     HDF5's own checksum covers neither the type nor the shape, and is not available for scalars.
     """
-    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return zlib.crc32(little.data, zlib.crc32(f"{little.dtype.str}{array.shape}".encode()))
+    little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    return zlib.crc32(
+        little_endian.data, zlib.crc32(f"{little_endian.dtype.str}{array.shape}".encode())
+    )
 
 
-def _is_stock(value: Any) -> bool:
+def _is_default_diffrax(value: Any) -> bool:
     """Return True if `value` is a diffrax solver or adjoint with its default settings."""
     kind = type(value)
     try:
-        return _STOCK.get(kind.__name__) is kind and eqx.tree_equal(value, kind()) is True
+        return _DIFFRAX_CLASSES.get(kind.__name__) is kind and eqx.tree_equal(value, kind()) is True
     except TypeError:
         return False
 
@@ -204,26 +218,26 @@ def read(path: Path, functions: Mapping[str, Any]) -> dict[str, Any]:
                 f"{VERSION}; upgrade jopinf.",
             )
             tree = json.loads(file["structure"][()].tobytes())
-            missing = [name for name in tree["functions"] if not _provides(functions, name)]
+            missing = [name for name in tree["functions"] if not _has_function(functions, name)]
             require(
                 not missing,
                 f"{path} uses functions of your own, which are never stored; pass them in Python "
                 "as jopinf.load(path, "
                 f"functions={{{', '.join(f'{name!r}: …' for name in missing)}}}).",
             )
-            return _fields(tree["rom"]["fields"], file, functions)
+            return _build_fields(tree["rom"]["fields"], file, functions)
     except FileNotFoundError:
         raise MissingFile(f"{path} does not exist; check the path.") from None
     except PermissionError:
         raise
-    except _DAMAGE as error:
+    except _DAMAGE_ERRORS as error:
         raise ValueError(
             f"{path} is not a whole jopinf ROM: it is truncated, damaged or of another format "
             f"({error}); copy or save it again."
         ) from error
 
 
-def _provides(functions: Mapping[str, Any], name: str) -> bool:
+def _has_function(functions: Mapping[str, Any], name: str) -> bool:
     """Return True if looking up `name` succeeds, which `in` misses for a mapping with defaults."""
     try:
         functions[name]
@@ -232,7 +246,9 @@ def _provides(functions: Mapping[str, Any], name: str) -> bool:
     return True
 
 
-def _fields(nodes: dict[str, Any], file: h5py.File, functions: Mapping[str, Any]) -> dict[str, Any]:
+def _build_fields(
+    nodes: dict[str, Any], file: h5py.File, functions: Mapping[str, Any]
+) -> dict[str, Any]:
     return {name: _build(node, file, functions) for name, node in nodes.items()}
 
 
@@ -242,15 +258,15 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case list():
             return tuple(_build(item, file, functions) for item in node)
         case {"kind": kind, "fields": fields}:
-            return KINDS[kind](**_fields(fields, file, functions))
+            return KINDS[kind](**_build_fields(fields, file, functions))
         case {"array": place}:
             array = np.asarray(file[place][()])
             # Files of format 1 have no checksums.
-            if "crc32" in node and node["crc32"] != _checksum(array):
+            if "crc32" in node and node["crc32"] != _compute_checksum(array):
                 raise OSError(f"the checksum of {place} does not match")
             return array
-        case {"csr": parts}:
-            data, indices, starts = _build(parts, file, functions)
+        case {"csr": csr_arrays}:
+            data, indices, starts = _build(csr_arrays, file, functions)
             matrix = scipy.sparse.csr_array((data, indices, starts), shape=(len(starts) - 1,) * 2)
             matrix.check_format()
             return matrix
@@ -261,5 +277,5 @@ def _build(node: Any, file: h5py.File, functions: Mapping[str, Any]) -> Any:
         case {"function": name}:
             return functions[name]
         case {"diffrax": name}:
-            return _STOCK[name]()
+            return _DIFFRAX_CLASSES[name]()
     return node

@@ -43,7 +43,8 @@ class Query(NamedTuple):
         ts: The times at which states are returned.
         drive: The parameters and inputs.
         integrator: The settings of the integration.
-        unknown: The two flags of `history.unknown`, or an empty tuple if they do not apply.
+        missing_inputs: The two flags of `input_lags.find_missing_inputs`, or an empty tuple if they
+            do not apply.
         no_velocity: True if the fit itself chose a second order, and the caller gave no velocity.
     """
 
@@ -55,7 +56,7 @@ class Query(NamedTuple):
     ts: Float[Array, " k"]
     drive: Drive
     integrator: Integrator
-    unknown: tuple[Array, ...]
+    missing_inputs: tuple[Array, ...]
     no_velocity: Bool[Array, ""]
 
 
@@ -69,8 +70,8 @@ class Forecast(NamedTuple):
         ok: True if the integration succeeded, and the model is defined along the whole run.
         extrapolated: True if any check for extrapolation failed.
         status: A `Status`, or `PENDING` if the explicit solver stopped because the model is stiff.
-        flags: The result of `is_defined`, followed by the fields of `Doubts`. They share one array
-            so that the host can fetch them at once.
+        flags: The result of `is_defined`, followed by the fields of `ExtrapolationFlags`. They
+            share one array so that the host can fetch them at once.
     """
 
     reduced: Float[Array, "k r"]
@@ -109,27 +110,29 @@ def forecast(query: Query) -> Forecast:
 
 
 @kernel
-def _finish(query: Query, run: Run, found: Solution) -> Forecast:
+def _finish(query: Query, run: Run, solution: Solution) -> Forecast:
     """Turn an integration's solution into a `Forecast`, with NaN if the run failed."""
     model, ts, drive, readout = query.model, query.ts, query.drive, query.readout
     defined = is_defined(model, ts, drive, query.domain.chosen)
-    ok, outputs = found.ok & defined & (ts[1:] >= ts[:-1]).all(), None
+    ok, outputs = solution.ok & defined & (ts[1:] >= ts[:-1]).all(), None
     if readout is not None:
-        finite = jnp.where(ok, found.states, 0)
-        outputs = compute_outputs(query, finite, finite[:, :: model.stack])
-    results = jax.tree.map(lambda values: jnp.where(ok, values, jnp.nan), (found.states, outputs))
+        finite_states = jnp.where(ok, solution.states, 0)
+        outputs = compute_outputs(query, finite_states, finite_states[:, :: model.stack])
+    results = jax.tree.map(
+        lambda values: jnp.where(ok, values, jnp.nan), (solution.states, outputs)
+    )
     reduced, outputs = defined_where(ok, results, (run, readout))
 
-    query, states = jax.lax.stop_gradient((query, found.states))
+    query, states = jax.lax.stop_gradient((query, solution.states))
     x0 = query.x0 if model.stack == 1 else query.x0[-1 if model.delays else 0]
-    doubts = query.domain.doubts(query.model, query.basis, x0, query.ts, query.drive, states)
-    if query.unknown:
-        no_history, skipped_inputs = query.unknown
-        doubts = doubts._replace(no_history=no_history, skipped_inputs=skipped_inputs)
-    doubts = doubts._replace(no_velocity=query.no_velocity)
-    flags = jnp.array([defined, *doubts])
+    checks = query.domain.check_run(query.model, query.basis, x0, query.ts, query.drive, states)
+    if query.missing_inputs:
+        no_history, skipped_inputs = query.missing_inputs
+        checks = checks._replace(no_history=no_history, skipped_inputs=skipped_inputs)
+    checks = checks._replace(no_velocity=query.no_velocity)
+    flags = jnp.array([defined, *checks])
     return Forecast(
-        reduced, outputs, ok, flags[1:].any(), jnp.asarray(STATUS_OF_END)[found.end], flags
+        reduced, outputs, ok, flags[1:].any(), jnp.asarray(STATUS_OF_END)[solution.end], flags
     )
 
 
@@ -146,10 +149,10 @@ def compute_outputs(
 def pad_query(query: Query) -> Query:
     """Repeat the last times and samples, so that runs of similar length share one program."""
 
-    def pad(part: Any) -> Any:
-        if not isinstance(part, Samples):
-            return part
-        return dataclasses.replace(part, ts=extended(part.ts), values=extended(part.values))
+    def pad(signal: Any) -> Any:
+        if not isinstance(signal, Samples):
+            return signal
+        return dataclasses.replace(signal, ts=extended(signal.ts), values=extended(signal.values))
 
     return query._replace(ts=extended(query.ts), drive=Drive(*map(pad, query.drive)))
 
@@ -170,6 +173,6 @@ def forecast_eagerly(query: Query) -> Forecast:
             return solve(integrator)
         return run_and_preload(lambda: solve(integrator), lambda: solve(stiff_integrator))
 
-    found = in_turn(query.integrator, attempt)
-    outputs = None if found.outputs is None else shortened(found.outputs, count)
-    return found._replace(reduced=shortened(found.reduced, count), outputs=outputs)
+    result = in_turn(query.integrator, attempt)
+    outputs = None if result.outputs is None else shortened(result.outputs, count)
+    return result._replace(reduced=shortened(result.reduced, count), outputs=outputs)

@@ -54,7 +54,7 @@ class Prediction(Tree):
     _basis: Basis | PinnedBasis = eqx.field(repr=False)
     status: Int[Array, "*batch"]
     _layout: Layout = eqx.field(static=True, repr=False)
-    _rates: Float[Array, "*batch k r"] | None = eqx.field(repr=False)
+    _reduced_velocities: Float[Array, "*batch k r"] | None = eqx.field(repr=False)
     outputs_std: Float[Array, "*batch k q"] | None = None
     _variance: Variance | None = eqx.field(repr=False, default=None)
 
@@ -64,7 +64,7 @@ class Prediction(Tree):
 
         Every access decodes them again, so keep the result if you need it more than once.
         """
-        return self._batched(Basis.decode, self.reduced)
+        return self._apply_basis(Basis.decode, self.reduced)
 
     @property
     def std(self) -> Float[Array, "..."] | None:
@@ -81,13 +81,13 @@ class Prediction(Tree):
                 return decode_std(basis.current(), variance, reduced)
             return jax.vmap(functools.partial(decode, basis))(variance, reduced)
 
-        return self._batched(decode, self._variance, self.reduced)
+        return self._apply_basis(decode, self._variance, self.reduced)
 
     @property
     def std_reason(self) -> str:
         """The reason why `std` is NaN (for a batch, in any run), or else an empty string."""
-        lacks = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
-        return REASONS[Lack(np.max(lacks))]
+        reasons = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
+        return REASONS[Lack(np.max(reasons))]
 
     def with_variance(self, variance: Variance) -> "Prediction":
         """Return a copy with the error bars that follow from `variance`.
@@ -110,10 +110,10 @@ class Prediction(Tree):
         Raises:
             ValueError: If the ROM is not of second order.
         """
-        require(self._rates is not None, "only a ROM of order=2 has velocities.")
-        return self._batched(Basis.shapes, self._rates, self.reduced)
+        require(self._reduced_velocities is not None, "only a ROM of order=2 has velocities.")
+        return self._apply_basis(Basis.shapes, self._reduced_velocities, self.reduced)
 
-    def _batched(self, method: Callable[..., Array], *arrays: Any) -> Array:
+    def _apply_basis(self, method: Callable[..., Array], *arrays: Any) -> Array:
         """Call `method(basis, *arrays)`, mapped over the batch axes of a batched basis."""
         basis = self._basis.basis if isinstance(self._basis, PinnedBasis) else self._basis
         for _ in range(basis.vectors.ndim - 2):

@@ -19,10 +19,10 @@ from jopinf.integrate.loops import each
 from jopinf.model.tracing import Array, Tree, on_host
 
 # A value is far outside a range once it passes an end by this fraction of the width.
-BEYOND = 0.5
+MARGIN = 0.5
 # An entry that was constant in training may still move by this fraction of the change that its
 # modes could cause over their training ranges.
-BLUR = 0.01
+CONSTANT_MARGIN = 0.01
 
 
 class Ranges(Tree):
@@ -58,18 +58,24 @@ class Ranges(Tree):
 
         `labels` holds the index of the quantity to which each entry of the state belongs.
         """
-        center, scale = (np.broadcast_to(part, labels.size) for part in (basis.center, basis.scale))
+        center, scale = (
+            np.broadcast_to(array, labels.size) for array in (basis.center, basis.scale)
+        )
         present = np.ones(labels.size, bool) if basis.gaps is None else ~basis.gaps
         groups = [np.flatnonzero(present & (labels == j)) for j in np.unique(labels[present])]
         watched = np.concatenate([
-            own[_pick_entries(center[own], scale[own, None] * basis.vectors[own], reduced)]
-            for own in groups
+            group[_pick_entries(center[group], scale[group, None] * basis.vectors[group], reduced)]
+            for group in groups
         ])  # fmt: skip
         owners, shapes = labels[watched], scale[watched, None] * basis.vectors[watched]
         values = center[watched] + reduced @ shapes.T
         ends = np.transpose([_find_ends(values[:, owners == owner].ravel()) for owner in owners])
-        blur = np.abs(shapes) @ (BLUR * np.ptp(reduced, axis=0) + 1e-6 * np.abs(reduced).max())
-        margins = np.maximum(BEYOND * np.ptp(ends, axis=0), blur + 1e-6 * np.abs(values).max(0))
+        least_margins = np.abs(shapes) @ (
+            CONSTANT_MARGIN * np.ptp(reduced, axis=0) + 1e-6 * np.abs(reduced).max()
+        )
+        margins = np.maximum(
+            MARGIN * np.ptp(ends, axis=0), least_margins + 1e-6 * np.abs(values).max(0)
+        )
         offsets = center[watched]
         return cls((*owners.tolist(),), offsets, shapes, ends, margins, _find_ends(inputs))
 
@@ -82,7 +88,7 @@ class Ranges(Tree):
     def allowed_inputs(self) -> Float[Array, "2 m"]:
         """The lower and upper limits of the inputs, including their margins."""
         low, high = self.inputs
-        margins = BEYOND * (high - low) + 1e-6 * abs(self.inputs).max(0)
+        margins = MARGIN * (high - low) + 1e-6 * abs(self.inputs).max(0)
         return self.inputs + np.array([[-1], [1]], self.inputs.dtype) * margins[None]
 
     def list_quantities(self) -> dict[int, Float[np.ndarray, " 2"]]:
@@ -91,15 +97,15 @@ class Ranges(Tree):
 
     def widen(self, earlier: "Ranges") -> "Ranges":
         """Return the union with the ranges of a warm start, which may watch other entries."""
-        own, known = on_host(self), earlier.list_quantities()
-        pairs = zip(self.owners, own.entries.T, strict=True)
-        before = np.transpose([known.get(owner, ends) for owner, ends in pairs])
-        entries = _find_ends(np.vstack([own.entries, before]))
-        inputs = own.inputs
+        ranges, earlier_ends = on_host(self), earlier.list_quantities()
+        pairs = zip(self.owners, ranges.entries.T, strict=True)
+        earlier_entries = np.transpose([earlier_ends.get(owner, ends) for owner, ends in pairs])
+        entries = _find_ends(np.vstack([ranges.entries, earlier_entries]))
+        inputs = ranges.inputs
         if earlier.inputs.shape == inputs.shape:
             inputs = _find_ends(np.vstack([inputs, earlier.inputs]))
-        margins = np.maximum(own.margins, BEYOND * np.ptp(entries, axis=0))
-        return dataclasses.replace(own, entries=entries, margins=margins, inputs=inputs)
+        margins = np.maximum(ranges.margins, MARGIN * np.ptp(entries, axis=0))
+        return dataclasses.replace(ranges, entries=entries, margins=margins, inputs=inputs)
 
     def truncate(self, rank: int) -> "Ranges":
         """Return the same ranges for a basis of the first `rank` modes."""
@@ -123,16 +129,18 @@ class Ranges(Tree):
 
     def describe_states(self, reduced: Float[np.ndarray, "k r"], names: Sequence[str]) -> str:
         """Describe, for a warning, the quantity that lies farthest outside its range."""
-        own = on_host(self)
-        values = own.offsets + reduced @ own.shapes.T
+        ranges = on_host(self)
+        values = ranges.offsets + reduced @ ranges.shapes.T
         labels = [names[j] for j in self.owners]
-        return _describe(values, own.entries, own.allowed_entries, labels)
+        return _describe_farthest(values, ranges.entries, ranges.allowed_entries, labels)
 
     def describe_inputs(self, inputs: Float[np.ndarray, "k lags*m"], names: Sequence[str]) -> str:
         """Describe, for a warning, the input that lies farthest outside its range."""
-        own, count = on_host(self), self.inputs.shape[1]
+        ranges, count = on_host(self), self.inputs.shape[1]
         names = names or [f"input {j}" for j in range(count)]
-        return _describe(inputs.reshape(-1, count), own.inputs, own.allowed_inputs, names)
+        return _describe_farthest(
+            inputs.reshape(-1, count), ranges.inputs, ranges.allowed_inputs, names
+        )
 
 
 def _find_ends(values: np.ndarray) -> np.ndarray:
@@ -159,7 +167,7 @@ def _pick_entries(
     return np.append(peaks, [extreme.min(0).argmin(), extreme.max(0).argmax()])
 
 
-def _describe(
+def _describe_farthest(
     values: np.ndarray, trained: np.ndarray, allowed: np.ndarray, names: Sequence[str]
 ) -> str:
     """Describe the value that lies farthest outside its limits, relative to their width."""

@@ -107,7 +107,9 @@ class Readout(Tree):
             return jnp.stack([statistic(field) for statistic in self.statistics])
 
         values = jax.lax.map(measure, reduced, batch_size=max(1, BLOCK // len(basis.vectors)))
-        return outputs.at[:, np.array([one.output for one in self.statistics])].set(values)
+        return outputs.at[:, np.array([statistic.output for statistic in self.statistics])].set(
+            values
+        )
 
     def truncate(self, rank: int) -> "Readout":
         """Return the readout of the first `rank` coordinates."""

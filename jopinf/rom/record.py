@@ -66,7 +66,8 @@ class Level:
         status: The `Status` of every candidate, as integers.
         guess_score: The score of the initial guess, or a lower bound if its roll-out was stopped
             early.
-        thawed: True if entries that `Weights` had frozen were updated nevertheless.
+        thawed: True if the entries that `Weights` had frozen were freed, because the score did not
+            fall without them.
         conditioning: The smallest and the largest singular value of the data matrix at this
             dimension.
         growth_bound: A bound, from the data alone, on the squared error that padding the previous
@@ -115,10 +116,13 @@ class Level:
             The level, with its arrays cut to the dimension s.
         """
         model = empty.resize(len(outcome.matrix))
-        tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
+        is_tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
         weights = outcome.weights.astype(float) * units
-        mode, mass = runs.states[:, s - 1], runs.sum_by_run(runs.weights)
-        first, size = np.abs(mode[runs.first]), np.sqrt(runs.sum_by_run(runs.weights * mode**2))
+        mode, run_weights = runs.states[:, s - 1], runs.sum_by_run(runs.weights)
+        initial_sizes, mode_norms = (
+            np.abs(mode[runs.first]),
+            np.sqrt(runs.sum_by_run(runs.weights * mode**2)),
+        )
         smallest, largest = outcome.conditioning
         return cls(
             rank=s,
@@ -127,13 +131,18 @@ class Level:
             accepted=choice > 0,
             weights=weights[choice - 1] if choice > 0 else np.full(len(model.terms), np.inf),
             sigma=float(outcome.sigmas[choice]),
-            candidates=weights[tried],
-            scores=outcome.scores[1:][tried],
-            status=outcome.status[1:][tried],
+            candidates=weights[is_tried],
+            scores=outcome.scores[1:][is_tried],
+            status=outcome.status[1:][is_tried],
             guess_score=float(outcome.scores[0]),
             thawed=bool(thawed),
             conditioning=(float(smallest), float(largest)),
-            growth_bound=float((mass * first**2 + 2 * np.sqrt(mass) * first * size).sum()),
+            growth_bound=float(
+                (
+                    run_weights * initial_sizes**2
+                    + 2 * np.sqrt(run_weights) * initial_sizes * mode_norms
+                ).sum()
+            ),
             penalty=outcome.penalty[:s, model.columns.top <= s],
             afresh=bool(outcome.afresh),
         )
@@ -286,13 +295,15 @@ class Sample:
     @classmethod
     def of(cls, runs: Sequence[Trajectory], rank: int) -> "Sample":
         """Sample reduced runs, keeping the first `rank` modes."""
-        parts, count = [], int(np.clip(4096 // len(runs), 3, 128))
+        samples, count = [], int(np.clip(4096 // len(runs), 3, 128))
         for number, run in enumerate(runs):
             inputs, spread = inputs_of(run), np.linspace(0, len(run) - 1, count).astype(int)
-            at = np.unique(np.r_[spread, inputs.argmin(0), inputs.argmax(0)])
-            owners, params = [number] * at.size, np.tile(params_of(run), (at.size, 1))
-            parts.append((owners, run.ts[at], run.states[at, :rank], params, inputs[at]))
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+            indices = np.unique(np.r_[spread, inputs.argmin(0), inputs.argmax(0)])
+            owners, params = [number] * indices.size, np.tile(params_of(run), (indices.size, 1))
+            samples.append(
+                (owners, run.ts[indices], run.states[indices, :rank], params, inputs[indices])
+            )
+        return cls(*map(np.concatenate, zip(*samples, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

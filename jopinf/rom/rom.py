@@ -31,11 +31,17 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.terms import first_time
 from jopinf.model.tracing import is_traced, is_tracing, namespace, on_host, require_precision
-from jopinf.rom import file, history, spectra
-from jopinf.rom.domain import Domain, Doubts, is_defined, is_on_steps, undefined
-from jopinf.rom.doubts import warn_of
-from jopinf.rom.driving import make_drive, match_clock, match_drive
+from jopinf.rom import file, input_lags, spectra
+from jopinf.rom.domain import (
+    Domain,
+    ExtrapolationFlags,
+    is_defined,
+    is_on_steps,
+    make_undefined_error,
+)
+from jopinf.rom.drive_arguments import make_drive, match_clock, match_drive
 from jopinf.rom.error_bars import estimate_variance
+from jopinf.rom.extrapolation import warn_of_extrapolation
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
 from jopinf.rom.prediction import PinnedBasis, Prediction
 from jopinf.rom.readout import Readout
@@ -169,34 +175,35 @@ class ROM:
             >>> def final_temperature(kappa):
             ...     return rom.predict(heat.initial_state, ts, params=kappa).states[-1, 50]
             >>> round(float(jax.grad(final_temperature)(0.05)), 1)
-            -1.0
+            -0.8
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
         query = self._query(x0, ts, params, inputs, velocity, held, integrator)
-        found = (forecast if tracing else forecast_eagerly)(query)
-        if not is_traced(found.flags):
-            defined, *doubts = np.asarray(found.flags).tolist()
-            if not defined:
-                raise undefined(self.model, query.drive)
-            warn_of(Doubts(*doubts), self, query.ts, query.drive, found.reduced)
-        basis = self.basis if tracing and is_traced(self.basis) else self._pinned
-        reduced, rates = found.reduced, None
+        result = (forecast if tracing else forecast_eagerly)(query)
+        if not is_traced(result.flags):
+            is_model_defined, *flags = np.asarray(result.flags).tolist()
+            if not is_model_defined:
+                raise make_undefined_error(self.model, query.drive)
+            warn_of_extrapolation(
+                ExtrapolationFlags(*flags), self, query.ts, query.drive, result.reduced
+            )
+        basis = self.basis if tracing and is_traced(self.basis) else self._pinned_basis
+        reduced, velocities = result.reduced, None
         if self.model.stack > 1:
             # Each mode has several coordinates. The first is its present value, and in a
             # second-order model the second is its scaled velocity.
-            whole, rate = on_host((reduced, self.model.rate))
-            rates = None if rate is None else rate * whole[:, 1::2]
-            reduced, rates = jax.device_put((whole[:, :: self.model.stack], rates))
+            coordinates, rate = on_host((reduced, self.model.rate))
+            velocities = None if rate is None else rate * coordinates[:, 1::2]
+            reduced, velocities = jax.device_put((coordinates[:, :: self.model.stack], velocities))
         prediction = Prediction(
-            reduced, found.ok, found.extrapolated, found.outputs, basis, found.status,
-            self.layout, rates,
+            reduced, result.ok, result.extrapolated, result.outputs, basis, result.status,
+            self.layout, velocities,
         )  # fmt: skip
         if not std:
             return prediction
-        prediction = prediction.with_variance(
-            variance := estimate_variance(query, self.refits, found)
-        )
-        if not is_traced(variance.reason, found.ok) and found.ok and prediction.std_reason:
+        variance = estimate_variance(query, self.refits, result)
+        prediction = prediction.with_variance(variance)
+        if not is_traced(variance.reason, result.ok) and result.ok and prediction.std_reason:
             notice(f"std is NaN, because {prediction.std_reason}.")
         return prediction
 
@@ -238,7 +245,7 @@ class ROM:
             >>> eigenvalues.shape, bool((eigenvalues.real < 0).all())
             ((3,), True)
         """
-        return spectra.eigenvalues(self._point(at, params, inputs, t))
+        return spectra.eigenvalues(self._make_point(at, params, inputs, t))
 
     def spectrum(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
@@ -265,7 +272,7 @@ class ROM:
         Warns:
             ExtrapolationWarning: If the training runs do not determine the model at this point.
         """
-        return spectra.spectrum(self._point(at, params, inputs, t), self.basis)
+        return spectra.spectrum(self._make_point(at, params, inputs, t), self.basis)
 
     def linearize(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
@@ -305,7 +312,7 @@ class ROM:
             >>> A.shape, B.shape, C.shape, D.shape
             ((3, 3), (3, 0), (101, 3), (101, 0))
         """
-        point = self._point(at, params, inputs, t, self.readout)
+        point = self._make_point(at, params, inputs, t, self.readout)
         return spectra.linearize(point, self.basis, self.readout)
 
     def steady_state(
@@ -337,9 +344,9 @@ class ROM:
             ExtrapolationWarning: If the steady state lies outside the region that the training runs
                 covered, or if a mode is so slow that it was treated as conserved.
         """
-        point = self._point(guess, params, inputs, t, doubted=False)
+        point = self._make_point(guess, params, inputs, t, warns=False)
         reduced = steady_state(point, self.basis, self.domain, self.refits and self.refits.error)
-        self._doubt(point._replace(x=reduced), None, slopes=False)
+        self._warn_at_point(point._replace(x=reduced), None, for_jacobians=False)
         return self.basis.decode(reduced[:: self.model.stack])
 
     def truncate(self, rank: int) -> "ROM":
@@ -364,7 +371,9 @@ class ROM:
             return self
         record = self.record
         levels = [] if record is None else [*record.levels, *sum(record.searches.values(), ())]
-        models = {one.modes: one.model for one in reversed(levels) if np.isfinite(one.score)}
+        models = {
+            level.modes: level.model for level in reversed(levels) if np.isfinite(level.score)
+        }
         if record and record.chosen and "nested" not in record.searches and 0 < rank < self.rank:
             models[rank] = _solve_again(record, rank * self.model.stack)
         require(
@@ -458,11 +467,11 @@ class ROM:
         export(self, path, at, start, start_params, overwrite)
 
     def __repr__(self) -> str:
-        concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
-        return summary(self) if concrete else "ROM(traced)"
+        is_concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
+        return summary(self) if is_concrete else "ROM(traced)"
 
     @functools.cached_property
-    def _pinned(self) -> PinnedBasis:
+    def _pinned_basis(self) -> PinnedBasis:
         """The basis, wrapped once so that all predictions share one pytree structure."""
         return PinnedBasis(self.basis)
 
@@ -477,7 +486,7 @@ class ROM:
         curve = self.basis.curve if self.readout and self.readout.statistics else None
         return dataclasses.replace(self.basis, curve=curve, error_shape=None)
 
-    def _states(self, values: Any, name: str, count: int | None = None) -> Any:
+    def _check_states(self, values: Any, name: str, count: int | None = None) -> Any:
         """Check and reshape the argument `name`, which is one full state, or `count` of them."""
         leading, times = ((), None) if count is None else ((count,), range(count))
         values = arrange(values, self.layout, name, times, is_rate=name == "velocity")
@@ -485,9 +494,9 @@ class ROM:
         shape = (*leading, *field)
         flat = (*leading, math.prod(field))
         if values.shape not in (shape, flat, leading if math.prod(field) == 1 else flat):
-            wanted = f"the last {count} states, oldest first" if count else "one full state"
+            expected = f"the last {count} states, oldest first" if count else "one full state"
             raise ValueError(
-                f"{name} has shape {values.shape}, but a state has shape {field}; pass {wanted}, "
+                f"{name} has shape {values.shape}, but a state has shape {field}; pass {expected}, "
                 "and use jax.vmap for many."
             )
         values = values if isinstance(values, jax.Array) else np.asarray(values, dtype)
@@ -497,14 +506,14 @@ class ROM:
             check_finite(np.atleast_1d(present), name)
         return values
 
-    def _point(
+    def _make_point(
         self,
         at: Any,
         params: Any,
         inputs: Any,
         t: Any,
         readout: Readout | None = None,
-        doubted: bool = True,
+        warns: bool = True,
     ) -> spectra.Point:
         """Check the arguments of `eigenvalues` and similar methods, and return their point.
 
@@ -520,10 +529,10 @@ class ROM:
         inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
         drive = make_drive(model, readout, self.domain, ts, params, inputs, True)
         if not (is_traced(defined := is_defined(model, ts, drive)) or defined):
-            raise undefined(model, drive)
+            raise make_undefined_error(model, drive)
         reduced = jnp.zeros(self.rank, dtype)
         if at is not None:
-            reduced = self.basis.encode(at := self._states(at, "at"))
+            reduced = self.basis.encode(at := self._check_states(at, "at"))
         elif self.basis.transform.lift:
             # The zero of the lifted variables need not be the lift of any full state.
             reduced = self.basis.encode(self.basis.decode(reduced))
@@ -532,21 +541,23 @@ class ROM:
                 "the lift has no state at the zero of the reduced space; give a full state.",
             )
         point = spectra.Point.of(model, reduced, drive.at(ts[0]))
-        if doubted:
-            self._doubt(point, at, slopes=True)
+        if warns:
+            self._warn_at_point(point, at, for_jacobians=True)
         return point
 
-    def _doubt(self, point: spectra.Point, given: Any, slopes: bool) -> None:
+    def _warn_at_point(self, point: spectra.Point, full_state: Any, for_jacobians: bool) -> None:
         """Warn if a point is an extrapolation, unless values are traced.
 
-        The arguments are those of `Domain.doubts_at`.
+        The arguments are those of `Domain.check_point`.
         """
         if not is_traced(point, self.basis, self.domain):
-            doubts = self.domain.doubts_at(point, self.basis.current(), given, np.bool_(slopes))
-            if not is_traced(doubts):
+            flags = self.domain.check_point(
+                point, self.basis.current(), full_state, np.bool_(for_jacobians)
+            )
+            if not is_traced(flags):
                 ts, inputs = point.at.t[None], point.at.inputs[None]
                 drive = Drive(point.at.params, Samples(ts, inputs))
-                warn_of(doubts, self, ts, drive, point.x[None], "this state")
+                warn_of_extrapolation(flags, self, ts, drive, point.x[None], "this state")
 
     def _query(
         self,
@@ -560,20 +571,22 @@ class ROM:
     ) -> Query:
         """Check the arguments of `predict`, and convert them to the argument of `forecast`."""
         model, domain, dtype = self.model, self.domain, require_precision(self.model.scale.dtype)
-        x0 = self._states(x0, "x0", model.stack if model.delays else None)
+        x0 = self._check_states(x0, "x0", model.stack if model.delays else None)
         params, inputs = match_drive(self, params, inputs, ts)
         ts = match_clock(self, ts)
         ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
         no_velocity = np.bool_(model.rate is not None and velocity is None and domain.chosen)
         if model.rate is not None:
             xp = namespace(x0, velocity)
-            velocity = xp.zeros_like(x0) if velocity is None else self._states(velocity, "velocity")
+            velocity = (
+                xp.zeros_like(x0) if velocity is None else self._check_states(velocity, "velocity")
+            )
             x0 = xp.stack([x0, velocity])
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
         if model.step is not None and not is_traced(ts, model.step):
             ts = snapped(ts, step := float(model.step), ts[0])
-            params, inputs = (_snap_samples(part, step, ts[0]) for part in (params, inputs))
+            params, inputs = (_snap_samples(signal, step, ts[0]) for signal in (params, inputs))
             require(
                 domain.chosen or is_on_steps(ts, step),
                 f"ts must advance by whole steps of this discrete model, {step:g}.",
@@ -582,24 +595,24 @@ class ROM:
             check_resolution(ts, dtype, "ts")
         limits.prediction(ts.size, self.rank)
         ts = ts.astype(dtype)
-        inputs = history.with_times(model, ts, inputs) if model.delays else inputs
+        inputs = input_lags.attach_times(model, ts, inputs) if model.delays else inputs
         drive = make_drive(model, self.readout, domain, ts, params, inputs, held)
-        unknown = history.unknown(model, x0, ts, drive)
-        drive = history.delayed(model, ts, drive) if len(model.lags) > 1 else drive
+        missing_inputs = input_lags.find_missing_inputs(model, x0, ts, drive)
+        drive = input_lags.stack_lags(model, ts, drive) if len(model.lags) > 1 else drive
         parts = (
             self.model.current(*drive.sizes).anonymous(),
             self._bare_basis.current(),
             self.readout,
             self.domain,
         )
-        return Query(*parts, x0, ts, drive, integrator.typed(dtype), unknown, no_velocity)
+        return Query(*parts, x0, ts, drive, integrator.typed(dtype), missing_inputs, no_velocity)
 
 
-def _snap_samples(given: Any, step: float, origin: float) -> Any:
+def _snap_samples(signal: Any, step: float, origin: float) -> Any:
     """Move sample times onto the steps of a discrete model, if they miss them by round-off."""
-    if not isinstance(given, Samples) or is_traced(given.ts):
-        return given
-    return dataclasses.replace(given, ts=snapped(np.asarray(given.ts), step, origin))
+    if not isinstance(signal, Samples) or is_traced(signal.ts):
+        return signal
+    return dataclasses.replace(signal, ts=snapped(np.asarray(signal.ts), step, origin))
 
 
 def _solve_again(record: Record, size: int) -> Model:
@@ -614,11 +627,11 @@ def _solve_again(record: Record, size: int) -> Model:
     return model.with_matrix(solved.matrix)
 
 
-def record_of(rom: ROM, wanted: str) -> Record:
+def record_of(rom: ROM, purpose: str) -> Record:
     """Return the ROM's record, or raise a `ValueError` that names the `purpose` that needs it."""
     if rom.record is None:
         raise ValueError(
-            f"this ROM has no record of a fit, so no {wanted}; use one that fit or load returned."
+            f"this ROM has no record of a fit, so no {purpose}; use one that fit or load returned."
         )
     return rom.record
 

@@ -40,7 +40,7 @@ class Point(NamedTuple):
         at = at._replace(inputs=xp.tile(at.inputs, len(model.lags)))
         return cls(model.current(at.params.size, at.inputs.size).anonymous(), x, at)
 
-    def rate(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
+    def rhs(self, x: Float[Array, " r"], inputs: Float[Array, " m"]) -> Float[Array, " r"]:
         """Evaluate the model's right-hand side, which for a discrete model is the next state."""
         return self.model.rhs(x, self.at._replace(inputs=inputs))
 
@@ -116,7 +116,7 @@ def find_rates(point: Point) -> Complex[np.ndarray, " _"]:
     Modes that a discrete model removes in one step have no finite exponent, and are omitted. The
     result is empty if the Jacobian is not finite.
     """
-    (jacobian, _), step = on_host(_jacobians(point)), point.model.step
+    (jacobian, _), step = on_host(_compute_jacobians(point)), point.model.step
     values: Any = np.linalg.eigvals(jacobian).astype(complex) if np.isfinite(jacobian).all() else []
     return (
         np.asarray(values)
@@ -126,13 +126,13 @@ def find_rates(point: Point) -> Complex[np.ndarray, " _"]:
 
 
 @kernel
-def _jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
+def _compute_jacobians(point: Point) -> tuple[Float[Array, "r r"], Float[Array, "r m"]]:
     """Return the Jacobians of the right-hand side with respect to the state and the inputs."""
-    return jax.jacfwd(point.rate, (0, 1))(point.x, point.at.inputs)
+    return jax.jacfwd(point.rhs, (0, 1))(point.x, point.at.inputs)
 
 
 @kernel
-def _output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Array, Array]:
+def _compute_output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Array, Array]:
     """Return the Jacobians of the outputs with respect to the state and the inputs."""
 
     def outputs(x: Array, inputs: Array) -> Array:
@@ -142,7 +142,7 @@ def _output_jacobians(point: Point, basis: Basis, readout: Readout) -> tuple[Arr
     return jax.jacfwd(outputs, (0, 1))(point.x, point.at.inputs)
 
 
-def _order(model: Model, values: Any) -> Any:
+def _argsort_by_growth(model: Model, values: Any) -> Any:
     """Return the indices that sort eigenvalues with the fastest growing first."""
     return (-(values.real if model.step is None else abs(values))).argsort(stable=True)
 
@@ -150,9 +150,9 @@ def _order(model: Model, values: Any) -> Any:
 @kernel
 def eigenvalues(point: Point) -> Complex[Array, " r"]:
     """Return the differentiable eigenvalues of the Jacobian, the fastest growing first."""
-    jacobian, _ = _jacobians(point)
+    jacobian, _ = _compute_jacobians(point)
     values = jax.lax.platform_dependent(jacobian, tpu=_ask_the_host, default=jnp.linalg.eigvals)
-    return values[_order(point.model, jax.lax.stop_gradient(values))]
+    return values[_argsort_by_growth(point.model, jax.lax.stop_gradient(values))]
 
 
 def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
@@ -167,25 +167,30 @@ def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
         if not np.isfinite(matrix).all():
             return np.full((2, *shape), np.nan, matrix.dtype)
         values, right = np.linalg.eig(matrix)
-        parts = np.vstack([values, np.linalg.pinv(right), right.T])
-        return np.stack([parts.real, parts.imag]).astype(matrix.dtype)
+        decomposition = np.vstack([values, np.linalg.pinv(right), right.T])
+        return np.stack([decomposition.real, decomposition.imag]).astype(matrix.dtype)
 
     fixed, shape = jax.lax.stop_gradient(matrix), (2 * len(matrix) + 1, len(matrix))
-    result = jax.ShapeDtypeStruct((2, *shape), matrix.dtype)
-    parts = jax.lax.complex(*jax.pure_callback(decompose, result, fixed, vmap_method="sequential"))
-    (values,), left, right = jnp.split(parts, [1, len(matrix) + 1])
+    result_type = jax.ShapeDtypeStruct((2, *shape), matrix.dtype)
+    decomposition = jax.lax.complex(
+        *jax.pure_callback(decompose, result_type, fixed, vmap_method="sequential")
+    )
+    (values,), left, right = jnp.split(decomposition, [1, len(matrix) + 1])
     return values + ((left @ (matrix - fixed).astype(left.dtype)) * right).sum(1)
 
 
 def spectrum(point: Point, basis: Basis) -> Spectrum:
     """Compute the eigenmodes at a point with NumPy, and decode their shapes as full states."""
-    model, (jacobian, _) = point.model, _jacobians(point)
+    model, (jacobian, _) = point.model, _compute_jacobians(point)
     values, vectors = (a.astype(complex) for a in np.linalg.eig(np.asarray(jacobian, float)))
-    order = _order(model, values)
+    order = _argsort_by_growth(model, values)
     values, vectors = values[order], vectors.T[order, :: model.stack]
     rates = values if model.step is None else np.log(values + 1e-300) / float(model.step)
-    parts = (basis.shapes(part, point.x[:: model.stack]) for part in (vectors.real, vectors.imag))
-    real, imaginary = map(np.asarray, parts)
+    components = (
+        basis.shapes(component, point.x[:: model.stack])
+        for component in (vectors.real, vectors.imag)
+    )
+    real, imaginary = map(np.asarray, components)
     shapes = (real + 1j * imaginary).reshape(len(values), -1)
     peaks = shapes[np.arange(len(values)), np.nanargmax(np.abs(shapes), axis=1)]
     shapes = (shapes / np.where(peaks == 0, 1, peaks)[:, None]).reshape(-1, *basis.field)
@@ -195,14 +200,17 @@ def spectrum(point: Point, basis: Basis) -> Spectrum:
 
 def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     """Return the state-space matrices at a point, in the coordinates that `Linear` describes."""
-    model, (a, b) = point.model, (np.asarray(part, float) for part in _jacobians(point))
+    model, (a, b) = (
+        point.model,
+        (np.asarray(jacobian, float) for jacobian in _compute_jacobians(point)),
+    )
     if readout is None:
         shapes = basis.shapes(np.eye(model.rank)[:, :: model.stack], point.x[:: model.stack])
         c = np.nan_to_num(np.asarray(shapes, float).reshape(model.rank, -1).T)
         d = np.zeros((len(c), b.shape[1]))
     else:
-        slopes = _output_jacobians(point, basis.current(), readout)
-        c, d = (np.asarray(part, float) for part in slopes)
+        jacobians = _compute_output_jacobians(point, basis.current(), readout)
+        c, d = (np.asarray(jacobian, float) for jacobian in jacobians)
 
     # The model keeps the coordinates of each mode together. `Linear` has all present values first,
     # and its velocities are not scaled.
@@ -215,15 +223,17 @@ def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     # B and D have a block of columns for each lag. The delayed inputs become further states, which
     # shift by one block in each step.
     m = b.shape[1] // len(model.lags)
-    past = model.delays * m
-    (now, before, after), (direct, delayed, _) = (
-        np.split(a, [m, m + past], axis=1) for a in (b, d)
+    delayed_count = model.delays * m
+    (b_present, b_delayed, b_next), (d_present, d_delayed, _) = (
+        np.split(matrix, [m, m + delayed_count], axis=1) for matrix in (b, d)
     )
-    a = np.block([[a, before], [np.zeros((past, model.rank)), np.eye(past, k=-m)]])
-    b, c = np.vstack([now, np.eye(past, m)]), np.hstack([c, delayed])
+    a = np.block(
+        [[a, b_delayed], [np.zeros((delayed_count, model.rank)), np.eye(delayed_count, k=-m)]]
+    )
+    b, c = np.vstack([b_present, np.eye(delayed_count, m)]), np.hstack([c, d_delayed])
     if not model.feedthrough:
-        return Linear(a, b, c, direct)
+        return Linear(a, b, c, d_present)
 
     # The next input acts through a matrix E. Using x − E u as the state removes that term.
-    after = np.pad(after, ((0, past), (0, 0)))
-    return Linear(a, b + a @ after, c, direct + c @ after)
+    b_next = np.pad(b_next, ((0, delayed_count), (0, 0)))
+    return Linear(a, b + a @ b_next, c, d_present + c @ b_next)

@@ -56,7 +56,7 @@ def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None
     unknown.
     """
     lifting = basis.current() if basis.transform.lift else None
-    x, is_state, is_drifting = _newton(point, lifting, domain, error)
+    x, is_state, is_drifting = _run_newton(point, lifting, domain, error)
     if not is_traced(x) and not np.isfinite(x).all():
         raise FitError(
             "Newton's method found no steady state; there may be none for these params and inputs, "
@@ -75,7 +75,7 @@ def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None
 
 
 @kernel
-def _newton(
+def _run_newton(
     point: Point, lifting: Basis | None, domain: Domain, error: Array | None
 ) -> tuple[State, Bool[Array, ""], Bool[Array, ""]]:
     """Run Newton's method from `point`. `lifting` is the basis if it has a lift, or else None.
@@ -88,27 +88,27 @@ def _newton(
     model, eps = point.model, float(jnp.finfo(point.x).eps)
 
     def rate(x: State) -> State:
-        change = point.rate(x, point.at.inputs)
+        change = point.rhs(x, point.at.inputs)
         return change if model.step is None else (change - x) / model.step
 
     duration = domain.duration
     fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
     # A lifted model has neutral modes by design, which point far away from the data. The training
     # error does not measure their accuracy, so such a model keeps the widest threshold.
-    neutral: Any = NEUTRAL
+    threshold: Any = NEUTRAL
     if error is not None and lifting is None:
-        neutral = jnp.minimum(RESOLVED * error / model.scale, NEUTRAL)
+        threshold = jnp.minimum(RESOLVED * error / model.scale, NEUTRAL)
     if duration is None:
         # A model that was not fitted is taken to be exact.
-        duration, neutral = 1 / jnp.where(fastest > 0, fastest, 1), 0
+        duration, threshold = 1 / jnp.where(fastest > 0, fastest, 1), 0
     round_off = jnp.minimum(eps**0.75 * jnp.maximum(duration * fastest, 1), NEUTRAL)
-    neutral = jax.lax.stop_gradient(jnp.maximum(neutral, round_off))
+    threshold = jax.lax.stop_gradient(jnp.maximum(threshold, round_off))
 
-    def near(x: State) -> Linearised:
+    def linearise(x: State) -> Linearised:
         jacobian = duration * jax.jacfwd(rate)(x)
-        return Linearised(duration * rate(x), jacobian, _conserved(jacobian / neutral))
+        return Linearised(duration * rate(x), jacobian, _find_conserved(jacobian / threshold))
 
-    def unlifted(x: State) -> Array:
+    def lift_residual(x: State) -> Array:
         """Return the deviation of lifted variables from the lift of the state they decode to."""
         present = x[:: model.stack]
         return (
@@ -117,40 +117,44 @@ def _newton(
             else lifting.encode(lifting.decode(present)) - present
         )
 
-    def both(x: State) -> Array:
-        return jnp.concatenate([duration * rate(x), unlifted(x)])
+    def joint_residual(x: State) -> Array:
+        return jnp.concatenate([duration * rate(x), lift_residual(x)])
 
     x = point.x
     if lifting is not None:
         # A lifted model is steady on whole surfaces, on which few points are lifts of full states.
         # Gauss-Newton steps on both conditions approach such a point first.
-        x = _descend(both, lambda x: jnp.linalg.pinv(jax.jacfwd(both)(x), 1e-6) @ both(x), x)
-    first = near(x)
-    x = _descend(lambda x: rate(x) - first.conserved @ rate(x), lambda x: near(x).step, x)
+        x = _descend(
+            joint_residual,
+            lambda x: jnp.linalg.pinv(jax.jacfwd(joint_residual)(x), 1e-6) @ joint_residual(x),
+            x,
+        )
+    initial = linearise(x)
+    x = _descend(lambda x: rate(x) - initial.conserved @ rate(x), lambda x: linearise(x).step, x)
     # An isolated steady state does not depend on the guess, so no derivative needs to pass through
     # the iterations. A member of a family of steady states does depend on it.
-    x = jnp.where(near(x).conserved.any(), x, jax.lax.stop_gradient(x))
+    x = jnp.where(linearise(x).conserved.any(), x, jax.lax.stop_gradient(x))
     # One full Newton step from the solution makes its first derivatives exact, and a second step
     # makes two more orders exact.
-    x = jax.lax.fori_loop(0, 2, lambda _, x: x - near(x).step, x)
+    x = jax.lax.fori_loop(0, 2, lambda _, x: x - linearise(x).step, x)
 
     # The state is steady if the rate is tiny beside the terms that sum to it, a test that does not
     # depend on units, and if the conserved combinations do not drift.
     features = model.features(jnp.abs(x) + 1e-3 * model.scale, point.at)
     terms = jnp.abs(model.matrix) @ jnp.abs(features) + jnp.abs(model.known_part(x, point.at))
     size = duration * jnp.linalg.norm(terms) / (1 if model.step is None else model.step)
-    last, scale = near(x), jnp.maximum(model.scale, jnp.abs(point.x).max())
-    drift = last.conserved @ last.rate
-    cancels = jnp.linalg.norm(last.rate - drift) <= eps**0.6 * size
-    lost = 0 if domain.information is None else 3 * domain.information.lost
-    is_state = jnp.linalg.norm(unlifted(x)) <= lost + NEUTRAL * scale
-    steady = cancels & (jnp.linalg.norm(drift) <= neutral * scale) & is_state
-    is_drifting = jnp.linalg.norm(drift) > jnp.maximum(round_off, neutral / RESOLVED) * scale
-    x = defined_where(steady, jnp.where(steady, x, jnp.nan), point)
+    final, scale = linearise(x), jnp.maximum(model.scale, jnp.abs(point.x).max())
+    drift = final.conserved @ final.rate
+    cancels = jnp.linalg.norm(final.rate - drift) <= eps**0.6 * size
+    projection_slack = 0 if domain.information is None else 3 * domain.information.lost
+    is_state = jnp.linalg.norm(lift_residual(x)) <= projection_slack + NEUTRAL * scale
+    is_steady = cancels & (jnp.linalg.norm(drift) <= threshold * scale) & is_state
+    is_drifting = jnp.linalg.norm(drift) > jnp.maximum(round_off, threshold / RESOLVED) * scale
+    x = defined_where(is_steady, jnp.where(is_steady, x, jnp.nan), point)
     return x, is_state | ~cancels, is_drifting
 
 
-def _conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
+def _find_conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """Return the projector onto the combinations of coordinates whose rates are below 1.
 
     The combinations are the last left singular vectors. Their number is limited by a count of the
@@ -181,16 +185,16 @@ def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
     return jnp.trace(jax.scipy.linalg.solve_triangular(triangle, q.T @ b))
 
 
-def _descend(misses: Callable[[State], Array], step: Callable[[State], State], x: State) -> State:
+def _descend(residual: Callable[[State], Array], step: Callable[[State], State], x: State) -> State:
     """Take `STEPS` damped Newton steps from `x`.
 
     Each step is tried at the lengths 1, 1/2, 1/4 and so on, and the trial with the smallest norm of
     `residual` is taken.
     """
-    shares = 0.5 ** jnp.arange(12, dtype=x.dtype)
+    lengths = 0.5 ** jnp.arange(12, dtype=x.dtype)
 
     def improve(_: int, x: State) -> State:
-        trials = x[None] - jnp.outer(shares, step(x))
-        return trials[jnp.nanargmin((jax.vmap(misses)(trials) ** 2).sum(1))]
+        trials = x[None] - jnp.outer(lengths, step(x))
+        return trials[jnp.nanargmin((jax.vmap(residual)(trials) ** 2).sum(1))]
 
     return jax.lax.fori_loop(0, STEPS, improve, x)

@@ -31,17 +31,18 @@ from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, Tree, on_host
 
-# This is τ of the formula above, as a fraction of the size of each coefficient's columns.
-FAINT = 0.02
+# This is τ of the formula above, as a fraction of the size of each coefficient's columns. The test
+# for feedback ignores directions that are weaker than the strongest by the same factor.
+RIDGE = 0.02
 # A relative leverage above this value counts as extrapolation.
-FAR = 5.0
+MAX_LEVERAGE = 5.0
 # An input counts as fed back if the state explains all but this fraction of its variation.
-TIED = 1e-3
+FEEDBACK_TOLERANCE = 1e-3
 # These are the numbers of rows that are sampled from the training data, and from a prediction.
-ROWS, TIMES = 2048, 12
+TRAINING_ROWS, TESTED_ROWS = 2048, 12
 # The projection error of an initial state may reach this multiple of the largest in training, or
 # this fraction of the state's norm, whichever is greater.
-LOST, LOST_SHARE = 3.0, 0.05
+PROJECTION_FACTOR, PROJECTION_FRACTION = 3.0, 0.05
 
 
 class Information(Tree):
@@ -71,25 +72,35 @@ class Information(Tree):
 
     @classmethod
     def of(cls, data: Data, basis: Basis) -> "Information":
-        """Summarise the training data, from at most `ROWS` evenly spaced rows."""
+        """Summarise the training data, from at most `TRAINING_ROWS` evenly spaced rows."""
         model, runs, (nodes, stencil) = on_host(data)
-        counted, learned = np.unique(stencil.at[stencil.weight > 0]), prescribed(model).free.any(0)
-        places = np.linspace(0, counted.size - 1, min(ROWS, nodes.run.size)).round().astype(int)
-        states, at = jax.tree.map(lambda a: a[counted[places]], at_nodes(on_host(data)))
+        used_nodes, is_learned = (
+            np.unique(stencil.at[stencil.weight > 0]),
+            prescribed(model).free.any(0),
+        )
+        places = (
+            np.linspace(0, used_nodes.size - 1, min(TRAINING_ROWS, nodes.run.size))
+            .round()
+            .astype(int)
+        )
+        states, at = jax.tree.map(lambda a: a[used_nodes[places]], at_nodes(on_host(data)))
         rows, inputs = (
             on_host(compiled(_list_features, optimised=False)(model, states, at)),
             at.inputs,
         )
-        rows, few = rows.astype(float) * learned, np.linspace(0, len(rows) - 1, TIMES).astype(int)
+        rows, stored_rows = (
+            rows.astype(float) * is_learned,
+            np.linspace(0, len(rows) - 1, TESTED_ROWS).astype(int),
+        )
         # The columns of each coefficient θ are scaled together, to a root mean square norm of 1.
         # Dividing by their peak first keeps the squares from overflowing.
         theta = model.columns.theta
         peaks = np.maximum.reduceat(np.abs(rows).max(0), np.flatnonzero(np.diff(theta, prepend=-1)))
         units = np.where(peaks > 0, peaks, 1)[theta]
         squares = np.bincount(theta, ((rows / units) ** 2).mean(0))
-        scales = learned / (units * np.sqrt(np.where(squares > 0, squares, 1))[theta])
+        scales = is_learned / (units * np.sqrt(np.where(squares > 0, squares, 1))[theta])
         rows *= scales
-        factor = np.linalg.cholesky(rows.T @ rows / len(rows) + FAINT**2 * np.eye(theta.size))
+        factor = np.linalg.cholesky(rows.T @ rows / len(rows) + RIDGE**2 * np.eye(theta.size))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(theta.size), lower=True)
         largest = np.linalg.norm(rows @ inverse.T, axis=1).max() or 1.0
         # The modes have norm 1 in the inner product, so their typical Euclidean norm converts norms
@@ -102,28 +113,28 @@ class Information(Tree):
             lost=lost,
             spacing=np.median(steps[steps > 0]),
             peaks=np.abs(runs.inputs).max(0),
-            states=states[few],
-            inputs=inputs[few],
-            fed_back=np.array(model.delays == 0 and _follow_from(inputs, states), float),
+            states=states[stored_rows],
+            inputs=inputs[stored_rows],
+            fed_back=np.array(model.delays == 0 and _has_feedback(inputs, states), float),
         )
 
-    def leverage(
+    def measure_run(
         self, model: Model, ts: Float[Array, " k"], drive: Drive, states: Float[Array, "k r"]
     ) -> Float[Array, ""]:
         """Return the largest relative leverage along a run.
 
-        Only `TIMES` evenly spaced states are tested, and the state of largest norm.
+        Only `TESTED_ROWS` evenly spaced states are tested, and the state of largest norm.
         """
-        shares = np.linspace(0, 1, TIMES, dtype=np.float32)
+        fractions = np.linspace(0, 1, TESTED_ROWS, dtype=np.float32)
         # Padding repeats the final time, so the last true index is that of its first occurrence.
         last = (ts < ts[-1]).sum(dtype=np.float32)
         peak = (states**2 @ np.ones(model.rank, ts.dtype)).argmax().astype(np.int32)
-        index = jnp.append((shares * last).astype(np.int32), peak)
+        index = jnp.append((fractions * last).astype(np.int32), peak)
         times, states = ts[index], states[index]
         inside = jnp.minimum(times, ts[-1] - 1e-6 * (ts[-1] - ts[0]))
-        return self.leverage_at(model, states, jax.vmap(drive.at)(times, inside))
+        return self.measure_states(model, states, jax.vmap(drive.at)(times, inside))
 
-    def leverage_at(
+    def measure_states(
         self, model: Model, states: Float[Array, "rows r"], at: Moment
     ) -> Float[Array, ""]:
         """Return the largest relative leverage of some states, each with its own drive.
@@ -136,9 +147,9 @@ class Information(Tree):
             share = jnp.maximum(jnp.abs(states).max() / model.scale, shares.max(initial=0))
             factor = 1 / jnp.where(share > 0, jnp.minimum(share, 1), 1)
             states, at = factor * states, at._replace(inputs=factor * at.inputs)
-        return self._leverages(model, states, at).max()
+        return self._measure_rows(model, states, at).max()
 
-    def leverage_of_params(self, model: Model, at: Moment) -> Float[Array, ""]:
+    def measure_params(self, model: Model, at: Moment) -> Float[Array, ""]:
         """Return the least relative leverage that the parameters and time of `at` can have.
 
         They are combined with the stored training states and inputs, so a high value is due to the
@@ -146,40 +157,42 @@ class Information(Tree):
         """
         if self.states is None:
             return jnp.zeros(())
-        rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (TIMES, *a.shape)), at)
-        return self._leverages(model, self.states, rows._replace(inputs=self.inputs)).min()
+        rows = jax.tree.map(lambda a: jnp.broadcast_to(a, (TESTED_ROWS, *a.shape)), at)
+        return self._measure_rows(model, self.states, rows._replace(inputs=self.inputs)).min()
 
-    def _leverages(self, model: Model, states: Float[Array, "rows r"], at: Moment) -> Array:
-        def size(row: tuple[Array, Moment]) -> Array:
-            white = self.whitening @ model.features(*row)
-            return white @ white
+    def _measure_rows(self, model: Model, states: Float[Array, "rows r"], at: Moment) -> Array:
+        def compute_leverage(row: tuple[Array, Moment]) -> Array:
+            whitened = self.whitening @ model.features(*row)
+            return whitened @ whitened
 
-        return jnp.sqrt(each(size, (states, at)))
+        return jnp.sqrt(each(compute_leverage, (states, at)))
 
-    def cannot_hold(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
+    def is_poorly_represented(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
         """Return True if the projection error of `x0` far exceeds that of any training snapshot."""
         state = scaled(basis, x0)
-        missed = state - basis.vectors @ (state @ basis.dual)
-        allowed = jnp.maximum(LOST * self.lost, LOST_SHARE * jnp.sqrt(state @ state))
-        return missed @ missed > allowed**2
+        residual = state - basis.vectors @ (state @ basis.dual)
+        allowed = jnp.maximum(
+            PROJECTION_FACTOR * self.lost, PROJECTION_FRACTION * jnp.sqrt(state @ state)
+        )
+        return residual @ residual > allowed**2
 
-    def invents(self, model: Model, samples: Samples) -> Bool[Array, ""]:
+    def is_undersampled(self, model: Model, samples: Samples) -> Bool[Array, ""]:
         """Return True if interpolating these input samples would be unreliable.
 
         That is so if an input that is not held has samples much further apart than the training
         snapshots, and bends strongly between them. For a discrete model, or with fewer than four
         samples, any change between such samples counts.
         """
-        gaps, moves = jnp.diff(samples.ts), jnp.abs(jnp.diff(samples.values, axis=0))
+        gaps, changes = jnp.diff(samples.ts), jnp.abs(jnp.diff(samples.values, axis=0))
         size = jnp.abs(samples.values).max(0, keepdims=True)
-        usual, doubtful = model.step, moves > 1e-9 * size
-        if usual is None:
+        usual_gap, is_uncertain = model.step, changes > 1e-9 * size
+        if usual_gap is None:
             # A cubic that stays near its chord is well determined, unless there are too few samples
             # to define one.
-            bends, usual = jnp.abs(samples.cubics().powers[:, 2:]).sum(1), self.spacing
-            doubtful = jnp.where((gaps > 0).sum() < 3, doubtful, bends > 0.2 * size)
-        joined = samples.held is None or jnp.logical_not(samples.held)
-        return (((gaps > 1.5 * usual)[:, None] & doubtful).any(0) & joined).any()
+            bends, usual_gap = jnp.abs(samples.cubics().powers[:, 2:]).sum(1), self.spacing
+            is_uncertain = jnp.where((gaps > 0).sum() < 3, is_uncertain, bends > 0.2 * size)
+        is_interpolated = samples.held is None or jnp.logical_not(samples.held)
+        return (((gaps > 1.5 * usual_gap)[:, None] & is_uncertain).any(0) & is_interpolated).any()
 
 
 def _list_features(
@@ -189,7 +202,7 @@ def _list_features(
     return jax.vmap(model.features)(states, at)
 
 
-def _follow_from(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k r"]) -> bool:
+def _has_feedback(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k r"]) -> bool:
     """Return True if some input is an affine function of the states, as under feedback.
 
     Directions in which the states hardly vary are left out, because enough of them can explain any
@@ -198,6 +211,6 @@ def _follow_from(inputs: Float[np.ndarray, "k m"], states: Float[np.ndarray, "k 
     if not inputs.size or len(np.unique(states, axis=0)) < 3 * states.shape[1]:
         return False
     inputs, states = inputs - inputs.mean(0), states - states.mean(0)
-    gains, *_ = np.linalg.lstsq(states, inputs, rcond=FAINT)
-    left, whole = np.linalg.norm([inputs - states @ gains, inputs], axis=1)
-    return bool((left < TIED * whole).any())
+    gains, *_ = np.linalg.lstsq(states, inputs, rcond=RIDGE)
+    unexplained, variation = np.linalg.norm([inputs - states @ gains, inputs], axis=1)
+    return bool((unexplained < FEEDBACK_TOLERANCE * variation).any())

@@ -17,7 +17,7 @@ from jopinf.model.model import Model
 from jopinf.model.tracing import Array, is_traced, kernel, namespace, on_host
 
 
-def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
+def attach_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
     """Turn samples that include the `model.delays` steps before `ts[0]` into `Samples`.
 
     Such samples are recognised by their number. Any other inputs are returned unchanged.
@@ -28,7 +28,7 @@ def with_times(model: Model, ts: Float[Array, " k"], inputs: Any) -> Any:
     return Samples(xp.concatenate([ts[0] - step * np.arange(model.delays, 0, -1), ts]), inputs)
 
 
-def delayed(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
+def stack_lags(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
     """Return a drive whose inputs are held over each step, with a block of columns for each lag.
 
     Where the samples do not reach back to the start of the history, the first sample is used.
@@ -38,15 +38,17 @@ def delayed(model: Model, ts: Float[Array, " k"], drive: Drive) -> Drive:
         return drive
     count = ts.size if is_traced(ts, step) else round(float(np.ptp(ts)) / float(step)) + 1
     times = ts[0] + step * jnp.arange(-model.delays, count + 1, dtype=ts.dtype)
-    asked = times
+    sample_times = times
     if isinstance(signal, Samples):
-        asked, times = jnp.maximum(times, signal.ts[0]), jnp.minimum(times, signal.ts[-1])
-    values = jax.vmap(signal)(asked, asked + SLACK * step)
-    lags = [values[model.delays - lag :][:count] for lag in model.lags]
-    return drive._replace(inputs=Samples(times[model.delays : -1], jnp.hstack(lags), np.True_))
+        sample_times, times = jnp.maximum(times, signal.ts[0]), jnp.minimum(times, signal.ts[-1])
+    values = jax.vmap(signal)(sample_times, sample_times + SLACK * step)
+    blocks = [values[model.delays - lag :][:count] for lag in model.lags]
+    return drive._replace(inputs=Samples(times[model.delays : -1], jnp.hstack(blocks), np.True_))
 
 
-def unknown(model: Model, x0: Array, ts: Float[Array, " k"], drive: Drive) -> tuple[Array, ...]:
+def find_missing_inputs(
+    model: Model, x0: Array, ts: Float[Array, " k"], drive: Drive
+) -> tuple[Array, ...]:
     """Detect input samples that the model needs, but that the caller did not give.
 
     Returns:
@@ -58,12 +60,12 @@ def unknown(model: Model, x0: Array, ts: Float[Array, " k"], drive: Drive) -> tu
     if not (len(model.lags) > 1 and isinstance(drive.inputs, Samples)):
         return ()
     x0 = x0 if model.delays else x0[None]
-    return _unknown(*jax.lax.stop_gradient((drive.inputs, x0, ts[0], model.step)))
+    return _flag_missing_inputs(*jax.lax.stop_gradient((drive.inputs, x0, ts[0], model.step)))
 
 
 @kernel
-def _unknown(samples: Samples, x0: Array, t0: Array, step: Array) -> tuple[Array, ...]:
-    at_rest = (x0 == x0[:1]).all(where=~jnp.isnan(x0)) & ~samples.values[0].any()
-    late = samples.ts[0] > t0 - (len(x0) - 1.5) * step
+def _flag_missing_inputs(samples: Samples, x0: Array, t0: Array, step: Array) -> tuple[Array, ...]:
+    is_at_rest = (x0 == x0[:1]).all(where=~jnp.isnan(x0)) & ~samples.values[0].any()
+    begins_late = samples.ts[0] > t0 - (len(x0) - 1.5) * step
     skips = (jnp.diff(samples.ts) > 1.5 * step)[:, None] & (jnp.diff(samples.values, axis=0) != 0)
-    return late & ~at_rest, (skips.any(0) & ~jnp.asarray(samples.held)).any()
+    return begins_late & ~is_at_rest, (skips.any(0) & ~jnp.asarray(samples.held)).any()

@@ -43,8 +43,8 @@ def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any
     `ts` holds the times of the run, or is None if the values belong to a single instant.
     """
     if isinstance(params, Mapping) and not is_xarray(params):
-        params = _complete(params, rom)
-    return _match(params, rom, "params", ts), _match(inputs, rom, "inputs", ts)
+        params = _complete_params(params, rom)
+    return _match_labels(params, rom, "params", ts), _match_labels(inputs, rom, "inputs", ts)
 
 
 def match_clock(rom: Parts, ts: Any) -> Any:
@@ -61,52 +61,56 @@ def _list_names(rom: Parts, role: str) -> tuple[str, ...]:
     return getattr(rom.layout, role) or tuple(f"{role}_{j}" for j in range(count or 0))
 
 
-def _complete(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
+def _complete_params(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
     """Add the parameters that a mapping omits, if they had one value in all training runs."""
     names, ranges = _list_names(rom, "params"), rom.domain.params
-    known = locate(names, [*map(str, params)])
-    unknown = [repr(key) for key, place in zip(params, known, strict=True) if place is None]
+    positions = locate(names, [*map(str, params)])
+    unknown = [
+        repr(key) for key, position in zip(params, positions, strict=True) if position is None
+    ]
     require(
         not unknown,
         f"params has {listing(unknown)}, but the ROM's are {listing(map(repr, names)) or 'none'}; "
         "use these names.",
     )
-    missing = [j for j in range(len(names)) if j not in known]
+    missing = [j for j in range(len(names)) if j not in positions]
     if missing and ranges is not None and not is_traced(ranges):
         low, high = np.asarray(ranges)
         return {**params} | {names[j]: low[j] for j in missing if low[j] == high[j]}
     return {**params}
 
 
-def _match(given: Any, rom: Parts, role: str, ts: Any) -> Any:
+def _match_labels(argument: Any, rom: Parts, role: str, ts: Any) -> Any:
     """Put labelled values in the ROM's order. `role` is "params" or "inputs"."""
-    if isinstance(given, Samples):
-        values = _match(given.values, rom, role, given.ts)
-        return dataclasses.replace(given, ts=match_clock(rom, given.ts), values=values)
-    if not is_labelled(given):
-        return given
-    like = rom.layout.of_role(role)
-    if isinstance(given, Mapping):
-        given = select(given, _list_names(rom, role), role)
-        if any(map(callable, given.values())):
-            return functools.partial(_evaluate_all, [*given.values()])
-        lengths = {len(value) for value in given.values() if np.ndim(value)}
+    if isinstance(argument, Samples):
+        values = _match_labels(argument.values, rom, role, argument.ts)
+        return dataclasses.replace(argument, ts=match_clock(rom, argument.ts), values=values)
+    if not is_labelled(argument):
+        return argument
+    layout = rom.layout.of_role(role)
+    if isinstance(argument, Mapping):
+        argument = select(argument, _list_names(rom, role), role)
+        if any(map(callable, argument.values())):
+            return functools.partial(_evaluate_all, [*argument.values()])
+        lengths = {len(value) for value in argument.values() if np.ndim(value)}
         ts = None if role == "params" and lengths <= {1} else ts
-    elif role == "params" and not _has_rows(given, ts):
+    elif role == "params" and not _has_rows(argument, ts):
         ts = None
-    return arrange(given, like, role, ts)
+    return arrange(argument, layout, role, ts)
 
 
 def _has_rows(params: Any, ts: Any) -> bool:
     """Return True if labelled parameters are samples in time, not one value for each name."""
-    _, own = split_labels(params, "params")
-    has_rows = np.ndim(params) > (1 if own.columns else 0)
+    _, labels = split_labels(params, "params")
+    has_rows = np.ndim(params) > (1 if labels.columns else 0)
     return ts is not None and has_rows and len(params) == len(ts) > 1
 
 
 def _evaluate_all(signals: list[Any], t: Any) -> Any:
     """Evaluate a list of constants and functions of time at `t`, as one vector."""
-    return jnp.stack([jnp.reshape(one(t) if callable(one) else one, ()) for one in signals])
+    return jnp.stack(
+        [jnp.reshape(signal(t) if callable(signal) else signal, ()) for signal in signals]
+    )
 
 
 def make_drive(
@@ -123,54 +127,65 @@ def make_drive(
     The numbers of parameters and inputs must equal those of the training runs. Either may be
     omitted altogether if neither the model nor its outputs can depend on it.
     """
-    dtype, trained = model.scale.dtype, None if domain.params is None else domain.params.shape[-1]
+    dtype, param_count = (
+        model.scale.dtype,
+        None if domain.params is None else domain.params.shape[-1],
+    )
     if inputs is not None:
         inputs = _make_signal("inputs", inputs, ts, held, domain.held, domain.inputs, dtype)
-    if _varies(params, np.size(ts), trained):
+    if _is_time_dependent(params, np.size(ts), param_count):
         # Sampled parameters are held like the inputs, provided that all inputs are held alike.
-        timings = _find_common(held), _find_common(domain.held) or False
-        params = _make_signal("params", params, ts, *timings, trained, dtype)
+        timings = _find_common_timing(held), _find_common_timing(domain.held) or False
+        params = _make_signal("params", params, ts, *timings, param_count, dtype)
     else:
         params = (np.zeros(0) if params is None else check_params(params)).astype(dtype)
-    drive, reads_all = Drive(params, inputs), factors(model.terms, Function) or model.known
+    drive, has_user_function = Drive(params, inputs), factors(model.terms, Function) or model.known
     needed = (
         factors(all_terms(model, readout), (Params, Interpolated)),
         (readout or factors(model.terms, Inputs)),
     )
-    counts = trained, domain.inputs
-    for name, part, found, count, is_needed in zip(
-        drive._fields, drive, drive.sizes, counts, needed, strict=True
+    trained_counts = param_count, domain.inputs
+    for name, signal, count, trained_count, is_needed in zip(
+        drive._fields, drive, drive.sizes, trained_counts, needed, strict=True
     ):
         require(
-            count is None or found == count or not (found or is_needed or reads_all),
-            f"{name} has {found} values, but the ROM was trained with {count}; "
-            + (f"pass {name}= as in its training runs." if count else "leave them out."),
+            trained_count is None
+            or count == trained_count
+            or not (count or is_needed or has_user_function),
+            f"{name} has {count} values, but the ROM was trained with {trained_count}; "
+            + (f"pass {name}= as in its training runs." if trained_count else "leave them out."),
         )
-        values: Any = part.values if isinstance(part, Samples) else part
+        values: Any = signal.values if isinstance(signal, Samples) else signal
         if not (values is None or isinstance(values, Signal) or is_traced(values)):
             check_finite(values, name)
     return drive
 
 
-def _varies(params: Any, times: int, trained: int | None) -> bool:
+def _is_time_dependent(params: Any, time_count: int, trained_count: int | None) -> bool:
     """Return True if `params` is a function or samples, not one value for each parameter."""
     if params is None or callable(params):
         return params is not None
     values = real(params, "params")
-    has_rows = values.ndim == 2 or (values.ndim == 1 and trained == 1)
-    return has_rows and len(values) == times > 1 and values.size != trained
+    has_rows = values.ndim == 2 or (values.ndim == 1 and trained_count == 1)
+    return has_rows and len(values) == time_count > 1 and values.size != trained_count
 
 
-def _find_common(held: Any) -> Any:
+def _find_common_timing(held: Any) -> Any:
     """Return the value of `held` that all inputs share, or None if they differ."""
     if not np.ndim(held):
         return held
-    answers = () if is_traced(held) else set(np.array(held, object).tolist())
-    return next(iter(answers)) if len(answers) == 1 else None
+    timings = () if is_traced(held) else set(np.array(held, object).tolist())
+    return next(iter(timings)) if len(timings) == 1 else None
 
 
 def _make_signal(
-    name: str, given: Any, ts: Any, held: Any, trained_held: Any, trained: int | None, dtype: Any
+    name: str,
+    source: Any,
+    ts: Any,
+    held: Any,
+    trained_held: Any,
+    trained_count: int | None,
+    dtype: Any,
 ) -> Samples | Signal:
     """Wrap time-dependent parameters or inputs as a `Signal` (a function) or as `Samples`.
 
@@ -184,13 +199,13 @@ def _make_signal(
         trained_count: The number of columns in the training runs, or None if it is unknown.
         dtype: The floating-point type of the model.
     """
-    if callable(given) and not isinstance(given, Samples):
-        return Signal.of(given, dtype, name)
-    samples = given if isinstance(given, Samples) else Samples(ts, given)
+    if callable(source) and not isinstance(source, Samples):
+        return Signal.of(source, dtype, name)
+    samples = source if isinstance(source, Samples) else Samples(ts, source)
     held, times = samples.held if held is None else held, native(real(samples.ts, "ts"))
     values = check_samples(samples.values, times.size, name)
     count = values.shape[1]
-    trained_held = trained_held if count == trained else False
+    trained_held = trained_held if count == trained_count else False
     before = acts_before(trained_held if held is None else held, count)
     if held is None:
         held = np.array(check_held(trained_held, count), bool) | are_steps(values)
