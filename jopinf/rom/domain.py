@@ -180,10 +180,9 @@ class Domain(Tree):
         # A gap is closed if it lies within the warm start's intervals, and was no gap there.
         spans = [by.edges[[0, -1]] for by in factors(model.terms, Intervals)]
         middles = gaps.mean(1)
+        earlier_gaps = np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps
         is_closed = _is_inside(middles, np.reshape(spans, (-1, 2)))
-        is_closed &= ~_is_inside(
-            middles, np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps
-        )
+        is_closed &= ~_is_inside(middles, earlier_gaps)
         ranges = self.ranges and earlier.ranges and self.ranges.widen(earlier.ranges)
         merged = {"params": params, "gaps": gaps[~is_closed], "ranges": ranges}
         return dataclasses.replace(self, **merged, information=None, chosen=earlier.chosen)
@@ -202,9 +201,8 @@ class Domain(Tree):
         The run began at the full state `x0`, and `states` holds the model's coordinates at `ts`.
         The flags for a missing velocity and for missing inputs are left to the caller.
         """
-        params_outside = enters_gap = poor_start = high_leverage = sparse_inputs = between_steps = (
-            jnp.array(False)
-        )
+        params_outside = enters_gap = poor_start = jnp.array(False)
+        high_leverage = sparse_inputs = between_steps = jnp.array(False)
         if self.params is not None and drive.sizes[0]:
             (low, high), params = self.allowed_params(), list_values(drive.params, ts)
             params_outside = ((params < low[None]) | (params > high[None])).any()
@@ -214,9 +212,8 @@ class Domain(Tree):
             enters_gap = (overlap > 1e-6 * (ends - starts)).any()
         if (information := self.information) is not None:
             poor_start = information.is_poorly_represented(basis, x0)
-            high_leverage = (
-                information.measure_run(model, ts, drive.tabulated(), states) > MAX_LEVERAGE
-            )
+            leverage = information.measure_run(model, ts, drive.tabulated(), states)
+            high_leverage = leverage > MAX_LEVERAGE
             if isinstance(drive.inputs, Samples) and drive.inputs.ts.size > 1:
                 sparse_inputs = information.is_undersampled(model, drive.inputs)
         if self.chosen and model.step is not None:
@@ -245,7 +242,7 @@ class Domain(Tree):
                 itself is the result, as a steady state is.
         """
         model, x, at = point
-        ts, never = at.t[None], jnp.array(False)
+        ts = at.t[None]
         without_leverage = dataclasses.replace(self, information=None)
         flags = without_leverage.check_run(model, basis, x, ts, Drive(at.params), x[None])
         # A single instant overlaps no interval, so the test for gaps differs from that of a run.
@@ -262,16 +259,16 @@ class Domain(Tree):
         if (information := self.information) is None:
             return flags
         moment = jax.tree.map(lambda a: a[None], at)
-        high_leverage = state_matters & (
-            information.measure_states(model, x[None], moment) > MAX_LEVERAGE
-        )
+        is_state_far = information.measure_states(model, x[None], moment) > MAX_LEVERAGE
+        poor_start = jnp.array(False)
+        if full_state is not None:
+            poor_start = information.is_poorly_represented(basis, full_state)
+        are_params_far = information.measure_params(model, at) > MAX_LEVERAGE
+        has_feedback = information.fed_back is not None and information.fed_back > 0
         return flags._replace(
-            start=never
-            if full_state is None
-            else information.is_poorly_represented(basis, full_state),
-            high_leverage=high_leverage | (information.measure_params(model, at) > MAX_LEVERAGE),
-            fed_back=for_jacobians
-            & (information.fed_back is not None and information.fed_back > 0),
+            start=poor_start,
+            high_leverage=(state_matters & is_state_far) | are_params_far,
+            fed_back=for_jacobians & has_feedback,
         )
 
 

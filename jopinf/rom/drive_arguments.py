@@ -108,9 +108,8 @@ def _has_rows(params: Any, ts: Any) -> bool:
 
 def _evaluate_all(signals: list[Any], t: Any) -> Any:
     """Evaluate a list of constants and functions of time at `t`, as one vector."""
-    return jnp.stack(
-        [jnp.reshape(signal(t) if callable(signal) else signal, ()) for signal in signals]
-    )
+    values = (signal(t) if callable(signal) else signal for signal in signals)
+    return jnp.stack([jnp.reshape(value, ()) for value in values])
 
 
 def make_drive(
@@ -127,10 +126,8 @@ def make_drive(
     The numbers of parameters and inputs must equal those of the training runs. Either may be
     omitted altogether if neither the model nor its outputs can depend on it.
     """
-    dtype, param_count = (
-        model.scale.dtype,
-        None if domain.params is None else domain.params.shape[-1],
-    )
+    dtype = model.scale.dtype
+    param_count = None if domain.params is None else domain.params.shape[-1]
     if inputs is not None:
         inputs = _make_signal("inputs", inputs, ts, held, domain.held, domain.inputs, dtype)
     if _is_time_dependent(params, np.size(ts), param_count):
@@ -148,10 +145,9 @@ def make_drive(
     for name, signal, count, trained_count, is_needed in zip(
         drive._fields, drive, drive.sizes, trained_counts, needed, strict=True
     ):
+        is_rightly_omitted = not (count or is_needed or has_user_function)
         require(
-            trained_count is None
-            or count == trained_count
-            or not (count or is_needed or has_user_function),
+            trained_count is None or count == trained_count or is_rightly_omitted,
             f"{name} has {count} values, but the ROM was trained with {trained_count}; "
             + (f"pass {name}= as in its training runs." if trained_count else "leave them out."),
         )

@@ -108,9 +108,8 @@ def _find_point(point: Float[np.ndarray, " d"], name: str, layout: Layout) -> En
         if name in ("", variable.name) and (located := _locate(variable, layout)):
             positions, axes = located
             variable_entries = np.moveaxis(entries[variable.name], axes, range(len(axes)))
-            selections.append(
-                variable_entries.reshape(len(positions), -1)[_find_nearest(positions, point)]
-            )
+            nearest = _find_nearest(positions, point)
+            selections.append(variable_entries.reshape(len(positions), -1)[nearest])
     require(
         selections,
         f"at holds the coordinates {point.tolist()}, but this ROM's data had no mesh; give whole "

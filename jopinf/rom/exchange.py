@@ -91,10 +91,8 @@ def from_opinf(source: Any, *, dt: float = 1.0, lift: Lift | None = None) -> ROM
     for operator in model.operators:
         term, entries = _import_operator(operator, model)
         entries_by_term[term] = entries_by_term.get(term, 0) + entries
-    is_discrete = "Discrete" in type(model).__name__
-    converted = Model.of(
-        list(entries_by_term), list(entries_by_term.values()), step=dt if is_discrete else None
-    )
+    step = dt if "Discrete" in type(model).__name__ else None
+    converted = Model.of(list(entries_by_term), list(entries_by_term.values()), step=step)
     basis = jax.device_put(_import_basis(source, converted.rank, lift))
     return ROM(converted, basis, domain=Domain(inputs=model.input_dimension or 0))
 
@@ -112,9 +110,8 @@ def _import_operator(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
     blocks = [operator.entries] if name == base_name else operator.entries
     factors: list[Coefficient] = [Inputs()] if has_inputs else []
     if name.startswith("Affine"):
-        factors.insert(
-            0, _import_coefficients(operator.coeffs, model.parameter_dimension or operator.nterms)
-        )
+        count = model.parameter_dimension or operator.nterms
+        factors.insert(0, _import_coefficients(operator.coeffs, count))
     elif name != base_name:
         nodes = np.reshape(operator.training_parameters, (len(blocks), -1))
         require(
@@ -173,17 +170,11 @@ def _import_basis(source: Any, rank: int, lift: Lift | None) -> Basis:
     if transformer is not None:
         # The images of 0 and 1 give the shift and the scale, and a random vector verifies them.
         probe = np.random.default_rng(0).normal(size=n)
-        center, image_of_ones, image_of_probe = transformer.inverse_transform(
-            np.c_[np.zeros(n), np.ones(n), probe]
-        ).T
-        scale = image_of_ones - center
+        images = transformer.inverse_transform(np.c_[np.zeros(n), np.ones(n), probe])
+        center, image_of_ones, image_of_probe = images.T
+        scale, atol = image_of_ones - center, 1e-9 * np.abs(image_of_probe).max()
         require(
-            np.allclose(
-                image_of_probe,
-                center + scale * probe,
-                rtol=1e-9,
-                atol=1e-9 * np.abs(image_of_probe).max(),
-            ),
+            np.allclose(image_of_probe, center + scale * probe, rtol=1e-9, atol=atol),
             "source's transformer does more than shift and scale each entry; express it as a lift.",
         )
     field = (n,) if lift is None else jax.eval_shape(lift.inverse, np.ones(n)).shape
@@ -275,8 +266,7 @@ def _reads_time_or_inputs(by: Coefficient, p: int, m: int) -> bool:
     if not isinstance(by, Function):
         return isinstance(by, Inputs | Intervals)
     program = jax.make_jaxpr(by.function)(0.0, np.ones(p), np.ones(m)).jaxpr
-    used_variables = [v for equation in program.eqns for v in equation.invars] + list(
-        program.outvars
-    )
+    used_variables = [v for equation in program.eqns for v in equation.invars]
+    used_variables += program.outvars
     time, _, inputs = program.invars
     return any(v is time or v is inputs for v in used_variables)

@@ -169,9 +169,8 @@ def _compute_checksum(array: np.ndarray) -> int:
     HDF5's own checksum covers neither the type nor the shape, and is not available for scalars.
     """
     little_endian = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return zlib.crc32(
-        little_endian.data, zlib.crc32(f"{little_endian.dtype.str}{array.shape}".encode())
-    )
+    header = f"{little_endian.dtype.str}{array.shape}".encode()
+    return zlib.crc32(little_endian.data, zlib.crc32(header))
 
 
 def _is_default_diffrax(value: Any) -> bool:

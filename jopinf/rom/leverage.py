@@ -74,24 +74,16 @@ class Information(Tree):
     def of(cls, data: Data, basis: Basis) -> "Information":
         """Summarise the training data, from at most `TRAINING_ROWS` evenly spaced rows."""
         model, runs, (nodes, stencil) = on_host(data)
-        used_nodes, is_learned = (
-            np.unique(stencil.at[stencil.weight > 0]),
-            prescribed(model).free.any(0),
-        )
-        places = (
-            np.linspace(0, used_nodes.size - 1, min(TRAINING_ROWS, nodes.run.size))
-            .round()
-            .astype(int)
-        )
+        used_nodes = np.unique(stencil.at[stencil.weight > 0])
+        count = min(TRAINING_ROWS, nodes.run.size)
+        places = np.linspace(0, used_nodes.size - 1, count).round().astype(int)
         states, at = jax.tree.map(lambda a: a[used_nodes[places]], at_nodes(on_host(data)))
-        rows, inputs = (
-            on_host(compiled(_list_features, optimised=False)(model, states, at)),
-            at.inputs,
-        )
-        rows, stored_rows = (
-            rows.astype(float) * is_learned,
-            np.linspace(0, len(rows) - 1, TESTED_ROWS).astype(int),
-        )
+        inputs = at.inputs
+        rows = on_host(compiled(_list_features, optimised=False)(model, states, at))
+        is_learned = prescribed(model).free.any(0)
+        rows = rows.astype(float) * is_learned
+        stored_rows = np.linspace(0, len(rows) - 1, TESTED_ROWS).astype(int)
+
         # The columns of each coefficient θ are scaled together, to a root mean square norm of 1.
         # Dividing by their peak first keeps the squares from overflowing.
         theta = model.columns.theta
@@ -100,9 +92,11 @@ class Information(Tree):
         squares = np.bincount(theta, ((rows / units) ** 2).mean(0))
         scales = is_learned / (units * np.sqrt(np.where(squares > 0, squares, 1))[theta])
         rows *= scales
+
         factor = np.linalg.cholesky(rows.T @ rows / len(rows) + RIDGE**2 * np.eye(theta.size))
         inverse = scipy.linalg.solve_triangular(factor, np.eye(theta.size), lower=True)
         largest = np.linalg.norm(rows @ inverse.T, axis=1).max() or 1.0
+
         # The modes have norm 1 in the inner product, so their typical Euclidean norm converts norms
         # in that product to Euclidean ones.
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5

@@ -58,9 +58,8 @@ class Ranges(Tree):
 
         `labels` holds the index of the quantity to which each entry of the state belongs.
         """
-        center, scale = (
-            np.broadcast_to(array, labels.size) for array in (basis.center, basis.scale)
-        )
+        center = np.broadcast_to(basis.center, labels.size)
+        scale = np.broadcast_to(basis.scale, labels.size)
         present = np.ones(labels.size, bool) if basis.gaps is None else ~basis.gaps
         groups = [np.flatnonzero(present & (labels == j)) for j in np.unique(labels[present])]
         watched = np.concatenate([
@@ -70,12 +69,9 @@ class Ranges(Tree):
         owners, shapes = labels[watched], scale[watched, None] * basis.vectors[watched]
         values = center[watched] + reduced @ shapes.T
         ends = np.transpose([_find_ends(values[:, owners == owner].ravel()) for owner in owners])
-        least_margins = np.abs(shapes) @ (
-            CONSTANT_MARGIN * np.ptp(reduced, axis=0) + 1e-6 * np.abs(reduced).max()
-        )
-        margins = np.maximum(
-            MARGIN * np.ptp(ends, axis=0), least_margins + 1e-6 * np.abs(values).max(0)
-        )
+        mode_slack = CONSTANT_MARGIN * np.ptp(reduced, axis=0) + 1e-6 * np.abs(reduced).max()
+        least_margins = np.abs(shapes) @ mode_slack + 1e-6 * np.abs(values).max(0)
+        margins = np.maximum(MARGIN * np.ptp(ends, axis=0), least_margins)
         offsets = center[watched]
         return cls((*owners.tolist(),), offsets, shapes, ends, margins, _find_ends(inputs))
 

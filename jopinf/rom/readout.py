@@ -107,9 +107,8 @@ class Readout(Tree):
             return jnp.stack([statistic(field) for statistic in self.statistics])
 
         values = jax.lax.map(measure, reduced, batch_size=max(1, BLOCK // len(basis.vectors)))
-        return outputs.at[:, np.array([statistic.output for statistic in self.statistics])].set(
-            values
-        )
+        columns = np.array([statistic.output for statistic in self.statistics])
+        return outputs.at[:, columns].set(values)
 
     def truncate(self, rank: int) -> "Readout":
         """Return the readout of the first `rank` coordinates."""

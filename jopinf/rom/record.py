@@ -119,10 +119,9 @@ class Level:
         is_tried, choice = outcome.status[1:] != ABSENT, int(outcome.choice)
         weights = outcome.weights.astype(float) * units
         mode, run_weights = runs.states[:, s - 1], runs.sum_by_run(runs.weights)
-        initial_sizes, mode_norms = (
-            np.abs(mode[runs.first]),
-            np.sqrt(runs.sum_by_run(runs.weights * mode**2)),
-        )
+        initial_sizes = np.abs(mode[runs.first])
+        mode_norms = np.sqrt(runs.sum_by_run(runs.weights * mode**2))
+        cross_terms = 2 * np.sqrt(run_weights) * initial_sizes * mode_norms
         smallest, largest = outcome.conditioning
         return cls(
             rank=s,
@@ -137,12 +136,7 @@ class Level:
             guess_score=float(outcome.scores[0]),
             thawed=bool(thawed),
             conditioning=(float(smallest), float(largest)),
-            growth_bound=float(
-                (
-                    run_weights * initial_sizes**2
-                    + 2 * np.sqrt(run_weights) * initial_sizes * mode_norms
-                ).sum()
-            ),
+            growth_bound=float((run_weights * initial_sizes**2 + cross_terms).sum()),
             penalty=outcome.penalty[:s, model.columns.top <= s],
             afresh=bool(outcome.afresh),
         )

@@ -184,9 +184,8 @@ class ROM:
             is_model_defined, *flags = np.asarray(result.flags).tolist()
             if not is_model_defined:
                 raise make_undefined_error(self.model, query.drive)
-            warn_of_extrapolation(
-                ExtrapolationFlags(*flags), self, query.ts, query.drive, result.reduced
-            )
+            checks = ExtrapolationFlags(*flags)
+            warn_of_extrapolation(checks, self, query.ts, query.drive, result.reduced)
         basis = self.basis if tracing and is_traced(self.basis) else self._pinned_basis
         reduced, velocities = result.reduced, None
         if self.model.stack > 1:

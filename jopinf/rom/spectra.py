@@ -200,10 +200,8 @@ def spectrum(point: Point, basis: Basis) -> Spectrum:
 
 def linearize(point: Point, basis: Basis, readout: Readout | None) -> Linear:
     """Return the state-space matrices at a point, in the coordinates that `Linear` describes."""
-    model, (a, b) = (
-        point.model,
-        (np.asarray(jacobian, float) for jacobian in _compute_jacobians(point)),
-    )
+    model = point.model
+    a, b = (np.asarray(jacobian, float) for jacobian in _compute_jacobians(point))
     if readout is None:
         shapes = basis.shapes(np.eye(model.rank)[:, :: model.stack], point.x[:: model.stack])
         c = np.nan_to_num(np.asarray(shapes, float).reshape(model.rank, -1).T)

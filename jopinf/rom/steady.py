@@ -93,8 +93,8 @@ def _run_newton(
 
     duration = domain.duration
     fastest = jnp.abs(jax.lax.stop_gradient(jax.jacfwd(rate)(point.x))).max()
-    # A lifted model has neutral modes by design, which point far away from the data. The training
-    # error does not measure their accuracy, so such a model keeps the widest threshold.
+    # A lifted model has neutral modes by design, which lead far away from the data, so it keeps
+    # the widest threshold.
     threshold: Any = NEUTRAL
     if error is not None and lifting is None:
         threshold = jnp.minimum(RESOLVED * error / model.scale, NEUTRAL)
