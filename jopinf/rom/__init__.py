@@ -13,7 +13,7 @@ The ROM and its parts:
 
 Prediction:
 
-- `drive_arguments`: the user's parameters and inputs, checked and turned into a `Drive`.
+- `driving`: the user's parameters and inputs, checked and turned into a `Drive`.
 - `input_lags`: the inputs at other steps, for a model with delays or feedthrough.
 - `forecast`: the roll-out itself, which is a pure function.
 - `prediction`: the result of `ROM.predict`.

@@ -39,7 +39,7 @@ from jopinf.rom.domain import (
     is_on_steps,
     make_undefined_error,
 )
-from jopinf.rom.drive_arguments import make_drive, match_clock, match_drive
+from jopinf.rom.driving import make_drive, match_clock, match_drive
 from jopinf.rom.error_bars import estimate_variance
 from jopinf.rom.extrapolation import warn_of_extrapolation
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly
