@@ -1,11 +1,17 @@
-"""The texts of a fit's warnings. `{name}` is a fact, and `<name>` a setting that a door spells."""
+"""The texts of a fit's warnings, which `Advice.of` in `jopinf.wording` fills in.
+
+A placeholder `{name}` stands for a value that the fit measured, and `{name:%}` prints it as a
+percentage. A placeholder `<name>` stands for a setting. It is filled in last, as an argument of
+`fit` in Python or as a flag on the command line.
+"""
 
 _FITS = "the training error is only {error:%} of {unit}, but "
 _TEST_IT = "test it before you rely on it, or add runs"
 _JUDGED = "candidates were judged on {stretches} stretches of each run. "
 _UNTRIED = "{cause}. No change that the fit could try helps; try {untried}"
 
-# For each code: what the fit found, and the remedy where it has tried none that works.
+# Each warning code maps to its finding and its default remedy. An empty default means that the
+# warning is only given together with one of the `REMEDIES`.
 WARNINGS = {
     "input-timing": (
         "the runs fit best if the inputs' samples {act}",
@@ -126,7 +132,8 @@ WARNINGS = {
     ),
 }
 
-# The remedies that a fit names only once it has seen them work.
+# A fit names one of these remedies only after it has tried the change and seen it work. The
+# exception is "no refinement", for which it has compared the model before and after refinement.
 REMEDIES = {
     "higher rank": "raise the rank, as with <rank>",
     "lower rank": "fit with <rank>",
@@ -149,7 +156,7 @@ REMEDIES = {
     "no refinement": "for forecasts, fit without <refine>, or add runs",
 }
 
-# What may be wrong where no remedy works.
+# A fit names one of these likely causes of a large error if no remedy that it tried has worked.
 CAUSES = {
     "basis": "the basis misses most of that",
     "coarse": "the snapshots barely resolve the motion",

@@ -1,94 +1,136 @@
-"""Every number by which the model search decides, with its reason.
+"""The thresholds by which the model search in `jopinf.fitting` decides, each with its reason.
 
-Errors are shares of the data's variation. Each number has a test in `tests/fitting` that fails
-without it.
+Errors are shares of the data's variation, which is the root mean square distance of a snapshot from
+the mean of its run. The attainable error is the root sum of squares of the projection error and the
+noise. Each number has a test in `tests/fitting` that fails without it.
 """
 
 # Which of two candidates is better.
 
 NEARLY = 1.25
-"""Scores within this factor are equal, since a fold's luck moves a score as much."""
+"""Scores within this factor count as equal, since the choice of folds moves a score as much."""
 CLEARLY = 2.0
 """A change that costs the user something, such as following advice, must gain this factor."""
 SURCHARGE = 3.0
-"""A score grows by this factor for each thing that the user would not expect: a map, a second
-order, a smooth input that is held, too few modes for an output, or a blow-up between the runs."""
+"""A score is multiplied by this factor for each property that the user would not expect: a
+discrete-time model, a second order, a smooth input that is treated as held, too few modes for an
+output, or a blow-up between the training runs.
+"""
 RICHNESS = 0.25
-"""Richer forms extrapolate worse, so a score grows as this power of the entries for each mode."""
+"""Richer forms extrapolate worse, so a score grows as this power of the columns per mode."""
 OVERFIT = 30.0
-"""A training error this far below the unseen error only shows that a model is too free."""
+"""A training error this many times smaller than the error on unseen data shows overfitting."""
 LOST = 3.0
-"""No fold counts with more than this error, so that one that diverged still leaves an order."""
+"""A model with this error has lost the run. The error of a fold is capped here, so that candidates
+can still be ordered when one of their refits diverges.
+"""
 EXACT = {"float64": 1e-6, "float32": 1e-4}
-"""Below this score there is nothing to gain, since the integrator's own error is of that size."""
+"""The score below which nothing can be gained, in each precision, since the integrator's own error
+is of that size.
+"""
 
 # When a model is good enough to leave alone.
 
 POOR = 0.3
-"""An error above this one is warned of, since holding the mean is then not much worse."""
+"""An error above this one causes a warning, since predicting the mean is then not much worse."""
 FOLLOWS = 0.1
-"""A model follows its runs up to this error. Beyond it, other kinds of model are tried."""
+"""A model follows its runs if its error is below this one. If not, other kinds are tried."""
 SMALL = 2e-3
 """An error below this one is not worth a further search or a warning."""
 VISIBLE = 0.01
-"""An error above this one shows in a plot, and is worth a search that must be compiled."""
+"""An error above this one shows in a plot, and is worth a search that needs a new compilation."""
 AT_FLOOR = 1.05
-"""Within this factor of what the basis and the noise allow, no other derivative can gain."""
+"""Within this factor of the attainable error, no other derivative scheme is worth trying."""
 ROOM = 1.5
-"""Beyond this factor a better regression may gain, as may another rank."""
+"""Beyond this factor of the attainable error, a better regression may gain. A lower rank must score
+better by the same factor to be advised.
+"""
 FAR = 10.0
-"""An error this many times what the basis and the noise allow has a cause worth finding."""
+"""An error this many times the attainable error has a cause that is worth finding."""
 USELESS = 0.9
-"""A refit with this error is no better than zero, so nothing can make it worse."""
+"""A refit with this relative error is no better than predicting zero, so refinement is not blamed
+for making it worse.
+"""
 EXPLAINED = 0.01
-"""A form that leaves less than this share of the derivatives is right, however it rolls out."""
+"""A form whose regression leaves less than this share of the time derivatives unexplained is taken
+to be right, even if its roll-outs are poor.
+"""
 OVERDETERMINED = 5
-"""A small residual speaks for a form only if each column has this many rows."""
+"""A small residual is evidence for a form only if the regression has this many rows per column."""
 DETERMINED = 2
-"""Where no data can be left out, a model is believed only if each column has this many rows."""
+"""If no data can be left out, the training error is trusted only above this many rows per column.
+"""
 ALIKE = 1e-8
-"""Below this ratio of singular values, even the lightest default weights hide some columns."""
+"""If the ratio of the data matrix's smallest to its largest singular value is below this one, even
+the lightest default weights suppress some of its directions.
+"""
 
 # What the runs show.
 
 NOISY = 0.7
-"""Roughness is taken for noise unless some model fits the runs to within this share of it."""
+"""Roughness in the data is taken for noise, unless a model's error is below this share of it."""
 SENSITIVE = 100.0
-"""Chaos enlarges a small change of the start by more than this. A limit cycle only shifts."""
+"""Chaos amplifies a small change of the initial state by more than this factor, whereas a limit
+cycle only shifts its phase.
+"""
 RETURNS = 0.2
-"""A run has settled if its end stays this near to states that it had before."""
+"""A run has settled if its end returns to earlier states, within this share of the variation."""
 LONG = 8.0
-"""A model of settled runs must stay bounded for this many windows more, as forecasts ask that."""
+"""A model of settled runs must stay bounded for this many further training windows, since users
+forecast that far.
+"""
 STEADY = 0.02
-"""An orbit may change its size by this much in that time, since its sampling blurs the size."""
+"""Over those `LONG` windows, the size of an orbit may change by this share of the variation, since
+sampling blurs the measured size.
+"""
 MARGIN = 100.0
-"""Between the runs a model may go this many deviations far, as a constant input truly may."""
+"""Between the training runs, a model blows up only if it exceeds this multiple of the data's
+deviation. The bound is wide because a constant input can truly drive a system far.
+"""
 HIDDEN = 1e-2
-"""Inputs that add up to a constant but for this share cannot be told from a constant term."""
+"""If a combination of the inputs is constant to within this share, the regression cannot tell the
+inputs from a constant term.
+"""
 CONSTANT = 1e-9
-"""What varies by less than this share of its size is round-off, and is measured by that size."""
+"""A variation below this share of a quantity's size is round-off. The errors of such a quantity are
+measured against its size instead.
+"""
 DRIFT = 1e-3
 """A quantity that varies by less than this share may be constant but for the solver's drift."""
 OFFSET = 2.0
-"""Data whose mean is this many deviations is centred first, as it would otherwise waste a mode."""
+"""If the data's mean exceeds this many deviations, centring is tried first, since the mean would
+otherwise use up a mode.
+"""
 TRAVELS = 0.05
-"""Where the basis misses this share, patterns may travel out of it, so a forecast is tested."""
+"""Above this projection error, patterns may be travelling out of the basis, so the cross-validation
+also tests a forecast.
+"""
 
 # What the search may spend.
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
-"""The ranks to try lie about a fifth apart, since closer ones score alike."""
+"""The ranks that are tried. They lie about a fifth apart, since closer ones score alike."""
 COLUMNS = 300
-"""A form that has not yet led is tried up to this many columns, and a leading one up to twice."""
+"""The most columns of the data matrix with which a form is screened. A leading form may have twice
+as many, and a form at a rank that the user gave four times as many.
+"""
 FOLDS = 3
-"""At most this many groups of runs are left out in turn, which is the fewest that have a median."""
+"""The most groups of runs that are left out in turn. Three is the fewest with a useful median."""
 TAIL = 0.2
-"""This share of each run's end is left out as a forecast."""
+"""The share at the end of each run that is left out to test a forecast."""
 LEAST_WEIGHTS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-"""A model that is too free is tried with its weights starting at these, or at every other."""
+"""The values of `Weights.least` that are tried on a model that overfits. Screening tries every
+second one.
+"""
 LIGHTEST = 1e-15
-"""Fine sampling makes columns so alike that the weights must start just above round-off."""
+"""The value of `Weights.least`, just above round-off, that is tried if fine sampling makes the
+columns of the data matrix nearly dependent.
+"""
 DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
-"""Less damping than these changes nothing, and more leaves no dynamics."""
+"""The values of `Weights.damping` that are tried. Less changes nothing, and more suppresses the
+dynamics.
+"""
 STRETCHES = (8, 64, 512)
-"""Runs that no model follows are cut into this many stretches, of at least four steps each."""
+"""The numbers of stretches into which runs are cut if no model follows them whole. A stretch must
+have at least four steps.
+"""

@@ -1,8 +1,9 @@
-"""What a user should know of a fitted model, and what to do about it.
+"""The warnings of a fit: the problems that remain in the fitted model, and their remedies.
 
-A doubt is a condition on the fit's result. Its remedy is a neighbour of the winner that changes
-something which the user fixed, and which the fit has tried and found clearly better. The words of
-both are in `jopinf.messages`.
+`fit` calls `Advisor.list_advice` once the ROM is assembled. Each check is a condition on the
+result. For some findings, the advisor then tries neighbours of the winner that change a setting
+which the user fixed, and names the first one that does clearly better. The texts of findings and
+remedies are in `jopinf.messages`.
 """
 
 import dataclasses
@@ -31,12 +32,19 @@ from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit, unit
 from jopinf.wording import Advice, percent
 
-# Each is a neighbour, the name of its words, and the facts and settings that those mention.
+# A remedy is a neighbour to try, its key in `REMEDIES`, and the values that its text mentions.
 Remedies = Iterator[tuple[Candidate, str, dict[str, Any]]]
 
 
 class Advisor:
-    """Finds the warnings of one fit. Its errors are shares of the data's variation."""
+    """The finder of one fit's warnings. Its errors are shares of the data's variation.
+
+    Attributes:
+        error: The training error of the finished ROM.
+        projection_error: The part of that error which the linear basis causes.
+        attainable_error: The root sum of squares of the projection error and the noise.
+        base: The winner as a probe with a plain standard search. Remedies are changes to it.
+    """
 
     def __init__(self, table: Table, winner: Candidate, rom: ROM, record: Record) -> None:
         self.table, self.winner, self.rom, self.record = table, winner, rom, record
@@ -48,17 +56,26 @@ class Advisor:
         self.base = winner.but(stage="probe", method="standard", guess="decay", damping=0.0)
 
     def list_advice(self) -> list[Advice]:
+        """Run all checks and return their advice.
+
+        The behaviour on unseen data is checked only if the training error gives no warning.
+        """
         whole = self._doubt_the_error() or self._doubt_unseen_data()
         advice = [*self._doubt_the_runs(), *filter(None, [whole]), *self._doubt_the_parts()]
         advice += compare_with_start(self.options, self.record, self.evaluator.runs)
         return [*advice, *self._doubt_the_search(), *self._doubt_the_rank()]
 
     def _advise(self, code: str, remedies: Iterable[Any] = (), **facts: Any) -> Advice:
-        """Word a doubt, with the first remedy whose candidate does clearly better."""
+        """Return the advice for a warning code, with the first remedy that does clearly better.
+
+        If no remedy does, the advice has the code's default remedy. `facts` are further values for
+        the texts.
+        """
         facts |= {"error": self.error, "is_off": _say_how_far(self.error), "floor": self.floor}
         facts |= {"allowed": self.allowed, "unit": unit(self.record)}
         is_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
-        # A start may know what no search does, and stretches leave whole runs unscored.
+        # Remedies cannot be compared with a warm start, which may have learned from other runs, nor
+        # with a winner that was scored on stretches only.
         is_comparable = not self.winner.warm and self.winner.segments == 1
         for neighbour, remedy, values in remedies if is_comparable else ():
             if self.table.is_clearly_better(neighbour, self.winner, is_unseen):
@@ -67,6 +84,7 @@ class Advisor:
         return Advice.of(code, **facts | (self._guess_the_cause() if is_guessed else {}))
 
     def _doubt_the_runs(self) -> Iterator[Advice]:
+        """Yield advice on how the inputs were read, and on terms that the runs cannot determine."""
         runs, held, form = self.evaluator.runs, self.winner.held, self.prepared.compiled_form
         guessed = [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs.any()]
         if held is not None:
@@ -85,15 +103,17 @@ class Advisor:
             yield Advice.of("constant-inputs", outcome=outcome)
         terms, thetas, _ = form.empty.columns
         idle = form.problem.idle_columns & prescribed(form.empty).free.any(0)
+        # A coefficient without data is no problem if the warm start supplies its operator.
         if (start := self.trained.start) is not None:
             idle &= (np.bincount(thetas, start.resize(form.rank).matrix.any(0)) == 0)[thetas]
         for j in np.unique(terms[idle]):
-            # Empty intervals are left to `predict`, which knows whether a run enters one.
+            # Empty intervals are left to `predict`, which can tell whether a run enters one.
             if not factors([form.empty.terms[j]], Intervals):
                 numbers = np.unique(thetas[idle & (terms == j)] - thetas[terms == j][0]).tolist()
                 yield Advice.of("idle-term", numbers=numbers, term=j)
 
     def _doubt_the_error(self) -> Advice | None:
+        """Return advice if the training error is poor, or far above the attainable error."""
         error, count = self.error, self.winner.segments
         if count > 1 and self.trained.error < t.FOLLOWS:
             code = "stretches-only"
@@ -102,25 +122,32 @@ class Advisor:
             return self._advise(code, stretches=count) if error > t.POOR else None
         if error > t.POOR:
             return self._advise("poor-fit", self._list_remedies())
+        # A smaller error is suspicious if centring calls for terms that the form lacks.
         if error > max(t.FAR * self.allowed, t.SMALL) / (5 if self._list_lower_terms() else 1):
             advice = self._advise("above-floor", self._list_remedies())
-            # Where no basis limits it, as for sensors, an error above zero is no news.
+            # If the basis misses nothing, as with a few sensors, any error is far above the
+            # attainable one. A small error is then reported only with a remedy that works.
             is_news = self.floor > t.EXACT["float64"] or error > t.FOLLOWS
             return advice if advice.tried or is_news else None
-        # Inputs that are misread leave kinks, which pass for noise.
+        # Inputs with the wrong timing leave kinks in the states, which inflate the estimate of the
+        # noise. This check therefore compares with the projection error alone.
         if error > max(t.FAR / 2 * self.floor, t.VISIBLE):
             advice = self._advise("misread-inputs", self._retime())
             return advice if advice.tried else None
         return None
 
     def _doubt_unseen_data(self) -> Advice | None:
+        """Return advice on the first problem that cross-validation or the stability tests found."""
         if self.winner.segments > 1 or self.record.method == "start":
             return None
         validation, stability = self.table.validated[self.winner], self.table.stability[self.winner]
         tails = [refit.relative for refit in validation.refits if refit.group == TAILS]
         forecast = max(tails, default=0) / share_unit(self.record)
+        # A poor forecast is reported only if it was the only fold, or if patterns may be travelling
+        # out of the basis.
         is_needed = len(validation.refits) == 1 or self.floor > t.TRAVELS
-        linear_error = self.trained.error  # The refits have no curved decoder either.
+        # The refits have no curved decoder, so they are compared with the error without one.
+        linear_error = self.trained.error
         doubts = {
             "needs-velocity": validation.plain_error > t.POOR,
             "poor-forecast": is_needed and forecast > max(t.POOR, t.CLEARLY * linear_error),
@@ -133,6 +160,7 @@ class Advisor:
         return self._advise(code, self._add_structure(), **facts) if code else None
 
     def _doubt_the_parts(self) -> Iterator[Advice]:
+        """Yield advice on single variables and outputs that were neglected or fit badly."""
         record, count = self.record, len(self.record.accuracy) - len(self.record.outputs)
         states, outputs = record.accuracy[:count], record.accuracy[count:]
         poor = [one for one in states if one.error > t.POOR and self.error <= t.POOR]
@@ -143,7 +171,7 @@ class Advisor:
             yield Advice.of("small-quantity", which=neglected, scale=True)
         elif poor and self.winner.segments == 1:
             yield self._advise("poor-quantity", which=which)
-        # An output is blamed for its error on unseen data only if the states hold there.
+        # An output's error on unseen data counts only if the states are accurate there.
         states_hold = (record.unseen_error or 0) / share_unit(record) < t.FOLLOWS
         errors = [np.fmax(one.error, one.unseen_error * states_hold) for one in record.outputs]
         pairs = zip(outputs, errors, strict=True)
@@ -153,12 +181,16 @@ class Advisor:
             yield Advice.of("poor-output", which=listing(names, 8), first=first)
 
     def _doubt_the_search(self) -> Iterator[Advice]:
+        """Yield advice if the search was cut short, left modes unlearned, or rejected a better fit.
+        """
         record, level = self.record, self.record.levels[-1]
         if self.table.is_cut_short:
             yield Advice.of(
                 "time-limit", seconds=self.options.caps.seconds, trials=len(record.trials)
             )
-        has_room = self.error > t.ROOM * self.allowed  # Otherwise idle modes only hold noise.
+        # If the error is close to the attainable one, the modes that were not learned hold only
+        # noise.
+        has_room = self.error > t.ROOM * self.allowed
         if (idle := record.idle_modes) and has_room:
             yield Advice.of("idle-modes", idle=idle, modes=level.modes, method="standard")
         lasts = [levels[-1] for levels in record.searches.values()]
@@ -168,7 +200,11 @@ class Advisor:
             yield self._advise("rejected-later", better=better, horizon=0)
 
     def _doubt_the_rank(self) -> Iterator[Advice]:
-        """Compare the winner with a few levels of the nested search, which are fitted already."""
+        """Yield advice if a lower rank than the user's does much better.
+
+        The levels of the nested search are fitted already, so a few of those with a small training
+        error are cross-validated and compared with the winner.
+        """
         table, nested = self.table, self.record.searches.get("nested", ())
         if self.options.chooses or self.winner.warm:
             return
@@ -183,7 +219,7 @@ class Advisor:
             yield Advice.of("high-rank", "lower rank", **facts)
 
     def _list_remedies(self) -> Remedies:
-        """Yield the changes that may mend a large training error, the cheapest first."""
+        """Yield the changes that may reduce a large training error, the cheapest first."""
         base, options, view = self.base, self.options, self.prepared.view
         if self.floor > self.error / t.CLEARLY and not options.is_tied_to_basis:
             enough = (view.floors > self.error / t.CLEARLY**2).sum()
@@ -202,7 +238,12 @@ class Advisor:
                 yield base.but(segments=count), "stretches", {"segments": count}
 
     def _change_the_form(self) -> Remedies:
-        """Yield other forms. Each costs a program, so the regression must speak for it first."""
+        """Yield changes to the form that the user gave.
+
+        They are, in order: no structure, the lower terms that centring calls for, further letters,
+        a second order, and a structure that bounds the energy. Each needs a new program, so the
+        last three are yielded only if the residual of the regression supports them.
+        """
         base, evaluator, terms = self.base, self.evaluator, self.model.form
         if any(term.structure or term.energy_preserving for term in terms):
             free = {"structure": None, "energy_preserving": False}
@@ -228,7 +269,11 @@ class Advisor:
             yield from self._add_structure()
 
     def _retime(self) -> Remedies:
-        """Yield other readings of the inputs' samples than those that the runs or the fit gave."""
+        """Yield other timings of the inputs than the one that the winner uses.
+
+        A discrete-time model gets feedthrough. An ODE gets other values of `held`, and then its
+        inputs shifted by one sample in either direction.
+        """
         base, holds = self.base, self.table.stepped_inputs
         if not factors(self.model.terms, Inputs) or self.model.feedthrough:
             return
@@ -247,17 +292,22 @@ class Advisor:
 
     @property
     def _is_plain_ode(self) -> bool:
+        """True if the model is a first-order ODE without known parts, masks or structure."""
         is_first_order = self.model.step is None and self.model.stack == 1 and not self.model.known
         return is_first_order and all(term.is_plain for term in self.model.terms)
 
     def _add_structure(self) -> Remedies:
-        """Yield the model that cannot gain energy."""
+        """Yield the form with dissipative linear terms and energy-preserving quadratic terms.
+
+        These terms cannot add energy, which helps against a blow-up. Terms with inputs stay free.
+        """
         traits = {1: {"structure": "dissipative"}, 2: {"energy_preserving": True}}
         free = [term for term in self.model.terms if not factors([term], Inputs)]
         bound: dict[Term, Any] = {
             term: traits[term.degree] for term in free if term.degree in traits
         }
-        is_whole = all(term.degree <= 2 for term in free)  # A cubic term could still gain energy.
+        # A cubic term could still add energy, so the remedy would not help a form that has one.
+        is_whole = all(term.degree <= 2 for term in free)
         if bound and is_whole and self._is_plain_ode and self.base.weights.plain:
             neighbour = self._with_traits(bound)
             settings = {name: value for own in bound.values() for name, value in own.items()}
@@ -267,13 +317,18 @@ class Advisor:
                 yield neighbour, "structure", {"changes": changes, **settings}
 
     def _with_traits(self, traits: dict[Term, Any]) -> Candidate:
+        """Return the base candidate with changed terms. `traits` maps a term to its new fields."""
         terms = self.winner.list_terms(self.evaluator.params.shape[1])
         return self.base.but(
             form=(*(dataclasses.replace(one, **traits.get(one, {})) for one in terms),)
         )
 
     def _list_lower_terms(self) -> list[Term]:
-        """List the terms into which centring moves a part of another, and which the form lacks."""
+        """List the terms of lower degree that centring calls for, but the user's form lacks.
+
+        Substituting x = centre + deviation in a term of degree d gives terms of every lower degree,
+        with the same coefficient θ.
+        """
         terms = (
             self.model.form
             if np.asarray(self.rom.basis.center).any() and not self.winner.parts
@@ -285,7 +340,10 @@ class Advisor:
         ]
 
     def _guess_the_cause(self) -> dict[str, Any]:
-        """Name the likely cause where no neighbour helped, with what the fit could not try."""
+        """Return the values for the default remedy of a large error, if no neighbour has helped.
+
+        They name the likely cause, and the changes that the fit could not try itself.
+        """
         runs = self.prepared.training.runs
         unexplained = self.evaluator.measure_unexplained(self.base)
         cause, untried = "drift", [] if self.winner.parts else ["leaving <form> to its default"]
@@ -303,4 +361,5 @@ class Advisor:
 
 
 def _say_how_far(error: float) -> str:
+    """Return the words for the size of an error, to follow "the model"."""
     return f"is off by {percent(error)}" if np.isfinite(error) else "diverges"

@@ -1,4 +1,8 @@
-"""From the winning candidate to the ROM: its checked improvements, its parts and its record."""
+"""The assembly of the ROM and its record from the winning candidate.
+
+`fit` calls `assemble` once the model search has ended. Errors in a `Record` are shares of the
+data's norm, whereas those of the search and of a `Trial` are shares of its variation.
+"""
 
 import dataclasses
 from typing import Any
@@ -29,7 +33,18 @@ from jopinf.wording import Advice
 
 
 def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
-    """Build the ROM of the winner, and its record with any advice that arose on the way."""
+    """Build the ROM of the winning candidate.
+
+    The operators are refined if the user asked for that, and a warm start is kept if it beats the
+    winner. The ROM then gets its domain, outputs, decoder and error bars.
+
+    Returns:
+        The ROM, and its record, which is not yet attached to it. The record holds only the advice
+        that arose here.
+
+    Raises:
+        FitError: If no candidate gave a usable model.
+    """
     evaluator, options, earlier = table.evaluator, table.options, table.options.earlier
     advice = _refine(table, winner) if options.refine and winner in table.validated else []
     method, searches = winner.search_name, _list_searches(table, winner)
@@ -61,12 +76,16 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
         record = dataclasses.replace(record, outputs=tuple(outputs))
     rom = on_device(rom, options.dtype)
     rom = remember_velocity(rom, runs[0], reduction.runs[0])
+    # The search's error is too low if it was measured on stretches, or on runs whose ends were
+    # trimmed to estimate velocities.
     if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
     degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
     wants_curve = degree or "rank" in options.open or (earlier and earlier.basis.curve)
     if tries_curve := bool(wants_curve) and degree != 1:
-        if prepared.compiled_form.is_stiff(model):  # The explicit solver would only give up.
+        # The explicit solver would only give up on a stiff model, so it is skipped until the user's
+        # integrator is restored below.
+        if prepared.compiled_form.is_stiff(model):
             rom = dataclasses.replace(rom, integrator=integrator.attempts[-1])
         rom, record = fit_decoder(rom, record, runs, degree, options)
     record = assess(rom, record, runs, reduction, options.search.selection, tries_curve)
@@ -80,13 +99,21 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
 
 
 def _refine(table: Table, winner: Candidate) -> list[Advice]:
-    """Refine the winner in the table, and the refit behind its estimate likewise."""
+    """Refine the winner's operators, and store the result in the table.
+
+    If that lowers the training error, the median refit is refined too, so that the error on unseen
+    data describes a refined model.
+
+    Returns:
+        A warning if the refinement made that refit worse, and otherwise an empty list.
+    """
     evaluator, settings, before = table.evaluator, table.options.refine, table.validated[winner]
     assert settings is not None
     trained, follows = table.trained[winner], table.error(winner) < t.FOLLOWS
     level = refine_level(evaluator.specialise(winner), settings, trained.level, follows)
     better = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
     plain_error = validation.measure_plain_error(evaluator, winner, better)
+    # A refinement is discarded if the model then diverges on whole runs that it completed before.
     if np.isinf(plain_error) and np.isfinite(before.plain_error):
         return []
     table.trained[winner] = better
@@ -106,17 +133,22 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
 
 
 def _list_searches(table: Table, winner: Candidate) -> Searches:
-    """Return the best search of each name among those that solved the winner's problem."""
+    """Return the searches for `Record.searches`: the best of each name for the winner's problem.
+
+    Only searches with the winner's derivative scheme count. A damped or undamped search is listed
+    only if it succeeded.
+    """
     own = winner.problem.but(least=None), winner.derivative
     rivals = [one for one in table.trained if (one.problem.but(least=None), one.derivative) == own]
     rivals = [one for one in rivals if table.error(one) < np.inf or one.search_name == one.method]
+    # The last search of each name is kept, so the best come last and the winner last of all.
     rivals.sort(key=lambda one: (one == winner, -table.error(one)))
     searches = {one.search_name: table.trained[one].levels for one in rivals}
     return dict(sorted(searches.items()))
 
 
 def _keep_start(table: Table, winner: Candidate) -> Level:
-    """Return the start as a level, with the record of the search that it beat."""
+    """Return the warm start as a level, with the grid and scores of the search that it beat."""
     prepared, beaten = table.evaluator.prepare(winner), table.trained[winner].level
     start, score = table.evaluator.carry_start(prepared.compiled_form), table.start_error
     penalty = beaten.penalty[: start.rank, beaten.model.columns.top <= start.rank]
@@ -125,18 +157,25 @@ def _keep_start(table: Table, winner: Candidate) -> Level:
 
 
 def _estimate(table: Table, candidate: Candidate, relative_error: float) -> float | None:
-    """Return the one estimate of the error on unseen data, as a share of that data's norm."""
-    if table.options.search.selection.holdout is not None:  # The judge has not seen its data.
+    """Return the estimated error on unseen data, as a share of the norm of that data.
+
+    The estimate is never below the training error, `relative_error`. It is None if no fold could
+    give one.
+    """
+    # With held-out data, the search's own error was measured on data that the regression never saw.
+    if table.options.search.selection.holdout is not None:
         return relative_error
     median, values = table.validated[candidate].median, np.unique(table.evaluator.params, axis=0)
     is_constant = not factors(table.trained[candidate].level.model.terms, (Params, Interpolated))
     needs_params = len(values) > 1 and (candidate.parts or not is_constant)
+    # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
     if median is None or (needs_params and (len(values) < 3 or not median.group)):
         return None  # No fold has asked for a new parameter.
     return max(median.relative, relative_error)
 
 
 def _make_record(table: Table, winner: Candidate, method: str, searches: Searches) -> Record:
+    """Return the record of the search `method`, before the ROM's parts are added to it."""
     evaluator, level = table.evaluator, searches[method][-1]
     prepared, holdout = evaluator.prepare(winner), table.options.search.selection.holdout
     form, view = prepared.compiled_form, prepared.view
@@ -146,7 +185,9 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     left_out = holdout if isinstance(holdout, tuple) else ()
     if unseen is not None and holdout is None:
         left_out = tuple(sorted(i for refit in table.validated[winner].refits for i in refit.group))
-    # Narrow stencils amplify noise that cancels between rows, which a posterior takes for doubt.
+    # The record keeps a regression for the posterior, and for noisy data it is that of the weak
+    # form. A narrow stencil amplifies noise that cancels between rows, which the posterior would
+    # mistake for uncertainty.
     is_noisy = "weak" in evaluator.list_schemes(winner) and not winner.damping
     believed = evaluator.specialise(winner.but(derivative="weak") if is_noisy else winner).problem
     matrix, targets = believed.regression
@@ -172,10 +213,14 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
 
 
 def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> tuple[Trial, ...]:
-    """List what was tried. The winner's row has the errors of the ROM, with any improvements."""
+    """List the candidates that were tried, for `Record.trials`.
+
+    Probes are left out, and so are screenings that a final search replaced. The winner's trial has
+    the errors of the finished ROM, with any refinement and decoder.
+    """
     options, variation = table.options, share_unit(record)
     usual = options.given.settings(0) | {"rank": table.evaluator.first.rank}
-    # The search decides these even where it keeps the default, so they are always named.
+    # A trial always names these settings if they were open, and any other only if it was changed.
     named = options.open & {"form", "rank", "method", "derivative"}
     replaced = {one.screened for one in table.trained if one.stage == "final"}
 

@@ -1,4 +1,8 @@
-"""The checks that `fit` makes before any long work, and what its arguments leave to the search."""
+"""The checks that `fit` makes on its arguments before any long work.
+
+`check_arguments` returns the runs as the search will use them, and the `Options` that every later
+step reads. These say which settings the user fixed and which are open to the search.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -34,13 +38,26 @@ from jopinf.rom.rom import ROM
 
 
 class Options(NamedTuple):
-    """The arguments of `fit`, checked.
+    """The checked arguments of `fit`.
 
     Attributes:
-        given: The candidate that the user described, with defaults in the fields that are `open`.
-        wanted, warm_basis: The basis of a candidate, and that of one that builds on the start.
-        from_start: The start's own form and rank, where these are chosen anew beside it.
-        earlier, start: The ROM to start from, if it is one, and the model.
+        requested: The candidate that the user described, with defaults in the open fields.
+        open_fields: The names of the settings that the search may change.
+        basis_request: The request for the basis of a candidate that does not build on the start.
+        warm_basis_request: The request for the basis of a candidate that builds on the start.
+        start_candidate: The candidate with the start's own form, if it has to compete with a new
+            choice of form or rank. Otherwise None.
+        start_rom: The warm start, if it is a ROM.
+        start_model: The model of the warm start, if there is one.
+        caps: The caps on the choice of form and rank.
+        methods: The methods to run, in order.
+        dtype: The precision of the fit.
+        search: The settings of the search over regularisation weights.
+        tune: The settings for tuning the weights, or None for no tuning.
+        refine: The settings for refining the operators, or None for no refinement.
+        compute: The memory, cores, devices and progress bars.
+        decoder: The degree of the decoder, or None for the default.
+        readout: The terms of the outputs, or None if they are to be chosen.
     """
 
     given: Candidate
@@ -62,19 +79,34 @@ class Options(NamedTuple):
 
     @property
     def chooses(self) -> bool:
-        """Whether the form or the rank is open."""
+        """True if the search has to choose the form, the rank or both."""
         return bool(self.open & {"form", "rank"})
 
     @property
     def is_tied_to_basis(self) -> bool:
-        """Whether anything that the user gave, or that updates add, is written for one basis."""
+        """True if the fit uses values that are valid in one basis only.
+
+        Such values come from a warm start that has no competitor, from iterative updates, or from
+        known entries, masks, `Known` functions and weights by row. A fold of the cross-validation
+        must then keep the basis.
+        """
         is_warm = self.start is not None and self.from_start is None
         return is_warm or self.search.updates.count > 0 or _is_sized(self.given)
 
 
 def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory], Options]:
-    """Check the runs and the other arguments of `fit`, and work out what is open to the search."""
+    """Check the arguments of `fit`, and work out which settings are open to the search.
+
+    Args:
+        runs: The runs as the user gave them.
+        arguments: Every argument of `fit` by name, including the defaults.
+
+    Returns:
+        The runs as the search will use them, and the options.
+    """
     earlier, start = check_start(asked["start"], asked["basis"])
+    # The effective arguments include those inherited from the start, unless the form is chosen
+    # again.
     inherited, reopened = describe_start(earlier, start, asked)
     own = asked if "form" in reopened else asked | inherited
     weights = _check_weights(asked["weights"], asked["method"])
@@ -84,6 +116,7 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     dtype, caps = check_precision(runs, asked["dtype"]), _check_settings(asked, "choose", Choose)
     one_of("decoder", asked["decoder"], 1, 2, 3, None)
 
+    # A ROM that serves as the start supplies the basis, which may be extended.
     sizes = asked["rank"], asked["energy"], earlier.basis if earlier else asked["basis"]
     basis = want_basis(runs[0], *sizes, asked["inner_product"], asked["transform"], bool(earlier))
     wanted = reopen_basis(earlier, "rank" in reopened) if earlier and reopened else basis
@@ -99,14 +132,14 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     compute, updates = _check_settings(asked, "compute", Compute), asked["updates"]
     integrator = asked["integrator"] or (earlier and earlier.integrator)
     search = Search(
-        # Tuning starts from the best few candidates, so it needs the losers' scores.
+        # Tuning starts from the best few weights, so it needs complete scores for the losers too.
         dataclasses.replace(selection, exhaustive=selection.exhaustive or bool(tune)),
         check_settings(integrator, Integrator, "integrator"),
         updates if isinstance(updates, Updates) else Updates(updates),
         fallback=weights.frozen and weights.fallback,
         mesh=compute.mesh,
     )
-    # Whoever freezes entries wants a nested model, even where the standard one scores better.
+    # A user who freezes entries wants a nested model, even if the standard one scores better.
     method = "nested" if weights.frozen else asked["method"]
     methods = ("standard", "nested") if method == "auto" else (method,)
     rival = _describe(asked | inherited, runs, start, weights, dtype) if reopened else None
@@ -121,7 +154,10 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
 def _describe(
     asked: dict[str, Any], runs: list[Trajectory], start: Model | None, weights: Weights, dtype: Any
 ) -> Candidate:
-    """Return the candidate that the arguments describe, with nodes for any interpolation."""
+    """Return the candidate that the arguments describe.
+
+    Its terms are checked against the runs, and interpolated terms get their nodes.
+    """
     form, discrete, order = asked["form"], bool(asked["discrete"]), asked["order"]
     memory = Memory.of(1 if order is None else order, asked["delays"], asked["feedthrough"], start)
     memory.check("A" if form is None else form, runs, discrete, start)
@@ -151,7 +187,11 @@ def _describe(
 def _list_open(
     asked: dict[str, Any], given: Candidate, wanted: Wanted, runs: Sequence[Trajectory]
 ) -> frozenset[str]:
-    """List the fields of a candidate that the search may change. A given form keeps its meaning."""
+    """Return the names of the settings that the search may change.
+
+    A form that the user gave keeps its meaning, so the type of model and its order are open only if
+    the form is.
+    """
     weights, first = given.weights, runs[0]
     chooses_kind = asked["form"] is None and not given.discrete and given.memory.order == 1
     has_rates = asked["derivative"] is not None or first.derivatives is not None
@@ -184,11 +224,16 @@ def _list_open(
 
 
 def _check_settings(asked: dict[str, Any], name: str, kind: Any) -> Any:
+    """Return the argument `name` as an instance of `kind`. None gives the defaults.
+
+    For `Tune` and `Refine`, True gives the defaults too.
+    """
     is_switched_on = asked[name] is True and kind in (Tune, Refine)
     return check_settings(None if is_switched_on else asked[name], kind, name)
 
 
 def _check_weights(given: Any, method: str) -> Weights:
+    """Check the arguments `weights` and `method`, and return the former as a `Weights`."""
     one_of("method", method, "auto", "nested", "standard")
     weights = given if isinstance(given, Weights) else Weights(given)
     require(
@@ -201,17 +246,23 @@ def _check_weights(given: Any, method: str) -> Weights:
 def _check_runs(
     runs: Any, asked: dict[str, Any], earlier: ROM | None, weights: Weights
 ) -> list[Trajectory]:
-    """Return the runs as the fit takes them, with the inputs' timing of the call or the start."""
+    """Check the runs, and return them as the search will use them.
+
+    A run that does not set the timing of its inputs gets that of the argument `held`, or else that
+    of the start.
+    """
     runs = agreeing(runs, earlier.layout if earlier else None)
     check_trainable(runs, asked["derivative"], bool(asked["discrete"]))
     held = (earlier and earlier.domain.held) or None if asked["held"] is None else asked["held"]
     runs = [time_inputs(run, held) if run.held is None else run for run in runs]
     runs = on_one_step(runs) if asked["discrete"] else runs
-    # The paper's ω is taken literally, with every row that is given.
+    # Weights that the user gave are taken literally, so every row must count, even a repeated one.
     return without_duplicates(runs) if weights.values is None else runs
 
 
 def _is_sized(given: Candidate) -> bool:
+    """Tell whether a candidate has entries, masks, `Known` functions or row weights for one basis.
+    """
     terms, known = parse_form(given.form or "A")
     has_entries = any(term.entries is not None or term.mask is not None for term in terms)
     return bool(known) or has_entries or given.weights.rows is not None

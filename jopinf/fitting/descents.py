@@ -1,4 +1,9 @@
-"""The host's side of tuning and refinement: a result is kept only if the judge finds it better."""
+"""The host's side of the two gradient descents: tuning of the weights, and refinement of operators.
+
+The descents themselves are kernels. This file starts them, scores their steps as the inner search
+scores any model, and keeps a step only if it beats the model before. `evaluation` calls
+`tune_level`, and `assembly` calls `refine_level`.
+"""
 
 import dataclasses
 import functools
@@ -24,15 +29,31 @@ from jopinf.rom.record import Descent, Level
 
 
 class _Judged(NamedTuple):
+    """The result of scoring the steps of a descent.
+
+    Attributes:
+        level: The level, with the descent recorded and with the best step's model if that won.
+        kept_step: The index of the step that won, or None if the level kept its model.
+        status: The `Status` of every step.
+    """
     level: Level
-    kept: int | None  # the step whose model the level now has
-    status: np.ndarray  # of every step
+    kept: int | None
+    status: np.ndarray
 
 
 def tune_level(
     form: CompiledForm, settings: Tune, level: Level, step: Expansion, grid: Candidates
 ) -> Level:
-    """Tune a level's weights from its best candidates, if the settings name that level."""
+    """Tune a level's regularisation weights by gradient descent, from the best few of its grid.
+
+    Args:
+        form: The compiled form that was searched.
+        settings: The settings of the tuning. If they ask for the last level only, any other level
+            is returned unchanged.
+        level: The result of the grid search at one dimension.
+        expansion: The regression and the initial guess at that dimension.
+        grid: The weights that the grid search tried.
+    """
     problem, s = form.problem_for(level.rank), level.rank
     if settings.levels == "last" and s < form.rank:
         return level
@@ -59,7 +80,11 @@ def tune_level(
 
 
 def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bool) -> Level:
-    """Refine the last level's operators. One that `follows` its runs starts on whole ones."""
+    """Refine the operators of the last level by descent on the roll-out error.
+
+    The descent goes through stages in which the runs are cut into ever longer windows. With
+    `follows_runs`, the model is already accurate, and by default starts on whole runs.
+    """
     (empty, runs, stencil), dtype = form.problem.data, level.penalty.dtype
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
     penalty = grouped(level.penalty)
@@ -72,6 +97,8 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
     if level.penalty.size <= MOST_ENTRIES:
         descend = functools.partial(marquardt, moves=compiled(directions)(prior))
 
+    # If the descent fails or ends outside the bound, it is repeated with a stronger pull towards
+    # the regression's result.
     for pull in settings.pull * np.array([1.0, 30, 900], dtype):
         point = Point(np.zeros_like(level.penalty), np.zeros_like(windows.states[:, :, 0]))
         matrices, history = [], np.full((len(stages), settings.steps), np.inf)
@@ -80,7 +107,8 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
                 stage = Stage(prior, runs.pad(), windows, length, estimate, pull, integrator)
                 point, kept, errors = on_host(descend(stage, point, settings))
                 matrices.append(kept)
-                history[i] = np.sqrt(errors + missed)  # so that it compares with scores
+                # Adding the projection error makes the history comparable with scores.
+                history[i] = np.sqrt(errors + missed)
                 advance(1)
                 if not np.isfinite(history[i, -1]):
                     break
@@ -91,9 +119,11 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
 
 
 def _for_descent(form: CompiledForm, level: Level) -> Search:
-    """Return settings with one solver, few steps for wild trials, and a tolerance below the error.
+    """Return the search settings for the roll-outs within a descent.
 
-    The judge keeps the user's settings.
+    They have a single solver, a cap on its steps so that a wild model costs little, and a tolerance
+    of about a thousandth of the model's error, between the user's tolerance and 1e-4. The steps of
+    the descent are afterwards scored with the user's own settings.
     """
     runs, full = form.problem.reference.runs, on_host(form.search.integrator)
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
@@ -111,7 +141,15 @@ def _for_descent(form: CompiledForm, level: Level) -> Search:
 def _keep_best(
     form: CompiledForm, level: Level, stage: str, history: np.ndarray, matrices: np.ndarray
 ) -> _Judged:
-    """Put a descent's steps before the judge of the grid, and keep the best if it wins."""
+    """Score the steps of a descent, record the descent, and keep the best step if it wins.
+
+    Args:
+        form: The compiled form that scores the steps.
+        level: The level that the descent started from.
+        stage: "tune" or "refine".
+        history: The descent's own losses, for the record.
+        matrices: The operators at the steps that are to be scored.
+    """
     scores, status = form.judge(matrices, level.rank, level.score, exhaustive=False)
     scores = np.where(status == Status.ADMISSIBLE, scores, np.inf)
     best = int(scores.argmin())

@@ -1,4 +1,13 @@
-"""Fitting one candidate, and keeping the data and the programs that candidates share."""
+"""The training of candidates, and the caches of the data and programs that they share.
+
+`Table` in `selection` asks the `Evaluator` to train each candidate that a rule proposes. The
+evaluator reduces the runs, factors the regression, runs the inner search of `search`, and
+summarises the result.
+
+Compiling takes longer than screening, so screened candidates share programs. A template is a
+candidate for whose form and rank a program has been set up. Any candidate with a subset of its
+terms and no more modes runs in that program, with the unused columns masked.
+"""
 
 import dataclasses
 import functools
@@ -35,61 +44,80 @@ from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
 from jopinf.rom.record import Level
 
-KEPT = 12  # prepared regressions, which bounds the memory of a long search
+# Only this many prepared regressions are cached, which bounds the memory of a long search.
+KEPT = 12
 
 
 @dataclasses.dataclass(eq=False)
 class Prepared:
-    """The data of all candidates that differ only in a mask, a lower rank or their weights."""
+    """The data of all candidates that differ only in their weights, a column mask or a lower rank.
+
+    Attributes:
+        setup: The candidate for which the data was prepared. In a screening, it has the form and
+            the rank of the template.
+        view: The runs in the basis, with a few more modes than any model uses.
+        training: The runs in the modes of `setup`, packed for the kernels.
+        compiled_form: The factored regression, with its programs.
+        folds: A function that waits for the cross-validation folds and returns them. It is None
+            until `validation.start_folds` sets it.
+    """
 
     setup: Candidate
     view: View
     training: Training
     compiled_form: CompiledForm
-    folds: Callable[[], list[Any]] | None = None  # `validation` adds them once they are needed.
+    folds: Callable[[], list[Any]] | None = None
 
     def find_columns(self, candidate: Candidate) -> Any:
-        """Tell which columns of a shared form are a candidate's; None stands for all."""
+        """Return the mask of a candidate's columns in the shared form, or None if it uses all."""
         if self.setup.stage != "screen" or not candidate.parts:
             return None
         return find_columns(candidate.parts, self.setup.parts, self.compiled_form.empty)
 
     def unit_of(self, reference: Reference) -> float:
-        """Return the score on these runs that stands for an error as large as their variation."""
+        """Return the score, on the given runs, of an error as large as the data's variation."""
         selection = self.compiled_form.search.selection
         return self.view.variation * float(np.sqrt(selection.squared_score(reference.masses)))
 
     @functools.cached_property
     def unit(self) -> float:
+        """The number by which a score on the form's own runs is divided to give an error."""
         return self.unit_of(self.compiled_form.problem.reference)
 
     @functools.cached_property
     def noise(self) -> float:
-        """The share of the variation that is as rough as noise. Coarse sampling adds to it."""
+        """The estimated noise, as a share of the variation. Coarse sampling inflates it."""
         sizes = [noise(run, self.training.memory.stack) for run in counted_runs(self.training.runs)]
         return float(np.median(sizes)) / self.view.variation
 
     @functools.cached_property
     def is_coarse(self) -> bool:
+        """True if the snapshots lie too far apart to resolve the motion of some mode well."""
         return is_coarse(self.training.runs)
 
     @property
     def ends_on_cycle(self) -> bool:
+        """True if the runs have no inputs, and each ends by repeating an earlier stretch."""
         runs = counted_runs(self.training.runs)
         return runs[0].inputs is None and all(is_periodic(run.states) for run in runs)
 
 
 class Trained(NamedTuple):
-    """The outcome of one candidate's search. Errors are shares of the data's variation.
+    """The result of one candidate's inner search. Errors are shares of the data's variation.
 
     Attributes:
-        error: Its error on the training runs; infinite if it failed or was stopped early.
-        at_least: A lower bound of that error, which a search that was stopped still knows.
-        floor: The error that the basis leaves to any model of its rank.
-        start: The model that it began from, if any.
-        weight: The lightest of the chosen weights, as a share of the data's size.
-        has_light_weights: Whether its grid has any weights far below that size.
-        light_weights_fail: Whether the lightest third, which fits the derivatives best, all loses.
+        levels: The result at each dimension. Standard OpInf has only one level.
+        error: The error on the training runs. It is infinite if the search failed or was stopped
+            early.
+        error_lower_bound: A lower bound on that error, which is known even if the search was
+            stopped early.
+        projection_error: The error that no model of this rank can avoid with a linear decoder.
+        start: The model from which the search began, if there was one.
+        lightest_weight: The lightest of the chosen weights, relative to the norm of its columns.
+        has_light_weights: True if, in some row of the grid, all relative weights are below 0.1.
+        light_weights_fail: True if none of the lightest third of the grid scores close to the best.
+            Those weights fit the derivatives best, so their failure shows that the model depends on
+            its regularisation.
     """
 
     levels: tuple[Level, ...]
@@ -103,11 +131,24 @@ class Trained(NamedTuple):
 
     @property
     def level(self) -> Level:
+        """The last level, which holds the candidate's model."""
         return self.levels[-1]
 
 
 class Evaluator:
-    """Prepares and fits the candidates of one call of `fit`."""
+    """The trainer of the candidates in one call of `fit`, with the caches that they share.
+
+    Attributes:
+        runs: The checked training runs.
+        options: The checked arguments of `fit`.
+        workers: The threads that share the work.
+        params: The `(runs, p)` parameters of the runs that have any weight.
+        centers: The centrings that the search may try, the likeliest first.
+        scales: The scalings that the search may try, the likeliest first.
+        first: The requested candidate, with the likeliest centring and scaling, at the full rank of
+            its basis.
+        first_view: The runs in the basis of `first`.
+    """
 
     def __init__(self, runs: Sequence[Trajectory], options: Options, workers: Workers) -> None:
         self.runs, self.options, self.workers = runs, options, workers
@@ -116,6 +157,7 @@ class Evaluator:
         if options.chooses:
             self.centers, self.scales = list_transforms(runs, options.wanted, options.compute)
         self._views: dict[Any, View] = {}
+        # These are the templates of the screening programs.
         self._hosts: list[Candidate] = []
         self._setups: dict[Candidate, Candidate] = {}
         self._prepared: dict[Candidate, Prepared] = {}
@@ -124,11 +166,14 @@ class Evaluator:
         first = options.given.but(center=self.centers[0], scale=self.scales[0])
         self.first_view = self.view(first)
         self.first = first.but(rank=self.first_view.rank)
+        # `check_arguments` could not check the size of the regression if only the POD gave the
+        # rank.
         if "rank" not in options.open and self.first.rank != options.wanted.foreseen_rank(runs):
             stack = first.memory.stack
             check_size(first.form, first.weights, stack, runs, self.first.rank, options.dtype)
 
     def view(self, candidate: Candidate) -> View:
+        """Return the runs in a candidate's basis, which is computed on first use."""
         key = candidate.warm, candidate.center, candidate.scale
         if key not in self._views:
             wanted = self.options.warm_basis if candidate.warm else self.options.wanted
@@ -140,7 +185,8 @@ class Evaluator:
         return self._views[key]
 
     def guess_first_screening(self) -> Candidate:
-        """Return the candidate with the likeliest settings, from which the survey begins."""
+        """Return the screened candidate with the likeliest settings, from which the search begins.
+        """
         noise, useful = self.first_view.noise_and_useful_modes
         schemes = self.list_schemes(self.first.screened.but(rank=useful))
         likely = ["weak", "compact"] if noise else ["compact"]
@@ -149,16 +195,21 @@ class Evaluator:
         )
 
     def list_ranks(self, base: Candidate) -> list[Candidate]:
-        """List a candidate at each rank that is open to it."""
+        """List copies of a candidate at each rank that the search may try, in increasing order."""
         view, is_open = self.view(base), "rank" in self.options.open
         ranks = view.list_ranks(t.EXACT[self.options.dtype.name]) if is_open else [view.rank]
         return [base.but(rank=rank) for rank in ranks]
 
     def list_stretches(self) -> list[int]:
+        """List the numbers of stretches into which even the shortest run can be cut."""
         return [count for count in t.STRETCHES if 4 * count < min(map(len, self.runs))]
 
     def count_columns(self, candidate: Candidate, constraints: bool = False) -> int:
-        """Count a candidate's columns; with `constraints`, half of those too, as they cost so."""
+        """Count the columns of a candidate's data matrix.
+
+        With `constraints`, each constraint of a structured term counts as half a column, which
+        reflects its cost in the regression.
+        """
         if candidate.form not in self._sizes:
             terms, _ = parse_form(candidate.list_terms(self.params.shape[1]))
             resolved = resolve(terms, self.runs, self.options.dtype)
@@ -171,7 +222,10 @@ class Evaluator:
         return columns
 
     def list_schemes(self, candidate: Candidate) -> dict[Scheme, float]:
-        """List the derivatives that are open to a candidate, each with its handicap."""
+        """Return the derivative schemes that a candidate may use, in the order to try them.
+
+        Each scheme maps to its handicap, a factor on its training error when schemes are compared.
+        """
         if "derivative" not in self.options.open or candidate.discrete:
             return {candidate.derivative: 1.0}
         # A screened candidate's derivative must also suit the higher ranks that may follow.
@@ -179,7 +233,8 @@ class Evaluator:
         return self.view(candidate).list_schemes(modes, candidate.memory.order)
 
     def measure_unexplained(self, candidate: Candidate) -> float:
-        """Return the share of the derivatives that a candidate's form cannot explain."""
+        """Return the share of the time derivatives that no operators of a candidate's form explain.
+        """
         prepared = self.prepare(candidate, adds_host=False)
         form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
         return form.problem.measure_unexplained(candidate.rank * form.empty.stack)
@@ -192,7 +247,12 @@ class Evaluator:
         return bool(is_overdetermined and self.measure_unexplained(candidate) < t.EXPLAINED)
 
     def find_host(self, candidate: Candidate) -> Candidate | None:
-        """Return the candidate at the form and rank of the smallest program that can screen it."""
+        """Find the template of lowest rank in whose program a candidate can be screened.
+
+        Returns:
+            The candidate with its form laid out as in that template and with the template's rank,
+            or None if no template has room for it.
+        """
         modes = self.view(candidate).reduction.basis.rank
         for host in sorted(self._hosts, key=lambda host: host.rank):
             form = lay_out(candidate.parts, host.parts) if candidate.parts else host.form
@@ -202,15 +262,21 @@ class Evaluator:
         return None
 
     def prepare(self, candidate: Candidate, adds_host: bool = True) -> Prepared:
-        """Return a candidate's data. A screened one gets a new program if none can host it."""
+        """Return a candidate's data, from the cache if possible.
+
+        A screened candidate that fits no template becomes a template itself, unless `adds_template`
+        is False.
+        """
         setup = candidate.but(stage="final")
         if candidate.stage == "screen":
             if adds_host and not self.find_host(candidate):
                 self._hosts.append(candidate)
-            # A candidate stays with its first program, to whose form its model belongs.
+            # A candidate stays with its first template, since its model has that template's
+            # columns.
             setup = self._setups.get(candidate) or self.find_host(candidate) or candidate
             if adds_host:
                 self._setups[candidate] = setup
+        # The cached data depends on the derivative scheme, but not on the method or the weights.
         own = {"derivative": setup.derivative, "weights": self.options.given.weights, "least": None}
         setup = setup.problem.but(**own)
         # Popping the entry and putting it back keeps the entries in the order of their last use.
@@ -219,8 +285,10 @@ class Evaluator:
         return prepared
 
     def _prepare(self, setup: Candidate) -> Prepared:
+        """Pack the runs for a candidate and factor its regression."""
         options, view, is_shared = self.options, self.view(setup), setup.stage == "screen"
-        # Derivatives that compete, or that advice may try, share a program if their rows are wide.
+        # Wide rows have room for any derivative scheme, so that all schemes share one program. That
+        # pays if schemes compete, or if the user's scheme is so rough that advice may try another.
         is_rough = (
             options.given.derivative in ("forward", 1, 2) and not options.search.updates.count
         )
@@ -236,13 +304,15 @@ class Evaluator:
         kind = setup.memory, setup.discrete, setup.derivative
         training = Training.of(reduction._replace(runs=runs), form, *kind, wide, options.dtype)
         data, search = training.data, options.search
-        check_untraced(data)  # The user's functions may capture traced values.
+        # The user's coefficient functions may have captured traced values.
+        check_untraced(data)
         nameless = data._replace(model=data.model.anonymous())
         selection = dataclasses.replace(search.selection, segments=setup.segments)
         held, scored_on = divide_runs(nameless, selection)
         is_left = not held.any() or data.runs.sum_by_run(1 * (data.runs.real & ~held)).max() > 2
         require(is_left, "holdout leaves nothing to train on; hold out less.")
         problem = factor(nameless, held, scored_on, is_shared)
+        # The scoring program gets room for the highest rank that the search may reach.
         highest = self.list_ranks(setup)[-1].rank * setup.memory.stack if options.chooses else 0
         problem = problem._replace(
             reference=share_scorer(problem, search, options.compute, highest)
@@ -257,6 +327,7 @@ class Evaluator:
         return Prepared(setup, view, training, CompiledForm(*parts))
 
     def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
+        """Return the function that gives a candidate's grid of weights, coarse for a screening."""
         is_screened, weights = candidate.stage == "screen", candidate.weights
         key = empty.terms, empty.rank, is_screened, weights, candidate.least, candidate.warm
         if key not in self._grids and is_screened:
@@ -269,7 +340,10 @@ class Evaluator:
         return self._grids[key]
 
     def specialise(self, candidate: Candidate, base: CompiledForm | None = None) -> CompiledForm:
-        """Return the candidate's own regression and weights, on all data or on a fold's `base`."""
+        """Return the compiled form with a candidate's own columns, guess, damping and weights.
+
+        `base` is the compiled form of a fold. By default the form on all data is used.
+        """
         prepared = self.prepare(candidate)
         used = prepared.find_columns(candidate)
         own = (base or prepared.compiled_form).regularise(used, candidate.guess, candidate.damping)
@@ -277,7 +351,7 @@ class Evaluator:
         return own if grid is own.grid else dataclasses.replace(own, grid=grid)
 
     def carry_start(self, form: CompiledForm) -> Model:
-        """Return the fit's start in this form, whose known entries and constraints bind it too."""
+        """Return the warm start as a model of this form, with its known entries and constraints."""
         assert self.options.start is not None
         start = carry_over(self.options.start, form.empty)
         whole, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
@@ -285,17 +359,20 @@ class Evaluator:
         return whole.with_matrix(matrix).resize(start.rank)
 
     def measure_start(self, candidate: Candidate) -> float:
-        """Return the error of the fit's start as it is, on a candidate's runs."""
+        """Return the error of the unchanged warm start on a candidate's runs."""
         prepared = self.prepare(candidate.but(segments=self.options.given.segments))
         form = prepared.compiled_form
         return float(form.judge_one(self.carry_start(form)).values) / prepared.unit
 
     def train(self, candidate: Candidate, limit: float = np.inf) -> Trained:
-        """Search a candidate's weights, and stop where its error is sure to pass the limit."""
+        """Run a candidate's inner search.
+
+        A standard search stops early once its training error is sure to exceed `limit`.
+        """
         prepared, form = self.prepare(candidate), self.specialise(candidate)
         options, stack, is_nested = self.options, form.empty.stack, candidate.method == "nested"
-        # Beside a nested search, a cold standard one guards against a bad start; unless only the
-        # start knows some operator.
+        # If a nested search runs too, the standard one ignores the warm start, as a guard against a
+        # bad start. It must use the start, though, if the runs leave some operator undetermined.
         is_cold = not is_nested and len(options.methods) > 1 and not form.problem.idle_columns.any()
         is_warm = candidate.warm and candidate.stage != "screen"
         start = self.carry_start(form) if is_warm and not is_cold else None
@@ -313,11 +390,14 @@ class Evaluator:
         label = "" if candidate.stage == "screen" else candidate.search_name
         levels = form.run(span, start, label, improve)
         had_choice = (levels[-1].status <= Status.DROPPED).any()
+        # If every roll-out failed, the model is only the initial guess, which must not count as a
+        # fit.
         if not (start or had_choice or any(level.accepted for level in levels)):
-            levels[-1] = dataclasses.replace(levels[-1], score=np.inf)  # It kept its empty guess.
+            levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         return self.summarise(candidate, levels, start)
 
     def summarise(self, candidate: Candidate, levels: Sequence[Level], start: Any) -> Trained:
+        """Summarise the levels of a search that began from the model `start`, which may be None."""
         prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)

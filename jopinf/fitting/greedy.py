@@ -1,4 +1,8 @@
-"""Greedy training: run the simulator where the ROM is least sure."""
+"""Greedy training, which runs the simulator at the parameters where the ROM is least certain.
+
+This is the outlook in §6 of the paper. It alternates between the user's simulator and a
+warm-started `fit`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +21,14 @@ from jopinf.wording import Advice
 
 
 class Greedy(NamedTuple):
-    """The final ROM, every run, and the spread at each candidate before each new run."""
+    """The result of `greedy`.
+
+    Attributes:
+        rom: The last ROM that was fitted.
+        runs: The initial runs, followed by the new ones in the order in which they were simulated.
+        spreads: The `(steps, candidates)` spread of the posterior draws at each candidate
+            parameter, before each new run. It is NaN for a candidate that already had a run.
+    """
 
     rom: ROM
     runs: list[Trajectory]
@@ -35,19 +46,55 @@ def greedy(
     draws: int = 50,
     **options: Any,
 ) -> Greedy:
-    """Add `steps` runs, each at the candidate parameter where the posterior's draws spread most.
+    """Fit a ROM, and add training runs one by one at the parameters where it is least certain.
 
-    After each run the fit is warm-started. Size the basis with `energy=`, so that it can grow.
+    Each step draws models from the posterior of the operators and rolls them out at every candidate
+    parameter that has no run yet. The spread at a candidate is the mean relative distance of these
+    roll-outs from their median, where a diverged one counts as 1. The full model is simulated at
+    the candidate with the largest spread, and the ROM is fitted again with the previous one as a
+    warm start. Size the basis with `energy=`, so that it can grow.
 
     Args:
-        simulate: Runs the full model at one parameter, and returns a `Trajectory` with it.
-        candidates: The parameters to choose from, `(count,)` or `(count, p)`.
-        runs: The first runs. The first of them lends its times and inputs to the predictions.
-        form: As in `fit`.
+        simulate: A function that runs the full model at one entry of `candidates`, and returns a
+            `Trajectory` whose `params` are that entry.
+        candidates: The parameters to choose from, of shape `(count,)` or `(count, p)`.
+        runs: The initial training runs. The roll-outs use the times and inputs of the first.
+        form: The terms of the model, as in `fit`. Interpolated terms are not allowed, since their
+            spread does not grow between the nodes.
         steps: The number of runs to add.
-        x0: The initial state as a function of the parameter; by default the first run's.
-        draws: Posterior draws for each candidate.
-        options: Further arguments of `fit`.
+        x0: A function from a candidate to the full initial state of its roll-outs. By default all
+            roll-outs begin at the first state of the first run.
+        draws: The number of posterior draws at each candidate, 50 by default.
+        **options: Further arguments of `fit`, except `order=2` and `delays`. The arguments `basis`
+            and `start` apply to the first fit only.
+
+    Returns:
+        A named tuple `(rom, runs, spreads)`. It holds the final ROM, the list of the initial and
+        the new runs, and the `(steps, count)` spreads before each new run, which are NaN for
+        candidates that already had a run.
+
+    Raises:
+        ValueError: If the candidates do not match the runs' parameters, if fewer than `steps` of
+            them are unused, if the form or the options are not allowed, or if the first fit fails.
+
+    Warns:
+        FitWarning: If any of the fits warns, or if a later fit fails. In that case `greedy` stops,
+            and returns the previous ROM with all runs so far.
+
+    Examples:
+        Start from the two ends of a range of diffusivities, and add one run between them.
+
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> heat = jopinf.problems.CubicHeat(nodes=101)
+        >>> def simulate(kappa):
+        ...     return heat.solve(kappa, end=0.2)
+        >>> runs = [simulate(0.001), simulate(0.1)]
+        >>> result = jopinf.greedy(
+        ...     simulate, [0.003, 0.01, 0.03], runs, "ApG", steps=1, energy=0.99999
+        ... )
+        >>> len(result.runs), result.spreads.shape
+        (3, (1, 3))
     """
     runs, candidates = check_runs(runs), np.asarray(candidates, float)
     table, first = candidates.reshape(len(candidates), -1), runs[0]
@@ -82,7 +129,8 @@ def greedy(
         runs = check_runs([*runs, simulate(candidates[choice])])
         try:
             rom = fit(runs, form, start=rom, **later)
-        except ValueError as error:  # the runs were expensive: hand them back
+        except ValueError as error:
+            # The simulations were expensive, so they are returned even though the fit failed.
             Advice.of("greedy-stopped", reason=str(error).removesuffix(".")).warn()
             return Greedy(rom, runs, spreads[: step + 1])
     return Greedy(rom, runs, spreads)

@@ -1,8 +1,12 @@
-"""The search loop, and the rules that propose its candidates.
+"""The loop of the model search, and the rules that propose its candidates.
 
-A rule yields neighbours of a leading candidate, and each is trained before the rule goes on. A new
-kind of candidate needs a field in `Candidate`, code that obeys it in `Evaluator`, and a rule in one
-of the lists at the end of this file.
+`fit` calls `select`, which applies the rules in a fixed order. A rule is a generator that checks
+whether it applies, and then yields neighbours of the best candidate. The table trains each
+neighbour before the rule continues, so a rule can react to its own proposals. Candidates that were
+tried before, or that cannot win, are skipped.
+
+A new kind of candidate needs a field in `Candidate`, code that obeys the field in `Evaluator`, and
+a rule in one of the lists at the end of this file.
 """
 
 import functools
@@ -21,11 +25,18 @@ from jopinf.kernels.constraints import is_costly
 from jopinf.model.letters import Part, combine, interpolating_factor, list_factors, params_in
 
 Proposals = Iterator[Candidate]
-Lead = Callable[[], Candidate]  # A rule asks it anew after each proposal, which may have won.
+# A rule gets a function that returns the candidate to improve on, which is usually the leader. The
+# rule may call it again after each proposal, since that proposal may have become the best.
+Lead = Callable[[], Candidate]
 
 
 def select(table: Table) -> Candidate:
-    """Try the first candidates, then the neighbours that each rule proposes, and pick the best."""
+    """Run the model search, and return the winning candidate.
+
+    If the form or the rank is open, the search first screens: it surveys degrees and ranks, repairs
+    a poor fit, prunes the form, and improves the leader. In every case it then gives the leader a
+    final search, and tries the `FINAL_RULES` on the result.
+    """
     lead, hope = table.find_leader, table.find_best_fit
 
     def settle(rule: Callable[[Table, Lead], Proposals]) -> None:
@@ -62,7 +73,13 @@ def select(table: Table) -> Candidate:
 
 
 def survey(table: Table, base: Candidate) -> Proposals:
-    """Try each degree with all its terms, and with each way in which a parameter may enter."""
+    """Propose the full form of each degree at several ranks, with the other settings of `base`.
+
+    A survey begins the screening, and is repeated after a change that affects every form, such as
+    another kind of model. Each term first appears alone and times each parameter p that varies. The
+    best candidate of each degree is then tried with 1/p and log p in place of p. Starting from full
+    forms lets the later rules prune without compiling again.
+    """
     varied = np.flatnonzero(np.ptp(table.evaluator.params, axis=0))
     yield from _scan_degrees(table, base, [f"p{j}" for j in varied])
     for lead in _lead_each_degree(table, base):
@@ -70,7 +87,10 @@ def survey(table: Table, base: Candidate) -> Proposals:
 
 
 def _lead_each_degree(table: Table, like: Candidate) -> list[Lead]:
-    """Return for each degree that was tried a function that gives its best candidate."""
+    """List one function for each degree that was tried, which returns its best candidate.
+
+    Only candidates of the same `kind` as `like` count. The lowest degree comes first.
+    """
 
     def find_best(degree: int) -> Candidate:
         rivals = [one for one in table.trained if (one.kind, one.degree) == (like.kind, degree)]
@@ -81,9 +101,12 @@ def _lead_each_degree(table: Table, like: Candidate) -> list[Lead]:
 
 
 def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) -> set[Part]:
-    """List every part up to a degree that the runs can tell from the others."""
+    """Return all parts up to a degree, with and without each factor, that the runs can tell apart.
+    """
     runs, letters = table.evaluator.runs, "cAHG"[: degree + 1]
-    if inputs_hide_constant(runs):  # If all runs start at rest, the inputs alone can move them.
+    # If the inputs are constant in effect, N cannot be told from A, nor B from c. If all runs also
+    # start at zero, that state is taken to be at rest, so c is dropped and B alone drives them.
+    if inputs_hide_constant(runs):
         letters = letters[table.evaluator.view(base).starts_at_zero :] + "B"
     elif any(run.inputs is not None and run.inputs.any() for run in runs):
         letters += "BN"
@@ -91,6 +114,7 @@ def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) 
 
 
 def _scan_degrees(table: Table, base: Candidate, factors: list[str]) -> Proposals:
+    """Propose the full form of each degree, or the user's form, at every second rank."""
     degrees = range(1, table.options.caps.degree + 1)
     forms = [base.with_parts(_list_parts(table, base, degree, factors)) for degree in degrees]
     for form in forms if "form" in table.options.open else [base]:
@@ -98,7 +122,12 @@ def _scan_degrees(table: Table, base: Candidate, factors: list[str]) -> Proposal
 
 
 def _scan_ranks(table: Table, base: Candidate, columns: int, stride: int = 1) -> Proposals:
-    """Go down from the highest rank that these columns allow, which may compile a program."""
+    """Propose a form at every `stride`-th rank, down from the highest within `max_columns`.
+
+    The highest rank comes first, because it may compile a program that the lower ranks then share.
+    If the user gave the rank, a fixed and wider limit applies. If no rank is within the limit and
+    nothing has been tried yet, the lowest rank is proposed anyway.
+    """
     ladder = table.evaluator.list_ranks(base)
     columns = columns if "rank" in table.options.open else 4 * t.COLUMNS
     within = [one for one in ladder if table.evaluator.count_columns(one, True) <= columns]
@@ -106,12 +135,15 @@ def _scan_ranks(table: Table, base: Candidate, columns: int, stride: int = 1) ->
 
 
 def _keep_hosted(table: Table, *candidates: Candidate) -> list[Candidate]:
-    """Keep those that can be tried without compiling."""
+    """Return the candidates that have any terms and can be screened in an existing program."""
     return [one for one in candidates if one.form and table.evaluator.find_host(one)]
 
 
 def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
-    """Try each at a higher rank too, where a better setting may first show its worth."""
+    """Propose each candidate at its own rank and two steps higher, within existing programs.
+
+    A better setting may show only at a higher rank, where the projection error does not hide it.
+    """
     for candidate in candidates:
         if ladder := _keep_hosted(table, *table.evaluator.list_ranks(candidate)):
             nearest = int(np.argmin([abs(one.rank - candidate.rank) for one in ladder]))
@@ -119,7 +151,11 @@ def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
 
 
 def vary_settings(table: Table, lead: Lead) -> Proposals:
-    """Try the other derivatives, factors and centres."""
+    """Propose the other derivative schemes, functions of the parameters, and centrings.
+
+    This rule applies in every screening, since it needs no new program. It changes one setting at a
+    time, and each of the three groups starts from the best candidate so far.
+    """
     schemes, centers = table.evaluator.list_schemes(lead()), table.evaluator.centers
     yield from _try_higher_too(table, *(lead().but(derivative=scheme) for scheme in schemes))
     yield from _vary_factors(table, lead)
@@ -127,13 +163,22 @@ def vary_settings(table: Table, lead: Lead) -> Proposals:
 
 
 def _vary_factors(table: Table, lead: Lead, products: bool = False) -> Proposals:
+    """Propose to replace each factor of the form by another function of the same parameter.
+
+    The functions are p, 1/p and log p. With `products`, they are squares, products and ratios.
+    """
     for factor in lead().formulas:
         others = list_factors(params_in(factor)[0], table.evaluator.params, products)
         yield from _try_higher_too(table, *(lead().with_factor(factor, new) for new in others))
 
 
 def drop_factors(table: Table, lead: Lead) -> Proposals:
-    """Try no factor, each alone, and then one more or less than the leader has."""
+    """Propose the form with fewer functions of the parameters, since some may have no effect.
+
+    This rule applies to a chosen form with factors. It proposes the form without any factor and
+    with each factor alone. It then adds each of the original factors to the best form so far, or
+    removes it from there.
+    """
     base = lead()
     for factor in ["", *base.factors]:
         yield from _keep_hosted(table, base.with_only({factor}))
@@ -142,7 +187,12 @@ def drop_factors(table: Table, lead: Lead) -> Proposals:
 
 
 def toggle_terms(table: Table, lead: Lead) -> Proposals:
-    """Try it without each of its terms, the largest first, and with each that its degree allows."""
+    """Propose to remove each term that the form has, and to add each that its degree allows.
+
+    This rule applies to a chosen form. Superfluous terms overfit, so a leaner form often does
+    better on unseen data. The terms with the most columns come first, and each change that wins is
+    kept for the next.
+    """
     base = lead()
     parts = _list_parts(table, base, base.degree, base.factors) if base.parts else set()
     for part in sorted(sorted(parts, reverse=True), key=lambda part: "GHNABc".index(part.letter)):
@@ -150,7 +200,12 @@ def toggle_terms(table: Table, lead: Lead) -> Proposals:
 
 
 def vary_rank(table: Table, lead: Lead) -> Proposals:
-    """Try all ranks that its program holds; and more, if the highest of them is among the best."""
+    """Propose the best candidate at every rank that an existing program holds.
+
+    This rule applies if the rank is open. If the highest of those ranks ties with the best, more
+    modes may gain further, so the rule goes on to ranks with up to twice `COLUMNS` columns, at the
+    cost of a new program.
+    """
     base = lead()
     hosted = _keep_hosted(table, *table.evaluator.list_ranks(base)) or [base]
     yield from reversed(hosted)
@@ -159,7 +214,11 @@ def vary_rank(table: Table, lead: Lead) -> Proposals:
 
 
 def step_nearby(table: Table, lead: Lead) -> Proposals:
-    """Try the cheap changes. If one wins, its settings may let another degree win too."""
+    """Propose all small changes: of the settings, the factors, the terms and the rank.
+
+    This rule runs after each of the `SCREENING_RULES`. If a change wins, the full form of each
+    degree is proposed again with the new settings, since these may let another degree win.
+    """
     before = lead()
     for rule in (vary_settings, drop_factors, toggle_terms, vary_rank):
         yield from rule(table, lead)
@@ -167,7 +226,12 @@ def step_nearby(table: Table, lead: Lead) -> Proposals:
 
 
 def revisit_degrees(table: Table, lead: Lead) -> Proposals:
-    """Prune the other degrees, as a weak leader may only have beaten their superfluous terms."""
+    """Propose small changes to the best forms of the other degrees, if the leader is weak.
+
+    The leader is weak if its error on unseen data exceeds `FOLLOWS`, or `FAR` times its training
+    error. It may then have won only because the other degrees still had superfluous terms. So each
+    degree that scores within `SURCHARGE` of the leader is pruned and varied too.
+    """
     leader = lead()
     bar = min(t.FAR * table.error(leader), t.FOLLOWS)
     is_weak = leader in table.validated and table.validated[leader].typical > bar
@@ -182,15 +246,25 @@ def revisit_degrees(table: Table, lead: Lead) -> Proposals:
 
 
 def multiply_parameters(table: Table, lead: Lead) -> Proposals:
-    """Try squares, products and ratios of parameters in place of each factor."""
+    """Propose squares, products and ratios of parameters in place of each factor.
+
+    This rule applies to a chosen form with factors. Physical coefficients are often such
+    combinations, as a stiffness divided by a mass is.
+    """
     yield from _vary_factors(table, lead, products=True)
 
 
 def add_factor(table: Table, lead: Lead) -> Proposals:
-    """Add the factor that best explains the derivatives, if it does so clearly."""
+    """Propose the form with one more function of the parameters.
+
+    This rule applies if the form has factors, its error is not negligible, and the runs have enough
+    distinct parameters. Each richer form would need a new program, so the possible factors are
+    first compared by the residual of the regression alone. The best is proposed, at several ranks,
+    only if it divides that residual by more than `CLEARLY`.
+    """
     base, evaluator = lead(), table.evaluator
     values = np.unique(evaluator.params, axis=0)
-    # The folds must still determine the richer form, with a value to spare.
+    # Each fold must still determine the richer form, with one parameter value to spare.
     if (
         not base.factors
         or len(values) < len(base.factors) + 4
@@ -208,7 +282,13 @@ def add_factor(table: Table, lead: Lead) -> Proposals:
 
 
 def interpolate(table: Table, lead: Lead) -> Proposals:
-    """Where no formula fits, interpolate the forcing between the runs, and the linear term too."""
+    """Propose operators that are interpolated between the parameters of the runs.
+
+    This rule applies to a chosen form whose score is above `VISIBLE`, which suggests that no
+    formula describes the dependence on the parameters. The runs must have enough distinct
+    parameters to leave one out. All factors are dropped, and the terms c, B and A are interpolated.
+    A second proposal interpolates only the forcing, c and B.
+    """
     base, factor = lead(), interpolating_factor(table.evaluator.params)
     if base.parts and factor and table.score(base) > t.VISIBLE:
         plain = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
@@ -221,13 +301,21 @@ def interpolate(table: Table, lead: Lead) -> Proposals:
 
 
 def retime_inputs(table: Table, lead: Lead) -> Proposals:
-    """Try samples that act over the step before their time, or that hold until the next."""
+    """Propose other timings of the inputs, since a wrong one shifts the forcing within each step.
+
+    This rule applies if the user did not set `held`, and the error is well above the projection
+    error. It runs during the screening if there is one, and otherwise after the final search. By
+    default, inputs that only jump between levels are held and the others are smooth. The rule
+    proposes that the jumping inputs act over the step before their sample, that all inputs do so,
+    that all are held until the next sample, and, for up to four inputs, that one more is held.
+    """
     base, steps = lead(), table.stepped_inputs
     is_screened = base.stage == "screen"
     if "held" not in table.options.open or is_screened != table.options.chooses:
         return
     floor = table.evaluator.view(base).floors[-1] if is_screened else table.trained[base].floor
-    # A wrong timing of jumps is likely. That of smooth inputs is looked into if it may cost much.
+    # A smaller error is enough to try other timings if some input jumps, which makes a wrong timing
+    # likely, or during the screening, where a trial is cheap.
     is_likely = steps.any() or is_screened
     bar = max(t.SMALL, t.CLEARLY * floor) if is_likely else max(t.VISIBLE, t.FAR / 2 * floor)
     timings: list[list[Any]] = [[BEFORE if step else False for step in steps], [BEFORE], [True]]
@@ -240,13 +328,23 @@ def retime_inputs(table: Table, lead: Lead) -> Proposals:
 
 
 def ignore_drift(table: Table, lead: Lead) -> Proposals:
-    """Leave small what hardly varies, as it may be constant but for the solver's drift."""
+    """Propose a new survey in which nearly constant quantities are not scaled up.
+
+    This rule applies if some quantity hardly varies, and the best score is above `VISIBLE`. The
+    variation of that quantity may be only the drift of the full model's solver. Dividing by its
+    deviation would then magnify something that no model can learn.
+    """
     if "level" in table.evaluator.scales and table.score(lead()) > t.VISIBLE:
         yield from survey(table, lead().but(scale="level"))
 
 
 def change_kind(table: Table, lead: Lead) -> Proposals:
-    """Where no ODE of first order follows the runs, try a map, and then a second order."""
+    """Propose a survey of discrete-time models, and then one of second-order models.
+
+    Each survey applies if its setting is open and the leader's error is still above `FOLLOWS`. A
+    discrete-time model needs no time derivatives, and a second-order model suits states that hold
+    only positions. The lowest degree of each new kind is also offered to `cut_into_stretches`.
+    """
     base = lead()
     others = {
         "discrete": base.but(discrete=True, derivative=4),
@@ -260,7 +358,12 @@ def change_kind(table: Table, lead: Lead) -> Proposals:
 
 
 def switch_to_map(table: Table, lead: Lead) -> Proposals:
-    """Where the snapshots barely resolve the motion, try a map, which needs no derivatives."""
+    """Propose the best form as a discrete-time model, if the snapshots barely resolve the motion.
+
+    This rule applies if `discrete` is open, the model is of first order and not already exact, and
+    the sampling is coarse for twice its number of modes. Estimated time derivatives are then
+    inaccurate, and a discrete-time model needs none.
+    """
     base = lead()
     is_open = "discrete" in table.options.open and base.memory.order == 1
     if is_open and table.error(base) > 100 * t.EXACT[table.options.dtype.name]:
@@ -270,16 +373,24 @@ def switch_to_map(table: Table, lead: Lead) -> Proposals:
 
 
 def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
-    """Where a form explains the derivatives but follows no whole run, score it on stretches."""
+    """Propose to score on short stretches of the runs, each of which starts from the data.
+
+    This rule applies if `segments` is open, and a form explains the time derivatives although the
+    leader does not follow whole runs. That is typical of chaos and of unstable plants, where even
+    the true model departs from a long run. Ever shorter stretches are proposed, until some model
+    follows them.
+    """
     base, evaluator = lead(), table.evaluator
     is_screened = base.stage == "screen"
     is_poor = table.error(table.find_leader()) > (t.FOLLOWS if is_screened else t.POOR)
     if not (is_poor and "segments" in table.options.open and base.segments == 1):
         return
+    # Runs that end on a cycle are not chaotic. The model has only lost its phase, so it is still
+    # scored on whole runs.
     if not is_screened and evaluator.prepare(base).ends_on_cycle:
         return  # The model has only lost its phase, so whole runs remain the judge.
     forms = [best() for best in _lead_each_degree(table, base)] if is_screened else [base]
-    # Weights that are all heavy would spoil the roll-outs of any system.
+    # If the grid has only heavy weights, they explain the poor roll-outs, whatever the system is.
     if table.trained[base].has_light_weights and any(map(evaluator.explains_derivatives, forms)):
         for count in evaluator.list_stretches():
             short = base.but(segments=count, guess="decay", damping=0.0)
@@ -289,7 +400,11 @@ def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
 
 
 def return_to_whole_runs(table: Table, lead: Lead) -> Proposals:
-    """Try on whole runs a form that follows stretches, if it only lost its phase there."""
+    """Propose the best final candidate on stretches for a search on whole runs.
+
+    This rule applies if that candidate's model does not amplify small changes. Nothing then
+    justifies the stretches: they have helped to find the form, but it must be scored on whole runs.
+    """
     segments = table.options.given.segments
     short = table.pick(lambda one: one.stage == "final" and one.segments != segments)
     if short and not table.is_excused(short):
@@ -300,8 +415,16 @@ def return_to_whole_runs(table: Table, lead: Lead) -> Proposals:
 
 
 def solve(table: Table, base: Candidate) -> Proposals:
-    """Make the searches that a candidate's settings would give a user, by each method."""
+    """Propose the final searches that a user would get with a candidate's settings.
+
+    Unless the screening has settled the derivative scheme, the schemes are first compared by
+    standard searches, until one comes close to the attainable error. The best scheme is then
+    searched by each method that the user allows. The second method, which is the nested one, is
+    skipped if it is unlikely to win or its constraints make it costly, unless there is a warm
+    start.
+    """
     options, evaluator = table.options, table.evaluator
+    # The standard searches are only probes if the user wants a nested model, or tuned weights.
     is_final = "standard" in options.methods and not options.tune
     standard = base.but(stage="final" if is_final else "probe", method="standard")
     schemes = evaluator.list_schemes(standard) if base.warm or not options.chooses else {}
@@ -309,13 +432,14 @@ def solve(table: Table, base: Candidate) -> Proposals:
     for scheme in schemes if len(schemes) > 1 else ():
         yield standard.but(derivative=scheme)
         best = table.best_sibling(best)
-        # A curved decoder gets below the basis's floor, so for it every gain counts.
+        # A curved decoder can get below the projection error, so with one every scheme is tried.
         if table.is_at_floor(best, t.AT_FLOOR) and options.decoder in (None, 1):
             break
     first, *others = options.methods
     yield best.but(stage="final", method=first)
-    # A nested search only brings a better guess, which has no say where light weights are good.
-    # With form and rank given, it is wanted for its levels even if it cannot win.
+    # A nested search only adds a better initial guess, which has no effect where light weights do
+    # well. If the form and the rank are given, it runs even so, because the user may want its
+    # levels.
     needs_guess = best not in table.trained or table.trained[best].light_weights_fail
     cannot_win = options.chooses and (table.is_at_floor(best, t.SURCHARGE) or not needs_guess)
     if base.warm or not (cannot_win or is_costly(evaluator.prepare(best).compiled_form.empty)):
@@ -323,7 +447,12 @@ def solve(table: Table, base: Candidate) -> Proposals:
 
 
 def solve_by_each_method(table: Table, lead: Lead) -> Proposals:
-    """Finish a screened leader, or one whose data has changed; and any start that competes."""
+    """Propose the final searches for the leader, and for a warm start that competes with it.
+
+    This rule applies to a screened leader, and to a final one whose settings another rule has
+    changed, since it may not have been searched by every method. It leaves alone a final leader
+    that `damp` or `raise_weights` has repaired.
+    """
     base, options = lead(), table.options
     is_repair = base.damping or base.guess == "hold" or (base.least or 0) > t.LIGHTEST
     if base in table.validated and (base.stage == "screen" or not is_repair):
@@ -333,7 +462,14 @@ def solve_by_each_method(table: Table, lead: Lead) -> Proposals:
 
 
 def damp(table: Table, lead: Lead) -> Proposals:
-    """Where light weights all fail, damp what leaves the data, or shrink towards no decay."""
+    """Propose stronger stabilisation, or another guess, for the best final candidate.
+
+    This rule applies if the user left the weights and the method to their defaults, and the leader
+    is not chaotic. If the lightest weights all fail and the error is well above the attainable one,
+    it proposes each of the `DAMPINGS`. These pull the model's Jacobian towards decay, which the
+    guess alone cannot do for nonlinear terms. Discrete-time models and costly constraints are not
+    damped. While the error stays above `POOR`, the rule also proposes the guess "hold".
+    """
     segments = table.options.given.segments
     finals = [one for one in table.trained if one.stage == "final" and one.segments == segments]
     is_chaotic = lead().segments != segments and table.is_excused(lead())
@@ -346,14 +482,19 @@ def damp(table: Table, lead: Lead) -> Proposals:
     fails = base in table.trained and table.trained[base].light_weights_fail
     shares = t.DAMPINGS if may_damp and has_room and fails else ()
     yield from (base.but(damping=share) for share in shares)
-    # A pull towards decay is wrong for a lasting oscillation.
+    # The default guess decays, which is wrong for an oscillation that lasts.
     for share in (0.0, *shares):
         if table.error(table.best_sibling(best)) > t.POOR:
             yield base.but(guess="hold", damping=share)
 
 
 def lighten_weights(table: Table, lead: Lead) -> Proposals:
-    """Try lighter weights where fine sampling makes the columns so alike that all are heavy."""
+    """Propose a grid of weights that begins just above round-off.
+
+    This rule applies if the default grid was used, the data matrix is very ill-conditioned, and the
+    error is both visible and far above the attainable one. Fine sampling can make the columns so
+    nearly dependent that even the lightest default weights bias the model.
+    """
     base = lead()
     smallest, largest = table.trained[base].level.conditioning
     is_open = "least" in table.options.open and base.least is None and not base.warm
@@ -363,7 +504,16 @@ def lighten_weights(table: Table, lead: Lead) -> Proposals:
 
 
 def raise_weights(table: Table, lead: Lead) -> Proposals:
-    """Try heavier weights for a model that fits its own data, but fails on other data."""
+    """Propose grids without the lightest weights, if the leader overfits or is unstable.
+
+    This rule applies if `least` is open and the leader is no warm start. A screened leader overfits
+    if its error on unseen data exceeds `OVERFIT` times its training error. A final one overfits if
+    it scores worse than its own screening did, or if one of its refits diverges. The inner search
+    compares weights by the training error, so it cannot see either problem.
+
+    The lower end of the grid rises step by step. The rule stops once the training error alone
+    exceeds the score to beat, or once a new final leader has no refit that diverges.
+    """
     leader = lead()
     if "least" not in table.options.open or leader not in table.validated or leader.warm:
         return
@@ -383,15 +533,18 @@ def raise_weights(table: Table, lead: Lead) -> Proposals:
                 return
 
 
-# These come first, since pruning a form that fits badly for another reason would mislead.
+# These rules run right after the first survey, since pruning a form that fits badly for another
+# reason would mislead the search.
 FIRST_AID = [
     retime_inputs, ignore_drift, multiply_parameters, add_factor, interpolate, cut_into_stretches,
     change_kind,
 ]  # fmt: skip
+# These rules improve the screened leader. `step_nearby` follows each of them.
 SCREENING = [
     revisit_degrees, retime_inputs, multiply_parameters, add_factor, interpolate, switch_to_map,
     raise_weights,
 ]  # fmt: skip
+# These rules improve a leader that has had its final search.
 FINISHING = [
     retime_inputs, lighten_weights, return_to_whole_runs, damp, cut_into_stretches, raise_weights,
 ]  # fmt: skip

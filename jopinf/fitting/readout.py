@@ -1,8 +1,10 @@
-"""Polynomials of the reduced state that are learned once the dynamics are: decoder and outputs.
+"""The polynomials of the reduced state that are learned after the dynamics: decoder and outputs.
 
-For the decoder, compare the quadratic manifolds of Geelen, Wright and Willcox (2023), which are
-learned from projected snapshots. Roll-outs gain two to three times as much, as they show the
-model's bias too.
+`assembly` calls both functions, and both use ridge regression. A curved decoder gives the full
+state as V x̂ + [V W] p(x̂), where V is the basis, W holds further modes and p is a polynomial. The
+quadratic manifolds of Geelen, Wright and Willcox (2023) are similar, but are learned from projected
+snapshots. Learning p from the ROM's roll-outs gains two to three times as much, since it corrects
+the model's bias too.
 """
 
 import dataclasses
@@ -37,16 +39,22 @@ from jopinf.thresholds import EXACT, NEARLY
 def fit_decoder(
     rom: ROM, record: Record, runs: Sequence[Trajectory], degree: int | None, options: Options
 ) -> tuple[ROM, Record]:
-    """Add a curve of this degree; or, for None, of degree 2 or 3 if it helps on data left out."""
+    """Fit a curved decoder, and return the ROM and the record with it.
+
+    A decoder of a given `degree` is always kept. With `degree=None`, degrees 2 and 3 are tried, and
+    the better is kept only if it lowers the cross-validated error by more than `NEARLY`.
+    """
     basis, compute, rank, exact = on_host(rom.basis), options.compute, rom.rank, EXACT["float64"]
     if degree is None and (record.projection_error < exact / 10 or record.error < exact):
         return rom, record
     snapshots, inner = basis.snapshots(runs, compute.memory), basis.inner_product
-    # Corrections within as many modes again give the whole gain.
+    # The correction lies in twice as many modes as the model has, since more gain nothing.
     modes = pod(snapshots, inner, 2 * rank, None, compute, basis.vectors.astype(float), True)
     wider = dataclasses.replace(basis, vectors=modes.vectors, dual=inner(modes.vectors))
     _, reduced, residuals, *_ = reduce(wider, snapshots)
 
+    # The regression maps the ROM's reduced states along its roll-outs to the error that the linear
+    # decoder makes in the wider basis.
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)
     everything = gather_rows(follow_runs(rom, runs, reduced))
@@ -66,7 +74,8 @@ def fit_decoder(
             break
     assert ridge is not None
     gain = float(error / plain) if plain else 1.0
-    # What the dynamics add on unseen data stays, and the curve lowers the rest by its gain.
+    # The decoder reduces the training error by the ratio that was cross-validated. The additional
+    # error that the dynamics make on unseen data stays as it is.
     before = record.unseen_error or record.error
     after = float(np.sqrt(max(before**2 - record.error**2, 0) + (gain * record.error) ** 2))
     if not (degree or NEARLY * gain < 1):
@@ -78,7 +87,8 @@ def fit_decoder(
         judged @ ((misses**2).sum(1) + lost) / (judged @ size)
         for misses in (targets, targets - values(polynomial, rows))
     )
-    # Where a run was lost, the error is larger than the decoder has seen, and that part stays.
+    # Where the ROM loses a run, `follow_runs` substitutes the data. The ROM's true error is then
+    # larger than the one that the decoder saw, and the excess remains.
     unmended = record.error**2 - straight
     error = float(np.sqrt(bent + (unmended if unmended > 0.01 * record.error**2 else 0)))
     after = max(after, error)
@@ -95,14 +105,24 @@ def fit_outputs(
     refits: Sequence[Refit],
     options: Options,
 ) -> tuple[ROM, list[Output], list[Readout]]:
-    """Add the outputs. Each refit gets its own, which are measured on its unseen runs."""
+    """Learn the map from the reduced state to the runs' outputs.
+
+    Each refit of the cross-validation gets a readout of its own, learned without the refit's
+    left-out data. The median error on that data is the output's error on unseen data.
+
+    Returns:
+        The ROM with its readout, the record of each output, and the readout of each refit. The
+        training errors in the records are NaN until `assess` fills them in.
+    """
     training, wide, model = prepared.training, prepared.view.reduction, rom.model
     rows, outputs = gather_rows(training.runs), np.vstack([run.outputs for run in training.runs])
+    # An output must not depend on the next input, which a model with feedthrough also receives.
     inputs: Any = rows.at.inputs * np.repeat(np.array(model.lags) >= 0, rom.domain.inputs or 0)
-    if len(model.lags) == 1:  # An output sees the sample of its own time, as it was logged.
+    # An output sees the input sample of its own time, as it was logged.
+    if len(model.lags) == 1:
         inputs = np.vstack([inputs_of(run)[training.memory.kept(run)] for run in runs])
     rows = rows._replace(states=rows.states[:, : model.rank], at=rows.at._replace(inputs=inputs))
-    # A program that gives a form without parameters need not pass any to `predict`.
+    # A user who gives a form without parameters should not have to pass any to `predict`.
     has_params = "form" in options.open or factors(model.terms, (Params, Interpolated))
     forms = choose_output_forms(rows, outputs, options.readout, bool(has_params))
     statistics, readouts = find_statistics(runs, rom.basis), []

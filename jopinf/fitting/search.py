@@ -1,4 +1,9 @@
-"""The search for one candidate's weights and operators: Algorithm 1, run from the host."""
+"""The inner search, which finds the regularisation weights and operators of one candidate.
+
+`CompiledForm` drives the kernels of Algorithm 1 from the host, so that it can use several cores,
+show progress and tune a level before the next. `evaluation` builds it and trains with it, and
+`validation` and `descents` use it to refit and to score models.
+"""
 
 import dataclasses
 import functools
@@ -32,19 +37,31 @@ from jopinf.model.table import Table
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
-SMALLEST_CLASS = 4000  # operator entries, below which another class saves less than it compiles
+# Below this many operator entries, a smaller size class saves less time than its compilation takes.
+SMALLEST_CLASS = 4000
+# An improver gets a finished level, its regression and its weights, and returns a level that is at
+# least as good.
 Improver = Callable[[Level, Expansion, Candidates], Level]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CompiledForm:
-    """A form's regression and runs, with the programs that search and score on them.
+    """The regression and the runs of one form, with the compiled programs that search and score.
+
+    A program is compiled for one size of array. The dimensions of a nested search are therefore
+    grouped into a few size classes, and each model is padded with zeros to the size of its class.
+    The scores here are absolute errors, and not shares of the variation.
 
     Attributes:
-        empty: A model of the form.
-        grid: Gives the weights of a search that begins at some dimension.
-        is_shared: Whether candidates of all ranks share it, so that it keeps to one size.
-        used: The columns of the form that are in use; None stands for all.
+        problem: The factored regression, and the runs on which models are scored.
+        empty: A model of this form whose operators have not been learned.
+        search: The settings of the search.
+        grid: A function from the first dimension of a search to its grid of weights.
+        workers: The threads that share the work.
+        compute: The memory, devices and progress bars.
+        is_shared: True if screened candidates of all ranks share this form. It then has only one
+            size class.
+        used: A mask of the columns that are in use, or None if all are.
     """
 
     problem: Problem
@@ -59,7 +76,7 @@ class CompiledForm:
     def regularise(
         self, used: Bool[np.ndarray, " n"] | None, guess: str, damping: float
     ) -> "CompiledForm":
-        """Return it with only the `used` columns, and with a guess and damping as in `Weights`."""
+        """Return a copy with only the `used` columns, and a guess and damping as in `Weights`."""
         problem = self.problem
         if damping:
             share = np.asarray(damping, self.dtype)
@@ -75,10 +92,12 @@ class CompiledForm:
 
     @functools.cached_property
     def _damping(self) -> Any:
+        """The rows that damping adds to the regression, before they are weighted."""
         return compiled(damping_rows)(self.problem.data, self.problem.regression)
 
     @property
     def rank(self) -> int:
+        """The dimension of the reduced state, which includes any velocities or delayed values."""
         return self.empty.rank
 
     @property
@@ -86,7 +105,7 @@ class CompiledForm:
         return self.empty.scale.dtype
 
     def problem_for(self, level: int) -> Problem:
-        """Return the problem in the smallest size class that holds this dimension."""
+        """Return the problem in the smallest size class that holds the dimension `level`."""
         if (size := self._size(level)) not in self._classes:
             self._classes[size] = self.problem.truncate(size)
         return self._classes[size]
@@ -96,6 +115,10 @@ class CompiledForm:
         return {self.rank: self.problem}
 
     def _size(self, level: int) -> int:
+        """Return the dimension of the smallest size class that holds the dimension `level`.
+
+        Each class has about three quarters of the dimension of the next larger one.
+        """
         size, tops, stack = self.rank, self.empty.columns.top, self.empty.stack
         while not self.is_shared and size * (tops <= size).sum() > SMALLEST_CLASS:
             if level > (lower := 3 * size // (4 * stack) * stack):
@@ -104,6 +127,7 @@ class CompiledForm:
         return size
 
     def _find_course(self, reference: Reference) -> Course:
+        """Return the runs in the layout that the scoring kernel takes, for the columns in use."""
         if self.used is None or not reference.has_table:
             return reference.course
         return reference.course._replace(model=self._table)
@@ -115,12 +139,20 @@ class CompiledForm:
     def run(
         self, span: Span, start: Model | None, label: str = "", improve: Improver | None = None
     ) -> list[Level]:
-        """Search the dimensions of a span. `improve` may better a level before the next."""
+        """Run Algorithm 1 over the dimensions of a span, and return one level for each.
+
+        Args:
+            span: The dimensions to learn. Standard OpInf is a span of one dimension.
+            start: The model that provides the first initial guess, if there is one.
+            label: The label of the progress bar. Without a label there is no bar.
+            improve: A function that may improve each level before the next one builds on it.
+        """
         dimensions = range(span.first, (span.last or self.rank) + 1, self.empty.stack)
         grid = self.grid(span.first)
         work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
         levels: list[Level] = []
         with progress.bar(label, work, self.compute.progress if label else False) as advance:
+            # One call of the kernels covers a size class, or one dimension if levels are improved.
             for _, group in itertools.groupby(dimensions, None if improve else self._size):
                 stretch = list(group)
                 problem = self.problem_for(stretch[-1])
@@ -135,6 +167,7 @@ class CompiledForm:
     def _search(
         self, task: Task, start: Model | None, schedule: FromHost, improve: Improver | None
     ) -> list[Level]:
+        """Search the dimensions of one task, which all lie in one size class."""
         matrix = np.asarray((start or self.empty).resize(len(task.problem.keeper)).matrix)
         known, levels = np.int32(start.rank if start else 0), []
         self._compile(task, matrix, known)
@@ -152,8 +185,10 @@ class CompiledForm:
         return [improve(levels[-1], expand(task, at, FromHost(self.workers)).expansion, tried)]
 
     def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
+        """Begin to compile the programs of a task on other cores, if its shapes are new."""
         def one_level() -> None:
-            # The scorer takes longest. Among many forms, some are likely to need the stiff one.
+            # The scoring program takes longest to compile, so it comes first. A screening tries
+            # many forms, some of which are likely to need the stiff solver too.
             is_varied = task.is_trial and self.empty.step is None
             for search in self.search.attempts if is_varied else [self.search]:
                 dataclasses.replace(self, search=search).judge(matrix[None], int(task.span.last))
@@ -165,15 +200,20 @@ class CompiledForm:
         programs.rehearse((structure, programs.describe_types(leaves)), one_level, self.workers)
 
     def replay(self, levels: Sequence[Level], start: Model | None) -> Model:
-        """Learn the last level's model from this data, with the weights that each level chose."""
+        """Learn a model from this form's data, with the weights that an earlier search chose.
+
+        The regressions of the `levels` are solved again in order, without any roll-out. This is how
+        a candidate is refitted on a fold.
+        """
         model, known = start or self.empty, start.rank if start else 0
         is_nested, candidates = len(levels) > 1 or bool(start), self.grid(self.rank).candidates
         first = max((i for i, level in enumerate(levels) if level.afresh), default=0)
-        for level in levels[first:]:  # A level that began afresh needs none before it.
+        # A level that began afresh does not depend on the levels before it.
+        for level in levels[first:]:
             problem, s = self.problem_for(level.rank).without_runs(), level.rank
             empty = self.empty.resize(len(problem.keeper))
             learned = np.isfinite(level.penalty).any(1) & level.accepted
-            # There are as many groups as in the search, so that all levels share a program.
+            # The rows form as many groups as in the search, so that all levels share a program.
             weights = np.full((candidates.groups(empty), empty.matrix.shape[1]), np.inf, self.dtype)
             group = np.full(empty.rank, -1)
             if learned.any():
@@ -193,9 +233,17 @@ class CompiledForm:
         reference: Reference | None = None,
         **selection: Any,
     ) -> Scores:
-        """Score given operators by the search's own program, which may drop the losers.
+        """Score a batch of operator matrices with the search's own program.
 
-        `reference` gives other runs to score on, and `selection` other settings.
+        Args:
+            matrices: The operators of each model, padded to the size of a size class.
+            level: The dimension of the models.
+            best: The best score so far. A roll-out may be dropped once it cannot compete with that.
+            reference: The runs to score on. The default is the form's own runs.
+            **selection: Fields of `Selection` to override, such as `margin`.
+
+        Returns:
+            The score and the `Status` of each model.
         """
         problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
         course = self._find_course(reference or problem.reference)
@@ -205,6 +253,8 @@ class CompiledForm:
                 n: np.asarray(v, bool if v is False else self.dtype) for n, v in selection.items()
             }
             search = search.but(selection=search.selection.but(**typed))
+        # The batches have the size that the search uses for its grid and its guess, so that no new
+        # program is compiled.
         size = -(-(len(grid.candidates) + 1) // search.batches)
 
         def score_batch(first: int) -> Scores:
@@ -219,27 +269,33 @@ class CompiledForm:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *batches)
 
     def judge_one(self, model: Model, **settings: Any) -> Scores:
+        """Return the score and the `Status` of one model. `settings` go to `score_matrices`."""
         matrix = np.asarray(model.resize(self.rank).matrix)
         (value,), (status,) = self.judge(matrix[None], model.rank, **settings)
         return Scores(value, status)
 
     def is_stiff(self, model: Model) -> bool:
-        """Tell whether the first of the integrator's solvers gives a model up."""
+        """Tell whether the integrator's explicit solver would hand this model to the stiff solver.
+        """
         first, *_ = self.search.attempts
         by_first = dataclasses.replace(self, search=first)
         return first.yields and by_first.judge_one(model).status == PENDING
 
     def score(self, model: Model, **settings: Any) -> float:
-        """Return one model's score, which is infinite unless it is admissible."""
+        """Return the score of one model, or infinity if the model is not admissible."""
         value, status = self.judge_one(model, **settings)
         return float(value) if status == Status.ADMISSIBLE else np.inf
 
     def _in_batches(self, problem: Problem, grid: Grid) -> Search:
+        """Return the search settings with the number of batches and of lanes filled in.
+
+        A lane is one element of a vectorised batch, and holds one model.
+        """
         groups = grid.candidates.groups(problem.data.model)
         search = with_lanes(self.search, problem, self.compute, groups)
         return in_batches(search, problem, grid, self.compute, self.workers.count)
 
     @functools.cached_property
     def weight_units(self) -> Float[np.ndarray, " terms"]:
-        """The paper's ω that a default weight of 1 stands for, in each term."""
+        """The weight ω, for each term, that corresponds to a relative weight of 1."""
         return term_weights(self.empty, self.problem.norms[None])

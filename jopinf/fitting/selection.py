@@ -1,4 +1,14 @@
-"""The table of all candidates that were tried, their one score, and the one rule that picks."""
+"""The table of all candidates that were tried, their score, and the choice of the leader.
+
+The rules in `neighbours` add candidates to the `Table` and ask it for the best. With e the training
+error and u the error on unseen data, both less any noise, a candidate's score is
+
+    sqrt(e · u) · surcharge + drift,
+
+where the surcharge is a factor for risks that the errors do not show, and the drift measures how
+far the model leaves the orbits on which the runs have settled. Of the candidates whose scores tie
+with the lowest, the simplest leads.
+"""
 
 import collections
 import math
@@ -19,22 +29,47 @@ from jopinf.rom.record import Level
 
 
 def balance(error: float, unseen_error: float) -> float:
-    """Return the geometric mean. The second alone is too noisy to go by, and the first overfits."""
+    """Return the geometric mean of the training error and the error on unseen data.
+
+    The first alone would reward overfitting, and the second alone is too noisy. A training error
+    that is more than `OVERFIT` times smaller than the other earns no further credit.
+    """
     return math.sqrt(max(error, unseen_error / t.OVERFIT) * unseen_error)
 
 
 class Stability(NamedTuple):
-    """How a model does where there is no data: in the long run, and between the runs."""
+    """A model's behaviour where there is no data.
+
+    Attributes:
+        drift: The distance by which the model leaves the runs' last orbits in the long run, beyond
+            a tolerance, as a share of the variation.
+        blows_up: True if the model blows up between the training runs or in the long run.
+    """
 
     drift: float = 0.0
     blows_up: bool = False
 
 
 class Table:
-    """The candidates of one fit, with what is known of each.
+    """The candidates of one fit, with everything that is known about each.
 
-    Work is put off until it may matter. A search stops once its candidate cannot win, only those
-    that may win are cross-validated, and only one that would lead is tested for stability.
+    Work is put off until it may matter. A search stops once its candidate cannot win, only
+    candidates that may win are cross-validated, and only those that would lead are tested for
+    stability.
+
+    Args:
+        evaluator: The trainer of the candidates.
+        announce: A function that gets a line of text for the progress bar before each training.
+
+    Attributes:
+        trained: The result of each candidate's inner search, in the order of training.
+        validated: The results of cross-validation.
+        stability: The results of the tests of stability.
+        start_error: The training error of the unchanged warm start, or infinity if it has not been
+            measured.
+        is_cut_short: True once the time limit has stopped the screening.
+        stepped_inputs: A mask of the inputs that are held in some run, either because the run says
+            so or because they only jump between levels.
     """
 
     def __init__(self, evaluator: Evaluator, announce: Callable[[str], None]) -> None:
@@ -48,18 +83,20 @@ class Table:
         self._is_excused: dict[Candidate, bool] = {}
         self._scores: dict[Candidate, float] = {}
         self._pending: list[Candidate] = []
-        # Siblings solve the same problem by other means.
+        # Siblings are the candidates with the same `problem`, which is their key here.
         self._siblings: dict[Candidate, list[Candidate]] = collections.defaultdict(list)
         self._leader: Candidate | None = None
         self._has_finals = False
         self._noise = 0.0
         self._exact = t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
         self._has_only_steps = has_only_steps(evaluator.runs)
-        # These inputs only jump between levels, in some run.
         self.stepped_inputs = np.any([run.holds_inputs for run in counted_runs(evaluator.runs)], 0)
 
     def add(self, candidates: Iterable[Candidate]) -> None:
-        """Train those of the candidates that are new and may win."""
+        """Train each of the candidates that is new and may win, until the time limit is reached.
+
+        The limit stops only screened candidates, and only once some candidate has been validated.
+        """
         for candidate in candidates:
             if candidate in self.trained or (limit := self._find_limit(candidate)) is None:
                 continue
@@ -67,24 +104,30 @@ class Table:
                 self.is_cut_short = True
                 return
             self._announce(f"trying a form of degree {candidate.degree} at rank {candidate.rank}")
+            # The derivative scheme is settled when the last method runs, so another core can build
+            # the folds during the training.
             if candidate.stage == "final" and candidate.method == self.options.methods[-1]:
-                validation.start_folds(self.evaluator, candidate)  # Its data is settled by now.
+                validation.start_folds(self.evaluator, candidate)
             self.trained[candidate] = self.evaluator.train(candidate, limit)
             self._pending.append(candidate)
             self._leader = None
             self._siblings[candidate.problem].append(candidate)
+            # The small factor keeps round-off from letting the start beat a model that equals it.
             if candidate.warm and candidate.stage == "final" and np.isinf(self.start_error):
                 self.start_error = self.evaluator.measure_start(candidate) * (1 + 1e-9)
 
     def error(self, candidate: Candidate) -> float:
+        """Return a candidate's training error, or infinity if it has not been trained."""
         return self.trained[candidate].error if candidate in self.trained else np.inf
 
     def is_at_floor(
         self, candidate: Candidate, factor: float, coarse_is_noise: bool = False
     ) -> bool:
-        """Tell whether an error is within a factor of what the basis and the noise allow.
+        """Tell whether a candidate's training error is within a factor of the attainable error.
 
-        Coarse sampling looks like noise, though a better derivative may get below it.
+        Coarse sampling inflates the estimate of the noise, although a better derivative scheme may
+        get below it. The noise of coarsely sampled runs therefore counts only with
+        `coarse_is_noise`.
         """
         if candidate not in self.trained:
             return False
@@ -94,12 +137,17 @@ class Table:
         return trained.error <= factor * allowed
 
     def count_entries(self, candidate: Candidate) -> int:
+        """Return a candidate's number of modes times its number of columns."""
         return candidate.rank * self.evaluator.count_columns(candidate)
 
     # The score.
 
     def score(self, candidate: Candidate) -> float:
-        """Return the one number by which candidates are compared; the lowest is the best."""
+        """Return the score by which candidates are compared. The lowest is the best.
+
+        It is infinite until the candidate has been cross-validated, and may rise once its stability
+        has been tested.
+        """
         if candidate not in self.validated:
             return np.inf
         if candidate not in self._scores:
@@ -109,6 +157,7 @@ class Table:
         return self._scores[candidate] * (t.SURCHARGE if blows_up else 1) + min(drift, t.POOR)
 
     def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
+        """Return the score for the given errors, before any test of stability."""
         score = balance(self._without_noise(error), self._without_noise(unseen_error))
         return max(score, self._exact) * self.surcharge(candidate)
 
@@ -116,7 +165,11 @@ class Table:
         return math.sqrt(max(error**2 - self._noise**2, 0))
 
     def surcharge(self, candidate: Candidate) -> float:
-        """Return the factor on a score for what the errors do not show."""
+        """Return the factor on a candidate's score for the drawbacks that its errors do not show.
+
+        These are properties that the user would not expect, risks that no fold can reveal, and the
+        number of columns per mode.
+        """
         given, view = self.options.given, self.evaluator.view(candidate)
         surprises = [
             "rank" in self.options.open and view.hides_output(candidate.rank),
@@ -125,8 +178,8 @@ class Table:
             (np.array(candidate.held, bool) & ~self.stepped_inputs).any(),
         ]
         richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** t.RICHNESS
-        # No fold can show what these risk: the scale "level" hides a quantity, and step responses
-        # tell nothing of a nonlinear term under inputs that change.
+        # No fold can reveal two risks. The scale "level" hides a quantity from the error, and step
+        # responses do not show how a nonlinear term behaves under inputs that change.
         is_nonlinear = any(part.letter in "HGN" for part in candidate.parts)
         risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
         return t.SURCHARGE ** sum(surprises) * t.FAR ** sum(risks) * richness
@@ -134,12 +187,16 @@ class Table:
     # The rule.
 
     def find_leader(self) -> Candidate:
-        """Return the best candidate so far; or the first, if none has succeeded."""
+        """Return the best candidate so far, or the first that was tried if none has succeeded."""
         self._leader = self._leader or self.pick(lambda candidate: True) or next(iter(self.trained))
         return self._leader
 
     def pick(self, is_wanted: Callable[[Candidate], bool]) -> Candidate | None:
-        """Return the best of the wanted candidates, once it has passed its tests."""
+        """Return the best candidate for which `is_wanted` holds, or None if none is validated.
+
+        A test of stability can only raise a score. So the best candidate and the one with the
+        lowest score are tested, and the comparison is repeated until both have been tested.
+        """
         self._validate_pending()
         while rivals := [*filter(is_wanted, self._list_contenders())]:
             best, lowest = self._compare(rivals), min(rivals, key=self._rank_score)
@@ -149,7 +206,11 @@ class Table:
         return None
 
     def _list_contenders(self) -> list[Candidate]:
-        """List the validated candidates that no final search has replaced, and no start beats."""
+        """List the validated candidates that may lead.
+
+        A screened candidate drops out once a final search has replaced it. A final one drops out if
+        the warm start fits better, unless that holds for all of them.
+        """
         finals = [one for one in self.validated if one.stage == "final"]
         replaced = {one.screened for one in self.trained if one.stage == "final"}
         finals = [one for one in finals if self.error(one) <= self.start_error] or finals
@@ -157,10 +218,11 @@ class Table:
         return [one for one in screened if one not in replaced] + finals
 
     def _rank_score(self, candidate: Candidate) -> float:
-        """Return the score, raised where it is less to be trusted.
+        """Return a candidate's score, raised where it is less reliable.
 
-        A screening is only a hope once a final search has ended. And of two searches of one
-        problem, the one that fits the training runs worse must be clearly better on unseen data.
+        Once a final search has been validated, a screened candidate must be better by `CLEARLY` to
+        lead. A final candidate that fits the training runs worse than a sibling does must score
+        better than that sibling by `SURCHARGE`.
         """
         if candidate.stage == "screen":
             return self.score(candidate) * (t.CLEARLY if self._has_finals else 1)
@@ -169,10 +231,13 @@ class Table:
         return score if stands else t.SURCHARGE * score
 
     def _compare(self, rivals: list[Candidate]) -> Candidate:
-        """Pick among candidates that may have been scored with different help.
+        """Pick the best of candidates that may have been scored with different aids.
 
-        The best of each group competes by the call that a user will make. Only if all fail at
-        that may one win that needs a velocity, or that follows the stretches of a chaotic run.
+        An aid makes the training runs easier to follow: a second-order model gets their initial
+        velocities, and stretches restart from the data. The best candidate is found for each
+        combination of aids. These then compete on whole runs from the initial state alone, which is
+        how a user will call `predict`. Only if the winner does poorly there is it replaced by one
+        that follows the runs with its aids, and has a reason to need them.
         """
         helps = sorted({self._help(one) for one in rivals})
         best = [self.pick_simplest([one for one in rivals if self._help(one) == h]) for h in helps]
@@ -189,26 +254,36 @@ class Table:
 
     @staticmethod
     def _help(candidate: Candidate) -> tuple[int, int]:
+        """Return the order and the number of stretches, which both aid a model if above 1."""
         return candidate.memory.order, candidate.segments
 
     def pick_simplest(
         self, rivals: list[Candidate], score: Callable[[Candidate], float] | None = None
     ) -> Candidate:
-        """Of the nearly best, pick the fewest entries, the heaviest weights, the fewest changes."""
+        """Return the simplest of the candidates whose scores are within `NEARLY` of the lowest.
+
+        The simplest has the fewest entries, then the heaviest weights, then the fewest departures
+        from the first candidate and from plain factors, and then the lowest score. `score` replaces
+        the table's own score.
+        """
         scores = {one: (score or self._rank_score)(one) for one in rivals}
         lowest, first = min(scores.values()), next(iter(self.trained))
 
         def cost(one: Candidate) -> tuple[float, ...]:
             changes = [one.center != first.center, one.held != first.held, one.scale != first.scale]
             changes += [not factor[1:].isdigit() for factor in one.factors]
-            rounded = float(f"{scores[one]:.3g}")  # Round-off must not decide between equals.
+            # Scores are rounded, so that round-off does not decide between equal candidates.
+            rounded = float(f"{scores[one]:.3g}")
             is_out = scores[one] > t.NEARLY * lowest
             return is_out, self.count_entries(one), -(one.least or 0), sum(changes), rounded
 
         return min(rivals, key=cost)
 
     def find_best_fit(self) -> Candidate:
-        """Return the candidate that would lead if other settings made it hold on unseen data."""
+        """Return the candidate that would lead if only the training errors counted.
+
+        Only candidates with the same aids as the leader are considered.
+        """
         leader = self.find_leader()
         rivals = [one for one in self.validated if self._help(one) == self._help(leader)]
         return self.pick_simplest(
@@ -216,13 +291,18 @@ class Table:
         )
 
     def is_usable(self, candidate: Candidate) -> bool:
-        """Tell whether a candidate gets through whole runs, or has a reason not to."""
+        """Tell whether a candidate completes whole runs, or has a reason not to."""
         if candidate not in self.validated:
             return False
         return self.validated[candidate].plain_error < np.inf or self.is_excused(candidate)
 
     def is_excused(self, candidate: Candidate) -> bool:
-        """Tell whether a candidate has a reason to fail on whole runs from x0 alone."""
+        """Tell whether a candidate may keep its aids although it fails on whole runs without them.
+
+        Only a final candidate on stretches that the user did not ask for needs a reason. Its model
+        must amplify small changes, as in chaos or an unstable plant. Without inputs, its error on
+        whole runs must also stay below `LOST`.
+        """
         if candidate.stage == "screen" or candidate.segments == self.options.given.segments:
             return True
         if candidate not in self._is_excused:
@@ -236,8 +316,14 @@ class Table:
     # The work that is put off.
 
     def _find_limit(self, candidate: Candidate) -> float | None:
-        """Return the training error above which a candidate cannot win; None if it never can."""
-        if candidate.stage != "screen":  # The finer pass of a grid may still gain a factor.
+        """Return the training error above which a candidate cannot win.
+
+        The result is None if the projection error alone rules the candidate out, so that it need
+        not be trained.
+        """
+        # A full search competes with its siblings. The limit is generous, because the second, finer
+        # pass over the grid may still gain much.
+        if candidate.stage != "screen":
             return t.CLEARLY * min(
                 map(self.error, self._siblings[candidate.problem]), default=np.inf
             )
@@ -252,24 +338,39 @@ class Table:
             score /= self.surcharge(candidate)
             return math.hypot(score, self._noise) if score >= self._exact else -1
 
+        # A larger model must beat the leader by more than a tie, while for any other a tie is
+        # enough.
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
         needed = self._rank_score(leader) / t.NEARLY if is_larger else lowest
         return allow(lowest) if floors[candidate.rank] <= allow(needed) else None
 
     def _handicapped_error(self, candidate: Candidate) -> float:
-        """Return the training error, with a small handicap for each means that may do harm."""
+        """Return the training error by which siblings are compared.
+
+        It is raised slightly for a derivative scheme of low order, for damping and for the nested
+        method, so that each is used only for a real gain. It is raised by `CLEARLY` if the warm
+        start fits better.
+        """
         handicap = self.evaluator.list_schemes(candidate).get(candidate.derivative, 1.0)
         handicap *= t.AT_FLOOR if candidate.damping else 1
-        if candidate.method == "nested":  # Round-off must not decide against the standard model.
+        # The nested method must gain more than δ̄, and in any case more than round-off.
+        if candidate.method == "nested":
             handicap *= 1 + max(self.options.search.selection.threshold, 1e-9)
         error = self.error(candidate)
         return error * (handicap if error <= self.start_error else t.CLEARLY * handicap)
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
-        """Return the search of this candidate's problem that fits the training runs best."""
+        """Return the sibling that fits the training runs best, which may be the candidate itself.
+        """
         return min(self._siblings[candidate.problem], key=self._handicapped_error)
 
     def _validate_pending(self) -> None:
+        """Cross-validate those of the newly trained candidates that may win.
+
+        These are all screened candidates with a finite error, and the best of each set of final
+        siblings. A sibling that differs from the best only in its method is included, if its
+        training error leaves it a chance.
+        """
         pending, self._pending = sorted(self._pending, key=self._handicapped_error), []
         for one in (one for one in pending if one.stage != "probe" and self.error(one) < np.inf):
             best = one if one.stage == "screen" else self.best_sibling(one)
@@ -278,11 +379,14 @@ class Table:
                 self.validate(one)
 
     def validate(self, candidate: Candidate) -> None:
+        """Cross-validate a trained candidate, and update the estimate of the noise."""
         trained = self.trained[candidate]
         self.validated[candidate] = validation.cross_validate(self.evaluator, candidate, trained)
         self._has_finals |= candidate.stage == "final"
         if self.options.chooses:
-            # Every error holds the data's noise, but a model cannot fit below true noise.
+            # The noise is part of every error and hides the differences between them, so scores
+            # leave it out. A model cannot fit true noise, so the estimate is lowered if a candidate
+            # fits slightly below it, and dropped if one fits far below it.
             noise, _ = self.evaluator.first_view.noise_and_useful_modes
             least = min(map(self.error, self.validated))
             noise = min(noise, 0.99 * least) if least > t.NOISY * noise else 0.0
@@ -290,6 +394,11 @@ class Table:
                 self._noise, self._scores = noise, {}
 
     def _test_stability(self, candidate: Candidate) -> Stability:
+        """Test a candidate's model in the long run and between the training runs.
+
+        Nothing is tested if the user turned the bound off or gave weights. If the form and the rank
+        are given, only the drift from a cycle is tested.
+        """
         selection = self.options.search.selection
         if selection.margin is None or not selection.horizon or not candidate.weights.plain:
             return Stability()
@@ -302,15 +411,22 @@ class Table:
     # Neighbours that only serve as advice.
 
     def is_clearly_better(self, neighbour: Candidate, winner: Candidate, on_unseen: bool) -> bool:
-        """Try a neighbour that the user's settings bar, and compare it with the winner."""
+        """Try a neighbour that the user's settings rule out, and tell whether it beats the winner.
+
+        With `on_unseen`, the neighbour is cross-validated, and must improve the score or the error
+        on unseen data by more than `NEARLY`. Otherwise it must divide the training error by
+        `CLEARLY`.
+        """
         evaluator, trained = self.evaluator, self.trained[winner]
         prepared, bar = evaluator.prepare(neighbour), trained.error / t.CLEARLY
-        if neighbour.segments != winner.segments:  # The winner is scored on the same stretches.
+        # Stretches are easier to follow, so the winner is scored on the same stretches.
+        if neighbour.segments != winner.segments:
             form = prepared.compiled_form
             error = form.judge_one(trained.level.model).values / prepared.unit
             bar = min(error / t.CLEARLY**2, t.FOLLOWS)
         is_same_model = neighbour.problem.but(held=None, lag=0, stage="final") == winner.problem
-        if is_same_model and not winner.weights.plain:  # The user's grid may be very large.
+        # The user's grid may be very large, so only the weights that the winner chose are tried.
+        if is_same_model and not winner.weights.plain:
             form = evaluator.specialise(neighbour)
             return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
         if not on_unseen:
@@ -323,7 +439,10 @@ class Table:
         return max(unseen_gain, self.score(winner) / self.score(neighbour)) > t.NEARLY
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
-        """Score a nested search's lower levels on this candidate's folds, without surcharge."""
+        """Score the model of a nested search's first `levels` on a candidate's folds.
+
+        The score has no surcharge.
+        """
         trained = self.evaluator.summarise(candidate, levels, None)
         typical = validation.cross_validate(self.evaluator, candidate, trained).typical
         return balance(trained.error, typical)

@@ -1,7 +1,9 @@
-"""The one cross-validation: a candidate is refitted without some data, and then predicts that data.
+"""Cross-validation of a candidate, and tests of its model where there is no data.
 
-A fold lacks what a new question would lack: all runs that share a parameter value, and their part
-of the basis. The weights stay as the search chose them.
+A candidate is refitted on each fold, with the weights that its search chose, and then predicts the
+data that the fold left out. A fold leaves out all runs that share a parameter value, and their
+contribution to the basis, so that it resembles a prediction at a new parameter. A further fold may
+leave out the end of every run, to test a forecast. `selection` and `assembly` call these functions.
 """
 
 import dataclasses
@@ -34,7 +36,8 @@ from jopinf.model.model import Model
 from jopinf.rom.record import Level
 
 T = TypeVar("T")
-ANYWHERE = {"horizon": 0.0, "margin": np.inf}  # A prediction is held to no bound.
+# These settings of `Selection` turn off the bound on a roll-out, since a prediction has none.
+ANYWHERE = {"horizon": 0.0, "margin": np.inf}
 
 
 def _spread(items: list[T], count: int) -> list[T]:
@@ -44,12 +47,16 @@ def _spread(items: list[T], count: int) -> list[T]:
 
 
 class Fold(NamedTuple):
-    """The regression without a group of runs, and the data that it has not seen.
+    """A regression without one group of runs, together with the data that was left out.
 
     Attributes:
-        rotation: The fold's own modes in those of the view; None if it keeps the view's.
-        stand_ins: For each interpolated term, the matrix that fills in the operators of a node
-            that was left out, from those of the other nodes.
+        group: The numbers of the runs that are left out, or the empty `TAILS` for the end of each.
+        compiled_form: The regression on the remaining data.
+        unseen: The data that was left out, ready for scoring.
+        rotation: The fold's own POD modes, as combinations of the modes of the whole data. It is
+            None if the fold keeps the basis.
+        stand_ins: A matrix for each interpolated term that lost a node, by the term's index. It
+            fills in the operator at that node from the operators at the other nodes.
     """
 
     group: Group
@@ -60,9 +67,14 @@ class Fold(NamedTuple):
 
 
 class Refit(NamedTuple):
-    """A candidate on one fold: its model there, and its error on the data that was left out.
+    """A candidate's model on one fold, and its error on the data that was left out.
 
-    `error` is a share of the variation of all runs, and `relative` of that data's own norm.
+    Attributes:
+        group: The runs that were left out, as in `Fold`.
+        model: The refitted model.
+        rotation: The modes of that model, as in `Fold`.
+        error: The error as a share of the variation of all runs.
+        relative: The error as a share of the norm of the data that was left out.
     """
 
     group: Group
@@ -73,11 +85,14 @@ class Refit(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """How a candidate does on data that it has not seen.
+    """A candidate's performance on data that it has not seen.
 
     Attributes:
-        typical: The geometric mean of all folds' errors, by which candidates are compared.
-        plain_error: Its error on whole training runs from x0 alone, as `predict` would begin.
+        refits: The result on each fold.
+        typical: The error on unseen data by which candidates are compared. It is the geometric mean
+            over the folds, each clipped to lie between the training error and `LOST`.
+        unaided_error: The error on whole training runs from the initial state alone, without any
+            stretches or velocities that the user did not ask for.
     """
 
     refits: tuple[Refit, ...]
@@ -86,33 +101,41 @@ class Validation(NamedTuple):
 
     @property
     def reported(self) -> list[Refit]:
-        """The refits behind the estimate: those without whole runs, or else without the ends."""
+        """The refits behind the reported error: those that left out whole runs, or else all."""
         return [refit for refit in self.refits if refit.group] or [*self.refits]
 
     @property
     def median(self) -> Refit | None:
+        """The reported refit with the median relative error, or None if there are no refits."""
         ordered = sorted(self.reported, key=lambda refit: refit.relative)
         return ordered[len(ordered) // 2] if ordered else None
 
     @property
     def diverged(self) -> bool:
+        """True if any reported refit diverged on the data that was left out."""
         return any(np.isinf(refit.relative) for refit in self.reported)
 
 
 def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list[Fold]]:
-    """Offer the making of a candidate's folds to a spare core, and return what waits for them."""
+    """Begin to build a candidate's folds on another core, unless that has been done.
+
+    Returns:
+        A function that waits for the folds and returns them. There are no folds if the user holds
+        data out, since the scores are then already errors on unseen data.
+    """
     prepared, options = evaluator.prepare(candidate), evaluator.options
     if prepared.folds is not None or options.search.selection.holdout is not None:
         return prepared.folds or list
     groups = _spread(group_runs(evaluator.first_view.reduction.runs), t.FOLDS)
     wants_tails = options.chooses or prepared.view.floors[candidate.rank] > t.TRAVELS
-    # The copy lacks the folds, so no cycle of references keeps their arrays alive.
+    # The builder gets a copy of the data without its `folds`, so that no reference cycle keeps the
+    # arrays alive.
     build = functools.partial(_build_fold, dataclasses.replace(prepared), options.is_tied_to_basis)
     waiting = [evaluator.workers.start(functools.partial(build, group)) for group in groups]
 
     @functools.cache
     def finish() -> list[Fold]:
-        # The spare core begins with the first, so this thread begins with the last.
+        # The other core begins with the first fold, so this thread begins with the last.
         folds = [fold for wait in reversed(waiting) if (fold := wait())][::-1]
         return [*folds, *filter(None, [build(TAILS)] if wants_tails or not folds else [])]
 
@@ -121,9 +144,14 @@ def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list
 
 
 def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | None:
-    """Return the fold without a group; or None if that takes all the data of a coefficient."""
+    """Return the fold that leaves out a group of runs.
+
+    The result is None if the group holds all the data of some coefficient θ, unless the operator of
+    that coefficient can be interpolated from other nodes.
+    """
     whole, wide, rotation = prepared.compiled_form, prepared.view.reduction, None
     data, cuts = whole.problem.data, prepared.setup.segments
+    # The fold's own POD can only differ if there are more modes than the model uses.
     has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
     if group and prepared.view.is_pod and has_choice and not keeps_basis:
         rotation = prepared.view.find_modes_without(group)
@@ -142,17 +170,18 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
             return None
         try:
             stand_ins[j] = interpolate_node(by, params_of(prepared.training.runs[group[0]]))
-        except ValueError:  # The other nodes do not span the parameters.
+        except ValueError:
             return None
     return Fold(group, form, unseen, rotation, stand_ins)
 
 
 def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
-    """Refit a trained candidate on each fold, and measure its errors there."""
+    """Refit a trained candidate on each fold, and measure its errors on the data left out."""
     prepared, is_judged = evaluator.prepare(candidate), evaluator.options.search.selection.holdout
     folds = start_folds(evaluator, candidate)()
     forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
-    # Updates cost as much as the search, so a refit gets what they added to the whole fit.
+    # Iterative updates cost as much as a search, so they are not repeated on a fold. A refit
+    # instead gets the change that they made to the operators on all data.
     added = np.zeros((), prepared.compiled_form.dtype)
     if folds and prepared.compiled_form.search.updates.count:
         plain = evaluator.specialise(candidate).replay(trained.levels, trained.start)
@@ -164,46 +193,56 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         is_poor, s = candidate.stage == "final" and outcome.error > t.POOR, trained.level.rank
         if not (is_poor and np.isinf(forms[i].score(outcome.model))):
             return outcome
-        # A fit would have rejected these weights, and searched for others.
+        # The refit is not admissible on its own training data, so a fit on this fold would have
+        # chosen other weights. The fold therefore gets a search of its own.
         (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
         return predict_left_out(prepared, folds[i], level.model)
 
     refits = evaluator.workers.map(refit, range(len(folds)))
     errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
-    if not refits:  # Where no data can be spared, only an overdetermined regression is believed.
+    # If no data can be left out, the training error stands in for the error on unseen data. It is
+    # trusted only if it was measured on held-out data or the regression is overdetermined.
+    if not refits:
         rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
         is_believed = is_judged or rows > t.DETERMINED * evaluator.count_columns(candidate)
         errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
-    # A forecast is often far easier than a new run, and must not hide a failure on that.
+    # A forecast is often far easier than a new run, and must not hide a failure on new runs.
     of_runs = [error for error, refit in zip(errors, refits, strict=False) if refit.group]
     typical = max(statistics.geometric_mean(some) for some in (errors, of_runs) if some)
     return Validation(tuple(refits), typical, measure_plain_error(evaluator, candidate, trained))
 
 
 def predict_left_out(prepared: Prepared, fold: Fold, model: Model) -> Refit:
+    """Measure the error of a fold's model on the data that the fold left out."""
     operators = list(model.operators)
     for j, table in fold.stand_ins.items():
         by_node = np.reshape(operators[j], (model.rank, len(table), -1))
         operators[j] = (table @ by_node).reshape(model.rank, -1).astype(by_node.dtype)
     model, form = dataclasses.replace(model, operators=tuple(operators)), fold.compiled_form
     unit = prepared.unit_of(fold.unseen)
+    # A screening stops the roll-out at the error where the fold's contribution is capped.
     limit = t.LOST * unit if form.is_shared else np.inf
     score = form.score(model, best=limit, reference=fold.unseen, **ANYWHERE)
     norm = measure_norm(form, fold.unseen)
-    if fold.group == TAILS:  # The end of a run that has died away counts as large as the rest.
+    # A run may have died away by its end, which would inflate a relative error. The end therefore
+    # counts as at least as large as the data before it.
+    if fold.group == TAILS:
         seen = form.problem.reference
         norm = max(norm, measure_norm(form, seen) * unit / prepared.unit_of(seen))
     return Refit(fold.group, model, fold.rotation, score / unit, score / norm)
 
 
 def measure_norm(form: CompiledForm, scored_on: Reference) -> float:
-    """Return the score of a model that is always zero, which is the norm of the data."""
+    """Return the norm of the data, which is the score of predicting zero, or 1 if that is zero."""
     squares = scored_on.unreachable(0)
     return float(np.sqrt(form.search.selection.squared_score(squares))) or 1.0
 
 
 def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> float:
-    """Score a candidate without the help of stretches or velocities that the user never named."""
+    """Return a candidate's error without the stretches or velocities that the search added.
+
+    A second order that the search chose starts from rest, as it does in `predict` by default.
+    """
     given = evaluator.options.given
     if (candidate.segments, candidate.memory.order) == (given.segments, given.memory.order):
         return trained.error
@@ -217,7 +256,12 @@ def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Tra
 
 
 def blows_up(prepared: Prepared, level: Level) -> bool:
-    """Tell whether a model blows up between the runs; without inputs, for many windows too."""
+    """Tell whether a model blows up on runs that lie between the training runs.
+
+    The test runs mix the initial states and the parameters of the training runs, and hold the
+    inputs at their extremes. Without inputs, they go on for `LONG` more training windows. A model
+    that is scored on stretches is not tested.
+    """
     form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
     scored_on = form.problem.reference
     limits = {"margin": t.MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": t.LONG})
@@ -231,10 +275,15 @@ def blows_up(prepared: Prepared, level: Level) -> bool:
 
 
 def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
-    """Return by how much a model misses, many windows later, the size of the runs' last orbits.
+    """Measure how far a model leaves the runs' last orbits, `LONG` training windows later.
 
     A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
-    phase. Runs that have not settled, or that inputs drive, say nothing of the long run.
+    phase. So the sizes of the two orbits are compared. Runs that have not settled, that have inputs
+    or that are scored on stretches give no evidence about the long run. With `only_cycles`, runs
+    that end at rest are skipped too.
+
+    Returns:
+        The largest difference in size over a few runs, as a share of the variation.
     """
     form, variation, drift = prepared.compiled_form, prepared.view.variation, 0.0
     scored_on = form.problem.reference
@@ -245,7 +294,9 @@ def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
         if gap < t.RETURNS * variation < (size if only_cycles else np.inf):
             later = scored_on.but(runs=runs)
             reached, status = form.judge_one(level.model, reference=later, **ANYWHERE)
-            if status != Status.OUT_OF_STEPS:  # The run may go on moving as in its last window.
+            # The true orbit may go on changing as it did in the training window, so a multiple of
+            # the gap by which it failed to close is allowed for.
+            if status != Status.OUT_OF_STEPS:
                 drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
     return float(drift)
 
@@ -253,8 +304,9 @@ def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
 def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -> bool:
     """Tell whether a model amplifies small changes, as chaos or an unstable plant does.
 
-    It starts where a run ended, since even the way to a limit cycle begins sensitively. A run that
-    ends on a cycle is not chaotic, whatever its model does.
+    Two roll-outs start close together at the end of the longest run, since even the approach to a
+    limit cycle is sensitive at its beginning. Runs that end on a cycle are not chaotic, whatever
+    their model does.
     """
     form, training = prepared.compiled_form, prepared.training
     number = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
@@ -267,7 +319,9 @@ def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -
     one, other = (
         rollout(model, x0, run.ts, run.drive, integrator) for x0 in (start, start + nudge)
     )
-    if not (one.ok and other.ok):  # The inputs may have come from a controller.
+    # A model with inputs may rightly diverge, since they may have come from a stabilising
+    # controller.
+    if not (one.ok and other.ok):
         return bool(run.inputs.size)
     gap = np.linalg.norm(one.states - other.states, axis=1).max()
     return bool(gap > t.SENSITIVE * nudge * model.rank**0.5)

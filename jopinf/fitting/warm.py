@@ -1,4 +1,8 @@
-"""Warm starts: what an earlier ROM settles for a fit, and what the fit chooses anew."""
+"""Warm starts, which are asked for with `fit(start=...)`.
+
+`checks` uses this file to find which settings a fit inherits from its start and which it chooses
+again. `advice` uses it to compare the new ROM with the start.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,7 +20,7 @@ from jopinf.wording import Advice
 
 
 def check_start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
-    """Return the earlier ROM, if the start is one, and the model to start from."""
+    """Check the argument `start`, and return its ROM and its model. Each is None if absent."""
     require(
         start is None or isinstance(start, ROM | Model),
         f"start must be a ROM or a jopinf.Model; found {type(start).__name__}.",
@@ -31,9 +35,14 @@ def check_start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
 def describe_start(
     earlier: ROM | None, start: Model | None, asked: dict[str, Any]
 ) -> tuple[dict[str, Any], set[str]]:
-    """Return the arguments of `fit` that a start settles, and which of form and rank it does not.
+    """Work out which settings a fit inherits from its start.
 
-    A fit chooses anew what the start's own fit chose, unless the user now gives a form or a size.
+    A fit inherits nothing here if the user gives a form. It chooses again what the start's own fit
+    chose, unless the user gives a size for the basis or the start has delays or feedthrough.
+
+    Returns:
+        The inherited arguments of `fit` by name, and those of "form" and "rank" that are to be
+        chosen again.
     """
     if start is None or asked["form"] is not None:
         return {}, set()
@@ -54,13 +63,19 @@ def describe_start(
 
 
 def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
-    """Ask for a new basis in the start's inner product, with its variables, lift and scaling."""
+    """Return the request for the basis of the candidates that compete with a start.
+
+    The new basis keeps the start's inner product, variables and lift. The centring is left to the
+    search, and so is a scaling that the search can choose. Unless `chooses_rank` is set, the rank
+    is the start's.
+    """
     basis = earlier.basis
     transform = basis.transform.but(center=None, scale=basis.transform.scale or None)
     if isinstance(transform.scale, str) and transform.scale in ("deviation", "level"):
         transform = transform.but(scale=None)
+    # A start without singular values has a basis that the user gave, which is kept.
     if not (chooses_rank or earlier.record.singular_values.size):  # type: ignore[union-attr]
-        return Wanted(None, None, basis, None, basis.transform, False)  # The user gave this basis.
+        return Wanted(None, None, basis, None, basis.transform, False)
     rank = None if chooses_rank else basis.rank
     return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
 
@@ -68,12 +83,17 @@ def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
 def compare_with_start(
     options: Any, record: Record, runs: Sequence[Trajectory]
 ) -> Iterator[Advice]:
-    """Say where a new ROM is worse than its start: on that start's own runs, or by its decoder."""
+    """Yield warnings if the new ROM is worse than its start.
+
+    The new ROM may have dropped the start without having seen all of the start's training runs. Or
+    it may be less accurate on the present runs than the start is with its curved decoder.
+    """
     if (earlier := options.earlier) is None:
         return
     if options.from_start and not record.inherits and (count := count_missing_runs(earlier, runs)):
         yield Advice.of("start-forgotten", count=count)
-    if earlier.basis.curve is not None:  # The search has only compared their linear decoders.
+    # The search has compared the two models only with linear decoders.
+    if earlier.basis.curve is not None:
         with silence():
             errors = [evaluate(earlier, run) for run in runs]
         accuracy = pooled(errors, [snapshot_weights(run) for run in runs])
