@@ -5,7 +5,7 @@ the mean of its run. The attainable error is the root sum of squares of the proj
 noise. Each number has a test in `tests/fitting` that fails without it.
 """
 
-# Which of two candidates is better.
+# Comparing candidates.
 
 NEARLY = 1.25
 """Scores within this factor count as equal, since the choice of folds moves a score as much."""
@@ -29,7 +29,7 @@ EXACT = {"float64": 1e-6, "float32": 1e-4}
 is of that size.
 """
 
-# When a model is good enough to leave alone.
+# Deciding whether a model is good enough.
 
 POOR = 0.3
 """An error above this one causes a warning, since predicting the mean is then not much worse."""
@@ -65,7 +65,7 @@ ALIKE = 1e-8
 the lightest default weights suppress some of its directions.
 """
 
-# What the runs show.
+# Recognising patterns in the runs.
 
 NOISY = 0.7
 """Roughness in the data is taken for noise, unless a model's error is below this share of it."""
@@ -106,7 +106,7 @@ TRAVELS = 0.05
 also tests a forecast.
 """
 
-# What the search may spend.
+# Limiting the cost of the search.
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
 """The ranks that are tried. They lie about a fifth apart, since closer ones score alike."""

@@ -95,7 +95,8 @@ class Advice:
         finding, usual = WARNINGS[code]
         words = _Filler().format(REMEDIES[remedy] if remedy else usual, **values)
         settings = tuple((name, values.get(name)) for name in re.findall(r"<(\w+)>", words))
-        return cls(code, _Filler().format(finding, **values), words, settings, remedy is not None)
+        finding = _Filler().format(finding, **values)
+        return cls(code, finding, words, settings, tried=remedy is not None)
 
     def in_words(self, spell: Spelling = in_python) -> str:
         """Return the text of the warning.
@@ -123,5 +124,6 @@ class Advice:
 
 class _Filler(string.Formatter):
     """A formatter like `str.format`, in which the specification `%` calls `percent`."""
+
     def format_field(self, value: Any, spec: str) -> str:
         return percent(value) if spec == "%" else str(super().format_field(value, spec))

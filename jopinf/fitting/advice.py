@@ -81,7 +81,9 @@ class Advisor:
             if self.table.is_clearly_better(neighbour, self.winner, is_unseen):
                 return Advice.of(code, remedy, **facts, **values)
         is_guessed = code in ("poor-fit", "above-floor", "poor-quantity")
-        return Advice.of(code, **facts | (self._guess_the_cause() if is_guessed else {}))
+        if is_guessed:
+            facts |= self._guess_the_cause()
+        return Advice.of(code, **facts)
 
     def _doubt_the_runs(self) -> Iterator[Advice]:
         """Yield advice on how the inputs were read, and on terms that the runs cannot determine."""
@@ -94,7 +96,7 @@ class Advisor:
         elif guessed and not self.options.given.discrete:
             yield Advice.of("held-inputs", runs=guessed, held=True)
         has_constant = any(
-            one.degree == 0 and not factors([one], Inputs) for one in self.model.form
+            term.degree == 0 and not factors([term], Inputs) for term in self.model.form
         )
         if (self.winner.parts or has_constant) and inputs_hide_constant(runs):
             outcome = "other inputs will be predicted wrongly"
@@ -173,7 +175,10 @@ class Advisor:
             yield self._advise("poor-quantity", which=which)
         # An output's error on unseen data counts only if the states are accurate there.
         states_hold = (record.unseen_error or 0) / share_unit(record) < t.FOLLOWS
-        errors = [np.fmax(one.error, one.unseen_error * states_hold) for one in record.outputs]
+        errors = [
+            np.fmax(output.error, output.unseen_error if states_hold else 0.0)
+            for output in record.outputs
+        ]
         pairs = zip(outputs, errors, strict=True)
         names = [f"{one.name} by {percent(error)}" for one, error in pairs if error > t.POOR]
         if names and self.error <= t.POOR:
@@ -181,8 +186,7 @@ class Advisor:
             yield Advice.of("poor-output", which=listing(names, 8), first=first)
 
     def _doubt_the_search(self) -> Iterator[Advice]:
-        """Yield advice if the search was cut short, left modes unlearned, or rejected a better fit.
-        """
+        """Yield advice if the search was cut short, left modes unlearned, or rejected a better fit."""
         record, level = self.record, self.record.levels[-1]
         if self.table.is_cut_short:
             yield Advice.of(
@@ -209,7 +213,7 @@ class Advisor:
         if self.options.chooses or self.winner.warm:
             return
         score = table.score(self.winner) / table.surcharge(self.winner)
-        bar = score / t.ROOM * (score > t.EXACT["float64"])
+        bar = score / t.ROOM if score > t.EXACT["float64"] else 0.0
         hopeful = [i for i, one in enumerate(nested[:-1]) if one.score / self.prepared.unit < bar]
         picked = {*hopeful[:: len(hopeful) // t.FOLDS + 1], *hopeful[-1:]}
         scores = [(table.score_levels(self.winner, nested[: i + 1]), i) for i in picked]
@@ -232,7 +236,8 @@ class Advisor:
         if not base.weights.plain:
             yield base.but(weights=Weights()), "weights", {}
             return
-        yield from () if base.parts else self._change_the_form()
+        if not base.parts:
+            yield from self._change_the_form()
         if self.error > t.POOR and all(one.segments == 1 for one in self.table.trained):
             for count in self.evaluator.list_stretches():
                 yield base.but(segments=count), "stretches", {"segments": count}
@@ -255,7 +260,9 @@ class Advisor:
         most = sum(map(len, evaluator.runs)) / t.OVERDETERMINED
         present = {(term.degree, bool(factors([term], Inputs))) for term in terms}
         possible = "cABHG" if self.rom.domain.inputs else "cAHG"
-        missing = "".join(a for a in possible if (LETTERS[a].degree, a == "B") not in present)
+        missing = "".join(
+            letter for letter in possible if (LETTERS[letter].degree, letter == "B") not in present
+        )
         for letters in (missing[: count + 1] for count in range(len(missing))):
             richer = base.but(form=(*base.form, *(LETTERS[letter] for letter in letters)))
             if evaluator.count_columns(richer) > min(most, t.COLUMNS) or before < t.SMALL / 2:
@@ -329,15 +336,12 @@ class Advisor:
         Substituting x = centre + deviation in a term of degree d gives terms of every lower degree,
         with the same coefficient θ.
         """
-        terms = (
-            self.model.form
-            if np.asarray(self.rom.basis.center).any() and not self.winner.parts
-            else ()
-        )
+        if self.winner.parts or not np.asarray(self.rom.basis.center).any():
+            return []
+        terms = self.model.form
+        present = {(term.degree, term.by) for term in terms}
         lower = dict.fromkeys((degree, term.by) for term in terms for degree in range(term.degree))
-        return [
-            Term(*one) for one in lower if one not in {(term.degree, term.by) for term in terms}
-        ]
+        return [Term(degree, by) for degree, by in lower if (degree, by) not in present]
 
     def _guess_the_cause(self) -> dict[str, Any]:
         """Return the values for the default remedy of a large error, if no neighbour has helped.

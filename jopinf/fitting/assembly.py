@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jopinf import thresholds as t
-from jopinf.data.trajectory import all_weights
+from jopinf.data.reduction import Reduction
+from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.data.views import time_inputs
 from jopinf.errors import FitError
 from jopinf.fitting import validation
@@ -19,6 +20,7 @@ from jopinf.fitting.descents import refine_level
 from jopinf.fitting.readout import fit_decoder, fit_outputs
 from jopinf.fitting.selection import Table
 from jopinf.model.coefficients import Interpolated, Params
+from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
@@ -49,7 +51,8 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     advice = _refine(table, winner) if options.refine and winner in table.validated else []
     method, searches = winner.search_name, _list_searches(table, winner)
     if winner.warm and table.start_error < table.error(winner):
-        method, searches["start"] = "start", (kept := _keep_start(table, winner),)
+        kept = _keep_start(table, winner)
+        method, searches["start"] = "start", (kept,)
         advice.append(Advice.of("start-kept", wanted=winner.rank, kept=kept.modes))
     elif not table.is_usable(winner):
         status = np.concatenate([trained.level.status for trained in table.trained.values()])
@@ -59,11 +62,7 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     reduction = prepared.view.reduction.truncate(model.rank // model.stack)
     runs = [time_inputs(run, winner.held) for run in evaluator.runs]
     record = _make_record(table, winner, method, searches)
-    data = prepared.compiled_form.problem.data.truncate(model.rank)
-    start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
-    given = options.given
-    is_surprise = winner.discrete != given.discrete or winner.memory.order != given.memory.order
-    domain = dataclasses.replace(Domain.of(runs, data, reduction), start=start, chosen=is_surprise)
+    domain = _make_domain(table, winner, model, runs, reduction)
     if earlier is not None and record.inherits:
         domain = domain.widened(earlier.domain, earlier.model)
     integrator, layout = options.search.integrator, runs[0].layout
@@ -89,13 +88,29 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
             rom = dataclasses.replace(rom, integrator=integrator.attempts[-1])
         rom, record = fit_decoder(rom, record, runs, degree, options)
     record = assess(rom, record, runs, reduction, options.search.selection, tries_curve)
-    members = [(one.model, one.rotation, own) for one, own in zip(refits, readouts, strict=True)]
+    members = [
+        (refit.model, refit.rotation, readout)
+        for refit, readout in zip(refits, readouts, strict=True)
+    ]
     noise, _ = prepared.view.noise_and_useful_modes
     stacked = Refits.of(model, rom.readout, members)
     rom, record = add_error_bars(rom, record, reduction, runs, stacked, noise)
     rom = dataclasses.replace(rom, integrator=integrator)
     trials = _list_trials(table, winner, rom, record) if options.chooses else ()
     return rom, dataclasses.replace(record, trials=trials, advice=tuple(advice))
+
+
+def _make_domain(
+    table: Table, winner: Candidate, model: Model, runs: list[Trajectory], reduction: Reduction
+) -> Domain:
+    """Return the domain that the training runs cover, with the start of the first run."""
+    data = table.evaluator.prepare(winner).compiled_form.problem.data.truncate(model.rank)
+    start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
+    requested = table.options.given
+    is_kind_chosen = (
+        winner.discrete != requested.discrete or winner.memory.order != requested.memory.order
+    )
+    return dataclasses.replace(Domain.of(runs, data, reduction), start=start, chosen=is_kind_chosen)
 
 
 def _refine(table: Table, winner: Candidate) -> list[Advice]:
@@ -120,7 +135,8 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     table.validated[winner] = before._replace(plain_error=plain_error)
     if (median := before.median) is None or better.error > 0.99 * trained.error:
         return []
-    (fold,) = (f for f in validation.start_folds(evaluator, winner)() if f.group == median.group)
+    folds = validation.start_folds(evaluator, winner)()
+    (fold,) = (fold for fold in folds if fold.group == median.group)
     form, prepared = (evaluator.specialise(winner, fold.compiled_form), evaluator.prepare(winner))
     score = float(form.judge_one(median.model).values)
     level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
@@ -138,8 +154,11 @@ def _list_searches(table: Table, winner: Candidate) -> Searches:
     Only searches with the winner's derivative scheme count. A damped or undamped search is listed
     only if it succeeded.
     """
-    own = winner.problem.but(least=None), winner.derivative
-    rivals = [one for one in table.trained if (one.problem.but(least=None), one.derivative) == own]
+
+    def identify(one: Candidate) -> tuple[Candidate, Any]:
+        return one.problem.but(least=None), one.derivative
+
+    rivals = [one for one in table.trained if identify(one) == identify(winner)]
     rivals = [one for one in rivals if table.error(one) < np.inf or one.search_name == one.method]
     # The last search of each name is kept, so the best come last and the winner last of all.
     rivals.sort(key=lambda one: (one == winner, -table.error(one)))
@@ -170,7 +189,7 @@ def _estimate(table: Table, candidate: Candidate, relative_error: float) -> floa
     needs_params = len(values) > 1 and (candidate.parts or not is_constant)
     # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
     if median is None or (needs_params and (len(values) < 3 or not median.group)):
-        return None  # No fold has asked for a new parameter.
+        return None
     return max(median.relative, relative_error)
 
 
@@ -222,7 +241,7 @@ def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> t
     usual = options.given.settings(0) | {"rank": table.evaluator.first.rank}
     # A trial always names these settings if they were open, and any other only if it was changed.
     named = options.open & {"form", "rank", "method", "derivative"}
-    replaced = {one.screened for one in table.trained if one.stage == "final"}
+    replaced = table.find_replaced()
 
     def describe(one: Candidate) -> Trial:
         settings = one.settings(table.evaluator.params.shape[1])

@@ -60,13 +60,13 @@ class Options(NamedTuple):
         readout: The terms of the outputs, or None if they are to be chosen.
     """
 
-    given: Candidate
-    open: frozenset[str]
-    wanted: Wanted
-    warm_basis: Wanted
-    from_start: Candidate | None
-    earlier: ROM | None
-    start: Model | None
+    requested: Candidate
+    open_fields: frozenset[str]
+    basis_request: Wanted
+    warm_basis_request: Wanted
+    start_candidate: Candidate | None
+    start_rom: ROM | None
+    start_model: Model | None
     caps: Choose
     methods: tuple[str, ...]
     dtype: np.dtype
@@ -80,7 +80,7 @@ class Options(NamedTuple):
     @property
     def chooses(self) -> bool:
         """True if the search has to choose the form, the rank or both."""
-        return bool(self.open & {"form", "rank"})
+        return bool(self.open_fields & {"form", "rank"})
 
     @property
     def is_tied_to_basis(self) -> bool:
@@ -90,8 +90,8 @@ class Options(NamedTuple):
         known entries, masks, `Known` functions and weights by row. A fold of the cross-validation
         must then keep the basis.
         """
-        is_warm = self.start is not None and self.from_start is None
-        return is_warm or self.search.updates.count > 0 or _is_sized(self.given)
+        is_warm = self.start_model is not None and self.start_candidate is None
+        return is_warm or self.search.updates.count > 0 or _is_sized(self.requested)
 
 
 def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory], Options]:
@@ -117,13 +117,16 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     one_of("decoder", asked["decoder"], 1, 2, 3, None)
 
     # A ROM that serves as the start supplies the basis, which may be extended.
-    sizes = asked["rank"], asked["energy"], earlier.basis if earlier else asked["basis"]
-    basis = want_basis(runs[0], *sizes, asked["inner_product"], asked["transform"], bool(earlier))
+    basis = want_basis(
+        runs[0], asked["rank"], asked["energy"], earlier.basis if earlier else asked["basis"],
+        asked["inner_product"], asked["transform"], bool(earlier),
+    )  # fmt: skip
     wanted = reopen_basis(earlier, "rank" in reopened) if earlier and reopened else basis
     given = _describe(own, runs, None if reopened else start, weights, dtype)
     is_open = _list_open(own, given, wanted, runs)
     check_size(given.form, weights, given.memory.stack, runs, wanted.foreseen_rank(runs), dtype)
-    wanted = wanted if wanted.has_size else wanted._replace(rank=caps.rank, at_most=True)
+    if not wanted.has_size:
+        wanted = wanted._replace(rank=caps.rank, at_most=True)
 
     tune, refine = (
         _check_settings(asked, name, kind) if asked[name] else None
@@ -144,11 +147,23 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     methods = ("standard", "nested") if method == "auto" else (method,)
     rival = _describe(asked | inherited, runs, start, weights, dtype) if reopened else None
     return runs, Options(
-        given=given, open=is_open, wanted=wanted, warm_basis=basis if earlier else wanted,
-        from_start=rival, earlier=earlier, start=start, caps=caps, methods=methods, dtype=dtype,
-        search=search, tune=tune, refine=refine, compute=compute, decoder=asked["decoder"],
+        requested=given,
+        open_fields=is_open,
+        basis_request=wanted,
+        warm_basis_request=basis if earlier else wanted,
+        start_candidate=rival,
+        start_rom=earlier,
+        start_model=start,
+        caps=caps,
+        methods=methods,
+        dtype=dtype,
+        search=search,
+        tune=tune,
+        refine=refine,
+        compute=compute,
+        decoder=asked["decoder"],
         readout=check_readout(asked["readout"], runs),
-    )  # fmt: skip
+    )
 
 
 def _describe(
@@ -164,7 +179,8 @@ def _describe(
     selection = asked["selection"]
     if form is not None:
         is_kept = ~held_runs(len(runs), selection.holdout)
-        training, (terms, known) = counted_runs([*compress(runs, is_kept)]), parse_form(form)
+        training = counted_runs([*compress(runs, is_kept)])
+        terms, known = parse_form(form)
         params = np.stack([params_of(run) for run in training])
         terms, _ = resolve(keep_nodes(terms, start, params) if start else terms, training, dtype)
         check_terms(terms, runs, discrete, weights, dtype)
@@ -253,7 +269,9 @@ def _check_runs(
     """
     runs = agreeing(runs, earlier.layout if earlier else None)
     check_trainable(runs, asked["derivative"], bool(asked["discrete"]))
-    held = (earlier and earlier.domain.held) or None if asked["held"] is None else asked["held"]
+    held = asked["held"]
+    if held is None and earlier:
+        held = earlier.domain.held or None
     runs = [time_inputs(run, held) if run.held is None else run for run in runs]
     runs = on_one_step(runs) if asked["discrete"] else runs
     # Weights that the user gave are taken literally, so every row must count, even a repeated one.
@@ -261,8 +279,7 @@ def _check_runs(
 
 
 def _is_sized(given: Candidate) -> bool:
-    """Tell whether a candidate has entries, masks, `Known` functions or row weights for one basis.
-    """
+    """Tell whether a candidate has entries, masks, `Known` functions or row weights for one basis."""
     terms, known = parse_form(given.form or "A")
     has_entries = any(term.entries is not None or term.mask is not None for term in terms)
     return bool(known) or has_entries or given.weights.rows is not None

@@ -36,8 +36,9 @@ class _Judged(NamedTuple):
         kept_step: The index of the step that won, or None if the level kept its model.
         status: The `Status` of every step.
     """
+
     level: Level
-    kept: int | None
+    kept_step: int | None
     status: np.ndarray
 
 
@@ -131,10 +132,14 @@ def _for_descent(form: CompiledForm, level: Level) -> Search:
     cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.longest.value)
     rtol, atol, cap = np.array([rtol, full.atol * rtol / full.rtol, cap], full.rtol.dtype)
 
-    integrator = form.search.attempts[-1 if form.is_stiff(level.model) else 0].integrator.but(
-        rtol=np.array(rtol), atol=np.array(atol), max_steps=np.array(cap), yields=False,
+    attempt = form.search.attempts[-1 if form.is_stiff(level.model) else 0]
+    integrator = attempt.integrator.but(
+        rtol=np.array(rtol),
+        atol=np.array(atol),
+        max_steps=np.array(cap),
+        yields=False,
         capacity=int(2 * cap) or full.capacity,
-    )  # fmt: skip
+    )
     return form.search.but(integrator=integrator)
 
 

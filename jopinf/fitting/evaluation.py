@@ -96,6 +96,11 @@ class Prepared:
         return is_coarse(self.training.runs)
 
     @property
+    def row_count(self) -> int:
+        """The number of rows of the regression that have any weight."""
+        return int(np.count_nonzero(self.training.data.stencil.rows.weight))
+
+    @property
     def ends_on_cycle(self) -> bool:
         """True if the runs have no inputs, and each ends by repeating an earlier stretch."""
         runs = counted_runs(self.training.runs)
@@ -122,10 +127,10 @@ class Trained(NamedTuple):
 
     levels: tuple[Level, ...]
     error: float
-    at_least: float
-    floor: float
+    error_lower_bound: float
+    projection_error: float
     start: Model | None
-    weight: float
+    lightest_weight: float
     has_light_weights: bool
     light_weights_fail: bool
 
@@ -185,8 +190,7 @@ class Evaluator:
         return self._views[key]
 
     def guess_first_screening(self) -> Candidate:
-        """Return the screened candidate with the likeliest settings, from which the search begins.
-        """
+        """Return the screened candidate with the likeliest settings, from which the search begins."""
         noise, useful = self.first_view.noise_and_useful_modes
         schemes = self.list_schemes(self.first.screened.but(rank=useful))
         likely = ["weak", "compact"] if noise else ["compact"]
@@ -233,16 +237,14 @@ class Evaluator:
         return self.view(candidate).list_schemes(modes, candidate.memory.order)
 
     def measure_unexplained(self, candidate: Candidate) -> float:
-        """Return the share of the time derivatives that no operators of a candidate's form explain.
-        """
+        """Return the share of the time derivatives that no operators of a candidate's form explain."""
         prepared = self.prepare(candidate, adds_host=False)
         form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
         return form.problem.measure_unexplained(candidate.rank * form.empty.stack)
 
     def explains_derivatives(self, candidate: Candidate) -> bool:
         """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
-        prepared = self.prepare(candidate)
-        rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
+        rows = self.prepare(candidate).row_count
         is_overdetermined = rows > t.OVERDETERMINED * self.count_columns(candidate)
         return bool(is_overdetermined and self.measure_unexplained(candidate) < t.EXPLAINED)
 
@@ -277,8 +279,8 @@ class Evaluator:
             if adds_host:
                 self._setups[candidate] = setup
         # The cached data depends on the derivative scheme, but not on the method or the weights.
-        own = {"derivative": setup.derivative, "weights": self.options.given.weights, "least": None}
-        setup = setup.problem.but(**own)
+        weights = self.options.given.weights
+        setup = setup.problem.but(derivative=setup.derivative, weights=weights, least=None)
         # Popping the entry and putting it back keeps the entries in the order of their last use.
         prepared = self._prepared.pop(setup, None) or self._prepare(setup)
         self._prepared = dict([*self._prepared.items(), (setup, prepared)][-KEPT:])
@@ -301,8 +303,15 @@ class Evaluator:
             runs = [dataclasses.replace(run, params=params[i]) for i, run in enumerate(runs)]
         else:
             form = [*setup.list_terms(count)]
-        kind = setup.memory, setup.discrete, setup.derivative
-        training = Training.of(reduction._replace(runs=runs), form, *kind, wide, options.dtype)
+        training = Training.of(
+            reduction._replace(runs=runs),
+            form,
+            setup.memory,
+            setup.discrete,
+            setup.derivative,
+            wide,
+            options.dtype,
+        )
         data, search = training.data, options.search
         # The user's coefficient functions may have captured traced values.
         check_untraced(data)
@@ -323,8 +332,10 @@ class Evaluator:
         search = search.typed(options.dtype)
         empty = dataclasses.replace(data.model, closures=())
         grid = self._find_grid(setup, empty)
-        parts = problem, empty, search, grid, self.workers, options.compute, is_shared
-        return Prepared(setup, view, training, CompiledForm(*parts))
+        compiled_form = CompiledForm(
+            problem, empty, search, grid, self.workers, options.compute, is_shared
+        )
+        return Prepared(setup, view, training, compiled_form)
 
     def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
         """Return the function that gives a candidate's grid of weights, coarse for a screening."""
@@ -401,12 +412,22 @@ class Evaluator:
         prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
         at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
-        floor = form.search.selection.squared_score(form.problem.reference.unreachable(last.rank))
-        error, at_least, floor = (np.array([last.score, at_least, floor**0.5]) / unit).tolist()
+        squared_floor = form.search.selection.squared_score(
+            form.problem.reference.unreachable(last.rank)
+        )
+        scores = np.array([last.score, at_least, squared_floor**0.5])
+        error, at_least, floor = (scores / unit).tolist()
         shares = last.candidates / form.weight_units
         bar = 1 + self.options.search.selection.threshold
         is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= bar * last.score)
         strengths = np.log(np.maximum(shares, 1e-300)).sum(1)
-        light_fail = not is_good[strengths <= np.quantile(strengths, 1 / 3)].any()
-        weights = (last.weights / form.weight_units).min(), shares.max(1).min() < 0.1, light_fail
-        return Trained(tuple(levels), error, at_least, floor, start, *weights)
+        return Trained(
+            levels=tuple(levels),
+            error=error,
+            error_lower_bound=at_least,
+            projection_error=floor,
+            start=start,
+            lightest_weight=(last.weights / form.weight_units).min(),
+            has_light_weights=shares.max(1).min() < 0.1,
+            light_weights_fail=not is_good[strengths <= np.quantile(strengths, 1 / 3)].any(),
+        )

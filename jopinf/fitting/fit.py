@@ -204,7 +204,8 @@ def fit(
     with Workers(options.compute) as workers:
         with one_blas_thread(is_small):
             evaluator = Evaluator(runs, options, workers)
-        is_small = is_small if options.chooses else evaluator.count_columns(evaluator.first) < 1000
+        if not options.chooses:
+            is_small = evaluator.count_columns(evaluator.first) < 1000
         with one_blas_thread(is_small):
             shows = options.compute.progress if options.chooses else False
             with progress.bar("choosing", None, shows) as advance:
@@ -214,5 +215,6 @@ def fit(
             advice = (*record.advice, *Advisor(table, winner, rom, record).list_advice())
     for one in advice:
         one.warn()
-    record = dataclasses.replace(record, advice=advice, warnings=(*(a.in_words() for a in advice),))
+    texts = tuple(one.in_words() for one in advice)
+    record = dataclasses.replace(record, advice=advice, warnings=texts)
     return dataclasses.replace(rom, record=record)

@@ -37,39 +37,51 @@ def select(table: Table) -> Candidate:
     a poor fit, prunes the form, and improves the leader. In every case it then gives the leader a
     final search, and tries the `FINAL_RULES` on the result.
     """
-    lead, hope = table.find_leader, table.find_best_fit
-
-    def settle(rule: Callable[[Table, Lead], Proposals]) -> None:
-        before = None
-        while before != (before := lead()):
-            table.add(rule(table, lead))
-
     if table.options.chooses:
-        table.add(survey(table, table.evaluator.guess_first_screening()))
-        for rule in FIRST_AID:
-            is_needed = rule in (retime_inputs, ignore_drift) or table.error(lead()) > t.FOLLOWS
-            table.add(rule(table, hope) if is_needed else ())
-        # A form that fits best but fails on unseen data may only need other settings.
-        for rule in (vary_settings, drop_factors, toggle_terms):
-            table.add(rule(table, hope))
-        for rule in SCREENING:
-            table.add(() if table.is_cut_short else rule(table, lead))
-            settle(step_nearby)
+        _screen(table)
     else:
         table.add(solve(table, table.evaluator.first))
-    # A final search that disappoints leaves the lead to another screened candidate.
-    while lead().stage != "screen" or lead() in table.validated:
-        settle(solve_by_each_method)
+    find_leader = table.find_leader
+    # If a final search scores much worse than its screening did, another screened candidate takes
+    # the lead and gets a final search in turn. The loop is skipped if every screening has failed.
+    while find_leader().stage != "screen" or find_leader() in table.validated:
+        _repeat_until_settled(table, solve_by_each_method)
         for rule in () if table.is_cut_short else FINISHING:
-            if (before := lead()).stage != "screen":
-                table.add(rule(table, lead))
-                table.add(solve_by_each_method(table, lead) if lead() != before else ())
-        if lead().stage != "screen":
+            if (before := find_leader()).stage != "screen":
+                table.add(rule(table, find_leader))
+                if find_leader() != before:
+                    table.add(solve_by_each_method(table, find_leader))
+        if find_leader().stage != "screen":
             break
-    return lead()
+    return find_leader()
 
 
-# Forms and ranks.
+def _screen(table: Table) -> None:
+    """Screen forms, ranks and settings, until the rules find no better leader."""
+    table.add(survey(table, table.evaluator.guess_first_screening()))
+    # The first rules start from the best fit to the training runs, and not from the leader, since
+    # a form that fits best but fails on unseen data may only need other settings.
+    for rule in FIRST_AID:
+        is_always_tried = rule in (retime_inputs, ignore_drift)
+        if is_always_tried or table.error(table.find_leader()) > t.FOLLOWS:
+            table.add(rule(table, table.find_best_fit))
+    for rule in (vary_settings, drop_factors, toggle_terms):
+        table.add(rule(table, table.find_best_fit))
+    for rule in SCREENING:
+        if not table.is_cut_short:
+            table.add(rule(table, table.find_leader))
+        _repeat_until_settled(table, step_nearby)
+
+
+def _repeat_until_settled(table: Table, rule: Callable[[Table, Lead], Proposals]) -> None:
+    """Apply a rule to the leader again and again, until the leader stays the same."""
+    previous = None
+    while (leader := table.find_leader()) != previous:
+        previous = leader
+        table.add(rule(table, table.find_leader))
+
+
+# Rules for the form and the rank.
 
 
 def survey(table: Table, base: Candidate) -> Proposals:
@@ -92,22 +104,23 @@ def _lead_each_degree(table: Table, like: Candidate) -> list[Lead]:
     Only candidates of the same `kind` as `like` count. The lowest degree comes first.
     """
 
-    def find_best(degree: int) -> Candidate:
+    def find_best_of(degree: int) -> Candidate:
         rivals = [one for one in table.trained if (one.kind, one.degree) == (like.kind, degree)]
         return table.pick(rivals.__contains__) or rivals[0]
 
     degrees = {one.degree for one in table.trained if one.kind == like.kind}
-    return [functools.partial(find_best, degree) for degree in sorted(degrees)]
+    return [functools.partial(find_best_of, degree) for degree in sorted(degrees)]
 
 
 def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) -> set[Part]:
-    """Return all parts up to a degree, with and without each factor, that the runs can tell apart.
-    """
+    """Return all parts up to a degree, with and without each factor, that the runs can tell apart."""
     runs, letters = table.evaluator.runs, "cAHG"[: degree + 1]
     # If the inputs are constant in effect, N cannot be told from A, nor B from c. If all runs also
     # start at zero, that state is taken to be at rest, so c is dropped and B alone drives them.
     if inputs_hide_constant(runs):
-        letters = letters[table.evaluator.view(base).starts_at_zero :] + "B"
+        if table.evaluator.view(base).starts_at_zero:
+            letters = letters.removeprefix("c")
+        letters += "B"
     elif any(run.inputs is not None and run.inputs.any() for run in runs):
         letters += "BN"
     return combine(letters, ["", *factors])
@@ -129,9 +142,14 @@ def _scan_ranks(table: Table, base: Candidate, columns: int, stride: int = 1) ->
     nothing has been tried yet, the lowest rank is proposed anyway.
     """
     ladder = table.evaluator.list_ranks(base)
-    columns = columns if "rank" in table.options.open else 4 * t.COLUMNS
-    within = [one for one in ladder if table.evaluator.count_columns(one, True) <= columns]
-    yield from (within if within or table.trained else ladder[:1])[::-stride]
+    if "rank" not in table.options.open:
+        columns = 4 * t.COLUMNS
+    within = [
+        one for one in ladder if table.evaluator.count_columns(one, constraints=True) <= columns
+    ]
+    if not within and not table.trained:
+        within = ladder[:1]
+    yield from within[::-stride]
 
 
 def _keep_hosted(table: Table, *candidates: Candidate) -> list[Candidate]:
@@ -222,7 +240,8 @@ def step_nearby(table: Table, lead: Lead) -> Proposals:
     before = lead()
     for rule in (vary_settings, drop_factors, toggle_terms, vary_rank):
         yield from rule(table, lead)
-    yield from _scan_degrees(table, lead(), lead().formulas) if lead() != before else ()
+    if lead() != before:
+        yield from _scan_degrees(table, lead(), lead().formulas)
 
 
 def revisit_degrees(table: Table, lead: Lead) -> Proposals:
@@ -235,14 +254,16 @@ def revisit_degrees(table: Table, lead: Lead) -> Proposals:
     leader = lead()
     bar = min(t.FAR * table.error(leader), t.FOLLOWS)
     is_weak = leader in table.validated and table.validated[leader].typical > bar
-    for rival in _lead_each_degree(table, leader) if is_weak else ():
+    if not is_weak:
+        return
+    for rival in _lead_each_degree(table, leader):
         is_near = table.score(rival()) < t.SURCHARGE * table.score(lead())
         if is_near and rival().degree != leader.degree:
             for rule in (toggle_terms, vary_settings, toggle_terms, vary_rank):
                 yield from rule(table, rival)
 
 
-# How the parameters enter.
+# Rules for the dependence on the parameters.
 
 
 def multiply_parameters(table: Table, lead: Lead) -> Proposals:
@@ -273,12 +294,19 @@ def add_factor(table: Table, lead: Lead) -> Proposals:
         return
     letters = {part.letter for part in base.parts if part.factor}
     varied = np.flatnonzero(np.ptp(values, axis=0))
-    factors = {f for j in varied for rich in (False, True) for f in list_factors(j, values, rich)}
-    richer = [base.with_parts(base.parts | combine(letters, [one])) for one in sorted(factors)]
+    factors = {
+        factor
+        for j in varied
+        for products in (False, True)
+        for factor in list_factors(j, values, products)
+    }
+    richer = [
+        base.with_parts(base.parts | combine(letters, [factor])) for factor in sorted(factors)
+    ]
     richer = [one for one in richer if evaluator.count_columns(one) <= 2 * t.COLUMNS]
     best = min(richer, key=evaluator.measure_unexplained, default=base)
     if t.CLEARLY * evaluator.measure_unexplained(best) < evaluator.measure_unexplained(base):
-        yield from _scan_ranks(table, best, max(t.COLUMNS, evaluator.count_columns(best)), 2)
+        yield from _scan_ranks(table, best, max(t.COLUMNS, evaluator.count_columns(best)), stride=2)
 
 
 def interpolate(table: Table, lead: Lead) -> Proposals:
@@ -297,7 +325,7 @@ def interpolate(table: Table, lead: Lead) -> Proposals:
             yield from _scan_ranks(table, base.with_parts(plain | spread), t.COLUMNS, stride=2)
 
 
-# How the runs are read.
+# Rules for the interpretation of the runs and the kind of model.
 
 
 def retime_inputs(table: Table, lead: Lead) -> Proposals:
@@ -318,9 +346,12 @@ def retime_inputs(table: Table, lead: Lead) -> Proposals:
     # likely, or during the screening, where a trial is cheap.
     is_likely = steps.any() or is_screened
     bar = max(t.SMALL, t.CLEARLY * floor) if is_likely else max(t.VISIBLE, t.FAR / 2 * floor)
+    if not table.error(base) > bar:
+        return
     timings: list[list[Any]] = [[BEFORE if step else False for step in steps], [BEFORE], [True]]
-    timings += (steps | np.eye(steps.size, dtype=bool)).tolist() if steps.size <= 4 else []
-    for answers in timings if table.error(base) > bar else ():
+    if steps.size <= 4:
+        timings += (steps | np.eye(steps.size, dtype=bool)).tolist()
+    for answers in timings:
         held = tuple(answers) if len({*answers}) > 1 else answers[0]
         if np.any(np.array(held, object) != steps):
             neighbour = base.but(held=held)
@@ -369,7 +400,9 @@ def switch_to_map(table: Table, lead: Lead) -> Proposals:
     if is_open and table.error(base) > 100 * t.EXACT[table.options.dtype.name]:
         modes = table.evaluator.view(base).reduction.truncate(2 * base.rank)
         if is_coarse(counted_runs(modes.runs)):
-            yield from _scan_ranks(table, base.but(discrete=True, derivative=4), 2 * t.COLUMNS, 2)
+            yield from _scan_ranks(
+                table, base.but(discrete=True, derivative=4), 2 * t.COLUMNS, stride=2
+            )
 
 
 def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
@@ -388,7 +421,7 @@ def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
     # Runs that end on a cycle are not chaotic. The model has only lost its phase, so it is still
     # scored on whole runs.
     if not is_screened and evaluator.prepare(base).ends_on_cycle:
-        return  # The model has only lost its phase, so whole runs remain the judge.
+        return
     forms = [best() for best in _lead_each_degree(table, base)] if is_screened else [base]
     # If the grid has only heavy weights, they explain the poor roll-outs, whatever the system is.
     if table.trained[base].has_light_weights and any(map(evaluator.explains_derivatives, forms)):
@@ -411,7 +444,7 @@ def return_to_whole_runs(table: Table, lead: Lead) -> Proposals:
         yield from solve(table, short.but(segments=segments))
 
 
-# How the regression is solved.
+# Rules for the final search and the regularisation.
 
 
 def solve(table: Table, base: Candidate) -> Proposals:
@@ -479,8 +512,8 @@ def damp(table: Table, lead: Lead) -> Proposals:
     base = best.but(method="standard", guess="decay", damping=0.0)
     may_damp = not (base.discrete or is_costly(table.evaluator.prepare(base).compiled_form.empty))
     has_room = not table.is_at_floor(best, t.ROOM, coarse_is_noise=True)
-    fails = base in table.trained and table.trained[base].light_weights_fail
-    shares = t.DAMPINGS if may_damp and has_room and fails else ()
+    light_weights_fail = base in table.trained and table.trained[base].light_weights_fail
+    shares = t.DAMPINGS if may_damp and has_room and light_weights_fail else ()
     yield from (base.but(damping=share) for share in shares)
     # The default guess decays, which is wrong for an oscillation that lasts.
     for share in (0.0, *shares):
@@ -524,7 +557,9 @@ def raise_weights(table: Table, lead: Lead) -> Proposals:
         is_free = table.score(base) > t.NEARLY * table.score(base.screened)
         is_free |= validation.diverged and base.segments == 1 and not table.options.refine
     leasts = t.LEAST_WEIGHTS[1::2] if base.stage == "screen" else t.LEAST_WEIGHTS
-    for least in leasts if is_free or any(table.stability[leader]) else ():
+    if not (is_free or any(table.stability[leader])):
+        return
+    for least in leasts:
         if least > trained.weight:
             yield (heavier := base.but(least=least))
             is_too_heavy = table.error(heavier) > table.score(base)

@@ -58,7 +58,8 @@ def fit_decoder(
     packed = pack_runs(reduced, None, float)
     held = held_out(packed, options.search.selection.holdout)
     everything = gather_rows(follow_runs(rom, runs, reduced))
-    rows, lost = everything._replace(weights=everything.weights * ~held), np.concatenate(residuals)
+    rows = everything._replace(weights=everything.weights * ~held)
+    lost = np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     size = (targets**2).sum(1) + lost
     targets[:, :rank] -= rows.states
@@ -90,7 +91,8 @@ def fit_decoder(
     # Where the ROM loses a run, `follow_runs` substitutes the data. The ROM's true error is then
     # larger than the one that the decoder saw, and the excess remains.
     unmended = record.error**2 - straight
-    error = float(np.sqrt(bent + (unmended if unmended > 0.01 * record.error**2 else 0)))
+    excess = unmended if unmended > 0.01 * record.error**2 else 0
+    error = float(np.sqrt(bent + excess))
     after = max(after, error)
     unseen, decoding = record.unseen_error and after, Decoding(kept, before, after, True)
     record = dataclasses.replace(record, error=error, unseen_error=unseen, decoding=decoding)

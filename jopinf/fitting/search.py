@@ -173,7 +173,7 @@ class CompiledForm:
         self._compile(task, matrix, known)
         reached = algorithm_1(task, matrix, known, schedule)
         for s in range(task.span.first, task.span.last + 1, self.empty.stack):
-            outcome = Outcome(*(part[s - 1] for part in reached.outcomes))
+            outcome = Outcome(*(field[s - 1] for field in reached.outcomes))
             units = self.weight_units if task.grid.candidates.relative else 1.0
             runs, thawed = self.problem.reference.runs, reached.thawed[s - 1]
             levels.append(Level.of(self.empty, s, outcome, thawed, units, runs))
@@ -186,7 +186,8 @@ class CompiledForm:
 
     def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
         """Begin to compile the programs of a task on other cores, if its shapes are new."""
-        def one_level() -> None:
+
+        def search_one_level() -> None:
             # The scoring program takes longest to compile, so it comes first. A screening tries
             # many forms, some of which are likely to need the stiff solver too.
             is_varied = task.is_trial and self.empty.step is None
@@ -197,7 +198,9 @@ class CompiledForm:
                 algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
 
         leaves, structure = jax.tree.flatten(task)
-        programs.rehearse((structure, programs.describe_types(leaves)), one_level, self.workers)
+        programs.rehearse(
+            (structure, programs.describe_types(leaves)), search_one_level, self.workers
+        )
 
     def replay(self, levels: Sequence[Level], start: Model | None) -> Model:
         """Learn a model from this form's data, with the weights that an earlier search chose.
@@ -250,7 +253,8 @@ class CompiledForm:
         search = self._in_batches(problem, grid)
         if selection:
             typed = {
-                n: np.asarray(v, bool if v is False else self.dtype) for n, v in selection.items()
+                name: np.asarray(value, bool if value is False else self.dtype)
+                for name, value in selection.items()
             }
             search = search.but(selection=search.selection.but(**typed))
         # The batches have the size that the search uses for its grid and its guess, so that no new
@@ -260,7 +264,8 @@ class CompiledForm:
         def score_batch(first: int) -> Scores:
             some = matrices[first : first + size]
             padded = np.zeros((size, *matrices.shape[1:]), self.dtype)
-            padded[: len(some)], wanted = some, np.arange(size) < len(some)
+            padded[: len(some)] = some
+            wanted = np.arange(size) < len(some)
             asked = Scores.ask(wanted, self.dtype)
             batch = Batch(padded, asked, wanted, np.int32(level), self.dtype.type(best))
             return score(course, batch, search)
@@ -275,8 +280,7 @@ class CompiledForm:
         return Scores(value, status)
 
     def is_stiff(self, model: Model) -> bool:
-        """Tell whether the integrator's explicit solver would hand this model to the stiff solver.
-        """
+        """Tell whether the integrator's explicit solver would hand this model to the stiff solver."""
         first, *_ = self.search.attempts
         by_first = dataclasses.replace(self, search=first)
         return first.yields and by_first.judge_one(model).status == PENDING

@@ -140,7 +140,11 @@ class Table:
         """Return a candidate's number of modes times its number of columns."""
         return candidate.rank * self.evaluator.count_columns(candidate)
 
-    # The score.
+    def find_replaced(self) -> set[Candidate]:
+        """Return the screened candidates that a final search has replaced."""
+        return {candidate.screened for candidate in self.trained if candidate.stage == "final"}
+
+    # Scoring a candidate.
 
     def score(self, candidate: Candidate) -> float:
         """Return the score by which candidates are compared. The lowest is the best.
@@ -184,7 +188,7 @@ class Table:
         risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
         return t.SURCHARGE ** sum(surprises) * t.FAR ** sum(risks) * richness
 
-    # The rule.
+    # Picking the best candidate.
 
     def find_leader(self) -> Candidate:
         """Return the best candidate so far, or the first that was tried if none has succeeded."""
@@ -212,7 +216,7 @@ class Table:
         the warm start fits better, unless that holds for all of them.
         """
         finals = [one for one in self.validated if one.stage == "final"]
-        replaced = {one.screened for one in self.trained if one.stage == "final"}
+        replaced = self.find_replaced()
         finals = [one for one in finals if self.error(one) <= self.start_error] or finals
         screened = [one for one in self.validated if one.stage == "screen"]
         return [one for one in screened if one not in replaced] + finals
@@ -239,14 +243,17 @@ class Table:
         how a user will call `predict`. Only if the winner does poorly there is it replaced by one
         that follows the runs with its aids, and has a reason to need them.
         """
-        helps = sorted({self._help(one) for one in rivals})
-        best = [self.pick_simplest([one for one in rivals if self._help(one) == h]) for h in helps]
+        aids = sorted({self._help(one) for one in rivals})
+        least_aid = aids[0]
+        best = [
+            self.pick_simplest([one for one in rivals if self._help(one) == aid]) for aid in aids
+        ]
 
-        def score_plainly(one: Candidate) -> float:
+        def score_unaided(one: Candidate) -> float:
             plain_error = self.validated[one].plain_error * self.surcharge(one)
-            return max(self._rank_score(one), plain_error if self._help(one) != helps[0] else 0)
+            return max(self._rank_score(one), plain_error if self._help(one) != least_aid else 0)
 
-        direct = min(best, key=score_plainly)
+        direct = min(best, key=score_unaided)
         if self.validated[direct].plain_error <= t.POOR or len(best) == 1:
             return direct
         followers = (one for one in best[1:] if self.error(one) < t.FOLLOWS)
@@ -313,7 +320,7 @@ class Table:
             self._is_excused[candidate] = is_excused
         return self._is_excused[candidate]
 
-    # The work that is put off.
+    # Deciding which work is needed.
 
     def _find_limit(self, candidate: Candidate) -> float | None:
         """Return the training error above which a candidate cannot win.
@@ -334,7 +341,8 @@ class Table:
         rivals = [one for one in self._list_contenders() if self._help(one) == self._help(leader)]
         lowest = t.NEARLY * min(map(self._rank_score, rivals))
 
-        def allow(score: float) -> float:
+        def to_error(score: float) -> float:
+            """Return the largest training error that can give this score, or -1 if none can."""
             score /= self.surcharge(candidate)
             return math.hypot(score, self._noise) if score >= self._exact else -1
 
@@ -342,7 +350,7 @@ class Table:
         # enough.
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
         needed = self._rank_score(leader) / t.NEARLY if is_larger else lowest
-        return allow(lowest) if floors[candidate.rank] <= allow(needed) else None
+        return to_error(lowest) if floors[candidate.rank] <= to_error(needed) else None
 
     def _handicapped_error(self, candidate: Candidate) -> float:
         """Return the training error by which siblings are compared.
@@ -360,8 +368,7 @@ class Table:
         return error * (handicap if error <= self.start_error else t.CLEARLY * handicap)
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
-        """Return the sibling that fits the training runs best, which may be the candidate itself.
-        """
+        """Return the sibling that fits the training runs best, which may be the candidate itself."""
         return min(self._siblings[candidate.problem], key=self._handicapped_error)
 
     def _validate_pending(self) -> None:
@@ -372,7 +379,9 @@ class Table:
         training error leaves it a chance.
         """
         pending, self._pending = sorted(self._pending, key=self._handicapped_error), []
-        for one in (one for one in pending if one.stage != "probe" and self.error(one) < np.inf):
+        for one in pending:
+            if one.stage == "probe" or not self.error(one) < np.inf:
+                continue
             best = one if one.stage == "screen" else self.best_sibling(one)
             may_win = t.SURCHARGE * self.error(one) * self.surcharge(one) < self.score(best)
             if best == one or (may_win and best.but(method=one.method) == one):
@@ -408,7 +417,7 @@ class Table:
         blows_up = self.options.chooses and validation.blows_up(prepared, trained.level)
         return Stability(max(drift, 0.0), blows_up)
 
-    # Neighbours that only serve as advice.
+    # Trying candidates for the sake of advice.
 
     def is_clearly_better(self, neighbour: Candidate, winner: Candidate, on_unseen: bool) -> bool:
         """Try a neighbour that the user's settings rule out, and tell whether it beats the winner.

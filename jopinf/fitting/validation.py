@@ -137,7 +137,9 @@ def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list
     def finish() -> list[Fold]:
         # The other core begins with the first fold, so this thread begins with the last.
         folds = [fold for wait in reversed(waiting) if (fold := wait())][::-1]
-        return [*folds, *filter(None, [build(TAILS)] if wants_tails or not folds else [])]
+        if (wants_tails or not folds) and (forecast_fold := build(TAILS)):
+            folds.append(forecast_fold)
+        return folds
 
     prepared.folds = finish
     return finish
@@ -171,13 +173,15 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
         try:
             stand_ins[j] = interpolate_node(by, params_of(prepared.training.runs[group[0]]))
         except ValueError:
+            # The other nodes do not span the parameters.
             return None
     return Fold(group, form, unseen, rotation, stand_ins)
 
 
 def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
     """Refit a trained candidate on each fold, and measure its errors on the data left out."""
-    prepared, is_judged = evaluator.prepare(candidate), evaluator.options.search.selection.holdout
+    prepared = evaluator.prepare(candidate)
+    is_judged = evaluator.options.search.selection.holdout
     folds = start_folds(evaluator, candidate)()
     forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
     # Iterative updates cost as much as a search, so they are not repeated on a fold. A refit
@@ -187,7 +191,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         plain = evaluator.specialise(candidate).replay(trained.levels, trained.start)
         added = trained.level.model.matrix - plain.matrix
 
-    def refit(i: int) -> Refit:
+    def refit_fold(i: int) -> Refit:
         model = forms[i].replay(trained.levels, trained.start)
         outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
         is_poor, s = candidate.stage == "final" and outcome.error > t.POOR, trained.level.rank
@@ -198,12 +202,12 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         (level,) = forms[i].run(Span(s, s, guess_competes=False), None, "validating")
         return predict_left_out(prepared, folds[i], level.model)
 
-    refits = evaluator.workers.map(refit, range(len(folds)))
+    refits = evaluator.workers.map(refit_fold, range(len(folds)))
     errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
     # If no data can be left out, the training error stands in for the error on unseen data. It is
     # trusted only if it was measured on held-out data or the regression is overdetermined.
     if not refits:
-        rows = np.count_nonzero(prepared.training.data.stencil.rows.weight)
+        rows = prepared.row_count
         is_believed = is_judged or rows > t.DETERMINED * evaluator.count_columns(candidate)
         errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
     # A forecast is often far easier than a new run, and must not hide a failure on new runs.

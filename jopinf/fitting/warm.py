@@ -97,6 +97,7 @@ def compare_with_start(
         with silence():
             errors = [evaluate(earlier, run) for run in runs]
         accuracy = pooled(errors, [snapshot_weights(run) for run in runs])
-        before, after = (max(one.error for one in each) for each in (accuracy, record.accuracy))
+        before = max(quantity.error for quantity in accuracy)
+        after = max(quantity.error for quantity in record.accuracy)
         if after > max(NEARLY * before, EXACT["float64"]):
             yield Advice.of("worse-than-start", before=before, after=after)
