@@ -7,7 +7,7 @@ noise. Each number has a test in `tests/fitting` that fails without it.
 
 # Comparing candidates.
 
-NEARLY = 1.25
+TIE_FACTOR = 1.25
 """Scores within this factor count as equal, since the choice of folds moves a score as much."""
 CLEARLY = 2.0
 """A change that costs the user something, such as following advice, must gain this factor."""
@@ -16,11 +16,11 @@ SURCHARGE = 3.0
 discrete-time model, a second order, a smooth input that is treated as held, too few modes for an
 output, or a blow-up between the training runs.
 """
-RICHNESS = 0.25
+RICHNESS_POWER = 0.25
 """Richer forms extrapolate worse, so a score grows as this power of the columns per mode."""
-OVERFIT = 30.0
+OVERFIT_RATIO = 30.0
 """A training error this many times smaller than the error on unseen data shows overfitting."""
-LOST = 3.0
+LOST_ERROR = 3.0
 """A model with this error has lost the run. The error of a fold is capped here, so that candidates
 can still be ordered when one of their refits diverges.
 """
@@ -35,32 +35,32 @@ POOR = 0.3
 """An error above this one causes a warning, since predicting the mean is then not much worse."""
 FOLLOWS = 0.1
 """A model follows its runs if its error is below this one. If not, other kinds are tried."""
-SMALL = 2e-3
+SMALL_ERROR = 2e-3
 """An error below this one is not worth a further search or a warning."""
-VISIBLE = 0.01
+VISIBLE_ERROR = 0.01
 """An error above this one shows in a plot, and is worth a search that needs a new compilation."""
-AT_FLOOR = 1.05
+NEAR_FACTOR = 1.05
 """Within this factor of the attainable error, no other derivative scheme is worth trying."""
-ROOM = 1.5
+ROOM_FACTOR = 1.5
 """Beyond this factor of the attainable error, a better regression may gain. A lower rank must score
 better by the same factor to be advised.
 """
 FAR = 10.0
 """An error this many times the attainable error has a cause that is worth finding."""
-USELESS = 0.9
+USELESS_ERROR = 0.9
 """A refit with this relative error is no better than predicting zero, so refinement is not blamed
 for making it worse.
 """
-EXPLAINED = 0.01
+SMALL_RESIDUAL = 0.01
 """A form whose regression leaves less than this share of the time derivatives unexplained is taken
 to be right, even if its roll-outs are poor.
 """
-OVERDETERMINED = 5
+OVERDETERMINED_ROWS = 5
 """A small residual is evidence for a form only if the regression has this many rows per column."""
-DETERMINED = 2
+DETERMINED_ROWS = 2
 """If no data can be left out, the training error is trusted only above this many rows per column.
 """
-ALIKE = 1e-8
+ILL_CONDITIONED = 1e-8
 """If the ratio of the data matrix's smallest to its largest singular value is below this one, even
 the lightest default weights suppress some of its directions.
 """
@@ -69,7 +69,7 @@ the lightest default weights suppress some of its directions.
 
 NOISY = 0.7
 """Roughness in the data is taken for noise, unless a model's error is below this share of it."""
-SENSITIVE = 100.0
+CHAOTIC_GROWTH = 100.0
 """Chaos amplifies a small change of the initial state by more than this factor, whereas a limit
 cycle only shifts its phase.
 """
@@ -79,11 +79,11 @@ LONG = 8.0
 """A model of settled runs must stay bounded for this many further training windows, since users
 forecast that far.
 """
-STEADY = 0.02
+ORBIT_TOLERANCE = 0.02
 """Over those `LONG` windows, the size of an orbit may change by this share of the variation, since
 sampling blurs the measured size.
 """
-MARGIN = 100.0
+BLOW_UP_MARGIN = 100.0
 """Between the training runs, a model blows up only if it exceeds this multiple of the data's
 deviation. The bound is wide because a constant input can truly drive a system far.
 """
@@ -101,7 +101,7 @@ OFFSET = 2.0
 """If the data's mean exceeds this many deviations, centring is tried first, since the mean would
 otherwise use up a mode.
 """
-TRAVELS = 0.05
+TRAVELLING_ERROR = 0.05
 """Above this projection error, patterns may be travelling out of the basis, so the cross-validation
 also tests a forecast.
 """
@@ -110,7 +110,7 @@ also tests a forecast.
 
 RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48)
 """The ranks that are tried. They lie about a fifth apart, since closer ones score alike."""
-COLUMNS = 300
+MAX_COLUMNS = 300
 """The most columns of the data matrix with which a form is screened. A leading form may have twice
 as many, and a form at a rank that the user gave four times as many.
 """
@@ -122,7 +122,7 @@ LEAST_WEIGHTS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """The values of `Weights.least` that are tried on a model that overfits. Screening tries every
 second one.
 """
-LIGHTEST = 1e-15
+LIGHTEST_WEIGHT = 1e-15
 """The value of `Weights.least`, just above round-off, that is tried if fine sampling makes the
 columns of the data matrix nearly dependent.
 """
@@ -130,7 +130,7 @@ DAMPINGS = (1e-3, 3e-3, 1e-2, 3e-2, 0.1)
 """The values of `Weights.damping` that are tried. Less changes nothing, and more suppresses the
 dynamics.
 """
-STRETCHES = (8, 64, 512)
+STRETCH_COUNTS = (8, 64, 512)
 """The numbers of stretches into which runs are cut if no model follows them whole. A stretch must
 have at least four steps.
 """

@@ -35,12 +35,12 @@ def in_python(settings: Iterable[tuple[str, Any]]) -> str:
     """
     words = []
     for owner, group in itertools.groupby(settings, lambda setting: _OWNERS.get(setting[0])):
-        arguments = ", ".join(f"{name}={_literal(name, value)}" for name, value in group)
+        arguments = ", ".join(f"{name}={_spell_value(name, value)}" for name, value in group)
         words.append(f"{owner.lower()}={owner}({arguments})" if owner else arguments)
     return ", ".join(words)
 
 
-def _literal(name: str, value: Any) -> str:
+def _spell_value(name: str, value: Any) -> str:
     """Return the Python source for the value of a setting."""
     if value is None:
         return ""
@@ -92,11 +92,13 @@ class Advice:
         Returns:
             The advice, with every placeholder filled in except those for settings.
         """
-        finding, usual = WARNINGS[code]
-        words = _Filler().format(REMEDIES[remedy] if remedy else usual, **values)
-        settings = tuple((name, values.get(name)) for name in re.findall(r"<(\w+)>", words))
-        finding = _Filler().format(finding, **values)
-        return cls(code, finding, words, settings, tried=remedy is not None)
+        finding, default_remedy = WARNINGS[code]
+        remedy_text = _PercentFormatter().format(
+            REMEDIES[remedy] if remedy else default_remedy, **values
+        )
+        settings = tuple((name, values.get(name)) for name in re.findall(r"<(\w+)>", remedy_text))
+        finding = _PercentFormatter().format(finding, **values)
+        return cls(code, finding, remedy_text, settings, tried=remedy is not None)
 
     def in_words(self, spell: Spelling = in_python) -> str:
         """Return the text of the warning.
@@ -122,7 +124,7 @@ class Advice:
         warn(FitWarning(self.in_words(), self))
 
 
-class _Filler(string.Formatter):
+class _PercentFormatter(string.Formatter):
     """A formatter like `str.format`, in which the specification `%` calls `percent`."""
 
     def format_field(self, value: Any, spec: str) -> str:

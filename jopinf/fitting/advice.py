@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from jopinf import thresholds as t
 from jopinf.data.packing import keeps_step
 from jopinf.data.patterns import TAILS, inputs_hide_constant
 from jopinf.data.trajectory import BEFORE
@@ -30,6 +29,21 @@ from jopinf.rom.assessment import find_neglected
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit, unit
+from jopinf.thresholds import (
+    CLEARLY,
+    EXACT,
+    FAR,
+    FOLDS,
+    FOLLOWS,
+    LOST_ERROR,
+    MAX_COLUMNS,
+    OVERDETERMINED_ROWS,
+    POOR,
+    ROOM_FACTOR,
+    SMALL_ERROR,
+    TRAVELLING_ERROR,
+    VISIBLE_ERROR,
+)
 from jopinf.wording import Advice, percent
 
 # A remedy is a neighbour to try, its key in `REMEDIES`, and the values that its text mentions.
@@ -51,8 +65,8 @@ class Advisor:
         self.evaluator, self.options, self.model = table.evaluator, table.options, rom.model
         self.prepared, self.trained = self.evaluator.prepare(winner), table.trained[winner]
         self.error = record.error / share_unit(record)
-        self.floor = record.projection_error / share_unit(record)
-        self.allowed = float(np.hypot(self.floor, self.prepared.noise))
+        self.projection_error = record.projection_error / share_unit(record)
+        self.attainable_error = float(np.hypot(self.projection_error, self.prepared.noise))
         self.base = winner.but(stage="probe", method="standard", guess="decay", damping=0.0)
 
     def list_advice(self) -> list[Advice]:
@@ -60,10 +74,10 @@ class Advisor:
 
         The behaviour on unseen data is checked only if the training error gives no warning.
         """
-        whole = self._doubt_the_error() or self._doubt_unseen_data()
-        advice = [*self._doubt_the_runs(), *filter(None, [whole]), *self._doubt_the_parts()]
+        main_advice = self._check_training_error() or self._check_unseen_data()
+        advice = [*self._check_runs(), *filter(None, [main_advice]), *self._check_quantities()]
         advice += compare_with_start(self.options, self.record, self.evaluator.runs)
-        return [*advice, *self._doubt_the_search(), *self._doubt_the_rank()]
+        return [*advice, *self._check_search(), *self._check_rank()]
 
     def _advise(self, code: str, remedies: Iterable[Any] = (), **facts: Any) -> Advice:
         """Return the advice for a warning code, with the first remedy that does clearly better.
@@ -71,30 +85,36 @@ class Advisor:
         If no remedy does, the advice has the code's default remedy. `facts` are further values for
         the texts.
         """
-        facts |= {"error": self.error, "is_off": _say_how_far(self.error), "floor": self.floor}
-        facts |= {"allowed": self.allowed, "unit": unit(self.record)}
-        is_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
+        facts |= {
+            "error": self.error,
+            "is_off": _describe_error(self.error),
+            "floor": self.projection_error,
+        }
+        facts |= {"allowed": self.attainable_error, "unit": unit(self.record)}
+        on_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
         # Remedies cannot be compared with a warm start, which may have learned from other runs, nor
         # with a winner that was scored on stretches only.
         is_comparable = not self.winner.warm and self.winner.segments == 1
         for neighbour, remedy, values in remedies if is_comparable else ():
-            if self.table.is_clearly_better(neighbour, self.winner, is_unseen):
+            if self.table.is_clearly_better(neighbour, self.winner, on_unseen):
                 return Advice.of(code, remedy, **facts, **values)
-        is_guessed = code in ("poor-fit", "above-floor", "poor-quantity")
-        if is_guessed:
-            facts |= self._guess_the_cause()
+        needs_cause = code in ("poor-fit", "above-floor", "poor-quantity")
+        if needs_cause:
+            facts |= self._guess_cause()
         return Advice.of(code, **facts)
 
-    def _doubt_the_runs(self) -> Iterator[Advice]:
+    def _check_runs(self) -> Iterator[Advice]:
         """Yield advice on how the inputs were read, and on terms that the runs cannot determine."""
         runs, held, form = self.evaluator.runs, self.winner.held, self.prepared.compiled_form
-        guessed = [i for i, run in enumerate(runs) if run.held is None and run.holds_inputs.any()]
+        guessed_runs = [
+            i for i, run in enumerate(runs) if run.held is None and run.holds_inputs.any()
+        ]
         if held is not None:
             is_before = BEFORE in np.array(held, object)
             act = "act over the step before their times" if is_before else "hold until the next"
             yield Advice.of("input-timing", act=act, held=held)
-        elif guessed and not self.options.given.discrete:
-            yield Advice.of("held-inputs", runs=guessed, held=True)
+        elif guessed_runs and not self.options.requested.discrete:
+            yield Advice.of("held-inputs", runs=guessed_runs, held=True)
         has_constant = any(
             term.degree == 0 and not factors([term], Inputs) for term in self.model.form
         )
@@ -104,88 +124,98 @@ class Advisor:
                 outcome = "the runs' common start was taken to be at rest under zero inputs"
             yield Advice.of("constant-inputs", outcome=outcome)
         terms, thetas, _ = form.empty.columns
-        idle = form.problem.idle_columns & prescribed(form.empty).free.any(0)
+        is_idle = form.problem.idle_columns & prescribed(form.empty).free.any(0)
         # A coefficient without data is no problem if the warm start supplies its operator.
         if (start := self.trained.start) is not None:
-            idle &= (np.bincount(thetas, start.resize(form.rank).matrix.any(0)) == 0)[thetas]
-        for j in np.unique(terms[idle]):
+            is_idle &= (np.bincount(thetas, start.resize(form.rank).matrix.any(0)) == 0)[thetas]
+        for j in np.unique(terms[is_idle]):
             # Empty intervals are left to `predict`, which can tell whether a run enters one.
             if not factors([form.empty.terms[j]], Intervals):
-                numbers = np.unique(thetas[idle & (terms == j)] - thetas[terms == j][0]).tolist()
+                numbers = np.unique(thetas[is_idle & (terms == j)] - thetas[terms == j][0]).tolist()
                 yield Advice.of("idle-term", numbers=numbers, term=j)
 
-    def _doubt_the_error(self) -> Advice | None:
+    def _check_training_error(self) -> Advice | None:
         """Return advice if the training error is poor, or far above the attainable error."""
-        error, count = self.error, self.winner.segments
-        if count > 1 and self.trained.error < t.FOLLOWS:
+        error, segments = self.error, self.winner.segments
+        if segments > 1 and self.trained.error < FOLLOWS:
             code = "stretches-only"
-            if count != self.options.given.segments and self.table.is_excused(self.winner):
-                code = "unstable-plant" if self.rom.domain.inputs and error > t.LOST else "chaos"
-            return self._advise(code, stretches=count) if error > t.POOR else None
-        if error > t.POOR:
+            if segments != self.options.requested.segments and self.table.has_reason_to_fail(
+                self.winner
+            ):
+                code = (
+                    "unstable-plant" if self.rom.domain.inputs and error > LOST_ERROR else "chaos"
+                )
+            return self._advise(code, stretches=segments) if error > POOR else None
+        if error > POOR:
             return self._advise("poor-fit", self._list_remedies())
         # A smaller error is suspicious if centring calls for terms that the form lacks.
-        if error > max(t.FAR * self.allowed, t.SMALL) / (5 if self._list_lower_terms() else 1):
+        if error > max(FAR * self.attainable_error, SMALL_ERROR) / (
+            5 if self._list_lower_terms() else 1
+        ):
             advice = self._advise("above-floor", self._list_remedies())
             # If the basis misses nothing, as with a few sensors, any error is far above the
             # attainable one. A small error is then reported only with a remedy that works.
-            is_news = self.floor > t.EXACT["float64"] or error > t.FOLLOWS
-            return advice if advice.tried or is_news else None
+            is_notable = self.projection_error > EXACT["float64"] or error > FOLLOWS
+            return advice if advice.tried or is_notable else None
         # Inputs with the wrong timing leave kinks in the states, which inflate the estimate of the
         # noise. This check therefore compares with the projection error alone.
-        if error > max(t.FAR / 2 * self.floor, t.VISIBLE):
-            advice = self._advise("misread-inputs", self._retime())
+        if error > max(FAR / 2 * self.projection_error, VISIBLE_ERROR):
+            advice = self._advise("misread-inputs", self._list_timings())
             return advice if advice.tried else None
         return None
 
-    def _doubt_unseen_data(self) -> Advice | None:
+    def _check_unseen_data(self) -> Advice | None:
         """Return advice on the first problem that cross-validation or the stability tests found."""
         if self.winner.segments > 1 or self.record.method == "start":
             return None
         validation, stability = self.table.validated[self.winner], self.table.stability[self.winner]
-        tails = [refit.relative for refit in validation.refits if refit.group == TAILS]
-        forecast = max(tails, default=0) / share_unit(self.record)
+        tail_errors = [refit.relative for refit in validation.refits if refit.group == TAILS]
+        forecast = max(tail_errors, default=0) / share_unit(self.record)
         # A poor forecast is reported only if it was the only fold, or if patterns may be travelling
         # out of the basis.
-        is_needed = len(validation.refits) == 1 or self.floor > t.TRAVELS
+        forecast_matters = len(validation.refits) == 1 or self.projection_error > TRAVELLING_ERROR
         # The refits have no curved decoder, so they are compared with the error without one.
         linear_error = self.trained.error
-        doubts = {
-            "needs-velocity": validation.plain_error > t.POOR,
-            "poor-forecast": is_needed and forecast > max(t.POOR, t.CLEARLY * linear_error),
+        problems = {
+            "needs-velocity": validation.unaided_error > POOR,
+            "poor-forecast": forecast_matters and forecast > max(POOR, CLEARLY * linear_error),
             "diverges-unseen": validation.diverged,
-            "drifts": stability.drift > t.POOR,
+            "drifts": stability.drift > POOR,
             "blows-up": stability.blows_up,
         }
-        facts = {"plain_error": validation.plain_error, "forecast": _say_how_far(forecast)}
-        code = next((code for code, holds in doubts.items() if holds), None)
+        facts = {"plain_error": validation.unaided_error, "forecast": _describe_error(forecast)}
+        code = next((code for code, is_present in problems.items() if is_present), None)
         return self._advise(code, self._add_structure(), **facts) if code else None
 
-    def _doubt_the_parts(self) -> Iterator[Advice]:
+    def _check_quantities(self) -> Iterator[Advice]:
         """Yield advice on single variables and outputs that were neglected or fit badly."""
-        record, count = self.record, len(self.record.accuracy) - len(self.record.outputs)
-        states, outputs = record.accuracy[:count], record.accuracy[count:]
-        poor = [one for one in states if one.error > t.POOR and self.error <= t.POOR]
-        which = listing((f"{one.name} by {percent(one.error)}" for one in poor), 8)
+        record, state_count = self.record, len(self.record.accuracy) - len(self.record.outputs)
+        states, outputs = record.accuracy[:state_count], record.accuracy[state_count:]
+        poor = [quantity for quantity in states if quantity.error > POOR and self.error <= POOR]
+        description = listing(
+            (f"{quantity.name} by {percent(quantity.error)}" for quantity in poor), 8
+        )
         if self.winner.scale == "level":
             yield Advice.of("constant-quantity", scale="deviation")
         elif neglected := find_neglected(self.rom, self.evaluator.runs, states):
             yield Advice.of("small-quantity", which=neglected, scale=True)
         elif poor and self.winner.segments == 1:
-            yield self._advise("poor-quantity", which=which)
+            yield self._advise("poor-quantity", which=description)
         # An output's error on unseen data counts only if the states are accurate there.
-        states_hold = (record.unseen_error or 0) / share_unit(record) < t.FOLLOWS
+        are_states_accurate = (record.unseen_error or 0) / share_unit(record) < FOLLOWS
         errors = [
-            np.fmax(output.error, output.unseen_error if states_hold else 0.0)
+            np.fmax(output.error, output.unseen_error if are_states_accurate else 0.0)
             for output in record.outputs
         ]
         pairs = zip(outputs, errors, strict=True)
-        names = [f"{one.name} by {percent(error)}" for one, error in pairs if error > t.POOR]
-        if names and self.error <= t.POOR:
-            first = "leave <readout> to its default, or " if self.options.readout else ""
-            yield Advice.of("poor-output", which=listing(names, 8), first=first)
+        names = [
+            f"{quantity.name} by {percent(error)}" for quantity, error in pairs if error > POOR
+        ]
+        if names and self.error <= POOR:
+            first_remedy = "leave <readout> to its default, or " if self.options.readout else ""
+            yield Advice.of("poor-output", which=listing(names, 8), first=first_remedy)
 
-    def _doubt_the_search(self) -> Iterator[Advice]:
+    def _check_search(self) -> Iterator[Advice]:
         """Yield advice if the search was cut short, left modes unlearned, or rejected a better fit."""
         record, level = self.record, self.record.levels[-1]
         if self.table.is_cut_short:
@@ -194,55 +224,64 @@ class Advisor:
             )
         # If the error is close to the attainable one, the modes that were not learned hold only
         # noise.
-        has_room = self.error > t.ROOM * self.allowed
+        has_room = self.error > ROOM_FACTOR * self.attainable_error
         if (idle := record.idle_modes) and has_room:
             yield Advice.of("idle-modes", idle=idle, modes=level.modes, method="standard")
-        lasts = [levels[-1] for levels in record.searches.values()]
-        barred = np.concatenate([one.scores[one.status == Status.LEFT_LATER] for one in lasts])
-        better = barred.min(initial=np.inf) / self.prepared.unit
-        if t.FAR * better < self.trained.error > t.VISIBLE:
-            yield self._advise("rejected-later", better=better, horizon=0)
+        last_levels = [levels[-1] for levels in record.searches.values()]
+        rejected_scores = np.concatenate(
+            [
+                last_level.scores[last_level.status == Status.LEFT_LATER]
+                for last_level in last_levels
+            ]
+        )
+        rejected_error = rejected_scores.min(initial=np.inf) / self.prepared.unit
+        if FAR * rejected_error < self.trained.error > VISIBLE_ERROR:
+            yield self._advise("rejected-later", better=rejected_error, horizon=0)
 
-    def _doubt_the_rank(self) -> Iterator[Advice]:
+    def _check_rank(self) -> Iterator[Advice]:
         """Yield advice if a lower rank than the user's does much better.
 
         The levels of the nested search are fitted already, so a few of those with a small training
         error are cross-validated and compared with the winner.
         """
         table, nested = self.table, self.record.searches.get("nested", ())
-        if self.options.chooses or self.winner.warm:
+        if self.options.is_choosing or self.winner.warm:
             return
-        score = table.score(self.winner) / table.surcharge(self.winner)
-        bar = score / t.ROOM if score > t.EXACT["float64"] else 0.0
-        hopeful = [i for i, one in enumerate(nested[:-1]) if one.score / self.prepared.unit < bar]
-        picked = {*hopeful[:: len(hopeful) // t.FOLDS + 1], *hopeful[-1:]}
+        score = table.score(self.winner) / table.compute_surcharge(self.winner)
+        score_to_beat = score / ROOM_FACTOR if score > EXACT["float64"] else 0.0
+        promising = [
+            i
+            for i, level in enumerate(nested[:-1])
+            if level.score / self.prepared.unit < score_to_beat
+        ]
+        picked = {*promising[:: len(promising) // FOLDS + 1], *promising[-1:]}
         scores = [(table.score_levels(self.winner, nested[: i + 1]), i) for i in picked]
         lowest, i = min(scores, default=(np.inf, 0))
-        if lowest < bar:
+        if lowest < score_to_beat:
             facts = {"modes": self.winner.rank, "factor": score / lowest, "rank": nested[i].modes}
             yield Advice.of("high-rank", "lower rank", **facts)
 
     def _list_remedies(self) -> Remedies:
         """Yield the changes that may reduce a large training error, the cheapest first."""
         base, options, view = self.base, self.options, self.prepared.view
-        if self.floor > self.error / t.CLEARLY and not options.is_tied_to_basis:
-            enough = (view.floors > self.error / t.CLEARLY**2).sum()
-            if (rank := int(min(enough, view.reduction.basis.rank))) > base.rank:
+        if self.projection_error > self.error / CLEARLY and not options.is_tied_to_basis:
+            sufficient_rank = (view.floors > self.error / CLEARLY**2).sum()
+            if (rank := int(min(sufficient_rank, view.reduction.basis.rank))) > base.rank:
                 yield base.but(rank=rank), "higher rank", {"rank": rank}
-        if not (base.discrete or "derivative" in options.open):
+        if not (base.discrete or "derivative" in options.open_fields):
             scheme = next(iter(view.list_schemes(base.rank, base.memory.order)))
             yield base.but(derivative=scheme), "derivative", {}
-        yield from self._retime()
+        yield from self._list_timings()
         if not base.weights.plain:
             yield base.but(weights=Weights()), "weights", {}
             return
         if not base.parts:
-            yield from self._change_the_form()
-        if self.error > t.POOR and all(one.segments == 1 for one in self.table.trained):
+            yield from self._list_form_changes()
+        if self.error > POOR and all(candidate.segments == 1 for candidate in self.table.trained):
             for count in self.evaluator.list_stretches():
                 yield base.but(segments=count), "stretches", {"segments": count}
 
-    def _change_the_form(self) -> Remedies:
+    def _list_form_changes(self) -> Remedies:
         """Yield changes to the form that the user gave.
 
         They are, in order: no structure, the lower terms that centring calls for, further letters,
@@ -251,13 +290,13 @@ class Advisor:
         """
         base, evaluator, terms = self.base, self.evaluator, self.model.form
         if any(term.structure or term.energy_preserving for term in terms):
-            free = {"structure": None, "energy_preserving": False}
-            yield self._with_traits(dict.fromkeys(terms, free)), "no structure", {}
-        if lower := self._list_lower_terms():
-            degrees = listing(sorted({term.degree for term in lower}))
-            yield base.but(form=(*base.form, *lower)), "lower degrees", {"degrees": degrees}
+            no_structure = {"structure": None, "energy_preserving": False}
+            yield self._with_traits(dict.fromkeys(terms, no_structure)), "no structure", {}
+        if lower_terms := self._list_lower_terms():
+            degrees = listing(sorted({term.degree for term in lower_terms}))
+            yield base.but(form=(*base.form, *lower_terms)), "lower degrees", {"degrees": degrees}
         before = evaluator.measure_unexplained(base)
-        most = sum(map(len, evaluator.runs)) / t.OVERDETERMINED
+        max_columns = sum(map(len, evaluator.runs)) / OVERDETERMINED_ROWS
         present = {(term.degree, bool(factors([term], Inputs))) for term in terms}
         possible = "cABHG" if self.rom.domain.inputs else "cAHG"
         missing = "".join(
@@ -265,32 +304,41 @@ class Advisor:
         )
         for letters in (missing[: count + 1] for count in range(len(missing))):
             richer = base.but(form=(*base.form, *(LETTERS[letter] for letter in letters)))
-            if evaluator.count_columns(richer) > min(most, t.COLUMNS) or before < t.SMALL / 2:
+            if (
+                evaluator.count_columns(richer) > min(max_columns, MAX_COLUMNS)
+                or before < SMALL_ERROR / 2
+            ):
                 break
-            if t.CLEARLY**2 * (after := evaluator.measure_unexplained(richer)) < before:
+            if CLEARLY**2 * (after := evaluator.measure_unexplained(richer)) < before:
                 yield richer, "letters", {"before": before, "after": after, "letters": letters}
-        second = base.but(memory=base.memory._replace(order=2))
-        if before > t.POOR and self._is_plain_ode and evaluator.count_columns(second) < most:
-            yield second, "order", {"order": 2}
-        if before < t.POOR and self.trained.light_weights_fail:
+        second_order = base.but(memory=base.memory._replace(order=2))
+        if (
+            before > POOR
+            and self._is_plain_ode
+            and evaluator.count_columns(second_order) < max_columns
+        ):
+            yield second_order, "order", {"order": 2}
+        if before < POOR and self.trained.light_weights_fail:
             yield from self._add_structure()
 
-    def _retime(self) -> Remedies:
+    def _list_timings(self) -> Remedies:
         """Yield other timings of the inputs than the one that the winner uses.
 
         A discrete-time model gets feedthrough. An ODE gets other values of `held`, and then its
         inputs shifted by one sample in either direction.
         """
-        base, holds = self.base, self.table.stepped_inputs
+        base, is_stepped = self.base, self.table.stepped_inputs
         if not factors(self.model.terms, Inputs) or self.model.feedthrough:
             return
         if base.discrete:
             memory = base.memory._replace(feedthrough=True)
             yield base.but(memory=memory), "feedthrough", {"feedthrough": True}
             return
-        flipped = holds ^ np.eye(holds.size, dtype=bool) if 1 < holds.size <= 4 else []
+        flipped = (
+            is_stepped ^ np.eye(is_stepped.size, dtype=bool) if 1 < is_stepped.size <= 4 else []
+        )
         timings: list[Any] = [(*row.tolist(),) for row in flipped if row.any() != row.all()]
-        timings += [held for held in (True, False) if (holds != held).any()]
+        timings += [held for held in (True, False) if (is_stepped != held).any()]
         for held in (*timings, BEFORE):
             if base.but(held=held, stage="final") not in self.table.trained:
                 yield base.but(held=held), "timing", {"held": held}
@@ -309,15 +357,17 @@ class Advisor:
         These terms cannot add energy, which helps against a blow-up. Terms with inputs stay free.
         """
         traits = {1: {"structure": "dissipative"}, 2: {"energy_preserving": True}}
-        free = [term for term in self.model.terms if not factors([term], Inputs)]
-        bound: dict[Term, Any] = {
-            term: traits[term.degree] for term in free if term.degree in traits
+        unforced_terms = [term for term in self.model.terms if not factors([term], Inputs)]
+        constrained: dict[Term, Any] = {
+            term: traits[term.degree] for term in unforced_terms if term.degree in traits
         }
         # A cubic term could still add energy, so the remedy would not help a form that has one.
-        is_whole = all(term.degree <= 2 for term in free)
-        if bound and is_whole and self._is_plain_ode and self.base.weights.plain:
-            neighbour = self._with_traits(bound)
-            settings = {name: value for own in bound.values() for name, value in own.items()}
+        is_at_most_quadratic = all(term.degree <= 2 for term in unforced_terms)
+        if constrained and is_at_most_quadratic and self._is_plain_ode and self.base.weights.plain:
+            neighbour = self._with_traits(constrained)
+            settings = {
+                name: value for fields in constrained.values() for name, value in fields.items()
+            }
             places = {"structure": "linear", "energy_preserving": "quadratic"}
             changes = " and ".join(f"<{name}> on the {places[name]} terms" for name in settings)
             if not is_costly(dataclasses.replace(self.model, terms=neighbour.form)):
@@ -327,7 +377,7 @@ class Advisor:
         """Return the base candidate with changed terms. `traits` maps a term to its new fields."""
         terms = self.winner.list_terms(self.evaluator.params.shape[1])
         return self.base.but(
-            form=(*(dataclasses.replace(one, **traits.get(one, {})) for one in terms),)
+            form=(*(dataclasses.replace(term, **traits.get(term, {})) for term in terms),)
         )
 
     def _list_lower_terms(self) -> list[Term]:
@@ -343,7 +393,7 @@ class Advisor:
         lower = dict.fromkeys((degree, term.by) for term in terms for degree in range(term.degree))
         return [Term(degree, by) for degree, by in lower if (degree, by) not in present]
 
-    def _guess_the_cause(self) -> dict[str, Any]:
+    def _guess_cause(self) -> dict[str, Any]:
         """Return the values for the default remedy of a large error, if no neighbour has helped.
 
         They name the likely cause, and the changes that the fit could not try itself.
@@ -351,11 +401,11 @@ class Advisor:
         runs = self.prepared.training.runs
         unexplained = self.evaluator.measure_unexplained(self.base)
         cause, untried = "drift", [] if self.winner.parts else ["leaving <form> to its default"]
-        if self.floor > self.error / t.CLEARLY:
+        if self.projection_error > self.error / CLEARLY:
             cause, untried = "basis", ["a basis of more modes"]
         elif self.prepared.is_coarse and self.model.step is None and self.model.stack == 1:
             cause, untried = "coarse", ["finer sampling"]
-        elif unexplained > t.FOLLOWS / 2:
+        elif unexplained > FOLLOWS / 2:
             cause = "form"
             if self.model.rate is None and all(keeps_step(run, runs[0]) for run in runs):
                 untried.append("more <delays>" if self.model.delays else "<delays> with <discrete>")
@@ -364,6 +414,6 @@ class Advisor:
         return words | {"discrete": True, "refine": True}
 
 
-def _say_how_far(error: float) -> str:
+def _describe_error(error: float) -> str:
     """Return the words for the size of an error, to follow "the model"."""
     return f"is off by {percent(error)}" if np.isfinite(error) else "diverges"

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jopinf import thresholds as t
 from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.data.views import time_inputs
@@ -31,6 +30,7 @@ from jopinf.rom.refits import Refits
 from jopinf.rom.residual import add_error_bars
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit
+from jopinf.thresholds import FOLLOWS, TIE_FACTOR, USELESS_ERROR
 from jopinf.wording import Advice
 
 
@@ -47,24 +47,24 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     Raises:
         FitError: If no candidate gave a usable model.
     """
-    evaluator, options, earlier = table.evaluator, table.options, table.options.earlier
+    evaluator, options, start_rom = table.evaluator, table.options, table.options.start_rom
     advice = _refine(table, winner) if options.refine and winner in table.validated else []
     method, searches = winner.search_name, _list_searches(table, winner)
-    if winner.warm and table.start_error < table.error(winner):
-        kept = _keep_start(table, winner)
-        method, searches["start"] = "start", (kept,)
-        advice.append(Advice.of("start-kept", wanted=winner.rank, kept=kept.modes))
+    if winner.warm and table.start_error < table.get_error(winner):
+        start_level = _keep_start(table, winner)
+        method, searches["start"] = "start", (start_level,)
+        advice.append(Advice.of("start-kept", wanted=winner.rank, kept=start_level.modes))
     elif not table.is_usable(winner):
         status = np.concatenate([trained.level.status for trained in table.trained.values()])
-        raise FitError(explain_failure(status, len(table.trained) if options.chooses else None))
+        raise FitError(explain_failure(status, len(table.trained) if options.is_choosing else None))
 
     prepared, model = evaluator.prepare(winner), searches[method][-1].model
     reduction = prepared.view.reduction.truncate(model.rank // model.stack)
     runs = [time_inputs(run, winner.held) for run in evaluator.runs]
     record = _make_record(table, winner, method, searches)
     domain = _make_domain(table, winner, model, runs, reduction)
-    if earlier is not None and record.inherits:
-        domain = domain.widened(earlier.domain, earlier.model)
+    if start_rom is not None and record.inherits:
+        domain = domain.widened(start_rom.domain, start_rom.model)
     integrator, layout = options.search.integrator, runs[0].layout
     rom = ROM(model, reduction.basis, integrator, domain=domain, layout=layout)
 
@@ -79,24 +79,26 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
     # trimmed to estimate velocities.
     if winner.segments > 1 or model.rate is not None:
         record = measure_whole_runs(rom, record, runs, reduction)
-    degree = options.decoder or (earlier.basis.degree if earlier and not options.chooses else None)
-    wants_curve = degree or "rank" in options.open or (earlier and earlier.basis.curve)
-    if tries_curve := bool(wants_curve) and degree != 1:
+    degree = options.decoder or (
+        start_rom.basis.degree if start_rom and not options.is_choosing else None
+    )
+    wants_decoder = degree or "rank" in options.open_fields or (start_rom and start_rom.basis.curve)
+    if tries_decoder := bool(wants_decoder) and degree != 1:
         # The explicit solver would only give up on a stiff model, so it is skipped until the user's
         # integrator is restored below.
         if prepared.compiled_form.is_stiff(model):
             rom = dataclasses.replace(rom, integrator=integrator.attempts[-1])
         rom, record = fit_decoder(rom, record, runs, degree, options)
-    record = assess(rom, record, runs, reduction, options.search.selection, tries_curve)
+    record = assess(rom, record, runs, reduction, options.search.selection, tries_decoder)
     members = [
         (refit.model, refit.rotation, readout)
         for refit, readout in zip(refits, readouts, strict=True)
     ]
     noise, _ = prepared.view.noise_and_useful_modes
-    stacked = Refits.of(model, rom.readout, members)
-    rom, record = add_error_bars(rom, record, reduction, runs, stacked, noise)
+    stacked_refits = Refits.of(model, rom.readout, members)
+    rom, record = add_error_bars(rom, record, reduction, runs, stacked_refits, noise)
     rom = dataclasses.replace(rom, integrator=integrator)
-    trials = _list_trials(table, winner, rom, record) if options.chooses else ()
+    trials = _list_trials(table, winner, rom, record) if options.is_choosing else ()
     return rom, dataclasses.replace(record, trials=trials, advice=tuple(advice))
 
 
@@ -106,7 +108,7 @@ def _make_domain(
     """Return the domain that the training runs cover, with the start of the first run."""
     data = table.evaluator.prepare(winner).compiled_form.problem.data.truncate(model.rank)
     start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
-    requested = table.options.given
+    requested = table.options.requested
     is_kind_chosen = (
         winner.discrete != requested.discrete or winner.memory.order != requested.memory.order
     )
@@ -122,28 +124,28 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     Returns:
         A warning if the refinement made that refit worse, and otherwise an empty list.
     """
-    evaluator, settings, before = table.evaluator, table.options.refine, table.validated[winner]
+    evaluator, settings, unrefined = table.evaluator, table.options.refine, table.validated[winner]
     assert settings is not None
-    trained, follows = table.trained[winner], table.error(winner) < t.FOLLOWS
-    level = refine_level(evaluator.specialise(winner), settings, trained.level, follows)
-    better = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
-    plain_error = validation.measure_plain_error(evaluator, winner, better)
+    trained, follows_runs = table.trained[winner], table.get_error(winner) < FOLLOWS
+    level = refine_level(evaluator.specialise(winner), settings, trained.level, follows_runs)
+    refined = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
+    unaided_error = validation.measure_unaided_error(evaluator, winner, refined)
     # A refinement is discarded if the model then diverges on whole runs that it completed before.
-    if np.isinf(plain_error) and np.isfinite(before.plain_error):
+    if np.isinf(unaided_error) and np.isfinite(unrefined.unaided_error):
         return []
-    table.trained[winner] = better
-    table.validated[winner] = before._replace(plain_error=plain_error)
-    if (median := before.median) is None or better.error > 0.99 * trained.error:
+    table.trained[winner] = refined
+    table.validated[winner] = unrefined._replace(unaided_error=unaided_error)
+    if (median := unrefined.median) is None or refined.error > 0.99 * trained.error:
         return []
     folds = validation.start_folds(evaluator, winner)()
     (fold,) = (fold for fold in folds if fold.group == median.group)
     form, prepared = (evaluator.specialise(winner, fold.compiled_form), evaluator.prepare(winner))
-    score = float(form.judge_one(median.model).values)
+    score = float(form.score_with_status(median.model).values)
     level = dataclasses.replace(trained.level, model=median.model, score=score, descents=())
-    level = refine_level(form, settings, level, follows) if np.isfinite(score) else level
+    level = refine_level(form, settings, level, follows_runs) if np.isfinite(score) else level
     refit = validation.predict_left_out(prepared, fold, level.model)
     table.validated[winner] = table.validated[winner]._replace(refits=(refit,))
-    if median.relative > t.USELESS or refit.relative <= t.NEARLY * median.relative:
+    if median.relative > USELESS_ERROR or refit.relative <= TIE_FACTOR * median.relative:
         return []
     return [Advice.of("refinement-harms", "no refinement", before=median.error, after=refit.error)]
 
@@ -155,14 +157,20 @@ def _list_searches(table: Table, winner: Candidate) -> Searches:
     only if it succeeded.
     """
 
-    def identify(one: Candidate) -> tuple[Candidate, Any]:
-        return one.problem.but(least=None), one.derivative
+    def identify(candidate: Candidate) -> tuple[Candidate, Any]:
+        return candidate.problem.but(least=None), candidate.derivative
 
-    rivals = [one for one in table.trained if identify(one) == identify(winner)]
-    rivals = [one for one in rivals if table.error(one) < np.inf or one.search_name == one.method]
+    candidates = [
+        candidate for candidate in table.trained if identify(candidate) == identify(winner)
+    ]
+    candidates = [
+        candidate
+        for candidate in candidates
+        if table.get_error(candidate) < np.inf or candidate.search_name == candidate.method
+    ]
     # The last search of each name is kept, so the best come last and the winner last of all.
-    rivals.sort(key=lambda one: (one == winner, -table.error(one)))
-    searches = {one.search_name: table.trained[one].levels for one in rivals}
+    candidates.sort(key=lambda candidate: (candidate == winner, -table.get_error(candidate)))
+    searches = {candidate.search_name: table.trained[candidate].levels for candidate in candidates}
     return dict(sorted(searches.items()))
 
 
@@ -175,7 +183,9 @@ def _keep_start(table: Table, winner: Candidate) -> Level:
     return dataclasses.replace(level, score=score * prepared.unit, accepted=False, descents=())
 
 
-def _estimate(table: Table, candidate: Candidate, relative_error: float) -> float | None:
+def _estimate_unseen_error(
+    table: Table, candidate: Candidate, relative_error: float
+) -> float | None:
     """Return the estimated error on unseen data, as a share of the norm of that data.
 
     The estimate is never below the training error, `relative_error`. It is None if no fold could
@@ -184,11 +194,14 @@ def _estimate(table: Table, candidate: Candidate, relative_error: float) -> floa
     # With held-out data, the search's own error was measured on data that the regression never saw.
     if table.options.search.selection.holdout is not None:
         return relative_error
-    median, values = table.validated[candidate].median, np.unique(table.evaluator.params, axis=0)
+    median, distinct_params = (
+        table.validated[candidate].median,
+        np.unique(table.evaluator.params, axis=0),
+    )
     is_constant = not factors(table.trained[candidate].level.model.terms, (Params, Interpolated))
-    needs_params = len(values) > 1 and (candidate.parts or not is_constant)
+    needs_params = len(distinct_params) > 1 and (candidate.parts or not is_constant)
     # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
-    if median is None or (needs_params and (len(values) < 3 or not median.group)):
+    if median is None or (needs_params and (len(distinct_params) < 3 or not median.group)):
         return None
     return max(median.relative, relative_error)
 
@@ -199,33 +212,39 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     prepared, holdout = evaluator.prepare(winner), table.options.search.selection.holdout
     form, view = prepared.compiled_form, prepared.view
     norm = validation.measure_norm(form, form.problem.reference)
-    floor = evaluator.summarise(winner, [level], None).floor * prepared.unit
-    unseen = None if method == "start" else _estimate(table, winner, level.score / norm)
+    projection_error = evaluator.summarise(winner, [level], None).projection_error * prepared.unit
+    unseen_error = (
+        None if method == "start" else _estimate_unseen_error(table, winner, level.score / norm)
+    )
     left_out = holdout if isinstance(holdout, tuple) else ()
-    if unseen is not None and holdout is None:
+    if unseen_error is not None and holdout is None:
         left_out = tuple(sorted(i for refit in table.validated[winner].refits for i in refit.group))
     # The record keeps a regression for the posterior, and for noisy data it is that of the weak
     # form. A narrow stencil amplifies noise that cancels between rows, which the posterior would
     # mistake for uncertainty.
     is_noisy = "weak" in evaluator.list_schemes(winner) and not winner.damping
-    believed = evaluator.specialise(winner.but(derivative="weak") if is_noisy else winner).problem
-    matrix, targets = believed.regression
+    posterior_problem = evaluator.specialise(
+        winner.but(derivative="weak") if is_noisy else winner
+    ).problem
+    matrix, targets = posterior_problem.regression
     reduction = view.reduction.truncate(level.modes)
-    lost = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)
+    missed_energy = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)
     return Record(
         method=method,
         searches=searches,
         error=level.score / norm,
-        projection_error=floor / norm,
+        projection_error=projection_error / norm,
         norm=norm,
         warnings=(),
         regression=(matrix[:, form.empty.columns.top <= level.rank], targets[:, : level.rank]),
-        rows=float(believed.data.stencil.rows.weight.sum()),
+        rows=float(posterior_problem.data.stencil.rows.weight.sum()),
         singular_values=view.singular_values,
-        unlisted_energy=max(float(lost - (view.singular_values[level.modes :] ** 2).sum()), 0.0),
+        unlisted_energy=max(
+            float(missed_energy - (view.singular_values[level.modes :] ** 2).sum()), 0.0
+        ),
         derivative=winner.derivative,
         inherits=method == "start" or table.trained[winner].start is not None,
-        unseen_error=unseen,
+        unseen_error=unseen_error,
         unseen_runs=left_out,
         sample=Sample.of(reduction.runs, level.modes),
     )
@@ -238,42 +257,50 @@ def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> t
     the errors of the finished ROM, with any refinement and decoder.
     """
     options, variation = table.options, share_unit(record)
-    usual = options.given.settings(0) | {"rank": table.evaluator.first.rank}
+    defaults = options.requested.get_settings(0) | {"rank": table.evaluator.first.rank}
     # A trial always names these settings if they were open, and any other only if it was changed.
-    named = options.open & {"form", "rank", "method", "derivative"}
+    always_named = options.open_fields & {"form", "rank", "method", "derivative"}
     replaced = table.find_replaced()
 
-    def describe(one: Candidate) -> Trial:
-        settings = one.settings(table.evaluator.params.shape[1])
-        if one.warm and options.from_start:
-            settings |= {"form": options.earlier.record.chosen.form, "start": "…"}  # type: ignore[union-attr]
-        if one == winner and rom.basis.degree > 1 and not options.decoder:
+    def describe(candidate: Candidate) -> Trial:
+        settings = candidate.get_settings(table.evaluator.params.shape[1])
+        if candidate.warm and options.start_candidate:
+            settings |= {"form": options.start_rom.record.chosen.form, "start": "…"}  # type: ignore[union-attr]
+        if candidate == winner and rom.basis.degree > 1 and not options.decoder:
             settings["decoder"] = rom.basis.degree
-        changed = {name for name, value in settings.items() if value and value != usual.get(name)}
-        shown = (named | changed) - ({"derivative"} if one.discrete else set())
-        error, unseen = table.trained[one].at_least, np.inf
-        if one == winner:
+        changed = {
+            name for name, value in settings.items() if value and value != defaults.get(name)
+        }
+        shown = (always_named | changed) - ({"derivative"} if candidate.discrete else set())
+        error, unseen_error = table.trained[candidate].error_lower_bound, np.inf
+        if candidate == winner:
             error = record.error / variation
-            unseen = np.nan if record.unseen_error is None else record.unseen_error / variation
-        elif one in table.validated:
-            median, error = table.validated[one].median, table.error(one)
-            unseen = np.nan if median is None else max(median.error, error)
+            unseen_error = (
+                np.nan if record.unseen_error is None else record.unseen_error / variation
+            )
+        elif candidate in table.validated:
+            median, error = table.validated[candidate].median, table.get_error(candidate)
+            unseen_error = np.nan if median is None else max(median.error, error)
         return Trial(
             form=settings["form"],
-            rank=one.rank,
-            centred=bool(np.any(table.evaluator.view(one).reduction.basis.center)),
-            discrete=one.discrete,
-            order=one.memory.order,
-            derivative=one.derivative,
-            least=one.least,
-            entries=table.count_entries(one),
+            rank=candidate.rank,
+            centred=bool(np.any(table.evaluator.get_view(candidate).reduction.basis.center)),
+            discrete=candidate.discrete,
+            order=candidate.memory.order,
+            derivative=candidate.derivative,
+            least=candidate.least,
+            entries=table.count_entries(candidate),
             error=error,
-            unseen_error=unseen,
-            bounded=one not in table.stability or not table.stability[one].blows_up,
-            score=table.score(one),
-            chosen=one == winner,
+            unseen_error=unseen_error,
+            bounded=candidate not in table.stability or not table.stability[candidate].blows_up,
+            score=table.score(candidate),
+            chosen=candidate == winner,
             settings=tuple((name, value) for name, value in settings.items() if name in shown),
         )
 
-    listed = [one for one in table.trained if one.stage != "probe" and one not in replaced]
+    listed = [
+        candidate
+        for candidate in table.trained
+        if candidate.stage != "probe" and candidate not in replaced
+    ]
     return tuple(map(describe, listed))

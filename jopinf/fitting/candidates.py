@@ -174,20 +174,20 @@ class Candidate(NamedTuple):
 
     def with_factor(self, old: str, new: str) -> "Candidate":
         """Return a copy in which the factor `old` is replaced by `new` in every part."""
-        renamed = (Part(p.letter, new) if p.factor == old else p for p in self.parts)
+        renamed = (Part(part.letter, new) if part.factor == old else part for part in self.parts)
         return self.with_parts(renamed)
 
-    def with_only(self, factors: set[str]) -> "Candidate":
+    def with_only_factors(self, factors: set[str]) -> "Candidate":
         """Return a copy without the parts whose factor is not listed. Parts without one stay."""
         return self.with_parts(part for part in self.parts if part.factor in {"", *factors})
 
-    def list_terms(self, params: int) -> tuple[Any, ...]:
+    def list_terms(self, param_count: int) -> tuple[Any, ...]:
         """List the terms of the form, followed by any `Known` functions."""
-        return parse_form(spell_form(self.parts, params)).terms if self.parts else self.form
+        return parse_form(spell_form(self.parts, param_count)).terms if self.parts else self.form
 
-    def settings(self, params: int) -> dict[str, Any]:
+    def get_settings(self, param_count: int) -> dict[str, Any]:
         """Return the settings with which a user would ask for this candidate, by name."""
-        before = {"form": spell_form(self.parts, params), "rank": self.rank}
-        before |= {"discrete": self.discrete, "order": self.memory.order}
+        settings = {"form": spell_form(self.parts, param_count), "rank": self.rank}
+        settings |= {"discrete": self.discrete, "order": self.memory.order}
         names = "center scale held derivative method least guess damping segments"
-        return before | {name: getattr(self, name) for name in names.split()}
+        return settings | {name: getattr(self, name) for name in names.split()}

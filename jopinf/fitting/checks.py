@@ -78,7 +78,7 @@ class Options(NamedTuple):
     readout: tuple[Term, ...] | None
 
     @property
-    def chooses(self) -> bool:
+    def is_choosing(self) -> bool:
         """True if the search has to choose the form, the rank or both."""
         return bool(self.open_fields & {"form", "rank"})
 
@@ -91,10 +91,10 @@ class Options(NamedTuple):
         must then keep the basis.
         """
         is_warm = self.start_model is not None and self.start_candidate is None
-        return is_warm or self.search.updates.count > 0 or _is_sized(self.requested)
+        return is_warm or self.search.updates.count > 0 or _is_basis_specific(self.requested)
 
 
-def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory], Options]:
+def check_arguments(runs: Any, arguments: dict[str, Any]) -> tuple[list[Trajectory], Options]:
     """Check the arguments of `fit`, and work out which settings are open to the search.
 
     Args:
@@ -104,36 +104,53 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
     Returns:
         The runs as the search will use them, and the options.
     """
-    earlier, start = check_start(asked["start"], asked["basis"])
+    start_rom, start = check_start(arguments["start"], arguments["basis"])
     # The effective arguments include those inherited from the start, unless the form is chosen
     # again.
-    inherited, reopened = describe_start(earlier, start, asked)
-    own = asked if "form" in reopened else asked | inherited
-    weights = _check_weights(asked["weights"], asked["method"])
-    runs, owners = cut_at_jumps(_check_runs(runs, own, earlier, weights), own["delays"])
-    selection = hold_out_stretches(_check_settings(asked, "selection", Selection), owners)
-    asked, own = asked | {"selection": selection}, own | {"selection": selection}
-    dtype, caps = check_precision(runs, asked["dtype"]), _check_settings(asked, "choose", Choose)
-    one_of("decoder", asked["decoder"], 1, 2, 3, None)
+    inherited, reopened = describe_start(start_rom, start, arguments)
+    effective = arguments if "form" in reopened else arguments | inherited
+    weights = _check_weights(arguments["weights"], arguments["method"])
+    runs, owners = cut_at_jumps(
+        _check_runs(runs, effective, start_rom, weights), effective["delays"]
+    )
+    selection = hold_out_stretches(_check_settings(arguments, "selection", Selection), owners)
+    arguments, effective = (
+        arguments | {"selection": selection},
+        effective | {"selection": selection},
+    )
+    dtype, caps = (
+        check_precision(runs, arguments["dtype"]),
+        _check_settings(arguments, "choose", Choose),
+    )
+    one_of("decoder", arguments["decoder"], 1, 2, 3, None)
 
     # A ROM that serves as the start supplies the basis, which may be extended.
-    basis = want_basis(
-        runs[0], asked["rank"], asked["energy"], earlier.basis if earlier else asked["basis"],
-        asked["inner_product"], asked["transform"], bool(earlier),
+    direct_request = want_basis(
+        runs[0], arguments["rank"], arguments["energy"], start_rom.basis if start_rom else arguments["basis"],
+        arguments["inner_product"], arguments["transform"], bool(start_rom),
     )  # fmt: skip
-    wanted = reopen_basis(earlier, "rank" in reopened) if earlier and reopened else basis
-    given = _describe(own, runs, None if reopened else start, weights, dtype)
-    is_open = _list_open(own, given, wanted, runs)
-    check_size(given.form, weights, given.memory.stack, runs, wanted.foreseen_rank(runs), dtype)
-    if not wanted.has_size:
-        wanted = wanted._replace(rank=caps.rank, at_most=True)
+    basis_request = (
+        reopen_basis(start_rom, "rank" in reopened) if start_rom and reopened else direct_request
+    )
+    requested = _make_candidate(effective, runs, None if reopened else start, weights, dtype)
+    open_fields = _find_open_fields(effective, requested, basis_request, runs)
+    check_size(
+        requested.form,
+        weights,
+        requested.memory.stack,
+        runs,
+        basis_request.foreseen_rank(runs),
+        dtype,
+    )
+    if not basis_request.has_size:
+        basis_request = basis_request._replace(rank=caps.rank, at_most=True)
 
     tune, refine = (
-        _check_settings(asked, name, kind) if asked[name] else None
+        _check_settings(arguments, name, kind) if arguments[name] else None
         for name, kind in (("tune", Tune), ("refine", Refine))
     )
-    compute, updates = _check_settings(asked, "compute", Compute), asked["updates"]
-    integrator = asked["integrator"] or (earlier and earlier.integrator)
+    compute, updates = _check_settings(arguments, "compute", Compute), arguments["updates"]
+    integrator = arguments["integrator"] or (start_rom and start_rom.integrator)
     search = Search(
         # Tuning starts from the best few weights, so it needs complete scores for the losers too.
         dataclasses.replace(selection, exhaustive=selection.exhaustive or bool(tune)),
@@ -143,16 +160,18 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
         mesh=compute.mesh,
     )
     # A user who freezes entries wants a nested model, even if the standard one scores better.
-    method = "nested" if weights.frozen else asked["method"]
+    method = "nested" if weights.frozen else arguments["method"]
     methods = ("standard", "nested") if method == "auto" else (method,)
-    rival = _describe(asked | inherited, runs, start, weights, dtype) if reopened else None
+    start_candidate = (
+        _make_candidate(arguments | inherited, runs, start, weights, dtype) if reopened else None
+    )
     return runs, Options(
-        requested=given,
-        open_fields=is_open,
-        basis_request=wanted,
-        warm_basis_request=basis if earlier else wanted,
-        start_candidate=rival,
-        start_rom=earlier,
+        requested=requested,
+        open_fields=open_fields,
+        basis_request=basis_request,
+        warm_basis_request=direct_request if start_rom else basis_request,
+        start_candidate=start_candidate,
+        start_rom=start_rom,
         start_model=start,
         caps=caps,
         methods=methods,
@@ -161,28 +180,36 @@ def check_arguments(runs: Any, asked: dict[str, Any]) -> tuple[list[Trajectory],
         tune=tune,
         refine=refine,
         compute=compute,
-        decoder=asked["decoder"],
-        readout=check_readout(asked["readout"], runs),
+        decoder=arguments["decoder"],
+        readout=check_readout(arguments["readout"], runs),
     )
 
 
-def _describe(
-    asked: dict[str, Any], runs: list[Trajectory], start: Model | None, weights: Weights, dtype: Any
+def _make_candidate(
+    arguments: dict[str, Any],
+    runs: list[Trajectory],
+    start: Model | None,
+    weights: Weights,
+    dtype: Any,
 ) -> Candidate:
     """Return the candidate that the arguments describe.
 
     Its terms are checked against the runs, and interpolated terms get their nodes.
     """
-    form, discrete, order = asked["form"], bool(asked["discrete"]), asked["order"]
-    memory = Memory.of(1 if order is None else order, asked["delays"], asked["feedthrough"], start)
+    form, discrete, order = arguments["form"], bool(arguments["discrete"]), arguments["order"]
+    memory = Memory.of(
+        1 if order is None else order, arguments["delays"], arguments["feedthrough"], start
+    )
     memory.check("A" if form is None else form, runs, discrete, start)
-    selection = asked["selection"]
+    selection = arguments["selection"]
     if form is not None:
-        is_kept = ~held_runs(len(runs), selection.holdout)
-        training = counted_runs([*compress(runs, is_kept)])
+        is_training = ~held_runs(len(runs), selection.holdout)
+        training_runs = counted_runs([*compress(runs, is_training)])
         terms, known = parse_form(form)
-        params = np.stack([params_of(run) for run in training])
-        terms, _ = resolve(keep_nodes(terms, start, params) if start else terms, training, dtype)
+        params = np.stack([params_of(run) for run in training_runs])
+        terms, _ = resolve(
+            keep_nodes(terms, start, params) if start else terms, training_runs, dtype
+        )
         check_terms(terms, runs, discrete, weights, dtype)
         form = (*terms, *known)
     steps = max(min(map(len, runs)) - 1 - memory.delays, 1)
@@ -190,7 +217,7 @@ def _describe(
         form=form or frozenset(),
         discrete=discrete,
         memory=memory,
-        derivative=asked["derivative"] or 4,
+        derivative=arguments["derivative"] or 4,
         weights=weights,
         least=weights.least,
         guess=weights.guess or "decay",
@@ -200,58 +227,65 @@ def _describe(
     )
 
 
-def _list_open(
-    asked: dict[str, Any], given: Candidate, wanted: Wanted, runs: Sequence[Trajectory]
+def _find_open_fields(
+    arguments: dict[str, Any],
+    requested: Candidate,
+    basis_request: Wanted,
+    runs: Sequence[Trajectory],
 ) -> frozenset[str]:
     """Return the names of the settings that the search may change.
 
     A form that the user gave keeps its meaning, so the type of model and its order are open only if
     the form is.
     """
-    weights, first = given.weights, runs[0]
-    chooses_kind = asked["form"] is None and not given.discrete and given.memory.order == 1
-    has_rates = asked["derivative"] is not None or first.derivatives is not None
-    is_even = chooses_kind and all(keeps_step(run, first) for run in runs)
-    per_term = callable(weights.values) or max(map(np.ndim, (weights.values, weights.earlier))) > 1
+    weights, first_run = requested.weights, runs[0]
+    chooses_kind = (
+        arguments["form"] is None and not requested.discrete and requested.memory.order == 1
+    )
+    has_derivatives = arguments["derivative"] is not None or first_run.derivatives is not None
+    has_even_steps = chooses_kind and all(keeps_step(run, first_run) for run in runs)
+    has_weights_per_term = (
+        callable(weights.values) or max(map(np.ndim, (weights.values, weights.earlier))) > 1
+    )
     require(
-        given.form or not per_term,
+        requested.form or not has_weights_per_term,
         "weights has a column for each term; give form= too, or one weight for all terms.",
     )
     require(
-        wanted.has_size or not _is_sized(given),
+        basis_request.has_size or not _is_basis_specific(requested),
         "known entries, masks, Known functions and weights by row are written for one basis; give "
         "rank= or basis= with them.",
     )
-    is_default = weights.plain and asked["method"] == "auto"
-    is_untimed = first.inputs is not None and all(run.held is None for run in runs)
-    is_open = {
-        "form": asked["form"] is None,
-        "rank": not wanted.has_size,
-        "discrete": is_even and asked["discrete"] is None and not has_rates,
-        "order": chooses_kind and asked["order"] is None and min(map(len, runs)) >= 16,
-        "derivative": asked["derivative"] is None,
-        "held": is_untimed and not given.discrete,
-        "method": asked["method"] == "auto",
+    has_default_weights = weights.plain and arguments["method"] == "auto"
+    has_untimed_inputs = first_run.inputs is not None and all(run.held is None for run in runs)
+    openness = {
+        "form": arguments["form"] is None,
+        "rank": not basis_request.has_size,
+        "discrete": has_even_steps and arguments["discrete"] is None and not has_derivatives,
+        "order": chooses_kind and arguments["order"] is None and min(map(len, runs)) >= 16,
+        "derivative": arguments["derivative"] is None,
+        "held": has_untimed_inputs and not requested.discrete,
+        "method": arguments["method"] == "auto",
         "least": weights.plain and weights.least is None,
-        "damping": is_default and weights.damping is None and weights.guess is None,
-        "segments": asked["selection"].segments is None,
+        "damping": has_default_weights and weights.damping is None and weights.guess is None,
+        "segments": arguments["selection"].segments is None,
     }
-    return frozenset(name for name, holds in is_open.items() if holds)
+    return frozenset(name for name, is_open in openness.items() if is_open)
 
 
-def _check_settings(asked: dict[str, Any], name: str, kind: Any) -> Any:
+def _check_settings(arguments: dict[str, Any], name: str, kind: Any) -> Any:
     """Return the argument `name` as an instance of `kind`. None gives the defaults.
 
     For `Tune` and `Refine`, True gives the defaults too.
     """
-    is_switched_on = asked[name] is True and kind in (Tune, Refine)
-    return check_settings(None if is_switched_on else asked[name], kind, name)
+    is_switched_on = arguments[name] is True and kind in (Tune, Refine)
+    return check_settings(None if is_switched_on else arguments[name], kind, name)
 
 
-def _check_weights(given: Any, method: str) -> Weights:
+def _check_weights(argument: Any, method: str) -> Weights:
     """Check the arguments `weights` and `method`, and return the former as a `Weights`."""
     one_of("method", method, "auto", "nested", "standard")
-    weights = given if isinstance(given, Weights) else Weights(given)
+    weights = argument if isinstance(argument, Weights) else Weights(argument)
     require(
         method != "standard" or not weights.frozen,
         "standard OpInf has no earlier entries to freeze; use method='nested'.",
@@ -260,26 +294,26 @@ def _check_weights(given: Any, method: str) -> Weights:
 
 
 def _check_runs(
-    runs: Any, asked: dict[str, Any], earlier: ROM | None, weights: Weights
+    runs: Any, arguments: dict[str, Any], start_rom: ROM | None, weights: Weights
 ) -> list[Trajectory]:
     """Check the runs, and return them as the search will use them.
 
     A run that does not set the timing of its inputs gets that of the argument `held`, or else that
     of the start.
     """
-    runs = agreeing(runs, earlier.layout if earlier else None)
-    check_trainable(runs, asked["derivative"], bool(asked["discrete"]))
-    held = asked["held"]
-    if held is None and earlier:
-        held = earlier.domain.held or None
+    runs = agreeing(runs, start_rom.layout if start_rom else None)
+    check_trainable(runs, arguments["derivative"], bool(arguments["discrete"]))
+    held = arguments["held"]
+    if held is None and start_rom:
+        held = start_rom.domain.held or None
     runs = [time_inputs(run, held) if run.held is None else run for run in runs]
-    runs = on_one_step(runs) if asked["discrete"] else runs
+    runs = on_one_step(runs) if arguments["discrete"] else runs
     # Weights that the user gave are taken literally, so every row must count, even a repeated one.
     return without_duplicates(runs) if weights.values is None else runs
 
 
-def _is_sized(given: Candidate) -> bool:
+def _is_basis_specific(candidate: Candidate) -> bool:
     """Tell whether a candidate has entries, masks, `Known` functions or row weights for one basis."""
-    terms, known = parse_form(given.form or "A")
+    terms, known = parse_form(candidate.form or "A")
     has_entries = any(term.entries is not None or term.mask is not None for term in terms)
-    return bool(known) or has_entries or given.weights.rows is not None
+    return bool(known) or has_entries or candidate.weights.rows is not None

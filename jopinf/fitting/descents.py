@@ -28,7 +28,7 @@ from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
 
 
-class _Judged(NamedTuple):
+class _ScoredDescent(NamedTuple):
     """The result of scoring the steps of a descent.
 
     Attributes:
@@ -43,7 +43,7 @@ class _Judged(NamedTuple):
 
 
 def tune_level(
-    form: CompiledForm, settings: Tune, level: Level, step: Expansion, grid: Candidates
+    form: CompiledForm, settings: Tune, level: Level, expansion: Expansion, grid: Candidates
 ) -> Level:
     """Tune a level's regularisation weights by gradient descent, from the best few of its grid.
 
@@ -55,32 +55,32 @@ def tune_level(
         expansion: The regression and the initial guess at that dimension.
         grid: The weights that the grid search tried.
     """
-    problem, s = form.problem_for(level.rank), level.rank
+    problem, s = form.get_problem(level.rank), level.rank
     if settings.levels == "last" and s < form.rank:
         return level
-    order = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
-    search = _for_descent(form, level)
-    with progress.bar(f"tuning, rank {s}", order.size, form.compute.progress) as advance:
+    starts = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
+    search = _make_descent_settings(form, level)
+    with progress.bar(f"tuning, rank {s}", starts.size, form.compute.progress) as advance:
 
         def descend(i: int) -> Any:
-            path = on_host(compiled(tune)(problem, step, grid[i], search, settings))
+            path = on_host(compiled(tune)(problem, expansion, grid[i], search, settings))
             advance(1)
             return path
 
-        paths = form.workers.map(descend, order)
-    matrices, penalties, scores = (np.concatenate(parts) for parts in zip(*paths, strict=True))
-    level, kept, _ = _keep_best(form, level, "tune", scores.reshape(order.size, -1), matrices)
-    if kept is None:
+        paths = form.workers.map(descend, starts)
+    matrices, penalties, scores = (np.concatenate(arrays) for arrays in zip(*paths, strict=True))
+    level, kept_step, _ = _keep_best(form, level, "tune", scores.reshape(starts.size, -1), matrices)
+    if kept_step is None:
         return level
-    penalty = penalties[kept][:s, problem.data.model.columns.top <= s]
-    origin = grid[order[kept // settings.steps]]
+    penalty = penalties[kept_step][:s, problem.data.model.columns.top <= s]
+    origin = grid[starts[kept_step // settings.steps]]
     weights, afresh = term_weights(level.model, penalty), bool(origin.afresh)
     return dataclasses.replace(
         level, accepted=True, penalty=penalty, weights=weights, afresh=afresh
     )
 
 
-def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bool) -> Level:
+def refine_level(form: CompiledForm, settings: Refine, level: Level, follows_runs: bool) -> Level:
     """Refine the operators of the last level by descent on the roll-out error.
 
     The descent goes through stages in which the runs are cut into ever longer windows. With
@@ -90,10 +90,13 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
     penalty = grouped(level.penalty)
     prior = on_host(compiled(posterior)(model, form.problem.regression, penalty, rows))
-    snapshots, integrator = int(runs.lengths.min()), _for_descent(form, level).integrator
-    windows = windows_of(runs, settings.count(snapshots))
-    missed = (runs.weights * runs.residuals).sum()
-    stages = settings.stages(snapshots, follows)
+    snapshot_count, integrator = (
+        int(runs.lengths.min()),
+        _make_descent_settings(form, level).integrator,
+    )
+    windows = windows_of(runs, settings.count(snapshot_count))
+    unreachable = (runs.weights * runs.residuals).sum()
+    stages = settings.stages(snapshot_count, follows_runs)
     descend: Callable[..., Steps] = compiled(quasi_newton)
     if level.penalty.size <= MOST_ENTRIES:
         descend = functools.partial(marquardt, moves=compiled(directions)(prior))
@@ -104,48 +107,55 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows: bo
         point = Point(np.zeros_like(level.penalty), np.zeros_like(windows.states[:, :, 0]))
         matrices, history = [], np.full((len(stages), settings.steps), np.inf)
         with progress.bar("refining", len(stages), form.compute.progress) as advance:
-            for i, (length, estimate) in enumerate(stages):
-                stage = Stage(prior, runs.pad(), windows, length, estimate, pull, integrator)
-                point, kept, errors = on_host(descend(stage, point, settings))
-                matrices.append(kept)
+            for i, (length, estimates_starts) in enumerate(stages):
+                stage = Stage(
+                    prior, runs.pad(), windows, length, estimates_starts, pull, integrator
+                )
+                point, stage_matrices, errors = on_host(descend(stage, point, settings))
+                matrices.append(stage_matrices)
                 # Adding the projection error makes the history comparable with scores.
-                history[i] = np.sqrt(errors + missed)
+                history[i] = np.sqrt(errors + unreachable)
                 advance(1)
                 if not np.isfinite(history[i, -1]):
                     break
         level, _, status = _keep_best(form, level, "refine", history, np.concatenate(matrices))
-        if np.isfinite(history[-1, -1]) and (status[-len(kept) :] < Status.LEFT_LATER).any():
+        if (
+            np.isfinite(history[-1, -1])
+            and (status[-len(stage_matrices) :] < Status.LEFT_LATER).any()
+        ):
             break
     return level
 
 
-def _for_descent(form: CompiledForm, level: Level) -> Search:
+def _make_descent_settings(form: CompiledForm, level: Level) -> Search:
     """Return the search settings for the roll-outs within a descent.
 
     They have a single solver, a cap on its steps so that a wild model costs little, and a tolerance
     of about a thousandth of the model's error, between the user's tolerance and 1e-4. The steps of
     the descent are afterwards scored with the user's own settings.
     """
-    runs, full = form.problem.reference.runs, on_host(form.search.integrator)
+    runs, original = form.problem.reference.runs, on_host(form.search.integrator)
     error = level.score / np.sqrt((runs.weights * (runs.states**2).sum(-1)).sum())
-    rtol = max(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4))), full.rtol)
-    cap = full.max_steps or (0 if full.dt else 512 + 32 * runs.longest.value)
-    rtol, atol, cap = np.array([rtol, full.atol * rtol / full.rtol, cap], full.rtol.dtype)
+    rtol = max(10 ** np.round(np.log10(np.clip(error / 1000, 1e-16, 1e-4))), original.rtol)
+    max_steps = original.max_steps or (0 if original.dt else 512 + 32 * runs.longest.value)
+    rtol, atol, max_steps = np.array(
+        [rtol, original.atol * rtol / original.rtol, max_steps], original.rtol.dtype
+    )
 
     attempt = form.search.attempts[-1 if form.is_stiff(level.model) else 0]
     integrator = attempt.integrator.but(
         rtol=np.array(rtol),
         atol=np.array(atol),
-        max_steps=np.array(cap),
+        max_steps=np.array(max_steps),
         yields=False,
-        capacity=int(2 * cap) or full.capacity,
+        capacity=int(2 * max_steps) or original.capacity,
     )
     return form.search.but(integrator=integrator)
 
 
 def _keep_best(
     form: CompiledForm, level: Level, stage: str, history: np.ndarray, matrices: np.ndarray
-) -> _Judged:
+) -> _ScoredDescent:
     """Score the steps of a descent, record the descent, and keep the best step if it wins.
 
     Args:
@@ -155,13 +165,16 @@ def _keep_best(
         history: The descent's own losses, for the record.
         matrices: The operators at the steps that are to be scored.
     """
-    scores, status = form.judge(matrices, level.rank, level.score, exhaustive=False)
+    scores, status = form.score_matrices(matrices, level.rank, level.score, exhaustive=False)
     scores = np.where(status == Status.ADMISSIBLE, scores, np.inf)
     best = int(scores.argmin())
-    kept = bool(scores[best] * (1 + 1e-6) < level.score)
-    descents = (*level.descents, Descent(stage, history, level.score, float(scores[best]), kept))
-    if not kept:
-        return _Judged(dataclasses.replace(level, descents=descents), None, status)
+    is_better = bool(scores[best] * (1 + 1e-6) < level.score)
+    descents = (
+        *level.descents,
+        Descent(stage, history, level.score, float(scores[best]), is_better),
+    )
+    if not is_better:
+        return _ScoredDescent(dataclasses.replace(level, descents=descents), None, status)
     model = form.empty.resize(len(matrices[best])).with_matrix(matrices[best]).resize(level.rank)
     level = dataclasses.replace(level, model=model, score=float(scores[best]), descents=descents)
-    return _Judged(level, best, status)
+    return _ScoredDescent(level, best, status)

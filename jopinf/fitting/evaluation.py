@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jopinf import thresholds as t
 from jopinf.compute import Workers
 from jopinf.data.derivatives import Scheme, is_coarse, noise
 from jopinf.data.packing import resolve
@@ -43,13 +42,14 @@ from jopinf.model.letters import find_columns, lay_out, shared_params, shared_te
 from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
 from jopinf.rom.record import Level
+from jopinf.thresholds import EXACT, OVERDETERMINED_ROWS, SMALL_RESIDUAL, STRETCH_COUNTS
 
 # Only this many prepared regressions are cached, which bounds the memory of a long search.
-KEPT = 12
+CACHE_SIZE = 12
 
 
 @dataclasses.dataclass(eq=False)
-class Prepared:
+class PreparedData:
     """The data of all candidates that differ only in their weights, a column mask or a lower rank.
 
     Attributes:
@@ -74,7 +74,7 @@ class Prepared:
             return None
         return find_columns(candidate.parts, self.setup.parts, self.compiled_form.empty)
 
-    def unit_of(self, reference: Reference) -> float:
+    def measure_unit(self, reference: Reference) -> float:
         """Return the score, on the given runs, of an error as large as the data's variation."""
         selection = self.compiled_form.search.selection
         return self.view.variation * float(np.sqrt(selection.squared_score(reference.masses)))
@@ -82,7 +82,7 @@ class Prepared:
     @functools.cached_property
     def unit(self) -> float:
         """The number by which a score on the form's own runs is divided to give an error."""
-        return self.unit_of(self.compiled_form.problem.reference)
+        return self.measure_unit(self.compiled_form.problem.reference)
 
     @functools.cached_property
     def noise(self) -> float:
@@ -159,54 +159,63 @@ class Evaluator:
         self.runs, self.options, self.workers = runs, options, workers
         self.params = np.stack([params_of(run) for run in counted_runs(runs)])
         self.centers, self.scales = [None], [None]
-        if options.chooses:
-            self.centers, self.scales = list_transforms(runs, options.wanted, options.compute)
+        if options.is_choosing:
+            self.centers, self.scales = list_transforms(
+                runs, options.basis_request, options.compute
+            )
         self._views: dict[Any, View] = {}
         # These are the templates of the screening programs.
         self._hosts: list[Candidate] = []
         self._setups: dict[Candidate, Candidate] = {}
-        self._prepared: dict[Candidate, Prepared] = {}
+        self._prepared: dict[Candidate, PreparedData] = {}
         self._grids: dict[Any, Callable[[int], Grid]] = {}
-        self._sizes: dict[Any, list[tuple[Any, int]]] = {}
-        first = options.given.but(center=self.centers[0], scale=self.scales[0])
-        self.first_view = self.view(first)
+        self._term_widths: dict[Any, list[tuple[Any, int]]] = {}
+        first = options.requested.but(center=self.centers[0], scale=self.scales[0])
+        self.first_view = self.get_view(first)
         self.first = first.but(rank=self.first_view.rank)
         # `check_arguments` could not check the size of the regression if only the POD gave the
         # rank.
-        if "rank" not in options.open and self.first.rank != options.wanted.foreseen_rank(runs):
+        if (
+            "rank" not in options.open_fields
+            and self.first.rank != options.basis_request.foreseen_rank(runs)
+        ):
             stack = first.memory.stack
             check_size(first.form, first.weights, stack, runs, self.first.rank, options.dtype)
 
-    def view(self, candidate: Candidate) -> View:
+    def get_view(self, candidate: Candidate) -> View:
         """Return the runs in a candidate's basis, which is computed on first use."""
         key = candidate.warm, candidate.center, candidate.scale
         if key not in self._views:
-            wanted = self.options.warm_basis if candidate.warm else self.options.wanted
+            basis_request = (
+                self.options.warm_basis_request if candidate.warm else self.options.basis_request
+            )
             chosen = {"center": candidate.center, "scale": candidate.scale}
             changes = {name: value for name, value in chosen.items() if value is not None}
             if changes:
-                wanted = wanted._replace(transform=wanted.transform.but(**changes))
-            self._views[key] = View(self.runs, wanted, self.options.compute)
+                basis_request = basis_request._replace(
+                    transform=basis_request.transform.but(**changes)
+                )
+            self._views[key] = View(self.runs, basis_request, self.options.compute)
         return self._views[key]
 
     def guess_first_screening(self) -> Candidate:
         """Return the screened candidate with the likeliest settings, from which the search begins."""
-        noise, useful = self.first_view.noise_and_useful_modes
-        schemes = self.list_schemes(self.first.screened.but(rank=useful))
-        likely = ["weak", "compact"] if noise else ["compact"]
+        noise_share, useful_modes = self.first_view.noise_and_useful_modes
+        schemes = self.list_schemes(self.first.screened.but(rank=useful_modes))
+        likely = ["weak", "compact"] if noise_share else ["compact"]
         return self.first.screened.but(
-            derivative=next(s for s in (*likely, *schemes) if s in schemes)
+            derivative=next(scheme for scheme in (*likely, *schemes) if scheme in schemes)
         )
 
     def list_ranks(self, base: Candidate) -> list[Candidate]:
         """List copies of a candidate at each rank that the search may try, in increasing order."""
-        view, is_open = self.view(base), "rank" in self.options.open
-        ranks = view.list_ranks(t.EXACT[self.options.dtype.name]) if is_open else [view.rank]
+        view, is_open = self.get_view(base), "rank" in self.options.open_fields
+        ranks = view.list_ranks(EXACT[self.options.dtype.name]) if is_open else [view.rank]
         return [base.but(rank=rank) for rank in ranks]
 
     def list_stretches(self) -> list[int]:
         """List the numbers of stretches into which even the shortest run can be cut."""
-        return [count for count in t.STRETCHES if 4 * count < min(map(len, self.runs))]
+        return [count for count in STRETCH_COUNTS if 4 * count < min(map(len, self.runs))]
 
     def count_columns(self, candidate: Candidate, constraints: bool = False) -> int:
         """Count the columns of a candidate's data matrix.
@@ -214,12 +223,12 @@ class Evaluator:
         With `constraints`, each constraint of a structured term counts as half a column, which
         reflects its cost in the regression.
         """
-        if candidate.form not in self._sizes:
+        if candidate.form not in self._term_widths:
             terms, _ = parse_form(candidate.list_terms(self.params.shape[1]))
             resolved = resolve(terms, self.runs, self.options.dtype)
-            self._sizes[candidate.form] = [*zip(*resolved, strict=True)]
+            self._term_widths[candidate.form] = [*zip(*resolved, strict=True)]
         r, columns = candidate.rank * candidate.memory.stack, 0
-        for term, width in self._sizes[candidate.form]:
+        for term, width in self._term_widths[candidate.form]:
             columns += width * count_monomials(r, term.degree)
             if constraints and (term.structure or term.energy_preserving):
                 columns += width * (count_monomials(r, term.degree + 1) // 2)
@@ -230,40 +239,43 @@ class Evaluator:
 
         Each scheme maps to its handicap, a factor on its training error when schemes are compared.
         """
-        if "derivative" not in self.options.open or candidate.discrete:
+        if "derivative" not in self.options.open_fields or candidate.discrete:
             return {candidate.derivative: 1.0}
         # A screened candidate's derivative must also suit the higher ranks that may follow.
         modes = candidate.rank * (2 if candidate.stage == "screen" else 1)
-        return self.view(candidate).list_schemes(modes, candidate.memory.order)
+        return self.get_view(candidate).list_schemes(modes, candidate.memory.order)
 
     def measure_unexplained(self, candidate: Candidate) -> float:
         """Return the share of the time derivatives that no operators of a candidate's form explain."""
-        prepared = self.prepare(candidate, adds_host=False)
+        prepared = self.prepare(candidate, adds_template=False)
         form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
         return form.problem.measure_unexplained(candidate.rank * form.empty.stack)
 
     def explains_derivatives(self, candidate: Candidate) -> bool:
         """Tell whether a candidate's regression is well overdetermined, and yet nearly exact."""
         rows = self.prepare(candidate).row_count
-        is_overdetermined = rows > t.OVERDETERMINED * self.count_columns(candidate)
-        return bool(is_overdetermined and self.measure_unexplained(candidate) < t.EXPLAINED)
+        is_overdetermined = rows > OVERDETERMINED_ROWS * self.count_columns(candidate)
+        return bool(is_overdetermined and self.measure_unexplained(candidate) < SMALL_RESIDUAL)
 
-    def find_host(self, candidate: Candidate) -> Candidate | None:
+    def find_template(self, candidate: Candidate) -> Candidate | None:
         """Find the template of lowest rank in whose program a candidate can be screened.
 
         Returns:
             The candidate with its form laid out as in that template and with the template's rank,
             or None if no template has room for it.
         """
-        modes = self.view(candidate).reduction.basis.rank
-        for host in sorted(self._hosts, key=lambda host: host.rank):
-            form = lay_out(candidate.parts, host.parts) if candidate.parts else host.form
-            is_alike = (host.discrete, host.memory) == (candidate.discrete, candidate.memory)
-            if form and is_alike and candidate.rank <= host.rank:
-                return candidate.but(form=form, rank=min(host.rank, modes))
+        modes = self.get_view(candidate).reduction.basis.rank
+        for template in sorted(self._hosts, key=lambda template: template.rank):
+            form = lay_out(candidate.parts, template.parts) if candidate.parts else template.form
+            is_alike = (template.discrete, template.memory) == (
+                candidate.discrete,
+                candidate.memory,
+            )
+            if form and is_alike and candidate.rank <= template.rank:
+                return candidate.but(form=form, rank=min(template.rank, modes))
         return None
 
-    def prepare(self, candidate: Candidate, adds_host: bool = True) -> Prepared:
+    def prepare(self, candidate: Candidate, adds_template: bool = True) -> PreparedData:
         """Return a candidate's data, from the cache if possible.
 
         A screened candidate that fits no template becomes a template itself, unless `adds_template`
@@ -271,60 +283,65 @@ class Evaluator:
         """
         setup = candidate.but(stage="final")
         if candidate.stage == "screen":
-            if adds_host and not self.find_host(candidate):
+            if adds_template and not self.find_template(candidate):
                 self._hosts.append(candidate)
             # A candidate stays with its first template, since its model has that template's
             # columns.
-            setup = self._setups.get(candidate) or self.find_host(candidate) or candidate
-            if adds_host:
+            setup = self._setups.get(candidate) or self.find_template(candidate) or candidate
+            if adds_template:
                 self._setups[candidate] = setup
         # The cached data depends on the derivative scheme, but not on the method or the weights.
-        weights = self.options.given.weights
+        weights = self.options.requested.weights
         setup = setup.problem.but(derivative=setup.derivative, weights=weights, least=None)
         # Popping the entry and putting it back keeps the entries in the order of their last use.
         prepared = self._prepared.pop(setup, None) or self._prepare(setup)
-        self._prepared = dict([*self._prepared.items(), (setup, prepared)][-KEPT:])
+        self._prepared = dict([*self._prepared.items(), (setup, prepared)][-CACHE_SIZE:])
         return prepared
 
-    def _prepare(self, setup: Candidate) -> Prepared:
+    def _prepare(self, setup: Candidate) -> PreparedData:
         """Pack the runs for a candidate and factor its regression."""
-        options, view, is_shared = self.options, self.view(setup), setup.stage == "screen"
+        options, view, is_shared = self.options, self.get_view(setup), setup.stage == "screen"
         # Wide rows have room for any derivative scheme, so that all schemes share one program. That
         # pays if schemes compete, or if the user's scheme is so rough that advice may try another.
         is_rough = (
-            options.given.derivative in ("forward", 1, 2) and not options.search.updates.count
+            options.requested.derivative in ("forward", 1, 2) and not options.search.updates.count
         )
-        wide = ("derivative" in options.open or is_rough) and not setup.discrete
-        reduction, count = view.reduction.truncate(setup.rank), self.params.shape[1]
+        has_wide_rows = ("derivative" in options.open_fields or is_rough) and not setup.discrete
+        reduction, param_count = view.reduction.truncate(setup.rank), self.params.shape[1]
         runs = [time_inputs(run, setup.held, setup.lag) for run in reduction.runs]
         if is_shared and setup.parts:
-            form = shared_terms(setup.parts, count)
+            form = shared_terms(setup.parts, param_count)
             params = shared_params(setup.parts, np.stack([params_of(run) for run in runs]))
             runs = [dataclasses.replace(run, params=params[i]) for i, run in enumerate(runs)]
         else:
-            form = [*setup.list_terms(count)]
+            form = [*setup.list_terms(param_count)]
         training = Training.of(
             reduction._replace(runs=runs),
             form,
             setup.memory,
             setup.discrete,
             setup.derivative,
-            wide,
+            has_wide_rows,
             options.dtype,
         )
         data, search = training.data, options.search
         # The user's coefficient functions may have captured traced values.
         check_untraced(data)
-        nameless = data._replace(model=data.model.anonymous())
+        anonymous_data = data._replace(model=data.model.anonymous())
         selection = dataclasses.replace(search.selection, segments=setup.segments)
-        held, scored_on = divide_runs(nameless, selection)
-        is_left = not held.any() or data.runs.sum_by_run(1 * (data.runs.real & ~held)).max() > 2
-        require(is_left, "holdout leaves nothing to train on; hold out less.")
-        problem = factor(nameless, held, scored_on, is_shared)
+        is_held_out, scored_on = divide_runs(anonymous_data, selection)
+        has_training_data = (
+            not is_held_out.any()
+            or data.runs.sum_by_run(1 * (data.runs.real & ~is_held_out)).max() > 2
+        )
+        require(has_training_data, "holdout leaves nothing to train on; hold out less.")
+        problem = factor(anonymous_data, is_held_out, scored_on, is_shared)
         # The scoring program gets room for the highest rank that the search may reach.
-        highest = self.list_ranks(setup)[-1].rank * setup.memory.stack if options.chooses else 0
+        highest_dimension = (
+            self.list_ranks(setup)[-1].rank * setup.memory.stack if options.is_choosing else 0
+        )
         problem = problem._replace(
-            reference=share_scorer(problem, search, options.compute, highest)
+            reference=share_scorer(problem, search, options.compute, highest_dimension)
         )
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)
@@ -335,7 +352,7 @@ class Evaluator:
         compiled_form = CompiledForm(
             problem, empty, search, grid, self.workers, options.compute, is_shared
         )
-        return Prepared(setup, view, training, compiled_form)
+        return PreparedData(setup, view, training, compiled_form)
 
     def _find_grid(self, candidate: Candidate, empty: Model) -> Callable[[int], Grid]:
         """Return the function that gives a candidate's grid of weights, coarse for a screening."""
@@ -357,23 +374,25 @@ class Evaluator:
         """
         prepared = self.prepare(candidate)
         used = prepared.find_columns(candidate)
-        own = (base or prepared.compiled_form).regularise(used, candidate.guess, candidate.damping)
-        grid = self._find_grid(candidate, own.empty)
-        return own if grid is own.grid else dataclasses.replace(own, grid=grid)
+        form = (base or prepared.compiled_form).regularise(used, candidate.guess, candidate.damping)
+        grid = self._find_grid(candidate, form.empty)
+        return form if grid is form.grid else dataclasses.replace(form, grid=grid)
 
     def carry_start(self, form: CompiledForm) -> Model:
         """Return the warm start as a model of this form, with its known entries and constraints."""
-        assert self.options.start is not None
-        start = carry_over(self.options.start, form.empty)
-        whole, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
-        matrix = np.asarray(pad(form.problem.without_runs(), whole.matrix, start.rank, start.rank))
-        return whole.with_matrix(matrix).resize(start.rank)
+        assert self.options.start_model is not None
+        start = carry_over(self.options.start_model, form.empty)
+        resized, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
+        matrix = np.asarray(
+            pad(form.problem.without_runs(), resized.matrix, start.rank, start.rank)
+        )
+        return resized.with_matrix(matrix).resize(start.rank)
 
     def measure_start(self, candidate: Candidate) -> float:
         """Return the error of the unchanged warm start on a candidate's runs."""
-        prepared = self.prepare(candidate.but(segments=self.options.given.segments))
+        prepared = self.prepare(candidate.but(segments=self.options.requested.segments))
         form = prepared.compiled_form
-        return float(form.judge_one(self.carry_start(form)).values) / prepared.unit
+        return float(form.score_with_status(self.carry_start(form)).values) / prepared.unit
 
     def train(self, candidate: Candidate, limit: float = np.inf) -> Trained:
         """Run a candidate's inner search.
@@ -387,23 +406,26 @@ class Evaluator:
         is_cold = not is_nested and len(options.methods) > 1 and not form.problem.idle_columns.any()
         is_warm = candidate.warm and candidate.stage != "screen"
         start = self.carry_start(form) if is_warm and not is_cold else None
-        s, known = candidate.rank * stack, start.rank if start else 0
+        s, known_rank = candidate.rank * stack, start.rank if start else 0
         span = Span(s, s, guess_competes=bool(start), best=limit * prepared.unit)
         if is_nested and start and candidate.weights.frozen:
             require(
-                known < s, "with frozen entries a start leaves nothing to learn; raise the rank."
+                known_rank < s,
+                "with frozen entries a start leaves nothing to learn; raise the rank.",
             )
-            span = Span(known + stack, s, known, score=form.judge_one(start).values)
+            span = Span(
+                known_rank + stack, s, known_rank, score=form.score_with_status(start).values
+            )
         elif is_nested:
-            span = Span(max(known, stack), s)
+            span = Span(max(known_rank, stack), s)
         tune = options.tune if candidate.stage == "final" and not candidate.damping else None
         improve = functools.partial(tune_level, form, tune) if tune else None
         label = "" if candidate.stage == "screen" else candidate.search_name
         levels = form.run(span, start, label, improve)
-        had_choice = (levels[-1].status <= Status.DROPPED).any()
+        any_roll_out_survived = (levels[-1].status <= Status.DROPPED).any()
         # If every roll-out failed, the model is only the initial guess, which must not count as a
         # fit.
-        if not (start or had_choice or any(level.accepted for level in levels)):
+        if not (start or any_roll_out_survived or any(level.accepted for level in levels)):
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         return self.summarise(candidate, levels, start)
 
@@ -411,23 +433,23 @@ class Evaluator:
         """Summarise the levels of a search that began from the model `start`, which may be None."""
         prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
-        at_least = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
-        squared_floor = form.search.selection.squared_score(
+        lower_bound = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
+        unreachable = form.search.selection.squared_score(
             form.problem.reference.unreachable(last.rank)
         )
-        scores = np.array([last.score, at_least, squared_floor**0.5])
-        error, at_least, floor = (scores / unit).tolist()
-        shares = last.candidates / form.weight_units
-        bar = 1 + self.options.search.selection.threshold
-        is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= bar * last.score)
-        strengths = np.log(np.maximum(shares, 1e-300)).sum(1)
+        scores = np.array([last.score, lower_bound, unreachable**0.5])
+        error, lower_bound, projection_error = (scores / unit).tolist()
+        relative_weights = last.candidates / form.weight_units
+        tolerance = 1 + self.options.search.selection.threshold
+        is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= tolerance * last.score)
+        strengths = np.log(np.maximum(relative_weights, 1e-300)).sum(1)
         return Trained(
             levels=tuple(levels),
             error=error,
-            error_lower_bound=at_least,
-            projection_error=floor,
+            error_lower_bound=lower_bound,
+            projection_error=projection_error,
             start=start,
             lightest_weight=(last.weights / form.weight_units).min(),
-            has_light_weights=shares.max(1).min() < 0.1,
+            has_light_weights=relative_weights.max(1).min() < 0.1,
             light_weights_fail=not is_good[strengths <= np.quantile(strengths, 1 / 3)].any(),
         )

@@ -204,17 +204,17 @@ def fit(
     with Workers(options.compute) as workers:
         with one_blas_thread(is_small):
             evaluator = Evaluator(runs, options, workers)
-        if not options.chooses:
+        if not options.is_choosing:
             is_small = evaluator.count_columns(evaluator.first) < 1000
         with one_blas_thread(is_small):
-            shows = options.compute.progress if options.chooses else False
-            with progress.bar("choosing", None, shows) as advance:
+            shows_progress = options.compute.progress if options.is_choosing else False
+            with progress.bar("choosing", None, shows_progress) as advance:
                 table = Table(evaluator, lambda label: advance(0, label))
                 winner = select(table)
             rom, record = assemble(table, winner)
             advice = (*record.advice, *Advisor(table, winner, rom, record).list_advice())
-    for one in advice:
-        one.warn()
-    texts = tuple(one.in_words() for one in advice)
+    for warning in advice:
+        warning.warn()
+    texts = tuple(warning.in_words() for warning in advice)
     record = dataclasses.replace(record, advice=advice, warnings=texts)
     return dataclasses.replace(rom, record=record)

@@ -97,11 +97,11 @@ def greedy(
         (3, (1, 3))
     """
     runs, candidates = check_runs(runs), np.asarray(candidates, float)
-    table, first = candidates.reshape(len(candidates), -1), runs[0]
+    param_rows, first_run = candidates.reshape(len(candidates), -1), runs[0]
     require(
-        first.params is not None and first.params.size == table.shape[1],
-        f"candidates has {table.shape[1]} parameter(s) in each row, but the runs have "
-        f"params={first.params}.",
+        first_run.params is not None and first_run.params.size == param_rows.shape[1],
+        f"candidates has {param_rows.shape[1]} parameter(s) in each row, but the runs have "
+        f"params={first_run.params}.",
     )
     require(
         not factors(parse_form(form).terms, Interpolated),
@@ -113,22 +113,26 @@ def greedy(
         "greedy starts each prediction from one state, which order=2 and delays= cannot; choose "
         "the runs yourself, and fit with start=.",
     )
-    unused = np.array([not any(np.array_equal(row, run.params) for run in runs) for row in table])
-    require(
-        0 <= steps <= unused.sum(),
-        f"steps is {steps}, but {unused.sum()} candidates are unused; add more.",
+    is_unused = np.array(
+        [not any(np.array_equal(row, run.params) for run in runs) for row in param_rows]
     )
-    rom, spreads = fit(runs, form, **options), np.full((steps, len(table)), np.nan)
-    later = {name: value for name, value in options.items() if name not in ("basis", "start")}
+    require(
+        0 <= steps <= is_unused.sum(),
+        f"steps is {steps}, but {is_unused.sum()} candidates are unused; add more.",
+    )
+    rom, spreads = fit(runs, form, **options), np.full((steps, len(param_rows)), np.nan)
+    refit_options = {
+        name: value for name, value in options.items() if name not in ("basis", "start")
+    }
     for step in range(steps):
-        for i in np.flatnonzero(unused):
-            state = first.states[0] if x0 is None else x0(candidates[i])
-            spreads[step, i] = measure_spread(rom, state, first, table[i], draws)
+        for i in np.flatnonzero(is_unused):
+            state = first_run.states[0] if x0 is None else x0(candidates[i])
+            spreads[step, i] = measure_spread(rom, state, first_run, param_rows[i], draws)
         choice = int(np.nanargmax(spreads[step]))
-        unused[choice] = False
+        is_unused[choice] = False
         runs = check_runs([*runs, simulate(candidates[choice])])
         try:
-            rom = fit(runs, form, start=rom, **later)
+            rom = fit(runs, form, start=rom, **refit_options)
         except ValueError as error:
             # The simulations were expensive, so they are returned even though the fit failed.
             Advice.of("greedy-stopped", reason=str(error).removesuffix(".")).warn()

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from jopinf import thresholds as t
 from jopinf.data.derivatives import is_coarse
 from jopinf.data.patterns import inputs_hide_constant
 from jopinf.data.trajectory import BEFORE, counted_runs
@@ -23,11 +22,30 @@ from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.selection import Table
 from jopinf.kernels.constraints import is_costly
 from jopinf.model.letters import Part, combine, interpolating_factor, list_factors, params_in
+from jopinf.thresholds import (
+    CLEARLY,
+    DAMPINGS,
+    EXACT,
+    FAR,
+    FOLLOWS,
+    ILL_CONDITIONED,
+    LEAST_WEIGHTS,
+    LIGHTEST_WEIGHT,
+    MAX_COLUMNS,
+    NEAR_FACTOR,
+    OVERFIT_RATIO,
+    POOR,
+    ROOM_FACTOR,
+    SMALL_ERROR,
+    SURCHARGE,
+    TIE_FACTOR,
+    VISIBLE_ERROR,
+)
 
 Proposals = Iterator[Candidate]
 # A rule gets a function that returns the candidate to improve on, which is usually the leader. The
 # rule may call it again after each proposal, since that proposal may have become the best.
-Lead = Callable[[], Candidate]
+FindBest = Callable[[], Candidate]
 
 
 def select(table: Table) -> Candidate:
@@ -37,7 +55,7 @@ def select(table: Table) -> Candidate:
     a poor fit, prunes the form, and improves the leader. In every case it then gives the leader a
     final search, and tries the `FINAL_RULES` on the result.
     """
-    if table.options.chooses:
+    if table.options.is_choosing:
         _screen(table)
     else:
         table.add(solve(table, table.evaluator.first))
@@ -46,7 +64,7 @@ def select(table: Table) -> Candidate:
     # the lead and gets a final search in turn. The loop is skipped if every screening has failed.
     while find_leader().stage != "screen" or find_leader() in table.validated:
         _repeat_until_settled(table, solve_by_each_method)
-        for rule in () if table.is_cut_short else FINISHING:
+        for rule in () if table.is_cut_short else FINAL_RULES:
             if (before := find_leader()).stage != "screen":
                 table.add(rule(table, find_leader))
                 if find_leader() != before:
@@ -61,19 +79,19 @@ def _screen(table: Table) -> None:
     table.add(survey(table, table.evaluator.guess_first_screening()))
     # The first rules start from the best fit to the training runs, and not from the leader, since
     # a form that fits best but fails on unseen data may only need other settings.
-    for rule in FIRST_AID:
+    for rule in REPAIR_RULES:
         is_always_tried = rule in (retime_inputs, ignore_drift)
-        if is_always_tried or table.error(table.find_leader()) > t.FOLLOWS:
+        if is_always_tried or table.get_error(table.find_leader()) > FOLLOWS:
             table.add(rule(table, table.find_best_fit))
     for rule in (vary_settings, drop_factors, toggle_terms):
         table.add(rule(table, table.find_best_fit))
-    for rule in SCREENING:
+    for rule in SCREENING_RULES:
         if not table.is_cut_short:
             table.add(rule(table, table.find_leader))
         _repeat_until_settled(table, step_nearby)
 
 
-def _repeat_until_settled(table: Table, rule: Callable[[Table, Lead], Proposals]) -> None:
+def _repeat_until_settled(table: Table, rule: Callable[[Table, FindBest], Proposals]) -> None:
     """Apply a rule to the leader again and again, until the leader stays the same."""
     previous = None
     while (leader := table.find_leader()) != previous:
@@ -94,21 +112,25 @@ def survey(table: Table, base: Candidate) -> Proposals:
     """
     varied = np.flatnonzero(np.ptp(table.evaluator.params, axis=0))
     yield from _scan_degrees(table, base, [f"p{j}" for j in varied])
-    for lead in _lead_each_degree(table, base):
-        yield from _vary_factors(table, lead)
+    for find_best in _list_degree_finders(table, base):
+        yield from _vary_factors(table, find_best)
 
 
-def _lead_each_degree(table: Table, like: Candidate) -> list[Lead]:
+def _list_degree_finders(table: Table, like: Candidate) -> list[FindBest]:
     """List one function for each degree that was tried, which returns its best candidate.
 
     Only candidates of the same `kind` as `like` count. The lowest degree comes first.
     """
 
     def find_best_of(degree: int) -> Candidate:
-        rivals = [one for one in table.trained if (one.kind, one.degree) == (like.kind, degree)]
-        return table.pick(rivals.__contains__) or rivals[0]
+        candidates = [
+            candidate
+            for candidate in table.trained
+            if (candidate.kind, candidate.degree) == (like.kind, degree)
+        ]
+        return table.pick(candidates.__contains__) or candidates[0]
 
-    degrees = {one.degree for one in table.trained if one.kind == like.kind}
+    degrees = {candidate.degree for candidate in table.trained if candidate.kind == like.kind}
     return [functools.partial(find_best_of, degree) for degree in sorted(degrees)]
 
 
@@ -118,7 +140,7 @@ def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) 
     # If the inputs are constant in effect, N cannot be told from A, nor B from c. If all runs also
     # start at zero, that state is taken to be at rest, so c is dropped and B alone drives them.
     if inputs_hide_constant(runs):
-        if table.evaluator.view(base).starts_at_zero:
+        if table.evaluator.get_view(base).starts_at_zero:
             letters = letters.removeprefix("c")
         letters += "B"
     elif any(run.inputs is not None and run.inputs.any() for run in runs):
@@ -130,31 +152,37 @@ def _scan_degrees(table: Table, base: Candidate, factors: list[str]) -> Proposal
     """Propose the full form of each degree, or the user's form, at every second rank."""
     degrees = range(1, table.options.caps.degree + 1)
     forms = [base.with_parts(_list_parts(table, base, degree, factors)) for degree in degrees]
-    for form in forms if "form" in table.options.open else [base]:
-        yield from _scan_ranks(table, form, t.COLUMNS, stride=2)
+    for form in forms if "form" in table.options.open_fields else [base]:
+        yield from _scan_ranks(table, form, MAX_COLUMNS, stride=2)
 
 
-def _scan_ranks(table: Table, base: Candidate, columns: int, stride: int = 1) -> Proposals:
+def _scan_ranks(table: Table, base: Candidate, max_columns: int, stride: int = 1) -> Proposals:
     """Propose a form at every `stride`-th rank, down from the highest within `max_columns`.
 
     The highest rank comes first, because it may compile a program that the lower ranks then share.
     If the user gave the rank, a fixed and wider limit applies. If no rank is within the limit and
     nothing has been tried yet, the lowest rank is proposed anyway.
     """
-    ladder = table.evaluator.list_ranks(base)
-    if "rank" not in table.options.open:
-        columns = 4 * t.COLUMNS
-    within = [
-        one for one in ladder if table.evaluator.count_columns(one, constraints=True) <= columns
+    by_rank = table.evaluator.list_ranks(base)
+    if "rank" not in table.options.open_fields:
+        max_columns = 4 * MAX_COLUMNS
+    affordable = [
+        candidate
+        for candidate in by_rank
+        if table.evaluator.count_columns(candidate, constraints=True) <= max_columns
     ]
-    if not within and not table.trained:
-        within = ladder[:1]
-    yield from within[::-stride]
+    if not affordable and not table.trained:
+        affordable = by_rank[:1]
+    yield from affordable[::-stride]
 
 
-def _keep_hosted(table: Table, *candidates: Candidate) -> list[Candidate]:
+def _keep_compiled(table: Table, *candidates: Candidate) -> list[Candidate]:
     """Return the candidates that have any terms and can be screened in an existing program."""
-    return [one for one in candidates if one.form and table.evaluator.find_host(one)]
+    return [
+        candidate
+        for candidate in candidates
+        if candidate.form and table.evaluator.find_template(candidate)
+    ]
 
 
 def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
@@ -163,119 +191,121 @@ def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
     A better setting may show only at a higher rank, where the projection error does not hide it.
     """
     for candidate in candidates:
-        if ladder := _keep_hosted(table, *table.evaluator.list_ranks(candidate)):
-            nearest = int(np.argmin([abs(one.rank - candidate.rank) for one in ladder]))
-            yield from ladder[nearest : nearest + 3 : 2]
+        if by_rank := _keep_compiled(table, *table.evaluator.list_ranks(candidate)):
+            nearest = int(np.argmin([abs(other.rank - candidate.rank) for other in by_rank]))
+            yield from by_rank[nearest : nearest + 3 : 2]
 
 
-def vary_settings(table: Table, lead: Lead) -> Proposals:
+def vary_settings(table: Table, find_best: FindBest) -> Proposals:
     """Propose the other derivative schemes, functions of the parameters, and centrings.
 
     This rule applies in every screening, since it needs no new program. It changes one setting at a
     time, and each of the three groups starts from the best candidate so far.
     """
-    schemes, centers = table.evaluator.list_schemes(lead()), table.evaluator.centers
-    yield from _try_higher_too(table, *(lead().but(derivative=scheme) for scheme in schemes))
-    yield from _vary_factors(table, lead)
-    yield from _try_higher_too(table, *(lead().but(center=center) for center in centers))
+    schemes, centers = table.evaluator.list_schemes(find_best()), table.evaluator.centers
+    yield from _try_higher_too(table, *(find_best().but(derivative=scheme) for scheme in schemes))
+    yield from _vary_factors(table, find_best)
+    yield from _try_higher_too(table, *(find_best().but(center=center) for center in centers))
 
 
-def _vary_factors(table: Table, lead: Lead, products: bool = False) -> Proposals:
+def _vary_factors(table: Table, find_best: FindBest, products: bool = False) -> Proposals:
     """Propose to replace each factor of the form by another function of the same parameter.
 
     The functions are p, 1/p and log p. With `products`, they are squares, products and ratios.
     """
-    for factor in lead().formulas:
-        others = list_factors(params_in(factor)[0], table.evaluator.params, products)
-        yield from _try_higher_too(table, *(lead().with_factor(factor, new) for new in others))
+    for factor in find_best().formulas:
+        replacements = list_factors(params_in(factor)[0], table.evaluator.params, products)
+        yield from _try_higher_too(
+            table, *(find_best().with_factor(factor, new) for new in replacements)
+        )
 
 
-def drop_factors(table: Table, lead: Lead) -> Proposals:
+def drop_factors(table: Table, find_best: FindBest) -> Proposals:
     """Propose the form with fewer functions of the parameters, since some may have no effect.
 
     This rule applies to a chosen form with factors. It proposes the form without any factor and
     with each factor alone. It then adds each of the original factors to the best form so far, or
     removes it from there.
     """
-    base = lead()
+    base = find_best()
     for factor in ["", *base.factors]:
-        yield from _keep_hosted(table, base.with_only({factor}))
+        yield from _keep_compiled(table, base.with_only_factors({factor}))
     for factor in base.factors:
-        yield from _keep_hosted(table, base.with_only({*lead().factors} ^ {factor}))
+        yield from _keep_compiled(table, base.with_only_factors({*find_best().factors} ^ {factor}))
 
 
-def toggle_terms(table: Table, lead: Lead) -> Proposals:
+def toggle_terms(table: Table, find_best: FindBest) -> Proposals:
     """Propose to remove each term that the form has, and to add each that its degree allows.
 
     This rule applies to a chosen form. Superfluous terms overfit, so a leaner form often does
     better on unseen data. The terms with the most columns come first, and each change that wins is
     kept for the next.
     """
-    base = lead()
+    base = find_best()
     parts = _list_parts(table, base, base.degree, base.factors) if base.parts else set()
     for part in sorted(sorted(parts, reverse=True), key=lambda part: "GHNABc".index(part.letter)):
-        yield from _keep_hosted(table, lead().with_parts(lead().parts ^ {part}))
+        yield from _keep_compiled(table, find_best().with_parts(find_best().parts ^ {part}))
 
 
-def vary_rank(table: Table, lead: Lead) -> Proposals:
+def vary_rank(table: Table, find_best: FindBest) -> Proposals:
     """Propose the best candidate at every rank that an existing program holds.
 
     This rule applies if the rank is open. If the highest of those ranks ties with the best, more
-    modes may gain further, so the rule goes on to ranks with up to twice `COLUMNS` columns, at the
+    modes may gain further, so the rule goes on to ranks with up to twice `MAX_COLUMNS` columns, at the
     cost of a new program.
     """
-    base = lead()
-    hosted = _keep_hosted(table, *table.evaluator.list_ranks(base)) or [base]
-    yield from reversed(hosted)
-    if table.score(hosted[-1]) <= t.NEARLY * table.score(lead()):
-        yield from _scan_ranks(table, base, 2 * t.COLUMNS)
+    base = find_best()
+    by_rank = _keep_compiled(table, *table.evaluator.list_ranks(base)) or [base]
+    yield from reversed(by_rank)
+    if table.score(by_rank[-1]) <= TIE_FACTOR * table.score(find_best()):
+        yield from _scan_ranks(table, base, 2 * MAX_COLUMNS)
 
 
-def step_nearby(table: Table, lead: Lead) -> Proposals:
+def step_nearby(table: Table, find_best: FindBest) -> Proposals:
     """Propose all small changes: of the settings, the factors, the terms and the rank.
 
     This rule runs after each of the `SCREENING_RULES`. If a change wins, the full form of each
     degree is proposed again with the new settings, since these may let another degree win.
     """
-    before = lead()
+    before = find_best()
     for rule in (vary_settings, drop_factors, toggle_terms, vary_rank):
-        yield from rule(table, lead)
-    if lead() != before:
-        yield from _scan_degrees(table, lead(), lead().formulas)
+        yield from rule(table, find_best)
+    if find_best() != before:
+        yield from _scan_degrees(table, find_best(), find_best().formulas)
 
 
-def revisit_degrees(table: Table, lead: Lead) -> Proposals:
+def revisit_degrees(table: Table, find_best: FindBest) -> Proposals:
     """Propose small changes to the best forms of the other degrees, if the leader is weak.
 
     The leader is weak if its error on unseen data exceeds `FOLLOWS`, or `FAR` times its training
     error. It may then have won only because the other degrees still had superfluous terms. So each
     degree that scores within `SURCHARGE` of the leader is pruned and varied too.
     """
-    leader = lead()
-    bar = min(t.FAR * table.error(leader), t.FOLLOWS)
-    is_weak = leader in table.validated and table.validated[leader].typical > bar
+    leader = find_best()
+    tolerated_error = min(FAR * table.get_error(leader), FOLLOWS)
+    is_weak = leader in table.validated and table.validated[leader].typical > tolerated_error
     if not is_weak:
         return
-    for rival in _lead_each_degree(table, leader):
-        is_near = table.score(rival()) < t.SURCHARGE * table.score(lead())
-        if is_near and rival().degree != leader.degree:
+    for find_best_of_degree in _list_degree_finders(table, leader):
+        is_near = table.score(find_best_of_degree()) < SURCHARGE * table.score(find_best())
+        if is_near and find_best_of_degree().degree != leader.degree:
             for rule in (toggle_terms, vary_settings, toggle_terms, vary_rank):
-                yield from rule(table, rival)
+                yield from rule(table, find_best_of_degree)
 
 
 # Rules for the dependence on the parameters.
 
 
-def multiply_parameters(table: Table, lead: Lead) -> Proposals:
+def multiply_parameters(table: Table, find_best: FindBest) -> Proposals:
     """Propose squares, products and ratios of parameters in place of each factor.
 
     This rule applies to a chosen form with factors. Physical coefficients are often such
     combinations, as a stiffness divided by a mass is.
     """
-    yield from _vary_factors(table, lead, products=True)
+    yield from _vary_factors(table, find_best, products=True)
 
 
-def add_factor(table: Table, lead: Lead) -> Proposals:
+def add_factor(table: Table, find_best: FindBest) -> Proposals:
     """Propose the form with one more function of the parameters.
 
     This rule applies if the form has factors, its error is not negligible, and the runs have enough
@@ -283,52 +313,60 @@ def add_factor(table: Table, lead: Lead) -> Proposals:
     first compared by the residual of the regression alone. The best is proposed, at several ranks,
     only if it divides that residual by more than `CLEARLY`.
     """
-    base, evaluator = lead(), table.evaluator
-    values = np.unique(evaluator.params, axis=0)
+    base, evaluator = find_best(), table.evaluator
+    distinct_params = np.unique(evaluator.params, axis=0)
     # Each fold must still determine the richer form, with one parameter value to spare.
     if (
         not base.factors
-        or len(values) < len(base.factors) + 4
-        or table.error(base) < t.SMALL / t.FAR
+        or len(distinct_params) < len(base.factors) + 4
+        or table.get_error(base) < SMALL_ERROR / FAR
     ):
         return
     letters = {part.letter for part in base.parts if part.factor}
-    varied = np.flatnonzero(np.ptp(values, axis=0))
+    varied = np.flatnonzero(np.ptp(distinct_params, axis=0))
     factors = {
         factor
         for j in varied
         for products in (False, True)
-        for factor in list_factors(j, values, products)
+        for factor in list_factors(j, distinct_params, products)
     }
     richer = [
         base.with_parts(base.parts | combine(letters, [factor])) for factor in sorted(factors)
     ]
-    richer = [one for one in richer if evaluator.count_columns(one) <= 2 * t.COLUMNS]
+    richer = [
+        candidate for candidate in richer if evaluator.count_columns(candidate) <= 2 * MAX_COLUMNS
+    ]
     best = min(richer, key=evaluator.measure_unexplained, default=base)
-    if t.CLEARLY * evaluator.measure_unexplained(best) < evaluator.measure_unexplained(base):
-        yield from _scan_ranks(table, best, max(t.COLUMNS, evaluator.count_columns(best)), stride=2)
+    if CLEARLY * evaluator.measure_unexplained(best) < evaluator.measure_unexplained(base):
+        yield from _scan_ranks(
+            table, best, max(MAX_COLUMNS, evaluator.count_columns(best)), stride=2
+        )
 
 
-def interpolate(table: Table, lead: Lead) -> Proposals:
+def interpolate(table: Table, find_best: FindBest) -> Proposals:
     """Propose operators that are interpolated between the parameters of the runs.
 
-    This rule applies to a chosen form whose score is above `VISIBLE`, which suggests that no
+    This rule applies to a chosen form whose score is above `VISIBLE_ERROR`, which suggests that no
     formula describes the dependence on the parameters. The runs must have enough distinct
     parameters to leave one out. All factors are dropped, and the terms c, B and A are interpolated.
     A second proposal interpolates only the forcing, c and B.
     """
-    base, factor = lead(), interpolating_factor(table.evaluator.params)
-    if base.parts and factor and table.score(base) > t.VISIBLE:
-        plain = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
+    base, factor = find_best(), interpolating_factor(table.evaluator.params)
+    if base.parts and factor and table.score(base) > VISIBLE_ERROR:
+        plain_parts = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
         for letters in ("cBA", "cB"):
-            spread = combine({part.letter for part in plain} & {*letters}, [factor])
-            yield from _scan_ranks(table, base.with_parts(plain | spread), t.COLUMNS, stride=2)
+            interpolated_parts = combine(
+                {part.letter for part in plain_parts} & {*letters}, [factor]
+            )
+            yield from _scan_ranks(
+                table, base.with_parts(plain_parts | interpolated_parts), MAX_COLUMNS, stride=2
+            )
 
 
 # Rules for the interpretation of the runs and the kind of model.
 
 
-def retime_inputs(table: Table, lead: Lead) -> Proposals:
+def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
     """Propose other timings of the inputs, since a wrong one shifts the forcing within each step.
 
     This rule applies if the user did not set `held`, and the error is well above the projection
@@ -337,75 +375,87 @@ def retime_inputs(table: Table, lead: Lead) -> Proposals:
     proposes that the jumping inputs act over the step before their sample, that all inputs do so,
     that all are held until the next sample, and, for up to four inputs, that one more is held.
     """
-    base, steps = lead(), table.stepped_inputs
+    base, is_stepped = find_best(), table.stepped_inputs
     is_screened = base.stage == "screen"
-    if "held" not in table.options.open or is_screened != table.options.chooses:
+    if "held" not in table.options.open_fields or is_screened != table.options.is_choosing:
         return
-    floor = table.evaluator.view(base).floors[-1] if is_screened else table.trained[base].floor
+    projection_error = (
+        table.evaluator.get_view(base).floors[-1]
+        if is_screened
+        else table.trained[base].projection_error
+    )
     # A smaller error is enough to try other timings if some input jumps, which makes a wrong timing
     # likely, or during the screening, where a trial is cheap.
-    is_likely = steps.any() or is_screened
-    bar = max(t.SMALL, t.CLEARLY * floor) if is_likely else max(t.VISIBLE, t.FAR / 2 * floor)
-    if not table.error(base) > bar:
+    is_worth_trying = is_stepped.any() or is_screened
+    tolerated_error = (
+        max(SMALL_ERROR, CLEARLY * projection_error)
+        if is_worth_trying
+        else max(VISIBLE_ERROR, FAR / 2 * projection_error)
+    )
+    if not table.get_error(base) > tolerated_error:
         return
-    timings: list[list[Any]] = [[BEFORE if step else False for step in steps], [BEFORE], [True]]
-    if steps.size <= 4:
-        timings += (steps | np.eye(steps.size, dtype=bool)).tolist()
-    for answers in timings:
-        held = tuple(answers) if len({*answers}) > 1 else answers[0]
-        if np.any(np.array(held, object) != steps):
+    timings: list[list[Any]] = [
+        [BEFORE if jumps else False for jumps in is_stepped],
+        [BEFORE],
+        [True],
+    ]
+    if is_stepped.size <= 4:
+        timings += (is_stepped | np.eye(is_stepped.size, dtype=bool)).tolist()
+    for timing in timings:
+        held = tuple(timing) if len({*timing}) > 1 else timing[0]
+        if np.any(np.array(held, object) != is_stepped):
             neighbour = base.but(held=held)
             yield from _try_higher_too(table, neighbour) if is_screened else [neighbour]
 
 
-def ignore_drift(table: Table, lead: Lead) -> Proposals:
+def ignore_drift(table: Table, find_best: FindBest) -> Proposals:
     """Propose a new survey in which nearly constant quantities are not scaled up.
 
-    This rule applies if some quantity hardly varies, and the best score is above `VISIBLE`. The
+    This rule applies if some quantity hardly varies, and the best score is above `VISIBLE_ERROR`. The
     variation of that quantity may be only the drift of the full model's solver. Dividing by its
     deviation would then magnify something that no model can learn.
     """
-    if "level" in table.evaluator.scales and table.score(lead()) > t.VISIBLE:
-        yield from survey(table, lead().but(scale="level"))
+    if "level" in table.evaluator.scales and table.score(find_best()) > VISIBLE_ERROR:
+        yield from survey(table, find_best().but(scale="level"))
 
 
-def change_kind(table: Table, lead: Lead) -> Proposals:
+def change_kind(table: Table, find_best: FindBest) -> Proposals:
     """Propose a survey of discrete-time models, and then one of second-order models.
 
     Each survey applies if its setting is open and the leader's error is still above `FOLLOWS`. A
     discrete-time model needs no time derivatives, and a second-order model suits states that hold
     only positions. The lowest degree of each new kind is also offered to `cut_into_stretches`.
     """
-    base = lead()
-    others = {
+    base = find_best()
+    variants = {
         "discrete": base.but(discrete=True, derivative=4),
         "order": base.but(memory=base.memory._replace(order=2)),
     }
-    for name, other in others.items():
-        if name in table.options.open and table.error(table.find_leader()) > t.FOLLOWS:
-            yield from survey(table, other)
-            for best in _lead_each_degree(table, other)[:1]:
-                yield from cut_into_stretches(table, best)
+    for name, variant in variants.items():
+        if name in table.options.open_fields and table.get_error(table.find_leader()) > FOLLOWS:
+            yield from survey(table, variant)
+            for find_best_variant in _list_degree_finders(table, variant)[:1]:
+                yield from cut_into_stretches(table, find_best_variant)
 
 
-def switch_to_map(table: Table, lead: Lead) -> Proposals:
+def switch_to_map(table: Table, find_best: FindBest) -> Proposals:
     """Propose the best form as a discrete-time model, if the snapshots barely resolve the motion.
 
     This rule applies if `discrete` is open, the model is of first order and not already exact, and
     the sampling is coarse for twice its number of modes. Estimated time derivatives are then
     inaccurate, and a discrete-time model needs none.
     """
-    base = lead()
-    is_open = "discrete" in table.options.open and base.memory.order == 1
-    if is_open and table.error(base) > 100 * t.EXACT[table.options.dtype.name]:
-        modes = table.evaluator.view(base).reduction.truncate(2 * base.rank)
-        if is_coarse(counted_runs(modes.runs)):
+    base = find_best()
+    is_open = "discrete" in table.options.open_fields and base.memory.order == 1
+    if is_open and table.get_error(base) > 100 * EXACT[table.options.dtype.name]:
+        reduction = table.evaluator.get_view(base).reduction.truncate(2 * base.rank)
+        if is_coarse(counted_runs(reduction.runs)):
             yield from _scan_ranks(
-                table, base.but(discrete=True, derivative=4), 2 * t.COLUMNS, stride=2
+                table, base.but(discrete=True, derivative=4), 2 * MAX_COLUMNS, stride=2
             )
 
 
-def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
+def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
     """Propose to score on short stretches of the runs, each of which starts from the data.
 
     This rule applies if `segments` is open, and a form explains the time derivatives although the
@@ -413,35 +463,48 @@ def cut_into_stretches(table: Table, lead: Lead) -> Proposals:
     the true model departs from a long run. Ever shorter stretches are proposed, until some model
     follows them.
     """
-    base, evaluator = lead(), table.evaluator
+    base, evaluator = find_best(), table.evaluator
     is_screened = base.stage == "screen"
-    is_poor = table.error(table.find_leader()) > (t.FOLLOWS if is_screened else t.POOR)
-    if not (is_poor and "segments" in table.options.open and base.segments == 1):
+    is_poor = table.get_error(table.find_leader()) > (FOLLOWS if is_screened else POOR)
+    if not (is_poor and "segments" in table.options.open_fields and base.segments == 1):
         return
     # Runs that end on a cycle are not chaotic. The model has only lost its phase, so it is still
     # scored on whole runs.
     if not is_screened and evaluator.prepare(base).ends_on_cycle:
         return
-    forms = [best() for best in _lead_each_degree(table, base)] if is_screened else [base]
+    forms = (
+        [find_best_of_degree() for find_best_of_degree in _list_degree_finders(table, base)]
+        if is_screened
+        else [base]
+    )
     # If the grid has only heavy weights, they explain the poor roll-outs, whatever the system is.
     if table.trained[base].has_light_weights and any(map(evaluator.explains_derivatives, forms)):
         for count in evaluator.list_stretches():
-            short = base.but(segments=count, guess="decay", damping=0.0)
-            yield from survey(table, short) if is_screened else solve(table, short)
-            if min(table.error(one) for one in table.trained if one.segments == count) < t.FOLLOWS:
+            on_stretches = base.but(segments=count, guess="decay", damping=0.0)
+            yield from survey(table, on_stretches) if is_screened else solve(table, on_stretches)
+            if (
+                min(
+                    table.get_error(candidate)
+                    for candidate in table.trained
+                    if candidate.segments == count
+                )
+                < FOLLOWS
+            ):
                 return
 
 
-def return_to_whole_runs(table: Table, lead: Lead) -> Proposals:
+def return_to_whole_runs(table: Table, find_best: FindBest) -> Proposals:
     """Propose the best final candidate on stretches for a search on whole runs.
 
     This rule applies if that candidate's model does not amplify small changes. Nothing then
     justifies the stretches: they have helped to find the form, but it must be scored on whole runs.
     """
-    segments = table.options.given.segments
-    short = table.pick(lambda one: one.stage == "final" and one.segments != segments)
-    if short and not table.is_excused(short):
-        yield from solve(table, short.but(segments=segments))
+    segments = table.options.requested.segments
+    on_stretches = table.pick(
+        lambda candidate: candidate.stage == "final" and candidate.segments != segments
+    )
+    if on_stretches and not table.has_reason_to_fail(on_stretches):
+        yield from solve(table, on_stretches.but(segments=segments))
 
 
 # Rules for the final search and the regularisation.
@@ -460,41 +523,43 @@ def solve(table: Table, base: Candidate) -> Proposals:
     # The standard searches are only probes if the user wants a nested model, or tuned weights.
     is_final = "standard" in options.methods and not options.tune
     standard = base.but(stage="final" if is_final else "probe", method="standard")
-    schemes = evaluator.list_schemes(standard) if base.warm or not options.chooses else {}
+    schemes = evaluator.list_schemes(standard) if base.warm or not options.is_choosing else {}
     best = standard.but(derivative=next(iter(schemes), base.derivative))
     for scheme in schemes if len(schemes) > 1 else ():
         yield standard.but(derivative=scheme)
         best = table.best_sibling(best)
         # A curved decoder can get below the projection error, so with one every scheme is tried.
-        if table.is_at_floor(best, t.AT_FLOOR) and options.decoder in (None, 1):
+        if table.is_near_attainable(best, NEAR_FACTOR) and options.decoder in (None, 1):
             break
-    first, *others = options.methods
-    yield best.but(stage="final", method=first)
+    first_method, *other_methods = options.methods
+    yield best.but(stage="final", method=first_method)
     # A nested search only adds a better initial guess, which has no effect where light weights do
     # well. If the form and the rank are given, it runs even so, because the user may want its
     # levels.
     needs_guess = best not in table.trained or table.trained[best].light_weights_fail
-    cannot_win = options.chooses and (table.is_at_floor(best, t.SURCHARGE) or not needs_guess)
+    cannot_win = options.is_choosing and (
+        table.is_near_attainable(best, SURCHARGE) or not needs_guess
+    )
     if base.warm or not (cannot_win or is_costly(evaluator.prepare(best).compiled_form.empty)):
-        yield from (best.but(stage="final", method=method) for method in others)
+        yield from (best.but(stage="final", method=method) for method in other_methods)
 
 
-def solve_by_each_method(table: Table, lead: Lead) -> Proposals:
+def solve_by_each_method(table: Table, find_best: FindBest) -> Proposals:
     """Propose the final searches for the leader, and for a warm start that competes with it.
 
     This rule applies to a screened leader, and to a final one whose settings another rule has
     changed, since it may not have been searched by every method. It leaves alone a final leader
     that `damp` or `raise_weights` has repaired.
     """
-    base, options = lead(), table.options
-    is_repair = base.damping or base.guess == "hold" or (base.least or 0) > t.LIGHTEST
+    base, options = find_best(), table.options
+    is_repair = base.damping or base.guess == "hold" or (base.least or 0) > LIGHTEST_WEIGHT
     if base in table.validated and (base.stage == "screen" or not is_repair):
         yield from solve(table, base)
-    if start := options.from_start:
-        yield from solve(table, start.but(rank=table.evaluator.view(start).rank))
+    if start := options.start_candidate:
+        yield from solve(table, start.but(rank=table.evaluator.get_view(start).rank))
 
 
-def damp(table: Table, lead: Lead) -> Proposals:
+def damp(table: Table, find_best: FindBest) -> Proposals:
     """Propose stronger stabilisation, or another guess, for the best final candidate.
 
     This rule applies if the user left the weights and the method to their defaults, and the leader
@@ -503,83 +568,87 @@ def damp(table: Table, lead: Lead) -> Proposals:
     guess alone cannot do for nonlinear terms. Discrete-time models and costly constraints are not
     damped. While the error stays above `POOR`, the rule also proposes the guess "hold".
     """
-    segments = table.options.given.segments
-    finals = [one for one in table.trained if one.stage == "final" and one.segments == segments]
-    is_chaotic = lead().segments != segments and table.is_excused(lead())
-    if "damping" not in table.options.open or is_chaotic or not finals:
+    segments = table.options.requested.segments
+    finals = [
+        candidate
+        for candidate in table.trained
+        if candidate.stage == "final" and candidate.segments == segments
+    ]
+    is_chaotic = find_best().segments != segments and table.has_reason_to_fail(find_best())
+    if "damping" not in table.options.open_fields or is_chaotic or not finals:
         return
     best = table.pick(finals.__contains__) or finals[0]
     base = best.but(method="standard", guess="decay", damping=0.0)
     may_damp = not (base.discrete or is_costly(table.evaluator.prepare(base).compiled_form.empty))
-    has_room = not table.is_at_floor(best, t.ROOM, coarse_is_noise=True)
+    has_room = not table.is_near_attainable(best, ROOM_FACTOR, coarse_is_noise=True)
     light_weights_fail = base in table.trained and table.trained[base].light_weights_fail
-    shares = t.DAMPINGS if may_damp and has_room and light_weights_fail else ()
-    yield from (base.but(damping=share) for share in shares)
+    dampings = DAMPINGS if may_damp and has_room and light_weights_fail else ()
+    yield from (base.but(damping=damping) for damping in dampings)
     # The default guess decays, which is wrong for an oscillation that lasts.
-    for share in (0.0, *shares):
-        if table.error(table.best_sibling(best)) > t.POOR:
-            yield base.but(guess="hold", damping=share)
+    for damping in (0.0, *dampings):
+        if table.get_error(table.best_sibling(best)) > POOR:
+            yield base.but(guess="hold", damping=damping)
 
 
-def lighten_weights(table: Table, lead: Lead) -> Proposals:
+def lighten_weights(table: Table, find_best: FindBest) -> Proposals:
     """Propose a grid of weights that begins just above round-off.
 
     This rule applies if the default grid was used, the data matrix is very ill-conditioned, and the
     error is both visible and far above the attainable one. Fine sampling can make the columns so
     nearly dependent that even the lightest default weights bias the model.
     """
-    base = lead()
+    base = find_best()
     smallest, largest = table.trained[base].level.conditioning
-    is_open = "least" in table.options.open and base.least is None and not base.warm
-    is_far = table.error(base) > t.VISIBLE and smallest < t.ALIKE * largest
-    if is_open and is_far and not table.is_at_floor(base, t.FAR, coarse_is_noise=True):
-        yield base.but(least=t.LIGHTEST, method=table.options.methods[0])
+    is_open = "least" in table.options.open_fields and base.least is None and not base.warm
+    is_promising = table.get_error(base) > VISIBLE_ERROR and smallest < ILL_CONDITIONED * largest
+    if is_open and is_promising and not table.is_near_attainable(base, FAR, coarse_is_noise=True):
+        yield base.but(least=LIGHTEST_WEIGHT, method=table.options.methods[0])
 
 
-def raise_weights(table: Table, lead: Lead) -> Proposals:
+def raise_weights(table: Table, find_best: FindBest) -> Proposals:
     """Propose grids without the lightest weights, if the leader overfits or is unstable.
 
     This rule applies if `least` is open and the leader is no warm start. A screened leader overfits
-    if its error on unseen data exceeds `OVERFIT` times its training error. A final one overfits if
+    if its error on unseen data exceeds `OVERFIT_RATIO` times its training error. A final one overfits if
     it scores worse than its own screening did, or if one of its refits diverges. The inner search
     compares weights by the training error, so it cannot see either problem.
 
     The lower end of the grid rises step by step. The rule stops once the training error alone
     exceeds the score to beat, or once a new final leader has no refit that diverges.
     """
-    leader = lead()
-    if "least" not in table.options.open or leader not in table.validated or leader.warm:
+    leader = find_best()
+    if "least" not in table.options.open_fields or leader not in table.validated or leader.warm:
         return
     base = leader if leader.stage == "screen" else table.best_sibling(leader)
     validation, trained = table.validated[base], table.trained[base]
-    is_free = validation.typical > t.OVERFIT * trained.error
+    overfits = validation.typical > OVERFIT_RATIO * trained.error
     if base.stage != "screen":
-        is_free = table.score(base) > t.NEARLY * table.score(base.screened)
-        is_free |= validation.diverged and base.segments == 1 and not table.options.refine
-    leasts = t.LEAST_WEIGHTS[1::2] if base.stage == "screen" else t.LEAST_WEIGHTS
-    if not (is_free or any(table.stability[leader])):
+        overfits = table.score(base) > TIE_FACTOR * table.score(base.screened)
+        overfits |= validation.diverged and base.segments == 1 and not table.options.refine
+    leasts = LEAST_WEIGHTS[1::2] if base.stage == "screen" else LEAST_WEIGHTS
+    if not (overfits or any(table.stability[leader])):
         return
     for least in leasts:
-        if least > trained.weight:
+        if least > trained.lightest_weight:
             yield (heavier := base.but(least=least))
-            is_too_heavy = table.error(heavier) > table.score(base)
-            has_won = lead() != leader and lead().stage == "final"
-            if is_too_heavy or (has_won and not table.validated[lead()].diverged):
+            is_too_heavy = table.get_error(heavier) > table.score(base)
+            has_won = find_best() != leader and find_best().stage == "final"
+            if is_too_heavy or (has_won and not table.validated[find_best()].diverged):
                 return
 
 
 # These rules run right after the first survey, since pruning a form that fits badly for another
 # reason would mislead the search.
-FIRST_AID = [
+REPAIR_RULES = [
     retime_inputs, ignore_drift, multiply_parameters, add_factor, interpolate, cut_into_stretches,
     change_kind,
 ]  # fmt: skip
 # These rules improve the screened leader. `step_nearby` follows each of them.
-SCREENING = [
+SCREENING_RULES = [
     revisit_degrees, retime_inputs, multiply_parameters, add_factor, interpolate, switch_to_map,
     raise_weights,
 ]  # fmt: skip
 # These rules improve a leader that has had its final search.
-FINISHING = [
+FINAL_RULES = [
     retime_inputs, lighten_weights, return_to_whole_runs, damp, cut_into_stretches, raise_weights,
 ]  # fmt: skip

@@ -21,7 +21,7 @@ from jopinf.data.reduction import reduce
 from jopinf.data.ridge import Ridge, gather_rows, typical, values
 from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.fitting.checks import Options
-from jopinf.fitting.evaluation import Prepared
+from jopinf.fitting.evaluation import PreparedData
 from jopinf.fitting.validation import Refit
 from jopinf.kernels.problem import held_out
 from jopinf.model.coefficients import Interpolated, Params
@@ -33,7 +33,7 @@ from jopinf.rom.outputs import choose_output_forms, find_statistics, learn_reado
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Decoding, Output, Record
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import EXACT, NEARLY
+from jopinf.thresholds import EXACT, TIE_FACTOR
 
 
 def fit_decoder(
@@ -42,60 +42,74 @@ def fit_decoder(
     """Fit a curved decoder, and return the ROM and the record with it.
 
     A decoder of a given `degree` is always kept. With `degree=None`, degrees 2 and 3 are tried, and
-    the better is kept only if it lowers the cross-validated error by more than `NEARLY`.
+    the better is kept only if it lowers the cross-validated error by more than `TIE_FACTOR`.
     """
     basis, compute, rank, exact = on_host(rom.basis), options.compute, rom.rank, EXACT["float64"]
     if degree is None and (record.projection_error < exact / 10 or record.error < exact):
         return rom, record
-    snapshots, inner = basis.snapshots(runs, compute.memory), basis.inner_product
+    snapshots, inner_product = basis.snapshots(runs, compute.memory), basis.inner_product
     # The correction lies in twice as many modes as the model has, since more gain nothing.
-    modes = pod(snapshots, inner, 2 * rank, None, compute, basis.vectors.astype(float), True)
-    wider = dataclasses.replace(basis, vectors=modes.vectors, dual=inner(modes.vectors))
-    _, reduced, residuals, *_ = reduce(wider, snapshots)
+    modes = pod(
+        snapshots, inner_product, 2 * rank, None, compute, basis.vectors.astype(float), True
+    )
+    wide_basis = dataclasses.replace(
+        basis, vectors=modes.vectors, dual=inner_product(modes.vectors)
+    )
+    _, reduced, residuals, *_ = reduce(wide_basis, snapshots)
 
     # The regression maps the ROM's reduced states along its roll-outs to the error that the linear
     # decoder makes in the wider basis.
     packed = pack_runs(reduced, None, float)
-    held = held_out(packed, options.search.selection.holdout)
-    everything = gather_rows(follow_runs(rom, runs, reduced))
-    rows = everything._replace(weights=everything.weights * ~held)
-    lost = np.concatenate(residuals)
+    is_held_out = held_out(packed, options.search.selection.holdout)
+    all_rows = gather_rows(follow_runs(rom, runs, reduced))
+    rows = all_rows._replace(weights=all_rows.weights * ~is_held_out)
+    squared_residuals = np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
-    size = (targets**2).sum(1) + lost
+    squared_norms = (targets**2).sum(1) + squared_residuals
     targets[:, :rank] -= rows.states
 
-    plain = float(typical(rows.totals((targets**2).sum(1) + lost)))
-    ridge, strength, error, kept = None, 0, np.inf, 0
-    for tried in (degree,) if degree else (2, 3):
-        other = Ridge([Term(d) for d in range(tried + 1)], rows, targets)
-        errors = typical(other.cross_validate().sum(-1) + rows.totals(lost))
-        if ridge is None or NEARLY * errors.min() < error:
-            ridge, strength, error, kept = other, int(errors.argmin()), errors.min(), tried
-        if not other.is_whole or NEARLY * error > plain:
+    linear_error = float(typical(rows.totals((targets**2).sum(1) + squared_residuals)))
+    ridge, strength, error, best_degree = None, 0, np.inf, 0
+    for trial_degree in (degree,) if degree else (2, 3):
+        trial_ridge = Ridge([Term(d) for d in range(trial_degree + 1)], rows, targets)
+        errors = typical(trial_ridge.cross_validate().sum(-1) + rows.totals(squared_residuals))
+        if ridge is None or TIE_FACTOR * errors.min() < error:
+            ridge, strength, error, best_degree = (
+                trial_ridge,
+                int(errors.argmin()),
+                errors.min(),
+                trial_degree,
+            )
+        if not trial_ridge.is_whole or TIE_FACTOR * error > linear_error:
             break
     assert ridge is not None
-    gain = float(error / plain) if plain else 1.0
+    error_ratio = float(error / linear_error) if linear_error else 1.0
     # The decoder reduces the training error by the ratio that was cross-validated. The additional
     # error that the dynamics make on unseen data stays as it is.
     before = record.unseen_error or record.error
-    after = float(np.sqrt(max(before**2 - record.error**2, 0) + (gain * record.error) ** 2))
-    if not (degree or NEARLY * gain < 1):
-        return rom, dataclasses.replace(record, decoding=Decoding(kept, before, after, False))
+    after = float(np.sqrt(max(before**2 - record.error**2, 0) + (error_ratio * record.error) ** 2))
+    if not (degree or TIE_FACTOR * error_ratio < 1):
+        return rom, dataclasses.replace(
+            record, decoding=Decoding(best_degree, before, after, False)
+        )
 
     polynomial = ridge.polynomial(strength)
-    judged = everything.weights * (held if held.any() else 1)
-    straight, bent = (
-        judged @ ((misses**2).sum(1) + lost) / (judged @ size)
+    scored_weights = all_rows.weights * (is_held_out if is_held_out.any() else 1)
+    linear_square, curved_square = (
+        scored_weights @ ((misses**2).sum(1) + squared_residuals) / (scored_weights @ squared_norms)
         for misses in (targets, targets - values(polynomial, rows))
     )
     # Where the ROM loses a run, `follow_runs` substitutes the data. The ROM's true error is then
     # larger than the one that the decoder saw, and the excess remains.
-    unmended = record.error**2 - straight
-    excess = unmended if unmended > 0.01 * record.error**2 else 0
-    error = float(np.sqrt(bent + excess))
+    difference = record.error**2 - linear_square
+    excess = difference if difference > 0.01 * record.error**2 else 0
+    error = float(np.sqrt(curved_square + excess))
     after = max(after, error)
-    unseen, decoding = record.unseen_error and after, Decoding(kept, before, after, True)
-    record = dataclasses.replace(record, error=error, unseen_error=unseen, decoding=decoding)
+    unseen_error, decoding = (
+        record.unseen_error and after,
+        Decoding(best_degree, before, after, True),
+    )
+    record = dataclasses.replace(record, error=error, unseen_error=unseen_error, decoding=decoding)
     basis = dataclasses.replace(basis, curve=Curve(modes.vectors[:, rank:], polynomial))
     return dataclasses.replace(rom, basis=on_device(basis, options.dtype)), record
 
@@ -103,7 +117,7 @@ def fit_decoder(
 def fit_outputs(
     rom: ROM,
     runs: Sequence[Trajectory],
-    prepared: Prepared,
+    prepared: PreparedData,
     refits: Sequence[Refit],
     options: Options,
 ) -> tuple[ROM, list[Output], list[Readout]]:
@@ -116,7 +130,7 @@ def fit_outputs(
         The ROM with its readout, the record of each output, and the readout of each refit. The
         training errors in the records are NaN until `assess` fills them in.
     """
-    training, wide, model = prepared.training, prepared.view.reduction, rom.model
+    training, wide_reduction, model = prepared.training, prepared.view.reduction, rom.model
     rows, outputs = gather_rows(training.runs), np.vstack([run.outputs for run in training.runs])
     # An output must not depend on the next input, which a model with feedthrough also receives.
     inputs: Any = rows.at.inputs * np.repeat(np.array(model.lags) >= 0, rom.domain.inputs or 0)
@@ -125,23 +139,26 @@ def fit_outputs(
         inputs = np.vstack([inputs_of(run)[training.memory.kept(run)] for run in runs])
     rows = rows._replace(states=rows.states[:, : model.rank], at=rows.at._replace(inputs=inputs))
     # A user who gives a form without parameters should not have to pass any to `predict`.
-    has_params = "form" in options.open or factors(model.terms, (Params, Interpolated))
+    has_params = "form" in options.open_fields or factors(model.terms, (Params, Interpolated))
     forms = choose_output_forms(rows, outputs, options.readout, bool(has_params))
     statistics, readouts = find_statistics(runs, rom.basis), []
 
     def measure_left_out(refit: Refit) -> np.ndarray:
-        own, basis = rows, rom.basis
+        fold_rows, basis = rows, rom.basis
         if refit.rotation is not None:
-            packed = training.in_basis(wide, refit.rotation).runs
-            turn = refit.rotation[:, : rom.rank]
-            own = rows._replace(states=packed.states[packed.real])
-            modes = {"vectors": wide.basis.vectors @ turn, "dual": wide.basis.dual @ turn}
+            packed = training.in_basis(wide_reduction, refit.rotation).runs
+            rotation = refit.rotation[:, : rom.rank]
+            fold_rows = rows._replace(states=packed.states[packed.real])
+            modes = {
+                "vectors": wide_reduction.basis.vectors @ rotation,
+                "dual": wide_reduction.basis.dual @ rotation,
+            }
             basis = dataclasses.replace(basis, **modes)
         is_seen = ~np.concatenate(mask_of(refit.group, training.runs))
-        own = own._replace(weights=own.weights * is_seen)
-        readouts.append(learn_readout(own, outputs, forms, statistics))
-        other = dataclasses.replace(rom, model=refit.model, basis=basis, readout=readouts[-1])
-        return measure_outputs(on_device(other, options.dtype), runs, mask_of(refit.group, runs))
+        fold_rows = fold_rows._replace(weights=fold_rows.weights * is_seen)
+        readouts.append(learn_readout(fold_rows, outputs, forms, statistics))
+        fold_rom = dataclasses.replace(rom, model=refit.model, basis=basis, readout=readouts[-1])
+        return measure_outputs(on_device(fold_rom, options.dtype), runs, mask_of(refit.group, runs))
 
     errors = np.sort([*map(measure_left_out, refits)] or [np.full(len(forms), np.nan)], axis=0)
     pairs = zip(forms, errors[len(errors) // 2].tolist(), strict=True)

@@ -80,7 +80,9 @@ class CompiledForm:
         problem = self.problem
         if damping:
             share = np.asarray(damping, self.dtype)
-            damped = compiled(with_prior, optimised=False)(problem.regression, self._damping, share)
+            damped = compiled(with_prior, optimised=False)(
+                problem.regression, self._damping_rows, share
+            )
             problem = problem._replace(regression=on_host(damped))
         if used is not None:
             problem = problem.restrict(used)
@@ -91,7 +93,7 @@ class CompiledForm:
         return dataclasses.replace(self, problem=problem, used=used)
 
     @functools.cached_property
-    def _damping(self) -> Any:
+    def _damping_rows(self) -> Any:
         """The rows that damping adds to the regression, before they are weighted."""
         return compiled(damping_rows)(self.problem.data, self.problem.regression)
 
@@ -104,17 +106,17 @@ class CompiledForm:
     def dtype(self) -> np.dtype:
         return self.empty.scale.dtype
 
-    def problem_for(self, level: int) -> Problem:
+    def get_problem(self, level: int) -> Problem:
         """Return the problem in the smallest size class that holds the dimension `level`."""
-        if (size := self._size(level)) not in self._classes:
-            self._classes[size] = self.problem.truncate(size)
-        return self._classes[size]
+        if (size := self._find_size_class(level)) not in self._problems_by_size:
+            self._problems_by_size[size] = self.problem.truncate(size)
+        return self._problems_by_size[size]
 
     @functools.cached_property
-    def _classes(self) -> dict[int, Problem]:
+    def _problems_by_size(self) -> dict[int, Problem]:
         return {self.rank: self.problem}
 
-    def _size(self, level: int) -> int:
+    def _find_size_class(self, level: int) -> int:
         """Return the dimension of the smallest size class that holds the dimension `level`.
 
         Each class has about three quarters of the dimension of the next larger one.
@@ -149,19 +151,28 @@ class CompiledForm:
         """
         dimensions = range(span.first, (span.last or self.rank) + 1, self.empty.stack)
         grid = self.grid(span.first)
-        work = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
+        total_passes = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
         levels: list[Level] = []
-        with progress.bar(label, work, self.compute.progress if label else False) as advance:
+        with progress.bar(
+            label, total_passes, self.compute.progress if label else False
+        ) as advance:
             # One call of the kernels covers a size class, or one dimension if levels are improved.
-            for _, group in itertools.groupby(dimensions, None if improve else self._size):
-                stretch = list(group)
-                problem = self.problem_for(stretch[-1])
-                span = span._replace(first=stretch[0], last=stretch[-1]).typed(self.dtype)
+            for _, group in itertools.groupby(
+                dimensions, None if improve else self._find_size_class
+            ):
+                class_dimensions = list(group)
+                problem = self.get_problem(class_dimensions[-1])
+                span = span._replace(first=class_dimensions[0], last=class_dimensions[-1]).typed(
+                    self.dtype
+                )
                 course = self._find_course(problem.reference)
-                search = self._in_batches(problem, grid)
+                search = self._plan_batches(problem, grid)
                 task = Task(problem, course, grid, span, search, self.is_shared).on_device()
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
-                start, span = levels[-1].model, Span(earlier=stretch[-1], score=levels[-1].score)
+                start, span = (
+                    levels[-1].model,
+                    Span(earlier=class_dimensions[-1], score=levels[-1].score),
+                )
         return levels
 
     def _search(
@@ -169,33 +180,41 @@ class CompiledForm:
     ) -> list[Level]:
         """Search the dimensions of one task, which all lie in one size class."""
         matrix = np.asarray((start or self.empty).resize(len(task.problem.keeper)).matrix)
-        known, levels = np.int32(start.rank if start else 0), []
-        self._compile(task, matrix, known)
-        reached = algorithm_1(task, matrix, known, schedule)
+        known_rank, levels = np.int32(start.rank if start else 0), []
+        self._compile(task, matrix, known_rank)
+        result = algorithm_1(task, matrix, known_rank, schedule)
         for s in range(task.span.first, task.span.last + 1, self.empty.stack):
-            outcome = Outcome(*(field[s - 1] for field in reached.outcomes))
+            outcome = Outcome(*(field[s - 1] for field in result.outcomes))
             units = self.weight_units if task.grid.candidates.relative else 1.0
-            runs, thawed = self.problem.reference.runs, reached.thawed[s - 1]
+            runs, thawed = self.problem.reference.runs, result.thawed[s - 1]
             levels.append(Level.of(self.empty, s, outcome, thawed, units, runs))
         if improve is None:
             return levels
-        at = Place(np.int32(s), matrix, known, reached.thawed[s - 1])
-        tried, _ = task.list_weights(at)
-        tried = dataclasses.replace(tried, values=outcome.weights)
-        return [improve(levels[-1], expand(task, at, FromHost(self.workers)).expansion, tried)]
+        place = Place(np.int32(s), matrix, known_rank, result.thawed[s - 1])
+        tried_weights, _ = task.list_weights(place)
+        tried_weights = dataclasses.replace(tried_weights, values=outcome.weights)
+        return [
+            improve(
+                levels[-1], expand(task, place, FromHost(self.workers)).expansion, tried_weights
+            )
+        ]
 
-    def _compile(self, task: Task, matrix: np.ndarray, known: np.int32) -> None:
+    def _compile(self, task: Task, matrix: np.ndarray, known_rank: np.int32) -> None:
         """Begin to compile the programs of a task on other cores, if its shapes are new."""
 
         def search_one_level() -> None:
             # The scoring program takes longest to compile, so it comes first. A screening tries
             # many forms, some of which are likely to need the stiff solver too.
-            is_varied = task.is_trial and self.empty.step is None
-            for search in self.search.attempts if is_varied else [self.search]:
-                dataclasses.replace(self, search=search).judge(matrix[None], int(task.span.last))
+            may_be_stiff = task.is_trial and self.empty.step is None
+            for search in self.search.attempts if may_be_stiff else [self.search]:
+                dataclasses.replace(self, search=search).score_matrices(
+                    matrix[None], int(task.span.last)
+                )
             if not task.is_on_host:
-                last = task._replace(span=task.span._replace(first=task.span.last))
-                algorithm_1(last, matrix, known, FromHost(Workers(Compute(cores=1))))
+                last_level_task = task._replace(span=task.span._replace(first=task.span.last))
+                algorithm_1(
+                    last_level_task, matrix, known_rank, FromHost(Workers(Compute(cores=1)))
+                )
 
         leaves, structure = jax.tree.flatten(task)
         programs.rehearse(
@@ -208,27 +227,29 @@ class CompiledForm:
         The regressions of the `levels` are solved again in order, without any roll-out. This is how
         a candidate is refitted on a fold.
         """
-        model, known = start or self.empty, start.rank if start else 0
+        model, known_rank = start or self.empty, start.rank if start else 0
         is_nested, candidates = len(levels) > 1 or bool(start), self.grid(self.rank).candidates
         first = max((i for i, level in enumerate(levels) if level.afresh), default=0)
         # A level that began afresh does not depend on the levels before it.
         for level in levels[first:]:
-            problem, s = self.problem_for(level.rank).without_runs(), level.rank
+            problem, s = self.get_problem(level.rank).without_runs(), level.rank
             empty = self.empty.resize(len(problem.keeper))
-            learned = np.isfinite(level.penalty).any(1) & level.accepted
+            is_learned = np.isfinite(level.penalty).any(1) & level.accepted
             # The rows form as many groups as in the search, so that all levels share a program.
             weights = np.full((candidates.groups(empty), empty.matrix.shape[1]), np.inf, self.dtype)
             group = np.full(empty.rank, -1)
-            if learned.any():
-                distinct, group[np.flatnonzero(learned)] = grouped(level.penalty[learned])
+            if is_learned.any():
+                distinct, group[np.flatnonzero(is_learned)] = grouped(level.penalty[is_learned])
                 weights[: len(distinct), empty.columns.top <= s] = distinct
-            at = Place(s, model.resize(empty.rank).matrix, 0 if level.afresh else known, False)
+            place = Place(
+                s, model.resize(empty.rank).matrix, 0 if level.afresh else known_rank, False
+            )
             filling = find_filling(problem, candidates, is_nested)
-            matrix = refit(problem, at, filling, Penalty(weights, group), self.is_shared)
-            model, known = empty.with_matrix(matrix), s
-        return model.resize(known)
+            matrix = refit(problem, place, filling, Penalty(weights, group), self.is_shared)
+            model, known_rank = empty.with_matrix(matrix), s
+        return model.resize(known_rank)
 
-    def judge(
+    def score_matrices(
         self,
         matrices: Float[np.ndarray, "candidates r n"],
         level: int,
@@ -248,49 +269,49 @@ class CompiledForm:
         Returns:
             The score and the `Status` of each model.
         """
-        problem, grid = self.problem_for(matrices.shape[1]), self.grid(self.rank)
+        problem, grid = self.get_problem(matrices.shape[1]), self.grid(self.rank)
         course = self._find_course(reference or problem.reference)
-        search = self._in_batches(problem, grid)
+        search = self._plan_batches(problem, grid)
         if selection:
-            typed = {
+            overrides = {
                 name: np.asarray(value, bool if value is False else self.dtype)
                 for name, value in selection.items()
             }
-            search = search.but(selection=search.selection.but(**typed))
+            search = search.but(selection=search.selection.but(**overrides))
         # The batches have the size that the search uses for its grid and its guess, so that no new
         # program is compiled.
         size = -(-(len(grid.candidates) + 1) // search.batches)
 
         def score_batch(first: int) -> Scores:
-            some = matrices[first : first + size]
+            members = matrices[first : first + size]
             padded = np.zeros((size, *matrices.shape[1:]), self.dtype)
-            padded[: len(some)] = some
-            wanted = np.arange(size) < len(some)
-            asked = Scores.ask(wanted, self.dtype)
-            batch = Batch(padded, asked, wanted, np.int32(level), self.dtype.type(best))
+            padded[: len(members)] = members
+            is_real = np.arange(size) < len(members)
+            pending = Scores.ask(is_real, self.dtype)
+            batch = Batch(padded, pending, is_real, np.int32(level), self.dtype.type(best))
             return score(course, batch, search)
 
         batches = self.workers.map(score_batch, range(0, len(matrices), size))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(matrices)], *batches)
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(matrices)], *batches)
 
-    def judge_one(self, model: Model, **settings: Any) -> Scores:
+    def score_with_status(self, model: Model, **settings: Any) -> Scores:
         """Return the score and the `Status` of one model. `settings` go to `score_matrices`."""
         matrix = np.asarray(model.resize(self.rank).matrix)
-        (value,), (status,) = self.judge(matrix[None], model.rank, **settings)
+        (value,), (status,) = self.score_matrices(matrix[None], model.rank, **settings)
         return Scores(value, status)
 
     def is_stiff(self, model: Model) -> bool:
         """Tell whether the integrator's explicit solver would hand this model to the stiff solver."""
-        first, *_ = self.search.attempts
-        by_first = dataclasses.replace(self, search=first)
-        return first.yields and by_first.judge_one(model).status == PENDING
+        first_attempt, *_ = self.search.attempts
+        explicit_form = dataclasses.replace(self, search=first_attempt)
+        return first_attempt.yields and explicit_form.score_with_status(model).status == PENDING
 
     def score(self, model: Model, **settings: Any) -> float:
         """Return the score of one model, or infinity if the model is not admissible."""
-        value, status = self.judge_one(model, **settings)
+        value, status = self.score_with_status(model, **settings)
         return float(value) if status == Status.ADMISSIBLE else np.inf
 
-    def _in_batches(self, problem: Problem, grid: Grid) -> Search:
+    def _plan_batches(self, problem: Problem, grid: Grid) -> Search:
         """Return the search settings with the number of batches and of lanes filled in.
 
         A lane is one element of a vectorised batch, and holds one model.

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jopinf import thresholds as t
 from jopinf.data.patterns import has_only_steps
 from jopinf.data.trajectory import counted_runs
 from jopinf.fitting import validation
@@ -26,15 +25,30 @@ from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, Trained
 from jopinf.fitting.validation import Validation
 from jopinf.rom.record import Level
+from jopinf.thresholds import (
+    CLEARLY,
+    EXACT,
+    FAR,
+    FOLLOWS,
+    LOST_ERROR,
+    NEAR_FACTOR,
+    NOISY,
+    ORBIT_TOLERANCE,
+    OVERFIT_RATIO,
+    POOR,
+    RICHNESS_POWER,
+    SURCHARGE,
+    TIE_FACTOR,
+)
 
 
-def balance(error: float, unseen_error: float) -> float:
+def balance_errors(error: float, unseen_error: float) -> float:
     """Return the geometric mean of the training error and the error on unseen data.
 
     The first alone would reward overfitting, and the second alone is too noisy. A training error
-    that is more than `OVERFIT` times smaller than the other earns no further credit.
+    that is more than `OVERFIT_RATIO` times smaller than the other earns no further credit.
     """
-    return math.sqrt(max(error, unseen_error / t.OVERFIT) * unseen_error)
+    return math.sqrt(max(error, unseen_error / OVERFIT_RATIO) * unseen_error)
 
 
 class Stability(NamedTuple):
@@ -80,7 +94,7 @@ class Table:
         self.start_error = np.inf
         self.is_cut_short = False
         self._deadline = time.monotonic() + self.options.caps.seconds
-        self._is_excused: dict[Candidate, bool] = {}
+        self._has_reason: dict[Candidate, bool] = {}
         self._scores: dict[Candidate, float] = {}
         self._pending: list[Candidate] = []
         # Siblings are the candidates with the same `problem`, which is their key here.
@@ -88,7 +102,7 @@ class Table:
         self._leader: Candidate | None = None
         self._has_finals = False
         self._noise = 0.0
-        self._exact = t.EXACT[self.options.dtype.name] if self.options.chooses else 0.0
+        self._exact = EXACT[self.options.dtype.name] if self.options.is_choosing else 0.0
         self._has_only_steps = has_only_steps(evaluator.runs)
         self.stepped_inputs = np.any([run.holds_inputs for run in counted_runs(evaluator.runs)], 0)
 
@@ -116,11 +130,11 @@ class Table:
             if candidate.warm and candidate.stage == "final" and np.isinf(self.start_error):
                 self.start_error = self.evaluator.measure_start(candidate) * (1 + 1e-9)
 
-    def error(self, candidate: Candidate) -> float:
+    def get_error(self, candidate: Candidate) -> float:
         """Return a candidate's training error, or infinity if it has not been trained."""
         return self.trained[candidate].error if candidate in self.trained else np.inf
 
-    def is_at_floor(
+    def is_near_attainable(
         self, candidate: Candidate, factor: float, coarse_is_noise: bool = False
     ) -> bool:
         """Tell whether a candidate's training error is within a factor of the attainable error.
@@ -132,9 +146,11 @@ class Table:
         if candidate not in self.trained:
             return False
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        is_noise = coarse_is_noise or not prepared.is_coarse
-        allowed = math.hypot(trained.floor, prepared.noise if is_noise else 0, self._exact)
-        return trained.error <= factor * allowed
+        counts_noise = coarse_is_noise or not prepared.is_coarse
+        attainable = math.hypot(
+            trained.projection_error, prepared.noise if counts_noise else 0, self._exact
+        )
+        return trained.error <= factor * attainable
 
     def count_entries(self, candidate: Candidate) -> int:
         """Return a candidate's number of modes times its number of columns."""
@@ -155,38 +171,38 @@ class Table:
         if candidate not in self.validated:
             return np.inf
         if candidate not in self._scores:
-            errors = self.error(candidate), self.validated[candidate].typical
+            errors = self.get_error(candidate), self.validated[candidate].typical
             self._scores[candidate] = self._score(candidate, *errors)
         drift, blows_up = self.stability.get(candidate, Stability())
-        return self._scores[candidate] * (t.SURCHARGE if blows_up else 1) + min(drift, t.POOR)
+        return self._scores[candidate] * (SURCHARGE if blows_up else 1) + min(drift, POOR)
 
     def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
         """Return the score for the given errors, before any test of stability."""
-        score = balance(self._without_noise(error), self._without_noise(unseen_error))
-        return max(score, self._exact) * self.surcharge(candidate)
+        score = balance_errors(self._subtract_noise(error), self._subtract_noise(unseen_error))
+        return max(score, self._exact) * self.compute_surcharge(candidate)
 
-    def _without_noise(self, error: float) -> float:
+    def _subtract_noise(self, error: float) -> float:
         return math.sqrt(max(error**2 - self._noise**2, 0))
 
-    def surcharge(self, candidate: Candidate) -> float:
+    def compute_surcharge(self, candidate: Candidate) -> float:
         """Return the factor on a candidate's score for the drawbacks that its errors do not show.
 
         These are properties that the user would not expect, risks that no fold can reveal, and the
         number of columns per mode.
         """
-        given, view = self.options.given, self.evaluator.view(candidate)
+        requested, view = self.options.requested, self.evaluator.get_view(candidate)
         surprises = [
-            "rank" in self.options.open and view.hides_output(candidate.rank),
-            candidate.discrete != given.discrete,
-            candidate.memory.order != given.memory.order,
+            "rank" in self.options.open_fields and view.hides_output(candidate.rank),
+            candidate.discrete != requested.discrete,
+            candidate.memory.order != requested.memory.order,
             (np.array(candidate.held, bool) & ~self.stepped_inputs).any(),
         ]
-        richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** t.RICHNESS
+        richness = max(self.count_entries(candidate) / candidate.rank**2, 1) ** RICHNESS_POWER
         # No fold can reveal two risks. The scale "level" hides a quantity from the error, and step
         # responses do not show how a nonlinear term behaves under inputs that change.
         is_nonlinear = any(part.letter in "HGN" for part in candidate.parts)
         risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
-        return t.SURCHARGE ** sum(surprises) * t.FAR ** sum(risks) * richness
+        return SURCHARGE ** sum(surprises) * FAR ** sum(risks) * richness
 
     # Picking the best candidate.
 
@@ -202,11 +218,11 @@ class Table:
         lowest score are tested, and the comparison is repeated until both have been tested.
         """
         self._validate_pending()
-        while rivals := [*filter(is_wanted, self._list_contenders())]:
-            best, lowest = self._compare(rivals), min(rivals, key=self._rank_score)
+        while contenders := [*filter(is_wanted, self._list_contenders())]:
+            best, lowest = self._compare(contenders), min(contenders, key=self._adjust_score)
             if not (untested := {best, lowest} - self.stability.keys()):
                 return best
-            self.stability |= {one: self._test_stability(one) for one in untested}
+            self.stability |= {candidate: self._test_stability(candidate) for candidate in untested}
         return None
 
     def _list_contenders(self) -> list[Candidate]:
@@ -215,13 +231,15 @@ class Table:
         A screened candidate drops out once a final search has replaced it. A final one drops out if
         the warm start fits better, unless that holds for all of them.
         """
-        finals = [one for one in self.validated if one.stage == "final"]
+        finals = [candidate for candidate in self.validated if candidate.stage == "final"]
         replaced = self.find_replaced()
-        finals = [one for one in finals if self.error(one) <= self.start_error] or finals
-        screened = [one for one in self.validated if one.stage == "screen"]
-        return [one for one in screened if one not in replaced] + finals
+        finals = [
+            candidate for candidate in finals if self.get_error(candidate) <= self.start_error
+        ] or finals
+        screened = [candidate for candidate in self.validated if candidate.stage == "screen"]
+        return [candidate for candidate in screened if candidate not in replaced] + finals
 
-    def _rank_score(self, candidate: Candidate) -> float:
+    def _adjust_score(self, candidate: Candidate) -> float:
         """Return a candidate's score, raised where it is less reliable.
 
         Once a final search has been validated, a screened candidate must be better by `CLEARLY` to
@@ -229,12 +247,12 @@ class Table:
         better than that sibling by `SURCHARGE`.
         """
         if candidate.stage == "screen":
-            return self.score(candidate) * (t.CLEARLY if self._has_finals else 1)
+            return self.score(candidate) * (CLEARLY if self._has_finals else 1)
         score, best = self.score(candidate), self.best_sibling(candidate)
-        stands = best == candidate or t.SURCHARGE * score < self.score(best)
-        return score if stands else t.SURCHARGE * score
+        is_reliable = best == candidate or SURCHARGE * score < self.score(best)
+        return score if is_reliable else SURCHARGE * score
 
-    def _compare(self, rivals: list[Candidate]) -> Candidate:
+    def _compare(self, candidates: list[Candidate]) -> Candidate:
         """Pick the best of candidates that may have been scored with different aids.
 
         An aid makes the training runs easier to follow: a second-order model gets their initial
@@ -243,48 +261,68 @@ class Table:
         how a user will call `predict`. Only if the winner does poorly there is it replaced by one
         that follows the runs with its aids, and has a reason to need them.
         """
-        aids = sorted({self._help(one) for one in rivals})
+        aids = sorted({self._get_aids(candidate) for candidate in candidates})
         least_aid = aids[0]
-        best = [
-            self.pick_simplest([one for one in rivals if self._help(one) == aid]) for aid in aids
+        best_by_aid = [
+            self.pick_simplest(
+                [candidate for candidate in candidates if self._get_aids(candidate) == aid]
+            )
+            for aid in aids
         ]
 
-        def score_unaided(one: Candidate) -> float:
-            plain_error = self.validated[one].plain_error * self.surcharge(one)
-            return max(self._rank_score(one), plain_error if self._help(one) != least_aid else 0)
+        def score_unaided(candidate: Candidate) -> float:
+            unaided_error = self.validated[candidate].unaided_error * self.compute_surcharge(
+                candidate
+            )
+            return max(
+                self._adjust_score(candidate),
+                unaided_error if self._get_aids(candidate) != least_aid else 0,
+            )
 
-        direct = min(best, key=score_unaided)
-        if self.validated[direct].plain_error <= t.POOR or len(best) == 1:
-            return direct
-        followers = (one for one in best[1:] if self.error(one) < t.FOLLOWS)
-        return next(filter(self.is_excused, followers), direct)
+        winner = min(best_by_aid, key=score_unaided)
+        if self.validated[winner].unaided_error <= POOR or len(best_by_aid) == 1:
+            return winner
+        followers = (
+            candidate for candidate in best_by_aid[1:] if self.get_error(candidate) < FOLLOWS
+        )
+        return next(filter(self.has_reason_to_fail, followers), winner)
 
     @staticmethod
-    def _help(candidate: Candidate) -> tuple[int, int]:
+    def _get_aids(candidate: Candidate) -> tuple[int, int]:
         """Return the order and the number of stretches, which both aid a model if above 1."""
         return candidate.memory.order, candidate.segments
 
     def pick_simplest(
-        self, rivals: list[Candidate], score: Callable[[Candidate], float] | None = None
+        self, candidates: list[Candidate], score: Callable[[Candidate], float] | None = None
     ) -> Candidate:
-        """Return the simplest of the candidates whose scores are within `NEARLY` of the lowest.
+        """Return the simplest of the candidates whose scores are within `TIE_FACTOR` of the lowest.
 
         The simplest has the fewest entries, then the heaviest weights, then the fewest departures
         from the first candidate and from plain factors, and then the lowest score. `score` replaces
         the table's own score.
         """
-        scores = {one: (score or self._rank_score)(one) for one in rivals}
+        scores = {candidate: (score or self._adjust_score)(candidate) for candidate in candidates}
         lowest, first = min(scores.values()), next(iter(self.trained))
 
-        def cost(one: Candidate) -> tuple[float, ...]:
-            changes = [one.center != first.center, one.held != first.held, one.scale != first.scale]
-            changes += [not factor[1:].isdigit() for factor in one.factors]
+        def cost(candidate: Candidate) -> tuple[float, ...]:
+            changes = [
+                candidate.center != first.center,
+                candidate.held != first.held,
+                candidate.scale != first.scale,
+            ]
+            changes += [not factor[1:].isdigit() for factor in candidate.factors]
             # Scores are rounded, so that round-off does not decide between equal candidates.
-            rounded = float(f"{scores[one]:.3g}")
-            is_out = scores[one] > t.NEARLY * lowest
-            return is_out, self.count_entries(one), -(one.least or 0), sum(changes), rounded
+            rounded = float(f"{scores[candidate]:.3g}")
+            is_outside_tie = scores[candidate] > TIE_FACTOR * lowest
+            return (
+                is_outside_tie,
+                self.count_entries(candidate),
+                -(candidate.least or 0),
+                sum(changes),
+                rounded,
+            )
 
-        return min(rivals, key=cost)
+        return min(candidates, key=cost)
 
     def find_best_fit(self) -> Candidate:
         """Return the candidate that would lead if only the training errors counted.
@@ -292,33 +330,46 @@ class Table:
         Only candidates with the same aids as the leader are considered.
         """
         leader = self.find_leader()
-        rivals = [one for one in self.validated if self._help(one) == self._help(leader)]
+        candidates = [
+            candidate
+            for candidate in self.validated
+            if self._get_aids(candidate) == self._get_aids(leader)
+        ]
         return self.pick_simplest(
-            rivals or [leader], lambda one: self._score(one, self.error(one), self.error(one))
+            candidates or [leader],
+            lambda candidate: self._score(
+                candidate, self.get_error(candidate), self.get_error(candidate)
+            ),
         )
 
     def is_usable(self, candidate: Candidate) -> bool:
         """Tell whether a candidate completes whole runs, or has a reason not to."""
         if candidate not in self.validated:
             return False
-        return self.validated[candidate].plain_error < np.inf or self.is_excused(candidate)
+        return self.validated[candidate].unaided_error < np.inf or self.has_reason_to_fail(
+            candidate
+        )
 
-    def is_excused(self, candidate: Candidate) -> bool:
+    def has_reason_to_fail(self, candidate: Candidate) -> bool:
         """Tell whether a candidate may keep its aids although it fails on whole runs without them.
 
         Only a final candidate on stretches that the user did not ask for needs a reason. Its model
         must amplify small changes, as in chaos or an unstable plant. Without inputs, its error on
-        whole runs must also stay below `LOST`.
+        whole runs must also stay below `LOST_ERROR`.
         """
-        if candidate.stage == "screen" or candidate.segments == self.options.given.segments:
+        if candidate.stage == "screen" or candidate.segments == self.options.requested.segments:
             return True
-        if candidate not in self._is_excused:
+        if candidate not in self._has_reason:
             prepared, level = self.evaluator.prepare(candidate), self.trained[candidate].level
-            is_near = self.validated[candidate].plain_error < t.LOST or self.stepped_inputs.size > 0
+            is_plausible = (
+                self.validated[candidate].unaided_error < LOST_ERROR or self.stepped_inputs.size > 0
+            )
             integrator = self.options.search.integrator
-            is_excused = is_near and validation.is_unpredictable(prepared, level, integrator)
-            self._is_excused[candidate] = is_excused
-        return self._is_excused[candidate]
+            has_reason_to_fail = is_plausible and validation.is_unpredictable(
+                prepared, level, integrator
+            )
+            self._has_reason[candidate] = has_reason_to_fail
+        return self._has_reason[candidate]
 
     # Deciding which work is needed.
 
@@ -331,28 +382,36 @@ class Table:
         # A full search competes with its siblings. The limit is generous, because the second, finer
         # pass over the grid may still gain much.
         if candidate.stage != "screen":
-            return t.CLEARLY * min(
-                map(self.error, self._siblings[candidate.problem]), default=np.inf
+            return CLEARLY * min(
+                map(self.get_error, self._siblings[candidate.problem]), default=np.inf
             )
-        floors = self.evaluator.view(candidate).floors
-        leader = self.pick(lambda one: self._help(one) == self._help(candidate))
+        projection_errors = self.evaluator.get_view(candidate).floors
+        leader = self.pick(lambda other: self._get_aids(other) == self._get_aids(candidate))
         if leader is None:
             return np.inf
-        rivals = [one for one in self._list_contenders() if self._help(one) == self._help(leader)]
-        lowest = t.NEARLY * min(map(self._rank_score, rivals))
+        contenders = [
+            other
+            for other in self._list_contenders()
+            if self._get_aids(other) == self._get_aids(leader)
+        ]
+        tying_score = TIE_FACTOR * min(map(self._adjust_score, contenders))
 
         def to_error(score: float) -> float:
             """Return the largest training error that can give this score, or -1 if none can."""
-            score /= self.surcharge(candidate)
+            score /= self.compute_surcharge(candidate)
             return math.hypot(score, self._noise) if score >= self._exact else -1
 
         # A larger model must beat the leader by more than a tie, while for any other a tie is
         # enough.
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
-        needed = self._rank_score(leader) / t.NEARLY if is_larger else lowest
-        return to_error(lowest) if floors[candidate.rank] <= to_error(needed) else None
+        winning_score = self._adjust_score(leader) / TIE_FACTOR if is_larger else tying_score
+        return (
+            to_error(tying_score)
+            if projection_errors[candidate.rank] <= to_error(winning_score)
+            else None
+        )
 
-    def _handicapped_error(self, candidate: Candidate) -> float:
+    def _handicap_error(self, candidate: Candidate) -> float:
         """Return the training error by which siblings are compared.
 
         It is raised slightly for a derivative scheme of low order, for damping and for the nested
@@ -360,16 +419,16 @@ class Table:
         start fits better.
         """
         handicap = self.evaluator.list_schemes(candidate).get(candidate.derivative, 1.0)
-        handicap *= t.AT_FLOOR if candidate.damping else 1
+        handicap *= NEAR_FACTOR if candidate.damping else 1
         # The nested method must gain more than δ̄, and in any case more than round-off.
         if candidate.method == "nested":
             handicap *= 1 + max(self.options.search.selection.threshold, 1e-9)
-        error = self.error(candidate)
-        return error * (handicap if error <= self.start_error else t.CLEARLY * handicap)
+        error = self.get_error(candidate)
+        return error * (handicap if error <= self.start_error else CLEARLY * handicap)
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
         """Return the sibling that fits the training runs best, which may be the candidate itself."""
-        return min(self._siblings[candidate.problem], key=self._handicapped_error)
+        return min(self._siblings[candidate.problem], key=self._handicap_error)
 
     def _validate_pending(self) -> None:
         """Cross-validate those of the newly trained candidates that may win.
@@ -378,27 +437,29 @@ class Table:
         siblings. A sibling that differs from the best only in its method is included, if its
         training error leaves it a chance.
         """
-        pending, self._pending = sorted(self._pending, key=self._handicapped_error), []
-        for one in pending:
-            if one.stage == "probe" or not self.error(one) < np.inf:
+        pending, self._pending = sorted(self._pending, key=self._handicap_error), []
+        for candidate in pending:
+            if candidate.stage == "probe" or not self.get_error(candidate) < np.inf:
                 continue
-            best = one if one.stage == "screen" else self.best_sibling(one)
-            may_win = t.SURCHARGE * self.error(one) * self.surcharge(one) < self.score(best)
-            if best == one or (may_win and best.but(method=one.method) == one):
-                self.validate(one)
+            best = candidate if candidate.stage == "screen" else self.best_sibling(candidate)
+            may_win = SURCHARGE * self.get_error(candidate) * self.compute_surcharge(
+                candidate
+            ) < self.score(best)
+            if best == candidate or (may_win and best.but(method=candidate.method) == candidate):
+                self.validate(candidate)
 
     def validate(self, candidate: Candidate) -> None:
         """Cross-validate a trained candidate, and update the estimate of the noise."""
         trained = self.trained[candidate]
         self.validated[candidate] = validation.cross_validate(self.evaluator, candidate, trained)
         self._has_finals |= candidate.stage == "final"
-        if self.options.chooses:
+        if self.options.is_choosing:
             # The noise is part of every error and hides the differences between them, so scores
             # leave it out. A model cannot fit true noise, so the estimate is lowered if a candidate
             # fits slightly below it, and dropped if one fits far below it.
             noise, _ = self.evaluator.first_view.noise_and_useful_modes
-            least = min(map(self.error, self.validated))
-            noise = min(noise, 0.99 * least) if least > t.NOISY * noise else 0.0
+            lowest_error = min(map(self.get_error, self.validated))
+            noise = min(noise, 0.99 * lowest_error) if lowest_error > NOISY * noise else 0.0
             if noise != self._noise:
                 self._noise, self._scores = noise, {}
 
@@ -412,9 +473,9 @@ class Table:
         if selection.margin is None or not selection.horizon or not candidate.weights.plain:
             return Stability()
         prepared, trained = self.evaluator.prepare(candidate), self.trained[candidate]
-        drift = validation.measure_drift(prepared, trained.level, not self.options.chooses)
-        drift -= trained.error + t.STEADY
-        blows_up = self.options.chooses and validation.blows_up(prepared, trained.level)
+        drift = validation.measure_drift(prepared, trained.level, not self.options.is_choosing)
+        drift -= trained.error + ORBIT_TOLERANCE
+        blows_up = self.options.is_choosing and validation.blows_up(prepared, trained.level)
         return Stability(max(drift, 0.0), blows_up)
 
     # Trying candidates for the sake of advice.
@@ -423,29 +484,29 @@ class Table:
         """Try a neighbour that the user's settings rule out, and tell whether it beats the winner.
 
         With `on_unseen`, the neighbour is cross-validated, and must improve the score or the error
-        on unseen data by more than `NEARLY`. Otherwise it must divide the training error by
+        on unseen data by more than `TIE_FACTOR`. Otherwise it must divide the training error by
         `CLEARLY`.
         """
         evaluator, trained = self.evaluator, self.trained[winner]
-        prepared, bar = evaluator.prepare(neighbour), trained.error / t.CLEARLY
+        prepared, error_to_beat = evaluator.prepare(neighbour), trained.error / CLEARLY
         # Stretches are easier to follow, so the winner is scored on the same stretches.
         if neighbour.segments != winner.segments:
             form = prepared.compiled_form
-            error = form.judge_one(trained.level.model).values / prepared.unit
-            bar = min(error / t.CLEARLY**2, t.FOLLOWS)
+            error = form.score_with_status(trained.level.model).values / prepared.unit
+            error_to_beat = min(error / CLEARLY**2, FOLLOWS)
         is_same_model = neighbour.problem.but(held=None, lag=0, stage="final") == winner.problem
         # The user's grid may be very large, so only the weights that the winner chose are tried.
         if is_same_model and not winner.weights.plain:
             form = evaluator.specialise(neighbour)
-            return form.score(form.replay(trained.levels, None)) / prepared.unit < bar
+            return form.score(form.replay(trained.levels, None)) / prepared.unit < error_to_beat
         if not on_unseen:
-            return evaluator.train(neighbour, t.CLEARLY * bar).error < bar
+            return evaluator.train(neighbour, CLEARLY * error_to_beat).error < error_to_beat
         self.trained[neighbour] = evaluator.train(neighbour)
-        if np.isinf(self.error(neighbour)):
+        if np.isinf(self.get_error(neighbour)):
             return False
         self.validate(neighbour)
         unseen_gain = self.validated[winner].typical / self.validated[neighbour].typical
-        return max(unseen_gain, self.score(winner) / self.score(neighbour)) > t.NEARLY
+        return max(unseen_gain, self.score(winner) / self.score(neighbour)) > TIE_FACTOR
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
         """Score the model of a nested search's first `levels` on a candidate's folds.
@@ -453,5 +514,5 @@ class Table:
         The score has no surcharge.
         """
         trained = self.evaluator.summarise(candidate, levels, None)
-        typical = validation.cross_validate(self.evaluator, candidate, trained).typical
-        return balance(trained.error, typical)
+        unseen_error = validation.cross_validate(self.evaluator, candidate, trained).typical
+        return balance_errors(trained.error, unseen_error)

@@ -16,13 +16,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jopinf import thresholds as t
 from jopinf.data.patterns import TAILS, Group, group_runs, mask_of, sort_runs
 from jopinf.data.runs import Runs
 from jopinf.data.stresses import mix_runs, postpone_last_orbit
 from jopinf.data.trajectory import params_of
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.evaluation import Evaluator, Prepared, Trained
+from jopinf.fitting.evaluation import Evaluator, PreparedData, Trained
 from jopinf.fitting.search import CompiledForm
 from jopinf.integrate.rollout import rollout
 from jopinf.integrate.settings import Integrator
@@ -34,13 +33,24 @@ from jopinf.model.carrying import interpolate_node
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.model import Model
 from jopinf.rom.record import Level
+from jopinf.thresholds import (
+    BLOW_UP_MARGIN,
+    CHAOTIC_GROWTH,
+    DETERMINED_ROWS,
+    FOLDS,
+    LONG,
+    LOST_ERROR,
+    POOR,
+    RETURNS,
+    TRAVELLING_ERROR,
+)
 
 T = TypeVar("T")
 # These settings of `Selection` turn off the bound on a roll-out, since a prediction has none.
-ANYWHERE = {"horizon": 0.0, "margin": np.inf}
+UNBOUNDED = {"horizon": 0.0, "margin": np.inf}
 
 
-def _spread(items: list[T], count: int) -> list[T]:
+def _pick_evenly(items: list[T], count: int) -> list[T]:
     """Pick up to `count` items, each from the middle of an equal share of the list."""
     places = np.unique((np.arange(count) + 0.5) * len(items) // count).astype(int)
     return [items[place] for place in places] if items else []
@@ -90,14 +100,14 @@ class Validation(NamedTuple):
     Attributes:
         refits: The result on each fold.
         typical: The error on unseen data by which candidates are compared. It is the geometric mean
-            over the folds, each clipped to lie between the training error and `LOST`.
+            over the folds, each clipped to lie between the training error and `LOST_ERROR`.
         unaided_error: The error on whole training runs from the initial state alone, without any
             stretches or velocities that the user did not ask for.
     """
 
     refits: tuple[Refit, ...]
     typical: float
-    plain_error: float
+    unaided_error: float
 
     @property
     def reported(self) -> list[Refit]:
@@ -126,8 +136,8 @@ def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list
     prepared, options = evaluator.prepare(candidate), evaluator.options
     if prepared.folds is not None or options.search.selection.holdout is not None:
         return prepared.folds or list
-    groups = _spread(group_runs(evaluator.first_view.reduction.runs), t.FOLDS)
-    wants_tails = options.chooses or prepared.view.floors[candidate.rank] > t.TRAVELS
+    groups = _pick_evenly(group_runs(evaluator.first_view.reduction.runs), FOLDS)
+    wants_tails = options.is_choosing or prepared.view.floors[candidate.rank] > TRAVELLING_ERROR
     # The builder gets a copy of the data without its `folds`, so that no reference cycle keeps the
     # arrays alive.
     build = functools.partial(_build_fold, dataclasses.replace(prepared), options.is_tied_to_basis)
@@ -145,33 +155,41 @@ def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list
     return finish
 
 
-def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | None:
+def _build_fold(prepared: PreparedData, keeps_basis: bool, group: Group) -> Fold | None:
     """Return the fold that leaves out a group of runs.
 
     The result is None if the group holds all the data of some coefficient θ, unless the operator of
     that coefficient can be interpolated from other nodes.
     """
-    whole, wide, rotation = prepared.compiled_form, prepared.view.reduction, None
-    data, cuts = whole.problem.data, prepared.setup.segments
+    whole_form, wide_reduction, rotation = prepared.compiled_form, prepared.view.reduction, None
+    data, segments = whole_form.problem.data, prepared.setup.segments
     # The fold's own POD can only differ if there are more modes than the model uses.
-    has_choice = whole.is_shared or wide.basis.rank > prepared.training.reduction.basis.rank
-    if group and prepared.view.is_pod and has_choice and not keeps_basis:
-        rotation = prepared.view.find_modes_without(group)
-        data = prepared.training.in_basis(wide, rotation)._replace(model=data.model)
-    left_out = np.concatenate(mask_of(group, prepared.training.runs))
-    left_out = np.pad(left_out, (0, data.runs.ts.size - left_out.size))
-    seen, unseen = (
-        Reference.of(data.model, data.runs, mask, cuts, True, whole.problem.reference.sharing)
-        for mask in (~left_out, left_out)
+    has_more_modes = (
+        whole_form.is_shared or wide_reduction.basis.rank > prepared.training.reduction.basis.rank
     )
-    form = dataclasses.replace(whole, problem=factor(data, left_out, seen, whole.is_shared))
+    if group and prepared.view.is_pod and has_more_modes and not keeps_basis:
+        rotation = prepared.view.find_modes_without(group)
+        data = prepared.training.in_basis(wide_reduction, rotation)._replace(model=data.model)
+    is_left_out = np.concatenate(mask_of(group, prepared.training.runs))
+    is_left_out = np.pad(is_left_out, (0, data.runs.ts.size - is_left_out.size))
+    seen, unseen = (
+        Reference.of(
+            data.model, data.runs, mask, segments, True, whole_form.problem.reference.sharing
+        )
+        for mask in (~is_left_out, is_left_out)
+    )
+    form = dataclasses.replace(
+        whole_form, problem=factor(data, is_left_out, seen, whole_form.is_shared)
+    )
     stand_ins = {}
-    for j in form.problem.list_emptied_terms(whole.problem):
-        by, *_ = whole.empty.terms[j].by.factors
-        if not isinstance(by, Interpolated) or by.values is not None or not group:
+    for j in form.problem.list_emptied_terms(whole_form.problem):
+        coefficient, *_ = whole_form.empty.terms[j].by.factors
+        if not isinstance(coefficient, Interpolated) or coefficient.values is not None or not group:
             return None
         try:
-            stand_ins[j] = interpolate_node(by, params_of(prepared.training.runs[group[0]]))
+            stand_ins[j] = interpolate_node(
+                coefficient, params_of(prepared.training.runs[group[0]])
+            )
         except ValueError:
             # The other nodes do not span the parameters.
             return None
@@ -181,20 +199,22 @@ def _build_fold(prepared: Prepared, keeps_basis: bool, group: Group) -> Fold | N
 def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
     """Refit a trained candidate on each fold, and measure its errors on the data left out."""
     prepared = evaluator.prepare(candidate)
-    is_judged = evaluator.options.search.selection.holdout
+    holdout = evaluator.options.search.selection.holdout
     folds = start_folds(evaluator, candidate)()
     forms = [evaluator.specialise(candidate, fold.compiled_form) for fold in folds]
     # Iterative updates cost as much as a search, so they are not repeated on a fold. A refit
     # instead gets the change that they made to the operators on all data.
-    added = np.zeros((), prepared.compiled_form.dtype)
+    update_change = np.zeros((), prepared.compiled_form.dtype)
     if folds and prepared.compiled_form.search.updates.count:
-        plain = evaluator.specialise(candidate).replay(trained.levels, trained.start)
-        added = trained.level.model.matrix - plain.matrix
+        without_updates = evaluator.specialise(candidate).replay(trained.levels, trained.start)
+        update_change = trained.level.model.matrix - without_updates.matrix
 
     def refit_fold(i: int) -> Refit:
         model = forms[i].replay(trained.levels, trained.start)
-        outcome = predict_left_out(prepared, folds[i], model.with_matrix(model.matrix + added))
-        is_poor, s = candidate.stage == "final" and outcome.error > t.POOR, trained.level.rank
+        outcome = predict_left_out(
+            prepared, folds[i], model.with_matrix(model.matrix + update_change)
+        )
+        is_poor, s = candidate.stage == "final" and outcome.error > POOR, trained.level.rank
         if not (is_poor and np.isinf(forms[i].score(outcome.model))):
             return outcome
         # The refit is not admissible on its own training data, so a fit on this fold would have
@@ -203,36 +223,36 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         return predict_left_out(prepared, folds[i], level.model)
 
     refits = evaluator.workers.map(refit_fold, range(len(folds)))
-    errors = [min(max(refit.error, trained.error, 1e-300), t.LOST) for refit in refits]
+    errors = [min(max(refit.error, trained.error, 1e-300), LOST_ERROR) for refit in refits]
     # If no data can be left out, the training error stands in for the error on unseen data. It is
     # trusted only if it was measured on held-out data or the regression is overdetermined.
     if not refits:
         rows = prepared.row_count
-        is_believed = is_judged or rows > t.DETERMINED * evaluator.count_columns(candidate)
-        errors = [max(trained.error, 1e-300 if is_believed else 1.0)]
+        is_trusted = holdout or rows > DETERMINED_ROWS * evaluator.count_columns(candidate)
+        errors = [max(trained.error, 1e-300 if is_trusted else 1.0)]
     # A forecast is often far easier than a new run, and must not hide a failure on new runs.
-    of_runs = [error for error, refit in zip(errors, refits, strict=False) if refit.group]
-    typical = max(statistics.geometric_mean(some) for some in (errors, of_runs) if some)
-    return Validation(tuple(refits), typical, measure_plain_error(evaluator, candidate, trained))
+    run_errors = [error for error, refit in zip(errors, refits, strict=False) if refit.group]
+    typical = max(statistics.geometric_mean(subset) for subset in (errors, run_errors) if subset)
+    return Validation(tuple(refits), typical, measure_unaided_error(evaluator, candidate, trained))
 
 
-def predict_left_out(prepared: Prepared, fold: Fold, model: Model) -> Refit:
+def predict_left_out(prepared: PreparedData, fold: Fold, model: Model) -> Refit:
     """Measure the error of a fold's model on the data that the fold left out."""
     operators = list(model.operators)
-    for j, table in fold.stand_ins.items():
-        by_node = np.reshape(operators[j], (model.rank, len(table), -1))
-        operators[j] = (table @ by_node).reshape(model.rank, -1).astype(by_node.dtype)
+    for j, stand_in in fold.stand_ins.items():
+        by_node = np.reshape(operators[j], (model.rank, len(stand_in), -1))
+        operators[j] = (stand_in @ by_node).reshape(model.rank, -1).astype(by_node.dtype)
     model, form = dataclasses.replace(model, operators=tuple(operators)), fold.compiled_form
-    unit = prepared.unit_of(fold.unseen)
+    unit = prepared.measure_unit(fold.unseen)
     # A screening stops the roll-out at the error where the fold's contribution is capped.
-    limit = t.LOST * unit if form.is_shared else np.inf
-    score = form.score(model, best=limit, reference=fold.unseen, **ANYWHERE)
+    limit = LOST_ERROR * unit if form.is_shared else np.inf
+    score = form.score(model, best=limit, reference=fold.unseen, **UNBOUNDED)
     norm = measure_norm(form, fold.unseen)
     # A run may have died away by its end, which would inflate a relative error. The end therefore
     # counts as at least as large as the data before it.
     if fold.group == TAILS:
         seen = form.problem.reference
-        norm = max(norm, measure_norm(form, seen) * unit / prepared.unit_of(seen))
+        norm = max(norm, measure_norm(form, seen) * unit / prepared.measure_unit(seen))
     return Refit(fold.group, model, fold.rotation, score / unit, score / norm)
 
 
@@ -242,24 +262,28 @@ def measure_norm(form: CompiledForm, scored_on: Reference) -> float:
     return float(np.sqrt(form.search.selection.squared_score(squares))) or 1.0
 
 
-def measure_plain_error(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> float:
+def measure_unaided_error(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> float:
     """Return a candidate's error without the stretches or velocities that the search added.
 
     A second order that the search chose starts from rest, as it does in `predict` by default.
     """
-    given = evaluator.options.given
-    if (candidate.segments, candidate.memory.order) == (given.segments, given.memory.order):
+    requested = evaluator.options.requested
+    if (candidate.segments, candidate.memory.order) == (requested.segments, requested.memory.order):
         return trained.error
     prepared = evaluator.prepare(candidate)
     form, runs = prepared.compiled_form, prepared.compiled_form.problem.data.runs
-    if candidate.memory.order != given.memory.order:
+    if candidate.memory.order != requested.memory.order:
         runs = prepared.training.start_at_rest()
-    usual = form.problem.reference
-    whole = Reference.of(usual.model, runs, segments=given.segments, sharing=usual.sharing)
-    return form.score(trained.level.model, reference=whole, **ANYWHERE) / prepared.unit_of(whole)
+    scored_on = form.problem.reference
+    whole_runs = Reference.of(
+        scored_on.model, runs, segments=requested.segments, sharing=scored_on.sharing
+    )
+    return form.score(
+        trained.level.model, reference=whole_runs, **UNBOUNDED
+    ) / prepared.measure_unit(whole_runs)
 
 
-def blows_up(prepared: Prepared, level: Level) -> bool:
+def blows_up(prepared: PreparedData, level: Level) -> bool:
     """Tell whether a model blows up on runs that lie between the training runs.
 
     The test runs mix the initial states and the parameters of the training runs, and hold the
@@ -268,17 +292,19 @@ def blows_up(prepared: Prepared, level: Level) -> bool:
     """
     form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
     scored_on = form.problem.reference
-    limits = {"margin": t.MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": t.LONG})
+    limits = {"margin": BLOW_UP_MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": LONG})
 
     def fails(runs: Runs) -> bool:
-        _, status = form.judge_one(level.model, reference=scored_on.but(runs=runs), **limits)
+        _, status = form.score_with_status(
+            level.model, reference=scored_on.but(runs=runs), **limits
+        )
         return status in (Status.LEFT_LATER, Status.DIVERGED)
 
     mixtures = mix_runs(scored_on.runs, order) if prepared.setup.segments == 1 else ()
     return any(form.workers.map(fails, mixtures))
 
 
-def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
+def measure_drift(prepared: PreparedData, level: Level, only_cycles: bool) -> float:
     """Measure how far a model leaves the runs' last orbits, `LONG` training windows later.
 
     A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
@@ -293,19 +319,19 @@ def measure_drift(prepared: Prepared, level: Level, only_cycles: bool) -> float:
     scored_on = form.problem.reference
     if scored_on.runs.inputs.size or prepared.setup.segments > 1:
         return 0.0
-    for i in _spread(sort_runs(prepared.training.runs), t.FOLDS + 1):
-        runs, size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
-        if gap < t.RETURNS * variation < (size if only_cycles else np.inf):
+    for i in _pick_evenly(sort_runs(prepared.training.runs), FOLDS + 1):
+        runs, orbit_size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
+        if gap < RETURNS * variation < (orbit_size if only_cycles else np.inf):
             later = scored_on.but(runs=runs)
-            reached, status = form.judge_one(level.model, reference=later, **ANYWHERE)
+            model_size, status = form.score_with_status(level.model, reference=later, **UNBOUNDED)
             # The true orbit may go on changing as it did in the training window, so a multiple of
             # the gap by which it failed to close is allowed for.
             if status != Status.OUT_OF_STEPS:
-                drift = max(drift, (abs(reached - size) - 2 * t.LONG * gap) / variation)
+                drift = max(drift, (abs(model_size - orbit_size) - 2 * LONG * gap) / variation)
     return float(drift)
 
 
-def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -> bool:
+def is_unpredictable(prepared: PreparedData, level: Level, integrator: Integrator) -> bool:
     """Tell whether a model amplifies small changes, as chaos or an unstable plant does.
 
     Two roll-outs start close together at the end of the longest run, since even the approach to a
@@ -313,19 +339,19 @@ def is_unpredictable(prepared: Prepared, level: Level, integrator: Integrator) -
     their model does.
     """
     form, training = prepared.compiled_form, prepared.training
-    number = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
-    run = jax.tree.map(lambda part: part[number], training.data.runs.pad())
+    longest = max(sort_runs(training.runs), key=lambda i: len(training.runs[i]))
+    run = jax.tree.map(lambda array: array[longest], training.data.runs.pad())
     if prepared.ends_on_cycle:
         return False
     model = dataclasses.replace(level.model, closures=training.data.model.closures)
     start = run.states[-1, : model.rank]
-    nudge = np.asarray(prepared.view.variation / t.SENSITIVE**2 / model.rank**0.5, form.dtype)
-    one, other = (
+    nudge = np.asarray(prepared.view.variation / CHAOTIC_GROWTH**2 / model.rank**0.5, form.dtype)
+    original, nudged = (
         rollout(model, x0, run.ts, run.drive, integrator) for x0 in (start, start + nudge)
     )
     # A model with inputs may rightly diverge, since they may have come from a stabilising
     # controller.
-    if not (one.ok and other.ok):
+    if not (original.ok and nudged.ok):
         return bool(run.inputs.size)
-    gap = np.linalg.norm(one.states - other.states, axis=1).max()
-    return bool(gap > t.SENSITIVE * nudge * model.rank**0.5)
+    gap = np.linalg.norm(original.states - nudged.states, axis=1).max()
+    return bool(gap > CHAOTIC_GROWTH * nudge * model.rank**0.5)

@@ -15,7 +15,7 @@ from jopinf.rom.following import count_missing_runs
 from jopinf.rom.measures import evaluate, pooled
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import EXACT, NEARLY
+from jopinf.thresholds import EXACT, TIE_FACTOR
 from jopinf.wording import Advice
 
 
@@ -33,7 +33,7 @@ def check_start(start: Any, basis: Any) -> tuple[ROM | None, Model | None]:
 
 
 def describe_start(
-    earlier: ROM | None, start: Model | None, asked: dict[str, Any]
+    start_rom: ROM | None, start: Model | None, arguments: dict[str, Any]
 ) -> tuple[dict[str, Any], set[str]]:
     """Work out which settings a fit inherits from its start.
 
@@ -44,37 +44,39 @@ def describe_start(
         The inherited arguments of `fit` by name, and those of "form" and "rank" that are to be
         chosen again.
     """
-    if start is None or asked["form"] is not None:
+    if start is None or arguments["form"] is not None:
         return {}, set()
     inherited = {
         "form": [*start.form, *start.known],
-        "delays": asked["delays"] or start.delays,
-        "feedthrough": asked["feedthrough"] or start.feedthrough,
-        "discrete": start.step is not None if asked["discrete"] is None else asked["discrete"],
-        "order": start.stack - start.delays if asked["order"] is None else asked["order"],
+        "delays": arguments["delays"] or start.delays,
+        "feedthrough": arguments["feedthrough"] or start.feedthrough,
+        "discrete": start.step is not None
+        if arguments["discrete"] is None
+        else arguments["discrete"],
+        "order": start.stack - start.delays if arguments["order"] is None else arguments["order"],
     }
-    record = earlier and earlier.record
-    has_size = any(asked[name] is not None for name in ("rank", "energy", "basis"))
+    record = start_rom and start_rom.record
+    has_size = any(arguments[name] is not None for name in ("rank", "energy", "basis"))
     if not record or not (chosen := record.chosen) or has_size or start.delays or start.feedthrough:
         return inherited, set()
     ranks = {trial.rank for trial in record.trials}
     is_chosen = {"form": chosen.form, "rank": "rank" in dict(chosen.settings) or len(ranks) > 1}
-    return inherited, {name for name, holds in is_chosen.items() if holds}
+    return inherited, {name for name, was_chosen in is_chosen.items() if was_chosen}
 
 
-def reopen_basis(earlier: ROM, chooses_rank: bool) -> Wanted:
+def reopen_basis(start_rom: ROM, chooses_rank: bool) -> Wanted:
     """Return the request for the basis of the candidates that compete with a start.
 
     The new basis keeps the start's inner product, variables and lift. The centring is left to the
     search, and so is a scaling that the search can choose. Unless `chooses_rank` is set, the rank
     is the start's.
     """
-    basis = earlier.basis
+    basis = start_rom.basis
     transform = basis.transform.but(center=None, scale=basis.transform.scale or None)
     if isinstance(transform.scale, str) and transform.scale in ("deviation", "level"):
         transform = transform.but(scale=None)
     # A start without singular values has a basis that the user gave, which is kept.
-    if not (chooses_rank or earlier.record.singular_values.size):  # type: ignore[union-attr]
+    if not (chooses_rank or start_rom.record.singular_values.size):  # type: ignore[union-attr]
         return Wanted(None, None, basis, None, basis.transform, False)
     rank = None if chooses_rank else basis.rank
     return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
@@ -88,16 +90,20 @@ def compare_with_start(
     The new ROM may have dropped the start without having seen all of the start's training runs. Or
     it may be less accurate on the present runs than the start is with its curved decoder.
     """
-    if (earlier := options.earlier) is None:
+    if (start_rom := options.start_rom) is None:
         return
-    if options.from_start and not record.inherits and (count := count_missing_runs(earlier, runs)):
+    if (
+        options.start_candidate
+        and not record.inherits
+        and (count := count_missing_runs(start_rom, runs))
+    ):
         yield Advice.of("start-forgotten", count=count)
     # The search has compared the two models only with linear decoders.
-    if earlier.basis.curve is not None:
+    if start_rom.basis.curve is not None:
         with silence():
-            errors = [evaluate(earlier, run) for run in runs]
+            errors = [evaluate(start_rom, run) for run in runs]
         accuracy = pooled(errors, [snapshot_weights(run) for run in runs])
         before = max(quantity.error for quantity in accuracy)
         after = max(quantity.error for quantity in record.accuracy)
-        if after > max(NEARLY * before, EXACT["float64"]):
+        if after > max(TIE_FACTOR * before, EXACT["float64"]):
             yield Advice.of("worse-than-start", before=before, after=after)
