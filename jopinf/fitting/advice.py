@@ -89,8 +89,9 @@ class Advisor:
             "error": self.error,
             "is_off": _describe_error(self.error),
             "floor": self.projection_error,
+            "allowed": self.attainable_error,
+            "unit": unit(self.record),
         }
-        facts |= {"allowed": self.attainable_error, "unit": unit(self.record)}
         on_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
         # Remedies cannot be compared with a warm start, which may have learned from other runs, nor
         # with a winner that was scored on stretches only.
@@ -139,19 +140,16 @@ class Advisor:
         error, segments = self.error, self.winner.segments
         if segments > 1 and self.trained.error < FOLLOWS:
             code = "stretches-only"
-            if segments != self.options.requested.segments and self.table.has_reason_to_fail(
-                self.winner
-            ):
-                code = (
-                    "unstable-plant" if self.rom.domain.inputs and error > LOST_ERROR else "chaos"
-                )
+            are_stretches_chosen = segments != self.options.requested.segments
+            if are_stretches_chosen and self.table.has_reason_to_fail(self.winner):
+                is_plant = self.rom.domain.inputs and error > LOST_ERROR
+                code = "unstable-plant" if is_plant else "chaos"
             return self._advise(code, stretches=segments) if error > POOR else None
         if error > POOR:
             return self._advise("poor-fit", self._list_remedies())
         # A smaller error is suspicious if centring calls for terms that the form lacks.
-        if error > max(FAR * self.attainable_error, SMALL_ERROR) / (
-            5 if self._list_lower_terms() else 1
-        ):
+        strictness = 5 if self._list_lower_terms() else 1
+        if error > max(FAR * self.attainable_error, SMALL_ERROR) / strictness:
             advice = self._advise("above-floor", self._list_remedies())
             # If the basis misses nothing, as with a few sensors, any error is far above the
             # attainable one. A small error is then reported only with a remedy that works.
@@ -216,7 +214,7 @@ class Advisor:
             yield Advice.of("poor-output", which=listing(names, 8), first=first_remedy)
 
     def _check_search(self) -> Iterator[Advice]:
-        """Yield advice if the search was cut short, left modes unlearned, or rejected a better fit."""
+        """Yield advice if the search was cut short, left modes idle, or rejected a better fit."""
         record, level = self.record, self.record.levels[-1]
         if self.table.is_cut_short:
             yield Advice.of(
@@ -235,7 +233,7 @@ class Advisor:
             ]
         )
         rejected_error = rejected_scores.min(initial=np.inf) / self.prepared.unit
-        if FAR * rejected_error < self.trained.error > VISIBLE_ERROR:
+        if FAR * rejected_error < self.trained.error and self.trained.error > VISIBLE_ERROR:
             yield self._advise("rejected-later", better=rejected_error, horizon=0)
 
     def _check_rank(self) -> Iterator[Advice]:

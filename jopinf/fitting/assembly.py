@@ -194,10 +194,8 @@ def _estimate_unseen_error(
     # With held-out data, the search's own error was measured on data that the regression never saw.
     if table.options.search.selection.holdout is not None:
         return relative_error
-    median, distinct_params = (
-        table.validated[candidate].median,
-        np.unique(table.evaluator.params, axis=0),
-    )
+    median = table.validated[candidate].median
+    distinct_params = np.unique(table.evaluator.params, axis=0)
     is_constant = not factors(table.trained[candidate].level.model.terms, (Params, Interpolated))
     needs_params = len(distinct_params) > 1 and (candidate.parts or not is_constant)
     # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
@@ -223,9 +221,8 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     # form. A narrow stencil amplifies noise that cancels between rows, which the posterior would
     # mistake for uncertainty.
     is_noisy = "weak" in evaluator.list_schemes(winner) and not winner.damping
-    posterior_problem = evaluator.specialise(
-        winner.but(derivative="weak") if is_noisy else winner
-    ).problem
+    for_posterior = winner.but(derivative="weak") if is_noisy else winner
+    posterior_problem = evaluator.specialise(for_posterior).problem
     matrix, targets = posterior_problem.regression
     reduction = view.reduction.truncate(level.modes)
     missed_energy = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)

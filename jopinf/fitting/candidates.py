@@ -118,7 +118,7 @@ class Candidate(NamedTuple):
 
     @property
     def parts(self) -> frozenset[Part]:
-        """The parts of a chosen form, each a letter with a factor. A form that was given has none."""
+        """The parts of a chosen form, each a letter with a factor. The user's form has none."""
         return self.form if isinstance(self.form, frozenset) else frozenset()
 
     @property
@@ -133,7 +133,7 @@ class Candidate(NamedTuple):
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """The stage, the type of model and the stretches, which the candidates of a survey share."""
+        """The stage, the type of model and the stretches, which a survey's candidates share."""
         return self.stage, self.discrete, self.memory, self.segments
 
     @property
@@ -152,7 +152,7 @@ class Candidate(NamedTuple):
 
     @property
     def degree(self) -> int:
-        """The highest degree of a chosen form, and at least 1. It is 1 for a form that was given."""
+        """The highest degree of a chosen form, and at least 1. It is 1 for the user's form."""
         return max([1, *(LETTERS[part.letter].degree for part in self.parts)])
 
     @property

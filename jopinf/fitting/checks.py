@@ -110,38 +110,33 @@ def check_arguments(runs: Any, arguments: dict[str, Any]) -> tuple[list[Trajecto
     inherited, reopened = describe_start(start_rom, start, arguments)
     effective = arguments if "form" in reopened else arguments | inherited
     weights = _check_weights(arguments["weights"], arguments["method"])
-    runs, owners = cut_at_jumps(
-        _check_runs(runs, effective, start_rom, weights), effective["delays"]
-    )
+    runs = _check_runs(runs, effective, start_rom, weights)
+    runs, owners = cut_at_jumps(runs, effective["delays"])
     selection = hold_out_stretches(_check_settings(arguments, "selection", Selection), owners)
-    arguments, effective = (
-        arguments | {"selection": selection},
-        effective | {"selection": selection},
-    )
-    dtype, caps = (
-        check_precision(runs, arguments["dtype"]),
-        _check_settings(arguments, "choose", Choose),
-    )
+    arguments = arguments | {"selection": selection}
+    effective = effective | {"selection": selection}
+    dtype = check_precision(runs, arguments["dtype"])
+    caps = _check_settings(arguments, "choose", Choose)
     one_of("decoder", arguments["decoder"], 1, 2, 3, None)
 
     # A ROM that serves as the start supplies the basis, which may be extended.
+    basis = start_rom.basis if start_rom else arguments["basis"]
     direct_request = want_basis(
-        runs[0], arguments["rank"], arguments["energy"], start_rom.basis if start_rom else arguments["basis"],
-        arguments["inner_product"], arguments["transform"], bool(start_rom),
-    )  # fmt: skip
-    basis_request = (
-        reopen_basis(start_rom, "rank" in reopened) if start_rom and reopened else direct_request
+        runs[0],
+        arguments["rank"],
+        arguments["energy"],
+        basis,
+        arguments["inner_product"],
+        arguments["transform"],
+        bool(start_rom),
     )
+    basis_request = direct_request
+    if start_rom and reopened:
+        basis_request = reopen_basis(start_rom, "rank" in reopened)
     requested = _make_candidate(effective, runs, None if reopened else start, weights, dtype)
     open_fields = _find_open_fields(effective, requested, basis_request, runs)
-    check_size(
-        requested.form,
-        weights,
-        requested.memory.stack,
-        runs,
-        basis_request.foreseen_rank(runs),
-        dtype,
-    )
+    foreseen_rank = basis_request.foreseen_rank(runs)
+    check_size(requested.form, weights, requested.memory.stack, runs, foreseen_rank, dtype)
     if not basis_request.has_size:
         basis_request = basis_request._replace(rank=caps.rank, at_most=True)
 
@@ -243,7 +238,7 @@ def _find_open_fields(
         arguments["form"] is None and not requested.discrete and requested.memory.order == 1
     )
     has_derivatives = arguments["derivative"] is not None or first_run.derivatives is not None
-    has_even_steps = chooses_kind and all(keeps_step(run, first_run) for run in runs)
+    may_be_map = chooses_kind and all(keeps_step(run, first_run) for run in runs)
     has_weights_per_term = (
         callable(weights.values) or max(map(np.ndim, (weights.values, weights.earlier))) > 1
     )
@@ -261,7 +256,7 @@ def _find_open_fields(
     openness = {
         "form": arguments["form"] is None,
         "rank": not basis_request.has_size,
-        "discrete": has_even_steps and arguments["discrete"] is None and not has_derivatives,
+        "discrete": may_be_map and arguments["discrete"] is None and not has_derivatives,
         "order": chooses_kind and arguments["order"] is None and min(map(len, runs)) >= 16,
         "derivative": arguments["derivative"] is None,
         "held": has_untimed_inputs and not requested.discrete,
@@ -313,7 +308,7 @@ def _check_runs(
 
 
 def _is_basis_specific(candidate: Candidate) -> bool:
-    """Tell whether a candidate has entries, masks, `Known` functions or row weights for one basis."""
+    """Tell whether a candidate has known entries, masks, `Known` functions or weights by row."""
     terms, known = parse_form(candidate.form or "A")
     has_entries = any(term.entries is not None or term.mask is not None for term in terms)
     return bool(known) or has_entries or candidate.weights.rows is not None

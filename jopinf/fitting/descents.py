@@ -90,10 +90,8 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows_run
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
     penalty = grouped(level.penalty)
     prior = on_host(compiled(posterior)(model, form.problem.regression, penalty, rows))
-    snapshot_count, integrator = (
-        int(runs.lengths.min()),
-        _make_descent_settings(form, level).integrator,
-    )
+    snapshot_count = int(runs.lengths.min())
+    integrator = _make_descent_settings(form, level).integrator
     windows = windows_of(runs, settings.count(snapshot_count))
     unreachable = (runs.weights * runs.residuals).sum()
     stages = settings.stages(snapshot_count, follows_runs)
@@ -119,10 +117,8 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows_run
                 if not np.isfinite(history[i, -1]):
                     break
         level, _, status = _keep_best(form, level, "refine", history, np.concatenate(matrices))
-        if (
-            np.isfinite(history[-1, -1])
-            and (status[-len(stage_matrices) :] < Status.LEFT_LATER).any()
-        ):
+        stays_in_bound = (status[-len(stage_matrices) :] < Status.LEFT_LATER).any()
+        if np.isfinite(history[-1, -1]) and stays_in_bound:
             break
     return level
 

@@ -199,7 +199,7 @@ class Evaluator:
         return self._views[key]
 
     def guess_first_screening(self) -> Candidate:
-        """Return the screened candidate with the likeliest settings, from which the search begins."""
+        """Return the screened candidate with the likeliest settings, where the search begins."""
         noise_share, useful_modes = self.first_view.noise_and_useful_modes
         schemes = self.list_schemes(self.first.screened.but(rank=useful_modes))
         likely = ["weak", "compact"] if noise_share else ["compact"]
@@ -246,7 +246,7 @@ class Evaluator:
         return self.get_view(candidate).list_schemes(modes, candidate.memory.order)
 
     def measure_unexplained(self, candidate: Candidate) -> float:
-        """Return the share of the time derivatives that no operators of a candidate's form explain."""
+        """Return the share of the time derivatives that a candidate's form cannot explain."""
         prepared = self.prepare(candidate, adds_template=False)
         form = prepared.compiled_form.regularise(prepared.find_columns(candidate), "decay", 0.0)
         return form.problem.measure_unexplained(candidate.rank * form.empty.stack)
@@ -267,9 +267,8 @@ class Evaluator:
         modes = self.get_view(candidate).reduction.basis.rank
         for template in sorted(self._hosts, key=lambda template: template.rank):
             form = lay_out(candidate.parts, template.parts) if candidate.parts else template.form
-            is_alike = (template.discrete, template.memory) == (
-                candidate.discrete,
-                candidate.memory,
+            is_alike = (
+                template.discrete == candidate.discrete and template.memory == candidate.memory
             )
             if form and is_alike and candidate.rank <= template.rank:
                 return candidate.but(form=form, rank=min(template.rank, modes))

@@ -135,7 +135,7 @@ def _list_degree_finders(table: Table, like: Candidate) -> list[FindBest]:
 
 
 def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) -> set[Part]:
-    """Return all parts up to a degree, with and without each factor, that the runs can tell apart."""
+    """Return the parts up to a degree, plain and with each factor, that the runs can tell apart."""
     runs, letters = table.evaluator.runs, "cAHG"[: degree + 1]
     # If the inputs are constant in effect, N cannot be told from A, nor B from c. If all runs also
     # start at zero, that state is taken to be at rest, so c is dropped and B alone drives them.
@@ -251,8 +251,8 @@ def vary_rank(table: Table, find_best: FindBest) -> Proposals:
     """Propose the best candidate at every rank that an existing program holds.
 
     This rule applies if the rank is open. If the highest of those ranks ties with the best, more
-    modes may gain further, so the rule goes on to ranks with up to twice `MAX_COLUMNS` columns, at the
-    cost of a new program.
+    modes may gain further, so the rule goes on to ranks with up to twice `MAX_COLUMNS` columns, at
+    the cost of a new program.
     """
     base = find_best()
     by_rank = _keep_compiled(table, *table.evaluator.list_ranks(base)) or [base]
@@ -379,26 +379,20 @@ def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
     is_screened = base.stage == "screen"
     if "held" not in table.options.open_fields or is_screened != table.options.is_choosing:
         return
-    projection_error = (
-        table.evaluator.get_view(base).floors[-1]
-        if is_screened
-        else table.trained[base].projection_error
-    )
+    if is_screened:
+        projection_error = table.evaluator.get_view(base).floors[-1]
+    else:
+        projection_error = table.trained[base].projection_error
     # A smaller error is enough to try other timings if some input jumps, which makes a wrong timing
     # likely, or during the screening, where a trial is cheap.
-    is_worth_trying = is_stepped.any() or is_screened
-    tolerated_error = (
-        max(SMALL_ERROR, CLEARLY * projection_error)
-        if is_worth_trying
-        else max(VISIBLE_ERROR, FAR / 2 * projection_error)
-    )
+    if is_stepped.any() or is_screened:
+        tolerated_error = max(SMALL_ERROR, CLEARLY * projection_error)
+    else:
+        tolerated_error = max(VISIBLE_ERROR, FAR / 2 * projection_error)
     if not table.get_error(base) > tolerated_error:
         return
-    timings: list[list[Any]] = [
-        [BEFORE if jumps else False for jumps in is_stepped],
-        [BEFORE],
-        [True],
-    ]
+    jumps_act_before = [BEFORE if jumps else False for jumps in is_stepped]
+    timings: list[list[Any]] = [jumps_act_before, [BEFORE], [True]]
     if is_stepped.size <= 4:
         timings += (is_stepped | np.eye(is_stepped.size, dtype=bool)).tolist()
     for timing in timings:
@@ -411,8 +405,8 @@ def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
 def ignore_drift(table: Table, find_best: FindBest) -> Proposals:
     """Propose a new survey in which nearly constant quantities are not scaled up.
 
-    This rule applies if some quantity hardly varies, and the best score is above `VISIBLE_ERROR`. The
-    variation of that quantity may be only the drift of the full model's solver. Dividing by its
+    This rule applies if some quantity hardly varies, and the best score is above `VISIBLE_ERROR`.
+    The variation of that quantity may be only the drift of the full model's solver. Dividing by its
     deviation would then magnify something that no model can learn.
     """
     if "level" in table.evaluator.scales and table.score(find_best()) > VISIBLE_ERROR:
@@ -450,9 +444,8 @@ def switch_to_map(table: Table, find_best: FindBest) -> Proposals:
     if is_open and table.get_error(base) > 100 * EXACT[table.options.dtype.name]:
         reduction = table.evaluator.get_view(base).reduction.truncate(2 * base.rank)
         if is_coarse(counted_runs(reduction.runs)):
-            yield from _scan_ranks(
-                table, base.but(discrete=True, derivative=4), 2 * MAX_COLUMNS, stride=2
-            )
+            as_map = base.but(discrete=True, derivative=4)
+            yield from _scan_ranks(table, as_map, 2 * MAX_COLUMNS, stride=2)
 
 
 def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
@@ -472,24 +465,16 @@ def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
     # scored on whole runs.
     if not is_screened and evaluator.prepare(base).ends_on_cycle:
         return
-    forms = (
-        [find_best_of_degree() for find_best_of_degree in _list_degree_finders(table, base)]
-        if is_screened
-        else [base]
-    )
+    forms = [base]
+    if is_screened:
+        forms = [find_best_of_degree() for find_best_of_degree in _list_degree_finders(table, base)]
     # If the grid has only heavy weights, they explain the poor roll-outs, whatever the system is.
     if table.trained[base].has_light_weights and any(map(evaluator.explains_derivatives, forms)):
         for count in evaluator.list_stretches():
             on_stretches = base.but(segments=count, guess="decay", damping=0.0)
             yield from survey(table, on_stretches) if is_screened else solve(table, on_stretches)
-            if (
-                min(
-                    table.get_error(candidate)
-                    for candidate in table.trained
-                    if candidate.segments == count
-                )
-                < FOLLOWS
-            ):
+            tried = [candidate for candidate in table.trained if candidate.segments == count]
+            if min(map(table.get_error, tried)) < FOLLOWS:
                 return
 
 
@@ -609,9 +594,9 @@ def raise_weights(table: Table, find_best: FindBest) -> Proposals:
     """Propose grids without the lightest weights, if the leader overfits or is unstable.
 
     This rule applies if `least` is open and the leader is no warm start. A screened leader overfits
-    if its error on unseen data exceeds `OVERFIT_RATIO` times its training error. A final one overfits if
-    it scores worse than its own screening did, or if one of its refits diverges. The inner search
-    compares weights by the training error, so it cannot see either problem.
+    if its error on unseen data exceeds `OVERFIT_RATIO` times its training error. A final one
+    overfits if it scores worse than its own screening did, or if one of its refits diverges. The
+    inner search compares weights by the training error, so it cannot see either problem.
 
     The lower end of the grid rises step by step. The rule stops once the training error alone
     exceeds the score to beat, or once a new final leader has no refit that diverges.

@@ -41,8 +41,8 @@ def fit_decoder(
 ) -> tuple[ROM, Record]:
     """Fit a curved decoder, and return the ROM and the record with it.
 
-    A decoder of a given `degree` is always kept. With `degree=None`, degrees 2 and 3 are tried, and
-    the better is kept only if it lowers the cross-validated error by more than `TIE_FACTOR`.
+    A decoder of a given `degree` is always kept. With `degree=None`, degrees 2 and 3 are tried in
+    turn, and each must divide the cross-validated error of the one before by `TIE_FACTOR`.
     """
     basis, compute, rank, exact = on_host(rom.basis), options.compute, rom.rank, EXACT["float64"]
     if degree is None and (record.projection_error < exact / 10 or record.error < exact):
@@ -74,12 +74,8 @@ def fit_decoder(
         trial_ridge = Ridge([Term(d) for d in range(trial_degree + 1)], rows, targets)
         errors = typical(trial_ridge.cross_validate().sum(-1) + rows.totals(squared_residuals))
         if ridge is None or TIE_FACTOR * errors.min() < error:
-            ridge, strength, error, best_degree = (
-                trial_ridge,
-                int(errors.argmin()),
-                errors.min(),
-                trial_degree,
-            )
+            ridge, best_degree = trial_ridge, trial_degree
+            strength, error = int(errors.argmin()), errors.min()
         if not trial_ridge.is_whole or TIE_FACTOR * error > linear_error:
             break
     assert ridge is not None
@@ -105,10 +101,8 @@ def fit_decoder(
     excess = difference if difference > 0.01 * record.error**2 else 0
     error = float(np.sqrt(curved_square + excess))
     after = max(after, error)
-    unseen_error, decoding = (
-        record.unseen_error and after,
-        Decoding(best_degree, before, after, True),
-    )
+    unseen_error = record.unseen_error and after
+    decoding = Decoding(best_degree, before, after, True)
     record = dataclasses.replace(record, error=error, unseen_error=unseen_error, decoding=decoding)
     basis = dataclasses.replace(basis, curve=Curve(modes.vectors[:, rank:], polynomial))
     return dataclasses.replace(rom, basis=on_device(basis, options.dtype)), record

@@ -153,26 +153,20 @@ class CompiledForm:
         grid = self.grid(span.first)
         total_passes = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
         levels: list[Level] = []
-        with progress.bar(
-            label, total_passes, self.compute.progress if label else False
-        ) as advance:
-            # One call of the kernels covers a size class, or one dimension if levels are improved.
-            for _, group in itertools.groupby(
-                dimensions, None if improve else self._find_size_class
-            ):
+        shows_progress = self.compute.progress if label else False
+        # One call of the kernels covers a size class, or one dimension if levels are improved.
+        groups = itertools.groupby(dimensions, None if improve else self._find_size_class)
+        with progress.bar(label, total_passes, shows_progress) as advance:
+            for _, group in groups:
                 class_dimensions = list(group)
-                problem = self.get_problem(class_dimensions[-1])
-                span = span._replace(first=class_dimensions[0], last=class_dimensions[-1]).typed(
-                    self.dtype
-                )
+                first, last = class_dimensions[0], class_dimensions[-1]
+                problem = self.get_problem(last)
+                span = span._replace(first=first, last=last).typed(self.dtype)
                 course = self._find_course(problem.reference)
                 search = self._plan_batches(problem, grid)
                 task = Task(problem, course, grid, span, search, self.is_shared).on_device()
                 levels += self._search(task, start, FromHost(self.workers, advance), improve)
-                start, span = (
-                    levels[-1].model,
-                    Span(earlier=class_dimensions[-1], score=levels[-1].score),
-                )
+                start, span = levels[-1].model, Span(earlier=last, score=levels[-1].score)
         return levels
 
     def _search(
@@ -193,11 +187,8 @@ class CompiledForm:
         place = Place(np.int32(s), matrix, known_rank, result.thawed[s - 1])
         tried_weights, _ = task.list_weights(place)
         tried_weights = dataclasses.replace(tried_weights, values=outcome.weights)
-        return [
-            improve(
-                levels[-1], expand(task, place, FromHost(self.workers)).expansion, tried_weights
-            )
-        ]
+        expansion = expand(task, place, FromHost(self.workers)).expansion
+        return [improve(levels[-1], expansion, tried_weights)]
 
     def _compile(self, task: Task, matrix: np.ndarray, known_rank: np.int32) -> None:
         """Begin to compile the programs of a task on other cores, if its shapes are new."""
@@ -301,7 +292,7 @@ class CompiledForm:
         return Scores(value, status)
 
     def is_stiff(self, model: Model) -> bool:
-        """Tell whether the integrator's explicit solver would hand this model to the stiff solver."""
+        """Tell whether the explicit solver would hand this model over to the stiff solver."""
         first_attempt, *_ = self.search.attempts
         explicit_form = dataclasses.replace(self, search=first_attempt)
         return first_attempt.yields and explicit_form.score_with_status(model).status == PENDING

@@ -233,11 +233,10 @@ class Table:
         """
         finals = [candidate for candidate in self.validated if candidate.stage == "final"]
         replaced = self.find_replaced()
-        finals = [
-            candidate for candidate in finals if self.get_error(candidate) <= self.start_error
-        ] or finals
+        unbeaten = [final for final in finals if self.get_error(final) <= self.start_error]
         screened = [candidate for candidate in self.validated if candidate.stage == "screen"]
-        return [candidate for candidate in screened if candidate not in replaced] + finals
+        screened = [candidate for candidate in screened if candidate not in replaced]
+        return screened + (unbeaten or finals)
 
     def _adjust_score(self, candidate: Candidate) -> float:
         """Return a candidate's score, raised where it is less reliable.
@@ -262,22 +261,17 @@ class Table:
         that follows the runs with its aids, and has a reason to need them.
         """
         aids = sorted({self._get_aids(candidate) for candidate in candidates})
-        least_aid = aids[0]
-        best_by_aid = [
-            self.pick_simplest(
-                [candidate for candidate in candidates if self._get_aids(candidate) == aid]
-            )
-            for aid in aids
-        ]
+        best_by_aid = []
+        for aid in aids:
+            group = [candidate for candidate in candidates if self._get_aids(candidate) == aid]
+            best_by_aid.append(self.pick_simplest(group))
 
         def score_unaided(candidate: Candidate) -> float:
-            unaided_error = self.validated[candidate].unaided_error * self.compute_surcharge(
-                candidate
-            )
-            return max(
-                self._adjust_score(candidate),
-                unaided_error if self._get_aids(candidate) != least_aid else 0,
-            )
+            score = self._adjust_score(candidate)
+            if self._get_aids(candidate) == aids[0]:
+                return score
+            unaided_error = self.validated[candidate].unaided_error
+            return max(score, unaided_error * self.compute_surcharge(candidate))
 
         winner = min(best_by_aid, key=score_unaided)
         if self.validated[winner].unaided_error <= POOR or len(best_by_aid) == 1:
@@ -335,20 +329,19 @@ class Table:
             for candidate in self.validated
             if self._get_aids(candidate) == self._get_aids(leader)
         ]
-        return self.pick_simplest(
-            candidates or [leader],
-            lambda candidate: self._score(
-                candidate, self.get_error(candidate), self.get_error(candidate)
-            ),
-        )
+
+        def score_by_training_error(candidate: Candidate) -> float:
+            error = self.get_error(candidate)
+            return self._score(candidate, error, error)
+
+        return self.pick_simplest(candidates or [leader], score_by_training_error)
 
     def is_usable(self, candidate: Candidate) -> bool:
         """Tell whether a candidate completes whole runs, or has a reason not to."""
         if candidate not in self.validated:
             return False
-        return self.validated[candidate].unaided_error < np.inf or self.has_reason_to_fail(
-            candidate
-        )
+        completes_runs = self.validated[candidate].unaided_error < np.inf
+        return completes_runs or self.has_reason_to_fail(candidate)
 
     def has_reason_to_fail(self, candidate: Candidate) -> bool:
         """Tell whether a candidate may keep its aids although it fails on whole runs without them.
@@ -361,14 +354,11 @@ class Table:
             return True
         if candidate not in self._has_reason:
             prepared, level = self.evaluator.prepare(candidate), self.trained[candidate].level
-            is_plausible = (
-                self.validated[candidate].unaided_error < LOST_ERROR or self.stepped_inputs.size > 0
-            )
+            has_inputs = self.stepped_inputs.size > 0
+            is_plausible = self.validated[candidate].unaided_error < LOST_ERROR or has_inputs
             integrator = self.options.search.integrator
-            has_reason_to_fail = is_plausible and validation.is_unpredictable(
-                prepared, level, integrator
-            )
-            self._has_reason[candidate] = has_reason_to_fail
+            has_reason = is_plausible and validation.is_unpredictable(prepared, level, integrator)
+            self._has_reason[candidate] = has_reason
         return self._has_reason[candidate]
 
     # Deciding which work is needed.
@@ -382,9 +372,8 @@ class Table:
         # A full search competes with its siblings. The limit is generous, because the second, finer
         # pass over the grid may still gain much.
         if candidate.stage != "screen":
-            return CLEARLY * min(
-                map(self.get_error, self._siblings[candidate.problem]), default=np.inf
-            )
+            siblings = self._siblings[candidate.problem]
+            return CLEARLY * min(map(self.get_error, siblings), default=np.inf)
         projection_errors = self.evaluator.get_view(candidate).floors
         leader = self.pick(lambda other: self._get_aids(other) == self._get_aids(candidate))
         if leader is None:
@@ -405,11 +394,8 @@ class Table:
         # enough.
         is_larger = self.count_entries(candidate) > self.count_entries(leader)
         winning_score = self._adjust_score(leader) / TIE_FACTOR if is_larger else tying_score
-        return (
-            to_error(tying_score)
-            if projection_errors[candidate.rank] <= to_error(winning_score)
-            else None
-        )
+        may_win = projection_errors[candidate.rank] <= to_error(winning_score)
+        return to_error(tying_score) if may_win else None
 
     def _handicap_error(self, candidate: Candidate) -> float:
         """Return the training error by which siblings are compared.
@@ -427,7 +413,7 @@ class Table:
         return error * (handicap if error <= self.start_error else CLEARLY * handicap)
 
     def best_sibling(self, candidate: Candidate) -> Candidate:
-        """Return the sibling that fits the training runs best, which may be the candidate itself."""
+        """Return the sibling that fits the training runs best, which may be the candidate."""
         return min(self._siblings[candidate.problem], key=self._handicap_error)
 
     def _validate_pending(self) -> None:
@@ -442,9 +428,8 @@ class Table:
             if candidate.stage == "probe" or not self.get_error(candidate) < np.inf:
                 continue
             best = candidate if candidate.stage == "screen" else self.best_sibling(candidate)
-            may_win = SURCHARGE * self.get_error(candidate) * self.compute_surcharge(
-                candidate
-            ) < self.score(best)
+            best_case = SURCHARGE * self.get_error(candidate) * self.compute_surcharge(candidate)
+            may_win = best_case < self.score(best)
             if best == candidate or (may_win and best.but(method=candidate.method) == candidate):
                 self.validate(candidate)
 

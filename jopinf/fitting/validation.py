@@ -101,6 +101,7 @@ class Validation(NamedTuple):
         refits: The result on each fold.
         typical: The error on unseen data by which candidates are compared. It is the geometric mean
             over the folds, each clipped to lie between the training error and `LOST_ERROR`.
+            Beside folds of whole runs, a forecast counts only if it raises that mean.
         unaided_error: The error on whole training runs from the initial state alone, without any
             stretches or velocities that the user did not ask for.
     """
@@ -278,9 +279,8 @@ def measure_unaided_error(evaluator: Evaluator, candidate: Candidate, trained: T
     whole_runs = Reference.of(
         scored_on.model, runs, segments=requested.segments, sharing=scored_on.sharing
     )
-    return form.score(
-        trained.level.model, reference=whole_runs, **UNBOUNDED
-    ) / prepared.measure_unit(whole_runs)
+    score = form.score(trained.level.model, reference=whole_runs, **UNBOUNDED)
+    return score / prepared.measure_unit(whole_runs)
 
 
 def blows_up(prepared: PreparedData, level: Level) -> bool:

@@ -46,13 +46,12 @@ def describe_start(
     """
     if start is None or arguments["form"] is not None:
         return {}, set()
+    discrete = arguments["discrete"]
     inherited = {
         "form": [*start.form, *start.known],
         "delays": arguments["delays"] or start.delays,
         "feedthrough": arguments["feedthrough"] or start.feedthrough,
-        "discrete": start.step is not None
-        if arguments["discrete"] is None
-        else arguments["discrete"],
+        "discrete": start.step is not None if discrete is None else discrete,
         "order": start.stack - start.delays if arguments["order"] is None else arguments["order"],
     }
     record = start_rom and start_rom.record
@@ -92,11 +91,8 @@ def compare_with_start(
     """
     if (start_rom := options.start_rom) is None:
         return
-    if (
-        options.start_candidate
-        and not record.inherits
-        and (count := count_missing_runs(start_rom, runs))
-    ):
+    is_start_dropped = options.start_candidate and not record.inherits
+    if is_start_dropped and (count := count_missing_runs(start_rom, runs)):
         yield Advice.of("start-forgotten", count=count)
     # The search has compared the two models only with linear decoders.
     if start_rom.basis.curve is not None:
