@@ -1,4 +1,8 @@
-"""Where and how the work of a fit is done. None of it changes which model is chosen."""
+"""The computing resources of a fit: memory, devices, threads, and the threads of BLAS.
+
+`Compute` holds the user's settings, and `Workers` is the thread pool that the search runs on. These
+settings affect time and memory, and are not meant to change which model is chosen.
+"""
 
 import collections
 import concurrent.futures
@@ -22,18 +26,28 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Compute:
-    """The resources of a fit.
+    """The computing resources that a fit may use, given as `fit(compute=...)`.
 
-    Args:
-        memory: The bytes to spend on blocks of snapshots and on batches of candidates.
-        devices: Devices that share the work, such as `jax.devices()`. By default one does it all.
-        pod: "exact" (a QR streamed in blocks), "randomized" (a sketch with two power iterations),
-            or "auto", which iterates a sketch until it agrees with the exact result.
-        progress: Show progress bars. By default they appear on a terminal only.
-        cores: The CPU cores to use; by default all that this process may.
-        lanes: The most candidates that run side by side. By default a CPU takes one at a time, and
-            an accelerator as many as the memory allows. Above 1, a CPU runs the accelerators'
-            program, which is slower there.
+    Attributes:
+        memory: The number of bytes to spend on blocks of snapshots and on batches of candidates.
+            The default is 1 GiB. It sets the sizes of those blocks and batches, and is not a limit
+            on the whole process.
+        devices: The JAX devices that share the work, such as `jax.devices()`. By default one
+            device does all of it.
+        pod: The algorithm of the POD. `"exact"` is a QR decomposition that is streamed in blocks.
+            `"randomized"` is a random sketch with two power iterations. The default, `"auto"`, is
+            exact for small or streamed data, and otherwise iterates a sketch until it converges.
+        progress: True shows progress bars, and False hides them. By default they appear on a
+            terminal only.
+        cores: The number of CPU cores to use. The default is all that this process may use.
+        lanes: The largest number of candidates that are computed together as one vectorised batch,
+            in which each candidate is a lane. By default a CPU core takes one candidate at a time,
+            and an accelerator as many as `memory` allows. Above 1, a CPU runs the program that is
+            meant for accelerators, which is slower there.
+
+    Raises:
+        ValueError: If `memory` is not positive, `devices` is empty, `pod` is unknown, or `cores` or
+            `lanes` is not a positive whole number.
     """
 
     memory: float = 2**30
@@ -55,21 +69,29 @@ class Compute:
 
     @property
     def mesh(self) -> jax.sharding.Mesh | None:
+        """The one-dimensional JAX mesh of `devices`, or None if no devices were given."""
         if self.devices is None:
             return None
         return jax.sharding.Mesh(np.array(self.devices), ("work",))
 
 
 class Workers:
-    """Threads that call compiled kernels side by side, since XLA runs each loop on one core."""
+    """A pool of threads that call compiled kernels in parallel, used as a context manager.
+
+    XLA runs each compiled loop on one core, so threads are needed to use the other cores.
+
+    Attributes:
+        count: The number of threads. It is 1 on an accelerator, with `Compute.devices`, and with
+            several lanes. All work is then done by the calling thread.
+    """
 
     def __init__(self, compute: Compute) -> None:
-        pinned = hasattr(os, "sched_getaffinity")
-        allowed = len(os.sched_getaffinity(0)) if pinned else os.cpu_count()
-        on_cpu = compute.devices is None and jax.default_backend() == "cpu"
+        has_affinity = hasattr(os, "sched_getaffinity")
+        allowed_cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count()
+        is_on_cpu = compute.devices is None and jax.default_backend() == "cpu"
         # Lanes make batches of LAPACK calls, and two such batches at once can deadlock a CPU.
-        in_turn = on_cpu and compute.lanes in (None, 1)
-        self.count = int(compute.cores or allowed or 1) if in_turn else 1
+        can_use_threads = is_on_cpu and compute.lanes in (None, 1)
+        self.count = int(compute.cores or allowed_cores or 1) if can_use_threads else 1
         self._pool = concurrent.futures.ThreadPoolExecutor(self.count, "jopinf")
 
     def __enter__(self) -> "Workers":
@@ -79,14 +101,20 @@ class Workers:
         self._pool.shutdown(wait=not any(error), cancel_futures=True)
 
     def start(self, work: Callable[[], T]) -> Callable[[], T]:
-        """Offer work to a spare core. Whoever asks for its result does it, if none has begun."""
+        """Queue `work` for a free thread, and return a function that gets its result.
+
+        If no thread has begun the work when that function is called, its caller does the work.
+        """
         if self.count == 1:
             return work
         future = self._pool.submit(with_own_settings(work))
         return lambda: work() if future.cancel() else future.result()
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-        """Do the work for each item. The calling thread takes its part, so it never waits idly."""
+        """Return `[work(item) for item in items]`, computed in parallel.
+
+        The calling thread also takes items from the queue, so it does not wait for a free thread.
+        """
         queue, results = collections.deque(enumerate(items)), {}
 
         def drain() -> None:
@@ -108,28 +136,35 @@ class Workers:
 
 
 def with_own_settings(work: Callable[[], T]) -> Callable[[], T]:
-    """Work for another thread, under those settings of JAX's that belong to this one."""
+    """Wrap `work` so that it runs with this thread's precision and default device in any thread.
+
+    JAX's context managers set both for one thread only.
+    """
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def settled() -> T:
+    def run_with_settings() -> T:
         with jax.enable_x64(x64), jax.default_device(device):
             return work()
 
-    return settled
+    return run_with_settings
 
 
 @contextlib.contextmanager
-def one_blas_thread(small: bool = True) -> Iterator[None]:
-    """Keep LAPACK on one thread for `small` matrices.
+def one_blas_thread(is_small: bool = True) -> Iterator[None]:
+    """Limit BLAS and LAPACK to one thread within a `with` block, if `is_small` is true.
 
-    Its other threads only spin there, and take the cores from XLA and from NumPy's own copy of it.
+    On small matrices their extra threads only busy-wait. That takes the cores from XLA, and from
+    the separate copy of the library that NumPy brings.
     """
-    with _ONE_THREAD if small else contextlib.nullcontext():
+    with _ONE_THREAD if is_small else contextlib.nullcontext():
         yield
 
 
 class _SharedLimit:
-    """The limit holds for the whole process, so the last thread to leave it must lift it."""
+    """A limit of one BLAS thread that counts the `with` blocks which use it.
+
+    The limit holds for the whole process, so only the last block to end may lift it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
@@ -137,7 +172,7 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+                self._limit.enter_context(_get_blas_controller().limit(limits=1, user_api="blas"))
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -151,5 +186,5 @@ _ONE_THREAD = _SharedLimit()
 
 
 @functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
+def _get_blas_controller() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()

@@ -1,4 +1,8 @@
-"""What jopinf raises and warns with. Bad input is a plain `ValueError`."""
+"""The exceptions and warnings of jopinf, and helpers for checking arguments and writing messages.
+
+Bad input raises a plain `ValueError`. This module imports nothing else from the package, so every
+other module may use it.
+"""
 
 import contextlib
 import contextvars
@@ -14,18 +18,33 @@ _is_silent = contextvars.ContextVar("is_silent", default=False)
 
 
 class FitError(ValueError):
-    """No candidate gave a usable model."""
+    """The error raised when valid input leads to no usable result.
+
+    `fit` raises it if no candidate model is admissible, for example because every roll-out
+    diverges. `assimilate`, `ROM.steady_state` and an ensemble's `band` raise it when their
+    computations fail. It is a `ValueError`. The command line turns it into exit code 3.
+    """
 
 
 class MissingFile(FileNotFoundError, ValueError):
-    """A path that leads nowhere is bad input, and what `open` would raise."""
+    """The error for a path that does not exist.
+
+    It is a `ValueError`, like all bad input, and a `FileNotFoundError`, as `open` would raise.
+    """
 
 
 class FitWarning(UserWarning):
-    """The fit ended, but its result or its data deserves a second look.
+    """A warning that a fit has finished, but that its result or its data needs checking.
+
+    The ROM also stores the warnings of its fit, in `rom.record.warnings` and `rom.record.advice`.
+
+    Args:
+        message: The text of the warning.
+        advice: The same warning as data, or None.
 
     Attributes:
-        advice: The warning as data, with a `code` and the `settings` of its remedy.
+        advice: The warning as an `Advice` object, or None if it was made without one. Its `code`
+            names the kind of warning, and its `settings` are those that the remedy mentions.
     """
 
     def __init__(self, message: str = "", advice: Any = None) -> None:
@@ -34,12 +53,20 @@ class FitWarning(UserWarning):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A question asks what the training runs cannot answer."""
+    """A warning that a ROM is used outside what its training runs cover.
+
+    The parameters, inputs or states may lie outside their trained ranges, for example, or the basis
+    may be unable to represent the initial state. The result is still computed, but may be
+    inaccurate. A prediction also reports extrapolation in its attribute `extrapolated`.
+    """
 
 
 @contextlib.contextmanager
 def silence() -> Iterator[None]:
-    """Drop jopinf's warnings in this thread, where `catch_warnings` would affect all threads."""
+    """Suppress jopinf's warnings in this thread only.
+
+    `warnings.catch_warnings` would suppress them in all threads.
+    """
     token = _is_silent.set(True)
     try:
         yield
@@ -48,7 +75,7 @@ def silence() -> Iterator[None]:
 
 
 def warn(message: str | Warning, category: type[Warning] = FitWarning) -> None:
-    """Warn at the caller's line, however deep inside the package the cause was found."""
+    """Issue a warning that points at the user's line, which is the first outside this package."""
     if _is_silent.get():
         return
     frame, level = sys._getframe(), 1
@@ -58,7 +85,10 @@ def warn(message: str | Warning, category: type[Warning] = FitWarning) -> None:
 
 
 def notice(message: str) -> None:
-    """Warn of how the user's data was taken, which says nothing against a fit."""
+    """Tell the user of an assumption that jopinf made, such as how it interpreted a file.
+
+    The category is a plain `UserWarning`, because `FitWarning` is for problems with a fit.
+    """
     warn(message, UserWarning)
 
 
@@ -69,31 +99,34 @@ def require(condition: object, message: str) -> None:
 
 
 def one_of(name: str, value: object, *options: object) -> None:
+    """Raise a `ValueError` unless the argument `name` has one of two or more allowed values."""
     *others, last = map(repr, options)
     require(value in options, f"{name} must be {', '.join(others)} or {last}; found {value!r}.")
 
 
 def as_slice(text: object) -> slice | None:
-    """A range that the user typed, such as `1:8` or `::2`; None for anything else."""
+    """Parse a range such as `1:8` or `::2` into a slice. Return None for any other text."""
     if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", str(text)):
         return None
     return slice(*(int(end) if end else None for end in str(text).split(":")))
 
 
-def listing(items: Iterable[object], most: int = 40) -> str:
-    """The first items with commas between, and how many more there are."""
+def listing(items: Iterable[object], limit: int = 40) -> str:
+    """Join at most `limit` items with commas, and append the number of those left out."""
     texts = list(map(str, items))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+    joined = ", ".join(texts[:limit])
+    return f"{joined} and {len(texts) - limit} more" if len(texts) > limit else joined
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:
+    """Format rows of equal length as text with left-aligned columns."""
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)
     return "\n".join(line.rstrip() for line in lines)
 
 
 def check_settings(value: Any, kind: Any, name: str) -> Any:
-    """Return a settings object, or its defaults for None."""
+    """Check that the argument `name` is a `kind` and return it; for None, return `kind()`."""
     require(
         value is None or isinstance(value, kind),
         f"{name} must be a jopinf.{kind.__name__}(…); found {value!r}.",

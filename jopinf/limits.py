@@ -1,4 +1,8 @@
-"""The sizes past which jopinf refuses at once, before it runs out of memory or of patience."""
+"""Checks that reject a request which is too large, before it uses up the memory or takes hours.
+
+Predictions, ensembles, and the readers and writers of files call these checks before they allocate.
+Each check raises a `ValueError` that names a remedy.
+"""
 
 import contextlib
 import functools
@@ -9,15 +13,20 @@ from jopinf.errors import require
 
 MOST_TIMES = 10**7
 MOST_DRAWS = 10**6
-MOST_EXPANSION = 10**4  # of an array over 1 GiB: the bytes declared for each byte stored
+# An array of over 1 GiB may declare at most this many bytes for each byte that its file stores.
+MOST_EXPANSION = 10**4
 
 
 @functools.cache
 def machine_memory() -> float:
-    """The bytes that this process could use at most."""
+    """Return the most bytes that this process could use.
+
+    This is the least of the physical memory, the container's limit and the process's own limits.
+    """
     try:
         bounds = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, ValueError, OSError):  # Windows does not say
+    except (AttributeError, ValueError, OSError):
+        # Windows has no `sysconf`, so 64 GiB are assumed.
         return 2.0**36
     import resource
 
@@ -27,23 +36,32 @@ def machine_memory() -> float:
     return min(bounds + [soft for soft, _ in caps if soft != resource.RLIM_INFINITY])
 
 
-def values(count: float, what: str, remedy: str) -> None:
-    """A result must fit in memory with the copies that making and writing it takes."""
+def values(count: float, subject: str, remedy: str) -> None:
+    """Check that an array fits in memory four times, as computing and writing it makes copies.
+
+    Args:
+        count: The number of 8-byte values in the array.
+        subject: A plural noun phrase for the values, with which the error message begins.
+        remedy: The advice with which the error message ends.
+    """
     if (needed := 4 * 8 * count) > machine_memory():
         raise ValueError(
-            f"{what} need about {needed / 2**30:,.1f} GiB of memory, and the limit here is "
+            f"{subject} need about {needed / 2**30:,.1f} GiB of memory, and the limit here is "
             f"{machine_memory() / 2**30:.1f} GiB; {remedy}."
         )
 
 
 def prediction(times: int, entries: int) -> None:
-    if times * entries > 2**20:  # even forming the messages would slow a small prediction
-        many = f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
-        require(times <= MOST_TIMES, many)
+    """Check the size of a prediction that has `entries` values at each of `times` times."""
+    # A small prediction skips the checks, since even formatting their messages would slow it.
+    if times * entries > 2**20:
+        message = f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
+        require(times <= MOST_TIMES, message)
         values(times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times")
 
 
 def draws(count: int, times: int, rank: int) -> None:
+    """Check the size of an ensemble of `count` reduced runs with `times` times each."""
     require(
         0 < count <= MOST_DRAWS,
         f"draws must be positive and at most {MOST_DRAWS:,}; found {count:,}.",
@@ -52,6 +70,7 @@ def draws(count: int, times: int, rank: int) -> None:
 
 
 def declared(name: str, size: int, stored: int) -> None:
+    """Reject an array whose file declares `size` bytes for it, but stores almost none of them."""
     require(
         size <= max(2**30, MOST_EXPANSION * stored),
         f"{name!r} is declared as {size / 2**30:,.0f} GiB, of which the file stores {stored:,} "

@@ -1,7 +1,10 @@
-"""The compiled programs of this process. Each is built once, and only the latest are kept.
+"""The compiled programs of this process, of which the most recently used are kept in memory.
 
-`jax.jit` alone keeps every program for ever, so a process that meets ever new shapes runs out of
-memory maps. It also traces a function before it looks on disk, which is a third of the work.
+A program is a function compiled for one pytree structure and one set of shapes of its arguments.
+Outside JAX's transformations, jopinf's kernels are called through `run` rather than `jax.jit`, for
+two reasons. `jax.jit` keeps every program for ever, so a process that keeps meeting new shapes runs
+out of memory maps. It also traces a function before it looks on the disk, and tracing is a third of
+the work, which `jopinf.cache` avoids.
 """
 
 import collections
@@ -18,7 +21,8 @@ from jopinf import cache
 from jopinf.compute import Workers, with_own_settings
 
 T = TypeVar("T")
-MOST_PROGRAMS = 192  # Each takes up to 50 of the 65,530 memory maps that Linux allows.
+# Each program takes up to 50 of the 65,530 memory maps that Linux allows a process.
+MOST_PROGRAMS = 192
 # Our loops run as fast at the first level of optimisation as at the third, and compile sooner.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -26,16 +30,18 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-_ON_HOST = np.ndarray | np.generic
+_HOST_ARRAY = np.ndarray | np.generic
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 class Recipe(NamedTuple):
-    """How a function becomes a program.
+    """A function, together with the options for compiling it.
 
     Attributes:
-        wrapper: It is given the function and its arguments, and calls the one with the others.
-        optimised: Whether the compiler optimises. Without that it takes a quarter of the time.
+        function: The pure function to compile.
+        wrapper: If given, `wrapper(function, *args, **kwargs)` is traced instead of the function.
+        optimised: True if the compiler optimises. Without optimisation, compiling takes a quarter
+            of the time.
     """
 
     function: Callable[..., Any]
@@ -44,7 +50,11 @@ class Recipe(NamedTuple):
 
 
 class _Program:
-    """A function for one structure and one set of shapes of its arguments."""
+    """A function compiled for one pytree structure and one set of shapes of its arguments.
+
+    A program begins as new. It is then either loaded from the disk, or lowered (traced) and
+    compiled. Different threads may take these steps. Its methods take the arguments as flat leaves.
+    """
 
     def __init__(self, recipe: Recipe, structure: Any, types: tuple[Any, ...]) -> None:
         self._recipe, self._structure = recipe, structure
@@ -52,12 +62,12 @@ class _Program:
         self._lock = threading.RLock()
         self._lowered: Any = None
         self._executable: Any = None
-        self._results: Any = None  # This is the structure of what the function returns.
+        self._result_structure: Any = None
         self._has_run = False
 
     def __call__(self, leaves: list[Any]) -> Any:
         if self._has_run:
-            return self._results.unflatten(self._executable(*leaves))
+            return self._result_structure.unflatten(self._executable(*leaves))
         with self._lock:
             is_loaded = self.prepare(leaves) is None
             try:
@@ -65,24 +75,26 @@ class _Program:
             except jax.errors.JaxRuntimeError:
                 if not is_loaded or self._has_run:
                     raise
-                # JAX writes a program without its code if it took that program from its own cache.
+                # JAX serialises a program without its code if it took that program from its own
+                # cache. Such a file loads but fails to run, so the program is compiled again.
                 self._lowered, self._executable = self._lower(leaves), None
                 results = self.compile()(*leaves)
             self._has_run = True
-        return self._results.unflatten(results)
+        return self._result_structure.unflatten(results)
 
     @property
     def is_new(self) -> bool:
+        """True until the program has been loaded or lowered."""
         return self._executable is None and self._lowered is None
 
     def load(self) -> None:
         """Take the program from the disk, if it is there."""
         with self._lock:
             if loaded := self.is_new and self._entry and self._entry.load():
-                self._executable, self._results = loaded
+                self._executable, self._result_structure = loaded
 
     def prepare(self, leaves: list[Any]) -> Any:
-        """Load the program, or else trace it and return what is left to compile."""
+        """Load or else lower the program. Return the lowered form, or None if it is compiled."""
         with self._lock:
             self.load()
             if self.is_new:
@@ -90,67 +102,82 @@ class _Program:
             return self._lowered
 
     def compile(self) -> Any:
+        """Return the executable of a prepared program, compiling and saving it if necessary."""
         with self._lock:
             if self._executable is None:
-                self._executable = self._lowered.compile(_list_options(self._recipe.optimised))
+                self._executable = self._lowered.compile(
+                    _get_compiler_options(self._recipe.optimised)
+                )
                 self._lowered = None
                 if self._entry:
-                    self._entry.save(self._executable, self._results)
+                    self._entry.save(self._executable, self._result_structure)
             return self._executable
 
     def make_zeros(self) -> Any:
-        """Return results of the right shapes, without running."""
+        """Return zeros in the shapes of a prepared program's results, without running it."""
         with self._lock:
-            shapes = (self._lowered or self._executable).out_info
-        return self._results.unflatten([np.zeros(one.shape, one.dtype) for one in shapes])
+            outputs = (self._lowered or self._executable).out_info
+        zeros = [np.zeros(output.shape, output.dtype) for output in outputs]
+        return self._result_structure.unflatten(zeros)
 
     def _lower(self, leaves: list[Any]) -> Any:
-        (function, wrapper, _), structure, returned = self._recipe, self._structure, []
+        """Trace and lower the function, and record the pytree structure of its results."""
+        function, wrapper, _ = self._recipe
+        structure, result_structures = self._structure, []
 
         # JAX's caches hold this new function weakly, so they free its program together with ours.
         def flat(*leaves: Any) -> list[Any]:
             args, kwargs = structure.unflatten(leaves)
             call = functools.partial(wrapper, function) if wrapper else function
             results, tree = jax.tree.flatten(call(*args, **kwargs))
-            returned.append(tree)
+            result_structures.append(tree)
             return results
 
         flat.__name__ = flat.__qualname__ = function.__name__
         lowered = jax.jit(flat).lower(*leaves)
-        (self._results,) = returned
+        (self._result_structure,) = result_structures
         return lowered
 
 
 _lock = threading.Lock()
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_stand_in: contextvars.ContextVar[Any] = contextvars.ContextVar("stand_in", default=None)
+# While an interceptor is set, `run` calls it with the program instead of running the program.
+_interceptor: contextvars.ContextVar[Any] = contextvars.ContextVar("interceptor", default=None)
 
 
 def run(recipe: Recipe, *args: Any, **kwargs: Any) -> Any:
-    """Call a pure function through its program. No transformation may enclose this call."""
+    """Call a pure function through its compiled program, which is built on first use.
+
+    The call must not be inside a JAX transformation such as `jit`, `vmap` or `grad`. When JAX is
+    set up for debugging, by `jax_disable_jit` or `jax_debug_nans`, the function is called directly.
+    """
     if jax.config.jax_disable_jit or jax.debug_nans.value:  # type: ignore[attr-defined]
         return recipe.function(*args, **kwargs)
     leaves, structure = jax.tree.flatten((args, kwargs))
     types = describe_types(leaves)
-    program = _find((recipe, structure, types), lambda: _Program(recipe, structure, types))
-    stand_in = _stand_in.get()
-    return program(leaves) if stand_in is None else stand_in(program, leaves)
+    program = _get_or_make((recipe, structure, types), lambda: _Program(recipe, structure, types))
+    interceptor = _interceptor.get()
+    return program(leaves) if interceptor is None else interceptor(program, leaves)
 
 
 def describe_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
-    """Return all that a program depends on besides the structure of its arguments."""
+    """Return what a program depends on, apart from its function and its arguments' structure.
+
+    That is the precision, the default device, and each leaf's shape, dtype, weak type and sharding.
+    """
     return jax.enable_x64.value, jax.default_device.value, *map(_describe_type, leaves)
 
 
 def _describe_type(leaf: Any) -> Hashable:
-    if isinstance(leaf, _ON_HOST):
+    if isinstance(leaf, _HOST_ARRAY):
         return leaf.shape, leaf.dtype, False, None
     aval = getattr(leaf, "aval", None) or jax.typeof(leaf)
-    place = leaf.sharding if getattr(leaf, "committed", False) else None
-    return aval.shape, aval.dtype, aval.weak_type, place
+    sharding = leaf.sharding if getattr(leaf, "committed", False) else None
+    return aval.shape, aval.dtype, aval.weak_type, sharding
 
 
-def _find(key: Hashable, make: Callable[[], Any]) -> Any:
+def _get_or_make(key: Hashable, make: Callable[[], Any]) -> Any:
+    """Return the entry for `key`, making it if need be, and evict the least recently used."""
     with _lock:
         # Popping the entry and putting it back keeps the entries in the order of their last use.
         _programs[key] = entry = _programs.pop(key, None) or make()
@@ -160,23 +187,24 @@ def _find(key: Hashable, make: Callable[[], Any]) -> Any:
 
 
 def forget() -> None:
-    """Free all programs, JAX's own too. Those on disk stay."""
+    """Free all compiled programs in memory, including JAX's own. The disk cache is kept."""
     with _lock:
         _programs.clear()
     jax.clear_caches()
 
 
 def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
-    """Begin to compile on other cores what `work` is going to call, if `key` is new.
+    """Start to compile, in other threads, the programs that `work` calls.
 
-    Its programs do not run here, and give zeros.
+    `work` is called as a dry run, in which each program returns zeros instead of running. Nothing
+    is done if `key` was used before, or if there is only one worker.
     """
     zeros: dict[_Program, Any] = {}
-    mark = object()
-    if workers.count == 1 or _find(key, lambda: mark) is not mark:
+    marker = object()
+    if workers.count == 1 or _get_or_make(key, lambda: marker) is not marker:
         return
 
-    def stand_in(program: _Program, leaves: list[Any]) -> Any:
+    def start_compiling(program: _Program, leaves: list[Any]) -> Any:
         if program not in zeros:
             program.prepare(leaves)
             zeros[program] = program.make_zeros()
@@ -184,13 +212,15 @@ def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> Non
         return zeros[program]
 
     with np.errstate(all="ignore"):
-        _intercept(stand_in, work)
+        _intercept(start_compiling, work)
 
 
 def run_and_preload(work: Callable[[], T], fallback: Callable[[], object]) -> T:
-    """Do some work. If its program is new, another thread loads that of `fallback` from the disk.
+    """Return `work()`. If its program is new, load the program of `fallback` in another thread.
 
-    Loading a program takes up to a tenth of a second, and two programs can load at once.
+    Loading a program from the disk takes up to a tenth of a second, and two can load at once. So
+    the fallback is ready if the caller needs it next. `fallback` is called only to identify its
+    program, which returns None and is neither compiled nor run.
     """
 
     def preload(program: _Program, leaves: list[Any]) -> None:
@@ -204,21 +234,26 @@ def run_and_preload(work: Callable[[], T], fallback: Callable[[], object]) -> T:
     return _intercept(call, work)
 
 
-def _intercept(stand_in: Callable[[_Program, list[Any]], Any] | None, work: Callable[[], T]) -> T:
-    """Do some work, during which `stand_in` is called in place of each program."""
-    token = _stand_in.set(stand_in)
+def _intercept(
+    interceptor: Callable[[_Program, list[Any]], Any] | None, work: Callable[[], T]
+) -> T:
+    """Return `work()`, during which `interceptor(program, leaves)` replaces each program's call."""
+    token = _interceptor.set(interceptor)
     try:
         return work()
     finally:
-        _stand_in.reset(token)
+        _interceptor.reset(token)
 
 
-def _list_options(optimised: bool) -> dict[str, Any]:
-    return _CPU_OPTIONS | ({} if optimised else _UNOPTIMISED) if _takes_options() else {}
+def _get_compiler_options(optimised: bool) -> dict[str, Any]:
+    if not _accepts_options():
+        return {}
+    return _CPU_OPTIONS | ({} if optimised else _UNOPTIMISED)
 
 
 @functools.cache
-def _takes_options() -> bool:
+def _accepts_options() -> bool:
+    """Return whether the backend is a CPU whose compiler accepts our options."""
     if jax.default_backend() != "cpu":
         return False
     try:

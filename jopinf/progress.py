@@ -1,4 +1,7 @@
-"""Progress bars, which stay outside the kernels."""
+"""Progress bars on standard error, for the fit and the demo.
+
+Python code advances a bar between calls of compiled kernels, so the kernels have no side effects.
+"""
 
 import contextlib
 import sys
@@ -8,20 +11,30 @@ import rich.console
 import rich.progress
 
 
-def wanted(show: bool | None) -> bool:
-    """`None` means: on a terminal only."""
+def _is_shown(show: bool | None) -> bool:
+    """Return `show`, or for None, whether standard error is a terminal."""
     return bool(sys.stderr and sys.stderr.isatty()) if show is None else show
 
 
 @contextlib.contextmanager
 def bar(label: str, total: float | None, show: bool | None) -> Iterator[Callable[..., None]]:
-    """Yield a function that advances a bar on standard error, and may change its label."""
-    if not wanted(show):
+    """Show a progress bar for the duration of a `with` block.
+
+    Args:
+        label: The text in front of the bar.
+        total: The amount of work in all, or None if that is unknown.
+        show: True shows the bar and False hides it. None shows it on a terminal only.
+
+    Yields:
+        A function `advance(amount, label=None)`, which advances the bar and may change its label.
+    """
+    if not _is_shown(show):
         yield lambda amount, label=None: None
         return
     console = rich.console.Console(stderr=True)
     columns = (
-        rich.progress.TextColumn("{task.description}", markup=False),  # forms hold brackets
+        # Labels may contain forms such as "A[p0]", whose brackets rich would take for markup.
+        rich.progress.TextColumn("{task.description}", markup=False),
         rich.progress.BarColumn(),
         rich.progress.TaskProgressColumn(),
         rich.progress.TimeElapsedColumn(),

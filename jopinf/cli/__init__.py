@@ -1,4 +1,8 @@
-"""The command line. Its commands import JAX only when they run, so that help answers at once."""
+"""The `jopinf` command line.
+
+`main` parses the arguments, runs one of the commands in `commands.py`, and turns errors into
+messages and exit codes. The commands import JAX only when they run, so that `--help` is fast.
+"""
 
 import json
 import os
@@ -18,48 +22,62 @@ from jopinf.errors import FitError
 from jopinf.io.atomic import UNFINISHED, discard
 
 
-def _end_at_signals() -> None:
-    """Exit at once on Ctrl-C or a request to end, from a thread of its own, and leave no part.
+def _exit_on_signals() -> None:
+    """Make Ctrl-C, SIGTERM and SIGHUP remove any unfinished files and end the process at once.
 
-    The main one notices only when XLA returns, and unwinding under a compilation can crash.
+    A separate thread does this. The main thread would notice a signal only when XLA returns, and
+    unwinding its stack during a compilation can crash.
     """
-    known = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    ending = [number for number in known if number and signal.getsignal(number) != signal.SIG_IGN]
-    ours, theirs = socket.socketpair()
-    theirs.setblocking(False)
+    available = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    handled = [n for n in available if n and signal.getsignal(n) != signal.SIG_IGN]
+    # Python writes the number of each signal to `sender` as soon as the signal arrives.
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
 
-    def watch(_kept_open: socket.socket) -> None:
-        while (number := int.from_bytes(ours.recv(1))) not in ending:
+    # The thread holds `sender` as its argument, so that the socket is not collected and closed.
+    def watch(_sender: socket.socket) -> None:
+        while (number := int.from_bytes(receiver.recv(1))) not in handled:
             pass
         for path in list(UNFINISHED):
             discard(path)
         os._exit(128 + number)
 
-    threading.Thread(target=watch, args=[theirs], daemon=True).start()
-    signal.set_wakeup_fd(theirs.fileno())
-    for number in ending:
-        signal.signal(number, lambda *_: threading.Event().wait())  # so that it writes no more
+    threading.Thread(target=watch, args=[sender], daemon=True).start()
+    signal.set_wakeup_fd(sender.fileno())
+    for number in handled:
+        # The handler blocks the main thread, so that it writes nothing more before the exit.
+        signal.signal(number, lambda *_: threading.Event().wait())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit code."""
+    """Run one command, and return its exit code.
+
+    Args:
+        arguments: The words after `jopinf`. By default they are taken from `sys.argv`, and only
+            then are signal handlers installed.
+    """
     if arguments is None:
-        _end_at_signals()
+        _exit_on_signals()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # A legacy console cannot encode letters such as σ.
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")  # σ on a legacy console
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     session = Session(as_json="--json" in arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: session.warn(message)
-            command, bound, own = app.parse_args(arguments, exit_on_error=False, print_error=False)
-            command(*bound.args, **bound.kwargs, **dict.fromkeys(own, session))
+            command, bound, unparsed = app.parse_args(
+                arguments, exit_on_error=False, print_error=False
+            )
+            # The only parameter that is not parsed is `session`, which --help and --version lack.
+            command(*bound.args, **bound.kwargs, **dict.fromkeys(unparsed, session))
         sys.stdout.flush()
         return session.code
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
+        # Python flushes standard output at exit, which would fail again on the closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except cyclopts.CycloptsError as error:

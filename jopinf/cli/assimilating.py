@@ -1,4 +1,8 @@
-"""The work of `jopinf assimilate`."""
+"""The implementation of `jopinf assimilate`.
+
+It matches the columns of a table of readings to the ROM's outputs or state entries, and calls
+`jopinf.assimilate`.
+"""
 
 import dataclasses
 import pathlib
@@ -18,7 +22,7 @@ from jopinf.rom.rom import ROM
 
 
 class Request(NamedTuple):
-    """The command's options that say what was measured, and what is known."""
+    """The options of `jopinf assimilate` that describe the data. Its help describes each."""
 
     readings: pathlib.Path
     sensors: str | None
@@ -32,62 +36,71 @@ class Request(NamedTuple):
 def run_assimilation(
     rom: ROM, request: Request, output: pathlib.Path | None, force: bool
 ) -> tuple[dict[str, Any], str]:
-    """Estimate what is unknown, write the field, and return the result as data and as text."""
+    """Make the estimate, write any output file, and return the result as JSON data and as text."""
     signals, sensors = open_table(request.readings, request.reading), split_names(request.sensors)
-    loads, at = read_loads(signals, rom, request.reading, sensors or ()), None
+    loads = read_loads(signals, rom, request.reading, sensors or ())
     outputs, columns = rom.layout.outputs, rom.layout.columns
-    if request.at is not None:
-        at = parse_entries(request.at, rom.layout.names)
-    # The ROM's outputs or columns that the table has, by the table's names for them.
-    known = {signals.find(name): name for name in (*columns, *outputs) if signals.has(name)}
+    at = None if request.at is None else parse_entries(request.at, rom.layout.names)
+
+    # This maps the table's names to the ROM's names of state columns and outputs.
+    rom_names = {signals.find(name): name for name in (*columns, *outputs) if signals.has(name)}
     if not sensors:
-        sensors = [name for name in loads.others if name in known and at is None] or loads.others
+        recognised = [name for name in loads.other_columns if name in rom_names]
+        sensors = recognised if recognised and at is None else loads.other_columns
     require(sensors, f"{signals} has no column of readings; add one for each sensor.")
-    measured: list[Any] = [known.get(signals.find(name)) for name in sensors]
+    measured: list[Any] = [rom_names.get(signals.find(name)) for name in sensors]
+    # If the ROM knows every sensor by name, the readings are converted to its units.
     like = Layout((*measured,) if at is None and all(measured) else (), units=rom.layout.units)
     readings = (
         dataclasses.replace(signals, has_gaps=True).read(sensors, like).merge_repeats().values
     )
     noise = None if request.noise is None else numbers(request.noise, "--noise").squeeze()
-    places = [*range(readings.shape[1])]
+
+    sensor_indices = [*range(readings.shape[1])]
     if at is None and set(measured) <= set(columns):
         at = measured
     elif at is None and set(measured) <= set(outputs):
-        places = [*map(outputs.index, measured)]
-        readings = _widen(readings, places, len(outputs), np.nan)
+        # `assimilate` takes a column for every output, with NaN for those that have no sensor.
+        sensor_indices = [*map(outputs.index, measured)]
+        readings = _scatter_columns(readings, sensor_indices, len(outputs), np.nan)
         if noise is not None and noise.shape == (len(sensors),):
-            noise = _widen(noise, places, len(outputs), 0.0)
+            noise = _scatter_columns(noise, sensor_indices, len(outputs), 0.0)
     files = {"x0": request.initial, "velocity": request.velocity}
     start = {name: read_state(spec, rom) for name, spec in files.items() if spec}
     drive = {"params": loads.params, "inputs": loads.inputs, "held": request.reading.holding()}
     estimate = assimilate(rom, loads.ts, readings, at=at, noise=noise, **start, **drive)
 
+    # Parameters that were given are not estimated, and so are not reported.
     count = 0 if loads.params is not None else estimate.params_std.size
     names = [*rom.layout.params][:count] or [f"parameter {j}" for j in range(count)]
     values = estimate.params if count else ()
     rows = [
-        (name, f"{value:.5g} ± {std:.2g}", "" if is_told else "(the sensors cannot tell it)")
-        for name, value, std, is_told in zip(
+        (name, f"{value:.5g} ± {std:.2g}", "" if is_identified else "(the sensors cannot tell it)")
+        for name, value, std, is_identified in zip(
             names, values, estimate.params_std, estimate.identified, strict=False
         )
     ]
-    noises = estimate.noise[places]
+    noise_levels = estimate.noise[sensor_indices]
     rows.append(("sensors", listing(sensors, 12), ""))
-    rows.append(("noise", listing((f"{one:.3g}" for one in noises), 12), ""))
+    rows.append(("noise", listing((f"{level:.3g}" for level in noise_levels), 12), ""))
     result = {
-        "sensors": sensors, "names": names, "params": values,
-        "params_std": estimate.params_std[:count], "identified": estimate.identified[:count],
-        "noise": noises, "output": output and str(output),
+        "sensors": sensors,
+        "names": names,
+        "params": values,
+        "params_std": estimate.params_std[:count],
+        "identified": estimate.identified[:count],
+        "noise": noise_levels,
+        "output": output and str(output),
         "extrapolated": bool(estimate.prediction.extrapolated),
-    }  # fmt: skip
+    }
     if output is None:
         return result, table(rows)
     write_arrays(output, loads.ts, list_arrays(rom, estimate.prediction), rom.layout, force)
     return result, f"{table(rows)}\nSaved {loads.ts.size} states with their std to {output}"
 
 
-def _widen(values: np.ndarray, places: list[int], count: int, filling: float) -> np.ndarray:
-    """Put the sensors' columns at their places among all outputs."""
-    wide = np.full((*values.shape[:-1], count), filling)
-    wide[..., places] = values
-    return wide
+def _scatter_columns(values: np.ndarray, indices: list[int], width: int, fill: float) -> np.ndarray:
+    """Return an array of `width` columns, with `values` at `indices` and `fill` elsewhere."""
+    scattered = np.full((*values.shape[:-1], width), fill)
+    scattered[..., indices] = values
+    return scattered

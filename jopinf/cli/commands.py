@@ -1,4 +1,8 @@
-"""The commands."""
+"""The commands of the command line, whose signatures cyclopts turns into options.
+
+The docstrings of the commands are their `--help` texts, in Markdown. Each command checks what it
+can first, and only then imports the modules that need JAX.
+"""
 
 import pathlib
 from collections.abc import Sequence
@@ -26,7 +30,9 @@ jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
 jopinf report rom.h5 run.mat -o report.html
 ```
 
-Exit codes: 0 done, 1 the system failed, 2 bad input, 3 no usable model or a diverged run.
+Run `jopinf COMMAND --help` for the options of a command. The exit code is 0 for success, 1 for a
+failure of the system (such as a full disk), 2 for bad input, and 3 if no usable model was found or
+a run diverged.
 """,
 )
 
@@ -34,15 +40,19 @@ File = pathlib.Path
 Output = Annotated[File, Parameter(alias="-o", help="The file to write.")]
 Force = Annotated[bool, Parameter(help="Replace the output file if it exists.")]
 Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
+# `main` passes the session itself, so it is not an option.
 Own = Annotated[Session, Parameter(parse=False)]
 
 
 def _check_output(output: File, force: bool, sources: Sequence[File | str | None] = ()) -> None:
-    """`sources` are the files that the command reads, some perhaps as FILE:NAME."""
+    """Check that `output` may be written, and that it is none of the command's input files.
+
+    `sources` lists the input files, each as FILE or FILE:NAME. Entries that are None are skipped.
+    """
     specs = [str(spec) for spec in sources if spec]
     for source in map(File, [*specs, *(spec.rsplit(":", 1)[0] for spec in specs)]):
-        same = source.is_file() and output.exists() and output.samefile(source)
-        require(not same, f"{output} is also an input; write to another file.")
+        is_same = source.is_file() and output.exists() and output.samefile(source)
+        require(not is_same, f"{output} is also an input; write to another file.")
     check_target(output, force, "pass --force")
 
 
@@ -61,7 +71,9 @@ def fit(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Learn a ROM from a simulator's output.
+    """Learn a reduced-order model (ROM) from a simulator's output.
+
+    The form and the rank of the model are chosen automatically, unless you give them.
 
     ```
     jopinf fit run.mat -o rom.h5
@@ -72,10 +84,16 @@ def fit(
     ```
 
     Args:
-        files: Data files, OpenFOAM cases, or patterns such as 'u_*.vtu' with a file for each time.
+        files: The training runs: data files, OpenFOAM cases, or quoted patterns such as `'u_*.vtu'`
+            that match one file for each time.
     """
-    others = [reducing.inner_product, learning.weights, learning.start, *reading.list_tables()]
-    _check_output(output, force, [*files, *others])
+    other_sources = [
+        reducing.inner_product,
+        learning.weights,
+        learning.start,
+        *reading.list_tables(),
+    ]
+    _check_output(output, force, [*files, *other_sources])
     session.start_jax()
     from jopinf.cli.inspection import describe, in_words
 
@@ -83,7 +101,7 @@ def fit(
     settings = learning.arguments(len(terms or ()))
     layout = getattr(settings["start"], "layout", None)
     session.files, runs = zip(*reading.read(files, layout), strict=True)
-    session.inputs = runs[0].layout.inputs
+    session.input_names = runs[0].layout.inputs
     settings |= reducing.arguments(runs[0])
     settings |= {
         name: getattr(modelling, name) for name in ("discrete", "order", "delays", "feedthrough")
@@ -111,7 +129,10 @@ def predict(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Run a ROM, and write its states to .npz, .mat, .h5, .csv or ParaView's .pvd.
+    """Predict with a ROM, and write the states to a file.
+
+    The output may be a .npz, .mat, .h5 or .csv file, or a .pvd file for ParaView. Give either a
+    data file, or both --initial and --times.
 
     ```
     jopinf predict rom.h5 run.mat --until 20 -o forecast.csv
@@ -122,14 +143,18 @@ def predict(
 
     Args:
         rom: The ROM file.
-        data: A run that gives the initial state, and the times, parameters and inputs. Or a
-            table of loads with no states, whose parameters may vary in time.
-        until: Go on to this time, at the run's mean step.
-        times: Other times: 0,1,3 or START:STOP:COUNT.
-        initial: Another initial state, as FILE or FILE:NAME; with delays, the last ones.
-        velocity: Another initial velocity for a second-order ROM, likewise.
-        std: Add the expected error of the states and the outputs.
-        draws: Add the band of this many posterior draws, often far narrower than the error.
+        data: A run, which supplies the initial state, the times, the parameters and the inputs.
+            It may instead be a table of loads, which has times and inputs or parameters but no
+            states. The parameters in such a table may vary in time.
+        until: Predict up to this time, with the mean time step of the data file.
+        times: The times to predict at, instead of those in the data file: a list such as 0,1,3, or
+            START:STOP:COUNT.
+        initial: The initial state, as FILE or FILE:NAME, instead of that in the data file. A ROM
+            with delays also needs the earlier states, oldest first.
+        velocity: The initial velocity of a second-order ROM, as FILE or FILE:NAME.
+        std: Also write error bars, which are the expected errors of the states and the outputs.
+        draws: Also write the 95% band of this many models drawn from the posterior. The band is
+            often far narrower than the true error.
     """
     _check_output(output, force, [rom, data, initial, velocity, *reading.list_tables()])
     require(data or (initial and times), "give a data file, or both --initial and --times.")
@@ -160,7 +185,7 @@ def assimilate(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Find the parameters, the start or both from a few sensors, and so the whole field.
+    """Estimate the parameters, the initial state and the full field from a few sensors.
 
     ```
     jopinf assimilate sink.h5 log.csv --at 135,346,507 --noise 0.2 -o field.npz
@@ -169,16 +194,19 @@ def assimilate(
 
     Args:
         rom: The ROM file.
-        readings: A table of the times, the inputs, any known parameters, and the sensors.
-        output: A file for the field and its expected error, as `predict --std` writes them.
-        sensors: The columns of the readings. By default they are those that are named like the
-            ROM's outputs or columns, or else all that are left.
-        at: The entries of the state that they measure, as in `export`. By default they measure
-            outputs.
-        noise: The standard deviation of the noise, for all sensors or for each. By default it is
-            estimated.
-        initial: The initial state if it is known, as FILE or FILE:NAME.
-        velocity: Its velocity in a second-order ROM, likewise.
+        readings: A table with the times, the inputs, any known parameters, and a column for each
+            sensor.
+        output: A file for the estimated states and their error bars, as `predict --std` writes
+            them. By default no file is written.
+        sensors: The columns that hold the sensors' readings, separated by commas. The default is
+            the columns that are named like the ROM's outputs or state columns, or else all the
+            remaining columns.
+        at: The entries of the state that the sensors measure, written as for `jopinf export --at`.
+            By default each sensor measures an output, or the state column that has its name.
+        noise: The standard deviation of the sensors' noise: one number for all, or one for each. By
+            default it is estimated.
+        initial: The initial state, if it is known, as FILE or FILE:NAME.
+        velocity: The initial velocity of a second-order ROM, if it is known, as FILE or FILE:NAME.
     """
     if output is not None:
         _check_output(output, force, [rom, readings, initial, velocity])
@@ -202,7 +230,7 @@ def evaluate(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Compare a ROM's predictions with runs: the error of each variable and output.
+    """Compare a ROM's predictions with runs, and print the error of each variable and output.
 
     ```
     jopinf evaluate heat.h5 test*.npz --params kappa --json
@@ -210,7 +238,7 @@ def evaluate(
 
     Args:
         rom: The ROM file.
-        files: The runs.
+        files: The runs to compare with.
     """
     session.start_jax()
     from jopinf.cli.inspection import evaluation
@@ -253,7 +281,7 @@ def report(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Write one self-contained HTML page about a ROM, and about its predictions of any runs.
+    """Write a report on a ROM as one self-contained HTML page.
 
     ```
     jopinf report rom.h5 run.mat -o report.html
@@ -261,7 +289,7 @@ def report(
 
     Args:
         rom: The ROM file.
-        files: Runs to compare with.
+        files: Runs to compare the ROM's predictions with in the report.
     """
     files = files or []
     _check_output(output, force, [rom, *files, *reading.list_tables()])
@@ -281,7 +309,10 @@ def report(
 def modes(
     rom: File, /, *, output: Output, force: Force = False, json: Json = False, session: Own
 ) -> None:
-    """Write a ROM's modes as `predict` writes states, with each mode's number for its time.
+    """Write the modes of a ROM's basis to a file.
+
+    The formats are those of `jopinf predict`. Each mode is written as a state, with its number
+    (1, 2, …) in place of the time.
 
     ```
     jopinf modes flow.h5 -o modes.pvd
@@ -318,7 +349,10 @@ def export(
     json: Json = False,
     session: Own,
 ) -> None:
-    """Write a ROM as C99 with its header (.c), or as an FMU for a system simulator (.fmu).
+    """Export a ROM as C code, or as an FMU for a system simulator.
+
+    An output that ends in .c is written as C99, with a header beside it. One that ends in .fmu is
+    written as a Functional Mock-up Unit of FMI 2.0.
 
     ```
     jopinf export rig.h5 -o rig.c
@@ -327,13 +361,18 @@ def export(
 
     Args:
         rom: The ROM file.
-        at: The entries of the state to give: numbers from 0, ranges such as 0:100:10, names of
-            columns or variables, or points such as (0.1,0.2) or T(0.1,0.2), with commas between.
-        initial: The initial state, as FILE or FILE:NAME. By default the first training run's.
-        velocity: The initial velocity of a second-order ROM, likewise. With --initial alone it is
-            at rest.
-        params: The default parameters, with commas between. By default the first training run's.
-        start_params: Offer an FMU's start as parameters, such as start_T, as OpenModelica needs.
+        at: The entries of the state that the export computes, separated by commas: indices from 0,
+            ranges such as 0:100:10, names of columns or variables, or points such as (0.1,0.2) or
+            T(0.1,0.2). By default C computes all entries, as does an FMU if there are at
+            most 256.
+        initial: The initial state, as FILE or FILE:NAME. The default is that of the first training
+            run.
+        velocity: The initial velocity of a second-order ROM, as FILE or FILE:NAME. The default is
+            that of the first training run, or zero if --initial is given.
+        params: The default values of the parameters, such as 2,5 or k=2,h=5. Without this option
+            they are those of the first training run.
+        start_params: Expose the initial values of an FMU as parameters, such as `start_T`.
+            OpenModelica needs this to change the initial state.
     """
     session.start_jax()
     from jopinf.cli.exporting import run_export
@@ -341,8 +380,10 @@ def export(
 
     for file in targets(output):
         _check_output(file, force, [rom, initial, velocity])
-    start = {"x0": initial, "velocity": velocity}
-    session.finish(*run_export(jopinf.load(rom), output, at, start, params, start_params, force))
+    start_files = {"x0": initial, "velocity": velocity}
+    session.finish(
+        *run_export(jopinf.load(rom), output, at, start_files, params, start_params, force)
+    )
 
 
 @app.command(sort_key=7)
@@ -351,11 +392,14 @@ def demo(
 ) -> None:
     """Learn a ROM of the cubic heat equation, test it at new parameters, and plot the result.
 
+    The plot may be a .png, .pdf or .svg file. By default it is jopinf-demo.png, with a number added
+    if that file exists.
+
     ```
     jopinf demo -o heat.png
     ```
     """
-    names = (File(f"jopinf-demo{f'-{n}' * (n > 1)}.png") for n in range(1, 10**6))
+    names = (File(f"jopinf-demo-{n}.png" if n > 1 else "jopinf-demo.png") for n in range(1, 10**6))
     output = output or next(name for name in names if force or not name.exists())
     _check_output(output, force)
     session.start_jax()

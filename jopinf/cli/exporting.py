@@ -1,4 +1,4 @@
-"""The work of `jopinf export`."""
+"""The implementation of `jopinf export`, which parses the options for `jopinf.export`."""
 
 import pathlib
 import re
@@ -10,6 +10,7 @@ from jopinf.errors import as_slice, listing, table
 from jopinf.export.files import export, targets
 from jopinf.rom.rom import ROM
 
+# Each role of a signal has this key in the JSON result, and this heading in the text.
 HEADINGS = {"param": "params", "input": "inputs", "output": "outputs", "entry": "entries"}
 
 
@@ -17,20 +18,23 @@ def run_export(
     rom: ROM,
     output: pathlib.Path,
     at: str | None,
-    files: dict[str, str | None],
+    start_files: dict[str, str | None],
     params: str | None,
     start_params: bool,
     force: bool,
 ) -> tuple[dict[str, Any], str]:
-    """Write the export, and return what it offers as data and as text."""
-    start = {name: read_state(spec, rom) if spec else None for name, spec in files.items()}
+    """Write the export, and return its files and signals as JSON data and as text.
+
+    `start_files` maps "x0" and "velocity" to the texts of --initial and --velocity, or to None.
+    """
+    start = {name: read_state(spec, rom) if spec else None for name, spec in start_files.items()}
     start["params"] = None if params is None else parse_params(params)
     entries = None if at is None else parse_entries(at, rom.layout.names)
     signals = export(rom, output, entries, start, start_params, force)
     written = list(map(str, targets(output)))
-    result = {HEADINGS[role]: [one.name for one in group] for role, group in signals.items()}
+    result = {HEADINGS[role]: [signal.name for signal in group] for role, group in signals.items()}
     rows = [
-        (f"  {HEADINGS[role]}", listing((one.label for one in group), 12))
+        (f"  {HEADINGS[role]}", listing((signal.label for signal in group), 12))
         for role, group in signals.items()
         if group
     ]
@@ -39,13 +43,18 @@ def run_export(
 
 
 def parse_entries(text: str, names: tuple[str, ...]) -> list[Any]:
-    """Turn --at into `at`. Commas within brackets belong to a point, as do bare fractions."""
-    items = [_entry(item, names) for item in re.split(r",(?![^(]*\))", text)]
-    is_point = re.fullmatch(r"[-+\d.eE, ]+", text) and any(isinstance(one, str) for one in items)
+    """Parse --at into the library's argument `at`. `names` are the ROM's columns or variables.
+
+    Commas separate the items, except within the parentheses of a point. A list of numbers that are
+    not all integers, such as `0.1,0.2`, is also taken for one point.
+    """
+    items = [_parse_entry(item, names) for item in re.split(r",(?![^(]*\))", text)]
+    is_point = re.fullmatch(r"[-+\d.eE, ]+", text) and any(isinstance(item, str) for item in items)
     return [f"({text})"] if is_point and not set(items) & set(names) else items
 
 
-def _entry(item: str, names: tuple[str, ...]) -> str | int | slice:
+def _parse_entry(item: str, names: tuple[str, ...]) -> str | int | slice:
+    """Parse one item of --at. A known name is kept as it is, even if it looks like a number."""
     if (item := item.strip()) in names:
         return item
     return int(item) if re.fullmatch(r"-?\d+", item) else as_slice(item) or item

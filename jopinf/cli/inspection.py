@@ -1,4 +1,7 @@
-"""What the commands say of a ROM, its errors or a data file, as data and as text."""
+"""The results of `jopinf inspect` and `jopinf evaluate`, and the summary that `jopinf fit` prints.
+
+Each result is made in two forms: as a dict for `--json`, and as text.
+"""
 
 import collections
 import dataclasses
@@ -20,16 +23,17 @@ from jopinf.rom.summary import accuracy_rows, equation, losses, share_unit, summ
 
 
 def in_words(rom: ROM) -> str:
-    """Return a ROM's summary, with its choice and its advice as options."""
+    """Return a ROM's summary, in which the chosen and advised settings are written as options."""
     return summary(rom, spelling_for(rom))
 
 
 def describe(rom: ROM) -> dict[str, Any]:
-    found = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
-    found["state_shape"] = rom.basis.field
-    found["decoder"] = rom.basis.degree
+    """Return the main facts about a ROM and its fit, as JSON data."""
+    description = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
+    description["state_shape"] = rom.basis.field
+    description["decoder"] = rom.basis.degree
     if record := rom.record:
-        found |= {
+        description |= {
             "method": record.method,
             "training_error": record.error,
             "projection_error": record.projection_error,
@@ -39,67 +43,86 @@ def describe(rom: ROM) -> dict[str, Any]:
             and record.unseen_error / share_unit(record),
             "weights": record.levels[-1].weights,
             "fit_warnings": record.warnings,
-            "advice": [_with_named_settings(advice) for advice in record.advice],
+            "advice": [_convert_to_dict(advice) for advice in record.advice],
             "form": record.chosen and (record.chosen.form or None),
-            "trials": [_with_named_settings(trial) for trial in record.trials],
+            "trials": [_convert_to_dict(trial) for trial in record.trials],
             "accuracy": [*map(dataclasses.asdict, record.accuracy)],
         }
-    return found
+    return description
 
 
-def _with_named_settings(item: Any) -> dict[str, Any]:
+def _convert_to_dict(item: Any) -> dict[str, Any]:
+    """Convert an `Advice` or a `Trial` to a dict, in which its settings are a dict too."""
     return dataclasses.asdict(item) | {"settings": dict(item.settings)}
 
 
 def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, Any], str]:
-    def measures(total: Errors) -> dict[str, Any]:
-        found = total.relative, total.projection, total.effectivity
-        return dict(zip(("error", "projection_error", "effectivity"), found, strict=True))
+    """Return a ROM's errors on (name, run) pairs as JSON data and as text. Warn of large ones."""
+
+    def describe_errors(errors: Errors) -> dict[str, Any]:
+        return {
+            "error": errors.relative,
+            "projection_error": errors.projection,
+            "effectivity": errors.effectivity,
+        }
 
     results, tables = [], []
     for name, run in runs:
         errors = evaluate(rom, run)
         total, accuracy = errors.total, errors.accuracy
-        variables = {label: measures(part) for label, part in total.variables.items()}
-        parts = {"variables": variables, "accuracy": [*map(dataclasses.asdict, accuracy)]}
-        parts["error_of_variation"] = total.absolute / (total.variation or total.size or 1)
-        results.append({"file": name, "ok": total.ok, **measures(total), **parts})
-        tables.append(
-            table(accuracy_rows(name, accuracy)) if total.ok else f"{name}: {total.failure}"
-        )
-        for text in losses(name, accuracy) if total.ok else ():
-            notice(text)
+        variables = {label: describe_errors(value) for label, value in total.variables.items()}
+        details = {"variables": variables, "accuracy": [*map(dataclasses.asdict, accuracy)]}
+        details["error_of_variation"] = total.absolute / (total.variation or total.size or 1)
+        results.append({"file": name, "ok": total.ok, **describe_errors(total), **details})
+        if total.ok:
+            tables.append(table(accuracy_rows(name, accuracy)))
+            for text in losses(name, accuracy):
+                notice(text)
+        else:
+            tables.append(f"{name}: {total.failure}")
     return {"runs": results}, "\n\n".join(tables)
 
 
 def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
-    functions: dict[str, object] = collections.defaultdict(object)  # they are never called
-    rom = load(file, functions=functions)
-    if functions or not (stability := Stability.of(rom)):
+    """Return the summary and the spectrum of a saved ROM, as JSON data and as text."""
+    # A ROM may need functions of its author's. It loads with placeholders, which are never called.
+    placeholders: dict[str, object] = collections.defaultdict(object)
+    rom = load(file, functions=placeholders)
+    if placeholders or not (stability := Stability.of(rom)):
         note = "Its spectrum needs your functions or params: see rom.spectrum()."
         return describe(rom), f"{in_words(rom)}\n{note}"
-    found, values = stability.spectrum, stability.spectrum.eigenvalues
-    spectrum = {
-        "real": values.real, "imaginary": values.imag, "frequencies": found.frequencies,
-        "damping": found.damping, "grows": found.growing.any(), "verdict": stability.verdict,
-    }  # fmt: skip
+    spectrum = stability.spectrum
+    description = {
+        "real": spectrum.eigenvalues.real,
+        "imaginary": spectrum.eigenvalues.imag,
+        "frequencies": spectrum.frequencies,
+        "damping": spectrum.damping,
+        "grows": spectrum.growing.any(),
+        "verdict": stability.verdict,
+    }
     rows = table([("", *row) for row in stability.rows])
     text = f"{in_words(rom)}\nSpectrum\n{rows}\n{stability.verdict}"
-    return describe(rom) | {"spectrum": spectrum}, text
+    return describe(rom) | {"spectrum": description}, text
 
 
-def _listed(items: list[Item]) -> str:
-    def row(item: Item) -> tuple[str, ...]:
-        span = (
-            f"{item.least:.6g} to {item.greatest:.6g}" + f" in {STEPS} of its steps" * item.partial
-        )
-        reason = f"left out: {item.left_out}" * bool(item.left_out)
-        return "", item.name, span * (not math.isnan(item.least)), item.unit, reason
+def _tabulate_items(items: list[Item]) -> str:
+    """Format the arrays or columns of a file as a table with their ranges and units."""
 
-    return table([("", "name", "range", "unit", ""), *map(row, items)])
+    def format_row(item: Item) -> tuple[str, ...]:
+        span = ""
+        if not math.isnan(item.least):
+            span = f"{item.least:.6g} to {item.greatest:.6g}"
+            if item.partial:
+                span += f" in {STEPS} of its steps"
+        reason = f"left out: {item.left_out}" if item.left_out else ""
+        return "", item.name, span, item.unit, reason
+
+    return table([("", "name", "range", "unit", ""), *map(format_row, items)])
 
 
 def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], str]:
+    """Return the contents of a data file and the run that it reads as, as JSON data and as text."""
+    # If a pattern matches several whole runs, the first file is described.
     contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
     items = inventory(contents)
     result = {
@@ -107,19 +130,30 @@ def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], 
         "contents": str(contents),
         "items": [item._asdict() for item in items],
     }
-    text = f"{file} holds {contents}.\n{_listed(items)}"
+    text = f"{file} holds {contents}.\n{_tabulate_items(items)}"
     try:
-        (_, run), *others = reading.read([file])
-    except Unclear as error:  # telling what is there is this command's job, not a failure
+        (_, run), *other_runs = reading.read([file])
+    except Unclear as error:
+        # Users inspect a file to learn which options it needs. So an ambiguous file is an error
+        # only if they have already given options.
         if reading != Reading():
             raise
         notice(error.question)
         return result | {"run": None}, text
-    inputs, outputs = (0 if a is None else a.shape[1] for a in (run.inputs, run.outputs))
-    found = {
-        "snapshots": len(run), "state_shape": run.states.shape[1:], "first_time": run.ts[0],
-        "last_time": run.ts[-1], "params": run.params, "inputs": inputs, "outputs": outputs,
-        "names": run.layout.names[:40] or None, "runs": len(others) + 1 if others else None,
-    }  # fmt: skip
-    rows = [("", key.replace("_", " "), value) for key, value in found.items() if value is not None]
-    return result | {"run": found}, f"{text}\nIt reads as:\n{table(rows)}"
+    description = {
+        "snapshots": len(run),
+        "state_shape": run.states.shape[1:],
+        "first_time": run.ts[0],
+        "last_time": run.ts[-1],
+        "params": run.params,
+        "inputs": 0 if run.inputs is None else run.inputs.shape[1],
+        "outputs": 0 if run.outputs is None else run.outputs.shape[1],
+        "names": run.layout.names[:40] or None,
+        "runs": len(other_runs) + 1 if other_runs else None,
+    }
+    rows = [
+        ("", key.replace("_", " "), value)
+        for key, value in description.items()
+        if value is not None
+    ]
+    return result | {"run": description}, f"{text}\nIt reads as:\n{table(rows)}"

@@ -1,4 +1,8 @@
-"""The work of `jopinf predict`."""
+"""The implementation of `jopinf predict`.
+
+`jopinf assimilate` and `jopinf export` also use its functions that read an initial state and
+collect the arrays of a prediction.
+"""
 
 import math
 import pathlib
@@ -24,7 +28,7 @@ from jopinf.rom.rom import ROM
 
 
 class Request(NamedTuple):
-    """The command's options that say what to predict."""
+    """The options of `jopinf predict` that define the prediction. Its help describes each."""
 
     data: pathlib.Path | None
     until: float | None
@@ -34,17 +38,18 @@ class Request(NamedTuple):
     reading: Reading
 
     def arguments(self, rom: ROM) -> dict[str, Any]:
-        """Those of `predict`."""
-        found: dict[str, Any] = {"held": self.reading.holding()}
+        """Return the arguments of `rom.predict`, from the options and from any data file."""
+        arguments: dict[str, Any] = {"held": self.reading.holding()}
         if not self.data:
-            found["ts"] = numbers(str(self.times), "--times")
-            found["params"] = next(iter(self.reading.parameters()), None)
+            arguments["ts"] = numbers(str(self.times), "--times")
+            arguments["params"] = self.reading.get_first_params()
         elif holds_states(self.data, rom, self.reading):
-            run, delays = _one_run(self.reading, self.data, rom), rom.model.delays
-            found |= {"held": run.held, "params": run.params}
-            found |= {} if self.initial else start_of(rom, run)
-            found["ts"] = ts = self._schedule(run.ts, delays)
-            found["inputs"] = None if run.inputs is None else Samples(run.ts, run.inputs)
+            run, delays = _read_single_run(self.reading, self.data, rom), rom.model.delays
+            arguments |= {"held": run.held, "params": run.params}
+            if not self.initial:
+                arguments |= start_of(rom, run)
+            arguments["ts"] = ts = self._choose_times(run.ts, delays)
+            arguments["inputs"] = None if run.inputs is None else Samples(run.ts, run.inputs)
             require(
                 self.initial
                 or np.isclose(ts[0], run.ts[delays], rtol=1e-12, atol=1e-9 * np.ptp(ts)),
@@ -53,14 +58,18 @@ class Request(NamedTuple):
             )
         else:
             loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
-            found["ts"] = ts = self._schedule(loads.ts, rom.model.delays)
-            found |= loads.list_arguments(rom, ts, found["held"])
-            found |= {} if self.initial else _recall_start(rom, self.data)
-        given = {"x0": self.initial, "velocity": self.velocity}
-        return found | {name: read_state(spec, rom) for name, spec in given.items() if spec}
+            arguments["ts"] = ts = self._choose_times(loads.ts, rom.model.delays)
+            arguments |= loads.list_arguments(rom, ts, arguments["held"])
+            if not self.initial:
+                arguments |= _get_training_start(rom, self.data)
+        files = {"x0": self.initial, "velocity": self.velocity}
+        return arguments | {name: read_state(spec, rom) for name, spec in files.items() if spec}
 
-    def _schedule(self, ts: np.ndarray, delays: int) -> np.ndarray:
-        """Return the times of a prediction, from those of the file."""
+    def _choose_times(self, ts: np.ndarray, delays: int) -> np.ndarray:
+        """Return the times to predict at, from --times, --until or the data file's times `ts`.
+
+        The file's first `delays` times are skipped, since their states are part of the start.
+        """
         if self.times is not None:
             return numbers(self.times, "--times")
         if self.until is None:
@@ -74,8 +83,8 @@ class Request(NamedTuple):
         return ts[0] + step * np.arange(delays, int(span / step + 1e-6) + 1)
 
 
-def _recall_start(rom: ROM, data: pathlib.Path) -> dict[str, Any]:
-    """Return the state and any velocity with which the first training run began."""
+def _get_training_start(rom: ROM, data: pathlib.Path) -> dict[str, Any]:
+    """Return `x0` and `velocity` of the first training run, for a file `data` without states."""
     start = rom.domain.start
     if start is None:
         raise ValueError(f"{data} holds no states; give the start with --initial.")
@@ -87,23 +96,24 @@ def _recall_start(rom: ROM, data: pathlib.Path) -> dict[str, Any]:
 def run_prediction(
     rom: ROM, request: Request, draws: int, std: bool, output: pathlib.Path, force: bool
 ) -> tuple[dict[str, Any], str]:
-    """Write the prediction, and return what was done as data and as text."""
+    """Predict, write the output file, and return a summary as JSON data and as text."""
     arguments = request.arguments(rom)
     ts = arguments["ts"]
     if draws:
+        # The band has three full states at each time: its lower edge, median and upper edge.
         limits.prediction(ts.size, 3 * math.prod(rom.basis.field))
         limits.draws(draws, ts.size, rom.model.rank)
-    found = rom.predict(**arguments, std=std)
-    if not found.ok:
+    prediction = rom.predict(**arguments, std=std)
+    if not prediction.ok:
         raise FitError(
             "the prediction ran out of steps, so nothing was written; shorten it."
-            if found.status == Status.OUT_OF_STEPS
+            if prediction.status == Status.OUT_OF_STEPS
             else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
-    arrays = list_arrays(rom, found)
+    arrays = list_arrays(rom, prediction)
     result = {"output": str(output), "times": ts.size, "state_shape": rom.basis.field, "ok": True}
-    result["extrapolated"] = bool(found.extrapolated)
+    result["extrapolated"] = bool(prediction.extrapolated)
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
     if draws:
         drawn = ensemble(rom, draws=draws, **arguments)
@@ -114,38 +124,51 @@ def run_prediction(
     return result, text
 
 
-def list_arrays(rom: ROM, found: Prediction) -> dict[str, Any]:
-    """Return what there is to write of a prediction. Fields are decoded a few rows at a time."""
-    reduced, variance = np.asarray(found.reduced), found._variance
-    states = by_rows(lambda rows: _decoded(rom, reduced[rows]), len(reduced))
-    arrays: dict[str, Any] = {"states": states, "outputs": on_host(found.outputs)}
+def list_arrays(rom: ROM, prediction: Prediction) -> dict[str, Any]:
+    """Return the arrays of a prediction by the names under which they are written.
+
+    The full states and their error bars are lazy. They are decoded a few rows at a time while they
+    are written, so they need not fit in memory.
+    """
+    reduced, variance = np.asarray(prediction.reduced), prediction._variance
+    states = by_rows(lambda rows: _decode_rows(rom, reduced[rows]), len(reduced))
+    arrays: dict[str, Any] = {"states": states, "outputs": on_host(prediction.outputs)}
     if variance is not None:
         arrays["std"] = by_rows(
             lambda rows: decode_std(rom.basis.current(), variance.take(rows), reduced[rows]),
             len(reduced),
         )
-        arrays["outputs_std"] = on_host(found.outputs_std)
+        arrays["outputs_std"] = on_host(prediction.outputs_std)
     return arrays
 
 
-def _decoded(rom: ROM, reduced: np.ndarray) -> Any:
-    """With an axis more, so that a few rows of a large state are not padded to many."""
+def _decode_rows(rom: ROM, reduced: np.ndarray) -> Any:
+    """Decode a few reduced states.
+
+    `Basis.decode` pads a 2-D array to more rows, so that it compiles less often. That is wasteful
+    for large states, and the extra axis prevents it.
+    """
     return np.asarray(rom.basis.decode(reduced[None]))[0]
 
 
-def _one_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:
-    (_, run), *others = reading.read([data], rom.layout)
-    require(not others, f"{data} holds {len(others) + 1} runs; choose one with --runs.")
+def _read_single_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:
+    """Read the one run in a file, in the order, units and shape of the ROM's training data."""
+    (_, run), *other_runs = reading.read([data], rom.layout)
+    require(not other_runs, f"{data} holds {len(other_runs) + 1} runs; choose one with --runs.")
     return matched(rom, run)
 
 
 def read_state(spec: str, rom: ROM) -> Any:
-    """An array; or the first state in a file that names its fields or columns as the ROM does."""
+    """Read an initial state or velocity from FILE or FILE:NAME.
+
+    A table that has the ROM's columns, or a file of fields on a mesh, gives its first state, or its
+    first `delays + 1` states for a ROM with delays. Any other file is read as a plain array.
+    """
     (path, name), delays = split_spec(spec), rom.model.delays
     contents, first = contents_of(path), slice(delays + 1) if delays else 0
     columns = getattr(contents, "names", ())
     if rom.layout.columns and set(rom.layout.columns) <= set(columns):
         return contents.columns([columns.index(column) for column in rom.layout.columns])[first]
     if getattr(contents, "places", None):
-        return _one_run(Reading(states=name or None), pathlib.Path(path), rom).states[first]
+        return _read_single_run(Reading(states=name or None), pathlib.Path(path), rom).states[first]
     return read_array(spec)

@@ -1,4 +1,8 @@
-"""What every command shares: setting JAX up, and speaking to a person or to a program."""
+"""The state and the output that all commands share.
+
+A `Session` prints warnings, errors and the result, as text or as JSON. The library's messages name
+Python arguments, such as `rank=`, so this module rewrites them to name options, such as `--rank`.
+"""
 
 import dataclasses
 import functools
@@ -11,10 +15,12 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+# These are the exit codes of a command that fails.
 SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
 
-# Errors and the doubts of a prediction name the library's arguments; here they name options.
-_FLAGS = {
+# These substitutions, applied in order, replace the library's arguments in a message by options,
+# and remove advice that applies only in Python.
+_TRANSLATIONS = {
     r", and use jax.vmap for many": "",
     r"pass finer ones as kernels.Samples, a function of t, or": "pass finer ones, or",
     r", a function of t,|, or pass a function of t": "",
@@ -36,8 +42,8 @@ _FLAGS = {
     r"; see by how much with predict.*": ".",
     r"(--[a-z-]+) ([ ,.;])": r"\1\2",
 }
-# A fit's settings whose option is not their name followed by their value.
-_OPTIONS = {
+# The options for these settings of a fit are not simply `--name value`.
+_SPECIAL_OPTIONS = {
     ("held", False): "--not-held",
     ("held", "before"): "--held-before",
     ("scale", True): "--scale max",
@@ -45,17 +51,18 @@ _OPTIONS = {
 }
 
 
-def in_options(settings: Iterable[tuple[str, Any]], inputs: Sequence[str] = ()) -> str:
-    """Spell a fit's settings as options. `inputs` has the names of the inputs."""
+def in_options(settings: Iterable[tuple[str, Any]], input_names: Sequence[str] = ()) -> str:
+    """Format the (name, value) pairs of a fit's settings as options, such as `--rank 8`."""
     words = []
     for name, value in settings:
         option = "--least-weight" if name == "least" else f"--{name.replace('_', '-')}"
-        if isinstance(value, tuple):  # Only `held` has an answer for each input.
-            names = [*inputs, *(f"INPUT{j}" for j in range(len(inputs), len(value)))]
+        if isinstance(value, tuple):
+            # Only `held` can be a tuple, which has a value for each input.
+            names = [*input_names, *(f"INPUT{j}" for j in range(len(input_names), len(value)))]
             option = f"--held-inputs {shlex.quote(','.join(itertools.compress(names, value)))}"
             option += " --held-before" if "before" in value else ""
-        elif (name, value) in _OPTIONS:
-            option = _OPTIONS[name, value]
+        elif (name, value) in _SPECIAL_OPTIONS:
+            option = _SPECIAL_OPTIONS[name, value]
         elif value is not None and value is not True:
             option += f" {shlex.quote(str(value))}"
         words.append(option)
@@ -64,65 +71,75 @@ def in_options(settings: Iterable[tuple[str, Any]], inputs: Sequence[str] = ()) 
 
 @dataclasses.dataclass
 class Session:
-    """One run of a command."""
+    """The state of one invocation of a command.
+
+    Attributes:
+        as_json: True if the result is printed as JSON rather than as text.
+        code: The exit code, if the command raises no error.
+        files: The file of each training run, which replaces "trajectory 2" in a message.
+        input_names: The names of those runs' inputs, for advice that mentions `--held-inputs`.
+        warnings: The distinct warnings so far, in the library's wording, for the JSON result.
+    """
 
     as_json: bool = False
     code: int = 0
-    files: Sequence[Any] = ()  # of the runs that messages count
-    inputs: Sequence[str] = ()  # the names of those runs' inputs
+    files: Sequence[Any] = ()
+    input_names: Sequence[str] = ()
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def start_jax(self) -> None:
-        """Use float64."""
+        """Import JAX, and enable double precision."""
         import jax
 
         jax.config.update("jax_enable_x64", True)
 
     def say(self, kind: str, message: str) -> str:
-        """Print a message in the command line's terms, and return it so."""
+        """Reword an error or a warning for the command line, print it to stderr, and return it."""
         message = translated(message)
-        message = re.sub(r"trajectory (\d+)", lambda found: self._file(int(found[1])), message)
-        print(f"jopinf: {kind}: {_printable(message)}", file=sys.stderr)
+        message = re.sub(r"trajectory (\d+)", lambda match: self._name_run(int(match[1])), message)
+        print(f"jopinf: {kind}: {_replace_control_codes(message)}", file=sys.stderr)
         return message
 
-    def _file(self, number: int) -> str:
+    def _name_run(self, number: int) -> str:
         return str(self.files[number]) if number < len(self.files) else "the run"
 
     def warn(self, warning: Warning | str) -> None:
+        """Record and print a warning, unless the same one was printed before."""
         if (message := str(warning)) not in self.warnings:
             self.warnings.append(message)
             if advice := getattr(warning, "advice", None):
-                message = advice.in_words(lambda settings: in_options(settings, self.inputs))
+                message = advice.in_words(lambda settings: in_options(settings, self.input_names))
             self.say("warning", message)
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
-        """Print the result, as JSON if that was asked for."""
-        result = _plain(result | {"warnings": self.warnings})
-        print(json.dumps(result, indent=2) if self.as_json else _printable(text))
+        """Print `text`, or with --json print `result` and the warnings, and set the exit code."""
+        result = _convert_to_json(result | {"warnings": self.warnings})
+        print(json.dumps(result, indent=2) if self.as_json else _replace_control_codes(text))
         self.code = 0 if ok else NO_MODEL
 
 
 def spelling_for(rom: Any) -> Callable[[Iterable[tuple[str, Any]]], str]:
-    """Return the function that spells a ROM's choice and advice as options."""
-    return functools.partial(in_options, inputs=rom.layout.inputs)
+    """Return a function that formats the settings in a ROM's summary as options."""
+    return functools.partial(in_options, input_names=rom.layout.inputs)
 
 
 def translated(message: str) -> str:
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
+    """Replace the library's arguments in a message by the options of the command line."""
+    for pattern, replacement in _TRANSLATIONS.items():
+        message = re.sub(pattern, replacement, message)
     return message
 
 
-def _printable(text: str) -> str:
-    """Names from a file must not reach the terminal as control codes."""
+def _replace_control_codes(text: str) -> str:
+    """Replace all control codes but newlines, since names from a file could control a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
 
 
-def _plain(value: Any) -> Any:
-    """Strict JSON: lists for arrays, and null for what is not finite."""
+def _convert_to_json(value: Any) -> Any:
+    """Convert arrays to lists, and NaN and infinities to None, as strict JSON requires."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _convert_to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_convert_to_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

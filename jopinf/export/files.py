@@ -1,4 +1,8 @@
-"""The work of `rom.export`: what cannot leave Python is refused, and the rest is written whole."""
+"""The entry point of an export, which `ROM.export` and `jopinf export` call.
+
+It rejects a ROM that holds the user's Python code, builds the contents of all files, and only then
+writes them, so that a failure leaves no partial file.
+"""
 
 import contextlib
 import pathlib
@@ -18,11 +22,12 @@ from jopinf.model.tracing import is_traced
 from jopinf.rom.readout import all_terms
 from jopinf.rom.rom import ROM
 
-WRITABLE = (Coefficient, Params, Inputs, Intervals, Interpolated)
+# These kinds of coefficient can be written as C. Subclasses cannot, as they may hold other code.
+EXPORTABLE_COEFFICIENTS = (Coefficient, Params, Inputs, Intervals, Interpolated)
 
 
 def targets(path: Path) -> list[pathlib.Path]:
-    """The files that an export to `path` writes."""
+    """Check the name `path`, and list the files that are written: the FMU, or the .c and the .h."""
     path = pathlib.Path(path)
     if path.suffix.lower() == ".fmu":
         return [path]
@@ -37,7 +42,10 @@ def targets(path: Path) -> list[pathlib.Path]:
 def export(
     rom: ROM, path: Path, at: Any, start: dict[str, Any], start_params: bool, overwrite: bool
 ) -> dict[str, list[Signal]]:
-    """Write an export, and return its signals by role. `start` holds arguments of `predict`."""
+    """Write a ROM as C or as an FMU, and return its signals by role, as in `Interface.signals`.
+
+    The arguments are those of `ROM.export`, with `x0`, `velocity` and `params` in the dict `start`.
+    """
     main, *headers = files = targets(path)
     for file in files:
         check_target(file, overwrite)
@@ -45,7 +53,7 @@ def export(
     require(
         not (headers and start_params), "start_params is for FMUs; C takes a start by …_encode."
     )
-    interface = interface_of(rom, at, start, whole=bool(headers))
+    interface = interface_of(rom, at, start, decodes_all=bool(headers))
     source = Source(rom, interface, identifier(main.stem))
     _notice_idle_params(source)
     if headers:
@@ -54,7 +62,8 @@ def export(
     else:
         archive, signals = fmu.build_archive(source, main.stem, start_params)
         contents = [archive]
-    with contextlib.ExitStack() as stack:  # neither file takes its name before both are whole
+    # Neither the .c nor the .h gets its final name before both are completely written.
+    with contextlib.ExitStack() as stack:
         for file, content in zip(files, contents, strict=True):
             target = stack.enter_context(replacing(file, overwrite))
             target.write(content)
@@ -63,7 +72,7 @@ def export(
 
 
 def _notice_idle_params(source: Source) -> None:
-    """Warn of the parameters that differed between the training runs, and yet do nothing."""
+    """Warn of parameters that differed between the training runs, but that no term uses."""
     ranges, signals = source.rom.domain.params, source.interface.signals["param"]
     varied = [j for j in source.idle_params if ranges is not None and np.ptp(ranges[:, j])]
     if varied:
@@ -75,19 +84,21 @@ def _notice_idle_params(source: Source) -> None:
 
 
 def _check_exportable(rom: ROM) -> None:
+    """Raise a `ValueError` if a ROM cannot be exported, and warn if its export would differ."""
     model = rom.model
     require(not is_traced(rom), "a traced ROM has no numbers to write; export it outside jit.")
     require(not np.ndim(model.scale), "this is a batch of ROMs; export one at a time.")
     terms = all_terms(model, rom.readout)
-    others = [by for by in factors(terms) if type(by) not in WRITABLE]
-    held = [f"the coefficient {_named(getattr(by, 'function', by))}" for by in others]
-    held += [f"the Known term {_named(known.function)}" for known in model.known]
+    custom = [by for by in factors(terms) if type(by) not in EXPORTABLE_COEFFICIENTS]
+    python_code = [f"the coefficient {_quote_name(getattr(by, 'function', by))}" for by in custom]
+    python_code += [f"the Known term {_quote_name(known.function)}" for known in model.known]
     if lift := rom.basis.transform.lift:
-        held.append(f"the Lift {_named(lift.forward)}")
+        python_code.append(f"the Lift {_quote_name(lift.forward)}")
     require(
-        not held,
-        f"this ROM holds Python code of your own, which cannot be exported: {listing(held)}; fit "
-        "again with such a function's values as inputs= or params=, or with lifted states.",
+        not python_code,
+        "this ROM holds Python code of your own, which cannot be exported: "
+        f"{listing(python_code)}; fit again with such a function's values as inputs= or params=, "
+        "or with lifted states.",
     )
     if rom.integrator.dt is not None and model.step is None:
         notice(
@@ -97,5 +108,5 @@ def _check_exportable(rom: ROM) -> None:
         )
 
 
-def _named(function: Any) -> str:
+def _quote_name(function: Any) -> str:
     return repr(getattr(function, "__name__", type(function).__name__))

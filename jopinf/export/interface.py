@@ -1,4 +1,8 @@
-"""What an exported ROM shows to the outside: its signals with their names, and its start."""
+"""The interface of an exported ROM: its named signals, and its default start.
+
+A signal is a scalar that the user's program sets or reads. Its role is "param", "input", "output",
+or "entry" for an entry of the full state. The C header and the FMU are both made from this.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,33 +17,54 @@ from jopinf.export.start import Beginning, find_beginning
 from jopinf.rom.entries import check_unmasked, find_entries, list_variables
 from jopinf.rom.rom import ROM
 
-SMALL = 256  # entries of a state, up to which each is a named signal without being asked for
+# If a state has at most this many entries, each is a named signal even without `at`.
+SMALL = 256
 
 
 class Signal(NamedTuple):
+    """The name and the unit of a scalar. The unit is empty if it is unknown."""
+
     name: str
     unit: str
 
     @property
     def label(self) -> str:
-        return self.name + f" [{self.unit}]" * (self.unit != unit_in(self.name))
+        """The name, followed by the unit in brackets unless the name already ends with it."""
+        return self.name if self.unit == unit_in(self.name) else f"{self.name} [{self.unit}]"
 
 
 class Interface(NamedTuple):
-    """`signals` has the roles "param", "input", "output" and "entry"; `at` is those entries."""
+    """The signals and the default start of an export.
+
+    Attributes:
+        signals: The signals of each of the roles "param", "input", "output" and "entry". There are
+            no "entry" signals if C decodes the whole of a large state.
+        at: The indices, in the flattened full state, of the entries that the export decodes.
+        start: The default start of a run.
+    """
 
     signals: dict[str, list[Signal]]
     at: Int[np.ndarray, " entries"]
     start: Beginning
 
 
-def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Interface:
-    """Without `at`, a large state is decoded only if the `whole` of it is wanted."""
+def interface_of(
+    rom: ROM, at: Any, start_arguments: dict[str, Any], decodes_all: bool
+) -> Interface:
+    """Choose the entries to decode, name all signals, and find the default start.
+
+    Args:
+        rom: The ROM to export.
+        at: The user's choice of entries, or None.
+        start_arguments: The user's `x0`, `velocity` and `params`, each of which may be None.
+        decodes_all: True, as for C, if the whole state is decoded when `at` is None. Otherwise the
+            unmasked entries are decoded if there are at most `SMALL`, and else none.
+    """
     layout, size = rom.layout, math.prod(rom.basis.field)
     gaps = np.zeros(size, bool) if rom.basis.gaps is None else np.asarray(rom.basis.gaps)
     if at is not None:
         entries = check_unmasked(find_entries(at, rom.basis, layout), rom.basis)
-    elif whole:
+    elif decodes_all:
         entries = np.arange(size)
     else:
         entries = np.flatnonzero(~gaps) if (~gaps).sum() <= SMALL else np.zeros(0, int)
@@ -49,7 +74,7 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
             "the reduced coordinates; pick entries with at=."
         )
 
-    start = find_beginning(rom, **given)
+    start = find_beginning(rom, **start_arguments)
     outputs = 0 if rom.readout is None else rom.readout.offset.size
     counts = {"param": start.params.size, "input": start.inputs.shape[1], "output": outputs}
     signals = {}
@@ -62,25 +87,29 @@ def interface_of(rom: ROM, at: Any, given: dict[str, Any], whole: bool) -> Inter
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """With a number after each name that repeats an earlier one."""
+    """Append `_2`, `_3`, … to each name that repeats an earlier one, avoiding the other names."""
     names = list(names)
-    taken, found = set(names), dict[str, None]()
+    originals, assigned = set(names), dict[str, None]()
     for name in names:
-        own, number = name, 2
-        while own in found or (own != name and own in taken):
-            own, number = f"{name}_{number}", number + 1
-        found[own] = None
-    return list(found)
+        unique, number = name, 2
+        while unique in assigned or (unique != name and unique in originals):
+            unique, number = f"{name}_{number}", number + 1
+        assigned[unique] = None
+    return list(assigned)
 
 
 def name_entries(rom: ROM, entries: Int[np.ndarray, " entries"]) -> list[Signal]:
-    """Name each entry after its variable, with its number within that unless it is alone."""
+    """Return a signal for each of some entries of the state.
+
+    An entry is named after its column, if the states came from a table. Otherwise it is named after
+    its variable, as in `T_12`, or just `T` if the variable has only one entry.
+    """
     layout = rom.layout
     if layout.columns:
         return [Signal(layout.columns[i], layout.find_unit(layout.columns[i])) for i in entries]
-    found = {entry: Signal(f"states_{entry}", "") for entry in entries.tolist()}
-    for owner, own in list_variables(rom.basis, layout).items():
-        for j in np.flatnonzero(np.isin(own, entries)).tolist():
-            name = f"{owner}_{j}" if own.size > 1 else owner
-            found[own.flat[j]] = Signal(name, layout.find_unit(owner))
-    return [found[entry] for entry in entries.tolist()]
+    signals = {entry: Signal(f"states_{entry}", "") for entry in entries.tolist()}
+    for variable, indices in list_variables(rom.basis, layout).items():
+        for j in np.flatnonzero(np.isin(indices, entries)).tolist():
+            name = f"{variable}_{j}" if indices.size > 1 else variable
+            signals[indices.flat[j]] = Signal(name, layout.find_unit(variable))
+    return [signals[entry] for entry in entries.tolist()]

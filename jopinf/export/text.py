@@ -1,4 +1,8 @@
-"""Numbers and users' text as C and XML take them. No name can end a string or a comment."""
+"""Formatting of numbers and names for C source and XML.
+
+Names come from users' data files, so they are escaped in such a way that none can end a C string
+or a comment. `source.py` gives several of these functions to the templates as filters.
+"""
 
 import math
 import re
@@ -7,22 +11,26 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-LONGEST = 1000  # characters of a name in C, whose strings hold 4,095 bytes
+# Names are cut to this many characters, as C99 guarantees only 4,095 bytes for a string.
+LONGEST_NAME = 1000
 _ASCII = str.maketrans(
     {"μ": "p", "θ": "theta", "·": " ", "²": "^2", "³": "^3", "−": "-", "…": "...", "–": "-"}
 )
 
 
 def number(value: Any) -> str:
+    """Format a number as a constant expression of C, without loss of precision."""
     value = float(value)
     if math.isfinite(value):
         return repr(value)
-    # NAN is no constant in some versions of Microsoft's headers.
-    return "(0 * HUGE_VAL)" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
+    if math.isnan(value):
+        # NAN is not a constant expression in some versions of Microsoft's headers.
+        return "(0 * HUGE_VAL)"
+    return "-HUGE_VAL" if value < 0 else "HUGE_VAL"
 
 
 def rows(values: Iterable[Sequence[float]], labels: Sequence[str]) -> str:
-    """The inside of an array's braces: each row on lines of its own, after any label."""
+    """Format the contents of a C array's braces. Each row starts a line, after any label."""
     width, lines = max(map(len, labels), default=0), []
     for i, row in enumerate(values):
         label = f"/* {labels[i]:{width}} */ " if labels else ""
@@ -33,43 +41,49 @@ def rows(values: Iterable[Sequence[float]], labels: Sequence[str]) -> str:
     return "\n".join(lines)
 
 
-def _utf8(text: str) -> bytes:
-    return plain(text)[:LONGEST].encode()
+def _encode_name(text: str) -> bytes:
+    return plain(text)[:LONGEST_NAME].encode()
 
 
 def room(texts: Iterable[str]) -> int:
-    """The bytes that hold the longest."""
-    return max(len(_utf8(text)) for text in texts) + 1
+    """Return the size of a `char` array that holds the longest of the texts and its final zero."""
+    return max(len(_encode_name(text)) for text in texts) + 1
 
 
 def strings(texts: Iterable[str]) -> str:
-    """Literals, with octal escapes for all that could mean something, trigraphs included."""
+    """Format texts as C string literals, one on each line.
 
-    def literal(text: str) -> str:
-        escaped = re.sub(rb'[^ -~]|["\\?]', lambda found: b"\\%03o" % ord(found[0]), _utf8(text))
+    Quotes, backslashes, question marks (which could form trigraphs) and all bytes other than
+    printable ASCII are written as octal escapes.
+    """
+
+    def format_literal(text: str) -> str:
+        escaped = re.sub(
+            rb'[^ -~]|["\\?]', lambda match: b"\\%03o" % ord(match[0]), _encode_name(text)
+        )
         return f'    "{escaped.decode()}",'
 
-    return "\n".join(map(literal, texts))
+    return "\n".join(map(format_literal, texts))
 
 
 def comment(text: str) -> str:
-    """One line of ASCII that is safe within /* and */."""
-    line = plain(text)[:LONGEST].encode("ascii", "backslashreplace").decode()
+    """Convert a text to one line of ASCII that is safe inside a C comment."""
+    line = plain(text)[:LONGEST_NAME].encode("ascii", "backslashreplace").decode()
     return re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?)", r"\g<0> ", line)
 
 
 def paragraph(text: str) -> list[str]:
-    """Lines for a comment, with our own symbols spelled out."""
+    """Wrap a text into lines for a C comment, with jopinf's mathematical symbols in ASCII."""
     return textwrap.wrap(comment(text.translate(_ASCII)), 96, subsequent_indent="  ")
 
 
 def symbol(text: str) -> str:
-    """Letters, digits and single underscores; perhaps none."""
+    """Reduce a text to at most 40 ASCII letters, digits and single underscores. It may be empty."""
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
     return "_".join(re.findall(r"[A-Za-z0-9]+", letters))[:40].rstrip("_")
 
 
 def plain(text: str) -> str:
-    """Without the characters that XML or FMI forbid: a line's end becomes a space."""
+    """Replace the characters that XML or FMI forbid. Tabs and line ends become spaces."""
     spaced = re.sub(r"[\t\n\r]", " ", text)
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "\ufffd", spaced)

@@ -1,4 +1,9 @@
-"""The variables of an FMU, with names that importers accept."""
+"""The variables of an FMU, for `fmu.py`.
+
+Their order matches the value references in templates/fmu.c: the time, parameters, inputs, outputs,
+entries of the state, reduced coordinates, derivatives of those, and start values. Names that
+OpenModelica would reject are respelled.
+"""
 
 import re
 import unicodedata
@@ -17,7 +22,7 @@ from jopinf.export.text import plain, symbol
 # OpenModelica declares each variable in a model of its own, with "_" in place of these characters.
 _REPLACED = re.compile(r"[][(),. ]")
 # That model cannot redeclare Modelica's keywords, nor any name that it uses itself.
-_TAKEN = re.compile(
+_RESERVED = re.compile(
     "algorithm|and|annotation|block|break|class|connect|connector|constant|constrainedby|der"
     "|discrete|each|else|elseif|elsewhen|encapsulated|end|enumeration|equation|expandable|extends"
     "|external|false|final|flow|for|function|if|import|impure|in|initial|inner|input|loop|model|not"
@@ -32,13 +37,18 @@ _TAKEN = re.compile(
 
 
 class Variable(NamedTuple):
-    """One real variable. Its place in the list is its value reference, as in templates/fmu.c.
+    """One real variable of an FMU. Its index in the list of variables is its value reference.
 
     Attributes:
-        attributes: Those of its element in the description; None if it is not described.
-        start: Its default value, if an importer may set it.
-        nominal: The size of a change that is neither lost in round-off nor large.
-        slot: The place among the start values that setting it changes, if any.
+        signal: The name and the unit.
+        role: "time", "param", "input", "output", "entry" or "start"; "state" for a reduced
+            coordinate of an ODE and "rate" for its derivative; or "mode" for a reduced coordinate
+            of a discrete-time model.
+        attributes: The XML attributes of its `ScalarVariable` in modelDescription.xml. None leaves
+            the variable out of that file, which hides it from importers.
+        start: The default value, if an importer may set the variable.
+        nominal: The typical size, which scales tolerances and finite differences.
+        slot: The index of the start value that setting this variable changes, if there is one.
     """
 
     signal: Signal
@@ -52,21 +62,33 @@ class Variable(NamedTuple):
 def list_variables(
     source: Source, starts: StartValues, nominal: float, start_params: bool
 ) -> list[Variable]:
-    """List all variables. With `start_params` the start values are parameters of their own."""
+    """List all variables of the FMU, in the order of their value references.
+
+    Args:
+        source: The generator of the ROM's C code.
+        starts: The entries of the state whose initial values may be set.
+        nominal: The typical size of a reduced coordinate.
+        start_params: True makes the start values separate parameters. Otherwise an entry that is
+            an output carries its own start value.
+    """
     signals, at, start = source.interface
     # FMI implies the time, and OpenModelica fails on a variable of that name.
     variables = [Variable(Signal("time", ""), "time", None), *_list_drive(source)]
-    variables += [Variable(one, "output", {"causality": "output"}) for one in signals["output"]]
+    variables += [
+        Variable(signal, "output", {"causality": "output"}) for signal in signals["output"]
+    ]
     start_values = _list_start_values(source, starts, nominal, start_params)
     for signal, entry in zip(signals["entry"], at.tolist(), strict=True):
         variable = Variable(signal, "entry", {"causality": "output"})
         (slots,) = np.nonzero(starts.entries == entry)
-        if slots.size and not start_params and (own := start_values[slots[0]]).attributes:
+        if slots.size and not start_params and (start_value := start_values[slots[0]]).attributes:
+            # The output takes over the start value, whose own variable is then hidden.
             attributes = {"causality": "output", "initial": "exact"}
-            variable = own._replace(signal=signal, role="entry", attributes=attributes)
-            start_values[slots[0]] = own._replace(attributes=None)
+            variable = start_value._replace(signal=signal, role="entry", attributes=attributes)
+            start_values[slots[0]] = start_value._replace(attributes=None)
         variables.append(variable)
 
+    # The reduced coordinates serve as the outputs if the FMU has no others.
     causality = {"causality": "local" if signals["output"] or signals["entry"] else "output"}
     modes = [Signal(f"reduced_{j}", "") for j in range(start.x.size)]
     if source.step:
@@ -80,7 +102,7 @@ def list_variables(
 
 
 def _list_drive(source: Source) -> list[Variable]:
-    """List the parameters and the inputs. A parameter that no term uses is not described."""
+    """List the parameters and the inputs. A parameter that no term uses is hidden."""
     domain, (signals, _, start) = source.rom.domain, source.interface
     groups: dict[str, tuple[Any, Any, dict[str, str]]] = {
         "param": (
@@ -96,7 +118,8 @@ def _list_drive(source: Source) -> list[Variable]:
             low, high = (value, value) if ranges is None else np.asarray(ranges, float)[:, j]
             trained = {} if ranges is None else {"description": f"trained from {low:g} to {high:g}"}
             is_idle = role == "param" and j in source.idle_params
-            # A parameter of one sign may span decades, and act through its logarithm.
+            # A parameter of one sign may span decades and act through its logarithm, so its
+            # smaller end is the safer scale.
             pick = min if role == "param" and low * high > 0 else max
             nominal = pick(abs(low), abs(high)) or 1.0
             attributes = None if is_idle else common | trained
@@ -107,9 +130,10 @@ def _list_drive(source: Source) -> list[Variable]:
 def _list_start_values(
     source: Source, starts: StartValues, nominal: float, are_params: bool
 ) -> list[Variable]:
+    """List a variable for the initial value of each entry, and for its velocity or past values."""
     model, signals = source.rom.model, name_entries(source.rom, starts.entries)
     time_unit = "s" if source.seconds else source.rom.layout.time_unit
-    kind = (
+    attributes = (
         {"causality": "parameter", "variability": "fixed"} if are_params else {"initial": "exact"}
     )
     variables: list[Variable] = []
@@ -118,47 +142,55 @@ def _list_start_values(
         prefix = "start_velocity" if is_velocity else f"start_lag{row}" if row else "start"
         per_second = 1 / (source.seconds or 1) if is_velocity else 1
         for (name, unit), value, gains in zip(signals, values, starts.gains, strict=True):
-            if is_velocity:  # The unit in the name is that of the position.
+            if is_velocity:
+                # Any unit at the end of the name is that of the position.
                 name, unit = drop_unit(name), f"{unit}/{time_unit}" if unit and time_unit else ""
             size = nominal / np.abs(gains).max() * (float(model.rate) if is_velocity else 1)  # type: ignore[arg-type]
             signal, slot = Signal(f"{prefix}_{name}", unit), len(variables)
             variables.append(
-                Variable(signal, "start", kind, value * per_second, size * per_second, slot)
+                Variable(signal, "start", attributes, value * per_second, size * per_second, slot)
             )
     return variables
 
 
 def _rename(variables: Sequence[Variable]) -> list[Variable]:
     """Make the names distinct, and respell those that an importer would reject."""
-    names = distinct(plain(one.signal.name) or one.role for one in variables)
+    names = distinct(plain(variable.signal.name) or variable.role for variable in variables)
     declared = [_REPLACED.sub("_", name) for name in names]
-    # A name that needs no change has the first claim on its spelling.
-    owners = {own: j for j, own in reversed([*enumerate(declared)]) if _is_allowed(own)}
+    # Each identifier in OpenModelica belongs to one variable: the one that has exactly this name,
+    # or else the first whose name turns into it.
+    owners = {name: j for j, name in reversed([*enumerate(declared)]) if _is_allowed(name)}
     owners |= {name: j for j, name in enumerate(names) if name in owners}
     renamed, changes = [], []
-    for j, (one, name) in enumerate(zip(variables, names, strict=True)):
-        attributes = one.attributes
+    for j, (variable, name) in enumerate(zip(variables, names, strict=True)):
+        signal, attributes = variable.signal, variable.attributes
         if attributes is not None and owners.get(declared[j]) != j:
-            stem = _respell(name, one.role)
+            stem = _respell(name, variable.role)
             options = (stem, *(f"{stem}_{number}" for number in range(2, len(names) + 2)))
             name = next(option for option in options if _REPLACED.sub("_", option) not in owners)
             owners[_REPLACED.sub("_", name)] = j
-            notes = filter(None, [one.signal.name, attributes.get("description")])
+            notes = filter(None, [signal.name, attributes.get("description")])
             attributes = attributes | {"description": ", ".join(notes)}
-            changes += [] if one.role == "start" else [f"{one.signal.name!r} as {name}"]
-        renamed.append(one._replace(signal=one.signal._replace(name=name), attributes=attributes))
+            if variable.role != "start":
+                changes.append(f"{signal.name!r} as {name}")
+        renamed.append(variable._replace(signal=signal._replace(name=name), attributes=attributes))
     if changes:
         notice(f"the FMU spells {listing(changes, 8)}, since OpenModelica rejects other spellings.")
     return renamed
 
 
 def _is_allowed(name: str) -> bool:
+    """Return whether OpenModelica accepts a variable of this name."""
     name = _REPLACED.sub("_", name)
-    return name.isascii() and name.isidentifier() and not _TAKEN.fullmatch(name)
+    return name.isascii() and name.isidentifier() and not _RESERVED.fullmatch(name)
 
 
 def _respell(name: str, role: str) -> str:
-    """Return the name without its unit; and if that is not enough, in plain letters."""
+    """Return a version of a name that OpenModelica accepts.
+
+    The unit is dropped first. If that is not enough, the name is reduced to ASCII, with Greek
+    letters spelled out, and then prefixed with its role.
+    """
 
     def spell_greek(letter: re.Match[str]) -> str:
         *_, word = unicodedata.name(letter[0], "_").replace("LAMDA", "LAMBDA").split()

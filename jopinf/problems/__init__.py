@@ -1,4 +1,4 @@
-"""Built-in full models, which make snapshots for the demo, the examples and the benchmarks."""
+"""Built-in full-order models, which make snapshots for the demo, examples and benchmarks."""
 
 from jopinf.problems.heat import CubicHeat
 from jopinf.problems.ice_sheet import SyntheticIceSheet

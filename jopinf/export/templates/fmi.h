@@ -1,5 +1,5 @@
 /* The types of FMI 2.0 that this FMU needs, so that it compiles without the standard's headers.
- * An importer that brings those headers decides by them how the functions are named. */
+ * If the importer provides those headers, they are used instead, and they name the functions. */
 #ifdef __has_include
 #if __has_include("fmi2Functions.h")
 #include "fmi2Functions.h"
@@ -47,8 +47,8 @@ typedef struct {
     fmi2Real nextEventTime;
 } fmi2EventInfo;
 
-/* Sources that are linked into an importer put the model's name before each function's. A shared
- * library exports them under their plain names. */
+/* If the sources are linked into an importer, each function's name is prefixed with the model's. A
+ * shared library exports the functions under their plain names. */
 #ifdef FMI2_FUNCTION_PREFIX
 #define JOINED(prefix, name) prefix##name
 #define PREFIXED(prefix, name) JOINED(prefix, name)

@@ -1,5 +1,5 @@
-/* FMI 2.0 around a ROM, for model exchange and co-simulation. Written by jopinf {{ version }}.
- * Compile this file alone: it includes the ROM. */
+/* The functions of FMI 2.0 for a ROM, for model exchange and co-simulation. Written by jopinf {{ version }}.
+ * Compile only this file, since it includes the ROM. The importer is the calling simulator. */
 #ifndef FMI2_OVERRIDE_FUNCTION_PREFIX
 #define FMI2_FUNCTION_PREFIX {{ identifier }}_
 #endif
@@ -10,10 +10,10 @@
 #include "model.c"
 
 #define GUID "{{ guid }}"
-#define SECONDS {{ seconds | number }} /* in a unit of the ROM's time */
-#define BLUR {{ blur | number }} /* by which round-off may move the time of an event */
+#define SECONDS {{ seconds | number }} /* the length of the ROM's unit of time in seconds */
+#define BLUR {{ blur | number }} /* the most that round-off may move the time of an event */
 
-/* A value reference is a place in one array of all variables. */
+/* A value reference is an index into one array of all variables. */
 enum {
     TIME,
     FIRST_PARAM,
@@ -22,13 +22,13 @@ enum {
     FIRST_ENTRY = FIRST_OUTPUT + ROM_OUTPUTS,
     FIRST_COORDINATE = FIRST_ENTRY + ROM_ENTRIES,
     FIRST_RATE = FIRST_COORDINATE + N,
-    CONTINUOUS = {{ "0" if step else "N" }}, /* states; a map has time events instead */
+    CONTINUOUS = {{ "0" if step else "N" }}, /* the continuous states; a discrete-time model has time events instead */
     FIRST_START = FIRST_RATE + CONTINUOUS,
-    SETTABLE = {{ settable }}, /* entries have a start value, for each coordinate of a mode */
+    SETTABLE = {{ settable }}, /* the entries with start values; each has STACK of them */
     VARIABLES = FIRST_START + STACK * SETTABLE
 };
 
-/* For each variable, the start value that setting it changes, or -1. */
+/* For each variable, the index of the start value that setting it changes, or -1. */
 static const int slots[VARIABLES] = {
 //% for row in slots | batch(16)
     {{ row | join(", ") }},
@@ -36,7 +36,7 @@ static const int slots[VARIABLES] = {
 };
 //% for table in variable_tables
 
-/* This is {{ table.meaning }}. */
+/* This table holds {{ table.meaning }}. */
 static const double {{ table.name }}[{{ table.values.size }}] = {
 {{ table | rows }}
 };
@@ -44,18 +44,18 @@ static const double {{ table.name }}[{{ table.values.size }}] = {
 
 typedef enum { INITIALISING, IN_EVENT, RUNNING } phase;
 
-/* All that fmi2GetFMUstate saves. */
+/* The whole state of an instance, which fmi2GetFMUstate saves. */
 typedef struct {
     rom_model model;
-    double values[VARIABLES];
-    double rates[3][ROM_ROOM(ROM_INPUTS)];
-    double inputs_before[ROM_ROOM(ROM_INPUTS)]; /* as they were before the latest event */
-    double origin[N]; /* the start, before the start values move it */
+    double values[VARIABLES]; /* all variables, by value reference */
+    double rates[3][ROM_ROOM(ROM_INPUTS)]; /* the inputs' derivatives for the next step */
+    double inputs_before[ROM_ROOM(ROM_INPUTS)]; /* the inputs before the latest event */
+    double origin[N]; /* the initial coordinates, before the start values change them */
     double event;     /* in model exchange, the importer's time of the latest event */
     double start_time;
     phase phase;
     int has_run;   /* whether the phase has ever been RUNNING */
-    int has_moved; /* whether the time has gone on; until then, all counts for the start */
+    int has_moved; /* whether the time has advanced; until then, each update restarts the ROM */
     int is_placed; /* whether the coordinates agree with the start values */
     int is_stale;  /* whether something was set since the results were computed */
     int reported;  /* the flags of the status that have been logged */
@@ -66,9 +66,10 @@ typedef struct {
     fmi2Type type;
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
-    char *name; /* It lies right behind the instance. */
+    char *name; /* The text follows this struct in the same allocation. */
 } instance;
 
+/* Pass a message to the importer's logger, and return `status`. */
 static fmi2Status say(const instance *self, fmi2Status status, const char *message)
 {
     const char *category = status == fmi2Error ? "logStatusError" : "logStatusWarning";
@@ -77,7 +78,8 @@ static fmi2Status say(const instance *self, fmi2Status status, const char *messa
     return status;
 }
 
-/* A doubt is only logged, since some importers stop at any status but fmi2OK. */
+/* Convert the ROM's status to that of FMI. Extrapolation and inaccuracy are only logged, once each,
+ * since some importers stop at any status but fmi2OK. */
 static fmi2Status report(instance *self)
 {
     const int status = self->now.model.status, news = status & ~self->now.reported;
@@ -98,7 +100,8 @@ static fmi2Status report(instance *self)
 static void advance_to(snapshot *now, double seconds)
 {
     const double t = seconds / SECONDS, h = t - now->model.t;
-    rom_step(&now->model, h > 1e-15 * fabs(t) ? h : 0); /* round-off must not leave a map's step */
+    /* Round-off alone must not move a discrete-time model off the time of its step. */
+    rom_step(&now->model, h > 1e-15 * fabs(t) ? h : 0);
 }
 
 //% if rows
@@ -109,7 +112,7 @@ static const int start_rows[SETTABLE] = {
 //% endfor
 };
 
-/* An entry of the state in x; for an s above 0, its velocity or an earlier value. */
+/* Decode the settable entry i from x. For s > 0, return its velocity or its value s steps ago. */
 static double find_entry(const double x[], int s, int i)
 {
     const double *shares = shapes + start_rows[i] * SHAPES;
@@ -126,7 +129,7 @@ static double find_entry(const double x[], int s, int i)
 }
 
 //% endif
-/* Move the modes as the start value in a slot asks, if that lies `away` from where it is. */
+/* Change the coordinates x for a change of `away` in the start value with the index `slot`. */
 static void move_start(double x[], int slot, double away)
 {
     const int s = slot / ROM_ROOM(SETTABLE), i = slot % ROM_ROOM(SETTABLE);
@@ -134,7 +137,8 @@ static void move_start(double x[], int slot, double away)
         x[j * STACK + s] += gains[i * RANK + j] * away{{ " * (s ? SECONDS / %s : 1)" % (rate | number) if rate }};
 }
 
-/* Find the start from the start values. Reduced coordinates that were set overrule them. */
+/* Compute the initial coordinates from the start values. If the importer has set any reduced
+ * coordinate directly, the start values are ignored. */
 static void place_start(snapshot *now)
 {
     const double *values = now->values + FIRST_START, *usual = defaults + FIRST_START;
@@ -145,7 +149,8 @@ static void place_start(snapshot *now)
         if (fabs(x[i] - start_x[i]) > 1e-9 * nominals[FIRST_COORDINATE + i])
             return;
 //% if rows
-    /* Each entry that was set is met in turn, by Kaczmarz's method. The others move along. */
+    /* Kaczmarz's method corrects x for each entry that was set, in turn, until all of them match.
+     * The other entries follow the modes. */
     for (int count = 0, is_met = 0; count < 10000 && !is_met;) {
         is_met = 1;
         for (int slot = 0; slot < STACK * SETTABLE; slot++) {
@@ -153,7 +158,7 @@ static void place_start(snapshot *now)
             if (fabs(values[slot] - usual[slot]) < 10 * least)
                 continue;
             const double away = values[slot] - find_entry(x, slot / SETTABLE, slot % SETTABLE);
-            move_start(x, slot, away / 2); /* A curved decoder may be steeper here. */
+            move_start(x, slot, away / 2); /* Half, as a polynomial decoder may be steeper. */
             is_met &= fabs(away) < least;
             count++;
         }
@@ -164,7 +169,8 @@ static void place_start(snapshot *now)
 //% endif
 }
 
-/* The ROM's time of the next event. The end of the intervals is one, so a solver stops there. */
+/* Return the time of the next event, in the ROM's unit. The end of the model's intervals counts as
+ * an event, so that a solver stops there. */
 static double next_event(const snapshot *now)
 {
 //% if step
@@ -176,8 +182,9 @@ static double next_event(const snapshot *now)
 }
 
 //% if step
-/* In model exchange a map holds, except at the time of an event. Some importers let a controller
- * answer only after the event has ended. Others then set the inputs from before it once more. */
+/* Return whether a discrete-time model in model exchange should sample its inputs now. It does so
+ * only at the time of an event. Some importers set a controller's response only after the event has
+ * ended, which must count. Others then set the earlier inputs again, which must not count. */
 static int is_sampling(const snapshot *now)
 {
     int is_new = now->phase == IN_EVENT;
@@ -187,7 +194,7 @@ static int is_sampling(const snapshot *now)
 }
 
 //% endif
-/* Hand the model what the importer has set. */
+/* Copy the values that the importer has set into the ROM. */
 static void update(instance *self)
 {
     snapshot *now = &self->now;
@@ -218,8 +225,9 @@ static void update(instance *self)
 }
 //% if not step
 
-/* At a jump of the operators, the latest event decides the side. Elsewhere the time does, so that
- * an event may come late or never. */
+/* Compute the derivatives of the states, and their Jacobian unless that is NULL. Within BLUR of a
+ * jump of the operators, the latest event selects the interval. Elsewhere the time selects it, so
+ * the result is right even if the importer handles an event late or never. */
 static void differentiate(snapshot *now, double jacobian[])
 {
     const rom_model *model = &now->model;
@@ -231,6 +239,7 @@ static void differentiate(snapshot *now, double jacobian[])
 }
 //% endif
 
+/* Return the array of all variables, after recomputing it if anything was set. */
 static const double *results(instance *self)
 {
     snapshot *now = &self->now;
@@ -246,7 +255,8 @@ static const double *results(instance *self)
         differentiate(now, NULL);
 //% endif
     }
-    if (now->has_moved) /* A parameter that is only tried, and then put back, fails no run. */
+    /* A parameter that is only tried and then restored must not fail the run. */
+    if (now->has_moved)
         model->status = status;
     now->is_stale = 0;
     return now->values;
@@ -257,7 +267,7 @@ static int is_among(fmi2ValueReference vr, int first, int count)
     return vr >= (unsigned)first && vr < (unsigned)(first + count);
 }
 
-/* The place of the number that setting a variable changes. */
+/* Return a pointer to the number that setting a variable changes. */
 static double *target(snapshot *now, fmi2ValueReference vr)
 {
     if (slots[vr] >= 0)
@@ -465,14 +475,14 @@ FMI2_Export fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte b
     return store(c, bytes, state);
 }
 
-/* A question about derivatives: how do some variables change as others move along a seed? */
+/* A request for the derivatives of the unknowns, as the knowns move in the direction `seed`. */
 typedef struct {
     const fmi2ValueReference *unknowns, *knowns;
     size_t unknown_count, known_count;
     const fmi2Real *seed;
 } direction;
 
-/* Take differences with a step of h, and say whether the ROM is defined all along them. They are
+/* Take finite differences with a step of h, and return whether the results are finite. They are
  * exact for cubics, and one-sided because a parameter often lies at the end of its range. */
 static int difference(instance *self, const snapshot *saved, direction along, double h, double to[])
 {
@@ -493,7 +503,8 @@ static int difference(instance *self, const snapshot *saved, direction along, do
 }
 //% if not step
 
-/* Answer from the Jacobian if only rates and states are asked for, as by a solver. */
+/* Use the exact Jacobian if all unknowns are rates and all knowns are states, as when a solver
+ * calls. Return whether that was the case. */
 static int use_jacobian(snapshot *now, direction along, double to[])
 {
     double *jacobian = now->model.matrix;
@@ -521,7 +532,7 @@ FMI2_Export fmi2Status fmi2GetDirectionalDerivative(fmi2Component c,
     const direction along = {unknowns, knowns, unknown_count, known_count, seed};
     snapshot *now = &((instance *)c)->now;
     fmi2FMUstate saved = NULL;
-    double speed = 0; /* of the known that moves fastest for its size */
+    double speed = 0; /* the largest seed, relative to the size of its variable */
     for (size_t i = 0; i < unknown_count; i++)
         if (unknowns[i] >= VARIABLES)
             return say(c, fmi2Error, "No variable has this value reference.");
@@ -580,8 +591,8 @@ FMI2_Export fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *inf
 
 FMI2_Export fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) { return enter(c, RUNNING); }
 
-/* Only here is a state the solver's result, and not one of its trials. A solver may have stepped
- * past an event. It is then asked for that event, and the time beyond does not count yet. */
+/* The status is checked here, because elsewhere the state may be only a trial of the solver. If the
+ * solver has stepped past an event, that event is requested, and later times are not checked. */
 FMI2_Export fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean is_final,
                                                    fmi2Boolean *event, fmi2Boolean *terminate)
 {
@@ -632,8 +643,8 @@ FMI2_Export fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Re
     return checked_count(c, count);
 }
 
-/* The one indicator changes only if the time moves before the first event has ended. That wakes
- * OpenModelica, which otherwise never begins to integrate unless its start time is 0. */
+/* The one indicator changes only if the time moves before the first event has ended. Without that
+ * change, OpenModelica never begins to integrate unless its start time is 0. */
 FMI2_Export fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t count)
 {
     const snapshot *now = &((instance *)c)->now;

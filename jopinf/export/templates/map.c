@@ -1,7 +1,7 @@
-/* ---- Stepping a map ------------------------------------------------------------------------- */
+/* ---- Stepping a discrete-time model --------------------------------------------------------- */
 
-/* The model's samples are rows of inputs: a guess of the next, the present ones, and then those of
- * ever earlier steps. */
+/* model->samples holds rows of inputs: a guess for the next step, the inputs of the present step,
+ * and then those of earlier steps, newest first. */
 enum { SAMPLES = STACK + 2 };
 
 static double time_of(const rom_model *model, double steps)
@@ -9,14 +9,14 @@ static double time_of(const rom_model *model, double steps)
     return model->origin + steps * ROM_STEP;
 }
 
-/* A step belongs to the interval that it enters. */
+/* Return the arguments of the coefficients for the coming step, at the time of its midpoint. */
 static moment present(const rom_model *model)
 {
     const moment at = {&model->sampled, time_of(model, model->steps + 0.5), model->samples};
     return at;
 }
 
-/* Find the present state from the one before. */
+/* Compute the present state from the previous one. */
 static void follow(rom_model *model)
 {
     const double t = time_of(model, model->steps - 0.5);
@@ -25,6 +25,8 @@ static void follow(rom_model *model)
     judge(model, model->t);
 }
 
+/* Store the inputs of the present step, which are also the guess for the next. At a start without
+ * a history, they fill the earlier rows too. */
 static void record(rom_model *model, const double inputs[])
 {
     const int rows = model->steps > 0 || model->knows_history ? 2 : SAMPLES;
@@ -32,7 +34,7 @@ static void record(rom_model *model, const double inputs[])
         copy(model->samples + row * ROM_INPUTS, inputs, ROM_INPUTS);
 }
 
-/* Take other inputs for the present step. */
+/* Replace the inputs of the present step. With feedthrough, that changes the present state. */
 static void sample(rom_model *model, const double inputs[])
 {
     record(model, inputs);
@@ -42,6 +44,7 @@ static void sample(rom_model *model, const double inputs[])
 //% endif
 }
 
+/* Finish the work of rom_start. */
 static void prepare(rom_model *model)
 {
     model->origin = model->t;
@@ -49,10 +52,11 @@ static void prepare(rom_model *model)
     record(model, model->inputs);
 }
 
-/* The time counts from the last step, so that round-off does not add up in it. */
+/* Take the whole steps that fall within the time h. The time is measured from the latest step, so
+ * that round-off does not accumulate in it. */
 static void advance(rom_model *model, double h)
 {
-    /* A time may miss that of a step by a little, if that is little beside h too. */
+    /* A time counts as that of a step if it misses by a small share of both h and ROM_STEP. */
     const double slack = {{ slack | number }} * fmin(h, ROM_STEP) + 1e-15 * fabs(model->t);
     const double before = model->elapsed, count = floor((before + h + slack) / ROM_STEP);
     if (count > {{ most_steps | number }})

@@ -1,7 +1,9 @@
 /* ---- Stepping an ODE ------------------------------------------------------------------------ */
 
 /* Rodas5P (G. Steinebach, 2023), a Rosenbrock method of order 5. It is stable however stiff the
- * model is, and solves linear systems alone, so that every substep is the same work. */
+ * model is, and solves only linear systems, so that every substep takes the same work. The tables
+ * are its coefficients: `nodes` for the times of the stages, `drifts` for the time derivative,
+ * `moves` for the states of the stages, and `couplings` for the earlier stages. */
 enum { STAGES = 8 };
 
 #define GAMMA 0.21193756319429014
@@ -48,7 +50,7 @@ static void swap(double *a, double *b)
     *b = kept;
 }
 
-/* Gaussian elimination with row pivoting, in place. A singular matrix leads to NaN. */
+/* Compute the LU factors in place, with row pivoting. A singular matrix leads to NaN. */
 static void factorise(double matrix[], int pivots[])
 {
     for (int k = 0; k < N; k++) {
@@ -66,6 +68,7 @@ static void factorise(double matrix[], int pivots[])
     }
 }
 
+/* Solve a linear system with the factors from factorise. The solution replaces b. */
 static void solve(const double matrix[], const int pivots[], double b[])
 {
     for (int k = 0; k < N; k++) {
@@ -83,6 +86,7 @@ typedef struct {
     double from, to;
 } stretch;
 
+/* Evaluate the right-hand side at `elapsed` after the start of the step. */
 static void rate_at(const rom_model *model, stretch part, double elapsed, const double x[],
                     double rate[], double jacobian[])
 {
@@ -92,7 +96,8 @@ static void rate_at(const rom_model *model, stretch part, double elapsed, const 
     evaluate(at, x, rate, jacobian);
 }
 
-/* How fast the inputs alone change the right-hand side. */
+/* Compute the time derivative of the right-hand side at a fixed state, by a central difference.
+ * Only the inputs contribute to it. */
 static void drift_at(const rom_model *model, stretch part, double elapsed, double h, double drift[])
 {
     const double nudge = 1e-4 * h;
@@ -134,7 +139,7 @@ static double attempt(rom_model *model, stretch part, double elapsed, double h, 
         solve(matrix, pivots, k[s]);
     }
 
-    /* The last stage is what order 5 adds to order 4. */
+    /* The last stage is the difference between the orders 5 and 4, and so estimates the error. */
     for (int i = 0; i < N; i++) {
         const double error = k[STAGES - 1][i], size = fmax(fabs(model->x[i]), fabs(next[i]));
         const double share = error / (model->tolerance * (size + 1e-3 * model->size));
@@ -144,8 +149,9 @@ static double attempt(rom_model *model, stretch part, double elapsed, double h, 
     return is_finite(squares) ? sqrt(squares / N) : HUGE_VAL;
 }
 
-/* The substeps follow the tolerance. But if the last quarter of them would not arrive so, they
- * share what remains equally, whatever their error. */
+/* Integrate over one stretch, with substeps that adapt to the tolerance. If only a quarter of
+ * most_substeps is left and that would not reach the end, those substeps divide the remaining time
+ * equally, whatever their error. */
 static void cross(rom_model *model, stretch part)
 {
     const int most = model->most_substeps > 0 ? model->most_substeps : 1;
@@ -157,7 +163,7 @@ static void cross(rom_model *model, stretch part)
         const double count = forced ? left : needed, h = remaining / count;
         const double error = attempt(model, part, elapsed, h, next);
         const double allowed = h * fmin(fmax(0.9 * pow(error, -0.2), 0.2), 6);
-        /* A substep that the end cut short says nothing against the length before it. */
+        /* An accurate substep that was shortened to land on the end must not shrink the next. */
         model->substep = count == 1 && allowed > h ? fmax(allowed, model->substep) : allowed;
         model->substeps++;
         if (error <= 1 || forced) {
@@ -169,7 +175,7 @@ static void cross(rom_model *model, stretch part)
     }
 }
 
-/* The first time after t at which an operator jumps. */
+/* Return the first time after t at which an operator jumps, or infinity. */
 static double next_jump(double t)
 {
 //% if edges
@@ -182,6 +188,7 @@ static double next_jump(double t)
     return HUGE_VAL;
 }
 
+/* Advance by the time h, in stretches that end where an operator jumps. */
 static void advance(rom_model *model, double h)
 {
     stretch part = {0, 0};
@@ -199,6 +206,7 @@ static moment present(const rom_model *model)
     return at;
 }
 
+/* Finish the work of rom_start. */
 static void prepare(rom_model *model)
 {
     model->tolerance = 1e-8;

@@ -17,11 +17,11 @@
 #endif
 
 enum {
-    RANK = {{ rank }}, /* the modes */
-    STACK = ROM_START_STATES, /* the coordinates of each mode, which lie together */
+    RANK = {{ rank }}, /* the number of modes */
+    STACK = ROM_START_STATES, /* the number of coordinates of each mode, which are adjacent in x */
     N = ROM_COORDINATES,
-    SHAPES = {{ decoder.shapes.shape[1] }}, /* the modes, and any further ones of a curved decoder */
-    HIGHEST = {{ highest }} /* degree */
+    SHAPES = {{ decoder.shapes.shape[1] }}, /* the modes, plus any further vectors of a polynomial decoder */
+    HIGHEST = {{ highest }} /* the highest degree of any term */
 };
 
 //% for table in arrays
@@ -30,7 +30,8 @@ static const double {{ table.name }}[{{ table.values.size }}]; /* {{ table.meani
 
 /* ---- Polynomials ---------------------------------------------------------------------------- */
 
-/* A sum of terms in `size` variables. Its Jacobian, by columns, may be NULL. */
+/* A polynomial that is being evaluated at x, which has `size` variables. add_term accumulates its
+ * `rows` results in `value`, and their Jacobian, column by column, unless `jacobian` is NULL. */
 typedef struct {
     const double *x;
     int size, rows;
@@ -43,7 +44,8 @@ static void add_multiple(double *APART sum, double factor, const double *APART v
         sum[i] += factor * v[i];
 }
 
-/* Move on through x0 x0, x1 x0, x1 x1, x2 x0, ..., and say whether there was another. */
+/* Advance `modes`, the indices of a monomial's factors, in the order x0 x0, x1 x0, x1 x1, x2 x0 and
+ * so on. Return 0 after the last monomial. */
 static int next_monomial(int modes[], int degree, int size)
 {
     int k = degree - 1;
@@ -54,7 +56,7 @@ static int next_monomial(int modes[], int degree, int size)
     return ++modes[k] < size;
 }
 
-/* The product of a monomial's factors, but for the one at `skipped`. */
+/* Return the product of a monomial's factors, except the one at `skipped`; -1 skips none. */
 static double product(const double x[], const int modes[], int degree, int skipped)
 {
     double result = 1;
@@ -93,7 +95,7 @@ static void copy(double to[], const double from[], int count)
         to[i] = from[i];
 }
 
-/* Some C libraries make a call of isfinite. */
+/* This replaces isfinite, which is a function call in some C libraries. */
 static int is_finite(double value) { return fabs(value) < HUGE_VAL; }
 
 static int are_finite(const double values[], int count)
@@ -103,18 +105,18 @@ static int are_finite(const double values[], int count)
             return 0;
     return 1;
 }
-//% if tables | selectattr("is_spline") | list
+//% if interpolations | selectattr("is_spline") | list
 
 //% include "spline.c"
 //% endif
-//% if tables | rejectattr("is_spline") | list
+//% if interpolations | rejectattr("is_spline") | list
 
 //% include "simplices.c"
 //% endif
 
 /* ---- The model ------------------------------------------------------------------------------ */
 
-/* What a term may depend on. Its time only picks an interval. */
+/* The values on which a coefficient may depend. The time serves only to select an interval. */
 typedef struct {
     const rom_setting *setting;
     double t;
@@ -133,6 +135,7 @@ typedef struct {
 //% endfor
 //% endmacro
 
+/* Evaluate the right-hand side at x, and its Jacobian unless `jacobian` is NULL. */
 static void evaluate(moment at, const double x[], double value[], double jacobian[])
 {
     const polynomial sum = {x, N, N, value, jacobian};
@@ -142,7 +145,8 @@ static void evaluate(moment at, const double x[], double value[], double jacobia
 }
 
 //% if ranges
-/* Whether the inputs, or the few entries that stand for the state, lie far outside their ranges. */
+/* Return whether an input, or one of a few representative entries of the state, lies far outside
+ * its trained range. */
 static int is_far(const rom_model *model)
 {
     enum { WATCHED = {{ ranges.owners | length }} };
@@ -160,7 +164,8 @@ static int is_far(const rom_model *model)
 }
 
 //% endif
-/* Flag what has gone wrong since the time `since`, and leave no numbers in a failed run. */
+/* Update and return the status, for the times from `since` to the present. If the run has failed,
+ * set its state to NaN. */
 static int judge(rom_model *model, double since)
 {
     if (!is_finite(model->t) || model->t < since || !are_finite(model->inputs, ROM_INPUTS))
@@ -185,7 +190,7 @@ static int judge(rom_model *model, double since)
     return model->status;
 }
 
-/* The inputs some time after the present. */
+/* Compute the inputs at `elapsed` after the present, from their Taylor series. */
 static void extrapolate(const rom_model *model, double elapsed, double inputs[])
 {
     const double *first = model->input_rates[0], *second = model->input_rates[1];
@@ -198,8 +203,9 @@ static void extrapolate(const rom_model *model, double elapsed, double inputs[])
 
 //% include "map.c" if step else "ode.c"
 
-/* ---- What the header offers ----------------------------------------------------------------- */
+/* ---- The functions of the header ------------------------------------------------------------ */
 
+/* Store the parameters, evaluate the interpolated coefficients, and check the ranges. */
 static void take_params(rom_model *model, const double params[])
 {
     const moment at = {&model->setting, 0, NULL};
@@ -209,9 +215,9 @@ static void take_params(rom_model *model, const double params[])
 //% for theta in singular
     defined &= is_finite({{ theta }});
 //% endfor
-//% for table in tables
-    defined &= {{ table.call }},
-                      model->setting.interpolated_{{ loop.index0 }}, {{ table.width }});
+//% for interpolation in interpolations
+    defined &= {{ interpolation.call }},
+                      model->setting.interpolated_{{ loop.index0 }}, {{ interpolation.width }});
 //% endfor
     if (!defined)
         model->status |= ROM_UNDEFINED;
@@ -224,7 +230,7 @@ static void take_params(rom_model *model, const double params[])
 
 int rom_start(rom_model *model, double t, const double x[], const double params[])
 {
-    /* The arguments may be the model's own, so it is cleared only once they are safe. */
+    /* The arguments may point into the model, so they are copied before it is cleared. */
     double first[N], own[ROM_ROOM(ROM_PARAMS)] = {0};
     copy(first, x ? x : start_x, N);
     copy(own, params ? params : start_p, ROM_PARAMS);
@@ -285,12 +291,12 @@ int rom_step(rom_model *model, double h)
 
 void rom_rhs(const rom_model *model, const double x[], double result[])
 {
-    double value[N]; /* so that the result may replace x */
+    double value[N]; /* This copy lets `result` be the same array as x. */
     evaluate(present(model), x, value, NULL);
     copy(result, value, N);
 }
 
-/* Find how much of each shape the full state holds. */
+/* Compute the coefficient of each shape in the full state, from the coordinates x. */
 static void unfold(const double x[], double amounts[])
 {
     double own[RANK];
@@ -303,6 +309,7 @@ static void unfold(const double x[], double amounts[])
 //% endif
 }
 
+/* Return one entry of the full state, from its center `entry` and its row `shares` of shapes. */
 static double combine(double entry, const double shares[], const double amounts[])
 {
     for (int j = 0; j < SHAPES; j++)
@@ -311,8 +318,8 @@ static double combine(double entry, const double shares[], const double amounts[
 }
 //% if statistics
 
-/* The greatest of some entries, each of which has its center and its shares in a row. With a sign
- * of -1, the least. */
+/* Return the greatest of `count` entries of the state, or the least if `sign` is -1. Each row holds
+ * an entry's center, followed by its value in each shape. */
 static double extreme(double sign, const double rows[], int count, const double amounts[])
 {
     double best = sign * combine(rows[0], rows + 1, amounts);

@@ -1,9 +1,16 @@
-/* A reduced-order model (ROM) in C99, written by jopinf {{ version }}. It needs the maths library alone,
- * allocates nothing, and keeps all that changes in a rom_model of yours.
+/* A reduced-order model (ROM) in C99, written by jopinf {{ version }}.
+ *
+ * Compile the .c file of the same name with your program, and link the maths library (-lm). The
+ * code allocates no memory and has no global state: each run lives in a rom_model that you own.
+ *
+ * The model advances a few reduced coordinates x. From them it computes its outputs, and entries of
+ * the full state of the original simulation. Times and values are in the training data's units.
  *
 //% for line in about
  * {{ line }}
 //% endfor
+ *
+ * A typical run, in steps of length h:
  *
  *     rom_model model;
  *     rom_start(&model, ROM_START_TIME, NULL, NULL);
@@ -15,7 +22,7 @@
  *         rom_decode(model.x, entries);
  *     }
  *
- * Where there are no parameters, inputs or outputs, pass NULL for them.
+ * If the model has no parameters, inputs or outputs, pass NULL for that array.
  */
 #ifndef ROM_H
 #define ROM_H
@@ -26,28 +33,29 @@
 extern "C" {
 #endif
 
+/* The lengths of the arrays. */
 #define ROM_PARAMS {{ signals.param | length }}
 #define ROM_INPUTS {{ signals.input | length }}
 #define ROM_OUTPUTS {{ signals.output | length }}
-#define ROM_ENTRIES {{ decoder.center | length }} /* of the full state, that rom_decode gives */
-#define ROM_STATE_SIZE {{ state_size }} /* the entries of the whole state */
-#define ROM_COORDINATES {{ start.x | length }} /* of the reduced state x */
+#define ROM_ENTRIES {{ decoder.center | length }} /* the entries of the full state that rom_decode computes */
+#define ROM_STATE_SIZE {{ state_size }} /* all entries of the full state */
+#define ROM_COORDINATES {{ start.x | length }} /* the length of the reduced state x */
 //% if rate
-/* For each mode, x has its position, and then its velocity divided by {{ rate | number }}. */
+/* For each mode, x holds its position, and then its velocity divided by {{ rate | number }}. */
 //% elif stack > 1
-/* For each mode, x has its present value, and then ever earlier ones. */
+/* For each mode, x holds its present value, and then its values at earlier steps, newest first. */
 //% endif
-#define ROM_START_STATES {{ stack }} /* the full states that make a start */
-#define ROM_START_TIME {{ start.t | number }}
+#define ROM_START_STATES {{ stack }} /* the number of full states that define a start */
+#define ROM_START_TIME {{ start.t | number }} /* the time of the default start */
 //% if step
-#define ROM_STEP {{ step | number }} /* the time between the states of this map */
+#define ROM_STEP {{ step | number }} /* the fixed step size of this discrete-time model */
 //% endif
 
-/* The size of an array that may be empty, which C forbids. */
+/* The length with which to declare an array that may be empty, since C forbids a length of 0. */
 #define ROM_ROOM(count) ((count) > 0 ? (count) : 1)
 //% for role, group in signals.items() if group
 
-/* The place of each {{ role }} in its array, with its name and unit in UTF-8. */
+/* The index of each {{ role }} in its array. The names and units below are in UTF-8. */
 enum {
 //% for signal in group
     ROM_{{ role | upper }}_{{ symbols[role][loop.index0] }}, /* {{ signal.label | comment }}{{ "; it has no effect" if role == "param" and loop.index0 in idle_params }} */
@@ -57,47 +65,50 @@ extern const char rom_{{ role }}_names[{{ group | length }}][{{ group | map(attr
 extern const char rom_{{ role }}_units[{{ group | length }}][{{ group | map(attribute="unit") | room }}];
 //% endfor
 
-/* A status is a sum of these flags. Each stays set until the next start. */
+/* A status is a bitwise OR of these flags. Each stays set until rom_start is called again.
+ * A time is invalid outside the model's intervals, and a parameter outside the nodes between which
+ * it is interpolated, or where its inverse or logarithm is needed and does not exist. */
 enum {
     ROM_OK = 0,
-    ROM_EXTRAPOLATED = 1, /* a parameter, an input, a state or a time that the training runs lack */
+    ROM_EXTRAPOLATED = 1, /* a parameter, input, state or time is outside the trained range */
     ROM_INACCURATE = 2,   /* a step used up most_substeps, and missed the tolerance */
-    ROM_DIVERGED = 4,
-    ROM_UNDEFINED = 8,    /* outside the model's intervals or nodes; a NaN; a negative step */
-    ROM_FAILED = ROM_DIVERGED | ROM_UNDEFINED /* the state, and all that follows from it, is NaN */
+    ROM_DIVERGED = 4,     /* the state grew beyond its limit, or ceased to be finite */
+    ROM_UNDEFINED = 8,    /* an invalid time or parameter, a NaN input, or a negative step */
+    ROM_FAILED = ROM_DIVERGED | ROM_UNDEFINED /* the state and the outputs are then NaN */
 };
 
-/* Parameters, with the coefficients that are interpolated for them. */
+/* Internal: the parameters, and the coefficients that are interpolated from them. */
 typedef struct {
     double params[ROM_ROOM(ROM_PARAMS)];
-//% for table in tables
-    double interpolated_{{ loop.index0 }}[{{ table.width }}];
+//% for interpolation in interpolations
+    double interpolated_{{ loop.index0 }}[{{ interpolation.width }}];
 //% endfor
 } rom_setting;
 
-/* One run. A copy of it is a checkpoint. */
+/* The state of one run. Copy the struct to save a checkpoint, and copy it back to return there. */
 typedef struct {
-    /* To read. */
-    double t;
-    double x[ROM_COORDINATES];
+    /* You may read these fields. */
+    double t; /* the present time */
+    double x[ROM_COORDINATES]; /* the reduced state */
     double params[ROM_ROOM(ROM_PARAMS)];
     double inputs[ROM_ROOM(ROM_INPUTS)];
-    int status;
-    long substeps; /* that the last step took */
+    int status; /* the flags above */
+    long substeps; /* the number of internal steps in the last call of rom_step */
 
-    /* To set, after the start. */
-    double input_rates[3][ROM_ROOM(ROM_INPUTS)]; /* u', u'' and u''', for the next step alone */
+    /* You may set these fields, after rom_start. Inputs are constant during a step, unless you set
+     * input_rates to their first, second and third time derivatives. Each step clears those. */
+    double input_rates[3][ROM_ROOM(ROM_INPUTS)];
 //% if not step
-    double tolerance;  /* the relative error of a substep */
-    int most_substeps; /* in one step{{ ", for each interval of the model that it touches" if edges }} */
+    double tolerance;  /* the relative error allowed in a substep; 1e-8 by default */
+    int most_substeps; /* the limit for one step{{ ", in each time interval of the model" if edges }}; 1000 by default */
 //% endif
 
-    /* The model's own. */
-    double size; /* of a typical coordinate */
+    /* The remaining fields are internal. */
+    double size; /* the typical size of a coordinate */
     rom_setting setting;
 //% if step
-    rom_setting sampled, sampled_before; /* at the latest step, and at the one before it */
-    double origin, steps, elapsed; /* the last since the latest step */
+    rom_setting sampled, sampled_before; /* the settings at the latest two steps */
+    double origin, steps, elapsed; /* start time; steps taken; time since the latest step */
     double before[ROM_COORDINATES]; /* x, one step ago */
     double samples[{{ stack + 2 }} * ROM_ROOM(ROM_INPUTS)];
     int knows_history;
@@ -107,51 +118,55 @@ typedef struct {
 //% endif
 } rom_model;
 
-/* Begin a run at the time t, and return its status. NULL for x or params takes the exported ones.
- * Until you set inputs, they are those with which the first training run began. */
+/* Begin a run at the time t, from the ROM_COORDINATES coordinates x, and return its status. Pass
+ * NULL for x or params to use the defaults that were exported. Until you set the inputs, they are
+ * those with which the first training run began. */
 int rom_start(rom_model *model, double t, const double x[], const double params[]);
 
 //% if step
-/* Set the inputs from now on. The map samples them at each of its steps, so those that you set at
- * the time of a step count for it{{ ", and change its state at once" if feedthrough }}. */
+/* Set the ROM_INPUTS inputs, which hold from now on. The model samples them every ROM_STEP. Inputs
+ * that you set exactly at such a time are the sample for that time{{ ", and change the state at once" if feedthrough }}. */
 //% else
-/* Set the inputs from now on. */
+/* Set the ROM_INPUTS inputs, which hold from now on. */
 //% endif
 void rom_set_inputs(rom_model *model, const double inputs[]);
 
-/* Set the parameters from now on. They hold, and count from the same time as inputs do. */
+/* Set the ROM_PARAMS parameters, which hold from now on. They take effect when new inputs would. */
 void rom_set_params(rom_model *model, const double params[]);
 //% if step and stack > 1
 
-/* Right after a start, give the inputs at its {{ stack - 1 }} earlier states, oldest first. Otherwise they
- * are {{ "the training run's for the exported start, and else " if start.knows_history }}taken to equal the first ones. */
+/* Set the inputs at the {{ stack - 1 }} steps before the start: ROM_INPUTS values for each, oldest first.
+ * Call this right after rom_start. Without it, those inputs are taken to equal the first inputs{{ ",\n * except that the default start has those of the first training run" if start.knows_history }}. */
 void rom_set_history(rom_model *model, const double inputs[]);
 //% endif
 
 //% if step
-/* Advance by the time h, and return the status. The work is one evaluation for each ROM_STEP that
- * passes, and between those the map holds its state. */
+/* Advance by the time h, and return the status. The model is evaluated once for each ROM_STEP that
+ * passes, and its state is constant in between. */
 //% else
-/* Advance by the time h, and return the status. A step always arrives, within most_substeps
- * substeps of equal work, however stiff the model is. */
+/* Advance by the time h, and return the status. Unless the run fails, the step is completed within
+ * most_substeps substeps, however stiff the model is. Each substep takes the same work. */
 //% endif
 int rom_step(rom_model *model, double h);
 
-/* The right-hand side at x, with the present time and inputs: {{ "the next x" if step else "dx/dt" }}. */
+/* Evaluate the right-hand side at x, with the present time, parameters and inputs. The result is
+ * {{ "the next x" if step else "dx/dt" }}, which has ROM_COORDINATES values. */
 void rom_rhs(const rom_model *model, const double x[], double result[]);
 
-/* The present outputs. */
+/* Compute the ROM_OUTPUTS outputs at the present time. */
 void rom_outputs(const rom_model *model, double outputs[]);
 
-/* The ROM_ENTRIES entries of the full state that has the coordinates x. Masked ones are NaN. */
+/* Compute the ROM_ENTRIES exported entries of the full state from the coordinates x. Entries that
+ * were masked in the training data are NaN. */
 void rom_decode(const double x[], double entries[]);
 
 //% if encoder
-/* The coordinates of a start, from {{ "a whole state" if stack == 1 else "a whole position and then its velocity" if rate else stack ~ " whole states, oldest first" }}. */
+/* Compute the coordinates x for rom_start from {{ "a full state" if stack == 1 else "a full position followed by its velocity" if rate else stack ~ " full states, oldest first" }}.
+ * The array `states` has ROM_START_STATES * ROM_STATE_SIZE values. */
 void rom_encode(const double states[], double x[]);
 //% else
-/* There is no rom_encode, as its table would outweigh the rest. For another start, export again
- * with that x0; or export the whole state, without `at`. */
+/* There is no rom_encode, because its table would be larger than the rest of the model. To start
+ * from another state, export again with it as x0, or export the whole state without `at`. */
 //% endif
 
 #ifdef __cplusplus

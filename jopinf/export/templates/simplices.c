@@ -1,4 +1,5 @@
-/* The share of each corner of a simplex in the point p. Returns the least. */
+/* Compute the barycentric coordinates `shares` of the point p in a simplex. Return the least of
+ * them, which is negative if p lies outside. */
 static double shares_of(const double p[], int size, const double origin[], const double map[],
                         double shares[])
 {
@@ -13,7 +14,8 @@ static double shares_of(const double p[], int size, const double origin[], const
     return fmin(least, shares[size]);
 }
 
-/* Linear interpolation on a mesh of simplices, and whether p lies in one of them. */
+/* Interpolate theta linearly in the simplex in which p lies deepest. Return whether p lies inside
+ * that simplex, to within `slack`. */
 static int simplices(const double p[], int size, double slack, int count, const double origins[],
                      const double maps[], const double corners[], double theta[], int width)
 {

@@ -1,5 +1,5 @@
-/* A spline in one parameter, and whether that lies within its nodes. For each piece, `slopes` has
- * the derivatives at its start: a row for each order. */
+/* Evaluate a spline at the parameter p into theta, and return whether p lies from `low` to `high`.
+ * For each piece, `slopes` holds the derivatives at its start, with a row for each order from 0. */
 static int spline(double p, double low, double high, const double starts[], int pieces,
                   const double slopes[], int orders, double theta[], int width)
 {
