@@ -107,7 +107,7 @@ class Workers:
         """
         if self.count == 1:
             return work
-        future = self._pool.submit(with_own_settings(work))
+        future = self._pool.submit(bind_jax_settings(work))
         return lambda: work() if future.cancel() else future.result()
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -135,7 +135,7 @@ class Workers:
         return [results[i] for i in range(len(results))]
 
 
-def with_own_settings(work: Callable[[], T]) -> Callable[[], T]:
+def bind_jax_settings(work: Callable[[], T]) -> Callable[[], T]:
     """Wrap `work` so that it runs with this thread's precision and default device in any thread.
 
     JAX's context managers set both for one thread only.

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jopinf import cache
-from jopinf.compute import Workers, with_own_settings
+from jopinf.compute import Workers, bind_jax_settings
 
 T = TypeVar("T")
 # Each program takes up to 50 of the 65,530 memory maps that Linux allows a process.
@@ -224,7 +224,7 @@ def run_and_preload(work: Callable[[], T], fallback: Callable[[], object]) -> T:
     """
 
     def preload(program: _Program, leaves: list[Any]) -> None:
-        threading.Thread(target=with_own_settings(program.load)).start()
+        threading.Thread(target=bind_jax_settings(program.load)).start()
 
     def call(program: _Program, leaves: list[Any]) -> Any:
         if program.is_new:

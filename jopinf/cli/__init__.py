@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import cyclopts
 
 from jopinf.cli.commands import app
-from jopinf.cli.session import BAD_INPUT, NO_MODEL, SYSTEM, Session
+from jopinf.cli.session import BAD_INPUT, NO_MODEL, SYSTEM_FAILURE, Session
 from jopinf.errors import FitError
 from jopinf.io.atomic import UNFINISHED, discard
 
@@ -73,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # The only parameter that is not parsed is `session`, which --help and --version lack.
             command(*bound.args, **bound.kwargs, **dict.fromkeys(unparsed, session))
         sys.stdout.flush()
-        return session.code
+        return session.exit_code
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -85,12 +85,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ValueError as error:
         message, code = str(error), NO_MODEL if isinstance(error, FitError) else BAD_INPUT
     except (OSError, MemoryError) as error:
-        message, code = str(error) or "out of memory.", SYSTEM
+        message, code = str(error) or "out of memory.", SYSTEM_FAILURE
     except RuntimeError as error:
         if not re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory|can't start new thread", str(error)):
             raise
-        message, code = "out of memory; ask for less, or raise the limit.", SYSTEM
-    message = session.say("error", message)
+        message, code = "out of memory; ask for less, or raise the limit.", SYSTEM_FAILURE
+    message = session.print_message("error", message)
     if session.as_json:
         print(json.dumps({"error": message, "warnings": session.warnings}))
     return code

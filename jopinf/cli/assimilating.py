@@ -12,8 +12,8 @@ import numpy as np
 
 from jopinf.cli.exporting import parse_entries
 from jopinf.cli.loads import open_table, read_loads
-from jopinf.cli.options import Reading, numbers, split_names
-from jopinf.cli.prediction import list_arrays, read_state
+from jopinf.cli.options import ReadingOptions, parse_numbers, split_names
+from jopinf.cli.prediction import collect_arrays, read_state
 from jopinf.data.layout import Layout
 from jopinf.errors import listing, require, table
 from jopinf.io.writing import write_arrays
@@ -21,7 +21,7 @@ from jopinf.rom.assimilation import assimilate
 from jopinf.rom.rom import ROM
 
 
-class Request(NamedTuple):
+class AssimilationRequest(NamedTuple):
     """The options of `jopinf assimilate` that describe the data. Its help describes each."""
 
     readings: pathlib.Path
@@ -30,11 +30,11 @@ class Request(NamedTuple):
     noise: str | None
     initial: str | None
     velocity: str | None
-    reading: Reading
+    reading: ReadingOptions
 
 
 def run_assimilation(
-    rom: ROM, request: Request, output: pathlib.Path | None, force: bool
+    rom: ROM, request: AssimilationRequest, output: pathlib.Path | None, force: bool
 ) -> tuple[dict[str, Any], str]:
     """Make the estimate, write any output file, and return the result as JSON data and as text."""
     signals, sensors = open_table(request.readings, request.reading), split_names(request.sensors)
@@ -54,7 +54,7 @@ def run_assimilation(
     readings = (
         dataclasses.replace(signals, has_gaps=True).read(sensors, like).merge_repeats().values
     )
-    noise = None if request.noise is None else numbers(request.noise, "--noise").squeeze()
+    noise = None if request.noise is None else parse_numbers(request.noise, "--noise").squeeze()
 
     sensor_indices = [*range(readings.shape[1])]
     if at is None and set(measured) <= set(columns):
@@ -67,7 +67,7 @@ def run_assimilation(
             noise = _scatter_columns(noise, sensor_indices, len(outputs), 0.0)
     files = {"x0": request.initial, "velocity": request.velocity}
     start = {name: read_state(spec, rom) for name, spec in files.items() if spec}
-    drive = {"params": loads.params, "inputs": loads.inputs, "held": request.reading.holding()}
+    drive = {"params": loads.params, "inputs": loads.inputs, "held": request.reading.parse_held()}
     estimate = assimilate(rom, loads.ts, readings, at=at, noise=noise, **start, **drive)
 
     # Parameters that were given are not estimated, and so are not reported.
@@ -95,7 +95,7 @@ def run_assimilation(
     }
     if output is None:
         return result, table(rows)
-    write_arrays(output, loads.ts, list_arrays(rom, estimate.prediction), rom.layout, force)
+    write_arrays(output, loads.ts, collect_arrays(rom, estimate.prediction), rom.layout, force)
     return result, f"{table(rows)}\nSaved {loads.ts.size} states with their std to {output}"
 
 

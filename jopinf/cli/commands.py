@@ -11,8 +11,14 @@ from typing import Annotated
 from cyclopts import App, Parameter
 
 import jopinf
-from jopinf.cli.options import Choosing, Learning, Modelling, Reading, Reducing
-from jopinf.cli.session import Session, spelling_for, translated
+from jopinf.cli.options import (
+    BasisOptions,
+    ChoiceOptions,
+    LearningOptions,
+    ModelOptions,
+    ReadingOptions,
+)
+from jopinf.cli.session import Session, make_option_formatter, translate_message
 from jopinf.errors import require
 from jopinf.io.atomic import check_target, replacing
 
@@ -41,7 +47,7 @@ Output = Annotated[File, Parameter(alias="-o", help="The file to write.")]
 Force = Annotated[bool, Parameter(help="Replace the output file if it exists.")]
 Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
 # `main` passes the session itself, so it is not an option.
-Own = Annotated[Session, Parameter(parse=False)]
+CurrentSession = Annotated[Session, Parameter(parse=False)]
 
 
 def _check_output(output: File, force: bool, sources: Sequence[File | str | None] = ()) -> None:
@@ -62,14 +68,14 @@ def fit(
     /,
     *,
     output: Output,
-    modelling: Modelling = Modelling(),
-    reducing: Reducing = Reducing(),
-    choosing: Choosing = Choosing(),
-    learning: Learning = Learning(),
-    reading: Reading = Reading(),
+    modelling: ModelOptions = ModelOptions(),
+    reducing: BasisOptions = BasisOptions(),
+    choosing: ChoiceOptions = ChoiceOptions(),
+    learning: LearningOptions = LearningOptions(),
+    reading: ReadingOptions = ReadingOptions(),
     force: Force = False,
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Learn a reduced-order model (ROM) from a simulator's output.
 
@@ -95,20 +101,24 @@ def fit(
     ]
     _check_output(output, force, [*files, *other_sources])
     session.start_jax()
-    from jopinf.cli.inspection import describe, in_words
+    from jopinf.cli.inspection import describe_rom, summarise_rom
 
-    terms = modelling.terms()
-    settings = learning.arguments(len(terms or ()))
+    terms = modelling.build_terms()
+    settings = learning.build_arguments(len(terms or ()))
     layout = getattr(settings["start"], "layout", None)
-    session.files, runs = zip(*reading.read(files, layout), strict=True)
+    session.run_names, runs = zip(*reading.read(files, layout), strict=True)
     session.input_names = runs[0].layout.inputs
-    settings |= reducing.arguments(runs[0])
+    settings |= reducing.build_arguments(runs[0])
     settings |= {
         name: getattr(modelling, name) for name in ("discrete", "order", "delays", "feedthrough")
     }
-    rom = jopinf.fit(runs, terms, readout=modelling.readout, choose=choosing.caps(), **settings)
+    rom = jopinf.fit(
+        runs, terms, readout=modelling.readout, choose=choosing.build_caps(), **settings
+    )
     rom.save(output, overwrite=force)
-    session.finish(describe(rom) | {"output": str(output)}, f"{in_words(rom)}\nSaved {output}")
+    session.finish(
+        describe_rom(rom) | {"output": str(output)}, f"{summarise_rom(rom)}\nSaved {output}"
+    )
 
 
 @app.command(sort_key=2)
@@ -124,10 +134,10 @@ def predict(
     velocity: str | None = None,
     std: bool = False,
     draws: int = 0,
-    reading: Reading = Reading(),
+    reading: ReadingOptions = ReadingOptions(),
     force: Force = False,
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Predict with a ROM, and write the states to a file.
 
@@ -160,11 +170,11 @@ def predict(
     require(data or (initial and times), "give a data file, or both --initial and --times.")
     require(until is None or times is None, "--until and --times both set the times; give one.")
     session.start_jax()
-    from jopinf.cli.prediction import Request, run_prediction
+    from jopinf.cli.prediction import PredictionRequest, run_prediction
     from jopinf.io.writing import check_suffix
 
     check_suffix(output, force)
-    request = Request(data, until, times, initial, velocity, reading)
+    request = PredictionRequest(data, until, times, initial, velocity, reading)
     session.finish(*run_prediction(jopinf.load(rom), request, draws, std, output, force))
 
 
@@ -180,10 +190,10 @@ def assimilate(
     noise: str | None = None,
     initial: Annotated[str | None, Parameter(alias="--x0")] = None,
     velocity: str | None = None,
-    reading: Reading = Reading(),
+    reading: ReadingOptions = ReadingOptions(),
     force: Force = False,
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Estimate the parameters, the initial state and the full field from a few sensors.
 
@@ -211,12 +221,12 @@ def assimilate(
     if output is not None:
         _check_output(output, force, [rom, readings, initial, velocity])
     session.start_jax()
-    from jopinf.cli.assimilating import Request, run_assimilation
+    from jopinf.cli.assimilating import AssimilationRequest, run_assimilation
     from jopinf.io.writing import check_suffix
 
     if output is not None:
         check_suffix(output, force)
-    request = Request(readings, sensors, at, noise, initial, velocity, reading)
+    request = AssimilationRequest(readings, sensors, at, noise, initial, velocity, reading)
     session.finish(*run_assimilation(jopinf.load(rom), request, output, force))
 
 
@@ -226,9 +236,9 @@ def evaluate(
     files: list[File],
     /,
     *,
-    reading: Reading = Reading(),
+    reading: ReadingOptions = ReadingOptions(),
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Compare a ROM's predictions with runs, and print the error of each variable and output.
 
@@ -241,16 +251,21 @@ def evaluate(
         files: The runs to compare with.
     """
     session.start_jax()
-    from jopinf.cli.inspection import evaluation
+    from jopinf.cli.inspection import run_evaluation
 
     model = jopinf.load(rom)
-    result, text = evaluation(model, reading.read(files, model.layout))
+    result, text = run_evaluation(model, reading.read(files, model.layout))
     session.finish(result, text, ok=all(run["ok"] for run in result["runs"]))
 
 
 @app.command(sort_key=0)
 def inspect(
-    file: File, /, *, reading: Reading = Reading(), json: Json = False, session: Own
+    file: File,
+    /,
+    *,
+    reading: ReadingOptions = ReadingOptions(),
+    json: Json = False,
+    session: CurrentSession,
 ) -> None:
     """Show what a data file holds and how it would be read, or summarise a ROM.
 
@@ -276,10 +291,10 @@ def report(
     /,
     *,
     output: Output = File("report.html"),
-    reading: Reading = Reading(),
+    reading: ReadingOptions = ReadingOptions(),
     force: Force = False,
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Write a report on a ROM as one self-contained HTML page.
 
@@ -299,7 +314,7 @@ def report(
 
     model = jopinf.load(rom)
     runs = reading.read(files, model.layout) if files else []
-    text = page(model, rom.name, runs, translated, spelling_for(model))
+    text = page(model, rom.name, runs, translate_message, make_option_formatter(model))
     with replacing(output, force) as file:
         file.write(text.encode(errors="replace"))
     session.finish({"output": str(output)}, f"Saved {output}")
@@ -307,7 +322,13 @@ def report(
 
 @app.command(sort_key=5)
 def modes(
-    rom: File, /, *, output: Output, force: Force = False, json: Json = False, session: Own
+    rom: File,
+    /,
+    *,
+    output: Output,
+    force: Force = False,
+    json: Json = False,
+    session: CurrentSession,
 ) -> None:
     """Write the modes of a ROM's basis to a file.
 
@@ -347,7 +368,7 @@ def export(
     start_params: bool = False,
     force: Force = False,
     json: Json = False,
-    session: Own,
+    session: CurrentSession,
 ) -> None:
     """Export a ROM as C code, or as an FMU for a system simulator.
 
@@ -376,9 +397,9 @@ def export(
     """
     session.start_jax()
     from jopinf.cli.exporting import run_export
-    from jopinf.export.files import targets
+    from jopinf.export.files import list_targets
 
-    for file in targets(output):
+    for file in list_targets(output):
         _check_output(file, force, [rom, initial, velocity])
     start_files = {"x0": initial, "velocity": velocity}
     session.finish(
@@ -388,7 +409,11 @@ def export(
 
 @app.command(sort_key=7)
 def demo(
-    *, output: Output | None = None, force: Force = False, json: Json = False, session: Own
+    *,
+    output: Output | None = None,
+    force: Force = False,
+    json: Json = False,
+    session: CurrentSession,
 ) -> None:
     """Learn a ROM of the cubic heat equation, test it at new parameters, and plot the result.
 

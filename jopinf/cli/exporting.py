@@ -7,7 +7,7 @@ from typing import Any
 from jopinf.cli.options import parse_params
 from jopinf.cli.prediction import read_state
 from jopinf.errors import as_slice, listing, table
-from jopinf.export.files import export, targets
+from jopinf.export.files import export, list_targets
 from jopinf.rom.rom import ROM
 
 # Each role of a signal has this key in the JSON result, and this heading in the text.
@@ -31,7 +31,7 @@ def run_export(
     start["params"] = None if params is None else parse_params(params)
     entries = None if at is None else parse_entries(at, rom.layout.names)
     signals = export(rom, output, entries, start, start_params, force)
-    written = list(map(str, targets(output)))
+    written = list(map(str, list_targets(output)))
     result = {HEADINGS[role]: [signal.name for signal in group] for role, group in signals.items()}
     rows = [
         (f"  {HEADINGS[role]}", listing((signal.label for signal in group), 12))

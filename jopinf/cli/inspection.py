@@ -9,8 +9,8 @@ import math
 import pathlib
 from typing import Any
 
-from jopinf.cli.options import Reading
-from jopinf.cli.session import spelling_for
+from jopinf.cli.options import ReadingOptions
+from jopinf.cli.session import make_option_formatter
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice, table
 from jopinf.io.choices import Unclear
@@ -22,12 +22,12 @@ from jopinf.rom.stability import Stability
 from jopinf.rom.summary import accuracy_rows, equation, losses, share_unit, summary
 
 
-def in_words(rom: ROM) -> str:
+def summarise_rom(rom: ROM) -> str:
     """Return a ROM's summary, in which the chosen and advised settings are written as options."""
-    return summary(rom, spelling_for(rom))
+    return summary(rom, make_option_formatter(rom))
 
 
-def describe(rom: ROM) -> dict[str, Any]:
+def describe_rom(rom: ROM) -> dict[str, Any]:
     """Return the main facts about a ROM and its fit, as JSON data."""
     description = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
     description["state_shape"] = rom.basis.field
@@ -56,7 +56,7 @@ def _convert_to_dict(item: Any) -> dict[str, Any]:
     return dataclasses.asdict(item) | {"settings": dict(item.settings)}
 
 
-def evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, Any], str]:
+def run_evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[str, Any], str]:
     """Return a ROM's errors on (name, run) pairs as JSON data and as text. Warn of large ones."""
 
     def describe_errors(errors: Errors) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
     rom = load(file, functions=placeholders)
     if placeholders or not (stability := Stability.of(rom)):
         note = "Its spectrum needs your functions or params: see rom.spectrum()."
-        return describe(rom), f"{in_words(rom)}\n{note}"
+        return describe_rom(rom), f"{summarise_rom(rom)}\n{note}"
     spectrum = stability.spectrum
     description = {
         "real": spectrum.eigenvalues.real,
@@ -101,8 +101,8 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
         "verdict": stability.verdict,
     }
     rows = table([("", *row) for row in stability.rows])
-    text = f"{in_words(rom)}\nSpectrum\n{rows}\n{stability.verdict}"
-    return describe(rom) | {"spectrum": description}, text
+    text = f"{summarise_rom(rom)}\nSpectrum\n{rows}\n{stability.verdict}"
+    return describe_rom(rom) | {"spectrum": description}, text
 
 
 def _tabulate_items(items: list[Item]) -> str:
@@ -120,7 +120,7 @@ def _tabulate_items(items: list[Item]) -> str:
     return table([("", "name", "range", "unit", ""), *map(format_row, items)])
 
 
-def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], str]:
+def inspect_data(file: pathlib.Path, reading: ReadingOptions) -> tuple[dict[str, Any], str]:
     """Return the contents of a data file and the run that it reads as, as JSON data and as text."""
     # If a pattern matches several whole runs, the first file is described.
     contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
@@ -136,7 +136,7 @@ def inspect_data(file: pathlib.Path, reading: Reading) -> tuple[dict[str, Any], 
     except Unclear as error:
         # Users inspect a file to learn which options it needs. So an ambiguous file is an error
         # only if they have already given options.
-        if reading != Reading():
+        if reading != ReadingOptions():
             raise
         notice(error.question)
         return result | {"run": None}, text

@@ -1,4 +1,4 @@
-"""Reading a table of loads or sensor readings, for `jopinf predict` and `jopinf assimilate`.
+"""ReadingOptions a table of loads or sensor readings, for `jopinf predict` and `jopinf assimilate`.
 
 Such a table has times, and columns of inputs, parameters or sensors. It has no states.
 """
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.cli.options import Reading, split_names
+from jopinf.cli.options import ReadingOptions, split_names
 from jopinf.data.layout import Layout
 from jopinf.data.trajectory import BEFORE
 from jopinf.data.units import in_seconds
@@ -39,7 +39,7 @@ class Loads(NamedTuple):
     inputs: Samples | None
     other_columns: list[Any]
 
-    def list_arguments(self, rom: ROM, ts: np.ndarray, held: Any) -> dict[str, Any]:
+    def build_drive(self, rom: ROM, ts: np.ndarray, held: Any) -> dict[str, Any]:
         """Return the arguments `params` and `inputs` of `predict` for the times `ts`.
 
         If `ts` goes past the end of the table, the last row is extended. That requires held inputs,
@@ -69,14 +69,14 @@ class Loads(NamedTuple):
         return drive
 
 
-def open_table(path: pathlib.Path, reading: Reading) -> Signals:
+def open_table(path: pathlib.Path, reading: ReadingOptions) -> Signals:
     """Return the signals of a file, which is not read until they are first used."""
     time = False if reading.time == "none" else reading.time
     choices = Choices(time=time, dt=reading.dt, day_first=reading.day_first)
     return Signals([path], choices, reading.decimal)
 
 
-def holds_states(path: pathlib.Path, rom: ROM, reading: Reading) -> bool:
+def holds_states(path: pathlib.Path, rom: ROM, reading: ReadingOptions) -> bool:
     """Return whether a file is a run with states, rather than a table of loads."""
     if not path.is_file() or reading.states or reading.time_axis is not None or reading.table:
         return True
@@ -111,7 +111,7 @@ def _list_other_signals(signals: Signals, *names: Any) -> list[Any]:
     return [name for name in signals.names if name not in excluded]
 
 
-def _find_param_names(rom: ROM, reading: Reading, signals: Signals) -> list[str]:
+def _find_param_names(rom: ROM, reading: ReadingOptions, signals: Signals) -> list[str]:
     """Return the names of the parameters to read from the file, which may be none.
 
     They are the names in --params. Without that option they are the ROM's, if the file has all.
@@ -122,7 +122,7 @@ def _find_param_names(rom: ROM, reading: Reading, signals: Signals) -> list[str]
     return params if isinstance(params, list) else []
 
 
-def read_loads(signals: Signals, rom: ROM, reading: Reading, sensors: Any = ()) -> Loads:
+def read_loads(signals: Signals, rom: ROM, reading: ReadingOptions, sensors: Any = ()) -> Loads:
     """Read the times, and the ROM's inputs and parameters, from a table.
 
     If neither the ROM nor --inputs names the inputs, they are the columns called `inputs` or

@@ -19,10 +19,10 @@ from jopinf.errors import as_slice, require
 from jopinf.limits import MOST_TIMES
 
 # An option of this type may be given several times.
-Many = Annotated[list[str] | None, Parameter(negative=())]
+Repeatable = Annotated[list[str] | None, Parameter(negative=())]
 
 
-def numbers(text: str, option: str) -> Any:
+def parse_numbers(text: str, option: str) -> Any:
     """Parse `1,2.5,4` or `START:STOP:COUNT` into an array. Errors name the flag `option`."""
     import numpy as np
 
@@ -47,8 +47,8 @@ def parse_params(text: str) -> Any:
     """Parse `1,2.5` into an array, or `k=1,h=2.5` into a dict."""
     pairs = [item.rpartition("=") for item in text.split(",")]
     if not all(name for name, *_ in pairs):
-        return numbers(text, "--params")
-    values = numbers(",".join(value for *_, value in pairs), "--params")
+        return parse_numbers(text, "--params")
+    values = parse_numbers(",".join(value for *_, value in pairs), "--params")
     return {name.strip(): value for (name, *_), value in zip(pairs, values, strict=True)}
 
 
@@ -59,7 +59,7 @@ def split_names(text: str | None) -> list[str] | None:
 
 @Parameter(name="*", group="Reading data")
 @dataclasses.dataclass
-class Reading:
+class ReadingOptions:
     """The options that control how data files are read."""
 
     states: str | None = None
@@ -71,7 +71,7 @@ class Reading:
     "The time step, for a file without times."
     time_axis: int | None = None
     "The axis of the array of states along which time runs, counted from 0."
-    params: Many = None
+    params: Repeatable = None
     """The parameters: their names in the file, their values, or pairs such as k=2,h=5. Give this
     option once for all runs, or once for each run."""
     inputs: str | None = None
@@ -86,7 +86,7 @@ class Reading:
     solvers log their loads."""
     outputs: str | None = None
     "The arrays or columns that hold the outputs, or quantities of interest."
-    table: Many = None
+    table: Repeatable = None
     """Another file that holds the inputs or outputs, which are matched to the run by time. Give
     this option once for all runs, or once for each run, and separate several files for one run by
     commas. The postProcessing folder of an OpenFOAM case is searched without this option."""
@@ -102,7 +102,7 @@ class Reading:
     """The axis of the array of states that indexes runs. Use `--run-axis none` if the file holds
     only one run."""
 
-    def parameters(self) -> list[Any]:
+    def list_params(self) -> list[Any]:
         """Parse each use of --params into an array, a dict, or a list of names in the file."""
         param_sets = []
         for text in self.params or ():
@@ -113,8 +113,8 @@ class Reading:
         return param_sets
 
     def get_first_params(self) -> Any:
-        """Return the first item of `parameters`, or None if --params was not given."""
-        return next(iter(self.parameters()), None)
+        """Return the first item of `list_params`, or None if --params was not given."""
+        return next(iter(self.list_params()), None)
 
     def read(self, files: Sequence[pathlib.Path], like: Any = None) -> list[tuple[str, Any]]:
         """Read all runs in the files, and return a (name, run) pair for each.
@@ -137,12 +137,12 @@ class Reading:
         options |= {
             name: getattr(self, name) for name in ("dt", "time_axis", "decimal", "day_first")
         }
-        options["held"] = self.holding()
+        options["held"] = self.parse_held()
         options |= {"time": False if self.time == "none" else self.time, "like": like}
         options |= {"run_axis": self._parse_run_axis(), "runs": self._parse_runs()}
         # A source is one file, or a series of files that each hold one snapshot.
         sources = sources_of(files, self.decimal)
-        param_sets = self.parameters() or [None if like else choose_varied_params(files)]
+        param_sets = self.list_params() or [None if like else choose_varied_params(files)]
         are_params_per_source = len(param_sets) in (1, len(sources))
         tables = [
             [text] if pathlib.Path(text).exists() else split_names(text)
@@ -178,7 +178,7 @@ class Reading:
         """List the paths that --table may mean: each text as a whole, and split at its commas."""
         return [name for text in self.table or () for name in (text, *text.split(","))]
 
-    def holding(self) -> Any:
+    def parse_held(self) -> Any:
         """Combine --held, --held-inputs and --held-before into the library's argument `held`."""
         names, held_names = split_names(self.inputs) or [], split_names(self.held_inputs)
         require(
@@ -219,7 +219,7 @@ class Reading:
 
 @Parameter(name="*", group="Basis")
 @dataclasses.dataclass
-class Reducing:
+class BasisOptions:
     """The options of `jopinf fit` that define the basis."""
 
     rank: int | None = None
@@ -251,7 +251,7 @@ class Reducing:
     """The polynomial degree of the map from reduced to full states. By default it is chosen
     automatically if the rank is, and is 1 otherwise."""
 
-    def arguments(self, run: Any) -> dict[str, Any]:
+    def build_arguments(self, run: Any) -> dict[str, Any]:
         """Return these options as arguments of `fit`. `run` supplies the default variables."""
         from jopinf.data import requests
         from jopinf.io.reading import read_array
@@ -288,7 +288,7 @@ class Reducing:
 
 @Parameter(name="*", group="Model")
 @dataclasses.dataclass
-class Modelling:
+class ModelOptions:
     """The options of `jopinf fit` that define the form and the kind of model."""
 
     form: str | None = None
@@ -324,7 +324,7 @@ class Modelling:
     """With --discrete, let the next state also depend on the next input, for a system that responds
     within the same sample."""
 
-    def terms(self) -> list[Any] | None:
+    def build_terms(self) -> list[Any] | None:
         """Return the terms of --form with the other options applied, or None without --form."""
         from jopinf.model.coefficients import product
         from jopinf.model.terms import parse_form
@@ -368,13 +368,15 @@ class Modelling:
             }
             terms.append(jopinf.Term(term.degree, by, **traits))
         if self.intervals:
-            terms.append(jopinf.Term(0, jopinf.Intervals(numbers(self.intervals, "--intervals"))))
+            terms.append(
+                jopinf.Term(0, jopinf.Intervals(parse_numbers(self.intervals, "--intervals")))
+            )
         return terms
 
 
 @Parameter(name="*", group="Choice of form and rank")
 @dataclasses.dataclass
-class Choosing:
+class ChoiceOptions:
     """The options of `jopinf fit` that limit the automatic choice of form and rank."""
 
     max_rank: int | None = None
@@ -384,7 +386,7 @@ class Choosing:
     max_time: float | None = None
     "The time in seconds after which no more candidates are tried, and the best so far is fitted."
 
-    def caps(self) -> Any:
+    def build_caps(self) -> Any:
         """Return these options as a `Choose`, for the argument `choose` of `fit`."""
         caps: Any = {"rank": self.max_rank, "degree": self.max_degree, "seconds": self.max_time}
         return jopinf.Choose(**{name: cap for name, cap in caps.items() if cap is not None})
@@ -392,7 +394,7 @@ class Choosing:
 
 @Parameter(name="*", group="Learning")
 @dataclasses.dataclass
-class Learning:
+class LearningOptions:
     """The options of `jopinf fit` that control the regression and the scoring of candidates."""
 
     method: Literal["auto", "nested", "standard"] = "auto"
@@ -436,7 +438,7 @@ class Learning:
     float32: bool = False
     "Compute in single precision."
 
-    def arguments(self, term_count: int) -> dict[str, Any]:
+    def build_arguments(self, term_count: int) -> dict[str, Any]:
         """Return these options as arguments of `fit`, for a form of `term_count` terms."""
         from jopinf.io.reading import read_array
 

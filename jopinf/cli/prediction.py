@@ -12,7 +12,7 @@ import numpy as np
 
 from jopinf import limits
 from jopinf.cli.loads import holds_states, open_table, read_loads
-from jopinf.cli.options import Reading, numbers
+from jopinf.cli.options import ReadingOptions, parse_numbers
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, notice, require
 from jopinf.io.reading import contents_of, read_array, split_spec
@@ -27,7 +27,7 @@ from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
 
 
-class Request(NamedTuple):
+class PredictionRequest(NamedTuple):
     """The options of `jopinf predict` that define the prediction. Its help describes each."""
 
     data: pathlib.Path | None
@@ -35,13 +35,13 @@ class Request(NamedTuple):
     times: str | None
     initial: str | None
     velocity: str | None
-    reading: Reading
+    reading: ReadingOptions
 
-    def arguments(self, rom: ROM) -> dict[str, Any]:
+    def build_arguments(self, rom: ROM) -> dict[str, Any]:
         """Return the arguments of `rom.predict`, from the options and from any data file."""
-        arguments: dict[str, Any] = {"held": self.reading.holding()}
+        arguments: dict[str, Any] = {"held": self.reading.parse_held()}
         if not self.data:
-            arguments["ts"] = numbers(str(self.times), "--times")
+            arguments["ts"] = parse_numbers(str(self.times), "--times")
             arguments["params"] = self.reading.get_first_params()
         elif holds_states(self.data, rom, self.reading):
             run, delays = _read_single_run(self.reading, self.data, rom), rom.model.delays
@@ -59,7 +59,7 @@ class Request(NamedTuple):
         else:
             loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
             arguments["ts"] = ts = self._choose_times(loads.ts, rom.model.delays)
-            arguments |= loads.list_arguments(rom, ts, arguments["held"])
+            arguments |= loads.build_drive(rom, ts, arguments["held"])
             if not self.initial:
                 arguments |= _get_training_start(rom, self.data)
         files = {"x0": self.initial, "velocity": self.velocity}
@@ -71,7 +71,7 @@ class Request(NamedTuple):
         The file's first `delays` times are skipped, since their states are part of the start.
         """
         if self.times is not None:
-            return numbers(self.times, "--times")
+            return parse_numbers(self.times, "--times")
         if self.until is None:
             return ts[delays:]
         step, span = np.ptp(ts) / max(ts.size - 1, 1), self.until - ts[0]
@@ -94,10 +94,10 @@ def _get_training_start(rom: ROM, data: pathlib.Path) -> dict[str, Any]:
 
 
 def run_prediction(
-    rom: ROM, request: Request, draws: int, std: bool, output: pathlib.Path, force: bool
+    rom: ROM, request: PredictionRequest, draws: int, std: bool, output: pathlib.Path, force: bool
 ) -> tuple[dict[str, Any], str]:
     """Predict, write the output file, and return a summary as JSON data and as text."""
-    arguments = request.arguments(rom)
+    arguments = request.build_arguments(rom)
     ts = arguments["ts"]
     if draws:
         # The band has three full states at each time: its lower edge, median and upper edge.
@@ -111,7 +111,7 @@ def run_prediction(
             else "the prediction diverged, so nothing was written; shorten it, or fit again with a "
             "lower rank or --refine."
         )
-    arrays = list_arrays(rom, prediction)
+    arrays = collect_arrays(rom, prediction)
     result = {"output": str(output), "times": ts.size, "state_shape": rom.basis.field, "ok": True}
     result["extrapolated"] = bool(prediction.extrapolated)
     text = f"Saved {ts.size} states, from t = {ts[0]:g} to {ts[-1]:g}, to {output}"
@@ -124,7 +124,7 @@ def run_prediction(
     return result, text
 
 
-def list_arrays(rom: ROM, prediction: Prediction) -> dict[str, Any]:
+def collect_arrays(rom: ROM, prediction: Prediction) -> dict[str, Any]:
     """Return the arrays of a prediction by the names under which they are written.
 
     The full states and their error bars are lazy. They are decoded a few rows at a time while they
@@ -151,7 +151,7 @@ def _decode_rows(rom: ROM, reduced: np.ndarray) -> Any:
     return np.asarray(rom.basis.decode(reduced[None]))[0]
 
 
-def _read_single_run(reading: Reading, data: pathlib.Path, rom: ROM) -> Trajectory:
+def _read_single_run(reading: ReadingOptions, data: pathlib.Path, rom: ROM) -> Trajectory:
     """Read the one run in a file, in the order, units and shape of the ROM's training data."""
     (_, run), *other_runs = reading.read([data], rom.layout)
     require(not other_runs, f"{data} holds {len(other_runs) + 1} runs; choose one with --runs.")
@@ -170,5 +170,7 @@ def read_state(spec: str, rom: ROM) -> Any:
     if rom.layout.columns and set(rom.layout.columns) <= set(columns):
         return contents.columns([columns.index(column) for column in rom.layout.columns])[first]
     if getattr(contents, "places", None):
-        return _read_single_run(Reading(states=name or None), pathlib.Path(path), rom).states[first]
+        return _read_single_run(
+            ReadingOptions(states=name or None), pathlib.Path(path), rom
+        ).states[first]
     return read_array(spec)

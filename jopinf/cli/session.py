@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 # These are the exit codes of a command that fails.
-SYSTEM, BAD_INPUT, NO_MODEL = 1, 2, 3
+SYSTEM_FAILURE, BAD_INPUT, NO_MODEL = 1, 2, 3
 
 # These substitutions, applied in order, replace the library's arguments in a message by options,
 # and remove advice that applies only in Python.
@@ -75,15 +75,15 @@ class Session:
 
     Attributes:
         as_json: True if the result is printed as JSON rather than as text.
-        code: The exit code, if the command raises no error.
-        files: The file of each training run, which replaces "trajectory 2" in a message.
+        exit_code: The exit code, if the command raises no error.
+        run_names: The file of each training run, which replaces "trajectory 2" in a message.
         input_names: The names of those runs' inputs, for advice that mentions `--held-inputs`.
         warnings: The distinct warnings so far, in the library's wording, for the JSON result.
     """
 
     as_json: bool = False
-    code: int = 0
-    files: Sequence[Any] = ()
+    exit_code: int = 0
+    run_names: Sequence[Any] = ()
     input_names: Sequence[str] = ()
     warnings: list[str] = dataclasses.field(default_factory=list)
 
@@ -93,15 +93,15 @@ class Session:
 
         jax.config.update("jax_enable_x64", True)
 
-    def say(self, kind: str, message: str) -> str:
+    def print_message(self, kind: str, message: str) -> str:
         """Reword an error or a warning for the command line, print it to stderr, and return it."""
-        message = translated(message)
+        message = translate_message(message)
         message = re.sub(r"trajectory (\d+)", lambda match: self._name_run(int(match[1])), message)
         print(f"jopinf: {kind}: {_replace_control_codes(message)}", file=sys.stderr)
         return message
 
     def _name_run(self, number: int) -> str:
-        return str(self.files[number]) if number < len(self.files) else "the run"
+        return str(self.run_names[number]) if number < len(self.run_names) else "the run"
 
     def warn(self, warning: Warning | str) -> None:
         """Record and print a warning, unless the same one was printed before."""
@@ -109,21 +109,21 @@ class Session:
             self.warnings.append(message)
             if advice := getattr(warning, "advice", None):
                 message = advice.in_words(lambda settings: in_options(settings, self.input_names))
-            self.say("warning", message)
+            self.print_message("warning", message)
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
         """Print `text`, or with --json print `result` and the warnings, and set the exit code."""
         result = _convert_to_json(result | {"warnings": self.warnings})
         print(json.dumps(result, indent=2) if self.as_json else _replace_control_codes(text))
-        self.code = 0 if ok else NO_MODEL
+        self.exit_code = 0 if ok else NO_MODEL
 
 
-def spelling_for(rom: Any) -> Callable[[Iterable[tuple[str, Any]]], str]:
+def make_option_formatter(rom: Any) -> Callable[[Iterable[tuple[str, Any]]], str]:
     """Return a function that formats the settings in a ROM's summary as options."""
     return functools.partial(in_options, input_names=rom.layout.inputs)
 
 
-def translated(message: str) -> str:
+def translate_message(message: str) -> str:
     """Replace the library's arguments in a message by the options of the command line."""
     for pattern, replacement in _TRANSLATIONS.items():
         message = re.sub(pattern, replacement, message)

@@ -45,7 +45,7 @@ def own_compiler() -> list[str]:
     return next((command for command in commands if command and shutil.which(command[0])), [])
 
 
-def binaries(sources: dict[str, bytes], main: str, name: str) -> dict[str, bytes]:
+def build_binaries(sources: dict[str, bytes], main: str, name: str) -> dict[str, bytes]:
     """Compile the FMU, and return each library by its path within the folder `binaries`.
 
     Args:
@@ -72,7 +72,7 @@ def binaries(sources: dict[str, bytes], main: str, name: str) -> dict[str, bytes
 
         builds = {
             system: [pool.submit(build, system, target) for target in targets]
-            for system, targets in _targets().items()
+            for system, targets in _list_targets().items()
         }
         return {
             LIBRARY_PATHS[system].format(name): _combine_libraries(
@@ -82,7 +82,7 @@ def binaries(sources: dict[str, bytes], main: str, name: str) -> dict[str, bytes
         }
 
 
-def _targets() -> dict[str, list[str | None]]:
+def _list_targets() -> dict[str, list[str | None]]:
     """Return Zig's targets for each system. The target None stands for the machine's compiler."""
     if has_zig():
         processor = platform.machine() if sys.platform == "linux" else "x86_64"

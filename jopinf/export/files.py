@@ -13,8 +13,8 @@ import numpy as np
 
 from jopinf.errors import listing, notice, require
 from jopinf.export import fmu
-from jopinf.export.interface import Signal, interface_of
-from jopinf.export.source import Source, identifier
+from jopinf.export.interface import Signal, build_interface
+from jopinf.export.source import Source, make_prefix
 from jopinf.io.atomic import Path, check_target, replacing
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params
 from jopinf.model.terms import factors
@@ -26,7 +26,7 @@ from jopinf.rom.rom import ROM
 EXPORTABLE_COEFFICIENTS = (Coefficient, Params, Inputs, Intervals, Interpolated)
 
 
-def targets(path: Path) -> list[pathlib.Path]:
+def list_targets(path: Path) -> list[pathlib.Path]:
     """Check the name `path`, and list the files that are written: the FMU, or the .c and the .h."""
     path = pathlib.Path(path)
     if path.suffix.lower() == ".fmu":
@@ -46,18 +46,18 @@ def export(
 
     The arguments are those of `ROM.export`, with `x0`, `velocity` and `params` in the dict `start`.
     """
-    main, *headers = files = targets(path)
+    main, *headers = files = list_targets(path)
     for file in files:
         check_target(file, overwrite)
     _check_exportable(rom)
     require(
         not (headers and start_params), "start_params is for FMUs; C takes a start by …_encode."
     )
-    interface = interface_of(rom, at, start, decodes_all=bool(headers))
-    source = Source(rom, interface, identifier(main.stem))
+    interface = build_interface(rom, at, start, decodes_all=bool(headers))
+    source = Source(rom, interface, make_prefix(main.stem))
     _notice_idle_params(source)
     if headers:
-        contents = [source.body(*(file.name for file in headers)), source.header()]
+        contents = [source.render_body(*(file.name for file in headers)), source.render_header()]
         signals = interface.signals
     else:
         archive, signals = fmu.build_archive(source, main.stem, start_params)

@@ -17,12 +17,12 @@ import numpy as np
 
 import jopinf
 from jopinf.data.units import find_base_unit
-from jopinf.export.compilers import binaries
-from jopinf.export.interface import SMALL, Signal
+from jopinf.export.compilers import build_binaries
+from jopinf.export.interface import SMALL_STATE, Signal
 from jopinf.export.polynomials import Table
-from jopinf.export.source import Source, about
-from jopinf.export.start import StartValues, offer_start_values
-from jopinf.export.text import plain
+from jopinf.export.source import Source, list_facts
+from jopinf.export.start import StartValues, find_start_values
+from jopinf.export.text import sanitise
 from jopinf.export.variables import Variable, list_variables
 from jopinf.model.coefficients import Inputs
 from jopinf.model.terms import factors, jumps
@@ -43,12 +43,12 @@ def build_archive(
     size = math.prod(rom.basis.field) - gaps
     # The start is set by projection only if all entries are outputs, or if the modes span the whole
     # state. Otherwise, projecting a change to a few entries would lose most of that change.
-    is_whole = size <= min(SMALL, max(np.unique(at).size, rom.rank))
-    starts = offer_start_values(rom, start, None if is_whole else at[:SMALL])
+    is_whole = size <= min(SMALL_STATE, max(np.unique(at).size, rom.rank))
+    starts = find_start_values(rom, start, None if is_whole else at[:SMALL_STATE])
     nominal = max(float(rom.model.scale), np.abs(start.x).max()) or 1.0
     variables = list_variables(source, starts, nominal, start_params)
 
-    files = {"model.h": source.header(), "model.c": source.body("model.h")}
+    files = {"model.h": source.render_header(), "model.c": source.render_body("model.h")}
     digest = hashlib.sha256(b"".join([*files.values(), bytes([start_params])])).digest()
     guid, main = f"{{{uuid.UUID(bytes=digest[:16])}}}", f"{prefix}_fmu.c"
     files[main] = _render_wrapper(source, guid, variables, starts)
@@ -57,7 +57,7 @@ def build_archive(
     files["fmi.h"] = source.render("fmi.h", functions=functions)
     members = {"modelDescription.xml": _render_description(source, title, guid, main, variables)}
     members |= {f"sources/{name}": code for name, code in files.items()}
-    libraries = binaries(files, main, prefix)
+    libraries = build_binaries(files, main, prefix)
     members |= {f"binaries/{name}": code for name, code in libraries.items()}
 
     signals: dict[str, list[Signal]] = {role: [] for role in source.interface.signals}
@@ -119,7 +119,7 @@ def _render_description(
         fmiVersion="2.0",
         modelName=title,
         guid=guid,
-        description="; ".join(about(source.rom, source.interface.start)),
+        description="; ".join(list_facts(source.rom, source.interface.start)),
         generationTool=f"jopinf {jopinf.__version__}",
         variableNamingConvention="flat",
         numberOfEventIndicators=1,
@@ -135,7 +135,7 @@ def _render_description(
     visible = {
         j: variable for j, variable in enumerate(variables) if variable.attributes is not None
     }
-    _define_units(root, [plain(variable.signal.unit) for variable in visible.values()])
+    _define_units(root, [sanitise(variable.signal.unit) for variable in visible.values()])
     categories = [{"name": "logStatusWarning"}, {"name": "logStatusError"}]
     _add_list(root, "LogCategories", "Category", categories)
     _add_element(root, "DefaultExperiment", **_describe_experiment(source, source.seconds or 1))
@@ -213,7 +213,7 @@ def _add_structure(parent: ET.Element, source: Source, variables: list[Variable]
 
 def _add_element(parent: ET.Element | None, tag: str, **attributes: Any) -> ET.Element:
     """Make an XML element under `parent`, if any. Attributes that are None are left out."""
-    texts = {key: plain(str(value)) for key, value in attributes.items() if value is not None}
+    texts = {key: sanitise(str(value)) for key, value in attributes.items() if value is not None}
     return ET.Element(tag, texts) if parent is None else ET.SubElement(parent, tag, texts)
 
 

@@ -13,12 +13,12 @@ from jaxtyping import Int
 
 from jopinf.data.units import unit_in
 from jopinf.errors import notice
-from jopinf.export.start import Beginning, find_beginning
+from jopinf.export.start import DefaultStart, find_default_start
 from jopinf.rom.entries import check_unmasked, find_entries, list_variables
 from jopinf.rom.rom import ROM
 
 # If a state has at most this many entries, each is a named signal even without `at`.
-SMALL = 256
+SMALL_STATE = 256
 
 
 class Signal(NamedTuple):
@@ -45,10 +45,10 @@ class Interface(NamedTuple):
 
     signals: dict[str, list[Signal]]
     at: Int[np.ndarray, " entries"]
-    start: Beginning
+    start: DefaultStart
 
 
-def interface_of(
+def build_interface(
     rom: ROM, at: Any, start_arguments: dict[str, Any], decodes_all: bool
 ) -> Interface:
     """Choose the entries to decode, name all signals, and find the default start.
@@ -58,7 +58,7 @@ def interface_of(
         at: The user's choice of entries, or None.
         start_arguments: The user's `x0`, `velocity` and `params`, each of which may be None.
         decodes_all: True, as for C, if the whole state is decoded when `at` is None. Otherwise the
-            unmasked entries are decoded if there are at most `SMALL`, and else none.
+            unmasked entries are decoded if there are at most `SMALL_STATE`, and else none.
     """
     layout, size = rom.layout, math.prod(rom.basis.field)
     gaps = np.zeros(size, bool) if rom.basis.gaps is None else np.asarray(rom.basis.gaps)
@@ -67,26 +67,26 @@ def interface_of(
     elif decodes_all:
         entries = np.arange(size)
     else:
-        entries = np.flatnonzero(~gaps) if (~gaps).sum() <= SMALL else np.zeros(0, int)
+        entries = np.flatnonzero(~gaps) if (~gaps).sum() <= SMALL_STATE else np.zeros(0, int)
     if not entries.size and rom.readout is None:
         notice(
             f"a state of {size:,} entries is too large for an FMU's outputs, which are therefore "
             "the reduced coordinates; pick entries with at=."
         )
 
-    start = find_beginning(rom, **start_arguments)
+    start = find_default_start(rom, **start_arguments)
     outputs = 0 if rom.readout is None else rom.readout.offset.size
     counts = {"param": start.params.size, "input": start.inputs.shape[1], "output": outputs}
     signals = {}
     for role, count in counts.items():
         names = getattr(layout, f"{role}s") or [f"{role}s_{j}" for j in range(count)]
         signals[role] = [Signal(name, layout.find_unit(name)) for name in names]
-    is_named = at is not None or entries.size <= SMALL
+    is_named = at is not None or entries.size <= SMALL_STATE
     signals["entry"] = name_entries(rom, entries) if is_named else []
     return Interface(signals, entries, start)
 
 
-def distinct(names: Iterable[str]) -> list[str]:
+def make_distinct(names: Iterable[str]) -> list[str]:
     """Append `_2`, `_3`, … to each name that repeats an earlier one, avoiding the other names."""
     names = list(names)
     originals, assigned = set(names), dict[str, None]()

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.export.text import number
+from jopinf.export.text import format_number
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params, loosened
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, factors, monomial_modes
@@ -75,7 +75,7 @@ class Interpolation(NamedTuple):
     tables: list[Table]
 
 
-class Thetas:
+class CoefficientWriter:
     """A generator of C expressions for the coefficients θ of a model and of its outputs.
 
     Attributes:
@@ -107,7 +107,7 @@ class Thetas:
             return _select(self.inputs, by.index)
         if isinstance(by, Intervals):
             # The outer edges are infinite, since the C code checks the range of times separately.
-            edges = map(number, [-np.inf, *by.edges[1:-1], np.inf])
+            edges = map(format_number, [-np.inf, *by.edges[1:-1], np.inf])
             return [f"(at.t >= {a} && at.t < {b})" for a, b in itertools.pairwise(edges)]
         *_, values = by.pieces
         position = self.interpolated.index(by)
@@ -121,7 +121,7 @@ class Thetas:
                 text += " ".join(_select(self.params, by.index))
         return {j for j, param in enumerate(self.params) if param in text}
 
-    def interpolations(self) -> list[Interpolation]:
+    def list_interpolations(self) -> list[Interpolation]:
         """Return the C code for each of the `Interpolated` factors."""
         return [self._build_interpolation(by, str(n)) for n, by in enumerate(self.interpolated)]
 
@@ -132,14 +132,14 @@ class Thetas:
         if is_spline := len(params) == 1:
             names = [f"starts_{suffix}", f"slopes_{suffix}"]
             span = loosened(by.nodes.min(), by.nodes.max(), self.dtype)
-            ends = ", ".join(map(number, (-np.inf, np.inf) if by.extrapolate else span))
+            ends = ", ".join(map(format_number, (-np.inf, np.inf) if by.extrapolate else span))
             (param,), (starts, slopes) = params, names
             call = f"spline({param}, {ends}, {starts}, {count}, {slopes}, {orders}"
         else:
             names = [f"origins_{suffix}", f"maps_{suffix}", f"corners_{suffix}"]
             point = f"(double[]){{{', '.join(params)}}}"
             slack = np.inf if by.extrapolate else np.finfo(self.dtype).eps ** 0.5
-            arguments = [point, str(len(params)), number(slack), str(count), *names]
+            arguments = [point, str(len(params)), format_number(slack), str(count), *names]
             call = f"simplices({', '.join(arguments)}"
         pairs = zip(names, by.pieces, strict=True)
         tables = [
@@ -147,7 +147,7 @@ class Thetas:
         ]
         return Interpolation(is_spline, width, call, tables)
 
-    def blocks(
+    def build_blocks(
         self, name: str, terms: Iterable[Term], operators: Iterable[Any], coordinate_count: int
     ) -> list[Block]:
         """Split a polynomial into one block for each entry of each term's coefficient.
@@ -175,13 +175,13 @@ class Thetas:
                     blocks.append(Block(term.degree, theta, table))
         return blocks
 
-    def readout(self, readout: Readout | None, coordinate_count: int) -> list[Block]:
+    def build_readout_blocks(self, readout: Readout | None, coordinate_count: int) -> list[Block]:
         """Return the blocks of the polynomial that computes the outputs, if there are any."""
         if readout is None:
             return []
         terms = [*LINEAR, *readout.terms]
         further = readout.further.operators if readout.further else ()
-        return self.blocks(
+        return self.build_blocks(
             "readout", terms, [readout.offset, readout.C, readout.D, *further], coordinate_count
         )
 
@@ -194,7 +194,7 @@ def count_inputs(model: Model, param_count: int) -> int:
     """
     indices = [abs(i) for by in factors(model.terms, Inputs) for i in by.index or ()]
     for count in range(max(*model.widths, *indices, 0) + 2):
-        writer = Thetas(model, model.terms, param_count, count)
+        writer = CoefficientWriter(model, model.terms, param_count, count)
         with contextlib.suppress(IndexError):
             if tuple(len(writer.express(term.by)) for term in model.terms) == model.widths:
                 return count

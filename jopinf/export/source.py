@@ -20,9 +20,9 @@ import jopinf
 from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.export import text
-from jopinf.export.interface import Interface, distinct
-from jopinf.export.polynomials import Block, Table, Thetas
-from jopinf.export.start import Beginning
+from jopinf.export.interface import Interface, make_distinct
+from jopinf.export.polynomials import Block, CoefficientWriter, Table
+from jopinf.export.start import DefaultStart
 from jopinf.integrate.rollout import MOST_FIXED_STEPS
 from jopinf.model.coefficients import Intervals, Params, loosened
 from jopinf.model.drive import SLACK
@@ -58,13 +58,13 @@ class Decoder(NamedTuple):
     shapes: Float[np.ndarray, "entries shapes"]
 
 
-def identifier(stem: str) -> str:
+def make_prefix(stem: str) -> str:
     """Return the prefix of a model's names in C, from the stem of its file's name.
 
     A stem that does not begin with a letter gets `rom_` in front. So does a single letter, because
     system headers define names such as `X_OK`.
     """
-    name = text.symbol(stem).lower()
+    name = text.make_symbol(stem).lower()
     return name if name[:1].isalpha() and len(name) > 1 else f"rom_{name}".rstrip("_")
 
 
@@ -83,15 +83,15 @@ def _round_step(step: Float[np.ndarray, ""]) -> float:
 
 def _make_enum_suffix(name: str) -> str:
     """Return the end of a signal's constant in C. `inputs_0` gives `0`, as in `ROM_INPUT_0`."""
-    return re.sub(r"^(PARAM|INPUT|OUTPUT|STATE)S_(?=\d+$)", "", text.symbol(name).upper())
+    return re.sub(r"^(PARAM|INPUT|OUTPUT|STATE)S_(?=\d+$)", "", text.make_symbol(name).upper())
 
 
-def about(rom: ROM, start: Beginning) -> list[str]:
+def list_facts(rom: ROM, start: DefaultStart) -> list[str]:
     """Return lines about the model, its start, its errors and its warnings, for the export."""
     summary = facts(rom)
     lines = [f"{name}: {fact}" for name, fact in summary.items() if name in MODEL_FACTS]
     errors = [f"{name}: {fact}" for name, fact in summary.items() if name in ERROR_FACTS]
-    if start.is_recalled:
+    if start.is_from_training:
         lines += ["start: that of the first training run", *errors]
     elif start.lacks_velocity:
         # The fit's errors do not apply, since the training runs began with a velocity.
@@ -128,7 +128,9 @@ class Source:
         self.rom, self.interface, self.prefix = rom, interface, prefix
         self.terms = all_terms(rom.model, rom.readout)
         _, inputs = interface.start.inputs.shape
-        self.coefficients = Thetas(rom.model, self.terms, interface.start.params.size, inputs)
+        self.coefficients = CoefficientWriter(
+            rom.model, self.terms, interface.start.params.size, inputs
+        )
         self.step = None if rom.model.step is None else _round_step(np.asarray(rom.model.step))
         self.seconds = in_seconds(rom.layout.time_unit)
         self.intervals = list(dict.fromkeys(factors(self.terms, Intervals)))
@@ -139,18 +141,18 @@ class Source:
             undefined=jinja2.StrictUndefined,
         )
         self.templates.filters.update(
-            number=text.number,
-            comment=text.comment,
-            strings=text.strings,
-            room=text.room,
-            rows=lambda table: text.rows(table.values.tolist(), table.labels),
+            number=text.format_number,
+            comment=text.escape_comment,
+            strings=text.format_strings,
+            room=text.count_bytes,
+            rows=lambda table: text.format_rows(table.values.tolist(), table.labels),
         )
 
-    def header(self) -> bytes:
+    def render_header(self) -> bytes:
         """Return the contents of the .h file."""
         return self.render("rom.h")
 
-    def body(self, header: str) -> bytes:
+    def render_body(self, header: str) -> bytes:
         """Return the contents of the .c file, which includes the file named `header`."""
         return self.render("rom.c", header=header)
 
@@ -170,7 +172,7 @@ class Source:
     def _values(self) -> dict[str, Any]:
         """The values that all templates share, by their names in the templates."""
         rom, model, (signals, _, start) = self.rom, self.rom.model, self.interface
-        polynomials, interpolations = self._polynomials, self.coefficients.interpolations()
+        polynomials, interpolations = self._polynomials, self.coefficients.list_interpolations()
         blocks = [block for polynomial in polynomials.values() for block in polynomial]
         edges = jumps(model.terms if model.step is None else ())
         basis_values, basis_tables = self._tabulate_basis()
@@ -188,14 +190,14 @@ class Source:
             *self._tabulate_ranges(),
         ]
         symbols = {
-            role: distinct(
+            role: make_distinct(
                 _make_enum_suffix(signal.name) or str(j) for j, signal in enumerate(group)
             )
             for role, group in signals.items()
         }
         return {
             "version": jopinf.__version__,
-            "about": [line for fact in about(rom, start) for line in text.paragraph(fact)],
+            "about": [line for fact in list_facts(rom, start) for line in text.wrap_comment(fact)],
             "signals": signals,
             "idle_params": self.idle_params,
             "symbols": symbols,
@@ -237,9 +239,9 @@ class Source:
             (curve.polynomial.terms, curve.polynomial.operators) if curve else ((), ())
         )
         return {
-            "rhs": writer.blocks("operator", model.terms, model.operators, model.rank),
-            "readout": writer.readout(self.rom.readout, model.rank),
-            "curve": writer.blocks("curve", terms, operators, self.rom.rank),
+            "rhs": writer.build_blocks("operator", model.terms, model.operators, model.rank),
+            "readout": writer.build_readout_blocks(self.rom.readout, model.rank),
+            "curve": writer.build_blocks("curve", terms, operators, self.rom.rank),
         }
 
     def _find_decoder(self, at: Int[np.ndarray, " entries"]) -> Decoder:

@@ -1,6 +1,6 @@
 """The initial state of an exported ROM.
 
-`Beginning` is the start that is built into the C code. `StartValues` lets the importer of an
+`DefaultStart` is the start that is built into the C code. `StartValues` lets the importer of an
 FMU, which is the simulator that loads it, change that start through entries of the full state.
 """
 
@@ -19,7 +19,7 @@ from jopinf.rom.prior import list_training_states
 from jopinf.rom.rom import ROM
 
 
-class Beginning(NamedTuple):
+class DefaultStart(NamedTuple):
     """The start of an exported ROM's run, unless its user gives another.
 
     Attributes:
@@ -27,7 +27,7 @@ class Beginning(NamedTuple):
         x: The initial reduced coordinates, including any velocities or delayed states.
         params: The default parameters.
         inputs: The inputs, with a row for each delayed state and for the present one, oldest first.
-        is_recalled: True if this is the start of the first training run.
+        is_from_training: True if this is the start of the first training run.
         knows_history: True if the earlier rows of `inputs` really belong to the delayed states.
         lacks_velocity: True if a second-order ROM starts at rest because no velocity is known.
         spacing: The time between the training snapshots, or None if it is unknown.
@@ -37,13 +37,13 @@ class Beginning(NamedTuple):
     x: Float[np.ndarray, " coordinates"]
     params: Float[np.ndarray, " p"]
     inputs: Float[np.ndarray, "rows m"]
-    is_recalled: bool
+    is_from_training: bool
     knows_history: bool
     lacks_velocity: bool
     spacing: float | None
 
 
-def find_beginning(rom: ROM, x0: Any, velocity: Any, params: Any) -> Beginning:
+def find_default_start(rom: ROM, x0: Any, velocity: Any, params: Any) -> DefaultStart:
     """Check the start that the user gave, and take what is None from the first training run."""
     model = rom.model
     first = rom.domain.start or _guess_first_start(rom, 0 if params is None else np.size(params))
@@ -68,12 +68,12 @@ def find_beginning(rom: ROM, x0: Any, velocity: Any, params: Any) -> Beginning:
     rom.predict(x0, [t], velocity=velocity, **drive)
 
     query = rom._query(x0, [t], drive["params"], drive["inputs"], velocity, None, rom.integrator)
-    return Beginning(
+    return DefaultStart(
         t=t,
         x=np.asarray(coordinates(model, rom.basis, query.x0), float),
         params=np.asarray(query.drive.params, float),
         inputs=inputs,
-        is_recalled=not (has_x0 or has_velocity or lacks_velocity),
+        is_from_training=not (has_x0 or has_velocity or lacks_velocity),
         knows_history=not has_x0 and model.delays > 0,
         lacks_velocity=lacks_velocity,
         spacing=float(first.spacing) or None,
@@ -119,7 +119,9 @@ class StartValues(NamedTuple):
     is_whole: bool
 
 
-def offer_start_values(rom: ROM, start: Beginning, at: Int[np.ndarray, " m"] | None) -> StartValues:
+def find_start_values(
+    rom: ROM, start: DefaultStart, at: Int[np.ndarray, " m"] | None
+) -> StartValues:
     """Return the start values of the entries `at`, or of the whole state if `at` is None.
 
     Entries that have no effect on the reduced state are left out.

@@ -14,10 +14,10 @@ import numpy as np
 
 from jopinf.data.units import drop_unit
 from jopinf.errors import listing, notice
-from jopinf.export.interface import Signal, distinct, name_entries
+from jopinf.export.interface import Signal, make_distinct, name_entries
 from jopinf.export.source import Source
 from jopinf.export.start import StartValues
-from jopinf.export.text import plain, symbol
+from jopinf.export.text import make_symbol, sanitise
 
 # OpenModelica declares each variable in a model of its own, with "_" in place of these characters.
 _REPLACED = re.compile(r"[][(),. ]")
@@ -155,7 +155,7 @@ def _list_start_values(
 
 def _rename(variables: Sequence[Variable]) -> list[Variable]:
     """Make the names distinct, and respell those that an importer would reject."""
-    names = distinct(plain(variable.signal.name) or variable.role for variable in variables)
+    names = make_distinct(sanitise(variable.signal.name) or variable.role for variable in variables)
     declared = [_REPLACED.sub("_", name) for name in names]
     # Each identifier in OpenModelica belongs to one variable: the one that has exactly this name,
     # or else the first whose name turns into it.
@@ -197,5 +197,5 @@ def _respell(name: str, role: str) -> str:
         return word.title() if letter[0].isupper() else word.lower()
 
     name = drop_unit(name)
-    letters = symbol(re.sub("[Α-Ωα-ω]", spell_greek, unicodedata.normalize("NFKD", name)))
+    letters = make_symbol(re.sub("[Α-Ωα-ω]", spell_greek, unicodedata.normalize("NFKD", name)))
     return next(filter(_is_allowed, (name, letters or role, f"{role}_{letters}".rstrip("_"), "_x")))
