@@ -76,20 +76,23 @@ def open_table(path: pathlib.Path, reading: ReadingOptions) -> Signals:
     return Signals([path], choices, reading.decimal)
 
 
-def holds_states(path: pathlib.Path, rom: ROM, reading: ReadingOptions) -> bool:
-    """Return whether a file is a run with states, rather than a table of loads."""
+def holds_states(signals: Signals, rom: ROM, reading: ReadingOptions) -> bool:
+    """Return whether the file from `open_table` is a run with states, and not a table of loads."""
+    (path,), layout = signals.files, rom.layout
     if not path.is_file() or reading.states or reading.time_axis is not None or reading.table:
         return True
-    signals, layout = open_table(path, reading), rom.layout
-    state_size = math.prod(rom.basis.field)
-    (contents,) = signals.parts
     param_names = _find_param_names(rom, reading, signals)
     input_count = (rom.domain.inputs or 0) if rom.model.reads_inputs or rom.readout else 0
+    # A table of loads would have nothing to supply, so the file need not be opened to decide.
+    if not (input_count or param_names):
+        return True
+    (contents,) = signals.parts
     state_names = layout.entries[:1] if isinstance(contents, Table) else layout.names
-    if not (input_count or param_names) or any(map(signals.has, state_names)):
+    if any(map(signals.has, state_names)):
         return True
 
     # The names do not decide, so look for data that has the size of a state.
+    state_size = math.prod(rom.basis.field)
     input_names = split_names(reading.inputs) or layout.inputs
     unassigned = _list_other_signals(signals, *input_names, *layout.outputs, *param_names, "inputs")
     if isinstance(contents, Table):

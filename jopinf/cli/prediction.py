@@ -43,7 +43,7 @@ class PredictionRequest(NamedTuple):
         if not self.data:
             arguments["ts"] = parse_numbers(str(self.times), "--times")
             arguments["params"] = self.reading.get_first_params()
-        elif holds_states(self.data, rom, self.reading):
+        elif holds_states(signals := open_table(self.data, self.reading), rom, self.reading):
             run, delays = _read_single_run(self.reading, self.data, rom), rom.model.delays
             arguments |= {"held": run.held, "params": run.params}
             if not self.initial:
@@ -57,7 +57,7 @@ class PredictionRequest(NamedTuple):
                 "its first time.",
             )
         else:
-            loads = read_loads(open_table(self.data, self.reading), rom, self.reading)
+            loads = read_loads(signals, rom, self.reading)
             arguments["ts"] = ts = self._choose_times(loads.ts, rom.model.delays)
             arguments |= loads.build_drive(rom, ts, arguments["held"])
             if not self.initial:
