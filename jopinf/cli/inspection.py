@@ -16,10 +16,11 @@ from jopinf.errors import notice, table
 from jopinf.io.choices import Unclear
 from jopinf.io.inventory import STEPS, Item, inventory
 from jopinf.io.reading import contents_of, files_of
+from jopinf.rom.equation import equation
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import accuracy_rows, equation, losses, share_unit, summary
+from jopinf.rom.summary import accuracy_rows, losses, share_unit, summary
 
 
 def summarise_rom(rom: ROM) -> str:

@@ -13,12 +13,13 @@ from jopinf.errors import one_of, require
 from jopinf.kernels.scoring import Status
 from jopinf.plots.axes import axes, finish, positive
 from jopinf.rom.bands import Ensemble
+from jopinf.rom.equation import coordinates
 from jopinf.rom.following import matched, predicted
 from jopinf.rom.measures import Errors
 from jopinf.rom.record import Trial
 from jopinf.rom.rom import ROM, record_of
 from jopinf.rom.spectra import Spectrum
-from jopinf.rom.summary import coordinates, trial_name
+from jopinf.rom.summary import trial_name
 
 
 def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False) -> Axes:

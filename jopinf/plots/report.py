@@ -17,18 +17,11 @@ from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
 from jopinf.plots.pictures import pictures
 from jopinf.plots.verdict import Tested, verdict
+from jopinf.rom.equation import entries
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import (
-    accuracy_rows,
-    entries,
-    facts,
-    list_warnings,
-    share,
-    trial_rows,
-    weights,
-)
+from jopinf.rom.summary import accuracy_rows, facts, list_warnings, share, trial_rows, weights
 from jopinf.wording import Spelling, in_python
 
 PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10

@@ -10,19 +10,13 @@ from jopinf.data.trajectory import Trajectory
 from jopinf.errors import silence
 from jopinf.rom.coverage import Coverage, measure_coverage
 from jopinf.rom.entries import list_quantities
+from jopinf.rom.equation import write_equation
 from jopinf.rom.following import matched, predict_after_history, timed
 from jopinf.rom.measures import Errors, evaluate, pooled
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import (
-    blending_verdict,
-    describe_largest_error,
-    losses,
-    share,
-    unit,
-    write_equation,
-)
+from jopinf.rom.summary import blending_verdict, describe_largest_error, losses, share, unit
 from jopinf.rom.timescales import describe_time_constants
 from jopinf.wording import percent
 

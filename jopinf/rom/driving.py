@@ -33,8 +33,8 @@ from jopinf.model.model import Model
 from jopinf.model.terms import factors
 from jopinf.model.tracing import is_traced, native
 from jopinf.rom.domain import Domain
+from jopinf.rom.parts import Parts
 from jopinf.rom.readout import Readout, all_terms
-from jopinf.rom.summary import Parts
 
 
 def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any]:

@@ -1,124 +1,19 @@
 """A ROM in words."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from jopinf.data.basis import Basis
-from jopinf.data.layout import Layout
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing, table
-from jopinf.integrate.settings import Integrator
-from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
-from jopinf.model.model import Model
-from jopinf.model.terms import Term, monomial_modes
-from jopinf.model.tracing import on_host
-from jopinf.rom.domain import Domain
+from jopinf.rom.equation import entries, equation, write_equation, write_term
 from jopinf.rom.guarantee import bound
-from jopinf.rom.readout import Readout
+from jopinf.rom.parts import Parts
 from jopinf.rom.record import Accuracy, Level, Record, Trial
 from jopinf.rom.timescales import describe_time_constants
 from jopinf.thresholds import CONSTANT, POOR
 from jopinf.wording import Spelling, in_python, percent
-
-_SYMBOLS = {
-    Params: "μ",
-    Inputs: "u(t)",
-    Intervals: "1(t)",
-    Interpolated: "θ(μ)",
-    Function: "θ(t,μ,u)",
-}
-_NAMELESS = Layout()
-_SPELLED_OUT = 12  # the most columns for which each equation fits a line
-
-
-class Parts(Protocol):
-    """A ROM, which itself needs this module."""
-
-    @property
-    def model(self) -> Model: ...
-    @property
-    def basis(self) -> Basis: ...
-    @property
-    def domain(self) -> Domain: ...
-    @property
-    def readout(self) -> Readout | None: ...
-    @property
-    def record(self) -> Record | None: ...
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def integrator(self) -> Integrator: ...
-
-
-def equation(model: Model, layout: Layout = _NAMELESS) -> str:
-    """The form, such as `dx/dt = μ·A x + G x³`, with any names of the parameters and inputs."""
-    if model.stack == 1:
-        parts = [_name(term, layout) for term in model.form] + ["f(t,x,μ,u)"] * bool(model.known)
-        return f"{_left(model, 'x')} = {' + '.join(parts)}"
-    parts = [_name(term, layout, "x" if term.positions_only else "z") for term in model.form]
-    memory = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
-    return f"{_left(model, 'x')} = {' + '.join(parts)}, with z = ({memory})"
-
-
-def write_equation(rom: Parts) -> str:
-    """Write the equation in the data's names, with what its state is and the form's letters."""
-    text, names = equation(rom.model, rom.layout), rom.basis.transform.names or rom.layout.names
-    symbols = {"μ": rom.layout.params, "u": rom.layout.inputs}
-    meanings = [f"{s} = ({listing(own, 8)})" for s, own in symbols.items() if len(own) > 1]
-    if rom.layout.columns and coordinates(rom)[0] == rom.layout.columns[0]:
-        meanings.insert(0, f"x = ({listing(coordinates(rom), 8)})")
-    elif names:
-        meanings.insert(0, f"x holds the modes of {listing(names, 8)}")
-    text += f", where {' and '.join(meanings)}" if meanings else ""
-    trial = rom.record and rom.record.chosen
-    return f'{text}; the form "{trial.form}"' if trial and trial.form else text
-
-
-def _left(model: Model, state: str) -> str:
-    if model.rate is not None:
-        return f"d²{state}/dt²"
-    return f"d{state}/dt" if model.step is None else f"{state}(k+1)"
-
-
-def _symbols(term: Term, layout: Layout = _NAMELESS) -> list[str]:
-    return [_symbol(by, layout) for by in term.by.factors if type(by) in _SYMBOLS]
-
-
-def _symbol(by: Any, layout: Layout) -> str:
-    names = {Params: layout.params, Interpolated: layout.params, Inputs: layout.inputs}.get(
-        type(by)
-    )
-    if names and (by.index or len(names) == 1):
-        picked = [names[i] for i in by.index or [0]]
-        text = listing((_through(by, name) for name in picked), 6)
-        return f"θ({text})" if isinstance(by, Interpolated) else f"({text})" if picked[1:] else text
-    if not isinstance(by, Params):
-        return _SYMBOLS[type(by)]
-    return _through(by, "μ" + (str(by.index[0]) if len(by.index or ()) == 1 else ""))
-
-
-def _through(by: Any, name: str) -> str:
-    formats = {"inverse": "(1/{})", "log": "log({})", None: "{}"}
-    return formats[getattr(by, "through", None)].format(name)
-
-
-def _name(term: Term, layout: Layout = _NAMELESS, state: str = "x") -> str:
-    letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
-    if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
-        letter = "BN"[term.degree]
-    power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
-    return "·".join([*_symbols(term, layout), letter]) + power.replace("x", state)
-
-
-def coordinates(rom: Parts) -> list[str]:
-    """The names of the reduced coordinates: those of the columns, where they are the same."""
-    basis, columns = on_host(rom.basis), rom.layout.columns
-    plain = not (basis.transform.lift or np.any(basis.center) or np.any(basis.scale != 1))
-    if columns and plain and np.array_equal(basis.vectors, np.eye(*basis.vectors.shape)):
-        return list(columns[: basis.rank])
-    return [f"x{i + 1}" for i in range(basis.rank)]
 
 
 def output_names(rom: Parts) -> list[str]:
@@ -126,51 +21,12 @@ def output_names(rom: Parts) -> list[str]:
     return list(rom.layout.outputs) or [f"output {j}" for j in range(count)]
 
 
-def _thetas(term: Term, width: int, layout: Layout, lags: tuple[int, ...]) -> list[str]:
-    names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
-    if names:
-        marks = [f"(k{-lag:+})".replace("-", "−") * bool(lag) for lag in lags]
-        marks = marks if isinstance(term.by, Inputs) else [""]
-        names = tuple(name + mark for mark in marks for name in names)
-        return [_through(term.by, names[i]) for i in term.by.index or range(width)]
-    return ["·".join(_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
-
-
-def entries(rom: Parts) -> list[str]:
-    """Each row with its numbers, for a small model. Entries lost in the others are left out."""
-    model, states = on_host(rom.model), coordinates(rom)
-    learned = model.columns.term < len(model.form)
-    if learned.sum() > _SPELLED_OUT:
-        return []
-    lags = [f"(k−{lag + 1})" for lag in range(model.delays)]
-    marks = ["", *(lags if model.rate is None else "′")]
-    symbols = [state + mark for state in states for mark in marks]
-    units, names, sizes, divisors = model.units, [], [], []
-    for term, width in zip(model.form, model.widths, strict=False):
-        for theta in _thetas(term, width, rom.layout, model.lags):
-            for modes in monomial_modes(model.rank, term.degree):
-                names.append(" ".join(filter(None, [theta, *(symbols[m] for m in modes[::-1])])))
-                sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
-                divisors.append(units[modes].prod())
-    first, lines = int(model.rate is not None), []
-    rows = np.asarray(model.matrix, float)[first :: model.stack, learned]
-    for state, row in zip(states, rows, strict=True):
-        effect = np.abs(row) * sizes
-        shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
-        text = " ".join(
-            f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip()
-            for v, n, s in zip(row * units[first] / divisors, names, shown, strict=True)
-            if s
-        )
-        lines.append(f"{_left(model, state)} = {text.removeprefix('+ ') or 0}")
-    return lines
-
-
 def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
     """What a reader wants to know first, as labelled lines."""
     model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = ", ".join(
-        f"{_name(t, layout)}: {o.shape[-2]}×{o.shape[-1]}" + f" ({t.structure})" * bool(t.structure)
+        f"{write_term(t, layout)}: {o.shape[-2]}×{o.shape[-1]}"
+        + f" ({t.structure})" * bool(t.structure)
         for t, o in zip(model.form, model.operators, strict=False)
     )
     found = {
@@ -200,7 +56,7 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
         found["decoder"] = f"of degree {basis.degree}"
     if record is None:
         return found
-    forms = [" + ".join(_name(term, layout) for term in one.form) for one in record.outputs]
+    forms = [" + ".join(write_term(term, layout) for term in one.form) for one in record.outputs]
     for one in rom.readout.statistics if rom.readout else ():
         forms[one.output] = f"{one.kind}({one.variable})"
     if forms:
