@@ -13,22 +13,22 @@ def new_figure() -> Figure:
     return plt.figure(layout="constrained")
 
 
-def axes(ax: Axes | None) -> Axes:
+def ensure_axes(ax: Axes | None) -> Axes:
     return new_figure().subplots() if ax is None else ax
 
 
-def literal(text: str) -> str:
+def escape_math(text: str) -> str:
     """The user's text, which matplotlib must not read as mathematics."""
     return text.replace("$", r"\$")
 
 
-def positive(values: Any) -> np.ndarray:
+def mask_for_log(values: Any) -> np.ndarray:
     """NaN for what a logarithmic axis cannot show."""
     values = np.asarray(values, float)
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
 
-def finish(ax: Axes, title: str, xlabel: str, ylabel: str, log: bool = True) -> Axes:
+def finish_axes(ax: Axes, title: str, xlabel: str, ylabel: str, log: bool = True) -> Axes:
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     if log and np.isfinite(ax.dataLim.y1) and ax.dataLim.y1 > 0:
         ax.set_yscale("log")

@@ -14,8 +14,8 @@ from jopinf.data.layout import Mesh, Variable
 from jopinf.io.meshes import grid_of
 from jopinf.rom.rom import ROM
 
-SIGNALS = 24  # up to here the entries of a state are drawn one by one, and not as a field
-COMPONENTS = 3
+MOST_SIGNALS = 24  # up to here the entries of a state are drawn one by one, and not as a field
+MOST_COMPONENTS = 3
 Axis = tuple[str, Float[np.ndarray, " _"]]
 
 
@@ -58,7 +58,7 @@ class Picture:
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnMesh(Picture):
+class _MeshPicture(Picture):
     grid: Any = None  # None if the places are drawn as dots
     place: str = "point"
     plane: tuple[int, int, int] = (0, 1, 2)  # the two directions that are drawn, and the normal
@@ -91,13 +91,13 @@ class _OnMesh(Picture):
         return ax.tripcolor(triangles, values, shading="gouraud", rasterized=True, **colors)
 
 
-def pictures(rom: ROM) -> list[Picture]:
+def list_pictures(rom: ROM) -> list[Picture]:
     """One for each field of the ROM's states; none if those are a few signals."""
     layout, field, transform = rom.layout, rom.basis.field, rom.basis.transform
     entries = np.arange(math.prod(field)).reshape(field)
     variables = layout.variables
     parts = list(layout.split(entries, 0).values()) if layout.variables else []
-    if entries.size <= SIGNALS and not layout.mesh:
+    if entries.size <= MOST_SIGNALS and not layout.mesh:
         return []
     if len(variables) < 2 and not layout.mesh and transform.names and not transform.lift:
         lengths = np.bincount(transform.labels(field)) * field[transform.axis] // entries.size
@@ -108,15 +108,19 @@ def pictures(rom: ROM) -> list[Picture]:
     found: list[Picture] = []
     for variable, part in zip(variables, parts, strict=True):
         if layout.mesh and variable.place:
-            found.append(_on_mesh(variable, part.reshape(len(part), -1), layout.mesh))
+            found.append(_make_mesh_picture(variable, part.reshape(len(part), -1), layout.mesh))
         elif part.size > 1:
-            found += _on_grid(variable, part, layout.coordinates)
+            found += _list_grid_pictures(variable, part, layout.coordinates)
     return found
 
 
-def _on_grid(variable: Variable, entries: np.ndarray, known: dict[str, Any]) -> list[Picture]:
+def _list_grid_pictures(
+    variable: Variable, entries: np.ndarray, known: dict[str, Any]
+) -> list[Picture]:
     names = (*variable.axes, *[""] * entries.ndim)[: entries.ndim]
-    short = [a for a, n in enumerate(entries.shape) if n <= COMPONENTS and names[a] not in known]
+    short = [
+        a for a, n in enumerate(entries.shape) if n <= MOST_COMPONENTS and names[a] not in known
+    ]
     short = short[: entries.ndim - 1]
     axes = [
         (names[a], known[names[a]]) if names[a] in known else ("index", np.arange(float(n)))
@@ -137,7 +141,7 @@ def _on_grid(variable: Variable, entries: np.ndarray, known: dict[str, Any]) -> 
     return found
 
 
-def _on_mesh(variable: Variable, entries: np.ndarray, mesh: Mesh) -> Picture:
+def _make_mesh_picture(variable: Variable, entries: np.ndarray, mesh: Mesh) -> Picture:
     positions = mesh.positions[variable.place]
     extents = np.ptp(mesh.positions.get("cell", positions), axis=0)
     normal, second, longest = np.argsort(extents, kind="stable").tolist()
@@ -160,4 +164,4 @@ def _on_mesh(variable: Variable, entries: np.ndarray, mesh: Mesh) -> Picture:
         positions, entries = positions[near], entries[near]
     axes = [("xyz"[a], positions[:, a]) for a in (first, second)]
     plane = first, second, normal
-    return _OnMesh(variable.name, entries, axes, note, grid, variable.place, plane)
+    return _MeshPicture(variable.name, entries, axes, note, grid, variable.place, plane)

@@ -15,13 +15,20 @@ from jopinf.data.trajectory import Trajectory, params_of
 from jopinf.errors import notice
 from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
-from jopinf.plots.pictures import pictures
-from jopinf.plots.verdict import Tested, verdict
-from jopinf.rom.equation import entries
+from jopinf.plots.pictures import list_pictures
+from jopinf.plots.verdict import TestedRun, list_verdict_rows
+from jopinf.rom.equation import write_rows
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import accuracy_rows, facts, list_warnings, share, trial_rows, weights
+from jopinf.rom.summary import (
+    accuracy_rows,
+    describe_weights,
+    facts,
+    format_error,
+    list_trial_rows,
+    list_warnings,
+)
 from jopinf.wording import Spelling, in_python
 
 PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10
@@ -37,18 +44,18 @@ img { width: 500px; max-width: 100% } img.wide { width: 100% }
 footer, .note { color: #56606d } footer { margin-top: 2rem }
 .warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .5rem .8rem }
 """
-ERRORS = (
+ERRORS_NOTE = (
     "Each error is a share of that quantity's variation about its mean over the run, and a root "
     "mean square in its own units. The projection is what the modes cannot hold. Holding the start "
     "and blending the nearest training runs need no ROM."
 )
-CHOICE = (
+CHOICE_NOTE = (
     "Errors here are shares of the data's variation. The score is the geometric mean of those on "
     "the training data and on data left out, less any noise, and more for a richer form or "
     "an unstable model. Of the trials within a quarter of the best score, that with the fewest "
     "entries was chosen."
 )
-TERMS = {
+GLOSSARY = {
     "Rank": "The number of modes, the patterns of which every state of the ROM is made.",
     "Singular values": "How much of the data each mode carries. If they fall fast, few suffice.",
     "Standard, nested": "The standard search learns all modes at once. The nested one adds a mode "
@@ -72,113 +79,118 @@ def page(
 
     `translate` words the doubts of those predictions, and `spell` the settings of the fit.
     """
-    tests = [Tested.of(rom, name, run) for name, run in runs]
+    tests = [TestedRun.of(rom, name, run) for name, run in runs]
     doubts = [text for test in tests for text in test.warnings]
     for text in doubts:
         notice(text)
     with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
         stability = Stability.of(rom)
         notes = [*list_warnings(rom.record, spell), *map(translate, doubts)]
-        parts = [_tag("h1", title), *_verdict(rom, tests, stability, notes)]
-        parts += [*_predictions(rom, tests), *_model(rom, spell)]
-        parts += _spectrum(stability) if stability else []
-        parts += [*_choice(rom, rom.record), *_search(rom, rom.record)] if rom.record else []
+        parts = [_write_tag("h1", title), *_write_verdict(rom, tests, stability, notes)]
+        parts += [*_write_predictions(rom, tests), *_write_model(rom, spell)]
+        parts += _write_spectrum(stability) if stability else []
+        parts += (
+            [*_write_choice(rom, rom.record), *_write_search(rom, rom.record)] if rom.record else []
+        )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{_tag('title', title)}<style>{STYLE}</style></head><body>{''.join(parts)}"
+        f"{_write_tag('title', title)}<style>{STYLE}</style></head><body>{''.join(parts)}"
         f"<footer>Written by jopinf {jopinf.__version__}</footer></body></html>\n"
     )
 
 
-def _verdict(
-    rom: ROM, tests: Sequence[Tested], stability: Stability | None, notes: list[str]
+def _write_verdict(
+    rom: ROM, tests: Sequence[TestedRun], stability: Stability | None, notes: list[str]
 ) -> list[str]:
     if stability and stability.spectrum.growing.any():
         notes = [*notes, "a mode grows, as the line on stability says."]
-    rows = verdict(rom, tests) | ({"Stability": stability.verdict} if stability else {})
+    rows = list_verdict_rows(rom, tests) | ({"Stability": stability.verdict} if stability else {})
     rows |= {} if notes else {"Warnings": "None."}
-    shown = [_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
-    return [_tag("h2", "Verdict"), _table(None, rows.items()), *shown]
+    shown = [_write_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
+    return [_write_tag("h2", "Verdict"), _write_table(None, rows.items()), *shown]
 
 
-def _predictions(rom: ROM, tests: Sequence[Tested]) -> list[str]:
+def _write_predictions(rom: ROM, tests: Sequence[TestedRun]) -> list[str]:
     if not tests:
         return []
-    parts = [_tag("h2", "Predictions"), _tag("p", ERRORS, ' class="note"')]
-    parts += [_accuracy(f"{test.name} ({test.role})", test.errors.accuracy) for test in tests]
+    parts = [_write_tag("h2", "Predictions"), _write_tag("p", ERRORS_NOTE, ' class="note"')]
+    parts += [_write_accuracy(f"{test.name} ({test.role})", test.errors.accuracy) for test in tests]
     # Those that tell most: unseen runs first, and the worst of each kind.
     ranked = sorted(tests, key=lambda test: -np.nan_to_num(test.worst.error))
     ranked.sort(key=lambda test: not test.unseen.any())
-    names = [picture.name for picture in pictures(rom)][:PLOTTED_FIELDS]
+    names = [picture.name for picture in list_pictures(rom)][:PLOTTED_FIELDS]
     for test in ranked[:PLOTTED_RUNS]:
-        parts.append(_tag("h3", f"{test.name} ({test.role})"))
+        parts.append(_write_tag("h3", f"{test.name} ({test.role})"))
         for name in names * test.errors.ok:
-            parts.append(_wide(states.fields, rom, test.run, variable=name))
-        if states.signal_names(rom) or test.run.inputs is not None:
-            parts.append(_wide(states.signals, rom, test.run))
+            parts.append(_embed_panels(states.fields, rom, test.run, variable=name))
+        if states.list_signal_names(rom) or test.run.inputs is not None:
+            parts.append(_embed_panels(states.signals, rom, test.run))
         if not test.prediction.std_reason:
-            parts.append(_wide(states.error_bars, rom, test.run))
+            parts.append(_embed_panels(states.error_bars, rom, test.run))
         if names:
-            parts.append(_image(figures.comparison, rom, test.run))
+            parts.append(_embed_plot(figures.comparison, rom, test.run))
         if test.errors.ok:
-            parts.append(_image(figures.error_over_time, test.errors))
+            parts.append(_embed_plot(figures.error_over_time, test.errors))
     params = [test.run.params.item() for test in tests if params_of(test.run).size == 1]
     if len(set(params)) == len(tests) > 2 and any(test.errors.ok for test in tests):
         errors = [test.errors for test in tests]
-        parts += [_tag("h3", "All runs"), _image(figures.error_map, params, errors)]
+        parts += [_write_tag("h3", "All runs"), _embed_plot(figures.error_map, params, errors)]
     return parts
 
 
-def _accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
+def _write_accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
     header, *rows = accuracy_rows(title, accuracy)
-    return _table(header, rows)
+    return _write_table(header, rows)
 
 
-def _model(rom: ROM, spell: Spelling) -> list[str]:
-    parts = [_tag("h2", "The model")]
-    for picture in pictures(rom)[:PLOTTED_FIELDS]:
-        parts.append(_wide(states.modes, rom, variable=picture.name))
+def _write_model(rom: ROM, spell: Spelling) -> list[str]:
+    parts = [_write_tag("h2", "The model")]
+    for picture in list_pictures(rom)[:PLOTTED_FIELDS]:
+        parts.append(_embed_panels(states.modes, rom, variable=picture.name))
     if rom.record and rom.record.accuracy:
-        parts.append(_accuracy("on the training runs", rom.record.accuracy))
-    parts.append(_table(None, facts(rom, spell).items()))
-    if lines := entries(rom):
-        parts.append(f'<div class="scroll">{_tag("pre", chr(10).join(lines))}</div>')
+        parts.append(_write_accuracy("on the training runs", rom.record.accuracy))
+    parts.append(_write_table(None, facts(rom, spell).items()))
+    if lines := write_rows(rom):
+        parts.append(f'<div class="scroll">{_write_tag("pre", chr(10).join(lines))}</div>')
     return parts
 
 
-def _spectrum(stability: Stability) -> list[str]:
+def _write_spectrum(stability: Stability) -> list[str]:
     header, *rows = stability.rows
     note = (
         f"How small disturbances behave{stability.where}, the least damped first. Frequencies are "
         "in cycles for each unit of time. A damping ratio of 1 is a plain decay."
     )
     return [
-        _tag("h3", "Spectrum"),
-        _tag("p", note, ' class="note"'),
-        _table(header, rows),
-        _image(figures.eigenvalues, stability.spectrum),
+        _write_tag("h3", "Spectrum"),
+        _write_tag("p", note, ' class="note"'),
+        _write_table(header, rows),
+        _embed_plot(figures.eigenvalues, stability.spectrum),
     ]
 
 
-def _choice(rom: ROM, record: Record) -> list[str]:
+def _write_choice(rom: ROM, record: Record) -> list[str]:
     if not record.trials:
         return []
-    (header, *best), (_, *everything) = trial_rows(record, LISTED_FORMS), trial_rows(record)
+    (header, *best), (_, *everything) = (
+        list_trial_rows(record, LISTED_FORMS),
+        list_trial_rows(record),
+    )
     return [
-        _tag("h2", "How the form and the rank were chosen"),
-        _tag("p", CHOICE, ' class="note"'),
-        _embedded(
+        _write_tag("h2", "How the form and the rank were chosen"),
+        _write_tag("p", CHOICE_NOTE, ' class="note"'),
+        _embed_figure(
             figures.trials(rom, Figure((10, 4), layout="constrained").subplots()).figure,
             "Trials",
             ' class="wide"',
         ),
-        _table(header, best),
-        f"<details>{_tag('summary', 'All trials')}{_table(header, everything)}</details>",
+        _write_table(header, best),
+        f"<details>{_write_tag('summary', 'All trials')}{_write_table(header, everything)}</details>",
     ]
 
 
-def _search(rom: ROM, record: Record) -> list[str]:
+def _write_search(rom: ROM, record: Record) -> list[str]:
     wanted = {
         figures.singular_values: record.singular_values.size > 1,
         figures.error_by_dimension: sum(map(len, record.searches.values())) > 1,
@@ -189,8 +201,8 @@ def _search(rom: ROM, record: Record) -> list[str]:
         (
             method,
             level.modes,
-            share(record, level.score / record.norm),
-            weights(level),
+            format_error(record, level.score / record.norm),
+            describe_weights(level),
             f"{level.sigma:.2g}" if np.isfinite(level.sigma) else "–",
             level.status.size,
             (level.status >= Status.LEFT_LATER).sum(),
@@ -199,38 +211,40 @@ def _search(rom: ROM, record: Record) -> list[str]:
         for level in levels
     ]
     return [
-        _tag("h2", "How the model was found"),
-        _table(None, TERMS.items()),
-        *(_image(plot, rom) for plot, shown in wanted.items() if shown),
-        _table(("search", "rank", "error", "weights", "σ", "candidates", "not admissible"), rows),
+        _write_tag("h2", "How the model was found"),
+        _write_table(None, GLOSSARY.items()),
+        *(_embed_plot(plot, rom) for plot, shown in wanted.items() if shown),
+        _write_table(
+            ("search", "rank", "error", "weights", "σ", "candidates", "not admissible"), rows
+        ),
     ]
 
 
-def _tag(name: str, text: Any, attributes: str = "") -> str:
+def _write_tag(name: str, text: Any, attributes: str = "") -> str:
     return f"<{name}{attributes}>{html.escape(str(text))}</{name}>"
 
 
-def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
-    lines = ["".join(_tag("th", name) for name in header)] if header else []
+def _write_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
+    lines = ["".join(_write_tag("th", name) for name in header)] if header else []
     lines += [
-        "".join(_tag("td" if j or header else "th", cell) for j, cell in enumerate(row))
+        "".join(_write_tag("td" if j or header else "th", cell) for j, cell in enumerate(row))
         for row in rows
     ]
     body = "".join(f"<tr>{line}</tr>" for line in lines)
     return f'<div class="scroll"><table>{body}</table></div>'
 
 
-def _image(plot: Callable[..., Any], *arguments: Any) -> str:
+def _embed_plot(plot: Callable[..., Any], *arguments: Any) -> str:
     ax = plot(*arguments, Figure((5.6, 3.8), layout="constrained").subplots())
-    return _embedded(ax.figure, ax.get_title()) if ax.has_data() else ""
+    return _embed_figure(ax.figure, ax.get_title()) if ax.has_data() else ""
 
 
-def _wide(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+def _embed_panels(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
     figure = plot(*arguments, Figure(layout="constrained"), **options)
-    return _embedded(figure, figure.get_suptitle(), ' class="wide"')
+    return _embed_figure(figure, figure.get_suptitle(), ' class="wide"')
 
 
-def _embedded(figure: Any, title: str, attributes: str = "") -> str:
+def _embed_figure(figure: Any, title: str, attributes: str = "") -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     data = base64.b64encode(png.getvalue()).decode()

@@ -16,12 +16,12 @@ from jopinf.rom.measures import Errors, evaluate, pooled
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import blending_verdict, describe_largest_error, losses, share, unit
+from jopinf.rom.summary import describe_blending, describe_largest_error, format_error, losses, unit
 from jopinf.rom.timescales import describe_time_constants
 from jopinf.wording import percent
 
 
-class Tested(NamedTuple):
+class TestedRun(NamedTuple):
     """A ROM's prediction of a run.
 
     Attributes:
@@ -39,7 +39,7 @@ class Tested(NamedTuple):
     coverage: Coverage
 
     @classmethod
-    def of(cls, rom: ROM, name: str, run: Trajectory) -> "Tested":
+    def of(cls, rom: ROM, name: str, run: Trajectory) -> "TestedRun":
         with warnings.catch_warnings(record=True, action="always") as said:
             run = matched(rom, run)
             errors = evaluate(rom, run)
@@ -47,7 +47,7 @@ class Tested(NamedTuple):
         notes += (
             losses(name, errors.accuracy) if errors.ok else [f"the ROM {errors.failure} on {name}."]
         )
-        seen_until, predicted = _seen_until(rom, run), run[rom.model.delays :]
+        seen_until, predicted = _find_seen_until(rom, run), run[rom.model.delays :]
         with silence():
             prediction = predict_after_history(rom, run, std=True)
         coverage = measure_coverage(rom, prediction, predicted, predicted.ts > seen_until)
@@ -67,20 +67,20 @@ class Tested(NamedTuple):
 
     @property
     def worst(self) -> Accuracy:
-        return _worst(self.errors.accuracy)
+        return _find_worst(self.errors.accuracy)
 
 
-def _worst(accuracy: Sequence[Accuracy]) -> Accuracy:
+def _find_worst(accuracy: Sequence[Accuracy]) -> Accuracy:
     return max(accuracy, key=lambda one: np.nan_to_num(one.error))
 
 
-def _in_words(one: Accuracy) -> str:
+def _describe_accuracy(one: Accuracy) -> str:
     largest = f", and at most by {one.largest:.3g}" if np.isfinite(one.largest) else ""
     share = f"{percent(one.error)} of its variation"
     return f"{one.name} is off by {share}, or {one.rms:.3g} in its units{largest}"
 
 
-def _seen_until(rom: ROM, run: Trajectory) -> float:
+def _find_seen_until(rom: ROM, run: Trajectory) -> float:
     """A run was seen if it agrees with a training run wherever their times meet."""
     sample = rom.record and rom.record.sample
     if not sample:
@@ -99,47 +99,51 @@ def _seen_until(rom: ROM, run: Trajectory) -> float:
     return max(ends) + 1e-9 * np.ptp(run.ts) if ends else -np.inf
 
 
-def verdict(rom: ROM, tests: Sequence[Tested]) -> dict[str, str]:
+def list_verdict_rows(rom: ROM, tests: Sequence[TestedRun]) -> dict[str, str]:
     found = {
-        "Error on unseen data": _unseen(rom, tests),
+        "Error on unseen data": _describe_unseen_error(rom, tests),
         "Error bars": _describe_coverage(tests),
-        "Trained for": _ranges(rom),
+        "Trained for": _describe_ranges(rom),
         "Equation": write_equation(rom),
         "Time constants": describe_time_constants(rom),
     }
     if record := rom.record:
-        whole = f"{share(record, record.error)} of {unit(record)}"
+        whole = f"{format_error(record, record.error)} of {unit(record)}"
         found["Training error"] = (
-            f"{_in_words(_worst(record.accuracy)) if record.accuracy else whole}."
+            f"{_describe_accuracy(_find_worst(record.accuracy)) if record.accuracy else whole}."
         )
         found["Largest training error"] = describe_largest_error(record)
         if record.blending_error is not None:
             found["Without a ROM"] = (
-                f"{blending_verdict(record).capitalize().replace('rom', 'ROM')}."
+                f"{describe_blending(record).capitalize().replace('rom', 'ROM')}."
             )
-    return {label: text for label, text in (found | {"Speed": _speed(rom, tests)}).items() if text}
+    return {
+        label: text
+        for label, text in (found | {"Speed": _describe_speed(rom, tests)}).items()
+        if text
+    }
 
 
-def _unseen(rom: ROM, tests: Sequence[Tested]) -> str:
+def _describe_unseen_error(rom: ROM, tests: Sequence[TestedRun]) -> str:
     tested = [test for test in tests if test.unseen.any()]
     if failed := [test for test in tested if not test.errors.ok]:
         sentences = [f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."]
     elif tested:
-        new = [(_worst(pooled([test.errors], [1.0 * test.unseen])), test) for test in tested]
+        new = [(_find_worst(pooled([test.errors], [1.0 * test.unseen])), test) for test in tested]
         worst, test = max(new, key=lambda pair: np.nan_to_num(pair[0].error))
         among = f"At worst over {len(tested)} runs, on" if len(tested) > 1 else "On"
-        sentences = [f"{among} {test.name} ({test.role}), {_in_words(worst)}."]
+        sentences = [f"{among} {test.name} ({test.role}), {_describe_accuracy(worst)}."]
     else:
         sentences = ["Not measured: no run in this report is known to be new to the ROM."]
     if rom.record and (estimate := rom.record.unseen_error) is not None:
         left = "whole runs" if rom.record.unseen_runs else "the end of each run"
-        outcome = f"was off by {share(rom.record, estimate)} of {unit(rom.record)}"
+        outcome = f"was off by {format_error(rom.record, estimate)} of {unit(rom.record)}"
         outcome = outcome if np.isfinite(estimate) else "diverged"
         sentences.append(f"When the fit left out {left} as a check, the state {outcome} there.")
     return " ".join(sentences)
 
 
-def _describe_coverage(tests: Sequence[Tested]) -> str:
+def _describe_coverage(tests: Sequence[TestedRun]) -> str:
     sentences = []
     for test in (test for test in tests if test.unseen.any() and test.errors.ok):
         share, ratio = test.coverage
@@ -153,7 +157,7 @@ def _describe_coverage(tests: Sequence[Tested]) -> str:
     return " ".join(sentences)
 
 
-def _ranges(rom: ROM) -> str:
+def _describe_ranges(rom: ROM) -> str:
     sample, layout = rom.record and rom.record.sample, rom.layout
 
     def spans(values: np.ndarray, names: Sequence[str], kind: str) -> list[str]:
@@ -179,7 +183,7 @@ def _ranges(rom: ROM) -> str:
     return f"{'; '.join(parts)}. Outside these ranges it extrapolates{flagged}." if parts else ""
 
 
-def _speed(rom: ROM, tests: Sequence[Tested]) -> str:
+def _describe_speed(rom: ROM, tests: Sequence[TestedRun]) -> str:
     """Timed on a run of the report, or else on the first training run."""
     run = next((test.run for test in tests if test.errors.ok), None)
     if run is None and rom.record and (sample := rom.record.sample):

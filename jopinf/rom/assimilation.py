@@ -24,8 +24,10 @@ from jopinf.rom.prior import Prior
 from jopinf.rom.rom import ROM
 from jopinf.rom.sensors import Readings, Sensors, Weighting
 
-SEARCHES = 4  # The descent begins at this many of the best guesses, as a phase has many minima.
-VAGUE = 0.25  # A parameter that is known only to this share of its trained range is not identified.
+DESCENTS = 4  # The descent begins at this many of the best guesses, as a phase has many minima.
+LARGEST_IDENTIFIED_STD = (
+    0.25  # A parameter that is known only to this share of its trained range is not identified.
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ def assimilate(
     sensors = Sensors(rom, ts, given, prior, entries, readings)
 
     with silence():
-        guesses = sensors.rank_guesses()[:SEARCHES]
+        guesses = sensors.rank_guesses()[:DESCENTS]
         sensors.choose_solver(guesses[0])
         variance = sensors.find_variance(guesses[0], noise, is_fitted=False).total
         optima = [sensors.descend(guess, variance).unknowns for guess in guesses]
@@ -122,12 +124,14 @@ def assimilate(
         prior.find_params(best),
     )
     std = shares * prior.width * np.where(prior.is_positive, found, 1)
-    _warn_of(rom, shares > VAGUE, errors)
+    _warn_of_poor_estimate(rom, shares > LARGEST_IDENTIFIED_STD, errors)
     if not count:
         found, std = params, np.zeros(sensors.query.drive.sizes[0])
         shares = std
     x0, velocity = arguments["x0"], arguments["velocity"]
-    return Estimate(found, std, shares <= VAGUE, x0, velocity, prediction, errors.noise)
+    return Estimate(
+        found, std, shares <= LARGEST_IDENTIFIED_STD, x0, velocity, prediction, errors.noise
+    )
 
 
 def _match_readings(rom: ROM, ts: Any, given: Any, at: np.ndarray | None) -> Readings:
@@ -176,7 +180,7 @@ def _check_readings(
     return readings, noise
 
 
-def _warn_of(rom: ROM, is_vague: Bool[np.ndarray, " p"], errors: Weighting) -> None:
+def _warn_of_poor_estimate(rom: ROM, is_vague: Bool[np.ndarray, " p"], errors: Weighting) -> None:
     names = np.array(rom.layout.params or [f"parameter {j}" for j in range(is_vague.size)])
     if is_vague.any():
         warn(

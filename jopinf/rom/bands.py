@@ -23,7 +23,7 @@ from jopinf.rom.error_bars import RUNAWAY
 from jopinf.rom.forecast import Forecast, Query, forecast
 from jopinf.rom.rom import ROM, record_of
 
-BATCH = 50
+BATCH_SIZE = 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def ensemble(
     regression, penalty = Regression(*record.regression), grouped(record.levels[-1].penalty)
     belief = posterior(query.model, regression, penalty, record.rows)
     # Whole batches only: a remainder would run beside them, and can deadlock jaxlib's LAPACK calls.
-    numbers = np.arange(-(-draws // BATCH) * BATCH)
+    numbers = np.arange(-(-draws // BATCH_SIZE) * BATCH_SIZE)
     found = _run_draws(query, belief, jax.random.key(seed), numbers)
     found = jax.tree.map(lambda a: np.asarray(a)[:draws], found)
     ts, reduced = np.asarray(query.ts), found.reduced[..., :: rom.model.stack]
@@ -113,7 +113,7 @@ def _run_draws(query: Query, belief: Posterior, key: Array, numbers: Array) -> F
         model = jax.tree.map(lambda a: a[0], draw(belief, key, number[None]))
         return forecast(query._replace(model=model))
 
-    return jax.lax.map(one, numbers, batch_size=BATCH)
+    return jax.lax.map(one, numbers, batch_size=BATCH_SIZE)
 
 
 def measure_spread(rom: ROM, x0: Any, like: Trajectory, params: np.ndarray, draws: int) -> float:

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from jopinf.data.trajectory import Trajectory, inputs_of
 from jopinf.rom.record import Sample
 
-SAME = 1e-6  # as a share of the data
+TOLERANCE = 1e-6  # as a share of the data
 
 
-def shares(
+def find_weights(
     table: Float[np.ndarray, "runs p"], params: Float[np.ndarray, " p"]
 ) -> np.ndarray | None:
     """Of each run in the linear blend at these parameters; None unless they lie between runs."""
@@ -32,17 +32,17 @@ def shares(
     return np.array(found) if np.isfinite(found).all() else None
 
 
-def at_times(
+def _interpolate(
     ts: Float[np.ndarray, " k"], values: Float[np.ndarray, "k n"], wanted: Float[np.ndarray, " w"]
 ) -> Float[np.ndarray, "w n"]:
     return scipy.interpolate.make_interp_spline(ts, values, min(3, ts.size - 1))(wanted)
 
 
-def is_alike(
+def has_same_times_and_inputs(
     run: Trajectory, ts: Float[np.ndarray, " k"], inputs: Float[np.ndarray, "k m"]
 ) -> bool:
     """Whether another run, of these samples, lasts as long and has the same inputs."""
-    slack, own = SAME * np.ptp(run.ts), inputs_of(run)
+    slack, own = TOLERANCE * np.ptp(run.ts), inputs_of(run)
     if (
         abs(ts[0] - run.ts[0]) > slack
         or ts[-1] < run.ts[-1] - slack
@@ -57,23 +57,23 @@ def is_alike(
     )
 
 
-def from_sample(
+def blend_sample(
     sample: Sample, run: Trajectory, start: Float[np.ndarray, " r"]
 ) -> Float[np.ndarray, "k r"] | None:
     """The blend for a new run, of the reduced snapshots that a ROM keeps of its training runs."""
     if run.params is None or run.params.size != sample.params.shape[1]:
         return None
     rows = [np.flatnonzero(sample.run == number) for number in np.unique(sample.run)]
-    tolerance = 10 * SAME * np.abs(sample.states).max()
+    tolerance = 10 * TOLERANCE * np.abs(sample.states).max()
     rows = [
         own
         for own in rows
         if np.allclose(sample.states[own[0]], start, 0, tolerance)
-        and is_alike(run, sample.ts[own], sample.inputs[own])
+        and has_same_times_and_inputs(run, sample.ts[own], sample.inputs[own])
     ]
-    found = shares(sample.params[[own[0] for own in rows]], run.params)
+    found = find_weights(sample.params[[own[0] for own in rows]], run.params)
     if found is None:
         return None
     used = np.flatnonzero(found)
-    paths = [at_times(sample.ts[rows[i]], sample.states[rows[i]], run.ts) for i in used]
+    paths = [_interpolate(sample.ts[rows[i]], sample.states[rows[i]], run.ts) for i in used]
     return np.tensordot(found[used], paths, 1)

@@ -25,7 +25,7 @@ from jopinf.integrate.stepping import End
 from jopinf.integrate.system import Run
 from jopinf.model.tracing import Array, is_tracing, kernel, on_host
 from jopinf.rom.forecast import Forecast, Query, compute_outputs, pad_query
-from jopinf.rom.refits import EVEN, Refits
+from jopinf.rom.refits import EVEN_SHARE, Refits
 
 SMOOTHING = 0.05  # Distances are averaged over this share of a training run, to either side.
 RUNAWAY = 100.0  # A model that outgrows the ROM's own prediction this many times has diverged.
@@ -76,7 +76,7 @@ class Variance(NamedTuple):
         return self._replace(**jax.tree.map(lambda part: np.asarray(part)[rows], timed))
 
 
-class Departures(NamedTuple):
+class Deviations(NamedTuple):
     """By how much each refit differs from the ROM; zero unless it `counts`."""
 
     states: Float[Array, "refits k 2*r"]
@@ -98,23 +98,29 @@ def estimate_variance(query: Query, refits: Refits | None, found: Forecast) -> V
             reason=np.int32(Lack.REFITS),
         )
     if is_tracing():
-        return _summarise(query, refits, _roll_out(query, refits, reduced, outputs), reduced)
+        return _combine_errors(
+            query, refits, _roll_out_refits(query, refits, reduced, outputs), reduced
+        )
     query, (reduced, outputs) = pad_query(query), jax.tree.map(extended, (reduced, outputs))
 
-    def attempt(integrator: Integrator, _earlier: Departures | None) -> Departures:
-        return compiled(_roll_out)(query._replace(integrator=integrator), refits, reduced, outputs)
+    def attempt(integrator: Integrator, _earlier: Deviations | None) -> Deviations:
+        return compiled(_roll_out_refits)(
+            query._replace(integrator=integrator), refits, reduced, outputs
+        )
 
     departures = in_turn(query.integrator, attempt)
-    return _summarise(query, refits, departures, reduced).take(slice(count))
+    return _combine_errors(query, refits, departures, reduced).take(slice(count))
 
 
-def _roll_out(query: Query, refits: Refits, reduced: Array, outputs: Array | None) -> Departures:
+def _roll_out_refits(
+    query: Query, refits: Refits, reduced: Array, outputs: Array | None
+) -> Deviations:
     model, rank, is_known = query.model, query.basis.rank, jnp.isfinite(reduced).all()
     reduced = jnp.where(is_known, reduced, 0)
     own = jnp.pad(reduced[:, :: model.stack], ((0, 0), (0, rank)))
     largest = RUNAWAY * jnp.maximum(jnp.abs(reduced).max(), model.scale)
 
-    def depart(refit: Refits) -> Departures:
+    def depart(refit: Refits) -> Deviations:
         overlap, is_wanted = refit.modes[:rank], is_known & (refit.counts > 0)
         start = (overlap.T @ reduced[0].reshape(rank, -1)).ravel()
         ts = jnp.where(is_wanted, query.ts, query.ts[0])  # A run of no length takes no step.
@@ -129,15 +135,15 @@ def _roll_out(query: Query, refits: Refits, reduced: Array, outputs: Array | Non
             theirs = compute_outputs(with_readout, states, turned[:, :rank])
             misses = theirs - jnp.where(is_known, outputs, 0)
         away, misses = (jnp.where(counts, part, 0) for part in (turned - own, misses))
-        return Departures(away, misses, counts, found.end == End.STIFF)
+        return Deviations(away, misses, counts, found.end == End.STIFF)
 
     departures = each(depart, refits.without_errors())
     return departures._replace(stiff=departures.stiff.any())
 
 
 @kernel
-def _summarise(
-    query: Query, refits: Refits, departures: Departures, reduced: Float[Array, "k s"]
+def _combine_errors(
+    query: Query, refits: Refits, departures: Deviations, reduced: Float[Array, "k s"]
 ) -> Variance:
     rank, (states, outputs, counts, _) = query.basis.rank, departures
     duration = jnp.ptp(query.ts) if query.domain.duration is None else query.domain.duration
@@ -151,12 +157,12 @@ def _summarise(
         return jnp.where(jnp.isfinite(median), median, np.nan)
 
     sizes, ok = find_median((states**2).sum(-1, keepdims=True)), jnp.isfinite(reduced).all()
-    shapes = jax.vmap(functools.partial(_find_shape, query.ts))(states).sum(0)
+    shapes = jax.vmap(functools.partial(_find_unit_covariance, query.ts))(states).sum(0)
     shape = shapes / jnp.maximum(counts.sum(dtype=shapes.dtype), 1)
     modes = jnp.where(ok, reduced[:, :: query.model.stack], 0)
     last_modes = smooth(modes**2 @ refits.last_modes[:, None])
     stirring = last_modes + refits.lasting * jnp.maximum(1 - last_modes, 0)
-    inside = (1 - EVEN) * shape[:rank, :rank]
+    inside = (1 - EVEN_SHARE) * shape[:rank, :rank]
     outside = (refits.error**2 * stirring + sizes * (jnp.trace(shape) - jnp.trace(inside))).ravel()
     # An output's error may be that of its own form, which no rest of the last modes lowers.
     of_outputs = refits.output_errors[None] ** 2 * jnp.maximum(stirring, 1)
@@ -178,7 +184,7 @@ def add_uncertainty(
 ) -> Variance:
     """Add the variance of independent changes of the reduced states and of the outputs."""
     variance, dtype = on_host(variance), variance.sizes.dtype
-    shapes = jax.vmap(_find_shape, (None, 0))(ts.astype(dtype), states.astype(dtype))
+    shapes = jax.vmap(_find_unit_covariance, (None, 0))(ts.astype(dtype), states.astype(dtype))
     return variance._replace(
         sizes=np.hstack([variance.sizes, (states**2).sum(-1).T], dtype=dtype),
         shapes=np.vstack([variance.shapes, shapes]),
@@ -208,7 +214,9 @@ def _smooth_over_time(
     )
 
 
-def _find_shape(ts: Float[Array, " k"], states: Float[Array, "k r"]) -> Float[Array, "r r"]:
+def _find_unit_covariance(
+    ts: Float[Array, " k"], states: Float[Array, "k r"]
+) -> Float[Array, "r r"]:
     """Return the covariance of states over time, with a trace of 1 unless all are zero."""
     gaps = jnp.diff(jax.lax.stop_gradient(ts), prepend=ts[:1], append=ts[-1:])
     weights = jnp.where(ts[-1] > ts[0], gaps[1:] + gaps[:-1], 1)

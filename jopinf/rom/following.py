@@ -17,7 +17,7 @@ from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
 from jopinf.thresholds import POOR
 
-OPENING = 64  # the most snapshots from which a starting velocity is estimated
+OPENING_SNAPSHOTS = 64  # the most snapshots from which a starting velocity is estimated
 
 
 def matched(rom: ROM, run: Trajectory) -> Trajectory:
@@ -59,9 +59,9 @@ def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
     A spline's slope is poor at an end, so it is corrected until the ROM follows the run's opening.
     """
     basis = rom.basis.truncate(rom.rank)
-    states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING])), float)
-    slopes = velocities(Trajectory(run.ts[: 2 * OPENING], states, jumps=run.jumps))
-    opening = run[: int(np.clip(len(run) // 4, 5, OPENING))]
+    states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING_SNAPSHOTS])), float)
+    slopes = velocities(Trajectory(run.ts[: 2 * OPENING_SNAPSHOTS], states, jumps=run.jumps))
+    opening = run[: int(np.clip(len(run) // 4, 5, OPENING_SNAPSHOTS))]
     drive: Any = {"params": run.params, "inputs": opening.inputs, "held": run.held}
 
     def misses(rate: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def predict_after_history(rom: ROM, run: Trajectory, std: bool = False) -> Predi
     return rom.predict(ts=run.ts[rom.model.delays :], **start_of(rom, run), **drive, std=std)
 
 
-def predicted(rom: ROM, run: Trajectory) -> Prediction:
+def predict_run(rom: ROM, run: Trajectory) -> Prediction:
     """The ROM's version of a run. The states that only serve as its history are the run's own."""
     found, delays = predict_after_history(rom, run), rom.model.delays
     if not delays:
@@ -99,7 +99,7 @@ def predicted(rom: ROM, run: Trajectory) -> Prediction:
 
 def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
     """The seconds that each of several predictions of a run's reduced states takes."""
-    timer = timeit.Timer(lambda: predicted(rom, run).reduced.block_until_ready())
+    timer = timeit.Timer(lambda: predict_run(rom, run).reduced.block_until_ready())
     return timer.repeat(repeats, 1)
 
 
@@ -130,7 +130,7 @@ def follow_runs(
 
 def _follow_run(rom: ROM, run: Trajectory, reduced: Trajectory) -> Trajectory:
     with silence():
-        states = np.asarray(predicted(rom, run).reduced, float)
+        states = np.asarray(predict_run(rom, run).reduced, float)
     data, weights = reduced.states[:, : rom.rank], snapshot_weights(run)
     error, variation = (weights @ (part**2).sum(1) for part in (states - data, data - data.mean(0)))
     states = states if error <= POOR**2 * variation else data

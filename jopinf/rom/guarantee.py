@@ -11,7 +11,7 @@ from jopinf.model.model import Model
 from jopinf.model.terms import monomial_modes
 
 
-def bound(model: Model, params: np.ndarray | None) -> str | None:
+def describe_bound(model: Model, params: np.ndarray | None) -> str | None:
     """State the bound of the reduced state. `params` has the ends of their trained range."""
     if model.step is not None or model.stack > 1 or model.known:
         return None
@@ -20,13 +20,13 @@ def bound(model: Model, params: np.ndarray | None) -> str | None:
         by, blocks = term.by, np.split(np.asarray(operator, float), width, axis=1)
         slack = 100 * np.finfo(operator.dtype).eps * model.rank * np.abs(blocks).max()
         if term.energy_preserving or term.structure == "skew":
-            if any(_measure_work(block, term.degree) > slack for block in blocks):
+            if any(_measure_energy_change(block, term.degree) > slack for block in blocks):
                 return None  # The entries were changed after the fit.
             continue
         if term.degree == 0 and isinstance(by, Inputs):
             gain += float(np.linalg.norm(np.hstack(blocks), 2))
             continue
-        if (ends := _find_ends(by, width, params)) is None:
+        if (ends := _find_coefficient_range(by, width, params)) is None:
             return None
         alone = isinstance(by, Intervals)  # only one of its blocks acts at a time
         if not term.degree:
@@ -58,7 +58,9 @@ def bound(model: Model, params: np.ndarray | None) -> str | None:
     return f"|x(t)| ≤ {limit} for all time{scope}; x is the reduced state"
 
 
-def _find_ends(by: Coefficient, width: int, params: np.ndarray | None) -> np.ndarray | None:
+def _find_coefficient_range(
+    by: Coefficient, width: int, params: np.ndarray | None
+) -> np.ndarray | None:
     """Return the least and the greatest value of each coefficient, where these are known."""
     if type(by) in (Coefficient, Intervals):
         return np.ones((2, width))
@@ -72,7 +74,7 @@ def _find_ends(by: Coefficient, width: int, params: np.ndarray | None) -> np.nda
     return 1 / ends[::-1] if (low * high > 0).all() else None
 
 
-def _measure_work(block: np.ndarray, degree: int) -> float:
+def _measure_energy_change(block: np.ndarray, degree: int) -> float:
     """Return the largest x · O m(x) at a few unit vectors, which is zero if O keeps the energy."""
     states = np.random.default_rng(0).normal(size=(8, len(block)))
     states /= np.linalg.norm(states, axis=1, keepdims=True)

@@ -18,11 +18,11 @@ from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
-from jopinf.rom.following import matched, predicted
+from jopinf.rom.following import matched, predict_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import output_names
+from jopinf.rom.summary import list_output_names
 from jopinf.thresholds import CONSTANT
 
 _NORMS = ("absolute", "absolute_projection", "size", "variation", "holding", "blending")
@@ -75,18 +75,18 @@ class Errors:
     @property
     def relative(self) -> Float[np.ndarray, "*k"]:
         """The error as a share of the state; NaN where the state is zero."""
-        return _ratio(self.absolute, self.size)
+        return _divide(self.absolute, self.size)
 
     @property
     def projection(self) -> Float[np.ndarray, "*k"]:
         """The relative error of the basis alone."""
-        return _ratio(self.absolute_projection, self.size)
+        return _divide(self.absolute_projection, self.size)
 
     @property
     def effectivity(self) -> Float[np.ndarray, "*k"]:
         """The error over the projection error; NaN where the basis misses only round-off."""
         missed = self.absolute_projection
-        return _ratio(self.absolute, np.where(missed > 1e-14 * self.size, missed, 0))
+        return _divide(self.absolute, np.where(missed > 1e-14 * self.size, missed, 0))
 
     @property
     def total(self) -> "Errors":
@@ -107,7 +107,7 @@ class Errors:
         return pooled([self], [np.ones(np.size(self.absolute))])
 
 
-def _ratio(a: Any, b: Any) -> Any:
+def _divide(a: Any, b: Any) -> Any:
     return a / np.where(b > 0, b, np.nan)
 
 
@@ -120,18 +120,18 @@ def pooled(errors: Sequence[Errors], weights: Sequence[np.ndarray]) -> tuple[Acc
             squares = [
                 counts @ np.hstack([getattr(part, norm) for part in parts]) ** 2 for norm in _NORMS
             ]
-            accuracy = accuracy_of(name, np.sqrt(squares), parts[0].extent * counts.sum())
+            accuracy = make_accuracy(name, np.sqrt(squares), parts[0].extent * counts.sum())
             largest = np.hstack([part.largest for part in parts]).max(initial=0, where=counts > 0)
             found.append(dataclasses.replace(accuracy, largest=float(largest)))
     return tuple(found)
 
 
-def accuracy_of(name: str, norms: Float[np.ndarray, " 6"], extent: float) -> Accuracy:
+def make_accuracy(name: str, norms: Float[np.ndarray, " 6"], extent: float) -> Accuracy:
     """From norms over all snapshots."""
     error, projection, size, variation, holding, blend = norms
     unit = variation if variation > CONSTANT * size else size
     error = np.inf if np.isnan(error) else error
-    share, *others = _ratio(np.array([error, projection, holding, blend]), unit).tolist()
+    share, *others = _divide(np.array([error, projection, holding, blend]), unit).tolist()
     return Accuracy(name, share, float(error / np.sqrt(extent)), *others)
 
 
@@ -139,7 +139,7 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
     """Predict `run` from its first state, and compare."""
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
     run = matched(rom, run)
-    snapshots, prediction = rom.basis.snapshots([run], Compute().memory / 8), predicted(rom, run)
+    snapshots, prediction = rom.basis.snapshots([run], Compute().memory / 8), predict_run(rom, run)
     names, labels = list_quantities(rom.basis, rom.layout)
     units = snapshots.scale * (1 if snapshots.gaps is None else ~snapshots.gaps)
     inner, members = (
@@ -160,7 +160,7 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
 
     norms = np.full((1 + len(names), len(_NORMS), len(run)), np.nan)
     largest, groups = np.zeros((len(names), len(run))), [labels == v for v in range(len(names))]
-    for times, fields in _differences(rom, run, snapshots, prediction):
+    for times, fields in _iterate_differences(rom, run, snapshots, prediction):
         misses = np.abs(fields[0] * units)
         largest[:, times] = [misses.max(1, initial=0, where=own) for own in groups]
         for i, field in enumerate(fields):
@@ -177,12 +177,12 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
         whole,
         variables=named if rom.basis.transform.names else {},
         quantities=named,
-        outputs=_output_errors(rom, run, prediction),
+        outputs=_measure_output_errors(rom, run, prediction),
         status=Status(int(prediction.status)),
     )
 
 
-def _differences(
+def _iterate_differences(
     rom: ROM, run: Trajectory, snapshots: Snapshots, prediction: Prediction
 ) -> Iterator[tuple[slice, list[np.ndarray]]]:
     """For blocks of times, the scaled fields whose norms `Errors` holds."""
@@ -192,12 +192,12 @@ def _differences(
     if basis.curve is not None:
         spanning = np.hstack([vectors, basis.curve.vectors])
         reduced = np.pad(reduced, ((0, 0), (0, spanning.shape[1] - rom.rank)))
-        reduced += np.asarray(_bends(basis.curve.polynomial, prediction.reduced))
-    shares = _shares(run)
+        reduced += np.asarray(_evaluate_curve(basis.curve.polynomial, prediction.reduced))
+    shares = _normalise_weights(run)
     _, (first, *_) = next(snapshots.rows())
     mean = first + sum(shares[times] @ (block - first) for times, block in snapshots.rows())
     sample = rom.record and rom.record.sample
-    blend = blending.from_sample(sample, run, first @ dual) if sample else None
+    blend = blending.blend_sample(sample, run, first @ dual) if sample else None
     for times, block in snapshots.rows():
         fields = [
             block - reduced[times] @ spanning.T,
@@ -209,26 +209,28 @@ def _differences(
         yield times, fields if blend is None else [*fields, block - blend[times] @ vectors.T]
 
 
-def _shares(run: Trajectory) -> Float[np.ndarray, " k"]:
+def _normalise_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     weights = snapshot_weights(run)
     return weights / weights.sum() if weights.any() else np.full(len(run), 1 / len(run))
 
 
 @kernel
-def _bends(polynomial: Polynomial, reduced: Float[Array, "k r"]) -> Float[Array, "k _"]:
+def _evaluate_curve(polynomial: Polynomial, reduced: Float[Array, "k r"]) -> Float[Array, "k _"]:
     return jax.vmap(polynomial)(reduced)
 
 
-def _output_errors(rom: ROM, run: Trajectory, prediction: Prediction) -> dict[str, Errors]:
+def _measure_output_errors(rom: ROM, run: Trajectory, prediction: Prediction) -> dict[str, Errors]:
     if prediction.outputs is None or prediction.outputs.shape != np.shape(run.outputs):
         return {}
     data, unknown = run.outputs, np.full(run.outputs.shape, np.nan)
     misses = np.asarray(prediction.outputs) - data
     misses[: rom.model.delays] = 0  # these only serve as history
-    norms = np.abs([misses, unknown, data, data - _shares(run) @ data, data - data[0], unknown])
+    norms = np.abs(
+        [misses, unknown, data, data - _normalise_weights(run) @ data, data - data[0], unknown]
+    )
     return {
         name: Errors(
             run.ts, **dict(zip(_NORMS, norms[..., j], strict=True)), largest=norms[0, :, j]
         )
-        for j, name in enumerate(output_names(rom))
+        for j, name in enumerate(list_output_names(rom))
     }

@@ -23,7 +23,7 @@ from jopinf.rom.residual import pick_snapshots, spread_snapshots
 from jopinf.thresholds import CLEARLY, EXACT
 
 Outputs = Float[np.ndarray, "k q"]
-_HINTS = {"max": "max|hot|peak|high", "min": "min|cold|low", "mean": "mean|av[eg]"}
+_NAME_PATTERNS = {"max": "max|hot|peak|high", "min": "min|cold|low", "mean": "mean|av[eg]"}
 
 
 class OutputForm(NamedTuple):
@@ -73,7 +73,9 @@ def find_statistics(runs: Sequence[Trajectory], basis: Basis) -> tuple[Statistic
         is_sensor = (np.abs(states - values[:, None]) <= tolerance).all(0).any()
         label = layout.outputs[j] if layout.outputs else ""
         # A sensor at the hottest point is no maximum, since other loads may move that point.
-        kinds = [k for k, hint in _HINTS.items() if not is_sensor or re.search(hint, label, re.I)]
+        kinds = [
+            k for k, hint in _NAME_PATTERNS.items() if not is_sensor or re.search(hint, label, re.I)
+        ]
         options = [Statistic(j, kind, *pair) for pair in spans.items() for kind in kinds]
         options = [one for one in options if np.isfinite(states[0, slice(*one.entries)]).any()]
         matches = [one for one in options if np.abs(one(states, np) - values).max() <= tolerance]

@@ -13,7 +13,7 @@ from jopinf.model.tracing import Array, Tree
 from jopinf.rom.readout import Readout
 from jopinf.thresholds import FOLDS
 
-EVEN = 0.3  # The place of an error is known only roughly, so this share of it is spread out.
+EVEN_SHARE = 0.3  # The place of an error is known only roughly, so this share of it is spread out.
 
 
 class Refits(Tree):

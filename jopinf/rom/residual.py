@@ -13,14 +13,16 @@ from jopinf.data.trajectory import Trajectory, all_weights
 from jopinf.model.tracing import on_device
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.record import Accuracy, Record
-from jopinf.rom.refits import EVEN, Refits
+from jopinf.rom.refits import EVEN_SHARE, Refits
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import share_unit
 from jopinf.thresholds import NOISY
 
 SNAPSHOTS = 48  # This many show the shape of what the basis misses, and no large run is read again.
 LEAST_LASTING = 0.1  # At least this share of the variance stays when the last modes rest.
-LEAST_OWN = 1 / 3  # Noise is only estimated, so at least this share of an error is the ROM's own.
+LEAST_MODEL_SHARE = (
+    1 / 3
+)  # Noise is only estimated, so at least this share of an error is the ROM's own.
 
 
 def pick_snapshots(runs: Sequence[Trajectory], places: Int[np.ndarray, " k"]) -> Trajectory:
@@ -52,14 +54,14 @@ def add_error_bars(
     `noise` is the share of the data's variation that looks like noise.
     """
     basis, (names, labels) = reduction.basis, list_quantities(rom.basis, rom.layout)
-    misses, outputs = _measure_misses(runs, reduction), record.accuracy[len(names) :]
+    misses, outputs = _measure_projection_errors(runs, reduction), record.accuracy[len(names) :]
     with np.errstate(invalid="ignore"):  # A run may have diverged.
         errors = _find_training_error(basis, misses, labels, record.accuracy[: len(names)])
         size = np.sqrt(basis.inner_product.diagonal(labels.size) @ errors**2)
         shape = np.nan_to_num(errors / (size or 1))
     noise_share = noise * share_unit(record) / (record.error or 1)
     is_noise = NOISY * noise_share < 1  # What a model can follow was no noise.
-    own_share = np.sqrt(max(1 - noise_share**2, LEAST_OWN**2)) if is_noise else 1
+    own_share = np.sqrt(max(1 - noise_share**2, LEAST_MODEL_SHARE**2)) if is_noise else 1
     missed_share = min(record.projection_error / (record.error or 1), 1) ** 2
     refits = dataclasses.replace(
         refits,
@@ -83,7 +85,9 @@ def _weigh_last_modes(runs: Sequence[Trajectory]) -> Float[np.ndarray, " r"]:
     return is_last / np.where(is_last, squares * is_last.sum(), 1)
 
 
-def _measure_misses(runs: Sequence[Trajectory], reduction: Reduction) -> Float[np.ndarray, "k n"]:
+def _measure_projection_errors(
+    runs: Sequence[Trajectory], reduction: Reduction
+) -> Float[np.ndarray, "k n"]:
     """Return what the basis misses of a few scaled snapshots. The last one loses most."""
     basis, lost = reduction.basis, np.concatenate(reduction.residuals) * (all_weights(runs) > 0)
     few = pick_snapshots(runs, np.append(spread_snapshots(runs), lost.argmax()))
@@ -112,6 +116,8 @@ def _find_training_error(
             for part, weight in ((outside, share), (inside, 1 - share)):
                 mean = np.average((scale**2 * part)[own], weights=masses[own])
                 even = scale[own] ** -2
-                profile = EVEN * even + (1 - EVEN) * (part[own] / mean if mean else even)
+                profile = EVEN_SHARE * even + (1 - EVEN_SHARE) * (
+                    part[own] / mean if mean else even
+                )
                 squares[own] += weight * one.rms**2 * profile
     return np.sqrt(squares)

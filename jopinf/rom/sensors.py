@@ -23,7 +23,9 @@ from jopinf.rom.prediction import Prediction
 from jopinf.rom.prior import Prior
 from jopinf.rom.rom import ROM
 
-PATTERNS = 4  # A ROM's error is no noise: over all readings it averages out like this many numbers.
+INDEPENDENT_ERRORS = (
+    4  # A ROM's error is no noise: over all readings it averages out like this many numbers.
+)
 MISFIT = 3.0  # Readings may differ from the ROM by this many times the error that is expected.
 Readings = Float[np.ndarray, "k q"]
 
@@ -146,7 +148,7 @@ class Sensors:
         luck = 1 + 3 * np.sqrt(2 / np.maximum(self.is_read.sum(0), 1))
         excess = (self._average(misses**2) - luck * noise**2) * is_fitted
         misfits = excess > np.maximum(MISFIT**2 * expected.mean(0), noise**2)
-        own = np.maximum(expected, excess) * max(self.is_read.sum() / PATTERNS, 1)
+        own = np.maximum(expected, excess) * max(self.is_read.sum() / INDEPENDENT_ERRORS, 1)
         return Weighting(noise**2 + own, noise, misfits & (not prediction.std_reason))
 
     def _weigh(self, variance: Readings) -> Readings:

@@ -7,9 +7,9 @@ import numpy as np
 from jopinf.errors import silence
 from jopinf.rom.rom import ROM
 from jopinf.rom.spectra import Spectrum
-from jopinf.rom.timescales import find_middle
+from jopinf.rom.timescales import find_operating_point
 
-ROWS = 8
+MOST_ROWS = 8
 
 
 class Stability(NamedTuple):
@@ -21,7 +21,7 @@ class Stability(NamedTuple):
     @classmethod
     def of(cls, rom: ROM) -> "Stability | None":
         """None for a ROM that does not know its training runs' params or inputs, and needs them."""
-        if (middle := find_middle(rom)) is None:
+        if (middle := find_operating_point(rom)) is None:
             return None
         reduced, (t, _, params, inputs), where = middle
         at = rom.basis.decode(reduced) if rom.record and rom.record.sample else None
@@ -60,4 +60,4 @@ class Stability(NamedTuple):
             for i, value in enumerate(found.eigenvalues)
             if value.imag >= 0
         ]
-        return [("eigenvalue", "frequency", "damping ratio", ""), *lines[:ROWS]]
+        return [("eigenvalue", "frequency", "damping ratio", ""), *lines[:MOST_ROWS]]

@@ -7,8 +7,8 @@ import numpy as np
 
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import listing, table
-from jopinf.rom.equation import entries, equation, write_equation, write_term
-from jopinf.rom.guarantee import bound
+from jopinf.rom.equation import equation, write_equation, write_rows, write_term
+from jopinf.rom.guarantee import describe_bound
 from jopinf.rom.parts import Parts
 from jopinf.rom.record import Accuracy, Level, Record, Trial
 from jopinf.rom.timescales import describe_time_constants
@@ -16,7 +16,7 @@ from jopinf.thresholds import CONSTANT, POOR
 from jopinf.wording import Spelling, in_python, percent
 
 
-def output_names(rom: Parts) -> list[str]:
+def list_output_names(rom: Parts) -> list[str]:
     count = 0 if rom.readout is None else rom.readout.offset.size
     return list(rom.layout.outputs) or [f"output {j}" for j in range(count)]
 
@@ -50,7 +50,7 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
     if basis.gaps is not None:
         found["mask"] = f"{np.count_nonzero(basis.gaps):,} of the entries are missing at all times"
     # Fixed steps need not keep what the equation does.
-    if rom.integrator.dt is None and (promise := bound(model, rom.domain.params)):
+    if rom.integrator.dt is None and (promise := describe_bound(model, rom.domain.params)):
         found["bound"] = promise
     if basis.curve is not None:
         found["decoder"] = f"of degree {basis.degree}"
@@ -60,12 +60,12 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
     for one in rom.readout.statistics if rom.readout else ():
         forms[one.output] = f"{one.kind}({one.variable})"
     if forms:
-        pairs = zip(output_names(rom), forms, strict=True)
+        pairs = zip(list_output_names(rom), forms, strict=True)
         found["outputs"] = listing((f"{name} = {form}" for name, form in pairs), 12)
-    return found | _choice_facts(rom, record, spell) | _fit_facts(record)
+    return found | _list_choice_facts(rom, record, spell) | _list_fit_facts(record)
 
 
-def _choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str, str]:
+def _list_choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str, str]:
     found = {}
     if trial := record.chosen:
         settings = trial.settings or _recall_settings(rom, trial)
@@ -73,7 +73,7 @@ def _choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str, str]
         if (scales := np.unique(rom.basis.scale)).size > 1:
             found["scales"] = listing((f"{scale:.3g}" for scale in scales), 8)
     if tried := record.decoding:
-        change = f"{share(record, tried.before)} → {share(record, tried.after)} on data left out"
+        change = f"{format_error(record, tried.before)} → {format_error(record, tried.after)} on data left out"
         found["decoder"] = (
             f"of degree {tried.degree}: {change}"
             if tried.kept
@@ -110,7 +110,7 @@ def trial_name(trial: Trial) -> str:
     return ", ".join(word for word, applies in words.items() if applies)
 
 
-def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]:
+def list_trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]:
     """A header; the chosen trial; and the best rank of each other form, by its score."""
     ranked = sorted(record.trials, key=lambda trial: (not trial.chosen, trial.score, trial.error))
     best: dict[str, Trial] = {}
@@ -126,25 +126,29 @@ def trial_rows(record: Record, most: int | None = None) -> list[tuple[str, ...]]
     return rows
 
 
-def _fit_facts(record: Record) -> dict[str, str]:
+def _list_fit_facts(record: Record) -> dict[str, str]:
     errors = {method: levels[-1].score / record.norm for method, levels in record.searches.items()}
-    others = [f"{m} {share(record, error)}" for m, error in errors.items() if m != record.method]
-    last, floor = record.levels[-1], share(record, record.projection_error)
+    others = [
+        f"{m} {format_error(record, error)}" for m, error in errors.items() if m != record.method
+    ]
+    last, floor = record.levels[-1], format_error(record, record.projection_error)
     limit = f"the {'linear ' * bool(record.decoding and record.decoding.kept)}basis allows {floor}"
     found = {
         "method": record.method + f" (against {listing(others)})" * bool(others),
-        "weights": weights(last),
-        "training error": f"{share(record, record.error)} of {unit(record)} ({limit})",
+        "weights": describe_weights(last),
+        "training error": f"{format_error(record, record.error)} of {unit(record)} ({limit})",
         "largest error": describe_largest_error(record),
-        "unseen error": _unseen(record),
+        "unseen error": _describe_unseen_error(record),
     }
     found = {name: text for name, text in found.items() if text}
     if record.blending_error is not None:
-        found["without a ROM"] = blending_verdict(record)
+        found["without a ROM"] = describe_blending(record)
     if last.model.step is None:
         found["derivative"] = str(record.derivative)
     for descent in last.descents:
-        change = " → ".join(share(record, s / record.norm) for s in (descent.before, descent.after))
+        change = " → ".join(
+            format_error(record, s / record.norm) for s in (descent.before, descent.after)
+        )
         found[descent.stage] = f"kept: {change}" if descent.kept else "not kept: it was no better"
     return found
 
@@ -159,18 +163,18 @@ def describe_largest_error(record: Record) -> str:
     return f"at least {record.largest_miss:.3g}, which the basis misses; evaluate measures it"
 
 
-def weights(level: Level) -> str:
+def describe_weights(level: Level) -> str:
     chosen = listing(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
     return chosen if level.accepted else "none: the guess was kept"
 
 
-def _unseen(record: Record) -> str:
+def _describe_unseen_error(record: Record) -> str:
     if record.unseen_error is None:
         return "not estimated, as no data could be spared"
     runs = ", ".join(map(str, record.unseen_runs))
     left_out = f"run{'s' * (len(record.unseen_runs) > 1)} {runs}" if runs else "the end of each run"
     error = record.unseen_error
-    size = f"about {share(record, error)}" if np.isfinite(error) else "diverged"
+    size = f"about {format_error(record, error)}" if np.isfinite(error) else "diverged"
     return f"{size} (leaving out {left_out})"
 
 
@@ -183,17 +187,15 @@ def unit(record: Record) -> str:
     return "the variation" if share_unit(record) == record.variation else "the data's size"
 
 
-def share(record: Record, error: float) -> str:
+def format_error(record: Record, error: float) -> str:
     """One of a record's relative errors, in its `unit`."""
     return percent(error / share_unit(record))
 
 
-def blending_verdict(record: Record) -> str:
+def describe_blending(record: Record) -> str:
     blend, own = record.blending_error or 0.0, record.unseen_error or record.error
     outcome = "so the ROM loses to that" if own > blend else "so the ROM does better"
-    return (
-        f"blending the nearest runs is off by {share(record, blend)} on those left out, {outcome}"
-    )
+    return f"blending the nearest runs is off by {format_error(record, blend)} on those left out, {outcome}"
 
 
 def accuracy_rows(
@@ -254,11 +256,11 @@ def summary(rom: Parts, spell: Spelling = in_python) -> str:
         return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
     told = facts(rom, spell) | {"time constants": describe_time_constants(rom)}
     lines = [f"  {name:<15} {text}" for name, text in told.items() if text]
-    lines += [f"    {line}" for line in entries(rom)]
+    lines += [f"    {line}" for line in write_rows(rom)]
     if record and record.accuracy:
         rows = table(accuracy_rows("on the training runs", record.accuracy)).splitlines()
         lines = [*(f"  {row}" for row in rows), "", *lines]
     if record and record.trials:
-        lines += [f"    {line}" for line in table(trial_rows(record, 8)).splitlines()]
+        lines += [f"    {line}" for line in table(list_trial_rows(record, 8)).splitlines()]
     lines += [f"  warning: {text}" for text in list_warnings(record, spell)]
     return "\n".join(["ROM", *lines])

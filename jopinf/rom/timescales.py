@@ -14,7 +14,7 @@ from jopinf.rom.spectra import Point, find_growing, find_rates
 SLOWEST = 3  # This many time constants are named, besides the fastest.
 
 
-class Middle(NamedTuple):
+class OperatingPoint(NamedTuple):
     """The middle of the training data, and the words for where that is."""
 
     reduced: Float[np.ndarray, " r"]
@@ -22,7 +22,7 @@ class Middle(NamedTuple):
     where: str
 
 
-def find_middle(rom: Any) -> Middle | None:
+def find_operating_point(rom: Any) -> OperatingPoint | None:
     """Return None for a ROM that needs parameters or inputs and does not know its runs'."""
     model, domain, sample = rom.model, rom.domain, rom.record and rom.record.sample
     unknown = (Params, Interpolated) * (domain.params is None) + (Inputs,) * (domain.inputs is None)
@@ -38,14 +38,14 @@ def find_middle(rom: Any) -> Middle | None:
         pairs = zip(rom.layout.params, params, strict=False)
         named = listing(f"{name} = {value:.4g}" for name, value in pairs)
         places.append(named or f"params {listing(f'{value:.4g}' for value in params)}")
-    return Middle(
+    return OperatingPoint(
         reduced, Moment(t, t, params, inputs), f" at {' and '.join(places)}" if places else ""
     )
 
 
 def describe_time_constants(rom: Any) -> str:
     """Word the time constants in the middle of the data, unless that would call a user's code."""
-    model, middle = rom.model, find_middle(rom)
+    model, middle = rom.model, find_operating_point(rom)
     is_truncated = model.scale.dtype == np.float64 and not jax.enable_x64.value
     if middle is None or model.known or factors(model.terms, Function) or is_truncated:
         return ""
@@ -53,10 +53,10 @@ def describe_time_constants(rom: Any) -> str:
     if not rates.size:
         return ""
     unit = f" {rom.layout.time_unit.partition(' since ')[0]}" if rom.layout.time_unit else ""
-    return _word_rates(rates, unit) + middle.where
+    return _describe_rates(rates, unit) + middle.where
 
 
-def _word_rates(rates: Complex[np.ndarray, " s"], unit: str) -> str:
+def _describe_rates(rates: Complex[np.ndarray, " s"], unit: str) -> str:
     decays = find_growing(-rates)  # A mode decays if it grows when time runs backwards.
     constants = np.sort(-1 / rates.real[decays & (rates.imag >= 0)])[::-1]
     swings = rates[rates.imag > np.abs(rates.real)]
