@@ -1,4 +1,4 @@
-"""How well a ROM's error bars hold on a run."""
+"""A test of a prediction's error bars against the true run, for the report and the benchmarks."""
 
 import math
 from typing import NamedTuple
@@ -12,15 +12,16 @@ from jopinf.rom.prediction import Prediction
 from jopinf.rom.readout import BLOCK
 from jopinf.rom.rom import ROM
 
-WIDTH_OF_BAND = 1.96  # So many standard deviations hold 95% of a normal error.
+# A normal error lies within this many standard deviations with a probability of 95%.
+WIDTH_OF_BAND = 1.96
 
 
 class Coverage(NamedTuple):
-    """Of a run's states. Both are NaN if there are no error bars.
+    """Two measures of how well error bars fit the true error. Both are NaN without error bars.
 
     Attributes:
-        share: The share of the true values that lie within ±1.96 std.
-        ratio: The root mean square of std over that of the true error.
+        share: The share of the true values that lie within ±1.96 std of the prediction.
+        ratio: The root mean square of std, divided by that of the true error.
     """
 
     share: float
@@ -30,7 +31,10 @@ class Coverage(NamedTuple):
 def measure_coverage(
     rom: ROM, prediction: Prediction, run: Trajectory, counted: Bool[np.ndarray, " k"]
 ) -> Coverage:
-    """Compare a prediction that has a `std` with the run's `counted` snapshots, a few at a time."""
+    """Compare a prediction made with `std=True` with the snapshots of a run that `counted` marks.
+
+    Only a few full states are decoded at a time, to limit the memory.
+    """
     assert prediction._variance is not None
     if prediction.std_reason or not counted.any():
         return Coverage(np.nan, np.nan)
@@ -40,9 +44,9 @@ def measure_coverage(
         reduced, variance = np.asarray(prediction.reduced)[rows], prediction._variance.take(rows)
         states, std = rom.basis.decode(reduced), decode_std(rom.basis.current(), variance, reduced)
         truth, states, std = (np.asarray(a)[counted[rows]] for a in (run.states[rows], states, std))
-        misses = np.abs(states - truth)
-        # An entry that is constant is exact but for round-off, and may have no error bar.
-        is_within = misses <= WIDTH_OF_BAND * std + 10 * np.finfo(std.dtype).eps * np.abs(truth)
-        totals += [np.nansum(part) for part in (is_within, ~np.isnan(misses), std**2, misses**2)]
+        errors = np.abs(states - truth)
+        # A constant entry is exact but for round-off, and its error bar may be zero.
+        is_within = errors <= WIDTH_OF_BAND * std + 10 * np.finfo(std.dtype).eps * np.abs(truth)
+        totals += [np.nansum(array) for array in (is_within, ~np.isnan(errors), std**2, errors**2)]
     within, count, variances, squares = totals
     return Coverage(within / count, np.sqrt(variances / squares) if squares else np.inf)

@@ -1,4 +1,10 @@
-"""A model's equation as text."""
+"""The equation of a model as text, for the summary, the report and exported files.
+
+A model dx/dt = Σ O_j (θ_j ⊗ m_j(x)) has an operator O_j, coefficients θ_j and monomials m_j for
+each term. `write_equation` writes it with a letter for each operator, as in `dx/dt = h·A x + G x³`,
+and `write_rows` writes a small model row by row with its learned numbers. Both use the data's own
+names where it has any, and otherwise x for the state, μ for parameters and u for inputs.
+"""
 
 from typing import Any
 
@@ -20,33 +26,54 @@ _SYMBOLS = {
     Function: "θ(t,μ,u)",
 }
 _NO_NAMES = Layout()
-_MOST_WRITTEN_COLUMNS = 12  # the most columns for which each equation fits a line
+# With more columns than this, a row of the equation does not fit on a line.
+_MOST_WRITTEN_COLUMNS = 12
 
 
 def equation(model: Model, layout: Layout = _NO_NAMES) -> str:
-    """The form, such as `dx/dt = μ·A x + G x³`, with any names of the parameters and inputs."""
+    """Write the form as a formula, such as `dx/dt = μ·A x + G x³`.
+
+    The parameters and inputs take their names from `layout`, if it has any.
+    """
+    left = _write_left_side(model, "x")
     if model.stack == 1:
-        parts = [write_term(term, layout) for term in model.form] + ["f(t,x,μ,u)"] * bool(
-            model.known
-        )
-        return f"{_write_left_side(model, 'x')} = {' + '.join(parts)}"
-    parts = [write_term(term, layout, "x" if term.positions_only else "z") for term in model.form]
-    memory = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
-    return f"{_write_left_side(model, 'x')} = {' + '.join(parts)}, with z = ({memory})"
+        terms = [write_term(term, layout) for term in model.form]
+        if model.known:
+            terms.append("f(t,x,μ,u)")
+        return f"{left} = {' + '.join(terms)}"
+    terms = [write_term(term, layout, "x" if term.positions_only else "z") for term in model.form]
+    stacked_state = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
+    return f"{left} = {' + '.join(terms)}, with z = ({stacked_state})"
 
 
 def write_equation(rom: Parts) -> str:
-    """Write the equation in the data's names, with what its state is and the form's letters."""
-    text, names = equation(rom.model, rom.layout), rom.basis.transform.names or rom.layout.names
-    symbols = {"μ": rom.layout.params, "u": rom.layout.inputs}
-    meanings = [f"{s} = ({listing(own, 8)})" for s, own in symbols.items() if len(own) > 1]
-    if rom.layout.columns and list_coordinate_names(rom)[0] == rom.layout.columns[0]:
-        meanings.insert(0, f"x = ({listing(list_coordinate_names(rom), 8)})")
-    elif names:
-        meanings.insert(0, f"x holds the modes of {listing(names, 8)}")
-    text += f", where {' and '.join(meanings)}" if meanings else ""
+    """Write the formula in the data's names, explain its symbols, and add the form's letters.
+
+    The letters are known only if the fit chose the form.
+    """
+    text, layout = equation(rom.model, rom.layout), rom.layout
+    variables = rom.basis.transform.names or layout.names
+    meanings = []
+    if layout.columns and list_coordinate_names(rom)[0] == layout.columns[0]:
+        meanings.append(f"x = ({listing(list_coordinate_names(rom), 8)})")
+    elif variables:
+        meanings.append(f"x holds the modes of {listing(variables, 8)}")
+    for symbol, names in (("μ", layout.params), ("u", layout.inputs)):
+        if len(names) > 1:
+            meanings.append(f"{symbol} = ({listing(names, 8)})")
+    if meanings:
+        text += f", where {' and '.join(meanings)}"
     trial = rom.record and rom.record.chosen
     return f'{text}; the form "{trial.form}"' if trial and trial.form else text
+
+
+def write_term(term: Term, layout: Layout = _NO_NAMES, state: str = "x") -> str:
+    """Write one term as its coefficients, its letter and a power of `state`, as in `μ·H x²`."""
+    letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
+    if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
+        letter = "BN"[term.degree]
+    power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
+    return "·".join([*_list_symbols(term, layout), letter]) + power.replace("x", state)
 
 
 def _write_left_side(model: Model, state: str) -> str:
@@ -56,65 +83,63 @@ def _write_left_side(model: Model, state: str) -> str:
 
 
 def _list_symbols(term: Term, layout: Layout = _NO_NAMES) -> list[str]:
-    return [_write_symbol(by, layout) for by in term.by.factors if type(by) in _SYMBOLS]
+    """List a symbol for each factor of the term's coefficient, except for a constant factor."""
+    return [_write_symbol(factor, layout) for factor in term.by.factors if type(factor) in _SYMBOLS]
 
 
-def _write_symbol(by: Any, layout: Layout) -> str:
-    names = {Params: layout.params, Interpolated: layout.params, Inputs: layout.inputs}.get(
-        type(by)
-    )
-    if names and (by.index or len(names) == 1):
-        picked = [names[i] for i in by.index or [0]]
-        text = listing((_write_transformed(by, name) for name in picked), 6)
-        return f"θ({text})" if isinstance(by, Interpolated) else f"({text})" if picked[1:] else text
-    if not isinstance(by, Params):
-        return _SYMBOLS[type(by)]
-    return _write_transformed(by, "μ" + (str(by.index[0]) if len(by.index or ()) == 1 else ""))
+def _write_symbol(factor: Any, layout: Layout) -> str:
+    """Write a factor by name, unless it has no names or stands for several values at once.
+
+    A factor that picks its values with `index` is written with the name of each.
+    """
+    names_by_kind = {Params: layout.params, Interpolated: layout.params, Inputs: layout.inputs}
+    names = names_by_kind.get(type(factor))
+    if names and (factor.index or len(names) == 1):
+        picked = [names[i] for i in factor.index or [0]]
+        text = listing((_write_transformed(factor, name) for name in picked), 6)
+        if isinstance(factor, Interpolated):
+            return f"θ({text})"
+        return f"({text})" if len(picked) > 1 else text
+    if not isinstance(factor, Params):
+        return _SYMBOLS[type(factor)]
+    subscript = str(factor.index[0]) if len(factor.index or ()) == 1 else ""
+    return _write_transformed(factor, f"μ{subscript}")
 
 
-def _write_transformed(by: Any, name: str) -> str:
+def _write_transformed(factor: Any, name: str) -> str:
+    """Wrap a parameter's name in the function that `Params(through=)` applies to it."""
     formats = {"inverse": "(1/{})", "log": "log({})", None: "{}"}
-    return formats[getattr(by, "through", None)].format(name)
-
-
-def write_term(term: Term, layout: Layout = _NO_NAMES, state: str = "x") -> str:
-    letter = "cAHG"[term.degree] if term.degree < 4 else f"O{term.degree}"
-    if term.degree < 2 and any(isinstance(by, Inputs) for by in term.by.factors):
-        letter = "BN"[term.degree]
-    power = ("", " x", " x²", " x³")[term.degree] if term.degree < 4 else f" x^{term.degree}"
-    return "·".join([*_list_symbols(term, layout), letter]) + power.replace("x", state)
+    return formats[getattr(factor, "through", None)].format(name)
 
 
 def list_coordinate_names(rom: Parts) -> list[str]:
-    """The names of the reduced coordinates: those of the columns, where they are the same."""
+    """List the names of the reduced coordinates.
+
+    They are the names of the data's columns if the basis is the identity, and else x1, x2, ….
+    """
     basis, columns = on_host(rom.basis), rom.layout.columns
-    plain = not (basis.transform.lift or np.any(basis.center) or np.any(basis.scale != 1))
-    if columns and plain and np.array_equal(basis.vectors, np.eye(*basis.vectors.shape)):
+    is_plain = not (basis.transform.lift or np.any(basis.center) or np.any(basis.scale != 1))
+    if columns and is_plain and np.array_equal(basis.vectors, np.eye(*basis.vectors.shape)):
         return list(columns[: basis.rank])
     return [f"x{i + 1}" for i in range(basis.rank)]
 
 
-def _list_coefficient_names(
-    term: Term, width: int, layout: Layout, lags: tuple[int, ...]
-) -> list[str]:
-    names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
-    if names:
-        marks = [f"(k{-lag:+})".replace("-", "−") * bool(lag) for lag in lags]
-        marks = marks if isinstance(term.by, Inputs) else [""]
-        names = tuple(name + mark for mark in marks for name in names)
-        return [_write_transformed(term.by, names[i]) for i in term.by.index or range(width)]
-    return ["·".join(_list_symbols(term)) + f"[{i}]" * (width > 1) for i in range(width)]
-
-
 def write_rows(rom: Parts) -> list[str]:
-    """Each row with its numbers, for a small model. Entries lost in the others are left out."""
-    model, states = on_host(rom.model), list_coordinate_names(rom)
-    learned = model.columns.term < len(model.form)
-    if learned.sum() > _MOST_WRITTEN_COLUMNS:
+    """Write each row of a small model with its numbers, as in `dx1/dt = 1 x1 − 0.5 x1 x2`.
+
+    An entry is left out if its effect at a typical state is below a millionth of the row's
+    largest. The list is empty for a model whose rows would not fit on a line.
+    """
+    model, coordinates = on_host(rom.model), list_coordinate_names(rom)
+    is_learned = model.columns.term < len(model.form)
+    if is_learned.sum() > _MOST_WRITTEN_COLUMNS:
         return []
-    lags = [f"(k−{lag + 1})" for lag in range(model.delays)]
-    marks = ["", *(lags if model.rate is None else "′")]
-    symbols = [state + mark for state in states for mark in marks]
+    lag_marks = [f"(k−{lag + 1})" for lag in range(model.delays)]
+    marks = ["", *(lag_marks if model.rate is None else "′")]
+    symbols = [coordinate + mark for coordinate in coordinates for mark in marks]
+
+    # Each column gets a name, a typical size and a divisor. The size is NaN if a coefficient of
+    # unknown size multiplies the column. The divisor undoes the model's scaling of velocities.
     units, names, sizes, divisors = model.units, [], [], []
     for term, width in zip(model.form, model.widths, strict=False):
         for theta in _list_coefficient_names(term, width, rom.layout, model.lags):
@@ -122,15 +147,32 @@ def write_rows(rom: Parts) -> list[str]:
                 names.append(" ".join(filter(None, [theta, *(symbols[m] for m in modes[::-1])])))
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
                 divisors.append(units[modes].prod())
-    first, lines = int(model.rate is not None), []
-    rows = np.asarray(model.matrix, float)[first :: model.stack, learned]
-    for state, row in zip(states, rows, strict=True):
-        effect = np.abs(row) * sizes
-        shown = (row != 0) & ~(effect < 1e-6 * np.nanmax(effect, initial=0))
+
+    # The learned rows of a second-order model are those of the velocities.
+    first_row, lines = int(model.rate is not None), []
+    rows = np.asarray(model.matrix, float)[first_row :: model.stack, is_learned]
+    for coordinate, row in zip(coordinates, rows, strict=True):
+        effects = np.abs(row) * sizes
+        are_shown = (row != 0) & ~(effects < 1e-6 * np.nanmax(effects, initial=0))
+        values = row * units[first_row] / divisors
         text = " ".join(
-            f"{'+−'[int(v < 0)]} {abs(v):.5g} {n}".strip()
-            for v, n, s in zip(row * units[first] / divisors, names, shown, strict=True)
-            if s
+            f"{'−' if value < 0 else '+'} {abs(value):.5g} {name}".strip()
+            for value, name, is_shown in zip(values, names, are_shown, strict=True)
+            if is_shown
         )
-        lines.append(f"{_write_left_side(model, state)} = {text.removeprefix('+ ') or 0}")
+        lines.append(f"{_write_left_side(model, coordinate)} = {text.removeprefix('+ ') or 0}")
     return lines
+
+
+def _list_coefficient_names(
+    term: Term, width: int, layout: Layout, lags: tuple[int, ...]
+) -> list[str]:
+    """List a name for each of a term's `width` coefficients; a constant one has an empty name."""
+    names = {Params: layout.params, Inputs: layout.inputs}.get(type(term.by))
+    if names:
+        if isinstance(term.by, Inputs):
+            marks = [f"(k{-lag:+})".replace("-", "−") if lag else "" for lag in lags]
+            names = tuple(name + mark for mark in marks for name in names)
+        return [_write_transformed(term.by, names[i]) for i in term.by.index or range(width)]
+    symbol = "·".join(_list_symbols(term))
+    return [f"{symbol}[{i}]" if width > 1 else symbol for i in range(width)]

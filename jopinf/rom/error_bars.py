@@ -1,9 +1,14 @@
-"""The expected error of one prediction, from the refits of the fit's cross-validation.
+"""The error bars of `predict(std=True)`, from the refits of the fit's cross-validation.
 
-A refit has not seen some of the training runs. Where the runs determine the answer to a question,
-the refits agree with the ROM, and elsewhere they part from it. So the variance is the square of the
-ROM's error on its training runs, plus the square of the median distance of the refits from it.
-The first grows with the last modes, since those that were cut off move together with them.
+A refit is the model fitted again without some of the training runs (`refits.py`). Where the runs
+determine a prediction the refits agree with the ROM, and elsewhere they deviate from it. So the
+squared norm of the error at the time t is estimated as
+
+    e² a(t) + d(t)²,
+
+where e is the ROM's root mean square error on its training runs (`residual.py`) and d is the median
+distance of the refits' roll-outs from the ROM's. The factor a grows with the activity of the last
+modes, because the modes that were cut off tend to be active together with them.
 """
 
 import enum
@@ -27,12 +32,14 @@ from jopinf.model.tracing import Array, is_tracing, kernel, on_host
 from jopinf.rom.forecast import Forecast, Query, compute_outputs, pad_query
 from jopinf.rom.refits import EVEN_SHARE, Refits
 
-SMOOTHING = 0.05  # Distances are averaged over this share of a training run, to either side.
-RUNAWAY = 100.0  # A model that outgrows the ROM's own prediction this many times has diverged.
+# Squared distances are averaged over this share of a training run's duration, to either side.
+SMOOTHING = 0.05
+# A model that outgrows the ROM's own prediction by this factor has diverged.
+RUNAWAY = 100.0
 
 
 class Lack(enum.IntEnum):
-    """Why a prediction has no error bars."""
+    """The reason why a prediction has no error bars. `REASONS` explains each to the user."""
 
     NOTHING = 0
     RUN = 1
@@ -54,14 +61,18 @@ REASONS = {
 
 
 class Variance(NamedTuple):
-    """The variance of a prediction, as a sum of parts that each keep their shape over time.
+    """The variance of a prediction, in a compact form that `decode_std` expands to full states.
+
+    It is a sum of parts, each of which has a fixed shape in space and a size that varies in time.
+    The refits give one part within the modes, and `add_uncertainty` adds more.
 
     Attributes:
-        sizes: The squared norm of each part that lies within the modes.
-        shapes: The covariance of its reduced state, at a size of 1.
-        outside: The squared norm of the part that has the shape of the training error.
-        outputs: The variance of each output.
-        reason: The `Lack` for which the variance is NaN.
+        sizes: The size of each part within the modes, as a squared norm at each time.
+        shapes: The covariance of the reduced state for each of these parts, at a size of 1.
+        outside: The squared norm of the remaining part, which has the shape `basis.error_shape`
+            of the training error.
+        outputs: The variance of each output, or None if the ROM has no outputs.
+        reason: The `Lack` that explains why the variance is NaN, or `Lack.NOTHING`.
     """
 
     sizes: Float[Array, "k parts"]
@@ -72,23 +83,33 @@ class Variance(NamedTuple):
 
     def take(self, rows: slice) -> "Variance":
         """Return the variance at some of the times, on the host."""
-        timed = {"sizes": self.sizes, "outside": self.outside, "outputs": self.outputs}
-        return self._replace(**jax.tree.map(lambda part: np.asarray(part)[rows], timed))
+        series = {"sizes": self.sizes, "outside": self.outside, "outputs": self.outputs}
+        return self._replace(**jax.tree.map(lambda array: np.asarray(array)[rows], series))
 
 
 class Deviations(NamedTuple):
-    """By how much each refit differs from the ROM; zero unless it `counts`."""
+    """The differences between the roll-out of each refit and the ROM's prediction.
+
+    Attributes:
+        states: The differences of the states, in the ROM's r modes and r further directions.
+        outputs: The differences of the outputs.
+        is_valid: True for a refit that exists and did not diverge. The others' differences are 0.
+        stiff: True if the solver stopped on a stiff refit, so that `in_turn` tries the next one.
+    """
 
     states: Float[Array, "refits k 2*r"]
     outputs: Float[Array, "refits k q"]
-    counts: Bool[Array, " refits"]
+    is_valid: Bool[Array, " refits"]
     stiff: Bool[Array, ""]
 
 
-def estimate_variance(query: Query, refits: Refits | None, found: Forecast) -> Variance:
-    """Roll the refits out at the ROM's question. The result is NaN if there is no estimate."""
+def estimate_variance(query: Query, refits: Refits | None, forecast: Forecast) -> Variance:
+    """Estimate the variance of the ROM's forecast by rolling out the refits for the same query.
+
+    If there is no estimate, the variance is NaN and its `reason` tells why.
+    """
     count, rank, dtype = query.ts.size, query.basis.rank, query.ts.dtype
-    reduced, outputs = found.reduced, found.outputs
+    reduced, outputs = forecast.reduced, forecast.outputs
     if refits is None:
         return Variance(
             sizes=np.full((count, 1), np.nan, dtype),
@@ -98,82 +119,98 @@ def estimate_variance(query: Query, refits: Refits | None, found: Forecast) -> V
             reason=np.int32(Lack.REFITS),
         )
     if is_tracing():
-        return _combine_errors(
-            query, refits, _roll_out_refits(query, refits, reduced, outputs), reduced
-        )
+        deviations = _roll_out_refits(query, refits, reduced, outputs)
+        return _combine_errors(query, refits, deviations, reduced)
+    # Padding lets similar numbers of times share one compiled program.
     query, (reduced, outputs) = pad_query(query), jax.tree.map(extended, (reduced, outputs))
 
     def attempt(integrator: Integrator, _earlier: Deviations | None) -> Deviations:
-        return compiled(_roll_out_refits)(
-            query._replace(integrator=integrator), refits, reduced, outputs
-        )
+        roll_out = compiled(_roll_out_refits)
+        return roll_out(query._replace(integrator=integrator), refits, reduced, outputs)
 
-    departures = in_turn(query.integrator, attempt)
-    return _combine_errors(query, refits, departures, reduced).take(slice(count))
+    deviations = in_turn(query.integrator, attempt)
+    return _combine_errors(query, refits, deviations, reduced).take(slice(count))
 
 
 def _roll_out_refits(
     query: Query, refits: Refits, reduced: Array, outputs: Array | None
 ) -> Deviations:
-    model, rank, is_known = query.model, query.basis.rank, jnp.isfinite(reduced).all()
-    reduced = jnp.where(is_known, reduced, 0)
-    own = jnp.pad(reduced[:, :: model.stack], ((0, 0), (0, rank)))
-    largest = RUNAWAY * jnp.maximum(jnp.abs(reduced).max(), model.scale)
+    """Roll out each refit from the ROM's initial state, and subtract the ROM's prediction.
 
-    def depart(refit: Refits) -> Deviations:
-        overlap, is_wanted = refit.modes[:rank], is_known & (refit.counts > 0)
+    `reduced` and `outputs` are that prediction, which is NaN if the ROM's own run failed.
+    """
+    model, rank, is_rom_ok = query.model, query.basis.rank, jnp.isfinite(reduced).all()
+    reduced = jnp.where(is_rom_ok, reduced, 0)
+    rom_states = jnp.pad(reduced[:, :: model.stack], ((0, 0), (0, rank)))
+    limit = RUNAWAY * jnp.maximum(jnp.abs(reduced).max(), model.scale)
+
+    def roll_out(refit: Refits) -> Deviations:
+        # A refit has modes of its own, onto which the initial state is projected.
+        overlap, is_needed = refit.modes[:rank], is_rom_ok & (refit.counts > 0)
         start = (overlap.T @ reduced[0].reshape(rank, -1)).ravel()
-        ts = jnp.where(is_wanted, query.ts, query.ts[0])  # A run of no length takes no step.
-        other = model.with_matrix(refit.matrices)
-        found = integrate(Run(other, start, ts, query.drive, None, query.integrator))
-        counts = is_wanted & found.ok & (jnp.abs(found.states) <= largest).all()
-        states = jnp.where(counts, found.states, 0)
-        turned = states[:, :: model.stack] @ refit.modes.T
-        misses = jnp.zeros((len(states), 0), states.dtype)
+        # A refit that is not needed gets a run of zero length, which takes no step.
+        ts = jnp.where(is_needed, query.ts, query.ts[0])
+        refit_model = model.with_matrix(refit.matrices)
+        solution = integrate(Run(refit_model, start, ts, query.drive, None, query.integrator))
+        is_valid = is_needed & solution.ok & (jnp.abs(solution.states) <= limit).all()
+        states = jnp.where(is_valid, solution.states, 0)
+        in_rom_modes = states[:, :: model.stack] @ refit.modes.T
+        output_changes = jnp.zeros((len(states), 0), states.dtype)
         if outputs is not None:
-            with_readout = query._replace(readout=refit.readouts)
-            theirs = compute_outputs(with_readout, states, turned[:, :rank])
-            misses = theirs - jnp.where(is_known, outputs, 0)
-        away, misses = (jnp.where(counts, part, 0) for part in (turned - own, misses))
-        return Deviations(away, misses, counts, found.end == End.STIFF)
+            refit_query = query._replace(readout=refit.readouts)
+            refit_outputs = compute_outputs(refit_query, states, in_rom_modes[:, :rank])
+            output_changes = refit_outputs - jnp.where(is_rom_ok, outputs, 0)
+        state_changes = jnp.where(is_valid, in_rom_modes - rom_states, 0)
+        output_changes = jnp.where(is_valid, output_changes, 0)
+        return Deviations(state_changes, output_changes, is_valid, solution.end == End.STIFF)
 
-    departures = each(depart, refits.without_errors())
-    return departures._replace(stiff=departures.stiff.any())
+    deviations = each(roll_out, refits.without_errors())
+    return deviations._replace(stiff=deviations.stiff.any())
 
 
 @kernel
 def _combine_errors(
-    query: Query, refits: Refits, departures: Deviations, reduced: Float[Array, "k s"]
+    query: Query, refits: Refits, deviations: Deviations, reduced: Float[Array, "k s"]
 ) -> Variance:
-    rank, (states, outputs, counts, _) = query.basis.rank, departures
+    """Combine the refits' deviations and the training error by the formula of this module."""
+    rank, (states, outputs, is_valid, _) = query.basis.rank, deviations
     duration = jnp.ptp(query.ts) if query.domain.duration is None else query.domain.duration
     smooth = functools.partial(_smooth_over_time, query.ts, SMOOTHING * duration)
 
     def find_median(squares: Float[Array, "refits k q"]) -> Float[Array, "k q"]:
-        """A refit that diverged is the farthest. Of two in the middle, the farther is taken."""
-        failed = jnp.where(counts, 0, np.inf).astype(squares.dtype)
-        ordered = jnp.sort(jax.vmap(smooth)(squares) + failed[:, None, None], axis=0)
+        """Return the median of the smoothed squares, or the larger of the two middle values.
+
+        A refit that diverged sorts last. If the median falls on such a refit, it is NaN.
+        """
+        penalties = jnp.where(is_valid, 0, np.inf).astype(squares.dtype)
+        ordered = jnp.sort(jax.vmap(smooth)(squares) + penalties[:, None, None], axis=0)
         median = ordered[refits.counts.sum().astype(int) // 2]
         return jnp.where(jnp.isfinite(median), median, np.nan)
 
+    # The refits' part has the size of their median deviation, and the mean of their shapes.
     sizes, ok = find_median((states**2).sum(-1, keepdims=True)), jnp.isfinite(reduced).all()
     shapes = jax.vmap(functools.partial(_find_unit_covariance, query.ts))(states).sum(0)
-    shape = shapes / jnp.maximum(counts.sum(dtype=shapes.dtype), 1)
+    shape = shapes / jnp.maximum(is_valid.sum(dtype=shapes.dtype), 1)
+
+    # The factor a(t) on the training error falls to `refits.lasting` when the last modes rest.
     modes = jnp.where(ok, reduced[:, :: query.model.stack], 0)
-    last_modes = smooth(modes**2 @ refits.last_modes[:, None])
-    stirring = last_modes + refits.lasting * jnp.maximum(1 - last_modes, 0)
+    activity = smooth(modes**2 @ refits.last_modes[:, None])
+    factor = activity + refits.lasting * jnp.maximum(1 - activity, 0)
+
+    # The share of the deviations that lies beyond the ROM's modes, and `EVEN_SHARE` of the rest,
+    # take the shape of the training error.
     inside = (1 - EVEN_SHARE) * shape[:rank, :rank]
-    outside = (refits.error**2 * stirring + sizes * (jnp.trace(shape) - jnp.trace(inside))).ravel()
-    # An output's error may be that of its own form, which no rest of the last modes lowers.
-    of_outputs = refits.output_errors[None] ** 2 * jnp.maximum(stirring, 1)
-    of_outputs += find_median(outputs**2)
+    outside = (refits.error**2 * factor + sizes * (jnp.trace(shape) - jnp.trace(inside))).ravel()
+    # An output's error may come from its own form, and then stays when the last modes rest.
+    output_variance = refits.output_errors[None] ** 2 * jnp.maximum(factor, 1)
+    output_variance += find_median(outputs**2)
     lacks = {
         Lack.RUN: ~ok,
         Lack.FOLDS: refits.counts.sum() == 0,
         Lack.STABILITY: jnp.isnan(outside).any(),
     }
     reason = jnp.select([*lacks.values()], [*map(np.int32, lacks)], np.int32(Lack.NOTHING))
-    return Variance(sizes, inside[None], outside, query.readout and of_outputs, reason)
+    return Variance(sizes, inside[None], outside, query.readout and output_variance, reason)
 
 
 def add_uncertainty(
@@ -182,56 +219,65 @@ def add_uncertainty(
     states: Float[np.ndarray, "parts k r"],
     outputs: Float[np.ndarray, "parts k q"],
 ) -> Variance:
-    """Add the variance of independent changes of the reduced states and of the outputs."""
+    """Return the variance with one more part for each of some independent sources of error.
+
+    `states` and `outputs` hold the change of the reduced states and of the outputs that one
+    standard deviation of each source causes.
+    """
     variance, dtype = on_host(variance), variance.sizes.dtype
     shapes = jax.vmap(_find_unit_covariance, (None, 0))(ts.astype(dtype), states.astype(dtype))
+    output_variance = variance.outputs
+    if outputs.size:
+        output_variance = (output_variance + (outputs**2).sum(0)).astype(dtype)
     return variance._replace(
         sizes=np.hstack([variance.sizes, (states**2).sum(-1).T], dtype=dtype),
         shapes=np.vstack([variance.shapes, shapes]),
-        outputs=variance.outputs
-        if not outputs.size
-        else (variance.outputs + (outputs**2).sum(0)).astype(dtype),
+        outputs=output_variance,
     )
 
 
 def _smooth_over_time(
     ts: Float[Array, " k"], reach: Array, values: Float[Array, "k q"]
 ) -> Float[Array, "k q"]:
-    """Blend the mean within `reach` of each time with that over all times, half and half.
+    """Return the average of the moving mean within `reach` of each time and the overall mean.
 
-    The refits tell how large an error is better than when it occurs.
+    The refits estimate the size of an error better than the time at which it occurs. If the times
+    span no interval, the values are returned as they are.
     """
     ts, reach = jax.lax.stop_gradient((ts - ts[0], reach))
     areas = jnp.diff(ts)[:, None] * (values[1:] + values[:-1]) / 2
     integral = jnp.pad(jnp.cumsum(areas, axis=0), ((1, 0), (0, 0)))
     starts, ends = jnp.maximum(ts - reach, 0), jnp.minimum(ts + reach, ts[-1])
-    read, has_length = jax.vmap(jnp.interp, (None, None, 1), 1), ts[-1] > 0
-    within = jnp.maximum(read(ends, ts, integral) - read(starts, ts, integral), 0)
-    near = within / jnp.where(ends > starts, ends - starts, 1)[:, None]
-    return (
-        jnp.where(has_length, near + integral[-1:] / jnp.where(has_length, ts[-1], 1), 2 * values)
-        / 2
-    )
+    interpolate, has_length = jax.vmap(jnp.interp, (None, None, 1), 1), ts[-1] > 0
+    within = jnp.maximum(interpolate(ends, ts, integral) - interpolate(starts, ts, integral), 0)
+    moving_mean = within / jnp.where(ends > starts, ends - starts, 1)[:, None]
+    overall_mean = integral[-1:] / jnp.where(has_length, ts[-1], 1)
+    return jnp.where(has_length, moving_mean + overall_mean, 2 * values) / 2
 
 
 def _find_unit_covariance(
     ts: Float[Array, " k"], states: Float[Array, "k r"]
 ) -> Float[Array, "r r"]:
-    """Return the covariance of states over time, with a trace of 1 unless all are zero."""
+    """Return the time integral of x xᵀ over the states x, scaled to a trace of 1 unless it is 0."""
     gaps = jnp.diff(jax.lax.stop_gradient(ts), prepend=ts[:1], append=ts[-1:])
     weights = jnp.where(ts[-1] > ts[0], gaps[1:] + gaps[:-1], 1)
     covariance = states.T @ (weights[:, None] * states)
-    size = jnp.trace(covariance)
-    return covariance / jnp.where(size > 0, size, 1)
+    trace = jnp.trace(covariance)
+    return covariance / jnp.where(trace > 0, trace, 1)
 
 
 @kernel
 def decode_std(
     basis: Basis, variance: Variance, reduced: Float[Array, "k r"], at: Array | None = None
 ) -> Float[Array, "k ..."]:
-    """Return the standard deviation of full states, or of their entries `at`."""
+    """Return the standard deviation of the full states, or of their flattened entries `at`.
+
+    `basis` must come from `Basis.current`. With a lift, the deviation of the lifted variables is
+    mapped back by the inverse lift, linearised at the predicted states `reduced`.
+    """
     rows = slice(None) if at is None or basis.lift else at
     vectors, size = basis.vectors[rows], len(basis.vectors)
+    # The variance of the entries for a covariance C of the reduced state is diag(V C Vᵀ).
     profiles = jnp.maximum(((vectors[None] @ variance.shapes) * vectors[None]).sum(-1), 0)
     shape = jnp.ones(size, vectors.dtype) if basis.error_shape is None else basis.error_shape
     squares = variance.sizes @ profiles + jnp.outer(variance.outside, shape[rows] ** 2)
@@ -239,15 +285,15 @@ def decode_std(
     if basis.lift:
         _, inverse = basis.lift
         lifted = basis.center[None] + basis.scale[None] * (reduced @ vectors.T)
-        point, change = (part.reshape(-1, *basis.shape) for part in (lifted, std))
-        _, moves = jax.jvp(jax.vmap(inverse), (point,), (change,))
-        std = jnp.abs(moves).reshape(len(std), -1)[:, slice(None) if at is None else at]
+        point, tangent = (array.reshape(-1, *basis.shape) for array in (lifted, std))
+        _, changes = jax.jvp(jax.vmap(inverse), (point,), (tangent,))
+        std = jnp.abs(changes).reshape(len(std), -1)[:, slice(None) if at is None else at]
     elif basis.gaps is not None:
         std = jnp.where(basis.gaps[None, rows], np.nan, std)
     return std.reshape(len(std), *(basis.field if at is None else at.shape))
 
 
 def take_root(squares: Array) -> Array:
-    """Return the square root, with a derivative of zero where that would be infinite."""
+    """Return the square root, with a derivative of zero at zero, where it would be infinite."""
     is_zero = squares == 0
     return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, squares)))

@@ -1,4 +1,4 @@
-"""The attributes of a ROM."""
+"""The type of a ROM, for the modules that `rom.py` imports and that therefore cannot import it."""
 
 from typing import Protocol
 
@@ -12,7 +12,7 @@ from jopinf.rom.record import Record
 
 
 class Parts(Protocol):
-    """A ROM, which itself needs this module."""
+    """The read-only attributes of a `ROM`, which documents each of them."""
 
     @property
     def model(self) -> Model: ...

@@ -1,4 +1,8 @@
-"""The point at which a ROM's dynamics are described, and its time constants there."""
+"""A ROM's time constants and periods at a typical operating point, for the summary and the report.
+
+An eigenvalue λ of the Jacobian has the time constant −1 / Re λ if its mode decays, and the period
+2π / Im λ if it oscillates. `stability.py` takes its spectrum at the same point.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,11 +15,19 @@ from jopinf.model.coefficients import Function, Inputs, Interpolated, Moment, Pa
 from jopinf.model.terms import factors, first_time
 from jopinf.rom.spectra import Point, find_growing, find_rates
 
-SLOWEST = 3  # This many time constants are named, besides the fastest.
+# This many time constants are listed, besides the fastest, and as many periods.
+SLOWEST = 3
 
 
 class OperatingPoint(NamedTuple):
-    """The middle of the training data, and the words for where that is."""
+    """The point at which a ROM is linearised to describe it.
+
+    Attributes:
+        reduced: The reduced state.
+        at: The time, the parameters and the inputs.
+        where: A phrase to append to a sentence, such as " at the mean training state and h = 1".
+            It is empty for a linear model without parameters.
+    """
 
     reduced: Float[np.ndarray, " r"]
     at: Moment
@@ -23,50 +35,63 @@ class OperatingPoint(NamedTuple):
 
 
 def find_operating_point(rom: Any) -> OperatingPoint | None:
-    """Return None for a ROM that needs parameters or inputs and does not know its runs'."""
+    """Return the mean of the training data that the ROM's record keeps.
+
+    Without such data, the point has a zero state, zero inputs and parameters in the middle of their
+    range. The result is None if the model needs parameters whose range is unknown, or inputs whose
+    number is unknown.
+    """
     model, domain, sample = rom.model, rom.domain, rom.record and rom.record.sample
-    unknown = (Params, Interpolated) * (domain.params is None) + (Inputs,) * (domain.inputs is None)
-    if factors(model.terms, unknown):
+    if domain.params is None and factors(model.terms, (Params, Interpolated)):
+        return None
+    if domain.inputs is None and factors(model.terms, Inputs):
         return None
     params = np.zeros(0) if domain.params is None else np.mean(np.asarray(domain.params), axis=0)
-    parts = np.zeros(rom.basis.rank), first_time(model.terms), params, np.zeros(domain.inputs or 0)
+    means = np.zeros(rom.basis.rank), first_time(model.terms), params, np.zeros(domain.inputs or 0)
     if sample:
-        parts = (*(a.mean(0) for a in (sample.states, sample.ts, sample.params, sample.inputs)),)
-    reduced, t, params, inputs = jax.tree.map(lambda a: np.asarray(a, model.scale.dtype), parts)
-    places = [] if model.is_linear else ["the mean training state" if sample else "the zero state"]
+        means = (*(a.mean(0) for a in (sample.states, sample.ts, sample.params, sample.inputs)),)
+    reduced, t, params, inputs = jax.tree.map(lambda a: np.asarray(a, model.scale.dtype), means)
+    phrases = [] if model.is_linear else ["the mean training state" if sample else "the zero state"]
     if params.size:
         pairs = zip(rom.layout.params, params, strict=False)
         named = listing(f"{name} = {value:.4g}" for name, value in pairs)
-        places.append(named or f"params {listing(f'{value:.4g}' for value in params)}")
-    return OperatingPoint(
-        reduced, Moment(t, t, params, inputs), f" at {' and '.join(places)}" if places else ""
-    )
+        phrases.append(named or f"params {listing(f'{value:.4g}' for value in params)}")
+    where = f" at {' and '.join(phrases)}" if phrases else ""
+    return OperatingPoint(reduced, Moment(t, t, params, inputs), where)
 
 
 def describe_time_constants(rom: Any) -> str:
-    """Word the time constants in the middle of the data, unless that would call a user's code."""
-    model, middle = rom.model, find_operating_point(rom)
-    is_truncated = model.scale.dtype == np.float64 and not jax.enable_x64.value
-    if middle is None or model.known or factors(model.terms, Function) or is_truncated:
+    """Describe the time constants and periods at the ROM's operating point.
+
+    The text is empty if there is no such point, if the model calls a user's function, which
+    printing a ROM must not do, or if the model is in float64 while JAX is not.
+    """
+    model, point = rom.model, find_operating_point(rom)
+    lacks_precision = model.scale.dtype == np.float64 and not jax.enable_x64.value
+    if point is None or model.known or factors(model.terms, Function) or lacks_precision:
         return ""
-    rates = find_rates(Point.of(model, middle.reduced, middle.at))
+    rates = find_rates(Point.of(model, point.reduced, point.at))
     if not rates.size:
         return ""
     unit = f" {rom.layout.time_unit.partition(' since ')[0]}" if rom.layout.time_unit else ""
-    return _describe_rates(rates, unit) + middle.where
+    return _describe_rates(rates, unit) + point.where
 
 
 def _describe_rates(rates: Complex[np.ndarray, " s"], unit: str) -> str:
-    decays = find_growing(-rates)  # A mode decays if it grows when time runs backwards.
+    """List the slowest time constants, count the modes that do not decay, and list periods."""
+    # A mode decays if it grows when time runs backwards.
+    decays = find_growing(-rates)
     constants = np.sort(-1 / rates.real[decays & (rates.imag >= 0)])[::-1]
-    swings = rates[rates.imag > np.abs(rates.real)]
-    periods = 2 * np.pi / swings.imag[np.argsort(-swings.real, kind="stable")]
-    words = []
+    oscillating = rates[rates.imag > np.abs(rates.real)]
+    periods = 2 * np.pi / oscillating.imag[np.argsort(-oscillating.real, kind="stable")]
+    phrases = []
     if constants.size:
-        words.append(listing(f"{one:.3g}" for one in constants[:SLOWEST]))
-        words[0] += f", … down to {constants[-1]:.3g}{unit}" if constants.size > SLOWEST else unit
-    if lasting := int((~decays).sum()):
-        words.append(f"{lasting} of {rates.size} modes do not decay")
+        slowest = listing(f"{constant:.3g}" for constant in constants[:SLOWEST])
+        fastest = f", … down to {constants[-1]:.3g}" if constants.size > SLOWEST else ""
+        phrases.append(f"{slowest}{fastest}{unit}")
+    if undamped := int((~decays).sum()):
+        phrases.append(f"{undamped} of {rates.size} modes do not decay")
     if periods.size:
-        words.append(f"periods of {listing(f'{one:.3g}' for one in periods[:SLOWEST])}{unit}")
-    return "; ".join(words)
+        first_periods = listing(f"{period:.3g}" for period in periods[:SLOWEST])
+        phrases.append(f"periods of {first_periods}{unit}")
+    return "; ".join(phrases)
