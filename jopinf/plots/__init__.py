@@ -1,4 +1,8 @@
-"""Plots. Each draws on the axes or the figure that it is given, or on new ones."""
+"""Plots of a ROM's errors, its fields and the search that found it, drawn with Matplotlib.
+
+A plot with one panel takes `ax=` and returns the axes. A plot with several panels takes `figure=`
+and returns the figure. Without that argument, each makes a new pyplot figure.
+"""
 
 from jopinf.plots.figures import (
     bands,

@@ -1,4 +1,9 @@
-"""One self-contained HTML page about a ROM: the verdict, the fields, and then the search."""
+"""The self-contained HTML page that `jopinf report` writes.
+
+It opens with the verdict (`verdict.py`), and goes on to the predictions of any runs, the model, its
+spectrum, and how the fit found it. Each section is a list of HTML fragments. Figures are embedded
+as PNG images, and all text is escaped, since names come from the user's files.
+"""
 
 import base64
 import html
@@ -75,27 +80,34 @@ def page(
     translate: Callable[[str], str] = str,
     spell: Spelling = in_python,
 ) -> str:
-    """Return the report on a ROM and on its predictions of named runs.
+    """Return the report on a ROM as HTML, and issue the warnings about its predictions.
 
-    `translate` words the doubts of those predictions, and `spell` the settings of the fit.
+    Args:
+        rom: The ROM.
+        title: The heading of the page.
+        runs: The runs to predict, each after its name.
+        translate: A function that rewords a warning about a prediction for the page, for example
+            to name command-line options in place of Python arguments.
+        spell: The function that writes settings of the fit, as Python arguments or as options.
     """
     tests = [TestedRun.of(rom, name, run) for name, run in runs]
-    doubts = [text for test in tests for text in test.warnings]
-    for text in doubts:
+    run_warnings = [text for test in tests for text in test.warnings]
+    for text in run_warnings:
         notice(text)
-    with warnings.catch_warnings(action="ignore"):  # they would repeat, or be about fonts
+    # Further warnings would only repeat those above, or be about fonts.
+    with warnings.catch_warnings(action="ignore"):
         stability = Stability.of(rom)
-        notes = [*list_warnings(rom.record, spell), *map(translate, doubts)]
-        parts = [_write_tag("h1", title), *_write_verdict(rom, tests, stability, notes)]
-        parts += [*_write_predictions(rom, tests), *_write_model(rom, spell)]
-        parts += _write_spectrum(stability) if stability else []
-        parts += (
-            [*_write_choice(rom, rom.record), *_write_search(rom, rom.record)] if rom.record else []
-        )
+        notes = [*list_warnings(rom.record, spell), *map(translate, run_warnings)]
+        fragments = [_write_tag("h1", title), *_write_verdict(rom, tests, stability, notes)]
+        fragments += [*_write_predictions(rom, tests), *_write_model(rom, spell)]
+        if stability:
+            fragments += _write_spectrum(stability)
+        if rom.record:
+            fragments += [*_write_choice(rom, rom.record), *_write_search(rom, rom.record)]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{_write_tag('title', title)}<style>{STYLE}</style></head><body>{''.join(parts)}"
+        f"{_write_tag('title', title)}<style>{STYLE}</style></head><body>{''.join(fragments)}"
         f"<footer>Written by jopinf {jopinf.__version__}</footer></body></html>\n"
     )
 
@@ -103,40 +115,48 @@ def page(
 def _write_verdict(
     rom: ROM, tests: Sequence[TestedRun], stability: Stability | None, notes: list[str]
 ) -> list[str]:
-    if stability and stability.spectrum.growing.any():
-        notes = [*notes, "a mode grows, as the line on stability says."]
-    rows = list_verdict_rows(rom, tests) | ({"Stability": stability.verdict} if stability else {})
-    rows |= {} if notes else {"Warnings": "None."}
-    shown = [_write_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
-    return [_write_tag("h2", "Verdict"), _write_table(None, rows.items()), *shown]
+    """Write the table of the verdict, and below it each of the `notes` as a warning."""
+    rows = list_verdict_rows(rom, tests)
+    if stability:
+        rows["Stability"] = stability.verdict
+        if stability.spectrum.growing.any():
+            notes = [*notes, "a mode grows, as the line on stability says."]
+    if not notes:
+        rows["Warnings"] = "None."
+    boxes = [_write_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
+    return [_write_tag("h2", "Verdict"), _write_table(None, rows.items()), *boxes]
 
 
 def _write_predictions(rom: ROM, tests: Sequence[TestedRun]) -> list[str]:
+    """Write a table of errors for every run, and figures for a few of them."""
     if not tests:
         return []
-    parts = [_write_tag("h2", "Predictions"), _write_tag("p", ERRORS_NOTE, ' class="note"')]
-    parts += [_write_accuracy(f"{test.name} ({test.role})", test.errors.accuracy) for test in tests]
-    # Those that tell most: unseen runs first, and the worst of each kind.
+    fragments = [_write_tag("h2", "Predictions"), _write_note(ERRORS_NOTE)]
+    for test in tests:
+        fragments.append(_write_accuracy(f"{test.name} ({test.role})", test.errors.accuracy))
+    # Unseen runs are plotted before training runs, and within each kind the worst come first.
     ranked = sorted(tests, key=lambda test: -np.nan_to_num(test.worst.error))
-    ranked.sort(key=lambda test: not test.unseen.any())
-    names = [picture.name for picture in list_pictures(rom)][:PLOTTED_FIELDS]
+    ranked.sort(key=lambda test: not test.is_unseen.any())
+    field_names = [picture.name for picture in list_pictures(rom)][:PLOTTED_FIELDS]
     for test in ranked[:PLOTTED_RUNS]:
-        parts.append(_write_tag("h3", f"{test.name} ({test.role})"))
-        for name in names * test.errors.ok:
-            parts.append(_embed_panels(states.fields, rom, test.run, variable=name))
-        if states.list_signal_names(rom) or test.run.inputs is not None:
-            parts.append(_embed_panels(states.signals, rom, test.run))
-        if not test.prediction.std_reason:
-            parts.append(_embed_panels(states.error_bars, rom, test.run))
-        if names:
-            parts.append(_embed_plot(figures.comparison, rom, test.run))
+        fragments.append(_write_tag("h3", f"{test.name} ({test.role})"))
         if test.errors.ok:
-            parts.append(_embed_plot(figures.error_over_time, test.errors))
+            for name in field_names:
+                fragments.append(_embed_panels(states.fields, rom, test.run, variable=name))
+        if states.list_signal_names(rom) or test.run.inputs is not None:
+            fragments.append(_embed_panels(states.signals, rom, test.run))
+        if not test.prediction.std_reason:
+            fragments.append(_embed_panels(states.error_bars, rom, test.run))
+        if field_names:
+            fragments.append(_embed_plot(figures.comparison, rom, test.run))
+        if test.errors.ok:
+            fragments.append(_embed_plot(figures.error_over_time, test.errors))
+    # The map of errors needs three runs or more, each with its own value of a single parameter.
     params = [test.run.params.item() for test in tests if params_of(test.run).size == 1]
     if len(set(params)) == len(tests) > 2 and any(test.errors.ok for test in tests):
         errors = [test.errors for test in tests]
-        parts += [_write_tag("h3", "All runs"), _embed_plot(figures.error_map, params, errors)]
-    return parts
+        fragments += [_write_tag("h3", "All runs"), _embed_plot(figures.error_map, params, errors)]
+    return fragments
 
 
 def _write_accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
@@ -145,15 +165,16 @@ def _write_accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
 
 
 def _write_model(rom: ROM, spell: Spelling) -> list[str]:
-    parts = [_write_tag("h2", "The model")]
+    """Write the modes, the training errors, the facts, and the rows of a small model."""
+    fragments = [_write_tag("h2", "The model")]
     for picture in list_pictures(rom)[:PLOTTED_FIELDS]:
-        parts.append(_embed_panels(states.modes, rom, variable=picture.name))
+        fragments.append(_embed_panels(states.modes, rom, variable=picture.name))
     if rom.record and rom.record.accuracy:
-        parts.append(_write_accuracy("on the training runs", rom.record.accuracy))
-    parts.append(_write_table(None, facts(rom, spell).items()))
-    if lines := write_rows(rom):
-        parts.append(f'<div class="scroll">{_write_tag("pre", chr(10).join(lines))}</div>')
-    return parts
+        fragments.append(_write_accuracy("on the training runs", rom.record.accuracy))
+    fragments.append(_write_table(None, facts(rom, spell).items()))
+    if equations := "\n".join(write_rows(rom)):
+        fragments.append(f'<div class="scroll">{_write_tag("pre", equations)}</div>')
+    return fragments
 
 
 def _write_spectrum(stability: Stability) -> list[str]:
@@ -164,39 +185,37 @@ def _write_spectrum(stability: Stability) -> list[str]:
     )
     return [
         _write_tag("h3", "Spectrum"),
-        _write_tag("p", note, ' class="note"'),
+        _write_note(note),
         _write_table(header, rows),
         _embed_plot(figures.eigenvalues, stability.spectrum),
     ]
 
 
 def _write_choice(rom: ROM, record: Record) -> list[str]:
+    """Write the trials of a fit that chose its form or rank."""
     if not record.trials:
         return []
-    (header, *best), (_, *everything) = (
-        list_trial_rows(record, LISTED_FORMS),
-        list_trial_rows(record),
-    )
+    header, *best_rows = list_trial_rows(record, LISTED_FORMS)
+    _, *all_rows = list_trial_rows(record)
+    ax = figures.trials(rom, Figure((10, 4), layout="constrained").subplots())
     return [
         _write_tag("h2", "How the form and the rank were chosen"),
-        _write_tag("p", CHOICE_NOTE, ' class="note"'),
-        _embed_figure(
-            figures.trials(rom, Figure((10, 4), layout="constrained").subplots()).figure,
-            "Trials",
-            ' class="wide"',
-        ),
-        _write_table(header, best),
-        f"<details>{_write_tag('summary', 'All trials')}{_write_table(header, everything)}</details>",
+        _write_note(CHOICE_NOTE),
+        _embed_figure(ax.figure, "Trials", ' class="wide"'),
+        _write_table(header, best_rows),
+        f"<details>{_write_tag('summary', 'All trials')}{_write_table(header, all_rows)}</details>",
     ]
 
 
 def _write_search(rom: ROM, record: Record) -> list[str]:
-    wanted = {
+    """Write the search for the regularisation weights, with a row for each level."""
+    has_data_by_plot = {
         figures.singular_values: record.singular_values.size > 1,
         figures.error_by_dimension: sum(map(len, record.searches.values())) > 1,
         figures.weight_landscape: np.isfinite(record.levels[-1].scores).sum() > 1,
         figures.history: record.descents,
     }
+    header = "search", "rank", "error", "weights", "σ", "candidates", "not admissible"
     rows = [
         (
             method,
@@ -213,18 +232,22 @@ def _write_search(rom: ROM, record: Record) -> list[str]:
     return [
         _write_tag("h2", "How the model was found"),
         _write_table(None, GLOSSARY.items()),
-        *(_embed_plot(plot, rom) for plot, shown in wanted.items() if shown),
-        _write_table(
-            ("search", "rank", "error", "weights", "σ", "candidates", "not admissible"), rows
-        ),
+        *(_embed_plot(plot, rom) for plot, has_data in has_data_by_plot.items() if has_data),
+        _write_table(header, rows),
     ]
 
 
 def _write_tag(name: str, text: Any, attributes: str = "") -> str:
+    """Write an element around the escaped text. `attributes` must begin with a space."""
     return f"<{name}{attributes}>{html.escape(str(text))}</{name}>"
 
 
+def _write_note(text: str) -> str:
+    return _write_tag("p", text, ' class="note"')
+
+
 def _write_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
+    """Write a table. Without a header, the first cell of each row is that row's heading."""
     lines = ["".join(_write_tag("th", name) for name in header)] if header else []
     lines += [
         "".join(_write_tag("td" if j or header else "th", cell) for j, cell in enumerate(row))
@@ -235,11 +258,13 @@ def _write_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) ->
 
 
 def _embed_plot(plot: Callable[..., Any], *arguments: Any) -> str:
+    """Draw a plot of one panel, and return it as an image, or nothing if it is empty."""
     ax = plot(*arguments, Figure((5.6, 3.8), layout="constrained").subplots())
     return _embed_figure(ax.figure, ax.get_title()) if ax.has_data() else ""
 
 
 def _embed_panels(plot: Callable[..., Any], *arguments: Any, **options: Any) -> str:
+    """Draw a plot of several panels, and return it as an image as wide as the page."""
     figure = plot(*arguments, Figure(layout="constrained"), **options)
     return _embed_figure(figure, figure.get_suptitle(), ' class="wide"')
 

@@ -1,4 +1,7 @@
-"""Figures of fields, modes and named signals."""
+"""The public plots of several panels, which show fields, modes, signals and error bars.
+
+`pictures.py` supplies the geometry of the fields. The plots of one panel are in `figures.py`.
+"""
 
 import math
 from typing import Any
@@ -19,50 +22,10 @@ from jopinf.rom.following import matched, predict_after_history, predict_run
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import list_output_names
 
-WIDTH = 10.0  # inches
-ROUND_OFF = 1e-12  # no colour scale is finer than this share of the data
-
-
-def _make_panels(
-    figure: FigureBase | None, rows: int, columns: int, height: float, shared: bool
-) -> Any:
-    figure = new_figure() if figure is None else figure
-    if isinstance(figure, Figure):
-        figure.set_size_inches(WIDTH, rows * height + 0.5)
-    return figure, figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared)
-
-
-def _write_time_label(rom: ROM) -> str:
-    return "t" + f" ({rom.layout.time_unit})" * bool(rom.layout.time_unit)
-
-
-def _pick_picture(rom: ROM, variable: str | None) -> Picture:
-    found = {picture.name: picture for picture in list_pictures(rom)}
-    require(found, "this ROM's states are a few signals and no field; plot them with signals.")
-    one_of("variable", variable, *found, None)
-    return found[variable or next(iter(found))]
-
-
-def _choose_colors(values: np.ndarray, signed: bool, least: float = 0.0) -> dict[str, Any]:
-    low = values[np.isfinite(values)].min(initial=np.inf)
-    high = np.nanmax(values, initial=-np.inf)
-    if signed:
-        size = max(-low, high, least, 1e-300)
-        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-    return {"cmap": "viridis", "vmin": low, "vmax": max(high, low + least + 1e-300)}
-
-
-def _find_row_height(picture: Picture, columns: int) -> float:
-    """Of a row of panels."""
-    (_, xs), (_, ys) = picture.axes
-    return float(np.clip(0.8 * WIDTH / columns * np.ptp(ys) / np.ptp(xs), 1.2, 2.7) + 0.3)
-
-
-def _label_panels(axes: np.ndarray, across: str, up: str) -> None:
-    for ax in axes.flat:
-        ax.set(xlabel=escape_math(across), ylabel=escape_math(up))
-        ax.xaxis.set_major_locator(MaxNLocator(4))
-        ax.label_outer()
+# Figures are this many inches wide.
+WIDTH = 10.0
+# No colour scale spans less than this share of the data's size, so that round-off stays invisible.
+ROUND_OFF = 1e-12
 
 
 def fields(
@@ -73,39 +36,73 @@ def fields(
     variable: str | None = None,
     times: int = 3,
 ) -> FigureBase:
-    """The data, the ROM and their difference: over space and time in 1-D, else at a few times."""
+    """Plot a field of a run, the ROM's prediction of it, and their difference, side by side.
+
+    A one-dimensional field is drawn over space and time. Any other field has a row of panels for
+    each of a few times, and a volume is cut through its middle. A vector on a mesh is drawn as its
+    magnitude.
+
+    Args:
+        rom: The ROM.
+        run: The true run, which the ROM predicts as in `evaluate`.
+        figure: The figure or subfigure to draw on. A whole figure is resized to fit the panels. By
+            default a new figure is made.
+        variable: The name of the field to draw. By default it is the first.
+        times: The number of snapshots to draw, evenly spaced and ending with the last one. It has
+            no effect on a one-dimensional field.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the state is a few signals and no field, if `variable` is unknown, if the
+            run does not match the ROM's training data, or if the ROM diverges on it.
+
+    Warns:
+        ExtrapolationWarning: If the run lies outside what the training runs cover.
+
+    Examples:
+        >>> import jax, jopinf
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> heat = jopinf.problems.CubicHeat(nodes=101)
+        >>> rom = jopinf.fit(heat.training_runs(), "ApG", rank=3)
+        >>> figure = jopinf.plots.fields(rom, heat.solve(0.02, end=0.2))
+        >>> [ax.get_title() for ax in figure.axes[:3]]
+        ['Data', 'ROM', 'Difference']
+        >>> figure.savefig("fields.png")
+    """
     picture, run = _pick_picture(rom, variable), matched(rom, run)
-    found, line = predict_run(rom, run), len(picture.axes) == 1
-    require(found.ok, "the ROM diverged on this run, so it has no fields; plot a shorter run.")
-    shares = np.linspace(0, 1, 250) if line else np.arange(1, times + 1) / times
-    shown = np.unique((shares * (len(run) - 1)).round().astype(int))
-    data = np.stack([np.asarray(run.states[i], float).ravel() for i in shown.tolist()])
-    ours = np.asarray(rom.basis.decode(np.asarray(found.reduced)[shown])).reshape(data.shape)
-    columns = {"Data": data, "ROM": ours, "Difference": ours - data}
-    values = np.stack([picture.values(states) for states in columns.values()])
-    least, signed = ROUND_OFF * np.nanmax(np.abs(values[0])), not picture.is_vector
-    if line:
-        plane = [*picture.axes, (_write_time_label(rom), run.ts[shown])]
+    prediction, is_line = predict_run(rom, run), len(picture.axes) == 1
+    require(prediction.ok, "the ROM diverged on this run, so it has no fields; plot a shorter run.")
+    fractions = np.linspace(0, 1, 250) if is_line else np.arange(1, times + 1) / times
+    indices = np.unique((fractions * (len(run) - 1)).round().astype(int))
+    data = np.stack([np.asarray(run.states[i], float).ravel() for i in indices.tolist()])
+    reduced = np.asarray(prediction.reduced)[indices]
+    predicted = np.asarray(rom.basis.decode(reduced)).reshape(data.shape)
+    columns = {"Data": data, "ROM": predicted, "Difference": predicted - data}
+    values = np.stack([picture.extract(states) for states in columns.values()])
+    least_span, is_signed = ROUND_OFF * np.nanmax(np.abs(values[0])), not picture.is_vector
+    if is_line:
+        # Time becomes the second axis of the picture, so there is a single row of panels.
+        plane = [*picture.axes, (_write_time_label(rom), run.ts[indices])]
         picture, values = Picture(picture.title, picture.entries[:, :1], plane), values.mT[:, None]
 
-    height = 3.0 if line else _find_row_height(picture, 3)
+    height = 3.0 if is_line else _find_row_height(picture, 3)
     figure, axes = _make_panels(figure, values.shape[1], 3, height, shared=True)
-    for row, (truth, model, gap), i in zip(axes, values.swapaxes(0, 1), shown, strict=False):
-        common = _choose_colors(
-            np.stack([picture.shown(truth), picture.shown(model)]), False, least
-        )
-        scales = (
-            common,
-            common,
-            _choose_colors(picture.shown(gap), signed, least)
-            | ({} if signed else {"cmap": "Reds"}),
-        )
-        parts = zip(row, (truth, model, gap), scales, strict=True)
-        _, image, misses = (picture.draw(ax, part, **colors) for ax, part, colors in parts)
+    for row, (truth, model, error), i in zip(axes, values.swapaxes(0, 1), indices, strict=False):
+        visible = np.stack([picture.select_visible(truth), picture.select_visible(model)])
+        field_colors = _choose_colors(visible, False, least_span)
+        error_colors = _choose_colors(picture.select_visible(error), is_signed, least_span)
+        if not is_signed:
+            error_colors["cmap"] = "Reds"
+        data_ax, rom_ax, error_ax = row
+        picture.draw(data_ax, truth, **field_colors)
+        rom_image = picture.draw(rom_ax, model, **field_colors)
+        error_image = picture.draw(error_ax, error, **error_colors)
         for ax, name in zip(row, columns, strict=True):
-            ax.set_title(name + f", t = {run.ts[i]:.4g}" * (not line), fontsize="medium")
-        figure.colorbar(image, ax=row[1], shrink=0.85)
-        figure.colorbar(misses, ax=row[2], shrink=0.85)
+            ax.set_title(name if is_line else f"{name}, t = {run.ts[i]:.4g}", fontsize="medium")
+        figure.colorbar(rom_image, ax=rom_ax, shrink=0.85)
+        figure.colorbar(error_image, ax=error_ax, shrink=0.85)
     _label_panels(axes, *(name for name, _ in picture.axes))
     figure.suptitle(escape_math(picture.title))
     return figure
@@ -114,21 +111,36 @@ def fields(
 def modes(
     rom: ROM, figure: FigureBase | None = None, *, variable: str | None = None, count: int = 4
 ) -> FigureBase:
-    """The leading modes of the basis."""
+    """Plot one field of the first modes of the basis, with a panel for each mode.
+
+    Args:
+        rom: The ROM.
+        figure: The figure or subfigure to draw on. A whole figure is resized to fit the panels. By
+            default a new figure is made.
+        variable: The name of the field to draw. By default it is the first.
+        count: The largest number of modes to draw.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the state is a few signals and no field, or if `variable` is unknown.
+    """
     picture, count = _pick_picture(rom, variable), min(count, rom.rank)
-    line, columns = len(picture.axes) == 1, min(count, 4)
-    height = 2.2 if line else _find_row_height(picture, max(columns, 3))
+    is_line, columns = len(picture.axes) == 1, min(count, 4)
+    height = 2.2 if is_line else _find_row_height(picture, max(columns, 3))
     figure, axes = _make_panels(figure, math.ceil(count / columns), columns, height, shared=True)
     states = np.asarray(rom.basis.shapes(np.eye(count, rom.rank)))
-    shapes = picture.values(states.reshape(count, -1))
-    (across, xs), *others = picture.axes
+    shapes = picture.extract(states.reshape(count, -1))
+    (xlabel, xs), *other_axes = picture.axes
     for number, (ax, values) in enumerate(zip(axes.flat, shapes, strict=False), 1):
-        if line:
+        if is_line:
             ax.plot(xs, values)
         else:
-            picture.draw(ax, values, **_choose_colors(picture.shown(values), not picture.is_vector))
+            colors = _choose_colors(picture.select_visible(values), not picture.is_vector)
+            picture.draw(ax, values, **colors)
         ax.set_title(f"Mode {number}", fontsize="medium")
-    _label_panels(axes, across, "".join(name for name, _ in others))
+    _label_panels(axes, xlabel, "".join(name for name, _ in other_axes))
     for ax in axes.flat[count:]:
         ax.remove()
     figure.suptitle(escape_math(f"Modes of {picture.title}"))
@@ -136,80 +148,177 @@ def modes(
 
 
 def list_signal_names(rom: ROM) -> list[str]:
-    """The entries of a small state, and the outputs."""
+    """List the names of the state's entries, unless the state holds fields, and of the outputs."""
     layout, size = rom.layout, math.prod(rom.basis.field)
     states = [] if list_pictures(rom) else layout.entries or [f"state {j}" for j in range(size)]
     return [*states, *list_output_names(rom)]
 
 
 def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> FigureBase:
-    """Each column of a small state, each output and each input over time, under its name."""
+    """Plot each entry of a small state, each output and each input over time, under its name.
+
+    Each panel shows the data and, except for an input, the ROM's prediction. At most 24 are drawn.
+
+    Args:
+        rom: The ROM.
+        run: The true run, which the ROM predicts as in `evaluate`.
+        figure: The figure or subfigure to draw on. A whole figure is resized to fit the panels. By
+            default a new figure is made.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the state holds fields and there are neither outputs nor inputs, or if the
+            run does not match the ROM's training data.
+
+    Warns:
+        ExtrapolationWarning: If the run lies outside what the training runs cover.
+    """
     run, names = matched(rom, run), list_signal_names(rom)
     require(
         names or run.inputs is not None,
         "this ROM has fields and no signals; plot them with fields.",
     )
-    found, blank = predict_run(rom, run), np.zeros((len(run), 0))
-    data, ours = [run.outputs], [blank if found.outputs is None else np.asarray(found.outputs)]
-    if run.outputs is None or found.outputs is None:
-        data = [np.nan * ours[0]]
+    # Both lists hold blocks of columns, with NaN where the data or the ROM lacks a signal.
+    prediction = predict_run(rom, run)
+    has_outputs = prediction.outputs is not None
+    outputs = np.asarray(prediction.outputs) if has_outputs else np.zeros((len(run), 0))
+    data = [run.outputs if has_outputs and run.outputs is not None else np.nan * outputs]
+    predicted = [outputs]
     if not list_pictures(rom):
         data.insert(0, np.reshape(run.states, (len(run), -1)))
-        ours.insert(0, np.reshape(found.states, (len(run), -1)))
+        predicted.insert(0, np.reshape(prediction.states, (len(run), -1)))
     inputs = inputs_of(run)
-    labels = rom.layout.inputs or range(inputs.shape[1])
-    names += [f"input: {label}" for label in labels if inputs.size]
-    truths, models = np.hstack([*data, inputs]).T, np.hstack([*ours, np.nan * inputs]).T
-    lines = zip(names, truths, models, strict=True)
-    shown = [(name, a, b) for name, a, b in lines if np.isfinite([a, b]).any()][:MOST_SIGNALS]
-    columns = 1 if len(shown) == 1 else 2 if len(shown) in (2, 4) else 3
-    figure, axes = _make_panels(figure, math.ceil(len(shown) / columns), columns, 2.1, shared=False)
-    for ax, (name, truth, model) in zip(axes.flat, shown, strict=False):
+    if inputs.size:
+        names += [f"input: {label}" for label in rom.layout.inputs or range(inputs.shape[1])]
+    truths, models = np.hstack([*data, inputs]).T, np.hstack([*predicted, np.nan * inputs]).T
+    panels = [
+        (name, truth, model)
+        for name, truth, model in zip(names, truths, models, strict=True)
+        if np.isfinite([truth, model]).any()
+    ][:MOST_SIGNALS]
+    columns = 1 if len(panels) == 1 else 2 if len(panels) in (2, 4) else 3
+    rows = math.ceil(len(panels) / columns)
+    figure, axes = _make_panels(figure, rows, columns, 2.1, shared=False)
+    for ax, (name, truth, model) in zip(axes.flat, panels, strict=False):
         _draw_signal(ax, run.ts, truth, model)
         ax.set_title(escape_math(name), fontsize="medium")
     axes[0, 0].legend(fontsize="small")
-    _finish_panels(rom, axes, len(shown))
-    figure.suptitle("Signals" if found.ok else "Data only: the ROM diverged")
+    _finish_panels(rom, axes, len(panels))
+    figure.suptitle("Signals" if prediction.ok else "Data only: the ROM diverged")
     return figure
 
 
 def error_bars(
     rom: ROM, run: Trajectory, figure: FigureBase | None = None, *, at: Any = None
 ) -> FigureBase:
-    """The true error of some entries and of the outputs, within ±1.96 std of the prediction.
+    """Plot the true error of some entries and of the outputs, against the ROM's error bars.
 
-    The entries are `at`, as in `export`. By default they are those at which the first modes peak.
+    Each panel shows the data minus the prediction over time, and the band of ±1.96 `std`, which
+    should hold about 95% of it. At most 24 panels are drawn.
+
+    Args:
+        rom: The ROM.
+        run: The true run, which the ROM predicts as in `evaluate`.
+        figure: The figure or subfigure to draw on. A whole figure is resized to fit the panels. By
+            default a new figure is made.
+        at: The entries of the state to draw: indices into a flattened state, names of columns or
+            variables, or the coordinates of points. By default they are the entries at which the
+            first three modes peak.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If the prediction has no error bars, if `at` is invalid, or if the run does not
+            match the ROM's training data.
+
+    Warns:
+        ExtrapolationWarning: If the run lies outside what the training runs cover.
     """
     run = matched(rom, run)
-    found, run = predict_after_history(rom, run, std=True), run[rom.model.delays :]
-    require(not found.std_reason, f"there are no error bars, because {found.std_reason}.")
-    peaks = np.abs(np.nan_to_num(rom.basis.shapes(np.eye(min(3, rom.rank), rom.rank))))
-    entries = np.unique(peaks.reshape(len(peaks), -1).argmax(1))
-    entries = entries if at is None else find_entries(at, rom.basis, rom.layout)
+    prediction = predict_after_history(rom, run, std=True)
+    run, reduced, variance = run[rom.model.delays :], prediction.reduced, prediction._variance
+    require(not prediction.std_reason, f"there are no error bars, because {prediction.std_reason}.")
+    assert variance is not None
+    magnitudes = np.abs(np.nan_to_num(rom.basis.shapes(np.eye(min(3, rom.rank), rom.rank))))
+    peaks = np.unique(magnitudes.reshape(len(magnitudes), -1).argmax(1))
+    entries = peaks if at is None else find_entries(at, rom.basis, rom.layout)
     truth = np.array([np.ravel(run.states[k])[entries] for k in range(len(run))])
-    misses = [*(truth - np.asarray(rom.basis.decode(found.reduced, entries))).T]
-    stds = [*np.asarray(decode_std(rom.basis.current(), found._variance, found.reduced, entries)).T]  # type: ignore[arg-type]
+    errors = [*(truth - np.asarray(rom.basis.decode(reduced, entries))).T]
+    stds = [*np.asarray(decode_std(rom.basis.current(), variance, reduced, entries)).T]
     names = [rom.layout.entries[i] if rom.layout.entries else f"entry {i}" for i in entries]
-    if found.outputs is not None and np.shape(run.outputs) == found.outputs.shape:
-        misses += [*(run.outputs - np.asarray(found.outputs)).T]
-        stds, names = [*stds, *np.asarray(found.outputs_std).T], names + list_output_names(rom)
-    shown = [*zip(names, misses, stds, strict=True)][:MOST_SIGNALS]
-    columns = min(len(shown), 3)
-    figure, axes = _make_panels(figure, math.ceil(len(shown) / columns), columns, 2.1, shared=False)
-    for ax, (name, miss, std) in zip(axes.flat, shown, strict=False):
+    if prediction.outputs is not None and np.shape(run.outputs) == prediction.outputs.shape:
+        errors += [*(run.outputs - np.asarray(prediction.outputs)).T]
+        stds += [*np.asarray(prediction.outputs_std).T]
+        names += list_output_names(rom)
+    panels = [*zip(names, errors, stds, strict=True)][:MOST_SIGNALS]
+    columns = min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    figure, axes = _make_panels(figure, rows, columns, 2.1, shared=False)
+    for ax, (name, error, std) in zip(axes.flat, panels, strict=False):
         ax.fill_between(
             run.ts, -WIDTH_OF_BAND * std, WIDTH_OF_BAND * std, alpha=0.25, lw=0, label="±1.96 std"
         )
-        ax.plot(run.ts, miss, color="k", lw=1, label="data − ROM")
+        ax.plot(run.ts, error, color="k", lw=1, label="data − ROM")
         ax.set_title(escape_math(name), fontsize="medium")
     axes[0, 0].legend(fontsize="small")
-    _finish_panels(rom, axes, len(shown))
+    _finish_panels(rom, axes, len(panels))
     figure.suptitle("Errors and error bars")
     return figure
 
 
+def _make_panels(
+    figure: FigureBase | None, rows: int, columns: int, height: float, shared: bool
+) -> Any:
+    """Return the figure and a 2-D array of new axes on it, in rows of `height` inches.
+
+    With `shared`, all panels have the same limits.
+    """
+    figure = new_figure() if figure is None else figure
+    if isinstance(figure, Figure):
+        figure.set_size_inches(WIDTH, rows * height + 0.5)
+    return figure, figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared)
+
+
+def _write_time_label(rom: ROM) -> str:
+    return f"t ({rom.layout.time_unit})" if rom.layout.time_unit else "t"
+
+
+def _pick_picture(rom: ROM, variable: str | None) -> Picture:
+    """Return the picture of the named field, or of the first field."""
+    pictures = {picture.name: picture for picture in list_pictures(rom)}
+    require(pictures, "this ROM's states are a few signals and no field; plot them with signals.")
+    one_of("variable", variable, *pictures, None)
+    return pictures[variable or next(iter(pictures))]
+
+
+def _choose_colors(values: np.ndarray, is_signed: bool, least_span: float = 0.0) -> dict[str, Any]:
+    """Return Matplotlib's colour arguments for these values, centred on zero if `is_signed`."""
+    low = values[np.isfinite(values)].min(initial=np.inf)
+    high = np.nanmax(values, initial=-np.inf)
+    if is_signed:
+        size = max(-low, high, least_span, 1e-300)
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"cmap": "viridis", "vmin": low, "vmax": max(high, low + least_span + 1e-300)}
+
+
+def _find_row_height(picture: Picture, columns: int) -> float:
+    """Return the height in inches of a row of panels, to suit the picture's aspect ratio."""
+    (_, xs), (_, ys) = picture.axes
+    return float(np.clip(0.8 * WIDTH / columns * np.ptp(ys) / np.ptp(xs), 1.2, 2.7) + 0.3)
+
+
+def _label_panels(axes: np.ndarray, xlabel: str, ylabel: str) -> None:
+    for ax in axes.flat:
+        ax.set(xlabel=escape_math(xlabel), ylabel=escape_math(ylabel))
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.label_outer()
+
+
 def _finish_panels(rom: ROM, axes: np.ndarray, used: int) -> None:
-    """Label the time below each column, and remove the panels that are left over."""
+    """Label the time below each column, and remove all panels after the first `used` ones."""
     for ax in axes.flat[max(used - axes.shape[1], 0) :]:
         ax.set_xlabel(escape_math(_write_time_label(rom)))
     for ax in axes.flat[used:]:
@@ -219,7 +328,8 @@ def _finish_panels(rom: ROM, axes: np.ndarray, used: int) -> None:
 def _draw_signal(ax: Axes, ts: np.ndarray, truth: np.ndarray, model: np.ndarray) -> None:
     ax.plot(ts, truth, color="silver", lw=3, label="data")
     ax.plot(ts, model, color="C0", lw=1.2, label="ROM")
+    # A constant signal gets a wider range, so that its round-off does not fill the panel.
     low, high = ax.get_ylim()
-    if high - low < (room := 1e-6 * max(-low, high)):  # a constant, and round-off
-        ax.set_ylim(low - 1e4 * room, high + 1e4 * room)
+    if high - low < (least_span := 1e-6 * max(-low, high)):
+        ax.set_ylim(low - 1e4 * least_span, high + 1e4 * least_span)
     ax.grid(alpha=0.25)

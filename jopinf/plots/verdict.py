@@ -1,4 +1,8 @@
-"""What an engineer needs to know of a ROM before trusting it, in plain words."""
+"""The first table of the report: what an engineer needs to know before trusting a ROM.
+
+`TestedRun` compares the ROM with one run of the report, and `list_verdict_rows` sums up those tests
+and the fit's record in plain sentences. `report.py` turns both into HTML.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -22,12 +26,17 @@ from jopinf.wording import percent
 
 
 class TestedRun(NamedTuple):
-    """A ROM's prediction of a run.
+    """A run of the report, with the ROM's prediction of it and the errors of that prediction.
 
     Attributes:
-        seen_until: The time up to which the fit saw the run: −inf for none of it, NaN if unknown.
-        prediction: The prediction with its error bars, from the end of any history on.
-        coverage: That of those bars, on the times that the fit has not seen.
+        name: The name under which the report shows the run.
+        run: The run, matched to the ROM's training data.
+        errors: The result of `evaluate`.
+        seen_until: The time up to which the run was training data: −inf if none of it was, and NaN
+            if the ROM does not record its training runs.
+        warnings: The warnings of the prediction, and a sentence for each way in which it is poor.
+        prediction: The prediction with its error bars, as `predict_after_history` gives it.
+        coverage: The coverage of those error bars, at the times after `seen_until`.
     """
 
     name: str
@@ -40,67 +49,77 @@ class TestedRun(NamedTuple):
 
     @classmethod
     def of(cls, rom: ROM, name: str, run: Trajectory) -> "TestedRun":
-        with warnings.catch_warnings(record=True, action="always") as said:
+        """Test the ROM on a run, and collect the warnings without issuing them."""
+        with warnings.catch_warnings(record=True, action="always") as caught:
             run = matched(rom, run)
             errors = evaluate(rom, run)
-        notes = [f"{name}: {warning.message}" for warning in said]
-        notes += (
-            losses(name, errors.accuracy) if errors.ok else [f"the ROM {errors.failure} on {name}."]
-        )
-        seen_until, predicted = _find_seen_until(rom, run), run[rom.model.delays :]
+        notes = [f"{name}: {warning.message}" for warning in caught]
+        if errors.ok:
+            notes += losses(name, errors.accuracy)
+        else:
+            notes.append(f"the ROM {errors.failure} on {name}.")
+        seen_until, after_history = _find_seen_until(rom, run), run[rom.model.delays :]
         with silence():
             prediction = predict_after_history(rom, run, std=True)
-        coverage = measure_coverage(rom, prediction, predicted, predicted.ts > seen_until)
+        coverage = measure_coverage(rom, prediction, after_history, after_history.ts > seen_until)
         return cls(name, run, errors, seen_until, notes, prediction, coverage)
 
     @property
-    def unseen(self) -> np.ndarray:
+    def is_unseen(self) -> np.ndarray:
+        """The mask of the snapshots that are known not to be training data."""
         return self.errors.ts > self.seen_until
 
     @property
     def role(self) -> str:
+        """A phrase that tells whether the run was training data."""
         if np.isnan(self.seen_until):
             return "not recorded"
-        if self.unseen.all() or not self.unseen.any():
-            return "unseen" if self.unseen.any() else "trained on"
+        if self.is_unseen.all() or not self.is_unseen.any():
+            return "unseen" if self.is_unseen.any() else "trained on"
         return f"unseen after t = {self.seen_until:g}"
 
     @property
     def worst(self) -> Accuracy:
+        """The accuracy of the quantity or output that has the largest error."""
         return _find_worst(self.errors.accuracy)
 
 
 def _find_worst(accuracy: Sequence[Accuracy]) -> Accuracy:
-    return max(accuracy, key=lambda one: np.nan_to_num(one.error))
+    return max(accuracy, key=lambda quantity: np.nan_to_num(quantity.error))
 
 
-def _describe_accuracy(one: Accuracy) -> str:
-    largest = f", and at most by {one.largest:.3g}" if np.isfinite(one.largest) else ""
-    share = f"{percent(one.error)} of its variation"
-    return f"{one.name} is off by {share}, or {one.rms:.3g} in its units{largest}"
+def _describe_accuracy(quantity: Accuracy) -> str:
+    largest = f", and at most by {quantity.largest:.3g}" if np.isfinite(quantity.largest) else ""
+    share = f"{percent(quantity.error)} of its variation"
+    return f"{quantity.name} is off by {share}, or {quantity.rms:.3g} in its units{largest}"
 
 
 def _find_seen_until(rom: ROM, run: Trajectory) -> float:
-    """A run was seen if it agrees with a training run wherever their times meet."""
+    """Return the time up to which a run was training data, as `TestedRun.seen_until` defines it.
+
+    The run continues a training run if they share at least two times, and their reduced states
+    agree at all shared times. Equal parameters and starts would not do, as the inputs may differ.
+    """
     sample = rom.record and rom.record.sample
     if not sample:
         return np.nan
-    index = np.searchsorted((run.ts[1:] + run.ts[:-1]) / 2, sample.ts)
-    shared = np.abs(run.ts[index] - sample.ts) <= 1e-6 * np.ptp(run.ts)
-    needed, rows = np.unique(index[shared], return_inverse=True)
+    nearest = np.searchsorted((run.ts[1:] + run.ts[:-1]) / 2, sample.ts)
+    is_shared = np.abs(run.ts[nearest] - sample.ts) <= 1e-6 * np.ptp(run.ts)
+    needed, rows = np.unique(nearest[is_shared], return_inverse=True)
     states = np.array([rom.basis.encode(np.asarray(run.states[i])) for i in needed.tolist()])
-    misses = np.abs(states.reshape(-1, rom.rank)[rows] - sample.states[shared]).max(1)
-    owners, tolerance = sample.run[shared], 1e-5 * np.abs(sample.states).max()
+    distances = np.abs(states.reshape(-1, rom.rank)[rows] - sample.states[is_shared]).max(1)
+    owners, tolerance = sample.run[is_shared], 1e-5 * np.abs(sample.states).max()
     ends = [
         sample.ts[sample.run == number].max()
         for number in np.unique(owners)
-        if (owners == number).sum() > 1 and (misses[owners == number] <= tolerance).all()
+        if (owners == number).sum() > 1 and (distances[owners == number] <= tolerance).all()
     ]
     return max(ends) + 1e-9 * np.ptp(run.ts) if ends else -np.inf
 
 
 def list_verdict_rows(rom: ROM, tests: Sequence[TestedRun]) -> dict[str, str]:
-    found = {
+    """Return the text of each row of the verdict by its label, without the rows that have none."""
+    rows = {
         "Error on unseen data": _describe_unseen_error(rom, tests),
         "Error bars": _describe_coverage(tests),
         "Trained for": _describe_ranges(rom),
@@ -108,44 +127,45 @@ def list_verdict_rows(rom: ROM, tests: Sequence[TestedRun]) -> dict[str, str]:
         "Time constants": describe_time_constants(rom),
     }
     if record := rom.record:
-        whole = f"{format_error(record, record.error)} of {unit(record)}"
-        found["Training error"] = (
-            f"{_describe_accuracy(_find_worst(record.accuracy)) if record.accuracy else whole}."
-        )
-        found["Largest training error"] = describe_largest_error(record)
+        if record.accuracy:
+            rows["Training error"] = f"{_describe_accuracy(_find_worst(record.accuracy))}."
+        else:
+            rows["Training error"] = f"{format_error(record, record.error)} of {unit(record)}."
+        rows["Largest training error"] = describe_largest_error(record)
         if record.blending_error is not None:
-            found["Without a ROM"] = (
-                f"{describe_blending(record).capitalize().replace('rom', 'ROM')}."
-            )
-    return {
-        label: text
-        for label, text in (found | {"Speed": _describe_speed(rom, tests)}).items()
-        if text
-    }
+            comparison = describe_blending(record)
+            rows["Without a ROM"] = f"{comparison[0].upper()}{comparison[1:]}."
+    rows["Speed"] = _describe_speed(rom, tests)
+    return {label: text for label, text in rows.items() if text}
 
 
 def _describe_unseen_error(rom: ROM, tests: Sequence[TestedRun]) -> str:
-    tested = [test for test in tests if test.unseen.any()]
-    if failed := [test for test in tested if not test.errors.ok]:
-        sentences = [f"The ROM fails on {len(failed)} of {len(tested)} runs; do not rely on it."]
-    elif tested:
-        new = [(_find_worst(pooled([test.errors], [1.0 * test.unseen])), test) for test in tested]
-        worst, test = max(new, key=lambda pair: np.nan_to_num(pair[0].error))
-        among = f"At worst over {len(tested)} runs, on" if len(tested) > 1 else "On"
-        sentences = [f"{among} {test.name} ({test.role}), {_describe_accuracy(worst)}."]
+    """Describe the worst error on the report's unseen data, and the fit's own estimate."""
+    unseen = [test for test in tests if test.is_unseen.any()]
+    if failed := [test for test in unseen if not test.errors.ok]:
+        sentences = [f"The ROM fails on {len(failed)} of {len(unseen)} runs; do not rely on it."]
+    elif unseen:
+        worst_by_run = [
+            _find_worst(pooled([test.errors], [1.0 * test.is_unseen])) for test in unseen
+        ]
+        worst = _find_worst(worst_by_run)
+        test = unseen[worst_by_run.index(worst)]
+        opening = f"At worst over {len(unseen)} runs, on" if len(unseen) > 1 else "On"
+        sentences = [f"{opening} {test.name} ({test.role}), {_describe_accuracy(worst)}."]
     else:
         sentences = ["Not measured: no run in this report is known to be new to the ROM."]
     if rom.record and (estimate := rom.record.unseen_error) is not None:
-        left = "whole runs" if rom.record.unseen_runs else "the end of each run"
+        left_out = "whole runs" if rom.record.unseen_runs else "the end of each run"
         outcome = f"was off by {format_error(rom.record, estimate)} of {unit(rom.record)}"
         outcome = outcome if np.isfinite(estimate) else "diverged"
-        sentences.append(f"When the fit left out {left} as a check, the state {outcome} there.")
+        sentences.append(f"When the fit left out {left_out} as a check, the state {outcome} there.")
     return " ".join(sentences)
 
 
 def _describe_coverage(tests: Sequence[TestedRun]) -> str:
+    """Describe how well the error bars hold on each run that has unseen data."""
     sentences = []
-    for test in (test for test in tests if test.unseen.any() and test.errors.ok):
+    for test in (test for test in tests if test.is_unseen.any() and test.errors.ok):
         share, ratio = test.coverage
         if reason := test.prediction.std_reason:
             sentences.append(f"On {test.name} there are none, because {reason}.")
@@ -158,40 +178,46 @@ def _describe_coverage(tests: Sequence[TestedRun]) -> str:
 
 
 def _describe_ranges(rom: ROM) -> str:
+    """Describe the ranges of the parameters, quantities, inputs and times in the training runs."""
     sample, layout = rom.record and rom.record.sample, rom.layout
 
-    def spans(values: np.ndarray, names: Sequence[str], kind: str) -> list[str]:
-        labels = names or [kind + f" {j}" * (values.shape[1] > 1) for j in range(values.shape[1])]
+    def describe_columns(values: np.ndarray, names: Sequence[str], kind: str) -> list[str]:
+        """Describe the range of the first 12 columns. Those without names are called `kind`."""
+        count = values.shape[1]
+        labels = names or [f"{kind} {j}" if count > 1 else kind for j in range(count)]
         return [
-            f"{name} from {a:.4g} to {b:.4g}" if a < b else f"{name} = {a:.4g} only"
-            for name, a, b in zip(labels[:12], values.min(0), values.max(0), strict=False)
+            f"{name} from {low:.4g} to {high:.4g}" if low < high else f"{name} = {low:.4g} only"
+            for name, low, high in zip(labels[:12], values.min(0), values.max(0), strict=False)
         ]
 
     params = np.zeros((1, 0)) if rom.domain.params is None else np.asarray(rom.domain.params)
-    parts = spans(params, layout.params, "parameter")
+    phrases = describe_columns(params, layout.params, "parameter")
     if (ranges := rom.domain.ranges) is not None:
         (names, _), ends = list_quantities(rom.basis, layout), ranges.list_quantities()
-        parts += spans(np.transpose([*ends.values()]), [names[j] for j in ends], "")
-        parts += spans(np.asarray(ranges.inputs), layout.inputs, "input")
+        phrases += describe_columns(np.transpose([*ends.values()]), [names[j] for j in ends], "")
+        phrases += describe_columns(np.asarray(ranges.inputs), layout.inputs, "input")
     elif sample:
-        parts += spans(sample.inputs, layout.inputs, "input")
+        phrases += describe_columns(sample.inputs, layout.inputs, "input")
     if sample:
-        count, (times,) = sample.run.max() + 1, spans(sample.ts[:, None], ["t"], "")
+        count, (times,) = sample.run.max() + 1, describe_columns(sample.ts[:, None], ["t"], "")
         times = f"{times} {layout.time_unit}".strip()
-        parts.append(f"{times}, in {count} run{'s' * int(count > 1)}")
+        phrases.append(f"{times}, in {count} {'runs' if count > 1 else 'run'}")
+    if not phrases:
+        return ""
     flagged = "" if ranges is None else ", and far outside them a prediction is flagged"
-    return f"{'; '.join(parts)}. Outside these ranges it extrapolates{flagged}." if parts else ""
+    return f"{'; '.join(phrases)}. Outside these ranges it extrapolates{flagged}."
 
 
 def _describe_speed(rom: ROM, tests: Sequence[TestedRun]) -> str:
-    """Timed on a run of the report, or else on the first training run."""
+    """Time the prediction of a run of the report, or else of the first training run."""
     run = next((test.run for test in tests if test.errors.ok), None)
     if run is None and rom.record and (sample := rom.record.sample):
-        own, start = sample.run == 0, np.asarray(rom.basis.decode(sample.states[0]))
-        ts, step = sample.ts[own], rom.model.step
+        # The record keeps too little to rebuild the run, but its start and its drive suffice.
+        is_first, start = sample.run == 0, np.asarray(rom.basis.decode(sample.states[0]))
+        ts, step = sample.ts[is_first], rom.model.step
         if step is not None:
             ts = ts[0] + float(step) * np.arange(round(np.ptp(ts) / float(step)) + 1)
-        inputs = [np.interp(ts, sample.ts[own], column) for column in sample.inputs[own].T]
+        inputs = [np.interp(ts, sample.ts[is_first], u) for u in sample.inputs[is_first].T]
         run = Trajectory(
             ts,
             np.broadcast_to(start, (ts.size, *start.shape)),
