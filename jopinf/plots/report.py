@@ -146,7 +146,7 @@ def _write_predictions(rom: ROM, tests: Sequence[TestedRun]) -> list[str]:
         if states.list_signal_names(rom) or test.run.inputs is not None:
             fragments.append(_embed_panels(states.signals, rom, test.run))
         if not test.prediction.std_reason:
-            fragments.append(_embed_panels(states.error_bars, rom, test.run))
+            fragments.append(_embed_panels(states.draw_error_bars, rom, test.run, test.prediction))
         if field_names:
             fragments.append(_embed_plot(figures.comparison, rom, test.run))
         if test.errors.ok:

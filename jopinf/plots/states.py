@@ -19,6 +19,7 @@ from jopinf.rom.coverage import WIDTH_OF_BAND
 from jopinf.rom.entries import find_entries
 from jopinf.rom.error_bars import decode_std
 from jopinf.rom.following import matched, predict_after_history, predict_run
+from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import list_output_names
 
@@ -238,7 +239,13 @@ def error_bars(
         ExtrapolationWarning: If the run lies outside what the training runs cover.
     """
     run = matched(rom, run)
-    prediction = predict_after_history(rom, run, std=True)
+    return draw_error_bars(rom, run, predict_after_history(rom, run, std=True), figure, at=at)
+
+
+def draw_error_bars(
+    rom: ROM, run: Trajectory, prediction: Prediction, figure: FigureBase | None, *, at: Any = None
+) -> FigureBase:
+    """Draw `error_bars` from a matched run and its `predict_after_history` with `std=True`."""
     run, reduced, variance = run[rom.model.delays :], prediction.reduced, prediction._variance
     require(not prediction.std_reason, f"there are no error bars, because {prediction.std_reason}.")
     assert variance is not None
