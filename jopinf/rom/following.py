@@ -149,10 +149,10 @@ def follow_runs(
 
     A run that the ROM predicts poorly keeps the data's own states, in the ROM's modes.
     """
-    return [_follow_run(rom, *pair) for pair in zip(runs, reduced_runs, strict=True)]
+    return [_predict_reduced_run(rom, *pair) for pair in zip(runs, reduced_runs, strict=True)]
 
 
-def _follow_run(rom: ROM, run: Trajectory, reduced_run: Trajectory) -> Trajectory:
+def _predict_reduced_run(rom: ROM, run: Trajectory, reduced_run: Trajectory) -> Trajectory:
     with silence():
         states = np.asarray(predict_run(rom, run).reduced, float)
     data, weights = reduced_run.states[:, : rom.rank], snapshot_weights(run)
