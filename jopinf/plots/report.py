@@ -22,7 +22,7 @@ from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
 from jopinf.plots.pictures import list_pictures
 from jopinf.plots.verdict import TestedRun, list_verdict_rows
-from jopinf.rom.equation import write_rows
+from jopinf.rom.equation import write_equation, write_rows
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
@@ -50,26 +50,34 @@ footer, .note { color: #56606d } footer { margin-top: 2rem }
 .warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .5rem .8rem }
 """
 ERRORS_NOTE = (
-    "Each error is a share of that quantity's variation about its mean over the run, and a root "
-    "mean square in its own units. The projection is what the modes cannot hold. Holding the start "
-    "and blending the nearest training runs need no ROM."
+    "Each error is given as a share of that quantity's variation about its mean over the run, and "
+    "as a root mean square (RMS) in its own units. The projection error is the part of the data "
+    "that the modes cannot represent. Two baselines that need no ROM are shown for comparison: "
+    "holding the initial state, and interpolating between the nearest training runs."
 )
 CHOICE_NOTE = (
-    "Errors here are shares of the data's variation. The score is the geometric mean of those on "
-    "the training data and on data left out, less any noise, and more for a richer form or "
-    "an unstable model. Of the trials within a quarter of the best score, that with the fewest "
-    "entries was chosen."
+    "Errors here are shares of the data's variation. A trial's score is the geometric mean of its "
+    "errors on the training data and on data left out, after any noise is taken off. The score is "
+    "raised for a richer form or an unstable model. Among the trials within 25% of the best score, "
+    "the one with the fewest operator entries was chosen."
+)
+LETTERS_NOTE = (
+    "A form has a letter for each term: c is constant, A linear, H quadratic, G cubic, B an input, "
+    "and N the state times an input. A p after a letter multiplies that term by the parameters, "
+    "and brackets give another function of them, as in A[1/p]."
 )
 GLOSSARY = {
-    "Rank": "The number of modes, the patterns of which every state of the ROM is made.",
-    "Singular values": "How much of the data each mode carries. If they fall fast, few suffice.",
-    "Standard, nested": "The standard search learns all modes at once. The nested one adds a mode "
-    "at a time, and starts each step from the model before.",
-    "Weights ω": "How strongly each term is pulled towards a damped model, or the one before. "
-    "Each choice of them gives a candidate, which is run and compared with the training data.",
+    "Rank": "The number of modes. Every state of the ROM is a combination of these patterns.",
+    "Singular values": "They measure how much of the data each mode carries. If they fall fast, a "
+    "few modes suffice.",
+    "Standard, nested": "The standard search learns all modes at once. The nested search adds one "
+    "mode at a time, and starts each step from the previous model.",
+    "Weights ω": "The regularisation weights pull each term towards an initial guess, which is a "
+    "damped model or the previous model. Each choice of weights gives a candidate, which is run "
+    "and compared with the training data.",
     "Admissible": "The candidate stayed near the data, during the training runs and after them.",
-    "σ": "How firmly the data and the weights determine a candidate. Among nearly equal "
-    "candidates the firmest wins.",
+    "σ": "The smallest singular value of the regularised regression. The larger it is, the better "
+    "a candidate is determined, so among nearly equal candidates the largest σ wins.",
 }
 
 
@@ -120,7 +128,7 @@ def _write_verdict(
     if stability:
         rows["Stability"] = stability.verdict
         if stability.spectrum.growing.any():
-            notes = [*notes, "a mode grows, as the line on stability says."]
+            notes = [*notes, "a mode grows; see the row on stability above."]
     if not notes:
         rows["Warnings"] = "None."
     boxes = [_write_tag("p", f"Warning: {text}", ' class="warning"') for text in notes]
@@ -180,8 +188,9 @@ def _write_model(rom: ROM, spell: Spelling) -> list[str]:
 def _write_spectrum(stability: Stability) -> list[str]:
     header, *rows = stability.rows
     note = (
-        f"How small disturbances behave{stability.where}, the least damped first. Frequencies are "
-        "in cycles for each unit of time. A damping ratio of 1 is a plain decay."
+        f"The eigenvalues show how small disturbances behave{stability.where}. The least damped "
+        "come first. Frequencies are in cycles per unit of time. A damping ratio of 1 means decay "
+        "without oscillation."
     )
     return [
         _write_tag("h3", "Spectrum"),
@@ -200,7 +209,9 @@ def _write_choice(rom: ROM, record: Record) -> list[str]:
     ax = figures.trials(rom, Figure((10, 4), layout="constrained").subplots())
     return [
         _write_tag("h2", "How the form and the rank were chosen"),
+        _write_tag("p", f"The chosen model is {write_equation(rom)}."),
         _write_note(CHOICE_NOTE),
+        _write_note(LETTERS_NOTE),
         _embed_figure(ax.figure, "Trials", ' class="wide"'),
         _write_table(header, best_rows),
         f"<details>{_write_tag('summary', 'All trials')}{_write_table(header, all_rows)}</details>",

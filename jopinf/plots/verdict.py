@@ -89,9 +89,9 @@ def _find_worst(accuracy: Sequence[Accuracy]) -> Accuracy:
 
 
 def _describe_accuracy(quantity: Accuracy) -> str:
-    largest = f", and at most by {quantity.largest:.3g}" if np.isfinite(quantity.largest) else ""
+    largest = f" and at most {quantity.largest:.3g}" if np.isfinite(quantity.largest) else ""
     share = f"{percent(quantity.error)} of its variation"
-    return f"{quantity.name} is off by {share}, or {quantity.rms:.3g} in its units{largest}"
+    return f"{quantity.name} is off by {share} (RMS {quantity.rms:.3g}{largest}, in its own units)"
 
 
 def _find_seen_until(rom: ROM, run: Trajectory) -> float:
@@ -168,7 +168,7 @@ def _describe_coverage(tests: Sequence[TestedRun]) -> str:
     for test in (test for test in tests if test.is_unseen.any() and test.errors.ok):
         share, ratio = test.coverage
         if reason := test.prediction.std_reason:
-            sentences.append(f"On {test.name} there are none, because {reason}.")
+            sentences.append(f"On {test.name} there are no error bars, because {reason}.")
         else:
             sentences.append(
                 f"On {test.name}, ±1.96 std holds {share:.0%} of the true values, and std is "
@@ -205,7 +205,7 @@ def _describe_ranges(rom: ROM) -> str:
     if not phrases:
         return ""
     flagged = "" if ranges is None else ", and far outside them a prediction is flagged"
-    return f"{'; '.join(phrases)}. Outside these ranges it extrapolates{flagged}."
+    return f"{'; '.join(phrases)}. Outside these ranges the ROM extrapolates{flagged}."
 
 
 def _describe_speed(rom: ROM, tests: Sequence[TestedRun]) -> str:

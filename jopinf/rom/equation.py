@@ -6,6 +6,7 @@ and `write_rows` writes a small model row by row with its learned numbers. Both 
 names where it has any, and otherwise x for the state, μ for parameters and u for inputs.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,17 @@ def write_equation(rom: Parts) -> str:
         meanings.append(f"x = ({listing(list_coordinate_names(rom), 8)})")
     elif variables:
         meanings.append(f"x holds the modes of {listing(variables, 8)}")
-    for symbol, names in (("μ", layout.params), ("u", layout.inputs)):
+    else:
+        meanings.append("x is the reduced state")
+    for symbol, kind, names in (("μ", "parameters", layout.params), ("u", "inputs", layout.inputs)):
         if len(names) > 1:
             meanings.append(f"{symbol} = ({listing(names, 8)})")
-    if meanings:
-        text += f", where {' and '.join(meanings)}"
+        elif not names and re.search(rf"\b{symbol}\d*\b", text):
+            meanings.append(f"{symbol} holds the {kind}")
+    *others, last = meanings
+    text += f", where {', '.join(others)} and {last}" if others else f", where {last}"
     trial = rom.record and rom.record.chosen
-    return f'{text}; the form "{trial.form}"' if trial and trial.form else text
+    return f'{text} (form "{trial.form}")' if trial and trial.form else text
 
 
 def write_term(term: Term, layout: Layout = _NO_NAMES, state: str = "x") -> str:

@@ -75,7 +75,7 @@ def _list_model_facts(rom: Parts) -> dict[str, str]:
     if model.step is not None:
         texts["time step"] = f"{float(model.step):g}"
         if model.feedthrough:
-            texts["time step"] += "; the next input acts too"
+            texts["time step"] += "; the next state also depends on the next input"
     names_by_role = {"variables": basis.transform.names or layout.names}
     names_by_role |= {role: getattr(layout, role) for role in ("inputs", "outputs", "params")}
     texts |= {role: listing(names, 12) for role, names in names_by_role.items() if names}
@@ -128,10 +128,10 @@ def _list_fit_facts(record: Record) -> dict[str, str]:
         if name != method
     ]
     # A curved decoder can get below the projection error, which is that of the linear basis.
-    basis = "linear basis" if record.decoding and record.decoding.kept else "basis"
-    limit = f"the {basis} allows {format_error(record, record.projection_error)}"
+    kind = "linear projection" if record.decoding and record.decoding.kept else "projection"
+    limit = f"the {kind} error is {format_error(record, record.projection_error)}"
     texts = {
-        "method": f"{method} (against {listing(other_methods)})" if other_methods else method,
+        "method": f"{method} (also tried: {listing(other_methods)})" if other_methods else method,
         "weights": describe_weights(last_level),
         "training error": f"{format_error(record, record.error)} of {unit(record)} ({limit})",
         "largest error": describe_largest_error(record),
@@ -162,14 +162,14 @@ def trial_name(trial: Trial) -> str:
         trial.form or "as given": True,
         "centred on the start" if settings.get("center") == "start" else "centred": trial.centred,
         "order 2": trial.order == 2,
-        "drift left small": settings.get("scale") == "level",
+        "drift not scaled up": settings.get("scale") == "level",
         f"held {settings.get('held')}": "held" in settings,
         f"{settings.get('segments')} stretches": "segments" in settings,
         f"weights from {trial.least}": trial.least,
         f"damping {settings.get('damping')}": "damping" in settings,
-        "towards no decay": "guess" in settings,
+        "undamped guess": "guess" in settings,
         "nested": settings.get("method") == "nested",
-        "from the start": "start" in settings,
+        "warm start": "start" in settings,
         "discrete" if trial.discrete else f"derivative {trial.derivative}": True,
     }
     return ", ".join(phrase for phrase, applies in phrases.items() if applies)
@@ -184,7 +184,9 @@ def list_trial_rows(record: Record, most: int | None = None) -> list[tuple[str, 
     best_by_name: dict[str, Trial] = {}
     for trial in ranked:
         best_by_name.setdefault(trial_name(trial), trial)
-    rows: list[tuple[str, ...]] = [("tried", "rank", "entries", "training", "left out", "score")]
+    rows: list[tuple[str, ...]] = [
+        ("form and settings", "rank", "entries", "training", "left out", "score")
+    ]
     for trial in ranked if most is None else [*best_by_name.values()][:most]:
         errors = percent(trial.error), percent(trial.unseen_error), f"{trial.score:.3g}"
         if np.isinf(trial.score):
@@ -210,19 +212,21 @@ def describe_largest_error(record: Record) -> str:
         return listing((f"{quantity.largest:.3g} in {quantity.name}" for quantity in measured), 8)
     if record.largest_miss is None or not np.isfinite(record.error):
         return ""
-    return f"at least {record.largest_miss:.3g}, which the basis misses; evaluate measures it"
+    return (
+        f"at least {record.largest_miss:.3g} (from projection alone; evaluate gives the true value)"
+    )
 
 
 def describe_weights(level: Level) -> str:
     """Describe the regularisation weight that the search chose for each term at one level."""
     weights = listing(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
-    return weights if level.accepted else "none: the guess was kept"
+    return weights if level.accepted else "none: the initial guess was kept"
 
 
 def _describe_unseen_error(record: Record) -> str:
     error, runs = record.unseen_error, record.unseen_runs
     if error is None:
-        return "not estimated, as no data could be spared"
+        return "not estimated, as no data could be left out"
     left_out = "the end of each run"
     if runs:
         left_out = f"{'runs' if len(runs) > 1 else 'run'} {', '.join(map(str, runs))}"
@@ -255,7 +259,7 @@ def describe_blending(record: Record) -> str:
     blending_error, rom_error = record.blending_error or 0.0, record.unseen_error or record.error
     outcome = "the ROM loses to that" if rom_error > blending_error else "the ROM does better"
     size = format_error(record, blending_error)
-    return f"blending the nearest runs is off by {size} on those left out, so {outcome}"
+    return f"interpolating between the runs is off by {size} on the runs left out, so {outcome}"
 
 
 def accuracy_rows(
@@ -268,12 +272,12 @@ def accuracy_rows(
     rows: list[tuple[str, ...]] = [
         (
             title,
-            "error, of its variation",
-            "in its units",
+            "error / variation",
+            "RMS error",
             "largest",
             "projection",
             "holding the start",
-            "blending runs",
+            "interpolating runs",
         )
     ]
     worst = sorted(accuracy, key=lambda quantity: -np.nan_to_num(quantity.error))[:most]
@@ -299,10 +303,10 @@ def losses(run_name: str, accuracy: Sequence[Accuracy]) -> list[str]:
         "worse than holding the first state": [
             quantity for quantity in accuracy if quantity.error > max(quantity.holding, 1e-3)
         ],
-        "worse than blending the nearest training runs": [
+        "worse than interpolating between the training runs": [
             quantity for quantity in accuracy if quantity.error > max(quantity.blending, 1e-6)
         ],
-        "off by much of the variation": [
+        "off by a large share of the variation": [
             quantity for quantity in accuracy if POOR < quantity.error <= quantity.holding
         ],
     }
