@@ -41,7 +41,7 @@ def measure(name, side, options):
         found = MEASUREMENTS[name](options)
     else:
         work, quality = CASES[name].sides[side](options)
-        programs.forget()  # The set-up may have compiled some of the work.
+        programs.clear_programs()  # The set-up may have compiled some of the work.
         os.environ["JOPINF_CACHE"] = options.cache
         first, result = timed(work)
         times, compiles = [first], side.startswith(("jopinf", "heyoka", "numba"))

@@ -21,7 +21,7 @@ from bench.predictions import TIGHT, predictions, predictions_heyoka, prediction
 from examples import cubic_heat, ice_sheet
 from examples.cubic_heat import HEAT
 from jopinf import kernels
-from jopinf.model.terms import monomial_modes
+from jopinf.model.terms import list_monomial_modes
 from tests import reference
 
 
@@ -89,7 +89,7 @@ def heat_standard_numba(options):
     """Like opinf, the loop is given the basis. Its first call compiles, as ours does."""
     from bench import loop
 
-    runs, cubes = HEAT.training_runs(), np.array(monomial_modes(5, 3))
+    runs, cubes = HEAT.training_runs(), np.array(list_monomial_modes(5, 3))
     basis, kappas = heat_basis(runs), np.ravel([run.params for run in runs])
     states = np.stack([basis.encode(run.states) for run in runs])
     order = np.random.default_rng(0).permutation  # A good candidate then comes early.

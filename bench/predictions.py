@@ -10,7 +10,7 @@ import opinf
 import jopinf
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
-from jopinf.model.terms import monomial_modes
+from jopinf.model.terms import list_monomial_modes
 
 TIGHT = {"rtol": 1e-8, "atol": 1e-10}
 TIMES = np.linspace(0, 1, 1001)
@@ -73,7 +73,7 @@ def predictions_heyoka(options, count):
     @functools.cache
     def integrator():
         x = np.array(heyoka.make_vars(*(f"x{i}" for i in range(start.size))))
-        cubes = x[monomial_modes(start.size, 3)].prod(1)
+        cubes = x[list_monomial_modes(start.size, 3)].prod(1)
         rates = [
             heyoka.par[0] * heyoka.sum(list(a * x)) + heyoka.sum(list(g * cubes))
             for a, g in zip(linear, cubic, strict=True)

@@ -128,7 +128,7 @@ def gradient(options):
     slope = jax.grad(lambda k: rom.predict(HEAT.initial_state, TIMES, params=k).reduced.sum())
     found = {}
     for name, function in (("grad", slope), ("jit of grad", jax.jit(slope))):
-        programs.forget()
+        programs.clear_programs()
         start = time.perf_counter()
         function(0.02).block_until_ready()
         found[f"{name}: first"] = time.perf_counter() - start

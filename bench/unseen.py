@@ -15,7 +15,7 @@ import opinf
 
 import jopinf
 from bench import problems
-from jopinf.rom.summary import trial_name
+from jopinf.rom.summary import name_trial
 
 OPERATORS = {
     "c": opinf.operators.ConstantOperator,
@@ -155,7 +155,7 @@ def row(name, ours_only, options, label=None):
     cells.append(f"training {record.error:8.2e}  estimate {record.unseen_error or np.nan:8.2e}")
     cells.append(f"{record.method}, {record.derivative}, rank {rom.rank}")
     if trial := record.chosen:
-        cells.append(f"{trial_name(trial)}, decoder {rom.basis.degree}")
+        cells.append(f"{name_trial(trial)}, decoder {rom.basis.degree}")
     return "  ".join(cells + sorted({warning.category.__name__ for warning in said}))
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (loads the LAPACK that JAX calls, so that it can be found)
 import threadpoolctl
 
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class Compute:
 
     def __post_init__(self) -> None:
         require(self.memory > 0, f"memory must be a positive number of bytes; found {self.memory}.")
-        one_of("pod", self.pod, "auto", "exact", "randomized")
+        require_one_of("pod", self.pod, "auto", "exact", "randomized")
         require(self.devices is None or len(self.devices), "devices is empty; pass jax.devices().")
         for name, count in (("cores", self.cores), ("lanes", self.lanes)):
             require(
@@ -150,7 +150,7 @@ def bind_jax_settings(work: Callable[[], T]) -> Callable[[], T]:
 
 
 @contextlib.contextmanager
-def one_blas_thread(is_small: bool = True) -> Iterator[None]:
+def limit_blas_threads(is_small: bool = True) -> Iterator[None]:
     """Limit BLAS and LAPACK to one thread within a `with` block, if `is_small` is true.
 
     On small matrices their extra threads only busy-wait. That takes the cores from XLA, and from

@@ -98,27 +98,27 @@ def require(condition: object, message: str) -> None:
         raise ValueError(message)
 
 
-def one_of(name: str, value: object, *options: object) -> None:
+def require_one_of(name: str, value: object, *options: object) -> None:
     """Raise a `ValueError` unless the argument `name` has one of two or more allowed values."""
     *others, last = map(repr, options)
     require(value in options, f"{name} must be {', '.join(others)} or {last}; found {value!r}.")
 
 
-def as_slice(text: object) -> slice | None:
+def parse_slice(text: object) -> slice | None:
     """Parse a range such as `1:8` or `::2` into a slice. Return None for any other text."""
     if not re.fullmatch(r"(-?\d+)?:(-?\d+)?(:[1-9]\d*)?", str(text)):
         return None
     return slice(*(int(end) if end else None for end in str(text).split(":")))
 
 
-def listing(items: Iterable[object], limit: int = 40) -> str:
+def format_list(items: Iterable[object], limit: int = 40) -> str:
     """Join at most `limit` items with commas, and append the number of those left out."""
     texts = list(map(str, items))
     joined = ", ".join(texts[:limit])
     return f"{joined} and {len(texts) - limit} more" if len(texts) > limit else joined
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
+def format_table(rows: Sequence[Sequence[Any]]) -> str:
     """Format rows of equal length as text with left-aligned columns."""
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, map(str, row), widths)) for row in rows)

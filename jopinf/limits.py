@@ -18,7 +18,7 @@ MOST_EXPANSION = 10**4
 
 
 @functools.cache
-def machine_memory() -> float:
+def find_memory_limit() -> float:
     """Return the most bytes that this process could use.
 
     This is the least of the physical memory, the container's limit and the process's own limits.
@@ -36,7 +36,7 @@ def machine_memory() -> float:
     return min(bounds + [soft for soft, _ in caps if soft != resource.RLIM_INFINITY])
 
 
-def values(count: float, subject: str, remedy: str) -> None:
+def check_fits_memory(count: float, subject: str, remedy: str) -> None:
     """Check that an array fits in memory four times, as computing and writing it makes copies.
 
     Args:
@@ -44,32 +44,36 @@ def values(count: float, subject: str, remedy: str) -> None:
         subject: A plural noun phrase for the values, with which the error message begins.
         remedy: The advice with which the error message ends.
     """
-    if (needed := 4 * 8 * count) > machine_memory():
+    if (needed := 4 * 8 * count) > find_memory_limit():
         raise ValueError(
             f"{subject} need about {needed / 2**30:,.1f} GiB of memory, and the limit here is "
-            f"{machine_memory() / 2**30:.1f} GiB; {remedy}."
+            f"{find_memory_limit() / 2**30:.1f} GiB; {remedy}."
         )
 
 
-def prediction(times: int, entries: int) -> None:
+def check_prediction_size(times: int, entries: int) -> None:
     """Check the size of a prediction that has `entries` values at each of `times` times."""
     # A small prediction skips the checks, since even formatting their messages would slow it.
     if times * entries > 2**20:
         message = f"{times:,} times are more than the limit of {MOST_TIMES:,}; ask for fewer."
         require(times <= MOST_TIMES, message)
-        values(times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times")
+        check_fits_memory(
+            times * entries, f"{times:,} times of {entries:,} values", "ask for fewer times"
+        )
 
 
-def draws(count: int, times: int, rank: int) -> None:
+def check_ensemble_size(count: int, times: int, rank: int) -> None:
     """Check the size of an ensemble of `count` reduced runs with `times` times each."""
     require(
         0 < count <= MOST_DRAWS,
         f"draws must be positive and at most {MOST_DRAWS:,}; found {count:,}.",
     )
-    values(count * times * rank, f"{count:,} draws at {times:,} times", "ask for fewer of either")
+    check_fits_memory(
+        count * times * rank, f"{count:,} draws at {times:,} times", "ask for fewer of either"
+    )
 
 
-def declared(name: str, size: int, stored: int) -> None:
+def check_declared_size(name: str, size: int, stored: int) -> None:
     """Reject an array whose file declares `size` bytes for it, but stores almost none of them."""
     require(
         size <= max(2**30, MOST_EXPANSION * stored),

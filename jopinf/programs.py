@@ -186,14 +186,14 @@ def _get_or_make(key: Hashable, make: Callable[[], Any]) -> Any:
     return entry
 
 
-def forget() -> None:
+def clear_programs() -> None:
     """Free all compiled programs in memory, including JAX's own. The disk cache is kept."""
     with _lock:
         _programs.clear()
     jax.clear_caches()
 
 
-def rehearse(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
+def precompile(key: Hashable, work: Callable[[], object], workers: Workers) -> None:
     """Start to compile, in other threads, the programs that `work` calls.
 
     `work` is called as a dry run, in which each program returns zeros instead of running. Nothing

@@ -17,7 +17,7 @@ def _is_shown(show: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def bar(label: str, total: float | None, show: bool | None) -> Iterator[Callable[..., None]]:
+def show_bar(label: str, total: float | None, show: bool | None) -> Iterator[Callable[..., None]]:
     """Show a progress bar for the duration of a `with` block.
 
     Args:

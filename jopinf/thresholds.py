@@ -9,7 +9,7 @@ noise. Each number has a test in `tests/fitting` that fails without it.
 
 TIE_FACTOR = 1.25
 """Scores within this factor count as equal, since the choice of folds moves a score as much."""
-CLEARLY = 2.0
+CLEAR_GAIN = 2.0
 """A change that costs the user something, such as following advice, must gain this factor."""
 SURCHARGE = 3.0
 """A score is multiplied by this factor for each property that the user would not expect: a
@@ -31,9 +31,9 @@ is of that size.
 
 # Deciding whether a model is good enough.
 
-POOR = 0.3
+POOR_ERROR = 0.3
 """An error above this one causes a warning, since predicting the mean is then not much worse."""
-FOLLOWS = 0.1
+GOOD_ERROR = 0.1
 """A model follows its runs if its error is below this one. If not, other kinds are tried."""
 SMALL_ERROR = 2e-3
 """An error below this one is not worth a further search or a warning."""
@@ -45,7 +45,7 @@ ROOM_FACTOR = 1.5
 """Beyond this factor of the attainable error, a better regression may gain. A lower rank must score
 better by the same factor to be advised.
 """
-FAR = 10.0
+FAR_FACTOR = 10.0
 """An error this many times the attainable error has a cause that is worth finding."""
 USELESS_ERROR = 0.9
 """A refit with this relative error is no better than predicting zero, so refinement is not blamed
@@ -67,37 +67,37 @@ the lightest default weights suppress some of its directions.
 
 # Recognising patterns in the runs.
 
-NOISY = 0.7
+NOISE_SHARE = 0.7
 """Roughness in the data is taken for noise, unless a model's error is below this share of it."""
 CHAOTIC_GROWTH = 100.0
 """Chaos amplifies a small change of the initial state by more than this factor, whereas a limit
 cycle only shifts its phase.
 """
-RETURNS = 0.2
+RETURN_DISTANCE = 0.2
 """A run has settled if its end returns to earlier states, within this share of the variation."""
-LONG = 8.0
+LONG_WINDOWS = 8.0
 """A model of settled runs must stay bounded for this many further training windows, since users
 forecast that far.
 """
 ORBIT_TOLERANCE = 0.02
-"""Over those `LONG` windows, the size of an orbit may change by this share of the variation, since
+"""Over `LONG_WINDOWS`, the size of an orbit may change by this share of the variation, since
 sampling blurs the measured size.
 """
 BLOW_UP_MARGIN = 100.0
 """Between the training runs, a model blows up only if it exceeds this multiple of the data's
 deviation. The bound is wide because a constant input can truly drive a system far.
 """
-HIDDEN = 1e-2
+CONSTANT_INPUT_TOLERANCE = 1e-2
 """If a combination of the inputs is constant to within this share, the regression cannot tell the
 inputs from a constant term.
 """
-CONSTANT = 1e-9
+ROUND_OFF_SHARE = 1e-9
 """A variation below this share of a quantity's size is round-off. The errors of such a quantity are
 measured against its size instead.
 """
-DRIFT = 1e-3
+DRIFT_SHARE = 1e-3
 """A quantity that varies by less than this share may be constant but for the solver's drift."""
-OFFSET = 2.0
+CENTRING_OFFSET = 2.0
 """If the data's mean exceeds this many deviations, centring is tried first, since the mean would
 otherwise use up a mode.
 """
@@ -116,7 +116,7 @@ as many, and a form at a rank that the user gave four times as many.
 """
 FOLDS = 3
 """The most groups of runs that are left out in turn. Three is the fewest with a useful median."""
-TAIL = 0.2
+TAIL_SHARE = 0.2
 """The share at the end of each run that is left out to test a forecast."""
 LEAST_WEIGHTS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """The values of `Weights.least` that are tried on a model that overfits. Screening tries every

@@ -1,8 +1,8 @@
 """A fit's warnings as data, and the spelling of its settings in Python.
 
 A setting has one plain name, such as `rank` or `segments`. A `Spelling` is a function that writes
-settings as a user would type them: `in_python` here gives arguments of `fit`, and the command line
-has its own, which gives flags. The texts of the warnings are in `jopinf.messages`.
+settings as a user would type them: `spell_in_python` here gives arguments of `fit`, and the command
+line has its own, which gives flags. The texts of the warnings are in `jopinf.messages`.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ _OWNERS = {
 }
 
 
-def in_python(settings: Iterable[tuple[str, Any]]) -> str:
+def spell_in_python(settings: Iterable[tuple[str, Any]]) -> str:
     """Spell settings as arguments of `fit`, such as `rank=4, weights=Weights(least=1e-06)`.
 
     A value of None stands for the default, and is spelled as the bare `name=`.
@@ -49,7 +49,7 @@ def _spell_value(name: str, value: Any) -> str:
     return repr(list(value) if isinstance(value, tuple) else value)
 
 
-def percent(value: Any) -> str:
+def format_percent(value: Any) -> str:
     """Format a share as a percentage, infinity as "diverged", and NaN as a dash."""
     if not np.isfinite(value):
         return "–" if np.isnan(value) else "diverged"
@@ -100,7 +100,7 @@ class Advice:
         finding = _PercentFormatter().format(finding, **values)
         return cls(code, finding, remedy_text, settings, tried=remedy is not None)
 
-    def in_words(self, spell: Spelling = in_python) -> str:
+    def in_words(self, spell: Spelling = spell_in_python) -> str:
         """Return the text of the warning.
 
         Args:
@@ -125,7 +125,7 @@ class Advice:
 
 
 class _PercentFormatter(string.Formatter):
-    """A formatter like `str.format`, in which the specification `%` calls `percent`."""
+    """A formatter like `str.format`, in which the specification `%` calls `format_percent`."""
 
     def format_field(self, value: Any, spec: str) -> str:
-        return percent(value) if spec == "%" else str(super().format_field(value, spec))
+        return format_percent(value) if spec == "%" else str(super().format_field(value, spec))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jopinf
 from jopinf import Trajectory
-from jopinf.data.memory import Memory, velocities
+from jopinf.data.memory import Memory, find_velocities
 from tests.systems import gap
 
 STEP, COUNT = 0.1, 81
@@ -153,7 +153,7 @@ def test_the_matrices_of_a_map_with_memory_reproduce_its_outputs(feedthrough):
 
 def test_a_snapshot_of_weight_zero_is_no_history_and_noisy_velocities_are_smoothed():
     weights = 1.0 * (np.arange(COUNT) != 10)
-    _, (run,) = Memory(delays=2).applied([Trajectory(TS, TS[:, None], weights=weights)])
+    _, (run,) = Memory(delays=2).augment_runs([Trajectory(TS, TS[:, None], weights=weights)])
     np.testing.assert_allclose(run.ts[run.weights == 0], TS[10:13])
     noisy = np.sin(TS) + 0.01 * np.random.default_rng(0).normal(size=COUNT)
-    assert gap(velocities(Trajectory(TS, noisy[:, None]))[4:-4, 0], np.cos(TS[4:-4])) < 0.03
+    assert gap(find_velocities(Trajectory(TS, noisy[:, None]))[4:-4, 0], np.cos(TS[4:-4])) < 0.03

@@ -17,7 +17,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jopinf
 from jopinf import Trajectory, cache, kernels, programs
-from jopinf.integrate.fusion import compiled
+from jopinf.integrate.fusion import compile_kernel
 from jopinf.rom.error_bars import take_root
 from tests.systems import TS
 
@@ -151,7 +151,7 @@ def test_a_fallback_is_loaded_ahead_but_never_compiled_or_run(folder, compilatio
         threads, results = set(threading.enumerate()), []
         chosen = programs.run_and_preload(
             lambda: kernels.select(SCORES, SIGMAS),
-            lambda: results.append(compiled(take_root)(SCORES)),
+            lambda: results.append(compile_kernel(take_root)(SCORES)),
         )
         for thread in set(threading.enumerate()) - threads:
             thread.join()
@@ -159,7 +159,7 @@ def test_a_fallback_is_loaded_ahead_but_never_compiled_or_run(folder, compilatio
         return [not program.is_new for program in programs._programs.values()]
 
     assert call() == [True, False]
-    compiled(take_root)(SCORES)
+    compile_kernel(take_root)(SCORES)
     assert call() == [True, True]
 
 

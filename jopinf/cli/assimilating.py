@@ -15,7 +15,7 @@ from jopinf.cli.loads import open_table, read_loads
 from jopinf.cli.options import ReadingOptions, parse_numbers, split_names
 from jopinf.cli.prediction import collect_arrays, read_state
 from jopinf.data.layout import Layout
-from jopinf.errors import listing, require, table
+from jopinf.errors import format_list, format_table, require
 from jopinf.io.writing import write_arrays
 from jopinf.rom.assimilation import assimilate
 from jopinf.rom.rom import ROM
@@ -81,8 +81,8 @@ def run_assimilation(
         )
     ]
     noise_levels = estimate.noise[sensor_indices]
-    rows.append(("sensors", listing(sensors, 12), ""))
-    rows.append(("noise", listing((f"{level:.3g}" for level in noise_levels), 12), ""))
+    rows.append(("sensors", format_list(sensors, 12), ""))
+    rows.append(("noise", format_list((f"{level:.3g}" for level in noise_levels), 12), ""))
     result = {
         "sensors": sensors,
         "names": names,
@@ -94,9 +94,9 @@ def run_assimilation(
         "extrapolated": bool(estimate.prediction.extrapolated),
     }
     if output is None:
-        return result, table(rows)
+        return result, format_table(rows)
     write_arrays(output, loads.ts, collect_arrays(rom, estimate.prediction), rom.layout, force)
-    return result, f"{table(rows)}\nSaved {loads.ts.size} states with their std to {output}"
+    return result, f"{format_table(rows)}\nSaved {loads.ts.size} states with their std to {output}"
 
 
 def _scatter_columns(values: np.ndarray, indices: list[int], width: int, fill: float) -> np.ndarray:

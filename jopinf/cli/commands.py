@@ -20,7 +20,7 @@ from jopinf.cli.options import (
 )
 from jopinf.cli.session import Session, make_option_formatter, translate_message
 from jopinf.errors import require
-from jopinf.io.atomic import check_target, replacing
+from jopinf.io.atomic import check_target, open_atomically
 
 app = App(
     name="jopinf",
@@ -310,12 +310,12 @@ def report(
     _check_output(output, force, [rom, *files, *reading.list_tables()])
     require(output.suffix.lower() in (".html", ".htm"), f"{output} must end in .html.")
     session.start_jax()
-    from jopinf.plots.report import page
+    from jopinf.plots.report import write_report
 
     model = jopinf.load(rom)
     runs = reading.read(files, model.layout) if files else []
-    text = page(model, rom.name, runs, translate_message, make_option_formatter(model))
-    with replacing(output, force) as file:
+    text = write_report(model, rom.name, runs, translate_message, make_option_formatter(model))
+    with open_atomically(output, force) as file:
         file.write(text.encode(errors="replace"))
     session.finish({"output": str(output)}, f"Saved {output}")
 

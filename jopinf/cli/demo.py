@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from jopinf import plots, progress
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import require, table
+from jopinf.errors import format_table, require
 from jopinf.fitting.fit import fit
-from jopinf.io.atomic import replacing
+from jopinf.io.atomic import open_atomically
 from jopinf.problems import CubicHeat
-from jopinf.rom.following import timed
+from jopinf.rom.following import time_predictions
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM
 
@@ -34,18 +34,18 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
     rom = fit(heat.training_runs(), heat.form, rank=5, inner_product=heat.mass)
 
     runs, errors, full_seconds, rom_seconds = [], [], [], []
-    with progress.bar("testing", KAPPAS.size, None) as advance:
+    with progress.show_bar("testing", KAPPAS.size, None) as advance:
         for kappa in KAPPAS:
             start = time.perf_counter()
             runs.append(run := heat.solve(kappa))
             full_seconds.append(time.perf_counter() - start)
             # Evaluating first compiles the prediction, so that compilation is not timed.
             errors.append(evaluate(rom, run))
-            rom_seconds += timed(rom, run, 50)
+            rom_seconds += time_predictions(rom, run, 50)
             advance(1)
 
     figure = _plot_results(rom, runs, errors)
-    with replacing(output, force) as file:
+    with open_atomically(output, force) as file:
         figure.savefig(file, format=file_format, dpi=120)
 
     relative = np.array([error.relative for error in errors])
@@ -57,7 +57,7 @@ def run_demo(output: pathlib.Path, force: bool) -> tuple[dict[str, Any], str]:
     ]
     text = (
         f"{rom}\n\nTrained on κ = 0.001, 0.01 and 0.1 up to t = 0.2; tested up to t = 1:\n"
-        f"{table([('κ', 'mean error', 'max error'), *lines])}\n\n"
+        f"{format_table([('κ', 'mean error', 'max error'), *lines])}\n\n"
         f"Full model {1e3 * full_time:.0f} ms, ROM {1e3 * rom_time:.2f} ms "
         f"(reduced states): a speed-up of {speedup:.0f}×.\nSaved {output}"
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from jopinf.cli.options import parse_params
 from jopinf.cli.prediction import read_state
-from jopinf.errors import as_slice, listing, table
+from jopinf.errors import format_list, format_table, parse_slice
 from jopinf.export.files import export, list_targets
 from jopinf.rom.rom import ROM
 
@@ -34,11 +34,11 @@ def run_export(
     written = list(map(str, list_targets(output)))
     result = {HEADINGS[role]: [signal.name for signal in group] for role, group in signals.items()}
     rows = [
-        (f"  {HEADINGS[role]}", listing((signal.label for signal in group), 12))
+        (f"  {HEADINGS[role]}", format_list((signal.label for signal in group), 12))
         for role, group in signals.items()
         if group
     ]
-    text = f"Saved {' and '.join(written)}\n{table(rows)}".rstrip()
+    text = f"Saved {' and '.join(written)}\n{format_table(rows)}".rstrip()
     return {"output": str(output), "files": written} | result, text
 
 
@@ -57,4 +57,4 @@ def _parse_entry(item: str, names: tuple[str, ...]) -> str | int | slice:
     """Parse one item of --at. A known name is kept as it is, even if it looks like a number."""
     if (item := item.strip()) in names:
         return item
-    return int(item) if re.fullmatch(r"-?\d+", item) else as_slice(item) or item
+    return int(item) if re.fullmatch(r"-?\d+", item) else parse_slice(item) or item

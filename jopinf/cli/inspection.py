@@ -12,25 +12,25 @@ from typing import Any
 from jopinf.cli.options import ReadingOptions
 from jopinf.cli.session import make_option_formatter
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import notice, table
-from jopinf.io.choices import Unclear
-from jopinf.io.inventory import STEPS, Item, inventory
-from jopinf.io.reading import contents_of, files_of
-from jopinf.rom.equation import equation
+from jopinf.errors import format_table, notice
+from jopinf.io.choices import UnclearFileError
+from jopinf.io.inventory import SAMPLED_STEPS, Item, list_items
+from jopinf.io.reading import list_files, read_contents
+from jopinf.rom.equation import write_formula
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM, load
 from jopinf.rom.stability import Stability
-from jopinf.rom.summary import accuracy_rows, losses, share_unit, summary
+from jopinf.rom.summary import get_error_unit, list_accuracy_rows, list_shortcomings, write_summary
 
 
 def summarise_rom(rom: ROM) -> str:
     """Return a ROM's summary, in which the chosen and advised settings are written as options."""
-    return summary(rom, make_option_formatter(rom))
+    return write_summary(rom, make_option_formatter(rom))
 
 
 def describe_rom(rom: ROM) -> dict[str, Any]:
     """Return the main facts about a ROM and its fit, as JSON data."""
-    description = {"kind": "rom", "equation": equation(rom.model), "rank": rom.rank}
+    description = {"kind": "rom", "equation": write_formula(rom.model), "rank": rom.rank}
     description["state_shape"] = rom.basis.field
     description["decoder"] = rom.basis.degree
     if record := rom.record:
@@ -39,9 +39,9 @@ def describe_rom(rom: ROM) -> dict[str, Any]:
             "training_error": record.error,
             "projection_error": record.projection_error,
             "unseen_error": record.unseen_error,
-            "error_of_variation": record.error / share_unit(record),
+            "error_of_variation": record.error / get_error_unit(record),
             "unseen_error_of_variation": record.unseen_error
-            and record.unseen_error / share_unit(record),
+            and record.unseen_error / get_error_unit(record),
             "weights": record.levels[-1].weights,
             "fit_warnings": record.warnings,
             "advice": [_convert_to_dict(advice) for advice in record.advice],
@@ -76,8 +76,8 @@ def run_evaluation(rom: ROM, runs: list[tuple[str, Trajectory]]) -> tuple[dict[s
         details["error_of_variation"] = total.absolute / (total.variation or total.size or 1)
         results.append({"file": name, "ok": total.ok, **describe_errors(total), **details})
         if total.ok:
-            tables.append(table(accuracy_rows(name, accuracy)))
-            for text in losses(name, accuracy):
+            tables.append(format_table(list_accuracy_rows(name, accuracy)))
+            for text in list_shortcomings(name, accuracy):
                 notice(text)
         else:
             tables.append(f"{name}: {total.failure}")
@@ -101,7 +101,7 @@ def inspect_rom(file: pathlib.Path) -> tuple[dict[str, Any], str]:
         "grows": spectrum.growing.any(),
         "verdict": stability.verdict,
     }
-    rows = table([("", *row) for row in stability.rows])
+    rows = format_table([("", *row) for row in stability.rows])
     text = f"{summarise_rom(rom)}\nSpectrum\n{rows}\n{stability.verdict}"
     return describe_rom(rom) | {"spectrum": description}, text
 
@@ -114,18 +114,20 @@ def _tabulate_items(items: list[Item]) -> str:
         if not math.isnan(item.least):
             span = f"{item.least:.6g} to {item.greatest:.6g}"
             if item.partial:
-                span += f" in {STEPS} of its steps"
+                span += f" in {SAMPLED_STEPS} of its steps"
         reason = f"left out: {item.left_out}" if item.left_out else ""
         return "", item.name, span, item.unit, reason
 
-    return table([("", "name", "range", "unit", ""), *map(format_row, items)])
+    return format_table([("", "name", "range", "unit", ""), *map(format_row, items)])
 
 
 def inspect_data(file: pathlib.Path, reading: ReadingOptions) -> tuple[dict[str, Any], str]:
     """Return the contents of a data file and the run that it reads as, as JSON data and as text."""
     # If a pattern matches several whole runs, the first file is described.
-    contents = contents_of(file, reading.decimal) or contents_of(files_of(file)[0], reading.decimal)
-    items = inventory(contents)
+    contents = read_contents(file, reading.decimal) or read_contents(
+        list_files(file)[0], reading.decimal
+    )
+    items = list_items(contents)
     result = {
         "kind": "data",
         "contents": str(contents),
@@ -134,12 +136,12 @@ def inspect_data(file: pathlib.Path, reading: ReadingOptions) -> tuple[dict[str,
     text = f"{file} holds {contents}.\n{_tabulate_items(items)}"
     try:
         (_, run), *other_runs = reading.read([file])
-    except Unclear as error:
+    except UnclearFileError as error:
         # Users inspect a file to learn which options it needs. So an ambiguous file is an error
         # only if they have already given options.
         if reading != ReadingOptions():
             raise
-        notice(error.question)
+        notice(error.short_message)
         return result | {"run": None}, text
     description = {
         "snapshots": len(run),
@@ -157,4 +159,4 @@ def inspect_data(file: pathlib.Path, reading: ReadingOptions) -> tuple[dict[str,
         for key, value in description.items()
         if value is not None
     ]
-    return result | {"run": description}, f"{text}\nIt reads as:\n{table(rows)}"
+    return result | {"run": description}, f"{text}\nIt reads as:\n{format_table(rows)}"

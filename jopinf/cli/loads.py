@@ -15,9 +15,9 @@ from jopinf.cli.options import ReadingOptions, split_names
 from jopinf.data.layout import Layout
 from jopinf.data.trajectory import BEFORE
 from jopinf.data.units import in_seconds
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.io.choices import Choices
-from jopinf.io.points import by_point
+from jopinf.io.points import read_point_table
 from jopinf.io.signals import Signals
 from jopinf.io.tables import Table
 from jopinf.model.drive import Samples
@@ -86,7 +86,7 @@ def holds_states(signals: Signals, rom: ROM, reading: ReadingOptions) -> bool:
     # A table of loads would have nothing to supply, so the file need not be opened to decide.
     if not (input_count or param_names):
         return True
-    (contents,) = signals.parts
+    (contents,) = signals.file_contents
     state_names = layout.entries[:1] if isinstance(contents, Table) else layout.names
     if any(map(signals.has, state_names)):
         return True
@@ -98,7 +98,7 @@ def holds_states(signals: Signals, rom: ROM, reading: ReadingOptions) -> bool:
     if isinstance(contents, Table):
         # A table may have a row for each entry, and a column for each time.
         is_transposed = not any(contents.names) and len(contents.values) - state_size in (0, 1)
-        has_field = is_transposed or by_point(contents, False) is not None
+        has_field = is_transposed or read_point_table(contents, False) is not None
     else:
         arrays = [contents.arrays[name] for name in unassigned]
         has_field = bool(contents.places) or any(
@@ -145,7 +145,7 @@ def read_loads(signals: Signals, rom: ROM, reading: ReadingOptions, sensors: Any
         missing = [name for name in layout.inputs if not signals.has(name)]
         require(
             not missing,
-            f"{signals} has neither the states nor the inputs {listing(map(repr, missing))}; "
+            f"{signals} has neither the states nor the inputs {format_list(map(repr, missing))}; "
             "rename its columns, or name them in this order with --inputs.",
         )
     require(signals.names, f"{signals} holds only times; give those with --times.")
@@ -162,7 +162,7 @@ def read_loads(signals: Signals, rom: ROM, reading: ReadingOptions, sensors: Any
         values = signals.read(inputs, layout.of_role("inputs")).values
         require(
             values.shape[1] == input_count or rom.domain.inputs is None,
-            f"{signals} has the columns {listing(map(repr, inputs))}, but the ROM has "
+            f"{signals} has the columns {format_list(map(repr, inputs))}, but the ROM has "
             f"{input_count} inputs; name them with --inputs.",
         )
         input_samples = Samples(ts, values)
@@ -176,10 +176,10 @@ def read_loads(signals: Signals, rom: ROM, reading: ReadingOptions, sensors: Any
 
 def _read_params(signals: Signals, names: list[str], ts: np.ndarray, layout: Layout) -> Any:
     """Read the named parameters as an array, or as `Samples` if any of them varies in time."""
-    (contents,), columns = signals.parts, []
+    (contents,), columns = signals.file_contents, []
     for j, name in enumerate(names):
         like = Layout(layout.params[j : j + 1], units=layout.units)
-        arrays = [] if isinstance(contents, Table) else contents.matching(name)
+        arrays = [] if isinstance(contents, Table) else contents.find_matches(name)
         # An array that does not have a value for each time holds constant parameters.
         if len(arrays) == 1 and (array := contents.arrays[arrays[0]]).size != ts.size:  # type: ignore[union-attr]
             columns.append(np.tile(np.ravel(array), (ts.size, 1)))

@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import jopinf
-from jopinf.errors import as_slice, require
+from jopinf.errors import parse_slice, require
 from jopinf.limits import MOST_TIMES
 
 # An option of this type may be given several times.
@@ -124,7 +124,7 @@ class ReadingOptions:
             like: A ROM's layout, whose names choose and order what is read.
         """
         from jopinf.io.modelica import choose_varied_params
-        from jopinf.io.reading import sources_of
+        from jopinf.io.reading import group_sources
         from jopinf.rom.file import is_rom
 
         for file in files:
@@ -141,7 +141,7 @@ class ReadingOptions:
         options |= {"time": False if self.time == "none" else self.time, "like": like}
         options |= {"run_axis": self._parse_run_axis(), "runs": self._parse_runs()}
         # A source is one file, or a series of files that each hold one snapshot.
-        sources = sources_of(files, self.decimal)
+        sources = group_sources(files, self.decimal)
         param_sets = self.list_params() or [None if like else choose_varied_params(files)]
         are_params_per_source = len(param_sets) in (1, len(sources))
         tables = [
@@ -209,7 +209,7 @@ class ReadingOptions:
         """Return --runs as a slice or a list, or as None if it was not given."""
         if self.runs is None:
             return None
-        span = as_slice(self.runs)
+        span = parse_slice(self.runs)
         require(
             span or re.fullmatch(r"-?\d+(,-?\d+)*", self.runs),
             f"--runs must be numbers such as 0,2,5 or a range such as 0:8; found {self.runs!r}.",
@@ -267,7 +267,7 @@ class BasisOptions:
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
         elif self.separate and not variables:
-            variables = requests.variables(run)
+            variables = requests.find_run_variables(run)
         weights = self.inner_product
         is_array_file = weights is not None and (
             weights != "volumes" or pathlib.Path(weights).exists()
@@ -326,7 +326,7 @@ class ModelOptions:
 
     def build_terms(self) -> list[Any] | None:
         """Return the terms of --form with the other options applied, or None without --form."""
-        from jopinf.model.coefficients import product
+        from jopinf.model.coefficients import multiply_coefficients
         from jopinf.model.terms import parse_form
 
         if self.form is None:
@@ -358,9 +358,9 @@ class ModelOptions:
             by = term.by
             first, *others = by.factors
             if self.interpolate and isinstance(first, jopinf.Params):
-                by = product([jopinf.Interpolated(index=first.index), *others])
+                by = multiply_coefficients([jopinf.Interpolated(index=first.index), *others])
             elif self.interpolate and "p" not in self.form:
-                by = product([jopinf.Interpolated(), by])
+                by = multiply_coefficients([jopinf.Interpolated(), by])
             traits: dict[str, Any] = {
                 "energy_preserving": self.energy_preserving and term.degree == 2,
                 "structure": next(structures) if term.degree == 1 else None,

@@ -15,14 +15,14 @@ from jopinf.cli.loads import holds_states, open_table, read_loads
 from jopinf.cli.options import ReadingOptions, parse_numbers
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, notice, require
-from jopinf.io.reading import contents_of, read_array, split_spec
-from jopinf.io.writing import by_rows, write_arrays
+from jopinf.io.reading import read_array, read_contents, split_spec
+from jopinf.io.writing import make_lazy_rows, write_arrays
 from jopinf.kernels.scoring import Status
 from jopinf.model.drive import Samples
 from jopinf.model.tracing import on_host
 from jopinf.rom.bands import ensemble
 from jopinf.rom.error_bars import decode_std
-from jopinf.rom.following import matched, start_of
+from jopinf.rom.following import find_start_arguments, match_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
 
@@ -47,7 +47,7 @@ class PredictionRequest(NamedTuple):
             run, delays = _read_single_run(self.reading, self.data, rom), rom.model.delays
             arguments |= {"held": run.held, "params": run.params}
             if not self.initial:
-                arguments |= start_of(rom, run)
+                arguments |= find_start_arguments(rom, run)
             arguments["ts"] = ts = self._choose_times(run.ts, delays)
             arguments["inputs"] = None if run.inputs is None else Samples(run.ts, run.inputs)
             require(
@@ -101,8 +101,8 @@ def run_prediction(
     ts = arguments["ts"]
     if draws:
         # The band has three full states at each time: its lower edge, median and upper edge.
-        limits.prediction(ts.size, 3 * math.prod(rom.basis.field))
-        limits.draws(draws, ts.size, rom.model.rank)
+        limits.check_prediction_size(ts.size, 3 * math.prod(rom.basis.field))
+        limits.check_ensemble_size(draws, ts.size, rom.model.rank)
     prediction = rom.predict(**arguments, std=std)
     if not prediction.ok:
         raise FitError(
@@ -131,10 +131,10 @@ def collect_arrays(rom: ROM, prediction: Prediction) -> dict[str, Any]:
     are written, so they need not fit in memory.
     """
     reduced, variance = np.asarray(prediction.reduced), prediction._variance
-    states = by_rows(lambda rows: _decode_rows(rom, reduced[rows]), len(reduced))
+    states = make_lazy_rows(lambda rows: _decode_rows(rom, reduced[rows]), len(reduced))
     arrays: dict[str, Any] = {"states": states, "outputs": on_host(prediction.outputs)}
     if variance is not None:
-        arrays["std"] = by_rows(
+        arrays["std"] = make_lazy_rows(
             lambda rows: decode_std(rom.basis.current(), variance.take(rows), reduced[rows]),
             len(reduced),
         )
@@ -155,7 +155,7 @@ def _read_single_run(reading: ReadingOptions, data: pathlib.Path, rom: ROM) -> T
     """Read the one run in a file, in the order, units and shape of the ROM's training data."""
     (_, run), *other_runs = reading.read([data], rom.layout)
     require(not other_runs, f"{data} holds {len(other_runs) + 1} runs; choose one with --runs.")
-    return matched(rom, run)
+    return match_run(rom, run)
 
 
 def read_state(spec: str, rom: ROM) -> Any:
@@ -165,7 +165,7 @@ def read_state(spec: str, rom: ROM) -> Any:
     first `delays + 1` states for a ROM with delays. Any other file is read as a plain array.
     """
     (path, name), delays = split_spec(spec), rom.model.delays
-    contents, first = contents_of(path), slice(delays + 1) if delays else 0
+    contents, first = read_contents(path), slice(delays + 1) if delays else 0
     columns = getattr(contents, "names", ())
     if rom.layout.columns and set(rom.layout.columns) <= set(columns):
         return contents.columns([columns.index(column) for column in rom.layout.columns])[first]

@@ -51,7 +51,7 @@ _SPECIAL_OPTIONS = {
 }
 
 
-def in_options(settings: Iterable[tuple[str, Any]], input_names: Sequence[str] = ()) -> str:
+def format_options(settings: Iterable[tuple[str, Any]], input_names: Sequence[str] = ()) -> str:
     """Format the (name, value) pairs of a fit's settings as options, such as `--rank 8`."""
     words = []
     for name, value in settings:
@@ -108,7 +108,9 @@ class Session:
         if (message := str(warning)) not in self.warnings:
             self.warnings.append(message)
             if advice := getattr(warning, "advice", None):
-                message = advice.in_words(lambda settings: in_options(settings, self.input_names))
+                message = advice.in_words(
+                    lambda settings: format_options(settings, self.input_names)
+                )
             self.print_message("warning", message)
 
     def finish(self, result: dict[str, Any], text: str, ok: bool = True) -> None:
@@ -120,7 +122,7 @@ class Session:
 
 def make_option_formatter(rom: Any) -> Callable[[Iterable[tuple[str, Any]]], str]:
     """Return a function that formats the settings in a ROM's summary as options."""
-    return functools.partial(in_options, input_names=rom.layout.inputs)
+    return functools.partial(format_options, input_names=rom.layout.inputs)
 
 
 def translate_message(message: str) -> str:

@@ -15,14 +15,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.inner_product import InnerProduct
-from jopinf.data.packing import extended, shortened
+from jopinf.data.packing import drop_padding, pad_to_size_class
 from jopinf.data.snapshots import Snapshots
-from jopinf.data.trajectory import Trajectory, real
+from jopinf.data.trajectory import Trajectory, as_real_array
 from jopinf.data.transform import Transform
 from jopinf.errors import require
 from jopinf.model.functions import Closure
 from jopinf.model.polynomial import Polynomial
-from jopinf.model.tracing import UNSAVED, Array, Tree, is_tracing, kernel, native, require_precision
+from jopinf.model.tracing import (
+    UNSAVED,
+    Array,
+    Tree,
+    is_tracing,
+    kernel,
+    require_precision,
+    to_native_float,
+)
 
 
 class Curve(Tree):
@@ -99,14 +107,14 @@ class Basis(Tree):
             ValueError: If `states` does not hold real numbers, or its last axes are not the shape
                 of a full state.
         """
-        states = real(states, "states")
+        states = as_real_array(states, "states")
         batch_axes = len(states.shape) - len(self.field)
         require(
             batch_axes >= 0 and states.shape[batch_axes:] == self.field,
             f"a state has shape {self.field}, but found {states.shape}; pass full states, time "
             "first.",
         )
-        return _encode(self.current(), native(states))
+        return _encode(self.current(), to_native_float(states))
 
     def decode(self, reduced: Any, at: Any = None) -> Float[Array, "..."]:
         """Reconstruct full states from reduced states.
@@ -124,7 +132,7 @@ class Basis(Tree):
             ValueError: If the last axis of `reduced` is not the rank, or if `at` does not hold
                 valid indices. Indices in a JAX array are not checked.
         """
-        reduced = native(real(reduced, "reduced"))
+        reduced = to_native_float(as_real_array(reduced, "reduced"))
         require(
             reduced.shape[-1:] == (self.rank,),
             f"reduced has shape {reduced.shape}; its last axis must have the rank, {self.rank}.",
@@ -135,7 +143,7 @@ class Basis(Tree):
             return _decode(self.current(), reduced, at)
         # A small result is padded to a size class, because compiling again for each number of times
         # would be most of the work.
-        return shortened(_decode(self.current(), extended(reduced), at), len(reduced))
+        return drop_padding(_decode(self.current(), pad_to_size_class(reduced), at), len(reduced))
 
     def shapes(self, changes: Any, at: Any = None) -> Float[Array, "..."]:
         """Return the first-order changes of the full state for real `changes` of the reduced state.
@@ -144,7 +152,10 @@ class Basis(Tree):
         """
         return _find_shapes(
             self.current(),
-            *(native(real(a, "changes")) for a in (changes, 0 if at is None else at)),
+            *(
+                to_native_float(as_real_array(a, "changes"))
+                for a in (changes, 0 if at is None else at)
+            ),
         )
 
     def current(self) -> "Basis":
@@ -195,7 +206,7 @@ def check_entries(at: Any, size: int) -> Int[np.ndarray, "..."]:
 
 
 @kernel
-def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
+def transform_states(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
     """Lift, flatten, centre and scale full states. Missing entries become zero."""
     batch = states.shape[: states.ndim - len(basis.field)]
     states = states.astype(basis.dual.dtype).reshape(-1, *basis.field)
@@ -211,7 +222,7 @@ def scaled(basis: Basis, states: Array) -> Float[Array, "*batch n"]:
 
 @kernel
 def _encode(basis: Basis, states: Array) -> Array:
-    return scaled(basis, states) @ basis.dual
+    return transform_states(basis, states) @ basis.dual
 
 
 def _expand(basis: Basis, reduced: Float[Array, "k r"], at: Array | None) -> Float[Array, "k n"]:

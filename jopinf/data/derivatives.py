@@ -14,7 +14,7 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.trajectory import Trajectory, all_weights
+from jopinf.data.trajectory import Trajectory, join_snapshot_weights
 from jopinf.errors import require
 
 Scheme = str | int
@@ -53,7 +53,7 @@ def check_scheme(scheme: Scheme) -> None:
     )
 
 
-def rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
+def make_rules(ts: Float[np.ndarray, " k"], scheme: Scheme) -> tuple[Rule, Rule]:
     """Return the rules `(mix, diff)` of a scheme on a stretch of two or more times without a jump.
 
     Two schemes are internal. "given" is for runs that come with derivatives: it has a row for each
@@ -170,7 +170,7 @@ def _find_local_quantile(values: np.ndarray, quantile: float) -> np.ndarray:
     return scipy.ndimage.percentile_filter(values, 100 * quantile, 13, mode="mirror")
 
 
-def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
+def find_time_gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     """Return a mask of the time steps that are much longer than their neighbours.
 
     Each step is compared with the upper quartile of the steps around it, which is an ordinary step
@@ -180,7 +180,7 @@ def gaps(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     return steps > GAP_FACTOR * _find_local_quantile(steps, 3 / 4)
 
 
-def stretches(
+def split_at_jumps(
     ts: Float[np.ndarray, " k"],
     jumps: Float[np.ndarray, " jumps"],
     skipped: Bool[np.ndarray, " k-1"],
@@ -198,7 +198,7 @@ def stretches(
     ]
 
 
-def noise(run: Trajectory, stack: int = 1) -> float:
+def estimate_noise_norm(run: Trajectory, stack: int = 1) -> float:
     """Estimate the norm of one snapshot's noise from sixth differences.
 
     Coarse sampling inflates the estimate. If each mode has `stack` coordinates, only the first of
@@ -223,7 +223,7 @@ def estimate_noise_and_useful_modes(
         The norm of the noise, or zero if none is detected; and the number of modes that stand out
         from the noise plus a margin of four, or the number of all modes if that cannot be told.
     """
-    states, weights = np.vstack([run.states for run in runs]), all_weights(runs)
+    states, weights = np.vstack([run.states for run in runs]), join_snapshot_weights(runs)
     deviations = np.sqrt(np.average((states - np.average(states, 0, weights)) ** 2, 0, weights))
     mode_noise = np.median([estimate_entry_noise(run) for run in runs], axis=0)
     signal_modes = int(np.flatnonzero(deviations > 1.5 * mode_noise).max(initial=-1)) + 1
@@ -254,7 +254,7 @@ def estimate_entry_noise(run: Trajectory) -> Float[np.ndarray, " r"]:
     return np.median(np.abs(Rule(index, weight)(states)), axis=0) / 0.6745
 
 
-def rivals(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
+def list_suitable_schemes(runs: Sequence[Trajectory]) -> dict[Scheme, float]:
     """Return the schemes worth trying on these runs, in order, each with a handicap.
 
     The search multiplies a candidate's training error by the handicap, because a scheme of low

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jopinf.data.basis import Basis
 from jopinf.errors import require
-from jopinf.model.terms import monomial_modes
+from jopinf.model.terms import list_monomial_modes
 
 
 def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r columns"]:
@@ -69,7 +69,7 @@ def project(basis: Basis, degree: int, operator: Any) -> Float[np.ndarray, "r co
         operator = lambda *states: matrix @ functools.reduce(np.kron, states)  # noqa: E731
     # The column of a monomial sums the operator over all distinct orderings of its modes.
     orderings = [
-        set(itertools.permutations(m)) for m in monomial_modes(basis.rank, degree).tolist()
+        set(itertools.permutations(m)) for m in list_monomial_modes(basis.rank, degree).tolist()
     ]
     columns = [
         sum(np.ravel(operator(*modes.T[list(ordering)])) for ordering in of_monomial)

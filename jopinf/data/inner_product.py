@@ -10,9 +10,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Float
 
-from jopinf.data.trajectory import real
+from jopinf.data.trajectory import as_real_array
 from jopinf.errors import require
-from jopinf.model.tracing import Static, frozen_array
+from jopinf.model.tracing import Static, freeze_array
 
 
 class InnerProduct(Static):
@@ -26,7 +26,7 @@ class InnerProduct(Static):
     matrix: Any = None
 
     @classmethod
-    def checked(cls, matrix: Any, shape: tuple[int, ...], gaps: Any = None) -> "InnerProduct":
+    def from_argument(cls, matrix: Any, shape: tuple[int, ...], gaps: Any = None) -> "InnerProduct":
         """Check the user's `inner_product` for states of this shape, and build an instance.
 
         The matrix must be symmetric positive definite. Diagonal weights on the missing entries
@@ -37,10 +37,10 @@ class InnerProduct(Static):
         n = int(np.prod(shape))
         if scipy.sparse.issparse(matrix):
             matrix = scipy.sparse.csr_array(matrix, copy=True)
-            matrix.data = real(matrix.data, "inner_product").astype(float)
+            matrix.data = as_real_array(matrix.data, "inner_product").astype(float)
             matrix.sum_duplicates()
         else:
-            matrix = frozen_array(real(matrix, "inner_product"))
+            matrix = freeze_array(as_real_array(matrix, "inner_product"))
             matrix = matrix.ravel() if matrix.shape == shape else matrix
         require(
             matrix.shape in ((n,), (n, n)),
@@ -48,7 +48,7 @@ class InnerProduct(Static):
             f"weights or a ({n}, {n}) matrix.",
         )
         if gaps is not None and matrix.ndim == 1:
-            matrix = frozen_array(np.where(gaps, matrix[~gaps].max(), matrix))
+            matrix = freeze_array(np.where(gaps, matrix[~gaps].max(), matrix))
         remedy = "it must be symmetric positive definite, as a mass matrix is."
         largest = abs(matrix).max()
         require(np.isfinite(largest), f"inner_product holds NaN or inf; {remedy}")

@@ -16,7 +16,7 @@ import numpy as np
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.names import find_arrangement, locate
 from jopinf.data.units import drop_unit, in_seconds
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.model.tracing import is_traced, namespace
 
 
@@ -104,7 +104,7 @@ def arrange(argument: Any, like: Layout, name: str, ts: Any = None, is_rate: boo
     if not is_labelled(argument):
         return argument
     if isinstance(argument, Mapping) and (like.columns or len(like.names) > 1 or len(argument) > 1):
-        argument = select(argument, like.names, name)
+        argument = select_by_name(argument, like.names, name)
     values, layout = split_labels(argument, name, ts)
     leading = int(ts is not None or _is_frame(argument))
     return find_arrangement(layout, like, f"names in {name}", not is_rate).apply(values, leading)
@@ -127,7 +127,9 @@ def arrange_rates(derivatives: Any, like: Layout, ts: Any) -> Any:
     return find_arrangement(layout, like, "derivatives", converts=False).apply(values, 1)
 
 
-def select(mapping: Mapping[Any, Any], names: Sequence[str], name: str) -> Mapping[Any, Any]:
+def select_by_name(
+    mapping: Mapping[Any, Any], names: Sequence[str], name: str
+) -> Mapping[Any, Any]:
     """Return the items of a mapping that have these `names`, in the order of `names`.
 
     A mapping's own order carries no meaning, so a missing name raises a `ValueError`. If `names` is
@@ -136,7 +138,7 @@ def select(mapping: Mapping[Any, Any], names: Sequence[str], name: str) -> Mappi
     keys = [*mapping]
     places = locate([*map(str, keys)], names)
     missing = [repr(label) for label, place in zip(names, places, strict=True) if place is None]
-    require(not missing, f"{name} lacks {listing(missing, 8)}; give a value for each of these.")
+    require(not missing, f"{name} lacks {format_list(missing, 8)}; give a value for each of these.")
     return {keys[place]: mapping[keys[place]] for place in places if place is not None} or mapping
 
 
@@ -165,7 +167,7 @@ def _split_mapping(mapping: Mapping[Any, Any], name: str, ts: Any) -> tuple[Any,
     leading, xp = int(ts is not None), namespace(arrays)
     require(
         len({array.shape[:leading] for array in arrays}) == 1,
-        f"the values in {name} have the shapes {listing(array.shape for array in arrays)}; "
+        f"the values in {name} have the shapes {format_list(array.shape for array in arrays)}; "
         "give each one row for each time.",
     )
     if len({array.shape for array in arrays}) > 1:

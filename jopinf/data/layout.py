@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from jopinf.data.units import unit_in
+from jopinf.data.units import find_unit_in_name
 from jopinf.errors import require
 from jopinf.model.tracing import Static
 
@@ -102,7 +102,7 @@ class Layout(Static):
 
     def find_unit(self, name: str) -> str:
         """Return the unit of a name, from `units` or from the end of the name, or else `""`."""
-        return self.units.get(name) or unit_in(name)
+        return self.units.get(name) or find_unit_in_name(name)
 
     def of_role(self, role: str) -> "Layout":
         """Return a layout whose `names` are those of one role.

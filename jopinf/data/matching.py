@@ -18,7 +18,7 @@ from jopinf.data.units import convert_times
 from jopinf.errors import notice
 
 
-def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
+def align_runs(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> list[Trajectory]:
     """Align all runs with the layout `like`, and check that their shapes agree.
 
     If `like` is None or has no names, the layout of the first run with names is used.
@@ -26,10 +26,10 @@ def agreeing(runs: Trajectory | Sequence[Trajectory], like: Layout | None) -> li
     run_list = list_runs(runs)
     if like is None or not like.names:
         like = next((run.layout for run in run_list if run.layout.names), run_list[0].layout)
-    return check_runs([aligned(run, like, f"trajectory {i}") for i, run in enumerate(run_list)])
+    return check_runs([align_run(run, like, f"trajectory {i}") for i, run in enumerate(run_list)])
 
 
-def without_duplicates(runs: Sequence[Trajectory]) -> list[Trajectory]:
+def zero_duplicate_weights(runs: Sequence[Trajectory]) -> list[Trajectory]:
     """Return the runs, with a weight of zero on each that repeats an earlier one."""
     seen: dict[Any, list[Trajectory]] = {}
     weighted_runs = []
@@ -59,7 +59,7 @@ def _has_same_states(run: Trajectory, other: Trajectory) -> bool:
     return all(np.array_equal(state, other_state, equal_nan=True) for state, other_state in pairs)
 
 
-def aligned(
+def align_run(
     run: Trajectory, like: Layout, label: str = "the run", field: tuple[int, ...] | None = None
 ) -> Trajectory:
     """Return the run with its numbers in the order and the units of the layout `like`.

@@ -15,11 +15,11 @@ import numpy as np
 import scipy.interpolate
 from jaxtyping import Float
 
-from jopinf.data.derivatives import gaps, stretches
-from jopinf.data.trajectory import Trajectory, inputs_of, jumps_in, snapshot_weights
+from jopinf.data.derivatives import find_time_gaps, split_at_jumps
+from jopinf.data.trajectory import Trajectory, get_inputs, get_jumps, get_snapshot_weights
 from jopinf.errors import require
 from jopinf.model.coefficients import Inputs, Product
-from jopinf.model.model import Model, lags_of
+from jopinf.model.model import Model, list_lags
 from jopinf.model.terms import Form, Term, parse_form
 
 # Velocities are estimated with splines of this degree.
@@ -34,7 +34,7 @@ class Memory(NamedTuple):
         delays: The number of earlier values of each mode that a discrete-time model keeps.
         feedthrough: True if the next input acts on the next state of a discrete-time model.
         rate: The number by which velocities are divided, to give them the size of the positions. It
-            is None for order 1, and until `applied` or a warm start sets it.
+            is None for order 1, and until `augment_runs` or a warm start sets it.
     """
 
     order: int = 1
@@ -51,7 +51,7 @@ class Memory(NamedTuple):
     @property
     def lags(self) -> tuple[int, ...]:
         """The steps by which the inputs of a map are delayed. A lag of -1 is the next input."""
-        return lags_of(self.delays, self.feedthrough)
+        return list_lags(self.delays, self.feedthrough)
 
     @property
     def stack(self) -> int:
@@ -108,7 +108,7 @@ class Memory(NamedTuple):
             "leave it out.",
         )
 
-    def kept(self, run: Trajectory) -> slice:
+    def find_usable_snapshots(self, run: Trajectory) -> slice:
         """Return the slice of a run's snapshots for which all coordinates are available.
 
         Delays use up the first snapshots. Estimated velocities lose some at both ends, where the
@@ -118,16 +118,16 @@ class Memory(NamedTuple):
             return slice(self.delays, None)
         edge = min(len(run) // 8, max(4, min(len(run) // 25, 20)))
         # If the inputs change mostly near the ends, as in an impact test, the ends are needed.
-        input_changes = (np.diff(inputs_of(run), axis=0) ** 2).sum(1)
+        input_changes = (np.diff(get_inputs(run), axis=0) ** 2).sum(1)
         edge = min(edge, 2) if input_changes[edge:-edge].sum() < 0.5 * input_changes.sum() else edge
         return slice(edge, len(run) - edge)
 
-    def applied(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
+    def augment_runs(self, runs: Sequence[Trajectory]) -> tuple["Memory", list[Trajectory]]:
         """Return these settings with their `rate` filled in, and the augmented reduced runs."""
         if self.order == 1:
             return self, [self._add_delays(run) if len(self.lags) > 1 else run for run in runs]
-        run_velocities = [velocities(run)[self.kept(run)] for run in runs]
-        runs = [run[self.kept(run)] for run in runs]
+        run_velocities = [find_velocities(run)[self.find_usable_snapshots(run)] for run in runs]
+        runs = [run[self.find_usable_snapshots(run)] for run in runs]
         speed = np.linalg.norm(np.vstack(run_velocities))
         amplitude = np.linalg.norm(np.vstack([run.states - run.states.mean(0) for run in runs]))
         rate = self.rate or (speed / amplitude if speed and amplitude else 1 / np.ptp(runs[0].ts))
@@ -136,7 +136,7 @@ class Memory(NamedTuple):
             for run, v in zip(runs, run_velocities, strict=True)
         ]
 
-    def terms(self, form: Form, rank: int, inputs: int) -> Form:
+    def augment_form(self, form: Form, rank: int, inputs: int) -> Form:
         """Return the form for the augmented state of `rank` modes and this number of `inputs`.
 
         The form gains a known linear term, which links each position to its velocity, or shifts the
@@ -170,7 +170,7 @@ class Memory(NamedTuple):
 
         A snapshot has weight zero if any of the snapshots in its augmented state has.
         """
-        present, weights = np.arange(self.delays, len(run)), snapshot_weights(run)
+        present, weights = np.arange(self.delays, len(run)), get_snapshot_weights(run)
         past = [present - lag for lag in range(self.delays + 1)]
         input_rows = [np.minimum(present - lag, len(run) - 1) for lag in self.lags]
         return dataclasses.replace(
@@ -188,7 +188,7 @@ def interleave(arrays: Sequence[Float[np.ndarray, "k r"]]) -> Float[np.ndarray, 
     return np.stack(arrays, axis=-1).reshape(len(arrays[0]), -1)
 
 
-def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
+def find_velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
     """Return a reduced run's given derivatives, or else estimate them with splines.
 
     No spline crosses a jump or a gap in the times.
@@ -196,7 +196,7 @@ def velocities(run: Trajectory) -> Float[np.ndarray, "k r"]:
     if run.derivatives is not None:
         return run.derivatives
     slopes = np.gradient(run.states, run.ts, axis=0)
-    for stretch in stretches(run.ts, jumps_in(run), gaps(run.ts)):
+    for stretch in split_at_jumps(run.ts, get_jumps(run), find_time_gaps(run.ts)):
         slopes[stretch] = _estimate_slopes(run.ts[stretch], run.states[stretch])
     return slopes
 

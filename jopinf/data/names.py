@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.units import drop_unit, find_base_unit
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.model.tracing import namespace
 
 
@@ -108,7 +108,7 @@ def _find_order(available: Sequence[str], required: Sequence[str], label: str) -
     if None not in places and len(set(places)) == len(places):
         return [place for place in places if place is not None]
     available_text, required_text = (
-        listing(map(repr, names), 8) for names in (available, required)
+        format_list(map(repr, names), 8) for names in (available, required)
     )
     require(
         len(available) == len(required)

@@ -2,7 +2,7 @@
 
 `pack`, which is exported as `jopinf.kernels.pack`, joins the runs, builds the stencils of their
 derivatives, and sizes an empty model for the form. Arrays can be padded to a size class (see
-`size_class`), so that data of similar lengths shares one compiled program.
+`find_size_class`), so that data of similar lengths shares one compiled program.
 """
 
 import dataclasses
@@ -16,20 +16,20 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
-from jopinf.data.runs import Runs, Size, size_class
+from jopinf.data.runs import Runs, Size, find_size_class
 from jopinf.data.stencil import Stencil, build_stencil, widen
 from jopinf.data.trajectory import (
     Trajectory,
     check_runs,
-    inputs_of,
+    get_inputs,
+    get_params,
+    get_snapshot_weights,
     move_inputs_forward,
-    params_of,
-    snapshot_weights,
 )
 from jopinf.errors import require
 from jopinf.model.coefficients import Coefficient, Function, Interpolated, Moment, Product
 from jopinf.model.model import Model
-from jopinf.model.terms import Form, Term, count_monomials, jumps, parse_form
+from jopinf.model.terms import Form, Term, count_monomials, list_jumps, parse_form
 from jopinf.model.tracing import Array, namespace
 
 
@@ -58,7 +58,7 @@ class Data(NamedTuple):
         nodes = self.stencil.nodes
         return self.runs.first[nodes.run] + nodes.snapshot
 
-    def without(self, held_out: Bool[Array, " k"]) -> "Data":
+    def hold_out(self, held_out: Bool[Array, " k"]) -> "Data":
         """Return a copy with zero weight on the held-out snapshots and on all rows that use one."""
         nodes, rows = self.stencil
         is_held_out = namespace(self.places).asarray(held_out)[self.places]
@@ -74,9 +74,9 @@ class Data(NamedTuple):
         nodes, rows = self.stencil
         per_node = {name: getattr(rows, name) for name in ("at", "mix", "of", "diff")}
         rows = rows._replace(**{n: widen(a, max(width, a.shape[1])) for n, a in per_node.items()})
-        padding = size_class(nodes.run.size) - rows.weight.size
+        padding = find_size_class(nodes.run.size) - rows.weight.size
         rows = jax.tree.map(lambda a: np.r_[a, np.zeros((padding, *a.shape[1:]), a.dtype)], rows)
-        padded = Stencil(jax.tree.map(extended, nodes), rows)
+        padded = Stencil(jax.tree.map(pad_to_size_class, nodes), rows)
         return Data(self.model, self.runs.in_size_class(), padded)
 
 
@@ -121,7 +121,7 @@ def pack(
     derivative = derivative or 4
     check_scheme(derivative)
     packed = pack_runs(runs, residuals, dtype)
-    model = empty_model(form, runs, packed.states.shape[-1], dtype)
+    model = build_empty_model(form, runs, packed.states.shape[-1], dtype)
     model = model.current(packed.params.shape[1], packed.inputs.shape[1])
     largest = abs(packed.states).max()
     model = dataclasses.replace(model, scale=(largest + (largest == 0).astype(dtype))[...])
@@ -129,7 +129,7 @@ def pack(
         step: Any = np.asarray(_find_common_step(runs), dtype)
         model = dataclasses.replace(model, step=step)
     scheme = "next" if discrete else derivative
-    return Data(model, packed, build_stencil(runs, scheme, jumps(model.terms), dtype))
+    return Data(model, packed, build_stencil(runs, scheme, list_jumps(model.terms), dtype))
 
 
 def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype: Any) -> Runs:
@@ -143,11 +143,11 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
     return Runs(
         ts=join([run.ts for run in runs]),
         states=join([run.states.reshape(len(run), -1) for run in runs]),
-        weights=join([snapshot_weights(run) for run in runs]),
+        weights=join([get_snapshot_weights(run) for run in runs]),
         residuals=join(residuals or [np.zeros(len(run)) for run in runs]),
-        inputs=join([inputs_of(run) for run in runs]),
+        inputs=join([get_inputs(run) for run in runs]),
         owner=np.repeat(np.arange(len(runs), dtype=np.int32), lengths),
-        params=join([params_of(run)[None] for run in runs]),
+        params=join([get_params(run)[None] for run in runs]),
         held=namespace(held).stack(held),
         first=ends - lengths,
         last=ends - 1,
@@ -155,10 +155,10 @@ def pack_runs(runs: Sequence[Trajectory], residuals: Sequence[Any] | None, dtype
     )
 
 
-def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
+def build_empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -> Model:
     """Return the form as a model with zero operators, sized for these runs and this rank."""
     terms, known = parse_form(form)
-    terms, widths = resolve(terms, runs, dtype)
+    terms, widths = resolve_terms(terms, runs, dtype)
     zeros = []
     for j, (term, width) in enumerate(zip(terms, widths, strict=True)):
         shape = (rank, width * count_monomials(rank, term.degree))
@@ -172,7 +172,7 @@ def empty_model(form: Form, runs: Sequence[Trajectory], rank: int, dtype: Any) -
     return Model(terms, tuple(zeros), np.ones((), dtype), None, known, rank if known else 0)
 
 
-def resolve(
+def resolve_terms(
     terms: Sequence[Term], runs: Sequence[Trajectory], dtype: Any
 ) -> tuple[tuple[Term, ...], list[int]]:
     """Complete the terms' coefficients from the runs.
@@ -182,7 +182,7 @@ def resolve(
         coefficient θ.
     """
     terms = tuple(dataclasses.replace(term, by=_fill_nodes(term.by, runs)) for term in terms)
-    p, m = params_of(runs[0]).size, inputs_of(runs[0]).shape[1]
+    p, m = get_params(runs[0]).size, get_inputs(runs[0]).shape[1]
     try:
         return terms, [_find_width(term.by, p, m, dtype) for term in terms]
     except (TypeError, IndexError) as error:
@@ -223,7 +223,7 @@ def _fill_nodes(by: Any, runs: Sequence[Trajectory]) -> Any:
     return dataclasses.replace(by, nodes=nodes if by.index is None else nodes[:, by.index])
 
 
-def keeps_step(run: Trajectory, first: Trajectory) -> bool:
+def has_same_step(run: Trajectory, first: Trajectory) -> bool:
     """Tell whether a run's times advance evenly, by the mean step of the run `first`."""
     steps = (run.ts - run.ts[0]) / np.ptp(first.ts) * (len(first) - 1)
     return bool(np.abs(steps - np.arange(len(run))).max() < 1e-3)
@@ -234,22 +234,22 @@ def _find_common_step(runs: Sequence[Trajectory]) -> float:
     step = np.ptp(runs[0].ts) / (len(runs[0]) - 1)
     for i, run in enumerate(runs):
         require(
-            keeps_step(run, runs[0]),
+            has_same_step(run, runs[0]),
             f"discrete=True needs one time step throughout, but trajectory {i} strays from "
             f"{step:g}; resample the runs, or learn a continuous model.",
         )
     return float(step)
 
 
-def extended(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:
+def pad_to_size_class(values: np.ndarray, axis: int = 0, repeat: bool = True) -> np.ndarray:
     """Pad an axis to its size class, with repeats of the last entry or else with zeros."""
     values, count = np.asarray(values), values.shape[axis]
     padding = values.take([-1], axis) if repeat else np.zeros_like(values.take([-1], axis))
-    return np.concatenate([values, padding.repeat(size_class(count) - count, axis)], axis)
+    return np.concatenate([values, padding.repeat(find_size_class(count) - count, axis)], axis)
 
 
-def shortened(values: Array, count: int) -> Array:
-    """Return the first `count` entries, which undoes `extended`.
+def drop_padding(values: Array, count: int) -> Array:
+    """Return the first `count` entries, which undoes `pad_to_size_class`.
 
     The array is cut on the host, because JAX would compile a slice for each count.
     """

@@ -10,8 +10,14 @@ import numpy as np
 import scipy.interpolate
 from jaxtyping import Bool, Float
 
-from jopinf.data.trajectory import Trajectory, counted_runs, inputs_of, params_of, snapshot_weights
-from jopinf.thresholds import HIDDEN, RETURNS, TAIL
+from jopinf.data.trajectory import (
+    Trajectory,
+    get_inputs,
+    get_params,
+    get_snapshot_weights,
+    list_weighted_runs,
+)
+from jopinf.thresholds import CONSTANT_INPUT_TOLERANCE, RETURN_DISTANCE, TAIL_SHARE
 
 # A group holds the indices of the runs that one fold of cross-validation leaves out.
 Group = tuple[int, ...]
@@ -49,7 +55,7 @@ def is_periodic(states: Float[np.ndarray, "k r"]) -> bool:
     first, _ = find_last_orbit(states)
     count = min(len(states) // 8 + 1, first)
     differences = states[-count:] - states[first - count : first]
-    return bool((differences**2).sum(1).mean() < RETURNS**2 * states.var(0).sum())
+    return bool((differences**2).sum(1).mean() < RETURN_DISTANCE**2 * states.var(0).sum())
 
 
 def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
@@ -58,17 +64,17 @@ def inputs_hide_constant(runs: Sequence[Trajectory]) -> bool:
     The regression then cannot separate the input term from a constant term. A run's first and last
     samples are left out, since either may not act at all.
     """
-    inputs = np.vstack([inputs_of(run)[1:-1] for run in counted_runs(runs)])
+    inputs = np.vstack([get_inputs(run)[1:-1] for run in list_weighted_runs(runs)])
     if not inputs.any():
         return False
     inputs = inputs[:, inputs.any(0)] / np.abs(inputs).max(0)[inputs.any(0)]
-    coefficients, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=HIDDEN)
-    return bool(np.sqrt(np.mean((inputs @ coefficients - 1) ** 2)) < HIDDEN)
+    coefficients, *_ = np.linalg.lstsq(inputs, np.ones(len(inputs)), rcond=CONSTANT_INPUT_TOLERANCE)
+    return bool(np.sqrt(np.mean((inputs @ coefficients - 1) ** 2)) < CONSTANT_INPUT_TOLERANCE)
 
 
 def has_only_steps(runs: Sequence[Trajectory]) -> bool:
     """Tell whether the inputs are constant within each run, and not all zero."""
-    inputs = [inputs_of(run)[1:-1] for run in counted_runs(runs)]
+    inputs = [get_inputs(run)[1:-1] for run in list_weighted_runs(runs)]
     return any(map(np.any, inputs)) and all((samples == samples[:1]).all() for samples in inputs)
 
 
@@ -77,8 +83,8 @@ def sort_runs(runs: Sequence[Trajectory]) -> list[int]:
 
     Sorting by the data makes results independent of the order in which the user listed the runs.
     """
-    counted = [i for i, run in enumerate(runs) if snapshot_weights(run).any()]
-    return sorted(counted, key=lambda i: (*params_of(runs[i]), np.linalg.norm(runs[i].states)))
+    counted = [i for i, run in enumerate(runs) if get_snapshot_weights(run).any()]
+    return sorted(counted, key=lambda i: (*get_params(runs[i]), np.linalg.norm(runs[i].states)))
 
 
 def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
@@ -91,7 +97,7 @@ def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
     """
     order, by_params = sort_runs(runs), dict[tuple[float, ...], Group]()
     for i in order:
-        values = tuple(params_of(runs[i]))
+        values = tuple(get_params(runs[i]))
         by_params[values] = (*by_params.get(values, ()), i)
     if len(by_params) < 3:
         return [(i,) for group in by_params.values() if len(group) > 1 for i in group]
@@ -103,9 +109,9 @@ def group_runs(runs: Sequence[Trajectory]) -> list[Group]:
     return [group for key, group in by_params.items() if is_inner(key)] or [*by_params.values()]
 
 
-def mask_of(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, " k"]]:
+def mask_held_out(group: Group, runs: Sequence[Trajectory]) -> list[Bool[np.ndarray, " k"]]:
     """Return for each run a mask of the snapshots that this group leaves out."""
     if group != TAILS:
         return [np.full(len(run), i in group) for i, run in enumerate(runs)]
-    counts = [np.cumsum(snapshot_weights(run) > 0) for run in runs]
-    return [count > np.floor((1 - TAIL) * count[-1]) for count in counts]
+    counts = [np.cumsum(get_snapshot_weights(run) > 0) for run in runs]
+    return [count > np.floor((1 - TAIL_SHARE) * count[-1]) for count in counts]

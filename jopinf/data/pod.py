@@ -99,7 +99,7 @@ class _WeightedSnapshots:
         return float(sum(weights[rows] @ self.inner.squared_norms(block) for rows, block in blocks))
 
 
-def pod(
+def compute_modes(
     snapshots: Snapshots,
     inner: InnerProduct,
     rank: int | None,
@@ -210,7 +210,7 @@ def _iterate(
         vectors = matrix.orthonormalise(image)
         del image
         temporal, values, rotation = np.linalg.svd(matrix.project(vectors), full_matrices=False)
-        signs = np.sign(sign_weights(len(temporal)) @ temporal + 1e-300)
+        signs = np.sign(make_sign_weights(len(temporal)) @ temporal + 1e-300)
         vectors, image = vectors @ (rotation.T * signs), matrix.combine(temporal * signs)
         misfit = np.sqrt(matrix.inner.squared_norms((image - vectors * values).T))
         round_off = 200 * EPS * np.hypot(values[0], np.linalg.norm(matrix.explained))
@@ -221,7 +221,7 @@ def _iterate(
     return Modes(vectors, values[:accurate_count]), has_converged
 
 
-def sign_weights(count: int) -> Float[np.ndarray, " count"]:
+def make_sign_weights(count: int) -> Float[np.ndarray, " count"]:
     """Return the weights of `count` snapshots that fix the sign of a mode.
 
     The sign is chosen to make the weighted sum of the mode's coordinates positive, so that every

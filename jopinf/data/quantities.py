@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.transform import Transform
-from jopinf.thresholds import DRIFT
+from jopinf.thresholds import DRIFT_SHARE
 
 # In a state of at most this many entries, each entry is a quantity of its own.
-COLUMNS = 16
+MAX_SCALAR_ENTRIES = 16
 # At most this many quantities are recognised along an axis, or interleaved.
 MAX_QUANTITIES = 8
 # Within one field, the size is assumed to change by less than this factor between adjacent entries.
@@ -26,7 +26,7 @@ JUMP_FACTOR = 10.0
 NOISE_CHANGE = 1.0
 
 
-class Spread(NamedTuple):
+class EntryStatistics(NamedTuple):
     """The weighted statistics of each entry of a state, over all snapshots.
 
     Attributes:
@@ -40,7 +40,7 @@ class Spread(NamedTuple):
     change: Float[np.ndarray, " n"]
 
     @classmethod
-    def of(cls, snapshots: Snapshots) -> "Spread":
+    def of(cls, snapshots: Snapshots) -> "EntryStatistics":
         """Compute the statistics in two passes over the snapshots."""
         shares = snapshots.weights / snapshots.weights.sum()
         mean = sum(shares[rows] @ block for rows, block in snapshots.rows())
@@ -53,8 +53,8 @@ class Spread(NamedTuple):
         return cls(np.asarray(mean), np.where(is_constant, 0, variance), change)
 
 
-def like_scales(
-    snapshots: Snapshots, transform: Transform, spread: Spread
+def find_quantity_scales(
+    snapshots: Snapshots, transform: Transform, spread: EntryStatistics
 ) -> Float[np.ndarray, " n"] | None:
     """Return for each entry the standard deviation of its quantity, or None for a single quantity.
 
@@ -79,15 +79,15 @@ def like_scales(
     if isinstance(transform.scale, str) and transform.scale == "level":
         sizes = np.sqrt(squared_mean)
         # A quantity that should be zero has no mean to be compared with.
-        if not (scales < DRIFT * sizes).any():
+        if not (scales < DRIFT_SHARE * sizes).any():
             sizes = np.full_like(sizes, scales.max())
-        is_faint = scales < DRIFT * sizes
+        is_faint = scales < DRIFT_SHARE * sizes
         scales = np.where(is_faint & ~is_faint.all(), sizes, scales)
     return np.where(scales > 0, scales, 1)[labels]
 
 
 def _label_quantities(
-    snapshots: Snapshots, transform: Transform, spread: Spread
+    snapshots: Snapshots, transform: Transform, spread: EntryStatistics
 ) -> Int[np.ndarray, " n"]:
     """Return for each entry of a flattened state the index of its quantity.
 
@@ -98,7 +98,7 @@ def _label_quantities(
     shape, n, layout = snapshots.shape, snapshots.size, snapshots.runs[0].layout
     if transform.variables:
         return transform.labels(shape)
-    if n <= COLUMNS:
+    if n <= MAX_SCALAR_ENTRIES:
         return np.arange(n)
     # A variable that was read from a mesh is known to be one field.
     if layout.variables and layout.mesh and transform.lift is None:
@@ -140,4 +140,4 @@ def _find_jumps(logs: Float[np.ndarray, " n"]) -> Int[np.ndarray, " steps"]:
     jumps = np.abs(np.diff(scipy.ndimage.median_filter(logs, logs.size // 64 * 2 + 1)))
     adjacent_jumps = np.maximum(np.r_[0, jumps[:-1]], np.r_[jumps[1:], 0])
     steps = np.flatnonzero(jumps > np.maximum(np.log(JUMP_FACTOR), 2 * adjacent_jumps)) + 1
-    return steps if steps.size < COLUMNS else steps[:0]
+    return steps if steps.size < MAX_SCALAR_ENTRIES else steps[:0]

@@ -1,7 +1,7 @@
 """Construction of the basis that a fit asks for, and projection of the runs onto it.
 
-`find_basis` transforms the snapshots, and computes their POD or checks a given basis. `reduce` then
-computes the reduced runs and their projection errors. `View` calls both for the model search.
+`find_basis` transforms the snapshots, and computes their POD or checks a given basis. `reduce_runs`
+then computes the reduced runs and their projection errors. `View` calls both for the model search.
 """
 
 import dataclasses
@@ -14,16 +14,16 @@ from jaxtyping import Float
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.inner_product import InnerProduct
-from jopinf.data.pod import Modes, pod
-from jopinf.data.quantities import Spread, like_scales
+from jopinf.data.pod import Modes, compute_modes
+from jopinf.data.quantities import EntryStatistics, find_quantity_scales
 from jopinf.data.snapshots import Snapshots, normalise
-from jopinf.data.trajectory import Trajectory, check_finite, real
+from jopinf.data.trajectory import Trajectory, as_real_array, check_finite
 from jopinf.data.transform import Transform
 from jopinf.errors import require
 
 
-class Wanted(NamedTuple):
-    """The checked arguments of `fit` or `pod` that describe a basis.
+class BasisRequest(NamedTuple):
+    """The checked arguments of `fit` or `compute_modes` that describe a basis.
 
     Attributes:
         rank: The number of modes, or a number for each variable, or None.
@@ -49,7 +49,7 @@ class Wanted(NamedTuple):
         """True if a rank, an energy or a given basis determines the number of modes."""
         return not (self.rank is None and self.energy is None and self.given is None)
 
-    def foreseen_rank(self, runs: Sequence[Trajectory]) -> int:
+    def predict_rank(self, runs: Sequence[Trajectory]) -> int:
         """Return the rank if it is known before the POD and the data can supply it, or else 0."""
         rank, entries = self.rank, int(np.prod(runs[0].states.shape[1:]))
         if self.transform.lift or self.transform.separate:
@@ -98,7 +98,7 @@ class Reduction(NamedTuple):
 
 
 def find_basis(
-    runs: Sequence[Trajectory], request: Wanted, compute: Compute
+    runs: Sequence[Trajectory], request: BasisRequest, compute: Compute
 ) -> tuple[Basis, Snapshots, Modes]:
     """Compute the requested basis, in float64 on the host.
 
@@ -112,16 +112,16 @@ def find_basis(
         snapshots = given_basis.snapshots(runs, compute.memory)
     else:
         snapshots = Snapshots(runs, compute.memory, transform.lift)
-        inner = InnerProduct.checked(inner_product, snapshots.shape, snapshots.gaps)
+        inner = InnerProduct.from_argument(inner_product, snapshots.shape, snapshots.gaps)
         scale: Any = transform.scale
         if isinstance(scale, str) and scale in ("deviation", "level"):
-            scale = like_scales(snapshots, transform, Spread.of(snapshots))
+            scale = find_quantity_scales(snapshots, transform, EntryStatistics.of(snapshots))
         snapshots = normalise(snapshots, transform.but(scale=scale))
 
     if given_basis is None and transform.separate:
         modes = _compute_separate_modes(snapshots, inner, request, compute)
     elif given_basis is None:
-        modes = pod(snapshots, inner, rank, energy, compute, at_most=at_most)
+        modes = compute_modes(snapshots, inner, rank, energy, compute, at_most=at_most)
     else:
         modes = _check_given_modes(given_basis, snapshots, inner, rank)
         size = modes.vectors.shape[1]
@@ -132,7 +132,7 @@ def find_basis(
             require(
                 not transform.separate, "a basis for each variable cannot be extended; refit it."
             )
-            modes = pod(snapshots, inner, rank, energy, compute, old=modes.vectors)
+            modes = compute_modes(snapshots, inner, rank, energy, compute, old=modes.vectors)
         else:
             require(energy is None, "energy= sizes a POD basis; drop it, or drop basis=.")
             require(
@@ -172,7 +172,7 @@ def _check_given_modes(
         gaps = np.zeros(snapshots.size, bool) if snapshots.gaps is None else snapshots.gaps
         unit_vectors = np.arange(snapshots.size)[:, None] == np.flatnonzero(~gaps)[:rank]
         return Modes(unit_vectors.astype(float), np.zeros(0))
-    vectors = np.array(real(given_basis, "basis"), float, order="C")
+    vectors = np.array(as_real_array(given_basis, "basis"), float, order="C")
     require(
         vectors.ndim > 1 and vectors.shape[:-1] in (snapshots.shape, (snapshots.size,)),
         f"basis has shape {vectors.shape}; give ({snapshots.size}, r), with a mode in each column.",
@@ -184,7 +184,7 @@ def _check_given_modes(
 
 
 def _compute_separate_modes(
-    snapshots: Snapshots, inner: InnerProduct, request: Wanted, compute: Compute
+    snapshots: Snapshots, inner: InnerProduct, request: BasisRequest, compute: Compute
 ) -> Modes:
     """Compute a POD of each variable, and merge the modes in the order of their singular values.
 
@@ -202,14 +202,16 @@ def _compute_separate_modes(
         one_variable = snapshots.with_normalisation(
             snapshots.center, np.where(labels == v, snapshots.scale, np.inf)
         )
-        modes = pod(one_variable, inner, size, request.energy, compute, at_most=request.at_most)
+        modes = compute_modes(
+            one_variable, inner, size, request.energy, compute, at_most=request.at_most
+        )
         vectors.append(modes.vectors * (labels == v)[:, None])
         values.append(modes.singular_values[: modes.vectors.shape[1]])
     order = np.argsort(-np.concatenate(values), kind="stable")
     return Modes(np.hstack(vectors)[:, order], np.concatenate(values)[order])
 
 
-def reduce(basis: Basis, snapshots: Snapshots) -> Reduction:
+def reduce_runs(basis: Basis, snapshots: Snapshots) -> Reduction:
     """Project the snapshots and any given derivatives onto the basis, block by block."""
     vectors, dual = np.asarray(basis.vectors, float), np.asarray(basis.dual, float)
     squared_norms, weights = basis.inner_product.squared_norms, snapshots.weights

@@ -16,18 +16,18 @@ import numpy as np
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
-from jopinf.data.matching import agreeing
-from jopinf.data.reduction import Wanted, find_basis
-from jopinf.data.trajectory import Trajectory, check_resolution, jumps_in
+from jopinf.data.matching import align_runs
+from jopinf.data.reduction import BasisRequest, find_basis
+from jopinf.data.trajectory import Trajectory, check_resolution, get_jumps
 from jopinf.data.transform import Transform
-from jopinf.errors import ENABLE_X64, check_settings, notice, one_of, require
+from jopinf.errors import ENABLE_X64, check_settings, notice, require, require_one_of
 from jopinf.model.tracing import is_traced, is_tracing, on_device, on_host, require_precision
 
 # A stretch of this many snapshots is long enough for every derivative scheme.
 MIN_STRETCH = 7
 
 
-def want_basis(
+def check_basis_request(
     run: Trajectory,
     rank: Any,
     energy: Any,
@@ -35,18 +35,18 @@ def want_basis(
     inner_product: Any,
     transform: Transform | None,
     extend: bool = False,
-) -> Wanted:
-    """Check the arguments that describe a basis, and collect them in a `Wanted`.
+) -> BasisRequest:
+    """Check the arguments that describe a basis, and collect them in a `BasisRequest`.
 
     `run` is any training run, whose layout supplies the volumes and the variables. With `extend`, a
     given basis may gain modes.
     """
     if isinstance(inner_product, str):
-        one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
+        require_one_of("inner_product, unless it is an array,", inner_product, "volumes", None)
         inner_product = run.layout.volumes()
     transform = _resolve_transform(transform, basis, inner_product, run)
     _check_size(rank, energy, transform.separate)
-    return Wanted(rank, energy, basis, inner_product, transform, extend)
+    return BasisRequest(rank, energy, basis, inner_product, transform, extend)
 
 
 def _check_size(rank: Any, energy: Any, separate: bool) -> None:
@@ -70,20 +70,24 @@ def _resolve_transform(
     change them.
     """
     named = check_settings(transform, Transform, "transform")
-    if named.variables is None and named.lift is None and (run_variables := variables(run)):
+    if (
+        named.variables is None
+        and named.lift is None
+        and (run_variables := find_run_variables(run))
+    ):
         named = named.but(variables=run_variables, axis=0)
     if not isinstance(basis, Basis):
         return named
     inner, gaps = basis.inner_product, on_host(basis.gaps)
     require(
-        (inner_product is None or inner.checked(inner_product, basis.shape, gaps) == inner)
+        (inner_product is None or inner.from_argument(inner_product, basis.shape, gaps) == inner)
         and (transform is None or any(map(basis.transform.fills, (transform, named)))),
         "inner_product or transform differs from that of the given basis or start; leave it out.",
     )
     return basis.transform
 
 
-def variables(run: Trajectory) -> dict[str, int | None] | None:
+def find_run_variables(run: Trajectory) -> dict[str, int | None] | None:
     """Return the variables of a run read from several arrays, for a `Transform`, or None."""
     fields, is_flat = run.layout.variables, len(run.states.shape) == 2
     if len(fields) < 2 or not (is_flat or run.states.shape[1] == len(fields)):
@@ -155,7 +159,7 @@ def cut_at_jumps(runs: Sequence[Trajectory], delays: int) -> tuple[list[Trajecto
     lags = delays if isinstance(delays, numbers.Integral) else 0
     first_stretches, later_stretches, owners = [], [], []
     for number, run in enumerate(runs):
-        breaks = np.setdiff1d(jumps_in(run), run.ts)
+        breaks = np.setdiff1d(get_jumps(run), run.ts)
         ends = [0, *np.searchsorted(run.ts, breaks), len(run)]
         spans = [slice(a, b) for a, b in itertools.pairwise(ends) if b - a - MIN_STRETCH >= lags]
         first, *later = [run[span] for span in spans] if len(breaks) and spans else [run]
@@ -227,8 +231,8 @@ def pod(
         >>> bool(abs(basis.decode(reduced) - runs[0].states).max() < 0.01)
         True
     """
-    runs = agreeing(runs, None)
-    request = want_basis(runs[0], rank, energy, None, inner_product, transform)
+    runs = align_runs(runs, None)
+    request = check_basis_request(runs[0], rank, energy, None, inner_product, transform)
     require(request.has_size, "the basis has no size; give rank= or energy=.")
     dtype, compute = check_precision(runs, dtype), check_settings(compute, Compute, "compute")
     basis, _, modes = find_basis(runs, request, compute)

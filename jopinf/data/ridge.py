@@ -13,10 +13,16 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.data.patterns import group_runs
-from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
+from jopinf.data.trajectory import (
+    Trajectory,
+    get_inputs,
+    get_params,
+    get_snapshot_weights,
+    join_snapshot_weights,
+)
 from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.polynomial import Polynomial
-from jopinf.model.terms import Term, count_monomials, monomial_modes
+from jopinf.model.terms import Term, count_monomials, list_monomial_modes
 
 # The regularisation weights descend, so that the strongest wins a tie.
 STRENGTHS = np.logspace(1, -11, 25)
@@ -28,7 +34,7 @@ NEVER = -1
 MAX_COLUMNS = 700
 
 
-class Rows(NamedTuple):
+class RidgeRows(NamedTuple):
     """The snapshots of all runs, as the rows of a ridge regression.
 
     Attributes:
@@ -44,12 +50,12 @@ class Rows(NamedTuple):
     group: Int[np.ndarray, " k"]
 
     @classmethod
-    def of(cls, runs: Sequence[Trajectory], group: Int[np.ndarray, " k"]) -> "Rows":
+    def of(cls, runs: Sequence[Trajectory], group: Int[np.ndarray, " k"]) -> "RidgeRows":
         """Stack reduced runs, given the group of each snapshot."""
         ts = np.concatenate([run.ts for run in runs])
-        params: Any = np.vstack([np.tile(params_of(run), (len(run), 1)) for run in runs])
-        at = Moment(ts, ts, params, np.vstack([inputs_of(run) for run in runs]))  # type: ignore[arg-type]
-        return cls(np.vstack([run.states for run in runs]), at, all_weights(runs), group)
+        params: Any = np.vstack([np.tile(get_params(run), (len(run), 1)) for run in runs])
+        at = Moment(ts, ts, params, np.vstack([get_inputs(run) for run in runs]))  # type: ignore[arg-type]
+        return cls(np.vstack([run.states for run in runs]), at, join_snapshot_weights(runs), group)
 
     def thetas(self, term: Term) -> Float[np.ndarray, "k q"]:
         """Evaluate a term's coefficient θ at every row."""
@@ -62,7 +68,7 @@ class Rows(NamedTuple):
         """The groups that can be left out and have some weight."""
         return np.unique(self.group[(self.weights > 0) & (self.group != NEVER)])
 
-    def totals(self, values: Float[np.ndarray, "k *q"]) -> Float[np.ndarray, "groups *q"]:
+    def sum_by_group(self, values: Float[np.ndarray, "k *q"]) -> Float[np.ndarray, "groups *q"]:
         """Return the weighted sum of the values over each group."""
         members = self.groups[:, None] == self.group
         return (members * self.weights) @ values
@@ -79,7 +85,7 @@ class Ridge:
     """
 
     def __init__(
-        self, terms: Sequence[Term], rows: Rows, targets: Float[np.ndarray, "k q"]
+        self, terms: Sequence[Term], rows: RidgeRows, targets: Float[np.ndarray, "k q"]
     ) -> None:
         self._terms, rank = tuple(terms), rows.states.shape[1]
         thetas = [rows.thetas(term) for term in terms]
@@ -90,11 +96,11 @@ class Ridge:
         widths = [theta.shape[1] for theta in thetas]
         modes = max([1, *(r for r in range(rank + 1) if np.dot(widths, counts(r)) <= MAX_COLUMNS)])
         self._rank, self._shapes = rank, list(zip(widths, counts(modes), strict=True))
-        self.is_whole = counts(modes) == counts(rank)
+        self.uses_all_modes = counts(modes) == counts(rank)
 
         blocks, norms, roots = [], [], np.sqrt(rows.weights)[:, None]
         for term, theta, (_, count) in zip(terms, thetas, self._shapes, strict=True):
-            monomials = rows.states[:, monomial_modes(rank, term.degree)[:count]].prod(-1)
+            monomials = rows.states[:, list_monomial_modes(rank, term.degree)[:count]].prod(-1)
             for column in theta.T:
                 blocks.append(roots * column[:, None] * monomials)
                 norms += [np.linalg.norm(blocks[-1]) or 1.0] * count
@@ -127,7 +133,7 @@ class Ridge:
         gains = values / (values**2 + strengths[:, None] ** 2)
         return right.T @ (gains[..., None] * (left.T @ targets))
 
-    def polynomial(self, strength_index: int) -> Polynomial:
+    def fit_polynomial(self, strength_index: int) -> Polynomial:
         """Fit the polynomial to all rows, with the weight `STRENGTHS[strength_index]`."""
         (solution,) = self._solve(self._factors, STRENGTHS[[strength_index]])
         cuts = np.cumsum([width * count for width, count in self._shapes])[:-1]
@@ -145,19 +151,23 @@ class Ridge:
         return Polynomial(self._terms, tuple(operators))
 
 
-def values(polynomial: Polynomial, rows: Rows) -> Float[np.ndarray, "k q"]:
+def evaluate_polynomial(polynomial: Polynomial, rows: RidgeRows) -> Float[np.ndarray, "k q"]:
     """Evaluate a polynomial at every row, in NumPy."""
     total = np.zeros(())
     for term, operator in zip(polynomial.terms, polynomial.operators, strict=True):
         used = np.flatnonzero(operator.any((0, 1)))
-        monomials = rows.states[:, monomial_modes(rows.states.shape[1], term.degree)[used]].prod(-1)
+        monomials = rows.states[
+            :, list_monomial_modes(rows.states.shape[1], term.degree)[used]
+        ].prod(-1)
         total = total + np.einsum(
             "kj,jkq->kq", rows.thetas(term), monomials @ operator[..., used].transpose(1, 2, 0)
         )
     return total
 
 
-def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray, "*strengths"]:
+def average_group_errors(
+    squares: Float[np.ndarray, "*strengths groups"],
+) -> Float[np.ndarray, "*strengths"]:
     """Return the geometric mean of the groups' errors, given their squares.
 
     One outlying run affects a geometric mean far less than it does a sum.
@@ -165,17 +175,19 @@ def typical(squares: Float[np.ndarray, "*strengths groups"]) -> Float[np.ndarray
     return np.exp(np.log(np.maximum(squares, 1e-300)).mean(-1) / 2)
 
 
-def measure_spread(rows: Rows, targets: Float[np.ndarray, "k q"]) -> Float[np.ndarray, " q"]:
-    """Return for each target the `typical` error of a prediction that is off by one deviation.
+def measure_baseline_error(
+    rows: RidgeRows, targets: Float[np.ndarray, "k q"]
+) -> Float[np.ndarray, " q"]:
+    """Return each target's average error for a prediction that is off by one deviation.
 
     This standard deviation is at least 1e-5 of the mean, so that a constant target has a scale too.
     """
     mean = np.average(targets, 0, rows.weights)
     variance = np.average((targets - mean) ** 2, 0, rows.weights) + (1e-5 * mean) ** 2
-    return typical(rows.totals(np.tile(variance, (len(targets), 1))).T)
+    return average_group_errors(rows.sum_by_group(np.tile(variance, (len(targets), 1))).T)
 
 
-def gather_rows(runs: Sequence[Trajectory]) -> Rows:
+def gather_rows(runs: Sequence[Trajectory]) -> RidgeRows:
     """Stack reduced runs into rows, and assign the rows to folds.
 
     The folds are groups of whole runs. If there are too few runs, fold j is the j-th fifth of every
@@ -183,9 +195,9 @@ def gather_rows(runs: Sequence[Trajectory]) -> Rows:
     may be at rest.
     """
     labels = [np.arange(len(run)) * MAX_FOLDS // len(run) for run in runs]
-    if sum(snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):
+    if sum(get_snapshot_weights(run).any() for run in runs) > 2 and (groups := group_runs(runs)):
         fold_of_run = {
             i: position % MAX_FOLDS for position, group in enumerate(groups) for i in group
         }
         labels = [np.full(len(run), fold_of_run.get(i, NEVER)) for i, run in enumerate(runs)]
-    return Rows.of(runs, np.concatenate(labels))
+    return RidgeRows.of(runs, np.concatenate(labels))

@@ -1,8 +1,8 @@
 """Recovery of evenly spaced times that were rounded when they were written to a file.
 
 Finite differences would turn the rounding into noise on every derivative, and a discrete-time model
-needs one exact step. The readers call `unrounded`; `fit` and a ROM's predictions also snap times to
-the step of a discrete-time model.
+needs one exact step. The readers call `undo_rounding`; `fit` and a ROM's predictions also snap
+times to the step of a discrete-time model.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.packing import keeps_step
+from jopinf.data.packing import has_same_step
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import notice
 
@@ -20,30 +20,32 @@ from jopinf.errors import notice
 MIN_TIMES = 12
 
 
-def on_one_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
+def snap_to_common_step(runs: Sequence[Trajectory]) -> list[Trajectory]:
     """Return the runs with their times snapped to one common step, where only rounding differs.
 
     The step is that of the longest run. A warning is issued if the snapping gives all runs that
     step.
     """
-    if all(keeps_step(run, runs[0]) for run in runs):
+    if all(has_same_step(run, runs[0]) for run in runs):
         return list(runs)
-    longest = unrounded(max(runs, key=len).ts)
+    longest = undo_rounding(max(runs, key=len).ts)
     step = np.ptp(longest) / (longest.size - 1)
-    snapped_runs = [dataclasses.replace(run, ts=snapped(run.ts, step, run.ts[0])) for run in runs]
-    if all(keeps_step(run, snapped_runs[0]) for run in snapped_runs):
+    snapped_runs = [
+        dataclasses.replace(run, ts=snap_times(run.ts, step, run.ts[0])) for run in runs
+    ]
+    if all(has_same_step(run, snapped_runs[0]) for run in snapped_runs):
         notice(f"the times look rounded, and were taken to advance by steps of {step:.6g}.")
     return snapped_runs
 
 
-def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np.ndarray, " k"]:
+def snap_times(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np.ndarray, " k"]:
     """Snap times to whole multiples of `step` from `origin`, if they are a rounding of such times.
 
     Consecutive times may be several steps apart. Any other times are returned unchanged.
     """
     if ts.size < MIN_TIMES or ts[-1] - ts[0] < step:
         return ts
-    even = unrounded(ts)
+    even = undo_rounding(ts)
     stride, first = round(np.ptp(even) / (ts.size - 1) / step), round((even[0] - origin) / step)
     grid = origin + step * (first + stride * np.arange(ts.size))
     # The step and the origin may themselves come from rounded times.
@@ -52,15 +54,15 @@ def snapped(ts: Float[np.ndarray, " k"], step: float, origin: float) -> Float[np
     return grid if is_near and not np.allclose(ts, grid, 0, 1e-6 * step) else ts
 
 
-def increases(values: Any) -> bool:
+def is_increasing(values: Any) -> bool:
     """Tell whether there are at least two values, and they strictly increase."""
     return len(values) > 1 and bool((np.diff(np.asarray(values).real.astype(float)) > 0).all())
 
 
-def unrounded(times: Any) -> Float[np.ndarray, " k"]:
+def undo_rounding(times: Any) -> Float[np.ndarray, " k"]:
     """Return the even grid of which these times are a rounding, or else the times as floats."""
     ts = np.asarray(times, float)
-    if ts.size < 4 or not increases(ts):
+    if ts.size < 4 or not is_increasing(ts):
         return ts
     steps, dt = np.arange(ts.size), np.ptp(ts) / (ts.size - 1)
     if np.abs(ts - ts[0] - dt * steps).max() < 1e-9 * dt:

@@ -58,12 +58,12 @@ class Runs(NamedTuple):
         return self.last - self.first + 1
 
     @property
-    def real(self) -> Bool[Array, " k"]:
+    def is_snapshot(self) -> Bool[Array, " k"]:
         """A mask of the snapshots that are not padding."""
         return np.arange(self.ts.size) <= self.last[self.owner]
 
     @property
-    def gaps(self) -> Float[Array, " k"]:
+    def time_steps(self) -> Float[Array, " k"]:
         """The time from each snapshot to the next of its run, or zero if there is no next one."""
         xp, indices = namespace(self.last), np.arange(self.ts.size)
         return (
@@ -106,8 +106,8 @@ class Runs(NamedTuple):
 
     def in_size_class(self) -> "Runs":
         """Pad the number of snapshots, and round up `longest`, to their size classes."""
-        longer = self.extend(size_class(self.ts.size))
-        return longer._replace(longest=Size(size_class(self.longest.value)))
+        longer = self.extend(find_size_class(self.ts.size))
+        return longer._replace(longest=Size(find_size_class(self.longest.value)))
 
     def split(self, count: int) -> "Runs":
         """Cut each run into `count` stretches, which become runs of their own.
@@ -158,7 +158,7 @@ class PaddedRuns(NamedTuple):
         return Drive(self.params, sampled)
 
 
-def size_class(count: int) -> int:
+def find_size_class(count: int) -> int:
     """Return the length to which `count` items are padded: 128, 192, 256, 384, …
 
     JAX compiles a program for each shape, so padding lets similar lengths share one. Beyond 2,048

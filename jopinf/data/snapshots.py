@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.trajectory import Trajectory, all_weights, check_finite
+from jopinf.data.trajectory import Trajectory, check_finite, join_snapshot_weights
 from jopinf.data.transform import Lift, Transform
 from jopinf.errors import require
 from jopinf.wording import Advice
@@ -50,7 +50,7 @@ class Snapshots:
 
     def __init__(self, runs: Sequence[Trajectory], memory: float, lift: Lift | None = None) -> None:
         self.runs, self.lift, self.memory = runs, lift, memory
-        self.weights = all_weights(runs)
+        self.weights = join_snapshot_weights(runs)
         self.field = tuple(runs[0].states.shape[1:])
         self.shape = self.field if lift is None else _check_lift(lift, runs[0])
         self.count, self.size = self.weights.size, math.prod(self.shape)

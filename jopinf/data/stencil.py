@@ -13,8 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.derivatives import Scheme, gaps, rules, stretches, weigh_rows
-from jopinf.data.trajectory import Trajectory, detect_jumps, inputs_of, jumps_in, snapshot_weights
+from jopinf.data.derivatives import Scheme, find_time_gaps, make_rules, split_at_jumps, weigh_rows
+from jopinf.data.trajectory import (
+    Trajectory,
+    detect_jumps,
+    get_inputs,
+    get_jumps,
+    get_snapshot_weights,
+)
 from jopinf.errors import require
 from jopinf.model.tracing import Array, is_traced, namespace
 
@@ -38,7 +44,7 @@ class Nodes(NamedTuple):
     side: Float[Array, " nodes"]
 
 
-class Rows(NamedTuple):
+class StencilRows(NamedTuple):
     """The equations Σ mix·f(x[at]) = Σ diff·x[of] + given, for a model with right-hand side f.
 
     Attributes:
@@ -62,7 +68,7 @@ class Stencil(NamedTuple):
     """The rows of the regression, with the nodes that they refer to."""
 
     nodes: Nodes
-    rows: Rows
+    rows: StencilRows
 
 
 def build_stencil(
@@ -108,27 +114,27 @@ def _find_stretches(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[
     """Return the stretches of a run within which the scheme may combine snapshots."""
     skipped = np.zeros(len(run) - 1, bool)
     if scheme == "next":
-        return stretches(run.ts, jumps_in(run), skipped)
+        return split_at_jumps(run.ts, get_jumps(run), skipped)
     if scheme != "given":
-        skipped, edges = gaps(run.ts), np.r_[edges, jumps_in(run)]
+        skipped, edges = find_time_gaps(run.ts), np.r_[edges, get_jumps(run)]
         if run.held is not None:
             edges = np.r_[edges, run.ts[1:][run.held_changes]]
         elif not is_traced(run.inputs):
             # A guessed jump may lie anywhere within its step, so the whole step is skipped.
             skipped |= _guess_jumps(run)
-    return stretches(run.ts, edges, skipped)
+    return split_at_jumps(run.ts, edges, skipped)
 
 
 def _guess_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
     """Return a mask of the steps in which an input that appears to be held jumps."""
-    return (detect_jumps(inputs_of(run)) & run.holds_inputs[None]).any(1)
+    return (detect_jumps(get_inputs(run)) & run.holds_inputs[None]).any(1)
 
 
 def _build_nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -> Nodes:
     """Return the nodes of one stretch of run `number`."""
     snapshots, ts = np.arange(stretch.start, stretch.stop), run.ts[stretch]
     may_hold = run.held is not None and scheme not in ("given", "next")
-    holds = run.holds_inputs if may_hold else np.zeros(inputs_of(run).shape[1], bool)
+    holds = run.holds_inputs if may_hold else np.zeros(get_inputs(run).shape[1], bool)
     # A held input keeps the stretch's first value up to its last node, where the next value begins.
     input_sample = np.where(holds[None], stretch.start, snapshots[:, None])
     middle = np.full(ts.size, (ts[0] + ts[-1]) / 2)
@@ -138,10 +144,10 @@ def _build_nodes(run: Trajectory, number: int, stretch: slice, scheme: Scheme) -
 
 def _build_rows(
     run: Trajectory, stretch: slice, scheme: Scheme, edges: np.ndarray, first_node: int
-) -> Rows:
+) -> StencilRows:
     """Return the rows of one stretch, whose nodes are numbered from `first_node`."""
-    ts, weights = run.ts[stretch], snapshot_weights(run)[stretch]
-    mix, diff = rules(ts, scheme)
+    ts, weights = run.ts[stretch], get_snapshot_weights(run)[stretch]
+    mix, diff = make_rules(ts, scheme)
     # A snapshot of weight zero must not reach the regression through its neighbours.
     weight = (weights[mix.at] * mix.weight).sum(1) * (weights[diff.at].min(1) > 0)
     # Forward differences stay as the paper prints them, without any reweighting.
@@ -156,4 +162,6 @@ def _build_rows(
     if scheme == "given":
         weight *= ~(np.abs(ts[:, None] - edges) <= 1e-6 * np.diff(ts).min()).any(1)
         rates = run.derivatives[stretch].reshape(ts.size, -1)
-    return Rows(weight, first_node + mix.at, mix.weight, first_node + diff.at, diff.weight, rates)
+    return StencilRows(
+        weight, first_node + mix.at, mix.weight, first_node + diff.at, diff.weight, rates
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jopinf.data.patterns import find_last_orbit
 from jopinf.data.runs import Runs
-from jopinf.thresholds import LONG
+from jopinf.thresholds import LONG_WINDOWS
 
 
 def mix_runs(runs: Runs, order: Sequence[int]) -> Iterator[Runs]:
@@ -39,9 +39,9 @@ def postpone_last_orbit(
 ) -> tuple[Runs, float, float]:
     """Build runs that measure a model's distance from the centre of an orbit, much later.
 
-    Run `number` keeps its initial state, but its other times are delayed by `LONG` times its
-    duration, and its other states are replaced by the centre of its last orbit. Only the snapshots
-    of that orbit have weight. All other runs shrink to one snapshot. The model has `rank`
+    Run `number` keeps its initial state, but its other times are delayed by `LONG_WINDOWS` times
+    its duration, and its other states are replaced by the centre of its last orbit. Only the
+    snapshots of that orbit have weight. All other runs shrink to one snapshot. The model has `rank`
     coordinates, `stack` for each mode.
 
     Returns:
@@ -55,7 +55,7 @@ def postpone_last_orbit(
     radius = np.linalg.norm((states[first:] - center)[:, ::stack]) / (len(ts) - first) ** 0.5
     zeroed = {name: 0 * getattr(runs, name) for name in ("ts", "states", "weights", "residuals")}
     later = runs._replace(**zeroed, last=np.where(runs.first == begin, runs.last, runs.first))
-    later.ts[begin:end] = np.r_[ts[0], ts[1:] + LONG * np.ptp(ts)]
+    later.ts[begin:end] = np.r_[ts[0], ts[1:] + LONG_WINDOWS * np.ptp(ts)]
     later.weights[begin + first : end] = 1 / (len(ts) - first)
     later.states[begin:end, :rank], later.states[begin, :rank] = center, states[0]
     return later, float(radius), gap

@@ -25,7 +25,7 @@ from jopinf.data.labels import (
 )
 from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
-from jopinf.model.tracing import frozen_array, is_traced, namespace
+from jopinf.model.tracing import freeze_array, is_traced, namespace
 
 # This value of `held` means that each sample acts over the step that ends at its time.
 BEFORE = "before"
@@ -104,7 +104,7 @@ class Trajectory:
     def __post_init__(self) -> None:
         ts = _undo_float32_rounding(check_times(self.ts))
         self._take_labels()
-        states = real(self.states, "states")
+        states = as_real_array(self.states, "states")
         k, shape = ts.size, tuple(states.shape)
         if shape[:1] != (k,):
             remedy = "give one snapshot for each time"
@@ -117,7 +117,7 @@ class Trajectory:
         if self.params is not None:
             fields["params"] = check_params(self.params)
         if self.derivatives is not None:
-            fields["derivatives"] = real(self.derivatives, "derivatives")
+            fields["derivatives"] = as_real_array(self.derivatives, "derivatives")
             rates_shape = tuple(fields["derivatives"].shape)
             require(
                 rates_shape == shape,
@@ -136,7 +136,7 @@ class Trajectory:
                 weights.shape in ((), (k,)) and np.isfinite(weights).all() and weights.min() >= 0,
                 f"weights must be a number or {k} numbers, none negative; found {weights}.",
             )
-            fields["weights"] = frozen_array(np.broadcast_to(weights, k))
+            fields["weights"] = freeze_array(np.broadcast_to(weights, k))
         if self.jumps is not None:
             fields["jumps"] = _snap_jumps(self.jumps, ts)
         self.__dict__.update(fields, layout=self._trim_layout(fields))
@@ -198,7 +198,7 @@ class Trajectory:
         the inputs are.
         """
         if self.held is not None or self.inputs is None:
-            return np.broadcast_to(np.array(self.held, bool), inputs_of(self).shape[1])
+            return np.broadcast_to(np.array(self.held, bool), get_inputs(self).shape[1])
         return are_steps(self.inputs)
 
     @property
@@ -209,7 +209,7 @@ class Trajectory:
         """
         if is_traced(self.inputs):
             return np.full(len(self) - 1, self.holds_inputs.any())
-        return np.diff(inputs_of(self), axis=0)[:, self.holds_inputs].astype(bool).sum(1) > 0
+        return np.diff(get_inputs(self), axis=0)[:, self.holds_inputs].astype(bool).sum(1) > 0
 
     def __getitem__(self, snapshots: slice) -> "Trajectory":
         """Return a stretch of the run, such as `run[:150]`.
@@ -239,45 +239,45 @@ class Trajectory:
 
 def _snap_jumps(times: Any, ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " jumps"]:
     """Return the sorted jumps within a run. One within 1% of a step of a snapshot moves onto it."""
-    jumps = np.ravel(np.asarray(real(times, "jumps"), float))
+    jumps = np.ravel(np.asarray(as_real_array(times, "jumps"), float))
     check_finite(jumps, "jumps")
     jumps = jumps[(jumps > ts[0]) & (jumps < ts[-1])]
     positions = np.interp(jumps, ts, np.arange(ts.size))
     nearest = positions.round().astype(int)
-    return frozen_array(np.unique(np.where(abs(positions - nearest) < 0.01, ts[nearest], jumps)))
+    return freeze_array(np.unique(np.where(abs(positions - nearest) < 0.01, ts[nearest], jumps)))
 
 
-def snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
+def get_snapshot_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     """Return the weight of each snapshot of a run, which is 1 by default."""
     return np.ones(len(run)) if run.weights is None else run.weights
 
 
-def counted_runs(runs: Sequence[Trajectory]) -> list[Trajectory]:
+def list_weighted_runs(runs: Sequence[Trajectory]) -> list[Trajectory]:
     """List the runs in which some snapshot has a positive weight."""
-    return [run for run in runs if snapshot_weights(run).any()]
+    return [run for run in runs if get_snapshot_weights(run).any()]
 
 
-def all_weights(runs: Sequence[Trajectory]) -> Float[np.ndarray, " snapshots"]:
+def join_snapshot_weights(runs: Sequence[Trajectory]) -> Float[np.ndarray, " snapshots"]:
     """Return the weights of the snapshots of all runs, one run after another."""
-    return np.concatenate([snapshot_weights(run) for run in runs])
+    return np.concatenate([get_snapshot_weights(run) for run in runs])
 
 
-def params_of(run: Trajectory) -> Float[np.ndarray, " p"]:
+def get_params(run: Trajectory) -> Float[np.ndarray, " p"]:
     """Return a run's parameters, or an empty vector."""
     return np.zeros(0) if run.params is None else run.params
 
 
-def inputs_of(run: Trajectory) -> Float[np.ndarray, "k m"]:
+def get_inputs(run: Trajectory) -> Float[np.ndarray, "k m"]:
     """Return a run's inputs, or an array without columns."""
     return np.zeros((len(run), 0)) if run.inputs is None else run.inputs
 
 
-def jumps_in(run: Trajectory) -> Float[np.ndarray, " jumps"]:
+def get_jumps(run: Trajectory) -> Float[np.ndarray, " jumps"]:
     """Return the times of a run's events, or an empty vector."""
     return np.zeros(0) if run.jumps is None else run.jumps
 
 
-def real(values: Any, name: str) -> Any:
+def as_real_array(values: Any, name: str) -> Any:
     """Return the argument `name` as an array of real numbers, without loading a lazy array.
 
     Masked and missing values become NaN. An imaginary part that is only noise is dropped, and a
@@ -383,12 +383,12 @@ def move_inputs_forward(run: Trajectory) -> Trajectory:
 
 def check_times(values: Any) -> Float[np.ndarray, " k"]:
     """Check that times are finite and strictly increase, and return them as a read-only vector."""
-    ts = np.asarray(real(values, "ts"), float)
+    ts = np.asarray(as_real_array(values, "ts"), float)
     require(
         ts.size and ts.ndim and ts.size == max(ts.shape),
         f"ts has shape {ts.shape}; give a vector of times.",
     )
-    ts = frozen_array(ts.ravel())
+    ts = freeze_array(ts.ravel())
     check_finite(ts, "ts")
     if (stalls := ts[1:] <= ts[:-1]).any():
         i = stalls.argmax()
@@ -407,7 +407,7 @@ def _undo_float32_rounding(ts: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k
     even, spacing = np.linspace(ts[0], ts[-1], ts.size), 2.0**-23 * np.abs(ts).max()
     is_float32 = spacing < 1e30 and (ts == ts.astype(np.float32)).all()
     is_rounded = is_float32 and np.abs(ts - even).max() <= spacing < 0.1 * np.ptp(ts) / ts.size
-    return frozen_array(even) if is_rounded else ts
+    return freeze_array(even) if is_rounded else ts
 
 
 def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None:
@@ -423,22 +423,22 @@ def check_resolution(ts: Float[np.ndarray, " k"], dtype: Any, name: str) -> None
 
 def check_params(values: Any) -> Any:
     """Check the parameters of one run, and return them as a vector."""
-    params = real(values, "params")
+    params = as_real_array(values, "params")
     require(
         params.size == max(params.shape, default=1),
         f"params has shape {params.shape}; give a number or a vector for one run.",
     )
-    return params.reshape(-1) if is_traced(params) else frozen_array(np.ravel(params))
+    return params.reshape(-1) if is_traced(params) else freeze_array(np.ravel(params))
 
 
 def check_samples(values: Any, count: int, name: str) -> Any:
     """Check samples of shape `(count,)` or `(count, m)`, and return them as `(count, m)`."""
-    samples = real(values, name)
+    samples = as_real_array(values, name)
     require(
         len(samples.shape) in (1, 2) and samples.shape[0] == count,
         f"{name} has shape {samples.shape}; give ({count},) or ({count}, m), with time first.",
     )
-    return (samples if is_traced(samples) else frozen_array(samples)).reshape(count, -1)
+    return (samples if is_traced(samples) else freeze_array(samples)).reshape(count, -1)
 
 
 def check_finite(values: np.ndarray, name: str, offset: int = 0) -> None:

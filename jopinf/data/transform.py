@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jopinf.errors import one_of, require
-from jopinf.model.tracing import Static, frozen_array
+from jopinf.errors import require, require_one_of
+from jopinf.model.tracing import Static, freeze_array
 
 SCALES = ("max", "rms", "norm", "deviation", "level")
 
@@ -107,9 +107,9 @@ class Transform(Static):
         for name, words in (("center", ("variable", "start")), ("scale", SCALES)):
             value = getattr(self, name)
             if isinstance(value, str):
-                one_of(f"{name}, unless it is numbers,", value, True, *words)
+                require_one_of(f"{name}, unless it is numbers,", value, True, *words)
             elif not isinstance(value, bool):
-                value = False if value is None else frozen_array(value)
+                value = False if value is None else freeze_array(value)
                 require(np.isfinite(value).all(), f"{name} holds NaN or inf; remove them.")
                 self._set(**{name: value})
         if isinstance(self.scale, np.ndarray):

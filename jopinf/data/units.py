@@ -76,7 +76,7 @@ def is_unit(text: str) -> bool:
     return is_time or bool(_COMMON_UNIT.fullmatch(text))
 
 
-def unit_in(name: str) -> str:
+def find_unit_in_name(name: str) -> str:
     """Return the unit that ends a name such as `force [N]` or `T (K)`, or else "".
 
     The brackets in names such as `u[0]` and `f(x)` are not taken for units.
@@ -89,7 +89,7 @@ def unit_in(name: str) -> str:
 
 def drop_unit(name: str) -> str:
     """Return a name without the unit at its end."""
-    return re.sub(r"\s*(\[[^][]*\]|\([^()]*\))$", "", name) if unit_in(name) else name
+    return re.sub(r"\s*(\[[^][]*\]|\([^()]*\))$", "", name) if find_unit_in_name(name) else name
 
 
 def in_seconds(unit: str) -> float | None:

@@ -17,25 +17,25 @@ from jopinf.data.derivatives import (
     MAX_STENCIL_WIDTH,
     Scheme,
     estimate_noise_and_useful_modes,
-    rivals,
+    list_suitable_schemes,
 )
 from jopinf.data.memory import Memory, interleave
 from jopinf.data.packing import Data, pack, pack_runs
 from jopinf.data.patterns import Group, inputs_hide_constant
-from jopinf.data.quantities import Spread, like_scales
-from jopinf.data.reduction import Reduction, Wanted, find_basis, reduce
-from jopinf.data.ridge import Ridge, gather_rows, measure_spread, typical
+from jopinf.data.quantities import EntryStatistics, find_quantity_scales
+from jopinf.data.reduction import BasisRequest, Reduction, find_basis, reduce_runs
+from jopinf.data.ridge import Ridge, average_group_errors, gather_rows, measure_baseline_error
 from jopinf.data.runs import Runs
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import (
     Trajectory,
-    all_weights,
-    counted_runs,
-    inputs_of,
+    get_inputs,
+    join_snapshot_weights,
+    list_weighted_runs,
     move_inputs_forward,
 )
 from jopinf.model.terms import Form, parse_form
-from jopinf.thresholds import CLEARLY, CONSTANT, FOLLOWS, OFFSET, RANKS
+from jopinf.thresholds import CENTRING_OFFSET, CLEAR_GAIN, GOOD_ERROR, RANKS, ROUND_OFF_SHARE
 
 
 class View:
@@ -54,7 +54,7 @@ class View:
             `variation`.
     """
 
-    def __init__(self, runs: Sequence[Trajectory], request: Wanted, compute: Compute) -> None:
+    def __init__(self, runs: Sequence[Trajectory], request: BasisRequest, compute: Compute) -> None:
         basis, snapshots, modes = find_basis(runs, request, compute)
         self.rank, self.singular_values = basis.rank, modes.singular_values
         self.is_pod = request.given is None and not request.transform.separate
@@ -62,8 +62,8 @@ class View:
             vectors = np.hstack([basis.vectors, modes.extra_vectors])
             dual = np.hstack([basis.dual, basis.inner_product(modes.extra_vectors)])
             basis = dataclasses.replace(basis, vectors=vectors, dual=dual)
-        self.reduction = reduction = reduce(basis, snapshots)
-        mean = functools.partial(np.average, axis=0, weights=all_weights(runs))
+        self.reduction = reduction = reduce_runs(basis, snapshots)
+        mean = functools.partial(np.average, axis=0, weights=join_snapshot_weights(runs))
         squares = mean(np.vstack([run.states for run in reduction.runs]) ** 2)
         squared_errors = (
             mean(np.concatenate(reduction.residuals)) + np.cumsum([0, *squares[::-1]])[::-1]
@@ -71,25 +71,27 @@ class View:
         size, variation = np.sqrt(
             [squared_errors[0], reduction.variation / snapshots.weights.sum()]
         )
-        self.variation = float(variation if variation > CONSTANT * size else size or 1)
-        self.floors = np.sqrt(squared_errors) / self.variation
+        self.variation = float(variation if variation > ROUND_OFF_SHARE * size else size or 1)
+        self.projection_errors = np.sqrt(squared_errors) / self.variation
         self._schemes: dict[tuple[int, int], dict[Scheme, float]] = {}
         self._output_errors: dict[int, Float[np.ndarray, " q"]] = {}
 
     @functools.cached_property
     def noise_and_useful_modes(self) -> tuple[float, int]:
         """The norm of the noise divided by `variation`, and the number of modes worth keeping."""
-        runs = counted_runs(self.reduction.truncate(self.rank).runs)
-        noise, useful = estimate_noise_and_useful_modes(runs, self.floors * self.variation)
+        runs = list_weighted_runs(self.reduction.truncate(self.rank).runs)
+        noise, useful = estimate_noise_and_useful_modes(
+            runs, self.projection_errors * self.variation
+        )
         return noise / self.variation, useful
 
     def list_schemes(self, rank: int, order: int) -> dict[Scheme, float]:
         """Return the derivative schemes that suit the first `rank` modes, with their handicaps."""
         if (rank, order) not in self._schemes:
-            runs = counted_runs(self.reduction.truncate(rank).runs)
+            runs = list_weighted_runs(self.reduction.truncate(rank).runs)
             if order == 2:  # Given derivatives are velocities, and the accelerations are unknown.
                 runs = [dataclasses.replace(run, derivatives=None) for run in runs]
-            self._schemes[rank, order] = rivals(runs)
+            self._schemes[rank, order] = list_suitable_schemes(runs)
         return self._schemes[rank, order]
 
     def list_ranks(self, exact: float) -> list[int]:
@@ -99,7 +101,7 @@ class View:
         third of `exact`, the relative error at which a model counts as exact.
         """
         _, useful = self.noise_and_useful_modes
-        highest = max(1, min(useful, int((self.floors > exact / 3).sum()), self.rank))
+        highest = max(1, min(useful, int((self.projection_errors > exact / 3).sum()), self.rank))
         return [
             *(rank for rank in (*RANKS, *range(RANKS[-1] + 16, highest, 16)) if rank < highest),
             highest,
@@ -111,7 +113,7 @@ class View:
             return False
         errors = self._find_output_errors(rank)
         full_rank_errors = self._find_output_errors(self.rank)
-        return bool((errors > np.maximum(FOLLOWS, CLEARLY * full_rank_errors)).any())
+        return bool((errors > np.maximum(GOOD_ERROR, CLEAR_GAIN * full_rank_errors)).any())
 
     def _find_output_errors(self, rank: int) -> Float[np.ndarray, " q"]:
         """Return each output's relative held-out error, for a linear fit on `rank` modes."""
@@ -121,26 +123,28 @@ class View:
             terms, _ = parse_form("cAB" if rows.at.inputs.size else "cA")
             ridge = Ridge(terms, rows._replace(states=rows.states[:, :rank]), outputs)
             squared_errors = ridge.cross_validate().transpose(2, 0, 1)
-            self._output_errors[rank] = typical(squared_errors).min(1) / measure_spread(
-                rows, outputs
-            )
+            self._output_errors[rank] = average_group_errors(squared_errors).min(
+                1
+            ) / measure_baseline_error(rows, outputs)
         return self._output_errors[rank]
 
     def find_modes_without(self, group: Group) -> Float[np.ndarray, "R R"]:
         """Return the POD of the runs outside a group, as combinations of this view's modes."""
         runs = [run for i, run in enumerate(self.reduction.runs) if i not in group]
-        rows = np.vstack([run.states for run in runs]) * np.sqrt(all_weights(runs))[:, None]
+        rows = (
+            np.vstack([run.states for run in runs]) * np.sqrt(join_snapshot_weights(runs))[:, None]
+        )
         return np.linalg.svd(np.linalg.qr(rows, "r")).Vh.T
 
     @property
     def starts_at_zero(self) -> bool:
         """True if every run that has weight starts at a reduced state of nearly zero."""
-        starts = [run.states[0] for run in counted_runs(self.reduction.runs)]
+        starts = [run.states[0] for run in list_weighted_runs(self.reduction.runs)]
         return bool(np.linalg.norm(starts, axis=1).max() < 1e-4 * self.variation)
 
 
 def list_transforms(
-    runs: Sequence[Trajectory], request: Wanted, compute: Compute
+    runs: Sequence[Trajectory], request: BasisRequest, compute: Compute
 ) -> tuple[list[Any], list[Any]]:
     """List the values of `center` and of `scale` for the search to try, the likeliest first.
 
@@ -153,19 +157,21 @@ def list_transforms(
     if request.given is not None or not any(map(transform.leaves_open, ("center", "scale"))):
         return centers, scales
     snapshots = Snapshots(runs, compute.memory, transform.lift)
-    spread, deviations = Spread.of(snapshots), None
+    spread, deviations = EntryStatistics.of(snapshots), None
     if transform.leaves_open("scale"):
-        deviations = like_scales(snapshots, transform, spread)
+        deviations = find_quantity_scales(snapshots, transform, spread)
     if deviations is not None:
         has_drift = np.any(
-            like_scales(snapshots, transform.but(scale="level"), spread) != deviations
+            find_quantity_scales(snapshots, transform.but(scale="level"), spread) != deviations
         )
         scales = ["deviation", "level"] if has_drift else ["deviation"]
     if transform.leaves_open("center") and spread.variance.any():
         squares = 1 if deviations is None else deviations**2
         offset, variance = (spread.mean**2 / squares).sum(), (spread.variance / squares).sum()
-        centers = [True, False] if offset > OFFSET**2 * variance else [False, True]
-        starts = np.nan_to_num([np.asarray(run.states[0], float) for run in counted_runs(runs)])
+        centers = [True, False] if offset > CENTRING_OFFSET**2 * variance else [False, True]
+        starts = np.nan_to_num(
+            [np.asarray(run.states[0], float) for run in list_weighted_runs(runs)]
+        )
         # Driven runs that share one initial state probably start at rest. Centring there needs no
         # constant term, which matters if the inputs cannot be told from a constant.
         if runs[0].inputs is not None and np.allclose(starts, starts[0], 1e-6, 0):
@@ -178,7 +184,7 @@ def list_transforms(
     return centers, scales
 
 
-def time_inputs(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
+def apply_input_timing(run: Trajectory, held: Any, lag: int = 0) -> Trajectory:
     """Return the run with its inputs delayed by `lag` samples, and `held` set unless it is None."""
     if lag:
         rows = np.clip(np.arange(len(run)) - lag, 0, len(run) - 1)
@@ -219,7 +225,9 @@ class Training(NamedTuple):
         one compiled program.
         """
         reduction = reduction._replace(runs=[*map(move_inputs_forward, reduction.runs)])
-        form = memory.terms(form, reduction.basis.rank, inputs_of(reduction.runs[0]).shape[1])
+        form = memory.augment_form(
+            form, reduction.basis.rank, get_inputs(reduction.runs[0]).shape[1]
+        )
         memory, runs, residuals = _add_memory(reduction, memory)
         data = pack(
             runs, form, derivative=derivative, discrete=discrete, residuals=residuals, dtype=dtype
@@ -269,6 +277,6 @@ class Training(NamedTuple):
 def _add_memory(reduction: Reduction, memory: Memory) -> tuple[Memory, list[Trajectory], list[Any]]:
     """Return the memory with its rate, the augmented runs, and the residuals trimmed to match."""
     pairs = zip(reduction.residuals, reduction.runs, strict=True)
-    return *memory.applied(reduction.runs), [
-        residuals[memory.kept(run)] for residuals, run in pairs
+    return *memory.augment_runs(reduction.runs), [
+        residuals[memory.find_usable_snapshots(run)] for residuals, run in pairs
     ]

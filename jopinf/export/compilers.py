@@ -39,7 +39,7 @@ def has_zig() -> bool:
     return importlib.util.find_spec("ziglang") is not None
 
 
-def own_compiler() -> list[str]:
+def find_system_compiler() -> list[str]:
     """Return the command of the first C compiler found among `$CC`, cc, gcc and clang, or `[]`."""
     commands = [shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]]
     return next((command for command in commands if command and shutil.which(command[0])), [])
@@ -93,7 +93,7 @@ def _list_targets() -> dict[str, list[str | None]]:
             "darwin": ["x86_64-macos.11.0", "aarch64-macos.11.0"],
         }
     require(
-        own_compiler() and sys.platform in LIBRARY_PATHS,
+        find_system_compiler() and sys.platform in LIBRARY_PATHS,
         "an FMU needs a C compiler, and none was found; the extra `fmu` brings one, so run pip "
         "install '.[fmu]' in jopinf's folder, or pip install ziglang.",
     )
@@ -109,7 +109,7 @@ def _generate_commands(
     """
     link_args = ["-shared", "-fPIC", "-o", library, "-lm"]
     if target is None:
-        yield [*own_compiler(), *compile_args, *link_args]
+        yield [*find_system_compiler(), *compile_args, *link_args]
         return
     zig = [*ZIG, "cc", "-target", target, "-g0", "-fno-sanitize=undefined", *compile_args]
     if "windows" not in target:

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.export import fmu
 from jopinf.export.interface import Signal, build_interface
 from jopinf.export.source import Source, make_prefix
-from jopinf.io.atomic import Path, check_target, replacing
+from jopinf.io.atomic import Path, check_target, open_atomically
 from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params
-from jopinf.model.terms import factors
+from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import is_traced
-from jopinf.rom.readout import all_terms
+from jopinf.rom.readout import list_all_terms
 from jopinf.rom.rom import ROM
 
 # These kinds of coefficient can be written as C. Subclasses cannot, as they may hold other code.
@@ -65,7 +65,7 @@ def export(
     # Neither the .c nor the .h gets its final name before both are completely written.
     with contextlib.ExitStack() as stack:
         for file, content in zip(files, contents, strict=True):
-            target = stack.enter_context(replacing(file, overwrite))
+            target = stack.enter_context(open_atomically(file, overwrite))
             target.write(content)
             target.flush()
     return signals
@@ -76,7 +76,7 @@ def _notice_idle_params(source: Source) -> None:
     ranges, signals = source.rom.domain.params, source.interface.signals["param"]
     varied = [j for j in source.idle_params if ranges is not None and np.ptp(ranges[:, j])]
     if varied:
-        names = listing(repr(signals[j].name) for j in varied)
+        names = format_list(repr(signals[j].name) for j in varied)
         notice(
             f"no term of this ROM uses the parameters {names}, so an FMU leaves them out and C "
             "ignores them; if they shaped the start, set that."
@@ -88,8 +88,8 @@ def _check_exportable(rom: ROM) -> None:
     model = rom.model
     require(not is_traced(rom), "a traced ROM has no numbers to write; export it outside jit.")
     require(not np.ndim(model.scale), "this is a batch of ROMs; export one at a time.")
-    terms = all_terms(model, rom.readout)
-    custom = [by for by in factors(terms) if type(by) not in EXPORTABLE_COEFFICIENTS]
+    terms = list_all_terms(model, rom.readout)
+    custom = [by for by in find_coefficients(terms) if type(by) not in EXPORTABLE_COEFFICIENTS]
     python_code = [f"the coefficient {_quote_name(getattr(by, 'function', by))}" for by in custom]
     python_code += [f"the Known term {_quote_name(known.function)}" for known in model.known]
     if lift := rom.basis.transform.lift:
@@ -97,8 +97,8 @@ def _check_exportable(rom: ROM) -> None:
     require(
         not python_code,
         "this ROM holds Python code of your own, which cannot be exported: "
-        f"{listing(python_code)}; fit again with such a function's values as inputs= or params=, "
-        "or with lifted states.",
+        f"{format_list(python_code)}; fit again with such a function's values as inputs= or "
+        "params=, or with lifted states.",
     )
     if rom.integrator.dt is not None and model.step is None:
         notice(

@@ -19,13 +19,13 @@ import jopinf
 from jopinf.data.units import find_base_unit
 from jopinf.export.compilers import build_binaries
 from jopinf.export.interface import SMALL_STATE, Signal
-from jopinf.export.polynomials import Table
-from jopinf.export.source import Source, list_facts
+from jopinf.export.polynomials import ConstantArray
+from jopinf.export.source import Source, list_export_facts
 from jopinf.export.start import StartValues, find_start_values
 from jopinf.export.text import sanitise
-from jopinf.export.variables import Variable, list_variables
+from jopinf.export.variables import Variable, list_fmu_variables
 from jopinf.model.coefficients import Inputs
-from jopinf.model.terms import factors, jumps
+from jopinf.model.terms import find_coefficients, list_jumps
 
 # The FMU suggests this tolerance, at which an importer's solver matches `predict` even on waves.
 TOLERANCE = 1e-10
@@ -46,7 +46,7 @@ def build_archive(
     is_whole = size <= min(SMALL_STATE, max(np.unique(at).size, rom.rank))
     starts = find_start_values(rom, start, None if is_whole else at[:SMALL_STATE])
     nominal = max(float(rom.model.scale), np.abs(start.x).max()) or 1.0
-    variables = list_variables(source, starts, nominal, start_params)
+    variables = list_fmu_variables(source, starts, nominal, start_params)
 
     files = {"model.h": source.render_header(), "model.c": source.render_body("model.h")}
     digest = hashlib.sha256(b"".join([*files.values(), bytes([start_params])])).digest()
@@ -74,14 +74,16 @@ def _render_wrapper(
     """Return the C file that implements the FMI functions around the ROM's own C code."""
     model, seconds, at = source.rom.model, source.seconds or 1, source.interface.at.tolist()
     # Round-off may make an importer's time of an event differ from ours by as much as `blur`.
-    edges = np.r_[source.interface.start.t, jumps(model.terms)]
+    edges = np.r_[source.interface.start.t, list_jumps(model.terms)]
     blur = 1e-9 * np.ptp(edges) + 1e-15 * np.abs(edges).max()
     defaults = [variable.start or 0 for variable in variables]
     nominals = [variable.nominal for variable in variables]
     tables = [
-        Table.of("defaults", "the default value of each variable", defaults),
-        Table.of("nominals", "the typical size of each variable", nominals),
-        Table.of("gains", "the change in each mode per unit of each start value", starts.gains),
+        ConstantArray.of("defaults", "the default value of each variable", defaults),
+        ConstantArray.of("nominals", "the typical size of each variable", nominals),
+        ConstantArray.of(
+            "gains", "the change in each mode per unit of each start value", starts.gains
+        ),
     ]
     return source.render(
         "fmu.c",
@@ -119,7 +121,7 @@ def _render_description(
         fmiVersion="2.0",
         modelName=title,
         guid=guid,
-        description="; ".join(list_facts(source.rom, source.interface.start)),
+        description="; ".join(list_export_facts(source.rom, source.interface.start)),
         generationTool=f"jopinf {jopinf.__version__}",
         variableNamingConvention="flat",
         numberOfEventIndicators=1,
@@ -192,7 +194,7 @@ def _add_structure(parent: ET.Element, source: Source, variables: list[Variable]
     model, readout = source.rom.model, source.rom.readout
     direct = ("input",) if model.feedthrough else ()
     needs = {role: {"state", *direct} for role in ("output", "entry", "state", "mode")}
-    if readout is not None and (np.any(readout.D) or factors(readout.terms, Inputs)):
+    if readout is not None and (np.any(readout.D) or find_coefficients(readout.terms, Inputs)):
         needs["output"].add("input")
     outputs, rates, computed = [], [], []
     for index, variable in enumerate(variables, 1):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jopinf.data.units import unit_in
+from jopinf.data.units import find_unit_in_name
 from jopinf.errors import notice
 from jopinf.export.start import DefaultStart, find_default_start
 from jopinf.rom.entries import check_unmasked, find_entries, list_variables
@@ -30,7 +30,9 @@ class Signal(NamedTuple):
     @property
     def label(self) -> str:
         """The name, followed by the unit in brackets unless the name already ends with it."""
-        return self.name if self.unit == unit_in(self.name) else f"{self.name} [{self.unit}]"
+        return (
+            self.name if self.unit == find_unit_in_name(self.name) else f"{self.name} [{self.unit}]"
+        )
 
 
 class Interface(NamedTuple):

@@ -15,13 +15,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.export.text import format_number
-from jopinf.model.coefficients import Coefficient, Inputs, Interpolated, Intervals, Params, loosened
+from jopinf.model.coefficients import (
+    Coefficient,
+    Inputs,
+    Interpolated,
+    Intervals,
+    Params,
+    widen_range,
+)
 from jopinf.model.model import Model
-from jopinf.model.terms import Term, factors, monomial_modes
-from jopinf.rom.readout import LINEAR, Readout
+from jopinf.model.terms import Term, find_coefficients, list_monomial_modes
+from jopinf.rom.readout import LINEAR_TERMS, Readout
 
 
-class Table(NamedTuple):
+class ConstantArray(NamedTuple):
     """A constant array of doubles in the C source.
 
     Attributes:
@@ -37,7 +44,9 @@ class Table(NamedTuple):
     labels: Sequence[str] = ()
 
     @classmethod
-    def of(cls, name: str, meaning: str, values: Any, labels: Sequence[str] = ()) -> "Table":
+    def of(
+        cls, name: str, meaning: str, values: Any, labels: Sequence[str] = ()
+    ) -> "ConstantArray":
         """Make a table from any array. An empty one becomes a zero, as C has no empty arrays."""
         values = np.atleast_1d(np.asarray(values, float))
         rows = values.reshape(-1, values.shape[-1]) if values.size else np.zeros((1, 1))
@@ -55,7 +64,7 @@ class Block(NamedTuple):
 
     degree: int
     theta: str
-    table: Table
+    table: ConstantArray
 
 
 class Interpolation(NamedTuple):
@@ -72,7 +81,7 @@ class Interpolation(NamedTuple):
     is_spline: bool
     width: int
     call: str
-    tables: list[Table]
+    tables: list[ConstantArray]
 
 
 class CoefficientWriter:
@@ -91,7 +100,7 @@ class CoefficientWriter:
         self.params = [f"P({i})" for i in range(param_count)]
         lags = [""] if model.step is None else [f", {lag}" for lag in model.lags]
         self.inputs = [f"U({i}{lag})" for lag in lags for i in range(input_count)]
-        self.interpolated = list(dict.fromkeys(factors(terms, Interpolated)))
+        self.interpolated = list(dict.fromkeys(find_coefficients(terms, Interpolated)))
         self.dtype = model.scale.dtype
 
     def express(self, by: Coefficient) -> list[str]:
@@ -131,7 +140,7 @@ class CoefficientWriter:
         count, orders, width = values.shape
         if is_spline := len(params) == 1:
             names = [f"starts_{suffix}", f"slopes_{suffix}"]
-            span = loosened(by.nodes.min(), by.nodes.max(), self.dtype)
+            span = widen_range(by.nodes.min(), by.nodes.max(), self.dtype)
             ends = ", ".join(map(format_number, (-np.inf, np.inf) if by.extrapolate else span))
             (param,), (starts, slopes) = params, names
             call = f"spline({param}, {ends}, {starts}, {count}, {slopes}, {orders}"
@@ -143,7 +152,8 @@ class CoefficientWriter:
             call = f"simplices({', '.join(arguments)}"
         pairs = zip(names, by.pieces, strict=True)
         tables = [
-            Table.of(name, "data for an interpolated coefficient", piece) for name, piece in pairs
+            ConstantArray.of(name, "data for an interpolated coefficient", piece)
+            for name, piece in pairs
         ]
         return Interpolation(is_spline, width, call, tables)
 
@@ -163,7 +173,10 @@ class CoefficientWriter:
         """
         blocks: list[Block] = []
         for term, operator in zip(terms, operators, strict=True):
-            modes, thetas = monomial_modes(coordinate_count, term.degree), self.express(term.by)
+            modes, thetas = (
+                list_monomial_modes(coordinate_count, term.degree),
+                self.express(term.by),
+            )
             labels = [" ".join(f"x{mode}" for mode in row) or "1" for row in modes.tolist()]
             split = np.asarray(operator, float).reshape(len(operator), len(thetas), len(modes))
             for theta, matrix in zip(thetas, split.transpose(1, 2, 0), strict=True):
@@ -171,7 +184,7 @@ class CoefficientWriter:
                     meaning = f"an operator of degree {term.degree}"
                     if theta != "1":
                         meaning += f", times {theta}"
-                    table = Table.of(f"{name}_{len(blocks)}", meaning, matrix, labels)
+                    table = ConstantArray.of(f"{name}_{len(blocks)}", meaning, matrix, labels)
                     blocks.append(Block(term.degree, theta, table))
         return blocks
 
@@ -179,7 +192,7 @@ class CoefficientWriter:
         """Return the blocks of the polynomial that computes the outputs, if there are any."""
         if readout is None:
             return []
-        terms = [*LINEAR, *readout.terms]
+        terms = [*LINEAR_TERMS, *readout.terms]
         further = readout.further.operators if readout.further else ()
         return self.build_blocks(
             "readout", terms, [readout.offset, readout.C, readout.D, *further], coordinate_count
@@ -192,7 +205,7 @@ def count_inputs(model: Model, param_count: int) -> int:
     The result is the least number for which each coefficient has the width of its operator, or 0
     if there is no such number.
     """
-    indices = [abs(i) for by in factors(model.terms, Inputs) for i in by.index or ()]
+    indices = [abs(i) for by in find_coefficients(model.terms, Inputs) for i in by.index or ()]
     for count in range(max(*model.widths, *indices, 0) + 2):
         writer = CoefficientWriter(model, model.terms, param_count, count)
         with contextlib.suppress(IndexError):

@@ -21,16 +21,16 @@ from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.export import text
 from jopinf.export.interface import Interface, make_distinct
-from jopinf.export.polynomials import Block, CoefficientWriter, Table
+from jopinf.export.polynomials import Block, CoefficientWriter, ConstantArray
 from jopinf.export.start import DefaultStart
 from jopinf.integrate.rollout import MOST_FIXED_STEPS
-from jopinf.model.coefficients import Intervals, Params, loosened
+from jopinf.model.coefficients import Intervals, Params, widen_range
 from jopinf.model.drive import SLACK
-from jopinf.model.terms import factors, jumps
+from jopinf.model.terms import find_coefficients, list_jumps
 from jopinf.model.tracing import on_host
-from jopinf.rom.readout import all_terms
+from jopinf.rom.readout import list_all_terms
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import facts
+from jopinf.rom.summary import list_facts
 
 # The tables of the basis may hold this many numbers, which is about all that compilers can handle.
 MOST_NUMBERS = 10**7
@@ -86,9 +86,9 @@ def _make_enum_suffix(name: str) -> str:
     return re.sub(r"^(PARAM|INPUT|OUTPUT|STATE)S_(?=\d+$)", "", text.make_symbol(name).upper())
 
 
-def list_facts(rom: ROM, start: DefaultStart) -> list[str]:
+def list_export_facts(rom: ROM, start: DefaultStart) -> list[str]:
     """Return lines about the model, its start, its errors and its warnings, for the export."""
-    summary = facts(rom)
+    summary = list_facts(rom)
     lines = [f"{name}: {fact}" for name, fact in summary.items() if name in MODEL_FACTS]
     errors = [f"{name}: {fact}" for name, fact in summary.items() if name in ERROR_FACTS]
     if start.is_from_training:
@@ -100,7 +100,7 @@ def list_facts(rom: ROM, start: DefaultStart) -> list[str]:
         lines += ["start: as given; the errors are those of the training runs' own starts", *errors]
     lines += [
         f"defined from t = {by.edges[0]:g} to {by.edges[-1]:g}"
-        for by in dict.fromkeys(factors(rom.model.terms, Intervals))
+        for by in dict.fromkeys(find_coefficients(rom.model.terms, Intervals))
     ]
     if rom.layout.time_unit:
         lines.append(f"the ROM's unit of time: {rom.layout.time_unit}")
@@ -126,14 +126,14 @@ class Source:
 
     def __init__(self, rom: ROM, interface: Interface, prefix: str) -> None:
         self.rom, self.interface, self.prefix = rom, interface, prefix
-        self.terms = all_terms(rom.model, rom.readout)
+        self.terms = list_all_terms(rom.model, rom.readout)
         _, inputs = interface.start.inputs.shape
         self.coefficients = CoefficientWriter(
             rom.model, self.terms, interface.start.params.size, inputs
         )
         self.step = None if rom.model.step is None else _round_step(np.asarray(rom.model.step))
         self.seconds = in_seconds(rom.layout.time_unit)
-        self.intervals = list(dict.fromkeys(factors(self.terms, Intervals)))
+        self.intervals = list(dict.fromkeys(find_coefficients(self.terms, Intervals)))
         self.templates = jinja2.Environment(
             loader=jinja2.FunctionLoader(self._read_template),
             line_statement_prefix="//%",
@@ -174,14 +174,14 @@ class Source:
         rom, model, (signals, _, start) = self.rom, self.rom.model, self.interface
         polynomials, interpolations = self._polynomials, self.coefficients.list_interpolations()
         blocks = [block for polynomial in polynomials.values() for block in polynomial]
-        edges = jumps(model.terms if model.step is None else ())
+        edges = list_jumps(model.terms if model.step is None else ())
         basis_values, basis_tables = self._tabulate_basis()
         statistics = [*self._list_statistics()]
-        jump_table = Table.of("jumps", "the times at which the operators change", edges)
+        jump_table = ConstantArray.of("jumps", "the times at which the operators change", edges)
         arrays = [
-            Table.of("start_x", "the default initial coordinates", start.x),
-            Table.of("start_p", "the default parameters", start.params),
-            Table.of("start_u", "the initial inputs, oldest first", start.inputs),
+            ConstantArray.of("start_x", "the default initial coordinates", start.x),
+            ConstantArray.of("start_p", "the default parameters", start.params),
+            ConstantArray.of("start_u", "the initial inputs, oldest first", start.inputs),
             *([jump_table] if edges.size else []),
             *(table for interpolation in interpolations for table in interpolation.tables),
             *(block.table for block in blocks),
@@ -197,7 +197,9 @@ class Source:
         }
         return {
             "version": jopinf.__version__,
-            "about": [line for fact in list_facts(rom, start) for line in text.wrap_comment(fact)],
+            "about": [
+                line for fact in list_export_facts(rom, start) for line in text.wrap_comment(fact)
+            ],
             "signals": signals,
             "idle_params": self.idle_params,
             "symbols": symbols,
@@ -255,7 +257,7 @@ class Source:
         shapes = np.hstack([vectors[at] for vectors in modes], dtype=float)
         return Decoder(center[at].astype(float), scale[at, None] * shapes)
 
-    def _list_statistics(self) -> Iterator[tuple[int, int, Table]]:
+    def _list_statistics(self) -> Iterator[tuple[int, int, ConstantArray]]:
         """Yield (output index, sign, table) for each output that is a maximum, minimum or mean.
 
         Each row of the table holds the center and the shapes of one entry. C computes the output as
@@ -269,7 +271,11 @@ class Source:
             elif rows.size > SEARCHED_NUMBERS:
                 rows = rows[self._find_likely_maxima(sign * rows)]
             meaning = f"the entries for output {statistic.output}, a {statistic.kind}"
-            yield statistic.output, sign, Table.of(f"statistic_{statistic.output}", meaning, rows)
+            yield (
+                statistic.output,
+                sign,
+                ConstantArray.of(f"statistic_{statistic.output}", meaning, rows),
+            )
 
     def _find_likely_maxima(self, rows: Float[np.ndarray, "entries 1+shapes"]) -> np.ndarray:
         """Return the indices of the rows that came nearest to the maximum over the training states.
@@ -283,21 +289,21 @@ class Source:
             shortfalls = np.fmin(shortfalls, (values.max() - values) / (np.ptp(values) or np.nan))
         return np.sort(np.argsort(shortfalls)[: SEARCHED_NUMBERS // rows.shape[1]])
 
-    def _tabulate_ranges(self) -> list[Table]:
+    def _tabulate_ranges(self) -> list[ConstantArray]:
         """Return the tables by which C detects inputs and states far outside their ranges."""
         if (ranges := on_host(self.rom.domain.ranges)) is None:
             return []
         watched = np.column_stack([*(ranges.allowed_entries - ranges.offsets), ranges.shapes])
         return [
-            Table.of(
+            ConstantArray.of(
                 "input_ends", "the allowed low and high of each input", ranges.allowed_inputs.T
             ),
-            Table.of(
+            ConstantArray.of(
                 "watched", "for each checked entry, its low, its high and its mode values", watched
             ),
         ]
 
-    def _tabulate_basis(self) -> tuple[dict[str, Any], list[Table]]:
+    def _tabulate_basis(self) -> tuple[dict[str, Any], list[ConstantArray]]:
         """Return the templates' values and the tables for the decoder and any encoder."""
         basis, at, size = self.rom.basis, self.interface.at, math.prod(self.rom.basis.field)
         decoder = center, shapes = self._find_decoder(at)
@@ -310,17 +316,21 @@ class Source:
             "file should hold; pick fewer with at=.",
         )
         tables = [
-            Table.of("center", "the entries where x is zero", center),
-            Table.of("shapes", "the value of each mode at each entry", shapes),
+            ConstantArray.of("center", "the entries where x is zero", center),
+            ConstantArray.of("shapes", "the value of each mode at each entry", shapes),
         ]
         if has_encoder:
             duals = np.asarray(basis.dual, float) / np.reshape(basis.scale, (-1, 1))
             tables.append(
-                Table.of("duals", "the encoder, with a row for each entry of a state", duals)
+                ConstantArray.of(
+                    "duals", "the encoder, with a row for each entry of a state", duals
+                )
             )
         if has_encoder and not is_whole:
             whole_center = self._find_decoder(np.arange(size)).center
-            tables.append(Table.of("whole_center", "the state where x is zero", whole_center))
+            tables.append(
+                ConstantArray.of("whole_center", "the state where x is zero", whole_center)
+            )
         encoder = {"center": "center" if is_whole else "whole_center"} if has_encoder else None
         values = {"decoder": decoder, "encoder": encoder, "state_size": size}
         return values, tables
@@ -333,11 +343,11 @@ class Source:
         intervals of time without training data.
         """
         domain, dtype = self.rom.domain, self.rom.model.scale.dtype
-        singular = dict.fromkeys(by for by in factors(self.terms, Params) if by.through)
+        singular = dict.fromkeys(by for by in find_coefficients(self.terms, Params) if by.through)
         gaps = np.zeros((0, 2)) if domain.gaps is None else np.asarray(domain.gaps, float)
         return {
-            "spans": [loosened(by.edges[0], by.edges[-1], dtype) for by in self.intervals],
+            "spans": [widen_range(by.edges[0], by.edges[-1], dtype) for by in self.intervals],
             "singular": [theta for by in singular for theta in self.coefficients.express(by)],
-            "trained": [] if domain.params is None else np.transpose(domain.allowed_params()),
+            "trained": [] if domain.params is None else np.transpose(domain.find_param_limits()),
             "untrained": gaps + 1e-6 * np.diff(gaps) * [1, -1],
         }

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 
 from jopinf.errors import notice, require
 from jopinf.export.polynomials import count_inputs
-from jopinf.model.terms import first_time
+from jopinf.model.terms import find_first_time
 from jopinf.model.tracing import on_host
 from jopinf.rom.domain import Start
-from jopinf.rom.forecast import coordinates
+from jopinf.rom.forecast import encode_start
 from jopinf.rom.prior import list_training_states
 from jopinf.rom.rom import ROM
 
@@ -67,10 +67,12 @@ def find_default_start(rom: ROM, x0: Any, velocity: Any, params: Any) -> Default
     # This prediction only validates the start, and warns if it extrapolates.
     rom.predict(x0, [t], velocity=velocity, **drive)
 
-    query = rom._query(x0, [t], drive["params"], drive["inputs"], velocity, None, rom.integrator)
+    query = rom._make_query(
+        x0, [t], drive["params"], drive["inputs"], velocity, None, rom.integrator
+    )
     return DefaultStart(
         t=t,
-        x=np.asarray(coordinates(model, rom.basis, query.x0), float),
+        x=np.asarray(encode_start(model, rom.basis, query.x0), float),
         params=np.asarray(query.drive.params, float),
         inputs=inputs,
         is_from_training=not (has_x0 or has_velocity or lacks_velocity),
@@ -97,7 +99,7 @@ def _guess_first_start(rom: ROM, param_count: int) -> Start:
         return Start(t, spacing, states, sample.params[0], sample.inputs[:rows])
     middle = np.zeros(0) if domain.params is None else np.mean(domain.params, axis=0)
     count = count_inputs(model, param_count) if domain.inputs is None else domain.inputs
-    t, states = np.asarray(first_time(model.terms)), np.zeros((0, rom.rank))
+    t, states = np.asarray(find_first_time(model.terms)), np.zeros((0, rom.rank))
     return Start(t, spacing, states, middle, np.zeros((rows, count)))
 
 

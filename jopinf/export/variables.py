@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf.data.units import drop_unit
-from jopinf.errors import listing, notice
+from jopinf.errors import format_list, notice
 from jopinf.export.interface import Signal, make_distinct, name_entries
 from jopinf.export.source import Source
 from jopinf.export.start import StartValues
@@ -59,7 +59,7 @@ class Variable(NamedTuple):
     slot: int | None = None
 
 
-def list_variables(
+def list_fmu_variables(
     source: Source, starts: StartValues, nominal: float, start_params: bool
 ) -> list[Variable]:
     """List all variables of the FMU, in the order of their value references.
@@ -175,7 +175,9 @@ def _rename(variables: Sequence[Variable]) -> list[Variable]:
                 changes.append(f"{signal.name!r} as {name}")
         renamed.append(variable._replace(signal=signal._replace(name=name), attributes=attributes))
     if changes:
-        notice(f"the FMU spells {listing(changes, 8)}, since OpenModelica rejects other spellings.")
+        notice(
+            f"the FMU spells {format_list(changes, 8)}, since OpenModelica rejects other spellings."
+        )
     return renamed
 
 

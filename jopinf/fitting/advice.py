@@ -12,39 +12,39 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.packing import keeps_step
+from jopinf.data.packing import has_same_step
 from jopinf.data.patterns import TAILS, inputs_hide_constant
 from jopinf.data.trajectory import BEFORE
-from jopinf.errors import listing
+from jopinf.errors import format_list
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.selection import Table
+from jopinf.fitting.selection import CandidateTable
 from jopinf.fitting.warm import compare_with_start
-from jopinf.kernels.constraints import is_costly, prescribed
+from jopinf.kernels.constraints import find_prescribed, is_costly
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.weights import Weights
 from jopinf.messages import CAUSES
 from jopinf.model.coefficients import Inputs, Intervals
-from jopinf.model.terms import LETTERS, Term, factors
-from jopinf.rom.assessment import find_neglected
+from jopinf.model.terms import LETTERS, Term, find_coefficients
+from jopinf.rom.assessment import describe_neglected_entries
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import share_unit, unit
+from jopinf.rom.summary import describe_error_unit, get_error_unit
 from jopinf.thresholds import (
-    CLEARLY,
+    CLEAR_GAIN,
     EXACT,
-    FAR,
+    FAR_FACTOR,
     FOLDS,
-    FOLLOWS,
+    GOOD_ERROR,
     LOST_ERROR,
     MAX_COLUMNS,
     OVERDETERMINED_ROWS,
-    POOR,
+    POOR_ERROR,
     ROOM_FACTOR,
     SMALL_ERROR,
     TRAVELLING_ERROR,
     VISIBLE_ERROR,
 )
-from jopinf.wording import Advice, percent
+from jopinf.wording import Advice, format_percent
 
 # A remedy is a neighbour to try, its key in `REMEDIES`, and the values that its text mentions.
 Remedies = Iterator[tuple[Candidate, str, dict[str, Any]]]
@@ -60,12 +60,12 @@ class Advisor:
         base: The winner as a probe with a plain standard search. Remedies are changes to it.
     """
 
-    def __init__(self, table: Table, winner: Candidate, rom: ROM, record: Record) -> None:
+    def __init__(self, table: CandidateTable, winner: Candidate, rom: ROM, record: Record) -> None:
         self.table, self.winner, self.rom, self.record = table, winner, rom, record
         self.evaluator, self.options, self.model = table.evaluator, table.options, rom.model
         self.prepared, self.trained = self.evaluator.prepare(winner), table.trained[winner]
-        self.error = record.error / share_unit(record)
-        self.projection_error = record.projection_error / share_unit(record)
+        self.error = record.error / get_error_unit(record)
+        self.projection_error = record.projection_error / get_error_unit(record)
         self.attainable_error = float(np.hypot(self.projection_error, self.prepared.noise))
         self.base = winner.but(stage="probe", method="standard", guess="decay", damping=0.0)
 
@@ -90,7 +90,7 @@ class Advisor:
             "is_off": _describe_error(self.error),
             "floor": self.projection_error,
             "allowed": self.attainable_error,
-            "unit": unit(self.record),
+            "unit": describe_error_unit(self.record),
         }
         on_unseen = code not in ("poor-fit", "above-floor", "misread-inputs")
         # Remedies cannot be compared with a warm start, which may have learned from other runs, nor
@@ -117,7 +117,7 @@ class Advisor:
         elif guessed_runs and not self.options.requested.discrete:
             yield Advice.of("held-inputs", runs=guessed_runs, held=True)
         has_constant = any(
-            term.degree == 0 and not factors([term], Inputs) for term in self.model.form
+            term.degree == 0 and not find_coefficients([term], Inputs) for term in self.model.form
         )
         if (self.winner.parts or has_constant) and inputs_hide_constant(runs):
             outcome = "other inputs will be predicted wrongly"
@@ -125,39 +125,39 @@ class Advisor:
                 outcome = "the runs' common start was taken to be at rest under zero inputs"
             yield Advice.of("constant-inputs", outcome=outcome)
         terms, thetas, _ = form.empty.columns
-        is_idle = form.problem.idle_columns & prescribed(form.empty).free.any(0)
+        is_idle = form.problem.idle_columns & find_prescribed(form.empty).free.any(0)
         # A coefficient without data is no problem if the warm start supplies its operator.
         if (start := self.trained.start) is not None:
             is_idle &= (np.bincount(thetas, start.resize(form.rank).matrix.any(0)) == 0)[thetas]
         for j in np.unique(terms[is_idle]):
             # Empty intervals are left to `predict`, which can tell whether a run enters one.
-            if not factors([form.empty.terms[j]], Intervals):
+            if not find_coefficients([form.empty.terms[j]], Intervals):
                 numbers = np.unique(thetas[is_idle & (terms == j)] - thetas[terms == j][0]).tolist()
                 yield Advice.of("idle-term", numbers=numbers, term=j)
 
     def _check_training_error(self) -> Advice | None:
         """Return advice if the training error is poor, or far above the attainable error."""
         error, segments = self.error, self.winner.segments
-        if segments > 1 and self.trained.error < FOLLOWS:
+        if segments > 1 and self.trained.error < GOOD_ERROR:
             code = "stretches-only"
             are_stretches_chosen = segments != self.options.requested.segments
             if are_stretches_chosen and self.table.has_reason_to_fail(self.winner):
                 is_plant = self.rom.domain.inputs and error > LOST_ERROR
                 code = "unstable-plant" if is_plant else "chaos"
-            return self._advise(code, stretches=segments) if error > POOR else None
-        if error > POOR:
+            return self._advise(code, stretches=segments) if error > POOR_ERROR else None
+        if error > POOR_ERROR:
             return self._advise("poor-fit", self._list_remedies())
         # A smaller error is suspicious if centring calls for terms that the form lacks.
         strictness = 5 if self._list_lower_terms() else 1
-        if error > max(FAR * self.attainable_error, SMALL_ERROR) / strictness:
+        if error > max(FAR_FACTOR * self.attainable_error, SMALL_ERROR) / strictness:
             advice = self._advise("above-floor", self._list_remedies())
             # If the basis misses nothing, as with a few sensors, any error is far above the
             # attainable one. A small error is then reported only with a remedy that works.
-            is_notable = self.projection_error > EXACT["float64"] or error > FOLLOWS
+            is_notable = self.projection_error > EXACT["float64"] or error > GOOD_ERROR
             return advice if advice.tried or is_notable else None
         # Inputs with the wrong timing leave kinks in the states, which inflate the estimate of the
         # noise. This check therefore compares with the projection error alone.
-        if error > max(FAR / 2 * self.projection_error, VISIBLE_ERROR):
+        if error > max(FAR_FACTOR / 2 * self.projection_error, VISIBLE_ERROR):
             advice = self._advise("misread-inputs", self._list_timings())
             return advice if advice.tried else None
         return None
@@ -168,50 +168,57 @@ class Advisor:
             return None
         validation, stability = self.table.validated[self.winner], self.table.stability[self.winner]
         tail_errors = [refit.relative for refit in validation.refits if refit.group == TAILS]
-        forecast = max(tail_errors, default=0) / share_unit(self.record)
+        forecast = max(tail_errors, default=0) / get_error_unit(self.record)
         # A poor forecast is reported only if it was the only fold, or if patterns may be travelling
         # out of the basis.
         forecast_matters = len(validation.refits) == 1 or self.projection_error > TRAVELLING_ERROR
         # The refits have no curved decoder, so they are compared with the error without one.
         linear_error = self.trained.error
         problems = {
-            "needs-velocity": validation.unaided_error > POOR,
-            "poor-forecast": forecast_matters and forecast > max(POOR, CLEARLY * linear_error),
+            "needs-velocity": validation.unaided_error > POOR_ERROR,
+            "poor-forecast": forecast_matters
+            and forecast > max(POOR_ERROR, CLEAR_GAIN * linear_error),
             "diverges-unseen": validation.diverged,
-            "drifts": stability.drift > POOR,
+            "drifts": stability.drift > POOR_ERROR,
             "blows-up": stability.blows_up,
         }
         facts = {"plain_error": validation.unaided_error, "forecast": _describe_error(forecast)}
         code = next((code for code, is_present in problems.items() if is_present), None)
-        return self._advise(code, self._add_structure(), **facts) if code else None
+        return self._advise(code, self._list_stable_structures(), **facts) if code else None
 
     def _check_quantities(self) -> Iterator[Advice]:
         """Yield advice on single variables and outputs that were neglected or fit badly."""
         record, state_count = self.record, len(self.record.accuracy) - len(self.record.outputs)
         states, outputs = record.accuracy[:state_count], record.accuracy[state_count:]
-        poor = [quantity for quantity in states if quantity.error > POOR and self.error <= POOR]
-        description = listing(
-            (f"{quantity.name} by {percent(quantity.error)}" for quantity in poor), 8
+        poor = [
+            quantity
+            for quantity in states
+            if quantity.error > POOR_ERROR and self.error <= POOR_ERROR
+        ]
+        description = format_list(
+            (f"{quantity.name} by {format_percent(quantity.error)}" for quantity in poor), 8
         )
         if self.winner.scale == "level":
             yield Advice.of("constant-quantity", scale="deviation")
-        elif neglected := find_neglected(self.rom, self.evaluator.runs, states):
+        elif neglected := describe_neglected_entries(self.rom, self.evaluator.runs, states):
             yield Advice.of("small-quantity", which=neglected, scale=True)
         elif poor and self.winner.segments == 1:
             yield self._advise("poor-quantity", which=description)
         # An output's error on unseen data counts only if the states are accurate there.
-        are_states_accurate = (record.unseen_error or 0) / share_unit(record) < FOLLOWS
+        are_states_accurate = (record.unseen_error or 0) / get_error_unit(record) < GOOD_ERROR
         errors = [
             np.fmax(output.error, output.unseen_error if are_states_accurate else 0.0)
             for output in record.outputs
         ]
         pairs = zip(outputs, errors, strict=True)
         names = [
-            f"{quantity.name} by {percent(error)}" for quantity, error in pairs if error > POOR
+            f"{quantity.name} by {format_percent(error)}"
+            for quantity, error in pairs
+            if error > POOR_ERROR
         ]
-        if names and self.error <= POOR:
+        if names and self.error <= POOR_ERROR:
             first_remedy = "leave <readout> to its default, or " if self.options.readout else ""
-            yield Advice.of("poor-output", which=listing(names, 8), first=first_remedy)
+            yield Advice.of("poor-output", which=format_list(names, 8), first=first_remedy)
 
     def _check_search(self) -> Iterator[Advice]:
         """Yield advice if the search was cut short, left modes idle, or rejected a better fit."""
@@ -233,7 +240,7 @@ class Advisor:
             ]
         )
         rejected_error = rejected_scores.min(initial=np.inf) / self.prepared.unit
-        if FAR * rejected_error < self.trained.error and self.trained.error > VISIBLE_ERROR:
+        if FAR_FACTOR * rejected_error < self.trained.error and self.trained.error > VISIBLE_ERROR:
             yield self._advise("rejected-later", better=rejected_error, horizon=0)
 
     def _check_rank(self) -> Iterator[Advice]:
@@ -262,8 +269,8 @@ class Advisor:
     def _list_remedies(self) -> Remedies:
         """Yield the changes that may reduce a large training error, the cheapest first."""
         base, options, view = self.base, self.options, self.prepared.view
-        if self.projection_error > self.error / CLEARLY and not options.is_tied_to_basis:
-            sufficient_rank = (view.floors > self.error / CLEARLY**2).sum()
+        if self.projection_error > self.error / CLEAR_GAIN and not options.is_tied_to_basis:
+            sufficient_rank = (view.projection_errors > self.error / CLEAR_GAIN**2).sum()
             if (rank := int(min(sufficient_rank, view.reduction.basis.rank))) > base.rank:
                 yield base.but(rank=rank), "higher rank", {"rank": rank}
         if not (base.discrete or "derivative" in options.open_fields):
@@ -275,7 +282,9 @@ class Advisor:
             return
         if not base.parts:
             yield from self._list_form_changes()
-        if self.error > POOR and all(candidate.segments == 1 for candidate in self.table.trained):
+        if self.error > POOR_ERROR and all(
+            candidate.segments == 1 for candidate in self.table.trained
+        ):
             for count in self.evaluator.list_stretches():
                 yield base.but(segments=count), "stretches", {"segments": count}
 
@@ -291,11 +300,11 @@ class Advisor:
             no_structure = {"structure": None, "energy_preserving": False}
             yield self._with_traits(dict.fromkeys(terms, no_structure)), "no structure", {}
         if lower_terms := self._list_lower_terms():
-            degrees = listing(sorted({term.degree for term in lower_terms}))
+            degrees = format_list(sorted({term.degree for term in lower_terms}))
             yield base.but(form=(*base.form, *lower_terms)), "lower degrees", {"degrees": degrees}
         before = evaluator.measure_unexplained(base)
         max_columns = sum(map(len, evaluator.runs)) / OVERDETERMINED_ROWS
-        present = {(term.degree, bool(factors([term], Inputs))) for term in terms}
+        present = {(term.degree, bool(find_coefficients([term], Inputs))) for term in terms}
         possible = "cABHG" if self.rom.domain.inputs else "cAHG"
         missing = "".join(
             letter for letter in possible if (LETTERS[letter].degree, letter == "B") not in present
@@ -307,17 +316,17 @@ class Advisor:
                 or before < SMALL_ERROR / 2
             ):
                 break
-            if CLEARLY**2 * (after := evaluator.measure_unexplained(richer)) < before:
+            if CLEAR_GAIN**2 * (after := evaluator.measure_unexplained(richer)) < before:
                 yield richer, "letters", {"before": before, "after": after, "letters": letters}
         second_order = base.but(memory=base.memory._replace(order=2))
         if (
-            before > POOR
+            before > POOR_ERROR
             and self._is_plain_ode
             and evaluator.count_columns(second_order) < max_columns
         ):
             yield second_order, "order", {"order": 2}
-        if before < POOR and self.trained.light_weights_fail:
-            yield from self._add_structure()
+        if before < POOR_ERROR and self.trained.light_weights_fail:
+            yield from self._list_stable_structures()
 
     def _list_timings(self) -> Remedies:
         """Yield other timings of the inputs than the one that the winner uses.
@@ -326,7 +335,7 @@ class Advisor:
         inputs shifted by one sample in either direction.
         """
         base, is_stepped = self.base, self.table.stepped_inputs
-        if not factors(self.model.terms, Inputs) or self.model.feedthrough:
+        if not find_coefficients(self.model.terms, Inputs) or self.model.feedthrough:
             return
         if base.discrete:
             memory = base.memory._replace(feedthrough=True)
@@ -349,13 +358,15 @@ class Advisor:
         is_first_order = self.model.step is None and self.model.stack == 1 and not self.model.known
         return is_first_order and all(term.is_plain for term in self.model.terms)
 
-    def _add_structure(self) -> Remedies:
+    def _list_stable_structures(self) -> Remedies:
         """Yield the form with dissipative linear terms and energy-preserving quadratic terms.
 
         These terms cannot add energy, which helps against a blow-up. Terms with inputs stay free.
         """
         traits = {1: {"structure": "dissipative"}, 2: {"energy_preserving": True}}
-        unforced_terms = [term for term in self.model.terms if not factors([term], Inputs)]
+        unforced_terms = [
+            term for term in self.model.terms if not find_coefficients([term], Inputs)
+        ]
         constrained: dict[Term, Any] = {
             term: traits[term.degree] for term in unforced_terms if term.degree in traits
         }
@@ -399,13 +410,13 @@ class Advisor:
         runs = self.prepared.training.runs
         unexplained = self.evaluator.measure_unexplained(self.base)
         cause, untried = "drift", [] if self.winner.parts else ["leaving <form> to its default"]
-        if self.projection_error > self.error / CLEARLY:
+        if self.projection_error > self.error / CLEAR_GAIN:
             cause, untried = "basis", ["a basis of more modes"]
         elif self.prepared.is_coarse and self.model.step is None and self.model.stack == 1:
             cause, untried = "coarse", ["finer sampling"]
-        elif unexplained > FOLLOWS / 2:
+        elif unexplained > GOOD_ERROR / 2:
             cause = "form"
-            if self.model.rate is None and all(keeps_step(run, runs[0]) for run in runs):
+            if self.model.rate is None and all(has_same_step(run, runs[0]) for run in runs):
                 untried.append("more <delays>" if self.model.delays else "<delays> with <discrete>")
         untried.append("more runs" if self.options.refine else "<refine>")
         words = {"cause": CAUSES[cause].format(unexplained), "untried": ", or ".join(untried)}
@@ -414,4 +425,4 @@ class Advisor:
 
 def _describe_error(error: float) -> str:
     """Return the words for the size of an error, to follow "the model"."""
-    return f"is off by {percent(error)}" if np.isfinite(error) else "diverges"
+    return f"is off by {format_percent(error)}" if np.isfinite(error) else "diverges"

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.reduction import Reduction
-from jopinf.data.trajectory import Trajectory, all_weights
-from jopinf.data.views import time_inputs
+from jopinf.data.trajectory import Trajectory, join_snapshot_weights
+from jopinf.data.views import apply_input_timing
 from jopinf.errors import FitError
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.descents import refine_level
 from jopinf.fitting.readout import fit_decoder, fit_outputs
-from jopinf.fitting.selection import Table
+from jopinf.fitting.selection import CandidateTable
 from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import factors
+from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
@@ -29,12 +29,12 @@ from jopinf.rom.record import Level, Record, Sample, Searches, Trial
 from jopinf.rom.refits import Refits
 from jopinf.rom.residual import add_error_bars
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import share_unit
-from jopinf.thresholds import FOLLOWS, TIE_FACTOR, USELESS_ERROR
+from jopinf.rom.summary import get_error_unit
+from jopinf.thresholds import GOOD_ERROR, TIE_FACTOR, USELESS_ERROR
 from jopinf.wording import Advice
 
 
-def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
+def assemble(table: CandidateTable, winner: Candidate) -> tuple[ROM, Record]:
     """Build the ROM of the winning candidate.
 
     The operators are refined if the user asked for that, and a warm start is kept if it beats the
@@ -60,11 +60,11 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
 
     prepared, model = evaluator.prepare(winner), searches[method][-1].model
     reduction = prepared.view.reduction.truncate(model.rank // model.stack)
-    runs = [time_inputs(run, winner.held) for run in evaluator.runs]
+    runs = [apply_input_timing(run, winner.held) for run in evaluator.runs]
     record = _make_record(table, winner, method, searches)
     domain = _make_domain(table, winner, model, runs, reduction)
     if start_rom is not None and record.inherits:
-        domain = domain.widened(start_rom.domain, start_rom.model)
+        domain = domain.widen(start_rom.domain, start_rom.model)
     integrator, layout = options.search.integrator, runs[0].layout
     rom = ROM(model, reduction.basis, integrator, domain=domain, layout=layout)
 
@@ -103,11 +103,15 @@ def assemble(table: Table, winner: Candidate) -> tuple[ROM, Record]:
 
 
 def _make_domain(
-    table: Table, winner: Candidate, model: Model, runs: list[Trajectory], reduction: Reduction
+    table: CandidateTable,
+    winner: Candidate,
+    model: Model,
+    runs: list[Trajectory],
+    reduction: Reduction,
 ) -> Domain:
     """Return the domain that the training runs cover, with the start of the first run."""
     data = table.evaluator.prepare(winner).compiled_form.problem.data.truncate(model.rank)
-    start = Start.of(time_inputs(reduction.runs[0], winner.held), model.delays)
+    start = Start.of(apply_input_timing(reduction.runs[0], winner.held), model.delays)
     requested = table.options.requested
     is_kind_chosen = (
         winner.discrete != requested.discrete or winner.memory.order != requested.memory.order
@@ -115,7 +119,7 @@ def _make_domain(
     return dataclasses.replace(Domain.of(runs, data, reduction), start=start, chosen=is_kind_chosen)
 
 
-def _refine(table: Table, winner: Candidate) -> list[Advice]:
+def _refine(table: CandidateTable, winner: Candidate) -> list[Advice]:
     """Refine the winner's operators, and store the result in the table.
 
     If that lowers the training error, the median refit is refined too, so that the error on unseen
@@ -126,7 +130,7 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     """
     evaluator, settings, unrefined = table.evaluator, table.options.refine, table.validated[winner]
     assert settings is not None
-    trained, follows_runs = table.trained[winner], table.get_error(winner) < FOLLOWS
+    trained, follows_runs = table.trained[winner], table.get_error(winner) < GOOD_ERROR
     level = refine_level(evaluator.specialise(winner), settings, trained.level, follows_runs)
     refined = evaluator.summarise(winner, [*trained.levels[:-1], level], trained.start)
     unaided_error = validation.measure_unaided_error(evaluator, winner, refined)
@@ -150,7 +154,7 @@ def _refine(table: Table, winner: Candidate) -> list[Advice]:
     return [Advice.of("refinement-harms", "no refinement", before=median.error, after=refit.error)]
 
 
-def _list_searches(table: Table, winner: Candidate) -> Searches:
+def _list_searches(table: CandidateTable, winner: Candidate) -> Searches:
     """Return the searches for `Record.searches`: the best of each name for the winner's problem.
 
     Only searches with the winner's derivative scheme count. A damped or undamped search is listed
@@ -174,7 +178,7 @@ def _list_searches(table: Table, winner: Candidate) -> Searches:
     return dict(sorted(searches.items()))
 
 
-def _keep_start(table: Table, winner: Candidate) -> Level:
+def _keep_start(table: CandidateTable, winner: Candidate) -> Level:
     """Return the warm start as a level, with the grid and scores of the search that it beat."""
     prepared, beaten = table.evaluator.prepare(winner), table.trained[winner].level
     start, score = table.evaluator.carry_start(prepared.compiled_form), table.start_error
@@ -184,7 +188,7 @@ def _keep_start(table: Table, winner: Candidate) -> Level:
 
 
 def _estimate_unseen_error(
-    table: Table, candidate: Candidate, relative_error: float
+    table: CandidateTable, candidate: Candidate, relative_error: float
 ) -> float | None:
     """Return the estimated error on unseen data, as a share of the norm of that data.
 
@@ -196,7 +200,9 @@ def _estimate_unseen_error(
         return relative_error
     median = table.validated[candidate].median
     distinct_params = np.unique(table.evaluator.params, axis=0)
-    is_constant = not factors(table.trained[candidate].level.model.terms, (Params, Interpolated))
+    is_constant = not find_coefficients(
+        table.trained[candidate].level.model.terms, (Params, Interpolated)
+    )
     needs_params = len(distinct_params) > 1 and (candidate.parts or not is_constant)
     # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
     if median is None or (needs_params and (len(distinct_params) < 3 or not median.group)):
@@ -204,7 +210,9 @@ def _estimate_unseen_error(
     return max(median.relative, relative_error)
 
 
-def _make_record(table: Table, winner: Candidate, method: str, searches: Searches) -> Record:
+def _make_record(
+    table: CandidateTable, winner: Candidate, method: str, searches: Searches
+) -> Record:
     """Return the record of the search `method`, before the ROM's parts are added to it."""
     evaluator, level = table.evaluator, searches[method][-1]
     prepared, holdout = evaluator.prepare(winner), table.options.search.selection.holdout
@@ -225,7 +233,7 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     posterior_problem = evaluator.specialise(for_posterior).problem
     matrix, targets = posterior_problem.regression
     reduction = view.reduction.truncate(level.modes)
-    missed_energy = all_weights(reduction.runs) @ np.concatenate(reduction.residuals)
+    missed_energy = join_snapshot_weights(reduction.runs) @ np.concatenate(reduction.residuals)
     return Record(
         method=method,
         searches=searches,
@@ -247,13 +255,15 @@ def _make_record(table: Table, winner: Candidate, method: str, searches: Searche
     )
 
 
-def _list_trials(table: Table, winner: Candidate, rom: ROM, record: Record) -> tuple[Trial, ...]:
+def _list_trials(
+    table: CandidateTable, winner: Candidate, rom: ROM, record: Record
+) -> tuple[Trial, ...]:
     """List the candidates that were tried, for `Record.trials`.
 
     Probes are left out, and so are screenings that a final search replaced. The winner's trial has
     the errors of the finished ROM, with any refinement and decoder.
     """
-    options, variation = table.options, share_unit(record)
+    options, variation = table.options, get_error_unit(record)
     defaults = options.requested.get_settings(0) | {"rank": table.evaluator.first.rank}
     # A trial always names these settings if they were open, and any other only if it was changed.
     always_named = options.open_fields & {"form", "rank", "method", "derivative"}

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from jopinf.data.derivatives import Scheme
 from jopinf.data.memory import Memory
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 from jopinf.kernels.weights import Weights
 from jopinf.model.letters import Part, spell_form
 from jopinf.model.terms import LETTERS, parse_form
@@ -59,7 +59,7 @@ class Choose:
             isinstance(self.rank, numbers.Integral) and self.rank > 0,
             f"the highest rank must be a positive whole number; found {self.rank!r}.",
         )
-        one_of("the highest degree", self.degree, 1, 2, 3)
+        require_one_of("the highest degree", self.degree, 1, 2, 3)
         require(self.seconds > 0, f"the time to choose in must be positive; found {self.seconds}.")
 
 

@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf.compute import Compute
-from jopinf.data.matching import agreeing, without_duplicates
+from jopinf.data.matching import align_runs, zero_duplicate_weights
 from jopinf.data.memory import Memory
-from jopinf.data.packing import keeps_step, resolve
-from jopinf.data.reduction import Wanted
-from jopinf.data.requests import check_precision, check_trainable, cut_at_jumps, want_basis
-from jopinf.data.rounding import on_one_step
-from jopinf.data.trajectory import Trajectory, counted_runs, params_of
-from jopinf.data.views import time_inputs
-from jopinf.errors import check_settings, one_of, require
+from jopinf.data.packing import has_same_step, resolve_terms
+from jopinf.data.reduction import BasisRequest
+from jopinf.data.requests import check_basis_request, check_precision, check_trainable, cut_at_jumps
+from jopinf.data.rounding import snap_to_common_step
+from jopinf.data.trajectory import Trajectory, get_params, list_weighted_runs
+from jopinf.data.views import apply_input_timing
+from jopinf.errors import check_settings, require, require_one_of
 from jopinf.fitting.candidates import Candidate, Choose
 from jopinf.fitting.warm import check_start, describe_start, reopen_basis
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.feasibility import check_size, check_terms
-from jopinf.kernels.problem import held_runs, hold_out_stretches
+from jopinf.kernels.problem import hold_out_stretches, mask_held_out_runs
 from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.tuning import Tune
@@ -62,8 +62,8 @@ class Options(NamedTuple):
 
     requested: Candidate
     open_fields: frozenset[str]
-    basis_request: Wanted
-    warm_basis_request: Wanted
+    basis_request: BasisRequest
+    warm_basis_request: BasisRequest
     start_candidate: Candidate | None
     start_rom: ROM | None
     start_model: Model | None
@@ -117,11 +117,11 @@ def check_arguments(runs: Any, arguments: dict[str, Any]) -> tuple[list[Trajecto
     effective = effective | {"selection": selection}
     dtype = check_precision(runs, arguments["dtype"])
     caps = _check_settings(arguments, "choose", Choose)
-    one_of("decoder", arguments["decoder"], 1, 2, 3, None)
+    require_one_of("decoder", arguments["decoder"], 1, 2, 3, None)
 
     # A ROM that serves as the start supplies the basis, which may be extended.
     basis = start_rom.basis if start_rom else arguments["basis"]
-    direct_request = want_basis(
+    direct_request = check_basis_request(
         runs[0],
         arguments["rank"],
         arguments["energy"],
@@ -135,7 +135,7 @@ def check_arguments(runs: Any, arguments: dict[str, Any]) -> tuple[list[Trajecto
         basis_request = reopen_basis(start_rom, "rank" in reopened)
     requested = _make_candidate(effective, runs, None if reopened else start, weights, dtype)
     open_fields = _find_open_fields(effective, requested, basis_request, runs)
-    foreseen_rank = basis_request.foreseen_rank(runs)
+    foreseen_rank = basis_request.predict_rank(runs)
     check_size(requested.form, weights, requested.memory.stack, runs, foreseen_rank, dtype)
     if not basis_request.has_size:
         basis_request = basis_request._replace(rank=caps.rank, at_most=True)
@@ -198,11 +198,11 @@ def _make_candidate(
     memory.check("A" if form is None else form, runs, discrete, start)
     selection = arguments["selection"]
     if form is not None:
-        is_training = ~held_runs(len(runs), selection.holdout)
-        training_runs = counted_runs([*compress(runs, is_training)])
+        is_training = ~mask_held_out_runs(len(runs), selection.holdout)
+        training_runs = list_weighted_runs([*compress(runs, is_training)])
         terms, known = parse_form(form)
-        params = np.stack([params_of(run) for run in training_runs])
-        terms, _ = resolve(
+        params = np.stack([get_params(run) for run in training_runs])
+        terms, _ = resolve_terms(
             keep_nodes(terms, start, params) if start else terms, training_runs, dtype
         )
         check_terms(terms, runs, discrete, weights, dtype)
@@ -225,7 +225,7 @@ def _make_candidate(
 def _find_open_fields(
     arguments: dict[str, Any],
     requested: Candidate,
-    basis_request: Wanted,
+    basis_request: BasisRequest,
     runs: Sequence[Trajectory],
 ) -> frozenset[str]:
     """Return the names of the settings that the search may change.
@@ -238,7 +238,7 @@ def _find_open_fields(
         arguments["form"] is None and not requested.discrete and requested.memory.order == 1
     )
     has_derivatives = arguments["derivative"] is not None or first_run.derivatives is not None
-    may_be_map = chooses_kind and all(keeps_step(run, first_run) for run in runs)
+    may_be_map = chooses_kind and all(has_same_step(run, first_run) for run in runs)
     has_weights_per_term = (
         callable(weights.values) or max(map(np.ndim, (weights.values, weights.earlier))) > 1
     )
@@ -279,7 +279,7 @@ def _check_settings(arguments: dict[str, Any], name: str, kind: Any) -> Any:
 
 def _check_weights(argument: Any, method: str) -> Weights:
     """Check the arguments `weights` and `method`, and return the former as a `Weights`."""
-    one_of("method", method, "auto", "nested", "standard")
+    require_one_of("method", method, "auto", "nested", "standard")
     weights = argument if isinstance(argument, Weights) else Weights(argument)
     require(
         method != "standard" or not weights.frozen,
@@ -296,15 +296,15 @@ def _check_runs(
     A run that does not set the timing of its inputs gets that of the argument `held`, or else that
     of the start.
     """
-    runs = agreeing(runs, start_rom.layout if start_rom else None)
+    runs = align_runs(runs, start_rom.layout if start_rom else None)
     check_trainable(runs, arguments["derivative"], bool(arguments["discrete"]))
     held = arguments["held"]
     if held is None and start_rom:
         held = start_rom.domain.held or None
-    runs = [time_inputs(run, held) if run.held is None else run for run in runs]
-    runs = on_one_step(runs) if arguments["discrete"] else runs
+    runs = [apply_input_timing(run, held) if run.held is None else run for run in runs]
+    runs = snap_to_common_step(runs) if arguments["discrete"] else runs
     # Weights that the user gave are taken literally, so every row must count, even a repeated one.
-    return without_duplicates(runs) if weights.values is None else runs
+    return zero_duplicate_weights(runs) if weights.values is None else runs
 
 
 def _is_basis_specific(candidate: Candidate) -> bool:

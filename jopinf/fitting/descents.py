@@ -14,16 +14,23 @@ import numpy as np
 
 from jopinf import progress
 from jopinf.fitting.search import CompiledForm
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.gauss_newton import directions
-from jopinf.kernels.marquardt import MOST_ENTRIES, marquardt
-from jopinf.kernels.posterior import grouped, posterior
-from jopinf.kernels.refinement import Point, Refine, Stage, Steps, quasi_newton, windows_of
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.gauss_newton import compute_directions
+from jopinf.kernels.marquardt import MOST_ENTRIES, descend_by_marquardt
+from jopinf.kernels.posterior import compute_posterior, group_weights
+from jopinf.kernels.refinement import (
+    Point,
+    Refine,
+    Stage,
+    Steps,
+    cut_windows,
+    descend_by_quasi_newton,
+)
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.tuning import Tune, tune
 from jopinf.kernels.updates import Expansion
-from jopinf.kernels.weights import Candidates, term_weights
+from jopinf.kernels.weights import Candidates, average_term_weights
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Descent, Level
 
@@ -60,10 +67,10 @@ def tune_level(
         return level
     starts = np.lexsort((level.scores, level.status != Status.ADMISSIBLE))[: settings.starts]
     search = _make_descent_settings(form, level)
-    with progress.bar(f"tuning, rank {s}", starts.size, form.compute.progress) as advance:
+    with progress.show_bar(f"tuning, rank {s}", starts.size, form.compute.progress) as advance:
 
         def descend(i: int) -> Any:
-            path = on_host(compiled(tune)(problem, expansion, grid[i], search, settings))
+            path = on_host(compile_kernel(tune)(problem, expansion, grid[i], search, settings))
             advance(1)
             return path
 
@@ -74,7 +81,7 @@ def tune_level(
         return level
     penalty = penalties[kept_step][:s, problem.data.model.columns.top <= s]
     origin = grid[starts[kept_step // settings.steps]]
-    weights, afresh = term_weights(level.model, penalty), bool(origin.afresh)
+    weights, afresh = average_term_weights(level.model, penalty), bool(origin.afresh)
     return dataclasses.replace(
         level, accepted=True, penalty=penalty, weights=weights, afresh=afresh
     )
@@ -88,23 +95,27 @@ def refine_level(form: CompiledForm, settings: Refine, level: Level, follows_run
     """
     (empty, runs, stencil), dtype = form.problem.data, level.penalty.dtype
     model, rows = empty.with_matrix(level.model.matrix), float(stencil.rows.weight.sum())
-    penalty = grouped(level.penalty)
-    prior = on_host(compiled(posterior)(model, form.problem.regression, penalty, rows))
+    penalty = group_weights(level.penalty)
+    prior = on_host(
+        compile_kernel(compute_posterior)(model, form.problem.regression, penalty, rows)
+    )
     snapshot_count = int(runs.lengths.min())
     integrator = _make_descent_settings(form, level).integrator
-    windows = windows_of(runs, settings.count(snapshot_count))
+    windows = cut_windows(runs, settings.count(snapshot_count))
     unreachable = (runs.weights * runs.residuals).sum()
     stages = settings.stages(snapshot_count, follows_runs)
-    descend: Callable[..., Steps] = compiled(quasi_newton)
+    descend: Callable[..., Steps] = compile_kernel(descend_by_quasi_newton)
     if level.penalty.size <= MOST_ENTRIES:
-        descend = functools.partial(marquardt, moves=compiled(directions)(prior))
+        descend = functools.partial(
+            descend_by_marquardt, moves=compile_kernel(compute_directions)(prior)
+        )
 
     # If the descent fails or ends outside the bound, it is repeated with a stronger pull towards
     # the regression's result.
     for pull in settings.pull * np.array([1.0, 30, 900], dtype):
         point = Point(np.zeros_like(level.penalty), np.zeros_like(windows.states[:, :, 0]))
         matrices, history = [], np.full((len(stages), settings.steps), np.inf)
-        with progress.bar("refining", len(stages), form.compute.progress) as advance:
+        with progress.show_bar("refining", len(stages), form.compute.progress) as advance:
             for i, (length, estimates_starts) in enumerate(stages):
                 stage = Stage(
                     prior, runs.pad(), windows, length, estimates_starts, pull, integrator
@@ -143,7 +154,7 @@ def _make_descent_settings(form: CompiledForm, level: Level) -> Search:
         rtol=np.array(rtol),
         atol=np.array(atol),
         max_steps=np.array(max_steps),
-        yields=False,
+        stops_if_stiff=False,
         capacity=int(2 * max_steps) or original.capacity,
     )
     return form.search.but(integrator=integrator)

@@ -17,28 +17,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf.compute import Workers
-from jopinf.data.derivatives import Scheme, is_coarse, noise
-from jopinf.data.packing import resolve
+from jopinf.data.derivatives import Scheme, estimate_noise_norm, is_coarse
+from jopinf.data.packing import resolve_terms
 from jopinf.data.patterns import is_periodic
 from jopinf.data.requests import check_untraced
-from jopinf.data.trajectory import Trajectory, counted_runs, params_of
-from jopinf.data.views import Training, View, list_transforms, time_inputs
+from jopinf.data.trajectory import Trajectory, get_params, list_weighted_runs
+from jopinf.data.views import Training, View, apply_input_timing, list_transforms
 from jopinf.errors import require
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.checks import Options
 from jopinf.fitting.descents import tune_level
 from jopinf.fitting.search import CompiledForm
-from jopinf.integrate.fusion import compiled
+from jopinf.integrate.fusion import compile_kernel
 from jopinf.kernels.expansion import Span
 from jopinf.kernels.feasibility import check_size
-from jopinf.kernels.lanes import share_scorer
-from jopinf.kernels.problem import Problem, divide_runs, factor
+from jopinf.kernels.lanes import choose_sharing
+from jopinf.kernels.problem import Problem, build_problem, divide_runs
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Updates
 from jopinf.kernels.weights import Grid, plan_grid
 from jopinf.model.carrying import carry_over
-from jopinf.model.letters import find_columns, lay_out, shared_params, shared_terms
+from jopinf.model.letters import extend_params, find_columns, lay_out, make_shared_terms
 from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
 from jopinf.rom.record import Level
@@ -77,7 +77,7 @@ class PreparedData:
     def measure_unit(self, reference: Reference) -> float:
         """Return the score, on the given runs, of an error as large as the data's variation."""
         selection = self.compiled_form.search.selection
-        return self.view.variation * float(np.sqrt(selection.squared_score(reference.masses)))
+        return self.view.variation * float(np.sqrt(selection.squared_score(reference.run_weights)))
 
     @functools.cached_property
     def unit(self) -> float:
@@ -87,7 +87,10 @@ class PreparedData:
     @functools.cached_property
     def noise(self) -> float:
         """The estimated noise, as a share of the variation. Coarse sampling inflates it."""
-        sizes = [noise(run, self.training.memory.stack) for run in counted_runs(self.training.runs)]
+        sizes = [
+            estimate_noise_norm(run, self.training.memory.stack)
+            for run in list_weighted_runs(self.training.runs)
+        ]
         return float(np.median(sizes)) / self.view.variation
 
     @functools.cached_property
@@ -103,11 +106,11 @@ class PreparedData:
     @property
     def ends_on_cycle(self) -> bool:
         """True if the runs have no inputs, and each ends by repeating an earlier stretch."""
-        runs = counted_runs(self.training.runs)
+        runs = list_weighted_runs(self.training.runs)
         return runs[0].inputs is None and all(is_periodic(run.states) for run in runs)
 
 
-class Trained(NamedTuple):
+class SearchResult(NamedTuple):
     """The result of one candidate's inner search. Errors are shares of the data's variation.
 
     Attributes:
@@ -157,7 +160,7 @@ class Evaluator:
 
     def __init__(self, runs: Sequence[Trajectory], options: Options, workers: Workers) -> None:
         self.runs, self.options, self.workers = runs, options, workers
-        self.params = np.stack([params_of(run) for run in counted_runs(runs)])
+        self.params = np.stack([get_params(run) for run in list_weighted_runs(runs)])
         self.centers, self.scales = [None], [None]
         if options.is_choosing:
             self.centers, self.scales = list_transforms(
@@ -165,7 +168,7 @@ class Evaluator:
             )
         self._views: dict[Any, View] = {}
         # These are the templates of the screening programs.
-        self._hosts: list[Candidate] = []
+        self._templates: list[Candidate] = []
         self._setups: dict[Candidate, Candidate] = {}
         self._prepared: dict[Candidate, PreparedData] = {}
         self._grids: dict[Any, Callable[[int], Grid]] = {}
@@ -177,7 +180,7 @@ class Evaluator:
         # rank.
         if (
             "rank" not in options.open_fields
-            and self.first.rank != options.basis_request.foreseen_rank(runs)
+            and self.first.rank != options.basis_request.predict_rank(runs)
         ):
             stack = first.memory.stack
             check_size(first.form, first.weights, stack, runs, self.first.rank, options.dtype)
@@ -225,7 +228,7 @@ class Evaluator:
         """
         if candidate.form not in self._term_widths:
             terms, _ = parse_form(candidate.list_terms(self.params.shape[1]))
-            resolved = resolve(terms, self.runs, self.options.dtype)
+            resolved = resolve_terms(terms, self.runs, self.options.dtype)
             self._term_widths[candidate.form] = [*zip(*resolved, strict=True)]
         r, columns = candidate.rank * candidate.memory.stack, 0
         for term, width in self._term_widths[candidate.form]:
@@ -265,7 +268,7 @@ class Evaluator:
             or None if no template has room for it.
         """
         modes = self.get_view(candidate).reduction.basis.rank
-        for template in sorted(self._hosts, key=lambda template: template.rank):
+        for template in sorted(self._templates, key=lambda template: template.rank):
             form = lay_out(candidate.parts, template.parts) if candidate.parts else template.form
             is_alike = (
                 template.discrete == candidate.discrete and template.memory == candidate.memory
@@ -283,7 +286,7 @@ class Evaluator:
         setup = candidate.but(stage="final")
         if candidate.stage == "screen":
             if adds_template and not self.find_template(candidate):
-                self._hosts.append(candidate)
+                self._templates.append(candidate)
             # A candidate stays with its first template, since its model has that template's
             # columns.
             setup = self._setups.get(candidate) or self.find_template(candidate) or candidate
@@ -307,10 +310,10 @@ class Evaluator:
         )
         has_wide_rows = ("derivative" in options.open_fields or is_rough) and not setup.discrete
         reduction, param_count = view.reduction.truncate(setup.rank), self.params.shape[1]
-        runs = [time_inputs(run, setup.held, setup.lag) for run in reduction.runs]
+        runs = [apply_input_timing(run, setup.held, setup.lag) for run in reduction.runs]
         if is_shared and setup.parts:
-            form = shared_terms(setup.parts, param_count)
-            params = shared_params(setup.parts, np.stack([params_of(run) for run in runs]))
+            form = make_shared_terms(setup.parts, param_count)
+            params = extend_params(setup.parts, np.stack([get_params(run) for run in runs]))
             runs = [dataclasses.replace(run, params=params[i]) for i, run in enumerate(runs)]
         else:
             form = [*setup.list_terms(param_count)]
@@ -331,16 +334,16 @@ class Evaluator:
         is_held_out, scored_on = divide_runs(anonymous_data, selection)
         has_training_data = (
             not is_held_out.any()
-            or data.runs.sum_by_run(1 * (data.runs.real & ~is_held_out)).max() > 2
+            or data.runs.sum_by_run(1 * (data.runs.is_snapshot & ~is_held_out)).max() > 2
         )
         require(has_training_data, "holdout leaves nothing to train on; hold out less.")
-        problem = factor(anonymous_data, is_held_out, scored_on, is_shared)
+        problem = build_problem(anonymous_data, is_held_out, scored_on, is_shared)
         # The scoring program gets room for the highest rank that the search may reach.
         highest_dimension = (
             self.list_ranks(setup)[-1].rank * setup.memory.stack if options.is_choosing else 0
         )
         problem = problem._replace(
-            reference=share_scorer(problem, search, options.compute, highest_dimension)
+            reference=choose_sharing(problem, search, options.compute, highest_dimension)
         )
         if is_shared:
             selection = dataclasses.replace(search.selection, exhaustive=False)
@@ -381,7 +384,7 @@ class Evaluator:
         """Return the warm start as a model of this form, with its known entries and constraints."""
         assert self.options.start_model is not None
         start = carry_over(self.options.start_model, form.empty)
-        resized, pad = start.resize(form.rank), compiled(Problem.pad, optimised=False)
+        resized, pad = start.resize(form.rank), compile_kernel(Problem.pad, optimised=False)
         matrix = np.asarray(
             pad(form.problem.without_runs(), resized.matrix, start.rank, start.rank)
         )
@@ -393,7 +396,7 @@ class Evaluator:
         form = prepared.compiled_form
         return float(form.score_with_status(self.carry_start(form)).values) / prepared.unit
 
-    def train(self, candidate: Candidate, limit: float = np.inf) -> Trained:
+    def train(self, candidate: Candidate, limit: float = np.inf) -> SearchResult:
         """Run a candidate's inner search.
 
         A standard search stops early once its training error is sure to exceed `limit`.
@@ -428,13 +431,13 @@ class Evaluator:
             levels[-1] = dataclasses.replace(levels[-1], score=np.inf)
         return self.summarise(candidate, levels, start)
 
-    def summarise(self, candidate: Candidate, levels: Sequence[Level], start: Any) -> Trained:
+    def summarise(self, candidate: Candidate, levels: Sequence[Level], start: Any) -> SearchResult:
         """Summarise the levels of a search that began from the model `start`, which may be None."""
         prepared, last = self.prepare(candidate), levels[-1]
         form, unit = prepared.compiled_form, prepared.unit
         lower_bound = last.scores[last.status <= Status.DROPPED].min(initial=last.score)
         unreachable = form.search.selection.squared_score(
-            form.problem.reference.unreachable(last.rank)
+            form.problem.reference.sum_projection_errors(last.rank)
         )
         scores = np.array([last.score, lower_bound, unreachable**0.5])
         error, lower_bound, projection_error = (scores / unit).tolist()
@@ -442,7 +445,7 @@ class Evaluator:
         tolerance = 1 + self.options.search.selection.threshold
         is_good = (last.status == Status.ADMISSIBLE) & (last.scores <= tolerance * last.score)
         strengths = np.log(np.maximum(relative_weights, 1e-300)).sum(1)
-        return Trained(
+        return SearchResult(
             levels=tuple(levels),
             error=error,
             error_lower_bound=lower_bound,

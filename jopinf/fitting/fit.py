@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jopinf import progress
-from jopinf.compute import Compute, Workers, one_blas_thread
+from jopinf.compute import Compute, Workers, limit_blas_threads
 from jopinf.data.derivatives import Scheme
 from jopinf.data.trajectory import Trajectory
 from jopinf.data.transform import Transform
@@ -19,7 +19,7 @@ from jopinf.fitting.candidates import Choose
 from jopinf.fitting.checks import check_arguments
 from jopinf.fitting.evaluation import Evaluator
 from jopinf.fitting.neighbours import select
-from jopinf.fitting.selection import Table
+from jopinf.fitting.selection import CandidateTable
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Selection, Updates
@@ -202,14 +202,14 @@ def fit(
     # that of the snapshots for the POD, and that of the regression for the search.
     is_small = sum(run.states.size for run in runs) < 10**7
     with Workers(options.compute) as workers:
-        with one_blas_thread(is_small):
+        with limit_blas_threads(is_small):
             evaluator = Evaluator(runs, options, workers)
         if not options.is_choosing:
             is_small = evaluator.count_columns(evaluator.first) < 1000
-        with one_blas_thread(is_small):
+        with limit_blas_threads(is_small):
             shows_progress = options.compute.progress if options.is_choosing else False
-            with progress.bar("choosing", None, shows_progress) as advance:
-                table = Table(evaluator, lambda label: advance(0, label))
+            with progress.show_bar("choosing", None, shows_progress) as advance:
+                table = CandidateTable(evaluator, lambda label: advance(0, label))
                 winner = select(table)
             rom, record = assemble(table, winner)
             advice = (*record.advice, *Advisor(table, winner, rom, record).list_advice())

@@ -14,7 +14,7 @@ from jopinf.data.trajectory import Trajectory, check_runs
 from jopinf.errors import require
 from jopinf.fitting.fit import fit
 from jopinf.model.coefficients import Interpolated
-from jopinf.model.terms import Form, factors, parse_form
+from jopinf.model.terms import Form, find_coefficients, parse_form
 from jopinf.rom.bands import measure_spread
 from jopinf.rom.rom import ROM
 from jopinf.wording import Advice
@@ -104,7 +104,7 @@ def greedy(
         f"params={first_run.params}.",
     )
     require(
-        not factors(parse_form(form).terms, Interpolated),
+        not find_coefficients(parse_form(form).terms, Interpolated),
         "interpolated operators are as sure between their nodes as on them, so their spread cannot "
         "guide a search; use a form that is affine in the parameters.",
     )

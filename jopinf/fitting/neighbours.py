@@ -17,24 +17,24 @@ import numpy as np
 
 from jopinf.data.derivatives import is_coarse
 from jopinf.data.patterns import inputs_hide_constant
-from jopinf.data.trajectory import BEFORE, counted_runs
+from jopinf.data.trajectory import BEFORE, list_weighted_runs
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.selection import Table
+from jopinf.fitting.selection import CandidateTable
 from jopinf.kernels.constraints import is_costly
-from jopinf.model.letters import Part, combine, interpolating_factor, list_factors, params_in
+from jopinf.model.letters import Part, combine, find_interpolating_factor, list_factors, list_params
 from jopinf.thresholds import (
-    CLEARLY,
+    CLEAR_GAIN,
     DAMPINGS,
     EXACT,
-    FAR,
-    FOLLOWS,
+    FAR_FACTOR,
+    GOOD_ERROR,
     ILL_CONDITIONED,
     LEAST_WEIGHTS,
     LIGHTEST_WEIGHT,
     MAX_COLUMNS,
     NEAR_FACTOR,
     OVERFIT_RATIO,
-    POOR,
+    POOR_ERROR,
     ROOM_FACTOR,
     SMALL_ERROR,
     SURCHARGE,
@@ -48,7 +48,7 @@ Proposals = Iterator[Candidate]
 FindBest = Callable[[], Candidate]
 
 
-def select(table: Table) -> Candidate:
+def select(table: CandidateTable) -> Candidate:
     """Run the model search, and return the winning candidate.
 
     If the form or the rank is open, the search first screens: it surveys degrees and ranks, repairs
@@ -74,14 +74,14 @@ def select(table: Table) -> Candidate:
     return find_leader()
 
 
-def _screen(table: Table) -> None:
+def _screen(table: CandidateTable) -> None:
     """Screen forms, ranks and settings, until the rules find no better leader."""
     table.add(survey(table, table.evaluator.guess_first_screening()))
     # The first rules start from the best fit to the training runs, and not from the leader, since
     # a form that fits best but fails on unseen data may only need other settings.
     for rule in REPAIR_RULES:
         is_always_tried = rule in (retime_inputs, ignore_drift)
-        if is_always_tried or table.get_error(table.find_leader()) > FOLLOWS:
+        if is_always_tried or table.get_error(table.find_leader()) > GOOD_ERROR:
             table.add(rule(table, table.find_best_fit))
     for rule in (vary_settings, drop_factors, toggle_terms):
         table.add(rule(table, table.find_best_fit))
@@ -91,7 +91,9 @@ def _screen(table: Table) -> None:
         _repeat_until_settled(table, step_nearby)
 
 
-def _repeat_until_settled(table: Table, rule: Callable[[Table, FindBest], Proposals]) -> None:
+def _repeat_until_settled(
+    table: CandidateTable, rule: Callable[[CandidateTable, FindBest], Proposals]
+) -> None:
     """Apply a rule to the leader again and again, until the leader stays the same."""
     previous = None
     while (leader := table.find_leader()) != previous:
@@ -102,7 +104,7 @@ def _repeat_until_settled(table: Table, rule: Callable[[Table, FindBest], Propos
 # Rules for the form and the rank.
 
 
-def survey(table: Table, base: Candidate) -> Proposals:
+def survey(table: CandidateTable, base: Candidate) -> Proposals:
     """Propose the full form of each degree at several ranks, with the other settings of `base`.
 
     A survey begins the screening, and is repeated after a change that affects every form, such as
@@ -116,7 +118,7 @@ def survey(table: Table, base: Candidate) -> Proposals:
         yield from _vary_factors(table, find_best)
 
 
-def _list_degree_finders(table: Table, like: Candidate) -> list[FindBest]:
+def _list_degree_finders(table: CandidateTable, like: Candidate) -> list[FindBest]:
     """List one function for each degree that was tried, which returns its best candidate.
 
     Only candidates of the same `kind` as `like` count. The lowest degree comes first.
@@ -134,7 +136,9 @@ def _list_degree_finders(table: Table, like: Candidate) -> list[FindBest]:
     return [functools.partial(find_best_of, degree) for degree in sorted(degrees)]
 
 
-def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) -> set[Part]:
+def _list_parts(
+    table: CandidateTable, base: Candidate, degree: int, factors: list[str]
+) -> set[Part]:
     """Return the parts up to a degree, plain and with each factor, that the runs can tell apart."""
     runs, letters = table.evaluator.runs, "cAHG"[: degree + 1]
     # If the inputs are constant in effect, N cannot be told from A, nor B from c. If all runs also
@@ -148,7 +152,7 @@ def _list_parts(table: Table, base: Candidate, degree: int, factors: list[str]) 
     return combine(letters, ["", *factors])
 
 
-def _scan_degrees(table: Table, base: Candidate, factors: list[str]) -> Proposals:
+def _scan_degrees(table: CandidateTable, base: Candidate, factors: list[str]) -> Proposals:
     """Propose the full form of each degree, or the user's form, at every second rank."""
     degrees = range(1, table.options.caps.degree + 1)
     forms = [base.with_parts(_list_parts(table, base, degree, factors)) for degree in degrees]
@@ -156,7 +160,9 @@ def _scan_degrees(table: Table, base: Candidate, factors: list[str]) -> Proposal
         yield from _scan_ranks(table, form, MAX_COLUMNS, stride=2)
 
 
-def _scan_ranks(table: Table, base: Candidate, max_columns: int, stride: int = 1) -> Proposals:
+def _scan_ranks(
+    table: CandidateTable, base: Candidate, max_columns: int, stride: int = 1
+) -> Proposals:
     """Propose a form at every `stride`-th rank, down from the highest within `max_columns`.
 
     The highest rank comes first, because it may compile a program that the lower ranks then share.
@@ -176,7 +182,7 @@ def _scan_ranks(table: Table, base: Candidate, max_columns: int, stride: int = 1
     yield from affordable[::-stride]
 
 
-def _keep_compiled(table: Table, *candidates: Candidate) -> list[Candidate]:
+def _keep_compiled(table: CandidateTable, *candidates: Candidate) -> list[Candidate]:
     """Return the candidates that have any terms and can be screened in an existing program."""
     return [
         candidate
@@ -185,7 +191,7 @@ def _keep_compiled(table: Table, *candidates: Candidate) -> list[Candidate]:
     ]
 
 
-def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
+def _try_higher_too(table: CandidateTable, *candidates: Candidate) -> Proposals:
     """Propose each candidate at its own rank and two steps higher, within existing programs.
 
     A better setting may show only at a higher rank, where the projection error does not hide it.
@@ -196,7 +202,7 @@ def _try_higher_too(table: Table, *candidates: Candidate) -> Proposals:
             yield from by_rank[nearest : nearest + 3 : 2]
 
 
-def vary_settings(table: Table, find_best: FindBest) -> Proposals:
+def vary_settings(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the other derivative schemes, functions of the parameters, and centrings.
 
     This rule applies in every screening, since it needs no new program. It changes one setting at a
@@ -208,19 +214,19 @@ def vary_settings(table: Table, find_best: FindBest) -> Proposals:
     yield from _try_higher_too(table, *(find_best().but(center=center) for center in centers))
 
 
-def _vary_factors(table: Table, find_best: FindBest, products: bool = False) -> Proposals:
+def _vary_factors(table: CandidateTable, find_best: FindBest, products: bool = False) -> Proposals:
     """Propose to replace each factor of the form by another function of the same parameter.
 
     The functions are p, 1/p and log p. With `products`, they are squares, products and ratios.
     """
     for factor in find_best().formulas:
-        replacements = list_factors(params_in(factor)[0], table.evaluator.params, products)
+        replacements = list_factors(list_params(factor)[0], table.evaluator.params, products)
         yield from _try_higher_too(
             table, *(find_best().with_factor(factor, new) for new in replacements)
         )
 
 
-def drop_factors(table: Table, find_best: FindBest) -> Proposals:
+def drop_factors(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the form with fewer functions of the parameters, since some may have no effect.
 
     This rule applies to a chosen form with factors. It proposes the form without any factor and
@@ -234,7 +240,7 @@ def drop_factors(table: Table, find_best: FindBest) -> Proposals:
         yield from _keep_compiled(table, base.with_only_factors({*find_best().factors} ^ {factor}))
 
 
-def toggle_terms(table: Table, find_best: FindBest) -> Proposals:
+def toggle_terms(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose to remove each term that the form has, and to add each that its degree allows.
 
     This rule applies to a chosen form. Superfluous terms overfit, so a leaner form often does
@@ -247,7 +253,7 @@ def toggle_terms(table: Table, find_best: FindBest) -> Proposals:
         yield from _keep_compiled(table, find_best().with_parts(find_best().parts ^ {part}))
 
 
-def vary_rank(table: Table, find_best: FindBest) -> Proposals:
+def vary_rank(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the best candidate at every rank that an existing program holds.
 
     This rule applies if the rank is open. If the highest of those ranks ties with the best, more
@@ -261,7 +267,7 @@ def vary_rank(table: Table, find_best: FindBest) -> Proposals:
         yield from _scan_ranks(table, base, 2 * MAX_COLUMNS)
 
 
-def step_nearby(table: Table, find_best: FindBest) -> Proposals:
+def step_nearby(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose all small changes: of the settings, the factors, the terms and the rank.
 
     This rule runs after each of the `SCREENING_RULES`. If a change wins, the full form of each
@@ -274,16 +280,16 @@ def step_nearby(table: Table, find_best: FindBest) -> Proposals:
         yield from _scan_degrees(table, find_best(), find_best().formulas)
 
 
-def revisit_degrees(table: Table, find_best: FindBest) -> Proposals:
+def revisit_degrees(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose small changes to the best forms of the other degrees, if the leader is weak.
 
-    The leader is weak if its error on unseen data exceeds `FOLLOWS`, or `FAR` times its training
-    error. It may then have won only because the other degrees still had superfluous terms. So each
-    degree that scores within `SURCHARGE` of the leader is pruned and varied too.
+    The leader is weak if its error on unseen data exceeds `GOOD_ERROR`, or `FAR_FACTOR` times its
+    training error. It may then have won only because the other degrees still had superfluous terms.
+    So each degree that scores within `SURCHARGE` of the leader is pruned and varied too.
     """
     leader = find_best()
-    tolerated_error = min(FAR * table.get_error(leader), FOLLOWS)
-    is_weak = leader in table.validated and table.validated[leader].typical > tolerated_error
+    tolerated_error = min(FAR_FACTOR * table.get_error(leader), GOOD_ERROR)
+    is_weak = leader in table.validated and table.validated[leader].unseen_error > tolerated_error
     if not is_weak:
         return
     for find_best_of_degree in _list_degree_finders(table, leader):
@@ -296,7 +302,7 @@ def revisit_degrees(table: Table, find_best: FindBest) -> Proposals:
 # Rules for the dependence on the parameters.
 
 
-def multiply_parameters(table: Table, find_best: FindBest) -> Proposals:
+def multiply_parameters(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose squares, products and ratios of parameters in place of each factor.
 
     This rule applies to a chosen form with factors. Physical coefficients are often such
@@ -305,13 +311,13 @@ def multiply_parameters(table: Table, find_best: FindBest) -> Proposals:
     yield from _vary_factors(table, find_best, products=True)
 
 
-def add_factor(table: Table, find_best: FindBest) -> Proposals:
+def add_factor(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the form with one more function of the parameters.
 
     This rule applies if the form has factors, its error is not negligible, and the runs have enough
     distinct parameters. Each richer form would need a new program, so the possible factors are
     first compared by the residual of the regression alone. The best is proposed, at several ranks,
-    only if it divides that residual by more than `CLEARLY`.
+    only if it divides that residual by more than `CLEAR_GAIN`.
     """
     base, evaluator = find_best(), table.evaluator
     distinct_params = np.unique(evaluator.params, axis=0)
@@ -319,7 +325,7 @@ def add_factor(table: Table, find_best: FindBest) -> Proposals:
     if (
         not base.factors
         or len(distinct_params) < len(base.factors) + 4
-        or table.get_error(base) < SMALL_ERROR / FAR
+        or table.get_error(base) < SMALL_ERROR / FAR_FACTOR
     ):
         return
     letters = {part.letter for part in base.parts if part.factor}
@@ -337,13 +343,13 @@ def add_factor(table: Table, find_best: FindBest) -> Proposals:
         candidate for candidate in richer if evaluator.count_columns(candidate) <= 2 * MAX_COLUMNS
     ]
     best = min(richer, key=evaluator.measure_unexplained, default=base)
-    if CLEARLY * evaluator.measure_unexplained(best) < evaluator.measure_unexplained(base):
+    if CLEAR_GAIN * evaluator.measure_unexplained(best) < evaluator.measure_unexplained(base):
         yield from _scan_ranks(
             table, best, max(MAX_COLUMNS, evaluator.count_columns(best)), stride=2
         )
 
 
-def interpolate(table: Table, find_best: FindBest) -> Proposals:
+def interpolate(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose operators that are interpolated between the parameters of the runs.
 
     This rule applies to a chosen form whose score is above `VISIBLE_ERROR`, which suggests that no
@@ -351,7 +357,7 @@ def interpolate(table: Table, find_best: FindBest) -> Proposals:
     parameters to leave one out. All factors are dropped, and the terms c, B and A are interpolated.
     A second proposal interpolates only the forcing, c and B.
     """
-    base, factor = find_best(), interpolating_factor(table.evaluator.params)
+    base, factor = find_best(), find_interpolating_factor(table.evaluator.params)
     if base.parts and factor and table.score(base) > VISIBLE_ERROR:
         plain_parts = {Part(part.letter) for part in base.parts} | _list_parts(table, base, 1, [])
         for letters in ("cBA", "cB"):
@@ -366,7 +372,7 @@ def interpolate(table: Table, find_best: FindBest) -> Proposals:
 # Rules for the interpretation of the runs and the kind of model.
 
 
-def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
+def retime_inputs(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose other timings of the inputs, since a wrong one shifts the forcing within each step.
 
     This rule applies if the user did not set `held`, and the error is well above the projection
@@ -380,15 +386,15 @@ def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
     if "held" not in table.options.open_fields or is_screened != table.options.is_choosing:
         return
     if is_screened:
-        projection_error = table.evaluator.get_view(base).floors[-1]
+        projection_error = table.evaluator.get_view(base).projection_errors[-1]
     else:
         projection_error = table.trained[base].projection_error
     # A smaller error is enough to try other timings if some input jumps, which makes a wrong timing
     # likely, or during the screening, where a trial is cheap.
     if is_stepped.any() or is_screened:
-        tolerated_error = max(SMALL_ERROR, CLEARLY * projection_error)
+        tolerated_error = max(SMALL_ERROR, CLEAR_GAIN * projection_error)
     else:
-        tolerated_error = max(VISIBLE_ERROR, FAR / 2 * projection_error)
+        tolerated_error = max(VISIBLE_ERROR, FAR_FACTOR / 2 * projection_error)
     if not table.get_error(base) > tolerated_error:
         return
     jumps_act_before = [BEFORE if jumps else False for jumps in is_stepped]
@@ -402,7 +408,7 @@ def retime_inputs(table: Table, find_best: FindBest) -> Proposals:
             yield from _try_higher_too(table, neighbour) if is_screened else [neighbour]
 
 
-def ignore_drift(table: Table, find_best: FindBest) -> Proposals:
+def ignore_drift(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose a new survey in which nearly constant quantities are not scaled up.
 
     This rule applies if some quantity hardly varies, and the best score is above `VISIBLE_ERROR`.
@@ -413,10 +419,10 @@ def ignore_drift(table: Table, find_best: FindBest) -> Proposals:
         yield from survey(table, find_best().but(scale="level"))
 
 
-def change_kind(table: Table, find_best: FindBest) -> Proposals:
+def change_kind(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose a survey of discrete-time models, and then one of second-order models.
 
-    Each survey applies if its setting is open and the leader's error is still above `FOLLOWS`. A
+    Each survey applies if its setting is open and the leader's error is still above `GOOD_ERROR`. A
     discrete-time model needs no time derivatives, and a second-order model suits states that hold
     only positions. The lowest degree of each new kind is also offered to `cut_into_stretches`.
     """
@@ -426,13 +432,13 @@ def change_kind(table: Table, find_best: FindBest) -> Proposals:
         "order": base.but(memory=base.memory._replace(order=2)),
     }
     for name, variant in variants.items():
-        if name in table.options.open_fields and table.get_error(table.find_leader()) > FOLLOWS:
+        if name in table.options.open_fields and table.get_error(table.find_leader()) > GOOD_ERROR:
             yield from survey(table, variant)
             for find_best_variant in _list_degree_finders(table, variant)[:1]:
                 yield from cut_into_stretches(table, find_best_variant)
 
 
-def switch_to_map(table: Table, find_best: FindBest) -> Proposals:
+def switch_to_map(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the best form as a discrete-time model, if the snapshots barely resolve the motion.
 
     This rule applies if `discrete` is open, the model is of first order and not already exact, and
@@ -443,12 +449,12 @@ def switch_to_map(table: Table, find_best: FindBest) -> Proposals:
     is_open = "discrete" in table.options.open_fields and base.memory.order == 1
     if is_open and table.get_error(base) > 100 * EXACT[table.options.dtype.name]:
         reduction = table.evaluator.get_view(base).reduction.truncate(2 * base.rank)
-        if is_coarse(counted_runs(reduction.runs)):
+        if is_coarse(list_weighted_runs(reduction.runs)):
             as_map = base.but(discrete=True, derivative=4)
             yield from _scan_ranks(table, as_map, 2 * MAX_COLUMNS, stride=2)
 
 
-def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
+def cut_into_stretches(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose to score on short stretches of the runs, each of which starts from the data.
 
     This rule applies if `segments` is open, and a form explains the time derivatives although the
@@ -458,7 +464,7 @@ def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
     """
     base, evaluator = find_best(), table.evaluator
     is_screened = base.stage == "screen"
-    is_poor = table.get_error(table.find_leader()) > (FOLLOWS if is_screened else POOR)
+    is_poor = table.get_error(table.find_leader()) > (GOOD_ERROR if is_screened else POOR_ERROR)
     if not (is_poor and "segments" in table.options.open_fields and base.segments == 1):
         return
     # Runs that end on a cycle are not chaotic. The model has only lost its phase, so it is still
@@ -474,11 +480,11 @@ def cut_into_stretches(table: Table, find_best: FindBest) -> Proposals:
             on_stretches = base.but(segments=count, guess="decay", damping=0.0)
             yield from survey(table, on_stretches) if is_screened else solve(table, on_stretches)
             tried = [candidate for candidate in table.trained if candidate.segments == count]
-            if min(map(table.get_error, tried)) < FOLLOWS:
+            if min(map(table.get_error, tried)) < GOOD_ERROR:
                 return
 
 
-def return_to_whole_runs(table: Table, find_best: FindBest) -> Proposals:
+def return_to_whole_runs(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the best final candidate on stretches for a search on whole runs.
 
     This rule applies if that candidate's model does not amplify small changes. Nothing then
@@ -495,7 +501,7 @@ def return_to_whole_runs(table: Table, find_best: FindBest) -> Proposals:
 # Rules for the final search and the regularisation.
 
 
-def solve(table: Table, base: Candidate) -> Proposals:
+def solve(table: CandidateTable, base: Candidate) -> Proposals:
     """Propose the final searches that a user would get with a candidate's settings.
 
     Unless the screening has settled the derivative scheme, the schemes are first compared by
@@ -512,7 +518,7 @@ def solve(table: Table, base: Candidate) -> Proposals:
     best = standard.but(derivative=next(iter(schemes), base.derivative))
     for scheme in schemes if len(schemes) > 1 else ():
         yield standard.but(derivative=scheme)
-        best = table.best_sibling(best)
+        best = table.find_best_sibling(best)
         # A curved decoder can get below the projection error, so with one every scheme is tried.
         if table.is_near_attainable(best, NEAR_FACTOR) and options.decoder in (None, 1):
             break
@@ -529,7 +535,7 @@ def solve(table: Table, base: Candidate) -> Proposals:
         yield from (best.but(stage="final", method=method) for method in other_methods)
 
 
-def solve_by_each_method(table: Table, find_best: FindBest) -> Proposals:
+def solve_by_each_method(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose the final searches for the leader, and for a warm start that competes with it.
 
     This rule applies to a screened leader, and to a final one whose settings another rule has
@@ -544,14 +550,14 @@ def solve_by_each_method(table: Table, find_best: FindBest) -> Proposals:
         yield from solve(table, start.but(rank=table.evaluator.get_view(start).rank))
 
 
-def damp(table: Table, find_best: FindBest) -> Proposals:
+def damp(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose stronger stabilisation, or another guess, for the best final candidate.
 
     This rule applies if the user left the weights and the method to their defaults, and the leader
     is not chaotic. If the lightest weights all fail and the error is well above the attainable one,
     it proposes each of the `DAMPINGS`. These pull the model's Jacobian towards decay, which the
     guess alone cannot do for nonlinear terms. Discrete-time models and costly constraints are not
-    damped. While the error stays above `POOR`, the rule also proposes the guess "hold".
+    damped. While the error stays above `POOR_ERROR`, the rule also proposes the guess "hold".
     """
     segments = table.options.requested.segments
     finals = [
@@ -571,11 +577,11 @@ def damp(table: Table, find_best: FindBest) -> Proposals:
     yield from (base.but(damping=damping) for damping in dampings)
     # The default guess decays, which is wrong for an oscillation that lasts.
     for damping in (0.0, *dampings):
-        if table.get_error(table.best_sibling(best)) > POOR:
+        if table.get_error(table.find_best_sibling(best)) > POOR_ERROR:
             yield base.but(guess="hold", damping=damping)
 
 
-def lighten_weights(table: Table, find_best: FindBest) -> Proposals:
+def lighten_weights(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose a grid of weights that begins just above round-off.
 
     This rule applies if the default grid was used, the data matrix is very ill-conditioned, and the
@@ -586,11 +592,15 @@ def lighten_weights(table: Table, find_best: FindBest) -> Proposals:
     smallest, largest = table.trained[base].level.conditioning
     is_open = "least" in table.options.open_fields and base.least is None and not base.warm
     is_promising = table.get_error(base) > VISIBLE_ERROR and smallest < ILL_CONDITIONED * largest
-    if is_open and is_promising and not table.is_near_attainable(base, FAR, coarse_is_noise=True):
+    if (
+        is_open
+        and is_promising
+        and not table.is_near_attainable(base, FAR_FACTOR, coarse_is_noise=True)
+    ):
         yield base.but(least=LIGHTEST_WEIGHT, method=table.options.methods[0])
 
 
-def raise_weights(table: Table, find_best: FindBest) -> Proposals:
+def raise_weights(table: CandidateTable, find_best: FindBest) -> Proposals:
     """Propose grids without the lightest weights, if the leader overfits or is unstable.
 
     This rule applies if `least` is open and the leader is no warm start. A screened leader overfits
@@ -604,9 +614,9 @@ def raise_weights(table: Table, find_best: FindBest) -> Proposals:
     leader = find_best()
     if "least" not in table.options.open_fields or leader not in table.validated or leader.warm:
         return
-    base = leader if leader.stage == "screen" else table.best_sibling(leader)
+    base = leader if leader.stage == "screen" else table.find_best_sibling(leader)
     validation, trained = table.validated[base], table.trained[base]
-    overfits = validation.typical > OVERFIT_RATIO * trained.error
+    overfits = validation.unseen_error > OVERFIT_RATIO * trained.error
     if base.stage != "screen":
         overfits = table.score(base) > TIE_FACTOR * table.score(base.screened)
         overfits |= validation.diverged and base.segments == 1 and not table.options.refine

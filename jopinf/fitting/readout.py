@@ -15,20 +15,20 @@ import numpy as np
 
 from jopinf.data.basis import Curve
 from jopinf.data.packing import pack_runs
-from jopinf.data.patterns import mask_of
-from jopinf.data.pod import pod
-from jopinf.data.reduction import reduce
-from jopinf.data.ridge import Ridge, gather_rows, typical, values
-from jopinf.data.trajectory import Trajectory, inputs_of
+from jopinf.data.patterns import mask_held_out
+from jopinf.data.pod import compute_modes
+from jopinf.data.reduction import reduce_runs
+from jopinf.data.ridge import Ridge, average_group_errors, evaluate_polynomial, gather_rows
+from jopinf.data.trajectory import Trajectory, get_inputs
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import PreparedData
 from jopinf.fitting.validation import Refit
-from jopinf.kernels.problem import held_out
+from jopinf.kernels.problem import mask_held_out_snapshots
 from jopinf.model.coefficients import Interpolated, Params
-from jopinf.model.terms import Term, factors
+from jopinf.model.terms import Term, find_coefficients
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
-from jopinf.rom.following import follow_runs
+from jopinf.rom.following import predict_reduced_runs
 from jopinf.rom.outputs import choose_output_forms, find_statistics, learn_readout
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Decoding, Output, Record
@@ -49,34 +49,38 @@ def fit_decoder(
         return rom, record
     snapshots, inner_product = basis.snapshots(runs, compute.memory), basis.inner_product
     # The correction lies in twice as many modes as the model has, since more gain nothing.
-    modes = pod(
+    modes = compute_modes(
         snapshots, inner_product, 2 * rank, None, compute, basis.vectors.astype(float), True
     )
     wide_basis = dataclasses.replace(
         basis, vectors=modes.vectors, dual=inner_product(modes.vectors)
     )
-    _, reduced, residuals, *_ = reduce(wide_basis, snapshots)
+    _, reduced, residuals, *_ = reduce_runs(wide_basis, snapshots)
 
     # The regression maps the ROM's reduced states along its roll-outs to the error that the linear
     # decoder makes in the wider basis.
     packed = pack_runs(reduced, None, float)
-    is_held_out = held_out(packed, options.search.selection.holdout)
-    all_rows = gather_rows(follow_runs(rom, runs, reduced))
+    is_held_out = mask_held_out_snapshots(packed, options.search.selection.holdout)
+    all_rows = gather_rows(predict_reduced_runs(rom, runs, reduced))
     rows = all_rows._replace(weights=all_rows.weights * ~is_held_out)
     squared_residuals = np.concatenate(residuals)
     targets = np.vstack([run.states for run in reduced])
     squared_norms = (targets**2).sum(1) + squared_residuals
     targets[:, :rank] -= rows.states
 
-    linear_error = float(typical(rows.totals((targets**2).sum(1) + squared_residuals)))
+    linear_error = float(
+        average_group_errors(rows.sum_by_group((targets**2).sum(1) + squared_residuals))
+    )
     ridge, strength, error, best_degree = None, 0, np.inf, 0
     for trial_degree in (degree,) if degree else (2, 3):
         trial_ridge = Ridge([Term(d) for d in range(trial_degree + 1)], rows, targets)
-        errors = typical(trial_ridge.cross_validate().sum(-1) + rows.totals(squared_residuals))
+        errors = average_group_errors(
+            trial_ridge.cross_validate().sum(-1) + rows.sum_by_group(squared_residuals)
+        )
         if ridge is None or TIE_FACTOR * errors.min() < error:
             ridge, best_degree = trial_ridge, trial_degree
             strength, error = int(errors.argmin()), errors.min()
-        if not trial_ridge.is_whole or TIE_FACTOR * error > linear_error:
+        if not trial_ridge.uses_all_modes or TIE_FACTOR * error > linear_error:
             break
     assert ridge is not None
     error_ratio = float(error / linear_error) if linear_error else 1.0
@@ -89,14 +93,14 @@ def fit_decoder(
             record, decoding=Decoding(best_degree, before, after, False)
         )
 
-    polynomial = ridge.polynomial(strength)
+    polynomial = ridge.fit_polynomial(strength)
     scored_weights = all_rows.weights * (is_held_out if is_held_out.any() else 1)
     linear_square, curved_square = (
         scored_weights @ ((misses**2).sum(1) + squared_residuals) / (scored_weights @ squared_norms)
-        for misses in (targets, targets - values(polynomial, rows))
+        for misses in (targets, targets - evaluate_polynomial(polynomial, rows))
     )
-    # Where the ROM loses a run, `follow_runs` substitutes the data. The ROM's true error is then
-    # larger than the one that the decoder saw, and the excess remains.
+    # Where the ROM loses a run, `predict_reduced_runs` substitutes the data. The ROM's true error
+    # is then larger than the one that the decoder saw, and the excess remains.
     difference = record.error**2 - linear_square
     excess = difference if difference > 0.01 * record.error**2 else 0
     error = float(np.sqrt(curved_square + excess))
@@ -130,10 +134,14 @@ def fit_outputs(
     inputs: Any = rows.at.inputs * np.repeat(np.array(model.lags) >= 0, rom.domain.inputs or 0)
     # An output sees the input sample of its own time, as it was logged.
     if len(model.lags) == 1:
-        inputs = np.vstack([inputs_of(run)[training.memory.kept(run)] for run in runs])
+        inputs = np.vstack(
+            [get_inputs(run)[training.memory.find_usable_snapshots(run)] for run in runs]
+        )
     rows = rows._replace(states=rows.states[:, : model.rank], at=rows.at._replace(inputs=inputs))
     # A user who gives a form without parameters should not have to pass any to `predict`.
-    has_params = "form" in options.open_fields or factors(model.terms, (Params, Interpolated))
+    has_params = "form" in options.open_fields or find_coefficients(
+        model.terms, (Params, Interpolated)
+    )
     forms = choose_output_forms(rows, outputs, options.readout, bool(has_params))
     statistics, readouts = find_statistics(runs, rom.basis), []
 
@@ -142,17 +150,19 @@ def fit_outputs(
         if refit.rotation is not None:
             packed = training.in_basis(wide_reduction, refit.rotation).runs
             rotation = refit.rotation[:, : rom.rank]
-            fold_rows = rows._replace(states=packed.states[packed.real])
+            fold_rows = rows._replace(states=packed.states[packed.is_snapshot])
             modes = {
                 "vectors": wide_reduction.basis.vectors @ rotation,
                 "dual": wide_reduction.basis.dual @ rotation,
             }
             basis = dataclasses.replace(basis, **modes)
-        is_seen = ~np.concatenate(mask_of(refit.group, training.runs))
+        is_seen = ~np.concatenate(mask_held_out(refit.group, training.runs))
         fold_rows = fold_rows._replace(weights=fold_rows.weights * is_seen)
         readouts.append(learn_readout(fold_rows, outputs, forms, statistics))
         fold_rom = dataclasses.replace(rom, model=refit.model, basis=basis, readout=readouts[-1])
-        return measure_outputs(on_device(fold_rom, options.dtype), runs, mask_of(refit.group, runs))
+        return measure_outputs(
+            on_device(fold_rom, options.dtype), runs, mask_held_out(refit.group, runs)
+        )
 
     errors = np.sort([*map(measure_left_out, refits)] or [np.full(len(forms), np.nan)], axis=0)
     pairs = zip(forms, errors[len(errors) // 2].tolist(), strict=True)

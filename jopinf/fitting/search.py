@@ -17,23 +17,23 @@ from jaxtyping import Bool, Float
 
 from jopinf import programs, progress
 from jopinf.compute import Compute, Workers
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.damping import damping_rows, with_prior
-from jopinf.kernels.expansion import Place, Span, Task, expand, find_filling, refit
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.damping import add_prior_rows, make_damping_rows
+from jopinf.kernels.expansion import LevelOrigin, Span, Task, expand, find_filling, refit
 from jopinf.kernels.judging import score
-from jopinf.kernels.lanes import in_batches, with_lanes
+from jopinf.kernels.lanes import with_batches, with_lanes
 from jopinf.kernels.nested import Outcome, algorithm_1
-from jopinf.kernels.posterior import grouped
+from jopinf.kernels.posterior import group_weights
 from jopinf.kernels.problem import Problem
-from jopinf.kernels.reference import Course, Reference
+from jopinf.kernels.reference import PaddedReference, Reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.schedules import FromHost
 from jopinf.kernels.scoring import PENDING, Batch, Scores, Status
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion
-from jopinf.kernels.weights import Candidates, Grid, term_weights
+from jopinf.kernels.weights import Candidates, Grid, average_term_weights
 from jopinf.model.model import Model
-from jopinf.model.table import Table
+from jopinf.model.table import FormTable
 from jopinf.model.tracing import on_host
 from jopinf.rom.record import Level
 
@@ -80,14 +80,14 @@ class CompiledForm:
         problem = self.problem
         if damping:
             share = np.asarray(damping, self.dtype)
-            damped = compiled(with_prior, optimised=False)(
+            damped = compile_kernel(add_prior_rows, optimised=False)(
                 problem.regression, self._damping_rows, share
             )
             problem = problem._replace(regression=on_host(damped))
         if used is not None:
             problem = problem.restrict(used)
         if guess == "hold":
-            problem = problem._replace(damped=problem.keeper)
+            problem = problem._replace(damped=problem.hold_operator)
         if problem is self.problem:
             return self
         return dataclasses.replace(self, problem=problem, used=used)
@@ -95,7 +95,7 @@ class CompiledForm:
     @functools.cached_property
     def _damping_rows(self) -> Any:
         """The rows that damping adds to the regression, before they are weighted."""
-        return compiled(damping_rows)(self.problem.data, self.problem.regression)
+        return compile_kernel(make_damping_rows)(self.problem.data, self.problem.regression)
 
     @property
     def rank(self) -> int:
@@ -128,14 +128,14 @@ class CompiledForm:
             size = lower
         return size
 
-    def _find_course(self, reference: Reference) -> Course:
+    def _find_course(self, reference: Reference) -> PaddedReference:
         """Return the runs in the layout that the scoring kernel takes, for the columns in use."""
         if self.used is None or not reference.has_table:
-            return reference.course
-        return reference.course._replace(model=self._table)
+            return reference.padded_on_device
+        return reference.padded_on_device._replace(model=self._table)
 
     @functools.cached_property
-    def _table(self) -> Table:
+    def _table(self) -> FormTable:
         return self.problem.reference.tabulate(self.used)
 
     def run(
@@ -151,12 +151,14 @@ class CompiledForm:
         """
         dimensions = range(span.first, (span.last or self.rank) + 1, self.empty.stack)
         grid = self.grid(span.first)
-        total_passes = sum(grid.passes(s) + bool(self.search.updates.count) for s in dimensions)
+        total_passes = sum(
+            grid.count_passes(s) + bool(self.search.updates.count) for s in dimensions
+        )
         levels: list[Level] = []
         shows_progress = self.compute.progress if label else False
         # One call of the kernels covers a size class, or one dimension if levels are improved.
         groups = itertools.groupby(dimensions, None if improve else self._find_size_class)
-        with progress.bar(label, total_passes, shows_progress) as advance:
+        with progress.show_bar(label, total_passes, shows_progress) as advance:
             for _, group in groups:
                 class_dimensions = list(group)
                 first, last = class_dimensions[0], class_dimensions[-1]
@@ -173,7 +175,7 @@ class CompiledForm:
         self, task: Task, start: Model | None, schedule: FromHost, improve: Improver | None
     ) -> list[Level]:
         """Search the dimensions of one task, which all lie in one size class."""
-        matrix = np.asarray((start or self.empty).resize(len(task.problem.keeper)).matrix)
+        matrix = np.asarray((start or self.empty).resize(len(task.problem.hold_operator)).matrix)
         known_rank, levels = np.int32(start.rank if start else 0), []
         self._compile(task, matrix, known_rank)
         result = algorithm_1(task, matrix, known_rank, schedule)
@@ -184,7 +186,7 @@ class CompiledForm:
             levels.append(Level.of(self.empty, s, outcome, thawed, units, runs))
         if improve is None:
             return levels
-        place = Place(np.int32(s), matrix, known_rank, result.thawed[s - 1])
+        place = LevelOrigin(np.int32(s), matrix, known_rank, result.thawed[s - 1])
         tried_weights, _ = task.list_weights(place)
         tried_weights = dataclasses.replace(tried_weights, values=outcome.weights)
         expansion = expand(task, place, FromHost(self.workers)).expansion
@@ -208,7 +210,7 @@ class CompiledForm:
                 )
 
         leaves, structure = jax.tree.flatten(task)
-        programs.rehearse(
+        programs.precompile(
             (structure, programs.describe_types(leaves)), search_one_level, self.workers
         )
 
@@ -224,15 +226,19 @@ class CompiledForm:
         # A level that began afresh does not depend on the levels before it.
         for level in levels[first:]:
             problem, s = self.get_problem(level.rank).without_runs(), level.rank
-            empty = self.empty.resize(len(problem.keeper))
+            empty = self.empty.resize(len(problem.hold_operator))
             is_learned = np.isfinite(level.penalty).any(1) & level.accepted
             # The rows form as many groups as in the search, so that all levels share a program.
-            weights = np.full((candidates.groups(empty), empty.matrix.shape[1]), np.inf, self.dtype)
+            weights = np.full(
+                (candidates.count_groups(empty), empty.matrix.shape[1]), np.inf, self.dtype
+            )
             group = np.full(empty.rank, -1)
             if is_learned.any():
-                distinct, group[np.flatnonzero(is_learned)] = grouped(level.penalty[is_learned])
+                distinct, group[np.flatnonzero(is_learned)] = group_weights(
+                    level.penalty[is_learned]
+                )
                 weights[: len(distinct), empty.columns.top <= s] = distinct
-            place = Place(
+            place = LevelOrigin(
                 s, model.resize(empty.rank).matrix, 0 if level.afresh else known_rank, False
             )
             filling = find_filling(problem, candidates, is_nested)
@@ -278,7 +284,7 @@ class CompiledForm:
             padded = np.zeros((size, *matrices.shape[1:]), self.dtype)
             padded[: len(members)] = members
             is_real = np.arange(size) < len(members)
-            pending = Scores.ask(is_real, self.dtype)
+            pending = Scores.make_pending(is_real, self.dtype)
             batch = Batch(padded, pending, is_real, np.int32(level), self.dtype.type(best))
             return score(course, batch, search)
 
@@ -295,7 +301,10 @@ class CompiledForm:
         """Tell whether the explicit solver would hand this model over to the stiff solver."""
         first_attempt, *_ = self.search.attempts
         explicit_form = dataclasses.replace(self, search=first_attempt)
-        return first_attempt.yields and explicit_form.score_with_status(model).status == PENDING
+        return (
+            first_attempt.stops_if_stiff
+            and explicit_form.score_with_status(model).status == PENDING
+        )
 
     def score(self, model: Model, **settings: Any) -> float:
         """Return the score of one model, or infinity if the model is not admissible."""
@@ -307,11 +316,11 @@ class CompiledForm:
 
         A lane is one element of a vectorised batch, and holds one model.
         """
-        groups = grid.candidates.groups(problem.data.model)
+        groups = grid.candidates.count_groups(problem.data.model)
         search = with_lanes(self.search, problem, self.compute, groups)
-        return in_batches(search, problem, grid, self.compute, self.workers.count)
+        return with_batches(search, problem, grid, self.compute, self.workers.count)
 
     @functools.cached_property
     def weight_units(self) -> Float[np.ndarray, " terms"]:
         """The weight ω, for each term, that corresponds to a relative weight of 1."""
-        return term_weights(self.empty, self.problem.norms[None])
+        return average_term_weights(self.empty, self.problem.norms[None])

@@ -1,7 +1,7 @@
 """The table of all candidates that were tried, their score, and the choice of the leader.
 
-The rules in `neighbours` add candidates to the `Table` and ask it for the best. With e the training
-error and u the error on unseen data, both less any noise, a candidate's score is
+The rules in `neighbours` add candidates to the `CandidateTable` and ask it for the best. With e the
+training error and u the error on unseen data, both less any noise, a candidate's score is
 
     sqrt(e · u) · surcharge + drift,
 
@@ -19,23 +19,23 @@ from typing import NamedTuple
 import numpy as np
 
 from jopinf.data.patterns import has_only_steps
-from jopinf.data.trajectory import counted_runs
+from jopinf.data.trajectory import list_weighted_runs
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.evaluation import Evaluator, Trained
+from jopinf.fitting.evaluation import Evaluator, SearchResult
 from jopinf.fitting.validation import Validation
 from jopinf.rom.record import Level
 from jopinf.thresholds import (
-    CLEARLY,
+    CLEAR_GAIN,
     EXACT,
-    FAR,
-    FOLLOWS,
+    FAR_FACTOR,
+    GOOD_ERROR,
     LOST_ERROR,
     NEAR_FACTOR,
-    NOISY,
+    NOISE_SHARE,
     ORBIT_TOLERANCE,
     OVERFIT_RATIO,
-    POOR,
+    POOR_ERROR,
     RICHNESS_POWER,
     SURCHARGE,
     TIE_FACTOR,
@@ -64,7 +64,7 @@ class Stability(NamedTuple):
     blows_up: bool = False
 
 
-class Table:
+class CandidateTable:
     """The candidates of one fit, with everything that is known about each.
 
     Work is put off until it may matter. A search stops once its candidate cannot win, only
@@ -88,7 +88,7 @@ class Table:
 
     def __init__(self, evaluator: Evaluator, announce: Callable[[str], None]) -> None:
         self.evaluator, self.options, self._announce = evaluator, evaluator.options, announce
-        self.trained: dict[Candidate, Trained] = {}
+        self.trained: dict[Candidate, SearchResult] = {}
         self.validated: dict[Candidate, Validation] = {}
         self.stability: dict[Candidate, Stability] = {}
         self.start_error = np.inf
@@ -104,7 +104,9 @@ class Table:
         self._noise = 0.0
         self._exact = EXACT[self.options.dtype.name] if self.options.is_choosing else 0.0
         self._has_only_steps = has_only_steps(evaluator.runs)
-        self.stepped_inputs = np.any([run.holds_inputs for run in counted_runs(evaluator.runs)], 0)
+        self.stepped_inputs = np.any(
+            [run.holds_inputs for run in list_weighted_runs(evaluator.runs)], 0
+        )
 
     def add(self, candidates: Iterable[Candidate]) -> None:
         """Train each of the candidates that is new and may win, until the time limit is reached.
@@ -171,10 +173,10 @@ class Table:
         if candidate not in self.validated:
             return np.inf
         if candidate not in self._scores:
-            errors = self.get_error(candidate), self.validated[candidate].typical
+            errors = self.get_error(candidate), self.validated[candidate].unseen_error
             self._scores[candidate] = self._score(candidate, *errors)
         drift, blows_up = self.stability.get(candidate, Stability())
-        return self._scores[candidate] * (SURCHARGE if blows_up else 1) + min(drift, POOR)
+        return self._scores[candidate] * (SURCHARGE if blows_up else 1) + min(drift, POOR_ERROR)
 
     def _score(self, candidate: Candidate, error: float, unseen_error: float) -> float:
         """Return the score for the given errors, before any test of stability."""
@@ -202,7 +204,7 @@ class Table:
         # responses do not show how a nonlinear term behaves under inputs that change.
         is_nonlinear = any(part.letter in "HGN" for part in candidate.parts)
         risks = [candidate.scale == "level", is_nonlinear and self._has_only_steps]
-        return SURCHARGE ** sum(surprises) * FAR ** sum(risks) * richness
+        return SURCHARGE ** sum(surprises) * FAR_FACTOR ** sum(risks) * richness
 
     # Picking the best candidate.
 
@@ -241,13 +243,13 @@ class Table:
     def _adjust_score(self, candidate: Candidate) -> float:
         """Return a candidate's score, raised where it is less reliable.
 
-        Once a final search has been validated, a screened candidate must be better by `CLEARLY` to
-        lead. A final candidate that fits the training runs worse than a sibling does must score
+        Once a final search has been validated, a screened candidate must be better by `CLEAR_GAIN`
+        to lead. A final candidate that fits the training runs worse than a sibling does must score
         better than that sibling by `SURCHARGE`.
         """
         if candidate.stage == "screen":
-            return self.score(candidate) * (CLEARLY if self._has_finals else 1)
-        score, best = self.score(candidate), self.best_sibling(candidate)
+            return self.score(candidate) * (CLEAR_GAIN if self._has_finals else 1)
+        score, best = self.score(candidate), self.find_best_sibling(candidate)
         is_reliable = best == candidate or SURCHARGE * score < self.score(best)
         return score if is_reliable else SURCHARGE * score
 
@@ -274,10 +276,10 @@ class Table:
             return max(score, unaided_error * self.compute_surcharge(candidate))
 
         winner = min(best_by_aid, key=score_unaided)
-        if self.validated[winner].unaided_error <= POOR or len(best_by_aid) == 1:
+        if self.validated[winner].unaided_error <= POOR_ERROR or len(best_by_aid) == 1:
             return winner
         followers = (
-            candidate for candidate in best_by_aid[1:] if self.get_error(candidate) < FOLLOWS
+            candidate for candidate in best_by_aid[1:] if self.get_error(candidate) < GOOD_ERROR
         )
         return next(filter(self.has_reason_to_fail, followers), winner)
 
@@ -373,8 +375,8 @@ class Table:
         # pass over the grid may still gain much.
         if candidate.stage != "screen":
             siblings = self._siblings[candidate.problem]
-            return CLEARLY * min(map(self.get_error, siblings), default=np.inf)
-        projection_errors = self.evaluator.get_view(candidate).floors
+            return CLEAR_GAIN * min(map(self.get_error, siblings), default=np.inf)
+        projection_errors = self.evaluator.get_view(candidate).projection_errors
         leader = self.pick(lambda other: self._get_aids(other) == self._get_aids(candidate))
         if leader is None:
             return np.inf
@@ -401,7 +403,7 @@ class Table:
         """Return the training error by which siblings are compared.
 
         It is raised slightly for a derivative scheme of low order, for damping and for the nested
-        method, so that each is used only for a real gain. It is raised by `CLEARLY` if the warm
+        method, so that each is used only for a real gain. It is raised by `CLEAR_GAIN` if the warm
         start fits better.
         """
         handicap = self.evaluator.list_schemes(candidate).get(candidate.derivative, 1.0)
@@ -410,9 +412,9 @@ class Table:
         if candidate.method == "nested":
             handicap *= 1 + max(self.options.search.selection.threshold, 1e-9)
         error = self.get_error(candidate)
-        return error * (handicap if error <= self.start_error else CLEARLY * handicap)
+        return error * (handicap if error <= self.start_error else CLEAR_GAIN * handicap)
 
-    def best_sibling(self, candidate: Candidate) -> Candidate:
+    def find_best_sibling(self, candidate: Candidate) -> Candidate:
         """Return the sibling that fits the training runs best, which may be the candidate."""
         return min(self._siblings[candidate.problem], key=self._handicap_error)
 
@@ -427,7 +429,7 @@ class Table:
         for candidate in pending:
             if candidate.stage == "probe" or not self.get_error(candidate) < np.inf:
                 continue
-            best = candidate if candidate.stage == "screen" else self.best_sibling(candidate)
+            best = candidate if candidate.stage == "screen" else self.find_best_sibling(candidate)
             best_case = SURCHARGE * self.get_error(candidate) * self.compute_surcharge(candidate)
             may_win = best_case < self.score(best)
             if best == candidate or (may_win and best.but(method=candidate.method) == candidate):
@@ -444,7 +446,7 @@ class Table:
             # fits slightly below it, and dropped if one fits far below it.
             noise, _ = self.evaluator.first_view.noise_and_useful_modes
             lowest_error = min(map(self.get_error, self.validated))
-            noise = min(noise, 0.99 * lowest_error) if lowest_error > NOISY * noise else 0.0
+            noise = min(noise, 0.99 * lowest_error) if lowest_error > NOISE_SHARE * noise else 0.0
             if noise != self._noise:
                 self._noise, self._scores = noise, {}
 
@@ -470,27 +472,27 @@ class Table:
 
         With `on_unseen`, the neighbour is cross-validated, and must improve the score or the error
         on unseen data by more than `TIE_FACTOR`. Otherwise it must divide the training error by
-        `CLEARLY`.
+        `CLEAR_GAIN`.
         """
         evaluator, trained = self.evaluator, self.trained[winner]
-        prepared, error_to_beat = evaluator.prepare(neighbour), trained.error / CLEARLY
+        prepared, error_to_beat = evaluator.prepare(neighbour), trained.error / CLEAR_GAIN
         # Stretches are easier to follow, so the winner is scored on the same stretches.
         if neighbour.segments != winner.segments:
             form = prepared.compiled_form
             error = form.score_with_status(trained.level.model).values / prepared.unit
-            error_to_beat = min(error / CLEARLY**2, FOLLOWS)
+            error_to_beat = min(error / CLEAR_GAIN**2, GOOD_ERROR)
         is_same_model = neighbour.problem.but(held=None, lag=0, stage="final") == winner.problem
         # The user's grid may be very large, so only the weights that the winner chose are tried.
         if is_same_model and not winner.weights.plain:
             form = evaluator.specialise(neighbour)
             return form.score(form.replay(trained.levels, None)) / prepared.unit < error_to_beat
         if not on_unseen:
-            return evaluator.train(neighbour, CLEARLY * error_to_beat).error < error_to_beat
+            return evaluator.train(neighbour, CLEAR_GAIN * error_to_beat).error < error_to_beat
         self.trained[neighbour] = evaluator.train(neighbour)
         if np.isinf(self.get_error(neighbour)):
             return False
         self.validate(neighbour)
-        unseen_gain = self.validated[winner].typical / self.validated[neighbour].typical
+        unseen_gain = self.validated[winner].unseen_error / self.validated[neighbour].unseen_error
         return max(unseen_gain, self.score(winner) / self.score(neighbour)) > TIE_FACTOR
 
     def score_levels(self, candidate: Candidate, levels: Sequence[Level]) -> float:
@@ -499,5 +501,5 @@ class Table:
         The score has no surcharge.
         """
         trained = self.evaluator.summarise(candidate, levels, None)
-        unseen_error = validation.cross_validate(self.evaluator, candidate, trained).typical
+        unseen_error = validation.cross_validate(self.evaluator, candidate, trained).unseen_error
         return balance_errors(trained.error, unseen_error)

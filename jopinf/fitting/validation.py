@@ -16,17 +16,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.patterns import TAILS, Group, group_runs, mask_of, sort_runs
+from jopinf.data.patterns import TAILS, Group, group_runs, mask_held_out, sort_runs
 from jopinf.data.runs import Runs
 from jopinf.data.stresses import mix_runs, postpone_last_orbit
-from jopinf.data.trajectory import params_of
+from jopinf.data.trajectory import get_params
 from jopinf.fitting.candidates import Candidate
-from jopinf.fitting.evaluation import Evaluator, PreparedData, Trained
+from jopinf.fitting.evaluation import Evaluator, PreparedData, SearchResult
 from jopinf.fitting.search import CompiledForm
 from jopinf.integrate.rollout import rollout
 from jopinf.integrate.settings import Integrator
 from jopinf.kernels.expansion import Span
-from jopinf.kernels.problem import factor
+from jopinf.kernels.problem import build_problem
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
 from jopinf.model.carrying import interpolate_node
@@ -38,10 +38,10 @@ from jopinf.thresholds import (
     CHAOTIC_GROWTH,
     DETERMINED_ROWS,
     FOLDS,
-    LONG,
+    LONG_WINDOWS,
     LOST_ERROR,
-    POOR,
-    RETURNS,
+    POOR_ERROR,
+    RETURN_DISTANCE,
     TRAVELLING_ERROR,
 )
 
@@ -99,15 +99,15 @@ class Validation(NamedTuple):
 
     Attributes:
         refits: The result on each fold.
-        typical: The error on unseen data by which candidates are compared. It is the geometric mean
-            over the folds, each clipped to lie between the training error and `LOST_ERROR`.
+        unseen_error: The error on unseen data by which candidates are compared. It is the geometric
+            mean over the folds, each clipped to lie between the training error and `LOST_ERROR`.
             Beside folds of whole runs, a forecast counts only if it raises that mean.
         unaided_error: The error on whole training runs from the initial state alone, without any
             stretches or velocities that the user did not ask for.
     """
 
     refits: tuple[Refit, ...]
-    typical: float
+    unseen_error: float
     unaided_error: float
 
     @property
@@ -138,7 +138,9 @@ def start_folds(evaluator: Evaluator, candidate: Candidate) -> Callable[[], list
     if prepared.folds is not None or options.search.selection.holdout is not None:
         return prepared.folds or list
     groups = _pick_evenly(group_runs(evaluator.first_view.reduction.runs), FOLDS)
-    wants_tails = options.is_choosing or prepared.view.floors[candidate.rank] > TRAVELLING_ERROR
+    wants_tails = (
+        options.is_choosing or prepared.view.projection_errors[candidate.rank] > TRAVELLING_ERROR
+    )
     # The builder gets a copy of the data without its `folds`, so that no reference cycle keeps the
     # arrays alive.
     build = functools.partial(_build_fold, dataclasses.replace(prepared), options.is_tied_to_basis)
@@ -171,7 +173,7 @@ def _build_fold(prepared: PreparedData, keeps_basis: bool, group: Group) -> Fold
     if group and prepared.view.is_pod and has_more_modes and not keeps_basis:
         rotation = prepared.view.find_modes_without(group)
         data = prepared.training.in_basis(wide_reduction, rotation)._replace(model=data.model)
-    is_left_out = np.concatenate(mask_of(group, prepared.training.runs))
+    is_left_out = np.concatenate(mask_held_out(group, prepared.training.runs))
     is_left_out = np.pad(is_left_out, (0, data.runs.ts.size - is_left_out.size))
     seen, unseen = (
         Reference.of(
@@ -180,7 +182,7 @@ def _build_fold(prepared: PreparedData, keeps_basis: bool, group: Group) -> Fold
         for mask in (~is_left_out, is_left_out)
     )
     form = dataclasses.replace(
-        whole_form, problem=factor(data, is_left_out, seen, whole_form.is_shared)
+        whole_form, problem=build_problem(data, is_left_out, seen, whole_form.is_shared)
     )
     stand_ins = {}
     for j in form.problem.list_emptied_terms(whole_form.problem):
@@ -189,7 +191,7 @@ def _build_fold(prepared: PreparedData, keeps_basis: bool, group: Group) -> Fold
             return None
         try:
             stand_ins[j] = interpolate_node(
-                coefficient, params_of(prepared.training.runs[group[0]])
+                coefficient, get_params(prepared.training.runs[group[0]])
             )
         except ValueError:
             # The other nodes do not span the parameters.
@@ -197,7 +199,7 @@ def _build_fold(prepared: PreparedData, keeps_basis: bool, group: Group) -> Fold
     return Fold(group, form, unseen, rotation, stand_ins)
 
 
-def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> Validation:
+def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: SearchResult) -> Validation:
     """Refit a trained candidate on each fold, and measure its errors on the data left out."""
     prepared = evaluator.prepare(candidate)
     holdout = evaluator.options.search.selection.holdout
@@ -215,7 +217,7 @@ def cross_validate(evaluator: Evaluator, candidate: Candidate, trained: Trained)
         outcome = predict_left_out(
             prepared, folds[i], model.with_matrix(model.matrix + update_change)
         )
-        is_poor, s = candidate.stage == "final" and outcome.error > POOR, trained.level.rank
+        is_poor, s = candidate.stage == "final" and outcome.error > POOR_ERROR, trained.level.rank
         if not (is_poor and np.isinf(forms[i].score(outcome.model))):
             return outcome
         # The refit is not admissible on its own training data, so a fit on this fold would have
@@ -259,11 +261,13 @@ def predict_left_out(prepared: PreparedData, fold: Fold, model: Model) -> Refit:
 
 def measure_norm(form: CompiledForm, scored_on: Reference) -> float:
     """Return the norm of the data, which is the score of predicting zero, or 1 if that is zero."""
-    squares = scored_on.unreachable(0)
+    squares = scored_on.sum_projection_errors(0)
     return float(np.sqrt(form.search.selection.squared_score(squares))) or 1.0
 
 
-def measure_unaided_error(evaluator: Evaluator, candidate: Candidate, trained: Trained) -> float:
+def measure_unaided_error(
+    evaluator: Evaluator, candidate: Candidate, trained: SearchResult
+) -> float:
     """Return a candidate's error without the stretches or velocities that the search added.
 
     A second order that the search chose starts from rest, as it does in `predict` by default.
@@ -287,12 +291,14 @@ def blows_up(prepared: PreparedData, level: Level) -> bool:
     """Tell whether a model blows up on runs that lie between the training runs.
 
     The test runs mix the initial states and the parameters of the training runs, and hold the
-    inputs at their extremes. Without inputs, they go on for `LONG` more training windows. A model
-    that is scored on stretches is not tested.
+    inputs at their extremes. Without inputs, they go on for `LONG_WINDOWS` more training windows. A
+    model that is scored on stretches is not tested.
     """
     form, order = prepared.compiled_form, sort_runs(prepared.training.runs)
     scored_on = form.problem.reference
-    limits = {"margin": BLOW_UP_MARGIN} | ({} if scored_on.runs.inputs.size else {"horizon": LONG})
+    limits = {"margin": BLOW_UP_MARGIN} | (
+        {} if scored_on.runs.inputs.size else {"horizon": LONG_WINDOWS}
+    )
 
     def fails(runs: Runs) -> bool:
         _, status = form.score_with_status(
@@ -305,7 +311,7 @@ def blows_up(prepared: PreparedData, level: Level) -> bool:
 
 
 def measure_drift(prepared: PreparedData, level: Level, only_cycles: bool) -> float:
-    """Measure how far a model leaves the runs' last orbits, `LONG` training windows later.
+    """Measure how far a model leaves the runs' last orbits, `LONG_WINDOWS` training windows later.
 
     A run that has settled ends on a cycle or at rest, and the model should stay there, in whatever
     phase. So the sizes of the two orbits are compared. Runs that have not settled, that have inputs
@@ -321,13 +327,15 @@ def measure_drift(prepared: PreparedData, level: Level, only_cycles: bool) -> fl
         return 0.0
     for i in _pick_evenly(sort_runs(prepared.training.runs), FOLDS + 1):
         runs, orbit_size, gap = postpone_last_orbit(scored_on.runs, i, level.rank, form.empty.stack)
-        if gap < RETURNS * variation < (orbit_size if only_cycles else np.inf):
+        if gap < RETURN_DISTANCE * variation < (orbit_size if only_cycles else np.inf):
             later = scored_on.but(runs=runs)
             model_size, status = form.score_with_status(level.model, reference=later, **UNBOUNDED)
             # The true orbit may go on changing as it did in the training window, so a multiple of
             # the gap by which it failed to close is allowed for.
             if status != Status.OUT_OF_STEPS:
-                drift = max(drift, (abs(model_size - orbit_size) - 2 * LONG * gap) / variation)
+                drift = max(
+                    drift, (abs(model_size - orbit_size) - 2 * LONG_WINDOWS * gap) / variation
+                )
     return float(drift)
 
 

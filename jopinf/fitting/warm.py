@@ -7,12 +7,12 @@ again. `advice` uses it to compare the new ROM with the start.
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jopinf.data.reduction import Wanted
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.reduction import BasisRequest
+from jopinf.data.trajectory import Trajectory, get_snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.model.model import Model
 from jopinf.rom.following import count_missing_runs
-from jopinf.rom.measures import evaluate, pooled
+from jopinf.rom.measures import evaluate, pool_errors
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
 from jopinf.thresholds import EXACT, TIE_FACTOR
@@ -63,7 +63,7 @@ def describe_start(
     return inherited, {name for name, was_chosen in is_chosen.items() if was_chosen}
 
 
-def reopen_basis(start_rom: ROM, chooses_rank: bool) -> Wanted:
+def reopen_basis(start_rom: ROM, chooses_rank: bool) -> BasisRequest:
     """Return the request for the basis of the candidates that compete with a start.
 
     The new basis keeps the start's inner product, variables and lift. The centring is left to the
@@ -76,9 +76,9 @@ def reopen_basis(start_rom: ROM, chooses_rank: bool) -> Wanted:
         transform = transform.but(scale=None)
     # A start without singular values has a basis that the user gave, which is kept.
     if not (chooses_rank or start_rom.record.singular_values.size):  # type: ignore[union-attr]
-        return Wanted(None, None, basis, None, basis.transform, False)
+        return BasisRequest(None, None, basis, None, basis.transform, False)
     rank = None if chooses_rank else basis.rank
-    return Wanted(rank, None, None, basis.inner_product.matrix, transform, False)
+    return BasisRequest(rank, None, None, basis.inner_product.matrix, transform, False)
 
 
 def compare_with_start(
@@ -98,7 +98,7 @@ def compare_with_start(
     if start_rom.basis.curve is not None:
         with silence():
             errors = [evaluate(start_rom, run) for run in runs]
-        accuracy = pooled(errors, [snapshot_weights(run) for run in runs])
+        accuracy = pool_errors(errors, [get_snapshot_weights(run) for run in runs])
         before = max(quantity.error for quantity in accuracy)
         after = max(quantity.error for quantity in record.accuracy)
         if after > max(TIE_FACTOR * before, EXACT["float64"]):

@@ -26,12 +26,12 @@ derivatives. `diffeqsolve` is not used there, for these reasons:
   move on to its next roll-out without waiting for the others.
 - Our loop can be differentiated in both forward and reverse mode, when it runs as nested scans.
 
-**`diffrax.diffeqsolve` is called in one place**, `adjoints.by_diffeqsolve`, and only if the user
-sets `Integrator(adjoint=...)`. That is also the only use of diffrax's controllers: `PIDController`
-for adaptive steps (fixed steps have a small controller of ours), and `ClipStepSizeController` at
-jumps. Even then our loop runs first, to find out whether the run can be solved and whether it is
-stiff. With `BacksolveAdjoint`, `diffeqsolve` gets diffrax's own Tsit5.
+**`diffrax.diffeqsolve` is called in one place**, `adjoints.solve_with_diffeqsolve`, and only if the
+user sets `Integrator(adjoint=...)`. That is also the only use of diffrax's controllers:
+`PIDController` for adaptive steps (fixed steps have a small controller of ours), and
+`ClipStepSizeController` at jumps. Even then our loop runs first, to find out whether the run can be
+solved and whether it is stiff. With `BacksolveAdjoint`, `diffeqsolve` gets diffrax's own Tsit5.
 
 Two integrators lie outside this package and use neither loop: `kernels.gauss_newton` propagates
-sensitivities with `phi_functions`, and exported C carries its own solvers.
+sensitivities with `compute_phi_functions`, and exported C carries its own solvers.
 """

@@ -18,7 +18,7 @@ from jopinf.integrate.system import Run
 from jopinf.model.drive import Cubics
 
 
-def by_diffeqsolve(
+def solve_with_diffeqsolve(
     run: Run, is_requested: Bool[Array, ""]
 ) -> tuple[Float[Array, "k r"], Bool[Array, ""]]:
     """Return the states at the run's times, and whether `diffeqsolve` succeeded.

@@ -21,8 +21,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int, PyTree
 
-from jopinf.integrate.fusion import fused
-from jopinf.integrate.loops import anywhere, choose, each, repeat
+from jopinf.integrate.fusion import run_fused
+from jopinf.integrate.loops import in_any_lane, map_batch, repeat_while, select_tree
 from jopinf.model.tracing import Array, precise
 
 # Each row of six weights gives one v_k as a combination of f₀ and the remainders g of the five
@@ -64,7 +64,7 @@ class _Doublings(NamedTuple):
     remaining: Int[Array, ""]
 
 
-def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
+def compute_phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
     """Return φ_1, φ_2 and φ_3 side by side, for a quarter, a half and the whole of the matrix.
 
     The method is scaling and squaring. The matrix is halved until its norm is at most 1/2, the
@@ -96,16 +96,16 @@ def phi_functions(matrix: Float[Array, "r r"]) -> Float[Array, "3 r 3*r"]:
         next_state = _Doublings(
             jnp.concatenate([state.phis[1:], doubled[None]]), state.remaining - 1
         )
-        return choose(state.remaining > 0, next_state, state)
+        return select_tree(state.remaining > 0, next_state, state)
 
     initial = _Doublings(jnp.stack([series[:-5:-1]] * 3), doublings.astype(jnp.int32))
-    phis, _ = repeat(lambda state: state.remaining > 0, double, initial, [_MOST_DOUBLINGS])
+    phis, _ = repeat_while(lambda state: state.remaining > 0, double, initial, [_MOST_DOUBLINGS])
     return phis[:, 1:].swapaxes(1, 2).reshape(3, len(eye), -1)
 
 
 def _multiply_by_rows(left: Float[Array, "m r"], right: Float[Array, "r r"]) -> Float[Array, "m r"]:
     """Multiply two matrices row by row, since a fused loop cannot hold a matrix product."""
-    return each(lambda row: row @ right, left)
+    return map_batch(lambda row: row @ right, left)
 
 
 class _Linearisation(NamedTuple):
@@ -114,8 +114,8 @@ class _Linearisation(NamedTuple):
     Attributes:
         step: The step size h for which they were computed, or NaN before the first step.
         jacobian: The Jacobian J.
-        phis: The results of `phi_functions` for h J. They are three separate arrays, so that
-            picking one copies nothing.
+        phis: The results of `compute_phi_functions` for h J. They are three separate arrays, so
+            that picking one copies nothing.
     """
 
     step: Float[Array, ""]
@@ -148,7 +148,7 @@ class _Interpolant(diffrax.AbstractLocalInterpolation):
         step_size = jax.lax.stop_gradient(jnp.asarray(self.t1 - self.t0, start.dtype))
         fraction = elapsed / jnp.where(step_size == 0, 1, step_size)
         powers = jnp.stack([elapsed, elapsed * fraction, elapsed * fraction**2])
-        phis = phi_functions(elapsed * self.jacobian)[-1]
+        phis = compute_phi_functions(elapsed * self.jacobian)[-1]
         return unravel(start + phis @ (powers[:, None] * self.polynomial).ravel())
 
 
@@ -259,15 +259,15 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 
         def linearise() -> _Linearisation:
             _, tangent = jax.linearize(lambda x: rate(begin, x), start)
-            jacobian = each(tangent, jnp.eye(start.size, dtype=dtype)).T
-            phis = tuple(phi_functions(h * jacobian))
-            return choose(is_same_size, previous, _Linearisation(h, jacobian, phis))
+            jacobian = map_batch(tangent, jnp.eye(start.size, dtype=dtype)).T
+            phis = tuple(compute_phi_functions(h * jacobian))
+            return select_tree(is_same_size, previous, _Linearisation(h, jacobian, phis))
 
         previous = solver_state.linear
         is_same_size = jnp.abs(h - previous.step) <= 4 * jnp.finfo(dtype).eps * jnp.abs(end)
-        renew = functools.partial(fused, linearise) if self.frozen else linearise
+        renew = functools.partial(run_fused, linearise) if self.frozen else linearise
         linear = (
-            jax.lax.cond(anywhere(~is_same_size), renew, lambda: previous)
+            jax.lax.cond(in_any_lane(~is_same_size), renew, lambda: previous)
             if self.renews
             else previous
         )

@@ -42,7 +42,7 @@ _FUSABLE_PRIMITIVES = frozenset({
 })  # fmt: skip
 
 
-def fused(work: Callable[[], T], batched: bool = True) -> T:
+def run_fused(work: Callable[[], T], batched: bool = True) -> T:
     """Return `work()`, computed as one CPU kernel if XLA allows it. The result has no derivative.
 
     Args:
@@ -79,7 +79,7 @@ def fused(work: Callable[[], T], batched: bool = True) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def compiled(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
+def compile_kernel(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
     """Return a version of a kernel that runs as one fused program, which is quicker to compile.
 
     The result is meant to be called from the host. Inside a JAX transformation, the kernel itself
@@ -94,7 +94,7 @@ def compiled(kernel: Callable[P, T], optimised: bool = True) -> Callable[P, T]:
 
 
 def _call_fused(function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
-    return fused(lambda: function(*args, **kwargs), batched=False)
+    return run_fused(lambda: function(*args, **kwargs), batched=False)
 
 
 @functools.cache
@@ -139,7 +139,7 @@ def _is_fusable(jaxpr: Any) -> bool:
         name, shapes = equation.primitive.name, [value.aval.shape for value in equation.invars]
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         if equation.params.get("branches_platforms"):
-            # Only the CPU's branch matters, and `loops.each` lists that one first.
+            # Only the CPU's branch matters, and `loops.map_batch` lists that one first.
             inner = inner[:1]
         if name not in _FUSABLE_PRIMITIVES or not all(map(_is_fusable, inner)):
             return False

@@ -15,17 +15,17 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Return whether the flag is set in any lane, so that all lanes take the same branch."""
     return flag
 
 
-@anywhere.def_vmap
+@in_any_lane.def_vmap
 def _reduce_over_lanes(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags.any()), False
+    return in_any_lane(flags.any()), False
 
 
-def each(function: Callable[[Any], T], members: Any) -> T:
+def map_batch(function: Callable[[Any], T], members: Any) -> T:
     """Map a function over the first axis of `members`, by a loop on a CPU and `vmap` elsewhere.
 
     A CPU gains nothing from a batch of LAPACK calls, and two such batches at once can deadlock it.
@@ -38,12 +38,12 @@ def each(function: Callable[[Any], T], members: Any) -> T:
     )
 
 
-def choose(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
+def select_tree(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """Select one of two pytrees of the same structure, leaf by leaf."""
     return jax.tree.map(lambda a, b: jax.lax.select(flag, a, b), if_true, if_false)
 
 
-def repeat(
+def repeat_while(
     is_running: Callable[[T], Array], body: Callable[[T], T], state: T, lengths: Sequence[int] = ()
 ) -> T:
     """Apply `body` to the state while any lane `is_running`, and return the final state.
@@ -54,15 +54,19 @@ def repeat(
     as many states as their sum.
     """
     if not lengths:
-        return jax.lax.while_loop(lambda current: anywhere(is_running(current)), body, state)
+        return jax.lax.while_loop(lambda current: in_any_lane(is_running(current)), body, state)
     length, *inner_lengths = lengths
 
     def advance(current: T) -> T:
-        return repeat(is_running, body, current, inner_lengths) if inner_lengths else body(current)
+        return (
+            repeat_while(is_running, body, current, inner_lengths)
+            if inner_lengths
+            else body(current)
+        )
 
     def attempt(current: T, _: None) -> tuple[T, None]:
         return jax.lax.cond(
-            anywhere(is_running(current)), advance, lambda unchanged: unchanged, current
+            in_any_lane(is_running(current)), advance, lambda unchanged: unchanged, current
         ), None
 
     state, _ = jax.lax.scan(jax.checkpoint(attempt, prevent_cse=False), state, length=length)

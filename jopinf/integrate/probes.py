@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jopinf.integrate.exponential import Exponential, RepeatedExponential
-from jopinf.integrate.fusion import fused
-from jopinf.integrate.loops import each
-from jopinf.integrate.system import Field, Run, System, system
+from jopinf.integrate.fusion import run_fused
+from jopinf.integrate.loops import map_batch
+from jopinf.integrate.system import Field, Run, System, build_system
 from jopinf.model.tangents import find_dependent_results
 from jopinf.model.tracing import Array
 
@@ -56,14 +56,14 @@ def build_probed_system(run: Run, moving: Sequence[bool]) -> System:
 
     `moving` tells, for each leaf of `run`, whether a derivative is taken with respect to it.
     """
-    ode = system(run, differentiable=True)
+    ode = build_system(run, differentiable=True)
     if ode.dt is not None or isinstance(run.integrator.adjoint, diffrax.BacksolveAdjoint):
         # Fixed steps are part of the model's definition, and `BacksolveAdjoint` controls the steps
         # of its own backward solve.
         return ode
     run, rtol, atol = jax.lax.stop_gradient((run, ode.rtol, ode.atol))
     longest_gap = jnp.diff(run.ts).max(initial=0)
-    field = system(run, differentiable=True).field
+    field = build_system(run, differentiable=True).field
     solver = jax.tree.map(_stop_gradient, ode.solver)
     directions, count = _make_directions(run, moving)
     solver = _ProbedSolver(solver, field, directions, count, rtol, atol, longest_gap)
@@ -95,7 +95,7 @@ def _make_directions(run: Run, moving: Sequence[bool]) -> tuple[dict[int, Array]
             size = jnp.abs(leaves[i]).max(initial=0)
             size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
             perturbed[i] += amounts[probes.index(kind)] * size * _make_generic(leaves[i])
-        field = system(jax.tree.unflatten(structure, perturbed), differentiable=True).field
+        field = build_system(jax.tree.unflatten(structure, perturbed), differentiable=True).field
         return jax.tree.leaves(field)
 
     # Leaves that no probe affects must stay constants, because a function may have no derivative
@@ -164,7 +164,7 @@ class _ProbedSolver(diffrax.AbstractAdaptiveSolver):
             terms, t0, t1, y0, args, inner_state, made_jump
         )
         same_step = jax.lax.stop_gradient((t0, t1, y0, args, inner_state))
-        probes, error_ratio, stiffness_pair = fused(
+        probes, error_ratio, stiffness_pair = run_fused(
             lambda: self._advance_probes(probes, *same_step)
         )
         tolerance = self.atol + self.rtol * jnp.maximum(abs(y0), abs(y1))
@@ -199,7 +199,7 @@ class _ProbedSolver(diffrax.AbstractAdaptiveSolver):
             _, changes = jax.jvp(step, ({i: leaves[i] for i in self.directions}, y0), probe)
             return changes
 
-        ends, errors, stiffness_pairs = each(step_tangents, (self.directions, probes.tangents))
+        ends, errors, stiffness_pairs = map_batch(step_tangents, (self.directions, probes.tangents))
         is_first, errors = np.arange(len(ends)) == 0, jnp.abs(errors).max(1)
         peaks = jnp.maximum(probes.peaks, jnp.abs(ends).max(1))
         # A probe that starts from zero has no size yet. Its error is compared with the size that it

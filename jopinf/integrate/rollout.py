@@ -16,23 +16,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate import stepping
-from jopinf.integrate.adjoints import by_diffeqsolve
-from jopinf.integrate.loops import anywhere, choose, each
+from jopinf.integrate.adjoints import solve_with_diffeqsolve
+from jopinf.integrate.loops import in_any_lane, map_batch, select_tree
 from jopinf.integrate.probes import build_probed_system
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import IVP, Block, End
-from jopinf.integrate.system import BLOCK, Run, System, system
+from jopinf.integrate.system import BLOCK, Run, System, build_system
 from jopinf.model.drive import Drive
 from jopinf.model.model import Model
-from jopinf.model.tangents import defined_where, is_moving, tangent_of
+from jopinf.model.tangents import compute_tangent, defined_where, is_moving
 from jopinf.model.tracing import (
     Array,
     Static,
     is_traced,
     kernel,
-    native,
     on_host,
     require_precision,
+    to_native_float,
 )
 
 # These are the caps on adaptive and on fixed steps, unless `Integrator.max_steps` is set.
@@ -122,7 +122,7 @@ def rollout(
         (True, [1.0, 0.3679, 0.1353])
     """
     dtype = require_precision(model.scale.dtype)
-    x0, ts, drive = jax.tree.map(native, (x0, ts, drive or Drive(np.zeros(0, dtype))))
+    x0, ts, drive = jax.tree.map(to_native_float, (x0, ts, drive or Drive(np.zeros(0, dtype))))
     model = model if model.closures else model.current(*drive.sizes)
     run = Run(model.anonymous(), x0, ts, drive, active, integrator.typed(dtype))
     solution = integrate(run)
@@ -136,25 +136,27 @@ def integrate(run: Run) -> Solution:
     """
     if run.integrator.adjoint is None:
         return _integrate_by_stepping(run)
-    return in_turn(run.integrator, functools.partial(_try_solver, run, True, _DiffeqsolveLoop()))
+    return try_solvers(
+        run.integrator, functools.partial(_try_solver, run, True, _DiffeqsolveLoop())
+    )
 
 
 def integrate_all(make_run: Callable[..., Run], integrator: Integrator, *members: Any) -> Solution:
     """Integrate a batch of runs, each made by `make_run(*member, integrator=integrator)`.
 
     The `members` are batched along their first axis. Implicit solvers call LAPACK, which is unsafe
-    under `vmap` on a CPU, so their batches go through `each`.
+    under `vmap` on a CPU, so their batches go through `map_batch`.
     """
 
     def integrate_member(member: tuple[Any, ...]) -> Solution:
         return integrate(make_run(*member, integrator=integrator))
 
     if integrator.is_implicit:
-        return each(integrate_member, members)
+        return map_batch(integrate_member, members)
     return jax.vmap(integrate_member)(members)
 
 
-def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
+def try_solvers(settings: Any, work: Callable[[Any, Any], T], result: Any = None) -> T:
     """Call `work(attempt, result)` for each of `settings.attempts`, and return the last result.
 
     `settings` is an `Integrator`, or settings that hold one. Each attempt has the next solver, and
@@ -163,8 +165,8 @@ def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) ->
     """
     for attempt in settings.attempts:
         result = work(attempt, result)
-        if attempt.yields:
-            stiff = anywhere(result.stiff) if is_traced(result.stiff) else result.stiff
+        if attempt.stops_if_stiff:
+            stiff = in_any_lane(result.stiff) if is_traced(result.stiff) else result.stiff
             if not (is_traced(stiff) or stiff):
                 break
     return result
@@ -173,7 +175,7 @@ def in_turn(settings: Any, work: Callable[[Any, Any], T], result: Any = None) ->
 @jax.custom_jvp
 def _integrate_by_stepping(run: Run) -> Solution:
     """Integrate a run by the plain loop. Its derivatives come from the slower checkpointed loop."""
-    return in_turn(run.integrator, functools.partial(_try_solver, run, True, _PlainLoop()))
+    return try_solvers(run.integrator, functools.partial(_try_solver, run, True, _PlainLoop()))
 
 
 @functools.partial(_integrate_by_stepping.defjvp, symbolic_zeros=True)
@@ -185,11 +187,11 @@ def _integrate_by_stepping_jvp(
 
     def differentiable_states(run: Run) -> Array:
         attempt = functools.partial(_try_solver, run, solution.ok, _DifferentiableLoop(moving))
-        repeated = in_turn(run.integrator, attempt)
+        repeated = try_solvers(run.integrator, attempt)
         # The checkpointed loop allows fewer steps. If it alone fails, the derivatives are NaN.
         return defined_where(repeated.ok | ~solution.ok, repeated.states, run)
 
-    states_tangent = tangent_of(differentiable_states, primals, tangents)
+    states_tangent = compute_tangent(differentiable_states, primals, tangents)
     return solution, Solution(states_tangent, np.zeros((), jax.dtypes.float0))
 
 
@@ -197,7 +199,7 @@ class _PlainLoop(Static):
     """Integration by a fused `while_loop`, which is fast but has no derivatives."""
 
     def __call__(self, run: Run, is_requested: Bool[Array, ""]) -> Solution:
-        return _collect_states(system(run), run, is_requested, ())
+        return _collect_states(build_system(run), run, is_requested, ())
 
 
 class _DifferentiableLoop(Static):
@@ -224,8 +226,8 @@ class _DiffeqsolveLoop(Static):
     def __call__(self, run: Run, is_requested: Bool[Array, ""]) -> Solution:
         """Run the plain loop first, to find out whether this solver can solve the run at all."""
         plain = _PlainLoop()(jax.lax.stop_gradient(run), is_requested)
-        states, solved = by_diffeqsolve(_block_gradients_if_failed(run, plain.ok), plain.ok)
-        failure = jnp.int32(End.STIFF if run.integrator.yields else End.OUT_OF_STEPS)
+        states, solved = solve_with_diffeqsolve(_block_gradients_if_failed(run, plain.ok), plain.ok)
+        failure = jnp.int32(End.STIFF if run.integrator.stops_if_stiff else End.OUT_OF_STEPS)
         return Solution(states, jnp.where(plain.ok & ~solved, failure, plain.end))
 
 
@@ -250,7 +252,9 @@ def _try_solver(
         return solve(is_requested)
     is_stiff = earlier.end == End.STIFF
     return jax.lax.cond(
-        anywhere(is_stiff), lambda: choose(is_stiff, solve(is_stiff), earlier), lambda: earlier
+        in_any_lane(is_stiff),
+        lambda: select_tree(is_stiff, solve(is_stiff), earlier),
+        lambda: earlier,
     )
 
 
@@ -292,7 +296,7 @@ def _collect_states(ode: System, run: Run, is_requested: Array, lengths: Sequenc
         budget=jnp.full_like(cap, jnp.inf) if lengths else cap,
         pace=jnp.zeros_like(cap),
         patience=stepping.PATIENCE,
-        wanted=is_requested,
+        is_requested=is_requested,
     )
 
     def record(states: Array, block: Block) -> tuple[Array, bool]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jopinf.errors import require
 from jopinf.integrate.exponential import Exponential
-from jopinf.model.tracing import UNSAVED, Settings, frozen_array
+from jopinf.model.tracing import UNSAVED, Settings, freeze_array
 
 _TSIT5, _EXPONENTIAL = diffrax.Tsit5(), Exponential()
 
@@ -35,7 +35,7 @@ class Integrator(Settings):
             and initial states. The default is 1e8.
         adjoint: A diffrax adjoint, with which roll-outs go through `diffrax.diffeqsolve`. The
             default, None, uses jopinf's own loop, which has both forward and reverse mode.
-        yields: Set internally. True if the solver should give up on a stiff run, because
+        stops_if_stiff: Set internally. True if the solver should give up on a stiff run, because
             another solver follows.
         capacity: Set internally. The number of steps that a derivative can follow,
             however few the output times are.
@@ -48,7 +48,9 @@ class Integrator(Settings):
     max_steps: Any = None
     limit: Any = 1e8
     adjoint: Any = None
-    yields: bool = dataclasses.field(default=False, init=False, repr=False, metadata=UNSAVED)
+    stops_if_stiff: bool = dataclasses.field(
+        default=False, init=False, repr=False, metadata=UNSAVED
+    )
     capacity: int = dataclasses.field(default=2**16, init=False, repr=False, metadata=UNSAVED)
 
     def __post_init__(self) -> None:
@@ -91,11 +93,11 @@ class Integrator(Settings):
         """
         info = np.finfo(dtype)
         return self.but(
-            rtol=frozen_array(max(self.rtol, 30 * float(info.eps)), dtype),
-            atol=frozen_array(max(self.atol, float(info.eps)), dtype),
-            dt=self.dt and frozen_array(self.dt, dtype),
-            max_steps=frozen_array(self.max_steps or 0, dtype),
-            limit=frozen_array(min(self.limit, float(info.max) ** 0.125), dtype),
+            rtol=freeze_array(max(self.rtol, 30 * float(info.eps)), dtype),
+            atol=freeze_array(max(self.atol, float(info.eps)), dtype),
+            dt=self.dt and freeze_array(self.dt, dtype),
+            max_steps=freeze_array(self.max_steps or 0, dtype),
+            limit=freeze_array(min(self.limit, float(info.max) ** 0.125), dtype),
             capacity=max(self.capacity, 4 ** math.ceil(math.log(2 * (self.max_steps or 1), 4))),
         )
 
@@ -111,4 +113,4 @@ class Integrator(Settings):
             return (self,)
         if self.dt is not None:
             return (self.but(solver=_TSIT5),)
-        return self.but(solver=_TSIT5, yields=True), self.but(solver=_EXPONENTIAL)
+        return self.but(solver=_TSIT5, stops_if_stiff=True), self.but(solver=_EXPONENTIAL)

@@ -21,8 +21,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jopinf.integrate.explicit import is_stability_limited
 from jopinf.integrate.exponential import Exponential
-from jopinf.integrate.fusion import fused
-from jopinf.integrate.loops import choose, repeat
+from jopinf.integrate.fusion import run_fused
+from jopinf.integrate.loops import repeat_while, select_tree
 from jopinf.integrate.system import BLOCK, Stretch, System
 from jopinf.model.drive import Cubics
 from jopinf.model.tracing import Array
@@ -47,7 +47,7 @@ class End(enum.IntEnum):
     RUNNING = -1
     ARRIVED = 0
     STOPPED = 1
-    LEFT = 2
+    DIVERGED = 2
     OUT_OF_STEPS = 3
     STIFF = 4
 
@@ -67,7 +67,7 @@ class IVP(NamedTuple):
             passed.
         patience: A solver that may give up on a stiff run does so once it is seen to need this many
             steps more than the exponential method would cost.
-        wanted: If False, no step is taken.
+        is_requested: If False, no step is taken.
     """
 
     t0: Float[Array, ""]
@@ -78,7 +78,7 @@ class IVP(NamedTuple):
     budget: Float[Array, ""]
     pace: Float[Array, ""]
     patience: Int[Array, ""] | int
-    wanted: Bool[Array, ""]
+    is_requested: Bool[Array, ""]
 
 
 class Block(NamedTuple):
@@ -154,15 +154,15 @@ def solve(
     """Step until the run ends, and return the final state of the loop.
 
     `observed` is the observer's initial result. Without `lengths` the loop is fused and has no
-    derivatives. With them it is differentiable, as `repeat` explains, and its result is still
+    derivatives. With them it is differentiable, as `repeat_while` explains, and its result is still
     `End.RUNNING` if it needs more steps than they allow.
     """
     stepper = Stepper(system, ivp, observe)
     initial, advance = stepper.init(observed), stepper.advance
     loop = functools.partial(
-        repeat, lambda state: state.end == End.RUNNING, advance, initial, lengths
+        repeat_while, lambda state: state.end == End.RUNNING, advance, initial, lengths
     )
-    return loop() if lengths else fused(loop)
+    return loop() if lengths else run_fused(loop)
 
 
 class Stepper:
@@ -178,12 +178,12 @@ class Stepper:
     def __init__(self, system: System, ivp: IVP, observe: Observer) -> None:
         self.system, self.ivp, self.observe, self.clock = system, ivp, observe, system.clock
         self.eps, self.is_adaptive = float(jnp.finfo(ivp.x0).eps), system.dt is None
-        if system.lands:
+        if system.steps_to_outputs:
             self.width = 1
         else:
             self.width = BLOCK if self.is_adaptive and not system.sampled else 2
         self.span = jax.lax.stop_gradient(ivp.t1 - ivp.t0)
-        self.exponential_cost = _estimate_exponential_cost(system) if system.yields else 0
+        self.exponential_cost = _estimate_exponential_cost(system) if system.stops_if_stiff else 0
 
     def advance(self, state: State) -> State:
         """Attempt one step and report it to the observer. A run that has ended stays as it is."""
@@ -208,7 +208,9 @@ class Stepper:
         _, stretch = _find_next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
         solver_state = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, stretch)
         solver_state, zero = jax.tree.map(jnp.asarray, solver_state), jnp.int32(0)
-        end = jnp.where(ivp.wanted, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED)
+        end = jnp.where(
+            ivp.is_requested, jnp.where(self.span > 0, End.RUNNING, End.ARRIVED), End.STOPPED
+        )
         next_output = 1 + jnp.where(ivp.t0 < clock.end, clock.first, clock.last)
         end = end.astype(jnp.int32)
         return State(ivp.t0, ivp.x0, solver_state, h, zero, zero, next_output, end, observed)
@@ -217,7 +219,7 @@ class Stepper:
         """Attempt a step, which ends at the next stop at the latest. `ts` are the next outputs."""
         system, slack, is_running = self.system, self._slack(state.t), state.end == End.RUNNING
         stop, stretch = _find_next_stop(
-            system, state.t + slack, self.ivp.t1, ts if system.lands else None
+            system, state.t + slack, self.ivp.t1, ts if system.steps_to_outputs else None
         )
         t = _find_next_time(system, self.ivp.t0, state.t, state.h, stop, slack)
         # A run that has ended still steps with its batch, and must not divide by a step of zero.
@@ -232,7 +234,7 @@ class Stepper:
         squared_error = _measure_error(system, state.x, x, error)
         order = system.solver.error_order(system.terms)
         taken = jax.lax.stop_gradient(t - state.t)
-        h = _adapt_step_size(state.h, taken, squared_error, order, system.lands)
+        h = _adapt_step_size(state.h, taken, squared_error, order, system.steps_to_outputs)
         return Step(t, x, solver_state, dense, solved, is_running & (squared_error <= 1), h)
 
     def interpolate(
@@ -240,7 +242,7 @@ class Stepper:
     ) -> tuple[Block, Bool[Array, ""]]:
         """Return the block of states that the step passes, and whether it passes further times."""
         due = step.accepted & (ts <= step.t + 4 * self.eps * jnp.abs(step.t)) & is_output
-        if self.system.lands:
+        if self.system.steps_to_outputs:
             states = jax.lax.select(ts[0] > state.t, step.x, state.x)[None]
         else:
             interpolant = self.system.solver.interpolation_cls(t0=state.t, t1=step.t, **step.dense)
@@ -260,10 +262,10 @@ class Stepper:
             state = state._replace(
                 solver_state=state.solver_state._replace(linear=step.solver_state.linear)
             )
-        t, x, solver_state = choose(
+        t, x, solver_state = select_tree(
             advances, (step.t, step.x, step.solver_state), (state.t, state.x, state.solver_state)
         )
-        is_limited = advances & (self.system.yields and is_stability_limited(step.dense))
+        is_limited = advances & (self.system.stops_if_stiff and is_stability_limited(step.dense))
         return state._replace(
             t=t,
             x=x,
@@ -282,11 +284,11 @@ class Stepper:
         steps = state.steps.astype(state.t.dtype)
         is_out_of_steps = steps >= ivp.budget + ivp.pace * (state.t - ivp.t0) / self.span
         reasons = {
-            End.LEFT: is_stalled | step.accepted & ~(is_inside & step.solved),
+            End.DIVERGED: is_stalled | step.accepted & ~(is_inside & step.solved),
             End.STOPPED: jnp.logical_not(should_continue),
             End.ARRIVED: state.t >= ivp.t1,
         }
-        if self.system.yields:
+        if self.system.stops_if_stiff:
             reasons[End.STIFF] = is_out_of_steps | self._is_stiff(state, ivp.patience)
         else:
             reasons[End.OUT_OF_STEPS] = is_out_of_steps

@@ -1,8 +1,8 @@
 """The set-up of one run of a model for a diffrax solver.
 
-`system` turns a `Run` into a `System`: a right-hand side in which everything that is constant along
-the run is computed once, the solver that will really be used, and the times at which steps must
-stop. `rollout`, `probes` and the scoring in `kernels` call it.
+`build_system` turns a `Run` into a `System`: a right-hand side in which everything that is constant
+along the run is computed once, the solver that will really be used, and the times at which steps
+must stop. `rollout`, `probes` and the scoring in `kernels` call it.
 """
 
 import dataclasses
@@ -23,8 +23,8 @@ from jopinf.model.coefficients import Function, Interpolated, Params
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.table import Products, Table
-from jopinf.model.terms import factors, jumps, monomials, padded_monomials
+from jopinf.model.table import FormTable, Products
+from jopinf.model.terms import find_coefficients, list_jumps, monomials, padded_monomials
 from jopinf.model.tracing import Array, Tree
 
 # A step is interpolated at no more than this many output times at once.
@@ -68,8 +68,8 @@ class Run(NamedTuple):
     """All that defines one roll-out.
 
     Attributes:
-        model: A `Model`, or a `Table`. The drive of a table holds the coefficients θ_i in place of
-            the parameters.
+        model: A `Model`, or a `FormTable`. The drive of a table holds the coefficients θ_i in place
+            of the parameters.
         x0: The initial reduced state.
         ts: The output times, of which the first is that of `x0`.
         drive: The parameters and inputs.
@@ -104,8 +104,9 @@ class Field(Tree):
     For a discrete-time model f it is (f(x) − x) / step, so that one Euler step applies f.
 
     Attributes:
-        model: The `Model` or `Table`.
-        products: The right-hand side of a `Table`, which replaces `steady` and `varying`; or None.
+        model: The `Model` or `FormTable`.
+        products: The right-hand side of a `FormTable`, which replaces `steady` and `varying`; or
+            None.
         steady: For each degree, the sum of the operators that are constant along the run, padded
             with columns of zeros.
         varying: For the index of each other term, its operators, one for each coefficient.
@@ -178,8 +179,9 @@ class System(NamedTuple):
         longest: The largest adaptive step size, or None.
         edges: The times at which a coefficient jumps, or None.
         sampled: True if adaptive steps must stop at each sample of the inputs or parameters.
-        lands: True if steps must stop at each output time, because interpolating would cost more.
-        yields: True if the solver should give up on a stiff run.
+        steps_to_outputs: True if steps must stop at each output time, because interpolating would
+            cost more.
+        stops_if_stiff: True if the solver should give up on a stiff run.
     """
 
     field: Field
@@ -191,8 +193,8 @@ class System(NamedTuple):
     longest: Float[Array, ""] | None
     edges: Float[Array, " edges"] | None
     sampled: bool
-    lands: bool
-    yields: bool
+    steps_to_outputs: bool
+    stops_if_stiff: bool
 
     @property
     def terms(self) -> diffrax.AbstractTerm:
@@ -200,7 +202,7 @@ class System(NamedTuple):
         return diffrax.ODETerm(self.field)
 
 
-def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -> System:
+def build_system(run: Run, differentiable: bool = False, clock: Clock | None = None) -> System:
     """Set up a run for the stepping loop or for `diffeqsolve`.
 
     Args:
@@ -220,7 +222,7 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     rtol, atol = integrator.rtol, integrator.atol * state_size
     steady, varying = _split_operators(model, drive._replace(inputs=None), start)
     has_constant_jacobian = _has_constant_jacobian(model) and not drive.params_vary
-    products = model.multiply_out(drive.params) if isinstance(model, Table) else None
+    products = model.multiply_out(drive.params) if isinstance(model, FormTable) else None
     solver, dt = _with_tolerances(integrator.solver, rtol, atol), integrator.dt
 
     if step is not None:
@@ -236,10 +238,10 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     elif dt is None and differentiable and type(solver) is Exponential and not integrator.adjoint:
         solver = FrozenExponential()
 
-    has_functions = bool(factors(model.terms, Function) or model.known)
+    has_functions = bool(find_coefficients(model.terms, Function) or model.known)
     if products is None and not model.reads_inputs:
         drive = drive._replace(inputs=None)
-    drive, edges = drive.tabulated(), jumps(model.terms if step is None else ())
+    drive, edges = drive.tabulated(), list_jumps(model.terms if step is None else ())
     # A long step from rest could pass over a short pulse of forcing without seeing it.
     may_have_pulses = has_functions or any(isinstance(source, Signal) for source in drive)
     longest = 2 * clock.longest_gap if may_have_pulses else None
@@ -248,12 +250,24 @@ def system(run: Run, differentiable: bool = False, clock: Clock | None = None) -
     field = Field(model, products, steady, varying, drive, active, limit, end, differentiable)
     sampled = any(isinstance(source, Cubics) for source in drive) and dt is None
     stops = jnp.asarray(edges, x0.dtype) if edges.size else None
-    lands = dt is None and isinstance(solver, Exponential)
-    yields = dt is None and integrator.yields
+    steps_to_outputs = dt is None and isinstance(solver, Exponential)
+    stops_if_stiff = dt is None and integrator.stops_if_stiff
     if not (differentiable and isinstance(integrator.adjoint, diffrax.BacksolveAdjoint)):
         # `BacksolveAdjoint` is excepted because it hands the solver a pytree, not a vector.
         solver = _make_steppable(solver)
-    return System(field, clock, solver, rtol, atol, dt, longest, stops, sampled, lands, yields)
+    return System(
+        field,
+        clock,
+        solver,
+        rtol,
+        atol,
+        dt,
+        longest,
+        stops,
+        sampled,
+        steps_to_outputs,
+        stops_if_stiff,
+    )
 
 
 def _make_steppable(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -275,7 +289,9 @@ def _split_operators(
     varying: dict[int, Array] = {}
     for j, term in enumerate(model.terms):
         blocks = model.operators[j].reshape(model.rank, model.widths[j], -1).swapaxes(0, 1)
-        if term.by.steady and not (drive.params_vary and factors([term], (Params, Interpolated))):
+        if term.by.steady and not (
+            drive.params_vary and find_coefficients([term], (Params, Interpolated))
+        ):
             operator = term.by.combine(blocks, drive.at(t))
             steady[term.degree] = steady.get(term.degree, 0) + operator
         else:

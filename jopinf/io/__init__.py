@@ -14,7 +14,7 @@
    times, and assigns arrays or columns to the roles. A role is one of "states", "inputs",
    "outputs", "params" and "derivatives". The user's options (`choices.Choices`) come first, and
    guesses from names and shapes fill in the rest. An uncertain guess gives a warning, and an
-   ambiguous file raises `choices.Unclear`. Both name the option that settles the matter.
+   ambiguous file raises `choices.UnclearFileError`. Both name the option that settles the matter.
 5. The `Trajectory`. `events` merges rows that have the same time, `reading` builds the
    `Trajectory`, and `signals` adds any inputs and outputs that lie in other files.
 

@@ -11,7 +11,7 @@ import re
 
 import numpy as np
 
-from jopinf.errors import listing, notice
+from jopinf.errors import format_list, notice
 from jopinf.io.choices import DEFAULT_NAMES, Choices, as_list, is_run_name, require_clear
 from jopinf.io.contents import Contents, reorder
 from jopinf.io.times import is_position_name, is_time_name, simplify_name
@@ -40,7 +40,7 @@ def split_array_runs(contents: Contents, choices: Choices) -> list[Contents]:
         groups = _split_by_group(contents, contents.arrays[largest].size, choices)
         if groups:
             return groups
-    main_name, *_ = (contents.matching(state_names[0]) if state_names else []) or [largest]
+    main_name, *_ = (contents.find_matches(state_names[0]) if state_names else []) or [largest]
     runs = [contents]
     # Splitting along the last axis first leaves the numbers of the other axes valid.
     for axis in sorted(_find_run_axes(contents, main_name, choices), reverse=True):
@@ -107,7 +107,9 @@ def _split_by_group(contents: Contents, largest_size: int, choices: Choices) -> 
         and varied
         and not {*map(simplify_name, varied)} & {*DEFAULT_NAMES["params"]}
     ):
-        notice(f"{listing(map(repr, varied), 8)} differ between the runs; choose any with params=.")
+        notice(
+            f"{format_list(map(repr, varied), 8)} differ between the runs; choose any with params=."
+        )
     return runs
 
 
@@ -166,14 +168,16 @@ def _find_run_axes(contents: Contents, main_name: str, choices: Choices) -> list
         return [axis % len(shape)]
     param_names = [] if choices.params is None else as_list(choices.params)
     param_names = [
-        n for name in param_names if isinstance(name, str) for n in contents.matching(name)
+        n for name in param_names if isinstance(name, str) for n in contents.find_matches(name)
     ]
     if not any(labels):
         return _guess_run_axis(contents, main_name, param_names, choices)
     time_names = [
         n for n in contents.axis_names if n in contents.dense and contents.is_time_array(n)
     ]
-    time_names = contents.matching(choices.time) if isinstance(choices.time, str) else time_names
+    time_names = (
+        contents.find_matches(choices.time) if isinstance(choices.time, str) else time_names
+    )
     time_labels = {
         label for name in time_names for label in contents.axis_names.get(name, [name])[-1:]
     }

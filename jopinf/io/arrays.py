@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout, Variable
-from jopinf.data.rounding import increases, unrounded
-from jopinf.errors import listing, notice
+from jopinf.data.rounding import is_increasing, undo_rounding
+from jopinf.errors import format_list, notice
 from jopinf.io.choices import (
     DEFAULT_NAMES,
     Choices,
@@ -84,7 +84,7 @@ def interpret_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
     lacking = contents.missing_at_start.intersection(time_first)
     first = 1 if lacking else 0
     if lacking:
-        notice(f"left out the first step, which lacks {listing(map(repr, lacking))}.")
+        notice(f"left out the first step, which lacks {format_list(map(repr, lacking))}.")
     arguments: dict[str, Any] = {}
     for role in roles.keys() & {"states", "derivatives"}:
         arguments[role] = stack_variables([time_first[name] for name in roles[role]], first)
@@ -104,7 +104,7 @@ def interpret_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:
         "layout": _build_layout(contents, roles, axis_orders, arguments, unit),
     }
     # The files of a series are sorted by their own times if the numbers in their names disagree.
-    is_shuffled = is_series and not increases(ts) and increases(np.sort(ts))
+    is_shuffled = is_series and not is_increasing(ts) and is_increasing(np.sort(ts))
     return take_rows(arguments, np.argsort(arguments["ts"])) if is_shuffled else arguments
 
 
@@ -118,7 +118,7 @@ def _resolve(contents: Contents, choice: Any, option: str) -> list[str]:
     require_clear(as_list(choice), f"{option}= is empty; name an array, or leave the option out.")
     names = []
     for name in as_list(choice):
-        matches = [match for match in contents.matching(name) if match in contents.dense]
+        matches = [match for match in contents.find_matches(name) if match in contents.dense]
         problem = "several arrays" if matches else "no array"
         require_clear(len(matches) == 1, f"{option}={name!r} names {problem}.")
         names += matches
@@ -151,7 +151,7 @@ def _assign_roles(contents: Contents, choices: Choices) -> dict[str, list[str]]:
             roles[role] = matches
     if "params" not in roles and contents.params:
         roles["params"] = contents.params
-        names = listing(map(repr, contents.params))
+        names = format_list(map(repr, contents.params))
         notice(f"took {names} for the parameters; say so, or choose others, with params=.")
     return roles
 
@@ -203,8 +203,8 @@ def _guess_states(
     has_matrices = any(a.size > 1 and not _is_vector(a) for a in contents.arrays.values())
     if time_name and len(fields) > 1 and not (has_matrices or series):
         notice(
-            f"took the signals {listing(map(repr, fields), 20)} for the states; choose among them "
-            "with states=, inputs= or outputs=."
+            f"took the signals {format_list(map(repr, fields), 20)} for the states; choose among "
+            "them with states=, inputs= or outputs=."
         )
         return fields
     _require_single(fields, "states", "states")
@@ -217,8 +217,8 @@ def _guess_states(
 
 
 def _require_single(names: list[str], role: str, option: str) -> None:
-    """Raise `Unclear` if more than one array could fill a role."""
-    candidates = listing(map(repr, names))
+    """Raise `UnclearFileError` if more than one array could fill a role."""
+    candidates = format_list(map(repr, names))
     require_clear(len(names) < 2, f"{candidates} could each be the {role}; choose with {option}=.")
 
 
@@ -243,7 +243,7 @@ def _generate_times(
             f"took the numbers in the names of the {count} steps of {name!r}, {numbers[0]:g} to "
             f"{numbers[-1]:g}, for the times; if they only count, give the step with dt=."
         )
-        return unrounded(numbers)
+        return undo_rounding(numbers)
     steps = (numbers - numbers[0]) / np.diff(numbers).min()
     require_clear(
         np.allclose(steps, steps.round(), rtol=1e-3, atol=0),
@@ -341,7 +341,9 @@ def _find_coordinates(contents: Contents, name: str, axes: list[int]) -> list[st
     vectors = {n: a.size for n, a in contents.visible.items() if _is_vector(a) and n != name}
     position_names, chosen = sorted(filter(is_position_name, vectors)), []
     for axis in axes:
-        candidates = contents.matching(labels[axis]) if labels and labels[axis] else position_names
+        candidates = (
+            contents.find_matches(labels[axis]) if labels and labels[axis] else position_names
+        )
         matches = (n for n in candidates if vectors.get(n) == shape[axis] and n not in chosen)
         chosen.append(next(matches, ""))
     return chosen
@@ -400,14 +402,14 @@ def _guess_time_array(
         and contents.is_time_array(name)
     ]
     if len(candidates) > 1:
-        candidates = _prefer(candidates, lambda name: increases(np.ravel(unassigned[name])))
+        candidates = _prefer(candidates, lambda name: is_increasing(np.ravel(unassigned[name])))
         candidates = _prefer(candidates, lambda name: unassigned[name].size in lengths)
         candidates = _prefer(candidates, lambda name: "step" not in simplify_name(name))
         if all(np.array_equal(unassigned[name], unassigned[candidates[0]]) for name in candidates):
             candidates = candidates[:1]
     if not (candidates or dt or is_series) and "dt" not in map(simplify_name, unassigned):
         sized = [n for n in vectors if unassigned[n].size in lengths and not is_position_name(n)]
-        candidates = [name for name in sized if increases(np.ravel(unassigned[name]))]
+        candidates = [name for name in sized if is_increasing(np.ravel(unassigned[name]))]
         if len(candidates) == 1:
             (name,) = candidates
             notice(f"took {name!r} for the times; say so with time={name!r}, or pass dt=.")

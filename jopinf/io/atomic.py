@@ -64,7 +64,7 @@ def reserve_temporary_path(target: pathlib.Path, reported_path: Path) -> Iterato
 
 
 @contextlib.contextmanager
-def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
+def open_atomically(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """Yield a temporary binary file, which replaces `path` once it is complete and on the disk.
 
     The new file keeps the permissions of the file that it replaces.

@@ -1,7 +1,7 @@
 """The user's options for reading a file, and the checks that arrays and tables have in common.
 
-`arrays` and `columns` use this module to settle the times and the time axis, and raise `Unclear`
-where the user has to decide.
+`arrays` and `columns` use this module to settle the times and the time axis, and raise
+`UnclearFileError` where the user has to decide.
 """
 
 import dataclasses
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.rounding import unrounded
-from jopinf.data.trajectory import real
+from jopinf.data.rounding import undo_rounding
+from jopinf.data.trajectory import as_real_array
 from jopinf.errors import notice
 from jopinf.io.times import has_leaps
 
@@ -57,7 +57,7 @@ class Choices:
         return {role: choice for role, choice in by_role.items() if choice is not None}
 
 
-class Unclear(ValueError):
+class UnclearFileError(ValueError):
     """An error for a file that can be interpreted in several ways, or in none.
 
     `read` adds the file's name and a list of its contents to the message.
@@ -68,13 +68,13 @@ class Unclear(ValueError):
 
     def __init__(self, question: str) -> None:
         super().__init__(question)
-        self.question = question
+        self.short_message = question
 
 
 def require_clear(condition: object, message: str) -> None:
-    """Raise `Unclear` with the message unless the condition holds."""
+    """Raise `UnclearFileError` with the message unless the condition holds."""
     if not condition:
-        raise Unclear(message)
+        raise UnclearFileError(message)
 
 
 def is_run_name(name: str) -> bool:
@@ -93,7 +93,7 @@ def check_file_times(values: Any, name: str, dt: float | None) -> np.ndarray:
     Times that are a uniform grid rounded in print are restored to that grid. `name` describes the
     array or the column in the error.
     """
-    ts = unrounded(np.ravel(real(np.asarray(values), "time")))
+    ts = undo_rounding(np.ravel(as_real_array(np.asarray(values), "time")))
     if dt is None:
         return ts
     gaps, uniform_ts = np.diff(ts), ts[0] + dt * np.arange(ts.size)
@@ -113,8 +113,8 @@ def find_time_axis(name: str, array: Any, count: int | None, axis: int | None) -
     """Return the axis of an array along which time runs, counted from 0.
 
     If several axes could be time, the first and the last of them are considered. Without times, the
-    first is taken unless the values leap along it alone. `Unclear` is raised if the two have the
-    same length.
+    first is taken unless the values leap along it alone. `UnclearFileError` is raised if the two
+    have the same length.
 
     Args:
         name: The array's name, for messages.

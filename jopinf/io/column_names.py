@@ -13,7 +13,7 @@ import numpy as np
 
 from jopinf.data.names import locate
 from jopinf.data.units import drop_unit
-from jopinf.errors import as_slice
+from jopinf.errors import parse_slice
 from jopinf.io.choices import DEFAULT_NAMES, as_list, require_clear
 from jopinf.io.tables import Table
 from jopinf.io.times import simplify_name
@@ -74,7 +74,7 @@ class ColumnLookup:
         ]
 
     def resolve(self, choice: Any, option: str) -> list[int]:
-        """List the columns that a choice means, or raise `Unclear` if an item matches none or many.
+        """List the columns that a choice means, and raise if an item matches none or many.
 
         Each item is a name, a number from 0, or a range such as "1:8". The name `T` also stands for
         all of `T[1]`, `T[2]`, …. `option` is the argument of `read` that gave the choice.
@@ -82,7 +82,7 @@ class ColumnLookup:
         all_columns, columns = range(len(self.names)), list[int]()
         for item in as_list(choice):
             matches = self.find(item, option) if isinstance(item, str) else []
-            if not matches and (span := as_slice(item)):
+            if not matches and (span := parse_slice(item)):
                 columns += all_columns[span]
                 continue
             if not matches and re.fullmatch(r"-?\d+", str(item)):

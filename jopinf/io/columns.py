@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.data.rounding import increases, unrounded
+from jopinf.data.rounding import is_increasing, undo_rounding
 from jopinf.data.units import find_rate_factor, in_seconds
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.io import dates
 from jopinf.io.choices import (
     DEFAULT_NAMES,
@@ -74,7 +74,7 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
     is_unassigned[[j for columns in roles.values() for j in columns]] = False
     if "params" not in roles and (params := [j for j in table.params if is_unassigned[j]]):
         roles["params"] = params
-        listed_names = listing((repr(table.names[j] or j) for j in params), 12)
+        listed_names = format_list((repr(table.names[j] or j) for j in params), 12)
         notice(f"took {listed_names} for the parameters; say so, or choose others, with params=.")
     run_labels = [j for j, reason in table.excluded.items() if not reason]
     counters = [j for j in _find_counters(lookup) if j not in (*run_labels, *table.params)]
@@ -96,7 +96,7 @@ def interpret_table(table: Table, choices: Choices) -> dict[str, Any]:
         len(time_columns) <= 1, "several columns could be the times; choose one with time=."
     )
     hint = ""
-    if increases(table.values[0]):
+    if is_increasing(table.values[0]):
         hint = ", or pass time_axis=1 if they run along the first row"
     require_clear(
         time_columns or dt,
@@ -283,7 +283,7 @@ def _drop_coordinate_row(table: Table) -> Table:
     for positions if it increases, and differs far more from the second row than the next rows
     differ from each other.
     """
-    if any(table.names) or min(table.values.shape) < 5 or not increases(table.values[0, 1:]):
+    if any(table.names) or min(table.values.shape) < 5 or not is_increasing(table.values[0, 1:]):
         return table
     leap, *changes = np.linalg.norm(np.diff(table.values[:4, 1:], axis=0), axis=1)
     factor = 5 if is_uniform(table.values[0, 1:]) else 20
@@ -350,7 +350,7 @@ def _guess_states(
     for reason, columns in by_reason.items():
         if left_out := sorted({int(j) for j in columns if is_unassigned[j]}):
             is_unassigned[left_out] = False
-            names = listing((repr(table.names[j] or j) for j in left_out), 20)
+            names = format_list((repr(table.names[j] or j) for j in left_out), 20)
             notice(
                 f"left out {names} as {reason}; choose the columns with states=, inputs= or "
                 "outputs=."
@@ -373,7 +373,7 @@ def _warn_about_suspect_states(table: Table, is_state: np.ndarray, ts: np.ndarra
     counters = [j for j in rising if j not in copies and _is_counter(values[:, j])]
     for description, columns in {"a copy of the times": copies, "a counter": counters}.items():
         if columns:
-            names = listing((repr(table.names[j] or int(j)) for j in columns), 20)
+            names = format_list((repr(table.names[j] or int(j)) for j in columns), 20)
             notice(
                 f"took {names} for a state, though it looks like {description}; choose with "
                 "states=."
@@ -440,10 +440,10 @@ def _guess_time_column(
         first in table.texts
         or not is_unassigned[first]
         or is_unassigned.sum() < 2
-        or not (increases if dt else _could_be_times)(ts := table.columns([first])[:, 0])
+        or not (is_increasing if dt else _could_be_times)(ts := table.columns([first])[:, 0])
     ):
         return []
-    has_uniform_steps, step = is_uniform(ts), np.diff(unrounded(ts))[0]
+    has_uniform_steps, step = is_uniform(ts), np.diff(undo_rounding(ts))[0]
     require_clear(
         not _AXIS.fullmatch(simplify_name(names[first])) or (dt and not has_uniform_steps),
         f"column {first} ({names[first]!r}) holds coordinates, so a row is a place and not a time; "
@@ -460,7 +460,7 @@ def _guess_time_column(
         return [first] if has_uniform_steps else []
     # Whole numbers before another increasing column may be a counter before the times.
     next_column = table.values[:, first + 1 :][:, :1].ravel()
-    has_second_candidate = (ts == ts.round()).all() and increases(next_column)
+    has_second_candidate = (ts == ts.round()).all() and is_increasing(next_column)
     # In a field that is smooth both ways, the first column could as well hold positions.
     rows = table.values[:: len(ts) // 4 + 1, first + 1 :][:, :500]
     may_be_transposed = axis is None and len(names) > 8 and _is_smooth(rows)

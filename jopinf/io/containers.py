@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jopinf.data.rounding import increases
+from jopinf.data.rounding import is_increasing
 from jopinf.io.contents import Contents, is_large
 from jopinf.io.times import is_time_name
 
@@ -118,7 +118,7 @@ def _are_times(cells: np.ndarray) -> bool:
 
     def is_times(cell: Any) -> bool:
         is_vector = isinstance(cell, np.ndarray) and cell.size == max(cell.shape, default=0)
-        return is_vector and cell.dtype.kind in "iuf" and increases(cell.ravel())
+        return is_vector and cell.dtype.kind in "iuf" and is_increasing(cell.ravel())
 
     return all(map(is_times, cells))
 

@@ -17,7 +17,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jopinf.data.layout import Mesh
-from jopinf.errors import listing
+from jopinf.errors import format_list
 from jopinf.io.times import holds_times
 
 # Arrays of more bytes than this (32 MiB) are kept on the disk.
@@ -254,7 +254,7 @@ class Contents:
         """Return the lengths of the time vectors among these arrays, except for length 1."""
         return {self.arrays[name].size for name in names if self.is_time_array(name)} - {1}
 
-    def matching(self, name: Any) -> list[str]:
+    def find_matches(self, name: Any) -> list[str]:
         """List the array of this name, or else the arrays of this name within groups or structs."""
         name = str(name).lstrip("/")
         if name in self.arrays:
@@ -268,4 +268,4 @@ class Contents:
         }
         descriptions = [f"{name!r} {shape}{places.get(name, '')}" for name, shape in shapes.items()]
         descriptions += [f"{name!r} ({reason})" for name, reason in self.skipped.items()]
-        return listing(descriptions) or "nothing"
+        return format_list(descriptions) or "nothing"

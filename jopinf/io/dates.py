@@ -36,7 +36,7 @@ def convert_to_seconds(stamps: Sequence[str], day_first: bool | None) -> Float[n
 
     If `day_first` is None, the order of day and month is inferred. A number above 12 must be the
     day, and dates with dots begin with the day. If neither rule applies and the day or the month
-    changes, `Unclear` is raised.
+    changes, `UnclearFileError` is raised.
     """
     if is_time_of_day(stamps[0]):
         ts = np.array([_parse_time_of_day(stamp) for stamp in stamps])

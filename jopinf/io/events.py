@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.rounding import unrounded
-from jopinf.errors import listing, notice, require
+from jopinf.data.rounding import undo_rounding
+from jopinf.errors import format_list, notice, require
 from jopinf.io.contents import concatenate_blocks
 
 Rows = Int[np.ndarray, " rows"]
@@ -82,11 +82,11 @@ def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     # Solvers often write their last row twice, which deserves no warning.
     reported = events[is_break | (events < times.size - 1)]
     if reported.size:
-        examples = listing((f"{t:g}" for t in times[reported]), 4)
+        examples = format_list((f"{t:g}" for t in times[reported]), 4)
         notice(
             f"took the times that are there twice ({examples}) for events, and kept the last rows."
         )
-    times = unrounded(times)
+    times = undo_rounding(times)
     middles = (times[events] + times[np.maximum(events - 1, 0)]) / 2
     return merged | {"ts": times, "jumps": np.where(is_break, middles, times[events])}
 

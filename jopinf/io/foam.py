@@ -15,7 +15,7 @@ import weakref
 
 import numpy as np
 
-from jopinf.errors import listing, notice
+from jopinf.errors import format_list, notice
 from jopinf.io import foam_entries, meshes
 from jopinf.io.atomic import UNFINISHED, discard
 from jopinf.io.contents import Contents, make_damage_error
@@ -125,8 +125,8 @@ class _CaseView:
         for first, *_ in layouts:
             if others := sorted(_find_time_folders(first).keys() - times.keys()):
                 notice(
-                    f"left out the times {listing((f'{t:g}' for t in others), 6)} in {first}, as "
-                    f"{chosen[0]} has more; run reconstructPar to read all."
+                    f"left out the times {format_list((f'{t:g}' for t in others), 6)} in {first}, "
+                    f"as {chosen[0]} has more; run reconstructPar to read all."
                 )
 
         _link(case / "system", self.root / "system")

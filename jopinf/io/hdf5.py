@@ -140,7 +140,7 @@ def _check_stored(name: str, dataset: h5py.Dataset) -> None:
                 f"{name!r} has a part in {source}, which is missing; put that file beside it.",
             )
     elif not dataset.external:
-        limits.declared(name, dataset.nbytes, dataset.id.get_storage_size())
+        limits.check_declared_size(name, dataset.nbytes, dataset.id.get_storage_size())
 
 
 def _is_decodable(dataset: h5py.Dataset) -> bool:

@@ -9,7 +9,7 @@ from jopinf.io.contents import Contents, LazyArray
 from jopinf.io.tables import Table
 
 # The range of an array that stays on the disk is taken from this many slices along its first axis.
-STEPS = 12
+SAMPLED_STEPS = 12
 # At most this many columns are listed, and as many constants.
 MAX_COLUMNS = 200
 
@@ -23,7 +23,7 @@ class Item(NamedTuple):
         unit: The unit, or an empty string.
         least: The smallest value, or NaN if there are no values.
         greatest: The largest value, or NaN if there are no values.
-        partial: Whether the range comes from only `STEPS` slices of the array.
+        partial: Whether the range comes from only `SAMPLED_STEPS` slices of the array.
         left_out: The reason why the item is not read, or an empty string.
     """
 
@@ -36,7 +36,7 @@ class Item(NamedTuple):
     left_out: str = ""
 
 
-def inventory(source: Contents | Table) -> list[Item]:
+def list_items(source: Contents | Table) -> list[Item]:
     """Describe each array or column of a file, including those that are left out."""
     if isinstance(source, Table):
         table = source.add_constants([*source.constants][:MAX_COLUMNS])
@@ -53,7 +53,7 @@ def inventory(source: Contents | Table) -> list[Item]:
     extremes |= {name: [] for name in lazy}
     reasons = dict(source.skipped)
     # All arrays are read for one step before the next, since they may share that step's file.
-    for fraction in np.linspace(0, 1, STEPS):
+    for fraction in np.linspace(0, 1, SAMPLED_STEPS):
         for name, array in lazy.items():
             first = int(name in source.missing_at_start)
             try:
@@ -68,7 +68,7 @@ def inventory(source: Contents | Table) -> list[Item]:
             tuple(array.shape),
             source.units.get(name, ""),
             *_find_range(extremes[name] or np.nan),
-            partial=name in lazy and len(array) > STEPS,
+            partial=name in lazy and len(array) > SAMPLED_STEPS,
             left_out=reasons.pop(name, ""),
         )
         for name, array in arrays.items()

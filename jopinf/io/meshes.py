@@ -373,7 +373,7 @@ def build_mesh(grid: Any) -> Mesh:
     return Mesh({place: np.array(xs, float) for place, xs in positions.items()}, volumes, stored)
 
 
-def grid_of(mesh: Mesh, purpose: str) -> Any:
+def convert_to_grid(mesh: Mesh, purpose: str) -> Any:
     """Return a `Mesh` as a pyvista grid. `purpose` describes the caller's work in errors."""
     pv = import_pyvista(purpose)
     if mesh.grid is None:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 
 from jopinf.data.units import drop_unit
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.io.tables import Constant, Table
 
 # A description ends in the unit. Dymola may add a unit for display or a type, as in "Wall [K|degC]"
@@ -103,8 +103,8 @@ def choose_varied_params(paths: Sequence[pathlib.Path]) -> list[str] | None:
     varied = [name for name in shared if any(o[name].value != first[name].value for o in others)]
     if varied:
         notice(
-            f"took {listing(map(repr, varied), 12)} for the parameters, as they differ between the "
-            "results; say so, or choose others, with params=."
+            f"took {format_list(map(repr, varied), 12)} for the parameters, as they differ between "
+            "the results; say so, or choose others, with params=."
         )
     return varied
 

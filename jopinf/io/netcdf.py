@@ -119,7 +119,7 @@ def _add_group(group: Any, prefix: str, contents: Contents, file_size: int) -> N
             contents.add(name, None)
             continue
         size = int(variable.size) * variable.dtype.itemsize
-        check = functools.partial(limits.declared, name, size, file_size)
+        check = functools.partial(limits.check_declared_size, name, size, file_size)
         array = LazyArray(_Variable(variable), tuple(range(variable.ndim)), check=check)
         contents.add(name, array if is_large(size) or not size else np.asarray(array))
         # The library invents names that begin with "phony_" for the unnamed axes of an HDF5 file.

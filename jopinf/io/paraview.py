@@ -16,7 +16,7 @@ import numpy as np
 from jopinf.data.layout import Layout, Variable
 from jopinf.errors import require
 from jopinf.io import atomic, vtu
-from jopinf.io.meshes import grid_of, import_pyvista
+from jopinf.io.meshes import convert_to_grid, import_pyvista
 
 # The arrays that have the shape of the states, and can therefore be written as fields.
 FIELD_ROLES = ("states", "lower", "upper", "std")
@@ -73,7 +73,7 @@ def write_series(
             (partial / name).write_bytes(encode(on_points, on_cells, {"TimeValue": [t]}))
             ET.SubElement(collection, "DataSet", timestep=repr(t), file=f"{folder.name}/{name}")
         ET.indent(root)
-        with atomic.replacing(path, overwrite) as file:
+        with atomic.open_atomically(path, overwrite) as file:
             file.write(ET.tostring(root, "utf-8", xml_declaration=True))
             file.flush()
             if folder.exists():
@@ -88,7 +88,7 @@ def _build_grid(layout: Layout, pv: Any) -> tuple[Any, Callable[[np.ndarray], np
     over up to three axes of the variables, and any further axes become components.
     """
     if layout.mesh and all(variable.place for variable in layout.variables):
-        return grid_of(layout.mesh, "writing"), np.asarray
+        return convert_to_grid(layout.mesh, "writing"), np.asarray
     first = min(layout.variables, key=lambda variable: len(variable.shape))
     shape = first.shape[:3]
     require(

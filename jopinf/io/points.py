@@ -1,7 +1,8 @@
 """Tables with a row for each point of a mesh, as ParaView, Fluent and COMSOL export them.
 
-`reading` calls `by_point` to convert such a table into `Contents` with fields on a cloud of points.
-The table may hold one snapshot, the rows of all points for each time, or a column for each time.
+`reading` calls `read_point_table` to convert such a table into `Contents` with fields on a cloud of
+points. The table may hold one snapshot, the rows of all points for each time, or a column for each
+time.
 """
 
 import collections
@@ -26,7 +27,7 @@ _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 MAX_COLUMNS = 500
 
 
-def by_point(table: Table, in_series: bool = False) -> Contents | None:
+def read_point_table(table: Table, in_series: bool = False) -> Contents | None:
     """Return the fields in a table of points, or None if the rows are not points.
 
     A column of times must repeat each time equally often, and then gives a series of steps. Columns

@@ -21,22 +21,22 @@ import numpy as np
 import scipy.sparse
 
 from jopinf.data.layout import Layout
-from jopinf.data.matching import agreeing, aligned
-from jopinf.data.rounding import increases
-from jopinf.data.trajectory import Trajectory, jumps_in, real
-from jopinf.errors import MissingFile, notice, one_of, require, silence
+from jopinf.data.matching import align_run, align_runs
+from jopinf.data.rounding import is_increasing
+from jopinf.data.trajectory import Trajectory, as_real_array, get_jumps
+from jopinf.errors import MissingFile, notice, require, require_one_of, silence
 from jopinf.io import foam
 from jopinf.io.array_runs import split_array_runs
 from jopinf.io.arrays import interpret_arrays
 from jopinf.io.atomic import Path
-from jopinf.io.choices import Choices, Unclear, as_list
+from jopinf.io.choices import Choices, UnclearFileError, as_list
 from jopinf.io.columns import interpret_table
 from jopinf.io.contents import Contents, LazyArray, concatenate_blocks, is_stepped
 from jopinf.io.events import merge_events
 from jopinf.io.formats import read_file
 from jopinf.io.modelica import choose_varied_params
-from jopinf.io.points import by_point
-from jopinf.io.series import from_steps, merge_numbered_arrays, numbers_in
+from jopinf.io.points import read_point_table
+from jopinf.io.series import find_step_numbers, from_steps, merge_numbered_arrays
 from jopinf.io.signals import Signals, add_signals, find_names, find_table, list_post_processing
 from jopinf.io.table_runs import find_time_column, join_signals, split_table_runs
 from jopinf.io.tables import Table
@@ -217,7 +217,7 @@ def _read_selected(
     return [loaders[number]() for number in numbers]
 
 
-def files_of(path: Source) -> list[pathlib.Path]:
+def list_files(path: Source) -> list[pathlib.Path]:
     """List the files that a name, a pattern or a list stands for.
 
     The files are sorted by the number in their names, if one number tells them apart. The name of
@@ -231,12 +231,12 @@ def files_of(path: Source) -> list[pathlib.Path]:
         names = sorted(glob.glob(name))
     if not names:
         raise MissingFile(f"no file matches {path}; check the path.")
-    numbers = numbers_in(names)
+    numbers = find_step_numbers(names)
     order = range(len(names)) if numbers is None else np.argsort(numbers)
     return [pathlib.Path(names[i]) for i in order]
 
 
-def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
+def group_sources(files: Sequence[pathlib.Path], decimal: str | None) -> list[Source]:
     """Return the sources to read, where a shell may have expanded a pattern into `files`.
 
     Files whose names differ only in their last number are grouped into a list if the first of them
@@ -250,7 +250,7 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
     for first, *others in groups.values():
         # The first file is read again later, and gives its warnings then.
         with warnings.catch_warnings(action="ignore"):
-            contents = contents_of(first, decimal) if others and first.is_file() else None
+            contents = read_contents(first, decimal) if others and first.is_file() else None
         if not isinstance(contents, Contents) or contents.find_time_lengths(contents.dense):
             continue
         has_time_axis = any(map(is_time_name, itertools.chain(*contents.axis_names.values())))
@@ -264,7 +264,7 @@ def sources_of(files: Sequence[pathlib.Path], decimal: str | None) -> list[Sourc
     return [source for file in files if (source := series.get(file, file))]
 
 
-def contents_of(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
+def read_contents(path: Source, decimal: str | None = None, choices: Choices = Choices()) -> Any:
     """Return what a file holds, or what several files hold together.
 
     Returns:
@@ -272,7 +272,10 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
             axis of time, and tables of different signals at the same times become one `Table`. The
             result is None for any other set of files, which the caller must read one by one.
     """
-    files, state_names = files_of(path), [str(n) for n in as_list(choices.states) if n is not None]
+    files, state_names = (
+        list_files(path),
+        [str(n) for n in as_list(choices.states) if n is not None],
+    )
 
     def load_file(i: int) -> Contents | Table:
         contents = read_file(files[i], decimal, state_names)
@@ -286,7 +289,7 @@ def contents_of(path: Source, decimal: str | None = None, choices: Choices = Cho
     first = load_file(0)
     if _is_snapshot(first, len(files) > 1, choices):
         labels = [str(file) for file in files]
-        numbers = numbers_in(labels) if len(files) > 1 else np.zeros(1)
+        numbers = find_step_numbers(labels) if len(files) > 1 else np.zeros(1)
         has_time = isinstance(first, Contents) and any(map(first.is_time_array, first.dense))
         require(
             numbers is not None or has_time or isinstance(path, list | tuple),
@@ -327,10 +330,10 @@ def _convert_point_table(
     `time=False` for a single file.
     """
     time_column = None if choices.time is None else find_time_column(table, choices)
-    has_row_per_time = time_column is not None and increases(table.values[:, time_column])
+    has_row_per_time = time_column is not None and is_increasing(table.values[:, time_column])
     if has_row_per_time or (choices.time is False and not in_series):
         return table
-    return by_point(table, in_series) or table
+    return read_point_table(table, in_series) or table
 
 
 def _is_snapshot(contents: Contents | Table, in_series: bool, choices: Choices) -> bool:
@@ -366,7 +369,7 @@ class _Reader:
     def __post_init__(self) -> None:
         dt, decimal = self.choices.dt, self.decimal
         require(dt is None or 0 < dt < math.inf, f"dt must be a positive time step; found {dt}.")
-        one_of("decimal", decimal, ".", ",", None)
+        require_one_of("decimal", decimal, ".", ",", None)
 
     def list_runs(self, path: Source) -> list[Callable[[], Trajectory]]:
         """Return a loader for each run, which is a function that builds its `Trajectory`.
@@ -374,15 +377,15 @@ class _Reader:
         The runs within one file are built only on demand. Separate files are read at once, because
         their times decide whether they are the stretches of one run.
         """
-        contents = contents_of(path, self.decimal, self.choices)
+        contents = read_contents(path, self.decimal, self.choices)
         if contents is None:
             params = self.choices.params
             if params is None and self.like is None:
-                params = choose_varied_params(files_of(path))
+                params = choose_varied_params(list_files(path))
             reader = dataclasses.replace(
                 self, choices=dataclasses.replace(self.choices, params=params)
             )
-            runs = [load() for file in files_of(path) for load in reader.list_runs(file)]
+            runs = [load() for file in list_files(path) for load in reader.list_runs(file)]
             return [lambda run=run: run for run in _join_restarts(runs)]  # type: ignore[misc]
         if isinstance(contents, Contents) and str(self.choices.time).isdigit():
             contents = _convert_lone_matrix(contents, str(self.choices.time))
@@ -436,7 +439,7 @@ class _Reader:
             return run if self.held is None else dataclasses.replace(run, held=self.held)
 
         run = _call_naming_file(label, contents, build)
-        return run if self.like is None else aligned(run, self.like, label)
+        return run if self.like is None else align_run(run, self.like, label)
 
     def _find_external_signals(
         self, label: str, contents: Contents | Table
@@ -454,7 +457,7 @@ class _Reader:
             case / path if case.is_dir() and glob.glob(path, root_dir=case) else path
             for path in map(str, paths)
         ]
-        tables = [Signals(files_of(path), decimal=self.decimal) for path in paths]
+        tables = [Signals(list_files(path), decimal=self.decimal) for path in paths]
         for role in ("inputs", "outputs"):
             names = as_list(self.choices.named.get(role, getattr(self.like, role, ())))
             sources = {name: table for name in names if (table := find_table(name, tables))}
@@ -471,7 +474,7 @@ class _Reader:
             if sources:
                 external[role] = names, sources
         if tables and not external:
-            descriptions = "; ".join(f"{table} holds {table.parts[0]}" for table in tables)
+            descriptions = "; ".join(f"{table} holds {table.file_contents[0]}" for table in tables)
             raise ValueError(
                 f"{descriptions}; name what to take from there with inputs= or outputs=."
             )
@@ -496,11 +499,11 @@ class _Reader:
 
 
 def _call_naming_file(label: str, contents: Contents | Table, work: Callable[[], Any]) -> Any:
-    """Call `work`, and add the file's name to any `ValueError`, and its contents to `Unclear`."""
+    """Call `work`, adding the file's name to any error, and its contents if it is ambiguous."""
     try:
         return work()
-    except Unclear as unclear:
-        unclear.args = (f"{label}: {unclear.question} The file holds {contents}.",)
+    except UnclearFileError as unclear:
+        unclear.args = (f"{label}: {unclear.short_message} The file holds {contents}.",)
         raise
     except ValueError as error:
         raise ValueError(str(error) if label in str(error) else f"{label}: {error}") from None
@@ -514,7 +517,7 @@ def _join_restarts(runs: list[Trajectory]) -> list[Trajectory]:
     """
     # A conversion of units deserves a warning only if the runs are joined in the end.
     with silence():
-        stretches = sorted(agreeing(runs, None), key=lambda run: run.ts[0])
+        stretches = sorted(align_runs(runs, None), key=lambda run: run.ts[0])
     first = stretches[0]
     for i in range(1, len(stretches)):
         end, run = stretches[i - 1].ts[-1], stretches[i]
@@ -522,7 +525,7 @@ def _join_restarts(runs: list[Trajectory]) -> list[Trajectory]:
             return runs
         stretches[i] = run[1:] if run.ts[0] == end else run
     # This call gives the warnings that were silenced above.
-    agreeing(runs, None)
+    align_runs(runs, None)
     count, joined = sum(map(len, stretches)), dict[str, Any]()
     for role in ("ts", "states", "inputs", "outputs", "derivatives"):
         if getattr(first, role) is not None:
@@ -530,7 +533,7 @@ def _join_restarts(runs: list[Trajectory]) -> list[Trajectory]:
                 (np.asarray(getattr(stretch, role)) for stretch in stretches), count
             )
     if any(stretch.jumps is not None for stretch in stretches):
-        joined["jumps"] = np.concatenate([*map(jumps_in, stretches)])
+        joined["jumps"] = np.concatenate([*map(get_jumps, stretches)])
     return [dataclasses.replace(first, **joined)]
 
 
@@ -542,7 +545,7 @@ def _convert_lone_matrix(contents: Contents, time: str) -> Contents | Table:
     arrays = list(contents.dense.values())
     if time in contents.arrays or len(arrays) != 1 or arrays[0].ndim != 2:
         return contents
-    values = np.asarray(real(np.asarray(arrays[0]), "states"))
+    values = np.asarray(as_real_array(np.asarray(arrays[0]), "states"))
     return Table([""] * values.shape[1], values)
 
 
@@ -566,7 +569,7 @@ def read_array(spec: str) -> Any:
     contents = read_file(pathlib.Path(path))
     if isinstance(contents, Table):
         return contents.columns(range(len(contents.names))).squeeze()
-    names = contents.matching(name) if name else list(contents.arrays.keys() - contents.hidden)
+    names = contents.find_matches(name) if name else list(contents.arrays.keys() - contents.hidden)
     require(len(names) == 1, f"{path} holds {contents}; name the one array to use as {path}:NAME.")
     array = contents.arrays[names[0]]
     return array if scipy.sparse.issparse(array) else np.asarray(array).squeeze()

@@ -25,7 +25,7 @@ _NUMBER_PATTERNS = (r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"\d+", r"\d+(?:[._p]\d+)?(?:
 MIN_STEPS = 3
 
 
-def numbers_in(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
+def find_step_numbers(names: Sequence[str]) -> Float[np.ndarray, " k"] | None:
     """Return for each name the number that tells it from the others, or None if there is none.
 
     The names must be equal apart from their numbers. If several numbers vary, they must give the
@@ -117,7 +117,7 @@ def merge_numbered_arrays(contents: Contents) -> Contents:
             len(names) < MIN_STEPS
             or contents.hidden.intersection(names)
             or (len(names) not in time_lengths and time_lengths.intersection(array.shape))
-            or (numbers := numbers_in(names)) is None
+            or (numbers := find_step_numbers(names)) is None
         ):
             continue
         ordered = [names[i] for i in np.argsort(numbers)]

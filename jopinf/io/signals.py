@@ -19,10 +19,10 @@ from jaxtyping import Float
 from jopinf.data.layout import Layout
 from jopinf.data.matching import express_times
 from jopinf.data.names import Arrangement, find_conversion
-from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, jumps_in
-from jopinf.errors import listing, notice, require, silence
+from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, get_jumps
+from jopinf.errors import format_list, notice, require, silence
 from jopinf.io.arrays import interpret_arrays
-from jopinf.io.choices import Choices, Unclear
+from jopinf.io.choices import Choices, UnclearFileError
 from jopinf.io.column_names import find_columns
 from jopinf.io.columns import interpret_table
 from jopinf.io.contents import Contents
@@ -58,7 +58,7 @@ def find_names(contents: Contents | Table, names: Sequence[str], role: str) -> l
     """Return the file's own spelling of each name, or None if it has no single match."""
     if isinstance(contents, Table):
         return find_columns(contents, names, role)
-    return [name if len(contents.matching(name)) == 1 else None for name in names]
+    return [name if len(contents.find_matches(name)) == 1 else None for name in names]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Signals:
     has_gaps: bool = False
 
     @functools.cached_property
-    def parts(self) -> list[Contents | Table]:
+    def file_contents(self) -> list[Contents | Table]:
         """The contents of each file, which are read on first use."""
         parts = [read_file(file, self.decimal) for file in self.files]
         return [
@@ -92,7 +92,7 @@ class Signals:
     @property
     def names(self) -> list[Any]:
         """The names of the signals, without the times. An unnamed column has its number."""
-        first, *_ = self.parts
+        first, *_ = self.file_contents
         if isinstance(first, Contents):
             return [
                 n for n in first.visible if not (first.is_time_array(n) or n == self.choices.time)
@@ -112,7 +112,9 @@ class Signals:
     def find(self, name: Any) -> str | None:
         """Return the file's own spelling of a signal's name, or None if it has no single match."""
         names = [str(name).removeprefix(f"{self.folder}/")]
-        matches = (find_names(self.parts[0], names, role)[0] for role in ("inputs", "outputs"))
+        matches = (
+            find_names(self.file_contents[0], names, role)[0] for role in ("inputs", "outputs")
+        )
         return next(filter(None, matches), None)
 
     def read(self, names: Sequence[Any], like: Layout = Layout()) -> Readings:
@@ -122,7 +124,7 @@ class Signals:
         columns if it has one for each signal.
         """
         names = [(self.find(name) or name) if isinstance(name, str) else name for name in names]
-        stretches = [self._read(contents, names) for contents in self.parts]
+        stretches = [self._read(contents, names) for contents in self.file_contents]
         stretches.sort(key=lambda stretch: stretch.ts[0])
         # A restart repeats the times since the last saved step, and its values replace the old.
         ends = [*(stretch.ts[0] for stretch in stretches[1:]), np.inf]
@@ -158,7 +160,7 @@ class Signals:
                 arguments = interpret_arrays(contents, choices)
             check_order(arguments["ts"])
         except ValueError as error:
-            summary = f" The file holds {contents}." if isinstance(error, Unclear) else ""
+            summary = f" The file holds {contents}." if isinstance(error, UnclearFileError) else ""
             raise ValueError(f"{self}: {error}{summary}") from None
         run_layout = arguments["layout"]
         layout = Layout(run_layout.inputs, time_unit=run_layout.time_unit, units=run_layout.units)
@@ -189,7 +191,7 @@ def list_post_processing(case: pathlib.Path) -> list[Signals]:
     def is_readable(signals: Signals) -> bool:
         try:
             with silence():
-                return all(isinstance(contents, Table) for contents in signals.parts)
+                return all(isinstance(contents, Table) for contents in signals.file_contents)
         except ValueError:
             # Function objects also write files that are not tables.
             return False
@@ -205,7 +207,7 @@ def find_table(name: Any, tables: Sequence[Signals]) -> Signals | None:
     remedy = f"put its folder first, as in {holders[0].folder}/{name}" if holders else ""
     require(
         len(holders) < 2,
-        f"{name!r} is in {listing(holders)}; "
+        f"{name!r} is in {format_list(holders)}; "
         + (f"{remedy}." if holders and holders[0].folder else "give only one of these tables."),
     )
     return holders[0] if holders else None
@@ -327,7 +329,7 @@ def add_signals(
         inputs_hold = (
             all(check_held(held, len(columns))) if held else are_steps(run_changes[role]).all()
         )
-        run_changes["jumps"] = np.r_[jumps_in(run), run.ts[steps] if inputs_hold else middles]
+        run_changes["jumps"] = np.r_[get_jumps(run), run.ts[steps] if inputs_hold else middles]
     return dataclasses.replace(
         run, **run_changes, layout=dataclasses.replace(layout, **layout_changes, units=units)
     )

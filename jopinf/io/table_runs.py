@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jopinf.data.units import drop_unit
-from jopinf.errors import listing, notice, require
+from jopinf.errors import format_list, notice, require
 from jopinf.io.choices import Choices, as_list, is_run_name
 from jopinf.io.tables import Table
 from jopinf.io.times import is_time_name, simplify_name
@@ -139,7 +139,7 @@ def _decide_split(
         are_contiguous and all(j in table.texts or _is_numbering(table, j) for j in key_columns)
     ):
         return False
-    names = listing(repr(table.names[j]) for j in key_columns)
+    names = format_list(repr(table.names[j]) for j in key_columns)
     notice(
         f"read one run, though {names} may count several; jopinf.read_runs tells them apart."
         if choices.wants_one

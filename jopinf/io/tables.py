@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.data.units import unit_in
-from jopinf.errors import listing, notice, require
+from jopinf.data.units import find_unit_in_name
+from jopinf.errors import format_list, notice, require
 from jopinf.io.dates import STAMP
 from jopinf.io.headers import TableHeader, parse_header
 from jopinf.io.text import (
@@ -105,8 +105,8 @@ class Table:
     constants: dict[str, Constant] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
-        names = f" ({listing(map(repr, self.names), 20)})" if any(self.names) else ""
-        constants = listing(map(repr, self.constants), 20)
+        names = f" ({format_list(map(repr, self.names), 20)})" if any(self.names) else ""
+        constants = format_list(map(repr, self.constants), 20)
         constants = f", and the constants {constants}" if constants else ""
         return f"{len(self.values)} rows of {len(self.names)} columns{names}{constants}"
 
@@ -136,7 +136,7 @@ class Table:
 
     def find_unit(self, j: int) -> str:
         """Return the unit of column `j` from the row of units or from its name, or else ""."""
-        return (self.units[j] if self.units else "") or unit_in(self.names[j])
+        return (self.units[j] if self.units else "") or find_unit_in_name(self.names[j])
 
     def find_time_unit(self, j: int) -> str:
         """Return the unit of time of column `j` from the row of units or its name, or else ""."""

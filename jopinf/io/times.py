@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.rounding import increases, unrounded
+from jopinf.data.rounding import is_increasing, undo_rounding
 from jopinf.data.units import in_seconds
 
 _TIME_NAME = re.compile(
@@ -84,9 +84,9 @@ def holds_times(name: str, values: Any) -> bool:
 
 def is_uniform(values: Any) -> bool:
     """Return whether values increase in equal steps, apart from their rounding in print."""
-    if not increases(values):
+    if not is_increasing(values):
         return False
-    gaps = np.diff(unrounded(np.asarray(values).real))
+    gaps = np.diff(undo_rounding(np.asarray(values).real))
     return bool(np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
 
 

@@ -26,7 +26,7 @@ from jopinf.data.layout import Layout
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
 from jopinf.io import paraview
-from jopinf.io.atomic import Path, replacing
+from jopinf.io.atomic import Path, open_atomically
 from jopinf.io.contents import LazyArray
 
 # About this many numbers are written at once.
@@ -109,7 +109,7 @@ def write_arrays(
     arrays = {name: a for name, a in arrays.items() if a is not None}
     if suffix == ".pvd":
         return paraview.write_series(path, ts, arrays, layout, overwrite)
-    with replacing(path, overwrite) as file:
+    with open_atomically(path, overwrite) as file:
         if suffix == ".csv":
             return _write_table(file, ts, arrays, layout)
         arrays = {"t": np.asarray(ts)} | arrays | _build_named_arrays(arrays["states"], layout)
@@ -117,7 +117,7 @@ def write_arrays(
         writer(file, arrays)
 
 
-def by_rows(make_rows: Callable[[slice], Any], count: int) -> LazyArray:
+def make_lazy_rows(make_rows: Callable[[slice], Any], count: int) -> LazyArray:
     """Return a lazy array of `count` rows, where `make_rows` computes a slice of them on demand."""
     like = np.asarray(make_rows(slice(0, 1)))
     return LazyArray(
@@ -160,7 +160,7 @@ def _write_npz(file: BinaryIO, arrays: dict[str, Any]) -> None:
 def _write_mat(file: BinaryIO, arrays: dict[str, Any]) -> None:
     count = sum(math.prod(array.shape) for array in arrays.values())
     remedy = "write .h5, which MATLAB reads too"
-    limits.values(count, "the values of a .mat file", remedy)
+    limits.check_fits_memory(count, "the values of a .mat file", remedy)
     require(count < 2**28, f"a .mat file holds at most 2 GiB; {remedy}.")
     scipy.io.savemat(file, {name: np.asarray(a) for name, a in arrays.items()}, oned_as="column")
 
@@ -243,7 +243,7 @@ def _build_named_arrays(states: Any, layout: Layout) -> dict[str, Any]:
         return layout.split(np.asarray(states[rows]))[name]
 
     variables = {
-        n: by_rows(functools.partial(slice_variable, n), len(states)) for n in layout.names
+        n: make_lazy_rows(functools.partial(slice_variable, n), len(states)) for n in layout.names
     }
     return {"state_names": np.array(layout.names)} | variables
 

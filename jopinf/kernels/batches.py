@@ -13,19 +13,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.compute import Compute
-from jopinf.integrate.fusion import compiled, fused
-from jopinf.integrate.loops import each
+from jopinf.integrate.fusion import compile_kernel, run_fused
+from jopinf.integrate.loops import map_batch
 from jopinf.kernels.families import find_families, solve_first_update
 from jopinf.kernels.judging import score
-from jopinf.kernels.lanes import map_in_lanes, on_any_platform, share_scorer, with_lanes
+from jopinf.kernels.lanes import choose_sharing, map_in_lanes, on_any_platform, with_lanes
 from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.scoring import Batch, Scores
 from jopinf.kernels.settings import Search
-from jopinf.kernels.updates import Expansion, opinf
+from jopinf.kernels.updates import Expansion, solve_opinf
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.model import Model
-from jopinf.model.tangents import defined_where, tangent_of
-from jopinf.model.tracing import Array, is_tracing, kernel, namespace, native, on_host
+from jopinf.model.tangents import compute_tangent, defined_where
+from jopinf.model.tracing import Array, is_tracing, kernel, namespace, on_host, to_native_float
 
 
 def solve(
@@ -70,7 +70,7 @@ def solve(
     model, (problem, _) = problem.data.model, merge_selection(problem, Search())
     start = (guess or model).resize(model.rank).matrix.astype(model.scale.dtype)
     grid, known = Grid.from_array(weights, model).candidates, guess.rank if guess else 0
-    models = compiled(_solve)(problem, grid, start, np.int32(known))
+    models = compile_kernel(_solve)(problem, grid, start, np.int32(known))
     return dataclasses.replace(models, terms=model.terms, known=model.known)
 
 
@@ -98,7 +98,7 @@ def _solve_all(problem: Problem, grid: Candidates, start: Matrix, known: Any) ->
             lambda i: solve_first_update(model, expansion, grid, families, i), len(grid), search
         )
 
-    return fused(lambda: on_any_platform(solve_in_lanes, problem, Search()))
+    return run_fused(lambda: on_any_platform(solve_in_lanes, problem, Search()))
 
 
 @functools.partial(_solve_all.defjvp, symbolic_zeros=True)
@@ -114,16 +114,16 @@ def _solve_all_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         @jax.checkpoint
         def solve_candidate(candidate: Candidates) -> Matrix:
-            return opinf(
+            return solve_opinf(
                 model,
                 expansion.regression,
                 expansion.make_penalty(model, candidate),
                 expansion.guess,
             ).matrix
 
-        return each(solve_candidate, grid)
+        return map_batch(solve_candidate, grid)
 
-    return _solve_all(*primals), tangent_of(solve_separately, primals, tangents)
+    return _solve_all(*primals), compute_tangent(solve_separately, primals, tangents)
 
 
 def judge(
@@ -157,13 +157,18 @@ def judge(
             holdout or other segments.
     """
     problem, search = merge_selection(problem, search)
-    arguments = problem, native(matrices), len(problem.keeper) if level is None else level, best
+    arguments = (
+        problem,
+        to_native_float(matrices),
+        len(problem.hold_operator) if level is None else level,
+        best,
+    )
     if is_tracing():
         values, status = _judge_in_one_program(*jax.lax.stop_gradient(arguments), search)
         return defined_where(False, values, arguments), status
     compute = Compute(devices=None if search.mesh is None else list(search.mesh.devices.flat))
     search = with_lanes(search, problem, compute)
-    reference = share_scorer(problem, search, compute).course
+    reference = choose_sharing(problem, search, compute).padded_on_device
     values, status = jax.device_put(score(reference, _make_batch(*on_host(arguments)), search))
     return values, status
 
@@ -173,14 +178,14 @@ def _judge_in_one_program(
     problem: Problem, matrices: Array, level: Any, best: Any, search: Search
 ) -> Scores:
     reference, batch = problem.reference.lay_out(), _make_batch(problem, matrices, level, best)
-    return fused(
+    return run_fused(
         lambda: on_any_platform(functools.partial(score, reference, batch), problem, search)
     )
 
 
 def _make_batch(problem: Problem, matrices: Array, level: Any, best: Any) -> Batch:
     """Return a batch in which every matrix is still to be scored, and may become the best."""
-    xp, dtype = namespace(matrices), problem.keeper.dtype
+    xp, dtype = namespace(matrices), problem.hold_operator.dtype
     all_true, level = xp.ones(len(matrices), bool), xp.asarray(level, np.int32)
-    scores, best = Scores.ask(all_true, dtype), xp.asarray(best, dtype)
+    scores, best = Scores.make_pending(all_true, dtype), xp.asarray(best, dtype)
     return Batch(matrices.astype(dtype), scores, all_true, level, best)

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.model.model import Model
-from jopinf.model.terms import Term, count_monomials, monomial_modes
-from jopinf.model.tracing import frozen_array
+from jopinf.model.terms import Term, count_monomials, list_monomial_modes
+from jopinf.model.tracing import freeze_array
 
 # With more sums than this, one constrained solve takes longer than a whole unconstrained sweep.
 COSTLY_SUMS = 1000
@@ -49,7 +49,7 @@ class Prescribed(NamedTuple):
     values: Float[np.ndarray, "r n"]
 
 
-def prescribed(model: Model) -> Prescribed:
+def find_prescribed(model: Model) -> Prescribed:
     """Return which entries of the model's operators are learned, and the values of the others."""
     return _find_prescribed(_FormKey.of(model))
 
@@ -62,15 +62,15 @@ def _find_prescribed(shape: _FormKey) -> Prescribed:
         size = rank, width * count
         mask = np.full(size, term.entries is None) if term.mask is None else term.mask
         if term.positions_only:
-            mask = mask & np.tile(~(monomial_modes(rank, term.degree) % 2).any(1), width)
+            mask = mask & np.tile(~(list_monomial_modes(rank, term.degree) % 2).any(1), width)
         entries = np.zeros(size) if term.entries is None else term.entries
         for blocks, array in ((free, mask), (values, entries)):
             blocks.append(array.reshape(len(array), width, -1)[:rank, :, :count].reshape(size))
     # Of each mode's coordinates, only one has a learned equation: the velocity in a second-order
     # model, and otherwise the present value.
     is_learned_row = np.arange(rank) % shape.stack == shape.second_order
-    learned = frozen_array(np.hstack(free) & is_learned_row[:, None], bool)
-    return Prescribed(learned, frozen_array(np.hstack(values)))
+    learned = freeze_array(np.hstack(free) & is_learned_row[:, None], bool)
+    return Prescribed(learned, freeze_array(np.hstack(values)))
 
 
 class Sums(NamedTuple):
@@ -130,7 +130,7 @@ def _list_sums(shape: _FormKey) -> Sums:
     for block, (term, places) in enumerate(_list_blocks(shape, n)):
         dissipates = term.structure == "dissipative"
         if term.energy_preserving or term.structure == "skew":
-            monomials = monomial_modes(rank, term.degree).tolist()
+            monomials = list_monomial_modes(rank, term.degree).tolist()
             for i, (j, modes) in itertools.product(range(rank), enumerate(monomials)):
                 # The coefficient of each monomial in xᵀ O m(x) must vanish.
                 add((block, *sorted([i, *modes])), places[i, j], 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jopinf.data.packing import Data
-from jopinf.kernels.regression import Regression, at_nodes
+from jopinf.kernels.regression import Regression, gather_nodes
 from jopinf.model.tracing import kernel
 
 SAMPLES = 128  # The Jacobian is taken at this many snapshots.
@@ -21,13 +21,13 @@ RATE = 3.0
 
 
 @kernel
-def with_prior(regression: Regression, prior: Regression, share: Any) -> Regression:
+def add_prior_rows(regression: Regression, prior: Regression, share: Any) -> Regression:
     """Return the compressed regression with the rows of `prior` added, multiplied by `share`."""
     return regression.join(jax.tree.map(lambda rows: share * rows, prior)).compress()
 
 
 @kernel
-def damping_rows(data: Data, regression: Regression) -> Regression:
+def make_damping_rows(data: Data, regression: Regression) -> Regression:
     """Return the damping rows, compressed.
 
     They are scaled for deviations as large as a typical state, and together weigh as much as the
@@ -39,7 +39,7 @@ def damping_rows(data: Data, regression: Regression) -> Regression:
     chosen = rows.at[
         jnp.searchsorted(cumulative, (np.arange(SAMPLES) + 0.5) / SAMPLES * cumulative[-1]), 0
     ]
-    states, moments = jax.tree.map(lambda a: a[chosen], at_nodes(data))
+    states, moments = jax.tree.map(lambda a: a[chosen], gather_nodes(data))
     jacobians = jax.vmap(jax.jacfwd(model.features))(states, moments)
     size = jnp.sqrt(cumulative[-1] * (states**2).sum(1).mean())
     rate = RATE * jnp.linalg.norm(regression.targets) / size

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jopinf.integrate.loops import each
+from jopinf.integrate.loops import map_batch
 
 MOST_STEPS = 60
 
@@ -68,7 +68,10 @@ def project_in_metric(
 
     def linearise(iterate: _InteriorPoint) -> tuple[Array, Array]:
         """Return the matrix of the Newton step, and Λ⁻¹ as a vector."""
-        inverse, slack = each(jnp.linalg.inv, unpack(iterate.multipliers)), unpack(iterate.slack)
+        inverse, slack = (
+            map_batch(jnp.linalg.inv, unpack(iterate.multipliers)),
+            unpack(iterate.slack),
+        )
         curvature = jax.jacfwd(lambda change: pack(inverse @ unpack(change) @ slack))
         return fixed_metric + curvature(iterate.multipliers), pack(inverse)
 
@@ -81,7 +84,7 @@ def project_in_metric(
             return jnp.linalg.eigvalsh(root @ move @ root.T).min()
 
         return 0.9 / jnp.maximum(
-            -each(find_least_eigenvalue, (unpack(point), unpack(change))).min(), 0.9
+            -map_batch(find_least_eigenvalue, (unpack(point), unpack(change))).min(), 0.9
         )
 
     def step(iterate: _InteriorPoint) -> _InteriorPoint:
@@ -119,7 +122,7 @@ def project_in_metric(
         )
         return (start - metric @ multipliers) * unit / scale
 
-    grows = each(jnp.linalg.eigvalsh, unpack(fixed_start)).max() > 0
+    grows = map_batch(jnp.linalg.eigvalsh, unpack(fixed_start)).max() > 0
     return jax.lax.cond(grows, solve, lambda: values)
 
 

@@ -13,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.fusion import compiled
-from jopinf.integrate.loops import anywhere
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.integrate.loops import in_any_lane
 from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.families import Families, find_families, solve_first_update
 from jopinf.kernels.lanes import map_in_lanes, on_every_device
 from jopinf.kernels.problem import Matrix, Problem
-from jopinf.kernels.reference import Course
+from jopinf.kernels.reference import PaddedReference
 from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.screening import solve_on_host
 from jopinf.kernels.settings import Search
-from jopinf.kernels.updates import Expansion, iterative_updates, make_rollout_rows, opinf
+from jopinf.kernels.updates import Expansion, make_rollout_rows, run_iterative_updates, solve_opinf
 from jopinf.kernels.weights import Candidates, Grid
 from jopinf.model.tracing import Array, is_traced, keep_on_device, kernel, namespace
 
@@ -78,7 +78,7 @@ class Span(NamedTuple):
         )
 
 
-class Place(NamedTuple):
+class LevelOrigin(NamedTuple):
     """The starting point of one level.
 
     Attributes:
@@ -114,7 +114,7 @@ class Task(NamedTuple):
     """
 
     problem: Problem
-    reference: Course
+    reference: PaddedReference
     grid: Grid
     span: Span
     search: Search
@@ -135,7 +135,7 @@ class Task(NamedTuple):
         problem = problem if self.is_on_host else keep_on_device(problem)
         return self._replace(problem=problem, search=keep_on_device(self.search))
 
-    def list_weights(self, origin: Place) -> tuple[Candidates, Int[Array, ""]]:
+    def list_weights(self, origin: LevelOrigin) -> tuple[Candidates, Int[Array, ""]]:
         """Return the candidates of a level, and how many of them the first pass tries."""
         candidates = self.grid.at(origin.level).unfreeze(origin.unfreeze)
         return candidates, self.grid.counts[origin.level - 1]
@@ -148,7 +148,7 @@ class LevelSetup(NamedTuple):
     families: Families | None
 
 
-def expand(task: Task, origin: Place, schedule: Schedule) -> LevelSetup:
+def expand(task: Task, origin: LevelOrigin, schedule: Schedule) -> LevelSetup:
     """Pad the previous model into a guess, and factor what the candidates can share.
 
     The first update of Algorithm 2 rolls out the guess, so its rows are added here, once for all
@@ -160,9 +160,10 @@ def expand(task: Task, origin: Place, schedule: Schedule) -> LevelSetup:
     arguments = task.problem, grid, task.span, origin, task.search
     if task.search.updates.count:
         rollout_rows = schedule.map(
-            functools.partial(compiled(_factor_guess_rows), *arguments), _count_parts(task.problem)
+            functools.partial(compile_kernel(_factor_guess_rows), *arguments),
+            _count_parts(task.problem),
         )
-    return compiled(_expand, optimised=False)(*arguments, count, rollout_rows)
+    return compile_kernel(_expand, optimised=False)(*arguments, count, rollout_rows)
 
 
 @kernel
@@ -170,7 +171,7 @@ def _expand(
     problem: Problem,
     grid: Candidates,
     span: Span,
-    origin: Place,
+    origin: LevelOrigin,
     search: Search,
     count: Int[Array, ""],
     rollout_rows: Regression | None,
@@ -188,7 +189,7 @@ def _expand(
     )
 
 
-def pad_guess(problem: Problem, grid: Candidates, span: Span, origin: Place) -> Expansion:
+def pad_guess(problem: Problem, grid: Candidates, span: Span, origin: LevelOrigin) -> Expansion:
     """Return the level's guesses and regression, without the rows that Algorithm 2 adds."""
     filling = find_filling(problem, grid, span.guess_competes | (origin.level > span.first))
     guess = problem.pad(origin.previous, origin.known, origin.level, filling)
@@ -214,7 +215,11 @@ def solve_members(
         The operator matrices, and for each the smallest σ of the updates after the first, which is
         infinite if there are none.
     """
-    (r, n), model, expansion = task.problem.keeper.shape, task.problem.data.model, setup.expansion
+    (r, n), model, expansion = (
+        task.problem.hold_operator.shape,
+        task.problem.data.model,
+        setup.expansion,
+    )
     # The weights of a trial are all multiples of its first row.
     if task.is_on_host:
         is_learned, guess = pending & (members > 0), expansion.guess
@@ -224,7 +229,9 @@ def solve_members(
         matrices[is_learned] = solve_on_host(expansion.regression, penalty, guess, factors)
         return matrices, np.full(members.size, np.inf, guess.dtype)
     is_heavy = task.search.updates.count > 0 or len(grid) * (1000 + r * n) > LARGE_GRID
-    return compiled(_solve, is_heavy)(task.problem, setup, grid, members, pending, task.search)
+    return compile_kernel(_solve, is_heavy)(
+        task.problem, setup, grid, members, pending, task.search
+    )
 
 
 @kernel
@@ -248,37 +255,42 @@ def _solve(
             first = solve_first_update(model, expansion, grid, families, row)
             penalty = expansion.make_penalty(model, grid[row])
             units = grid.get_units(expansion.norms)
-            last = iterative_updates(problem, expansion.level, penalty, first, search, units)
+            last = run_iterative_updates(problem, expansion.level, penalty, first, search, units)
             return jnp.where(is_needed, last.matrix, expansion.guess), last.sigma
 
-        return jax.lax.cond(anywhere(is_needed), learn, lambda: unchanged)
+        return jax.lax.cond(in_any_lane(is_needed), learn, lambda: unchanged)
 
     return map_in_lanes(solve_member, members.size, search)
 
 
 def refit(
-    problem: Problem, origin: Place, filling: Matrix, penalty: Penalty, is_trial: bool
+    problem: Problem, origin: LevelOrigin, filling: Matrix, penalty: Penalty, is_trial: bool
 ) -> Matrix:
     """Solve Algorithm 3 at one level for one penalty, to repeat a search's choice on other data."""
     if not solves_on_host(problem, is_trial):
-        return np.asarray(compiled(_refit, optimised=False)(problem, origin, filling, penalty))
+        return np.asarray(
+            compile_kernel(_refit, optimised=False)(problem, origin, filling, penalty)
+        )
     guess = problem.pad(origin.previous, origin.known, origin.level, filling)
     (matrix,) = solve_on_host(problem.regression, penalty, guess, [1])
     return matrix
 
 
 @kernel
-def _refit(problem: Problem, origin: Place, filling: Matrix, penalty: Penalty) -> Matrix:
+def _refit(problem: Problem, origin: LevelOrigin, filling: Matrix, penalty: Penalty) -> Matrix:
     guess = problem.pad(origin.previous, origin.known, origin.level, filling)
-    return opinf(problem.data.model, problem.regression, penalty, guess).matrix
+    return solve_opinf(problem.data.model, problem.regression, penalty, guess).matrix
 
 
 def find_filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Matrix:
     """Return the guess for the entries that the previous model does not have."""
     if candidates.afresh is not None:
         return problem.damped
-    # Without a start, given weights pull towards zero even in a map, as in the `opinf` package.
-    return namespace(problem, is_nested).where(is_nested | candidates.relative, problem.keeper, 0)
+    # Without a start, given weights pull towards zero even in a map, as in the `solve_opinf`
+    # package.
+    return namespace(problem, is_nested).where(
+        is_nested | candidates.relative, problem.hold_operator, 0
+    )
 
 
 def _count_parts(problem: Problem) -> int:
@@ -295,7 +307,7 @@ def _factor_guess_rows(
     problem: Problem,
     grid: Candidates,
     span: Span,
-    origin: Place,
+    origin: LevelOrigin,
     search: Search,
     part_index: Int[Array, ""],
 ) -> Regression:

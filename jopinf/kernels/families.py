@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.loops import anywhere, each
+from jopinf.integrate.loops import in_any_lane, map_batch
 from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.problem import Matrix
 from jopinf.kernels.regression import Penalty
-from jopinf.kernels.updates import Expansion, opinf
-from jopinf.kernels.weights import NONLINEAR_RATIOS, Candidates, smallest_weight
+from jopinf.kernels.updates import Expansion, solve_opinf
+from jopinf.kernels.weights import NONLINEAR_RATIOS, Candidates, find_smallest_weight
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array
 
@@ -89,7 +89,7 @@ def find_families(
     model: Model, expansion: Expansion, grid: Candidates, used: Bool[Array, " candidates"]
 ) -> Families | None:
     """Return the families among the `used` candidates, or None if there can be none."""
-    (r, n), groups, dtype = model.matrix.shape, grid.groups(model), grid.values.dtype
+    (r, n), groups, dtype = model.matrix.shape, grid.count_groups(model), grid.values.dtype
     capacity = min(
         len(grid) // SMALLEST_FAMILY, MOST_FAMILIES, 1 + SVD_BYTES // (8 * groups * n * n)
     )
@@ -137,7 +137,7 @@ def solve_first_update(
     expansion, penalty = expansion.for_candidate(grid[i]), expansion.make_penalty(model, grid[i])
 
     def solve_by_qr() -> Matrix:
-        return opinf(model, expansion.regression, penalty, expansion.guess).matrix
+        return solve_opinf(model, expansion.regression, penalty, expansion.guess).matrix
 
     if families is None:
         return solve_by_qr()
@@ -146,12 +146,12 @@ def solve_first_update(
     shared = expansion.guess + svd.solve_update(grid[i], penalty)
     is_alone = number == ALONE
     return jax.lax.cond(
-        anywhere(is_alone), lambda: jnp.where(is_alone, solve_by_qr(), shared), lambda: shared
+        in_any_lane(is_alone), lambda: jnp.where(is_alone, solve_by_qr(), shared), lambda: shared
     )
 
 
 def _is_unclipped(model: Model, expansion: Expansion, grid: Candidates, weights: Array) -> Array:
-    """Tell which candidates have finite weights that `smallest_weight` does not raise.
+    """Tell which candidates have finite weights that `find_smallest_weight` does not raise.
 
     A candidate with a raised weight is no longer a multiple of the others.
     """
@@ -159,7 +159,7 @@ def _is_unclipped(model: Model, expansion: Expansion, grid: Candidates, weights:
     shares = jnp.where(
         is_in_term, (expansion.norms / grid.get_units(expansion.norms))[None], 0
     ).max(1)
-    least = smallest_weight(weights.dtype) * jnp.resize(shares, weights.shape[1])
+    least = find_smallest_weight(weights.dtype) * jnp.resize(shares, weights.shape[1])
     lightest = weights if grid.rows is None else weights * grid.rows.min(1, keepdims=True)
     return (lightest >= least[None]).all(1) & jnp.isfinite(grid.values).all(1)
 
@@ -173,6 +173,6 @@ def _decompose(expansion: Expansion, leader: Candidates, penalty: Penalty) -> SV
         left, values, right = jnp.linalg.svd(matrix / weights[None], full_matrices=False)
         return values, misfits @ left, right / weights[None]
 
-    values, rotated, right = each(decompose_group, penalty.weights)
+    values, rotated, right = map_batch(decompose_group, penalty.weights)
     misfit = rotated.swapaxes(0, 1)[:, penalty.group, rows]
     return SVD(leader.values[0], values[penalty.group], misfit, right)

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopinf.data.packing import empty_model, resolve
-from jopinf.data.trajectory import Trajectory, params_of
+from jopinf.data.packing import build_empty_model, resolve_terms
+from jopinf.data.trajectory import Trajectory, get_params
 from jopinf.errors import require
 from jopinf.kernels.weights import Weights, make_candidates
-from jopinf.limits import machine_memory
+from jopinf.limits import find_memory_limit
 from jopinf.model.coefficients import Interpolated, Intervals, Moment, Params
-from jopinf.model.terms import Form, Term, count_monomials, factors, parse_form
+from jopinf.model.terms import Form, Term, count_monomials, find_coefficients, parse_form
 from jopinf.model.tracing import kernel
 
 
@@ -34,16 +34,16 @@ def check_terms(
         not dissipates or weights.earlier is None or np.isfinite(weights.earlier).all(),
         "a dissipative term must be free to move all its entries; give earlier= finite weights.",
     )
-    for coefficient in dict.fromkeys(factors(terms, Params)):
-        params = np.stack([params_of(run) for run in runs])[:, coefficient.index or slice(None)]
+    for coefficient in dict.fromkeys(find_coefficients(terms, Params)):
+        params = np.stack([get_params(run) for run in runs])[:, coefficient.index or slice(None)]
         require(
             {"inverse": params != 0, "log": params > 0}.get(coefficient.through, np.True_).all(),
             f"the form takes the {coefficient.through} of params, of which one is "
             f"{params.min():g}; use them plainly, or shift them.",
         )
-    for coefficient in dict.fromkeys(factors(terms, (Intervals, Interpolated))):
+    for coefficient in dict.fromkeys(find_coefficients(terms, (Intervals, Interpolated))):
         ends = np.array([run.ts[[0, -1]] for run in runs], dtype).ravel()
-        params = np.repeat([params_of(run) for run in runs], 2, axis=0)
+        params = np.repeat([get_params(run) for run in runs], 2, axis=0)
         moment_fields: Any = (ends, ends, params.astype(dtype), np.zeros((ends.size, 0), dtype))
         inside = np.asarray(_covers(coefficient, Moment(*moment_fields)))
         limits = (
@@ -72,7 +72,7 @@ def check_size(
     if not rank:
         return
     rows = sum(map(len, runs))
-    terms, widths = resolve(parse_form(form or "A").terms, runs, dtype)
+    terms, widths = resolve_terms(parse_form(form or "A").terms, runs, dtype)
     masked = any(term.mask is not None for term in terms)
     rowwise = masked or weights.rows is not None or weights.ageing != 1
     pairs = list(zip(terms, widths, strict=True))
@@ -88,7 +88,7 @@ def check_size(
         solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
         return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
 
-    if estimate_bytes(rank) > (limit := machine_memory()):
+    if estimate_bytes(rank) > (limit := find_memory_limit()):
         largest_rank = next(r for r in range(rank) if estimate_bytes(r + 1) > limit)
         raise ValueError(
             f"rank {rank} with degree {max(t.degree for t in terms)} makes a regression of "
@@ -97,4 +97,4 @@ def check_size(
             f"{limit / 2**30:.0f} GiB. Lower the degree, or the rank to {largest_rank} at most."
         )
     if stack == 1 and form:
-        make_candidates(weights, empty_model(form, runs, rank, dtype), rank)
+        make_candidates(weights, build_empty_model(form, runs, rank, dtype), rank)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jopinf.data.runs import PaddedRuns
-from jopinf.integrate.exponential import phi_functions
+from jopinf.integrate.exponential import compute_phi_functions
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.refinement import Point, Stage, WindowRollouts, weigh_offsets
 from jopinf.model.drive import Drive
@@ -67,21 +67,21 @@ def _linearise_interval(
         gains = jnp.stack([jnp.where(end > start, eye, 0), 0 * eye, 0 * eye])
         return _Interval(jnp.where(end > start, jacobian, eye), gains, features)
     h = end - start
-    phi1, phi2, phi3 = jnp.split(phi_functions(h * jacobian)[-1], 3, axis=1)
+    phi1, phi2, phi3 = jnp.split(compute_phi_functions(h * jacobian)[-1], 3, axis=1)
     # These weights integrate exactly a forcing that is quadratic over the interval.
     gains = jnp.stack([phi1 - 3 * phi2 + 4 * phi3, 4 * phi2 - 8 * phi3, 4 * phi3 - phi2])
     return _Interval(eye + h * jacobian @ phi1, h * gains, features)
 
 
 @kernel
-def directions(posterior: Posterior) -> Float[Array, "r n p"]:
+def compute_directions(posterior: Posterior) -> Float[Array, "r n p"]:
     """Return the derivative of the operators with respect to each whitened variable."""
     zeros = jnp.zeros_like(posterior.model.matrix)
     return jax.jacfwd(posterior.unwhiten)(zeros).reshape(*zeros.shape, -1)
 
 
 @kernel
-def normal_equations(
+def build_normal_equations(
     stage: Stage, point: Point, rollouts: WindowRollouts, operator_directions: Float[Array, "r n p"]
 ) -> NormalEquations:
     """Return the Gauss–Newton equations at `point`.
@@ -90,7 +90,7 @@ def normal_equations(
         stage: The windows and the settings.
         point: The present variables.
         rollouts: The result of `shoot` at that point, with the states at the midpoints.
-        operator_directions: The result of `directions`.
+        operator_directions: The result of `compute_directions`.
     """
     model = stage.posterior.model.with_matrix(rollouts.matrix)
     drives, (r, _, p) = jax.vmap(Drive.tabulated)(stage.runs.drive), operator_directions.shape

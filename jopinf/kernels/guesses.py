@@ -83,7 +83,7 @@ def tabulate_linear_thetas(
 
 def measure_rates(runs: Runs) -> Float[Array, " r"]:
     """Return the `rates` of `GuessStatistics`, which are zero for a constant coordinate."""
-    xp, weights, gaps = namespace(runs), runs.weights / runs.weights.sum(), runs.gaps[:-1]
+    xp, weights, gaps = namespace(runs), runs.weights / runs.weights.sum(), runs.time_steps[:-1]
     size = abs(runs.states).max() + np.finfo(runs.states.dtype).tiny
     states = runs.states / (size if xp is np else jax.lax.stop_gradient(size))
     variance = weights @ (states - (weights @ states)[None]) ** 2

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.integrate.fusion import compiled
-from jopinf.integrate.rollout import in_turn
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.integrate.rollout import try_solvers
 from jopinf.integrate.stepping import Block, End, solve
 from jopinf.kernels.lane_scoring import score_side_by_side
 from jopinf.kernels.lanes import on_every_device, scan_in_lanes
-from jopinf.kernels.reference import Course, pick
+from jopinf.kernels.reference import PaddedReference, pick
 from jopinf.kernels.scoring import (
     PENDING,
     Batch,
@@ -27,26 +27,28 @@ from jopinf.kernels.scoring import (
     find_cutoff,
 )
 from jopinf.kernels.settings import Search
-from jopinf.model.table import Table
+from jopinf.model.table import FormTable
 from jopinf.model.tracing import Array, is_traced, kernel, on_host
 
-# The program for a `Table` takes batches padded to multiples of these sizes.
+# The program for a `FormTable` takes batches padded to multiples of these sizes.
 TABLE_MEMBERS, TABLE_ENTRIES = 128, 2**20
 
 
-def score(reference: Course, batch: Batch, search: Search) -> Scores:
+def score(reference: PaddedReference, batch: Batch, search: Search) -> Scores:
     """Return the batch's scores, with those of its pending candidates filled in.
 
     A candidate that is too stiff for one of the integrator's solvers is passed on to the next.
     """
     if search.lanes != 1:
-        return on_host(compiled(score_side_by_side)(reference, batch, search))
-    count, is_table = batch.competes.size, isinstance(reference.model, Table)
+        return on_host(compile_kernel(score_side_by_side)(reference, batch, search))
+    count, is_table = batch.competes.size, isinstance(reference.model, FormTable)
     batch = _flatten(batch) if is_table else batch
 
     def attempt(search: Search, so_far: Scores) -> Scores:
-        scores = on_host(compiled(score_in_turn)(reference, batch._replace(scores=so_far), search))
-        if search.yields and not (is_table or is_traced(scores)):
+        scores = on_host(
+            compile_kernel(score_in_turn)(reference, batch._replace(scores=so_far), search)
+        )
+        if search.stops_if_stiff and not (is_table or is_traced(scores)):
             # If at most a quarter of the candidates proved stiff, they are probably unstable. For a
             # single form it is cheaper to integrate them until they fail than to compile the stiff
             # solver.
@@ -55,15 +57,15 @@ def score(reference: Course, batch: Batch, search: Search) -> Scores:
             )
             if 0 < 4 * still_pending <= were_pending:
                 retry = batch._replace(scores=scores, patient=np.True_)
-                return on_host(compiled(score_in_turn)(reference, retry, search))
+                return on_host(compile_kernel(score_in_turn)(reference, retry, search))
         return scores
 
-    values, status = in_turn(search, attempt, batch.scores)
+    values, status = try_solvers(search, attempt, batch.scores)
     return Scores(values[:count], status[:count])
 
 
 def _flatten(batch: Batch) -> Batch:
-    """Flatten and pad a batch to the sizes that the program for a `Table` takes."""
+    """Flatten and pad a batch to the sizes that the program for a `FormTable` takes."""
     entries, count = np.asarray(batch.matrices).ravel(), batch.competes.size
     members, size = (
         multiple * -(-n // multiple)
@@ -74,7 +76,10 @@ def _flatten(batch: Batch) -> Batch:
     buffer = np.empty(size + 16, entries.dtype)
     flat = buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][:size]
     flat[: entries.size] = entries
-    scores, competes = Scores.ask(np.zeros(members, bool), entries.dtype), np.zeros(members, bool)
+    scores, competes = (
+        Scores.make_pending(np.zeros(members, bool), entries.dtype),
+        np.zeros(members, bool),
+    )
     scores.values[:count], scores.status[:count] = batch.scores
     competes[:count] = batch.competes
     return batch._replace(matrices=flat, scores=scores, competes=competes)
@@ -93,7 +98,7 @@ class _Best(NamedTuple):
 
 @kernel
 @on_every_device
-def score_in_turn(reference: Course, batch: Batch, search: Search) -> Scores:
+def score_in_turn(reference: PaddedReference, batch: Batch, search: Search) -> Scores:
     """Score one candidate after another. Those too stiff for the solver stay pending."""
 
     def score_one(leader: _Best, members: Array) -> tuple[_Best, Scores]:
@@ -133,7 +138,7 @@ class _RolloutState(NamedTuple):
 
 
 def _try_candidate(
-    reference: Course, batch: Batch, member: Array, leader: _Best, search: Search
+    reference: PaddedReference, batch: Batch, member: Array, leader: _Best, search: Search
 ) -> tuple[Scores, Int[Array, ""]]:
     """Return a candidate's score and status, and the run that added most to the score."""
     selection, count = search.selection, reference.count

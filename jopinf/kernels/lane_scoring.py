@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.loops import anywhere, choose, repeat
+from jopinf.integrate.loops import in_any_lane, repeat_while, select_tree
 from jopinf.integrate.stepping import Block, End, State, Stepper
 from jopinf.kernels.lanes import on_every_device, scan_in_lanes
-from jopinf.kernels.reference import Course
+from jopinf.kernels.reference import PaddedReference
 from jopinf.kernels.scoring import PENDING, Batch, CandidateRollout, Phase, Scores, find_cutoff
 from jopinf.kernels.settings import Search, Selection
 from jopinf.model.tracing import Array, kernel
@@ -55,7 +55,7 @@ class _Lane(NamedTuple):
 
 @kernel
 @on_every_device
-def score_side_by_side(reference: Course, batch: Batch, search: Search) -> Scores:
+def score_side_by_side(reference: PaddedReference, batch: Batch, search: Search) -> Scores:
     """Score the candidates that are pending, `search.lanes` of them at a time."""
     projection_errors = reference.find_projection_errors(
         np.arange(reference.model.rank) < batch.level
@@ -75,7 +75,7 @@ def score_side_by_side(reference: Course, batch: Batch, search: Search) -> Score
 
 
 def _run_lane(
-    reference: Course,
+    reference: PaddedReference,
     batch: Batch,
     search: Search,
     best: Array,
@@ -94,7 +94,7 @@ def _run_lane(
         CandidateRollout(reference, batch, member, run, attempt) for attempt in search.attempts
     ]
     first, *_ = rollouts
-    rollouts = rollouts if first.system.yields else [first]
+    rollouts = rollouts if first.system.stops_if_stiff else [first]
 
     def take_pass(lane: _Lane) -> _Lane:
         lane = _step(lane, rollouts)
@@ -103,7 +103,7 @@ def _run_lane(
         )
         # A finished candidate keeps its state, but still takes over the best score.
         unchanged = lane._replace(states=(), best=later.best)
-        later = choose(lane.candidate_end == End.RUNNING, later._replace(states=()), unchanged)
+        later = select_tree(lane.candidate_end == End.RUNNING, later._replace(states=()), unchanged)
         return later._replace(states=lane.states)
 
     zero, running = jnp.int32(0), jnp.int32(End.RUNNING)
@@ -124,9 +124,9 @@ def _run_lane(
         score=projection_error,
         best=best,
     )
-    last = repeat(lambda lane: lane.candidate_end == End.RUNNING, take_pass, start)
+    last = repeat_while(lambda lane: lane.candidate_end == End.RUNNING, take_pass, start)
     scores = Scores.of(last.score, last.candidate_end, last.phase != Phase.WINDOW)
-    return last.best, choose(is_pending, scores, earlier)
+    return last.best, select_tree(is_pending, scores, earlier)
 
 
 def _make_stepper(
@@ -147,15 +147,17 @@ def _step(lane: _Lane, rollouts: list[CandidateRollout]) -> _Lane:
         is_moving = is_going & (lane.solver == number)
         stepper = _make_stepper(rollout, lane.phase, lane.x, True)
         advance = functools.partial(_advance, stepper, lane, is_moving)
-        states.append(state := jax.lax.cond(anywhere(is_moving), advance, lambda same: same, state))
-        error, end = choose(is_moving, (state.observed, state.end), (lane.error, lane.end))
+        states.append(
+            state := jax.lax.cond(in_any_lane(is_moving), advance, lambda same: same, state)
+        )
+        error, end = select_tree(is_moving, (state.observed, state.end), (lane.error, lane.end))
         lane = lane._replace(error=error, end=end)
     return lane._replace(states=tuple(states))
 
 
 def _advance(stepper: Stepper, lane: _Lane, is_moving: Array, state: State) -> State:
     """Advance one solver's state if `is_moving`, first resetting it if a phase begins."""
-    state = choose(is_moving & lane.begins, stepper.init(lane.error), state)
+    state = select_tree(is_moving & lane.begins, stepper.init(lane.error), state)
     state = state._replace(end=jnp.where(is_moving, state.end, End.STOPPED))
     return stepper.advance(state)
 
@@ -176,7 +178,7 @@ def _synchronise(
     score = jnp.sqrt(pool(jnp.where(jnp.isnan(lane.error), jnp.inf, lane.error), RUNS))
     is_replayed = rollout.is_replayed(lane.phase, lane.end)
     is_stiff = on_any_run(lane.end == End.STIFF)
-    has_failed = ((lane.end == End.LEFT) & ~is_replayed) | (lane.end == End.OUT_OF_STEPS)
+    has_failed = ((lane.end == End.DIVERGED) & ~is_replayed) | (lane.end == End.OUT_OF_STEPS)
     # `End.RUNNING` is the smallest code, so this maximum finds a failure on any run.
     failure = jax.lax.pmax(jnp.where(has_failed, lane.end, End.RUNNING), RUNS)
     has_arrived = ~on_any_run(lane.end != End.ARRIVED)

@@ -29,12 +29,12 @@ MOST_LANES = 8192
 LARGEST_BATCH = 2048
 
 
-def in_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
+def with_batches(search: Search, problem: Any, grid: Any, compute: Compute, cores: int) -> Search:
     """Return the search with a number of `batches` that suits the memory and the cores.
 
     The batches hold the grid's candidates and the guess.
     """
-    (r, n), count, lanes = problem.keeper.shape, len(grid.candidates) + 1, search.lanes or 1
+    (r, n), count, lanes = problem.hold_operator.shape, len(grid.candidates) + 1, search.lanes or 1
     cores = cores if lanes == 1 else 1
     largest = int(np.clip(compute.memory / (4 * 8 * r * n * cores), 1, max(LARGEST_BATCH, lanes)))
     return search.but(batches=min(cores * -(-count // (largest * cores)), count))
@@ -49,7 +49,7 @@ def with_lanes(search: Search, problem: Any, compute: Compute, groups: int = 1) 
     )
 
 
-def share_scorer(problem: Any, search: Search, compute: Compute, highest: int = 0) -> Reference:
+def choose_sharing(problem: Any, search: Search, compute: Compute, highest: int = 0) -> Reference:
     """Return the problem's reference with the widest `Sharing` that suits the search.
 
     `highest` is the highest rank in a search over forms, whose trials can then share one compiled
@@ -73,14 +73,14 @@ def has_lanes(compute: Compute) -> bool:
 
 def count_lanes(problem: Any, search: Search, compute: Compute, groups: int = 1) -> int:
     """Count the candidates that fit in memory side by side, each with `groups` factorisations."""
-    (r, n), runs = problem.keeper.shape, problem.reference.runs
+    (r, n), runs = problem.hold_operator.shape, problem.reference.runs
     rows, rollout_entries = 2 * n + r, 0
     if search.updates.count:
         rows += 2 * problem.data.stencil.rows.weight.size
         rollout_entries = problem.data.runs.first.size * problem.data.runs.longest.value * r
     solving = groups * 4 * rows * (n + r) + 4 * rollout_entries
     stepping = runs.first.size * (4 * r * n + 128 * r * r + 256 * r)
-    size = problem.keeper.dtype.itemsize * (max(solving, stepping) + 4 * r * n)
+    size = problem.hold_operator.dtype.itemsize * (max(solving, stepping) + 4 * r * n)
     return int(np.clip(compute.memory // size, 2, compute.lanes or MOST_LANES))
 
 

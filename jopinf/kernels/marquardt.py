@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.gauss_newton import NormalEquations, normal_equations
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.gauss_newton import NormalEquations, build_normal_equations
 from jopinf.kernels.refinement import RETURNED_STEPS, Point, Refine, Stage, Steps, shoot
 from jopinf.model.tracing import on_host
 
@@ -19,7 +19,7 @@ MOST_ENTRIES = 2500
 MOST_TRIES = 8
 
 
-def marquardt(
+def descend_by_marquardt(
     stage: Stage, point: Point, settings: Refine, moves: Float[np.ndarray, "r n p"]
 ) -> Steps:
     """Descend from `point` until a step gains little, or `settings.steps` are taken.
@@ -29,18 +29,21 @@ def marquardt(
     """
     projection_error = (stage.runs.weights * stage.runs.residuals).sum()
     is_whole_run = stage.length >= len(stage.windows.ts)
-    rollouts, damping = on_host(compiled(shoot)(stage, point)), 1e-8
+    rollouts, damping = on_host(compile_kernel(shoot)(stage, point)), 1e-8
     matrices, errors = [rollouts.matrix], [rollouts.squared_error]
     while len(errors) <= settings.steps and np.isfinite(rollouts.squared_error):
-        normal = on_host(compiled(normal_equations)(stage, point, rollouts, moves))
+        normal = on_host(compile_kernel(build_normal_equations)(stage, point, rollouts, moves))
         if not all(np.isfinite(block).all() for block in normal):
             break
         system = _System(stage, point, normal, rollouts.squared_error)
-        loss = compiled(Stage.loss)(stage, rollouts.squared_error, point.operators)
+        loss = compile_kernel(Stage.loss)(stage, rollouts.squared_error, point.operators)
         for attempt in range(MOST_TRIES):
             trial = system.step(damping)
-            trial_rollouts = on_host(compiled(shoot)(stage, trial))
-            if compiled(Stage.loss)(stage, trial_rollouts.squared_error, trial.operators) < loss:
+            trial_rollouts = on_host(compile_kernel(shoot)(stage, trial))
+            if (
+                compile_kernel(Stage.loss)(stage, trial_rollouts.squared_error, trial.operators)
+                < loss
+            ):
                 point, rollouts, damping = trial, trial_rollouts, damping / 10
                 break
             damping *= 10 * (1 + attempt)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.pod import sign_weights
+from jopinf.data.pod import make_sign_weights
 from jopinf.data.runs import Size
 from jopinf.errors import require
-from jopinf.integrate.fusion import fused
-from jopinf.model.tracing import Array, kernel, native, precise
+from jopinf.integrate.fusion import run_fused
+from jopinf.model.tracing import Array, kernel, precise, to_native_float
 
 
 def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
@@ -54,18 +54,18 @@ def pod(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
         isinstance(rank, int | np.integer) and 0 < rank <= min(shape),
         f"rank must be a whole number from 1 to {min(shape)}; found {rank!r}.",
     )
-    return _find_modes(native(snapshots), Size(int(rank)))
+    return _find_modes(to_native_float(snapshots), Size(int(rank)))
 
 
 def _decompose(snapshots: Float[Array, "k n"]) -> Any:
-    return fused(lambda: tuple(jnp.linalg.svd(snapshots, full_matrices=False)))
+    return run_fused(lambda: tuple(jnp.linalg.svd(snapshots, full_matrices=False)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
 def _modes(snapshots: Float[Array, "k n"], rank: int) -> Float[Array, "n r"]:
     left, _, right = _decompose(snapshots)
-    weights = sign_weights(len(left)).astype(left.dtype)
+    weights = make_sign_weights(len(left)).astype(left.dtype)
     return right[:rank].T * jnp.where(weights @ left[:, :rank] < 0, -1, 1)[None]
 
 

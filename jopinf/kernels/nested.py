@@ -18,11 +18,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import LevelSetup, Place, Task, expand, solve_members
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.expansion import LevelOrigin, LevelSetup, Task, expand, solve_members
 from jopinf.kernels.judging import score
 from jopinf.kernels.problem import Matrix
-from jopinf.kernels.regression import conditioning
+from jopinf.kernels.regression import measure_conditioning
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.scoring import ABSENT, Scores
 from jopinf.kernels.sweep import Choice, Sweep, choose_candidate
@@ -89,8 +89,11 @@ def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Se
     span = task.span
 
     def add_level(s: Array, previous: SearchState) -> SearchState:
-        origin = Place(s, previous.matrix, previous.known, unfreeze=np.False_)
-        outcome, is_stuck = search_level(task, origin, task.grid.passes(s), schedule), np.False_
+        origin = LevelOrigin(s, previous.matrix, previous.known, unfreeze=np.False_)
+        outcome, is_stuck = (
+            search_level(task, origin, task.grid.count_passes(s), schedule),
+            np.False_,
+        )
         # Section 4.1: if the error did not fall, search again with the frozen entries free.
         if task.search.fallback:
             is_stuck = ((s > span.first) | (span.earlier > 0)) & ~(outcome.score < previous.score)
@@ -109,7 +112,7 @@ def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Se
     return schedule.loop(span.first, span.last + 1, task.problem.data.model.stack, add_level, first)
 
 
-def search_level(task: Task, origin: Place, passes: Any, schedule: Schedule) -> Outcome:
+def search_level(task: Task, origin: LevelOrigin, passes: Any, schedule: Schedule) -> Outcome:
     """Search one dimension, in 1 or 2 `passes`. The second tries a finer grid around the best."""
     # Expand the previous operators into the initial guess.
     setup = expand(task, origin, schedule)
@@ -144,7 +147,7 @@ def _make_outcome(task: Task, setup: LevelSetup, sweep: Sweep, choice: Choice) -
     weights = sweep.grid[xp.where(number > 0, number - 1, runner_up)]
     extremes = np.full(2, np.nan, values.dtype)
     if not task.is_trial:
-        measure = compiled(conditioning, optimised=False)
+        measure = compile_kernel(measure_conditioning, optimised=False)
         extremes = measure(task.problem.regression.matrix, model.columns.top <= expansion.level)
     return Outcome(
         matrix=on_host(matrices)[index],

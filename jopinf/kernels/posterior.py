@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jopinf.kernels.regression import Penalty, Regression, solve_update
 from jopinf.kernels.structure import Metric, constrain, make_metric
 from jopinf.model.model import Model
-from jopinf.model.tracing import distinct_rows, kernel
+from jopinf.model.tracing import group_equal_rows, kernel
 
 
 class Posterior(NamedTuple):
@@ -48,14 +48,16 @@ class Posterior(NamedTuple):
         return constrain(self.model, moved, self.metric, self.penalty)
 
 
-def grouped(weights: Float[np.ndarray, "r n"]) -> Penalty:
+def group_weights(weights: Float[np.ndarray, "r n"]) -> Penalty:
     """Return the penalty with these weights on the entries, in which equal rows share a group."""
-    leaders, group = distinct_rows(weights)
+    leaders, group = group_equal_rows(weights)
     return Penalty(weights[leaders], group)
 
 
 @kernel
-def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any) -> Posterior:
+def compute_posterior(
+    model: Model, regression: Regression, penalty: Penalty, rows: Any
+) -> Posterior:
     """Return the posterior around `model`, with each row's noise estimated as `opinf` does.
 
     `rows` is the number of rows of the regression before it was compressed, counted by their
@@ -71,7 +73,7 @@ def posterior(model: Model, regression: Regression, penalty: Penalty, rows: Any)
 
 
 @kernel
-def draw(posterior: Posterior, key: PRNGKeyArray, numbers: Int[Array, " draws"]) -> Model:
+def draw_models(posterior: Posterior, key: PRNGKeyArray, numbers: Int[Array, " draws"]) -> Model:
     """Draw one model for each of `numbers`, stacked along a leading axis.
 
     A draw depends only on the key and its number, and so not on how the draws are batched.

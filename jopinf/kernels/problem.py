@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.packing import Data
 from jopinf.data.runs import Runs
-from jopinf.data.stencil import Rows
+from jopinf.data.stencil import StencilRows
 from jopinf.errors import require
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.constraints import prescribed
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.constraints import find_prescribed
 from jopinf.kernels.guesses import (
     GuessStatistics,
     Matrix,
@@ -26,7 +26,7 @@ from jopinf.kernels.guesses import (
     tabulate_linear_thetas,
 )
 from jopinf.kernels.reference import Reference
-from jopinf.kernels.regression import Regression, assemble_regression, at_nodes
+from jopinf.kernels.regression import Regression, assemble_regression, gather_nodes
 from jopinf.kernels.screening import factor_on_host
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
@@ -44,8 +44,8 @@ class Problem(NamedTuple):
         regression: The data matrix D and the targets R at the full rank, compressed by a QR.
         norms: For each column of D, the norm of the block of columns with the same term and
             coefficient θ_i. The default weights are multiples of these norms.
-        keeper: The operators under which every state stays as it is: zero for an ODE, and the
-            identity for a map.
+        hold_operator: The operators under which every state stays as it is: zero for an ODE, and
+            the identity for a map.
         damped: The operators under which each mode decays as fast as its data changes.
         guess_statistics: The statistics from which those two guesses are made.
         reference: The runs on which candidates are scored.
@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     data: Data
     regression: Regression
     norms: Float[Array, " n"]
-    keeper: Matrix
+    hold_operator: Matrix
     damped: Matrix
     guess_statistics: GuessStatistics
     reference: Reference
@@ -70,7 +70,7 @@ class Problem(NamedTuple):
         the form's known entries and structure.
         """
         xp, model = namespace(self, matrix, known, level, filling), self.data.model
-        free, values = prescribed(model)
+        free, values = find_prescribed(model)
         values = values.astype(matrix.dtype) * (1 if model.rate is None else model.rate)
         # An entry first exists at the dimension that includes its row and all modes of its column.
         entry_level = np.maximum(np.arange(model.rank)[:, None] + 1, model.columns.top[None])
@@ -80,7 +80,9 @@ class Problem(NamedTuple):
 
     def differentiable(self) -> "Problem":
         """Return the problem with the uncompressed regression, which has derivatives."""
-        rows = assemble_regression(self.data.model, self.data.stencil.rows, *at_nodes(self.data))
+        rows = assemble_regression(
+            self.data.model, self.data.stencil.rows, *gather_nodes(self.data)
+        )
         return self._replace(regression=rows, norms=_measure_norms(self.data.model, rows))
 
     @property
@@ -108,7 +110,7 @@ class Problem(NamedTuple):
         It is a share of the time derivatives, or for a map of the changes from step to step.
         """
         matrix, targets = self.regression
-        changes = (targets - matrix @ self.keeper.T)[:, :level]
+        changes = (targets - matrix @ self.hold_operator.T)[:, :level]
         used = matrix[:, (self.data.model.columns.top <= level) & matrix.any(0)]
         column_basis, _ = np.linalg.qr(used)
         residual = changes - column_basis @ (column_basis.T @ changes)
@@ -123,21 +125,21 @@ class Problem(NamedTuple):
     def truncate(self, rank: int) -> "Problem":
         """Return the problem in the first `rank` modes. The `norms` keep their values."""
         (matrix, targets), used = self.regression, self.data.model.columns.top <= rank
-        compress = compiled(Regression.compress, optimised=False)
+        compress = compile_kernel(Regression.compress, optimised=False)
         return self._replace(
             data=self.data.truncate(rank),
             regression=on_host(compress(Regression(matrix[:, used], targets[:, :rank]))),
             norms=self.norms[used],
-            keeper=self.keeper[:rank, used],
+            hold_operator=self.hold_operator[:rank, used],
             damped=self.damped[:rank, used],
             reference=self.reference.truncate(rank),
         )
 
     def restrict(self, used: Bool[np.ndarray, " n"]) -> "Problem":
         """Return the problem of a form that has only the `used` columns. The others stay zero."""
-        keeper, damped = self.guess_statistics.make_guesses(self.data.model, used)
+        hold_operator, damped = self.guess_statistics.make_guesses(self.data.model, used)
         regression = self.regression._replace(matrix=self.regression.matrix * used)
-        return self._replace(regression=regression, keeper=keeper, damped=damped)
+        return self._replace(regression=regression, hold_operator=hold_operator, damped=damped)
 
 
 def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None = None) -> Problem:
@@ -160,7 +162,7 @@ def prepare(data: Data, selection: Selection = Selection(), judged: Runs | None 
         ValueError: If the holdout names a run that does not exist, or all runs.
     """
     nameless, judged = on_host((data._replace(model=data.model.anonymous()), judged))
-    problem = factor(nameless, *divide_runs(nameless, selection, judged))
+    problem = build_problem(nameless, *divide_runs(nameless, selection, judged))
     named = problem.data._replace(model=data.model)
     return problem._replace(data=named, selection=selection, judged=judged)
 
@@ -169,7 +171,7 @@ def divide_runs(
     data: Data, selection: Selection, judged: Runs | None = None
 ) -> tuple[Bool[Array, " k"], Reference]:
     """Return a mask of the snapshots that stay out of the regression, and the runs to score on."""
-    held = held_out(data.runs, selection.holdout)
+    held = mask_held_out_snapshots(data.runs, selection.holdout)
     counted = held if judged is None and selection.holdout else True
     scored = data.runs if judged is None else judged
     return held, Reference.of(data.model, scored, counted, selection.segments or 1)
@@ -196,17 +198,21 @@ def merge_selection(problem: Problem, search: Search) -> tuple[Problem, Search]:
     return on_host(problem._replace(data=data, selection=None, judged=None)), search
 
 
-def held_out(runs: Runs, holdout: float | tuple[int, ...] | None) -> Bool[Array, " k"]:
+def mask_held_out_snapshots(
+    runs: Runs, holdout: float | tuple[int, ...] | None
+) -> Bool[Array, " k"]:
     """Return a mask of the snapshots that `Selection.holdout` keeps out of the regression."""
     if isinstance(holdout, float):
         training_lengths = ((1 - holdout) * runs.lengths).round().clip(max=runs.lengths - 1)
         return (
             np.arange(runs.ts.size) >= (runs.first + training_lengths.astype(np.int32))[runs.owner]
         )
-    return namespace(runs.owner).asarray(held_runs(runs.first.size, holdout))[runs.owner]
+    return namespace(runs.owner).asarray(mask_held_out_runs(runs.first.size, holdout))[runs.owner]
 
 
-def held_runs(count: int, holdout: float | tuple[int, ...] | None) -> Bool[np.ndarray, " runs"]:
+def mask_held_out_runs(
+    count: int, holdout: float | tuple[int, ...] | None
+) -> Bool[np.ndarray, " runs"]:
     """Return a mask of the runs, of which there are `count`, that are held out whole."""
     numbers = np.array(holdout if isinstance(holdout, tuple) else (), int)
     require(
@@ -225,34 +231,34 @@ def hold_out_stretches(selection: Selection, owners: Sequence[int]) -> Selection
     """
     if not isinstance(selection.holdout, tuple):
         return selection
-    is_held = held_runs(max(owners) + 1, selection.holdout)[list(owners)]
+    is_held = mask_held_out_runs(max(owners) + 1, selection.holdout)[list(owners)]
     return dataclasses.replace(selection, holdout=tuple(np.flatnonzero(is_held).tolist()))
 
 
-def factor(
+def build_problem(
     data: Data, held: Bool[Array, " k"], reference: Reference, is_trial: bool = False
 ) -> Problem:
     """Build the problem of the data without the `held` snapshots.
 
     A trial is factored in NumPy if its form allows, which compiles nothing.
     """
-    data = data.without(held)
-    model, (nodes, rows), (states, at) = data.model, data.stencil, at_nodes(data)
+    data = data.hold_out(held)
+    model, (nodes, rows), (states, at) = data.model, data.stencil, gather_nodes(data)
     if is_trial and fits_table(model, at.inputs.shape[1]):
         regression = factor_on_host(data)
         norms = _measure_norms(model, regression)
         thetas = tabulate_linear_thetas(model, nodes.run, at)
     else:
-        factor_rows = compiled(_factor, optimised=False)
+        factor_rows = compile_kernel(_factor, optimised=False)
         regression, norms, thetas = on_host(factor_rows(model, rows, states, at))
     statistics = GuessStatistics(thetas, measure_rates(data.runs))
-    keeper, damped = statistics.make_guesses(data.model, np.ones(norms.size, bool))
-    return Problem(data, regression, norms, keeper, damped, statistics, reference)
+    hold_operator, damped = statistics.make_guesses(data.model, np.ones(norms.size, bool))
+    return Problem(data, regression, norms, hold_operator, damped, statistics, reference)
 
 
 @kernel
 def _factor(
-    model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment
+    model: Model, rows: StencilRows, states: Float[Array, "nodes r"], at: Moment
 ) -> tuple[Regression, Float[Array, " n"], Float[Array, "nodes q"]]:
     """Return the compressed regression, its `norms`, and the coefficients of the linear terms."""
     regression = assemble_regression(model, rows, states, at).compress()

@@ -1,8 +1,8 @@
 """The reference runs, against which the roll-outs of candidates are scored.
 
 A `Reference` holds the runs at their own sizes, with the bound that a roll-out must stay within. A
-`Course` is the same data padded to standard sizes, as the compiled scorer takes it, so that other
-data can reuse that program.
+`PaddedReference` is the same data padded to standard sizes, as the compiled scorer takes it, so
+that other data can reuse that program.
 """
 
 import dataclasses
@@ -20,12 +20,12 @@ from jopinf.integrate.system import BLOCK, Clock
 from jopinf.kernels.settings import Selection
 from jopinf.model.drive import Cubics, Drive, join_samples
 from jopinf.model.model import Model
-from jopinf.model.table import FEW_MODES, Table, evaluate_coefficients
+from jopinf.model.table import FEW_MODES, FormTable, evaluate_coefficients
 from jopinf.model.tracing import Array, Tree, namespace
 
 # The sharing says what may change without compiling the scorer again. Each value includes those
 # before it: nothing; the number of snapshots; the number of runs; the form and the rank, for up to
-# `FEW_MODES` modes; and the form and the rank for more modes. The last two use a `Table`.
+# `FEW_MODES` modes; and the form and the rank for more modes. The last two use a `FormTable`.
 Sharing = Literal["nothing", "snapshots", "runs", "small forms", "forms"]
 
 
@@ -46,7 +46,7 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, runs: Runs) -> "Extent":
         """Measure the extent of the runs. The result has no derivatives."""
-        xp, real, owner, ts = namespace(runs), runs.real[:, None], runs.owner, runs.ts
+        xp, real, owner, ts = namespace(runs), runs.is_snapshot[:, None], runs.owner, runs.ts
         states = runs.states if xp is np else jax.lax.stop_gradient(runs.states)
         center = runs.sum_by_run(real * states) / runs.lengths[:, None].astype(states.dtype)
         deviation = (real * abs(states - center[owner])).max() + 1e-6 * abs(center).max()
@@ -67,11 +67,11 @@ class Extent(NamedTuple):
         return jnp.where(jnp.isinf(selection.margin), jnp.inf, radius)
 
 
-class Course(NamedTuple):
+class PaddedReference(NamedTuple):
     """The reference runs, padded to standard sizes so that other data can reuse the scorer.
 
     Attributes:
-        model: An empty model of the candidates' form, or the form as a `Table`.
+        model: An empty model of the candidates' form, or the form as a `FormTable`.
         count: The number of runs, without the padding.
         clocks: The times of all snapshots, with each run's range and spacing.
         states: The reduced snapshots of all runs, one run after another.
@@ -84,7 +84,7 @@ class Course(NamedTuple):
         extent: The extent of the runs.
     """
 
-    model: Model | Table
+    model: Model | FormTable
     count: Int[Array, ""]
     clocks: Clock
     states: Float[Array, "k r"]
@@ -161,17 +161,17 @@ class Reference(Tree):
         return dataclasses.replace(self, **changes)
 
     @property
-    def masses(self) -> Float[Array, " runs"]:
+    def run_weights(self) -> Float[Array, " runs"]:
         """The total weight of each run's snapshots."""
         return self.runs.sum_by_run(self.runs.weights)
 
     def _sum_squares(self) -> tuple[Float[Array, " runs"], Float[Array, "runs r"]]:
-        """Return the `lost` and the `squares` of a `Course`."""
+        """Return the `lost` and the `squares` of a `PaddedReference`."""
         runs = self.runs
         squares = runs.weights[:, None] * runs.states**2 * self.model.observed[None]
         return runs.sum_by_run(runs.weights * runs.residuals), runs.sum_by_run(squares)
 
-    def unreachable(self, level: Any) -> Float[Array, " runs"]:
+    def sum_projection_errors(self, level: Any) -> Float[Array, " runs"]:
         """Return each run's squared projection error onto the first `level` modes."""
         lost, squares = self._sum_squares()
         return lost + squares @ (np.arange(self.model.rank) >= level).astype(squares.dtype)
@@ -185,21 +185,21 @@ class Reference(Tree):
 
     @property
     def has_table(self) -> bool:
-        """True if the scorer takes the form as data, in a `Table`."""
+        """True if the scorer takes the form as data, in a `FormTable`."""
         return self.sharing in ("small forms", "forms")
 
-    def tabulate(self, used: Bool[np.ndarray, " n"] | None = None) -> Table:
+    def tabulate(self, used: Bool[np.ndarray, " n"] | None = None) -> FormTable:
         """Return the form as a table of padded rank, with only the `used` columns if given."""
         step = FEW_MODES if self.sharing == "small forms" else 2 * FEW_MODES
         padded_rank = -(-self.model.rank // step) * step
-        return Table.of(self.model, self.runs.inputs.shape[1], padded_rank, used)
+        return FormTable.of(self.model, self.runs.inputs.shape[1], padded_rank, used)
 
     @functools.cached_property
-    def course(self) -> Course:
+    def padded_on_device(self) -> PaddedReference:
         """The result of `lay_out`, kept on the device, for use outside any JAX transformation."""
         return jax.device_put(self.lay_out())
 
-    def lay_out(self) -> Course:
+    def lay_out(self) -> PaddedReference:
         """Pad the runs to the sizes that `sharing` asks for."""
         runs, model, xp = self.runs, self.model, namespace(self)
         (k, m), count, (lost, squares) = runs.inputs.shape, runs.first.size, self._sum_squares()
@@ -209,13 +209,13 @@ class Reference(Tree):
         if self.sharing not in ("nothing", "snapshots"):
             padded_runs = _round_up(count, 16, 8)
         params = runs.params[np.minimum(np.arange(padded_runs), count - 1)]
-        form: Model | Table = model
+        form: Model | FormTable = model
         if self.has_table:
             form, inputs = self.tabulate(), m and _round_up(m, 4, 2)
             thetas = evaluate_coefficients(model.terms, runs.params, m)
             params, rank = _pad(thetas, padded_runs, _round_up(thetas.shape[1], 64, 4)), form.rank
 
-        gaps, powers = runs.gaps, None
+        gaps, powers = runs.time_steps, None
         first_gaps = gaps[runs.first]
         is_uneven = (gaps > 0) & (
             abs(gaps - first_gaps[runs.owner]) > 1e-9 * first_gaps[runs.owner]
@@ -236,7 +236,7 @@ class Reference(Tree):
             powers = _pad(
                 join_samples(runs.ts, runs.inputs, *per_snapshot), snapshots - 1, 4, inputs
             )
-        return Course(
+        return PaddedReference(
             model=form,
             count=np.int32(count),
             clocks=clocks,

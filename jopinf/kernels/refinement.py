@@ -3,7 +3,7 @@
 The runs are cut into windows, and each stage joins twice as many of them into one roll-out as the
 stage before. The variables are whitened by the regression's posterior. That preconditions the
 descent, and makes the pull towards the regression's result a plain sum of squares. `fit` runs the
-stages, each by `marquardt` or, for a large model, by `quasi_newton`.
+stages, each by `marquardt` or, for a large model, by `descend_by_quasi_newton`.
 """
 
 import functools
@@ -152,7 +152,7 @@ class Stage(NamedTuple):
         return (misfit + self.pull * (operators**2).sum()) / 2
 
 
-def windows_of(runs: Runs, count: int) -> PaddedRuns:
+def cut_windows(runs: Runs, count: int) -> PaddedRuns:
     """Cut each run into `count` windows, and return them with the axes (windows, runs, …)."""
     windows, leading = runs.split(count).pad(), (runs.first.size, count)
     return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]).swapaxes(0, 1), windows)
@@ -238,7 +238,7 @@ class Steps(NamedTuple):
 
 
 @kernel
-def quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
+def descend_by_quasi_newton(stage: Stage, point: Point, settings: Refine) -> Steps:
     """Run one stage of refinement by L-BFGS, starting at `point`."""
     posterior, scale = stage.posterior, stage.posterior.model.scale
     # The offsets are whitened too, by the noise of one snapshot averaged over the snapshots that an

@@ -20,8 +20,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.packing import Data
-from jopinf.data.stencil import Rows
-from jopinf.integrate.loops import each
+from jopinf.data.stencil import StencilRows
+from jopinf.integrate.loops import map_batch
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
 from jopinf.model.tracing import Array, kernel, namespace, precise
@@ -84,7 +84,7 @@ class Penalty(NamedTuple):
         return namespace(self).isfinite(self.entries)
 
 
-def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
+def gather_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
     """Return the state at each node of the stencil, and the time, parameters and inputs there.
 
     The nodes are the snapshots that the regression's rows combine.
@@ -95,7 +95,11 @@ def at_nodes(data: Data) -> tuple[Float[Array, "nodes r"], Moment]:
 
 
 def assemble_regression(
-    model: Model, rows: Rows, states: Float[Array, "nodes r"], at: Moment, x: Array | None = None
+    model: Model,
+    rows: StencilRows,
+    states: Float[Array, "nodes r"],
+    at: Moment,
+    x: Array | None = None,
 ) -> Regression:
     """Assemble D and R, with each row multiplied by the square root of its weight.
 
@@ -135,7 +139,9 @@ def _combine(
     return total
 
 
-def stacked(matrix: Float[Array, "rows n"], weights: Float[Array, " n"]) -> Float[Array, "_ n"]:
+def stack_weights(
+    matrix: Float[Array, "rows n"], weights: Float[Array, " n"]
+) -> Float[Array, "_ n"]:
     """Return the stacked matrix [diag(w); D].
 
     A column of infinite weight becomes a unit vector, which decouples it from the others. With the
@@ -151,8 +157,8 @@ def solve_update(
     """Return the update O_Δ, and the triangular factor of each group's stacked matrix."""
     residual = regression.targets - regression.matrix @ guess.T
     residual = jnp.pad(residual, ((guess.shape[1], 0), (0, 0)))
-    changes, factors = each(
-        lambda weights: _least_squares(stacked(regression.matrix, weights), residual),
+    changes, factors = map_batch(
+        lambda weights: _least_squares(stack_weights(regression.matrix, weights), residual),
         penalty.weights,
     )
     change = changes[penalty.group, :, np.arange(len(guess))]
@@ -180,7 +186,7 @@ def _least_squares_jvp(primals: Any, tangents: Any) -> Any:
     return jax.jvp(solve_with_q, primals, tangents)
 
 
-def sigma(
+def compute_sigma(
     matrices: Float[Array, "groups rows n"], penalty: Penalty, units: Float[Array, " n"]
 ) -> Float[Array, ""]:
     """Return the paper's σ, the smallest singular value of the stacked matrix, over all groups.
@@ -197,7 +203,7 @@ def sigma(
         values = jnp.linalg.svdvals(learned.at[: free.size].add(jnp.diag(above_all)))
         return jnp.where(free.any(), values[-1], jnp.inf)
 
-    return each(
+    return map_batch(
         measure_group, jax.lax.stop_gradient((matrices, jnp.isfinite(penalty.weights)))
     ).min()
 
@@ -207,11 +213,15 @@ def measure_sigma(
     matrix: Float[Array, "rows n"], penalty: Penalty, units: Float[Array, " n"]
 ) -> Float[Array, ""]:
     """Return the σ of one candidate's first update, from the data matrix and its penalty."""
-    return sigma(each(lambda weights: stacked(matrix, weights), penalty.weights), penalty, units)
+    return compute_sigma(
+        map_batch(lambda weights: stack_weights(matrix, weights), penalty.weights), penalty, units
+    )
 
 
 @kernel
-def conditioning(matrix: Float[Array, "rows n"], used: Bool[Array, " n"]) -> Float[Array, " 2"]:
+def measure_conditioning(
+    matrix: Float[Array, "rows n"], used: Bool[Array, " n"]
+) -> Float[Array, " 2"]:
     """Return the smallest and the largest singular value of the `used` columns (Section 3.4)."""
     values = jnp.linalg.svdvals(jnp.where(used[None], matrix, 0))
     return jnp.stack([values[used.sum() - 1], values[0]])

@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.stepping import IVP, PATIENCE, Block, End
-from jopinf.integrate.system import Run, system
-from jopinf.kernels.reference import Course, pick
+from jopinf.integrate.system import Run, build_system
+from jopinf.kernels.reference import PaddedReference, pick
 from jopinf.kernels.settings import Search, Selection
-from jopinf.model.table import Table
+from jopinf.model.table import FormTable
 from jopinf.model.tracing import Array, namespace, on_host
 
 # These stand in place of a `Status` for a candidate that is not tried, or not yet scored.
@@ -84,7 +84,7 @@ class Scores(NamedTuple):
     status: Int[Array, "*candidates"]
 
     @classmethod
-    def ask(cls, pending: Bool[Array, " candidates"], dtype: Any) -> "Scores":
+    def make_pending(cls, pending: Bool[Array, " candidates"], dtype: Any) -> "Scores":
         """Return infinite scores, with the status `PENDING` where `pending`, or else `ABSENT`."""
         xp = namespace(pending)
         status = xp.where(pending, PENDING, ABSENT).astype(np.int32)
@@ -97,7 +97,7 @@ class Scores(NamedTuple):
         `is_beyond` tells whether that roll-out lay past the end of the data.
         """
         status = jnp.asarray(STATUS_OF_END)[end]
-        status = jnp.where((end == End.LEFT) & is_beyond, np.int32(Status.LEFT_LATER), status)
+        status = jnp.where((end == End.DIVERGED) & is_beyond, np.int32(Status.LEFT_LATER), status)
         status = jnp.where(jnp.isfinite(value), status, np.int32(Status.DIVERGED))
         return cls(jnp.where(status >= Status.DIVERGED, jnp.inf, value), status)
 
@@ -116,7 +116,7 @@ class Batch(NamedTuple):
     """The candidates for one call of the scorer.
 
     Attributes:
-        matrices: Their operators. For a `Table`, all entries lie in one vector.
+        matrices: Their operators. For a `FormTable`, all entries lie in one vector.
         scores: The scores so far. Candidates with the status `PENDING` are to be scored.
         competes: True for each candidate whose score may become the best, and so stop others.
         level: The dimension s, which is the number of modes in use.
@@ -151,7 +151,7 @@ class CandidateRollout:
     """
 
     def __init__(
-        self, reference: Course, batch: Batch, member: Array, run: Array, search: Search
+        self, reference: PaddedReference, batch: Batch, member: Array, run: Array, search: Search
     ) -> None:
         self.reference, self.run, self.search = reference, run, search
         self.active = np.arange(reference.model.rank) < batch.level
@@ -159,16 +159,16 @@ class CandidateRollout:
         self.start = jnp.where(self.active, pick(reference.states, self.clock.first), 0)
         self.patience = jnp.where(batch.patient, 10, 1) * (PATIENCE // reference.count + 1)
         model: Any = reference.model
-        if isinstance(model, Table):
+        if isinstance(model, FormTable):
             model = model.select(batch.matrices, member, batch.level)
         else:
             model = model.with_matrix(pick(batch.matrices, member))
         drive = reference.find_drive(run, self.clock)
         full_run = Run(model, self.start, self.clock.ts, drive, self.active, search.integrator)
-        ode = system(full_run, clock=self.clock)
+        ode = build_system(full_run, clock=self.clock)
         self.system = (
             ode._replace(rtol=TOLERANCE_FACTOR * ode.rtol, atol=TOLERANCE_FACTOR * ode.atol)
-            if ode.lands
+            if ode.steps_to_outputs
             else ode
         )
 
@@ -191,7 +191,7 @@ class CandidateRollout:
             budget=budget,
             pace=pace,
             patience=self.patience,
-            wanted=is_enabled,
+            is_requested=is_enabled,
         )
 
     def add_error(self, error: Array, block: Block, phase: Int[Array, ""]) -> Float[Array, ""]:
@@ -207,7 +207,7 @@ class CandidateRollout:
 
     def is_replayed(self, phase: Int[Array, ""], end: Int[Array, ""]) -> Bool[Array, ""]:
         """Tell whether a phase that ended in this way is followed by `Phase.REPLAY`."""
-        return (phase == Phase.BEYOND) & (end == End.LEFT) & self.system.field.is_forced
+        return (phase == Phase.BEYOND) & (end == End.DIVERGED) & self.system.field.is_forced
 
     def _count_steps(self) -> tuple[Array, Array]:
         """Return the steps allowed at the start of a phase, and those added by its end."""

@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from jopinf.data.packing import Data
-from jopinf.kernels.regression import Penalty, Regression, at_nodes
+from jopinf.kernels.regression import Penalty, Regression, gather_nodes
 from jopinf.model.table import tabulate_features
 
 # LAPACK applies its Householder reflections to this many columns at a time.
@@ -22,7 +22,7 @@ BLOCK = 16
 
 def factor_on_host(data: Data) -> Regression:
     """Return the compressed regression of a form that `fits_table`."""
-    (model, _, (nodes, rows)), (states, at) = data, at_nodes(data)
+    (model, _, (nodes, rows)), (states, at) = data, gather_nodes(data)
     is_counted = rows.weight > 0
 
     def combine(values: np.ndarray, places: Int[np.ndarray, "rows a"], shares: Any) -> np.ndarray:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.compute import Compute, Workers, one_blas_thread
+from jopinf.compute import Compute, Workers, limit_blas_threads
 from jopinf.errors import require
-from jopinf.integrate.fusion import fused
-from jopinf.kernels.expansion import Place, Span, Task, pad_guess
-from jopinf.kernels.lanes import in_batches, on_any_platform, share_scorer, with_lanes
+from jopinf.integrate.fusion import run_fused
+from jopinf.kernels.expansion import LevelOrigin, Span, Task, pad_guess
+from jopinf.kernels.lanes import choose_sharing, on_any_platform, with_batches, with_lanes
 from jopinf.kernels.nested import Outcome, SearchState, algorithm_1
 from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.schedules import FromHost, InOneProgram
@@ -26,7 +26,7 @@ from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import learn_operators, make_rollout_rows
 from jopinf.kernels.weights import Grid, Weights
 from jopinf.model.model import Model
-from jopinf.model.tangents import defined_where, tangent_of
+from jopinf.model.tangents import compute_tangent, defined_where
 from jopinf.model.tracing import Array, is_traced, is_tracing, kernel, on_host
 
 
@@ -152,9 +152,9 @@ def _search_from_host(task: Task, start: Matrix, known: Any) -> tuple[Matrix, Ou
     devices = None if mesh is None else list(mesh.devices.flat)
     compute = Compute(devices=devices, lanes=task.search.lanes)
     search = with_lanes(task.search, problem, compute)
-    reference = share_scorer(problem, search, compute).course
-    with one_blas_thread(start.shape[1] < 1000), Workers(compute) as workers:
-        search = in_batches(search, problem, task.grid, compute, workers.count)
+    reference = choose_sharing(problem, search, compute).padded_on_device
+    with limit_blas_threads(start.shape[1] < 1000), Workers(compute) as workers:
+        search = with_batches(search, problem, task.grid, compute, workers.count)
         task = task._replace(reference=reference, search=search).on_device()
         final = algorithm_1(task, start, known, FromHost(workers))
     matrix = np.where(final.outcomes.choice[final.known - 1] < 0, np.nan, final.matrix)
@@ -166,13 +166,13 @@ def _search_in_one_program(task: Task, start: Matrix, known: Any) -> tuple[Matri
     """Run the search as one differentiable program, with the results of `_search_from_host`."""
 
     def search_with(search: Search) -> SearchState:
-        search = in_batches(search, task.problem, task.grid, Compute(), 1)
+        search = with_batches(search, task.problem, task.grid, Compute(), 1)
         laid_out = Task(
             task.problem, task.problem.reference.lay_out(), task.grid, task.span, search
         )
         return algorithm_1(laid_out, start, known, InOneProgram())
 
-    final = fused(lambda: on_any_platform(search_with, task.problem, task.search))
+    final = run_fused(lambda: on_any_platform(search_with, task.problem, task.search))
     matrices, last = _get_operators(final, task, start, known), task.span.last - 1
     outcomes = defined_where(False, final.outcomes, (task, start))._replace(matrix=matrices)
     is_admissible = outcomes.choice[last] >= 0
@@ -192,7 +192,7 @@ def _get_operators(
 
 @functools.partial(_get_operators.defjvp, symbolic_zeros=True)
 def _get_operators_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _get_operators(*primals), tangent_of(_relearn, primals, tangents)
+    return _get_operators(*primals), compute_tangent(_relearn, primals, tangents)
 
 
 def _relearn(final: SearchState, task: Task, start: Matrix, known: Any) -> Float[Array, "r r n"]:
@@ -207,7 +207,7 @@ def _relearn(final: SearchState, task: Task, start: Matrix, known: Any) -> Float
         # The finer half of a default grid was filled in during the search.
         if grid.default:
             grid = dataclasses.replace(grid, values=final.outcomes.weights[s - 1])
-        origin = Place(s, previous, jnp.where(s == span.first, known, s - 1), False)
+        origin = LevelOrigin(s, previous, jnp.where(s == span.first, known, s - 1), False)
         expansion = pad_guess(problem, grid, span, origin)
         if search.updates.count:
             rollout_rows = make_rollout_rows(problem, expansion.guess, s, search)

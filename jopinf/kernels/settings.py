@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 from jopinf.integrate.settings import Integrator
-from jopinf.model.tracing import Settings, frozen_array
+from jopinf.model.tracing import Settings, freeze_array
 
 
 class Selection(Settings):
@@ -58,7 +58,7 @@ class Selection(Settings):
                 value is None or least <= value < math.inf,
                 f"{name} must be {least} or more; found {value}.",
             )
-        one_of("combine", self.combine, "sum", "max")
+        require_one_of("combine", self.combine, "sum", "max")
         if isinstance(self.holdout, float):
             require(
                 0 < self.holdout < 1, f"holdout must lie between 0 and 1; found {self.holdout}."
@@ -164,12 +164,12 @@ class Search(Settings):
         """
         untyped, updates = self.selection, self.updates
         selection = Selection(combine=untyped.combine).but(
-            threshold=frozen_array(untyped.threshold, dtype),
-            margin=frozen_array(untyped.margin or np.inf, dtype),
-            horizon=frozen_array(untyped.horizon, dtype),
-            exhaustive=frozen_array(untyped.exhaustive, bool),
+            threshold=freeze_array(untyped.threshold, dtype),
+            margin=freeze_array(untyped.margin or np.inf, dtype),
+            horizon=freeze_array(untyped.horizon, dtype),
+            exhaustive=freeze_array(untyped.exhaustive, bool),
         )
-        updates = updates.but(tolerance=frozen_array(updates.tolerance, dtype))
+        updates = updates.but(tolerance=freeze_array(updates.tolerance, dtype))
         return self.but(
             selection=selection, integrator=self.integrator.typed(dtype), updates=updates
         )
@@ -182,6 +182,6 @@ class Search(Settings):
         )
 
     @property
-    def yields(self) -> bool:
+    def stops_if_stiff(self) -> bool:
         """True if the solver gives up on a stiff roll-out, because another solver follows."""
-        return self.integrator.yields
+        return self.integrator.stops_if_stiff

@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jopinf.integrate.loops import each
+from jopinf.integrate.loops import map_batch
 from jopinf.kernels.constraints import Sums, is_constrained, list_sums
 from jopinf.kernels.dissipation import positive_part, project_in_metric
 from jopinf.kernels.regression import Penalty
@@ -77,7 +77,9 @@ def project(model: Model, matrix: Float[Array, "r n"], free: Bool[Array, "r n"])
     if not table.places.size:
         return matrix
     blocks = matrix.ravel()[table.places]
-    growing = each(lambda block: positive_part((block + block.T) / 2, jnp.abs(block).max()), blocks)
+    growing = map_batch(
+        lambda block: positive_part((block + block.T) / 2, jnp.abs(block).max()), blocks
+    )
     moves = jnp.zeros(matrix.size, matrix.dtype).at[table.places].set(growing)
     return matrix - jnp.where(free, moves.reshape(matrix.shape), 0)
 
@@ -89,7 +91,7 @@ def make_metric(
     if not is_constrained(model) or not (table := list_sums(model)).total:
         return None
     theta, count, n = model.columns.theta, table.total, factors.shape[-1]
-    inverses = each(lambda t: solve_triangular(t, jnp.eye(n, dtype=t.dtype)), factors)
+    inverses = map_batch(lambda t: solve_triangular(t, jnp.eye(n, dtype=t.dtype)), factors)
     inverses = jnp.where(jnp.isfinite(penalty.weights)[..., None], inverses, 0)
     peaks = jax.ops.segment_max(jnp.abs(inverses).max((0, 2)), theta, theta[-1] + 1)
     units = jax.lax.stop_gradient(jnp.where(peaks > 0, peaks, 1)[theta])

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.integrate.fusion import compiled
-from jopinf.kernels.expansion import LevelSetup, Place, Task
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.expansion import LevelOrigin, LevelSetup, Task
 from jopinf.kernels.regression import measure_sigma
 from jopinf.kernels.schedules import Schedule
 from jopinf.kernels.scoring import ABSENT, Batch, Scores
@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
     threshold: Float[Array, ""]
 
     @classmethod
-    def begin(cls, task: Task, origin: Place) -> "Sweep":
+    def begin(cls, task: Task, origin: LevelOrigin) -> "Sweep":
         """Return the sweep of a level before any candidate has been tried."""
         xp, span, (grid, count) = namespace(origin), task.span, task.list_weights(origin)
         numbers, is_first = xp.arange(len(grid) + 1), origin.level == span.first
@@ -96,7 +96,9 @@ class Sweep(NamedTuple):
         """Return the batch that the scorer takes for these members and their operators."""
         best = namespace(self.scores).minimum(self.best, self.admitted.min())
         competes = self.competes[members % self.competes.size]
-        return Batch(matrices, Scores.ask(pending, matrices.dtype), competes, self.level, best)
+        return Batch(
+            matrices, Scores.make_pending(pending, matrices.dtype), competes, self.level, best
+        )
 
     def add(self, scores: Scores, sigmas: Float[Array, "batches members"]) -> "Sweep":
         """Record the results of the pending candidates, given with a leading axis of batches."""
@@ -154,7 +156,7 @@ def choose_candidate(task: Task, setup: LevelSetup, sweep: Sweep, schedule: Sche
         if not task.is_trial:
             penalty = expansion.make_penalty(model, grid[i - 1])
             units = grid.get_units(expansion.norms)
-            measure = compiled(measure_sigma, optimised=False)
+            measure = compile_kernel(measure_sigma, optimised=False)
             first_sigma = on_host(measure(setup.expansion.regression.matrix, penalty, units))
             sigma = xp.nan_to_num(xp.minimum(first_sigma, sweep.sigmas[i]), posinf=np.inf)
         is_settled = numbers == i

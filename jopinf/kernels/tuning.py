@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.regression import Penalty
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, learn_operators, roll_out_runs
-from jopinf.kernels.weights import Candidates, smallest_weight
+from jopinf.kernels.weights import Candidates, find_smallest_weight
 from jopinf.model.tangents import defined_where
-from jopinf.model.tracing import Static, kernel, native
+from jopinf.model.tracing import Static, kernel, to_native_float
 
 
 class Tune(Static):
@@ -48,8 +48,8 @@ class Tune(Static):
     optimizer: Any = None
 
     def __post_init__(self) -> None:
-        one_of("per", self.per, "term", "column")
-        one_of("levels", self.levels, "last", "all")
+        require_one_of("per", self.per, "term", "column")
+        require_one_of("levels", self.levels, "last", "all")
         require(
             self.steps > 0 and self.starts > 0, f"steps and starts must be positive; found {self}."
         )
@@ -147,7 +147,7 @@ def rollout_score(
     """
     problem, search = merge_selection(problem, search)
     level = len(matrix) if level is None else level
-    return _rollout_score(problem.reference, native(matrix), level, search)
+    return _rollout_score(problem.reference, to_native_float(matrix), level, search)
 
 
 @kernel
@@ -157,7 +157,7 @@ def _rollout_score(reference: Reference, matrix: Matrix, level: Any, search: Sea
     solution = roll_out_runs(model, runs, active, search.integrator)
     counted = solution.ok[:, None, None] & (active & model.observed)[None, None]
     squares = (jnp.where(counted, solution.states - runs.states, 0) ** 2).sum(-1)
-    errors = (runs.weights * squares).sum(-1) + reference.unreachable(level)
+    errors = (runs.weights * squares).sum(-1) + reference.sum_projection_errors(level)
     total = search.selection.squared_score(errors)
     score = jnp.where(
         solution.ok.all(), jnp.sqrt(jnp.maximum(total, jnp.finfo(total).tiny)), jnp.inf
@@ -184,7 +184,7 @@ def tune(
 
     def evaluate(logs: Array) -> Path:
         weights = jnp.where(free, base, 1) * jnp.exp(logs)[owner][None]
-        weights = jnp.maximum(weights, smallest_weight(base.dtype) * problem.norms[None])
+        weights = jnp.maximum(weights, find_smallest_weight(base.dtype) * problem.norms[None])
         penalty = Penalty(jnp.where(free, weights, jnp.inf), group)
         matrix = learn_operators(problem, expansion, penalty, search)
         score = _rollout_score(problem.reference, matrix, expansion.level, search)

@@ -1,4 +1,4 @@
-"""The operators of one candidate: `opinf` is Algorithm 3, and `iterative_updates` Algorithm 2.
+"""The operators of one candidate, by one regression (Algorithm 3) or by updates (Algorithm 2).
 
 An update of Algorithm 2 rolls out the present model, and builds a data matrix D_itr from that
 roll-out. It then solves Algorithm 3 for [D_s; D_itr] and [R_s; R_s], with the present model as the
@@ -22,8 +22,8 @@ from jopinf.kernels.regression import (
     Penalty,
     Regression,
     assemble_regression,
-    at_nodes,
-    sigma,
+    compute_sigma,
+    gather_nodes,
     solve_update,
 )
 from jopinf.kernels.scoring import STEPS_AT_START, STEPS_PER_SNAPSHOT
@@ -77,7 +77,7 @@ class Solved(NamedTuple):
     factors: Float[Array, "groups n n"]
 
 
-def opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix) -> Solved:
+def solve_opinf(model: Model, regression: Regression, penalty: Penalty, guess: Matrix) -> Solved:
     """Solve Algorithm 3, the paper's OpInf, under the constraints of the model's form."""
     change, factors = solve_update(regression, penalty, guess)
     structure_metric = make_metric(model, factors, penalty)
@@ -105,7 +105,7 @@ def make_rollout_rows(problem: Problem, matrix: Matrix, level: Any, search: Sear
     model, (nodes, rows) = data.model.with_matrix(matrix), data.stencil
     solution = roll_out_runs(model, data.runs.pad(), jnp.arange(model.rank) < level, integrator)
     snapshots = jnp.minimum(nodes.snapshot + int(search.updates.shift), data.runs.longest.value - 1)
-    states, (observed, moments) = solution.states[nodes.run, snapshots], at_nodes(data)
+    states, (observed, moments) = solution.states[nodes.run, snapshots], gather_nodes(data)
     zeros = jax.tree.map(
         lambda a: jnp.zeros((len(rows.weight), a.shape[1]), a.dtype), problem.regression
     )
@@ -132,7 +132,7 @@ class UpdateState(NamedTuple):
     moving: Bool[Array, ""]
 
 
-def iterative_updates(
+def run_iterative_updates(
     problem: Problem,
     level: Int[Array, ""],
     penalty: Penalty,
@@ -153,11 +153,11 @@ def iterative_updates(
         if units is not None and len(penalty.weights) > 1:
             # Compressing once makes the solve of each group cheaper.
             regression = regression.compress()
-        matrix, factors = opinf(model, regression, penalty, state.matrix)
+        matrix, factors = solve_opinf(model, regression, penalty, state.matrix)
         squared_change = ((data_matrix @ (matrix - state.matrix).T) ** 2).sum()
         sigma_min = state.sigma
         if units is not None:
-            sigma_min = jnp.minimum(sigma_min, sigma(factors, penalty, units))
+            sigma_min = jnp.minimum(sigma_min, compute_sigma(factors, penalty, units))
         is_moving = squared_change >= search.updates.tolerance**2 * (targets**2).sum()
         return UpdateState(matrix, sigma_min, is_moving)
 
@@ -173,5 +173,5 @@ def learn_operators(
     problem: Problem, expansion: Expansion, penalty: Penalty, search: Search
 ) -> Matrix:
     """Learn the operators for one penalty by Algorithm 3 or 2, by a path that has derivatives."""
-    first, _ = opinf(problem.data.model, expansion.regression, penalty, expansion.guess)
-    return iterative_updates(problem, expansion.level, penalty, first, search).matrix
+    first, _ = solve_opinf(problem.data.model, expansion.regression, penalty, expansion.guess)
+    return run_iterative_updates(problem, expansion.level, penalty, first, search).matrix

@@ -16,11 +16,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.errors import one_of, require
-from jopinf.kernels.constraints import is_costly, prescribed
+from jopinf.errors import require, require_one_of
+from jopinf.kernels.constraints import find_prescribed, is_costly
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
-from jopinf.model.tracing import Array, Tree, frozen_array, namespace, native
+from jopinf.model.tracing import Array, Tree, freeze_array, namespace, to_native_float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Weights:
             self.least is None or (0 < self.least < 1 and self.values is None),
             f"least is a share between 0 and 1, and goes without values; found {self.least}.",
         )
-        one_of("guess", self.guess, "decay", "hold", None)
+        require_one_of("guess", self.guess, "decay", "hold", None)
         require(
             self.damping is None or 0 <= self.damping < math.inf,
             f"damping must be a share of 0 or more, such as 0.01; found {self.damping}.",
@@ -143,12 +143,12 @@ class Candidates(Tree):
             self, earlier=namespace(self, is_unfrozen).where(is_unfrozen, self.values, self.earlier)
         )
 
-    def groups(self, model: Model) -> int:
+    def count_groups(self, model: Model) -> int:
         """Count the groups of operator rows that need a factorisation of their own.
 
         All rows share one, or old and new rows have one each, or every row has its own.
         """
-        free = prescribed(model).free
+        free = find_prescribed(model).free
         # Rows without a learned entry need no solve.
         free = free[free.any(1)]
         if self.rows is not None or self.ageing is not None or (free != free[:1]).any():
@@ -161,7 +161,7 @@ class Candidates(Tree):
 
     def find_resolution(self, norms: Float[Array, " n"]) -> Float[Array, ""]:
         """Return the difference in σ that round-off can cause."""
-        return 10 * smallest_weight(norms.dtype) * (norms / self.get_units(norms)).max()
+        return 10 * find_smallest_weight(norms.dtype) * (norms / self.get_units(norms)).max()
 
     def compute_strengths(self) -> Float[Array, " candidates+1"]:
         """Return the sum of each candidate's log weights, after a largest value for the guess.
@@ -190,13 +190,13 @@ class Candidates(Tree):
         Entries within the first `known` modes take the `earlier` weights. Entries that the form
         prescribes, or that lie beyond the level, get an infinite weight.
         """
-        columns, (free, _), r = model.columns, prescribed(model), model.rank
+        columns, (free, _), r = model.columns, find_prescribed(model), model.rank
         xp, rows = namespace(self, norms, level, known), np.arange(r)
         learnable = free.any(0, keepdims=True)
         leaders: Array
         group: Array
         # Each group of rows takes the weights of one of its rows, its leader.
-        if (groups := self.groups(model)) == r:
+        if (groups := self.count_groups(model)) == r:
             leaders, group, learnable = rows, rows, free
         elif groups == 2:
             leaders, group = np.arange(2) * (level - 1), (rows >= known).astype(int)
@@ -217,13 +217,13 @@ class Candidates(Tree):
             weights = weights * self.rows[:r, None]
         # A lighter weight would be lost in round-off, and dependent columns would divide by zero.
         weights = xp.maximum(
-            weights * self.get_units(norms)[None], smallest_weight(norms.dtype) * norms[None]
+            weights * self.get_units(norms)[None], find_smallest_weight(norms.dtype) * norms[None]
         )
         group = xp.where((rows < level) & free.any(1), group, -1)
         return Penalty(xp.where(learned, weights, np.inf), group)
 
 
-def smallest_weight(dtype: Any) -> float:
+def find_smallest_weight(dtype: Any) -> float:
     """Return the lightest weight that is used, as a share of the norm of its columns."""
     return 10 * float(np.finfo(dtype).eps)
 
@@ -247,7 +247,7 @@ def make_default_grid(
     ratios = NONLINEAR_RATIOS if is_last and not is_costly(model) else (1.0,)
     least = least or (1e-10 if model.scale.dtype == np.float64 else 1e-5)
     return _make_families(
-        degrees, ratios, math.log10(max(least, 2 * smallest_weight(model.scale.dtype)))
+        degrees, ratios, math.log10(max(least, 2 * find_smallest_weight(model.scale.dtype)))
     )
 
 
@@ -264,7 +264,7 @@ def _make_families(
         [ratio**is_higher / min(ratio, 1) ** is_higher.any() for ratio in ratios], axis=0
     )
     sizes = np.logspace(lightest, 0, SIZES)
-    return frozen_array((factors[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
+    return freeze_array((factors[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
 
 
 def is_narrow(good: Bool[Array, " candidates"], center: Int[Array, ""]) -> Bool[Array, ""]:
@@ -325,7 +325,7 @@ class Grid(NamedTuple):
     @classmethod
     def from_array(cls, values: Float[Array, "*levels candidates terms"], model: Model) -> "Grid":
         """Make the grid from an array of weights, which may be traced, checking its shape."""
-        fixed = Candidates(native(values).astype(model.scale.dtype))
+        fixed = Candidates(to_native_float(values).astype(model.scale.dtype))
         require(
             fixed.values.ndim in (2, 3) and fixed.values.shape[-1] == len(model.terms),
             f"weights has shape {fixed.values.shape}; give (candidates, {len(model.terms)}), a "
@@ -339,7 +339,7 @@ class Grid(NamedTuple):
         grid = dataclasses.replace(make_candidates(Weights(least=least), model, 0), default=False)
         return cls(grid, np.full(model.rank, len(grid), np.int32))
 
-    def passes(self, level: Any) -> Any:
+    def count_passes(self, level: Any) -> Any:
         """Count the passes of a level. A default grid has a second, finer pass at the last one."""
         return 1 + (self.candidates.default and level == len(self.counts))
 
@@ -427,7 +427,7 @@ def _check_non_negative(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
+def average_term_weights(model: Model, penalty: np.ndarray) -> np.ndarray:
     """Return for each term the geometric mean of its finite weights, or infinity if it has none."""
     terms, learned = model.columns.term, np.isfinite(penalty)
     logs = np.bincount(terms, np.log(np.where(learned, penalty, 1)).sum(0))

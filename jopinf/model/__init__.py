@@ -33,8 +33,8 @@ relative to `jopinf/`:
     - Inputs, checked as `Inputs`: `Model.reads_inputs` (without which a roll-out drops the inputs),
       `data/memory.py`, `rom/driving.py`, `rom/timescales.py`, `rom/exchange.py`,
       `fitting/advice.py` and `export/polynomials.py`.
-    - Time, checked as `Intervals` or `Function`: `jumps` and `first_time` in `model/terms.py`, the
-      longest step in `integrate/system.py`, `rom/exchange.py` and `rom/timescales.py`.
+    - Time, checked as `Intervals` or `Function`: `jumps` and `find_first_time` in `model/terms.py`,
+      the longest step in `integrate/system.py`, `rom/exchange.py` and `rom/timescales.py`.
     - A limited range: `kernels/feasibility.py` for the training runs, and `rom/domain.py` for
       predictions.
 7. Optionally, let it take defaults from the runs (`data/packing.py`), change its nodes in a warm
@@ -48,5 +48,6 @@ a field of `Term`, with a default so that older ROM files still open. `kernels/c
 imposes it. `kernels/feasibility.py`, `data/memory.py`, `fitting/evaluation.py`,
 `fitting/advice.py`, `rom/guarantee.py`, `rom/summary.py` and `cli/options.py` test such fields too.
 A learned term that is not polynomial in x has no such place: every user of `monomials`,
-`monomial_modes` and `count_monomials` would change. Use a `Lift` or a `Known` function for that.
+`list_monomial_modes` and `count_monomials` would change. Use a `Lift` or a `Known` function for
+that.
 """

@@ -17,8 +17,8 @@ import scipy.interpolate
 import scipy.spatial
 from jaxtyping import Array, Bool, Float
 
-from jopinf.errors import one_of, require
-from jopinf.model.tracing import Static, frozen_array
+from jopinf.errors import require, require_one_of
+from jopinf.model.tracing import Static, freeze_array
 
 
 class Moment(NamedTuple):
@@ -126,7 +126,7 @@ class Params(Coefficient):
     through: str | None = None
 
     def __post_init__(self) -> None:
-        one_of("through", self.through, "inverse", "log", None)
+        require_one_of("through", self.through, "inverse", "log", None)
         self._set(index=_normalise_index(self.index))
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
@@ -173,7 +173,7 @@ class Intervals(Coefficient):
     edges: Any
 
     def __post_init__(self) -> None:
-        edges = frozen_array(self.edges)
+        edges = freeze_array(self.edges)
         require(
             edges.ndim == 1 and edges.size > 1 and (np.diff(edges) > 0).all(),
             f"edges must be two or more increasing times; found {edges}.",
@@ -222,11 +222,11 @@ class Interpolated(Coefficient):
     extrapolate: bool = False
 
     def __post_init__(self) -> None:
-        one_of("kind", self.kind, "linear", "cubic")
+        require_one_of("kind", self.kind, "linear", "cubic")
         self._set(index=_normalise_index(self.index))
         for name in ("nodes", "values"):
             if (table := getattr(self, name)) is not None:
-                table = frozen_array(np.reshape(table, (len(table), -1)))
+                table = freeze_array(np.reshape(table, (len(table), -1)))
                 require(np.isfinite(table).all(), f"{name} holds NaN or inf; remove them.")
                 self._set(**{name: table})
         if self.nodes is not None:
@@ -347,7 +347,7 @@ class Product(Coefficient):
         return functools.reduce(jnp.kron, (factor(at) for factor in self.parts))
 
 
-def product(coefficients: Iterable[Coefficient]) -> Coefficient:
+def multiply_coefficients(coefficients: Iterable[Coefficient]) -> Coefficient:
     """Return the product of the coefficients, leaving out factors that are the constant 1."""
     factors = [by for by in coefficients if by != Coefficient()]
     return functools.reduce(operator.mul, factors) if factors else Coefficient()
@@ -381,12 +381,12 @@ def _pick(values: Array, index: tuple[int, ...] | None, name: str) -> Array:
     return values[np.array(index)]
 
 
-def loosened(low: float, high: float, dtype: Any) -> tuple[float, float]:
+def widen_range(low: float, high: float, dtype: Any) -> tuple[float, float]:
     """Return the ends of a range, widened so that round-off cannot put a value outside it."""
     slack = 1e-9 * (high - low) + 4 * float(jnp.finfo(dtype).eps) * max(abs(low), abs(high))
     return float(low - slack), float(high + slack)
 
 
 def _is_between(x: Array, low: float, high: float) -> Bool[Array, ""]:
-    low, high = loosened(low, high, x.dtype)
+    low, high = widen_range(low, high, x.dtype)
     return (x >= low) & (x <= high)

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.model.tangents import tangent_of
-from jopinf.model.tracing import Array, Static, Tree, content
+from jopinf.model.tangents import compute_tangent
+from jopinf.model.tracing import Array, Static, Tree, make_content_key
 
 # These parameters of a jaxpr's equations hold custom derivative rules. JAX creates them anew in
 # every trace, so they cannot be used to compare programs.
@@ -96,7 +96,7 @@ def _call_in_both_modes(
 
 @functools.partial(_call_in_both_modes.defjvp, symbolic_zeros=True)
 def _call_in_both_modes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _call_in_both_modes(*primals), tangent_of(
+    return _call_in_both_modes(*primals), compute_tangent(
         _Program.__call__, primals, tangents, reverse=True
     )
 
@@ -165,8 +165,8 @@ def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return _fingerprint(jax.random.key_data(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
-        return content(np.asarray(value))
-    return content(value)
+        return make_content_key(np.asarray(value))
+    return make_content_key(value)
 
 
 def _fingerprint_jaxpr(jaxpr: core.Jaxpr) -> Hashable:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jopinf.model.coefficients import Params, product
+from jopinf.model.coefficients import Params, multiply_coefficients
 from jopinf.model.model import Model
 from jopinf.model.terms import LETTERS, Term, parse_factor
 
@@ -73,7 +73,7 @@ def list_factors(j: Any, params: Float[np.ndarray, "runs p"], products: bool) ->
     return [factor for factor, is_defined in defined.items() if is_defined]
 
 
-def interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
+def find_interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
     """Return the factor that interpolates the operators between the runs' parameters.
 
     Return None if there are too few distinct parameters to leave one out in cross-validation, or if
@@ -89,7 +89,7 @@ def interpolating_factor(params: Float[np.ndarray, "runs p"]) -> str | None:
     return "~p" if is_spanned else None
 
 
-def params_in(factor: str) -> list[int]:
+def list_params(factor: str) -> list[int]:
     """Return the indices of the parameters that a factor names."""
     return [int(number) for number in re.findall(r"p(\d+)", factor)]
 
@@ -121,28 +121,29 @@ def _sort_parts(layout: frozenset[Part]) -> list[Part]:
     return sorted(layout, key=lambda p: (p.is_interpolated, [*LETTERS].index(p.letter), p.factor))
 
 
-def shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
+def make_shared_terms(layout: frozenset[Part], params: int) -> list[Term]:
     """Return the terms of the shared program, for runs with `params` parameters of their own.
 
-    The terms read the extended parameters that `shared_params` returns.
+    The terms read the extended parameters that `extend_params` returns.
     """
     indices_by_letter: dict[str, list[int]] = {}
     interpolated = []
     for position, part in enumerate(_sort_parts(layout), params):
         if part.is_interpolated:
             by: Any = parse_factor(f"[{part.factor}]")
-            by = dataclasses.replace(by, index=params_in(part.factor) or range(params))
+            by = dataclasses.replace(by, index=list_params(part.factor) or range(params))
             interpolated.append((part.letter, by))
         else:
             indices_by_letter.setdefault(part.letter, []).append(position)
     factors = [(letter, Params(index)) for letter, index in indices_by_letter.items()]
     factors += interpolated
     return [
-        Term(LETTERS[letter].degree, product([by, LETTERS[letter].by])) for letter, by in factors
+        Term(LETTERS[letter].degree, multiply_coefficients([by, LETTERS[letter].by]))
+        for letter, by in factors
     ]
 
 
-def shared_params(
+def extend_params(
     layout: frozenset[Part], params: Float[np.ndarray, "runs p"]
 ) -> Float[np.ndarray, "runs q"]:
     """Return the runs' parameters, followed by a column with the value of each part's factor."""

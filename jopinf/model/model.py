@@ -23,8 +23,8 @@ from jopinf.model.terms import (
     Known,
     Term,
     count_monomials,
-    factors,
-    monomial_modes,
+    find_coefficients,
+    list_monomial_modes,
     monomials,
     parse_form,
 )
@@ -32,10 +32,10 @@ from jopinf.model.tracing import (
     UNSAVED,
     Array,
     Tree,
-    frozen_array,
-    native,
+    freeze_array,
     precise,
     require_precision,
+    to_native_float,
 )
 
 
@@ -139,7 +139,7 @@ class Model(Tree):
         is_double = any(getattr(o, "dtype", 0) == np.float64 for o in operators)
         if is_double and not jax.enable_x64.value:
             notice(f"the operators are float64, which JAX truncates; {ENABLE_X64}.")
-        arrays = [jnp.asarray(native(o)) for o in operators]
+        arrays = [jnp.asarray(to_native_float(o)) for o in operators]
         dtype, rank = jnp.result_type(float, *arrays), len(arrays[0])
         arrays = [o.astype(dtype).reshape(len(o), -1) for o in arrays]
         for term, o in zip(terms, arrays, strict=True):
@@ -176,7 +176,7 @@ class Model(Tree):
     @property
     def reads_inputs(self) -> bool:
         """True if the right-hand side may depend on the inputs."""
-        return bool(self.known or factors(self.terms, (Function, Inputs)))
+        return bool(self.known or find_coefficients(self.terms, (Function, Inputs)))
 
     @property
     def steady_columns(self) -> int:
@@ -192,7 +192,7 @@ class Model(Tree):
     @property
     def lags(self) -> tuple[int, ...]:
         """The lags of the inputs in steps, in the order of their columns; -1 is the next input."""
-        return lags_of(self.delays, self.feedthrough)
+        return list_lags(self.delays, self.feedthrough)
 
     @property
     def observed(self) -> Bool[np.ndarray, " r"]:
@@ -230,7 +230,7 @@ class Model(Tree):
         Returns:
             The new model.
         """
-        matrix, ends = native(matrix), np.cumsum([o.shape[-1] for o in self.operators])
+        matrix, ends = to_native_float(matrix), np.cumsum([o.shape[-1] for o in self.operators])
         operators = tuple(matrix[..., a:b] for a, b in zip([0, *ends], ends, strict=False))
         return dataclasses.replace(self, operators=operators)
 
@@ -269,7 +269,7 @@ class Model(Tree):
         drive_shapes, dtype = ((params,), (inputs,)), self.scale.dtype
         closures = [
             Closure.of(by.function, dtype, (), *drive_shapes)
-            for by in factors(self.terms, Function)
+            for by in find_coefficients(self.terms, Function)
         ]
         closures += [
             Closure.of(k.function, dtype, (), (self.known_rank,), *drive_shapes) for k in self.known
@@ -326,7 +326,10 @@ class Model(Tree):
         Raises:
             ValueError: A function's result does not have the shape of its state.
         """
-        total, traced = jnp.zeros_like(x), self.closures[len(factors(self.terms, Function)) :]
+        total, traced = (
+            jnp.zeros_like(x),
+            self.closures[len(find_coefficients(self.terms, Function)) :],
+        )
         for function in traced or [known.function for known in self.known]:
             padded = jnp.pad(x, (0, self.known_rank - x.size))
             value = jnp.asarray(function(at.t, padded, at.params, at.inputs), x.dtype)
@@ -369,11 +372,13 @@ class Model(Tree):
                 float64 and JAX's 64-bit mode is off.
         """
         dtype = require_precision(self.scale.dtype)
-        t, x, params, inputs = (jnp.asarray(native(a), dtype) for a in (t, x, params, inputs))
+        t, x, params, inputs = (
+            jnp.asarray(to_native_float(a), dtype) for a in (t, x, params, inputs)
+        )
         return self.rhs(x, Moment(t, t, params.ravel(), inputs.ravel()))
 
 
-def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
+def list_lags(delays: int, feedthrough: bool) -> tuple[int, ...]:
     """Return the steps by which a model's inputs lag: 0 to `delays`, and -1 for feedthrough."""
     lags = tuple(range(delays + 1))
     return (*lags, -1) if feedthrough else lags
@@ -382,11 +387,11 @@ def lags_of(delays: int, feedthrough: bool) -> tuple[int, ...]:
 @functools.lru_cache(256)
 def _describe_columns(rank: int, degrees: tuple[int, ...], widths: tuple[int, ...]) -> Columns:
     term_of_theta = np.repeat(np.arange(len(widths)), widths)
-    tops = [monomial_modes(rank, degrees[j]).max(1, initial=-1) + 1 for j in term_of_theta]
+    tops = [list_monomial_modes(rank, degrees[j]).max(1, initial=-1) + 1 for j in term_of_theta]
     sizes = [top.size for top in tops]
     fields = (
         np.repeat(term_of_theta, sizes),
         np.repeat(np.arange(term_of_theta.size), sizes),
         np.concatenate(tops),
     )
-    return Columns(*(frozen_array(field, np.int32) for field in fields))
+    return Columns(*(freeze_array(field, np.int32) for field in fields))

@@ -1,10 +1,10 @@
 """A form stored as arrays, so that one compiled program rolls out every form that a search tries.
 
-A `Model` holds its form as a constant, so each form compiles its own program. In a `Table`, each
-column of the right-hand side is instead a product of three entries of the vector [x, 1, inputs],
-given by their indices. The parameters are multiplied into the operators once for each run, and the
-number of products is only the bound of a loop. The scoring in `kernels` uses a table for every form
-that `fits_table`, if the search allows it.
+A `Model` holds its form as a constant, so each form compiles its own program. In a `FormTable`,
+each column of the right-hand side is instead a product of three entries of the vector [x, 1,
+inputs], given by their indices. The parameters are multiplied into the operators once for each run,
+and the number of products is only the bound of a loop. The scoring in `kernels` uses a table for
+every form that `fits_table`, if the search allows it.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.model.coefficients import Inputs, Moment
 from jopinf.model.model import Model
-from jopinf.model.terms import Term, monomial_modes
+from jopinf.model.terms import Term, list_monomial_modes
 from jopinf.model.tracing import Array, Tree, kernel
 
 # The loop adds this many products in each pass.
@@ -70,7 +70,7 @@ def _pick(values: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-class Table(Tree):
+class FormTable(Tree):
     """A form as arrays, which takes the place of a `Model` in a roll-out and is padded in rank.
 
     Attributes:
@@ -110,7 +110,7 @@ class Table(Tree):
     @classmethod
     def of(
         cls, model: Model, inputs: int, rank: int, used: Bool[np.ndarray, " n"] | None = None
-    ) -> "Table":
+    ) -> "FormTable":
         """Tabulate a model's form, which must pass `fits_table`.
 
         Args:
@@ -161,7 +161,7 @@ class Table(Tree):
         rank, _ = self.shape
         return rank
 
-    def select(self, entries: Float[Array, " entries"], member: Any, level: Any) -> "Table":
+    def select(self, entries: Float[Array, " entries"], member: Any, level: Any) -> "FormTable":
         """Return the table for candidate number `member` of a batch, in its first `level` modes."""
         offset = member.astype(np.uint32) * self.shape.prod(dtype=np.uint32)
         return dataclasses.replace(self, entries=entries, offset=offset, level=level)
@@ -216,7 +216,7 @@ def _locate_factors(
     """Return, for each column, the indices of its three factors in [x, 1, inputs]."""
     index_of_one, blocks = rank, []
     for term, width in zip(terms, widths, strict=True):
-        modes, last = monomial_modes(rank, term.degree), term.by.factors[-1]
+        modes, last = list_monomial_modes(rank, term.degree), term.by.factors[-1]
         block = np.full((width, len(modes), HIGHEST_DEGREE), index_of_one)
         block[..., : term.degree] = modes
         # The last factor of a product of coefficients varies fastest.

@@ -49,7 +49,7 @@ def _defined_where_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @precise
-def tangent_of(
+def compute_tangent(
     function: Callable[..., T], primals: PyTree, tangents: PyTree, reverse: bool = False
 ) -> T:
     """Return the `jvp` of a function, treating arguments that do not move as constants.

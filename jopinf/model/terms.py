@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 from jopinf.model.coefficients import (
     Coefficient,
     Inputs,
@@ -24,9 +24,9 @@ from jopinf.model.coefficients import (
     Intervals,
     Params,
     as_coefficient,
-    product,
+    multiply_coefficients,
 )
-from jopinf.model.tracing import Static, frozen_array
+from jopinf.model.tracing import Static, freeze_array
 
 # Up to this many modes, a masked sum picks an entry of the state faster than indexing does.
 MOST_MODES_FOR_MASKS = 6
@@ -85,7 +85,7 @@ class Term(Static):
             self.degree > 0 or not self.energy_preserving,
             "a constant term cannot preserve energy; set energy_preserving on the quadratic one.",
         )
-        one_of("structure", self.structure, "symmetric", "skew", "dissipative", None)
+        require_one_of("structure", self.structure, "symmetric", "skew", "dissipative", None)
         require(
             self.structure is None or (self.degree == 1 and not self.energy_preserving),
             "structure= is for a linear term, and energy_preserving= for the others; set one.",
@@ -98,7 +98,7 @@ class Term(Static):
         self._set(degree=int(self.degree), by=as_coefficient(self.by))
         for name, dtype in (("entries", float), ("mask", bool)):
             if (array := getattr(self, name)) is not None:
-                array = frozen_array(np.reshape(array, (len(array), -1)), dtype)
+                array = freeze_array(np.reshape(array, (len(array), -1)), dtype)
                 require(np.isfinite(array).all(), f"{name} holds NaN or inf; remove them.")
                 self._set(**{name: array})
 
@@ -169,7 +169,7 @@ def _parse_letters(letters: str) -> list[Term]:
             "followed by p if the parameters multiply it.",
         )
         term = LETTERS[letter]
-        terms.append(Term(term.degree, product([parse_factor(factor), term.by])))
+        terms.append(Term(term.degree, multiply_coefficients([parse_factor(factor), term.by])))
     return terms
 
 
@@ -195,24 +195,26 @@ def parse_factor(factor: str) -> Coefficient:
         "parameters, or number them, as in [1/p0], [p0^2], [p0*p1] or [p0/p1].",
     )
     operands = re.findall(r"(/?)p(\d+)", text)
-    return product(
+    return multiply_coefficients(
         Params(int(number), "inverse" if divides else None) for divides, number in operands
     )
 
 
-def factors(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:
+def find_coefficients(terms: Sequence[Term], kind: Any = Coefficient) -> list[Any]:
     """List the coefficients of the class or classes `kind` in the terms, splitting products."""
     return [f for term in terms for f in term.by.factors if isinstance(f, kind)]
 
 
-def jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
+def list_jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
     """Return the sorted times at which a coefficient jumps: the inner edges of `Intervals`."""
-    return np.unique([edge for by in factors(terms, Intervals) for edge in by.edges[1:-1]])
+    return np.unique(
+        [edge for by in find_coefficients(terms, Intervals) for edge in by.edges[1:-1]]
+    )
 
 
-def first_time(terms: Sequence[Term]) -> float:
+def find_first_time(terms: Sequence[Term]) -> float:
     """Return the earliest time that all `Intervals` of the terms cover, or 0 if there are none."""
-    return max((by.edges[0] for by in factors(terms, Intervals)), default=0.0)
+    return max((by.edges[0] for by in find_coefficients(terms, Intervals)), default=0.0)
 
 
 def count_monomials(rank: int, degree: int) -> int:
@@ -221,14 +223,14 @@ def count_monomials(rank: int, degree: int) -> int:
 
 
 @functools.cache
-def monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"]:
+def list_monomial_modes(rank: int, degree: int) -> Int[np.ndarray, "monomials degree"]:
     """Return a row for each monomial, with the indices of its modes from highest to lowest.
 
     The rows are sorted by their highest mode, so the monomials of a lower rank are a prefix. Nested
     Operator Inference relies on this order.
     """
     rows = list(itertools.combinations_with_replacement(range(rank - 1, -1, -1), degree))[::-1]
-    return frozen_array(rows, np.int32).reshape(len(rows), degree)
+    return freeze_array(rows, np.int32).reshape(len(rows), degree)
 
 
 def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
@@ -252,7 +254,7 @@ def monomials(x: Float[Array, " r"], degree: int) -> Float[Array, " monomials"]:
         [4.0, 6.0, 9.0, 10.0, 15.0, 25.0]
     """
     x = jnp.asarray(x)
-    return _multiply_modes(x, monomial_modes(x.size, degree))
+    return _multiply_modes(x, list_monomial_modes(x.size, degree))
 
 
 def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Array, " count"]:
@@ -262,7 +264,7 @@ def padded_monomials(x: Float[Array, " r"], degree: int, count: int) -> Float[Ar
     """
     if degree < 2:
         return jnp.pad(x, (0, count - x.size)) if degree else jnp.ones(count, x.dtype)
-    modes = np.resize(monomial_modes(x.size, degree), (count, degree))
+    modes = np.resize(list_monomial_modes(x.size, degree), (count, degree))
     if x.size > MOST_MODES_FOR_MASKS:
         return _multiply_modes(x, modes)
     masks = (np.arange(x.size)[:, None] == modes.T[:, None]).astype(x.dtype)

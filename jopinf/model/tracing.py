@@ -134,7 +134,7 @@ class Static:
     def _key(self) -> Hashable:
         """The class and the content of its fields. `jopinf.cache` relies on this attribute too."""
         fields = dataclasses.fields(cast(Any, self))
-        return type(self), *(content(getattr(self, f.name)) for f in fields if f.compare)
+        return type(self), *(make_content_key(getattr(self, f.name)) for f in fields if f.compare)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Static) and self._key == other._key)
@@ -246,7 +246,7 @@ class Tree:
         vars(self).update(jax.tree.map(to_device, fields))
 
 
-def native(values: T) -> T:
+def to_native_float(values: T) -> T:
     """Convert a NumPy array to float64, unless it is float32 or float64 in native byte order.
 
     JAX rejects other byte orders and some numeric types. All other values are returned unchanged.
@@ -266,23 +266,23 @@ def require_precision(dtype: np.dtype, subject: str = "this model") -> np.dtype:
     return dtype
 
 
-def frozen_array(values: Any, dtype: Any = float) -> np.ndarray:
+def freeze_array(values: Any, dtype: Any = float) -> np.ndarray:
     """Return a read-only copy, so that the caller's later edits cannot change a `Static` object."""
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
 
 
-def content(value: Any) -> Hashable:
+def make_content_key(value: Any) -> Hashable:
     """Return a hashable value that is equal for equal arrays, and for containers of equal items."""
     if scipy.sparse.issparse(value):
-        return content((value.data, value.indices, value.indptr))
+        return make_content_key((value.data, value.indices, value.indptr))
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, hashlib.blake2b(value.tobytes()).digest()
     if isinstance(value, dict):
-        return content(tuple(value.items()))
+        return make_content_key(tuple(value.items()))
     if isinstance(value, tuple | list):
-        return tuple(content(item) for item in value)
+        return tuple(make_content_key(item) for item in value)
     try:
         hash(value)
     except TypeError:
@@ -304,7 +304,7 @@ class _ByIdentity:
         return id(self.value)
 
 
-def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def group_equal_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Group the equal rows of an array, far faster than `np.unique` does.
 
     Returns:

@@ -12,17 +12,17 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from jopinf.data.trajectory import Trajectory
-from jopinf.errors import one_of, require
+from jopinf.errors import require, require_one_of
 from jopinf.kernels.scoring import Status
 from jopinf.plots.axes import ensure_axes, finish_axes, mask_for_log
 from jopinf.rom.bands import Ensemble
 from jopinf.rom.equation import list_coordinate_names
-from jopinf.rom.following import matched, predict_run
+from jopinf.rom.following import match_run, predict_run
 from jopinf.rom.measures import Errors
 from jopinf.rom.record import Trial
-from jopinf.rom.rom import ROM, record_of
+from jopinf.rom.rom import ROM, require_record
 from jopinf.rom.spectra import Spectrum
-from jopinf.rom.summary import trial_name
+from jopinf.rom.summary import name_trial
 
 
 def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False) -> Axes:
@@ -42,7 +42,7 @@ def singular_values(rom: ROM, ax: Axes | None = None, *, residual: bool = False)
     Raises:
         ValueError: If the ROM has no record, or if its basis was given and not computed by POD.
     """
-    ax, record = ensure_axes(ax), record_of(rom, "such plot")
+    ax, record = ensure_axes(ax), require_record(rom, "such plot")
     values = record.singular_values
     require(values.size, "this ROM's basis was given, so it has no singular values; plot a POD's.")
     count = min(max(3 * rom.rank, 20), max(rom.rank, (values > 1e-14 * values[0]).sum()))
@@ -75,7 +75,7 @@ def error_by_dimension(rom: ROM, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If the ROM has no record.
     """
-    ax, record = ensure_axes(ax), record_of(rom, "such plot")
+    ax, record = ensure_axes(ax), require_record(rom, "such plot")
     for method, levels in record.searches.items():
         errors = mask_for_log([level.score / record.norm for level in levels])
         ranks, style = [level.modes for level in levels], "o-" if len(levels) > 1 else "D"
@@ -103,11 +103,11 @@ def trials(rom: ROM, ax: Axes | None = None, *, forms: int = 7) -> Axes:
     Raises:
         ValueError: If the ROM has no record, or if both its form and its rank were given.
     """
-    ax, record = ensure_axes(ax), record_of(rom, "such plot")
+    ax, record = ensure_axes(ax), require_record(rom, "such plot")
     require(record.trials, "this ROM's form and rank were given; fit without form= or rank=.")
     groups: dict[str, list[Trial]] = {}
     for trial in sorted(record.trials, key=lambda trial: (not trial.chosen, trial.score)):
-        groups.setdefault(trial_name(trial), []).append(trial)
+        groups.setdefault(name_trial(trial), []).append(trial)
     for place, (name, group) in enumerate(groups.items()):
         points = sorted((trial.rank, trial.score) for trial in group if np.isfinite(trial.score))
         if points and place < forms:
@@ -157,7 +157,7 @@ def weight_landscape(rom: ROM, ax: Axes | None = None, *, term: int = -1, level:
         ('Weights at rank 3', 'ω of term 1')
         >>> ax.figure.savefig("weights.png")
     """
-    ax, record = ensure_axes(ax), record_of(rom, "such plot")
+    ax, record = ensure_axes(ax), require_record(rom, "such plot")
     search, term = record.levels[level], range(len(rom.model.form))[term]
     weights = mask_for_log(search.candidates[:, term])
     errors = mask_for_log(search.scores / record.norm)
@@ -202,7 +202,7 @@ def comparison(rom: ROM, run: Trajectory, ax: Axes | None = None, *, modes: int 
     Warns:
         ExtrapolationWarning: If the run lies outside what the training runs cover.
     """
-    ax, run = ensure_axes(ax), matched(rom, run)
+    ax, run = ensure_axes(ax), match_run(rom, run)
     prediction, names = predict_run(rom, run), list_coordinate_names(rom)
     thinned = run[:: max(1, len(run) // 150)]
     data = np.asarray(rom.basis.encode(np.asarray(thinned.states)))
@@ -270,7 +270,7 @@ def error_map(
     Raises:
         ValueError: If `measure` is unknown, or `params` does not have one value for each run.
     """
-    one_of("measure", measure, "relative", "effectivity")
+    require_one_of("measure", measure, "relative", "effectivity")
     require(
         np.size(params) == len(errors),
         f"params has {np.size(params)} values for {len(errors)} runs; give one each.",
@@ -338,7 +338,7 @@ def history(rom: ROM, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If the ROM has no record, or was neither tuned nor refined.
     """
-    ax, record, start = ensure_axes(ax), record_of(rom, "such plot"), 0
+    ax, record, start = ensure_axes(ax), require_record(rom, "such plot"), 0
     require(record.descents, "this ROM had no descent; fit with tune=True or refine=True.")
     unused_labels = {"tune": "tune", "refine": "refine"}
     for descent in record.descents:

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
 from jopinf.data.layout import Mesh, Variable
-from jopinf.io.meshes import grid_of
+from jopinf.io.meshes import convert_to_grid
 from jopinf.rom.rom import ROM
 
 # A state of up to this many entries is drawn as separate signals, and not as a field. No figure
@@ -186,7 +186,7 @@ def _make_mesh_picture(variable: Variable, entries: np.ndarray, mesh: Mesh) -> P
     middle, grid = (depths.min() + depths.max()) / 2, None
     note = f" at {'xyz'[normal]} = {middle:.3g}" if has_depth else ""
     if mesh.volumes and importlib.util.find_spec("pyvista"):
-        grid = grid_of(mesh, "plotting")
+        grid = convert_to_grid(mesh, "plotting")
         note = note if grid.max_cell_dimensionality == 3 else ""
         grid = grid if grid.max_cell_dimensionality > 1 else None
     if grid is None and has_depth:

@@ -16,7 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jopinf
-from jopinf.data.trajectory import Trajectory, params_of
+from jopinf.data.trajectory import Trajectory, get_params
 from jopinf.errors import notice
 from jopinf.kernels.scoring import Status
 from jopinf.plots import figures, states
@@ -27,14 +27,14 @@ from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.rom import ROM
 from jopinf.rom.stability import Stability
 from jopinf.rom.summary import (
-    accuracy_rows,
     describe_weights,
-    facts,
     format_error,
+    list_accuracy_rows,
+    list_facts,
     list_trial_rows,
     list_warnings,
 )
-from jopinf.wording import Spelling, in_python
+from jopinf.wording import Spelling, spell_in_python
 
 PLOTTED_RUNS, PLOTTED_FIELDS, LISTED_FORMS = 3, 4, 10
 STYLE = """
@@ -81,12 +81,12 @@ GLOSSARY = {
 }
 
 
-def page(
+def write_report(
     rom: ROM,
     title: str,
     runs: Sequence[tuple[str, Trajectory]] = (),
     translate: Callable[[str], str] = str,
-    spell: Spelling = in_python,
+    spell: Spelling = spell_in_python,
 ) -> str:
     """Return the report on a ROM as HTML, and issue the warnings about its predictions.
 
@@ -160,7 +160,7 @@ def _write_predictions(rom: ROM, tests: Sequence[TestedRun]) -> list[str]:
         if test.errors.ok:
             fragments.append(_embed_plot(figures.error_over_time, test.errors))
     # The map of errors needs three runs or more, each with its own value of a single parameter.
-    params = [test.run.params.item() for test in tests if params_of(test.run).size == 1]
+    params = [test.run.params.item() for test in tests if get_params(test.run).size == 1]
     if len(set(params)) == len(tests) > 2 and any(test.errors.ok for test in tests):
         errors = [test.errors for test in tests]
         fragments += [_write_tag("h3", "All runs"), _embed_plot(figures.error_map, params, errors)]
@@ -168,7 +168,7 @@ def _write_predictions(rom: ROM, tests: Sequence[TestedRun]) -> list[str]:
 
 
 def _write_accuracy(title: str, accuracy: Sequence[Accuracy]) -> str:
-    header, *rows = accuracy_rows(title, accuracy)
+    header, *rows = list_accuracy_rows(title, accuracy)
     return _write_table(header, rows)
 
 
@@ -179,7 +179,7 @@ def _write_model(rom: ROM, spell: Spelling) -> list[str]:
         fragments.append(_embed_panels(states.modes, rom, variable=picture.name))
     if rom.record and rom.record.accuracy:
         fragments.append(_write_accuracy("on the training runs", rom.record.accuracy))
-    fragments.append(_write_table(None, facts(rom, spell).items()))
+    fragments.append(_write_table(None, list_facts(rom, spell).items()))
     if equations := "\n".join(write_rows(rom)):
         fragments.append(f'<div class="scroll">{_write_tag("pre", equations)}</div>')
     return fragments

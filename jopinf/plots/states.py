@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from jopinf.data.trajectory import Trajectory, inputs_of
-from jopinf.errors import one_of, require
+from jopinf.data.trajectory import Trajectory, get_inputs
+from jopinf.errors import require, require_one_of
 from jopinf.plots.axes import escape_math, new_figure
 from jopinf.plots.pictures import MOST_SIGNALS, Picture, list_pictures
 from jopinf.rom.coverage import WIDTH_OF_BAND
 from jopinf.rom.entries import find_entries
 from jopinf.rom.error_bars import decode_std
-from jopinf.rom.following import matched, predict_after_history, predict_run
+from jopinf.rom.following import match_run, predict_after_history, predict_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import list_output_names
@@ -72,7 +72,7 @@ def fields(
         ['Data', 'ROM', 'Difference']
         >>> figure.savefig("fields.png")
     """
-    picture, run = _pick_picture(rom, variable), matched(rom, run)
+    picture, run = _pick_picture(rom, variable), match_run(rom, run)
     prediction, is_line = predict_run(rom, run), len(picture.axes) == 1
     require(prediction.ok, "the ROM diverged on this run, so it has no fields; plot a shorter run.")
     fractions = np.linspace(0, 1, 250) if is_line else np.arange(1, times + 1) / times
@@ -176,7 +176,7 @@ def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> Figu
     Warns:
         ExtrapolationWarning: If the run lies outside what the training runs cover.
     """
-    run, names = matched(rom, run), list_signal_names(rom)
+    run, names = match_run(rom, run), list_signal_names(rom)
     require(
         names or run.inputs is not None,
         "this ROM has fields and no signals; plot them with fields.",
@@ -190,7 +190,7 @@ def signals(rom: ROM, run: Trajectory, figure: FigureBase | None = None) -> Figu
     if not list_pictures(rom):
         data.insert(0, np.reshape(run.states, (len(run), -1)))
         predicted.insert(0, np.reshape(prediction.states, (len(run), -1)))
-    inputs = inputs_of(run)
+    inputs = get_inputs(run)
     if inputs.size:
         names += [f"input: {label}" for label in rom.layout.inputs or range(inputs.shape[1])]
     truths, models = np.hstack([*data, inputs]).T, np.hstack([*predicted, np.nan * inputs]).T
@@ -238,7 +238,7 @@ def error_bars(
     Warns:
         ExtrapolationWarning: If the run lies outside what the training runs cover.
     """
-    run = matched(rom, run)
+    run = match_run(rom, run)
     return draw_error_bars(rom, run, predict_after_history(rom, run, std=True), figure, at=at)
 
 
@@ -297,7 +297,7 @@ def _pick_picture(rom: ROM, variable: str | None) -> Picture:
     """Return the picture of the named field, or of the first field."""
     pictures = {picture.name: picture for picture in list_pictures(rom)}
     require(pictures, "this ROM's states are a few signals and no field; plot them with signals.")
-    one_of("variable", variable, *pictures, None)
+    require_one_of("variable", variable, *pictures, None)
     return pictures[variable or next(iter(pictures))]
 
 

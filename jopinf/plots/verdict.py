@@ -15,14 +15,20 @@ from jopinf.errors import silence
 from jopinf.rom.coverage import Coverage, measure_coverage
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.equation import write_equation
-from jopinf.rom.following import matched, predict_after_history, timed
-from jopinf.rom.measures import Errors, evaluate, pooled
+from jopinf.rom.following import match_run, predict_after_history, time_predictions
+from jopinf.rom.measures import Errors, evaluate, pool_errors
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import describe_blending, describe_largest_error, format_error, losses, unit
+from jopinf.rom.summary import (
+    describe_blending,
+    describe_error_unit,
+    describe_largest_error,
+    format_error,
+    list_shortcomings,
+)
 from jopinf.rom.timescales import describe_time_constants
-from jopinf.wording import percent
+from jopinf.wording import format_percent
 
 
 class TestedRun(NamedTuple):
@@ -51,11 +57,11 @@ class TestedRun(NamedTuple):
     def of(cls, rom: ROM, name: str, run: Trajectory) -> "TestedRun":
         """Test the ROM on a run, and collect the warnings without issuing them."""
         with warnings.catch_warnings(record=True, action="always") as caught:
-            run = matched(rom, run)
+            run = match_run(rom, run)
             errors = evaluate(rom, run)
         notes = [f"{name}: {warning.message}" for warning in caught]
         if errors.ok:
-            notes += losses(name, errors.accuracy)
+            notes += list_shortcomings(name, errors.accuracy)
         else:
             notes.append(f"the ROM {errors.failure} on {name}.")
         seen_until, after_history = _find_seen_until(rom, run), run[rom.model.delays :]
@@ -90,7 +96,7 @@ def _find_worst(accuracy: Sequence[Accuracy]) -> Accuracy:
 
 def _describe_accuracy(quantity: Accuracy) -> str:
     largest = f" and at most {quantity.largest:.3g}" if np.isfinite(quantity.largest) else ""
-    share = f"{percent(quantity.error)} of its variation"
+    share = f"{format_percent(quantity.error)} of its variation"
     return f"{quantity.name} is off by {share} (RMS {quantity.rms:.3g}{largest}, in its own units)"
 
 
@@ -130,7 +136,9 @@ def list_verdict_rows(rom: ROM, tests: Sequence[TestedRun]) -> dict[str, str]:
         if record.accuracy:
             rows["Training error"] = f"{_describe_accuracy(_find_worst(record.accuracy))}."
         else:
-            rows["Training error"] = f"{format_error(record, record.error)} of {unit(record)}."
+            rows["Training error"] = (
+                f"{format_error(record, record.error)} of {describe_error_unit(record)}."
+            )
         rows["Largest training error"] = describe_largest_error(record)
         if record.blending_error is not None:
             comparison = describe_blending(record)
@@ -146,7 +154,7 @@ def _describe_unseen_error(rom: ROM, tests: Sequence[TestedRun]) -> str:
         sentences = [f"The ROM fails on {len(failed)} of {len(unseen)} runs; do not rely on it."]
     elif unseen:
         worst_by_run = [
-            _find_worst(pooled([test.errors], [1.0 * test.is_unseen])) for test in unseen
+            _find_worst(pool_errors([test.errors], [1.0 * test.is_unseen])) for test in unseen
         ]
         worst = _find_worst(worst_by_run)
         test = unseen[worst_by_run.index(worst)]
@@ -156,7 +164,9 @@ def _describe_unseen_error(rom: ROM, tests: Sequence[TestedRun]) -> str:
         sentences = ["Not measured: no run in this report is known to be new to the ROM."]
     if rom.record and (estimate := rom.record.unseen_error) is not None:
         left_out = "whole runs" if rom.record.unseen_runs else "the end of each run"
-        outcome = f"was off by {format_error(rom.record, estimate)} of {unit(rom.record)}"
+        outcome = (
+            f"was off by {format_error(rom.record, estimate)} of {describe_error_unit(rom.record)}"
+        )
         outcome = outcome if np.isfinite(estimate) else "diverged"
         sentences.append(f"When the fit left out {left_out} as a check, the state {outcome} there.")
     return " ".join(sentences)
@@ -226,7 +236,7 @@ def _describe_speed(rom: ROM, tests: Sequence[TestedRun]) -> str:
         )
     if run is None:
         return ""
-    seconds = timed(rom, run, 6)
+    seconds = time_predictions(rom, run, 6)
     return (
         f"A run from t = {run.ts[0]:g} to {run.ts[-1]:g} takes {1e3 * min(seconds):.3g} ms on the "
         "machine that wrote this page, once compiled and before the full states are rebuilt."

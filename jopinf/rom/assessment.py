@@ -14,18 +14,24 @@ from jaxtyping import Bool, Float, Int
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
-from jopinf.data.trajectory import Trajectory, all_weights, inputs_of, params_of, snapshot_weights
-from jopinf.errors import listing, silence
+from jopinf.data.trajectory import (
+    Trajectory,
+    get_inputs,
+    get_params,
+    get_snapshot_weights,
+    join_snapshot_weights,
+)
+from jopinf.errors import format_list, silence
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.following import predict_run
-from jopinf.rom.measures import evaluate, make_accuracy, pooled
+from jopinf.rom.measures import evaluate, make_accuracy, pool_errors
 from jopinf.rom.record import Accuracy, Output, Record
 from jopinf.rom.residual import pick_snapshots, spread_snapshots
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import CONSTANT, FAR, POOR
+from jopinf.thresholds import FAR_FACTOR, POOR_ERROR, ROUND_OFF_SHARE
 
 # A blend of runs is compared with a left-out run at this many times.
 BLEND_TIMES = 24
@@ -68,10 +74,10 @@ def assess(
     basis, squared_size = reduction.basis, _measure_squared_size(reduction)
     (name, *other_names), _ = list_quantities(rom.basis, rom.layout)
     if is_compiled or other_names or rom.readout or np.ptp(basis.scale):
-        counted_runs = [run for run in runs if snapshot_weights(run).any()]
+        counted_runs = [run for run in runs if get_snapshot_weights(run).any()]
         with silence():
             errors = [evaluate(rom, run) for run in counted_runs]
-        accuracy = pooled(errors, [snapshot_weights(run) for run in counted_runs])
+        accuracy = pool_errors(errors, [get_snapshot_weights(run) for run in counted_runs])
     else:
         # For a single quantity the reduced runs suffice, which saves a pass over large data.
         if selection.holdout is None and selection.combine == "sum" and not rom.model.delays:
@@ -79,7 +85,7 @@ def assess(
         else:
             squared_error = _measure_squared_error(rom, runs, reduction)
         reduction = reduction.truncate(rom.rank)
-        weights = all_weights(runs)
+        weights = join_snapshot_weights(runs)
         squared_projection = weights @ np.concatenate(reduction.residuals)
         ones = np.ones((1, len(basis.vectors))) * (1 if basis.gaps is None else ~basis.gaps)
         (extent,) = basis.inner_product.squared_norms(ones) / np.max(basis.scale) ** 2
@@ -110,7 +116,7 @@ def measure_outputs(
     """
     squares, squared_variation, total_weight, delays = 0.0, 0.0, 0.0, rom.model.delays
     for run, mask in zip(runs, masks, strict=True):
-        weights = snapshot_weights(run)
+        weights = get_snapshot_weights(run)
         if weights.any():
             squared_variation += weights @ (run.outputs - np.average(run.outputs, 0, weights)) ** 2
         if (marked_weights := (weights * mask)[delays:]).any():
@@ -119,8 +125,8 @@ def measure_outputs(
             squares = squares + marked_weights @ errors**2
             total_weight = total_weight + marked_weights.sum()
     size = np.abs(runs[0].outputs).max(0)
-    variation = np.sqrt(squared_variation / all_weights(runs).sum())
-    unit = np.where(variation > CONSTANT * size, variation, np.where(size, size, 1))
+    variation = np.sqrt(squared_variation / join_snapshot_weights(runs).sum())
+    unit = np.where(variation > ROUND_OFF_SHARE * size, variation, np.where(size, size, 1))
     rms = np.sqrt(np.divide(squares, total_weight))
     return np.nan_to_num(rms / unit, nan=np.inf, posinf=np.inf)
 
@@ -128,7 +134,7 @@ def measure_outputs(
 def _measure_squared_size(reduction: Reduction) -> float:
     """Return the weighted sum of the squared norms of the centred and scaled full states."""
     return sum(
-        snapshot_weights(run) @ ((run.states**2).sum(1) + residuals)
+        get_snapshot_weights(run) @ ((run.states**2).sum(1) + residuals)
         for run, residuals in zip(reduction.runs, reduction.residuals, strict=True)
     )
 
@@ -137,7 +143,7 @@ def _measure_squared_error(rom: ROM, runs: Sequence[Trajectory], reduction: Redu
     """Return the weighted sum of squared errors with a linear decoder, or inf if a run diverges."""
     reduction, total = reduction.truncate(rom.rank), 0.0
     for run, reduced_run, residuals in zip(runs, reduction.runs, reduction.residuals, strict=True):
-        if (weights := snapshot_weights(run)).any():
+        if (weights := get_snapshot_weights(run)).any():
             with silence():
                 errors = np.asarray(predict_run(rom, run).reduced, float) - reduced_run.states
             total += weights @ ((errors**2).sum(1) + residuals)
@@ -164,7 +170,7 @@ def _measure_blending_error(
         return (1 - share) * earlier + share * later
 
     def can_blend(run: Trajectory, other: Trajectory) -> bool:
-        if other is run or not blending.has_same_times_and_inputs(run, other.ts, inputs_of(other)):
+        if other is run or not blending.has_same_times_and_inputs(run, other.ts, get_inputs(other)):
             return False
         start, other_start = (np.nan_to_num(np.asarray(each.states[0])) for each in (run, other))
         return np.abs(start - other_start).max() <= blending.TOLERANCE * np.abs(start).max()
@@ -172,7 +178,7 @@ def _measure_blending_error(
     errors = []
     for run in (runs[i] for i in left_out if runs[i].params is not None):
         others = [other for other in runs if can_blend(run, other)]
-        other_params = np.array([params_of(other) for other in others])
+        other_params = np.array([get_params(other) for other in others])
         if (weights := blending.find_weights(other_params, run.params)) is not None:
             ts = run.ts[np.unique(np.linspace(0, len(run) - 1, BLEND_TIMES).astype(int))]
             used = np.flatnonzero(weights)
@@ -183,7 +189,9 @@ def _measure_blending_error(
     return float(np.median(errors)) if errors else None
 
 
-def find_neglected(rom: ROM, runs: Sequence[Trajectory], accuracy: Sequence[Accuracy]) -> str:
+def describe_neglected_entries(
+    rom: ROM, runs: Sequence[Trajectory], accuracy: Sequence[Accuracy]
+) -> str:
     """Describe the entries that were not learned because they are far smaller than the others.
 
     The text goes into the warning `small-quantity`. It is empty if there are no such entries.
@@ -209,7 +217,7 @@ def find_neglected(rom: ROM, runs: Sequence[Trajectory], accuracy: Sequence[Accu
     size, error = np.linalg.norm(deviations[is_small]), np.linalg.norm(errors) / rows.size**0.5
     # Entries that change this much in one step are mostly noise, and no model would do better.
     previous, last = np.asarray(run.states[len(run) - 2 :], float).reshape(2, -1)[:, is_small]
-    if error < POOR * size or np.linalg.norm(last - previous) > size:
+    if error < POOR_ERROR * size or np.linalg.norm(last - previous) > size:
         return ""
     return (
         f"{is_small.sum()} entries of the state, from entry {is_small.argmax()} on, are "
@@ -226,9 +234,9 @@ def _describe_small_quantities(accuracy: Sequence[Accuracy]) -> str:
     names = [
         quantity.name
         for quantity, variation in variations.items()
-        if quantity.error > POOR and FAR * variation < max(variations.values())
+        if quantity.error > POOR_ERROR and FAR_FACTOR * variation < max(variations.values())
     ]
-    return f"the small parts {listing(names, 8)} were not learned" if names else ""
+    return f"the small parts {format_list(names, 8)} were not learned" if names else ""
 
 
 def _find_small_entries(sizes: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:

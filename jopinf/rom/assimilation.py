@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float
 from jopinf.data.labels import split_labels
 from jopinf.data.layout import Layout
 from jopinf.data.names import find_arrangement, locate
-from jopinf.data.trajectory import check_samples, check_times, real
-from jopinf.errors import listing, notice, require, silence, warn
+from jopinf.data.trajectory import as_real_array, check_samples, check_times
+from jopinf.errors import format_list, notice, require, silence, warn
 from jopinf.model.tracing import is_traced
 from jopinf.rom.driving import match_clock, match_drive
 from jopinf.rom.entries import check_unmasked, find_entries
@@ -205,7 +205,7 @@ def _match_readings(rom: ROM, ts: Any, labelled: Any, at: np.ndarray | None) -> 
     )
     if len(read_sensors) < min(len(layout.columns), len(sensor_names)):
         unused = (repr(name) for j, name in enumerate(layout.columns) if j not in places)
-        notice(f"left out the readings {listing(unused)}, as no sensor has such a name.")
+        notice(f"left out the readings {format_list(unused)}, as no sensor has such a name.")
     return matched
 
 
@@ -228,7 +228,7 @@ def _check_readings(
     require(not np.isinf(readings).any(), "readings holds inf; make a missing value NaN.")
     require(np.isfinite(readings).any(), "readings holds only NaN; give some values.")
     if noise is not None:
-        noise = np.asarray(real(noise, "noise"), float)
+        noise = np.asarray(as_real_array(noise, "noise"), float)
         require(
             noise.shape in ((), (count,)) and np.isfinite(noise).all() and noise.min() >= 0,
             f"noise must be a standard deviation, or one for each of the {count} sensors; found "
@@ -245,13 +245,13 @@ def _warn_of_poor_estimate(
         numbered = [f"parameter {j}" for j in range(is_unidentified.size)]
         names = np.array(rom.layout.params or numbered)[is_unidentified]
         warn(
-            f"the sensors cannot tell {listing(names)}, so that value is little more "
+            f"the sensors cannot tell {format_list(names)}, so that value is little more "
             "than a guess; add sensors that it acts on, or read them longer or under other inputs."
         )
     if weighting.fits_badly.any():
         columns = np.flatnonzero(weighting.fits_badly)
         warn(
-            f"the readings in the columns {listing(columns, 12)} differ "
+            f"the readings in the columns {format_list(columns, 12)} differ "
             "from the ROM by far more than its error and their noise explain; check the sensors' "
             "places and units, the inputs and the noise."
         )

@@ -18,14 +18,14 @@ from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import FitError, require, silence
-from jopinf.kernels.posterior import Posterior, draw, grouped, posterior
+from jopinf.kernels.posterior import Posterior, compute_posterior, draw_models, group_weights
 from jopinf.kernels.regression import Regression
 from jopinf.kernels.scoring import Status
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom.entries import find_entries
 from jopinf.rom.error_bars import RUNAWAY
 from jopinf.rom.forecast import Forecast, Query, forecast
-from jopinf.rom.rom import ROM, record_of
+from jopinf.rom.rom import ROM, require_record
 
 # This many draws are rolled out together, as one vectorised batch.
 BATCH_SIZE = 50
@@ -145,17 +145,17 @@ def ensemble(
         >>> print(median[-1].round(1), run.states[-1, 50].round(1))
         [1.3] 1.3
     """
-    record = record_of(rom, "posterior")
-    limits.draws(draws, np.size(ts), rom.model.rank)
+    record = require_record(rom, "posterior")
+    limits.check_ensemble_size(draws, np.size(ts), rom.model.rank)
     # A draw has diverged once it far outgrows the ROM's own prediction.
     prediction = rom.predict(x0, ts, params=params, inputs=inputs, velocity=velocity, held=held)
     growth = float(jnp.abs(prediction.reduced).max() / rom.model.scale) if prediction.ok else 1.0
     limit = RUNAWAY * 10.0 ** np.ceil(np.log10(max(growth / 3, 1)))
     integrator = dataclasses.replace(rom.integrator, limit=limit)
-    query = rom._query(x0, ts, params, inputs, velocity, held, integrator)
+    query = rom._make_query(x0, ts, params, inputs, velocity, held, integrator)
     query = query._replace(domain=dataclasses.replace(rom.domain, information=None))
-    regression, penalty = Regression(*record.regression), grouped(record.levels[-1].penalty)
-    distribution = posterior(query.model, regression, penalty, record.rows)
+    regression, penalty = Regression(*record.regression), group_weights(record.levels[-1].penalty)
+    distribution = compute_posterior(query.model, regression, penalty, record.rows)
     # The count is rounded up to whole batches. A remainder would run beside the batches, which can
     # deadlock jaxlib's LAPACK calls.
     numbers = np.arange(-(-draws // BATCH_SIZE) * BATCH_SIZE)
@@ -172,7 +172,7 @@ def _run_draws(query: Query, distribution: Posterior, key: Array, numbers: Array
     """Draw the models that have these numbers, and return their forecasts, stacked."""
 
     def run_draw(number: Array) -> Forecast:
-        model = jax.tree.map(lambda array: array[0], draw(distribution, key, number[None]))
+        model = jax.tree.map(lambda array: array[0], draw_models(distribution, key, number[None]))
         return forecast(query._replace(model=model))
 
     return jax.lax.map(run_draw, numbers, batch_size=BATCH_SIZE)

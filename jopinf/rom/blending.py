@@ -11,7 +11,7 @@ import scipy.interpolate
 import scipy.spatial
 from jaxtyping import Float
 
-from jopinf.data.trajectory import Trajectory, inputs_of
+from jopinf.data.trajectory import Trajectory, get_inputs
 from jopinf.rom.record import Sample
 
 # Times and initial states are equal if they differ by at most this share of their size.
@@ -56,7 +56,7 @@ def has_same_times_and_inputs(
 
     `ts` and `inputs` are the samples of the other run.
     """
-    slack, run_inputs = TOLERANCE * np.ptp(run.ts), inputs_of(run)
+    slack, run_inputs = TOLERANCE * np.ptp(run.ts), get_inputs(run)
     if (
         abs(ts[0] - run.ts[0]) > slack
         or ts[-1] < run.ts[-1] - slack

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jopinf.data.trajectory import Trajectory
 from jopinf.rom.error_bars import decode_std
 from jopinf.rom.prediction import Prediction
-from jopinf.rom.readout import BLOCK
+from jopinf.rom.readout import DECODED_ENTRIES
 from jopinf.rom.rom import ROM
 
 # A normal error lies within this many standard deviations with a probability of 95%.
@@ -38,7 +38,7 @@ def measure_coverage(
     assert prediction._variance is not None
     if prediction.std_reason or not counted.any():
         return Coverage(np.nan, np.nan)
-    step, totals = max(1, BLOCK // math.prod(rom.basis.field)), np.zeros(4)
+    step, totals = max(1, DECODED_ENTRIES // math.prod(rom.basis.field)), np.zeros(4)
     for first in range(0, len(run), step):
         rows = slice(first, first + step)
         reduced, variance = np.asarray(prediction.reduced)[rows], prediction._variance.take(rows)

@@ -21,16 +21,16 @@ from jopinf.data.reduction import Reduction
 from jopinf.data.trajectory import (
     BEFORE,
     Trajectory,
-    all_weights,
     check_held,
-    inputs_of,
+    get_inputs,
+    get_params,
+    join_snapshot_weights,
     move_inputs_forward,
-    params_of,
 )
 from jopinf.model.coefficients import Interpolated, Intervals, Params
 from jopinf.model.drive import Drive, Samples, list_values
 from jopinf.model.model import Model
-from jopinf.model.terms import factors
+from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import Array, Tree, kernel, on_host
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.leverage import MAX_LEVERAGE, Information
@@ -96,7 +96,7 @@ class Start(Tree):
         run = move_inputs_forward(run)
         t, spacing = np.asarray(run.ts[delays]), np.asarray(np.median(np.diff(run.ts)))
         return cls(
-            t, spacing, run.states[: delays + 1], params_of(run), inputs_of(run)[: delays + 1]
+            t, spacing, run.states[: delays + 1], get_params(run), get_inputs(run)[: delays + 1]
         )
 
     def decode(self, basis: Basis, delays: int) -> tuple[Array, Array | None]:
@@ -148,26 +148,26 @@ class Domain(Tree):
         """Measure the domain of the training runs. The caller sets `start` and `chosen`."""
         (model, _, stencil), basis = on_host(data), reduction.basis
         _, labels = list_quantities(basis, runs[0].layout)
-        is_counted = all_weights(runs) > 0
+        is_counted = join_snapshot_weights(runs) > 0
         reduced = np.vstack([run.states for run in reduction.runs])[is_counted]
-        inputs = np.vstack([inputs_of(run) for run in runs])[is_counted]
-        params = np.stack([params_of(run) for run in runs])
+        inputs = np.vstack([get_inputs(run) for run in runs])[is_counted]
+        params = np.stack([get_params(run) for run in runs])
         training_times = stencil.nodes.side[stencil.rows.at[stencil.rows.weight > 0, 0]]
         gaps = [np.zeros((0, 2))]
-        for by in dict.fromkeys(factors(model.terms, Intervals)):
+        for by in dict.fromkeys(find_coefficients(model.terms, Intervals)):
             counts, edges = np.histogram(training_times, by.edges)
             gaps.append(np.column_stack([edges[:-1], edges[1:]])[counts == 0])
         return cls(
             params=np.stack([params.min(0), params.max(0)]),
             gaps=np.vstack(gaps),
-            inputs=inputs_of(runs[0]).shape[1],
+            inputs=get_inputs(runs[0]).shape[1],
             held=_find_common_timing(runs),
             information=Information.of(data, basis),
             duration=np.array(max(np.ptp(run.ts) for run in runs)),
             ranges=Ranges.of(basis, labels, reduced, inputs),
         )
 
-    def widened(self, earlier: "Domain", model: Model) -> "Domain":
+    def widen(self, earlier: "Domain", model: Model) -> "Domain":
         """Return the union of this domain and that of a warm start, whose model is `model`.
 
         The warm start was trained on runs that this fit has not seen, so the leverage cannot be
@@ -178,7 +178,7 @@ class Domain(Tree):
             both = np.vstack([params, earlier.params])
             params = np.stack([both.min(0), both.max(0)])
         # A gap is closed if it lies within the warm start's intervals, and was no gap there.
-        spans = [by.edges[[0, -1]] for by in factors(model.terms, Intervals)]
+        spans = [by.edges[[0, -1]] for by in find_coefficients(model.terms, Intervals)]
         middles = gaps.mean(1)
         earlier_gaps = np.zeros((0, 2)) if earlier.gaps is None else earlier.gaps
         is_closed = _is_inside(middles, np.reshape(spans, (-1, 2)))
@@ -187,7 +187,7 @@ class Domain(Tree):
         merged = {"params": params, "gaps": gaps[~is_closed], "ranges": ranges}
         return dataclasses.replace(self, **merged, information=None, chosen=earlier.chosen)
 
-    def allowed_params(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    def find_param_limits(self) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """Return the lower and upper limits of the parameters, with slack for round-off."""
         low, high = params = cast(Array, self.params)
         slack = 1e-6 * (high - low) + 8 * float(jnp.finfo(params.dtype).eps) * abs(params).max(0)
@@ -204,7 +204,7 @@ class Domain(Tree):
         params_outside = enters_gap = poor_start = jnp.array(False)
         high_leverage = sparse_inputs = between_steps = jnp.array(False)
         if self.params is not None and drive.sizes[0]:
-            (low, high), params = self.allowed_params(), list_values(drive.params, ts)
+            (low, high), params = self.find_param_limits(), list_values(drive.params, ts)
             params_outside = ((params < low[None]) | (params > high[None])).any()
         if self.gaps is not None:
             starts, ends = self.gaps.T
@@ -274,7 +274,7 @@ class Domain(Tree):
 
 def _find_common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool | str, ...]:
     """Return the `held` on which all runs agree: one value, or a tuple if the inputs differ."""
-    count = inputs_of(runs[0]).shape[1]
+    count = get_inputs(runs[0]).shape[1]
     timings_by_run = [check_held(False if run.held is None else run.held, count) for run in runs]
     timings = tuple(
         BEFORE if set(of_input) == {BEFORE} else all(of_input)
@@ -285,7 +285,7 @@ def _find_common_timing(runs: Sequence[Trajectory]) -> bool | str | tuple[bool |
 
 def make_undefined_error(model: Model, drive: Drive) -> ValueError:
     """Return the error to raise for a run that fails `is_defined`, which lists the limits."""
-    intervals, tables = (factors(model.terms, kind) for kind in (Intervals, Interpolated))
+    intervals, tables = (find_coefficients(model.terms, kind) for kind in (Intervals, Interpolated))
     limits = [f"t from {by.edges[0]:g} to {by.edges[-1]:g}" for by in intervals]
     limits += [
         f"params between the nodes, {table.nodes.min(0)} to {table.nodes.max(0)}"
@@ -293,7 +293,9 @@ def make_undefined_error(model: Model, drive: Drive) -> ValueError:
         if not table.extrapolate
     ]
     limits += [
-        f"params whose {by.through} is finite" for by in factors(model.terms, Params) if by.through
+        f"params whose {by.through} is finite"
+        for by in find_coefficients(model.terms, Params)
+        if by.through
     ]
     for name, signal in zip(drive._fields, drive, strict=True):
         if isinstance(signal, Samples):
@@ -311,10 +313,12 @@ def is_defined(
 
     The times must also lie on the steps of a discrete model, unless `any_times` is True.
     """
-    checks = [by.covers(drive.at(t)) for by in factors(model.terms) for t in (ts[0], ts[-1])]
+    checks = [
+        by.covers(drive.at(t)) for by in find_coefficients(model.terms) for t in (ts[0], ts[-1])
+    ]
     if drive.params_vary:
         moments = jax.vmap(Drive(drive.params).at)(ts)
-        checks += [jax.vmap(by.covers)(moments).all() for by in factors(model.terms)]
+        checks += [jax.vmap(by.covers)(moments).all() for by in find_coefficients(model.terms)]
     if model.step is not None and not any_times:
         checks.append(is_on_steps(ts, model.step))
     for samples in (signal for signal in drive if isinstance(signal, Samples)):

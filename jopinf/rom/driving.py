@@ -13,31 +13,38 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jopinf.data.labels import arrange, find_time_unit, is_labelled, is_xarray, select, split_labels
+from jopinf.data.labels import (
+    arrange,
+    find_time_unit,
+    is_labelled,
+    is_xarray,
+    select_by_name,
+    split_labels,
+)
 from jopinf.data.matching import express_times
 from jopinf.data.names import locate
 from jopinf.data.trajectory import (
     acts_before,
     are_steps,
+    as_real_array,
     check_finite,
     check_held,
     check_params,
     check_samples,
-    real,
 )
-from jopinf.errors import listing, require
+from jopinf.errors import format_list, require
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Params
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.terms import factors
-from jopinf.model.tracing import is_traced, native
+from jopinf.model.terms import find_coefficients
+from jopinf.model.tracing import is_traced, to_native_float
 from jopinf.rom.domain import Domain
-from jopinf.rom.parts import Parts
-from jopinf.rom.readout import Readout, all_terms
+from jopinf.rom.parts import ROMLike
+from jopinf.rom.readout import Readout, list_all_terms
 
 
-def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any]:
+def match_drive(rom: ROMLike, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any]:
     """Return the parameters and the inputs, each put in the ROM's order if it has names.
 
     `ts` holds the times of the run, or is None if the values belong to a single instant.
@@ -47,21 +54,21 @@ def match_drive(rom: Parts, params: Any, inputs: Any, ts: Any) -> tuple[Any, Any
     return _match_labels(params, rom, "params", ts), _match_labels(inputs, rom, "inputs", ts)
 
 
-def match_clock(rom: Parts, ts: Any) -> Any:
+def match_clock(rom: ROMLike, ts: Any) -> Any:
     """Convert times that carry a unit to the ROM's time unit, if the ROM has one."""
     if not ((unit := find_time_unit(ts)) and rom.layout.time_unit):
         return ts
     return express_times(np.asarray(ts, float), unit, rom.layout.time_unit, "this question")
 
 
-def _list_names(rom: Parts, role: str) -> tuple[str, ...]:
+def _list_names(rom: ROMLike, role: str) -> tuple[str, ...]:
     """List the names of the "params" or "inputs"; unnamed ones are named as in an export."""
     ranges = rom.domain.params
     count = rom.domain.inputs if role == "inputs" else None if ranges is None else ranges.shape[-1]
     return getattr(rom.layout, role) or tuple(f"{role}_{j}" for j in range(count or 0))
 
 
-def _complete_params(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
+def _complete_params(params: Mapping[Any, Any], rom: ROMLike) -> dict[Any, Any]:
     """Add the parameters that a mapping omits, if they had one value in all training runs."""
     names, ranges = _list_names(rom, "params"), rom.domain.params
     positions = locate(names, [*map(str, params)])
@@ -70,7 +77,8 @@ def _complete_params(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
     ]
     require(
         not unknown,
-        f"params has {listing(unknown)}, but the ROM's are {listing(map(repr, names)) or 'none'}; "
+        f"params has {format_list(unknown)}, but the ROM's are "
+        f"{format_list(map(repr, names)) or 'none'}; "
         "use these names.",
     )
     missing = [j for j in range(len(names)) if j not in positions]
@@ -80,7 +88,7 @@ def _complete_params(params: Mapping[Any, Any], rom: Parts) -> dict[Any, Any]:
     return {**params}
 
 
-def _match_labels(argument: Any, rom: Parts, role: str, ts: Any) -> Any:
+def _match_labels(argument: Any, rom: ROMLike, role: str, ts: Any) -> Any:
     """Put labelled values in the ROM's order. `role` is "params" or "inputs"."""
     if isinstance(argument, Samples):
         values = _match_labels(argument.values, rom, role, argument.ts)
@@ -89,7 +97,7 @@ def _match_labels(argument: Any, rom: Parts, role: str, ts: Any) -> Any:
         return argument
     layout = rom.layout.of_role(role)
     if isinstance(argument, Mapping):
-        argument = select(argument, _list_names(rom, role), role)
+        argument = select_by_name(argument, _list_names(rom, role), role)
         if any(map(callable, argument.values())):
             return functools.partial(_evaluate_all, [*argument.values()])
         lengths = {len(value) for value in argument.values() if np.ndim(value)}
@@ -136,10 +144,13 @@ def make_drive(
         params = _make_signal("params", params, ts, *timings, param_count, dtype)
     else:
         params = (np.zeros(0) if params is None else check_params(params)).astype(dtype)
-    drive, has_user_function = Drive(params, inputs), factors(model.terms, Function) or model.known
+    drive, has_user_function = (
+        Drive(params, inputs),
+        find_coefficients(model.terms, Function) or model.known,
+    )
     needed = (
-        factors(all_terms(model, readout), (Params, Interpolated)),
-        (readout or factors(model.terms, Inputs)),
+        find_coefficients(list_all_terms(model, readout), (Params, Interpolated)),
+        (readout or find_coefficients(model.terms, Inputs)),
     )
     trained_counts = param_count, domain.inputs
     for name, signal, count, trained_count, is_needed in zip(
@@ -161,7 +172,7 @@ def _is_time_dependent(params: Any, time_count: int, trained_count: int | None) 
     """Return True if `params` is a function or samples, not one value for each parameter."""
     if params is None or callable(params):
         return params is not None
-    values = real(params, "params")
+    values = as_real_array(params, "params")
     has_rows = values.ndim == 2 or (values.ndim == 1 and trained_count == 1)
     return has_rows and len(values) == time_count > 1 and values.size != trained_count
 
@@ -198,7 +209,10 @@ def _make_signal(
     if callable(source) and not isinstance(source, Samples):
         return Signal.of(source, dtype, name)
     samples = source if isinstance(source, Samples) else Samples(ts, source)
-    held, times = samples.held if held is None else held, native(real(samples.ts, "ts"))
+    held, times = (
+        samples.held if held is None else held,
+        to_native_float(as_real_array(samples.ts, "ts")),
+    )
     values = check_samples(samples.values, times.size, name)
     count = values.shape[1]
     trained_held = trained_held if count == trained_count else False

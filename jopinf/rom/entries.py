@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 
 from jopinf.data.basis import Basis, check_entries
 from jopinf.data.layout import Layout, Variable
-from jopinf.data.quantities import COLUMNS
-from jopinf.errors import listing, require
+from jopinf.data.quantities import MAX_SCALAR_ENTRIES
+from jopinf.errors import format_list, require
 
 Entries = Int[np.ndarray, " entries"]
 _NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*"
@@ -31,7 +31,7 @@ def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np
     n, is_unlifted = len(basis.vectors), basis.transform.lift is None
     if basis.transform.names:
         return basis.transform.names, basis.transform.labels(basis.shape)
-    if 1 < n <= COLUMNS and not layout.mesh:
+    if 1 < n <= MAX_SCALAR_ENTRIES and not layout.mesh:
         return (is_unlifted and layout.entries) or [f"state {j}" for j in range(n)], np.arange(n)
     return (is_unlifted and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
 
@@ -73,7 +73,7 @@ def check_unmasked(entries: Entries, basis: Basis) -> Entries:
     masked = entries[:0] if basis.gaps is None else entries[np.asarray(basis.gaps)[entries]]
     require(
         not masked.size,
-        f"at picks the entries {listing(masked, 8)}, which are masked and have no values; pick "
+        f"at picks the entries {format_list(masked, 8)}, which are masked and have no values; pick "
         "others.",
     )
     return entries
@@ -91,7 +91,7 @@ def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) ->
     """Return the entries nearest to a point written as "name(x, y)" or "(x, y)"."""
     written = _POINT.fullmatch(text)
     if written is None or (written["name"] and written["name"] not in named):
-        others = f", or one of {listing(map(repr, named), 8)}" if named else ""
+        others = f", or one of {format_list(map(repr, named), 8)}" if named else ""
         raise ValueError(
             f"at names {text!r}, which is no column or variable of this ROM; give indices into a "
             f"flattened state{others}."

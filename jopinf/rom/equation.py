@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.errors import listing
+from jopinf.errors import format_list
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import Term, monomial_modes
+from jopinf.model.terms import Term, list_monomial_modes
 from jopinf.model.tracing import on_host
-from jopinf.rom.parts import Parts
+from jopinf.rom.parts import ROMLike
 
 _SYMBOLS = {
     Params: "μ",
@@ -31,7 +31,7 @@ _NO_NAMES = Layout()
 _MOST_WRITTEN_COLUMNS = 12
 
 
-def equation(model: Model, layout: Layout = _NO_NAMES) -> str:
+def write_formula(model: Model, layout: Layout = _NO_NAMES) -> str:
     """Write the form as a formula, such as `dx/dt = μ·A x + G x³`.
 
     The parameters and inputs take their names from `layout`, if it has any.
@@ -47,23 +47,23 @@ def equation(model: Model, layout: Layout = _NO_NAMES) -> str:
     return f"{left} = {' + '.join(terms)}, with z = ({stacked_state})"
 
 
-def write_equation(rom: Parts) -> str:
+def write_equation(rom: ROMLike) -> str:
     """Write the formula in the data's names, explain its symbols, and add the form's letters.
 
     The letters are known only if the fit chose the form.
     """
-    text, layout = equation(rom.model, rom.layout), rom.layout
+    text, layout = write_formula(rom.model, rom.layout), rom.layout
     variables = rom.basis.transform.names or layout.names
     meanings = []
     if layout.columns and list_coordinate_names(rom)[0] == layout.columns[0]:
-        meanings.append(f"x = ({listing(list_coordinate_names(rom), 8)})")
+        meanings.append(f"x = ({format_list(list_coordinate_names(rom), 8)})")
     elif variables:
-        meanings.append(f"x holds the modes of {listing(variables, 8)}")
+        meanings.append(f"x holds the modes of {format_list(variables, 8)}")
     else:
         meanings.append("x is the reduced state")
     for symbol, kind, names in (("μ", "parameters", layout.params), ("u", "inputs", layout.inputs)):
         if len(names) > 1:
-            meanings.append(f"{symbol} = ({listing(names, 8)})")
+            meanings.append(f"{symbol} = ({format_list(names, 8)})")
         elif not names and re.search(rf"\b{symbol}\d*\b", text):
             meanings.append(f"{symbol} holds the {kind}")
     *others, last = meanings
@@ -101,7 +101,7 @@ def _write_symbol(factor: Any, layout: Layout) -> str:
     names = names_by_kind.get(type(factor))
     if names and (factor.index or len(names) == 1):
         picked = [names[i] for i in factor.index or [0]]
-        text = listing((_write_transformed(factor, name) for name in picked), 6)
+        text = format_list((_write_transformed(factor, name) for name in picked), 6)
         if isinstance(factor, Interpolated):
             return f"θ({text})"
         return f"({text})" if len(picked) > 1 else text
@@ -117,7 +117,7 @@ def _write_transformed(factor: Any, name: str) -> str:
     return formats[getattr(factor, "through", None)].format(name)
 
 
-def list_coordinate_names(rom: Parts) -> list[str]:
+def list_coordinate_names(rom: ROMLike) -> list[str]:
     """List the names of the reduced coordinates.
 
     They are the names of the data's columns if the basis is the identity, and else x1, x2, ….
@@ -129,7 +129,7 @@ def list_coordinate_names(rom: Parts) -> list[str]:
     return [f"x{i + 1}" for i in range(basis.rank)]
 
 
-def write_rows(rom: Parts) -> list[str]:
+def write_rows(rom: ROMLike) -> list[str]:
     """Write each row of a small model with its numbers, as in `dx1/dt = 1 x1 − 0.5 x1 x2`.
 
     An entry is left out if its effect at a typical state is below a millionth of the row's
@@ -148,7 +148,7 @@ def write_rows(rom: Parts) -> list[str]:
     units, names, sizes, divisors = model.units, [], [], []
     for term, width in zip(model.form, model.widths, strict=False):
         for theta in _list_coefficient_names(term, width, rom.layout, model.lags):
-            for modes in monomial_modes(model.rank, term.degree):
+            for modes in list_monomial_modes(model.rank, term.degree):
                 names.append(" ".join(filter(None, [theta, *(symbols[m] for m in modes[::-1])])))
                 sizes.append(np.nan if theta else (float(model.scale) or 1) ** term.degree)
                 divisors.append(units[modes].prod())

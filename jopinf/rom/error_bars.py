@@ -21,10 +21,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
-from jopinf.data.packing import extended
-from jopinf.integrate.fusion import compiled
-from jopinf.integrate.loops import each
-from jopinf.integrate.rollout import in_turn, integrate
+from jopinf.data.packing import pad_to_size_class
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.integrate.loops import map_batch
+from jopinf.integrate.rollout import integrate, try_solvers
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.stepping import End
 from jopinf.integrate.system import Run
@@ -38,7 +38,7 @@ SMOOTHING = 0.05
 RUNAWAY = 100.0
 
 
-class Lack(enum.IntEnum):
+class NoStdReason(enum.IntEnum):
     """The reason why a prediction has no error bars. `REASONS` explains each to the user."""
 
     NOTHING = 0
@@ -49,14 +49,14 @@ class Lack(enum.IntEnum):
 
 
 REASONS = {
-    Lack.NOTHING: "",
-    Lack.RUN: "the run failed",
-    Lack.REFITS: "this ROM has no refits, as it is from an older file or was truncated or "
+    NoStdReason.NOTHING: "",
+    NoStdReason.RUN: "the run failed",
+    NoStdReason.REFITS: "this ROM has no refits, as it is from an older file or was truncated or "
     "converted; fit it again",
-    Lack.FOLDS: "the fit could not leave out data that tests this ROM; add runs, with at least "
-    "three values of a parameter, and fit without holdout or a start that is kept",
-    Lack.STABILITY: "the models that were refitted without some runs diverge here; add a training "
-    "run like this one, or lower the rank",
+    NoStdReason.FOLDS: "the fit could not leave out data that tests this ROM; add runs, with at "
+    "least three values of a parameter, and fit without holdout or a start that is kept",
+    NoStdReason.STABILITY: "the models that were refitted without some runs diverge here; add a "
+    "training run like this one, or lower the rank",
 }
 
 
@@ -72,7 +72,7 @@ class Variance(NamedTuple):
         outside: The squared norm of the remaining part, which has the shape `basis.error_shape`
             of the training error.
         outputs: The variance of each output, or None if the ROM has no outputs.
-        reason: The `Lack` that explains why the variance is NaN, or `Lack.NOTHING`.
+        reason: The `NoStdReason` that explains why the variance is NaN, or `NoStdReason.NOTHING`.
     """
 
     sizes: Float[Array, "k parts"]
@@ -94,7 +94,8 @@ class Deviations(NamedTuple):
         states: The differences of the states, in the ROM's r modes and r further directions.
         outputs: The differences of the outputs.
         is_valid: True for a refit that exists and did not diverge. The others' differences are 0.
-        stiff: True if the solver stopped on a stiff refit, so that `in_turn` tries the next one.
+        stiff: True if the solver stopped on a stiff refit, so that `try_solvers` tries the next
+            one.
     """
 
     states: Float[Array, "refits k 2*r"]
@@ -116,19 +117,22 @@ def estimate_variance(query: Query, refits: Refits | None, forecast: Forecast) -
             shapes=np.zeros((1, rank, rank), dtype),
             outside=np.full(count, np.nan, dtype),
             outputs=None if outputs is None else np.full(outputs.shape, np.nan, dtype),
-            reason=np.int32(Lack.REFITS),
+            reason=np.int32(NoStdReason.REFITS),
         )
     if is_tracing():
         deviations = _roll_out_refits(query, refits, reduced, outputs)
         return _combine_errors(query, refits, deviations, reduced)
     # Padding lets similar numbers of times share one compiled program.
-    query, (reduced, outputs) = pad_query(query), jax.tree.map(extended, (reduced, outputs))
+    query, (reduced, outputs) = (
+        pad_query(query),
+        jax.tree.map(pad_to_size_class, (reduced, outputs)),
+    )
 
     def attempt(integrator: Integrator, _earlier: Deviations | None) -> Deviations:
-        roll_out = compiled(_roll_out_refits)
+        roll_out = compile_kernel(_roll_out_refits)
         return roll_out(query._replace(integrator=integrator), refits, reduced, outputs)
 
-    deviations = in_turn(query.integrator, attempt)
+    deviations = try_solvers(query.integrator, attempt)
     return _combine_errors(query, refits, deviations, reduced).take(slice(count))
 
 
@@ -164,7 +168,7 @@ def _roll_out_refits(
         output_changes = jnp.where(is_valid, output_changes, 0)
         return Deviations(state_changes, output_changes, is_valid, solution.end == End.STIFF)
 
-    deviations = each(roll_out, refits.without_errors())
+    deviations = map_batch(roll_out, refits.without_errors())
     return deviations._replace(stiff=deviations.stiff.any())
 
 
@@ -205,11 +209,11 @@ def _combine_errors(
     output_variance = refits.output_errors[None] ** 2 * jnp.maximum(factor, 1)
     output_variance += find_median(outputs**2)
     lacks = {
-        Lack.RUN: ~ok,
-        Lack.FOLDS: refits.counts.sum() == 0,
-        Lack.STABILITY: jnp.isnan(outside).any(),
+        NoStdReason.RUN: ~ok,
+        NoStdReason.FOLDS: refits.counts.sum() == 0,
+        NoStdReason.STABILITY: jnp.isnan(outside).any(),
     }
-    reason = jnp.select([*lacks.values()], [*map(np.int32, lacks)], np.int32(Lack.NOTHING))
+    reason = jnp.select([*lacks.values()], [*map(np.int32, lacks)], np.int32(NoStdReason.NOTHING))
     return Variance(sizes, inside[None], outside, query.readout and output_variance, reason)
 
 

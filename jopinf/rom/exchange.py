@@ -23,7 +23,7 @@ from jopinf.model.coefficients import (
     Intervals,
     Moment,
     Params,
-    product,
+    multiply_coefficients,
 )
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, count_monomials
@@ -121,7 +121,7 @@ def _import_operator(operator: Any, model: Any) -> tuple[Term, np.ndarray]:
         )
         factors.insert(0, Interpolated(nodes, kind="cubic"))
         blocks = [blocks[i] for i in np.argsort(nodes[:, 0])]
-    by = product(factors)
+    by = multiply_coefficients(factors)
     return Term(degree, by), np.hstack([np.reshape(block, (len(block), -1)) for block in blocks])
 
 
@@ -166,7 +166,7 @@ def _import_basis(source: Any, rank: int, lift: Lift | None) -> Basis:
             for sub_basis in bases
         ]
         matrix = scipy.sparse.block_diag(blocks)
-    inner, center, scale = InnerProduct.checked(matrix, (n,)), np.zeros(()), np.ones(())
+    inner, center, scale = InnerProduct.from_argument(matrix, (n,)), np.zeros(()), np.ones(())
     if transformer is not None:
         # The images of 0 and 1 give the shift and the scale, and a random vector verifies them.
         probe = np.random.default_rng(0).normal(size=n)
@@ -245,7 +245,7 @@ def _export_operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> A
     columns: Any = np.s_[:, 0] if name == "Constant" else np.s_[:]
     if not factors:
         return getattr(opinf.operators, f"{name}Operator")(entries[columns])
-    by = product(factors)
+    by = multiply_coefficients(factors)
 
     def coefficients(mu: Any) -> Any:
         params, zero = jnp.ravel(jnp.asarray(mu, float)), jnp.zeros(())

@@ -30,7 +30,7 @@ from jopinf.data.transform import Lift, Transform
 from jopinf.errors import MissingFile, require
 from jopinf.integrate.exponential import Exponential
 from jopinf.integrate.settings import Integrator
-from jopinf.io.atomic import Path, replacing
+from jopinf.io.atomic import Path, open_atomically
 from jopinf.model import coefficients
 from jopinf.model.model import Model
 from jopinf.model.polynomial import Polynomial
@@ -89,7 +89,7 @@ def write(rom: Any, path: Path, overwrite: bool) -> None:
         }
         text = np.frombuffer(json.dumps(tree).encode(), np.uint8)
         file.create_dataset("structure", data=text, fletcher32=True)
-    with replacing(path, overwrite) as target:
+    with open_atomically(path, overwrite) as target:
         target.write(image.getbuffer())
 
 

@@ -14,24 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.matching import aligned
-from jopinf.data.memory import velocities
-from jopinf.data.trajectory import Trajectory, params_of, snapshot_weights
+from jopinf.data.matching import align_run
+from jopinf.data.memory import find_velocities
+from jopinf.data.trajectory import Trajectory, get_params, get_snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
-from jopinf.thresholds import POOR
+from jopinf.thresholds import POOR_ERROR
 
 # An initial velocity is fitted to at most this many of a run's first snapshots.
 OPENING_SNAPSHOTS = 64
 
 
-def matched(rom: ROM, run: Trajectory) -> Trajectory:
+def match_run(rom: ROM, run: Trajectory) -> Trajectory:
     """Return the run in the order, the units and the shape of the ROM's training data."""
-    return aligned(run, rom.layout, field=rom.basis.field)
+    return align_run(run, rom.layout, field=rom.basis.field)
 
 
-def start_of(rom: ROM, run: Trajectory) -> dict[str, Any]:
+def find_start_arguments(rom: ROM, run: Trajectory) -> dict[str, Any]:
     """Return the arguments `x0` and, if needed, `velocity` that start `predict` as the run starts.
 
     With d delays, `x0` holds the first d + 1 states, so the prediction begins at `run.ts[d]`.
@@ -74,7 +74,7 @@ def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
     """
     basis = rom.basis.truncate(rom.rank)
     states = np.asarray(basis.encode(np.asarray(run.states[: 2 * OPENING_SNAPSHOTS])), float)
-    slopes = velocities(Trajectory(run.ts[: 2 * OPENING_SNAPSHOTS], states, jumps=run.jumps))
+    slopes = find_velocities(Trajectory(run.ts[: 2 * OPENING_SNAPSHOTS], states, jumps=run.jumps))
     opening = run[: int(np.clip(len(run) // 4, 5, OPENING_SNAPSHOTS))]
     drive: Any = {"params": run.params, "inputs": opening.inputs, "held": run.held}
 
@@ -97,7 +97,9 @@ def estimate_velocity(rom: ROM, run: Trajectory) -> Float[np.ndarray, " r"]:
 def predict_after_history(rom: ROM, run: Trajectory, std: bool = False) -> Prediction:
     """Predict a run at the times `run.ts[d:]`, where d is the model's number of delays."""
     drive: Any = {"params": run.params, "inputs": run.inputs, "held": run.held}
-    return rom.predict(ts=run.ts[rom.model.delays :], **start_of(rom, run), **drive, std=std)
+    return rom.predict(
+        ts=run.ts[rom.model.delays :], **find_start_arguments(rom, run), **drive, std=std
+    )
 
 
 def predict_run(rom: ROM, run: Trajectory) -> Prediction:
@@ -115,7 +117,7 @@ def predict_run(rom: ROM, run: Trajectory) -> Prediction:
     return dataclasses.replace(prediction, reduced=reduced, outputs=outputs)
 
 
-def timed(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
+def time_predictions(rom: ROM, run: Trajectory, repeats: int) -> list[float]:
     """Predict a run's reduced states `repeats` times, and return the seconds that each took."""
     timer = timeit.Timer(lambda: predict_run(rom, run).reduced.block_until_ready())
     return timer.repeat(repeats, 1)
@@ -134,7 +136,7 @@ def count_missing_runs(rom: ROM, runs: Sequence[Trajectory]) -> int:
 
     def is_among_runs(row: int) -> bool:
         return any(
-            np.array_equal(params_of(run), sample.params[row])
+            np.array_equal(get_params(run), sample.params[row])
             and np.allclose(start, sample.states[row], 0, tolerance)
             for run, start in zip(runs, starts, strict=True)
         )
@@ -142,7 +144,7 @@ def count_missing_runs(rom: ROM, runs: Sequence[Trajectory]) -> int:
     return sum(not is_among_runs(row) for row in first_rows)
 
 
-def follow_runs(
+def predict_reduced_runs(
     rom: ROM, runs: Sequence[Trajectory], reduced_runs: Sequence[Trajectory]
 ) -> list[Trajectory]:
     """Return the reduced runs with the ROM's predictions as their states, to fit a decoder on.
@@ -155,8 +157,8 @@ def follow_runs(
 def _predict_reduced_run(rom: ROM, run: Trajectory, reduced_run: Trajectory) -> Trajectory:
     with silence():
         states = np.asarray(predict_run(rom, run).reduced, float)
-    data, weights = reduced_run.states[:, : rom.rank], snapshot_weights(run)
+    data, weights = reduced_run.states[:, : rom.rank], get_snapshot_weights(run)
     squared_error = weights @ ((states - data) ** 2).sum(1)
     squared_variation = weights @ ((data - data.mean(0)) ** 2).sum(1)
-    states = states if squared_error <= POOR**2 * squared_variation else data
+    states = states if squared_error <= POOR_ERROR**2 * squared_variation else data
     return dataclasses.replace(reduced_run, states=states, derivatives=None)

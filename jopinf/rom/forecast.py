@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
-from jopinf.data.packing import extended, shortened
-from jopinf.integrate.fusion import compiled
-from jopinf.integrate.rollout import Solution, in_turn, integrate
+from jopinf.data.packing import drop_padding, pad_to_size_class
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.integrate.rollout import Solution, integrate, try_solvers
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run
 from jopinf.kernels.scoring import PENDING, STATUS_OF_END
@@ -83,11 +83,11 @@ class Forecast(NamedTuple):
 
     @property
     def stiff(self) -> Bool[np.ndarray, ""]:
-        """True if the run must be repeated with the stiff solver. `in_turn` reads this."""
+        """True if the run must be repeated with the stiff solver. `try_solvers` reads this."""
         return np.asarray(self.status) == PENDING
 
 
-def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
+def encode_start(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
     """Encode `x0`, laid out as in `Query`, as the model's coordinates.
 
     The coordinates of each mode lie together: its position and its velocity divided by
@@ -104,7 +104,7 @@ def coordinates(model: Model, basis: Basis, x0: Array) -> Float[Array, " r"]:
 
 def forecast(query: Query) -> Forecast:
     """Integrate the model of a query, evaluate its outputs, and check for extrapolation."""
-    x0 = coordinates(query.model, query.basis, query.x0)
+    x0 = encode_start(query.model, query.basis, query.x0)
     run = Run(query.model, x0, query.ts, query.drive, None, query.integrator)
     return _finish(query, run, integrate(run))
 
@@ -152,9 +152,11 @@ def pad_query(query: Query) -> Query:
     def pad(signal: Any) -> Any:
         if not isinstance(signal, Samples):
             return signal
-        return dataclasses.replace(signal, ts=extended(signal.ts), values=extended(signal.values))
+        return dataclasses.replace(
+            signal, ts=pad_to_size_class(signal.ts), values=pad_to_size_class(signal.values)
+        )
 
-    return query._replace(ts=extended(query.ts), drive=Drive(*map(pad, query.drive)))
+    return query._replace(ts=pad_to_size_class(query.ts), drive=Drive(*map(pad, query.drive)))
 
 
 def forecast_eagerly(query: Query) -> Forecast:
@@ -166,13 +168,13 @@ def forecast_eagerly(query: Query) -> Forecast:
     *_, stiff_integrator = query.integrator.attempts
 
     def solve(integrator: Integrator) -> Forecast:
-        return compiled(forecast)(query._replace(integrator=integrator))
+        return compile_kernel(forecast)(query._replace(integrator=integrator))
 
     def attempt(integrator: Integrator, _: Any) -> Forecast:
-        if not integrator.yields:
+        if not integrator.stops_if_stiff:
             return solve(integrator)
         return run_and_preload(lambda: solve(integrator), lambda: solve(stiff_integrator))
 
-    result = in_turn(query.integrator, attempt)
-    outputs = None if result.outputs is None else shortened(result.outputs, count)
-    return result._replace(reduced=shortened(result.reduced, count), outputs=outputs)
+    result = try_solvers(query.integrator, attempt)
+    outputs = None if result.outputs is None else drop_padding(result.outputs, count)
+    return result._replace(reduced=drop_padding(result.reduced, count), outputs=outputs)

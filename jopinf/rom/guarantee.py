@@ -9,7 +9,7 @@ import numpy as np
 
 from jopinf.model.coefficients import Coefficient, Inputs, Intervals, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import monomial_modes
+from jopinf.model.terms import list_monomial_modes
 
 
 def describe_bound(model: Model, params: np.ndarray | None) -> str | None:
@@ -91,5 +91,5 @@ def _measure_energy_change(block: np.ndarray, degree: int) -> float:
     """
     states = np.random.default_rng(0).normal(size=(8, len(block)))
     states /= np.linalg.norm(states, axis=1, keepdims=True)
-    rates = states[:, monomial_modes(len(block), degree)].prod(-1) @ block.T
+    rates = states[:, list_monomial_modes(len(block), degree)].prod(-1) @ block.T
     return float(np.abs(np.vecdot(states, rates)).max())

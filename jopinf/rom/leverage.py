@@ -20,12 +20,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from jopinf.data.basis import Basis, scaled
+from jopinf.data.basis import Basis, transform_states
 from jopinf.data.packing import Data
-from jopinf.integrate.fusion import compiled
-from jopinf.integrate.loops import each
-from jopinf.kernels.constraints import prescribed
-from jopinf.kernels.regression import at_nodes
+from jopinf.integrate.fusion import compile_kernel
+from jopinf.integrate.loops import map_batch
+from jopinf.kernels.constraints import find_prescribed
+from jopinf.kernels.regression import gather_nodes
 from jopinf.model.coefficients import Moment
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
@@ -77,10 +77,10 @@ class Information(Tree):
         used_nodes = np.unique(stencil.at[stencil.weight > 0])
         count = min(TRAINING_ROWS, nodes.run.size)
         places = np.linspace(0, used_nodes.size - 1, count).round().astype(int)
-        states, at = jax.tree.map(lambda a: a[used_nodes[places]], at_nodes(on_host(data)))
+        states, at = jax.tree.map(lambda a: a[used_nodes[places]], gather_nodes(on_host(data)))
         inputs = at.inputs
-        rows = on_host(compiled(_list_features, optimised=False)(model, states, at))
-        is_learned = prescribed(model).free.any(0)
+        rows = on_host(compile_kernel(_list_features, optimised=False)(model, states, at))
+        is_learned = find_prescribed(model).free.any(0)
         rows = rows.astype(float) * is_learned
         stored_rows = np.linspace(0, len(rows) - 1, TESTED_ROWS).astype(int)
 
@@ -100,7 +100,7 @@ class Information(Tree):
         # The modes have norm 1 in the inner product, so their typical Euclidean norm converts norms
         # in that product to Euclidean ones.
         euclidean = np.linalg.norm(basis.vectors) / basis.rank**0.5
-        steps = runs.gaps
+        steps = runs.time_steps
         lost = euclidean * (runs.residuals.max() ** 0.5 + 1e-6 * model.scale)
         return cls(
             whitening=inverse * scales / largest,
@@ -159,11 +159,11 @@ class Information(Tree):
             whitened = self.whitening @ model.features(*row)
             return whitened @ whitened
 
-        return jnp.sqrt(each(compute_leverage, (states, at)))
+        return jnp.sqrt(map_batch(compute_leverage, (states, at)))
 
     def is_poorly_represented(self, basis: Basis, x0: Array) -> Bool[Array, ""]:
         """Return True if the projection error of `x0` far exceeds that of any training snapshot."""
-        state = scaled(basis, x0)
+        state = transform_states(basis, x0)
         residual = state - basis.vectors @ (state @ basis.dual)
         allowed = jnp.maximum(
             PROJECTION_FACTOR * self.lost, PROJECTION_FRACTION * jnp.sqrt(state @ state)

@@ -1,6 +1,6 @@
 """`evaluate`: the errors of a ROM against a run, in the norm of the ROM's inner product.
 
-`Errors` holds norms at each time. `pooled` condenses them, for one run or several, into an
+`Errors` holds norms at each time. `pool_errors` condenses them, for one run or several, into an
 `Accuracy` for each quantity, which the summary, the report and the command line show.
 """
 
@@ -15,19 +15,19 @@ from jaxtyping import Float
 
 from jopinf.compute import Compute
 from jopinf.data.snapshots import Snapshots
-from jopinf.data.trajectory import Trajectory, snapshot_weights
+from jopinf.data.trajectory import Trajectory, get_snapshot_weights
 from jopinf.errors import require
 from jopinf.kernels.scoring import Status
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
-from jopinf.rom.following import matched, predict_run
+from jopinf.rom.following import match_run, predict_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
 from jopinf.rom.summary import list_output_names
-from jopinf.thresholds import CONSTANT
+from jopinf.thresholds import ROUND_OFF_SHARE
 
 # These fields of `Errors` are norms. Arrays that hold all of them list them in this order.
 _NORMS = ("absolute", "absolute_projection", "size", "variation", "holding", "blending")
@@ -129,7 +129,7 @@ class Errors:
         Its errors are shares of the variation about the run's mean, which an offset in the data
         cannot make look small.
         """
-        return pooled([self], [np.ones(np.size(self.absolute))])
+        return pool_errors([self], [np.ones(np.size(self.absolute))])
 
 
 def _divide(numerator: Any, denominator: Any) -> Any:
@@ -137,7 +137,7 @@ def _divide(numerator: Any, denominator: Any) -> Any:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def pooled(errors: Sequence[Errors], weights: Sequence[np.ndarray]) -> tuple[Accuracy, ...]:
+def pool_errors(errors: Sequence[Errors], weights: Sequence[np.ndarray]) -> tuple[Accuracy, ...]:
     """Return the accuracy of each quantity, and then of each output, over several runs together.
 
     Each run has an item in `errors`, and one in `weights` with the weights of its snapshots.
@@ -167,7 +167,7 @@ def make_accuracy(name: str, norms: Float[np.ndarray, " 6"], extent: float) -> A
         extent: The squared norm, over the same snapshots, of a quantity that is 1 everywhere.
     """
     error, projection, size, variation, holding, blend = norms
-    unit = variation if variation > CONSTANT * size else size
+    unit = variation if variation > ROUND_OFF_SHARE * size else size
     error = np.inf if np.isnan(error) else error
     share, *baselines = _divide(np.array([error, projection, holding, blend]), unit).tolist()
     return Accuracy(name, share, float(error / np.sqrt(extent)), *baselines)
@@ -207,7 +207,7 @@ def evaluate(rom: ROM, run: Trajectory) -> Errors:
         True
     """
     require(isinstance(run, Trajectory), f"run must be one Trajectory; found {type(run).__name__}.")
-    run = matched(rom, run)
+    run = match_run(rom, run)
     snapshots, prediction = rom.basis.snapshots([run], Compute().memory / 8), predict_run(rom, run)
     names, labels = list_quantities(rom.basis, rom.layout)
     # These factors undo the scaling, and are zero for masked entries.
@@ -282,7 +282,7 @@ def _iterate_differences(
 
 def _normalise_weights(run: Trajectory) -> Float[np.ndarray, " k"]:
     """Return the snapshots' weights with a sum of 1. They are equal if all of them were zero."""
-    weights = snapshot_weights(run)
+    weights = get_snapshot_weights(run)
     return weights / weights.sum() if weights.any() else np.full(len(run), 1 / len(run))
 
 

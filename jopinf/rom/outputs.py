@@ -15,17 +15,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.basis import Basis
-from jopinf.data.ridge import Ridge, Rows, measure_spread, typical
+from jopinf.data.ridge import Ridge, RidgeRows, average_group_errors, measure_baseline_error
 from jopinf.data.trajectory import Trajectory
 from jopinf.errors import require
-from jopinf.model.coefficients import Coefficient, Inputs, Params, product
+from jopinf.model.coefficients import Coefficient, Inputs, Params, multiply_coefficients
 from jopinf.model.letters import list_factors
 from jopinf.model.polynomial import Polynomial
-from jopinf.model.terms import LETTERS, Form, Term, factors, parse_form
+from jopinf.model.terms import LETTERS, Form, Term, find_coefficients, parse_form
 from jopinf.rom.entries import list_variables
 from jopinf.rom.readout import Readout, Statistic
 from jopinf.rom.residual import pick_snapshots, spread_snapshots
-from jopinf.thresholds import CLEARLY, EXACT
+from jopinf.thresholds import CLEAR_GAIN, EXACT
 
 Outputs = Float[np.ndarray, "k q"]
 # An output whose name matches one of these patterns is probably meant to be that statistic.
@@ -45,7 +45,7 @@ class OutputForm(NamedTuple):
 
 
 def choose_output_forms(
-    rows: Rows, outputs: Outputs, fixed_terms: Sequence[Term] | None, with_params: bool
+    rows: RidgeRows, outputs: Outputs, fixed_terms: Sequence[Term] | None, with_params: bool
 ) -> list[OutputForm]:
     """Choose the terms and the regularisation weight of each output by cross-validation.
 
@@ -55,24 +55,29 @@ def choose_output_forms(
         fixed_terms: The terms that the user gave, if any. Only the weight is then chosen.
         with_params: True if the forms may depend on the parameters.
     """
-    negligible = EXACT["float64"] / 10 * measure_spread(rows, outputs)
+    negligible = EXACT["float64"] / 10 * measure_baseline_error(rows, outputs)
     best, forms = np.full(outputs.shape[1], np.inf), dict[int, OutputForm]()
     for terms in [fixed_terms] if fixed_terms else _list_forms(rows, with_params):
-        errors = typical(Ridge(terms, rows, outputs).cross_validate().transpose(2, 0, 1))
+        errors = average_group_errors(
+            Ridge(terms, rows, outputs).cross_validate().transpose(2, 0, 1)
+        )
         # A richer form extrapolates worse, so it must do clearly better.
-        for j in np.flatnonzero(CLEARLY * np.maximum(errors.min(1), negligible) < best).tolist():
+        for j in np.flatnonzero(CLEAR_GAIN * np.maximum(errors.min(1), negligible) < best).tolist():
             best[j], forms[j] = errors[j].min(), OutputForm(tuple(terms), int(errors[j].argmin()))
-        if (best <= CLEARLY * negligible).all():
+        if (best <= CLEAR_GAIN * negligible).all():
             break
     return [forms[j] for j in sorted(forms)]
 
 
 def learn_readout(
-    rows: Rows, outputs: Outputs, forms: Sequence[OutputForm], statistics: tuple[Statistic, ...]
+    rows: RidgeRows,
+    outputs: Outputs,
+    forms: Sequence[OutputForm],
+    statistics: tuple[Statistic, ...],
 ) -> Readout:
     """Learn each output in its form, and join the outputs and the `statistics` in a `Readout`."""
     solutions = {
-        form: Ridge(form.terms, rows, outputs).polynomial(form.strength) for form in set(forms)
+        form: Ridge(form.terms, rows, outputs).fit_polynomial(form.strength) for form in set(forms)
     }
     polynomials = [
         Polynomial(form.terms, tuple(operator[[j]] for operator in solutions[form].operators))
@@ -135,7 +140,7 @@ def _list_spans(variables: dict[str, np.ndarray]) -> dict[str, tuple[int, int, i
     }
 
 
-def _list_forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
+def _list_forms(rows: RidgeRows, with_params: bool) -> Iterator[list[Term]]:
     """Yield the forms to try, the simplest first.
 
     The degree in the states and inputs together rises from 1 to 3, but cubic terms have no inputs.
@@ -154,11 +159,14 @@ def _list_forms(rows: Rows, with_params: bool) -> Iterator[list[Term]]:
     terms = [LETTERS["c"]]
     for degree in (1, 2, 3):
         for power in range(min(degree, 2) + 1 if has_inputs and degree < 3 else 1):
-            terms = [*terms, Term(degree - power, product([Inputs()] * power))]
+            terms = [*terms, Term(degree - power, multiply_coefficients([Inputs()] * power))]
         yield terms
         for transform in transforms:
             by = Params(None if varied.size == params.shape[1] else varied, transform)
-            yield [*terms, *(Term(term.degree, product([by, term.by])) for term in terms)]
+            yield [
+                *terms,
+                *(Term(term.degree, multiply_coefficients([by, term.by])) for term in terms),
+            ]
 
 
 def check_readout(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, ...] | None:
@@ -170,13 +178,13 @@ def check_readout(form: Form | None, runs: Sequence[Trajectory]) -> tuple[Term, 
     require(
         all(term.is_plain for term in terms)
         and not known
-        and all(type(by) in (Coefficient, Params, Inputs) for by in factors(terms)),
+        and all(type(by) in (Coefficient, Params, Inputs) for by in find_coefficients(terms)),
         "readout takes terms that Params() and Inputs() multiply, with no other settings; compute "
         "anything else from the predicted states.",
     )
     for kind, name in ((Params, "params"), (Inputs, "inputs")):
         require(
-            getattr(runs[0], name) is not None or not factors(terms, kind),
+            getattr(runs[0], name) is not None or not find_coefficients(terms, kind),
             f"readout depends on {name}, but the runs have none; drop those terms.",
         )
     return terms

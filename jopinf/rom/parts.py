@@ -11,7 +11,7 @@ from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
 
 
-class Parts(Protocol):
+class ROMLike(Protocol):
     """The read-only attributes of a `ROM`, which documents each of them."""
 
     @property

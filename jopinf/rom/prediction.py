@@ -17,7 +17,7 @@ from jopinf.data.basis import Basis
 from jopinf.data.layout import Layout
 from jopinf.errors import require
 from jopinf.model.tracing import Tree
-from jopinf.rom.error_bars import REASONS, Lack, Variance, decode_std, take_root
+from jopinf.rom.error_bars import REASONS, NoStdReason, Variance, decode_std, take_root
 
 
 @jax.tree_util.register_static
@@ -86,8 +86,10 @@ class Prediction(Tree):
     @property
     def std_reason(self) -> str:
         """The reason why `std` is NaN (for a batch, in any run), or else an empty string."""
-        reasons = [Lack.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
-        return REASONS[Lack(np.max(reasons))]
+        reasons = (
+            [NoStdReason.NOTHING] if self._variance is None else np.asarray(self._variance.reason)
+        )
+        return REASONS[NoStdReason(np.max(reasons))]
 
     def with_variance(self, variance: Variance) -> "Prediction":
         """Return a copy with the error bars that follow from `variance`.

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float
 
 from jopinf.errors import require
 from jopinf.model.coefficients import Interpolated, Params
-from jopinf.model.terms import factors
+from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import Array, Tree, namespace
-from jopinf.rom.readout import all_terms
+from jopinf.rom.readout import list_all_terms
 from jopinf.rom.rom import ROM
 
 # This many initial guesses are tried, besides the mean of the prior.
@@ -52,7 +52,9 @@ class Prior(Tree):
             ends = np.asarray(rom.domain.params, float)
         elif estimates_params:
             require(
-                not factors(all_terms(rom.model, rom.readout), (Params, Interpolated)),
+                not find_coefficients(
+                    list_all_terms(rom.model, rom.readout), (Params, Interpolated)
+                ),
                 "this ROM does not know the range of its parameters, as it was not fitted here; "
                 "give params=.",
             )

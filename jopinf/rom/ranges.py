@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
-from jopinf.integrate.loops import each
+from jopinf.integrate.loops import map_batch
 from jopinf.model.tracing import Array, Tree, on_host
 
 # A value is far outside a range once it passes an end by this fraction of the width.
@@ -115,7 +115,7 @@ class Ranges(Tree):
             values = offset + reduced @ shape
             return ((values < low) | (values > high)).any()
 
-        return each(is_outside, (self.offsets, self.shapes, self.allowed_entries.T)).any()
+        return map_batch(is_outside, (self.offsets, self.shapes, self.allowed_entries.T)).any()
 
     def excludes_inputs(self, inputs: Float[Array, "k lags*m"]) -> Bool[Array, ""]:
         """Return True if any input passes its limits, at any time and lag."""

@@ -22,9 +22,9 @@ from jopinf.model.terms import LETTERS, Term
 from jopinf.model.tracing import Array, Static, Tree
 
 # These are the terms of the offset, C and D.
-LINEAR = [LETTERS[letter] for letter in "cAB"]
+LINEAR_TERMS = [LETTERS[letter] for letter in "cAB"]
 # This many entries of full states are decoded at once.
-BLOCK = 2**22
+DECODED_ENTRIES = 2**22
 
 
 class Statistic(Static):
@@ -73,12 +73,12 @@ class Readout(Tree):
 
         `rank` and `inputs` are the numbers of columns of `C` and `D`.
         """
-        shapes = zip(LINEAR, ((1, 1), (1, rank), (inputs, 1)), strict=True)
+        shapes = zip(LINEAR_TERMS, ((1, 1), (1, rank), (inputs, 1)), strict=True)
         merged = {term: np.zeros((len(outputs), *shape)) for term, shape in shapes}
         for j, output in enumerate(outputs):
             for term, (operator,) in zip(output.terms, output.operators, strict=True):
                 merged.setdefault(term, np.zeros((len(outputs), *operator.shape)))[j] = operator
-        offset, c, d = (merged.pop(term) for term in LINEAR)
+        offset, c, d = (merged.pop(term) for term in LINEAR_TERMS)
         further = Polynomial(tuple(merged), tuple(merged.values())) if merged else None
         return cls(offset[:, 0, 0], c[:, 0], d[..., 0], further)
 
@@ -106,7 +106,9 @@ class Readout(Tree):
             field = basis.decode(state).ravel()
             return jnp.stack([statistic(field) for statistic in self.statistics])
 
-        values = jax.lax.map(measure, reduced, batch_size=max(1, BLOCK // len(basis.vectors)))
+        values = jax.lax.map(
+            measure, reduced, batch_size=max(1, DECODED_ENTRIES // len(basis.vectors))
+        )
         columns = np.array([statistic.output for statistic in self.statistics])
         return outputs.at[:, columns].set(values)
 
@@ -116,6 +118,6 @@ class Readout(Tree):
         return dataclasses.replace(self, C=self.C[:, :rank], further=further)
 
 
-def all_terms(model: Model, readout: Readout | None) -> tuple[Term, ...]:
+def list_all_terms(model: Model, readout: Readout | None) -> tuple[Term, ...]:
     """Return the model's terms, followed by the further terms of its outputs."""
     return model.terms + (readout.terms if readout else ())

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jopinf.data.runs import Runs
-from jopinf.data.trajectory import Trajectory, inputs_of, params_of
+from jopinf.data.trajectory import Trajectory, get_inputs, get_params
 from jopinf.kernels.nested import Outcome
 from jopinf.kernels.scoring import ABSENT
 from jopinf.model.model import Model
@@ -291,9 +291,9 @@ class Sample:
         """Sample reduced runs, keeping the first `rank` modes."""
         samples, count = [], int(np.clip(4096 // len(runs), 3, 128))
         for number, run in enumerate(runs):
-            inputs, spread = inputs_of(run), np.linspace(0, len(run) - 1, count).astype(int)
+            inputs, spread = get_inputs(run), np.linspace(0, len(run) - 1, count).astype(int)
             indices = np.unique(np.r_[spread, inputs.argmin(0), inputs.argmax(0)])
-            owners, params = [number] * indices.size, np.tile(params_of(run), (indices.size, 1))
+            owners, params = [number] * indices.size, np.tile(get_params(run), (indices.size, 1))
             samples.append(
                 (owners, run.ts[indices], run.states[indices, :rank], params, inputs[indices])
             )

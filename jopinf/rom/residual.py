@@ -13,14 +13,14 @@ from jaxtyping import Float, Int
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.reduction import Reduction
-from jopinf.data.trajectory import Trajectory, all_weights
+from jopinf.data.trajectory import Trajectory, join_snapshot_weights
 from jopinf.model.tracing import on_device
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.record import Accuracy, Record
 from jopinf.rom.refits import EVEN_SHARE, Refits
 from jopinf.rom.rom import ROM
-from jopinf.rom.summary import share_unit
-from jopinf.thresholds import NOISY
+from jopinf.rom.summary import get_error_unit
+from jopinf.thresholds import NOISE_SHARE
 
 # This many snapshots suffice to show the shape of the projection error.
 SNAPSHOTS = 48
@@ -48,7 +48,7 @@ def spread_snapshots(runs: Sequence[Trajectory]) -> Int[np.ndarray, " k"]:
 
     Multiples of the golden ratio spread them over all runs, and avoid any period of the data.
     """
-    counted, golden = np.flatnonzero(all_weights(runs)), (5**0.5 - 1) / 2
+    counted, golden = np.flatnonzero(join_snapshot_weights(runs)), (5**0.5 - 1) / 2
     return np.unique(counted[(np.arange(SNAPSHOTS) * golden % 1 * counted.size).astype(int)])
 
 
@@ -82,8 +82,8 @@ def add_error_bars(
         shape = np.nan_to_num(errors / (size or 1))
     # Noise in the data is no error of the ROM, so it is taken off. But a model cannot fit true
     # noise, so an estimate of the noise that lies well above the training error is ignored.
-    noise_share = noise * share_unit(record) / (record.error or 1)
-    is_noise = NOISY * noise_share < 1
+    noise_share = noise * get_error_unit(record) / (record.error or 1)
+    is_noise = NOISE_SHARE * noise_share < 1
     model_share = np.sqrt(max(1 - noise_share**2, LEAST_MODEL_SHARE**2)) if is_noise else 1
     projection_share = min(record.projection_error / (record.error or 1), 1) ** 2
     refits = dataclasses.replace(
@@ -107,7 +107,7 @@ def _weigh_last_modes(runs: Sequence[Trajectory]) -> Float[np.ndarray, " r"]:
     The runs are reduced, with the coordinates x_i. Each of these modes contributes equally.
     """
     states = np.vstack([run.states for run in runs])
-    squares = np.average(states**2, 0, all_weights(runs))
+    squares = np.average(states**2, 0, join_snapshot_weights(runs))
     is_last = (np.arange(squares.size) >= 3 * squares.size // 4) & (squares > 1e-24 * squares.max())
     return is_last / np.where(is_last, squares * is_last.sum(), 1)
 
@@ -117,7 +117,7 @@ def _measure_projection_errors(
 ) -> Float[np.ndarray, "k n"]:
     """Return the projection errors of a few scaled snapshots. The last is the worst of all runs."""
     basis, residuals = reduction.basis, np.concatenate(reduction.residuals)
-    worst = (residuals * (all_weights(runs) > 0)).argmax()
+    worst = (residuals * (join_snapshot_weights(runs) > 0)).argmax()
     picked = pick_snapshots(runs, np.append(spread_snapshots(runs), worst))
     states = np.vstack([block for _, block in basis.snapshots([picked], Compute().memory).rows()])
     return states - states @ basis.dual @ basis.vectors.T

@@ -19,17 +19,17 @@ from jopinf import limits
 from jopinf.data.basis import Basis
 from jopinf.data.labels import arrange
 from jopinf.data.layout import Layout
-from jopinf.data.rounding import snapped
-from jopinf.data.trajectory import check_finite, check_resolution, check_times, real
+from jopinf.data.rounding import snap_times
+from jopinf.data.trajectory import as_real_array, check_finite, check_resolution, check_times
 from jopinf.errors import notice, require
 from jopinf.integrate.settings import Integrator
 from jopinf.io.atomic import Path
-from jopinf.kernels.posterior import grouped
+from jopinf.kernels.posterior import group_weights
 from jopinf.kernels.regression import Regression
-from jopinf.kernels.updates import opinf
+from jopinf.kernels.updates import solve_opinf
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.model import Model
-from jopinf.model.terms import first_time
+from jopinf.model.terms import find_first_time
 from jopinf.model.tracing import is_traced, is_tracing, namespace, on_host, require_precision
 from jopinf.rom import file, input_lags, spectra
 from jopinf.rom.domain import (
@@ -47,8 +47,8 @@ from jopinf.rom.prediction import PinnedBasis, Prediction
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Record
 from jopinf.rom.refits import Refits
-from jopinf.rom.steady import steady_state
-from jopinf.rom.summary import summary
+from jopinf.rom.steady import find_steady_state
+from jopinf.rom.summary import write_summary
 
 
 @functools.partial(
@@ -76,7 +76,7 @@ class ROM:
         domain: The parameters, inputs and states that the training runs covered, against which
             predictions are checked for extrapolation.
         record: The record of the fit. It is None for a ROM that was truncated, converted from
-            `opinf`, or transformed by JAX.
+            `solve_opinf`, or transformed by JAX.
         layout: The names, the units and the mesh of the training data.
         refits: The models of the fit's cross-validation, from which error bars are computed, or
             None.
@@ -178,7 +178,7 @@ class ROM:
             -0.8
         """
         integrator, tracing = integrator or self.integrator, is_tracing()
-        query = self._query(x0, ts, params, inputs, velocity, held, integrator)
+        query = self._make_query(x0, ts, params, inputs, velocity, held, integrator)
         result = (forecast if tracing else forecast_eagerly)(query)
         if not is_traced(result.flags):
             is_model_defined, *flags = np.asarray(result.flags).tolist()
@@ -244,7 +244,7 @@ class ROM:
             >>> eigenvalues.shape, bool((eigenvalues.real < 0).all())
             ((3,), True)
         """
-        return spectra.eigenvalues(self._make_point(at, params, inputs, t))
+        return spectra.compute_eigenvalues(self._make_point(at, params, inputs, t))
 
     def spectrum(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
@@ -271,7 +271,7 @@ class ROM:
         Warns:
             ExtrapolationWarning: If the training runs do not determine the model at this point.
         """
-        return spectra.spectrum(self._make_point(at, params, inputs, t), self.basis)
+        return spectra.compute_spectrum(self._make_point(at, params, inputs, t), self.basis)
 
     def linearize(
         self, *, at: Any = None, params: Any = None, inputs: Any = None, t: Any = None
@@ -344,7 +344,9 @@ class ROM:
                 covered, or if a mode is so slow that it was treated as conserved.
         """
         point = self._make_point(guess, params, inputs, t, warns=False)
-        reduced = steady_state(point, self.basis, self.domain, self.refits and self.refits.error)
+        reduced = find_steady_state(
+            point, self.basis, self.domain, self.refits and self.refits.error
+        )
         self._warn_at_point(point._replace(x=reduced), None, for_jacobians=False)
         return self.basis.decode(reduced[:: self.model.stack])
 
@@ -467,7 +469,7 @@ class ROM:
 
     def __repr__(self) -> str:
         is_concrete = isinstance(self.model.scale, jax.Array | np.ndarray) and not is_traced(self)
-        return summary(self) if is_concrete else "ROM(traced)"
+        return write_summary(self) if is_concrete else "ROM(traced)"
 
     @functools.cached_property
     def _pinned_basis(self) -> PinnedBasis:
@@ -489,7 +491,7 @@ class ROM:
         """Check and reshape the argument `name`, which is one full state, or `count` of them."""
         leading, times = ((), None) if count is None else ((count,), range(count))
         values = arrange(values, self.layout, name, times, is_rate=name == "velocity")
-        values, field, dtype = real(values, name), self.basis.field, self.model.scale.dtype
+        values, field, dtype = as_real_array(values, name), self.basis.field, self.model.scale.dtype
         shape = (*leading, *field)
         flat = (*leading, math.prod(field))
         if values.shape not in (shape, flat, leading if math.prod(field) == 1 else flat):
@@ -520,12 +522,12 @@ class ROM:
         With `warns`, warn if the Jacobians at the point are an extrapolation.
         """
         model, dtype = self.model, require_precision(self.model.scale.dtype)
-        t = first_time(model.terms) if t is None else t
+        t = find_first_time(model.terms) if t is None else t
         params, inputs = match_drive(self, params, inputs, None)
         if inputs is None and self.domain.inputs:
             inputs = np.zeros(self.domain.inputs)
-        ts = real(t, "t").astype(dtype).reshape(1)
-        inputs = inputs if inputs is None else real(inputs, "inputs").reshape(1, -1)
+        ts = as_real_array(t, "t").astype(dtype).reshape(1)
+        inputs = inputs if inputs is None else as_real_array(inputs, "inputs").reshape(1, -1)
         drive = make_drive(model, readout, self.domain, ts, params, inputs, True)
         if not (is_traced(defined := is_defined(model, ts, drive)) or defined):
             raise make_undefined_error(model, drive)
@@ -558,7 +560,7 @@ class ROM:
                 drive = Drive(point.at.params, Samples(ts, inputs))
                 warn_of_extrapolation(flags, self, ts, drive, point.x[None], "this state")
 
-    def _query(
+    def _make_query(
         self,
         x0: Any,
         ts: Any,
@@ -573,7 +575,7 @@ class ROM:
         x0 = self._check_states(x0, "x0", model.stack if model.delays else None)
         params, inputs = match_drive(self, params, inputs, ts)
         ts = match_clock(self, ts)
-        ts = real(ts, "ts") if is_traced(ts) else check_times(ts)
+        ts = as_real_array(ts, "ts") if is_traced(ts) else check_times(ts)
         no_velocity = np.bool_(model.rate is not None and velocity is None and domain.chosen)
         if model.rate is not None:
             xp = namespace(x0, velocity)
@@ -584,7 +586,7 @@ class ROM:
         elif velocity is not None:
             raise ValueError("velocity= is for a ROM that was fitted with order=2; leave it out.")
         if model.step is not None and not is_traced(ts, model.step):
-            ts = snapped(ts, step := float(model.step), ts[0])
+            ts = snap_times(ts, step := float(model.step), ts[0])
             params, inputs = (_snap_samples(signal, step, ts[0]) for signal in (params, inputs))
             require(
                 domain.chosen or is_on_steps(ts, step),
@@ -592,7 +594,7 @@ class ROM:
             )
         if not is_traced(ts):
             check_resolution(ts, dtype, "ts")
-        limits.prediction(ts.size, self.rank)
+        limits.check_prediction_size(ts.size, self.rank)
         ts = ts.astype(dtype)
         inputs = input_lags.attach_times(model, ts, inputs) if model.delays else inputs
         drive = make_drive(model, self.readout, domain, ts, params, inputs, held)
@@ -611,7 +613,7 @@ def _snap_samples(signal: Any, step: float, origin: float) -> Any:
     """Move sample times onto the steps of a discrete model, if they miss them by round-off."""
     if not isinstance(signal, Samples) or is_traced(signal.ts):
         return signal
-    return dataclasses.replace(signal, ts=snapped(np.asarray(signal.ts), step, origin))
+    return dataclasses.replace(signal, ts=snap_times(np.asarray(signal.ts), step, origin))
 
 
 def _solve_again(record: Record, size: int) -> Model:
@@ -622,11 +624,11 @@ def _solve_again(record: Record, size: int) -> Model:
     level, (matrix, targets) = record.levels[-1], record.regression
     model, used = level.model.resize(size), level.model.columns.top <= size
     regression = Regression(matrix[:, used], targets[:, :size])
-    solved = opinf(model, regression, grouped(level.penalty[:size, used]), model.matrix)
+    solved = solve_opinf(model, regression, group_weights(level.penalty[:size, used]), model.matrix)
     return model.with_matrix(solved.matrix)
 
 
-def record_of(rom: ROM, purpose: str) -> Record:
+def require_record(rom: ROM, purpose: str) -> Record:
     """Return the ROM's record, or raise a `ValueError` that names the `purpose` that needs it."""
     if rom.record is None:
         raise ValueError(

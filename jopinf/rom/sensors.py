@@ -18,12 +18,12 @@ import optimistix
 from jaxtyping import Bool, Float, Int
 
 from jopinf.data.basis import Basis
-from jopinf.data.packing import extended
+from jopinf.data.packing import pad_to_size_class
 from jopinf.errors import FitError
 from jopinf.kernels.scoring import PENDING
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.drive import Drive
-from jopinf.model.terms import factors
+from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import Array, kernel, on_device, on_host
 from jopinf.rom.error_bars import decode_std
 from jopinf.rom.forecast import Query, forecast, pad_query
@@ -112,7 +112,7 @@ class Sensors:
         self.dtype, self.at, self.is_read = rom.model.scale.dtype, at, np.isfinite(readings)
         self.basis = rom.basis.current()
         arguments = self.list_arguments(np.zeros(prior.size))
-        self.query = pad_query(rom._query(ts=ts, integrator=rom.integrator, **arguments))
+        self.query = pad_query(rom._make_query(ts=ts, integrator=rom.integrator, **arguments))
         # The scale of a sensor is the deviation of its readings, or their size if they are steady.
         deviation = np.sqrt(self._average((readings - self._average(readings)) ** 2))
         size = np.sqrt(self._average(readings**2))
@@ -149,7 +149,9 @@ class Sensors:
             return True
         t, params = self.query.ts[0], self.prior.find_params(unknowns).astype(self.dtype)
         moment = Drive(params).at(t)
-        return all(by.covers(moment) for by in factors(self.rom.model.terms, Interpolated))
+        return all(
+            by.covers(moment) for by in find_coefficients(self.rom.model.terms, Interpolated)
+        )
 
     def measure_cost(self, unknowns: np.ndarray, variance: Any) -> float:
         """Return the cost, which is −2 log(posterior) up to a constant.
@@ -216,7 +218,7 @@ class Sensors:
         first, last = self.rom.integrator.attempts[0], self.rom.integrator.attempts[-1]
         arguments = self.list_arguments(unknowns)
         is_stiff = self.rom.predict(ts=self.ts, **arguments, integrator=first).status == PENDING
-        integrator = (last if is_stiff else first.but(yields=False)).typed(self.dtype)
+        integrator = (last if is_stiff else first.but(stops_if_stiff=False)).typed(self.dtype)
         self.query = self.query._replace(integrator=integrator)
 
     def descend(self, unknowns: np.ndarray, variance: Readings) -> Optimum:
@@ -224,7 +226,7 @@ class Sensors:
         experiment = Experiment(self.query, self.basis, on_device(self.prior, self.dtype), self.at)
         # The query's times are padded, so the readings are padded too, with weights of zero.
         readings, weights = (
-            extended(array.astype(self.dtype), repeat=False)
+            pad_to_size_class(array.astype(self.dtype), repeat=False)
             for array in (np.nan_to_num(self.readings), self._weigh(variance))
         )
         optimum = on_host(_descend(experiment, unknowns.astype(self.dtype), readings, weights))

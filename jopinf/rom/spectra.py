@@ -148,14 +148,16 @@ def _argsort_by_growth(model: Model, values: Any) -> Any:
 
 
 @kernel
-def eigenvalues(point: Point) -> Complex[Array, " r"]:
+def compute_eigenvalues(point: Point) -> Complex[Array, " r"]:
     """Return the differentiable eigenvalues of the Jacobian, the fastest growing first."""
     jacobian, _ = _compute_jacobians(point)
-    values = jax.lax.platform_dependent(jacobian, tpu=_ask_the_host, default=jnp.linalg.eigvals)
+    values = jax.lax.platform_dependent(
+        jacobian, tpu=_compute_eigenvalues_on_host, default=jnp.linalg.eigvals
+    )
     return values[_argsort_by_growth(point.model, jax.lax.stop_gradient(values))]
 
 
-def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
+def _compute_eigenvalues_on_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
     """Compute eigenvalues by a callback to NumPy, for a TPU, which has no `eig`.
 
     A callback cannot be differentiated. So the result includes the first-order perturbation wᵀ ΔM v
@@ -179,7 +181,7 @@ def _ask_the_host(matrix: Float[Array, "r r"]) -> Complex[Array, " r"]:
     return values + ((left @ (matrix - fixed).astype(left.dtype)) * right).sum(1)
 
 
-def spectrum(point: Point, basis: Basis) -> Spectrum:
+def compute_spectrum(point: Point, basis: Basis) -> Spectrum:
     """Compute the eigenmodes at a point with NumPy, and decode their shapes as full states."""
     model, (jacobian, _) = point.model, _compute_jacobians(point)
     values, vectors = (a.astype(complex) for a in np.linalg.eig(np.asarray(jacobian, float)))

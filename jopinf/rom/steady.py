@@ -49,7 +49,7 @@ class Linearised(NamedTuple):
         return jnp.linalg.pinv(moving @ self.jacobian + self.conserved) @ (moving @ self.rate)
 
 
-def steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None) -> State:
+def find_steady_state(point: Point, basis: Basis, domain: Domain, error: Array | None) -> State:
     """Return the coordinates of a steady state near `point`; raise or warn unless traced.
 
     `error` is the root mean square norm of the model's error on its training runs, or None if it is
@@ -162,11 +162,13 @@ def _find_conserved(jacobian: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """
     jacobian = jax.lax.stop_gradient(jnp.nan_to_num(jacobian))
     left, values, _ = jnp.linalg.svd(jacobian)
-    is_counted = np.arange(values.size, dtype=values.dtype)[::-1] + 0.5 < _count_small(jacobian)
+    is_counted = np.arange(values.size, dtype=values.dtype)[::-1] + 0.5 < _count_small_eigenvalues(
+        jacobian
+    )
     return jnp.where((is_counted & (values < 1))[None], left, 0) @ left.T
 
 
-def _count_small(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
+def _count_small_eigenvalues(matrix: Float[Array, "r r"]) -> Float[Array, ""]:
     """Count the eigenvalues of a matrix M within the unit circle, without `eig`, which a TPU lacks.
 
     Starting from (A, B) = (M, I), each QR factorisation squares B⁻¹ A without overflow (Malyshev;

@@ -11,34 +11,36 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.trajectory import BEFORE
-from jopinf.errors import listing, table
-from jopinf.rom.equation import equation, write_equation, write_rows, write_term
+from jopinf.errors import format_list, format_table
+from jopinf.rom.equation import write_equation, write_formula, write_rows, write_term
 from jopinf.rom.guarantee import describe_bound
-from jopinf.rom.parts import Parts
+from jopinf.rom.parts import ROMLike
 from jopinf.rom.record import Accuracy, Level, Record, Trial
 from jopinf.rom.timescales import describe_time_constants
-from jopinf.thresholds import CONSTANT, POOR
-from jopinf.wording import Spelling, in_python, percent
+from jopinf.thresholds import POOR_ERROR, ROUND_OFF_SHARE
+from jopinf.wording import Spelling, format_percent, spell_in_python
 
 
-def summary(rom: Parts, spell: Spelling = in_python) -> str:
+def write_summary(rom: ROMLike, spell: Spelling = spell_in_python) -> str:
     """Write the whole summary of a ROM, or a single line for a batch of stacked ROMs."""
     model, record = rom.model, rom.record
     if np.ndim(model.scale):
-        return f"ROM (a batch of shape {model.scale.shape}): {equation(model)}"
-    texts = facts(rom, spell) | {"time constants": describe_time_constants(rom)}
+        return f"ROM (a batch of shape {model.scale.shape}): {write_formula(model)}"
+    texts = list_facts(rom, spell) | {"time constants": describe_time_constants(rom)}
     lines = [f"  {label:<15} {text}" for label, text in texts.items() if text]
     lines += [f"    {line}" for line in write_rows(rom)]
     if record and record.accuracy:
-        rows = table(accuracy_rows("on the training runs", record.accuracy)).splitlines()
+        rows = format_table(
+            list_accuracy_rows("on the training runs", record.accuracy)
+        ).splitlines()
         lines = [*(f"  {row}" for row in rows), "", *lines]
     if record and record.trials:
-        lines += [f"    {line}" for line in table(list_trial_rows(record, 8)).splitlines()]
+        lines += [f"    {line}" for line in format_table(list_trial_rows(record, 8)).splitlines()]
     lines += [f"  warning: {text}" for text in list_warnings(record, spell)]
     return "\n".join(["ROM", *lines])
 
 
-def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
+def list_facts(rom: ROMLike, spell: Spelling = spell_in_python) -> dict[str, str]:
     """Return the main facts about a ROM, as a short text under each label, in order of display."""
     texts, record = _list_model_facts(rom), rom.record
     if record is None:
@@ -51,11 +53,11 @@ def facts(rom: Parts, spell: Spelling = in_python) -> dict[str, str]:
         forms[statistic.output] = f"{statistic.kind}({statistic.variable})"
     if forms:
         pairs = zip(list_output_names(rom), forms, strict=True)
-        texts["outputs"] = listing((f"{name} = {form}" for name, form in pairs), 12)
+        texts["outputs"] = format_list((f"{name} = {form}" for name, form in pairs), 12)
     return texts | _list_choice_facts(rom, record, spell) | _list_fit_facts(record)
 
 
-def _list_model_facts(rom: Parts) -> dict[str, str]:
+def _list_model_facts(rom: ROMLike) -> dict[str, str]:
     """Return the facts about the model, its basis and the names of its data."""
     model, basis, record, layout = rom.model, rom.basis, rom.record, rom.layout
     shapes = []
@@ -78,7 +80,7 @@ def _list_model_facts(rom: Parts) -> dict[str, str]:
             texts["time step"] += "; the next state also depends on the next input"
     names_by_role = {"variables": basis.transform.names or layout.names}
     names_by_role |= {role: getattr(layout, role) for role in ("inputs", "outputs", "params")}
-    texts |= {role: listing(names, 12) for role, names in names_by_role.items() if names}
+    texts |= {role: format_list(names, 12) for role, names in names_by_role.items() if names}
     if layout.mesh:
         places = layout.mesh.positions.items()
         texts["mesh"] = ", ".join(f"{len(positions):,} {place}s" for place, positions in places)
@@ -92,14 +94,14 @@ def _list_model_facts(rom: Parts) -> dict[str, str]:
     return texts
 
 
-def _list_choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str, str]:
+def _list_choice_facts(rom: ROMLike, record: Record, spell: Spelling) -> dict[str, str]:
     """Return the facts about the settings and the decoder that the fit chose."""
     texts = {}
     if trial := record.chosen:
         settings = trial.settings or _recall_settings(rom, trial)
         texts["chosen"] = f"{spell(settings)} (of {len(record.trials)} trials)"
         if (scales := np.unique(rom.basis.scale)).size > 1:
-            texts["scales"] = listing((f"{scale:.3g}" for scale in scales), 8)
+            texts["scales"] = format_list((f"{scale:.3g}" for scale in scales), 8)
     if decoding := record.decoding:
         before, after = format_error(record, decoding.before), format_error(record, decoding.after)
         change = f"{before} → {after} on data left out"
@@ -111,7 +113,7 @@ def _list_choice_facts(rom: Parts, record: Record, spell: Spelling) -> dict[str,
     return texts
 
 
-def _recall_settings(rom: Parts, trial: Trial) -> list[tuple[str, Any]]:
+def _recall_settings(rom: ROMLike, trial: Trial) -> list[tuple[str, Any]]:
     """Rebuild the chosen settings for a file of format 3, whose trials do not store them."""
     settings = {"form": trial.form, "rank": trial.rank, "discrete": trial.discrete}
     settings |= {"order": trial.order > 1 and trial.order, "center": trial.centred}
@@ -131,9 +133,13 @@ def _list_fit_facts(record: Record) -> dict[str, str]:
     kind = "linear projection" if record.decoding and record.decoding.kept else "projection"
     limit = f"the {kind} error is {format_error(record, record.projection_error)}"
     texts = {
-        "method": f"{method} (also tried: {listing(other_methods)})" if other_methods else method,
+        "method": f"{method} (also tried: {format_list(other_methods)})"
+        if other_methods
+        else method,
         "weights": describe_weights(last_level),
-        "training error": f"{format_error(record, record.error)} of {unit(record)} ({limit})",
+        "training error": (
+            f"{format_error(record, record.error)} of {describe_error_unit(record)} ({limit})"
+        ),
         "largest error": describe_largest_error(record),
         "unseen error": _describe_unseen_error(record),
     }
@@ -149,13 +155,13 @@ def _list_fit_facts(record: Record) -> dict[str, str]:
     return texts
 
 
-def list_output_names(rom: Parts) -> list[str]:
+def list_output_names(rom: ROMLike) -> list[str]:
     """List the names of the ROM's outputs, which are numbered if the data did not name them."""
     count = 0 if rom.readout is None else rom.readout.offset.size
     return list(rom.layout.outputs) or [f"output {j}" for j in range(count)]
 
 
-def trial_name(trial: Trial) -> str:
+def name_trial(trial: Trial) -> str:
     """Name a trial by its form and settings. Trials that differ only in rank share a name."""
     settings = dict(trial.settings)
     phrases = {
@@ -183,17 +189,21 @@ def list_trial_rows(record: Record, most: int | None = None) -> list[tuple[str, 
     ranked = sorted(record.trials, key=lambda trial: (not trial.chosen, trial.score, trial.error))
     best_by_name: dict[str, Trial] = {}
     for trial in ranked:
-        best_by_name.setdefault(trial_name(trial), trial)
+        best_by_name.setdefault(name_trial(trial), trial)
     rows: list[tuple[str, ...]] = [
         ("form and settings", "rank", "entries", "training", "left out", "score")
     ]
     for trial in ranked if most is None else [*best_by_name.values()][:most]:
-        errors = percent(trial.error), percent(trial.unseen_error), f"{trial.score:.3g}"
+        errors = (
+            format_percent(trial.error),
+            format_percent(trial.unseen_error),
+            f"{trial.score:.3g}",
+        )
         if np.isinf(trial.score):
             # The trial was dropped early, so its training error is only a lower bound.
             prefix = "≥ " if np.isfinite(trial.error) else ""
-            errors = prefix + percent(trial.error), "–", "–"
-        name = trial_name(trial)
+            errors = prefix + format_percent(trial.error), "–", "–"
+        name = name_trial(trial)
         if not trial.bounded:
             name += " (unstable)"
         if trial.chosen:
@@ -209,7 +219,9 @@ def describe_largest_error(record: Record) -> str:
     """
     quantities = record.accuracy[: len(record.accuracy) - len(record.outputs)]
     if measured := [quantity for quantity in quantities if np.isfinite(quantity.largest)]:
-        return listing((f"{quantity.largest:.3g} in {quantity.name}" for quantity in measured), 8)
+        return format_list(
+            (f"{quantity.largest:.3g} in {quantity.name}" for quantity in measured), 8
+        )
     if record.largest_miss is None or not np.isfinite(record.error):
         return ""
     return (
@@ -219,7 +231,7 @@ def describe_largest_error(record: Record) -> str:
 
 def describe_weights(level: Level) -> str:
     """Describe the regularisation weight that the search chose for each term at one level."""
-    weights = listing(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
+    weights = format_list(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
     return weights if level.accepted else "none: the initial guess was kept"
 
 
@@ -234,24 +246,24 @@ def _describe_unseen_error(record: Record) -> str:
     return f"{outcome} (leaving out {left_out})"
 
 
-def share_unit(record: Record) -> float:
+def get_error_unit(record: Record) -> float:
     """Return the number by which a record's relative errors are divided before they are shown.
 
     A record holds shares of the data's norm. Dividing by `record.variation` makes them shares of
     the data's variation about its mean, which a large offset cannot make look small. The divisor
     is 1 if the variation is unknown or mere round-off.
     """
-    return record.variation if record.variation and record.variation > CONSTANT else 1.0
+    return record.variation if record.variation and record.variation > ROUND_OFF_SHARE else 1.0
 
 
-def unit(record: Record) -> str:
+def describe_error_unit(record: Record) -> str:
     """Name the quantity of which the errors from `format_error` are percentages."""
-    return "the variation" if share_unit(record) == record.variation else "the data's size"
+    return "the variation" if get_error_unit(record) == record.variation else "the data's size"
 
 
 def format_error(record: Record, error: float) -> str:
-    """Write one of a record's relative errors as a percentage of the quantity that `unit` names."""
-    return percent(error / share_unit(record))
+    """Write a relative error of the record as a percentage of what `describe_error_unit` names."""
+    return format_percent(error / get_error_unit(record))
 
 
 def describe_blending(record: Record) -> str:
@@ -262,7 +274,7 @@ def describe_blending(record: Record) -> str:
     return f"interpolating between the runs is off by {size} on the runs left out, so {outcome}"
 
 
-def accuracy_rows(
+def list_accuracy_rows(
     title: str, accuracy: Sequence[Accuracy], most: int = 16
 ) -> list[tuple[str, ...]]:
     """Return the table of errors, with a row for each quantity or for the `most` worst ones.
@@ -285,15 +297,15 @@ def accuracy_rows(
         sizes = [
             f"{size:.3g}" if np.isfinite(size) else "–" for size in (quantity.rms, quantity.largest)
         ]
-        baselines = map(percent, (quantity.projection, quantity.holding, quantity.blending))
-        rows.append((quantity.name, percent(quantity.error), *sizes, *baselines))
+        baselines = map(format_percent, (quantity.projection, quantity.holding, quantity.blending))
+        rows.append((quantity.name, format_percent(quantity.error), *sizes, *baselines))
     shown_columns = [
         j for j, column in enumerate(zip(*rows[1:], strict=True)) if j < 3 or {*column} != {"–"}
     ]
     return [tuple(row[j] for j in shown_columns) for row in rows]
 
 
-def losses(run_name: str, accuracy: Sequence[Accuracy]) -> list[str]:
+def list_shortcomings(run_name: str, accuracy: Sequence[Accuracy]) -> list[str]:
     """List a sentence for each way in which the ROM is poor on a run.
 
     The ROM is poor if its error is large, or larger than that of a baseline which needs no ROM:
@@ -307,18 +319,20 @@ def losses(run_name: str, accuracy: Sequence[Accuracy]) -> list[str]:
             quantity for quantity in accuracy if quantity.error > max(quantity.blending, 1e-6)
         ],
         "off by a large share of the variation": [
-            quantity for quantity in accuracy if POOR < quantity.error <= quantity.holding
+            quantity for quantity in accuracy if POOR_ERROR < quantity.error <= quantity.holding
         ],
     }
     sentences = []
     for failure, quantities in quantities_by_failure.items():
         if quantities:
-            errors = (f"{quantity.name} by {percent(quantity.error)}" for quantity in quantities)
-            sentences.append(f"on {run_name} the ROM is {failure}: {listing(errors, 8)}.")
+            errors = (
+                f"{quantity.name} by {format_percent(quantity.error)}" for quantity in quantities
+            )
+            sentences.append(f"on {run_name} the ROM is {failure}: {format_list(errors, 8)}.")
     return sentences
 
 
-def list_warnings(record: Record | None, spell: Spelling = in_python) -> list[str]:
+def list_warnings(record: Record | None, spell: Spelling = spell_in_python) -> list[str]:
     """List the texts of a fit's warnings.
 
     A file before format 4 stores only the finished texts, whose settings are written for Python.

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jopinf.errors import listing
+from jopinf.errors import format_list
 from jopinf.model.coefficients import Function, Inputs, Interpolated, Moment, Params
-from jopinf.model.terms import factors, first_time
+from jopinf.model.terms import find_coefficients, find_first_time
 from jopinf.rom.spectra import Point, find_growing, find_rates
 
 # This many time constants are listed, besides the fastest, and as many periods.
@@ -42,20 +42,25 @@ def find_operating_point(rom: Any) -> OperatingPoint | None:
     number is unknown.
     """
     model, domain, sample = rom.model, rom.domain, rom.record and rom.record.sample
-    if domain.params is None and factors(model.terms, (Params, Interpolated)):
+    if domain.params is None and find_coefficients(model.terms, (Params, Interpolated)):
         return None
-    if domain.inputs is None and factors(model.terms, Inputs):
+    if domain.inputs is None and find_coefficients(model.terms, Inputs):
         return None
     params = np.zeros(0) if domain.params is None else np.mean(np.asarray(domain.params), axis=0)
-    means = np.zeros(rom.basis.rank), first_time(model.terms), params, np.zeros(domain.inputs or 0)
+    means = (
+        np.zeros(rom.basis.rank),
+        find_first_time(model.terms),
+        params,
+        np.zeros(domain.inputs or 0),
+    )
     if sample:
         means = (*(a.mean(0) for a in (sample.states, sample.ts, sample.params, sample.inputs)),)
     reduced, t, params, inputs = jax.tree.map(lambda a: np.asarray(a, model.scale.dtype), means)
     phrases = [] if model.is_linear else ["the mean training state" if sample else "the zero state"]
     if params.size:
         pairs = zip(rom.layout.params, params, strict=False)
-        named = listing(f"{name} = {value:.4g}" for name, value in pairs)
-        phrases.append(named or f"params {listing(f'{value:.4g}' for value in params)}")
+        named = format_list(f"{name} = {value:.4g}" for name, value in pairs)
+        phrases.append(named or f"params {format_list(f'{value:.4g}' for value in params)}")
     where = f" at {' and '.join(phrases)}" if phrases else ""
     return OperatingPoint(reduced, Moment(t, t, params, inputs), where)
 
@@ -68,7 +73,7 @@ def describe_time_constants(rom: Any) -> str:
     """
     model, point = rom.model, find_operating_point(rom)
     lacks_precision = model.scale.dtype == np.float64 and not jax.enable_x64.value
-    if point is None or model.known or factors(model.terms, Function) or lacks_precision:
+    if point is None or model.known or find_coefficients(model.terms, Function) or lacks_precision:
         return ""
     rates = find_rates(Point.of(model, point.reduced, point.at))
     if not rates.size:
@@ -86,12 +91,12 @@ def _describe_rates(rates: Complex[np.ndarray, " s"], unit: str) -> str:
     periods = 2 * np.pi / oscillating.imag[np.argsort(-oscillating.real, kind="stable")]
     phrases = []
     if constants.size:
-        slowest = listing(f"{constant:.3g}" for constant in constants[:SLOWEST])
+        slowest = format_list(f"{constant:.3g}" for constant in constants[:SLOWEST])
         fastest = f", … down to {constants[-1]:.3g}" if constants.size > SLOWEST else ""
         phrases.append(f"{slowest}{fastest}{unit}")
     if undamped := int((~decays).sum()):
         phrases.append(f"{undamped} of {rates.size} modes do not decay")
     if periods.size:
-        first_periods = listing(f"{period:.3g}" for period in periods[:SLOWEST])
+        first_periods = format_list(f"{period:.3g}" for period in periods[:SLOWEST])
         phrases.append(f"periods of {first_periods}{unit}")
     return "; ".join(phrases)

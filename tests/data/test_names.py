@@ -11,7 +11,7 @@ import pytest
 
 import jopinf
 from jopinf.cli import main
-from jopinf.plots.report import page
+from jopinf.plots.report import write_report
 
 TS = np.linspace(0, 10, 101)
 X = np.exp(-0.1 * TS)[:, None] * np.c_[np.cos(TS), -2 * np.sin(TS)]
@@ -40,7 +40,7 @@ def test_names_reach_the_equation_the_prediction_and_the_page_as_text(rom):
         ("long", jopinf.Trajectory(np.r_[TS, 10.1], np.r_[X, X[-1:]])),
         ("new", jopinf.Trajectory(TS, 0.5 * X)),
     ]
-    text = page(rom, "rom", runs)
+    text = write_report(rom, "rom", runs)
     assert html.escape(NAMES[0]) in text and "<b>" not in text
     assert "long (unseen after t = 10)" in text and "new (unseen)" in text
     assert (

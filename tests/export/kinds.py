@@ -20,7 +20,7 @@ from jopinf.rom.domain import Domain
 from jopinf.rom.readout import Readout
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
-CC = compilers.own_compiler() or [*compilers.ZIG, "cc"]
+CC = compilers.find_system_compiler() or [*compilers.ZIG, "cc"]
 TS, PARAMS, RANK, SIZE = 1 + 0.1 * np.arange(31), np.array([1.3, 0.6]), 3, 7
 NODES = [[1, 0], [2, 0], [1, 1], [2, 1], [1.5, 0.3]]
 KINDS = {

@@ -234,7 +234,7 @@ def test_a_co_simulation_can_be_rolled_back_reset_and_not_misused(tmp_path):
     fmu.freeInstance()
 
 
-@pytest.mark.skipif(not compilers.own_compiler(), reason="needs a C compiler")
+@pytest.mark.skipif(not compilers.find_system_compiler(), reason="needs a C compiler")
 def test_without_the_extra_the_users_compiler_serves_this_machine(tmp_path, monkeypatch):
     monkeypatch.setattr(compilers, "has_zig", lambda: False)
     path = exported(plain("A", [[[-1]]]), tmp_path / "rom.fmu", x0=[1])

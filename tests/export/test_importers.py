@@ -24,7 +24,7 @@ from tests.systems import gap
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if compilers.own_compiler():  # One binary is enough here.
+    if compilers.find_system_compiler():  # One binary is enough here.
         monkeypatch.setattr(compilers, "has_zig", lambda: False)
 
 

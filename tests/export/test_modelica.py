@@ -35,7 +35,7 @@ WALL = (pathlib.Path(__file__).parents[1] / "fixtures" / "Wall.mo").read_text()
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if compilers.own_compiler():  # One binary is enough here.
+    if compilers.find_system_compiler():  # One binary is enough here.
         monkeypatch.setattr(compilers, "has_zig", lambda: False)
 
 

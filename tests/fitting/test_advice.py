@@ -13,12 +13,12 @@ import scipy.signal
 import jopinf
 from bench import problems, unseen
 from jopinf import FitWarning, Selection, Term, Trajectory, Transform
-from jopinf.cli.session import in_options
+from jopinf.cli.session import format_options
 from jopinf.fitting import neighbours
 from jopinf.fitting.advice import Advisor
 from jopinf.fitting.assembly import assemble
 from jopinf.messages import WARNINGS
-from jopinf.wording import in_python
+from jopinf.wording import spell_in_python
 from tests.fitting.test_selection import make_table
 from tests.systems import TS, embedded, gap, quadratic_runs, solve, spiral
 
@@ -87,7 +87,9 @@ def test_following_the_advice_lowers_the_error(advice):
     options, cure = CASES[advice]
     before, text = told(**options)
     (warning,) = (one for one in before.record.advice if advice in one.in_words())
-    assert advice in text and warning.tried and not set(warning.in_words(in_options)) & set("=[")
+    assert (
+        advice in text and warning.tried and not set(warning.in_words(format_options)) & set("=[")
+    )
     assert jopinf.fit(**options | cure).record.error < before.record.error / 10
 
 
@@ -120,7 +122,10 @@ def test_a_structure_is_named_where_it_helps():
 def test_no_structure_is_tried_where_a_cubic_term_could_still_gain_energy(form, remedies):
     table = make_table(quadratic_runs(), form=form, basis=False, method="standard", derivative=4)
     winner = neighbours.select(table)
-    assert len([*Advisor(table, winner, *assemble(table, winner))._add_structure()]) == remedies
+    assert (
+        len([*Advisor(table, winner, *assemble(table, winner))._list_stable_structures()])
+        == remedies
+    )
 
 
 def balanced(noise):
@@ -197,21 +202,24 @@ def test_a_warning_is_data_that_each_door_words(tmp_path):
         "above-floor", (("derivative", None),), True,
     )  # fmt: skip
     assert "leave derivative= to" in advice.in_words()
-    assert "leave --derivative to" in advice.in_words(in_options)
+    assert "leave --derivative to" in advice.in_words(format_options)
     rom.save(tmp_path / "rom.h5")
     assert jopinf.load(tmp_path / "rom.h5").record.advice == (advice,)
 
 
 def test_each_door_spells_settings_as_its_user_types_them():
     settings = [("form", "A[1/p]"), ("center", "start"), ("scale", True), ("least", 1e-6)]
-    assert in_python(settings) == (
+    assert spell_in_python(settings) == (
         """form="A[1/p]", transform=Transform(center='start', scale=True), """
         "weights=Weights(least=1e-06)"
     )
     assert (
-        in_options(settings) == "--form 'A[1/p]' --center-on-start --scale max --least-weight 1e-06"
+        format_options(settings)
+        == "--form 'A[1/p]' --center-on-start --scale max --least-weight 1e-06"
     )
-    assert in_options([("held", (False, "before"))], ["a", "b"]) == "--held-inputs b --held-before"
+    assert (
+        format_options([("held", (False, "before"))], ["a", "b"]) == "--held-inputs b --held-before"
+    )
 
 
 def test_the_manual_lists_every_code():

@@ -15,12 +15,12 @@ import pytest
 
 import jopinf
 from jopinf import Choose, Trajectory, Transform
-from jopinf.data.matching import without_duplicates
-from jopinf.data.quantities import Spread, like_scales
+from jopinf.data.matching import zero_duplicate_weights
+from jopinf.data.quantities import EntryStatistics, find_quantity_scales
 from jopinf.data.snapshots import Snapshots
 from jopinf.fitting import selection
-from jopinf.plots.report import page
-from jopinf.wording import percent
+from jopinf.plots.report import write_report
+from jopinf.wording import format_percent
 from tests.reference import monomials
 from tests.systems import TS, A, H, gap, quadratic, solve, spiral
 
@@ -101,7 +101,7 @@ def test_the_time_cap_keeps_the_best_so_far(monkeypatch):
 def test_its_work_is_shown_and_saved(tmp_path, capsys):
     rom = chosen_rom()
     assert 'form="AH[1/p1]", rank=3' in str(rom) and "(1/μ1)·H x²" in str(rom)
-    assert "left out" in str(rom) and page(rom, "t").count("AH[1/p1], derivative") > 1
+    assert "left out" in str(rom) and write_report(rom, "t").count("AH[1/p1], derivative") > 1
     assert jopinf.plots.trials(rom).lines[-1].get_xydata().tolist() == [
         [3, rom.record.chosen.score]
     ]
@@ -123,7 +123,7 @@ def test_kelvin_beside_pascal_needs_no_setting():
 
 def labels_of(states, **transform):
     snapshots = Snapshots([Trajectory(TS, states)], 2**30)
-    scales = like_scales(snapshots, Transform(**transform), Spread.of(snapshots))
+    scales = find_quantity_scales(snapshots, Transform(**transform), EntryStatistics.of(snapshots))
     return None if scales is None else np.unique(scales, return_inverse=True)[1]
 
 
@@ -178,10 +178,10 @@ def typed_again(runs, rom):
 def test_the_printed_choice_gives_the_same_rom_and_one_unseen_error():
     rom, again = chosen_rom(), typed_again(runs_with(np.reciprocal), chosen_rom())
     np.testing.assert_allclose(again.model.matrix, rom.model.matrix, atol=1e-7)
-    record, shown = rom.record, percent(rom.record.chosen.unseen_error)
+    record, shown = rom.record, format_percent(rom.record.chosen.unseen_error)
     assert record.chosen.unseen_error == pytest.approx(record.unseen_error / record.variation)
     assert again.record.unseen_error == pytest.approx(record.unseen_error, rel=1e-2)
-    assert f"about {shown}" in str(rom) and f"off by {shown}" in page(rom, "t")
+    assert f"about {shown}" in str(rom) and f"off by {shown}" in write_report(rom, "t")
 
 
 def test_neither_the_order_of_runs_nor_a_duplicate_changes_the_choice():
@@ -189,7 +189,11 @@ def test_neither_the_order_of_runs_nor_a_duplicate_changes_the_choice():
     record = jopinf.fit(runs[::-1], choose=QUADRATIC).record
     assert record.chosen.settings == wanted.chosen.settings
     assert sorted(5 - i for i in record.unseen_runs) == list(wanted.unseen_runs)
-    assert [run.weights is None for run in without_duplicates([*runs[:2], runs[0][:]])] == [1, 1, 0]
+    assert [run.weights is None for run in zero_duplicate_weights([*runs[:2], runs[0][:]])] == [
+        1,
+        1,
+        0,
+    ]
 
 
 @pytest.mark.slow

@@ -6,9 +6,9 @@ import pytest
 import jopinf
 from jopinf import Refine, Selection, Tune, kernels
 from jopinf.fitting import descents
-from jopinf.kernels.gauss_newton import directions, normal_equations
-from jopinf.kernels.posterior import grouped, posterior
-from jopinf.kernels.refinement import Point, Stage, shoot, windows_of
+from jopinf.kernels.gauss_newton import build_normal_equations, compute_directions
+from jopinf.kernels.posterior import compute_posterior, group_weights
+from jopinf.kernels.refinement import Point, Stage, cut_windows, shoot
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
 RUNS = quadratic_runs(0.02)
@@ -91,13 +91,13 @@ def test_a_held_out_tail_is_judged_on_and_not_learned_from():
 def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
     problem = kernels.prepare(kernels.pack(RUNS, "AH"))
     model, runs = jopinf.Model.of("AH", [A, H], scale=1.0), problem.data.runs
-    prior = posterior(model, problem.regression, grouped(np.full((3, 9), 0.1)), 162.0)
+    prior = compute_posterior(model, problem.regression, group_weights(np.full((3, 9), 0.1)), 162.0)
     integrator, rng = jopinf.Integrator("Tsit5"), np.random.default_rng(0)
     stage = Stage(
-        prior, runs.pad(), windows_of(runs, 8), 2, True, 1.0, integrator.typed(np.dtype(float))
+        prior, runs.pad(), cut_windows(runs, 8), 2, True, 1.0, integrator.typed(np.dtype(float))
     )
     point = Point(np.zeros((3, 9)), 0.01 * rng.normal(size=(8, 2, 3)))
-    normal = normal_equations(stage, point, shoot(stage, point), directions(prior))
+    normal = build_normal_equations(stage, point, shoot(stage, point), compute_directions(prior))
     step = Point(1e-4 * rng.normal(size=(3, 9)), 1e-6 * rng.normal(size=(8, 2, 3)))
     up, down = (
         shoot(stage, jax.tree.map(move, point, step)).squared_error

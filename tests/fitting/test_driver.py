@@ -9,7 +9,7 @@ import pytest
 import jopinf
 from bench import problems, unseen
 from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels, programs
-from jopinf.data.runs import size_class
+from jopinf.data.runs import find_size_class
 from jopinf.fitting import search as driver
 from tests.systems import TS, quadratic_runs, solve
 
@@ -45,7 +45,7 @@ def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     whole = fit(**options).model.matrix
     monkeypatch.setattr("jopinf.kernels.expansion.TALL", 0)
     monkeypatch.setenv("JOPINF_CACHE", "off")
-    programs.forget()
+    programs.clear_programs()
     one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
     np.testing.assert_array_equal(one, two)
     np.testing.assert_allclose(one, whole, atol=1e-9)
@@ -76,7 +76,7 @@ def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
 @pytest.mark.slow
 def test_all_forms_and_batches_of_a_choice_share_their_scorers(compilations, monkeypatch):
     monkeypatch.setenv("JOPINF_CACHE", "off")
-    programs.forget()
+    programs.clear_programs()
     rom = jopinf.fit(RUNS, compute=jopinf.Compute(cores=1))
     scorers = compilations.count("jit(score_in_turn)")
     assert 0 < scorers <= 2 < len({trial.form for trial in rom.record.trials})
@@ -126,7 +126,7 @@ def test_segments_restart_from_the_data():
 
 def test_padding_is_bounded_and_an_octave_holds_few_sizes():
     counts = np.arange(129, 2**14 + 1)
-    sizes = np.array([size_class(int(count)) for count in counts])
+    sizes = np.array([find_size_class(int(count)) for count in counts])
     assert (counts <= sizes).all() and (sizes < np.where(counts > 2048, 1.25, 1.5) * counts).all()
     assert np.bincount(np.ceil(np.log2(np.unique(sizes))).astype(int)).max() <= 4
 
@@ -160,6 +160,6 @@ def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(mo
     assert 0 < calls.pop("measure_sigma") <= 3 * levels  # Each family needs at most one.
     assert calls == {
         "_expand": levels, "_solve": passes + levels, "score_in_turn": passes,
-        "conditioning": levels,
+        "measure_conditioning": levels,
     }  # fmt: skip
     assert max(sent) == 90 * 2  # The weights of a grid are the largest array.

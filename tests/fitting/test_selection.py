@@ -13,8 +13,8 @@ from jopinf import Compute, Trajectory
 from jopinf.compute import Workers
 from jopinf.fitting import neighbours, validation
 from jopinf.fitting.checks import check_arguments
-from jopinf.fitting.evaluation import Evaluator, Trained
-from jopinf.fitting.selection import Stability, Table
+from jopinf.fitting.evaluation import Evaluator, SearchResult
+from jopinf.fitting.selection import CandidateTable, Stability
 from jopinf.fitting.validation import Validation
 from jopinf.model.letters import Part, combine
 from tests.systems import TS
@@ -29,7 +29,7 @@ VALVE = np.arange(81) // 20 % 2.0
 def make_table(runs=RUN, **given):
     defaults = {name: one.default for name, one in inspect.signature(jopinf.fit).parameters.items()}
     evaluator = Evaluator(*check_arguments(runs, defaults | given), Workers(Compute(cores=1)))
-    return Table(evaluator, lambda label: None)
+    return CandidateTable(evaluator, lambda label: None)
 
 
 def enter(table, error, unseen, letters="A", plain=None, stability=Stability(), **fields):
@@ -37,7 +37,7 @@ def enter(table, error, unseen, letters="A", plain=None, stability=Stability(), 
     factors = fields.pop("factors", [""])
     candidate = table.evaluator.first.screened.with_parts(combine(letters, factors))
     candidate = candidate.but(**{"rank": 4} | fields)
-    table.trained[candidate] = Trained((), error, error, 0.0, None, 1e-10, True, False)
+    table.trained[candidate] = SearchResult((), error, error, 0.0, None, 1e-10, True, False)
     table.validated[candidate] = Validation((), unseen, error if plain is None else plain)
     table.stability[candidate] = stability
     table._siblings[candidate.problem].append(candidate)
@@ -132,8 +132,8 @@ def test_damping_must_gain_a_little_and_no_search_goes_on_far_beyond_its_sibling
     table = make_table()
     plain = enter(table, 0.50, 0.5, stage="final")
     enter(table, 0.49, 0.5, stage="final", damping=0.01)
-    assert table.best_sibling(plain) == plain
-    assert enter(table, 0.45, 0.5, stage="final", damping=0.1) == table.best_sibling(plain)
+    assert table.find_best_sibling(plain) == plain
+    assert enter(table, 0.45, 0.5, stage="final", damping=0.1) == table.find_best_sibling(plain)
     assert table._find_limit(plain.but(derivative="compact")) == pytest.approx(0.9)
 
 
@@ -157,7 +157,7 @@ def test_the_survey_goes_down_from_the_highest_rank_that_each_degree_can_afford(
 @pytest.mark.parametrize(("error", "timings"), [(1e-3, set()), (5e-3, {"before"})])
 def test_the_timing_of_jumps_is_questioned_unless_the_error_is_small(error, timings):
     table = make_table(dataclasses.replace(RUN, inputs=VALVE))
-    table.evaluator._hosts.append(enter(table, error, error, letters="AB"))
+    table.evaluator._templates.append(enter(table, error, error, letters="AB"))
     assert {one.held for one in propose(neighbours.retime_inputs, table)} == timings
 
 
@@ -233,7 +233,7 @@ def enter_final(error, floor=0.0, conditioning=(1.0, 1.0)):
     table = make_table(Trajectory(TS, np.c_[np.sin(TS), np.cos(TS)]))
     final = enter(table, error, error, stage="final", rank=2)
     level = types.SimpleNamespace(conditioning=conditioning)
-    table.trained[final] = Trained((level,), error, error, floor, None, 1e-10, True, True)
+    table.trained[final] = SearchResult((level,), error, error, floor, None, 1e-10, True, True)
     return table
 
 
@@ -270,8 +270,8 @@ def test_a_model_without_folds_is_believed_only_with_enough_rows(count, is_belie
     run = Trajectory(TS[:count], np.c_[np.sin(TS), np.cos(TS)][:count])
     evaluator = make_table(run, form="cA", basis=False).evaluator
     monkeypatch.setattr(validation, "start_folds", lambda *_: list)
-    trained = Trained((), 0.01, 0.01, 0.0, None, 1e-10, True, False)
-    typical = validation.cross_validate(evaluator, evaluator.first, trained).typical
+    trained = SearchResult((), 0.01, 0.01, 0.0, None, 1e-10, True, False)
+    typical = validation.cross_validate(evaluator, evaluator.first, trained).unseen_error
     assert typical == pytest.approx(0.01 if is_believed else 1)
 
 

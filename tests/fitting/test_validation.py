@@ -7,7 +7,7 @@ import pytest
 
 import jopinf
 from jopinf import Interpolated, Term, Trajectory
-from jopinf.data.patterns import TAILS, group_runs, is_periodic, mask_of
+from jopinf.data.patterns import TAILS, group_runs, is_periodic, mask_held_out
 from jopinf.fitting import neighbours, validation
 from tests.fitting.test_selection import make_table
 from tests.systems import TS, solve, spiral
@@ -28,7 +28,7 @@ def test_runs_that_share_their_parameters_are_left_out_together():
     assert group_runs(runs) == [(3, 7), (2, 6)]
     assert group_runs(runs[:2] + runs[4:6]) == [(1,), (3,), (0,), (2,)]
     assert group_runs([decay(0.1, size, params=None) for size in (3, 1, 2)]) == [(1,), (2,), (0,)]
-    assert np.flatnonzero(mask_of(TAILS, runs)[0]).tolist() == list(range(64, 81))
+    assert np.flatnonzero(mask_held_out(TAILS, runs)[0]).tolist() == list(range(64, 81))
 
 
 def test_three_runs_from_all_over_the_range_are_left_out_whatever_their_places():
@@ -96,7 +96,7 @@ def test_a_fold_that_diverges_still_leaves_a_finite_score():
         runs, "AH", selection=jopinf.Selection(margin=None, horizon=0), weights=[1e-3]
     )
     outcome = table.validated[table.find_leader()]
-    assert outcome.diverged and 0.3 < outcome.typical < 3
+    assert outcome.diverged and 0.3 < outcome.unseen_error < 3
 
 
 @pytest.mark.parametrize(("rate", "drift"), [(0, 0), (1e-4, 0), (0.002, 0.2), (-0.002, 0.15)])

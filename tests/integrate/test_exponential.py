@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 from jopinf import Exponential
-from jopinf.integrate.exponential import phi_functions
+from jopinf.integrate.exponential import compute_phi_functions
 from tests.systems import A, gap
 
 
@@ -21,7 +21,7 @@ def solve(rate, y0, t1, dt, ts=None, t0=0.0, **options):
 
 @pytest.mark.parametrize("size", [0.0, 1e-9, 1.0, 300.0])
 def test_the_phi_functions_are_blocks_of_a_larger_exponential(size):
-    for share, found in zip((0.25, 0.5, 1), jax.jit(phi_functions)(size * A), strict=True):
+    for share, found in zip((0.25, 0.5, 1), jax.jit(compute_phi_functions)(size * A), strict=True):
         larger = np.eye(12, k=3)
         larger[:3, :3] = share * size * A
         np.testing.assert_allclose(found, scipy.linalg.expm(larger)[:3, 3:], atol=1e-14)

@@ -13,7 +13,7 @@ import pyvista as pv
 
 import jopinf
 from jopinf.cli import main
-from jopinf.io.reading import sources_of
+from jopinf.io.reading import group_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:(vtk|meshio|netCDF4)")
 TS = 0.1 * np.arange(12)
@@ -350,7 +350,7 @@ def test_each_xdmf_file_of_a_series_has_its_own_time(capsys):
         write_domain(f"b{i}.xmf", describe_block(None, 0))
     assert jopinf.read("a?.xmf").ts.tolist() == [0.5, 0.75, 2]
     assert jopinf.read("b?.xmf", dt=2).ts.tolist() == [0, 2, 4]
-    assert len(sources_of(sorted(pathlib.Path().glob("a?.xmf")), None)) == 1
+    assert len(group_sources(sorted(pathlib.Path().glob("a?.xmf")), None)) == 1
 
 
 @pytest.mark.parametrize("outer", ["Temporal", "Spatial"])

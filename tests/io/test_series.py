@@ -13,7 +13,7 @@ import scipy.sparse
 import jopinf
 from jopinf.io import contents
 from jopinf.io.reading import read_array
-from jopinf.io.series import numbers_in
+from jopinf.io.series import find_step_numbers
 
 RNG = np.random.default_rng(0)
 TS, XS = 0.25 * np.arange(12), np.linspace(0, 1, 7)
@@ -56,7 +56,7 @@ def netcdf(path, variables, **attributes):
     ],
 )
 def test_the_numbers_in_names(names, numbers):
-    found = numbers_in(names)
+    found = find_step_numbers(names)
     assert numbers == (found if found is None else found.tolist())
 
 

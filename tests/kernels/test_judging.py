@@ -145,9 +145,11 @@ def test_a_table_scores_as_its_form_predicts(form, level, sharing):
     used = rng.random(model.matrix.shape[1]) < 0.8
     is_learned = used & (model.columns.top <= level) & (np.arange(3) < level)[:, None]
     matrices = 0.03 * rng.normal(size=(2, *model.matrix.shape)) * is_learned
-    course = reference.course._replace(model=reference.tabulate(used))
+    course = reference.padded_on_device._replace(model=reference.tabulate(used))
     everyone = np.ones(2, bool)
-    batch = Batch(matrices, Scores.ask(everyone, float), everyone, np.int32(level), np.float64(9e9))
+    batch = Batch(
+        matrices, Scores.make_pending(everyone, float), everyone, np.int32(level), np.float64(9e9)
+    )
     search = kernels.Search(Selection(exhaustive=True, margin=None, horizon=0), lanes=1)
     values, _ = score(course, batch, search.typed(np.dtype(float)))
     cut = [dataclasses.replace(run, states=run.states.copy()) for run in DRIVEN]

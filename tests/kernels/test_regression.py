@@ -9,7 +9,7 @@ import pytest
 
 import jopinf
 from jopinf import Term, Weights, kernels
-from jopinf.kernels.regression import Penalty, sigma, stacked
+from jopinf.kernels.regression import Penalty, compute_sigma, stack_weights
 from tests import reference
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
@@ -170,7 +170,9 @@ def test_sigma_counts_the_learned_columns_and_survives_an_overflow():
     weights, units = np.array([0.1, np.inf, 0.2, 0.3]), np.array([1.0, 2, 3, 4])
     penalty, kept = Penalty(weights[None], np.zeros(1, int)), [0, 2, 3]
     wanted = np.linalg.svdvals(np.vstack([matrix[:, kept], np.diag(weights[kept])]) / units[kept])
-    both = stacked(matrix, weights)
+    both = stack_weights(matrix, weights)
     for form in (both, np.linalg.qr(both, mode="r")):
-        np.testing.assert_allclose(sigma(form[None], penalty, units), wanted.min(), rtol=1e-12)
-    assert np.isnan(sigma(both.at[-1, 0].set(np.inf)[None], penalty, units))
+        np.testing.assert_allclose(
+            compute_sigma(form[None], penalty, units), wanted.min(), rtol=1e-12
+        )
+    assert np.isnan(compute_sigma(both.at[-1, 0].set(np.inf)[None], penalty, units))

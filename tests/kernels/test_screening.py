@@ -7,7 +7,7 @@ import pytest
 
 import jopinf
 from jopinf import Inputs, Params, Selection, Term, kernels
-from jopinf.kernels.problem import divide_runs, factor
+from jopinf.kernels.problem import build_problem, divide_runs
 from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.screening import solve_on_host
 from tests.systems import driven_run, uneven
@@ -27,7 +27,7 @@ def test_the_host_factors_the_regression_of_the_kernels(form, derivative, count)
     runs = RUNS if count == 3 else [run[:7] for run in RUNS]  # These have more columns than rows.
     data = kernels.pack(runs, form, derivative=derivative).in_size_class(9)
     given = data, *divide_runs(data, Selection(holdout=0.2))
-    found, wanted = factor(*given, is_trial=True), factor(*given)
+    found, wanted = build_problem(*given, is_trial=True), build_problem(*given)
     one, other = (np.hstack(problem.regression) for problem in (found, wanted))
     assert one.shape == other.shape
     np.testing.assert_allclose(one.T @ one, other.T @ other, atol=1e-11)

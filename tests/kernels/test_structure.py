@@ -14,7 +14,7 @@ import jopinf
 from bench import problems, unseen
 from jopinf import Term, kernels
 from jopinf.kernels import structure
-from jopinf.kernels.posterior import draw, grouped, posterior
+from jopinf.kernels.posterior import compute_posterior, draw_models, group_weights
 from jopinf.kernels.regression import Regression
 
 RNG, RANK, TS = np.random.default_rng(0), 4, np.arange(40.0)
@@ -101,10 +101,10 @@ def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
     rom = jopinf.fit(run, form, basis=False, method="standard", derivative="weak", refine=refine)
     assert rom.record.descents[0].kept
     record = rom.record
-    belief = posterior(
-        rom.model, Regression(*record.regression), grouped(record.levels[-1].penalty), 1e-3
+    belief = compute_posterior(
+        rom.model, Regression(*record.regression), group_weights(record.levels[-1].penalty), 1e-3
     )
-    _, linear, quadratic = draw(belief, jax.random.key(0), np.arange(5)).operators
+    _, linear, quadratic = draw_models(belief, jax.random.key(0), np.arange(5)).operators
     assert np.ptp(linear, axis=0).max() > 1  # so wide that most draws would grow
     for a, h in [*zip(linear, quadratic, strict=True), rom.operators[1:]]:
         assert np.linalg.eigvalsh(a + a.T).max() < 1e-10

@@ -5,7 +5,7 @@ import pytest
 
 import jopinf
 from jopinf import Trajectory
-from jopinf.kernels.posterior import draw, grouped, posterior
+from jopinf.kernels.posterior import compute_posterior, draw_models, group_weights
 from jopinf.kernels.regression import Regression
 from tests.systems import STARTS, TS, A, quadratic, quadratic_runs, solve
 
@@ -38,10 +38,13 @@ def test_the_draws_have_opinfs_mean_and_covariance():
     theirs.fit(np.hstack([r.states.T for r in runs]), np.hstack([r.derivatives.T for r in runs]))
     means, precisions = theirs.solver.posterior()
     record = rom.record
-    belief = posterior(
-        rom.model, Regression(*record.regression), grouped(record.levels[0].penalty), record.rows
+    belief = compute_posterior(
+        rom.model,
+        Regression(*record.regression),
+        group_weights(record.levels[0].penalty),
+        record.rows,
     )
-    matrices = np.asarray(draw(belief, jax.random.key(0), np.arange(20_000)).matrix)
+    matrices = np.asarray(draw_models(belief, jax.random.key(0), np.arange(20_000)).matrix)
     for i in range(3):
         white = (matrices[:, i] - means[i]) @ np.linalg.cholesky(precisions[i])
         np.testing.assert_allclose(white.T @ white / 20_000, np.eye(9), atol=0.035)

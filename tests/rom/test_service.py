@@ -13,7 +13,7 @@ import jopinf
 from jopinf import ExtrapolationWarning, Params, Term, Trajectory, kernels
 from jopinf.data.layout import Layout, Mesh, Variable
 from jopinf.domain import Domain
-from jopinf.plots.report import page
+from jopinf.plots.report import write_report
 from jopinf.rom.entries import find_entries
 from jopinf.rom.outputs import find_statistics
 from tests.export.kinds import plain
@@ -188,7 +188,7 @@ def test_the_summary_gives_the_equation_the_largest_error_and_the_time_constants
 
 
 def test_the_report_gives_the_ranges_and_the_coverage():
-    text = page(rod_rom(), "rod", [("new", unseen_run()), ("old", training_runs()[0])])
+    text = write_report(rod_rom(), "rod", [("new", unseen_run()), ("old", training_runs()[0])])
     assert re.search(r"h from 0.4 to 1.8; T from 300 to 3\d\d\.?\d*; left from 0\.0", text)
     found = rod_rom().predict(**ask(unseen_run()), std=True)
     share = np.mean(np.abs(found.states - unseen_run().states) <= 1.96 * found.std)

@@ -12,9 +12,9 @@ import scipy.linalg
 
 import jopinf
 from jopinf import ExtrapolationWarning, FitError, Trajectory
-from jopinf.plots.report import page
-from jopinf.rom.spectra import _ask_the_host
-from jopinf.rom.steady import _count_small
+from jopinf.plots.report import write_report
+from jopinf.rom.spectra import _compute_eigenvalues_on_host
+from jopinf.rom.steady import _count_small_eigenvalues
 from tests.systems import TS, solve, spiral
 
 SHAPES = np.linalg.qr(np.random.default_rng(6).normal(size=(20, 3)))[0]
@@ -22,7 +22,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:on .* the ROM is")
 
 
 def text_of(rom, *runs):
-    body = page(rom, "t", [(f"run{i}", run) for i, run in enumerate(runs)]).split("</style>")[1]
+    body = write_report(rom, "t", [(f"run{i}", run) for i, run in enumerate(runs)]).split(
+        "</style>"
+    )[1]
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
 
 
@@ -181,10 +183,14 @@ def test_slow_modes_are_counted_without_eig_whatever_the_units():
     rng = np.random.default_rng(0)
     blocks = scipy.linalg.block_diag(0, -0.5, [[0, 0.8], [-0.8, 0]], [[0, 1.3], [-1.3, 0]], -1e6, 2)
     turn = rng.normal(size=(8, 8)) * np.logspace(-2, 2, 8)[:, None]
-    assert _count_small(turn @ blocks @ np.linalg.inv(turn)) == pytest.approx(4, abs=0.01)
+    assert _count_small_eigenvalues(turn @ blocks @ np.linalg.inv(turn)) == pytest.approx(
+        4, abs=0.01
+    )
 
 
 def test_the_eigenvalues_for_a_tpu_are_those_of_other_devices_with_their_derivatives():
     matrix, change = np.random.default_rng(0).normal(size=(2, 4, 4))
-    ours, theirs = (jax.jvp(f, (matrix,), (change,)) for f in (_ask_the_host, jnp.linalg.eigvals))
+    ours, theirs = (
+        jax.jvp(f, (matrix,), (change,)) for f in (_compute_eigenvalues_on_host, jnp.linalg.eigvals)
+    )
     np.testing.assert_allclose(ours, theirs, atol=1e-10)
