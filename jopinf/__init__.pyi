@@ -2,8 +2,8 @@ from . import kernels as kernels
 from . import plots as plots
 from . import problems as problems
 from .compute import Compute as Compute
+from .data.fit_arguments import pod as pod
 from .data.galerkin import project as project
-from .data.requests import pod as pod
 from .data.trajectory import Trajectory as Trajectory
 from .data.transform import Lift as Lift
 from .data.transform import Transform as Transform

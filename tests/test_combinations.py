@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jopinf
 from jopinf import Trajectory
-from jopinf.data.memory import Memory, find_velocities
+from jopinf.data.augmentation import Memory, find_velocities
 from tests.systems import gap
 
 STEP, COUNT = 0.1, 81

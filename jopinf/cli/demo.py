@@ -17,9 +17,9 @@ from jopinf.errors import format_table, require
 from jopinf.fitting.fit import fit
 from jopinf.io.atomic import open_atomically
 from jopinf.problems import CubicHeat
-from jopinf.rom.following import time_predictions
 from jopinf.rom.measures import Errors, evaluate
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import time_predictions
 
 KAPPAS = np.logspace(-3, -1, 9)
 # The plots show the run with this index in detail. Its κ is not among the training values.

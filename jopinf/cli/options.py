@@ -253,7 +253,7 @@ class BasisOptions:
 
     def build_arguments(self, run: Any) -> dict[str, Any]:
         """Return these options as arguments of `fit`. `run` supplies the default variables."""
-        from jopinf.data import requests
+        from jopinf.data import fit_arguments
         from jopinf.io.reading import read_array
 
         variables: Any = split_names(self.variables)
@@ -267,7 +267,7 @@ class BasisOptions:
         elif variables and len(variables) == 1 and variables[0].isdigit():
             variables = int(variables[0])
         elif self.separate and not variables:
-            variables = requests.find_run_variables(run)
+            variables = fit_arguments.find_run_variables(run)
         weights = self.inner_product
         is_array_file = weights is not None and (
             weights != "volumes" or pathlib.Path(weights).exists()

@@ -22,9 +22,9 @@ from jopinf.model.drive import Samples
 from jopinf.model.tracing import on_host
 from jopinf.rom.bands import ensemble
 from jopinf.rom.error_bars import decode_std
-from jopinf.rom.following import find_start_arguments, match_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import find_start_arguments, match_run
 
 
 class PredictionRequest(NamedTuple):

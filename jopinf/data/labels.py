@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout, Variable
-from jopinf.data.names import find_arrangement, locate
+from jopinf.data.name_matching import find_arrangement, locate
 from jopinf.data.units import drop_unit, in_seconds
 from jopinf.errors import format_list, notice, require
 from jopinf.model.tracing import is_traced, namespace

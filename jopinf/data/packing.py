@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jopinf.data.derivatives import Scheme, check_scheme
-from jopinf.data.runs import Runs, Size, find_size_class
+from jopinf.data.packed_runs import Runs, Size, find_size_class
 from jopinf.data.stencil import Stencil, build_stencil, widen
 from jopinf.data.trajectory import (
     Trajectory,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.patterns import group_runs
+from jopinf.data.run_analysis import group_runs
 from jopinf.data.trajectory import (
     Trajectory,
     get_inputs,

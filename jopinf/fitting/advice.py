@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.packing import has_same_step
-from jopinf.data.patterns import TAILS, inputs_hide_constant
+from jopinf.data.run_analysis import TAILS, inputs_hide_constant
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import format_list
 from jopinf.fitting.candidates import Candidate

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.reduction import Reduction
+from jopinf.data.training_data import apply_input_timing
 from jopinf.data.trajectory import Trajectory, join_snapshot_weights
-from jopinf.data.views import apply_input_timing
 from jopinf.errors import FitError
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate
@@ -24,12 +24,12 @@ from jopinf.model.terms import find_coefficients
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
-from jopinf.rom.following import remember_velocity
 from jopinf.rom.record import Level, Record, Sample, Searches, Trial
 from jopinf.rom.refits import Refits
-from jopinf.rom.residual import add_error_bars
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import remember_velocity
 from jopinf.rom.summary import get_error_unit
+from jopinf.rom.training_error import add_error_bars
 from jopinf.thresholds import GOOD_ERROR, TIE_FACTOR, USELESS_ERROR
 from jopinf.wording import Advice
 

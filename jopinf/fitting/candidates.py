@@ -10,8 +10,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
+from jopinf.data.augmentation import Memory
 from jopinf.data.derivatives import Scheme
-from jopinf.data.memory import Memory
 from jopinf.errors import require, require_one_of
 from jopinf.kernels.weights import Weights
 from jopinf.model.letters import Part, spell_form

@@ -12,14 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jopinf.compute import Compute
-from jopinf.data.matching import align_runs, zero_duplicate_weights
-from jopinf.data.memory import Memory
+from jopinf.data.augmentation import Memory
+from jopinf.data.fit_arguments import (
+    check_basis_request,
+    check_precision,
+    check_trainable,
+    cut_at_jumps,
+)
 from jopinf.data.packing import has_same_step, resolve_terms
 from jopinf.data.reduction import BasisRequest
-from jopinf.data.requests import check_basis_request, check_precision, check_trainable, cut_at_jumps
-from jopinf.data.rounding import snap_to_common_step
+from jopinf.data.rounded_times import snap_to_common_step
+from jopinf.data.run_alignment import align_runs, zero_duplicate_weights
+from jopinf.data.training_data import apply_input_timing
 from jopinf.data.trajectory import Trajectory, get_params, list_weighted_runs
-from jopinf.data.views import apply_input_timing
 from jopinf.errors import check_settings, require, require_one_of
 from jopinf.fitting.candidates import Candidate, Choose
 from jopinf.fitting.warm import check_start, describe_start, reopen_basis
@@ -30,10 +35,10 @@ from jopinf.kernels.refinement import Refine
 from jopinf.kernels.settings import Search, Selection, Updates
 from jopinf.kernels.tuning import Tune
 from jopinf.kernels.weights import Weights
-from jopinf.model.carrying import keep_nodes
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, parse_form
-from jopinf.rom.outputs import check_readout
+from jopinf.model.transfer import keep_nodes
+from jopinf.rom.output_forms import check_readout
 from jopinf.rom.rom import ROM
 
 

@@ -18,11 +18,11 @@ import numpy as np
 
 from jopinf.compute import Workers
 from jopinf.data.derivatives import Scheme, estimate_noise_norm, is_coarse
+from jopinf.data.fit_arguments import check_untraced
 from jopinf.data.packing import resolve_terms
-from jopinf.data.patterns import is_periodic
-from jopinf.data.requests import check_untraced
+from jopinf.data.run_analysis import is_periodic
+from jopinf.data.training_data import Training, View, apply_input_timing, list_transforms
 from jopinf.data.trajectory import Trajectory, get_params, list_weighted_runs
-from jopinf.data.views import Training, View, apply_input_timing, list_transforms
 from jopinf.errors import require
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.checks import Options
@@ -37,10 +37,10 @@ from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Updates
 from jopinf.kernels.weights import Grid, plan_grid
-from jopinf.model.carrying import carry_over
 from jopinf.model.letters import extend_params, find_columns, lay_out, make_shared_terms
 from jopinf.model.model import Model
 from jopinf.model.terms import count_monomials, parse_form
+from jopinf.model.transfer import carry_over
 from jopinf.rom.record import Level
 from jopinf.thresholds import EXACT, OVERDETERMINED_ROWS, SMALL_RESIDUAL, STRETCH_COUNTS
 

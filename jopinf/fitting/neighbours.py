@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.derivatives import is_coarse
-from jopinf.data.patterns import inputs_hide_constant
+from jopinf.data.run_analysis import inputs_hide_constant
 from jopinf.data.trajectory import BEFORE, list_weighted_runs
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.selection import CandidateTable

@@ -15,10 +15,10 @@ import numpy as np
 
 from jopinf.data.basis import Curve
 from jopinf.data.packing import pack_runs
-from jopinf.data.patterns import mask_held_out
 from jopinf.data.pod import compute_modes
 from jopinf.data.reduction import reduce_runs
 from jopinf.data.ridge import Ridge, average_group_errors, evaluate_polynomial, gather_rows
+from jopinf.data.run_analysis import mask_held_out
 from jopinf.data.trajectory import Trajectory, get_inputs
 from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import PreparedData
@@ -28,11 +28,11 @@ from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.terms import Term, find_coefficients
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
-from jopinf.rom.following import predict_reduced_runs
-from jopinf.rom.outputs import choose_output_forms, find_statistics, learn_readout
+from jopinf.rom.output_forms import choose_output_forms, find_statistics, learn_readout
 from jopinf.rom.readout import Readout
 from jopinf.rom.record import Decoding, Output, Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import predict_reduced_runs
 from jopinf.thresholds import EXACT, TIE_FACTOR
 
 

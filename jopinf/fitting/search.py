@@ -18,9 +18,9 @@ from jaxtyping import Bool, Float
 from jopinf import programs, progress
 from jopinf.compute import Compute, Workers
 from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.batch_scoring import score
 from jopinf.kernels.damping import add_prior_rows, make_damping_rows
 from jopinf.kernels.expansion import LevelOrigin, Span, Task, expand, find_filling, refit
-from jopinf.kernels.judging import score
 from jopinf.kernels.lanes import with_batches, with_lanes
 from jopinf.kernels.nested import Outcome, algorithm_1
 from jopinf.kernels.posterior import group_weights

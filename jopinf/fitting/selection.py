@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jopinf.data.patterns import has_only_steps
+from jopinf.data.run_analysis import has_only_steps
 from jopinf.data.trajectory import list_weighted_runs
 from jopinf.fitting import validation
 from jopinf.fitting.candidates import Candidate

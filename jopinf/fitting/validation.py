@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.patterns import TAILS, Group, group_runs, mask_held_out, sort_runs
-from jopinf.data.runs import Runs
-from jopinf.data.stresses import mix_runs, postpone_last_orbit
+from jopinf.data.packed_runs import Runs
+from jopinf.data.run_analysis import TAILS, Group, group_runs, mask_held_out, sort_runs
+from jopinf.data.synthetic_runs import mix_runs, postpone_last_orbit
 from jopinf.data.trajectory import get_params
 from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.evaluation import Evaluator, PreparedData, SearchResult
@@ -29,9 +29,9 @@ from jopinf.kernels.expansion import Span
 from jopinf.kernels.problem import build_problem
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.scoring import Status
-from jopinf.model.carrying import interpolate_node
 from jopinf.model.coefficients import Interpolated
 from jopinf.model.model import Model
+from jopinf.model.transfer import interpolate_node
 from jopinf.rom.record import Level
 from jopinf.thresholds import (
     BLOW_UP_MARGIN,

@@ -11,10 +11,10 @@ from jopinf.data.reduction import BasisRequest
 from jopinf.data.trajectory import Trajectory, get_snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.model.model import Model
-from jopinf.rom.following import count_missing_runs
 from jopinf.rom.measures import evaluate, pool_errors
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import count_missing_runs
 from jopinf.thresholds import EXACT, TIE_FACTOR
 from jopinf.wording import Advice
 

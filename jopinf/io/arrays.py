@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout, Variable
-from jopinf.data.rounding import is_increasing, undo_rounding
+from jopinf.data.rounded_times import is_increasing, undo_rounding
 from jopinf.errors import format_list, notice
 from jopinf.io.choices import (
     DEFAULT_NAMES,

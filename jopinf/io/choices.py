@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.rounding import undo_rounding
+from jopinf.data.rounded_times import undo_rounding
 from jopinf.data.trajectory import as_real_array
 from jopinf.errors import notice
 from jopinf.io.times import has_leaps

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.names import locate
+from jopinf.data.name_matching import locate
 from jopinf.data.units import drop_unit
 from jopinf.errors import parse_slice
 from jopinf.io.choices import DEFAULT_NAMES, as_list, require_clear

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.data.rounding import is_increasing, undo_rounding
+from jopinf.data.rounded_times import is_increasing, undo_rounding
 from jopinf.data.units import find_rate_factor, in_seconds
 from jopinf.errors import format_list, notice, require
 from jopinf.io import dates

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jopinf.data.rounding import is_increasing
+from jopinf.data.rounded_times import is_increasing
 from jopinf.io.contents import Contents, is_large
 from jopinf.io.times import is_time_name
 

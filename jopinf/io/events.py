@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.rounding import undo_rounding
+from jopinf.data.rounded_times import undo_rounding
 from jopinf.errors import format_list, notice, require
 from jopinf.io.contents import concatenate_blocks
 

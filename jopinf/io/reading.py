@@ -21,8 +21,8 @@ import numpy as np
 import scipy.sparse
 
 from jopinf.data.layout import Layout
-from jopinf.data.matching import align_run, align_runs
-from jopinf.data.rounding import is_increasing
+from jopinf.data.rounded_times import is_increasing
+from jopinf.data.run_alignment import align_run, align_runs
 from jopinf.data.trajectory import Trajectory, as_real_array, get_jumps
 from jopinf.errors import MissingFile, notice, require, require_one_of, silence
 from jopinf.io import foam

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.data.layout import Layout
-from jopinf.data.matching import express_times
-from jopinf.data.names import Arrangement, find_conversion
+from jopinf.data.name_matching import Arrangement, find_conversion
+from jopinf.data.run_alignment import express_times
 from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, get_jumps
 from jopinf.errors import format_list, notice, require, silence
 from jopinf.io.arrays import interpret_arrays

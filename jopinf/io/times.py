@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jopinf.data.rounding import is_increasing, undo_rounding
+from jopinf.data.rounded_times import is_increasing, undo_rounding
 from jopinf.data.units import in_seconds
 
 _TIME_NAME = re.compile(

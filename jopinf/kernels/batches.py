@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 from jopinf.compute import Compute
 from jopinf.integrate.fusion import compile_kernel, run_fused
 from jopinf.integrate.loops import map_batch
+from jopinf.kernels.batch_scoring import score
 from jopinf.kernels.families import find_families, solve_first_update
-from jopinf.kernels.judging import score
 from jopinf.kernels.lanes import choose_sharing, map_in_lanes, on_any_platform, with_lanes
 from jopinf.kernels.problem import Matrix, Problem, merge_selection
 from jopinf.kernels.scoring import Batch, Scores

@@ -17,12 +17,12 @@ from jopinf.integrate.fusion import compile_kernel
 from jopinf.integrate.loops import in_any_lane
 from jopinf.kernels.constraints import is_constrained
 from jopinf.kernels.families import Families, find_families, solve_first_update
+from jopinf.kernels.host_regression import solve_on_host
 from jopinf.kernels.lanes import map_in_lanes, on_every_device
 from jopinf.kernels.problem import Matrix, Problem
 from jopinf.kernels.reference import PaddedReference
 from jopinf.kernels.regression import Penalty, Regression
 from jopinf.kernels.schedules import Schedule
-from jopinf.kernels.screening import solve_on_host
 from jopinf.kernels.settings import Search
 from jopinf.kernels.updates import Expansion, make_rollout_rows, run_iterative_updates, solve_opinf
 from jopinf.kernels.weights import Candidates, Grid

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jopinf.data.runs import PaddedRuns
+from jopinf.data.packed_runs import PaddedRuns
 from jopinf.integrate.exponential import compute_phi_functions
 from jopinf.kernels.posterior import Posterior
 from jopinf.kernels.refinement import Point, Stage, WindowRollouts, weigh_offsets

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.runs import Runs
+from jopinf.data.packed_runs import Runs
 from jopinf.model.coefficients import Moment
 from jopinf.model.model import Model
 from jopinf.model.table import tabulate_features

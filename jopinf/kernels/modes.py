@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jopinf.data.packed_runs import Size
 from jopinf.data.pod import make_sign_weights
-from jopinf.data.runs import Size
 from jopinf.errors import require
 from jopinf.integrate.fusion import run_fused
 from jopinf.model.tracing import Array, kernel, precise, to_native_float

@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.fusion import compile_kernel
+from jopinf.kernels.batch_scoring import score
 from jopinf.kernels.expansion import LevelOrigin, LevelSetup, Task, expand, solve_members
-from jopinf.kernels.judging import score
 from jopinf.kernels.problem import Matrix
 from jopinf.kernels.regression import measure_conditioning
 from jopinf.kernels.schedules import Schedule

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jopinf.data.packed_runs import Runs
 from jopinf.data.packing import Data
-from jopinf.data.runs import Runs
 from jopinf.data.stencil import StencilRows
 from jopinf.errors import require
 from jopinf.integrate.fusion import compile_kernel
@@ -25,9 +25,9 @@ from jopinf.kernels.guesses import (
     measure_rates,
     tabulate_linear_thetas,
 )
+from jopinf.kernels.host_regression import factor_on_host
 from jopinf.kernels.reference import Reference
 from jopinf.kernels.regression import Regression, assemble_regression, gather_nodes
-from jopinf.kernels.screening import factor_on_host
 from jopinf.kernels.settings import Search, Selection
 from jopinf.kernels.structure import project
 from jopinf.model.coefficients import Moment

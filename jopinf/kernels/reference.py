@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.runs import Runs
+from jopinf.data.packed_runs import Runs
 from jopinf.integrate.system import BLOCK, Clock
 from jopinf.kernels.settings import Selection
 from jopinf.model.drive import Cubics, Drive, join_samples

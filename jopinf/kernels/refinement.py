@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.runs import PaddedRuns, Runs
+from jopinf.data.packed_runs import PaddedRuns, Runs
 from jopinf.errors import require
 from jopinf.integrate.rollout import integrate_all
 from jopinf.integrate.settings import Integrator

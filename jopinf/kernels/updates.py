@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
-from jopinf.data.runs import PaddedRuns
+from jopinf.data.packed_runs import PaddedRuns
 from jopinf.integrate.rollout import Solution, integrate_all
 from jopinf.integrate.settings import Integrator
 from jopinf.integrate.system import Run

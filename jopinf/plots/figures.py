@@ -17,10 +17,10 @@ from jopinf.kernels.scoring import Status
 from jopinf.plots.axes import ensure_axes, finish_axes, mask_for_log
 from jopinf.rom.bands import Ensemble
 from jopinf.rom.equation import list_coordinate_names
-from jopinf.rom.following import match_run, predict_run
 from jopinf.rom.measures import Errors
 from jopinf.rom.record import Trial
 from jopinf.rom.rom import ROM, require_record
+from jopinf.rom.run_prediction import match_run, predict_run
 from jopinf.rom.spectra import Spectrum
 from jopinf.rom.summary import name_trial
 

@@ -18,9 +18,9 @@ from jopinf.plots.pictures import MOST_SIGNALS, Picture, list_pictures
 from jopinf.rom.coverage import WIDTH_OF_BAND
 from jopinf.rom.entries import find_entries
 from jopinf.rom.error_bars import decode_std
-from jopinf.rom.following import match_run, predict_after_history, predict_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import match_run, predict_after_history, predict_run
 from jopinf.rom.summary import list_output_names
 
 # Figures are this many inches wide.

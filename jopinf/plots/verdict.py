@@ -15,11 +15,11 @@ from jopinf.errors import silence
 from jopinf.rom.coverage import Coverage, measure_coverage
 from jopinf.rom.entries import list_quantities
 from jopinf.rom.equation import write_equation
-from jopinf.rom.following import match_run, predict_after_history, time_predictions
 from jopinf.rom.measures import Errors, evaluate, pool_errors
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import match_run, predict_after_history, time_predictions
 from jopinf.rom.summary import (
     describe_blending,
     describe_error_unit,

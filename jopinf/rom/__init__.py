@@ -7,13 +7,13 @@ The ROM and its parts:
 
 - `rom`: the class `ROM`, and `load`.
 - `readout`: the learned outputs, as functions of the reduced state and the drive.
-- `outputs`: the choice of each output's form.
+- `output_forms`: the choice of each output's form.
 - `record`: the record of the fit.
 - `entries`: the names of a state's entries, and their selection by `at=`.
 
 Prediction:
 
-- `driving`: the user's parameters and inputs, checked and turned into a `Drive`.
+- `drive_arguments`: the user's parameters and inputs, checked and turned into a `Drive`.
 - `input_lags`: the inputs at other steps, for a model with delays or feedthrough.
 - `forecast`: the roll-out itself, which is a pure function.
 - `prediction`: the result of `ROM.predict`.
@@ -27,7 +27,7 @@ Detection of extrapolation:
 
 Errors against data:
 
-- `following`: the prediction of a given run, from that run's initial state and drive.
+- `run_prediction`: the prediction of a given run, from that run's initial state and drive.
 - `measures`: `evaluate`, which compares that prediction with the run.
 - `blending`: interpolation of the training runs, as a baseline for the ROM.
 - `assessment`: the errors that a fit reports.
@@ -35,7 +35,7 @@ Errors against data:
 Uncertainty:
 
 - `refits`: the models of the cross-validation, which the ROM keeps.
-- `residual`: the size and location of the training error.
+- `training_error`: the size and location of the training error.
 - `error_bars`: the error bars of a prediction, from the refits and the training error.
 - `coverage`: the test of those error bars on a run.
 - `bands`: `ensemble`, which draws operators from their posterior.
@@ -51,7 +51,7 @@ Analysis and description:
 - `spectra`: linearisation, eigenvalues and mode shapes.
 - `steady`: steady states.
 - `timescales`, `stability`: the time constants and the spectrum at a typical training state.
-- `guarantee`: the bound on the state that follows from a model's structure.
+- `state_bound`: the bound on the state that follows from a model's structure.
 - `summary`: the text that printing a ROM shows.
 
 Storage and conversion:

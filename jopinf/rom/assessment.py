@@ -26,11 +26,11 @@ from jopinf.kernels.scoring import Status
 from jopinf.kernels.settings import Selection
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
-from jopinf.rom.following import predict_run
 from jopinf.rom.measures import evaluate, make_accuracy, pool_errors
 from jopinf.rom.record import Accuracy, Output, Record
-from jopinf.rom.residual import pick_snapshots, spread_snapshots
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import predict_run
+from jopinf.rom.training_error import pick_snapshots, spread_snapshots
 from jopinf.thresholds import FAR_FACTOR, POOR_ERROR, ROUND_OFF_SHARE
 
 # A blend of runs is compared with a left-out run at this many times.

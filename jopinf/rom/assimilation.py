@@ -13,11 +13,11 @@ from jaxtyping import Bool, Float
 
 from jopinf.data.labels import split_labels
 from jopinf.data.layout import Layout
-from jopinf.data.names import find_arrangement, locate
+from jopinf.data.name_matching import find_arrangement, locate
 from jopinf.data.trajectory import as_real_array, check_samples, check_times
 from jopinf.errors import format_list, notice, require, silence, warn
 from jopinf.model.tracing import is_traced
-from jopinf.rom.driving import match_clock, match_drive
+from jopinf.rom.drive_arguments import match_clock, match_drive
 from jopinf.rom.entries import check_unmasked, find_entries
 from jopinf.rom.error_bars import add_uncertainty
 from jopinf.rom.prediction import Prediction

@@ -6,9 +6,9 @@ squared norm of the error at the time t is estimated as
 
     e² a(t) + d(t)²,
 
-where e is the ROM's root mean square error on its training runs (`residual.py`) and d is the median
-distance of the refits' roll-outs from the ROM's. The factor a grows with the activity of the last
-modes, because the modes that were cut off tend to be active together with them.
+where e is the ROM's root mean square error on its training runs (`training_error.py`) and d is the
+median distance of the refits' roll-outs from the ROM's. The factor a grows with the activity of the
+last modes, because the modes that were cut off tend to be active together with them.
 """
 
 import enum

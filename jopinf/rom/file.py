@@ -1,4 +1,4 @@
-"""The ROM file format, behind `ROM.save` and `load`. See docs/files.md.
+"""The ROM file format, behind `ROM.save` and `load`. See docs/reference/file-format.md.
 
 A file is HDF5. It holds one dataset for each array, and a JSON tree, in the dataset "structure",
 that describes how the arrays and plain values make up the ROM.

@@ -22,10 +22,10 @@ from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
 from jopinf.rom import blending
 from jopinf.rom.entries import list_quantities
-from jopinf.rom.following import match_run, predict_run
 from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
+from jopinf.rom.run_prediction import match_run, predict_run
 from jopinf.rom.summary import list_output_names
 from jopinf.thresholds import ROUND_OFF_SHARE
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jopinf.data.runs import Runs
+from jopinf.data.packed_runs import Runs
 from jopinf.data.trajectory import Trajectory, get_inputs, get_params
 from jopinf.kernels.nested import Outcome
 from jopinf.kernels.scoring import ABSENT

@@ -1,7 +1,7 @@
 """The results of cross-validation that a ROM keeps, and saves, for its error bars.
 
-A fit stacks the refits here, `residual.py` adds the ROM's training error, and `error_bars.py` turns
-both into the variance of a prediction.
+A fit stacks the refits here, `training_error.py` adds the ROM's training error, and `error_bars.py`
+turns both into the variance of a prediction.
 """
 
 import dataclasses

@@ -19,7 +19,7 @@ from jopinf import limits
 from jopinf.data.basis import Basis
 from jopinf.data.labels import arrange
 from jopinf.data.layout import Layout
-from jopinf.data.rounding import snap_times
+from jopinf.data.rounded_times import snap_times
 from jopinf.data.trajectory import as_real_array, check_finite, check_resolution, check_times
 from jopinf.errors import notice, require
 from jopinf.integrate.settings import Integrator
@@ -39,7 +39,7 @@ from jopinf.rom.domain import (
     is_on_steps,
     make_undefined_error,
 )
-from jopinf.rom.driving import make_drive, match_clock, match_drive
+from jopinf.rom.drive_arguments import make_drive, match_clock, match_drive
 from jopinf.rom.error_bars import estimate_variance
 from jopinf.rom.extrapolation import warn_of_extrapolation
 from jopinf.rom.forecast import Query, forecast, forecast_eagerly

@@ -13,9 +13,9 @@ import numpy as np
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import format_list, format_table
 from jopinf.rom.equation import write_equation, write_formula, write_rows, write_term
-from jopinf.rom.guarantee import describe_bound
 from jopinf.rom.parts import ROMLike
 from jopinf.rom.record import Accuracy, Level, Record, Trial
+from jopinf.rom.state_bound import describe_bound
 from jopinf.rom.timescales import describe_time_constants
 from jopinf.thresholds import POOR_ERROR, ROUND_OFF_SHARE
 from jopinf.wording import Spelling, format_percent, spell_in_python

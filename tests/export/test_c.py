@@ -14,7 +14,7 @@ import scipy.linalg
 
 import jopinf
 from jopinf import Intervals, Term
-from jopinf.rom.following import predict_after_history
+from jopinf.rom.run_prediction import predict_after_history
 from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, plain, predicted
 from tests.systems import STARTS, driven_rom, gap, quadratic_rom
 from tests.test_combinations import Features, fitted

@@ -223,7 +223,9 @@ def test_each_door_spells_settings_as_its_user_types_them():
 
 
 def test_the_manual_lists_every_code():
-    page = (pathlib.Path(__file__).parents[2] / "docs" / "verdict.md").read_text(encoding="utf-8")
+    page = (pathlib.Path(__file__).parents[2] / "docs/guides/errors-and-warnings.md").read_text(
+        encoding="utf-8"
+    )
     assert [code for code in WARNINGS if f"`{code}`" not in page] == []
 
 

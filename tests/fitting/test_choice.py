@@ -15,8 +15,8 @@ import pytest
 
 import jopinf
 from jopinf import Choose, Trajectory, Transform
-from jopinf.data.matching import zero_duplicate_weights
 from jopinf.data.quantities import EntryStatistics, find_quantity_scales
+from jopinf.data.run_alignment import zero_duplicate_weights
 from jopinf.data.snapshots import Snapshots
 from jopinf.fitting import selection
 from jopinf.plots.report import write_report

@@ -9,7 +9,7 @@ import pytest
 import jopinf
 from bench import problems, unseen
 from jopinf import Compute, Integrator, Selection, Status, Trajectory, kernels, programs
-from jopinf.data.runs import find_size_class
+from jopinf.data.packed_runs import find_size_class
 from jopinf.fitting import search as driver
 from tests.systems import TS, quadratic_runs, solve
 

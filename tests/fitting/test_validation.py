@@ -7,7 +7,7 @@ import pytest
 
 import jopinf
 from jopinf import Interpolated, Term, Trajectory
-from jopinf.data.patterns import TAILS, group_runs, is_periodic, mask_held_out
+from jopinf.data.run_analysis import TAILS, group_runs, is_periodic, mask_held_out
 from jopinf.fitting import neighbours, validation
 from tests.fitting.test_selection import make_table
 from tests.systems import TS, solve, spiral

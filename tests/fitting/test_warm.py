@@ -5,7 +5,7 @@ import pytest
 
 import jopinf
 from jopinf import Interpolated, Intervals, Model, Term, Trajectory
-from jopinf.model.carrying import carry_over
+from jopinf.model.transfer import carry_over
 from tests.systems import MODES, TS, A, H, embedded, quadratic_rom, quadratic_runs, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::jopinf.FitWarning")

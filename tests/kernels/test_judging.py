@@ -9,7 +9,7 @@ import pytest
 import jopinf
 from jopinf import Compute, Inputs, Params, Selection, Status, Term, Trajectory, kernels, programs
 from jopinf.compute import Workers
-from jopinf.kernels.judging import score
+from jopinf.kernels.batch_scoring import score
 from jopinf.kernels.scoring import Batch, Scores
 from jopinf.model.table import fits_table
 from tests.systems import TS, A, B, pulse, quadratic_runs, solve

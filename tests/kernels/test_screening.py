@@ -7,9 +7,9 @@ import pytest
 
 import jopinf
 from jopinf import Inputs, Params, Selection, Term, kernels
+from jopinf.kernels.host_regression import solve_on_host
 from jopinf.kernels.problem import build_problem, divide_runs
 from jopinf.kernels.regression import Penalty, Regression
-from jopinf.kernels.screening import solve_on_host
 from tests.systems import driven_run, uneven
 
 RUNS = [

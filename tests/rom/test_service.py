@@ -15,7 +15,7 @@ from jopinf.data.layout import Layout, Mesh, Variable
 from jopinf.domain import Domain
 from jopinf.plots.report import write_report
 from jopinf.rom.entries import find_entries
-from jopinf.rom.outputs import find_statistics
+from jopinf.rom.output_forms import find_statistics
 from tests.export.kinds import plain
 from tests.rod import AMBIENT, ask, duty, rod_rom, simulate, training_runs, unseen_run
 from tests.systems import TS, gap, solve

@@ -1,7 +1,7 @@
 """Alignment of whole runs to one order of names and one set of units.
 
 `fit`, `pod` and the readers align all runs with each other, and a ROM aligns a test run with its
-training data. `jopinf.data.names` does the matching of the names.
+training data. `jopinf.data.name_matching` does the matching of the names.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.layout import Layout
-from jopinf.data.names import find_arrangement
+from jopinf.data.name_matching import find_arrangement
 from jopinf.data.trajectory import Trajectory, check_runs, list_runs
 from jopinf.data.units import convert_times
 from jopinf.errors import notice

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jopinf.data.patterns import find_last_orbit
-from jopinf.data.runs import Runs
+from jopinf.data.packed_runs import Runs
+from jopinf.data.run_analysis import find_last_orbit
 from jopinf.thresholds import LONG_WINDOWS
 
 

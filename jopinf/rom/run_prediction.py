@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jopinf.data.matching import align_run
-from jopinf.data.memory import find_velocities
+from jopinf.data.augmentation import find_velocities
+from jopinf.data.run_alignment import align_run
 from jopinf.data.trajectory import Trajectory, get_params, get_snapshot_weights
 from jopinf.errors import require, silence
 from jopinf.rom.prediction import Prediction

@@ -16,8 +16,8 @@ import numpy as np
 from jopinf.compute import Compute
 from jopinf.data.basis import Basis
 from jopinf.data.derivatives import check_scheme
-from jopinf.data.matching import align_runs
 from jopinf.data.reduction import BasisRequest, find_basis
+from jopinf.data.run_alignment import align_runs
 from jopinf.data.trajectory import Trajectory, check_resolution, get_jumps
 from jopinf.data.transform import Transform
 from jopinf.errors import ENABLE_X64, check_settings, notice, require, require_one_of

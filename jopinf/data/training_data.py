@@ -13,19 +13,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jopinf.compute import Compute
+from jopinf.data.augmentation import Memory, interleave
 from jopinf.data.derivatives import (
     MAX_STENCIL_WIDTH,
     Scheme,
     estimate_noise_and_useful_modes,
     list_suitable_schemes,
 )
-from jopinf.data.memory import Memory, interleave
+from jopinf.data.packed_runs import Runs
 from jopinf.data.packing import Data, pack, pack_runs
-from jopinf.data.patterns import Group, inputs_hide_constant
 from jopinf.data.quantities import EntryStatistics, find_quantity_scales
 from jopinf.data.reduction import BasisRequest, Reduction, find_basis, reduce_runs
 from jopinf.data.ridge import Ridge, average_group_errors, gather_rows, measure_baseline_error
-from jopinf.data.runs import Runs
+from jopinf.data.run_analysis import Group, inputs_hide_constant
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import (
     Trajectory,

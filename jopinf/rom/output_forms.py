@@ -24,7 +24,7 @@ from jopinf.model.polynomial import Polynomial
 from jopinf.model.terms import LETTERS, Form, Term, find_coefficients, parse_form
 from jopinf.rom.entries import list_variables
 from jopinf.rom.readout import Readout, Statistic
-from jopinf.rom.residual import pick_snapshots, spread_snapshots
+from jopinf.rom.training_error import pick_snapshots, spread_snapshots
 from jopinf.thresholds import CLEAR_GAIN, EXACT
 
 Outputs = Float[np.ndarray, "k q"]

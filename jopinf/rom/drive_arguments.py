@@ -21,8 +21,8 @@ from jopinf.data.labels import (
     select_by_name,
     split_labels,
 )
-from jopinf.data.matching import express_times
-from jopinf.data.names import locate
+from jopinf.data.name_matching import locate
+from jopinf.data.run_alignment import express_times
 from jopinf.data.trajectory import (
     acts_before,
     are_steps,

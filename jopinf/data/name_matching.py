@@ -1,9 +1,9 @@
 """Matching of the entries of one layout to those of another, by names, positions and units.
 
 `find_arrangement` compares two layouts, and returns an `Arrangement` that reorders and converts
-arrays. It serves whole runs (`jopinf.data.matching`) and single arguments (`jopinf.data.labels`).
-Throughout, `source` is the layout that the values have, `like` is the one that they should get, and
-`label` names the values in messages.
+arrays. It serves whole runs (`jopinf.data.run_alignment`) and single arguments
+(`jopinf.data.labels`). Throughout, `source` is the layout that the values have, `like` is the one
+that they should get, and `label` names the values in messages.
 """
 
 from collections.abc import Sequence
