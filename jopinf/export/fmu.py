@@ -24,8 +24,7 @@ from jopinf.export.source import Source, list_export_facts
 from jopinf.export.start import StartValues, find_start_values
 from jopinf.export.text import sanitise
 from jopinf.export.variables import Variable, list_fmu_variables
-from jopinf.model.coefficients import Inputs
-from jopinf.model.terms import find_coefficients, list_jumps
+from jopinf.model.terms import depends_on, list_jumps
 
 # The FMU suggests this tolerance, at which an importer's solver matches `predict` even on waves.
 TOLERANCE = 1e-10
@@ -194,7 +193,7 @@ def _add_structure(parent: ET.Element, source: Source, variables: list[Variable]
     model, readout = source.rom.model, source.rom.readout
     direct = ("input",) if model.feedthrough else ()
     needs = {role: {"state", *direct} for role in ("output", "entry", "state", "mode")}
-    if readout is not None and (np.any(readout.D) or find_coefficients(readout.terms, Inputs)):
+    if readout is not None and (np.any(readout.D) or depends_on(readout.terms, "inputs")):
         needs["output"].add("input")
     outputs, rates, computed = [], [], []
     for index, variable in enumerate(variables, 1):

@@ -23,8 +23,8 @@ from jopinf.kernels.constraints import find_prescribed, is_costly
 from jopinf.kernels.scoring import Status
 from jopinf.kernels.weights import Weights
 from jopinf.messages import CAUSES
-from jopinf.model.coefficients import Inputs, Intervals
-from jopinf.model.terms import LETTERS, Term, find_coefficients
+from jopinf.model.coefficients import Intervals
+from jopinf.model.terms import LETTERS, Term, depends_on, find_coefficients
 from jopinf.rom.assessment import describe_neglected_entries
 from jopinf.rom.record import Record
 from jopinf.rom.rom import ROM
@@ -117,7 +117,7 @@ class Advisor:
         elif guessed_runs and not self.options.requested.discrete:
             yield Advice.of("held-inputs", runs=guessed_runs, held=True)
         has_constant = any(
-            term.degree == 0 and not find_coefficients([term], Inputs) for term in self.model.form
+            term.degree == 0 and not depends_on([term], "inputs") for term in self.model.form
         )
         if (self.winner.parts or has_constant) and inputs_hide_constant(runs):
             outcome = "other inputs will be predicted wrongly"
@@ -304,7 +304,7 @@ class Advisor:
             yield base.but(form=(*base.form, *lower_terms)), "lower degrees", {"degrees": degrees}
         before = evaluator.measure_unexplained(base)
         max_columns = sum(map(len, evaluator.runs)) / OVERDETERMINED_ROWS
-        present = {(term.degree, bool(find_coefficients([term], Inputs))) for term in terms}
+        present = {(term.degree, depends_on([term], "inputs")) for term in terms}
         possible = "cABHG" if self.rom.domain.inputs else "cAHG"
         missing = "".join(
             letter for letter in possible if (LETTERS[letter].degree, letter == "B") not in present
@@ -335,7 +335,7 @@ class Advisor:
         inputs shifted by one sample in either direction.
         """
         base, is_stepped = self.base, self.table.stepped_inputs
-        if not find_coefficients(self.model.terms, Inputs) or self.model.feedthrough:
+        if not depends_on(self.model.terms, "inputs") or self.model.feedthrough:
             return
         if base.discrete:
             memory = base.memory._replace(feedthrough=True)
@@ -364,9 +364,7 @@ class Advisor:
         These terms cannot add energy, which helps against a blow-up. Terms with inputs stay free.
         """
         traits = {1: {"structure": "dissipative"}, 2: {"energy_preserving": True}}
-        unforced_terms = [
-            term for term in self.model.terms if not find_coefficients([term], Inputs)
-        ]
+        unforced_terms = [term for term in self.model.terms if not depends_on([term], "inputs")]
         constrained: dict[Term, Any] = {
             term: traits[term.degree] for term in unforced_terms if term.degree in traits
         }

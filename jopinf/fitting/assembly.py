@@ -18,9 +18,8 @@ from jopinf.fitting.candidates import Candidate
 from jopinf.fitting.descents import refine_level
 from jopinf.fitting.readout import fit_decoder, fit_outputs
 from jopinf.fitting.selection import CandidateTable
-from jopinf.model.coefficients import Interpolated, Params
 from jopinf.model.model import Model
-from jopinf.model.terms import find_coefficients
+from jopinf.model.terms import depends_on
 from jopinf.model.tracing import on_device
 from jopinf.rom.assessment import assess, explain_failure, measure_whole_runs
 from jopinf.rom.domain import Domain, Start
@@ -200,9 +199,7 @@ def _estimate_unseen_error(
         return relative_error
     median = table.validated[candidate].median
     distinct_params = np.unique(table.evaluator.params, axis=0)
-    is_constant = not find_coefficients(
-        table.trained[candidate].level.model.terms, (Params, Interpolated)
-    )
+    is_constant = not depends_on(table.trained[candidate].level.model.terms, "params")
     needs_params = len(distinct_params) > 1 and (candidate.parts or not is_constant)
     # If the model depends on parameters, an estimate needs a fold that left out a parameter value.
     if median is None or (needs_params and (len(distinct_params) < 3 or not median.group)):

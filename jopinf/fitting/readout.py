@@ -24,8 +24,7 @@ from jopinf.fitting.checks import Options
 from jopinf.fitting.evaluation import PreparedData
 from jopinf.fitting.validation import Refit
 from jopinf.kernels.problem import mask_held_out_snapshots
-from jopinf.model.coefficients import Interpolated, Params
-from jopinf.model.terms import Term, find_coefficients
+from jopinf.model.terms import Term, depends_on
 from jopinf.model.tracing import on_device, on_host
 from jopinf.rom.assessment import measure_outputs
 from jopinf.rom.output_forms import choose_output_forms, find_statistics, learn_readout
@@ -139,10 +138,8 @@ def fit_outputs(
         )
     rows = rows._replace(states=rows.states[:, : model.rank], at=rows.at._replace(inputs=inputs))
     # A user who gives a form without parameters should not have to pass any to `predict`.
-    has_params = "form" in options.open_fields or find_coefficients(
-        model.terms, (Params, Interpolated)
-    )
-    forms = choose_output_forms(rows, outputs, options.readout, bool(has_params))
+    has_params = "form" in options.open_fields or depends_on(model.terms, "params")
+    forms = choose_output_forms(rows, outputs, options.readout, has_params)
     statistics, readouts = find_statistics(runs, rom.basis), []
 
     def measure_left_out(refit: Refit) -> np.ndarray:

@@ -22,7 +22,7 @@ derivatives. `diffeqsolve` is not used there, for these reasons:
 - It shows the states only at the end, whereas scoring accumulates the error during the run and
   stops a candidate as soon as that cannot win.
 - It compiles to a large program, whereas our loop is small enough to become one CPU kernel.
-- `kernels.side_by_side` advances a batch one step at a time, so that each element of the batch can
+- `kernels.lane_scoring` advances a batch one step at a time, so that each element of the batch can
   move on to its next roll-out without waiting for the others.
 - Our loop can be differentiated in both forward and reverse mode, when it runs as nested scans.
 

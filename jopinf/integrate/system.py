@@ -19,12 +19,18 @@ from jaxtyping import Bool, Float, Int
 from jopinf.integrate.explicit import EndpointEuler, LeanTsit5
 from jopinf.integrate.exponential import Exponential, FrozenExponential
 from jopinf.integrate.settings import Integrator
-from jopinf.model.coefficients import Function, Interpolated, Params
+from jopinf.model.coefficients import Function
 from jopinf.model.drive import Cubics, Drive
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
 from jopinf.model.table import FormTable, Products
-from jopinf.model.terms import find_coefficients, list_jumps, monomials, padded_monomials
+from jopinf.model.terms import (
+    depends_on,
+    find_coefficients,
+    list_jumps,
+    monomials,
+    padded_monomials,
+)
 from jopinf.model.tracing import Array, Tree
 
 # A step is interpolated at no more than this many output times at once.
@@ -289,9 +295,7 @@ def _split_operators(
     varying: dict[int, Array] = {}
     for j, term in enumerate(model.terms):
         blocks = model.operators[j].reshape(model.rank, model.widths[j], -1).swapaxes(0, 1)
-        if term.by.steady and not (
-            drive.params_vary and find_coefficients([term], (Params, Interpolated))
-        ):
+        if term.by.steady and not (drive.params_vary and depends_on([term], "params")):
             operator = term.by.combine(blocks, drive.at(t))
             steady[term.degree] = steady.get(term.degree, 0) + operator
         else:

@@ -1,8 +1,7 @@
 """The coefficients θ(t, params, inputs) that multiply the monomials of a term.
 
 A coefficient returns a vector of q numbers, and its term has one operator for each of them. Terms
-of the same degree differ only in their coefficients. The docstring of `jopinf.model` lists the
-places that must learn of a new kind.
+of the same degree differ only in their coefficients.
 """
 
 import functools
@@ -46,9 +45,14 @@ class Coefficient(Static):
     Attributes:
         steady: True if θ is constant along a run whose parameters are constant. A roll-out then
             combines θ with the operators only once.
+        reads: The arguments that θ is known to depend on, of "t", "params" and "inputs". The
+            checks of a prediction ask for these, and a roll-out may drop all others.
+        symbol: The text that stands for θ in a printed equation.
     """
 
     steady: ClassVar[bool] = True
+    reads: ClassVar[tuple[str, ...]] = ()
+    symbol: ClassVar[str] = ""
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:
         """Return the q values of θ."""
@@ -122,6 +126,8 @@ class Params(Coefficient):
         [-0.5]
     """
 
+    reads = ("params",)
+    symbol = "μ"
     index: Any = None
     through: str | None = None
 
@@ -150,6 +156,8 @@ class Inputs(Coefficient):
     """
 
     steady = False
+    reads = ("inputs",)
+    symbol = "u(t)"
     index: Any = None
 
     def __post_init__(self) -> None:
@@ -170,6 +178,8 @@ class Intervals(Coefficient):
     """
 
     steady = False
+    reads = ("t",)
+    symbol = "1(t)"
     edges: Any
 
     def __post_init__(self) -> None:
@@ -215,6 +225,8 @@ class Interpolated(Coefficient):
             undefined there.
     """
 
+    reads = ("params",)
+    symbol = "θ(μ)"
     nodes: Any = None
     values: Any = None
     kind: str = "linear"
@@ -316,9 +328,13 @@ class Interpolated(Coefficient):
 
 
 class Function(Coefficient):
-    """Coefficients that a user's function of `(t, params, inputs)` computes with `jax.numpy`."""
+    """Coefficients that a user's function of `(t, params, inputs)` computes with `jax.numpy`.
+
+    `reads` is empty, since jopinf does not know which arguments the function uses.
+    """
 
     steady = False
+    symbol = "θ(t,μ,u)"
     function: Callable[..., Any]
 
     def __call__(self, at: Moment) -> Float[Array, " q"]:

@@ -16,13 +16,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jopinf.errors import ENABLE_X64, notice, require
-from jopinf.model.coefficients import Coefficient, Function, Inputs, Moment
+from jopinf.model.coefficients import Coefficient, Function, Moment
 from jopinf.model.functions import Closure
 from jopinf.model.terms import (
     Form,
     Known,
     Term,
     count_monomials,
+    depends_on,
     find_coefficients,
     list_monomial_modes,
     monomials,
@@ -176,7 +177,8 @@ class Model(Tree):
     @property
     def reads_inputs(self) -> bool:
         """True if the right-hand side may depend on the inputs."""
-        return bool(self.known or find_coefficients(self.terms, (Function, Inputs)))
+        has_functions = self.known or find_coefficients(self.terms, Function)
+        return bool(has_functions) or depends_on(self.terms, "inputs")
 
     @property
     def steady_columns(self) -> int:

@@ -205,6 +205,11 @@ def find_coefficients(terms: Sequence[Term], kind: Any = Coefficient) -> list[An
     return [f for term in terms for f in term.by.factors if isinstance(f, kind)]
 
 
+def depends_on(terms: Sequence[Term], argument: str) -> bool:
+    """Return whether a coefficient of the terms is known to read "t", "params" or "inputs"."""
+    return any(argument in factor.reads for factor in find_coefficients(terms))
+
+
 def list_jumps(terms: Sequence[Term]) -> Float[np.ndarray, " jumps"]:
     """Return the sorted times at which a coefficient jumps: the inner edges of `Intervals`."""
     return np.unique(

@@ -52,7 +52,8 @@ Analysis and description:
 - `steady`: steady states.
 - `timescales`, `stability`: the time constants and the spectrum at a typical training state.
 - `state_bound`: the bound on the state that follows from a model's structure.
-- `summary`: the text that printing a ROM shows.
+- `summary`, `equation`: the text that printing a ROM shows.
+- `parts`: the protocol through which these modules see a ROM, which they cannot import.
 
 Storage and conversion:
 

@@ -33,11 +33,11 @@ from jopinf.data.trajectory import (
     check_samples,
 )
 from jopinf.errors import format_list, require
-from jopinf.model.coefficients import Function, Inputs, Interpolated, Params
+from jopinf.model.coefficients import Function
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.functions import Signal
 from jopinf.model.model import Model
-from jopinf.model.terms import find_coefficients
+from jopinf.model.terms import depends_on, find_coefficients
 from jopinf.model.tracing import is_traced, to_native_float
 from jopinf.rom.domain import Domain
 from jopinf.rom.parts import ROMLike
@@ -149,8 +149,8 @@ def make_drive(
         find_coefficients(model.terms, Function) or model.known,
     )
     needed = (
-        find_coefficients(list_all_terms(model, readout), (Params, Interpolated)),
-        (readout or find_coefficients(model.terms, Inputs)),
+        depends_on(list_all_terms(model, readout), "params"),
+        (readout or depends_on(model.terms, "inputs")),
     )
     trained_counts = param_count, domain.inputs
     for name, signal, count, trained_count, is_needed in zip(

@@ -13,19 +13,12 @@ import numpy as np
 
 from jopinf.data.layout import Layout
 from jopinf.errors import format_list
-from jopinf.model.coefficients import Function, Inputs, Interpolated, Intervals, Params
+from jopinf.model.coefficients import Inputs, Interpolated, Params
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, list_monomial_modes
 from jopinf.model.tracing import on_host
 from jopinf.rom.parts import ROMLike
 
-_SYMBOLS = {
-    Params: "μ",
-    Inputs: "u(t)",
-    Intervals: "1(t)",
-    Interpolated: "θ(μ)",
-    Function: "θ(t,μ,u)",
-}
 _NO_NAMES = Layout()
 # With more columns than this, a row of the equation does not fit on a line.
 _MOST_WRITTEN_COLUMNS = 12
@@ -89,7 +82,7 @@ def _write_left_side(model: Model, state: str) -> str:
 
 def _list_symbols(term: Term, layout: Layout = _NO_NAMES) -> list[str]:
     """List a symbol for each factor of the term's coefficient, except for a constant factor."""
-    return [_write_symbol(factor, layout) for factor in term.by.factors if type(factor) in _SYMBOLS]
+    return [_write_symbol(factor, layout) for factor in term.by.factors if factor.symbol]
 
 
 def _write_symbol(factor: Any, layout: Layout) -> str:
@@ -106,7 +99,7 @@ def _write_symbol(factor: Any, layout: Layout) -> str:
             return f"θ({text})"
         return f"({text})" if len(picked) > 1 else text
     if not isinstance(factor, Params):
-        return _SYMBOLS[type(factor)]
+        return factor.symbol
     subscript = str(factor.index[0]) if len(factor.index or ()) == 1 else ""
     return _write_transformed(factor, f"μ{subscript}")
 

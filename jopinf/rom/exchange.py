@@ -20,7 +20,6 @@ from jopinf.model.coefficients import (
     Function,
     Inputs,
     Interpolated,
-    Intervals,
     Moment,
     Params,
     multiply_coefficients,
@@ -264,7 +263,7 @@ def _export_operator(term: Term, entries: np.ndarray, rom: ROM, opinf: Any) -> A
 def _reads_time_or_inputs(by: Coefficient, p: int, m: int) -> bool:
     """Return True if a coefficient of p parameters and m inputs reads the time or the inputs."""
     if not isinstance(by, Function):
-        return isinstance(by, Inputs | Intervals)
+        return "t" in by.reads or "inputs" in by.reads
     program = jax.make_jaxpr(by.function)(0.0, np.ones(p), np.ones(m)).jaxpr
     used_variables = [v for equation in program.eqns for v in equation.invars]
     used_variables += program.outvars

@@ -14,8 +14,7 @@ import scipy.stats
 from jaxtyping import Bool, Float
 
 from jopinf.errors import require
-from jopinf.model.coefficients import Interpolated, Params
-from jopinf.model.terms import find_coefficients
+from jopinf.model.terms import depends_on
 from jopinf.model.tracing import Array, Tree, namespace
 from jopinf.rom.readout import list_all_terms
 from jopinf.rom.rom import ROM
@@ -52,9 +51,7 @@ class Prior(Tree):
             ends = np.asarray(rom.domain.params, float)
         elif estimates_params:
             require(
-                not find_coefficients(
-                    list_all_terms(rom.model, rom.readout), (Params, Interpolated)
-                ),
+                not depends_on(list_all_terms(rom.model, rom.readout), "params"),
                 "this ROM does not know the range of its parameters, as it was not fitted here; "
                 "give params=.",
             )

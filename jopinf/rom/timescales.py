@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jopinf.errors import format_list
-from jopinf.model.coefficients import Function, Inputs, Interpolated, Moment, Params
-from jopinf.model.terms import find_coefficients, find_first_time
+from jopinf.model.coefficients import Function, Moment
+from jopinf.model.terms import depends_on, find_coefficients, find_first_time
 from jopinf.rom.spectra import Point, find_growing, find_rates
 
 # This many time constants are listed, besides the fastest, and as many periods.
@@ -42,9 +42,9 @@ def find_operating_point(rom: Any) -> OperatingPoint | None:
     number is unknown.
     """
     model, domain, sample = rom.model, rom.domain, rom.record and rom.record.sample
-    if domain.params is None and find_coefficients(model.terms, (Params, Interpolated)):
+    if domain.params is None and depends_on(model.terms, "params"):
         return None
-    if domain.inputs is None and find_coefficients(model.terms, Inputs):
+    if domain.inputs is None and depends_on(model.terms, "inputs"):
         return None
     params = np.zeros(0) if domain.params is None else np.mean(np.asarray(domain.params), axis=0)
     means = (

@@ -4,9 +4,9 @@ import opinf
 import pytest
 import scipy.interpolate
 
-from jopinf import Inputs, Interpolated, Intervals, Model, Params, Term
+from jopinf import Inputs, Interpolated, Intervals, Model, Params, Term, Trajectory, fit
 from jopinf.kernels import monomials
-from jopinf.model.coefficients import Moment
+from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.terms import parse_form
 
 
@@ -78,3 +78,27 @@ def test_scattered_nodes_reproduce_a_plane_whatever_their_units():
 def test_bad_forms_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+class SquaredInputs(Coefficient):
+    """The new kind of coefficient that the contributors' guide shows."""
+
+    steady = False
+    reads = ("inputs",)
+    symbol = "u²"
+
+    def __call__(self, at):
+        return at.inputs**2
+
+
+def test_a_new_coefficient_only_has_to_declare_what_it_reads():
+    ts = np.linspace(0, 2, 81)
+    # With u = t, the solution of x′ = −x + 3 u² from x = 7 is this.
+    exact = (3 * (ts**2 - 2 * ts + 2) + np.exp(-ts))[:, None]
+    run = Trajectory(ts, exact, inputs=ts)
+    rom = fit(run, ["A", Term(0, by=SquaredInputs())], basis=False)
+    np.testing.assert_allclose(np.ravel(rom.operators), [-1, 3], rtol=1e-5)
+    np.testing.assert_allclose(rom.predict(exact[0], ts, inputs=ts).states, exact, rtol=1e-5)
+    assert "A x + u²·c" in str(rom)
+    with pytest.raises(ValueError, match="pass inputs="):
+        rom.predict(exact[0], ts)
