@@ -15,6 +15,7 @@ import numpy as np
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.name_matching import find_arrangement, locate
+from jopinf.data.time_names import parse_time_unit
 from jopinf.data.units import drop_unit, in_seconds
 from jopinf.errors import format_list, notice, require
 from jopinf.model.tracing import is_traced, namespace
@@ -44,9 +45,8 @@ def find_time_unit(ts: Any) -> str:
         return ""
     if unit := ts.attrs.get("units") if is_xarray(ts) else None:
         return str(unit)
-    name = getattr(ts, "name", None)
-    ending = re.search(r"(?:[\[(/_]| in )\s*([^][()/_]+?)\s*[\])]?$", str(name or ""))
-    return ending[1] if ending and in_seconds(ending[1]) else ""
+    unit = parse_time_unit(str(getattr(ts, "name", None) or ""), is_time=True)
+    return unit if in_seconds(unit) else ""
 
 
 def _check_row_times(argument: Any, name: str, ts: Any) -> None:

@@ -11,10 +11,11 @@ import re
 
 import numpy as np
 
+from jopinf.data.time_names import is_time_name, simplify_name
 from jopinf.errors import format_list, notice
 from jopinf.io.choices import DEFAULT_NAMES, Choices, as_list, is_run_name, require_clear
 from jopinf.io.contents import Contents, reorder
-from jopinf.io.times import is_position_name, is_time_name, simplify_name
+from jopinf.io.times import is_position_name
 
 # An axis with such a name counts the values of a parameter, and therefore runs.
 _PARAMETER_NAME = re.compile(

@@ -13,6 +13,7 @@ import numpy as np
 
 from jopinf.data.layout import Layout, Variable
 from jopinf.data.rounded_times import is_increasing, undo_rounding
+from jopinf.data.time_names import parse_time_unit, simplify_name
 from jopinf.errors import format_list, notice
 from jopinf.io.choices import (
     DEFAULT_NAMES,
@@ -25,7 +26,7 @@ from jopinf.io.choices import (
 from jopinf.io.contents import Contents, is_stepped, reorder, stack_variables
 from jopinf.io.events import take_rows
 from jopinf.io.modelica import find_derivatives
-from jopinf.io.times import is_position_name, parse_time_unit, simplify_name
+from jopinf.io.times import is_position_name
 
 
 def interpret_arrays(contents: Contents, choices: Choices) -> dict[str, Any]:

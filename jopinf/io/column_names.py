@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from jopinf.data.name_matching import locate
+from jopinf.data.time_names import simplify_name
 from jopinf.data.units import drop_unit
 from jopinf.errors import parse_slice
 from jopinf.io.choices import DEFAULT_NAMES, as_list, require_clear
 from jopinf.io.tables import Table
-from jopinf.io.times import simplify_name
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
 

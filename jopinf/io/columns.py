@@ -14,6 +14,7 @@ import numpy as np
 
 from jopinf.data.layout import Layout
 from jopinf.data.rounded_times import is_increasing, undo_rounding
+from jopinf.data.time_names import is_time_name, parse_time_unit, simplify_name
 from jopinf.data.units import find_rate_factor, in_seconds
 from jopinf.errors import format_list, notice, require
 from jopinf.io import dates
@@ -28,7 +29,7 @@ from jopinf.io.choices import (
 from jopinf.io.column_names import ColumnLookup
 from jopinf.io.modelica import find_derivatives
 from jopinf.io.tables import Table
-from jopinf.io.times import holds_times, is_time_name, is_uniform, parse_time_unit, simplify_name
+from jopinf.io.times import holds_times, is_uniform
 
 # The names that a data frame gives to its index, which include the empty name.
 _INDEX = re.compile(r"|index|unnamed: [\d.]+", re.IGNORECASE)

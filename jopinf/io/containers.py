@@ -16,8 +16,8 @@ import scipy.io
 import scipy.sparse
 
 from jopinf.data.rounded_times import is_increasing
+from jopinf.data.time_names import is_time_name
 from jopinf.io.contents import Contents, is_large
-from jopinf.io.times import is_time_name
 
 NamedValues = Iterator[tuple[str, Any]]
 # This object stands in for an array of Python objects, which could only be loaded by unpickling.

@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from jopinf import limits
+from jopinf.data.time_names import is_time_name
 from jopinf.errors import require
 from jopinf.io.containers import from_matlab
 from jopinf.io.contents import Contents, LazyArray, is_large
 from jopinf.io.netcdf import read_netcdf
-from jopinf.io.times import is_time_name
 
 # A file with one of these attributes needs NetCDF's conventions for packed and missing values.
 _NETCDF_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Netcdf4Dimid")

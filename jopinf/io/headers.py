@@ -7,9 +7,9 @@ of units. Both parsers in `tables` call `parse_header`.
 import re
 from typing import NamedTuple
 
+from jopinf.data.time_names import is_time_name
 from jopinf.data.units import in_seconds, is_unit
 from jopinf.io.text import NUMBER, measure_width, parse_number, split_cells
-from jopinf.io.times import is_time_name
 
 # A line with one of these words is a sentence, and is not split into names at its spaces.
 _PROSE = re.compile(r"at|of|the|for|over|each|with|and|versus|vs\.?|against|\w+:")

@@ -22,11 +22,11 @@ import h5py
 import numpy as np
 
 from jopinf.data.layout import Mesh
+from jopinf.data.time_names import is_time_name
 from jopinf.errors import require
 from jopinf.io import vtu
 from jopinf.io.contents import Contents, make_damage_error
 from jopinf.io.series import from_steps
-from jopinf.io.times import is_time_name
 
 # The names of arrays that VTK or a solver adds for its own use, and that are not physical fields.
 _BOOKKEEPING = re.compile(r"vtk.*|ObjectId|(Global|Pedigree)\w*Id|(cell|patch|proc)ID")

@@ -12,13 +12,13 @@ import zlib
 import numpy as np
 
 from jopinf.data.layout import Mesh
+from jopinf.data.time_names import simplify_name
 from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.io.contents import Contents
 from jopinf.io.series import from_steps
 from jopinf.io.table_runs import list_time_columns
 from jopinf.io.tables import COORDINATE, Table
-from jopinf.io.times import simplify_name
 
 # Columns with such a name, or without a name among named ones, hold labels and not fields.
 _LABEL = re.compile(r"vtk.*|block ?name|")

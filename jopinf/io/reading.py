@@ -23,6 +23,7 @@ import scipy.sparse
 from jopinf.data.layout import Layout
 from jopinf.data.rounded_times import is_increasing
 from jopinf.data.run_alignment import align_run, align_runs
+from jopinf.data.time_names import is_time_name
 from jopinf.data.trajectory import Trajectory, as_real_array, get_jumps
 from jopinf.errors import MissingFile, notice, require, require_one_of, silence
 from jopinf.io import foam
@@ -40,7 +41,6 @@ from jopinf.io.series import find_step_numbers, from_steps, merge_numbered_array
 from jopinf.io.signals import Signals, add_signals, find_names, find_table, list_post_processing
 from jopinf.io.table_runs import find_time_column, join_signals, split_table_runs
 from jopinf.io.tables import Table
-from jopinf.io.times import is_time_name
 
 # A file, a case folder, a glob pattern, or a list of files.
 Source = Path | Sequence[Path]

@@ -13,10 +13,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jopinf.data.time_names import is_time_name
 from jopinf.data.units import convert_times
 from jopinf.errors import require
 from jopinf.io.contents import Contents, StepSource
-from jopinf.io.times import is_time_name, is_uniform
+from jopinf.io.times import is_uniform
 
 # The ways to read a number in a name: as a decimal, as an integer, or as a decimal with "_" or "p"
 # for its point. A name such as u0.20 may hold a time or a counter, and FEniCS writes 0_02 for 0.02.

@@ -19,6 +19,7 @@ from jaxtyping import Float
 from jopinf.data.layout import Layout
 from jopinf.data.name_matching import Arrangement, find_conversion
 from jopinf.data.run_alignment import express_times
+from jopinf.data.time_names import is_time_name
 from jopinf.data.trajectory import BEFORE, Trajectory, are_steps, check_held, get_jumps
 from jopinf.errors import format_list, notice, require, silence
 from jopinf.io.arrays import interpret_arrays
@@ -29,7 +30,6 @@ from jopinf.io.contents import Contents
 from jopinf.io.events import check_order
 from jopinf.io.formats import read_file
 from jopinf.io.tables import Table
-from jopinf.io.times import is_time_name
 
 # This matches those messages in `Table.faults` that describe a missing value.
 _GAP = re.compile(r"is empty|holds 'nan'|a missing value", re.IGNORECASE)

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
+from jopinf.data.time_names import is_time_name, simplify_name
 from jopinf.data.units import drop_unit
 from jopinf.errors import format_list, notice, require
 from jopinf.io.choices import Choices, as_list, is_run_name
 from jopinf.io.tables import Table
-from jopinf.io.times import is_time_name, simplify_name
 
 Rows = Int[np.ndarray, " rows"]
 # A column with such a name may count anything, so it separates runs only where the times do too.

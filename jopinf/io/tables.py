@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jopinf.data.time_names import is_time_name, parse_time_unit, simplify_name
 from jopinf.data.units import find_unit_in_name
 from jopinf.errors import format_list, notice, require
 from jopinf.io.dates import STAMP
@@ -34,7 +35,7 @@ from jopinf.io.text import (
     read_text,
     split_cells,
 )
-from jopinf.io.times import is_position_name, is_time_name, parse_time_unit, simplify_name
+from jopinf.io.times import is_position_name
 
 # A spreadsheet's error value, such as #N/A, is a bad cell and no comment.
 _COMMENT = re.compile(r"^\s*\"?(?!#(N/A|[A-Z/0]+[!?]))(#|%|//|!|@|```)+")

@@ -16,7 +16,7 @@ from jopinf.integrate.rollout import try_solvers
 from jopinf.integrate.stepping import Block, End, solve
 from jopinf.kernels.lane_scoring import score_side_by_side
 from jopinf.kernels.lanes import on_every_device, scan_in_lanes
-from jopinf.kernels.reference import PaddedReference, pick
+from jopinf.kernels.reference import PaddedReference
 from jopinf.kernels.scoring import (
     PENDING,
     Batch,
@@ -28,7 +28,7 @@ from jopinf.kernels.scoring import (
 )
 from jopinf.kernels.settings import Search
 from jopinf.model.table import FormTable
-from jopinf.model.tracing import Array, is_traced, kernel, on_host
+from jopinf.model.tracing import Array, is_traced, kernel, on_host, pick
 
 # The program for a `FormTable` takes batches padded to multiples of these sizes.
 TABLE_MEMBERS, TABLE_ENTRIES = 128, 2**20

@@ -21,7 +21,7 @@ from jopinf.kernels.settings import Selection
 from jopinf.model.drive import Cubics, Drive, join_samples
 from jopinf.model.model import Model
 from jopinf.model.table import FEW_MODES, FormTable, evaluate_coefficients
-from jopinf.model.tracing import Array, Tree, namespace
+from jopinf.model.tracing import Array, Tree, namespace, pick
 
 # The sharing says what may change without compiling the scorer again. Each value includes those
 # before it: nothing; the number of snapshots; the number of runs; the form and the rank, for up to
@@ -110,11 +110,6 @@ class PaddedReference(NamedTuple):
     def find_projection_errors(self, active: Bool[Array, " r"]) -> Float[Array, " runs"]:
         """Return each run's squared projection error onto the `active` modes."""
         return self.lost + self.squares @ (~active).astype(self.squares.dtype)
-
-
-def pick(values: Array, index: Int[Array, ""]) -> Array:
-    """Return `values[index]` for a traced index that is not negative."""
-    return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 class Reference(Tree):

@@ -19,10 +19,10 @@ from jaxtyping import Bool, Float, Int
 
 from jopinf.integrate.stepping import IVP, PATIENCE, Block, End
 from jopinf.integrate.system import Run, build_system
-from jopinf.kernels.reference import PaddedReference, pick
+from jopinf.kernels.reference import PaddedReference
 from jopinf.kernels.settings import Search, Selection
 from jopinf.model.table import FormTable
-from jopinf.model.tracing import Array, namespace, on_host
+from jopinf.model.tracing import Array, namespace, on_host, pick
 
 # These stand in place of a `Status` for a candidate that is not tried, or not yet scored.
 ABSENT, PENDING = -1, -2

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from jopinf.model.coefficients import Inputs, Moment
 from jopinf.model.model import Model
 from jopinf.model.terms import Term, list_monomial_modes
-from jopinf.model.tracing import Array, Tree, kernel
+from jopinf.model.tracing import Array, Tree, kernel, pick
 
 # The loop adds this many products in each pass.
 GROUP_SIZE = 8
@@ -52,22 +52,18 @@ class Products(NamedTuple):
 
         def add_group(state: tuple[Array, Array]) -> tuple[Array, Array]:
             group, rate = state
-            factors = _pick(self.factors, group)
+            factors = pick(self.factors, group)
             a, b, c = (
                 values.at[factors[:, i]].get(mode="promise_in_bounds")
                 for i in range(HIGHEST_DEGREE)
             )
             # Without the barrier XLA would form the products again for each row.
-            products, columns = jax.lax.optimization_barrier(a * b * c), _pick(self.operator, group)
+            products, columns = jax.lax.optimization_barrier(a * b * c), pick(self.operator, group)
             return group + 1, rate + (products[:, None] * columns).sum(0)
 
         initial = np.uint32(0), jnp.zeros_like(x)
         _, rate = jax.lax.while_loop(lambda state: state[0] < self.groups, add_group, initial)
         return rate
-
-
-def _pick(values: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 class FormTable(Tree):
@@ -168,15 +164,15 @@ class FormTable(Tree):
 
     def multiply_out(self, coefficients: Float[Array, " q"]) -> Products:
         """Return one run's right-hand side, by summing θ_i times the columns of each product."""
-        (rank, width), (sources, groups) = self.shape, _pick(self.counts, self.level)
+        (rank, width), (sources, groups) = self.shape, pick(self.counts, self.level)
         rows = np.arange(self.rank, dtype=np.uint32)
         starts = self.offset + jnp.minimum(rows, rank - 1) * width
 
         def add_column(i: Array, operator: Array) -> Array:
-            column, coefficient, product = _pick(self.sources, i)
+            column, coefficient, product = pick(self.sources, i)
             entries = self.entries.at[starts + column].get(mode="promise_in_bounds")  # type: ignore[union-attr]
-            added = jnp.where(rows < rank, _pick(coefficients, coefficient) * entries, 0)
-            total = _pick(operator, product) + added
+            added = jnp.where(rows < rank, pick(coefficients, coefficient) * entries, 0)
+            total = pick(operator, product) + added
             return jax.lax.dynamic_update_index_in_dim(operator, total, product, 0)
 
         zeros = jnp.zeros((MOST_PRODUCTS, self.rank), coefficients.dtype)

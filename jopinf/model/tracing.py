@@ -87,6 +87,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def pick(values: Array, index: Array) -> Array:
+    """Return `values[index]` for a traced index that is not negative."""
+    return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
 def put(table: Array, row: Any, value: Array) -> Array:
     """Set one row of an array and return the array. A NumPy array is changed in place."""
     if isinstance(table, jax.Array):
