@@ -218,6 +218,10 @@ def assimilate(
         initial: The initial state, if it is known, as FILE or FILE:NAME.
         velocity: The initial velocity of a second-order ROM, if it is known, as FILE or FILE:NAME.
     """
+    require(
+        not reading.list_tables(),
+        "assimilate takes no --table; put the inputs beside the readings.",
+    )
     if output is not None:
         _check_output(output, force, [rom, readings, initial, velocity])
     session.start_jax()

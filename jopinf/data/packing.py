@@ -118,7 +118,7 @@ def pack(
     """
     runs = [move_inputs_forward(run) for run in check_runs(runs)]
     dtype = dtype or jnp.result_type(float)
-    derivative = derivative or 4
+    derivative = 4 if derivative is None else derivative
     check_scheme(derivative)
     packed = pack_runs(runs, residuals, dtype)
     model = build_empty_model(form, runs, packed.states.shape[-1], dtype)

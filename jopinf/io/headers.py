@@ -20,9 +20,9 @@ _STEP = re.compile(
 )
 _RATE = re.compile(r"(sampl(e|ing)|scan)[_ ]?(rate|freq(uency)?)|fs")
 _START = re.compile(r"[xt]0|start|x[_ ]?origin")
-# A setting in lower case, such as "sample rate (khz): 2.5" or "dt = 10 ms".
+# A setting such as "Sample rate (kHz): 2.5" or "dt = 10 ms".
 _SETTING = re.compile(
-    r"(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
+    r"(?i)(?P<key>[a-z][a-z0_ ]*?)\s*(?:[\[(](?P<unit>[^\])]*)[\])])?\s*[:=,;\t]\s*"
     r"(?P<value>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ ,;\t]*(?P<after>[a-zµμ/]*)"
 )
 # The time of a whole table, such as "time = 0.5 s". The groups are a unit before the value, the
@@ -137,7 +137,7 @@ def _parse_settings(lines: list[str]) -> list[tuple[str, float]]:
     """
     settings = []
     for line in lines:
-        line = line.replace('"', "").strip().lower()
+        line = line.replace('"', "").strip()
         match = _SETTING.match(line[:200])
         if not match:
             continue
@@ -146,8 +146,10 @@ def _parse_settings(lines: list[str]) -> list[tuple[str, float]]:
         whole_value = match["value"].replace(",", ".")
         value = match["value"].partition(",")[0] if is_comma_separated else whole_value
         unit = match["unit"] or (match["after"] if value == whole_value else "")
-        find_factor = _HERTZ.get if _RATE.fullmatch(match["key"]) else in_seconds
-        factor = find_factor(unit) if unit else 1.0
+        key = match["key"].lower()
+        find_factor = _HERTZ.get if _RATE.fullmatch(key) else in_seconds
+        # Instruments write units in any case, so only this exact spelling means millihertz.
+        factor = 1e-3 if unit == "mHz" else find_factor(unit.lower()) if unit else 1.0
         if factor:
-            settings.append((match["key"], factor * parse_number(value, ".")))
+            settings.append((key, factor * parse_number(value, ".")))
     return settings

@@ -8,6 +8,7 @@ and sensors at their own times.
 import collections
 import dataclasses
 import functools
+import itertools
 import pathlib
 import re
 from collections.abc import Sequence
@@ -289,8 +290,11 @@ def add_signals(
     columns = [] if own_values is None else list(own_values.T)
     labels = [*(getattr(layout, role) or (f"{role}_{j}" for j in range(len(columns))))]
     units, jumps = dict(layout.units), np.zeros(0)
-    for position, name in enumerate(names):
+    # One name may stand for several columns, so the position among the columns is counted apart.
+    position, own_names = 0, [name for name in names if name not in sources]
+    for number, name in enumerate(names):
         if name not in sources:
+            position += _count_columns(name, labels[position:], own_names)
             continue
         columns_like = (name,) if like is not None and name in getattr(like, role) else ()
         target_layout = Layout(
@@ -300,7 +304,7 @@ def add_signals(
         if role == "inputs":
             is_jump = (np.diff(signal.ts) == 0) & np.diff(signal.values, axis=0).any(1)
             jumps = np.r_[jumps, signal.ts[1:][is_jump]]
-        hold = (held[position] if np.ndim(held) else held) if role == "inputs" else False
+        hold = (held[number] if np.ndim(held) else held) if role == "inputs" else False
         # The label is the table's own name, which may end in a unit. A name that the user gave with
         # its folder is kept, since the folder tells it from others.
         has_folder = isinstance(name, str) and "/" in name and sources[name].folder
@@ -313,6 +317,7 @@ def add_signals(
                 position, match_times(column, run.ts, hold, description, role == "inputs")
             )
             labels.insert(position, label)
+        position += signal.values.shape[1]
         units |= {n: unit for n, unit in signal.layout.units.items() if n in signal.layout.columns}
         layout = dataclasses.replace(layout, time_unit=layout.time_unit or signal.layout.time_unit)
     layout_changes: Any = {role: tuple(labels)}
@@ -333,3 +338,14 @@ def add_signals(
     return dataclasses.replace(
         run, **run_changes, layout=dataclasses.replace(layout, **layout_changes, units=units)
     )
+
+
+def _count_columns(name: Any, labels: Sequence[str], names: Sequence[Any]) -> int:
+    """Count the leading labels that belong to one of `names`, such as `P[1]` and `P[2]` to `P`."""
+    if name == names[-1]:
+        return len(labels)
+    element = re.compile(rf"{re.escape(str(name))}(\[[\d, ]+\]|_\d+)")
+    elements = itertools.takewhile(
+        lambda label: element.fullmatch(label) and label not in names, labels
+    )
+    return max(1, len(list(elements)))

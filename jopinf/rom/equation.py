@@ -30,14 +30,18 @@ def write_formula(model: Model, layout: Layout = _NO_NAMES) -> str:
     The parameters and inputs take their names from `layout`, if it has any.
     """
     left = _write_left_side(model, "x")
+    terms = [write_term(term, layout, name_state(model, term)) for term in model.form]
+    if model.known:
+        terms.append("f(t,x,μ,u)")
     if model.stack == 1:
-        terms = [write_term(term, layout) for term in model.form]
-        if model.known:
-            terms.append("f(t,x,μ,u)")
         return f"{left} = {' + '.join(terms)}"
-    terms = [write_term(term, layout, "x" if term.positions_only else "z") for term in model.form]
     stacked_state = f"x(k), …, x(k−{model.delays})" if model.delays else "x, dx/dt"
     return f"{left} = {' + '.join(terms)}, with z = ({stacked_state})"
+
+
+def name_state(model: Model, term: Term) -> str:
+    """Return x, or z if the term acts on the state with its velocity or its earlier values."""
+    return "x" if model.stack == 1 or term.positions_only else "z"
 
 
 def write_equation(rom: ROMLike) -> str:
@@ -147,7 +151,7 @@ def write_rows(rom: ROMLike) -> list[str]:
                 divisors.append(units[modes].prod())
 
     # The learned rows of a second-order model are those of the velocities.
-    first_row, lines = int(model.rate is not None), []
+    first_row, lines = int(model.rate is not None), list[str]()
     rows = np.asarray(model.matrix, float)[first_row :: model.stack, is_learned]
     for coordinate, row in zip(coordinates, rows, strict=True):
         effects = np.abs(row) * sizes
@@ -158,6 +162,8 @@ def write_rows(rom: ROMLike) -> list[str]:
             for value, name, is_shown in zip(values, names, are_shown, strict=True)
             if is_shown
         )
+        if model.known:
+            text = f"{text} + f{len(lines) + 1}(t,x,μ,u)".strip()
         lines.append(f"{_write_left_side(model, coordinate)} = {text.removeprefix('+ ') or 0}")
     return lines
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jopinf.data.trajectory import BEFORE
 from jopinf.errors import format_list, format_table
-from jopinf.rom.equation import write_equation, write_formula, write_rows, write_term
+from jopinf.rom.equation import name_state, write_equation, write_formula, write_rows, write_term
 from jopinf.rom.parts import ROMLike
 from jopinf.rom.record import Accuracy, Level, Record, Trial
 from jopinf.rom.state_bound import describe_bound
@@ -64,7 +64,8 @@ def _list_model_facts(rom: ROMLike) -> dict[str, str]:
     for term, operator in zip(model.form, model.operators, strict=False):
         *_, rows, columns = operator.shape
         structure = f" ({term.structure})" if term.structure else ""
-        shapes.append(f"{write_term(term, layout)}: {rows}×{columns}{structure}")
+        state = name_state(model, term)
+        shapes.append(f"{write_term(term, layout, state)}: {rows}×{columns}{structure}")
     texts = {
         "equation": write_equation(rom),
         "rank": f"{basis.rank}, for states of shape {basis.field}",
@@ -222,7 +223,7 @@ def describe_largest_error(record: Record) -> str:
         return format_list(
             (f"{quantity.largest:.3g} in {quantity.name}" for quantity in measured), 8
         )
-    if record.largest_miss is None or not np.isfinite(record.error):
+    if not record.largest_miss or not np.isfinite(record.error):
         return ""
     return (
         f"at least {record.largest_miss:.3g} (from projection alone; evaluate gives the true value)"

@@ -105,6 +105,7 @@ def test_sensors_give_the_parameter_and_the_field(run):
     field = np.load("out.npz")
     assert np.mean(np.abs(field["states"] - test.states) < 1.96 * field["std"]) > 0.9
     assert "3 columns, but the ROM has 4 outputs" in run("assimilate rom.h5 loads.csv", 2).err
+    assert "takes no --table" in run(f"{line} --table loads.csv", 2).err
 
 
 @pytest.mark.slow

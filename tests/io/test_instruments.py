@@ -57,7 +57,10 @@ def test_settings_and_units_stand_around_the_names():
     np.testing.assert_array_equal(run.states, VALUES)
 
 
-@pytest.mark.parametrize("setting", ["Sample rate: 4 kHz", "Delta_X,0.00025", "dt = 0.25 ms"])
+@pytest.mark.parametrize(
+    "setting",
+    ["Sample rate: 4 kHz", "Delta_X,0.00025", "dt = 0.25 ms", "fs=0.004 MHz", "fs=4E6 mHz"],
+)
 def test_a_step_in_the_header_gives_the_times(setting):
     with pytest.warns(UserWarning, match="counters"), pytest.warns(UserWarning, match="header"):
         run = read(f"{setting}\nn,a,b\n", range(4))

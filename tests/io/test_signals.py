@@ -93,3 +93,10 @@ def test_an_openfoam_case_finds_its_post_processing_across_a_restart():
     np.testing.assert_array_equal(jopinf.read(case, like=run.layout).outputs, run.outputs)
     with pytest.raises(ValueError, match="put its folder first, as in flap/Cl"):
         jopinf.read(case, states="p", outputs="Cl")
+
+
+def test_names_that_stand_for_several_columns_keep_the_order_that_was_asked_for():
+    np.savez("run.npz", t=TS, T=np.outer(TS, [1, 2, 3]), own=np.outer(TS, [7, 8]))
+    write_table("t,P[1],P[2],Q,R", TS, TS, 2 * TS, 3 * TS, 4 * TS)
+    run = read(inputs=["P", "Q", "own", "R"])
+    np.testing.assert_allclose(run.inputs, np.outer(TS, [1, 2, 3, 7, 8, 4]))

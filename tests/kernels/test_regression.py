@@ -176,3 +176,8 @@ def test_sigma_counts_the_learned_columns_and_survives_an_overflow():
             compute_sigma(form[None], penalty, units), wanted.min(), rtol=1e-12
         )
     assert np.isnan(compute_sigma(both.at[-1, 0].set(np.inf)[None], penalty, units))
+
+
+def test_a_derivative_of_order_zero_is_refused_and_not_taken_for_the_default():
+    with pytest.raises(ValueError, match="derivative"):
+        kernels.pack(quadratic_runs(), "AH", derivative=0)

@@ -249,3 +249,15 @@ def test_a_mode_that_the_runs_barely_show_is_held_with_a_warning():
     )
     with pytest.warns(ExtrapolationWarning, match="cannot tell it from a constant"):
         assert abs(blurred.steady_state(inputs=0.5)[1]) < 0.01
+
+
+def test_the_summary_names_known_functions_and_stacked_states_in_every_line():
+    ts = np.linspace(0, 3, 61)
+    decay = jopinf.Trajectory(ts, 1 + np.exp(-2 * ts)[:, None])
+    source = jopinf.Known(lambda t, x, params, inputs: 2 + 0 * x)
+    text = str(jopinf.fit(decay, ["A", source], basis=False))
+    assert "dx1/dt = − 2 x1 + f1(t,x,μ,u)" in text and "at least 0 " not in text
+    text = str(
+        jopinf.fit(jopinf.Trajectory(ts, np.cos(2 * ts)[:, None]), "A", basis=False, order=2)
+    )
+    assert "= A z, with" in text and "A z: " in text
