@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint examples bench chips chips-gpu chips-tpu modelica
+.PHONY: demo test test-slow lint docs examples examples-in-docs examples-as-scripts
+.PHONY: bench chips chips-gpu chips-tpu modelica
 
-demo: $(VENV)/installed
+demo: $(VENV)/library
 	$(BIN)/jopinf demo
 
 test: $(VENV)/installed
@@ -18,7 +19,16 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-examples: $(VENV)/installed
+# The site is built in build/site.
+docs: $(VENV)/docs
+	$(BIN)/mkdocs build
+
+examples: examples-in-docs examples-as-scripts
+
+examples-in-docs: $(VENV)/installed
+	$(BIN)/python .ci/check_docs.py README.md docs/*.md docs/*/*.md
+
+examples-as-scripts: $(VENV)/installed
 	$(BIN)/python examples/cubic_heat.py --paper --quick
 	$(BIN)/python examples/ice_sheet.py --quick
 	$(BIN)/python examples/recover_kappa.py
@@ -59,8 +69,17 @@ $(VENV)/tpu: $(VENV)/installed
 		'import importlib.metadata as m; print(next(r for r in m.requires("jax") if "libtpu" in r).split(";")[0])')"
 	touch $@
 
-$(VENV)/installed: pyproject.toml
+# The demo needs only the library. The tests add their tools and peers, which take far more room.
+$(VENV)/library: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jopinf needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed: $(VENV)/library
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/docs: $(VENV)/library
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@

@@ -1,19 +1,44 @@
-"""Run the blocks of each Markdown file, in order, in an empty folder.
+"""Run the code blocks of the given Markdown files, and the examples in jopinf's docstrings.
 
-Those marked `python` and `bash` are run; `py` and `sh` are not. One marked `c` is saved under the
-name in its first comment.
+The blocks of a file run in order, in an empty folder. Blocks marked `python` and `bash` are run,
+and blocks marked `py` and `sh` are not. A block marked `c` is saved under the name in its first
+comment.
 """
 
 import contextlib
+import doctest
+import importlib
 import pathlib
+import pkgutil
 import re
 import subprocess
 import sys
 import tempfile
+import warnings
+
+import jopinf
 
 
-def main() -> None:
-    for path in map(pathlib.Path, sys.argv[1:]):
+def run_docstrings() -> None:
+    """Run the examples of every docstring. An example must not raise a warning of jopinf's."""
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    for module in pkgutil.walk_packages(jopinf.__path__, "jopinf."):
+        if module.name == "jopinf.__main__":
+            continue
+        for test in finder.find(importlib.import_module(module.name)):
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                contextlib.chdir(folder),
+                warnings.catch_warnings(action="error", category=UserWarning),
+            ):
+                runner.run(test)
+    print(f"docstrings: {runner.tries} statements ran, and {runner.failures} failed", flush=True)
+    if runner.failures or not runner.tries:
+        sys.exit(1)
+
+
+def run_pages(paths: list[str]) -> None:
+    for path in map(pathlib.Path, paths):
         text, names = path.read_text(encoding="utf-8"), {}
         blocks = list(re.finditer(r"(?ms)^```(python|bash|c)\n(.*?)^```", text))
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -31,4 +56,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_pages(sys.argv[1:])
+    run_docstrings()

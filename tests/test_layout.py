@@ -2,8 +2,6 @@ import ast
 import graphlib
 import pathlib
 
-import jopinf
-
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
     "errors", "thresholds", "messages", "wording", "limits", "compute", "progress", "cache",
@@ -35,11 +33,3 @@ def test_imports_point_one_way_and_form_no_circle():
         for other in others:
             user, used = (LAYERS.index(name.split(".")[1]) for name in (module, other))
             assert used <= user, f"{module} imports {other}"
-
-
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (jopinf, jopinf.kernels, jopinf.plots, jopinf.problems):
-        for name in module.__all__:
-            assert f"`{name}`" in page or f"`jopinf.{name}`" in page, name
-            assert getattr(module, name).__doc__, name

@@ -38,7 +38,7 @@ class End(enum.IntEnum):
         RUNNING: The run has not ended.
         ARRIVED: The run reached its last time.
         STOPPED: The observer stopped the run, or the run was not requested.
-        LEFT: The state left its bounds or is not finite, the step size fell to round-off, or the
+        DIVERGED: The state left its bounds or is not finite, the step size fell to round-off, or the
             solver failed.
         OUT_OF_STEPS: The run used up its steps.
         STIFF: The solver gave up, so that the solver for stiff runs can take over.
