@@ -27,7 +27,11 @@ import hypothesis
 import jax
 import pytest
 
-import jopinf
+from tests import shapes
+
+shapes.install()
+
+import jopinf  # noqa: E402 (the checks apply only to later imports)
 
 gc.set_threshold(200_000, 50, 100)  # traces leave millions of objects that stay alive
 jax.config.update("jax_enable_x64", True)

@@ -208,7 +208,7 @@ def estimate_noise_norm(run: Trajectory, stack: int = 1) -> float:
 
 
 def estimate_noise_and_useful_modes(
-    runs: Sequence[Trajectory], projection_errors: Float[np.ndarray, " r+1"]
+    runs: Sequence[Trajectory], projection_errors: Float[np.ndarray, " ranks"]
 ) -> tuple[float, int]:
     """Estimate the norm of a snapshot's noise, and count the modes that are worth keeping.
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jopinf.model.drive import Drive, Samples
 from jopinf.model.tracing import Array, Static, namespace
@@ -70,7 +70,7 @@ class Runs(NamedTuple):
             self.ts[xp.minimum(indices + 1, xp.maximum(self.last[self.owner], indices))] - self.ts
         )
 
-    def sum_by_run(self, values: Float[Array, "k *rest"]) -> Float[Array, "runs *rest"]:
+    def sum_by_run(self, values: Real[Array, "k *rest"]) -> Real[Array, "runs *rest"]:
         """Sum values over the snapshots of each run, including any padding."""
         if namespace(self.first, values) is np:
             return np.add.reduceat(values, self.first)

@@ -10,7 +10,7 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Real
 
 from jopinf.errors import require
 
@@ -106,7 +106,7 @@ def in_seconds(unit: str) -> float | None:
     return next((_SECONDS[spelling] for spelling in spellings if spelling in _SECONDS), None)
 
 
-def convert_times(ts: Float[np.ndarray, " k"], unit: str, target: str) -> Float[np.ndarray, " k"]:
+def convert_times(ts: Real[np.ndarray, "*k"], unit: str, target: str) -> Real[Any, "*k"]:
     """Convert times from `unit` to `target`.
 
     If both units have an origin, as in "days since 1950-01-01", the times are also shifted to the

@@ -277,7 +277,7 @@ class Source:
                 ConstantArray.of(f"statistic_{statistic.output}", meaning, rows),
             )
 
-    def _find_likely_maxima(self, rows: Float[np.ndarray, "entries 1+shapes"]) -> np.ndarray:
+    def _find_likely_maxima(self, rows: Float[np.ndarray, "entries columns"]) -> np.ndarray:
         """Return the indices of the rows that came nearest to the maximum over the training states.
 
         As many rows are chosen as fit into `SEARCHED_NUMBERS`.

@@ -1,6 +1,6 @@
 """The training of candidates, and the caches of the data and programs that they share.
 
-`Table` in `selection` asks the `Evaluator` to train each candidate that a rule proposes. The
+`CandidateTable` asks the `Evaluator` to train each candidate that a rule proposes. The
 evaluator reduces the runs, factors the regression, runs the inner search of `search`, and
 summarises the result.
 

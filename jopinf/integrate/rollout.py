@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jopinf.integrate import stepping
 from jopinf.integrate.adjoints import solve_with_diffeqsolve
@@ -78,8 +78,8 @@ class Solution(NamedTuple):
 
 def rollout(
     model: Model,
-    x0: Float[Array, " r"],
-    ts: Float[Array, " k"],
+    x0: Shaped[Array, " r"],
+    ts: Shaped[Array, " k"],
     drive: Drive | None = None,
     integrator: Integrator = Integrator(),
     active: Bool[Array, " r"] | None = None,
@@ -283,7 +283,7 @@ def _gate_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _collect_states(ode: System, run: Run, is_requested: Array, lengths: Sequence[int]) -> Solution:
-    """Run the stepping loop and store the output states. See `repeat` for `lengths`."""
+    """Run the stepping loop and store the output states. See `repeat_while` for `lengths`."""
     x0, ts, cap = run.x0, run.ts, run.integrator.max_steps
     cap = jnp.where(cap > 0, cap, MOST_STEPS if ode.dt is None else MOST_FIXED_STEPS)
     ivp = IVP(

@@ -38,8 +38,8 @@ class End(enum.IntEnum):
         RUNNING: The run has not ended.
         ARRIVED: The run reached its last time.
         STOPPED: The observer stopped the run, or the run was not requested.
-        DIVERGED: The state left its bounds or is not finite, the step size fell to round-off, or the
-            solver failed.
+        DIVERGED: The state left its bounds or is not finite, the step size fell to round-off, or
+            the solver failed.
         OUT_OF_STEPS: The run used up its steps.
         STIFF: The solver gave up, so that the solver for stiff runs can take over.
     """
@@ -215,7 +215,7 @@ class Stepper:
         end = end.astype(jnp.int32)
         return State(ivp.t0, ivp.x0, solver_state, h, zero, zero, next_output, end, observed)
 
-    def step(self, state: State, ts: Float[Array, " width+1"]) -> Step:
+    def step(self, state: State, ts: Float[Array, " times"]) -> Step:
         """Attempt a step, which ends at the next stop at the latest. `ts` are the next outputs."""
         system, slack, is_running = self.system, self._slack(state.t), state.end == End.RUNNING
         stop, stretch = _find_next_stop(

@@ -7,7 +7,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from jopinf.data.rounded_times import undo_rounding
 from jopinf.errors import format_list, notice, require
@@ -20,7 +20,7 @@ TIMED_ROLES = ("states", "inputs", "outputs", "derivatives")
 ORDINARY_STEP_FACTOR = 3.0
 
 
-def check_order(ts: Float[np.ndarray, " k"]) -> None:
+def check_order(ts: Real[np.ndarray, " k"]) -> None:
     """Raise `ValueError` if the times go back, and name the most likely cause."""
     (reversals,) = np.nonzero(ts[1:] < ts[:-1])
     if not reversals.size:
@@ -91,7 +91,7 @@ def merge_events(arguments: dict[str, Any]) -> dict[str, Any]:
     return merged | {"ts": times, "jumps": np.where(is_break, middles, times[events])}
 
 
-def _find_repeats(ts: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
+def _find_repeats(ts: Real[np.ndarray, " k"]) -> Bool[np.ndarray, " k-1"]:
     """Return for each step whether it stays at one time.
 
     A step of round-off size counts too, if it is next to a step of exactly zero.

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jopinf.integrate.fusion import compile_kernel
 from jopinf.kernels.gauss_newton import NormalEquations, build_normal_equations
 from jopinf.kernels.refinement import RETURNED_STEPS, Point, Refine, Stage, Steps, shoot
-from jopinf.model.tracing import on_host
+from jopinf.model.tracing import Array, on_host
 
 # Models with more operator entries than this are refined by L-BFGS instead.
 MOST_ENTRIES = 2500
@@ -20,12 +20,12 @@ MOST_TRIES = 8
 
 
 def descend_by_marquardt(
-    stage: Stage, point: Point, settings: Refine, moves: Float[np.ndarray, "r n p"]
+    stage: Stage, point: Point, settings: Refine, moves: Float[Array, "r n p"]
 ) -> Steps:
     """Descend from `point` until a step gains little, or `settings.steps` are taken.
 
     A step must lower the squared full-space error by 0.5% on whole runs, and by 10% on shorter
-    windows. `moves` is the result of `directions`.
+    windows. `moves` is the result of `compute_directions`.
     """
     projection_error = (stage.runs.weights * stage.runs.residuals).sum()
     is_whole_run = stage.length >= len(stage.windows.ts)

@@ -3,7 +3,7 @@
 The runs are cut into windows, and each stage joins twice as many of them into one roll-out as the
 stage before. The variables are whitened by the regression's posterior. That preconditions the
 descent, and makes the pull towards the regression's result a plain sum of squares. `fit` runs the
-stages, each by `marquardt` or, for a large model, by `descend_by_quasi_newton`.
+stages, each by `descend_by_marquardt` or, for a large model, by `descend_by_quasi_newton`.
 """
 
 import functools

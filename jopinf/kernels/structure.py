@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jopinf.integrate.loops import map_batch
 from jopinf.kernels.constraints import Sums, is_constrained, list_sums
 from jopinf.kernels.dissipation import positive_part, project_in_metric
 from jopinf.kernels.regression import Penalty
 from jopinf.model.model import Model
+from jopinf.model.tracing import Array
 
 # For up to this many sums G is factored by a QR, which avoids squaring the condition number.
 EXACT = 400

@@ -135,7 +135,7 @@ class Candidates(Tree):
     def __getitem__(self, index: Any) -> "Candidates":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def unfreeze(self, is_unfrozen: Bool[Array, ""]) -> "Candidates":
+    def unfreeze(self, is_unfrozen: Bool[Array, ""] | np.bool_) -> "Candidates":
         """Return the candidates, with earlier entries weighted like new ones if `is_unfrozen`."""
         if self.earlier is None:
             return self
@@ -267,12 +267,14 @@ def _make_families(
     return freeze_array((factors[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
 
 
-def is_narrow(good: Bool[Array, " candidates"], center: Int[Array, ""]) -> Bool[Array, ""]:
+def is_narrow(
+    good: Bool[Array, " candidates"], center: Int[Array, ""] | np.integer
+) -> Bool[Array, ""] | np.bool_:
     """Tell whether the family of candidate `center` has fewer than `PLATEAU` `good` members."""
     return good.reshape(-1, SIZES)[center // SIZES].sum() < PLATEAU
 
 
-def with_finer(coarse: Candidates, center: Int[Array, ""]) -> Candidates:
+def with_finer(coarse: Candidates, center: Int[Array, ""] | np.integer) -> Candidates:
     """Return a default grid whose second half repeats its families, within a decade of `center`."""
     xp = namespace(coarse, center)
     first, _ = xp.split(coarse.values, 2)

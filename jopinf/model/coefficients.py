@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.interpolate
 import scipy.spatial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jopinf.errors import require, require_one_of
-from jopinf.model.tracing import Static, freeze_array
+from jopinf.model.tracing import Array, Static, freeze_array
 
 
 class Moment(NamedTuple):

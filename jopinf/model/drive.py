@@ -5,7 +5,7 @@ polynomials to which samples are converted for integration. `Drive.at` evaluates
 the `Moment` that coefficients take.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxtyping import Bool, Float, Int
 from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
 from jopinf.model.tracing import Array, Tree, kernel, namespace
+
+Time: TypeAlias = Float[Array, ""] | np.floating
 
 # In a discrete-time model, the time of a sample may miss a step by this fraction of the step.
 SLACK = 2e-3
@@ -61,7 +63,7 @@ class Cubics(Tree):
         cut = jax.lax.dynamic_slice_in_dim
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
-    def __call__(self, t: Float[Array, ""], side: Float[Array, ""]) -> Float[Array, " m"]:
+    def __call__(self, t: Time, side: Time) -> Float[Array, " m"]:
         """Evaluate at `t` the cubic that applies at `side`, up to one gap beyond either end."""
         piece = self if len(self.powers) == 1 else self.select_gap(self.find_gap(side))
         (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
@@ -121,7 +123,7 @@ class Samples(Tree):
             first, last = first - 1 * extends_back, last + 1 * extends_forward
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
-    def __call__(self, t: Float[Array, ""], side: Any = None) -> Float[Array, " m"]:
+    def __call__(self, t: Time, side: Any = None) -> Float[Array, " m"]:
         """Return the values at one time. Here the last sample holds after its time.
 
         Args:
@@ -214,7 +216,7 @@ class Drive(NamedTuple):
             *(source.cubics() if isinstance(source, Samples) else source for source in self)
         )
 
-    def at(self, t: Float[Array, ""], side: Float[Array, ""] | None = None) -> Moment:
+    def at(self, t: Time, side: Time | None = None) -> Moment:
         """Evaluate the drive at one time.
 
         Args:

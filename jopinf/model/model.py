@@ -171,7 +171,7 @@ class Model(Tree):
 
     @property
     def own_rank(self) -> int:
-        """The rank. The integrator reads this name, since a `Table` pads its `rank`."""
+        """The rank. The integrator reads this name, since a `FormTable` pads its `rank`."""
         return self.rank
 
     @property

@@ -100,7 +100,7 @@ def is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, np.floating)
 
 
-def _zero_or_nan(defined: Bool[Array, ""], tangent: Array) -> Array:
+def _zero_or_nan(defined: Bool[Array, ""] | bool, tangent: Array) -> Array:
     """Map a tangent to zero if `defined`, and else to NaN, but keep a zero cotangent at zero.
 
     This is written as a linear solve, which is JAX's only public way to give a linear map a custom

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jopinf.errors import require, require_one_of
 from jopinf.model.coefficients import (
@@ -26,7 +26,7 @@ from jopinf.model.coefficients import (
     as_coefficient,
     multiply_coefficients,
 )
-from jopinf.model.tracing import Static, freeze_array
+from jopinf.model.tracing import Array, Static, freeze_array
 
 # Up to this many modes, a masked sum picks an entry of the state faster than indexing does.
 MOST_MODES_FOR_MASKS = 6

@@ -107,7 +107,7 @@ def assess(
 
 
 def measure_outputs(
-    rom: ROM, runs: Sequence[Trajectory], masks: Sequence[Bool[np.ndarray, " k"]]
+    rom: ROM, runs: Sequence[Trajectory], masks: Sequence[Bool[np.ndarray, " _k"]]
 ) -> Float[np.ndarray, " q"]:
     """Return each output's root mean square error on the snapshots that `masks` marks.
 

@@ -19,7 +19,7 @@ TOLERANCE = 1e-6
 
 
 def find_weights(
-    run_params: Float[np.ndarray, "runs p"], params: Float[np.ndarray, " p"]
+    run_params: Float[np.ndarray, "runs ..."], params: Float[np.ndarray, " p"]
 ) -> np.ndarray | None:
     """Return the weight of each run in the blend at `params`.
 

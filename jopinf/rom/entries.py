@@ -87,7 +87,9 @@ def _are_coordinates(item: Any) -> bool:
     return are_numbers and any(isinstance(value, float | np.floating) for value in item)
 
 
-def _find_written_point(text: str, named: dict[str, Entries], layout: Layout) -> Entries:
+def _find_written_point(
+    text: str, named: dict[str, Int[np.ndarray, "..."]], layout: Layout
+) -> Entries:
     """Return the entries nearest to a point written as "name(x, y)" or "(x, y)"."""
     written = _POINT.fullmatch(text)
     if written is None or (written["name"] and written["name"] not in named):

@@ -117,7 +117,7 @@ class Ranges(Tree):
 
         return map_batch(is_outside, (self.offsets, self.shapes, self.allowed_entries.T)).any()
 
-    def excludes_inputs(self, inputs: Float[Array, "k lags*m"]) -> Bool[Array, ""]:
+    def excludes_inputs(self, inputs: Float[Array, "k lagged"]) -> Bool[Array, ""]:
         """Return True if any input passes its limits, at any time and lag."""
         low, high = self.allowed_inputs[:, None]
         inputs = jnp.reshape(inputs, (-1, low.size))
@@ -130,7 +130,7 @@ class Ranges(Tree):
         labels = [names[j] for j in self.owners]
         return _describe_farthest(values, ranges.entries, ranges.allowed_entries, labels)
 
-    def describe_inputs(self, inputs: Float[np.ndarray, "k lags*m"], names: Sequence[str]) -> str:
+    def describe_inputs(self, inputs: Float[np.ndarray, "k lagged"], names: Sequence[str]) -> str:
         """Describe, for a warning, the input that lies farthest outside its range."""
         ranges, count = on_host(self), self.inputs.shape[1]
         names = names or [f"input {j}" for j in range(count)]
