@@ -81,7 +81,8 @@ class Ridge:
     many snapshots there are.
 
     Attributes:
-        is_whole: True if every term uses all the modes, and False if `MAX_COLUMNS` cut some off.
+        uses_all_modes: True if every term uses all the modes, and False if `MAX_COLUMNS` cut some
+            off.
     """
 
     def __init__(

@@ -50,8 +50,8 @@ class View:
         variation: The root mean square distance of a snapshot from the mean of its run. For
             constant runs it is the root mean square norm of a snapshot instead, or 1 if that is
             zero.
-        floors: At index s, the root mean square projection error of the first s modes, divided by
-            `variation`.
+        projection_errors: At index s, the root mean square projection error of the first s modes,
+            divided by `variation`.
     """
 
     def __init__(self, runs: Sequence[Trajectory], request: BasisRequest, compute: Compute) -> None:
