@@ -15,14 +15,18 @@ import scipy.linalg
 
 
 @functools.cache
-def exponents(rank, degree):
+def list_monomial_modes(rank, degree):
     """The modes of each monomial: for i, for j ≤ i, for k ≤ j."""
-    found = [c for c in itertools.product(range(rank), repeat=degree) if list(c) == sorted(c)[::-1]]
-    return np.array(found, int).reshape(len(found), degree)
+    tuples = [
+        modes
+        for modes in itertools.product(range(rank), repeat=degree)
+        if list(modes) == sorted(modes)[::-1]
+    ]
+    return np.array(tuples, int).reshape(len(tuples), degree)
 
 
 def monomials(x, degree):
-    return x[..., exponents(x.shape[-1], degree)].prod(-1)
+    return x[..., list_monomial_modes(x.shape[-1], degree)].prod(-1)
 
 
 @dataclasses.dataclass
@@ -39,7 +43,7 @@ def constant(*values):
     return lambda ts: np.full((len(ts), len(values)), values)
 
 
-def features(run, degrees, ts, states):
+def build_data_matrix(run, degrees, ts, states):
     blocks = [
         (theta(ts)[:, :, None] * monomials(states, degree)[:, None, :]).reshape(len(ts), -1)
         for theta, degree in zip(run.thetas, degrees, strict=True)
@@ -47,7 +51,7 @@ def features(run, degrees, ts, states):
     return np.hstack(blocks)
 
 
-def opinf(data, rates, weights, guess):
+def solve_regression(data, rates, weights, guess):
     """Algorithm 3. `weights` has an entry for each column."""
     u, sigmas, vt = np.linalg.svd(np.vstack([data, np.diag(weights)]), full_matrices=False)
     update = vt.T @ (u[: len(data)].T @ (rates - data @ guess.T) / sigmas[:, None])
@@ -60,15 +64,20 @@ def adaptive(rtol, atol):
     def simulate(run, degrees, matrix):
         s = len(matrix)
         thetas = [theta(run.ts[:1])[0] for theta in run.thetas]
-        sizes = [len(t) * len(exponents(s, d)) for t, d in zip(thetas, degrees, strict=True)]
+        sizes = [
+            len(t) * len(list_monomial_modes(s, d)) for t, d in zip(thetas, degrees, strict=True)
+        ]
         blocks = np.split(matrix, np.cumsum(sizes)[:-1], axis=1)
-        parts = [
-            (np.einsum("q,rqm->rm", theta, block.reshape(s, len(theta), -1)), exponents(s, degree))
+        terms = [
+            (
+                np.einsum("q,rqm->rm", theta, block.reshape(s, len(theta), -1)),
+                list_monomial_modes(s, degree),
+            )
             for theta, block, degree in zip(thetas, blocks, degrees, strict=True)
         ]
         with np.errstate(all="ignore"):
             solution = scipy.integrate.solve_ivp(
-                lambda t, x: sum(operator @ x[modes].prod(1) for operator, modes in parts),
+                lambda t, x: sum(operator @ x[modes].prod(1) for operator, modes in terms),
                 run.ts[[0, -1]], run.states[0, :s], t_eval=run.ts, rtol=rtol, atol=atol,
             )  # fmt: skip
         return solution.y.T if solution.success else None
@@ -82,15 +91,18 @@ def implicit_euler(dt):
     def simulate(run, degrees, matrix):
         s = len(matrix)
         ts = run.ts[0] + dt * np.arange(round((run.ts[-1] - run.ts[0]) / dt) + 1)
-        forcing = features(run, degrees, ts[1:] - dt / 2, np.zeros((len(ts) - 1, s))) @ matrix.T
+        forcing = (
+            build_data_matrix(run, degrees, ts[1:] - dt / 2, np.zeros((len(ts) - 1, s))) @ matrix.T
+        )
         linear = (
-            features(run, degrees, np.full(s, ts[0] + dt / 2), np.eye(s)) @ matrix.T - forcing[0]
+            build_data_matrix(run, degrees, np.full(s, ts[0] + dt / 2), np.eye(s)) @ matrix.T
+            - forcing[0]
         )
         inverse = scipy.linalg.inv(np.eye(s) - dt * linear.T)
         states = np.empty((len(ts), s))
         states[0] = x = run.states[0, :s]
-        for k, push in enumerate(dt * forcing, 1):
-            states[k] = x = inverse @ (x + push)
+        for k, increment in enumerate(dt * forcing, 1):
+            states[k] = x = inverse @ (x + increment)
         return np.stack([np.interp(run.ts, ts, mode) for mode in states.T], axis=1)
 
     return simulate
@@ -122,9 +134,11 @@ def nested(
     widths = [theta(runs[0].ts[:1]).shape[1] for theta in runs[0].thetas]
     levels = []
 
-    def rows(paths, offset=0):
+    def stack_rows(paths, offset=0):
         return np.vstack([
-            features(run, degrees, (run.ts[1:] + run.ts[:-1]) / 2, path[offset:][: len(path) - 1])
+            build_data_matrix(
+                run, degrees, (run.ts[1:] + run.ts[:-1]) / 2, path[offset:][: len(path) - 1]
+            )
             for run, path in zip(runs, paths, strict=True)
         ])  # fmt: skip
 
@@ -137,44 +151,56 @@ def nested(
             squares.append(((padded - run.states) ** 2).sum() + run.missed)
         return np.nan_to_num(np.sqrt(combine(squares)), nan=np.inf)
 
-    def learn(data, rates, w, old, matrix):
+    def learn(data, rates, penalty, is_earlier, matrix):
         """Algorithm 3, or Algorithm 2 around it. The newest row has no earlier entries."""
         sigma = np.inf
         for _ in range(max(updates, 1)):
-            both, targets = data, rates
+            all_data, targets = data, rates
             paths = [simulate(run, degrees, matrix) for run in runs] if updates else [None]
             if all(path is not None for path in paths):
-                both, targets = (
-                    np.vstack([data, rows(paths, int(shift))]),
+                all_data, targets = (
+                    np.vstack([data, stack_rows(paths, int(shift))]),
                     np.vstack([rates, rates]),
                 )
-            new, smallest = opinf(both, targets, w, matrix)
-            if trust != 1 and old.any():
-                new[:-1] = opinf(both, targets[:, :-1], np.where(old, trust * w, w), matrix[:-1])[0]
-            matrix, sigma = new, min(sigma, smallest)
+            updated, smallest = solve_regression(all_data, targets, penalty, matrix)
+            if trust != 1 and is_earlier.any():
+                updated[:-1] = solve_regression(
+                    all_data,
+                    targets[:, :-1],
+                    np.where(is_earlier, trust * penalty, penalty),
+                    matrix[:-1],
+                )[0]
+            matrix, sigma = updated, min(sigma, smallest)
         return matrix, sigma
 
     for s in range(first, rank + 1):
-        data = rows([run.states[:, :s] for run in runs])
+        data = stack_rows([run.states[:, :s] for run in runs])
         rates = np.vstack([np.diff(r.states[:, :s], axis=0) / np.diff(r.ts)[:, None] for r in runs])
-        older = [
-            np.tile((exponents(s, d) < s - 1).all(1), q)
+        earlier_by_term = [
+            np.tile((list_monomial_modes(s, d) < s - 1).all(1), q)
             for d, q in zip(degrees, widths, strict=True)
         ]
-        old = np.concatenate(older) & (s > first)
-        guess = np.zeros((s, old.size))
+        is_earlier = np.concatenate(earlier_by_term) & (s > first)
+        guess = np.zeros((s, is_earlier.size))
         if levels:
-            guess[:-1, old] = levels[-1].matrix
-        found = [(guess, np.inf)]
-        found += [
-            learn(data, rates, np.repeat(w, [len(o) for o in older]), old, guess) for w in weights
+            guess[:-1, is_earlier] = levels[-1].matrix
+        candidates = [(guess, np.inf)]
+        candidates += [
+            learn(
+                data,
+                rates,
+                np.repeat(penalty, [len(mask) for mask in earlier_by_term]),
+                is_earlier,
+                guess,
+            )
+            for penalty in weights
         ]
         scores, sigmas = (
-            np.array([score(m) for m, _ in found]),
-            np.array([sigma for _, sigma in found]),
+            np.array([score(candidate) for candidate, _ in candidates]),
+            np.array([sigma for _, sigma in candidates]),
         )
         if first == rank:
             scores[0] = np.inf
         choice = int(np.argmax(np.where(scores <= (1 + threshold) * scores.min(), sigmas, -1)))
-        levels.append(Level(found[choice][0], choice, scores, sigmas))
+        levels.append(Level(candidates[choice][0], choice, scores, sigmas))
     return levels

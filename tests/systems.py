@@ -59,16 +59,16 @@ DRIVEN = [
 ]
 
 
-def driven_run(params, x0, ts, inputs=pulse):
+def simulate_driven(params, x0, ts, inputs=pulse):
     def rate(t, x):
         return A @ x - params[0] * params[1] * x + B @ inputs(t) + N @ np.kron(inputs(t), x)
 
     return solve(rate, x0, ts, params=params, inputs=inputs)
 
 
-def uneven(count, end, seed):
-    gaps = np.random.default_rng(seed).uniform(0.5, 1.5, count - 1)
-    return np.r_[0, np.cumsum(gaps)] * end / gaps.sum()
+def make_uneven_times(count, end, seed):
+    steps = np.random.default_rng(seed).uniform(0.5, 1.5, count - 1)
+    return np.r_[0, np.cumsum(steps)] * end / steps.sum()
 
 
 @functools.cache
@@ -76,7 +76,7 @@ def driven_rom():
     """Learned from three runs with parameters, inputs, outputs, and unequal, uneven grids."""
     runs = []
     for i, params in enumerate([(0.2, 1.0), (1.0, 0.8), (0.6, 1.5)]):
-        run = driven_run(params, np.eye(3)[i], uneven(150 + 30 * i, 4 + i, i))
+        run = simulate_driven(params, np.eye(3)[i], make_uneven_times(150 + 30 * i, 4 + i, i))
         outputs = run.states @ [1, 2, 3] + run.inputs @ [0.5, 0]
         runs.append(
             jopinf.Trajectory(run.ts, run.states, params=params, inputs=run.inputs, outputs=outputs)
@@ -88,5 +88,5 @@ def spiral(ts, decay=0.1, speed=2.0):
     return np.exp(-decay * ts)[:, None] * np.c_[np.cos(speed * ts), -np.sin(speed * ts)]
 
 
-def gap(found, wanted):
-    return np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted)
+def gap(actual, expected):
+    return np.linalg.norm(np.asarray(actual) - expected) / np.linalg.norm(expected)

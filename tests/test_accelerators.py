@@ -14,7 +14,7 @@ import pytest
 import jopinf
 from examples import cluster
 
-LOWER = """
+LOWERING_SCRIPT = """
 import jax, numpy as np, jopinf
 from jopinf import kernels
 ts, x = np.arange(20, dtype="f4"), np.random.default_rng(0).normal(size=(20, 3)).astype("f4")
@@ -31,18 +31,18 @@ for function, argument in (
 
 
 def test_the_kernels_lower_for_cuda_and_tpu_without_the_host_and_at_full_precision():
-    done = subprocess.run(
-        [sys.executable, "-c", LOWER], capture_output=True, text=True, check=False
+    process = subprocess.run(
+        [sys.executable, "-c", LOWERING_SCRIPT], capture_output=True, text=True, check=False
     )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("module @") == 3 and "stablehlo.while" in done.stdout
-    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|lapack", done.stdout)
-    products = re.findall(r"stablehlo\.dot_general.*", done.stdout)
+    assert process.returncode == 0, process.stderr
+    assert process.stdout.count("module @") == 3 and "stablehlo.while" in process.stdout
+    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|lapack", process.stdout)
+    products = re.findall(r"stablehlo\.dot_general.*", process.stdout)
     assert products and all("HIGHEST" in product for product in products)
 
 
 @pytest.mark.slow
-def test_two_processes_find_the_rom_of_one_device(tmp_path):
+def test_two_processes_fit_the_same_rom_as_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -61,17 +61,17 @@ def test_two_processes_find_the_rom_of_one_device(tmp_path):
     }
     processes = [subprocess.Popen([*command, "--number", n], env=environment) for n in "01"]
     try:
-        wanted = cluster.learn(jopinf.Compute())
+        expected = cluster.learn(jopinf.Compute())
         assert [process.wait(240) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
-    found = jopinf.load(tmp_path / "rom.h5")
+    distributed = jopinf.load(tmp_path / "rom.h5")
     np.testing.assert_allclose(
-        found.record.levels[-1].weights, wanted.record.levels[-1].weights, rtol=1e-9
+        distributed.record.levels[-1].weights, expected.record.levels[-1].weights, rtol=1e-9
     )
     np.testing.assert_allclose(
-        found.model.matrix,
-        wanted.model.matrix,
-        atol=1e-6 * float(jax.numpy.abs(wanted.model.matrix).max()),
+        distributed.model.matrix,
+        expected.model.matrix,
+        atol=1e-6 * float(jax.numpy.abs(expected.model.matrix).max()),
     )

@@ -36,15 +36,15 @@ def simulate(features, p, seed):
     u = np.repeat(rng.normal(size=9), 9) * features.inputs
     if kind in ("map", "delays", "feedthrough"):
         u = rng.normal(size=COUNT + 1) * features.inputs
-        turn, x = np.array([[0.8, 0.5], [-0.5, 0.7 + 0.1 * p]]), [*rng.normal(size=(2, 2))]
+        transition, x = np.array([[0.8, 0.5], [-0.5, 0.7 + 0.1 * p]]), [*rng.normal(size=(2, 2))]
         for k in range(1, COUNT - 1):
             memory = (kind == "delays") * (0.2 * x[k - 1][::-1] * [-1, 1] + 0.3 * u[k - 1])
-            x.append(turn @ x[k] + memory + [u[k], (kind == "feedthrough") * u[k + 1]])
+            x.append(transition @ x[k] + memory + [u[k], (kind == "feedthrough") * u[k + 1]])
         x, u = np.array(x), u[:COUNT]
         x[0] = (
             x[0]
             if kind == "delays"
-            else np.linalg.solve(turn, x[1] - [u[0], (kind == "feedthrough") * u[1]])
+            else np.linalg.solve(transition, x[1] - [u[0], (kind == "feedthrough") * u[1]])
         )
         rates = None
     else:
@@ -62,12 +62,12 @@ def simulate(features, p, seed):
         for value in u[:-1]:
             z.append(step[:n] @ np.r_[z[-1], value])
         x, rates = np.array(z)[:, :2], np.array(z)[:, 2:] if kind == "order 2" else None
-    bend = 0.1 * features.curved
+    curvature = 0.1 * features.curved
     if rates is not None:
-        rates = np.c_[rates, bend * (x * rates[:, ::-1]).sum(1)] @ SHAPES.T
+        rates = np.c_[rates, curvature * (x * rates[:, ::-1]).sum(1)] @ SHAPES.T
     return Trajectory(
         TS,
-        np.c_[x, bend * x.prod(1)] @ SHAPES.T + 5 * features.centred,
+        np.c_[x, curvature * x.prod(1)] @ SHAPES.T + 5 * features.centred,
         params=p if features.params else None,
         inputs=u if features.inputs else None,
         outputs=x[:, 0] ** 2 + 2 * u if features.outputs else None,
@@ -113,7 +113,7 @@ KINDS = st.sampled_from(["ode", "order 2", "map", "delays", "feedthrough"])
 @example(Features("feedthrough", *[False] * 6))
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 @pytest.mark.slow
-def test_the_exact_answer_or_a_clear_refusal(features):
+def test_each_combination_of_features_predicts_exactly_or_is_refused(features):
     if features.kind == "feedthrough" and not features.inputs:
         with pytest.raises(ValueError, match="pass discrete=True and inputs"):
             fitted(features)
@@ -122,11 +122,11 @@ def test_the_exact_answer_or_a_clear_refusal(features):
     first = int(features.kind == "delays")
     start = {"x0": test.states[:2] if first else test.states[0]}
     start |= {"velocity": test.derivatives[0]} if features.kind == "order 2" else {}
-    found = rom.predict(ts=TS[first:], params=test.params, inputs=test.inputs, **start)
+    prediction = rom.predict(ts=TS[first:], params=test.params, inputs=test.inputs, **start)
     offset = 5 * features.centred
-    assert gap(found.states - offset, test.states[first:] - offset) < 1e-4
-    assert not features.outputs or gap(found.outputs, test.outputs[first:]) < 1e-4
-    assert max(one.error for one in jopinf.evaluate(rom, test).accuracy) < 1e-4
+    assert gap(prediction.states - offset, test.states[first:] - offset) < 1e-4
+    assert not features.outputs or gap(prediction.outputs, test.outputs[first:]) < 1e-4
+    assert max(accuracy.error for accuracy in jopinf.evaluate(rom, test).accuracy) < 1e-4
 
 
 @pytest.mark.slow
@@ -134,24 +134,26 @@ def test_the_exact_answer_or_a_clear_refusal(features):
 def test_the_matrices_of_a_map_with_memory_reproduce_its_outputs(feedthrough):
     u, v = np.random.default_rng(0).normal(size=(2, COUNT, 2))
 
-    def plant(u):
+    def simulate_plant(u):
         gains = [0.4 * feedthrough, 1, 0.5, 0.2], [0, -1, 0, 0.7]
         x = sum(
-            scipy.signal.lfilter(b, [1, 0.5, -0.3, -0.2], one)
-            for b, one in zip(gains, u.T, strict=True)
+            scipy.signal.lfilter(b, [1, 0.5, -0.3, -0.2], signal)
+            for b, signal in zip(gains, u.T, strict=True)
         )
         return x, x + u @ [2, -3] + np.r_[0, u[:-1, 0]]
 
-    x, y = plant(u)
+    x, y = simulate_plant(u)
     form = ["A", *(jopinf.Term(0, jopinf.Inputs(j)) for j in (1, 0))]
     run = Trajectory(TS, x, inputs=u, outputs=y)
     rom = jopinf.fit(run, form, basis=False, discrete=True, delays=2, feedthrough=feedthrough)
-    assert gap(scipy.signal.dlsim((*rom.linearize(), STEP), v)[1][:, 0], plant(v)[1]) < 1e-7
+    assert (
+        gap(scipy.signal.dlsim((*rom.linearize(), STEP), v)[1][:, 0], simulate_plant(v)[1]) < 1e-7
+    )
     poles = np.abs(np.roots([1, 0.5, -0.3, -0.2]))
     np.testing.assert_allclose(np.abs(rom.eigenvalues()), np.sort(poles)[::-1], rtol=1e-7)
 
 
-def test_a_snapshot_of_weight_zero_is_no_history_and_noisy_velocities_are_smoothed():
+def test_a_snapshot_of_weight_zero_is_not_used_as_a_delay_and_noisy_velocities_are_smoothed():
     weights = 1.0 * (np.arange(COUNT) != 10)
     _, (run,) = Memory(delays=2).augment_runs([Trajectory(TS, TS[:, None], weights=weights)])
     np.testing.assert_allclose(run.ts[run.weights == 0], TS[10:13])

@@ -51,7 +51,7 @@ def is_compiled(compilations):
     return call
 
 
-def test_a_program_is_compiled_once_and_kept_privately(folder, is_compiled):
+def test_a_program_is_compiled_once_and_stored_with_private_permissions(folder, is_compiled):
     settings = dict(jax.config.values)
     assert is_compiled() and not is_compiled(0.02)
     (path,) = folder.iterdir()
@@ -62,19 +62,26 @@ def test_a_program_is_compiled_once_and_kept_privately(folder, is_compiled):
 @pytest.mark.parametrize("harm", ["cut", "flip", "empty", "swap"])
 def test_a_damaged_entry_is_replaced(folder, is_compiled, harm):
     kernels.select(-SCORES[:2], SIGMAS[:2])
-    (other,) = folder.iterdir()
+    (other_entry,) = folder.iterdir()
     is_compiled()
-    (path,) = {*folder.iterdir()} - {other}
+    (path,) = {*folder.iterdir()} - {other_entry}
     data = path.read_bytes()
     flipped = data[:-900] + bytes([data[-900] ^ 1]) + data[-899:]
-    harms = {"cut": data[:999], "flip": flipped, "empty": b"", "swap": other.read_bytes()}
-    path.write_bytes(harms[harm])
+    damaged_bytes = {
+        "cut": data[:999],
+        "flip": flipped,
+        "empty": b"",
+        "swap": other_entry.read_bytes(),
+    }
+    path.write_bytes(damaged_bytes[harm])
     assert is_compiled() and not is_compiled()
 
 
 @needs_owners
 @pytest.mark.parametrize("exposed", ["file", "folder", "owner"])
-def test_what_another_user_could_have_written_is_not_run(folder, is_compiled, monkeypatch, exposed):
+def test_an_entry_that_another_user_could_have_written_is_not_run(
+    folder, is_compiled, monkeypatch, exposed
+):
     is_compiled()
     if exposed == "owner":
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
@@ -103,26 +110,28 @@ def test_the_key_covers_the_source_the_machine_and_the_precision(folder, is_comp
         assert is_compiled()
 
 
-def test_the_cap_removes_the_longest_unused_programs_and_nothing_else(folder, monkeypatch):
-    def use(count):
+def test_the_size_limit_removes_the_least_recently_used_programs_and_no_other_file(
+    folder, monkeypatch
+):
+    def list_files_added_by(count):
         programs._programs.clear()
         before = {*folder.glob("*.program")}
         kernels.select(np.ones(count), np.ones(count))
         return {*folder.glob("*.program")} - before
 
-    (first,), (second,) = use(5), use(6)
+    (first,), (second,) = list_files_added_by(5), list_files_added_by(6)
     (notes := folder / "notes.txt").write_text("x" * 10**6)
     for path in (first, second, notes):
         os.utime(path, (1, 1))
     monkeypatch.setenv("JOPINF_CACHE_MB", f"{2.5 * first.stat().st_size / 1e6:f}")
-    assert not use(5)
-    assert use(7) | {first, notes} == {*folder.iterdir()}
+    assert not list_files_added_by(5)
+    assert list_files_added_by(7) | {first, notes} == {*folder.iterdir()}
     monkeypatch.setenv("JOPINF_CACHE_MB", "1 GB")
     with pytest.raises(ValueError, match="JOPINF_CACHE_MB must be a number"):
-        use(8)
+        list_files_added_by(8)
 
 
-def test_a_users_functions_are_known_by_what_they_compute(folder, compilations):
+def test_a_users_functions_are_identified_by_what_they_compute(folder, compilations):
     def predict(function):
         programs._programs.clear()
         compilations.clear()
@@ -138,14 +147,14 @@ class OwnSolver(diffrax.Euler):
     pass
 
 
-def test_code_that_may_change_under_its_name_is_not_kept(folder):
+def test_code_that_may_change_under_the_same_name_is_not_cached(folder):
     assert cache.Entry.of(jopinf.Integrator(diffrax.Euler(), dt=0.1))
     assert not cache.Entry.of(jopinf.Integrator(OwnSolver(), dt=0.1))
     assert not cache.Entry.of(jopinf.Lift(np.linalg.inv, lambda x: x))
 
 
 def test_a_fallback_is_loaded_ahead_but_never_compiled_or_run(folder, compilations):
-    def call():
+    def list_loaded_flags():
         programs._programs.clear()
         compilations.clear()
         threads, results = set(threading.enumerate()), []
@@ -158,9 +167,9 @@ def test_a_fallback_is_loaded_ahead_but_never_compiled_or_run(folder, compilatio
         assert chosen == 0 and results == [None] and "jit(take_root)" not in compilations
         return [not program.is_new for program in programs._programs.values()]
 
-    assert call() == [True, False]
+    assert list_loaded_flags() == [True, False]
     compile_kernel(take_root)(SCORES)
-    assert call() == [True, True]
+    assert list_loaded_flags() == [True, True]
 
 
 def test_threads_that_need_one_program_build_it_once(folder, compilations):
@@ -182,7 +191,7 @@ def test_old_programs_give_their_memory_maps_back(folder, monkeypatch):
     assert later - full < full - start  # Keeping them all would take three times as many.
 
 
-NEXT_PROCESS = """
+FIT_SCRIPT = """
 import jax, numpy as np, jopinf
 jax.config.update("jax_enable_x64", True)
 built = []
@@ -198,14 +207,14 @@ print(np.asarray(rom.predict(np.ones(2), ts).states)[-1, 0], len(built))
 
 @pytest.mark.slow
 def test_the_next_process_compiles_nothing_even_where_jax_has_a_cache_of_its_own(tmp_path):
-    def run(folder, count, runs):
+    def count_compilations(folder, count, runs):
         environment = os.environ | {"JOPINF_CACHE": str(tmp_path / folder)}
         environment |= {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
-        command = [sys.executable, "-c", NEXT_PROCESS.format(count=count, runs=runs)]
-        value, built = subprocess.check_output(command, env=environment, text=True).split()
+        command = [sys.executable, "-c", FIT_SCRIPT.format(count=count, runs=runs)]
+        value, compiled = subprocess.check_output(command, env=environment, text=True).split()
         assert float(value) == pytest.approx(np.exp(-4), rel=1e-4)
-        return int(built)
+        return int(compiled)
 
-    assert run("a", 101, 2) > 5 and run("a", 71, 3) == 0
+    assert count_compilations("a", 101, 2) > 5 and count_compilations("a", 71, 3) == 0
     # This folder gets programs that JAX took from its cache, and cannot write out again.
-    assert run("b", 101, 2) > run("b", 101, 2) > 0
+    assert count_compilations("b", 101, 2) > count_compilations("b", 101, 2) > 0

@@ -33,7 +33,7 @@ def test_columns_are_matched_by_name(rom):
     assert not dataclasses.replace(swapped, states=X).layout.names
 
 
-def test_names_reach_the_equation_the_prediction_and_the_page_as_text(rom):
+def test_names_reach_the_equation_the_prediction_and_the_report_as_plain_text(rom):
     assert f"d{NAMES[0]}/dt = − 0.1 {NAMES[0]} + 0.5 {NAMES[1]}" in str(rom)
     np.testing.assert_allclose(rom.predict(X[0], TS).variables[NAMES[1]], X[:, 1], atol=1e-4)
     runs = [
@@ -49,16 +49,16 @@ def test_names_reach_the_equation_the_prediction_and_the_page_as_text(rom):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv"])
-def test_what_is_written_reads_back_with_its_names(rom, suffix, tmp_path, monkeypatch):
+def test_written_files_read_back_with_their_names(rom, suffix, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
     rom.save("rom.h5")
     jopinf.write("in.csv", jopinf.Trajectory(TS, X[:, ::-1], layout=NAMES[::-1]))
     assert main(f"predict rom.h5 in.csv --draws 50 -o out.{suffix}".split()) == 0
     with pytest.warns(UserWarning, match="band") if suffix == "csv" else contextlib.nullcontext():
-        back = jopinf.read(f"out.{suffix}")
-    assert back.layout.names == NAMES
-    np.testing.assert_allclose(back.states, X, atol=1e-4)
+        prediction = jopinf.read(f"out.{suffix}")
+    assert prediction.layout.names == NAMES
+    np.testing.assert_allclose(prediction.states, X, atol=1e-4)
     with open("in.csv") as file:
         assert next(csv.reader(file)) == ["t", NAMES[1], "'" + NAMES[0]]
 
@@ -69,16 +69,18 @@ def test_what_is_written_reads_back_with_its_names(rom, suffix, tmp_path, monkey
 
 
 @pytest.mark.slow
-def test_gaps_are_left_out_and_come_back(tmp_path):
-    sea = X @ np.random.default_rng(0).normal(size=(2, 9)) + 5
-    states = np.insert(sea, [0, 4, 4], np.nan, axis=1).reshape(-1, 3, 4)
+def test_entries_masked_by_nan_are_left_out_of_the_fit_and_restored_in_predictions(tmp_path):
+    unmasked = X @ np.random.default_rng(0).normal(size=(2, 9)) + 5
+    states = np.insert(unmasked, [0, 4, 4], np.nan, axis=1).reshape(-1, 3, 4)
     options = {"rank": 3, "method": "standard", "transform": jopinf.Transform("variable", "rms")}
-    dense = jopinf.fit(jopinf.Trajectory(TS, sea), "cA", **options).predict(sea[0], TS).states
+    expected = (
+        jopinf.fit(jopinf.Trajectory(TS, unmasked), "cA", **options).predict(unmasked[0], TS).states
+    )
     jopinf.fit(run := jopinf.Trajectory(TS, states), "cA", **options).save(tmp_path / "rom.h5")
     rom = jopinf.load(tmp_path / "rom.h5")
-    found = np.asarray(rom.predict(states[0], TS).states)
-    np.testing.assert_array_equal(np.isnan(found), np.isnan(states))
-    np.testing.assert_allclose(found[~np.isnan(found)], np.ravel(dense), rtol=1e-6)
+    predicted = np.asarray(rom.predict(states[0], TS).states)
+    np.testing.assert_array_equal(np.isnan(predicted), np.isnan(states))
+    np.testing.assert_allclose(predicted[~np.isnan(predicted)], np.ravel(expected), rtol=1e-6)
     assert jopinf.evaluate(rom, run).total.relative < 1e-4
     assert np.isfinite(jax.jacfwd(lambda x0: rom.predict(x0, TS).reduced[-1])(states[0])).all()
     jopinf.write(tmp_path / "a.csv", run)

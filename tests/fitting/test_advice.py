@@ -27,15 +27,17 @@ NOISE = np.random.default_rng(0).normal(size=(4, 81))
 MAP = {"form": "AB", "basis": False, "discrete": True, "delays": 1}
 
 
-def driven(valve, wave, ts=TS, matrix=SPRING):
+def simulate_linear(held_input, smooth_input, ts=TS, matrix=SPRING):
     """Exactly, under an input that holds and a smooth one."""
     n = len(matrix)
     step = scipy.linalg.expm(ts[1] * np.block([[matrix, np.eye(n)[:, -1:]], [np.zeros(n + 1)]]))
     states = [np.zeros(n)]
-    for value in valve[:-1]:
+    for value in held_input[:-1]:
         states.append(step[:n] @ np.r_[states[-1], value])
-    smooth = solve(lambda t, x: matrix @ x + np.eye(n)[-1] * wave(t), np.zeros(n), ts).states
-    return np.array(states) + smooth
+    smooth_response = solve(
+        lambda t, x: matrix @ x + np.eye(n)[-1] * smooth_input(t), np.zeros(n), ts
+    ).states
+    return np.array(states) + smooth_response
 
 
 def chirp(t):
@@ -43,8 +45,8 @@ def chirp(t):
 
 
 VALVE = np.repeat(NOISE[0, :21], 4)[:81]
-MIXED = Trajectory(TS, driven(VALVE, chirp), inputs=np.c_[VALVE, chirp(TS)], held=False)
-LATE = Trajectory(TS, driven(0 * TS, lambda t: chirp(t - TS[1])), inputs=chirp(TS))
+MIXED = Trajectory(TS, simulate_linear(VALVE, chirp), inputs=np.c_[VALVE, chirp(TS)], held=False)
+LATE = Trajectory(TS, simulate_linear(0 * TS, lambda t: chirp(t - TS[1])), inputs=chirp(TS))
 SENSOR = Trajectory(
     STEPS, scipy.signal.lfilter([0.5, 0.3], [1, -1.2, 0.5], NOISE[1]), inputs=NOISE[1]
 )
@@ -75,7 +77,7 @@ CASES = {
 }  # fmt: skip
 
 
-def told(**options):
+def fit_with_warnings(**options):
     with pytest.warns(FitWarning):
         rom = jopinf.fit(**options)
     return rom, " ".join(rom.record.warnings)
@@ -84,37 +86,39 @@ def told(**options):
 @pytest.mark.parametrize("advice", CASES)
 @pytest.mark.slow
 def test_following_the_advice_lowers_the_error(advice):
-    options, cure = CASES[advice]
-    before, text = told(**options)
-    (warning,) = (one for one in before.record.advice if advice in one.in_words())
+    options, remedy = CASES[advice]
+    poor_rom, text = fit_with_warnings(**options)
+    (warning,) = (entry for entry in poor_rom.record.advice if advice in entry.in_words())
     assert (
         advice in text and warning.tried and not set(warning.in_words(format_options)) & set("=[")
     )
-    assert jopinf.fit(**options | cure).record.error < before.record.error / 10
+    assert jopinf.fit(**options | remedy).record.error < poor_rom.record.error / 10
 
 
 @pytest.mark.slow
-def test_advice_names_nothing_that_the_model_lacks():
+def test_advice_mentions_no_setting_that_does_not_apply_to_the_model():
     clipped = scipy.signal.lfilter([0, 0.3], [1, -0.7], np.minimum(NOISE[2], 0))
-    _, text = told(runs=Trajectory(STEPS, clipped, inputs=NOISE[2]), **MAP, refine=False)
+    _, text = fit_with_warnings(
+        runs=Trajectory(STEPS, clipped, inputs=NOISE[2]), **MAP, refine=False
+    )
     assert "leaving form=" in text and "more delays=" in text
     assert not any(word in text for word in ("rank", "derivative", "order=2", "discrete=True"))
 
 
-def test_measured_data_that_fits_well_raises_no_alarm():
+def test_a_good_fit_to_disturbed_data_gives_no_warning():
     states = spiral(TS) + 0.02 * np.sin(9 * TS)[:, None]
     assert 0.01 < jopinf.fit(Trajectory(TS, states), "A", basis=False).record.error < 0.1
 
 
 @pytest.mark.slow
-def test_a_structure_is_named_where_it_helps():
+def test_a_structure_is_advised_where_it_helps():
     problem = problems.load("advection")
     with pytest.warns(FitWarning, match="structure='dissipative'"):
         plain = unseen.jopinf_fit(problem, method="standard")
     form = [Term(1, by, structure="dissipative") for by in (None, jopinf.Params())]
     with warnings.catch_warnings(action="ignore"):
-        cured = unseen.jopinf_fit(problem, form=form, method="standard")
-        assert unseen.jopinf_error(problem, cured) < 0.7 * unseen.jopinf_error(problem, plain)
+        structured = unseen.jopinf_fit(problem, form=form, method="standard")
+        assert unseen.jopinf_error(problem, structured) < 0.7 * unseen.jopinf_error(problem, plain)
 
 
 @pytest.mark.slow
@@ -128,7 +132,7 @@ def test_no_structure_is_tried_where_a_cubic_term_could_still_gain_energy(form, 
     )
 
 
-def balanced(noise):
+def simulate_pendulum(noise):
     """An upright pendulum under feedback."""
     plant, gain, ts = (
         np.array([[0, 1.0], [9.8, -0.1]]),
@@ -146,15 +150,15 @@ def balanced(noise):
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 @pytest.mark.slow
-def test_an_unstable_plant_is_found_on_stretches_or_these_are_named():
+def test_an_unstable_plant_is_identified_on_segments_or_segments_are_advised():
     options = {"form": "AB", "basis": False, "method": "standard"}
-    run, growth = balanced(0.0)
-    rom, text = told(runs=run, **options)
+    run, growth = simulate_pendulum(0.0)
+    rom, text = fit_with_warnings(runs=run, **options)
     assert "without its controller" in text and rom.record.error > 1
     assert rom.eigenvalues()[0].real == pytest.approx(growth, rel=1e-3)
-    run, _ = balanced(2e-3)
-    assert "Selection(segments=64)" in told(runs=run, **options)[1]
-    rom, text = told(runs=run, **options, selection=Selection(segments=64))
+    run, _ = simulate_pendulum(2e-3)
+    assert "Selection(segments=64)" in fit_with_warnings(runs=run, **options)[1]
+    rom, text = fit_with_warnings(runs=run, **options, selection=Selection(segments=64))
     assert "over whole runs" in text and rom.eigenvalues()[0].real == pytest.approx(
         growth, rel=0.05
     )
@@ -164,12 +168,14 @@ def test_an_unstable_plant_is_found_on_stretches_or_these_are_named():
 def test_fine_sampling_gets_lighter_weights():
     masses = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-2, 1, -0.1, 0], [1, -2, 0, -0.1]])
     ts, valve = 0.002 * np.arange(6000), np.repeat(NOISE[3, :24], 250)
-    run = Trajectory(ts, driven(valve, np.zeros_like, ts, masses)[:, 0], inputs=valve, held=True)
+    run = Trajectory(
+        ts, simulate_linear(valve, np.zeros_like, ts, masses)[:, 0], inputs=valve, held=True
+    )
     assert jopinf.evaluate(jopinf.fit(run, **MAP | {"delays": 3}), run).total.relative < 0.01
 
 
 @pytest.mark.slow
-def test_times_rounded_in_print_suit_a_map_and_truly_uneven_ones_do_not():
+def test_times_rounded_in_a_file_suit_a_discrete_model_and_truly_uneven_ones_do_not():
     run = dataclasses.replace(SENSOR, ts=(STEPS / 30).round(3))
     with pytest.warns(UserWarning, match="look rounded"):
         rom = jopinf.fit(run, **MAP, feedthrough=True)
@@ -189,15 +195,15 @@ def test_a_rank_that_is_worse_than_a_lower_one_is_warned_of():
         for size, sign in ((1, 1), (0.8, -1))
     ]
     weights = lambda modes: [1e-6 if modes < 3 else 3.0]  # noqa: E731
-    _, text = told(runs=runs, form="A", basis=False, weights=weights, method="auto")
+    _, text = fit_with_warnings(runs=runs, form="A", basis=False, weights=weights, method="auto")
     assert "fit with rank=2" in text
 
 
-def test_a_warning_is_data_that_each_door_words(tmp_path):
-    with pytest.warns(FitWarning) as said:
+def test_advice_is_saved_as_data_and_worded_for_python_or_the_command_line(tmp_path):
+    with pytest.warns(FitWarning) as caught:
         rom = jopinf.fit(quadratic_runs(), **SMALL, derivative="forward")
     (advice,) = rom.record.advice
-    assert said[0].message.advice == advice and str(said[0].message) == rom.record.warnings[0]
+    assert caught[0].message.advice == advice and str(caught[0].message) == rom.record.warnings[0]
     assert (advice.code, advice.settings, advice.tried) == (
         "above-floor", (("derivative", None),), True,
     )  # fmt: skip
@@ -207,7 +213,7 @@ def test_a_warning_is_data_that_each_door_words(tmp_path):
     assert jopinf.load(tmp_path / "rom.h5").record.advice == (advice,)
 
 
-def test_each_door_spells_settings_as_its_user_types_them():
+def test_settings_are_spelled_as_python_arguments_or_as_command_line_options():
     settings = [("form", "A[1/p]"), ("center", "start"), ("scale", True), ("least", 1e-6)]
     assert spell_in_python(settings) == (
         """form="A[1/p]", transform=Transform(center='start', scale=True), """
@@ -222,14 +228,14 @@ def test_each_door_spells_settings_as_its_user_types_them():
     )
 
 
-def test_the_manual_lists_every_code():
+def test_the_manual_lists_every_warning_code():
     page = (pathlib.Path(__file__).parents[2] / "docs/guides/errors-and-warnings.md").read_text(
         encoding="utf-8"
     )
     assert [code for code in WARNINGS if f"`{code}`" not in page] == []
 
 
-def test_no_remedy_is_named_that_did_not_work():
+def test_a_remedy_that_did_not_help_is_not_advised():
     """The noise is to blame here, so neither the given derivative nor the given weights are."""
     runs = [Trajectory(TS, np.cumsum(NOISE[:3].T, 0))]
     with pytest.warns(FitWarning):
@@ -240,17 +246,17 @@ def test_no_remedy_is_named_that_did_not_work():
 
 
 @pytest.mark.slow
-def test_a_structure_that_spoils_the_fit_is_blamed():
+def test_leaving_out_a_structure_is_advised_where_it_spoils_the_fit():
     spring = solve(lambda t, x: SPRING @ x, [1.0, 0], 3 * TS)
-    _, text = told(runs=spring, form=[Term(1, structure="dissipative")], basis=False)
+    _, text = fit_with_warnings(runs=spring, form=[Term(1, structure="dissipative")], basis=False)
     assert "leave out structure=" in text
 
 
 @pytest.mark.slow
 def test_silverbox_reaches_the_best_published_error(public_data):
     arrays = scipy.io.loadmat(public_data / "silverbox.mat")
-    whole = Trajectory(np.arange(131072) / 610.35, arrays["V2"].T, inputs=arrays["V1"].T)
-    train, test = whole[40650:105712], whole[105712:127400]
+    recording = Trajectory(np.arange(131072) / 610.35, arrays["V2"].T, inputs=arrays["V1"].T)
+    train, test = recording[40650:105712], recording[105712:127400]
     rom = jopinf.fit(
         train, "cAHGB", basis=False, discrete=True, delays=2, feedthrough=True, refine=True
     )

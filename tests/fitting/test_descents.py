@@ -17,15 +17,19 @@ COARSE = {"basis": False, "derivative": 2, "weights": np.array([[1e-4, 1e-4], [3
 
 @pytest.mark.slow
 def test_tuning_two_weights_beats_a_fine_grid_and_records_it():
-    fine = np.array([(a, b) for a in np.logspace(-4, 0.5, 20) for b in np.logspace(-4, 0.5, 20)])
+    fine_grid = np.array(
+        [(a, b) for a in np.logspace(-4, 0.5, 20) for b in np.logspace(-4, 0.5, 20)]
+    )
     start = COARSE | {"weights": np.array([[0.1, 0.1], [3.0, 3.0]])}
-    grid = jopinf.fit(
-        RUNS, "AH", method="standard", selection=Selection(0.0), **COARSE | {"weights": fine}
+    grid_rom = jopinf.fit(
+        RUNS, "AH", method="standard", selection=Selection(0.0), **COARSE | {"weights": fine_grid}
     )
     rom = jopinf.fit(RUNS, "AH", method="standard", tune=True, **start)
     (descent,) = rom.record.descents
     assert (
-        rom.record.error <= grid.record.error and descent.kept and descent.history.shape == (2, 100)
+        rom.record.error <= grid_rom.record.error
+        and descent.kept
+        and descent.history.shape == (2, 100)
     )
     again = jopinf.fit(
         RUNS, "AH", method="standard", **COARSE | {"weights": [rom.record.levels[0].weights] * 2}
@@ -79,13 +83,13 @@ def test_a_descent_that_is_worse_on_held_out_data_is_not_kept():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
-def test_a_held_out_tail_is_judged_on_and_not_learned_from():
+def test_a_held_out_tail_is_scored_on_and_not_learned_from():
     options = {"method": "standard", "selection": Selection(holdout=0.25), **COARSE}
-    bent = [jopinf.Trajectory(TS, np.r_[r.states[:61], 1.01 * r.states[61:]]) for r in RUNS]
-    rom, other = (jopinf.fit(runs, "AH", **options) for runs in (RUNS, bent))
+    altered = [jopinf.Trajectory(TS, np.r_[r.states[:61], 1.01 * r.states[61:]]) for r in RUNS]
+    rom, other = (jopinf.fit(runs, "AH", **options) for runs in (RUNS, altered))
     np.testing.assert_allclose(rom.model.matrix, other.model.matrix, atol=1e-12)
-    misses = [np.asarray(rom.predict(r.states[0], TS).states - r.states)[61:] for r in RUNS]
-    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)
+    errors = [np.asarray(rom.predict(r.states[0], TS).states - r.states)[61:] for r in RUNS]
+    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(errors), rtol=1e-5)
 
 
 def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
@@ -116,10 +120,12 @@ def test_refinement_of_a_large_model_takes_quasi_newton_steps(monkeypatch):
     assert descent.kept and descent.history.shape == (3, 100)
 
 
-def test_refinement_says_when_it_trades_the_forecast_for_the_training_error():
+def test_refinement_warns_when_it_trades_the_forecast_for_the_training_error():
     ts = np.linspace(0, 10, 101)
     phase = 2 * ts + 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8)  # it runs ahead, and falls back
     run = jopinf.Trajectory(ts, np.c_[np.cos(phase), np.sin(phase)])
-    with pytest.warns(jopinf.FitWarning) as said:
+    with pytest.warns(jopinf.FitWarning) as caught:
         jopinf.fit(run, "A", basis=False, refine=Refine(pull=0.0))
-    assert any("refinement lowered the training error" in str(w.message) for w in said)
+    assert any(
+        "refinement lowered the training error" in str(warning.message) for warning in caught
+    )

@@ -31,9 +31,9 @@ def test_cores_and_memory_change_no_bit_of_a_default_fit(compute):
 
 
 def test_size_classes_do_not_change_a_level(monkeypatch):
-    wanted = fit(method="nested").record.levels
+    expected = fit(method="nested").record.levels
     monkeypatch.setattr(driver, "SMALLEST_CLASS", 20)
-    for level, other in zip(wanted, fit(method="nested").record.levels, strict=True):
+    for level, other in zip(expected, fit(method="nested").record.levels, strict=True):
         np.testing.assert_allclose(level.weights, other.weights, rtol=1e-9)
         np.testing.assert_allclose(level.model.matrix, other.model.matrix, atol=1e-8)
 
@@ -42,39 +42,45 @@ def test_size_classes_do_not_change_a_level(monkeypatch):
 @pytest.mark.slow
 def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     options = {"method": "nested", "weights": GRID, "derivative": 4, "updates": 1}
-    whole = fit(**options).model.matrix
+    unsplit = fit(**options).model.matrix
     monkeypatch.setattr("jopinf.kernels.expansion.TALL", 0)
     monkeypatch.setenv("JOPINF_CACHE", "off")
     programs.clear_programs()
-    one, two = (fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2))
-    np.testing.assert_array_equal(one, two)
-    np.testing.assert_allclose(one, whole, atol=1e-9)
-    assert (one != whole).any()  # the round-off of another factorisation
+    on_one_core, on_two_cores = (
+        fit(**options, compute=Compute(cores=n)).model.matrix for n in (1, 2)
+    )
+    np.testing.assert_array_equal(on_one_core, on_two_cores)
+    np.testing.assert_allclose(on_one_core, unsplit, atol=1e-9)
+    assert (on_one_core != unsplit).any()  # the round-off of another factorisation
 
 
 @pytest.mark.parametrize("lanes", [None, 64])
-def test_the_pure_loop_finds_the_hosts_levels_and_rejects_early_in_one_wide_batch_too(lanes):
+def test_the_nested_kernel_matches_the_hosts_search_and_drops_candidates_even_in_lanes(lanes):
     levels = fit(method="nested", weights=GRID, derivative=4).record.levels
     problem = kernels.prepare(kernels.pack(RUNS, "AH", derivative=4))
-    found = kernels.nested(problem, GRID, kernels.Search(lanes=lanes))
-    np.testing.assert_allclose(found.outcomes.score, [level.score for level in levels], rtol=1e-7)
-    np.testing.assert_allclose(found.model.matrix, levels[-1].model.matrix, atol=1e-9)
-    assert (found.outcomes.status[-1] == Status.DROPPED).sum() >= 5
+    kernel_levels = kernels.nested(problem, GRID, kernels.Search(lanes=lanes))
+    np.testing.assert_allclose(
+        kernel_levels.outcomes.score, [level.score for level in levels], rtol=1e-7
+    )
+    np.testing.assert_allclose(kernel_levels.model.matrix, levels[-1].model.matrix, atol=1e-9)
+    assert (kernel_levels.outcomes.status[-1] == Status.DROPPED).sum() >= 5
 
 
 def test_other_lengths_thresholds_and_tolerances_compile_nothing(compilations):
-    def work(count, threshold, rtol):
+    def fit_and_predict(count, threshold, rtol):
         runs = [run[:count] for run in RUNS]
         rom = fit(runs, selection=Selection(threshold), integrator=Integrator(rtol=rtol))
         return rom.predict(runs[0].states[0], TS[: count - 7]).states
 
-    work(81, 0.005, 1e-7)
+    fit_and_predict(81, 0.005, 1e-7)
     compilations.clear()
-    assert work(75, 0.02, 1e-6).shape == (68, 3) and not compilations
+    assert fit_and_predict(75, 0.02, 1e-6).shape == (68, 3) and not compilations
 
 
 @pytest.mark.slow
-def test_all_forms_and_batches_of_a_choice_share_their_scorers(compilations, monkeypatch):
+def test_all_forms_and_batches_of_a_model_search_share_their_scoring_programs(
+    compilations, monkeypatch
+):
     monkeypatch.setenv("JOPINF_CACHE", "off")
     programs.clear_programs()
     rom = jopinf.fit(RUNS, compute=jopinf.Compute(cores=1))
@@ -107,21 +113,25 @@ def test_a_stiff_model_is_found_and_scored_as_it_predicts():
 
 @pytest.mark.filterwarnings("ignore:the training error")
 @pytest.mark.slow
-def test_a_rough_input_costs_no_candidate():
+def test_a_rough_input_makes_no_candidate_run_out_of_steps():
     ts, matrix = np.arange(1001) * 0.05, np.array([[-0.5, 2], [-2, -0.5]])
     clean = solve(lambda t, x: matrix @ x + [0, np.sin(3 * t)], [0.0, 0], ts)
     inputs = np.sin(3 * ts) + 0.2 * np.random.default_rng(0).normal(size=ts.size)
     rom = jopinf.fit(run := Trajectory(ts, clean.states, inputs=inputs), "AB", basis=False)
-    patient = jopinf.fit(run, "AB", basis=False, integrator=Integrator("Tsit5", max_steps=10**6))
-    np.testing.assert_allclose(rom.record.error, patient.record.error, rtol=1e-6)
+    with_more_steps = jopinf.fit(
+        run, "AB", basis=False, integrator=Integrator("Tsit5", max_steps=10**6)
+    )
+    np.testing.assert_allclose(rom.record.error, with_more_steps.record.error, rtol=1e-6)
     assert not (rom.record.levels[-1].status == Status.OUT_OF_STEPS).any()
 
 
 def test_segments_restart_from_the_data():
     rom = fit(selection=Selection(segments=4), weights=GRID, method="standard")
-    parts = [run[start : start + 21] for run in RUNS for start in (0, 20, 40, 60)]
-    misses = [rom.predict(part.states[0], part.ts).states - part.states for part in parts]
-    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(misses), rtol=1e-5)
+    segments = [run[start : start + 21] for run in RUNS for start in (0, 20, 40, 60)]
+    errors = [
+        rom.predict(segment.states[0], segment.ts).states - segment.states for segment in segments
+    ]
+    np.testing.assert_allclose(rom.record.levels[0].score, np.linalg.norm(errors), rtol=1e-5)
 
 
 def test_padding_is_bounded_and_an_octave_holds_few_sizes():
@@ -134,27 +144,29 @@ def test_padding_is_bounded_and_an_octave_holds_few_sizes():
 def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(monkeypatch):
     options = {"method": "nested", "derivative": 4, "compute": Compute(cores=1)}
     fit(**options)
-    calls, sent, searching = collections.Counter(), [], []
+    calls, sent_sizes, searching = collections.Counter(), [], []
     run, search = programs.run, driver.algorithm_1
 
-    def counted(recipe, *args):
+    def count_call(recipe, *args):
         if searching:
             calls[recipe.function.__name__] += 1
-            sent.extend(np.size(a) for a in jax.tree.leaves(args) if not isinstance(a, jax.Array))
+            sent_sizes.extend(
+                np.size(a) for a in jax.tree.leaves(args) if not isinstance(a, jax.Array)
+            )
         return run(recipe, *args)
 
-    def watched(*args):
+    def search_without_numpy_solvers(*args):
         with monkeypatch.context() as patch:
             for name in ("svd", "svdvals", "qr", "lstsq", "solve", "cholesky"):
                 patch.delattr(np.linalg, name)
             searching.append(True)
-            found = search(*args)
+            search_state = search(*args)
             searching.clear()
-        return found
+        return search_state
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # A CPU needs nothing sent.
-    monkeypatch.setattr(programs, "run", counted)
-    monkeypatch.setattr(driver, "algorithm_1", watched)
+    monkeypatch.setattr(programs, "run", count_call)
+    monkeypatch.setattr(driver, "algorithm_1", search_without_numpy_solvers)
     fit(**options)
     levels, passes = 3, 4
     assert 0 < calls.pop("measure_sigma") <= 3 * levels  # Each family needs at most one.
@@ -162,4 +174,4 @@ def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(mo
         "_expand": levels, "_solve": passes + levels, "score_in_turn": passes,
         "measure_conditioning": levels,
     }  # fmt: skip
-    assert max(sent) == 90 * 2  # The weights of a grid are the largest array.
+    assert max(sent_sizes) == 90 * 2  # The weights of a grid are the largest array.

@@ -16,18 +16,18 @@ from tests.systems import (
     A,
     B,
     driven_rom,
-    driven_run,
     embedded,
     gap,
+    make_uneven_times,
     quadratic_rom,
     quadratic_runs,
+    simulate_driven,
     solve,
-    uneven,
 )
 
 
 @pytest.mark.parametrize(
-    ("method", "measure", "wanted"),
+    ("method", "measure", "published"),
     [
         ("nested", "relative", [0.004, 0.008, 0.088, 0.397]),
         ("standard", "relative", [0.119, 0.178, 0.395, 1.616]),
@@ -35,12 +35,14 @@ from tests.systems import (
     ],
 )
 @pytest.mark.filterwarnings("ignore:the training error")
-def test_the_training_columns_of_table_1(heat, heat_runs, method, measure, wanted):
+def test_the_training_errors_match_table_1_of_the_paper(
+    heat, heat_runs, method, measure, published
+):
     rom = jopinf.fit(heat_runs, heat.form, rank=5, **paper_settings(method))
     errors = [
         100 * getattr(jopinf.evaluate(rom, heat.solve(k)), measure) for k in heat.training_kappas
     ]
-    np.testing.assert_allclose(table_row(errors, errors)[:4], wanted, atol=0.001)
+    np.testing.assert_allclose(table_row(errors, errors)[:4], published, atol=0.001)
 
 
 def test_defaults_halve_the_papers_error_on_heat(heat, heat_rom):
@@ -57,12 +59,12 @@ def test_units_do_not_change_a_default_prediction(heat, heat_runs, heat_rom, siz
         dataclasses.replace(run, ts=unit * run.ts, states=size * run.states) for run in heat_runs
     ]
     rom, ts = jopinf.fit(runs, heat.form, rank=5, inner_product=heat.mass), np.linspace(0, 1, 1001)
-    found = rom.predict(size * heat.initial_state, unit * ts, params=0.02).states / size
-    assert gap(found, heat_rom.predict(heat.initial_state, ts, params=0.02).states) < 1e-7
+    predicted = rom.predict(size * heat.initial_state, unit * ts, params=0.02).states / size
+    assert gap(predicted, heat_rom.predict(heat.initial_state, ts, params=0.02).states) < 1e-7
 
 
 @pytest.mark.slow
-def test_single_precision_from_end_to_end(heat, heat_runs):
+def test_single_precision_works_from_end_to_end(heat, heat_runs):
     with jax.enable_x64(False):
         with pytest.raises(ValueError, match=r'jax.config.update\("jax_enable_x64", True\)'):
             jopinf.fit(heat_runs, heat.form, rank=5)
@@ -94,52 +96,54 @@ def test_lorenz_is_recovered_even_from_a_run_that_chaos_makes_unrepeatable(end, 
         return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
 
     rom = jopinf.fit(solve(lorenz, [-8.0, 7, 27], np.arange(0, end, 0.002)), "AH", basis=False)
-    wanted = [
+    true_matrix = [
         [-10, 10, 0, 0, 0, 0, 0, 0, 0],
         [28, -1, 0, 0, 0, 0, -1, 0, 0],
         [0, 0, -8 / 3, 0, 1, 0, 0, 0, 0],
     ]
-    np.testing.assert_allclose(rom.model.matrix, wanted, atol=1e-3)
-    assert ["chaos" in str(w.message) for w in recwarn] == [True] * (end == 60)
+    np.testing.assert_allclose(rom.model.matrix, true_matrix, atol=1e-3)
+    assert ["chaos" in str(warning.message) for warning in recwarn] == [True] * (end == 60)
 
 
 def test_a_growing_system_is_learned():
-    grows = A + 2.5 * np.eye(3)
+    growing = A + 2.5 * np.eye(3)
     rom = jopinf.fit(
-        [solve(lambda t, x: grows @ x, x0, TS) for x0 in STARTS], "A", basis=False, derivative=6
+        [solve(lambda t, x: growing @ x, x0, TS) for x0 in STARTS], "A", basis=False, derivative=6
     )
-    np.testing.assert_allclose(rom.operators[0], grows, atol=1e-4)
+    np.testing.assert_allclose(rom.operators[0], growing, atol=1e-4)
     with pytest.warns(jopinf.ExtrapolationWarning, match="states lie far outside"):
         last = rom.predict(STARTS[0], 1.5 * TS).states[-1]
-    assert gap(last, scipy.linalg.expm(6 * grows) @ STARTS[0]) < 1e-4
+    assert gap(last, scipy.linalg.expm(6 * growing) @ STARTS[0]) < 1e-4
 
 
 def test_parameters_inputs_and_uneven_grids_are_recovered():
     inputs = lambda t, xp=np: xp.stack([xp.cos(3 * t), 0.3 * t], axis=-1)  # noqa: E731
-    run = driven_run((0.7, 1.1), [0.3, -1, 0.5], uneven(120, 3, 9), inputs)
-    for given in (run.inputs, lambda t: inputs(t, jnp)):
-        found = driven_rom().predict(run.states[0], run.ts, params=run.params, inputs=given)
-        assert gap(found.states, run.states) < 1e-4
-        assert gap(found.outputs[:, 0], run.states @ [1, 2, 3] + run.inputs @ [0.5, 0]) < 1e-4
+    run = simulate_driven((0.7, 1.1), [0.3, -1, 0.5], make_uneven_times(120, 3, 9), inputs)
+    for samples_or_function in (run.inputs, lambda t: inputs(t, jnp)):
+        prediction = driven_rom().predict(
+            run.states[0], run.ts, params=run.params, inputs=samples_or_function
+        )
+        assert gap(prediction.states, run.states) < 1e-4
+        assert gap(prediction.outputs[:, 0], run.states @ [1, 2, 3] + run.inputs @ [0.5, 0]) < 1e-4
 
 
 @pytest.mark.slow
 def test_intervals_and_interpolated_operators_combine_and_refuse_to_extrapolate():
-    edges, pushes = np.array([0, 1, 2.53, 4]), np.c_[B, -B[:, 0]]
+    edges, forcings = np.array([0, 1, 2.53, 4]), np.c_[B, -B[:, 0]]
 
     def simulate(mu, x0):
         matrix, states = A - mu * np.eye(3), []
         for t in TS:  # the closed form, interval by interval
             x = x0
-            for push, span in zip(pushes.T, np.diff(np.minimum(edges, t)), strict=True):
-                rest = -np.linalg.solve(matrix, push)
-                x = rest + scipy.linalg.expm(span * matrix) @ (x - rest)
+            for forcing, span in zip(forcings.T, np.diff(np.minimum(edges, t)), strict=True):
+                equilibrium = -np.linalg.solve(matrix, forcing)
+                x = equilibrium + scipy.linalg.expm(span * matrix) @ (x - equilibrium)
             states.append(x)
         return Trajectory(TS, states, params=mu)
 
     runs = [simulate(mu, x0) for mu in (0.0, 1.0) for x0 in STARTS]
     rom = jopinf.fit(runs, [Term(1, Interpolated()), Term(0, Intervals(edges))], basis=False)
-    np.testing.assert_allclose(rom.operators[1], pushes, atol=1e-4)
+    np.testing.assert_allclose(rom.operators[1], forcings, atol=1e-4)
     assert jopinf.evaluate(rom, simulate(0.37, np.ones(3))).total.relative < 1e-4
     for ts, mu in ((TS, 1.1), (TS + 0.1, 0.5)):
         with pytest.raises(ValueError, match="defined only for"):
@@ -152,15 +156,15 @@ def test_intervals_and_interpolated_operators_combine_and_refuse_to_extrapolate(
 def test_a_discrete_model_equals_opinfs_and_its_padded_modes_keep_their_values():
     runs, options = quadratic_runs(), {"basis": False, "discrete": True, "weights": [0.01]}
     rom = jopinf.fit(runs, "AH", method="standard", **options)
-    theirs = opinf.models.DiscreteModel("AH", solver=opinf.lstsq.L2Solver(0.01))
-    theirs.fit(
+    opinf_model = opinf.models.DiscreteModel("AH", solver=opinf.lstsq.L2Solver(0.01))
+    opinf_model.fit(
         np.hstack([r.states[:-1].T for r in runs]), np.hstack([r.states[1:].T for r in runs])
     )
     np.testing.assert_allclose(
-        rom.predict(STARTS[0], TS).states, theirs.predict(STARTS[0], 81).T, atol=1e-10
+        rom.predict(STARTS[0], TS).states, opinf_model.predict(STARTS[0], 81).T, atol=1e-10
     )
     np.testing.assert_allclose(
-        jopinf.from_opinf(theirs, dt=TS[1]).predict(STARTS[0], TS).states,
+        jopinf.from_opinf(opinf_model, dt=TS[1]).predict(STARTS[0], TS).states,
         jopinf.to_opinf(rom).predict(STARTS[0], 81).T,
         atol=1e-10,
     )
@@ -168,11 +172,11 @@ def test_a_discrete_model_equals_opinfs_and_its_padded_modes_keep_their_values()
         rom.predict(STARTS[0], 0.7 * TS)
 
     exhaustive = jopinf.Selection(exhaustive=True)
-    first = jopinf.fit(runs, "AH", method="nested", selection=exhaustive, **options).record.levels[
-        0
-    ]
-    held = sum(((r.states - [r.states[0, 0], 0, 0]) ** 2).sum() for r in runs)
-    np.testing.assert_allclose(first.guess_score**2, held)
+    first_level = jopinf.fit(
+        runs, "AH", method="nested", selection=exhaustive, **options
+    ).record.levels[0]
+    squared_error_if_held = sum(((r.states - [r.states[0, 0], 0, 0]) ** 2).sum() for r in runs)
+    np.testing.assert_allclose(first_level.guess_score**2, squared_error_if_held)
 
 
 def test_lifting_makes_a_system_polynomial():
@@ -206,27 +210,27 @@ def test_a_given_basis_and_a_memory_mapped_array_give_the_same_rom(tmp_path):
     runs = embedded(quadratic_runs())
     for i, run in enumerate(runs):
         np.save(tmp_path / f"{i}.npy", run.states)
-    lazy = [Trajectory(TS, np.load(tmp_path / f"{i}.npy", mmap_mode="r")) for i in range(2)]
+    mapped = [Trajectory(TS, np.load(tmp_path / f"{i}.npy", mmap_mode="r")) for i in range(2)]
     for rom in (
-        jopinf.fit(lazy, "AH", rank=3),
+        jopinf.fit(mapped, "AH", rank=3),
         jopinf.fit(runs, "AH", basis=quadratic_rom().basis.vectors),
     ):
         np.testing.assert_allclose(rom.model.matrix, quadratic_rom().model.matrix, atol=1e-8)
 
 
-def test_a_bad_fit_and_no_fit_are_said_plainly():
+def test_a_bad_fit_warns_and_a_fit_without_an_admissible_candidate_raises():
     noise = [Trajectory(TS, np.random.default_rng(i).normal(size=(81, 3))) for i in range(2)]
     with pytest.warns(jopinf.FitWarning, match="fits its own training data badly"):
         assert "badly" in str(jopinf.fit(noise, "AH", basis=False, derivative=4))
-    explodes = [Term(1, entries=9 * np.eye(3)), Term(2, entries=np.ones((3, 6)))]
+    unstable_form = [Term(1, entries=9 * np.eye(3)), Term(2, entries=np.ones((3, 6)))]
     with pytest.raises(jopinf.FitError, match=r"no candidate is admissible.*diverged"):
-        jopinf.fit(quadratic_runs(), explodes, basis=False, weights=[1.0])
+        jopinf.fit(quadratic_runs(), unstable_form, basis=False, weights=[1.0])
 
 
-def test_given_derivatives_on_a_jump_and_an_interval_without_data():
-    pushes = np.where(TS < 2, 1.0, -3.0)
-    rest = np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS))
-    run = Trajectory(TS, rest, derivatives=pushes - rest)
+def test_given_derivatives_may_jump_and_an_interval_without_data_counts_as_extrapolation():
+    forcing = np.where(TS < 2, 1.0, -3.0)
+    states = np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS))
+    run = Trajectory(TS, states, derivatives=forcing - states)
     rom = jopinf.fit(run, ["A", Term(0, Intervals([0, 2, 4, 6]))], basis=False)
     np.testing.assert_allclose(rom.model.matrix, [[-1, 1, -3, 0]], atol=1e-5)
     assert not rom.predict(0.0, TS).extrapolated
@@ -235,7 +239,7 @@ def test_given_derivatives_on_a_jump_and_an_interval_without_data():
 
 
 @pytest.mark.slow
-def test_a_held_out_run_is_no_node_and_a_node_without_data_is_reported():
+def test_a_held_out_run_gives_no_interpolation_node_and_a_node_without_data_is_reported():
     runs = [Trajectory(TS, np.exp(-k * TS), params=k) for k in (1.0, 1.5, 2.0)]
     options = {"basis": False, "selection": jopinf.Selection(holdout=[1])}
     np.testing.assert_allclose(

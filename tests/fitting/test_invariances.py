@@ -32,20 +32,22 @@ LAYOUTS = st.sampled_from(
 @pytest.mark.slow
 @given(dtype=DTYPES, layout=LAYOUTS)
 def test_any_storage_gives_the_result_of_native_float64(dtype, layout):
-    def work(stored):
+    def fit_and_predict(store):
         ts, states = np.arange(81), np.round(3e4 + 2e4 * spiral(TS))
         run = Trajectory(
-            stored(ts), stored(states), params=stored(np.array([2])), inputs=stored(ts // 2 + ts)
+            store(ts), store(states), params=store(np.array([2])), inputs=store(ts // 2 + ts)
         )
         rom = jopinf.fit(run, "cAp", basis=False, method="standard", derivative="compact")
-        found = rom.predict(
-            run.states[0], stored(ts), params=run.params, inputs=stored(ts // 2 + ts)
+        prediction = rom.predict(
+            run.states[0], store(ts), params=run.params, inputs=store(ts // 2 + ts)
         )
-        return found.states, rom.basis.decode(stored(states)), rom.basis.encode(stored(states))
+        return prediction.states, rom.basis.decode(store(states)), rom.basis.encode(store(states))
 
-    wanted = work(lambda a: a.astype(float))
-    for found, right in zip(work(lambda a: layout(a.astype(dtype))), wanted, strict=True):
-        np.testing.assert_allclose(found, right, rtol=1e-10)
+    expected_arrays = fit_and_predict(lambda a: a.astype(float))
+    for actual, expected in zip(
+        fit_and_predict(lambda a: layout(a.astype(dtype))), expected_arrays, strict=True
+    ):
+        np.testing.assert_allclose(actual, expected, rtol=1e-10)
 
 
 @given(dtype=DTYPES)
@@ -64,13 +66,15 @@ def test_the_memory_budget_changes_no_prediction(memory, cores):
     rom = jopinf.fit(
         embedded(quadratic_runs(0.002)), "AH", rank=3, compute=Compute(memory, cores=cores)
     )
-    found, wanted = (r.predict(MODES @ STARTS[0], TS).states for r in (rom, quadratic_rom(0.002)))
-    assert gap(found, wanted) < 1e-8
+    actual, expected = (
+        r.predict(MODES @ STARTS[0], TS).states for r in (rom, quadratic_rom(0.002))
+    )
+    assert gap(actual, expected) < 1e-8
 
 
 @given(edge=st.sampled_from([4.0, 8.0, 6.0, 4 + 1e-12, 8 - 1e-12]))
 @pytest.mark.slow
-def test_an_edge_beyond_the_data_may_fall_anywhere(edge):
+def test_an_interval_edge_at_or_beyond_the_end_of_the_data_does_not_change_the_fit(edge):
     run = Trajectory(TS, np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS)))
     rom = jopinf.fit(
         run, ["A", Term(0, Intervals([0, 2, edge, 12]))], basis=False, method="standard"
@@ -90,8 +94,8 @@ def test_times_rounded_to_float32_are_even_and_a_discrete_model_reaches_any_hori
 def test_a_stable_model_reaches_any_time_and_running_out_of_steps_is_no_divergence():
     rom, x0 = quadratic_rom(), MODES @ STARTS[0]
     assert np.abs(rom.predict(x0, [0, 1e12]).states[-1]).max() < 1e-8
-    found = rom.predict(x0, TS, integrator=jopinf.Integrator(max_steps=3))
-    assert not found.ok and found.status == Status.OUT_OF_STEPS
+    prediction = rom.predict(x0, TS, integrator=jopinf.Integrator(max_steps=3))
+    assert not prediction.ok and prediction.status == Status.OUT_OF_STEPS
 
 
 def test_a_constant_variable_is_not_scaled_up():
@@ -101,13 +105,13 @@ def test_a_constant_variable_is_not_scaled_up():
     assert rom.rank == 2 and gap(rom.predict(states[0].astype("f4"), TS).states, states) < 1e-4
 
 
-def test_centring_without_the_lower_terms_is_named():
+def test_centring_without_the_terms_of_lower_degree_is_warned_of():
     with pytest.warns(FitWarning, match=r"centring.*degrees 0,"):
         jopinf.fit(Trajectory(TS, spiral(TS)), "A", rank=2, transform=Transform(center=True))
 
 
 @pytest.mark.parametrize("points", [1, 40])
-def test_small_quantities_that_were_not_declared_are_named(points):
+def test_small_quantities_that_were_not_declared_as_variables_are_warned_of(points):
     large = 1e3 * spiral(TS) + 10 * np.random.default_rng(0).normal(size=(TS.size, 2))
     states = np.repeat(np.c_[large, 1e-2 * spiral(TS, 0.3, 5)], points, axis=1)
     with pytest.warns(FitWarning, match="smaller than the largest"):
@@ -116,27 +120,27 @@ def test_small_quantities_that_were_not_declared_are_named(points):
 
 def test_a_float64_rom_is_refused_where_jax_would_truncate_it():
     rom, x0 = quadratic_rom(), MODES @ STARTS[0]
-    packed = pickle.dumps(rom)
+    pickled = pickle.dumps(rom)
     with jax.enable_x64(False):
-        arrived = pickle.loads(packed)
+        unpickled = pickle.loads(pickled)
         for use in (
             lambda r: r.predict(x0, TS),
             lambda r: r.basis.encode(x0),
             lambda r: r.model(0, STARTS[0]),
         ):
-            for one in (rom, arrived):
+            for each_rom in (rom, unpickled):
                 with pytest.raises(ValueError, match="jax_enable_x64"):
-                    use(one)
+                    use(each_rom)
         with pytest.warns(UserWarning, match="truncates"):
             jopinf.Model.of("AH", [A, H])
-    for one in (arrived, pickle.loads(packed)):
-        np.testing.assert_array_equal(one.predict(x0, TS).states, rom.predict(x0, TS).states)
+    for each_rom in (unpickled, pickle.loads(pickled)):
+        np.testing.assert_array_equal(each_rom.predict(x0, TS).states, rom.predict(x0, TS).states)
 
 
 @pytest.mark.filterwarnings("ignore:refinement lowered")
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.slow
-def test_float32_through_every_public_function(x64, tmp_path):
+def test_float32_works_through_the_public_functions(x64, tmp_path):
     runs = [Trajectory(TS, run.states.astype("f4")) for run in embedded(quadratic_runs(0.002))]
     with jax.enable_x64(x64):
         rom = jopinf.fit(

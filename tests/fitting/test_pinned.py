@@ -12,5 +12,5 @@ def test_a_benchmark_keeps_its_error_with_no_settings(name):
 
 
 @pytest.mark.slow
-def test_a_final_search_that_disappoints_gives_way_to_a_clearly_better_screening():
+def test_a_clearly_better_screened_candidate_wins_over_a_poor_final_search():
     assert pinned.measure_ratio("separation") < pinned.WORST

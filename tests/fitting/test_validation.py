@@ -19,31 +19,35 @@ pytestmark = [
 PLAIN = {"basis": False, "method": "standard", "derivative": 4}
 
 
-def decay(rate, size=1.0, **fields):
+def make_decaying_run(rate, size=1.0, **fields):
     return Trajectory(TS, size * spiral(TS, rate), **{"params": rate} | fields)
 
 
 def test_runs_that_share_their_parameters_are_left_out_together():
-    runs = [decay(rate, size) for size in (1, 2) for rate in (0.4, 0.1, 0.3, 0.2)]
+    runs = [make_decaying_run(rate, size) for size in (1, 2) for rate in (0.4, 0.1, 0.3, 0.2)]
     assert group_runs(runs) == [(3, 7), (2, 6)]
     assert group_runs(runs[:2] + runs[4:6]) == [(1,), (3,), (0,), (2,)]
-    assert group_runs([decay(0.1, size, params=None) for size in (3, 1, 2)]) == [(1,), (2,), (0,)]
+    assert group_runs([make_decaying_run(0.1, size, params=None) for size in (3, 1, 2)]) == [
+        (1,),
+        (2,),
+        (0,),
+    ]
     assert np.flatnonzero(mask_held_out(TAILS, runs)[0]).tolist() == list(range(64, 81))
 
 
-def test_three_runs_from_all_over_the_range_are_left_out_whatever_their_places():
+def test_three_runs_that_span_the_parameter_range_are_left_out_whatever_their_order():
     rates = np.random.default_rng(0).permutation(np.arange(1, 12) / 20)
-    record = jopinf.fit([*map(decay, rates)], "AAp", **PLAIN).record
+    record = jopinf.fit([*map(make_decaying_run, rates)], "AAp", **PLAIN).record
     assert sorted(rates[[*record.unseen_runs]]) == [0.15, 0.3, 0.45]
 
 
-def test_two_values_of_a_parameter_give_no_estimate():
-    runs = [decay(rate, size) for size in (1, 2) for rate in (0.1, 0.4)]
+def test_two_values_of_a_parameter_give_no_estimate_of_the_unseen_error():
+    runs = [make_decaying_run(rate, size) for size in (1, 2) for rate in (0.1, 0.4)]
     rom = jopinf.fit(runs, "AAp", **PLAIN)
     assert rom.record.unseen_error is None and "not estimated" in str(rom)
 
 
-def test_the_estimate_is_that_of_a_fit_whose_basis_never_saw_the_run():
+def test_the_unseen_error_is_that_of_a_fit_whose_basis_never_saw_the_run():
     rng, rates = np.random.default_rng(0), np.array([0.2, 0.5, 0.9, 1.4, 2.0, 3.0])
     modes = np.linalg.qr(rng.normal(size=(12, 6)))[0]
     starts = rng.normal(size=(3, 6)) * [3, 2, 1, 1, 1, 1]
@@ -52,47 +56,47 @@ def test_the_estimate_is_that_of_a_fit_whose_basis_never_saw_the_run():
     options = {"rank": 3, "method": "standard", "derivative": 4, "weights": [1e-8]}
     options |= {"selection": jopinf.Selection(margin=None, horizon=0), "readout": "cA"}
     record = jopinf.fit(runs, "A", **options).record
-    others = [jopinf.fit(runs[:i] + runs[i + 1 :], "A", **options) for i in range(3)]
-    errors = [jopinf.evaluate(rom, run).total for rom, run in zip(others, runs, strict=True)]
+    refits = [jopinf.fit(runs[:i] + runs[i + 1 :], "A", **options) for i in range(3)]
+    errors = [jopinf.evaluate(rom, run).total for rom, run in zip(refits, runs, strict=True)]
     assert record.unseen_error == pytest.approx(np.median([e.relative for e in errors]), rel=1e-4)
     assert record.unseen_error > 1.5 * record.error
     spread = np.sqrt(np.mean([run.outputs.var() for run in runs]))
-    wanted = np.median([e.outputs["output 0"].absolute / 9 / spread for e in errors])
+    expected = np.median([e.outputs["output 0"].absolute / 9 / spread for e in errors])
     # Each of the other fits chooses the output's weight anew, where the estimate keeps it.
-    assert wanted / 2 < record.outputs[0].unseen_error < 2 * wanted
+    assert expected / 2 < record.outputs[0].unseen_error < 2 * expected
 
 
 def test_a_node_that_is_left_out_is_interpolated_from_the_others():
-    runs = [dataclasses.replace(decay(p**2), params=p) for p in (0.2, 0.5, 0.8)]
+    runs = [dataclasses.replace(make_decaying_run(p**2), params=p) for p in (0.2, 0.5, 0.8)]
     form = [Term(1, Interpolated())]
-    wanted = jopinf.evaluate(jopinf.fit(runs[::2], form, **PLAIN), runs[1]).total.relative
+    expected = jopinf.evaluate(jopinf.fit(runs[::2], form, **PLAIN), runs[1]).total.relative
     record = jopinf.fit(runs, form, **PLAIN).record
-    assert record.unseen_runs == (1,) and record.unseen_error == pytest.approx(wanted, rel=1e-3)
+    assert record.unseen_runs == (1,) and record.unseen_error == pytest.approx(expected, rel=1e-3)
 
 
-def fitted(runs, form="A", **options):
+def run_search(runs, form="A", **options):
     """Return the table of a fit, its winner's data, and the winner's last level."""
     table = make_table(runs, form=form, **PLAIN | options)
     winner = neighbours.select(table)
     return table, table.evaluator.prepare(winner), table.trained[winner].level
 
 
-def with_growth(level, rate):
+def add_growth(level, rate):
     return dataclasses.replace(
         level, model=level.model.with_matrix(level.model.matrix + rate * np.eye(2))
     )
 
 
 @pytest.mark.parametrize(("missed", "groups"), [(0.02, [1, 1]), (0.1, [1, 1, 0])])
-def test_a_forecast_is_tested_too_where_the_basis_misses_much(missed, groups):
+def test_a_forecast_is_also_validated_where_the_projection_error_is_large(missed, groups):
     runs = [Trajectory(TS, s * np.c_[spiral(TS, 0), 1.4 * missed * np.sin(9 * TS)]) for s in (1, 2)]
-    table, *_ = fitted(runs, rank=2)
+    table, *_ = run_search(runs, rank=2)
     assert [len(refit.group) for refit in table.validated[table.find_leader()].refits] == groups
 
 
 def test_a_fold_that_diverges_still_leaves_a_finite_score():
     runs = [solve(lambda t, x: x * x - x, [0.5], TS), solve(lambda t, x: -x * x - x, [3.0], TS)]
-    table, *_ = fitted(
+    table, *_ = run_search(
         runs, "AH", selection=jopinf.Selection(margin=None, horizon=0), weights=[1e-3]
     )
     outcome = table.validated[table.find_leader()]
@@ -100,28 +104,28 @@ def test_a_fold_that_diverges_still_leaves_a_finite_score():
 
 
 @pytest.mark.parametrize(("rate", "drift"), [(0, 0), (1e-4, 0), (0.002, 0.2), (-0.002, 0.15)])
-def test_a_model_of_a_cycle_must_keep_its_size_for_many_windows(rate, drift):
-    table, _, level = fitted(Trajectory(3 * TS, spiral(3 * TS, 0)), derivative="compact")
+def test_drift_measures_how_much_a_cycle_grows_or_shrinks_over_many_windows(rate, drift):
+    table, _, level = run_search(Trajectory(3 * TS, spiral(3 * TS, 0)), derivative="compact")
     winner = table.find_leader()
-    table.trained[winner] = table.trained[winner]._replace(levels=(with_growth(level, rate),))
+    table.trained[winner] = table.trained[winner]._replace(levels=(add_growth(level, rate),))
     assert table._test_stability(winner).drift == pytest.approx(drift, rel=0.25)
 
 
-def test_a_run_that_has_not_settled_says_nothing_of_the_long_run():
-    _, prepared, level = fitted(Trajectory(TS / 2, spiral(TS / 2, 0.2)))
-    assert validation.measure_drift(prepared, with_growth(level, 0.3), False) == 0
+def test_no_drift_is_measured_on_a_run_that_has_not_settled():
+    _, prepared, level = run_search(Trajectory(TS / 2, spiral(TS / 2, 0.2)))
+    assert validation.measure_drift(prepared, add_growth(level, 0.3), False) == 0
 
 
-def test_a_model_may_stray_between_the_runs_but_not_blow_up():
-    _, prepared, level = fitted(Trajectory(3 * TS, spiral(3 * TS, 0)), derivative="compact")
-    assert not validation.blows_up(prepared, with_growth(level, 0.03))
-    assert validation.blows_up(prepared, with_growth(level, 0.06))
+def test_slow_growth_does_not_count_as_a_blow_up_but_faster_growth_does():
+    _, prepared, level = run_search(Trajectory(3 * TS, spiral(3 * TS, 0)), derivative="compact")
+    assert not validation.blows_up(prepared, add_growth(level, 0.03))
+    assert validation.blows_up(prepared, add_growth(level, 0.06))
 
 
 def test_only_a_model_that_amplifies_small_changes_is_unpredictable():
-    table, prepared, level = fitted(Trajectory(3 * TS, spiral(3 * TS, 0.2)))
+    table, prepared, level = run_search(Trajectory(3 * TS, spiral(3 * TS, 0.2)))
     verdicts = [
-        validation.is_unpredictable(prepared, with_growth(level, rate), jopinf.Integrator())
+        validation.is_unpredictable(prepared, add_growth(level, rate), jopinf.Integrator())
         for rate in (0.5, 0.7)
     ]
     assert verdicts == [False, True] and table.find_leader().segments == 1
@@ -138,7 +142,7 @@ def test_chaos_is_not_periodic_but_a_cycle_after_a_transient_is():
     )
 
 
-def test_a_node_is_left_out_though_round_off_keeps_a_trace_of_it():
+def test_a_node_is_left_out_although_round_off_gives_it_a_coefficient_in_other_runs():
     """A spline gives these nodes a coefficient of 1e-17 at their neighbours."""
     rates = 0.005, 0.01, 0.02, 0.05, 0.1
     runs = [Trajectory(TS, np.exp(-10 * rate * TS)[:, None], params=rate) for rate in rates]

@@ -19,44 +19,51 @@ TS = np.linspace(0, 4, 11)
 STEP = TS[1]
 
 
-def stable_matrix(rng, fastest):
-    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+def draw_stable_matrix(rng, fastest):
+    rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     speed, decay = rng.uniform(0, 5), rng.uniform(0.05, 1)
-    return turn @ scipy.linalg.block_diag([[-decay, speed], [-speed, -decay]], -fastest) @ turn.T
+    return (
+        rotation
+        @ scipy.linalg.block_diag([[-decay, speed], [-speed, -decay]], -fastest)
+        @ rotation.T
+    )
 
 
-def predicted(a, integrator=Integrator()):
-    drive = Drive(np.zeros(0), Samples(TS, a["inputs"][:, None], True))
-    model = Model.of("AB", [a["A"], a["B"]], scale=1.0)
-    return rollout(model, a["x0"], TS, drive, integrator).states
+def roll_out(case, integrator=Integrator()):
+    drive = Drive(np.zeros(0), Samples(TS, case["inputs"][:, None], True))
+    model = Model.of("AB", [case["A"], case["B"]], scale=1.0)
+    return rollout(model, case["x0"], TS, drive, integrator).states
 
 
-def exact(a):
-    larger = jnp.block([[a["A"], a["B"][:, None]], [jnp.zeros((1, 4))]])
-    step = jax.scipy.linalg.expm(STEP * larger, max_squarings=32)[:3]
+def solve_exactly(case):
+    augmented = jnp.block([[case["A"], case["B"][:, None]], [jnp.zeros((1, 4))]])
+    step = jax.scipy.linalg.expm(STEP * augmented, max_squarings=32)[:3]
 
     def advance(x, u):
         return step @ jnp.append(x, u), x
 
-    return jax.lax.scan(advance, a["x0"], a["inputs"])[1]
+    return jax.lax.scan(advance, case["x0"], case["inputs"])[1]
 
 
-def linear_case(seed, start, fastest):
+def draw_linear_case(seed, start, fastest):
     rng = np.random.default_rng(seed)
-    a = {"A": stable_matrix(rng, fastest), "B": rng.normal(size=3) * 10.0 ** rng.integers(-6, 2)}
-    a |= {"inputs": np.zeros(TS.size), "x0": np.zeros(3)}
+    case = {
+        "A": draw_stable_matrix(rng, fastest),
+        "B": rng.normal(size=3) * 10.0 ** rng.integers(-6, 2),
+    }
+    case |= {"inputs": np.zeros(TS.size), "x0": np.zeros(3)}
     if start == "steady":
-        a |= {"inputs": np.ones(TS.size), "x0": -np.linalg.solve(a["A"], a["B"])}
+        case |= {"inputs": np.ones(TS.size), "x0": -np.linalg.solve(case["A"], case["B"])}
     elif start == "decayed":
-        a |= {"x0": 1e-13 * rng.normal(size=3)}
+        case |= {"x0": 1e-13 * rng.normal(size=3)}
     elif start == "moving":
-        a |= {"inputs": rng.normal(size=TS.size), "x0": rng.normal(size=3)}
-    return a, rng
+        case |= {"inputs": rng.normal(size=TS.size), "x0": rng.normal(size=3)}
+    return case, rng
 
 
 @functools.cache
-def pulled_back(function):
-    return jax.jit(jax.grad(lambda a, weights: (weights * function(a)).sum()))
+def compile_gradient(function):
+    return jax.jit(jax.grad(lambda case, weights: (weights * function(case)).sum()))
 
 
 CASES = {
@@ -69,39 +76,45 @@ CASES = {
 @pytest.mark.slow
 @settings(max_examples=40)
 @given(**CASES)
-def test_reverse_mode_in_every_argument(seed, start, fastest):
-    a, rng = linear_case(seed, start, fastest)
+def test_reverse_mode_derivatives_are_accurate_in_every_argument(seed, start, fastest):
+    case, rng = draw_linear_case(seed, start, fastest)
     weights = rng.normal(size=(TS.size, 3))
-    found, wanted = (pulled_back(f)(a, weights) for f in (predicted, exact))
-    for name in a:
-        assert np.abs(found[name] - wanted[name]).max() <= 1e-5 * np.abs(wanted[name]).max(), name
+    actual, expected = (compile_gradient(f)(case, weights) for f in (roll_out, solve_exactly))
+    for name in case:
+        assert np.abs(actual[name] - expected[name]).max() <= 1e-5 * np.abs(expected[name]).max(), (
+            name
+        )
 
 
 @functools.cache
-def twice(function):
+def compile_second_derivative(function):
     """A mixed second derivative: forward in the matrix, of one forward in the start and inputs."""
 
-    def second(a, turn, push):
-        def first(matrix):
-            moved = lambda h: function(a | {"A": matrix} | {k: a[k] + h * push[k] for k in push})  # noqa: E731
-            return jax.jacfwd(moved)(0.0)
+    def differentiate_twice(case, matrix_tangent, tangents):
+        def differentiate(matrix):
+            perturb = lambda h: function(  # noqa: E731
+                case | {"A": matrix} | {k: case[k] + h * tangents[k] for k in tangents}
+            )
+            return jax.jacfwd(perturb)(0.0)
 
-        return jax.jvp(first, (a["A"],), (turn,))
+        return jax.jvp(differentiate, (case["A"],), (matrix_tangent,))
 
-    return jax.jit(second)
+    return jax.jit(differentiate_twice)
 
 
 @settings(max_examples=30)
 @given(moved=st.sampled_from(["x0", "inputs"]), **CASES)
 @pytest.mark.slow
-def test_forward_mode_and_second_derivatives(moved, seed, start, fastest):
-    a, rng = linear_case(seed, start, fastest)
-    push = {k: rng.normal(size=a[k].shape) * (k == moved) for k in ("x0", "inputs")}
-    turn = rng.normal(size=(3, 3))
-    for found, wanted in zip(
-        twice(predicted)(a, turn, push), twice(exact)(a, turn, push), strict=True
+def test_forward_mode_and_second_derivatives_are_accurate(moved, seed, start, fastest):
+    case, rng = draw_linear_case(seed, start, fastest)
+    tangents = {k: rng.normal(size=case[k].shape) * (k == moved) for k in ("x0", "inputs")}
+    matrix_tangent = rng.normal(size=(3, 3))
+    for actual, expected in zip(
+        compile_second_derivative(roll_out)(case, matrix_tangent, tangents),
+        compile_second_derivative(solve_exactly)(case, matrix_tangent, tangents),
+        strict=True,
     ):
-        assert gap(found, wanted) < 1e-4
+        assert gap(actual, expected) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -110,23 +123,23 @@ def test_forward_mode_and_second_derivatives(moved, seed, start, fastest):
     ids=["implicit", "an adjoint of diffrax"],
 )
 @pytest.mark.slow
-def test_other_solvers_and_adjoints_at_rest(integrator):
-    a, _ = linear_case(0, "rest", 100.0)
-    found, wanted = (
-        jax.grad(lambda u, f=f: f(a | {"inputs": u})[-1, 0])(a["inputs"])
-        for f in (functools.partial(predicted, integrator=integrator), exact)
+def test_other_solvers_and_adjoints_give_accurate_gradients_at_rest(integrator):
+    case, _ = draw_linear_case(0, "rest", 100.0)
+    actual, expected = (
+        jax.grad(lambda u, f=f: f(case | {"inputs": u})[-1, 0])(case["inputs"])
+        for f in (functools.partial(roll_out, integrator=integrator), solve_exactly)
     )
-    assert gap(found, wanted) < 1e-4
+    assert gap(actual, expected) < 1e-4
 
 
-def test_the_relative_accuracy_lasts_while_a_nonlinear_run_decays():
+def test_a_gradient_keeps_its_relative_accuracy_while_a_nonlinear_run_decays():
     model, ts = Model.of("AH", [[[-1.0]], [[-1.0]]]), np.array([0, 1.0, 60])
-    slope = jax.grad(lambda x0: rollout(model, x0, ts, None, Integrator("Tsit5")).states[-1, 0])
-    np.testing.assert_allclose(slope(np.ones(1)), np.exp(-60) / 4, rtol=1e-5)
+    gradient = jax.grad(lambda x0: rollout(model, x0, ts, None, Integrator("Tsit5")).states[-1, 0])
+    np.testing.assert_allclose(gradient(np.ones(1)), np.exp(-60) / 4, rtol=1e-5)
 
 
-def test_a_forcing_of_zero_strength_steers_the_steps_of_its_own_derivative():
-    def end(gains):
+def test_derivatives_in_the_gains_of_forcings_are_accurate_where_the_gains_are_zero():
+    def compute_final_state(gains):
         def fast_and_late(t, x, params, inputs):
             return gains[0] * jnp.sin(40 * t) + gains[1] * (t > 2.93) + 0 * x
 
@@ -135,34 +148,36 @@ def test_a_forcing_of_zero_strength_steers_the_steps_of_its_own_derivative():
         return rollout(model, np.zeros(1), TS, None, Integrator("Tsit5")).states[-1, 0]
 
     wave = (np.exp(160j) - np.exp(-4)) / (1 + 40j)
-    wanted = [wave.imag, 1 - np.exp(-1.07), np.exp(-2.7) - np.exp(-4), 1 - np.exp(-2.7)]
-    np.testing.assert_allclose(jax.grad(end)(np.zeros(4)), wanted, rtol=1e-4)
+    expected = [wave.imag, 1 - np.exp(-1.07), np.exp(-2.7) - np.exp(-4), 1 - np.exp(-2.7)]
+    np.testing.assert_allclose(jax.grad(compute_final_state)(np.zeros(4)), expected, rtol=1e-4)
 
 
 @pytest.mark.slow
-def test_a_run_too_long_to_follow_has_nan_for_a_derivative_and_more_steps_cure_that():
+def test_a_gradient_that_runs_out_of_steps_is_nan_and_more_steps_make_it_accurate():
     model, ts = Model.of("A", [[[0, 1.0], [-1, 0]]]), np.array([0, 2e4])
 
-    def end(x0, **options):
+    def compute_final_state(x0, **options):
         return rollout(model, x0, ts, None, Integrator("Tsit5", **options)).states[-1, 0]
 
-    value, slope = jax.value_and_grad(end)(np.array([1.0, 0]))
-    assert abs(value - np.cos(2e4)) < 1e-3 and np.isnan(slope).all()
-    slope = jax.grad(end)(np.array([1.0, 0]), max_steps=10**6)
-    np.testing.assert_allclose(slope, [np.cos(2e4), np.sin(2e4)], atol=1e-3)
+    value, gradient = jax.value_and_grad(compute_final_state)(np.array([1.0, 0]))
+    assert abs(value - np.cos(2e4)) < 1e-3 and np.isnan(gradient).all()
+    gradient = jax.grad(compute_final_state)(np.array([1.0, 0]), max_steps=10**6)
+    np.testing.assert_allclose(gradient, [np.cos(2e4), np.sin(2e4)], atol=1e-3)
 
 
 @pytest.mark.slow
 def test_a_diverged_run_has_no_derivative_unless_it_is_masked():
     model = Model.of("H", [[[1.0]]])
 
-    def run(x0):
+    def roll_out_from(x0):
         return rollout(model, x0[None], TS, None, Integrator("Tsit5"))
 
-    def masked(scale):
-        found = jax.vmap(run)(scale * np.array([0.1, 1]))
-        return jnp.where(found.ok, found.states[:, -1, 0] ** 2, 0).sum()
+    def sum_finite_runs(scale):
+        batch = jax.vmap(roll_out_from)(scale * np.array([0.1, 1]))
+        return jnp.where(batch.ok, batch.states[:, -1, 0] ** 2, 0).sum()
 
-    for mode in (jax.grad, jax.jacfwd):
-        assert np.isnan(mode(lambda x0: run(x0).states[-1, 0])(1.0))
-        np.testing.assert_allclose(mode(masked)(1.0), 2 * 0.01 / 0.6**3, rtol=1e-5)
+    for differentiate in (jax.grad, jax.jacfwd):
+        assert np.isnan(differentiate(lambda x0: roll_out_from(x0).states[-1, 0])(1.0))
+        np.testing.assert_allclose(
+            differentiate(sum_finite_runs)(1.0), 2 * 0.01 / 0.6**3, rtol=1e-5
+        )

@@ -13,23 +13,29 @@ from tests.systems import STARTS, TS, A, H, gap, quadratic_runs
 
 
 @pytest.mark.slow
-def test_a_diverging_member_neither_stops_nor_changes_the_others_or_their_gradient():
+def test_a_diverging_model_in_a_batch_changes_neither_the_others_nor_their_gradient():
     model = Model.of("AH", [A, H])
     matrices = jnp.stack([model.matrix, 50 * jnp.abs(model.matrix), jnp.nan * model.matrix])
 
-    def run(x0):
+    def roll_out_batch(x0):
         return jax.vmap(lambda m: rollout(model.with_matrix(m), x0, TS))(matrices)
 
-    states, ok = run(STARTS[0])
+    states, ok = roll_out_batch(STARTS[0])
     assert ok.tolist() == [True, False, False] and np.isnan(states[1:]).all()
     np.testing.assert_allclose(states[0], rollout(model, STARTS[0], TS).states, atol=1e-12)
     assert gap(states[0], quadratic_runs()[0].states) < 1e-6
-    slope, step = jax.grad(lambda x0: jnp.nansum(run(x0).states))(STARTS[0]), np.array([1e-5, 0, 0])
-    wanted = np.nansum(run(STARTS[0] + step).states - run(STARTS[0] - step).states) / 2e-5
-    np.testing.assert_allclose(slope[0], wanted, rtol=1e-4)
+    gradient, step = (
+        jax.grad(lambda x0: jnp.nansum(roll_out_batch(x0).states))(STARTS[0]),
+        np.array([1e-5, 0, 0]),
+    )
+    central_difference = (
+        np.nansum(roll_out_batch(STARTS[0] + step).states - roll_out_batch(STARTS[0] - step).states)
+        / 2e-5
+    )
+    np.testing.assert_allclose(gradient[0], central_difference, rtol=1e-4)
 
 
-def test_a_stiff_solver_finishes_where_the_cap_stops_an_explicit_one():
+def test_a_stiff_solver_finishes_where_an_explicit_one_runs_out_of_steps():
     model, ts = Model.of("A", [np.diag([-1e6, -1.0])]), np.linspace(0, 1, 5)
     assert not rollout(model, np.ones(2), ts, integrator=Integrator("Tsit5", max_steps=1000)).ok
     states, _ = rollout(
@@ -42,9 +48,9 @@ def test_a_stiff_solver_finishes_where_the_cap_stops_an_explicit_one():
 def test_jumps_are_stepped_onto_and_not_over(integrator):
     edges, rates = np.array([0, 0.4, 0.401, 1, 2]), np.array([1.0, 500, -2, 7])
     model, ts = Model.of([Term(0, Intervals(edges))], [rates[None]]), np.array([0, 0.4, 0.7, 1])
-    wanted = np.interp(ts, edges, np.r_[0, np.cumsum(rates * np.diff(edges))])
+    expected = np.interp(ts, edges, np.r_[0, np.cumsum(rates * np.diff(edges))])
     np.testing.assert_allclose(
-        rollout(model, np.zeros(1), ts, integrator=integrator).states[:, 0], wanted, atol=1e-12
+        rollout(model, np.zeros(1), ts, integrator=integrator).states[:, 0], expected, atol=1e-12
     )
 
 
@@ -56,27 +62,31 @@ def test_a_short_pulse_is_not_missed_from_rest():
 
 
 def test_sampled_inputs_converge_at_fourth_order():
-    def error(count):
+    def measure_error(count):
         ts, between = np.linspace(0, 2, count) ** 1.3, np.linspace(0, 2, 333)
         return np.abs(
             jax.vmap(Samples(jnp.array(ts), jnp.sin(ts)[:, None]))(between)[:, 0] - np.sin(between)
         ).max()
 
-    assert 12 < error(41) / error(81) < 20
+    assert 12 < measure_error(41) / measure_error(81) < 20
 
 
 def test_implicit_euler_factored_once_equals_diffraxs_own():
     integrator, ts = Integrator("ImplicitEuler", dt=0.05, rtol=1e-12, atol=1e-12), TS[:21]
-    once = rollout(Model.of("cA", [np.ones(3), A]), STARTS[0], ts, integrator=integrator).states
+    factored_once = rollout(
+        Model.of("cA", [np.ones(3), A]), STARTS[0], ts, integrator=integrator
+    ).states
     general = rollout(
         Model.of("cAH", [np.ones(3), A, 0 * H]), STARTS[0], ts, integrator=integrator
     ).states
-    np.testing.assert_allclose(once, general, atol=1e-11)
-    np.testing.assert_allclose(once[1], scipy.linalg.solve(np.eye(3) - 0.05 * A, STARTS[0] + 0.05))
+    np.testing.assert_allclose(factored_once, general, atol=1e-11)
+    np.testing.assert_allclose(
+        factored_once[1], scipy.linalg.solve(np.eye(3) - 0.05 * A, STARTS[0] + 0.05)
+    )
 
 
 def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
-    def memory(steps):
+    def measure_memory(steps):
         integrator = Integrator(
             dt=4 / steps, max_steps=steps, adjoint=diffrax.RecursiveCheckpointAdjoint(8)
         )
@@ -88,7 +98,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
             jax.jit(jax.grad(loss)).lower(STARTS[0]).compile().memory_analysis().temp_size_in_bytes
         )
 
-    assert memory(100_000) < 100_000  # the states alone would take 24 bytes a step
+    assert measure_memory(100_000) < 100_000  # the states alone would take 24 bytes a step
 
 
 ROBERTSON = Model.of(
@@ -100,40 +110,42 @@ ROBERTSON = Model.of(
 )
 
 
-def test_the_default_follows_stiffness_in_the_nonlinear_terms_at_uneven_times():
+def test_the_default_solver_handles_stiff_nonlinear_terms_at_uneven_times():
     ts, matrix = np.r_[0, np.logspace(-3, 5, 80)], np.asarray(ROBERTSON.matrix)
-    wanted = scipy.integrate.solve_ivp(
+    expected = scipy.integrate.solve_ivp(
         lambda t, x: matrix @ np.r_[x, monomials(x, 2)], ts[[0, -1]], [1, 0, 0], "Radau", ts,
         rtol=1e-10, atol=1e-14,
     )  # fmt: skip
-    np.testing.assert_allclose(rollout(ROBERTSON, np.eye(3)[0], ts).states, wanted.y.T, atol=1e-6)
+    np.testing.assert_allclose(rollout(ROBERTSON, np.eye(3)[0], ts).states, expected.y.T, atol=1e-6)
 
 
 @pytest.mark.slow
-def test_stiff_and_mild_members_share_a_batch_and_have_their_gradients():
+def test_stiff_and_non_stiff_models_in_one_batch_have_accurate_states_and_gradients():
     ts = np.array([0.0, 1, 3])
 
-    def end(rates):
+    def roll_out(rates):
         model = Model.of("A", [jnp.array([[-rates[0], 0], [rates[0], -rates[1]]])])
         return rollout(model, np.array([1.0, 0]), ts).states[-1, 1]
 
-    def exact(rates):
+    def solve_exactly(rates):
         return rates[0] / (rates[0] - rates[1]) * (jnp.exp(-3 * rates[1]) - jnp.exp(-3 * rates[0]))
 
     batch = jnp.array([[2.0, 0.5], [1e8, 0.7]])
     for transform in (jax.vmap, lambda f: jax.vmap(jax.grad(f))):
-        np.testing.assert_allclose(transform(end)(batch), transform(exact)(batch), atol=1e-6)
+        np.testing.assert_allclose(
+            transform(roll_out)(batch), transform(solve_exactly)(batch), atol=1e-6
+        )
 
 
-def test_the_lean_tsit5_takes_the_steps_of_diffraxs_own():
+def test_jopinfs_tsit5_takes_the_same_steps_as_diffraxs():
     model = Model.of("AH", [A, H])
-    wanted = diffrax.diffeqsolve(
+    expected = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, x, _: model(t, x)), diffrax.Tsit5(), 0, 4, 0.5, STARTS[0],
         saveat=diffrax.SaveAt(ts=TS),
     )  # fmt: skip
-    found = rollout(model, STARTS[0], TS, integrator=Integrator(dt=0.5)).states
-    np.testing.assert_allclose(found, wanted.ys, atol=1e-12)
-    assert gap(found, quadratic_runs()[0].states) > 1e-7  # so no other method would pass
+    states = rollout(model, STARTS[0], TS, integrator=Integrator(dt=0.5)).states
+    np.testing.assert_allclose(states, expected.ys, atol=1e-12)
+    assert gap(states, quadratic_runs()[0].states) > 1e-7  # so no other method would pass
 
 
 @pytest.mark.parametrize(
@@ -148,17 +160,17 @@ def test_the_lean_tsit5_takes_the_steps_of_diffraxs_own():
     ],
     ids=lambda integrator: type(integrator.solver).__name__,
 )
-def test_other_solvers_and_adjoints(integrator):
-    found = rollout(Model.of("AH", [A, H]), STARTS[0], TS, integrator=integrator).states
-    assert gap(found, quadratic_runs()[0].states) < 1e-4
+def test_other_solvers_and_adjoints_match_scipy(integrator):
+    states = rollout(Model.of("AH", [A, H]), STARTS[0], TS, integrator=integrator).states
+    assert gap(states, quadratic_runs()[0].states) < 1e-4
 
 
-def test_a_function_that_no_single_kernel_can_hold():
+def test_a_known_function_that_cannot_be_fused_into_one_kernel_is_still_integrated():
     def drag(t, x, params, inputs):
         return jnp.linalg.solve(jnp.eye(3) * (1 + 0 * t), -jnp.sort(x))
 
-    found = rollout(Model.of(["A", Known(drag)], [np.zeros((3, 3))]), np.arange(3.0), TS).states
-    np.testing.assert_allclose(found, np.outer(np.exp(-TS), np.arange(3)), atol=1e-6)
+    states = rollout(Model.of(["A", Known(drag)], [np.zeros((3, 3))]), np.arange(3.0), TS).states
+    np.testing.assert_allclose(states, np.outer(np.exp(-TS), np.arange(3)), atol=1e-6)
 
 
 def test_long_constants_under_jit_do_not_abort_xla():

@@ -17,26 +17,34 @@ FIXED = Integrator(
 )  # at the kinks of sampled inputs, adaptive steps add noise to a difference
 
 
-def check(loss, arguments, rtol=2e-5):
+def check_gradient(loss, arguments, rtol=2e-5):
     loss, rng = jax.jit(loss), np.random.default_rng(0)
-    slopes = jax.jit(jax.grad(loss))(arguments)
+    gradients = jax.jit(jax.grad(loss))(arguments)
     for name, value in arguments.items():
         step = 1e-5 * rng.normal(size=np.shape(value))
-        wanted = (
+        difference = (
             loss(arguments | {name: value + step}) - loss(arguments | {name: value - step})
         ) / 2
-        assert wanted != 0
-        np.testing.assert_allclose(np.sum(slopes[name] * step), wanted, rtol=rtol, err_msg=name)
+        assert difference != 0
+        np.testing.assert_allclose(
+            np.sum(gradients[name] * step), difference, rtol=rtol, err_msg=name
+        )
 
 
-def driven_loss(a):
+def compute_driven_loss(arguments):
     rom = driven_rom()
-    rom = dataclasses.replace(rom, model=rom.model.with_matrix(a["operators"]))
-    found = rom.predict(a["x0"], TS, params=a["params"], inputs=a["inputs"], integrator=FIXED)
-    return jnp.sum(found.states**2) + found.outputs.sum()
+    rom = dataclasses.replace(rom, model=rom.model.with_matrix(arguments["operators"]))
+    prediction = rom.predict(
+        arguments["x0"],
+        TS,
+        params=arguments["params"],
+        inputs=arguments["inputs"],
+        integrator=FIXED,
+    )
+    return jnp.sum(prediction.states**2) + prediction.outputs.sum()
 
 
-def driven_arguments():
+def make_driven_arguments():
     return {
         "operators": driven_rom().model.matrix,
         "x0": STARTS[0],
@@ -46,8 +54,8 @@ def driven_arguments():
 
 
 @pytest.mark.slow
-def test_predictions_in_reverse_mode():
-    check(driven_loss, driven_arguments())
+def test_predictions_are_differentiable_in_reverse_mode():
+    check_gradient(compute_driven_loss, make_driven_arguments())
 
 
 def test_fit_refuses_jit_even_on_constant_data():
@@ -56,39 +64,45 @@ def test_fit_refuses_jit_even_on_constant_data():
         jax.jit(lambda: jopinf.fit(run, "A", basis=False).operators)()
 
 
-def test_predictions_in_forward_mode_through_a_function_of_time():
+def test_predictions_are_differentiable_in_forward_mode_through_an_input_function():
     rom = driven_rom()
 
-    def end(gain):
+    def predict_final_state(gain):
         drive = {"params": [0.5, 1], "inputs": lambda t: gain * pulse(t, jnp)}
         return rom.predict(STARTS[0], TS, **drive, integrator=TIGHT).states[-1]
 
-    end = jax.jit(end)
+    predict_final_state = jax.jit(predict_final_state)
     np.testing.assert_allclose(
-        jax.jacfwd(end)(1.0), (end(1 + 1e-5) - end(1 - 1e-5)) / 2e-5, rtol=1e-6
+        jax.jacfwd(predict_final_state)(1.0),
+        (predict_final_state(1 + 1e-5) - predict_final_state(1 - 1e-5)) / 2e-5,
+        rtol=1e-6,
     )
 
 
 @pytest.mark.parametrize("updates", [0, 2])
 @pytest.mark.slow
-def test_through_the_nested_loop_on_rank_deficient_data_beside_a_diverged_candidate(updates):
+def test_the_nested_search_is_differentiable_despite_dependent_columns_and_a_diverged_model(
+    updates,
+):
     # Two constant terms make dependent columns.
     form = ["cAH", jopinf.Term(0, by=lambda t, params, inputs: 2.0)]
     runs = quadratic_runs(0.01)
     search = kernels.Search(Selection(margin=None, horizon=0), TIGHT, Updates(updates))
 
-    def learn(a):
-        packed = kernels.pack([jopinf.Trajectory(TS, x) for x in a["snapshots"]], form)
+    def learn(point):
+        packed = kernels.pack([jopinf.Trajectory(TS, x) for x in point["snapshots"]], form)
         problem = kernels.prepare(packed, search.selection)
-        weights = jnp.vstack([jnp.exp(a["weights"]), jnp.zeros(4)])  # which blow the operators up
+        weights = jnp.vstack(
+            [jnp.exp(point["weights"]), jnp.zeros(4)]
+        )  # which blow the operators up
         return problem, kernels.nested(problem, weights, search)
 
-    def loss(a):
-        problem, levels = learn(a)
+    def loss(point):
+        problem, levels = learn(point)
         return kernels.rollout_score(problem, levels.model.matrix, search)
 
     arguments = {
         "weights": np.log([[0.3, 0.1, 0.2, 0.5], [3, 3, 3, 3]]),
         "snapshots": np.stack([r.states for r in runs]),
     }
-    check(loss, arguments, rtol=2e-4)
+    check_gradient(loss, arguments, rtol=2e-4)

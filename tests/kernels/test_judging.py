@@ -22,7 +22,7 @@ DRIVEN = [
 ]
 
 
-def linear_models(*matrices):
+def stack_linear_models(*matrices):
     return np.array([np.c_[matrix, B] for matrix in matrices])
 
 
@@ -38,43 +38,45 @@ def predict_score(form, matrix, runs):
 
 
 @pytest.mark.parametrize("combine", ["sum", "max"])
-def test_lanes_give_each_candidate_the_verdict_and_the_score_that_a_cpu_gives(combine):
-    stiff, grows = A - np.diag([0, 0, 1e6]), A + 0.75 * np.eye(3)
-    matrices = linear_models(A, 1.1 * A, stiff, grows, A + 9 * np.eye(3), np.nan * A, 0.9 * A)
+def test_lanes_give_each_candidate_the_status_and_the_score_that_a_cpu_gives(combine):
+    stiff, growing = A - np.diag([0, 0, 1e6]), A + 0.75 * np.eye(3)
+    matrices = stack_linear_models(
+        A, 1.1 * A, stiff, growing, A + 9 * np.eye(3), np.nan * A, 0.9 * A
+    )
     selection = Selection(combine=combine, exhaustive=True, horizon=3)
     problem = kernels.prepare(kernels.pack(DRIVEN, "AB"), selection)
-    (wanted, verdicts), (values, status) = (
+    (cpu_scores, cpu_status), (scores, status) = (
         kernels.judge(problem, matrices, search) for search in (kernels.Search(), LANES)
     )
-    assert status.tolist() == verdicts.tolist()
+    assert status.tolist() == cpu_status.tolist()
     assert {*status.tolist()} >= {Status.ADMISSIBLE, Status.DIVERGED} and status[2] == 0
-    np.testing.assert_allclose(values, wanted, rtol=1e-6)
+    np.testing.assert_allclose(scores, cpu_scores, rtol=1e-6)
     if combine == "sum":
-        np.testing.assert_allclose(values[2], predict_score("AB", matrices[2], DRIVEN), rtol=1e-6)
+        np.testing.assert_allclose(scores[2], predict_score("AB", matrices[2], DRIVEN), rtol=1e-6)
 
 
 def test_a_lane_that_proves_stiff_counts_no_snapshot_twice():
     ts, rates = np.linspace(0, 4, 2001), np.array([1.0, 2e4])
     run = Trajectory(ts, np.exp(-ts)[:, None] * [1, 1])
     problem = kernels.prepare(kernels.pack(run, "A"))
-    (value,), _ = kernels.judge(problem, -np.diag(rates)[None], LANES)
-    wanted = np.linalg.norm(np.exp(-np.outer(ts, rates)) - run.states)
-    np.testing.assert_allclose(value, wanted, rtol=1e-6)
+    (lane_score,), _ = kernels.judge(problem, -np.diag(rates)[None], LANES)
+    expected = np.linalg.norm(np.exp(-np.outer(ts, rates)) - run.states)
+    np.testing.assert_allclose(lane_score, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("search", [kernels.Search(), LANES])
-def test_a_leader_that_fails_past_the_window_drops_no_other(search):
+def test_a_best_candidate_that_leaves_the_bound_after_the_data_does_not_drop_the_next_best(search):
     run = solve(lambda t, x: A @ x, [1.0, 0, 0], TS)
     problem = kernels.prepare(kernels.pack(Trajectory(TS, np.c_[run.states, 1e-9 + 0 * TS]), "A"))
     late, sound, poor = (np.pad(factor * A, (0, 1)) for factor in (1, 1.05, 3))
     late[3, 3] = 3.5
-    values, status = kernels.judge(problem, np.array([late, sound, poor]), search, best=1.0)
-    assert status[:2].tolist() == [Status.LEFT_LATER, Status.ADMISSIBLE] and values[0] < values[1]
-    assert status[2] == Status.DROPPED and values[2] > values[1]
+    scores, status = kernels.judge(problem, np.array([late, sound, poor]), search, best=1.0)
+    assert status[:2].tolist() == [Status.LEFT_LATER, Status.ADMISSIBLE] and scores[0] < scores[1]
+    assert status[2] == Status.DROPPED and scores[2] > scores[1]
 
 
 @pytest.mark.parametrize("search", [kernels.Search(), LANES])
-def test_a_model_that_drifts_under_a_held_input_is_tried_with_the_input_played_again(search):
+def test_a_model_that_drifts_under_a_held_input_is_admitted_with_the_input_replayed(search):
     ts = np.linspace(0, 20 * np.pi, 401)
     run = Trajectory(ts, np.sin(ts), inputs=np.cos(ts))
     problem = kernels.prepare(kernels.pack(run, "AB"))
@@ -86,19 +88,22 @@ def test_a_model_that_drifts_under_a_held_input_is_tried_with_the_input_played_a
 def test_a_fit_in_lanes_makes_the_choice_of_the_cpu_within_its_memory(monkeypatch):
     options = {"basis": False, "method": "standard", "derivative": 4}
     weights = np.logspace(-6, 2, 400)[:, None] * [1, 3]
-    wanted = jopinf.fit(quadratic_runs(0.002), "AH", weights=weights, **options)
+    cpu_rom = jopinf.fit(quadratic_runs(0.002), "AH", weights=weights, **options)
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     compute = Compute(lanes=8192, memory=2**21)
     rom = jopinf.fit(quadratic_runs(0.002), "AH", weights=weights, compute=compute, **options)
-    np.testing.assert_array_equal(rom.record.levels[0].weights, wanted.record.levels[0].weights)
-    np.testing.assert_allclose(rom.record.unseen_error, wanted.record.unseen_error, rtol=1e-6)
-    built = {
-        one._recipe.function.__name__: one._executable.memory_analysis()
-        for one in programs._programs.values()
-        if isinstance(one, programs._Program) and not one.is_new
+    np.testing.assert_array_equal(rom.record.levels[0].weights, cpu_rom.record.levels[0].weights)
+    np.testing.assert_allclose(rom.record.unseen_error, cpu_rom.record.unseen_error, rtol=1e-6)
+    memory_plans = {
+        program._recipe.function.__name__: program._executable.memory_analysis()
+        for program in programs._programs.values()
+        if isinstance(program, programs._Program) and not program.is_new
     }
-    assert "score_side_by_side" in built and "score_in_turn" not in built
-    assert max(one.temp_size_in_bytes + one.output_size_in_bytes for one in built.values()) < 2**21
+    assert "score_side_by_side" in memory_plans and "score_in_turn" not in memory_plans
+    assert (
+        max(plan.temp_size_in_bytes + plan.output_size_in_bytes for plan in memory_plans.values())
+        < 2**21
+    )
 
 
 def test_a_cpu_runs_one_batch_of_lanes_at_a_time_since_two_can_deadlock():
@@ -108,7 +113,7 @@ def test_a_cpu_runs_one_batch_of_lanes_at_a_time_since_two_can_deadlock():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
-def test_a_search_that_admits_no_candidate_gives_no_model(transform):
+def test_a_search_that_admits_no_candidate_returns_nan_operators(transform):
     search = kernels.Search(integrator=jopinf.Integrator("Tsit5"))
 
     @transform
@@ -139,25 +144,32 @@ FORMS = [
 @pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("level", "sharing"), [(2, "forms"), (3, "small forms")])
-def test_a_table_scores_as_its_form_predicts(form, level, sharing):
+def test_scores_from_a_form_table_equal_the_errors_of_the_forms_predictions(form, level, sharing):
     problem, rng = kernels.prepare(kernels.pack(DRIVEN, form)), np.random.default_rng(0)
     model, reference = problem.data.model, problem.reference.but(sharing=sharing)
-    used = rng.random(model.matrix.shape[1]) < 0.8
-    is_learned = used & (model.columns.top <= level) & (np.arange(3) < level)[:, None]
+    is_used = rng.random(model.matrix.shape[1]) < 0.8
+    is_learned = is_used & (model.columns.top <= level) & (np.arange(3) < level)[:, None]
     matrices = 0.03 * rng.normal(size=(2, *model.matrix.shape)) * is_learned
-    course = reference.padded_on_device._replace(model=reference.tabulate(used))
-    everyone = np.ones(2, bool)
+    padded_reference = reference.padded_on_device._replace(model=reference.tabulate(is_used))
+    all_candidates = np.ones(2, bool)
     batch = Batch(
-        matrices, Scores.make_pending(everyone, float), everyone, np.int32(level), np.float64(9e9)
+        matrices,
+        Scores.make_pending(all_candidates, float),
+        all_candidates,
+        np.int32(level),
+        np.float64(9e9),
     )
     search = kernels.Search(Selection(exhaustive=True, margin=None, horizon=0), lanes=1)
-    values, _ = score(course, batch, search.typed(np.dtype(float)))
-    cut = [dataclasses.replace(run, states=run.states.copy()) for run in DRIVEN]
-    for run in cut:
+    scores, _ = score(padded_reference, batch, search.typed(np.dtype(float)))
+    truncated = [dataclasses.replace(run, states=run.states.copy()) for run in DRIVEN]
+    for run in truncated:
         run.states[0, level:] = 0
-    missed = sum((run.states[0, level:] ** 2).sum() for run in DRIVEN)
-    wanted = [np.hypot(predict_score(form, matrix, cut), missed**0.5) for matrix in matrices]
-    np.testing.assert_allclose(values, wanted, rtol=1e-6)
+    squared_start_error = sum((run.states[0, level:] ** 2).sum() for run in DRIVEN)
+    expected = [
+        np.hypot(predict_score(form, matrix, truncated), squared_start_error**0.5)
+        for matrix in matrices
+    ]
+    np.testing.assert_allclose(scores, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -169,12 +181,12 @@ def test_a_table_scores_as_its_form_predicts(form, level, sharing):
         Term(0, by=jopinf.Intervals([0, 2, 4])),
     ],
 )
-def test_a_table_holds_only_polynomials_of_the_third_degree(term):
+def test_a_form_table_holds_only_polynomials_up_to_the_third_degree(term):
     assert fits_table(kernels.pack(DRIVEN, FORMS[-1]).model, 2)
     assert not fits_table(kernels.pack(DRIVEN, term).model, 2)
 
 
-def test_runs_take_only_the_room_that_they_hold():
+def test_packed_runs_have_no_padding_and_split_into_the_right_stretches():
     runs = kernels.pack(DRIVEN, "A").runs
     assert runs.states.shape == (sum(LENGTHS), 3) and runs.lengths.tolist() == [*LENGTHS]
     stretches = runs.in_size_class().split(4).pad()
@@ -182,5 +194,5 @@ def test_runs_take_only_the_room_that_they_hold():
     for (number, begin, end), row in zip(
         [(0, 60, 80), (1, 0, 2), (2, 9, 19)], (3, 4, 9), strict=True
     ):
-        own = DRIVEN[number].states[np.minimum(begin + np.arange(stretches.ts.shape[1]), end)]
-        np.testing.assert_array_equal(stretches.states[row], own)
+        expected = DRIVEN[number].states[np.minimum(begin + np.arange(stretches.ts.shape[1]), end)]
+        np.testing.assert_array_equal(stretches.states[row], expected)

@@ -23,7 +23,7 @@ RUNS = quadratic_runs(0.002)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(refitted without|parts of it are off)")
 
 
-def oracle(**options):
+def run_reference(**options):
     runs = [reference.Run(TS, run.states, [reference.constant(1.0)] * 2) for run in RUNS]
     return reference.nested(
         runs, [1, 2], GRID, reference.adaptive(1e-10, 1e-12), threshold=0.01, **options
@@ -46,33 +46,33 @@ def oracle(**options):
 @pytest.mark.filterwarnings("ignore:the training error")
 def test_every_level_agrees_with_numpy(ours, theirs):
     rom = jopinf.fit(RUNS, "AH", **PLAIN, **{"weights": GRID} | ours)
-    for level, wanted in zip(rom.record.levels, oracle(**theirs), strict=True):
-        np.testing.assert_allclose(level.model.matrix, wanted.matrix, atol=1e-6)
-        np.testing.assert_allclose(level.scores, wanted.scores[1:], rtol=1e-5)
-        np.testing.assert_allclose(level.sigma, wanted.sigmas[wanted.choice], rtol=1e-6)
-        assert level.accepted == (wanted.choice > 0)
+    for level, expected in zip(rom.record.levels, run_reference(**theirs), strict=True):
+        np.testing.assert_allclose(level.model.matrix, expected.matrix, atol=1e-6)
+        np.testing.assert_allclose(level.scores, expected.scores[1:], rtol=1e-5)
+        np.testing.assert_allclose(level.sigma, expected.sigmas[expected.choice], rtol=1e-6)
+        assert level.accepted == (expected.choice > 0)
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 @given(seed=st.integers(0, 10_000))
-def test_proposition_1_and_corollary_1(seed):
+def test_the_score_of_each_padded_guess_obeys_proposition_1_and_corollary_1(seed):
     rng = np.random.default_rng(seed)
     rate = lambda t, x: A @ x + 0.3 * H @ reference.monomials(x, 2)  # noqa: E731
     runs = [solve(rate, x0, TS) for x0 in rng.uniform(-1, 1, (2, 3))]
     levels = jopinf.fit(runs, "AH", method="nested", weights=GRID, **PLAIN).record.levels
-    for before, level in itertools.pairwise(levels):
+    for previous, level in itertools.pairwise(levels):
         alphas = [run.states[:, level.rank - 1] for run in runs]
         zeta = sum((a[0] * (a[0] - 2 * a)).sum() for a in alphas)
-        np.testing.assert_allclose(level.guess_score**2, before.score**2 + zeta, rtol=1e-7)
+        np.testing.assert_allclose(level.guess_score**2, previous.score**2 + zeta, rtol=1e-7)
         assert zeta <= level.growth_bound and level.score <= level.guess_score
         assert (
             level.conditioning[0]
-            <= before.conditioning[0]
-            <= before.conditioning[1]
+            <= previous.conditioning[0]
+            <= previous.conditioning[1]
             <= level.conditioning[1]
         )
-    standing_still = np.sqrt(sum(((run.states - run.states[0]) ** 2).sum() for run in runs))
-    assert levels[-1].guess_score <= standing_still * (1 + 1e-12)
+    constant_state_error = np.sqrt(sum(((run.states - run.states[0]) ** 2).sum() for run in runs))
+    assert levels[-1].guess_score <= constant_state_error * (1 + 1e-12)
 
 
 def test_conditioning_is_that_of_each_levels_data_matrix():
@@ -90,12 +90,12 @@ def test_the_choice_is_the_largest_sigma_within_the_threshold():
     assert kernels.select(np.full(4, np.inf), sigmas, 0.1) == -1
 
 
-MANY = np.array([(a, a * b) for b in (1, 30) for a in np.logspace(-6, 1, 50)])
+FINE_GRID = np.array([(a, a * b) for b in (1, 30) for a in np.logspace(-6, 1, 50)])
 
 
-def fit_many(**options):
+def fit_fine_grid(**options):
     return jopinf.fit(
-        RUNS, "AH", basis=False, method="nested", weights=MANY, **options
+        RUNS, "AH", basis=False, method="nested", weights=FINE_GRID, **options
     ).record.levels
 
 
@@ -109,10 +109,10 @@ def fit_many(**options):
     ],
     ids=["exhaustive", "in batches", "on three devices"],
 )
-def test_the_way_of_searching_does_not_change_the_choice(options):
-    levels = fit_many()
+def test_exhaustive_batched_and_sharded_searches_make_the_same_choice(options):
+    levels = fit_fine_grid()
     assert (levels[-1].status == Status.DROPPED).sum() > 10
-    for level, other in zip(levels, fit_many(**options), strict=True):
+    for level, other in zip(levels, fit_fine_grid(**options), strict=True):
         np.testing.assert_array_equal(level.weights, other.weights)
         np.testing.assert_allclose(level.model.matrix, other.model.matrix, atol=1e-10)
         if "selection" in options:
@@ -121,28 +121,35 @@ def test_the_way_of_searching_does_not_change_the_choice(options):
             assert (level.scores <= other.scores * (1 + 1e-12)).all()  # those dropped are bounds
 
 
-def test_the_search_scores_as_diffeqsolve_does_and_families_solve_as_qr_does():
+def test_the_searchs_scores_equal_those_of_separate_solves_and_roll_outs():
     level = jopinf.fit(
         RUNS,
         "AH",
         basis=False,
         method="standard",
-        weights=MANY,
+        weights=FINE_GRID,
         derivative=4,
         selection=Selection(exhaustive=True),
     ).record.levels[0]
     problem = kernels.prepare(kernels.pack(RUNS, "AH"))
-    wanted = jax.vmap(lambda m: kernels.rollout_score(problem, m))(
-        kernels.solve(problem, MANY).matrix
+    expected = jax.vmap(lambda m: kernels.rollout_score(problem, m))(
+        kernels.solve(problem, FINE_GRID).matrix
     )
-    np.testing.assert_allclose(level.scores, wanted, rtol=1e-5)
+    np.testing.assert_allclose(level.scores, expected, rtol=1e-5)
 
 
 def test_a_diverging_candidate_leaves_the_others_scores_alone():
-    problem, good = kernels.prepare(kernels.pack(RUNS, "AH")), np.hstack([A, H])
+    problem, true_matrix = kernels.prepare(kernels.pack(RUNS, "AH")), np.hstack([A, H])
     scores, status = kernels.judge(
         problem,
-        np.stack([good, 9 * np.abs(good), np.nan * good, good - 1e6 * np.eye(3, 9)]),
+        np.stack(
+            [
+                true_matrix,
+                9 * np.abs(true_matrix),
+                np.nan * true_matrix,
+                true_matrix - 1e6 * np.eye(3, 9),
+            ]
+        ),
         kernels.Search(Selection(exhaustive=True)),
     )
     assert status.tolist() == [
@@ -152,7 +159,7 @@ def test_a_diverging_candidate_leaves_the_others_scores_alone():
         Status.ADMISSIBLE,  # however stiff
     ]
     np.testing.assert_allclose(
-        scores[0], kernels.judge(problem, np.stack([good] * 4))[0][0], rtol=1e-12
+        scores[0], kernels.judge(problem, np.stack([true_matrix] * 4))[0][0], rtol=1e-12
     )
 
 
@@ -163,7 +170,7 @@ def test_frozen_entries_make_every_smaller_model_a_truncation():
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
-def test_frozen_entries_thaw_where_the_error_does_not_fall():
+def test_frozen_entries_are_freed_where_the_error_does_not_fall():
     # The second mode starts large and dies at once. Only the mask's diagonal can be learned, and
     # not its second entry, so no frozen model beats the first level; a freer one can.
     runs = [solve(lambda t, x: np.array([-0.5, -20]) * x, [1.0, 0.2], TS)]
@@ -174,7 +181,7 @@ def test_frozen_entries_thaw_where_the_error_does_not_fall():
     np.testing.assert_allclose(second.model.matrix[0, 0], -0.5, rtol=1e-5)
 
 
-def test_entry_weights_follow_age_and_each_dimension_has_its_own_candidates():
+def test_the_weight_of_an_entry_grows_with_its_age_and_each_level_has_its_own_candidates():
     weights = Weights(lambda s: GRID[:s] * 10.0**-s, earlier=2.0, ageing=3.0)
     levels = jopinf.fit(RUNS, "AH", method="nested", weights=weights, **PLAIN).record.levels
     assert [len(level.scores) for level in levels] == [1, 2, 3]
@@ -183,38 +190,38 @@ def test_entry_weights_follow_age_and_each_dimension_has_its_own_candidates():
 
 
 @pytest.mark.filterwarnings("ignore:the training error")
-def test_pairs_of_new_and_earlier_weights_equal_the_factor_they_spell():
-    pair, factor = (
+def test_explicit_weights_for_earlier_entries_equal_the_corresponding_factor():
+    by_weights, by_factor = (
         jopinf.fit(
-            RUNS, "AH", method="nested", updates=1, weights=Weights(GRID, earlier=e), **PLAIN
+            RUNS, "AH", method="nested", updates=1, weights=Weights(GRID, earlier=earlier), **PLAIN
         )
-        for e in (10 * GRID, 10)
+        for earlier in (10 * GRID, 10)
     )
-    np.testing.assert_array_equal(pair.model.matrix, factor.model.matrix)
+    np.testing.assert_array_equal(by_weights.model.matrix, by_factor.model.matrix)
 
 
 @pytest.mark.slow
 def test_updates_stop_at_their_tolerance():
-    def matrix(updates):
+    def fit_operators(updates):
         search = kernels.Search(LOOSE, Integrator("Tsit5"), updates)
         return kernels.standard(
             kernels.prepare(kernels.pack(RUNS, "AH"), LOOSE), GRID[3:4], search
         ).model.matrix
 
-    stopped = matrix(Updates(50, tolerance=10.0))
-    np.testing.assert_allclose(stopped, matrix(Updates(2)), atol=1e-12)
+    stopped = fit_operators(Updates(50, tolerance=10.0))
+    np.testing.assert_allclose(stopped, fit_operators(Updates(2)), atol=1e-12)
 
 
 def test_new_values_and_other_dimensions_compile_nothing(compilations):
-    def work(scale, method):
+    def fit_and_predict(scale, method):
         runs = [
             dataclasses.replace(run, states=scale * run.states, ts=run.ts / scale) for run in RUNS
         ]
         jopinf.fit(runs, "AH", basis=False, method=method).predict(runs[0].states[0], runs[0].ts)
 
-    work(1.0, "standard")
+    fit_and_predict(1.0, "standard")
     jax.jit(lambda x: x + 1)(1.0)
     assert compilations
     compilations.clear()
-    work(2.0, "nested")
+    fit_and_predict(2.0, "nested")
     assert not compilations

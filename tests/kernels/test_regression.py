@@ -19,13 +19,13 @@ WEIGHTS = np.array([[1e-6, 1e-6], [1e-2, 0.3], [2.0, 0.1]])
 STANDARD = {"basis": False, "method": "standard", "derivative": "forward"}
 
 
-def forward_rows(runs):
+def compute_forward_differences(runs):
     states = np.vstack([run.states[:-1] for run in runs])
     return states, np.vstack([np.diff(run.states, axis=0) / TS[1] for run in runs])
 
 
-def opinf_matrix(operators, solver, runs):
-    states, rates = forward_rows(runs)
+def fit_with_opinf(operators, solver, runs):
+    states, rates = compute_forward_differences(runs)
     return (
         opinf.models.ContinuousModel(operators, solver=solver)
         .fit(states.T, rates.T)
@@ -38,7 +38,7 @@ def test_a_batch_equals_opinf_and_its_members_solved_singly():
     for weights, matrix in zip(WEIGHTS, kernels.solve(problem, WEIGHTS).matrix, strict=True):
         solver = opinf.lstsq.TikhonovSolver(np.repeat(weights, [3, 6]))
         np.testing.assert_allclose(
-            matrix, opinf_matrix("AH", solver, quadratic_runs(0.01)), atol=1e-10
+            matrix, fit_with_opinf("AH", solver, quadratic_runs(0.01)), atol=1e-10
         )
         np.testing.assert_allclose(
             matrix, kernels.solve(problem, weights[None]).matrix[0], atol=1e-13
@@ -50,7 +50,7 @@ def test_a_singular_data_matrix_is_solved_as_by_an_svd(heat, heat_runs, heat_rom
         jopinf.Trajectory(r.ts, np.asarray(heat_rom.basis.encode(r.states)), params=r.params)
         for r in heat_runs
     ]
-    found = kernels.solve(
+    solution = kernels.solve(
         kernels.prepare(kernels.pack(runs, heat.form, derivative="forward")), np.full((1, 2), 1e-6)
     )
     data = np.vstack(
@@ -59,7 +59,10 @@ def test_a_singular_data_matrix_is_solved_as_by_an_svd(heat, heat_runs, heat_rom
     rates = np.vstack([np.diff(r.states, axis=0) / heat.dt for r in runs])
     assert np.linalg.cond(data) > 1e15  # normal equations would be off by percents
     assert (
-        gap(found.matrix[0], reference.opinf(data, rates, np.full(40, 1e-6), np.zeros((5, 40)))[0])
+        gap(
+            solution.matrix[0],
+            reference.solve_regression(data, rates, np.full(40, 1e-6), np.zeros((5, 40)))[0],
+        )
         < 1e-6
     )
 
@@ -67,8 +70,8 @@ def test_a_singular_data_matrix_is_solved_as_by_an_svd(heat, heat_runs, heat_rom
 def test_weights_per_row_equal_opinfs_decoupled_solver():
     rows = np.array([0.01, 0.1, 0.5])
     rom = jopinf.fit(quadratic_runs(), "AH", weights=Weights([[1.0, 1.0]], rows=rows), **STANDARD)
-    wanted = opinf_matrix("AH", opinf.lstsq.L2DecoupledSolver(rows), quadratic_runs())
-    np.testing.assert_allclose(rom.model.matrix, wanted, atol=1e-10)
+    expected = fit_with_opinf("AH", opinf.lstsq.L2DecoupledSolver(rows), quadratic_runs())
+    np.testing.assert_allclose(rom.model.matrix, expected, atol=1e-10)
 
 
 def test_a_known_operator_is_kept_as_in_opinf():
@@ -77,7 +80,7 @@ def test_a_known_operator_is_kept_as_in_opinf():
     np.testing.assert_array_equal(rom.operators[0], A)
     np.testing.assert_allclose(
         rom.operators[1],
-        opinf_matrix(operators, opinf.lstsq.L2Solver(0.05), quadratic_runs()),
+        fit_with_opinf(operators, opinf.lstsq.L2Solver(0.05), quadratic_runs()),
         atol=1e-10,
     )
 
@@ -96,23 +99,23 @@ def test_a_mask_and_a_known_function_hold_through_nesting():
 def test_energy_preserving_terms_solve_the_constrained_problem():
     form = [Term(1), Term(2, energy_preserving=True)]
     problem = kernels.prepare(kernels.pack(quadratic_runs(), form, derivative="forward"))
-    found = kernels.solve(problem, np.full((1, 2), 0.1)).matrix[0]
+    matrix = kernels.solve(problem, np.full((1, 2), 0.1)).matrix[0]
 
     probes = np.random.default_rng(0).normal(size=(40, 3))
     power = np.stack(
         [np.outer(x, np.r_[0, 0, 0, reference.monomials(x, 2)]).ravel() for x in probes]
     )
-    allowed = np.linalg.svd(power)[2][10:].T  # ten cubic monomials must vanish
-    states, rates = forward_rows(quadratic_runs())
+    null_space = np.linalg.svd(power)[2][10:].T  # ten cubic monomials must vanish
+    states, rates = compute_forward_differences(quadratic_runs())
     system = np.kron(
         np.eye(3), np.vstack([np.hstack([states, reference.monomials(states, 2)]), 0.1 * np.eye(9)])
     )
-    wanted = (
-        allowed
-        @ np.linalg.lstsq(system @ allowed, np.vstack([rates, np.zeros((9, 3))]).T.ravel())[0]
+    expected = (
+        null_space
+        @ np.linalg.lstsq(system @ null_space, np.vstack([rates, np.zeros((9, 3))]).T.ravel())[0]
     )
-    np.testing.assert_allclose(found.ravel(), wanted, atol=1e-11)
-    assert np.abs(power @ found.ravel()).max() < 1e-13
+    np.testing.assert_allclose(matrix.ravel(), expected, atol=1e-11)
+    assert np.abs(power @ matrix.ravel()).max() < 1e-13
 
 
 def test_a_weight_of_two_is_a_run_given_twice_and_zero_hides_a_snapshot():
@@ -122,13 +125,13 @@ def test_a_weight_of_two_is_a_run_given_twice_and_zero_hides_a_snapshot():
         jopinf.Trajectory(TS, first.states, weights=2),
         jopinf.Trajectory(TS, spoiled, weights=TS[60] > TS),
     ]
-    found, wanted = (
+    actual, expected = (
         kernels.solve(
             kernels.prepare(kernels.pack(runs, "AH", derivative="trapezoid")), WEIGHTS
         ).matrix
         for runs in (weighted, [first, first, second[:60]])
     )
-    np.testing.assert_allclose(found, wanted, atol=1e-10)
+    np.testing.assert_allclose(actual, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("weight", [0.0, 1e-9])
@@ -137,8 +140,8 @@ def test_given_derivatives_give_the_exact_operators(weight):
         jopinf.Trajectory(TS, r.states, derivatives=[quadratic(0, x) for x in r.states])
         for r in quadratic_runs()
     ]
-    found = kernels.solve(kernels.prepare(kernels.pack(runs, "AH")), np.full((1, 2), weight))
-    np.testing.assert_allclose(found.matrix[0], np.hstack([A, H]), atol=1e-11)
+    solution = kernels.solve(kernels.prepare(kernels.pack(runs, "AH")), np.full((1, 2), weight))
+    np.testing.assert_allclose(solution.matrix[0], np.hstack([A, H]), atol=1e-11)
 
 
 @pytest.mark.slow
@@ -165,17 +168,19 @@ jopinf.fit(runs, "Ap", basis=False, method="standard", derivative=4, updates=3, 
     )
 
 
-def test_sigma_counts_the_learned_columns_and_survives_an_overflow():
+def test_sigma_counts_only_the_learned_columns_and_is_nan_after_an_overflow():
     matrix = np.random.default_rng(0).normal(size=(6, 4))
     weights, units = np.array([0.1, np.inf, 0.2, 0.3]), np.array([1.0, 2, 3, 4])
-    penalty, kept = Penalty(weights[None], np.zeros(1, int)), [0, 2, 3]
-    wanted = np.linalg.svdvals(np.vstack([matrix[:, kept], np.diag(weights[kept])]) / units[kept])
-    both = stack_weights(matrix, weights)
-    for form in (both, np.linalg.qr(both, mode="r")):
+    penalty, learned = Penalty(weights[None], np.zeros(1, int)), [0, 2, 3]
+    singular_values = np.linalg.svdvals(
+        np.vstack([matrix[:, learned], np.diag(weights[learned])]) / units[learned]
+    )
+    stacked = stack_weights(matrix, weights)
+    for system in (stacked, np.linalg.qr(stacked, mode="r")):
         np.testing.assert_allclose(
-            compute_sigma(form[None], penalty, units), wanted.min(), rtol=1e-12
+            compute_sigma(system[None], penalty, units), singular_values.min(), rtol=1e-12
         )
-    assert np.isnan(compute_sigma(both.at[-1, 0].set(np.inf)[None], penalty, units))
+    assert np.isnan(compute_sigma(stacked.at[-1, 0].set(np.inf)[None], penalty, units))
 
 
 def test_a_derivative_of_order_zero_is_refused_and_not_taken_for_the_default():

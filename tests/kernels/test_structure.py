@@ -24,16 +24,16 @@ DATA = np.c_[X, np.stack([kernels.monomials(x, 2) for x in X])]
 PRESERVING = Term(2, energy_preserving=True)
 
 
-def solved(form, weight, rates=RATES):
+def solve_form(form, weight, rates=RATES):
     problem = kernels.prepare(kernels.pack(jopinf.Trajectory(TS, X, derivatives=rates), form))
     return kernels.solve(problem, np.full((1, 2), weight)).matrix[0]
 
 
-def loss(matrix, weight):
+def compute_objective(matrix, weight):
     return ((DATA @ matrix.T - RATES) ** 2).sum() + weight**2 * (matrix**2).sum()
 
 
-def conditions(sign):
+def build_constraints(sign):
     """Rows that vanish if A = sign·Aᵀ, and if H does no work at many points."""
     rows = []
     for i, j in itertools.product(range(RANK), repeat=2):
@@ -48,37 +48,43 @@ def conditions(sign):
 @pytest.mark.parametrize(("name", "sign", "exact"), [("symmetric", 1, 400), ("skew", -1, 0)])
 def test_the_solve_is_least_squares_in_the_null_space(name, sign, exact, monkeypatch):
     monkeypatch.setattr(structure, "EXACT", exact)
-    null, weight = scipy.linalg.null_space(conditions(sign)), 1e-4
+    null, weight = scipy.linalg.null_space(build_constraints(sign)), 1e-4
     rows = np.kron(np.eye(RANK), np.r_[DATA, weight * np.eye(DATA.shape[1])]) @ null
-    sides = np.pad(RATES, ((0, DATA.shape[1]), (0, 0))).T.ravel()
-    wanted = (null @ np.linalg.lstsq(rows, sides)[0]).reshape(RANK, -1)
-    found = solved([Term(1, structure=name), PRESERVING], weight)
-    np.testing.assert_allclose(found, wanted, atol=1e-8 * np.abs(wanted).max())
+    targets = np.pad(RATES, ((0, DATA.shape[1]), (0, 0))).T.ravel()
+    expected = (null @ np.linalg.lstsq(rows, targets)[0]).reshape(RANK, -1)
+    actual = solve_form([Term(1, structure=name), PRESERVING], weight)
+    np.testing.assert_allclose(actual, expected, atol=1e-8 * np.abs(expected).max())
 
 
 @pytest.mark.slow
 def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
     form, weight = [Term(1, structure="dissipative"), PRESERVING], 0.01
-    found = np.asarray(solved(form, weight))
-    null = scipy.linalg.null_space(conditions(0))
+    actual = np.asarray(solve_form(form, weight))
+    null = scipy.linalg.null_space(build_constraints(0))
 
-    def misses(numbers):
-        matrix = (null @ numbers[RANK**2 :]).reshape(RANK, -1)
-        root, turn = numbers[: RANK**2].reshape(RANK, RANK), matrix[:, :RANK]
-        matrix[:, :RANK] = turn - turn.T - root @ root.T
+    def compute_residuals(unknowns):
+        matrix = (null @ unknowns[RANK**2 :]).reshape(RANK, -1)
+        root, free_part = unknowns[: RANK**2].reshape(RANK, RANK), matrix[:, :RANK]
+        matrix[:, :RANK] = free_part - free_part.T - root @ root.T
         return np.r_[(DATA @ matrix.T - RATES).ravel(), weight * matrix.ravel()]
 
     best = scipy.optimize.least_squares(
-        misses, RNG.normal(size=RANK**2 + null.shape[1]), max_nfev=300
+        compute_residuals, RNG.normal(size=RANK**2 + null.shape[1]), max_nfev=300
     )
-    assert np.linalg.eigvalsh(found[:, :RANK] + found[:, :RANK].T).max() < 1e-12
-    assert loss(np.asarray(solved(["A", PRESERVING], weight)), weight) < 0.999 * loss(found, weight)
-    assert loss(found, weight) <= 2 * best.cost * (1 + 1e-7)
+    assert np.linalg.eigvalsh(actual[:, :RANK] + actual[:, :RANK].T).max() < 1e-12
+    assert compute_objective(
+        np.asarray(solve_form(["A", PRESERVING], weight)), weight
+    ) < 0.999 * compute_objective(actual, weight)
+    assert compute_objective(actual, weight) <= 2 * best.cost * (1 + 1e-7)
 
-    change = RNG.normal(size=RATES.shape)
-    slope = jax.grad(lambda h: solved(form, weight, RATES + h * change)[:, :RANK].sum())(0.0)
-    ends = [solved(form, weight, RATES + h * change)[:, :RANK].sum() for h in (-1e-3, 1e-3)]
-    np.testing.assert_allclose(slope, np.diff(ends)[0] / 2e-3, rtol=1e-2)
+    direction = RNG.normal(size=RATES.shape)
+    derivative = jax.grad(
+        lambda h: solve_form(form, weight, RATES + h * direction)[:, :RANK].sum()
+    )(0.0)
+    perturbed = [
+        solve_form(form, weight, RATES + h * direction)[:, :RANK].sum() for h in (-1e-3, 1e-3)
+    ]
+    np.testing.assert_allclose(derivative, np.diff(perturbed)[0] / 2e-3, rtol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
@@ -101,10 +107,10 @@ def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
     rom = jopinf.fit(run, form, basis=False, method="standard", derivative="weak", refine=refine)
     assert rom.record.descents[0].kept
     record = rom.record
-    belief = compute_posterior(
+    posterior = compute_posterior(
         rom.model, Regression(*record.regression), group_weights(record.levels[-1].penalty), 1e-3
     )
-    _, linear, quadratic = draw_models(belief, jax.random.key(0), np.arange(5)).operators
+    _, linear, quadratic = draw_models(posterior, jax.random.key(0), np.arange(5)).operators
     assert np.ptp(linear, axis=0).max() > 1  # so wide that most draws would grow
     for a, h in [*zip(linear, quadratic, strict=True), rom.operators[1:]]:
         assert np.linalg.eigvalsh(a + a.T).max() < 1e-10
@@ -113,13 +119,13 @@ def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
     radius = float(re.search(r"≤ max\(\|x\(0\)\|, ([\d.]+)\) for all time", str(rom))[1])
     assert radius < 300
     for x0 in (states[0], 30 * states[0]):
-        sizes = np.linalg.norm(rom.predict(x0, np.linspace(0, 100, 2000)).reduced, axis=1)
-        assert sizes.max() <= max(np.linalg.norm(x0), radius) * (1 + 1e-6) and sizes[-1] < radius
+        norms = np.linalg.norm(rom.predict(x0, np.linspace(0, 100, 2000)).reduced, axis=1)
+        assert norms.max() <= max(np.linalg.norm(x0), radius) * (1 + 1e-6) and norms[-1] < radius
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
 @pytest.mark.slow
-def test_structure_cures_advection_and_bounds_kdv():
+def test_structure_makes_advection_accurate_and_conserves_the_norm_of_kdv():
     form = [Term(1, structure="symmetric"), Term(1, jopinf.Params(), structure="skew")]
     problem = problems.load("advection")
     rom = unseen.jopinf_fit(problem, form=form)
@@ -133,11 +139,11 @@ def test_structure_cures_advection_and_bounds_kdv():
         problem, form=[Term(1, structure="skew"), PRESERVING], method="standard"
     )
     (run,) = problem.train
-    sizes = np.linalg.norm(rom.predict(run.x0, 100 * run.ts).reduced, axis=1)
-    np.testing.assert_allclose(sizes, sizes[0], rtol=1e-3)
+    norms = np.linalg.norm(rom.predict(run.x0, 100 * run.ts).reduced, axis=1)
+    np.testing.assert_allclose(norms, norms[0], rtol=1e-3)
 
 
-def test_what_a_structure_cannot_mean_is_refused():
+def test_a_structure_is_refused_on_a_nonlinear_term_and_in_a_discrete_model():
     run = jopinf.Trajectory(TS, X)
     with pytest.raises(ValueError, match="linear term"):
         Term(2, structure="skew")

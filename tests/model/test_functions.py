@@ -30,9 +30,9 @@ def test_coefficients_and_lifts_follow_an_array_that_changes_in_place():
         Trajectory(TS, RUN.states[:, None]), rank=1, transform=jopinf.Transform(lift=lift)
     )
     for gain[0] in (1.0, 2.0):
-        found = jopinf.ROM(model, basis).predict([1.0], TS)
-        np.testing.assert_allclose(found.states[:, 0], np.exp(-gain * TS), atol=1e-6)
-        np.testing.assert_allclose(abs(found.reduced[0]), gain)
+        prediction = jopinf.ROM(model, basis).predict([1.0], TS)
+        np.testing.assert_allclose(prediction.states[:, 0], np.exp(-gain * TS), atol=1e-6)
+        np.testing.assert_allclose(abs(prediction.reduced[0]), gain)
 
 
 def test_functions_that_differ_only_within_a_nested_jit_are_told_apart():
@@ -48,7 +48,7 @@ def test_lambdas_written_in_a_loop_compile_once_whatever_numbers_they_capture(co
     for i, speed in enumerate([1.0, 1.0, 2.5]):
         drag = Known(lambda t, x, params, inputs: 0 * jax.nn.relu(x))
         rom = jopinf.ROM(Model.of(["B", drag], [[[1.0]]]), BASIS)
-        found = rom.predict(0.0, TS, inputs=lambda t: jnp.cos(speed * t))  # noqa: B023
-        np.testing.assert_allclose(found.reduced[:, 0], np.sin(speed * TS) / speed, atol=1e-6)
+        prediction = rom.predict(0.0, TS, inputs=lambda t: jnp.cos(speed * t))  # noqa: B023
+        np.testing.assert_allclose(prediction.reduced[:, 0], np.sin(speed * TS) / speed, atol=1e-6)
         assert bool(compilations) == (i == 0)
         compilations.clear()

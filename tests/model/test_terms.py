@@ -10,7 +10,7 @@ from jopinf.model.coefficients import Coefficient, Moment
 from jopinf.model.terms import parse_form
 
 
-def at(t=0.0, params=(), inputs=()):
+def make_moment(t=0.0, params=(), inputs=()):
     return Moment(*(jnp.asarray(a, float) for a in (t, t, params, inputs)))
 
 
@@ -23,7 +23,7 @@ def test_monomials_have_the_order_of_the_paper_and_of_opinf():
     )
 
 
-def test_letters_spell_terms():
+def test_the_letters_of_a_form_are_parsed_into_terms():
     assert parse_form("cApNp")[0] == (Term(0), Term(1, Params()), Term(1, Params() * Inputs()))
 
 
@@ -36,22 +36,22 @@ def test_a_padded_model_acts_as_before_on_the_old_modes():
     np.testing.assert_array_equal(model.resize(4).resize(2).matrix, model.matrix)
 
 
-def test_products_multiply_every_pair():
-    theta = (Params([1]) * Intervals([0, 1, 2]) * Inputs())(at(1.5, [9, 2], [3, 4]))
+def test_a_product_of_coefficients_multiplies_every_pair():
+    theta = (Params([1]) * Intervals([0, 1, 2]) * Inputs())(make_moment(1.5, [9, 2], [3, 4]))
     assert theta.tolist() == [0, 0, 6, 8]
 
 
 def test_a_table_is_interpolated_and_its_repeated_nodes_averaged():
     by = Interpolated([2.0, 0, 1, 1], [[8.0], [0], [1], [3]])
-    assert [by(at(params=[p]))[0] for p in (0.5, 1, 1.5)] == [1, 2, 5]
-    assert by.covers(at(params=[2])) and not by.covers(at(params=[2.001]))
+    assert [by(make_moment(params=[p]))[0] for p in (0.5, 1, 1.5)] == [1, 2, 5]
+    assert by.covers(make_moment(params=[2])) and not by.covers(make_moment(params=[2.001]))
 
 
-def test_cubic_interpolation_is_the_spline():
+def test_cubic_interpolation_equals_scipys_spline():
     nodes = np.array([0, 0.3, 1, 1.4, 3])
-    wanted = scipy.interpolate.CubicSpline(nodes, np.eye(5))(2.2)
+    expected = scipy.interpolate.CubicSpline(nodes, np.eye(5))(2.2)
     np.testing.assert_allclose(
-        Interpolated(nodes, kind="cubic")(at(params=[2.2])), wanted, atol=1e-13
+        Interpolated(nodes, kind="cubic")(make_moment(params=[2.2])), expected, atol=1e-13
     )
 
 
@@ -59,8 +59,8 @@ def test_scattered_nodes_reproduce_a_plane_whatever_their_units():
     units = np.array([1e-9, 1e6])
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.4, 0.3]])
     by = Interpolated(nodes * units, 1 + nodes @ [2, 3])
-    np.testing.assert_allclose(by(at(params=[0.2, 0.5] * units)), 2.9)
-    assert not by.covers(at(params=[0.8, 0.8] * units))
+    np.testing.assert_allclose(by(make_moment(params=[0.2, 0.5] * units)), 2.9)
+    assert not by.covers(make_moment(params=[0.8, 0.8] * units))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_scattered_nodes_reproduce_a_plane_whatever_their_units():
         (lambda: Model.of("H", [np.ones((2, 2))]), r"shape \(2, 3\)"),
     ],
 )
-def test_bad_forms_are_named(make, message):
+def test_bad_forms_raise_errors_that_name_the_problem(make, message):
     with pytest.raises(ValueError, match=message):
         make()
 
