@@ -16,7 +16,7 @@ import scipy.linalg
 
 @functools.cache
 def list_monomial_modes(rank, degree):
-    """The modes of each monomial: for i, for j ≤ i, for k ≤ j."""
+    """Return the modes that each monomial multiplies, in the order: for i, for j ≤ i, for k ≤ j."""
     tuples = [
         modes
         for modes in itertools.product(range(rank), repeat=degree)
@@ -26,24 +26,34 @@ def list_monomial_modes(rank, degree):
 
 
 def monomials(x, degree):
+    """Return the distinct monomials of one degree, for states along the last axis of `x`."""
     return x[..., list_monomial_modes(x.shape[-1], degree)].prod(-1)
 
 
 @dataclasses.dataclass
 class Run:
-    """Reduced states, and for each term a function from times (k,) to coefficients (k, q)."""
+    """A run in reduced coordinates.
+
+    Attributes:
+        ts: The times, of shape (k,).
+        states: The reduced states, of shape (k, rank).
+        thetas: For each term, a function from times (k,) to its coefficients (k, q).
+        missed: The squared projection error, summed over the snapshots.
+    """
 
     ts: np.ndarray
     states: np.ndarray
     thetas: list[Callable]
-    missed: float = 0.0  # the squared projection error, summed over the snapshots
+    missed: float = 0.0
 
 
 def constant(*values):
+    """Return a function for `Run.thetas` that gives these coefficients at every time."""
     return lambda ts: np.full((len(ts), len(values)), values)
 
 
 def build_data_matrix(run, degrees, ts, states):
+    """Return the data matrix, whose row for each state holds θ ⊗ monomials of every term."""
     blocks = [
         (theta(ts)[:, :, None] * monomials(states, degree)[:, None, :]).reshape(len(ts), -1)
         for theta, degree in zip(run.thetas, degrees, strict=True)
@@ -52,14 +62,20 @@ def build_data_matrix(run, degrees, ts, states):
 
 
 def solve_regression(data, rates, weights, guess):
-    """Algorithm 3. `weights` has an entry for each column."""
+    """Solve the regularised regression around a guess (Algorithm 3), with a weight per column.
+
+    Return the operators side by side, and the smallest singular value σ of the regression.
+    """
     u, sigmas, vt = np.linalg.svd(np.vstack([data, np.diag(weights)]), full_matrices=False)
     update = vt.T @ (u[: len(data)].T @ (rates - data @ guess.T) / sigmas[:, None])
     return guess + update.T, sigmas[-1]
 
 
 def adaptive(rtol, atol):
-    """Roll-outs by `solve_ivp`, for coefficients that are constant in time. None if it fails."""
+    """Return a `simulate` for `nested` that uses `solve_ivp`, and gives None if that fails.
+
+    The coefficients must be constant in time.
+    """
 
     def simulate(run, degrees, matrix):
         s = len(matrix)
@@ -86,7 +102,11 @@ def adaptive(rtol, atol):
 
 
 def implicit_euler(dt):
-    """Roll-outs of a linear model whose linear terms are constant in time, factored once."""
+    """Return a `simulate` for `nested` that takes implicit Euler steps of size `dt`.
+
+    The model must be linear, with linear terms that are constant in time, so that one inverse
+    serves all steps.
+    """
 
     def simulate(run, degrees, matrix):
         s = len(matrix)
@@ -110,8 +130,17 @@ def implicit_euler(dt):
 
 @dataclasses.dataclass
 class Level:
+    """The result of the search at one dimension s.
+
+    Attributes:
+        matrix: The chosen operators, side by side.
+        choice: The index of the chosen candidate. Candidate 0 is the initial guess.
+        scores: The score of each candidate.
+        sigmas: The smallest singular value σ of each candidate's regression.
+    """
+
     matrix: np.ndarray
-    choice: int  # 0 is the guess
+    choice: int
     scores: np.ndarray
     sigmas: np.ndarray
 
@@ -129,7 +158,21 @@ def nested(
     shift=False,
     trust=1.0,
 ):
-    """Algorithm 1 with forward differences. With `first` equal to the rank it is standard OpInf."""
+    """Run Algorithm 1 with forward differences, and return a `Level` for each dimension.
+
+    Args:
+        runs: The training runs, each a `Run`.
+        degrees: The degree of each term.
+        weights: The regularisation weights, with a row per candidate and a column per term.
+        simulate: A function `(run, degrees, matrix)` that returns a roll-out, or None if it fails.
+        first: The first dimension. If it equals the rank, the search is standard OpInf.
+        threshold: The share δ̄ within which scores count as equal, so that the largest σ wins.
+        combine: The function that reduces the runs' squared errors to one number.
+        updates: The number of iterations of Algorithm 2. With 0, Algorithm 3 is solved once.
+        shift: If True, Algorithm 2 pairs each difference with the roll-out's state at the end of
+            its step, instead of the start.
+        trust: A factor on the weights of the entries that an earlier level has learned.
+    """
     rank = runs[0].states.shape[1]
     widths = [theta(runs[0].ts[:1]).shape[1] for theta in runs[0].thetas]
     levels = []
@@ -152,7 +195,7 @@ def nested(
         return np.nan_to_num(np.sqrt(combine(squares)), nan=np.inf)
 
     def learn(data, rates, penalty, is_earlier, matrix):
-        """Algorithm 3, or Algorithm 2 around it. The newest row has no earlier entries."""
+        """Return one candidate's operators and σ, by Algorithm 3 or by Algorithm 2 around it."""
         sigma = np.inf
         for _ in range(max(updates, 1)):
             all_data, targets = data, rates
@@ -163,6 +206,7 @@ def nested(
                     np.vstack([rates, rates]),
                 )
             updated, smallest = solve_regression(all_data, targets, penalty, matrix)
+            # The row of the newest mode has no earlier entries, so `trust` does not apply to it.
             if trust != 1 and is_earlier.any():
                 updated[:-1] = solve_regression(
                     all_data,

@@ -1,4 +1,7 @@
-"""What can be proved about other devices and hosts on one CPU."""
+"""Tests of the support for accelerators and clusters, as far as one CPU can check it.
+
+The kernels are lowered for CUDA and TPU but not run, and a cluster is two local processes.
+"""
 
 import os
 import pathlib

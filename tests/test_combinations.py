@@ -1,4 +1,7 @@
-"""Features drawn together, on systems that they can represent exactly."""
+"""Tests of features in combination, on systems that the model can represent exactly.
+
+Any error beyond that of the numerics therefore shows that two features do not work together.
+"""
 
 import functools
 import tempfile
@@ -21,6 +24,18 @@ TS, SHAPES = STEP * np.arange(COUNT), np.linalg.qr(np.random.default_rng(7).norm
 
 
 class Features(NamedTuple):
+    """The features that one test case combines.
+
+    Attributes:
+        kind: The kind of model: "ode", "order 2", "map", "delays" or "feedthrough".
+        params: True if the runs have a parameter.
+        inputs: True if the runs have an input.
+        outputs: True if the runs have an output.
+        centred: True if the states have an offset, which the fit subtracts.
+        curved: True if the states lie on a quadratic manifold, which needs a decoder.
+        saved: True if the ROM is saved and loaded before it is used.
+    """
+
     kind: str
     params: bool
     inputs: bool
@@ -31,7 +46,11 @@ class Features(NamedTuple):
 
 
 def simulate(features, p, seed):
-    """Two modes. They are the whole state, or its positions, or its present values."""
+    """Return an exact run of a linear system with two modes, as a field of 20 entries.
+
+    The two modes are the whole state, or the positions of a second-order system, or the present
+    values of a system with delays.
+    """
     rng, kind = np.random.default_rng(seed), features.kind
     u = np.repeat(rng.normal(size=9), 9) * features.inputs
     if kind in ("map", "delays", "feedthrough"):
@@ -78,7 +97,7 @@ def simulate(features, p, seed):
 
 @functools.cache
 def fitted(features):
-    """A ROM, and its runs with a last one that it has not seen."""
+    """Return a ROM with these features, and four runs, of which it has not seen the last."""
     kind, values = features.kind, (1, 1.5, 2, 1.2) if features.params else (1,) * 4
     runs = [simulate(features, p, seed) for seed, p in enumerate(values)]
     rom = jopinf.fit(

@@ -1,4 +1,8 @@
-"""Compiled programs are built once, kept within bounds, and shared safely through the disk."""
+"""Tests of the caches of compiled programs, in memory and on disk.
+
+A program must be compiled only once, the caches must stay within their limits, and a file that is
+damaged or that another user could have written must not be run.
+"""
 
 import concurrent.futures
 import gc
@@ -28,7 +32,7 @@ needs_owners = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="files have
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """An empty cache, for a process that has compiled nothing and keeps JAX's own cache off."""
+    """Return the folder of an empty disk cache, with no program in memory and JAX's cache off."""
     monkeypatch.setenv("JOPINF_CACHE", str(tmp_path))
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     jax.config.update("jax_enable_compilation_cache", False)
@@ -40,7 +44,10 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def is_compiled(compilations):
-    """Tell whether a call that knows only the disk has to compile. Its result must be right."""
+    """Return a function that tells whether a kernel must compile when only the disk is cached.
+
+    The function also checks the kernel's result.
+    """
 
     def call(threshold=0.01):
         programs._programs.clear()
@@ -144,7 +151,7 @@ def test_a_users_functions_are_identified_by_what_they_compute(folder, compilati
 
 
 class OwnSolver(diffrax.Euler):
-    pass
+    """A user's solver, whose source is not part of the cache's key."""
 
 
 def test_code_that_may_change_under_the_same_name_is_not_cached(folder):
@@ -188,7 +195,8 @@ def test_old_programs_give_their_memory_maps_back(folder, monkeypatch):
 
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 8)
     start, full, later = map(count_maps_after, ([2], range(3, 11), range(11, 35)))
-    assert later - full < full - start  # Keeping them all would take three times as many.
+    # If all programs were kept, the 24 later ones would add three times the maps of the first 8.
+    assert later - full < full - start
 
 
 FIT_SCRIPT = """
@@ -216,5 +224,5 @@ def test_the_next_process_compiles_nothing_even_where_jax_has_a_cache_of_its_own
         return int(compiled)
 
     assert count_compilations("a", 101, 2) > 5 and count_compilations("a", 71, 3) == 0
-    # This folder gets programs that JAX took from its cache, and cannot write out again.
+    # Folder "b" gets programs that JAX took from its own cache, and cannot serialise again.
     assert count_compilations("b", 101, 2) > count_compilations("b", 101, 2) > 0

@@ -1,3 +1,5 @@
+"""Tests of the schemes for time derivatives, and of the detection of jumps, gaps and noise."""
+
 import numpy as np
 import opinf
 import pytest
@@ -16,6 +18,7 @@ from tests.systems import make_uneven_times, quadratic_runs
 
 
 def apply_rule(rule, values):
+    """Return the weighted sum of neighbouring values that each row of a scheme's rule takes."""
     return (rule.weight * values[rule.at]).sum(1)
 
 
@@ -27,6 +30,7 @@ def apply_rule(rule, values):
 def test_schemes_are_exact_up_to_their_order_on_uneven_grids_and_no_further(scheme, order, seed):
     ts = make_uneven_times(20, 2 if order < 8 else 4, seed) - 1
     mix, diff = make_rules(ts, scheme)
+    # A scheme states that Σ diff·x = Σ mix·x′. The oracle is x = tⁿ, with x′ = n tⁿ⁻¹.
     residuals = [
         np.abs(apply_rule(diff, ts**n) - apply_rule(mix, n * ts ** (n - 1))).max()
         for n in (order, order + 1)
@@ -74,4 +78,5 @@ def test_gaps_are_found_and_graded_or_paired_times_have_none():
 def test_the_noise_is_measured_on_uneven_times():
     ts, rng = make_uneven_times(2000, 20, 0), np.random.default_rng(0)
     states = np.c_[np.sin(ts), ts] + rng.normal(size=(2000, 2)) * [0.003, 0.004]
+    # The norm of the noise is the root sum of squares of 0.003 and 0.004.
     np.testing.assert_allclose(estimate_noise_norm(jopinf.Trajectory(ts, states)), 0.005, rtol=0.1)

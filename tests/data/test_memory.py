@@ -1,4 +1,7 @@
-"""Second-order models and delays, and the spectrum, against a chain of masses."""
+"""Tests of models with memory (second order or delays), and of spectra and steady states.
+
+The oracle is mostly a chain of three masses on springs, whose matrices are known.
+"""
 
 import functools
 import json
@@ -14,6 +17,7 @@ import jopinf
 from bench import problems, unseen
 from jopinf.cli import main
 
+# The chain is q″ = −K q − D q′ + LOAD u. `A` and `B` are its matrices for the state (q, q′).
 K = 4 * (2 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1))
 D, LOAD = 0.02 * K + 0.05 * np.eye(3), np.array([[0.0], [0], [1]])
 A, B = np.block([[0 * K, np.eye(3)], [-K, -D]]), np.r_[0 * LOAD, LOAD]
@@ -21,10 +25,13 @@ POLES, TS = np.sort_complex(np.linalg.eigvals(A)), np.linspace(0, 20, 201)
 
 
 def force(t):
+    """Return a chirp, which excites a range of frequencies."""
     return np.sin(0.1 * t * t)
 
 
 def simulate(start, hardening=0.0, signal=force):
+    """Return the chain's positions and velocities. `hardening` adds a cubic spring to mass 3."""
+
     def rate(t, x):
         return A @ x + B[:, 0] * (signal(t) - hardening * x[2] ** 3)
 
@@ -36,6 +43,7 @@ TRAIN, TEST = simulate([1, 0, -0.5, 0, 1, 0]), simulate([0, 0.5, 0, 0.3, 0, -0.5
 
 @functools.cache
 def fit_chain():
+    """Return a second-order ROM that is fitted to the positions alone."""
     run = jopinf.Trajectory(TS, TRAIN[:, :3], inputs=force(TS))
     return jopinf.fit(run, [jopinf.Term(1, structure="dissipative"), "B"], basis=False, order=2)
 
@@ -53,6 +61,7 @@ def test_positions_alone_give_the_frequencies_and_the_matrices():
         rom.steady_state(inputs=1.5), np.linalg.solve(K, 1.5 * LOAD)[:, 0], rtol=1e-3
     )
 
+    # The damping is proportional, so the eigenvectors of K are the mode shapes.
     spectrum, (squared_frequencies, shapes) = rom.spectrum(), np.linalg.eigh(K)
     natural_frequency = np.sqrt(squared_frequencies[0])
     damping_ratio = (0.02 * squared_frequencies[0] + 0.05) / (2 * natural_frequency)
@@ -76,6 +85,7 @@ def test_a_loaded_second_order_rom_predicts_velocities_and_is_differentiable(tmp
 
     prediction = predict(TEST[0, 3:])
     np.testing.assert_allclose(np.c_[prediction.states, prediction.velocities], TEST, atol=2e-3)
+    # Snapshot 10 is at t = 1, so the exact Jacobian is a block of exp(A).
     jacobian = jax.jacfwd(lambda v: predict(v).states[10])(TEST[0, 3:])
     np.testing.assert_allclose(jacobian, scipy.linalg.expm(A)[:3, 3:], atol=1e-3)
     assert (
@@ -129,7 +139,8 @@ def test_hidden_states_cause_a_warning_and_a_second_order_or_a_delay_fits_them()
 
 
 def test_newton_finds_the_nearer_steady_state_and_its_derivative_in_the_parameter():
-    model = jopinf.Model.of("cpH", [np.ones((1, 1)), -np.ones((1, 1))])  # x′ = μ − x²
+    # The model is x′ = μ − x², whose steady states are ±√μ.
+    model = jopinf.Model.of("cpH", [np.ones((1, 1)), -np.ones((1, 1))])
     rom = jopinf.ROM(model, jopinf.pod(jopinf.Trajectory(TS, 1 + TS[:, None]), rank=1)[0])
     lower = rom.steady_state(np.array([-9.0]), params=4.0)
     np.testing.assert_allclose([*lower, *rom.eigenvalues(at=lower, params=4.0)], [-2, 4])

@@ -1,4 +1,4 @@
-"""Names and masks, from the data to the ROM and back out."""
+"""Tests that the names of variables and NaN masks pass from the data to the ROM and its files."""
 
 import contextlib
 import csv
@@ -15,6 +15,7 @@ from jopinf.plots.report import write_report
 
 TS = np.linspace(0, 10, 101)
 X = np.exp(-0.1 * TS)[:, None] * np.c_[np.cos(TS), -2 * np.sin(TS)]
+# These names hold characters that are special in spreadsheets, HTML, TeX and CSV.
 NAMES = ("=cmd|<b>$x^$", 'speed, "fast"')
 
 
@@ -59,6 +60,7 @@ def test_written_files_read_back_with_their_names(rom, suffix, tmp_path, monkeyp
         prediction = jopinf.read(f"out.{suffix}")
     assert prediction.layout.names == NAMES
     np.testing.assert_allclose(prediction.states, X, atol=1e-4)
+    # A leading apostrophe keeps a spreadsheet from reading the name as a formula.
     with open("in.csv") as file:
         assert next(csv.reader(file)) == ["t", NAMES[1], "'" + NAMES[0]]
 
@@ -73,6 +75,7 @@ def test_entries_masked_by_nan_are_left_out_of_the_fit_and_restored_in_predictio
     unmasked = X @ np.random.default_rng(0).normal(size=(2, 9)) + 5
     states = np.insert(unmasked, [0, 4, 4], np.nan, axis=1).reshape(-1, 3, 4)
     options = {"rank": 3, "method": "standard", "transform": jopinf.Transform("variable", "rms")}
+    # The oracle is a fit to the same data without the masked entries.
     expected = (
         jopinf.fit(jopinf.Trajectory(TS, unmasked), "cA", **options).predict(unmasked[0], TS).states
     )

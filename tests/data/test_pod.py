@@ -1,3 +1,5 @@
+"""Tests of POD and Galerkin projection, mostly on snapshots built from known modes."""
+
 import h5py
 import jax
 import numpy as np
@@ -19,13 +21,14 @@ VALUES = 0.4 ** np.arange(K)
 
 
 def make_dense(product):
+    """Return one of the inner products in `PRODUCTS` as a dense matrix."""
     return (
         np.eye(N) if product is None else np.diag(product) if product.ndim == 1 else MASS.toarray()
     )
 
 
 def make_snapshots(product=None, values=VALUES):
-    """States whose modes and singular values in this inner product are known."""
+    """Return snapshots with these singular values in this inner product, and their modes."""
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(n, K)))[0] for n in (N, K))
     modes = np.linalg.solve(np.linalg.cholesky(make_dense(product)).T, left)
@@ -33,9 +36,11 @@ def make_snapshots(product=None, values=VALUES):
 
 
 def check_pod(basis, values, modes, product, rank=25):
+    """Assert that the basis is orthonormal, and has the known singular values and modes."""
     vectors = np.asarray(basis.vectors)
     np.testing.assert_allclose(vectors.T @ make_dense(product) @ vectors, np.eye(rank), atol=1e-13)
-    np.testing.assert_allclose(values[:rank], VALUES[:rank], rtol=1e-5)  # down to 3e-10
+    # The smallest of the singular values that are compared is 3e-10.
+    np.testing.assert_allclose(values[:rank], VALUES[:rank], rtol=1e-5)
     np.testing.assert_allclose(
         np.abs(np.diag(vectors.T @ make_dense(product) @ modes)), 1, atol=1e-8
     )
@@ -96,7 +101,8 @@ def test_energy_gives_the_smallest_sufficient_rank(energy, method):
 
 def test_modes_are_orthonormal_in_a_sparse_inner_product_too_large_to_make_dense():
     mass = jopinf.problems.CubicHeat(200_001).mass
-    mass = scipy.sparse.csr_array(mass @ mass @ mass)  # and not diagonally dominant
+    # The cube of the mass matrix is positive definite, but not diagonally dominant.
+    mass = scipy.sparse.csr_array(mass @ mass @ mass)
     states = np.random.default_rng(0).normal(size=(4, 200_001))
     vectors = np.asarray(
         jopinf.pod(Trajectory(np.arange(4), states), rank=3, inner_product=mass)[0].vectors
@@ -105,6 +111,7 @@ def test_modes_are_orthonormal_in_a_sparse_inner_product_too_large_to_make_dense
 
 
 def make_two_variable_run():
+    """Return a run of two variables whose sizes differ by many orders of magnitude."""
     rng = np.random.default_rng(0)
     return Trajectory(np.arange(20), rng.normal(size=(20, 2, 4)) * [[1e5], [1e-2]] + [[3e5], [1]])
 

@@ -1,4 +1,7 @@
-"""Each piece of advice is followed, and the error falls."""
+"""Tests of the advice that comes with the warnings of a poor fit.
+
+Most tests provoke a warning, check its text, and then follow the advice to see the error fall.
+"""
 
 import dataclasses
 import pathlib
@@ -28,7 +31,10 @@ MAP = {"form": "AB", "basis": False, "discrete": True, "delays": 1}
 
 
 def simulate_linear(held_input, smooth_input, ts=TS, matrix=SPRING):
-    """Exactly, under an input that holds and a smooth one."""
+    """Return the states of a linear system from rest, with two inputs on its last equation.
+
+    `held_input` has samples, each held until the next, and `smooth_input` is a function of time.
+    """
     n = len(matrix)
     step = scipy.linalg.expm(ts[1] * np.block([[matrix, np.eye(n)[:, -1:]], [np.zeros(n + 1)]]))
     states = [np.zeros(n)]
@@ -51,6 +57,8 @@ SENSOR = Trajectory(
     STEPS, scipy.signal.lfilter([0.5, 0.3], [1, -1.2, 0.5], NOISE[1]), inputs=NOISE[1]
 )
 FIELD, SMALL = embedded(quadratic_runs()), {"form": "AH", "basis": False}
+# Each key is a phrase of the advice. Its value holds the arguments of a fit that should get that
+# advice, and the changed arguments that carry the advice out.
 CASES = {
     "raise the rank": ({"runs": FIELD, "form": "AH", "rank": 1}, {"rank": 3}),
     "leave derivative= to": (
@@ -78,6 +86,7 @@ CASES = {
 
 
 def fit_with_warnings(**options):
+    """Return the ROM of a fit that must warn, and the joined text of its warnings."""
     with pytest.warns(FitWarning):
         rom = jopinf.fit(**options)
     return rom, " ".join(rom.record.warnings)
@@ -89,6 +98,7 @@ def test_following_the_advice_lowers_the_error(advice):
     options, remedy = CASES[advice]
     poor_rom, text = fit_with_warnings(**options)
     (warning,) = (entry for entry in poor_rom.record.advice if advice in entry.in_words())
+    # The wording for the command line must hold no Python syntax.
     assert (
         advice in text and warning.tried and not set(warning.in_words(format_options)) & set("=[")
     )
@@ -106,6 +116,7 @@ def test_advice_mentions_no_setting_that_does_not_apply_to_the_model():
 
 
 def test_a_good_fit_to_disturbed_data_gives_no_warning():
+    """The suite turns warnings into errors, so any warning fails this test."""
     states = spiral(TS) + 0.02 * np.sin(9 * TS)[:, None]
     assert 0.01 < jopinf.fit(Trajectory(TS, states), "A", basis=False).record.error < 0.1
 
@@ -133,7 +144,7 @@ def test_no_structure_is_tried_where_a_cubic_term_could_still_gain_energy(form, 
 
 
 def simulate_pendulum(noise):
-    """An upright pendulum under feedback."""
+    """Return a run of an upright pendulum under feedback, and the open loop's rate of growth."""
     plant, gain, ts = (
         np.array([[0, 1.0], [9.8, -0.1]]),
         np.array([25.0, 6]),
@@ -189,7 +200,7 @@ def test_times_rounded_in_a_file_suit_a_discrete_model_and_truly_uneven_ones_do_
 
 
 def test_a_rank_that_is_worse_than_a_lower_one_is_warned_of():
-    """The third mode grows in one run and decays in the other, so it misleads the first two."""
+    """The third mode grows in one run and decays in the other, and rank 3 gets a heavy weight."""
     runs = [
         Trajectory(TS, np.c_[size * spiral(TS), 1e-3 * np.exp(-sign * (TS - 2))])
         for size, sign in ((1, 1), (0.8, -1))
@@ -236,7 +247,7 @@ def test_the_manual_lists_every_warning_code():
 
 
 def test_a_remedy_that_did_not_help_is_not_advised():
-    """The noise is to blame here, so neither the given derivative nor the given weights are."""
+    """The run is a random walk, so neither another derivative scheme nor other weights help."""
     runs = [Trajectory(TS, np.cumsum(NOISE[:3].T, 0))]
     with pytest.warns(FitWarning):
         rom = jopinf.fit(runs, "AH", basis=False, derivative=2, weights=[1e-3, 1, 10.0])

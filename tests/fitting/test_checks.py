@@ -1,4 +1,7 @@
-"""Bad input is named before any long work."""
+"""Tests that bad input raises a clear error before any long work.
+
+One more test checks that importing jopinf changes no setting of JAX or of the environment.
+"""
 
 import subprocess
 import sys
@@ -17,12 +20,14 @@ INDEFINITE = np.eye(6) + 2 * np.eye(6, k=1) + 2 * np.eye(6, k=-1)
 
 
 def make_run_with(value):
+    """Return a copy of `RUN` that holds `value` at index [7, 2]."""
     states = X.copy()
     states[7, 2] = value
     return Trajectory(TS, states)
 
 
 def defer_fit(runs=RUN, form="AH", **options):
+    """Return a function that calls `jopinf.fit` with these arguments, by default at rank 2."""
     return lambda: jopinf.fit(runs, form, **{"rank": 2} | options)
 
 

@@ -1,4 +1,7 @@
-"""The choice of form and rank. Compiling is most of its time, so tests share their shapes."""
+"""Tests of the automatic choice of form, rank and kind of model, through whole fits.
+
+Compiling takes most of their time, so the tests share their shapes.
+"""
 
 import dataclasses
 import functools
@@ -29,7 +32,7 @@ QUADRATIC, LINEAR = Choose(degree=2), Choose(degree=1)
 
 
 def simulate_with(factor, params, seed):
-    """x′ = A x + way(p₁) H x², as a field. The other parameters do nothing."""
+    """Return a run of x′ = A x + factor(p₁) H x² as a field. The other parameters do nothing."""
     x0 = 0.6 * np.random.default_rng(seed).uniform(-1, 1, 3)
     run = solve(lambda t, x: A @ x + factor(params[1]) * H @ monomials(x, 2), x0, TS)
     return Trajectory(TS, run.states @ FIELD.T, params=params)
@@ -37,12 +40,14 @@ def simulate_with(factor, params, seed):
 
 @functools.cache
 def make_runs(factor):
+    """Return six runs of `simulate_with`, each with three random parameters."""
     table = np.random.default_rng(0).uniform(0.7, 3, (6, 3))
     return [simulate_with(factor, params, seed) for seed, params in enumerate(table)]
 
 
 @functools.cache
 def choose_rom():
+    """Return the ROM that the search chooses for runs whose true form is "AH[1/p1]"."""
     return jopinf.fit(make_runs(np.reciprocal), choose=QUADRATIC)
 
 
@@ -128,6 +133,7 @@ def test_quantities_in_kelvin_and_pascal_need_no_setting():
 
 
 def label_quantities(states, **transform):
+    """Return a label for each entry that groups those with one scale, or None without scales."""
     snapshots = Snapshots([Trajectory(TS, states)], 2**30)
     scales = find_quantity_scales(snapshots, Transform(**transform), EntryStatistics.of(snapshots))
     return None if scales is None else np.unique(scales, return_inverse=True)[1]
@@ -147,7 +153,8 @@ def test_quantities_are_told_apart_and_one_field_stays_whole():
     assert (
         label_quantities(np.hstack([wave, 2 * wave]), variables=2).tolist() == [0] * 100 + [1] * 100
     )
-    pulse = np.exp(-(((z - 0.1 - 0.05 * TS[:, None]) / 0.03) ** 2))  # it fades by 1e-200
+    # The tails of this pulse fall below 1e-200, and yet it is one field.
+    pulse = np.exp(-(((z - 0.1 - 0.05 * TS[:, None]) / 0.03) ** 2))
     assert label_quantities(wave) is None and label_quantities(pulse) is None
     noise = 1e-16 * np.random.default_rng(0).normal(size=wave.shape)
     assert not label_quantities(np.stack([wave, noise], -1)).any()
@@ -179,6 +186,7 @@ def test_a_second_order_is_chosen_for_positions_alone():
 
 
 def fit_printed_choice(runs, rom):
+    """Fit the runs again, with the arguments that the ROM's summary prints as its choice."""
     arguments = re.search(r"(?m)^  chosen +(.*) \(of \d+ trials\)", str(rom))[1]
     return eval(
         f"fit(runs, {arguments})",
@@ -236,7 +244,7 @@ def test_a_fit_frees_its_arrays_without_garbage_collection():
 
 
 def test_a_fit_never_touches_the_filters_of_warnings(monkeypatch):
-    """Those belong to the whole process, so fits in threads would leave them changed."""
+    """The filters belong to the whole process, so fits in threads would leave them changed."""
     runs = [dataclasses.replace(run, outputs=run.states[:, 0]) for run in make_runs(np.reciprocal)]
     catch = warnings.catch_warnings
 

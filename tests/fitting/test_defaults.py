@@ -1,4 +1,4 @@
-"""The defaults on whole kinds of data, and what they say about their results."""
+"""Tests of the default settings on many kinds of data, and of their warnings and estimates."""
 
 import warnings
 
@@ -13,6 +13,7 @@ from jopinf import FitWarning, Trajectory
 from tests.systems import TS, gap, quadratic_runs, solve
 
 SPIRAL = np.array([[-0.5, 2], [-2, -0.5]])
+# Each problem of `bench.problems` that is listed here must stay below this error on unseen runs.
 ERROR_LIMITS = {
     "burgers": 6e-5, "heat": 3e-4, "fitzhugh": 1e-3, "euler": 2.6e-3, "wave": 0.145,
     "wave_coarse": 0.15, "chain": 9e-3, "ring": 0.03, "few_burgers": 0.045, "burgers_noisy": 0.02,
@@ -20,6 +21,7 @@ ERROR_LIMITS = {
 
 
 def solve_spiral(ts):
+    """Return the exact states of x′ = SPIRAL x from (1, 0)."""
     return np.stack([scipy.linalg.expm(t * SPIRAL)[:, 0] for t in ts - ts[0]])
 
 
@@ -57,9 +59,10 @@ def test_modes_that_were_never_learned_are_reported():
     assert "modes were not learned" in str(rom)
 
 
+# With the lighter weight, one refit diverges.
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
-@pytest.mark.parametrize("weight", [0.5, 0.05])  # with the lighter one, a refit diverges
+@pytest.mark.parametrize("weight", [0.5, 0.05])
 def test_the_unseen_error_is_that_of_a_fit_without_the_run(weight):
     runs, options = quadratic_runs(0.01), {"basis": False, "derivative": 2, "weights": [weight]}
     options["selection"] = jopinf.Selection(margin=None, horizon=0)
@@ -82,6 +85,7 @@ def test_a_lasting_oscillation_is_not_pulled_towards_decay(name, of_opinf, publi
     with pytest.warns(FitWarning):
         rom = jopinf.fit(train, data.form, rank=data.rank)
     assert rom.record.method == "undamped"
+    # `of_opinf` holds the errors of the `opinf` package on the same data.
     np.testing.assert_array_less(jopinf_errors(rom, run, train), of_opinf)
 
 
@@ -104,6 +108,7 @@ def test_no_stencil_reaches_across_a_gap():
 
 
 def simulate_held_inputs(inputs, **options):
+    """Return the exact run of the spiral from rest, with each input held until the next time."""
     step, states = (
         scipy.linalg.expm(TS[1] * np.block([[SPIRAL, np.eye(2)[:, 1:]], [np.zeros(3)]])),
         [np.zeros(2)],

@@ -1,3 +1,9 @@
+"""Tests of the optimisations that follow the grid search.
+
+`Tune` optimises the regularisation weights, and `Refine` optimises the operators on the error of
+their roll-outs.
+"""
+
 import jax
 import numpy as np
 import optax
@@ -64,7 +70,8 @@ def test_refinement_improves_the_forecast_from_noisy_data():
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning")
 def test_a_descent_that_is_worse_on_held_out_data_is_not_kept():
-    # The held-out run obeys the weak model that strong weights give; refining moves away from it.
+    # The held-out run obeys the weak model that heavy weights give, and refinement moves away from
+    # that model.
     options = {
         "basis": False,
         "derivative": 2,
@@ -108,6 +115,7 @@ def test_the_gauss_newton_slope_is_the_gradient_of_the_error():
         for move in (np.add, np.subtract)
     )
     offsets = normal.offset_slopes * np.repeat(step.offsets[::2], 2, axis=0)
+    # The slopes are those of half the squared error, so the central difference is divided by 4.
     np.testing.assert_allclose(
         normal.slope @ step.operators.ravel() + offsets.sum(), (up - down) / 4, rtol=2e-3
     )
@@ -122,7 +130,8 @@ def test_refinement_of_a_large_model_takes_quasi_newton_steps(monkeypatch):
 
 def test_refinement_warns_when_it_trades_the_forecast_for_the_training_error():
     ts = np.linspace(0, 10, 101)
-    phase = 2 * ts + 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8)  # it runs ahead, and falls back
+    # The phase runs ahead of a steady rotation, and falls back by t = 8.
+    phase = 2 * ts + 0.3 * np.sin(np.pi * ts / 8) ** 2 * (ts < 8)
     run = jopinf.Trajectory(ts, np.c_[np.cos(phase), np.sin(phase)])
     with pytest.warns(jopinf.FitWarning) as caught:
         jopinf.fit(run, "A", basis=False, refine=Refine(pull=0.0))

@@ -1,4 +1,8 @@
-"""The host's search: whatever it does to be quick must not change the model."""
+"""Tests of the search that `fit` drives from the host, in `jopinf.fitting.search`.
+
+Its means of saving time, such as several cores, shared programs and arrays padded to size classes,
+must take effect and must not change the model.
+"""
 
 import collections
 
@@ -51,7 +55,8 @@ def test_an_update_factored_in_halves_is_the_same_on_any_cores(monkeypatch):
     )
     np.testing.assert_array_equal(on_one_core, on_two_cores)
     np.testing.assert_allclose(on_one_core, unsplit, atol=1e-9)
-    assert (on_one_core != unsplit).any()  # the round-off of another factorisation
+    # A difference in round-off shows that the split factorisation was really used.
+    assert (on_one_core != unsplit).any()
 
 
 @pytest.mark.parametrize("lanes", [None, 64])
@@ -164,14 +169,17 @@ def test_a_search_sends_no_runs_to_the_device_and_factors_nothing_on_the_host(mo
             searching.clear()
         return search_state
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # A CPU needs nothing sent.
+    # The backend poses as a GPU, because nothing has to be sent to a CPU.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(programs, "run", count_call)
     monkeypatch.setattr(driver, "algorithm_1", search_without_numpy_solvers)
     fit(**options)
     levels, passes = 3, 4
-    assert 0 < calls.pop("measure_sigma") <= 3 * levels  # Each family needs at most one.
+    # Each family of weights needs at most one such call.
+    assert 0 < calls.pop("measure_sigma") <= 3 * levels
     assert calls == {
         "_expand": levels, "_solve": passes + levels, "score_in_turn": passes,
         "measure_conditioning": levels,
     }  # fmt: skip
-    assert max(sent_sizes) == 90 * 2  # The weights of a grid are the largest array.
+    # The largest array that is sent is the grid of weights.
+    assert max(sent_sizes) == 90 * 2

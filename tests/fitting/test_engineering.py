@@ -1,4 +1,7 @@
-"""Runs as engineers make them, fitted with no settings but caps that keep the tests short."""
+"""Tests of fits to runs as engineers make them: step responses, loads logged late, and sweeps.
+
+Most fits have no settings, apart from limits that keep the tests short.
+"""
 
 import dataclasses
 import warnings
@@ -27,17 +30,22 @@ def simulate_heating(loads):
 
 
 def draw_duty_cycle(seed):
+    """Draw two loads that each jump to a random level every nine samples."""
     return np.repeat(np.random.default_rng(seed).uniform(0, 4, (9, 2)), 9, axis=0)
 
 
 def logged_late(seed, **fields):
-    """A run of an implicit solver, whose output also feels the load of its own row."""
+    """Return a run as an implicit solver logs it, with each load at the end of its step.
+
+    The output also depends on the load in its own row.
+    """
     late = np.vstack([[0, 0], draw_duty_cycle(seed)[:-1]])
     states = simulate_heating(draw_duty_cycle(seed))
     return Trajectory(TS, states, inputs=late, outputs=states[:, 0] + late[:, 1], **fields)
 
 
 def measure_error(rom, run, **options):
+    """Return the error of the ROM's prediction of a run, relative to the run's variation."""
     prediction = rom.predict(run.states[0], run.ts, params=run.params, inputs=run.inputs, **options)
     return gap(prediction.states - run.states.mean(0), run.states - run.states.mean(0))
 
@@ -112,6 +120,7 @@ def test_squares_ratios_and_products_of_parameters_are_parsed():
 
 
 def simulate_source_at(place):
+    """Return a run of diffusion from rest, whose parameter is the position of the source."""
     z, matrix = np.linspace(0, 1, 20), np.eye(20, k=1) + np.eye(20, k=-1) - 2.5 * np.eye(20)
     source = np.exp(-(((z - place) / 0.2) ** 2))
     return solve(lambda t, x: matrix @ x + source, np.zeros(20), TS, params=place)
@@ -126,7 +135,7 @@ def test_a_source_that_a_parameter_moves_is_interpolated_and_may_be_extrapolated
 
 
 def simulate_shedding(rate):
-    """A developed limit cycle with its second harmonic, whose size and speed go with the rate."""
+    """Return a limit cycle with its second harmonic, whose size and speed grow with `rate`."""
     z = np.sqrt(rate) * np.exp(1j * (1 + rate) * 4 * TS)
     states = np.c_[z.real, z.imag, 0.3 * abs(z) ** 2, 0.2 * (z * z).real, 0.2 * (z * z).imag]
     return Trajectory(4 * TS, states, params=rate)
@@ -193,7 +202,9 @@ def test_a_warm_start_keeps_its_quadratic_decoder_or_warns_that_it_is_worse():
 def test_the_chosen_rank_includes_weak_modes_that_an_output_depends_on():
     field = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 4)))[0]
 
-    def rate(t, x):  # No linear form follows the first spring to within the second one's size.
+    # The first spring is nonlinear, so any linear form has an error larger than the second spring's
+    # whole motion.
+    def rate(t, x):
         return [x[1], -4 * x[0] - 0.3 * x[1] - 0.1 * x[0] ** 3, 3.3 * x[3], -3.3 * x[2]]
 
     def simulate(seed):

@@ -1,3 +1,5 @@
+"""End-to-end tests of `fit`, against the paper's results, `opinf` and systems that are known."""
+
 import dataclasses
 
 import jax
@@ -133,7 +135,8 @@ def test_intervals_and_interpolated_operators_combine_and_refuse_to_extrapolate(
 
     def simulate(mu, x0):
         matrix, states = A - mu * np.eye(3), []
-        for t in TS:  # the closed form, interval by interval
+        # Each state follows from the closed form, applied interval by interval.
+        for t in TS:
             x = x0
             for forcing, span in zip(forcings.T, np.diff(np.minimum(edges, t)), strict=True):
                 equilibrium = -np.linalg.solve(matrix, forcing)
@@ -180,7 +183,7 @@ def test_a_discrete_model_equals_opinfs_and_its_padded_modes_keep_their_values()
 
 
 def test_lifting_makes_a_system_polynomial():
-    # x′ = −exp(x) is quadratic in (x, exp x).
+    # The equation x′ = −exp(x) is quadratic in the lifted state (x, exp x).
     ts = np.linspace(0, 2, 6)
     exact = [-np.log(ts + np.exp(-x0))[:, None] for x0 in (0.0, 1.0, -1.0, 0.5)]
     runs = [Trajectory(ts, x, derivatives=-np.exp(x)) for x in exact]
@@ -229,6 +232,7 @@ def test_a_bad_fit_warns_and_a_fit_without_an_admissible_candidate_raises():
 
 def test_given_derivatives_may_jump_and_an_interval_without_data_counts_as_extrapolation():
     forcing = np.where(TS < 2, 1.0, -3.0)
+    # The states are the closed-form solution of x′ = −x + forcing, from zero.
     states = np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS))
     run = Trajectory(TS, states, derivatives=forcing - states)
     rom = jopinf.fit(run, ["A", Term(0, Intervals([0, 2, 4, 6]))], basis=False)

@@ -1,4 +1,7 @@
-"""What must change nothing: the storage of arrays, the memory budget, and scaling."""
+"""Tests that results do not depend on the storage of arrays, the memory budget or the scaling.
+
+The file also covers single precision, and the warnings about badly scaled or centred data.
+"""
 
 import pickle
 
@@ -75,6 +78,7 @@ def test_the_memory_budget_changes_no_prediction(memory, cores):
 @given(edge=st.sampled_from([4.0, 8.0, 6.0, 4 + 1e-12, 8 - 1e-12]))
 @pytest.mark.slow
 def test_an_interval_edge_at_or_beyond_the_end_of_the_data_does_not_change_the_fit(edge):
+    # The run is the closed-form solution of x′ = −x + f, where f jumps from 1 to −3 at t = 2.
     run = Trajectory(TS, np.where(TS <= 2, 1 - np.exp(-TS), -3 + (4 - np.exp(-2)) * np.exp(2 - TS)))
     rom = jopinf.fit(
         run, ["A", Term(0, Intervals([0, 2, edge, 12]))], basis=False, method="standard"

@@ -1,4 +1,7 @@
-"""With no settings, the benchmarks keep the errors that a release reached."""
+"""Tests that the benchmarks, fitted with no settings, keep the errors of an earlier release.
+
+`bench/pinned.py` holds those errors, and `measure_ratio` divides the present error by them.
+"""
 
 import pytest
 

@@ -1,4 +1,8 @@
-"""The score, the rule and the neighbours, on tables whose errors are made up."""
+"""Tests of how the model search scores candidates, picks its leader and proposes neighbours.
+
+Most tests enter made-up errors into a `CandidateTable`, so that nothing is trained. The expected
+values follow from the constants in `jopinf/thresholds.py`.
+"""
 
 import dataclasses
 import inspect
@@ -27,6 +31,7 @@ VALVE = np.arange(81) // 20 % 2.0
 
 
 def make_table(runs=RUN, **options):
+    """Return the empty table of candidates that `jopinf.fit(runs, **options)` would start from."""
     defaults = {
         name: parameter.default
         for name, parameter in inspect.signature(jopinf.fit).parameters.items()
@@ -36,7 +41,12 @@ def make_table(runs=RUN, **options):
 
 
 def enter(table, error, unseen, letters="A", plain=None, stability=Stability(), **fields):
-    """Add a screened candidate of rank 4 to the table, as if it had these errors."""
+    """Add a candidate to the table as if it had these errors, and return it.
+
+    `error` is the training error, and `unseen` the error on unseen data. `plain` is the error on
+    whole runs from the initial state alone, which defaults to `error`. The candidate is a screened
+    one of rank 4, unless `fields` says otherwise.
+    """
     factors = fields.pop("factors", [""])
     candidate = table.evaluator.first.screened.with_parts(combine(letters, factors))
     candidate = candidate.but(**{"rank": 4} | fields)
@@ -50,11 +60,13 @@ def enter(table, error, unseen, letters="A", plain=None, stability=Stability(), 
 
 
 def score(*errors, runs=RUN, **options):
+    """Return the score of one made-up candidate, with the arguments of `enter`."""
     table = make_table(runs)
     return table.score(enter(table, *errors, **options))
 
 
 def propose(rule, table):
+    """List the candidates that a rule of `neighbours` proposes for the table's leader."""
     return list(rule(table, table.find_leader))
 
 
@@ -134,6 +146,7 @@ def test_either_method_wins_by_a_better_fit_unless_that_fails_on_unseen_data(
 
 
 def test_damping_needs_a_small_gain_and_a_search_stops_at_twice_the_best_siblings_error():
+    """Siblings are candidates that solve the same problem by different searches."""
     table = make_table()
     plain = enter(table, 0.50, 0.5, stage="final")
     enter(table, 0.49, 0.5, stage="final", damping=0.01)

@@ -1,4 +1,4 @@
-"""What the folds leave out, and the tests of a model where there is no data."""
+"""Tests of cross-validation, and of the checks of a model's stability where there is no data."""
 
 import dataclasses
 
@@ -20,6 +20,7 @@ PLAIN = {"basis": False, "method": "standard", "derivative": 4}
 
 
 def make_decaying_run(rate, size=1.0, **fields):
+    """Return a spiral whose parameter is its rate of decay, unless `fields` gives another."""
     return Trajectory(TS, size * spiral(TS, rate), **{"params": rate} | fields)
 
 
@@ -62,7 +63,8 @@ def test_the_unseen_error_is_that_of_a_fit_whose_basis_never_saw_the_run():
     assert record.unseen_error > 1.5 * record.error
     spread = np.sqrt(np.mean([run.outputs.var() for run in runs]))
     expected = np.median([e.outputs["output 0"].absolute / 9 / spread for e in errors])
-    # Each of the other fits chooses the output's weight anew, where the estimate keeps it.
+    # The bounds are loose because each refit here chooses the output's weight anew, whereas the
+    # estimate keeps it.
     assert expected / 2 < record.outputs[0].unseen_error < 2 * expected
 
 
@@ -82,6 +84,7 @@ def run_search(runs, form="A", **options):
 
 
 def add_growth(level, rate):
+    """Return the level with `rate` added to the diagonal of its linear operator."""
     return dataclasses.replace(
         level, model=level.model.with_matrix(level.model.matrix + rate * np.eye(2))
     )
@@ -91,6 +94,7 @@ def add_growth(level, rate):
 def test_a_forecast_is_also_validated_where_the_projection_error_is_large(missed, groups):
     runs = [Trajectory(TS, s * np.c_[spiral(TS, 0), 1.4 * missed * np.sin(9 * TS)]) for s in (1, 2)]
     table, *_ = run_search(runs, rank=2)
+    # The fold that leaves out the end of each run has an empty group of runs.
     assert [len(refit.group) for refit in table.validated[table.find_leader()].refits] == groups
 
 

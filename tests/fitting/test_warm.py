@@ -1,3 +1,5 @@
+"""Tests of warm starts, in which `fit(start=...)` continues from an earlier ROM or model."""
+
 import dataclasses
 
 import numpy as np
@@ -13,6 +15,7 @@ RUNS = embedded(quadratic_runs())
 
 
 def measure_error(rom, runs):
+    """Return the norm of the ROM's absolute errors over all the runs."""
     return np.linalg.norm([jopinf.evaluate(rom, run).total.absolute for run in runs])
 
 
@@ -73,6 +76,7 @@ def test_a_form_that_drops_a_term_is_refused():
 
 
 def make_decaying_runs(rates, ts=TS):
+    """Return a run of x′ = −k x for each rate k, with a small ripple and k as its parameter."""
     return [
         Trajectory(ts, np.exp(-k * ts)[:, None] * (1 + 1e-4 * np.sin(99 * ts))[:, None], params=k)
         for k in rates

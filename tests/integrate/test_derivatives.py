@@ -1,4 +1,8 @@
-"""Derivatives of roll-outs where the state says nothing about them, against matrix exponentials."""
+"""Tests of the derivatives of roll-outs, against matrix exponentials and closed forms.
+
+The hard cases are states at rest, steady or decayed: steps that suit such a state can be far too
+long for its derivative.
+"""
 
 import functools
 
@@ -20,6 +24,7 @@ STEP = TS[1]
 
 
 def draw_stable_matrix(rng, fastest):
+    """Draw a 3 × 3 matrix with a damped oscillation and a mode that decays at rate `fastest`."""
     rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     speed, decay = rng.uniform(0, 5), rng.uniform(0.05, 1)
     return (
@@ -30,12 +35,14 @@ def draw_stable_matrix(rng, fastest):
 
 
 def roll_out(case, integrator=Integrator()):
+    """Return jopinf's roll-out of x′ = A x + B u, with each input held until the next time."""
     drive = Drive(np.zeros(0), Samples(TS, case["inputs"][:, None], True))
     model = Model.of("AB", [case["A"], case["B"]], scale=1.0)
     return rollout(model, case["x0"], TS, drive, integrator).states
 
 
 def solve_exactly(case):
+    """Return the states that `roll_out` should give, by a differentiable matrix exponential."""
     augmented = jnp.block([[case["A"], case["B"][:, None]], [jnp.zeros((1, 4))]])
     step = jax.scipy.linalg.expm(STEP * augmented, max_squarings=32)[:3]
 
@@ -46,6 +53,7 @@ def solve_exactly(case):
 
 
 def draw_linear_case(seed, start, fastest):
+    """Return a dict of "A", "B", "inputs" and "x0" for a kind of start, and the generator."""
     rng = np.random.default_rng(seed)
     case = {
         "A": draw_stable_matrix(rng, fastest),
@@ -63,6 +71,7 @@ def draw_linear_case(seed, start, fastest):
 
 @functools.cache
 def compile_gradient(function):
+    """Return the gradient of a weighted sum of the states, as a function of case and weights."""
     return jax.jit(jax.grad(lambda case, weights: (weights * function(case)).sum()))
 
 
@@ -88,7 +97,11 @@ def test_reverse_mode_derivatives_are_accurate_in_every_argument(seed, start, fa
 
 @functools.cache
 def compile_second_derivative(function):
-    """A mixed second derivative: forward in the matrix, of one forward in the start and inputs."""
+    """Return a function that gives a first and a mixed second derivative, in forward mode.
+
+    The first is along `tangents` of the initial state and the inputs. The second is the derivative
+    of the first along `matrix_tangent`.
+    """
 
     def differentiate_twice(case, matrix_tangent, tangents):
         def differentiate(matrix):
@@ -135,10 +148,13 @@ def test_other_solvers_and_adjoints_give_accurate_gradients_at_rest(integrator):
 def test_a_gradient_keeps_its_relative_accuracy_while_a_nonlinear_run_decays():
     model, ts = Model.of("AH", [[[-1.0]], [[-1.0]]]), np.array([0, 1.0, 60])
     gradient = jax.grad(lambda x0: rollout(model, x0, ts, None, Integrator("Tsit5")).states[-1, 0])
+    # For x′ = −x − x², the derivative of x(t) in x₀ tends to exp(−t) / (1 + x₀)².
     np.testing.assert_allclose(gradient(np.ones(1)), np.exp(-60) / 4, rtol=1e-5)
 
 
 def test_derivatives_in_the_gains_of_forcings_are_accurate_where_the_gains_are_zero():
+    """The state stays zero, so only the error of its derivative can control the step size."""
+
     def compute_final_state(gains):
         def fast_and_late(t, x, params, inputs):
             return gains[0] * jnp.sin(40 * t) + gains[1] * (t > 2.93) + 0 * x
@@ -147,6 +163,7 @@ def test_derivatives_in_the_gains_of_forcings_are_accurate_where_the_gains_are_z
         model = Model.of(form, [[[-1.0]], gains[None, 2:]])
         return rollout(model, np.zeros(1), TS, None, Integrator("Tsit5")).states[-1, 0]
 
+    # Each exact derivative is the response of x′ = −x + f(t) to one forcing f, at t = 4.
     wave = (np.exp(160j) - np.exp(-4)) / (1 + 40j)
     expected = [wave.imag, 1 - np.exp(-1.07), np.exp(-2.7) - np.exp(-4), 1 - np.exp(-2.7)]
     np.testing.assert_allclose(jax.grad(compute_final_state)(np.zeros(4)), expected, rtol=1e-4)
@@ -167,6 +184,7 @@ def test_a_gradient_that_runs_out_of_steps_is_nan_and_more_steps_make_it_accurat
 
 @pytest.mark.slow
 def test_a_diverged_run_has_no_derivative_unless_it_is_masked():
+    # The solution of x′ = x² is x₀ / (1 − x₀ t), which blows up before t = 4 for x₀ = 1.
     model = Model.of("H", [[[1.0]]])
 
     def roll_out_from(x0):

@@ -1,4 +1,4 @@
-"""The exponential solver alone, in `diffeqsolve`."""
+"""Tests of the `Exponential` solver on its own, called through `diffrax.diffeqsolve`."""
 
 import diffrax
 import jax
@@ -30,6 +30,7 @@ def test_the_phi_functions_are_blocks_of_a_larger_exponential(size):
 def test_one_step_solves_a_stiff_system_with_quadratic_forcing_at_every_time_within_it():
     rates, ts = np.array([1e12, 3.0]), np.array([0.3, 1.1, 2])[:, None]
     solution = solve(lambda t, y, _: -rates * (y - t**2), jnp.ones(2), 2.0, 2.0, ts[:, 0])
+    # The closed form is a particular solution plus a decaying transient.
     particular = ts**2 - 2 * ts / rates + 2 / rates**2
     expected = particular + (1 - 2 / rates**2) * np.exp(-rates * ts)
     np.testing.assert_allclose(solution.ys, expected, rtol=1e-12)
@@ -40,6 +41,7 @@ def test_the_solver_converges_at_fourth_order_on_a_pytree_and_backwards_in_time(
     def measure_error(dt):
         rate = lambda t, y, _: {"a": -(y["a"] ** 2) * jnp.cos(t), "b": y["a"] * y["b"] * jnp.cos(t)}  # noqa: E731
         final = solve(rate, {"a": 0.5, "b": jnp.array([2.0])}, -1.0, jnp.array(-dt)).ys
+        # The exact solution is a = 1 / (2 + sin t) and b = 2 + sin t.
         return gap([final["a"][0], final["b"][0, 0]], (2 - np.sin(1)) ** np.array([-1.0, 1]))
 
     assert 13 < measure_error(1 / 16) / measure_error(1 / 32) < 19

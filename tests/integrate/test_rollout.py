@@ -1,3 +1,5 @@
+"""Tests of `kernels.rollout` and its solvers, against closed forms, SciPy and diffrax."""
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -48,6 +50,7 @@ def test_a_stiff_solver_finishes_where_an_explicit_one_runs_out_of_steps():
 def test_jumps_are_stepped_onto_and_not_over(integrator):
     edges, rates = np.array([0, 0.4, 0.401, 1, 2]), np.array([1.0, 500, -2, 7])
     model, ts = Model.of([Term(0, Intervals(edges))], [rates[None]]), np.array([0, 0.4, 0.7, 1])
+    # The rate is constant on each interval, so the exact state is piecewise linear.
     expected = np.interp(ts, edges, np.r_[0, np.cumsum(rates * np.diff(edges))])
     np.testing.assert_allclose(
         rollout(model, np.zeros(1), ts, integrator=integrator).states[:, 0], expected, atol=1e-12
@@ -76,6 +79,7 @@ def test_implicit_euler_factored_once_equals_diffraxs_own():
     factored_once = rollout(
         Model.of("cA", [np.ones(3), A]), STARTS[0], ts, integrator=integrator
     ).states
+    # A quadratic term, even a zero one, makes the roll-out use diffrax's general solver.
     general = rollout(
         Model.of("cAH", [np.ones(3), A, 0 * H]), STARTS[0], ts, integrator=integrator
     ).states
@@ -98,9 +102,11 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
             jax.jit(jax.grad(loss)).lower(STARTS[0]).compile().memory_analysis().temp_size_in_bytes
         )
 
-    assert measure_memory(100_000) < 100_000  # the states alone would take 24 bytes a step
+    # Storing the states alone would take 24 bytes for each step.
+    assert measure_memory(100_000) < 100_000
 
 
+# Robertson's chemical kinetics is a standard stiff problem.
 ROBERTSON = Model.of(
     "AH",
     [
@@ -145,7 +151,8 @@ def test_jopinfs_tsit5_takes_the_same_steps_as_diffraxs():
     )  # fmt: skip
     states = rollout(model, STARTS[0], TS, integrator=Integrator(dt=0.5)).states
     np.testing.assert_allclose(states, expected.ys, atol=1e-12)
-    assert gap(states, quadratic_runs()[0].states) > 1e-7  # so no other method would pass
+    # The steps are long enough to leave a visible error, so no other method would match.
+    assert gap(states, quadratic_runs()[0].states) > 1e-7
 
 
 @pytest.mark.parametrize(

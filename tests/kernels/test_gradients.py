@@ -1,4 +1,4 @@
-"""Every derivative against central differences, in one random direction for each argument."""
+"""Tests of the derivatives of predictions and fits, against central differences."""
 
 import dataclasses
 
@@ -12,12 +12,13 @@ from jopinf import Integrator, Selection, Updates, kernels
 from tests.systems import STARTS, TS, driven_rom, pulse, quadratic_runs
 
 TIGHT = Integrator("Tsit5", rtol=1e-11, atol=1e-12)
-FIXED = Integrator(
-    dt=0.02
-)  # at the kinks of sampled inputs, adaptive steps add noise to a difference
+# The step is fixed because, at the kinks of sampled inputs, adaptive steps add noise to a
+# difference.
+FIXED = Integrator(dt=0.02)
 
 
 def check_gradient(loss, arguments, rtol=2e-5):
+    """Compare the gradient with a central difference, in one random direction per argument."""
     loss, rng = jax.jit(loss), np.random.default_rng(0)
     gradients = jax.jit(jax.grad(loss))(arguments)
     for name, value in arguments.items():
@@ -92,9 +93,8 @@ def test_the_nested_search_is_differentiable_despite_dependent_columns_and_a_div
     def learn(point):
         packed = kernels.pack([jopinf.Trajectory(TS, x) for x in point["snapshots"]], form)
         problem = kernels.prepare(packed, search.selection)
-        weights = jnp.vstack(
-            [jnp.exp(point["weights"]), jnp.zeros(4)]
-        )  # which blow the operators up
+        # The added candidate has zero weights, which blow its operators up.
+        weights = jnp.vstack([jnp.exp(point["weights"]), jnp.zeros(4)])
         return problem, kernels.nested(problem, weights, search)
 
     def loss(point):

@@ -1,4 +1,9 @@
-"""Every way to score must agree: in turn or side by side, by a form or by its table."""
+"""Tests that all ways of scoring candidates agree.
+
+A CPU rolls candidates out in turn, and an accelerator side by side in lanes, which are the elements
+of a vectorised batch. Either may evaluate the model from its form or from a `FormTable`, which
+stores the form as arrays.
+"""
 
 import dataclasses
 
@@ -23,6 +28,7 @@ DRIVEN = [
 
 
 def stack_linear_models(*matrices):
+    """Return the operators of the form "AB" for each matrix A, all with the true B."""
     return np.array([np.c_[matrix, B] for matrix in matrices])
 
 
@@ -69,6 +75,7 @@ def test_a_best_candidate_that_leaves_the_bound_after_the_data_does_not_drop_the
     run = solve(lambda t, x: A @ x, [1.0, 0, 0], TS)
     problem = kernels.prepare(kernels.pack(Trajectory(TS, np.c_[run.states, 1e-9 + 0 * TS]), "A"))
     late, sound, poor = (np.pad(factor * A, (0, 1)) for factor in (1, 1.05, 3))
+    # The fourth mode grows from 1e-9, and becomes large only after the end of the data.
     late[3, 3] = 3.5
     scores, status = kernels.judge(problem, np.array([late, sound, poor]), search, best=1.0)
     assert status[:2].tolist() == [Status.LEFT_LATER, Status.ADMISSIBLE] and scores[0] < scores[1]
@@ -80,6 +87,7 @@ def test_a_model_that_drifts_under_a_held_input_is_admitted_with_the_input_repla
     ts = np.linspace(0, 20 * np.pi, 401)
     run = Trajectory(ts, np.sin(ts), inputs=np.cos(ts))
     problem = kernels.prepare(kernels.pack(run, "AB"))
+    # The true model x′ = u would leave the bound if the last input were held after the data.
     _, status = kernels.judge(problem, np.array([[[0.0, 1.0]]]), search)
     assert status == Status.ADMISSIBLE
 
@@ -161,6 +169,8 @@ def test_scores_from_a_form_table_equal_the_errors_of_the_forms_predictions(form
     )
     search = kernels.Search(Selection(exhaustive=True, margin=None, horizon=0), lanes=1)
     scores, _ = score(padded_reference, batch, search.typed(np.dtype(float)))
+    # At a level below the rank, a roll-out starts without the higher modes. The oracle's runs start
+    # likewise, and the error of that first snapshot is added separately.
     truncated = [dataclasses.replace(run, states=run.states.copy()) for run in DRIVEN]
     for run in truncated:
         run.states[0, level:] = 0

@@ -1,3 +1,8 @@
+"""Tests of the nested search (Algorithms 1 and 2), and of the choice among its candidates.
+
+The oracles are the NumPy implementation in `tests/reference.py` and the paper's propositions.
+"""
+
 import dataclasses
 import itertools
 
@@ -19,11 +24,12 @@ LOOSE, TIGHT = (
 )
 PLAIN = {"basis": False, "derivative": "forward", "selection": LOOSE, "integrator": TIGHT}
 RUNS = quadratic_runs(0.002)
-# The oracle's heavy weights make poor models, which only have to agree.
+# The heavy weights in `GRID` make poor models, which only have to agree with the oracle's.
 pytestmark = pytest.mark.filterwarnings("ignore:.*(refitted without|parts of it are off)")
 
 
 def run_reference(**options):
+    """Return the levels that the NumPy implementation finds for `RUNS` and `GRID`."""
     runs = [reference.Run(TS, run.states, [reference.constant(1.0)] * 2) for run in RUNS]
     return reference.nested(
         runs, [1, 2], GRID, reference.adaptive(1e-10, 1e-12), threshold=0.01, **options
@@ -61,6 +67,8 @@ def test_the_score_of_each_padded_guess_obeys_proposition_1_and_corollary_1(seed
     runs = [solve(rate, x0, TS) for x0 in rng.uniform(-1, 1, (2, 3))]
     levels = jopinf.fit(runs, "AH", method="nested", weights=GRID, **PLAIN).record.levels
     for previous, level in itertools.pairwise(levels):
+        # The padded guess keeps the new mode at its initial value, which changes the squared score
+        # by ζ.
         alphas = [run.states[:, level.rank - 1] for run in runs]
         zeta = sum((a[0] * (a[0] - 2 * a)).sum() for a in alphas)
         np.testing.assert_allclose(level.guess_score**2, previous.score**2 + zeta, rtol=1e-7)
@@ -118,7 +126,8 @@ def test_exhaustive_batched_and_sharded_searches_make_the_same_choice(options):
         if "selection" in options:
             assert not (other.status == Status.DROPPED).any()
             np.testing.assert_allclose(level.score, other.score, rtol=1e-12)
-            assert (level.scores <= other.scores * (1 + 1e-12)).all()  # those dropped are bounds
+            # The score of a dropped candidate is a lower bound.
+            assert (level.scores <= other.scores * (1 + 1e-12)).all()
 
 
 def test_the_searchs_scores_equal_those_of_separate_solves_and_roll_outs():
@@ -156,7 +165,7 @@ def test_a_diverging_candidate_leaves_the_others_scores_alone():
         Status.ADMISSIBLE,
         Status.DIVERGED,
         Status.DIVERGED,
-        Status.ADMISSIBLE,  # however stiff
+        Status.ADMISSIBLE,  # This model is very stiff, but stable.
     ]
     np.testing.assert_allclose(
         scores[0], kernels.judge(problem, np.stack([true_matrix] * 4))[0][0], rtol=1e-12
@@ -220,6 +229,7 @@ def test_new_values_and_other_dimensions_compile_nothing(compilations):
         jopinf.fit(runs, "AH", basis=False, method=method).predict(runs[0].states[0], runs[0].ts)
 
     fit_and_predict(1.0, "standard")
+    # A new function always compiles, which shows that the fixture records compilations.
     jax.jit(lambda x: x + 1)(1.0)
     assert compilations
     compilations.clear()

@@ -1,3 +1,5 @@
+"""Tests of the regularised regression (Algorithm 3), against `opinf` and dense least squares."""
+
 import os
 import subprocess
 import sys
@@ -13,18 +15,21 @@ from jopinf.kernels.regression import Penalty, compute_sigma, stack_weights
 from tests import reference
 from tests.systems import TS, A, H, gap, quadratic, quadratic_runs, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:the training error")  # the weights are given
+# These tests give their own weights, which need not fit the runs well.
+pytestmark = pytest.mark.filterwarnings("ignore:the training error")
 
 WEIGHTS = np.array([[1e-6, 1e-6], [1e-2, 0.3], [2.0, 0.1]])
 STANDARD = {"basis": False, "method": "standard", "derivative": "forward"}
 
 
 def compute_forward_differences(runs):
+    """Return the states and their forward differences, stacked over the runs."""
     states = np.vstack([run.states[:-1] for run in runs])
     return states, np.vstack([np.diff(run.states, axis=0) / TS[1] for run in runs])
 
 
 def fit_with_opinf(operators, solver, runs):
+    """Return the operator matrix that the `opinf` package learns from forward differences."""
     states, rates = compute_forward_differences(runs)
     return (
         opinf.models.ContinuousModel(operators, solver=solver)
@@ -57,7 +62,8 @@ def test_a_singular_data_matrix_is_solved_as_by_an_svd(heat, heat_runs, heat_rom
         [np.hstack([r.params * r.states, reference.monomials(r.states, 3)])[:-1] for r in runs]
     )
     rates = np.vstack([np.diff(r.states, axis=0) / heat.dt for r in runs])
-    assert np.linalg.cond(data) > 1e15  # normal equations would be off by percents
+    # At this condition number, the normal equations would be off by several per cent.
+    assert np.linalg.cond(data) > 1e15
     assert (
         gap(
             solution.matrix[0],
@@ -101,11 +107,13 @@ def test_energy_preserving_terms_solve_the_constrained_problem():
     problem = kernels.prepare(kernels.pack(quadratic_runs(), form, derivative="forward"))
     matrix = kernels.solve(problem, np.full((1, 2), 0.1)).matrix[0]
 
+    # The oracle is least squares among the operators for which x·H x² = 0 at random probes.
     probes = np.random.default_rng(0).normal(size=(40, 3))
     power = np.stack(
         [np.outer(x, np.r_[0, 0, 0, reference.monomials(x, 2)]).ravel() for x in probes]
     )
-    null_space = np.linalg.svd(power)[2][10:].T  # ten cubic monomials must vanish
+    # The constraint has rank 10, one for each cubic monomial of three modes.
+    null_space = np.linalg.svd(power)[2][10:].T
     states, rates = compute_forward_differences(quadratic_runs())
     system = np.kron(
         np.eye(3), np.vstack([np.hstack([states, reference.monomials(states, 2)]), 0.1 * np.eye(9)])
@@ -162,7 +170,8 @@ runs = [jopinf.Trajectory(ts, rng.normal(size=48) * decay, params=1 + i / 1e3) f
 euler = jopinf.Integrator("ImplicitEuler", dt=0.05)
 jopinf.fit(runs, "Ap", basis=False, method="standard", derivative=4, updates=3, integrator=euler)
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}  # more devices bring more threads
+    # More devices would bring more threads, which could hide a deadlock.
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
     assert (
         subprocess.run([sys.executable, "-c", code], env=environment, timeout=240).returncode == 0
     )

@@ -1,4 +1,7 @@
-"""Structured terms, against plain constrained least squares."""
+"""Tests of symmetric, skew, dissipative and energy-preserving terms.
+
+The oracle for the solves is constrained least squares in plain NumPy and SciPy.
+"""
 
 import itertools
 import re
@@ -25,6 +28,7 @@ PRESERVING = Term(2, energy_preserving=True)
 
 
 def solve_form(form, weight, rates=RATES):
+    """Return the operators that the kernels learn for a form of two terms, with one weight."""
     problem = kernels.prepare(kernels.pack(jopinf.Trajectory(TS, X, derivatives=rates), form))
     return kernels.solve(problem, np.full((1, 2), weight)).matrix[0]
 
@@ -34,7 +38,10 @@ def compute_objective(matrix, weight):
 
 
 def build_constraints(sign):
-    """Rows that vanish if A = sign·Aᵀ, and if H does no work at many points."""
+    """Return linear constraints on the flattened operators, one in each row.
+
+    They state that A = sign·Aᵀ, unless `sign` is 0, and that x·H x² = 0 at many random points.
+    """
     rows = []
     for i, j in itertools.product(range(RANK), repeat=2):
         rows.append(row := np.zeros((RANK, DATA.shape[1])))
@@ -47,6 +54,7 @@ def build_constraints(sign):
 
 @pytest.mark.parametrize(("name", "sign", "exact"), [("symmetric", 1, 400), ("skew", -1, 0)])
 def test_the_solve_is_least_squares_in_the_null_space(name, sign, exact, monkeypatch):
+    # `EXACT` is the most constraints that are factored by QR, so 0 tests the other method.
     monkeypatch.setattr(structure, "EXACT", exact)
     null, weight = scipy.linalg.null_space(build_constraints(sign)), 1e-4
     rows = np.kron(np.eye(RANK), np.r_[DATA, weight * np.eye(DATA.shape[1])]) @ null
@@ -62,6 +70,7 @@ def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
     actual = np.asarray(solve_form(form, weight))
     null = scipy.linalg.null_space(build_constraints(0))
 
+    # The oracle writes A as a skew matrix minus L Lᵀ, and minimises without that constraint.
     def compute_residuals(unknowns):
         matrix = (null @ unknowns[RANK**2 :]).reshape(RANK, -1)
         root, free_part = unknowns[: RANK**2].reshape(RANK, RANK), matrix[:, :RANK]
@@ -90,7 +99,8 @@ def test_the_dissipative_solve_is_the_constrained_minimum_and_has_derivatives():
 @pytest.mark.filterwarnings("ignore::jopinf.ExtrapolationWarning", "ignore::jopinf.FitWarning")
 @pytest.mark.slow
 def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
-    def lorenz(t, x):  # about z = 38, where it is dissipative
+    # This is the Lorenz system about z = 38, where its linear term is dissipative.
+    def lorenz(t, x):
         return [
             10 * (x[1] - x[0]),
             -10 * x[0] - x[1] - x[0] * x[2],
@@ -111,7 +121,8 @@ def test_refinement_and_draws_keep_the_structure_and_the_stated_bound_holds():
         rom.model, Regression(*record.regression), group_weights(record.levels[-1].penalty), 1e-3
     )
     _, linear, quadratic = draw_models(posterior, jax.random.key(0), np.arange(5)).operators
-    assert np.ptp(linear, axis=0).max() > 1  # so wide that most draws would grow
+    # The posterior is so wide that most draws would grow without the constraint.
+    assert np.ptp(linear, axis=0).max() > 1
     for a, h in [*zip(linear, quadratic, strict=True), rom.operators[1:]]:
         assert np.linalg.eigvalsh(a + a.T).max() < 1e-10
         assert abs(states[0] @ h @ kernels.monomials(states[0], 2)) < 1e-8

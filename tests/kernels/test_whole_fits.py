@@ -1,4 +1,8 @@
-"""The public kernels: they give the model of `fit`, obey their settings, and transform."""
+"""Tests of whole fits that are built from the public functions in `jopinf.kernels`.
+
+They must give the same model as `fit`, obey their settings, and work under `jit`, `vmap` and
+`grad`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +17,7 @@ from tests.systems import MODES, TS, embedded, gap, quadratic_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 RUNS = quadratic_runs(0.002)
+# These weights form two families, within which all rows are multiples of each other.
 FAMILIES = np.array([(a, a * b) for b in (1, 30) for a in np.logspace(-6, 1, 20)])
 NON_STIFF = kernels.Search(integrator=Integrator("Tsit5"))
 
@@ -80,6 +85,7 @@ def test_many_solves_plan_little_more_memory_than_their_result():
 
 def test_traced_step_inputs_give_the_same_model_as_numpy_inputs():
     steps = np.arange(81) // 20 % 2.0
+    # The filter gives the exact solution of x′ = −x + u under held inputs.
     states = scipy.signal.lfilter([0, 1 - np.exp(-TS[1])], [1, -np.exp(-TS[1])], steps)
 
     def learn(inputs):
@@ -105,6 +111,8 @@ def test_pod_has_first_and_second_derivatives_despite_repeated_singular_values(v
     snapshots, direction = left * values @ right.T, rng.normal(size=shape)
     mix = rng.normal(size=(shape[1],) * 2)
 
+    # Two modes with equal singular values are not unique, so the loss then reads only their
+    # projector.
     def loss(h):
         modes = kernels.pod(snapshots + h * direction, 2)
         return (mix * (modes @ modes.T)).sum() + (values[0] > values[1]) * (
@@ -120,6 +128,7 @@ def test_pod_has_first_and_second_derivatives_despite_repeated_singular_values(v
 
 
 def forecast(snapshots):
+    """Fit a ROM by the kernels alone, and return its last full state on the first run."""
     modes = kernels.pod(snapshots.reshape(-1, len(MODES)), 3)
     runs = [Trajectory(TS, states @ modes) for states in snapshots]
     search = kernels.Search(integrator=Integrator(dt=0.05))

@@ -1,4 +1,8 @@
-"""Users' functions are never stale, and never compiled twice."""
+"""Tests of the Python functions that users put into a model or pass as inputs.
+
+A compiled program must see the current values that such a function captures, and an equivalent
+function must not compile again.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,3 +1,5 @@
+"""Tests of terms and their coefficients θ: monomials, the letters of a form, and interpolation."""
+
 import jax.numpy as jnp
 import numpy as np
 import opinf
@@ -11,6 +13,7 @@ from jopinf.model.terms import parse_form
 
 
 def make_moment(t=0.0, params=(), inputs=()):
+    """Return the argument at which a coefficient is evaluated."""
     return Moment(*(jnp.asarray(a, float) for a in (t, t, params, inputs)))
 
 
@@ -93,7 +96,7 @@ class SquaredInputs(Coefficient):
 
 def test_a_new_coefficient_only_has_to_declare_what_it_reads():
     ts = np.linspace(0, 2, 81)
-    # With u = t, the solution of x′ = −x + 3 u² from x = 7 is this.
+    # This is the closed-form solution of x′ = −x + 3 u² with u = t, from x = 7.
     exact = (3 * (ts**2 - 2 * ts + 2) + np.exp(-ts))[:, None]
     run = Trajectory(ts, exact, inputs=ts)
     rom = fit(run, ["A", Term(0, by=SquaredInputs())], basis=False)

@@ -1,3 +1,5 @@
+"""Tests of the full models in `jopinf.problems`, which supply the data of the examples."""
+
 import numpy as np
 import scipy.integrate
 
@@ -5,6 +7,7 @@ from jopinf.problems import CubicHeat, SyntheticIceSheet
 
 
 def test_heat_converges_at_second_order_to_a_spectral_solution():
+    # The oracle is the same equation in a sine basis, read at the middle of the domain.
     wavenumbers, z = np.arange(1, 200), np.arange(1, 200) / 200
     sines = np.sin(np.pi * np.outer(z, wavenumbers))
     laplacian = sines * -((np.pi * wavenumbers) ** 2) @ sines.T / 100
