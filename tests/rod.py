@@ -1,4 +1,8 @@
-"""A rod with two heaters and a fan, as an engineer's runs would give it, in kelvin."""
+"""Runs and a ROM of a rod with two heaters and a fan, which the digital-twin tests share.
+
+The temperatures are in kelvin, at 24 nodes. The heaters' loads are the inputs, and the fan's
+cooling rate h is the parameter. SciPy integrates the runs, so they are independent of jopinf.
+"""
 
 import functools
 
@@ -24,11 +28,16 @@ LAYOUT = Layout(
 
 
 def duty(seed):
+    """Return random loads of the two heaters at the times `TS`, which change every ninth time."""
     return np.repeat(np.random.default_rng(seed).uniform(0, 1, (9, 2)), 9, axis=0)
 
 
 def simulate(loads, h):
-    """Run from ambient. `h` is a number or one for each time, and both it and the loads hold."""
+    """Simulate the rod from the ambient temperature, and return the run.
+
+    `h` is a number, or has a value for each time. Both `h` and the loads are held between the
+    times.
+    """
     rises, fans = [np.zeros(24)], np.broadcast_to(h, TS.size)
     for load, fan in zip(loads[:-1], fans, strict=False):
 
@@ -45,20 +54,23 @@ def simulate(loads, h):
 
 @functools.cache
 def training_runs():
+    """Return five runs, each with its own loads and cooling rate."""
     return [simulate(duty(seed), h) for seed, h in enumerate((0.4, 0.6, 0.9, 1.3, 1.8))]
 
 
 @functools.cache
 def unseen_run():
+    """Return a run that is not among the training runs, with the loads of seed 9 and h = 1.1."""
     return simulate(duty(9), 1.1)
 
 
 @functools.cache
 def rod_rom():
+    """Return the ROM of the training runs, which is fitted once in each process."""
     options = {"rank": 6, "method": "standard", "transform": jopinf.Transform(center="start")}
     return jopinf.fit(training_runs(), "AApB", **options)
 
 
 def ask(run, **changes):
-    """Return the arguments with which `predict` gives this run."""
+    """Return the keyword arguments with which `predict` reproduces a run, with any `changes`."""
     return {"x0": run.states[0], "ts": run.ts, "params": run.params, "inputs": run.inputs} | changes

@@ -1,3 +1,8 @@
+"""Tests of the main commands: their results, their files and their exit codes.
+
+The oracle is mostly the library, called with the same data.
+"""
+
 import html
 import json
 import os
@@ -18,10 +23,10 @@ RUNS = embedded(quadratic_runs())
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    """Work in a temporary folder that holds two runs and a ROM."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        "jopinf.cli.session.Session.start_jax", lambda self: None
-    )  # it sets globals
+    # `start_jax` would change JAX's global settings.
+    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
     for name, run in zip(("a.npz", "b.npz"), RUNS, strict=True):
         np.savez(name, t=TS, u=run.states.T)
     quadratic_rom().save("rom.h5")
@@ -30,6 +35,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
+    """Return a function that runs a command, checks its exit code and returns what it printed."""
+
     def call(line, *more, code=0):
         assert main([*line.split(), *more]) == code, capsys.readouterr().err
         return capsys.readouterr()

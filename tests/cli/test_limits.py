@@ -1,4 +1,7 @@
-"""What is too much is refused at once, and a command can always be interrupted."""
+"""Tests that commands refuse excessive sizes, can be interrupted, and write in blocks.
+
+One test also checks the help texts of the options.
+"""
 
 import dataclasses
 import inspect
@@ -19,9 +22,11 @@ from tests.systems import TS, embedded, quadratic_rom, quadratic_runs
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    """Work in a temporary folder with a ROM, a run, and a huge dataset that was never written."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)  # sets globals
+    # `start_jax` would change JAX's global settings.
+    monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
     quadratic_rom().save("rom.h5")
     np.savez("run.npz", t=TS, u=embedded(quadratic_runs())[0].states)
     with h5py.File("huge.h5", "w") as file:
@@ -46,6 +51,7 @@ def test_absurd_sizes_are_refused_in_one_line(folder, capsys, line, reason):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_ends_a_command_that_is_compiling(folder, sent):
+    # The child prints a line when JAX has lowered a program, and is then about to compile it.
     code = """
 import signal, sys, jax.monitoring
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a test runner may ignore it

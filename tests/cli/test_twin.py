@@ -1,4 +1,7 @@
-"""The whole job on the command line: from fields and tables to a calibrated twin."""
+"""Tests of the digital-twin commands: fits and predictions with tables, and `assimilate`.
+
+The oracles are the library's predictions and the simulated runs of the rod in `tests/rod.py`.
+"""
 
 import dataclasses
 import json
@@ -18,6 +21,7 @@ from tests.systems import STARTS, TS, A, B, pulse, solve
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    """Work in a temporary folder that holds the rod's ROM and its state at ambient temperature."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
     rod_rom().save("rom.h5")
@@ -26,6 +30,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
+    """Return a function that runs a command, checks its exit code and returns what it printed."""
+
     def call(line, code=0):
         assert main(line.split()) == code, capsys.readouterr().err
         return capsys.readouterr()
@@ -97,7 +103,8 @@ def test_sensors_give_the_parameter_and_the_field(run):
     test = unseen_run()[40:]
     write_table("t,left,right,a,b,c", test.ts, *test.inputs.T, *test.states[:, SENSORS].T)
     table = pathlib.Path("loads.csv")
-    table.write_text(re.sub(r"(?m)^(2\.5,.*,)[\d.]+$", r"\1", table.read_text()))  # A sensor fails.
+    # The last sensor's reading at t = 2.5 is removed.
+    table.write_text(re.sub(r"(?m)^(2\.5,.*,)[\d.]+$", r"\1", table.read_text()))
     line = "assimilate rom.h5 loads.csv --at (0.13),12,T(0.83) --noise 0.05 -o out.npz --json"
     found = json.loads(run(line).out)
     assert found["names"] == ["h"] and found["identified"] == [True]

@@ -1,11 +1,14 @@
-/* Whole runs of a ROM that was exported as "rom.c", for ctypes. */
+/* This driver runs a ROM that was exported as "rom.c". kinds.py compiles it, and calls it through
+ * ctypes. */
 #include "rom.h"
 
 #include <string.h>
 
 const int sizes[] = {ROM_PARAMS, ROM_INPUTS, ROM_OUTPUTS, ROM_ENTRIES, ROM_COORDINATES};
 
-/* `inputs` has the values and three derivatives for each time. `counts` gets statuses and substeps. */
+/* Run the ROM over the times `ts`, and record its outputs, entries and rates at each of them.
+ * For each time, `inputs` has the values and three derivatives, and `counts` receives the status
+ * and the number of substeps. If `most` or `tolerance` is 0, the model keeps its default. */
 void run(int count, const double ts[], const double x[], const double params[],
          const double inputs[], const double history[], int most, double tolerance,
          double outputs[], double entries[], double rates[], long counts[])

@@ -1,4 +1,5 @@
-/* The least importer for Windows. `importer DLL GUID REFERENCE` prints a variable after ten steps. */
+/* This is a minimal FMI importer for Windows, which test_fmu.py runs under Wine.
+ * `importer DLL GUID REFERENCE` prints a variable after each of ten co-simulation steps. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <windows.h>

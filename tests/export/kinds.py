@@ -1,4 +1,7 @@
-"""A ROM of every kind, with random operators so that each term matters, and ways to run them."""
+"""ROMs of every kind that can be exported, and helpers that run them in Python and in C.
+
+The operators are random, so that a mistake in any term changes the result.
+"""
 
 import ctypes
 import dataclasses
@@ -23,6 +26,7 @@ STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
 CC = compilers.find_system_compiler() or [*compilers.ZIG, "cc"]
 TS, PARAMS, RANK, SIZE = 1 + 0.1 * np.arange(31), np.array([1.3, 0.6]), 3, 7
 NODES = [[1, 0], [2, 0], [1, 1], [2, 1], [1.5, 0.3]]
+# Each entry holds the arguments of `make_rom` for one kind of ROM.
 KINDS = {
     "polynomial": {"form": ["cAHG", Term(4)], "params": 0, "inputs": 0, "outputs": False},
     "driven": {"form": ["A[1/p]H[log p1]BpN", Term(0, Inputs(-1) * Inputs())], "curved": True},
@@ -55,7 +59,12 @@ KINDS = {
 
 
 def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=None, **memory):
-    """With centring, scales, an inner product and a masked entry."""
+    """Return a random ROM whose basis has a centre, scales, an inner product and a masked entry.
+
+    The masked entry has the index 4. `params` and `inputs` are counts, and `curved` adds a
+    quadratic decoder. `stack`, `step` and `memory` set the fields of `Model` that make it a
+    second-order model or a map, with or without delays.
+    """
     rng, size = np.random.default_rng(0), RANK * stack
     terms, _ = parse_form(form)
     columns = inputs * (stack + memory.get("feedthrough", 0) if step else 1)
@@ -96,7 +105,10 @@ def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=Non
 
 
 def case(kind):
-    """A ROM, a start for it, and inputs that change at every third time."""
+    """Return a ROM of a kind, its start as keyword arguments, and inputs at the times `TS`.
+
+    The inputs change at every third time.
+    """
     rom, rng = made(**KINDS[kind]), np.random.default_rng(1)
     states = np.asarray(rom.basis.decode(0.5 * rng.normal(size=(3, RANK))))
     start = {"x0": states[: rom.model.stack] if rom.model.delays else states[0]}
@@ -107,6 +119,10 @@ def case(kind):
 
 
 def predicted(rom, start, inputs, ts=TS, params=PARAMS):
+    """Return the prediction with held inputs, which is the oracle for the exports.
+
+    For a model with delays, the inputs before the start equal the first ones.
+    """
     params = params[: rom.domain.params.shape[1]]
     if inputs.size:
         inputs = np.vstack([inputs[[0] * rom.model.delays], inputs])
@@ -117,7 +133,7 @@ def predicted(rom, start, inputs, ts=TS, params=PARAMS):
 
 
 class Compiled:
-    """An export, compiled with every warning as an error."""
+    """A ROM's C export, compiled together with `driver.c` and with every warning as an error."""
 
     def __init__(self, rom, folder, **options):
         rom.export(folder / "rom.c", **options)
@@ -128,12 +144,18 @@ class Compiled:
         self.sizes = list((ctypes.c_int * 5).in_dll(self.library, "sizes"))
 
     def encode(self, *states):
+        """Return the model's coordinates for the full states of a start, by `rom_encode`."""
         x = np.zeros(self.sizes[-1])
         self.library.rom_encode(pointer(np.array(states)), pointer(x))
         return x
 
     def __call__(self, ts, inputs=None, x=None, params=None, history=None, most=0, tolerance=0):
-        """`inputs` has rows of values, or for each time a row for them and each derivative."""
+        """Run the C code over the times `ts`, and return its results at each of them.
+
+        For each time, `inputs` has a row of values, or that row and one for each derivative. `x` is
+        the initial reduced state, `history` holds the inputs before the start, and `most` limits
+        the substeps of a step. An argument that is None or 0 keeps the export's default.
+        """
         _, m, *widths = self.sizes
         table = np.zeros((len(ts), 4, m))
         if m:
@@ -155,11 +177,12 @@ class Compiled:
 
 
 def pointer(array):
+    """Return the address of an array for ctypes, or None for a null pointer."""
     return None if array is None else array.ctypes.data_as(ctypes.c_void_p)
 
 
 def plain(form, operators, **options):
-    """A ROM whose state is its coordinates."""
+    """Return a ROM with the given operators, whose basis is the identity."""
     model = jopinf.Model.of(form, [np.array(operator, float) for operator in operators], **options)
     eye, shape = np.eye(model.rank), (model.rank,)
     return jax.device_put(

@@ -1,3 +1,8 @@
+"""Tests of the exported C code, which they compile and run.
+
+The oracles are `predict`, SciPy and closed forms.
+"""
+
 import dataclasses
 import errno
 import os
@@ -19,6 +24,7 @@ from tests.export.kinds import CC, KINDS, PARAMS, STRICT, TS, Compiled, case, pl
 from tests.systems import STARTS, driven_rom, gap, quadratic_rom
 from tests.test_combinations import Features, fitted
 
+# These are the flags of the status in the exported header.
 EXTRAPOLATED, INACCURATE, DIVERGED, UNDEFINED = 1, 2, 4, 8
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
@@ -60,6 +66,7 @@ def test_smooth_inputs_a_history_and_steps_of_any_length(tmp_path):
         (folder := tmp_path / kind).mkdir()
         (rom, start, _), ts = case(kind), TS[[0, 1, 7, 30]]
         wanted = rom.predict(ts=ts, params=PARAMS, inputs=lambda t: cubic(t, jnp), **start)
+        # Each time has the inputs and their first three derivatives.
         table = [[cubic(t), [0.15 * t**2 - 1, -0.4 * t], [0.3 * t, -0.4], [0.3, 0]] for t in ts]
         found = Compiled(rom, folder, **start)(ts, table, params=PARAMS, history=cubic(0.9))
         np.testing.assert_allclose(found.states, wanted.states, atol=1e-7, rtol=0)
@@ -67,6 +74,7 @@ def test_smooth_inputs_a_history_and_steps_of_any_length(tmp_path):
 
 @pytest.mark.parametrize("calls", [4, 1000])
 def test_a_map_holds_between_its_steps_and_keeps_its_time(calls, tmp_path):
+    """The map sums its inputs, and is called `calls` times in each of its steps."""
     run = Compiled(plain("AB", [[[1]], [[1]]], step=0.1), tmp_path, x0=[0])
     ts = 0.1 / calls * np.arange(40_001)
     sums = np.r_[0, np.cumsum(np.cos(ts[::calls]))]
@@ -125,6 +133,8 @@ def test_a_stiff_model_needs_no_setting_and_a_step_keeps_its_bound(tmp_path):
 
 
 def test_a_row_is_swapped_where_a_pivot_vanishes(tmp_path):
+    # The solver factorises I / (γ h) − A, where γ is `GAMMA` in ode.c. With A[0, 0] = 1 / γ and one
+    # substep of h = 1, the first pivot is zero.
     a = np.array([[1 / 0.21193756319429014, 6, 0], [-9, -5, 1], [1, 2, -3]])
     found = Compiled(plain("A", [a]), tmp_path, x0=[1, 0, 0])([0, 1], most=1)
     assert gap(found.states[1], scipy.linalg.expm(a)[:, 0]) < 1
@@ -194,6 +204,7 @@ def test_two_models_link_together_and_have_no_state_or_allocation(tmp_path):
         name: kind
         for name, kind, *_ in (s.split() for s in listed.splitlines() if s[-1:] not in ":")
     }
+    # `nm` marks writable data with b, d or c, and public code and constants with T and R.
     assert not set(symbols.values()) & set("bBdDcC")
     assert not {"malloc", "calloc", "free", "printf", "abort"} & symbols.keys()
     public = [name for name, kind in symbols.items() if kind in "TR"]

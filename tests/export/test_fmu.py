@@ -1,3 +1,8 @@
+"""Tests of exported FMUs, which FMPy validates and simulates.
+
+The oracles are `predict` and closed forms. Other tests of FMUs import the helpers of this file.
+"""
+
 import ctypes
 import dataclasses
 import os
@@ -27,22 +32,26 @@ HEADERS = next(pathlib.Path(fmpy.__file__).parent.rglob("fmi2Functions.h")).pare
 
 
 def exported(rom, path, **options):
+    """Export a ROM, check the FMU with FMPy's validator, and return its path."""
     rom.export(path, **options)
     assert validate_fmu(str(path)) == []
     return str(path)
 
 
 def variables(path, causality):
+    """Return the FMU's variables of one causality, such as "input", by name."""
     found = fmpy.read_model_description(path).modelVariables
     return {one.name: one for one in found if one.causality == causality}
 
 
 def simulated(path, mode, ts, held=None, params=(), **options):
-    """The outputs at each time, after the inputs of that time have been set."""
+    """Simulate an FMU, and return its outputs at each time, with the inputs of that time set."""
     names, signals = list(variables(path, "input")), None
     start_values = dict(zip(variables(path, "parameter"), params, strict=False))
     start_values |= options.pop("start_values", {})
     if names:
+        # FMPy interpolates its table of inputs, so each held value is listed at both ends of its
+        # step.
         rows = np.c_[np.repeat(np.r_[ts, 2 * ts[-1] - ts[-2]], 2)[1:-1], np.repeat(held, 2, axis=0)]
         signals = np.rec.fromarrays(rows.T, names=["time", *names])
 
@@ -67,6 +76,7 @@ def simulated(path, mode, ts, held=None, params=(), **options):
 def test_both_modes_of_every_kind_agree_with_predict(kind, tmp_path):
     rom, start, inputs = case(kind)
     found, path = predicted(rom, start, inputs), exported(rom, tmp_path / "rom.fmu", **start)
+    # An FMU has no output for the masked entry.
     wanted = np.delete(found.states, 4, axis=1)
     wanted = wanted if found.outputs is None else np.hstack([found.outputs, wanted])
     for mode in MODES:
@@ -246,7 +256,7 @@ def test_without_the_extra_the_users_compiler_serves_this_machine(tmp_path, monk
 @pytest.mark.skipif(not shutil.which("wine"), reason="needs Wine")
 @pytest.mark.parametrize("kind", ["driven", "delays", "large"])
 def test_the_windows_binary_under_wine(kind, tmp_path, tmp_path_factory):
-    """The large model's stack frames need Windows' own probe."""
+    """The large model has stack frames so big that Windows requires a stack probe for them."""
     if kind == "large":
         rom, start = plain("A", [np.eye(150, k=1) - 2 * np.eye(150)]), {"x0": np.ones(150)}
     else:
@@ -295,8 +305,9 @@ def test_the_extra_compiles_for_three_systems_with_no_compiler_of_the_users(tmp_
         archive.read(f"binaries/{n}") for n in ("win64/decay.dll", "darwin64/decay.dylib")
     )
     assert windows[:2] == b"MZ" and b"\0fmi2DoStep\0" in windows
+    # The macOS library is a universal binary with two Mach-O parts, for x86-64 and for arm64.
     assert struct.unpack_from(">2I", mac) == (0xCAFEBABE, 2)
-    for place, wanted in ((8, 0x01000007), (28, 0x0100000C)):  # x86-64 and arm64
+    for place, wanted in ((8, 0x01000007), (28, 0x0100000C)):
         processor, _, offset, size = struct.unpack_from(">4I", mac, place)
         assert processor == wanted and b"_fmi2DoStep\0" in mac[offset : offset + size]
         assert struct.unpack_from("<2I", mac, offset) == (0xFEEDFACF, wanted)

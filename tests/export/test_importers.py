@@ -1,4 +1,7 @@
-"""An FMU bears with what importers do, and gives them all that they can use."""
+"""Tests of FMUs through single FMI calls, in the orders that real importers use.
+
+They cover events, names, start values and directional derivatives.
+"""
 
 import dataclasses
 import pathlib
@@ -42,6 +45,7 @@ class Importer:
         self.fmu.exitInitializationMode()
 
     def find(self, pattern):
+        """Return the value references of the variables whose names match a regular expression."""
         return [place for name, place in self.places.items() if re.fullmatch(pattern, name)]
 
     def set(self, **values):
@@ -51,6 +55,7 @@ class Importer:
         return np.array(self.fmu.getReal(self.find(pattern)))
 
     def handle_event(self):
+        """Handle an event in model exchange, and return the time of the next event."""
         self.fmu.enterEventMode()
         *_, due = self.fmu.newDiscreteStates()
         self.fmu.enterContinuousTimeMode()
@@ -240,6 +245,7 @@ def test_a_restart_from_all_variables_counts_its_move_once_and_keeps_the_history
     rom = jopinf.fit(run, "AB", basis=False, delays=1, discrete=True)
     plant = Importer(exported(rom, "lag.fmu"), MODES[1], 1, states_0=x[1] + 0.1)
     plant.fmu.doStep(1, 1)
+    # The start is 0.1 higher, and the recurrence multiplies that by 1.2.
     assert gap(plant.get("states_0"), x[2] + 0.12) < 1e-4
 
 
@@ -256,6 +262,7 @@ def test_a_parameter_that_is_only_tried_fails_no_run():
 
 @pytest.mark.parametrize(("kind", "mode"), [("driven", MODES[0]), ("interpolated", MODES[1])])
 def test_directional_derivatives_are_those_of_the_rom(kind, mode):
+    """The oracle is `jax.jvp`. The ROM's time is in minutes and the FMU's in seconds."""
     rom, start, (u, *_) = case(kind)
     rom = dataclasses.replace(rom, layout=Layout(time_unit="min"))
     params = np.array([1.0, 0.6])  # The first lies on the last node.

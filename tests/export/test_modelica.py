@@ -1,4 +1,7 @@
-"""OpenModelica imports our FMUs, and we read its results. `make modelica` runs these tests."""
+"""Tests that OpenModelica imports our FMUs, and that jopinf reads its results.
+
+They need `omc`, and `make modelica` runs them.
+"""
 
 import csv
 import dataclasses
@@ -40,6 +43,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def run_script(model, *lines):
+    """Write the model to model.mo, run these lines with `omc`, and check that they succeeded."""
     pathlib.Path("model.mo").write_text(model)
     lines = ['setCommandLineOptions("--allowNonStandardModelica=reinitInAlgorithms")', *lines]
     pathlib.Path("run.mos").write_text("".join(f"{line}; getErrorString();\n" for line in lines))
@@ -65,6 +69,7 @@ def simulate(ts, modifiers=(), equations=(), steps=2):
 
 
 def sample(result, names, ts):
+    """Interpolate the named variables of a simulation at the times `ts`."""
     return np.column_stack([np.interp(ts, result["time"], result[name]) for name in names])
 
 
@@ -106,6 +111,7 @@ def test_a_controller_closes_a_loop_around_a_rom(step):
     operators = [[[0.9]], [[0.1]]] if step else [[[-1]], [[1]]]
     plain("AB", operators, step=step).export("rom.fmu", x0=[0])
     result = simulate([0, 0.55], equations=["inputs_0 = 3 * (1 - rom.states_0)"])
+    # The closed loop is x′ = 3 − 4 x, or five steps of x ← 0.6 x + 0.3.
     wanted = 0.75 * (1 - (0.6**5 if step else np.exp(-4 * 0.55)))
     assert result["states_0"][-1] == pytest.approx(wanted, abs=TOLERANCE)
 

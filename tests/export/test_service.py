@@ -1,4 +1,7 @@
-"""C and FMUs flag, vary their parameters and find their maxima as `predict` does."""
+"""Tests of range flags, varying parameters and extreme outputs in exported C and FMUs.
+
+The oracle is `predict`.
+"""
 
 import dataclasses
 import warnings
@@ -19,6 +22,7 @@ EXTRAPOLATED = 1
 def test_c_flags_the_same_runs_and_computes_the_same_extremes(tmp_path):
     rom, run = rod_rom(), unseen_run()
     compiled = Compiled(rom, tmp_path, at=[[0.5]])
+    # Each case has the loads, the parameter h and a factor on the times.
     questions = [
         (duty(9), 1.1, 1), (1.4 * duty(9), 1.1, 1), (duty(9) - [0, 0.8], 1.1, 1),
         (np.full((81, 2), 1.3), 0.4, 3), (np.full((81, 2), 0.7), 0.4, 3),
@@ -34,6 +38,7 @@ def test_c_flags_the_same_runs_and_computes_the_same_extremes(tmp_path):
 
 
 def test_the_maximum_of_a_large_field_is_sought_among_the_likeliest_entries(tmp_path, monkeypatch):
+    # The table then holds 16 of the 24 entries, each with a constant and six modes.
     monkeypatch.setattr(source, "SEARCHED_NUMBERS", 16 * 7)
     run, compiled = unseen_run(), Compiled(rod_rom(), tmp_path, at=0)
     assert "statistic_0[112]" in (tmp_path / "rom.c").read_text()
@@ -54,7 +59,8 @@ def test_an_fmu_logs_states_far_outside_their_range(mode, tmp_path, capfd):
 @pytest.mark.parametrize("kind", ["driven", "interpolated", "delays", "feedthrough"])
 def test_parameters_are_tunable(kind, tmp_path):
     rom, start, inputs = case(kind)
-    statistics = (Statistic(1, "min", "state", (1, 7, 1)),)  # It passes over the masked entry.
+    # The minimum must skip the masked entry, which lies in its range.
+    statistics = (Statistic(1, "min", "state", (1, 7, 1)),)
     rom = dataclasses.replace(rom, readout=dataclasses.replace(rom.readout, statistics=statistics))
     params = PARAMS + np.outer(np.arange(TS.size) // 4 % 3, [0.2, -0.1])
     wanted = rom.predict(

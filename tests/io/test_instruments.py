@@ -1,4 +1,4 @@
-"""Tables as instruments and simulators write them."""
+"""Tests of reading tables as data loggers, spreadsheets and simulators write them."""
 
 import pathlib
 
@@ -20,6 +20,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def read(head, firsts, delimiter=",", **options):
+    """Write a table of a header, a first column and `VALUES`, and read it as a run."""
     rows = [delimiter.join(map(str, [a, *row])) for a, row in zip(firsts, VALUES, strict=True)]
     pathlib.Path("a.txt").write_text(head + "\n".join(rows) + "\n")
     return jopinf.read("a.txt", **options)

@@ -1,4 +1,7 @@
-"""A name, a unit or a label that a file holds is never ignored."""
+"""Tests that the readers use the names, units and labels that a file holds.
+
+Labels tell runs from signals, units are parsed and converted, and formats are known by content.
+"""
 
 import gzip
 import pathlib
@@ -27,7 +30,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def stack(lengths=(12, 12, 12, 12), **columns):
-    """Return a frame with the runs below each other, and a column of each run's own value."""
+    """Return a frame with the runs below each other. Each of `columns` has a value for each run."""
     parts = [
         pd.DataFrame({name: own[i] for name, own in columns.items()} | {"t": TS[:k]})
         .assign(x=RUNS[i, :k, 0], v=RUNS[i, :k, 1])
@@ -71,7 +74,8 @@ def test_runs_without_a_header_on_one_long_clock_or_with_points():
     assert jopinf.read("a.csv", run=1).ts[0] == 12
     with pytest.warns(UserWarning, match="read one run, though 'run' may count several"):
         assert len(jopinf.read("a.csv")) == 48
-    for labels in ([0, 1, 0, 1], [40, 41, 42, 43]):  # These are a switch and a temperature.
+    # These columns look like a switch and a temperature, so they must not split the table.
+    for labels in ([0, 1, 0, 1], [40, 41, 42, 43]):
         stack(case=labels).assign(t=np.arange(48)).to_csv("a.csv", index=False)
         assert len(jopinf.read_runs("a.csv")) == 1
     stack(sensor=[5, 6, 7, 9]).drop(columns="v").to_csv("a.csv", index=False)

@@ -1,4 +1,7 @@
-"""Fields on meshes, in files that the real libraries write."""
+"""Tests of reading and writing fields on meshes: VTK, XDMF, Exodus and OpenFOAM.
+
+PyVista, meshio and netCDF4 write the files where they can. The helpers here write the others.
+"""
 
 import os
 import pathlib
@@ -31,6 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def write_series(suffix="vtu", moves=0.0):
+    """Write `U` and `P` to a file for each time, and list the files in s.pvd."""
     for i, t in enumerate(TS):
         grid = GRID.translate([moves * t, 0, 0])
         grid.point_data["U"], grid.cell_data["p"], grid.field_data["TimeValue"] = U[i], P[i], [t]
@@ -103,7 +107,10 @@ def test_exodus_keeps_its_names_and_the_order_of_its_nodes():
 
 
 def write_case(case, region=""):
-    """Two cubes in a row. The initial pressure is uniform, and the age begins later."""
+    """Write an OpenFOAM case of two cells in a row, whose volumes are 1 and 2.
+
+    The initial pressure is uniform, and the field `age` is missing at time zero.
+    """
 
     def put(name, kind, body):
         top, _, rest = name.partition("/")
@@ -204,7 +211,10 @@ def test_a_parameter_is_read_as_the_solver_reads_it(entries):
 
 
 def write_blocks(variables):
-    """Four squares in a row, in two blocks whose numbers fall, with a side set."""
+    """Write row.e, an Exodus file of four squares in a row, with these element variables.
+
+    The squares lie in two blocks whose IDs are in falling order, and the file has a side set.
+    """
     with netCDF4.Dataset("row.e", "w", format="NETCDF3_64BIT_OFFSET") as file:
 
         def put(name, kind, axes, values, /, **attributes):
@@ -325,6 +335,8 @@ def test_real_solvers_output(name, states, shape, public_data):
 
 
 def describe_block(t, shift, name="T"):
+    """Return the XDMF grid of one triangle, whose values are 100 `shift` + `t` + (0, 1, 2)."""
+
     def item(values):
         shape, text = (" ".join(map(str, part)) for part in (np.shape(values), np.ravel(values)))
         return f'<DataItem Dimensions="{shape}">{text}</DataItem>'
@@ -368,6 +380,7 @@ def test_each_xdmf_block_keeps_its_values(outer):
 
 def test_each_vtk_block_keeps_its_values_under_any_ending():
     first, twin, other = GRID.copy(), GRID.copy(), GRID.translate([9, 0, 0])
+    # The fin sticks out of the grids and is kept. The wall is a boundary, which is left out.
     fin, wall = pv.Line((0, 0, 0), (-3, 0, 0)), pv.Line((0, 0, 0), (1, 0, 0))
     first["T"], twin["T"], other["p"] = np.arange(36.0).reshape(3, 12)
     fin["T"], wall["T"] = [50, 51], [98, 99]

@@ -1,4 +1,4 @@
-"""The results of Modelica tools, and the events in them."""
+"""Tests of reading the results of Modelica tools, and of events at which a time repeats."""
 
 import contextlib
 import itertools
@@ -25,7 +25,11 @@ def folder(tmp_path, monkeypatch):
 
 
 def write_result(path, variables, constants, signals, order="binTrans", dtype=float):
-    """`variables` has the description, the block and the signed column of each name."""
+    """Write a result in the MATLAB 4 layout of Modelica tools.
+
+    `variables` maps each name to its description, its block (0 for time, 1 for constants, 2 for
+    signals) and its column. The column counts from 1, and is negative for a negated alias.
+    """
 
     def letters(texts):
         rows = [text.encode().decode("latin-1").ljust(40) for text in texts]
@@ -44,6 +48,7 @@ def write_result(path, variables, constants, signals, order="binTrans", dtype=fl
 
 
 def write_decay(path, k, **options):
+    """Write the result of T′ = −k T, with aliases and constants as Dymola writes them."""
     variables = {
         "Time": ("Time in [s]", 0, 1), "port.T": ("[K]", 2, 2), "mass.T": ("Wärme [K|degC]", 2, 2),
         "mass.der(T)": ("[K/s]", 2, 3), "k": ("Rate [1/s]", 1, 2), "minus_k": ("", 1, -2),
@@ -54,6 +59,7 @@ def write_decay(path, k, **options):
 
 
 def test_a_result_of_openmodelica_has_its_names_units_parameters_and_derivatives():
+    """The oracle is the equations in tests/fixtures/Wall.mo."""
     run = jopinf.read(WALL, inputs="Q", outputs="gain")
     layout = run.layout
     assert (layout.names, layout.params) == (("T[1]", "T[2]", "T[3]"), ("C", "G", "period"))
@@ -123,7 +129,11 @@ def test_a_result_that_is_cut_short_or_has_no_rows_is_called_so():
 
 
 def write_events(kind, events=(0.75, 2.0, 3.13)):
-    """x' = u − x, with an input that steps or ramps, or a state that is set anew at each event."""
+    """Write res.csv, the exact solution of x′ = u − x with two rows at each event.
+
+    The input jumps at each event. With the kind "ramp" it also rises between the events, and with
+    "reset" the state jumps too.
+    """
     rows, x, edges = [], 1.0, [0, *events, 4]
     for i, (start, end) in enumerate(itertools.pairwise(edges)):
         ts = np.r_[start, TS[(start + 1e-9 < TS) & (end - 1e-9 > TS)], end]
@@ -151,6 +161,7 @@ def test_no_derivative_crosses_an_event(kind):
 
 @pytest.mark.filterwarnings("ignore:the values of trajectory", "ignore::jopinf.FitWarning")
 def test_a_run_that_is_held_out_stays_so_with_all_its_stretches():
+    """The bad run has wrong inputs, so any stretch of it in the regression would spoil the fit."""
     write_events("reset")
     good = jopinf.read("res.csv", inputs="u")
     bad = jopinf.Trajectory(

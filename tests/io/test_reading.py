@@ -1,3 +1,8 @@
+"""Tests of reading one run from one file of arrays or text.
+
+Each test writes known values, and expects them back or a message that says what is wrong.
+"""
+
 from contextlib import nullcontext
 
 import h5py
@@ -26,6 +31,7 @@ def write_hdf5(path, arrays):
 
 
 def write_mat73(path, arrays):
+    """Write a MATLAB 7.3 file, which is HDF5 with transposed arrays and a text header."""
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, array in arrays.items():
             file.create_dataset(name, data=np.atleast_2d(array).T).attrs["MATLAB_class"] = (
@@ -161,6 +167,8 @@ def test_sparse_and_empty_matlab_73_arrays(tmp_path):
 
 
 class Trap:
+    """An object that fails the test if it is ever unpickled."""
+
     def __reduce__(self):
         return pytest.fail, ("a file was unpickled",)
 
@@ -180,14 +188,17 @@ def test_pickles_complex_data_and_damaged_files_are_refused(tmp_path):
 
 
 def text(delimiter=",", header="t,a,b,c\n", number="{:.6f}".format, end="\n"):
+    """Return the times and the states as text, with each value formatted by `number`."""
     return header + "".join(delimiter.join(map(number, row)) + end for row in np.c_[TS, X])
 
 
 def german(value):
+    """Format a number with a decimal comma, and with points between the thousands."""
     return f"{value:,.6f}".translate({44: 46, 46: 44})
 
 
 def numbered(header, delimiter=",", first="{}"):
+    """Return the table with a leading column, which is the row's number formatted by `first`."""
     lines = text(delimiter, "").splitlines()
     return header + "".join(f"{first.format(i)}{delimiter}{x}\n" for i, x in enumerate(lines))
 
@@ -234,7 +245,7 @@ TEXTS = {
         ",t,a,b,c\n" + "".join(f"{i},{line}\n" for i, line in enumerate(text(header="").split()))
     ).encode(),
 }
-WITH_MORE = {*list(TEXTS)[:7], "data frame"}  # than times and states
+WITH_MORE = {*list(TEXTS)[:7], "data frame"}
 
 
 @pytest.mark.parametrize("name", TEXTS)

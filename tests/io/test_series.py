@@ -1,4 +1,7 @@
-"""One file or dataset for each step, many runs in one file, and NetCDF."""
+"""Tests of reading a file or dataset for each step, many runs in one file, and NetCDF.
+
+The last tests cover workbooks, columns that are not states, and unsupported formats.
+"""
 
 import gzip
 
@@ -32,6 +35,7 @@ def same(run, ts=TS, states=U):
 
 
 def netcdf(path, variables, **attributes):
+    """Write a NetCDF 3 file. `variables` maps each name to its dimensions and its values."""
     with scipy.io.netcdf_file(path, "w") as file:
         for name, (axes, values) in variables.items():
             for axis, size in zip(axes, np.shape(values), strict=True):
@@ -128,6 +132,7 @@ def test_a_dataset_for_each_step(kind):
 
 
 def write_well():
+    """Write the runs in the layout of the data set The Well."""
     with h5py.File("a.h5", "w") as file:
         file.attrs.update(n_trajectories=5, simulation_parameters=["nu"])
         file.update(

@@ -1,4 +1,4 @@
-"""Inputs and outputs from another file are matched to the snapshots by time."""
+"""Tests that inputs and outputs from another file are matched to the snapshots by time."""
 
 import pathlib
 
@@ -12,15 +12,18 @@ TS = np.linspace(0, 2, 5)
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    """Work in a temporary folder with a run, whose file also holds a signal named "own"."""
     monkeypatch.chdir(tmp_path)
     np.savez("run.npz", t=TS, T=np.outer(TS, [1, 2, 3]), own=7 * TS)
 
 
 def write_table(header, *columns, name="loads.csv"):
+    """Write the columns to a CSV file, with six significant digits."""
     np.savetxt(name, np.transpose(columns), "%.6g", ",", header=header, comments="")
 
 
 def read(**options):
+    """Read the run in run.npz with the table in loads.csv."""
     return jopinf.read("run.npz", **{"states": "T", "table": "loads.csv"} | options)
 
 
@@ -70,6 +73,7 @@ def test_times_in_another_unit_are_converted():
 
 
 def write_function(path, header, rows):
+    """Write the output file of an OpenFOAM function object, such as a probe."""
     path.parent.mkdir(parents=True)
     path.write_text(header + "".join(f"{row}\n" for row in rows))
 
@@ -80,6 +84,7 @@ def test_an_openfoam_case_finds_its_post_processing_across_a_restart():
     ts, results = jopinf.read(case, states="p").ts, case / "postProcessing"
     fine = np.linspace(ts[0], ts[-1], 10 * ts.size - 9)[1:]
     header, restart = "# Force coefficients\n# magUInf : 1\n#\n# Time \tCd \tCl\n", ts[2]
+    # The first file goes on past the restart, with values of 99 that must be dropped.
     before = (f"{t:g}\t{2 * t if t <= restart else 99:g}\t0" for t in fine[:-3])
     write_function(results / "wing/0/coefficient.dat", header, before)
     after = (f"{t:g}\t{2 * t:g}\t0" for t in fine[fine > restart])

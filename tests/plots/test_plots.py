@@ -1,3 +1,5 @@
+"""Tests of `jopinf.plots`, which compare the numbers in a figure with the data it should show."""
+
 import io
 
 import numpy as np
@@ -13,8 +15,9 @@ from tests.systems import MODES, STARTS, TS, quadratic_rom
 
 @pytest.fixture
 def ax():
+    """Yield axes, and render their figure after the test, since many errors appear only then."""
     yield (axes := Figure().subplots())
-    axes.figure.savefig(io.BytesIO())  # much goes wrong only when it is drawn
+    axes.figure.savefig(io.BytesIO())
 
 
 def test_residual_energy_is_what_the_basis_misses(heat_rom, ax):
@@ -56,7 +59,7 @@ def test_bands_draw_their_median(ax):
 
 
 def decaying(shape, layout=None):
-    """A field of one mode, and its exact ROM."""
+    """Return the exact ROM of a field that is one decaying mode, and the run of that field."""
     run = jopinf.Trajectory(TS, np.multiply.outer(np.exp(-TS), shape), layout=layout)
     return jopinf.ROM(
         jopinf.Model.of("A", [[[-1.0]]]), jopinf.pod(run, rank=1)[0], layout=run.layout
@@ -82,5 +85,6 @@ def test_a_volume_is_drawn_on_a_slice_through_its_middle(tmp_path):
     np.testing.assert_allclose(
         figure.axes[0].collections[0].get_array(), np.full(40, 1.5 * np.exp(-4))
     )
+    # The colours span only the slice. The whole volume reaches 2.5 exp(−4).
     _, high = figure.axes[0].collections[0].get_clim()
-    assert high == pytest.approx(1.5 * np.exp(-4), rel=1e-4)  # the volume reaches 2.5 times that
+    assert high == pytest.approx(1.5 * np.exp(-4), rel=1e-4)

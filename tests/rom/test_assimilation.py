@@ -1,3 +1,8 @@
+"""Tests of `assimilate`, which estimates parameters and initial states from sensors.
+
+The readings come from simulated runs, so the truth is known. The rod's true parameter is 1.1.
+"""
+
 import dataclasses
 
 import jax
@@ -15,7 +20,7 @@ def add_noise(values, size=0.05, seed=0):
 
 
 def assimilate(readings=None, **options):
-    """Read three sensors in the second half of the unseen run."""
+    """Assimilate readings of the unseen run's second half, by default from three noisy sensors."""
     run = unseen_run()[40:]
     readings = add_noise(run.states[:, SENSORS]) if readings is None else readings
     options = {"at": SENSORS, "inputs": run.inputs} | options
@@ -31,6 +36,7 @@ def test_three_sensors_give_the_parameter_the_start_and_the_field():
     assert np.mean(np.abs(misses) < 1.96 * found.prediction.std) > 0.9
     again = rod_rom().predict(**ask(run, x0=found.x0, params=found.params), std=True)
     np.testing.assert_array_equal(again.states, found.prediction.states)
+    # The estimate's error bars also count the uncertainty of the parameter and the start.
     assert (found.prediction.std > again.std).all()
     assert (found.prediction.outputs_std > again.outputs_std).all()
 
@@ -99,6 +105,7 @@ def test_either_unknown_alone_and_the_outputs_as_sensors():
 
 
 def swing(stiffness, start):
+    """Return a run of a damped oscillator's position, and its initial velocity."""
     run = solve(lambda t, x: [x[1], -stiffness * x[0] - 0.1 * x[1]], start, 3 * TS)
     return Trajectory(run.ts, run.states[:, :1], params=stiffness), run.states[0, 1]
 

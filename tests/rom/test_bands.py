@@ -1,3 +1,5 @@
+"""Tests of the operators' posterior, the bands of `ensemble`, and greedy training."""
+
 import jax
 import numpy as np
 import opinf
@@ -9,11 +11,12 @@ from jopinf.kernels.posterior import compute_posterior, draw_models, group_weigh
 from jopinf.kernels.regression import Regression
 from tests.systems import STARTS, TS, A, quadratic, quadratic_runs, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:the training error")  # the weights are given
+# These tests fix the regularisation weights, so a fit may warn of its training error.
+pytestmark = pytest.mark.filterwarnings("ignore:the training error")
 
 
 def noisy_rates(seed):
-    """Exact states with noisy derivatives: the posterior's own assumption."""
+    """Return runs with exact states and noisy derivatives, as the posterior assumes."""
     rng = np.random.default_rng(seed)
     return [
         Trajectory(

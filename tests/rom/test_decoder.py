@@ -1,4 +1,4 @@
-"""Curved decoders and nonlinear outputs, on a manifold that is known."""
+"""Tests of curved decoders and nonlinear outputs, on runs within a known quadratic manifold."""
 
 import dataclasses
 import functools
@@ -18,10 +18,12 @@ LONG = 3 * TS
 
 
 def state(x):
+    """Return the full state on the manifold that has the reduced state `x`."""
     return PLANE @ x + BEND @ monomials(x, 2)
 
 
 def run_from(size, mass=1.0):
+    """Return a spiral on the manifold, with a quadratic, an affine and a parametric output."""
     x = size * spiral(LONG)
     outputs = np.c_[(x**2).sum(1), x @ [1, 2] + 3, x[:, 0] / mass]
     return jopinf.Trajectory(

@@ -1,4 +1,7 @@
-"""The expected error of a prediction holds the truth, and says when there is no estimate."""
+"""Tests that the error bars of `predict(std=True)` cover the truth, or are NaN with a reason.
+
+The truth comes from simulated runs that the ROM has not seen.
+"""
 
 import dataclasses
 import pathlib
@@ -62,11 +65,13 @@ def test_the_variance_is_the_training_error_and_the_median_distance_of_the_refit
     modes = np.tile(np.eye(4, 2), (3, 1, 1))
     refits = dataclasses.replace(rom.refits, matrices=matrices, modes=modes, error=jnp.zeros(()))
     found = dataclasses.replace(rom, refits=refits).predict([1.0, 0], TS, std=True)
+    # The median distance is that of the refit whose decay rate is higher by 0.1.
     squares = (np.exp(-0.1 * TS) * (1 - np.exp(-0.1 * TS))) ** 2
     near = [np.mean(squares[max(k - 4, 0) : k + 5]) for k in range(TS.size)]
     wanted = (near + np.mean(squares)) / 2
     np.testing.assert_allclose((found.std**2).sum(1), wanted, rtol=0.02)
 
+    # If the refits equal the ROM, only the training error remains.
     same = dataclasses.replace(
         refits, matrices=0 * matrices + rom.model.matrix, error=jnp.array(0.5)
     )

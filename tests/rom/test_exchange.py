@@ -1,3 +1,5 @@
+"""Tests of `from_opinf` and `to_opinf`. The oracle is the prediction of the `opinf` package."""
+
 import numpy as np
 import opinf
 import pytest

@@ -1,4 +1,4 @@
-"""Questions that the training runs cannot answer are flagged, and ordinary ones are not."""
+"""Tests that predictions which the training runs do not inform are flagged, and others are not."""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ def oscillator(stiffness=1.0, damping=0.5, force=lambda t, x: 0.0, drift=0.0):
 
 
 def driven(force, form="AB", **options):
+    """Return the ROM of an oscillator whose input is `force(t, x)`, and the training inputs."""
     states = oscillator(force=force, **options)
     inputs = [force(t, x) for t, x in zip(TS, states, strict=True)]
     return jopinf.fit(Trajectory(TS, states, inputs=inputs), form, basis=False), np.array(inputs)

@@ -1,4 +1,7 @@
-"""Mappings and the objects of pandas and xarray are matched by their names."""
+"""Tests that mappings and the objects of pandas and xarray are matched by their names.
+
+The oracle is mostly the same call with plain arrays in the ROM's own order.
+"""
 
 import functools
 
@@ -19,6 +22,7 @@ PARAMS = {"k": 1.2, "gain": 0.9, "size": 3.0}
 
 
 def simulate(k, gain, size):
+    """Return a frame of the states, inputs and output of a linear system. `size` has no effect."""
     system = [[-k, 0.5], [0.5, -1]], np.diag([gain, 1]), np.eye(2), np.zeros((2, 2))
     *_, states = scipy.signal.lsim(system, INPUTS, TS, X0=[1, 0])
     columns = ["wall", "core", "heater [W]", "fan", "sum"]
@@ -27,6 +31,7 @@ def simulate(k, gain, size):
 
 @functools.cache
 def fitted():
+    """Fit a ROM to four runs, of which every other one lists its names in reverse order."""
     runs = []
     for i, (k, gain) in enumerate([(1, 1), (1.5, 0.7), (0.8, 0.6), (1.3, 1.2)]):
         params, turn = {"k": k, "gain": gain, "size": 3.0}, slice(None, None, (-1) ** i)
@@ -46,6 +51,7 @@ DATASET = xr.Dataset.from_dataframe(FRAME.set_index(pd.Index(TS, name="time")))
 
 
 def ask(**changes):
+    """Predict the states of `FRAME` from plain arrays, with any arguments replaced by `changes`."""
     plain = {"x0": [1, 0], "ts": TS, "params": [*PARAMS.values()], "inputs": INPUTS}
     return fitted().predict(**plain | changes).states
 

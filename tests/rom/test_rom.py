@@ -1,3 +1,5 @@
+"""Tests of a ROM's basic use: predictions and their arguments, truncation, and `evaluate`."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +18,8 @@ def test_a_batch_of_predictions_equals_its_members_and_shares_one_basis(heat, he
         kappas
     )
     assert batch.extrapolated.tolist() == [False, False, True]
-    assert (
-        max(leaf.size for leaf in jax.tree.leaves(batch)) == 3 * 1001 * 5
-    )  # no full state, no basis
+    # The largest array holds the reduced states, so the batch has no full states or copied bases.
+    assert max(leaf.size for leaf in jax.tree.leaves(batch)) == 3 * 1001 * 5
     np.testing.assert_allclose(
         batch.states[1], heat_rom.predict(heat.initial_state, TIMES, params=0.05).states, atol=1e-10
     )
@@ -33,6 +34,7 @@ def test_roms_are_pytrees(compilations):
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *roms)
     np.testing.assert_allclose(jax.vmap(run)(stacked).states, wanted, atol=1e-10)
     slope = jax.grad(lambda rom: run(rom).states.sum())(roms[0])
+    # Raising the centre raises all 81 × 12 predicted values directly, and acts like lowering x0.
     through_x0 = (
         roms[0].predict(x0 + 1e-5, TS).states - roms[0].predict(x0 - 1e-5, TS).states
     ).sum() / 2e-5

@@ -1,3 +1,9 @@
+"""Tests of saving and loading ROMs, and of files that are old or damaged.
+
+The files in tests/fixtures stand for those that users have, and must never be written again. Each
+`format_N.npz` holds a prediction of the ROM in `format_N.h5`.
+"""
+
 import dataclasses
 import errno
 import os
@@ -16,6 +22,7 @@ FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
 
 def assert_same(a, b):
+    """Assert that two objects are equal, by recursing through dataclasses, tuples and dicts."""
     assert type(a) is type(b) or isinstance(a, np.ndarray | jax.Array | np.generic)
     if dataclasses.is_dataclass(a) and not isinstance(a, Static):
         for field in dataclasses.fields(a):
@@ -60,7 +67,7 @@ def test_a_loaded_rom_with_a_function_can_warm_start(tmp_path):
 
 
 def test_the_file_of_format_1_opens_whole():
-    """The fixture must never be written again: it stands for the files that users have."""
+    """This ROM needs four functions of the user, and has an inner product and tuned weights."""
     functions = {
         "drag": lambda t, x, params, inputs: -0.1 * jax.numpy.tanh(x),
         "season": lambda t, params, inputs: jax.numpy.cos(t),
@@ -81,7 +88,7 @@ def test_the_file_of_format_1_opens_whole():
 
 
 def test_the_file_of_format_2_opens_whole():
-    """Nor must this one. It is of second order, and has a mesh, names and a gap."""
+    """This ROM is of second order, and has a mesh, names and a masked entry."""
     rom, wanted = jopinf.load(FIXTURES / "format_2.h5"), np.load(FIXTURES / "format_2.npz")
     found = rom.predict(wanted["x0"], wanted["ts"], velocity=wanted["velocity"], params=1.5)
     np.testing.assert_allclose(found.variables["lift"], wanted["states"], atol=1e-6)
@@ -91,7 +98,7 @@ def test_the_file_of_format_2_opens_whole():
 
 
 def test_the_file_of_format_3_opens_whole():
-    """Nor this one. Its form was chosen, and it has a curved decoder, units and an energy."""
+    """This ROM has a chosen form, a curved decoder, units and an energy as an output."""
     rom, wanted = jopinf.load(FIXTURES / "format_3.h5"), np.load(FIXTURES / "format_3.npz")
     found = rom.predict(wanted["x0"], wanted["ts"], params=1.2, inputs=wanted["inputs"])
     np.testing.assert_allclose(found.states, wanted["states"], atol=1e-6)
@@ -102,7 +109,7 @@ def test_the_file_of_format_3_opens_whole():
 
 
 def test_the_file_of_format_4_opens_whole():
-    """This file is never regenerated either. Its loads act before their time, and it has advice."""
+    """This ROM has inputs with `held="before"`, and its record holds advice."""
     rom, wanted = jopinf.load(FIXTURES / "format_4.h5"), np.load(FIXTURES / "format_4.npz")
     found = rom.predict(wanted["x0"], wanted["ts"], inputs=wanted["inputs"])
     np.testing.assert_allclose(found.states, wanted["states"], atol=1e-5)

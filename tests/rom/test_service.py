@@ -1,4 +1,8 @@
-"""What a ROM in service needs: ranges, parameters that vary, limits, and true guarantees."""
+"""Tests of what a digital twin needs from a ROM.
+
+They cover trained ranges, parameters that vary in time, extreme outputs, points, the summary and
+its bound on the state, and steady states.
+"""
 
 import dataclasses
 import re
@@ -91,6 +95,7 @@ STEPS = np.repeat([1.0, 2, 3], 27)
     ids=["function", "smooth", "other times", "steps", "before", "stiff solver"],
 )
 def test_parameters_that_vary_against_a_closed_form(params, options, integral):
+    """The solution of x′ = −p(t) x is exp(−∫ p dt)."""
     rom = dataclasses.replace(plain("Ap", [[[-1]]]), domain=Domain(np.array([[0.0], [3]])))
     found = rom.predict([1.0], TS, params=params, **options)
     np.testing.assert_allclose(found.states[:, 0], np.exp(-integral), atol=1e-6)
@@ -115,6 +120,7 @@ def test_the_gradient_in_each_sample_of_a_parameter(adjoint):
             -1, 0
         ]
 
+    # The final state is exp(−Δt Σ p), where the sum leaves out the last sample.
     wanted = -TS[1] * end(RAMP[:, None]) * (TS[-1] > TS)
     np.testing.assert_allclose(jax.jit(jax.grad(end))(RAMP[:, None]).ravel(), wanted, rtol=1e-4)
 
@@ -226,6 +232,8 @@ def test_a_bound_is_the_largest_steady_state_or_is_not_stated(form, operators, p
 
 
 def heat_wall(rate, seed, noise=0.0):
+    """Return a run with a heated fast state, and a slow state that follows it at `rate`."""
+
     def heat(t):
         return np.sin((1 + seed) * t) + 0.5
 

@@ -1,4 +1,7 @@
-"""A prediction means the same plainly and under `jit`, `vmap` and `grad`."""
+"""Tests that predictions are the same under `jit`, `vmap` and `grad` as in a plain call.
+
+The oracles of the derivatives are closed forms and finite differences.
+"""
 
 import dataclasses
 import functools
@@ -24,7 +27,7 @@ MILD = Integrator("Tsit5")
 
 @functools.cache
 def spring_rom(kind):
-    """A forced spring that hardens, with each kind of memory."""
+    """Fit a forced quadratic spring by an ODE of first or second order, or a map with delays."""
 
     def rate(t, x):
         return [x[1], np.sin(t * t) - 4 * x[0] - 0.4 * x[1] - x[0] ** 2]
@@ -38,6 +41,7 @@ def spring_rom(kind):
 
 @functools.cache
 def transformed(kind):
+    """Return a jitted loss of the spring's prediction, and its gradient in x0 and the inputs."""
     rom = spring_rom(kind)
 
     def states(x0, inputs):
@@ -65,6 +69,7 @@ def test_gradients_with_every_memory_against_differences(kind, seed, size):
 
 @pytest.mark.slow
 def test_steps_are_held_under_every_transformation_and_despite_round_off():
+    """The model x′ = u integrates its input, which gives a plain sum if the input is held."""
     rom, steps = jopinf.ROM(Model.of("B", [[[1.0]]]), BASIS, MILD), np.arange(81) // 9 % 2.0
     wanted = TS[1] * steps[:-1].sum()
 
@@ -155,6 +160,7 @@ def test_functions_with_a_reverse_rule_alone_or_a_root_at_zero_keep_their_gradie
 
 
 def test_a_steady_state_has_higher_derivatives_and_one_of_many_follows_its_guess():
+    """The steady state of x′ = μ − x² is √μ, and every state of x′ = 0 is steady."""
     rom = jopinf.ROM(Model.of("cpH", [[[1.0]], [[-1.0]]]), BASIS)
     third = jax.jacfwd(jax.jacfwd(jax.grad(lambda mu: rom.steady_state(1.0, params=mu))))
     np.testing.assert_allclose(jax.jit(third)(4.0), 3 / 8 * 4**-2.5)

@@ -1,4 +1,8 @@
-"""One measure of error, beside what costs nothing; and the same doubts for every question."""
+"""Tests of how a ROM's accuracy is reported, and of the warnings and results of its analysis.
+
+Errors are shares of the variation, beside two baselines: holding the first state, and blending the
+training runs. The analysis covers eigenvalues, linearisation and steady states.
+"""
 
 import functools
 import html
@@ -22,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:on .* the ROM is")
 
 
 def text_of(rom, *runs):
+    """Return the text of the ROM's report on these runs, without its HTML."""
     body = write_report(rom, "t", [(f"run{i}", run) for i, run in enumerate(runs)]).split(
         "</style>"
     )[1]
@@ -45,20 +50,22 @@ def test_each_column_is_measured_by_its_own_variation_and_beside_holding_the_sta
         [(one.error, one.rms, one.holding) for one in found],
         np.c_[rms / spread, rms, held / spread],
     )
-    assert jopinf.evaluate(rom, test).total.relative < 0.01  # the released measure is as it was
+    # `relative` is a share of the state's norm instead, so the offset of 300 makes it small.
+    assert jopinf.evaluate(rom, test).total.relative < 0.01
     text = text_of(rom, test)
     assert "worse than holding the first state" in text and "Warnings None" not in text
     assert text.count(f"{100 * found[0].error:.0f}%") >= 2
 
 
 def wave(params):
-    """A field in pascal, whose third mode the basis will lack."""
+    """Return a run of a field in pascal, whose third mode a basis of rank 2 will lack."""
     coordinates = np.c_[spiral(TS), 0.1 * np.sin(3 * TS)] * (1 + params * TS[:, None] / 50)
     return Trajectory(TS, 1e5 + coordinates @ SHAPES.T, params=params)
 
 
 @functools.cache
 def wave_rom():
+    """Return a ROM of three wave runs, those runs, and the weights of its inner product."""
     transform, mass = jopinf.Transform(center=1e5, scale=7.0), np.linspace(1, 2, 20)
     runs = [wave(p) for p in (1.0, 2.0, 4.0)]
     return jopinf.fit(runs, "AAp", rank=2, transform=transform, inner_product=mass), runs, mass
@@ -85,7 +92,8 @@ def test_losing_to_a_blend_of_the_runs_is_said():
     rom, *_ = wave_rom()
     assert rom.record.blending_error < 1e-9 and "the ROM loses to that" in str(rom)
     (found,) = jopinf.evaluate(rom, wave(3.0)).accuracy
-    assert found.blending == pytest.approx(found.projection)  # these runs are linear in p
+    # The runs are linear in the parameter, so blending them leaves only the projection error.
+    assert found.blending == pytest.approx(found.projection)
     with pytest.warns(ExtrapolationWarning):
         assert np.isnan(jopinf.evaluate(rom, wave(5.0)).accuracy[0].blending)
 
@@ -120,6 +128,7 @@ def test_a_blow_at_the_start_is_learned_and_a_noisy_start_does_not_spoil_the_err
 
 @functools.cache
 def fed_back_rom():
+    """Return the ROM of a run whose input is a linear feedback of its state."""
     gain = np.array([-3, -0.5])
     run = solve(lambda t, x: [x[1], -x[0] - 0.1 * x[1] + gain @ x], [1.0, 0], TS)
     return jopinf.fit(Trajectory(TS, run.states, inputs=run.states @ gain), "AB", basis=False)
@@ -181,6 +190,7 @@ def test_the_report_warns_of_a_growing_mode():
 
 def test_slow_modes_are_counted_without_eig_whatever_the_units():
     rng = np.random.default_rng(0)
+    # Four eigenvalues lie within the unit circle: 0, −0.5 and ±0.8i.
     blocks = scipy.linalg.block_diag(0, -0.5, [[0, 0.8], [-0.8, 0]], [[0, 1.3], [-1.3, 0]], -1e6, 2)
     turn = rng.normal(size=(8, 8)) * np.logspace(-2, 2, 8)[:, None]
     assert _count_small_eigenvalues(turn @ blocks @ np.linalg.inv(turn)) == pytest.approx(
