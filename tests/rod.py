@@ -13,13 +13,13 @@ import jopinf
 from jopinf.data.layout import Layout, Variable
 from tests.systems import TS
 
-AMBIENT, PLACES = 300.0, np.linspace(0, 1, 24)
+AMBIENT, POSITIONS = 300.0, np.linspace(0, 1, 24)
 CONDUCTION = 60 * (np.eye(24, k=1) + np.eye(24, k=-1) - np.diag(np.r_[1, [2] * 22, 1]))
-HEATERS = 40 * np.exp(-(((PLACES[:, None] - [0.15, 0.8]) / 0.1) ** 2))
+HEATERS = 40 * np.exp(-(((POSITIONS[:, None] - [0.15, 0.8]) / 0.1) ** 2))
 SENSORS = [3, 12, 19]
 LAYOUT = Layout(
     variables=(Variable("T", (24,), axes=("x",)),),
-    coordinates={"x": PLACES},
+    coordinates={"x": POSITIONS},
     inputs=("left", "right"),
     outputs=("hottest", "coldest", "average", "gauge"),
     params=("h",),
@@ -27,7 +27,7 @@ LAYOUT = Layout(
 )
 
 
-def duty(seed):
+def draw_loads(seed):
     """Return random loads of the two heaters at the times `TS`, which change every ninth time."""
     return np.repeat(np.random.default_rng(seed).uniform(0, 1, (9, 2)), 9, axis=0)
 
@@ -53,24 +53,24 @@ def simulate(loads, h):
 
 
 @functools.cache
-def training_runs():
+def simulate_training_runs():
     """Return five runs, each with its own loads and cooling rate."""
-    return [simulate(duty(seed), h) for seed, h in enumerate((0.4, 0.6, 0.9, 1.3, 1.8))]
+    return [simulate(draw_loads(seed), h) for seed, h in enumerate((0.4, 0.6, 0.9, 1.3, 1.8))]
 
 
 @functools.cache
-def unseen_run():
+def simulate_unseen_run():
     """Return a run that is not among the training runs, with the loads of seed 9 and h = 1.1."""
-    return simulate(duty(9), 1.1)
+    return simulate(draw_loads(9), 1.1)
 
 
 @functools.cache
-def rod_rom():
+def fit_rod_rom():
     """Return the ROM of the training runs, which is fitted once in each process."""
     options = {"rank": 6, "method": "standard", "transform": jopinf.Transform(center="start")}
-    return jopinf.fit(training_runs(), "AApB", **options)
+    return jopinf.fit(simulate_training_runs(), "AApB", **options)
 
 
-def ask(run, **changes):
+def make_arguments(run, **changes):
     """Return the keyword arguments with which `predict` reproduces a run, with any `changes`."""
     return {"x0": run.states[0], "ts": run.ts, "params": run.params, "inputs": run.inputs} | changes

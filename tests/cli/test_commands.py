@@ -27,99 +27,109 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # `start_jax` would change JAX's global settings.
     monkeypatch.setattr("jopinf.cli.session.Session.start_jax", lambda self: None)
-    for name, run in zip(("a.npz", "b.npz"), RUNS, strict=True):
-        np.savez(name, t=TS, u=run.states.T)
+    for name, trajectory in zip(("a.npz", "b.npz"), RUNS, strict=True):
+        np.savez(name, t=TS, u=trajectory.states.T)
     quadratic_rom().save("rom.h5")
     return tmp_path
 
 
 @pytest.fixture
-def run(capsys):
+def run_command(capsys):
     """Return a function that runs a command, checks its exit code and returns what it printed."""
 
-    def call(line, *more, code=0):
-        assert main([*line.split(), *more]) == code, capsys.readouterr().err
+    def call(line, *arguments, code=0):
+        assert main([*line.split(), *arguments]) == code, capsys.readouterr().err
         return capsys.readouterr()
 
     return call
 
 
-def test_from_files_to_a_rom_and_its_errors(run):
-    done = run("fit a.npz b.npz --form AH --rank 3 -o new.h5 --json")
-    assert json.loads(done.out)["equation"] == "dx/dt = A x + H x²" and not done.err
+def test_fit_evaluate_and_inspect_agree_with_the_library(run_command):
+    printed = run_command("fit a.npz b.npz --form AH --rank 3 -o new.h5 --json")
+    assert json.loads(printed.out)["equation"] == "dx/dt = A x + H x²" and not printed.err
     np.testing.assert_allclose(
         jopinf.load("new.h5").model.matrix, quadratic_rom().model.matrix, atol=1e-8
     )
-    (found,) = json.loads(run("evaluate new.h5 a.npz --json").out)["runs"]
+    (errors,) = json.loads(run_command("evaluate new.h5 a.npz --json").out)["runs"]
     np.testing.assert_allclose(
-        found["error"],
+        errors["error"],
         gap(quadratic_rom().predict(RUNS[0].states[0], TS).states, RUNS[0].states),
         rtol=1e-2,
     )
     assert (
-        "training error" in run("inspect new.h5").out and "'u' (12, 81)" in run("inspect a.npz").out
+        "training error" in run_command("inspect new.h5").out
+        and "'u' (12, 81)" in run_command("inspect a.npz").out
     )
 
 
 @pytest.mark.slow
-def test_loads_that_were_logged_late_are_named_as_advice_and_read_so(run):
-    late = logged_late(1)
-    np.savez("late.npz", t=TS, x=late.states, load=late.inputs)
+def test_fit_advises_held_before_for_inputs_logged_late_and_obeys_that_option(run_command):
+    late_run = logged_late(1)
+    np.savez("late.npz", t=TS, x=late_run.states, load=late_run.inputs)
     line = "fit late.npz --states x --inputs load --form AB --reduced --center-on-start --json -o"
-    done = run(f"{line} guessed.h5")
-    (advice,) = json.loads(done.out)["advice"]
+    printed = run_command(f"{line} guessed.h5")
+    (advice,) = json.loads(printed.out)["advice"]
     assert (advice["code"], advice["settings"]) == ("input-timing", {"held": "before"})
-    assert "--held-before" in done.err
-    told = json.loads(run(f"{line} told.h5 --held-before").out)
-    assert not told["advice"] and told["error_of_variation"] < 1e-3
-    done = run("evaluate told.h5 late.npz --states x --inputs load --json")
-    (found,) = json.loads(done.out)["runs"]
-    assert found["error_of_variation"] == pytest.approx(told["error_of_variation"], rel=0.01)
+    assert "--held-before" in printed.err
+    summary = json.loads(run_command(f"{line} told.h5 --held-before").out)
+    assert not summary["advice"] and summary["error_of_variation"] < 1e-3
+    printed = run_command("evaluate told.h5 late.npz --states x --inputs load --json")
+    (errors,) = json.loads(printed.out)["runs"]
+    assert errors["error_of_variation"] == pytest.approx(summary["error_of_variation"], rel=0.01)
 
 
-def test_export_writes_what_the_library_does_and_replaces_nothing(run, folder):
+def test_export_writes_the_same_files_as_the_library_and_overwrites_only_with_force(
+    run_command, folder
+):
     np.save("x0.npy", RUNS[1].states[0])
-    found = json.loads(run("export rom.h5 --at 1,-1,4:8:2 --initial x0.npy -o a.c --json").out)
-    assert found["entries"] == [f"states_{j}" for j in (1, 11, 4, 6)]
+    summary = json.loads(
+        run_command("export rom.h5 --at 1,-1,4:8:2 --initial x0.npy -o a.c --json").out
+    )
+    assert summary["entries"] == [f"states_{j}" for j in (1, 11, 4, 6)]
     (folder / "own").mkdir()
     quadratic_rom().export("own/a.c", at=[1, 11, 4, 6], x0=RUNS[1].states[0])
-    assert all((folder / f).read_text() == (folder / "own" / f).read_text() for f in found["files"])
+    assert all(
+        (folder / name).read_text() == (folder / "own" / name).read_text()
+        for name in summary["files"]
+    )
     (folder / "a.c").unlink()
     assert (
         "a.h exists; choose another name, or pass --force"
-        in run("export rom.h5 -o a.c", code=2).err
+        in run_command("export rom.h5 -o a.c", code=2).err
     )
-    assert "--at names 'T'" in run("export rom.h5 --at T -o b.c", code=2).err
-    assert "states_11" in run("export rom.h5 -o a.fmu").out and (folder / "a.fmu").exists()
-    run("export rom.h5 -o a.c --force")
+    assert "--at names 'T'" in run_command("export rom.h5 --at T -o b.c", code=2).err
+    assert "states_11" in run_command("export rom.h5 -o a.fmu").out and (folder / "a.fmu").exists()
+    run_command("export rom.h5 -o a.c --force")
 
 
-def test_a_parametric_fit_with_a_mass_matrix(run, heat, heat_runs, heat_rom):
-    for i, one in enumerate(heat_runs):
-        np.savez(f"{i}.npz", t=one.ts, u=one.states, kappa=one.params)
+def test_a_parametric_fit_with_a_mass_matrix_predicts_as_the_library_does(
+    run_command, heat, heat_runs, heat_rom
+):
+    for i, trajectory in enumerate(heat_runs):
+        np.savez(f"{i}.npz", t=trajectory.ts, u=trajectory.states, kappa=trajectory.params)
     scipy.sparse.save_npz("mass.npz", heat.mass)
-    run(
+    run_command(
         "fit 0.npz 1.npz 2.npz --form ApG --params kappa --rank 5 --inner-product mass.npz -o "
         "heat.h5"
     )
     np.save("x0.npy", heat.initial_state)
-    run("predict heat.h5 --initial x0.npy --times 0:1:1001 --params 0.02 -o out.npz")
-    wanted = heat_rom.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
-    assert gap(np.load("out.npz")["states"], wanted) < 1e-7
+    run_command("predict heat.h5 --initial x0.npy --times 0:1:1001 --params 0.02 -o out.npz")
+    expected = heat_rom.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
+    assert gap(np.load("out.npz")["states"], expected) < 1e-7
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "h5", "csv"])
-def test_predictions_read_back(run, suffix):
-    run(f"predict rom.h5 a.npz --until 4 -o out.{suffix}")
-    found = jopinf.read(f"out.{suffix}")
-    assert gap(found.states, RUNS[0].states) < 1e-4 and gap(found.ts, TS) < 1e-14
+def test_a_prediction_can_be_read_back_in_each_format(run_command, suffix):
+    run_command(f"predict rom.h5 a.npz --until 4 -o out.{suffix}")
+    prediction = jopinf.read(f"out.{suffix}")
+    assert gap(prediction.states, RUNS[0].states) < 1e-4 and gap(prediction.ts, TS) < 1e-14
 
 
 @pytest.mark.slow
-def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
+def test_the_report_is_self_contained_and_escapes_file_names(run_command, folder):
     name = "<img src=x onerror=alert(1)>$\\.npz"
     os.rename("a.npz", name)
-    run("report rom.h5", name)
+    run_command("report rom.h5", name)
     page = (folder / "report.html").read_text()
     assert name not in page and html.escape(name) in page
     assert (
@@ -146,19 +156,19 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, folder):
         ("frobnicate", "Unknown command"),
     ],
 )
-def test_mistakes_exit_with_2_and_change_nothing(run, folder, line, message):
+def test_mistakes_exit_with_2_and_change_nothing(run_command, folder, line, message):
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    assert message in run(line, code=2).err
+    assert message in run_command(line, code=2).err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_a_diverged_prediction_exits_with_3_and_writes_nothing(run, folder):
+def test_a_diverged_prediction_exits_with_3_and_writes_nothing(run_command, folder):
     np.savez("wild.npz", t=TS, u=1e3 * RUNS[0].states)
     assert (
         "diverged"
-        in json.loads(run("predict rom.h5 wild.npz -o x.csv --json", code=3).out)["error"]
+        in json.loads(run_command("predict rom.h5 wild.npz -o x.csv --json", code=3).out)["error"]
     )
-    assert "diverged" in run("evaluate rom.h5 wild.npz", code=3).out
+    assert "diverged" in run_command("evaluate rom.h5 wild.npz", code=3).out
     assert not (folder / "x.csv").exists()
 
 
@@ -167,12 +177,14 @@ def test_help_does_not_load_jax():
         "import sys; from jopinf.cli import main; main(['fit', '--help']); "
         "main(['--version']); assert 'jax' not in sys.modules"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert "jopinf fit run.mat" in done.stdout and jopinf.__version__ in done.stdout
+    process = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "jopinf fit run.mat" in process.stdout and jopinf.__version__ in process.stdout
 
 
 @pytest.mark.slow
-def test_a_second_run_finds_its_compiled_program_in_the_users_cache(folder):
+def test_a_second_call_finds_its_compiled_program_in_the_users_cache(folder):
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {
         "HOME": str(folder),

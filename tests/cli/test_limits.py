@@ -43,14 +43,14 @@ def folder(tmp_path, monkeypatch):
         ("fit huge.h5 --dt 1 --time-axis 0 --form A --rank 3", "never written"),
     ],
 )
-def test_absurd_sizes_are_refused_in_one_line(folder, capsys, line, reason):
+def test_excessive_sizes_are_refused_in_one_line(folder, capsys, line, reason):
     assert main([*line.split(), "-o", "out.h5", "--json"]) == 2
     printed = capsys.readouterr()
     assert reason in json.loads(printed.out)["error"] and printed.err.count("\n") == 1
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_ends_a_command_that_is_compiling(folder, sent):
+@pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_ends_a_command_that_is_compiling(folder, signal_number):
     # The child prints a line when JAX has lowered a program, and is then about to compile it.
     code = """
 import signal, sys, jax.monitoring
@@ -61,34 +61,38 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 sys.exit(main())
 """
-    line = ["fit", "run.npz", "--form", "AH", "--rank", "3", "--tune", "-o", "new.h5"]
-    with subprocess.Popen([sys.executable, "-c", code, *line], stdout=subprocess.PIPE) as process:
+    arguments = ["fit", "run.npz", "--form", "AH", "--rank", "3", "--tune", "-o", "new.h5"]
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *arguments], stdout=subprocess.PIPE
+    ) as process:
         process.stdout.readline()
-        process.send_signal(sent)
-        assert process.wait(60) == 128 + sent
+        process.send_signal(signal_number)
+        assert process.wait(60) == 128 + signal_number
     assert not list(folder.glob("*new.h5*"))
 
 
-def test_every_options_help_is_a_whole_sentence():
-    command, wide = (
+def test_the_help_of_every_option_ends_with_a_full_stop():
+    command, wide_environment = (
         [sys.executable, "-m", "jopinf", "fit", "--help"],
         os.environ | {"COLUMNS": "400"},
     )
-    text = subprocess.run(command, env=wide, capture_output=True, text=True, check=True).stdout
+    text = subprocess.run(
+        command, env=wide_environment, capture_output=True, text=True, check=True
+    ).stdout
     lines = [line.strip("│ *") for line in text.splitlines()]
-    texts = [line.split(" [")[0].strip() for line in lines if line.startswith("--")]
+    help_texts = [line.split(" [")[0].strip() for line in lines if line.startswith("--")]
     groups = [
-        kind
-        for kind in vars(options).values()
-        if inspect.isclass(kind) and dataclasses.is_dataclass(kind)
+        group
+        for group in vars(options).values()
+        if inspect.isclass(group) and dataclasses.is_dataclass(group)
     ]
-    assert len(texts) >= sum(len(dataclasses.fields(kind)) for kind in groups) > 25
-    assert [text for text in texts if not text.endswith(".")] == []
+    assert len(help_texts) >= sum(len(dataclasses.fields(group)) for group in groups) > 25
+    assert [text for text in help_texts if not text.endswith(".")] == []
 
 
 @pytest.mark.parametrize("suffix", ["npz", "h5", "csv"])
-def test_a_prediction_is_written_block_by_block(folder, monkeypatch, suffix):
+def test_a_prediction_that_is_written_in_blocks_is_complete(folder, monkeypatch, suffix):
     monkeypatch.setattr("jopinf.io.writing.BLOCK", 100)
     assert main(["predict", "rom.h5", "run.npz", "-o", f"out.{suffix}"]) == 0
-    whole = quadratic_rom().predict(embedded(quadratic_runs())[0].states[0], TS).states
-    np.testing.assert_allclose(jopinf.read(f"out.{suffix}").states, whole, atol=1e-12)
+    expected = quadratic_rom().predict(embedded(quadratic_runs())[0].states[0], TS).states
+    np.testing.assert_allclose(jopinf.read(f"out.{suffix}").states, expected, atol=1e-12)

@@ -58,7 +58,7 @@ KINDS = {
 }
 
 
-def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=None, **memory):
+def make_rom(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=None, **memory):
     """Return a random ROM whose basis has a centre, scales, an inner product and a masked entry.
 
     The masked entry has the index 4. `params` and `inputs` are counts, and `curved` adds a
@@ -68,34 +68,38 @@ def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=Non
     rng, size = np.random.default_rng(0), RANK * stack
     terms, _ = parse_form(form)
     columns = inputs * (stack + memory.get("feedthrough", 0) if step else 1)
-    at = Moment(*map(np.array, (1.0, 1.0, PARAMS[:params], np.ones(columns))))
+    moment = Moment(*map(np.array, (1.0, 1.0, PARAMS[:params], np.ones(columns))))
 
-    def drawn(rows, term, variables=size):
-        shape = (rows, term.by(at).size, count_monomials(variables, term.degree))
+    def draw_operator(rows, term, variables=size):
+        shape = (rows, term.by(moment).size, count_monomials(variables, term.degree))
         return 0.3 * rng.normal(size=shape) / np.sqrt(np.prod(shape[1:])) / (1 + term.degree)
 
-    operators = [drawn(size, term).reshape(size, -1) for term in terms]
-    turn = rng.normal(size=(size, size))
-    known = np.kron(np.eye(RANK), np.eye(stack, k=-1)) / 2 if step else turn - turn.T - np.eye(size)
+    operators = [draw_operator(size, term).reshape(size, -1) for term in terms]
+    random_matrix = rng.normal(size=(size, size))
+    known_operator = (
+        np.kron(np.eye(RANK), np.eye(stack, k=-1)) / 2
+        if step
+        else random_matrix - random_matrix.T - np.eye(size)
+    )
     model = jopinf.Model.of(
-        [*terms, Term(1, entries=known)], [*operators, known], scale=1, step=step
+        [*terms, Term(1, entries=known_operator)], [*operators, known_operator], scale=1, step=step
     )
     model = dataclasses.replace(model, stack=stack, **memory)
 
     gaps, weights = np.arange(SIZE) == 4, rng.uniform(1, 2, SIZE)
     modes, _ = np.linalg.qr(rng.normal(size=(SIZE, RANK + 2)) * ~gaps[:, None])
     modes /= np.sqrt(weights)[:, None]
-    vectors, further = np.split(modes, [RANK], axis=1)
-    curve = Curve(further, Polynomial((Term(2),), (drawn(RANK + 2, Term(2), RANK),)))
+    vectors, further_modes = np.split(modes, [RANK], axis=1)
+    curve = Curve(further_modes, Polynomial((Term(2),), (draw_operator(RANK + 2, Term(2), RANK),)))
     center, scale = rng.normal(size=SIZE), rng.uniform(1, 3, SIZE)
     basis = Basis(vectors, weights[:, None] * vectors, center, scale, (SIZE,), (SIZE,), gaps=gaps)
     basis = dataclasses.replace(basis, curve=curve if curved else None)
 
-    extra = (Term(2), Term(1, Params() * Inputs(0)))
+    output_terms = (Term(2), Term(1, Params() * Inputs(0)))
     direct = rng.normal(size=(2, columns)) * (np.arange(columns) < inputs * stack)
     readout = outputs and Readout(
         rng.normal(size=2), rng.normal(size=(2, size)), direct,
-        Polynomial(extra, tuple(drawn(2, term) for term in extra)),
+        Polynomial(output_terms, tuple(draw_operator(2, term) for term in output_terms)),
     )  # fmt: skip
     domain = Domain(np.array([[1.0, 0.2], [1.9, 0.9]])[:, :params], inputs=inputs)
     rom = jopinf.ROM(
@@ -104,12 +108,12 @@ def made(form, params=2, inputs=2, outputs=True, curved=False, stack=1, step=Non
     return jax.device_put(jax.tree.map(np.asarray, rom))
 
 
-def case(kind):
+def make_case(kind):
     """Return a ROM of a kind, its start as keyword arguments, and inputs at the times `TS`.
 
     The inputs change at every third time.
     """
-    rom, rng = made(**KINDS[kind]), np.random.default_rng(1)
+    rom, rng = make_rom(**KINDS[kind]), np.random.default_rng(1)
     states = np.asarray(rom.basis.decode(0.5 * rng.normal(size=(3, RANK))))
     start = {"x0": states[: rom.model.stack] if rom.model.delays else states[0]}
     if rom.model.rate is not None:
@@ -118,7 +122,7 @@ def case(kind):
     return rom, start, inputs
 
 
-def predicted(rom, start, inputs, ts=TS, params=PARAMS):
+def predict_case(rom, start, inputs, ts=TS, params=PARAMS):
     """Return the prediction with held inputs, which is the oracle for the exports.
 
     For a model with delays, the inputs before the start equal the first ones.
@@ -126,13 +130,13 @@ def predicted(rom, start, inputs, ts=TS, params=PARAMS):
     params = params[: rom.domain.params.shape[1]]
     if inputs.size:
         inputs = np.vstack([inputs[[0] * rom.model.delays], inputs])
-    given = {"params": params if params.size else None, "inputs": inputs if inputs.size else None}
-    found = rom.predict(ts=ts, **start, **given, held=True)
-    assert found.ok
-    return found
+    drive = {"params": params if params.size else None, "inputs": inputs if inputs.size else None}
+    prediction = rom.predict(ts=ts, **start, **drive, held=True)
+    assert prediction.ok
+    return prediction
 
 
-class Compiled:
+class CompiledROM:
     """A ROM's C export, compiled together with `driver.c` and with every warning as an error."""
 
     def __init__(self, rom, folder, **options):
@@ -156,15 +160,16 @@ class Compiled:
         the initial reduced state, `history` holds the inputs before the start, and `most` limits
         the substeps of a step. An argument that is None or 0 keeps the export's default.
         """
-        _, m, *widths = self.sizes
-        table = np.zeros((len(ts), 4, m))
-        if m:
-            given = np.reshape(inputs, (len(ts), -1, m))
-            table[:, : given.shape[1]] = given
+        _, input_count, *widths = self.sizes
+        table = np.zeros((len(ts), 4, input_count))
+        if input_count:
+            samples = np.reshape(inputs, (len(ts), -1, input_count))
+            table[:, : samples.shape[1]] = samples
         outputs, entries, rates = (np.zeros((len(ts), width)) for width in widths)
         counts = np.zeros((len(ts), 2), np.dtype(ctypes.c_long))
         arrays = [
-            None if a is None else np.array(a, float) for a in (ts, x, params, table, history)
+            None if array is None else np.array(array, float)
+            for array in (ts, x, params, table, history)
         ]
         self.library.run(
             len(ts), *map(pointer, arrays), most, ctypes.c_double(tolerance),

@@ -18,7 +18,7 @@ import pytest
 import jopinf
 from jopinf.data.layout import Layout
 from jopinf.export import compilers
-from tests.export.kinds import KINDS, PARAMS, TS, case, plain
+from tests.export.kinds import KINDS, PARAMS, TS, make_case, plain
 
 pytestmark = [
     pytest.mark.modelica,
@@ -75,20 +75,25 @@ def sample(result, names, ts):
 
 def list_names(causality):
     variables = fmpy.read_model_description("rom.fmu").modelVariables
-    return [one.name for one in variables if one.causality == causality]
+    return [variable.name for variable in variables if variable.causality == causality]
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_agrees_with_predict(kind):
     """The parameters and the start are set in Modelica. One input is smooth, and one jumps."""
-    rom, start, _ = case(kind)
-    count, is_map = rom.domain.params.shape[1], rom.model.step is not None
-    rom.export("rom.fmu", **{name: 0.9 * one for name, one in start.items()}, start_params=True)
+    rom, start, _ = make_case(kind)
+    param_count, is_map = rom.domain.params.shape[1], rom.model.step is not None
+    rom.export("rom.fmu", **{name: 0.9 * array for name, array in start.items()}, start_params=True)
     states = np.vstack([start["x0"], *([start["velocity"]] if "velocity" in start else [])])
-    values = np.delete(states[::-1] if is_map else states, 4, axis=1).ravel()
-    offered = list_names("parameter")
-    given = [*(PARAMS[int(name[-1])] for name in offered[: -values.size]), *values]
-    modifiers = [f"{name} = {value}" for name, value in zip(offered, given, strict=True)]
+    start_values = np.delete(states[::-1] if is_map else states, 4, axis=1).ravel()
+    parameter_names = list_names("parameter")
+    parameter_values = [
+        *(PARAMS[int(name[-1])] for name in parameter_names[: -start_values.size]),
+        *start_values,
+    ]
+    modifiers = [
+        f"{name} = {value}" for name, value in zip(parameter_names, parameter_values, strict=True)
+    ]
     equations = ["inputs_0 = sin(3 * time)", "inputs_1 = if time < 2.5 then 0.5 else -1"]
     result = simulate(TS, modifiers, equations[: rom.domain.inputs])
 
@@ -96,14 +101,14 @@ def test_every_kind_agrees_with_predict(kind):
         t = jnp.maximum(t, TS[0])
         return jnp.array([jnp.sin(3 * t), jnp.where(t < 2.5 - 1e-9, 0.5, -1.0)])
 
-    drive = {"params": PARAMS, "inputs": inputs} if count else {}
-    found = rom.predict(ts=TS, **start, **drive)
-    wanted = np.delete(found.states, 4, axis=1)
-    wanted = wanted if found.outputs is None else np.hstack([found.outputs, wanted])
+    drive = {"params": PARAMS, "inputs": inputs} if param_count else {}
+    prediction = rom.predict(ts=TS, **start, **drive)
+    expected = np.delete(prediction.states, 4, axis=1)
+    expected = expected if prediction.outputs is None else np.hstack([prediction.outputs, expected])
     # A map is read in the middle of its steps, and an ODE just after any jump of its outputs.
     rows = sample(result, list_names("output"), TS[:-1] + (0.05 if is_map else 1e-7))
-    print(f"{kind}: {np.abs(rows - wanted[:-1]).max():.1e}")
-    np.testing.assert_allclose(rows, wanted[:-1], atol=TOLERANCE, rtol=0)
+    print(f"{kind}: {np.abs(rows - expected[:-1]).max():.1e}")
+    np.testing.assert_allclose(rows, expected[:-1], atol=TOLERANCE, rtol=0)
 
 
 @pytest.mark.parametrize("step", [None, 0.1])
@@ -112,8 +117,8 @@ def test_a_controller_closes_a_loop_around_a_rom(step):
     plain("AB", operators, step=step).export("rom.fmu", x0=[0])
     result = simulate([0, 0.55], equations=["inputs_0 = 3 * (1 - rom.states_0)"])
     # The closed loop is x′ = 3 − 4 x, or five steps of x ← 0.6 x + 0.3.
-    wanted = 0.75 * (1 - (0.6**5 if step else np.exp(-4 * 0.55)))
-    assert result["states_0"][-1] == pytest.approx(wanted, abs=TOLERANCE)
+    expected = 0.75 * (1 - (0.6**5 if step else np.exp(-4 * 0.55)))
+    assert result["states_0"][-1] == pytest.approx(expected, abs=TOLERANCE)
 
 
 @pytest.mark.filterwarnings("ignore:the FMU spells")
@@ -128,12 +133,12 @@ def test_any_name_unit_and_description_imports():
     dataclasses.replace(rom, layout=layout).export("rom.fmu", x0=np.zeros(len(names)), params=1)
     (flow,), (k,) = list_names("input"), list_names("parameter")
     result = simulate([0, 1], [f"{k} = 2"], [f"{flow} = 4"])
-    ends = [values[-1] for name, values in result.items() if not name.startswith("reduced")]
-    assert np.isclose(ends, 2 * (1 - np.exp(-2)), atol=TOLERANCE).sum() == len(names)
+    final_values = [values[-1] for name, values in result.items() if not name.startswith("reduced")]
+    assert np.isclose(final_values, 2 * (1 - np.exp(-2)), atol=TOLERANCE).sum() == len(names)
 
 
 @pytest.mark.parametrize("suffix", ["mat", "csv"])
-def test_the_loop_from_a_simulation_to_an_imported_rom(suffix):
+def test_a_rom_fitted_to_openmodelica_results_reproduces_an_unseen_run_there(suffix):
     conductances, names = (2.0, 3.0, 5.0, 4.0), ("T[1]", "T[2]", "T[3]")
     run_script(WALL, 'loadFile("model.mo")', *(
         f'simulate(Wall, stopTime=20, numberOfIntervals=200, tolerance=1e-9, '
@@ -153,5 +158,5 @@ def test_the_loop_from_a_simulation_to_an_imported_rom(suffix):
         [0, 20], [f"{conductance} = 4"],
         [f"{heater} = if mod(time, 6.33) < 6.33 / 2 then 100 else 0"], steps=2000,
     )  # fmt: skip
-    found = sample(result, [f"T_{j}_" for j in (1, 2, 3)], unseen.ts)
-    assert np.abs(found - unseen.states).max() < TOLERANCE * np.ptp(unseen.states)
+    states = sample(result, [f"T_{j}_" for j in (1, 2, 3)], unseen.ts)
+    assert np.abs(states - unseen.states).max() < TOLERANCE * np.ptp(unseen.states)

@@ -29,14 +29,14 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def stack(lengths=(12, 12, 12, 12), **columns):
+def stack_runs(lengths=(12, 12, 12, 12), **columns):
     """Return a frame with the runs below each other. Each of `columns` has a value for each run."""
-    parts = [
-        pd.DataFrame({name: own[i] for name, own in columns.items()} | {"t": TS[:k]})
-        .assign(x=RUNS[i, :k, 0], v=RUNS[i, :k, 1])
-        for i, k in enumerate(lengths)
+    frames = [
+        pd.DataFrame({name: values[i] for name, values in columns.items()} | {"t": TS[:length]})
+        .assign(x=RUNS[i, :length, 0], v=RUNS[i, :length, 1])
+        for i, length in enumerate(lengths)
     ]  # fmt: skip
-    return pd.concat(parts)
+    return pd.concat(frames)
 
 
 def interleave(frame):
@@ -46,16 +46,16 @@ def interleave(frame):
 @pytest.mark.parametrize(
     ("frame", "params"),
     [
-        (stack(run=[1, 2, 3, 4]), None),
-        (stack(), None),
-        (stack((12, 9, 12, 5), case=["hot", "cold", "mild", "odd"], nu=NUS), NUS),
-        (stack(id=range(4), x0=NUS), NUS),
-        (interleave(stack(nu=NUS)), NUS),
-        (interleave(stack((12, 9, 12, 12), setup=list("dcba"))), None),
-        (interleave(stack(**{"Run ID": [7, 3, 9, 4]})), None),
+        (stack_runs(run=[1, 2, 3, 4]), None),
+        (stack_runs(), None),
+        (stack_runs((12, 9, 12, 5), case=["hot", "cold", "mild", "odd"], nu=NUS), NUS),
+        (stack_runs(id=range(4), x0=NUS), NUS),
+        (interleave(stack_runs(nu=NUS)), NUS),
+        (interleave(stack_runs((12, 9, 12, 12), setup=list("dcba"))), None),
+        (interleave(stack_runs(**{"Run ID": [7, 3, 9, 4]})), None),
     ],
 )
-def test_a_table_of_several_runs(frame, params):
+def test_a_table_is_split_into_its_runs(frame, params):
     frame.to_csv("a.csv", index=False)
     runs = jopinf.read_runs("a.csv")
     assert len(runs) == 4
@@ -67,18 +67,18 @@ def test_a_table_of_several_runs(frame, params):
         jopinf.read("a.csv")
 
 
-def test_runs_without_a_header_on_one_long_clock_or_with_points():
-    stack(run=range(4)).to_csv("a.csv", index=False, header=False)
+def test_runs_are_found_without_a_header_with_continuous_times_or_with_points():
+    stack_runs(run=range(4)).to_csv("a.csv", index=False, header=False)
     np.testing.assert_allclose(jopinf.read("a.csv", run=2).states, RUNS[2, :, :2])
-    stack(run=range(4)).assign(t=np.arange(48)).to_csv("a.csv", index=False)
+    stack_runs(run=range(4)).assign(t=np.arange(48)).to_csv("a.csv", index=False)
     assert jopinf.read("a.csv", run=1).ts[0] == 12
     with pytest.warns(UserWarning, match="read one run, though 'run' may count several"):
         assert len(jopinf.read("a.csv")) == 48
     # These columns look like a switch and a temperature, so they must not split the table.
     for labels in ([0, 1, 0, 1], [40, 41, 42, 43]):
-        stack(case=labels).assign(t=np.arange(48)).to_csv("a.csv", index=False)
+        stack_runs(case=labels).assign(t=np.arange(48)).to_csv("a.csv", index=False)
         assert len(jopinf.read_runs("a.csv")) == 1
-    stack(sensor=[5, 6, 7, 9]).drop(columns="v").to_csv("a.csv", index=False)
+    stack_runs(sensor=[5, 6, 7, 9]).drop(columns="v").to_csv("a.csv", index=False)
     assert jopinf.read("a.csv").layout.names == ("sensor_5", "sensor_6", "sensor_7", "sensor_9")
     field = xr.DataArray(RUNS, {"run": range(4), "t": TS, "x": XS}, name="u")
     field.to_dataframe().to_csv("a.csv")
@@ -126,7 +126,7 @@ def write_named_axis():
     "write",
     [write_long_table, write_groups, write_simulink, write_vectors, write_files, write_named_axis],
 )
-def test_signals_on_one_clock_are_one_run(write):
+def test_signals_with_the_same_times_are_one_run(write):
     write()
     (run,) = jopinf.read_runs("a*")
     assert run.layout.units.get("wall") == (None if write is write_simulink else "K")
@@ -136,7 +136,7 @@ def test_signals_on_one_clock_are_one_run(write):
         assert jopinf.read("a*", inputs="core").layout.names == ("wall",)
 
 
-def test_groups_on_one_clock_that_are_runs_stay_runs():
+def test_groups_with_the_same_times_stay_runs_if_numbered_or_on_request():
     with h5py.File("a.h5", "w") as file:
         for i in range(3):
             file.update({f"Re{i}00/t": TS, f"Re{i}00/lift": RUNS[i, :, 0]})
@@ -147,19 +147,19 @@ def test_groups_on_one_clock_that_are_runs_stay_runs():
 
 @pytest.mark.parametrize("name", ["nu", "thickness"])
 @pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0)])
-def test_a_dimension_of_a_parameter_counts_runs(name, order):
+def test_a_dimension_of_a_parameter_is_the_axis_of_runs(name, order):
     field = xr.DataArray(RUNS, {name: NUS, "time": TS, "x": XS}, name="u")
     field.transpose(*np.take(field.dims, order)).to_netcdf("a.nc")
     scipy.io.savemat("a.mat", {name: NUS, "t": TS, "x": XS, "u": RUNS.transpose(order)})
-    readings = [("a.nc", name), ("a.mat", name)]
-    readings += [("a.nc", None)] if name == "nu" or order[0] == 0 else []
-    for path, params in readings:
+    cases = [("a.nc", name), ("a.mat", name)]
+    cases += [("a.nc", None)] if name == "nu" or order[0] == 0 else []
+    for path, params in cases:
         runs = jopinf.read_runs(path, params=params)
         np.testing.assert_allclose([run.states for run in runs], RUNS)
         np.testing.assert_allclose([run.params for run in runs], NUS[:, None])
 
 
-def test_two_dimensions_of_parameters_and_one_of_components():
+def test_two_dimensions_of_parameters_give_runs_but_one_of_components_does_not():
     coordinates = {"nu": [0.1, 0.2], "mu": [3, 5], "time": TS, "x": XS}
     field = xr.DataArray(RUNS.reshape(2, 2, 12, 7), coordinates, name="u")
     field.to_netcdf("a.nc")
@@ -188,9 +188,9 @@ def test_a_series_takes_each_files_own_time():
         ("Time (x1000 s)", 1e3), ("timeMs", 1e-3), ("t [10^-6 s]", 1e-6),
     ],
 )  # fmt: skip
-def test_units_of_time_are_read_whole(header, seconds):
-    head = f"{header},V" if "\n" in header else f"{header},a"
-    np.savetxt("a.csv", np.c_[TS, RUNS[0, :, 0]], "%s", ",", header=head, encoding="utf-8")
+def test_units_of_time_are_parsed_from_the_header(header, seconds):
+    full_header = f"{header},V" if "\n" in header else f"{header},a"
+    np.savetxt("a.csv", np.c_[TS, RUNS[0, :, 0]], "%s", ",", header=full_header, encoding="utf-8")
     assert in_seconds(jopinf.read("a.csv").layout.time_unit) == pytest.approx(seconds)
 
 
@@ -206,26 +206,26 @@ def test_units_of_time_are_read_whole(header, seconds):
         ("As", {"A": 1, "s": 1}, 1), ("bar(g)", None, 0), ("days", {"s": 1}, 86400),
     ],
 )  # fmt: skip
-def test_base_units(unit, powers, factor):
+def test_units_are_reduced_to_si_base_units_or_left_unknown(unit, powers, factor):
     base = find_base_unit(unit)
     assert base is None if powers is None else base[:2] == (powers, pytest.approx(factor))
 
 
 def test_runs_in_other_units_are_converted_or_refused():
-    def read(header, *columns, **options):
+    def write_and_read(header, *columns, **options):
         np.savetxt(
             "a.csv", np.transpose([TS, *columns]), "%s", ",", header=header, encoding="utf-8"
         )
         return jopinf.read("a.csv", inputs="power", **options)
 
-    like = read("t,T [K],der(T),power [W]", 300 + TS**2, 2 * TS, 1 - TS).layout
+    like = write_and_read("t,T [K],der(T),power [W]", 300 + TS**2, 2 * TS, 1 - TS).layout
     with pytest.warns(UserWarning, match="so it was converted"):
-        run = read("t,power,T,der(T)\ns,kW,°C,K/s", 1 - TS, TS**2, 2 * TS, like=like)
+        run = write_and_read("t,power,T,der(T)\ns,kW,°C,K/s", 1 - TS, TS**2, 2 * TS, like=like)
     np.testing.assert_allclose(np.c_[run.states, run.derivatives], np.c_[273.15 + TS**2, 2 * TS])
     np.testing.assert_allclose(run.inputs[:, 0], 1000 * (1 - TS))
     with pytest.raises(ValueError, match="is in bar, where K is needed"):
-        read("t,T [bar],power", TS**2, 1 - TS, like=like)
-    run = read("t [ms],x [mm],der(x) [m/min],power", TS**2, 120 * TS, 1 - TS)
+        write_and_read("t,T [bar],power", TS**2, 1 - TS, like=like)
+    run = write_and_read("t [ms],x [mm],der(x) [m/min],power", TS**2, 120 * TS, 1 - TS)
     np.testing.assert_allclose(run.derivatives[:, 0], 2 * TS)
 
 

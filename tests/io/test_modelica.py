@@ -12,7 +12,7 @@ import jopinf
 from jopinf.cli import main
 from tests.systems import gap
 
-# OpenModelica 1.26 wrote this from Wall.mo beside it, for 10 s in 20 intervals.
+# OpenModelica 1.26 wrote this file from Wall.mo beside it, for 10 s in 20 intervals.
 WALL = pathlib.Path(__file__).parents[1] / "fixtures" / "Wall_res.mat"
 TS = np.linspace(0, 4, 41)
 pytestmark = pytest.mark.filterwarnings("ignore:(took|left out) ")
@@ -31,19 +31,19 @@ def write_result(path, variables, constants, signals, order="binTrans", dtype=fl
     signals) and its column. The column counts from 1, and is negative for a negated alias.
     """
 
-    def letters(texts):
+    def to_char_matrix(texts):
         rows = [text.encode().decode("latin-1").ljust(40) for text in texts]
-        return ["".join(column) for column in zip(*rows, strict=True)] if is_turned else rows
+        return ["".join(column) for column in zip(*rows, strict=True)] if is_transposed else rows
 
-    is_turned = order == "binTrans"
+    is_transposed = order == "binTrans"
     numbers = {
-        "dataInfo": np.array([[*place, 0, -1] for _, *place in variables.values()], "i4"),
+        "dataInfo": np.array([[*location, 0, -1] for _, *location in variables.values()], "i4"),
         "data_1": np.array([[0, *constants]] * 2, dtype),
         "data_2": np.column_stack(signals).astype(dtype),
     }
-    matrices = {"Aclass": ["Atrajectory", "1.1", "", order], "name": letters(variables)}
-    matrices["description"] = letters(text for text, *_ in variables.values())
-    matrices |= {name: a.T if is_turned else a for name, a in numbers.items()}
+    matrices = {"Aclass": ["Atrajectory", "1.1", "", order], "name": to_char_matrix(variables)}
+    matrices["description"] = to_char_matrix(text for text, *_ in variables.values())
+    matrices |= {name: matrix.T if is_transposed else matrix for name, matrix in numbers.items()}
     scipy.io.savemat(path, matrices, appendmat=False, format="4")
 
 
@@ -79,7 +79,7 @@ def test_a_result_of_openmodelica_has_its_names_units_parameters_and_derivatives
 
 
 @pytest.mark.parametrize(("order", "dtype"), [("binTrans", "f4"), ("binNormal", "f8")])
-def test_a_result_as_dymola_writes_it_under_any_ending(order, dtype):
+def test_a_dymola_result_is_read_under_any_file_extension(order, dtype):
     write_decay("dsres.dat", 0.5, order=order, dtype=dtype)
     with pytest.warns(UserWarning, match="left out 'port.T', 'clock' as other names"):
         run = jopinf.read("dsres.dat", inputs="heater")
@@ -90,7 +90,7 @@ def test_a_result_as_dymola_writes_it_under_any_ending(order, dtype):
     assert (run.inputs == 7).all()
 
 
-def test_several_results_have_the_parameters_that_differ(capsys):
+def test_the_constants_that_differ_between_results_become_the_parameters(capsys):
     for k in (1, 2, 3):
         write_decay(f"res_{k}.mat", k / 2)
     assert [run.params.tolist() for run in jopinf.read_runs("res_*.mat")] == [[0.5], [1], [1.5]]
@@ -119,7 +119,7 @@ def test_several_results_have_the_parameters_that_differ(capsys):
     assert "k 0.5 to 0.5 1/s" in " ".join(capsys.readouterr().out.split())
 
 
-def test_a_result_that_is_cut_short_or_has_no_rows_is_called_so():
+def test_a_result_that_is_cut_short_or_has_no_rows_is_refused_as_such():
     pathlib.Path("cut.mat").write_bytes(WALL.read_bytes()[:-100])
     with pytest.raises(ValueError, match="cut short"):
         jopinf.read("cut.mat")
@@ -160,7 +160,7 @@ def test_no_derivative_crosses_an_event(kind):
 
 
 @pytest.mark.filterwarnings("ignore:the values of trajectory", "ignore::jopinf.FitWarning")
-def test_a_run_that_is_held_out_stays_so_with_all_its_stretches():
+def test_a_held_out_run_is_held_out_with_all_its_stretches_between_events():
     """The bad run has wrong inputs, so any stretch of it in the regression would spoil the fit."""
     write_events("reset")
     good = jopinf.read("res.csv", inputs="u")
@@ -187,7 +187,7 @@ def test_an_event_beside_an_output_time_is_one_snapshot():
     assert (run.ts.tolist(), run.inputs.ravel().tolist()) == ([0, 1, 2, 3, 4], [0, 0, 1, 1, 1])
 
 
-def test_a_ball_bounces_in_four_rows():
+def test_the_rows_at_each_bounce_of_a_ball_merge_into_one_snapshot_and_a_jump():
     rows = []
     for start in range(3):
         ts = np.linspace(0, 1, 11)
@@ -198,7 +198,7 @@ def test_a_ball_bounces_in_four_rows():
     np.testing.assert_allclose([*run.ts, *run.jumps], [*np.linspace(0, 3, 31), 0.95, 1.95, 2.95])
 
 
-def test_an_event_at_every_step_and_a_table_of_loads_with_a_jump():
+def test_events_at_every_step_mean_held_inputs_and_a_table_of_loads_may_jump():
     ts, inputs = np.repeat(TS, 2)[1:-1], np.repeat(np.cos(TS[:-1] ** 2), 2)
     table = np.c_[ts, np.sin(ts), np.cos(ts), inputs]
     np.savetxt("res.csv", table, delimiter=",", header="time,x,y,u", comments="")
@@ -221,7 +221,7 @@ def test_an_event_at_every_step_and_a_table_of_loads_with_a_jump():
         (np.r_[TS[:25], TS[15:31]], "go back from 2.4 to 1.5, as after a restart"),
     ],
 )
-def test_times_that_no_event_explains_are_refused_by_their_cause(ts, cause):
+def test_times_that_no_event_explains_are_refused_with_the_cause(ts, cause):
     np.savetxt("a.csv", np.c_[ts, TS**2, np.exp(-TS)], header="t a b")
     with pytest.raises(ValueError, match=cause):
         jopinf.read_runs("a.csv")

@@ -20,7 +20,7 @@ X = np.round(np.sin(TS[:, None] * [1, 2, 3]) * [1, 2000, 0.001], 6)
 FIELD = np.random.default_rng(0).normal(size=(8, 3, 4))
 
 
-def same(run, ts=TS, states=X):
+def assert_run_equals(run, ts=TS, states=X):
     np.testing.assert_allclose(run.ts, ts, rtol=1e-14)
     np.testing.assert_allclose(np.asarray(run.states), states, rtol=1e-14)
 
@@ -56,7 +56,7 @@ WRITERS = {
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("axis", [0, 1, 2])
 @pytest.mark.parametrize("name", WRITERS)
-def test_binary_files(name, axis, lazy, tmp_path, monkeypatch):
+def test_binary_files_are_read_with_time_on_any_axis(name, axis, lazy, tmp_path, monkeypatch):
     monkeypatch.setattr(contents, "LAZY_BYTES", 500 if lazy else 10**9)
     arrays = {
         "x": np.arange(4.0),
@@ -67,26 +67,28 @@ def test_binary_files(name, axis, lazy, tmp_path, monkeypatch):
     }
     WRITERS[name](tmp_path / name, arrays)
     run = jopinf.read(tmp_path / name)
-    same(run, states=FIELD)
+    assert_run_equals(run, states=FIELD)
     np.testing.assert_array_equal(run.states[2:5, 1:], FIELD[2:5, 1:])
     assert run.params.tolist() == [1, 2] and (run.inputs == X[:, :2]).all()
     assert (type(run.states) is not np.ndarray) == (lazy and name in ("a.npz", "v73.mat", "a.h5"))
 
 
-def test_netcdf_packing_gaps_and_dimensions(tmp_path):
+def test_netcdf_packing_fill_values_and_dimensions_are_obeyed(tmp_path):
     packed = np.arange(64, dtype="i2").reshape(8, 8)
     with h5py.File(tmp_path / "a.nc", "w") as file:
         file.update(time=TS, u=packed)
         file["time"].make_scale("time")
         file["u"].dims[1].attach_scale(file["time"])
         file["u"].attrs.update(scale_factor=0.5, add_offset=3.0, _FillValue=np.int16(9))
-    same(jopinf.read(tmp_path / "a.nc"), states=np.where(packed == 9, np.nan, 3 + packed / 2).T)
+    assert_run_equals(
+        jopinf.read(tmp_path / "a.nc"), states=np.where(packed == 9, np.nan, 3 + packed / 2).T
+    )
 
 
 @pytest.mark.parametrize("states", [X.astype("f4"), X.astype(int), X + 1e-9j, X.astype(">f8")])
-def test_kinds_of_number(states, tmp_path):
+def test_single_integer_nearly_real_and_big_endian_numbers_are_read(states, tmp_path):
     np.savez(tmp_path / "a.npz", t=TS[None], u=states)
-    same(jopinf.read(tmp_path / "a.npz"), states=states.real)
+    assert_run_equals(jopinf.read(tmp_path / "a.npz"), states=states.real)
 
 
 @pytest.mark.parametrize(
@@ -102,14 +104,16 @@ def test_kinds_of_number(states, tmp_path):
         ({"x": np.arange(3.0), "u": X}, "dt=", {"dt": 0.25, "time_axis": 0}),
     ],
 )
-def test_two_readings_list_the_file_and_name_the_option(arrays, message, options, tmp_path):
+def test_an_ambiguous_file_is_refused_with_its_contents_and_the_option_to_give(
+    arrays, message, options, tmp_path
+):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(ValueError, match=message + r".*holds.*'u' \("):
         jopinf.read(tmp_path / "a.npz")
     np.testing.assert_array_equal(jopinf.read(tmp_path / "a.npz", **options).states, arrays["u"])
 
 
-def test_without_times_the_axis_is_proved_or_announced(tmp_path):
+def test_without_times_the_time_axis_is_deduced_or_guessed_with_a_warning(tmp_path):
     smooth = 2 + np.sin(np.add.outer(np.linspace(0, 1, 30), np.linspace(0, 1, 50)))
     np.save(tmp_path / "a.npy", np.vstack([smooth, 1e3 * smooth]))
     assert jopinf.read(tmp_path / "a.npy", dt=1).states.shape == (50, 60)
@@ -126,23 +130,23 @@ def test_without_times_the_axis_is_proved_or_announced(tmp_path):
         ({"t": TS, "u": X[1:], "energy": X[:, 0]}, "took the vector 'energy'"),
     ],
 )
-def test_guesses_about_arrays_are_announced(arrays, message, tmp_path):
+def test_guesses_about_arrays_give_a_warning(arrays, message, tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", arrays, oned_as="column")
     with pytest.warns(UserWarning, match=message):
         run = jopinf.read(tmp_path / "a.mat", time_axis=0)
     np.testing.assert_allclose(run.ts - run.ts[0], TS - TS[0])
 
 
-def test_times_in_a_column_of_a_matrix(tmp_path):
+def test_times_can_be_a_column_of_a_matrix(tmp_path):
     np.save(tmp_path / "a.npy", np.c_[TS, X])
-    same(jopinf.read(tmp_path / "a.npy", time=0))
+    assert_run_equals(jopinf.read(tmp_path / "a.npy", time=0))
     with pytest.warns(UserWarning, match="pass time=0"):
         jopinf.read(tmp_path / "a.npy", dt=0.25, time_axis=0)
     with pytest.raises(ValueError, match="time= is empty"):
         jopinf.read(tmp_path / "a.npy", time=[])
 
 
-def test_netcdf3_dimensions_bounds_and_unwritten_values(tmp_path):
+def test_netcdf3_dimensions_bounds_and_unwritten_values_are_recognised(tmp_path):
     states = np.where(np.eye(8), np.nan, np.arange(64.0).reshape(8, 8))
     with scipy.io.netcdf_file(tmp_path / "a.nc", "w") as file:
         for name, size in {"record": 8, "x": 8, "ends": 2}.items():
@@ -152,10 +156,10 @@ def test_netcdf3_dimensions_bounds_and_unwritten_values(tmp_path):
         file.createVariable("u", "d", ["x", "record"])[:] = np.nan_to_num(
             states.T, nan=9.969209968386869e36
         )
-    same(jopinf.read(tmp_path / "a.nc"), states=states)
+    assert_run_equals(jopinf.read(tmp_path / "a.nc"), states=states)
 
 
-def test_sparse_and_empty_matlab_73_arrays(tmp_path):
+def test_sparse_and_empty_matlab_73_arrays_are_read(tmp_path):
     write_mat73(tmp_path / "a.mat", {"t": TS, "u": X, "params": [0, 0]})
     matrix = scipy.sparse.csc_array(np.triu(X[:3]))
     with h5py.File(tmp_path / "a.mat", "r+") as file:
@@ -166,7 +170,7 @@ def test_sparse_and_empty_matlab_73_arrays(tmp_path):
     assert (read_array(f"{tmp_path}/a.mat:M").toarray() == matrix.toarray()).all()
 
 
-class Trap:
+class FailsIfUnpickled:
     """An object that fails the test if it is ever unpickled."""
 
     def __reduce__(self):
@@ -174,8 +178,8 @@ class Trap:
 
 
 def test_pickles_complex_data_and_damaged_files_are_refused(tmp_path):
-    np.save(tmp_path / "a.npy", np.array([Trap()]))
-    np.savez(tmp_path / "a.npz", t=TS, u=X + 1j, extra=np.array([Trap()]))
+    np.save(tmp_path / "a.npy", np.array([FailsIfUnpickled()]))
+    np.savez(tmp_path / "a.npz", t=TS, u=X + 1j, extra=np.array([FailsIfUnpickled()]))
     (tmp_path / "cut.npz").write_bytes((tmp_path / "a.npz").read_bytes()[:200])
     for name, message in (
         ("a.npy", "never loaded"),
@@ -187,35 +191,41 @@ def test_pickles_complex_data_and_damaged_files_are_refused(tmp_path):
             jopinf.read(tmp_path / name)
 
 
-def text(delimiter=",", header="t,a,b,c\n", number="{:.6f}".format, end="\n"):
+def format_table(delimiter=",", header="t,a,b,c\n", number="{:.6f}".format, end="\n"):
     """Return the times and the states as text, with each value formatted by `number`."""
     return header + "".join(delimiter.join(map(number, row)) + end for row in np.c_[TS, X])
 
 
-def german(value):
+def format_german(value):
     """Format a number with a decimal comma, and with points between the thousands."""
     return f"{value:,.6f}".translate({44: 46, 46: 44})
 
 
-def numbered(header, delimiter=",", first="{}"):
+def format_numbered_table(header, delimiter=",", first="{}"):
     """Return the table with a leading column, which is the row's number formatted by `first`."""
-    lines = text(delimiter, "").splitlines()
-    return header + "".join(f"{first.format(i)}{delimiter}{x}\n" for i, x in enumerate(lines))
+    lines = format_table(delimiter, "").splitlines()
+    return header + "".join(f"{first.format(i)}{delimiter}{line}\n" for i, line in enumerate(lines))
 
 
 TEXTS = {
-    "step counter": numbered('"TimeStep","Time","a","b","c"\n').encode(),
-    "two indices": numbered(",Unnamed: 0,t,a,b,c\n", first="{0},{0}{0}").encode(),
-    "unnamed row numbers": numbered('"t" "a" "b" "c"\n', " ", '"{}"').encode(),
-    "commas in the header alone": numbered("# n,t/s,a,b,c\n", " ").encode(),
-    "quoted names in brackets": numbered('("Time Step" "flow-time" "a" "b" "c")\n', " ").encode(),
-    "names with spaces": numbered("% Step   Time (s)   T (K), Point: 1   b   c\n", " ").encode(),
-    "solver's step": numbered("dt,t,a,b,c\n", first="0.1").encode(),
-    "prediction with a band": numbered("lower_0,t,states_0,states_1,states_2\n").encode(),
-    "temperature": text(header="time,Ts,T(K),c\n").encode(),
-    "prose": text(" ", "# solution at each time\n").encode(),
-    "code fence": ("```csv\n" + text() + "```\n").encode(),
-    "touching fields": text("", "", "{: .12E}".format).encode(),
+    "step counter": format_numbered_table('"TimeStep","Time","a","b","c"\n').encode(),
+    "two indices": format_numbered_table(",Unnamed: 0,t,a,b,c\n", first="{0},{0}{0}").encode(),
+    "unnamed row numbers": format_numbered_table('"t" "a" "b" "c"\n', " ", '"{}"').encode(),
+    "commas in the header alone": format_numbered_table("# n,t/s,a,b,c\n", " ").encode(),
+    "quoted names in brackets": format_numbered_table(
+        '("Time Step" "flow-time" "a" "b" "c")\n', " "
+    ).encode(),
+    "names with spaces": format_numbered_table(
+        "% Step   Time (s)   T (K), Point: 1   b   c\n", " "
+    ).encode(),
+    "solver's step": format_numbered_table("dt,t,a,b,c\n", first="0.1").encode(),
+    "prediction with a band": format_numbered_table(
+        "lower_0,t,states_0,states_1,states_2\n"
+    ).encode(),
+    "temperature": format_table(header="time,Ts,T(K),c\n").encode(),
+    "prose": format_table(" ", "# solution at each time\n").encode(),
+    "code fence": ("```csv\n" + format_table() + "```\n").encode(),
+    "touching fields": format_table("", "", "{: .12E}".format).encode(),
     "openfoam vectors": "".join(
         f"{t}\t({a} {b} {c})\n" for t, (a, b, c) in zip(TS, X, strict=True)
     ).encode(),
@@ -225,34 +235,40 @@ TEXTS = {
         + "\n"
         + "".join(f"{i} {' '.join(map(str, row))}\n" for i, row in enumerate(X.T))
     ).encode(),
-    "plain": text().encode(),
-    "byte-order mark": text().encode("utf-8-sig"),
-    "utf-16": text("\t", "t\ta\tb\tc\r\n", end="\r\n").encode("utf-16"),
-    "utf-16 without a mark": text().encode("utf-16-be"),
-    "code page": text(header="Zeit [µs],Höhe,b,c\n").encode("cp1252"),
-    "old mac": text(header="t,a,b,c\r", end="\r").encode(),
-    "comments": (text("  ", "# made by a solver\n% t a b c\n", end=" # ok\n") + "# end\n").encode(),
-    "title and units": text(header="Run 7, 2024,,,\n\ntime,a,b,c\ns,m,m,m\n").encode(),
-    "blank rows": text(end="\n,,,\n\n").encode(),
-    "decimal commas": text(
+    "plain": format_table().encode(),
+    "byte-order mark": format_table().encode("utf-8-sig"),
+    "utf-16": format_table("\t", "t\ta\tb\tc\r\n", end="\r\n").encode("utf-16"),
+    "utf-16 without a mark": format_table().encode("utf-16-be"),
+    "code page": format_table(header="Zeit [µs],Höhe,b,c\n").encode("cp1252"),
+    "old mac": format_table(header="t,a,b,c\r", end="\r").encode(),
+    "comments": (
+        format_table("  ", "# made by a solver\n% t a b c\n", end=" # ok\n") + "# end\n"
+    ).encode(),
+    "title and units": format_table(header="Run 7, 2024,,,\n\ntime,a,b,c\ns,m,m,m\n").encode(),
+    "blank rows": format_table(end="\n,,,\n\n").encode(),
+    "decimal commas": format_table(
         ";", "sep=;\nt;a;b;c\n", lambda v: f"{v:.6f}".replace(".", ",")
     ).encode(),
-    "thousands": text(";", "t;a;b;c\n", german).encode(),
-    "quoted": text(",", '"t","a","b","c"\n', lambda v: f'"{german(v)}"').encode(),
-    "fortran": text("   ", "", lambda v: f" {v:.12E}".replace("E", "D")).encode(),
-    "trailing delimiter": text(header="", end=",\n").encode(),
+    "thousands": format_table(";", "t;a;b;c\n", format_german).encode(),
+    "quoted": format_table(",", '"t","a","b","c"\n', lambda v: f'"{format_german(v)}"').encode(),
+    "fortran": format_table("   ", "", lambda v: f" {v:.12E}".replace("E", "D")).encode(),
+    "trailing delimiter": format_table(header="", end=",\n").encode(),
     "data frame": (
-        ",t,a,b,c\n" + "".join(f"{i},{line}\n" for i, line in enumerate(text(header="").split()))
+        ",t,a,b,c\n"
+        + "".join(f"{i},{line}\n" for i, line in enumerate(format_table(header="").split()))
     ).encode(),
 }
-WITH_MORE = {*list(TEXTS)[:7], "data frame"}
+# These texts have columns besides the times and the states, which are left out with a warning.
+WITH_EXTRA_COLUMNS = {*list(TEXTS)[:7], "data frame"}
 
 
 @pytest.mark.parametrize("name", TEXTS)
-def test_text_as_people_save_it(name, tmp_path):
+def test_text_tables_are_read_in_many_dialects_and_encodings(name, tmp_path):
     (tmp_path / "a.csv").write_bytes(TEXTS[name])
-    with pytest.warns(UserWarning, match="left out") if name in WITH_MORE else nullcontext():
-        same(jopinf.read(tmp_path / "a.csv"))
+    with (
+        pytest.warns(UserWarning, match="left out") if name in WITH_EXTRA_COLUMNS else nullcontext()
+    ):
+        assert_run_equals(jopinf.read(tmp_path / "a.csv"))
 
 
 @pytest.mark.filterwarnings("ignore:took .* for a state")
@@ -275,7 +291,7 @@ def test_text_as_people_save_it(name, tmp_path):
         pytest.param('t,a\n0,"' + "x" * 200000 + "\n1,2\n", "row 2, column 2", id="open quote"),
     ],
 )
-def test_bad_text_is_reported_by_place(content, message, tmp_path):
+def test_bad_text_is_refused_with_its_row_and_column_or_a_remedy(content, message, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         jopinf.read(tmp_path / "a.csv")
@@ -292,13 +308,13 @@ def test_bad_text_is_reported_by_place(content, message, tmp_path):
         ("9 9 9 9 9\n" * 4, {"dt": 1}, "took axis 0", [0, 1, 2, 3]),
     ],
 )
-def test_guesses_about_text_are_announced(content, options, message, ts, tmp_path):
+def test_guesses_about_text_give_a_warning(content, options, message, ts, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.warns(UserWarning, match=message):
         assert jopinf.read(tmp_path / "a.csv", **options).ts.tolist() == ts
 
 
-def test_columns_by_name_number_and_range(tmp_path):
+def test_columns_are_chosen_by_name_number_or_range(tmp_path):
     (tmp_path / "a.csv").write_text("k,time (s),x,y,force\n7,0,1,2,3\n7,1,4,5,6\n")
     for states in (None, ["x", 3], "2:4"):
         run = jopinf.read(tmp_path / "a.csv", states=states, params="k", inputs="force")
@@ -310,11 +326,14 @@ def test_columns_by_name_number_and_range(tmp_path):
 
 
 @pytest.mark.parametrize("style", ["%.3f", "%.4g"])
-def test_rounded_times_are_mended_and_uneven_ones_are_not(style, tmp_path):
-    even = np.arange(200) / 13
-    for ts, wanted in ((even, even), (even**1.01, [float(style % t) for t in even**1.01])):
+def test_rounded_even_times_are_restored_and_uneven_ones_are_kept(style, tmp_path):
+    even_ts = np.arange(200) / 13
+    for ts, expected in (
+        (even_ts, even_ts),
+        (even_ts**1.01, [float(style % t) for t in even_ts**1.01]),
+    ):
         np.savetxt(tmp_path / "a.txt", np.c_[ts, -ts], style, header="t x")
-        np.testing.assert_allclose(jopinf.read(tmp_path / "a.txt").ts, wanted, rtol=3e-5)
+        np.testing.assert_allclose(jopinf.read(tmp_path / "a.txt").ts, expected, rtol=3e-5)
 
 
 @pytest.mark.parametrize(
@@ -328,7 +347,7 @@ def test_rounded_times_are_mended_and_uneven_ones_are_not(style, tmp_path):
         ("opinf_basis_example.npy", (200, 1200)),
     ],
 )
-def test_the_public_files(name, shape, public_data):
+def test_the_public_files_are_read_with_the_right_shape(name, shape, public_data):
     assert (
         jopinf.read(public_data / name, dt=1.0 if name.endswith("npy") else None).states.shape
         == shape

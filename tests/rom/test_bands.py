@@ -15,16 +15,16 @@ from tests.systems import STARTS, TS, A, quadratic, quadratic_runs, solve
 pytestmark = pytest.mark.filterwarnings("ignore:the training error")
 
 
-def noisy_rates(seed):
+def make_runs_with_noisy_rates(seed):
     """Return runs with exact states and noisy derivatives, as the posterior assumes."""
     rng = np.random.default_rng(seed)
     return [
         Trajectory(
             TS,
-            r.states,
-            derivatives=[quadratic(0, x) + 0.01 * rng.normal(size=3) for x in r.states],
+            run.states,
+            derivatives=[quadratic(0, x) + 0.01 * rng.normal(size=3) for x in run.states],
         )
-        for r in quadratic_runs()
+        for run in quadratic_runs()
     ]
 
 
@@ -32,35 +32,39 @@ def fit(runs, weight):
     return jopinf.fit(runs, "AH", basis=False, method="standard", weights=[weight])
 
 
-def test_the_draws_have_opinfs_mean_and_covariance():
-    runs = noisy_rates(0)
-    rom, theirs = (
+def test_the_draws_have_the_mean_and_covariance_of_opinfs_posterior():
+    runs = make_runs_with_noisy_rates(0)
+    rom, opinf_model = (
         fit(runs, 0.01),
         opinf.models.ContinuousModel("AH", solver=opinf.lstsq.L2Solver(0.01)),
     )
-    theirs.fit(np.hstack([r.states.T for r in runs]), np.hstack([r.derivatives.T for r in runs]))
-    means, precisions = theirs.solver.posterior()
+    opinf_model.fit(
+        np.hstack([run.states.T for run in runs]), np.hstack([run.derivatives.T for run in runs])
+    )
+    means, precisions = opinf_model.solver.posterior()
     record = rom.record
-    belief = compute_posterior(
+    posterior = compute_posterior(
         rom.model,
         Regression(*record.regression),
         group_weights(record.levels[0].penalty),
         record.rows,
     )
-    matrices = np.asarray(draw_models(belief, jax.random.key(0), np.arange(20_000)).matrix)
+    matrices = np.asarray(draw_models(posterior, jax.random.key(0), np.arange(20_000)).matrix)
     for i in range(3):
-        white = (matrices[:, i] - means[i]) @ np.linalg.cholesky(precisions[i])
-        np.testing.assert_allclose(white.T @ white / 20_000, np.eye(9), atol=0.035)
+        whitened = (matrices[:, i] - means[i]) @ np.linalg.cholesky(precisions[i])
+        np.testing.assert_allclose(whitened.T @ whitened / 20_000, np.eye(9), atol=0.035)
 
 
 @pytest.mark.slow
 def test_bands_cover_the_truth_as_often_as_they_claim():
-    truth, inside = quadratic_runs()[0].states, []
+    truth, coverages = quadratic_runs()[0].states, []
     for seed in range(40):
-        found = jopinf.ensemble(fit(noisy_rates(seed), 1e-6), STARTS[0], TS, draws=200, seed=seed)
-        low, _, high = found.band(0.8)
-        inside.append(((low <= truth) & (truth <= high))[1:].mean())
-    assert 0.72 < np.mean(inside) < 0.88 and found.diverged == 0
+        ensemble = jopinf.ensemble(
+            fit(make_runs_with_noisy_rates(seed), 1e-6), STARTS[0], TS, draws=200, seed=seed
+        )
+        low, _, high = ensemble.band(0.8)
+        coverages.append(((low <= truth) & (truth <= high))[1:].mean())
+    assert 0.72 < np.mean(coverages) < 0.88 and ensemble.diverged == 0
 
 
 @pytest.mark.slow
@@ -70,15 +74,15 @@ def test_diverged_draws_are_counted_and_left_out():
     rates = states**2 - states + 0.01 * np.random.default_rng(0).normal(size=TS.size)
     rom = fit(Trajectory(TS, states, derivatives=rates), 1e-6)
     ((linear, square),) = rom.model.matrix
-    found = jopinf.ensemble(rom, -0.999 * linear / square, 5 * TS, draws=200)
-    assert 0.2 < found.diverged == np.isnan(found.reduced).all((1, 2)).mean() < 0.8
-    wanted = np.nanquantile(found.reduced[..., 0], [0.025, 0.5, 0.975], axis=0)
-    np.testing.assert_allclose(found.band(), wanted)
+    ensemble = jopinf.ensemble(rom, -0.999 * linear / square, 5 * TS, draws=200)
+    assert 0.2 < ensemble.diverged == np.isnan(ensemble.reduced).all((1, 2)).mean() < 0.8
+    expected = np.nanquantile(ensemble.reduced[..., 0], [0.025, 0.5, 0.975], axis=0)
+    np.testing.assert_allclose(ensemble.band(), expected)
 
 
 @pytest.mark.filterwarnings("ignore::jopinf.FitWarning")
 @pytest.mark.slow
-def test_greedy_training_asks_where_it_knows_least():
+def test_greedy_training_simulates_the_most_uncertain_candidate():
     def simulate(mu):
         return solve(lambda t, x: (A - np.diag([mu[0], mu[1], 0])) @ x, STARTS[0], TS, params=mu)
 
@@ -87,6 +91,6 @@ def test_greedy_training_asks_where_it_knows_least():
         np.array([[0.5, 0], [0.5, 0.7], [0.2, 0]]),
         [simulate([0.0, 0]), simulate([1.0, 0])],
     )
-    found = jopinf.greedy(simulate, candidates, runs, "AAp", steps=1, basis=False)
-    assert found.runs[-1].params.tolist() == [0.5, 0.7] and found.spreads.shape == (1, 3)
-    assert jopinf.evaluate(found.rom, simulate([0.3, 0.4])).total.relative < 1e-4
+    result = jopinf.greedy(simulate, candidates, runs, "AAp", steps=1, basis=False)
+    assert result.runs[-1].params.tolist() == [0.5, 0.7] and result.spreads.shape == (1, 3)
+    assert jopinf.evaluate(result.rom, simulate([0.3, 0.4])).total.relative < 1e-4

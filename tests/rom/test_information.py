@@ -12,30 +12,32 @@ from tests.systems import TS, solve, spiral
 START = np.array([1.0, 0])
 
 
-def oscillator(stiffness=1.0, damping=0.5, force=lambda t, x: 0.0, drift=0.0):
+def simulate_oscillator(stiffness=1.0, damping=0.5, force=lambda t, x: 0.0, drift=0.0):
     return solve(
         lambda t, x: [x[1] + drift, force(t, x) - stiffness * x[0] - damping * x[1]], START, TS
     ).states
 
 
-def driven(force, form="AB", **options):
+def fit_driven_oscillator(force, form="AB", **options):
     """Return the ROM of an oscillator whose input is `force(t, x)`, and the training inputs."""
-    states = oscillator(force=force, **options)
+    states = simulate_oscillator(force=force, **options)
     inputs = [force(t, x) for t, x in zip(TS, states, strict=True)]
     return jopinf.fit(Trajectory(TS, states, inputs=inputs), form, basis=False), np.array(inputs)
 
 
-def test_parameters_that_were_varied_together():
-    runs = [Trajectory(TS, oscillator(*p), params=p) for p in ((1, 0.1), (2, 0.5), (3, 0.9))]
+def test_separating_parameters_that_were_only_varied_together_is_flagged():
+    runs = [
+        Trajectory(TS, simulate_oscillator(*p), params=p) for p in ((1, 0.1), (2, 0.5), (3, 0.9))
+    ]
     rom = jopinf.fit(runs, "AAp", basis=False)
     with pytest.warns(ExtrapolationWarning, match="next to nothing"):
         rom.predict(START, TS, params=(3, 0.1))
-    flags = jax.jit(jax.vmap(lambda p: rom.predict(START, TS, params=p).extrapolated))
-    assert flags(jnp.array([[3, 0.1], [1.5, 0.3]])).tolist() == [True, False]
+    compute_flags = jax.jit(jax.vmap(lambda p: rom.predict(START, TS, params=p).extrapolated))
+    assert compute_flags(jnp.array([[3, 0.1], [1.5, 0.3]])).tolist() == [True, False]
 
 
 @pytest.mark.parametrize(
-    ("force", "options", "question"),
+    ("force", "options", "new_inputs"),
     [
         (lambda t, x: 1.0, {"form": "cAB", "drift": 0.3}, np.full(TS.size, 3.0)),
         (lambda t, x: -x[0] - 0.3 * x[1], {}, np.sin(TS)),
@@ -44,15 +46,15 @@ def test_parameters_that_were_varied_together():
     ids=["constant", "fed back", "far larger"],
 )
 @pytest.mark.filterwarnings("ignore:the inputs cannot be told from a constant")
-def test_inputs_of_which_the_data_says_nothing(force, options, question):
-    rom, trained = driven(force, **options)
-    assert not rom.predict(START, TS, inputs=trained).extrapolated
+def test_inputs_unlike_the_training_inputs_are_flagged(force, options, new_inputs):
+    rom, training_inputs = fit_driven_oscillator(force, **options)
+    assert not rom.predict(START, TS, inputs=training_inputs).extrapolated
     with pytest.warns(ExtrapolationWarning, match="next to nothing"):
-        assert rom.predict(START, TS, inputs=question).extrapolated
+        assert rom.predict(START, TS, inputs=new_inputs).extrapolated
 
 
-def test_inputs_are_not_invented_between_sparse_samples():
-    rom, _ = driven(lambda t, x: np.sin(2 * t))
+def test_inputs_that_are_too_sparse_to_interpolate_are_flagged():
+    rom, _ = fit_driven_oscillator(lambda t, x: np.sin(2 * t))
     for ts, options in ((TS[::4], {}), (TS[::40], {"held": True})):
         assert not rom.predict(START, ts, inputs=np.sin(2 * ts), **options).extrapolated
     with pytest.warns(ExtrapolationWarning, match="too sparsely"):
@@ -61,14 +63,16 @@ def test_inputs_are_not_invented_between_sparse_samples():
 
 @pytest.mark.filterwarnings("ignore:the training error")
 def test_a_discrete_model_needs_an_input_for_every_step():
-    run = Trajectory(TS, oscillator(force=lambda t, x: np.sin(2 * t)), inputs=np.sin(2 * TS))
+    run = Trajectory(
+        TS, simulate_oscillator(force=lambda t, x: np.sin(2 * t)), inputs=np.sin(2 * TS)
+    )
     rom = jopinf.fit(run, "AB", basis=False, discrete=True)
     assert not rom.predict(START, TS[::2], inputs=np.full(41, 0.5)).extrapolated
     with pytest.warns(ExtrapolationWarning, match="too sparsely"):
         rom.predict(START, TS[::2], inputs=run.inputs[::2])
 
 
-def test_a_start_that_the_basis_cannot_hold():
+def test_a_start_outside_the_basis_is_flagged():
     shapes = np.sin(np.pi * np.outer([1, 2, 3], np.linspace(0, 1, 20)))
     rom = jopinf.fit(Trajectory(TS, spiral(TS) @ shapes[:2]), "A", rank=2)
     assert not rom.predict([0.3, -1, 0.01] @ shapes, TS).extrapolated

@@ -28,22 +28,22 @@ def test_a_batch_of_predictions_equals_its_members_and_shares_one_basis(heat, he
 @pytest.mark.slow
 def test_roms_are_pytrees(compilations):
     roms, x0 = [quadratic_rom(), quadratic_rom(0.002)], MODES @ STARTS[0]
-    run = jax.jit(lambda rom: rom.predict(x0, TS))
-    wanted = [run(rom).states for rom in roms]
+    predict = jax.jit(lambda rom: rom.predict(x0, TS))
+    expected = [predict(rom).states for rom in roms]
     assert compilations.count("jit(<lambda>)") == 1
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *roms)
-    np.testing.assert_allclose(jax.vmap(run)(stacked).states, wanted, atol=1e-10)
-    slope = jax.grad(lambda rom: run(rom).states.sum())(roms[0])
+    np.testing.assert_allclose(jax.vmap(predict)(stacked).states, expected, atol=1e-10)
+    gradient = jax.grad(lambda rom: predict(rom).states.sum())(roms[0])
     # Raising the centre raises all 81 × 12 predicted values directly, and acts like lowering x0.
     through_x0 = (
         roms[0].predict(x0 + 1e-5, TS).states - roms[0].predict(x0 - 1e-5, TS).states
     ).sum() / 2e-5
-    np.testing.assert_allclose(slope.basis.center, 81 * 12 - through_x0, rtol=1e-5)
+    np.testing.assert_allclose(gradient.basis.center, 81 * 12 - through_x0, rtol=1e-5)
 
 
-def test_a_diverged_run_never_looks_like_a_result():
-    found = quadratic_rom().predict(MODES @ (1e3 * STARTS[0]), TS)
-    assert not found.ok and np.isnan(found.states).all()
+def test_a_diverged_prediction_is_nan_and_not_ok():
+    prediction = quadratic_rom().predict(MODES @ (1e3 * STARTS[0]), TS)
+    assert not prediction.ok and np.isnan(prediction.states).all()
 
 
 def test_parameters_outside_the_trained_range_warn(heat, heat_rom):
@@ -60,22 +60,25 @@ def test_each_smaller_dimension_is_a_rom_with_its_recorded_score(heat_runs, heat
 def test_errors_are_measured_in_the_inner_product(heat, heat_rom):
     run = heat.solve(0.02)
     errors, x = jopinf.evaluate(heat_rom, run), run.states[-1]
-    miss = np.asarray(heat_rom.predict(run.states[0], run.ts, params=0.02).states[-1]) - x
-    lost = np.asarray(heat_rom.basis.decode(heat_rom.basis.encode(x))) - x
-    norms = [np.sqrt(v @ heat.mass @ v) for v in (miss, lost, x)]
-    found = errors.relative[-1], errors.projection[-1], errors.effectivity[-1]
+    error = np.asarray(heat_rom.predict(run.states[0], run.ts, params=0.02).states[-1]) - x
+    projection_error = np.asarray(heat_rom.basis.decode(heat_rom.basis.encode(x))) - x
+    norms = [np.sqrt(v @ heat.mass @ v) for v in (error, projection_error, x)]
+    measured = errors.relative[-1], errors.projection[-1], errors.effectivity[-1]
     np.testing.assert_allclose(
-        found, [norms[0] / norms[2], norms[1] / norms[2], norms[0] / norms[1]], rtol=1e-7
+        measured, [norms[0] / norms[2], norms[1] / norms[2], norms[0] / norms[1]], rtol=1e-7
     )
 
 
-def test_an_input_function_is_not_remembered_with_stale_values():
+def test_an_input_function_is_not_cached_with_stale_values():
     gain = np.ones(2)
     inputs = lambda t: gain * pulse(t, jnp)  # noqa: E731
-    first = driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states
+    first_states = driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states
     gain = -gain
     assert (
-        gap(driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states, first) > 0.1
+        gap(
+            driven_rom().predict(STARTS[0], TS, params=[0.5, 1], inputs=inputs).states, first_states
+        )
+        > 0.1
     )
 
 
@@ -90,7 +93,7 @@ def test_an_input_function_is_not_remembered_with_stale_values():
         ({"inputs": pulse}, "jax.numpy"),
     ],
 )
-def test_bad_arguments(changes, message):
+def test_bad_arguments_are_refused_with_the_cause(changes, message):
     with pytest.raises(ValueError, match=message):
         driven_rom().predict(
             **{"x0": STARTS[0], "ts": TS, "params": [0.5, 1], "inputs": pulse(TS)} | changes
@@ -116,7 +119,7 @@ def test_inputs_that_end_too_soon_are_refused():
 
 
 @pytest.mark.parametrize("rank", [1, 3])
-def test_states_with_many_entries_predict(rank):
+def test_a_state_with_many_entries_can_be_predicted(rank):
     # XLA gives long sums to a library, and fails on one inside a fused kernel.
     modes, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(5000, rank)))
     states = np.exp(-np.outer(TS, np.arange(1, rank + 1))) @ modes.T

@@ -34,26 +34,26 @@ def assert_same(a, b):
         np.testing.assert_array_equal(a, b)
 
 
-def test_everything_comes_back_and_can_warm_start(heat, heat_runs, heat_rom, tmp_path):
+def test_a_loaded_rom_equals_the_saved_one_and_can_warm_start(heat, heat_runs, heat_rom, tmp_path):
     heat_rom.save(tmp_path / "rom.h5")
     rom = jopinf.load(tmp_path / "rom.h5")
     assert_same(heat_rom, rom)
     before, after = (
-        r.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
-        for r in (heat_rom, rom)
+        source.predict(heat.initial_state, np.linspace(0, 1, 1001), params=0.02).states
+        for source in (heat_rom, rom)
     )
     np.testing.assert_array_equal(before, after)
     assert jopinf.fit(heat_runs, heat.form, start=rom).record.error <= rom.record.error * (1 + 1e-9)
 
 
-def test_a_users_function_is_asked_for_by_name(tmp_path):
+def test_loading_asks_for_a_users_function_by_name(tmp_path):
     driven_rom().save(tmp_path / "rom.h5")
     with pytest.raises(ValueError, match=r"functions=\{'function': …\}"):
         jopinf.load(tmp_path / "rom.h5")
     rom = jopinf.load(tmp_path / "rom.h5", functions={"function": DRIVEN[1].by.function})
     before, after = (
-        r.predict(STARTS[0], TS, params=[0.5, 1], inputs=pulse(TS)).outputs
-        for r in (driven_rom(), rom)
+        source.predict(STARTS[0], TS, params=[0.5, 1], inputs=pulse(TS)).outputs
+        for source in (driven_rom(), rom)
     )
     np.testing.assert_array_equal(before, after)
 
@@ -66,7 +66,7 @@ def test_a_loaded_rom_with_a_function_can_warm_start(tmp_path):
     assert jopinf.fit(quadratic_runs(), form, start=rom).record.error < 1.001 * rom.record.error
 
 
-def test_the_file_of_format_1_opens_whole():
+def test_the_file_of_format_1_loads_completely():
     """This ROM needs four functions of the user, and has an inner product and tuned weights."""
     functions = {
         "drag": lambda t, x, params, inputs: -0.1 * jax.numpy.tanh(x),
@@ -74,69 +74,69 @@ def test_the_file_of_format_1_opens_whole():
         "forward": lambda x: 2 * x,
         "inverse": lambda z: z / 2,
     }
-    rom, wanted = (
+    rom, stored = (
         jopinf.load(FIXTURES / "format_1.h5", functions=functions),
         np.load(FIXTURES / "format_1.npz"),
     )
-    found = rom.predict(
-        wanted["x0"], wanted["ts"], params=wanted["params"], inputs=wanted["inputs"]
+    prediction = rom.predict(
+        stored["x0"], stored["ts"], params=stored["params"], inputs=stored["inputs"]
     )
-    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-6)
-    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-6)
+    np.testing.assert_allclose(prediction.states, stored["states"], atol=1e-6)
+    np.testing.assert_allclose(prediction.outputs, stored["outputs"], atol=1e-6)
     assert rom.truncate(1).rank == 1 and rom.basis.transform.names == ("u", "v")
     assert rom.basis.inner_product.matrix.nnz == 10 and rom.record.descents[0].stage == "tune"
 
 
-def test_the_file_of_format_2_opens_whole():
+def test_the_file_of_format_2_loads_completely():
     """This ROM is of second order, and has a mesh, names and a masked entry."""
-    rom, wanted = jopinf.load(FIXTURES / "format_2.h5"), np.load(FIXTURES / "format_2.npz")
-    found = rom.predict(wanted["x0"], wanted["ts"], velocity=wanted["velocity"], params=1.5)
-    np.testing.assert_allclose(found.variables["lift"], wanted["states"], atol=1e-6)
-    assert np.isnan(wanted["states"][:, 4]).all() and rom.layout.params == ("k",)
+    rom, stored = jopinf.load(FIXTURES / "format_2.h5"), np.load(FIXTURES / "format_2.npz")
+    prediction = rom.predict(stored["x0"], stored["ts"], velocity=stored["velocity"], params=1.5)
+    np.testing.assert_allclose(prediction.variables["lift"], stored["states"], atol=1e-6)
+    assert np.isnan(stored["states"][:, 4]).all() and rom.layout.params == ("k",)
     np.testing.assert_allclose(rom.layout.volumes(), [1, 2, 1, 3, 6, 3])
     assert rom.model.terms[0].structure == "dissipative" and rom.record.sample.run.max() == 1
 
 
-def test_the_file_of_format_3_opens_whole():
+def test_the_file_of_format_3_loads_completely():
     """This ROM has a chosen form, a curved decoder, units and an energy as an output."""
-    rom, wanted = jopinf.load(FIXTURES / "format_3.h5"), np.load(FIXTURES / "format_3.npz")
-    found = rom.predict(wanted["x0"], wanted["ts"], params=1.2, inputs=wanted["inputs"])
-    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-6)
-    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-6)
+    rom, stored = jopinf.load(FIXTURES / "format_3.h5"), np.load(FIXTURES / "format_3.npz")
+    prediction = rom.predict(stored["x0"], stored["ts"], params=1.2, inputs=stored["inputs"])
+    np.testing.assert_allclose(prediction.states, stored["states"], atol=1e-6)
+    np.testing.assert_allclose(prediction.outputs, stored["outputs"], atol=1e-6)
     assert "A[1/p]" in rom.record.chosen.form and rom.record.decoding.kept
     assert rom.layout.units["energy"] == "J" and rom.record.accuracy[-1].name == "energy"
     np.testing.assert_array_equal(rom.domain.start.states, [[1, 0]])
 
 
-def test_the_file_of_format_4_opens_whole():
+def test_the_file_of_format_4_loads_completely():
     """This ROM has inputs with `held="before"`, and its record holds advice."""
-    rom, wanted = jopinf.load(FIXTURES / "format_4.h5"), np.load(FIXTURES / "format_4.npz")
-    found = rom.predict(wanted["x0"], wanted["ts"], inputs=wanted["inputs"])
-    np.testing.assert_allclose(found.states, wanted["states"], atol=1e-5)
-    np.testing.assert_allclose(found.outputs, wanted["outputs"], atol=1e-5)
+    rom, stored = jopinf.load(FIXTURES / "format_4.h5"), np.load(FIXTURES / "format_4.npz")
+    prediction = rom.predict(stored["x0"], stored["ts"], inputs=stored["inputs"])
+    np.testing.assert_allclose(prediction.states, stored["states"], atol=1e-5)
+    np.testing.assert_allclose(prediction.outputs, stored["outputs"], atol=1e-5)
     assert rom.record.advice[0].code == "input-timing"
     assert dict(rom.record.chosen.settings)["held"] == "before"
 
 
-def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    def full(descriptor):
+def test_a_full_disk_leaves_the_old_file_intact(tmp_path, monkeypatch):
+    def fail_as_full_disk(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (tmp_path / "rom.h5").write_bytes(b"old")
     with pytest.raises(ValueError, match="exists"):
         quadratic_rom().save(tmp_path / "rom.h5", overwrite=False)
-    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", fail_as_full_disk)
     with pytest.raises(OSError, match=r"No space.*rom.h5'"):
         quadratic_rom().save(tmp_path / "rom.h5")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 
-def test_truncated_damaged_foreign_and_newer_files(tmp_path):
+def test_truncated_damaged_foreign_and_newer_files_are_refused(tmp_path):
     quadratic_rom().save(path := tmp_path / "rom.h5")
-    whole, numbers = path.read_bytes(), np.asarray(quadratic_rom().basis.vectors).tobytes()
+    intact, mode_bytes = path.read_bytes(), np.asarray(quadratic_rom().basis.vectors).tobytes()
     for content in (
-        whole[: len(whole) // 2],
-        whole.replace(numbers, numbers[::-1]),
+        intact[: len(intact) // 2],
+        intact.replace(mode_bytes, mode_bytes[::-1]),
         b"t,x\n0,1\n",
         b"",
     ):
@@ -147,7 +147,7 @@ def test_truncated_damaged_foreign_and_newer_files(tmp_path):
         ({"version": 99}, "version 99.*upgrade"),
         ({"format": "other"}, "not a jopinf ROM"),
     ):
-        path.write_bytes(whole)
+        path.write_bytes(intact)
         with h5py.File(path, "r+") as file:
             file.attrs.update(attributes)
         with pytest.raises(ValueError, match=message):

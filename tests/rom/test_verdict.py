@@ -25,7 +25,7 @@ SHAPES = np.linalg.qr(np.random.default_rng(6).normal(size=(20, 3)))[0]
 pytestmark = pytest.mark.filterwarnings("ignore:on .* the ROM is")
 
 
-def text_of(rom, *runs):
+def render_report_text(rom, *runs):
     """Return the text of the ROM's report on these runs, without its HTML."""
     body = write_report(rom, "t", [(f"run{i}", run) for i, run in enumerate(runs)]).split(
         "</style>"
@@ -33,72 +33,79 @@ def text_of(rom, *runs):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
 
 
-def cooling(rate):
+def make_cooling_run(rate):
     states = 300 + np.c_[5 * np.exp(-rate * TS), 0.03 * np.exp(-2 * rate * TS)]
     return Trajectory(TS, states, layout=["hot", "mild"])
 
 
 @pytest.mark.slow
-def test_each_column_is_measured_by_its_own_variation_and_beside_holding_the_start():
-    rom, test = jopinf.fit(cooling(1.0), "cA", basis=False), cooling(0.02)
-    misses = np.asarray(rom.predict(test.states[0], TS).states) - test.states
-    rms, spread = np.sqrt((misses**2).mean(0)), test.states.std(0)
-    held = np.sqrt(((test.states - test.states[0]) ** 2).mean(0))
-    found = jopinf.evaluate(rom, test).accuracy
-    assert [one.name for one in found] == ["hot", "mild"]
+def test_each_column_is_measured_against_its_own_variation_and_holding_the_start():
+    rom, unseen = jopinf.fit(make_cooling_run(1.0), "cA", basis=False), make_cooling_run(0.02)
+    errors = np.asarray(rom.predict(unseen.states[0], TS).states) - unseen.states
+    rms, spread = np.sqrt((errors**2).mean(0)), unseen.states.std(0)
+    holding_rms = np.sqrt(((unseen.states - unseen.states[0]) ** 2).mean(0))
+    accuracies = jopinf.evaluate(rom, unseen).accuracy
+    assert [accuracy.name for accuracy in accuracies] == ["hot", "mild"]
     np.testing.assert_allclose(
-        [(one.error, one.rms, one.holding) for one in found],
-        np.c_[rms / spread, rms, held / spread],
+        [(accuracy.error, accuracy.rms, accuracy.holding) for accuracy in accuracies],
+        np.c_[rms / spread, rms, holding_rms / spread],
     )
     # `relative` is a share of the state's norm instead, so the offset of 300 makes it small.
-    assert jopinf.evaluate(rom, test).total.relative < 0.01
-    text = text_of(rom, test)
+    assert jopinf.evaluate(rom, unseen).total.relative < 0.01
+    text = render_report_text(rom, unseen)
     assert "worse than holding the first state" in text and "Warnings None" not in text
-    assert text.count(f"{100 * found[0].error:.0f}%") >= 2
+    assert text.count(f"{100 * accuracies[0].error:.0f}%") >= 2
 
 
-def wave(params):
+def make_wave_run(params):
     """Return a run of a field in pascal, whose third mode a basis of rank 2 will lack."""
     coordinates = np.c_[spiral(TS), 0.1 * np.sin(3 * TS)] * (1 + params * TS[:, None] / 50)
     return Trajectory(TS, 1e5 + coordinates @ SHAPES.T, params=params)
 
 
 @functools.cache
-def wave_rom():
+def fit_wave_rom():
     """Return a ROM of three wave runs, those runs, and the weights of its inner product."""
     transform, mass = jopinf.Transform(center=1e5, scale=7.0), np.linspace(1, 2, 20)
-    runs = [wave(p) for p in (1.0, 2.0, 4.0)]
+    runs = [make_wave_run(p) for p in (1.0, 2.0, 4.0)]
     return jopinf.fit(runs, "AAp", rank=2, transform=transform, inner_product=mass), runs, mass
 
 
 def test_the_fit_reports_what_evaluate_measures():
-    rom, runs, mass = wave_rom()
-    misses = [
-        np.asarray(rom.predict(r.states[0], TS, params=r.params).states) - r.states for r in runs
+    rom, runs, mass = fit_wave_rom()
+    errors = [
+        np.asarray(rom.predict(run.states[0], TS, params=run.params).states) - run.states
+        for run in runs
     ]
 
     def norm(fields):
         return np.sqrt(sum((field**2 @ mass).sum() for field in fields))
 
     variation = norm([run.states - run.states.mean(0) for run in runs])
-    (found,) = rom.record.accuracy
+    (accuracy,) = rom.record.accuracy
     holding = norm([run.states - run.states[0] for run in runs])
-    wanted = norm(misses) / variation, norm(misses) / (243 * mass.sum()) ** 0.5, holding / variation
-    np.testing.assert_allclose((found.error, found.rms, found.holding), wanted, rtol=1e-4)
-    assert f"training error  {100 * found.error:.3g}% of the variation" in str(rom)
+    expected = (
+        norm(errors) / variation,
+        norm(errors) / (243 * mass.sum()) ** 0.5,
+        holding / variation,
+    )
+    np.testing.assert_allclose(
+        (accuracy.error, accuracy.rms, accuracy.holding), expected, rtol=1e-4
+    )
+    assert f"training error  {100 * accuracy.error:.3g}% of the variation" in str(rom)
 
 
-def test_losing_to_a_blend_of_the_runs_is_said():
-    rom, *_ = wave_rom()
+def test_the_summary_reports_a_rom_less_accurate_than_blending_the_runs():
+    rom, *_ = fit_wave_rom()
     assert rom.record.blending_error < 1e-9 and "the ROM loses to that" in str(rom)
-    (found,) = jopinf.evaluate(rom, wave(3.0)).accuracy
+    (accuracy,) = jopinf.evaluate(rom, make_wave_run(3.0)).accuracy
     # The runs are linear in the parameter, so blending them leaves only the projection error.
-    assert found.blending == pytest.approx(found.projection)
+    assert accuracy.blending == pytest.approx(accuracy.projection)
     with pytest.warns(ExtrapolationWarning):
-        assert np.isnan(jopinf.evaluate(rom, wave(5.0)).accuracy[0].blending)
+        assert np.isnan(jopinf.evaluate(rom, make_wave_run(5.0)).accuracy[0].blending)
 
 
-def test_short_stretches_do_not_flatter_the_error():
+def test_the_recorded_error_is_that_of_whole_runs_even_if_segments_were_scored():
     run = Trajectory(TS, spiral(TS) * (1 + 0.3 * np.sin(TS))[:, None])
     rom = jopinf.fit(
         run, "A", basis=False, selection=jopinf.Selection(segments=16), method="standard"
@@ -107,27 +114,29 @@ def test_short_stretches_do_not_flatter_the_error():
     assert rom.record.error > 2 * rom.record.levels[-1].score / rom.record.norm
 
 
-def swing(push):
-    return solve(lambda t, x: [x[1], -4 * x[0] - 0.2 * x[1] + push(t)], [0, 0.0], 4 * TS).states
+def simulate_oscillator(force):
+    return solve(lambda t, x: [x[1], -4 * x[0] - 0.2 * x[1] + force(t)], [0, 0.0], 4 * TS).states
 
 
 @pytest.mark.slow
-def test_a_blow_at_the_start_is_learned_and_a_noisy_start_does_not_spoil_the_error():
-    def blow(t):
+def test_an_early_pulse_is_learned_and_a_noisy_start_does_not_inflate_the_error():
+    def pulse(t):
         return np.exp(-(((t - 1.3) / 0.5) ** 2))
 
     options = {"basis": False, "order": 2, "method": "standard"}
-    rom = jopinf.fit(Trajectory(4 * TS, swing(blow)[:, 0], inputs=blow), "AB", **options)
+    rom = jopinf.fit(
+        Trajectory(4 * TS, simulate_oscillator(pulse)[:, 0], inputs=pulse), "AB", **options
+    )
     np.testing.assert_allclose(rom.linearize().B, [[0], [1]], atol=0.01)
     clean = spiral(4 * TS, speed=(4 - 0.01) ** 0.5)[:, 0]
     noise = 0.02 * np.random.default_rng(0).normal(size=81) * (TS > 0)
     with pytest.warns(ExtrapolationWarning, match="states lie far outside"):
-        found = jopinf.evaluate(rom, Trajectory(4 * TS, clean + noise, inputs=0 * TS)).total
-    assert found.absolute < 1.1 * np.linalg.norm(noise)
+        errors = jopinf.evaluate(rom, Trajectory(4 * TS, clean + noise, inputs=0 * TS)).total
+    assert errors.absolute < 1.1 * np.linalg.norm(noise)
 
 
 @functools.cache
-def fed_back_rom():
+def fit_feedback_rom():
     """Return the ROM of a run whose input is a linear feedback of its state."""
     gain = np.array([-3, -0.5])
     run = solve(lambda t, x: [x[1], -x[0] - 0.1 * x[1] + gain @ x], [1.0, 0], TS)
@@ -135,25 +144,25 @@ def fed_back_rom():
 
 
 @pytest.mark.parametrize("size", [1, 1e-3])
-def test_a_small_run_has_the_doubts_of_a_large_one(size):
+def test_a_small_prediction_is_flagged_like_a_large_one(size):
     with pytest.warns(ExtrapolationWarning, match="say next to nothing"):
-        fed_back_rom().predict([size, 0], TS, inputs=0 * TS)
+        fit_feedback_rom().predict([size, 0], TS, inputs=0 * TS)
 
 
-@pytest.mark.parametrize("question", ["eigenvalues", "spectrum", "linearize", "steady_state"])
-def test_every_question_has_the_doubts_of_a_prediction(question):
-    ask = getattr(wave_rom()[0], question)
-    ask(params=3.0)
+@pytest.mark.parametrize("method", ["eigenvalues", "spectrum", "linearize", "steady_state"])
+def test_every_analysis_gives_the_extrapolation_warnings_of_a_prediction(method):
+    analyse = getattr(fit_wave_rom()[0], method)
+    analyse(params=3.0)
     with pytest.warns(ExtrapolationWarning, match="outside the trained range"):
-        ask(params=9.0)
-    if question != "steady_state":
+        analyse(params=9.0)
+    if method != "steady_state":
         with pytest.warns(ExtrapolationWarning, match="under feedback"):
-            getattr(fed_back_rom(), question)()
+            getattr(fit_feedback_rom(), method)()
         with pytest.warns(ExtrapolationWarning, match="cannot hold"):
-            ask(at=1e5 + np.eye(20)[0], params=3.0)
+            analyse(at=1e5 + np.eye(20)[0], params=3.0)
 
 
-def test_a_steady_state_keeps_the_total_and_a_drift_has_none():
+def test_a_steady_state_conserves_the_total_and_a_drifting_model_has_none():
     flows = np.array([[-1, 0.5, 0], [1, -0.8, 0.2], [0, 0.3, -0.2]])
     runs = [solve(lambda t, x: flows @ x, x0, TS) for x0 in np.eye(3)[:2]]
     rom = jopinf.fit([Trajectory(TS, run.states.round(6)) for run in runs], "A", basis=False)
@@ -179,12 +188,12 @@ def test_a_steady_state_and_the_default_point_obey_a_lift():
     )
     for guess, angle in (([0.2, 0.1], 0), ([3.0, 0], np.pi)):
         np.testing.assert_allclose(rom.steady_state(guess), [angle, 0], atol=1e-3)
-    wanted = scipy.linalg.eigvals([[0, 1], [-1, -0.3]])
-    assert np.abs(np.asarray(rom.eigenvalues())[:, None] - wanted).min(0).max() < 1e-3
+    expected = scipy.linalg.eigvals([[0, 1], [-1, -0.3]])
+    assert np.abs(np.asarray(rom.eigenvalues())[:, None] - expected).min(0).max() < 1e-3
 
 
 def test_the_report_warns_of_a_growing_mode():
-    text = text_of(jopinf.fit(Trajectory(TS, spiral(TS, decay=-0.1)), "A", basis=False))
+    text = render_report_text(jopinf.fit(Trajectory(TS, spiral(TS, decay=-0.1)), "A", basis=False))
     assert "Warning: a mode grows" in text and "Warnings None" not in text
 
 
@@ -192,15 +201,16 @@ def test_slow_modes_are_counted_without_eig_whatever_the_units():
     rng = np.random.default_rng(0)
     # Four eigenvalues lie within the unit circle: 0, −0.5 and ±0.8i.
     blocks = scipy.linalg.block_diag(0, -0.5, [[0, 0.8], [-0.8, 0]], [[0, 1.3], [-1.3, 0]], -1e6, 2)
-    turn = rng.normal(size=(8, 8)) * np.logspace(-2, 2, 8)[:, None]
-    assert _count_small_eigenvalues(turn @ blocks @ np.linalg.inv(turn)) == pytest.approx(
-        4, abs=0.01
-    )
+    similarity = rng.normal(size=(8, 8)) * np.logspace(-2, 2, 8)[:, None]
+    assert _count_small_eigenvalues(
+        similarity @ blocks @ np.linalg.inv(similarity)
+    ) == pytest.approx(4, abs=0.01)
 
 
 def test_the_eigenvalues_for_a_tpu_are_those_of_other_devices_with_their_derivatives():
     matrix, change = np.random.default_rng(0).normal(size=(2, 4, 4))
-    ours, theirs = (
-        jax.jvp(f, (matrix,), (change,)) for f in (_compute_eigenvalues_on_host, jnp.linalg.eigvals)
+    on_host, expected = (
+        jax.jvp(function, (matrix,), (change,))
+        for function in (_compute_eigenvalues_on_host, jnp.linalg.eigvals)
     )
-    np.testing.assert_allclose(ours, theirs, atol=1e-10)
+    np.testing.assert_allclose(on_host, expected, atol=1e-10)
