@@ -87,10 +87,11 @@ def defer_fit(runs=RUN, form="AH", **options):
         (lambda: jopinf.Integrator("rk45"), "diffrax solver"),
     ],
 )
-def test_bad_input_raises_an_error_that_names_the_problem(call, message, compilations):
+def test_bad_input_raises_an_error_that_names_the_problem(call, message, monkeypatch):
+    """The error must also come before any search for weights, which may take long."""
+    monkeypatch.setattr("jopinf.fitting.search.algorithm_1", lambda *_: pytest.fail("it searched"))
     with pytest.raises(ValueError, match=message):
         call()
-    assert not {"jit(prepare)", "jit(nested)"} & set(compilations)
 
 
 def test_importing_changes_no_setting():

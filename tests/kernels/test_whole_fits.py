@@ -11,7 +11,7 @@ import pytest
 import scipy.signal
 
 import jopinf
-from jopinf import Integrator, Selection, Term, Trajectory, kernels
+from jopinf import Integrator, Selection, Term, Trajectory, kernels, programs
 from jopinf.integrate import fusion
 from tests.systems import MODES, TS, embedded, gap, quadratic_runs
 
@@ -197,13 +197,21 @@ def test_the_gradient_of_a_score_that_is_not_differentiable_is_nan_and_not_zero(
     assert np.isnan([jax.jit(jax.grad(score))(0.1) for score in (score_search, score_matrix)]).all()
 
 
-def test_a_fit_gives_the_same_result_without_the_experimental_parts_of_jax(monkeypatch):
+def test_a_fit_gives_the_same_result_without_the_experimental_parts_of_jax(
+    monkeypatch, compilations
+):
     options = {"method": "standard", "weights": FAMILIES[::7]}
     expected = fit(**options).predict(RUNS[0].states[0], TS).states
     monkeypatch.setattr(fusion, "_marker", lambda: None)
     monkeypatch.delattr(jax.extend.core, "get_opaque_trace_state")
     monkeypatch.delattr(jax.extend.core, "Var")
+    # The programs of the first fit must not be reused.
+    monkeypatch.setenv("JOPINF_CACHE", "off")
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    jax.clear_caches()
+    compilations.clear()
     actual = fit(**options).predict(RUNS[0].states[0], TS, inputs=None).states
+    assert any("score_in_turn" in name for name in compilations)
     np.testing.assert_allclose(actual, expected, atol=1e-9)
     rom = jopinf.ROM(jopinf.Model.of("B", [[[1.0]]]), jopinf.pod(Trajectory(TS, 1 + TS), rank=1)[0])
     np.testing.assert_allclose(

@@ -63,6 +63,7 @@ def test_error_bars_widen_away_from_the_training_runs():
     assert measure_std(inputs=0.1 * draw_loads(9)) < 0.9 * usual_std
     with pytest.warns(ExtrapolationWarning):
         assert measure_std(inputs=3 * draw_loads(9)) > 2.5 * usual_std
+    with pytest.warns(ExtrapolationWarning):
         assert measure_std(params=0.05) > 1.5 * usual_std
 
 
