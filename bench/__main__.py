@@ -23,13 +23,13 @@ from bench.cases import CASES
 from bench.scale import MEASUREMENTS
 from jopinf import programs
 
-REPEAT_FOR = 4.0  # seconds, on every side; the best time counts
+REPEAT_SECONDS = 4.0  # seconds, on every side; the best time counts
 TIMINGS = ("first", "next", "later")
 ON_CPU = "jopinf on the CPU"
-SLACK = 1.1  # our error may exceed the peer's by this factor
+ERROR_FACTOR = 1.1  # our error may exceed the peer's by this factor
 
 
-def timed(work):
+def time_call(work):
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     return time.perf_counter() - start, result
@@ -43,12 +43,12 @@ def measure(name, side, options):
         work, quality = CASES[name].sides[side](options)
         programs.clear_programs()  # The set-up may have compiled some of the work.
         os.environ["JOPINF_CACHE"] = options.cache
-        first, result = timed(work)
+        first, result = time_call(work)
         times, compiles = [first], side.startswith(("jopinf", "heyoka", "numba"))
         # A peer gets its better time of all BLAS threads and one, since jopinf chooses so too.
         with threadpoolctl.threadpool_limits(None if compiles else 1):
-            while sum(times[1:]) < (0.5 if options.quick else REPEAT_FOR):
-                times.append(timed(work)[0])
+            while sum(times[1:]) < (0.5 if options.quick else REPEAT_SECONDS):
+                times.append(time_call(work)[0])
         found = {
             "first": first if compiles else min(times),
             "later": min(times),
@@ -60,7 +60,7 @@ def measure(name, side, options):
     }
 
 
-def in_fresh_process(name, side, options, cache):
+def measure_in_fresh_process(name, side, options, cache):
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JOPINF_CACHE": "off"}
     if side == ON_CPU:
         side, environment = "jopinf", environment | {"JAX_PLATFORMS": "cpu"}
@@ -71,16 +71,18 @@ def in_fresh_process(name, side, options, cache):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def take_turn(name, side, options):
+def measure_round(name, side, options):
     with tempfile.TemporaryDirectory() as cache:
-        found = in_fresh_process(name, side, options, cache)
+        found = measure_in_fresh_process(name, side, options, cache)
         again = (
-            in_fresh_process(name, side, options, cache) if side in ("jopinf", ON_CPU) else found
+            measure_in_fresh_process(name, side, options, cache)
+            if side in ("jopinf", ON_CPU)
+            else found
         )
     return found | {"next": again["first"]}
 
 
-def best_of(rounds):
+def combine_rounds(rounds):
     """The least times, and the greatest error and memory."""
     return {
         key: (min if key in TIMINGS else max)(found[key] for found in rounds) for key in rounds[0]
@@ -92,8 +94,8 @@ def compare(name, options):
         side: [] for side in (("jopinf", ON_CPU) if options.beside_cpu else CASES[name].sides)
     }
     for side in list(rounds) * options.rounds:
-        rounds[side].append(take_turn(name, side, options))
-    sides = {side: best_of(found) for side, found in rounds.items()}
+        rounds[side].append(measure_round(name, side, options))
+    sides = {side: combine_rounds(found) for side, found in rounds.items()}
     ours, peer, *_ = sides.values()
     print(f"\n{name}: {CASES[name].title}" + (" (at a smaller size)" if options.quick else ""))
     heads = "".join(f"{key + ' [s]':>11}" for key in TIMINGS)
@@ -104,7 +106,7 @@ def compare(name, options):
         words = "" if found is ours else ", ".join(f"{ratio:.3g}×" for ratio in ratios)
         times = "".join(f"{found[key]:11.4g}" for key in TIMINGS)
         print(f"  {side:20}{times}{found['peak GB']:9.2f}{found['error']:11.3e}   {words}")
-    return sides | {"same quality": ours["error"] <= SLACK * peer["error"]}
+    return sides | {"same quality": ours["error"] <= ERROR_FACTOR * peer["error"]}
 
 
 def main():
@@ -145,7 +147,7 @@ def main():
     results = {"quick": options.quick, "rounds": options.rounds, "machine": machine}
     for name in options.names or [*CASES, *MEASUREMENTS]:
         if name in MEASUREMENTS:
-            results[name] = in_fresh_process(name, "jopinf", options, "off")
+            results[name] = measure_in_fresh_process(name, "jopinf", options, "off")
             print(
                 f"\n{name}: {MEASUREMENTS[name].__doc__}",
                 *(f"  {k}: {v:.4g}" for k, v in results[name].items()),

@@ -56,7 +56,7 @@ def compare(folder, data, seeds, variants):
     return ratios
 
 
-def table(title, folder, sets, seeds, variants):
+def print_table(title, folder, sets, seeds, variants):
     print(f"\n{title}\n{'':31}{'training':>10}{'forecast':>10}{'over opinf':>20}{'seconds':>9}")
     found = [compare(folder, data, seeds, variants) for data in sets]
     for name in variants:
@@ -64,7 +64,7 @@ def table(title, folder, sets, seeds, variants):
         print(f"{'all':14}{name:37}{a:10.2f}{b:10.2f}")
 
 
-def tuning_against_a_fine_grid(folder, sets):
+def compare_tuning_with_fine_grid(folder, sets):
     print(
         "\nTraining error of standard OpInf under noise (seed 0): 24 weights, those tuned, and "
         "1,581"
@@ -101,8 +101,10 @@ def main():
 
     variants = DEFAULT if args.quick else CHOICES if args.choices else STAGES
     noisy = [data for data in SETS.values() if data.noisy]
-    table("Clean data (times include compilation)", args.folder, SETS.values(), [None], variants)
-    table(
+    print_table(
+        "Clean data (times include compilation)", args.folder, SETS.values(), [None], variants
+    )
+    print_table(
         f"2% noise, geometric means over {args.seeds} seeds (times of the last)",
         args.folder,
         noisy,
@@ -110,7 +112,7 @@ def main():
         variants,
     )
     if variants is STAGES:
-        tuning_against_a_fine_grid(args.folder, noisy)
+        compare_tuning_with_fine_grid(args.folder, noisy)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,13 @@ import scipy.integrate
 
 import jopinf
 from bench import problems, public_data, unseen
-from bench.predictions import TIGHT, predictions, predictions_heyoka, predictions_opinf, total_error
+from bench.predictions import (
+    TIGHT_TOLERANCES,
+    compute_total_error,
+    predictions,
+    predictions_heyoka,
+    predictions_opinf,
+)
 from examples import cubic_heat, ice_sheet
 from examples.cubic_heat import HEAT
 from jopinf import kernels
@@ -25,13 +31,13 @@ from jopinf.model.terms import list_monomial_modes
 from tests import reference
 
 
-def rom_error(runs):
-    return lambda rom: total_error(
+def make_error_measure(runs):
+    return lambda rom: compute_total_error(
         [rom.predict(r.states[0], r.ts, params=r.params).states for r in runs], runs
     )
 
 
-def quietly(function):
+def silence(function):
     def call():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -40,13 +46,13 @@ def quietly(function):
     return call
 
 
-def heat_basis(runs):
+def compute_heat_basis(runs):
     return jopinf.pod(
         runs, rank=5, inner_product=HEAT.mass, transform=jopinf.Transform(scale="norm")
     )[0]
 
 
-def standard_grid(options):
+def make_standard_grid(options):
     return cubic_heat.paper_grid(*((11, 7) if options.quick else (51, 31)))
 
 
@@ -54,15 +60,15 @@ def heat_standard(options):
     """Our time includes the POD; opinf is given the basis. Both apply the same bound."""
     runs = HEAT.training_runs()
     settings = cubic_heat.paper_settings("standard") | {
-        "weights": standard_grid(options),
+        "weights": make_standard_grid(options),
         "selection": jopinf.Selection(threshold=0, horizon=0),
     }
-    return lambda: jopinf.fit(runs, HEAT.form, rank=5, **settings), rom_error(runs)
+    return lambda: jopinf.fit(runs, HEAT.form, rank=5, **settings), make_error_measure(runs)
 
 
-def heat_standard_opinf(options, tolerances=TIGHT):
+def heat_standard_opinf(options, tolerances=TIGHT_TOLERANCES):
     runs = HEAT.training_runs()
-    basis = heat_basis(runs)
+    basis = compute_heat_basis(runs)
     reduced = [np.asarray(basis.encode(run.states)).T for run in runs]
     kappas = [run.params for run in runs]
 
@@ -70,19 +76,19 @@ def heat_standard_opinf(options, tolerances=TIGHT):
         operators = [opinf.operators.AffineLinearOperator(1), opinf.operators.CubicOperator()]
         model = opinf.models.ParametricContinuousModel(operators, opinf.lstsq.TikhonovSolver())
         return opinf.ParametricROM(model).fit_regselect_continuous(
-            standard_grid(options), runs[0].ts[:-1], kappas, [x[:, :-1] for x in reduced],
+            make_standard_grid(options), runs[0].ts[:-1], kappas, [x[:, :-1] for x in reduced],
             ddts=[np.diff(x) / HEAT.dt for x in reduced],
             regularizer_factory=lambda w: np.repeat(w, [5, 35]), gridsearch_only=True, **tolerances,
         )  # fmt: skip
 
     def quality(rom):
         paths = [
-            rom.predict(k, x[:, 0], runs[0].ts, **TIGHT).T
+            rom.predict(k, x[:, 0], runs[0].ts, **TIGHT_TOLERANCES).T
             for k, x in zip(kappas, reduced, strict=True)
         ]
-        return total_error(map(basis.decode, paths), runs)
+        return compute_total_error(map(basis.decode, paths), runs)
 
-    return quietly(work), quality
+    return silence(work), quality
 
 
 def heat_standard_numba(options):
@@ -90,7 +96,7 @@ def heat_standard_numba(options):
     from bench import loop
 
     runs, cubes = HEAT.training_runs(), np.array(list_monomial_modes(5, 3))
-    basis, kappas = heat_basis(runs), np.ravel([run.params for run in runs])
+    basis, kappas = compute_heat_basis(runs), np.ravel([run.params for run in runs])
     states = np.stack([basis.encode(run.states) for run in runs])
     order = np.random.default_rng(0).permutation  # A good candidate then comes early.
 
@@ -98,13 +104,13 @@ def heat_standard_numba(options):
         features = np.concatenate([kappas[:, None, None] * states, states[..., cubes].prod(-1)], -1)
         rows = np.concatenate([features[:, :-1], np.diff(states, axis=1) / HEAT.dt], -1)
         triangle = np.linalg.qr(np.vstack(rows), mode="r")
-        weights = np.repeat(order(standard_grid(options)), [5, 35], axis=1)
+        weights = np.repeat(order(make_standard_grid(options)), [5, 35], axis=1)
         radius = 5 * np.abs(states - states.mean(1, keepdims=True)).max()
         given = triangle, weights, cubes, kappas, np.array(runs[0].ts), states, radius
         return loop.sweep(*given, 1e-7, 1e-9 * np.abs(states).max())
 
     def quality(matrix):
-        return rom_error(runs)(
+        return make_error_measure(runs)(
             jopinf.ROM(jopinf.Model.of(HEAT.form, np.split(matrix, [5], 1)), basis)
         )
 
@@ -113,11 +119,11 @@ def heat_standard_numba(options):
 
 def heat_nested(options):
     runs = HEAT.training_runs()
-    settings = cubic_heat.paper_settings("nested") | {"basis": heat_basis(runs)}
+    settings = cubic_heat.paper_settings("nested") | {"basis": compute_heat_basis(runs)}
     return lambda: jopinf.fit(runs, HEAT.form, **settings), lambda rom: rom.record.levels[-1].score
 
 
-def reference_run(basis, run, thetas):
+def reduce_for_reference(basis, run, thetas):
     """The projection that `fit` also does, in NumPy."""
     scaled = run.states.reshape(len(run), -1) / np.asarray(basis.scale)
     states = scaled @ np.asarray(basis.dual)
@@ -125,17 +131,17 @@ def reference_run(basis, run, thetas):
     return reference.Run(run.ts, states, thetas, basis.inner_product.squared_norms(missed).sum())
 
 
-def chosen_score(levels):
+def get_chosen_score(levels):
     return float(levels[-1].scores[levels[-1].choice])
 
 
 def heat_nested_numpy(options):
     runs = HEAT.training_runs()
-    basis = heat_basis(runs)
+    basis = compute_heat_basis(runs)
 
     def work():
         reduced = [
-            reference_run(basis, r, [reference.constant(*r.params), reference.constant(1.0)])
+            reduce_for_reference(basis, r, [reference.constant(*r.params), reference.constant(1.0)])
             for r in runs
         ]
         simulate = reference.adaptive(
@@ -146,44 +152,48 @@ def heat_nested_numpy(options):
             reduced, [1, 3], grid, simulate, threshold=0.01, combine=max, updates=5, shift=True
         )
 
-    return work, chosen_score
+    return work, get_chosen_score
 
 
-def ice_data(options):
+def prepare_ice_data(options):
     sheet = jopinf.problems.SyntheticIceSheet(20 if options.quick else 100)
-    runs, table = ice_sheet.training_data(sheet)
-    basis, _ = ice_sheet.find_basis(runs, 4 if options.quick else 30)
+    runs, table = ice_sheet.make_training_data(sheet)
+    basis, _ = ice_sheet.compute_basis(runs, 4 if options.quick else 30)
     return sheet, runs, table, basis
 
 
 def ice(options):
-    sheet, runs, table, basis = ice_data(options)
+    sheet, runs, table, basis = prepare_ice_data(options)
     work = functools.partial(
-        jopinf.fit, runs, ice_sheet.form(sheet, table), basis=basis, **ice_sheet.settings("nested")
+        jopinf.fit,
+        runs,
+        ice_sheet.make_form(sheet, table),
+        basis=basis,
+        **ice_sheet.paper_settings("nested"),
     )
     return work, lambda rom: rom.record.levels[-1].score
 
 
 def ice_numpy(options):
-    sheet, runs, table, basis = ice_data(options)
+    sheet, runs, table, basis = prepare_ice_data(options)
 
     def years(ts):
         return np.eye(sheet.years.size - 1)[np.searchsorted(sheet.years, ts) - 1]
 
     def work():
         reduced = [
-            reference_run(basis, run, [years, *[reference.constant(*row)] * 2])
+            reduce_for_reference(basis, run, [years, *[reference.constant(*row)] * 2])
             for run, row in zip(runs, table, strict=True)
         ]
         return reference.nested(
-            reduced, [0, 0, 1], ice_sheet.WEIGHTS, reference.implicit_euler(ice_sheet.STEP),
-            threshold=0.01, combine=max, updates=1, trust=ice_sheet.TRUST,
+            reduced, [0, 0, 1], ice_sheet.WEIGHTS, reference.implicit_euler(ice_sheet.STEP_SIZE),
+            threshold=0.01, combine=max, updates=1, trust=ice_sheet.EARLIER_FACTOR,
         )  # fmt: skip
 
-    return work, chosen_score
+    return work, get_chosen_score
 
 
-def burgers_problem(options):
+def make_burgers_sweep(options):
     """Viscous Burgers on a ring, by Fourier collocation: five runs of steepening waves."""
     n, count, rank, weights = (128, 200, 10, 12) if options.quick else (256, 1000, 30, 100)
     z, waves, ts = 2 * np.pi * np.arange(n) / n, np.arange(n // 2 + 1), np.linspace(0, 4, count)
@@ -201,15 +211,15 @@ def burgers_problem(options):
 
 
 def quadratic(options):
-    runs, rank, weights = burgers_problem(options)
+    runs, rank, weights = make_burgers_sweep(options)
     settings = {"selection": jopinf.Selection(threshold=0, horizon=0)}
     return lambda: jopinf.fit(
         runs, "AH", rank=rank, method="standard", weights=weights, derivative=4, **settings
-    ), rom_error(runs)
+    ), make_error_measure(runs)
 
 
-def quadratic_opinf(options, tolerances=TIGHT):
-    runs, rank, weights = burgers_problem(options)
+def quadratic_opinf(options, tolerances=TIGHT_TOLERANCES):
+    runs, rank, weights = make_burgers_sweep(options)
 
     def work():
         rom = opinf.ROM(
@@ -221,8 +231,8 @@ def quadratic_opinf(options, tolerances=TIGHT):
             weights, runs[0].ts, [r.states.T for r in runs], gridsearch_only=True, **tolerances
         )
 
-    return quietly(work), lambda rom: total_error(
-        [rom.predict(r.states[0], r.ts, **TIGHT).T for r in runs], runs
+    return silence(work), lambda rom: compute_total_error(
+        [rom.predict(r.states[0], r.ts, **TIGHT_TOLERANCES).T for r in runs], runs
     )
 
 
@@ -256,10 +266,10 @@ def stiff(options):
 def choice(options, name, **given):
     problem = problems.load("heat" if options.quick else name)
     work = functools.partial(unseen.jopinf_fit, problem, **given)
-    return quietly(work), functools.partial(unseen.jopinf_error, problem)
+    return silence(work), functools.partial(unseen.jopinf_error, problem)
 
 
-def choosing(name):
+def make_choice_sides(name):
     return {
         "jopinf": functools.partial(choice, name=name, form=None, rank=None),
         "jopinf, form given": functools.partial(choice, name=name),
@@ -275,10 +285,10 @@ def stiff_opinf(options):
 def ring(options, method):
     problem, rank = problems.load("ring"), 10 if options.quick else 30
     work = functools.partial(unseen.jopinf_fit, problem, rank=rank, method=method)
-    return quietly(work), lambda rom: rom.record.error
+    return silence(work), lambda rom: rom.record.error
 
 
-def many_runs(options):
+def simulate_many_runs(options):
     """Viscous Burgers on a ring at 64 viscosities: one run each, for a ROM of its own."""
     z, waves, ts = 2 * np.pi * np.arange(64) / 64, np.arange(33), np.linspace(0, 2, 100)
 
@@ -290,11 +300,11 @@ def many_runs(options):
 
     snapshots = np.stack([solved(nu) for nu in np.linspace(0.1, 0.4, 4 if options.quick else 64)])
     runs = [jopinf.Trajectory(ts, states) for states in snapshots]
-    return runs, snapshots, functools.partial(total_error, runs=runs)
+    return runs, snapshots, functools.partial(compute_total_error, runs=runs)
 
 
 def fits_under_vmap(options):
-    runs, snapshots, quality = many_runs(options)
+    runs, snapshots, quality = simulate_many_runs(options)
     ts = runs[0].ts
 
     def whole_fit(states):
@@ -308,17 +318,17 @@ def fits_under_vmap(options):
 
 
 def fits_in_a_loop(options):
-    runs, _, quality = many_runs(options)
+    runs, _, quality = simulate_many_runs(options)
 
     def whole_fit(run):
         rom = jopinf.fit(run, "AH", rank=4, method="nested", derivative=4)
         return rom.predict(run.states[0], run.ts).states
 
-    return quietly(lambda: list(map(whole_fit, runs))), quality
+    return silence(lambda: list(map(whole_fit, runs))), quality
 
 
-def predicting(count):
-    sides = against_opinf(
+def make_prediction_sides(count):
+    sides = make_opinf_sides(
         functools.partial(predictions, count=count),
         functools.partial(predictions_opinf, count=count),
     )
@@ -336,11 +346,11 @@ class Case:
     needs_data: bool = False
 
 
-def against_opinf(ours, theirs):
+def make_opinf_sides(ours, theirs):
     loose = functools.partial(theirs, tolerances={})
     return {
         "jopinf": ours,
-        "opinf": functools.partial(theirs, tolerances=TIGHT),
+        "opinf": functools.partial(theirs, tolerances=TIGHT_TOLERANCES),
         "opinf, rtol 1e-3": loose,
     }
 
@@ -348,13 +358,14 @@ def against_opinf(ours, theirs):
 CASES = {
     "standard": Case(
         "Heat, standard OpInf, 1,581 weights",
-        against_opinf(heat_standard, heat_standard_opinf) | {"numba": heat_standard_numba},
+        make_opinf_sides(heat_standard, heat_standard_opinf) | {"numba": heat_standard_numba},
     ),
     "nested": Case(
         "Heat, nested, 24 weights, 5 updates", {"jopinf": heat_nested, "NumPy": heat_nested_numpy}
     ),
     "quadratic": Case(
-        "Burgers, r = 30, 5,000 snapshots, 100 weights", against_opinf(quadratic, quadratic_opinf)
+        "Burgers, r = 30, 5,000 snapshots, 100 weights",
+        make_opinf_sides(quadratic, quadratic_opinf),
     ),
     "stiff": Case("Default fit on stiff Burgers", {"jopinf": stiff, "opinf": stiff_opinf}),
     "small": Case(
@@ -366,8 +377,10 @@ CASES = {
         },
         True,
     ),
-    "choose": Case("fit(runs) on stiff Burgers, with nothing given", choosing("burgers")),
-    "choose-mild": Case("fit(runs) on Fisher's equation, with nothing given", choosing("fisher")),
+    "choose": Case("fit(runs) on stiff Burgers, with nothing given", make_choice_sides("burgers")),
+    "choose-mild": Case(
+        "fit(runs) on Fisher's equation, with nothing given", make_choice_sides("fisher")
+    ),
     "methods": Case(
         "Default fit of Burgers on a ring, r = 30",
         {
@@ -379,7 +392,7 @@ CASES = {
         "64 whole fits, from snapshots to prediction, under one vmap",
         {"jopinf": fits_under_vmap, "jopinf, fit in a loop": fits_in_a_loop},
     ),
-    "predict": Case("One heat prediction", predicting(1)),
-    "predict-many": Case("1,000 heat predictions", predicting(1000)),
+    "predict": Case("One heat prediction", make_prediction_sides(1)),
+    "predict-many": Case("1,000 heat predictions", make_prediction_sides(1000)),
     "ice": Case("Synthetic ice sheet, nested, r = 30", {"jopinf": ice, "NumPy": ice_numpy}),
 }

@@ -16,7 +16,7 @@ from examples.cubic_heat import HEAT
 from tests.export.kinds import CC, plain, pointer
 from tests.systems import gap
 
-CAP = 8  # substeps, as for a hard deadline
+MAX_SUBSTEPS = 8  # substeps, as for a hard deadline
 
 
 class Steps(NamedTuple):
@@ -25,7 +25,7 @@ class Steps(NamedTuple):
     reduced: np.ndarray
 
 
-def compiled(rom, folder, **start):
+def compile_rom(rom, folder, **start):
     """A function that takes steps. Each has its best time of several runs: hosts are shared."""
     rom.export(f"{folder}/rom.c", **start)
     sources = [f"{folder}/rom.c", pathlib.Path(__file__).with_name("steps.c")]
@@ -48,14 +48,14 @@ def compiled(rom, folder, **start):
     return run
 
 
-def heat(folder, count):
+def measure_heat(folder, count):
     """`predict` steps from the reduced state, which spares it the encoding of 1,001 entries."""
     rom, h, kappa = (
         jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, inner_product=HEAT.mass),
         1e-3,
         0.02,
     )
-    ours = compiled(rom, folder, params=kappa)(h, np.zeros((count, 0)))
+    ours = compile_rom(rom, folder, params=kappa)(h, np.zeros((count, 0)))
     reduced = dataclasses.replace(plain(HEAT.form, rom.operators), model=rom.model)
     step = jax.jit(lambda x: reduced.predict(x, np.array([0, h]), params=kappa).reduced[-1])
     rounds = np.zeros((9, count))
@@ -74,7 +74,7 @@ def heat(folder, count):
     }
 
 
-def stiff(folder, count):
+def measure_stiff(folder, count):
     """Quadratic, with rates from 1 to 10⁶, a start far off its slow modes, and a jumping input."""
     rng, h = np.random.default_rng(0), 0.01
     turn, _ = np.linalg.qr(rng.normal(size=(20, 20)))
@@ -84,8 +84,8 @@ def stiff(folder, count):
     )
     x0, inputs = rng.normal(size=20), rng.normal(size=(count + 1, 1))
     wanted = rom.predict(x0, h * np.arange(count + 1), inputs=inputs, held=True).reduced[1:]
-    run, found = compiled(rom, folder, x0=x0), {}
-    for name, most in (("stiff", 0), (f"stiff, at most {CAP} substeps", CAP)):
+    run, found = compile_rom(rom, folder, x0=x0), {}
+    for name, most in (("stiff", 0), (f"stiff, at most {MAX_SUBSTEPS} substeps", MAX_SUBSTEPS)):
         steps = run(h, inputs[:-1], most)
         found[f"{name}: µs for the longest step"] = 1e6 * steps.seconds.max()
         found[f"{name}: its substeps"] = steps.substeps[steps.seconds.argmax()]
@@ -94,8 +94,8 @@ def stiff(folder, count):
     return found
 
 
-def exported_steps(options):
+def measure_exported_steps(options):
     """One step of exported C: on the heat ROM, and on a stiff model of rank 20."""
     count = 50 if options.quick else 1000
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        return heat(one, count) | stiff(other, count)
+        return measure_heat(one, count) | measure_stiff(other, count)

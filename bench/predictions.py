@@ -12,11 +12,11 @@ from examples import cubic_heat
 from examples.cubic_heat import HEAT
 from jopinf.model.terms import list_monomial_modes
 
-TIGHT = {"rtol": 1e-8, "atol": 1e-10}
+TIGHT_TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
 TIMES = np.linspace(0, 1, 1001)
 
 
-def total_error(predictions, runs):
+def compute_total_error(predictions, runs):
     misses = [
         np.linalg.norm(np.asarray(p) - run.states) for p, run in zip(predictions, runs, strict=True)
     ]
@@ -25,18 +25,18 @@ def total_error(predictions, runs):
     )
 
 
-def heat_rom(options, count):
+def prepare_heat_rom(options, count):
     """The ROM, the κ to predict at, and the quality of the reduced states at the first κ."""
     settings = cubic_heat.paper_settings("standard")
     rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, **settings)
-    rom = dataclasses.replace(rom, integrator=jopinf.Integrator(**TIGHT))
+    rom = dataclasses.replace(rom, integrator=jopinf.Integrator(**TIGHT_TOLERANCES))
     kappas = np.logspace(-2, -1, min(count, 48) if options.quick else count)
     truth = HEAT.solve(kappas[0])
-    return rom, kappas, lambda paths: total_error([rom.basis.decode(paths[0])], [truth])
+    return rom, kappas, lambda paths: compute_total_error([rom.basis.decode(paths[0])], [truth])
 
 
 def predictions(options, count, jitted=False):
-    (rom, kappas, quality), x0 = heat_rom(options, count), HEAT.initial_state
+    (rom, kappas, quality), x0 = prepare_heat_rom(options, count), HEAT.initial_state
 
     def one(kappa):
         return rom.predict(x0, TIMES, params=kappa).reduced
@@ -48,7 +48,7 @@ def predictions(options, count, jitted=False):
 
 
 def predictions_opinf(options, count, tolerances):
-    rom, kappas, quality = heat_rom(options, count)
+    rom, kappas, quality = prepare_heat_rom(options, count)
     linear, cubic = map(np.asarray, rom.operators)
     operators = [
         opinf.operators.AffineLinearOperator(1, entries=[linear]),
@@ -64,7 +64,7 @@ def predictions_heyoka(options, count):
     """Its Taylor method, in its recommended SIMD batches. Its first call compiles, as ours does."""
     import heyoka
 
-    rom, kappas, quality = heat_rom(options, count)
+    rom, kappas, quality = prepare_heat_rom(options, count)
     linear, cubic = map(np.asarray, rom.operators)
     start = np.asarray(rom.basis.encode(HEAT.initial_state))
     width = min(count, heyoka.recommended_simd_size())
@@ -80,9 +80,9 @@ def predictions_heyoka(options, count):
         ]
         system = list(zip(x, rates, strict=True))
         if width == 1:
-            return heyoka.taylor_adaptive(system, start, tol=TIGHT["rtol"])
+            return heyoka.taylor_adaptive(system, start, tol=TIGHT_TOLERANCES["rtol"])
         return heyoka.taylor_adaptive_batch(
-            system, np.outer(start, np.ones(width)), tol=TIGHT["rtol"]
+            system, np.outer(start, np.ones(width)), tol=TIGHT_TOLERANCES["rtol"]
         )
 
     def work():

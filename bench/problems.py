@@ -53,26 +53,26 @@ class Problem:
     chaotic: bool = False
 
 
-def _laplacian(n, h, left="dirichlet", right="dirichlet"):
+def build_laplacian(n, h, left="dirichlet", right="dirichlet"):
     L = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
     L[0, 0] += left == "neumann"
     L[-1, -1] += right == "neumann"
     return L / h**2
 
 
-def _spectral(n, length, order):
+def build_spectral_derivative(n, length, order):
     k = 2j * PI * np.fft.rfftfreq(n, length / n)
     return np.fft.irfft(k[:, None] ** order * np.fft.rfft(np.eye(n), axis=0), n, axis=0)
 
 
-def _signal(seed, top, size=1.0, count=6):
+def draw_signal(seed, top, size=1.0, count=6):
     """A smooth random input that starts at zero, with frequencies up to `top` cycles per time."""
     rng = np.random.default_rng(seed)
     w, a = 2 * PI * top * rng.uniform(0.03, 1, count), rng.normal(size=count) * size / count**0.5
     return lambda t: np.sin(np.multiply.outer(t, w)) @ a
 
 
-def _forecast(x0, end, count, windows):
+def plan_forecast(x0, end, count, windows):
     step = end / (count - 1)
     total = int(windows * (count - 1)) + 1
     return [Run(x0, step * np.arange(count))], [Run(x0, step * np.arange(total), unseen_from=count)]
@@ -88,9 +88,11 @@ def burgers():
         return mu * (y[2:] - 2 * x + y[:-2]) / h**2 - x * (y[2:] - y[:-2]) / (2 * h)
 
     ts, x0 = np.linspace(0, 1, 201), np.zeros(n)
-    train = [Run(x0, ts, mu, _signal(i, 4, 2)) for i, mu in enumerate([0.1, 0.1, 0.4, 0.4, 1, 1])]
+    train = [
+        Run(x0, ts, mu, draw_signal(i, 4, 2)) for i, mu in enumerate([0.1, 0.1, 0.4, 0.4, 1, 1])
+    ]
     test = [
-        Run(x0, ts, 0.15, _signal(10, 4, 2)),
+        Run(x0, ts, 0.15, draw_signal(10, 4, 2)),
         Run(x0, ts, 0.7, lambda t: 2 * np.sin(2 * PI * t)),
         Run(x0, ts, 0.25, lambda t: 1 + 0 * t),
     ]
@@ -100,14 +102,14 @@ def burgers():
 def heat():
     """Linear heat with a boundary input; the fastest kept mode is far below the sampling."""
     n = 100
-    A, b = _laplacian(n, 1 / n, right="neumann"), np.eye(n)[0] * n**2
+    A, b = build_laplacian(n, 1 / n, right="neumann"), np.eye(n)[0] * n**2
     ts, x0 = np.linspace(0, 2, 51), np.zeros(n)
     train = [
-        Run(x0 + i * np.sin(PI * np.arange(1, n + 1) / n), ts, None, _signal(i, 3))
+        Run(x0 + i * np.sin(PI * np.arange(1, n + 1) / n), ts, None, draw_signal(i, 3))
         for i in range(3)
     ]
     test = [
-        Run(x0, ts, None, _signal(10, 3)),
+        Run(x0, ts, None, draw_signal(10, 3)),
         Run(x0, ts, None, lambda t: 1 + 0 * t),
         Run(x0, ts, None, lambda t: t * np.sin(6 * t * t)),
     ]
@@ -117,7 +119,7 @@ def heat():
 def fitzhugh():
     """FitzHugh–Nagumo with a Neumann pulse α t³ exp(−β t), cubic form. New pulses."""
     n, eps = 100, 0.015
-    L = _laplacian(n, 1 / n, "neumann", "neumann")
+    L = build_laplacian(n, 1 / n, "neumann", "neumann")
 
     def rhs(x, p, u):
         v, w = x[:n], x[n:] / 5
@@ -151,13 +153,13 @@ def reactor():
             [transport(c) - rate, 4 * (transport(T) - 2.5 * (T - 1) + 0.5 * rate)]
         )
 
-    return Problem(rhs, *_forecast(np.zeros(2 * n), 15, 601, 3), "cAH", 8, stiff=True)
+    return Problem(rhs, *plan_forecast(np.zeros(2 * n), 15, 601, 3), "cAH", 8, stiff=True)
 
 
 def euler():
     """Euler in (u, p, 1/ρ), periodic, with spline initial states (Qian et al. 2020). New states."""
     n, size = 64, np.repeat([100.0, 1e5, 0.05], 64)
-    D, z = _spectral(n, 2, 1), np.arange(n) * 2 / n
+    D, z = build_spectral_derivative(n, 2, 1), np.arange(n) * 2 / n
 
     def rhs(x, p, u):
         v, p, q = y = (x * size).reshape(3, n)
@@ -183,7 +185,7 @@ def wave():
     K = G.T @ ((1 + 0.5 * np.linspace(0, 1, n + 1))[:, None] * G)
     x0 = np.r_[np.exp(-(((z - 0.4) / 0.11) ** 2)), 0 * z]
     rhs = lambda x, p, u: np.concatenate([8 * x[n:], -K @ x[:n] / 8])
-    return Problem(rhs, *_forecast(x0, 2, 201, 10), "A", 16)
+    return Problem(rhs, *plan_forecast(x0, 2, 201, 10), "A", 16)
 
 
 def wave_displacement():
@@ -194,13 +196,13 @@ def wave_displacement():
 def wave_coarse():
     """The same wave at 4 snapshots to the period of its eighth mode."""
     fine = wave()
-    return Problem(fine.rhs, *_forecast(fine.train[0].x0, 4, 71, 5), "A", 16)
+    return Problem(fine.rhs, *plan_forecast(fine.train[0].x0, 4, 71, 5), "A", 16)
 
 
 def chain():
     """A lightly damped chain of masses, forced at its free end. Trained on a chirp; new inputs."""
     n = 50
-    K = -_laplacian(n, 1 / n, right="neumann")
+    K = -build_laplacian(n, 1 / n, right="neumann")
     C, b = 0.1 * np.eye(n) + 2e-3 * K, np.eye(n)[-1] * n
 
     def rhs(x, p, u):
@@ -209,14 +211,18 @@ def chain():
 
     ts, x0 = np.linspace(0, 30, 751), np.zeros(2 * n)
     train = [Run(x0, ts, None, lambda t: np.sin(0.25 * t * t))]
-    inputs = _signal(1, 2), lambda t: np.sin(3 * t), lambda t: np.tanh(2 * t)
+    inputs = draw_signal(1, 2), lambda t: np.sin(3 * t), lambda t: np.tanh(2 * t)
     return Problem(rhs, train, [Run(x0, ts, None, u) for u in inputs], "AB", 14)
 
 
 def advection():
     """A narrow pulse that travels and spreads, so modes decay slowly. New speeds, longer."""
     n = 128
-    D1, D2, z = _spectral(n, 1, 1), _spectral(n, 1, 2), np.arange(n) / n
+    D1, D2, z = (
+        build_spectral_derivative(n, 1, 1),
+        build_spectral_derivative(n, 1, 2),
+        np.arange(n) / n,
+    )
     x0 = np.exp(-(((z - 0.2) / 0.03) ** 2))
     train = [Run(x0, np.linspace(0, 0.5, 201), c) for c in (0.6, 1.0, 1.4)]
     test = [Run(x0, np.linspace(0, 0.7 / c, 201), c) for c in (0.7, 0.85, 1.2)]
@@ -226,15 +232,22 @@ def advection():
 def kdv():
     """Korteweg–de Vries from a cosine that steepens into solitons. A forecast to three windows."""
     n = 48
-    D1, D3, z = _spectral(n, 2, 1), _spectral(n, 2, 3), np.arange(n) * 2 / n
+    D1, D3, z = (
+        build_spectral_derivative(n, 2, 1),
+        build_spectral_derivative(n, 2, 3),
+        np.arange(n) * 2 / n,
+    )
     rhs = lambda x, p, u: -(x * (D1 @ x) + D1 @ (x * x)) / 3 - 0.006 * (D3 @ x)
-    return Problem(rhs, *_forecast(np.cos(PI * z), 6, 601, 3), "AH", 12)
+    return Problem(rhs, *plan_forecast(np.cos(PI * z), 6, 601, 3), "AH", 12)
 
 
 def kuramoto():
     """Kuramoto–Sivashinsky on a length of 22. A long run from a new state; judge its statistics."""
     n = 32
-    D1, L = _spectral(n, 22, 1), -_spectral(n, 22, 2) - _spectral(n, 22, 4)
+    D1, L = (
+        build_spectral_derivative(n, 22, 1),
+        -build_spectral_derivative(n, 22, 2) - build_spectral_derivative(n, 22, 4),
+    )
     rhs = lambda x, p, u: L @ x - (x * (D1 @ x) + D1 @ (x * x)) / 3
 
     def settled(seed):
@@ -248,7 +261,11 @@ def kuramoto():
 def few_burgers():
     """Periodic Burgers; 4 runs of 20 snapshots for 90 columns. New viscosities, twice as long."""
     n = 128
-    D1, D2, z = _spectral(n, 1, 1), _spectral(n, 1, 2), np.arange(n) / n
+    D1, D2, z = (
+        build_spectral_derivative(n, 1, 1),
+        build_spectral_derivative(n, 1, 2),
+        np.arange(n) / n,
+    )
     x0 = 0.5 + 0.5 * np.sin(2 * PI * z)
     train = [Run(x0, np.linspace(0, 1, 20), nu) for nu in (0.005, 0.01, 0.02, 0.05)]
     test = [Run(x0, np.linspace(0, 2, 39), nu) for nu in (0.007, 0.015, 0.035)]
@@ -276,7 +293,7 @@ def burgers_noisy():
 def brusselator():
     """Two reacting species that diffuse and oscillate. New initial states, half as long again."""
     n = 40
-    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+    L, z = build_laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
 
     def rhs(x, p, _):
         u, v = x[:n], x[n:]
@@ -294,12 +311,12 @@ def plume():
     """A source in a two-dimensional shear flow of a given speed. New speeds and releases."""
     n = 20
     h, eye = 1 / (n + 1), np.eye(n)
-    z, L, upwind = h * np.arange(1, n + 1), _laplacian(n, h), (eye - np.eye(n, k=-1)) / h
+    z, L, upwind = h * np.arange(1, n + 1), build_laplacian(n, h), (eye - np.eye(n, k=-1)) / h
     spread, carry = 0.02 * (np.kron(L, eye) + np.kron(eye, L)), np.kron(np.diag(0.5 + z), upwind)
     source = np.exp(-np.add.outer((z - 0.5) ** 2, (z - 0.2) ** 2) / 0.01).ravel()
     ts, x0 = np.linspace(0, 4, 81), np.zeros(n * n)
-    train = [Run(x0, ts, c, _signal(i, 2)) for i, c in enumerate([0.3, 0.6, 0.9, 1.2])]
-    test = [Run(x0, ts, 0.45, _signal(10, 2)), Run(x0, ts, 1.0, lambda t: np.tanh(3 * t))]
+    train = [Run(x0, ts, c, draw_signal(i, 2)) for i, c in enumerate([0.3, 0.6, 0.9, 1.2])]
+    test = [Run(x0, ts, 0.45, draw_signal(10, 2)), Run(x0, ts, 1.0, lambda t: np.tanh(3 * t))]
     return Problem(
         lambda x, c, u: spread @ x - c * (carry @ x) + u * source, train, test, "AApB", 10
     )
@@ -327,7 +344,7 @@ def springs():
 def fisher():
     """Fronts of a population, at a doubling time p. New times, and half as long again."""
     n = 80
-    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+    L, z = build_laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
 
     def run(p, seed, count):
         size, width = np.random.default_rng(seed).uniform([0.2, 0.15], [0.6, 0.3])
@@ -342,7 +359,7 @@ def fisher():
 def separation():
     """Two phases that part, by Allen and Cahn's equation at a mobility p. New starts and p."""
     n = 64
-    L, z = _laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
+    L, z = build_laplacian(n, 1 / n, "neumann", "neumann"), (np.arange(n) + 0.5) / n
 
     def run(p, seed):
         shares = np.random.default_rng(seed).uniform([-0.1, 0.3, -0.2], [0.1, 0.6, 0.2])
@@ -359,14 +376,14 @@ def separation():
 def radiator():
     """A fin in kelvin that radiates as T⁴, heated at its root. New heating."""
     n = 60
-    L = _laplacian(n, 1 / n, "neumann", "neumann")
+    L = build_laplacian(n, 1 / n, "neumann", "neumann")
 
     def rhs(x, p, u):
         return 0.05 * (L @ x) - 2e-9 * (x**4 - 300.0**4) + np.eye(n)[0] * n * 40 * (1 + u)
 
     ts, x0 = np.linspace(0, 12, 181), np.full(n, 300.0)
-    train = [Run(x0, ts, None, _signal(i, 0.8)) for i in range(3)]
-    test = [Run(x0, ts, None, u) for u in (_signal(10, 0.8), lambda t: 0.5 * np.sin(t))]
+    train = [Run(x0, ts, None, draw_signal(i, 0.8)) for i in range(3)]
+    test = [Run(x0, ts, None, u) for u in (draw_signal(10, 0.8), lambda t: 0.5 * np.sin(t))]
     return Problem(rhs, train, test, "cAHB", 6, stiff=True)
 
 
@@ -380,23 +397,23 @@ def ladder():
         return 4 * (np.eye(n)[-1] * u - G.T @ (drops + np.expm1(1.5 * drops) / 1.5)) - 0.2 * x
 
     ts, x0 = np.linspace(0, 10, 251), np.zeros(n)
-    train = [Run(x0, ts, None, _signal(i, 1)) for i in range(4)]
-    test = [Run(x0, ts, None, u) for u in (_signal(10, 1), lambda t: 0.8 * np.tanh(t))]
+    train = [Run(x0, ts, None, draw_signal(i, 1)) for i in range(4)]
+    test = [Run(x0, ts, None, u) for u in (draw_signal(10, 1), lambda t: 0.8 * np.tanh(t))]
     return Problem(rhs, train, test, "AHB", 6, stiff=True, noise=0.005)
 
 
 def panel():
     """A damped, hardening panel in a gust, at a stiffness p. New gusts and stiffnesses."""
     n = 30
-    L, z = _laplacian(n, 1 / (n + 1)), np.arange(1, n + 1) / (n + 1)
+    L, z = build_laplacian(n, 1 / (n + 1)), np.arange(1, n + 1) / (n + 1)
 
     def rhs(x, p, u):
         q, v = x[:n], 3 * x[n:]
         return np.r_[v, (L @ (p * q + 0.02 * v) - 0.3 * v - 8 * q**3 + 6 * u * z) / 3]
 
     ts, x0 = np.linspace(0, 12, 301), np.zeros(2 * n)
-    train = [Run(x0, ts, p, _signal(i, 1)) for i, p in enumerate([0.6, 0.8, 1.0, 1.2, 1.4])]
-    test = [Run(x0, ts, p, _signal(10 + i, 1)) for i, p in enumerate([0.7, 1.1, 1.3])]
+    train = [Run(x0, ts, p, draw_signal(i, 1)) for i, p in enumerate([0.6, 0.8, 1.0, 1.2, 1.4])]
+    test = [Run(x0, ts, p, draw_signal(10 + i, 1)) for i, p in enumerate([0.7, 1.1, 1.3])]
     return Problem(rhs, train, test, "AApGB", 6, stiff=True)
 
 

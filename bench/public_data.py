@@ -55,7 +55,7 @@ def training_part(run, seed=None):
     return jopinf.Trajectory(part.ts, part.states + 0.02 * np.sqrt(np.mean(run.states**2)) * noise)
 
 
-def errors(run, states):
+def compute_errors(run, states):
     """Relative Frobenius errors against the clean run: in training, and in the forecast."""
     parts = np.split(np.arange(len(run)), [int(0.75 * len(run))])
     misses = np.asarray(states) - run.states
@@ -83,8 +83,10 @@ def opinf_errors(rom, run, train):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         states = rom.predict(train.states[0], run.ts, rtol=1e-6, atol=1e-9).T
-    return errors(run, states) if len(states) == len(run) else np.full(2, np.inf)
+    return compute_errors(run, states) if len(states) == len(run) else np.full(2, np.inf)
 
 
 def jopinf_errors(rom, run, train):
-    return np.nan_to_num(errors(run, rom.predict(train.states[0], run.ts).states), nan=np.inf)
+    return np.nan_to_num(
+        compute_errors(run, rom.predict(train.states[0], run.ts).states), nan=np.inf
+    )

@@ -12,15 +12,15 @@ import numpy as np
 import scipy.integrate
 
 import jopinf
-from bench.cases import burgers_problem
-from bench.exported import exported_steps
+from bench.cases import make_burgers_sweep
+from bench.exported import measure_exported_steps
 from bench.predictions import TIMES
 from examples import cubic_heat
 from examples.cubic_heat import HEAT
 from jopinf import programs
 
 
-def best_time(work, repeats=3):
+def measure_best_time(work, repeats=3):
     times = []
     for _ in range(repeats + 1):  # the first compiles
         start = time.perf_counter()
@@ -29,32 +29,33 @@ def best_time(work, repeats=3):
     return min(times[1:])
 
 
-def sweep(runs, sizes, ratios):
+def make_heat_sweep(runs, sizes, ratios):
     settings = cubic_heat.paper_settings("standard") | {
         "weights": cubic_heat.paper_grid(sizes, ratios)
     }
     return lambda: jopinf.fit(runs, HEAT.form, rank=5, **settings)
 
 
-def growth(options):
+def measure_growth(options):
     """How much longer the standard heat sweep takes at ten times the size."""
     runs, sizes = HEAT.training_runs(), 5 if options.quick else 51
     fine = jopinf.problems.CubicHeat(dt=HEAT.dt / 10).training_runs()
     many = [HEAT.solve(kappa, 0.2) for kappa in np.logspace(-3, -1, 30)]
-    base = best_time(sweep(runs, sizes, 31))
+    base = measure_best_time(make_heat_sweep(runs, sizes, 31))
     larger = {
-        "candidates": sweep(runs, 10 * sizes, 31),
-        "snapshots": sweep(fine, sizes, 31),
-        "trajectories": sweep(many, sizes, 31),
+        "candidates": make_heat_sweep(runs, 10 * sizes, 31),
+        "snapshots": make_heat_sweep(fine, sizes, 31),
+        "trajectories": make_heat_sweep(many, sizes, 31),
     }
     return {"seconds": base} | {
-        f"times longer at 10× {name}": best_time(work, 2) / base for name, work in larger.items()
+        f"times longer at 10× {name}": measure_best_time(work, 2) / base
+        for name, work in larger.items()
     }
 
 
-def many_weights(options):
+def measure_many_weights(options):
     """100,000 weights on the heat problem."""
-    work = sweep(HEAT.training_runs(), 40 if options.quick else 400, 250)
+    work = make_heat_sweep(HEAT.training_runs(), 40 if options.quick else 400, 250)
     start = time.perf_counter()
     record = work().record
     return {
@@ -64,7 +65,7 @@ def many_weights(options):
     }
 
 
-def streamed_pod(options):
+def measure_streamed_pod(options):
     """POD of 500 snapshots with 1,000,000 entries, from HDF5. Its singular values are known."""
     n, k, rank = 20_000 if options.quick else 1_000_000, 500, 10
     values = 0.1 ** np.arange(12)
@@ -89,9 +90,9 @@ def streamed_pod(options):
     return found
 
 
-def arithmetic(options):
+def measure_arithmetic(options):
     """GFLOP/s of the largest case's roll-outs, counting the operator products alone."""
-    runs, rank, _ = burgers_problem(options)
+    runs, rank, _ = make_burgers_sweep(options)
     basis, _ = jopinf.pod(runs, rank=rank)
     reduced = [jopinf.Trajectory(run.ts, np.asarray(basis.encode(run.states))) for run in runs]
     selection, steps = jopinf.Selection(margin=None, horizon=0, exhaustive=True), 1000
@@ -101,15 +102,15 @@ def arithmetic(options):
         selection, jopinf.Integrator(dt=4 / steps)
     )  # fixed steps can be counted
     assert not jopinf.kernels.judge(problem, matrices, search)[1].any()
-    seconds = best_time(lambda: jopinf.kernels.judge(problem, matrices, search))
+    seconds = measure_best_time(lambda: jopinf.kernels.judge(problem, matrices, search))
     square = jnp.ones((2000, 2000))
     return {
         "roll-outs": 2 * matrices.size * len(runs) * 6 * steps / seconds / 1e9,
-        "plain matrix product": 2 * 2000**3 / best_time(lambda: square @ square) / 1e9,
+        "plain matrix product": 2 * 2000**3 / measure_best_time(lambda: square @ square) / 1e9,
     }
 
 
-def precision(options):
+def measure_precision(options):
     """Errors of the default heat fit over all κ and t ≤ 1."""
     tests = [HEAT.solve(kappa) for kappa in np.logspace(-3, -1, 5 if options.quick else 21)]
     found = {}
@@ -122,7 +123,7 @@ def precision(options):
     return found
 
 
-def gradient(options):
+def measure_gradient(options):
     """Seconds for the gradient of one heat prediction with respect to κ."""
     rom = jopinf.fit(HEAT.training_runs(), HEAT.form, rank=5, inner_product=HEAT.mass)
     slope = jax.grad(lambda k: rom.predict(HEAT.initial_state, TIMES, params=k).reduced.sum())
@@ -132,11 +133,11 @@ def gradient(options):
         start = time.perf_counter()
         function(0.02).block_until_ready()
         found[f"{name}: first"] = time.perf_counter() - start
-        found[f"{name}: later"] = best_time(functools.partial(function, 0.02))
+        found[f"{name}: later"] = measure_best_time(functools.partial(function, 0.02))
     return found
 
 
-def reading(options):
+def measure_reading(options):
     """The time and the memory of reading text, over those of numpy.loadtxt."""
     found, shapes = {}, {"tall": (2_000 if options.quick else 50_000, 100), "wide": (20, 40_000)}
     with tempfile.TemporaryDirectory() as folder:
@@ -146,12 +147,12 @@ def reading(options):
             np.savetxt(path, table, "%.6g", ",", header=header, comments="")
             theirs = functools.partial(np.loadtxt, path, delimiter=",", skiprows=1)
             ours = functools.partial(jopinf.read, path)
-            found[f"{name}: time"] = best_time(ours) / best_time(theirs)
-            found[f"{name}: memory"] = peak_bytes(ours) / peak_bytes(theirs)
+            found[f"{name}: time"] = measure_best_time(ours) / measure_best_time(theirs)
+            found[f"{name}: memory"] = measure_peak_bytes(ours) / measure_peak_bytes(theirs)
     return found
 
 
-def peak_bytes(work):
+def measure_peak_bytes(work):
     tracemalloc.start()
     work()
     _, peak = tracemalloc.get_traced_memory()
@@ -159,7 +160,7 @@ def peak_bytes(work):
     return peak
 
 
-def structure(options):
+def measure_structure(options):
     """Lorenz's 1996 model of 30 states, with a dissipative A and an energy-preserving H."""
     rank, ts, rng = 8 if options.quick else 30, np.linspace(0, 3, 151), np.random.default_rng(0)
 
@@ -176,18 +177,18 @@ def structure(options):
     found = {"default fit: seconds": time.perf_counter() - start, "error": error}
     weights = np.full((1, 3), 1e-3)
     return found | {
-        "one solve: seconds": best_time(lambda: jopinf.kernels.solve(problem, weights), 1)
+        "one solve: seconds": measure_best_time(lambda: jopinf.kernels.solve(problem, weights), 1)
     }
 
 
 MEASUREMENTS = {
-    "export": exported_steps,
-    "reading": reading,
-    "structure": structure,
-    "gradient": gradient,
-    "growth": growth,
-    "weights": many_weights,
-    "pod": streamed_pod,
-    "arithmetic": arithmetic,
-    "precision": precision,
+    "export": measure_exported_steps,
+    "reading": measure_reading,
+    "structure": measure_structure,
+    "gradient": measure_gradient,
+    "growth": measure_growth,
+    "weights": measure_many_weights,
+    "pod": measure_streamed_pod,
+    "arithmetic": measure_arithmetic,
+    "precision": measure_precision,
 }

@@ -14,7 +14,7 @@ from jopinf import Term, Trajectory
 from tests import systems
 
 
-def coverage(args):
+def study_coverage(args):
     """The share of a quadratic system's true states inside the 95% band, over 30 data sets."""
     clean = systems.quadratic_runs()
     rates = [np.array([systems.quadratic(0, x) for x in run.states]) for run in clean]
@@ -44,7 +44,7 @@ def coverage(args):
         )
 
 
-def greedy(args):
+def study_greedy(args):
     """Burgers with viscosity and wind as parameters: nine greedy runs against a 3 × 3 grid."""
     z, waves, ts = 2 * np.pi * np.arange(128) / 128, np.arange(65), np.linspace(0, 1.5, 101)
 
@@ -96,7 +96,7 @@ def greedy(args):
         )
 
 
-def energy(args):
+def study_energy(args):
     """The cylinder wake over ten times its training window, with a free and a constrained H."""
     if not args.data:
         return print("  skipped, because it needs --data")
@@ -120,7 +120,7 @@ def energy(args):
 
 
 def main():
-    studies = {study.__name__: study for study in (coverage, greedy, energy)}
+    studies = {"coverage": study_coverage, "greedy": study_greedy, "energy": study_energy}
     parser = argparse.ArgumentParser(prog="python -m bench.studies", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)}; by default all")
     parser.add_argument("--data", help="the folder of the public data")

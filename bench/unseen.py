@@ -32,7 +32,7 @@ OPERATORS = {
 
 SYMMETRIC, SKEW = (jopinf.Term(1, structure=name) for name in ("symmetric", "skew"))
 # What an engineer knows of the problems that no choice of weights cures.
-CURES = {
+REMEDIES = {
     "advection": {
         "structure": {"form": [SYMMETRIC, jopinf.Term(1, jopinf.Params(), structure="skew")]}
     },
@@ -41,25 +41,25 @@ CURES = {
 }
 
 
-def mean_error(problem, predict):
+def compute_mean_error(problem, predict):
     return float(np.mean([run.error(predict(run)) for run in problem.test]))
 
 
-def modes(problem):
+def compute_modes(problem):
     snapshots = np.vstack([run.states for run in problem.train])
     return np.linalg.svd(snapshots, full_matrices=False).Vh[: problem.rank].T
 
 
-def floor_error(problem):
-    basis = modes(problem)
-    return mean_error(problem, lambda run: run.states @ basis @ basis.T)
+def projection_error(problem):
+    basis = compute_modes(problem)
+    return compute_mean_error(problem, lambda run: run.states @ basis @ basis.T)
 
 
 def galerkin_error(problem):
     """NaN where the state is only partly observed."""
     if problem.observed:
         return np.nan
-    basis = modes(problem)
+    basis = compute_modes(problem)
 
     def predict(run):
         def rate(x, params, u):
@@ -71,7 +71,7 @@ def galerkin_error(problem):
                 problems.simulate(rate, run, start, problem.stiff, rtol=1e-7, atol=1e-9) @ basis.T
             )
 
-    return mean_error(problem, predict)
+    return compute_mean_error(problem, predict)
 
 
 def jopinf_fit(problem, **options):
@@ -90,10 +90,10 @@ def jopinf_error(problem, rom):
         found = rom.predict(x0, run.ts[delays:], params=run.params, inputs=inputs)
         return np.vstack([run.states[:delays], found.states])
 
-    return mean_error(problem, predict)
+    return compute_mean_error(problem, predict)
 
 
-def _solver(problem):
+def _make_solver_options(problem):
     limit = 100 * max(np.linalg.norm(run.states, axis=1).max() for run in problem.train)
 
     def blown(t, x, *_):
@@ -103,7 +103,7 @@ def _solver(problem):
     return {"rtol": 1e-6, "atol": 1e-9, "method": "LSODA", "events": blown}
 
 
-def _signal(run):
+def _make_input_function(run):
     return lambda t: np.transpose(run.input(t))
 
 
@@ -123,25 +123,27 @@ def opinf_fit(problem, refined=True):
         warnings.simplefilter("ignore")
         return rom.fit_regselect_continuous(
             np.logspace(-8, 4, 25), ts, *params, [run.states.T.copy() for run in train],
-            input_functions=[_signal(run) for run in train if run.input] or None,
-            test_time_length=np.ptp(ts) / 2, gridsearch_only=not refined, **_solver(problem),
+            input_functions=[_make_input_function(run) for run in train if run.input] or None,
+            test_time_length=np.ptp(ts) / 2, gridsearch_only=not refined, **_make_solver_options(problem),
         )  # fmt: skip
 
 
 def opinf_error(problem, rom):
     def predict(run):
         params = [np.array([run.params])] if "p" in problem.form else []
-        inputs = [_signal(run)] if run.input else []
-        return rom.predict(*params, run.states[0], run.ts, *inputs, **_solver(problem)).T
+        inputs = [_make_input_function(run)] if run.input else []
+        return rom.predict(
+            *params, run.states[0], run.ts, *inputs, **_make_solver_options(problem)
+        ).T
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return mean_error(problem, predict)
+        return compute_mean_error(problem, predict)
 
 
-def row(name, ours_only, options, label=None):
+def measure_row(name, ours_only, options, label=None):
     problem, cells = problems.load(name), [f"{label or name:18}"]
-    cells.append(f"floor {floor_error(problem):8.2e}")
+    cells.append(f"floor {projection_error(problem):8.2e}")
     if not ours_only:
         cells.append(f"Galerkin {galerkin_error(problem):8.2e}")
         rom = opinf_fit(problem, refined=name != "burgers")  # there its refinement takes minutes
@@ -173,9 +175,9 @@ def main():
     options = {name: ast.literal_eval(value) for name, value in pairs}
     options |= {"form": None, "rank": None} if arguments.chosen else {}
     for name in arguments.names or problems.PROBLEMS:
-        print(row(name, arguments.ours, options), flush=True)
-        for label, cure in {} if arguments.chosen else CURES.get(name, {}).items():
-            print(row(name, True, options | cure, f"  {label}"), flush=True)
+        print(measure_row(name, arguments.ours, options), flush=True)
+        for label, cure in {} if arguments.chosen else REMEDIES.get(name, {}).items():
+            print(measure_row(name, True, options | cure, f"  {label}"), flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import jopinf
 from jopinf import plots
 
 HEAT = jopinf.problems.CubicHeat()
-WINDOW = 201  # the snapshots up to t = 0.2
+TRAINING_SNAPSHOTS = 201  # the snapshots up to t = 0.2
 
 
 def paper_grid(sizes, ratios):
@@ -42,7 +42,11 @@ def paper_settings(method):
 
 def table_row(training, every):
     """Mean and maximum: for the training κ and for all, each up to t = 0.2 and up to t = 1."""
-    parts = [np.array(values)[:, :end] for values in (training, every) for end in (WINDOW, None)]
+    parts = [
+        np.array(values)[:, :end]
+        for values in (training, every)
+        for end in (TRAINING_SNAPSHOTS, None)
+    ]
     return [statistic(part) for part in parts for statistic in (np.mean, np.max)]
 
 
@@ -63,7 +67,7 @@ def print_table(training, every):
         )
 
 
-def draw(folder, rom, kappas, every, by_rank):
+def draw_figures(folder, rom, kappas, every, by_rank):
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     plots.singular_values(rom, axes[0])
     plots.singular_values(rom, axes[1], residual=True)
@@ -136,7 +140,9 @@ def main():
     for kappa in kappas:
         run = HEAT.solve(kappa)
         ends = jopinf.Trajectory(
-            run.ts[[0, WINDOW - 1, -1]], run.states[[0, WINDOW - 1, -1]], params=kappa
+            run.ts[[0, TRAINING_SNAPSHOTS - 1, -1]],
+            run.states[[0, TRAINING_SNAPSHOTS - 1, -1]],
+            params=kappa,
         )
         for method, rom in roms.items():
             every[method].append(jopinf.evaluate(rom, run))
@@ -146,7 +152,7 @@ def main():
     # The training κ are the first, the middle and the last of the test's.
     print_table({method: errors[:: len(kappas) // 2] for method, errors in every.items()}, every)
     args.figures.mkdir(parents=True, exist_ok=True)
-    draw(args.figures, nested, kappas, every, by_rank)
+    draw_figures(args.figures, nested, kappas, every, by_rank)
     print(f"Figures are in {args.figures}")
 
 

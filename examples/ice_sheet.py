@@ -17,11 +17,11 @@ import scipy.interpolate
 import jopinf
 from jopinf import plots
 
-STEP, TRUST = 0.01, 10.0
+STEP_SIZE, EARLIER_FACTOR = 0.01, 10.0
 WEIGHTS = np.repeat(np.logspace(-6, 0, 7)[:, None], 3, axis=1)
 
 
-def training_data(sheet):
+def make_training_data(sheet):
     """17 runs, and the table of coefficients θ_0 … θ_4 at their parameters."""
     runs, velocities = zip(*map(sheet.solve, np.linspace(*sheet.parameter_range, 17)), strict=True)
     left, values, _ = np.linalg.svd(velocities, full_matrices=False)
@@ -29,7 +29,7 @@ def training_data(sheet):
     return list(runs), np.column_stack([np.ones(17), modes / np.abs(modes).max()])
 
 
-def find_basis(runs, rank):
+def compute_basis(runs, rank):
     """Unlike the paper's, this POD weighs each snapshot by the inverse of its norm.
 
     Errors are judged relative to the state, which starts at zero; a plain POD neglects those years.
@@ -42,7 +42,7 @@ def find_basis(runs, rank):
     return jopinf.pod(weighted, rank=rank, transform=jopinf.Transform(scale="norm"))
 
 
-def form(sheet, table):
+def make_form(sheet, table):
     theta = jopinf.Interpolated(values=table)
     return [
         jopinf.Term(0, by=jopinf.Intervals(sheet.years)),
@@ -51,31 +51,31 @@ def form(sheet, table):
     ]
 
 
-def settings(method):
+def paper_settings(method):
     nested = method == "nested"
     return {
         "method": method,
         "derivative": "forward",
-        "weights": jopinf.Weights(WEIGHTS, earlier=TRUST) if nested else WEIGHTS,
+        "weights": jopinf.Weights(WEIGHTS, earlier=EARLIER_FACTOR) if nested else WEIGHTS,
         "updates": int(nested),
         "selection": jopinf.Selection(
             threshold=0.01 * nested, combine="max", margin=None, horizon=0
         ),
-        "integrator": jopinf.Integrator("ImplicitEuler", dt=STEP),
+        "integrator": jopinf.Integrator("ImplicitEuler", dt=STEP_SIZE),
     }
 
 
-def rivals():
+def other_settings():
     """Other settings, each of which differs from the paper's in the way that its name says."""
     return {
-        "nested, no update": settings("nested") | {"updates": 0},
-        "standard, default weights": settings("standard") | {"weights": None},
+        "nested, no update": paper_settings("nested") | {"updates": 0},
+        "standard, default weights": paper_settings("standard") | {"weights": None},
         "nested, all defaults": {"method": "nested"},
         "standard, all defaults": {"method": "standard"},
     }
 
 
-def interpolation_error(runs, run):
+def compute_blending_error(runs, run):
     """The time-averaged error of blending the two nearest training runs, with no ROM at all."""
     (z,), zs = run.params, np.ravel([known.params for known in runs])
     after = np.searchsorted(zs, z)
@@ -89,17 +89,17 @@ def interpolation_error(runs, run):
     return np.average(misses[1:] / sizes[1:], weights=np.diff(run.ts))
 
 
-def timed(function, *args, **kwargs):
+def time_call(function, *args, **kwargs):
     start = time.perf_counter()
     return jax.block_until_ready(function(*args, **kwargs)), time.perf_counter() - start
 
 
-def time_average(errors, measure):
+def average_over_time(errors, measure):
     """The state starts at zero, so its first time has no relative error."""
     return np.average(getattr(errors, measure)[1:], weights=np.diff(errors.ts))
 
 
-def draw(folder, runs, values, zs, errors):
+def draw_figures(folder, runs, values, zs, errors):
     figure, axes = plt.subplots(1, 3, figsize=(9, 5), layout="constrained")
     for ax, run in zip(axes, runs[::8], strict=True):
         image = ax.imshow(run.states[-1], cmap="RdBu", vmin=-100, vmax=100, origin="lower")
@@ -134,15 +134,17 @@ def main():
     cells, rank, between = (30, 12, 1) if args.quick else (100, 30, 1 if args.rivals else 15)
 
     sheet = jopinf.problems.SyntheticIceSheet(cells)
-    runs, table = training_data(sheet)
-    basis, values = find_basis(runs, rank)
+    runs, table = make_training_data(sheet)
+    basis, values = compute_basis(runs, rank)
     print(
         f"Synthetic ice sheet: {2 * cells**2} unknowns, {sum(map(len, runs))} snapshots, rank "
         f"{rank}"
     )
-    roms, variants = {}, {method: settings(method) for method in ("nested", "standard")}
-    for method, options in (variants | (rivals() if args.rivals else {})).items():
-        roms[method], seconds = timed(jopinf.fit, runs, form(sheet, table), basis=basis, **options)
+    roms, variants = {}, {method: paper_settings(method) for method in ("nested", "standard")}
+    for method, options in (variants | (other_settings() if args.rivals else {})).items():
+        roms[method], seconds = time_call(
+            jopinf.fit, runs, make_form(sheet, table), basis=basis, **options
+        )
         print(f"{method}: {roms[method].model.matrix.shape[1]} columns, trained in {seconds:.1f} s")
     print(f"The basis holds {1 - roms['nested'].record.projection_error ** 2:.4%} of the energy")
 
@@ -150,15 +152,17 @@ def main():
     zs = zs[np.arange(zs.size) % (between + 1) > 0]
     errors, speedups, blends = {method: [] for method in roms}, [], []
     for z in zs:
-        (run, _), full = timed(sheet.solve, z)
+        (run, _), full = time_call(sheet.solve, z)
         for method, rom in roms.items():
             errors[method].append(jopinf.evaluate(rom, run))
-        blends.append(interpolation_error(runs, run))
-        speedups.append(full / timed(roms["nested"].predict, run.states[0], run.ts, params=z)[1])
+        blends.append(compute_blending_error(runs, run))
+        speedups.append(
+            full / time_call(roms["nested"].predict, run.states[0], run.ts, params=z)[1]
+        )
 
     print(f"Over {zs.size} test parameters:")
     for method, found in errors.items():
-        averages = np.array([time_average(e, "relative") for e in found])
+        averages = np.array([average_over_time(e, "relative") for e in found])
         print(
             f"  {method:26} time-averaged error: mean {averages.mean():.3%}, from "
             f"{averages.min():.3%} to {averages.max():.3%}; largest effectivity "
@@ -166,12 +170,12 @@ def main():
         )
     print(
         "  projection time-averaged error: mean "
-        f"{np.mean([time_average(e, 'projection') for e in found]):.3%}"
+        f"{np.mean([average_over_time(e, 'projection') for e in found]):.3%}"
     )
     print(f"  blending the two nearest runs, with no ROM: mean {np.mean(blends):.3%}")
     print(f"  speed-up over the full model, in reduced states: median {np.median(speedups):.0f}×")
     args.figures.mkdir(parents=True, exist_ok=True)
-    draw(args.figures, runs, values, zs, errors["nested"])
+    draw_figures(args.figures, runs, values, zs, errors["nested"])
 
 
 if __name__ == "__main__":
