@@ -1,7 +1,13 @@
-"""The speed comparisons. Each side of a case sets itself up and returns `(work, quality)`.
+"""The comparisons of speed that `python -m bench` runs. `CASES`, at the end, lists them.
 
-Only `work()` is timed. `quality(result)` is the error that it reached, on which the sides must
-agree.
+A case has several sides, which are implementations of the same task. A side is a function that
+takes the command's options, prepares its data, and returns two functions:
+
+- `work()` does the task. Only this call is timed.
+- `measure_error(result)` returns the error of what `work` returned, which shows that the faster
+  side is not simply less accurate.
+
+A side's function is named after its task. The suffix `_opinf`, `_numpy` or `_numba` marks a peer.
 """
 
 import dataclasses
@@ -30,34 +36,47 @@ from jopinf import kernels
 from jopinf.model.terms import list_monomial_modes
 from tests import reference
 
+# The heat ROM of rank 5 has this many linear and cubic monomials.
+HEAT_COLUMNS = [5, 35]
+
 
 def make_error_measure(runs):
-    return lambda rom: compute_total_error(
-        [rom.predict(r.states[0], r.ts, params=r.params).states for r in runs], runs
-    )
+    """Return a function that computes a ROM's relative error over all these runs."""
+
+    def measure_error(rom):
+        predicted = [rom.predict(run.states[0], run.ts, params=run.params).states for run in runs]
+        return compute_total_error(predicted, runs)
+
+    return measure_error
 
 
-def silence(function):
-    def call():
+def silence(work):
+    """Return a version of `work` that shows no warnings."""
+
+    def silent_work():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return function()
+            return work()
 
-    return call
+    return silent_work
 
 
 def compute_heat_basis(runs):
-    return jopinf.pod(
-        runs, rank=5, inner_product=HEAT.mass, transform=jopinf.Transform(scale="norm")
-    )[0]
+    transform = jopinf.Transform(scale="norm")
+    basis, _ = jopinf.pod(runs, rank=5, inner_product=HEAT.mass, transform=transform)
+    return basis
 
 
 def make_standard_grid(options):
-    return cubic_heat.paper_grid(*((11, 7) if options.quick else (51, 31)))
+    return cubic_heat.paper_grid(11, 7) if options.quick else cubic_heat.paper_grid(51, 31)
 
 
 def heat_standard(options):
-    """Our time includes the POD; opinf is given the basis. Both apply the same bound."""
+    """Set up jopinf's search of the paper's 1,581 weights, with standard OpInf on the heat problem.
+
+    The time includes the POD, although the peers are given the basis. All sides reject a candidate
+    whose states leave the same bound.
+    """
     runs = HEAT.training_runs()
     settings = cubic_heat.paper_settings("standard") | {
         "weights": make_standard_grid(options),
@@ -67,8 +86,10 @@ def heat_standard(options):
 
 
 def heat_standard_opinf(options, tolerances=TIGHT_TOLERANCES):
+    """Set up the search of `heat_standard` in `opinf`, with the same forward differences."""
     runs = HEAT.training_runs()
     basis = compute_heat_basis(runs)
+    # opinf holds snapshots in columns.
     reduced = [np.asarray(basis.encode(run.states)).T for run in runs]
     kappas = [run.params for run in runs]
 
@@ -76,149 +97,174 @@ def heat_standard_opinf(options, tolerances=TIGHT_TOLERANCES):
         operators = [opinf.operators.AffineLinearOperator(1), opinf.operators.CubicOperator()]
         model = opinf.models.ParametricContinuousModel(operators, opinf.lstsq.TikhonovSolver())
         return opinf.ParametricROM(model).fit_regselect_continuous(
-            make_standard_grid(options), runs[0].ts[:-1], kappas, [x[:, :-1] for x in reduced],
-            ddts=[np.diff(x) / HEAT.dt for x in reduced],
-            regularizer_factory=lambda w: np.repeat(w, [5, 35]), gridsearch_only=True, **tolerances,
-        )  # fmt: skip
+            make_standard_grid(options),
+            runs[0].ts[:-1],
+            kappas,
+            [states[:, :-1] for states in reduced],
+            ddts=[np.diff(states) / HEAT.dt for states in reduced],
+            regularizer_factory=lambda weights: np.repeat(weights, HEAT_COLUMNS),
+            gridsearch_only=True,
+            **tolerances,
+        )
 
-    def quality(rom):
-        paths = [
-            rom.predict(k, x[:, 0], runs[0].ts, **TIGHT_TOLERANCES).T
-            for k, x in zip(kappas, reduced, strict=True)
+    def measure_error(rom):
+        rollouts = [
+            rom.predict(kappa, states[:, 0], runs[0].ts, **TIGHT_TOLERANCES).T
+            for kappa, states in zip(kappas, reduced, strict=True)
         ]
-        return compute_total_error(map(basis.decode, paths), runs)
+        return compute_total_error(map(basis.decode, rollouts), runs)
 
-    return silence(work), quality
+    return silence(work), measure_error
 
 
 def heat_standard_numba(options):
-    """Like opinf, the loop is given the basis. Its first call compiles, as ours does."""
+    """Set up the search of `heat_standard` in `bench.loop`, whose first call also compiles."""
     from bench import loop
 
     runs, cubes = HEAT.training_runs(), np.array(list_monomial_modes(5, 3))
     basis, kappas = compute_heat_basis(runs), np.ravel([run.params for run in runs])
     states = np.stack([basis.encode(run.states) for run in runs])
-    order = np.random.default_rng(0).permutation  # A good candidate then comes early.
+    # In a random order a good candidate comes early, so that most roll-outs can stop early.
+    shuffle = np.random.default_rng(0).permutation
 
     def work():
         features = np.concatenate([kappas[:, None, None] * states, states[..., cubes].prod(-1)], -1)
         rows = np.concatenate([features[:, :-1], np.diff(states, axis=1) / HEAT.dt], -1)
         triangle = np.linalg.qr(np.vstack(rows), mode="r")
-        weights = np.repeat(order(make_standard_grid(options)), [5, 35], axis=1)
+        weights = np.repeat(shuffle(make_standard_grid(options)), HEAT_COLUMNS, axis=1)
         radius = 5 * np.abs(states - states.mean(1, keepdims=True)).max()
-        given = triangle, weights, cubes, kappas, np.array(runs[0].ts), states, radius
-        return loop.sweep(*given, 1e-7, 1e-9 * np.abs(states).max())
+        ts, rtol, atol = np.array(runs[0].ts), 1e-7, 1e-9 * np.abs(states).max()
+        return loop.sweep(triangle, weights, cubes, kappas, ts, states, radius, rtol, atol)
 
-    def quality(matrix):
-        return make_error_measure(runs)(
-            jopinf.ROM(jopinf.Model.of(HEAT.form, np.split(matrix, [5], 1)), basis)
-        )
+    def measure_error(matrix):
+        model = jopinf.Model.of(HEAT.form, np.split(matrix, [5], axis=1))
+        return make_error_measure(runs)(jopinf.ROM(model, basis))
 
-    return work, quality
+    return work, measure_error
+
+
+def get_final_score(rom):
+    return rom.record.levels[-1].score
 
 
 def heat_nested(options):
+    """Set up the paper's nested fit of the heat problem, on a given basis."""
     runs = HEAT.training_runs()
     settings = cubic_heat.paper_settings("nested") | {"basis": compute_heat_basis(runs)}
-    return lambda: jopinf.fit(runs, HEAT.form, **settings), lambda rom: rom.record.levels[-1].score
+    return lambda: jopinf.fit(runs, HEAT.form, **settings), get_final_score
 
 
 def reduce_for_reference(basis, run, thetas):
-    """The projection that `fit` also does, in NumPy."""
+    """Project a run in NumPy as `fit` does, and return it as a run of `tests.reference`.
+
+    `thetas` holds a function of time for each term, which returns the term's coefficients.
+    """
     scaled = run.states.reshape(len(run), -1) / np.asarray(basis.scale)
-    states = scaled @ np.asarray(basis.dual)
-    missed = scaled - states @ np.asarray(basis.vectors).T
-    return reference.Run(run.ts, states, thetas, basis.inner_product.squared_norms(missed).sum())
+    reduced = scaled @ np.asarray(basis.dual)
+    residuals = scaled - reduced @ np.asarray(basis.vectors).T
+    squared_projection_error = basis.inner_product.squared_norms(residuals).sum()
+    return reference.Run(run.ts, reduced, thetas, squared_projection_error)
 
 
 def get_chosen_score(levels):
+    """Return the score of the final model of `reference.nested`."""
     return float(levels[-1].scores[levels[-1].choice])
 
 
 def heat_nested_numpy(options):
+    """Set up the fit of `heat_nested` in the tests' NumPy version of the method."""
     runs = HEAT.training_runs()
     basis = compute_heat_basis(runs)
 
     def work():
-        reduced = [
-            reduce_for_reference(basis, r, [reference.constant(*r.params), reference.constant(1.0)])
-            for r in runs
-        ]
-        simulate = reference.adaptive(
-            1e-8, 1e-10 * max(np.abs(run.states).max() for run in reduced)
-        )
-        grid = cubic_heat.paper_grid(6, 4)
+        reduced = []
+        for run in runs:
+            thetas = [reference.constant(*run.params), reference.constant(1.0)]
+            reduced.append(reduce_for_reference(basis, run, thetas))
+        largest_entry = max(np.abs(run.states).max() for run in reduced)
+        simulate = reference.adaptive(1e-8, 1e-10 * largest_entry)
+        degrees, grid = [1, 3], cubic_heat.paper_grid(6, 4)
         return reference.nested(
-            reduced, [1, 3], grid, simulate, threshold=0.01, combine=max, updates=5, shift=True
+            reduced, degrees, grid, simulate, threshold=0.01, combine=max, updates=5, shift=True
         )
 
     return work, get_chosen_score
 
 
 def prepare_ice_data(options):
+    """Return the ice sheet's solver, its training runs, their coefficients θ, and the basis."""
     sheet = jopinf.problems.SyntheticIceSheet(20 if options.quick else 100)
-    runs, table = ice_sheet.make_training_data(sheet)
+    runs, theta_table = ice_sheet.make_training_data(sheet)
     basis, _ = ice_sheet.compute_basis(runs, 4 if options.quick else 30)
-    return sheet, runs, table, basis
+    return sheet, runs, theta_table, basis
 
 
 def ice(options):
-    sheet, runs, table, basis = prepare_ice_data(options)
-    work = functools.partial(
-        jopinf.fit,
-        runs,
-        ice_sheet.make_form(sheet, table),
-        basis=basis,
-        **ice_sheet.paper_settings("nested"),
-    )
-    return work, lambda rom: rom.record.levels[-1].score
+    """Set up the paper's nested fit of the synthetic ice sheet, on a given basis."""
+    sheet, runs, theta_table, basis = prepare_ice_data(options)
+    form, settings = ice_sheet.make_form(sheet, theta_table), ice_sheet.paper_settings("nested")
+    return functools.partial(jopinf.fit, runs, form, basis=basis, **settings), get_final_score
 
 
 def ice_numpy(options):
-    sheet, runs, table, basis = prepare_ice_data(options)
+    """Set up the fit of `ice` in the tests' NumPy version of the method."""
+    sheet, runs, theta_table, basis = prepare_ice_data(options)
 
-    def years(ts):
+    def indicate_year(ts):
+        """Return a row for each time, which is 1 in the column of its year and 0 elsewhere."""
         return np.eye(sheet.years.size - 1)[np.searchsorted(sheet.years, ts) - 1]
 
     def work():
-        reduced = [
-            reduce_for_reference(basis, run, [years, *[reference.constant(*row)] * 2])
-            for run, row in zip(runs, table, strict=True)
-        ]
+        reduced = []
+        for run, row in zip(runs, theta_table, strict=True):
+            theta = reference.constant(*row)
+            reduced.append(reduce_for_reference(basis, run, [indicate_year, theta, theta]))
+        degrees, simulate = [0, 0, 1], reference.implicit_euler(ice_sheet.STEP_SIZE)
         return reference.nested(
-            reduced, [0, 0, 1], ice_sheet.WEIGHTS, reference.implicit_euler(ice_sheet.STEP_SIZE),
-            threshold=0.01, combine=max, updates=1, trust=ice_sheet.EARLIER_FACTOR,
-        )  # fmt: skip
+            reduced,
+            degrees,
+            ice_sheet.WEIGHTS,
+            simulate,
+            threshold=0.01,
+            combine=max,
+            updates=1,
+            trust=ice_sheet.EARLIER_FACTOR,
+        )
 
     return work, get_chosen_score
 
 
-def make_burgers_sweep(options):
-    """Viscous Burgers on a ring, by Fourier collocation: five runs of steepening waves."""
-    n, count, rank, weights = (128, 200, 10, 12) if options.quick else (256, 1000, 30, 100)
-    z, waves, ts = 2 * np.pi * np.arange(n) / n, np.arange(n // 2 + 1), np.linspace(0, 4, count)
+def solve_burgers(viscosity, u0, ts, **tolerances):
+    """Return snapshots of u_t = ν u_zz − u u_z on a ring of length 2π, by Fourier collocation."""
+    k = np.arange(u0.size // 2 + 1)
 
     def rate(t, u):
-        return np.fft.irfft(-0.5j * waves * np.fft.rfft(u * u) - 0.03 * waves**2 * np.fft.rfft(u))
+        return np.fft.irfft(-0.5j * k * np.fft.rfft(u * u) - viscosity * k**2 * np.fft.rfft(u))
 
+    return scipy.integrate.solve_ivp(rate, (0, ts[-1]), u0, t_eval=ts, **tolerances).y.T
+
+
+def make_burgers_sweep(options):
+    """Return five runs of steepening waves on a ring, the rank to fit, and the weights to try."""
+    n, snapshots, rank, candidates = (128, 200, 10, 12) if options.quick else (256, 1000, 30, 100)
+    z, ts = 2 * np.pi * np.arange(n) / n, np.linspace(0, 4, snapshots)
     runs = []
-    for a in np.linspace(0.6, 1.0, 5):
-        states = scipy.integrate.solve_ivp(
-            rate, (0, 4), 1 + a * np.sin(z), t_eval=ts, rtol=1e-9, atol=1e-11
-        ).y.T
+    for amplitude in np.linspace(0.6, 1.0, 5):
+        states = solve_burgers(0.03, 1 + amplitude * np.sin(z), ts, rtol=1e-9, atol=1e-11)
         runs.append(jopinf.Trajectory(ts, states))
-    return runs, rank, np.logspace(-3, 3, weights)
+    return runs, rank, np.logspace(-3, 3, candidates)
 
 
 def quadratic(options):
+    """Set up jopinf's search of 100 weights for a quadratic model of rank 30."""
     runs, rank, weights = make_burgers_sweep(options)
-    settings = {"selection": jopinf.Selection(threshold=0, horizon=0)}
-    return lambda: jopinf.fit(
-        runs, "AH", rank=rank, method="standard", weights=weights, derivative=4, **settings
-    ), make_error_measure(runs)
+    selection = jopinf.Selection(threshold=0, horizon=0)
+    settings = {"method": "standard", "weights": weights, "derivative": 4, "selection": selection}
+    return lambda: jopinf.fit(runs, "AH", rank=rank, **settings), make_error_measure(runs)
 
 
 def quadratic_opinf(options, tolerances=TIGHT_TOLERANCES):
+    """Set up the search of `quadratic` in `opinf`. Both sides compute the POD."""
     runs, rank, weights = make_burgers_sweep(options)
 
     def work():
@@ -228,112 +274,142 @@ def quadratic_opinf(options, tolerances=TIGHT_TOLERANCES):
             model=opinf.models.ContinuousModel("AH", solver=opinf.lstsq.L2Solver()),
         )
         return rom.fit_regselect_continuous(
-            weights, runs[0].ts, [r.states.T for r in runs], gridsearch_only=True, **tolerances
+            weights, runs[0].ts, [run.states.T for run in runs], gridsearch_only=True, **tolerances
         )
 
-    return silence(work), lambda rom: compute_total_error(
-        [rom.predict(r.states[0], r.ts, **TIGHT_TOLERANCES).T for r in runs], runs
-    )
+    def measure_error(rom):
+        predicted = [rom.predict(run.states[0], run.ts, **TIGHT_TOLERANCES).T for run in runs]
+        return compute_total_error(predicted, runs)
+
+    return silence(work), measure_error
 
 
-def small_file(options, fewer=0):
-    """With `fewer`, each call has another number of snapshots, all within one size class."""
-    data = public_data.SETS["burgers"]
-    run = data.load(options.data)
+def small_file(options, dropped_per_call=0):
+    """Set up a default fit of the public Burgers data, with the training error as its error.
+
+    With `dropped_per_call=1`, the calls cycle through 20 numbers of snapshots. jopinf pads them all
+    to the same length, so they should need no new compilation.
+    """
+    data_set = public_data.SETS["burgers"]
+    run = data_set.load(options.data)
     train, calls = public_data.training_part(run), itertools.count()
 
     def work():
-        return jopinf.fit(
-            train[: len(train) - fewer * (next(calls) % 20)], data.form, rank=data.rank
-        )
+        length = len(train) - dropped_per_call * (next(calls) % 20)
+        return jopinf.fit(train[:length], data_set.form, rank=data_set.rank)
 
-    return work, lambda rom: public_data.jopinf_errors(rom, run, train)[0]
+    def measure_error(rom):
+        training_error, _ = public_data.jopinf_errors(rom, run, train)
+        return training_error
+
+    return work, measure_error
 
 
 def small_file_opinf(options):
-    data = public_data.SETS["burgers"]
-    run = data.load(options.data)
+    """Set up the fit of `small_file` in `opinf`."""
+    data_set = public_data.SETS["burgers"]
+    run = data_set.load(options.data)
     train = public_data.training_part(run)
-    work = functools.partial(public_data.opinf_fit, data, train)
-    return work, lambda rom: public_data.opinf_errors(rom, run, train)[0]
+
+    def measure_error(rom):
+        training_error, _ = public_data.opinf_errors(rom, run, train)
+        return training_error
+
+    return functools.partial(public_data.opinf_fit, data_set, train), measure_error
 
 
 def stiff(options):
+    """Set up a default fit of the stiff Burgers problem, with its error on unseen runs."""
     problem = problems.load("heat" if options.quick else "burgers")
     return lambda: unseen.jopinf_fit(problem), functools.partial(unseen.jopinf_error, problem)
 
 
-def choice(options, name, **given):
+def stiff_opinf(options):
+    """Set up the fit of `stiff` in `opinf`, which only searches its grid of weights."""
+    problem = problems.load("heat" if options.quick else "burgers")
+    work = functools.partial(unseen.opinf_fit, problem, refine=False)
+    return work, functools.partial(unseen.opinf_error, problem)
+
+
+def choice(options, name, **settings):
+    """Set up a fit of the named problem with these settings, with its error on unseen runs."""
     problem = problems.load("heat" if options.quick else name)
-    work = functools.partial(unseen.jopinf_fit, problem, **given)
+    work = functools.partial(unseen.jopinf_fit, problem, **settings)
     return silence(work), functools.partial(unseen.jopinf_error, problem)
 
 
 def make_choice_sides(name):
+    """Return two sides: a fit that chooses the form and the rank, and a fit that is given both."""
     return {
         "jopinf": functools.partial(choice, name=name, form=None, rank=None),
         "jopinf, form given": functools.partial(choice, name=name),
     }
 
 
-def stiff_opinf(options):
-    problem = problems.load("heat" if options.quick else "burgers")
-    work = functools.partial(unseen.opinf_fit, problem, refined=False)
-    return work, functools.partial(unseen.opinf_error, problem)
-
-
 def ring(options, method):
+    """Set up a fit of rank 30 of Burgers on a ring, with the training error as its error."""
     problem, rank = problems.load("ring"), 10 if options.quick else 30
     work = functools.partial(unseen.jopinf_fit, problem, rank=rank, method=method)
     return silence(work), lambda rom: rom.record.error
 
 
 def simulate_many_runs(options):
-    """Viscous Burgers on a ring at 64 viscosities: one run each, for a ROM of its own."""
-    z, waves, ts = 2 * np.pi * np.arange(64) / 64, np.arange(33), np.linspace(0, 2, 100)
+    """Simulate Burgers on a ring at 64 viscosities. Each run is to get a ROM of its own.
 
-    def solved(nu):
-        def rate(t, u):
-            return np.fft.irfft(-0.5j * waves * np.fft.rfft(u * u) - nu * waves**2 * np.fft.rfft(u))
-
-        return scipy.integrate.solve_ivp(rate, (0, 2), np.sin(z), t_eval=ts, rtol=1e-8).y.T
-
-    snapshots = np.stack([solved(nu) for nu in np.linspace(0.1, 0.4, 4 if options.quick else 64)])
+    Returns:
+        The runs, their snapshots as one array, and a function that computes the error of
+        predictions of all the runs.
+    """
+    z, ts = 2 * np.pi * np.arange(64) / 64, np.linspace(0, 2, 100)
+    viscosities = np.linspace(0.1, 0.4, 4 if options.quick else 64)
+    snapshots = np.stack([solve_burgers(nu, np.sin(z), ts, rtol=1e-8) for nu in viscosities])
     runs = [jopinf.Trajectory(ts, states) for states in snapshots]
     return runs, snapshots, functools.partial(compute_total_error, runs=runs)
 
 
 def fits_under_vmap(options):
-    runs, snapshots, quality = simulate_many_runs(options)
+    """Set up 64 fits and predictions as one compiled program, built from `jopinf.kernels`."""
+    runs, snapshots, measure_error = simulate_many_runs(options)
     ts = runs[0].ts
 
-    def whole_fit(states):
+    def fit_and_predict(states):
         modes = kernels.pod(states, 4)
-        missed = ((states - states @ modes @ modes.T) ** 2).sum(1)
-        data = kernels.pack(jopinf.Trajectory(ts, states @ modes), "AH", residuals=[missed])
+        residuals = ((states - states @ modes @ modes.T) ** 2).sum(1)
+        data = kernels.pack(jopinf.Trajectory(ts, states @ modes), "AH", residuals=[residuals])
         model = kernels.nested(kernels.prepare(data)).model
         return kernels.rollout(model, states[0] @ modes, ts).states @ modes.T
 
-    return functools.partial(jax.jit(jax.vmap(whole_fit)), snapshots), quality
+    return functools.partial(jax.jit(jax.vmap(fit_and_predict)), snapshots), measure_error
 
 
 def fits_in_a_loop(options):
-    runs, _, quality = simulate_many_runs(options)
+    """Set up the fits and predictions of `fits_under_vmap` as a Python loop over `jopinf.fit`."""
+    runs, _, measure_error = simulate_many_runs(options)
 
-    def whole_fit(run):
+    def fit_and_predict(run):
         rom = jopinf.fit(run, "AH", rank=4, method="nested", derivative=4)
         return rom.predict(run.states[0], run.ts).states
 
-    return silence(lambda: list(map(whole_fit, runs))), quality
+    return silence(lambda: [fit_and_predict(run) for run in runs]), measure_error
+
+
+def make_opinf_sides(jopinf_side, opinf_side):
+    """Return three sides: jopinf, and `opinf` at tight and at its default tolerances."""
+    return {
+        "jopinf": jopinf_side,
+        "opinf": functools.partial(opinf_side, tolerances=TIGHT_TOLERANCES),
+        "opinf, rtol 1e-3": functools.partial(opinf_side, tolerances={}),
+    }
 
 
 def make_prediction_sides(count):
+    """Return the sides that make `count` predictions. heyoka is one if it is installed."""
     sides = make_opinf_sides(
         functools.partial(predictions, count=count),
         functools.partial(predictions_opinf, count=count),
     )
     if count == 1:
-        sides["jopinf under jit"] = functools.partial(predictions, count=1, jitted=True)
+        sides["jopinf under jit"] = functools.partial(predictions, count=1, use_jit=True)
     if importlib.util.find_spec("heyoka"):
         sides["heyoka"] = functools.partial(predictions_heyoka, count=count)
     return sides
@@ -341,18 +417,18 @@ def make_prediction_sides(count):
 
 @dataclasses.dataclass(frozen=True)
 class Case:
+    """A comparison of several implementations of one task.
+
+    Attributes:
+        title: The heading of the printed table.
+        sides: The sides by name. The first is `"jopinf"`, whose error is checked against that of
+            the second.
+        needs_data: True if the case reads the public data.
+    """
+
     title: str
-    sides: dict  # ours first
+    sides: dict
     needs_data: bool = False
-
-
-def make_opinf_sides(ours, theirs):
-    loose = functools.partial(theirs, tolerances={})
-    return {
-        "jopinf": ours,
-        "opinf": functools.partial(theirs, tolerances=TIGHT_TOLERANCES),
-        "opinf, rtol 1e-3": loose,
-    }
 
 
 CASES = {
@@ -373,9 +449,9 @@ CASES = {
         {
             "jopinf": small_file,
             "opinf": small_file_opinf,
-            "jopinf, new lengths": functools.partial(small_file, fewer=1),
+            "jopinf, new lengths": functools.partial(small_file, dropped_per_call=1),
         },
-        True,
+        needs_data=True,
     ),
     "choose": Case("fit(runs) on stiff Burgers, with nothing given", make_choice_sides("burgers")),
     "choose-mild": Case(

@@ -1,8 +1,10 @@
-"""Compare the errors on unseen runs with those of release 32241ee, which a change must keep.
+"""Check that jopinf's errors on unseen runs have not grown beyond recorded ("pinned") values.
 
-python -m bench.pinned [NAME…] [--given]
+    python -m bench.pinned [NAME…] [--given]
 
-The command fails if the errors are larger in the geometric mean, or if any is over twice as large.
+Run this after any change to the search. It fits the full models in bench/problems, and prints the
+ratio of each error to the pinned one. The command fails if the geometric mean of the ratios exceeds
+1, or if any ratio exceeds 2.
 """
 
 import argparse
@@ -15,12 +17,19 @@ import numpy as np
 
 from bench import problems, unseen
 
-EXACT = 1e-5  # Smaller errors count as this one, since round-off decides them.
+# Errors below this value are raised to it, because round-off decides them.
+EXACT = 1e-5
+# No error may exceed its pinned value by more than this factor.
 WORST = 2.0
 
 
 class Pinned(NamedTuple):
-    """The release's errors with no settings, and with the problem's own form and rank."""
+    """The errors of release 32241ee on one problem.
+
+    Attributes:
+        chosen: The error when jopinf chooses the form and the rank.
+        given: The error with the problem's own form and rank.
+    """
 
     chosen: float
     given: float
@@ -54,7 +63,10 @@ PINNED = {
 
 
 def measure_ratio(name, given=False):
-    """Fit one problem, and return its error on unseen runs over the pinned one."""
+    """Fit one problem, and return the ratio of its error on unseen runs to the pinned error.
+
+    With `given`, the fit gets the problem's form and rank. Otherwise it chooses them.
+    """
     problem, pinned = problems.load(name), PINNED[name]
     settings = {} if given else {"form": None, "rank": None}
     with warnings.catch_warnings(action="ignore"):
@@ -63,14 +75,20 @@ def measure_ratio(name, given=False):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m bench.pinned", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(PINNED)}; by default all")
-    parser.add_argument("--given", action="store_true", help="give the form and the rank")
-    arguments = parser.parse_args()
+    parser = argparse.ArgumentParser(
+        prog="python -m bench.pinned",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(PINNED)}; by default all")
+    parser.add_argument(
+        "--given", action="store_true", help="give jopinf each problem's form and rank"
+    )
+    args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     ratios = []
-    for name in arguments.names or PINNED:
-        ratios.append(measure_ratio(name, arguments.given))
+    for name in args.names or PINNED:
+        ratios.append(measure_ratio(name, args.given))
         print(f"{name:18} {ratios[-1]:.2f}", flush=True)
         jax.clear_caches()
     mean = np.exp(np.log(ratios).mean())

@@ -1,4 +1,4 @@
-/* The seconds and the substeps of each step of a ROM that was exported as "rom.c". */
+/* Times each step of a ROM that was exported as "rom.c". bench/exported.py compiles this file. */
 #define _POSIX_C_SOURCE 199309L
 #include <time.h>
 
@@ -11,13 +11,16 @@ static double now(void)
     return (double)clock.tv_sec + 1e-9 * (double)clock.tv_nsec;
 }
 
-/* With `most` at 0, the cap is the default. Returns the status. */
-int steps(int count, double h, int most, const double inputs[], double seconds[], double substeps[],
-          double coordinates[])
+/* Takes `count` steps of size `h`, each with its own row of `inputs`, and returns the ROM's status.
+ * For each step it writes the time taken, the number of substeps, and the reduced state after it.
+ * If `max_substeps` is 0, the ROM keeps its default limit on the substeps of a step. */
+int steps(int count, double h, int max_substeps, const double inputs[], double seconds[],
+          double substeps[], double coordinates[])
 {
     rom_model model;
     rom_start(&model, 0, NULL, NULL);
-    model.most_substeps = most ? most : model.most_substeps;
+    if (max_substeps)
+        model.most_substeps = max_substeps;
     for (int k = 0; k < count; k++) {
         const double start = now();
         rom_set_inputs(&model, inputs + k * ROM_INPUTS);
