@@ -1,7 +1,7 @@
 """Fits to runs of real solvers: a heat sink from CalculiX, and a cylinder's wake from OpenFOAM.
 
-Each job in `JOBS` takes the folder of the public data as a `pathlib.Path`, and returns a ROM and a
-list of unseen runs to test it on. `bench.error_bars` and some tests use the jobs.
+Each job in `JOBS` takes the folder of the data as a `pathlib.Path`, and returns a ROM and a
+list of unseen runs to test it on. The runs are not in the repository.
 
 The heat sink carries three chips, whose powers are the inputs. Its parameter is the heat transfer
 coefficient h, whose value ends the name of each run. The wake's parameter is the viscosity, and its

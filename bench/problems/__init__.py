@@ -35,6 +35,7 @@ from bench.problems.flows import (
 )
 from bench.problems.machinery import PI, Problem, Run, simulate
 from bench.problems.vibrations import chain, panel, springs, wave, wave_coarse, wave_displacement
+from jopinf.io.atomic import open_atomically
 
 __all__ = ["CACHE", "PI", "PROBLEMS", "Problem", "Run", "load", "simulate"]
 
@@ -63,7 +64,9 @@ def load(name):
         snapshots = [
             simulate(problem.rhs, run, run.x0, problem.stiff, rtol=1e-8, atol=1e-10) for run in runs
         ]
-        np.savez(path, *snapshots)
+        # Another process may be reading the same problem.
+        with open_atomically(path, overwrite=True) as file:
+            np.savez(file, *snapshots)
     for run, states in zip(runs, np.load(path).values(), strict=True):
         run.states = states[:, problem.observed or slice(None)]
     training_states = np.vstack([run.states for run in problem.train])
