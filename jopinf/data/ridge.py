@@ -168,7 +168,7 @@ def evaluate_polynomial(polynomial: Polynomial, rows: RidgeRows) -> Float[np.nda
 
 def average_group_errors(
     squares: Float[np.ndarray, "*strengths groups"],
-) -> Float[np.ndarray, "*strengths"]:
+) -> Float[Any, "*strengths"]:
     """Return the geometric mean of the groups' errors, given their squares.
 
     One outlying run affects a geometric mean far less than it does a sum.

@@ -125,7 +125,7 @@ def _find_stretches(run: Trajectory, scheme: Scheme, edges: np.ndarray) -> list[
     return split_at_jumps(run.ts, edges, skipped)
 
 
-def _guess_jumps(run: Trajectory) -> Bool[Array, " k-1"]:
+def _guess_jumps(run: Trajectory) -> Bool[Array, " steps"]:
     """Return a mask of the steps in which an input that appears to be held jumps."""
     return (detect_jumps(get_inputs(run)) & run.holds_inputs[None]).any(1)
 

@@ -25,7 +25,7 @@ from jopinf.data.labels import (
 )
 from jopinf.data.layout import Layout
 from jopinf.errors import notice, require
-from jopinf.model.tracing import freeze_array, is_traced, namespace
+from jopinf.model.tracing import Array, freeze_array, is_traced, namespace
 
 # This value of `held` means that each sample acts over the step that ends at its time.
 BEFORE = "before"
@@ -202,7 +202,7 @@ class Trajectory:
         return are_steps(self.inputs)
 
     @property
-    def held_changes(self) -> Bool[np.ndarray, " k-1"]:
+    def held_changes(self) -> Bool[np.ndarray, " steps"]:
         """A mask of shape `(k - 1,)` of the steps over which a held input changes.
 
         Traced inputs that are held are assumed to change in every step.
@@ -267,7 +267,7 @@ def get_params(run: Trajectory) -> Float[np.ndarray, " p"]:
     return np.zeros(0) if run.params is None else run.params
 
 
-def get_inputs(run: Trajectory) -> Float[np.ndarray, "k m"]:
+def get_inputs(run: Trajectory) -> Float[Array, "k m"]:
     """Return a run's inputs, or an array without columns."""
     return np.zeros((len(run), 0)) if run.inputs is None else run.inputs
 

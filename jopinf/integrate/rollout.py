@@ -71,7 +71,7 @@ class Solution(NamedTuple):
         return self.end == End.ARRIVED
 
     @property
-    def stiff(self) -> Bool[Array, ""]:
+    def stiff(self) -> Bool[Any, ""]:
         """True if the solver gave up because the run is stiff, so that the next one should try."""
         return on_host(self.end) == End.STIFF
 

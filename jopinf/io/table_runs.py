@@ -217,7 +217,7 @@ def _group_rows(table: Table, key_columns: list[int]) -> list[Rows]:
     return sorted(groups, key=min)
 
 
-def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Rows]:
+def _split_at_restarts(rows: Rows, ts: np.ndarray) -> list[Int[np.ndarray, " _rows"]]:
     """Split rows wherever the time goes back, provided that it always returns to its beginning.
 
     A return to a later checkpoint is a solver's restart and not a new run, so nothing is split.

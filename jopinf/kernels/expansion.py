@@ -135,7 +135,7 @@ class Task(NamedTuple):
         problem = problem if self.is_on_host else keep_on_device(problem)
         return self._replace(problem=problem, search=keep_on_device(self.search))
 
-    def list_weights(self, origin: LevelOrigin) -> tuple[Candidates, Int[Array, ""]]:
+    def list_weights(self, origin: LevelOrigin) -> tuple[Candidates, Int[Any, ""]]:
         """Return the candidates of a level, and how many of them the first pass tries."""
         candidates = self.grid.at(origin.level).unfreeze(origin.unfreeze)
         return candidates, self.grid.counts[origin.level - 1]

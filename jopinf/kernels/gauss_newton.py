@@ -98,7 +98,9 @@ def build_normal_equations(
     # At a restart, the state depends on its own offset and not on the operators.
     at_restart = jnp.pad(jnp.where(stage.estimates_starts, model.scale, 0) * eye, ((0, 0), (p, 0)))
 
-    def propagate(first: Array, drive: Drive, ts: Array, states: Array) -> Float[Array, "k r p+r"]:
+    def propagate(
+        first: Array, drive: Drive, ts: Array, states: Array
+    ) -> Float[Array, "k r unknowns"]:
         """Return the sensitivities at the snapshots of one window of one run."""
         triples = jnp.stack([states[:-2:2], states[1::2], states[2::2]], axis=1)
         steps = jax.vmap(_linearise_interval, (None, None, 0, 0, 0))(

@@ -133,7 +133,7 @@ class Stage(NamedTuple):
         return np.arange(len(self.windows.ts)) % self.length == 0
 
     @property
-    def count(self) -> Float[Array, ""]:
+    def count(self) -> Float[Any, ""]:
         """The number of values that are fitted, counted by their weights."""
         return self.runs.weights.sum() * int(self.posterior.model.observed.sum())
 

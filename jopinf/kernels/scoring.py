@@ -102,7 +102,7 @@ class Scores(NamedTuple):
         return cls(jnp.where(status >= Status.DIVERGED, jnp.inf, value), status)
 
     @property
-    def stiff(self) -> Bool[Array, ""]:
+    def stiff(self) -> Bool[Any, ""]:
         """True if any candidate is still pending, because it was too stiff for the last solver."""
         return (on_host(self.status) == PENDING).any()
 

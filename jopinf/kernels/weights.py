@@ -135,7 +135,7 @@ class Candidates(Tree):
     def __getitem__(self, index: Any) -> "Candidates":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def unfreeze(self, is_unfrozen: Bool[Array, ""] | np.bool_) -> "Candidates":
+    def unfreeze(self, is_unfrozen: Bool[Any, ""]) -> "Candidates":
         """Return the candidates, with earlier entries weighted like new ones if `is_unfrozen`."""
         if self.earlier is None:
             return self
@@ -159,11 +159,11 @@ class Candidates(Tree):
         """Return the ω that a weight of 1 stands for in each column. σ has these units too."""
         return norms if self.relative else np.ones(norms.shape, norms.dtype)
 
-    def find_resolution(self, norms: Float[Array, " n"]) -> Float[Array, ""]:
+    def find_resolution(self, norms: Float[Array, " n"]) -> Float[Any, ""]:
         """Return the difference in σ that round-off can cause."""
         return 10 * find_smallest_weight(norms.dtype) * (norms / self.get_units(norms)).max()
 
-    def compute_strengths(self) -> Float[Array, " candidates+1"]:
+    def compute_strengths(self) -> Float[Array, " guess_and_candidates"]:
         """Return the sum of each candidate's log weights, after a largest value for the guess.
 
         Where one candidate outweighs another in every term, this orders the two as σ does.
@@ -267,14 +267,12 @@ def _make_families(
     return freeze_array((factors[:, None] * sizes[None, :, None]).reshape(-1, len(degrees)))
 
 
-def is_narrow(
-    good: Bool[Array, " candidates"], center: Int[Array, ""] | np.integer
-) -> Bool[Array, ""] | np.bool_:
+def is_narrow(good: Bool[Array, " candidates"], center: Int[Any, ""]) -> Bool[Any, ""]:
     """Tell whether the family of candidate `center` has fewer than `PLATEAU` `good` members."""
     return good.reshape(-1, SIZES)[center // SIZES].sum() < PLATEAU
 
 
-def with_finer(coarse: Candidates, center: Int[Array, ""] | np.integer) -> Candidates:
+def with_finer(coarse: Candidates, center: Int[Any, ""]) -> Candidates:
     """Return a default grid whose second half repeats its families, within a decade of `center`."""
     xp = namespace(coarse, center)
     first, _ = xp.split(coarse.values, 2)

@@ -5,18 +5,16 @@ polynomials to which samples are converted for integration. `Drive.at` evaluates
 the `Moment` that coefficients take.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jopinf.model.coefficients import Moment
 from jopinf.model.functions import Signal
 from jopinf.model.tracing import Array, Tree, kernel, namespace
-
-Time: TypeAlias = Float[Array, ""] | np.floating
 
 # In a discrete-time model, the time of a sample may miss a step by this fraction of the step.
 SLACK = 2e-3
@@ -63,7 +61,7 @@ class Cubics(Tree):
         cut = jax.lax.dynamic_slice_in_dim
         return Cubics(cut(self.knots, gap, 2), cut(self.powers, gap, 1))
 
-    def __call__(self, t: Time, side: Time) -> Float[Array, " m"]:
+    def __call__(self, t: Float[Any, ""], side: Float[Any, ""]) -> Float[Array, " m"]:
         """Evaluate at `t` the cubic that applies at `side`, up to one gap beyond either end."""
         piece = self if len(self.powers) == 1 else self.select_gap(self.find_gap(side))
         (start, end), ((c0, c1, c2, c3),) = piece.knots, piece.powers
@@ -123,7 +121,7 @@ class Samples(Tree):
             first, last = first - 1 * extends_back, last + 1 * extends_forward
         return Cubics(knots, join_samples(knots, values, first, last, held, before))
 
-    def __call__(self, t: Time, side: Any = None) -> Float[Array, " m"]:
+    def __call__(self, t: Float[Any, ""], side: Any = None) -> Float[Array, " m"]:
         """Return the values at one time. Here the last sample holds after its time.
 
         Args:
@@ -143,7 +141,7 @@ def join_samples(
     values: Float[Array, "k m"],
     first: Int[Array, " k"],
     last: Int[Array, " k"],
-    held: Bool[Array, "#k #m"] | None,
+    held: Shaped[Array, "#k #m"] | None,
     before: Bool[Array, "1 #m"] | None = None,
 ) -> Float[Array, "k-1 4 m"]:
     """Return `Cubics.powers` for the cubics that interpolate the samples.
@@ -216,7 +214,7 @@ class Drive(NamedTuple):
             *(source.cubics() if isinstance(source, Samples) else source for source in self)
         )
 
-    def at(self, t: Time, side: Time | None = None) -> Moment:
+    def at(self, t: Float[Any, ""], side: Float[Any, ""] | None = None) -> Moment:
         """Evaluate the drive at one time.
 
         Args:

@@ -218,7 +218,7 @@ class Model(Tree):
         return _describe_columns(self.rank, tuple(term.degree for term in self.terms), self.widths)
 
     @property
-    def matrix(self) -> Float[Array, "r n"]:
+    def matrix(self) -> Float[Array, "*batch r n"]:
         """All operators side by side, of shape `(r, n)`. This is Ô in the paper."""
         is_on_host = all(isinstance(o, np.ndarray) for o in self.operators)
         return (np if is_on_host else jnp).concatenate(self.operators, axis=-1)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt
 
 from jopinf.model.coefficients import Inputs, Moment
 from jopinf.model.model import Model
@@ -152,7 +152,7 @@ class FormTable(Tree):
         return self.observed.size
 
     @property
-    def own_rank(self) -> Int[Array, ""]:
+    def own_rank(self) -> UInt[Array, ""]:
         """The number of modes without the padding."""
         rank, _ = self.shape
         return rank

@@ -328,7 +328,7 @@ def is_defined(
     return jnp.stack(checks).all()
 
 
-def is_on_steps(ts: Float[Array, " k"], step: Any) -> Bool[Array, ""]:
+def is_on_steps(ts: Float[Array, " k"], step: Any) -> Bool[Any, ""]:
     """Return True if the times advance by whole steps of a discrete model, up to round-off."""
     steps = (ts - ts[0]) / step
     round_off = 4 * np.finfo(ts.dtype).eps * abs(ts).max() / step

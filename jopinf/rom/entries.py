@@ -36,7 +36,7 @@ def list_quantities(basis: Basis, layout: Layout) -> tuple[Sequence[str], Int[np
     return (is_unlifted and len(layout.names) == 1 and layout.names) or ["state"], np.zeros(n, int)
 
 
-def list_variables(basis: Basis, layout: Layout) -> dict[str, Entries]:
+def list_variables(basis: Basis, layout: Layout) -> dict[str, Int[np.ndarray, "..."]]:
     """Return the entries of each column or variable that the data or a `Transform` names."""
     transform, numbers = basis.transform, np.arange(math.prod(basis.field))
     names = () if transform.lift else transform.names

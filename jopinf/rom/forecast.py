@@ -82,7 +82,7 @@ class Forecast(NamedTuple):
     flags: Bool[Array, " flags"]
 
     @property
-    def stiff(self) -> Bool[np.ndarray, ""]:
+    def stiff(self) -> Bool[Any, ""]:
         """True if the run must be repeated with the stiff solver. `try_solvers` reads this."""
         return np.asarray(self.status) == PENDING
 

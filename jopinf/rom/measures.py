@@ -88,17 +88,17 @@ class Errors:
         return "ran out of steps" if self.status == Status.OUT_OF_STEPS else "diverged"
 
     @property
-    def relative(self) -> Float[np.ndarray, "*k"]:
+    def relative(self) -> Float[Any, "*k"]:
         """The error as a share of the true state's norm; NaN where that state is zero."""
         return _divide(self.absolute, self.size)
 
     @property
-    def projection(self) -> Float[np.ndarray, "*k"]:
+    def projection(self) -> Float[Any, "*k"]:
         """The projection error as a share of the true state's norm; NaN where that state is 0."""
         return _divide(self.absolute_projection, self.size)
 
     @property
-    def effectivity(self) -> Float[np.ndarray, "*k"]:
+    def effectivity(self) -> Float[Any, "*k"]:
         """The error divided by the projection error; NaN where the latter is only round-off.
 
         A value near 1 means that the basis, and not the learned model, limits the accuracy.

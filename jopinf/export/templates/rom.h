@@ -46,7 +46,8 @@ extern "C" {
 /* For each mode, x holds its present value, and then its values at earlier steps, newest first. */
 //% endif
 #define ROM_START_STATES {{ stack }} /* the number of full states that define a start */
-#define ROM_START_TIME {{ start.t | number }} /* the time of the default start */
+/* the time of the default start */
+#define ROM_START_TIME {{ start.t | number }}
 //% if step
 #define ROM_STEP {{ step | number }} /* the fixed step size of this discrete-time model */
 //% endif
