@@ -46,7 +46,7 @@ extern "C" {
 /* For each mode, x holds its present value, and then its values at earlier steps, newest first. */
 //% endif
 #define ROM_START_STATES {{ stack }} /* the number of full states that define a start */
-/* the time of the default start */
+/* The default start is at this time. */
 #define ROM_START_TIME {{ start.t | number }}
 //% if step
 #define ROM_STEP {{ step | number }} /* the fixed step size of this discrete-time model */
