@@ -204,6 +204,11 @@ class Stepper:
         """Return the state before the first step, with the observer's initial result."""
         system, ivp, clock = self.system, self.ivp, self.clock
         first_gap = jnp.where(clock.gap > 0, clock.gap, jnp.where(self.span > 0, self.span, 1))
+        # The exponential method samples a step at its quarters, so a step of four periods takes a
+        # periodic function for a constant. Steps that grow from a short one meet the oscillation.
+        if system.steps_to_outputs and system.longest is not None:
+            resolvable = jnp.minimum(first_gap, 64 * self._slack(ivp.t0))
+            first_gap = jnp.maximum(first_gap / 1009, resolvable)
         h: Array = first_gap if self.is_adaptive else system.dt
         _, stretch = _find_next_stop(system, ivp.t0 + self._slack(ivp.t0), ivp.t1, None)
         solver_state = system.solver.init(system.terms, ivp.t0, ivp.t0 + h, ivp.x0, stretch)

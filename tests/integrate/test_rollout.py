@@ -184,3 +184,19 @@ def test_long_constants_under_jit_do_not_abort_xla():
     model, ts = Model.of("A", [-np.eye(2)]), np.linspace(0, 1, 3000)
     states = jax.jit(lambda x0: rollout(model, x0, ts).states)(np.ones(2))
     np.testing.assert_allclose(states[:, 0], np.exp(-ts), rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 6, 26])
+def test_a_stiff_run_does_not_step_over_whole_periods_of_its_forcing(count):
+    """x′ = −x + cos 2πt settles to 1 / (1 + 4π²) at whole times. The second state is stiff."""
+    forcing = Term(0, by=lambda t, params, inputs: jnp.cos(2 * np.pi * t))
+    model = Model.of(["A", forcing], [np.diag([-1, -1e6]), np.ones((2, 1))])
+    states, _ = rollout(model, np.zeros(2), np.linspace(0, 100, count))
+    np.testing.assert_allclose(states[-1, 0], 1 / (1 + 4 * np.pi**2), rtol=1e-5)
+
+
+def test_the_short_first_step_of_a_stiff_run_stays_above_the_round_off_of_large_times():
+    model = Model.of([Term(1, by=lambda t, params, inputs: 1.0)], [[[-1.0]]])
+    ts = 2.0**42 + np.arange(9) / 8
+    states, _ = rollout(model, np.ones(1), ts, integrator=Integrator("Exponential"))
+    np.testing.assert_allclose(states[:, 0], np.exp(ts[0] - ts), rtol=1e-6)
