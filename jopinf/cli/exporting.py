@@ -1,4 +1,4 @@
-"""The implementation of `jopinf export`, which parses the options for `jopinf.export`."""
+"""The implementation of `jopinf export`, which parses the options for `export.files.export`."""
 
 import pathlib
 import re

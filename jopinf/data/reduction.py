@@ -23,7 +23,7 @@ from jopinf.errors import require
 
 
 class BasisRequest(NamedTuple):
-    """The checked arguments of `fit` or `compute_modes` that describe a basis.
+    """The checked arguments of `fit` or `jopinf.pod` that describe a basis.
 
     Attributes:
         rank: The number of modes, or a number for each variable, or None.

@@ -4,6 +4,7 @@ The right-hand side, the outputs and a polynomial decoder are each a sum Σ θ O
 scalar coefficient, O an operator, and m(x) the monomials of one degree in the reduced state x. Each
 summand becomes a `Block`, with a C expression for θ and a table for O. The expressions use the
 macros `P` (parameters) and `U` (inputs) and the variable `at`, which templates/rom.c defines.
+`at.t` is constant during a step, and only selects an interval of time.
 """
 
 import contextlib

@@ -53,7 +53,7 @@ def reserve_temporary_path(target: pathlib.Path, reported_path: Path) -> Iterato
     try:
         yield partial
     except OSError as error:
-        # A nested use of this function has added the ending already.
+        # A nested use of this function may already have appended "nothing was written".
         cause = str(error.strerror or error).removesuffix("; nothing was written")
         raise OSError(
             error.errno, f"{cause}; nothing was written", os.fspath(reported_path)

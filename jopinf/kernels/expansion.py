@@ -286,7 +286,7 @@ def find_filling(problem: Problem, candidates: Candidates, is_nested: Any) -> Ma
     """Return the guess for the entries that the previous model does not have."""
     if candidates.afresh is not None:
         return problem.damped
-    # Without a start, given weights pull towards zero even in a map, as in the `solve_opinf`
+    # Without a start, given weights pull towards zero even in a map, as in the `opinf`
     # package.
     return namespace(problem, is_nested).where(
         is_nested | candidates.relative, problem.hold_operator, 0

@@ -86,6 +86,8 @@ def check_size(
         n = count_columns(r)
         sums = sum(width * count_monomials(r, term.degree + 1) for term, width in constrained)
         solves = 8 * (1 + (r if rowwise else 1)) * (n + r) ** 2
+        # The summands count the data matrix with its copies, the factors of the solves, the
+        # operators of all levels, and the matrix of the constraints.
         return 8 * (3 * rows * (n + r) + solves + 4 * r * r * n + 4 * sums**2)
 
     if estimate_bytes(rank) > (limit := find_memory_limit()):

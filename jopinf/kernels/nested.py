@@ -4,7 +4,8 @@ For each dimension s = r₀, …, r:
 
 1. Expand the operators of dimension s − 1 into an initial guess, which is candidate 0.
 2. For each row i of weights ω, learn operators from that guess by Algorithm 3 or 2.
-3. Roll out each candidate, and compute its error δ_i, which the code calls its score.
+3. Roll out each candidate, and compute its error δ_i. The code's score is the norm of the
+   full state's error, whereas the paper takes the square of the reduced state's error.
 4. Among the candidates with δ_i ≤ (1 + δ̄) min δ, keep the one with the largest σ_i.
 
 Here σ_i is the smallest singular value of the regularised data matrix, and is infinite for the

@@ -34,9 +34,10 @@ class Sweep(NamedTuple):
         pending: True for each candidate that the next pass tries.
         competes: True for each candidate that may be chosen.
         scores: The score and status of each candidate.
-        sigmas: The smallest σ of each candidate's updates after the first.
+        sigmas: Each candidate's smallest σ over the later regressions of Algorithm 2.
+            `choose_candidate` measures the first regression.
         best: The best score of candidates outside this sweep for the same choice.
-        threshold: The paper's δ̄.
+        threshold: The paper's δ̄, times `DAMPED_SHARE` for the default weights.
     """
 
     level: Int[Array, ""]

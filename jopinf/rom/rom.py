@@ -76,7 +76,7 @@ class ROM:
         domain: The parameters, inputs and states that the training runs covered, against which
             predictions are checked for extrapolation.
         record: The record of the fit. It is None for a ROM that was truncated, converted from
-            `solve_opinf`, or transformed by JAX.
+            `opinf`, or transformed by JAX.
         layout: The names, the units and the mesh of the training data.
         refits: The models of the fit's cross-validation, from which error bars are computed, or
             None.
