@@ -145,7 +145,7 @@ def draw_error_bars(options):
     left.plot(test.ts, predicted, lw=1.2, label="ROM")
     left.set(title="A chip under a new load", xlabel="time (s)", ylabel="temperature (K)")
     right.fill_between(test.ts, -half_width, half_width, alpha=0.25, lw=0, label="±1.96 std")
-    right.plot(test.ts, simulated - predicted, "k", lw=1, label="CalculiX − ROM")
+    right.plot(test.ts, predicted - simulated, "k", lw=1, label="ROM − CalculiX")
     right.set(title="The error and its estimate", xlabel="time (s)", ylabel="difference (K)")
     left.legend()
     right.legend()

@@ -14,13 +14,13 @@ _UNTRIED = "{cause}. No change that the fit could try helps; try {untried}"
 # warning is only given together with one of the `REMEDIES`.
 WARNINGS = {
     "input-timing": (
-        "the runs fit best if the inputs' samples {act}",
-        "predictions read them so too; settle it with <held>",
+        "the runs fit best if each sample of the inputs {act}",
+        "predictions assume the same; pass <held> to confirm it",
     ),
     "held-inputs": (
         "inputs of runs {runs} only jump between constant levels, so each sample was taken to hold "
         "until the next",
-        "settle it with <held>",
+        "pass <held> to confirm it",
     ),
     "misread-inputs": ("the training error is {error:%} of {unit}", ""),
     "constant-inputs": (

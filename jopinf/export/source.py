@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jopinf
+from jopinf.data.trajectory import BEFORE
 from jopinf.data.units import in_seconds
 from jopinf.errors import require
 from jopinf.export import text
@@ -197,6 +198,7 @@ class Source:
         }
         return {
             "version": jopinf.__version__,
+            "acts_before": BEFORE in np.array(rom.domain.held, object),
             "about": [
                 line for fact in list_export_facts(rom, start) for line in text.wrap_comment(fact)
             ],

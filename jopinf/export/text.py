@@ -15,6 +15,7 @@ from typing import Any
 LONGEST_NAME = 1000
 _ASCII = str.maketrans(
     {"μ": "p", "θ": "theta", "·": " ", "²": "^2", "³": "^3", "−": "-", "…": "...", "–": "-"}
+    | {"→": "->"}
 )
 
 

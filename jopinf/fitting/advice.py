@@ -112,7 +112,7 @@ class Advisor:
         ]
         if held is not None:
             is_before = BEFORE in np.array(held, object)
-            act = "act over the step before their times" if is_before else "hold until the next"
+            act = "acts over the step before its time" if is_before else "holds until the next"
             yield Advice.of("input-timing", act=act, held=held)
         elif guessed_runs and not self.options.requested.discrete:
             yield Advice.of("held-inputs", runs=guessed_runs, held=True)

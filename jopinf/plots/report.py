@@ -52,8 +52,8 @@ footer, .note { color: #56606d } footer { margin-top: 2rem }
 ERRORS_NOTE = (
     "Each error is given as a share of that quantity's variation about its mean over the run, and "
     "as a root mean square (RMS) in its own units. The projection error is the part of the data "
-    "that the modes cannot represent. Two baselines that need no ROM are shown for comparison: "
-    "holding the initial state, and interpolating between the nearest training runs."
+    "that the modes cannot represent. The last columns are the errors without a ROM: of holding "
+    "the initial state and, where that is possible, of interpolating the nearest training runs."
 )
 CHOICE_NOTE = (
     "Errors here are shares of the data's variation. A trial's score is the geometric mean of its "

@@ -69,7 +69,7 @@ def fields(
         >>> rom = jopinf.fit(heat.training_runs(), "ApG", rank=3)
         >>> figure = jopinf.plots.fields(rom, heat.solve(0.02, end=0.2))
         >>> [ax.get_title() for ax in figure.axes[:3]]
-        ['Data', 'ROM', 'Difference']
+        ['Data', 'ROM', 'ROM − data']
         >>> figure.savefig("fields.png")
     """
     picture, run = _pick_picture(rom, variable), match_run(rom, run)
@@ -80,7 +80,7 @@ def fields(
     data = np.stack([np.asarray(run.states[i], float).ravel() for i in indices.tolist()])
     reduced = np.asarray(prediction.reduced)[indices]
     predicted = np.asarray(rom.basis.decode(reduced)).reshape(data.shape)
-    columns = {"Data": data, "ROM": predicted, "Difference": predicted - data}
+    columns = {"Data": data, "ROM": predicted, "ROM − data": predicted - data}
     values = np.stack([picture.extract(states) for states in columns.values()])
     least_span, is_signed = ROUND_OFF * np.nanmax(np.abs(values[0])), not picture.is_vector
     if is_line:
@@ -216,7 +216,7 @@ def error_bars(
 ) -> FigureBase:
     """Plot the true error of some entries and of the outputs, against the ROM's error bars.
 
-    Each panel shows the data minus the prediction over time, and the band of ±1.96 `std`, which
+    Each panel shows the prediction minus the data over time, and the band of ±1.96 `std`, which
     should hold about 95% of it. At most 24 panels are drawn.
 
     Args:
@@ -253,11 +253,11 @@ def draw_error_bars(
     peaks = np.unique(magnitudes.reshape(len(magnitudes), -1).argmax(1))
     entries = peaks if at is None else find_entries(at, rom.basis, rom.layout)
     truth = np.array([np.ravel(run.states[k])[entries] for k in range(len(run))])
-    errors = [*(truth - np.asarray(rom.basis.decode(reduced, entries))).T]
+    errors = [*(np.asarray(rom.basis.decode(reduced, entries)) - truth).T]
     stds = [*np.asarray(decode_std(rom.basis.current(), variance, reduced, entries)).T]
     names = [rom.layout.entries[i] if rom.layout.entries else f"entry {i}" for i in entries]
     if prediction.outputs is not None and np.shape(run.outputs) == prediction.outputs.shape:
-        errors += [*(run.outputs - np.asarray(prediction.outputs)).T]
+        errors += [*(np.asarray(prediction.outputs) - run.outputs).T]
         stds += [*np.asarray(prediction.outputs_std).T]
         names += list_output_names(rom)
     panels = [*zip(names, errors, stds, strict=True)][:MOST_SIGNALS]
@@ -268,7 +268,7 @@ def draw_error_bars(
         ax.fill_between(
             run.ts, -WIDTH_OF_BAND * std, WIDTH_OF_BAND * std, alpha=0.25, lw=0, label="±1.96 std"
         )
-        ax.plot(run.ts, error, color="k", lw=1, label="data − ROM")
+        ax.plot(run.ts, error, color="k", lw=1, label="ROM − data")
         ax.set_title(escape_math(name), fontsize="medium")
     axes[0, 0].legend(fontsize="small")
     _finish_panels(rom, axes, len(panels))

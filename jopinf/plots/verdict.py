@@ -182,7 +182,7 @@ def _describe_coverage(tests: Sequence[TestedRun]) -> str:
         else:
             sentences.append(
                 f"On {test.name}, ±1.96 std holds {share:.0%} of the true values, and std is "
-                f"{ratio:.2g} times the true error."
+                f"{ratio:.2g} times the true error (ideally 95% and 1)."
             )
     return " ".join(sentences)
 
@@ -214,7 +214,7 @@ def _describe_ranges(rom: ROM) -> str:
         phrases.append(f"{times}, in {count} {'runs' if count > 1 else 'run'}")
     if not phrases:
         return ""
-    flagged = "" if ranges is None else ", and far outside them a prediction is flagged"
+    flagged = "" if ranges is None else ", and it flags far-off values, but not later times"
     return f"{'; '.join(phrases)}. Outside these ranges the ROM extrapolates{flagged}."
 
 

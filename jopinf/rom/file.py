@@ -158,7 +158,7 @@ class _Writer:
         if id(function) not in self.functions:
             name = getattr(function, "__name__", "")
             stem, taken = name if name.isidentifier() else role, set(self.functions.values())
-            options = (stem + f"_{n}" * (n > 1) for n in range(1, len(taken) + 2))
+            options = [stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2))]
             self.functions[id(function)] = next(name for name in options if name not in taken)
         return self.functions[id(function)]
 

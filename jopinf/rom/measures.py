@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jopinf.compute import Compute
 from jopinf.data.snapshots import Snapshots
 from jopinf.data.trajectory import Trajectory, get_snapshot_weights
-from jopinf.errors import require
+from jopinf.errors import format_table, require
 from jopinf.kernels.scoring import Status
 from jopinf.model.polynomial import Polynomial
 from jopinf.model.tracing import Array, kernel
@@ -26,7 +26,7 @@ from jopinf.rom.prediction import Prediction
 from jopinf.rom.record import Accuracy
 from jopinf.rom.rom import ROM
 from jopinf.rom.run_prediction import match_run, predict_run
-from jopinf.rom.summary import list_output_names
+from jopinf.rom.summary import list_accuracy_rows, list_output_names
 from jopinf.thresholds import ROUND_OFF_SHARE
 
 # These fields of `Errors` are norms. Arrays that hold all of them list them in this order.
@@ -39,7 +39,7 @@ class Errors:
 
     Norms are taken in the ROM's inner product and in the data's own units, without scaling. With a
     lift, they are those of the lifted variables. Each has shape `(k,)` for `k` times, and `total`
-    turns each into one number.
+    turns each into one number. Printing the errors shows their `accuracy` as a table.
 
     Attributes:
         ts: The times of the run.
@@ -76,6 +76,11 @@ class Errors:
     blending: Any = np.nan
     extent: float = 1.0
     largest: Any = np.nan
+
+    def __str__(self) -> str:
+        if not self.ok:
+            return f"The ROM {self.failure} on this run."
+        return format_table(list_accuracy_rows("on this run", self.accuracy))
 
     @property
     def ok(self) -> bool:

@@ -148,7 +148,7 @@ def _list_fit_facts(record: Record) -> dict[str, str]:
     if record.blending_error is not None:
         texts["without a ROM"] = describe_blending(record)
     if last_level.model.step is None:
-        texts["derivative"] = str(record.derivative)
+        texts["derivative"] = f"{record.derivative} (the scheme for dx/dt)"
     for descent in last_level.descents:
         scores = descent.before, descent.after
         change = " → ".join(format_error(record, score / record.norm) for score in scores)
@@ -192,7 +192,7 @@ def list_trial_rows(record: Record, most: int | None = None) -> list[tuple[str, 
     for trial in ranked:
         best_by_name.setdefault(name_trial(trial), trial)
     rows: list[tuple[str, ...]] = [
-        ("form and settings", "rank", "entries", "training", "left out", "score")
+        ("form and settings", "rank", "unknowns", "training", "left out", "score")
     ]
     for trial in ranked if most is None else [*best_by_name.values()][:most]:
         errors = (
@@ -233,7 +233,11 @@ def describe_largest_error(record: Record) -> str:
 def describe_weights(level: Level) -> str:
     """Describe the regularisation weight that the search chose for each term at one level."""
     weights = format_list(f"{weight:.3g}" for weight in level.weights[: len(level.model.form)])
-    return weights if level.accepted else "none: the initial guess was kept"
+    return (
+        f"{weights} (regularisation, by term)"
+        if level.accepted
+        else "none: the initial guess was kept"
+    )
 
 
 def _describe_unseen_error(record: Record) -> str:

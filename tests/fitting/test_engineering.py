@@ -64,6 +64,8 @@ def test_inputs_held_before_their_time_are_read_so_in_fitting_loading_and_predic
     np.testing.assert_allclose(subsampled.outputs, test.outputs[::8], atol=2e-3)
     np.testing.assert_array_equal(rom.domain.start.inputs, draw_duty_cycle(1)[:1])
     assert "acts over the step that ends at its time" in str(rom)
+    rom.export(tmp_path / "late.c")
+    assert "set its row k + 1 before the step" in (tmp_path / "late.h").read_text()
     with pytest.raises(ValueError, match='True, False, "before"'):
         logged_late(1, held="late")
 

@@ -214,3 +214,11 @@ def test_the_eigenvalues_for_a_tpu_are_those_of_other_devices_with_their_derivat
         for function in (_compute_eigenvalues_on_host, jnp.linalg.eigvals)
     )
     np.testing.assert_allclose(on_host, expected, atol=1e-10)
+
+
+def test_printed_errors_are_a_short_table():
+    rom, (run, *_), _ = fit_wave_rom()
+    errors = jopinf.evaluate(rom, run)
+    heading, row = str(errors).splitlines()
+    (accuracy,) = errors.accuracy
+    assert "RMS error" in heading and f"{accuracy.rms:.3g}" in row

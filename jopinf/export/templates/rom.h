@@ -10,17 +10,23 @@
  * {{ line }}
 //% endfor
  *
- * A typical run, in steps of length h:
+ * A typical run, in steps of length dt:
  *
  *     rom_model model;
  *     rom_start(&model, ROM_START_TIME, NULL, NULL);
  *     for (;;) {
  *         rom_set_inputs(&model, inputs);
- *         if (rom_step(&model, h) & ROM_FAILED)
+ *         if (rom_step(&model, dt) & ROM_FAILED)
  *             break;
  *         rom_outputs(&model, outputs);
  *         rom_decode(model.x, entries);
  *     }
+ *
+ * Inputs act from the time at which you set them.
+//% if acts_before
+ * But this model was fitted to samples that act over the step BEFORE their time. To replay such a
+ * log, set its row k + 1 before the step from t[k] to t[k + 1].
+//% endif
  *
  * If the model has no parameters, inputs or outputs, pass NULL for that array.
  */
