@@ -174,10 +174,8 @@ class CoefficientWriter:
         """
         blocks: list[Block] = []
         for term, operator in zip(terms, operators, strict=True):
-            modes, thetas = (
-                list_monomial_modes(coordinate_count, term.degree),
-                self.express(term.by),
-            )
+            modes = list_monomial_modes(coordinate_count, term.degree)
+            thetas = self.express(term.by)
             labels = [" ".join(f"x{mode}" for mode in row) or "1" for row in modes.tolist()]
             split = np.asarray(operator, float).reshape(len(operator), len(thetas), len(modes))
             for theta, matrix in zip(thetas, split.transpose(1, 2, 0), strict=True):

@@ -272,10 +272,8 @@ def read_contents(path: Source, decimal: str | None = None, choices: Choices = C
             axis of time, and tables of different signals at the same times become one `Table`. The
             result is None for any other set of files, which the caller must read one by one.
     """
-    files, state_names = (
-        list_files(path),
-        [str(n) for n in as_list(choices.states) if n is not None],
-    )
+    files = list_files(path)
+    state_names = [str(n) for n in as_list(choices.states) if n is not None]
 
     def load_file(i: int) -> Contents | Table:
         contents = read_file(files[i], decimal, state_names)

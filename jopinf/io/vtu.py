@@ -84,10 +84,8 @@ def _list_faces(grid: Any) -> dict[str, np.ndarray]:
         ends = vtk_to_numpy(array.GetOffsetsArray())
         return np.split(vtk_to_numpy(array.GetConnectivityArray()), ends[1:-1])
 
-    faces, cell_faces = (
-        split_lists(grid.GetPolyhedronFaces()),
-        split_lists(grid.GetPolyhedronFaceLocations()),
-    )
+    faces = split_lists(grid.GetPolyhedronFaces())
+    cell_faces = split_lists(grid.GetPolyhedronFaceLocations())
     stream, ends = [], np.full(grid.n_cells, -1)
     for cell in np.flatnonzero(grid.celltypes == POLYHEDRON):
         stream.append(len(cell_faces[cell]))

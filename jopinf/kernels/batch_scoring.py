@@ -76,10 +76,8 @@ def _flatten(batch: Batch) -> Batch:
     buffer = np.empty(size + 16, entries.dtype)
     flat = buffer[-buffer.ctypes.data % 64 // buffer.itemsize :][:size]
     flat[: entries.size] = entries
-    scores, competes = (
-        Scores.make_pending(np.zeros(members, bool), entries.dtype),
-        np.zeros(members, bool),
-    )
+    scores = Scores.make_pending(np.zeros(members, bool), entries.dtype)
+    competes = np.zeros(members, bool)
     scores.values[:count], scores.status[:count] = batch.scores
     competes[:count] = batch.competes
     return batch._replace(matrices=flat, scores=scores, competes=competes)

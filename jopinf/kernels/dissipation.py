@@ -68,10 +68,8 @@ def project_in_metric(
 
     def linearise(iterate: _InteriorPoint) -> tuple[Array, Array]:
         """Return the matrix of the Newton step, and Λ⁻¹ as a vector."""
-        inverse, slack = (
-            map_batch(jnp.linalg.inv, unpack(iterate.multipliers)),
-            unpack(iterate.slack),
-        )
+        inverse = map_batch(jnp.linalg.inv, unpack(iterate.multipliers))
+        slack = unpack(iterate.slack)
         curvature = jax.jacfwd(lambda change: pack(inverse @ unpack(change) @ slack))
         return fixed_metric + curvature(iterate.multipliers), pack(inverse)
 

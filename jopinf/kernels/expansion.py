@@ -215,11 +215,9 @@ def solve_members(
         The operator matrices, and for each the smallest σ of the updates after the first, which is
         infinite if there are none.
     """
-    (r, n), model, expansion = (
-        task.problem.hold_operator.shape,
-        task.problem.data.model,
-        setup.expansion,
-    )
+    r, n = task.problem.hold_operator.shape
+    model = task.problem.data.model
+    expansion = setup.expansion
     # The weights of a trial are all multiples of its first row.
     if task.is_on_host:
         is_learned, guess = pending & (members > 0), expansion.guess

@@ -91,10 +91,8 @@ def algorithm_1(task: Task, start: Matrix, known: Any, schedule: Schedule) -> Se
 
     def add_level(s: Array, previous: SearchState) -> SearchState:
         origin = LevelOrigin(s, previous.matrix, previous.known, unfreeze=np.False_)
-        outcome, is_stuck = (
-            search_level(task, origin, task.grid.count_passes(s), schedule),
-            np.False_,
-        )
+        outcome = search_level(task, origin, task.grid.count_passes(s), schedule)
+        is_stuck = np.False_
         # Section 4.1: if the error did not fall, search again with the frozen entries free.
         if task.search.fallback:
             is_stuck = ((s > span.first) | (span.earlier > 0)) & ~(outcome.score < previous.score)

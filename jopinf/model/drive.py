@@ -267,10 +267,8 @@ class Drive(NamedTuple):
             ]
             return jnp.where(samples.before, acting, present)
 
-        params, inputs = (
-            look_back(self.params, moment.params),
-            look_back(self.inputs, moment.inputs),
-        )
+        params = look_back(self.params, moment.params)
+        inputs = look_back(self.inputs, moment.inputs)
         return moment._replace(params=params, inputs=inputs)
 
 

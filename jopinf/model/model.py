@@ -328,10 +328,8 @@ class Model(Tree):
         Raises:
             ValueError: A function's result does not have the shape of its state.
         """
-        total, traced = (
-            jnp.zeros_like(x),
-            self.closures[len(find_coefficients(self.terms, Function)) :],
-        )
+        total = jnp.zeros_like(x)
+        traced = self.closures[len(find_coefficients(self.terms, Function)) :]
         for function in traced or [known.function for known in self.known]:
             padded = jnp.pad(x, (0, self.known_rank - x.size))
             value = jnp.asarray(function(at.t, padded, at.params, at.inputs), x.dtype)

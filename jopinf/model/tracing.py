@@ -177,10 +177,8 @@ class Settings(Static):
             The changed copy.
         """
         names = [field.name for field in dataclasses.fields(cast(Any, self))]
-        values, template = (
-            {n: getattr(self, n) for n in names} | changes,
-            object.__new__(type(self)),
-        )
+        values = {n: getattr(self, n) for n in names} | changes
+        template = object.__new__(type(self))
         template._set(**{n: getattr(self._template, n) for n in names})
         template._set(
             **{n: ... if isinstance(v, Array | Settings) else v for n, v in changes.items()}

@@ -144,10 +144,8 @@ def make_drive(
         params = _make_signal("params", params, ts, *timings, param_count, dtype)
     else:
         params = (np.zeros(0) if params is None else check_params(params)).astype(dtype)
-    drive, has_user_function = (
-        Drive(params, inputs),
-        find_coefficients(model.terms, Function) or model.known,
-    )
+    drive = Drive(params, inputs)
+    has_user_function = find_coefficients(model.terms, Function) or model.known
     needed = (
         depends_on(list_all_terms(model, readout), "params"),
         (readout or depends_on(model.terms, "inputs")),
@@ -209,10 +207,8 @@ def _make_signal(
     if callable(source) and not isinstance(source, Samples):
         return Signal.of(source, dtype, name)
     samples = source if isinstance(source, Samples) else Samples(ts, source)
-    held, times = (
-        samples.held if held is None else held,
-        to_native_float(as_real_array(samples.ts, "ts")),
-    )
+    held = samples.held if held is None else held
+    times = to_native_float(as_real_array(samples.ts, "ts"))
     values = check_samples(samples.values, times.size, name)
     count = values.shape[1]
     trained_held = trained_held if count == trained_count else False

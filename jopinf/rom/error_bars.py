@@ -123,10 +123,8 @@ def estimate_variance(query: Query, refits: Refits | None, forecast: Forecast) -
         deviations = _roll_out_refits(query, refits, reduced, outputs)
         return _combine_errors(query, refits, deviations, reduced)
     # Padding lets similar numbers of times share one compiled program.
-    query, (reduced, outputs) = (
-        pad_query(query),
-        jax.tree.map(pad_to_size_class, (reduced, outputs)),
-    )
+    query = pad_query(query)
+    reduced, outputs = jax.tree.map(pad_to_size_class, (reduced, outputs))
 
     def attempt(integrator: Integrator, _earlier: Deviations | None) -> Deviations:
         roll_out = compile_kernel(_roll_out_refits)
