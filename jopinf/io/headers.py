@@ -36,7 +36,7 @@ _HERTZ = {
     prefix + unit: size
     for prefix, size in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}.items()
     for unit in ("hz", "s/s", "sa/s")
-}
+} | {"mHz": 1e-3}
 
 
 class TableHeader(NamedTuple):
@@ -149,7 +149,7 @@ def _parse_settings(lines: list[str]) -> list[tuple[str, float]]:
         key = match["key"].lower()
         find_factor = _HERTZ.get if _RATE.fullmatch(key) else in_seconds
         # Instruments write units in any case, so only this exact spelling means millihertz.
-        factor = 1e-3 if unit == "mHz" else find_factor(unit.lower()) if unit else 1.0
+        factor = find_factor(unit if unit == "mHz" else unit.lower()) if unit else 1.0
         if factor:
             settings.append((key, factor * parse_number(value, ".")))
     return settings

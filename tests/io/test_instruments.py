@@ -129,3 +129,8 @@ def test_inspect_shows_ranges_and_units(capsys):
     write_and_read("time,lift,drag\ns,kN,N\n", [0, 0.5, 1, 1.5])
     assert main(["inspect", "a.txt"]) == 0
     assert "lift -1.5 to 0.75 kN" in " ".join(capsys.readouterr().out.split())
+
+
+def test_an_interval_in_millihertz_is_no_time_step():
+    with pytest.raises(ValueError, match="no times"):
+        write_and_read("Interval: 500 mHz\nc,a,b\n", [3, 1, 4, 1])
