@@ -169,8 +169,8 @@ def draw_speed(options):
     bars = {
         "opinf, rtol 1e-8": (sides["opinf"]["later"], "C7"),
         "opinf, its default rtol 1e-3": (sides["opinf, rtol 1e-3"]["later"], "C7"),
-        "numba loop by hand, first call": (sides["numba"]["first"], "C1"),
-        "numba loop by hand, later calls": (sides["numba"]["later"], "C1"),
+        "numba loop for this form, first call": (sides["numba"]["first"], "C1"),
+        "numba loop for this form, later calls": (sides["numba"]["later"], "C1"),
         "jopinf, first call": (sides["jopinf"]["first"], "C0"),
         "jopinf, first call in the next process": (sides["jopinf"]["next"], "C0"),
         "jopinf, later calls": (sides["jopinf"]["later"], "C0"),
