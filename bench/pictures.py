@@ -25,6 +25,7 @@ from PIL import Image
 import jopinf
 from bench import problems, solver_runs
 from examples.cubic_heat import HEAT
+from jopinf.rom.coverage import WIDTH_OF_BAND
 
 ROOT = pathlib.Path(__file__).parents[1]
 CYLINDER_RADIUS = 0.5
@@ -138,7 +139,7 @@ def draw_error_bars(options):
     )
     spot, *_ = solver_runs.HOT_SPOTS
     simulated, predicted = test.states[:, spot], prediction.states[:, spot]
-    half_width = 1.96 * prediction.std[:, spot]
+    half_width = WIDTH_OF_BAND * prediction.std[:, spot]
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
     left.plot(test.ts, simulated, color="silver", lw=4, label="CalculiX")
